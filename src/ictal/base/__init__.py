@@ -1,0 +1,1 @@
+"""What every layer needs: the error type, safe files, terminal output and the version."""

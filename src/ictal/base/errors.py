@@ -1,0 +1,42 @@
+"""The one exception that a user's mistake raises."""
+
+import difflib
+import importlib
+from collections.abc import Iterable
+from types import ModuleType
+
+
+class IctalError(Exception):
+    """Bad input. The message names the file, the cause and the fix."""
+
+
+def suggest(word: str, choices: Iterable[str]) -> str:
+    """The closing sentence of a message about an unknown name."""
+    names = sorted(choices)
+    close = difflib.get_close_matches(word, names, n=1)
+    return f"Did you mean '{close[0]}'?" if close else f"Choose from: {', '.join(names)}."
+
+
+def some(names: Iterable[object], most: int = 6) -> str:
+    """A list that stays short enough for a message."""
+    items = [str(name) for name in names]
+    more = f" and {len(items) - most} more" if len(items) > most else ""
+    return ", ".join(items[:most]) + more
+
+
+def import_extra(module: str, extra: str) -> ModuleType:
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise IctalError(
+            f"This needs the package '{module}', which is not installed. "
+            f'In the ictal checkout, run: pip install ".[{extra}]"'
+        ) from error
+
+
+def require_format(found: object, newest: int, what: object) -> None:
+    """Refuse a stored format that this release does not know, rather than misread it."""
+    if not isinstance(found, int) or not 1 <= found <= newest:
+        raise IctalError(
+            f"{what}: format version {found!r} is unknown to this release, which reads up to {newest}. Upgrade ictal."
+        )

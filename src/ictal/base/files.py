@@ -1,0 +1,122 @@
+"""Writing files atomically, and decoding the text that people save."""
+
+import codecs
+import gzip
+import hashlib
+import json
+import math
+import os
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from ictal.base.errors import IctalError
+
+PathLike = str | os.PathLike[str]
+MAX_TEXT_BYTES = 64 * 2**20
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+@contextmanager
+def atomic(path: Path) -> Iterator[Path]:
+    """Yield a temporary path that becomes `path` only if the block finishes."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    temporary = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.tmp")
+    try:
+        yield temporary
+        with temporary.open("rb+") as written:
+            os.fsync(written.fileno())
+        temporary.replace(path)
+    except OSError as error:
+        error.filename = error.filename or str(path)
+        raise
+    finally:
+        temporary.unlink(missing_ok=True)
+
+
+def remove_leftovers(path: Path) -> None:
+    """Delete what a killed writer left of `path`. The caller must be its only writer."""
+    for leftover in path.parent.glob(f".{path.name}.*.tmp"):
+        leftover.unlink(missing_ok=True)
+
+
+def refuse_existing(path: Path, overwrite: bool) -> None:
+    if path.is_dir():
+        raise IctalError(f"{path}: is a folder, but a file is to be written there. Give a file name.")
+    if path.exists() and not overwrite:
+        raise IctalError(f"{path}: already exists. Choose another path, or pass --overwrite.")
+
+
+def write_text(path: Path, text: str) -> None:
+    with atomic(path) as temporary:
+        temporary.write_text(text, encoding="utf-8", newline="\n")
+
+
+def plain(value: Any) -> Any:
+    """`value` as strict JSON types: NumPy scalars unwrapped, NaN as None."""
+    if hasattr(value, "tolist"):
+        value = value.tolist()
+    if isinstance(value, dict):
+        return {str(key): plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def write_json(path: Path, value: Any) -> None:
+    write_text(path, json.dumps(plain(value), indent=1, ensure_ascii=False) + "\n")
+
+
+def read_json(path: Path) -> Any:
+    try:
+        return json.loads(path.read_bytes())
+    except ValueError as error:
+        raise IctalError(f"{path}: is not valid JSON ({error}). Restore or delete the file.") from error
+
+
+def digest(*parts: Any) -> str:
+    return hashlib.sha256(json.dumps(plain(parts), sort_keys=True).encode()).hexdigest()[:32]
+
+
+def sha256(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+def decode(raw: bytes) -> str:
+    """UTF-8 where it is valid, else the Windows code page that extends latin-1."""
+    try:
+        return raw.decode("utf-8")
+    except UnicodeDecodeError:
+        return raw.decode("cp1252", errors="replace")
+
+
+def read_text(path: Path, limit: int = MAX_TEXT_BYTES) -> str:
+    """The text of a file (gzipped or not) in any usual encoding, with `\\n` line ends."""
+    try:
+        with gzip.open(path) if path.suffix.lower() == ".gz" else path.open("rb") as file:
+            raw = file.read(limit + 1)
+    except (OSError, EOFError) as error:
+        cause = getattr(error, "strerror", None) or error
+        raise IctalError(f"{path}: cannot be read ({cause}). Check the path and the file.") from error
+    if len(raw) > limit:
+        raise IctalError(f"{path}: is over the limit of {limit >> 20} MB for a text file. Check the path.")
+    encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), None)
+    if encoding is None and raw[:200].count(0) > len(raw[:200]) // 3:
+        encoding = "utf-16-be" if raw[0] == 0 else "utf-16-le"
+    text = raw.decode(encoding, errors="replace") if encoding else decode(raw.removeprefix(codecs.BOM_UTF8))
+    return text.replace("\ufeff", "").replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a\0")
+
+
+def shipped(folder: str) -> Path:
+    """`configs` or `checkpoints`: at the top of a checkout, or inside an installed wheel."""
+    package = Path(__file__).parents[1]
+    installed = package / "_shipped" / folder
+    return installed if installed.is_dir() else package.parents[1] / folder

@@ -1,0 +1,33 @@
+"""CSV files in which users' text stays text when a spreadsheet opens them."""
+
+import re
+from collections.abc import Iterable
+from pathlib import Path
+
+import pandas as pd
+
+from ictal.base.files import atomic
+
+# An apostrophe is escaped too, so that reading can always strip exactly one.
+_FORMULA_START = re.compile(r"^(?=[=+\-@\t\r'])")
+
+
+def _escaped(table: pd.DataFrame) -> pd.DataFrame:
+    safe = table.rename(columns=lambda name: _FORMULA_START.sub("'", str(name)))
+    for name in safe.select_dtypes(exclude=["number", "bool"]):
+        escaped = {text: _FORMULA_START.sub("'", str(text)) for text in safe[name].dropna().unique()}
+        safe[name] = safe[name].map(escaped)
+    return safe
+
+
+def write_csv(path: Path, table: pd.DataFrame | Iterable[pd.DataFrame]) -> None:
+    """Write one table, or its parts one after another."""
+    with atomic(path) as temporary, temporary.open("w", encoding="utf-8", newline="") as file:
+        for number, part in enumerate([table] if isinstance(table, pd.DataFrame) else table):
+            _escaped(part).to_csv(file, index=False, header=number == 0, lineterminator="\n")
+
+
+def read_csv(path: Path, text: tuple[str, ...]) -> pd.DataFrame:
+    """Read what `write_csv` wrote. The `text` columns stay strings, even "007" or "NA"."""
+    converters = {name: lambda cell: cell.removeprefix("'") for name in text}
+    return pd.read_csv(path, converters=converters, float_precision="round_trip")

@@ -1,0 +1,132 @@
+"""From a shipped name or a YAML file, plus overrides, to a `Config`."""
+
+import copy
+import re
+import typing
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import yaml
+from pydantic import BaseModel, ValidationError
+
+from ictal.base.errors import IctalError, require_format, suggest
+from ictal.base.files import PathLike, read_text, shipped
+from ictal.config.schema import CONFIG_FORMAT, Config
+
+ConfigLike = Config | PathLike | Mapping[str, Any]
+Overrides = Mapping[str, Any] | None
+_SHORTHANDS = {"split": "split.name", "transform": "transform.name", "model": "model.name"}
+_SHORTHANDS |= {"task": "task.name", "folds": "split.folds"}
+
+
+class _Loader(yaml.SafeLoader):
+    """Reads 1e-3 as a number, keeps 010 as text, and refuses a key given twice."""
+
+    def construct_mapping(self, node: Any, deep: bool = False) -> Any:
+        seen = set()
+        for key, _ in node.value:
+            if str(key.value) in seen:
+                raise yaml.MarkedYAMLError(problem=f"'{key.value}' is given twice", problem_mark=key.start_mark)
+            seen.add(str(key.value))
+        return super().construct_mapping(node, deep)
+
+    def integer(self, node: Any) -> Any:
+        return node.value if re.fullmatch(r"0\d+|.*:.*", node.value) else self.construct_yaml_int(node)
+
+
+_Loader.add_implicit_resolver("tag:yaml.org,2002:float", re.compile(r"[-+]?\d+\.?\d*[eE][-+]?\d+$"), "-+0123456789")
+_Loader.add_constructor("tag:yaml.org,2002:int", _Loader.integer)
+
+
+def parse_yaml(text: str, where: object) -> Any:
+    text = re.sub(r"(?m)^[ \t]+", lambda indent: indent[0].expandtabs(2), text.replace("\xa0", " "))
+    try:
+        return yaml.load(text.replace("\t", " "), _Loader)
+    except (yaml.YAMLError, ValueError, RecursionError) as error:
+        mark = getattr(error, "problem_mark", None)
+        line = f", line {mark.line + 1}" if mark else ""
+        cause = getattr(error, "problem", None) or error
+        raise IctalError(f"{where}{line}: is not valid YAML ({cause}). Correct it.") from error
+
+
+def shipped_configs() -> list[str]:
+    return sorted(path.stem for path in shipped("configs").glob("*.yaml"))
+
+
+def _merge(into: dict[str, Any], values: Mapping[str, Any]) -> None:
+    for key, value in values.items():
+        dotted = str(key) if isinstance(value, Mapping) else _SHORTHANDS.get(str(key), str(key))
+        *parents, last = dotted.split(".")
+        if isinstance(value, Mapping) and not parents and last in Config.model_fields:
+            _merge(into, {f"{last}.{name}": item for name, item in value.items()})
+            continue
+        section = into
+        for parent in parents:
+            if not isinstance(section.get(parent), dict):
+                section[parent] = {}
+            section = section[parent]
+        section[last] = copy.deepcopy(value)
+
+
+def _read(source: PathLike, folder: Path, seen: tuple[Path, ...] = ()) -> dict[str, Any]:
+    path = folder / Path(source).expanduser()
+    if str(source) in shipped_configs() and not path.is_file():
+        path = shipped("configs") / f"{source}.yaml"
+    if not path.is_file():
+        hint = suggest(str(source), shipped_configs())
+        raise IctalError(f"{source}: is neither a file nor a shipped config. {hint}")
+    if path.resolve() in seen:
+        raise IctalError(f"{path}: extends itself. Remove the loop.")
+    own = parse_yaml(read_text(path, 2**24), path) or {}
+    if not isinstance(own, dict):
+        raise IctalError(f"{path}: should hold 'key: value' lines. Start from a shipped config.")
+    require_format(own.pop("format_version", CONFIG_FORMAT), CONFIG_FORMAT, path)
+    own.pop("run", None)  # a run's record of itself, so that its config.yaml is a config too
+    parent = own.pop("extends", None)
+    values = _read(str(parent), path.parent, (*seen, path.resolve())) if parent else {}
+    empty_sections = [key for key, value in own.items() if value is None and key != "features"]
+    _merge(values, {key: value for key, value in own.items() if key not in empty_sections})
+    return values
+
+
+def _keys(model: type[BaseModel] = Config, prefix: str = "") -> list[str]:
+    keys = []
+    for name, field in model.model_fields.items():
+        keys.append(prefix + name)
+        for kind in (field.annotation, *typing.get_args(field.annotation)):
+            if isinstance(kind, type) and issubclass(kind, BaseModel):
+                keys += _keys(kind, f"{prefix}{name}.")
+    return keys
+
+
+def _explain(error: ValidationError) -> str:
+    first = error.errors()[0]
+    key = ".".join(map(str, first["loc"][:2]))
+    if first["type"] == "extra_forbidden":
+        section = key.rpartition(".")[0]
+        hint = suggest(key, [k for k in _keys() if k.rpartition(".")[0] == section])
+        moved = [k for k in _keys() if k.rpartition(".")[2] == key.rpartition(".")[2]]
+        return f"unknown key '{key}'. " + (f"Did you mean '{moved[0]}'?" if moved else hint)
+    cause = first["msg"].removeprefix("Value error, ")
+    if first["type"] == "value_error":
+        return f"{key + ': ' if key else ''}{cause}."
+    return f"{key} is {first['input']!r}. {cause}."
+
+
+def load_config(config: ConfigLike = "detection", overrides: Overrides = None) -> Config:
+    """A validated config from a shipped name, a YAML path, a mapping or a `Config`.
+
+    `overrides` maps dotted keys to values, as in `{"model.name": "vgg16"}`.
+    """
+    values: dict[str, Any] = {}
+    if isinstance(config, Config | Mapping):
+        _merge(values, config.model_dump() if isinstance(config, Config) else config)
+        where = "Settings"
+    else:
+        values, where = _read(config, Path()), f"Config {config}"
+    _merge(values, overrides or {})
+    try:
+        return Config.model_validate(values)
+    except ValidationError as error:
+        raise IctalError(f"{where}: {_explain(error)}") from None

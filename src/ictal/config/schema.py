@@ -1,0 +1,207 @@
+"""Every setting, with its default. `docs/configuration.md` explains them."""
+
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
+
+CONFIG_FORMAT = 1
+
+
+def _listed(value: Any) -> Any:
+    """Lets one name, or `a,b`, stand for a list."""
+    if isinstance(value, str):
+        return [part.strip() for part in value.split(",")]
+    return [value] if isinstance(value, int | float) else value
+
+
+Positive = Annotated[float, Field(gt=0)]
+NonNegative = Annotated[float, Field(ge=0)]
+Share = Annotated[float, Field(ge=0, le=1)]
+Count = Annotated[int, Field(ge=1)]
+Names = Annotated[list[str], BeforeValidator(_listed)]
+Span = Annotated[tuple[NonNegative | None, Positive | None], BeforeValidator(_listed)]
+SplitName = Literal["auto", "pid", "pip", "pcd", "pcp", "recordings", "time", "quarter", "seizure"]
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(extra="forbid", allow_inf_nan=False, coerce_numbers_to_str=True)
+
+
+class DataConfig(Section):
+    table: str | None = None
+    seizure_labels: Names = []
+    end_labels: Names = []
+    clock: Literal["auto", "wall", "elapsed"] = "auto"
+    unit: Literal["nV", "uV", "mV", "V"] | None = None
+    epoch_s: Positive = 30
+    patients: Names = []
+    exclude: Names = []
+    skip_bad: bool = False
+
+
+class SignalConfig(Section):
+    sfreq: Annotated[float, Field(ge=8, le=20000)] = 256
+    channels: Literal["bipolar", "referential", "any"] | Annotated[Names, Field(min_length=1)] = "bipolar"
+    min_channels: Count = 4
+    notch: Annotated[list[Positive], BeforeValidator(_listed)] = []
+    notch_width: Positive = 2
+    bandpass: Span | None = None
+
+    @model_validator(mode="after")
+    def _below_nyquist(self) -> Self:
+        low, high = self.bandpass or (None, None)
+        if max([*self.notch, low or 0, high or 0]) >= self.sfreq / 2 or (low and high and low >= high):
+            raise ValueError(f"filter edges must rise and stay below half the rate, {self.sfreq / 2:g} Hz")
+        return self
+
+
+class WindowsConfig(Section):
+    length_s: Positive = 5
+    step_s: Positive | None = None
+    train_shifts: Count = 1
+
+
+class TaskConfig(Section):
+    name: Literal["detection", "prediction", "label", "sleep"] = "detection"
+    min_overlap: Annotated[float, Field(gt=0, le=1)] = 0.5
+    preictal_s: Positive = 1800
+    horizon_s: NonNegative = 300
+    postictal_s: NonNegative = 1800
+    interictal_gap_s: NonNegative = 14400
+    before_onset_s: Annotated[tuple[NonNegative, Positive], BeforeValidator(_listed)] | None = None
+    sample_s: dict[str, Positive] = {}
+    column: str = "class"
+    classes: dict[str, Names] = {}
+
+
+class SplitConfig(Section):
+    name: SplitName = "auto"
+    folds: Annotated[int, Field(ge=2)] | None = None
+    validation: Annotated[float, Field(ge=0, le=0.5)] = 0.2
+    refit: bool = False
+    shuffle_labels: bool = False
+
+
+class TransformConfig(Section):
+    name: Literal["sst", "stft", "cwt", "rstft"] = "sst"
+    engine: Literal["auto", "torch", "ssqueezepy"] = "auto"
+    fmin: NonNegative = 0
+    fmax: Positive = 64
+    n_freqs: Annotated[int, Field(ge=2)] = 128
+    n_frames: Annotated[int, Field(ge=2)] = 128
+    freq_scale: Literal["linear", "log"] = "linear"
+    taper: Literal["hann", "hamming", "gaussian"] = "hann"
+    taper_s: Positive | None = None
+    pole: Annotated[float, Field(gt=-1, lt=1)] = 0.3
+
+
+class ImageConfig(Section):
+    pooling: Literal["planes", "per_channel"] = "planes"
+    floor: Positive = 0.1
+    scaling: Literal["absolute", "relative", "both"] = "absolute"
+
+
+class AugmentConfig(Section):
+    gain: NonNegative = 0
+    tilt: NonNegative = 0
+    channel_dropout: Annotated[float, Field(ge=0, lt=1)] = 0
+
+
+class ModelConfig(Section):
+    name: Literal["modified_resnet50", "resnet50", "alexnet", "vgg16", "squeezenet", "cnn1d"] = "modified_resnet50"
+    repeats: Annotated[tuple[Count, Count, Count, Count], BeforeValidator(_listed)] = (2, 3, 5, 2)
+    init: str | None = None
+
+
+class TrainConfig(Section):
+    epochs: Count = 10
+    steps_per_epoch: Count | None = None
+    batch_size: Annotated[int, Field(ge=2)] = 32
+    learning_rate: Positive = 1e-3
+    weight_decay: NonNegative = 0
+    schedule: Literal["constant", "one_cycle"] = "one_cycle"
+    balance: Literal["none", "classes", "patients"] = "classes"
+    keep: Literal["last", "best"] = "last"
+    workers: Annotated[int, Field(ge=0)] | None = None
+
+
+class FeaturesConfig(Section):
+    decomposition: str = "none"
+    options: dict[str, Any] = {}
+    measures: Annotated[Names, Field(min_length=1)] = ["variance"]
+    components: Names = []
+    scale: Literal["none", "unit_range"] = "none"
+    mean_channel: bool = False
+    pool: Literal["none", "mean", "stats"] = "stats"
+    select_imfs: Count | None = None
+    eliminate_to: Count | None = None
+    classifier: str | None = "boosted_trees"
+    classifier_options: dict[str, Any] = {}
+    max_train_windows: Count = 50_000
+    breakdown: bool = False
+
+
+class DecisionConfig(Section):
+    threshold: Share | None = None
+    criterion: Literal["auto", "balanced_accuracy", "event_f1"] = "auto"
+    calibrate: bool = True
+    smoothing: Annotated[list[Count], BeforeValidator(_listed), Field(min_length=1)] = [1]
+    merge_gap_s: NonNegative = 10
+    min_duration_s: NonNegative = 0
+
+    @model_validator(mode="after")
+    def _centred(self) -> Self:
+        if any(width % 2 == 0 for width in self.smoothing):
+            raise ValueError("smoothing is centred, so its widths must be odd")
+        return self
+
+
+class AlarmConfig(Section):
+    rule: Literal["firing_power", "block"] = "firing_power"
+    windows: Count = 60
+    share: Annotated[float, Field(gt=0, le=1)] = 0.7
+    occurrence_s: Positive | None = None
+    silence_s: NonNegative | None = None
+
+
+class CacheConfig(Section):
+    dir: str | None = None
+    store: Literal["auto", "images", "signals"] = "auto"
+    max_gb: Positive = 50
+
+
+class Config(Section):
+    """One recipe: the parts picked along the path from files to a report."""
+
+    seed: Annotated[int, Field(ge=0, lt=2**31)] = 0
+    data: DataConfig = DataConfig()
+    signal: SignalConfig = SignalConfig()
+    windows: WindowsConfig = WindowsConfig()
+    task: TaskConfig = TaskConfig()
+    split: SplitConfig = SplitConfig()
+    transform: TransformConfig = TransformConfig()
+    image: ImageConfig = ImageConfig()
+    augment: AugmentConfig = AugmentConfig()
+    model: ModelConfig = ModelConfig()
+    train: TrainConfig = TrainConfig()
+    trainer: dict[str, Any] = {}
+    features: FeaturesConfig | None = None
+    decision: DecisionConfig = DecisionConfig()
+    alarms: AlarmConfig = AlarmConfig()
+    cache: CacheConfig = CacheConfig()
+
+    @property
+    def uses_network(self) -> bool:
+        return self.features is None or self.features.classifier is None
+
+    @model_validator(mode="after")
+    def _parts_fit(self) -> Self:
+        if self.uses_network and (self.model.name == "cnn1d") != (self.features is not None):
+            raise ValueError("model cnn1d takes features, and features without a classifier need model cnn1d")
+        if self.windows.length_s * self.signal.sfreq < 8:
+            raise ValueError("a window must hold at least 8 samples; raise windows.length_s")
+        if (self.windows.step_s or self.windows.length_s) * self.signal.sfreq < self.windows.train_shifts:
+            raise ValueError("windows would be less than a sample apart; raise windows.step_s")
+        if self.features is None and not self.transform.fmin < self.transform.fmax <= self.signal.sfreq / 2:
+            raise ValueError("transform.fmax must be above transform.fmin and at most half of signal.sfreq")
+        return self
