@@ -1,0 +1,1 @@
+"""EEG files and corpora as `Recording` objects."""

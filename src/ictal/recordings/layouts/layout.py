@@ -1,0 +1,42 @@
+"""What a layout must provide."""
+
+from abc import ABC, abstractmethod
+from pathlib import Path
+
+from ictal.config.schema import DataConfig
+from ictal.recordings.labels import label_from_annotations
+from ictal.recordings.readers import is_eeg_file, open_recording
+from ictal.recordings.recording import Event, Recording
+
+
+class Layout(ABC):
+    """Reads the recordings among `files`, which are all the files below `root`."""
+
+    name: str
+
+    def __init__(self, root: Path, files: list[Path], options: DataConfig) -> None:
+        self.root, self.files, self.options = root, files, options
+        self.problems: list[str] = []
+
+    @abstractmethod
+    def matches(self) -> bool:
+        """Whether the files are in this layout."""
+
+    @abstractmethod
+    def read(self, path: Path) -> Recording:
+        """One of `recording_files`, with its patient and labels."""
+
+    def recording_files(self) -> list[Path]:
+        return [path for path in self.files if is_eeg_file(path)]
+
+    def check_labels(self) -> None:  # noqa: B027
+        """Raise what is wrong with labels that the whole data set shares, once rather than per file."""
+
+    def name_of(self, path: Path) -> str:
+        return path.relative_to(self.root).as_posix()
+
+    def open(self, path: Path) -> Recording:
+        return open_recording(path, self.name_of(path))
+
+    def label(self, recording: Recording, annotations: list[Event]) -> None:
+        label_from_annotations(recording, annotations, self.options.seizure_labels, self.options.end_labels)
