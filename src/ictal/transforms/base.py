@@ -1,0 +1,102 @@
+"""What the transforms share: the image grid, the choice of engine, and framing."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from importlib.util import find_spec
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from ictal.base.errors import IctalError
+
+_CPU_CHUNK_FRAMES = 2048
+_GPU_CHUNK_FRAMES = 2**18
+
+
+def has_cupy_gpu() -> bool:
+    return torch.cuda.is_available() and find_spec("cupy") is not None
+
+
+@contextmanager
+def ssqueezepy_device(device: torch.device) -> Iterator[None]:
+    """ssqueezepy reads a process-wide switch and uses the current CUDA device; set both for one call."""
+    on_gpu = device.type == "cuda" and has_cupy_gpu()
+    before = os.environ.get("SSQ_GPU")
+    os.environ["SSQ_GPU"] = str(int(on_gpu))
+    try:
+        if on_gpu:
+            import cupy
+
+            with torch.cuda.device(device), cupy.cuda.Device(torch.cuda.current_device()):
+                yield
+        else:
+            yield
+    finally:
+        if before is None:
+            del os.environ["SSQ_GPU"]
+        else:
+            os.environ["SSQ_GPU"] = before
+
+
+def reflect(indices: np.ndarray, n_times: int) -> np.ndarray:
+    """Sample numbers beyond either end, mirrored back inside."""
+    folded = indices % (2 * n_times - 2)
+    return np.minimum(folded, 2 * n_times - 2 - folded)
+
+
+class Transform(nn.Module):
+    """Power in squared input units: a tone of amplitude A peaks at about A².
+
+    `freqs` (Hz, rising) and `times` (s) label the rows and columns.
+    """
+
+    freqs: np.ndarray
+
+    def __init__(
+        self, sfreq: float, n_times: int, fmin: float, fmax: float, n_freqs: int, n_frames: int, engine: str
+    ) -> None:
+        super().__init__()
+        if not 0 <= fmin < fmax <= sfreq / 2:
+            raise IctalError(f"The band {fmin:g}-{fmax:g} Hz must rise and end at or below {sfreq / 2:g} Hz.")
+        if n_times < 8 or min(n_freqs, n_frames) < 2:
+            raise IctalError("A transform needs at least 8 samples, 2 frequencies and 2 frames.")
+        if engine not in ("torch", "ssqueezepy"):
+            raise IctalError(f"There is no engine '{engine}'. Use torch or ssqueezepy.")
+        self.sfreq, self.n_times, self.engine = sfreq, n_times, engine
+        self.centres = np.arange(n_frames) * n_times // n_frames
+        self.times = self.centres / sfreq
+
+    def constant(self, name: str, values: np.ndarray) -> None:
+        """A tensor that moves with the module but is not stored: the settings give it again."""
+        dtype = torch.int64 if values.dtype.kind == "i" else torch.float32
+        self.register_buffer(name, torch.tensor(np.ascontiguousarray(values), dtype=dtype), persistent=False)
+
+    def forward(self, signal: Tensor) -> Tensor:
+        """`[..., n_times]` to power `[..., n_freqs, n_frames]`, in float32 on the input's device."""
+        signal = torch.as_tensor(signal)
+        if signal.shape[-1] != self.n_times:
+            raise IctalError(f"This transform takes {self.n_times} samples, not {signal.shape[-1]}. Set n_times.")
+        flat = signal.reshape(-1, self.n_times).float()
+        if torch.onnx.is_in_onnx_export():
+            power = self.torch_power(flat)
+        else:
+            with torch.autocast(signal.device.type, enabled=False):  # reassignment needs every digit
+                power = self.power(flat) if len(flat) else flat.new_zeros(0)
+        return power.reshape(*signal.shape[:-1], len(self.freqs), len(self.times))
+
+    def power(self, flat: Tensor) -> Tensor:
+        """In chunks that fit the processor's cache, or the GPU's memory."""
+        size = max(1, (_GPU_CHUNK_FRAMES if flat.is_cuda else _CPU_CHUNK_FRAMES) // len(self.times))
+        if self.engine == "torch":
+            return torch.cat([self.torch_power(chunk) for chunk in flat.split(size)])
+        with ssqueezepy_device(flat.device):
+            chunks = flat.detach().split(min(size, 256) if flat.is_cuda else max(size, 16))
+            return torch.cat([self.ssqueezepy_power(chunk) for chunk in chunks])
+
+    def torch_power(self, flat: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def ssqueezepy_power(self, flat: Tensor) -> Tensor:
+        raise IctalError(f"ssqueezepy has no {type(self).__name__}. Use transform.engine torch.")

@@ -1,0 +1,26 @@
+"""The transform that a config names."""
+
+from ictal.config.schema import TransformConfig
+from ictal.transforms.base import Transform, has_cupy_gpu
+from ictal.transforms.fourier import SST, STFT
+from ictal.transforms.rational_image import RSTFT
+from ictal.transforms.wavelet import CWT
+
+_GRID = {"fmin", "fmax", "n_freqs", "n_frames"}
+TRANSFORMS: dict[str, tuple[type[Transform], set[str]]] = {  # name -> class, and the settings that it takes
+    "sst": (SST, _GRID | {"freq_scale", "taper", "taper_s"}),
+    "stft": (STFT, _GRID | {"freq_scale", "taper", "taper_s"}),
+    "cwt": (CWT, _GRID),
+    "rstft": (RSTFT, _GRID | {"pole", "taper", "taper_s"}),
+}
+
+
+def choose_engine(config: TransformConfig) -> str:
+    if config.engine != "auto":
+        return config.engine
+    return "ssqueezepy" if has_cupy_gpu() and config.name != "rstft" else "torch"
+
+
+def make_transform(config: TransformConfig, sfreq: float, n_times: int, engine: str = "torch") -> Transform:
+    kind, settings = TRANSFORMS[config.name]
+    return kind(sfreq, n_times, engine=engine, **config.model_dump(include=settings))

@@ -1,0 +1,93 @@
+"""The STFT and SST of `fourier.py` as one CPU kernel, in which an image never leaves the cache."""
+
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache
+
+import numpy as np
+import scipy.linalg  # noqa: F401  (loads the BLAS that numba calls, so that it can be limited)
+from numba import njit
+from threadpoolctl import ThreadpoolController
+
+
+@njit(nogil=True, cache=True, fastmath=True, error_model="numpy")
+def _squeeze(even: np.ndarray, odd: np.ndarray, floor: float, power: np.ndarray) -> None:
+    n_bins = even.shape[1] // 2
+    target = np.empty(n_bins, np.uint32)
+    total = np.empty((n_bins, 2), np.float32)
+    top, least = np.float32(n_bins - 1), np.float32(floor)
+    for frame in range(len(even)):
+        real, slope_imag = even[frame, :n_bins], even[frame, n_bins:]
+        imag, slope_real = odd[frame, :n_bins], odd[frame, n_bins:]
+        for k in range(n_bins):
+            size = max(real[k] * real[k] + imag[k] * imag[k], least)
+            shift = (slope_imag[k] * real[k] - slope_real[k] * imag[k]) / size
+            target[k] = np.int32(min(abs(np.float32(k) - shift) + np.float32(0.5), top))
+        total[:] = 0
+        for k in range(n_bins):
+            at = min(target[k], np.uint32(n_bins - 1))  # NaN input must not write out of bounds
+            total[at, 0] += real[k]
+            total[at, 1] += imag[k]
+        for k in range(power.shape[1]):
+            power[frame, k] = total[k, 0] * total[k, 0] + total[k, 1] * total[k, 1]
+
+
+@njit(nogil=True, cache=True, fastmath=True, error_model="numpy")
+def _images(
+    signals: np.ndarray,
+    ahead: np.ndarray,
+    behind: np.ndarray,
+    even: np.ndarray,
+    odd: np.ndarray,
+    rows: np.ndarray,
+    rows_are_bins: bool,
+    floor: float,
+    out: np.ndarray,
+) -> None:
+    n_frames, n_lags = ahead.shape
+    sums, differences = np.empty(ahead.shape, np.float32), np.empty(ahead.shape, np.float32)
+    real = np.empty((n_frames, even.shape[1]), np.float32)
+    imag = np.empty_like(real)
+    power = np.empty((n_frames, len(rows)), np.float32)
+    for image in range(len(signals)):
+        signal = signals[image]
+        for frame in range(n_frames):
+            for lag in range(n_lags):
+                later, earlier = signal[ahead[frame, lag]], signal[behind[frame, lag]]
+                sums[frame, lag], differences[frame, lag] = later + earlier, later - earlier
+        np.dot(sums, even, real)
+        np.dot(differences, odd, imag)
+        result = out[image] if rows_are_bins else power
+        if floor < 0:
+            for frame in range(n_frames):
+                for k in range(len(rows)):
+                    result[frame, k] = real[frame, k] * real[frame, k] + imag[frame, k] * imag[frame, k]
+        else:
+            _squeeze(real, imag, floor, result)
+        if not rows_are_bins:
+            np.dot(power, rows, out[image])
+
+
+@cache
+def _blas() -> ThreadpoolController:
+    return ThreadpoolController().select(internal_api="openblas")
+
+
+def fused_power(
+    signals: np.ndarray,
+    ahead: np.ndarray,
+    behind: np.ndarray,
+    even: np.ndarray,
+    odd: np.ndarray,
+    rows: np.ndarray,
+    rows_are_bins: bool,
+    floor: float,
+    threads: int,
+) -> np.ndarray:
+    """`[n, n_times]` to power `[n, n_freqs, n_frames]`; the constants are those of `STFT`."""
+    signals = np.ascontiguousarray(signals)
+    out = np.empty((len(signals), len(ahead), rows.shape[1]), np.float32)
+    constants = (ahead.astype(np.uint32), behind.astype(np.uint32), even, odd, rows, rows_are_bins, floor)
+    shares = zip(np.array_split(signals, threads), np.array_split(out, threads), strict=True)
+    with _blas().limit(limits=1), ThreadPoolExecutor(threads) as pool:
+        list(pool.map(lambda share: _images(share[0], *constants, share[1]), shares))
+    return out.transpose(0, 2, 1)

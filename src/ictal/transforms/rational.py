@@ -1,0 +1,91 @@
+"""Rational function systems on the unit circle with one repeated inverse pole (Samiee 2019, chapter 3)."""
+
+from functools import lru_cache
+from math import comb
+
+import numpy as np
+
+from ictal.base.errors import IctalError, suggest
+
+SYSTEMS = ("mt", "basic", "modified", "biorthogonal")
+_SEARCH_RADII = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7)
+
+
+def basis(system: str, pole: complex, n_terms: int, n_times: int) -> np.ndarray:
+    """`[n_terms, n_times]`: the system's functions at `n_times` even steps around the circle.
+
+    At pole 0 all but `basic` are the Fourier basis. `biorthogonal` is the dual of `modified`.
+    """
+    if system not in SYSTEMS:
+        raise IctalError(f"There is no rational system '{system}'. {suggest(system, SYSTEMS)}")
+    if abs(pole) >= 1:
+        raise IctalError(f"The pole {pole} must lie inside the unit circle.")
+    z = np.exp(2j * np.pi * np.arange(n_times) / n_times)
+    k = np.arange(n_terms)[:, None]
+    denominator, shrink = 1 - np.conj(pole) * z, 1 - abs(pole) ** 2
+    if system == "mt":
+        return np.sqrt(shrink) / denominator * ((z - pole) / denominator) ** k
+    if system == "basic":
+        return denominator ** -(k + 1.0)
+    if system == "modified":
+        return (z / denominator) ** k / denominator
+    binomials = np.array([float(comb(n_terms, s)) for s in range(n_terms)])[:, None]
+    partial_sums = np.cumsum(binomials * (-np.conj(pole) * (z - pole) / shrink) ** k, axis=0)
+    return (shrink / denominator) ** n_terms * (z - pole) ** k * partial_sums[::-1]
+
+
+@lru_cache(maxsize=512)
+def analysis(system: str, pole: complex, n_terms: int, n_times: int) -> np.ndarray:
+    """`[n_times, n_terms]`: `signal @ analysis` gives the least-squares coefficients."""
+    return np.linalg.pinv(basis(system, pole, n_terms, n_times), rcond=1e-12)
+
+
+@lru_cache(maxsize=8)
+def _candidates(n_terms: int, n_times: int) -> tuple[np.ndarray, np.ndarray]:
+    """Poles spread over the disc, 0 first, and an orthonormal basis of the span of each."""
+    # Beyond this radius the last functions oscillate faster than the samples can show.
+    limit = (n_times - n_terms) / (n_times + n_terms)
+    rings = [(radius, round(30 * radius) + 1) for radius in _SEARCH_RADII if radius < limit]
+    poles = np.concatenate([[0], *(r * np.exp(2j * np.pi * np.arange(n) / n) for r, n in rings)])
+    spans = [np.linalg.qr(basis("mt", pole, n_terms, n_times).T)[0].conj() for pole in poles]
+    return poles, np.concatenate(spans, axis=1).astype(np.complex64)
+
+
+def search_poles(signals: np.ndarray, n_terms: int) -> np.ndarray:
+    """For each analytic signal of `[n, n_times]`, the candidate pole with the least reconstruction error.
+
+    The four systems span the same space, so they share the best pole. Pole 0 is a candidate.
+    """
+    poles, spans = _candidates(n_terms, signals.shape[-1])
+    best = []
+    for chunk in np.array_split(signals.astype(np.complex64), len(signals) // 256 + 1):
+        parts = (chunk @ spans).view(np.float32).reshape(len(chunk), len(poles), 2 * n_terms)
+        best.append(np.einsum("npk,npk->np", parts, parts).argmax(axis=1))
+    return poles[np.concatenate(best)]
+
+
+def coefficients(signals: np.ndarray, poles: np.ndarray, system: str, n_terms: int) -> np.ndarray:
+    """`[n, n_terms]` for analytic signals `[n, n_times]`, each with its own pole."""
+    out = np.empty((len(signals), n_terms), complex)
+    for pole in np.unique(poles):
+        out[poles == pole] = signals[poles == pole] @ analysis(system, complex(pole), n_terms, signals.shape[-1])
+    return out
+
+
+def sparse_coefficients(signals: np.ndarray, functions: np.ndarray, sparsity: float, steps: int = 20) -> np.ndarray:
+    """Basis-pursuit denoising by FISTA. The penalty is `sparsity` times each signal's largest coefficient."""
+    n_times = functions.shape[1]
+    gram = functions @ functions.conj().T / n_times
+    target = signals @ functions.conj().T / n_times
+    step = 1 / np.linalg.norm(gram, 2)
+    cut = step * sparsity * np.abs(target).max(axis=1, keepdims=True)
+    current = ahead = np.zeros_like(target)
+    momentum = 1.0
+    for _ in range(steps):
+        moved = ahead - step * (ahead @ gram - target)
+        following = moved * (1 - cut / np.maximum(np.abs(moved), 1e-30)).clip(min=0)
+        if np.abs(following - current).max(initial=0) <= 1e-6 * np.abs(target).max(initial=0):
+            return following
+        momentum, before = (1 + np.sqrt(1 + 4 * momentum**2)) / 2, momentum
+        current, ahead = following, following + (before - 1) / momentum * (following - current)
+    return current

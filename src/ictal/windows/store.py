@@ -1,0 +1,59 @@
+"""Reading any rows of the window table back from the cache."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from ictal.base.files import digest
+from ictal.windows.cache import Piece
+from ictal.windows.cutting import blank_unusable
+from ictal.windows.labelled import Windows
+
+
+def recording_positions(windows: Windows) -> dict[int, np.ndarray]:
+    """The window positions of each recording that has any."""
+    positions = windows.table["position"].to_numpy()
+    return {number: positions[rows] for number, rows in windows.by_recording(np.arange(len(positions)))}
+
+
+def windows_key(windows: Windows, number: int, positions: np.ndarray) -> str:
+    return digest(windows.cutters[number].n_times, positions)
+
+
+class WindowStore:
+    """Pieces of `[windows, channels, ...]`, one per recording. Small enough to hand to worker processes."""
+
+    def __init__(self, windows: Windows, pieces: Mapping[int, Piece], fill: float = 0.0) -> None:
+        self.pieces, self.fill = dict(pieces), fill
+        self.recording = windows.table["recording"].to_numpy()
+        self.first_row = np.searchsorted(self.recording, np.arange(len(windows.cutters)))
+        self.n_chans = max(piece.shape[1] for piece in pieces.values())
+
+    def __getitem__(self, rows: np.ndarray) -> np.ndarray:
+        """`[len(rows), channels, ...]`. Channels that a recording lacks hold `fill`."""
+        numbers = self.recording[rows]
+        any_piece = self.pieces[numbers[0]]
+        out = np.empty((len(rows), self.n_chans, *any_piece.shape[2:]), any_piece.dtype)
+        for number in np.unique(numbers):
+            stored, here = self.pieces[number].open(), np.flatnonzero(numbers == number)
+            for at in here:
+                out[at, : stored.shape[1]] = stored[rows[at] - self.first_row[number]]
+            out[here, stored.shape[1] :] = self.fill
+        return out
+
+
+class SignalStore:
+    """Pieces of `[samples, channels]`, from which windows are cut as they are asked for."""
+
+    def __init__(self, windows: Windows, pieces: Mapping[int, Piece]) -> None:
+        self.pieces, self.n_times = dict(pieces), windows.cutters[0].n_times
+        self.recording, self.position = (windows.table[name].to_numpy() for name in ("recording", "position"))
+        self.n_chans = max(piece.shape[1] for piece in pieces.values())
+
+    def __getitem__(self, rows: np.ndarray) -> np.ndarray:
+        """`[len(rows), channels, n_times]` microvolts."""
+        out = np.zeros((len(rows), self.n_chans, self.n_times), np.float32)
+        for window, number, at in zip(out, self.recording[rows], self.position[rows], strict=True):
+            piece = self.pieces[number]
+            window[: piece.shape[1]] = piece.open()[at : at + self.n_times].T
+        return blank_unusable(out)

@@ -1,0 +1,183 @@
+"""Tasks: from annotations to a class for each window."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+
+import numpy as np
+
+from ictal.base.errors import IctalError, some, suggest
+from ictal.base.terminal import log
+from ictal.config.schema import TaskConfig
+from ictal.recordings.recording import Event, Recording
+from ictal.recordings.tables import heading_key
+from ictal.recordings.timeline import place
+
+EXCLUDED = -1
+SLEEP_CLASSES = {"wake": ["W"], "s1_rem": ["S1", "R"], "s2": ["S2"], "deep": ["S3", "S4"]}
+_UNSCORED_STAGES = {"?", "MOVEMENT TIME"}
+
+
+def overlap(starts: np.ndarray, ends: np.ndarray, event: Event) -> np.ndarray:
+    return (np.minimum(ends, event.end_s) - np.maximum(starts, event.start_s)).clip(min=0)
+
+
+class Task(ABC):
+    """With two classes, the last is the target: the one whose probability is the score."""
+
+    classes: tuple[str, ...]
+    hint = ""  # what to do about a class without windows
+
+    def __init__(self, config: TaskConfig, recordings: Sequence[Recording]) -> None:
+        self.config, self.recordings = config, recordings
+
+    @abstractmethod
+    def can_label(self, recording: Recording) -> bool: ...
+
+    @abstractmethod
+    def label(self, index: int, starts: np.ndarray, ends: np.ndarray) -> np.ndarray:
+        """A class number, or EXCLUDED, for each window of recording `index`."""
+
+
+class _SeizureTask(Task):
+    def __init__(self, config: TaskConfig, recordings: Sequence[Recording]) -> None:
+        super().__init__(config, recordings)
+        self.places = place(recordings)
+        self.seizures: dict[int, list[Event]] = {}
+        for recording, (timeline, offset) in zip(recordings, self.places, strict=True):
+            shifted = [Event(s.start_s + offset, s.end_s + offset) for s in recording.seizures or []]
+            self.seizures.setdefault(timeline, []).extend(shifted)
+
+    def can_label(self, recording: Recording) -> bool:
+        return recording.seizures is not None
+
+    def seizures_around(self, index: int) -> list[Event]:
+        """The seizures at a known distance, in the time of recording `index`."""
+        timeline, offset = self.places[index]
+        return sorted(Event(s.start_s - offset, s.end_s - offset) for s in self.seizures[timeline])
+
+    def in_background_span(self, index: int, starts: np.ndarray, ends: np.ndarray) -> np.ndarray:
+        if self.config.before_onset_s is None:
+            return np.ones(len(starts), bool)
+        nearest, furthest = self.config.before_onset_s
+        onsets = np.array([seizure.start_s for seizure in self.seizures_around(index)] + [np.inf])
+        following = onsets[np.searchsorted(onsets, starts)]
+        return (following - ends >= nearest) & (following - starts <= furthest)
+
+
+class Detection(_SeizureTask):
+    classes = ("background", "seizure")
+
+    def __init__(self, config: TaskConfig, recordings: Sequence[Recording]) -> None:
+        super().__init__(config, recordings)
+        self.hint = "Check the seizures with 'ictal inspect'" + (
+            ", or pass --task.before_onset_s null: this config takes its background from a set time before "
+            "an onset, which short clips do not have."
+            if config.before_onset_s
+            else "; other labels can be named with --data.seizure_labels."
+        )
+
+    def label(self, index: int, starts: np.ndarray, ends: np.ndarray) -> np.ndarray:
+        covered, holds_short = np.zeros(len(starts)), np.zeros(len(starts), bool)
+        for seizure in self.recordings[index].seizures or []:
+            shared = overlap(starts, ends, seizure)
+            covered += shared
+            holds_short |= shared >= self.config.min_overlap * (seizure.end_s - seizure.start_s) - 1e-9
+        is_seizure = holds_short | (covered >= self.config.min_overlap * (ends - starts) - 1e-9)
+        return np.where(is_seizure, 1, np.where(self.in_background_span(index, starts, ends), 0, EXCLUDED))
+
+
+class Prediction(_SeizureTask):
+    classes = ("interictal", "preictal")
+
+    def __init__(self, config: TaskConfig, recordings: Sequence[Recording]) -> None:
+        super().__init__(config, recordings)
+        self.hint = (
+            f"Prediction needs signal from {config.horizon_s:g} to {config.horizon_s + config.preictal_s:g} s "
+            f"before an onset, and signal at least {config.interictal_gap_s:g} s from any seizure. Use longer "
+            "recordings, or lower task.preictal_s, task.horizon_s and task.interictal_gap_s."
+        )
+        timelines: dict[str | None, set[int]] = {}
+        for recording, (timeline, _) in zip(recordings, self.places, strict=True):
+            timelines.setdefault(recording.patient, set()).add(timeline)
+        self.untimed = [patient for patient, own in timelines.items() if patient and len(own) > 1]
+        if self.untimed:
+            self.hint += " These files' start times are anonymised, so no distance between files is known."
+
+    def label(self, index: int, starts: np.ndarray, ends: np.ndarray) -> np.ndarray:
+        config, recording = self.config, self.recordings[index]
+        if recording.attributes.get("class") in self.classes:  # clips that their corpus has sorted
+            return np.full(len(starts), self.classes.index(recording.attributes["class"]))
+        preictal, excluded = np.zeros(len(starts), bool), np.zeros(len(starts), bool)
+        interictal = self.in_background_span(index, starts, ends)
+        before = max(config.interictal_gap_s, config.horizon_s + config.preictal_s)
+        after = max(config.interictal_gap_s, config.postictal_s)
+        previous_end = -np.inf
+        for onset, end, _ in self.seizures_around(index):
+            if onset - previous_end >= config.postictal_s:  # the first of its cluster
+                last = onset - config.horizon_s
+                preictal |= (starts >= last - config.preictal_s) & (ends <= last)
+            excluded |= (ends > onset) & (starts < end + config.postictal_s)
+            interictal &= (ends <= onset - before) | (starts >= end + after)
+            previous_end = end
+        if recording.patient in self.untimed:  # a seizure of another file could lie just beyond either edge
+            interictal &= (starts >= after) & (ends <= recording.duration_s - before)
+        return np.where(excluded, EXCLUDED, np.where(preictal, 1, np.where(interictal, 0, EXCLUDED)))
+
+
+def _class_numbers(classes: dict[str, list[str]]) -> dict[str, int]:
+    return {value.casefold(): number for number, values in enumerate(classes.values()) for value in values}
+
+
+class RecordingLabel(Task):
+    """Every window has its recording's class, from a column of `participants.tsv` or the user's table."""
+
+    def __init__(self, config: TaskConfig, recordings: Sequence[Recording]) -> None:
+        super().__init__(config, recordings)
+        self.column = heading_key(config.column)
+        values = sorted({r.attributes.get(self.column, "") for r in recordings} - {""})
+        if not values:
+            columns = {name for recording in recordings for name in recording.attributes}
+            fix = suggest(config.column, columns) if columns else "Add it to participants.tsv."
+            raise IctalError(f"task.column: no recording has a value for '{config.column}'. {fix}")
+        groups = config.classes or {value: [value] for value in values}
+        self.classes, self.numbers = tuple(groups), _class_numbers(groups)
+        self.hint = f"Column '{config.column}' holds {some(values)}; name those in task.classes."
+
+    def can_label(self, recording: Recording) -> bool:
+        return bool(recording.attributes.get(self.column))
+
+    def label(self, index: int, starts: np.ndarray, ends: np.ndarray) -> np.ndarray:
+        value = self.recordings[index].attributes[self.column]
+        return np.full(len(starts), self.numbers.get(value.casefold(), EXCLUDED))
+
+
+class SleepStaging(Task):
+    """A window has the class that covers more than half of it."""
+
+    def __init__(self, config: TaskConfig, recordings: Sequence[Recording]) -> None:
+        super().__init__(config, recordings)
+        groups = config.classes or SLEEP_CLASSES
+        self.classes, self.numbers = tuple(groups), _class_numbers(groups)
+        stages = sorted({stage.label for recording in recordings for stage in recording.stages})
+        self.hint = f"The hypnograms hold {some(stages, 12)}; group those in task.classes."
+        unused = [s for s in stages if s.casefold() not in self.numbers and s not in _UNSCORED_STAGES]
+        if unused:
+            log.warning("Stages in no class of task.classes are left out: %s", some(unused))
+
+    def can_label(self, recording: Recording) -> bool:
+        return bool(recording.stages)
+
+    def label(self, index: int, starts: np.ndarray, ends: np.ndarray) -> np.ndarray:
+        cover = np.zeros((len(self.classes), len(starts)))
+        for stage in self.recordings[index].stages:
+            if stage.label.casefold() in self.numbers:
+                cover[self.numbers[stage.label.casefold()]] += overlap(starts, ends, stage)
+        return np.where(cover.max(axis=0, initial=0) > (ends - starts) / 2, cover.argmax(axis=0), EXCLUDED)
+
+
+TASKS: dict[str, type[Task]] = {
+    "detection": Detection,
+    "prediction": Prediction,
+    "label": RecordingLabel,
+    "sleep": SleepStaging,
+}
