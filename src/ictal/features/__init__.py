@@ -1,0 +1,1 @@
+"""Decompositions and measures, for scikit-learn classifiers."""

@@ -1,0 +1,131 @@
+"""Measures of how a signal moves. antropy has several, one window at a time; tests hold ours to it."""
+
+import numpy as np
+from numba import njit
+
+from ictal.features.parts import TINY, Wave, share
+
+
+def _slope(x: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """Of the least-squares line through `y[..., len(x)]`; 0 with fewer than two points."""
+    centred = x - x.mean() if len(x) else x
+    return share(y @ centred, np.asarray(centred @ centred))
+
+
+def _rows(part: Wave) -> np.ndarray:
+    return np.ascontiguousarray(part.values.reshape(-1, part.values.shape[-1]), np.float64)
+
+
+def line_length(part: Wave) -> np.ndarray:
+    """Mean absolute step between samples."""
+    return np.abs(np.diff(part.values)).sum(axis=-1) / max(1, part.values.shape[-1] - 1)
+
+
+def hjorth(part: Wave) -> dict[str, np.ndarray]:
+    spreads = [
+        np.diff(part.values, order).std(axis=-1) if order < part.values.shape[-1] else np.zeros(part.values.shape[:-1])
+        for order in range(3)
+    ]
+    mobility = share(spreads[1], spreads[0])
+    complexity = share(share(spreads[2], spreads[1]), mobility)
+    return {"activity": spreads[0] ** 2, "mobility": mobility, "complexity": complexity}
+
+
+def hurst(part: Wave) -> np.ndarray:
+    """The slope of the rescaled range over blocks of 8, 16, 32... samples."""
+    n_times = part.values.shape[-1]
+    sizes = 2 ** np.arange(3, int(np.log2(n_times)) + 1)
+    ranges = np.zeros((*part.values.shape[:-1], len(sizes)))
+    for at, size in enumerate(sizes):
+        blocks = part.values[..., : n_times // size * size].reshape(*part.values.shape[:-1], -1, size)
+        walks = (blocks - blocks.mean(axis=-1, keepdims=True)).cumsum(axis=-1)
+        ranges[..., at] = share(np.ptp(walks, axis=-1), blocks.std(axis=-1)).mean(axis=-1)
+    return _slope(np.log(sizes), np.log(ranges + TINY))
+
+
+@njit(nogil=True, cache=True, fastmath=True)
+def _curve_lengths(rows: np.ndarray, kmax: int) -> np.ndarray:
+    n_times = rows.shape[1]
+    lengths = np.zeros((len(rows), kmax))
+    for index in range(len(rows)):
+        for k in range(1, kmax + 1):
+            for first in range(k):
+                walked = 0.0
+                for t in range(first + k, n_times, k):
+                    walked += abs(rows[index, t] - rows[index, t - k])
+                lengths[index, k - 1] += walked * (n_times - 1) / ((n_times - first - 1) // k * k**3)
+    return lengths
+
+
+def higuchi(part: Wave, kmax: float = 30) -> np.ndarray:
+    """Higuchi's fractal dimension."""
+    reach = min(int(kmax), part.values.shape[-1] // 2)
+    lengths = np.log(_curve_lengths(_rows(part), reach) + TINY)
+    return _slope(-np.log(np.arange(1, reach + 1)), lengths).reshape(part.values.shape[:-1])
+
+
+@njit(nogil=True, cache=True, fastmath=True)
+def _count_matches(x: np.ndarray, tolerance: float) -> tuple[np.ndarray, np.ndarray]:
+    """For each template, how many others lie within `tolerance`, over 2 samples and over 3."""
+    order = np.argsort(x[:-2])  # sorted by first sample, only a short range can match
+    first, second, third = x[order], x[order + 1], x[order + 2]
+    pairs, triples = np.zeros(len(order), np.int64), np.zeros(len(order), np.int64)
+    low = high = 0
+    for a in range(len(order)):
+        while first[a] - first[low] > tolerance:
+            low += 1
+        while high < len(order) and first[high] - first[a] <= tolerance:
+            high += 1
+        seconds, thirds, two, three = second[low:high], third[low:high], 0, 0
+        for b in range(len(seconds)):
+            close = abs(seconds[b] - second[a]) <= tolerance
+            two += close
+            three += close & (abs(thirds[b] - third[a]) <= tolerance)
+        pairs[order[a]], triples[order[a]] = two - 1, three - 1
+    return pairs, triples
+
+
+def _regularity(part: Wave, approximate: bool) -> np.ndarray:
+    rows = _rows(part)
+    out = np.zeros(len(rows))
+    for at, row in enumerate(rows):
+        tolerance = 0.2 * row.std()
+        if len(row) < 4 or not tolerance > 0:
+            continue
+        pairs, triples = _count_matches(row, tolerance)
+        if approximate:  # counts each template as its own match, and has one more of 2 samples
+            like_last = np.maximum(abs(row[:-2] - row[-2]), abs(row[1:-1] - row[-1])) <= tolerance
+            twos = np.append(pairs + like_last, like_last.sum()) + 1
+            out[at] = np.log(twos / len(twos)).mean() - np.log((triples + 1) / len(triples)).mean()
+        else:
+            out[at] = np.log(max(pairs.sum(), 2) / max(triples.sum(), 2))
+    return out.reshape(part.values.shape[:-1])
+
+
+def sample_entropy(part: Wave) -> np.ndarray:
+    """Order 2, tolerance 0.2 deviations."""
+    return _regularity(part, approximate=False)
+
+
+def approximate_entropy(part: Wave) -> np.ndarray:
+    """Order 2, tolerance 0.2 deviations."""
+    return _regularity(part, approximate=True)
+
+
+def lyapunov(part: Wave, dimension: float = 3) -> np.ndarray:
+    """The largest Lyapunov exponent per sample (Rosenstein 1993), from the first steps of divergence."""
+    from scipy.spatial import KDTree
+
+    steps, apart, size = 4, 5, int(dimension)
+    rows = _rows(part)
+    out = np.zeros(len(rows))
+    for at, row in enumerate(rows):
+        count = len(row) - size + 1 - steps
+        if count < 4 * apart or not row.std() > 0:
+            continue
+        states, own = np.lib.stride_tricks.sliding_window_view(row, size), np.arange(count)
+        nearest = KDTree(states[:count]).query(states[:count], 2 * apart + 2)[1]
+        neighbours = nearest[own, (np.abs(nearest - own[:, None]) > apart).argmax(axis=1)]
+        gaps = np.array([np.linalg.norm(states[own + k] - states[neighbours + k], axis=1) for k in range(steps)])
+        out[at] = _slope(np.arange(steps, dtype=float), np.log(gaps + 1e-9 * row.std()).mean(axis=1))
+    return out.reshape(part.values.shape[:-1])

@@ -1,0 +1,1 @@
+"""The networks, and the torch path from microvolts to class probabilities."""
