@@ -1,0 +1,14 @@
+# Method E: Alzheimer's dementia against controls, from the `group` column of participants.tsv.
+signal: {sfreq: 128, channels: referential, bandpass: [0.5, 40]}
+task:
+  name: label
+  column: group
+  classes: {control: [control, healthy], alzheimer: [alzheimer]}
+split: {name: pid, folds: 10, refit: true}
+features:
+  decomposition: emd
+  options: {n_imfs: 7}
+  measures: [energy, mean, skewness, kurtosis, total_power, spectral_entropy, spectral_moments, hjorth]
+  classifier: forest
+  classifier_options: {n_estimators: 100}
+  breakdown: true

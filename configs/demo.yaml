@@ -1,0 +1,4 @@
+# The detection recipe on a small budget, for `ictal demo`.
+extends: detection
+split: {folds: 3}
+train: {epochs: 3, steps_per_epoch: 50}

@@ -1,0 +1,9 @@
+# Method B: three IMFs chosen by hybrid selection. For EEMD: --features.decomposition eemd
+features:
+  decomposition: emd
+  options: {n_imfs: 5}
+  select_imfs: 3
+  measures: [energy, mean, skewness, kurtosis, total_power, spectral_entropy, spectral_moments, hurst, higuchi]
+  classifier: logistic
+split: {refit: true}
+decision: {smoothing: [3, 5, 1]}

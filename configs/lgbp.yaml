@@ -1,0 +1,7 @@
+# Method I for seizures: the LGBP width of eight sparse rational components. It looks ahead: offline only.
+windows: {length_s: 1}
+split: {name: quarter, refit: true}
+features:
+  decomposition: sparse_rational
+  measures: [lgbp_width]
+  classifier: logistic

@@ -1,0 +1,6 @@
+# Pre-ictal against inter-ictal, scored as alarms: a 5 min horizon, then 30 min in which the seizure is due.
+extends: detection
+task: {name: prediction, preictal_s: 1800, horizon_s: 300, postictal_s: 1800, interictal_gap_s: 14400}
+windows: {train_shifts: 1}
+decision: {smoothing: [1]}
+alarms: {rule: firing_power, windows: 60, share: 0.7}

@@ -1,0 +1,7 @@
+# Sleep stages from SST images.
+extends: detection
+signal: {sfreq: 100, channels: any}
+task: {name: sleep}
+transform: {fmax: 25}
+image: {scaling: both}
+train: {balance: none}

@@ -1,0 +1,8 @@
+# Method D: joint moments and texture of each channel's SST. For the STFT: --features.decomposition stft
+features:
+  decomposition: sst
+  measures: [joint_moments, glcm]
+  classifier: knn
+  breakdown: true
+split: {refit: true}
+decision: {smoothing: [3, 5, 1]}

@@ -1,0 +1,81 @@
+"""Seizure detection and prediction from EEG. Research software, not a medical device.
+
+The names in `__all__`, and those of `ictal.transforms`, are the public API; everything else is private.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from ictal.base.errors import IctalError
+from ictal.base.version import __version__
+
+if TYPE_CHECKING:
+    from ictal.comparison import compare
+    from ictal.config.loading import load_config
+    from ictal.demonstration import demo
+    from ictal.deploy.detection import detect
+    from ictal.deploy.detector import Detector
+    from ictal.deploy.exporting import export
+    from ictal.evaluation.scoring import score
+    from ictal.experiment import evaluate, prepare, train
+    from ictal.recordings.dataset import read
+    from ictal.recordings.downloading import download
+    from ictal.recordings.inspection import inspect
+    from ictal.recordings.recording import Recording
+    from ictal.recordings.simulation import simulate
+    from ictal.reporting.run_page import report
+    from ictal.runs.run import Run
+
+# Each is imported on first use: `ictal --help` and `ictal detect` must not wait for torch.
+_HOMES = {
+    "Detector": "deploy.detector",
+    "Recording": "recordings.recording",
+    "Run": "runs.run",
+    "compare": "comparison",
+    "demo": "demonstration",
+    "detect": "deploy.detection",
+    "download": "recordings.downloading",
+    "evaluate": "experiment",
+    "export": "deploy.exporting",
+    "inspect": "recordings.inspection",
+    "load_config": "config.loading",
+    "prepare": "experiment",
+    "read": "recordings.dataset",
+    "report": "reporting.run_page",
+    "score": "evaluation.scoring",
+    "simulate": "recordings.simulation",
+    "train": "experiment",
+}
+__all__ = [
+    "Detector",
+    "IctalError",
+    "Recording",
+    "Run",
+    "__version__",
+    "compare",
+    "demo",
+    "detect",
+    "download",
+    "evaluate",
+    "export",
+    "inspect",
+    "load_config",
+    "prepare",
+    "read",
+    "report",
+    "score",
+    "simulate",
+    "train",
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name == "transforms":
+        return import_module("ictal.transforms")
+    if name not in _HOMES:
+        raise AttributeError(f"module 'ictal' has no attribute {name!r}")
+    return getattr(import_module(f"ictal.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "transforms"]

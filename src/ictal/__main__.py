@@ -1,0 +1,5 @@
+import sys
+
+from ictal.cli import main
+
+sys.exit(main())

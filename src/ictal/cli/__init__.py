@@ -1,0 +1,53 @@
+"""The `ictal` command: parses, calls, prints."""
+
+import errno
+import logging
+import os
+import sys
+from collections.abc import Sequence
+
+from ictal.base.errors import IctalError
+from ictal.base.processes import is_main_process
+from ictal.base.terminal import log
+from ictal.cli.arguments import parse
+
+
+class _Messages(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        from tqdm import tqdm
+
+        tqdm.write("Warning: " * (record.levelno >= logging.WARNING) + record.getMessage(), file=sys.stderr)
+
+
+def _describe(error: OSError) -> str:
+    fix = "Check the path and its permissions."
+    if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+        fix = "Free some space and run the same command again; it goes on where it stopped."
+    return f"{error.filename or 'A file'}: {error.strerror or error}. {fix}"
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Exit status 0 on success, 2 on a user's mistake, 130 on Ctrl-C."""
+    handler, level = _Messages(), log.level
+    log.addHandler(handler)
+    log.setLevel(logging.INFO if is_main_process() else logging.ERROR)
+    try:
+        arguments = parse(sys.argv[1:] if argv is None else argv)
+        from ictal.cli import commands
+
+        output = getattr(commands, arguments.command)(arguments)
+        if is_main_process():
+            print(output, flush=True)
+        return 0
+    except BrokenPipeError:  # the reader, such as `head`, has had enough
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 0
+    except (IctalError, OSError) as error:
+        print(f"Error: {_describe(error) if isinstance(error, OSError) else error}", file=sys.stderr)
+        return 2
+    except KeyboardInterrupt:
+        print("\nStopped. Finished work is kept; run the same command to go on.", file=sys.stderr)
+        return 130
+    finally:
+        log.removeHandler(handler)
+        log.setLevel(level)

@@ -1,0 +1,182 @@
+"""The commands' arguments and help. Nothing heavy is imported here, so that `--help` is instant."""
+
+import argparse
+from collections.abc import Sequence
+from typing import Any, NoReturn
+
+from ictal.base.errors import IctalError
+from ictal.base.version import __version__
+
+_TAKE_SETTINGS = ("demo", "inspect", "prepare", "evaluate", "compare", "train")
+_SETTINGS_HELP = "\n\nAny config value can be set with its dotted key, as in --train.epochs 5 or --data.table my.csv."
+_SPLITS_HELP = "pid or pip (new patients), pcd or pcp (pooled windows, optimistic), recordings, time, quarter, seizure"
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise IctalError(f"{message}. See '{self.prog} --help'.")
+
+
+def _command(commands: Any, name: str, summary: str, example: str) -> argparse.ArgumentParser:
+    return commands.add_parser(
+        name,
+        help=summary,
+        description=f"{summary[0].upper()}{summary[1:]}.",
+        epilog=f"Example:\n  ictal {name} {example}" + _SETTINGS_HELP * (name in _TAKE_SETTINGS),
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+        allow_abbrev=False,
+    )
+
+
+def _flag(parser: argparse.ArgumentParser, name: str, about: str) -> None:
+    parser.add_argument(name, action="store_true", help=about)
+
+
+def _add_experiments(commands: Any) -> None:
+    recipe = "--config detection --data data/chbmit"
+    prepare = _command(commands, "prepare", "compute a config's images or features into the cache", recipe)
+    evaluate = _command(
+        commands,
+        "evaluate",
+        "train and test each fold of a split",
+        f"{recipe} --split pid --folds 4 --out runs/pid",
+    )
+    compare = _command(
+        commands,
+        "compare",
+        "evaluate a grid of settings",
+        f"{recipe} --vary transform=sst,stft --out runs/grid",
+    )
+    train = _command(commands, "train", "train one model on all patients", f"{recipe} --out runs/all")
+    for parser in (prepare, evaluate, compare, train):
+        parser.add_argument(
+            "--config",
+            default="detection",
+            metavar="NAME",
+            help="a shipped name or a YAML file (default: detection)",
+        )
+        parser.add_argument(
+            "--data", required=True, nargs="+", metavar="PATH", help="a folder of recordings, or several"
+        )
+        _flag(parser, "--skip-bad", "leave out unreadable files, and record them")
+        _flag(parser, "--overwrite", "replace what is already there")
+    for parser in (evaluate, compare, train):
+        parser.add_argument(
+            "--out", required=True, metavar="DIR", help="where to write; the same command resumes there"
+        )
+    for parser in (evaluate, compare):
+        parser.add_argument("--split", metavar="NAME", help=_SPLITS_HELP)
+        parser.add_argument(
+            "--folds", type=int, metavar="K", help="how many folds (for pid: one per patient by default)"
+        )
+        parser.add_argument("--test-data", nargs="+", metavar="PATH", help="train on --data, and test on this")
+    prepare.add_argument("--features-to", metavar="FILE.csv", help="also write the features as a table")
+    evaluate.add_argument("--fold", type=int, metavar="I", help="run only this fold, counted from 0")
+    compare.add_argument(
+        "--vary",
+        required=True,
+        nargs="+",
+        action="extend",
+        metavar="KEY=A,B",
+        help="a key and its values; repeat it for a grid",
+    )
+    train.add_argument("--init", metavar="MODEL", help="fine-tune 'starter', a run or a model file")
+
+
+def _add_data(commands: Any) -> None:
+    demo = _command(commands, "demo", "try everything on simulated EEG", "--out runs/demo")
+    demo.add_argument("--out", default="runs/demo", metavar="DIR", help="where to write (default: runs/demo)")
+
+    download = _command(commands, "download", "fetch a public corpus", "chbmit --patients chb01 chb02 --to data/chbmit")
+    download.add_argument("corpus", choices=("chbmit", "siena"))
+    download.add_argument("--to", required=True, metavar="DIR", help="where to write; the same command resumes there")
+    download.add_argument("--patients", nargs="+", default=[], metavar="NAME", help="only these folders of the corpus")
+    download.add_argument("--url", help="a mirror to use instead of PhysioNet")
+    _flag(download, "--seizures-only", "only the files that hold a seizure")
+    _flag(download, "--dry-run", "say the size and the licence, and stop")
+
+    inspect = _command(
+        commands, "inspect", "show what a file or a data set holds, and what is wrong in it", "data/chbmit"
+    )
+    inspect.add_argument("path", nargs="+", metavar="PATH")
+    inspect.add_argument("--config", metavar="NAME", help="check against this config's channels and labels")
+    _flag(inspect, "--check-signals", "read all samples too, to find flat channels and wrong units")
+    _flag(inspect, "--json", "print JSON")
+
+
+def _add_results(commands: Any) -> None:
+    report = _command(commands, "report", "join a run's folds, and draw its report", "runs/pid")
+    report.add_argument("run", metavar="RUN")
+
+    export = _command(commands, "export", "write a run's model as one ONNX file", "runs/all --to model.onnx")
+    export.add_argument("run", metavar="RUN")
+    export.add_argument("--to", required=True, metavar="FILE.onnx", help="the file to write")
+    export.add_argument("--fold", type=int, metavar="I", help="which fold's model (default: the first)")
+    _flag(export, "--images", "export the network alone, taking images")
+
+    detect = _command(
+        commands,
+        "detect",
+        "find seizures in recordings",
+        "night.edf --out night_events.tsv --report night.html",
+    )
+    detect.add_argument("source", metavar="FILE_OR_DIR")
+    detect.add_argument("--model", metavar="FILE.onnx", help="an exported model (default: the starter model)")
+    detect.add_argument(
+        "--out",
+        metavar="PATH",
+        help="an events.tsv, or a folder for them; without it, events are only printed",
+    )
+    detect.add_argument("--threshold", type=float, metavar="P", help="instead of the model's own")
+    detect.add_argument("--scores", metavar="FILE.csv", help="also write every window's score")
+    detect.add_argument("--report", metavar="FILE.html", help="also write a page with the timeline and each event")
+    detect.add_argument(
+        "--unit", "--data.unit", choices=("nV", "uV", "mV", "V"), help="if the files state the wrong one"
+    )
+    detect.add_argument(
+        "--annotations",
+        nargs="?",
+        const=True,
+        default=False,
+        metavar="FILE.edf",
+        help="also write the events as EDF+ (default: beside each events.tsv)",
+    )
+    for parser in (export, detect):
+        _flag(parser, "--overwrite", "replace what is already there")
+
+    score = _command(commands, "score", "score detections by SzCORE's rules", "data/bids runs/detected")
+    score.add_argument("reference", metavar="REFERENCE", help="a folder of true events.tsv files, or one file")
+    score.add_argument("detected", metavar="DETECTED", help="what 'ictal detect' wrote")
+    _flag(score, "--json", "print JSON")
+
+
+def _split_settings(argv: Sequence[str]) -> tuple[list[str], dict[str, str]]:
+    """Take out `--section.key value` and `--seed value`."""
+    rest, settings, words = [], {}, list(argv)
+    while words:
+        word = words.pop(0)
+        key, equals, value = word.removeprefix("--").partition("=")
+        if not word.startswith("--") or not ("." in key or key == "seed"):
+            rest.append(word)
+        elif equals or (words and not words[0].startswith("--")):
+            settings[key] = value if equals else words.pop(0)
+        else:
+            raise IctalError(f"{word} has no value. Write it as {word} VALUE.")
+    return rest, settings
+
+
+def parse(argv: Sequence[str]) -> argparse.Namespace:
+    parser = _Parser(
+        prog="ictal",
+        description="Seizure detection and prediction from EEG. Research software, not a medical device.",
+        epilog="Example: ictal demo --out runs/demo",
+        allow_abbrev=False,
+    )
+    parser.add_argument("--version", action="version", version=f"ictal {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    for add in (_add_data, _add_experiments, _add_results):
+        add(commands)
+    rest, settings = _split_settings(argv) if argv and argv[0] in _TAKE_SETTINGS else (list(argv), {})
+    arguments = parser.parse_args(rest or ["--help"])
+    arguments.settings = settings
+    return arguments

@@ -1,0 +1,52 @@
+"""`ictal demo`: the whole product on simulated EEG, with no download."""
+
+import shutil
+from pathlib import Path
+from typing import Any
+
+from ictal.base.errors import IctalError
+from ictal.base.files import PathLike
+from ictal.base.terminal import log
+from ictal.config.loading import Overrides, load_config
+from ictal.deploy.detection import detect
+from ictal.deploy.exporting import export
+from ictal.evaluation.scoring import score
+from ictal.experiment import evaluate, train
+from ictal.recordings.simulation import simulate
+
+_MARK = ".ictal-demo"
+
+
+def _simulated(folder: Path, **options: Any) -> Path:
+    """Simulated under another name first, so that an interrupted demo leaves no half cohort."""
+    if not folder.exists():
+        unfinished = folder.with_name(f".{folder.name}")
+        shutil.rmtree(unfinished, ignore_errors=True)
+        simulate(unfinished, **options).rename(folder)
+    return folder
+
+
+def demo(out: PathLike, *, overrides: Overrides = None) -> dict[str, Any]:
+    """Simulate a cohort, evaluate, train, export, and detect in a new simulated patient.
+
+    Returns the evaluation's `metrics` and the new patient's `scores`.
+    """
+    folder = Path(out)
+    config = load_config("demo", {"cache.dir": str(folder / "prepared"), **(overrides or {})})
+    if folder.is_file() or (any(folder.glob("*")) and not (folder / _MARK).exists()):
+        raise IctalError(f"{folder}: already holds other files. Choose a new or empty folder for --out.")
+    folder.mkdir(parents=True, exist_ok=True)
+    (folder / _MARK).touch()
+
+    log.info("1/5 Simulating six patients")
+    cohort = _simulated(folder / "cohort", patients=6)
+    log.info("2/5 Evaluating on patients that the model has not seen")
+    evaluation = evaluate(config, cohort, folder / "evaluation")
+    log.info("3/5 Training on all of them")
+    run = train(config, cohort, folder / "training")
+    log.info("4/5 Exporting")
+    model = export(run, folder / "model.onnx", overwrite=True)
+    log.info("5/5 Detecting in a new patient")
+    patient = _simulated(folder / "new-patient", patients=1, recordings=1, duration_s=1200, seizures=3, seed=1)
+    detect(patient, folder / "detected", model=model, report=folder / "detected.html", overwrite=True)
+    return {"metrics": evaluation.metrics, "scores": score(patient, folder / "detected")}

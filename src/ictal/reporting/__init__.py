@@ -1,0 +1,1 @@
+"""HTML pages and their figures, drawn from a run folder alone."""

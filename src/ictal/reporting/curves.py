@@ -1,0 +1,119 @@
+"""Figures of how well the scores rank, decide and are calibrated."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+from sklearn.metrics import precision_recall_curve, roc_curve
+
+from ictal.reporting.page import BLUE, GREY, ORANGE, embedded, new_figure, short
+
+_MOST_POINTS = 2000
+
+
+@embedded
+def per_patient(figures: Mapping[str, Mapping[str, Any]], keys: Mapping[str, str]) -> Figure:
+    figure = new_figure(9, 3)
+    axes, names = (
+        figure.subplots(),
+        sorted(figures, key=lambda name: figures[name].get(next(iter(keys))) or 0),
+    )
+    for (key, label), colour, marker in zip(keys.items(), (BLUE, ORANGE), "os", strict=False):
+        axes.plot(np.array([figures[name].get(key) for name in names], float), marker, color=colour, label=label)
+    if len(names) <= 40:
+        axes.set_xticks(range(len(names)), [short(name, 14) for name in names], rotation=45, ha="right")
+    axes.set(ylim=(-0.03, 1.03), xlabel="patients, worst first")
+    axes.grid(axis="y", alpha=0.3)
+    axes.legend(loc="lower right")
+    return figure
+
+
+@embedded
+def ranking(labels: np.ndarray, probabilities: np.ndarray, classes: Sequence[str], is_roc: bool) -> Figure:
+    figure = new_figure()
+    axes = figure.subplots()
+    for number in [1] if len(classes) == 2 else np.unique(labels):
+        truth, scores = labels == number, probabilities[:, number]
+        x, y = roc_curve(truth, scores)[:2] if is_roc else precision_recall_curve(truth, scores)[1::-1]
+        step = len(x) // _MOST_POINTS + 1
+        axes.plot(x[::step], y[::step], label=classes[number], color=BLUE if len(classes) == 2 else None)
+    if is_roc or len(classes) == 2:
+        axes.plot([0, 1], [0, 1] if is_roc else [labels.mean()] * 2, ":", color=GREY, label="chance")
+    axes.set(
+        xlabel="false-positive rate" if is_roc else "sensitivity",
+        ylabel="sensitivity" if is_roc else "precision",
+    )
+    axes.set_ylim(0, 1.02)
+    axes.legend()
+    return figure
+
+
+@embedded
+def confusion(counts: np.ndarray, classes: Sequence[str]) -> Figure:
+    figure = new_figure()
+    axes, shares = figure.subplots(), counts / counts.sum(axis=1, keepdims=True).clip(min=1)
+    axes.imshow(shares, cmap="Blues", vmin=0, vmax=1)
+    for (row, column), share in np.ndenumerate(shares):
+        colour = "white" if share > 0.6 else "black"
+        axes.text(column, row, f"{counts[row, column]:,}\n{share:.0%}", ha="center", va="center", color=colour)
+    axes.set_xticks(range(len(classes)), classes)
+    axes.set_yticks(range(len(classes)), classes)
+    axes.set(xlabel="predicted", ylabel="true")
+    return figure
+
+
+@embedded
+def calibration(labels: np.ndarray, scores: np.ndarray) -> Figure:
+    figure = new_figure()
+    axes, weights = figure.subplots(), 1 / np.bincount(labels)[labels]
+    bins = np.minimum(scores * 10, 9).astype(int)
+    mass, score, share = (np.bincount(bins, weights * values, 10) for values in (1, scores, labels))
+    axes.plot([0, 1], [0, 1], ":", color=GREY)
+    axes.plot(score[mass > 0] / mass[mass > 0], share[mass > 0] / mass[mass > 0], "o-", color=BLUE)
+    axes.set(xlabel="score", ylabel="share that is the target class")
+    return figure
+
+
+@embedded
+def operating_points(points: Mapping[float, Sequence[float]], chosen: Sequence[float], unit: str) -> Figure:
+    """Each point is (false alarms, sensitivity)."""
+    figure = new_figure()
+    axes = figure.subplots()
+    axes.plot(*np.array(list(points.values()), float).T, "o-", color=BLUE, markersize=3, label="other thresholds")
+    axes.plot(*np.array(chosen, float), "*", color=ORANGE, markersize=13, label="the run's threshold", clip_on=False)
+    axes.set(xlabel=f"false alarms {unit}", ylabel="share of seizures", ylim=(0, 1.03))
+    axes.legend(loc="lower right")
+    return figure
+
+
+@embedded
+def training(histories: Sequence[Sequence[Mapping[str, float]]]) -> Figure:
+    figure = new_figure()
+    axes = figure.subplots()
+    for number, history in enumerate(histories):
+        for side, colour in (("train", BLUE), ("validation", ORANGE)):
+            losses = np.array([epoch.get(f"{side}_loss") for epoch in history], float)
+            axes.plot(
+                np.arange(len(losses)) + 1,
+                losses,
+                ".-",
+                color=colour,
+                alpha=0.7,
+                label=None if number else side,
+            )
+    axes.set(xlabel="epoch", ylabel="cross-entropy")
+    axes.locator_params(axis="x", integer=True)
+    axes.legend()
+    return figure
+
+
+@embedded
+def intervals(names: Sequence[str], values: Sequence[float], bounds: Sequence[Any], label: str) -> Figure:
+    figure = new_figure(8, 0.9 + 0.32 * len(names))
+    axes, spans = figure.subplots(), np.array([bound or (None, None) for bound in bounds], float)
+    axes.hlines(range(len(names)), spans[:, 0], spans[:, 1], color=GREY)
+    axes.plot(np.array(values, float), range(len(names)), "o", color=BLUE)
+    axes.set_yticks(range(len(names)), [short(name, 48) for name in names])
+    axes.set(xlabel=label, ylim=(len(names) - 0.5, -0.5))
+    return figure

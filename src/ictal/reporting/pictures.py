@@ -1,0 +1,129 @@
+"""Figures of the EEG itself and of what happened when: timelines, images, traces and scalp maps."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.patches import Circle
+
+from ictal.recordings.montage import POSITIONS
+from ictal.reporting.page import BLUE, GREY, ORANGE, embedded, new_figure, short
+
+Spans = Sequence[Sequence[Any]]
+_MOST_POINTS = 4000
+
+
+def _draw_scores(axes: Axes, times: np.ndarray, scores: np.ndarray) -> None:
+    """A long recording shows the peak of each stretch, so that no detection vanishes. Gaps stay empty."""
+    firsts = np.arange(0, len(times), len(times) // _MOST_POINTS + 1)
+    times, scores = times[firsts], np.maximum.reduceat(scores, firsts)
+    gaps = np.flatnonzero(np.diff(times) > 1.5 * np.median(np.diff(times))) + 1 if len(times) > 1 else []
+    style = ".-" if len(times) < 100 else "-"
+    axes.plot(np.insert(times, gaps, np.nan), np.insert(scores, gaps, np.nan), style, color=BLUE, linewidth=0.9)
+
+
+@embedded
+def timeline(
+    times: np.ndarray, scores: np.ndarray, threshold: float, true: Spans, found: Spans, length_s: float
+) -> Figure:
+    figure = new_figure(9, 1.5)
+    axes = figure.subplots()
+    unit, name = (3600, "h") if length_s > 3 * 3600 else (60, "min") if length_s > 600 else (1, "s")
+    for span in true:
+        axes.axvspan(span[0] / unit, span[1] / unit, color=GREY, alpha=0.35, linewidth=0.5)
+    for span in found:
+        axes.axvspan(span[0] / unit, span[1] / unit, ymin=0.91, color=ORANGE, linewidth=0.5)
+    if len(times):
+        _draw_scores(axes, times / unit, scores)
+    axes.axhline(threshold, color=GREY, linestyle=":")
+    axes.set(xlim=(0, length_s / unit), ylim=(-0.03, 1.17), xlabel=f"time ({name})", ylabel="score")
+    return figure
+
+
+@embedded
+def hypnogram(starts: np.ndarray, true: np.ndarray, predicted: np.ndarray, classes: Sequence[str]) -> Figure:
+    figure = new_figure(9, 2.6)
+    rows = zip(figure.subplots(2, sharex=True), (true, predicted), ("scored", "predicted"), (GREY, BLUE), strict=True)
+    for axes, stages, title, colour in rows:
+        axes.step(starts / 60, stages, where="post", color=colour)
+        axes.set_yticks(range(len(classes)), classes)
+        axes.set(ylim=(len(classes) - 0.5, -0.5), ylabel=title)
+    axes.set_xlabel("time (min)")
+    return figure
+
+
+def _draw_image(axes: Axes, image: np.ndarray, freqs: np.ndarray, span: tuple[float, float], **limits: Any) -> None:
+    axes.imshow(image, origin="lower", aspect="auto", cmap="magma", extent=(*span, 0, len(freqs)), **limits)
+    rows = np.linspace(0, len(freqs) - 1, 5).astype(int)
+    axes.set_yticks(rows + 0.5, [f"{freqs[row]:.0f}" for row in rows])
+    axes.set(xlabel="s", ylabel="Hz")
+
+
+@embedded
+def examples(items: Sequence[Mapping[str, Any]], length_s: float, with_saliency: bool) -> Figure:
+    from scipy.ndimage import gaussian_filter
+
+    n_rows = -(-len(items) // 3)
+    figure = new_figure(9, 2.5 * n_rows)
+    low, high = np.percentile([item["image"].astype(float) for item in items], [1, 99.8])
+    for at, item in enumerate(items):
+        axes = figure.add_subplot(n_rows, 3, at + 1)
+        _draw_image(axes, item["image"].astype(float), item["freqs"], (0, length_s), vmin=low, vmax=high)
+        heat = gaussian_filter(item["saliency"], np.array(item["saliency"].shape) / 30)
+        if with_saliency and heat.min() < np.percentile(heat, 90) < heat.max():
+            extent = (0, length_s, 0, len(heat))
+            axes.contour(heat, [np.percentile(heat, 90)], colors="cyan", linewidths=1.2, extent=extent, origin="lower")
+        axes.set_title(f"{item['title']}\n{short(item['recording'], 30)}, {item['start_s']:g} s")
+    return figure
+
+
+@embedded
+def event(
+    eeg: np.ndarray,
+    names: Sequence[str],
+    image: np.ndarray,
+    freqs: np.ndarray,
+    span: tuple[float, float],
+    onset: float,
+) -> Figure:
+    """EEG `[channels, samples]` beside its image, over the same `span` of seconds."""
+    figure = new_figure(11, max(3, 0.22 * len(names) + 0.8))
+    traces, picture = figure.subplots(1, 2, width_ratios=(3, 2))
+    centred = eeg - np.median(eeg, axis=1, keepdims=True)
+    spacing = float(f"{max(1.0, 2.5 * np.percentile(np.abs(centred), 98)):.1g}")
+    traces.plot(
+        np.linspace(*span, eeg.shape[1]),
+        centred.T / spacing - np.arange(len(eeg)),
+        color="#222",
+        linewidth=0.4,
+    )
+    traces.set_yticks(-np.arange(len(eeg)), names)
+    traces.set(xlim=span, ylim=(-len(eeg), 1), xlabel="s", title=f"{spacing:g} µV between traces")
+    _draw_image(picture, image, freqs, span)
+    picture.set_title("log power, maximum over channels")
+    for axes in (traces, picture):
+        axes.axvline(min(onset, span[1]), color=ORANGE)
+    return figure
+
+
+def scalp_position(channel: str) -> np.ndarray | None:
+    """An electrode's place, or the middle of a pair."""
+    ends = channel.split("-")
+    return np.mean([POSITIONS[end] for end in ends], axis=0) if set(ends) <= set(POSITIONS) else None
+
+
+@embedded
+def scalp_map(values: Mapping[str, float], label: str) -> Figure:
+    figure = new_figure(5, 4.2)
+    axes, places = figure.subplots(), np.array([scalp_position(name) for name in values])
+    axes.add_patch(Circle((0, 0), 1.05, fill=False, color=GREY))
+    axes.plot([-0.1, 0, 0.1], [1.045, 1.17, 1.045], color=GREY)
+    dots = axes.scatter(places[:, 0], places[:, 1], 330, list(values.values()), cmap="viridis")
+    for name, (x, y) in zip(values, places, strict=True):
+        axes.text(x, y - 0.16, name, ha="center", fontsize=6)
+    figure.colorbar(dots, ax=axes, label=label, shrink=0.8)
+    axes.set(aspect="equal", xlim=(-1.1, 1.1), ylim=(-1.1, 1.2))
+    axes.axis("off")
+    return figure

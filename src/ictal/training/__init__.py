@@ -1,0 +1,1 @@
+"""Fitting a model to a fold: networks with Lightning, and scikit-learn classifiers."""
