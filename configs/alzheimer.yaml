@@ -10,5 +10,4 @@ features:
   options: {n_imfs: 7}
   measures: [energy, mean, skewness, kurtosis, total_power, spectral_entropy, spectral_moments, hjorth]
   classifier: forest
-  classifier_options: {n_estimators: 100}
   breakdown: true

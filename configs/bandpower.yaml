@@ -3,6 +3,5 @@ features:
   measures: [band_powers, band_shares, line_length]
   pool: stats
   classifier: boosted_trees
-  breakdown: true
 split: {refit: true}
-decision: {smoothing: [3, 5, 1]}
+decision: {smoothing: [1, 3, 5]}

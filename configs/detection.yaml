@@ -1,7 +1,9 @@
 # Seizure against background: the modified ResNet-50 on SST images. Our best recipe.
+# The budget suits a few hours of EEG; for a whole corpus, raise train.epochs.
 windows: {length_s: 5, train_shifts: 2}
-transform: {name: sst, fmax: 64, n_freqs: 64, n_frames: 32, freq_scale: log}
-image: {scaling: relative, floor: 0.01}
-augment: {gain: 0.7, tilt: 0.5, channel_dropout: 0.2}
-train: {epochs: 5, steps_per_epoch: 100, batch_size: 32, learning_rate: 2e-3, weight_decay: 0.05}
-decision: {smoothing: [3, 5, 1]}
+transform: {name: sst, with_stft: true, fmax: 40, freq_scale: log, n_freqs: 56, n_frames: 32}
+image: {scaling: relative, floor: 0.1}
+augment: {gain: 0.3, tilt: 0.8, ripple: 0.3, channel_dropout: 0.2}
+model: {name: modified_resnet50, amplitude_head: 0.7}
+train: {epochs: 4, steps_per_epoch: 100, batch_size: 32, learning_rate: 2e-3, weight_decay: 0.05}
+decision: {smoothing: [1, 3, 5]}

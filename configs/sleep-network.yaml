@@ -3,5 +3,6 @@ extends: detection
 signal: {sfreq: 100, channels: any}
 task: {name: sleep}
 transform: {fmax: 25}
-image: {scaling: both}
+image: {scaling: absolute}
 train: {balance: none}
+model: {amplitude_head: 0}

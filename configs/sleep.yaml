@@ -12,4 +12,3 @@ features:
   options: {n_terms: 64}
   measures: [energy]
   classifier: forest
-  classifier_options: {min_samples_leaf: 5}

@@ -5,4 +5,4 @@ features:
   classifier: knn
   breakdown: true
 split: {refit: true}
-decision: {smoothing: [3, 5, 1]}
+decision: {smoothing: [1, 3, 5]}

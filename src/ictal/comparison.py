@@ -13,7 +13,7 @@ from ictal.base.errors import IctalError
 from ictal.base.files import PathLike, digest, read_json, write_json
 from ictal.base.processes import is_main_process
 from ictal.base.spreadsheet import write_csv
-from ictal.base.terminal import format_value, log
+from ictal.base.terminal import log
 from ictal.config.loading import ConfigLike, Overrides, load_config
 from ictal.evaluation.windows import bootstrap_interval, mean_of_known
 from ictal.experiment import evaluate
@@ -24,6 +24,7 @@ from ictal.reporting.wording import NAMES, interval_text
 from ictal.runs.run import Run
 
 COMPARISON_FORMAT = 1
+_SHOWN = ("roc_auc", "balanced_accuracy", "accuracy")
 _MANIFEST = "comparison.json"
 
 
@@ -44,7 +45,7 @@ def _row(metrics: Mapping[str, Any], first: Mapping[str, Any], key: str) -> dict
     low, high = metrics["interval"].get(key) or (None, None)
     return {
         "split": metrics["split"] + " (optimistic)" * metrics["optimistic"],
-        **{name: figures.get(name) for name in ("roc_auc", "balanced_accuracy", "accuracy", "event_f1")},
+        **{name: figures.get(name) for name in (*_SHOWN, "event_f1")},
         "compared": key,
         "over": "patients" if by_patient else "windows",
         "low": low,
@@ -70,6 +71,13 @@ def _headline(table: pd.DataFrame, names: list[str], key: str) -> str:
     return text
 
 
+def _page_row(name: str, row: dict[str, Any], is_first: bool) -> list[Any]:
+    interval = interval_text([row["difference_low"], row["difference_high"]])
+    difference = "" if is_first or math.isnan(row["difference_low"]) else f"{row['difference']:+.3f} ({interval})"
+    parameters = row["parameters"] and f"{row['parameters']:,}"
+    return [name, row["split"], *(row[key] for key in _SHOWN), difference, parameters, row["training_s"]]
+
+
 def _write_table(out: Path, cells: list[dict[str, Any]], runs: list[Run]) -> pd.DataFrame:
     metrics = [run.metrics for run in runs]
     key = "roc_auc" if all(len(m["classes"]) == 2 and m["mean"].get("roc_auc") for m in metrics) else "accuracy"
@@ -77,34 +85,16 @@ def _write_table(out: Path, cells: list[dict[str, Any]], runs: list[Run]) -> pd.
     rows = [{**c, **_row(m, metrics[0], key), "run": r.path.name} for c, m, r in zip(cells, metrics, runs, strict=True)]
     table = pd.DataFrame(rows)
     write_csv(out / "comparison.csv", table)
-    header = [
-        "run",
-        "split",
-        *(NAMES[n] for n in ("roc_auc", "balanced_accuracy", "accuracy")),
-        f"difference in {NAMES[key]}",
-    ]
-    shown = [
-        [name, *(row[n] for n in ("split", "roc_auc", "balanced_accuracy", "accuracy"))]
-        + [
-            f"{row['difference']:+.3f} ({interval_text([row['difference_low'], row['difference_high']])})"
-            if at and row["over"] == "patients"
-            else ""
-        ]
-        + [format_value(row["parameters"] and f"{row['parameters']:,}"), row["training_s"]]
-        for at, (name, row) in enumerate(zip(names, rows, strict=True))
-    ]
-    cautions = [limit for m in metrics for limit in m["limits"]]
+    header = ["run", "split", *map(NAMES.get, _SHOWN), f"difference in {NAMES[key]}", "parameters", "training (s)"]
+    cautions = dict.fromkeys(limit for m in metrics for limit in m["limits"])
     write_page(
         out / "report.html",
         "comparison.html",
         title=f"Comparison: {out.resolve().name}",
         headline=_headline(table, names, key),
-        cautions=[
-            *dict.fromkeys(cautions),
-            "The best row was picked on test figures, so its own figure is a little high.",
-        ],
+        cautions=[*cautions, "The best row was picked on test figures, so its own figure is a little high."],
         plot=curves.intervals(names, table[key].tolist(), table[["low", "high"]].to_numpy().tolist(), NAMES[key]),
-        runs=([*header, "parameters", "training (s)"], shown),
+        runs=(header, [_page_row(name, row, row is rows[0]) for name, row in zip(names, rows, strict=True)]),
     )
     return table
 

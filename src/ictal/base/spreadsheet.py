@@ -29,5 +29,9 @@ def write_csv(path: Path, table: pd.DataFrame | Iterable[pd.DataFrame]) -> None:
 
 def read_csv(path: Path, text: tuple[str, ...]) -> pd.DataFrame:
     """Read what `write_csv` wrote. The `text` columns stay strings, even "007" or "NA"."""
-    converters = {name: lambda cell: cell.removeprefix("'") for name in text}
-    return pd.read_csv(path, converters=converters, float_precision="round_trip")
+    numbers = [name for name in pd.read_csv(path, nrows=0) if name not in text]
+    empty = {name: [""] for name in numbers}
+    table = pd.read_csv(path, dtype=dict.fromkeys(text, str), keep_default_na=False, na_values=empty)
+    for name in text:
+        table[name] = table[name].map({cell: cell.removeprefix("'") for cell in table[name].unique()})
+    return table

@@ -92,24 +92,27 @@ class TransformConfig(Section):
     freq_scale: Literal["linear", "log"] = "linear"
     taper: Literal["hann", "hamming", "gaussian"] = "hann"
     taper_s: Positive | None = None
+    with_stft: bool = False
     pole: Annotated[float, Field(gt=-1, lt=1)] = 0.3
 
 
 class ImageConfig(Section):
     pooling: Literal["planes", "per_channel"] = "planes"
     floor: Positive = 0.1
-    scaling: Literal["absolute", "relative", "both"] = "absolute"
+    scaling: Literal["absolute", "relative"] = "absolute"
 
 
 class AugmentConfig(Section):
     gain: NonNegative = 0
     tilt: NonNegative = 0
+    ripple: NonNegative = 0
     channel_dropout: Annotated[float, Field(ge=0, lt=1)] = 0
 
 
 class ModelConfig(Section):
     name: Literal["modified_resnet50", "resnet50", "alexnet", "vgg16", "squeezenet", "cnn1d"] = "modified_resnet50"
     repeats: Annotated[tuple[Count, Count, Count, Count], BeforeValidator(_listed)] = (2, 3, 5, 2)
+    amplitude_head: NonNegative = 0
     init: str | None = None
 
 

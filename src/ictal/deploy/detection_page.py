@@ -49,19 +49,14 @@ def write_detection_page(path: Path, detector: Detector, found: Sequence[tuple[R
         onsets = {
             at: detection.events[at].start_s for at in sorted(at for _, f, at in ranked[:_MOST_PICTURES] if f == file)
         }
-        line = (
-            scores[:, :2].mean(axis=1),
-            scores[:, 2],
-            detector.threshold,
-            [],
-            detection.events,
-            recording.duration_s,
-        )
+        middles, spans = scores[:, :2].mean(axis=1), detection.events
         recordings.append(
             {
                 "name": recording.name,
                 "problems": recording.problems,
-                "timeline": pictures.timeline(*line),
+                "timeline": pictures.timeline(
+                    middles, scores[:, 2], detector.threshold, [], spans, recording.duration_s
+                ),
                 "events": [[at + 1, *event[:2], peaks[file][at]] for at, event in enumerate(detection.events)],
                 "pictures": _event_pictures(detector, recording, onsets) if onsets else [],
             }

@@ -70,7 +70,7 @@ def _metadata(card: ModelCard, freqs: np.ndarray) -> dict[str, str]:
 
 def _test_inputs(model: ImageClassifier, card: ModelCard) -> list[Tensor]:
     """Simulated windows in several shapes, through a seizure, one with a flat channel."""
-    rng, n_times = np.random.default_rng(0), model.log_power.transform.n_times
+    rng, n_times = np.random.default_rng(0), model.log_power.n_times
     seconds = 6 * n_times // 256 + 2
     eeg = simulate_eeg(Patient.draw(rng), seconds, [Event(seconds / 2, seconds)], rng)
     windows = torch.tensor(np.diff(eeg, axis=0)[:, : 6 * n_times], dtype=torch.float32)
@@ -78,7 +78,7 @@ def _test_inputs(model: ImageClassifier, card: ModelCard) -> list[Tensor]:
     windows[0, 1] = 0
     inputs = [windows[:2, :3].clone(), windows, windows[5:, :1].clone()]
     if card.input == "images":
-        return [model.planes(power, model.usable(power)) for power in map(model.log_power, inputs)]
+        return [model.planes(model.pool(power, model.usable(power))) for power in map(model.log_power, inputs)]
     return inputs
 
 
@@ -142,7 +142,7 @@ def export(
     exported, inputs = Exported(model, card.decision, images).eval(), _test_inputs(model, card)
     log.info("Converting to ONNX")
     proto = _convert(exported, inputs[0], card.input)
-    onnx.helper.set_model_props(proto, _metadata(card, model.log_power.transform.freqs))
+    onnx.helper.set_model_props(proto, _metadata(card, model.log_power.freqs))
     content = proto.SerializeToString()
     session = open_session(content)
     with torch.no_grad():

@@ -67,5 +67,5 @@ class OnnxModel:
         return open_session(proto.SerializeToString())
 
     def log_power(self, windows: np.ndarray) -> np.ndarray:
-        """The images that the graph computes, `[n, channels, freqs, frames]`."""
-        return self._image_session.run([IMAGE_OUTPUT], {"eeg": windows})[0]
+        """The first view that the graph computes, `[n, channels, freqs, frames]`."""
+        return self._image_session.run([IMAGE_OUTPUT], {"eeg": windows})[0][:, :, 0]

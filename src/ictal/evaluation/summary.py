@@ -75,7 +75,7 @@ def raised_alarms(
     predictions: pd.DataFrame, recordings: Recordings, decisions: Decisions, config: Config
 ) -> Iterator[tuple[str, int, list[Event], Counts]]:
     """Patient, timeline, alarms and counts for each tested timeline."""
-    seizures = defaultdict(list)
+    seizures: dict[int, list[Event]] = defaultdict(list)
     for about in recordings.values():
         offset = about["offset_s"]
         seizures[about["timeline"]] += [Event(a + offset, b + offset) for a, b in about["seizures"] or []]

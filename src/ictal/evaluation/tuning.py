@@ -3,6 +3,7 @@
 import numpy as np
 from scipy.optimize import minimize
 from scipy.special import expit
+from sklearn.metrics import roc_auc_score
 
 from ictal.config.schema import Config
 from ictal.evaluation.decisions import Alarms, Decision, form_events, logit, smooth
@@ -94,9 +95,13 @@ def choose_decision(
     thresholds = _EVENT_THRESHOLDS if by_events else _THRESHOLDS.round(2).tolist()
     if settings.threshold is None:
         decision.chosen_by = "validation event F1" if by_events else "validation balanced accuracy"
-    calibrated, options = decision.calibrated(probabilities)[:, 1], []
-    for width in widths:
-        scores = smoothed(windows, rows, calibrated, decision.model_copy(update={"smoothing": width}))
+    calibrated = decision.calibrated(probabilities)[:, 1]
+    by_width = {w: smoothed(windows, rows, calibrated, decision.model_copy(update={"smoothing": w})) for w in widths}
+    if not by_events:  # the width that ranks best; its threshold follows
+        best = max(widths, key=lambda width: roc_auc_score(labels, by_width[width][known], sample_weight=weights))
+        by_width = {best: by_width[best]}
+    options = []
+    for width, scores in by_width.items():
         for threshold in thresholds if settings.threshold is None else [settings.threshold]:
             option = decision.model_copy(update={"smoothing": width, "threshold": threshold})
             if by_events:

@@ -64,7 +64,7 @@ class Extractor:
         for name in sorted(set(self.config.components) - set(parts)):
             raise IctalError(f"features.components: there is no '{name}'. {suggest(name, parts)}")
         if self.config.mean_channel or self.config.decomposition in ("multi_dmd", "texture"):
-            usable = usable.any(axis=1, keepdims=True)
+            usable = usable.max(axis=1, keepdims=True)
         return {name: parts[name] for name in self.config.components or parts}, usable
 
     def _measure(self, parts: Parts) -> dict[str, np.ndarray]:

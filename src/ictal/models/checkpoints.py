@@ -70,9 +70,9 @@ def find_weights(source: str) -> Path:
 
 
 def initialise_from(model: nn.Module, weights: Weights, source: str) -> None:
-    """Copy the weights in. Only the head may differ, as it does with another number of classes."""
+    """Copy the weights in. With another number of classes, the last layers start afresh."""
     own = {name: tensor for name, tensor in model.state_dict().items() if tensor.is_floating_point()}
     fitting = {name: weights[name] for name in own if name in weights and weights[name].shape == own[name].shape}
-    if set(own) - set(fitting) - set(list(own)[-2:]):
+    if any(name not in weights or own[name].shape[1:] != weights[name].shape[1:] for name in own):
         raise IctalError(f"model.init: {source} is another network. Use the config that it was trained with.")
     model.load_state_dict(fitting, strict=False)

@@ -13,8 +13,22 @@ from ictal.recordings.mne_source import MneSource
 from ictal.recordings.recording import Recording, Source
 
 _EDF_SUFFIXES = (".edf", ".bdf", ".rec")
-_MNE_SUFFIXES = (".vhdr", ".ahdr", ".set", ".fif", ".fif.gz", ".gdf", ".cnt", ".mff", ".nedf", ".nxe", ".lay")
-_MNE_SUFFIXES += (".cdt", ".ns3", ".eeg")
+_MNE_SUFFIXES = (
+    ".vhdr",
+    ".ahdr",
+    ".set",
+    ".fif",
+    ".fif.gz",
+    ".gdf",
+    ".cnt",
+    ".mff",
+    ".nedf",
+    ".nxe",
+    ".lay",
+    ".cdt",
+    ".ns3",
+    ".eeg",
+)
 _MAX_TEXT_SIGNAL_BYTES = 512 * 2**20
 
 

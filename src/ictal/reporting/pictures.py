@@ -19,7 +19,8 @@ def _draw_scores(axes: Axes, times: np.ndarray, scores: np.ndarray) -> None:
     """A long recording shows the peak of each stretch, so that no detection vanishes. Gaps stay empty."""
     firsts = np.arange(0, len(times), len(times) // _MOST_POINTS + 1)
     times, scores = times[firsts], np.maximum.reduceat(scores, firsts)
-    gaps = np.flatnonzero(np.diff(times) > 1.5 * np.median(np.diff(times))) + 1 if len(times) > 1 else []
+    steps = np.diff(times)
+    gaps = np.flatnonzero(steps > 1.5 * steps.min(initial=np.inf)) + 1
     style = ".-" if len(times) < 100 else "-"
     axes.plot(np.insert(times, gaps, np.nan), np.insert(scores, gaps, np.nan), style, color=BLUE, linewidth=0.9)
 

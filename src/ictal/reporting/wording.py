@@ -40,8 +40,10 @@ _PER_PATIENT = (
     "specificity",
     "event_f1",
     "false_alarms_per_day",
+    "alarm_sensitivity",
+    "chance_sensitivity",
+    "false_alarms_per_hour",
 )
-_PER_PATIENT += ("alarm_sensitivity", "chance_sensitivity", "false_alarms_per_hour")
 Metrics = Mapping[str, Any]
 Table = tuple[list[str], list[list[Any]]]
 

@@ -2,10 +2,11 @@
 
 import torch
 from torch import Tensor
+from torch.nn import functional
 
 from ictal.config.schema import AugmentConfig
 
-_CHANNEL_GAIN_SHARE = 0.25
+_RIPPLE_KNOTS = 6
 
 
 def drop_channels(usable: Tensor, share: float) -> Tensor:
@@ -21,15 +22,15 @@ def pick_channel(log_power: Tensor, usable: Tensor) -> tuple[Tensor, Tensor]:
     return log_power[windows, picked][:, None], usable[windows, picked][:, None]
 
 
-def recolour(log_power: Tensor, config: AugmentConfig) -> Tensor:
-    """Another gain and spectral tilt, as another patient or amplifier would give."""
-    if not (config.gain or config.tilt):
-        return log_power
-    n_windows, n_chans, n_freqs, _ = log_power.shape
+def recolour(pooled: Tensor, config: AugmentConfig) -> Tensor:
+    """Another gain, spectral tilt and smooth ripple, as another patient or amplifier would give.
 
-    def normal(*shape: int) -> Tensor:
-        return torch.randn(n_windows, *shape, 1, device=log_power.device)
-
-    ramp = torch.linspace(-1, 1, n_freqs, device=log_power.device)[:, None]
-    gain = config.gain * (normal(1, 1) + _CHANNEL_GAIN_SHARE * normal(n_chans, 1))
-    return log_power.add_(gain + config.tilt * normal(1, 1) * ramp)
+    Each is the same for all channels, so it moves the mean and the maximum and leaves the deviation.
+    """
+    knots = torch.randn(len(pooled), 1, 2 + _RIPPLE_KNOTS, device=pooled.device)
+    ramp = torch.linspace(-1, 1, _RIPPLE_KNOTS, device=pooled.device)
+    curve = config.gain * knots[..., :1] + config.tilt * knots[..., 1:2] * ramp + config.ripple * knots[..., 2:]
+    pooled[:, :2] += functional.interpolate(curve, pooled.shape[3], mode="linear", align_corners=True)[
+        :, None, ..., None
+    ]
+    return pooled

@@ -90,8 +90,9 @@ class FoldData(LightningDataModule):
         on_gpu = self.trainer is not None and self.trainer.strategy.root_device.type == "cuda"
         workers = self.config.workers if self.config.workers is not None else 4 * on_gpu
         # Its own generator keeps the loader from drawing on the random numbers that augmentation uses.
-        options = {"num_workers": workers, "pin_memory": on_gpu, "generator": torch.Generator()}
-        return DataLoader(batches, batch_size=None, sampler=sampler, **options)
+        return DataLoader(
+            batches, None, sampler=sampler, num_workers=workers, pin_memory=on_gpu, generator=torch.Generator()
+        )
 
     def train_dataloader(self) -> DataLoader:
         return self._loader(self.train, self.sampler())

@@ -30,10 +30,11 @@ def collect_examples(
     for at, number, position in zip(picks, table["recording"], table["position"], strict=True):
         eeg = next(windows.cutters[number].batches(np.array([position])))
         log_power = model.log_power(torch.from_numpy(eeg).to(model.get_buffer("background").device))
-        planes = model.planes(log_power, model.usable(log_power)).requires_grad_()
+        pooled = model.pool(log_power, model.usable(log_power))
+        planes = model.planes(pooled).requires_grad_()
         logits = model.network(planes)[0]
         (gradient,) = torch.autograd.grad(logits.mean() - logits[labels[at]], planes)
-        images.append(planes[0, 1].detach().cpu().numpy())
+        images.append(pooled[0, 1, 0].cpu().numpy())
         saliencies.append(gradient[0].abs().sum(dim=0).cpu().numpy())
     return {
         "image": np.array(images, np.float16),
@@ -43,5 +44,5 @@ def collect_examples(
         "probability": probabilities[picks, labels[picks]],
         "recording": np.array([windows.cutters[number].recording.name for number in table["recording"]], str),
         "start_s": table["start_s"].to_numpy(),
-        "freqs": model.log_power.transform.freqs,
+        "freqs": model.log_power.freqs,
     }

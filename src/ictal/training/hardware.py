@@ -15,7 +15,8 @@ from ictal.base.errors import IctalError, suggest
 from ictal.base.processes import launched_processes
 from ictal.config.schema import Config
 
-Item, Result = TypeVar("Item"), TypeVar("Result")
+Item = TypeVar("Item")
+Result = TypeVar("Result")
 
 
 def local_device(config: Config) -> torch.device:

@@ -40,7 +40,7 @@ def prepare_images(config: Config, windows: Windows, cache: Cache) -> WindowStor
         if not windows.external[number]:
             cutter = windows.cutters[number]
             n_chans = len(cutter.montage.names)
-            shape = (len(positions), n_chans, config.transform.n_freqs, config.transform.n_frames)
+            shape = (len(positions), n_chans, *log_power.shape)
             piece = cache.piece("images", cutter, [settings, windows_key(windows, number, positions)], shape, "f2")
             images[number] = piece, partial(_images, log_power, cutter, positions, device)
             piece = cache.piece("signals", cutter, None, (sum(cutter.segment_lengths), n_chans), "f4")

@@ -14,6 +14,7 @@ from torch.nn import functional
 from ictal.config.schema import Config
 from ictal.evaluation.windows import window_metrics
 from ictal.models.classifier import ImageClassifier
+from ictal.models.networks import WithAmplitudeHead
 from ictal.training.augmentation import drop_channels, pick_channel, recolour
 
 _WARM_UP_SHARE = 0.15
@@ -28,7 +29,7 @@ def one_cycle(step: int, total: int) -> float:
 
 
 class Training(LightningModule):
-    """A batch is images `[batch, channels, freqs, frames]`, signals, or features, with its labels."""
+    """A batch is images `[batch, channels, views, freqs, frames]`, signals, or features, with its labels."""
 
     def __init__(self, model: nn.Module, config: Config, seed: int, resume_file: Path | None = None) -> None:
         super().__init__()
@@ -48,7 +49,7 @@ class Training(LightningModule):
             usable = drop_channels(model.usable(log_power), self.config.augment.channel_dropout)
             if model.per_channel:
                 log_power, usable = pick_channel(log_power, usable)
-            planes = model.planes(recolour(log_power, self.config.augment), usable)
+            planes = model.planes(recolour(model.pool(log_power, usable), self.config.augment))
         return planes.contiguous(memory_format=torch.channels_last)
 
     def training_step(self, batch: tuple[Tensor, Tensor], batch_index: int) -> Tensor:
@@ -57,12 +58,13 @@ class Training(LightningModule):
             planes = self._training_input(self.model, inputs)
             if self.global_step == 0:
                 self._log_images(planes, labels)
-            logits = self.model.network(planes)
+            network = self.model.network
+            parts = network.each(planes) if isinstance(network, WithAmplitudeHead) else (network(planes),)
         else:
-            logits = self.model(inputs)
-        loss = functional.cross_entropy(logits.float(), labels)
-        self._losses.append(loss.detach())
-        return loss
+            parts = (self.model(inputs),)
+        losses = torch.stack([functional.cross_entropy(logits.float(), labels) for logits in parts])
+        self._losses.append(losses[0].detach())
+        return losses.sum()
 
     def validation_step(self, batch: tuple[Tensor, Tensor], batch_index: int) -> None:
         inputs, labels = batch

@@ -1,5 +1,6 @@
 """The learner for networks, on images or on features."""
 
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
@@ -39,6 +40,7 @@ class FittedNetwork(Fitted):
 
     def _predict_recording(self, number: int, rows: np.ndarray) -> np.ndarray:
         """Streamed from the file by the cutter that `ictal detect` uses, in the precision that ONNX has."""
+        batches: Iterator[np.ndarray]
         if self.features:
             batches = (self.features[part] for part in np.array_split(rows, len(rows) // 256 + 1))
         else:
@@ -101,7 +103,7 @@ class NetworkLearner(Learner):
             model = FeatureCnn(len(features.channels), len(features.columns), n_classes)
         else:
             model = ImageClassifier(self.config, n_classes)
-            model.network.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
+            model.network.to(memory_format=torch.channels_last)
         if self.initial:
             initialise_from(model, self.initial, self.config.model.init or "")
         return model

@@ -26,8 +26,9 @@ _NOISE = (
     ".*smaller than the logging interval",
     ".*LeafSpec",
     ".*`srun` command is avail",
+    ".*Total length of `list` across ranks is zero",
+    ".*Grad strides do not match",
 )
-_NOISE += (".*Total length of `list` across ranks is zero", ".*Grad strides do not match")
 
 
 class _AtomicCheckpoints(TorchCheckpointIO):
@@ -67,7 +68,7 @@ def _without_chatter() -> Iterator[None]:
 
 
 def make_trainer(config: Config, folder: Path, callbacks: tuple[Callback, ...] = ()) -> Trainer:
-    options = {"logger": TensorBoardLogger(folder, "tensorboard", "", default_hp_metric=False)}
+    options: dict[str, Any] = {"logger": TensorBoardLogger(folder, "tensorboard", "", default_hp_metric=False)}
     options |= {"default_root_dir": folder} | trainer_options(config)
 
     def listed(key: str) -> list[Any]:

@@ -111,9 +111,13 @@ class STFT(Transform):
             return super().power(flat)
         from ictal.transforms.kernels import fused_power
 
-        constants = (tensor.cpu().numpy() for tensor in (self.ahead, self.behind, self.even, self.odd, self.rows))
+        ahead, behind, even, odd, rows = (
+            t.cpu().numpy() for t in (self.ahead, self.behind, self.even, self.odd, self.rows)
+        )
         signals, threads = flat.detach().numpy(), torch.get_num_threads()
-        return torch.from_numpy(fused_power(signals, *constants, self.rows_are_bins, self._floor, threads))
+        return torch.from_numpy(
+            fused_power(signals, ahead, behind, even, odd, rows, self.rows_are_bins, self._floor, threads)
+        )
 
     @property
     def _floor(self) -> float:

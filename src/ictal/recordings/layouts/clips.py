@@ -21,7 +21,7 @@ class _Clips(Layout):
         return [path for path in self.files if self.pattern.fullmatch(path.name)]
 
     def clip(self, path: Path, samples: np.ndarray, sfreq: float, label: str, is_seizure: bool) -> Recording:
-        source = ArraySource(samples, sfreq, ["EEG 1"])
+        source = ArraySource(samples, sfreq, ["EEG single"])
         source.files = [path]
         seizures = [Event(0.0, len(samples) / sfreq)] if is_seizure else []
         return Recording(source, self.name_of(path), seizures=seizures, attributes={"class": label}, has_montage=False)

@@ -81,6 +81,6 @@ class Sleep(Layout):
             raise IctalError(f"{path}: its rate follows from its hypnogram, which is missing. Put it beside it.")
         label, samples = read_column(path)
         sfreq = round(len(samples) / (len(_read_codes(hypnogram)) * _DREAMS_EPOCH_S))
-        source = ArraySource(samples, sfreq, [label or "EEG 1"])
+        source = ArraySource(samples, sfreq, [label or "EEG single"])
         source.files = [path]
         return Recording(source, self.name_of(path), has_montage=False)

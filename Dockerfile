@@ -1,0 +1,16 @@
+# A detector for SzCORE: reads /data/$INPUT and writes /output/$OUTPUT, offline, as a user with no home folder.
+# To submit your own model, put it at checkpoints/starter.onnx before building.
+FROM python:3.11-slim
+
+COPY pyproject.toml README.md LICENSE /ictal/
+COPY src /ictal/src
+COPY configs /ictal/configs
+COPY checkpoints /ictal/checkpoints
+# Detection needs no torch, so only what it imports is installed.
+RUN pip install --no-cache-dir numpy scipy onnxruntime pydantic pyyaml tqdm \
+    && pip install --no-cache-dir --no-deps /ictal \
+    && useradd --no-create-home --uid 10001 detector
+
+USER detector
+VOLUME ["/data", "/output"]
+CMD ["sh", "-c", "ictal detect \"/data/$INPUT\" --out \"/output/$OUTPUT\" --overwrite"]

@@ -1,0 +1,61 @@
+import os
+
+os.environ.setdefault("OMP_NUM_THREADS", "1")  # the tests run in parallel, a process per core
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+import pytest
+from filelock import FileLock
+from helpers import TINY
+from hypothesis import settings
+
+import ictal
+from ictal.cli import main
+
+settings.register_profile("seeded", derandomize=True, max_examples=60, deadline=None, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def once(tmp_path_factory):
+    """Makes a path once for all test processes, which also share one cache."""
+    base = tmp_path_factory.getbasetemp()
+    root = base.parent if "PYTEST_XDIST_WORKER" in os.environ else base
+    os.environ["ICTAL_CACHE"] = str(root / "cache")
+
+    def make(name, build):
+        with FileLock(root / f"{name}.lock"):
+            if not (root / name).exists():
+                build(root / name)
+        return root / name
+
+    return make
+
+
+@pytest.fixture(scope="session")
+def cohort(once):
+    return once("cohort", lambda path: ictal.simulate(path, patients=4, recordings=2, duration_s=100, seizures=1))
+
+
+@pytest.fixture(scope="session")
+def run(once, cohort):
+    """A network, trained just enough for its scores to vary."""
+    settings = TINY | {"train.steps_per_epoch": 20, "train.batch_size": 16, "decision.smoothing": [3]}
+    return ictal.Run(once("run", lambda path: ictal.evaluate("detection", cohort, path, folds=2, overrides=settings)))
+
+
+@pytest.fixture(scope="session")
+def model(once, run):
+    return once("model.onnx", lambda path: ictal.export(run, path, fold=0))
+
+
+@pytest.fixture
+def refused(capsys):
+    """Runs a command that must end with status 2 and one message, and returns the message."""
+
+    def call(*words):
+        assert main([str(word) for word in words]) == 2
+        lines = capsys.readouterr().err.strip().split("\n")
+        assert lines[-1].startswith("Error: ") and sum(line.startswith("Error") for line in lines) == 1
+        return lines[-1]
+
+    return call

@@ -1,0 +1,139 @@
+import json
+import os
+import re
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import mne
+import numpy as np
+import onnx
+import pandas as pd
+import pytest
+from helpers import ELECTRODES, ROOT, TINY, noise, write_edf, write_gapped_edf
+from scipy.signal import resample_poly
+
+import ictal
+from ictal.recordings import conditioning
+from ictal.recordings.szcore import read_events
+
+
+@pytest.fixture(scope="module")
+def edf(cohort):
+    return next(cohort.rglob("*.edf"))
+
+
+def test_detect_gives_the_scores_of_evaluate(run, model, cohort, tmp_path):
+    ictal.detect(cohort, tmp_path / "out", model=model, scores=tmp_path / "scores.csv")
+    scores = pd.read_csv(tmp_path / "scores.csv")
+    assert list(scores) == ["recording", "start_s", "end_s", "score"]
+    both = run.predictions.query("fold == 0").merge(scores, on=["recording", "start_s", "end_s"])
+    assert len(both) == 80 and both["score_x"].std() > 0.01
+    np.testing.assert_allclose(both["score_x"], both["score_y"], atol=1e-3)
+    assert ictal.score(cohort, tmp_path / "out")["missing"] == []
+
+
+@pytest.mark.parametrize("sfreq", [256, 200])
+def test_live_equals_offline_whatever_the_chunks_and_blocks(model, edf, sfreq, monkeypatch):
+    data = resample_poly(ictal.read(edf)[0].read(range(19)), sfreq, 256, axis=1)
+    recording = ictal.Recording.from_array(data, sfreq, ELECTRODES)
+    detector = ictal.Detector(
+        model, threshold=np.median([s.score for s in ictal.Detector(model).run(recording).scores]) + 1e-4
+    )
+    offline = detector.run(recording)
+    monkeypatch.setattr(conditioning, "_BLOCK_SAMPLES", 777)
+    assert detector.run(recording) == offline and offline.events
+    stream = detector.stream(sfreq, ELECTRODES)
+    cuts = np.sort([0, 1, 1, *np.random.default_rng(0).integers(0, data.shape[1], 60)])
+    updates = [*(stream.feed(chunk) for chunk in np.split(data, cuts, axis=1)), stream.close()]
+    np.testing.assert_allclose([s for update in updates for s in update.scores], offline.scores, atol=1e-5)
+    assert [event for update in updates for event in update.events] == offline.events
+
+
+def test_a_live_score_comes_after_the_documented_delay(model):
+    stream, data = ictal.Detector(model).stream(256, ELECTRODES), noise(19, 10)
+    assert stream.feed(data[:, :-1]).scores == []
+    assert [score[:2] for score in stream.feed(data[:, -1:]).scores] == [(0, 5)]  # smoothing 3: one window later
+
+
+def test_short_flat_and_gapped_files(model, tmp_path, caplog):
+    write_edf(tmp_path / "in/short.edf", seconds=2)
+    write_edf(tmp_path / "in/flat.edf", np.zeros((19, 2560)))
+    write_gapped_edf(tmp_path / "in/gapped.edf")
+    found = ictal.detect(tmp_path / "in", tmp_path / "out", model=model, threshold=1e-9, report=tmp_path / "r.html")
+    assert read_events(tmp_path / "out/short_events.tsv") == ([(0, 2, "bckg")], 2)
+    assert [score.score for score in found["flat.edf"].scores] == pytest.approx([0, 0], abs=1e-3)
+    assert read_events(tmp_path / "out/gapped_events.tsv") == ([(0, 20, "sz"), (50, 70, "sz")], 70)
+    assert "nothing is scored" in caplog.text and "flat throughout" in caplog.text
+    assert "Event 2, from 50 s" in (tmp_path / "r.html").read_text()
+
+
+def test_one_bad_file_does_not_stop_the_rest(model, tmp_path, refused, caplog):
+    write_edf(tmp_path / "in/a.edf", names=["EMG1", "ECG"])
+    write_edf(tmp_path / "in/deep/b.edf")
+    assert "a.edf" in refused("detect", tmp_path / "in", "--model", model, "--out", tmp_path / "out")
+    assert "EMG1, ECG; needed: at least 4 of FP1-F7" in caplog.text
+    assert [path.name for path in (tmp_path / "out").rglob("*.tsv")] == ["b_events.tsv"]
+
+
+def test_annotations_open_in_mne(model, edf, tmp_path):
+    ictal.detect(edf, tmp_path / "e.tsv", model=model, threshold=0, annotations=True)
+    marks = mne.read_annotations(tmp_path / "e.edf")
+    assert (list(marks.description), list(marks.onset), list(marks.duration)) == (["seizure"], [0], [100])
+
+
+def test_nothing_is_overwritten_unasked(model, cohort, edf, refused):
+    assert "already exists" in refused("detect", cohort, "--model", model, "--out", cohort)
+    assert "share a path" in refused("detect", edf, "--model", model, "--annotations", edf, "--overwrite")
+
+
+def test_a_foreign_model_is_refused(model, edf, tmp_path, refused):
+    proto = onnx.load(model)
+    del proto.metadata_props[:]
+    onnx.save(proto, tmp_path / "other.onnx")
+    assert "not an ictal model" in refused("detect", edf, "--model", tmp_path / "other.onnx")
+    assert "not a readable ONNX" in refused("detect", edf, "--model", edf)
+
+
+def test_a_prediction_model_gives_alarms(tmp_path):
+    data = ictal.simulate(tmp_path / "data", patients=1, recordings=1, duration_s=300, seizures=1, sfreq=128)
+    spans = {"task.preictal_s": 60, "task.horizon_s": 10, "task.interictal_gap_s": 70, "alarms.windows": 4}
+    run = ictal.train("prediction", data, tmp_path / "run", overrides=TINY | spans | {"model": "squeezenet"})
+    ictal.detect(
+        next(data.rglob("*.edf")), tmp_path / "a.tsv", model=ictal.export(run, tmp_path / "m.onnx"), threshold=0
+    )
+    assert read_events(tmp_path / "a.tsv").events[:2] == [(15, 85, "alarm"), (85, 155, "alarm")]
+
+
+def test_light_commands_never_import_torch(model, cohort, edf, tmp_path):
+    commands = [
+        ["inspect", str(cohort)],
+        ["detect", str(edf), "--model", str(model), "--threshold", "0", "--report", str(tmp_path / "r.html")],
+        ["score", str(cohort), str(cohort)],
+    ]
+    code = f"""
+import contextlib, sys
+from ictal.cli import main
+with contextlib.suppress(SystemExit):
+    main(["--help"])
+assert "numpy" not in sys.modules
+assert [main(words) for words in {commands}] == [0, 0, 0]
+assert not {{"torch", "lightning"}} & set(sys.modules)
+"""
+    result = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
+    assert result.returncode == 0, result.stderr
+
+
+def test_the_dockerfiles_command_meets_the_szcore_contract(tmp_path):
+    """With /data and /output moved to a scratch folder, no home folder, and the starter model."""
+    words = json.loads(re.search(r"^CMD (.*)", (ROOT / "Dockerfile").read_text(), re.MULTILINE)[1])
+    words[-1] = words[-1].replace("/data/", f"{tmp_path}/data/").replace("/output/", f"{tmp_path}/output/")
+    write_edf(tmp_path / "data/my file.edf", names=[f"{name}-Avg" for name in ELECTRODES], seconds=2)
+    path = f"{Path(sys.executable).parent}{os.pathsep}{Path(shutil.which('sh')).parent}"
+    environment = {"PATH": path, "HOME": "/nonexistent", "INPUT": "my file.edf", "OUTPUT": "sub/out.tsv"}
+    result = subprocess.run(words, env=environment, capture_output=True, text=True)
+    assert result.returncode == 0 and result.stderr.count("not for clinical use") == 1
+    header, row = (tmp_path / "output/sub/out.tsv").read_text().splitlines()
+    assert header == "onset\tduration\teventType\tconfidence\tchannels\tdateTime\trecordingDuration"
+    assert row == "0.00\t2.00\tbckg\tn/a\tn/a\t2001-02-03 10:00:00\t2.00"

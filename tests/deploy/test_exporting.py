@@ -1,0 +1,80 @@
+import json
+
+import numpy as np
+import onnxruntime
+import pytest
+import torch
+from helpers import ROOT, SHARED, TINY, needs_real_eeg, noise
+
+import ictal
+from ictal.deploy import exporting
+from ictal.evaluation.decisions import Decision
+from ictal.windows.cutting import Cutter
+
+
+def in_torch(run, windows):
+    with torch.no_grad():
+        probabilities = run.load_model(0)(torch.from_numpy(windows)).numpy()
+    return Decision.model_validate(run.metrics["folds"][0]["decision"]).calibrated(probabilities)
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {"model": "resnet50", "transform": "stft"},
+        {"model": "alexnet", "transform": "cwt"},
+        {"model": "vgg16", "transform": "rstft"},
+        {"model": "squeezenet", "image.pooling": "per_channel"},
+    ],
+    ids=lambda settings: settings["model"],
+)
+def test_every_network_and_transform_exports(cohort, tmp_path, settings):
+    quick = {"train.epochs": 1, "train.steps_per_epoch": 1, "train.batch_size": 2, "split.validation": 0}
+    run = ictal.train("detection", cohort / "sub-sim01", tmp_path / "run", overrides=TINY | quick | settings)
+    session = onnxruntime.InferenceSession(ictal.export(run, tmp_path / "m.onnx"))
+    windows = noise(15, 5).reshape(3, 5, -1).astype(np.float32)
+    np.testing.assert_allclose(session.run(None, {"eeg": windows})[0], in_torch(run, windows), atol=1e-3)
+    for large in (*tmp_path.rglob("*.ckpt"), tmp_path / "m.onnx"):
+        large.unlink()
+
+
+@needs_real_eeg
+def test_onnx_matches_torch_on_real_windows(run, model):
+    recording = max(ictal.read(SHARED / "chbmit-clips/sub-chb05"), key=lambda r: r.duration_s)
+    cutter = Cutter(recording, run.config.signal, run.config.windows)
+    windows = np.concatenate(list(cutter.batches(cutter.grid()[0])))
+    (probabilities,) = onnxruntime.InferenceSession(model).run(None, {"eeg": windows})
+    np.testing.assert_allclose(probabilities, in_torch(run, windows), atol=1e-3)
+    assert np.ptp(probabilities[:, 1]) > 0.01
+
+
+def test_the_file_describes_itself_and_not_the_machine(model):
+    session = onnxruntime.InferenceSession(model)
+    facts = {key: json.loads(value) for key, value in session.get_modelmeta().custom_metadata_map.items()}
+    assert (facts["format_version"], facts["sfreq"], facts["n_times"], len(facts["montage"])) == (1, 256, 1280, 18)
+    assert {"filters", "classes", "threshold", "postprocessing", "provenance"} <= set(facts)
+    assert session.get_inputs()[0].shape == ["batch", "channels", 1280]
+    assert str(ROOT).encode() not in model.read_bytes() and b"site-packages" not in model.read_bytes()
+
+
+def test_the_network_alone(run, tmp_path):
+    path = ictal.export(run, tmp_path / "m.onnx", images=True)
+    session = onnxruntime.InferenceSession(path)
+    images = np.zeros((3, *session.get_inputs()[0].shape[1:]), np.float32)
+    assert session.run(None, {"images": images})[0].sum(axis=1) == pytest.approx(1)
+    with pytest.raises(ictal.IctalError, match="takes images"):
+        ictal.Detector(path)
+
+
+def test_a_mismatch_fails_loudly_and_writes_nothing(run, tmp_path, monkeypatch):
+    convert = exporting._convert
+
+    def convert_then_drift(exported, *arguments):
+        proto = convert(exported, *arguments)
+        exported.decision.intercept += 0.5
+        return proto
+
+    monkeypatch.setattr(exporting, "_convert", convert_then_drift)
+    with pytest.raises(ictal.IctalError, match="differ by"):
+        ictal.export(run, tmp_path / "m.onnx")
+    assert not list(tmp_path.iterdir())

@@ -1,0 +1,116 @@
+import os
+import resource
+import signal
+import socket
+import subprocess
+import sys
+import time
+
+import numpy as np
+import pytest
+import torch
+from helpers import TINY, command, flags, run_ictal
+
+import ictal
+from ictal.config.schema import TrainConfig
+from ictal.training.datamodule import EpochSampler
+from ictal.windows.cutting import Cutter
+
+
+def test_balanced_sampling_is_sharded_and_differs_by_epoch():
+    weights, config = np.where(np.arange(1000) < 200, 4.0, 1.0), TrainConfig(batch_size=10, steps_per_epoch=20)
+
+    def drawn(epoch, rank):
+        return np.concatenate(list(EpochSampler(1000, weights, config, 0, lambda: epoch, rank, 2)))
+
+    both = np.concatenate([drawn(0, 0), drawn(0, 1)])
+    assert len(set(both)) == 400 and (both < 200).mean() == pytest.approx(0.5, abs=0.03)
+    assert (drawn(0, 0) == drawn(0, 0)).all() and (drawn(0, 0) != drawn(1, 0)).any()
+
+
+def test_tensorboard_gets_losses_metrics_and_images(run):
+    from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+    tags = EventAccumulator(str(run.path / "folds/0/tensorboard")).Reload().Tags()
+    assert {"train_loss", "validation_loss", "validation_roc_auc"} <= set(tags["scalars"]) and tags["images"]
+
+
+def test_stopped_in_any_way_a_run_goes_on_to_the_same_result(cohort, tmp_path):
+    settings = TINY | {"train.epochs": 8, "split.folds": 2}
+    expected = ictal.evaluate("detection", cohort, tmp_path / "whole", overrides=settings).predictions
+    words = [
+        "evaluate",
+        "--data",
+        cohort,
+        "--out",
+        tmp_path / "run",
+        "--cache.dir",
+        tmp_path / "cache",
+        *flags(settings),
+    ]
+
+    def stop_at(pattern, how):
+        process = subprocess.Popen(command(*words), stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True)
+        while process.poll() is None and not any(tmp_path.glob(pattern)):
+            time.sleep(0.002)
+        process.send_signal(how)
+        return process.communicate()[1], process.returncode
+
+    assert stop_at("cache/v1/images/*.npy", signal.SIGKILL)[1] == -signal.SIGKILL
+    full = run_ictal(*words, preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (2**20, 2**20)))
+    assert full.returncode == 2 and "Free some space" in full.stderr and "Traceback" not in full.stderr
+    assert stop_at("run/folds/0/resume.ckpt", signal.SIGKILL)[1] == -signal.SIGKILL
+    errors, status = stop_at("run/folds/1/resume.ckpt", signal.SIGINT)
+    assert status == 130 and "last finished epoch" in errors and "Traceback" not in errors
+    finished = run_ictal(*words)
+    assert finished.returncode == 0 and "Fold 0" not in finished.stderr
+    assert ictal.Run(tmp_path / "run").predictions.equals(expected)
+
+
+def test_two_processes_share_one_run(cohort, tmp_path):
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
+    launcher = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node=2", "--master-addr=127.0.0.1"]
+    words = ["evaluate", "--data", cohort, "--folds", 2, "--out", tmp_path / "run", "--cache.dir", tmp_path / "cache"]
+    words += flags(TINY | {"trainer.accelerator": "cpu"})
+    environment = os.environ | {"GLOO_SOCKET_IFNAME": "lo"}
+    result = subprocess.run(
+        [*launcher, f"--master-port={port}", *command(*words)[1:]],
+        capture_output=True,
+        text=True,
+        timeout=300,
+        env=environment,
+    )
+    assert result.returncode == 0, result.stderr
+    assert result.stdout.count("Wrote") == 1 and len(list(tmp_path.glob("cache/v1/images/*.npy"))) == 8
+    assert len(list(tmp_path.glob("run/folds/0/tensorboard/events*"))) == 1
+    run = ictal.Run(tmp_path / "run")
+    assert len(run.predictions) == len(run.predictions.drop_duplicates(["recording", "start_s"])) == 8 * 20
+    alone = ictal.evaluate("detection", cohort, tmp_path / "alone", folds=2, fold=0, overrides=TINY)
+    assert not torch.equal(*(list(each.load_model(0).parameters())[-1] for each in (run, alone)))
+    model, own = run.load_model(0), run.predictions[run.predictions["fold"] == 0]
+    decision = run.metrics["folds"][0]["decision"]
+    for name, rows in own.groupby("recording"):  # each process's share landed on the right rows
+        cutter = Cutter(ictal.read(cohort / name)[0], run.config.signal, run.config.windows)
+        logit = model(torch.from_numpy(next(cutter.batches(np.array([0])))))[0].log().diff().item()
+        expected = 1 / (1 + np.exp(-decision["slope"] * logit - decision["intercept"]))
+        assert rows["raw_score"].iloc[0] == pytest.approx(expected, abs=1e-4)
+
+
+def test_trainer_options_and_lightning_callbacks_come_from_the_config(cohort, tmp_path):
+    stop = {"class_path": "lightning.pytorch.callbacks.EarlyStopping"}
+    stop["init_args"] = {"monitor": "validation_loss", "min_delta": 100, "patience": 1}
+    settings = {"trainer.callbacks": [stop], "trainer.gradient_clip_val": 1, "train.epochs": 9, "train.keep": "best"}
+    run = ictal.train("detection", cohort, tmp_path, overrides=TINY | settings | {"cache.store": "signals"})
+    assert (run.path / "folds/0/history.json").read_text().count('"epoch"') == 2
+
+
+def test_fine_tuning_starts_from_the_exported_weights(cohort, run, model, tmp_path):
+    tuned = ictal.train(run.config, cohort, tmp_path / "a", init=model, overrides=TINY | {"train.learning_rate": 1e-9})
+    for ours, theirs in zip(tuned.load_model().parameters(), run.load_model(0).parameters(), strict=True):
+        torch.testing.assert_close(ours, theirs)
+    with pytest.raises(ictal.IctalError, match="cannot test it"):
+        ictal.evaluate(run.config, cohort, tmp_path / "b", overrides={"model.init": str(model)})
+    with pytest.raises(ictal.IctalError, match="another network"):
+        ictal.train("detection", cohort, tmp_path / "c", init=model)
