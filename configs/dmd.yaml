@@ -8,4 +8,4 @@ features:
   measures: [band_powers, total_power, spectral_moments]
   classifier: svm_rbf
 split: {refit: true}
-decision: {smoothing: [1, 3, 5]}
+decision: {smoothing: [1, 3, 5, 7]}

@@ -7,4 +7,4 @@ features:
   measures: [mean, variance, rms, mean_absolute_deviation, skewness, kurtosis, hjorth]
   classifier: svm_rbf
 split: {refit: true}
-decision: {smoothing: [1, 3, 5]}
+decision: {smoothing: [1, 3, 5, 7]}

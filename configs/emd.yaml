@@ -6,4 +6,4 @@ features:
   measures: [energy, mean, skewness, kurtosis, total_power, spectral_entropy, spectral_moments, hurst, higuchi]
   classifier: logistic
 split: {refit: true}
-decision: {smoothing: [1, 3, 5]}
+decision: {smoothing: [1, 3, 5, 7]}

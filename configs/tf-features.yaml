@@ -5,4 +5,4 @@ features:
   classifier: knn
   breakdown: true
 split: {refit: true}
-decision: {smoothing: [1, 3, 5]}
+decision: {smoothing: [1, 3, 5, 7]}

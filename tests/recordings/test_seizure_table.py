@@ -42,6 +42,8 @@ def read(folder, content, **overrides):
         TABLE.replace("2.5,7", "2001-02-13T23:59:57.5,2001-02-14 00:00:02"),
         TABLE.replace("2.5,7", "13/02/2001 23:59:57.5,14/02/2001 00:00:02"),
         TABLE.replace("b.edf,Zoë", "b.edf,ZOË"),
+        TABLE.replace("2.5,7", "13 Feb 2001 23:59:57.5,14-Feb-2001 00:00:02"),
+        TABLE + "Total,,,4.5\n",
     ],
 )
 def test_tables_as_people_save_them(folder, content):
@@ -78,6 +80,13 @@ def test_doubtful_rows_are_refused_by_line(folder, row, message):
 def test_the_clock_setting_settles_an_ambiguous_time(folder):
     table = "file,start,end\na.edf,00:00:01,00:00:03\n"
     assert [read(folder, table, **{"data.clock": c})[0][1] for c in ("wall", "elapsed")] == [[(6, 8)], [(1, 3)]]
+
+
+def test_serial_dates_and_misplaced_seizures(folder):
+    assert read(folder, "file,start,duration\na.edf,36936.0000231,2\nb.edf,900,2\n")[:2] == [
+        (None, [(7, 9)]),
+        (None, None),
+    ]
 
 
 def test_an_oversized_table_is_refused(folder):

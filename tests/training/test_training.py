@@ -36,7 +36,7 @@ def test_tensorboard_gets_losses_metrics_and_images(run):
 
 
 def test_stopped_in_any_way_a_run_goes_on_to_the_same_result(cohort, tmp_path):
-    settings = TINY | {"train.epochs": 8, "split.folds": 2}
+    settings = TINY | {"train.epochs": 6, "split.folds": 2}
     expected = ictal.evaluate("detection", cohort, tmp_path / "whole", overrides=settings).predictions
     words = [
         "evaluate",

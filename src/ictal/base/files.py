@@ -13,9 +13,11 @@ from pathlib import Path
 from typing import Any
 
 from ictal.base.errors import IctalError
+from ictal.base.terminal import log
 
 PathLike = str | os.PathLike[str]
 MAX_TEXT_BYTES = 64 * 2**20
+_STRAY_BYTES = {0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)}
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -91,11 +93,8 @@ def sha256(path: Path) -> str:
 
 
 def decode(raw: bytes) -> str:
-    """UTF-8 where it is valid, else the Windows code page that extends latin-1."""
-    try:
-        return raw.decode("utf-8")
-    except UnicodeDecodeError:
-        return raw.decode("cp1252", errors="replace")
+    """UTF-8 where it is valid; any other byte as in Windows-1252, which extends latin-1."""
+    return raw.decode("utf-8", "surrogateescape").translate(_STRAY_BYTES)
 
 
 def read_text(path: Path, limit: int = MAX_TEXT_BYTES) -> str:
@@ -112,6 +111,8 @@ def read_text(path: Path, limit: int = MAX_TEXT_BYTES) -> str:
     if encoding is None and raw[:200].count(0) > len(raw[:200]) // 3:
         encoding = "utf-16-be" if raw[0] == 0 else "utf-16-le"
     text = raw.decode(encoding, errors="replace") if encoding else decode(raw.removeprefix(codecs.BOM_UTF8))
+    if encoding is None and not raw.isascii() and not raw.endswith(text.encode()):
+        log.warning("%s: is not UTF-8, so it is read as Windows-1252. If names look wrong, save it as UTF-8.", path)
     return text.replace("\ufeff", "").replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a\0")
 
 

@@ -1,6 +1,7 @@
 """The `ictal` command: parses, calls, prints."""
 
 import errno
+import io
 import logging
 import os
 import sys
@@ -28,6 +29,8 @@ def _describe(error: OSError) -> str:
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Exit status 0 on success, 2 on a user's mistake, 130 on Ctrl-C."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # a terminal may lack µ, or a name's letters
     handler, level = _Messages(), log.level
     log.addHandler(handler)
     log.setLevel(logging.INFO if is_main_process() else logging.ERROR)

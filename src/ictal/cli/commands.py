@@ -127,14 +127,22 @@ def train(arguments: Namespace) -> str:
     return _run_summary(ictal.train(*where, overrides=_overrides(arguments), overwrite=arguments.overwrite, **options))
 
 
-def compare(arguments: Namespace) -> str:
+def _grid(texts: list[str]) -> dict[str, list[Any]]:
     vary = {}
-    for text in arguments.vary:
+    for text in texts:
         key, _, values = text.partition("=")
         if not values or key in vary:
             raise IctalError(f"--vary {text}: give each key once, with its values, as in --vary transform=sst,stft.")
         vary[key] = [_value(key, value) for value in re.split(r",(?![^\[{]*[\]}])", values)]
-    options = {"vary": vary, "test_data": _paths(arguments.test_data), "overwrite": arguments.overwrite}
+    return vary
+
+
+def compare(arguments: Namespace) -> str:
+    options = {
+        "vary": _grid(arguments.vary),
+        "test_data": _paths(arguments.test_data),
+        "overwrite": arguments.overwrite,
+    }
     table = ictal.compare(
         arguments.config, _paths(arguments.data), arguments.out, overrides=_overrides(arguments), **options
     )

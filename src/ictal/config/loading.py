@@ -71,14 +71,15 @@ def _merge(into: dict[str, Any], values: Mapping[str, Any]) -> None:
 
 def _read(source: PathLike, folder: Path, seen: tuple[Path, ...] = ()) -> dict[str, Any]:
     path = folder / Path(source).expanduser()
-    if str(source) in shipped_configs() and not path.is_file():
-        path = shipped("configs") / f"{source}.yaml"
+    name = str(source).lower()
+    if name in shipped_configs() and not path.is_file():
+        path = shipped("configs") / f"{name}.yaml"
     if not path.is_file():
         hint = suggest(str(source), shipped_configs())
         raise IctalError(f"{source}: is neither a file nor a shipped config. {hint}")
     if path.resolve() in seen:
         raise IctalError(f"{path}: extends itself. Remove the loop.")
-    own = parse_yaml(read_text(path, 2**24), path) or {}
+    own = parse_yaml(read_text(path, 2**24), path)
     if not isinstance(own, dict):
         raise IctalError(f"{path}: should hold 'key: value' lines. Start from a shipped config.")
     require_format(own.pop("format_version", CONFIG_FORMAT), CONFIG_FORMAT, path)

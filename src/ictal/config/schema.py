@@ -2,7 +2,7 @@
 
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, field_validator, model_validator
 
 CONFIG_FORMAT = 1
 
@@ -25,6 +25,11 @@ SplitName = Literal["auto", "pid", "pip", "pcd", "pcp", "recordings", "time", "q
 
 class Section(BaseModel):
     model_config = ConfigDict(extra="forbid", allow_inf_nan=False, coerce_numbers_to_str=True)
+
+    @field_validator("name", mode="before", check_fields=False)
+    @classmethod
+    def _any_case(cls, name: Any) -> Any:
+        return name.lower() if isinstance(name, str) else name
 
 
 class DataConfig(Section):
@@ -201,6 +206,8 @@ class Config(Section):
     def _parts_fit(self) -> Self:
         if self.uses_network and (self.model.name == "cnn1d") != (self.features is not None):
             raise ValueError("model cnn1d takes features, and features without a classifier need model cnn1d")
+        if self.split.refit and (self.train.keep == "best" or "validation_" in str(self.trainer)):
+            raise ValueError("split.refit trains without validation, so nothing can watch it; set split.refit false")
         if self.windows.length_s * self.signal.sfreq < 8:
             raise ValueError("a window must hold at least 8 samples; raise windows.length_s")
         if (self.windows.step_s or self.windows.length_s) * self.signal.sfreq < self.windows.train_shifts:

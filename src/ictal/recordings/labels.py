@@ -72,6 +72,7 @@ def tidy_seizures(recording: Recording) -> None:
         if start < 0 or end > length + 0.01:
             recording.problems.append(f"{span} reaches outside its file ({length:g} s) and is cut to fit")
         inside.append(Event(max(start, 0.0), min(end, length)))
-    recording.seizures = merge_overlaps(inside)
-    if len(recording.seizures) < len(inside):
+    merged = merge_overlaps(inside)
+    recording.seizures = merged or None  # with all its seizures misplaced, it must not pass as seizure-free
+    if len(merged) < len(inside):
         recording.problems.append("overlapping seizures are merged")

@@ -1,7 +1,8 @@
 """The user's table of seizures: its columns, and its times in seconds or on the clock."""
 
 import re
-from datetime import datetime
+from contextlib import suppress
+from datetime import datetime, timedelta
 from pathlib import Path
 
 from ictal.recordings.recording import Event, Recording
@@ -28,12 +29,15 @@ _COLUMNS = {
 _CLOCK = re.compile(r"(\d{1,3})(?::(\d\d):|\.(\d\d)\.)(\d\d(?:[.,]\d+)?)\s*([ap]m)?", re.IGNORECASE)
 _DATED = re.compile(r"(\d{1,4})[-/.](\d\d?)[-/.](\d{1,4})[ T,]+(.+)")
 _DAY = 86400
+_SERIAL_ZERO = datetime(1899, 12, 30)
 
 
 def read_seizure_table(path: Path) -> Table:
     table = read_table(path, _COLUMNS, ("file", "start"), ("start", "end", "duration"))
     if not {"end", "duration"} & set(table.columns):
         raise table.error(1, "there is no 'end' or 'duration' column. Add one.")
+    if table.rows and table.rows[-1][1]["file"].lower().rstrip(":") in ("total", "sum"):
+        table.rows.pop()
     for line, row in table.rows:
         if not row["file"]:
             raise table.error(line, "the file is empty. Name the recording in every row, or delete the row.")
@@ -46,6 +50,19 @@ def _clock_seconds(text: str) -> float | None:
         return None
     hours = int(match[1]) % 12 + 12 * (match[5].lower() == "pm") if match[5] else int(match[1])
     return hours * 3600 + int(match[2] or match[3]) * 60 + float(match[4].replace(",", "."))
+
+
+def _spelt_out(text: str, recording: Recording) -> str:
+    """A date with a month's name, or a spreadsheet's serial date within the recording, in ISO form."""
+    for layout in ("%d %b %Y", "%d %B %Y", "%b %d %Y", "%B %d %Y"):
+        date, _, time = re.sub(r"[-,\s]+", " ", text).rpartition(" ")
+        with suppress(ValueError):
+            return f"{datetime.strptime(date, layout):%Y-%m-%d} {time}"
+    if recording.start and re.fullmatch(r"\d{5}[.,]\d{4,}", text):
+        moment = _SERIAL_ZERO + timedelta(seconds=round(float(text.replace(",", ".")) * _DAY))
+        if 0 <= (moment - recording.start).total_seconds() <= recording.duration_s:
+            return moment.isoformat()
+    return text
 
 
 def _readings(text: str, start: datetime | None, length: float, clock: str) -> list[float] | None:
@@ -75,8 +92,9 @@ def _readings(text: str, start: datetime | None, length: float, clock: str) -> l
 def row_events(table: Table, rows: Rows, recording: Recording, clock: str) -> list[Event]:
     """The events that `rows` give. A row without times says that its file is seizure-free."""
     events, length = [], recording.duration_s
-    for line, row in rows:
-        if not (row["start"] or row.get("end")):
+    for line, cells in rows:
+        row = cells | {name: _spelt_out(cells.get(name, ""), recording) for name in ("start", "end")}
+        if not (row["start"] or row["end"] or re.search("[1-9]", row.get("duration", ""))):
             continue
         readings = _readings(row["start"], recording.start, length, clock)
         if readings is None:

@@ -41,7 +41,7 @@ class Table:
 
     def seconds(self, line: int, row: dict[str, str], column: str) -> float:
         cell = row[column]
-        text = re.sub(r"[\s'\u2019]|s(ec(onds?)?)?$", "", cell.replace("−", "-"))
+        text = re.sub(r"[\s'\u2019]|s(ec(onds?)?)?$", "", unicodedata.normalize("NFKC", cell).replace("−", "-"))
         mark = self.decimal_mark if _GROUPED.fullmatch(text) else _decimal_mark(text)
         if mark is None and _GROUPED.fullmatch(text):
             raise self.error(

@@ -89,7 +89,11 @@ def headline(metrics: Metrics) -> str:
     if counts:
         verb = "finds" if "event_f1" in pooled else "warns of"
         text += f" It {verb} {counts['hit']} of {counts['true']} seizures, with {counts['false']} false alarms"
-        text += f" in {counts['seconds'] / 3600:.1f} h."
+        text += (
+            f" in {metrics['background_hours']:.1f} h of {metrics['classes'][0]} signal."
+            if verb == "finds"
+            else f" in {counts['possible_s'] / 3600:.1f} h."
+        )
     if pooled.get("p_value") is not None:
         verdict = "better than chance" if pooled["p_value"] < 0.05 else "no better than chance"
         text += f" That is {verdict} (p = {pooled['p_value']:.2g})."

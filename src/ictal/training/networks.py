@@ -9,6 +9,7 @@ from torch import nn
 
 from ictal.base.errors import IctalError
 from ictal.base.files import atomic, write_json
+from ictal.base.processes import is_main_process
 from ictal.base.terminal import progress
 from ictal.config.schema import Config
 from ictal.evaluation.card import ModelCard
@@ -33,7 +34,7 @@ RESUME_FILE = "resume.ckpt"
 class FittedNetwork(Fitted):
     def __init__(self, module: Training, windows: Windows, features: FeatureTable | None) -> None:
         self.device = local_device(module.config)
-        self.model, self.history = module.model.to(self.device).eval(), module.history
+        self.model = module.model.to(self.device).eval()
         self.windows, self.features = windows, features
         self.n_parameters = sum(parameter.numel() for parameter in self.model.parameters())
         self.feature_columns = tuple(features.columns) if features else ()
@@ -70,7 +71,6 @@ class FittedNetwork(Fitted):
 
     def save(self, folder: Path, card: ModelCard, test: np.ndarray, probabilities: np.ndarray) -> None:
         save_checkpoint(folder / "model.ckpt", self.model, card)
-        write_json(folder / "history.json", self.history)
         if isinstance(self.model, ImageClassifier) and len(test):
             examples = collect_examples(self.model, self.windows, test, probabilities)
             with atomic(folder / "examples.npz") as temporary, temporary.open("wb") as file:
@@ -126,6 +126,8 @@ class NetworkLearner(Learner):
         torch.manual_seed(seed)
         module = Training(self._new_model(features), config, seed, folder / RESUME_FILE)
         run_training(module, data, folder)
+        if is_main_process():
+            write_json(folder / "history.json", module.history)
         if module.best["weights"]:
             module.model.load_state_dict(module.best["weights"])
         return FittedNetwork(module, self.windows, features)

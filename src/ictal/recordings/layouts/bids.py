@@ -9,7 +9,6 @@ from pathlib import Path
 from ictal.recordings.layouts.chbmit import same_person
 from ictal.recordings.layouts.layout import Layout
 from ictal.recordings.recording import Recording
-from ictal.recordings.szcore import events_path, read_events
 from ictal.recordings.tables import NoHeaderError, read_table
 
 _NAME = re.compile(r"sub-([^_]+)_(.*_)?i?eeg\.", re.IGNORECASE)
@@ -57,9 +56,5 @@ class Bids(Layout):
         recording.patient = same_person(subject)
         recording.attributes = self._participants.get(subject, {})
         recording.start = self._scan_times.get(path.name, recording.start)
-        if events_path(path).exists():
-            recording.seizures = []
-            self.label(recording, read_events(events_path(path)).events)
-        else:
-            self.label(recording, recording.source.annotations())
+        self.label_from_files(recording, path)
         return recording

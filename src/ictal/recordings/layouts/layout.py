@@ -1,12 +1,15 @@
 """What a layout must provide."""
 
+import os
 from abc import ABC, abstractmethod
 from pathlib import Path
 
+from ictal.base.files import decode
 from ictal.config.schema import DataConfig
 from ictal.recordings.labels import label_from_annotations
 from ictal.recordings.readers import is_eeg_file, open_recording
 from ictal.recordings.recording import Event, Recording
+from ictal.recordings.szcore import events_path, read_events
 
 
 class Layout(ABC):
@@ -33,10 +36,22 @@ class Layout(ABC):
         """Raise what is wrong with labels that the whole data set shares, once rather than per file."""
 
     def name_of(self, path: Path) -> str:
-        return path.relative_to(self.root).as_posix()
+        return decode(os.fsencode(path.relative_to(self.root).as_posix()))  # a name in any encoding becomes text
 
     def open(self, path: Path) -> Recording:
         return open_recording(path, self.name_of(path))
+
+    def label_from_files(self, recording: Recording, path: Path) -> None:
+        """From the `events.tsv` beside it (an empty one means seizure-free), else from its own annotations."""
+        if not events_path(path).exists():
+            self.label(recording, recording.source.annotations())
+            return
+        events = read_events(events_path(path)).events
+        if events and all(event.label == "n/a" for event in events):
+            recording.problems.append("its events have no eventType or trial_type, so it counts as unlabelled")
+            return
+        recording.seizures = []
+        self.label(recording, events)
 
     def label(self, recording: Recording, annotations: list[Event]) -> None:
         label_from_annotations(recording, annotations, self.options.seizure_labels, self.options.end_labels)

@@ -11,7 +11,6 @@ from ictal.base.errors import IctalError, some, suggest
 from ictal.recordings.layouts.layout import Layout
 from ictal.recordings.recording import Recording
 from ictal.recordings.seizure_table import Rows, read_seizure_table, row_events
-from ictal.recordings.szcore import events_path, read_events
 from ictal.recordings.tables import NoHeaderError, Table
 
 _TABLE_SUFFIXES = (".csv", ".tsv", ".xlsx", ".xlsm")
@@ -81,7 +80,7 @@ class Own(Layout):
 
     def read(self, path: Path) -> Recording:
         recording = self.open(path)
-        folders = path.relative_to(self.root).parts[:-1]
+        folders = recording.name.split("/")[:-1]
         recording.patient = folders[0] if folders else recording.source.patient_code
         rows = self._rows.get(path)
         if self.table and rows:
@@ -92,11 +91,8 @@ class Own(Layout):
             recording.attributes = dict(rows[0][1])
             recording.seizures = []
             self.label(recording, row_events(self.table, rows, recording, self.options.clock))
-        elif events_path(path).exists():
-            recording.seizures = []
-            self.label(recording, read_events(events_path(path)).events)
         else:
-            self.label(recording, recording.source.annotations())
+            self.label_from_files(recording, path)
         return recording
 
     @cached_property

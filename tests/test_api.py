@@ -1,0 +1,39 @@
+import inspect
+import re
+
+from helpers import ROOT
+
+import ictal
+
+PUBLIC = {
+    "compare": "config, data, out, *, vary, test_data, overrides, overwrite",
+    "demo": "out, *, overrides",
+    "detect": "source, out, *, model, threshold, scores, annotations, report, unit, overwrite",
+    "download": "corpus, to, *, patients, seizures_only, url, dry_run",
+    "evaluate": "config, data, out, *, split, folds, fold, test_data, overrides, overwrite",
+    "export": "run, to, *, images, fold, overwrite",
+    "inspect": "data, *, check_signals, config, overrides",
+    "load_config": "config, overrides",
+    "prepare": "config, data, *, features_to, overrides, overwrite",
+    "read": "data, *, overrides",
+    "report": "run",
+    "score": "reference, detected",
+    "simulate": "to, *, patients, recordings, duration_s, seizures, preictal_s, sfreq, seed",
+    "train": "config, data, out, *, init, overrides, overwrite",
+    "Detector": "model, *, threshold",
+    "Run": "path",
+}
+
+
+def arguments(function):
+    parameters = inspect.signature(function).parameters.values()
+    return str(inspect.Signature([p.replace(annotation=p.empty, default=p.empty) for p in parameters]))[1:-1]
+
+
+def test_the_public_api_is_pinned_and_documented():
+    assert set(ictal.__all__) == {*PUBLIC, "Recording", "IctalError", "__version__"}
+    assert {name: arguments(getattr(ictal, name)) for name in PUBLIC} == PUBLIC
+    assert dict(re.findall(r"^\| `(\w+)\((.*?)\)`", (ROOT / "docs/api.md").read_text(), re.MULTILINE)) == PUBLIC
+    assert ictal.transforms.__all__ == ["CWT", "RSTFT", "SST", "STFT"]
+    assert arguments(ictal.Recording.from_array) == "data, sfreq, ch_names, *, name, patient, seizures"
+    assert arguments(ictal.Recording.from_mne) == "raw, *, name, patient, seizures"
