@@ -64,9 +64,11 @@ def _stepper(network: nn.Module, images: torch.Tensor, tuned: bool) -> partial[N
 
 def networks(scratch: Path) -> Iterator[Row]:
     images = torch.randn(32, 3, 128, 128)
-    ours = 32 / best_seconds(_stepper(ModifiedResNet50(), images, True), 8)
-    for tuned, settings, target in ((False, "plain fp32", 10), (True, "equal settings", None)):
-        stock = 32 / best_seconds(_stepper(resnet50(num_classes=2), images, tuned), 2)
+    steps = [_stepper(ModifiedResNet50(), images, True)]
+    steps += [_stepper(resnet50(num_classes=2), images, tuned) for tuned in (False, True)]
+    rounds = [[best_seconds(step, repeats) for step, repeats in zip(steps, (6, 1, 1), strict=True)] for _ in range(3)]
+    ours, plain, equal = 32 / np.min(rounds, axis=0)
+    for stock, settings, target in ((plain, "plain fp32", 10), (equal, "equal settings", None)):
         beside = f"stock ResNet-50, {settings}, {stock:,.1f}"
         yield Row("training the modified ResNet-50, 128 x 128", f"{ours:,.0f} images/s", beside, ours / stock, target)
 

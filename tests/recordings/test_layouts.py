@@ -124,6 +124,14 @@ def test_only_named_labels_count_and_no_annotation_is_unlabelled(tmp_path):
     assert named == {"a.edf": [(2, 5), (10, 12)], "b.edf": [(2, 6)], "c.edf": None}
 
 
+def test_no_recording_is_dropped_silently_beside_bids_names(tmp_path):
+    write_edf(tmp_path / "a.edf")
+    write_edf(tmp_path / "x/sub-7_task-rest_eeg.edf")
+    assert [recording.patient for recording in ictal.read(tmp_path)] == [None, "7"]
+    (tmp_path / "dataset_description.json").write_text("{}")
+    assert "not read" in ictal.inspect(tmp_path)["problems"][0]
+
+
 def test_inspect_lists_every_problem(tmp_path):
     marks = [(2, 5, "sz"), (4, 5, "sz"), (18, 9, "sz"), (99, 1, "sz")]
     shutil.copy(write_edf(tmp_path / "a.edf", names=["Fp1", "F7", "T3"], annotations=marks), tmp_path / "b.edf")

@@ -89,6 +89,13 @@ def test_serial_dates_and_misplaced_seizures(folder):
     ]
 
 
+def test_scores_are_not_taken_for_labels_and_one_file_takes_its_own_rows(folder):
+    assert read(folder, "recording,start_s,end_s,score\na.edf,0,5,0.1\n")[0] == (None, None)
+    read(folder, TABLE)
+    (alone,) = ictal.read(folder / "b.edf", overrides={"data.table": str(folder / "seizures.csv")})
+    assert (alone.patient, alone.seizures) == ("Zoë", [])
+
+
 def test_an_oversized_table_is_refused(folder):
     with pytest.raises(ictal.IctalError, match="limit of 1,000,000 rows"):
         read(folder, TABLE + "\n" * 1_000_001)

@@ -13,6 +13,7 @@ from ictal.base.processes import is_main_process
 from ictal.base.terminal import format_table
 
 _MOST_EVENTS = 40
+_FIRST_CONFIGS = {"Bonn": "bonn-dwt", "sleep recordings": "sleep"}
 
 
 def _value(key: str, text: str) -> Any:
@@ -81,11 +82,12 @@ def inspect(arguments: Namespace) -> str:
     if arguments.json:
         return json.dumps(found, indent=1)
     following = ["detect", arguments.path[0]]
-    if found["unlabelled"] < found["recordings"]:
+    recipe = arguments.config or _FIRST_CONFIGS.get(found["layout"])
+    if recipe or found["unlabelled"] < found["recordings"]:
         following = [
             "evaluate",
             "--config",
-            arguments.config or "detection",
+            recipe or "detection",
             "--data",
             *arguments.path,
             "--out",

@@ -53,7 +53,7 @@ def find_layout(path: Path, options: DataConfig, with_labels: bool = True) -> tu
         files = list(dict.fromkeys([path, *neighbours]))
     kinds = (Own,) if options.table else LAYOUTS
     for kind in kinds:
-        layout = kind(root, files, options)
+        layout = kind(root, files, options, is_folder)
         if layout.matches() and (is_folder or kind is Own or path in layout.recording_files()):
             break
     found = layout.recording_files() if is_folder else [path]

@@ -12,11 +12,18 @@ _ROWS_PER_GROUP = 16
 _TAIL = 1e-4  # of a kernel's peak; what lies below is dropped
 
 
+def _extent(rows: np.ndarray) -> int:
+    """How many leading columns hold everything that matters."""
+    magnitudes = np.abs(rows)
+    return int(np.flatnonzero((magnitudes > _TAIL * magnitudes.max(axis=1, keepdims=True)).any(axis=0))[-1]) + 1
+
+
 class CWT(Transform):
     """Squared magnitude of the Morlet CWT (mu = 6). Rows are log-spaced from max(fmin, 0.5 Hz) to fmax."""
 
     ahead: Tensor
     behind: Tensor
+    dft: Tensor
 
     def __init__(
         self,
@@ -41,34 +48,49 @@ class CWT(Transform):
         spectra = 2 * (np.exp(-0.5 * (scaled - _MU) ** 2) - np.exp(-0.5 * (_MU**2 + scaled**2)))
         spectra[:, padded // 2] /= 2
         kernels = np.fft.ifft(spectra)[:, : padded // 2 + 1]
-        magnitudes = np.abs(kernels)
-        kernels[:, [0, -1]] /= 2  # folding counts these two lags twice
-        # Fast wavelets are short, so each group of rows multiplies only the lags that it reaches.
-        self.reaches = []
-        for number, at in enumerate(range(0, n_freqs, _ROWS_PER_GROUP)):
+        samples = reflect(np.arange(padded) - left, n_times)
+        # A slow wavelet is narrow in frequency and a fast one in time; each group of rows takes the shorter sum.
+        self.n_bins: list[int] = []
+        self.reaches: list[int] = []
+        for at in range(0, n_freqs, _ROWS_PER_GROUP):
             group = slice(at, at + _ROWS_PER_GROUP)
-            matters = magnitudes[group] > _TAIL * magnitudes[group].max(axis=1, keepdims=True)
-            self.reaches.append(int(np.flatnonzero(matters.any(axis=0))[-1]) + 1)
-            self.constant(f"even{number}", kernels[group, : self.reaches[-1]].real.T)
-            self.constant(f"odd{number}", kernels[group, : self.reaches[-1]].imag.T)
-        lags = np.arange(max(self.reaches))
-        for name, samples in (
-            ("ahead", self.centres[:, None] + lags),
-            ("behind", self.centres[:, None] - lags),
-        ):
-            self.constant(name, reflect((samples + left) % padded - left, n_times))
+            n_bins, reach = _extent(spectra[group]), _extent(kernels[group])
+            if n_bins < min(reach, padded // 2) and not self.reaches:
+                self._add_slow(spectra[group, :n_bins] / padded, np.outer(omega[:n_bins], self.centres + left))
+            else:
+                once = np.where(np.isin(np.arange(reach), (0, padded // 2)), 0.5, 1)  # folding counts these twice
+                self.constant(f"even{len(self.reaches)}", (kernels[group, :reach].real * once).T)
+                self.constant(f"odd{len(self.reaches)}", (kernels[group, :reach].imag * once).T)
+                self.reaches.append(reach)
+        dft = np.zeros((n_times, max(self.n_bins, default=0)), complex)
+        np.add.at(dft, samples, np.exp(-1j * np.outer(np.arange(padded), omega[: dft.shape[1]])))
+        self.constant("dft", dft.view(float))  # real and imaginary parts alternate
+        lags = np.arange(max(self.reaches, default=0))
+        self.constant("ahead", samples[(self.centres[:, None] + left + lags) % padded])
+        self.constant("behind", samples[(self.centres[:, None] + left - lags) % padded])
+
+    def _add_slow(self, spectra: np.ndarray, angles: np.ndarray) -> None:
+        waves = np.stack([np.exp(1j * angles), 1j * np.exp(1j * angles)], axis=1).reshape(2 * len(angles), -1)
+        self.constant(f"weights{len(self.n_bins)}", spectra.repeat(2, axis=1))
+        self.constant(f"cosines{len(self.n_bins)}", waves.real)
+        self.constant(f"sines{len(self.n_bins)}", waves.imag)
+        self.n_bins.append(len(angles))
 
     def torch_power(self, flat: Tensor) -> Tensor:
-        # With time first, gathering copies whole rows and each group is one large product.
-        by_time = flat.T.contiguous()
-        ahead, behind = (by_time.index_select(0, index.T.flatten()) for index in (self.ahead, self.behind))
-        sums, differences = ((ahead + sign * behind).reshape(max(self.reaches), -1) for sign in (1, -1))
         groups = []
-        for number, reach in enumerate(self.reaches):
-            real = self.get_buffer(f"even{number}").T @ sums[:reach]
-            imag = self.get_buffer(f"odd{number}").T @ differences[:reach]
+        spectrum = flat @ self.dft if self.n_bins else flat
+        for number, n_bins in enumerate(self.n_bins):
+            weighted = spectrum[:, None, : 2 * n_bins] * self.get_buffer(f"weights{number}")
+            real, imag = (weighted @ self.get_buffer(f"{part}{number}") for part in ("cosines", "sines"))
             groups.append(real * real + imag * imag)
-        return torch.cat(groups).reshape(len(self.freqs), len(self.times), -1).permute(2, 0, 1)
+        if self.reaches:
+            ahead, behind = flat[:, self.ahead], flat[:, self.behind]
+            sums, differences = ahead + behind, ahead - behind
+        for number, reach in enumerate(self.reaches):
+            real = sums[..., :reach] @ self.get_buffer(f"even{number}")
+            imag = differences[..., :reach] @ self.get_buffer(f"odd{number}")
+            groups.append((real * real + imag * imag).transpose(1, 2))
+        return torch.cat(groups, dim=1)
 
     def ssqueezepy_power(self, flat: Tensor) -> Tensor:
         import ssqueezepy

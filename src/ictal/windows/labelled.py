@@ -165,6 +165,7 @@ def load_windows(config: Config, data: Data, test_data: Data | None = None) -> W
     twins = np.arange(len(recordings))
     for group in find_identical(recordings):
         twins[group] = group[0]
+        log.warning("Identical, so kept on one side of every split: %s", some(recordings[at].name for at in group))
     external = np.array([recording in others for recording in recordings])
     table = _tabulate(cutters, task, config)
     windows = Windows(table, cutters, task.classes, place(recordings), twins, external, skipped)

@@ -6,6 +6,7 @@ from datetime import datetime
 from functools import cached_property
 from pathlib import Path
 
+from ictal.base.errors import some
 from ictal.recordings.layouts.chbmit import same_person
 from ictal.recordings.layouts.layout import Layout
 from ictal.recordings.recording import Recording
@@ -18,15 +19,21 @@ _NOT_RAW = {"derivatives", "sourcedata", "code"}
 class Bids(Layout):
     name = "BIDS"
 
+    def _raw_files(self) -> list[Path]:
+        return [p for p in super().recording_files() if not _NOT_RAW & set(p.relative_to(self.root).parts)]
+
     def matches(self) -> bool:
-        return bool(self.recording_files())
+        """A few BIDS names among other recordings do not make a folder BIDS."""
+        named = self.recording_files()
+        return bool(named) and (named == self._raw_files() or (self.root / "dataset_description.json").exists())
 
     def recording_files(self) -> list[Path]:
-        return [
-            path
-            for path in super().recording_files()
-            if _NAME.match(path.name) and not _NOT_RAW & set(path.relative_to(self.root).parts)
-        ]
+        return [path for path in self._raw_files() if _NAME.match(path.name)]
+
+    def check_labels(self) -> None:
+        others = [self.name_of(path) for path in self._raw_files() if not _NAME.match(path.name)]
+        if others:
+            self.problems.append(f"{self.root}: not read, as their names are not sub-*_eeg.*: {some(others)}")
 
     @cached_property
     def _participants(self) -> dict[str, dict[str, str]]:

@@ -15,7 +15,7 @@ class _Clips(Layout):
     pattern: re.Pattern[str]
 
     def matches(self) -> bool:
-        return bool(self.recording_files())
+        return bool(self.recording_files()) and not super().recording_files()
 
     def recording_files(self) -> list[Path]:
         return [path for path in self.files if self.pattern.fullmatch(path.name)]
@@ -30,9 +30,6 @@ class _Clips(Layout):
 class Bonn(_Clips):
     name = "Bonn"
     pattern = re.compile(r"[ZONFS]\d{3}\.txt", re.IGNORECASE)
-
-    def matches(self) -> bool:
-        return super().matches() and not Layout.recording_files(self)
 
     def read(self, path: Path) -> Recording:
         letter = path.name[0].upper()

@@ -13,12 +13,12 @@ from ictal.recordings.szcore import events_path, read_events
 
 
 class Layout(ABC):
-    """Reads the recordings among `files`, which are all the files below `root`."""
+    """Reads the recordings among `files`: all those below `root`, or one and its possible labels."""
 
     name: str
 
-    def __init__(self, root: Path, files: list[Path], options: DataConfig) -> None:
-        self.root, self.files, self.options = root, files, options
+    def __init__(self, root: Path, files: list[Path], options: DataConfig, is_folder: bool) -> None:
+        self.root, self.files, self.options, self.is_folder = root, files, options, is_folder
         self.problems: list[str] = []
 
     @abstractmethod
@@ -33,7 +33,7 @@ class Layout(ABC):
         return [path for path in self.files if is_eeg_file(path)]
 
     def check_labels(self) -> None:  # noqa: B027
-        """Raise what is wrong with labels that the whole data set shares, once rather than per file."""
+        """Raise, or add to `problems`, what is wrong with the whole data set rather than with one file."""
 
     def name_of(self, path: Path) -> str:
         return decode(os.fsencode(path.relative_to(self.root).as_posix()))  # a name in any encoding becomes text

@@ -34,7 +34,9 @@ class Own(Layout):
         for path in self.files:
             if path.suffix.lower() in _TABLE_SUFFIXES and not path.name.endswith("_events.tsv"):
                 with suppress(NoHeaderError):
-                    tables.append(read_seizure_table(path))
+                    table = read_seizure_table(path)
+                    # Scores and predictions that ictal wrote have the same columns, but are not labels.
+                    tables += [] if "score" in table.columns else [table]
                     continue
                 self.problems.append(f"{path}: has no 'file' and 'start' columns, so it is not read as seizures")
         if len(tables) > 1:
@@ -64,7 +66,7 @@ class Own(Layout):
             found = exact or found
             if len(found) > 1:
                 raise self.table.error(line, f"{row['file']!r} fits {some(sorted(found))}. Add its folder.")
-            if not found:
+            if not found and self.is_folder:
                 names = [self.name_of(path) for path in self.recording_files()]
                 hint = suggest(row["file"], names) if len(names) < 12 else "Correct or delete the row."
                 message = self.table.error(line, f"there is no recording {row['file']!r}. {hint}")
@@ -81,7 +83,8 @@ class Own(Layout):
     def read(self, path: Path) -> Recording:
         recording = self.open(path)
         folders = recording.name.split("/")[:-1]
-        recording.patient = folders[0] if folders else recording.source.patient_code
+        subject = re.match(r"sub-([^_.]+)", path.name)
+        recording.patient = subject[1] if subject else folders[0] if folders else recording.source.patient_code
         rows = self._rows.get(path)
         if self.table and rows:
             patients = {self._patients[_fold(row["patient"])] for _, row in rows if row.get("patient")}
