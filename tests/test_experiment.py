@@ -96,16 +96,18 @@ def test_folds_run_as_separate_jobs_and_the_report_names_the_missing(cohort, tmp
 
 def test_compare_resumes_pairs_patients_and_labels_pooled_windows(cohort, tmp_path):
     def compare(*splits):
-        return ictal.compare("bandpower", cohort, tmp_path, vary={"split": splits}, overrides=QUICK_FEATURES)
+        return ictal.compare(
+            "bandpower", cohort, tmp_path, vary={"split": splits, "signal.notch": [[50, 60]]}, overrides=QUICK_FEATURES
+        )
 
     compare("pid")
-    done = (tmp_path / "split=pid/folds/0/fold.json").stat().st_mtime_ns
+    done = next(tmp_path.glob("split=pid*/folds/0/fold.json")).stat().st_mtime_ns
     table = compare("pid", "pcd")
-    assert (tmp_path / "split=pid/folds/0/fold.json").stat().st_mtime_ns == done
+    assert next(tmp_path.glob("split=pid*/folds/0/fold.json")).stat().st_mtime_ns == done
     assert table["split"].tolist() == ["pid", "pcd (optimistic)"] and len(pd.read_csv(tmp_path / "comparison.csv")) == 2
     assert table["difference"][1] == pytest.approx(table["roc_auc"].diff()[1])
     assert table["difference_low"][1] < table["difference"][1] < table["difference_high"][1]
-    assert "Optimistic" in (tmp_path / "split=pcd/report.html").read_text()
+    assert "Optimistic" in next(tmp_path.glob("split=pcd*/report.html")).read_text()
 
 
 @pytest.mark.parametrize("config", ["tf-features", "dmd", "dwt", "lgbp", "bandpower"])
@@ -145,6 +147,13 @@ def test_sleep_staging(tmp_path, config, settings):
     assert run.predictions.filter(like="p_").sum(axis=1).tolist() == pytest.approx([1] * 48)
     assert run.metrics["pooled"]["kappa"] > (0.9 if config == "sleep" else -1)
     assert "Hypnograms" in (run.path / "report.html").read_text()
+
+
+def test_a_personal_sleep_model_does_without_a_stage_that_the_past_lacks(tmp_path):
+    write_edf(tmp_path / "data/night.edf", names=["Fpz-Cz"], sfreq=100, seconds=240)
+    (tmp_path / "data/night_hypnogram.txt").write_text("W\nN3\n" + "N2\n" * 6)
+    run = ictal.evaluate("sleep", tmp_path / "data", tmp_path / "run", split="quarter")
+    assert set(run.predictions["predicted"]) <= {"wake", "deep"} and run.predictions["p_s2"].max() == 0
 
 
 def test_hvd_prediction_trains_the_small_cnn(cohort, tmp_path):

@@ -82,7 +82,8 @@ def _write_table(out: Path, cells: list[dict[str, Any]], runs: list[Run]) -> pd.
     metrics = [run.metrics for run in runs]
     key = "roc_auc" if all(len(m["classes"]) == 2 and m["mean"].get("roc_auc") for m in metrics) else "accuracy"
     names = [", ".join(f"{name}={value}" for name, value in cell.items()) for cell in cells]
-    rows = [{**c, **_row(m, metrics[0], key), "run": r.path.name} for c, m, r in zip(cells, metrics, runs, strict=True)]
+    shown = [{k: str(v) if isinstance(v, list | tuple | dict) else v for k, v in cell.items()} for cell in cells]
+    rows = [{**c, **_row(m, metrics[0], key), "run": r.path.name} for c, m, r in zip(shown, metrics, runs, strict=True)]
     table = pd.DataFrame(rows)
     write_csv(out / "comparison.csv", table)
     header = ["run", "split", *map(NAMES.get, _SHOWN), f"difference in {NAMES[key]}", "parameters", "training (s)"]

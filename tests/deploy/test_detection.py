@@ -77,6 +77,11 @@ def test_one_bad_file_does_not_stop_the_rest(model, tmp_path, refused, caplog):
     assert [path.name for path in (tmp_path / "out").rglob("*.tsv")] == ["b_events.tsv"]
 
 
+def test_a_single_channel_clip_is_refused_by_a_montage_model(model, tmp_path, refused):
+    np.savetxt(tmp_path / "Z001.txt", noise(1, 16)[0])
+    assert "too few usable EEG channels" in refused("detect", tmp_path / "Z001.txt", "--model", model)
+
+
 def test_annotations_open_in_mne(model, edf, tmp_path):
     ictal.detect(edf, tmp_path / "e.tsv", model=model, threshold=0, annotations=True)
     marks = mne.read_annotations(tmp_path / "e.edf")

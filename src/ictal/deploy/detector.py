@@ -2,7 +2,7 @@
 
 from bisect import bisect_left
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -69,6 +69,8 @@ class Detector:
 
     def _cutter(self, recording: Recording) -> Cutter:
         config = self._model.card.config
+        if len(self._model.card.channels) > 1:  # a lone unnamed channel suits only a model trained on such
+            recording = replace(recording, has_montage=True)
         return Cutter(recording, config.signal, config.windows)
 
     def run(self, recording: Recording) -> Detection:

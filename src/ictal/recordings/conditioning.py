@@ -8,6 +8,7 @@ from fractions import Fraction
 
 import numpy as np
 
+from ictal.base.errors import some
 from ictal.base.terminal import log
 from ictal.config.schema import SignalConfig
 from ictal.recordings.montage import Montage
@@ -177,4 +178,4 @@ def conditioned_blocks(recording: Recording, montage: Montage, signal: SignalCon
         yield conditioner.finish()
     names = [name for name, bad in zip(montage.names, unusable, strict=True) if bad and name in montage.found]
     if names:
-        warn_once(recording, f"flat, saturated or NaN at times, and left out there: {', '.join(names)}")
+        warn_once(recording, f"flat, saturated or NaN at times, and left out there: {some(names)}")

@@ -38,7 +38,7 @@ def describe_fold(windows: Windows, fold: Fold, trained_on: np.ndarray) -> dict[
     return {
         "fold": fold.index,
         "train_windows": dict(zip(windows.classes, counts, strict=True)),
-        "imbalance_ratio": counts.max() / counts.min(),
+        "imbalance_ratio": counts.max() / counts[counts > 0].min(),
         **{f"{side}_patients": sorted(set(windows.patient_of(rows))) for side, rows in sides.items()},
     }
 

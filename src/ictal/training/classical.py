@@ -43,9 +43,10 @@ class FittedClassifier(Fitted):
         return fit_classifier(self.features, self.table.matrix(self.train, picks), self.labels, self.weights, self.seed)
 
     def _predict(self, pipeline: Pipeline, rows: np.ndarray, picks: list[int] | None) -> np.ndarray:
-        blocks = (rows[at : at + _BLOCK_ROWS] for at in range(0, len(rows), _BLOCK_ROWS))
-        parts = [predict_probabilities(pipeline, self.table.matrix(block, picks)) for block in blocks]
-        return np.concatenate([np.empty((0, len(self.windows.classes))), *parts])
+        out = np.zeros((len(rows), len(self.windows.classes)))  # a class that training lacked stays at 0
+        for block in (slice(at, at + _BLOCK_ROWS) for at in range(0, len(rows), _BLOCK_ROWS)):
+            out[block, pipeline.classes_] = predict_probabilities(pipeline, self.table.matrix(rows[block], picks))
+        return out
 
     def predict(self, rows: np.ndarray) -> np.ndarray:
         return self._predict(self.pipeline, rows, None)

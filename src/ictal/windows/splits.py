@@ -82,22 +82,24 @@ class Splitter:
         for rest, test in sides[self.name]():
             test = test[self.scored[test]]
             rest = self._apart(rest, test)
-            if self._missing(rest) and self.name in PERSONAL:
+            missing = self._missing(rest)
+            # A night's first quarter may lack a stage; a personalised model needs only two classes.
+            if self.name in PERSONAL and len(self.windows.classes) - len(missing) < 2:
                 unfit += list(self.windows.patient_of(test[:1]))
-            elif self._missing(rest):
+            elif missing and self.name not in PERSONAL:
                 raise IctalError(
                     f"Fold {len(folds)} of split '{self.name}' has no training window of class "
-                    f"{some(self._missing(rest))}. Add patients or recordings of that class."
+                    f"{some(missing)}. Add patients or recordings of that class."
                 )
             elif len(test) or self.name == "all":
                 folds.append(self._fold(len(folds), rest, test))
         if not folds:
             raise IctalError(
-                f"Split '{self.name}' leaves no fold with test windows and every class to train on. "
+                f"Split '{self.name}' leaves no fold with test windows and two classes to train on. "
                 "It needs more seizures or longer recordings per patient; try --split pid."
             )
         if unfit:
-            log.warning("Not tested where training would lack a class: %s", some(dict.fromkeys(unfit)))
+            log.warning("Not tested where training would have only one class: %s", some(dict.fromkeys(unfit)))
         return folds
 
     def _missing(self, rows: np.ndarray) -> list[str]:
