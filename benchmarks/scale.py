@@ -56,7 +56,7 @@ def _growth(
 
 def detection(scratch: Path) -> Iterator[Row]:
     hour, day = _write_hours(scratch / "hour.edf", 1), _write_hours(scratch / "day.edf", 24)
-    ours = min(process(*ICTAL, "detect", hour) for _ in range(3))
+    ours = sorted(process(*ICTAL, "detect", hour) for _ in range(5))[2]  # the median: a day cannot be lucky throughout
     plain = min(process(sys.executable, Path(__file__).with_name("plain_detect.py"), hour)[0] for _ in range(2))
     beside = f"MNE, ssqueezepy per window and torch, {plain:.1f} s"
     yield Row("`ictal detect`, 1 h of 18 channels", f"{ours[0]:.1f} s", beside, plain / ours[0], 4)

@@ -19,7 +19,7 @@ from ictal.training.datamodule import Batches, FoldData
 from ictal.training.hardware import automatic_precision
 from ictal.training.images import prepare_images
 from ictal.training.module import Training
-from ictal.training.trainer import make_trainer
+from ictal.training.trainer import _without_chatter, make_trainer
 from ictal.transforms import CWT, SST, STFT
 from ictal.transforms.base import ssqueezepy_device
 from ictal.windows.cache import Cache
@@ -100,7 +100,8 @@ def data_module(scratch: Path) -> Iterator[Row]:
     turns = _TakingTurns(_stepper(bare.network, bare.planes(bare.pool(batch, bare.usable(batch))), True))
     sides = [Batches(store, own, windows.labels[own]) for own in (rows, rows[:0])]
     data = FoldData(sides[0], None, sides[1], config.train, 0)
-    make_trainer(config, scratch, (turns,)).fit(Training(model, config, 0), datamodule=data)
+    with _without_chatter():
+        make_trainer(config, scratch, (turns,)).fit(Training(model, config, 0), datamodule=data)
     ours, alone = (320 / np.median(seconds[1:]) for seconds in (turns.whole, turns.bare))
     beside = f"the network on one batch in memory, {alone:,.0f}"
     yield Row("training steps through the DataModule", f"{ours:,.0f} windows/s", beside, ours / alone, 0.9)

@@ -37,7 +37,8 @@ def _folder_name(cell: Mapping[str, Any]) -> str:
 def _row(metrics: Mapping[str, Any], first: Mapping[str, Any], key: str) -> dict[str, Any]:
     """Means over patients where each has the figure; otherwise over all test windows."""
     by_patient = metrics["mean"].get(key) is not None
-    figures = metrics["mean"] if by_patient else metrics["pooled"]
+    known = {name: value for name, value in metrics["mean"].items() if by_patient and value is not None}
+    figures = metrics["pooled"] | known
     pairs = (
         (own.get(key), first["per_patient"].get(name, {}).get(key)) for name, own in metrics["per_patient"].items()
     )

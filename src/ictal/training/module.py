@@ -18,6 +18,7 @@ from ictal.models.networks import WithAmplitudeHead
 from ictal.training.augmentation import drop_channels, pick_channel, recolour
 
 _WARM_UP_SHARE = 0.15
+_CPU_POOLING_WINDOWS = 4  # few enough to stay in the processor's cache
 
 
 def one_cycle(step: int, total: int) -> float:
@@ -40,16 +41,16 @@ class Training(LightningModule):
         self._watched: list[tuple[Tensor, Tensor]] = []
         self._figures: dict[str, float] = {}
 
-    def _log_power(self, model: ImageClassifier, inputs: Tensor) -> Tensor:
-        return model.log_power(inputs) if inputs.ndim == 3 else inputs.float()
-
     def _training_input(self, model: ImageClassifier, inputs: Tensor) -> Tensor:
         with torch.no_grad(), torch.autocast(self.device.type, enabled=False):
-            log_power = self._log_power(model, inputs)
+            log_power = model.log_power(inputs) if inputs.ndim == 3 else inputs
             usable = drop_channels(model.usable(log_power), self.config.augment.channel_dropout)
             if model.per_channel:
                 log_power, usable = pick_channel(log_power, usable)
-            planes = model.planes(recolour(model.pool(log_power, usable), self.config.augment))
+            size = _CPU_POOLING_WINDOWS if self.device.type == "cpu" else len(usable)
+            chunks = zip(log_power.split(size), usable.split(size), strict=True)
+            pooled = torch.cat([model.pool(power.float(), kept) for power, kept in chunks])
+            planes = model.planes(recolour(pooled, self.config.augment))
         return planes.contiguous(memory_format=torch.channels_last)
 
     def training_step(self, batch: tuple[Tensor, Tensor], batch_index: int) -> Tensor:
@@ -69,7 +70,7 @@ class Training(LightningModule):
     def validation_step(self, batch: tuple[Tensor, Tensor], batch_index: int) -> None:
         inputs, labels = batch
         if isinstance(self.model, ImageClassifier):
-            probabilities = self.model.classify(self._log_power(self.model, inputs))
+            probabilities = self.model(inputs) if inputs.ndim == 3 else self.model.classify(inputs.float())
         else:
             probabilities = self.model(inputs).float().softmax(dim=1)
         self._watched.append((probabilities, labels))
