@@ -124,7 +124,7 @@ with contextlib.suppress(SystemExit):
     main(["--help"])
 assert "numpy" not in sys.modules
 assert main({commands[1][:4]}) == 0
-assert not {{"pandas", "sklearn", "mne", "edfio", "onnx", "matplotlib"}} & set(sys.modules)  # the Dockerfile lacks these
+assert not {{"pandas", "sklearn", "mne", "edfio", "onnx", "matplotlib"}} & set(sys.modules)  # not in the Dockerfile
 assert [main(words) for words in {commands}] == [0, 0, 0]
 assert not {{"torch", "lightning"}} & set(sys.modules)
 """
