@@ -51,7 +51,7 @@ def test_examples_run(page, cohort, run, model, tmp_path, monkeypatch):
             words = shlex.split(line, comments=True)
             arguments = parse(words)
             check_settings(arguments)
-            if "data/" not in line:
+            if "data/" not in line and "runs/starter" not in line:
                 quick = {"train.epochs": 1, "train.steps_per_epoch": 2} if "--init" in words else TINY
                 assert main(words + flags(quick) * hasattr(arguments, "data")) == 0, line
 

@@ -151,7 +151,7 @@ def test_sleep_staging(tmp_path, config, settings):
 
 def test_a_personal_sleep_model_does_without_a_stage_that_the_past_lacks(tmp_path):
     write_edf(tmp_path / "data/night.edf", names=["Fpz-Cz"], sfreq=100, seconds=240)
-    (tmp_path / "data/night_hypnogram.txt").write_text("W\nN3\n" + "N2\n" * 6)
+    (tmp_path / "data/night_hypnogram.txt").write_text("W\nN3\nN1\n" + "N2\n" * 5)
     run = ictal.evaluate("sleep", tmp_path / "data", tmp_path / "run", split="quarter")
     assert set(run.predictions["predicted"]) <= {"wake", "deep"} and run.predictions["p_s2"].max() == 0
 

@@ -37,7 +37,9 @@ def test_engines_agree_on_real_eeg(kind, n_times, options):
 
 @pytest.mark.parametrize("kind", [SST, STFT, CWT])
 def test_engines_agree_on_simulated_eeg(kind):
+    threads = torch.get_num_threads()
     assert engine_error(kind, torch.tensor(noise(4, 5)).cumsum(dim=1) / 5) < 1e-3
+    assert torch.get_num_threads() == threads
 
 
 @pytest.mark.parametrize("engine", ["torch", "ssqueezepy"])

@@ -8,7 +8,8 @@ from ictal.config.schema import ModelConfig
 from ictal.models.resnet import ModifiedResNet50
 
 _N_BANDS = 8
-_SMALLEST_SIDE = {"alexnet": 63, "vgg16": 32, "squeezenet": 32}
+# Below 32, ResNet-50 has strided convolutions on one column, whose bf16 gradients on a CPU are garbage.
+_SMALLEST_SIDE = {"resnet50": 32, "alexnet": 63, "vgg16": 32, "squeezenet": 32}
 
 
 class Baseline(nn.Module):

@@ -23,7 +23,7 @@ def has_cupy_gpu() -> bool:
 def ssqueezepy_device(device: torch.device) -> Iterator[None]:
     """ssqueezepy reads a process-wide switch and uses the current CUDA device; set both for one call."""
     on_gpu = device.type == "cuda" and has_cupy_gpu()
-    before = os.environ.get("SSQ_GPU")
+    before, threads = os.environ.get("SSQ_GPU"), torch.get_num_threads()
     os.environ["SSQ_GPU"] = str(int(on_gpu))
     try:
         if on_gpu:
@@ -34,6 +34,8 @@ def ssqueezepy_device(device: torch.device) -> Iterator[None]:
         else:
             yield
     finally:
+        if torch.get_num_threads() != threads:  # numba shares torch's OpenMP, and sets its own count there
+            torch.set_num_threads(threads)
         if before is None:
             del os.environ["SSQ_GPU"]
         else:
