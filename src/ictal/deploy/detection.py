@@ -102,7 +102,7 @@ def detect(
     detector = Detector(model, threshold=threshold)
     found: Found = []
     failures = []
-    for at, file in enumerate(progress(files, "files", unit="file", delay=2)):
+    for at, file in enumerate(progress(files, "files", unit="file", delay=2) if len(files) > 1 else files):
         try:
             recording = _open(layout, file)
             recording.unit = options.unit
