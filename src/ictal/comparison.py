@@ -10,7 +10,7 @@ from typing import Any
 import pandas as pd
 
 from ictal.base.errors import IctalError
-from ictal.base.files import PathLike, digest, read_json, write_json
+from ictal.base.files import PathLike, digest, read_json, refuse_foreign_folder, write_json
 from ictal.base.processes import is_main_process
 from ictal.base.spreadsheet import write_csv
 from ictal.base.terminal import log
@@ -124,8 +124,7 @@ def compare(
         for cell in cells
     ]
     if is_main_process():
-        if folder.is_file() or (any(folder.glob("[!.]*")) and not (folder / _MANIFEST).exists()):
-            raise IctalError(f"{folder}: already holds other files. Choose a new or empty folder for --out.")
+        refuse_foreign_folder(folder, is_ours=(folder / _MANIFEST).exists())
         if (folder / _MANIFEST).exists() and not overwrite and set(read_json(folder / _MANIFEST)["vary"]) != set(vary):
             raise IctalError(f"{folder}: holds a comparison of other keys. Choose another --out, or pass --overwrite.")
         write_json(folder / _MANIFEST, {"format_version": COMPARISON_FORMAT, "vary": list(vary)})

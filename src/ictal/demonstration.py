@@ -4,8 +4,7 @@ import shutil
 from pathlib import Path
 from typing import Any
 
-from ictal.base.errors import IctalError
-from ictal.base.files import PathLike
+from ictal.base.files import PathLike, refuse_foreign_folder
 from ictal.base.terminal import log
 from ictal.config.loading import Overrides, load_config
 from ictal.deploy.detection import detect
@@ -33,8 +32,7 @@ def demo(out: PathLike, *, overrides: Overrides = None) -> dict[str, Any]:
     """
     folder = Path(out)
     config = load_config("demo", {"cache.dir": str(folder / "prepared"), **(overrides or {})})
-    if folder.is_file() or (any(folder.glob("*")) and not (folder / _MARK).exists()):
-        raise IctalError(f"{folder}: already holds other files. Choose a new or empty folder for --out.")
+    refuse_foreign_folder(folder, is_ours=(folder / _MARK).exists())
     folder.mkdir(parents=True, exist_ok=True)
     (folder / _MARK).touch()
 

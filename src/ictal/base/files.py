@@ -56,6 +56,12 @@ def refuse_existing(path: Path, overwrite: bool) -> None:
         raise IctalError(f"{path}: already exists. Choose another path, or pass --overwrite.")
 
 
+def refuse_foreign_folder(folder: Path, is_ours: bool) -> None:
+    """Hidden files do not count: locks and temporaries are among them."""
+    if folder.is_file() or (any(folder.glob("[!.]*")) and not is_ours):
+        raise IctalError(f"{folder}: already holds other files. Choose a new or empty folder for --out.")
+
+
 def write_text(path: Path, text: str) -> None:
     with atomic(path) as temporary:
         temporary.write_text(text, encoding="utf-8", newline="\n")

@@ -11,7 +11,7 @@ import yaml
 from filelock import FileLock
 
 from ictal.base.errors import IctalError
-from ictal.base.files import digest, plain, read_json, write_json, write_text
+from ictal.base.files import digest, plain, read_json, refuse_foreign_folder, write_json, write_text
 from ictal.base.version import __version__
 from ictal.config.schema import CONFIG_FORMAT, Config
 from ictal.runs.run import RUN_FORMAT, Run, data_of
@@ -89,8 +89,7 @@ def _holds_run(out: Path) -> bool:
 
 def start_run(out: Path, config: Config, data: dict[str, Any], overwrite: bool) -> Run:
     """`overwrite` deletes only what ictal wrote, and a folder of other files is never used."""
-    if out.is_file() or (any(out.glob("[!.]*")) and not _holds_run(out)):
-        raise IctalError(f"{out}: already holds other files. Choose a new or empty folder for --out.")
+    refuse_foreign_folder(out, is_ours=_holds_run(out))
     out.mkdir(parents=True, exist_ok=True)
     with FileLock(out / LOCK_FILE):
         if (out / "config.yaml").exists() and not overwrite:
