@@ -17,11 +17,12 @@ from ictal.base.errors import IctalError
 from ictal.base.terminal import log, progress
 from ictal.config.schema import Config
 from ictal.models.checkpoints import save_atomically
+from ictal.training.allocator import keeping_freed_memory
 from ictal.training.datamodule import FoldData
 from ictal.training.hardware import trainer_options
 from ictal.training.module import Training
 
-# Advice that does not apply: batches are memory-mapped, and epochs may be short on purpose.
+# Advice that does not apply: batches come ready from the cache, and epochs may be short on purpose.
 _NOISE = (
     ".*does not have many workers",
     ".*smaller than the logging interval",
@@ -91,7 +92,7 @@ def run_training(module: Training, data: FoldData, folder: Path) -> None:
     if resume:
         log.info("Going on from the last finished epoch")
     try:
-        with _without_chatter():
+        with _without_chatter(), keeping_freed_memory():
             trainer.fit(module, datamodule=data, ckpt_path=resume, weights_only=True)
     except torch.OutOfMemoryError as error:
         raise IctalError("The GPU ran out of memory. Lower train.batch_size, with a new --out.") from error
