@@ -20,4 +20,5 @@ for window in np.split(eeg, eeg.shape[1] // sst.n_times, axis=1):
     views = np.stack([squeezed * sst.scale / sst.bin_hz, plain * stft.scale], axis=1)[:, :, : sst.n_kept]
     power = sst.rows.T @ torch.from_numpy(np.abs(views) ** 2).float()
     with torch.no_grad():
-        print(model.classify((power + card.config.image.floor).log()[None])[0, 1].item())
+        coupling = model.coupling(torch.from_numpy(window)[None])
+        print(model.classify((power + card.config.image.floor).log()[None], coupling)[0, 1].item())

@@ -15,6 +15,7 @@ import ictal
 from ictal.models.classifier import ImageClassifier
 from ictal.models.resnet import ModifiedResNet50
 from ictal.recordings.simulation import Patient, simulate_eeg
+from ictal.training.allocator import keeping_freed_memory
 from ictal.training.datamodule import Batches, FoldData
 from ictal.training.hardware import automatic_precision
 from ictal.training.images import prepare_images
@@ -64,9 +65,13 @@ def _stepper(network: nn.Module, images: torch.Tensor, tuned: bool) -> partial[N
 
 def networks(scratch: Path) -> Iterator[Row]:
     images = torch.randn(32, 3, 128, 128)
-    steps = [_stepper(ModifiedResNet50(), images, True)]
-    steps += [_stepper(resnet50(num_classes=2), images, tuned) for tuned in (False, True)]
-    rounds = [[best_seconds(step, repeats) for step, repeats in zip(steps, (6, 1, 1), strict=True)] for _ in range(3)]
+    modified = _stepper(ModifiedResNet50(), images, True)
+    untuned, tuned = (_stepper(resnet50(num_classes=2), images, tuned) for tuned in (False, True))
+    rounds = []
+    for _ in range(3):
+        plain_s = best_seconds(untuned, 1)
+        with keeping_freed_memory():
+            rounds.append([best_seconds(modified, 6), plain_s, best_seconds(tuned, 1)])
     ours, plain, equal = 32 / np.min(rounds, axis=0)
     for stock, settings, target in ((plain, "plain fp32", 10), (equal, "equal settings", None)):
         beside = f"stock ResNet-50, {settings}, {stock:,.1f}"
@@ -93,14 +98,14 @@ def data_module(scratch: Path) -> Iterator[Row]:
     settings = {"cache.dir": str(scratch / "cache"), "train.epochs": 1, "train.steps_per_epoch": 100}
     config = ictal.load_config("detection", settings)
     windows = load_windows(config, ictal.simulate(scratch / "cohort", patients=4, recordings=4))
-    store, rows = prepare_images(config, windows, Cache(config.cache)), np.arange(len(windows.table))
+    stores, rows = prepare_images(config, windows, Cache(config.cache)), np.arange(len(windows.table))
     model, bare = (ImageClassifier(config, 2) for _ in range(2))
     model.network.to(memory_format=torch.channels_last)
-    batch = torch.from_numpy(store[rows[:32]]).float()
+    batch = torch.from_numpy(stores[0][rows[:32]]).float()
     turns = _TakingTurns(_stepper(bare.network, bare.planes(bare.pool(batch, bare.usable(batch))), True))
-    sides = [Batches(store, own, windows.labels[own]) for own in (rows, rows[:0])]
+    sides = [Batches(stores, own, windows.labels[own]) for own in (rows, rows[:0])]
     data = FoldData(sides[0], None, sides[1], config.train, 0)
-    with _without_chatter():
+    with _without_chatter(), keeping_freed_memory():
         make_trainer(config, scratch, (turns,)).fit(Training(model, config, 0), datamodule=data)
     ours, alone = (320 / np.median(seconds[1:]) for seconds in (turns.whole, turns.bare))
     beside = f"the network on one batch in memory, {alone:,.0f}"

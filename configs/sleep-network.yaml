@@ -5,4 +5,4 @@ task: {name: sleep}
 transform: {fmax: 25}
 image: {scaling: absolute}
 train: {balance: none}
-model: {amplitude_head: 0}
+model: {coupling_head: 0}

@@ -22,7 +22,7 @@ def in_torch(run, windows):
     "settings",
     [
         {"model": "resnet50", "transform": "stft"},
-        {"model": "alexnet", "transform": "cwt"},
+        {"model": "alexnet", "transform": "cwt", "model.amplitude_head": 0.5},
         {"model": "vgg16", "transform": "rstft"},
         {"model": "squeezenet", "image.pooling": "per_channel"},
     ],
@@ -62,6 +62,7 @@ def test_the_network_alone(run, tmp_path):
     session = onnxruntime.InferenceSession(path)
     images = np.zeros((3, *session.get_inputs()[0].shape[1:]), np.float32)
     assert session.run(None, {"images": images})[0].sum(axis=1) == pytest.approx(1)
+    assert session.get_modelmeta().custom_metadata_map["threshold"] == "0.5"  # the run's is for network and head
     with pytest.raises(ictal.IctalError, match="takes images"):
         ictal.Detector(path)
 

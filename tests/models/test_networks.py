@@ -6,7 +6,7 @@ from helpers import TINY, noise
 from torch import nn
 
 import ictal
-from ictal.models.checkpoints import load_checkpoint
+from ictal.models.checkpoints import initialise_from, load_checkpoint
 from ictal.models.classifier import ImageClassifier
 from ictal.models.resnet import ModifiedResNet50
 
@@ -43,9 +43,35 @@ def test_every_network_keeps_the_contract(name):
 def test_channel_order_and_bad_channels_do_not_matter(pooling):
     torch.manual_seed(0)
     model = ImageClassifier(ictal.load_config("detection", TINY | {"image.pooling": pooling}), 2).eval()
+    nn.init.normal_(model.coupling_head.head.weight, std=0.2)
     bad = torch.stack([torch.full((2, 1280), 40.0), torch.full((2, 1280), torch.nan)], dim=1)
     torch.testing.assert_close(model(torch.cat([bad, EEG.flip(1)], dim=1)), model(EEG))
     assert not torch.equal(model(EEG[:, :2]), model(EEG)) and model(bad).tolist() == [[1, 0], [1, 0]]
+
+
+def with_heads(**weights):
+    model = ImageClassifier(ictal.load_config("detection", TINY | {f"model.{k}": v for k, v in weights.items()}), 2)
+    for name, parameter in model.named_parameters():
+        if name.endswith("head.weight"):
+            nn.init.normal_(parameter, std=0.2)
+    return model.eval()
+
+
+def test_the_coupling_head_has_its_share_only_where_channels_pair():
+    model = with_heads(coupling_head=0.75)
+    network, head = model.classify(model.log_power(EEG)), model.coupling_head(model.coupling(EEG))
+    torch.testing.assert_close(model(EEG).log().diff(), 0.25 * network.log().diff() + 0.75 * head.diff())
+    torch.testing.assert_close(model(EEG[:, :1]), model.classify(model.log_power(EEG[:, :1])))
+    model.train().coupling_head.loss(model.coupling(EEG[:, :1]), torch.tensor([1, 1])).backward()
+    assert not any(parameter.grad.any() for parameter in model.coupling_head.parameters())
+
+
+@pytest.mark.parametrize("order", [1, -1])
+def test_a_network_starts_from_one_with_other_heads(order):
+    source, target = [with_heads(coupling_head=0, amplitude_head=0.5), with_heads(coupling_head=0.5)][::order]
+    initialise_from(target, source.state_dict(), "source")
+    resnets = [next(m for m in model.modules() if isinstance(m, ModifiedResNet50)) for model in (source, target)]
+    torch.testing.assert_close(*(resnet.state_dict() for resnet in resnets))
 
 
 def test_a_checkpoint_carries_its_preprocessing(run):

@@ -7,7 +7,7 @@ import torch
 from helpers import TINY, patch
 
 import ictal
-from ictal.models.classifier import LogPower
+from ictal.models.classifier import ImageClassifier
 from ictal.training.images import prepare_images
 from ictal.windows.cache import Cache, Piece
 from ictal.windows.labelled import load_windows
@@ -19,7 +19,7 @@ def prepare(data, cache, **overrides):
 
 
 def pieces(cache):
-    return {path: path.stat().st_mtime_ns for path in cache.rglob("*.npy")}
+    return {path: path.stat().st_mtime_ns for path in cache.rglob("images/*.npy")}
 
 
 def test_made_once_and_never_stale(tmp_path):
@@ -40,11 +40,23 @@ def test_made_once_and_never_stale(tmp_path):
 
 def test_signals_give_the_images_that_would_be_too_large(cohort, tmp_path):
     large = {"transform.n_freqs": 96, "transform.n_frames": 32}
-    config, images = prepare(cohort, tmp_path, **large)
-    _, signals = prepare(cohort, tmp_path, **large, **{"cache.max_gb": 1e-6})
-    rows = np.array([77, 0, 31])
-    assert signals[rows].shape == (3, 18, 1280)
-    np.testing.assert_allclose(LogPower(config)(torch.from_numpy(signals[rows])), images[rows], atol=0.01)
+    config, stores = prepare(cohort, tmp_path, **large)
+    _, (signals,) = prepare(cohort, tmp_path, **large, **{"cache.max_gb": 1e-6})
+    rows = np.array([77, 0, 31, 77])
+    assert signals[rows].shape == (4, 18, 1280)
+    measured = ImageClassifier(config, 2).measure(torch.from_numpy(signals[rows]))
+    for made, store, tolerance in zip(measured, stores, (0.01, 1e-5), strict=True):
+        np.testing.assert_allclose(made, store[rows], atol=tolerance)
+
+
+def test_a_piece_cut_short_is_not_read_as_data(tmp_path):
+    piece, rows = Piece(tmp_path / "a.npy", (4, 3), "f2"), np.empty((2, 3), "f2")
+    piece.write([np.arange(12).reshape(4, 3)])
+    piece.read_rows([3, 1], rows)
+    assert rows.tolist() == [[9, 10, 11], [3, 4, 5]]
+    os.truncate(piece.path, piece.path.stat().st_size - 1)
+    with pytest.raises(ictal.IctalError, match="cut short"):
+        piece.read_rows([3, 1], rows)
 
 
 def test_what_will_not_fit_is_refused_first(cohort, tmp_path, monkeypatch):

@@ -118,6 +118,7 @@ class ModelConfig(Section):
     name: Literal["modified_resnet50", "resnet50", "alexnet", "vgg16", "squeezenet", "cnn1d"] = "modified_resnet50"
     repeats: Annotated[tuple[Count, Count, Count, Count], BeforeValidator(_listed)] = (2, 3, 5, 2)
     amplitude_head: NonNegative = 0
+    coupling_head: Share = 0
     init: str | None = None
 
 

@@ -45,8 +45,8 @@ class Exported(nn.Module):
     def forward(self, inputs: Tensor) -> tuple[Tensor, ...]:
         if self.takes_images:
             return (self._calibrated(self.model.network(inputs).softmax(dim=1)),)
-        log_power = self.model.log_power(inputs)
-        return self._calibrated(self.model.classify(log_power)), log_power
+        measured = self.model.measure(inputs)
+        return self._calibrated(self.model.classify(*measured)), measured[0]
 
 
 def _metadata(card: ModelCard, freqs: np.ndarray) -> dict[str, str]:
@@ -139,6 +139,10 @@ def export(
     model, card = load_checkpoint(fold_folder(source, pick_fold(source, fold)) / "model.ckpt")
     assert isinstance(model, ImageClassifier)
     card.input = "images" if images else "eeg"
+    if images and model.coupling_head:
+        log.warning("Images hold no coupling, so this file lacks the coupling head, the calibration and the threshold.")
+        unfitted = {"slope": 1.0, "intercept": 0.0, "threshold": 0.5, "chosen_by": "default"}
+        card.decision = card.decision.model_copy(update=unfitted)
     exported, inputs = Exported(model, card.decision, images).eval(), _test_inputs(model, card)
     log.info("Converting to ONNX")
     proto = _convert(exported, inputs[0], card.input)

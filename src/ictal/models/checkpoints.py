@@ -1,5 +1,6 @@
 """A trained network with its preprocessing, stored as tensors and JSON: loading runs no code."""
 
+import re
 from pathlib import Path
 
 import torch
@@ -12,6 +13,8 @@ from ictal.models.classifier import ImageClassifier
 from ictal.models.networks import FeatureCnn
 
 CHECKPOINT_FORMAT = 1
+_TRAINED = ("model.network.", "model.coupling_head.")
+_HEADS = ("network.scale.", "network.head.", "coupling_head.")
 Weights = dict[str, torch.Tensor]
 
 
@@ -43,7 +46,7 @@ def read_weights(path: Path) -> tuple[Weights, ModelCard]:
 
             proto = onnx.load(path, load_external_data=False)
             text = {entry.key: entry.value for entry in proto.metadata_props}[METADATA_KEY]
-            named = (tensor for tensor in proto.graph.initializer if tensor.name.startswith("model.network."))
+            named = (tensor for tensor in proto.graph.initializer if tensor.name.startswith(_TRAINED))
             weights = {t.name.removeprefix("model."): torch.tensor(onnx.numpy_helper.to_array(t)) for t in named}
         else:
             content = torch.load(path, map_location="cpu", weights_only=True)
@@ -70,9 +73,20 @@ def find_weights(source: str) -> Path:
 
 
 def initialise_from(model: nn.Module, weights: Weights, source: str) -> None:
-    """Copy the weights in. With another number of classes, the last layers start afresh."""
-    own = {name: tensor for name, tensor in model.state_dict().items() if tensor.is_floating_point()}
-    fitting = {name: weights[name] for name in own if name in weights and weights[name].shape == own[name].shape}
-    if any(name not in weights or own[name].shape[1:] != weights[name].shape[1:] for name in own):
-        raise IctalError(f"model.init: {source} is another network. Use the config that it was trained with.")
-    model.load_state_dict(fitting, strict=False)
+    """Copy the weights in. A head that the source lacks starts afresh, as last layers for other classes do."""
+
+    def unwrapped(name: str) -> str:  # an amplitude head puts the network one level deeper
+        return re.sub(r"^network\.network\.", "network.", name)
+
+    given, fitting = {unwrapped(name): tensor for name, tensor in weights.items()}, {}
+    for name, own in model.state_dict().items():
+        theirs = given.get(unwrapped(name))
+        if theirs is not None and theirs.shape == own.shape:
+            fitting[name] = theirs
+        elif name.startswith(_HEADS) or not own.is_floating_point():
+            continue
+        elif theirs is None or theirs.shape[1:] != own.shape[1:]:
+            raise IctalError(f"model.init: {source} is another network. Use the config that it was trained with.")
+    model.load_state_dict(
+        {name: tensor for name, tensor in fitting.items() if tensor.is_floating_point()}, strict=False
+    )

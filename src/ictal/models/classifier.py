@@ -6,7 +6,9 @@ import torch
 from torch import Tensor, nn
 
 from ictal.config.schema import Config
-from ictal.models.networks import WithAmplitudeHead, make_network
+from ictal.models.heads import CouplingHead, WithAmplitudeHead
+from ictal.models.networks import make_network
+from ictal.transforms.coupling import Coupling
 from ictal.transforms.factory import make_transform
 from ictal.windows.cutting import window_samples
 
@@ -49,6 +51,9 @@ class ImageClassifier(nn.Module):
         self.network: nn.Module = nn.Sequential(nn.BatchNorm2d(n_planes, affine=False), network)
         if self.has_head:
             self.network = WithAmplitudeHead(self.network, n_freqs, n_classes, config.model.amplitude_head)
+        self.coupling = Coupling(config.signal.sfreq, self.log_power.n_times)
+        share = config.model.coupling_head
+        self.coupling_head = CouplingHead(self.coupling.n_bands, n_classes, share) if share else None
         self.register_buffer("background", torch.eye(n_classes)[0], persistent=False)
 
     def usable(self, log_power: Tensor) -> Tensor:
@@ -73,7 +78,11 @@ class ImageClassifier(nn.Module):
         planes = torch.cat([levels, deviation], dim=1).flatten(1, 2)
         return torch.cat([planes, pooled[:, 0, -1:]], dim=1) if self.has_head else planes
 
-    def classify(self, log_power: Tensor) -> Tensor:
+    def measure(self, eeg: Tensor) -> list[Tensor]:
+        """What `classify` takes, and the cache keeps: log power, and the coupling if it has a head."""
+        return [self.log_power(eeg), self.coupling(eeg)] if self.coupling_head else [self.log_power(eeg)]
+
+    def classify(self, log_power: Tensor, coupling: Tensor | None = None) -> Tensor:
         """Class probabilities. A window with no usable channel is given to the first class."""
         usable = self.usable(log_power)
         if self.per_channel:
@@ -82,8 +91,10 @@ class ImageClassifier(nn.Module):
             probabilities = (each * usable[..., None]).sum(dim=1) / usable.sum(dim=1, keepdim=True).clamp(min=1)
         else:
             probabilities = self.network(self.planes(self.pool(log_power, usable))).float().softmax(dim=1)
+        if self.coupling_head and coupling is not None:
+            probabilities = self.coupling_head.vote(probabilities, coupling)
         return torch.where(usable.amax(dim=1, keepdim=True) > 0, probabilities, self.get_buffer("background"))
 
     def forward(self, eeg: Tensor) -> Tensor:
         """`[batch, channels, samples]` microvolts to uncalibrated probabilities `[batch, classes]`."""
-        return self.classify(self.log_power(eeg))
+        return self.classify(*self.measure(eeg))

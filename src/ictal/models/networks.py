@@ -1,13 +1,11 @@
 """Every network by name. Each maps `[batch, planes, height, width]` to logits."""
 
-import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
 from ictal.config.schema import ModelConfig
 from ictal.models.resnet import ModifiedResNet50
 
-_N_BANDS = 8
 # Below 32, ResNet-50 has strided convolutions on one column, whose bf16 gradients on a CPU are garbage.
 _SMALLEST_SIDE = {"resnet50": 32, "alexnet": 63, "vgg16": 32, "squeezenet": 32}
 
@@ -49,34 +47,6 @@ class _AdaptiveAverage(nn.Module):
 
     def forward(self, x: Tensor) -> Tensor:
         return self._weights(x, int(x.shape[2])) @ x @ self._weights(x, int(x.shape[3])).T
-
-
-class WithAmplitudeHead(nn.Module):
-    """A network on all planes but the last, plus a linear model of the last one's band levels.
-
-    Given absolute amplitude, a deep network learns its patients' own; a linear model of it carries to new ones.
-    """
-
-    bands: Tensor
-
-    def __init__(self, network: nn.Module, n_freqs: int, n_classes: int, weight: float) -> None:
-        super().__init__()
-        self.network, self.weight = network, weight
-        n_bands = min(_N_BANDS, n_freqs)
-        member = functional.one_hot(torch.arange(n_freqs) * n_bands // n_freqs).float()
-        self.register_buffer("bands", member / member.sum(dim=0), persistent=False)
-        self.scale, self.head = nn.BatchNorm1d(n_bands, affine=False), nn.Linear(n_bands, n_classes)
-        nn.init.zeros_(self.head.weight)
-        nn.init.zeros_(self.head.bias)
-
-    def each(self, planes: Tensor) -> tuple[Tensor, Tensor]:
-        """Both parts' logits. They are trained apart, or the network would leave the head nothing to learn."""
-        images = planes[:, :-1].contiguous(memory_format=torch.channels_last)
-        return self.network(images), self.head(self.scale(planes[:, -1].mean(dim=2) @ self.bands))
-
-    def forward(self, planes: Tensor) -> Tensor:
-        deep, linear = self.each(planes)
-        return deep + self.weight * linear
 
 
 class FeatureCnn(nn.Module):

@@ -1,6 +1,6 @@
 """The LightningDataModule: one fold's batches, read from the cache."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Protocol
 
 import numpy as np
@@ -18,14 +18,15 @@ class Store(Protocol):
     def __getitem__(self, rows: np.ndarray) -> np.ndarray: ...
 
 
-class Batches(Dataset[tuple[Tensor, Tensor]]):
-    """Indexed by a whole batch at a time."""
+class Batches(Dataset[list[Tensor]]):
+    """Indexed by a whole batch at a time: a tensor from each store, then the labels."""
 
-    def __init__(self, store: Store, rows: np.ndarray, labels: np.ndarray) -> None:
-        self.store, self.rows, self.labels = store, rows, labels
+    def __init__(self, stores: Sequence[Store], rows: np.ndarray, labels: np.ndarray) -> None:
+        self.stores, self.rows, self.labels = stores, rows, labels
 
-    def __getitem__(self, picks: np.ndarray) -> tuple[Tensor, Tensor]:
-        return torch.from_numpy(self.store[self.rows[picks]]), torch.from_numpy(self.labels[picks]).long()
+    def __getitem__(self, picks: np.ndarray) -> list[Tensor]:
+        inputs = [torch.from_numpy(store[self.rows[picks]]) for store in self.stores]
+        return [*inputs, torch.from_numpy(self.labels[picks]).long()]
 
 
 class EpochSampler(Sampler[np.ndarray]):

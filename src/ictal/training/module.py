@@ -14,7 +14,7 @@ from torch.nn import functional
 from ictal.config.schema import Config
 from ictal.evaluation.windows import window_metrics
 from ictal.models.classifier import ImageClassifier
-from ictal.models.networks import WithAmplitudeHead
+from ictal.models.heads import WithAmplitudeHead
 from ictal.training.augmentation import drop_channels, pick_channel, recolour
 
 _WARM_UP_SHARE = 0.15
@@ -29,8 +29,13 @@ def one_cycle(step: int, total: int) -> float:
     return 0.5 + 0.5 * math.cos(math.pi * min(1.0, (step - warm_up) / max(1.0, total - warm_up)))
 
 
+def _measured(model: ImageClassifier, inputs: list[Tensor]) -> list[Tensor]:
+    """Where the cache holds signals, the images are made here, on the batch's device."""
+    return model.measure(inputs[0]) if inputs[0].ndim == 3 else inputs
+
+
 class Training(LightningModule):
-    """A batch is images `[batch, channels, views, freqs, frames]`, signals, or features, with its labels."""
+    """A batch is signals, what `ImageClassifier.measure` makes of them, or features; then its labels."""
 
     def __init__(self, model: nn.Module, config: Config, seed: int, resume_file: Path | None = None) -> None:
         super().__init__()
@@ -41,9 +46,8 @@ class Training(LightningModule):
         self._watched: list[tuple[Tensor, Tensor]] = []
         self._figures: dict[str, float] = {}
 
-    def _training_input(self, model: ImageClassifier, inputs: Tensor) -> Tensor:
+    def _augmented_planes(self, model: ImageClassifier, log_power: Tensor) -> Tensor:
         with torch.no_grad(), torch.autocast(self.device.type, enabled=False):
-            log_power = model.log_power(inputs) if inputs.ndim == 3 else inputs
             usable = drop_channels(model.usable(log_power), self.config.augment.channel_dropout)
             if model.per_channel:
                 log_power, usable = pick_channel(log_power, usable)
@@ -53,26 +57,31 @@ class Training(LightningModule):
             planes = model.planes(recolour(pooled, self.config.augment))
         return planes.contiguous(memory_format=torch.channels_last)
 
-    def training_step(self, batch: tuple[Tensor, Tensor], batch_index: int) -> Tensor:
-        inputs, labels = batch
-        if isinstance(self.model, ImageClassifier):
-            planes = self._training_input(self.model, inputs)
-            if self.global_step == 0:
-                self._log_images(planes, labels)
-            network = self.model.network
-            parts = network.each(planes) if isinstance(network, WithAmplitudeHead) else (network(planes),)
-        else:
-            parts = (self.model(inputs),)
-        losses = torch.stack([functional.cross_entropy(logits.float(), labels) for logits in parts])
-        self._losses.append(losses[0].detach())
-        return losses.sum()
+    def _image_losses(self, model: ImageClassifier, inputs: list[Tensor], labels: Tensor) -> list[Tensor]:
+        """The network's loss, then each head's."""
+        log_power, *coupling = _measured(model, inputs)
+        planes, network = self._augmented_planes(model, log_power), model.network
+        if self.global_step == 0:
+            self._log_images(planes, labels)
+        parts = network.each(planes) if isinstance(network, WithAmplitudeHead) else (network(planes),)
+        losses = [functional.cross_entropy(logits.float(), labels) for logits in parts]
+        return [*losses, model.coupling_head.loss(coupling[0], labels)] if model.coupling_head else losses
 
-    def validation_step(self, batch: tuple[Tensor, Tensor], batch_index: int) -> None:
-        inputs, labels = batch
+    def training_step(self, batch: list[Tensor], batch_index: int) -> Tensor:
+        *inputs, labels = batch
         if isinstance(self.model, ImageClassifier):
-            probabilities = self.model(inputs) if inputs.ndim == 3 else self.model.classify(inputs.float())
+            losses = self._image_losses(self.model, inputs, labels)
         else:
-            probabilities = self.model(inputs).float().softmax(dim=1)
+            losses = [functional.cross_entropy(self.model(*inputs).float(), labels)]
+        self._losses.append(losses[0].detach())
+        return torch.stack(losses).sum()
+
+    def validation_step(self, batch: list[Tensor], batch_index: int) -> None:
+        *inputs, labels = batch
+        if isinstance(self.model, ImageClassifier):
+            probabilities = self.model.classify(*(part.float() for part in _measured(self.model, inputs)))
+        else:
+            probabilities = self.model(*inputs).float().softmax(dim=1)
         self._watched.append((probabilities, labels))
 
     def on_validation_epoch_end(self) -> None:

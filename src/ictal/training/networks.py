@@ -1,6 +1,6 @@
 """The learner for networks, on images or on features."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -78,7 +78,7 @@ class FittedNetwork(Fitted):
 
 
 class NetworkLearner(Learner):
-    store: Store
+    stores: Sequence[Store]
 
     def __init__(self, config: Config, windows: Windows, cache: Cache) -> None:
         super().__init__(config, windows, cache)
@@ -92,7 +92,7 @@ class NetworkLearner(Learner):
 
     def prepare(self) -> None:
         if self.config.features is None:
-            self.store = prepare_images(self.config, self.windows, self.cache)
+            self.stores = prepare_images(self.config, self.windows, self.cache)
         elif self.config.features.decomposition != "texture":
             feature_table(self.config, self.config.features, self.windows, self.cache)
 
@@ -114,14 +114,14 @@ class NetworkLearner(Learner):
             features = feature_table(
                 config, config.features, self.windows, self.cache, train, np.union1d(train, to_score)
             )
-        store = features or self.store
+        stores = [features] if features else self.stores
         labels, validation = (
             self.training_labels(train, seed),
             validation[self.windows.labels[validation] != EXCLUDED],
         )
-        watched = Batches(store, validation, self.windows.labels[validation].astype(np.int64))
+        watched = Batches(stores, validation, self.windows.labels[validation].astype(np.int64))
         data = FoldData(
-            Batches(store, train, labels), self.training_weights(train, labels), watched, config.train, seed
+            Batches(stores, train, labels), self.training_weights(train, labels), watched, config.train, seed
         )
         torch.manual_seed(seed)
         module = Training(self._new_model(features), config, seed, folder / RESUME_FILE)

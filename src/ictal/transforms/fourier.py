@@ -29,6 +29,10 @@ def make_taper(name: str, half: int) -> np.ndarray:
     return tapers[name]
 
 
+def default_taper_s(sfreq: float, n_times: int) -> float:
+    return min(1.0, n_times / sfreq / 2)
+
+
 def row_weights(bins_hz: np.ndarray, rows_hz: np.ndarray) -> np.ndarray:
     """`[bins, rows]`: each image row is a triangular average of the analysis bins around it."""
     widths = np.maximum(np.gradient(rows_hz), bins_hz[1] - bins_hz[0])
@@ -67,7 +71,7 @@ class STFT(Transform):
         super().__init__(sfreq, n_times, fmin, fmax, n_freqs, n_frames, engine)
         if freq_scale not in ("linear", "log"):
             raise IctalError(f"There is no freq_scale '{freq_scale}'. Use linear or log.")
-        half = max(2, round((taper_s or min(1.0, n_times / sfreq / 2)) * sfreq / 2))
+        half = max(2, round((taper_s or default_taper_s(sfreq, n_times)) * sfreq / 2))
         self.n_fft = max(4 * half, 2 * round(sfreq * n_freqs / (fmax - fmin) / 2) * (freq_scale == "linear"))
         self.taper = np.pad(make_taper(taper, half), (self.n_fft // 2 - half, self.n_fft // 2 - half - 1))
         self.bin_hz = sfreq / self.n_fft

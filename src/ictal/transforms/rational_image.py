@@ -5,7 +5,7 @@ from scipy.signal import hilbert
 from torch import Tensor
 
 from ictal.transforms.base import Transform, reflect
-from ictal.transforms.fourier import make_taper, row_weights
+from ictal.transforms.fourier import default_taper_s, make_taper, row_weights
 from ictal.transforms.rational import basis
 
 
@@ -35,7 +35,7 @@ class RSTFT(Transform):
         engine: str = "torch",
     ) -> None:
         super().__init__(sfreq, n_times, fmin, fmax, n_freqs, n_frames, engine)
-        half = max(2, round((taper_s or min(1.0, n_times / sfreq / 2)) * sfreq / 2))
+        half = max(2, round((taper_s or default_taper_s(sfreq, n_times)) * sfreq / 2))
         window = make_taper(taper, half)[:-1]
         self.freqs = np.linspace(fmin, fmax, n_freqs, endpoint=False)
         bins_hz = np.arange(int(fmax * 2 * half / sfreq) + 2) * sfreq / (2 * half)

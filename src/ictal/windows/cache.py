@@ -45,6 +45,15 @@ class Piece:
         """A fresh memory map. Dropping it after each read keeps a process's memory flat."""
         return np.memmap(self.path, self.dtype, "r", _HEADER_BYTES, self.shape)
 
+    def read_rows(self, rows: Iterable[int], targets: Iterable[np.ndarray]) -> None:
+        """Each row into its contiguous target. For scattered rows this is several times quicker than a map."""
+        row_bytes = self.n_bytes // self.shape[0]
+        with self.path.open("rb") as file:
+            for row, target in zip(rows, targets, strict=True):
+                file.seek(_HEADER_BYTES + row * row_bytes)
+                if file.readinto(target.data) != row_bytes:
+                    raise IctalError(f"{self.path}: was cut short while in use. Run the command again.")
+
     def write(self, blocks: Iterable[np.ndarray]) -> None:
         with atomic(self.path) as temporary, temporary.open("wb") as file:
             header = {"descr": np.dtype(self.dtype).str, "fortran_order": False, "shape": self.shape}

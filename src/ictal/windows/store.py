@@ -35,10 +35,11 @@ class WindowStore:
         any_piece = self.pieces[numbers[0]]
         out = np.empty((len(rows), self.n_chans, *any_piece.shape[2:]), any_piece.dtype)
         for number in np.unique(numbers):
-            stored, here = self.pieces[number].open(), np.flatnonzero(numbers == number)
-            for at in here:
-                out[at, : stored.shape[1]] = stored[rows[at] - self.first_row[number]]
-            out[here, stored.shape[1] :] = self.fill
+            piece, here = self.pieces[number], np.flatnonzero(numbers == number)
+            n_chans = piece.shape[1]
+            piece.read_rows((rows[here] - self.first_row[number]).tolist(), (out[at, :n_chans] for at in here))
+            if n_chans < self.n_chans:
+                out[here, n_chans:] = self.fill
         return out
 
 
