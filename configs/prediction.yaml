@@ -3,5 +3,6 @@ extends: detection
 task: {name: prediction, preictal_s: 1800, horizon_s: 300, postictal_s: 1800, interictal_gap_s: 14400}
 windows: {train_shifts: 1}
 model: {amplitude_head: 0.5, coupling_head: 0}
-decision: {smoothing: [1]}
+split: {validation: 0.2}
+decision: {smoothing: [1], prior_patients: 0}
 alarms: {rule: firing_power, windows: 60, share: 0.7}

@@ -4,5 +4,6 @@ signal: {sfreq: 100, channels: any}
 task: {name: sleep}
 transform: {fmax: 25}
 image: {scaling: absolute}
+split: {validation: 0.2}
 train: {balance: none}
 model: {coupling_head: 0}

@@ -24,6 +24,7 @@ TINY = {
     "train.epochs": 2,
     "train.steps_per_epoch": 3,
     "train.batch_size": 8,
+    "split.validation": 0.2,
     "split.refit": False,
 }
 QUICK_FEATURES = {"features.classifier": "logistic", "features.breakdown": False}

@@ -154,6 +154,7 @@ class DecisionConfig(Section):
     threshold: Share | None = None
     criterion: Literal["auto", "balanced_accuracy", "event_f1"] = "auto"
     calibrate: bool = True
+    prior_patients: NonNegative = 0
     smoothing: Annotated[list[Count], BeforeValidator(_listed), Field(min_length=1)] = [1]
     merge_gap_s: NonNegative = 10
     min_duration_s: NonNegative = 0

@@ -3,6 +3,7 @@
 import numpy as np
 from scipy.optimize import minimize
 from scipy.special import expit
+from scipy.special import logit as to_logit
 from sklearn.metrics import roc_auc_score
 
 from ictal.config.schema import Config
@@ -11,13 +12,13 @@ from ictal.evaluation.events import Counts, count_events, rates, total
 from ictal.evaluation.windows import mean_of_known
 from ictal.windows.cutting import window_samples
 from ictal.windows.labelled import Windows
-from ictal.windows.splits import POOLED
+from ictal.windows.splits import PERSONAL, POOLED
 from ictal.windows.tasks import EXCLUDED
 
 MIN_HOURS_FOR_RATES = 5.0
 _LOGIT_LIMIT = 12.0
 # A few validation patients are a small sample, so calibration is drawn toward the network's own output.
-_PRIOR_PATIENTS = 0.25
+_CALIBRATION_PRIOR = 0.25
 _THRESHOLDS = np.linspace(0.05, 0.95, 19)
 _EVENT_THRESHOLDS = (0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95, 0.98, 0.99, 0.997)
 _SOFTNESS = 0.1
@@ -35,10 +36,15 @@ def balanced_weights(labels: np.ndarray, patients: np.ndarray) -> np.ndarray:
 def _calibrate(logits: np.ndarray, labels: np.ndarray, weights: np.ndarray, n_patients: int) -> np.ndarray:
     def loss(line: np.ndarray) -> float:
         fitted = line[0] * logits + line[1]
-        prior = _PRIOR_PATIENTS / n_patients * ((line[0] - 1) ** 2 + line[1] ** 2) / 2
+        prior = _CALIBRATION_PRIOR / n_patients * ((line[0] - 1) ** 2 + line[1] ** 2) / 2
         return float(weights @ (np.logaddexp(0, fitted) - labels * fitted) + prior)
 
     return minimize(loss, [1.0, 0.0], bounds=[(0.05, 20), (None, None)]).x
+
+
+def _drawn_to_even_odds(decision: Decision, trust: float) -> float:
+    """A threshold `trust` of the way, on the logit, from the uncalibrated model's 0.5 to the chosen one."""
+    return round(float(expit(trust * to_logit(decision.threshold) + (1 - trust) * decision.intercept)), 3)
 
 
 def smoothed(windows: Windows, rows: np.ndarray, scores: np.ndarray, decision: Decision) -> np.ndarray:
@@ -85,10 +91,10 @@ def choose_decision(
         return decision
     known = windows.labels[rows] != EXCLUDED
     labels, patients = windows.labels[rows][known], windows.patient_of(rows)[known].astype(str)
-    weights = balanced_weights(labels, patients)
+    weights, n_patients = balanced_weights(labels, patients), len(set(patients))
     if settings.calibrate:
         logits = logit(probabilities)[known].clip(-_LOGIT_LIMIT, _LOGIT_LIMIT)
-        decision.slope, decision.intercept = _calibrate(logits, labels, weights, len(set(patients))).tolist()
+        decision.slope, decision.intercept = _calibrate(logits, labels, weights, n_patients).tolist()
     has_hours = (labels == 0).sum() * decision.step_s >= MIN_HOURS_FOR_RATES * 3600
     by_events = config.task.name == "detection" and continuous
     by_events &= settings.criterion == "event_f1" or (settings.criterion == "auto" and bool(has_hours))
@@ -109,4 +115,9 @@ def choose_decision(
             else:  # a soft step, so that the choice does not hang on a few windows
                 merit = weights @ expit((2 * labels - 1) * (scores[known] - threshold) / _SOFTNESS)
             options.append((round(float(merit), 9), -abs(threshold - 0.5), option))
-    return max(options, key=lambda option: option[:2])[2]
+    decision = max(options, key=lambda option: option[:2])[2]
+    for_new_patients = split not in (*POOLED, *PERSONAL) and len(set(windows.patients)) > 1
+    if settings.prior_patients and settings.threshold is None and for_new_patients and not by_events:
+        decision.threshold = _drawn_to_even_odds(decision, n_patients / (n_patients + settings.prior_patients))
+        decision.chosen_by += ", with a prior"
+    return decision
