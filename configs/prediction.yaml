@@ -4,5 +4,6 @@ task: {name: prediction, preictal_s: 1800, horizon_s: 300, postictal_s: 1800, in
 windows: {train_shifts: 1}
 model: {amplitude_head: 0.5, coupling_head: 0}
 split: {validation: 0.2}
+train: {balance: classes}
 decision: {smoothing: [1], prior_patients: 0}
 alarms: {rule: firing_power, windows: 60, share: 0.7}
