@@ -27,7 +27,7 @@ class Bottleneck(nn.Module):
         self.shortcut = nn.Sequential(*_conv_norm(inputs, widths[2], 1, stride)) if projects else nn.Identity()
 
     def forward(self, x: Tensor) -> Tensor:
-        return (self.residual(x) + self.shortcut(x)).relu_()
+        return self.residual(x).add_(self.shortcut(x)).relu_()
 
 
 class ModifiedResNet50(nn.Module):
@@ -35,7 +35,8 @@ class ModifiedResNet50(nn.Module):
 
     def __init__(self, n_planes: int = 3, n_classes: int = 2, repeats: Sequence[int] = (2, 3, 5, 2)) -> None:
         super().__init__()
-        self.stem = nn.Sequential(*_conv_norm(n_planes, 64, 7, 2), nn.ReLU(inplace=True), nn.MaxPool2d(3, 2, 1))
+        # Pooling and ReLU commute; in this order the ReLU has a quarter of the work.
+        self.stem = nn.Sequential(*_conv_norm(n_planes, 64, 7, 2), nn.MaxPool2d(3, 2, 1), nn.ReLU(inplace=True))
         self.stages = nn.Sequential()
         inputs = 64
         for number, (widths, count) in enumerate(zip(WIDTHS, repeats, strict=True)):
