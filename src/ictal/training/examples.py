@@ -29,7 +29,7 @@ def collect_examples(
         is_miss += [False] * len(samples) + [True] * len(misses)
     table, images, saliencies = windows.table.iloc[rows[picks]], [], []
     for at, number, position in zip(picks, table["recording"], table["position"], strict=True):
-        eeg = next(windows.cutters[number].batches(np.array([position])))
+        eeg = next(windows.cutters[number].batches(np.array([position]), size=1))
         log_power = model.log_power(torch.from_numpy(eeg).to(model.get_buffer("background").device))
         pooled = model.pool(log_power, model.usable(log_power))
         planes = model.planes(pooled).requires_grad_()
