@@ -15,6 +15,11 @@ from ictal.windows.cutting import window_samples
 _ABOVE_FLOOR = 0.01  # more than half precision's rounding of the cached floor
 
 
+def channel_weights(usable: Tensor) -> Tensor:
+    """`[batch, 1, channels]`: an average over each window's usable channels."""
+    return (usable / usable.sum(dim=1, keepdim=True).clamp(min=1))[:, None]
+
+
 class LogPower(nn.Module):
     """`[batch, channels, samples]` microvolts to log power `[batch, channels, views, freqs, frames]`.
 
@@ -62,8 +67,7 @@ class ImageClassifier(nn.Module):
 
     def pool(self, log_power: Tensor, usable: Tensor) -> Tensor:
         """The mean, maximum and deviation over the usable channels: `[batch, 3, views, freqs, frames]`."""
-        weights = (usable / usable.sum(dim=1, keepdim=True).clamp(min=1))[:, None]
-        pixels = log_power.flatten(2)
+        weights, pixels = channel_weights(usable), log_power.flatten(2)
         mean = weights @ pixels
         offsets = (pixels - mean).mul_(usable[..., None])  # zero, where left out, cannot exceed the maximum
         peak = mean + offsets.amax(dim=1, keepdim=True)

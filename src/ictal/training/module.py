@@ -16,9 +16,9 @@ from ictal.evaluation.windows import window_metrics
 from ictal.models.classifier import ImageClassifier
 from ictal.models.heads import WithAmplitudeHead
 from ictal.training.augmentation import drop_channels, pick_channel, recolour
+from ictal.training.pooling import pool_batch
 
 _WARM_UP_SHARE = 0.15
-_CPU_POOLING_WINDOWS = 4  # few enough to stay in the processor's cache
 
 
 def one_cycle(step: int, total: int) -> float:
@@ -51,10 +51,7 @@ class Training(LightningModule):
             usable = drop_channels(model.usable(log_power), self.config.augment.channel_dropout)
             if model.per_channel:
                 log_power, usable = pick_channel(log_power, usable)
-            size = _CPU_POOLING_WINDOWS if self.device.type == "cpu" else len(usable)
-            chunks = zip(log_power.split(size), usable.split(size), strict=True)
-            pooled = torch.cat([model.pool(power.float(), kept) for power, kept in chunks])
-            planes = model.planes(recolour(pooled, self.config.augment))
+            planes = model.planes(recolour(pool_batch(model, log_power, usable), self.config.augment))
         return planes.contiguous(memory_format=torch.channels_last)
 
     def _image_losses(self, model: ImageClassifier, inputs: list[Tensor], labels: Tensor) -> list[Tensor]:

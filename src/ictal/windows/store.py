@@ -1,5 +1,6 @@
 """Reading any rows of the window table back from the cache."""
 
+from collections import defaultdict
 from collections.abc import Mapping
 
 import numpy as np
@@ -34,10 +35,13 @@ class WindowStore:
         numbers = self.recording[rows]
         any_piece = self.pieces[numbers[0]]
         out = np.empty((len(rows), self.n_chans, *any_piece.shape[2:]), any_piece.dtype)
-        for number in np.unique(numbers):
-            piece, here = self.pieces[number], np.flatnonzero(numbers == number)
+        own_rows, places = (rows - self.first_row[numbers]).tolist(), defaultdict(list)
+        for at, number in enumerate(numbers.tolist()):
+            places[number].append(at)
+        for number, here in places.items():
+            piece = self.pieces[number]
             n_chans = piece.shape[1]
-            piece.read_rows((rows[here] - self.first_row[number]).tolist(), (out[at, :n_chans] for at in here))
+            piece.read_rows([own_rows[at] for at in here], [out[at, :n_chans] for at in here])
             if n_chans < self.n_chans:
                 out[here, n_chans:] = self.fill
         return out
