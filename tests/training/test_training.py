@@ -50,7 +50,13 @@ def test_stopped_in_any_way_a_run_goes_on_to_the_same_result(cohort, tmp_path):
     ]
 
     def stop_at(pattern, how):
-        process = subprocess.Popen(command(*words), stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True)
+        process = subprocess.Popen(
+            command(*words),
+            stdout=subprocess.DEVNULL,
+            stderr=subprocess.PIPE,
+            text=True,
+            preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),  # background jobs start ignoring it
+        )
         while process.poll() is None and not any(tmp_path.glob(pattern)):
             time.sleep(0.002)
         process.send_signal(how)
