@@ -53,6 +53,7 @@ def test_changing_a_test_patient_changes_nothing_that_was_fitted(cohort, tmp_pat
 def test_a_network_learns_and_with_shuffled_labels_it_does_not(tmp_path):
     data = ictal.simulate(tmp_path / "data", patients=10, recordings=1, duration_s=500, seizures=4, sfreq=128)
     settings = TINY | {
+        "signal.sfreq": 128,
         "train.steps_per_epoch": 30,
         "train.batch_size": 32,
         "transform.n_freqs": 24,
