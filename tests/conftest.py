@@ -49,6 +49,12 @@ def model(once, run):
 
 
 @pytest.fixture
+def without_report(monkeypatch):
+    """Drawing takes seconds, so tests of the scores alone leave it out."""
+    monkeypatch.setattr("ictal.reporting.run_page.write_page", lambda path, *_, **__: path)
+
+
+@pytest.fixture
 def refused(capsys):
     """Runs a command that must end with status 2 and one message, and returns the message."""
 

@@ -36,6 +36,7 @@ def test_every_window_is_scored_by_a_model_that_never_saw_its_patient(run):
         ("texture", {"signal.channels": "FP1-F7,T7-P7", "windows.step_s": 5, "split": "pid"}),
     ],
 )
+@pytest.mark.usefixtures("without_report")
 def test_changing_a_test_patient_changes_nothing_that_was_fitted(cohort, tmp_path, config, settings):
     def fitted(data, out):
         run = ictal.evaluate(config, data, tmp_path / out, folds=2, fold=0, overrides=settings)
@@ -50,6 +51,7 @@ def test_changing_a_test_patient_changes_nothing_that_was_fitted(cohort, tmp_pat
     assert fitted(changed, "after") == before
 
 
+@pytest.mark.usefixtures("without_report")
 def test_a_network_learns_and_with_shuffled_labels_it_does_not(tmp_path):
     data = ictal.simulate(tmp_path / "data", patients=10, recordings=1, duration_s=500, seizures=4, sfreq=128)
     settings = TINY | {

@@ -1,6 +1,7 @@
 import json
 
 import numpy as np
+import onnx
 import onnxruntime
 import pytest
 import torch
@@ -67,15 +68,12 @@ def test_the_network_alone(run, tmp_path):
         ictal.Detector(path)
 
 
-def test_a_mismatch_fails_loudly_and_writes_nothing(run, tmp_path, monkeypatch):
-    convert = exporting._convert
-
+def test_a_mismatch_fails_loudly_and_writes_nothing(run, model, tmp_path, monkeypatch):
     def convert_then_drift(exported, *arguments):
-        proto = convert(exported, *arguments)
         exported.decision.intercept += 0.5
-        return proto
+        return onnx.load(model)
 
     monkeypatch.setattr(exporting, "_convert", convert_then_drift)
     with pytest.raises(ictal.IctalError, match="differ by"):
-        ictal.export(run, tmp_path / "m.onnx")
+        ictal.export(run, tmp_path / "m.onnx", fold=0)
     assert not list(tmp_path.iterdir())

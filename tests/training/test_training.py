@@ -35,6 +35,7 @@ def test_tensorboard_gets_losses_metrics_and_images(run):
     assert {"train_loss", "validation_loss", "validation_roc_auc"} <= set(tags["scalars"]) and tags["images"]
 
 
+@pytest.mark.usefixtures("without_report")
 def test_stopped_in_any_way_a_run_goes_on_to_the_same_result(cohort, tmp_path):
     settings = TINY | {"train.epochs": 6, "split.folds": 2}
     expected = ictal.evaluate("detection", cohort, tmp_path / "whole", overrides=settings).predictions
@@ -104,6 +105,7 @@ def test_two_processes_share_one_run(cohort, tmp_path):
         assert rows["raw_score"].iloc[0] == pytest.approx(expected, abs=1e-4)
 
 
+@pytest.mark.usefixtures("without_report")
 def test_trainer_options_and_lightning_callbacks_come_from_the_config(cohort, tmp_path):
     stop = {"class_path": "lightning.pytorch.callbacks.EarlyStopping"}
     stop["init_args"] = {"monitor": "validation_loss", "min_delta": 100, "patience": 1}
@@ -112,6 +114,7 @@ def test_trainer_options_and_lightning_callbacks_come_from_the_config(cohort, tm
     assert (run.path / "folds/0/history.json").read_text().count('"epoch"') == 2
 
 
+@pytest.mark.usefixtures("without_report")
 def test_fine_tuning_starts_from_the_exported_weights(cohort, run, model, tmp_path):
     tuned = ictal.train(run.config, cohort, tmp_path / "a", init=model, overrides=TINY | {"train.learning_rate": 1e-9})
     for ours, theirs in zip(tuned.load_model().parameters(), run.load_model(0).parameters(), strict=True):
