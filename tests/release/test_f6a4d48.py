@@ -1,0 +1,108 @@
+"""What release f6a4d48 stored still opens and gives the same scores, and its commands still work."""
+
+import json
+import shutil
+import tarfile
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+
+import ictal
+from ictal.cli import main
+from ictal.config.loading import shipped_configs
+from ictal.features.classifiers import predict_probabilities
+
+NETWORKS = ["network", "amplitude"]
+BRIEF = {"train.epochs": 1, "train.steps_per_epoch": 2, "train.batch_size": 4, "split.validation": 0}
+
+
+@pytest.fixture(autouse=True)
+def stored(once, tmp_path, monkeypatch):
+    def unpack(folder):
+        with tarfile.open(Path(__file__).with_name("f6a4d48.tar.xz")) as archive:
+            archive.extractall(folder, filter="data")
+
+    monkeypatch.chdir(shutil.copytree(once("f6a4d48", unpack), tmp_path / "stored"))
+
+
+def assert_detects_as_it_did(name, model):
+    found = ictal.detect("eeg", model=model)
+    for recording, scores in json.loads(Path("scores.json").read_text())[name].items():
+        assert np.ptp(np.array(scores)[:, 2]) > 0.02
+        np.testing.assert_allclose(found[recording].scores, scores, atol=1e-3)
+
+
+@pytest.mark.parametrize("name", [*NETWORKS, "features"])
+def test_a_run_reports_the_same_figures(name):
+    before = ictal.Run(name)
+    metrics, predictions = before.metrics, before.predictions
+    assert "ROC curve" in ictal.report(name).read_text()
+    after = ictal.Run(name)
+    pd.testing.assert_frame_equal(after.predictions, predictions)
+    assert set(metrics) <= set(after.metrics)
+    for part in ("mean", "pooled", "counts"):
+        assert {key: after.metrics[part][key] for key in metrics[part]} == pytest.approx(metrics[part])
+
+
+@pytest.mark.parametrize("name", NETWORKS)
+def test_an_onnx_file_gives_the_same_scores(name):
+    assert_detects_as_it_did(name, f"{name}.onnx")
+    ictal.detect("eeg", model=f"{name}.onnx", threshold=0.1, report="page.html")
+    assert "data:image" in Path("page.html").read_text()
+
+
+@pytest.mark.parametrize("name", NETWORKS)
+def test_a_run_exports_to_the_same_scores(name):
+    assert_detects_as_it_did(name, ictal.export(name, "again.onnx", fold=0))
+
+
+def test_a_classifier_gives_the_same_scores():
+    run = ictal.Run("features")
+    ictal.prepare("features/config.yaml", "eeg", features_to="table.csv")
+    table = pd.read_csv("table.csv").merge(run.predictions[["recording", "start_s", "raw_score"]])
+    card = json.loads(Path("features/folds/0/card.json").read_text())
+    odds = np.log(predict_probabilities(run.load_model(), table[card["feature_columns"]].to_numpy()))
+    logits = card["decision"]["slope"] * (odds[:, 1] - odds[:, 0]) + card["decision"]["intercept"]
+    np.testing.assert_allclose(1 / (1 + np.exp(-logits)), table["raw_score"], atol=1e-3)
+
+
+@pytest.mark.parametrize("name", ["network", "features"])
+@pytest.mark.usefixtures("without_report")
+def test_an_unfinished_run_goes_on_from_its_cache(name):
+    pieces = {path: path.stat().st_mtime_ns for path in Path("cache").rglob("*.npy")}
+    shutil.copy("network/folds/0/model.ckpt", "start.ckpt")
+    content = torch.load("start.ckpt", weights_only=True)
+    card = json.loads(content["card"])
+    card["provenance"]["patients"] = []
+    torch.save(content | {"card": json.dumps(card)}, "start.ckpt")
+    first = ictal.Run(name).predictions
+    run = ictal.evaluate(ictal.Run(name).config.model_dump(exclude_defaults=True), "eeg", name)
+    assert run.metrics["missing_folds"] == [] and len(run.predictions) == 2 * len(first)
+    assert {path: path.stat().st_mtime_ns for path in Path("cache").rglob("*.npy")} == pieces
+
+
+@pytest.mark.parametrize("source", ["network", "network.onnx", "amplitude/folds/0/model.ckpt"])
+@pytest.mark.usefixtures("without_report")
+def test_fine_tuning_starts_from_its_weights(source):
+    original = ictal.Run(source.split("/")[0].removesuffix(".onnx"))
+    tuned = ictal.train(original.config, "eeg", "tuned", init=source, overrides=BRIEF)
+    for ours, theirs in zip(tuned.load_model().parameters(), original.load_model().parameters(), strict=True):
+        torch.testing.assert_close(ours, theirs)
+
+
+@pytest.mark.parametrize("config", ["detection", "detection-network"])
+@pytest.mark.usefixtures("without_report")
+def test_the_starter_can_be_fine_tuned(config):
+    words = ["train", "--config", config, "--init", "starter", "--data", "eeg", "--out", "tuned"]
+    assert main([*words, *(f"--{key}={value}" for key, value in BRIEF.items())]) == 0
+    card = json.loads(torch.load("tuned/folds/0/model.ckpt", weights_only=True)["card"])
+    assert {"chb01", "sim01"} <= set(card["provenance"]["patients"])
+
+
+def test_its_configs_are_still_shipped():
+    names = "alzheimer-tf alzheimer bandpower bonn-dwt bonn-hvd bonn-rstft demo detection-network detection dmd dwt "
+    names += "emd hvd-prediction lgbp paper-detection paper-prediction prediction sleep-network sleep study texture"
+    assert {*names.split(), "tf-features"} <= set(shipped_configs())
