@@ -1,6 +1,8 @@
 """Tiny files in the real formats, and settings that train in a second."""
 
 import datetime
+import os
+import socket
 import subprocess
 import sys
 from pathlib import Path
@@ -40,6 +42,22 @@ def command(*words):
 
 def run_ictal(*words, **options):
     return subprocess.run(command(*words), capture_output=True, text=True, timeout=600, **options)
+
+
+def free_port():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return probe.getsockname()[1]
+
+
+def torchrun(*words, **options):
+    """Two processes on the loopback interface, which must both end well."""
+    launcher = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node=2", "--master-addr=127.0.0.1"]
+    words = [*launcher, f"--master-port={free_port()}", *map(str, words)]
+    environment = os.environ | {"GLOO_SOCKET_IFNAME": "lo"}
+    result = subprocess.run(words, capture_output=True, text=True, timeout=600, env=environment, **options)
+    assert result.returncode == 0, result.stderr
+    return result
 
 
 def noise(n_chans, seconds, sfreq=256, seed=0):

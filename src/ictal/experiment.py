@@ -14,7 +14,7 @@ from filelock import FileLock
 
 from ictal.base.errors import IctalError, some
 from ictal.base.files import PathLike
-from ictal.base.processes import is_main_process, launched_processes
+from ictal.base.processes import is_main_process, launched_processes, wait_for_all
 from ictal.base.terminal import log
 from ictal.base.version import __version__
 from ictal.config.loading import ConfigLike, Overrides, load_config
@@ -136,6 +136,7 @@ def _run(config: Config, windows: Windows, split: str, out: Path, only: int | No
             _run_fold(run, learner, fold)
     if is_main_process():
         report(out)
+    wait_for_all()
     return run
 
 

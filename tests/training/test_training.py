@@ -1,15 +1,12 @@
-import os
 import resource
 import signal
-import socket
 import subprocess
-import sys
 import time
 
 import numpy as np
 import pytest
 import torch
-from helpers import TINY, command, flags, run_ictal
+from helpers import TINY, command, flags, run_ictal, torchrun
 
 import ictal
 from ictal.config.schema import TrainConfig
@@ -75,21 +72,9 @@ def test_stopped_in_any_way_a_run_goes_on_to_the_same_result(cohort, tmp_path):
 
 
 def test_two_processes_share_one_run(cohort, tmp_path):
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        port = probe.getsockname()[1]
-    launcher = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node=2", "--master-addr=127.0.0.1"]
     words = ["evaluate", "--data", cohort, "--folds", 2, "--out", tmp_path / "run", "--cache.dir", tmp_path / "cache"]
     words += flags(TINY | {"trainer.accelerator": "cpu"})
-    environment = os.environ | {"GLOO_SOCKET_IFNAME": "lo"}
-    result = subprocess.run(
-        [*launcher, f"--master-port={port}", *command(*words)[1:]],
-        capture_output=True,
-        text=True,
-        timeout=300,
-        env=environment,
-    )
-    assert result.returncode == 0, result.stderr
+    result = torchrun(*command(*words)[1:])
     assert result.stdout.count("Wrote") == 1 and len(list(tmp_path.glob("cache/v1/images/*.npy"))) == 8
     assert len(list(tmp_path.glob("run/folds/0/tensorboard/events*"))) == 1
     run = ictal.Run(tmp_path / "run")
