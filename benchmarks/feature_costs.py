@@ -6,9 +6,9 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 import ictal
+from ictal.corpora.simulation import Patient, simulate_eeg
 from ictal.features.extraction import Extractor
 from ictal.recordings.montage import POSITIONS
-from ictal.recordings.simulation import Patient, simulate_eeg
 from ictal.windows.cutting import Cutter
 
 METHODS = [(name, {}) for name in ("bandpower", "emd", "dmd", "tf-features", "alzheimer", "bonn-hvd", "hvd-prediction")]

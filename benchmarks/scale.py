@@ -10,8 +10,8 @@ import numpy as np
 from measuring import ICTAL, Row, process
 
 import ictal
+from ictal.corpora.simulation import Patient, simulate_eeg
 from ictal.recordings.montage import BIPOLAR, POSITIONS
-from ictal.recordings.simulation import Patient, simulate_eeg
 
 # A light recipe, so that 100 h take minutes. What grows with the data is the same as in any other.
 LIGHT = ["--signal.sfreq=64", "--transform.fmax=32", "--transform.n_freqs=16", "--transform.n_frames=8"]

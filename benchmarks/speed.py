@@ -6,24 +6,24 @@ from pathlib import Path
 
 import numpy as np
 import torch
+from ictal.training.allocator import keeping_freed_memory
 from lightning import Callback
 from measuring import DEVICE, Row, best_seconds, now
 from torch import nn
 from torchvision.models import resnet50
 
 import ictal
+from ictal.corpora.simulation import Patient, simulate_eeg
 from ictal.models.classifier import ImageClassifier
 from ictal.models.resnet import ModifiedResNet50
-from ictal.recordings.simulation import Patient, simulate_eeg
-from ictal.training.allocator import keeping_freed_memory
+from ictal.preprocessing.cache import Cache
+from ictal.preprocessing.stage import prepare_images
 from ictal.training.datamodule import Batches, FoldData
 from ictal.training.hardware import automatic_precision
-from ictal.training.images import prepare_images
 from ictal.training.module import Training
 from ictal.training.trainer import _without_chatter, make_trainer
 from ictal.transforms import CWT, SST, STFT
 from ictal.transforms.base import ssqueezepy_device
-from ictal.windows.cache import Cache
 from ictal.windows.labelled import load_windows
 
 _HALF = {"bf16-mixed": torch.bfloat16, "16-mixed": torch.float16}.get(automatic_precision(DEVICE))

@@ -1,3 +1,2 @@
-# The detection recipe with the modified ResNet-50 alone: images decide, and the coupling between channels has no vote.
+# Another name for `detection`, in which the network alone decides.
 extends: detection
-model: {coupling_head: 0}

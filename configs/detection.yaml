@@ -1,11 +1,13 @@
-# Seizure against background: the modified ResNet-50 on SST images, beside a linear model of the coupling
-# between channels. Our best recipe.
-# The budget suits a few hours of EEG; for a whole corpus, raise train.epochs.
-windows: {length_s: 5, train_shifts: 2}
-transform: {name: sst, with_stft: true, fmax: 40, freq_scale: log, n_freqs: 56, n_frames: 32}
-image: {scaling: relative, floor: 0.1}
-augment: {gain: 0.3, tilt: 0.8, ripple: 0.3, channel_dropout: 0.2}
-model: {name: modified_resnet50, coupling_head: 0.7}
-train: {epochs: 4, steps_per_epoch: 100, batch_size: 32, learning_rate: 2e-3, weight_decay: 0.05, balance: patients}
-split: {validation: 0.4, refit: true}  # the refit wins the validation patients back
-decision: {smoothing: [1, 3, 5, 7], prior_patients: 5}
+# Seizure against background, and our best recipe: the modified ResNet-50 behind an encoder that all channels share.
+# docs/methods.md gives the reasons. Training grows with the data, so this suits 4 h as well as 1,000 h.
+signal: {sfreq: auto}
+windows: {length_s: 10, train_shifts: 5, score_tail: true}
+transform:
+  {name: sst, with_stft: true, short_taper_s: 0.25, with_coupling: true,
+   fmin: 1, fmax: 40, n_freqs: 39, n_frames: 40, oversampling: 1}
+augment:
+  {channels: [4, 12], amplitude: 0.6, filters: 0.3, stretch: 0.15, mix: 0.5, artefacts: 0.3, rhythms: 0.15, shorten: 0.05}
+model: {name: modified_resnet50, encoder: [16, 32, 32]}
+train: {epochs: 4, steps_per_epoch: auto, learning_rate: 2e-3, weight_decay: 0.05, balance: sources, mining: 0.2}
+split: {validation: 0.4, refit: true}
+decision: {false_alarms_per_day: 8, smoothing: [3], prior_patients: 5}

@@ -21,6 +21,7 @@ ELECTRODES = list(POSITIONS)
 TINY = {
     "transform.n_freqs": 16,
     "transform.n_frames": 8,
+    "windows.length_s": 5,
     "windows.train_shifts": 1,
     "model.repeats": [1, 1, 1, 1],
     "train.epochs": 2,

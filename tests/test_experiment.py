@@ -9,7 +9,7 @@ from sklearn.metrics import balanced_accuracy_score, roc_auc_score
 
 import ictal
 from ictal.cli import main
-from ictal.evaluation.decisions import Decision
+from ictal.decisions.decision import Decision
 from ictal.features.classifiers import predict_probabilities
 
 
@@ -57,6 +57,7 @@ def test_a_network_learns_and_with_shuffled_labels_it_does_not(tmp_path):
     settings = TINY | {
         "signal.sfreq": 128,
         "train.steps_per_epoch": 30,
+        "augment": {"channels": [6, 6], "amplitude": 0, "artefacts": 0, "rhythms": 0, "mix": 0},
         "train.batch_size": 32,
         "transform.n_freqs": 24,
         "decision.smoothing": 1,

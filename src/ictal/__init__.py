@@ -6,47 +6,55 @@ The names in `__all__`, and those of `ictal.transforms`, are the public API; eve
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from ictal.base.errors import IctalError
+from ictal.base.errors import IctalError, require_torch
 from ictal.base.version import __version__
 
 if TYPE_CHECKING:
     from ictal.comparison import compare
     from ictal.config.loading import load_config
+    from ictal.corpora.dataset import read
+    from ictal.corpora.downloading import download
+    from ictal.corpora.inspection import inspect
+    from ictal.corpora.simulation import simulate
     from ictal.demonstration import demo
     from ictal.deploy.detection import detect
     from ictal.deploy.detector import Detector
     from ictal.deploy.exporting import export
+    from ictal.deploy.tuning import tune
     from ictal.evaluation.scoring import score
     from ictal.experiment import evaluate, prepare, train
-    from ictal.recordings.dataset import read
-    from ictal.recordings.downloading import download
-    from ictal.recordings.inspection import inspect
     from ictal.recordings.recording import Recording
-    from ictal.recordings.simulation import simulate
     from ictal.reporting.run_page import report
     from ictal.runs.run import Run
+    from ictal.training.datamodule import DataModule
+    from ictal.training.module import Classifier
 
 # Each is imported on first use: `ictal --help` and `ictal detect` must not wait for torch.
 _HOMES = {
+    "Classifier": "training.module",
+    "DataModule": "training.datamodule",
     "Detector": "deploy.detector",
     "Recording": "recordings.recording",
     "Run": "runs.run",
     "compare": "comparison",
     "demo": "demonstration",
     "detect": "deploy.detection",
-    "download": "recordings.downloading",
+    "download": "corpora.downloading",
     "evaluate": "experiment",
     "export": "deploy.exporting",
-    "inspect": "recordings.inspection",
+    "inspect": "corpora.inspection",
     "load_config": "config.loading",
     "prepare": "experiment",
-    "read": "recordings.dataset",
+    "read": "corpora.dataset",
     "report": "reporting.run_page",
     "score": "evaluation.scoring",
-    "simulate": "recordings.simulation",
+    "simulate": "corpora.simulation",
     "train": "experiment",
+    "tune": "deploy.tuning",
 }
 __all__ = [
+    "Classifier",
+    "DataModule",
     "Detector",
     "IctalError",
     "Recording",
@@ -66,6 +74,7 @@ __all__ = [
     "score",
     "simulate",
     "train",
+    "tune",
 ]
 
 
@@ -74,6 +83,8 @@ def __getattr__(name: str) -> Any:
         return import_module("ictal.transforms")
     if name not in _HOMES:
         raise AttributeError(f"module 'ictal' has no attribute {name!r}")
+    if name in ("Classifier", "DataModule", "export"):
+        require_torch(f"ictal.{name}")
     return getattr(import_module(f"ictal.{_HOMES[name]}"), name)
 
 

@@ -5,13 +5,13 @@ from pathlib import Path
 from typing import Any
 
 from ictal.base.files import PathLike, refuse_foreign_folder
-from ictal.base.terminal import log
+from ictal.base.terminal import counted, format_hours, log
 from ictal.config.loading import Overrides, load_config
+from ictal.corpora.simulation import simulate
 from ictal.deploy.detection import detect
 from ictal.deploy.exporting import export
 from ictal.evaluation.scoring import score
 from ictal.experiment import evaluate, train
-from ictal.recordings.simulation import simulate
 
 _MARK = ".ictal-demo"
 
@@ -28,7 +28,15 @@ def _simulated(folder: Path, **options: Any) -> Path:
 def demo(out: PathLike, *, overrides: Overrides = None) -> dict[str, Any]:
     """Simulate a cohort, evaluate, train, export, and detect in a new simulated patient.
 
-    Returns the evaluation's `metrics` and the new patient's `scores`.
+    Args:
+        out: A new folder for everything that it writes.
+        overrides: Values of the `demo` config, by dotted key.
+
+    Returns:
+        The evaluation's `metrics`, and the new patient's `scores`.
+
+    Example:
+        >>> ictal.demo("runs/demo")["scores"]["event_results"]["sensitivity"]  # doctest: +SKIP
     """
     folder = Path(out)
     config = load_config("demo", {"cache.dir": str(folder / "prepared"), **(overrides or {})})
@@ -48,3 +56,17 @@ def demo(out: PathLike, *, overrides: Overrides = None) -> dict[str, Any]:
     patient = _simulated(folder / "new-patient", patients=1, recordings=1, duration_s=1200, seizures=3, seed=1)
     detect(patient, folder / "detected", model=model, report=folder / "detected.html", overwrite=True)
     return {"metrics": evaluation.metrics, "scores": score(patient, folder / "detected")}
+
+
+def format_demo(result: dict[str, Any]) -> str:
+    def outcome(found: int, seizures: int, false: int, hours: float) -> str:
+        alarms = counted(false, "false alarm")
+        return f"found {found} of {counted(seizures, 'seizure')}, with {alarms} in {format_hours(hours)}"
+
+    tested, new = result["metrics"]["counts"], result["scores"]["counts"]
+    first, second = (outcome(own["hit"], own["true"], own["false"], own["seconds"] / 3600) for own in (tested, new))
+    return (
+        f"Tested on simulated patients that it had not seen, the detector {first}.\n"
+        f"Trained on all of them and exported, on one more it {second}.\n"
+        "This shows that everything works here. Simulated EEG says nothing about real patients."
+    )

@@ -15,8 +15,8 @@ from helpers import ELECTRODES, ROOT, TINY, noise, write_edf, write_gapped_edf
 from scipy.signal import resample_poly
 
 import ictal
+from ictal.labels.events_file import read_events
 from ictal.recordings import conditioning
-from ictal.recordings.szcore import read_events
 
 
 @pytest.fixture(scope="module")
@@ -34,9 +34,9 @@ def test_detect_gives_the_scores_of_evaluate(run, model, cohort, tmp_path):
     assert ictal.score(cohort, tmp_path / "out")["missing"] == []
 
 
-@pytest.mark.parametrize("sfreq", [256, 200])
-def test_live_equals_offline_whatever_the_chunks_and_blocks(model, edf, sfreq, monkeypatch):
-    data = resample_poly(ictal.read(edf)[0].read(range(19)), sfreq, 256, axis=1)
+@pytest.mark.parametrize(("sfreq", "seconds"), [(128, 100), (200, 98)])
+def test_live_equals_offline_whatever_the_chunks_and_blocks(model, edf, sfreq, seconds, monkeypatch):
+    data = resample_poly(ictal.read(edf)[0].read(range(19), 0, 256 * seconds), sfreq, 256, axis=1)
     recording = ictal.Recording.from_array(data, sfreq, ELECTRODES)
     detector = ictal.Detector(
         model, threshold=np.median([s.score for s in ictal.Detector(model).run(recording).scores]) + 1e-4
@@ -51,8 +51,23 @@ def test_live_equals_offline_whatever_the_chunks_and_blocks(model, edf, sfreq, m
     assert [event for update in updates for event in update.events] == offline.events
 
 
+def test_a_stream_shorter_than_a_window_is_scored_and_one_in_volts_warns(model, caplog):
+    detector, data = ictal.Detector(model), noise(19, 3)
+    stream, in_volts = detector.stream(256, ELECTRODES), detector.stream(256, ELECTRODES)
+    (score,) = stream.feed(data).scores + stream.close().scores
+    assert [score] == detector.run(ictal.Recording.from_array(data, 256, ELECTRODES)).scores and score[:2] == (0, 3)
+    assert "implausible" not in caplog.text
+    in_volts.feed(noise(19, 20) * 1e-6)
+    assert caplog.text.count("implausible") == 1
+
+
+def test_any_number_of_jobs_gives_the_same(model, cohort):
+    alone = ictal.detect(cohort, model=model, jobs=1)
+    assert list(alone.items()) == list(ictal.detect(cohort, model=model, jobs=3).items())
+
+
 def test_a_live_score_comes_after_the_documented_delay(model):
-    stream, data = ictal.Detector(model).stream(256, ELECTRODES), noise(19, 10)
+    stream, data = ictal.Detector(model).stream(128, ELECTRODES), noise(19, 10, 128)
     assert stream.feed(data[:, :-1]).scores == []
     assert [score[:2] for score in stream.feed(data[:, -1:]).scores] == [(0, 5)]  # smoothing 3: one window later
 
@@ -62,11 +77,15 @@ def test_short_flat_and_gapped_files(model, tmp_path, caplog):
     write_edf(tmp_path / "in/flat.edf", np.zeros((19, 2560)))
     write_gapped_edf(tmp_path / "in/gapped.edf")
     found = ictal.detect(tmp_path / "in", tmp_path / "out", model=model, threshold=1e-9, report=tmp_path / "r.html")
-    assert read_events(tmp_path / "out/short_events.tsv") == ([(0, 2, "bckg")], 2)
+    assert read_events(tmp_path / "out/short_events.tsv") == ([(0, 2, "sz")], 2)
     assert [score.score for score in found["flat.edf"].scores] == pytest.approx([0, 0], abs=1e-3)
     assert read_events(tmp_path / "out/gapped_events.tsv") == ([(0, 20, "sz"), (50, 70, "sz")], 70)
-    assert "nothing is scored" in caplog.text and "flat throughout" in caplog.text
-    assert "Event 2, from 50 s" in (tmp_path / "r.html").read_text()
+    assert [found[f"{name}.edf"].unscored for name in ("short", "flat", "gapped")] == [
+        [],
+        [(0, 10, "unscored")],
+        [(20, 50, "unscored")],
+    ]
+    assert "flat throughout" in caplog.text and ", from 50 s" in (tmp_path / "r.html").read_text()
 
 
 def test_one_bad_file_does_not_stop_the_rest(model, tmp_path, refused, caplog):
@@ -103,7 +122,13 @@ def test_a_foreign_model_is_refused(model, edf, tmp_path, refused):
 
 def test_a_prediction_model_gives_alarms(tmp_path):
     data = ictal.simulate(tmp_path / "data", patients=1, recordings=1, duration_s=300, seizures=1, sfreq=128)
-    spans = {"task.preictal_s": 60, "task.horizon_s": 10, "task.interictal_gap_s": 70, "alarms.windows": 4}
+    spans = {
+        "task.preictal_s": 60,
+        "task.horizon_s": 10,
+        "task.interictal_gap_s": 70,
+        "alarms.windows": 4,
+        "augment.channels": None,
+    }
     run = ictal.train("prediction", data, tmp_path / "run", overrides=TINY | spans | {"model": "squeezenet"})
     ictal.detect(
         next(data.rglob("*.edf")), tmp_path / "a.tsv", model=ictal.export(run, tmp_path / "m.onnx"), threshold=0

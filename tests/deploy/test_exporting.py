@@ -8,8 +8,9 @@ import torch
 from helpers import ROOT, SHARED, TINY, needs_real_eeg, noise
 
 import ictal
+from ictal.decisions.decision import Decision
 from ictal.deploy import exporting
-from ictal.evaluation.decisions import Decision
+from ictal.deploy.runtime import open_session
 from ictal.windows.cutting import Cutter
 
 
@@ -33,7 +34,7 @@ def test_every_network_and_transform_exports(cohort, tmp_path, settings):
     quick = {"train.epochs": 1, "train.steps_per_epoch": 1, "train.batch_size": 2, "split.validation": 0}
     run = ictal.train("detection", cohort / "sub-sim01", tmp_path / "run", overrides=TINY | quick | settings)
     session = onnxruntime.InferenceSession(ictal.export(run, tmp_path / "m.onnx"))
-    windows = noise(15, 5).reshape(3, 5, -1).astype(np.float32)
+    windows = noise(15, 5, 128).reshape(3, 5, -1).astype(np.float32)
     np.testing.assert_allclose(session.run(None, {"eeg": windows})[0], in_torch(run, windows), atol=1e-3)
     for large in (*tmp_path.rglob("*.ckpt"), tmp_path / "m.onnx"):
         large.unlink()
@@ -52,10 +53,23 @@ def test_onnx_matches_torch_on_real_windows(run, model):
 def test_the_file_describes_itself_and_not_the_machine(model):
     session = onnxruntime.InferenceSession(model)
     facts = {key: json.loads(value) for key, value in session.get_modelmeta().custom_metadata_map.items()}
-    assert (facts["format_version"], facts["sfreq"], facts["n_times"], len(facts["montage"])) == (1, 256, 1280, 18)
+    assert (facts["format_version"], facts["sfreq"], facts["n_times"], len(facts["montage"])) == (2, 128, 640, 18)
     assert {"filters", "classes", "threshold", "postprocessing", "provenance"} <= set(facts)
-    assert session.get_inputs()[0].shape == ["batch", "channels", 1280]
+    assert session.get_inputs()[0].shape == ["batch", "channels", 640]
     assert str(ROOT).encode() not in model.read_bytes() and b"site-packages" not in model.read_bytes()
+
+
+def test_the_graph_suits_cuda_and_tensorrt(model, monkeypatch):
+    graph = onnx.load(model).graph
+    operators = {node.op_type for node in graph.node}
+    assert not {name for name in operators if "Sequence" in name} | operators & {"Loop", "If", "Scan", "NonZero"}
+    assert {node.domain for node in graph.node} == {""}
+    assert onnx.TensorProto.DOUBLE not in {tensor.data_type for tensor in graph.initializer}
+    monkeypatch.setattr(
+        onnxruntime, "get_available_providers", lambda: ["CUDAExecutionProvider", "CPUExecutionProvider"]
+    )
+    monkeypatch.setattr(onnxruntime, "InferenceSession", lambda *_, providers: providers)
+    assert open_session(b"")[0] == ("CUDAExecutionProvider", {"use_tf32": "0"})
 
 
 def test_the_network_alone(run, tmp_path):
@@ -63,7 +77,9 @@ def test_the_network_alone(run, tmp_path):
     session = onnxruntime.InferenceSession(path)
     images = np.zeros((3, *session.get_inputs()[0].shape[1:]), np.float32)
     assert session.run(None, {"images": images})[0].sum(axis=1) == pytest.approx(1)
-    assert session.get_modelmeta().custom_metadata_map["threshold"] == "0.5"  # the run's is for network and head
+    eeg = torch.tensor(noise(18, 5, 128), dtype=torch.float32)[None]
+    (probabilities,) = session.run(None, {"images": run.load_model(0).planes(eeg).numpy()})
+    np.testing.assert_allclose(probabilities, in_torch(run, eeg.numpy()), atol=1e-3)
     with pytest.raises(ictal.IctalError, match="takes images"):
         ictal.Detector(path)
 

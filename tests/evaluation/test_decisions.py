@@ -4,11 +4,12 @@ import numpy as np
 import pytest
 from sklearn import metrics
 
+from ictal.decisions.decision import Alarms, Decision
+from ictal.decisions.events import form_events, smooth
+from ictal.decisions.szcore import count_events
 from ictal.evaluation.alarms import alarm_rates, count_alarms
-from ictal.evaluation.decisions import Alarms, Decision, form_events, smooth
-from ictal.evaluation.events import count_events
-from ictal.evaluation.windows import bootstrap_interval, window_metrics
-from ictal.recordings.recording import Event
+from ictal.evaluation.window_metrics import bootstrap_interval, window_metrics
+from ictal.formats.source import Event
 
 RULES = {"horizon_s": 100, "occurrence_s": 400, "silence_s": 500, "windows": 4, "share": 0.75}
 

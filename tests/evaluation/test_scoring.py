@@ -1,8 +1,8 @@
 import pytest
 
 import ictal
-from ictal.recordings.recording import Event
-from ictal.recordings.szcore import write_events
+from ictal.formats.source import Event
+from ictal.labels.events_file import write_events
 
 
 def score(tmp_path, files):

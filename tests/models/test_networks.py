@@ -6,12 +6,13 @@ from helpers import TINY, noise
 from torch import nn
 
 import ictal
-from ictal.models.checkpoints import initialise_from, load_checkpoint
-from ictal.models.classifier import ImageClassifier
+from ictal.models.building import make_classifier
+from ictal.models.checkpoints import load_checkpoint
+from ictal.models.fine_tuning import initialise_from
 from ictal.models.resnet import ModifiedResNet50
 
 NETWORKS = ["modified_resnet50", "resnet50", "alexnet", "vgg16", "squeezenet"]
-EEG = torch.tensor(noise(12, 5), dtype=torch.float32).reshape(2, 6, -1)
+EEG = torch.tensor(noise(12, 5, 128), dtype=torch.float32).reshape(2, 6, -1)
 
 
 def test_the_modified_resnet_is_the_published_one():
@@ -29,7 +30,7 @@ def test_the_modified_resnet_is_the_published_one():
 @pytest.mark.parametrize("name", NETWORKS)
 def test_every_network_keeps_the_contract(name):
     torch.manual_seed(0)
-    model = ImageClassifier(ictal.load_config("detection", TINY | {"model": name}), n_classes=3)
+    model = make_classifier(ictal.load_config("detection", TINY | {"model": name}), n_classes=3)
     model(EEG)[:, 1].log().sum().backward()
     assert all(p.grad is not None and p.grad.isfinite().all() for p in model.parameters())
     with torch.no_grad():
@@ -39,18 +40,36 @@ def test_every_network_keeps_the_contract(name):
     assert together.shape == (2, 3)
 
 
-@pytest.mark.parametrize("pooling", ["planes", "per_channel"])
-def test_channel_order_and_bad_channels_do_not_matter(pooling):
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {},
+        {"image.scaling": "relative"},
+        {"model.encoder": []},
+        {"image.pooling": "per_channel"},
+        {"model.coupling_head": 0.5},
+    ],
+    ids=str,
+)
+def test_channel_order_and_bad_channels_do_not_matter(settings):
     torch.manual_seed(0)
-    model = ImageClassifier(ictal.load_config("detection", TINY | {"image.pooling": pooling}), 2).eval()
-    nn.init.normal_(model.coupling_head.head.weight, std=0.2)
-    bad = torch.stack([torch.full((2, 1280), 40.0), torch.full((2, 1280), torch.nan)], dim=1)
+    model = make_classifier(ictal.load_config("detection", TINY | settings), 2).eval()
+    bad = torch.stack([torch.full((2, 640), 40.0), torch.full((2, 640), torch.nan)], dim=1)
     torch.testing.assert_close(model(torch.cat([bad, EEG.flip(1)], dim=1)), model(EEG))
     assert not torch.equal(model(EEG[:, :2]), model(EEG)) and model(bad).tolist() == [[1, 0], [1, 0]]
 
 
+def test_flat_channels_do_not_reach_the_encoders_statistics():
+    def statistics(eeg):
+        torch.manual_seed(0)
+        model = make_classifier(ictal.load_config("detection", TINY), 2)
+        return model(eeg), [buffer for name, buffer in model.named_buffers() if "running" in name]
+
+    torch.testing.assert_close(statistics(torch.cat([EEG, 0 * EEG], dim=1)), statistics(EEG), atol=1e-4, rtol=1e-3)
+
+
 def with_heads(**weights):
-    model = ImageClassifier(ictal.load_config("detection", TINY | {f"model.{k}": v for k, v in weights.items()}), 2)
+    model = make_classifier(ictal.load_config("detection", TINY | {f"model.{k}": v for k, v in weights.items()}), 2)
     for name, parameter in model.named_parameters():
         if name.endswith("head.weight"):
             nn.init.normal_(parameter, std=0.2)
@@ -59,10 +78,10 @@ def with_heads(**weights):
 
 def test_the_coupling_head_has_its_share_only_where_channels_pair():
     model = with_heads(coupling_head=0.75)
-    network, head = model.classify(model.log_power(EEG)), model.coupling_head(model.coupling(EEG))
+    network, head = model.classify(model.planes(EEG)), model.coupling_head(model.coupling(EEG))
     torch.testing.assert_close(model(EEG).log().diff(), 0.25 * network.log().diff() + 0.75 * head.diff())
-    torch.testing.assert_close(model(EEG[:, :1]), model.classify(model.log_power(EEG[:, :1])))
-    model.train().coupling_head.loss(model.coupling(EEG[:, :1]), torch.tensor([1, 1])).backward()
+    torch.testing.assert_close(model(EEG[:, :1]), model.classify(model.planes(EEG[:, :1])))
+    model.train().coupling_head.losses(model.coupling(EEG[:, :1]), torch.tensor([1, 1])).sum().backward()
     assert not any(parameter.grad.any() for parameter in model.coupling_head.parameters())
 
 

@@ -8,7 +8,7 @@ import pytest
 from helpers import SHARED, needs_real_eeg
 
 import ictal
-from ictal.recordings import downloading
+from ictal.corpora import downloading
 
 
 class Corpus(BaseHTTPRequestHandler):

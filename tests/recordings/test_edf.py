@@ -11,8 +11,8 @@ from hypothesis import strategies as st
 
 import ictal
 from ictal.config.schema import SignalConfig, WindowsConfig
-from ictal.recordings.readers import is_eeg_file, list_files, open_recording
-from ictal.recordings.recording import MICROVOLTS
+from ictal.formats.opening import is_eeg_file, list_files, open_recording
+from ictal.formats.source import MICROVOLTS
 from ictal.windows.cutting import Cutter
 
 DEVICE_FILES = [path for path in list_files(SHARED / "device-files") if is_eeg_file(path)]
@@ -87,7 +87,7 @@ def test_gaps_are_kept_and_no_window_spans_one(tmp_path):
     recording = open_recording(write_gapped_edf(tmp_path / "a.edf"))
     assert (recording.duration_s, recording.recorded_s) == (70, 40)
     cutter = Cutter(recording, SignalConfig(), WindowsConfig(length_s=6))
-    positions, starts, _ = cutter.grid()
+    positions, starts, _, _ = cutter.grid()
     assert starts.tolist() == [0, 6, 12, 50, 56, 62]
     after_gap = recording.read([ELECTRODES.index("FP1"), ELECTRODES.index("F7")], 20 * 256, 26 * 256)
     np.testing.assert_allclose(next(cutter.batches(positions))[3, 0], after_gap[0] - after_gap[1], atol=1e-3)

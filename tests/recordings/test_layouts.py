@@ -8,9 +8,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import ictal
-from ictal.recordings.layouts.chbmit import parse_summary
-from ictal.recordings.layouts.siena import file_key, parse_list
-from ictal.recordings.szcore import read_events
+from ictal.corpora.layouts.chbmit import parse_summary
+from ictal.corpora.layouts.siena import file_key, parse_list
+from ictal.labels.events_file import read_events
 from ictal.recordings.timeline import place
 
 

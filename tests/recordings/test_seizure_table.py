@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import ictal
-from ictal.recordings.szcore import read_events
+from ictal.labels.events_file import read_events
 
 TABLE = "file,patient,start,end\na.edf,Zoë,2.5,7\nb.edf,Zoë,,\n"
 EXPECTED = [("Zoë", [(2.5, 7)]), ("Zoë", []), (None, None)]

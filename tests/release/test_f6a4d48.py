@@ -79,7 +79,7 @@ def test_an_unfinished_run_goes_on_from_its_cache(name):
     card["provenance"]["patients"] = []
     torch.save(content | {"card": json.dumps(card)}, "start.ckpt")
     first = ictal.Run(name).predictions
-    run = ictal.evaluate(ictal.Run(name).config.model_dump(exclude_defaults=True), "eeg", name)
+    run = ictal.evaluate(f"{name}/config.yaml", "eeg", name)
     assert run.metrics["missing_folds"] == [] and len(run.predictions) == 2 * len(first)
     assert {path: path.stat().st_mtime_ns for path in Path("cache").rglob("*.npy")} == pieces
 
@@ -91,6 +91,36 @@ def test_fine_tuning_starts_from_its_weights(source):
     tuned = ictal.train(original.config, "eeg", "tuned", init=source, overrides=BRIEF)
     for ours, theirs in zip(tuned.load_model().parameters(), original.load_model().parameters(), strict=True):
         torch.testing.assert_close(ours, theirs)
+
+
+@pytest.mark.usefixtures("without_report")
+def test_todays_recipe_fine_tunes_its_networks():
+    settings = BRIEF | {"model.repeats": [1, 1, 1, 1], "train.learning_rate": 1e-30}
+    tuned = ictal.train("detection", "eeg", "tuned", init="network.onnx", overrides=settings)
+    for ours, theirs in zip(
+        tuned.load_model().parameters(), ictal.Run("network").load_model().parameters(), strict=True
+    ):
+        torch.testing.assert_close(ours, theirs)
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {"signal.notch": [60, 120]},
+        {"signal.bandpass": [0.5, 70], "transform.fmax": 100},
+        {"signal.sfreq": 80, "windows.length_s": 1},
+        {"model.coupling_head": 0.7, "model.amplitude_head": 0.5, "cache.store": "images"},
+        {"image.pooling": "per_channel", "image.scaling": "relative", "augment.gain": 0.3, "transform": "cwt"},
+    ],
+    ids=str,
+)
+def test_its_overrides_still_fit_the_detection_recipe(settings):
+    module, data = (
+        ictal.Classifier(overrides=settings),
+        ictal.DataModule("detection", "eeg", overrides=settings | BRIEF),
+    )
+    inputs, labels = next(iter(data.train_dataloader()))
+    assert module.loss([inputs, labels]).isfinite()
 
 
 @pytest.mark.parametrize("config", ["detection", "detection-network"])

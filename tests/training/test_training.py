@@ -9,20 +9,7 @@ import torch
 from helpers import TINY, command, flags, run_ictal, torchrun
 
 import ictal
-from ictal.config.schema import TrainConfig
-from ictal.training.datamodule import EpochSampler
 from ictal.windows.cutting import Cutter
-
-
-def test_balanced_sampling_is_sharded_and_differs_by_epoch():
-    weights, config = np.where(np.arange(1000) < 200, 4.0, 1.0), TrainConfig(batch_size=10, steps_per_epoch=20)
-
-    def drawn(epoch, rank):
-        return np.concatenate(list(EpochSampler(1000, weights, config, 0, lambda: epoch, rank, 2)))
-
-    both = np.concatenate([drawn(0, 0), drawn(0, 1)])
-    assert len(set(both)) == 400 and (both < 200).mean() == pytest.approx(0.5, abs=0.03)
-    assert (drawn(0, 0) == drawn(0, 0)).all() and (drawn(0, 0) != drawn(1, 0)).any()
 
 
 def test_tensorboard_gets_losses_metrics_and_images(run):
@@ -34,7 +21,7 @@ def test_tensorboard_gets_losses_metrics_and_images(run):
 
 @pytest.mark.usefixtures("without_report")
 def test_stopped_in_any_way_a_run_goes_on_to_the_same_result(cohort, tmp_path):
-    settings = TINY | {"train.epochs": 6, "split.folds": 2}
+    settings = TINY | {"train.epochs": 6, "split.folds": 2, "train.workers": 1}
     expected = ictal.evaluate("detection", cohort, tmp_path / "whole", overrides=settings).predictions
     words = [
         "evaluate",
@@ -60,7 +47,7 @@ def test_stopped_in_any_way_a_run_goes_on_to_the_same_result(cohort, tmp_path):
         process.send_signal(how)
         return process.communicate()[1], process.returncode
 
-    assert stop_at("cache/v1/images/*.npy", signal.SIGKILL)[1] == -signal.SIGKILL
+    assert stop_at("cache/v1/compact/*.npy", signal.SIGKILL)[1] == -signal.SIGKILL
     full = run_ictal(*words, preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (2**20, 2**20)))
     assert full.returncode == 2 and "Free some space" in full.stderr and "Traceback" not in full.stderr
     assert stop_at("run/folds/0/resume.ckpt", signal.SIGKILL)[1] == -signal.SIGKILL
@@ -73,9 +60,9 @@ def test_stopped_in_any_way_a_run_goes_on_to_the_same_result(cohort, tmp_path):
 
 def test_two_processes_share_one_run(cohort, tmp_path):
     words = ["evaluate", "--data", cohort, "--folds", 2, "--out", tmp_path / "run", "--cache.dir", tmp_path / "cache"]
-    words += flags(TINY | {"trainer.accelerator": "cpu"})
+    words += flags(TINY | {"trainer.accelerator": "cpu", "split.refit": True})
     result = torchrun(*command(*words)[1:])
-    assert result.stdout.count("Wrote") == 1 and len(list(tmp_path.glob("cache/v1/images/*.npy"))) == 8
+    assert result.stdout.count("Wrote") == 1 and len(list(tmp_path.glob("cache/v1/compact/*.npy"))) == 8
     assert len(list(tmp_path.glob("run/folds/0/tensorboard/events*"))) == 1
     run = ictal.Run(tmp_path / "run")
     assert len(run.predictions) == len(run.predictions.drop_duplicates(["recording", "start_s"])) == 8 * 20
@@ -87,7 +74,7 @@ def test_two_processes_share_one_run(cohort, tmp_path):
         cutter = Cutter(ictal.read(cohort / name)[0], run.config.signal, run.config.windows)
         logit = model(torch.from_numpy(next(cutter.batches(np.array([0])))))[0].log().diff().item()
         expected = 1 / (1 + np.exp(-decision["slope"] * logit - decision["intercept"]))
-        assert rows["raw_score"].iloc[0] == pytest.approx(expected, abs=1e-4)
+        assert rows["raw_score"].iloc[0] == pytest.approx(expected, abs=1e-5)
 
 
 @pytest.mark.usefixtures("without_report")
@@ -95,7 +82,7 @@ def test_trainer_options_and_lightning_callbacks_come_from_the_config(cohort, tm
     stop = {"class_path": "lightning.pytorch.callbacks.EarlyStopping"}
     stop["init_args"] = {"monitor": "validation_loss", "min_delta": 100, "patience": 1}
     settings = {"trainer.callbacks": [stop], "trainer.gradient_clip_val": 1, "train.epochs": 9, "train.keep": "best"}
-    run = ictal.train("detection", cohort, tmp_path, overrides=TINY | settings | {"cache.store": "signals"})
+    run = ictal.train("detection", cohort, tmp_path, overrides=TINY | settings)
     assert (run.path / "folds/0/history.json").read_text().count('"epoch"') == 2
 
 

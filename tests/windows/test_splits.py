@@ -23,7 +23,8 @@ def data(tmp_path_factory):
 def split(data, name, folds=None, test_data=None):
     config = ictal.load_config({"windows.train_shifts": 3, "split.folds": folds})
     windows = load_windows(config, data, test_data)
-    return windows, Splitter(windows, config, name).folds()
+    splitter = Splitter(windows, config, name)
+    return windows, [splitter.fold(index) for index in range(len(splitter.tests))]
 
 
 def samples(windows, rows):
@@ -80,3 +81,19 @@ def test_each_seizure_is_left_out_once(data):
 def test_a_patient_in_both_data_sets_does_not_train(data):
     windows, (fold,) = split(data, "external", test_data=data / "sub-sim01")
     assert people(windows, fold.test) == {"sim01"} and "sim01" not in people(windows, fold.refit)
+
+
+@pytest.mark.parametrize(
+    ("name", "patient"), [("pid", ""), ("recordings", ""), ("all", "sub-sim02"), ("quarter", "sub-sim02")]
+)
+def test_inner_folds_validate_all_of_the_training_side_and_none_of_the_test(data, name, patient):
+    windows, folds = split(data / patient, name, 2 if name == "pid" else None)
+    inner = Splitter(windows, ictal.load_config({}), name).inner_folds(folds[0])
+    scored = windows.table["scored"].to_numpy()
+    assert (
+        sorted(np.concatenate([part.validation for part in inner])) == folds[0].refit[scored[folds[0].refit]].tolist()
+    )
+    for part in inner:
+        train, validation, test = (samples(windows, rows) for rows in (part.train, part.validation, folds[0].test))
+        assert not train & validation and not (train | validation) & test and set(windows.labels[part.train]) == {0, 1}
+        assert name != "pid" or not people(windows, part.train) & people(windows, part.validation)

@@ -6,7 +6,7 @@ from helpers import noise
 
 import ictal
 from ictal.config.schema import TaskConfig
-from ictal.recordings.recording import Event
+from ictal.formats.source import Event
 from ictal.windows.labelled import load_windows
 from ictal.windows.tasks import Detection, Prediction, SleepStaging
 

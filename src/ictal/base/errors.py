@@ -2,6 +2,8 @@
 
 import difflib
 import importlib
+import importlib.util
+import sys
 from collections.abc import Iterable
 from types import ModuleType
 
@@ -32,6 +34,14 @@ def import_extra(module: str, extra: str) -> ModuleType:
             f"This needs the package '{module}', which is not installed. "
             f'In the ictal checkout, run: pip install ".[{extra}]"'
         ) from error
+
+
+def require_torch(work: str) -> None:
+    if "torch" not in sys.modules and importlib.util.find_spec("torch") is None:
+        raise IctalError(
+            f"{work} needs torch, which this install lacks. In the ictal checkout, run: pip install . "
+            "Detecting, testing and tuning need only an ONNX file."
+        )
 
 
 def require_format(found: object, newest: int, what: object) -> None:

@@ -3,22 +3,43 @@
 import atexit
 import os
 import sys
-from typing import Any
+from typing import Any, NamedTuple
+
+
+class Launch(NamedTuple):
+    """The processes that torchrun or srun started, and this one's place among them."""
+
+    launcher: str
+    processes: int
+    per_node: int
+    rank: int
+    local_rank: int
+    node_rank: int
+
+    @property
+    def nodes(self) -> int:
+        return -(-self.processes // self.per_node)
+
+
+def _number(name: str, default: int = 0) -> int:
+    return int(os.environ.get(name) or default)
+
+
+def find_launch() -> Launch | None:
+    """None for a lone process, as under `sbatch` without `srun`, however many tasks the job has room for."""
+    if "LOCAL_WORLD_SIZE" in os.environ:
+        return Launch("torchrun", *map(_number, ("WORLD_SIZE", "LOCAL_WORLD_SIZE", "RANK", "LOCAL_RANK", "GROUP_RANK")))
+    tasks = _number("SLURM_STEP_NUM_TASKS")
+    if tasks < 2:
+        return None
+    per_node = max(-(-tasks // _number("SLURM_STEP_NUM_NODES", 1)), _number("SLURM_LOCALID") + 1)
+    return Launch("srun", tasks, per_node, *map(_number, ("SLURM_PROCID", "SLURM_LOCALID", "SLURM_NODEID")))
 
 
 def is_main_process() -> bool:
     """False in the extra workers that torchrun, srun or Lightning start."""
-    ranks = ["RANK", "LOCAL_RANK", "NODE_RANK"] + ["SLURM_PROCID"] * ("RANK" not in os.environ)
-    return all(os.environ.get(name, "0") == "0" for name in ranks)
-
-
-def launched_processes() -> tuple[int, int]:
-    """(processes per node, nodes) that torchrun or srun started; (1, 1) without a launcher."""
-    if "LOCAL_WORLD_SIZE" in os.environ:
-        per_node = int(os.environ["LOCAL_WORLD_SIZE"])
-        return per_node, int(os.environ["WORLD_SIZE"]) // per_node
-    tasks, nodes = (int(os.environ.get(name, 1)) for name in ("SLURM_STEP_NUM_TASKS", "SLURM_STEP_NUM_NODES"))
-    return max(1, tasks // nodes), nodes
+    launch = find_launch()
+    return launch.rank == 0 if launch else not any(map(_number, ("RANK", "LOCAL_RANK", "NODE_RANK")))
 
 
 def _process_group() -> Any:
@@ -30,6 +51,15 @@ def _process_group() -> Any:
 def _close_group() -> None:
     if distributed := _process_group():
         distributed.destroy_process_group()
+
+
+def from_all(value: Any) -> list[Any]:
+    """Every process's `value`, by rank."""
+    if not (distributed := _process_group()):
+        return [value]
+    values = [None] * distributed.get_world_size()
+    distributed.all_gather_object(values, value)
+    return values
 
 
 def wait_for_all() -> None:

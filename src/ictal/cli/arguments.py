@@ -7,7 +7,8 @@ from typing import Any, NoReturn
 from ictal.base.errors import IctalError
 from ictal.base.version import __version__
 
-_TAKE_SETTINGS = ("demo", "inspect", "prepare", "evaluate", "compare", "train")
+_TAKE_SETTINGS = ("demo", "inspect", "prepare", "evaluate", "compare", "train", "tune", "score")
+_MODEL_HELP = "'starter', an ONNX file, a run or a checkpoint"
 _SETTINGS_HELP = "\n\nAny config value can be set with its dotted key, as in --train.epochs 5 or --data.table my.csv."
 _SPLITS_HELP = "pid or pip (new patients), pcd or pcp (pooled windows, optimistic), recordings, time, quarter, seizure"
 
@@ -32,26 +33,29 @@ def _flag(parser: argparse.ArgumentParser, name: str, about: str) -> None:
     parser.add_argument(name, action="store_true", help=about)
 
 
+def _trust_code(parser: argparse.ArgumentParser) -> None:
+    _flag(parser, "--trust-code", "import the network's code, if a run or checkpoint names some")
+
+
 def _add_experiments(commands: Any) -> None:
     recipe = "--config detection --data data/chbmit"
     prepare = _command(commands, "prepare", "compute a config's images or features into the cache", recipe)
     evaluate = _command(
         commands,
         "evaluate",
-        "train and test each fold of a split",
+        "train and test each fold of a split, or test a stored model",
         f"{recipe} --split pid --folds 4 --out runs/pid",
     )
     compare = _command(
         commands,
         "compare",
-        "evaluate a grid of settings",
+        "evaluate a grid of settings, or several stored models",
         f"{recipe} --vary transform=sst,stft --out runs/grid",
     )
     train = _command(commands, "train", "train one model on all patients", f"{recipe} --out runs/all")
     for parser in (prepare, evaluate, compare, train):
         parser.add_argument(
             "--config",
-            default="detection",
             metavar="NAME",
             help="a shipped name or a YAML file (default: detection)",
         )
@@ -59,22 +63,29 @@ def _add_experiments(commands: Any) -> None:
             "--data", required=True, nargs="+", metavar="PATH", help="a folder of recordings, or several"
         )
         _flag(parser, "--skip-bad", "leave out unreadable files, and record them")
+        _flag(parser, "--seizure-free", "you know that the recordings without any label hold no seizure")
         _flag(parser, "--overwrite", "replace what is already there")
     for parser in (evaluate, compare, train):
         parser.add_argument(
-            "--out", required=True, metavar="DIR", help="where to write; the same command resumes there"
+            "--out", required=parser is compare, metavar="DIR", help="where to write; the same command resumes there"
         )
+    for parser in (evaluate, train):
+        _flag(parser, "--dry-run", "state the plan, and stop")
     for parser in (evaluate, compare):
         parser.add_argument("--split", metavar="NAME", help=_SPLITS_HELP)
         parser.add_argument(
             "--folds", type=int, metavar="K", help="how many folds (for pid: one per patient by default)"
         )
         parser.add_argument("--test-data", nargs="+", metavar="PATH", help="train on --data, and test on this")
+        parser.add_argument(
+            "--model", nargs="+", action="extend", help=f"test this without training, or compare several: {_MODEL_HELP}"
+        )
+        _flag(parser, "--other-people", "with --model: the patients only share their names with those that it has seen")
+        _trust_code(parser)
     prepare.add_argument("--features-to", metavar="FILE.csv", help="also write the features as a table")
     evaluate.add_argument("--fold", type=int, metavar="I", help="run only this fold, counted from 0")
     compare.add_argument(
         "--vary",
-        required=True,
         nargs="+",
         action="extend",
         metavar="KEY=A,B",
@@ -109,7 +120,8 @@ def _add_results(commands: Any) -> None:
     report.add_argument("run", metavar="RUN")
 
     export = _command(commands, "export", "write a run's model as one ONNX file", "runs/all --to model.onnx")
-    export.add_argument("run", metavar="RUN")
+    export.add_argument("run", metavar="RUN", help="a run folder, or a checkpoint from your own Trainer")
+    _trust_code(export)
     export.add_argument("--to", required=True, metavar="FILE.onnx", help="the file to write")
     export.add_argument("--fold", type=int, metavar="I", help="which fold's model (default: the first)")
     _flag(export, "--images", "export the network alone, taking images")
@@ -128,8 +140,12 @@ def _add_results(commands: Any) -> None:
         help="an events.tsv, or a folder for them; without it, events are only printed",
     )
     detect.add_argument("--threshold", type=float, metavar="P", help="instead of the model's own")
+    detect.add_argument(
+        "--false-alarms", type=float, metavar="N", help="pick the threshold for N a day from the model's stored curve"
+    )
+    detect.add_argument("--jobs", type=int, metavar="N", help="how many cores to use (default: all)")
     detect.add_argument("--scores", metavar="FILE.csv", help="also write every window's score")
-    detect.add_argument("--report", metavar="FILE.html", help="also write a page with the timeline and each event")
+    detect.add_argument("--report", metavar="FILE.html", help="also write a page for reviewing the events")
     detect.add_argument(
         "--unit", "--data.unit", choices=("nV", "uV", "mV", "V"), help="if the files state the wrong one"
     )
@@ -141,11 +157,28 @@ def _add_results(commands: Any) -> None:
         metavar="FILE.edf",
         help="also write the events as EDF+ (default: beside each events.tsv)",
     )
-    for parser in (export, detect):
+    tune = _command(
+        commands,
+        "tune",
+        "set a model's threshold for your own recordings",
+        "starter --data my-eeg --false-alarms 6 --to tuned.onnx",
+    )
+    tune.add_argument("model", metavar="MODEL", help=_MODEL_HELP)
+    tune.add_argument(
+        "--data", required=True, nargs="+", metavar="PATH", help="your recordings, with or without seizures"
+    )
+    tune.add_argument("--false-alarms", required=True, type=float, metavar="N", help="at most this many a day")
+    tune.add_argument("--to", required=True, metavar="FILE.onnx", help="the file to write")
+    _flag(tune, "--seizure-free", "you know that the recordings without any label hold no seizure")
+    _flag(tune, "--skip-bad", "leave out unreadable files")
+    _flag(tune, "--json", "print JSON")
+    _trust_code(tune)
+    for parser in (export, detect, tune):
         _flag(parser, "--overwrite", "replace what is already there")
 
     score = _command(commands, "score", "score detections by SzCORE's rules", "data/bids runs/detected")
-    score.add_argument("reference", metavar="REFERENCE", help="a folder of true events.tsv files, or one file")
+    score.add_argument("reference", metavar="REFERENCE", help="anything that --data takes, or true events.tsv files")
+    _flag(score, "--skip-bad", "leave out unreadable files")
     score.add_argument("detected", metavar="DETECTED", help="what 'ictal detect' wrote")
     _flag(score, "--json", "print JSON")
 

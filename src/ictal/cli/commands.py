@@ -10,7 +10,7 @@ from typing import Any
 import ictal
 from ictal.base.errors import IctalError
 from ictal.base.processes import is_main_process
-from ictal.base.terminal import format_table
+from ictal.base.terminal import counted, format_seconds, format_table
 
 _MOST_EVENTS = 40
 _FIRST_CONFIGS = {"Bonn": "bonn-dwt", "sleep recordings": "sleep"}
@@ -25,7 +25,12 @@ def _value(key: str, text: str) -> Any:
 
 
 def _overrides(arguments: Namespace) -> dict[str, Any]:
-    flags = {"split.name": "split", "split.folds": "folds", "data.skip_bad": "skip_bad"}
+    flags = {
+        "split.name": "split",
+        "split.folds": "folds",
+        "data.skip_bad": "skip_bad",
+        "data.seizure_free": "seizure_free",
+    }
     given = {key: value for key, name in flags.items() if (value := getattr(arguments, name, None)) is not None}
     given = {key: value for key, value in given.items() if value is not False}
     return given | {key: _value(key, text) for key, text in arguments.settings.items()}
@@ -47,6 +52,8 @@ def _run_summary(run: "ictal.Run") -> str:
     metrics, wrote = run.metrics, f"{run.path / 'report.html'}, with metrics.json and predictions.csv"
     if metrics["missing_folds"]:
         closing = f"Wrote {wrote}\nNext: run the missing folds, then ictal {shlex.join(['report', str(run.path)])}"
+    elif metrics["split"] == "model":
+        closing = f"Wrote {wrote}\nNext: open the report; 'ictal tune' sets the threshold for these recordings"
     elif metrics["split"] == "all" and not run.config.features:
         closing = _closing(wrote, "export", run.path, "--to", "model.onnx")
     else:
@@ -55,14 +62,12 @@ def _run_summary(run: "ictal.Run") -> str:
 
 
 def demo(arguments: Namespace) -> str:
-    from ictal.evaluation.scoring import format_scores
-    from ictal.reporting.wording import format_run
+    from ictal.demonstration import format_demo
 
     out = Path(arguments.out)
     result = ictal.demo(out, overrides=_overrides(arguments))
     wrote = f"{out / 'evaluation/report.html'}, {out / 'model.onnx'} and {out / 'detected.html'}"
-    scores = f"The exported model on a new simulated patient:\n{format_scores(result['scores'])}"
-    return f"\n{format_run(result['metrics'])}\n\n{scores}\n\n{_closing(wrote, 'inspect', 'YOUR_DATA')}"
+    return f"\n{format_demo(result)}\n\n{_closing(wrote, 'inspect', 'YOUR_DATA')}"
 
 
 def download(arguments: Namespace) -> str:
@@ -75,7 +80,7 @@ def download(arguments: Namespace) -> str:
 
 
 def inspect(arguments: Namespace) -> str:
-    from ictal.recordings.inspection import format_inspection
+    from ictal.corpora.inspection import format_inspection
 
     options = {"check_signals": arguments.check_signals, "config": arguments.config}
     found = ictal.inspect(arguments.path, overrides=_overrides(arguments), **options)
@@ -98,14 +103,16 @@ def inspect(arguments: Namespace) -> str:
 
 def prepare(arguments: Namespace) -> str:
     options = {"features_to": arguments.features_to, "overwrite": arguments.overwrite}
-    cache = ictal.prepare(arguments.config, _paths(arguments.data), overrides=_overrides(arguments), **options)
+    cache = ictal.prepare(
+        arguments.config or "detection", _paths(arguments.data), overrides=_overrides(arguments), **options
+    )
     wrote = f"the cache in {cache}" + f" and {arguments.features_to}" * bool(arguments.features_to)
     settings = [f"--{key}={text}" for key, text in arguments.settings.items()] + ["--skip-bad"] * arguments.skip_bad
     return _closing(
         wrote,
         "evaluate",
         "--config",
-        arguments.config,
+        arguments.config or "detection",
         *settings,
         "--data",
         *arguments.data,
@@ -114,19 +121,40 @@ def prepare(arguments: Namespace) -> str:
     )
 
 
+def _options(arguments: Namespace, *names: str) -> dict[str, Any]:
+    return {name: getattr(arguments, name) for name in names}
+
+
+def _out(arguments: Namespace) -> str | None:
+    if not arguments.out and not arguments.dry_run:
+        raise IctalError(f"the following arguments are required: --out. See 'ictal {arguments.command} --help'.")
+    return arguments.out
+
+
+def _plan_or_summary(result: Any) -> str:
+    from ictal.planning import format_plan
+
+    return (
+        f"{format_plan(result)}\nNext: the same command without --dry-run"
+        if isinstance(result, dict)
+        else _run_summary(result)
+    )
+
+
 def evaluate(arguments: Namespace) -> str:
-    options = {
-        "fold": arguments.fold,
-        "test_data": _paths(arguments.test_data),
-        "overwrite": arguments.overwrite,
-    }
-    where = (arguments.config, _paths(arguments.data), arguments.out)
-    return _run_summary(ictal.evaluate(*where, overrides=_overrides(arguments), **options))
+    models, out = arguments.model or [None], _out(arguments)
+    if len(models) > 1 and not arguments.dry_run:
+        return compare(Namespace(**vars(arguments), vary=None))
+    options = _options(arguments, "fold", "other_people", "trust_code", "dry_run", "overwrite")
+    options |= {"test_data": _paths(arguments.test_data), "overrides": _overrides(arguments)}
+    where = (arguments.config, _paths(arguments.data), out)
+    return "\n".join(_plan_or_summary(ictal.evaluate(*where, model=model, **options)) for model in models)
 
 
 def train(arguments: Namespace) -> str:
-    where, options = (arguments.config, _paths(arguments.data), arguments.out), {"init": arguments.init}
-    return _run_summary(ictal.train(*where, overrides=_overrides(arguments), overwrite=arguments.overwrite, **options))
+    where = (arguments.config or "detection", _paths(arguments.data), _out(arguments))
+    options = _options(arguments, "init", "dry_run", "overwrite")
+    return _plan_or_summary(ictal.train(*where, overrides=_overrides(arguments), **options))
 
 
 def _grid(texts: list[str]) -> dict[str, list[Any]]:
@@ -140,18 +168,22 @@ def _grid(texts: list[str]) -> dict[str, list[Any]]:
 
 
 def compare(arguments: Namespace) -> str:
-    options = {
-        "vary": _grid(arguments.vary),
+    from ictal.reporting.comparison_page import readable
+
+    options = _options(arguments, "other_people", "trust_code", "overwrite")
+    options |= {
+        "vary": _grid(arguments.vary or []),
+        "models": arguments.model or (),
         "test_data": _paths(arguments.test_data),
-        "overwrite": arguments.overwrite,
     }
     table = ictal.compare(
         arguments.config, _paths(arguments.data), arguments.out, overrides=_overrides(arguments), **options
     )
-    shown = table.drop(columns=["compared", "over", "low", "high", "run"], errors="ignore").dropna(axis=1, how="all")
+    if not is_main_process():
+        return ""
     out = Path(arguments.out)
     closing = f"Wrote {out / 'comparison.csv'} and {out / 'report.html'}\nNext: open the report"
-    return f"\n{format_table(list(shown), shown.astype(object).to_numpy().tolist())}\n\n{closing}"
+    return f"\n{format_table(*readable(table))}\n\n{closing}"
 
 
 def report(arguments: Namespace) -> str:
@@ -160,42 +192,51 @@ def report(arguments: Namespace) -> str:
 
 
 def export(arguments: Namespace) -> str:
-    path = ictal.export(
-        arguments.run,
-        arguments.to,
-        images=arguments.images,
-        fold=arguments.fold,
-        overwrite=arguments.overwrite,
-    )
+    from ictal.deploy.runtime import OnnxModel
+
+    path = ictal.export(arguments.run, arguments.to, **_options(arguments, "images", "fold", "trust_code", "overwrite"))
     wrote = f"{path} ({path.stat().st_size / 1e6:.1f} MB)"
-    if arguments.images or ictal.Run(arguments.run).config.task.name not in ("detection", "prediction"):
+    try:
+        OnnxModel(path)
+    except IctalError:  # it takes images, or is no seizure model
         return f"Wrote {wrote}\nNext: run it with ONNX Runtime"
-    return _closing(wrote, "detect", "RECORDING.edf", "--model", path, "--out", "events.tsv")
+    return _closing(wrote, "detect", "RECORDING.edf", "--model", path, "--report", "events.html")
 
 
 def detect(arguments: Namespace) -> str:
-    names = ("model", "threshold", "scores", "annotations", "report", "unit", "overwrite")
-    found = ictal.detect(arguments.source, arguments.out, **{name: getattr(arguments, name) for name in names})
-    rows = [(name, event.label, event.start_s, event.end_s) for name, own in found.items() for event in own.events]
+    names = ("model", "threshold", "false_alarms", "scores", "annotations", "report", "unit", "jobs", "overwrite")
+    found = ictal.detect(arguments.source, arguments.out, **_options(arguments, *names))
+    rows = [(name, event.label, *map(format_seconds, event[:2])) for name, own in found.items() for event in own.events]
     lines = [format_table(("recording", "event", "start (s)", "end (s)"), rows[:_MOST_EVENTS])] if rows else []
-    lines.append(f"{len(rows)} event{'s' * (len(rows) != 1)} in {len(found)} recording{'s' * (len(found) != 1)}")
+    lines.append(f"{counted(len(rows), 'event')} in {counted(len(found), 'recording')}")
     written = [
         p for p in (arguments.out, arguments.scores, arguments.report, arguments.annotations) if isinstance(p, str)
     ]
     wrote = ", ".join(written) or "nothing"
     if arguments.out:
         return "\n".join([*lines, _closing(wrote, "score", "REFERENCE", arguments.out)])
-    return "\n".join(
-        [
-            *lines,
-            f"Wrote {wrote}\nNext: add --out events.tsv to keep the events, or --report page.html to see them",
-        ]
+    following = (
+        "open the page"
+        if arguments.report
+        else "add --out events.tsv to keep the events, or --report page.html to see them"
     )
+    return "\n".join([*lines, f"Wrote {wrote}\nNext: {following}"])
+
+
+def tune(arguments: Namespace) -> str:
+    from ictal.deploy.tuning import format_tuning
+
+    options = _options(arguments, "false_alarms", "trust_code", "overwrite")
+    result = ictal.tune(
+        arguments.model, _paths(arguments.data), arguments.to, overrides=_overrides(arguments), **options
+    )
+    closing = _closing(arguments.to, "detect", "RECORDING.edf", "--model", arguments.to, "--report", "events.html")
+    return json.dumps(result, indent=1) if arguments.json else f"{format_tuning(result)}\n\n{closing}"
 
 
 def score(arguments: Namespace) -> str:
     from ictal.evaluation.scoring import format_scores
 
-    result = ictal.score(arguments.reference, arguments.detected)
+    result = ictal.score(arguments.reference, arguments.detected, overrides=_overrides(arguments))
     closing = "Next: add --json to keep these figures, with their spread over patients"
     return json.dumps(result, indent=1) if arguments.json else f"{format_scores(result)}\n\n{closing}"

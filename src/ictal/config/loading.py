@@ -12,6 +12,7 @@ from pydantic import BaseModel, ValidationError
 
 from ictal.base.errors import IctalError, require_format, suggest
 from ictal.base.files import PathLike, read_text, shipped
+from ictal.config.network_names import spell_out
 from ictal.config.schema import CONFIG_FORMAT, Config
 
 ConfigLike = Config | PathLike | Mapping[str, Any]
@@ -37,6 +38,10 @@ class _Loader(yaml.SafeLoader):
 
 _Loader.add_implicit_resolver("tag:yaml.org,2002:float", re.compile(r"[-+]?\d+\.?\d*[eE][-+]?\d+$"), "-+0123456789")
 _Loader.add_constructor("tag:yaml.org,2002:int", _Loader.integer)
+
+
+class _StoredName(str):
+    """A network's name that came from a run folder, not from the user."""
 
 
 def parse_yaml(text: str, where: object) -> Any:
@@ -83,11 +88,13 @@ def _read(source: PathLike, folder: Path, seen: tuple[Path, ...] = ()) -> dict[s
     if not isinstance(own, dict):
         raise IctalError(f"{path}: should hold 'key: value' lines. Start from a shipped config.")
     require_format(own.pop("format_version", CONFIG_FORMAT), CONFIG_FORMAT, path)
-    own.pop("run", None)  # a run's record of itself, so that its config.yaml is a config too
+    is_stored = own.pop("run", None) is not None  # a run's record of itself, so that its config.yaml is a config too
     parent = own.pop("extends", None)
     values = _read(str(parent), path.parent, (*seen, path.resolve())) if parent else {}
     empty_sections = [key for key, value in own.items() if value is None and key != "features"]
     _merge(values, {key: value for key, value in own.items() if key not in empty_sections})
+    if is_stored and isinstance(values.get("model"), dict) and "name" in values["model"]:
+        values["model"]["name"] = _StoredName(values["model"]["name"])
     return values
 
 
@@ -115,10 +122,31 @@ def _explain(error: ValidationError) -> str:
     return f"{key} is {first['input']!r}. {cause}."
 
 
-def load_config(config: ConfigLike = "detection", overrides: Overrides = None) -> Config:
-    """A validated config from a shipped name, a YAML path, a mapping or a `Config`.
+def _validate(values: dict[str, Any], where: str) -> Config:
+    try:
+        return Config.model_validate(values)
+    except ValidationError as error:
+        raise IctalError(f"{where}: {_explain(error)}") from None
 
-    `overrides` maps dotted keys to values, as in `{"model.name": "vgg16"}`.
+
+def load_stored_config(path: Path) -> Config:
+    """A run's own settings, to be looked at. The network that they name is not looked up."""
+    return _validate(_read(path, Path()), f"Config {path}")
+
+
+def load_config(config: ConfigLike = "detection", overrides: Overrides = None) -> Config:
+    """Read and validate settings.
+
+    Args:
+        config: A shipped name, a YAML path, a mapping, or settings that this function returned.
+        overrides: Values by dotted key, as in `{"model.name": "vgg16"}`.
+
+    Returns:
+        The settings, with a section for each part, as in `.train.epochs`.
+
+    Example:
+        >>> ictal.load_config("detection", {"train.epochs": 2}).train.epochs
+        2
     """
     values: dict[str, Any] = {}
     if isinstance(config, Config | Mapping):
@@ -127,7 +155,12 @@ def load_config(config: ConfigLike = "detection", overrides: Overrides = None) -
     else:
         values, where = _read(config, Path()), f"Config {config}"
     _merge(values, overrides or {})
-    try:
-        return Config.model_validate(values)
-    except ValidationError as error:
-        raise IctalError(f"{where}: {_explain(error)}") from None
+    name = values["model"].get("name") if isinstance(values.get("model"), dict) else None
+    if isinstance(name, str):
+        values["model"]["name"] = spell_out(str(name), where)
+        if isinstance(name, _StoredName) and ":" in values["model"]["name"]:
+            raise IctalError(
+                f"{where}: is a run's record, and names the code {name}. If you trust it, ask for it with "
+                f"--model.name {name}."
+            )
+    return _validate(values, where)

@@ -1,10 +1,13 @@
 """Every setting, with its default. `docs/configuration.md` explains them."""
 
+import re
+from contextlib import suppress
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, field_validator, model_validator
 
-CONFIG_FORMAT = 1
+CONFIG_FORMAT = 2
+_AUTO_RATES = (128, 256)
 
 
 def _listed(value: Any) -> Any:
@@ -20,6 +23,7 @@ Share = Annotated[float, Field(ge=0, le=1)]
 Count = Annotated[int, Field(ge=1)]
 Names = Annotated[list[str], BeforeValidator(_listed)]
 Span = Annotated[tuple[NonNegative | None, Positive | None], BeforeValidator(_listed)]
+NETWORKS = ("modified_resnet50", "resnet50", "alexnet", "vgg16", "squeezenet", "cnn1d")
 SplitName = Literal["auto", "pid", "pip", "pcd", "pcp", "recordings", "time", "quarter", "seizure"]
 
 
@@ -36,6 +40,10 @@ class DataConfig(Section):
     table: str | None = None
     seizure_labels: Names = []
     end_labels: Names = []
+    other_labels: Names = []
+    seizure_free: bool = False
+    use_detections: bool = False
+    expert: Literal["consensus", "majority", "any", "A", "B", "C"] = "consensus"
     clock: Literal["auto", "wall", "elapsed"] = "auto"
     unit: Literal["nV", "uV", "mV", "V"] | None = None
     epoch_s: Positive = 30
@@ -64,6 +72,7 @@ class WindowsConfig(Section):
     length_s: Positive = 5
     step_s: Positive | None = None
     train_shifts: Count = 1
+    score_tail: bool = False
 
 
 class TaskConfig(Section):
@@ -84,6 +93,7 @@ class SplitConfig(Section):
     folds: Annotated[int, Field(ge=2)] | None = None
     validation: Annotated[float, Field(ge=0, le=0.5)] = 0.2
     refit: bool = False
+    inner_folds: Annotated[int, Field(ge=2)] = 3
     shuffle_labels: bool = False
 
 
@@ -97,8 +107,21 @@ class TransformConfig(Section):
     freq_scale: Literal["linear", "log"] = "linear"
     taper: Literal["hann", "hamming", "gaussian"] = "hann"
     taper_s: Positive | None = None
+    oversampling: Count = 2
     with_stft: bool = False
+    short_taper_s: Positive | None = None
+    with_coupling: bool = False
     pole: Annotated[float, Field(gt=-1, lt=1)] = 0.3
+
+    @property
+    def planes(self) -> list[str]:
+        """What each channel's image holds, in order."""
+        extra = {"stft": self.with_stft, "short stft": self.short_taper_s, "coupling": self.with_coupling}
+        return [self.name, *(name for name, is_wanted in extra.items() if is_wanted)]
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        return len(self.planes), self.n_freqs, self.n_frames
 
 
 class ImageConfig(Section):
@@ -112,24 +135,59 @@ class AugmentConfig(Section):
     tilt: NonNegative = 0
     ripple: NonNegative = 0
     channel_dropout: Annotated[float, Field(ge=0, lt=1)] = 0
+    # The rest change the signal itself.
+    channels: Annotated[tuple[Count, Count], BeforeValidator(_listed)] | None = None
+    amplitude: NonNegative = 0
+    filters: NonNegative = 0
+    stretch: Annotated[float, Field(ge=0, le=0.5)] = 0
+    mix: Share = 0
+    artefacts: Share = 0
+    rhythms: Share = 0
+    shorten: Share = 0
+
+    @property
+    def changes_signal(self) -> bool:
+        return any(self.model_dump(exclude={"gain", "tilt", "ripple", "channel_dropout"}).values())
 
 
 class ModelConfig(Section):
-    name: Literal["modified_resnet50", "resnet50", "alexnet", "vgg16", "squeezenet", "cnn1d"] = "modified_resnet50"
+    name: str = "modified_resnet50"
+    options: dict[str, Any] = {}
+    pretrained: bool | str = False
     repeats: Annotated[tuple[Count, Count, Count, Count], BeforeValidator(_listed)] = (2, 3, 5, 2)
+    encoder: Annotated[list[Count], BeforeValidator(_listed)] = []
     amplitude_head: NonNegative = 0
     coupling_head: Share = 0
     init: str | None = None
 
+    @field_validator("name", mode="before")
+    @classmethod
+    def _any_case(cls, name: Any) -> Any:
+        return name.lower() if isinstance(name, str) and name.lower() in NETWORKS else name
+
+    @field_validator("name")
+    @classmethod
+    def _spelt_out(cls, name: str) -> str:
+        if not re.fullmatch("|".join([*NETWORKS, r"timm/[\w.-]+", r"[\w.]+:[\w.<>]+"]), name):
+            raise ValueError(f"'{name}' is not one of {', '.join(NETWORKS)}, timm/NAME or module:Class")
+        return name
+
+    @property
+    def names_code(self) -> bool:
+        """Whether building the network means importing somebody's module."""
+        return ":" in self.name
+
 
 class TrainConfig(Section):
     epochs: Count = 10
-    steps_per_epoch: Count | None = None
+    steps_per_epoch: Count | Literal["auto"] | None = None
     batch_size: Annotated[int, Field(ge=2)] = 32
     learning_rate: Positive = 1e-3
     weight_decay: NonNegative = 0
     schedule: Literal["constant", "one_cycle"] = "one_cycle"
-    balance: Literal["none", "classes", "patients"] = "classes"
+    balance: Literal["none", "classes", "patients", "sources"] = "classes"
+    mining: Annotated[float, Field(ge=0, lt=1)] = 0
+    label_smoothing: Annotated[float, Field(ge=0, lt=1)] = 0
     keep: Literal["last", "best"] = "last"
     workers: Annotated[int, Field(ge=0)] | None = None
 
@@ -152,6 +210,7 @@ class FeaturesConfig(Section):
 
 class DecisionConfig(Section):
     threshold: Share | None = None
+    false_alarms_per_day: Positive | None = None
     criterion: Literal["auto", "balanced_accuracy", "event_f1"] = "auto"
     calibrate: bool = True
     prior_patients: NonNegative = 0
@@ -204,11 +263,40 @@ class Config(Section):
     def uses_network(self) -> bool:
         return self.features is None or self.features.classifier is None
 
+    @property
+    def n_times(self) -> int:
+        """Samples in a window."""
+        return round(self.windows.length_s * self.signal.sfreq)
+
+    @property
+    def uses_encoder(self) -> bool:
+        """Whether channels meet after a shared encoder, rather than as pooled planes."""
+        model = self.model
+        is_plain = self.image.pooling == "planes" and not (model.amplitude_head or model.coupling_head)
+        return bool(model.encoder) and model.name == "modified_resnet50" and is_plain
+
+    @model_validator(mode="before")
+    @classmethod
+    def _auto_rate(cls, values: Any) -> Any:
+        """`signal.sfreq: auto` is the lower rate, unless the band or a filter needs the higher."""
+        signal = values.get("signal") if isinstance(values, dict) else None
+        if not isinstance(signal, dict) or signal.get("sfreq") != "auto":
+            return values
+        low, high = ({**values, "signal": signal | {"sfreq": rate}} for rate in _AUTO_RATES)
+        with suppress(ValueError):
+            cls.model_validate(low)
+            return low
+        return high
+
     @model_validator(mode="after")
     def _parts_fit(self) -> Self:
         if self.uses_network and (self.model.name == "cnn1d") != (self.features is not None):
             raise ValueError("model cnn1d takes features, and features without a classifier need model cnn1d")
-        if self.split.refit and (self.train.keep == "best" or "validation_" in str(self.trainer)):
+        if self.model.pretrained and self.model.name in ("modified_resnet50", "cnn1d"):
+            raise ValueError(f"there are no ImageNet weights for {self.model.name}; set model.name, or use model.init")
+        if self.split.refit and (
+            self.train.keep == "best" or re.search("val(idation)?_(loss|roc|bal)", str(self.trainer))
+        ):
             raise ValueError("split.refit trains without validation, so nothing can watch it; set split.refit false")
         if self.windows.length_s * self.signal.sfreq < 8:
             raise ValueError("a window must hold at least 8 samples; raise windows.length_s")

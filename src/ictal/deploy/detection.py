@@ -1,18 +1,22 @@
 """`ictal detect`: files in, SzCORE `events.tsv` files out."""
 
 from collections import Counter
+from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 from ictal.base.errors import IctalError, some
 from ictal.base.files import PathLike, atomic, refuse_existing
 from ictal.base.terminal import log, progress
+from ictal.base.threads import in_parallel, one_blas_thread, usable_cores
 from ictal.config.loading import load_config
+from ictal.corpora.dataset import find_layout
+from ictal.corpora.layouts.layout import Layout
 from ictal.deploy.detector import Detection, Detector, peak_scores
-from ictal.recordings.dataset import find_layout
-from ictal.recordings.layouts.layout import Layout
-from ictal.recordings.readers import is_eeg_file, open_recording
-from ictal.recordings.recording import Event, Recording
-from ictal.recordings.szcore import events_path, write_events
+from ictal.formats.opening import is_eeg_file, open_recording
+from ictal.formats.source import Event
+from ictal.labels.events_file import events_path, write_events
+from ictal.recordings.recording import Recording
 
 Found = list[tuple[Recording, Detection]]
 
@@ -72,62 +76,122 @@ def _open(layout: Layout, path: Path) -> Recording:
     return layout.read(path) if has_own_format else open_recording(path, layout.name_of(path))
 
 
+@dataclass
+class _Outputs:
+    """Where everything goes; `events` and `annotations` have a path for each file, or none."""
+
+    events: list[Path]
+    annotations: list[Path]
+    scores: Path | None
+    report: Path | None
+
+    def refuse_clashes(self, recordings: list[Path], overwrite: bool) -> None:
+        written = [*self.events, *self.annotations, *filter(None, (self.scores, self.report))]
+        for target in written:
+            refuse_existing(target, overwrite)
+        uses = Counter(path.resolve() for path in {*recordings}) + Counter(path.resolve() for path in written)
+        for target in (target for target in written if uses[target.resolve()] > 1):
+            raise IctalError(f"{target}: two outputs, or an output and a recording, share a path. Give each its own.")
+
+    def write_one(self, at: int, recording: Recording, detection: Detection) -> None:
+        if self.events:
+            write_events(
+                self.events[at], detection.events, recording.duration_s, recording.start, peak_scores(detection)
+            )
+        if self.annotations:
+            _write_annotations(self.annotations[at], recording, detection.events)
+
+    def write_all(self, detector: Detector, found: Found, failures: list[IctalError]) -> None:
+        if self.scores and found:
+            _write_scores(self.scores, found)
+        if self.report and found:
+            from ictal.deploy.detection_page import write_detection_page
+
+            write_detection_page(self.report, detector, found, [str(failure) for failure in failures])
+
+
+def _detect_in_files(
+    detector: Detector, layout: Layout, files: list[Path], outputs: _Outputs, jobs: int
+) -> tuple[Found, list[IctalError]]:
+    """A file to each core; where there are fewer files, their windows share the cores."""
+    at_once = min(jobs, len(files))
+
+    def work(at: int) -> tuple[Recording, Detection] | IctalError:
+        try:
+            recording = _open(layout, files[at])
+            recording.unit = layout.options.unit
+            for problem in recording.problems:
+                log.warning("%s: %s", files[at], problem)
+            detection = detector.run_with(recording, -(-jobs // at_once), windows)
+        except IctalError as error:
+            return error
+        outputs.write_one(at, recording, detection)
+        return recording, detection
+
+    with one_blas_thread(), progress(None, "detecting", unit="window", delay=2, disable=len(files) > 1) as windows:
+        done = in_parallel(work, range(len(files)), at_once)
+        results = list(progress(done, "detecting", total=len(files), unit="file", delay=2, disable=len(files) == 1))
+    return [r for r in results if not isinstance(r, IctalError)], [r for r in results if isinstance(r, IctalError)]
+
+
+def _raise_failures(failures: list[IctalError], n_done: int) -> None:
+    if len(failures) == 1 and not n_done:
+        raise failures[0]
+    for failure in failures:
+        log.warning("Skipped: %s", failure)
+    if failures:
+        names = some(str(failure).split(": ")[0] for failure in failures)
+        raise IctalError(f"{n_done} files are done; {len(failures)} could not be used, as said above: {names}")
+
+
 def detect(
     source: PathLike,
     out: PathLike | None = None,
     *,
-    model: PathLike | None = None,
+    model: Any = None,
     threshold: float | None = None,
+    false_alarms: float | None = None,
     scores: PathLike | None = None,
     annotations: bool | PathLike = False,
     report: PathLike | None = None,
     unit: str | None = None,
+    jobs: int | None = None,
     overwrite: bool = False,
 ) -> dict[str, Detection]:
-    """Run a model over a file or a folder, and return what it found by recording name.
+    """Find seizures in a file or a folder. A bad file does not stop the rest: its error is raised after them.
 
-    `out` gets an `events.tsv`, or for a folder a mirrored tree; without it no events file is written.
-    In a folder, a bad file does not stop the rest: the error is raised once they are written.
+    Args:
+        source: A recording, or a folder of them.
+        out: An `events.tsv` to write, or for a folder a mirrored tree of them.
+        model: An ONNX file, a run or a checkpoint; by default the starter model.
+        threshold: Instead of the model's own.
+        false_alarms: Instead, the threshold that the model's stored curve gives for so many a day.
+        scores: A CSV file for every window's score.
+        annotations: Also write the events as EDF+: to this file, or with `True` beside each `events.tsv`.
+        report: An HTML page for reviewing the events.
+        unit: `nV`, `uV`, `mV` or `V`, if the files state the wrong one.
+        jobs: How many cores to use; by default all.
+        overwrite: Replace outputs that exist.
+
+    Returns:
+        By recording name, its `scores`, `events` and `unscored` stretches.
+
+    Example:
+        >>> found = ictal.detect("recording.edf", model="model.onnx", report="recording.html")
+        >>> seizures = found["recording.edf"].events
     """
-    path, options = Path(source), load_config({"data.unit": unit}).data
-    layout, files = find_layout(path, options, with_labels=False)
-    targets = _targets(path, files, Path(out)) if out else []
-    marks = _annotation_targets(annotations, files, targets)
-    written = [*targets, *marks, *(Path(extra) for extra in (scores, report) if extra)]
-    for target in written:
-        refuse_existing(target, overwrite)
-    resolved = [target.resolve() for target in written]
-    if len(set(resolved)) < len(resolved) or set(resolved) & {file.resolve() for file in files}:
-        raise IctalError(f"{out}: two outputs, or an output and a recording, share a path. Give each its own.")
-    detector = Detector(model, threshold=threshold)
-    found: Found = []
-    failures = []
-    for at, file in enumerate(progress(files, "files", unit="file", delay=2) if len(files) > 1 else files):
-        try:
-            recording = _open(layout, file)
-            recording.unit = options.unit
-            for problem in recording.problems:
-                log.warning("%s: %s", file, problem)
-            detection = detector.run(recording)
-        except IctalError as error:
-            failures.append(error)
-            continue
-        found.append((recording, detection))
-        if targets:
-            write_events(targets[at], detection.events, recording.duration_s, recording.start, peak_scores(detection))
-        if marks:
-            _write_annotations(marks[at], recording, detection.events)
-    if scores and found:
-        _write_scores(Path(scores), found)
-    if report and found:
-        from ictal.deploy.detection_page import write_detection_page
-
-        write_detection_page(Path(report), detector, found)
-    if len(files) == 1 and failures:
-        raise failures[0]
-    if failures:
-        for failure in failures:
-            log.warning("Skipped: %s", failure)
-        names = some(str(failure).split(": ")[0] for failure in failures)
-        raise IctalError(f"{len(found)} files are done; {len(failures)} could not be used, as said above: {names}")
+    if jobs is not None and jobs < 1:
+        raise IctalError(f"--jobs is {jobs}. Give the number of cores to use, 1 or more.")
+    path = Path(source)
+    layout, files = find_layout(path, load_config({"data.unit": unit}).data, with_labels=False)
+    for problem in layout.problems:
+        log.warning("%s", problem)
+    events = _targets(path, files, Path(out)) if out else []
+    marks = _annotation_targets(annotations, files, events)
+    outputs = _Outputs(events, marks, Path(scores) if scores else None, Path(report) if report else None)
+    outputs.refuse_clashes(files, overwrite)
+    detector = Detector(model, threshold=threshold, false_alarms=false_alarms)
+    found, failures = _detect_in_files(detector, layout, files, outputs, jobs or usable_cores())
+    outputs.write_all(detector, found, failures)
+    _raise_failures(failures, len(found))
     return {recording.name: detection for recording, detection in found}

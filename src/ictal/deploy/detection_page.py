@@ -1,69 +1,137 @@
-"""`ictal detect --report`: the score timeline, and each event's EEG beside its image."""
+"""`ictal detect --report`: one page for reviewing a day or a ward."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from datetime import timedelta
 from pathlib import Path
 
 import numpy as np
 
+from ictal.base.terminal import counted, format_hours, format_seconds, format_value, progress
 from ictal.deploy.detector import Detection, Detector, peak_scores
+from ictal.formats.source import Event
+from ictal.recordings.conditioning import excerpt
 from ictal.recordings.recording import Recording
-from ictal.reporting import pictures
+from ictal.reporting import eeg_pictures, spectrograms
 from ictal.reporting.page import write_page
-from ictal.windows.cutting import usable_channels
+from ictal.windows.cutting import Cutter
 
-_SHOWN_S = 20
 _MOST_PICTURES = 200
+_MOST_UNSCORED = 8
+_AROUND_S = 10.0
+_CLOSE_UP_S, _READABLE_S, _LONGEST_S = 20.0, 60.0, 4 * 3600.0
+_COLUMNS = 1050
 
 
-def _event_pictures(detector: Detector, recording: Recording, onsets: dict[int, float]) -> Iterator[tuple[str, str]]:
-    """Each shows the windows around one onset, side by side. One pass over the file reads them all."""
-    cutter, model = detector._cutter(recording), detector._model
-    positions, starts, _ = cutter.grid()
-    length_s = cutter.n_times / cutter.signal.sfreq
-    shown = {}
-    for number, onset in onsets.items():
-        at = min(int(np.searchsorted(starts, onset)), len(starts) - 1)
-        shifts = np.arange(-1, max(1, round(_SHOWN_S / length_s) - 1))
-        segment = np.searchsorted(np.cumsum(cutter.segment_lengths), positions[at], side="right")
-        first, stop = np.cumsum([0, *cutter.segment_lengths])[segment : segment + 2]
-        own = positions[at] + shifts * cutter.n_times
-        own = own[(own >= first) & (own + cutter.n_times <= stop)]
-        shown[number] = own, starts[at] + (own[0] - positions[at]) / cutter.signal.sfreq
-    wanted = np.unique(np.concatenate([own for own, _ in shown.values()]))
-    windows = np.concatenate(list(cutter.batches(wanted)))
-    for number, (own, start_s) in shown.items():
-        eeg = windows[np.searchsorted(wanted, own)]
-        image = np.concatenate(model.log_power(eeg).max(axis=1), axis=-1)
-        kept = np.flatnonzero(usable_channels(eeg).any(axis=0)).tolist() or [0]
-        names, span = [cutter.montage.names[at] for at in kept], (start_s, start_s + len(own) * length_s)
-        figure = pictures.event(np.concatenate(eeg[:, kept], axis=-1), names, image, model.freqs, span, onsets[number])
-        yield f"Event {number + 1}, from {onsets[number]:g} s", figure
+def clock_time(recording: Recording, seconds: float) -> str:
+    """Or the time since its start, where the recording has no date."""
+    if recording.start:
+        return f"{recording.start + timedelta(seconds=seconds):%Y-%m-%d %H:%M:%S}"
+    return f"{timedelta(seconds=round(seconds))} in"
 
 
-def write_detection_page(path: Path, detector: Detector, found: Sequence[tuple[Recording, Detection]]) -> None:
-    peaks = [peak_scores(detection) for _, detection in found]
-    ranked = sorted(((-peak, file, at) for file, own in enumerate(peaks) for at, peak in enumerate(own)))
-    recordings = []
-    for file, (recording, detection) in enumerate(found):
-        scores = np.array(detection.scores).reshape(-1, 3)
-        onsets = {
-            at: detection.events[at].start_s for at in sorted(at for _, f, at in ranked[:_MOST_PICTURES] if f == file)
-        }
-        middles, spans = scores[:, :2].mean(axis=1), detection.events
-        recordings.append(
-            {
-                "name": recording.name,
-                "problems": recording.problems,
-                "timeline": pictures.timeline(
-                    middles, scores[:, 2], detector.threshold, [], spans, recording.duration_s
-                ),
-                "events": [[at + 1, *event[:2], peaks[file][at]] for at, event in enumerate(detection.events)],
-                "pictures": _event_pictures(detector, recording, onsets) if onsets else [],
-            }
+@dataclass
+class Reviewed:
+    """One recording on the page."""
+
+    number: int
+    cutter: Cutter
+    detection: Detection
+    threshold: float
+
+    @property
+    def recording(self) -> Recording:
+        return self.cutter.recording
+
+    @property
+    def unscored_s(self) -> float:
+        return sum(end - start for start, end, _ in self.detection.unscored)
+
+    def unscored(self) -> list[str]:
+        longest = sorted(self.detection.unscored, key=lambda span: span.start_s - span.end_s)[:_MOST_UNSCORED]
+        return [f"{format_hours((b - a) / 3600)} from {clock_time(self.recording, a)}" for a, b, _ in sorted(longest)]
+
+    def overview(self) -> str:
+        cutter, grid, length_s = self.cutter, self.cutter.grid(), self.recording.duration_s
+        spans = np.stack([grid.starts, np.maximum(grid.ends, grid.starts + (cutter.windows.step_s or 0))], axis=1)
+        batches, names = cutter.batches(grid.positions), cutter.montage.names
+        spectrogram = spectrograms.of_recording(batches, spans, names, cutter.signal.sfreq, length_s, _COLUMNS)
+        scores, found = np.array(self.detection.scores).reshape(-1, 3), self.detection
+        return eeg_pictures.overview(
+            scores, self.threshold, found.events, found.unscored, spectrogram, self.recording.start
         )
-    card, hours = detector._model.card, sum(recording.recorded_s for recording, _ in found) / 3600
-    headline = f"{'Alarms' if card.decision.alarms else 'Possible seizures'}: {len(ranked)} in {hours:.2f} h"
-    headline += f", at a threshold of {detector.threshold:g}."
-    headline += f" The {_MOST_PICTURES} with the highest scores are drawn." * (len(ranked) > _MOST_PICTURES)
-    notice = "This model was trained on simulated EEG." if card.provenance["simulated"] else detector._model.notice
-    write_page(path, "detection.html", title="Detections", headline=headline, notice=notice, recordings=recordings)
+
+
+@dataclass
+class Finding:
+    """One event on the page."""
+
+    where: Reviewed
+    event: Event
+    peak: float
+
+    @property
+    def clock(self) -> str:
+        return clock_time(self.where.recording, self.event.start_s)
+
+    @property
+    def times(self) -> tuple[str, str]:
+        """Its start and its length, in seconds."""
+        return format_seconds(self.event.start_s), format_seconds(self.event.end_s - self.event.start_s)
+
+    def _picture(self, first: float, last: float) -> str:
+        cutter, recording = self.where.cutter, self.where.recording
+        span = max(0.0, first), min(last, recording.duration_s)
+        eeg = excerpt(recording, cutter.montage, cutter.signal, span)
+        return eeg_pictures.event(eeg, cutter.montage.names, span, self.event[:2], recording.start)
+
+    def pictures(self) -> Iterator[tuple[str, str]]:
+        """The whole event with what surrounds it; and where that is too dense to read, a closer look."""
+        start, end, label = self.event
+        if label != "seizure":  # an alarm is about the time after it, and rests on the time before
+            yield "The minute before the alarm", self._picture(start - _READABLE_S, start)
+            return
+        if end - start <= _LONGEST_S:
+            yield "From before its start to after its end", self._picture(start - _AROUND_S, end + _AROUND_S)
+        if end - start + 2 * _AROUND_S > _READABLE_S:
+            own = (score for score in self.where.detection.scores if start <= score.start_s < end)
+            top = max(own, key=lambda score: score.score)
+            middle = (top.start_s + top.end_s) / 2
+            yield "Around its highest score", self._picture(middle - _CLOSE_UP_S / 2, middle + _CLOSE_UP_S / 2)
+
+
+def _headline(detector: Detector, reviewed: Sequence[Reviewed], n_events: int) -> str:
+    hours = sum(own.recording.duration_s - own.unscored_s for own in reviewed) / 3600
+    events = counted(n_events, "alarm" if detector.decision.alarms else "possible seizure")
+    text = f"{events} in {format_hours(hours)} of scored EEG, in {counted(len(reviewed), 'recording')}, "
+    text += f"at a threshold of {format_value(float(detector.threshold))}."
+    return text + f" The {_MOST_PICTURES} with the highest scores are drawn." * (n_events > _MOST_PICTURES)
+
+
+def write_detection_page(
+    path: Path, detector: Detector, found: Sequence[tuple[Recording, Detection]], failures: Sequence[str]
+) -> None:
+    reviewed = [
+        Reviewed(number, detector.model.cutter(recording), detection, detector.threshold)
+        for number, (recording, detection) in enumerate(found, 1)
+    ]
+    findings = [
+        Finding(own, event, peak)
+        for own in reviewed
+        for event, peak in zip(own.detection.events, peak_scores(own.detection), strict=True)
+    ]
+    findings.sort(key=lambda finding: -finding.peak)
+    write_page(
+        path,
+        "detection.html",
+        title="Detections",
+        headline=_headline(detector, reviewed, len(findings)),
+        notice=detector.model.notice,
+        failures=failures,
+        reviewed=reviewed,
+        findings=findings,
+        most_pictures=_MOST_PICTURES,
+        clock_time=clock_time,
+        hours=lambda seconds: format_hours(seconds / 3600),
+        drawing=lambda items, what: progress(items, f"drawing {what}", delay=2),
+    )

@@ -2,28 +2,33 @@
 
 from bisect import bisect_left
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
 from ictal.base.errors import IctalError
-from ictal.base.files import PathLike
-from ictal.base.terminal import progress
+from ictal.base.terminal import format_hours, log, progress
+from ictal.base.threads import one_blas_thread, usable_cores
+from ictal.decisions.curve import hours_needed
+from ictal.decisions.decision import Decision
+from ictal.decisions.events import Score, Smoother, event_former
 from ictal.deploy.runtime import OnnxModel
-from ictal.evaluation.decisions import Decision, Score, Smoother, event_former
-from ictal.recordings.conditioning import Conditioner, warn_once
-from ictal.recordings.recording import Event, Recording
-from ictal.windows.cutting import Cutter, WindowBuffer, window_samples
+from ictal.formats.source import Event
+from ictal.recordings.conditioning import Conditioner, amplitude_problem, warn_once
+from ictal.recordings.recording import Recording
+from ictal.windows.cutting import Grid, WindowBuffer, closing_window, window_samples
 
-_BATCH = 8
+_LEAST_UNSCORED_S = 1.0
 
 
 @dataclass
 class Detection:
-    """Smoothed scores, one per window, and the seizures or alarms that they form."""
+    """Smoothed scores, one per window, the seizures or alarms that they form, and what could not be scored."""
 
     scores: list[Score] = field(default_factory=list)
     events: list[Event] = field(default_factory=list)
+    unscored: list[Event] = field(default_factory=list)
 
 
 def peak_scores(detection: Detection) -> list[float]:
@@ -36,65 +41,125 @@ def peak_scores(detection: Detection) -> list[float]:
     return peaks
 
 
+def _unscored(grid: Grid, has_signal: np.ndarray, skipped_s: float, duration_s: float) -> list[Event]:
+    """Gaps, flat or saturated signal, and a tail. The `skipped_s` that a model leaves between windows do not count."""
+    starts, ends = grid.starts[has_signal], grid.ends[has_signal] + skipped_s
+    between = zip([0.0, *ends.tolist()], [*starts.tolist(), duration_s], strict=True)
+    return [Event(start, end, "unscored") for start, end in between if end - start >= _LEAST_UNSCORED_S]
+
+
+def _threshold_for_budget(model: OnnxModel, false_alarms: float) -> float:
+    curve, tune = model.card.curve, f"'ictal tune MODEL --data PATH --false-alarms {false_alarms:g} --to tuned.onnx'"
+    if not 0 < false_alarms < np.inf:
+        raise IctalError(f"{false_alarms} false alarms a day is no budget. Give a number above 0.")
+    if curve is None:
+        raise IctalError(f"{model.name}: holds no curve of false alarms to pick from. Measure one with {tune}.")
+    if not curve.supports(false_alarms):
+        raise IctalError(
+            f"{model.name}: its curve comes from {format_hours(curve.hours)} of EEG, and {false_alarms:g} a day "
+            f"needs {format_hours(hours_needed(false_alarms))}. Allow more, or measure a longer one with {tune}."
+        )
+    return curve.threshold_for(false_alarms)
+
+
 class _Decider:
     """From raw scores to a `Detection`, as they arrive."""
 
-    def __init__(self, decision: Decision, length_s: float) -> None:
-        self.smoother, self.former, self.length_s = Smoother(decision), event_former(decision), length_s
+    def __init__(self, decision: Decision) -> None:
+        self.smoother, self.former = Smoother(decision), event_former(decision)
 
-    def _form(self, scores: list[Score]) -> Detection:
-        return Detection(scores, [event for score in scores for event in self.former.push(score)])
-
-    def push(self, starts: Iterable[float], raw: Iterable[float], is_last: bool = False) -> Detection:
-        windows = (Score(float(at), float(at + self.length_s), float(s)) for at, s in zip(starts, raw, strict=True))
+    def push(self, starts: np.ndarray, ends: np.ndarray, raw: np.ndarray, is_last: bool = False) -> Detection:
+        windows = map(Score, starts.tolist(), ends.tolist(), raw.tolist())
         scores = [done for window in windows for done in self.smoother.push(window)]
-        result = self._form(scores + (self.smoother.finish() if is_last else []))
-        result.events += self.former.finish() if is_last else []
-        return result
+        scores += self.smoother.finish() if is_last else []
+        events = [event for score in scores for event in self.former.push(score)]
+        return Detection(scores, events + (self.former.finish() if is_last else []))
 
 
 class Detector:
-    """An exported model, ready to run without torch. With no `model`, the starter model."""
+    """A model that is ready to run. From an ONNX file it needs no torch.
 
-    def __init__(self, model: PathLike | None = None, *, threshold: float | None = None) -> None:
+    Args:
+        model: An ONNX file, a run or a checkpoint; by default the starter model.
+        threshold: Instead of the model's own.
+        false_alarms: Instead, the threshold that the model's stored curve gives for so many a day.
+
+    Returns:
+        The detector, with `threshold`, `run` and `stream`.
+
+    Example:
+        >>> (recording,) = ictal.read("recording.edf")
+        >>> seizures = ictal.Detector("model.onnx").run(recording).events
+    """
+
+    def __init__(self, model: Any = None, *, threshold: float | None = None, false_alarms: float | None = None) -> None:
+        if threshold is not None and false_alarms is not None:
+            raise IctalError("Both --threshold and --false-alarms set the threshold. Give one.")
         if threshold is not None and not 0 <= threshold <= 1:
             raise IctalError(f"The threshold {threshold} is not a probability. Give one from 0 to 1.")
-        self._model = OnnxModel(model)
-        stored = self._model.card.decision
-        self._decision = stored if threshold is None else stored.model_copy(update={"threshold": threshold})
+        self.model = OnnxModel(model)
+        if false_alarms is not None:
+            threshold = _threshold_for_budget(self.model, false_alarms)
+        stored = self.model.card.decision
+        if threshold is None and stored.chosen_by == "default":
+            log.warning("%s: no data has chosen its threshold. 'ictal tune' sets one.", self.model.name)
+        self.decision = stored if threshold is None else stored.changed(threshold=threshold)
 
     @property
     def threshold(self) -> float:
-        return self._decision.threshold
+        """The smoothed score from which a window belongs to an event."""
+        return self.decision.threshold
 
-    def _cutter(self, recording: Recording) -> Cutter:
-        config = self._model.card.config
-        if len(self._model.card.channels) > 1:  # a lone unnamed channel suits only a model trained on such
-            recording = replace(recording, has_montage=True)
-        return Cutter(recording, config.signal, config.windows)
+    def run(self, recording: Recording, *, jobs: int | None = None) -> Detection:
+        """Stream a whole recording through the model.
 
-    def run(self, recording: Recording) -> Detection:
-        """Stream a whole recording through the model."""
-        cutter = self._cutter(recording)
-        positions, starts, _ = cutter.grid()
-        length_s = cutter.n_times / cutter.signal.sfreq
+        Args:
+            recording: From `ictal.read`, `Recording.from_array` or `Recording.from_mne`.
+            jobs: How many cores to use; by default all.
+
+        Returns:
+            Its `scores`, `events` and `unscored` stretches, each with `start_s` and `end_s`.
+
+        Example:
+            >>> ictal.Detector("model.onnx").run(ictal.read("recording.edf")[0]).scores[0].start_s
+            0.0
+        """
+        with one_blas_thread(), progress(None, "detecting", unit="window", delay=2) as bar:
+            return self.run_with(recording, jobs or usable_cores(), bar)
+
+    def run_with(self, recording: Recording, threads: int, bar: Any) -> Detection:
+        """For a caller that has its own threads and progress bar."""
+        cutter = self.model.cutter(recording)
+        grid = cutter.grid()
         if cutter.montage.missing:
             warn_once(recording, f"missing channels: {', '.join(cutter.montage.missing)}")
-        if not len(positions):
-            warn_once(recording, f"no stretch is as long as the model's {length_s:g} s window, so nothing is scored")
-        raw: list[float] = []
-        has_signal = False
-        with progress(None, "detecting", total=len(positions), unit="window", delay=2) as bar:
-            for batch in cutter.batches(positions, _BATCH):
-                raw += self._model.score(batch).tolist()
-                has_signal = has_signal or bool(np.ptp(batch, axis=-1).any())
-                bar.update(len(batch))
-        if raw and not has_signal:
+        if not len(grid.positions):
+            warn_once(recording, "no stretch is long enough for the model, so nothing is scored")
+        bar.total = (bar.total or 0) + len(grid.positions)
+        raw, has_signal = self.model.score_recording(cutter, grid.positions, threads, bar.update)
+        if len(raw) and not has_signal.any():
             warn_once(recording, "every channel is flat throughout, so no seizure could have been found")
-        return _Decider(self._decision, length_s).push(starts, raw, is_last=True)
+        detection = _Decider(self.decision).push(grid.starts, grid.ends, raw, is_last=True)
+        skipped_s = max(0.0, self.decision.step_s - cutter.windows.length_s)
+        detection.unscored = _unscored(grid, has_signal, skipped_s, recording.duration_s)
+        return detection
 
     def stream(self, sfreq: float, ch_names: Sequence[str]) -> "Stream":
-        """Start a live stream of channels with these names, at this rate."""
+        """Start a live stream.
+
+        Args:
+            sfreq: The rate of the chunks that will be fed, in Hz.
+            ch_names: Their channels' names.
+
+        Returns:
+            A stream. `feed(chunk)` takes `[channels, samples]` microvolts, and gives the scores and events that they
+            complete; `close()` gives the rest.
+
+        Example:
+            >>> stream = ictal.Detector("model.onnx").stream(250, ["Fp1", "F7", "T3", "T5", "O1"])
+            >>> stream.feed(np.random.default_rng(0).normal(0, 30, (5, 250))).events
+            []
+        """
         return Stream(self, sfreq, ch_names)
 
 
@@ -102,32 +167,47 @@ class Stream:
     """Takes chunks of any size, and gives what `Detector.run` would give for their concatenation."""
 
     def __init__(self, detector: Detector, sfreq: float, ch_names: Sequence[str]) -> None:
-        cutter = detector._cutter(Recording.from_array(np.zeros((len(ch_names), 0)), sfreq, ch_names, name="stream"))
-        self._model, self._n_chans, self._picks = detector._model, len(ch_names), list(cutter.montage.picks)
-        self._sfreq, self._step = cutter.signal.sfreq, window_samples(cutter.signal, cutter.windows)[1]
-        self._conditioner = Conditioner(cutter.montage, cutter.signal)
-        self._buffer = WindowBuffer(len(cutter.montage.names), cutter.n_times)
-        self._decider = _Decider(detector._decision, cutter.n_times / self._sfreq)
-        self._next, self._closed = 0, False
+        self._model, self._n_chans = detector.model, len(ch_names)
+        self._cutter = self._model.cutter(
+            Recording.from_array(np.zeros((len(ch_names), 0)), sfreq, ch_names, name="stream")
+        )
+        self._conditioner = Conditioner(self._cutter.montage, self._cutter.signal)
+        self._buffer = WindowBuffer(len(self._cutter.montage.names), self._cutter.n_times)
+        self._decider = _Decider(detector.decision)
+        self._next, self._closed, self._checked = 0, False, False
 
     def feed(self, chunk: np.ndarray) -> Detection:
         """`[channels, samples]` microvolts in; the scores and events that they complete out."""
         chunk = np.asarray(chunk, dtype=np.float64)
         if chunk.ndim != 2 or len(chunk) != self._n_chans:
             raise IctalError(f"The chunk has shape {chunk.shape}. Feed [{self._n_chans} channels, samples].")
-        return self._advance(self._conditioner(chunk[self._picks]))
+        return self._advance(self._conditioner(chunk[list(self._cutter.montage.picks)]))
 
     def close(self) -> Detection:
         """End the stream, and return the last scores and any event that is still open."""
         return self._advance(self._conditioner.finish(), is_last=True)
+
+    def _check_amplitude(self, windows: Iterable[np.ndarray]) -> None:
+        for window in () if self._checked else (window for window in windows if window.any()):
+            if problem := amplitude_problem(window):
+                log.warning("The stream: %s. Feed microvolts.", problem.partition(";")[0])
+            self._checked = True
+            break
 
     def _advance(self, block: np.ndarray, is_last: bool = False) -> Detection:
         if self._closed:
             raise IctalError("This stream is closed. Start another with Detector.stream.")
         self._closed = is_last
         self._buffer.push(block)
-        positions = np.arange(self._next, self._buffer.last_start + 1, self._step)
-        self._next += len(positions) * self._step
-        windows = self._buffer.take(positions, self._next)
-        raw = [s for at in range(0, len(windows), _BATCH) for s in self._model.score(windows[at : at + _BATCH])]
-        return self._decider.push(positions / self._sfreq, raw, is_last)
+        signal, settings, end = self._cutter.signal, self._cutter.windows, self._buffer.end
+        n_times, step = window_samples(signal, settings)
+        positions = np.arange(self._next, end - n_times + 1, step)
+        self._next += len(positions) * step
+        if is_last:
+            positions = np.append(positions, closing_window(end, signal, settings)).astype(int)
+        stops = np.minimum(positions + n_times, end)
+        windows, size = self._buffer.take(positions, stops, end - n_times), self._model.batch_size
+        self._check_amplitude(windows)
+        raw = np.concatenate([[], *(self._model.score(windows[at : at + size]) for at in range(0, len(windows), size))])
+        starts = positions / signal.sfreq
+        return self._decider.push(starts, starts + (stops - positions) / signal.sfreq, raw, is_last)

@@ -1,7 +1,8 @@
 """`ictal export`: one ONNX file from microvolts to probabilities."""
 
-import json
+import copy
 import logging
+import os
 import warnings
 from pathlib import Path
 from typing import Any
@@ -14,22 +15,23 @@ from torch import Tensor, nn
 from ictal.base.errors import IctalError
 from ictal.base.files import PathLike, atomic, refuse_existing
 from ictal.base.terminal import log
-from ictal.deploy.runtime import IMAGE_OUTPUT, open_session
-from ictal.evaluation.card import METADATA_KEY, ModelCard
-from ictal.evaluation.decisions import Decision
+from ictal.corpora.simulation import Patient, simulate_eeg
+from ictal.decisions.card import ModelCard
+from ictal.decisions.decision import Decision
+from ictal.deploy.metadata import describe_model
+from ictal.deploy.runtime import open_session
+from ictal.formats.source import Event
 from ictal.models.checkpoints import load_checkpoint
 from ictal.models.classifier import ImageClassifier
-from ictal.recordings.recording import Event
-from ictal.recordings.simulation import Patient, simulate_eeg
-from ictal.runs.run import Run, data_of, fold_folder, pick_fold
-from ictal.windows.cutting import window_samples
+from ictal.models.networks import NetworkLike
+from ictal.runs.run import Run, checkpoint_of
 
 TOLERANCE = 1e-3
 _OPSET = 18
 
 
 class Exported(nn.Module):
-    """The model with its calibration. Both exports keep the weights under `model.network`."""
+    """The model with its calibration. Both exports keep the weights under `model`."""
 
     def __init__(self, model: ImageClassifier, decision: Decision, takes_images: bool = False) -> None:
         super().__init__()
@@ -42,44 +44,27 @@ class Exported(nn.Module):
         logit = self.decision.slope * (logs[:, 1:] - logs[:, :1]) + self.decision.intercept
         return torch.cat([torch.zeros_like(logit), logit], dim=1).softmax(dim=1)
 
-    def forward(self, inputs: Tensor) -> tuple[Tensor, ...]:
-        if self.takes_images:
-            return (self._calibrated(self.model.network(inputs).softmax(dim=1)),)
-        measured = self.model.measure(inputs)
-        return self._calibrated(self.model.classify(*measured)), measured[0]
-
-
-def _metadata(card: ModelCard, freqs: np.ndarray) -> dict[str, str]:
-    """The whole card, and beside it the facts that someone without ictal needs, each under its own key."""
-    config, decision = card.config, card.decision
-    facts = {
-        "format_version": card.format_version,
-        "sfreq": config.signal.sfreq,
-        "n_times": window_samples(config.signal, config.windows)[0],
-        "window_s": config.windows.length_s,
-        "montage": card.channels,
-        "filters": config.signal.model_dump(include={"notch", "notch_width", "bandpass"}),
-        "freqs": freqs.round(4).tolist(),
-        "classes": card.classes,
-        "threshold": decision.threshold,
-        "postprocessing": decision.model_dump(exclude={"slope", "intercept", "threshold"}),
-        "provenance": card.provenance,
-    }
-    return {METADATA_KEY: card.to_json()} | {key: json.dumps(value) for key, value in facts.items()}
+    def forward(self, inputs: Tensor) -> Tensor:
+        return self._calibrated(
+            self.model.network_logits(inputs).softmax(dim=1) if self.takes_images else self.model(inputs)
+        )
 
 
 def _test_inputs(model: ImageClassifier, card: ModelCard) -> list[Tensor]:
     """Simulated windows in several shapes, through a seizure, one with a flat channel."""
-    rng, n_times = np.random.default_rng(0), model.log_power.n_times
-    seconds = 6 * n_times // 256 + 2
-    eeg = simulate_eeg(Patient.draw(rng), seconds, [Event(seconds / 2, seconds)], rng)
+    rng, n_times = np.random.default_rng(0), card.config.n_times
+    rate = max(64, round(card.config.signal.sfreq))
+    seconds = 6 * n_times // rate + 2
+    eeg = simulate_eeg(Patient.draw(rng), seconds, [Event(seconds / 2, seconds)], rng, rate)
     windows = torch.tensor(np.diff(eeg, axis=0)[:, : 6 * n_times], dtype=torch.float32)
     windows = windows.reshape(-1, 6, n_times).transpose(0, 1).contiguous()
     windows[0, 1] = 0
-    inputs = [windows[:2, :3].clone(), windows, windows[5:, :1].clone()]
-    if card.input == "images":
-        return [model.planes(model.pool(power, model.usable(power))) for power in map(model.log_power, inputs)]
-    return inputs
+    if card.input == "eeg":
+        return [windows[:2, :3].clone(), windows, windows[5:, :1].clone()]
+    windows = windows[:, torch.arange(len(card.channels) or 1) % windows.shape[1]]
+    return [
+        model.network_input(images, model.planes.usable(images)) for images in map(model.planes, (windows[:2], windows))
+    ]
 
 
 def _convert(exported: Exported, example: Tensor, input_name: str) -> onnx.ModelProto:
@@ -95,17 +80,21 @@ def _convert(exported: Exported, example: Tensor, input_name: str) -> onnx.Model
                 exported,
                 (example,),
                 input_names=[input_name],
-                output_names=["probabilities", IMAGE_OUTPUT][: 1 if exported.takes_images else 2],
+                output_names=["probabilities"],
                 dynamic_shapes=(free,),
                 opset_version=_OPSET,
                 dynamo=True,
                 optimize=False,
                 verbose=False,
             )
+    except torch.onnx.OnnxExporterError as error:
+        cause = str(error.__cause__ or error).strip().split("\n")[0][:200]
+        raise IctalError(
+            f"The network has no ONNX form ({cause}). Make its forward pass free of Python branches on values."
+        ) from error
     finally:
         chatter.setLevel(level)
     proto = program.model_proto
-    del proto.graph.output[1:]  # the image keeps its name inside the graph, where `detect --report` finds it
     for holder in (
         proto.graph,
         *proto.graph.node,
@@ -121,42 +110,98 @@ def _convert(exported: Exported, example: Tensor, input_name: str) -> onnx.Model
     return proto
 
 
+def _load(source: Any, fold: int | None, network: NetworkLike | None, trust_code: bool) -> tuple[nn.Module, ModelCard]:
+    if isinstance(source, nn.Module) and isinstance(getattr(source, "card", None), ModelCard):  # an ictal.Classifier
+        return copy.deepcopy(source.get_submodule("model")).cpu().eval(), copy.deepcopy(source.card)  # type: ignore[return-value]
+    if not isinstance(source, Run | str | os.PathLike):
+        raise IctalError(
+            f"A {type(source).__name__} cannot be exported. Give a run, a checkpoint or an ictal.Classifier."
+        )
+    if not isinstance(source, Run) and Path(source).is_file():
+        return load_checkpoint(Path(source), network, trust_code)
+    run = source if isinstance(source, Run) else Run(source)
+    if run.config.features:
+        raise IctalError(f"{run.path}: uses features, which have no ONNX form. Export a run trained on images.")
+    path = checkpoint_of(run, fold)
+    if fold is None and run.data.folds > 1:
+        log.warning("Exporting the model of one fold. --fold picks another; 'ictal train' uses all patients.")
+    return load_checkpoint(path, run.network if network is None else network, trust_code)
+
+
+def _require_agreement(content: bytes, exported: Exported, inputs: list[Tensor], input_name: str) -> None:
+    session = open_session(content)
+    with torch.no_grad():
+        error = np.max([abs(session.run(None, {input_name: x.numpy()})[0] - exported(x).numpy()).max() for x in inputs])
+    if not error <= TOLERANCE:
+        raise IctalError(
+            f"Nothing is written, because ONNX Runtime and torch differ by {error:.2g} (the limit is "
+            f"{TOLERANCE:g}). Try other versions of torch and onnxruntime, and report this."
+        )
+
+
+def to_onnx(
+    source: Any,
+    images: bool = False,
+    fold: int | None = None,
+    network: NetworkLike | None = None,
+    trust_code: bool = False,
+) -> bytes:
+    model, card = _load(source, fold, network, trust_code)
+    if not isinstance(model, ImageClassifier):
+        raise IctalError(f"{source}: uses features, which have no ONNX form. Export a model trained on images.")
+    card.input = "images" if images else "eeg"
+    if images and card.config.model.coupling_head:
+        log.warning("Images hold no coupling, so this file lacks the coupling head, the calibration and the threshold.")
+        card.decision, card.curve = (
+            card.decision.changed(slope=1.0, intercept=0.0, threshold=0.5, chosen_by="default"),
+            None,
+        )
+    elif card.decision.chosen_by == "default" and len(card.classes) == 2:
+        log.warning(
+            "No threshold was chosen for this model, so the file has 0.5. Call Classifier.choose_threshold before "
+            "exporting, or run 'ictal tune' on the file."
+        )
+    model.to(memory_format=torch.contiguous_format)
+    exported, inputs = Exported(model, card.decision, images).eval(), _test_inputs(model, card)
+    log.info("Converting to ONNX")
+    proto = _convert(exported, inputs[0], card.input)
+    onnx.helper.set_model_props(proto, describe_model(card, model.planes.freqs.round(4).tolist()))
+    content = proto.SerializeToString()
+    _require_agreement(content, exported, inputs, card.input)
+    return content
+
+
 def export(
-    run: Run | PathLike,
+    run: Any,
     to: PathLike,
     *,
     images: bool = False,
     fold: int | None = None,
+    network: NetworkLike | None = None,
+    trust_code: bool = False,
     overwrite: bool = False,
 ) -> Path:
-    """Write a run's network as ONNX, after checking it against torch. `images` exports the network alone."""
-    source, target = run if isinstance(run, Run) else Run(run), Path(to)
+    """Write a model as one ONNX file from microvolts to probabilities, after checking it against torch.
+
+    Args:
+        run: A `Run` or its folder, a checkpoint, or a `Classifier`.
+        to: The file to write.
+        images: Export the trained layers alone, taking images.
+        fold: Which of a run's models; by default the first.
+        network: Your own network again, if the run or checkpoint has one.
+        trust_code: Import the network that it names instead. The ONNX file needs neither.
+        overwrite: Replace `to`.
+
+    Returns:
+        The file.
+
+    Example:
+        >>> ictal.export("runs/all", "detector.onnx").name
+        'detector.onnx'
+    """
+    target = Path(to)
     refuse_existing(target, overwrite)
-    if source.config.features:
-        raise IctalError(f"{source.path}: uses features, which have no ONNX form. Export a run trained on images.")
-    if fold is None and data_of(source)["folds"] > 1:
-        log.warning("Exporting the model of one fold. --fold picks another; 'ictal train' uses all patients.")
-    model, card = load_checkpoint(fold_folder(source, pick_fold(source, fold)) / "model.ckpt")
-    assert isinstance(model, ImageClassifier)
-    card.input = "images" if images else "eeg"
-    if images and model.coupling_head:
-        log.warning("Images hold no coupling, so this file lacks the coupling head, the calibration and the threshold.")
-        unfitted = {"slope": 1.0, "intercept": 0.0, "threshold": 0.5, "chosen_by": "default"}
-        card.decision = card.decision.model_copy(update=unfitted)
-    exported, inputs = Exported(model, card.decision, images).eval(), _test_inputs(model, card)
-    log.info("Converting to ONNX")
-    proto = _convert(exported, inputs[0], card.input)
-    onnx.helper.set_model_props(proto, _metadata(card, model.log_power.freqs))
-    content = proto.SerializeToString()
-    session = open_session(content)
-    with torch.no_grad():
-        errors = [abs(session.run(None, {card.input: x.numpy()})[0] - exported(x)[0].numpy()).max() for x in inputs]
-    if not np.max(errors) <= TOLERANCE:
-        raise IctalError(
-            f"{target}: not written, because ONNX Runtime and torch differ by {np.max(errors):.2g} (the limit is "
-            f"{TOLERANCE:g}). Try other versions of torch and onnxruntime, and report this."
-        )
-    log.info("ONNX Runtime agrees with torch to %.1e", np.max(errors))
+    content = to_onnx(run, images, fold, network, trust_code)
     with atomic(target) as temporary:
         temporary.write_bytes(content)
     return target

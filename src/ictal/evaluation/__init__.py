@@ -1,1 +1,1 @@
-"""From scores to decisions, and from decisions to figures. Nothing here imports torch."""
+"""Figures from decisions."""

@@ -5,16 +5,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ictal.evaluation.decisions import Alarms
-from ictal.evaluation.events import Counts, ratio
-from ictal.recordings.recording import Event
-
-
-def _within(times: np.ndarray, spans: Sequence[tuple[float, float]]) -> np.ndarray:
-    inside = np.zeros(len(times), bool)
-    for start, end in spans:
-        inside |= (times >= start) & (times <= end)
-    return inside
+from ictal.decisions.decision import Alarms
+from ictal.decisions.szcore import Counts, ratio
+from ictal.formats.source import Event
+from ictal.recordings.spans import within
 
 
 def count_alarms(
@@ -33,23 +27,23 @@ def count_alarms(
     seizures = sorted(seizures)
     blocked = [(s.start_s, s.end_s + postictal_s) for s in seizures]
     in_time = [(s.start_s - alarms.horizon_s - alarms.occurrence_s, s.start_s - alarms.horizon_s) for s in seizures]
-    moments = moments[~_within(moments, blocked)]
+    moments = moments[~within(moments, blocked)]
     times = np.array([alarm.start_s for alarm in raised])
-    counted = times[~_within(times, blocked)]
+    counted = times[~within(times, blocked)]
     leads = [
         span
         for at, span in enumerate(in_time)
         if (at == 0 or seizures[at].start_s >= blocked[at - 1][1])
-        and _within(moments, [span]).sum() >= min(alarms.windows * alarms.share, alarms.occurrence_s / step_s / 2)
+        and within(moments, [span]).sum() >= min(alarms.windows * alarms.share, alarms.occurrence_s / step_s / 2)
     ]
     # Time in which a false alarm was possible: not silenced, and not where an alarm would be right.
     silenced = [(at + step_s / 2, at + alarms.silence_s - step_s / 2) for at in times]
     return {
         "true": len(leads),
-        "hit": sum(bool(_within(counted, [span]).any()) for span in leads),
-        "false": int((~_within(counted, in_time)).sum()),
-        "possible_s": float((~_within(moments, silenced + in_time)).sum() * step_s),
-        "warning_s": float(_within(moments, [alarm[:2] for alarm in raised]).sum() * step_s),
+        "hit": sum(bool(within(counted, [span]).any()) for span in leads),
+        "false": int((~within(counted, in_time)).sum()),
+        "possible_s": float((~within(moments, silenced + in_time)).sum() * step_s),
+        "warning_s": float(within(moments, [alarm[:2] for alarm in raised]).sum() * step_s),
         "seconds": len(moments) * step_s,
     }
 

@@ -11,12 +11,12 @@ import numpy as np
 from ictal.base.errors import IctalError, some
 from ictal.base.files import PathLike, plain
 from ictal.base.terminal import format_table, log
-from ictal.evaluation.events import Counts, count_events, count_samples, rates, total
-from ictal.recordings.labels import is_seizure
-from ictal.recordings.layouts.chbmit import same_person
-from ictal.recordings.readers import is_eeg_file, list_files, open_recording
-from ictal.recordings.recording import MAX_DURATION_S, Event
-from ictal.recordings.szcore import EventsFile, events_path, read_events
+from ictal.corpora.layouts.chbmit import same_person
+from ictal.decisions.szcore import Counts, count_events, count_samples, rates, total
+from ictal.formats.opening import is_eeg_file, list_files, open_recording
+from ictal.formats.source import MAX_DURATION_S, Event
+from ictal.labels.annotations import is_seizure
+from ictal.labels.events_file import EventsFile, events_path, read_events
 
 _KINDS = {"sample_results": count_samples, "event_results": count_events}
 _FIGURES = ("sensitivity", "precision", "f1", "fpRate")
@@ -50,7 +50,7 @@ def _pairs(reference: Path, detected: Path) -> list[tuple[Path, Path, str]]:
     return [(reference / name, detected / name, name.as_posix()) for name in names]
 
 
-def score(reference: PathLike, detected: PathLike) -> dict[str, Any]:
+def score(reference: PathLike, detected: PathLike, *, overrides: Any = None) -> dict[str, Any]:
     """SzCORE sample and event scores: counts are summed per patient, then patients are averaged.
 
     Files pair by relative path, and a missing one counts as no detections.
@@ -74,7 +74,14 @@ def score(reference: PathLike, detected: PathLike) -> dict[str, Any]:
         for figure in _FIGURES:
             values = [v for own in patients.values() if not math.isnan(v := own[kind][figure])] or [math.nan]
             result[kind] |= {figure: np.mean(values), f"{figure}_std": np.std(values)}
-    return plain(result | {"patients": patients, "missing": missing})
+    return plain(
+        result
+        | {
+            "counts": total(c for own in counts.values() for c in own["event_results"]),
+            "patients": patients,
+            "missing": missing,
+        }
+    )
 
 
 def format_scores(result: dict[str, Any]) -> str:

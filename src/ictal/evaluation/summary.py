@@ -2,22 +2,19 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ictal.config.schema import Config
-from ictal.evaluation.alarms import alarm_rates, count_alarms
-from ictal.evaluation.decisions import Alarms, Decision, form_events
-from ictal.evaluation.events import Counts, count_events, rates, ratio, total
-from ictal.evaluation.tuning import scores_are_continuous
-from ictal.evaluation.windows import bootstrap_interval, confusion, mean_of_known, window_metrics
-from ictal.recordings.recording import Event
+from ictal.decisions.decision import Alarms
+from ictal.decisions.szcore import Counts, total
+from ictal.evaluation.alarms import alarm_rates
+from ictal.evaluation.detections import detection_figures, szcore_counts, szcore_figures
+from ictal.evaluation.tested import Tested
+from ictal.evaluation.window_metrics import bootstrap_interval, confusion, mean_of_known, window_metrics
 
-Recordings = Mapping[str, dict[str, Any]]  # by name, as `data.json` describes them
-Decisions = Mapping[int, Decision]  # by fold
+Figures = dict[str, float]
 
 
 def class_probabilities(predictions: pd.DataFrame, classes: list[str]) -> np.ndarray:
@@ -40,62 +37,12 @@ def _window_figures(predictions: pd.DataFrame, classes: list[str]) -> dict[str, 
     return figures | {"windows": len(labels)}
 
 
-def detected_events(
-    predictions: pd.DataFrame, recordings: Recordings, decisions: Decisions
-) -> Iterator[tuple[str, str, list[Event], Counts]]:
-    """Patient, recording, detections and SzCORE counts for each tested stretch."""
-    for (patient, name, fold), own in predictions.groupby(["patient", "recording", "fold"], sort=False, observed=True):
-        about, decision = recordings[name], decisions[fold]
-        starts, ends, scores = (own[column].to_numpy() for column in ("start_s", "end_s", "score"))
-        found = form_events(starts, ends, scores, decision)
-        # The tail too short for a window is tested time as well: a seizure there is missed.
-        first, last = (
-            starts[0],
-            about["duration_s"] if about["duration_s"] - ends[-1] < decision.step_s else ends[-1],
-        )
-        true = [Event(a - first, b - first) for a, b in about["seizures"] or [] if b > first and a < last]
-        counts = count_events(true, [Event(e.start_s - first, e.end_s - first) for e in found], last - first)
-        if about["recorded_s"] < about["duration_s"]:
-            counts["seconds"] = min(counts["seconds"], len(own) * decision.step_s)
-        yield patient, name, found, counts
-
-
-def event_figures(counts: Counts) -> dict[str, float]:
-    figures = rates(counts)
-    return {
-        "event_sensitivity": figures["sensitivity"],
-        "event_precision": figures["precision"],
-        "event_f1": figures["f1"],
-        "false_alarms_per_day": figures["fpRate"],
-        "onset_delay_s": ratio(counts["delay_s"], counts["hit"]),
-    }
-
-
-def raised_alarms(
-    predictions: pd.DataFrame, recordings: Recordings, decisions: Decisions, config: Config
-) -> Iterator[tuple[str, int, list[Event], Counts]]:
-    """Patient, timeline, alarms and counts for each tested timeline."""
-    seizures: dict[int, list[Event]] = defaultdict(list)
-    for about in recordings.values():
-        offset = about["offset_s"]
-        seizures[about["timeline"]] += [Event(a + offset, b + offset) for a, b in about["seizures"] or []]
-    placed = predictions.assign(
-        timeline=[recordings[name]["timeline"] for name in predictions["recording"]],
-        offset=[recordings[name]["offset_s"] for name in predictions["recording"]],
-    ).sort_values(["offset", "start_s"], kind="stable")
-    for (patient, timeline, fold), own in placed.groupby(["patient", "timeline", "fold"], observed=True):
-        decision = decisions[fold]
-        starts, ends = ((own[column] + own["offset"]).to_numpy() for column in ("start_s", "end_s"))
-        raised = form_events(starts, ends, own["score"].to_numpy(), decision)
-        rules = (decision.step_s, Alarms.of(config), config.task.postictal_s)
-        yield patient, timeline, raised, count_alarms(raised, seizures[timeline], ends, *rules)
-
-
-def _unit_figures(predictions: pd.DataFrame, unit: list[str], classes: list[str], decisions: Decisions) -> Any:
+def _per_person(tested: Tested) -> Figures:
     """One prediction per person or clip: the mean of its windows."""
+    predictions, classes = tested.labelled, tested.data.classes
     numbers = [name for name in predictions if name in ("score", "raw_score") or name.startswith("p_")]
-    thresholds = predictions["fold"].map({fold: decision.threshold for fold, decision in decisions.items()})
-    groups = predictions.assign(threshold=thresholds).groupby([*unit, "label"], observed=True)
+    thresholds = predictions["fold"].map({fold: decision.threshold for fold, decision in tested.decisions.items()})
+    groups = predictions.assign(threshold=thresholds).groupby(["patient", "label"], observed=True)
     means = groups[[*numbers, "threshold"]].mean().reset_index()
     chosen = (
         means["score"] >= means["threshold"] if len(classes) == 2 else class_probabilities(means, classes).argmax(1)
@@ -104,42 +51,59 @@ def _unit_figures(predictions: pd.DataFrame, unit: list[str], classes: list[str]
     return {"count": figures.pop("windows"), **figures}
 
 
-def summarise(
-    predictions: pd.DataFrame, data: Mapping[str, Any], decisions: Decisions, config: Config
-) -> dict[str, Any]:
+def _event_counts(tested: Tested) -> dict[str, Counts]:
+    """By patient: of detections, or of a prediction's alarms."""
+    counts = defaultdict(list)
+    if tested.config.task.name == "detection":
+        for fold, stretch in tested.stretches:
+            counts[stretch.about.patient].append(szcore_counts(tested, fold, stretch))
+    else:
+        for patient, _, _, own in tested.alarms():
+            counts[patient].append(own)
+    return {patient: total(own) for patient, own in counts.items()}
+
+
+def _event_figures(tested: Tested, counts: Counts) -> Figures:
+    detects = tested.config.task.name == "detection"
+    return szcore_figures(counts) if detects else alarm_rates(counts, Alarms.of(tested.config))
+
+
+def _detections(tested: Tested, per_patient: dict[str, Figures]) -> dict[str, Any]:
+    figures = detection_figures([(stretch, tested.decisions[fold]) for fold, stretch in tested.stretches])
+    for name, own in figures["per_source"].items():
+        people = {about.patient for about in tested.data.recordings if about.source == name}
+        own["roc_auc"] = mean_of_known([per_patient.get(p, {}).get("roc_auc", math.nan) for p in sorted(people)])
+    return figures
+
+
+def summarise(tested: Tested) -> dict[str, Any]:
     """Figures per patient, their mean with a 95 % interval, and pooled over all test windows."""
-    classes, recordings = data["classes"], {about["name"]: about for about in data["recordings"]}
-    labelled = predictions[predictions["label"] != ""]
+    classes, labelled, known = tested.data.classes, tested.labelled, tested.data.patients_known
     if labelled.empty:  # `ictal train` without validation
         return {"pooled": {}, "mean": {}, "interval": {}, "per_patient": {}, "background_hours": 0.0}
-    groups = labelled.groupby("patient", sort=False, observed=True) if data["patients_known"] else ()
+    groups = labelled.groupby("patient", sort=False, observed=True) if known or tested.has_events else ()
     per_patient = {patient: _window_figures(own, classes) for patient, own in groups}
     summary: dict[str, Any] = {"pooled": _window_figures(labelled, classes)}
-    counts = defaultdict(list)
-    continuous = scores_are_continuous(config, data["split"]) and data["patients_known"]
-    if config.task.name in ("detection", "prediction") and continuous:
-        detects = config.task.name == "detection"
-        tested = (predictions, recordings, decisions)
-        for patient, _, _, own in detected_events(*tested) if detects else raised_alarms(*tested, config):
-            counts[patient].append(own)
-
-        def figures(own: list[Counts]) -> dict[str, float]:
-            return event_figures(total(own)) if detects else alarm_rates(total(own), Alarms.of(config))
-
-        for patient, owns in counts.items():
-            per_patient.setdefault(patient, {}).update(figures(owns))
-        everything = [own for owns in counts.values() for own in owns]
-        summary["pooled"] |= figures(everything)
-        summary["counts"] = total(everything)
-    if config.task.name == "label" or not data["patients_known"]:
-        summary["per_person"] = _unit_figures(labelled, ["patient"], classes, decisions)
+    if tested.has_events:
+        counts = _event_counts(tested)
+        for patient, own in counts.items():
+            per_patient.setdefault(patient, {}).update(_event_figures(tested, own))
+        summary["counts"] = total(counts.values())
+        summary["pooled"] |= _event_figures(tested, summary["counts"])
+        if tested.config.task.name == "detection":
+            summary["detections"] = _detections(tested, per_patient)
+    elif tested.config.task.name == "label" or not known:
+        summary["per_person"] = _per_person(tested)
     names = [name for name in summary["pooled"] if name not in ("windows", "p_value")] if per_patient else []
     columns = {name: [own.get(name, math.nan) for own in per_patient.values()] for name in names}
     labels, predicted = (class_numbers(labelled[column], classes) for column in ("label", "predicted"))
+    hours = (labels == 0).sum() * next(iter(tested.decisions.values())).step_s / 3600
+    if "detections" in summary:  # a short recording's window, or a last one, covers less than a step
+        hours = summary["detections"]["hours"] + summary["detections"]["postictal_hours"]
     return summary | {
         "mean": {name: mean_of_known(values) for name, values in columns.items()},
         "interval": {name: bootstrap_interval(values) for name, values in columns.items()},
         "per_patient": per_patient,
         "confusion": confusion(labels, predicted, len(classes)),
-        "background_hours": (labels == 0).sum() * next(iter(decisions.values())).step_s / 3600,
+        "background_hours": hours,
     }

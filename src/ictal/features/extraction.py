@@ -1,14 +1,12 @@
 """From windows to named features, computed once per recording and cached."""
 
 import inspect
-import os
 import tempfile
 from collections.abc import Iterator
 from functools import partial
 from typing import Any
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 from ictal.base.errors import IctalError, suggest
 from ictal.config.schema import FeaturesConfig
@@ -17,10 +15,10 @@ from ictal.features.measures import LGBP_WIDTH, measure
 from ictal.features.parts import Parts, Wave, share
 from ictal.features.rational import gabor_envelope, pattern_mode, run_widths
 from ictal.features.selection import CRITERIA
-from ictal.windows.cache import Cache, Job
+from ictal.preprocessing.cache import Cache, Job
+from ictal.preprocessing.store import WindowStore, recording_positions, windows_key
 from ictal.windows.cutting import Cutter, usable_channels, window_samples
 from ictal.windows.labelled import Windows
-from ictal.windows.store import WindowStore, recording_positions, windows_key
 
 _BATCH_SAMPLES = 2**18
 _LARGEST = float(np.finfo(np.float32).max)
@@ -112,6 +110,7 @@ def extract(extractor: Extractor, windows: Windows, cache: Cache, rows: np.ndarr
     settings |= {"options": extractor.options, "columns": extractor.columns}
     wanted = None if rows is None else set(windows.table["recording"].to_numpy()[rows].tolist())
     jobs: dict[int, Job] = {}
+    cache.contents(windows.recordings)
     for number, positions in recording_positions(windows).items():
         if wanted is None or number in wanted:
             cutter = windows.cutters[number]
@@ -119,7 +118,5 @@ def extract(extractor: Extractor, windows: Windows, cache: Cache, rows: np.ndarr
             shape = (len(positions), n_chans, 1 + len(extractor.columns))
             piece = cache.piece("features", cutter, [settings, windows_key(windows, number, positions)], shape, "f4")
             jobs[number] = piece, partial(extractor.of_recording, cutter, positions)
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    with threadpool_limits(1, user_api="blas"):
-        cache.build(list(jobs.values()), "features", threads=cores)
+    cache.build(list(jobs.values()), "features")
     return WindowStore(windows, {number: piece for number, (piece, _) in jobs.items()})

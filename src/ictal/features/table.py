@@ -15,9 +15,9 @@ from ictal.features.extraction import Extractor, extract
 from ictal.features.parts import Wave, share
 from ictal.features.selection import CRITERIA, select_components
 from ictal.features.texture import fit_channel_texture
-from ictal.windows.cache import Cache
+from ictal.preprocessing.cache import Cache
+from ictal.preprocessing.store import WindowStore
 from ictal.windows.labelled import Windows
-from ictal.windows.store import WindowStore
 
 _FITTING_WINDOWS = 400
 _BLOCK_ROWS = 1024
@@ -97,6 +97,11 @@ def feature_table(
         fitted = {"components": chosen}
     channels = ("all",) if extractor.joins_channels else windows.channels
     return FeatureTable(store, channels, columns, features.pool, fitted)
+
+
+def prepare_features(config: Config, windows: Windows, cache: Cache) -> None:
+    if config.features and config.features.decomposition != "texture":  # its row order is fitted in each fold
+        feature_table(config, config.features, windows, cache)
 
 
 def write_feature_table(path: Path, config: Config, windows: Windows, cache: Cache, overwrite: bool) -> None:

@@ -1,8 +1,15 @@
-"""Linear models that vote beside a network. Each is trained apart, or the network would leave it nothing to learn."""
+"""Linear models that vote beside a network. No shipped config has one; stored runs and configs may.
+
+Each is trained apart, or the network would leave it nothing to learn.
+"""
 
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
+
+from ictal.config.schema import Config
+from ictal.models.classifier import PooledClassifier
+from ictal.transforms.coupling import BandCoupling
 
 _N_BANDS = 8
 _COUPLING_GAIN = 4.0  # at a network's learning rate, the weights would not get far enough in a short run
@@ -60,11 +67,40 @@ class CouplingHead(nn.Module):
             coupling = torch.where(self.has_pair(coupling), coupling, self.scale.get_buffer("running_mean"))
         return _COUPLING_GAIN * self.head(self.scale(coupling)).float()
 
-    def loss(self, coupling: Tensor, labels: Tensor) -> Tensor:
-        each = functional.cross_entropy(self(coupling), labels, reduction="none")
-        return (each * self.has_pair(coupling)[:, 0]).mean()
+    def losses(self, coupling: Tensor, labels: Tensor) -> Tensor:
+        return functional.cross_entropy(self(coupling), labels, reduction="none") * self.has_pair(coupling)[:, 0]
 
-    def vote(self, probabilities: Tensor, coupling: Tensor) -> Tensor:
-        """The network's probabilities, with `share` of their logits replaced by this model's."""
-        logits = (1 - self.share) * probabilities.clamp(min=1e-30).log() + self.share * self(coupling)
-        return torch.where(self.has_pair(coupling), logits.softmax(dim=1), probabilities)
+    def vote(self, logits: Tensor, coupling: Tensor) -> Tensor:
+        """The network's logits, with `share` of them replaced by this model's."""
+        return torch.where(self.has_pair(coupling), (1 - self.share) * logits + self.share * self(coupling), logits)
+
+
+class HeadedClassifier(PooledClassifier):
+    def __init__(self, config: Config, n_classes: int, network: nn.Module) -> None:
+        super().__init__(config, n_classes, network)
+        weight, share = config.model.amplitude_head, config.model.coupling_head
+        if weight:
+            self.network = WithAmplitudeHead(self.network, config.transform.n_freqs, n_classes, weight)
+        self.coupling = BandCoupling(config.signal.sfreq, config.n_times)
+        self.coupling_head = CouplingHead(self.coupling.n_bands, n_classes, share) if share else None
+
+    def measure(self, eeg: Tensor) -> list[Tensor]:
+        return [self.planes(eeg), self.coupling(eeg)] if self.coupling_head else [self.planes(eeg)]
+
+    def arrange(self, pooled: Tensor) -> Tensor:
+        planes = super().arrange(pooled)
+        if not isinstance(self.network, WithAmplitudeHead):
+            return planes
+        return torch.cat([planes, pooled[:, 0, int(self.planes.settings.with_stft), None]], dim=1)
+
+    def logits(self, images: Tensor, usable: Tensor, *others: Tensor) -> Tensor:
+        logits = super().logits(images, usable)
+        return self.coupling_head.vote(logits, others[0]) if self.coupling_head and others else logits
+
+    def losses(self, labels: Tensor, images: Tensor, usable: Tensor, *others: Tensor) -> Tensor:
+        planes = self.network_input(images, usable)
+        parts = self.network.each(planes) if isinstance(self.network, WithAmplitudeHead) else [self.network(planes)]
+        losses = [functional.cross_entropy(logits.float(), labels, reduction="none") for logits in parts]
+        if self.coupling_head:
+            losses.append(self.coupling_head.losses(others[0], labels))
+        return torch.stack(losses).sum(dim=0)

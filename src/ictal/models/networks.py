@@ -1,73 +1,115 @@
-"""Every network by name. Each maps `[batch, planes, height, width]` to logits."""
+"""The network that `model.name` names: ours, timm's or the user's. Each maps pooled planes to logits."""
 
-from torch import Tensor, nn
-from torch.nn import functional
+import inspect
+import pkgutil
+import sys
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
 
+import torch
+from torch import nn
+
+from ictal.base.errors import IctalError, import_extra, suggest
 from ictal.config.schema import ModelConfig
+from ictal.models.baselines import Baseline
+from ictal.models.pretrained import download_failed, fit_first_layer, load_pretrained
 from ictal.models.resnet import ModifiedResNet50
 
-# Below 32, ResNet-50 has strided convolutions on one column, whose bf16 gradients on a CPU are garbage.
-_SMALLEST_SIDE = {"resnet50": 32, "alexnet": 63, "vgg16": 32, "squeezenet": 32}
+Shape = tuple[int, int, int]  # planes, frequencies, frames
+NetworkLike = nn.Module | Callable[..., nn.Module]
 
 
-class Baseline(nn.Module):
-    """A stock torchvision network, with its first layer fitted to the number of planes."""
-
-    def __init__(self, name: str, n_planes: int, n_classes: int, size: tuple[int, int]) -> None:
-        from torchvision.models import get_model
-
-        super().__init__()
-        self.network = get_model("squeezenet1_1" if name == "squeezenet" else name, num_classes=n_classes)
-        path, first = next((p, m) for p, m in self.network.named_modules() if isinstance(m, nn.Conv2d))
-        if n_planes != first.in_channels:
-            shape = (first.kernel_size[0], first.stride[0], first.padding[0])
-            self.network.set_submodule(path, nn.Conv2d(n_planes, first.out_channels, *shape, bias=name != "resnet50"))
-        if name == "squeezenet":  # its ReLU on the logits can silence one of few classes for good
-            self.network.classifier[2] = nn.Identity()
-        self.padding = [max(0, _SMALLEST_SIDE.get(name, 0) - side) for side in size]
-        if name in ("alexnet", "vgg16"):
-            self.network.avgpool = _AdaptiveAverage(self.network.avgpool.output_size[0])
-
-    def forward(self, images: Tensor) -> Tensor:
-        if any(self.padding):
-            images = functional.pad(images, (0, self.padding[1], 0, self.padding[0]))
-        return self.network(images)
+def name_of(network: NetworkLike) -> str:
+    """What a run records as `model.name` for a network that came from Python."""
+    maker = network if hasattr(network, "__qualname__") else type(network)
+    return f"{maker.__module__}:{maker.__qualname__}"
 
 
-class _AdaptiveAverage(nn.Module):
-    """`nn.AdaptiveAvgPool2d` as two matrix products, which export for every input size."""
-
-    def __init__(self, side: int) -> None:
-        super().__init__()
-        self.side = side
-
-    def _weights(self, like: Tensor, size: int) -> Tensor:
-        spans = [range(i * size // self.side, -(-(i + 1) * size // self.side)) for i in range(self.side)]
-        return like.new_tensor([[(j in span) / len(span) for j in range(size)] for span in spans])
-
-    def forward(self, x: Tensor) -> Tensor:
-        return self._weights(x, int(x.shape[2])) @ x @ self._weights(x, int(x.shape[3])).T
-
-
-class FeatureCnn(nn.Module):
-    """The 1-D CNN of Büyükçakır (2020) over `[batch, channels, features]`: five convolutions, two dense."""
-
-    def __init__(self, n_chans: int, n_features: int, n_classes: int) -> None:
-        super().__init__()
-        self.scale = nn.BatchNorm1d(n_chans * n_features, affine=False, momentum=None)
-        self.body = nn.Sequential()
-        inputs, length = n_chans, n_features
-        for width in (32, 32, 64, 64, 64):
-            self.body.extend([nn.Conv1d(inputs, width, 3, padding=1), nn.ReLU(), nn.MaxPool1d(2, ceil_mode=True)])
-            inputs, length = width, -(-length // 2)
-        self.head = nn.Sequential(nn.Flatten(), nn.Linear(inputs * length, 64), nn.ReLU(), nn.Linear(64, n_classes))
-
-    def forward(self, features: Tensor) -> Tensor:
-        compressed = features.nan_to_num().asinh().flatten(1)
-        return self.head(self.body(self.scale(compressed).view_as(features)))
+def _from_timm(config: ModelConfig, shape: Shape, n_classes: int) -> nn.Module:
+    timm, name = import_extra("timm", "timm"), config.name.removeprefix("timm/")
+    if not timm.is_model(name):
+        raise IctalError(
+            f"model.name: timm has no '{name}'. {suggest(name, timm.list_models(name[:3] + '*') or ['resnet18'])}"
+        )
+    if "checkpoint_path" in config.options:
+        raise IctalError("model.options: checkpoint_path is not taken. Give the file as model.pretrained.")
+    try:
+        network = timm.create_model(name, config.pretrained is True, num_classes=n_classes, **config.options)
+    except Exception as error:  # timm and the hub's client raise many types
+        if config.pretrained is True and not isinstance(error, TypeError):
+            raise download_failed(name, error) from error
+        raise IctalError(f"model.name: timm cannot make '{name}' ({error}). Check model.options.") from error
+    if isinstance(config.pretrained, str):
+        load_pretrained(network, config.pretrained, name)
+    fit_first_layer(network, shape[0], keep_filters=bool(config.pretrained))
+    return network
 
 
-def make_network(config: ModelConfig, n_planes: int, n_classes: int, size: tuple[int, int]) -> nn.Module:
-    if config.name == "modified_resnet50":
-        return ModifiedResNet50(n_planes, n_classes, config.repeats)
-    return Baseline(config.name, n_planes, n_classes, size)
+def _imported(name: str) -> Any:
+    """The working folder is searched too, as `python -m ictal` would."""
+    sys.path.append(str(Path.cwd()))
+    try:
+        return pkgutil.resolve_name(name)
+    except (ImportError, AttributeError, ValueError, SyntaxError) as error:
+        raise IctalError(
+            f"model.name: cannot import {name} ({error}). Install its module, run from its folder, or pass the "
+            "network from Python."
+        ) from error
+    finally:
+        sys.path.pop()
+
+
+def _from_code(maker: NetworkLike, config: ModelConfig, shape: Shape, n_classes: int) -> nn.Module:
+    """A class or function is given those of our facts that it has an argument for."""
+    if isinstance(maker, nn.Module):
+        network = maker
+    else:
+        facts: dict[str, object] = dict.fromkeys(("n_planes", "in_channels", "in_chans"), shape[0])
+        facts |= {"n_classes": n_classes, "num_classes": n_classes, "n_freqs": shape[1], "n_frames": shape[2]}
+        try:
+            taken = inspect.signature(maker).parameters
+            network = maker(**{name: value for name, value in facts.items() if name in taken} | config.options)
+        except Exception as error:  # it is the user's code
+            raise IctalError(f"model.name: cannot make {config.name} ({error}). Check model.options.") from error
+    if not isinstance(network, nn.Module):
+        raise IctalError(f"model.name: {config.name} gives a {type(network).__name__}. It must give a torch module.")
+    if config.pretrained is True:
+        raise IctalError(f"model.pretrained: no hub knows {config.name}. Give the file or folder of its weights.")
+    if config.pretrained:
+        load_pretrained(network, config.pretrained, config.name)
+    try:
+        _check_shapes(network, config.name, shape, n_classes)
+    except IctalError:  # most likely it was made for three colours
+        fit_first_layer(network, shape[0], keep_filters=True)
+    return network
+
+
+def _check_shapes(network: nn.Module, name: str, shape: Shape, n_classes: int) -> None:
+    """One trial batch, which also gives lazy layers their sizes."""
+    contract = f"It must map [batch, {shape[0]}, {shape[1]}, {shape[2]}] to [batch, {n_classes}] logits."
+    was_training, device = network.training, next(network.parameters(), torch.zeros(0)).device
+    try:
+        with torch.no_grad():
+            found = tuple(network.eval()(torch.zeros(2, *shape, device=device)).shape)
+    except Exception as error:  # it is the user's code
+        cause = str(error).strip().split("\n")[0]
+        raise IctalError(f"The network {name} cannot take our planes ({cause}). {contract}") from error
+    if found != (2, n_classes):
+        raise IctalError(f"The network {name} gives {list(found)} for a batch of 2. {contract}")
+    network.train(was_training)
+
+
+def make_network(config: ModelConfig, shape: Shape, n_classes: int, given: NetworkLike | None = None) -> nn.Module:
+    if given is not None or config.names_code:
+        network = _from_code(_imported(config.name) if given is None else given, config, shape, n_classes)
+    elif config.name.startswith("timm/"):
+        network = _from_timm(config, shape, n_classes)
+    elif config.options:
+        raise IctalError(f"model.options: {config.name} takes none. They are for timm's networks and your own.")
+    elif config.name == "modified_resnet50":
+        return ModifiedResNet50(shape[0], n_classes, config.repeats)
+    else:
+        return Baseline(config.name, shape, n_classes, config.pretrained)
+    _check_shapes(network, config.name, shape, n_classes)
+    return network

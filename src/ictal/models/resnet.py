@@ -7,24 +7,24 @@ from torch import Tensor, nn
 WIDTHS = ((16, 32, 64), (32, 64, 128), (128, 128, 128), (256, 256, 256))
 
 
-def _conv_norm(inputs: int, outputs: int, size: int, stride: int = 1) -> list[nn.Module]:
+def conv_norm(inputs: int, outputs: int, size: int, stride: int | tuple[int, int] = 1) -> list[nn.Module]:
     return [nn.Conv2d(inputs, outputs, size, stride, size // 2, bias=False), nn.BatchNorm2d(outputs)]
 
 
 class Bottleneck(nn.Module):
     def __init__(self, inputs: int, widths: Sequence[int], stride: int = 1, projects: bool = False) -> None:
         super().__init__()
-        last_conv, last_norm = _conv_norm(widths[1], widths[2], 1)
+        last_conv, last_norm = conv_norm(widths[1], widths[2], 1)
         nn.init.zeros_(last_norm.get_parameter("weight"))  # each block starts as the identity
         self.residual = nn.Sequential(
-            *_conv_norm(inputs, widths[0], 1, stride),
+            *conv_norm(inputs, widths[0], 1, stride),
             nn.ReLU(inplace=True),
-            *_conv_norm(widths[0], widths[1], 3),
+            *conv_norm(widths[0], widths[1], 3),
             nn.ReLU(inplace=True),
             last_conv,
             last_norm,
         )
-        self.shortcut = nn.Sequential(*_conv_norm(inputs, widths[2], 1, stride)) if projects else nn.Identity()
+        self.shortcut = nn.Sequential(*conv_norm(inputs, widths[2], 1, stride)) if projects else nn.Identity()
 
     def forward(self, x: Tensor) -> Tensor:
         return self.residual(x).add_(self.shortcut(x)).relu_()
@@ -33,12 +33,14 @@ class Bottleneck(nn.Module):
 class ModifiedResNet50(nn.Module):
     """`[batch, planes, freqs, frames]` to logits. `repeats` counts each stage's identity blocks."""
 
-    def __init__(self, n_planes: int = 3, n_classes: int = 2, repeats: Sequence[int] = (2, 3, 5, 2)) -> None:
+    def __init__(
+        self, n_planes: int = 3, n_classes: int = 2, repeats: Sequence[int] = (2, 3, 5, 2), has_stem: bool = True
+    ) -> None:
         super().__init__()
-        # Pooling and ReLU commute; in this order the ReLU has a quarter of the work.
-        self.stem = nn.Sequential(*_conv_norm(n_planes, 64, 7, 2), nn.MaxPool2d(3, 2, 1), nn.ReLU(inplace=True))
-        self.stages = nn.Sequential()
-        inputs = 64
+        self.stem, self.stages = nn.Sequential(), nn.Sequential()
+        if has_stem:  # pooling and ReLU commute; in this order the ReLU has a quarter of the work
+            self.stem.extend([*conv_norm(n_planes, 64, 7, 2), nn.MaxPool2d(3, 2, 1), nn.ReLU(inplace=True)])
+        inputs = 64 if has_stem else n_planes
         for number, (widths, count) in enumerate(zip(WIDTHS, repeats, strict=True)):
             projection = Bottleneck(inputs, widths, stride=2 if number else 1, projects=True)
             inputs = widths[2]

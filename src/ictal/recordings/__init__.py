@@ -1,1 +1,1 @@
-"""EEG files and corpora as `Recording` objects."""
+"""What a recording is, and how its signals become a montage at one rate."""

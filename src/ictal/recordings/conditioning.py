@@ -11,10 +11,12 @@ import numpy as np
 from ictal.base.errors import some
 from ictal.base.terminal import log
 from ictal.config.schema import SignalConfig
+from ictal.formats.source import Segment
 from ictal.recordings.montage import Montage
-from ictal.recordings.recording import Recording, Segment
+from ictal.recordings.recording import Recording
 
-_BLOCK_SAMPLES = 2**15
+_BLOCK_SAMPLES, _BLOCK_VALUES = 2**15, 2**21
+_SETTLING_S = 2.0
 _STUCK_SHARE = 0.9
 _PLAUSIBLE_UV = (0.3, 3000.0)
 
@@ -159,23 +161,50 @@ def warn_once(recording: Recording, problem: str) -> None:
         log.warning("%s: %s", recording.where, problem)
 
 
+def _segment_blocks(
+    recording: Recording, montage: Montage, signal: SignalConfig, segment: Segment
+) -> Iterator[np.ndarray]:
+    conditioner, first = Conditioner(montage, signal), round(segment.offset_s * montage.sfreq)
+    stop = first + round(segment.duration_s * montage.sfreq)
+    # A block holds a bounded number of samples both as it is stored and once it is resampled.
+    size = max(
+        1,
+        min(
+            _BLOCK_SAMPLES, _BLOCK_VALUES // len(montage.picks), int(4 * _BLOCK_SAMPLES * montage.sfreq / signal.sfreq)
+        ),
+    )
+    for at in range(first, stop, size):
+        yield conditioner(recording.read(montage.picks, at, min(at + size, stop)))
+    yield conditioner.finish()
+
+
 def conditioned_blocks(recording: Recording, montage: Montage, signal: SignalConfig) -> Iterator[np.ndarray]:
     """The whole recording in blocks, segment after segment, with NaN where a channel is unusable."""
     unusable = np.zeros(len(montage.names), bool)
     checked = False
     for segment in recording.source.segments:
-        conditioner = Conditioner(montage, signal)
-        first = round(segment.offset_s * montage.sfreq)
-        stop = first + round(segment.duration_s * montage.sfreq)
-        for at in range(first, stop, _BLOCK_SAMPLES):
-            block = conditioner(recording.read(montage.picks, at, min(at + _BLOCK_SAMPLES, stop)))
+        for block in _segment_blocks(recording, montage, signal, segment):
             unusable |= np.isnan(block).any(axis=1)
             if not checked and block.shape[1] > 1:
                 checked, problem = True, amplitude_problem(block)
                 if problem:
                     warn_once(recording, problem)
             yield block
-        yield conditioner.finish()
     names = [name for name, bad in zip(montage.names, unusable, strict=True) if bad and name in montage.found]
     if names:
         warn_once(recording, f"flat, saturated or NaN at times, and left out there: {some(names)}")
+
+
+def excerpt(recording: Recording, montage: Montage, signal: SignalConfig, span: tuple[float, float]) -> np.ndarray:
+    """`[channels, samples]` of a span on the recording's clock, for a picture. Gaps are NaN."""
+    out = np.full((len(montage.names), max(1, round((span[1] - span[0]) * signal.sfreq))), np.nan, np.float32)
+    for segment in recording.source.segments:
+        start = max(segment.start_s, span[0] - _SETTLING_S)
+        end = min(segment.start_s + segment.duration_s, span[1])
+        if end > max(start, span[0]):
+            stored = Segment(start, end - start, segment.offset_s + start - segment.start_s)
+            samples = np.concatenate(list(_segment_blocks(recording, montage, signal, stored)), axis=1)
+            at = round((start - span[0]) * signal.sfreq)
+            samples, at = samples[:, max(0, -at) :], max(0, at)
+            out[:, at : at + samples.shape[1]] = samples[:, : out.shape[1] - at]
+    return out

@@ -8,7 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from ictal.base.errors import IctalError, some
-from ictal.recordings.recording import MICROVOLTS, Recording, Signal
+from ictal.formats.source import MICROVOLTS, Signal
+from ictal.recordings.recording import Recording
 
 BIPOLAR = (
     *("FP1-F7", "F7-T7", "T7-P7", "P7-O1", "FP1-F3", "F3-C3", "C3-P3", "P3-O1"),

@@ -76,13 +76,16 @@ def calibration(labels: np.ndarray, scores: np.ndarray) -> Figure:
 
 
 @embedded
-def operating_points(points: Mapping[float, Sequence[float]], chosen: Sequence[float], unit: str) -> Figure:
-    """Each point is (false alarms, sensitivity)."""
+def operating_points(points: Sequence[Sequence[Any]], chosen: Sequence[float], unit: str) -> Figure:
+    """Each point is (false alarms, sensitivity). The axis is linear near zero and logarithmic beyond."""
     figure = new_figure()
-    axes = figure.subplots()
-    axes.plot(*np.array(list(points.values()), float).T, "o-", color=BLUE, markersize=3, label="other thresholds")
+    axes, values = figure.subplots(), np.array(points, float)
+    axes.plot(*values.T, ".-", color=BLUE, markersize=3, label="other thresholds, in hindsight")
+    rates = values[np.isfinite(values[:, 0]) & (values[:, 0] > 0), 0]
+    axes.set_xscale("symlog", linthresh=10 ** np.ceil(np.log10(rates.min())) if len(rates) else 1, linscale=0.6)
+    axes.xaxis.set_major_formatter("{x:g}")
     axes.plot(*np.array(chosen, float), "*", color=ORANGE, markersize=13, label="the run's threshold", clip_on=False)
-    axes.set(xlabel=f"false alarms {unit}", ylabel="share of seizures", ylim=(0, 1.03))
+    axes.set(xlabel=f"false alarms {unit}", ylabel="share of seizures", ylim=(0, 1.03), xlim=(0, None))
     axes.legend(loc="lower right")
     return figure
 

@@ -2,15 +2,21 @@
 
 import base64
 import io
+import struct
 import warnings
 from collections.abc import Callable
-from functools import wraps
+from functools import cache, wraps
 from pathlib import Path
 from typing import Any, ParamSpec
 
 import matplotlib as mpl
+import numpy as np
 from jinja2 import Environment, PackageLoader, StrictUndefined
+from markupsafe import Markup
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.colors import to_rgb
 from matplotlib.figure import Figure
+from PIL import Image
 
 from ictal.base.files import write_text
 from ictal.base.terminal import format_value
@@ -31,26 +37,63 @@ def new_figure(width: float = 4.2, height: float = 3.3) -> Figure:
     return Figure((width, height), layout="constrained")
 
 
-def embedded(draw: Callable[Arguments, Figure]) -> Callable[Arguments, str]:
-    """Makes a function that draws a figure return it as a data URL, in the house style."""
-
+def _embedding(draw: Callable[Arguments, Figure], encode: Callable[[Figure], bytes]) -> Callable[Arguments, str]:
     @wraps(draw)
     def wrapper(*args: Arguments.args, **kwargs: Arguments.kwargs) -> str:
-        buffer = io.BytesIO()
         with mpl.rc_context(_STYLE), warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Glyph .* missing")  # the tables show such names in full
-            draw(*args, **kwargs).savefig(buffer, format="png", dpi=130)
-        return "data:image/png;base64," + base64.b64encode(buffer.getvalue()).decode()
+            return "data:image/png;base64," + base64.b64encode(encode(draw(*args, **kwargs))).decode()
 
     return wrapper
+
+
+def _png(figure: Figure) -> bytes:
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format="png", dpi=130)
+    return buffer.getvalue()
+
+
+def _png_of_few_colours(figure: Figure) -> bytes:
+    figure.set_dpi(110)
+    canvas, buffer = FigureCanvasAgg(figure), io.BytesIO()
+    canvas.draw()
+    pixels = Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB")
+    pixels.quantize(palette=_palette(), dither=Image.Dither.NONE).save(buffer, format="png")
+    return buffer.getvalue()
+
+
+@cache
+def _palette() -> Image.Image:
+    greys = np.linspace(0.13, 1, 5)[:, None].repeat(3, axis=1)
+    tints = [np.array(to_rgb(colour)) * share + 1 - share for colour in (BLUE, ORANGE) for share in (1, 0.5, 0.1)]
+    colours = np.concatenate([greys, tints, mpl.colormaps["magma"](np.linspace(0, 1, 32))[:, :3], [to_rgb("#e7eaee")]])
+    image = Image.new("P", (1, 1))
+    image.putpalette((colours * 255).round().astype(np.uint8).tobytes())
+    return image
+
+
+def embedded(draw: Callable[Arguments, Figure]) -> Callable[Arguments, str]:
+    """Makes a function that draws a figure return it as a data URL, in the house style."""
+    return _embedding(draw, _png)
+
+
+def embedded_small(draw: Callable[Arguments, Figure]) -> Callable[Arguments, str]:
+    """The same in few colours, for figures of which a page may hold hundreds."""
+    return _embedding(draw, _png_of_few_colours)
 
 
 def short(name: str, most: int = 26) -> str:
     return name if len(name) <= most else "…" + name[-most + 1 :]
 
 
+def _size_attributes(url: str) -> Markup:
+    """From a PNG's header. With them, links land in the right place before any image is decoded."""
+    width, height = struct.unpack(">II", base64.b64decode(url.partition(",")[2][:32])[16:24])
+    return Markup('width="{}" height="{}"').format(width, height)
+
+
 def write_page(path: Path, template: str, **content: Any) -> Path:
     pages = Environment(loader=PackageLoader("ictal.reporting"), autoescape=True, undefined=StrictUndefined)
-    pages.filters["value"] = format_value
+    pages.filters.update(value=format_value, size=_size_attributes)
     write_text(path, pages.get_template(template).render(**content))
     return path

@@ -1,4 +1,4 @@
-"""Figures of the EEG itself and of what happened when: timelines, images, traces and scalp maps."""
+"""Figures of what happened when and where: timelines, the network's images, and scalp maps."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -20,9 +20,26 @@ def _draw_scores(axes: Axes, times: np.ndarray, scores: np.ndarray) -> None:
     firsts = np.arange(0, len(times), len(times) // _MOST_POINTS + 1)
     times, scores = times[firsts], np.maximum.reduceat(scores, firsts)
     steps = np.diff(times)
-    gaps = np.flatnonzero(steps > 1.5 * steps.min(initial=np.inf)) + 1
+    gaps = np.flatnonzero(steps > 1.5 * np.median(steps)) + 1 if len(steps) else firsts[:0]
     style = ".-" if len(times) < 100 else "-"
     axes.plot(np.insert(times, gaps, np.nan), np.insert(scores, gaps, np.nan), style, color=BLUE, linewidth=0.9)
+
+
+def time_unit(length_s: float) -> tuple[int, str]:
+    return (3600, "h") if length_s > 3 * 3600 else (60, "min") if length_s > 600 else (1, "s")
+
+
+def draw_timeline(
+    axes: Axes, times: np.ndarray, scores: np.ndarray, threshold: float, true: Spans, found: Spans, length_s: float
+) -> None:
+    unit, name = time_unit(length_s)
+    for spans, height, colour, alpha in ((true, (-0.03, 1.2), GREY, 0.35), (found, (1.06, 0.11), ORANGE, 1)):
+        bars = [(span[0] / unit, (span[1] - span[0]) / unit) for span in spans]
+        axes.broken_barh(bars, height, color=colour, alpha=alpha, linewidth=0.5)
+    if len(times):
+        _draw_scores(axes, times / unit, scores)
+    axes.axhline(threshold, color=GREY, linestyle=":")
+    axes.set(xlim=(0, length_s / unit), ylim=(-0.03, 1.17), xlabel=f"time ({name})", ylabel="score")
 
 
 @embedded
@@ -30,16 +47,7 @@ def timeline(
     times: np.ndarray, scores: np.ndarray, threshold: float, true: Spans, found: Spans, length_s: float
 ) -> Figure:
     figure = new_figure(9, 1.5)
-    axes = figure.subplots()
-    unit, name = (3600, "h") if length_s > 3 * 3600 else (60, "min") if length_s > 600 else (1, "s")
-    for span in true:
-        axes.axvspan(span[0] / unit, span[1] / unit, color=GREY, alpha=0.35, linewidth=0.5)
-    for span in found:
-        axes.axvspan(span[0] / unit, span[1] / unit, ymin=0.91, color=ORANGE, linewidth=0.5)
-    if len(times):
-        _draw_scores(axes, times / unit, scores)
-    axes.axhline(threshold, color=GREY, linestyle=":")
-    axes.set(xlim=(0, length_s / unit), ylim=(-0.03, 1.17), xlabel=f"time ({name})", ylabel="score")
+    draw_timeline(figure.subplots(), times, scores, threshold, true, found, length_s)
     return figure
 
 
@@ -77,35 +85,6 @@ def examples(items: Sequence[Mapping[str, Any]], length_s: float, with_saliency:
             extent = (0, length_s, 0, len(heat))
             axes.contour(heat, [np.percentile(heat, 90)], colors="cyan", linewidths=1.2, extent=extent, origin="lower")
         axes.set_title(f"{item['title']}\n{short(item['recording'], 30)}, {item['start_s']:g} s")
-    return figure
-
-
-@embedded
-def event(
-    eeg: np.ndarray,
-    names: Sequence[str],
-    image: np.ndarray,
-    freqs: np.ndarray,
-    span: tuple[float, float],
-    onset: float,
-) -> Figure:
-    """EEG `[channels, samples]` beside its image, over the same `span` of seconds."""
-    figure = new_figure(11, max(3, 0.22 * len(names) + 0.8))
-    traces, picture = figure.subplots(1, 2, width_ratios=(3, 2))
-    centred = eeg - np.median(eeg, axis=1, keepdims=True)
-    spacing = float(f"{max(1.0, 2.5 * np.percentile(np.abs(centred), 98)):.1g}")
-    traces.plot(
-        np.linspace(*span, eeg.shape[1]),
-        centred.T / spacing - np.arange(len(eeg)),
-        color="#222",
-        linewidth=0.4,
-    )
-    traces.set_yticks(-np.arange(len(eeg)), names)
-    traces.set(xlim=span, ylim=(-len(eeg), 1), xlabel="s", title=f"{spacing:g} µV between traces")
-    _draw_image(picture, image, freqs, span)
-    picture.set_title("log power, maximum over channels")
-    for axes in (traces, picture):
-        axes.axvline(min(onset, span[1]), color=ORANGE)
     return figure
 
 

@@ -1,6 +1,7 @@
 """`ictal report`: join a run's folds, and draw its page."""
 
 from collections.abc import Iterator
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -11,52 +12,72 @@ from filelock import FileLock
 from ictal.base.errors import some
 from ictal.base.files import PathLike, read_json
 from ictal.base.spreadsheet import read_csv
-from ictal.base.terminal import log
+from ictal.base.terminal import format_seconds, format_value, log
+from ictal.decisions.curve import Curve
+from ictal.decisions.decision import Alarms
+from ictal.decisions.szcore import total
+from ictal.decisions.tally import Tally
 from ictal.evaluation.alarms import alarm_rates
-from ictal.evaluation.decisions import Alarms
-from ictal.evaluation.events import rates, total
-from ictal.evaluation.summary import class_numbers, class_probabilities, detected_events, raised_alarms
-from ictal.reporting import curves, pictures
+from ictal.evaluation.summary import class_numbers, class_probabilities
+from ictal.evaluation.tested import Tested
+from ictal.reporting import curves, eeg_pictures, pictures
 from ictal.reporting.page import write_page
-from ictal.reporting.wording import NAMES, figures_table, headline, patients_table
+from ictal.reporting.wording import NAMES, figures_table, headline, patients_table, sources_table
 from ictal.runs.results import join_folds
-from ictal.runs.run import Run, data_of, decisions_of, finished_folds, fold_folder
+from ictal.runs.run import Run, finished_folds, fold_folder
 from ictal.runs.starting import LOCK_FILE
+from ictal.runs.traces import TRACES_FILE, read_traces
 
 _MOST_TIMELINES = 6
 _MOST_FEATURES = 25
-_THRESHOLDS = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95, 0.99)
+_MOST_TRACES = 4
+_ALARM_THRESHOLDS = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95, 0.99)
 Captioned = Iterator[tuple[str, str]]
 
 
 class RunPage:
-    def __init__(self, run: Run, predictions: pd.DataFrame, metrics: dict[str, Any]) -> None:
-        self.run, self.predictions, self.metrics = run, predictions, metrics
-        self.classes, self.decisions = metrics["classes"], decisions_of(run)
-        self.recordings = {about["name"]: about for about in data_of(run)["recordings"]}
-        self.labelled = predictions[predictions["label"] != ""]
+    def __init__(self, run: Run, tested: Tested, metrics: dict[str, Any]) -> None:
+        self.run, self.tested, self.metrics = run, tested, metrics
+        self.predictions, self.labelled, self.classes = tested.predictions, tested.labelled, tested.data.classes
 
     def fold_files(self, name: str) -> list[Path]:
         return [path for index in finished_folds(self.run) if (path := fold_folder(self.run, index) / name).exists()]
 
     def patients(self) -> str | None:
-        mean = self.metrics["mean"]
-        keys = ("roc_auc", "balanced_accuracy") if mean.get("roc_auc") is not None else ("accuracy",)
-        return curves.per_patient(self.metrics["per_patient"], {k: NAMES[k] for k in keys}) if mean else None
+        has_auc = self.metrics["mean"].get("roc_auc") is not None
+        keys = ("roc_auc", "event_sensitivity" if "detections" in self.metrics else "balanced_accuracy")
+        keys = keys if has_auc else ("accuracy",)  # type: ignore[assignment]
+        shown = {name: own for name, own in self.metrics["per_patient"].items() if own.get(keys[0]) is not None}
+        return curves.per_patient(shown, {key: NAMES[key] for key in keys}) if shown else None
 
-    def _operating_point(self, threshold: float | None) -> tuple[float, float]:
-        decisions = self.decisions
-        if threshold is not None:
-            decisions = {fold: d.model_copy(update={"threshold": threshold}) for fold, d in decisions.items()}
-        tested = (self.predictions, self.recordings, decisions)
-        if self.metrics["task"] == "detection":
-            figures = rates(total(found[3] for found in detected_events(*tested)))
-            return figures["fpRate"], figures["sensitivity"]
-        counts = total(found[3] for found in raised_alarms(*tested, self.run.config))
-        figures = alarm_rates(counts, Alarms.of(self.run.config))
+    def _alarm_point(self, threshold: float | None) -> tuple[float, float]:
+        figures = alarm_rates(total(own[3] for own in self.tested.alarms(threshold)), Alarms.of(self.run.config))
         return figures["false_alarms_per_hour"], figures["alarm_sensitivity"]
 
+    def trade_off(self) -> Captioned:
+        """Other thresholds are drawn in hindsight, the same for all folds."""
+        found, caveat = self.metrics.get("detections"), self.metrics["rate_caveat"]
+        caption = "Sensitivity against false alarms" + f" ({caveat})" * bool(caveat)
+        if found and found["hours"] and found["seizures"]:
+            tally = Tally([stretch for _, stretch in self.tested.stretches], next(iter(self.tested.decisions.values())))
+            curve = Curve.of(tally)
+            points = list(zip(curve.false_alarms_per_day, curve.sensitivity, strict=True))
+            chosen = found["false_alarms_per_day"], found["sensitivity"]
+            yield caption, curves.operating_points(points, chosen, "a day")
+        elif "counts" in self.metrics and not found:
+            points = [self._alarm_point(threshold) for threshold in _ALARM_THRESHOLDS]
+            yield caption, curves.operating_points(points, self._alarm_point(None), "an hour")
+
+    def mistakes(self, kind: str) -> Captioned:
+        traces = [t for path in self.fold_files(TRACES_FILE) for t in read_traces(path) if t.mistake.kind == kind]
+        traces.sort(key=lambda trace: trace.mistake.peak, reverse=kind == "false alarm")
+        for mistake, eeg, channels, span in traces[:_MOST_TRACES]:
+            times = f"{format_seconds(mistake.start_s)} to {format_seconds(mistake.end_s)} s"
+            caption = f"{mistake.recording}, {times}; highest score {format_value(mistake.peak)}"
+            yield caption, eeg_pictures.event(eeg, channels, span, (mistake.start_s, mistake.end_s))
+
     def curves(self) -> Captioned:
+        yield from self.trade_off()
         labels = class_numbers(self.labelled["label"], self.classes)
         if len(set(labels)) > 1:
             probabilities = class_probabilities(self.labelled, self.classes)
@@ -68,58 +89,47 @@ class RunPage:
                     "Calibration, with both classes weighed alike",
                     curves.calibration(labels, probabilities[:, 1]),
                 )
-        if "counts" in self.metrics:
-            points = {threshold: self._operating_point(threshold) for threshold in _THRESHOLDS}
-            unit, caveat = (
-                "a day" if self.metrics["task"] == "detection" else "an hour",
-                self.metrics["rate_caveat"],
-            )
-            caption = "Sensitivity against false alarms" + f" ({caveat})" * bool(caveat)
-            yield caption, curves.operating_points(points, self._operating_point(None), unit)
         histories = [read_json(path) for path in self.fold_files("history.json")]
         if histories:
             yield "Training curves, a line per fold", curves.training(histories)
 
-    def _events(self) -> dict[str, list[tuple[float, float]]]:
-        """Detections or warnings by recording, in its own time."""
-        tested = (self.predictions, self.recordings, self.decisions)
-        events: dict[str, list[tuple[float, float]]] = {name: [] for name in self.recordings}
+    def _events(self, name: str) -> list[tuple[float, float]]:
+        """A recording's detections or warnings, in its own time."""
+        about = self.tested.recordings[name]
         if self.metrics["task"] == "detection":
-            for _, name, found, _ in detected_events(*tested):
-                events[name] += [event[:2] for event in found]
-            return events
-        for _, timeline, raised, _ in raised_alarms(*tested, self.run.config):
-            for name, about in self.recordings.items():
-                if about["timeline"] == timeline:
-                    events[name] += [(e.start_s - about["offset_s"], e.end_s - about["offset_s"]) for e in raised]
-        return events
+            own = (pair for pair in self.tested.stretches if pair[1].about is about)
+            return [event[:2] for pair in own for event in self.tested.detections(*pair)]
+        raised = (alarm for _, timeline, alarms, _ in self._alarms if timeline == about.timeline for alarm in alarms)
+        return [(alarm.start_s - about.offset_s, alarm.end_s - about.offset_s) for alarm in raised]
+
+    @cached_property
+    def _alarms(self) -> list[Any]:
+        return list(self.tested.alarms())
+
+    def _shown_patients(self) -> list[str]:
+        """From worst to best; those with seizures, if there are any."""
+        figures = self.metrics["per_patient"]
+        names = [name for name, own in figures.items() if own.get("roc_auc") is not None] or list(figures)
+        ranked = sorted(names, key=lambda name: figures[name].get("accuracy") or 0)
+        places = np.unique(np.linspace(0, len(ranked) - 1, _MOST_TIMELINES).round().astype(int))
+        return [ranked[at] for at in places] if ranked else []
 
     def timelines(self) -> Captioned:
-        """Each patient's longest recording, with a seizure if there is one; patients from worst to best."""
+        """A few patients' longest recording, with a seizure if there is one."""
         is_sleep = self.metrics["task"] == "sleep"
-        if "counts" not in self.metrics and not is_sleep:
-            return
-        per_patient, events = self.metrics["per_patient"], {} if is_sleep else self._events()
-        ranked = sorted(per_patient, key=lambda name: per_patient[name].get("accuracy") or 0)
-        for at in np.unique(np.linspace(0, len(ranked) - 1, _MOST_TIMELINES).round().astype(int)) if ranked else []:
-            names = self.predictions.loc[self.predictions["patient"] == ranked[at], "recording"].unique()
-            about = max((self.recordings[n] for n in names), key=lambda r: (bool(r["seizures"]), r["duration_s"]))
-            own, caption = (
-                self.predictions[self.predictions["recording"] == about["name"]],
-                f"{ranked[at]}: {about['name']}",
-            )
-            middles = ((own["start_s"] + own["end_s"]) / 2).to_numpy()
+        for patient in self._shown_patients() if is_sleep or "counts" in self.metrics else []:
+            names = self.predictions.loc[self.predictions["patient"] == patient, "recording"].unique()
+            about = max((self.tested.recordings[n] for n in names), key=lambda r: (bool(r.seizures), r.duration_s))
+            own, caption = self.predictions[self.predictions["recording"] == about.name], f"{patient}: {about.name}"
             if is_sleep:
                 true, predicted = (class_numbers(own[column], self.classes) for column in ("label", "predicted"))
                 yield caption, pictures.hypnogram(own["start_s"].to_numpy(), true, predicted, self.classes)
             else:
-                threshold, spans = (
-                    self.decisions[own["fold"].iloc[0]].threshold,
-                    (about["seizures"], events[about["name"]]),
-                )
+                middles, scores = ((own["start_s"] + own["end_s"]) / 2).to_numpy(), own["score"].to_numpy()
+                threshold, spans = self.tested.decisions[own["fold"].iloc[0]].threshold, self._events(about.name)
                 yield (
                     caption,
-                    pictures.timeline(middles, own["score"].to_numpy(), threshold, *spans, about["duration_s"]),
+                    pictures.timeline(middles, scores, threshold, about.seizures or [], spans, about.duration_s),
                 )
 
     def examples(self, misses: bool) -> str | None:
@@ -166,29 +176,33 @@ class RunPage:
         }
 
     def folds(self) -> tuple[list[str], list[list[Any]]]:
-        header = [
-            "fold",
-            "test",
-            "validation",
-            "threshold",
-            "smoothing",
-            "chosen by",
-            "imbalance",
-            "training (s)",
-        ]
+        header = ["fold", "test", "validation", "threshold", "smoothing", "chosen by", "imbalance", "training (s)"]
         return header, [
-            [about["fold"], some(about["test_patients"], 4), some(about["validation_patients"], 4)]
-            + [about["decision"][key] for key in ("threshold", "smoothing", "chosen_by")]
-            + [about["imbalance_ratio"], about["training_s"]]
-            for about in self.metrics["folds"]
+            [
+                *(about.fold, some(about.test_patients, 4), some(about.validation_patients, 4)),
+                *(f"{about.decision.threshold:.4g}", about.decision.smoothing, about.decision.chosen_by),
+                *(about.imbalance_ratio, about.training_s),
+            ]
+            for about in finished_folds(self.run).values()
         ]
 
 
 def report(run: Run | PathLike) -> Path:
-    """Join the finished folds into `predictions.csv`, `metrics.json` and `report.html`; return the page."""
+    """Join a run's finished folds into `predictions.csv`, `metrics.json` and `report.html`.
+
+    Args:
+        run: A `Run`, or its folder.
+
+    Returns:
+        The page.
+
+    Example:
+        >>> ictal.report("runs/all").name
+        'report.html'
+    """
     source = run if isinstance(run, Run) else Run(run)
     with FileLock(source.path / LOCK_FILE):
-        predictions, metrics = join_folds(source)
+        tested, metrics = join_folds(source)
         if metrics["missing_folds"]:
             log.warning("%s: folds still missing: %s", source.path, some(metrics["missing_folds"], 50))
         return write_page(
@@ -198,7 +212,8 @@ def report(run: Run | PathLike) -> Path:
             headline=headline(metrics),
             metrics=metrics,
             figures=figures_table(metrics),
+            sources=sources_table(metrics),
             patients=patients_table(metrics),
-            page=RunPage(source, predictions, metrics),
+            page=RunPage(source, tested, metrics),
             config=(source.path / "config.yaml").read_text(encoding="utf-8"),
         )

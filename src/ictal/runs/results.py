@@ -7,13 +7,16 @@ import pandas as pd
 
 from ictal.base.files import plain, write_json
 from ictal.base.spreadsheet import read_csv, write_csv
-from ictal.evaluation.decisions import Decision
+from ictal.decisions.choosing import smoothed
+from ictal.decisions.decision import Decision
 from ictal.evaluation.limits import list_limits, rate_caveat
+from ictal.evaluation.records import RUN_FORMAT, FoldRecord
 from ictal.evaluation.summary import summarise
-from ictal.evaluation.tuning import smoothed
-from ictal.runs.run import RUN_FORMAT, TEXT_COLUMNS, Run, data_of, decisions_of, finished_folds, fold_folder
+from ictal.evaluation.tested import Tested
+from ictal.runs.run import TEXT_COLUMNS, Run, finished_folds, fold_folder
+from ictal.runs.traces import write_traces
 from ictal.windows.labelled import Windows
-from ictal.windows.splits import DESCRIPTIONS, POOLED, Fold
+from ictal.windows.splits import DESCRIPTIONS, POOLED
 
 
 def tabulate_predictions(
@@ -21,7 +24,7 @@ def tabulate_predictions(
 ) -> pd.DataFrame:
     """The rows of `predictions.csv`, from calibrated `probabilities`."""
     raw = probabilities[:, -1]
-    scores = smoothed(windows, rows, raw, decision) if len(rows) else raw
+    scores = smoothed(windows, rows, raw, decision)
     if len(windows.classes) == 2:
         predicted, extra = (scores >= decision.threshold).astype(int), {"raw_score": raw}
     else:
@@ -32,51 +35,47 @@ def tabulate_predictions(
     return table
 
 
-def describe_fold(windows: Windows, fold: Fold, trained_on: np.ndarray) -> dict[str, Any]:
-    counts = np.bincount(windows.labels[trained_on], minlength=len(windows.classes))
-    sides = {"train": trained_on, "validation": fold.validation, "test": fold.test}
-    return {
-        "fold": fold.index,
-        "train_windows": dict(zip(windows.classes, counts, strict=True)),
-        "imbalance_ratio": counts.max() / counts[counts > 0].min(),
-        **{f"{side}_patients": sorted(set(windows.patient_of(rows))) for side, rows in sides.items()},
-    }
-
-
-def finish_fold(run: Run, about: dict[str, Any], predictions: pd.DataFrame) -> None:
-    folder = fold_folder(run, about["fold"])
+def finish_fold(run: Run, windows: Windows, about: FoldRecord, predictions: pd.DataFrame) -> None:
+    folder = fold_folder(run, about.fold)
     write_csv(folder / "predictions.csv", predictions)
-    write_json(folder / "fold.json", about)
+    write_traces(folder, windows, Tested(predictions, run.data, {about.fold: about.decision}, run.config))
+    write_json(folder / "fold.json", about.model_dump())
     for spent in [*folder.rglob("resume.ckpt"), *folder.rglob(".*.tmp")]:
         spent.unlink()
 
 
-def join_folds(run: Run) -> tuple[pd.DataFrame, dict[str, Any]]:
-    """Write `predictions.csv` and `metrics.json` from the folds that are finished."""
-    data, folds = data_of(run), finished_folds(run)
+def _joined_predictions(run: Run, folds: dict[int, FoldRecord]) -> pd.DataFrame:
     parts = [read_csv(fold_folder(run, index) / "predictions.csv", TEXT_COLUMNS) for index in folds]
-    order = {about["name"]: at for at, about in enumerate(data["recordings"])}
+    order = {about.name: at for at, about in enumerate(run.data.recordings)}
     predictions = pd.concat(parts, ignore_index=True)
-    predictions = predictions.iloc[np.lexsort([predictions["start_s"], predictions["recording"].map(order)])]
-    write_csv(run.path / "predictions.csv", predictions)
+    return predictions.iloc[np.lexsort([predictions["start_s"], predictions["recording"].map(order)])]
+
+
+def join_folds(run: Run) -> tuple[Tested, dict[str, Any]]:
+    """Write `predictions.csv` and `metrics.json` from the folds that are finished."""
+    data, folds = run.data, finished_folds(run)
+    tested = Tested(
+        _joined_predictions(run, folds), data, {i: about.decision for i, about in folds.items()}, run.config
+    )
+    write_csv(run.path / "predictions.csv", tested.predictions)
     metrics = {
         "format_version": RUN_FORMAT,
         "task": run.config.task.name,
-        "classes": data["classes"],
-        "split": data["split"],
-        "split_description": DESCRIPTIONS[data["split"]],
-        "optimistic": data["split"] in (*POOLED, "all"),
-        "simulated": data["simulated"],
-        "missing_folds": [index for index in range(data["folds"]) if index not in folds],
-        **summarise(predictions, data, decisions_of(run), run.config),
+        "classes": data.classes,
+        "split": data.split,
+        "split_description": DESCRIPTIONS[data.split],
+        "optimistic": data.split in (*POOLED, "all"),
+        "simulated": data.simulated,
+        "missing_folds": [index for index in range(data.folds) if index not in folds],
+        **summarise(tested),
     }
     metrics |= {
         "rate_caveat": rate_caveat(metrics),
-        "limits": list_limits(metrics, data, run.config),
-        "skipped": data["skipped"],
-        "parameters": next(iter(folds.values()))["parameters"],
-        "training_s": sum(about["training_s"] for about in folds.values()),
-        "folds": list(folds.values()),
+        "limits": list_limits(metrics, tested),
+        "skipped": data.skipped,
+        "parameters": next(iter(folds.values())).parameters,
+        "training_s": sum(about.training_s for about in folds.values()),
+        "folds": [about.model_dump() for about in folds.values()],
     }
     write_json(run.path / "metrics.json", metrics)
-    return predictions, plain(metrics)
+    return tested, plain(metrics)

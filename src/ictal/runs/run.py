@@ -1,31 +1,53 @@
 """Reading a run folder."""
 
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import pandas as pd
+from pydantic import BaseModel, ValidationError
 
 from ictal.base.errors import IctalError, require_format
 from ictal.base.files import PathLike, read_json
 from ictal.base.spreadsheet import read_csv
-from ictal.config.loading import load_config
+from ictal.config.loading import load_stored_config
 from ictal.config.schema import Config
-from ictal.evaluation.decisions import Decision
+from ictal.evaluation.records import RUN_FORMAT, DataRecord, FoldRecord
 
-RUN_FORMAT = 1
 TEXT_COLUMNS = ("patient", "recording", "label", "predicted")
+Record = TypeVar("Record", bound=BaseModel)
+
+
+def _read_record(path: Path, kind: type[Record]) -> Record:
+    values = read_json(path)
+    if isinstance(values, dict) and "format_version" in kind.model_fields:
+        require_format(values.get("format_version"), RUN_FORMAT, path.parent)
+    try:
+        return kind.model_validate(values)
+    except ValidationError as error:
+        raise IctalError(f"{path}: is not as ictal wrote it. Restore it, or run again with --overwrite.") from error
 
 
 class Run:
-    """A run folder, as `evaluate` or `train` wrote it."""
+    """A run folder, as `evaluate` or `train` wrote it. Opening one runs no code that it names.
+
+    Args:
+        path: The folder.
+
+    Returns:
+        The run, with `path`, `config`, `metrics`, `predictions` and `load_model`.
+
+    Example:
+        >>> ictal.Run("runs/all").config.task.name
+        'detection'
+    """
 
     def __init__(self, path: PathLike) -> None:
         self.path = Path(path)
         if not (self.path / "data.json").is_file() or not (self.path / "config.yaml").is_file():
             raise IctalError(f"{path}: is not a run folder. Give the --out of 'ictal evaluate' or 'ictal train'.")
-        self._data: dict[str, Any] = read_json(self.path / "data.json")
-        require_format(self._data.get("format_version"), RUN_FORMAT, path)
-        self.config: Config = load_config(self.path / "config.yaml")
+        self.data = _read_record(self.path / "data.json", DataRecord)
+        self.config: Config = load_stored_config(self.path / "config.yaml")
+        self.network: Any = None  # the user's own, if they passed one to the call that returned this
 
     def __repr__(self) -> str:
         return f"Run({str(self.path)!r})"
@@ -40,21 +62,30 @@ class Run:
         """The content of `predictions.csv`."""
         return read_csv(self.path / "predictions.csv", TEXT_COLUMNS)
 
-    def load_model(self, fold: int | None = None) -> Any:
-        """A fold's torch module (microvolts to uncalibrated probabilities) or scikit-learn pipeline."""
-        folder = fold_folder(self, pick_fold(self, fold))
+    def load_model(self, fold: int | None = None, *, network: Any = None, trust_code: bool = False) -> Any:
+        """Load a fold's model.
+
+        Args:
+            fold: Which; by default the first that is finished.
+            network: Your own network again, if the run has one.
+            trust_code: Import the network that the run names instead.
+
+        Returns:
+            A torch module from microvolts to uncalibrated probabilities, or a scikit-learn pipeline.
+
+        Example:
+            >>> ictal.Run("runs/all").load_model()(torch.randn(3, 18, 1280) * 30).shape
+            torch.Size([3, 2])
+        """
         if self.config.uses_network:
             from ictal.models.checkpoints import load_checkpoint
 
-            return load_checkpoint(folder / "model.ckpt")[0]
+            return load_checkpoint(checkpoint_of(self, fold), self.network if network is None else network, trust_code)[
+                0
+            ]
         from ictal.features.classifiers import load_classifier
 
-        return load_classifier(folder / "classifier.skops")
-
-
-def data_of(run: Run) -> dict[str, Any]:
-    """The content of `data.json`: the split, the classes and every recording."""
-    return run._data
+        return load_classifier(fold_folder(self, pick_fold(self, fold)) / "classifier.skops")
 
 
 def fold_folder(run: Run, index: int) -> Path:
@@ -66,15 +97,11 @@ def is_finished(run: Run, index: int) -> bool:
     return (fold_folder(run, index) / "fold.json").exists()
 
 
-def finished_folds(run: Run) -> dict[int, dict[str, Any]]:
-    done = [index for index in range(data_of(run)["folds"]) if is_finished(run, index)]
+def finished_folds(run: Run) -> dict[int, FoldRecord]:
+    done = [index for index in range(run.data.folds) if is_finished(run, index)]
     if not done:
         raise IctalError(f"{run.path}: has no finished fold. Run its command again; it goes on where it stopped.")
-    return {index: read_json(fold_folder(run, index) / "fold.json") for index in done}
-
-
-def decisions_of(run: Run) -> dict[int, Decision]:
-    return {index: Decision.model_validate(about["decision"]) for index, about in finished_folds(run).items()}
+    return {index: _read_record(fold_folder(run, index) / "fold.json", FoldRecord) for index in done}
 
 
 def pick_fold(run: Run, fold: int | None) -> int:
@@ -82,3 +109,9 @@ def pick_fold(run: Run, fold: int | None) -> int:
     if fold is not None and fold not in done:
         raise IctalError(f"{run.path}: has no finished fold {fold}. Choose from {', '.join(map(str, done))}.")
     return done[0] if fold is None else fold
+
+
+def checkpoint_of(run: Run, fold: int | None) -> Path:
+    if run.data.model:
+        raise IctalError(f"{run.path}: only tested {run.data.model}, and holds no model of its own. Use that one.")
+    return fold_folder(run, pick_fold(run, fold)) / "model.ckpt"

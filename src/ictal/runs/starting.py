@@ -3,10 +3,12 @@
 import platform
 import shutil
 import time
-from importlib.metadata import version
+from contextlib import suppress
+from importlib.metadata import PackageNotFoundError, version
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import yaml
 from filelock import FileLock
 
@@ -14,8 +16,8 @@ from ictal.base.errors import IctalError
 from ictal.base.files import digest, plain, read_json, refuse_foreign_folder, write_json, write_text
 from ictal.base.version import __version__
 from ictal.config.schema import CONFIG_FORMAT, Config
-from ictal.runs.run import RUN_FORMAT, Run, data_of
-from ictal.windows.cache import Cache
+from ictal.evaluation.records import DataRecord
+from ictal.runs.run import Run
 from ictal.windows.labelled import Windows
 
 _PACKAGES = (
@@ -27,57 +29,61 @@ _PACKAGES = (
     "scikit-learn",
     "ssqueezepy",
     "timescoring",
+    "onnxruntime",
+    "timm",
 )
 _OWN_FILES = ("metrics.json", "predictions.csv", "report.html", "config.yaml")
 LOCK_FILE = ".lock"
 _WAIT_S = 1800
 
 
-def describe_data(windows: Windows, cache: Cache, split: str, n_folds: int) -> dict[str, Any]:
-    """What a report needs to know about the data, and a hash that changes when any of it does."""
-    recordings = [
-        {
-            "name": recording.name,
-            "patient": patient,
-            "duration_s": recording.duration_s,
-            "recorded_s": recording.recorded_s,
-            "seizures": None if recording.seizures is None else [seizure[:2] for seizure in recording.seizures],
-            "timeline": timeline,
-            "offset_s": offset,
-        }
-        for recording, patient, (timeline, offset) in zip(
-            windows.recordings, windows.patients, windows.places, strict=True
-        )
-    ]
-    contents = [cache.content(recording) for recording in windows.recordings]
-    return {
-        "format_version": RUN_FORMAT,
-        "digest": digest(recordings, contents, windows.labels.tobytes().hex(), windows.external),
-        "split": split,
-        "folds": n_folds,
-        "classes": windows.classes,
-        "patients_known": windows.patients_known,
-        "simulated": any(recording.source.is_simulated for recording in windows.recordings),
-        "skipped": windows.skipped,
-        "recordings": recordings,
-    }
+def describe_data(windows: Windows, contents: list[str], split: str, n_folds: int) -> DataRecord:
+    """`contents` holds a hash of each recording's bytes."""
+    recordings = [about.model_dump(exclude={"source"}) for about in windows.facts]
+    lengths = (windows.table["end_s"] - windows.table["start_s"]).to_numpy()
+    labels = windows.labels[np.isclose(lengths, lengths.max(initial=0))]  # as runs without short windows hashed them
+    return DataRecord(
+        digest=digest(recordings, contents, labels.tobytes().hex(), windows.external),
+        split=split,
+        folds=n_folds,
+        classes=list(windows.classes),
+        patients_known=windows.patients_known,
+        simulated=windows.is_simulated,
+        skipped=windows.skipped,
+        problems=windows.problems,
+        recordings=windows.facts,
+    )
 
 
 def _flatten(config: Config) -> dict[str, Any]:
     """The settings that can change a result, by dotted key."""
-    values = config.model_dump(mode="json", exclude={"cache": True, "train": {"workers"}, "data": {"table"}})
+    values = config.model_dump(
+        mode="json", exclude={"cache": True, "train": {"workers"}, "data": {"table"}, "trainer": {"devices"}}
+    )
     sections = {name: value if isinstance(value, dict) else {"": value} for name, value in values.items()}
     return {f"{name}.{key}".rstrip("."): value for name, keys in sections.items() for key, value in keys.items()}
 
 
-def _difference(run: Run, config: Config, data: dict[str, Any]) -> str | None:
+def _difference(run: Run, config: Config, data: DataRecord) -> str | None:
     before, now = _flatten(run.config), _flatten(config)
     for key in before | now:
         if before.get(key) != now.get(key):
             return f"{key} was {before.get(key)}, now {now.get(key)}"
-    if data_of(run)["split"] != data["split"]:
+    if run.data.split != data.split:
         return "made by another command"
-    return None if data_of(run)["digest"] == data["digest"] else "its recordings or labels differ"
+    return None if run.data.digest == data.digest else "its recordings, labels or model differ"
+
+
+def _versions() -> dict[str, str]:
+    versions = {"ictal": __version__, "python": platform.python_version()}
+    for package in _PACKAGES:
+        with suppress(PackageNotFoundError):  # testing an ONNX file needs no torch
+            versions[package] = version(package)
+    return versions
+
+
+def refuse_foreign_out(out: Path) -> None:
+    refuse_foreign_folder(out, is_ours=_holds_run(out))
 
 
 def _holds_run(out: Path) -> bool:
@@ -87,9 +93,9 @@ def _holds_run(out: Path) -> bool:
         return False
 
 
-def start_run(out: Path, config: Config, data: dict[str, Any], overwrite: bool) -> Run:
+def start_run(out: Path, config: Config, data: DataRecord, overwrite: bool) -> Run:
     """`overwrite` deletes only what ictal wrote, and a folder of other files is never used."""
-    refuse_foreign_folder(out, is_ours=_holds_run(out))
+    refuse_foreign_out(out)
     out.mkdir(parents=True, exist_ok=True)
     with FileLock(out / LOCK_FILE):
         if (out / "config.yaml").exists() and not overwrite:
@@ -103,12 +109,11 @@ def start_run(out: Path, config: Config, data: dict[str, Any], overwrite: bool) 
             (out / name).unlink(missing_ok=True)
         if (out / "folds").exists():
             shutil.rmtree(out / "folds")
-        write_json(out / "data.json", data)
-        versions = {"ictal": __version__, "python": platform.python_version()} | {p: version(p) for p in _PACKAGES}
+        write_json(out / "data.json", data.model_dump())
         record = {
             "format_version": CONFIG_FORMAT,
             **config.model_dump(mode="json"),
-            "run": {"versions": versions},
+            "run": {"versions": _versions()},
         }
         write_text(out / "config.yaml", yaml.safe_dump(plain(record), sort_keys=False, allow_unicode=True))
     return Run(out)

@@ -1,4 +1,4 @@
-"""Random changes to training batches of log power, on their own device."""
+"""Random changes to a training batch's images, on their own device."""
 
 import torch
 from torch import Tensor
@@ -15,22 +15,20 @@ def drop_channels(usable: Tensor, share: float) -> Tensor:
     return usable * ((draws > share) | (draws == draws.amax(dim=1, keepdim=True)))
 
 
-def pick_channel(log_power: Tensor, usable: Tensor) -> tuple[Tensor, Tensor]:
+def pick_channel(images: Tensor, usable: Tensor) -> tuple[Tensor, Tensor]:
     """One random usable channel of each window."""
     picked = (torch.rand_like(usable) * usable).argmax(dim=1)
     windows = torch.arange(len(picked), device=picked.device)
-    return log_power[windows, picked][:, None], usable[windows, picked][:, None]
+    return images[windows, picked][:, None], usable[windows, picked][:, None]
 
 
-def recolour(pooled: Tensor, config: AugmentConfig) -> Tensor:
-    """Another gain, spectral tilt and smooth ripple, as another patient or amplifier would give.
-
-    Each is the same for all channels, so it moves the mean and the maximum and leaves the deviation.
-    """
-    knots = torch.randn(len(pooled), 1, 2 + _RIPPLE_KNOTS, device=pooled.device)
-    ramp = torch.linspace(-1, 1, _RIPPLE_KNOTS, device=pooled.device)
+def recolour(images: Tensor, n_power: int, config: AugmentConfig) -> Tensor:
+    """Another gain, spectral tilt and smooth ripple on the planes of power, the same for all channels."""
+    if not (config.gain or config.tilt or config.ripple):
+        return images
+    knots = torch.randn(len(images), 1, 2 + _RIPPLE_KNOTS, device=images.device)
+    ramp = torch.linspace(-1, 1, _RIPPLE_KNOTS, device=images.device)
     curve = config.gain * knots[..., :1] + config.tilt * knots[..., 1:2] * ramp + config.ripple * knots[..., 2:]
-    pooled[:, :2] += functional.interpolate(curve, pooled.shape[3], mode="linear", align_corners=True)[
-        :, None, ..., None
-    ]
-    return pooled
+    by_row = functional.interpolate(curve, images.shape[3], mode="linear", align_corners=True)
+    is_power = torch.arange(images.shape[2], device=images.device) < n_power
+    return images + (by_row * is_power[:, None])[:, None, ..., None]

@@ -1,105 +1,216 @@
-"""The LightningDataModule: one fold's batches, read from the cache."""
+"""The LightningDataModule: one fold of a data set."""
 
-from collections.abc import Callable, Iterator, Sequence
-from typing import Protocol
+from typing import Any
 
 import numpy as np
 import torch
 from lightning import LightningDataModule
-from torch import Tensor
-from torch.utils.data import DataLoader, Dataset, Sampler
+from torch.utils.data import DataLoader
 
-from ictal.config.schema import TrainConfig
+from ictal.base.errors import IctalError
+from ictal.base.threads import usable_cores
+from ictal.config.loading import ConfigLike, Overrides, load_config
+from ictal.corpora.dataset import Data
+from ictal.features.table import FeatureTable, feature_table
+from ictal.models.classifier import pooled_shape
+from ictal.models.fine_tuning import fitted_to_init
+from ictal.preprocessing.cache import Cache
+from ictal.preprocessing.stage import Stage, Store
+from ictal.training.batches import CachedBatches, StreamedBatches
+from ictal.training.sampling import EpochSampler, InOrder
+from ictal.windows.balancing import training_labels, training_weights
+from ictal.windows.labelled import load_windows
+from ictal.windows.splits import Fold, Splitter, split_name
 
-_WATCHED_WINDOWS = 256
-
-
-class Store(Protocol):
-    def __getitem__(self, rows: np.ndarray) -> np.ndarray: ...
-
-
-class Batches(Dataset[list[Tensor]]):
-    """Indexed by a whole batch at a time: a tensor from each store, then the labels."""
-
-    def __init__(self, stores: Sequence[Store], rows: np.ndarray, labels: np.ndarray) -> None:
-        self.stores, self.rows, self.labels = stores, rows, labels
-
-    def __getitem__(self, picks: np.ndarray) -> list[Tensor]:
-        inputs = [torch.from_numpy(store[self.rows[picks]]) for store in self.stores]
-        return [*inputs, torch.from_numpy(self.labels[picks]).long()]
+_MOST_WORKERS = 4
 
 
-class EpochSampler(Sampler[np.ndarray]):
-    """An epoch's batches follow from the seed and the epoch alone, so a resumed run repeats them.
+class DataModule(LightningDataModule):
+    """One fold of a data set, for any Lightning `Trainer` or a plain torch loop.
 
-    Every process draws the same list and takes its own share of it.
+    A batch is `[inputs, labels]`, with inputs of `[batch, *input_shape]`. Training batches are balanced as the
+    config says. The validation loader has up to `watched_per_class` windows of each class. The test and predict
+    loaders stream every test window once from the files, as microvolts.
+
+    Args:
+        config: A shipped name, a YAML path, a mapping, or what `load_config` returned.
+        data: A path, a `Recording`, or a list of either.
+        split: As for `evaluate`; `"all"` keeps no test side.
+        folds: How many folds the split has.
+        fold: Which of them, counted from 0.
+        test_data: Test on this, and train on all of `data`.
+        overrides: Config values by dotted key.
+
+    Returns:
+        The data, with `classes`, `channels`, `input_shape`, `planes_shape`, `n_folds` and `patients`.
+
+    Example:
+        >>> data = ictal.DataModule("detection", "my-eeg", split="pid", folds=2, fold=0)
+        >>> data.classes, sorted(data.patients)
+        (('background', 'seizure'), ['test', 'train', 'validation'])
     """
+
+    watched_per_class = 1024
 
     def __init__(
         self,
-        n_rows: int,
-        weights: np.ndarray | None,
-        config: TrainConfig,
-        seed: int,
-        epoch: Callable[[], int],
-        rank: int = 0,
-        world_size: int = 1,
+        config: ConfigLike,
+        data: Data,
+        *,
+        split: str | None = None,
+        folds: int | None = None,
+        fold: int = 0,
+        test_data: Data | None = None,
+        overrides: Overrides = None,
     ) -> None:
-        self.n_rows, self.weights, self.seed, self.epoch = n_rows, weights, seed, epoch
-        self.batch_size, self.rank, self.world_size = config.batch_size, rank, world_size
-        self.steps = config.steps_per_epoch or -(-n_rows // (config.batch_size * world_size))
+        chosen = {"split.name": None if split == "all" else split, "split.folds": folds}
+        settings = load_config(config, {**(overrides or {}), **{k: v for k, v in chosen.items() if v is not None}})
+        if not settings.uses_network:
+            raise IctalError(f"Config {config} uses a scikit-learn classifier. Run it with ictal.evaluate.")
+        settings = fitted_to_init(settings)
+        windows = load_windows(settings, data, test_data)
+        splitter = Splitter(windows, settings, "all" if split == "all" else split_name(windows, settings))
+        self._hold(Stage(settings, windows, Cache(settings.cache)), splitter, splitter.fold(fold))
 
-    def __len__(self) -> int:
-        return self.steps
+    @classmethod
+    def of_fold(cls, stage: Stage, splitter: Splitter, fold: Fold) -> "DataModule":
+        """For `evaluate` and `train`, which read the data once for all their folds."""
+        data = cls.__new__(cls)
+        data._hold(stage, splitter, fold)
+        return data
 
-    def __iter__(self) -> Iterator[np.ndarray]:
-        rng = np.random.default_rng([self.seed, self.epoch()])
-        count = self.steps * self.batch_size * self.world_size
-        # Even steps along the cumulative weights: no row is drawn more often than its weight asks.
-        order = rng.permutation(self.n_rows)
-        edges = np.cumsum(np.ones(self.n_rows) if self.weights is None else self.weights[order])
-        drawn = order[np.searchsorted(edges, (np.arange(count) + rng.random()) / count * edges[-1])]
-        yield from rng.permutation(drawn).reshape(self.steps, self.world_size, -1)[:, self.rank]
-
-
-class FoldData(LightningDataModule):
-    """Balancing applies to training only. Validation watches a fixed sample of its windows, as they are."""
-
-    def __init__(
-        self, train: Batches, weights: np.ndarray | None, validation: Batches, config: TrainConfig, seed: int
-    ) -> None:
+    def _hold(self, stage: Stage, splitter: Splitter, fold: Fold) -> None:
         super().__init__()
-        self.train, self.weights, self.validation, self.config, self.seed = (
-            train,
-            weights,
-            validation,
-            config,
-            seed,
-        )
-        rng, labels = np.random.default_rng(seed), validation.labels
-        most = _WATCHED_WINDOWS * (8 if config.keep == "best" else 1) // 2
-        of_class = [rng.permutation(np.flatnonzero(labels == label))[:most] for label in np.unique(labels)]
-        self.watched = np.sort(np.concatenate(of_class)) if of_class else np.zeros(0, int)
+        self.config, self.windows, self.stage, self.fold = stage.config, stage.windows, stage, fold
+        self.split, self.n_folds = splitter.name, len(splitter.tests)
+        self.features: FeatureTable | None = None
+        self._stores: list[Store] = []
+        self._sampler: EpochSampler | None = None
 
+    @property
+    def classes(self) -> tuple[str, ...]:
+        """A label is a place in this; -1 marks a test window without a class."""
+        return self.windows.classes
+
+    @property
+    def channels(self) -> tuple[str, ...]:
+        return self.windows.channels
+
+    @property
+    def patients(self) -> dict[str, list[str]]:
+        """The names on each side: `train`, `validation` and `test`."""
+        return {side: self.windows.patients_in(getattr(self.fold, side)) for side in ("train", "validation", "test")}
+
+    @property
+    def unseen_patients(self) -> set[str]:
+        """The test patients, if the split promises that training never saw them."""
+        sides = self.patients
+        return set(sides["test"]) - {*sides["train"], *sides["validation"]}
+
+    @property
+    def input_shape(self) -> tuple[int, ...]:
+        """Of one training window: `(channels, samples)`, or its images or features if the cache holds those."""
+        if self.config.features:
+            return self._prepared()[0][self.fold.train[:1]].shape[1:]
+        per_channel = self.config.transform.shape if self.stage.kind == "images" else (self.config.n_times,)
+        return len(self.channels), *per_channel
+
+    @property
+    def planes_shape(self) -> tuple[int, int, int]:
+        """`(planes, frequencies, frames)`: what your own network is given for each window."""
+        return pooled_shape(self.config)
+
+    @property
+    def _device(self) -> torch.device:
+        return self.trainer.strategy.root_device if self.trainer else torch.device("cpu")
+
+    @property
+    def _place(self) -> tuple[int, int]:
+        """This process's rank, and how many there are."""
+        return (self.trainer.global_rank, self.trainer.world_size) if self.trainer else (0, 1)
+
+    def _prepared(self) -> list[Store]:
+        if not self._stores and self.config.features:
+            fitting = (self.fold.train, self.fold.needed)
+            self.features = feature_table(self.config, self.config.features, self.windows, self.stage.cache, *fitting)
+            self._stores = [self.features]
+        self._stores = self._stores or self.stage.run(str(self._device))
+        return self._stores
+
+    def prepare_data(self) -> None:
+        """The preprocessing stage: fill the cache with whatever it lacks."""
+        self._prepared()
+
+    def setup(self, stage: str | None = None) -> None:
+        """Open the cache. The loaders do this themselves where nobody has."""
+        self._prepared()
+
+    def _training_labels(self) -> np.ndarray:
+        return training_labels(self.windows, self.fold.train, self.config.split.shuffle_labels, self.fold.seed)
+
+    @property
     def sampler(self) -> EpochSampler:
-        trainer = self.trainer
-        assert trainer is not None
-        place = (lambda: trainer.current_epoch, trainer.global_rank, trainer.world_size)
-        return EpochSampler(len(self.train.rows), self.weights, self.config, self.seed, *place)
+        config, place = self.config, self._place
+        if self._sampler is None or (self._sampler.rank, self._sampler.num_replicas) != place:
+            labels = self._training_labels()
+            weights = training_weights(config.train.balance, self.windows, self.fold.train, labels)
+            self._sampler = EpochSampler(
+                labels, weights, config.train, self.fold.seed, config.windows.train_shifts, *place
+            )
+        return self._sampler
 
-    def _loader(self, batches: Batches, sampler: EpochSampler | list[np.ndarray]) -> DataLoader:
-        on_gpu = self.trainer is not None and self.trainer.strategy.root_device.type == "cuda"
-        workers = self.config.workers if self.config.workers is not None else 4 * on_gpu
-        # Its own generator keeps the loader from drawing on the random numbers that augmentation uses.
+    def _loader(self, batches: Any, sampler: Any = None, workers: int = 0) -> DataLoader:
         return DataLoader(
-            batches, None, sampler=sampler, num_workers=workers, pin_memory=on_gpu, generator=torch.Generator()
+            batches,
+            batch_size=None,
+            sampler=sampler,
+            num_workers=workers,
+            persistent_workers=workers > 0,
+            pin_memory=self._device.type == "cuda",
+            generator=torch.Generator(),  # or the loader would draw on the random numbers that augmentation uses
         )
 
     def train_dataloader(self) -> DataLoader:
-        return self._loader(self.train, self.sampler())
+        automatic = min(_MOST_WORKERS, usable_cores() - 1) if self._device.type == "cuda" else 0
+        workers = automatic if self.config.train.workers is None else self.config.train.workers
+        return self._loader(
+            CachedBatches(self._prepared(), self.fold.train, self._training_labels()), self.sampler, workers
+        )
 
     def val_dataloader(self) -> DataLoader | list[DataLoader]:
-        if not len(self.watched):
+        """Every process watches the same windows, so that none is counted twice or left waiting."""
+        rng, rows = np.random.default_rng(self.fold.seed), self.fold.validation
+        of_class = (rows[self.windows.labels[rows] == label] for label in range(len(self.classes)))
+        rows = np.sort(np.concatenate([rng.permutation(own)[: self.watched_per_class] for own in of_class]))
+        if not len(rows):
             return []
-        size = self.config.batch_size
-        return self._loader(self.validation, [self.watched[at : at + size] for at in range(0, len(self.watched), size)])
+        batches = CachedBatches(self._prepared(), rows, self.windows.labels[rows].astype(np.int64))
+        return self._loader(batches, InOrder(len(rows), self.config.train.batch_size))
+
+    def streamed(self, rows: np.ndarray, device: torch.device | None = None) -> StreamedBatches:
+        """This process's share of any sorted rows of the window table."""
+        features = self._prepared()[0] if self.config.features else None
+        return StreamedBatches(self.config, self.windows, rows, features, device or self._device, *self._place)
+
+    def test_dataloader(self) -> DataLoader:
+        if not len(self.fold.test):
+            raise IctalError('The split "all" has no test side. Use split="pid", or pass test_data.')
+        return self._loader(self.streamed(self.fold.test))
+
+    def predict_dataloader(self) -> DataLoader:
+        """The test side again; `describe` says which windows those are."""
+        return self.test_dataloader()
+
+    def describe(self) -> Any:
+        """A table of this process's test windows, in the loaders' order: patient, recording, times and label."""
+        return self.windows.describe(self.streamed(self.fold.test).rows)
+
+    def state_dict(self) -> dict[str, Any]:
+        """Loader workers draw an epoch's batches before Lightning says which epoch it is, so that is kept here."""
+        epoch = self.trainer.current_epoch + 1 if self.trainer else self.sampler.epoch
+        return {"epoch": epoch, "wrongness": torch.from_numpy(self.sampler.wrongness).clone()}
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        wrongness = state_dict["wrongness"].cpu().numpy()
+        if len(wrongness) == len(self.sampler.wrongness):  # the checkpoint may come from other data
+            self.sampler.epoch, self.sampler.wrongness = state_dict["epoch"], wrongness

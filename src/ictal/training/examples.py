@@ -30,13 +30,11 @@ def collect_examples(
     table, images, saliencies = windows.table.iloc[rows[picks]], [], []
     for at, number, position in zip(picks, table["recording"], table["position"], strict=True):
         eeg = next(windows.cutters[number].batches(np.array([position]), size=1))
-        log_power = model.log_power(torch.from_numpy(eeg).to(model.get_buffer("background").device))
-        pooled = model.pool(log_power, model.usable(log_power))
-        planes = model.planes(pooled).requires_grad_()
-        logits = model.network(planes)[0]
+        planes = model.planes(torch.from_numpy(eeg).to(model.get_buffer("background").device)).requires_grad_()
+        logits = model.logits(planes, model.planes.usable(planes))[0]
         (gradient,) = torch.autograd.grad(logits.mean() - logits[labels[at]], planes)
-        images.append(pooled[0, 1, 0].cpu().numpy())
-        saliencies.append(gradient[0].abs().sum(dim=0).cpu().numpy())
+        images.append(planes[0, :, 0].amax(dim=0).detach().cpu().numpy())
+        saliencies.append(gradient[0].abs().sum(dim=(0, 1)).cpu().numpy())
     return {
         "image": np.array(images, np.float16),
         "saliency": np.array(saliencies, np.float32),
@@ -45,5 +43,5 @@ def collect_examples(
         "probability": probabilities[picks, labels[picks]],
         "recording": np.array([windows.cutters[number].recording.name for number in table["recording"]], str),
         "start_s": table["start_s"].to_numpy(),
-        "freqs": model.log_power.freqs,
+        "freqs": model.planes.freqs,
     }

@@ -1,31 +1,42 @@
-"""Choosing the device, the precision and the processes; sharing work between them."""
+"""Choosing the device, the precision and the processes."""
 
-import importlib
-import inspect
 import os
-from collections.abc import Callable, Sequence
+import shutil
 from contextlib import suppress
+from dataclasses import dataclass
+from functools import cache
 from pathlib import Path
-from typing import Any, TypeVar
 
 import torch
-from torch import distributed
 
-from ictal.base.errors import IctalError, suggest
-from ictal.base.processes import launched_processes
+from ictal.base.errors import IctalError
+from ictal.base.processes import Launch, find_launch
 from ictal.config.schema import Config
 
-Item = TypeVar("Item")
-Result = TypeVar("Result")
+_OWN_GPU_VARIABLES = ("SLURM_GPUS_PER_TASK", "SLURM_TRES_PER_TASK", "SLURM_GPU_BIND", "SLURM_TRES_BIND")
 
 
-def local_device(config: Config) -> torch.device:
-    """This process's GPU, or the CPU."""
-    if config.trainer.get("accelerator") == "cpu" or not torch.cuda.is_available():
-        return torch.device("cpu")
-    rank = int(os.environ.get("LOCAL_RANK", os.environ.get("SLURM_LOCALID", 0)))
-    listed = config.trainer.get("devices")
-    return torch.device("cuda", listed[rank] if isinstance(listed, list) else rank % torch.cuda.device_count())
+@dataclass(frozen=True)
+class Hardware:
+    device: torch.device  # this process's own
+    precision: str
+    launch: Launch | None
+    devices: list[int] | int  # what Lightning is to start processes for, where no launcher has
+    shares_gpu: bool = False
+    note: str | None = None  # why a device that is there is not used
+
+    @property
+    def processes(self) -> int:
+        if self.launch:
+            return self.launch.processes
+        return self.devices if isinstance(self.devices, int) else len(self.devices)
+
+    def describe(self) -> str:
+        names = {"cpu": "CPU", "mps": "Apple GPU (MPS)"}
+        name = names.get(self.device.type) or f"{torch.cuda.get_device_name(self.device)} ({self.device})"
+        started = f", started by {self.launch.launcher} on {self.launch.nodes} node(s)" if self.launch else ""
+        count = f"{self.processes} process{'es' * (self.processes > 1)}"
+        return f"{name}, {self.precision}, {count}{started}{', sharing a GPU' * self.shares_gpu}"
 
 
 def automatic_precision(device: torch.device) -> str:
@@ -33,56 +44,82 @@ def automatic_precision(device: torch.device) -> str:
     if device.type == "cuda":
         return "bf16-mixed" if torch.cuda.get_device_capability(device)[0] >= 8 else "16-mixed"
     with suppress(OSError):
-        if {"avx512_bf16", "amx_bf16"} & set(Path("/proc/cpuinfo").read_text().split()):
+        if device.type == "cpu" and {"avx512_bf16", "amx_bf16"} & set(Path("/proc/cpuinfo").read_text().split()):
             return "bf16-mixed"
     return "32-true"
 
 
-def _instantiate(value: Any) -> Any:
-    """`{class_path: ..., init_args: ...}` becomes an object. A config may name Lightning's classes only."""
-    if isinstance(value, list):
-        return [_instantiate(item) for item in value]
-    if not isinstance(value, dict) or "class_path" not in value:
-        return value
-    module, _, name = str(value["class_path"]).rpartition(".")
+@cache
+def _mps_problem() -> str | None:
+    """Older releases of macOS and torch lack operations that the transforms and the augmentation need."""
     try:
-        kind = getattr(importlib.import_module(module), name) if module.startswith("lightning.") else None
-        if not inspect.isclass(kind) or not kind.__module__.startswith("lightning."):
-            raise TypeError("it is not one of Lightning's classes")
-        return kind(**{key: _instantiate(item) for key, item in value.get("init_args", {}).items()})
-    except Exception as error:
-        raise IctalError(f"trainer: cannot make {value['class_path']} ({error}). Check the config.") from error
+        signal = torch.ones(2, 16, device="mps")
+        torch.fft.irfft(torch.fft.rfft(signal) * torch.polar(signal[:, :9], signal[:, :9]))
+        signal.scatter_add(1, signal.long(), signal).index_copy(0, signal[:, 0].long(), signal).cpu()
+    except (RuntimeError, TypeError, AssertionError) as error:
+        return str(error).strip().split("\n")[0][:120]
+    return None
 
 
-def trainer_options(config: Config) -> dict[str, Any]:
-    """Arguments for Lightning's Trainer: ours, overridden by the config's `trainer` section."""
-    from lightning import Trainer
-
-    known = list(inspect.signature(Trainer).parameters)
-    for key in sorted(set(config.trainer) - set(known)):
-        raise IctalError(f"unknown key 'trainer.{key}'. {suggest(key, known)}")
-    device = local_device(config)
-    per_node, nodes = launched_processes()
-    ours = {
-        "accelerator": device.type,
-        "devices": per_node,
-        "num_nodes": nodes,
-        "precision": automatic_precision(device),
-        "max_epochs": config.train.epochs,
-        "use_distributed_sampler": False,  # our sampler shards itself, and pads nothing
-        "enable_checkpointing": False,
-        "enable_model_summary": False,
-        "enable_progress_bar": False,
-        "num_sanity_val_steps": 0,
-    }
-    return ours | {key: _instantiate(value) for key, value in config.trainer.items()}
+def _accelerator(config: Config, several: bool) -> tuple[str, str | None]:
+    """The kind of device, and why it is not a better one."""
+    asked = str(config.trainer.get("accelerator", "auto"))
+    if asked == "cpu":
+        return "cpu", None
+    if asked != "mps" and torch.cuda.is_available():
+        return "cuda", None
+    note = None
+    if asked != "cuda" and torch.backends.mps.is_available():
+        problem = "it serves one process only" if several else _mps_problem()
+        if not problem:
+            return "mps", None
+        note = f"Apple's GPU is not used: {problem}."
+    elif shutil.which("nvidia-smi"):
+        build = f"is built for CUDA {torch.version.cuda}" if torch.version.cuda else "is a CPU build"
+        note = f"nvidia-smi is here, but torch sees no GPU. This torch {build}; install the one that fits the driver."
+    if asked != "auto":
+        raise IctalError(f"trainer.accelerator: there is no usable '{asked}' here. {note or 'Leave it out.'}")
+    return "cpu", note
 
 
-def share_out(work: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
-    """`work` on each item exactly once across all processes; every process gets every result, in order."""
-    if not (distributed.is_available() and distributed.is_initialized()):
-        return [work(item) for item in items]
-    rank, size = distributed.get_rank(), distributed.get_world_size()
-    shares: list[Any] = [None] * size
-    distributed.all_gather_object(shares, [work(item) for item in items[rank::size]])
-    return [shares[at % size][at // size] for at in range(len(items))]
+def _asked_devices(config: Config) -> list[int] | int | None:
+    """`trainer.devices` as a list of GPUs or a count, in which -1 is all."""
+    asked = config.trainer.get("devices")
+    try:
+        if isinstance(asked, str) and "," in asked:
+            asked = [part for part in asked.split(",") if part.strip()]
+        if isinstance(asked, list | tuple):
+            return [int(number) for number in asked]
+        return None if asked is None else -1 if asked == "auto" else int(asked)
+    except (TypeError, ValueError):
+        raise IctalError(f"trainer.devices is {asked!r}. Give a count, or GPU numbers as in 2,3.") from None
+
+
+def _gpus(asked: list[int] | int | None, launch: Launch | None) -> list[int]:
+    """Those of this node that the job uses. Under a launcher, a count is the launcher's business."""
+    visible = torch.cuda.device_count()
+    count = visible if launch or asked == -1 else asked or 1
+    numbers = asked if isinstance(asked, list) else list(range(count))  # type: ignore[arg-type]
+    if not numbers or not 0 <= min(numbers) <= max(numbers) < visible:
+        raise IctalError(f"trainer.devices is {asked}, but this job sees {visible} GPU(s). Ask for fewer.")
+    return numbers
+
+
+def choose_hardware(config: Config) -> Hardware:
+    launch, asked = find_launch(), _asked_devices(config)
+    kind, note = _accelerator(config, several=bool(launch) or asked not in (None, 1, -1, [0]))
+    devices: list[int] | int
+    if kind == "cuda":
+        devices = _gpus(asked, launch)
+        local_rank = launch.local_rank if launch else int(os.environ.get("LOCAL_RANK", 0))
+        device = torch.device("cuda", devices[local_rank % len(devices)])
+        has_own = any(
+            "gpu" in f"{name}={os.environ[name]}".lower() for name in _OWN_GPU_VARIABLES if name in os.environ
+        )
+        shares_gpu = bool(launch and launch.per_node > len(devices) and not has_own)
+    elif isinstance(asked, list) and asked != [0]:
+        raise IctalError(f"trainer.devices names the GPUs {asked}, but torch sees none. {note or 'Leave it out.'}")
+    else:
+        device, devices, shares_gpu = torch.device(kind), max(1, asked) if isinstance(asked, int) else 1, False
+    precision = str(config.trainer.get("precision") or automatic_precision(device))
+    return Hardware(device, precision, launch, devices, shares_gpu, note)

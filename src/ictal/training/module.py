@@ -2,135 +2,263 @@
 
 import math
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import torch
 from lightning import LightningModule
 from lightning.pytorch.loggers import TensorBoardLogger
 from torch import Tensor, nn
-from torch.nn import functional
 
-from ictal.config.schema import Config
-from ictal.evaluation.windows import window_metrics
+from ictal.base.errors import IctalError, some
+from ictal.base.files import PathLike
+from ictal.base.processes import from_all
+from ictal.base.terminal import progress
+from ictal.config.loading import ConfigLike, Overrides, load_config
+from ictal.decisions.choosing import Validation
+from ictal.models.building import require_trust
+from ictal.models.checkpoints import CHECKPOINT_FORMAT, load_weights, read_weights
 from ictal.models.classifier import ImageClassifier
-from ictal.models.heads import WithAmplitudeHead
-from ictal.training.augmentation import drop_channels, pick_channel, recolour
-from ictal.training.pooling import pool_batch
-
-_WARM_UP_SHARE = 0.15
-
-
-def one_cycle(step: int, total: int) -> float:
-    """A factor for the learning rate: up in a line, down along a cosine."""
-    warm_up = max(1.0, _WARM_UP_SHARE * total)
-    if step < warm_up:
-        return min(1.0, (step + 1) / warm_up)
-    return 0.5 + 0.5 * math.cos(math.pi * min(1.0, (step - warm_up) / max(1.0, total - warm_up)))
+from ictal.models.networks import NetworkLike
+from ictal.training import steps
+from ictal.training.assembly import blank_card, card_for_data, new_model, require_same_input, with_network
+from ictal.training.datamodule import DataModule
+from ictal.training.figures import test_figures, validation_figures
+from ictal.training.schedule import make_optimiser
 
 
-def _measured(model: ImageClassifier, inputs: list[Tensor]) -> list[Tensor]:
-    """Where the cache holds signals, the images are made here, on the batch's device."""
-    return model.measure(inputs[0]) if inputs[0].ndim == 3 else inputs
+class Classifier(LightningModule):
+    """A network with its transform, augmentation and optimiser, for any Lightning `Trainer`.
 
+    It logs `train_loss`, then `validation_loss` (also as `val_loss`), `validation_roc_auc` and
+    `validation_balanced_accuracy`, and in a test `test_` figures. Called on a batch's inputs, it gives logits.
 
-class Training(LightningModule):
-    """A batch is signals, what `ImageClassifier.measure` makes of them, or features; then its labels."""
+    Args:
+        config: A shipped name, a YAML path, a mapping, or what `load_config` returned.
+        network: A torch module from `[batch, *data.planes_shape]` to logits, or a class or function that makes
+            one. By default, the config's `model.name`.
+        overrides: Config values by dotted key.
 
-    def __init__(self, model: nn.Module, config: Config, seed: int, resume_file: Path | None = None) -> None:
+    Returns:
+        The module. Its checkpoints go to `ictal.export` and `Classifier.load_from_checkpoint`.
+
+    Example:
+        >>> data = ictal.DataModule("detection", "my-eeg", folds=2)
+        >>> module = ictal.Classifier("detection")
+        >>> lightning.Trainer(max_steps=2, logger=False, enable_checkpointing=False).fit(module, datamodule=data)
+        >>> threshold = module.choose_threshold(data)
+    """
+
+    model: nn.Module
+
+    def __init__(
+        self, config: ConfigLike = "detection", network: NetworkLike | None = None, *, overrides: Overrides = None
+    ) -> None:
         super().__init__()
-        self.model, self.config, self.seed, self.resume_file = model, config, seed, resume_file
+        self.config = with_network(load_config(config, overrides), network)
+        self.card, self._given = blank_card(self.config), [network]  # in a list, or torch would register it twice
         self.history: list[dict[str, float]] = []
-        self.best: dict[str, Any] = {"loss": math.inf, "weights": None}
+        self.resume_file: Path | None = None
+        self._seed = torch.initial_seed() % 2**31
+        self._best: dict[str, Any] = {"loss": math.inf, "weights": None}
         self._losses: list[Tensor] = []
-        self._watched: list[tuple[Tensor, Tensor]] = []
+        self._scored: list[tuple[Tensor, Tensor]] = []
         self._figures: dict[str, float] = {}
+        if self.card.classes and not self.config.features:  # or else the data has to say
+            self.model = new_model(self.config, self.card, network)
 
-    def _augmented_planes(self, model: ImageClassifier, log_power: Tensor) -> Tensor:
-        with torch.no_grad(), torch.autocast(self.device.type, enabled=False):
-            usable = drop_channels(model.usable(log_power), self.config.augment.channel_dropout)
-            if model.per_channel:
-                log_power, usable = pick_channel(log_power, usable)
-            planes = model.planes(recolour(pool_batch(model, log_power, usable), self.config.augment))
-        return planes.contiguous(memory_format=torch.channels_last)
+    @property
+    def _data(self) -> DataModule | None:
+        data = getattr(self.trainer, "datamodule", None)
+        return data if isinstance(data, DataModule) else None
 
-    def _image_losses(self, model: ImageClassifier, inputs: list[Tensor], labels: Tensor) -> list[Tensor]:
-        """The network's loss, then each head's."""
-        log_power, *coupling = _measured(model, inputs)
-        planes, network = self._augmented_planes(model, log_power), model.network
-        if self.global_step == 0:
-            self._log_images(planes, labels)
-        parts = network.each(planes) if isinstance(network, WithAmplitudeHead) else (network(planes),)
-        losses = [functional.cross_entropy(logits.float(), labels) for logits in parts]
-        return [*losses, model.coupling_head.loss(coupling[0], labels)] if model.coupling_head else losses
-
-    def training_step(self, batch: list[Tensor], batch_index: int) -> Tensor:
-        *inputs, labels = batch
-        if isinstance(self.model, ImageClassifier):
-            losses = self._image_losses(self.model, inputs, labels)
-        else:
-            losses = [functional.cross_entropy(self.model(*inputs).float(), labels)]
-        self._losses.append(losses[0].detach())
-        return torch.stack(losses).sum()
-
-    def validation_step(self, batch: list[Tensor], batch_index: int) -> None:
-        *inputs, labels = batch
-        if isinstance(self.model, ImageClassifier):
-            probabilities = self.model.classify(*(part.float() for part in _measured(self.model, inputs)))
-        else:
-            probabilities = self.model(*inputs).float().softmax(dim=1)
-        self._watched.append((probabilities, labels))
-
-    def on_validation_epoch_end(self) -> None:
-        if not self._watched:
+    def setup(self, stage: str) -> None:
+        if not (data := self._data):
             return
-        probabilities, labels = (torch.cat(part).cpu().numpy() for part in zip(*self._watched, strict=True))
-        self._watched.clear()
-        figures = window_metrics(labels, probabilities.argmax(axis=1), np.nan_to_num(probabilities, nan=0.5))
-        names = {"loss": "cross_entropy", "roc_auc": "roc_auc", "balanced_accuracy": "balanced_accuracy"}
-        self._figures = {f"validation_{short}": float(figures[name]) for short, name in names.items()}
-        self.log_dict(self._figures, sync_dist=True)
-        if self.config.train.keep == "best" and figures["cross_entropy"] < self.best["loss"]:
-            weights = {name: tensor.to("cpu", copy=True) for name, tensor in self.model.state_dict().items()}
-            self.best = {"loss": float(figures["cross_entropy"]), "weights": weights}
+        require_same_input(self.config, data.config, is_training=stage == "fit")
+        if stage == "test" and (seen := set(self.card.provenance.patients) & data.unseen_patients):
+            raise IctalError(
+                f"The model was trained on {some(sorted(seen))}, so they cannot test it. Use its own fold."
+            )
+        if stage == "fit" or not hasattr(self, "model"):
+            self.card = card_for_data(self.card, data)
+        if not hasattr(self, "model"):
+            self.model = new_model(self.config, self.card, self._given[0])
+
+    def forward(self, *inputs: Tensor) -> Tensor:
+        return steps.logits(self.model, list(inputs))
+
+    def loss(self, batch: list[Tensor]) -> Tensor:
+        """A training batch's loss after augmentation, for a loop of your own."""
+        return steps.training_losses(self.model, self.config, list(batch[:-1]), batch[-1]).mean()
+
+    def configure_optimizers(self) -> Any:
+        return make_optimiser(self, self.config, self._data)
 
     def on_train_epoch_start(self) -> None:
-        torch.manual_seed(int(np.random.default_rng([self.seed, self.current_epoch, self.global_rank]).integers(2**31)))
+        torch.manual_seed(
+            int(np.random.default_rng([self._seed, self.current_epoch, self.global_rank]).integers(2**31))
+        )
+
+    def training_step(self, batch: list[Tensor], batch_idx: int) -> Tensor:
+        *inputs, labels = batch
+        if self.global_step == 0:
+            self._log_images(inputs, labels)
+        losses = steps.training_losses(self.model, self.config, inputs, labels)
+        self._losses.append(losses.detach())
+        return losses.mean()
 
     def on_train_epoch_end(self) -> None:
         if not self._losses:
             return
-        loss = torch.stack(self._losses).mean()
+        losses = np.stack(from_all(torch.cat(self._losses).cpu().numpy()))
+        if self._data and self.config.train.mining:
+            self._data.sampler.remember(losses.reshape(len(losses), len(self._losses), -1).swapaxes(0, 1))
         self._losses.clear()
-        self.log("train_loss", loss, sync_dist=True)
-        self.history.append({"epoch": self.current_epoch + 1, "train_loss": loss.item(), **self._figures})
+        self.log("train_loss", float(losses.mean()), prog_bar=True, sync_dist=True)
+        self.history.append({"epoch": self.current_epoch + 1, "train_loss": float(losses.mean()), **self._figures})
         if self.resume_file:
-            self.trainer.save_checkpoint(self.resume_file)
+            self.trainer.save_checkpoint(self.resume_file, weights_only=False)
+
+    def on_fit_end(self) -> None:
+        """Processes differ in their BatchNorm statistics. The first one's are saved, so they are the model."""
+        weights = self._best["weights"] or self.model.state_dict()
+        if self.trainer.world_size > 1:
+            weights = from_all(
+                {name: value.cpu() for name, value in weights.items()} if self.global_rank == 0 else None
+            )[0]
+        self.model.load_state_dict(weights)
+
+    def validation_step(self, batch: list[Tensor], batch_idx: int) -> None:
+        self._scored.append((steps.probabilities(self.model, list(batch[:-1])), batch[-1]))
+
+    def test_step(self, batch: list[Tensor], batch_idx: int) -> None:
+        self.validation_step(batch, batch_idx)
+
+    def predict_step(self, batch: list[Tensor], batch_idx: int = 0) -> Tensor:
+        """Calibrated probabilities `[batch, classes]`, before any smoothing."""
+        raw = steps.probabilities(self.model, list(batch[:-1]))
+        return torch.from_numpy(self.card.decision.calibrated(raw.cpu().numpy())).float()
+
+    def _take_scored(self) -> tuple[np.ndarray, np.ndarray]:
+        nothing = (torch.zeros(0, len(self.card.classes)), torch.zeros(0, dtype=torch.long))
+        probabilities, labels = (torch.cat(part).cpu().numpy() for part in zip(*self._scored or [nothing], strict=True))
+        self._scored.clear()
+        return probabilities, labels
+
+    def on_validation_epoch_end(self) -> None:
+        probabilities, labels = self._take_scored()
+        if not len(labels) or self.trainer.sanity_checking:
+            return
+        self._figures = validation_figures(probabilities, labels)
+        loss = self._figures["validation_loss"]
+        self.log_dict(self._figures, sync_dist=True)
+        self.log("val_loss", loss, prog_bar=True, logger=False, sync_dist=True)
+        if self.config.train.keep == "best" and loss < self._best["loss"]:
+            weights = {name: tensor.to("cpu", copy=True) for name, tensor in self.model.state_dict().items()}
+            self._best = {"loss": loss, "weights": weights}
+
+    def on_test_epoch_end(self) -> None:
+        probabilities, labels = self._take_scored()
+        data = self._data
+        rows = data.streamed(data.fold.test).rows[: len(labels)] if data else np.arange(len(labels))
+        gathered = map(np.concatenate, zip(*from_all((rows, probabilities, labels)), strict=True))
+        self.log_dict(test_figures(data, self.card.decision, *gathered), sync_dist=True)
+
+    @torch.no_grad()
+    def score(self, data: DataModule, rows: np.ndarray) -> np.ndarray:
+        """Uncalibrated probabilities of sorted rows of the window table. Processes share the work, and all get it."""
+        batches, was_training = data.streamed(rows, self.device), self.training
+        parts = [np.zeros((0, len(data.classes)))]
+        self.eval()
+        with progress(None, "scoring", total=len(batches.rows), unit="window", delay=2) as bar:
+            for inputs, _ in batches:
+                parts.append(steps.probabilities(self.model, [inputs.to(self.device)]).cpu().numpy())
+                bar.update(len(inputs))
+        self.train(was_training)
+        result = np.empty((len(rows), len(data.classes)))
+        for own, probabilities in from_all((batches.rows, np.concatenate(parts))):
+            result[np.searchsorted(rows, own)] = probabilities
+        if not np.isfinite(result).all():
+            raise IctalError("Training diverged: the network's output is not a number. Lower train.learning_rate.")
+        return result
+
+    def choose_threshold(self, data: DataModule) -> float:
+        """Choose calibration, smoothing and threshold on `data`'s validation side, and keep them with the model.
+
+        Args:
+            data: The fold that this model was trained on.
+
+        Returns:
+            The threshold. It meets `decision.false_alarms_per_day` if the validation side has the hours for that.
+
+        Example:
+            >>> data, module = ictal.DataModule("detection", "my-eeg", folds=2), ictal.Classifier("detection")
+            >>> 0 < module.choose_threshold(data) <= 1
+            True
+        """
+        require_same_input(self.config, data.config, is_training=False)
+        rows = data.fold.validation
+        if not len(rows):
+            raise IctalError("This data has no validation side. Set split.validation above 0, or add patients.")
+        validation = Validation(self.config, data.split, data.windows, rows, self.score(data, rows))
+        self.card.decision = validation.choose()
+        self.card.curve = validation.curve(self.card.decision)
+        self.card.provenance.patients = sorted({*self.card.provenance.patients, *data.patients["validation"]})
+        return self.card.decision.threshold
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        checkpoint["ictal"] = {"history": self.history, "best": self.best}
+        state = {"history": self.history, "best": self._best, "processes": self.trainer.world_size}
+        checkpoint.update(format_version=CHECKPOINT_FORMAT, card=self.card.to_json(), ictal=state)
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        self.history, self.best = checkpoint["ictal"]["history"], checkpoint["ictal"]["best"]
+        state, now = checkpoint["ictal"], self.trainer.world_size
+        if self.resume_file and state.get("processes", now) != now:
+            raise IctalError(
+                f"{self.resume_file}: this training began with {state['processes']} process(es), and now there "
+                f"are {now}. Start it as before, or delete that file to repeat this training alone."
+            )
+        self.history, self._best = state["history"], state["best"]
 
-    def _log_images(self, planes: Tensor, labels: Tensor) -> None:
-        if isinstance(self.logger, TensorBoardLogger):
-            shown = planes[:, :1].flip(2)
+    @classmethod
+    def load_from_checkpoint(  # type: ignore[override]
+        cls,
+        checkpoint_path: PathLike,
+        map_location: Any = None,
+        *,
+        network: NetworkLike | None = None,
+        trust_code: bool = False,
+        **lightning_options: Any,
+    ) -> Self:
+        """Open a Trainer's checkpoint, a run's `model.ckpt` or an exported ONNX file. No stored code is run.
+
+        Args:
+            checkpoint_path: The file.
+            map_location: A device to move the module to; by default it is on the CPU.
+            network: Your own network again, if the model has one.
+            trust_code: Import the network that the file names instead.
+            lightning_options: `strict` and `weights_only` are accepted; both always hold.
+
+        Returns:
+            The module, in evaluation mode, with any threshold that was chosen before it was saved.
+
+        Example:
+            >>> ictal.Classifier.load_from_checkpoint("runs/all/folds/0/model.ckpt").card.classes
+            ['background', 'seizure']
+        """
+        path = Path(checkpoint_path)
+        weights, card = read_weights(path)
+        require_trust(card, path, network, trust_code)
+        module = cls(card.config, network if card.config.model.names_code else None)
+        module.card = card
+        if not hasattr(module, "model"):
+            module.model = new_model(module.config, card, network)
+        load_weights(module.model, weights, path)
+        return module.to(map_location if isinstance(map_location, str | torch.device) else "cpu").eval()
+
+    def _log_images(self, inputs: list[Tensor], labels: Tensor) -> None:
+        if isinstance(self.logger, TensorBoardLogger) and isinstance(self.model, ImageClassifier):
+            shown = steps.measured(self.model, inputs)[0][:, :, :1].amax(dim=1).flip(2)
             shown = (shown - shown.min()) / (shown.max() - shown.min()).clamp(min=1e-6)
             for label in labels.unique().tolist():
                 self.logger.experiment.add_images(f"class {label}", shown[labels == label][:8], 0)
-
-    def configure_optimizers(self) -> Any:
-        train, trainer = self.config.train, self.trainer
-        # Lightning cannot clip gradients that a fused optimiser unscales itself.
-        fused = self.device.type in ("cpu", "cuda") and not trainer.gradient_clip_val
-        optimiser = torch.optim.AdamW(
-            self.parameters(), train.learning_rate, weight_decay=train.weight_decay, fused=fused
-        )
-        if train.schedule == "constant":
-            return optimiser
-        per_epoch = -(-len(trainer.datamodule.sampler()) // trainer.accumulate_grad_batches)  # type: ignore[attr-defined]
-        limits = (trainer.max_steps, per_epoch * (trainer.max_epochs or -1))
-        total = min((limit for limit in limits if limit > 0), default=per_epoch * train.epochs)
-        schedule = torch.optim.lr_scheduler.LambdaLR(optimiser, lambda step: one_cycle(step, total))
-        return {"optimizer": optimiser, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}

@@ -1,5 +1,7 @@
 """Running Lightning's Trainer: quietly, with a progress bar, and resuming from the last whole epoch."""
 
+import importlib
+import inspect
 import logging
 import warnings
 from collections.abc import Iterator
@@ -10,18 +12,20 @@ from typing import Any
 import torch
 from lightning import Callback, LightningModule, Trainer
 from lightning.pytorch.loggers import TensorBoardLogger
+from lightning.pytorch.plugins.environments import ClusterEnvironment
 from lightning.pytorch.plugins.io import TorchCheckpointIO
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
-from ictal.base.errors import IctalError
+from ictal.base.errors import IctalError, suggest
 from ictal.base.terminal import log, progress
 from ictal.config.schema import Config
 from ictal.models.checkpoints import save_atomically
-from ictal.training.allocator import keeping_freed_memory
-from ictal.training.datamodule import FoldData
-from ictal.training.hardware import trainer_options
-from ictal.training.module import Training
+from ictal.training.datamodule import DataModule
+from ictal.training.hardware import choose_hardware
+from ictal.training.launching import placement
+from ictal.training.module import Classifier
 
+RESUME_FILE = "resume.ckpt"
 # Advice that does not apply: batches come ready from the cache, and epochs may be short on purpose.
 _NOISE = (
     ".*does not have many workers",
@@ -30,6 +34,8 @@ _NOISE = (
     ".*`srun` command is avail",
     ".*Total length of `list` across ranks is zero",
     ".*Grad strides do not match",
+    ".*GPU available but not used",
+    ".*module\\(s\\) in eval mode",
 )
 
 
@@ -69,30 +75,67 @@ def _without_chatter() -> Iterator[None]:
                 logger.setLevel(level)
 
 
+def _instantiate(value: Any) -> Any:
+    """`{class_path: ..., init_args: ...}` becomes an object. A config may name Lightning's classes only."""
+    if isinstance(value, list):
+        return [_instantiate(item) for item in value]
+    if not isinstance(value, dict) or "class_path" not in value:
+        return value
+    module, _, name = str(value["class_path"]).rpartition(".")
+    try:
+        kind = getattr(importlib.import_module(module), name) if module.startswith("lightning.") else None
+        if not inspect.isclass(kind) or not kind.__module__.startswith("lightning."):
+            raise TypeError("it is not one of Lightning's classes")
+        return kind(**{key: _instantiate(item) for key, item in value.get("init_args", {}).items()})
+    except Exception as error:
+        raise IctalError(f"trainer: cannot make {value['class_path']} ({error}). Check the config.") from error
+
+
+def _own_options(config: Config) -> dict[str, Any]:
+    known = list(inspect.signature(Trainer).parameters)
+    for key in sorted(set(config.trainer) - set(known)):
+        raise IctalError(f"unknown key 'trainer.{key}'. {suggest(key, known)}")
+    return {key: _instantiate(value) for key, value in config.trainer.items()}
+
+
+def _listed(given: Any) -> list[Any]:
+    return given if isinstance(given, list) else [given] if given else []
+
+
 def make_trainer(config: Config, folder: Path, callbacks: tuple[Callback, ...] = ()) -> Trainer:
-    options: dict[str, Any] = {"logger": TensorBoardLogger(folder, "tensorboard", "", default_hp_metric=False)}
-    options |= {"default_root_dir": folder} | trainer_options(config)
-
-    def listed(key: str) -> list[Any]:
-        given: Any = options.pop(key, None) or []
-        return given if isinstance(given, list) else [given]
-
-    callbacks_, plugins = [*callbacks, *listed("callbacks")], [_AtomicCheckpoints(), *listed("plugins")]
+    """Our arguments, overridden by the config's `trainer` section."""
+    own = _own_options(config)
+    placed, plugins = placement(choose_hardware(config), own.get("strategy")), _listed(own.get("plugins"))
+    has_cluster = any(isinstance(plugin, ClusterEnvironment) for plugin in plugins)
+    options = {
+        "logger": TensorBoardLogger(folder, "tensorboard", "", default_hp_metric=False),
+        "default_root_dir": folder,
+        "max_epochs": config.train.epochs,
+        "enable_checkpointing": False,
+        "enable_model_summary": False,
+        "enable_progress_bar": False,
+        "num_sanity_val_steps": 0,
+        **own,
+        **placed,
+        "callbacks": [*callbacks, *_listed(own.get("callbacks"))],
+        "plugins": [_AtomicCheckpoints(), *plugins, *([] if has_cluster else placed["plugins"])],
+    }
     try:
         with _without_chatter():
-            return Trainer(callbacks=callbacks_, plugins=plugins, **options)
+            return Trainer(**options)
     except (MisconfigurationException, ValueError, TypeError) as error:
         raise IctalError(f"trainer: {' '.join(str(error).split())} Correct the trainer settings.") from error
 
 
-def run_training(module: Training, data: FoldData, folder: Path) -> None:
-    bar = _Progress()
+def run_training(module: Classifier, data: DataModule, folder: Path) -> torch.device:
+    """Returns the device that the Trainer used."""
+    bar, module.resume_file = _Progress(), folder / RESUME_FILE
     trainer = make_trainer(module.config, folder, (bar,))
-    resume = module.resume_file if module.resume_file and module.resume_file.exists() else None
+    resume = module.resume_file if module.resume_file.exists() else None
     if resume:
         log.info("Going on from the last finished epoch")
     try:
-        with _without_chatter(), keeping_freed_memory():
+        with _without_chatter():
             trainer.fit(module, datamodule=data, ckpt_path=resume, weights_only=True)
     except torch.OutOfMemoryError as error:
         raise IctalError("The GPU ran out of memory. Lower train.batch_size, with a new --out.") from error
@@ -102,3 +145,4 @@ def run_training(module: Training, data: FoldData, folder: Path) -> None:
         raise SystemExit(stop.code or 143) from None  # and SIGTERM into one that looks like success
     finally:
         bar.close()
+    return trainer.strategy.root_device

@@ -3,6 +3,7 @@
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import cache
 from importlib.util import find_spec
 
 import numpy as np
@@ -10,13 +11,26 @@ import torch
 from torch import Tensor, nn
 
 from ictal.base.errors import IctalError
+from ictal.base.terminal import log
 
 _CPU_CHUNK_FRAMES = 2048
 _GPU_CHUNK_FRAMES = 2**18
+GPU_CHUNK_VALUES = 2**27
 
 
+@cache
 def has_cupy_gpu() -> bool:
-    return torch.cuda.is_available() and find_spec("cupy") is not None
+    """Whether ssqueezepy can run on a GPU here. A CuPy that does not fit the driver fails only when it is used."""
+    if not torch.cuda.is_available() or find_spec("cupy") is None:
+        return False
+    try:
+        import cupy
+
+        return bool((cupy.ones(2) * 2).sum() == 4)
+    except Exception as error:  # CuPy raises many types
+        cause = str(error).strip().split("\n")[0]
+        log.warning("CuPy is installed but does not work (%s), so torch computes the transforms.", cause)
+        return False
 
 
 @contextmanager
@@ -40,6 +54,16 @@ def ssqueezepy_device(device: torch.device) -> Iterator[None]:
             del os.environ["SSQ_GPU"]
         else:
             os.environ["SSQ_GPU"] = before
+
+
+@contextmanager
+def every_digit(device: torch.device) -> Iterator[None]:
+    """Full single precision, as the exported model has: no autocast, and no TF32 in a GPU's convolutions."""
+    if torch.onnx.is_in_onnx_export():
+        yield
+        return
+    with torch.autocast(device.type, enabled=False), torch.backends.cudnn.flags(enabled=True, allow_tf32=False):
+        yield
 
 
 def reflect(indices: np.ndarray, n_times: int) -> np.ndarray:
@@ -84,7 +108,7 @@ class Transform(nn.Module):
         if torch.onnx.is_in_onnx_export():
             power = self.torch_power(flat)
         else:
-            with torch.autocast(signal.device.type, enabled=False):  # reassignment needs every digit
+            with every_digit(signal.device):
                 power = self.power(flat) if len(flat) else flat.new_zeros(0)
         return power.reshape(*signal.shape[:-1], len(self.freqs), len(self.times))
 
@@ -94,8 +118,13 @@ class Transform(nn.Module):
         if self.engine == "torch":
             return torch.cat([self.torch_power(chunk) for chunk in flat.split(size)])
         with ssqueezepy_device(flat.device):
-            chunks = flat.detach().split(min(size, 256) if flat.is_cuda else max(size, 16))
+            chunks = flat.detach().split(self.ssqueezepy_batch if flat.is_cuda else max(size, 16))
             return torch.cat([self.ssqueezepy_power(chunk) for chunk in chunks])
+
+    @property
+    def ssqueezepy_batch(self) -> int:
+        """Signals per call on a GPU: as many as keep each of ssqueezepy's complex arrays within bounds."""
+        return max(1, GPU_CHUNK_VALUES // (2 * len(self.freqs) * self.n_times))
 
     def torch_power(self, flat: Tensor) -> Tensor:
         raise NotImplementedError

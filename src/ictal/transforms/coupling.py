@@ -5,7 +5,7 @@ import torch
 from torch import Tensor, nn
 
 from ictal.transforms.base import reflect
-from ictal.transforms.fourier import default_taper_s, make_taper
+from ictal.transforms.fourier import Spectra, default_taper_s, make_taper
 
 BAND_EDGES_HZ = (1, 2, 4, 6, 8, 12, 18, 28, 41)
 _FRAMES_PER_TAPER = 4
@@ -14,12 +14,32 @@ _PHASELESS_POWER, _FLAT_POWER = 1e-6, 1e-3
 _LEAST_UNSHARED = 0.01  # keeps two copies of one signal from giving 0 / 0
 
 
-class Coupling(nn.Module):
-    """`[batch, channels, samples]` to `[batch, bands]`: the mean over pairs of usable channels, from 0 to 1.
+def lagged_coherence(real: Tensor, imag: Tensor) -> Tensor:
+    """Phases `[..., channels, frames]` to each channel's sum over the others, `[..., channels]`.
 
-    What two channels share without a lag, as from one reference or one artefact, does not count.
-    A window with no pair gives 0.
+    The phases are scaled so that a channel's squares sum to 1, or to 0 if it is flat. What two channels share
+    without a lag, as from one reference or one artefact, does not count.
     """
+    real_t, imag_t = real.mT, imag.mT
+    in_phase, crossed = real @ real_t + imag @ imag_t, imag @ real_t - real @ imag_t
+    return (crossed.abs() / (1 - in_phase * in_phase).clamp(min=_LEAST_UNSHARED).sqrt()).sum(dim=-1)
+
+
+def coupling_plane(spectra: Spectra, usable: Tensor, n_spans: int) -> Tensor:
+    """Each channel's mean coherence with the other `usable` ones, `[batch, channels, bins, n_spans]`, from 0 to 1."""
+    (n_bins, n_frames), n_chans = spectra.plain.shape[1:], usable.shape[1]
+    length = ((spectra.plain + _PHASELESS_POWER) * (n_frames // n_spans)).sqrt()
+    to_unit = usable.reshape(-1, 1, 1) / length
+    real, imag = (
+        (part * to_unit).reshape(-1, n_chans, n_bins * n_spans, n_frames // n_spans).transpose(1, 2)
+        for part in spectra[:2]
+    )
+    others = (usable.sum(dim=1) - 1).clamp(min=1)[:, None, None]
+    return (lagged_coherence(real, imag) / others).transpose(1, 2).reshape(-1, n_chans, n_bins, n_spans)
+
+
+class BandCoupling(nn.Module):
+    """`[batch, channels, samples]` to `[batch, bands]`: the mean over pairs of usable channels, or 0 without a pair."""
 
     frames: Tensor
     basis: Tensor
@@ -49,8 +69,5 @@ class Coupling(nn.Module):
             power = real * real + imag * imag
             usable = (power.amax(dim=(1, 3), keepdim=True) > _FLAT_POWER).float()
             to_unit = usable * ((power + _PHASELESS_POWER) * len(self.frames)).rsqrt()
-            real, imag = real * to_unit, imag * to_unit
-            in_phase, crossed = real @ real.mT + imag @ imag.mT, imag @ real.mT
-            lagged = (crossed - crossed.mT).abs() * (1 - in_phase * in_phase).clamp(min=_LEAST_UNSHARED).rsqrt()
-            n_usable = usable.sum(dim=(2, 3))
-            return lagged.sum(dim=(2, 3)) @ self.bands / (n_usable * (n_usable - 1)).clamp(min=1)
+            lagged, n_usable = lagged_coherence(real * to_unit, imag * to_unit), usable.sum(dim=(2, 3))
+            return lagged.sum(dim=2) @ self.bands / (n_usable * (n_usable - 1)).clamp(min=1)

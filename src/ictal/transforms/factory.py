@@ -1,5 +1,7 @@
 """The transform that a config names."""
 
+import torch
+
 from ictal.config.schema import TransformConfig
 from ictal.transforms.base import Transform, has_cupy_gpu
 from ictal.transforms.fourier import SST, STFT
@@ -8,17 +10,17 @@ from ictal.transforms.wavelet import CWT
 
 _GRID = {"fmin", "fmax", "n_freqs", "n_frames"}
 TRANSFORMS: dict[str, tuple[type[Transform], set[str]]] = {  # name -> class, and the settings that it takes
-    "sst": (SST, _GRID | {"freq_scale", "taper", "taper_s"}),
-    "stft": (STFT, _GRID | {"freq_scale", "taper", "taper_s"}),
+    "sst": (SST, _GRID | {"freq_scale", "taper", "taper_s", "oversampling"}),
+    "stft": (STFT, _GRID | {"freq_scale", "taper", "taper_s", "oversampling"}),
     "cwt": (CWT, _GRID),
     "rstft": (RSTFT, _GRID | {"pole", "taper", "taper_s"}),
 }
 
 
-def choose_engine(config: TransformConfig) -> str:
+def choose_engine(config: TransformConfig, device: torch.device) -> str:
     if config.engine != "auto":
         return config.engine
-    return "ssqueezepy" if has_cupy_gpu() and config.name != "rstft" else "torch"
+    return "ssqueezepy" if device.type == "cuda" and config.name != "rstft" and has_cupy_gpu() else "torch"
 
 
 def make_transform(config: TransformConfig, sfreq: float, n_times: int, engine: str = "torch") -> Transform:

@@ -1,13 +1,15 @@
 """The short-time Fourier transform, and its synchrosqueezed form (Thakur and Wu 2011)."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn import functional
 
 from ictal.base.errors import IctalError
-from ictal.transforms.base import Transform, reflect
+from ictal.transforms.base import GPU_CHUNK_VALUES, Transform, reflect, ssqueezepy_device
 
 _LOG_AXIS_KNEE_HZ = 4.0
 # Bins beyond the band can still be reassigned into it; this many main-lobe half-widths cover them.
@@ -40,19 +42,43 @@ def row_weights(bins_hz: np.ndarray, rows_hz: np.ndarray) -> np.ndarray:
     return weights / weights.sum(axis=0)
 
 
-class STFT(Transform):
-    """Squared magnitude of the short-time Fourier transform.
+class Spectra(NamedTuple):
+    """What one pass over the frames gives, each `[n, bins, frames]`."""
 
-    The taper lasts `taper_s` (default: 1 s, or half the signal if that is shorter); edges are mirrored.
-    With `freq_scale="log"` the rows are evenly spaced in log(f + 4 Hz).
+    real: Tensor
+    imag: Tensor
+    plain: Tensor  # the STFT's power
+    power: Tensor  # this transform's: squeezed, or the same
+
+
+class STFT(Transform):
+    """Squared magnitude of the short-time Fourier transform, with mirrored edges.
+
+    Args:
+        sfreq: The signal's rate in Hz.
+        n_times: Its length in samples.
+        fmin: The first row's frequency in Hz.
+        fmax: Where the rows end, at most `sfreq / 2`.
+        n_freqs: Rows of the image.
+        n_frames: Columns of the image.
+        freq_scale: `"linear"`, or `"log"` for rows evenly spaced in log(f + 4 Hz).
+        taper: `"hann"`, `"hamming"` or `"gaussian"`.
+        taper_s: The taper's length; by default 1 s, or half the signal if that is shorter.
+        oversampling: At least this many analysis bins per `1 / taper_s` Hz.
+        engine: `"torch"` or `"ssqueezepy"`.
+
+    Returns:
+        A torch module from `[..., n_times]` to power `[..., n_freqs, n_frames]`, with `.freqs` and `.times`.
+
+    Example:
+        >>> ictal.transforms.STFT(sfreq=256.0, n_times=1280)(torch.randn(18, 1280)).shape
+        torch.Size([18, 128, 128])
     """
 
     squeezes = False
-    ahead: Tensor
-    behind: Tensor
-    even: Tensor
-    odd: Tensor
+    basis: Tensor
     rows: Tensor
+    samples: Tensor
 
     def __init__(
         self,
@@ -66,14 +92,17 @@ class STFT(Transform):
         freq_scale: str = "linear",
         taper: str = "hann",
         taper_s: float | None = None,
+        oversampling: int = 2,
         engine: str = "torch",
     ) -> None:
         super().__init__(sfreq, n_times, fmin, fmax, n_freqs, n_frames, engine)
         if freq_scale not in ("linear", "log"):
             raise IctalError(f"There is no freq_scale '{freq_scale}'. Use linear or log.")
         half = max(2, round((taper_s or default_taper_s(sfreq, n_times)) * sfreq / 2))
-        self.n_fft = max(4 * half, 2 * round(sfreq * n_freqs / (fmax - fmin) / 2) * (freq_scale == "linear"))
-        self.taper = np.pad(make_taper(taper, half), (self.n_fft // 2 - half, self.n_fft // 2 - half - 1))
+        one_bin_per_row = 2 * round(sfreq * n_freqs / (fmax - fmin) / 2) if freq_scale == "linear" else 0
+        self.n_fft = max(2 * oversampling * half, one_bin_per_row)
+        self.taper = np.pad(make_taper(taper, half), self.n_fft // 2 - half)[:-1]
+        self.taper[0] = 0  # it has no twin at the other end
         self.bin_hz = sfreq / self.n_fft
         if freq_scale == "log":
             knee = _LOG_AXIS_KNEE_HZ
@@ -82,103 +111,136 @@ class STFT(Transform):
             self.freqs = np.linspace(fmin, fmax, n_freqs, endpoint=False)
         weights = row_weights(np.arange(self.n_fft // 2 + 1) * self.bin_hz, self.freqs)
         self.n_kept = int(np.flatnonzero(weights.any(axis=1))[-1]) + 1
-        self.rows_are_bins = np.array_equal(weights[: self.n_kept], np.eye(n_freqs))
-        self.constant("rows", weights[: self.n_kept])
-        self.scale = 2 / (self.n_fft if self.squeezes else self.taper.sum())
+        self.rows_are_bins = np.array_equal(weights[: self.n_kept][-n_freqs:], np.eye(n_freqs))
+        self.constant("rows", weights[: self.n_kept].T)
+        self.scale = 2 / self.taper.sum()
         self._make_basis(half, is_smooth=taper == "hann")
 
     def _make_basis(self, half: int, is_smooth: bool) -> None:
-        """The taper is symmetric, so cosines need only x[t+n] + x[t-n], and sines only the difference."""
+        """`[parts, bins, lags]`: the real and imaginary parts, and for squeezing those of the taper's derivative."""
         centre = self.n_fft // 2
-        self.n_bins = self.n_kept
+        self.n_bins, self.reach = self.n_kept, min(half, centre - 1)
         if self.squeezes:
             # A taper with a step at its ends leaks into every bin, and its derivative rings past them.
             margin = math.ceil(_MARGIN_LOBES * self.n_fft / half) if is_smooth else centre
-            self.n_bins, half = min(centre + 1, self.n_kept + margin), half if is_smooth else centre - 1
-        lags = np.arange(half + 1)
-        angles = 2 * np.pi * np.outer(lags, np.arange(self.n_bins)) / self.n_fft
-        once = np.where(lags == 0, 0.5, 1)[:, None] * self.scale
-        taper = self.taper[centre + lags, None] * once
-        even, odd = [taper * np.cos(angles)], [-taper * np.sin(angles)]
-        if self.squeezes:  # the derivative's transform, in units that give the frequency shift in bins
-            ramp = 1j * np.fft.rfftfreq(self.n_fft) * self.n_fft
-            slope = np.fft.irfft(np.fft.rfft(self.taper) * ramp)[centre + lags, None] * once
-            even.append(-slope * np.sin(angles))
-            odd.append(slope * np.cos(angles))
-        self.constant("even", np.concatenate(even, axis=1))
-        self.constant("odd", np.concatenate(odd, axis=1))
-        self.constant("ahead", reflect(self.centres[:, None] + lags, self.n_times))
-        self.constant("behind", reflect(self.centres[:, None] - lags, self.n_times))
+            self.n_bins, self.reach = min(centre + 1, self.n_kept + margin), self.reach if is_smooth else centre - 1
+        lags = np.arange(-self.reach, self.reach + 1)
+        angles = 2 * np.pi * np.outer(np.arange(self.n_bins), lags) / self.n_fft
+        tapers = [self.taper]
+        if self.squeezes:  # in units that give the frequency shift in bins
+            tapers.append(np.fft.irfft(np.fft.rfft(self.taper) * 1j * np.fft.rfftfreq(self.n_fft) * self.n_fft))
+        parts = [taper[centre + lags] * wave for taper in tapers for wave in (np.cos(angles), -np.sin(angles))]
+        self.constant("basis", np.array(parts) * self.scale)
+        self.constant("samples", reflect(self.centres[:, None] + lags, self.n_times))
 
     def power(self, flat: Tensor) -> Tensor:
         if self.engine != "torch" or flat.device.type != "cpu" or (flat.requires_grad and torch.is_grad_enabled()):
             return super().power(flat)
         from ictal.transforms.kernels import fused_power
 
-        ahead, behind, even, odd, rows = (
-            t.cpu().numpy() for t in (self.ahead, self.behind, self.even, self.odd, self.rows)
-        )
-        signals, threads = flat.detach().numpy(), torch.get_num_threads()
+        samples, basis, rows = (t.cpu().numpy() for t in (self.samples, self.basis, self.rows))
+        squeezing = (self._least_power, self._squeezed_gain) if self.squeezes else None
         return torch.from_numpy(
-            fused_power(signals, ahead, behind, even, odd, rows, self.rows_are_bins, self._floor, threads)
+            fused_power(flat.detach().numpy(), samples, basis, rows, squeezing, torch.get_num_threads())
         )
 
     @property
-    def _floor(self) -> float:
-        """The power below which a bin is not reassigned; negative for the plain STFT."""
-        return (_GAMMA * self.scale) ** 2 if self.squeezes else -1.0
+    def _least_power(self) -> float:
+        """Below this a bin is not reassigned."""
+        return (_GAMMA * self.scale) ** 2
 
-    def _fold(self, flat: Tensor) -> tuple[Tensor, Tensor]:
-        ahead, behind = flat[:, self.ahead], flat[:, self.behind]
-        return ahead + behind, ahead - behind
+    @property
+    def _squeezed_gain(self) -> float:
+        """Keeps a tone's power at its squared amplitude once its bins are summed."""
+        return float(self.taper.sum() / self.n_fft) ** 2
 
-    def _to_rows(self, power: Tensor) -> Tensor:
-        """`[n, frames, bins]` to `[n, freqs, frames]`."""
-        kept = power[..., : self.n_kept]
-        return (kept if self.rows_are_bins else kept @ self.rows.to(kept.device)).transpose(1, 2)
+    def _project(self, flat: Tensor) -> list[Tensor]:
+        """Each part of the basis on every frame, as a convolution: it needs no copy of the frames."""
+        width, (hop, uneven) = 2 * self.reach + 1, divmod(self.n_times, len(self.centres))
+        if uneven or self.reach >= self.n_times:
+            line, hop = flat[:, None, self.samples.flatten()], width
+        else:
+            line = functional.pad(flat[:, None], (self.reach, max(0, self.reach + 1 - hop)), mode="reflect")
+        return [functional.conv1d(line, self.basis[at, :, None], stride=hop) for at in range(len(self.basis))]
 
-    def torch_power(self, flat: Tensor) -> Tensor:
-        sums, differences = self._fold(flat)
-        real, imag = sums @ self.even, differences @ self.odd
-        return self._to_rows(real * real + imag * imag)
+    def _squeeze(self, real: Tensor, imag: Tensor, plain: Tensor, slopes: list[Tensor]) -> Tensor:
+        with torch.no_grad():
+            shift = (slopes[1] * real - slopes[0] * imag) / plain.clamp(min=self._least_power)
+            bins = torch.arange(self.n_bins, device=real.device, dtype=real.dtype)[:, None]
+            target = ((bins - shift).abs() + 0.5).clamp(max=self.n_bins - 1).long()
+        empty = torch.zeros_like(real)
+        real, imag = empty.scatter_add(1, target, real), empty.scatter_add(1, target, imag)
+        return (real * real + imag * imag) * self._squeezed_gain
 
-    def ssqueezepy_power(self, flat: Tensor) -> Tensor:
+    def torch_spectra(self, flat: Tensor) -> Spectra:
+        real, imag, *slopes = self._project(flat)
+        plain = real * real + imag * imag
+        return Spectra(real, imag, plain, self._squeeze(real, imag, plain, slopes) if slopes else plain)
+
+    @property
+    def _ssqueezepy_hop(self) -> int:
+        return max(1, int(np.gcd.reduce(self.centres)))
+
+    @property
+    def ssqueezepy_batch(self) -> int:
+        return max(1, GPU_CHUNK_VALUES // (self.n_fft * self.n_times // self._ssqueezepy_hop))
+
+    def ssqueezepy_spectra(self, flat: Tensor) -> Spectra:
         import ssqueezepy
 
-        hop = max(1, int(np.gcd.reduce(self.centres)))
-        options = {
-            "window": self.taper,
-            "n_fft": self.n_fft,
-            "hop_len": hop,
-            "fs": self.sfreq,
-            "dtype": "float32",
-        }
+        hop = self._ssqueezepy_hop
+        options = {"window": self.taper, "n_fft": self.n_fft, "hop_len": hop, "fs": self.sfreq, "dtype": "float32"}
+
+        def kept(values: object) -> Tensor:
+            return torch.as_tensor(values, device=flat.device)[:, : self.n_kept, (self.centres // hop).tolist()]
+
         signals = flat.cpu().numpy()  # ssqueezepy pads on the host, then moves to the GPU itself
         if self.squeezes:
-            values = ssqueezepy.ssq_stft(signals, preserve_transform=False, **options)[0]
+            squeezed, values = map(kept, ssqueezepy.ssq_stft(signals, preserve_transform=False, **options)[:2])
         else:
-            values = ssqueezepy.stft(signals, **options)
-        kept = torch.as_tensor(values[:, : self.n_kept], device=flat.device)[..., (self.centres // hop).tolist()]
-        scale = self.scale / self.bin_hz if self.squeezes else self.scale
-        return self._to_rows(((kept.real**2 + kept.imag**2) * scale**2).transpose(1, 2))
+            values = kept(ssqueezepy.stft(signals, **options))
+        real, imag = values.real * self.scale, values.imag * self.scale
+        plain = real * real + imag * imag
+        if not self.squeezes:
+            return Spectra(real, imag, plain, plain)
+        gain = self._squeezed_gain * (self.scale / self.bin_hz) ** 2
+        return Spectra(real, imag, plain, (squeezed.real**2 + squeezed.imag**2) * gain)
+
+    def spectra(self, flat: Tensor) -> Spectra:
+        """`[n, n_times]` through this transform's engine, for callers that want more than its power."""
+        if self.engine == "torch":
+            return self.torch_spectra(flat)
+        with ssqueezepy_device(flat.device):
+            chunks = map(self.ssqueezepy_spectra, flat.detach().split(self.ssqueezepy_batch))
+            return Spectra(*map(torch.cat, zip(*chunks, strict=True)))
+
+    def to_rows(self, by_bin: Tensor) -> Tensor:
+        """`[..., bins, frames]` to `[..., freqs, frames]`."""
+        if self.rows_are_bins:
+            return by_bin[..., self.n_kept - len(self.freqs) : self.n_kept, :]
+        return self.rows.to(by_bin.device) @ by_bin[..., : self.n_kept, :]
+
+    def torch_power(self, flat: Tensor) -> Tensor:
+        return self.to_rows(self.torch_spectra(flat).power)
+
+    def ssqueezepy_power(self, flat: Tensor) -> Tensor:
+        return self.to_rows(self.ssqueezepy_spectra(flat).power)
 
 
 class SST(STFT):
-    """Squared magnitude of the STFT-based synchrosqueezing transform; it takes `STFT`'s arguments.
+    """Squared magnitude of the STFT-based synchrosqueezing transform.
 
     Each STFT value moves to the bin nearest its instantaneous frequency, and values that meet are summed.
+
+    Args:
+        sfreq, n_times, fmin, fmax, n_freqs, n_frames, freq_scale, taper, taper_s, oversampling, engine: As for `STFT`.
+
+    Returns:
+        A torch module from `[..., n_times]` to power `[..., n_freqs, n_frames]`, with `.freqs` and `.times`.
+
+    Example:
+        >>> ictal.transforms.SST(sfreq=256.0, n_times=1280, fmax=40, n_freqs=80)(torch.randn(1280)).shape
+        torch.Size([80, 128])
     """
 
     squeezes = True
-
-    def torch_power(self, flat: Tensor) -> Tensor:
-        sums, differences = self._fold(flat)
-        real, slope_imag = (sums @ part for part in self.even.split(self.n_bins, dim=1))
-        imag, slope_real = (differences @ part for part in self.odd.split(self.n_bins, dim=1))
-        with torch.no_grad():
-            shift = (slope_imag * real - slope_real * imag) / (real * real + imag * imag).clamp(min=self._floor)
-            bins = torch.arange(self.n_bins, device=flat.device, dtype=flat.dtype)
-            target = ((bins - shift).abs() + 0.5).clamp(max=self.n_bins - 1).long()
-        empty = torch.zeros_like(real)
-        real, imag = empty.scatter_add(2, target, real), empty.scatter_add(2, target, imag)
-        return self._to_rows(real * real + imag * imag)

@@ -10,7 +10,7 @@ from threadpoolctl import ThreadpoolController
 
 
 @njit(nogil=True, cache=True, fastmath=True, error_model="numpy")
-def _squeeze(even: np.ndarray, odd: np.ndarray, floor: float, power: np.ndarray) -> None:
+def _squeeze(even: np.ndarray, odd: np.ndarray, floor: float, gain: float, power: np.ndarray) -> None:
     n_bins = even.shape[1] // 2
     target = np.empty(n_bins, np.uint32)
     total = np.empty((n_bins, 2), np.float32)
@@ -28,7 +28,7 @@ def _squeeze(even: np.ndarray, odd: np.ndarray, floor: float, power: np.ndarray)
             total[at, 0] += real[k]
             total[at, 1] += imag[k]
         for k in range(power.shape[1]):
-            power[frame, k] = total[k, 0] * total[k, 0] + total[k, 1] * total[k, 1]
+            power[frame, k] = (total[k, 0] * total[k, 0] + total[k, 1] * total[k, 1]) * np.float32(gain)
 
 
 @njit(nogil=True, cache=True, fastmath=True, error_model="numpy")
@@ -41,6 +41,7 @@ def _images(
     rows: np.ndarray,
     rows_are_bins: bool,
     floor: float,
+    gain: float,
     out: np.ndarray,
 ) -> None:
     n_frames, n_lags = ahead.shape
@@ -62,7 +63,7 @@ def _images(
                 for k in range(len(rows)):
                     result[frame, k] = real[frame, k] * real[frame, k] + imag[frame, k] * imag[frame, k]
         else:
-            _squeeze(real, imag, floor, result)
+            _squeeze(real, imag, floor, gain, result)
         if not rows_are_bins:
             np.dot(power, rows, out[image])
 
@@ -72,21 +73,31 @@ def _blas() -> ThreadpoolController:
     return ThreadpoolController().select(internal_api="openblas")
 
 
+def _folded(samples: np.ndarray, basis: np.ndarray) -> list[np.ndarray]:
+    """The taper is symmetric, so half the basis needs only x[t+n] + x[t-n], and the rest only the difference."""
+    reach = samples.shape[1] // 2
+    halves = basis[..., reach:].copy()
+    halves[..., 0] /= 2  # the centre is counted twice
+    even, odd = (np.concatenate(parts).T.copy() for parts in (halves[::3], halves[1:3]))
+    return [samples[:, reach:].astype(np.uint32), samples[:, reach::-1].astype(np.uint32), even, odd]
+
+
 def fused_power(
     signals: np.ndarray,
-    ahead: np.ndarray,
-    behind: np.ndarray,
-    even: np.ndarray,
-    odd: np.ndarray,
+    samples: np.ndarray,
+    basis: np.ndarray,
     rows: np.ndarray,
-    rows_are_bins: bool,
-    floor: float,
+    squeezing: tuple[float, float] | None,
     threads: int,
 ) -> np.ndarray:
-    """`[n, n_times]` to power `[n, n_freqs, n_frames]`; the constants are those of `STFT`."""
+    """`[n, n_times]` to power `[n, n_freqs, n_frames]`, from the constants of `STFT`.
+
+    `squeezing` holds the least power that is reassigned, and the gain of the result.
+    """
     signals = np.ascontiguousarray(signals)
-    out = np.empty((len(signals), len(ahead), rows.shape[1]), np.float32)
-    constants = (ahead.astype(np.uint32), behind.astype(np.uint32), even, odd, rows, rows_are_bins, floor)
+    out = np.empty((len(signals), len(samples), len(rows)), np.float32)
+    rows_are_bins = np.array_equal(rows, np.eye(len(rows)))
+    constants = (*_folded(samples, basis), rows.T.copy(), rows_are_bins, *(squeezing or (-1.0, 1.0)))
     shares = zip(np.array_split(signals, threads), np.array_split(out, threads), strict=True)
     with _blas().limit(limits=1), ThreadPoolExecutor(threads) as pool:
         list(pool.map(lambda share: _images(share[0], *constants, share[1]), shares))

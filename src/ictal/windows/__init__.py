@@ -1,1 +1,1 @@
-"""Recordings as labelled windows, their splits, and the cache of what is computed from them."""
+"""Cutting recordings into windows, labelling them, and splitting them into folds."""

@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,6 +11,23 @@ from ictal.config.schema import SignalConfig, WindowsConfig
 from ictal.recordings.conditioning import conditioned_blocks, conditioned_length
 from ictal.recordings.montage import Montage, find_montage
 from ictal.recordings.recording import Recording
+
+_LEAST_SHARE = 0.1  # of a window: a shorter stretch or tail is not worth one of its own
+
+
+class Grid(NamedTuple):
+    """A recording's windows. Those that are not `scored` are shifted extras, for training."""
+
+    positions: np.ndarray
+    starts: np.ndarray
+    ends: np.ndarray
+    scored: np.ndarray
+
+
+def fill_window(samples: np.ndarray, n_times: int) -> np.ndarray:
+    """`[channels, n]`, mirrored at its end until it is as long as a window."""
+    missing = n_times - samples.shape[1]
+    return np.pad(samples, ((0, 0), (0, missing)), mode="reflect") if missing else samples
 
 
 def blank_unusable(windows: np.ndarray) -> np.ndarray:
@@ -31,19 +49,19 @@ class WindowBuffer:
         self.samples = np.empty((n_chans, 0), np.float32)
 
     @property
-    def last_start(self) -> int:
-        """The latest position at which a whole window is available."""
-        return self.origin + self.samples.shape[1] - self.n_times
+    def end(self) -> int:
+        """How many samples have come so far."""
+        return self.origin + self.samples.shape[1]
 
     def push(self, block: np.ndarray) -> None:
         self.samples = np.concatenate([self.samples, block], axis=1)
 
-    def take(self, positions: np.ndarray, next_position: int) -> np.ndarray:
-        """`[len(positions), n_chans, n_times]`. Samples before `next_position` are then forgotten."""
+    def take(self, positions: np.ndarray, stops: np.ndarray, keep_from: int) -> np.ndarray:
+        """`[len(positions), n_chans, n_times]`. Samples before `keep_from` are then forgotten."""
         windows = np.empty((len(positions), len(self.samples), self.n_times), np.float32)
-        for window, at in zip(windows, positions - self.origin, strict=True):
-            window[:] = self.samples[:, at : at + self.n_times]
-        spent = min(next_position - self.origin, self.samples.shape[1])
+        for window, first, stop in zip(windows, positions - self.origin, stops - self.origin, strict=True):
+            window[:] = fill_window(self.samples[:, first:stop], self.n_times)
+        spent = min(max(0, keep_from - self.origin), self.samples.shape[1])
         self.samples, self.origin = self.samples[:, spent:], self.origin + spent
         return blank_unusable(windows)
 
@@ -65,6 +83,18 @@ def window_samples(signal: SignalConfig, windows: WindowsConfig) -> tuple[int, i
     return round(windows.length_s * signal.sfreq), round((windows.step_s or windows.length_s) * signal.sfreq)
 
 
+def closing_window(length: int, signal: SignalConfig, windows: WindowsConfig, is_only: bool = True) -> list[int]:
+    """Where one more window starts, if the regular ones leave too much of a stretch of `length` samples unscored.
+
+    The only stretch of a recording is scored however short it is.
+    """
+    n_times, step = window_samples(signal, windows)
+    if length < n_times:
+        return [0] if length >= (1 if is_only else _LEAST_SHARE * n_times) else []
+    has_tail = windows.score_tail and (length - n_times) % step >= _LEAST_SHARE * n_times
+    return [length - n_times] if has_tail else []
+
+
 @dataclass(frozen=True, eq=False)
 class Cutter:
     """The windows of one recording. A position counts conditioned samples, with the gaps closed up."""
@@ -81,23 +111,34 @@ class Cutter:
     def n_times(self) -> int:
         return window_samples(self.signal, self.windows)[0]
 
-    @property
+    @cached_property
     def segment_lengths(self) -> list[int]:
         return [conditioned_length(s, self.montage, self.signal) for s in self.recording.source.segments]
 
-    def grid(self, shifts: int = 1) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Positions, start times in seconds, and which windows are scored (every `shifts`-th)."""
+    def _starts(self, length: int, shifts: int) -> tuple[np.ndarray, np.ndarray]:
+        """Where a stretch's windows start, and which are scored."""
         step = window_samples(self.signal, self.windows)[1]
-        positions, times, scored, offset = [], [], [], 0
+        numbers = np.arange(length * shifts // step + 1)
+        numbers = numbers[numbers * step // shifts + self.n_times <= length]
+        regular = numbers * step // shifts
+        closing = np.array(closing_window(length, self.signal, self.windows, len(self.segment_lengths) == 1), int)
+        starts = np.union1d(regular, closing)
+        return starts, np.isin(starts, np.concatenate([regular[numbers % shifts == 0], closing]))
+
+    def grid(self, shifts: int = 1) -> Grid:
+        """With `shifts` windows per step, of which the first is scored."""
+        parts, offset, sfreq = [], 0, self.signal.sfreq
         for segment, length in zip(self.recording.source.segments, self.segment_lengths, strict=True):
-            numbers = np.arange(length * shifts // step + 1)
-            numbers = numbers[numbers * step // shifts + self.n_times <= length]
-            starts = numbers * step // shifts
-            positions.append(starts + offset)
-            times.append(segment.start_s + starts / self.signal.sfreq)
-            scored.append(numbers % shifts == 0)
+            starts, scored = self._starts(length, shifts)
+            times = segment.start_s + starts / sfreq
+            parts.append((starts + offset, times, times + min(length, self.n_times) / sfreq, scored))
             offset += length
-        return np.concatenate(positions), np.concatenate(times), np.concatenate(scored)
+        return Grid(*map(np.concatenate, zip(*parts, strict=True)))
+
+    def stops(self, positions: np.ndarray) -> np.ndarray:
+        """Where the windows at `positions` end: early, in a stretch that is shorter than they are."""
+        edges = np.cumsum(self.segment_lengths)
+        return np.minimum(positions + self.n_times, edges[np.searchsorted(edges, positions, side="right")])
 
     def blocks(self) -> Iterator[np.ndarray]:
         return conditioned_blocks(self.recording, self.montage, self.signal)
@@ -107,10 +148,10 @@ class Cutter:
         return rebatch(self._windows(positions), size)
 
     def _windows(self, positions: np.ndarray) -> Iterator[np.ndarray]:
-        buffer, done = WindowBuffer(len(self.montage.names), self.n_times), 0
+        buffer, stops, done = WindowBuffer(len(self.montage.names), self.n_times), self.stops(positions), 0
         for block in self.blocks() if len(positions) else ():
             buffer.push(block)
-            ready = int(np.searchsorted(positions, buffer.last_start, side="right"))
-            upcoming = positions[ready] if ready < len(positions) else buffer.last_start + self.n_times
-            yield buffer.take(positions[done:ready], int(upcoming))
+            ready = int(np.searchsorted(stops, buffer.end, side="right"))
+            upcoming = positions[ready] if ready < len(positions) else buffer.end
+            yield buffer.take(positions[done:ready], stops[done:ready], int(upcoming))
             done = ready

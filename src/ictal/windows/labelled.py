@@ -1,6 +1,7 @@
 """A data set as one table of labelled windows."""
 
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -8,7 +9,7 @@ import pandas as pd
 from ictal.base.errors import IctalError, some
 from ictal.base.terminal import log
 from ictal.config.schema import Config
-from ictal.recordings.dataset import (
+from ictal.corpora.dataset import (
     Data,
     find_identical,
     load_dataset,
@@ -16,8 +17,8 @@ from ictal.recordings.dataset import (
     refuse_unreadable,
     select_patients,
 )
+from ictal.recordings.facts import RecordingFacts, Span, describe_recordings, postictal_spans
 from ictal.recordings.recording import Recording
-from ictal.recordings.timeline import place
 from ictal.windows.cutting import Cutter
 from ictal.windows.tasks import EXCLUDED, TASKS, Prediction, Task
 
@@ -33,10 +34,18 @@ class Windows:
     table: pd.DataFrame
     cutters: list[Cutter]
     classes: tuple[str, ...]
-    places: list[tuple[int, float]]  # each recording's timeline and offset on it
     twins: np.ndarray  # for each recording, the first that is identical to it
     external: np.ndarray  # for each recording, whether it came as test data
     skipped: list[str] = field(default_factory=list)
+    problems: list[str] = field(default_factory=list)
+
+    @cached_property
+    def facts(self) -> list[RecordingFacts]:
+        return describe_recordings(self.recordings)
+
+    @cached_property
+    def postictal(self) -> dict[str, list[Span]]:
+        return postictal_spans(self.facts)
 
     @property
     def recordings(self) -> list[Recording]:
@@ -52,6 +61,10 @@ class Windows:
         return all(recording.patient for recording in self.recordings)
 
     @property
+    def is_simulated(self) -> bool:
+        return any(recording.source.is_simulated for recording in self.recordings)
+
+    @property
     def channels(self) -> tuple[str, ...]:
         """The channels' names, or numbers where recordings differ in them."""
         names = {cutter.montage.names for cutter in self.cutters}
@@ -63,6 +76,10 @@ class Windows:
 
     def patient_of(self, rows: np.ndarray) -> np.ndarray:
         return self.patients[self.table["recording"].to_numpy()[rows]]
+
+    def patients_in(self, rows: np.ndarray) -> list[str]:
+        """Their distinct names, sorted."""
+        return sorted(set(self.patients[np.unique(self.table["recording"].to_numpy()[rows])]))
 
     def describe(self, rows: np.ndarray) -> pd.DataFrame:
         """The rows as users see them. A window without a class has an empty label."""
@@ -85,7 +102,7 @@ class Windows:
         return list(zip(numbers.tolist(), np.split(rows, firsts[1:]), strict=False))
 
 
-def _read(data: Data, config: Config, skipped: list[str], is_test: bool) -> list[Recording]:
+def _read(data: Data, config: Config, skipped: list[str], problems: list[str], is_test: bool) -> list[Recording]:
     options = config.data.model_copy(update={"table": None, "patients": []}) if is_test else config.data
     dataset = load_dataset(data, options)
     usable, bad = [], list(dataset.unreadable)
@@ -100,19 +117,14 @@ def _read(data: Data, config: Config, skipped: list[str], is_test: bool) -> list
     for message in bad:
         log.warning("Left out: %s", message)
     skipped += bad
-    problems = dataset.problems + [f"{r.name}: {problem}" for r in usable for problem in r.problems]
-    for problem in problems[:5]:
-        log.warning("%s", problem)
-    if problems[5:]:
-        log.warning("%d more problems; 'ictal inspect' lists them all", len(problems) - 5)
+    problems += dataset.announce_problems(usable)
     return usable
 
 
 def _tabulate(cutters: list[Cutter], task: Task, config: Config) -> pd.DataFrame:
     parts = []
     for index, cutter in enumerate(cutters):
-        positions, starts, scored = cutter.grid(config.windows.train_shifts)
-        ends = starts + cutter.n_times / config.signal.sfreq
+        positions, starts, ends, scored = cutter.grid(config.windows.train_shifts)
         labels = task.label(index, starts, ends).astype(np.int16)
         columns = {"position": positions, "start_s": starts, "end_s": ends, "label": labels, "scored": scored}
         part = pd.DataFrame({"recording": np.full(len(starts), index, np.int32), **columns})
@@ -141,43 +153,56 @@ def _sample(windows: Windows, config: Config) -> pd.DataFrame:
     return table[keep].reset_index(drop=True)
 
 
-def load_windows(config: Config, data: Data, test_data: Data | None = None) -> Windows:
-    """Read headers and labels, and check that the task has every class. No signal is kept."""
-    skipped: list[str] = []
-    own = _read(data, config, skipped, is_test=False)
-    others = _read(test_data, config, skipped, is_test=True) if test_data is not None else []
-    make_names_unique(own + others)
-    make_task = TASKS[config.task.name]
-    task = make_task(config.task, own + others)
-    unlabelled = [recording for recording in own + others if not task.can_label(recording)]
-    recordings = [recording for recording in own + others if task.can_label(recording)]
-    where = data if not isinstance(data, Recording | list | tuple) else "The data"
-    if not any(recording in recordings for recording in own):
-        raise IctalError(
-            f"{where}: no recording has labels for the task '{config.task.name}'. Add annotations, events.tsv "
-            "files or a table of seizures; 'ictal inspect' shows what was found."
-        )
-    if unlabelled:
-        log.warning("Left out, as they have no labels: %s", some(r.name for r in unlabelled))
-        skipped += [f"{recording.name}: has no labels" for recording in unlabelled]
-        task = make_task(config.task, recordings)
-    cutters = [Cutter(recording, config.signal, config.windows) for recording in recordings]
+def _with_labels(recordings: list[Recording], config: Config, skipped: list[str]) -> list[Recording]:
+    task = TASKS[config.task.name](config.task, recordings)
+    unlabelled = [recording.name for recording in recordings if not task.can_label(recording)]
+    if 0 < len(unlabelled) < len(recordings):
+        log.warning("Left out, as they have no labels: %s", some(unlabelled))
+    skipped += [f"{name}: has no labels" for name in unlabelled]
+    return [recording for recording in recordings if task.can_label(recording)]
+
+
+def _find_twins(recordings: list[Recording]) -> np.ndarray:
     twins = np.arange(len(recordings))
     for group in find_identical(recordings):
         twins[group] = group[0]
         log.warning("Identical, so kept on one side of every split: %s", some(recordings[at].name for at in group))
-    external = np.array([recording in others for recording in recordings])
-    table = _tabulate(cutters, task, config)
-    windows = Windows(table, cutters, task.classes, place(recordings), twins, external, skipped)
-    if config.task.sample_s:
-        windows.table = _sample(windows, config)
-    if max(recording.recorded_s for recording in recordings) < config.windows.length_s - 1 / config.signal.sfreq:
-        raise IctalError(f"{where}: every recording is shorter than a window. Lower windows.length_s.")
-    present = set(windows.labels[~external[windows.table["recording"]]])
+    return twins
+
+
+def _require_something_to_learn(windows: Windows, task: Task, config: Config, where: object) -> None:
+    if max(r.recorded_s for r in windows.recordings) < config.windows.length_s / 2:
+        raise IctalError(f"{where}: every recording is shorter than a window, by over half. Lower windows.length_s.")
+    present = set(np.unique(windows.labels[~windows.external[windows.table["recording"]]]))
     empty = [f"'{name}'" for number, name in enumerate(task.classes) if number not in present]
     if empty or len(task.classes) < 2:
         cause = f"no window of class {' or '.join(empty)}" if empty else "fewer than two classes"
         raise IctalError(f"{where}: the task '{config.task.name}' finds {cause}. {task.hint}")
+
+
+def load_windows(config: Config, data: Data, test_data: Data | None = None, to_train: bool = True) -> Windows:
+    """Read headers and labels, and if it is `to_train`, check that the task has every class. No signal is kept."""
+    where = data if not isinstance(data, Recording | list | tuple) else "The data"
+    skipped: list[str] = []
+    problems: list[str] = []
+    own = _read(data, config, skipped, problems, is_test=False)
+    others = _read(test_data, config, skipped, problems, is_test=True) if test_data is not None else []
+    make_names_unique(own + others)
+    recordings = _with_labels(own + others, config, skipped)
+    external = np.isin([recording.name for recording in recordings], [recording.name for recording in others])
+    if external.all():
+        raise IctalError(
+            f"{where}: no recording has labels for the task '{config.task.name}'. Add annotations, events.tsv "
+            "files or a table of seizures; 'ictal inspect' shows what was found."
+        )
+    task = TASKS[config.task.name](config.task, recordings)
+    cutters = [Cutter(recording, config.signal, config.windows) for recording in recordings]
+    table = _tabulate(cutters, task, config)
+    windows = Windows(table, cutters, task.classes, _find_twins(recordings), external, skipped, problems)
+    if config.task.sample_s:
+        windows.table = _sample(windows, config)
+    if to_train:
+        _require_something_to_learn(windows, task, config, where)
     if isinstance(task, Prediction) and task.untimed:
         log.warning("Start times are anonymised for %s: distances are measured within files", some(task.untimed))
     return windows

@@ -8,8 +8,9 @@ import numpy as np
 from ictal.base.errors import IctalError, some, suggest
 from ictal.base.terminal import log
 from ictal.config.schema import TaskConfig
-from ictal.recordings.recording import Event, Recording
-from ictal.recordings.tables import heading_key
+from ictal.formats.source import Event
+from ictal.labels.tables import heading_key
+from ictal.recordings.recording import Recording
 from ictal.recordings.timeline import place
 
 EXCLUDED = -1
@@ -181,3 +182,9 @@ TASKS: dict[str, type[Task]] = {
     "label": RecordingLabel,
     "sleep": SleepStaging,
 }
+
+
+def classes_of(config: TaskConfig) -> tuple[str, ...]:
+    """A task's classes without any data; empty where only the data can tell."""
+    by_setting = {"label": tuple(config.classes), "sleep": tuple(config.classes or SLEEP_CLASSES)}
+    return by_setting[config.name] if config.name in by_setting else TASKS[config.name].classes

@@ -1,0 +1,64 @@
+"""`ictal evaluate --model`: a finished model on new patients, as a run like any other. It needs no torch."""
+
+import hashlib
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ictal.base.errors import IctalError, some
+from ictal.config.loading import Overrides
+from ictal.corpora.dataset import Data, signal_digest
+from ictal.deploy.runtime import OnnxModel
+from ictal.deploy.site import Site
+from ictal.evaluation.records import FoldRecord
+from ictal.planning import announce, describe_windows
+from ictal.reporting.run_page import report
+from ictal.runs.results import finish_fold, tabulate_predictions
+from ictal.runs.run import Run, is_finished
+from ictal.runs.starting import describe_data, refuse_foreign_out, start_run
+
+
+def open_site(model: Any, data: Data, overrides: Overrides, other_people: bool, **export_options: Any) -> Site:
+    """Refuses patients who had a say in the model's weights or threshold."""
+    site = Site.read(OnnxModel(model, **export_options), data, overrides)
+    provenance = site.model.card.provenance
+    for patients, verb in ((provenance.patients, "trained"), (provenance.tuned_on, "tuned")):
+        if (seen := site.seen(patients)) and not other_people:
+            raise IctalError(
+                f"{site.model.name}: was {verb} on {some(seen)}, so they cannot test it. Leave them out with "
+                "--data.exclude, or if these are other people with the same names, pass --other-people."
+            )
+    return site
+
+
+def plan_for(site: Site) -> dict[str, str]:
+    device = site.model.session.get_providers()[0].removesuffix("ExecutionProvider")
+    model = f"{site.model.name}, as it is, in ONNX Runtime on {device}; nothing is trained"
+    return describe_windows(site.windows) | {"model": model}
+
+
+def assess(site: Site, out: Path, overwrite: bool) -> Run:
+    refuse_foreign_out(out)
+    announce(plan_for(site))
+    windows, card = site.windows, site.model.card
+    contents = [
+        hashlib.sha256(site.model.content).hexdigest(),
+        *(signal_digest(r, probe=True) for r in windows.recordings),
+    ]
+    data = describe_data(windows, contents, "model", 1)
+    data.model = Path(site.model.name).name
+    run = start_run(out, site.config, data, overwrite)
+    if not is_finished(run, 0):
+        scores, rows = site.score()[0], np.arange(len(windows.table))
+        predictions = tabulate_predictions(windows, 0, rows, np.stack([1 - scores, scores], axis=1), card.decision)
+        about = FoldRecord(
+            fold=0,
+            train_patients=card.provenance.patients,
+            validation_patients=card.provenance.tuned_on,
+            test_patients=windows.patients_in(rows),
+            decision=card.decision,
+        )
+        finish_fold(run, windows, about, predictions)
+    report(run)
+    return run

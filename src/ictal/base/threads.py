@@ -1,0 +1,92 @@
+"""Work on several cores. NumPy, hashing and ONNX Runtime release the interpreter's lock, so threads are enough."""
+
+import os
+import queue
+import threading
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import AbstractContextManager, suppress
+from itertools import islice
+from typing import Any, TypeVar
+
+from ictal.base.processes import find_launch
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+_END: Any = object()
+
+
+def usable_cores() -> int:
+    """Those that this process may run on, less the share of others that a launcher started beside it."""
+    allowed = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    launch, in_all = find_launch(), os.cpu_count() or 1
+    return max(1, min(allowed, in_all // launch.per_node) if launch else allowed)
+
+
+def one_blas_thread() -> AbstractContextManager[Any]:
+    """Around our own threads, with which BLAS's would compete."""
+    from threadpoolctl import threadpool_limits
+
+    return threadpool_limits(1, user_api="blas")
+
+
+def in_parallel(work: Callable[[Item], Result], items: Iterable[Item], threads: int) -> Iterator[Result]:
+    """`map`, in order, with only a few items under way at a time, so that memory stays flat."""
+    if threads <= 1:
+        yield from map(work, items)
+        return
+    pool = ThreadPoolExecutor(threads)
+    waiting: deque[Future[Result]] = deque()
+    try:
+        for item in items:
+            waiting.append(pool.submit(work, item))
+            if len(waiting) >= 2 * threads:
+                yield waiting.popleft().result()
+        while waiting:
+            yield waiting.popleft().result()
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+class _Reader(threading.Thread):
+    """Runs through one stream, at most `depth` items ahead of whoever takes them."""
+
+    def __init__(self, stream: Iterable[Any], depth: int, stop: threading.Event) -> None:
+        super().__init__(daemon=True)
+        self.stream, self.stop = stream, stop
+        self.ready: queue.Queue[Any] = queue.Queue(depth)
+        self.start()
+
+    def _offer(self, item: object) -> bool:
+        while not self.stop.is_set():
+            with suppress(queue.Full):
+                self.ready.put(item, timeout=0.1)
+                return True
+        return False
+
+    def run(self) -> None:
+        try:
+            if all(map(self._offer, self.stream)):
+                self._offer(_END)
+        except Exception as error:  # it is raised where the items are taken
+            self._offer(error)
+
+    def take(self) -> Iterator[Any]:
+        while (item := self.ready.get()) is not _END:
+            if isinstance(item, Exception):
+                raise item
+            yield item
+
+
+def read_ahead(streams: Iterable[Iterable[Item]], threads: int, depth: int) -> Iterator[Item]:
+    """The streams one after another, while up to `threads` of them are each read `depth` items ahead."""
+    stop = threading.Event()
+    upcoming = (_Reader(stream, depth, stop) for stream in streams)
+    try:
+        readers = deque(islice(upcoming, threads))
+        while readers:
+            yield from readers.popleft().take()
+            readers.extend(islice(upcoming, 1))
+    finally:
+        stop.set()

@@ -1,0 +1,1 @@
+"""Folders of recordings: layouts, inspection, downloads and the simulator."""

@@ -1,0 +1,166 @@
+"""A folder, a file or a list of recordings as one data set."""
+
+import hashlib
+import os
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+
+import numpy as np
+
+from ictal.base.errors import IctalError, some, suggest
+from ictal.base.files import PathLike
+from ictal.base.terminal import log, progress
+from ictal.config.loading import Overrides, load_config
+from ictal.config.schema import DataConfig
+from ictal.corpora.layouts.bids import Bids
+from ictal.corpora.layouts.chbmit import ChbMit
+from ictal.corpora.layouts.clips import Bonn, HauzKhas
+from ictal.corpora.layouts.layout import Layout
+from ictal.corpora.layouts.own import Own
+from ictal.corpora.layouts.siena import Siena
+from ictal.corpora.layouts.sleep import Sleep
+from ictal.corpora.layouts.tusz import Tusz
+from ictal.formats.opening import list_files
+from ictal.labels.annotations import tidy_seizures
+from ictal.recordings.montage import canonical, is_eeg
+from ictal.recordings.recording import Recording
+
+LAYOUTS: tuple[type[Layout], ...] = (Bids, ChbMit, Siena, Tusz, Bonn, HauzKhas, Sleep, Own)
+Data = PathLike | Recording | Sequence[PathLike | Recording]
+_MOST_WARNINGS = 20
+_HASH_BLOCK = 2**16
+
+
+@dataclass
+class Dataset:
+    recordings: list[Recording] = field(default_factory=list)
+    layouts: list[str] = field(default_factory=list)
+    unreadable: list[str] = field(default_factory=list)  # one message per file
+    problems: list[str] = field(default_factory=list)
+
+    def announce_problems(self, used: Sequence[Recording]) -> list[str]:
+        """Warn of the problems of the `used` recordings, and return them. Those that cost labels come first."""
+        ranked = sorted(used, key=lambda recording: recording.seizures is not None)
+        problems = self.problems + [f"{r.name}: {problem}" for r in ranked for problem in r.problems]
+        for problem in problems[:_MOST_WARNINGS]:
+            log.warning("%s", problem)
+        if problems[_MOST_WARNINGS:]:
+            log.warning("%d more problems; 'ictal inspect' lists them all", len(problems) - _MOST_WARNINGS)
+        return problems
+
+
+def find_layout(path: Path, options: DataConfig, with_labels: bool = True) -> tuple[Layout, list[Path]]:
+    """The layout of a folder, or of the folder that a file is in, and the recordings to read."""
+    if not path.exists():
+        raise IctalError(f"{path}: no such file or folder. Check the path.")
+    is_folder = path.is_dir() and path.suffix.lower() != ".mff"
+    root = path if is_folder else path.parent
+    if is_folder:
+        files = list_files(root)
+    else:  # of its neighbours, only those that may hold its labels
+        neighbours = (p for p in root.iterdir() if p.name.lower().endswith((".txt", "_bi", "-hypnogram.edf")))
+        files = list(dict.fromkeys([path, *neighbours]))
+    kinds = (Own,) if options.table else LAYOUTS
+    for kind in kinds:
+        layout = kind(root, files, options, is_folder)
+        if layout.matches() and (is_folder or kind is Own or path in layout.recording_files()):
+            break
+    found = layout.recording_files() if is_folder else [path]
+    if not found:
+        raise IctalError(
+            f"{path}: holds no EEG recording. Point to a folder of EDF, BDF, BrainVision, EEGLAB or FIF "
+            "files, or to one of the corpora that ictal knows."
+        )
+    if with_labels:
+        layout.check_labels()
+    return layout, found
+
+
+def load_dataset(data: Data, options: DataConfig) -> Dataset:
+    """Read headers and labels. A file that cannot be read is listed in `unreadable`, not raised."""
+    dataset = Dataset()
+    items = [data] if isinstance(data, str | os.PathLike | Recording) else list(data)
+    for item in items:
+        if isinstance(item, Recording):
+            dataset.recordings.append(replace(item, problems=list(item.problems)))
+            continue
+        if not isinstance(item, str | os.PathLike):
+            raise IctalError(f"Data must be paths or Recordings, not {type(item).__name__}. See ictal.Recording.")
+        layout, paths = find_layout(Path(item).expanduser(), options)
+        for path in progress(paths, "reading headers", unit="file", delay=2):
+            try:
+                recording = layout.read(path)
+                recording.collection = layout.collection_of(path)
+                dataset.recordings.append(recording)
+            except IctalError as error:
+                dataset.unreadable.append(str(error))
+        dataset.layouts.append(layout.name)
+        dataset.problems += layout.problems
+    for recording in dataset.recordings:
+        recording.unit = options.unit or recording.unit
+        recording.collection = recording.attributes.get("source") or recording.collection
+        tidy_seizures(recording)
+    make_names_unique(dataset.recordings)
+    return dataset
+
+
+def select_patients(recordings: list[Recording], options: DataConfig) -> list[Recording]:
+    known = {recording.patient for recording in recordings if recording.patient}
+    wanted, unwanted = ({name.removeprefix("sub-") for name in names} for names in (options.patients, options.exclude))
+    for name in sorted(wanted - known):
+        raise IctalError(f"data.patients: there is no patient '{name}' in the data. {suggest(name, known)}")
+    return [r for r in recordings if (not wanted or r.patient in wanted) and r.patient not in unwanted]
+
+
+def make_names_unique(recordings: Sequence[Recording]) -> None:
+    seen: set[str] = set()
+    for recording in recordings:
+        name, copy = recording.name, 1
+        while recording.name in seen:
+            copy += 1
+            recording.name = f"{name} ({copy})"
+        seen.add(recording.name)
+
+
+def refuse_unreadable(messages: Sequence[str]) -> None:
+    if messages:
+        others = f" Also unreadable: {some(m.split(': ')[0] for m in messages[1:])}." if messages[1:] else ""
+        raise IctalError(f"{messages[0]}{others} To go on without such files, pass --skip-bad.")
+
+
+def signal_digest(recording: Recording, probe: bool = False) -> str:
+    """A hash of the EEG samples alone, or with `probe`, of a few hundred from the middle."""
+    signals = recording.source.signals
+    eeg = sorted((i for i, s in enumerate(signals) if is_eeg(s)), key=lambda i: canonical(signals[i].label))
+    picks = [i for i in eeg if signals[i].sfreq == signals[eeg[0]].sfreq] or [0]
+    total = round(recording.recorded_s * signals[picks[0]].sfreq)
+    first, stop = (total // 2, min(total // 2 + 256, total)) if probe else (0, total)
+    hashed = hashlib.sha256()
+    for at in range(first, stop, _HASH_BLOCK):
+        hashed.update(recording.read(picks, at, min(at + _HASH_BLOCK, stop)).astype(np.float32).tobytes())
+    return hashed.hexdigest()
+
+
+def find_identical(recordings: Sequence[Recording]) -> list[list[int]]:
+    """Groups of recordings with the same samples. Only those that cheaper checks cannot part are read."""
+    groups = [list(range(len(recordings)))]
+    for key in (lambda r: round(r.recorded_s, 3), lambda r: signal_digest(r, probe=True), signal_digest):
+        parted = defaultdict(list)
+        for number, group in enumerate(groups):
+            for index in group:
+                parted[number, key(recordings[index])].append(index)
+        groups = [group for group in parted.values() if len(group) > 1]
+    return groups
+
+
+def read(data: PathLike, *, overrides: Overrides = None) -> list[Recording]:
+    """The recordings of a file or a data set, with their labels. Samples are read only when asked for."""
+    options = load_config({}, overrides).data
+    dataset = load_dataset(data, options)
+    if not options.skip_bad or not dataset.recordings:
+        refuse_unreadable(dataset.unreadable)
+    for message in dataset.unreadable:
+        log.warning("Left out: %s", message)
+    return select_patients(dataset.recordings, options)

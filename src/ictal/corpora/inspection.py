@@ -1,0 +1,117 @@
+"""`ictal inspect`: what a file or a data set holds, and what is wrong in it."""
+
+from collections import Counter, deque
+from typing import Any
+
+from ictal.base.errors import IctalError, some
+from ictal.base.terminal import format_table, progress
+from ictal.config.loading import ConfigLike, Overrides, load_config
+from ictal.config.schema import SignalConfig
+from ictal.corpora.dataset import Data, find_identical, load_dataset, select_patients
+from ictal.formats.source import MICROVOLTS
+from ictal.recordings.conditioning import conditioned_blocks
+from ictal.recordings.montage import match_channels
+from ictal.recordings.recording import Recording
+from ictal.recordings.timeline import has_known_times
+
+INSPECT_FORMAT = 1
+
+
+def _describe(recording: Recording, signal: SignalConfig, check_signals: bool) -> dict[str, Any]:
+    signals = recording.source.signals
+    montage = match_channels(signals, signal.channels if recording.has_montage else "any")
+    problems = recording.problems
+    if not montage.found:
+        problems.append(f"no usable channel for this montage among {some(recording.ch_names, 12)}")
+    elif montage.missing:
+        problems.append(f"missing channels: {', '.join(montage.missing)}")
+    units = {signals[pick].unit for pick in montage.picks} - set(MICROVOLTS)
+    if units and not recording.unit:
+        problems.append(f"unit {some(map(repr, sorted(units)))} is read as µV; --data.unit overrides it")
+    if len(recording.source.segments) > 1:
+        lost = recording.duration_s - recording.recorded_s
+        problems.append(f"{len(recording.source.segments) - 1} gaps ({lost:g} s in all); no window spans one")
+    if check_signals and montage.found:
+        deque(conditioned_blocks(recording, montage, SignalConfig.model_construct(sfreq=montage.sfreq)), 0)
+    return {
+        "name": recording.name,
+        "patient": recording.patient,
+        "start": recording.start.isoformat() if recording.start else None,
+        "duration_s": recording.duration_s,
+        "recorded_s": recording.recorded_s,
+        "sfreq": montage.sfreq or match_channels(signals, "any").sfreq or max(recording.sfreqs),
+        "signals": recording.ch_names,
+        "channels": montage.found,
+        "seizures": None if recording.seizures is None else [list(s[:2]) for s in recording.seizures],
+    }
+
+
+def inspect(
+    data: Data, *, check_signals: bool = False, config: ConfigLike | None = None, overrides: Overrides = None
+) -> dict[str, Any]:
+    """Counts, channels, seizures and problems of a file or a data set. Reads headers unless asked."""
+    settings = load_config(config or {}, overrides)
+    dataset = load_dataset(data, settings.data)
+    if not dataset.recordings:
+        raise IctalError(dataset.unreadable[0] if dataset.unreadable else "There is no recording to inspect.")
+    recordings = select_patients(dataset.recordings, settings.data)
+    files = [_describe(r, settings.signal, check_signals) for r in progress(recordings, "inspecting", delay=2)]
+    problems = dataset.unreadable + dataset.problems
+    problems += [f"{recording.name}: {problem}" for recording in recordings for problem in recording.problems]
+    identical = [[recordings[index].name for index in group] for group in find_identical(recordings)]
+    problems += [f"identical recordings: {' = '.join(names)}" for names in identical]
+    patients = list(dict.fromkeys(recording.patient for recording in recordings if recording.patient))
+    untimed = [p for p in patients if not has_known_times([r for r in recordings if r.patient == p])]
+    if untimed:
+        problems.append(f"start times are missing or overlap for {some(untimed)}: files are not placed in time")
+    unlabelled = [r.name for r in recordings if r.seizures is None and not r.stages and not r.attributes]
+    if unlabelled:
+        problems.append(f"no annotation, so unlabelled rather than seizure-free: {some(unlabelled)}")
+    seizures = [seizure for recording in recordings for seizure in recording.seizures or []]
+    return {
+        "format_version": INSPECT_FORMAT,
+        "layout": ", ".join(dict.fromkeys(dataset.layouts)),
+        "patients": len(patients),
+        "recordings": len(recordings),
+        "unlabelled": sum(recording.seizures is None for recording in recordings),
+        "unreadable": len(dataset.unreadable),
+        "seizures": len(seizures),
+        "seizure_s": sum(seizure.end_s - seizure.start_s for seizure in seizures),
+        "duration_s": sum(recording.duration_s for recording in recordings),
+        "sfreqs": sorted({file["sfreq"] for file in files}),
+        "channels": dict(Counter(name for file in files for name in file["channels"])),
+        "ignored_labels": dict(Counter(label for r in recordings for label in r.ignored_labels)),
+        "identical": identical,
+        "problems": problems,
+        "files": files,
+    }
+
+
+def format_inspection(found: dict[str, Any]) -> str:
+    by_patient: dict[str, list[dict[str, Any]]] = {}
+    for file in found["files"]:
+        by_patient.setdefault(file["patient"] or "(unknown)", []).append(file)
+    rows = [
+        (
+            patient,
+            len(files),
+            sum(file["duration_s"] for file in files) / 3600,
+            sum(len(file["seizures"] or []) for file in files),
+        )
+        for patient, files in by_patient.items()
+    ]
+    lines = [
+        f"Layout: {found['layout']}",
+        f"{found['patients']} patients, {found['recordings']} recordings, {found['duration_s'] / 3600:.2f} hours "
+        f"({found['duration_s']:,.1f} s), {found['seizures']} seizures ({found['seizure_s']:,.0f} s)",
+        f"Rates: {', '.join(f'{rate:g}' for rate in found['sfreqs'])} Hz",
+        f"Usable channels: {some(found['channels'], 32) or 'none'}",
+        "",
+        format_table(("patient", "recordings", "hours", "seizures"), rows),
+        "",
+    ]
+    if found["ignored_labels"]:
+        counts = (f"{label!r} x{count}" for label, count in found["ignored_labels"].items())
+        lines.append(f"Labels not counted as seizures: {some(counts, 30)}")
+    lines.append(f"Problems: {len(found['problems']) or 'none'}")
+    return "\n".join([*lines, *(f"  - {problem}" for problem in found["problems"])])

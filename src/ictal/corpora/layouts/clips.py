@@ -1,0 +1,53 @@
+"""Corpora of single-channel clips without patient identity: Bonn and Hauz Khas."""
+
+import re
+from pathlib import Path
+
+import numpy as np
+
+from ictal.base.errors import IctalError
+from ictal.corpora.layouts.layout import Layout
+from ictal.formats.opening import read_column
+from ictal.formats.source import ArraySource, Event
+from ictal.recordings.recording import Recording
+
+
+class _Clips(Layout):
+    pattern: re.Pattern[str]
+
+    def matches(self) -> bool:
+        return bool(self.recording_files()) and not super().recording_files()
+
+    def recording_files(self) -> list[Path]:
+        return [path for path in self.files if self.pattern.fullmatch(path.name)]
+
+    def clip(self, path: Path, samples: np.ndarray, sfreq: float, label: str, is_seizure: bool) -> Recording:
+        source = ArraySource(samples, sfreq, ["EEG single"])
+        source.files = [path]
+        seizures = [Event(0.0, len(samples) / sfreq)] if is_seizure else []
+        return Recording(source, self.name_of(path), seizures=seizures, attributes={"class": label}, has_montage=False)
+
+
+class Bonn(_Clips):
+    name = "Bonn"
+    pattern = re.compile(r"[ZONFS]\d{3}\.txt", re.IGNORECASE)
+
+    def read(self, path: Path) -> Recording:
+        letter = path.name[0].upper()
+        return self.clip(path, read_column(path)[1], 173.61, letter, letter == "S")
+
+
+class HauzKhas(_Clips):
+    name = "Hauz Khas"
+    pattern = re.compile(r"(inter|pre)?ictal\d+\.mat", re.IGNORECASE)
+
+    def read(self, path: Path) -> Recording:
+        from scipy.io import loadmat
+
+        try:
+            (samples,) = (value for name, value in loadmat(path).items() if not name.startswith("__"))
+            samples = np.asarray(samples, dtype=np.float64).ravel()
+        except Exception as error:  # SciPy raises many types
+            raise IctalError(f"{path}: is not a MAT file of one signal ({error}). Restore it.") from error
+        label = path.stem.lower().rstrip("0123456789")
+        return self.clip(path, samples, 200.0, label, label == "ictal")

@@ -1,0 +1,99 @@
+"""The Siena Scalp EEG Database, as PhysioNet distributes it."""
+
+import re
+from functools import cached_property
+from pathlib import Path
+from typing import NamedTuple
+
+from ictal.base.errors import IctalError
+from ictal.base.files import read_text
+from ictal.corpora.layouts.layout import Layout
+from ictal.formats.source import Event
+from ictal.recordings.recording import Recording
+
+_LIST = re.compile(r"Seizures-list-PN\d+\.txt", re.IGNORECASE)
+_CLOCK = re.compile(r"(\d ?\d?) ?[.:] ?(\d\d) ?[.:] ?(\d\d)")
+_DAY = 86400
+
+
+class Listed(NamedTuple):
+    """One seizure of a list, in seconds after midnight."""
+
+    file: str
+    registration: int | None
+    start: int
+    end: int
+
+
+def file_key(name: str) -> str:
+    """`PNO6-1.edf` is `PN06-1`; `PN11-.edf` and `PN11.edf` are `PN11-1`."""
+    stem = name.strip().upper().removesuffix(".EDF").replace("O", "0").replace(" ", "")
+    patient, _, part = stem.partition("-")
+    return f"{patient}-{part or 1}"
+
+
+def parse_list(text: str, where: object) -> list[Listed]:
+    """Where two onsets are given the electrical one counts; where two ends are given, the first."""
+    found: list[Listed] = []
+    file, registration, start = None, None, None
+    for number, line in enumerate(text.split("\n"), 1):
+        key, _, value = line.lower().partition(":")
+        if "file name" in key:
+            registration = registration if file == file_key(value) else None
+            file = file_key(value)
+            continue
+        is_electrical = "electric" in line.lower()
+        if "time" not in key and not (is_electrical and _CLOCK.search(line)):
+            continue
+        clocks = [int(h.replace(" ", "")) * 3600 + int(m) * 60 + int(s) for h, m, s in _CLOCK.findall(line.lower())]
+        if "registration" in key:
+            registration = clocks[0] if clocks and "start" in key else registration
+        elif not clocks or file is None or ("end" in key) != (start is not None and not is_electrical):
+            raise IctalError(f"{where}, line {number}: cannot place {line.strip()!r}. Download the list again.")
+        elif "end" in key and start is not None:
+            found.append(Listed(file, registration, start, clocks[0]))
+            start = None
+        else:
+            electrical_first = 0 <= line.lower().find("electric") < line.lower().find("clinic")
+            start = clocks[-1] if is_electrical and not electrical_first else clocks[0]
+    if start is not None or not found:
+        raise IctalError(f"{where}: a seizure's times are missing. Download the list again.")
+    return found
+
+
+class Siena(Layout):
+    name = "Siena"
+
+    def matches(self) -> bool:
+        return any(_LIST.fullmatch(path.name) for path in self.files)
+
+    @cached_property
+    def _listed(self) -> list[Listed]:
+        paths = (path for path in self.files if _LIST.fullmatch(path.name))
+        return [seizure for path in paths for seizure in parse_list(read_text(path), path)]
+
+    def read(self, path: Path) -> Recording:
+        recording = self.open(path)
+        key = file_key(path.name)
+        recording.patient = key.split("-")[0]
+        mine = [seizure for seizure in self._listed if seizure.file == key]
+        if not mine:  # every file of this corpus has a seizure, so silence does not mean none
+            return recording
+        header = recording.start
+        # The header wins: PN14-3's list is three hours off.
+        origin = header.hour * 3600 + header.minute * 60 + header.second if header else mine[0].registration
+        if origin is None:
+            raise IctalError(f"{path}: has no start time in its header or its list. Download it again.")
+        if mine[0].registration not in (None, origin):
+            recording.problems.append("the list and the header give different start times; the header's is used")
+        recording.seizures = []
+        for seizure in mine:
+            start, length = (seizure.start - origin) % _DAY, (seizure.end - seizure.start) % _DAY
+            if start + length > recording.duration_s >= start + length - 3600 > start:
+                length -= 3600  # PN00-3
+                recording.problems.append(
+                    f"the seizure at {start} s is listed as ending outside its file; "
+                    "its end is taken as one hour earlier"
+                )
+            recording.seizures.append(Event(float(start), float(start + length)))
+        return recording

@@ -1,0 +1,1 @@
+"""From scores to events: calibration, smoothing, thresholds, alarms, and the model card."""

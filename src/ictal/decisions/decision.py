@@ -1,0 +1,66 @@
+"""Everything between a network's output and an event, as it is stored with the model."""
+
+import numpy as np
+
+from ictal.config.schema import AlarmConfig, Config, Section
+
+
+class Alarms(AlarmConfig):
+    horizon_s: float
+    occurrence_s: float
+    silence_s: float
+
+    @classmethod
+    def of(cls, config: Config) -> "Alarms":
+        occurrence = config.alarms.occurrence_s or config.task.preictal_s
+        silence = config.alarms.silence_s
+        return cls(
+            **config.alarms.model_dump(include={"rule", "windows", "share"}),
+            horizon_s=config.task.horizon_s,
+            occurrence_s=occurrence,
+            silence_s=config.task.horizon_s + occurrence if silence is None else silence,
+        )
+
+
+class Decision(Section):
+    step_s: float
+    slope: float = 1.0  # calibration, on the logit
+    intercept: float = 0.0
+    smoothing: int = 1
+    threshold: float = 0.5
+    merge_gap_s: float = 0.0
+    min_duration_s: float = 0.0
+    alarms: Alarms | None = None
+    chosen_by: str = "default"
+    false_alarms_per_day: float | None = None  # the budget, if one set the threshold
+
+    @classmethod
+    def unfitted(cls, config: Config, is_continuous: bool = True) -> "Decision":
+        """What the config alone gives."""
+        settings = config.decision
+        return cls(
+            step_s=round((config.windows.step_s or config.windows.length_s) * config.signal.sfreq)
+            / config.signal.sfreq,
+            smoothing=settings.smoothing[0] if is_continuous else 1,
+            threshold=0.5 if settings.threshold is None else settings.threshold,
+            merge_gap_s=settings.merge_gap_s,
+            min_duration_s=settings.min_duration_s,
+            alarms=Alarms.of(config) if config.task.name == "prediction" else None,
+            chosen_by="default" if settings.threshold is None else "config",
+        )
+
+    def changed(self, **values: object) -> "Decision":
+        return self.model_copy(update=values)
+
+    def calibrated(self, probabilities: np.ndarray) -> np.ndarray:
+        """`[n, classes]` to the same. Only two classes are calibrated."""
+        if probabilities.shape[1] != 2 or (self.slope, self.intercept) == (1, 0):
+            return probabilities
+        target = 0.5 + 0.5 * np.tanh((self.slope * logit(probabilities) + self.intercept) / 2)
+        return np.stack([1 - target, target], axis=1)
+
+
+def logit(probabilities: np.ndarray) -> np.ndarray:
+    """Of the second of two classes, from both columns, which keeps the digits near 1."""
+    logs = np.log(probabilities.astype(np.float64).clip(min=1e-30))
+    return logs[:, 1] - logs[:, 0]

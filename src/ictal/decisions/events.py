@@ -1,0 +1,121 @@
+"""Smoothing scores and forming events or alarms, one window at a time.
+
+Evaluation, `ictal detect` and live use all run this code, so they cannot disagree.
+"""
+
+from collections import deque
+from typing import NamedTuple
+
+import numpy as np
+
+from ictal.decisions.decision import Alarms, Decision
+from ictal.formats.source import Event
+
+_GAP_TOLERANCE_S = 1e-3
+
+
+class Score(NamedTuple):
+    """One window's smoothed probability of the target class."""
+
+    start_s: float
+    end_s: float
+    score: float
+
+
+class Smoother:
+    """A centred mean over `smoothing` windows, shorter at the edges and at gaps."""
+
+    def __init__(self, decision: Decision) -> None:
+        self.reach, self.step_s = decision.smoothing // 2, decision.step_s
+        self.recent: deque[Score] = deque(maxlen=decision.smoothing)
+        self.waiting = 0
+
+    def push(self, window: Score) -> list[Score]:
+        after_gap = self.recent and window.start_s - self.recent[-1].start_s > self.step_s + _GAP_TOLERANCE_S
+        done = self.finish() if after_gap else []
+        self.recent.append(window)
+        self.waiting += 1
+        return [*done, self._next()] if self.waiting > self.reach else done
+
+    def finish(self) -> list[Score]:
+        done = [self._next() for _ in range(self.waiting)]
+        self.recent.clear()
+        return done
+
+    def _next(self) -> Score:
+        at = len(self.recent) - self.waiting
+        self.waiting -= 1
+        near = [window.score for window in self.recent][max(0, at - self.reach) :]
+        return self.recent[at]._replace(score=sum(near) / len(near))
+
+
+class EventFormer:
+    """Joins windows at or above the threshold into seizures. No event spans a gap in the recording."""
+
+    def __init__(self, decision: Decision) -> None:
+        self.decision = decision
+        self.open: Event | None = None
+        self.last_start = -np.inf
+
+    def push(self, window: Score) -> list[Event]:
+        decision = self.decision
+        done = self.finish() if window.start_s - self.last_start > decision.step_s + _GAP_TOLERANCE_S else []
+        self.last_start = window.start_s
+        if window.score >= decision.threshold:
+            self.open = Event(self.open.start_s if self.open else window.start_s, window.end_s)
+        elif self.open and window.start_s + decision.step_s - self.open.end_s > decision.merge_gap_s:
+            done += self.finish()  # even the next window would be too late to join
+        return done
+
+    def finish(self) -> list[Event]:
+        event, self.open = self.open, None
+        return [event] if event and event.end_s - event.start_s >= self.decision.min_duration_s else []
+
+
+class AlarmRaiser:
+    """Raises an alarm when enough recent windows are pre-ictal. The event lasts as long as the warning."""
+
+    def __init__(self, decision: Decision, alarms: Alarms) -> None:
+        self.decision, self.alarms = decision, alarms
+        self.recent: deque[bool] = deque(maxlen=alarms.windows)
+        self.silent_until = self.last_start = -np.inf
+
+    def push(self, window: Score) -> list[Event]:
+        alarms, step_s = self.alarms, self.decision.step_s
+        if window.start_s - self.last_start > alarms.windows * step_s + _GAP_TOLERANCE_S:
+            self.recent.clear()  # the few seconds between two files do not reset the count; a long gap does
+        self.last_start = window.start_s
+        self.recent.append(window.score >= self.decision.threshold)
+        fires = sum(self.recent) >= alarms.share * alarms.windows - 1e-9
+        if alarms.rule == "block":
+            if len(self.recent) < alarms.windows:
+                return []
+            self.recent.clear()
+        now = window.end_s + self.decision.smoothing // 2 * step_s  # smoothing has to wait for later windows
+        if not fires or now < self.silent_until:
+            return []
+        self.silent_until = now + alarms.silence_s
+        return [Event(now, now + alarms.horizon_s + alarms.occurrence_s, "alarm")]
+
+    def finish(self) -> list[Event]:
+        return []
+
+
+def event_former(decision: Decision) -> EventFormer | AlarmRaiser:
+    return AlarmRaiser(decision, decision.alarms) if decision.alarms else EventFormer(decision)
+
+
+def smooth(starts: np.ndarray, scores: np.ndarray, decision: Decision) -> np.ndarray:
+    """The smoothed scores of one recording."""
+    if decision.smoothing == 1:
+        return scores
+    smoother = Smoother(decision)
+    done = [s for at, score in zip(starts, scores, strict=True) for s in smoother.push(Score(at, at, score))]
+    return np.array([window.score for window in done + smoother.finish()])
+
+
+def form_events(starts: np.ndarray, ends: np.ndarray, scores: np.ndarray, decision: Decision) -> list[Event]:
+    """The events, or alarms, of smoothed scores in time order."""
+    former = event_former(decision)
+    windows = map(Score, starts.tolist(), ends.tolist(), scores.tolist())
+    return [event for window in windows for event in former.push(window)] + former.finish()

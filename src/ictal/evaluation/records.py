@@ -1,0 +1,34 @@
+"""What a run stores about its data and its folds: `data.json` and `fold.json`."""
+
+from pydantic import BaseModel
+
+from ictal.decisions.decision import Decision
+from ictal.recordings.facts import RecordingFacts
+
+RUN_FORMAT = 1
+
+
+class DataRecord(BaseModel):
+    format_version: int = RUN_FORMAT
+    digest: str  # changes when any recording or label does
+    split: str
+    folds: int
+    classes: list[str]
+    patients_known: bool
+    simulated: bool
+    skipped: list[str]
+    recordings: list[RecordingFacts]
+    problems: list[str] = []
+    model: str | None = None  # the stored model that was tested, if nothing was trained
+
+
+class FoldRecord(BaseModel):
+    fold: int
+    train_windows: dict[str, int] = {}
+    imbalance_ratio: float | None = None
+    train_patients: list[str] = []
+    validation_patients: list[str] = []
+    test_patients: list[str]
+    decision: Decision
+    parameters: int | None = None
+    training_s: float = 0.0

@@ -1,0 +1,73 @@
+"""Metrics over windows, and their uncertainty over patients."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+from sklearn.metrics import average_precision_score, roc_auc_score
+
+from ictal.decisions.szcore import ratio
+
+_RESAMPLES = 10_000
+
+
+def confusion(labels: np.ndarray, predicted: np.ndarray, n_classes: int) -> np.ndarray:
+    """`[true, predicted]` counts."""
+    return np.bincount(labels * n_classes + predicted, minlength=n_classes**2).reshape(n_classes, n_classes)
+
+
+def _one_against_rest(is_true: np.ndarray, is_predicted: np.ndarray, scores: np.ndarray) -> dict[str, float]:
+    (tn, fp), (fn, tp) = confusion(is_true.astype(int), is_predicted.astype(int), 2)
+    both = 0 < is_true.sum() < len(is_true)
+    return {
+        "roc_auc": roc_auc_score(is_true, scores) if both else math.nan,
+        "pr_auc": average_precision_score(is_true, scores) if both else math.nan,
+        "sensitivity": ratio(tp, tp + fn),
+        "specificity": ratio(tn, tn + fp),
+        "precision": ratio(tp, tp + fp),
+        "f1": ratio(2 * tp, 2 * tp + fp + fn),
+        "false_positive_rate": ratio(fp, fp + tn),
+        "false_discovery_rate": ratio(fp, fp + tp),
+        "mse": float(np.mean((scores - is_true) ** 2)),
+    }
+
+
+def mean_of_known(values: Sequence[float]) -> float:
+    known = [value for value in values if not math.isnan(value)]
+    return float(np.mean(known)) if known else math.nan
+
+
+def window_metrics(labels: np.ndarray, predicted: np.ndarray, probabilities: np.ndarray) -> dict[str, float]:
+    """Of two classes the second is the positive one; more are averaged one against the rest.
+
+    A figure that the windows cannot support, such as an AUC of one class, is NaN.
+    """
+    n_classes = probabilities.shape[1]
+    positives = [1] if n_classes == 2 else np.unique(labels)
+    each = [_one_against_rest(labels == k, predicted == k, probabilities[:, k]) for k in positives]
+    table = confusion(labels, predicted, n_classes)
+    support = table.sum(axis=1)
+    accuracy = table.trace() / len(labels)
+    expected = float(support @ table.sum(axis=0)) / len(labels) ** 2
+    recalls = table.diagonal()[support > 0] / support[support > 0]
+    return {
+        **{name: mean_of_known([figures[name] for figures in each]) for name in each[0]},
+        "accuracy": accuracy,
+        "balanced_accuracy": recalls.mean() if len(recalls) > 1 else math.nan,
+        "kappa": ratio(accuracy - expected, 1 - expected) if len(recalls) > 1 else math.nan,
+        "cross_entropy": -np.log(probabilities[np.arange(len(labels)), labels].clip(min=1e-12)).mean(),
+        "majority_rate": support.max() / len(labels),
+    }
+
+
+def bootstrap_interval(values: Sequence[float], weights: Sequence[float] | None = None) -> tuple[float, float]:
+    """95 % percentile interval of the mean, resampling patients. NaN with fewer than two."""
+    is_known = ~np.isnan(np.array(values, float))
+    known, weight = np.array(values, float)[is_known], np.array(weights or [1.0] * len(values))[is_known]
+    if len(known) < 2:
+        return math.nan, math.nan
+    rng = np.random.default_rng(0)
+    samples = (rng.choice(len(known), (_RESAMPLES // 20, len(known))) for _ in range(20))
+    means = np.concatenate([np.average(known[picks], axis=1, weights=weight[picks]) for picks in samples])
+    low, high = np.percentile(means, [2.5, 97.5])
+    return float(low), float(high)

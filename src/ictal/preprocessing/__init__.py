@@ -1,0 +1,1 @@
+"""The stage that fills the cache, and reading it back."""

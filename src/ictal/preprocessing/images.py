@@ -1,0 +1,54 @@
+"""Each window's images in the cache, for recipes that leave the signal itself as it is."""
+
+import threading
+from collections.abc import Iterator
+from functools import partial
+
+import numpy as np
+import torch
+
+from ictal.config.schema import Config
+from ictal.preprocessing.cache import Cache, Job
+from ictal.preprocessing.store import recording_positions, windows_key
+from ictal.transforms.coupling import BandCoupling
+from ictal.transforms.factory import choose_engine
+from ictal.transforms.planes import Planes, windows_per_batch
+from ictal.windows.cutting import Cutter
+from ictal.windows.labelled import Windows
+
+
+class ImageJobs:
+    """Several threads read and condition recordings, and take turns on the device."""
+
+    def __init__(self, config: Config, windows: Windows, cache: Cache, device: str) -> None:
+        self.config, self.windows, self.cache, self.device = config, windows, cache, torch.device(device)
+        self.engine, self._turn = choose_engine(config.transform, self.device), threading.Lock()
+
+    def _computed(self, module: torch.nn.Module, cutter: Cutter, positions: np.ndarray) -> Iterator[np.ndarray]:
+        size = windows_per_batch(self.config, len(cutter.montage.names), self.device)
+        for batch in cutter.batches(positions, size):
+            with self._turn, torch.no_grad():
+                values = module(torch.from_numpy(batch).to(self.device)).cpu().numpy()
+            yield values
+
+    def _recordings(self) -> Iterator[tuple[int, Cutter, np.ndarray, str]]:
+        for number, positions in recording_positions(self.windows).items():
+            if not self.windows.external[number]:
+                yield number, self.windows.cutters[number], positions, windows_key(self.windows, number, positions)
+
+    def images(self) -> dict[int, Job]:
+        planes, jobs = Planes(self.config, self.engine).to(self.device), {}
+        settings = [self.config.transform, self.engine, self.config.image.floor]
+        for number, cutter, positions, key in self._recordings():
+            shape = (len(positions), len(cutter.montage.names), *planes.shape)
+            piece = self.cache.piece("images", cutter, [settings, key], shape, "f2")
+            jobs[number] = piece, partial(self._computed, planes, cutter, positions)
+        return dict(jobs)
+
+    def couplings(self) -> dict[int, Job]:
+        """For `model.coupling_head`."""
+        coupling, jobs = BandCoupling(self.config.signal.sfreq, self.config.n_times).to(self.device), {}
+        for number, cutter, positions, key in self._recordings():
+            piece = self.cache.piece("coupling", cutter, key, (len(positions), coupling.n_bands), "f4")
+            jobs[number] = piece, partial(self._computed, coupling, cutter, positions)
+        return dict(jobs)

@@ -1,0 +1,75 @@
+"""The preprocessing stage for networks: it fills the cache with images or signals, and opens it for training."""
+
+import math
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Protocol
+
+import numpy as np
+
+from ictal.config.schema import Config
+from ictal.preprocessing.cache import Cache, Job, Piece
+from ictal.preprocessing.signals import SignalStore, compact_shape, signal_job
+from ictal.preprocessing.store import WindowStore
+from ictal.windows.labelled import Windows
+
+_HALF_BYTES = 2
+
+
+class Store(Protocol):
+    def __getitem__(self, rows: np.ndarray) -> np.ndarray: ...
+
+
+class Stage:
+    """Test data that came apart is left out: it is only ever streamed."""
+
+    def __init__(self, config: Config, windows: Windows, cache: Cache) -> None:
+        self.config, self.windows, self.cache = config, windows, cache
+        counts = np.bincount(windows.table["recording"], minlength=len(windows.cutters)) * ~windows.external
+        self._counts = {int(number): int(counts[number]) for number in np.flatnonzero(counts)}
+        self._stores: list[Store] = []
+
+    @cached_property
+    def _sizes(self) -> dict[str, int]:
+        cutters, pixels = self.windows.cutters, math.prod(self.config.transform.shape)
+        images = sum(count * len(cutters[number].montage.names) * pixels for number, count in self._counts.items())
+        signals = sum(math.prod(compact_shape(cutters[number])) for number in self._counts)
+        return {"images": images * _HALF_BYTES, "signals": signals * _HALF_BYTES}
+
+    @property
+    def kind(self) -> str:
+        """By the settings, not by free space, so that every job of a run chooses alike."""
+        settings, sizes = self.config.cache, self._sizes
+        if self.config.augment.changes_signal:
+            return "signals"
+        if settings.store != "auto":
+            return settings.store
+        return "images" if sizes["images"] <= max(settings.max_gb * 1e9, sizes["signals"]) else "signals"
+
+    @property
+    def n_bytes(self) -> int:
+        return self._sizes[self.kind]
+
+    def _built(self, jobs: Mapping[int, Job], what: str) -> dict[int, Piece]:
+        self.cache.build(list(jobs.values()), what)
+        return {number: piece for number, (piece, _) in jobs.items()}
+
+    def _signal_stores(self) -> list[Store]:
+        jobs = {number: signal_job(self.cache, self.windows.cutters[number]) for number in self._counts}
+        return [SignalStore(self.windows, self._built(jobs, "signals"))]
+
+    def _image_stores(self, device: str) -> list[Store]:
+        from ictal.preprocessing.images import ImageJobs  # signals need no torch
+
+        jobs, flat = ImageJobs(self.config, self.windows, self.cache, device), math.log(self.config.image.floor)
+        stores: list[Store] = [WindowStore(self.windows, self._built(jobs.images(), "images"), flat)]
+        if self.config.model.coupling_head:
+            stores.append(WindowStore(self.windows, self._built(jobs.couplings(), "coupling")))
+        return stores
+
+    def run(self, device: str = "cpu") -> list[Store]:
+        """Compute what the cache lacks, images on `device`, and return a store for each input of a batch."""
+        if not self._stores:
+            self.cache.contents(self.windows.recordings)
+            self._stores = self._signal_stores() if self.kind == "signals" else self._image_stores(device)
+        return self._stores

@@ -1,0 +1,77 @@
+"""Made-up disturbances of the kinds that real recordings have, each about as large as 1."""
+
+import math
+
+import torch
+from torch import Tensor
+
+_N_SOURCES = 3
+_N_HARMONICS = 4
+
+
+class Draws:
+    """Random numbers for a batch `[windows, channels, samples]`, on its device."""
+
+    def __init__(self, eeg: Tensor, sfreq: float) -> None:
+        self.n_windows, self.n_chans, self.n_times = eeg.shape
+        self.device, self.sfreq = eeg.device, sfreq
+        self.freqs = torch.fft.rfftfreq(self.n_times, 1 / sfreq, device=eeg.device)
+        self.times = torch.arange(self.n_times, device=eeg.device) / sfreq
+
+    def uniform(self, low: float, high: float, rows: int = 1) -> Tensor:
+        """`[windows, rows, 1]`."""
+        return low + (high - low) * torch.rand(self.n_windows, rows, 1, device=self.device)
+
+    def log_uniform(self, low: float, high: float, rows: int = 1) -> Tensor:
+        return self.uniform(math.log(low), math.log(high), rows).exp()
+
+    def normal(self, rows: int = 1, columns: int = 1) -> Tensor:
+        return torch.randn(self.n_windows, rows, columns, device=self.device)
+
+    def complex_normal(self, rows: int, columns: int) -> Tensor:
+        return torch.complex(self.normal(rows, columns), self.normal(rows, columns)) / math.sqrt(2)
+
+    def chance(self, share: float | Tensor, rows: int = 1) -> Tensor:
+        return self.uniform(0, 1, rows) < share
+
+    def noise(self, spectrum: Tensor) -> Tensor:
+        waves = torch.fft.irfft(self.complex_normal(self.n_chans, len(self.freqs)) * spectrum, self.n_times)
+        return waves / waves.square().mean(dim=2, keepdim=True).sqrt()
+
+    def burst(self) -> Tensor:
+        """An envelope that lasts from a few per cent of the window to all of it."""
+        place = torch.linspace(0, 1, self.n_times, device=self.device)
+        return torch.exp(-0.5 * ((place - self.uniform(0, 1)) / self.log_uniform(0.03, 1)).square())
+
+
+def drift(draws: Draws) -> Tensor:
+    """Large, slow noise on some channels, as from sweat or a loose electrode."""
+    slow = draws.noise(1 / (1 + (draws.freqs / draws.uniform(0.3, 2)).square()))
+    return slow * draws.chance(0.3, draws.n_chans) * draws.log_uniform(1, 7, draws.n_chans)
+
+
+def movement(draws: Draws) -> Tensor:
+    """A few jolting sources, which reach many channels with a lag, and so raise their coupling."""
+    jolts = draws.normal(_N_SOURCES, draws.n_times)
+    jolts = jolts * (torch.rand_like(jolts) < draws.log_uniform(0.003, 1)) * draws.burst()
+    ratio, order = draws.freqs / draws.log_uniform(0.3, 6, _N_SOURCES), draws.uniform(1, 2, _N_SOURCES)
+    sources = torch.fft.rfft(jolts) * torch.polar((1 + ratio.square()) ** (-order / 2), -order * ratio.atan())
+    reach = draws.complex_normal(draws.n_chans, _N_SOURCES) * draws.chance(draws.uniform(0.1, 1), draws.n_chans)
+    waves = torch.fft.irfft(reach @ sources, draws.n_times)
+    largest = waves.square().mean(dim=2, keepdim=True).sqrt().amax(dim=1, keepdim=True)
+    return waves / largest.clamp(min=1e-9) * draws.log_uniform(1, 20)
+
+
+def muscle(draws: Draws) -> Tensor:
+    hiss = draws.noise(draws.freqs / (draws.freqs + draws.uniform(10, 30)))
+    return hiss * draws.burst() * draws.chance(0.5, draws.n_chans) * draws.log_uniform(0.4, 4.5)
+
+
+def steady_rhythm(draws: Draws) -> Tensor:
+    """A tone with its harmonics, as from equipment. Unlike a seizure's, its frequency and size never change."""
+    pitch, number = draws.log_uniform(2, 25), torch.arange(1, _N_HARMONICS + 1, device=draws.device)[:, None]
+    phases = 2 * math.pi * pitch * number * draws.times * (1 + 2e-4 * draws.normal() * draws.times)
+    sizes = draws.uniform(0, 0.5) ** (number - 1) * (pitch * number < 0.47 * draws.sfreq)
+    lags = 2 * math.pi * torch.rand(draws.n_windows, draws.n_chans, _N_HARMONICS, device=draws.device)
+    waves = lags.cos() @ (sizes * phases.cos()) + lags.sin() @ (sizes * phases.sin())
+    return waves * draws.complex_normal(draws.n_chans, 1).abs() * draws.log_uniform(0.2, 4.5)

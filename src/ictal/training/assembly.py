@@ -1,0 +1,84 @@
+"""Putting a new model and its card together, from a config and the data that it will learn from."""
+
+import torch
+from torch import nn
+
+from ictal.base.errors import IctalError
+from ictal.config.loading import load_config
+from ictal.config.schema import Config
+from ictal.decisions.card import ModelCard, Provenance
+from ictal.decisions.decision import Decision
+from ictal.models.building import make_model
+from ictal.models.checkpoints import read_weights
+from ictal.models.fine_tuning import find_weights, fitted_to_init, initialise_from
+from ictal.models.networks import NetworkLike, name_of
+from ictal.recordings.montage import channel_names
+from ictal.training.datamodule import DataModule
+from ictal.windows.tasks import classes_of
+
+
+def with_network(config: Config, network: NetworkLike | None) -> Config:
+    """The config as a run records it: naming a network that came from Python, and fitted to any initial model."""
+    if not config.uses_network or (network is not None and config.features):
+        raise IctalError("This config works on features, so it has no network over planes. Use one such as detection.")
+    if network is not None and not callable(network):
+        raise IctalError(f"network is a {type(network).__name__}. Pass a torch module, or a name as model.name.")
+    return fitted_to_init(config if network is None else load_config(config, {"model.name": name_of(network)}))
+
+
+def blank_card(config: Config) -> ModelCard:
+    """Before any data is seen. The classes are empty where only the data can tell them."""
+    earlier = read_weights(find_weights(config.model.init))[1].provenance if config.model.init else Provenance()
+    return ModelCard(
+        config=config,
+        classes=list(classes_of(config.task)),
+        channels=list(channel_names(config.signal.channels) or ()),
+        decision=Decision.unfitted(config),
+        provenance=Provenance(patients=earlier.patients),
+    )
+
+
+def card_for_data(card: ModelCard, data: DataModule) -> ModelCard:
+    """Training is about to change the weights, so any threshold is forgotten."""
+    sides, known = data.patients, card.provenance
+    provenance = Provenance(
+        patients=sorted({*known.patients, *sides["train"], *sides["validation"]}),
+        simulated=known.simulated or data.windows.is_simulated,
+        fold=data.fold.index,
+    )
+    return ModelCard(
+        config=card.config,
+        classes=list(data.classes),
+        channels=list(data.features.channels if data.features else data.channels),
+        decision=Decision.unfitted(card.config),
+        feature_columns=list(data.features.columns) if data.features else [],
+        provenance=provenance,
+    )
+
+
+def new_model(config: Config, card: ModelCard, network: NetworkLike | None) -> nn.Module:
+    model = make_model(config, card, network)
+    if not config.model.names_code:  # a user's network may count on the usual layout
+        model.to(memory_format=torch.channels_last)
+    if config.model.init:
+        initialise_from(model, read_weights(find_weights(config.model.init))[0], config.model.init)
+    return model
+
+
+def require_same_input(ours: Config, theirs: Config, is_training: bool) -> None:
+    """The module and its data each have a config, and a difference could otherwise pass in silence."""
+
+    def inputs(config: Config) -> dict[str, object]:
+        signal = config.signal.model_dump(include={"sfreq", "notch", "bandpass"})
+        values = {f"signal.{key}": value for key, value in signal.items()}
+        values |= {"windows.length_s": config.windows.length_s, "windows.step_s": config.windows.step_s}
+        values |= {"task.name": config.task.name, "features": config.features}
+        if is_training:
+            values["augment"] = "of the signal" if config.augment.changes_signal else "of the images"
+        if not config.augment.changes_signal:  # the cache may hold images
+            values |= {"transform": config.transform, "image.floor": config.image.floor}
+        return values
+
+    for key, value in inputs(ours).items():
+        if value != (other := inputs(theirs).get(key, value)):
+            raise IctalError(f"{key} is {value} for the module, but {other} for its data. Give both the same config.")

@@ -1,0 +1,114 @@
+"""The learner for scikit-learn classifiers on cached features."""
+
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from sklearn.feature_selection import f_classif
+from sklearn.pipeline import Pipeline
+
+from ictal.base.errors import import_extra
+from ictal.base.files import write_text
+from ictal.base.spreadsheet import write_csv
+from ictal.base.threads import usable_cores
+from ictal.config.schema import FeaturesConfig
+from ictal.decisions.card import ModelCard
+from ictal.evaluation.window_metrics import window_metrics
+from ictal.features.classifiers import fit_classifier, make_classifier, predict_probabilities, save_classifier
+from ictal.features.extraction import Extractor
+from ictal.features.table import FeatureTable, feature_table, prepare_features
+from ictal.recordings.montage import channel_groups
+from ictal.training.learner import Fitted, Learner
+from ictal.windows.balancing import training_labels, training_weights
+from ictal.windows.splits import Fold, Splitter
+from ictal.windows.tasks import EXCLUDED
+
+_BLOCK_ROWS = 8192
+
+
+class FittedClassifier(Fitted):
+    def __init__(self, learner: "FeatureLearner", table: FeatureTable, train: np.ndarray, seed: int) -> None:
+        self.features, self.windows, self.table, self.seed = learner.features, learner.windows, table, seed
+        labels = training_labels(self.windows, train, learner.config.split.shuffle_labels, seed)
+        weights = training_weights(learner.config.train.balance, self.windows, train, labels)
+        weights = np.full(len(train), 1 / len(train)) if weights is None else weights
+        if len(train) > self.features.max_train_windows:  # rare classes are kept whole as long as they fit
+            chances = np.minimum(1, weights * self.features.max_train_windows)
+            kept = np.random.default_rng(seed).random(len(train)) < chances
+            train, labels, weights = train[kept], labels[kept], (weights / chances)[kept]
+        self.train, self.labels, self.weights = train, labels, weights
+        self.pipeline, self.feature_columns = self._fit(None), tuple(table.names())
+
+    def _fit(self, picks: list[int] | None) -> Pipeline:
+        return fit_classifier(self.features, self.table.matrix(self.train, picks), self.labels, self.weights, self.seed)
+
+    def _predict(self, pipeline: Pipeline, rows: np.ndarray, picks: list[int] | None) -> np.ndarray:
+        out = np.zeros((len(rows), len(self.windows.classes)))  # a class that training lacked stays at 0
+        for block in (slice(at, at + _BLOCK_ROWS) for at in range(0, len(rows), _BLOCK_ROWS)):
+            out[block, pipeline.classes_] = predict_probabilities(pipeline, self.table.matrix(rows[block], picks))
+        return out
+
+    def predict(self, rows: np.ndarray) -> np.ndarray:
+        return self._predict(self.pipeline, rows, None)
+
+    def _ranking(self) -> pd.DataFrame:
+        """One-way ANOVA of each feature on the training windows, and its place in feature elimination."""
+        with warnings.catch_warnings(), np.errstate(all="ignore"):
+            warnings.simplefilter("ignore")  # a constant feature has no F
+            f, p = f_classif(np.arcsinh(self.table.matrix(self.train)), self.labels)
+        ranking = pd.DataFrame({"feature": self.feature_columns, "anova_f": np.nan_to_num(f), "anova_p": p})
+        if self.features.eliminate_to:
+            ranking["elimination_rank"] = self.pipeline["eliminate"].ranking_
+        return ranking
+
+    def _breakdown(self, test: np.ndarray) -> pd.DataFrame:
+        """The same classifier, fitted on one channel, hemisphere or region at a time."""
+        rows = []
+        for kind, name, picks in channel_groups(self.table.channels):
+            probabilities = self._predict(self._fit(picks), test, picks)
+            figures = window_metrics(self.windows.labels[test].astype(int), probabilities.argmax(1), probabilities)
+            rows.append({"kind": kind, "name": name, **{k: figures[k] for k in ("roc_auc", "balanced_accuracy")}})
+        return pd.DataFrame(rows)
+
+    def save(self, folder: Path, card: ModelCard, test: np.ndarray, probabilities: np.ndarray) -> None:
+        save_classifier(folder / "classifier.skops", self.pipeline)
+        card.provenance.fitted = self.table.fitted
+        write_text(folder / "card.json", card.to_json())
+        write_csv(folder / "features.csv", self._ranking())
+        test = test[self.windows.labels[test] != EXCLUDED]
+        if self.features.breakdown and len(self.table.channels) > 1 and len(test):
+            write_csv(folder / "channels.csv", self._breakdown(test))
+
+
+class FeatureLearner(Learner):
+    def __init__(self, splitter: Splitter, features: FeaturesConfig) -> None:
+        super().__init__(splitter)
+        self.features = features
+        # Bad settings and missing packages are found here, before any work.
+        import_extra("skops", "features")
+        make_classifier(features, 0)
+        self.extractor = Extractor(
+            features, self.config.signal.sfreq, (len(self.windows.channels), self.config.n_times), {}
+        )
+
+    def plan(self, fold: Fold) -> dict[str, str]:
+        used, n_chans = min(len(fold.train), self.features.max_train_windows), len(self.windows.channels)
+        n_bytes = (
+            4
+            * len(self.windows.table)
+            * (1 if self.extractor.joins_channels else n_chans)
+            * (1 + len(self.extractor.columns))
+        )
+        return {
+            "device": f"CPU, {usable_cores()} core(s)",
+            "training": f"{self.features.classifier} on {used:,} windows, {used / len(fold.train):.0%} of a fold's",
+            "disk": self.cache.describe_need(n_bytes, "features"),
+        }
+
+    def prepare(self) -> None:
+        prepare_features(self.config, self.windows, self.cache)
+
+    def fit(self, fold: Fold, folder: Path) -> Fitted:
+        table = feature_table(self.config, self.features, self.windows, self.cache, fold.train, fold.needed)
+        return FittedClassifier(self, table, fold.train, fold.seed)

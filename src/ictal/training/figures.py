@@ -1,0 +1,50 @@
+"""The figures that the LightningModule logs."""
+
+import math
+
+import numpy as np
+
+from ictal.decisions.choosing import smoothed, tally_rows
+from ictal.decisions.decision import Decision
+from ictal.evaluation.window_metrics import window_metrics
+from ictal.training.datamodule import DataModule
+from ictal.windows.splits import scores_are_continuous
+from ictal.windows.tasks import EXCLUDED
+
+_LOGGED = {"loss": "cross_entropy", "roc_auc": "roc_auc", "balanced_accuracy": "balanced_accuracy"}
+
+
+def validation_figures(probabilities: np.ndarray, labels: np.ndarray) -> dict[str, float]:
+    figures = window_metrics(labels, probabilities.argmax(axis=1), np.nan_to_num(probabilities, nan=0.5))
+    return {f"validation_{short}": float(figures[name]) for short, name in _LOGGED.items()}
+
+
+def test_figures(
+    data: DataModule | None, decision: Decision, rows: np.ndarray, probabilities: np.ndarray, labels: np.ndarray
+) -> dict[str, float]:
+    """Pooled over all test windows, after calibration and smoothing; for detection also by events."""
+    order = np.argsort(rows, kind="stable")
+    rows, probabilities, labels = rows[order], decision.calibrated(probabilities[order]), labels[order]
+    predicted, figures = probabilities.argmax(axis=1), {"test_windows": float(len(rows))}
+    if probabilities.shape[1] == 2:
+        scores = probabilities[:, 1]
+        if data and scores_are_continuous(data.config, data.split):
+            scores = smoothed(data.windows, rows, scores, decision)
+            if data.config.task.name == "detection":
+                figures |= _event_figures(data, decision, rows, scores)
+        probabilities, predicted = np.stack([1 - scores, scores], axis=1), (scores >= decision.threshold).astype(int)
+    known = labels != EXCLUDED
+    if known.any():
+        measured = window_metrics(labels[known], predicted[known], probabilities[known])
+        figures |= {f"test_{short}": float(measured[name]) for short, name in _LOGGED.items()}
+    return figures
+
+
+def _event_figures(data: DataModule, decision: Decision, rows: np.ndarray, scores: np.ndarray) -> dict[str, float]:
+    tally = tally_rows(data.windows, rows, scores, decision)
+    outcome = tally.at(decision.threshold)
+    found, false = tally.sensitivity(outcome.found), float((~outcome.is_postictal).sum())
+    return {
+        "test_seizures_found": math.nan if found is None else found,
+        "test_false_alarms_per_day": false * 24 / tally.hours if tally.hours else math.nan,
+    }

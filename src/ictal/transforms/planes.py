@@ -1,0 +1,99 @@
+"""From a window of EEG to its image: several planes for each channel, on one grid of frequency and time."""
+
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import torch
+from torch import Tensor, nn
+
+from ictal.config.schema import Config
+from ictal.transforms.base import Transform, every_digit
+from ictal.transforms.coupling import coupling_plane
+from ictal.transforms.factory import make_transform
+from ictal.transforms.fourier import STFT
+
+_COUPLING_SPAN_S = 5
+_ABOVE_FLOOR = 0.01  # more than half precision's rounding of the cached floor
+_CPU_BATCH_PIXELS, _GPU_BATCH_PIXELS = 2**18, 2**22
+_FLAT_UV = 1e-2
+
+
+def windows_per_batch(config: Config, n_chans: int, device: torch.device) -> int:
+    """For scoring and preparing: as many as make images that suit a processor's cache, or a GPU's memory."""
+    pixels = _CPU_BATCH_PIXELS if device.type == "cpu" else _GPU_BATCH_PIXELS
+    return max(1, pixels // (n_chans * config.transform.n_freqs * config.transform.n_frames))
+
+
+def _count_spans(n_frames: int, window_s: float) -> int:
+    """How many equal stretches of at least 5 s the frames divide into."""
+    most = max(1, min(int(window_s / _COUPLING_SPAN_S), n_frames // 4))
+    return max(count for count in range(1, most + 1) if n_frames % count == 0)
+
+
+class Planes(nn.Module):
+    """`[batch, channels, samples]` microvolts to images `[batch, channels, planes, freqs, frames]`.
+
+    The planes are those of `TransformConfig.planes`: log power, then the coupling if the config asks for it.
+    """
+
+    def __init__(self, config: Config, engine: str = "torch") -> None:
+        super().__init__()
+        self.settings, self.floor, self.n_times = config.transform, config.image.floor, config.n_times
+        settings = config.transform
+
+        def make(**changes: object) -> Transform:
+            return make_transform(settings.model_copy(update=changes), config.signal.sfreq, self.n_times, engine)
+
+        self.main = make()
+        shares_frames = isinstance(self.main, STFT) or not (settings.with_stft or settings.with_coupling)
+        self.beside = None if shares_frames else make(name="stft")
+        self.short = make(name="stft", taper_s=settings.short_taper_s) if settings.short_taper_s else None
+        self.freqs, self.shape = self.main.freqs, settings.shape
+        self.n_power = len(settings.planes) - settings.with_coupling
+        self.n_spans = _count_spans(settings.n_frames, config.windows.length_s)
+
+    @contextmanager
+    def using(self, engine: str) -> Iterator[None]:
+        transforms = [module for module in self.children() if isinstance(module, Transform)]
+        before = self.main.engine
+        try:
+            for transform in transforms:
+                transform.engine = engine
+            yield
+        finally:
+            for transform in transforms:
+                transform.engine = before
+
+    def usable(self, images: Tensor) -> Tensor:
+        """`[batch, channels]`: 1 where a channel has any signal, else 0."""
+        peaks = images[:, :, int(self.settings.with_stft)].flatten(2).amax(dim=2)
+        return (peaks > math.log(self.floor) + _ABOVE_FLOOR).float()
+
+    def _from_shared_frames(self, centred: Tensor) -> tuple[list[Tensor], list[Tensor]]:
+        """Planes of power and of coupling. The SST, the STFT and the coupling take one pass over the frames."""
+        flat, fourier = centred.flatten(0, 1), self.beside or self.main
+        assert isinstance(fourier, STFT)
+        spectra = fourier.spectra(flat)
+        powers = [self.main(flat) if self.beside else fourier.to_rows(spectra.power)]
+        if self.settings.with_stft:
+            powers.append(fourier.to_rows(spectra.plain))
+        if not self.settings.with_coupling:
+            return powers, []
+        usable = (centred.abs().amax(dim=2) > _FLAT_UV).float()
+        by_span = fourier.to_rows(coupling_plane(spectra, usable, self.n_spans).flatten(0, 1))
+        return powers, [by_span[..., None].expand(-1, -1, -1, self.shape[2] // self.n_spans).flatten(2)]
+
+    def forward(self, eeg: Tensor) -> Tensor:
+        with every_digit(eeg.device):
+            centred = eeg - eeg.mean(dim=-1, keepdim=True)
+            # One NaN spoils its channel's mean, so the whole channel turns flat and is left out.
+            centred = torch.where(centred.isnan(), 0.0, centred)
+            if self.settings.with_stft or self.settings.with_coupling:
+                powers, coupling = self._from_shared_frames(centred)
+            else:
+                powers, coupling = [self.main(centred.flatten(0, 1))], []
+            if isinstance(self.short, STFT):
+                powers.append(self.short.to_rows(self.short.spectra(centred.flatten(0, 1)).plain))
+            planes = [(power + self.floor).log() for power in powers] + coupling
+            return torch.cat(planes, dim=1).reshape(eeg.shape[0], eeg.shape[1], *self.shape)

@@ -1,0 +1,60 @@
+"""How much each training window counts."""
+
+import numpy as np
+
+from ictal.recordings.spans import within
+from ictal.windows.labelled import Windows
+
+_POSTICTAL_SHARE = 0.5
+
+
+def nested_shares(*levels: np.ndarray) -> np.ndarray:
+    """Weights that sum to 1. The first level's groups share alike, then the next level's within each, and so on."""
+    weights, groups = np.ones(len(levels[0])), np.zeros(len(levels[0]), np.int64)
+    for level in levels:
+        members = np.unique(level, return_inverse=True)[1]
+        _, firsts, finer = np.unique(groups * (members.max() + 1) + members, return_index=True, return_inverse=True)
+        weights /= np.bincount(groups[firsts])[groups]
+        groups = finer
+    return weights / np.bincount(groups)[groups]
+
+
+def _is_postictal(windows: Windows, rows: np.ndarray) -> np.ndarray:
+    middles = (windows.table["start_s"] + windows.table["end_s"]).to_numpy() / 2
+    parts = (within(middles[own], windows.postictal[windows.facts[n].name]) for n, own in windows.by_recording(rows))
+    return np.concatenate(list(parts))
+
+
+def _by_source(windows: Windows, rows: np.ndarray, labels: np.ndarray) -> np.ndarray:
+    """Classes count alike. The first is split into post-ictal and ordinary EEG, and the ordinary by source.
+
+    Within each part people count alike, and a person's recordings too, so that short seizures have their say.
+    """
+    recordings = windows.table["recording"].to_numpy()[rows]
+    people, sources = (
+        np.unique([getattr(about, key) for about in windows.facts], return_inverse=True)[1][recordings]
+        for key in ("patient", "source")
+    )
+    postictal = (labels == 0) & _is_postictal(windows, rows)
+    ordinary = (labels == 0) & ~postictal
+    weights = nested_shares(labels, postictal, sources * ordinary, people, recordings * (labels > 0))
+    if postictal.any() and ordinary.any():
+        # An even split would show a whole corpus's few post-ictal minutes over and over.
+        roots = np.sqrt([postictal.sum(), ordinary.sum()])
+        share = min(_POSTICTAL_SHARE, roots[0] / roots[1])
+        weights *= np.where(postictal, 2 * share, np.where(ordinary, 2 * (1 - share), 1))
+    return weights
+
+
+def training_weights(balance: str, windows: Windows, rows: np.ndarray, labels: np.ndarray) -> np.ndarray | None:
+    """For the sorted `rows`, by `train.balance`. None means all alike."""
+    if balance == "sources":
+        return _by_source(windows, rows, labels)
+    if balance == "patients":
+        return nested_shares(labels, windows.patient_of(rows).astype(str))
+    return nested_shares(labels) if balance == "classes" else None
+
+
+def training_labels(windows: Windows, rows: np.ndarray, shuffled: bool, seed: int) -> np.ndarray:
+    labels = windows.labels[rows].astype(np.int64)
+    return np.random.default_rng(seed).permutation(labels) if shuffled else labels

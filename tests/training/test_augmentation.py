@@ -1,0 +1,47 @@
+import pytest
+import torch
+from helpers import noise
+
+import ictal
+from ictal.training.signal_augmentation import augment_signal
+
+EEG = torch.tensor(noise(64 * 18, 10, 128), dtype=torch.float32).reshape(64, 18, -1)
+LABELS = torch.arange(64) % 2
+TONE = torch.sin(2 * torch.pi * 10 * torch.arange(1280) / 128).expand(64, 18, -1)
+
+
+def augmented(eeg, labels=LABELS, **settings):
+    torch.manual_seed(0)
+    config = ictal.load_config({"signal.sfreq": 128, "augment": settings} if settings else "detection")
+    return augment_signal(eeg, labels, config)
+
+
+def test_channel_counts_vary_widely_and_flat_channels_stay_out():
+    eeg = EEG.clone()
+    eeg[0, 1:], eeg[1] = 5, 0
+    changed = augmented(eeg)
+    counts, (least, most) = changed.any(dim=2).sum(dim=1), ictal.load_config("detection").augment.channels
+    assert changed.isfinite().all() and counts[:2].tolist() == [1, 0]
+    assert set(counts[2:].tolist()) == set(range(least, most + 1))
+
+
+def test_a_stretch_moves_a_rhythm_and_keeps_its_size():
+    changed = augmented(TONE, stretch=0.15)
+    hertz = torch.fft.rfft(changed[:, 0]).abs().argmax(dim=1) / 10
+    assert 8.5 <= hertz.min() < 9 and 11 < hertz.max() <= 11.7
+    assert changed.std(dim=2).mean() == pytest.approx(0.5**0.5, rel=0.05)
+
+
+def test_only_background_is_mixed_in_and_into_both_classes():
+    eeg = torch.where(LABELS[:, None, None] == 1, 30 * TONE, EEG)
+    added = augmented(eeg, mix=1.0) - (eeg - eeg.mean(dim=2, keepdim=True))
+    shares = added.std(dim=(1, 2)) / eeg.std(dim=(1, 2))
+    assert 0.19 < shares.min() < shares.max() < 0.91 and (added * TONE).mean(dim=2).abs().max() < 3
+    torch.testing.assert_close(augmented(eeg, torch.ones(64), mix=1.0), eeg - eeg.mean(dim=2, keepdim=True))
+
+
+def test_a_made_up_rhythm_is_steady():
+    added = augmented(EEG, torch.zeros(64), rhythms=1.0) - (EEG - EEG.mean(dim=2, keepdim=True))
+    first, second = (half.std(dim=(1, 2)) for half in added.chunk(2, dim=2))
+    spectra = torch.fft.rfft(added * torch.hann_window(1280)).abs().square().sum(dim=1)
+    assert (first / second - 1).abs().max() < 0.05 and (spectra.topk(5).values.sum(1) / spectra.sum(1)).min() > 0.7
