@@ -11,6 +11,7 @@ import edfio
 import numpy as np
 import pytest
 
+import ictal
 from ictal.recordings.montage import POSITIONS
 
 ROOT = Path(__file__).parents[1]
@@ -94,3 +95,48 @@ def write_gapped_edf(path, data=None):
         content = content.replace(b"+%d\x14\x14" % second, b"+%d\x14\x14" % (second + 30))
     path.write_bytes(content)
     return patch(path, 192, b"EDF+D")
+
+
+def write_brainvision(path, markers=(), seconds=20, names=("Fp1", "F7", "T3", "T5", "O1"), more=""):
+    """At 100 Hz. A marker is (type, text, second, samples), and perhaps a date."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    data = (noise(len(names), seconds, 100, seed=list(path.name.encode())) * 10).astype("<i2")
+    data.T.tofile(path.with_suffix(".eeg"))
+    channels = "".join(f"Ch{n}={name},,0.1,µV\n" for n, name in enumerate(names, 1))
+    path.write_text(
+        "Brain Vision Data Exchange Header File Version 1.0\n[Common Infos]\nCodepage=UTF-8\n"
+        f"DataFile={path.stem}.eeg\nMarkerFile={path.stem}.vmrk\nDataFormat=BINARY\nDataOrientation=MULTIPLEXED\n"
+        f"NumberOfChannels={len(names)}\nSamplingInterval=10000\n[Binary Infos]\nBinaryFormat=INT_16\n"
+        f"[Channel Infos]\n{channels}{more}",
+        encoding="utf-8",
+    )
+    lines = [
+        f"Mk{n}={kind},{text},{round(at * 100) + 1},{size},0{''.join(f',{stamp}000000' for stamp in date)}\n"
+        for n, (kind, text, at, size, *date) in enumerate([("New Segment", "", 0, 1, "20010203100000"), *markers], 1)
+    ]
+    head = f"Brain Vision Data Exchange Marker File, Version 1.0\n[Common Infos]\nDataFile={path.stem}.eeg\n"
+    path.with_suffix(".vmrk").write_text(f"{head}[Marker Infos]\n{''.join(lines)}", encoding="utf-8")
+    return data / 10
+
+
+def write_bids(root, events=None, name="sub-01_task-a", **options):
+    """One recording. `events` has commas for tabs."""
+    path = write_edf(root / name.partition("_")[0] / "eeg" / f"{name}_eeg.edf", **{"names": ["Cz"]} | options)
+    (root / "dataset_description.json").write_text("{}")
+    if events is not None:
+        path.with_name(f"{name}_events.tsv").write_text(events.replace(",", "\t"))
+    return path
+
+
+def inspected(path, **settings):
+    """Each file's seizures by its name, and all problems but missing channels as one text."""
+    found = ictal.inspect(path, overrides={f"data.{key}": value for key, value in settings.items()})
+    seizures = {file["name"].split("/")[-1]: file["seizures"] for file in found["files"]}
+    return seizures, "\n".join(problem for problem in found["problems"] if "channel" not in problem or "bad" in problem)
+
+
+def only(path, **settings):
+    """The same for a folder of one recording."""
+    seizures, problems = inspected(path, **settings)
+    (own,) = seizures.values()
+    return own, problems

@@ -77,9 +77,9 @@ def test_short_flat_and_gapped_files(model, tmp_path, caplog):
     write_edf(tmp_path / "in/flat.edf", np.zeros((19, 2560)))
     write_gapped_edf(tmp_path / "in/gapped.edf")
     found = ictal.detect(tmp_path / "in", tmp_path / "out", model=model, threshold=1e-9, report=tmp_path / "r.html")
-    assert read_events(tmp_path / "out/short_events.tsv") == ([(0, 2, "sz")], 2)
+    assert read_events(tmp_path / "out/short_events.tsv").events == [(0, 2, "sz")]
     assert [score.score for score in found["flat.edf"].scores] == pytest.approx([0, 0], abs=1e-3)
-    assert read_events(tmp_path / "out/gapped_events.tsv") == ([(0, 20, "sz"), (50, 70, "sz")], 70)
+    assert read_events(tmp_path / "out/gapped_events.tsv").events == [(0, 20, "sz"), (50, 70, "sz")]
     assert [found[f"{name}.edf"].unscored for name in ("short", "flat", "gapped")] == [
         [],
         [(0, 10, "unscored")],

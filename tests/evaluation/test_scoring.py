@@ -1,8 +1,14 @@
+import numpy as np
 import pytest
+from helpers import write_bids, write_edf
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from timescoring.annotations import Annotation
+from timescoring.scoring import EventScoring, SampleScoring
 
 import ictal
 from ictal.formats.source import Event
-from ictal.labels.events_file import write_events
+from ictal.labels.events_file import write_detections, write_events
 
 
 def score(tmp_path, files):
@@ -43,3 +49,65 @@ def test_counts_sum_per_patient_and_patients_are_averaged(tmp_path):
     samples = {"sensitivity": 0.25, "precision": 0.4, "f1": 40 / 90 / 2, "fpRate": 180}
     assert {key: result["sample_results"][key] for key in samples} == pytest.approx(samples)
     assert result["missing"] == ["sub-b/sub-b_run-1_events.tsv"]
+
+
+def test_edges_are_floored_to_whole_seconds(tmp_path):
+    files = {"sub-a": ([(100.6, 110.6)], [(100, 110), (170.2, 175.2)]), "sub-b": ([(100.6, 110.6)], [(170, 175)])}
+    result = score(tmp_path, files)
+    assert (result["sample_results"]["f1"], result["event_results"]["f1"]) == pytest.approx((0.4, 0.5))
+
+
+SPANS = st.lists(st.tuples(st.integers(0, 340_000), st.integers(1, 40_000)), max_size=4)
+
+
+@settings(max_examples=30)
+@given(SPANS, SPANS)
+def test_it_equals_scoring_a_mask_of_seconds(tmp_path_factory, true, found):
+    """As SzCORE's evaluator does."""
+    masks = np.zeros((2, 3600))
+    for mask, spans in zip(masks, (true, found), strict=True):
+        for start, length in spans:
+            mask[int(start / 100) : int(start / 100 + length / 100)] = 1
+    events = [[(start / 100, (start + length) / 100) for start, length in spans] for spans in (true, found)]
+    result = score(tmp_path_factory.mktemp("masks"), {"sub-a": events})
+    for kind, scoring in (("sample_results", SampleScoring), ("event_results", EventScoring)):
+        theirs = scoring(*(Annotation(mask, 1) for mask in masks))
+        for figure in ("sensitivity", "precision", "f1", "fpRate"):
+            ours = result[kind][figure]
+            assert (np.nan if ours is None else ours) == pytest.approx(getattr(theirs, figure), nan_ok=True)
+
+
+def detected(path):
+    write_detections(path, [Event(5, 15)], 20, None, [0.9])
+
+
+def test_the_reference_is_anything_that_data_takes(tmp_path):
+    write_edf(tmp_path / "own/a.edf")
+    write_edf(tmp_path / "own/p/b.edf", annotations=[(5, 0, "go"), (15, 0, "halt")])
+    write_edf(tmp_path / "own/unread.edf")
+    (tmp_path / "own/seizures.csv").write_text("file,patient,start,end\na.edf,P01,5,15\n")
+    for name in ("a", "p/b", "unread"):
+        detected(tmp_path / f"own/found/{name}_events.tsv")
+    words = {"data.seizure_labels": "go", "data.end_labels": "halt"}
+    result = ictal.score(tmp_path / "own", tmp_path / "own/found", overrides=words)
+    assert result["sample_results"]["f1"] == 1 and list(result["patients"]) == ["P01", "p"]
+    assert result["unlabelled"] == ["unread.edf"] and result["counts"]["true"] == 2
+    assert ictal.score(tmp_path / "own/a.edf", tmp_path / "own/found/a_events.tsv")["event_results"]["f1"] == 1
+
+
+@pytest.mark.parametrize("has_signals", [True, False])
+def test_markers_count_and_derivatives_are_no_reference(tmp_path, has_signals):
+    edf = write_bids(tmp_path, "onset,duration,trial_type\n5,0,seizure\n15,0,seizure end\n")
+    write_events(tmp_path / "derivatives/other/sub-01/eeg/sub-01_task-a_events.tsv", [Event(1, 2)], 20, None)
+    detected(tmp_path / "derivatives/ictal/sub-01/eeg/sub-01_task-a_events.tsv")
+    if not has_signals:
+        edf.unlink()
+    result = ictal.score(tmp_path, tmp_path / "derivatives/ictal")
+    assert result["sample_results"]["f1"] == 1 and result["counts"]["true"] == 1
+
+
+def test_detections_are_no_reference_and_a_length_is_called_what_it_is(tmp_path, refused):
+    detected(tmp_path / "found/a_events.tsv")
+    assert "own detections" in refused("score", tmp_path / "found", tmp_path / "found")
+    write_events(tmp_path / "true/a_events.tsv", [], 4e7, None)
+    assert "up to a year" in refused("score", tmp_path / "true", tmp_path / "found")

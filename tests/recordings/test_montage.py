@@ -7,9 +7,9 @@ from scipy.signal import resample_poly
 
 import ictal
 from ictal.config.schema import SignalConfig, WindowsConfig
-from ictal.formats.opening import open_recording
 from ictal.formats.source import Signal
 from ictal.recordings.montage import BIPOLAR, canonical, find_montage, match_channels
+from ictal.recordings.recording import open_recording
 from ictal.windows.cutting import Cutter
 
 

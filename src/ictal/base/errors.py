@@ -26,14 +26,12 @@ def some(names: Iterable[object], most: int = 6) -> str:
     return ", ".join(items[:most]) + more
 
 
-def import_extra(module: str, extra: str) -> ModuleType:
+def import_extra(module: str, extra: str | None = None) -> ModuleType:
     try:
         return importlib.import_module(module)
     except ImportError as error:
-        raise IctalError(
-            f"This needs the package '{module}', which is not installed. "
-            f'In the ictal checkout, run: pip install ".[{extra}]"'
-        ) from error
+        fix = f'In the ictal checkout, run: pip install ".[{extra}]"' if extra else f"Run: pip install {module}"
+        raise IctalError(f"This needs the package '{module}', which is not installed. {fix}") from error
 
 
 def require_torch(work: str) -> None:

@@ -110,21 +110,21 @@ def decode(raw: bytes) -> str:
     return raw.decode("utf-8", "surrogateescape").translate(_STRAY_BYTES)
 
 
-def read_text(path: Path, limit: int = MAX_TEXT_BYTES) -> str:
-    """The text of a file (gzipped or not) in any usual encoding, with `\\n` line ends."""
+def read_text(path: Path, limit: int = MAX_TEXT_BYTES, warn: bool = True, only_start: bool = False) -> str:
+    """The text of a file (gzipped or not) in any usual encoding, with `\\n` line ends; or its first `limit` bytes."""
     try:
         with gzip.open(path) if path.suffix.lower() == ".gz" else path.open("rb") as file:
             raw = file.read(limit + 1)
     except (OSError, EOFError) as error:
         cause = getattr(error, "strerror", None) or error
         raise IctalError(f"{path}: cannot be read ({cause}). Check the path and the file.") from error
-    if len(raw) > limit:
+    if len(raw) > limit and not only_start:
         raise IctalError(f"{path}: is over the limit of {limit >> 20} MB for a text file. Check the path.")
     encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), None)
     if encoding is None and raw[:200].count(0) > len(raw[:200]) // 3:
         encoding = "utf-16-be" if raw[0] == 0 else "utf-16-le"
     text = raw.decode(encoding, errors="replace") if encoding else decode(raw.removeprefix(codecs.BOM_UTF8))
-    if encoding is None and not raw.isascii() and not raw.endswith(text.encode()):
+    if warn and encoding is None and not raw.isascii() and not raw.endswith(text.encode()):
         log.warning("%s: is not UTF-8, so it is read as Windows-1252. If names look wrong, save it as UTF-8.", path)
     return text.replace("\ufeff", "").replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a\0")
 

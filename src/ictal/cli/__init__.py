@@ -48,6 +48,12 @@ def main(argv: Sequence[str] | None = None) -> int:
     except (IctalError, OSError) as error:
         print(f"Error: {_describe(error) if isinstance(error, OSError) else error}", file=sys.stderr)
         return 2
+    except MemoryError:
+        print(
+            "Error: there is not enough memory. Allow the process more, or give it fewer files at a time.",
+            file=sys.stderr,
+        )
+        return 2
     except KeyboardInterrupt:
         print("\nStopped. Finished work is kept; run the same command to go on.", file=sys.stderr)
         return 130

@@ -51,6 +51,11 @@ class DataConfig(Section):
     exclude: Names = []
     skip_bad: bool = False
 
+    @field_validator("expert", mode="before")
+    @classmethod
+    def _expert_in_any_case(cls, name: Any) -> Any:
+        return name if not isinstance(name, str) else name.upper() if len(name) == 1 else name.lower()
+
 
 class SignalConfig(Section):
     sfreq: Annotated[float, Field(ge=8, le=20000)] = 256

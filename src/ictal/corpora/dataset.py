@@ -17,20 +17,27 @@ from ictal.config.schema import DataConfig
 from ictal.corpora.layouts.bids import Bids
 from ictal.corpora.layouts.chbmit import ChbMit
 from ictal.corpora.layouts.clips import Bonn, HauzKhas
+from ictal.corpora.layouts.helsinki import Helsinki
 from ictal.corpora.layouts.layout import Layout
 from ictal.corpora.layouts.own import Own
 from ictal.corpora.layouts.siena import Siena
 from ictal.corpora.layouts.sleep import Sleep
 from ictal.corpora.layouts.tusz import Tusz
-from ictal.formats.opening import list_files
-from ictal.labels.annotations import tidy_seizures
+from ictal.corpora.listing import list_files
+from ictal.formats.edf import holds_only_annotations
+from ictal.formats.opening import is_eeg_file
+from ictal.labels.annotations import fit_to_recording
 from ictal.recordings.montage import canonical, is_eeg
 from ictal.recordings.recording import Recording
 
-LAYOUTS: tuple[type[Layout], ...] = (Bids, ChbMit, Siena, Tusz, Bonn, HauzKhas, Sleep, Own)
+LAYOUTS: tuple[type[Layout], ...] = (Bids, ChbMit, Siena, Helsinki, Tusz, Bonn, HauzKhas, Sleep, Own)
 Data = PathLike | Recording | Sequence[PathLike | Recording]
 _MOST_WARNINGS = 20
 _HASH_BLOCK = 2**16
+
+
+class NoRecordingError(IctalError):
+    """A folder holds nothing that can be read as EEG."""
 
 
 @dataclass
@@ -51,57 +58,75 @@ class Dataset:
         return problems
 
 
-def find_layout(path: Path, options: DataConfig, with_labels: bool = True) -> tuple[Layout, list[Path]]:
-    """The layout of a folder, or of the folder that a file is in, and the recordings to read."""
+def _candidates(path: Path) -> tuple[Path, list[Path], bool]:
+    """The root, the files that may be recordings or labels, and whether a folder was asked for."""
     if not path.exists():
         raise IctalError(f"{path}: no such file or folder. Check the path.")
-    is_folder = path.is_dir() and path.suffix.lower() != ".mff"
-    root = path if is_folder else path.parent
-    if is_folder:
-        files = list_files(root)
-    else:  # of its neighbours, only those that may hold its labels
-        neighbours = (p for p in root.iterdir() if p.name.lower().endswith((".txt", "_bi", "-hypnogram.edf")))
-        files = list(dict.fromkeys([path, *neighbours]))
-    kinds = (Own,) if options.table else LAYOUTS
-    for kind in kinds:
+    if path.is_dir() and path.suffix.lower() not in (".mff", ".mefd"):
+        return path, list_files(path), True
+    visible = (other for other in sorted(path.parent.iterdir()) if not other.name.startswith((".", "~$")))
+    neighbours = (
+        other for other in visible if other.is_file() and (not is_eeg_file(other) or holds_only_annotations(other))
+    )
+    return path.parent, list(dict.fromkeys([path, *neighbours])), False
+
+
+def find_layout(path: Path, options: DataConfig, with_labels: bool = True) -> tuple[Layout, list[Path]]:
+    """The layout of a folder, or of the folder that a file is in, and the recordings to read."""
+    root, files, is_folder = _candidates(path)
+    for kind in (Own,) if options.table else LAYOUTS:
         layout = kind(root, files, options, is_folder)
         if layout.matches() and (is_folder or kind is Own or path in layout.recording_files()):
             break
-    found = layout.recording_files() if is_folder else [path]
+    found, foreign = (layout.recording_files(), layout.foreign_files()) if is_folder else ([path], [])
     if not found:
-        raise IctalError(
-            f"{path}: holds no EEG recording. Point to a folder of EDF, BDF, BrainVision, EEGLAB or FIF "
+        raise NoRecordingError(
+            foreign[0]
+            if foreign
+            else f"{path}: holds no EEG recording. Point to a folder of EDF, BDF, BrainVision, EEGLAB or FIF "
             "files, or to one of the corpora that ictal knows."
         )
+    layout.problems += foreign
     if with_labels:
         layout.check_labels()
     return layout, found
 
 
+def _read_files(path: Path, options: DataConfig, dataset: Dataset) -> None:
+    layout, paths = find_layout(path, options)
+    for file in progress(paths, "reading headers", unit="file", delay=2):
+        try:
+            dataset.recordings.append(layout.read(file))
+        except IctalError as error:
+            dataset.unreadable.append(str(error))
+    if layout.is_folder and not dataset.unreadable and (unused := layout.unused_events()):
+        layout.problems.append(f"{path}: no recording was read with {some(map(layout.name_of, unused))}")
+    dataset.layouts.append(layout.name)
+    dataset.problems += layout.problems
+
+
+def settle(recording: Recording, options: DataConfig) -> None:
+    """Apply the settings that hold for every layout, and fit the seizures to the recording."""
+    recording.unit = options.unit or recording.unit
+    recording.collection = recording.attributes.get("source") or recording.collection
+    if recording.seizures:
+        recording.seizures = fit_to_recording(recording.seizures, recording.source, recording.problems)
+    elif recording.seizures is None and options.seizure_free and not recording.has_doubts:
+        recording.seizures = []
+
+
 def load_dataset(data: Data, options: DataConfig) -> Dataset:
     """Read headers and labels. A file that cannot be read is listed in `unreadable`, not raised."""
     dataset = Dataset()
-    items = [data] if isinstance(data, str | os.PathLike | Recording) else list(data)
-    for item in items:
+    for item in [data] if isinstance(data, str | os.PathLike | Recording) else list(data):
         if isinstance(item, Recording):
             dataset.recordings.append(replace(item, problems=list(item.problems)))
-            continue
-        if not isinstance(item, str | os.PathLike):
+        elif isinstance(item, str | os.PathLike):
+            _read_files(Path(item).expanduser(), options, dataset)
+        else:
             raise IctalError(f"Data must be paths or Recordings, not {type(item).__name__}. See ictal.Recording.")
-        layout, paths = find_layout(Path(item).expanduser(), options)
-        for path in progress(paths, "reading headers", unit="file", delay=2):
-            try:
-                recording = layout.read(path)
-                recording.collection = layout.collection_of(path)
-                dataset.recordings.append(recording)
-            except IctalError as error:
-                dataset.unreadable.append(str(error))
-        dataset.layouts.append(layout.name)
-        dataset.problems += layout.problems
     for recording in dataset.recordings:
-        recording.unit = options.unit or recording.unit
-        recording.collection = recording.attributes.get("source") or recording.collection
-        tidy_seizures(recording)
+        settle(recording, options)
     make_names_unique(dataset.recordings)
     return dataset
 
@@ -156,11 +181,25 @@ def find_identical(recordings: Sequence[Recording]) -> list[list[int]]:
 
 
 def read(data: PathLike, *, overrides: Overrides = None) -> list[Recording]:
-    """The recordings of a file or a data set, with their labels. Samples are read only when asked for."""
+    """Open a file or a data set, with its labels. Samples are read only when they are asked for.
+
+    Args:
+        data: A recording, or a folder in any layout that ictal knows.
+        overrides: `data.` settings by dotted key, such as `data.seizure_labels`.
+
+    Returns:
+        Its recordings. One that is unlabelled because something was not understood is warned of.
+
+    Example:
+        >>> [len(recording.seizures) for recording in ictal.read("my-eeg")]
+        [1, 1, 1, 1]
+    """
     options = load_config({}, overrides).data
     dataset = load_dataset(data, options)
     if not options.skip_bad or not dataset.recordings:
         refuse_unreadable(dataset.unreadable)
     for message in dataset.unreadable:
         log.warning("Left out: %s", message)
-    return select_patients(dataset.recordings, options)
+    recordings = select_patients(dataset.recordings, options)
+    dataset.announce_problems([recording for recording in recordings if recording.has_doubts])
+    return recordings

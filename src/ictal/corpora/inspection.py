@@ -4,7 +4,7 @@ from collections import Counter, deque
 from typing import Any
 
 from ictal.base.errors import IctalError, some
-from ictal.base.terminal import format_table, progress
+from ictal.base.terminal import format_hours, format_table, progress
 from ictal.config.loading import ConfigLike, Overrides, load_config
 from ictal.config.schema import SignalConfig
 from ictal.corpora.dataset import Data, find_identical, load_dataset, select_patients
@@ -18,7 +18,7 @@ INSPECT_FORMAT = 1
 
 
 def _describe(recording: Recording, signal: SignalConfig, check_signals: bool) -> dict[str, Any]:
-    signals = recording.source.signals
+    signals = recording.signals
     montage = match_channels(signals, signal.channels if recording.has_montage else "any")
     problems = recording.problems
     if not montage.found:
@@ -49,7 +49,21 @@ def _describe(recording: Recording, signal: SignalConfig, check_signals: bool) -
 def inspect(
     data: Data, *, check_signals: bool = False, config: ConfigLike | None = None, overrides: Overrides = None
 ) -> dict[str, Any]:
-    """Counts, channels, seizures and problems of a file or a data set. Reads headers unless asked."""
+    """Show what a file or a data set holds, and what is wrong in it.
+
+    Args:
+        data: A path, a `Recording`, or a list of either.
+        check_signals: Read all samples too, to find flat channels and wrong units.
+        config: Check against this config's channels and labels.
+        overrides: Config values by dotted key.
+
+    Returns:
+        What `ictal inspect --json` prints: counts, `channels`, `problems`, and each of the `files`.
+
+    Example:
+        >>> ictal.inspect("my-eeg")["problems"]
+        []
+    """
     settings = load_config(config or {}, overrides)
     dataset = load_dataset(data, settings.data)
     if not dataset.recordings:
@@ -64,7 +78,7 @@ def inspect(
     untimed = [p for p in patients if not has_known_times([r for r in recordings if r.patient == p])]
     if untimed:
         problems.append(f"start times are missing or overlap for {some(untimed)}: files are not placed in time")
-    unlabelled = [r.name for r in recordings if r.seizures is None and not r.stages and not r.attributes]
+    unlabelled = [r.name for r in recordings if r.seizures is None and not (r.stages or r.attributes or r.has_doubts)]
     if unlabelled:
         problems.append(f"no annotation, so unlabelled rather than seizure-free: {some(unlabelled)}")
     seizures = [seizure for recording in recordings for seizure in recording.seizures or []]
@@ -95,8 +109,9 @@ def format_inspection(found: dict[str, Any]) -> str:
         (
             patient,
             len(files),
-            sum(file["duration_s"] for file in files) / 3600,
+            format_hours(sum(file["duration_s"] for file in files) / 3600),
             sum(len(file["seizures"] or []) for file in files),
+            sum(file["seizures"] is None for file in files),
         )
         for patient, files in by_patient.items()
     ]
@@ -107,7 +122,7 @@ def format_inspection(found: dict[str, Any]) -> str:
         f"Rates: {', '.join(f'{rate:g}' for rate in found['sfreqs'])} Hz",
         f"Usable channels: {some(found['channels'], 32) or 'none'}",
         "",
-        format_table(("patient", "recordings", "hours", "seizures"), rows),
+        format_table(("patient", "recordings", "length", "seizures", "unlabelled"), rows),
         "",
     ]
     if found["ignored_labels"]:

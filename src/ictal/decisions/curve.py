@@ -73,7 +73,7 @@ class Curve(Section):
         return 1 / (1 + math.exp(-levels[-1] - above))
 
     def _from_count(self, allowed: float) -> float:
-        """Just above the first alarm too many; further down, where the curve is sparse, its last point within budget."""
+        """Just above the first alarm too many; or where the curve is sparse, its last point within the budget."""
         levels, too_many = self._alarm_levels(), int(allowed + 1e-9)
         if too_many >= len(levels):
             return self.thresholds[-1]

@@ -13,9 +13,8 @@ from ictal.config.loading import load_config
 from ictal.corpora.dataset import find_layout
 from ictal.corpora.layouts.layout import Layout
 from ictal.deploy.detector import Detection, Detector, peak_scores
-from ictal.formats.opening import is_eeg_file, open_recording
 from ictal.formats.source import Event
-from ictal.labels.events_file import events_path, write_events
+from ictal.labels.events_file import events_path, mirrored_events, write_detections
 from ictal.recordings.recording import Recording
 
 Found = list[tuple[Recording, Detection]]
@@ -29,7 +28,7 @@ def _write_annotations(path: Path, recording: Recording, events: list[Event]) ->
     start = recording.start if recording.start and 1985 <= recording.start.year <= 2084 else None
     edf = edfio.Edf(
         [],
-        recording=edfio.Recording(startdate=start.date() if start else None),
+        recording=edfio.Recording(startdate=start.date() if start else None, equipment_code="ictal"),
         starttime=start.time() if start else None,
         annotations=[edfio.EdfAnnotation(e.start_s, e.end_s - e.start_s, e.label) for e in marks],
     )
@@ -52,12 +51,7 @@ def _targets(source: Path, files: list[Path], out: Path) -> list[Path]:
         return [out / events_path(source).name if is_folder else out]
     if out.is_file():
         raise IctalError(f"{out}: is a file, but a folder's results need a folder. Choose another --out.")
-    targets = [out / events_path(file.relative_to(source)) for file in files]
-    clashes = Counter(targets)  # a.edf beside a.bdf
-    return [
-        target if clashes[target] == 1 else target.with_name(f"{file.name}_events.tsv")
-        for file, target in zip(files, targets, strict=True)
-    ]
+    return [out / name for name in mirrored_events(source, files)]
 
 
 def _annotation_targets(annotations: bool | PathLike, files: list[Path], targets: list[Path]) -> list[Path]:
@@ -68,12 +62,6 @@ def _annotation_targets(annotations: bool | PathLike, files: list[Path], targets
     if annotations and not targets:
         raise IctalError("--annotations writes beside --out. Give --out, or a file name after --annotations.")
     return [target.with_suffix(".edf") for target in targets] if annotations else []
-
-
-def _open(layout: Layout, path: Path) -> Recording:
-    """Without its labels, which detection neither needs nor should be stopped by."""
-    has_own_format = not is_eeg_file(path) and layout.name != "own recordings"
-    return layout.read(path) if has_own_format else open_recording(path, layout.name_of(path))
 
 
 @dataclass
@@ -95,7 +83,7 @@ class _Outputs:
 
     def write_one(self, at: int, recording: Recording, detection: Detection) -> None:
         if self.events:
-            write_events(
+            write_detections(
                 self.events[at], detection.events, recording.duration_s, recording.start, peak_scores(detection)
             )
         if self.annotations:
@@ -118,7 +106,7 @@ def _detect_in_files(
 
     def work(at: int) -> tuple[Recording, Detection] | IctalError:
         try:
-            recording = _open(layout, files[at])
+            recording = layout.open(files[at])
             recording.unit = layout.options.unit
             for problem in recording.problems:
                 log.warning("%s: %s", files[at], problem)

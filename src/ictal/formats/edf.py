@@ -5,16 +5,30 @@ edfio loads BDF whole, and both it and MNE join the gaps of EDF+D; hence this re
 
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from datetime import datetime, timedelta
 from functools import cached_property
+from itertools import islice
 from pathlib import Path
+from typing import BinaryIO
 
 import numpy as np
 
 from ictal.base.errors import IctalError
 from ictal.base.files import decode
-from ictal.formats.source import MAX_DURATION_S, MAX_SFREQ, MAX_SIGNALS, Event, Segment, Signal, Source
+from ictal.formats.edf_annotations import Note, parse_notes
+from ictal.formats.source import (
+    MAX_ANNOTATIONS,
+    MAX_DURATION_S,
+    MAX_SFREQ,
+    MAX_SIGNALS,
+    Event,
+    Segment,
+    Signal,
+    Source,
+    unit_name,
+)
 
 _SIGNAL_FIELDS = (
     ("label", 16),
@@ -27,30 +41,42 @@ _SIGNAL_FIELDS = (
     ("filter", 80),
     ("samples per record", 8),
 )
-_ANNOTATION = re.compile(rb"([+-]\d+\.?\d*)(?:\x15(\d+\.?\d*))?\x14([^\x00]*)")
 _READ_BYTES = 8 * 2**20
 MAX_RECORD_BYTES = 2**30
+_MAX_NOTE_BYTES = 64 * 2**20
+_CLOCK_DRIFT_S = 2.0
 
 
 def _text(raw: bytes) -> str:
     return decode(raw).replace("\0", " ").strip()
 
 
-def _unit(raw: bytes) -> str:
-    text = _text(raw)
-    # Exporters mangle the micro sign in many ways: any one or two odd characters before V mean micro.
-    if re.fullmatch(r"(u|micro|[^\x00-\x7f]{1,3}|[.?])v(olts?)?", text, re.IGNORECASE):
-        return "uV"
-    return {"mv": "mV", "v": "V", "volt": "V", "volts": "V", "nv": "nV"}.get(text.lower(), text)
-
-
-def _start(date: str, time: str) -> datetime | None:
+def _start(date: str, time: str, about: str) -> datetime | None:
+    """EDF+ repeats the date in `about` with its century, and after 2084 has the year only there."""
+    full = re.match(r"Startdate \d\d-[A-Za-z]{3}-(\d\d)(\d\d) ", about)
     try:
-        day, month, year = map(int, re.findall(r"\d+", date))
+        day, month, year = map(int, re.findall(r"\d+", date.replace("yy", full[2]) if full else date))
+        century = int(full[1]) if full and int(full[2]) == year else 19 if year >= 85 else 20
         hour, minute, second = map(int, re.findall(r"\d+", time))
-        return datetime(year + (1900 if year >= 85 else 2000), month, day, hour, minute, second)
+        return datetime(100 * century + year, month, day, hour, minute, second)
     except ValueError:
         return None
+
+
+def holds_only_annotations(path: Path) -> bool:
+    """Whether it is an EDF+ file of annotations for another file. A damaged one is reported when it is read."""
+    if path.suffix.lower() not in (".edf", ".bdf") or not path.is_file():
+        return False
+    with suppress(OSError), path.open("rb") as file:
+        head = file.read(272)
+        return head[252:256].strip() == b"1" and head[257:].upper().startswith(b"DF ANNOTATIONS")
+    return False
+
+
+def is_own_edf(path: Path) -> bool:
+    """Whether `ictal detect --annotations` wrote it."""
+    with path.open("rb") as file:
+        return b"ictal" in file.read(168)[88:].split()
 
 
 class EdfSource(Source):
@@ -71,14 +97,14 @@ class EdfSource(Source):
         self._record_s = self._number(head[244:252], "record duration")
         self._parse_signals(block, count)
         self._count_records(head[236:244])
-        self.start = _start(_text(head[168:176]), _text(head[176:184]))
+        self.start = _start(_text(head[168:176]), _text(head[176:184]), _text(head[88:168]))
         if self.start and self._annotation_spans and self._n_records:
             self.start += timedelta(seconds=self._origin_s)
         self.is_simulated = "simulated" in _text(head[88:168]).split()
         code = _text(head[8:88]).split(" ")[0]
         is_plus = head[195:196] == b"+"
         self.patient_code = code if is_plus and code.strip("Xx0") else None
-        discontinuous = head[195:197] == b"+D" and self._annotation_spans and self.signals
+        discontinuous = self._annotation_spans and self.signals and (head[195:197] == b"+D" or self._skips_time())
         whole = [Segment(0.0, self._n_records * self._record_s, 0.0)]
         self.segments = self._find_segments() if discontinuous else whole
 
@@ -121,8 +147,10 @@ class EdfSource(Source):
                 gain = (high - low) / (digital_high - digital_low) if digital_high != digital_low else 0.0
                 self._layout.append((self._record_bytes, samples, gain, low - gain * digital_low))
                 sfreq = round(samples / self._record_s, 9)
-                self.signals.append(Signal(label, sfreq, _unit(fields["unit"][i])))
+                self.signals.append(Signal(label, sfreq, unit_name(_text(fields["unit"][i]))))
             self._record_bytes += samples * self._width
+        if sum(size for _, size in self._annotation_spans) > _MAX_NOTE_BYTES:
+            raise self._malformed("one record's annotations would pass the limit of 64 MB")
         if not 0 < self._record_bytes <= MAX_RECORD_BYTES:
             raise self._malformed(f"one record would take {self._record_bytes:,} bytes; the limit is 1 GiB")
 
@@ -136,37 +164,46 @@ class EdfSource(Source):
             self.problems.append("data is missing: the last record is cut off")
         elif 0 < claimed < present:
             self.problems.append(f"{present - claimed} records' worth of bytes after the end are not read")
+        self.lost_annotations = self.problems[-1] if self.problems else None
         if self.signals and not self._n_records:
             raise IctalError(f"{self.path}: holds no complete data record. Copy or download it again.")
         if self._n_records * self._record_s > MAX_DURATION_S:
             raise self._malformed("it lasts more than the limit of a year")
 
-    def _annotation_lists(self, n_records: int) -> list[list[tuple[bytes, bytes, bytes]]]:
-        lists = []
+    def _notes(self, records: range) -> Iterator[list[Note]]:
+        """Each record's, in turn."""
         with self.path.open("rb", buffering=0) as file:
-            for record in range(n_records if self._annotation_spans else 0):
-                found = []
+            for record in records if self._annotation_spans else ():
+                notes: list[Note] = []
                 for offset, size in self._annotation_spans:
                     file.seek(self._header_bytes + record * self._record_bytes + offset)
-                    found += _ANNOTATION.findall(file.read(size))
-                lists.append(found)
-        return lists
+                    notes += islice(parse_notes(file.read(size).rstrip(b"\0")), MAX_ANNOTATIONS + 1)
+                yield notes
+
+    def _record_times(self, records: range) -> Iterator[float | None]:
+        """A record's first note has no text, and says when it starts."""
+        return (notes[0].onset_s if notes and not notes[0].text else None for notes in self._notes(records))
 
     @cached_property
     def _origin_s(self) -> float:
         """When the first sample falls, after the header's whole-second start time."""
-        first = self._annotation_lists(1)[0]
-        origin = float(first[0][0]) if first and first[0][2].startswith(b"\x14") else 0.0
+        origin = next(self._record_times(range(min(1, self._n_records))), None) or 0.0
         if abs(origin) > MAX_DURATION_S:
             raise self._malformed("its first record starts more than a year from its start time")
         return origin
 
+    def _skips_time(self) -> bool:
+        """Some exporters call a paused recording continuous. Its annotations would then miss their samples."""
+        last = next(self._record_times(range(self._n_records - 1, self._n_records)))
+        expected = self._origin_s + (self._n_records - 1) * self._record_s
+        return last is not None and last - expected > _CLOCK_DRIFT_S + 1e-4 * expected
+
     def _find_segments(self) -> list[Segment]:
         tolerance = max(0.5 / max(signal.sfreq for signal in self.signals), 1e-3)
         segments: list[Segment] = []
-        for record, found in enumerate(self._annotation_lists(self._n_records)):
+        for record, time in enumerate(self._record_times(range(self._n_records))):
             expected = segments[-1].start_s + segments[-1].duration_s if segments else 0.0
-            start = float(found[0][0]) - self._origin_s if found else expected
+            start = expected if time is None else time - self._origin_s
             if not expected - self._record_s / 2 < start < MAX_DURATION_S:
                 raise IctalError(f"{self.path}: record {record} is out of time order. Export the file again.")
             if segments and start - expected <= tolerance:
@@ -178,31 +215,50 @@ class EdfSource(Source):
 
     def annotations(self) -> list[Event]:
         events = []
-        for found in self._annotation_lists(self._n_records):
-            for onset, duration, texts in found:
-                start = float(onset) - self._origin_s
-                labels = filter(None, map(_text, texts.split(b"\x14")))
-                events += [Event(start, start + float(duration or 0), label) for label in labels]
+        for notes in self._notes(range(self._n_records)):
+            for onset, duration, text in (note for note in notes if note.text):
+                if onset is not None:
+                    events.append(Event(onset - self._origin_s, onset - self._origin_s + duration, text))
+                elif re.search(r"[^\W\d_]{2}", text):
+                    self.lost_annotations = f"the annotation {text[:40]!r} has no readable time"
+            if len(events) > MAX_ANNOTATIONS:
+                raise IctalError(f"{self.path}: has more than the limit of {MAX_ANNOTATIONS:,} annotations. Split it.")
         return sorted(events)
 
+    def _bytes(self, file: BinaryIO, at: int, count: int) -> np.ndarray:
+        file.seek(self._header_bytes + at)
+        raw = np.frombuffer(file.read(count), np.uint8)
+        if len(raw) < count:
+            raise IctalError(f"{self.path}: became shorter while it was read. Run again.")
+        return raw
+
+    def _read_records(self, file: BinaryIO, picks: Sequence[int], records: range) -> Iterator[np.ndarray]:
+        """Each signal's samples in several whole records, from one read."""
+        raw = self._bytes(file, records.start * self._record_bytes, len(records) * self._record_bytes)
+        for offset, samples, _, _ in (self._layout[pick] for pick in picks):
+            yield self._integers(raw.reshape(len(records), -1)[:, offset : offset + samples * self._width]).ravel()
+
+    def _read_part(self, file: BinaryIO, picks: Sequence[int], record: int, part: range) -> Iterator[np.ndarray]:
+        """Each signal's `part` of a record that is too large to read whole."""
+        for pick in picks:
+            at = record * self._record_bytes + self._layout[pick][0] + part.start * self._width
+            yield self._integers(self._bytes(file, at, len(part) * self._width)[None])[0]
+
     def read(self, picks: Sequence[int], first: int, stop: int) -> np.ndarray:
-        samples = self._layout[picks[0]][1]
-        begin, end = first // samples, -(-stop // samples)
-        out = np.empty((len(picks), end - begin, samples))
-        step = max(1, _READ_BYTES // self._record_bytes)
+        samples, step = self._layout[picks[0]][1], _READ_BYTES // self._record_bytes
+        out, end = np.empty((len(picks), max(0, stop - first))), -(-stop // samples)
         with self.path.open("rb") as file:
-            file.seek(self._header_bytes + begin * self._record_bytes)
-            for at in range(0, end - begin, step):
-                count = min(step, end - begin - at)
-                raw = np.frombuffer(file.read(count * self._record_bytes), np.uint8)
-                if len(raw) < count * self._record_bytes:
-                    raise IctalError(f"{self.path}: became shorter while it was read. Run again.")
-                records = raw.reshape(count, -1)
-                for row, pick in enumerate(picks):
-                    offset, _, gain, shift = self._layout[pick]
-                    digital = self._integers(records[:, offset : offset + samples * self._width])
-                    out[row, at : at + count] = digital * gain + shift
-        return out.reshape(len(picks), -1)[:, first - begin * samples : stop - begin * samples]
+            for record in range(first // samples, end if stop > first else 0, max(1, step)):
+                records, origin = range(record, min(record + max(1, step), end)), record * samples
+                part = range(max(first - origin, 0), min(stop - origin, len(records) * samples))
+                if step:
+                    rows = (row[part.start : part.stop] for row in self._read_records(file, picks, records))
+                else:
+                    rows = (row for row in self._read_part(file, picks, record, part))
+                for target, pick, digital in zip(out[:, origin + part.start - first :], picks, rows, strict=True):
+                    np.multiply(digital, self._layout[pick][2], out=target[: len(part)])
+                    target[: len(part)] += self._layout[pick][3]
+        return out
 
     def _integers(self, raw: np.ndarray) -> np.ndarray:
         if self._width == 2:

@@ -1,58 +1,112 @@
-"""Whatever MNE opens: BrainVision, EEGLAB, FIF and more."""
+"""Whatever MNE opens: EEGLAB, FIF and more."""
 
+import io
+import re
+import threading
 import warnings
 from collections.abc import Sequence
+from contextlib import redirect_stdout
+from importlib.util import find_spec
 from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from ictal.base.errors import IctalError
-from ictal.formats.source import Event, Segment, Signal, Source
+from ictal.base.errors import IctalError, import_extra
+from ictal.formats.source import MICROVOLTS, Event, Segment, Signal, Source, require_limits, unit_name
 
 _VOLTAGES = {"eeg", "seeg", "ecog", "dbs", "eog", "ecg", "emg"}
 _BREAKS = ("boundary", "edge boundary", "bad boundary", "new segment/")
+_PACKAGES = {".cnt": ["antio"], ".mff": ["mffpy", "defusedxml"], ".cdt": ["curryreader"], ".nedf": ["defusedxml"]}
+# About things that ictal does not use, or sees to itself.
+_HARMLESS = re.compile(
+    r"naming convention|coordinate|position|montage|fiducial|head (size|radius)|'boundary' events|filter|"
+    r"high-?pass|low-?pass|preload|unit for channel|birth ?da|expanding outside",
+    re.IGNORECASE,
+)
+_LOST_ANNOTATIONS = re.compile(
+    r"omitted .*annotation|(marker|event|annotation).* (not found|missing|ignored|skipp)", re.IGNORECASE
+)
+_QUIET = threading.Lock()  # standard output and the warning filters belong to the whole process
+
+
+def _missing_package(path: Path, error: Exception) -> str | None:
+    suffix = path.suffix.lower()
+    if suffix == ".set":
+        with path.open("rb") as file:
+            needed = ["pymatreader"] * file.read(10).startswith(b"MATLAB 7.3")
+    else:
+        needed = _PACKAGES.get(suffix, [])
+    if isinstance(error, ImportError) and error.name:
+        needed = [error.name.partition(".")[0], *needed]
+    return " ".join(dict.fromkeys(name for name in needed if find_spec(name) is None)) or None
+
+
+def read_raw(path: Path) -> tuple[Any, list[str]]:
+    """An `mne.io.Raw`, and MNE's warnings about the file. What MNE prints is dropped."""
+    mne = import_extra("mne")
+    try:
+        with _QUIET, warnings.catch_warnings(record=True) as caught, redirect_stdout(io.StringIO()):
+            warnings.simplefilter("always")
+            raw = mne.io.read_raw(path, verbose="warning")
+    except MemoryError:
+        raise IctalError(f"{path}: has to be read whole, and does not fit in memory. Export it as EDF+.") from None
+    except Exception as error:  # MNE's readers raise many types
+        cause = str(error).strip().split("\n")[0] or type(error).__name__
+        if packages := _missing_package(path, error):
+            raise IctalError(
+                f"{path}: MNE needs a package that is missing to read it. Run: pip install {packages}"
+            ) from error
+        raise IctalError(
+            f"{path}: cannot be read as EEG ({cause}). Check that it is whole and has its companion "
+            "files, or export it as EDF."
+        ) from error
+    messages = (" ".join(str(each.message).split()) for each in caught if issubclass(each.category, RuntimeWarning))
+    return raw, [message.rstrip(".") for message in dict.fromkeys(messages) if not _HARMLESS.search(message)]
 
 
 class MneSource(Source):
-    def __init__(self, raw: Any, path: Path | None = None) -> None:
-        self.raw, self.problems = raw, []
+    counts_pauses = False
+
+    def __init__(self, raw: Any, path: Path | None = None, mne_warnings: Sequence[str] = ()) -> None:
+        self.raw, self.problems = raw, [f"MNE warns: {message}" for message in mne_warnings]
+        self.lost_annotations = next(filter(_LOST_ANNOTATIONS.search, self.problems), None)
         # A Raw from Python may have been edited since it was read, so only a path vouches for its files.
         self.files = list(dict.fromkeys([path, *map(Path, raw.filenames)])) if path else []
-        sfreq = float(raw.info["sfreq"])
+        self.sfreq = sfreq = float(raw.info["sfreq"])
+        require_limits(path or "The Raw object", len(raw.ch_names), sfreq, raw.n_times / sfreq)
+        if path and not raw.n_times:
+            raise IctalError(f"{path}: holds no samples. Copy or download it again.")
+        # MNE calls a BrainVision channel without coordinates "misc", but has still converted it to volts.
+        stated = getattr(raw, "_orig_units", None) or {}
+        default = "uV" if path and path.suffix.lower() == ".set" else "n/a"
+        self._stated = [unit_name(stated.get(name, default)) for name in raw.ch_names]
         self.signals = [
-            Signal(name, sfreq, "V" if kind in _VOLTAGES else "")
-            for name, kind in zip(raw.ch_names, raw.get_channel_types(), strict=True)
+            Signal(name, sfreq, "V" if kind in _VOLTAGES or (kind == "misc" and stated and unit in MICROVOLTS) else "")
+            for name, kind, unit in zip(raw.ch_names, raw.get_channel_types(), self._stated, strict=True)
         ]
-        date = raw.info["meas_date"]
-        if date:
+        if date := raw.info["meas_date"]:
             self.start = (np.datetime64(date.replace(tzinfo=None)) + int(raw.first_time * 1e6)).item()
         breaks = {round(e.start_s * sfreq) for e in self._events() if e.label.lower().startswith(_BREAKS)}
         edges = [0, *sorted(at for at in breaks if 0 < at < raw.n_times), int(raw.n_times)]
         self.segments = [Segment(a / sfreq, (b - a) / sfreq, a / sfreq) for a, b in pairwise(edges)]
 
-    @classmethod
-    def open(cls, path: Path) -> "MneSource":
-        import mne
+    @staticmethod
+    def open(path: Path) -> "MneSource":
+        raw, messages = read_raw(path)
+        return MneSource(raw, path, messages)
 
-        try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")
-                return cls(mne.io.read_raw(path, verbose="error"), path)
-        except Exception as error:  # MNE's readers raise many types
-            cause = str(error).strip().split("\n")[0] or type(error).__name__
-            raise IctalError(
-                f"{path}: cannot be read as EEG ({cause}). Check that it is whole and has its companion "
-                "files, or export it as EDF."
-            ) from error
+    def stated_unit(self, pick: int) -> str:
+        is_converted = self.signals[pick].unit == "V" and self._stated[pick] in MICROVOLTS
+        return self._stated[pick] if is_converted else self.signals[pick].unit
 
     def _events(self) -> list[Event]:
         found = self.raw.annotations
-        starts = found.onset - self.raw.first_time
+        starts, lengths = found.onset - self.raw.first_time, found.duration * (found.duration > 1.5 / self.sfreq)
         return [
-            Event(float(start), float(start + duration), str(label).removeprefix("Comment/"))
-            for start, duration, label in zip(starts, found.duration, found.description, strict=True)
+            Event(float(start), float(start + length), str(label).removeprefix("Comment/"))
+            for start, length, label in zip(starts, lengths, found.description, strict=True)
         ]
 
     def annotations(self) -> list[Event]:

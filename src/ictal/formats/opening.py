@@ -1,85 +1,90 @@
 """Opening one file, whatever its format."""
 
-import os
-import re
+from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
 
 from ictal.base.errors import IctalError
 from ictal.base.files import read_text
+from ictal.formats.brainvision import BrainVisionSource
 from ictal.formats.edf import EdfSource
 from ictal.formats.mne_source import MneSource
 from ictal.formats.source import Source
-from ictal.recordings.recording import Recording
 
 _EDF_SUFFIXES = (".edf", ".bdf", ".rec")
-_MNE_SUFFIXES = (
-    ".vhdr",
-    ".ahdr",
-    ".set",
-    ".fif",
-    ".fif.gz",
-    ".gdf",
-    ".cnt",
-    ".mff",
-    ".nedf",
-    ".nxe",
-    ".lay",
-    ".cdt",
-    ".ns3",
-    ".eeg",
-)
+_BRAINVISION_SUFFIXES = (".vhdr", ".ahdr")
+_MNE_SUFFIXES = (".set", ".fif", ".fif.gz", ".gdf", ".cnt", ".mff", ".nedf", ".nxe", ".lay", ".cdt", ".ns3")
+_EXPORT = "Export it as EDF+ from that system's software"
+_FOREIGN = {
+    ".trc": ("a Micromed recording", f"{_EXPORT}, or convert it with the package micromed-io"),
+    ".e": ("a Nicolet recording", _EXPORT),
+    ".erd": ("a Natus XLTEK recording", _EXPORT),
+    ".sig": ("a Stellate recording", _EXPORT),
+    ".ezdata": ("a Cadwell recording", _EXPORT),
+    ".smr": ("a Spike2 recording", _EXPORT),
+    ".easy": ("a Neuroelectrics recording", _EXPORT),
+    ".mef": ("a MEF recording", "Convert it to EDF+ with the package pymef"),
+    ".mefd": ("a MEF recording", "Convert it to EDF+ with the package pymef"),
+    ".nwb": ("an NWB file", "Convert it to EDF+ with the package pynwb"),
+    ".xdf": ("an XDF recording", "Convert it to FIF with the package pyxdf and MNE"),
+    ".hea": ("a WFDB record", "Convert it to EDF with the package wfdb"),
+    ".edf.gz": ("a compressed recording", "Unpack it"),
+    ".edf.zip": ("a compressed recording", "Unpack it"),
+    ".edf.part": ("an unfinished download", "Run the download again"),
+}
+# Data files, and the header without which they cannot be read.
+_HEADERS = {".eeg": (*_BRAINVISION_SUFFIXES, ".21e", ".pnt"), ".fdt": (".set",)}
 _MAX_TEXT_SIGNAL_BYTES = 512 * 2**20
-
-
-def natural_key(name: object) -> list[tuple[int, int | str]]:
-    """Sorts run-2 before run-10."""
-    parts = re.findall(r"[0-9]{1,18}|[^0-9]+", str(name).lower())
-    return [(0, int(part)) if part[0] in "0123456789" else (1, part) for part in parts]
-
-
-def list_files(root: Path) -> list[Path]:
-    """Every visible file below `root`, in natural order. Linked folders are followed once."""
-    found, seen = [], set()
-    for folder, subfolders, names in os.walk(root, followlinks=True):
-        real = Path(folder).resolve()
-        if real in seen:
-            subfolders.clear()
-            continue
-        seen.add(real)
-        bundles = [name for name in subfolders if name.lower().endswith(".mff")]
-        subfolders[:] = sorted(n for n in subfolders if not n.startswith((".", "__MACOSX")) and n not in bundles)
-        found += [Path(folder, name) for name in names + bundles if not name.startswith((".", "~$"))]
-    return sorted(found, key=natural_key)
 
 
 def is_eeg_file(path: Path) -> bool:
     name = path.name.lower()
-    if name.endswith("_events.edf"):  # what `detect --annotations` writes
-        return False
     if name.endswith(".eeg"):  # Nihon Kohden's main file, but also BrainVision's data file
         return any(path.with_suffix(suffix).exists() for suffix in (".21E", ".21e", ".PNT", ".pnt"))
-    return name.endswith(_EDF_SUFFIXES + _MNE_SUFFIXES)
+    return name.endswith(_EDF_SUFFIXES + _BRAINVISION_SUFFIXES + _MNE_SUFFIXES)
+
+
+def why_unreadable(path: Path, neighbours: Sequence[Path]) -> str | None:
+    """For EEG in a form that ictal cannot read: what it is, and what to do."""
+    name = path.name.lower()
+    for suffix, (kind, fix) in _FOREIGN.items():
+        if name.endswith(suffix):
+            return f"{path}: is {kind}, which ictal cannot read. {fix}."
+    headers = _HEADERS.get(path.suffix.lower())
+    if not headers:
+        return None
+    own = [other for other in neighbours if other.suffix.lower() in headers]
+    n_data = sum(other.suffix.lower() == path.suffix.lower() for other in neighbours)
+    if len(own) >= n_data or any(other.stem.lower() == path.stem.lower() for other in own):
+        return None  # a header may name a data file that is called otherwise
+    return f"{path}: is EEG data without its {headers[0]} file. Put that beside it, or export the recording as EDF+."
 
 
 def open_source(path: Path) -> Source:
     if not path.exists():
         raise IctalError(f"{path}: no such file. Check the path; if it is a link, fetch what it points to.")
-    if not path.name.lower().endswith(_EDF_SUFFIXES):
-        return MneSource.open(path)
+    if not is_eeg_file(path) and (problem := why_unreadable(path, list(path.parent.iterdir()))):
+        raise IctalError(problem)
+    name = path.name.lower()
     try:
-        return EdfSource(path)
+        if name.endswith(_EDF_SUFFIXES):
+            return EdfSource(path)
+        return BrainVisionSource(path) if name.endswith(_BRAINVISION_SUFFIXES) else MneSource.open(path)
     except OSError as error:
         raise IctalError(f"{path}: cannot be read ({error.strerror}). Check its permissions.") from error
 
 
-def open_recording(path: Path, name: str | None = None) -> Recording:
-    """A file's signals, without labels."""
-    source = open_source(path)
-    if not source.signals:
-        raise IctalError(f"{path}: has no signals, only annotations. Give the recording that they belong to.")
-    return Recording(source, name or path.name, start=source.start, problems=list(source.problems))
+def later_parts(paths: Sequence[Path]) -> set[Path]:
+    """Those of `paths` that only continue another. A FIF file over 2 GB is split, and its first part names the rest."""
+    later: set[Path] = set()
+    for path in sorted((p for p in paths if p.name.lower().endswith((".fif", ".fif.gz"))), key=lambda p: len(p.name)):
+        if path not in later:
+            with suppress(IctalError):  # it is reported when it is read
+                parts = {part.resolve() for part in open_source(path).files} - {path.resolve()}
+                later |= {other for other in paths if other.resolve() in parts} if parts else set()
+    return later
 
 
 def read_column(path: Path) -> tuple[str | None, np.ndarray]:

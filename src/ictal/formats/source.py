@@ -1,6 +1,8 @@
 """What every format gives: signals, stretches without a gap, and raw annotations."""
 
+import re
 from abc import ABC, abstractmethod
+from bisect import bisect_left, bisect_right
 from collections.abc import Sequence
 from datetime import datetime
 from pathlib import Path
@@ -13,7 +15,27 @@ from ictal.base.errors import IctalError
 MAX_SIGNALS = 4096
 MAX_SFREQ = 1e6
 MAX_DURATION_S = 366 * 86400
+MAX_ANNOTATIONS = 1_000_000
 MICROVOLTS = {"nV": 1e-3, "uV": 1.0, "mV": 1e3, "V": 1e6}
+
+
+def unit_name(text: str) -> str:
+    """A key of `MICROVOLTS`, or the text as it is."""
+    # Exporters mangle the micro sign in many ways: any one or two odd characters before V mean micro.
+    if re.fullmatch(r"(u|micro|[^\x00-\x7f]{1,3}|[.?])v(olts?)?", text, re.IGNORECASE):
+        return "uV"
+    names = {"mv": "mV", "millivolt": "mV", "v": "V", "volt": "V", "nv": "nV", "nanovolt": "nV"}
+    return names.get(text.lower().removesuffix("s") if "volt" in text.lower() else text.lower(), text)
+
+
+def require_limits(where: object, n_signals: int, sfreq: float, duration_s: float) -> None:
+    beyond = {
+        f"{n_signals:,} signals; the limit is {MAX_SIGNALS:,}": n_signals > MAX_SIGNALS,
+        f"a rate of {sfreq:g} Hz; the limit is {MAX_SFREQ:,.0f} Hz": not 0 < sfreq <= MAX_SFREQ,
+        f"a length of {duration_s / 86400:.0f} days; the limit is a year": duration_s > MAX_DURATION_S,
+    }
+    for claim in (claim for claim, is_beyond in beyond.items() if is_beyond):
+        raise IctalError(f"{where}: claims {claim}. Check its header, or export it in parts.")
 
 
 class Event(NamedTuple):
@@ -48,13 +70,38 @@ class Source(ABC):
     start: datetime | None = None
     patient_code: str | None = None
     is_simulated: bool = False
+    lost_annotations: str | None = None  # why some may be missing; known once `annotations` has run
+    counts_pauses: bool = True  # whether times in seconds, in files made for this one, run on through a gap
 
     @abstractmethod
     def read(self, picks: Sequence[int], first: int, stop: int) -> np.ndarray:
         """Stored samples `[len(picks), stop - first]` of signals that share a rate, in their own units."""
 
     def annotations(self) -> list[Event]:
+        """On the recording's clock. A marker of one moment ends where it starts."""
         return []
+
+    def stated_unit(self, pick: int) -> str:
+        """What the file says its numbers are, where a reader has converted them since."""
+        return self.signals[pick].unit
+
+    @property
+    def duration_s(self) -> float:
+        """From the first sample to the last, gaps included."""
+        return self.segments[-1].start_s + self.segments[-1].duration_s
+
+    def on_clock(self, event: Event) -> Event:
+        """From seconds of stored signal to seconds on the clock."""
+        offsets = [segment.offset_s for segment in self.segments]
+        first = self.segments[max(0, bisect_right(offsets, event.start_s + 1e-9) - 1)]
+        last = (
+            self.segments[max(0, bisect_left(offsets, event.end_s - 1e-9) - 1)]
+            if event.end_s > event.start_s
+            else first
+        )
+        return Event(
+            event.start_s + first.start_s - first.offset_s, event.end_s + last.start_s - last.offset_s, event.label
+        )
 
 
 class ArraySource(Source):
@@ -67,6 +114,7 @@ class ArraySource(Source):
             )
         if not 0 < sfreq <= MAX_SFREQ:
             raise IctalError(f"A rate of {sfreq} Hz is not possible. Pass the sampling rate in Hz.")
+        require_limits("The array", len(ch_names), sfreq, self.data.shape[1] / sfreq)
         self.signals = [Signal(name, float(sfreq), unit) for name in ch_names]
         self.segments = [Segment(0.0, self.data.shape[1] / sfreq, 0.0)]
         self.files, self.problems = [], []

@@ -1,53 +1,30 @@
-"""Which annotations are seizures, and what is wrong with them."""
+"""The one rule from annotations to seizures, for every format, table and corpus.
 
-import re
+Seizure-free is a conclusion. Whatever could be a seizure and is not understood leaves the recording unlabelled.
+"""
+
+import math
 from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
 
-from ictal.base.errors import IctalError, some
-from ictal.formats.source import Event
-from ictal.recordings.recording import Recording
+from ictal.base.errors import some
+from ictal.formats.source import Event, Source
+from ictal.labels.words import Meaning, Vocabulary
 
-_STANDARD = re.compile(r"sz([_-].*)?|seiz|seizure")
-_LOOKS_LIKE_SEIZURE = re.compile(r"seiz|\bsz|\bictal|anfall|crise|crisi")
-_BACKGROUND = {"bckg", "background"}
-
-
-def _fold(label: str) -> str:
-    return " ".join(label.casefold().split())
+_POINT_S = 0.099  # a marker may be one sample long
+_NOMINAL_S = 1.0  # some systems give every marker this length
+_NAME_IT = "add it to --data.seizure_labels or --data.other_labels"
 
 
-def is_seizure(label: str, own_labels: Sequence[str] = ()) -> bool:
-    return bool(_STANDARD.fullmatch(_fold(label))) or _fold(label) in map(_fold, own_labels)
+@dataclass
+class Labels:
+    """`seizures` is None where nothing says whether there are any. With any `doubts`, they are not to be used."""
 
-
-def label_from_annotations(
-    recording: Recording,
-    annotations: Sequence[Event],
-    own_labels: Sequence[str] = (),
-    end_labels: Sequence[str] = (),
-) -> None:
-    """Set `seizures` and `ignored_labels`. Without any annotation the recording stays unlabelled."""
-    if not annotations:
-        return
-    ends = sorted(event.start_s for event in annotations if _fold(event.label) in map(_fold, end_labels))
-    recording.seizures = []
-    for event in annotations:
-        if is_seizure(event.label, own_labels):
-            later = (end for end in ends if end > event.start_s)
-            end_s = event.end_s if event.end_s > event.start_s else next(later, None)
-            if end_s is None:
-                raise IctalError(
-                    f"{recording.where}: the seizure {event.label!r} at {event.start_s:g} s has no duration. "
-                    "Give it one, or name the marker that ends it with --data.end_labels."
-                )
-            recording.seizures.append(Event(event.start_s, end_s))
-        elif _fold(event.label) not in {*_BACKGROUND, *map(_fold, end_labels)}:
-            recording.ignored_labels.append(event.label)
-    doubtful = sorted({label for label in recording.ignored_labels if _LOOKS_LIKE_SEIZURE.search(_fold(label))})
-    if doubtful:
-        recording.problems.append(
-            f"{some(map(repr, doubtful))} not counted as a seizure; if it is one, add it to --data.seizure_labels"
-        )
+    seizures: list[Event] | None = None
+    ignored: list[str] = field(default_factory=list)
+    problems: list[str] = field(default_factory=list)
+    doubts: list[str] = field(default_factory=list)
+    is_explicit: bool = False  # somebody wrote down seizures, or that there are none
 
 
 def merge_overlaps(events: Iterable[Event]) -> list[Event]:
@@ -60,20 +37,88 @@ def merge_overlaps(events: Iterable[Event]) -> list[Event]:
     return merged
 
 
-def tidy_seizures(recording: Recording) -> None:
-    """Clip seizures to the recording and merge those that overlap, noting each change as a problem."""
-    if not recording.seizures:
-        return
-    length, inside = recording.duration_s, []
-    for start, end, _ in recording.seizures:
+def _awaits_end(event: Event, meaning: Meaning, point_s: float) -> bool:
+    length = event.end_s - event.start_s
+    return length <= point_s or (meaning == Meaning.ONSET and length <= _NOMINAL_S)
+
+
+def _pair_markers(marks: Sequence[tuple[Event, Meaning]], point_s: float, doubts: list[str]) -> list[Event]:
+    """An end marker closes the onsets before it. Those may be several, such as an electrical and a clinical one."""
+    seizures: list[Event] = []
+    waiting: dict[str, Event] = {}
+    unended = []
+    for event, meaning in sorted(marks, key=lambda mark: (mark[0].start_s, mark[1] != Meaning.END)):
+        if meaning != Meaning.END and not _awaits_end(event, meaning, point_s):
+            seizures.append(Event(event.start_s, event.end_s))
+        elif meaning != Meaning.END:
+            earlier = waiting.setdefault(event.label, event)
+            unended += [earlier] * (event.start_s - earlier.start_s > _NOMINAL_S)
+        elif waiting:
+            seizures.append(Event(min(onset.start_s for onset in waiting.values()), event.start_s))
+            waiting.clear()
+        elif seizures and _may_end(seizures[-1], event, marks):
+            seizures[-1] = seizures[-1]._replace(end_s=max(seizures[-1].end_s, event.start_s))
+        else:
+            doubts.append(f"{event.label!r} at {event.start_s:g} s ends a seizure that has no onset")
+    for onset in [*unended, *waiting.values()]:
+        if onset in unended or not any(s.start_s <= onset.start_s < s.end_s for s in seizures):
+            doubts.append(
+                f"the seizure {onset.label!r} at {onset.start_s:g} s has no duration; give it one, or name the "
+                "marker that ends it with --data.end_labels"
+            )
+    return seizures
+
+
+def _may_end(seizure: Event, end: Event, marks: Sequence[tuple[Event, Meaning]]) -> bool:
+    """An end marker without an open onset: at the close of a seizure with a length, or a second kind of end."""
+    is_nominal = seizure.end_s - seizure.start_s <= _NOMINAL_S
+    closers = {mark.label for mark, meaning in marks if meaning == Meaning.END and mark.start_s == seizure.end_s}
+    return is_nominal or end.start_s <= seizure.end_s + _NOMINAL_S or bool(closers and end.label not in closers)
+
+
+def interpret(annotations: Iterable[Event], vocabulary: Vocabulary, *, has_markers: bool = True) -> Labels:
+    """Annotations that are known to be all that there are: with no seizure among them, there is none.
+
+    Without `has_markers`, any length above zero is the seizure's own.
+    """
+    labels, marks, doubtful = Labels(), [], set()
+    for event in dict.fromkeys(annotations):  # one that is tied to several channels comes once for each
+        meaning = vocabulary.meaning(event.label)
+        if meaning >= Meaning.SEIZURE and math.isfinite(event.start_s + event.end_s):
+            marks.append((event, meaning))
+        elif meaning >= Meaning.DOUBTFUL:
+            doubtful.add(event.label)
+        if meaning < Meaning.SEIZURE and event.label.casefold() not in ("bckg", "background"):
+            labels.ignored.append(event.label)
+    if doubtful:
+        labels.doubts.append(f"{some(map(repr, sorted(doubtful)))} may be a seizure; {_NAME_IT}")
+    labels.seizures = _pair_markers(marks, _POINT_S if has_markers else 0.0, labels.doubts)
+    return labels
+
+
+def own_labels(source: Source, vocabulary: Vocabulary) -> Labels:
+    """From the file's own annotations. Without any, nobody is known to have looked at it."""
+    annotations = source.annotations()
+    labels = interpret(annotations, vocabulary) if annotations else Labels()
+    if source.lost_annotations and (annotations or source.lost_annotations not in source.problems):
+        labels.doubts.append(f"its annotations may be incomplete ({source.lost_annotations})")
+    return labels
+
+
+def fit_to_recording(seizures: Sequence[Event], source: Source, problems: list[str]) -> list[Event] | None:
+    """Clipped and merged, with each change noted. If all are misplaced the recording must not pass as seizure-free."""
+    length, inside = source.duration_s, []
+    for start, end, _ in dict.fromkeys(seizures):
         span = f"the seizure at {start:g}-{end:g} s"
-        if start >= length or end <= max(start, 0):
-            recording.problems.append(f"{span} is outside its file ({length:g} s) and is left out")
+        if not (start < length and end > max(start, 0)):
+            problems.append(f"{span} is outside its file ({length:g} s) and is left out")
             continue
         if start < 0 or end > length + 0.01:
-            recording.problems.append(f"{span} reaches outside its file ({length:g} s) and is cut to fit")
+            problems.append(f"{span} reaches outside its file ({length:g} s) and is cut to fit")
+        if not any(start < at + lasting and end > at for at, lasting, _ in source.segments):
+            problems.append(f"{span} lies in a gap of the recording")
         inside.append(Event(max(start, 0.0), min(end, length)))
     merged = merge_overlaps(inside)
-    recording.seizures = merged or None  # with all its seizures misplaced, it must not pass as seizure-free
     if len(merged) < len(inside):
-        recording.problems.append("overlapping seizures are merged")
+        problems.append("overlapping seizures are merged")
+    return merged if merged or not seizures else None

@@ -1,134 +1,214 @@
-"""The user's table of seizures: its columns, and its times in seconds or on the clock."""
+"""The user's table of seizures: which rows are seizures, of which file."""
 
 import re
-from contextlib import suppress
-from datetime import datetime, timedelta
+from collections import Counter
+from collections.abc import Sequence
+from functools import cached_property
 from pathlib import Path
 
+from ictal.base.errors import IctalError, some
 from ictal.formats.source import Event
-from ictal.labels.tables import Table, read_table
-from ictal.recordings.recording import Recording
+from ictal.labels.annotations import Labels, interpret
+from ictal.labels.grids import Grid, Row, read_grids
+from ictal.labels.headings import UNITS, Column, Slot, find_slots, parse_heading
+from ictal.labels.tables import Table, cell, heading_key, table_in
+from ictal.labels.times import Clock, RowTimes, time_in
+from ictal.labels.words import Meaning, Vocabulary
 
-Rows = list[tuple[int, dict[str, str]]]
-
-_COLUMNS = {
-    "file": ("file", "filename", "recording", "path", "filepath", "edf", "edffile", "record"),
-    "patient": (
-        "patient",
-        "patientid",
-        "subject",
-        "subjectid",
-        "participant",
-        "participantid",
-        "patientname",
-    ),
-    "start": ("start", "onset", "seizurestart", "seizureonset", "seizurestarttime", "starttime", "onsettime"),
-    "end": ("end", "offset", "stop", "seizureend", "seizureoffset", "seizureendtime", "endtime", "stoptime"),
-    "duration": ("duration", "seizureduration", "length"),
-    "label": ("label", "eventtype", "trialtype", "event"),
-}
-_CLOCK = re.compile(r"(\d{1,3})(?::(\d\d):|\.(\d\d)\.)(\d\d(?:[.,]\d+)?)\s*([ap]m)?", re.IGNORECASE)
-_DATED = re.compile(r"(\d{1,4})[-/.](\d\d?)[-/.](\d{1,4})[ T,]+(.+)")
-_DAY = 86400
-_SERIAL_ZERO = datetime(1899, 12, 30)
+_FILE = (
+    *("file", "filename", "recording", "path", "filepath", "edf", "edffile", "record", "edffilename", "edfname"),
+    *("eegfile", "recordingname", "recordname", "recordingfile", "fileno", "fileid", "filenumber", "recordingid"),
+)
+_PATIENT = ("patient", "patientid", "subject", "subjectid", "participant", "participantid", "patientname")
+_LABEL = ("label", "eventtype", "trialtype", "event", "annotation", "seizure", "isseizure")
+_COUNT = ("numberofseizures", "numberofseizuresinfile", "nseizures", "numseizures", "seizurecount", "seizures")
+_FLAGS = dict.fromkeys(("1", "yes", "y", "true", "x"), True) | dict.fromkeys(("0", "no", "n", "false"), False)
+_NUMBERING = re.compile(r"(?:#|no\.? ?|e|event ?)?\d+[a-z]?", re.IGNORECASE)
+LOOKS_LIKE_TIME = re.compile(r"[\d\s.,:/TZ-]*\d\s*[a-zµ]{0,7}\.?", re.IGNORECASE)
 
 
-def read_seizure_table(path: Path) -> Table:
-    table = read_table(path, _COLUMNS, ("file", "start"), ("start", "end", "duration"))
-    if not {"end", "duration"} & set(table.columns):
-        raise table.error(1, "there is no 'end' or 'duration' column. Add one.")
-    if table.rows and table.rows[-1][1]["file"].lower().rstrip(":") in ("total", "sum"):
-        table.rows.pop()
-    for line, row in table.rows:
-        if not row["file"]:
-            raise table.error(line, "the file is empty. Name the recording in every row, or delete the row.")
-    return table
+def _time_columns(headings: Sequence[str]) -> list[Column]:
+    return [column for at, heading in enumerate(headings) if (column := parse_heading(at, heading))]
 
 
-def _clock_seconds(text: str) -> float | None:
-    match = _CLOCK.fullmatch(text)
-    if not match:
-        return None
-    hours = int(match[1]) % 12 + 12 * (match[5].lower() == "pm") if match[5] else int(match[1])
-    return hours * 3600 + int(match[2] or match[3]) * 60 + float(match[4].replace(",", "."))
+def _is_header(cells: tuple[str, ...]) -> bool:
+    has_file = any(heading_key(heading) in _FILE for heading in cells)
+    return has_file and any(column.role == "start" and not column.strange for column in _time_columns(cells))
 
 
-def _spelt_out(text: str, recording: Recording) -> str:
-    """A date with a month's name, or a spreadsheet's serial date within the recording, in ISO form."""
-    for layout in ("%d %b %Y", "%d %B %Y", "%b %d %Y", "%B %d %Y"):
-        date, _, time = re.sub(r"[-,\s]+", " ", text).rpartition(" ")
-        with suppress(ValueError):
-            return f"{datetime.strptime(date, layout):%Y-%m-%d} {time}"
-    if recording.start and re.fullmatch(r"\d{5}[.,]\d{4,}", text):
-        moment = _SERIAL_ZERO + timedelta(seconds=round(float(text.replace(",", ".")) * _DAY))
-        if 0 <= (moment - recording.start).total_seconds() <= recording.duration_s:
-            return moment.isoformat()
-    return text
+def _is_own_output(headings: tuple[str, ...]) -> bool:
+    """Scores, predictions and features that ictal wrote have such columns too, but are not labels."""
+    ours = ("patient", "recording", "start_s", "end_s")
+    is_features = headings[:5] == (*ours, "label") and any("/" in heading for heading in headings[5:])
+    return is_features or headings == (*ours[1:], "score") or headings[:5] == (*ours, "fold")
 
 
-def _readings(text: str, start: datetime | None, length: float, clock: str) -> list[float] | None:
-    """Every offset into the recording that a clock time or a date could mean; None for plain seconds."""
-    dated = _DATED.fullmatch(text)
-    seconds = _clock_seconds(dated[4].removesuffix("Z") if dated else text)
-    if seconds is None:
-        return None
-    if dated:
-        a, b, c = map(int, dated.groups()[:3])
-        year = c if c > 99 else c + (1900 if c >= 85 else 2000)
-        readings = []
-        for date in [(a, b, c)] if a > 31 else [(year, b, a), (year, a, b)]:
-            try:
-                readings += [(datetime(*date) - start).total_seconds() + seconds] if start else []
-            except ValueError:
-                continue
-        return readings
-    readings = [] if clock == "wall" or text[-1].isalpha() else [seconds]
-    if start and clock != "elapsed":
-        midnight = start.replace(hour=0, minute=0, second=0, microsecond=0)
-        first = (seconds - (start - midnight).total_seconds()) % _DAY
-        readings += [first + day * _DAY for day in range(int(length // _DAY) + 1)]
-    return readings
+class SeizureTable:
+    def __init__(self, table: Table) -> None:
+        self.table, self.problems = table, list[str]()
+        self.file_at, self.patient_at = table.column(*_FILE), table.column(*_PATIENT)
+        self.label_at, self.date_at = table.column(*_LABEL), table.column("date", "seizuredate", "day")
+        columns = _time_columns(table.headings)
+        self.slots = find_slots([column for column in columns if not column.strange])
+        self._check_columns(columns)
+        table.learn_decimal_mark([column.at for column in columns])
+        if table.rows and self.file_of(table.rows[-1]).lower().rstrip(":") in ("total", "sum"):
+            table.rows.pop()
+        for row in table.rows:
+            table.require_width(row)
+            if not self.file_of(row):
+                raise table.error(row, "the file is empty. Name the recording in every row, or delete the row.")
 
+    def file_of(self, row: Row) -> str:
+        return cell(row, self.file_at)
 
-def row_events(table: Table, rows: Rows, recording: Recording, clock: str) -> list[Event]:
-    """The events that `rows` give. A row without times says that its file is seizure-free."""
-    events, length = [], recording.duration_s
-    for line, cells in rows:
-        row = cells | {name: _spelt_out(cells.get(name, ""), recording) for name in ("start", "end")}
-        if not (row["start"] or row["end"] or re.search("[1-9]", row.get("duration", ""))):
-            continue
-        readings = _readings(row["start"], recording.start, length, clock)
-        if readings is None:
-            start = table.seconds(line, row, "start")
-        else:
-            fitting = {reading for reading in readings if 0 <= reading < length}
-            if len(fitting) != 1:
-                cause = "could mean several moments of" if fitting else "falls outside"
-                raise table.error(
-                    line,
-                    f"{row['start']!r} {cause} {recording.name} ({length:g} s from {recording.start}). "
-                    "Write seconds or a full ISO date and time, or set --data.clock to wall or elapsed.",
+    def patient_of(self, row: Row) -> str:
+        return cell(row, self.patient_at)
+
+    def attributes_of(self, row: Row) -> dict[str, str]:
+        named = {"file": self.file_of(row), "patient": self.patient_of(row), "label": cell(row, self.label_at)}
+        own = {key: cell(row, at) for at, key in enumerate(self.table.keys)}
+        return own | {key: value for key, value in named.items() if value}
+
+    def _holds_times(self, at: int) -> bool:
+        values = {cell(row, at) for row in self.table.rows} - {""}
+        return bool(values) and all(LOOKS_LIKE_TIME.fullmatch(value) for value in values)
+
+    def _check_columns(self, columns: Sequence[Column]) -> None:
+        """Every column of times is used, or said not to be."""
+        table = self.table
+        for slot in self.slots:
+            own = [*slot.start, *slot.end, *slot.duration]
+            for column in (column for column in own if column.odd_unit):
+                raise IctalError(
+                    f"{table.where}: the unit in {table.headings[column.at]!r} is not understood. Use s, ms, min, h, "
+                    "samples, mm:ss or hh:mm:ss."
                 )
-            start = fitting.pop()
-        end = start + _length(table, line, row, start, is_clock=readings is not None)
-        if end <= start:
-            raise table.error(line, "the seizure does not end after it starts. Correct its times.")
-        events.append(Event(start, end, row.get("label") or "seizure"))
-    return events
+            if not slot.start or not (slot.end or slot.duration or self.label_at is not None):
+                lacking = "'end' or 'duration'" if slot.start else "'start'"
+                raise IctalError(
+                    f"{table.where}: there is no {lacking} column for {table.headings[own[0].at]!r}. Add one."
+                )
+        strange = [column for column in columns if column.strange and self._holds_times(column.at)]
+        names = some(repr(table.headings[column.at]) for column in strange)
+        if len({column.role for column in strange}) > 1:
+            raise IctalError(
+                f"{table.where}: {names} may hold more seizures. "
+                "Number them, as in 'start 2' and 'end 2', or remove them."
+            )
+        if strange:
+            self.problems.append(f"{table.where}: the column {names} is not understood, and not used")
+
+    @cached_property
+    def _label_kind(self) -> str:
+        """The label column may hold `words`, `flags` such as 0 and 1, or only a running `number`."""
+        labels = [(self.file_of(row), cell(row, self.label_at).lower()) for row in self.table.rows]
+        values = Counter(label for _, label in labels if label)
+        may_count = self.label_at is not None and self.table.keys[self.label_at] in ("event", "seizure")
+        if set(values) <= set(_FLAGS):
+            has_times = (row for row in self.table.rows if any(cell(row, slot.start[0].at) for slot in self.slots))
+            zeros = [self.file_of(row) for row in has_times if cell(row, self.label_at) == "0"]
+            return "words" if may_count and zeros and len(set(zeros)) == len(zeros) else "flags"
+        return "number" if may_count and all(map(_NUMBERING.fullmatch, values)) else "words"
+
+    def _label(self, row: Row, vocabulary: Vocabulary) -> str:
+        """In a word that the rule for all annotations knows, where the table's own is a flag, a number or a kind."""
+        label = cell(row, self.label_at)
+        if label.casefold() in vocabulary.seizures | vocabulary.ends | vocabulary.others:
+            return label
+        if label and self._label_kind == "flags":
+            return "seizure" if _FLAGS[label.lower()] else "background"
+        is_seizure = not label or self._label_kind == "number" or vocabulary.meaning(label) == Meaning.KIND
+        return "seizure" if is_seizure else label
+
+    def _event(self, row: Row, slot: Slot, label: str, meaning: Meaning, clock: Clock) -> Event | None:
+        unit_cell = cell(row, self.table.column("unit", "units", "timeunit"))
+        if unit_cell and unit_cell.lower() not in UNITS and unit_cell.lower()[-1:] != "v":
+            raise self.table.error(row, f"the unit {unit_cell!r} is not understood. Use s, ms, min, h or samples.")
+        unit, date = UNITS.get(unit_cell.lower()), slot.dates.get("start", self.date_at)
+        start, end = time_in(row, slot.start, date, unit), time_in(row, slot.end, slot.dates.get("end", date), unit)
+        duration = time_in(row, slot.duration, None, unit)
+        if not start:
+            if end or (duration and re.search("[1-9]", duration.text) and meaning > Meaning.NO_SEIZURE):
+                raise self.table.error(row, "the seizure has no start. Give one.")
+            return None
+        is_marker = (
+            meaning in (Meaning.ONSET, Meaning.END) or not (slot.end or slot.duration) or bool(cell(row, self.label_at))
+        )
+        if not (end or duration or is_marker):
+            raise self.table.error(row, "the seizure has no end and no duration. Give one.")
+        event = RowTimes(self.table, row, clock).span(start, end, duration)
+        if (end or duration) and event.end_s <= event.start_s and not (is_marker and event.end_s == event.start_s):
+            raise self.table.error(row, "the seizure does not end after it starts. Correct its times.")
+        return event._replace(label=label)
+
+    def _claims_seizure(self, row: Row, vocabulary: Vocabulary) -> bool:
+        """Whether a row without times says in words that there is one."""
+        if cell(row, self.label_at) and vocabulary.meaning(self._label(row, vocabulary)) >= Meaning.DOUBTFUL:
+            return True
+        notes = (self.table.column(key) for key in ("note", "notes", "comment", "comments", "remarks", "description"))
+        return any(vocabulary.meaning(cell(row, at)) >= Meaning.DOUBTFUL for at in notes)
+
+    def events_of(self, row: Row, clock: Clock, vocabulary: Vocabulary, labels: Labels) -> list[Event]:
+        """What is wrong with a row that could be a seizure is refused; any other is skipped, and noted in `labels`."""
+        label, where = self._label(row, vocabulary), f"{self.table.where}, line {row[0]}"
+        meaning = vocabulary.meaning(label)
+        try:
+            events = [event for slot in self.slots if (event := self._event(row, slot, label, meaning, clock))]
+        except IctalError as error:
+            if meaning != Meaning.NO_SEIZURE:
+                raise
+            labels.problems.append(f"a row that is no seizure is skipped: {error}")
+            return []
+        if not events and self._claims_seizure(row, vocabulary):
+            labels.doubts.append(f"{where} speaks of a seizure, but gives no times")
+        if events and meaning == Meaning.UNKNOWN and not vocabulary.seizures:
+            noted = labels.problems if self._names_seizures else labels.doubts
+            noted.append(
+                f"{where}: {label!r} is not known as a seizure; add it to --data.seizure_labels or --data.other_labels"
+            )
+        return events
+
+    @cached_property
+    def _names_seizures(self) -> bool:
+        """Whether any row calls a seizure so. If none does, its other words may be kinds of seizure."""
+        return any(
+            Vocabulary().meaning(label) >= Meaning.SEIZURE
+            for label in {cell(r, self.label_at) for r in self.table.rows}
+        )
+
+    def counted_in(self, row: Row) -> int:
+        count = cell(row, self.table.column(*_COUNT))
+        return int(count) if re.fullmatch(r"\d{1,6}", count) else 0
 
 
-def _length(table: Table, line: int, row: dict[str, str], start: float, is_clock: bool) -> float:
-    if not row.get("end"):
-        if not row.get("duration"):
-            raise table.error(line, "the seizure has no end and no duration. Give one.")
-        return _clock_seconds(row["duration"]) or table.seconds(line, row, "duration")
-    if not is_clock:
-        return table.seconds(line, row, "end") - start
-    first, last = (
-        _clock_seconds(dated[4].removesuffix("Z") if (dated := _DATED.fullmatch(text)) else text)
-        for text in (row["start"], row["end"])
-    )
-    if first is None or last is None:
-        raise table.error(line, "the start is a clock time but the end is not. Write both the same way.")
-    # Across midnight the difference wraps; more than half a day means that the two are swapped.
-    return (last - first + _DAY / 2) % _DAY - _DAY / 2
+def labels_from_rows(rows: Sequence[tuple[SeizureTable, Row]], clock: Clock, vocabulary: Vocabulary) -> Labels:
+    """One recording's rows. A row without times says that it is seizure-free."""
+    noted = Labels()
+    events = [event for table, row in rows for event in table.events_of(row, clock, vocabulary, noted)]
+    labels = interpret(events, vocabulary)
+    counted, where = max((table.counted_in(row), table.table.where) for table, row in rows)
+    if not events and counted:
+        noted.doubts.append(f"{where} counts {counted} seizure(s) in it, but gives no times")
+    elif len(labels.seizures or []) < counted and len(rows) == 1:
+        noted.problems.append(f"{where} counts {counted} seizures in it, but gives the times of {len(events)}")
+    return Labels(labels.seizures, labels.ignored, noted.problems, labels.doubts + noted.doubts)
+
+
+def read_seizure_tables(path: Path, with_own_output: bool = False) -> tuple[list[SeizureTable], list[Grid]]:
+    """The file's tables of seizures, one for each sheet that has the columns; and the sheets that lack them."""
+    grids = list(read_grids(path))
+    is_workbook = not all(grid.delimiter for grid in grids)
+    tables, others = [], []
+    for grid in grids:
+        header = next((cells for _, cells in grid.head if _is_header(cells)), None)
+        if header and not with_own_output and _is_own_output(header):
+            return [], []
+        if table := table_in(path, grid, _is_header, len(grids)):
+            tables.append(SeizureTable(table))
+            if not is_workbook:
+                return tables, []
+        elif grid.head:
+            others.append(grid)
+    widest = sorted(others, key=lambda grid: -sum(len(cells) for _, cells in grid.head) * (grid.delimiter != " "))
+    return tables, others if is_workbook else widest[:1]

@@ -1,71 +1,36 @@
-"""Tables as people save them: CSV, TSV or xlsx, in any usual encoding, delimiter and number format."""
+"""A table's header, rows and numbers."""
 
-import csv
-import io
 import math
 import re
 import unicodedata
-import zipfile
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from datetime import timedelta
 from pathlib import Path
 
 from ictal.base.errors import IctalError
-from ictal.base.files import MAX_TEXT_BYTES, read_text
+from ictal.labels.grids import GROUPED, Grid, Row, read_grids
 
-MAX_ROWS = 1_000_000
-_HEADER_WITHIN = 50
-_EMPTY = {"", "n/a", "na", "nan", "null", "none", "-", "--", "#n/a", "\u2013", "\u2014"}
-_UNIT = re.compile(r"[\s_]*(?:[(\[](.*)[)\]]|(?<=[\s_])(s|secs?|seconds|ms|min|minutes|h|hours))$")
-_SECONDS = {"ms": 1e-3, "min": 60.0, "mins": 60.0, "minutes": 60.0, "h": 3600.0, "hours": 3600.0}
-_GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
-
-Columns = Mapping[str, Sequence[str]]  # our name -> the headings that mean it, best first
-Grid = list[tuple[int, list[str]]]  # line number, cells
+_EMPTY = {"", "n/a", "na", "nan", "null", "none", "-", "--", "\u2013", "\u2014"}
+_UNIT = re.compile(r"[\s_]*(?:[(\[].*[)\]]|(?<=[\s_])(s|secs?|seconds|ms|min|minutes|h|hours))$")
+_THOUSANDS = re.compile(r"[+-]?\d{1,3}([ '\u2019]\d{3})+([.,]\d+)?")
 
 
 class NoHeaderError(IctalError):
     """The file is not the kind of table that was looked for."""
 
 
-@dataclass
-class Table:
-    path: Path
-    columns: dict[str, float]  # name -> seconds per unit of its heading
-    rows: list[tuple[int, dict[str, str]]]
-    decimal_mark: str | None
+def heading_key(cell: str) -> str:
+    """A heading without its letter case, spacing and unit."""
+    return re.sub(r"[\W_]", "", _UNIT.sub("", cell.lower()))
 
-    def error(self, line: int, cause: str) -> IctalError:
-        return IctalError(f"{self.path}, line {line}: {cause}")
 
-    def seconds(self, line: int, row: dict[str, str], column: str) -> float:
-        cell = row[column]
-        text = re.sub(r"[\s'\u2019]|s(ec(onds?)?)?$", "", unicodedata.normalize("NFKC", cell).replace("−", "-"))
-        mark = self.decimal_mark if _GROUPED.fullmatch(text) else _decimal_mark(text)
-        if mark is None and _GROUPED.fullmatch(text):
-            raise self.error(
-                line,
-                f"{column} {cell!r} could be a decimal or a thousand. Write numbers without a thousands "
-                "separator, and with one or two decimals.",
-            )
-        if mark:
-            whole, _, fraction = text.partition(mark)
-            groups = whole.split("," if mark == "." else ".")
-            if all(len(group) == 3 for group in groups[1:]):
-                text = "".join(groups) + "." * (mark in text) + fraction
-        try:
-            value = float(text)
-        except ValueError:
-            value = math.nan
-        if not math.isfinite(value):
-            raise self.error(line, f"{column} is {cell!r}, not a time. Write seconds, such as 12.5.")
-        return value * self.columns[column]
+def is_empty(cell: str) -> bool:
+    return cell.lower() in _EMPTY
 
 
 def _decimal_mark(text: str) -> str | None:
     """The decimal mark that this number proves, if it proves one."""
-    if _GROUPED.fullmatch(text) or not re.fullmatch(r"[+-]?[\d.,]*\d([eE][+-]?\d+)?", text):
+    if GROUPED.fullmatch(text) or not re.fullmatch(r"[+-]?[\d.,]*\d([eE][+-]?\d+)?", text):
         return None
     marks = re.findall(r"[.,]", text)
     if not marks:
@@ -74,92 +39,96 @@ def _decimal_mark(text: str) -> str | None:
     return {".": ",", ",": "."}[marks[-1]] if repeated else marks[-1]
 
 
-def _clean(cell: str) -> str:
-    return unicodedata.normalize("NFC", cell).replace("\xa0", " ").replace("\u200b", "").strip()
+@dataclass
+class Table:
+    where: str  # the file, and the sheet if it has several
+    headings: tuple[str, ...]
+    rows: list[Row]
+    delimiter: str
+    decimal_mark: str | None = None
 
+    @property
+    def keys(self) -> list[str]:
+        return [heading_key(heading) for heading in self.headings]
 
-def heading_key(cell: str) -> str:
-    """A heading without its letter case, spacing and unit."""
-    return re.sub(r"[\W_]", "", _UNIT.sub("", cell.lower()))
+    def column(self, *keys: str) -> int | None:
+        """The first of these that the table has."""
+        own = self.keys
+        return next((own.index(key) for key in keys if key in own), None)
 
+    def records(self) -> Iterator[dict[str, str]]:
+        """Each row by `heading_key`, with an empty string for a missing value."""
+        keys = self.keys
+        for row in self.rows:
+            yield {key: cell(row, at) for at, key in enumerate(keys)}
 
-def _sheet_cell(value: object) -> str:
-    if isinstance(value, timedelta):
-        minutes, seconds = divmod(value.total_seconds(), 60)
-        return f"{minutes // 60:.0f}:{minutes % 60:02.0f}:{seconds:09.6f}"
-    if isinstance(value, float):  # a fourth decimal, so that 1.234 cannot be taken for a thousand
-        return str(int(value)) if value.is_integer() else repr(value) + "0" * bool(_GROUPED.fullmatch(repr(value)))
-    return "" if value is None else str(value)
+    def error(self, row: Row, cause: str) -> IctalError:
+        return IctalError(f"{self.where}, line {row[0]}: {cause}")
 
+    def require_width(self, row: Row) -> None:
+        if self.delimiter and len(row[1]) > len(self.headings):
+            raise self.error(row, "has more cells than the header. Quote cells that hold the delimiter.")
 
-def _sheets(path: Path) -> Iterator[tuple[str, Grid]]:
-    import openpyxl
+    def learn_decimal_mark(self, columns: Sequence[int]) -> None:
+        """From the numbers that prove one, for those that do not."""
+        numbers = {cell(row, at) for row in self.rows for at in columns}
+        marks = set(map(_decimal_mark, numbers)) - {None}
+        if len(marks) == 1:
+            self.decimal_mark = marks.pop()
+        elif not marks and self.delimiter != ";":
+            self.decimal_mark = None if any("," in number for number in numbers) else "."
 
-    try:
-        with zipfile.ZipFile(path) as archive:
-            if sum(member.file_size for member in archive.infolist()) > 4 * MAX_TEXT_BYTES:
-                raise ValueError("it unpacks to more than the limit of 256 MB")
-        book = openpyxl.load_workbook(io.BytesIO(path.read_bytes()), data_only=True)
-    except Exception as error:  # openpyxl raises many types
-        raise IctalError(f"{path}: is not a readable workbook ({error}). Save it as xlsx or CSV.") from error
-    for sheet in sorted(book.worksheets, key=lambda sheet: sheet.sheet_state != "visible"):
-        cells = [[_sheet_cell(value) for value in row] for row in sheet.iter_rows(values_only=True)]
-        for merged in sheet.merged_cells.ranges:
-            for row in range(merged.min_row, min(merged.max_row, len(cells))):
-                cells[row][merged.min_col - 1] = cells[merged.min_row - 1][merged.min_col - 1]
-        yield "", list(enumerate(cells, 1))
-
-
-def _grids(path: Path) -> Iterator[tuple[str, Grid]]:
-    if path.suffix.lower() in (".xlsx", ".xlsm"):
-        yield from _sheets(path)
-        return
-    text = read_text(path).replace("\0", "")
-    if text.count("\n") > MAX_ROWS:
-        raise IctalError(f"{path}: has more than the limit of {MAX_ROWS:,} rows. Check that it is the table.")
-    for delimiter in "\t;,| ":
-        reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
+    def number(self, row: Row, at: int, text: str | None = None) -> float:
+        """A cell, or the `text` that is left of it without its unit."""
+        shown = f"{self.headings[at]} is {row[1][at] if at < len(row[1]) else ''!r}"
+        text = unicodedata.normalize("NFKC", cell(row, at) if text is None else text).replace("−", "-")
+        text = re.sub(r"[ '\u2019]", "", text) if _THOUSANDS.fullmatch(text) else text.lstrip("'")
+        mark = self.decimal_mark if GROUPED.fullmatch(text) else _decimal_mark(text)
+        if mark is None and GROUPED.fullmatch(text):
+            raise self.error(
+                row,
+                f"{shown}, which could be a decimal or a thousand. Write numbers without a thousands separator, "
+                "and with one or two decimals.",
+            )
+        if mark:
+            whole, _, fraction = text.partition(mark)
+            groups = whole.split("," if mark == "." else ".")
+            if all(len(group) == 3 for group in groups[1:]):
+                text = "".join(groups) + "." * (mark in text) + fraction
         try:
-            yield delimiter, [(reader.line_num, cells) for cells in reader]
-        except csv.Error as error:
-            raise IctalError(f"{path}, line {reader.line_num}: {error}. Check its quotes.") from error
+            value = math.nan if "_" in text else float(text)
+        except ValueError:
+            value = math.nan
+        if not math.isfinite(value):
+            raise self.error(row, f"{shown}, not a time. Write seconds, such as 12.5.")
+        return value
 
 
-def read_table(path: Path, columns: Columns, required: Sequence[str], numeric: Sequence[str] = ()) -> Table:
-    """The rows under the first line that has the `required` headings. Other columns keep their `heading_key`."""
-    for delimiter, grid in _grids(path):
-        for at, (_, cells) in enumerate(grid[:_HEADER_WITHIN]):
-            keys = [heading_key(_clean(cell)) for cell in cells]
-            names = list(keys)
-            for name, headings in columns.items():
-                best = next((heading for heading in headings if heading in keys), None)
-                if best:
-                    names = ["" if other == name else other for other in names]
-                    names[keys.index(best)] = name
-            if set(required) <= set(names):
-                return _collect(path, delimiter, names, cells, grid[at + 1 :], numeric)
+def cell(row: Row, at: int | None) -> str:
+    """Empty where the row has no value, however that is spelt."""
+    return "" if at is None or at >= len(row[1]) or is_empty(row[1][at]) else row[1][at]
+
+
+def _is_content(cells: tuple[str, ...], header: tuple[str, ...]) -> bool:
+    is_comment = cells[0].startswith("# ") or (cells[0].startswith("#") and len(cells) == 1)
+    return not (is_comment or cells == header or all(map(is_empty, cells)))
+
+
+def table_in(path: Path, grid: Grid, is_header: Callable[[tuple[str, ...]], bool], sheets: int = 1) -> Table | None:
+    """The rows under the grid's first line that `is_header`."""
+    line, header = next(((line, cells) for line, cells in grid.head if is_header(cells)), (None, ()))
+    if line is None:
+        return None
+    rows = [row for row in grid.rows() if row[0] > line and _is_content(row[1], header)]
+    return Table(
+        f"{path}, sheet {grid.sheet!r}" if grid.sheet and sheets > 1 else str(path), header, rows, grid.delimiter
+    )
+
+
+def read_table(path: Path, required: Sequence[str]) -> Table:
+    """The first table in the file that has the `required` headings."""
+    keys = set(map(heading_key, required))
+    for grid in read_grids(path):
+        if table := table_in(path, grid, lambda cells: keys <= set(map(heading_key, cells))):
+            return table
     raise NoHeaderError(f"{path}: has no header row with the columns {', '.join(required)}. Add one.")
-
-
-def _collect(
-    path: Path, delimiter: str, names: list[str], header: list[str], grid: Grid, numeric: Sequence[str]
-) -> Table:
-    units = (_UNIT.search(_clean(cell).lower()) for cell in header)
-    scales = [_SECONDS.get(unit[1] or unit[2], 1.0) if unit else 1.0 for unit in units]
-    table = Table(path, dict(zip(names, scales, strict=True)), [], None)
-    for line, raw in grid:
-        cells = ["" if cell.lower() in _EMPTY else cell for cell in map(_clean, raw)]
-        is_comment = bool(cells) and cells[0].startswith("#") and not any(cells[1:])
-        if not any(cells) or raw == header or is_comment or cells[0].startswith("# "):
-            continue
-        if delimiter and any(cells[len(names) :]):
-            raise table.error(line, "has more cells than the header. Quote cells that hold the delimiter.")
-        cells += [""] * (len(names) - len(cells))
-        table.rows.append((line, dict(zip(names, cells, strict=False))))
-    marks = {_decimal_mark(row.get(name, "")) for _, row in table.rows for name in numeric} - {None}
-    if len(marks) == 1:
-        table.decimal_mark = marks.pop()
-    elif not marks and delimiter != ";":
-        has_comma = any("," in row.get(name, "") for _, row in table.rows for name in numeric)
-        table.decimal_mark = None if has_comma else "."
-    return table

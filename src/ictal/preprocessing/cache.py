@@ -123,12 +123,11 @@ class Cache:
     def piece(self, kind: str, cutter: Cutter, settings: Any, shape: tuple[int, ...], dtype: str) -> Piece:
         """`settings` may hold config sections. One that repeats a default names the same piece as one that omits it."""
         recording = cutter.recording
+        units = recording.unit or sorted(recording.units.items()) or None
 
         def spelt(as_given: bool) -> Piece:
             parts = [cutter.signal, settings]
-            key = digest(
-                self.content(recording), recording.unit, cutter.montage.terms, *_spelt(parts, as_given), shape, dtype
-            )
+            key = digest(self.content(recording), units, cutter.montage.terms, *_spelt(parts, as_given), shape, dtype)
             return Piece(self.root / kind / f"{key}.npy", shape, dtype)
 
         return stored if (stored := spelt(as_given=True)).is_ready else spelt(as_given=False)

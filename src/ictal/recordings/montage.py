@@ -147,14 +147,14 @@ def match_channels(signals: Sequence[Signal], channels: str | Sequence[str]) -> 
 
 def find_montage(recording: Recording, channels: str | Sequence[str], min_channels: int) -> Montage:
     """Like `match_channels`, but refuses a recording with too few."""
-    montage = match_channels(recording.source.signals, channels if recording.has_montage else "any")
+    montage = match_channels(recording.signals, channels if recording.has_montage else "any")
     needed = max(1, min(min_channels, len(montage.names)) if channels != "any" else 1)
     if len(montage.found) < needed:
         want = f"at least {needed} of {', '.join(montage.names)}" if montage.names else "an EEG signal"
         raise IctalError(
             f"{recording.where}: too few usable EEG channels ({len(montage.found)}). It has "
             f"{some(recording.ch_names, 24)}; needed: {want}, as such or as electrodes to derive them from. "
-            "Give the signals 10-20 names, or use a model or config whose signal.channels it has."
+            "Give the signals 10-20 names, or use a model or config whose signal.channels it has, such as any."
         )
     return montage
 

@@ -3,17 +3,41 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from datetime import datetime
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ictal.base.errors import IctalError
-from ictal.formats.source import MICROVOLTS, ArraySource, Event, Source
+from ictal.formats.mne_source import MneSource
+from ictal.formats.opening import open_source
+from ictal.formats.source import MICROVOLTS, ArraySource, Event, Signal, Source
+from ictal.labels.annotations import Labels, own_labels
+from ictal.labels.words import Vocabulary
+
+Spans = Sequence[tuple[float, float]]
 
 
 @dataclass(eq=False)
 class Recording:
-    """One EEG recording. `seizures` is None where nobody has labelled it, and [] where it has none."""
+    """One EEG recording. Get one from `ictal.read`, `Recording.from_array` or `Recording.from_mne`.
+
+    Args:
+        source: Where its samples come from.
+        name: What results call it.
+        patient: Whose it is; splits keep a patient on one side.
+        seizures: Each with `start_s` and `end_s`. None where nobody has labelled it, and [] where it has none.
+        start: The time of its first sample.
+        attributes: Its columns in `participants.tsv` or your table. One called `source` names its data set.
+
+    Returns:
+        The recording, which also has `duration_s`, `ch_names`, `sfreqs` and `read`.
+
+    Example:
+        >>> (recording,) = ictal.read("recording.edf")
+        >>> recording.read([0, 1], 0, 100).shape
+        (2, 100)
+    """
 
     source: Source = field(repr=False)
     name: str
@@ -25,8 +49,12 @@ class Recording:
     ignored_labels: list[str] = field(default_factory=list, repr=False)
     problems: list[str] = field(default_factory=list, repr=False)
     unit: str | None = None  # overrides what the file says
-    collection: str = ""  # the data set that it came with, which results call its source
     has_montage: bool = True  # False in corpora of single, unnamed channels
+    collection: str = ""  # the data set that it came with, which results call its source
+    units: dict[int, str] = field(default_factory=dict, repr=False)  # by signal, where a sidecar corrects the file
+    bad_signals: set[int] = field(default_factory=set, repr=False)
+    disputed: list[Event] = field(default_factory=list, repr=False)  # seizures to some experts only
+    has_doubts: bool = field(default=False, repr=False)  # unlabelled because something was not understood
 
     @classmethod
     def from_array(
@@ -37,35 +65,70 @@ class Recording:
         *,
         name: str = "array",
         patient: str | None = None,
-        seizures: Sequence[tuple[float, float]] | None = None,
+        seizures: Spans | None = None,
     ) -> "Recording":
-        """Wrap `[channels, samples]` in microvolts. `seizures` holds (start, end) in seconds."""
+        """Wrap an array.
+
+        Args:
+            data: `[channels, samples]`, in microvolts.
+            sfreq: Its rate in Hz.
+            ch_names: 10-20 electrodes or pairs, one for each row.
+            name: What results call it.
+            patient: Whose it is.
+            seizures: (start, end) in seconds; [] for none, and None if that is unknown.
+
+        Returns:
+            The recording.
+
+        Example:
+            >>> ictal.Recording.from_array(np.zeros((2, 500)), 250, ["Fp1", "F7"], seizures=[]).duration_s
+            2.0
+        """
         return cls._wrap(ArraySource(data, sfreq, ch_names), name, patient, seizures)
 
     @classmethod
     def from_mne(
-        cls,
-        raw: Any,
-        *,
-        name: str = "raw",
-        patient: str | None = None,
-        seizures: Sequence[tuple[float, float]] | None = None,
+        cls, raw: Any, *, name: str = "raw", patient: str | None = None, seizures: Spans | None = None
     ) -> "Recording":
-        """Wrap an `mne.io.Raw`. Without `seizures`, its own annotations are used."""
-        from ictal.formats.mne_source import MneSource
-        from ictal.labels.annotations import label_from_annotations
+        """Wrap an `mne.io.Raw`.
 
+        Args:
+            raw: It need not be loaded.
+            name: What results call it.
+            patient: Whose it is.
+            seizures: (start, end) in seconds; by default, those among its own annotations.
+
+        Returns:
+            The recording.
+
+        Example:
+            >>> ictal.Recording.from_mne(mne.io.read_raw("recording.edf", verbose="error"), patient="a").patient
+            'a'
+        """
         recording = cls._wrap(MneSource(raw), name, patient, seizures)
         if seizures is None:
-            label_from_annotations(recording, recording.source.annotations())
+            recording.take_labels(own_labels(recording.source, Vocabulary()))
         return recording
 
     @classmethod
-    def _wrap(
-        cls, source: Source, name: str, patient: str | None, seizures: Sequence[tuple[float, float]] | None
-    ) -> "Recording":
+    def _wrap(cls, source: Source, name: str, patient: str | None, seizures: Spans | None) -> "Recording":
         events = None if seizures is None else [Event(float(s[0]), float(s[1])) for s in seizures]
         return cls(source, name, patient, events, source.start, problems=list(source.problems))
+
+    def take_labels(self, labels: Labels) -> None:
+        """Any doubt leaves it unlabelled."""
+        self.seizures, self.has_doubts = None if labels.doubts else labels.seizures, bool(labels.doubts)
+        self.ignored_labels = labels.ignored
+        self.problems += [f"unlabelled, because {doubt}" for doubt in dict.fromkeys(labels.doubts)]
+        self.problems += dict.fromkeys(labels.problems)
+
+    @property
+    def signals(self) -> list[Signal]:
+        """As a montage is to see them: in their true units, and a bad one without a name."""
+        return [
+            signal._replace(label="" if at in self.bad_signals else signal.label, unit=self.units.get(at, signal.unit))
+            for at, signal in enumerate(self.source.signals)
+        ]
 
     @property
     def ch_names(self) -> list[str]:
@@ -78,8 +141,7 @@ class Recording:
     @property
     def duration_s(self) -> float:
         """From the first sample to the last, gaps included."""
-        last = self.source.segments[-1]
-        return last.start_s + last.duration_s
+        return self.source.duration_s
 
     @property
     def recorded_s(self) -> float:
@@ -90,12 +152,41 @@ class Recording:
         """What a message calls this recording."""
         return str(self.source.files[0]) if self.source.files else self.name
 
+    def _to_microvolts(self, pick: int) -> float:
+        as_read, corrected = MICROVOLTS.get(self.source.signals[pick].unit, 1.0), self.unit or self.units.get(pick)
+        return (
+            as_read * MICROVOLTS[corrected] / MICROVOLTS.get(self.source.stated_unit(pick), 1.0)
+            if corrected
+            else as_read
+        )
+
     def read(self, picks: Sequence[int], first: int = 0, stop: int | None = None) -> np.ndarray:
-        """Stored samples `[len(picks), n]`, in microvolts, of signals that share a rate."""
+        """Read stored samples.
+
+        Args:
+            picks: Places in `ch_names`, of signals that share a rate.
+            first: The first sample.
+            stop: The sample after the last; by default the end.
+
+        Returns:
+            `[len(picks), samples]`, in microvolts.
+
+        Example:
+            >>> ictal.read("recording.edf")[0].read([0], stop=256).shape
+            (1, 256)
+        """
         signals = [self.source.signals[pick] for pick in picks]
         if len({signal.sfreq for signal in signals}) != 1:
             raise IctalError(f"{self.where}: these signals differ in rate. Read them one rate at a time.")
         total = round(self.recorded_s * signals[0].sfreq)
         data = self.source.read(picks, first, total if stop is None else min(stop, total))
-        scales = np.array([MICROVOLTS.get(self.unit or signal.unit, 1.0) for signal in signals])
+        scales = np.array([self._to_microvolts(pick) for pick in picks])
         return data if (scales == 1).all() else data * scales[:, None]
+
+
+def open_recording(path: Path, name: str | None = None) -> Recording:
+    """A file's signals, without labels."""
+    source = open_source(path)
+    if not source.signals:
+        raise IctalError(f"{path}: has no signals, only annotations. Give the recording that they belong to.")
+    return Recording(source, name or path.name, start=source.start, problems=list(source.problems))

@@ -128,13 +128,15 @@ def _tabulate(cutters: list[Cutter], task: Task, config: Config) -> pd.DataFrame
         labels = task.label(index, starts, ends).astype(np.int16)
         columns = {"position": positions, "start_s": starts, "end_s": ends, "label": labels, "scored": scored}
         part = pd.DataFrame({"recording": np.full(len(starts), index, np.int32), **columns})
-        # Alarms need a score at every moment; other tasks have no use for a window without a class.
-        parts.append(part[(labels != EXCLUDED) | (scored & _raises_alarms(cutter.recording, config))])
+        # Events and alarms need a score at every moment; other tasks have no use for a window without a class.
+        parts.append(part[(labels != EXCLUDED) | (scored & _forms_events(cutter.recording, config))])
     return pd.concat(parts, ignore_index=True)
 
 
-def _raises_alarms(recording: Recording, config: Config) -> bool:
-    return config.task.name == "prediction" and not config.task.sample_s and recording.has_montage
+def _forms_events(recording: Recording, config: Config) -> bool:
+    task = config.task
+    is_whole = not task.sample_s and (task.name == "prediction" or not task.before_onset_s)
+    return task.name in ("detection", "prediction") and is_whole and recording.has_montage
 
 
 def _sample(windows: Windows, config: Config) -> pd.DataFrame:
@@ -193,7 +195,8 @@ def load_windows(config: Config, data: Data, test_data: Data | None = None, to_t
     if external.all():
         raise IctalError(
             f"{where}: no recording has labels for the task '{config.task.name}'. Add annotations, events.tsv "
-            "files or a table of seizures; 'ictal inspect' shows what was found."
+            "files or a table of seizures, or if they have none, pass --seizure-free. "
+            "'ictal inspect' shows what was found."
         )
     task = TASKS[config.task.name](config.task, recordings)
     cutters = [Cutter(recording, config.signal, config.windows) for recording in recordings]

@@ -84,7 +84,10 @@ class Detection(_SeizureTask):
             covered += shared
             holds_short |= shared >= self.config.min_overlap * (seizure.end_s - seizure.start_s) - 1e-9
         is_seizure = holds_short | (covered >= self.config.min_overlap * (ends - starts) - 1e-9)
-        return np.where(is_seizure, 1, np.where(self.in_background_span(index, starts, ends), 0, EXCLUDED))
+        is_background = self.in_background_span(index, starts, ends)
+        for span in self.recordings[index].disputed:
+            is_background &= overlap(starts, ends, span) == 0
+        return np.where(is_seizure, 1, np.where(is_background, 0, EXCLUDED))
 
 
 class Prediction(_SeizureTask):
@@ -140,7 +143,8 @@ class RecordingLabel(Task):
             columns = {name for recording in recordings for name in recording.attributes}
             fix = suggest(config.column, columns) if columns else "Add it to participants.tsv."
             raise IctalError(f"task.column: no recording has a value for '{config.column}'. {fix}")
-        groups = config.classes or {value: [value] for value in values}
+        spellings = {value.casefold(): value for value in reversed(values)}  # `Epilepsy` and `epilepsy` are one class
+        groups = config.classes or {value: [value] for value in sorted(spellings.values())}
         self.classes, self.numbers = tuple(groups), _class_numbers(groups)
         self.hint = f"Column '{config.column}' holds {some(values)}; name those in task.classes."
 

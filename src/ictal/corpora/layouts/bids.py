@@ -1,67 +1,90 @@
-"""BIDS, with SzCORE's columns or plain `trial_type`."""
+"""BIDS, with SzCORE's columns or plain `trial_type`. SeizeIT2 is distributed so."""
 
 import re
-from contextlib import suppress
-from datetime import datetime
 from functools import cached_property
 from pathlib import Path
 
 from ictal.base.errors import some
+from ictal.corpora.layouts.bids_sidecars import Sidecars, entities
 from ictal.corpora.layouts.chbmit import same_person
 from ictal.corpora.layouts.layout import Layout
-from ictal.labels.tables import NoHeaderError, read_table
+from ictal.formats.opening import why_unreadable
+from ictal.labels.annotations import Labels, own_labels
+from ictal.labels.events_file import read_levels
+from ictal.labels.words import suggests_seizure
 from ictal.recordings.recording import Recording
 
 _NAME = re.compile(r"sub-([^_]+)_(.*_)?i?eeg\.", re.IGNORECASE)
-_NOT_RAW = {"derivatives", "sourcedata", "code"}
+_OTHER_MODALITY = re.compile(r"sub-.*_(ecg|emg|mov|meg|eog|physio|motion|nirs)\.", re.IGNORECASE)
+_NOT_RAW = {"derivatives", "sourcedata", "code", "stimuli"}
+
+
+def is_raw(path: Path, root: Path) -> bool:
+    return not _NOT_RAW & set(path.relative_to(root).parts)
 
 
 class Bids(Layout):
     name = "BIDS"
 
+    @cached_property
+    def _sidecars(self) -> Sidecars:
+        return Sidecars(self.root)
+
+    @cached_property
     def _raw_files(self) -> list[Path]:
-        return [p for p in super().recording_files() if not _NOT_RAW & set(p.relative_to(self.root).parts)]
+        return [p for p in super().recording_files() if is_raw(p, self.root) and not _OTHER_MODALITY.match(p.name)]
 
     def matches(self) -> bool:
         """A few BIDS names among other recordings do not make a folder BIDS."""
         named = self.recording_files()
-        return bool(named) and (named == self._raw_files() or (self.root / "dataset_description.json").exists())
+        return bool(named) and (named == self._raw_files or (self.root / "dataset_description.json").exists())
 
     def recording_files(self) -> list[Path]:
-        return [path for path in self._raw_files() if _NAME.match(path.name)]
+        return [path for path in self._raw_files if _NAME.match(path.name)]
+
+    def foreign_files(self) -> list[str]:
+        raw = (path for path in self.files if is_raw(path, self.root))
+        return [reason for path in raw if (reason := why_unreadable(path, self.by_folder[path.parent]))]
+
+    def unused_events(self) -> list[Path]:
+        """Those of EEG only: other modalities have their own."""
+        own = (path for path in super().unused_events() if is_raw(path, self.root) and path.name.startswith("sub-"))
+        return [path for path in own if path.parent.name in ("eeg", "ieeg")]
 
     def check_labels(self) -> None:
-        others = [self.name_of(path) for path in self._raw_files() if not _NAME.match(path.name)]
+        others = [self.name_of(path) for path in self._raw_files if not _NAME.match(path.name)]
         if others:
             self.problems.append(f"{self.root}: not read, as their names are not sub-*_eeg.*: {some(others)}")
+        for path in self.by_folder.get(self.root, []):
+            if (
+                path.suffix.lower() in (".csv", ".xlsx", ".tsv")
+                and suggests_seizure(path.stem)
+                and "task-" not in path.name
+            ):
+                self.problems.append(
+                    f"{path}: is not read, as BIDS has its labels in events.tsv; --data.table names a table"
+                )
 
-    @cached_property
-    def _participants(self) -> dict[str, dict[str, str]]:
-        found = {}
-        for path in self.files:
-            if path.name == "participants.tsv":
-                for _, row in read_table(path, {}, ["participantid"]).rows:
-                    found[row.pop("participantid").removeprefix("sub-")] = row
-        return found
-
-    @cached_property
-    def _scan_times(self) -> dict[str, datetime]:
-        found = {}
-        for path in self.files:
-            if path.name.endswith("_scans.tsv"):
-                with suppress(NoHeaderError):
-                    table = read_table(path, {}, ["filename", "acqtime"])
-                    for _, row in table.rows:
-                        with suppress(ValueError):
-                            when = datetime.fromisoformat(row["acqtime"]).replace(tzinfo=None)
-                            found[Path(row["filename"]).name] = when
-        return found
-
-    def read(self, path: Path) -> Recording:
-        recording = self.open(path)
-        subject = path.name.split("_")[0][4:]
-        recording.patient = same_person(subject)
-        recording.attributes = self._participants.get(subject, {})
-        recording.start = self._scan_times.get(path.name, recording.start)
-        self.label_from_files(recording, path)
+    def open(self, path: Path) -> Recording:
+        recording = super().open(path)
+        recording.start = self._sidecars.start(path, recording) or recording.start
+        self._sidecars.apply_channels(path, recording)
         return recording
+
+    def _labels(self, recording: Recording, path: Path) -> Labels:
+        """The most specific events file counts. One that says nothing of seizures does not overrule the file's own."""
+        for events in reversed(self._sidecars.applicable(path, "events.tsv")):
+            labels = self.labels_in_events(
+                recording, events, read_levels(self._sidecars.applicable(path, "events.json"))
+            )
+            if labels is None:
+                continue
+            if labels.seizures and entities(path.name).get("split", "1") != entities(events.name).get("split", "1"):
+                labels.doubts.append(f"{events.name} is for all parts of a split recording; give each part its own")
+            return labels if labels.is_explicit else self.with_own_seizures(labels, recording)
+        return own_labels(recording.source, self.vocabulary)
+
+    def label(self, recording: Recording, path: Path) -> None:
+        subject = path.name.split("_")[0][4:]
+        recording.patient, recording.attributes = same_person(subject), self._sidecars.attributes(path, subject)
+        recording.take_labels(self._labels(recording, path))

@@ -4,10 +4,11 @@ import re
 from functools import cached_property
 from pathlib import Path
 
-from ictal.base.errors import IctalError
+from ictal.base.errors import IctalError, some
 from ictal.base.files import read_text
 from ictal.corpora.layouts.layout import Layout
 from ictal.formats.source import Event
+from ictal.labels.annotations import Labels
 from ictal.recordings.recording import Recording
 
 _SUMMARY = re.compile(r"chb\d\d-summary\.txt", re.IGNORECASE)
@@ -19,19 +20,24 @@ def same_person(case: str) -> str:
     return "chb01" if case.lower() == "chb21" else case
 
 
-def parse_summary(text: str, where: object) -> dict[str, list[Event]]:
-    """File name (lower case) -> its seizures."""
-    found = {}
+def parse_summary(text: str, where: object) -> dict[str, list[Event] | None]:
+    """File name (lower case) -> its seizures; None where its entry breaks off before saying."""
+    found: dict[str, list[Event] | None] = {}
     for block in re.split(r"(?i)File Name\s*:", text)[1:]:
         name = (block.split() or ["?"])[0].lower()
         starts, ends = (
-            [float(time) for time in re.findall(rf"(?i)Seizure\s*\d*\s*{edge} Time\s*:\s*(\d+\.?\d*)", block)]
+            [
+                float(time)
+                for time in re.findall(rf"(?i)Seizure\s*\d*\s*{edge} Time\s*:\s*(\d+\.?\d*)(?![\d:.,])", block)
+            ]
             for edge in ("Start", "End")
         )
         count = re.search(r"(?i)Number of Seizures in File\s*:\s*(\d{1,6})", block)
-        if len(starts) != len(ends) or (count and int(count[1]) != len(starts)):
+        listed = int(count[1]) if count else len(re.findall(r"(?i)Seizure\s*\d*\s*Start", block))
+        if not len(starts) == len(ends) == listed or any(end <= start for start, end in zip(starts, ends, strict=True)):
             raise IctalError(f"{where}: the seizure times of {name} are incomplete. Download the summary again.")
-        found[name] = [Event(start, end) for start, end in zip(starts, ends, strict=True)]
+        events = [*(found.get(name) or []), *map(Event, starts, ends)]
+        found[name] = events if events or count else None
     if not found:
         raise IctalError(f"{where}: lists no file. Download the summary again.")
     return found
@@ -44,16 +50,26 @@ class ChbMit(Layout):
         return any(_SUMMARY.fullmatch(path.name) for path in self.files)
 
     @cached_property
-    def _summaries(self) -> dict[str, dict[str, list[Event]]]:
+    def _summaries(self) -> dict[str, dict[str, list[Event] | None]]:
         paths = (path for path in self.files if _SUMMARY.fullmatch(path.name))
         return {path.name[:5].lower(): parse_summary(read_text(path), path) for path in paths}
 
-    def read(self, path: Path) -> Recording:
-        case = path.name[:5].lower()
+    def check_labels(self) -> None:
+        present = {path.name.lower() for path in self.files}
+        absent = [
+            name for listed in self._summaries.values() for name, own in listed.items() if own and name not in present
+        ]
+        if absent and self.is_folder:
+            self.problems.append(f"{self.root}: the summaries list seizures in files that are not here: {some(absent)}")
+
+    def label(self, recording: Recording, path: Path) -> None:
+        case, name = path.name[:5].lower(), path.name.lower()
         if not _RECORDING.fullmatch(path.name) or case not in self._summaries:
             raise IctalError(f"{path}: has no CHB-MIT summary. Put its case's chbNN-summary.txt beside it.")
-        recording = self.open(path)
         recording.patient = same_person(case)
         # chb24's summary lists only the files that have seizures.
-        recording.seizures = list(self._summaries[case].get(path.name.lower(), []))
-        return recording
+        seizures = self._summaries[case].get(name, [] if case == "chb24" else None)
+        doubts = [f"{case}'s summary does not say whether it has seizures"] * (seizures is None)
+        if not seizures and path.with_name(f"{path.name}.seizures").exists():
+            doubts = [f"it has a .seizures file, but {case}'s summary lists no seizure in it"]
+        recording.take_labels(Labels(list(seizures or []), doubts=doubts))

@@ -1,6 +1,7 @@
 """Corpora of single-channel clips without patient identity: Bonn and Hauz Khas."""
 
 import re
+from abc import abstractmethod
 from pathlib import Path
 
 import numpy as np
@@ -21,27 +22,35 @@ class _Clips(Layout):
     def recording_files(self) -> list[Path]:
         return [path for path in self.files if self.pattern.fullmatch(path.name)]
 
-    def clip(self, path: Path, samples: np.ndarray, sfreq: float, label: str, is_seizure: bool) -> Recording:
+    def clip(self, path: Path, samples: np.ndarray, sfreq: float) -> Recording:
         source = ArraySource(samples, sfreq, ["EEG single"])
         source.files = [path]
-        seizures = [Event(0.0, len(samples) / sfreq)] if is_seizure else []
-        return Recording(source, self.name_of(path), seizures=seizures, attributes={"class": label}, has_montage=False)
+        return Recording(source, self.name_of(path), has_montage=False)
+
+    @abstractmethod
+    def class_of(self, path: Path) -> str: ...
+
+    def label(self, recording: Recording, path: Path) -> None:
+        recording.attributes = {"class": self.class_of(path)}
+        recording.seizures = [Event(0.0, recording.duration_s)] * (self.class_of(path) in ("S", "ictal"))
 
 
 class Bonn(_Clips):
     name = "Bonn"
     pattern = re.compile(r"[ZONFS]\d{3}\.txt", re.IGNORECASE)
 
-    def read(self, path: Path) -> Recording:
-        letter = path.name[0].upper()
-        return self.clip(path, read_column(path)[1], 173.61, letter, letter == "S")
+    def open(self, path: Path) -> Recording:
+        return self.clip(path, read_column(path)[1], 173.61)
+
+    def class_of(self, path: Path) -> str:
+        return path.name[0].upper()
 
 
 class HauzKhas(_Clips):
     name = "Hauz Khas"
     pattern = re.compile(r"(inter|pre)?ictal\d+\.mat", re.IGNORECASE)
 
-    def read(self, path: Path) -> Recording:
+    def open(self, path: Path) -> Recording:
         from scipy.io import loadmat
 
         try:
@@ -49,5 +58,7 @@ class HauzKhas(_Clips):
             samples = np.asarray(samples, dtype=np.float64).ravel()
         except Exception as error:  # SciPy raises many types
             raise IctalError(f"{path}: is not a MAT file of one signal ({error}). Restore it.") from error
-        label = path.stem.lower().rstrip("0123456789")
-        return self.clip(path, samples, 200.0, label, label == "ictal")
+        return self.clip(path, samples, 200.0)
+
+    def class_of(self, path: Path) -> str:
+        return path.stem.lower().rstrip("0123456789")

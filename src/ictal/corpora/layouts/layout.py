@@ -1,17 +1,37 @@
-"""What a layout must provide."""
+"""What a layout must provide, and the ways of finding labels that layouts share."""
 
 import os
 from abc import ABC, abstractmethod
+from collections import defaultdict
+from collections.abc import Mapping
+from functools import cached_property
 from itertools import takewhile
 from pathlib import Path
 
+from ictal.base.errors import some
 from ictal.base.files import decode
 from ictal.config.schema import DataConfig
-from ictal.formats.opening import is_eeg_file, open_recording
+from ictal.formats.edf import holds_only_annotations, is_own_edf
+from ictal.formats.opening import is_eeg_file, later_parts, why_unreadable
 from ictal.formats.source import Event
-from ictal.labels.annotations import label_from_annotations
-from ictal.labels.events_file import events_path, read_events
-from ictal.recordings.recording import Recording
+from ictal.labels.annotations import Labels, own_labels
+from ictal.labels.events_file import EventsFile, events_path, is_detection, read_events
+from ictal.labels.times import PAUSE_PROBLEM, Clock
+from ictal.labels.words import Vocabulary
+from ictal.recordings.montage import is_eeg
+from ictal.recordings.recording import Recording, open_recording
+
+Levels = Mapping[str, Mapping[str, str]]
+_LENGTH_SLACK_S = 2.0
+
+
+def _counts_stored_time(file: EventsFile, recording: Recording) -> bool | None:
+    """For a recording with pauses: what the file's own length or sample column shows, if anything."""
+    if file.duration_s and recording.duration_s - recording.recorded_s > _LENGTH_SLACK_S:
+        return abs(file.duration_s - recording.recorded_s) < abs(file.duration_s - recording.duration_s)
+    if file.samples_per_second and not recording.source.counts_pauses:
+        return abs(file.samples_per_second / recording.sfreqs[0] - 1) < 0.01
+    return None
 
 
 class Layout(ABC):
@@ -21,21 +41,59 @@ class Layout(ABC):
 
     def __init__(self, root: Path, files: list[Path], options: DataConfig, is_folder: bool) -> None:
         self.root, self.files, self.options, self.is_folder = root, files, options, is_folder
+        self.vocabulary = Vocabulary.of(options)
         self.problems: list[str] = []
+        self.used_events: set[Path] = set()
+        self.lengths: dict[Path, float] = {}  # by events file, where it states its recording's
 
     @abstractmethod
     def matches(self) -> bool:
         """Whether the files are in this layout."""
 
     @abstractmethod
+    def label(self, recording: Recording, path: Path) -> None:
+        """Give an opened recording its patient and labels."""
+
+    def open(self, path: Path) -> Recording:
+        """One of `recording_files`, with its signals right but without labels."""
+        return open_recording(path, self.name_of(path))
+
     def read(self, path: Path) -> Recording:
-        """One of `recording_files`, with its patient and labels."""
+        recording = self.open(path)
+        recording.collection = self.collection_of(path)
+        self.label(recording, path)
+        return recording
+
+    @cached_property
+    def by_folder(self) -> dict[Path, list[Path]]:
+        folders = defaultdict(list)
+        for path in self.files:
+            folders[path.parent].append(path)
+        return folders
+
+    @cached_property
+    def _eeg_files(self) -> list[Path]:
+        found = [path for path in self.files if is_eeg_file(path) and not holds_only_annotations(path)]
+        continuations = later_parts(found)
+        return [path for path in found if path not in continuations]
 
     def recording_files(self) -> list[Path]:
-        return [path for path in self.files if is_eeg_file(path)]
+        return self._eeg_files
+
+    def foreign_files(self) -> list[str]:
+        """A message for each EEG file that cannot be read, so that none is passed over in silence."""
+        reasons = (why_unreadable(path, self.by_folder[path.parent]) for path in self.files if not is_eeg_file(path))
+        notes = (path for path in self.files if holds_only_annotations(path) and "hypnogram" not in path.name.lower())
+        apart = [f"{path}: has no signals, only annotations, and is not read" for path in notes if not is_own_edf(path)]
+        return [*filter(None, reasons), *apart]
 
     def check_labels(self) -> None:  # noqa: B027
         """Raise, or add to `problems`, what is wrong with the whole data set rather than with one file."""
+
+    def unused_events(self) -> list[Path]:
+        """Once all recordings are read: the `events.tsv` files that belong to none of them."""
+        named = (path for path in self.files if path.name.endswith("events.tsv") and path not in self.used_events)
+        return [path for path in named if self.options.use_detections or not is_detection(path)]
 
     def name_of(self, path: Path) -> str:
         return decode(os.fsencode(path.relative_to(self.root).as_posix()))  # a name in any encoding becomes text
@@ -46,20 +104,63 @@ class Layout(ABC):
         folder = next((folder for folder in above if (folder / "dataset_description.json").exists()), self.root)
         return decode(os.fsencode(folder.resolve().name))
 
-    def open(self, path: Path) -> Recording:
-        return open_recording(path, self.name_of(path))
+    def clock_of(self, recording: Recording) -> Clock:
+        rates = {signal.sfreq for signal in recording.signals if is_eeg(signal)} or set(recording.sfreqs)
+        sfreq = rates.pop() if len(rates) == 1 else None
+        return Clock(recording.source, recording.name, recording.start, sfreq, self.options.clock)
 
-    def label_from_files(self, recording: Recording, path: Path) -> None:
-        """From the `events.tsv` beside it (an empty one means seizure-free), else from its own annotations."""
-        if not events_path(path).exists():
-            self.label(recording, recording.source.annotations())
-            return
-        events = read_events(events_path(path)).events
-        if events and all(event.label == "n/a" for event in events):
-            recording.problems.append("its events have no eventType or trial_type, so it counts as unlabelled")
-            return
-        recording.seizures = []
-        self.label(recording, events)
+    def labels_in_events(self, recording: Recording, path: Path, levels: Levels | None = None) -> Labels | None:
+        """None if there is no such file, or it only holds our own detections. An empty one means seizure-free."""
+        if not path.exists():
+            if path.is_symlink():
+                return Labels(doubts=[f"{path.name} is a link to a file that is missing"])
+            return None
+        self.used_events.add(path)
+        if is_detection(path) and not self.options.use_detections:
+            recording.problems.append(f"{path.name} holds ictal's own detections, so it is not read as labels")
+            return None
+        file = read_events(path, self.vocabulary, levels)
+        labels, clock, is_stored = (
+            file.labels(self.vocabulary),
+            self.clock_of(recording),
+            _counts_stored_time(file, recording),
+        )
+        placed = [(seizure, clock.from_seconds(seizure, is_stored)) for seizure in labels.seizures or []]
+        labels.seizures = [moved for _, moved in placed if moved]
+        labels.doubts += [
+            f"the seizure at {seizure.start_s:g} s {PAUSE_PROBLEM}" for seizure, moved in placed if not moved
+        ]
+        if file.duration_s:
+            self.lengths[path] = file.duration_s
+            if file.duration_s < recording.recorded_s - max(_LENGTH_SLACK_S, 0.01 * recording.recorded_s):
+                labels.problems.append(
+                    f"{path.name} is for {file.duration_s:g} s, but it lasts {recording.recorded_s:g} s"
+                )
+        labels.is_explicit = bool(labels.seizures) or any(event.label == "bckg" for event in file.events)
+        return labels
 
-    def label(self, recording: Recording, annotations: list[Event]) -> None:
-        label_from_annotations(recording, annotations, self.options.seizure_labels, self.options.end_labels)
+    def with_own_seizures(self, labels: Labels, recording: Recording) -> Labels:
+        """Labels from beside a file win, but a seizure that is marked only inside it is not dropped."""
+
+        def is_new(seizure: Event) -> bool:
+            return not any(
+                seizure.start_s < other.end_s and seizure.end_s > other.start_s for other in labels.seizures or []
+            )
+
+        own = own_labels(recording.source, self.vocabulary)
+        if extra := [seizure for seizure in own.seizures or [] if is_new(seizure)]:
+            times = some(f"{seizure.start_s:g}-{seizure.end_s:g} s" for seizure in extra)
+            labels.problems.append(
+                f"its own annotations have a seizure that its other labels lack ({times}); it counts"
+            )
+            labels.seizures = sorted([*(labels.seizures or []), *extra])
+        return labels
+
+    def labels_of_file(self, recording: Recording, path: Path) -> Labels:
+        """From the `events.tsv` beside it, else from its own annotations."""
+        labels = self.labels_in_events(recording, events_path(path))
+        return (
+            own_labels(recording.source, self.vocabulary)
+            if labels is None
+            else self.with_own_seizures(labels, recording)
+        )

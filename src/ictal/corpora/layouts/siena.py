@@ -5,10 +5,11 @@ from functools import cached_property
 from pathlib import Path
 from typing import NamedTuple
 
-from ictal.base.errors import IctalError
+from ictal.base.errors import IctalError, some
 from ictal.base.files import read_text
 from ictal.corpora.layouts.layout import Layout
 from ictal.formats.source import Event
+from ictal.labels.annotations import Labels
 from ictal.recordings.recording import Recording
 
 _LIST = re.compile(r"Seizures-list-PN\d+\.txt", re.IGNORECASE)
@@ -72,13 +73,19 @@ class Siena(Layout):
         paths = (path for path in self.files if _LIST.fullmatch(path.name))
         return [seizure for path in paths for seizure in parse_list(read_text(path), path)]
 
-    def read(self, path: Path) -> Recording:
-        recording = self.open(path)
+    def check_labels(self) -> None:
+        present = {file_key(path.name) for path in self.recording_files()}
+        absent = dict.fromkeys(seizure.file for seizure in self._listed if seizure.file not in present)
+        if absent and self.is_folder:
+            self.problems.append(f"{self.root}: the lists have seizures in files that are not here: {some(absent)}")
+
+    def label(self, recording: Recording, path: Path) -> None:
         key = file_key(path.name)
         recording.patient = key.split("-")[0]
         mine = [seizure for seizure in self._listed if seizure.file == key]
         if not mine:  # every file of this corpus has a seizure, so silence does not mean none
-            return recording
+            recording.take_labels(Labels(doubts=["no list of seizures names it"]))
+            return
         header = recording.start
         # The header wins: PN14-3's list is three hours off.
         origin = header.hour * 3600 + header.minute * 60 + header.second if header else mine[0].registration
@@ -96,4 +103,3 @@ class Siena(Layout):
                     "its end is taken as one hour earlier"
                 )
             recording.seizures.append(Event(float(start), float(start + length)))
-        return recording

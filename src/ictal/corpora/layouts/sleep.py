@@ -56,10 +56,13 @@ class Sleep(Layout):
         taken = set(map(_key, found))
         return found + [p for p in self.files if _EXCERPT.fullmatch(p.name) and _key(p) not in taken]
 
-    def read(self, path: Path) -> Recording:
+    def open(self, path: Path) -> Recording:
+        is_text = _EXCERPT.fullmatch(path.name)
+        return self._read_excerpt(path, self._hypnograms.get(_key(path))) if is_text else super().open(path)
+
+    def label(self, recording: Recording, path: Path) -> None:
         hypnogram = self._hypnograms.get(_key(path))
         is_dreams = path.name.lower().startswith("excerpt")
-        recording = self._read_excerpt(path, hypnogram) if _EXCERPT.fullmatch(path.name) else self.open(path)
         # Sleep-EDF's sixth character is the night; the five before it are the person.
         recording.patient = path.name[:5] if _SLEEP_EDF.match(path.name) else _key(path)[1]
         if hypnogram and hypnogram.suffix.lower() == ".edf":
@@ -75,7 +78,6 @@ class Sleep(Layout):
                 )
             names = [_DREAMS_STAGES.get(code, code) if is_dreams else stage_name(code) for code in codes]
             recording.stages = [Event(i * epoch, (i + 1) * epoch, name) for i, name in enumerate(names)]
-        return recording
 
     def _read_excerpt(self, path: Path, hypnogram: Path | None) -> Recording:
         if hypnogram is None:

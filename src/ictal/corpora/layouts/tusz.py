@@ -6,26 +6,32 @@ from ictal.base.errors import IctalError
 from ictal.base.files import read_text
 from ictal.corpora.layouts.layout import Layout
 from ictal.formats.source import Event
-from ictal.labels.tables import read_table
+from ictal.labels.annotations import Labels, interpret
+from ictal.labels.tables import cell, read_table
+from ictal.labels.words import Meaning
 from ictal.recordings.recording import Recording
 
-_SUFFIXES = (".csv_bi", ".tse_bi")
+_SUFFIXES = (".csv_bi", ".tse_bi", ".tse", ".csv")  # the last two name each seizure's type
+
+
+def _is_annotation_file(path: Path) -> bool:
+    if path.suffix != ".csv":
+        return path.suffix in _SUFFIXES
+    return path.is_file() and read_text(path, 64, warn=False, only_start=True).startswith("# version = csv_v")
 
 
 def read_annotations(path: Path) -> list[Event]:
-    if path.suffix == ".csv_bi":
-        times = ("starttime", "stoptime")
-        table = read_table(path, {}, (*times, "label"), times)
-        return [
-            Event(table.seconds(line, row, times[0]), table.seconds(line, row, times[1]), row["label"])
-            for line, row in table.rows
-        ]
+    if path.suffix.startswith(".csv"):
+        table = read_table(path, ("start_time", "stop_time", "label"))
+        start, stop, label = (table.keys.index(key) for key in ("starttime", "stoptime", "label"))
+        table.learn_decimal_mark([start, stop])
+        return [Event(table.number(row, start), table.number(row, stop), cell(row, label)) for row in table.rows]
     events = []
     for number, text in enumerate(read_text(path).split("\n"), 1):
         if text.strip() and not text.lstrip().startswith(("version", "#")):
             try:
-                start, end, label = text.split()[:3]
-                events.append(Event(float(start), float(end), label))
+                first, last, name = text.split()[:3]
+                events.append(Event(float(first), float(last), name))
             except ValueError as error:
                 raise IctalError(f"{path}, line {number}: should read 'start end label'. Restore the file.") from error
     return events
@@ -35,13 +41,19 @@ class Tusz(Layout):
     name = "TUSZ"
 
     def matches(self) -> bool:
-        return any(path.suffix in _SUFFIXES for path in self.files)
+        return any(map(_is_annotation_file, self.files))
 
-    def read(self, path: Path) -> Recording:
-        recording = self.open(path)
+    def label(self, recording: Recording, path: Path) -> None:
         recording.patient = path.stem.split("_")[0]
-        beside = next((path.with_suffix(s) for s in _SUFFIXES if path.with_suffix(s).exists()), None)
-        if beside:
-            recording.seizures = []
-            self.label(recording, read_annotations(beside))
-        return recording
+        beside = next(
+            (own for own in map(path.with_suffix, _SUFFIXES) if own.exists() and _is_annotation_file(own)), None
+        )
+        events = read_annotations(beside) if beside else []
+        if not beside or not events:
+            recording.take_labels(Labels(doubts=[f"{beside.name} has no rows" if beside else "it has no .csv_bi file"]))
+            return
+        labels = interpret(events, self.vocabulary)
+        if beside.suffix.endswith("_bi"):  # only `seiz` and `bckg` belong in these
+            odd = [event.label for event in events if self.vocabulary.meaning(event.label) == Meaning.UNKNOWN]
+            labels.doubts += [f"{beside.name} has the label {name!r}" for name in odd[:1]]
+        recording.take_labels(labels)

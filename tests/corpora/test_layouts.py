@@ -3,7 +3,7 @@ from datetime import datetime
 
 import edfio
 import pytest
-from helpers import SHARED, needs_real_eeg, noise, write_edf
+from helpers import SHARED, inspected, needs_real_eeg, noise, write_edf
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -12,6 +12,7 @@ from ictal.corpora.layouts.chbmit import parse_summary
 from ictal.corpora.layouts.siena import file_key, parse_list
 from ictal.labels.events_file import read_events
 from ictal.recordings.timeline import place
+from ictal.windows.labelled import load_windows
 
 
 def stand_in(path, seconds, start=None):
@@ -59,6 +60,31 @@ def test_siena_as_distributed(tmp_path):
     assert "one hour earlier" in str(ictal.inspect(tmp_path)["problems"])
 
 
+def test_a_chbmit_summary_that_breaks_off_vouches_for_nothing(tmp_path):
+    for name in ("chb01_01", "chb01_02", "chb01_03"):
+        stand_in(tmp_path / f"{name}.edf", 100)
+    entry = "File Name: chb01_01.edf\nNumber of Seizures in File: 0\n"
+    (tmp_path / "chb01-summary.txt").write_text(f"{entry}File Name: chb01_02.edf\nFile Start Ti")
+    assert list(seizures(tmp_path).values()) == [[], None, None]
+
+
+def test_helsinki_by_consensus_one_expert_or_any(tmp_path):
+    marked = {"A": range(0), "A_fixed": range(5, 15), "B": range(3, 15), "C": range(5, 18)}
+    for expert, seconds in marked.items():
+        rows = [f"{int(at in seconds)},{'0' if at < 10 else 'NaN'},0" for at in range(20)]
+        (tmp_path / f"annotations_2017_{expert}.csv").write_text("\n".join(["1,2,3", *rows]))
+    for infant, seconds in ((1, 20), (2, 10), (3, 40), (4, 20)):
+        write_edf(tmp_path / f"eeg{infant}.edf", seconds=seconds)
+    found, problems = inspected(tmp_path)
+    assert found == {"eeg1.edf": [[5, 15]], "eeg2.edf": [], "eeg3.edf": None, "eeg4.edf": None}
+    assert "only some experts mark 5 s" in problems and ictal.read(tmp_path)[0].patient == "eeg1"
+    assert [inspected(tmp_path, expert=who)[0]["eeg1.edf"] for who in ("b", "any")] == [[[3, 15]], [[3, 18]]]
+    assert load_windows(ictal.load_config("bandpower"), tmp_path).labels.tolist() == [-1, 1, 1, -1, 0, 0]
+    (tmp_path / "annotations_2017_C.csv").unlink()
+    with pytest.raises(ictal.IctalError, match=r"annotations_2017_C\.csv is missing"):
+        ictal.read(tmp_path)
+
+
 def test_siena_oddities(tmp_path):
     assert [file_key(name) for name in ("PNO6-1.edf", "PN11-.edf", "PN01.edf")] == ["PN06-1", "PN11-1", "PN01-1"]
     stand_in(tmp_path / "PN14-3.edf", 9000, datetime(2016, 1, 1, 19, 17, 45))
@@ -79,6 +105,11 @@ def test_tusz_both_annotation_formats(tmp_path):
     )
     (folder / "aaaaaaac_s001_t001.tse_bi").write_text("version = tse_v1.0.0\n\n0 5.0 bckg 1.0\n5.0 9.0 seiz 1.0\n")
     assert list(seizures(tmp_path).values()) == [[(12.5, 48)], [(5, 9)], None]
+    (folder / "aaaaaaac_s001_t001.tse_bi").write_text("version = tse_v1.0.0\n\n")
+    (folder / "aaaaaaac_s001_t002.csv").write_text(
+        "# version = csv_v1.0.0\nchannel,start_time,stop_time,label,confidence\nFP1-F7,3,9,fnsz,1\nF7-T3,4,12,gnsz,1\n"
+    )
+    assert list(seizures(tmp_path).values()) == [[(12.5, 48)], None, [(3, 12)]]
     assert {recording.patient for recording in ictal.read(tmp_path)} == {"aaaaaaac"}
 
 
@@ -87,7 +118,7 @@ def test_real_events_files():
     plain = read_events(SHARED / "annotation-files/bids-chbmit/sub-chb01_task-rest_run-3_events.tsv")
     assert plain.events == [(2996, 3036, "seizure")]
     szcore = read_events(SHARED / "annotation-files/szcore/sub-001_ses-01_task-szMonitoring_run-05_events.tsv")
-    assert [event.label for event in szcore.events] == ["impd", "impd", "sz"] and szcore.duration_s == 62511
+    assert [event.label for event in szcore.events] == ["impd", "impd", "sz_foc_a_nm"] and szcore.duration_s == 62511
 
 
 @needs_real_eeg
@@ -115,12 +146,12 @@ def test_text_hypnogram(tmp_path):
 
 
 def test_only_named_labels_count_and_no_annotation_is_unlabelled(tmp_path):
-    write_edf(tmp_path / "p1/a.edf", annotations=[(2, 3, "Seizure"), (8, 1, "no seizure"), (10, 2, "Anfall")])
+    write_edf(tmp_path / "p1/a.edf", annotations=[(2, 3, "Seizure"), (8, 1, "no seizure"), (10, 2, "fall")])
     write_edf(tmp_path / "p1/b.edf", annotations=[(2, None, "go"), (6, None, "halt")])
     write_edf(tmp_path / "p2/c.edf")
     assert seizures(tmp_path) == {"a.edf": [(2, 5)], "b.edf": [], "c.edf": None}
-    assert ictal.inspect(tmp_path)["ignored_labels"] == {"no seizure": 1, "Anfall": 1, "go": 1, "halt": 1}
-    named = seizures(tmp_path, **{"data.seizure_labels": "anfall,go", "data.end_labels": "halt"})
+    assert ictal.inspect(tmp_path)["ignored_labels"] == {"no seizure": 1, "fall": 1, "go": 1, "halt": 1}
+    named = seizures(tmp_path, **{"data.seizure_labels": "fall,go", "data.end_labels": "halt"})
     assert named == {"a.edf": [(2, 5), (10, 12)], "b.edf": [(2, 6)], "c.edf": None}
 
 

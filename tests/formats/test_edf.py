@@ -11,8 +11,10 @@ from hypothesis import strategies as st
 
 import ictal
 from ictal.config.schema import SignalConfig, WindowsConfig
-from ictal.formats.opening import is_eeg_file, list_files, open_recording
+from ictal.corpora.listing import list_files
+from ictal.formats.opening import is_eeg_file
 from ictal.formats.source import MICROVOLTS
+from ictal.recordings.recording import open_recording
 from ictal.windows.cutting import Cutter
 
 DEVICE_FILES = [path for path in list_files(SHARED / "device-files") if is_eeg_file(path)]

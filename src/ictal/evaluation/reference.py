@@ -1,0 +1,111 @@
+"""The true seizures that `ictal score` holds detections against, read as `--data` reads them."""
+
+import re
+from dataclasses import dataclass
+from pathlib import Path
+
+from ictal.base.errors import IctalError, some
+from ictal.base.terminal import log
+from ictal.config.schema import DataConfig
+from ictal.corpora.dataset import Dataset, NoRecordingError, find_layout, refuse_unreadable, select_patients, settle
+from ictal.corpora.layouts.bids import is_raw
+from ictal.corpora.layouts.chbmit import same_person
+from ictal.corpora.listing import list_files
+from ictal.formats.opening import is_eeg_file
+from ictal.formats.source import MAX_DURATION_S, Event
+from ictal.labels.annotations import Labels
+from ictal.labels.events_file import EventsFile, events_path, is_detection, mirrored_events, read_events
+from ictal.labels.words import Vocabulary
+
+
+@dataclass
+class Truth:
+    """One recording's. `events` is where its detections are, relative to their folder."""
+
+    events: Path
+    patient: str
+    seizures: list[Event]
+    duration_s: float | None
+
+
+def understood(path: Path, file: EventsFile, vocabulary: Vocabulary) -> Labels:
+    labels = file.labels(vocabulary)
+    for doubt in labels.doubts:
+        raise IctalError(f"{path}: cannot be scored, because {doubt}.")
+    for problem in labels.problems:
+        log.warning("%s", problem)
+    return labels
+
+
+def _of_events_file(path: Path, name: Path, options: DataConfig) -> Truth:
+    """Without its recording, as SzCORE's evaluator takes a reference."""
+    if is_detection(path) and not options.use_detections:
+        raise IctalError(
+            f"{path}: holds ictal's own detections, not labels. To use them so, pass --data.use_detections true."
+        )
+    vocabulary, subject = Vocabulary.of(options), re.search(r"sub-([^_/]+)", name.as_posix())
+    file = read_events(path, vocabulary)
+    if file.duration_s is not None and not 0 < file.duration_s <= MAX_DURATION_S:
+        raise IctalError(
+            f"{path}: recordingDuration is {file.duration_s:g} s; the limit is above 0 and up to a year. Correct it."
+        )
+    patient = same_person(subject[1]) if subject else name.parts[0]
+    return Truth(name, patient, understood(path, file, vocabulary).seizures or [], file.duration_s)
+
+
+def _of_events_files(root: Path, paths: list[Path], options: DataConfig) -> list[Truth]:
+    truths = [_of_events_file(path, path.relative_to(root), options) for path in paths]
+    wanted, unwanted = ({name.removeprefix("sub-") for name in names} for names in (options.patients, options.exclude))
+    return [truth for truth in truths if (not wanted or truth.patient in wanted) and truth.patient not in unwanted]
+
+
+def _of_recordings(reference: Path, detected: Path, options: DataConfig) -> tuple[list[Truth], list[str]]:
+    layout, paths = find_layout(reference, options)
+    dataset, names, alone = Dataset(problems=layout.problems), {}, []
+    for path, name in zip(paths, mirrored_events(layout.root, paths), strict=True):
+        try:
+            recording = layout.read(path)
+        except IctalError as error:
+            if events_path(path).is_file() and not path.is_file():  # a data set whose signals were never fetched
+                alone.append(events_path(path))
+            else:
+                dataset.unreadable.append(str(error))
+            continue
+        settle(recording, options)
+        dataset.recordings.append(recording)
+        names[recording] = name, layout.lengths.get(events_path(path), recording.duration_s)
+    refuse_unreadable([] if options.skip_bad else dataset.unreadable)
+    recordings = select_patients(dataset.recordings, options)
+    dataset.problems += dataset.unreadable
+    dataset.announce_problems(recordings)
+    of_recordings = set(map(events_path, paths))
+    unused = (path for path in layout.unused_events() if path not in of_recordings) if layout.is_folder else ()
+    alone += [
+        path for path in unused if not path.resolve().is_relative_to(detected.resolve()) or reference.samefile(detected)
+    ]
+    truths = [
+        Truth(names[r][0], r.patient or r.name, r.seizures, names[r][1]) for r in recordings if r.seizures is not None
+    ]
+    return truths + _of_events_files(layout.root, alone, options), [r.name for r in recordings if r.seizures is None]
+
+
+def read_reference(reference: Path, detected: Path, options: DataConfig) -> tuple[list[Truth], list[str]]:
+    """Its recordings' true seizures, and the names of those that are unlabelled."""
+    if reference.is_file() and reference.suffix.lower() == ".tsv":
+        beside = [
+            path for path in sorted(reference.parent.iterdir()) if is_eeg_file(path) and events_path(path) == reference
+        ]
+        if not beside or is_detection(reference):
+            return [_of_events_file(reference, Path(reference.name), options)], []
+        reference = beside[0]
+    try:
+        truths, unlabelled = _of_recordings(reference, detected, options)
+    except NoRecordingError:
+        named = (path for path in list_files(reference) if path.name.endswith("events.tsv") and is_raw(path, reference))
+        is_nested = not reference.samefile(detected)
+        paths = [path for path in named if not (is_nested and path.resolve().is_relative_to(detected.resolve()))]
+        truths, unlabelled = _of_events_files(reference, paths, options), []
+    if not truths:
+        cause = f"has no labels for {some(unlabelled)}" if unlabelled else "holds no recording and no *_events.tsv file"
+        raise IctalError(f"{reference}: {cause}. 'ictal inspect' shows what was found.")
+    return truths, unlabelled

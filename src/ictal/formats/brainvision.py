@@ -1,0 +1,114 @@
+"""BrainVision. MNE reads the samples; the markers are read here, because it drops their dates and any past the end."""
+
+import re
+from contextlib import suppress
+from datetime import datetime
+from itertools import pairwise
+from pathlib import Path
+from typing import NamedTuple
+
+from ictal.base.errors import IctalError
+from ictal.base.files import read_text
+from ictal.formats.mne_source import MneSource, read_raw
+from ictal.formats.source import MAX_ANNOTATIONS, Event, Segment, require_limits
+
+_NEW_SEGMENT = "new segment"
+_SAMPLE_BYTES = {"INT_16": 2, "UINT_16": 2, "INT_32": 4, "IEEE_FLOAT_32": 4}
+
+
+class Marker(NamedTuple):
+    kind: str
+    text: str
+    position: int  # in samples, from 0
+    size: int
+    date: datetime | None
+
+    @property
+    def label(self) -> str:
+        """As MNE spells it, except for a comment or a marker without a text."""
+        return f"{self.kind}/{self.text}".removeprefix("Comment/").strip("/") or self.kind
+
+
+def _setting(header: str, name: str) -> str:
+    found = re.search(rf"(?im)^{name}\s*=(.*)", header)
+    return found[1].strip() if found else ""
+
+
+def _whole_number(text: str) -> int:
+    return int(text) if re.fullmatch(r"\d{1,18}", text) else 0
+
+
+def _read_markers(path: Path) -> list[Marker]:
+    text, markers = read_text(path, warn=False), []
+    if text.count("\n") > MAX_ANNOTATIONS:
+        raise IctalError(f"{path}: has more than the limit of {MAX_ANNOTATIONS:,} markers. Export it in parts.")
+    for line in re.finditer(r"(?im)^\s*Mk\d+\s*=(.*)", text):
+        fields = [field.strip().replace("\\1", ",") for field in line[1].split(",")]
+        kind, words, position, size, _, stamp = (fields + [""] * 6)[:6]
+        if not re.fullmatch(r"\d{1,18}", position):
+            raise IctalError(f"{path}: the marker {line[0].strip()[:60]!r} has no position. Restore the file.")
+        date = None
+        with suppress(ValueError):
+            date = datetime.strptime(stamp, "%Y%m%d%H%M%S%f")
+        markers.append(Marker(kind, words, max(0, int(position) - 1), _whole_number(size), date))
+    return markers
+
+
+def _marker_file(path: Path, header: str) -> Path | None:
+    """Files are often renamed while their header keeps the old names."""
+    named, twin = _setting(header, "MarkerFile").replace("$b", path.stem), path.with_suffix(f"{path.suffix[:2]}mrk")
+    return next((file for file in ([path.parent / named] if named else []) + [twin] if file.is_file()), None)
+
+
+class BrainVisionSource(MneSource):
+    def __init__(self, path: Path) -> None:
+        header = read_text(path, warn=False)
+        require_limits(path, _whole_number(_setting(header, "NumberOfChannels")), 1, 0)
+        marker_file = _marker_file(path, header)
+        self._markers = _read_markers(marker_file) if marker_file else []
+        raw, messages = read_raw(path)
+        super().__init__(raw, path, [text for text in messages if not re.search("(?i)annotation|marker", text)])
+        if not marker_file and _setting(header, "MarkerFile"):
+            self.problems.append(f"its marker file {_setting(header, 'MarkerFile')} is missing")
+        if missing := self._missing_data(header):
+            self.lost_annotations = f"data is missing: {missing}"
+            self.problems.append(self.lost_annotations)
+        self.segments = self._segments_on_the_clock()
+        require_limits(path, len(self.signals), self.sfreq, self.duration_s)
+
+    def _missing_data(self, header: str) -> str | None:
+        n_times, listed = int(self.raw.n_times), _whole_number(_setting(header, "DataPoints"))
+        sample_bytes = _SAMPLE_BYTES.get(_setting(header, "BinaryFormat").upper(), 0) * len(self.signals)
+        if late := next((marker for marker in self._markers if marker.position > n_times), None):
+            return f"the marker {late.label!r} lies at {late.position / self.sfreq:g} s, past the end"
+        if listed > n_times:
+            return f"the header lists {listed} samples, the file has {n_times}"
+        is_plain = (
+            sample_bytes and self.files[0].suffix.lower() == ".vhdr" and "ASCII" not in _setting(header, "DataFormat")
+        )
+        return "the last sample is cut off" if is_plain and self.files[-1].stat().st_size % sample_bytes else None
+
+    def _segments_on_the_clock(self) -> list[Segment]:
+        """After a pause, the new segment's marker says when recording went on."""
+        n_times = int(self.raw.n_times)
+        dates = {0: None} | {m.position: m.date for m in self._markers if m.kind.lower() == _NEW_SEGMENT}
+        edges, origin = [*sorted(at for at in dates if at < n_times), n_times], dates[0]
+        segments: list[Segment] = []
+        for first, stop in pairwise(edges):
+            earliest, date = segments[-1].start_s + segments[-1].duration_s if segments else 0.0, dates[first]
+            stated = (date - origin).total_seconds() if date and origin else earliest
+            start = stated if stated > earliest + 0.5 / self.sfreq else earliest
+            segments.append(Segment(start, (stop - first) / self.sfreq, first / self.sfreq))
+        return segments
+
+    def annotations(self) -> list[Event]:
+        stored = (
+            Event(
+                marker.position / self.sfreq,
+                (marker.position + marker.size * (marker.size > 1)) / self.sfreq,
+                marker.label,
+            )
+            for marker in self._markers
+            if marker.kind.lower() != _NEW_SEGMENT or marker.text
+        )
+        return sorted(map(self.on_clock, stored))
