@@ -89,15 +89,8 @@ def inspect(arguments: Namespace) -> str:
     following = ["detect", arguments.path[0]]
     recipe = arguments.config or _FIRST_CONFIGS.get(found["layout"])
     if recipe or found["unlabelled"] < found["recordings"]:
-        following = [
-            "evaluate",
-            "--config",
-            recipe or "detection",
-            "--data",
-            *arguments.path,
-            "--out",
-            "runs/first",
-        ]
+        what = ["--config", recipe or "detection"] if recipe or found["seizures"] else ["--model", "starter"]
+        following = ["evaluate", *what, "--data", *arguments.path, "--out", "runs/first"]
     return f"{format_inspection(found)}\n\nNext: ictal {shlex.join(following)}"
 
 
@@ -108,17 +101,8 @@ def prepare(arguments: Namespace) -> str:
     )
     wrote = f"the cache in {cache}" + f" and {arguments.features_to}" * bool(arguments.features_to)
     settings = [f"--{key}={text}" for key, text in arguments.settings.items()] + ["--skip-bad"] * arguments.skip_bad
-    return _closing(
-        wrote,
-        "evaluate",
-        "--config",
-        arguments.config or "detection",
-        *settings,
-        "--data",
-        *arguments.data,
-        "--out",
-        "runs/first",
-    )
+    recipe = ["--config", arguments.config or "detection", *settings]
+    return _closing(wrote, "evaluate", *recipe, "--data", *arguments.data, "--out", "runs/first")
 
 
 def _options(arguments: Namespace, *names: str) -> dict[str, Any]:

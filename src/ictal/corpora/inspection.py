@@ -14,6 +14,7 @@ from ictal.recordings.montage import match_channels
 from ictal.recordings.recording import Recording
 from ictal.recordings.timeline import has_known_times
 
+_MOST_PATIENTS = 30
 INSPECT_FORMAT = 1
 
 
@@ -115,6 +116,9 @@ def format_inspection(found: dict[str, Any]) -> str:
         )
         for patient, files in by_patient.items()
     ]
+    if len(rows) > _MOST_PATIENTS:  # those with seizures or without labels tell most
+        rows.sort(key=lambda row: not (row[3] or row[4]))
+    hidden = len(rows) - _MOST_PATIENTS
     lines = [
         f"Layout: {found['layout']}",
         f"{found['patients']} patients, {found['recordings']} recordings, {found['duration_s'] / 3600:.2f} hours "
@@ -122,7 +126,8 @@ def format_inspection(found: dict[str, Any]) -> str:
         f"Rates: {', '.join(f'{rate:g}' for rate in found['sfreqs'])} Hz",
         f"Usable channels: {some(found['channels'], 32) or 'none'}",
         "",
-        format_table(("patient", "recordings", "length", "seizures", "unlabelled"), rows),
+        format_table(("patient", "recordings", "length", "seizures", "unlabelled"), rows[:_MOST_PATIENTS]),
+        *([f"and {hidden} more; --json lists every file"] if hidden > 0 else []),
         "",
     ]
     if found["ignored_labels"]:

@@ -4,6 +4,7 @@ Seizure-free is a conclusion. Whatever could be a seizure and is not understood 
 """
 
 import math
+from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 
@@ -46,7 +47,8 @@ def _pair_markers(marks: Sequence[tuple[Event, Meaning]], point_s: float, doubts
     """An end marker closes the onsets before it. Those may be several, such as an electrical and a clinical one."""
     seizures: list[Event] = []
     waiting: dict[str, Event] = {}
-    unended = []
+    unended: list[Event] = []
+    closers: dict[float, set[str]] = defaultdict(set)
     for event, meaning in sorted(marks, key=lambda mark: (mark[0].start_s, mark[1] != Meaning.END)):
         if meaning != Meaning.END and not _awaits_end(event, meaning, point_s):
             seizures.append(Event(event.start_s, event.end_s))
@@ -56,23 +58,24 @@ def _pair_markers(marks: Sequence[tuple[Event, Meaning]], point_s: float, doubts
         elif waiting:
             seizures.append(Event(min(onset.start_s for onset in waiting.values()), event.start_s))
             waiting.clear()
-        elif seizures and _may_end(seizures[-1], event, marks):
+        elif seizures and _may_end(seizures[-1], event, closers[seizures[-1].end_s]):
             seizures[-1] = seizures[-1]._replace(end_s=max(seizures[-1].end_s, event.start_s))
         else:
             doubts.append(f"{event.label!r} at {event.start_s:g} s ends a seizure that has no onset")
-    for onset in [*unended, *waiting.values()]:
-        if onset in unended or not any(s.start_s <= onset.start_s < s.end_s for s in seizures):
-            doubts.append(
-                f"the seizure {onset.label!r} at {onset.start_s:g} s has no duration; give it one, or name the "
-                "marker that ends it with --data.end_labels"
-            )
+        if meaning == Meaning.END:
+            closers[event.start_s].add(event.label)
+    unended += [onset for onset in waiting.values() if not any(s.start_s <= onset.start_s < s.end_s for s in seizures)]
+    doubts += [
+        f"the seizure {onset.label!r} at {onset.start_s:g} s has no duration; give it one, or name the marker that "
+        "ends it with --data.end_labels"
+        for onset in dict.fromkeys(unended)
+    ]
     return seizures
 
 
-def _may_end(seizure: Event, end: Event, marks: Sequence[tuple[Event, Meaning]]) -> bool:
+def _may_end(seizure: Event, end: Event, closers: set[str]) -> bool:
     """An end marker without an open onset: at the close of a seizure with a length, or a second kind of end."""
     is_nominal = seizure.end_s - seizure.start_s <= _NOMINAL_S
-    closers = {mark.label for mark, meaning in marks if meaning == Meaning.END and mark.start_s == seizure.end_s}
     return is_nominal or end.start_s <= seizure.end_s + _NOMINAL_S or bool(closers and end.label not in closers)
 
 
