@@ -5,7 +5,7 @@ from scipy.signal import resample_poly
 
 import ictal
 from ictal.config.schema import SignalConfig, WindowsConfig
-from ictal.recordings.conditioning import Conditioner, Resampler
+from ictal.recordings.conditioning import Conditioner, Resampler, StuckMarker
 from ictal.recordings.montage import BIPOLAR, find_montage
 from ictal.windows.cutting import Cutter, usable_channels
 
@@ -19,6 +19,18 @@ def test_the_resampler_is_scipys(source, up, down):
     data = noise(2, 4, source)
     ours = in_chunks(Resampler(source, 256), data, [1, 7, 300])
     np.testing.assert_allclose(ours, resample_poly(data, up, down, axis=1, padtype="edge"), atol=0.15)
+
+
+@pytest.mark.parametrize("sfreq", [9, 125, 256])
+def test_a_signal_is_stuck_where_nine_tenths_of_a_second_repeat(sfreq):
+    rng = np.random.default_rng(sfreq)
+    repeats = rng.random((200, 3 * sfreq)) < np.linspace(0.5, 1, 200)[:, None] * (rng.random((200, 3)) < 0.6).repeat(
+        sfreq, 1
+    )
+    repeats[:, 0] = False
+    expected = [np.convolve(row, np.ones(sfreq))[: 3 * sfreq] >= 0.9 * sfreq for row in repeats]
+    marker, chunks = StuckMarker(200, sfreq), np.split((~repeats).cumsum(axis=1, dtype=float), [1, sfreq + 3], axis=1)
+    assert np.array_equal(np.isnan(np.hstack(list(map(marker, chunks)))), expected) and np.any(expected)
 
 
 def test_a_dc_offset_leaves_no_ripple():

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from fractions import Fraction
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from ictal.base.errors import some
 from ictal.base.terminal import log
@@ -22,7 +23,7 @@ _PLAUSIBLE_UV = (0.3, 3000.0)
 
 
 def _ratio(source: float, target: float) -> Fraction:
-    return Fraction(target / source).limit_denominator(10_000)
+    return Fraction(target / source).limit_denominator(max(10_000, round(source / target)))
 
 
 class StuckMarker:
@@ -33,56 +34,69 @@ class StuckMarker:
         self.last = np.full((n_signals, 1), np.nan)
         self.repeats = np.zeros((n_signals, self.span), bool)
 
+    def _suspects(self, repeats: np.ndarray) -> np.ndarray:
+        """The signals worth counting exactly. A stuck second holds one of these halves, with few changes in it."""
+        half = self.span // 2
+        halves = repeats[:, : repeats.shape[1] // half * half].reshape(len(repeats), -1, half)
+        most = halves.view(np.uint8).sum(axis=2, dtype=np.uint32).max(axis=1)
+        return np.flatnonzero(most >= half - (1 - _STUCK_SHARE) * self.span - 1)
+
     def __call__(self, chunk: np.ndarray) -> np.ndarray:
         first = chunk[:, :1] == self.last
         repeats = np.concatenate([self.repeats, first, chunk[:, 1:] == chunk[:, :-1]], axis=1)
         self.last, self.repeats = chunk[:, -1:].copy(), repeats[:, -self.span :]
-        counts = repeats.cumsum(axis=1, dtype=np.int32)
-        bad = (counts[:, self.span :] - counts[:, : -self.span] >= _STUCK_SHARE * self.span) | np.isinf(chunk)
+        bad, suspects = np.isinf(chunk), self._suspects(repeats)
+        counts = repeats[suspects].cumsum(axis=1, dtype=np.int32)
+        bad[suspects] |= counts[:, self.span :] - counts[:, : -self.span] >= _STUCK_SHARE * self.span
         return np.where(bad, np.nan, chunk) if bad.any() else chunk
 
 
 class Resampler:
-    """`scipy.signal.resample_poly`, with the edges held, for a stream."""
+    """`scipy.signal.resample_poly`, with the edges held, for a stream.
+
+    Importing `scipy.signal` alone takes longer than this takes for an hour of EEG.
+    """
 
     def __init__(self, source: float, target: float) -> None:
-        from scipy.signal import firwin
-
         self.up, self.down = _ratio(source, target).as_integer_ratio()
-        self.half = -(-10 * max(self.up, self.down) // (self.up * self.down)) * self.up * self.down
-        reach = 10 * max(self.up, self.down)
-        taps = firwin(2 * reach + 1, 1 / max(self.up, self.down), window=("kaiser", 5.0))
-        for phase in range(self.up):  # or an amplifier's DC offset would come out as ripple
-            taps[phase :: self.up] /= taps[phase :: self.up].sum()
-        self.lead = -reach % self.down
-        self.taps, self.reach = np.concatenate([np.zeros(self.lead), taps]), reach
+        self.reach = 10 * max(self.up, self.down)
+        lags = np.arange(-self.reach, self.reach + 1)
+        taps = np.sinc(lags / max(self.up, self.down)) * np.kaiser(len(lags), 5.0)
+        phases = np.pad(taps, (0, -len(taps) % self.up)).reshape(-1, self.up).T[:, ::-1]
+        # Each phase sums to 1, or an amplifier's DC offset would come out as ripple.
+        self.phases = np.ascontiguousarray(phases / phases.sum(axis=1, keepdims=True))
+        self.width = self.phases.shape[1]
         self.buffer: np.ndarray | None = None
-        self.origin = -self.half // self.up  # input index of the buffer's first sample; a multiple of `down`
+        self.origin = -self.width  # the input index of the buffer's first sample
         self.n_in = self.n_out = 0
 
     def __call__(self, chunk: np.ndarray) -> np.ndarray:
-        held = chunk[:, :1].repeat(-self.origin, axis=1) if self.buffer is None else self.buffer
+        held = chunk[:, :1].repeat(self.width, axis=1) if self.buffer is None else self.buffer
         self.buffer = np.concatenate([held, chunk], axis=1)
         self.n_in += chunk.shape[1]
         return self._emit(-(-(self.n_in * self.up - self.reach) // self.down))
 
     def finish(self) -> np.ndarray:
         assert self.buffer is not None
-        self.buffer = np.pad(self.buffer, ((0, 0), (0, self.half // self.up)), mode="edge")
+        self.buffer = np.pad(self.buffer, ((0, 0), (0, self.width)), mode="edge")
         return self._emit(self.n_in * self.up // self.down)
 
-    def _emit(self, stop: int) -> np.ndarray:
-        from scipy.signal import upfirdn
+    def _source_of(self, output: int) -> tuple[int, int]:
+        """The first buffered sample that an output sample needs, and the phase of the filter for it."""
+        last, phase = divmod(output * self.down + self.reach, self.up)
+        return last + 1 - self.width - self.origin, phase
 
+    def _emit(self, stop: int) -> np.ndarray:
         assert self.buffer is not None
         if stop <= self.n_out:
             return self.buffer[:, :0]
-        shift = (self.reach + self.lead - self.origin * self.up) // self.down
-        out = upfirdn(self.taps, self.buffer, self.up, self.down)[:, self.n_out + shift : stop + shift]
-        self.n_out = stop
-        keep_from = (stop * self.down - 2 * self.half) // (self.up * self.down) * self.down
-        if keep_from > self.origin:
-            self.buffer, self.origin = self.buffer[:, keep_from - self.origin :], keep_from
+        out = np.empty((len(self.buffer), stop - self.n_out))
+        spans = sliding_window_view(self.buffer, self.width, axis=1)
+        for at in range(min(self.up, out.shape[1])):
+            (first, phase), own = self._source_of(self.n_out + at), out[:, at :: self.up]
+            own[:] = np.einsum("cnk,k->cn", spans[:, first :: self.down][:, : own.shape[1]], self.phases[phase])
+        spent = self._source_of(stop)[0]
+        self.buffer, self.origin, self.n_out = self.buffer[:, spent:], self.origin + spent, stop
         return out
 
 

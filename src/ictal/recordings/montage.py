@@ -89,10 +89,11 @@ class Montage:
 
     def apply(self, picked: np.ndarray) -> np.ndarray:
         """`[picks, n]` to `[names, n]`; missing channels are NaN."""
-        out = np.full((len(self.names), picked.shape[1]), np.nan)
-        for row, terms in enumerate(self.terms):
-            if terms:
-                out[row] = sum(sign * picked[self.picks.index(signal)] for signal, sign in terms)
+        out = np.empty((len(self.names), picked.shape[1]))
+        for row, terms in zip(out, self.terms, strict=True):
+            row[:] = 0 if terms else np.nan
+            for signal, sign in terms:
+                (np.add if sign > 0 else np.subtract)(row, picked[self.picks.index(signal)], out=row)
         return out
 
 
