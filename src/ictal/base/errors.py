@@ -9,7 +9,21 @@ from types import ModuleType
 
 
 class IctalError(Exception):
-    """Bad input. The message names the file, the cause and the fix."""
+    """Bad input. The message names the file, the cause and the fix.
+
+    Args:
+        message: What the command line prints after `Error:`.
+
+    Returns:
+        An exception, which every public function raises for a mistake that its caller can mend.
+
+    Example:
+        >>> try:
+        ...     ictal.read("missing.edf")
+        ... except ictal.IctalError as error:
+        ...     print(str(error).split(":")[0])
+        missing.edf
+    """
 
 
 def suggest(word: str, choices: Iterable[str]) -> str:

@@ -102,7 +102,8 @@ def _add_data(commands: Any) -> None:
     download.add_argument("corpus", choices=("chbmit", "siena"))
     download.add_argument("--to", required=True, metavar="DIR", help="where to write; the same command resumes there")
     download.add_argument("--patients", nargs="+", default=[], metavar="NAME", help="only these folders of the corpus")
-    download.add_argument("--url", help="a mirror to use instead of PhysioNet")
+    download.add_argument("--url", help="a server to use instead of PhysioNet's mirror and main site")
+    download.add_argument("--connections", type=int, default=8, metavar="N", help="files at a time (default: 8)")
     _flag(download, "--seizures-only", "only the files that hold a seizure")
     _flag(download, "--dry-run", "say the size and the licence, and stop")
 

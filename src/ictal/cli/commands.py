@@ -71,7 +71,7 @@ def demo(arguments: Namespace) -> str:
 
 
 def download(arguments: Namespace) -> str:
-    options = {name: getattr(arguments, name) for name in ("seizures_only", "url", "dry_run")}
+    options = {name: getattr(arguments, name) for name in ("seizures_only", "url", "connections", "dry_run")}
     patients = [name for names in arguments.patients for name in names.split(",")]
     files = ictal.download(arguments.corpus, arguments.to, patients=patients, **options)
     if arguments.dry_run:

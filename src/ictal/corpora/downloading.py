@@ -2,100 +2,44 @@
 
 import re
 import shutil
-import time
 from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor, as_completed
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
-from urllib.parse import quote
-
-import requests
 
 from ictal.base.errors import IctalError, some, suggest
 from ictal.base.files import PathLike, read_text, sha256, write_text
-from ictal.base.terminal import log, progress
+from ictal.base.terminal import counted, format_bytes, log, progress
+from ictal.base.threads import in_parallel
 from ictal.corpora.layouts.chbmit import parse_summary
+from ictal.corpora.mirrors import GaveUpError, Mirrors
 
 _CHECKSUMS = "SHA256SUMS.txt"
 _SAFE_NAME = re.compile(r"[\w+ -][\w+. -]*(/[\w+ -][\w+. -]*)*")
-_ATTEMPTS = 6
-_TIMEOUT_S = 60
+# PhysioNet's open mirror is reported to be a hundred times faster than its main site.
+HOSTS = ("https://physionet-open.s3.amazonaws.com/", "https://physionet.org/files/")
+_MOST_CONNECTIONS = 32
 
 
 @dataclass(frozen=True)
 class Corpus:
     title: str
-    url: str
+    folder: str
     terms: str
 
 
 CORPORA = {
     "chbmit": Corpus(
         "CHB-MIT Scalp EEG Database 1.0.0",
-        "https://physionet.org/files/chbmit/1.0.0/",
+        "chbmit/1.0.0/",
         "Open Data Commons Attribution License 1.0 (ODC-By). Cite Guttag 2010, Shoeb 2009 and PhysioNet.",
     ),
     "siena": Corpus(
         "Siena Scalp EEG Database 1.0.0",
-        "https://physionet.org/files/siena-scalp-eeg/1.0.0/",
+        "siena-scalp-eeg/1.0.0/",
         "Creative Commons Attribution 4.0 (CC BY 4.0). Cite Detti 2020 and PhysioNet.",
     ),
 }
-
-
-class _Server:
-    def __init__(self, url: str, target: Path) -> None:
-        self.url, self.target = url.rstrip("/") + "/", target
-        self.session = requests.Session()
-        self.session.headers["Accept-Encoding"] = "identity"  # byte ranges must count the file's own bytes
-
-    def size(self, name: str) -> int:
-        try:
-            response = self.session.head(self.url + quote(name), timeout=_TIMEOUT_S, allow_redirects=True)
-            return int(response.headers.get("Content-Length", 0)) if response.ok else 0
-        except (requests.RequestException, ValueError):
-            return 0
-
-    def fetch(self, name: str, checksum: str | None, bar: Any = None) -> Path:
-        """Download to a `.part` file, which later attempts resume, and return it once it is right."""
-        part = self.target / f"{name}.part"
-        if not part.resolve().is_relative_to(self.target.resolve()):
-            raise IctalError(f"{part}: leads outside {self.target} through a link. Remove the link.")
-        part.parent.mkdir(parents=True, exist_ok=True)
-        failures, cause = 0, ""
-        while failures < _ATTEMPTS:
-            before = part.stat().st_size if part.exists() else 0
-            try:
-                self._append(name, part, before, bar)
-                if checksum in (None, sha256(part)):
-                    return part
-                part.unlink()
-                cause = "its SHA-256 differs from the corpus's list"
-            except requests.RequestException as error:
-                status = error.response.status_code if error.response is not None else None
-                cause = f"HTTP {status}" if status else type(error).__name__
-                if status in (401, 403, 404):
-                    break
-                if part.exists() and part.stat().st_size > before:
-                    continue
-            time.sleep(0.1 * 2**failures)
-            failures += 1
-        raise IctalError(
-            f"{self.url}{name}: could not be downloaded ({cause}). Check the connection and run the same "
-            "command again; it resumes."
-        )
-
-    def _append(self, name: str, part: Path, offset: int, bar: Any) -> None:
-        headers = {"Range": f"bytes={offset}-"} if offset else {}
-        with self.session.get(self.url + quote(name), headers=headers, stream=True, timeout=_TIMEOUT_S) as reply:
-            if reply.status_code == 416:  # nothing is left to fetch
-                return
-            reply.raise_for_status()
-            with part.open("ab" if reply.status_code == 206 else "wb") as file:
-                for chunk in reply.iter_content(2**16):
-                    file.write(chunk)
-                    if bar is not None:
-                        bar.update(len(chunk))
 
 
 def parse_checksums(text: str, where: object) -> dict[str, str]:
@@ -116,6 +60,61 @@ def _of_patients(names: list[str], patients: Sequence[str], corpus: str) -> list
     return [name for name in names if not wanted or "/" not in name or name.split("/")[0].lower() in wanted]
 
 
+class _Download:
+    def __init__(self, mirrors: Mirrors, connections: int) -> None:
+        self.mirrors, self.target, self.connections = mirrors, mirrors.target, connections
+        part = mirrors.fetch(_CHECKSUMS, None)
+        listing = read_text(part)
+        part.unlink()
+        self.checksums = parse_checksums(listing, _CHECKSUMS)
+        write_text(self.target / _CHECKSUMS, listing)
+
+    def missing(self, names: Sequence[str]) -> list[str]:
+        def is_done(name: str) -> bool:
+            return (self.target / name).is_file() and sha256(self.target / name) == self.checksums[name]
+
+        done = progress(in_parallel(is_done, names, self.connections), "checking", total=len(names), delay=2)
+        return [name for name, is_here in zip(names, done, strict=True) if not is_here]
+
+    def size(self, names: Sequence[str]) -> int:
+        sizes = in_parallel(self.mirrors.size, names, self.connections)
+        return sum(progress(sizes, "asking sizes", total=len(names), delay=2))
+
+    def with_seizures(self, names: Sequence[str]) -> list[str]:
+        """By CHB-MIT's summaries, because its RECORDS-WITH-SEIZURES names a wrong file."""
+        summaries = [name for name in names if name.endswith("-summary.txt")]
+        self.fetch(self.missing(summaries), 0)
+        listed = [parse_summary(read_text(self.target / name), self.target / name) for name in summaries]
+        kept = {name for files in listed for name, seizures in files.items() if seizures}
+        return [name for name in names if not name.endswith(".edf") or Path(name).name in kept]
+
+    def fetch(self, names: Sequence[str], size: int) -> None:
+        """A file that no server has right does not stop the others."""
+        failed: dict[str, BaseException] = {}
+        bar = progress(None, "downloading", total=size or None, unit="B", unit_scale=True, disable=not size)
+
+        def fetch_one(name: str) -> None:
+            self.mirrors.fetch(name, self.checksums[name], bar.update).replace(self.target / name)
+
+        pool = ThreadPoolExecutor(self.connections)
+        try:
+            jobs = {pool.submit(fetch_one, name): name for name in names}
+            for job in as_completed(jobs):
+                if error := job.exception():
+                    if isinstance(error, GaveUpError) or not isinstance(error, IctalError):
+                        raise error
+                    failed[jobs[job]] = error
+        except BaseException:  # Ctrl-C too must not wait for whole files
+            self.mirrors.stopped.set()
+            raise
+        finally:
+            pool.shutdown(cancel_futures=True)
+            bar.close()
+        if failed:
+            first, *others = sorted(failed)
+            raise IctalError(f"{failed[first]}" + f" Also failed: {some(others)}." * bool(others))
+
+
 def download(
     corpus: str,
     to: PathLike,
@@ -123,58 +122,43 @@ def download(
     patients: Sequence[str] = (),
     seizures_only: bool = False,
     url: str | None = None,
+    connections: int = 8,
     dry_run: bool = False,
 ) -> list[Path]:
-    """Fetch `chbmit` or `siena` into `to` and return its files. `url` names a mirror."""
+    """Fetch a public corpus and check each file. A second call resumes, and skips what is right.
+
+    Args:
+        corpus: `"chbmit"` or `"siena"`.
+        to: The folder to fill.
+        patients: Only these, such as `"chb01"`; by default all.
+        seizures_only: Only the files that hold a seizure.
+        url: The corpus's folder on a server of yours, instead of PhysioNet's mirror and main site.
+        connections: How many files to fetch at once.
+        dry_run: Say the size, and fetch no recording.
+
+    Returns:
+        The corpus's files.
+
+    Example:
+        >>> files = ictal.download("chbmit", "data/chbmit", patients=["chb01"])  # doctest: +SKIP
+    """
     if corpus not in CORPORA:
         raise IctalError(f"There is no corpus '{corpus}' to download. {suggest(corpus, CORPORA)}")
+    if not 1 <= connections <= _MOST_CONNECTIONS:
+        raise IctalError(f"--connections is {connections}. Give 1 to {_MOST_CONNECTIONS}.")
     target, about = Path(to), CORPORA[corpus]
-    server = _Server(url or about.url, target)
     log.info("%s\nLicence: %s", about.title, about.terms)
-    (target / f"{_CHECKSUMS}.part").unlink(missing_ok=True)
-    part = server.fetch(_CHECKSUMS, None)
-    listing = read_text(part)
-    part.unlink()
-    checksums = parse_checksums(listing, server.url + _CHECKSUMS)
-    write_text(target / _CHECKSUMS, listing)
-    names = _of_patients(sorted(checksums), patients, corpus)
-
-    def is_done(name: str) -> bool:
-        return (target / name).is_file() and sha256(target / name) == checksums[name]
-
+    job = _Download(Mirrors([url] if url else [host + about.folder for host in HOSTS], target), connections)
+    names = _of_patients(sorted(job.checksums), patients, corpus)
     if seizures_only and corpus == "chbmit":  # every file of Siena has a seizure
-        keep = set()
-        for summary in (name for name in names if name.endswith("-summary.txt")):
-            if not is_done(summary):
-                server.fetch(summary, checksums[summary]).replace(target / summary)
-            # The summaries decide, because RECORDS-WITH-SEIZURES names a wrong file.
-            listed = parse_summary(read_text(target / summary), target / summary)
-            keep |= {name for name, seizures in listed.items() if seizures}
-        names = [name for name in names if not name.endswith(".edf") or Path(name).name in keep]
-    wanted = [name for name in progress(names, "checking", unit="file", delay=2) if not is_done(name)]
-    parts = [target / f"{name}.part" for name in wanted]
-    size = sum(server.size(name) for name in progress(wanted, "asking sizes", unit="file", delay=2))
-    size = max(0, size - sum(part.stat().st_size for part in parts if part.exists()))
+        names = job.with_seizures(names)
+    wanted = job.missing(names)
+    size = job.size(wanted)
     log.info(
-        "Size: %s MB in %d files (%d already here)",
-        f"{size / 1e6:,.1f}",
-        len(wanted),
-        len(names) - len(wanted),
+        "Size: %s in %s (%d already here)", format_bytes(size), counted(len(wanted), "file"), len(names) - len(wanted)
     )
-    if dry_run:
-        return [target / name for name in names]
-    if size > shutil.disk_usage(target).free:
-        raise IctalError(f"{target}: has less than {size / 1e9:.1f} GB free. Use --patients or --seizures-only.")
-    failed = []
-    with progress(None, "downloading", total=size or None, unit="B", unit_scale=True) as bar:
-        for name in wanted:
-            try:
-                server.fetch(name, checksums[name], bar).replace(target / name)
-            except IctalError as error:
-                failed.append((name, error))
-                if len(failed) == 3:
-                    break
-    if failed:
-        others = f" Also failed: {some(name for name, _ in failed[1:])}." if failed[1:] else ""
-        raise IctalError(f"{failed[0][1]}{others}")
+    if not dry_run:
+        if size > shutil.disk_usage(target).free:
+            raise IctalError(f"{target}: has less than {format_bytes(size)} free. Use --patients or --seizures-only.")
+        job.fetch(wanted, size)
     return [target / name for name in names]

@@ -132,9 +132,24 @@ def simulate(
     sfreq: int = 256,
     seed: int = 0,
 ) -> Path:
-    """Write a simulated BIDS cohort into the new folder `to`. `seizures` counts per recording.
+    """Write a simulated BIDS cohort of 19 electrodes.
 
-    With `preictal_s`, fast activity builds up for that long before each onset.
+    Args:
+        to: A new folder.
+        patients: How many.
+        recordings: How many for each patient.
+        duration_s: The length of each.
+        seizures: How many in each.
+        preictal_s: Fast activity builds up for this long before each onset.
+        sfreq: The sampling rate in Hz.
+        seed: The same seed gives the same cohort.
+
+    Returns:
+        The folder.
+
+    Example:
+        >>> ictal.simulate("cohort", patients=2, recordings=1, duration_s=100, seizures=1).name
+        'cohort'
     """
     root = Path(to)
     if root.exists() and any(root.iterdir()):

@@ -12,7 +12,17 @@ from ictal.transforms.rational import basis
 class RSTFT(Transform):
     """Squared Malmquist-Takenaka coefficients of each frame's analytic signal, at one fixed `pole`.
 
-    `freqs` gives each coefficient's mean frequency. At pole 0 this is an STFT.
+    Args:
+        sfreq, n_times, fmin, fmax, n_freqs, n_frames, taper, taper_s, engine: As for `STFT`.
+        pole: Inside the unit circle. At 0 this is an STFT.
+
+    Returns:
+        A torch module from `[..., n_times]` to power `[..., n_freqs, n_frames]`. Its `.freqs` are each
+        coefficient's mean frequency.
+
+    Example:
+        >>> ictal.transforms.RSTFT(sfreq=256.0, n_times=1280, pole=0.5)(torch.randn(1280)).shape
+        torch.Size([128, 128])
     """
 
     frames: Tensor

@@ -19,7 +19,18 @@ def _extent(rows: np.ndarray) -> int:
 
 
 class CWT(Transform):
-    """Squared magnitude of the Morlet CWT (mu = 6). Rows are log-spaced from max(fmin, 0.5 Hz) to fmax."""
+    """Squared magnitude of the Morlet CWT (mu = 6). Rows are log-spaced from max(fmin, 0.5 Hz) to fmax.
+
+    Args:
+        sfreq, n_times, fmin, fmax, n_freqs, n_frames, engine: As for `STFT`.
+
+    Returns:
+        A torch module from `[..., n_times]` to power `[..., n_freqs, n_frames]`, with `.freqs` and `.times`.
+
+    Example:
+        >>> ictal.transforms.CWT(sfreq=256.0, n_times=1280, n_freqs=32)(torch.randn(1280)).shape
+        torch.Size([32, 128])
+    """
 
     ahead: Tensor
     behind: Tensor
