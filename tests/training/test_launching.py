@@ -1,0 +1,155 @@
+"""Devices and launchers. GPUs are mocked; the processes are real wherever a CPU can stand in."""
+
+import os
+import subprocess
+import sys
+
+import pytest
+import torch
+from helpers import TINY, command, flags, free_port, run_ictal
+from lightning.pytorch.accelerators import CUDAAccelerator
+
+import ictal
+from ictal.training import hardware
+from ictal.training.trainer import make_trainer
+from ictal.transforms.base import has_cupy_gpu
+from ictal.transforms.factory import choose_engine
+
+SBATCH = {"SLURM_JOB_ID": 77, "SLURM_JOB_NAME": "job", "SLURM_PROCID": 0, "SLURM_LOCALID": 0, "SLURM_NODEID": 0}
+
+
+def srun(tasks, rank, nodes=1, **more):
+    per_node = tasks // nodes
+    step = {"SLURM_NTASKS": tasks, "SLURM_STEP_NUM_TASKS": tasks, "SLURM_STEP_NUM_NODES": nodes}
+    place = {"SLURM_PROCID": rank, "SLURM_LOCALID": rank % per_node, "SLURM_NODEID": rank // per_node}
+    return SBATCH | step | place | {"SLURM_NODELIST": "node[07-08]"} | more
+
+
+def torchrun(rank, nodes=1):
+    variables = {"WORLD_SIZE": 4 * nodes, "LOCAL_WORLD_SIZE": 4, "RANK": rank, "LOCAL_RANK": rank % 4}
+    return variables | {"GROUP_RANK": rank // 4, "TORCHELASTIC_RUN_ID": "run"}
+
+
+@pytest.fixture
+def machine(monkeypatch):
+    def pretend(gpus, variables=(), capability=8, **trainer):
+        for name, value in dict(variables).items():
+            monkeypatch.setenv(name, str(value))
+        monkeypatch.setattr(torch.cuda, "is_available", lambda: gpus > 0)
+        monkeypatch.setattr(torch.cuda, "device_count", lambda: gpus)
+        monkeypatch.setattr(torch.cuda, "is_bf16_supported", lambda *_: capability >= 8)
+        monkeypatch.setattr(torch.cuda, "get_device_capability", lambda _: (capability, 0))
+        monkeypatch.setattr(torch.cuda, "get_device_name", lambda _: "Some GPU")
+        monkeypatch.setattr(CUDAAccelerator, "is_available", staticmethod(lambda: gpus > 0))
+        return ictal.load_config("detection", {f"trainer.{key}": value for key, value in trainer.items()})
+
+    return pretend
+
+
+@pytest.mark.parametrize(
+    ("gpus", "variables", "devices", "expected"),  # processes, this one's rank, and its GPU
+    [
+        (1, {}, None, (1, 0, 0)),
+        (4, {}, None, (1, 0, 0)),
+        (4, {}, 4, (4, 0, 0)),
+        (4, {}, "2,3", (2, 0, 2)),
+        (4, torchrun(2), None, (4, 2, 2)),
+        (4, torchrun(5, nodes=2), None, (8, 5, 1)),
+        (1, SBATCH | {"SLURM_NTASKS": 8}, None, (1, 0, 0)),
+        (4, SBATCH | {"SLURM_NTASKS": 1}, 4, (4, 0, 0)),
+        (4, srun(1, 0), 4, (4, 0, 0)),
+        (4, srun(4, 3), None, (4, 3, 3)),
+        (4, srun(4, 3), 4, (4, 3, 3)),
+        (1, srun(4, 3, SLURM_GPUS_PER_TASK=1, SLURM_NTASKS_PER_NODE=4), None, (4, 3, 0)),
+        (4, srun(8, 6, nodes=2), None, (8, 6, 2)),
+        (4, srun(2, 1, nodes=2) | torchrun(5, nodes=2), None, (8, 5, 1)),
+    ],
+)
+def test_every_usual_launch_gets_its_processes_and_gpus(machine, tmp_path, gpus, variables, devices, expected):
+    config = machine(gpus, variables, **({"devices": devices} if devices else {}))
+    trainer, chosen = make_trainer(config, tmp_path), hardware.choose_hardware(config)
+    assert (trainer.world_size, trainer.global_rank, trainer.strategy.root_device.index) == expected
+    assert (chosen.processes, chosen.device, chosen.shares_gpu) == (expected[0], trainer.strategy.root_device, False)
+
+
+def test_tasks_on_several_nodes_meet_on_the_first(machine, tmp_path):
+    cluster = make_trainer(machine(4, srun(8, 6, nodes=2)), tmp_path).strategy.cluster_environment
+    assert cluster.main_address == "node07" and cluster.creates_processes_externally
+
+
+def test_the_plan_names_device_precision_and_processes(machine):
+    assert hardware.choose_hardware(machine(2, devices=2)).describe() == "Some GPU (cuda:0), bf16-mixed, 2 processes"
+    assert hardware.choose_hardware(machine(1, capability=7)).precision == "16-mixed"
+    with pytest.raises(ictal.IctalError, match="sees 1 GPU"):
+        hardware.choose_hardware(machine(1, devices=4))
+
+
+def test_a_gpu_that_torch_cannot_use_is_pointed_out(machine, monkeypatch, cohort, caplog):
+    monkeypatch.setattr(hardware.shutil, "which", lambda name: name == "nvidia-smi")
+    assert ictal.evaluate(machine(0), cohort, dry_run=True)["device"].startswith("CPU")
+    assert "nvidia-smi is here, but torch sees no GPU" in caplog.text
+
+
+@pytest.mark.parametrize("problem", [None, "aten::_fft_r2c is not implemented"])
+def test_apples_gpu_is_used_where_it_works(machine, monkeypatch, problem):
+    monkeypatch.setattr(torch.backends.mps, "is_available", lambda: True)
+    monkeypatch.setattr(hardware, "_mps_problem", lambda: problem)
+    chosen = hardware.choose_hardware(machine(0))
+    assert (chosen.device.type, chosen.note) == (
+        ("cpu", f"Apple's GPU is not used: {problem}.") if problem else ("mps", None)
+    )
+
+
+@pytest.mark.parametrize("works", [True, False])
+def test_ssqueezepy_is_the_engine_on_a_gpu_unless_cupy_is_broken(machine, monkeypatch, tmp_path, caplog, works):
+    (tmp_path / "cupy.py").write_text("from numpy import ones" if works else "raise ImportError('libcudart.so.13')")
+    monkeypatch.syspath_prepend(tmp_path)
+    has_cupy_gpu.cache_clear()
+    try:
+        assert choose_engine(machine(1).transform, torch.device("cuda")) == ("ssqueezepy" if works else "torch")
+        assert ("libcudart.so.13), so torch computes" in caplog.text) != works
+    finally:
+        has_cupy_gpu.cache_clear()
+        sys.modules.pop("cupy", None)
+
+
+def two_process_words(cohort, out):
+    return [
+        "evaluate",
+        "--data",
+        cohort,
+        "--folds=2",
+        "--fold=0",
+        "--out",
+        out,
+        "--trainer.accelerator=cpu",
+        *flags(TINY),
+    ]
+
+
+def test_srun_and_lightnings_own_processes_give_one_result(cohort, tmp_path):
+    loopback = os.environ | {"GLOO_SOCKET_IFNAME": "lo", "MASTER_ADDR": "127.0.0.1"}
+    loopback["MASTER_PORT"] = str(free_port())
+    options = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True}
+    words = command(*two_process_words(cohort, tmp_path / "srun"))
+    tasks = [
+        subprocess.Popen(words, env=loopback | {k: str(v) for k, v in srun(2, rank).items()}, **options)
+        for rank in range(2)
+    ]
+    said = [task.communicate(timeout=600)[0] for task in tasks]
+    assert [task.returncode for task in tasks] == [0, 0], said
+    assert "2 processes, started by srun" in said[0] and "Plan" not in said[1]
+
+    in_sbatch = (
+        loopback | {k: str(v) for k, v in SBATCH.items()} | {"SLURM_NTASKS": "1", "MASTER_PORT": str(free_port())}
+    )
+    own = run_ictal(*two_process_words(cohort, tmp_path / "own"), "--trainer.devices=2", env=in_sbatch)
+    assert own.returncode == 0 and own.stdout.count("Wrote") == 1, own.stderr
+    assert ictal.Run(tmp_path / "own").predictions.equals(ictal.Run(tmp_path / "srun").predictions)
+
+
+def test_an_epoch_is_not_resumed_by_another_number_of_processes(tmp_path):
+    module = ictal.Classifier("detection", overrides=TINY)
+    module.trainer, module.resume_file = make_trainer(module.config, tmp_path), tmp_path / "resume.ckpt"
+    with pytest.raises(ictal.IctalError, match=r"began with 4 process\(es\), and now there are 1"):
+        module.on_load_checkpoint({"ictal": {"processes": 4}})
