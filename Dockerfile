@@ -2,12 +2,11 @@
 # To submit your own model, put it at checkpoints/starter.onnx before building.
 FROM python:3.11-slim
 
-COPY pyproject.toml README.md LICENSE /ictal/
+COPY pyproject.toml requirements-detect.txt README.md LICENSE /ictal/
 COPY src /ictal/src
 COPY configs /ictal/configs
 COPY checkpoints /ictal/checkpoints
-# Detection needs no torch, so only what it imports is installed.
-RUN pip install --no-cache-dir numpy scipy onnxruntime pydantic pyyaml tqdm \
+RUN pip install --no-cache-dir --requirement /ictal/requirements-detect.txt \
     && pip install --no-cache-dir --no-deps /ictal \
     && useradd --no-create-home --uid 10001 detector
 

@@ -1,4 +1,5 @@
 import os
+import shutil
 
 os.environ.setdefault("OMP_NUM_THREADS", "1")  # the tests run in parallel, a process per core
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
@@ -46,6 +47,16 @@ def run(once, cohort):
 @pytest.fixture(scope="session")
 def model(once, run):
     return once("model.onnx", lambda path: ictal.export(run, path, fold=0))
+
+
+@pytest.fixture
+def workplace(cohort, run, model, tmp_path, monkeypatch):
+    """The working folder that the examples in the docs assume."""
+    monkeypatch.chdir(tmp_path)
+    shutil.copytree(cohort, "my-eeg", ignore=shutil.ignore_patterns("sub-sim0[34]"))
+    shutil.copy(min(cohort.rglob("*.edf")), "recording.edf")
+    shutil.copytree(run.path, "runs/all")
+    shutil.copy(model, "model.onnx")
 
 
 @pytest.fixture

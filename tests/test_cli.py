@@ -19,6 +19,7 @@ COMMANDS = [
     "report",
     "export",
     "detect",
+    "tune",
     "score",
 ]
 

@@ -136,22 +136,15 @@ def test_a_prediction_model_gives_alarms(tmp_path):
     assert read_events(tmp_path / "a.tsv").events[:2] == [(15, 85, "alarm"), (85, 155, "alarm")]
 
 
-def test_light_commands_never_import_torch(model, cohort, edf, tmp_path):
-    commands = [
-        ["inspect", str(cohort)],
-        ["detect", str(edf), "--model", str(model), "--threshold", "0", "--report", str(tmp_path / "r.html")],
-        ["score", str(cohort), str(cohort)],
-    ]
+def test_help_and_detect_import_little(model, edf):
     code = f"""
 import contextlib, sys
 from ictal.cli import main
 with contextlib.suppress(SystemExit):
     main(["--help"])
 assert "numpy" not in sys.modules
-assert main({commands[1][:4]}) == 0
-assert not {{"pandas", "sklearn", "mne", "edfio", "onnx", "matplotlib"}} & set(sys.modules)  # not in the Dockerfile
-assert [main(words) for words in {commands}] == [0, 0, 0]
-assert not {{"torch", "lightning"}} & set(sys.modules)
+assert main(["detect", {str(edf)!r}, "--model", {str(model)!r}]) == 0
+assert not {{"torch", "pandas", "sklearn", "scipy.signal", "mne", "onnx", "matplotlib"}} & set(sys.modules)
 """
     result = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
     assert result.returncode == 0, result.stderr

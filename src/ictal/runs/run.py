@@ -74,7 +74,8 @@ class Run:
             A torch module from microvolts to uncalibrated probabilities, or a scikit-learn pipeline.
 
         Example:
-            >>> ictal.Run("runs/all").load_model()(torch.randn(3, 18, 1280) * 30).shape
+            >>> run = ictal.Run("runs/all")
+            >>> run.load_model()(torch.randn(3, 18, run.config.n_times) * 30).shape
             torch.Size([3, 2])
         """
         if self.config.uses_network:

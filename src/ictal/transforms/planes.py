@@ -7,6 +7,7 @@ from contextlib import contextmanager
 import torch
 from torch import Tensor, nn
 
+from ictal.base.errors import IctalError
 from ictal.config.schema import Config
 from ictal.transforms.base import Transform, every_digit
 from ictal.transforms.coupling import coupling_plane
@@ -85,6 +86,8 @@ class Planes(nn.Module):
         return powers, [by_span[..., None].expand(-1, -1, -1, self.shape[2] // self.n_spans).flatten(2)]
 
     def forward(self, eeg: Tensor) -> Tensor:
+        if eeg.ndim != 3 or eeg.shape[2] != self.n_times:
+            raise IctalError(f"The windows have shape {list(eeg.shape)}. Give [batch, channels, {self.n_times}].")
         with every_digit(eeg.device):
             centred = eeg - eeg.mean(dim=-1, keepdim=True)
             # One NaN spoils its channel's mean, so the whole channel turns flat and is left out.

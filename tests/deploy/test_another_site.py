@@ -1,0 +1,104 @@
+"""A finished model on other people's recordings: testing it, comparing it and tuning it."""
+
+import numpy as np
+import onnx
+import pytest
+from helpers import ELECTRODES, write_edf
+
+import ictal
+from ictal.cli import main
+from ictal.decisions.curve import poisson_interval
+
+
+@pytest.fixture(scope="module")
+def quiet(once):
+    """Twenty minutes of two people without a seizure, and without any label."""
+
+    def build(folder):
+        simulated = ictal.simulate(
+            folder.with_name("quiet-bids"), patients=2, recordings=5, duration_s=120, seizures=0, seed=7
+        )
+        for number, recording in enumerate(ictal.read(simulated)):
+            data = recording.read(range(len(ELECTRODES)), 0, 120 * 256)
+            write_edf(folder / f"ward{recording.patient[-1]}/{number}.edf", data)
+
+    return once("quiet", build)
+
+
+@pytest.fixture(scope="module")
+def strangers(run):
+    return {"data.patients": run.metrics["folds"][0]["test_patients"]}
+
+
+def false_alarms(model, quiet, folder):
+    ictal.detect(quiet, folder / "found", model=model)
+    return ictal.score(quiet, folder / "found", overrides={"data.seizure_free": True})["counts"]["false"]
+
+
+def test_evaluate_gives_exactly_the_scores_of_detect(model, cohort, strangers, tmp_path):
+    tested = ictal.evaluate(model=model, data=cohort, out=tmp_path / "run", overrides=strangers)
+    found = ictal.detect(cohort, model=model)
+    for name, rows in tested.predictions.groupby("recording"):
+        assert list(zip(rows["start_s"], rows["end_s"], rows["score"], strict=True)) == found[name].scores
+    assert len(tested.predictions) == 80 and tested.metrics["detections"]["seizures"] == 4
+    assert "never saw" in (tested.path / "report.html").read_text()
+
+
+@pytest.mark.parametrize("kind", ["file", "checkpoint"])
+def test_a_models_own_patients_cannot_test_it(kind, run, model, cohort, tmp_path, refused):
+    stored = {"file": model, "checkpoint": run.path / "folds/0/model.ckpt"}[kind]
+    message = refused("evaluate", "--model", stored, "--data", cohort, "--out", tmp_path / "run")
+    assert all(name in message for name in run.metrics["folds"][0]["train_patients"]) and "--data.exclude" in message
+    assert not (tmp_path / "run").exists()
+
+
+def test_data_without_seizures_gives_false_alarms_alone(model, quiet, tmp_path, capsys, refused):
+    words = ["evaluate", "--model", str(model), "--data", str(quiet), "--out", str(tmp_path / "run")]
+    assert "--seizure-free" in refused(*words)
+    assert main([*words, "--seizure-free"]) == 0 and "no seizures to find" in capsys.readouterr().out
+    figures = ictal.Run(tmp_path / "run").metrics["detections"]
+    assert figures["false_alarms"] == false_alarms(model, quiet, tmp_path) > 0
+    assert figures["hours"] == pytest.approx(1 / 3) and figures["sensitivity"] is None
+
+
+@pytest.mark.usefixtures("without_report")
+def test_models_are_compared_patient_by_patient(model, cohort, strangers, tmp_path):
+    table = ictal.compare(models=[model, "starter"], data=cohort, out=tmp_path, overrides=strangers)
+    ours, starter = (ictal.Run(path).metrics["per_patient"] for path in sorted(tmp_path.glob("[12]=*")))
+    differences = [starter[name]["roc_auc"] - ours[name]["roc_auc"] for name in ours]
+    assert table["difference"].tolist() == pytest.approx([0, np.mean(differences)]) and len(differences) == 2
+
+
+def test_tuning_meets_the_budget_and_leaves_the_weights(model, quiet, tmp_path, refused):
+    tuned, vouched = tmp_path / "tuned.onnx", {"data.seizure_free": True}
+    after = ictal.tune(model, quiet, tuned, false_alarms=300, overrides=vouched)["after"]
+    alarms = false_alarms(tuned, quiet, tmp_path)
+    assert 0 < alarms == after["false_alarms"] <= 300 / 72 and after["sensitivity"] is None
+    assert after["false_alarms_interval"] == pytest.approx(poisson_interval(alarms, 1 / 3))
+    assert onnx.load(tuned).graph == onnx.load(model).graph
+    assert ictal.Detector(tuned).model.card.provenance.tuned_on == ["ward1", "ward2"]
+    assert (
+        ictal.Detector(tuned, false_alarms=100).threshold
+        > ictal.Detector(tuned, false_alarms=300).threshold
+        == after["threshold"]
+    )
+    assert "was tuned on" in refused(
+        "evaluate", "--model", tuned, "--data", quiet, "--seizure-free", "--out", tmp_path / "a"
+    )
+    assert "ictal tune" in refused("detect", quiet, "--model", tuned, "--false-alarms", 1)
+
+
+def test_labelled_seizures_say_what_tuning_costs(model, cohort, tmp_path, capsys):
+    assert (
+        main(["tune", str(model), "--data", str(cohort), "--false-alarms=2000", "--to", str(tmp_path / "t.onnx")]) == 0
+    )
+    ictal.detect(cohort, tmp_path / "found", model=tmp_path / "t.onnx")
+    after = next(line for line in capsys.readouterr().out.splitlines() if line.startswith("after"))
+    assert after.endswith(f"{ictal.score(cohort, tmp_path / 'found')['counts']['hit']} of 8")
+
+
+def test_too_few_hours_for_a_budget_are_refused(model, quiet, tmp_path, refused):
+    message = refused(
+        "tune", model, "--data", quiet, "--seizure-free", "--false-alarms=12", "--to", tmp_path / "t.onnx"
+    )
+    assert "20 min" in message and "2 h" in message and not (tmp_path / "t.onnx").exists()
