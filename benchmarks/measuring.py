@@ -1,21 +1,30 @@
 """Clocks for the benchmarks, and the rows that they yield."""
 
+import os
+import platform
+import re
 import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Mapping
+from pathlib import Path
 from typing import NamedTuple
 
 import torch
 
+from ictal.base.files import write_text
+from ictal.training.hardware import automatic_precision
+
+ROOT = Path(__file__).parents[1]
 DEVICE = torch.device("cuda" if torch.cuda.is_available() else "cpu")
 ICTAL = (sys.executable, "-m", "ictal")
 # A child's peak memory starts at its parent's, so a bare interpreter launches the command and reports.
 _LAUNCHER = """
-import resource, subprocess, sys, time
+import os, resource, subprocess, sys, time
+os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[: int(sys.argv[1]) or None])
 started = time.perf_counter()
-subprocess.run(sys.argv[1:], stdout=subprocess.DEVNULL, check=True)
+subprocess.run(sys.argv[2:], stdout=subprocess.DEVNULL, check=True)
 print(time.perf_counter() - started, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss / 1024)
 """
 
@@ -24,11 +33,13 @@ class Row(NamedTuple):
     work: str
     ours: str
     beside: str
-    ratio: float
+    ratio: float | None = None
     at_least: float | None = None
     at_most: float | None = None
 
     def cells(self) -> list[str]:
+        if self.ratio is None:
+            return [self.work, self.ours, self.beside, "", ""]
         target = f"≥ {self.at_least:g}" if self.at_least else f"≤ {self.at_most:g}" if self.at_most else ""
         met = (self.at_least or 0) <= self.ratio <= (self.at_most or self.ratio)
         return [self.work, self.ours, self.beside, f"{self.ratio:.2f}", target + ("" if met else " **missed**")]
@@ -51,13 +62,51 @@ def best_seconds(work: Callable[[], object], repeats: int = 3) -> float:
     return min(times)
 
 
-def process(*words: object) -> tuple[float, float]:
-    """Seconds and peak resident megabytes of a whole process."""
+class Cost(NamedTuple):
+    seconds: float
+    megabytes: float  # the peak of resident memory
+
+
+def process(*words: object, cores: int = 0, variables: Mapping[str, str] | None = None) -> Cost:
+    """A whole process, on so many cores or on all."""
+    environment = {name: value for name, value in os.environ.items() if name != "PYTHONDONTWRITEBYTECODE"}
     with tempfile.TemporaryFile("w+") as errors:
-        command = [sys.executable, "-c", _LAUNCHER, *map(str, words)]
-        result = subprocess.run(command, stdout=subprocess.PIPE, stderr=errors, text=True)
+        command = [sys.executable, "-c", _LAUNCHER, *map(str, (cores, *words))]
+        result = subprocess.run(
+            command, stdout=subprocess.PIPE, stderr=errors, text=True, env=environment | dict(variables or {})
+        )
         if result.returncode:
             errors.seek(0)
             raise RuntimeError(errors.read())
-    seconds, megabytes = map(float, result.stdout.split())
-    return seconds, megabytes
+    return Cost(*map(float, result.stdout.split()))
+
+
+def in_turns(*works: Callable[[], Cost], rounds: int = 5) -> list[Cost]:
+    """Each one's median. They take turns, so that all meet the same machine."""
+    costs = [[work() for work in works] for _ in range(rounds)]
+    return [sorted(own)[rounds // 2] for own in zip(*costs, strict=True)]
+
+
+def hardware() -> str:
+    info = Path("/proc/cpuinfo")
+    model = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
+    gpu = torch.cuda.get_device_name() if DEVICE.type == "cuda" else "no GPU"
+    cpu = f"{os.cpu_count()} cores of {model[1] if model else platform.processor()}"
+    return f"{cpu}, {gpu}, {automatic_precision(DEVICE)}, torch {torch.__version__.split('+')[0]}"
+
+
+def table(header: Iterable[str], rows: Iterable[Iterable[str]]) -> list[str]:
+    """Markdown, printed as it grows."""
+    names = list(header)
+    lines = [f"Measured on {hardware()}.", "", f"| {' | '.join(names)} |", "|---" * len(names) + "|"]
+    for row in rows:
+        lines.append(f"| {' | '.join(row)} |")
+        print(lines[-1], flush=True)
+    return lines
+
+
+def publish(marker: str, lines: list[str]) -> None:
+    """Replace what stands between two markers in docs/performance.md."""
+    page, mark = ROOT / "docs/performance.md", f"<!-- {marker} -->"
+    before, _, after = page.read_text().split(mark)
+    write_text(page, "\n".join([before + mark, *lines, mark + after]))

@@ -1,0 +1,132 @@
+"""Transforms, training and a live stream, timed inside this process."""
+
+import time
+from collections.abc import Callable, Iterator
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import torch
+from lightning import Callback
+from measuring import DEVICE, Row, best_seconds, now
+from torch import nn
+from torchvision.models import resnet50
+
+import ictal
+from ictal.corpora.simulation import Patient, simulate_eeg
+from ictal.formats.source import Event
+from ictal.models.resnet import ModifiedResNet50
+from ictal.recordings.montage import POSITIONS
+from ictal.training.hardware import automatic_precision
+from ictal.training.trainer import make_trainer
+from ictal.transforms import CWT, SST, STFT
+from ictal.transforms.base import has_cupy_gpu, ssqueezepy_device
+from ictal.transforms.planes import Planes
+
+_HALF = {"bf16-mixed": torch.bfloat16, "16-mixed": torch.float16}.get(automatic_precision(DEVICE))
+
+
+def _batched(transform: SST | STFT | CWT, signals: torch.Tensor, size: int) -> None:
+    with ssqueezepy_device(DEVICE):
+        for batch in signals.split(size):
+            transform.ssqueezepy_power(batch)
+
+
+def transforms(scratch: Path) -> Iterator[Row]:
+    rng = np.random.default_rng(0)
+    signals = torch.tensor(simulate_eeg(Patient.draw(rng), 120, [], rng).reshape(-1, 1280), device=DEVICE)
+    sizes = (19, 152) if DEVICE.type == "cpu" else (152, len(signals))
+    theirs_name = "batched ssqueezepy" + " with CuPy" * has_cupy_gpu()
+    for kind, target in ((SST, 8), (STFT, 2), (CWT, 2)):
+        transform = kind().to(DEVICE)
+        ours = len(signals) / best_seconds(partial(transform, signals), 5)
+        theirs = len(signals) / min(best_seconds(partial(_batched, transform, signals, size), 2) for size in sizes)
+        work = f"{kind.__name__} of 5 s to 128 x 128"
+        beside = f"{theirs_name}, {theirs:,.0f}"
+        yield Row(work, f"{ours:,.0f} images/s", beside, ours / theirs, None if has_cupy_gpu() else target)
+
+
+def engines(scratch: Path) -> Iterator[Row]:
+    """Only where ssqueezepy is the engine: on a GPU with CuPy."""
+    if has_cupy_gpu():
+        config = ictal.load_config("detection")
+        eeg = torch.randn(256, 18, config.n_times, device=DEVICE) * 30
+        ours, theirs = (
+            len(eeg) / best_seconds(partial(Planes(config, engine).to(DEVICE), eeg))
+            for engine in ("torch", "ssqueezepy")
+        )
+        yield Row(
+            "`detection`'s images, in torch", f"{ours:,.0f} windows/s", f"ssqueezepy, {theirs:,.0f}", ours / theirs
+        )
+
+
+def _stepper(network: nn.Module, loss: Callable[[], torch.Tensor]) -> Callable[[], None]:
+    """One optimiser step on a batch in memory, with the settings that ictal trains with."""
+    optimiser = torch.optim.AdamW(network.to(DEVICE, memory_format=torch.channels_last).parameters(), fused=True)
+
+    def step() -> None:
+        with torch.autocast(DEVICE.type, _HALF, enabled=_HALF is not None):
+            value = loss()
+        optimiser.zero_grad()
+        value.backward()
+        optimiser.step()
+
+    return step
+
+
+def networks(scratch: Path) -> Iterator[Row]:
+    images = torch.randn(32, 3, 128, 128).to(DEVICE, memory_format=torch.channels_last)
+    labels = torch.arange(32, device=DEVICE) % 2
+    steps = [
+        _stepper(network, lambda network=network: nn.functional.cross_entropy(network(images).float(), labels))
+        for network in (ModifiedResNet50(), resnet50(num_classes=2))
+    ]
+    ours, stock = 32 / np.min([[best_seconds(step, 1) for step in steps] for _ in range(3)], axis=0)
+    beside = f"stock ResNet-50 at equal settings, {stock:,.1f}"
+    yield Row("training the modified ResNet-50, 128 x 128", f"{ours:,.0f} images/s", beside, ours / stock)
+
+
+class _TakingTurns(Callback):
+    """Times Lightning's steps and the bare ones in turns, so that both meet the same machine."""
+
+    def __init__(self, bare_step: Callable[[], None]) -> None:
+        self.bare_step, self.whole, self.bare, self.last = bare_step, [], [], now()
+
+    def on_train_batch_end(self, trainer: object, module: object, outputs: object, batch: object, index: int) -> None:
+        if index % 10 == 9:
+            self.whole.append(now() - self.last)
+            started = now()
+            for _ in range(10):
+                self.bare_step()
+            self.last = now()
+            self.bare.append(self.last - started)
+
+
+def data_module(scratch: Path) -> Iterator[Row]:
+    settings = {"cache.dir": str(scratch / "cache"), "train.epochs": 1, "train.steps_per_epoch": 80}
+    config = ictal.load_config("detection", settings)
+    data = ictal.DataModule(config, ictal.simulate(scratch / "cohort", patients=4, recordings=4), split="all")
+    bare, batch = ictal.Classifier(config), [part.to(DEVICE) for part in next(iter(data.train_dataloader()))]
+    turns = _TakingTurns(_stepper(bare, partial(bare.loss, batch)))
+    make_trainer(config, scratch, (turns,)).fit(ictal.Classifier(config), datamodule=data)
+    ours, alone = (320 / np.median(seconds[1:]) for seconds in (turns.whole, turns.bare))
+    beside = f"the same steps on one batch in memory, {alone:,.0f}"
+    yield Row("training `detection` through the DataModule", f"{ours:,.0f} windows/s", beside, ours / alone)
+
+
+def stream(scratch: Path) -> Iterator[Row]:
+    """Forty simulated patients with one seizure each, fed a quarter of a second at a time."""
+    detector, rng, delays, busy_s = ictal.Detector(), np.random.default_rng(0), [], 0.0
+    patients, length_s, sfreq = 40, 180, 256
+    for _ in range(patients):
+        onset = rng.uniform(60, 70)
+        eeg = simulate_eeg(Patient.draw(rng), length_s, [Event(onset, onset + 60)], rng, sfreq)
+        live, started, heard = detector.stream(sfreq, list(POSITIONS)), time.process_time(), []
+        for number, chunk in enumerate(np.split(eeg, 4 * length_s, axis=1), 1):
+            scores = live.feed(chunk).scores
+            heard += [number / 4 - onset for s in scores if s.score >= detector.threshold and s.end_s > onset]
+        busy_s += time.process_time() - started
+        delays += heard[:1]
+    yield Row("a live stream, processor time", f"{1000 * busy_s / patients / length_s:.1f} ms", "a second of EEG")
+    spread = f"{min(delays):.0f} to {max(delays):.0f} s over the {len(delays)} of {patients} seizures that it found"
+    yield Row("a live stream, from onset to the first high score", f"{np.median(delays):.0f} s", spread)
