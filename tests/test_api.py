@@ -5,7 +5,7 @@ from helpers import ROOT
 
 import ictal
 
-PUBLIC = {
+RELEASED = {
     "compare": "config, data, out, *, vary, test_data, overrides, overwrite",
     "demo": "out, *, overrides",
     "detect": "source, out, *, model, threshold, scores, annotations, report, unit, overwrite",
@@ -30,10 +30,18 @@ def arguments(function):
     return str(inspect.Signature([p.replace(annotation=p.empty, default=p.empty) for p in parameters]))[1:-1]
 
 
-def test_the_public_api_is_pinned_and_documented():
-    assert set(ictal.__all__) == {*PUBLIC, "Recording", "IctalError", "__version__"}
-    assert {name: arguments(getattr(ictal, name)) for name in PUBLIC} == PUBLIC
-    assert dict(re.findall(r"^\| `(\w+)\((.*?)\)`", (ROOT / "docs/api.md").read_text(), re.MULTILINE)) == PUBLIC
+def test_the_docs_list_every_public_name_with_its_arguments():
+    documented = dict(re.findall(r"^\| `(\w+)\((.*?)\)`", (ROOT / "docs/api.md").read_text(), re.MULTILINE))
+    assert set(ictal.__all__) == {*documented, "Recording", "IctalError", "__version__"}
+    assert {name: arguments(getattr(ictal, name)) for name in documented} == documented
+
+
+def test_released_calls_still_fit():
+    for name, released in RELEASED.items():
+        positional, _, keywords = (part.replace(",", " ").split() for part in released.partition("*"))
+        signature = inspect.signature(getattr(ictal, name))
+        bound = signature.bind(*positional, **{keyword: keyword for keyword in keywords})
+        assert bound.arguments == {argument: argument for argument in positional + keywords}
     assert ictal.transforms.__all__ == ["CWT", "RSTFT", "SST", "STFT"]
     assert arguments(ictal.Recording.from_array) == "data, sfreq, ch_names, *, name, patient, seizures"
     assert arguments(ictal.Recording.from_mne) == "raw, *, name, patient, seizures"

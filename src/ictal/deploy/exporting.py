@@ -19,7 +19,7 @@ from ictal.corpora.simulation import Patient, simulate_eeg
 from ictal.decisions.card import ModelCard
 from ictal.decisions.decision import Decision
 from ictal.deploy.metadata import describe_model
-from ictal.deploy.runtime import open_session
+from ictal.deploy.session import open_session
 from ictal.formats.source import Event
 from ictal.models.checkpoints import load_checkpoint
 from ictal.models.classifier import ImageClassifier

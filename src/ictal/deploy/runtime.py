@@ -14,6 +14,7 @@ from ictal.base.files import shipped
 from ictal.base.terminal import log
 from ictal.base.threads import in_parallel
 from ictal.decisions.card import METADATA_KEY, STARTER, ModelCard
+from ictal.deploy.session import open_session
 from ictal.recordings.recording import Recording
 from ictal.windows.cutting import Cutter, usable_channels
 
@@ -22,19 +23,6 @@ STARTER_NOTICE = (
     "'ictal tune' sets its false alarms on your own recordings."
 )
 _CPU_BATCH, _GPU_BATCH = 4, 128
-# TF32 would move scores by more than an export is allowed to differ from torch.
-_PROVIDERS = {"CUDAExecutionProvider": {"use_tf32": "0"}, "CPUExecutionProvider": {}}
-
-
-def open_session(content: bytes) -> Any:
-    """With one thread: several batches at a time use the cores better than several threads on one."""
-    import onnxruntime
-
-    options = onnxruntime.SessionOptions()
-    options.log_severity_level, options.intra_op_num_threads = 4, 1
-    available = onnxruntime.get_available_providers()
-    providers = [(name, settings) for name, settings in _PROVIDERS.items() if name in available]
-    return onnxruntime.InferenceSession(content, options, providers=providers)
 
 
 def _content(model: Any, **export_options: Any) -> tuple[bytes, str]:

@@ -13,7 +13,7 @@ from ictal.config.schema import FeaturesConfig
 from ictal.features.decompositions import DECOMPOSITIONS
 from ictal.features.measures import LGBP_WIDTH, measure
 from ictal.features.parts import Parts, Wave, share
-from ictal.features.rational import gabor_envelope, pattern_mode, run_widths
+from ictal.features.rational_components import gabor_envelope, pattern_mode, run_widths
 from ictal.features.selection import CRITERIA
 from ictal.preprocessing.cache import Cache, Job
 from ictal.preprocessing.store import WindowStore, recording_positions, windows_key
