@@ -4,7 +4,7 @@ import math
 
 from ictal.config.schema import TrainConfig
 
-_LEAST_PER_EPOCH = 6400
+_LEAST_PER_EPOCH = 4000
 _SHARE_PER_EPOCH = 0.5
 
 
