@@ -44,6 +44,21 @@ def test_evaluate_gives_exactly_the_scores_of_detect(model, cohort, strangers, t
     assert "never saw" in (tested.path / "report.html").read_text()
 
 
+def test_some_channels_score_as_a_file_with_only_those_would(model, quiet, tmp_path, refused):
+    chain, whole = ["Fp1", "F7", "T7", "P7", "O1"], min(quiet.rglob("*.edf"))
+    (recording,) = ictal.read(whole)
+    rows = [[name.upper() for name in recording.ch_names].index(name.upper()) for name in chain]
+    write_edf(tmp_path / "headset.edf", recording.read(rows, 0, 120 * 256), names=chain)
+    settings = {"data.seizure_free": True, "signal.channels": ["FP1-F7", "F7-T7", "T7-P7", "P7-O1"]}
+    scores = ictal.evaluate(model=model, data=whole, out=tmp_path / "run", overrides=settings).predictions["score"]
+    detector = ictal.Detector(model)
+    (headset,) = ictal.read(tmp_path / "headset.edf")
+    few, every = ([window.score for window in detector.run(one).scores] for one in (headset, recording))
+    assert np.allclose(scores, few, atol=2e-3) and not np.allclose(scores, every, atol=2e-3)
+    words = ["evaluate", "--model", model, "--data", whole, "--seizure-free", "--dry-run"]
+    assert "among its own" in refused(*words, "--signal.channels", "referential")
+
+
 @pytest.mark.parametrize("kind", ["file", "checkpoint"])
 def test_a_models_own_patients_cannot_test_it(kind, run, model, cohort, tmp_path, refused):
     stored = {"file": model, "checkpoint": run.path / "folds/0/model.ckpt"}[kind]

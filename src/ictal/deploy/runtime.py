@@ -13,6 +13,7 @@ from ictal.base.errors import IctalError, require_torch
 from ictal.base.files import shipped
 from ictal.base.terminal import log
 from ictal.base.threads import in_parallel
+from ictal.config.schema import SignalConfig
 from ictal.decisions.card import METADATA_KEY, STARTER, ModelCard
 from ictal.deploy.session import open_session
 from ictal.recordings.recording import Recording
@@ -69,10 +70,10 @@ class OnnxModel:
                 "prediction model, or run this one with ONNX Runtime directly."
             )
 
-    def cutter(self, recording: Recording) -> Cutter:
+    def cutter(self, recording: Recording, signal: SignalConfig | None = None) -> Cutter:
         if len(self.card.channels) > 1:  # a lone unnamed channel suits only a model trained on such
             recording = replace(recording, has_montage=True)
-        return Cutter(recording, self.card.config.signal, self.card.config.windows)
+        return Cutter(recording, signal or self.card.config.signal, self.card.config.windows)
 
     def score(self, windows: np.ndarray) -> np.ndarray:
         """`[n, channels, samples]` microvolts to the target class's probability."""

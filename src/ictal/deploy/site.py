@@ -11,18 +11,26 @@ from ictal.config.loading import Overrides, load_config
 from ictal.config.schema import Config, DataConfig
 from ictal.corpora.dataset import Data
 from ictal.deploy.runtime import OnnxModel
+from ictal.recordings.montage import channel_names
 from ictal.windows.labelled import Windows, load_windows
 
 _WHOLE_RECORDINGS: Overrides = {"task.sample_s": {}, "task.before_onset_s": None, "windows.train_shifts": 1}
 
 
 def site_config(model: OnnxModel, overrides: Overrides) -> Config:
-    """The model's own settings, with the user's way of reading labels in place of its makers'."""
+    """The model's own settings, with the user's way of reading labels, and perhaps only some of its channels."""
     own = load_config(model.card.config.model_copy(update={"data": DataConfig()}), _WHOLE_RECORDINGS)
     config = load_config(own, overrides)
+    if config.signal.channels != own.signal.channels:
+        if not set(channel_names(config.signal.channels) or ["any"]) <= set(model.card.channels):
+            raise IctalError(f"{model.name}: signal.channels must be among its own: {', '.join(model.card.channels)}.")
+        own = load_config(own, {"signal.channels": config.signal.channels})
     for section in Config.model_fields.keys() - {"data", "cache"}:
         if getattr(config, section) != getattr(own, section):
-            raise IctalError(f"{model.name}: is finished, so '{section}' cannot be changed. Only data settings apply.")
+            raise IctalError(
+                f"{model.name}: is finished, so '{section}' cannot be changed. "
+                "Only data settings and signal.channels apply."
+            )
     return config
 
 
@@ -36,7 +44,7 @@ class Site:
     def read(cls, model: OnnxModel, data: Data, overrides: Overrides) -> "Site":
         config = site_config(model, overrides)
         windows = load_windows(config, data, to_train=False)
-        windows.cutters = [model.cutter(recording) for recording in windows.recordings]
+        windows.cutters = [model.cutter(recording, config.signal) for recording in windows.recordings]
         return cls(model, config, windows)
 
     def seen(self, patients: list[str]) -> list[str]:

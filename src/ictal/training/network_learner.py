@@ -8,7 +8,7 @@ import torch
 
 from ictal.base.files import write_arrays, write_json
 from ictal.base.processes import is_main_process
-from ictal.base.terminal import format_bytes, log
+from ictal.base.terminal import counted, format_bytes, log
 from ictal.decisions.card import ModelCard
 from ictal.features.table import prepare_features
 from ictal.models.checkpoints import save_checkpoint
@@ -71,7 +71,7 @@ class NetworkLearner(Learner):
         )
         seen = 1 - (1 - per_epoch.clip(max=1)) ** epochs
         return (
-            f"{epochs} epochs of {steps:,} steps of {config.train.batch_size * processes} windows, "
+            f"{counted(epochs, 'epoch')} of {steps:,} steps of {config.train.batch_size * processes} windows, "
             f"which see about {seen.mean():.0%} of a fold's training signal"
         )
 
