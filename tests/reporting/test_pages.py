@@ -97,6 +97,14 @@ def test_the_detection_page_in_a_browser_wide_and_narrow(browser, model, tmp_pat
     assert "30 s from 2001-02-03 10:00:20" in page.inner_text("body")
 
 
+def test_long_names_do_not_push_columns_off_the_detection_page(browser, model, cohort, tmp_path):
+    patient = shutil.copytree(cohort / "sub-sim01", tmp_path / "ward/a-long-study-name/sub-sim01")
+    ictal.detect(patient.parents[1], model=model, threshold=0, report=tmp_path / "page.html")
+    page = browser.new_page(viewport={"width": 900, "height": 800})
+    page.goto((tmp_path / "page.html").as_uri())
+    assert [table.bounding_box()["width"] < 900 for table in page.locator("table").all()] == [True, True]
+
+
 def test_a_short_rhythm_shows_on_its_side_of_a_days_spectrogram():
     windows = noise(8640 * 2, 2, 64).reshape(8640, 2, -1)
     windows[5000, 0] += 60 * np.sin(2 * np.pi * 6 * np.arange(128) / 64)

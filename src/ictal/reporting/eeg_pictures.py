@@ -15,7 +15,7 @@ from ictal.reporting.pictures import Spans, draw_timeline, time_unit
 from ictal.reporting.spectrograms import Spectrogram
 
 _MOST_SAMPLES = 3000
-_WIDTH, _LEFT, _RIGHT, _TOP, _BOTTOM, _GAP = 10.5, 0.8, 0.15, 0.25, 0.45, 0.08  # inches
+_WIDTH, _LEFT, _RIGHT, _TOP, _BOTTOM, _GAP = 10.5, 0.8, 0.25, 0.25, 0.45, 0.08  # inches
 _CLOCK_STEPS_S = (1, 2, 5, 10, 15, 30, 60, 120, 300, 600, 900, 1800, 3600, 7200, 10800, 21600, 43200, 86400)
 Span = tuple[float, float]
 
