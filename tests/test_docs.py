@@ -2,7 +2,6 @@
 
 import re
 import shlex
-import shutil
 
 import nbformat
 import pytest
@@ -21,39 +20,36 @@ PAGES = [ROOT / "README.md", ROOT / "checkpoints/README.md", *sorted((ROOT / "do
 
 
 def check_settings(arguments):
-    if hasattr(arguments, "data"):
-        overrides = commands._overrides(arguments)
-        ictal.load_config(arguments.config, overrides)
-        for key, values in commands._grid(getattr(arguments, "vary", [])).items():
+    if hasattr(arguments, "config") and hasattr(arguments, "data"):
+        config, overrides = arguments.config or "detection", commands._overrides(arguments)
+        ictal.load_config(config, overrides)
+        for key, values in commands._grid(getattr(arguments, "vary", None) or []).items():
             for value in values:
-                ictal.load_config(
-                    *((value, overrides) if key == "config" else (arguments.config, overrides | {key: value}))
-                )
+                ictal.load_config(*((value, overrides) if key == "config" else (config, overrides | {key: value})))
+
+
+def shortened(arguments):
+    """Flags that make a training take seconds."""
+    if not hasattr(arguments, "data") or getattr(arguments, "model", None):
+        return []
+    return flags({"train.epochs": 1, "train.steps_per_epoch": 2} if getattr(arguments, "init", None) else TINY)
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if "```" in page.read_text()], ids=lambda page: page.stem)
-def test_examples_run(page, cohort, run, model, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    shutil.copytree(cohort, "my-eeg", ignore=shutil.ignore_patterns("sub-sim0[34]"))
-    shutil.copy(next(cohort.rglob("*.edf")), "recording.edf")
-    text = page.read_text()
-    if "ictal train --config" not in text:
-        shutil.copytree(run.path, "runs/all")
-        shutil.copy(model, "model.onnx")
-    for language, code in re.findall(r"```(\w+)\n(.*?)```", text, re.DOTALL):
+def test_examples_run(page, workplace, tmp_path):
+    for language, code in re.findall(r"```(\w+)\n(.*?)```", page.read_text(), re.DOTALL):
         if language == "python":
-            exec(code, {})
+            exec(code, {"__name__": "__main__"})
         elif language == "yaml":
             (tmp_path / "example.yaml").write_text(code)
             ictal.load_config("example.yaml")
         shell = code.replace("\\\n", " ").replace("$SLURM_ARRAY_TASK_ID", "0") if language in ("sh", "bash") else ""
-        for line in re.findall(r"^(?:torchrun .*? |srun .*? )?ictal (.*)", shell, re.MULTILINE):
+        for line in re.findall(r"^\s*(?:torchrun .*? |srun .*? )?ictal (.*)", shell, re.MULTILINE):
             words = shlex.split(line, comments=True)
             arguments = parse(words)
             check_settings(arguments)
             if "data/" not in line and "runs/starter" not in line:
-                quick = {"train.epochs": 1, "train.steps_per_epoch": 2} if "--init" in words else TINY
-                assert main(words + flags(quick) * hasattr(arguments, "data")) == 0, line
+                assert main(words + shortened(arguments)) == 0, line
 
 
 def test_links_resolve():
@@ -76,4 +72,6 @@ def test_every_key_part_and_config_is_documented():
 def test_notebooks_run(path, tmp_path, monkeypatch):
     monkeypatch.setenv("TMPDIR", str(tmp_path))
     done = NotebookClient(nbformat.read(path, 4), timeout=300, resources={"metadata": {"path": tmp_path}}).execute()
-    assert any("image/png" in output.get("data", {}) for cell in done.cells for output in cell.get("outputs", []))
+    for notebook in (done, nbformat.read(path, 4)):  # the stored one shows its pictures without being run
+        assert any("image/png" in out.get("data", {}) for cell in notebook.cells for out in cell.get("outputs", []))
+    assert path.stat().st_size < 200_000
