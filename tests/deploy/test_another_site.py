@@ -70,7 +70,9 @@ def test_a_models_own_patients_cannot_test_it(kind, run, model, cohort, tmp_path
 def test_data_without_seizures_gives_false_alarms_alone(model, quiet, tmp_path, capsys, refused):
     words = ["evaluate", "--model", str(model), "--data", str(quiet), "--out", str(tmp_path / "run")]
     assert "--seizure-free" in refused(*words)
-    assert main([*words, "--seizure-free"]) == 0 and "no seizures to find" in capsys.readouterr().out
+    assert main([*words, "--seizure-free"]) == 0
+    printed = capsys.readouterr().out
+    assert "no seizures to find" in printed and "F1" not in printed
     figures = ictal.Run(tmp_path / "run").metrics["detections"]
     assert figures["false_alarms"] == false_alarms(model, quiet, tmp_path) > 0
     assert figures["hours"] == pytest.approx(1 / 3) and figures["sensitivity"] is None

@@ -37,6 +37,7 @@ NAMES = {
 _PER_PATIENT = ("roc_auc", "balanced_accuracy", "sensitivity", "specificity", "event_f1")
 _PER_PATIENT_ALARMS = ("alarm_sensitivity", "chance_sensitivity", "false_alarms_per_hour")
 _IN_THE_TERMINAL = ("roc_auc", "balanced_accuracy", "accuracy", "event_f1", "onset_delay_s", *_PER_PATIENT_ALARMS)
+_WITHOUT_SEIZURES = ("specificity", "false_alarms_per_day")
 _MOST_PATIENT_ROWS = 12
 _HARDEST = 5
 _LEAST_HOURS_FOR_A_RATE = 1.0
@@ -135,6 +136,8 @@ def figures_table(metrics: Metrics, keys: tuple[str, ...] = tuple(NAMES)) -> Tab
     sides["per person" if metrics["per_patient"] else "per recording"] = metrics.get("per_person", {})
     sides = {title: figures for title, figures in sides.items() if figures}
     has_rates = metrics["background_hours"] >= _LEAST_HOURS_FOR_A_RATE
+    if metrics.get("detections", {}).get("seizures") == 0:  # an F1 of 0 would read as a failure
+        keys = tuple(key for key in keys if key in _WITHOUT_SEIZURES)
     rows = [
         [_name(metrics, key)]
         + [interval_text(own.get(key)) if "interval" in title else own.get(key) for title, own in sides.items()]
