@@ -14,7 +14,6 @@ from torchvision.models import resnet50
 
 import ictal
 from ictal.corpora.simulation import Patient, simulate_eeg
-from ictal.formats.source import Event
 from ictal.models.resnet import ModifiedResNet50
 from ictal.recordings.montage import POSITIONS
 from ictal.training.hardware import automatic_precision
@@ -115,18 +114,11 @@ def data_module(scratch: Path) -> Iterator[Row]:
 
 
 def stream(scratch: Path) -> Iterator[Row]:
-    """Forty simulated patients with one seizure each, fed a quarter of a second at a time."""
-    detector, rng, delays, busy_s = ictal.Detector(), np.random.default_rng(0), [], 0.0
-    patients, length_s, sfreq = 40, 180, 256
-    for _ in range(patients):
-        onset = rng.uniform(60, 70)
-        eeg = simulate_eeg(Patient.draw(rng), length_s, [Event(onset, onset + 60)], rng, sfreq)
-        live, started, heard = detector.stream(sfreq, list(POSITIONS)), time.process_time(), []
-        for number, chunk in enumerate(np.split(eeg, 4 * length_s, axis=1), 1):
-            scores = live.feed(chunk).scores
-            heard += [number / 4 - onset for s in scores if s.score >= detector.threshold and s.end_s > onset]
-        busy_s += time.process_time() - started
-        delays += heard[:1]
-    yield Row("a live stream, processor time", f"{1000 * busy_s / patients / length_s:.1f} ms", "a second of EEG")
-    spread = f"{min(delays):.0f} to {max(delays):.0f} s over the {len(delays)} of {patients} seizures that it found"
-    yield Row("a live stream, from onset to the first high score", f"{np.median(delays):.0f} s", spread)
+    """The starter, fed a quarter of a second at a time. Its delay needs real seizures: see detector_figures.py."""
+    rng, length_s, sfreq = np.random.default_rng(0), 1800, 256
+    chunks = np.split(simulate_eeg(Patient.draw(rng), length_s, [], rng, sfreq), 4 * length_s, axis=1)
+    live, started = ictal.Detector().stream(sfreq, list(POSITIONS)), time.process_time()
+    for chunk in chunks:
+        live.feed(chunk)
+    busy_ms = 1000 * (time.process_time() - started)
+    yield Row("a live stream, processor time for a second of EEG", f"{busy_ms / length_s:.1f} ms", "")
