@@ -154,11 +154,18 @@ def test_the_dockerfiles_command_meets_the_szcore_contract(tmp_path):
     """With /data and /output moved to a scratch folder, no home folder, and the starter model."""
     words = json.loads(re.search(r"^CMD (.*)", (ROOT / "Dockerfile").read_text(), re.MULTILINE)[1])
     words[-1] = words[-1].replace("/data/", f"{tmp_path}/data/").replace("/output/", f"{tmp_path}/output/")
-    write_edf(tmp_path / "data/my file.edf", names=[f"{name}-Avg" for name in ELECTRODES], seconds=2)
+    write_edf(tmp_path / "data/my file.edf", names=[f"{name}-Avg" for name in ELECTRODES], seconds=6)
     path = f"{Path(sys.executable).parent}{os.pathsep}{Path(shutil.which('sh')).parent}"
     environment = {"PATH": path, "HOME": "/nonexistent", "INPUT": "my file.edf", "OUTPUT": "sub/out.tsv"}
     result = subprocess.run(words, env=environment, capture_output=True, text=True)
     assert result.returncode == 0 and result.stderr.count("not for clinical use") == 1
     header, row = (tmp_path / "output/sub/out.tsv").read_text().splitlines()
     assert header == "onset\tduration\teventType\tconfidence\tchannels\tdateTime\trecordingDuration"
-    assert row == "0.00\t2.00\tbckg\tn/a\tn/a\t2001-02-03 10:00:00\t2.00"
+    assert row == "0.00\t6.00\tbckg\tn/a\tn/a\t2001-02-03 10:00:00\t6.00"
+
+
+@pytest.mark.parametrize(("seconds", "is_doubted"), [(2, True), (6, False)])
+def test_a_very_short_recording_is_scored_with_a_warning(seconds, is_doubted, tmp_path, caplog):
+    (recording,) = ictal.read(write_edf(tmp_path / "short.edf", seconds=seconds))
+    (window,) = ictal.Detector().run(recording).scores
+    assert window.end_s == seconds and ("under half a window" in caplog.text) == is_doubted

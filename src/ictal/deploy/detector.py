@@ -135,6 +135,8 @@ class Detector:
             warn_once(recording, f"missing channels: {', '.join(cutter.montage.missing)}")
         if not len(grid.positions):
             warn_once(recording, "no stretch is long enough for the model, so nothing is scored")
+        if (grid.ends - grid.starts < cutter.windows.length_s / 2).any():
+            warn_once(recording, "a stretch is under half a window long; mirrored to fill one, it can score too high")
         bar.total = (bar.total or 0) + len(grid.positions)
         raw, has_signal = self.model.score_recording(cutter, grid.positions, threads, bar.update)
         if len(raw) and not has_signal.any():
