@@ -31,7 +31,8 @@ def read_csv(path: Path, text: tuple[str, ...]) -> pd.DataFrame:
     """Read what `write_csv` wrote. The `text` columns stay strings, even "007" or "NA"."""
     numbers = [name for name in pd.read_csv(path, nrows=0) if name not in text]
     empty = {name: [""] for name in numbers}
-    table = pd.read_csv(path, dtype=dict.fromkeys(text, str), keep_default_na=False, na_values=empty)
+    kinds = dict.fromkeys(text, str)
+    table = pd.read_csv(path, dtype=kinds, keep_default_na=False, na_values=empty, float_precision="round_trip")
     for name in text:
         table[name] = table[name].map({cell: cell.removeprefix("'") for cell in table[name].unique()})
     return table
