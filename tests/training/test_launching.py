@@ -8,6 +8,7 @@ import pytest
 import torch
 from helpers import TINY, command, flags, free_port, run_ictal
 from lightning.pytorch.accelerators import CUDAAccelerator
+from lightning.pytorch.utilities import rank_zero_only
 
 import ictal
 from ictal.training import hardware
@@ -32,6 +33,9 @@ def torchrun(rank, nodes=1):
 
 @pytest.fixture
 def machine(monkeypatch):
+    # A Trainer stores its rank here for the whole process, and other ranks' loggers write nothing.
+    monkeypatch.setattr(rank_zero_only, "rank", 0)
+
     def pretend(gpus, variables=(), capability=8, **trainer):
         for name, value in dict(variables).items():
             monkeypatch.setenv(name, str(value))
