@@ -86,7 +86,7 @@ def readable(table: pd.DataFrame) -> Table:
         if row is rows[0] or pd.isna(row.get(name)):
             return None
         interval = interval_text([None if pd.isna(row[end]) else row[end] for end in (f"{name}_low", f"{name}_high")])
-        return "+" * (row[name] > 0) + format_value(row[name]) + f" ({interval})" * bool(interval)
+        return "+" * (row[name] >= 0.001) + format_value(row[name]) + f" ({interval})" * bool(interval)
 
     def cells(row: Mapping[str, Any]) -> dict[str, Any]:
         has_hours = row.get("hours", 0) >= 1
