@@ -58,7 +58,8 @@ def test_links_resolve():
             linked = page.parent / target if target else page
             assert linked.exists(), (page.name, target)
             if anchor:
-                assert anchor in [h.lower().replace(" ", "-") for h in re.findall(r"(?m)^#+ (.*)", linked.read_text())]
+                headings = re.findall(r"(?m)^#+ (.*)", linked.read_text())
+                assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]
 
 
 def test_every_key_part_and_config_is_documented():
