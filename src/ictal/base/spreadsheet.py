@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterable
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
@@ -10,6 +11,9 @@ from ictal.base.files import atomic
 
 # An apostrophe is escaped too, so that reading can always strip exactly one.
 _FORMULA_START = re.compile(r"^(?=[=+\-@\t\r'])")
+# Before 3.1, pandas loses a float's last bit unless asked not to. Since then it deprecates being asked.
+_OLD_PANDAS = tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1)
+_EXACT_FLOATS: dict[str, Any] = {"float_precision": "round_trip"} if _OLD_PANDAS else {}
 
 
 def _escaped(table: pd.DataFrame) -> pd.DataFrame:
@@ -32,7 +36,7 @@ def read_csv(path: Path, text: tuple[str, ...]) -> pd.DataFrame:
     numbers = [name for name in pd.read_csv(path, nrows=0) if name not in text]
     empty = {name: [""] for name in numbers}
     kinds = dict.fromkeys(text, str)
-    table = pd.read_csv(path, dtype=kinds, keep_default_na=False, na_values=empty, float_precision="round_trip")
+    table = pd.read_csv(path, dtype=kinds, keep_default_na=False, na_values=empty, **_EXACT_FLOATS)
     for name in text:
         table[name] = table[name].map({cell: cell.removeprefix("'") for cell in table[name].unique()})
     return table
