@@ -71,3 +71,16 @@ def test_no_grid_limits_a_threshold_by_events(ward):
     decision, curve = choose(ward, lift=8, **settings)
     at = max(at for at, threshold in enumerate(curve.thresholds) if threshold >= decision.threshold)
     assert decision.threshold > 0.9997 and (curve.false_alarms_per_day[at], curve.sensitivity[at]) == (0, 1)
+
+
+def test_flagging_everything_is_not_the_best_event_f1():
+    """One of ten seizures looks like background, and only an alarm that never stops would find it."""
+    made = {"sfreq": 1, "ch_names": ["FP1-F7"], "seizures": [(200, 240)]}
+    clips = [ictal.Recording.from_array(noise(1, 300, 1, n), name=f"{n}", patient=f"p{n}", **made) for n in range(10)]
+    settings = {"decision.criterion": "event_f1", "decision.calibrate": False, "decision.smoothing": 1}
+    config = ictal.load_config("detection", {"signal.min_channels": 1, "windows.train_shifts": 1} | settings)
+    windows = load_windows(config, clips)
+    rows = np.arange(len(windows.table))
+    scores = np.where((windows.labels == 1) & (windows.patient_of(rows) != "p0"), 0.9, 0.1)
+    decision = Validation(config, "pid", windows, rows, np.stack([1 - scores, scores], axis=1)).choose()
+    assert 0.1 < decision.threshold < 0.9

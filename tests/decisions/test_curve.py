@@ -76,3 +76,27 @@ def test_a_threshold_keeps_its_budget_on_other_hours(budget):
 def test_the_interval_is_garwoods(count):
     expected = (chi2.ppf(0.025, 2 * count) / 2 if count else 0, chi2.ppf(0.975, 2 * count + 2) / 2)
     assert poisson_interval(count, 12) == pytest.approx(2 * np.array(expected))
+
+
+@pytest.mark.parametrize("onset", [20, 130, 240])
+def test_an_alarm_that_never_stops_cannot_hide_behind_seizures(onset):
+    """In clips of 5 minutes around seizures, SzCORE counts no false alarm for a detector that flags everything."""
+    rng, seizure, clips = np.random.default_rng(onset), (onset, onset + 40), []
+    for number in range(200):
+        scores = expit(rng.gumbel(-3, 0.7, 30))
+        scores[onset // 10 + 1] = 0.999 if number else 0.001
+        clips.append(stretch(scores, [seizure], [(seizure[1], seizure[1] + 120)]))
+    tally = Tally(clips, Decision(step_s=10))
+    assert len(tally.at(0).false) == 0 and tally.ordinary_alarms(0) >= 200
+    threshold = Curve.of(tally).threshold_for(24)
+    assert tally.ordinary_alarms(threshold) <= tally.hours and (tally.scores >= threshold).mean() < 0.05
+    assert tally.at(threshold).found.sum() >= 199
+
+
+def test_an_alarm_is_ordinary_only_where_it_leaves_a_seizures_surroundings():
+    def counted(first, stop):
+        scores = np.zeros(100)
+        scores[first:stop] = 1
+        return Tally([stretch(scores, [(300, 340)], [(340, 460)])], Decision(step_s=10)).ordinary_alarms(0.5)
+
+    assert [counted(27, 46), counted(26, 46), counted(27, 47), counted(26, 47)] == [0, 1, 1, 2]

@@ -119,3 +119,17 @@ def test_too_few_hours_for_a_budget_are_refused(model, quiet, tmp_path, refused)
         "tune", model, "--data", quiet, "--seizure-free", "--false-alarms=12", "--to", tmp_path / "t.onnx"
     )
     assert "20 min" in message and "2 h" in message and not (tmp_path / "t.onnx").exists()
+
+
+@pytest.mark.usefixtures("without_report")
+def test_an_alarm_that_never_stops_is_not_called_quiet(tmp_path):
+    """The starter knows no simulated seizure, and each of these short recordings has one for an alarm to touch."""
+    clips = ictal.simulate(tmp_path / "clips", patients=6, recordings=2, duration_s=280, seizures=1)
+    half = ["sim01", "sim02", "sim03"]
+    loose = ictal.tune("starter", clips, tmp_path / "loose.onnx", false_alarms=1e5, overrides={"data.patients": half})
+    tight = ictal.tune("starter", clips, tmp_path / "tight.onnx", false_alarms=200, overrides={"data.patients": half})
+    assert tight["after"]["threshold"] > loose["after"]["threshold"]
+    assert tight["after"]["false_alarms_per_day"] <= 200 < loose["after"]["false_alarms_per_day"]
+    unseen = {"data.exclude": half}
+    metrics = ictal.evaluate(model=tmp_path / "loose.onnx", data=clips, out=tmp_path / "run", overrides=unseen).metrics
+    assert metrics["detections"]["false_alarms"] == 0 and "understated" in str(metrics["limits"])

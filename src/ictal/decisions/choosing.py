@@ -57,10 +57,12 @@ def budget_applies(config: Config, split: str, windows: Windows, rows: np.ndarra
 def _event_f1(tally: Tally, threshold: float) -> float:
     """The mean over the patients who have a seizure or an alarm."""
     outcome, people = tally.at(threshold), np.unique(tally.patients, return_inverse=True)[1]
-    of_seizure, of_alarm = (people[tally.stretch_of(spans)] for spans in (tally.seizures, outcome.false))
-    true, hit, false = (
-        np.bincount(own, minlength=people.max() + 1) for own in (of_seizure, of_seizure[outcome.found], of_alarm)
-    )
+
+    def per_patient(spans: np.ndarray) -> np.ndarray:
+        return np.bincount(people[tally.stretch_of(spans)], minlength=people.max() + 1)
+
+    true, hit = per_patient(tally.seizures), per_patient(tally.seizures[outcome.found])
+    false = np.maximum(per_patient(outcome.false), per_patient(tally.in_ordinary_eeg(threshold)))
     counted = true + false > 0
     return float((2 * hit[counted] / (true + hit + false)[counted]).mean()) if counted.any() else 0.0
 

@@ -42,14 +42,13 @@ class Curve(Section):
     def of(cls, tally: Tally) -> "Curve":
         """Needs some ordinary hours. Where alarms get fewer only by running together, their count is held."""
         thresholds = tally.thresholds()
-        outcomes = [tally.at(threshold) for threshold in thresholds]
-        counts = np.maximum.accumulate([(~outcome.is_postictal).sum() for outcome in outcomes])
+        counts = np.maximum.accumulate([tally.ordinary_alarms(threshold) for threshold in thresholds])
         return cls(
             hours=tally.hours,
             seizures=len(tally.seizures),
             thresholds=thresholds.tolist(),
             false_alarms_per_day=(counts * 24 / tally.hours).tolist(),
-            sensitivity=[tally.sensitivity(outcome.found) for outcome in outcomes],
+            sensitivity=[tally.sensitivity(tally.at(threshold).found) for threshold in thresholds],
         )
 
     def supports(self, false_alarms_per_day: float) -> bool:

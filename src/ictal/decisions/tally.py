@@ -82,19 +82,36 @@ class Tally:
         self.scores = np.concatenate([stretch.scores for stretch in stretches])
         self.postictal = _in_order((a + at, b + at) for s, at in placed for a, b in s.postictal if a < s.span[1])
         self.seizures = _as_szcore_counts(_in_order((a + at, b + at) for s, at in placed for a, b in s.seizures))
+        self.tolerated = self.seizures + np.array([-EARLY_S, LATE_S])
+        self.is_calm = np.isfinite(self.scores) & ~_touch(self.windows, self.tolerated)
+        self.is_ordinary = self.is_calm & ~_touch(self.windows, self.postictal)
         self.patients = np.array([stretch.about.patient for stretch in stretches])
         self.hours, self.postictal_hours = np.sum([s.background_s(decision.step_s) for s in stretches], axis=0) / 3600
 
     def stretch_of(self, spans: np.ndarray) -> np.ndarray:
         return np.searchsorted(self.offsets, spans[:, 0], side="right") - 1
 
+    def _events(self, is_high: np.ndarray) -> np.ndarray:
+        events = _merged(self.windows[is_high], self.decision.merge_gap_s + 1e-9)
+        return events[events[:, 1] - events[:, 0] >= self.decision.min_duration_s]
+
     def at(self, threshold: float) -> Outcome:
-        events = _merged(self.windows[self.scores >= threshold], self.decision.merge_gap_s + 1e-9)
-        events = events[events[:, 1] - events[:, 0] >= self.decision.min_duration_s]
-        alarms, tolerated = _as_szcore_counts(events), self.seizures + np.array([-EARLY_S, LATE_S])
-        false = alarms[~_touch(alarms, tolerated)]
+        events = self._events(self.scores >= threshold)
+        alarms = _as_szcore_counts(events)
+        false = alarms[~_touch(alarms, self.tolerated)]
         is_postictal = _touch(false[:, :1] + np.array([0, 1e-6]), self.postictal)
-        return Outcome(_touch(tolerated, alarms), _touch(self.seizures, events), false, is_postictal)
+        return Outcome(_touch(self.tolerated, alarms), _touch(self.seizures, events), false, is_postictal)
+
+    def in_ordinary_eeg(self, threshold: float) -> np.ndarray:
+        """The alarms of the ordinary windows alone, so also those that run into a seizure.
+
+        SzCORE calls those true, so on clips around seizures it finds no fault with an alarm that never stops.
+        """
+        return _as_szcore_counts(self._events(self.is_ordinary & (self.scores >= threshold)))
+
+    def ordinary_alarms(self, threshold: float) -> int:
+        """The false alarms that a budget pays for: never fewer than SzCORE counts outside post-ictal time."""
+        return max(len(self.in_ordinary_eeg(threshold)), int((~self.at(threshold).is_postictal).sum()))
 
     def sensitivity(self, found: np.ndarray) -> float | None:
         """The share of seizures found, as a mean over the patients who have any."""
@@ -109,15 +126,17 @@ class Tally:
         stops = np.searchsorted(self.windows[:, 0], spans[:, 1])
         return np.array([self.scores[a:b].max(initial=0) for a, b in zip(firsts, stops, strict=True)])
 
+    def _local_peaks(self, among: np.ndarray) -> np.ndarray:
+        scores, is_peak = np.where(among, self.scores, -np.inf), among.copy()
+        joined = self.windows[1:, 0] - self.windows[:-1, 1] < MERGED_UNDER_S
+        is_peak[1:] &= ~joined | (scores[1:] >= scores[:-1])
+        is_peak[:-1] &= ~joined | (scores[:-1] >= scores[1:])
+        return scores[is_peak]
+
     def thresholds(self, exact: int = 100, others: int = 60) -> np.ndarray:
         """Falling scores at which the counts change: all of the highest in the background, and a spread of the rest."""
-        tolerated = self.seizures + np.array([-EARLY_S, LATE_S])
-        calm = np.where(_touch(self.windows, tolerated), -np.inf, self.scores)
-        joined = self.windows[1:, 0] - self.windows[:-1, 1] < MERGED_UNDER_S
-        is_peak = np.isfinite(calm)
-        is_peak[1:] &= ~joined | (calm[1:] >= calm[:-1])
-        is_peak[:-1] &= ~joined | (calm[:-1] >= calm[1:])
-        background, seizures = np.unique(calm[is_peak])[::-1], np.unique(self.peaks(tolerated))
+        background = np.union1d(self._local_peaks(self.is_calm), self._local_peaks(self.is_ordinary))[::-1]
+        seizures = np.unique(self.peaks(self.tolerated))
         ranks = np.concatenate([np.arange(exact), np.geomspace(exact, max(exact, len(background)), others)])
         picked = background[np.unique(ranks.astype(int).clip(max=len(background) - 1))] if len(background) else []
         return np.unique(np.concatenate([picked, seizures[:: len(seizures) // others + 1], seizures[-1:]]))[::-1]

@@ -41,8 +41,7 @@ def _measure(site: Site, budget: float, data: Data) -> Tally:
 
 
 def _figures(tally: Tally, threshold: float) -> dict[str, Any]:
-    outcome = tally.at(threshold)
-    false = int((~outcome.is_postictal).sum())
+    outcome, false = tally.at(threshold), tally.ordinary_alarms(threshold)
     return {
         "threshold": threshold,
         "false_alarms": false,

@@ -52,6 +52,7 @@ def _counts(stretch: Stretch, decision: Decision) -> Counts:
         "found": int(outcome.found.sum()),
         "found_during": int(outcome.found_during.sum()),
         "false_alarms": int((~outcome.is_postictal).sum()),
+        "ordinary_alarms": tally.ordinary_alarms(decision.threshold),
         "hours": float(tally.hours),
         "postictal_false_alarms": int(outcome.is_postictal.sum()),
         "postictal_hours": float(tally.postictal_hours),

@@ -32,13 +32,23 @@ def _unfit_threshold(tested: Tested) -> str | None:
     return f"The threshold is not fit for long recordings: {cause}. 'ictal tune' sets one on such recordings."
 
 
+def _hidden_alarms(metrics: Mapping[str, Any]) -> str | None:
+    found = metrics.get("detections")
+    if not found or found["ordinary_alarms"] <= 2 * found["false_alarms"] + 1:
+        return None
+    return (
+        "The false alarms are understated: one that runs on into a seizure, or out of one, is not counted. "
+        f"Ordinary EEG alone holds {found['ordinary_alarms']} alarms."
+    )
+
+
 def list_limits(metrics: Mapping[str, Any], tested: Tested) -> list[str]:
     data, config, caveat = tested.data, tested.config, rate_caveat(metrics)
     split, people = data.split, len(metrics["per_patient"])
     patients = metrics["detections"]["people_with_seizures"] if "detections" in metrics else people
     everyone = {about.patient for about in data.recordings}
     untested = sorted(everyone - set(metrics["per_patient"])) if people and split not in ("external", "all") else []
-    unfit = _unfit_threshold(tested)
+    unfit, hidden = _unfit_threshold(tested), _hidden_alarms(metrics)
     limits = {
         "The EEG is simulated. These figures say nothing about real patients.": data.simulated,
         "Training labels were shuffled: this is a control, and should be at chance.": config.split.shuffle_labels,
@@ -52,6 +62,7 @@ def list_limits(metrics: Mapping[str, Any], tested: Tested) -> list[str]:
         "Each model was trained on the patient that it scores; new patients were not tested.": split in PERSONAL,
         "Tested on a fixed sample of windows, as published, not on whole recordings.": config.task.sample_s,
         unfit or "": unfit,
+        hidden or "": hidden,
         f"The {'events' if config.task.name == 'detection' else 'alarms'} are a rough guide: {caveat}.": caveat,
         f"Only {patients} patients were tested; read the intervals, not the last digit.": 0 < patients < _FEW_PATIENTS,
         f"Not tested: {some(untested)}.": untested and not metrics["missing_folds"],
