@@ -87,9 +87,9 @@ def test_an_alarm_that_never_stops_cannot_hide_behind_seizures(onset):
         scores[onset // 10 + 1] = 0.999 if number else 0.001
         clips.append(stretch(scores, [seizure], [(seizure[1], seizure[1] + 120)]))
     tally = Tally(clips, Decision(step_s=10))
-    assert len(tally.at(0).false) == 0 and tally.ordinary_alarms(0) >= 200
+    assert len(tally.at(0).false) == 0 and tally.at(0).ordinary_alarms >= 200
     threshold = Curve.of(tally).threshold_for(24)
-    assert tally.ordinary_alarms(threshold) <= tally.hours and (tally.scores >= threshold).mean() < 0.05
+    assert tally.at(threshold).ordinary_alarms <= tally.hours and (tally.scores >= threshold).mean() < 0.05
     assert tally.at(threshold).found.sum() >= 199
 
 
@@ -97,6 +97,6 @@ def test_an_alarm_is_ordinary_only_where_it_leaves_a_seizures_surroundings():
     def counted(first, stop):
         scores = np.zeros(100)
         scores[first:stop] = 1
-        return Tally([stretch(scores, [(300, 340)], [(340, 460)])], Decision(step_s=10)).ordinary_alarms(0.5)
+        return Tally([stretch(scores, [(300, 340)], [(340, 460)])], Decision(step_s=10)).at(0.5).ordinary_alarms
 
     assert [counted(27, 46), counted(26, 46), counted(27, 47), counted(26, 47)] == [0, 1, 1, 2]

@@ -62,7 +62,7 @@ def _event_f1(tally: Tally, threshold: float) -> float:
         return np.bincount(people[tally.stretch_of(spans)], minlength=people.max() + 1)
 
     true, hit = per_patient(tally.seizures), per_patient(tally.seizures[outcome.found])
-    false = np.maximum(per_patient(outcome.false), per_patient(tally.in_ordinary_eeg(threshold)))
+    false = np.maximum(per_patient(outcome.false), per_patient(outcome.in_ordinary_eeg))
     counted = true + false > 0
     return float((2 * hit[counted] / (true + hit + false)[counted]).mean()) if counted.any() else 0.0
 

@@ -42,13 +42,14 @@ class Curve(Section):
     def of(cls, tally: Tally) -> "Curve":
         """Needs some ordinary hours. Where alarms get fewer only by running together, their count is held."""
         thresholds = tally.thresholds()
-        counts = np.maximum.accumulate([tally.ordinary_alarms(threshold) for threshold in thresholds])
+        outcomes = [tally.at(threshold) for threshold in thresholds]
+        counts = np.maximum.accumulate([outcome.ordinary_alarms for outcome in outcomes])
         return cls(
             hours=tally.hours,
             seizures=len(tally.seizures),
             thresholds=thresholds.tolist(),
             false_alarms_per_day=(counts * 24 / tally.hours).tolist(),
-            sensitivity=[tally.sensitivity(tally.at(threshold).found) for threshold in thresholds],
+            sensitivity=[tally.sensitivity(outcome.found) for outcome in outcomes],
         )
 
     def supports(self, false_alarms_per_day: float) -> bool:

@@ -43,6 +43,17 @@ class Outcome(NamedTuple):
     found_during: np.ndarray  # the same without the tolerance around it
     false: np.ndarray  # `[alarms, 2]`, on the tally's clock
     is_postictal: np.ndarray  # for each false alarm
+    in_ordinary_eeg: np.ndarray  # the alarms of the ordinary windows alone, so also those that run into a seizure
+
+    @property
+    def false_alarms(self) -> int:
+        """As SzCORE counts them, outside post-ictal time."""
+        return int((~self.is_postictal).sum())
+
+    @property
+    def ordinary_alarms(self) -> int:
+        """What a budget pays for. On clips around seizures, SzCORE finds no fault with an alarm that never stops."""
+        return max(len(self.in_ordinary_eeg), self.false_alarms)
 
 
 def _in_order(spans: Iterable[Span]) -> np.ndarray:
@@ -96,22 +107,13 @@ class Tally:
         return events[events[:, 1] - events[:, 0] >= self.decision.min_duration_s]
 
     def at(self, threshold: float) -> Outcome:
-        events = self._events(self.scores >= threshold)
+        is_high = self.scores >= threshold
+        events = self._events(is_high)
         alarms = _as_szcore_counts(events)
         false = alarms[~_touch(alarms, self.tolerated)]
         is_postictal = _touch(false[:, :1] + np.array([0, 1e-6]), self.postictal)
-        return Outcome(_touch(self.tolerated, alarms), _touch(self.seizures, events), false, is_postictal)
-
-    def in_ordinary_eeg(self, threshold: float) -> np.ndarray:
-        """The alarms of the ordinary windows alone, so also those that run into a seizure.
-
-        SzCORE calls those true, so on clips around seizures it finds no fault with an alarm that never stops.
-        """
-        return _as_szcore_counts(self._events(self.is_ordinary & (self.scores >= threshold)))
-
-    def ordinary_alarms(self, threshold: float) -> int:
-        """The false alarms that a budget pays for: never fewer than SzCORE counts outside post-ictal time."""
-        return max(len(self.in_ordinary_eeg(threshold)), int((~self.at(threshold).is_postictal).sum()))
+        ordinary = _as_szcore_counts(self._events(is_high & self.is_ordinary))
+        return Outcome(_touch(self.tolerated, alarms), _touch(self.seizures, events), false, is_postictal, ordinary)
 
     def sensitivity(self, found: np.ndarray) -> float | None:
         """The share of seizures found, as a mean over the patients who have any."""

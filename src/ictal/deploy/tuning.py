@@ -41,7 +41,8 @@ def _measure(site: Site, budget: float, data: Data) -> Tally:
 
 
 def _figures(tally: Tally, threshold: float) -> dict[str, Any]:
-    outcome, false = tally.at(threshold), tally.ordinary_alarms(threshold)
+    outcome = tally.at(threshold)
+    false = outcome.ordinary_alarms
     return {
         "threshold": threshold,
         "false_alarms": false,

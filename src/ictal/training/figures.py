@@ -43,7 +43,7 @@ def test_figures(
 def _event_figures(data: DataModule, decision: Decision, rows: np.ndarray, scores: np.ndarray) -> dict[str, float]:
     tally = tally_rows(data.windows, rows, scores, decision)
     outcome = tally.at(decision.threshold)
-    found, false = tally.sensitivity(outcome.found), float((~outcome.is_postictal).sum())
+    found, false = tally.sensitivity(outcome.found), float(outcome.false_alarms)
     return {
         "test_seizures_found": math.nan if found is None else found,
         "test_false_alarms_per_day": false * 24 / tally.hours if tally.hours else math.nan,
