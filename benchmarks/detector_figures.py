@@ -12,11 +12,10 @@ from pathlib import Path
 import numpy as np
 
 import ictal
+from ictal.decisions.counting import EventCounter
 from ictal.decisions.curve import Curve
-from ictal.decisions.decision import Decision
-from ictal.decisions.tally import Stretch, Tally
-from ictal.evaluation.detections import detection_figures
-from ictal.reporting.wording import false_alarms_text
+from ictal.evaluation.detections import szcore_figures
+from ictal.evaluation.event_tables import recordings_table
 from ictal.runs.results import join_folds
 
 MONTAGES = {
@@ -26,17 +25,19 @@ MONTAGES = {
 BUDGET = 12
 
 
-def _stretches(run: ictal.Run) -> list[tuple[Stretch, Decision]]:
-    tested, _ = join_folds(run)
-    return [(stretch, tested.decisions[fold]) for fold, stretch in tested.stretches]
+def _counters(run: ictal.Run) -> list[EventCounter]:
+    return join_folds(run)[0].counters
 
 
 def _together(runs: list[ictal.Run]) -> str:
-    found = detection_figures([pair for run in runs for pair in _stretches(run)])
+    recordings = recordings_table([counter for run in runs for counter in _counters(run)])
+    means = szcore_figures(recordings)
+    is_patient = recordings.groupby("patient")["seizures"].transform("sum") > 0
+    text = f"sensitivity {means['sensitivity']:.2f} at {means['fpRate']:.1f} false alarms a day as the mean of all"
+    for whose, own in (("patients", recordings[is_patient]), ("others", recordings[~is_patient])):
+        text += f"; {own['false_alarms'].sum()} in {own['scored_s'].sum() / 3600:.1f} h of {whose}"
     aucs = [own["roc_auc"] for run in runs for own in run.metrics["per_patient"].values() if own.get("roc_auc")]
-    alarms = false_alarms_text(found["false_alarms"], found["hours"], found["false_alarms_interval"])
-    after = f"{found['postictal_false_alarms']} post-ictal"
-    return f"found {found['sensitivity']:.2f} at {alarms}, {after}, ROC-AUC {np.mean(aucs):.3f}"
+    return f"{text}; ROC-AUC {np.mean(aucs):.3f}"
 
 
 def channels(path: str, *data: str) -> None:
@@ -55,8 +56,9 @@ def channels(path: str, *data: str) -> None:
 def hindsight(*paths: str) -> None:
     """The test people choose this threshold, so it compares rankings only."""
     for run in map(ictal.Run, paths):
-        stretches, decisions = zip(*_stretches(run), strict=True)
-        curve = Curve.of(Tally(stretches, decisions[0]))
+        counters = _counters(run)
+        recordings = [own for counter in counters for own in counter.recordings]
+        curve = Curve.of(EventCounter(recordings, counters[0].decision))
         points = zip(curve.sensitivity, curve.false_alarms_per_day, strict=True)
         best = max((found or 0 for found, rate in points if rate <= BUDGET), default=0)
         print(f"{run.path.name}: found {best:.2f} in hindsight; at its own threshold {_together([run])}")
@@ -66,11 +68,13 @@ def delay(*paths: str) -> None:
     """A stream gives the same scores as a test, each when the last window that smooths it has ended."""
     for run in map(ictal.Run, paths):
         delays = []
-        for stretch, decision in _stretches(run):
-            is_high, wait_s = stretch.scores >= decision.threshold, decision.smoothing // 2 * decision.step_s
-            for onset, end in stretch.seizures:
-                ends = stretch.ends[is_high & (stretch.ends > onset) & (stretch.starts < end)]
-                delays += list(ends[:1] + wait_s - onset)
+        for counter in _counters(run):
+            decision = counter.decision
+            starts, ends = counter.windows[counter.scores >= decision.threshold].T
+            wait_s = decision.smoothing // 2 * decision.step_s
+            for onset, end in counter.seizures:
+                during = ends[(ends > onset) & (starts < end)]
+                delays += list(during[:1] + wait_s - onset)
         low, median, high = np.percentile(delays, [10, 50, 90])
         print(f"{run.path.name}: median {median:.0f} s, 80 % within {low:.0f} to {high:.0f} s, {len(delays)} seizures")
 

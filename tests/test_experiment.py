@@ -114,6 +114,18 @@ def test_compare_resumes_pairs_patients_and_labels_pooled_windows(cohort, tmp_pa
     assert "Optimistic" in next(tmp_path.glob("split=pcd*/report.html")).read_text()
 
 
+@pytest.mark.usefixtures("without_report")
+def test_compare_gives_the_spread_over_seeds(cohort, tmp_path, capsys):
+    words = ["compare", "--config=bandpower", f"--data={cohort}", f"--out={tmp_path}", "--folds=2"]
+    assert main([*words, *flags(QUICK_FEATURES), "--vary", "seed=0,1", "decision.threshold=0.5,0"]) == 0
+    runs, seeds = (pd.read_csv(tmp_path / name) for name in ("comparison.csv", "seeds.csv"))
+    by_threshold = runs.groupby("decision.threshold", sort=False)["accuracy"]
+    accuracy = seeds[seeds["figure"] == "accuracy"]
+    assert accuracy[["mean", "std"]].to_numpy() == pytest.approx(by_threshold.agg(["mean", "std"]).to_numpy())
+    printed = capsys.readouterr().out
+    assert "Over 2 seeds" in printed and "decision.threshold=0: The false alarms are understated" in printed
+
+
 @pytest.mark.parametrize("config", ["tf-features", "dmd", "dwt", "lgbp", "bandpower"])
 def test_feature_methods_share_the_path_and_store_no_pickle(cohort, tmp_path, config):
     settings = {"signal.channels": "FP1-F7,T7-P7", "split": "pid", "features.breakdown": False}
@@ -138,7 +150,12 @@ def test_recording_labels_are_split_and_scored_by_person(cohort, tmp_path, confi
     assert run.metrics["per_person"]["count"] == 4 and run.predictions.groupby("patient")["fold"].nunique().max() == 1
 
 
-@pytest.mark.parametrize(("config", "settings"), [("sleep", {"features.classifier": "lda"}), ("sleep-network", TINY)])
+SLEEP_NETWORK = TINY | {"train.steps_per_epoch": 30, "train.batch_size": 16, "split.validation": 0}
+
+
+@pytest.mark.parametrize(
+    ("config", "settings"), [("sleep", {"features.classifier": "lda"}), ("sleep-network", SLEEP_NETWORK)]
+)
 def test_sleep_staging(tmp_path, config, settings):
     t, stages = np.arange(3000) / 100, {"W": 10, "N1": 6, "N2": 8, "N3": 1}
     for seed in range(2):
@@ -149,7 +166,7 @@ def test_sleep_staging(tmp_path, config, settings):
         (tmp_path / f"data/{seed}_hypnogram.txt").write_text("\n".join(stages))
     run = ictal.evaluate(config, tmp_path / "data", tmp_path / "run", overrides=settings)
     assert run.predictions.filter(like="p_").sum(axis=1).tolist() == pytest.approx([1] * 48)
-    assert run.metrics["pooled"]["kappa"] > (0.9 if config == "sleep" else -1)
+    assert run.metrics["pooled"]["kappa"] > (0.9 if config == "sleep" else 0.5)
     assert "Hypnograms" in (run.path / "report.html").read_text()
 
 

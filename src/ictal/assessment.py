@@ -23,8 +23,9 @@ def open_site(model: Any, data: Data, overrides: Overrides, other_people: bool, 
     """Refuses patients who had a say in the model's weights or threshold."""
     site = Site.read(OnnxModel(model, **export_options), data, overrides)
     provenance = site.model.card.provenance
-    for patients, verb in ((provenance.patients, "trained"), (provenance.tuned_on, "tuned")):
-        if (seen := site.seen(patients)) and not other_people:
+    for people, verb in ((provenance.trained_people, "trained"), (provenance.tuned_people, "tuned")):
+        seen = site.windows.patients_among(people)
+        if seen and not other_people:
             raise IctalError(
                 f"{site.model.name}: was {verb} on {some(seen)}, so they cannot test it. Leave them out with "
                 "--data.exclude, or if these are other people with the same names, pass --other-people."

@@ -65,7 +65,8 @@ def compare(
         overwrite: Replace other runs in `out`.
 
     Returns:
-        A row for each run, with its differences from the first, paired by patient.
+        A row for each run, with its differences from the first, paired by patient. Where `seed` is varied,
+        `attrs["seeds"]` has the rows of `seeds.csv`.
 
     Example:
         >>> table = ictal.compare(models=["starter", "starter"], data="my-eeg", out="runs/models")

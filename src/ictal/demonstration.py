@@ -61,7 +61,7 @@ def demo(out: PathLike, *, overrides: Overrides = None) -> dict[str, Any]:
 def format_demo(result: dict[str, Any]) -> str:
     def outcome(found: int, seizures: int, false: int, hours: float) -> str:
         alarms = counted(false, "false alarm")
-        return f"found {found} of {counted(seizures, 'seizure')}, with {alarms} in {format_hours(hours)}"
+        return f"found {found} of {counted(seizures, 'seizure')}, with {alarms} in {format_hours(hours)} of their EEG"
 
     tested, new = result["metrics"]["counts"], result["scores"]["counts"]
     first, second = (outcome(own["hit"], own["true"], own["false"], own["seconds"] / 3600) for own in (tested, new))

@@ -20,7 +20,7 @@ from ictal.base.terminal import log
 from ictal.config.loading import ConfigLike, Overrides, load_config
 from ictal.config.schema import Config
 from ictal.corpora.dataset import Data
-from ictal.decisions.card import ModelCard, Provenance
+from ictal.decisions.card import ModelCard
 from ictal.evaluation.records import FoldRecord
 from ictal.planning import announce, make_plan
 from ictal.preprocessing.cache import Cache
@@ -202,10 +202,10 @@ def _choose_learner(splitter: Splitter, network: Any) -> Learner:
 
 
 def _refuse_seen_patients(learner: Learner) -> None:
-    tested = learner.windows.patients_in(np.concatenate(learner.splitter.tests))
-    if leaked := set(tested) & set(learner.seen_patients):
+    test_rows = np.concatenate(learner.splitter.tests)
+    if leaked := learner.windows.patients_among(learner.initial_provenance.trained_people, test_rows):
         raise IctalError(
-            f"model.init: {learner.config.model.init} was trained on {some(sorted(leaked))}, so they cannot test it. "
+            f"model.init: {learner.config.model.init} was trained on {some(leaked)}, so they cannot test it. "
             "Leave them out with --data.exclude."
         )
 
@@ -269,7 +269,11 @@ def _test(trained: Trained, fold: Fold) -> tuple[np.ndarray, np.ndarray]:
 
 def _card(run: Run, learner: Learner, fold: Fold, trained: Trained) -> ModelCard:
     windows = learner.windows
-    seen = sorted({*learner.seen_patients, *windows.patients_in(fold.refit)})
+    provenance = learner.initial_provenance.inherited()
+    provenance.add_training(windows.people_in(fold.refit))
+    provenance.data = run.data.digest
+    provenance.simulated = run.data.simulated
+    provenance.fold = fold.index
     return ModelCard(
         config=learner.config,
         classes=list(windows.classes),
@@ -277,7 +281,7 @@ def _card(run: Run, learner: Learner, fold: Fold, trained: Trained) -> ModelCard
         decision=trained.decision,
         curve=trained.validation.curve(trained.decision),
         feature_columns=list(trained.model.feature_columns),
-        provenance=Provenance(data=run.data.digest, simulated=run.data.simulated, fold=fold.index, patients=seen),
+        provenance=provenance,
     )
 
 

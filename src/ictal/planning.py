@@ -60,6 +60,8 @@ def make_plan(learner: Learner, only: int | None) -> dict[str, str]:
         plan["threshold"] = (
             f"for {config.decision.false_alarms_per_day:g} false alarms a day, from {len(inner)} inner folds"
         )
+        if not refits:
+            plan["threshold"] += "; the last one's model is kept, as split.refit is false"
     return plan | _one_class(learner.windows, config.task.name)
 
 

@@ -59,7 +59,7 @@ def choose(ward, lift=0, **settings):
 def test_a_budget_needs_its_hours_in_total_however_they_are_spread(ward):
     decision, curve = choose(ward, **{"decision.false_alarms_per_day": 12})
     assert (decision.chosen_by, decision.false_alarms_per_day) == ("a false-alarm budget", 12)
-    assert curve.hours == pytest.approx(5 + 3 * (600 - 160) / 3600) and curve.seizures == 3
+    assert curve.hours == pytest.approx(5.5) and curve.seizures == 3
     above = [at for at, threshold in enumerate(curve.thresholds) if threshold >= decision.threshold]
     assert curve.false_alarms_per_day[above[-1]] <= 12 and curve.sensitivity[above[-1]] == 1
     assert curve.threshold_for(12) == decision.threshold

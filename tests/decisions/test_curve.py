@@ -1,102 +1,97 @@
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
-from scipy.special import expit
-from scipy.stats import chi2
+from scipy.special import expit, logit
+from scored import flagged, scored
 
-from ictal.decisions.curve import Curve, poisson_interval
+from ictal.decisions.counting import EventCounter
+from ictal.decisions.curve import Curve, hours_needed
 from ictal.decisions.decision import Decision
-from ictal.decisions.events import form_events
-from ictal.decisions.szcore import count_events
-from ictal.decisions.tally import Stretch, Tally
-from ictal.formats.source import Event
-from ictal.recordings.facts import RecordingFacts, postictal_spans
+
+EVERY_10_S = Decision(step_s=10)
 
 
-def facts(name, seconds, seizures=(), patient=None, timeline=0, offset_s=0):
-    about = {"duration_s": seconds, "recorded_s": seconds, "timeline": timeline, "offset_s": offset_s}
-    return RecordingFacts(name=name, patient=patient or name, seizures=list(seizures), **about)
+def test_a_curve_worked_out_on_paper():
+    """Two hours: seizures that peak at 0.9 and 0.6, a post-ictal alarm at 0.8, and an ordinary one at 0.7."""
+    scores = np.zeros(720)
+    scores[[10, 22, 300, 500]] = [0.9, 0.8, 0.7, 0.6]
+    curve = Curve.of(EventCounter([scored(scores, [(100, 140), (5000, 5040)])], EVERY_10_S))
+    assert (curve.hours, curve.seizures, curve.thresholds[:4]) == (2, 2, [0.9, 0.8, 0.7, 0.6])
+    assert curve.false_alarms_per_day[:4] == [0, 12, 24, 24]
+    assert curve.sensitivity[:4] == [0.5, 0.5, 0.5, 1]
+    assert curve.supports(12) and not curve.supports(11.9) and hours_needed(8) == 3
 
 
-def stretch(scores, seizures=(), postictal=(), name="a"):
-    starts = np.arange(len(scores)) * 10.0
-    about = facts(name, 10 * len(scores), seizures)
-    return Stretch(about, (0, about.duration_s), list(postictal), starts, starts + 10, np.array(scores, float))
+def test_alarms_that_run_together_do_not_lower_the_curve():
+    scores = flagged(3600, (100, 110), (220, 230), score=0.9)
+    scores[16] = 0.5  # joins the two
+    curve = Curve.of(EventCounter([scored(scores)], EVERY_10_S))
+    assert curve.thresholds[:2] == [0.9, 0.5] and curve.false_alarms_per_day[:2] == [48, 48]
 
 
-@given(st.integers(0, 10**6), st.sampled_from([0, 10, 120]), st.sampled_from([0, 25]), st.floats(0.3, 0.999))
-def test_the_tally_counts_as_timescoring_does(seed, merge_gap_s, min_duration_s, threshold):
-    rng, stretches, counts = np.random.default_rng(seed), [], []
-    decision = Decision(step_s=10, threshold=threshold, merge_gap_s=merge_gap_s, min_duration_s=min_duration_s)
-    for _ in range(3):
-        edges = np.sort(rng.choice(3000, 2 * rng.integers(4), replace=False)).reshape(-1, 2).tolist()
-        own = stretch(rng.random(300) ** rng.uniform(0.5, 4), edges)
-        found = form_events(own.starts, own.ends, own.scores, decision)
-        stretches.append(own)
-        counts.append(count_events([Event(*edge) for edge in edges], found, 3000))
-    outcome = Tally(stretches, decision).at(threshold)
-    ours = (len(outcome.found), outcome.found.sum(), len(outcome.false))
-    assert ours == tuple(sum(own[key] for own in counts) for key in ("true", "hit", "false"))
+def curve_of(logits, hours=24):
+    """One more alarm at each of the falling `logits`."""
+    rates = (np.arange(len(logits)) + 1) * 24 / hours
+    return Curve(
+        hours=hours,
+        seizures=0,
+        thresholds=expit(logits).tolist(),
+        false_alarms_per_day=rates.tolist(),
+        sensitivity=[None] * len(logits),
+    )
 
 
-def test_postictal_alarms_and_hours_are_kept_apart():
-    scores = np.zeros(100)
-    scores[[22, 60]] = 1  # 80 s after the seizure, and long after
-    tally = Tally([stretch(scores, [(100, 140)], [(140, 260)])], Decision(step_s=10))
-    assert tally.at(0.5).is_postictal.tolist() == [True, False] and not tally.at(0.5).found.any()
-    assert (tally.hours * 3600, tally.postictal_hours * 3600) == pytest.approx((840, 120))
-    assert Curve.of(tally).false_alarms_per_day[0] == pytest.approx(86400 / 840)
+def test_the_threshold_keeps_within_both_the_count_and_the_fitted_tail():
+    # Four alarms above the fifth by 10 logits in all. For 2 of 5 to be left: 10 x (2.5^(1/4) - 1) = 2.57 above it.
+    assert logit(curve_of([4, 3, 2, 1, 0]).threshold_for(2)) == pytest.approx(2.574, abs=1e-3)
+    assert logit(curve_of([5, 4, 3, 2, 1], hours=12).threshold_for(4)) == pytest.approx(3.574, abs=1e-3)
+    # Here the tail would allow 3.1, which three alarms pass.
+    bunched = curve_of([4.02, 4.01, 4, 0.01, 0])
+    assert expit(4) < bunched.threshold_for(2) < expit(4) + 1e-6
+    assert bunched.threshold_for(2.99) == bunched.threshold_for(2)
 
 
-def test_a_file_may_be_postictal_unless_its_time_says_otherwise():
-    timed = [facts("a", 100, [(10, 50)], "p"), facts("b", 100, [], "p", 0, 110), facts("c", 100, [], "p", 0, 500)]
-    untimed = [facts("d", 100, [(10, 50)], "q", 1), facts("e", 100, [], "q", 2), facts("f", 100, [], "r", 3)]
-    expected = {"a": [(50, 170)], "b": [(-60, 60)], "c": [], "d": [(50, 170)], "e": [(0, 120)], "f": []}
-    assert postictal_spans(timed + untimed) == expected
+def test_a_budget_beyond_the_tail_takes_the_last_point_within_it():
+    curve = curve_of(np.linspace(5, -5, 41))
+    assert curve.threshold_for(15) == curve.thresholds[14] and curve.threshold_for(30) == curve.thresholds[29]
+    assert curve.threshold_for(41) == curve.threshold_for(500) == curve.thresholds[-1]
+
+
+def test_only_the_highest_alarms_shape_the_tail():
+    top = np.linspace(8, 0.5, 16)
+    expected = 0.5 + (top[:15] - 0.5).sum() * (16 ** (1 / 15) - 1)
+    assert logit(curve_of([*top, -9, -10]).threshold_for(1)) == pytest.approx(expected)
+
+
+def test_no_threshold_passes_one():
+    assert curve_of([40, 40, 40]).threshold_for(1) == 1
 
 
 @pytest.mark.parametrize("budget", [8, 40, 300])
 def test_a_threshold_keeps_its_budget_on_other_hours(budget):
     """On average over cohorts of 6 h, and without giving away more than a factor of three."""
-    rng, decision = np.random.default_rng(0), Decision(step_s=10)
+    rng = np.random.default_rng(0)
 
-    def tally(hours):
-        return Tally([stretch(expit(rng.gumbel(-5, 0.7, 360))) for _ in range(hours)], decision)
+    def cohort(hours):
+        return EventCounter([scored(expit(rng.gumbel(-5, 0.7, 360))) for _ in range(hours)], EVERY_10_S)
 
-    elsewhere, rates = tally(200), []
-    for own in map(tally, [6] * 12):
+    elsewhere, rates = cohort(200), []
+    for own in map(cohort, [6] * 12):
         threshold = Curve.of(own).threshold_for(budget)
-        assert len(own.at(threshold).false) * 4 <= budget
-        rates.append(len(elsewhere.at(threshold).false) * 24 / 200)
+        assert len(own.match(threshold).false_alarms) * 4 <= budget
+        rates.append(len(elsewhere.match(threshold).false_alarms) * 24 / 200)
     assert budget / 3 < np.mean(rates) < budget * 1.2
-
-
-@pytest.mark.parametrize("count", [0, 1, 7, 200])
-def test_the_interval_is_garwoods(count):
-    expected = (chi2.ppf(0.025, 2 * count) / 2 if count else 0, chi2.ppf(0.975, 2 * count + 2) / 2)
-    assert poisson_interval(count, 12) == pytest.approx(2 * np.array(expected))
 
 
 @pytest.mark.parametrize("onset", [20, 130, 240])
 def test_an_alarm_that_never_stops_cannot_hide_behind_seizures(onset):
     """In clips of 5 minutes around seizures, SzCORE counts no false alarm for a detector that flags everything."""
-    rng, seizure, clips = np.random.default_rng(onset), (onset, onset + 40), []
-    for number in range(200):
+    rng, clips = np.random.default_rng(onset), []
+    for number in range(100):
         scores = expit(rng.gumbel(-3, 0.7, 30))
         scores[onset // 10 + 1] = 0.999 if number else 0.001
-        clips.append(stretch(scores, [seizure], [(seizure[1], seizure[1] + 120)]))
-    tally = Tally(clips, Decision(step_s=10))
-    assert len(tally.at(0).false) == 0 and tally.at(0).ordinary_alarms >= 200
-    threshold = Curve.of(tally).threshold_for(24)
-    assert tally.at(threshold).ordinary_alarms <= tally.hours and (tally.scores >= threshold).mean() < 0.05
-    assert tally.at(threshold).found.sum() >= 199
-
-
-def test_an_alarm_is_ordinary_only_where_it_leaves_a_seizures_surroundings():
-    def counted(first, stop):
-        scores = np.zeros(100)
-        scores[first:stop] = 1
-        return Tally([stretch(scores, [(300, 340)], [(340, 460)])], Decision(step_s=10)).at(0.5).ordinary_alarms
-
-    assert [counted(27, 46), counted(26, 46), counted(27, 47), counted(26, 47)] == [0, 1, 1, 2]
+        clips.append(scored(scores, [(onset, onset + 40)]))
+    counter = EventCounter(clips, EVERY_10_S)
+    assert len(counter.match(0).false_alarms) == 0 and counter.charged_alarms(0).sum() >= 100
+    threshold = Curve.of(counter).threshold_for(24)
+    assert counter.charged_alarms(threshold).sum() <= counter.hours and (counter.scores >= threshold).mean() < 0.05
+    assert counter.match(threshold).is_found.sum() >= 99

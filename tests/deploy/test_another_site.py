@@ -1,13 +1,16 @@
 """A finished model on other people's recordings: testing it, comparing it and tuning it."""
 
+import shutil
+
 import numpy as np
 import onnx
+import pandas as pd
 import pytest
 from helpers import ELECTRODES, write_edf
+from scored import official_figures
 
 import ictal
 from ictal.cli import main
-from ictal.decisions.curve import poisson_interval
 
 
 @pytest.fixture(scope="module")
@@ -42,6 +45,21 @@ def test_evaluate_gives_exactly_the_scores_of_detect(model, cohort, strangers, t
         assert list(zip(rows["start_s"], rows["end_s"], rows["score"], strict=True)) == found[name].scores
     assert len(tested.predictions) == 80 and tested.metrics["detections"]["seizures"] == 4
     assert "never saw" in (tested.path / "report.html").read_text()
+
+
+@pytest.mark.usefixtures("without_report")
+def test_evaluate_score_and_the_official_evaluator_agree(model, cohort, quiet, tmp_path):
+    data = shutil.copytree(cohort, tmp_path / "data")
+    for number, path in enumerate(sorted(quiet.rglob("*.edf"))):
+        shutil.copy(path, data / f"sub-sim0{number % 4 + 1}/sub-sim0{number % 4 + 1}_run-{number}_eeg.edf")
+    vouched = {"data.seizure_free": True}
+    metrics = ictal.evaluate(model=model, data=data, out=tmp_path / "run", other_people=True, overrides=vouched).metrics
+    found = ictal.detect(data, tmp_path / "found", model=model)
+    files = [(r.patient, r.seizures, found[r.name].events, r.duration_s) for r in ictal.read(data, overrides=vouched)]
+    assert metrics["szcore"] == pytest.approx(official_figures(files)) and metrics["szcore"]["fpRate"] > 0
+    assert ictal.score(data, tmp_path / "found", overrides=vouched)["event_results"] == pytest.approx(metrics["szcore"])
+    alarms, seizures = (pd.read_csv(tmp_path / "run" / name) for name in ("alarms.csv", "seizures.csv"))
+    assert (~alarms["is_true"]).sum() == metrics["counts"]["false"] and seizures["type"].tolist() == ["sz"] * 8
 
 
 def test_some_channels_score_as_a_file_with_only_those_would(model, quiet, tmp_path, refused):
@@ -91,7 +109,8 @@ def test_tuning_meets_the_budget_and_leaves_the_weights(model, quiet, tmp_path, 
     after = ictal.tune(model, quiet, tuned, false_alarms=300, overrides=vouched)["after"]
     alarms = false_alarms(tuned, quiet, tmp_path)
     assert 0 < alarms == after["false_alarms"] <= 300 / 72 and after["sensitivity"] is None
-    assert after["false_alarms_interval"] == pytest.approx(poisson_interval(alarms, 1 / 3))
+    assert after["false_alarms_per_day"] == pytest.approx(72 * alarms) == after["szcore"]["fpRate"]
+    assert after["false_alarms_interval"][0] < 72 * alarms < after["false_alarms_interval"][1]
     assert onnx.load(tuned).graph == onnx.load(model).graph
     assert ictal.Detector(tuned).model.card.provenance.tuned_on == ["ward1", "ward2"]
     assert (

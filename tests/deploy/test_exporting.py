@@ -75,8 +75,11 @@ def test_the_graph_suits_cuda_and_tensorrt(model, monkeypatch):
 def test_the_network_alone(run, tmp_path):
     path = ictal.export(run, tmp_path / "m.onnx", images=True)
     session = onnxruntime.InferenceSession(path)
-    images = np.zeros((3, *session.get_inputs()[0].shape[1:]), np.float32)
-    assert session.run(None, {"images": images})[0].sum(axis=1) == pytest.approx(1)
+    network, eeg = run.load_model(0), torch.tensor(noise(3 * 18, 5, 128), dtype=torch.float32).reshape(3, 18, -1)
+    decision = Decision.model_validate(run.metrics["folds"][0]["decision"])
+    with torch.no_grad():
+        images, expected = network.planes(eeg).numpy(), decision.calibrated(network(eeg).numpy())
+    np.testing.assert_allclose(session.run(None, {"images": images})[0], expected, atol=1e-3)
     eeg = torch.tensor(noise(18, 5, 128), dtype=torch.float32)[None]
     (probabilities,) = session.run(None, {"images": run.load_model(0).planes(eeg).numpy()})
     np.testing.assert_allclose(probabilities, in_torch(run, eeg.numpy()), atol=1e-3)

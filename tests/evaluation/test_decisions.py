@@ -2,12 +2,13 @@ import math
 
 import numpy as np
 import pytest
+from scored import facts, made_up_run
 from sklearn import metrics
 
+from ictal.config.schema import Config
 from ictal.decisions.decision import Alarms, Decision
 from ictal.decisions.events import form_events, smooth
-from ictal.decisions.szcore import count_events
-from ictal.evaluation.alarms import alarm_rates, count_alarms
+from ictal.evaluation.alarms import alarm_rates, count_alarms, total
 from ictal.evaluation.window_metrics import bootstrap_interval, window_metrics
 from ictal.formats.source import Event
 
@@ -49,14 +50,36 @@ def test_alarm_counts_worked_out_on_paper():
     assert (counts["true"], counts["hit"], counts["false"]) == (2, 1, 2)
     # Less 650 and 1200 s blocked, 400 s before each first onset, and 100, 50 and 500 s of silence.
     assert counts["possible_s"] == pytest.approx(10000 - 650 - 1200 - 2 * 400 - 100 - 50 - 500, abs=30)
-    figures = alarm_rates(counts, alarms)
+    figures = alarm_rates([counts], alarms)
     assert figures["chance_sensitivity"] == pytest.approx(1 - math.exp(-2 / counts["possible_s"] * 400))
     assert figures["p_value"] == pytest.approx(1 - math.exp(-3 / counts["possible_s"] * 400) ** 2)
 
 
-def test_onset_delay():
-    counts = count_events([Event(100, 150), Event(1000, 1050)], [Event(112, 140)], 3600)
-    assert (counts["hit"], counts["delay_s"]) == (1, 12)
+def test_chance_is_judged_patient_by_patient():
+    """Random alarms would hit with a chance of 1 - 1/e in the first patient, and never in the second."""
+    times = {"warning_s": 100, "seconds": 1000}
+    patients = [
+        {"true": 1, "hit": 1, "false": 2, "possible_s": 800},
+        {"true": 2, "hit": 1, "false": 0, "possible_s": 4000},
+    ]
+    figures = alarm_rates([own | times for own in patients], Alarms(**RULES))
+    first, second = 1 - math.exp(-3 / 2), 1 - math.exp(-1 / 10)  # with one false alarm more each
+    two_or_more = first * (1 - (1 - second) ** 2) + (1 - first) * second**2
+    expected = {"alarm_sensitivity": 2 / 3, "false_alarms_per_hour": 1.5, "time_in_warning": 0.1}
+    assert figures == pytest.approx(expected | {"chance_sensitivity": (1 - 1 / math.e) / 3, "p_value": two_or_more})
+
+
+def test_a_predictor_that_only_knows_the_patient_is_at_chance():
+    """It warns all the time in the patient with twenty seizures, and never in nine with one each."""
+    config = Config(task={"name": "prediction", "postictal_s": 600}, windows={"length_s": 10}, alarms={"windows": 6})
+    ill = facts("ill", 200_000, [(at, at + 60) for at in range(9000, 200_000, 10_000)])
+    others = [facts(f"p{n}", 200_000, [(50_000, 50_060)], timeline=n) for n in range(1, 10)]
+    scores = [(ill, np.ones(20_000))] + [(about, np.zeros(20_000)) for about in others]
+    by_patient = made_up_run(scores, "pip", config, Decision.unfitted(config)).alarm_counts()
+    figures = alarm_rates(list(by_patient.values()), Alarms.of(config))
+    assert figures["alarm_sensitivity"] > 0.5 and figures["p_value"] > 0.5
+    assert figures["chance_sensitivity"] == pytest.approx(20 / 29, abs=0.01)
+    assert alarm_rates([total(by_patient.values())], Alarms.of(config))["p_value"] < 1e-8  # were they one patient
 
 
 @pytest.mark.parametrize("n_classes", [2, 4])
@@ -72,12 +95,23 @@ def test_window_metrics_match_scikit_learn(n_classes):
         "f1": metrics.f1_score(labels, predicted, average=average),
         "sensitivity": metrics.recall_score(labels, predicted, average=average),
         "false_discovery_rate": 1 - metrics.precision_score(labels, predicted, average=average),
+        "precision": metrics.precision_score(labels, predicted, average=average),
+        "majority_rate": np.bincount(labels).max() / 200,
         "cross_entropy": metrics.log_loss(labels, probabilities),
         "roc_auc": metrics.roc_auc_score(
             labels, probabilities[:, 1] if n_classes == 2 else probabilities, multi_class="ovr"
         ),
     }
     assert {name: ours[name] for name in expected} == pytest.approx(expected)
+
+
+def test_window_metrics_worked_out_on_paper():
+    labels, scores = np.array([0, 0, 0, 0, 1, 1]), np.array([0.1, 0.2, 0.3, 0.8, 0.4, 0.9])
+    ours = window_metrics(labels, (scores >= 0.5).astype(int), np.stack([1 - scores, scores], axis=1))
+    expected = {"specificity": 0.75, "false_positive_rate": 0.25, "pr_auc": 5 / 6, "mse": 1.15 / 6, "kappa": 0.25}
+    assert {name: ours[name] for name in expected} == pytest.approx(expected)
+    one_class = window_metrics(labels[:4], labels[:4], np.stack([1 - scores, scores], axis=1)[:4])
+    assert np.isnan([one_class[name] for name in ("roc_auc", "pr_auc", "balanced_accuracy", "kappa")]).all()
 
 
 def test_the_bootstrap_interval_is_about_two_standard_errors():

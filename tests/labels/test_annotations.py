@@ -107,3 +107,11 @@ def test_training_shows_such_problems_before_it_starts(tmp_path, capsys):
         main(["train", "--config", "bandpower", "--signal.channels", "any", "--data", str(tmp_path), "--dry-run"]) == 0
     )
     assert "p25/a.edf: unlabelled, because 'seizure?' may be a seizure" in capsys.readouterr().err
+
+
+def test_a_seizure_keeps_the_words_that_it_was_labelled_with(tmp_path):
+    write_edf(tmp_path / "a.edf", annotations=[(2, 0, "Focal seizure onset"), (6, 0, "seizure end"), (9, 3, "gnsz")])
+    write_edf(tmp_path / "b.edf")
+    (tmp_path / "seizures.csv").write_text("file,start,end,type\nb.edf,1,4,absence\nb.edf,8,25,tonic-clonic\n")
+    types = [[own.seizure_type(seizure) for seizure in own.seizures] for own in ictal.read(tmp_path)]
+    assert types == [["Focal seizure onset", "gnsz"], ["absence", "tonic-clonic"]]

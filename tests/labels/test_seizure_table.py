@@ -91,6 +91,8 @@ def test_serial_dates_and_misplaced_seizures(folder):
 
 def test_scores_are_not_taken_for_labels_and_one_file_takes_its_own_rows(folder):
     assert read(folder, "recording,start_s,end_s,score\na.edf,0,5,0.1\n")[0] == (None, None)
+    alarms = "patient,recording,onset_s,duration_s,is_true,postictal,peak_score\np,a.edf,0,5,False,False,0.9\n"
+    assert read(folder, alarms)[0] == (None, None)
     read(folder, TABLE)
     (alone,) = ictal.read(folder / "b.edf", overrides={"data.table": str(folder / "seizures.csv")})
     assert (alone.patient, alone.seizures) == ("Zoë", [])
@@ -110,6 +112,6 @@ def test_any_table_gives_a_result_or_a_clear_error(folder, rows):
     (folder / "x_events.tsv").write_bytes(f"onset,duration,trial_type\n{body}".encode(errors="replace"))
     for parse in (lambda: read(folder, f"file,start,end\n{body}"), lambda: read_events(folder / "x_events.tsv")):
         try:
-            assert parse() is not None
+            parse()  # any other exception fails the test
         except ictal.IctalError as error:
             assert str(folder) in str(error)

@@ -4,11 +4,13 @@ import json
 import textwrap
 
 import lightning
+import pandas as pd
 import pytest
 import torch
 from helpers import TINY, torchrun, write_edf
 from lightning.pytorch.callbacks import EarlyStopping, ModelCheckpoint
 from lightning.pytorch.loggers import CSVLogger
+from sklearn.metrics import roc_auc_score
 
 import ictal
 
@@ -31,7 +33,7 @@ def test_from_a_trainer_to_detections(data, cohort, tmp_path, caplog):
     own = trainer(max_epochs=9, callbacks=callbacks, logger=CSVLogger(tmp_path), enable_checkpointing=True)
     own.fit(module, datamodule=data)
     (figures,) = own.test(module, datamodule=data, ckpt_path="best", verbose=False)
-    assert own.current_epoch == 2 and figures["test_windows"] == 40 and 0 <= figures["test_roc_auc"] <= 1
+    assert own.current_epoch == 2 and figures["test_windows"] == 40
     assert "train_loss" in next(tmp_path.rglob("metrics.csv")).read_text()
 
     ictal.export(best.best_model_path, tmp_path / "plain.onnx")
@@ -46,6 +48,22 @@ def test_from_a_trainer_to_detections(data, cohort, tmp_path, caplog):
     name, rows = next(iter(table.groupby("recording")))
     smoothed = rows["score"].rolling(3, center=True, min_periods=1).mean()
     assert [s.score for s in detector.run(ictal.read(cohort / name)[0]).scores] == pytest.approx(smoothed, abs=1e-3)
+
+
+def test_a_trainers_test_gives_the_figures_of_evaluate(run, cohort, caplog):
+    data = ictal.DataModule(run.config, cohort, fold=0)
+    module = ictal.Classifier.load_from_checkpoint(run.path / "folds/0/model.ckpt")
+    (figures,) = trainer().test(module, datamodule=data, verbose=False)
+    rows = run.predictions.query("fold == 0")
+    assert figures["test_roc_auc"] == pytest.approx(roc_auc_score(rows["label"] == "seizure", rows["score"]), abs=1e-3)
+    people = pd.DataFrame(run.metrics["per_patient"])[data.patients["test"]].mean(axis=1)
+    ours = [figures[f"test_{name}"] for name in ("seizures_found", "event_f1", "false_alarms_per_day")]
+    assert ours == pytest.approx(people[["event_sensitivity", "event_f1", "false_alarms_per_day"]].tolist())
+
+    caplog.clear()
+    module.card.decision.threshold = 0
+    (figures,) = trainer().test(module, datamodule=data, verbose=False)
+    assert figures["test_time_in_alarm"] == 1 and "100 % of the seizure-free time is in alarm" in caplog.text
 
 
 @pytest.mark.usefixtures("without_report")

@@ -56,13 +56,12 @@ def test_test_people_have_no_say_in_it(budgeted, patients, ward, tmp_path):
 
 
 def test_results_are_given_by_source_and_many_people_are_summarised(budgeted):
-    figures, text = budgeted.metrics["detections"], format_run(budgeted.metrics)
+    figures, text = budgeted.metrics["events"], format_run(budgeted.metrics)
     sources = figures["per_source"]
     assert [(own["people"], own["seizures"]) for own in sources.values()] == [(6, 6), (12, 0)]
     assert sum(own["false_alarms"] for own in sources.values()) == figures["false_alarms"]
-    assert f"On 18 people that the model never saw, it finds {figures['found']} of 6 seizures" in text.replace(
-        "simulated ", ""
-    )
+    assert "On 18 simulated people that the model never saw" in text
+    assert f"Seizures found: {figures['found']} of 6" in text and "12 people without seizures" in text
     assert not any(line.startswith(("w0", "sim0")) for line in text.splitlines())
 
 
@@ -85,6 +84,11 @@ def test_a_dry_run_states_the_plan_and_writes_nothing(patients, ward, tmp_path, 
     ):
         assert part in plan
     assert "% of a fold's training signal" in plan and "disk" in plan and not list(tmp_path.iterdir())
+
+
+def test_the_plan_says_when_an_inner_folds_model_is_kept(patients, ward):
+    plan = ictal.evaluate("detection", [patients, ward], dry_run=True, overrides=SETTINGS | {"split.refit": False})
+    assert "the last one's model is kept" in plan["threshold"]
 
 
 def test_a_fold_for_each_of_hundreds_of_patients_is_pointed_out():

@@ -49,6 +49,15 @@ def format_value(value: object) -> str:
     return f"{value:.{2 if nearest >= 0.005 else math.ceil(-math.log10(nearest))}f}"
 
 
+def format_share(share: float | None) -> str:
+    """In per cent, with a decimal where it is small."""
+    if share is None or math.isnan(share):
+        return "n/a"
+    if 0 < share < 0.001:
+        return "<0.1 %"
+    return f"{100 * share:.{1 if 0 < share < 0.0995 else 0}f} %"
+
+
 def format_seconds(seconds: float) -> str:
     """A moment or a length, which is exact and so keeps its digits."""
     return f"{seconds:.2f}".rstrip("0").rstrip(".")

@@ -49,7 +49,11 @@ def _run_summary(run: "ictal.Run") -> str:
 
     if not is_main_process():
         return ""
-    metrics, wrote = run.metrics, f"{run.path / 'report.html'}, with metrics.json and predictions.csv"
+    metrics = run.metrics
+    files = "metrics.json and predictions.csv"
+    if "events" in metrics:
+        files = "metrics.json, predictions.csv, seizures.csv and alarms.csv"
+    wrote = f"{run.path / 'report.html'}, with {files}"
     if metrics["missing_folds"]:
         closing = f"Wrote {wrote}\nNext: run the missing folds, then ictal {shlex.join(['report', str(run.path)])}"
     elif metrics["split"] == "model":
@@ -152,7 +156,7 @@ def _grid(texts: list[str]) -> dict[str, list[Any]]:
 
 
 def compare(arguments: Namespace) -> str:
-    from ictal.reporting.comparison_page import readable
+    from ictal.reporting.comparison_page import format_comparison
 
     options = _options(arguments, "other_people", "trust_code", "overwrite")
     options |= {
@@ -166,8 +170,9 @@ def compare(arguments: Namespace) -> str:
     if not is_main_process():
         return ""
     out = Path(arguments.out)
-    closing = f"Wrote {out / 'comparison.csv'} and {out / 'report.html'}\nNext: open the report"
-    return f"\n{format_table(*readable(table))}\n\n{closing}"
+    tables = "comparison.csv and seeds.csv" if "seeds" in table.attrs else "comparison.csv"
+    closing = f"Wrote {out / 'report.html'}, with {tables}\nNext: open the report"
+    return f"\n{format_comparison(table)}\n\n{closing}"
 
 
 def report(arguments: Namespace) -> str:

@@ -14,6 +14,7 @@ from ictal.base.files import PathLike
 from ictal.base.terminal import log, progress
 from ictal.config.loading import Overrides, load_config
 from ictal.config.schema import DataConfig
+from ictal.corpora.identity import name_people
 from ictal.corpora.layouts.bids import Bids
 from ictal.corpora.layouts.chbmit import ChbMit
 from ictal.corpora.layouts.clips import Bonn, HauzKhas
@@ -128,15 +129,31 @@ def load_dataset(data: Data, options: DataConfig) -> Dataset:
     for recording in dataset.recordings:
         settle(recording, options)
     make_names_unique(dataset.recordings)
+    dataset.problems += name_people(dataset.recordings)
     return dataset
 
 
+def is_selected(names: set[str], options: DataConfig) -> bool:
+    """Whether `data.patients` and `data.exclude` keep a person who goes by any of `names`."""
+    wanted = {name.removeprefix("sub-") for name in options.patients}
+    unwanted = {name.removeprefix("sub-") for name in options.exclude}
+    if names & unwanted:
+        return False
+    return not wanted or bool(names & wanted)
+
+
+def _names_of_patient(recording: Recording) -> set[str]:
+    return {recording.patient, *recording.person.aliases} if recording.patient else set()
+
+
 def select_patients(recordings: list[Recording], options: DataConfig) -> list[Recording]:
-    known = {recording.patient for recording in recordings if recording.patient}
-    wanted, unwanted = ({name.removeprefix("sub-") for name in names} for names in (options.patients, options.exclude))
-    for name in sorted(wanted - known):
-        raise IctalError(f"data.patients: there is no patient '{name}' in the data. {suggest(name, known)}")
-    return [r for r in recordings if (not wanted or r.patient in wanted) and r.patient not in unwanted]
+    known = {name for recording in recordings for name in _names_of_patient(recording)}
+    for name in options.patients:
+        name = name.removeprefix("sub-")
+        if name not in known:
+            listed = {recording.patient for recording in recordings if recording.patient}
+            raise IctalError(f"data.patients: there is no patient '{name}' in the data. {suggest(name, listed)}")
+    return [recording for recording in recordings if is_selected(_names_of_patient(recording), options)]
 
 
 def make_names_unique(recordings: Sequence[Recording]) -> None:

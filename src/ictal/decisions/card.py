@@ -1,22 +1,26 @@
 """What travels with a model's weights: its preprocessing, classes, decision and provenance."""
 
 import json
-from typing import Any
+from collections.abc import Mapping
+from typing import Any, Self
 
-from pydantic import ConfigDict, ValidationError
+from pydantic import ConfigDict, ValidationError, model_validator
 
 from ictal.base.errors import IctalError, require_format
 from ictal.base.version import __version__
 from ictal.config.schema import Config, Section
 from ictal.decisions.curve import Curve
 from ictal.decisions.decision import Decision
+from ictal.recordings.people import Person
 
-CARD_FORMAT = 2
+CARD_FORMAT = 3
 METADATA_KEY = "ictal"
 STARTER = "starter.onnx"
 
 
 class Provenance(Section):
+    """Where a model comes from. The people are kept so that they never test it."""
+
     model_config = ConfigDict(extra="allow")
 
     ictal: str = __version__
@@ -25,7 +29,32 @@ class Provenance(Section):
     fold: int | None = None
     patients: list[str] = []  # noqa: RUF012  (pydantic copies defaults)
     tuned_on: list[str] = []  # noqa: RUF012
+    trained_people: list[Person] = []  # noqa: RUF012  (`patients`, each with their corpus)
+    tuned_people: list[Person] = []  # noqa: RUF012  (`tuned_on`, likewise)
     fitted: dict[str, Any] = {}  # noqa: RUF012
+
+    @model_validator(mode="after")
+    def _people_of_older_cards(self) -> Self:
+        """Those have names only, which stand for a person of that name in any corpus."""
+        if not self.trained_people:
+            self.trained_people = [Person("", name) for name in self.patients]
+        if not self.tuned_people:
+            self.tuned_people = [Person("", name) for name in self.tuned_on]
+        return self
+
+    def add_training(self, people: Mapping[Person, str]) -> None:
+        """Record more people, each with their name, who had a say in the weights or their first threshold."""
+        self.patients = sorted({*self.patients, *people.values()})
+        self.trained_people = sorted({*self.trained_people, *people})
+
+    def set_tuning(self, people: Mapping[Person, str]) -> None:
+        """Record the people who alone chose a new threshold."""
+        self.tuned_on = sorted(set(people.values()))
+        self.tuned_people = sorted(people)
+
+    def inherited(self) -> "Provenance":
+        """What passes on to a model that starts from these weights."""
+        return Provenance(patients=self.patients, trained_people=self.trained_people)
 
 
 class ModelCard(Section):

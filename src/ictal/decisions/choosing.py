@@ -11,16 +11,18 @@ from scipy.special import logit as to_logit
 from sklearn.metrics import roc_auc_score
 
 from ictal.config.schema import Config
+from ictal.decisions import szcore
+from ictal.decisions.counting import EventCounter
 from ictal.decisions.curve import Curve, hours_needed
 from ictal.decisions.decision import Decision, logit
-from ictal.decisions.events import smooth
-from ictal.decisions.tally import Stretch, Tally
+from ictal.decisions.scored import scored_recordings, smoothed
 from ictal.windows.balancing import nested_shares
 from ictal.windows.labelled import Windows
 from ictal.windows.splits import PERSONAL, POOLED, scores_are_continuous
 from ictal.windows.tasks import EXCLUDED
 
 MIN_HOURS_FOR_RATES = 5.0
+BY_BUDGET = "a false-alarm budget"
 _LOGIT_LIMIT = 12.0
 # A few validation patients are a small sample, so calibration is drawn toward the network's own output.
 _CALIBRATION_PRIOR = 0.25
@@ -28,43 +30,28 @@ _BALANCED_THRESHOLDS = np.linspace(0.05, 0.95, 19).round(2)  # on calibrated sco
 _SOFTNESS = 0.1
 
 
-def smoothed(windows: Windows, rows: np.ndarray, scores: np.ndarray, decision: Decision) -> np.ndarray:
-    starts = windows.table["start_s"].to_numpy()
-    parts = [smooth(starts[own], scores[np.searchsorted(rows, own)], decision) for _, own in windows.by_recording(rows)]
-    return np.concatenate([scores[:0], *parts])
-
-
-def tally_rows(windows: Windows, rows: np.ndarray, scores: np.ndarray, decision: Decision) -> Tally:
-    starts, ends = (windows.table[name].to_numpy() for name in ("start_s", "end_s"))
-    stretches = []
-    for number, own in windows.by_recording(rows):
-        about, span = windows.facts[number], (starts[own[0]], ends[own[-1]])
-        own_scores = scores[np.searchsorted(rows, own)]
-        stretches.append(Stretch(about, span, windows.postictal[about.name], starts[own], ends[own], own_scores))
-    return Tally(stretches, decision)
+def _count_rows(windows: Windows, rows: np.ndarray, scores: np.ndarray, decision: Decision) -> EventCounter:
+    """Validation may hold only a part of a recording, so each answers for the time of its own windows."""
+    return EventCounter(scored_recordings(windows, rows, scores, decision.step_s, "all"), decision)
 
 
 def budget_applies(config: Config, split: str, windows: Windows, rows: np.ndarray) -> bool:
     """Whether the config asks for a false-alarm budget, and `rows` hold enough ordinary hours to meet it."""
-    settings, rows = config.decision, rows[windows.table["scored"].to_numpy()[rows]]
-    is_wanted = settings.threshold is None and settings.criterion == "auto" and config.task.name == "detection"
-    if not (settings.false_alarms_per_day and is_wanted and scores_are_continuous(config, split) and len(rows)):
+    settings = config.decision
+    if not settings.false_alarms_per_day or settings.threshold is not None or settings.criterion != "auto":
         return False
-    hours = tally_rows(windows, rows, np.zeros(len(rows)), Decision.unfitted(config)).hours
-    return bool(hours >= hours_needed(settings.false_alarms_per_day))
+    rows = rows[windows.table["scored"].to_numpy()[rows]]
+    if config.task.name != "detection" or not scores_are_continuous(config, split) or not len(rows):
+        return False
+    counter = _count_rows(windows, rows, np.zeros(len(rows)), Decision.unfitted(config))
+    return counter.ordinary_hours >= hours_needed(settings.false_alarms_per_day)
 
 
-def _event_f1(tally: Tally, threshold: float) -> float:
-    """The mean over the patients who have a seizure or an alarm."""
-    outcome, people = tally.at(threshold), np.unique(tally.patients, return_inverse=True)[1]
-
-    def per_patient(spans: np.ndarray) -> np.ndarray:
-        return np.bincount(people[tally.stretch_of(spans)], minlength=people.max() + 1)
-
-    true, hit = per_patient(tally.seizures), per_patient(tally.seizures[outcome.found])
-    false = np.maximum(per_patient(outcome.false), per_patient(outcome.in_ordinary_eeg))
-    counted = true + false > 0
-    return float((2 * hit[counted] / (true + hit + false)[counted]).mean()) if counted.any() else 0.0
+def _event_f1(counter: EventCounter, threshold: float) -> float:
+    """SzCORE's mean over people, but an alarm that never stops is paid for."""
+    people = list(counter.by_person(threshold, charged=True).values())
+    values = szcore.known_values(people, "f1")
+    return float(values.mean()) if len(values) else 0.0
 
 
 @dataclass
@@ -107,31 +94,36 @@ class Validation:
     def _scores(self, decision: Decision) -> np.ndarray:
         return smoothed(self.windows, self.rows, decision.calibrated(self.probabilities)[:, 1], decision)
 
-    def _tally(self, decision: Decision) -> Tally:
-        return tally_rows(self.windows, self.rows, self._scores(decision), decision)
+    def _counter(self, decision: Decision) -> EventCounter:
+        return _count_rows(self.windows, self.rows, self._scores(decision), decision)
 
     def _by_budget(self, options: Sequence[Decision], budget: float) -> Decision:
         """The smoothing that finds most seizures within the budget."""
-        merits = []
+        candidates, sensitivities = [], []
         for option in options:
-            tally = self._tally(option)
-            threshold = Curve.of(tally).threshold_for(budget)
-            merits.append((tally.sensitivity(tally.at(threshold).found) or 0, option.changed(threshold=threshold)))
-        best = max(merits, key=lambda merit: merit[0])[1]
-        return best.changed(chosen_by="a false-alarm budget", false_alarms_per_day=budget)
+            counter = self._counter(option)
+            threshold = Curve.of(counter).threshold_for(budget)
+            candidates.append(option.changed(threshold=threshold))
+            sensitivities.append(counter.sensitivity(threshold) or 0)
+        best = candidates[int(np.argmax(sensitivities))]
+        return best.changed(chosen_by=BY_BUDGET, false_alarms_per_day=budget)
 
     def _by_event_f1(self, options: Sequence[Decision]) -> Decision:
-        merits = []
+        """The smoothing and threshold with the best F1; of equals, the threshold nearest 0.5."""
+        candidates, merits = [], []
         for option in options:
-            tally, is_fixed = self._tally(option), option.chosen_by == "config"
-            levels = np.array([option.threshold]) if is_fixed else tally.thresholds()
-            # Halfway to the next level down, so that a seizure just like the weakest is still found.
-            for threshold in levels if is_fixed else (levels + np.append(levels[1:], levels[-1])) / 2:
-                merits.append((round(_event_f1(tally, threshold), 9), -abs(threshold - 0.5), float(threshold), option))
-        *_, threshold, best = max(merits, key=lambda merit: merit[:2])
-        return (
-            best if best.chosen_by == "config" else best.changed(threshold=threshold, chosen_by="validation event F1")
-        )
+            counter = self._counter(option)
+            if option.chosen_by == "config":
+                tried = [option]
+            else:
+                levels = counter.thresholds()
+                # Halfway to the next level down, so that a seizure just like the weakest is still found.
+                halfway = (levels + np.append(levels[1:], levels[-1])) / 2
+                tried = [option.changed(threshold=at, chosen_by="validation event F1") for at in halfway.tolist()]
+            for candidate in tried:
+                candidates.append(candidate)
+                merits.append((round(_event_f1(counter, candidate.threshold), 9), -abs(candidate.threshold - 0.5)))
+        return candidates[merits.index(max(merits))]
 
     def _by_balanced_accuracy(self, options: Sequence[Decision]) -> Decision:
         """The smoothing that ranks best, then its threshold."""
@@ -176,5 +168,7 @@ class Validation:
 
     def curve(self, decision: Decision) -> Curve | None:
         """None where false alarms cannot be counted."""
-        tally = self._tally(decision) if self._forms_events() and len(self.rows) else None
-        return Curve.of(tally) if tally and tally.hours else None
+        if not self._forms_events() or not len(self.rows):
+            return None
+        counter = self._counter(decision)
+        return Curve.of(counter) if counter.ordinary_hours else None

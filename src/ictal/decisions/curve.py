@@ -5,7 +5,8 @@ import math
 import numpy as np
 
 from ictal.config.schema import Section
-from ictal.decisions.tally import Tally
+from ictal.decisions import szcore
+from ictal.decisions.counting import EventCounter
 
 _TAIL_ALARMS = 15
 _EDGE = 1e-7  # single precision tells no closer scores apart near 1
@@ -16,14 +17,6 @@ def hours_needed(false_alarms_per_day: float) -> float:
     return 24 / false_alarms_per_day
 
 
-def poisson_interval(count: int, hours: float) -> tuple[float, float]:
-    """The exact 95 % interval of a rate a day."""
-    from scipy.special import gammaincinv
-
-    low = float(gammaincinv(count, 0.025)) if count else 0.0
-    return low * 24 / hours, float(gammaincinv(count + 1, 0.975)) * 24 / hours
-
-
 def _logit(scores: np.ndarray) -> np.ndarray:
     inside = scores.clip(_EDGE, 1 - _EDGE)
     return np.log(inside / (1 - inside))
@@ -32,24 +25,24 @@ def _logit(scores: np.ndarray) -> np.ndarray:
 class Curve(Section):
     """Measured on people that the weights had not seen. Thresholds fall, so both figures rise."""
 
-    hours: float  # of ordinary, seizure-free EEG
+    hours: float  # all scored time; in cards before version 3, only the ordinary EEG, whose alarms alone they count
     seizures: int
     thresholds: list[float]
     false_alarms_per_day: list[float]
     sensitivity: list[float | None]
 
     @classmethod
-    def of(cls, tally: Tally) -> "Curve":
-        """Needs some ordinary hours. Where alarms get fewer only by running together, their count is held."""
-        thresholds = tally.thresholds()
-        outcomes = [tally.at(threshold) for threshold in thresholds]
-        counts = np.maximum.accumulate([outcome.ordinary_alarms for outcome in outcomes])
+    def of(cls, counter: EventCounter) -> "Curve":
+        """Needs some scored time. Where alarms get fewer only by running together, their count is held."""
+        thresholds = counter.thresholds()
+        alarms = [counter.charged_alarms(threshold).sum() for threshold in thresholds]
+        most_so_far = np.maximum.accumulate(alarms)
         return cls(
-            hours=tally.hours,
-            seizures=len(tally.seizures),
+            hours=counter.hours,
+            seizures=len(szcore.as_events(counter.seizures)),
             thresholds=thresholds.tolist(),
-            false_alarms_per_day=(counts * 24 / tally.hours).tolist(),
-            sensitivity=[tally.sensitivity(outcome.found) for outcome in outcomes],
+            false_alarms_per_day=(most_so_far * 24 / counter.hours).tolist(),
+            sensitivity=[counter.sensitivity(threshold) for threshold in thresholds],
         )
 
     def supports(self, false_alarms_per_day: float) -> bool:

@@ -11,7 +11,7 @@ import numpy as np
 from ictal.decisions.decision import Alarms, Decision
 from ictal.formats.source import Event
 
-_GAP_TOLERANCE_S = 1e-3
+GAP_TOLERANCE_S = 1e-3
 
 
 class Score(NamedTuple):
@@ -31,7 +31,7 @@ class Smoother:
         self.waiting = 0
 
     def push(self, window: Score) -> list[Score]:
-        after_gap = self.recent and window.start_s - self.recent[-1].start_s > self.step_s + _GAP_TOLERANCE_S
+        after_gap = self.recent and window.start_s - self.recent[-1].start_s > self.step_s + GAP_TOLERANCE_S
         done = self.finish() if after_gap else []
         self.recent.append(window)
         self.waiting += 1
@@ -59,7 +59,7 @@ class EventFormer:
 
     def push(self, window: Score) -> list[Event]:
         decision = self.decision
-        done = self.finish() if window.start_s - self.last_start > decision.step_s + _GAP_TOLERANCE_S else []
+        done = self.finish() if window.start_s - self.last_start > decision.step_s + GAP_TOLERANCE_S else []
         self.last_start = window.start_s
         if window.score >= decision.threshold:
             self.open = Event(self.open.start_s if self.open else window.start_s, window.end_s)
@@ -82,7 +82,7 @@ class AlarmRaiser:
 
     def push(self, window: Score) -> list[Event]:
         alarms, step_s = self.alarms, self.decision.step_s
-        if window.start_s - self.last_start > alarms.windows * step_s + _GAP_TOLERANCE_S:
+        if window.start_s - self.last_start > alarms.windows * step_s + GAP_TOLERANCE_S:
             self.recent.clear()  # the few seconds between two files do not reset the count; a long gap does
         self.last_start = window.start_s
         self.recent.append(window.score >= self.decision.threshold)

@@ -1,65 +1,117 @@
-"""Event and sample scores by SzCORE's rules, through `timescoring`."""
+"""SzCORE's rules for events (Dan et al. 2024), by which every command counts seizures and false alarms.
+
+Spans are arrays `[n, 2]` of starts and ends in seconds. `timescoring` applies the same rules to a mask of each
+recording, which is too slow for hundreds of thresholds; the tests hold the two equal.
+"""
 
 import math
-from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
 
-from timescoring.annotations import Annotation
-from timescoring.scoring import EventScoring, SampleScoring
+import numpy as np
 
-from ictal.formats.source import Event
-from ictal.labels.annotations import merge_overlaps
+from ictal.recordings.spans import merged, overlap_any
 
-Counts = dict[str, float]  # true, hit, false, seconds; for events also delay_s, summed over the hits
-_EVENT_HZ = 10
-
-
-def _annotation(events: Sequence[Event], duration_s: float, hertz: int) -> Annotation:
-    inside = [(max(e.start_s, 0), min(e.end_s, duration_s)) for e in merge_overlaps(events)]
-    return Annotation([(a, b) for a, b in inside if b > a], hertz, max(1, round(duration_s * hertz)))
+MERGED_UNDER_S = 90.0
+SPLIT_OVER_S = 300.0
+EARLY_S = 30.0
+LATE_S = 60.0
+SECONDS_PER_DAY = 86400
+FIGURES = ("sensitivity", "precision", "f1", "fpRate")
 
 
-def _counts(scoring: EventScoring | SampleScoring, duration_s: float) -> Counts:
-    return {
-        "true": int(scoring.refTrue),
-        "hit": int(scoring.tp),
-        "false": int(scoring.fp),
-        "seconds": duration_s,
-    }
+def in_whole_seconds(spans: np.ndarray) -> np.ndarray:
+    """As the evaluator marks them in a mask of seconds: edges are floored, and a span within one second is lost."""
+    floored = np.floor(spans)
+    return floored[floored[:, 1] > floored[:, 0]]
 
 
-def count_events(reference: Sequence[Event], detected: Sequence[Event], duration_s: float) -> Counts:
-    found = _annotation(detected, duration_s, _EVENT_HZ)
-    scoring = EventScoring(_annotation(reference, duration_s, _EVENT_HZ), found)
-    rules, delay = EventScoring.Parameters(), 0.0
-    for onset, end in scoring.ref.events:
-        earliest, latest = onset - rules.toleranceStart, end + rules.toleranceEnd
-        starts = (max(a, earliest) for a, b in found.events if b > earliest and a < latest)
-        delay += next(starts, onset) - onset
-    return _counts(scoring, duration_s) | {"delay_s": delay}
+def as_events(spans: np.ndarray) -> np.ndarray:
+    """Sorted spans as SzCORE counts them: those under 90 s apart are one, and none lasts over 300 s."""
+    joined = merged(in_whole_seconds(spans), MERGED_UNDER_S)
+    n_pieces = np.ceil((joined[:, 1] - joined[:, 0]) / SPLIT_OVER_S).astype(int)
+    first_piece = np.cumsum(n_pieces) - n_pieces
+    piece_number = np.arange(n_pieces.sum()) - first_piece.repeat(n_pieces)
+    starts = joined[:, 0].repeat(n_pieces) + piece_number * SPLIT_OVER_S
+    ends = np.minimum(starts + SPLIT_OVER_S, joined[:, 1].repeat(n_pieces))
+    return np.stack([starts, ends], axis=1)
 
 
-def count_samples(reference: Sequence[Event], detected: Sequence[Event], duration_s: float) -> Counts:
-    scoring = SampleScoring(_annotation(reference, duration_s, 1), _annotation(detected, duration_s, 1))
-    return _counts(scoring, duration_s)
+def with_tolerance(seizures: np.ndarray) -> np.ndarray:
+    """The spans in which an alarm finds each seizure."""
+    return seizures + np.array([-EARLY_S, LATE_S])
 
 
-def total(counts: Iterable[Mapping[str, float]]) -> Counts:
-    summed: Counter[str] = Counter()
-    for each in counts:
-        summed.update(each)
-    return dict(summed)
+class Matching(NamedTuple):
+    """Seizures against alarms, both as SzCORE counts them."""
+
+    seizures: np.ndarray
+    alarms: np.ndarray
+    is_found: np.ndarray  # for each seizure
+    is_false: np.ndarray  # for each alarm
+
+    @property
+    def false_alarms(self) -> np.ndarray:
+        return self.alarms[self.is_false]
+
+
+def match(labelled: np.ndarray, detected: np.ndarray) -> Matching:
+    """Both are sorted spans on one clock. Any overlap with a seizure or its tolerance makes an alarm true."""
+    seizures = as_events(labelled)
+    alarms = as_events(detected)
+    tolerated = with_tolerance(seizures)
+    return Matching(seizures, alarms, overlap_any(tolerated, alarms), ~overlap_any(alarms, tolerated))
 
 
 def ratio(part: float, whole: float) -> float:
+    """NaN where there is no whole."""
     return part / whole if whole else math.nan
 
 
-def rates(counts: Counts) -> dict[str, float]:
-    """The SzCORE evaluator's four figures. With seizures and no detections, F1 is 0."""
-    return {
-        "sensitivity": ratio(counts["hit"], counts["true"]),
-        "precision": ratio(counts["hit"], counts["hit"] + counts["false"]),
-        "f1": ratio(2 * counts["hit"], counts["hit"] + counts["false"] + counts["true"]),
-        "fpRate": ratio(counts["false"] * 86400, counts["seconds"]),
-    }
+@dataclass(frozen=True)
+class Counts:
+    """Of one recording, or summed over several. In scoring by samples, the first three are seconds."""
+
+    seizures: int = 0
+    found: int = 0
+    false_alarms: int = 0
+    seconds: float = 0.0
+
+    @classmethod
+    def total(cls, parts: Iterable["Counts"]) -> "Counts":
+        summed = cls()
+        for part in parts:
+            summed = cls(
+                summed.seizures + part.seizures,
+                summed.found + part.found,
+                summed.false_alarms + part.false_alarms,
+                summed.seconds + part.seconds,
+            )
+        return summed
+
+    def figures(self) -> dict[str, float]:
+        """The evaluator's four, under its names; `fpRate` is a day. With seizures and no alarm, F1 is 0."""
+        missed = self.seizures - self.found
+        return {
+            "sensitivity": ratio(self.found, self.seizures),
+            "precision": ratio(self.found, self.found + self.false_alarms),
+            "f1": ratio(2 * self.found, 2 * self.found + self.false_alarms + missed),
+            "fpRate": ratio(self.false_alarms * SECONDS_PER_DAY, self.seconds),
+        }
+
+
+def known_values(people: Sequence[Counts], figure: str) -> np.ndarray:
+    """One of `FIGURES`, for each person who has it."""
+    values = np.array([counts.figures()[figure] for counts in people])
+    return values[~np.isnan(values)]
+
+
+def mean_over_people(people: Sequence[Counts]) -> dict[str, float]:
+    """What the evaluator reports: each figure's mean over people, and under `_std` its standard deviation."""
+    figures = {}
+    for figure in FIGURES:
+        values = known_values(people, figure)
+        figures[figure] = float(values.mean()) if len(values) else math.nan
+        figures[f"{figure}_std"] = float(values.std()) if len(values) else math.nan
+    return figures

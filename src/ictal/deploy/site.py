@@ -47,9 +47,6 @@ class Site:
         windows.cutters = [model.cutter(recording, config.signal) for recording in windows.recordings]
         return cls(model, config, windows)
 
-    def seen(self, patients: list[str]) -> list[str]:
-        return sorted(set(patients) & set(self.windows.patients))
-
     def score(self) -> tuple[np.ndarray, np.ndarray]:
         """For every window, its calibrated score exactly as `detect` computes it, and whether it had signal."""
         positions = self.windows.table["position"].to_numpy()

@@ -8,15 +8,18 @@ import onnx
 
 from ictal.base.errors import IctalError, some
 from ictal.base.files import PathLike, atomic, plain, refuse_existing
-from ictal.base.terminal import counted, format_hours, format_table, format_value, log
+from ictal.base.terminal import counted, format_hours, format_share, format_table, format_value, log
 from ictal.config.loading import Overrides
 from ictal.corpora.dataset import Data
-from ictal.decisions.choosing import smoothed, tally_rows
-from ictal.decisions.curve import Curve, hours_needed, poisson_interval
-from ictal.decisions.tally import Tally
+from ictal.decisions import szcore
+from ictal.decisions.counting import EventCounter
+from ictal.decisions.curve import Curve, hours_needed
+from ictal.decisions.scored import scored_recordings, smoothed
+from ictal.decisions.szcore import Counts
 from ictal.deploy.metadata import describe_model
 from ictal.deploy.runtime import OnnxModel
 from ictal.deploy.site import Site
+from ictal.evaluation.intervals import pooled_rate_interval
 
 
 def _require_hours(hours: float, budget: float, data: Data) -> None:
@@ -29,27 +32,36 @@ def _require_hours(hours: float, budget: float, data: Data) -> None:
         )
 
 
-def _measure(site: Site, budget: float, data: Data) -> Tally:
+def _measure(site: Site, budget: float, data: Data) -> EventCounter:
     """Flat stretches raise no alarm, so they do not count as quiet hours either."""
-    decision, rows = site.model.card.decision, np.arange(len(site.windows.table))
-    _require_hours(tally_rows(site.windows, rows, np.zeros(len(rows)), decision).hours, budget, data)
+    decision = site.model.card.decision
+
+    def checked_counter(rows: np.ndarray, scores: np.ndarray) -> EventCounter:
+        recordings = scored_recordings(site.windows, rows, scores, decision.step_s, "model")
+        _require_hours(EventCounter(recordings, decision).ordinary_hours if recordings else 0, budget, data)
+        return EventCounter(recordings, decision)
+
+    rows = np.arange(len(site.windows.table))
+    checked_counter(rows, np.zeros(len(rows)))  # before the work of scoring
     raw, has_signal = site.score()
     scores = smoothed(site.windows, rows, raw, decision)
     kept = has_signal | (site.windows.labels == 1)
-    _require_hours(kept.any() and tally_rows(site.windows, rows[kept], scores[kept], decision).hours, budget, data)
-    return tally_rows(site.windows, rows[kept], scores[kept], decision)
+    return checked_counter(rows[kept], scores[kept])
 
 
-def _figures(tally: Tally, threshold: float) -> dict[str, Any]:
-    outcome = tally.at(threshold)
-    false = outcome.ordinary_alarms
+def _figures(counter: EventCounter, threshold: float) -> dict[str, Any]:
+    people = list(counter.by_person(threshold, charged=True).values())
+    total = Counts.total(people)
+    detections = counter.detections(threshold)
     return {
         "threshold": threshold,
-        "false_alarms": false,
-        "false_alarms_per_day": false * 24 / tally.hours,
-        "false_alarms_interval": poisson_interval(false, tally.hours),
-        "found": int(outcome.found.sum()),
-        "sensitivity": tally.sensitivity(outcome.found),
+        "false_alarms": total.false_alarms,
+        "false_alarms_per_day": total.figures()["fpRate"],
+        "false_alarms_interval": pooled_rate_interval(people),
+        "found": total.found,
+        "sensitivity": counter.sensitivity(threshold),
+        "time_in_alarm": min(1.0, np.sum(detections[:, 1] - detections[:, 0]) / total.seconds),
+        "szcore": szcore.mean_over_people(list(counter.by_person(threshold).values())),
     }
 
 
@@ -84,7 +96,8 @@ def tune(
 
     Returns:
         `hours`, `seizures` and `people`, and both `before` and `after`: the `threshold`, `false_alarms`,
-        `false_alarms_per_day` with its 95 % `false_alarms_interval`, seizures `found`, and `sensitivity`.
+        `false_alarms_per_day` with its 95 % `false_alarms_interval`, seizures `found`, `sensitivity`, the share of
+        `time_in_alarm`, and under `szcore` SzCORE's means over people.
 
     Example:
         >>> result = ictal.tune("model.onnx", "my-eeg", "tuned.onnx", false_alarms=2000)
@@ -100,41 +113,53 @@ def tune(
     if card.config.task.name != "detection":
         raise IctalError(f"{stored.name}: predicts seizures, and its alarms have another rule. Tune a detector.")
     site = Site.read(stored, data, overrides)
-    if trained_on := site.seen(card.provenance.patients):
+    trained_on = site.windows.patients_among(card.provenance.trained_people)
+    if trained_on:
         log.warning(
             "%s was trained on %s. If they are the same people, expect more alarms on others.",
             stored.name,
             some(trained_on),
         )
-    tally = _measure(site, false_alarms, data)
-    card.curve = Curve.of(tally)
-    before, after = (_figures(tally, at) for at in (card.decision.threshold, card.curve.threshold_for(false_alarms)))
+    counter = _measure(site, false_alarms, data)
+    card.curve = Curve.of(counter)
+    before = _figures(counter, card.decision.threshold)
+    after = _figures(counter, card.curve.threshold_for(false_alarms))
     card.decision = card.decision.changed(
         threshold=after["threshold"], chosen_by="ictal tune", false_alarms_per_day=false_alarms
     )
-    card.provenance.tuned_on = sorted(set(site.windows.patients))
+    card.provenance.set_tuning(site.windows.people_in(np.arange(len(site.windows.table))))
     _write(stored, target)
-    about = {
+    result = {
         "budget": false_alarms,
-        "hours": tally.hours,
-        "seizures": len(tally.seizures),
+        "hours": counter.hours,
+        "seizures": card.curve.seizures,
         "people": len(card.provenance.tuned_on),
+        "before": before,
+        "after": after,
+        "trained_on": trained_on,
     }
-    return plain(about | {"before": before, "after": after, "trained_on": trained_on})
+    return plain(result)
 
 
 def format_tuning(result: dict[str, Any]) -> str:
-    hours, after = format_hours(result["hours"]), result["after"]
-    rows = [
-        [side, f"{own['threshold']:.4g}", own["false_alarms"], own["false_alarms_per_day"]]
-        + [f"{own['found']} of {result['seizures']}"] * bool(result["seizures"])
-        for side, own in (("before", result["before"]), ("after", after))
-    ]
-    header = ["", "threshold", f"false alarms in {hours}", "a day", "seizures found"][: len(rows[0])]
-    low, high = map(format_value, after["false_alarms_interval"])
+    header = ["", "threshold", f"false alarms in {format_hours(result['hours'])}", "a day", "time in alarm"]
+    if result["seizures"]:
+        header.append("seizures found")
+    rows = []
+    for side in ("before", "after"):
+        own = result[side]
+        row = [side, f"{own['threshold']:.4g}", own["false_alarms"], own["false_alarms_per_day"]]
+        row.append(format_share(own["time_in_alarm"]))
+        if result["seizures"]:
+            row.append(f"{own['found']} of {result['seizures']}")
+        rows.append(row)
+
+    low, high = map(format_value, result["after"]["false_alarms_interval"])
     people = counted(result["people"], "person", "people")
-    text = f"Tuned on {people} for at most {result['budget']:g} false alarms a day. "
-    text += f"On recordings like these, expect {low} to {high} a day (95 % interval); more hours narrow that."
+    text = f"Tuned for at most {result['budget']:g} false alarms a day in all scored hours of {people}. "
+    text += (
+        f"On recordings like these, expect {low} to {high} a day (95 % interval); more people and hours narrow that."
+    )
     if not result["seizures"]:
         text += "\nThese recordings hold no seizure, so what the threshold costs in sensitivity is unknown."
     return f"{format_table(header, rows)}\n\n{text}"

@@ -1,14 +1,18 @@
 """Scoring prediction as alarms, beside a random predictor."""
 
 import math
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
 from ictal.decisions.decision import Alarms
-from ictal.decisions.szcore import Counts, ratio
+from ictal.decisions.szcore import ratio
 from ictal.formats.source import Event
 from ictal.recordings.spans import within
+
+# Seizures (true), those warned of (hit), false alarms (false), and seconds: possible_s, warning_s, seconds.
+AlarmCounts = dict[str, float]
 
 
 def count_alarms(
@@ -18,7 +22,7 @@ def count_alarms(
     step_s: float,
     alarms: Alarms,
     postictal_s: float,
-) -> Counts:
+) -> AlarmCounts:
     """Counts on one timeline. `moments` are the times at which the predictor made a decision.
 
     Seizures and the post-ictal time after them are not scored. A seizure inside another's post-ictal time
@@ -48,18 +52,46 @@ def count_alarms(
     }
 
 
-def alarm_rates(counts: Counts, alarms: Alarms) -> dict[str, float]:
-    """`p_value` is the chance that a random predictor with this false-alarm rate hits as many seizures."""
+def total(parts: Iterable[AlarmCounts]) -> AlarmCounts:
+    summed: Counter[str] = Counter()
+    for counts in parts:
+        summed.update(counts)
+    return dict(summed)
+
+
+def _chance_of_a_hit(false_alarms: float, possible_s: float, alarms: Alarms) -> float:
+    """That alarms at random times, at this rate, warn of one seizure. Where no rate is known, nothing is ruled out."""
+    if not possible_s:
+        return 1.0
+    return 1 - math.exp(-false_alarms / possible_s * alarms.occurrence_s)
+
+
+def _p_value(patients: Sequence[AlarmCounts], alarms: Alarms) -> float:
+    """The chance that random predictors, each at its own patient's rate, hit at least as many seizures in all."""
     from scipy.stats import binom
 
-    per_second = ratio(counts["false"], counts["possible_s"])
-    chance = 1 - math.exp(-per_second * alarms.occurrence_s)
-    # No false alarm in a finite time does not prove a rate of zero, so the test assumes one more.
-    cautious = 1 - math.exp(-ratio(counts["false"] + 1, counts["possible_s"]) * alarms.occurrence_s)
+    chance_of_hits = np.ones(1)  # of 0, 1, 2, ... hits in the patients so far
+    for counts in patients:
+        # No false alarm in a finite time does not prove a rate of zero, so the test assumes one more.
+        chance = _chance_of_a_hit(counts["false"] + 1, counts["possible_s"], alarms)
+        own = binom.pmf(np.arange(counts["true"] + 1), counts["true"], chance)
+        chance_of_hits = np.convolve(chance_of_hits, own)
+    n_hits = int(sum(counts["hit"] for counts in patients))
+    return min(1.0, float(chance_of_hits[n_hits:].sum()))
+
+
+def alarm_rates(patients: Sequence[AlarmCounts], alarms: Alarms) -> dict[str, float]:
+    """The figures of these patients together.
+
+    Chance is judged at each patient's own rate of false alarms. A pooled rate would take it for skill to warn all
+    the time in those who have many seizures.
+    """
+    counts = total(patients)
+    expected_hits = sum(own["true"] * _chance_of_a_hit(own["false"], own["possible_s"], alarms) for own in patients)
     return {
         "alarm_sensitivity": ratio(counts["hit"], counts["true"]),
-        "false_alarms_per_hour": per_second * 3600,
+        "false_alarms_per_hour": ratio(counts["false"], counts["possible_s"]) * 3600,
         "time_in_warning": ratio(counts["warning_s"], counts["seconds"]),
-        "chance_sensitivity": chance,
-        "p_value": float(binom.sf(counts["hit"] - 1, counts["true"], cautious)) if counts["true"] else math.nan,
+        "chance_sensitivity": ratio(expected_hits, counts["true"]),
+        "p_value": _p_value(patients, alarms) if counts["true"] else math.nan,
     }

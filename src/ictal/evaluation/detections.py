@@ -1,110 +1,131 @@
-"""How many seizures a detector finds, at how many false alarms, and where it goes wrong."""
+"""How many seizures a detector finds, and at how many false alarms. All comes from the tables of `event_tables`."""
 
-from collections import Counter, defaultdict
-from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+import math
+from typing import Any, TypedDict
 
 import numpy as np
+import pandas as pd
 
-from ictal.decisions.curve import poisson_interval
-from ictal.decisions.decision import Decision
-from ictal.decisions.szcore import Counts, count_events, rates, ratio, total
-from ictal.decisions.tally import Stretch, Tally
-from ictal.evaluation.tested import Tested
-from ictal.formats.source import Event
+from ictal.decisions import szcore
+from ictal.decisions.szcore import Counts, ratio
+from ictal.evaluation.intervals import Interval, mean_interval, pooled_rate_interval, share_found_interval
 
-
-class Mistake(NamedTuple):
-    kind: str  # "false alarm" or "miss"
-    recording: str
-    start_s: float
-    end_s: float
-    peak: float
-    peak_s: float  # the middle of the window with that score
+# The names that SzCORE's figures have under `mean`, `pooled` and `per_patient`.
+EVENT_KEYS = {
+    "sensitivity": "event_sensitivity",
+    "precision": "event_precision",
+    "f1": "event_f1",
+    "fpRate": "false_alarms_per_day",
+}
+_DURATIONS = {"under 10 s": 10, "10 to 30 s": 30, "30 to 60 s": 60, "1 to 5 min": 300, "5 min or more": math.inf}
 
 
-def szcore_counts(tested: Tested, fold: int, stretch: Stretch) -> Counts:
-    first, last = stretch.span
-    true = [Event(a - first, b - first) for a, b in stretch.seizures]
-    found = [Event(e.start_s - first, e.end_s - first) for e in tested.detections(fold, stretch)]
-    counts = count_events(true, found, last - first)
-    if stretch.about.recorded_s < stretch.about.duration_s:
-        counts["seconds"] = min(counts["seconds"], len(stretch.starts) * tested.decisions[fold].step_s)
-    return counts
+class GroupFigures(TypedDict):
+    """Of a group of people, with their seizures and their hours put together."""
+
+    people: int
+    people_with_seizures: int
+    seizures: int
+    found: int
+    share_found: float
+    share_found_interval: Interval
+    hours: float
+    unscored_hours: float
+    false_alarms: int
+    false_alarms_per_day: float
+    false_alarms_interval: Interval
+    postictal_false_alarms: int
+    maybe_postictal_false_alarms: int
+    time_in_alarm: float
+    seizure_free_time_in_alarm: float
 
 
-def szcore_figures(counts: Counts) -> dict[str, float]:
-    figures = rates(counts)
+def counts_by_person(recordings: pd.DataFrame) -> dict[str, Counts]:
+    """Over each person's scored time."""
+    sums = recordings.groupby("patient", sort=False)[["seizures", "found", "false_alarms", "scored_s"]].sum()
     return {
-        "event_sensitivity": figures["sensitivity"],
-        "event_precision": figures["precision"],
-        "event_f1": figures["f1"],
-        "false_alarms_per_day": figures["fpRate"],
-        "onset_delay_s": ratio(counts["delay_s"], counts["hit"]),
+        patient: Counts(int(seizures), int(found), int(false_alarms), float(seconds))
+        for patient, seizures, found, false_alarms, seconds in sums.itertuples()
     }
 
 
-def _counts(stretch: Stretch, decision: Decision) -> Counts:
-    tally = Tally([stretch], decision)
-    outcome = tally.at(decision.threshold)
+def szcore_figures(recordings: pd.DataFrame) -> dict[str, float]:
+    """What the official evaluator gives. It cannot know what went unscored, so it divides by all time."""
+    whole = recordings.assign(scored_s=recordings["scored_s"] + recordings["unscored_s"])
+    return szcore.mean_over_people(list(counts_by_person(whole).values()))
+
+
+def event_figures(recordings: pd.DataFrame) -> dict[str, float]:
+    """SzCORE's figures of these recordings together, over their scored time, and the mean delay."""
+    counts = Counts.total(counts_by_person(recordings).values())
+    figures = {EVENT_KEYS[name]: value for name, value in counts.figures().items()}
+    figures["onset_delay_s"] = ratio(float(recordings["delay_s"].sum()), counts.found)
+    return figures
+
+
+def event_intervals(recordings: pd.DataFrame) -> dict[str, Interval]:
+    """Of the means over people of `event_figures`."""
+    people = list(counts_by_person(recordings).values())
+    return {key: mean_interval(people, figure) for figure, key in EVENT_KEYS.items()}
+
+
+def stored_counts(counts: Counts, delay_s: float) -> dict[str, float]:
+    """Under the names that `metrics.json` and `ictal score` give them."""
+    names = {"true": counts.seizures, "hit": counts.found, "false": counts.false_alarms, "seconds": counts.seconds}
+    return names | {"delay_s": delay_s}
+
+
+def group_figures(recordings: pd.DataFrame) -> GroupFigures:
+    people = list(counts_by_person(recordings).values())
+    total = Counts.total(people)
+    sums = recordings.sum(numeric_only=True)
+    seizure_free_s = float(sums["ordinary_s"] + sums["maybe_postictal_s"])
+    return GroupFigures(
+        people=len(people),
+        people_with_seizures=sum(counts.seizures > 0 for counts in people),
+        seizures=total.seizures,
+        found=total.found,
+        share_found=total.figures()["sensitivity"],
+        share_found_interval=share_found_interval(people),
+        hours=total.seconds / 3600,
+        unscored_hours=float(sums["unscored_s"]) / 3600,
+        false_alarms=total.false_alarms,
+        false_alarms_per_day=total.figures()["fpRate"],
+        false_alarms_interval=pooled_rate_interval(people),
+        postictal_false_alarms=int(sums["postictal"]),
+        maybe_postictal_false_alarms=int(sums["maybe_postictal"] - sums["postictal"]),
+        time_in_alarm=_share(float(sums["in_alarm_s"]), total.seconds),
+        seizure_free_time_in_alarm=_share(float(sums["in_alarm_without_seizure_s"]), seizure_free_s),
+    )
+
+
+def _share(part_s: float, whole_s: float) -> float:
+    """The whole is counted in windows or in whole seconds, so the part may pass it a little."""
+    return float(np.minimum(1.0, ratio(part_s, whole_s)))
+
+
+def _found_by(seizures: pd.DataFrame, groups: pd.Series) -> dict[str, dict[str, float]]:
+    figures = {}
+    for name, own in seizures.groupby(groups, observed=True):
+        figures[str(name)] = {
+            "seizures": len(own),
+            "found": int(own["found"].sum()),
+            "patients": own["patient"].nunique(),
+            "median_delay_s": own["delay_s"].median() if own["found"].any() else math.nan,
+        }
+    return figures
+
+
+def events_section(recordings: pd.DataFrame, seizures: pd.DataFrame, with_seizures: set[str]) -> dict[str, Any]:
+    """`events` of `metrics.json`: everyone, the patients (those named in `with_seizures`), other people, and more."""
+    is_patient = recordings["patient"].isin(with_seizures)
+    durations = pd.cut(seizures["duration_s"], [0, *_DURATIONS.values()], labels=list(_DURATIONS), right=False)
     return {
-        "seizures": len(outcome.found),
-        "found": int(outcome.found.sum()),
-        "found_during": int(outcome.found_during.sum()),
-        "false_alarms": outcome.false_alarms,
-        "ordinary_alarms": outcome.ordinary_alarms,
-        "hours": float(tally.hours),
-        "postictal_false_alarms": int(outcome.is_postictal.sum()),
-        "postictal_hours": float(tally.postictal_hours),
+        **group_figures(recordings),
+        "patients": group_figures(recordings[is_patient]),
+        "others": group_figures(recordings[~is_patient]),
+        "per_source": {name: group_figures(own) for name, own in recordings.groupby("source", sort=False)},
+        "per_patient": {name: vars(counts) for name, counts in counts_by_person(recordings).items()},
+        "by_duration": _found_by(seizures, durations),
+        "by_type": _found_by(seizures, seizures["type"]),
     }
-
-
-def _figures(by_patient: dict[str, Counter[str]]) -> dict[str, Any]:
-    counts: Any = total(by_patient.values())
-    shares = [own["found"] / own["seizures"] for own in by_patient.values() if own["seizures"]]
-    return counts | {
-        "people": len(by_patient),
-        "people_with_seizures": len(shares),
-        "sensitivity": float(np.mean(shares)) if shares else None,
-        "false_alarms_per_day": counts["false_alarms"] * 24 / counts["hours"] if counts["hours"] else None,
-        "false_alarms_interval": poisson_interval(counts["false_alarms"], counts["hours"]) if counts["hours"] else None,
-    }
-
-
-def detection_figures(stretches: Sequence[tuple[Stretch, Decision]]) -> dict[str, Any]:
-    """In all, for each source and for each patient. False alarms in post-ictal time are counted apart."""
-    everyone: dict[str, Counter[str]] = defaultdict(Counter)
-    sources: dict[str, dict[str, Counter[str]]] = defaultdict(lambda: defaultdict(Counter))
-    for stretch, decision in stretches:
-        counts = _counts(stretch, decision)
-        everyone[stretch.about.patient].update(counts)
-        sources[stretch.about.source][stretch.about.patient].update(counts)
-    per_source = {name: _figures(own) for name, own in sources.items()}
-    return _figures(everyone) | {"per_source": per_source, "per_patient": {k: dict(v) for k, v in everyone.items()}}
-
-
-def _mistakes(stretch: Stretch, decision: Decision) -> Iterator[Mistake]:
-    tally = Tally([stretch], decision)
-    outcome, middles = tally.at(decision.threshold), (stretch.starts + stretch.ends) / 2
-    for kind, spans in (("false alarm", outcome.false), ("miss", tally.seizures[~outcome.found])):
-        for start, end in spans.tolist():
-            own = np.flatnonzero((stretch.ends > start) & (stretch.starts < end))
-            top = own[stretch.scores[own].argmax()] if len(own) else None
-            peak, moment = (0.0, start) if top is None else (float(stretch.scores[top]), float(middles[top]))
-            yield Mistake(kind, stretch.about.name, start, end, peak, moment)
-
-
-def worst_mistakes(stretches: Sequence[Stretch], decision: Decision, most: int) -> list[Mistake]:
-    """The false alarms with the highest scores and the misses with the lowest, each from another patient first."""
-    found = [(s.about.patient, mistake) for s in stretches for mistake in _mistakes(s, decision)]
-    worst = []
-    for kind, sign in (("false alarm", -1), ("miss", 1)):
-        ranked: list[tuple[int, int, Mistake]] = []
-        turns = Counter[str]()
-        for patient, mistake in sorted(
-            (pair for pair in found if pair[1].kind == kind), key=lambda p: sign * p[1].peak
-        ):
-            turns[patient] += 1
-            ranked.append((turns[patient], len(ranked), mistake))
-        worst += [mistake for *_, mistake in sorted(ranked)[:most]]
-    return worst

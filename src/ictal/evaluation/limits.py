@@ -1,19 +1,22 @@
 """What limits a run's claim, in plain sentences, for the terminal, `metrics.json` and the report."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 from ictal.base.errors import some
-from ictal.base.terminal import format_hours
-from ictal.decisions.choosing import MIN_HOURS_FOR_RATES
+from ictal.base.terminal import counted, format_hours, format_share, format_value
+from ictal.decisions.choosing import BY_BUDGET, MIN_HOURS_FOR_RATES
 from ictal.decisions.curve import hours_needed
 from ictal.evaluation.tested import Tested
 from ictal.windows.splits import PERSONAL, POOLED
 
+Metrics = Mapping[str, Any]
 _FEW_PATIENTS = 30
+_SHORT_S = 600
+_MUCH_TIME_IN_ALARM = 0.5
 
 
-def rate_caveat(metrics: Mapping[str, Any]) -> str | None:
+def rate_caveat(metrics: Metrics) -> str | None:
     """Why the false-alarm rate cannot be trusted, if it cannot."""
     hours = metrics["background_hours"]
     if "counts" not in metrics or hours >= MIN_HOURS_FOR_RATES:
@@ -21,52 +24,105 @@ def rate_caveat(metrics: Mapping[str, Any]) -> str | None:
     return f"only {format_hours(hours)} of seizure-free signal was tested, too little to support a false-alarm rate"
 
 
-def _unfit_threshold(tested: Tested) -> str | None:
-    unfit = [d for d in tested.decisions.values() if not d.false_alarms_per_day and d.chosen_by != "config"]
-    if tested.config.task.name != "detection" or not unfit:
-        return None
-    budget, cause = tested.config.decision.false_alarms_per_day, "no false-alarm budget set it"
-    if budget and tested.config.split.validation and tested.config.decision.criterion == "auto":
-        cause = f"{budget:g} false alarms a day can only be set on {format_hours(hours_needed(budget))} or more of "
-        cause += "whole, seizure-free recordings on the training side"
-    return f"The threshold is not fit for long recordings: {cause}. 'ictal tune' sets one on such recordings."
-
-
-def _hidden_alarms(metrics: Mapping[str, Any]) -> str | None:
-    found = metrics.get("detections")
-    if not found or found["ordinary_alarms"] <= 2 * found["false_alarms"] + 1:
+def endless_alarm_warning(seizure_free_time_in_alarm: float | None) -> str | None:
+    """SzCORE calls an alarm true if any of it touches a seizure, so one that never stops can look good."""
+    if not (seizure_free_time_in_alarm or 0) > _MUCH_TIME_IN_ALARM:
         return None
     return (
-        "The false alarms are understated: one that runs on into a seizure, or out of one, is not counted. "
-        f"Ordinary EEG alone holds {found['ordinary_alarms']} alarms."
+        f"The false alarms are understated: {format_share(seizure_free_time_in_alarm)} of the seizure-free time is in "
+        "alarm, and an alarm that touches a seizure counts as true however long it lasts."
     )
 
 
-def list_limits(metrics: Mapping[str, Any], tested: Tested) -> list[str]:
-    data, config, caveat = tested.data, tested.config, rate_caveat(metrics)
-    split, people = data.split, len(metrics["per_patient"])
-    patients = metrics["detections"]["people_with_seizures"] if "detections" in metrics else people
-    everyone = {about.patient for about in data.recordings}
-    untested = sorted(everyone - set(metrics["per_patient"])) if people and split not in ("external", "all") else []
-    unfit, hidden = _unfit_threshold(tested), _hidden_alarms(metrics)
-    limits = {
-        "The EEG is simulated. These figures say nothing about real patients.": data.simulated,
-        "Training labels were shuffled: this is a control, and should be at chance.": config.split.shuffle_labels,
-        f"Incomplete: folds {some(metrics['missing_folds'], 20)} are missing.": metrics["missing_folds"],
-        "Optimistic: windows were pooled, so neighbouring seconds of one seizure are on both sides. "
-        "This is not how it does on new patients; run --split pid for that.": split in POOLED,
-        "No test: any figures are from the validation windows that chose the threshold, so they are "
-        "optimistic. Use 'ictal evaluate' for a result.": split == "all",
-        "Folds hold whole recordings, but one patient may be on both sides, so new patients may do worse.": split
-        == "recordings",
-        "Each model was trained on the patient that it scores; new patients were not tested.": split in PERSONAL,
-        "Tested on a fixed sample of windows, as published, not on whole recordings.": config.task.sample_s,
-        unfit or "": unfit,
-        hidden or "": hidden,
-        f"The {'events' if config.task.name == 'detection' else 'alarms'} are a rough guide: {caveat}.": caveat,
-        f"Only {patients} patients were tested; read the intervals, not the last digit.": 0 < patients < _FEW_PATIENTS,
-        f"Not tested: {some(untested)}.": untested and not metrics["missing_folds"],
-        f"{len(data.skipped)} files were left out, with any seizures in them; data.json names them.": data.skipped,
-        f"The labels or files have {len(data.problems)} problems; data.json lists them.": data.problems,
-    }
-    return [sentence for sentence, applies in limits.items() if applies]
+def _of_the_protocol(metrics: Metrics, tested: Tested) -> Iterator[str]:
+    split = tested.data.split
+    if tested.data.simulated:
+        yield "The EEG is simulated. These figures say nothing about real patients."
+    if tested.config.split.shuffle_labels:
+        yield "Training labels were shuffled: this is a control, and should be at chance."
+    if metrics["missing_folds"]:
+        yield f"Incomplete: folds {some(metrics['missing_folds'], 20)} are missing."
+    if split in POOLED:
+        yield (
+            "Optimistic: windows were pooled, so neighbouring seconds of one seizure are on both sides. "
+            "This is not how it does on new patients; run --split pid for that."
+        )
+    if split == "all":
+        yield (
+            "No test: any figures are from the validation windows that chose the threshold, so they are "
+            "optimistic. Use 'ictal evaluate' for a result."
+        )
+    if split == "recordings":
+        yield "Folds hold whole recordings, but one patient may be on both sides, so new patients may do worse."
+    if split in PERSONAL:
+        yield "Each model was trained on the patient that it scores; new patients were not tested."
+    if tested.config.task.sample_s:
+        yield "Tested on a fixed sample of windows, as published, not on whole recordings."
+
+
+def _of_the_threshold(tested: Tested) -> Iterator[str]:
+    config = tested.config
+    if config.task.name != "detection":
+        return
+    decisions = tested.decisions.values()
+    if any(not own.false_alarms_per_day and own.chosen_by != "config" for own in decisions):
+        budget = config.decision.false_alarms_per_day
+        cause = "no false-alarm budget set it"
+        if budget and config.split.validation and config.decision.criterion == "auto":
+            cause = (
+                f"{budget:g} false alarms a day can only be set on {format_hours(hours_needed(budget))} or more of "
+                "whole, seizure-free recordings on the training side"
+            )
+        yield f"The threshold is not fit for long recordings: {cause}. 'ictal tune' sets one on such recordings."
+    had_inner_folds = tested.data.split != "model" and any(own.chosen_by == BY_BUDGET for own in decisions)
+    if had_inner_folds and not config.split.refit:
+        yield (
+            "The model that is kept is the last inner fold's, which did not train on the people that it validated. "
+            "Set split.refit true to train one on all of the training side."
+        )
+
+
+def _of_the_false_alarms(metrics: Metrics) -> Iterator[str]:
+    events = metrics["events"]
+    ordinary_alarms = metrics["detections"]["ordinary_alarms"]
+    if warning := endless_alarm_warning(events["seizure_free_time_in_alarm"]):
+        yield warning
+    elif ordinary_alarms > 2 * events["false_alarms"] + 1:
+        yield (
+            "The false alarms are understated: one that runs on into a seizure, or out of one, is not counted. "
+            f"Ordinary EEG alone holds {ordinary_alarms} alarms."
+        )
+    short = [own for own in events["per_patient"].values() if 0 < own["seconds"] < _SHORT_S]
+    if short and events["people"] > 1:
+        least_s = min(own["seconds"] for own in short)
+        yield (
+            f"SzCORE's rate weighs people alike, and {counted(len(short), 'person has', 'people have')} under 10 min: "
+            f"one alarm in {format_hours(least_s / 3600)} counts as {format_value(86400 / least_s)} a day."
+        )
+
+
+def _of_the_data(metrics: Metrics, tested: Tested) -> Iterator[str]:
+    data = tested.data
+    people = set(metrics["per_patient"])
+    n_patients = metrics["events"]["people_with_seizures"] if "events" in metrics else len(people)
+    if 0 < n_patients < _FEW_PATIENTS:
+        tested_patients = counted(n_patients, "patient was", "patients were")
+        yield f"Only {tested_patients} tested; read the intervals, not the last digit."
+    untested = sorted({facts.patient for facts in data.recordings} - people)
+    if people and untested and data.split not in ("external", "all") and not metrics["missing_folds"]:
+        yield f"Not tested: {some(untested)}."
+    if data.skipped:
+        yield f"{len(data.skipped)} files were left out, with any seizures in them; data.json names them."
+    if data.problems:
+        yield f"The labels or files have {len(data.problems)} problems; data.json lists them."
+
+
+def list_limits(metrics: Metrics, tested: Tested) -> list[str]:
+    """The gravest first."""
+    limits = [*_of_the_protocol(metrics, tested), *_of_the_threshold(tested)]
+    if "events" in metrics:
+        limits += _of_the_false_alarms(metrics)
+    if caveat := rate_caveat(metrics):
+        what = "events" if tested.config.task.name == "detection" else "alarms"
+        limits.append(f"The {what} are a rough guide: {caveat}.")
+    return [*limits, *_of_the_data(metrics, tested)]

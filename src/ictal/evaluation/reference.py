@@ -7,15 +7,24 @@ from pathlib import Path
 from ictal.base.errors import IctalError, some
 from ictal.base.terminal import log
 from ictal.config.schema import DataConfig
-from ictal.corpora.dataset import Dataset, NoRecordingError, find_layout, refuse_unreadable, select_patients, settle
+from ictal.corpora.dataset import (
+    Dataset,
+    NoRecordingError,
+    find_layout,
+    is_selected,
+    refuse_unreadable,
+    select_patients,
+    settle,
+)
+from ictal.corpora.identity import corpus_of
 from ictal.corpora.layouts.bids import is_raw
-from ictal.corpora.layouts.chbmit import same_person
 from ictal.corpora.listing import list_files
 from ictal.formats.opening import is_eeg_file
 from ictal.formats.source import MAX_DURATION_S, Event
 from ictal.labels.annotations import Labels
 from ictal.labels.events_file import EventsFile, events_path, is_detection, mirrored_events, read_events
 from ictal.labels.words import Vocabulary
+from ictal.recordings.people import Person, distinct_names, identify
 
 
 @dataclass
@@ -24,6 +33,7 @@ class Truth:
 
     events: Path
     patient: str
+    person: Person
     seizures: list[Event]
     duration_s: float | None
 
@@ -49,14 +59,14 @@ def _of_events_file(path: Path, name: Path, options: DataConfig) -> Truth:
         raise IctalError(
             f"{path}: recordingDuration is {file.duration_s:g} s; the limit is above 0 and up to a year. Correct it."
         )
-    patient = same_person(subject[1]) if subject else name.parts[0]
-    return Truth(name, patient, understood(path, file, vocabulary).seizures or [], file.duration_s)
+    patient = identify("", subject[1]).name if subject else name.parts[0]
+    seizures = understood(path, file, vocabulary).seizures or []
+    return Truth(name, patient, identify(corpus_of(path.parent), patient), seizures, file.duration_s)
 
 
 def _of_events_files(root: Path, paths: list[Path], options: DataConfig) -> list[Truth]:
     truths = [_of_events_file(path, path.relative_to(root), options) for path in paths]
-    wanted, unwanted = ({name.removeprefix("sub-") for name in names} for names in (options.patients, options.exclude))
-    return [truth for truth in truths if (not wanted or truth.patient in wanted) and truth.patient not in unwanted]
+    return [truth for truth in truths if is_selected({truth.patient, *truth.person.aliases}, options)]
 
 
 def _of_recordings(reference: Path, detected: Path, options: DataConfig) -> tuple[list[Truth], list[str]]:
@@ -84,7 +94,9 @@ def _of_recordings(reference: Path, detected: Path, options: DataConfig) -> tupl
         path for path in unused if not path.resolve().is_relative_to(detected.resolve()) or reference.samefile(detected)
     ]
     truths = [
-        Truth(names[r][0], r.patient or r.name, r.seizures, names[r][1]) for r in recordings if r.seizures is not None
+        Truth(names[r][0], r.patient or r.name, r.person, r.seizures, names[r][1])
+        for r in recordings
+        if r.seizures is not None
     ]
     return truths + _of_events_files(layout.root, alone, options), [r.name for r in recordings if r.seizures is None]
 
@@ -108,4 +120,7 @@ def read_reference(reference: Path, detected: Path, options: DataConfig) -> tupl
     if not truths:
         cause = f"has no labels for {some(unlabelled)}" if unlabelled else "holds no recording and no *_events.tsv file"
         raise IctalError(f"{reference}: {cause}. 'ictal inspect' shows what was found.")
+    names = distinct_names([truth.patient for truth in truths], [truth.person for truth in truths])
+    for truth, name in zip(truths, names, strict=True):
+        truth.patient = name
     return truths, unlabelled

@@ -2,61 +2,85 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+from timescoring.annotations import Annotation
+from timescoring.scoring import SampleScoring
 
 from ictal.base.errors import IctalError, some
 from ictal.base.files import PathLike, plain
-from ictal.base.terminal import format_hours, format_table, log
+from ictal.base.terminal import counted, format_hours, format_share, format_table, log
 from ictal.config.loading import Overrides, load_config
-from ictal.decisions.szcore import Counts, count_events, count_samples, rates, total
+from ictal.decisions import szcore
+from ictal.decisions.szcore import Counts
+from ictal.evaluation.detections import stored_counts
+from ictal.evaluation.event_tables import onset_delays
 from ictal.evaluation.reference import Truth, read_reference, understood
-from ictal.formats.source import MAX_DURATION_S, Event
+from ictal.formats.source import MAX_DURATION_S
 from ictal.labels.events_file import EventsFile, read_events
 from ictal.labels.words import Vocabulary
+from ictal.recordings.spans import as_spans, merged
 
-_KINDS = {"sample_results": count_samples, "event_results": count_events}
-_FIGURES = ("sensitivity", "precision", "f1", "fpRate")
+_KINDS = ("sample_results", "event_results")
 _MOST_ROWS = 30
 
 
-def _in_whole_seconds(events: Sequence[Event]) -> list[Event]:
-    """The evaluator marks seconds in a mask: every edge is floored, and events that then touch are one."""
-    floored: list[Event] = []
-    for start, end in sorted((math.floor(event.start_s), math.floor(event.end_s)) for event in events):
-        if floored and start <= floored[-1].end_s:
-            floored[-1] = Event(floored[-1].start_s, max(end, floored[-1].end_s))
-        elif end > start:
-            floored.append(Event(start, end))
-    return floored
+class _FileCounts(NamedTuple):
+    samples: Counts
+    events: Counts
+    delay_s: float  # summed over the seizures that are found
+    in_alarm_s: float
 
 
-def _count(truth: Truth, path: Path, vocabulary: Vocabulary) -> dict[str, Counts]:
+def _sample_counts(labelled: np.ndarray, detected: np.ndarray, length_s: int) -> Counts:
+    """Second by second."""
+    masks = [Annotation(merged(szcore.in_whole_seconds(spans)).tolist(), 1, length_s) for spans in (labelled, detected)]
+    scoring = SampleScoring(*masks)
+    return Counts(int(scoring.refTrue), int(scoring.tp), int(scoring.fp), length_s)
+
+
+def _count(truth: Truth, path: Path, vocabulary: Vocabulary) -> _FileCounts:
     file = read_events(path, vocabulary) if path.exists() else EventsFile()
     duration = truth.duration_s or file.duration_s
     if duration is None or not 0 < duration <= MAX_DURATION_S:
         cause = "is unknown" if duration is None else f"is {duration:g} s, and the limit is a year"
         raise IctalError(f"{truth.events}: the recording's length {cause}. Give it in a recordingDuration column.")
-    for seizure in (seizure for seizure in truth.seizures if not _in_whole_seconds([seizure])):
-        log.warning(
-            "%s: the seizure at %g s lies within one second, so SzCORE does not count it", truth.events, seizure.start_s
-        )
-    true, found = (
-        _in_whole_seconds(truth.seizures),
-        _in_whole_seconds(understood(path, file, vocabulary).seizures or []),
+    for start_s, end_s, _ in truth.seizures:
+        if math.floor(start_s) == math.floor(end_s):
+            log.warning(
+                "%s: the seizure at %g s lies within one second, so SzCORE does not count it", truth.events, start_s
+            )
+
+    length_s = max(1, math.floor(round(duration, 2)))
+    labelled = as_spans(truth.seizures).clip(0, length_s)
+    detected = merged(as_spans(understood(path, file, vocabulary).seizures or []).clip(0, length_s))
+    matching = szcore.match(labelled, detected)
+    found = matching.seizures[matching.is_found]
+    return _FileCounts(
+        samples=_sample_counts(labelled, detected, length_s),
+        events=Counts(len(matching.seizures), len(found), len(matching.false_alarms), length_s),
+        delay_s=float(onset_delays(found, detected).sum()),
+        in_alarm_s=float(np.sum(detected[:, 1] - detected[:, 0])),
     )
-    return {kind: count(true, found, max(1, math.floor(duration))) for kind, count in _KINDS.items()}
 
 
-def _over_patients(patients: dict[str, dict[str, dict[str, float]]], kind: str) -> dict[str, float]:
-    figures: dict[str, float] = {}
-    for figure in _FIGURES:
-        values = [value for own in patients.values() if not math.isnan(value := own[kind][figure])] or [math.nan]
-        figures |= {figure: float(np.mean(values)), f"{figure}_std": float(np.std(values))}
-    return figures
+def _summary(files_by_patient: dict[str, list[_FileCounts]]) -> dict[str, Any]:
+    samples = {name: Counts.total(file.samples for file in files) for name, files in files_by_patient.items()}
+    events = {name: Counts.total(file.events for file in files) for name, files in files_by_patient.items()}
+    every_file = [file for files in files_by_patient.values() for file in files]
+    total = Counts.total(events.values())
+    return {
+        "sample_results": szcore.mean_over_people(list(samples.values())),
+        "event_results": szcore.mean_over_people(list(events.values())),
+        "patients": {
+            name: {"sample_results": samples[name].figures(), "event_results": events[name].figures()}
+            for name in files_by_patient
+        },
+        "counts": stored_counts(total, sum(file.delay_s for file in every_file)),
+        "time_in_alarm": sum(file.in_alarm_s for file in every_file) / total.seconds,
+    }
 
 
 def score(reference: PathLike, detected: PathLike, *, overrides: Overrides = None) -> dict[str, Any]:
@@ -69,7 +93,7 @@ def score(reference: PathLike, detected: PathLike, *, overrides: Overrides = Non
 
     Returns:
         `sample_results` and `event_results`, with the keys of SzCORE's evaluator; the same by `patients`; the events'
-        `counts`; and the files that are `missing` or `unlabelled`.
+        `counts`; the share of `time_in_alarm`; and the files that are `missing` or `unlabelled`.
 
     Example:
         >>> found = ictal.detect("my-eeg", "detected", model="model.onnx", threshold=0)
@@ -91,26 +115,25 @@ def score(reference: PathLike, detected: PathLike, *, overrides: Overrides = Non
         log.warning("%s: missing, so scored as no detections: %s", detected, some(missing, 3))
     if unlabelled:
         log.warning("Not scored, as they have no labels: %s", some(unlabelled))
-    totals = {name: {kind: total(each[kind] for each in own) for kind in _KINDS} for name, own in counts.items()}
-    patients = {name: {kind: rates(own[kind]) for kind in _KINDS} for name, own in totals.items()}
-    result = {kind: _over_patients(patients, kind) for kind in _KINDS}
-    about = {
-        "counts": total(own["event_results"] for own in totals.values()),
-        "missing": missing,
-        "unlabelled": unlabelled,
-    }
-    return plain(result | {"patients": patients} | about)
+    return plain(_summary(counts) | {"missing": missing, "unlabelled": unlabelled})
+
+
+def _figures_table(result: dict[str, Any], kind: str) -> str:
+    rows = []
+    if len(result["patients"]) <= _MOST_ROWS:
+        for name, own in result["patients"].items():
+            rows.append([name, *(own[kind][figure] for figure in szcore.FIGURES)])
+    rows.append(["mean", *(result[kind][figure] for figure in szcore.FIGURES)])
+    return format_table((kind.replace("_results", "s"), "sensitivity", "precision", "F1", "false a day"), rows)
 
 
 def format_scores(result: dict[str, Any]) -> str:
-    counts, tables = result["counts"], []
-    shown = _FIGURES if counts["seconds"] >= 3600 else _FIGURES[:3]  # minutes cannot carry a rate a day
-    for kind in _KINDS:
-        rows = [(name, *(own[kind][f] for f in shown)) for name, own in result["patients"].items()]
-        rows = [*(rows if len(rows) <= _MOST_ROWS else []), ("mean", *(result[kind][figure] for figure in shown))]
-        header = (kind.replace("_results", "s"), "sensitivity", "precision", "F1", "false a day")
-        tables.append(format_table(header[: 1 + len(shown)], rows))
-    hours = format_hours(counts["seconds"] / 3600)
-    return "\n\n".join(
-        [*tables, f"Seizures found: {counts['hit']} of {counts['true']}. False alarms: {counts['false']} in {hours}."]
+    counts = result["counts"]
+    closing = (
+        f"Seizures found: {counts['hit']} of {counts['true']}. False alarms: {counts['false']} in all "
+        f"{format_hours(counts['seconds'] / 3600)} of {counted(len(result['patients']), 'person', 'people')}. "
+        f"Time in alarm: {format_share(result['time_in_alarm'])}."
     )
+    if counts["seconds"] < 3600:
+        closing += "\nThat is too little EEG to support a rate a day."
+    return "\n\n".join([*(_figures_table(result, kind) for kind in _KINDS), closing])

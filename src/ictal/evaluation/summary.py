@@ -1,16 +1,24 @@
 """A run's figures, from its predictions and its list of recordings alone."""
 
 import math
-from collections import defaultdict
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ictal.decisions.decision import Alarms
-from ictal.decisions.szcore import Counts, total
-from ictal.evaluation.alarms import alarm_rates
-from ictal.evaluation.detections import detection_figures, szcore_counts, szcore_figures
+from ictal.decisions.szcore import Counts
+from ictal.evaluation.alarms import alarm_rates, total
+from ictal.evaluation.detections import (
+    counts_by_person,
+    event_figures,
+    event_intervals,
+    events_section,
+    stored_counts,
+    szcore_figures,
+)
+from ictal.evaluation.event_tables import recordings_table, seizures_table
+from ictal.evaluation.ordinary_eeg import detections_section
 from ictal.evaluation.tested import Tested
 from ictal.evaluation.window_metrics import bootstrap_interval, confusion, mean_of_known, window_metrics
 
@@ -51,59 +59,68 @@ def _per_person(tested: Tested) -> Figures:
     return {"count": figures.pop("windows"), **figures}
 
 
-def _event_counts(tested: Tested) -> dict[str, Counts]:
-    """By patient: of detections, or of a prediction's alarms."""
-    counts = defaultdict(list)
-    if tested.config.task.name == "detection":
-        for fold, stretch in tested.stretches:
-            counts[stretch.about.patient].append(szcore_counts(tested, fold, stretch))
-    else:
-        for patient, _, _, own in tested.alarms():
-            counts[patient].append(own)
-    return {patient: total(own) for patient, own in counts.items()}
+def _add_detection(summary: dict[str, Any], tested: Tested) -> None:
+    recordings = recordings_table(tested.counters)
+    for patient, own in recordings.groupby("patient", sort=False):
+        summary["per_patient"].setdefault(patient, {}).update(event_figures(own))
+    summary["pooled"] |= event_figures(recordings)
+    summary["interval"] |= event_intervals(recordings)
+    counts = Counts.total(counts_by_person(recordings).values())
+    summary["counts"] = stored_counts(counts, float(recordings["delay_s"].sum()))
+    summary["szcore"] = szcore_figures(recordings)
+    with_seizures = {facts.patient for facts in tested.data.recordings if facts.seizures}
+    summary["events"] = events_section(recordings, seizures_table(tested.counters), with_seizures)
+    summary["detections"] = detections_section(recordings)
+    for source, own in recordings.groupby("source"):
+        aucs = [summary["per_patient"][patient].get("roc_auc", math.nan) for patient in own["patient"].unique()]
+        summary["detections"]["per_source"][source]["roc_auc"] = mean_of_known(aucs)
+    # A short recording's window, or a last one, covers less than a step.
+    summary["background_hours"] = summary["detections"]["hours"] + summary["detections"]["postictal_hours"]
 
 
-def _event_figures(tested: Tested, counts: Counts) -> Figures:
-    detects = tested.config.task.name == "detection"
-    return szcore_figures(counts) if detects else alarm_rates(counts, Alarms.of(tested.config))
+def _add_prediction(summary: dict[str, Any], tested: Tested) -> None:
+    rules = Alarms.of(tested.config)
+    by_patient = tested.alarm_counts()
+    for patient, counts in by_patient.items():
+        summary["per_patient"].setdefault(patient, {}).update(alarm_rates([counts], rules))
+    summary["pooled"] |= alarm_rates(list(by_patient.values()), rules)
+    summary["counts"] = total(by_patient.values())
 
 
-def _detections(tested: Tested, per_patient: dict[str, Figures]) -> dict[str, Any]:
-    figures = detection_figures([(stretch, tested.decisions[fold]) for fold, stretch in tested.stretches])
-    for name, own in figures["per_source"].items():
-        people = {about.patient for about in tested.data.recordings if about.source == name}
-        own["roc_auc"] = mean_of_known([per_patient.get(p, {}).get("roc_auc", math.nan) for p in sorted(people)])
-    return figures
+def _add_means(summary: dict[str, Any]) -> None:
+    """Over patients, with an interval for each figure that has none yet."""
+    for name in summary["pooled"]:
+        if name in ("windows", "p_value"):
+            continue
+        values = [figures.get(name, math.nan) for figures in summary["per_patient"].values()]
+        summary["mean"][name] = mean_of_known(values)
+        if name not in summary["interval"]:
+            summary["interval"][name] = bootstrap_interval(values)
 
 
 def summarise(tested: Tested) -> dict[str, Any]:
     """Figures per patient, their mean with a 95 % interval, and pooled over all test windows."""
-    classes, labelled, known = tested.data.classes, tested.labelled, tested.data.patients_known
+    summary: dict[str, Any] = {"pooled": {}, "mean": {}, "interval": {}, "per_patient": {}, "background_hours": 0.0}
+    classes = tested.data.classes
+    labelled = tested.labelled
     if labelled.empty:  # `ictal train` without validation
-        return {"pooled": {}, "mean": {}, "interval": {}, "per_patient": {}, "background_hours": 0.0}
-    groups = labelled.groupby("patient", sort=False, observed=True) if known or tested.has_events else ()
-    per_patient = {patient: _window_figures(own, classes) for patient, own in groups}
-    summary: dict[str, Any] = {"pooled": _window_figures(labelled, classes)}
-    if tested.has_events:
-        counts = _event_counts(tested)
-        for patient, own in counts.items():
-            per_patient.setdefault(patient, {}).update(_event_figures(tested, own))
-        summary["counts"] = total(counts.values())
-        summary["pooled"] |= _event_figures(tested, summary["counts"])
-        if tested.config.task.name == "detection":
-            summary["detections"] = _detections(tested, per_patient)
-    elif tested.config.task.name == "label" or not known:
+        return summary
+
+    labels = class_numbers(labelled["label"], classes)
+    step_s = next(iter(tested.decisions.values())).step_s
+    summary["pooled"] = _window_figures(labelled, classes)
+    summary["confusion"] = confusion(labels, class_numbers(labelled["predicted"], classes), len(classes))
+    summary["background_hours"] = (labels == 0).sum() * step_s / 3600
+    if tested.data.patients_known or tested.has_events:
+        for patient, own in labelled.groupby("patient", sort=False, observed=True):
+            summary["per_patient"][patient] = _window_figures(own, classes)
+
+    if tested.counts_seizures:
+        _add_detection(summary, tested)
+    elif tested.has_events:
+        _add_prediction(summary, tested)
+    elif tested.config.task.name == "label" or not tested.data.patients_known:
         summary["per_person"] = _per_person(tested)
-    names = [name for name in summary["pooled"] if name not in ("windows", "p_value")] if per_patient else []
-    columns = {name: [own.get(name, math.nan) for own in per_patient.values()] for name in names}
-    labels, predicted = (class_numbers(labelled[column], classes) for column in ("label", "predicted"))
-    hours = (labels == 0).sum() * next(iter(tested.decisions.values())).step_s / 3600
-    if "detections" in summary:  # a short recording's window, or a last one, covers less than a step
-        hours = summary["detections"]["hours"] + summary["detections"]["postictal_hours"]
-    return summary | {
-        "mean": {name: mean_of_known(values) for name, values in columns.items()},
-        "interval": {name: bootstrap_interval(values) for name, values in columns.items()},
-        "per_patient": per_patient,
-        "confusion": confusion(labels, predicted, len(classes)),
-        "background_hours": hours,
-    }
+    if summary["per_patient"]:
+        _add_means(summary)
+    return summary

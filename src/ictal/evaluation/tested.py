@@ -9,15 +9,15 @@ import numpy as np
 import pandas as pd
 
 from ictal.config.schema import Config
+from ictal.decisions.counting import EventCounter
 from ictal.decisions.decision import Alarms, Decision
 from ictal.decisions.events import form_events
-from ictal.decisions.szcore import Counts
-from ictal.decisions.tally import Stretch
-from ictal.evaluation.alarms import count_alarms
+from ictal.decisions.scored import ScoredRecording, tested_span
+from ictal.evaluation.alarms import AlarmCounts, count_alarms, total
 from ictal.evaluation.records import DataRecord
 from ictal.formats.source import Event
-from ictal.recordings.facts import RecordingFacts, Span, postictal_spans
-from ictal.windows.splits import PERSONAL, scores_are_continuous
+from ictal.recordings.facts import Postictal, RecordingFacts, postictal_spans
+from ictal.windows.splits import scores_are_continuous
 
 
 @dataclass
@@ -42,35 +42,49 @@ class Tested:
         has_course = self.data.patients_known or self.data.split == "model"
         return is_timed and has_course and scores_are_continuous(self.config, self.data.split)
 
-    def _span(self, about: RecordingFacts, starts: np.ndarray, ends: np.ndarray, step_s: float) -> Span:
-        """A whole recording answers for all of its time: a seizure where no window fits is missed."""
-        if self.data.split not in (*PERSONAL, "all"):
-            return 0.0, about.duration_s
-        return starts[0], about.duration_s if about.duration_s - ends[-1] < step_s else ends[-1]
+    @property
+    def counts_seizures(self) -> bool:
+        """Whether this is a detection whose events can be counted."""
+        return self.has_events and self.config.task.name == "detection" and not self.predictions.empty
+
+    def _without_windows(self, patients: set[str], scored: set[str]) -> list[ScoredRecording]:
+        """The recordings of these tested `patients` that are too short for any window. Their seizures are missed."""
+        if self.data.split not in ("pid", "pip", "external", "model"):
+            return []
+        nothing = np.zeros(0)
+        return [
+            ScoredRecording(facts, (0, facts.duration_s), Postictal([], []), nothing, nothing, nothing)
+            for facts in self.data.recordings
+            if facts.patient in patients
+            and facts.name not in scored
+            and facts.recorded_s < self.config.windows.length_s
+        ]
 
     @cached_property
-    def stretches(self) -> list[tuple[int, Stretch]]:
-        """Each tested stretch with its fold. A tested patient's recording without any window is an empty one."""
-        postictal, found = postictal_spans(self.data.recordings), []
-        for (name, fold), own in self.predictions.groupby(["recording", "fold"], sort=False, observed=True):
-            about, columns = self.recordings[name], [own[column].to_numpy() for column in ("start_s", "end_s", "score")]
-            span = self._span(about, columns[0], columns[1], self.decisions[fold].step_s)
-            found.append((fold, Stretch(about, span, postictal[name], *columns)))
-        if self.data.split in ("pid", "pip", "external", "model"):
-            fold_of, scored = {s.about.patient: fold for fold, s in found}, {s.about.name for _, s in found}
-            for about in self.data.recordings:
-                if (
-                    about.patient in fold_of
-                    and about.name not in scored
-                    and about.recorded_s < self.config.windows.length_s
-                ):
-                    found.append((fold_of[about.patient], Stretch(about, (0, about.duration_s), [], *np.zeros((3, 0)))))
-        return found
+    def counters(self) -> list[EventCounter]:
+        """One for each fold, as each has its own threshold."""
+        postictal = postictal_spans(self.data.recordings)
+        counters = []
+        for fold, of_fold in self.predictions.groupby("fold"):
+            decision = self.decisions[fold]
+            recordings = []
+            for name, own in of_fold.groupby("recording", sort=False, observed=True):
+                facts = self.recordings[name]
+                starts, ends, scores = own[["start_s", "end_s", "score"]].to_numpy().T
+                span = tested_span(facts, starts, ends, decision.step_s, self.data.split)
+                recordings.append(ScoredRecording(facts, span, postictal[name], starts, ends, scores))
+            recordings += self._without_windows(set(of_fold["patient"]), set(of_fold["recording"]))
+            counters.append(EventCounter(recordings, decision))
+        return counters
 
-    def detections(self, fold: int, stretch: Stretch) -> list[Event]:
-        return form_events(stretch.starts, stretch.ends, stretch.scores, self.decisions[fold])
+    def alarm_counts(self, threshold: float | None = None) -> dict[str, AlarmCounts]:
+        """A prediction's, by patient."""
+        parts = defaultdict(list)
+        for patient, _, _, counts in self.alarms(threshold):
+            parts[patient].append(counts)
+        return {patient: total(own) for patient, own in parts.items()}
 
-    def alarms(self, threshold: float | None = None) -> Iterator[tuple[str, int, list[Event], Counts]]:
+    def alarms(self, threshold: float | None = None) -> Iterator[tuple[str, int, list[Event], AlarmCounts]]:
         """Patient, timeline, alarms and counts for each tested timeline of a prediction."""
         seizures: dict[int, list[Event]] = defaultdict(list)
         for about in self.data.recordings:

@@ -51,12 +51,12 @@ def _pair_markers(marks: Sequence[tuple[Event, Meaning]], point_s: float, doubts
     closers: dict[float, set[str]] = defaultdict(set)
     for event, meaning in sorted(marks, key=lambda mark: (mark[0].start_s, mark[1] != Meaning.END)):
         if meaning != Meaning.END and not _awaits_end(event, meaning, point_s):
-            seizures.append(Event(event.start_s, event.end_s))
+            seizures.append(event)
         elif meaning != Meaning.END:
             earlier = waiting.setdefault(event.label, event)
             unended += [earlier] * (event.start_s - earlier.start_s > _NOMINAL_S)
         elif waiting:
-            seizures.append(Event(min(onset.start_s for onset in waiting.values()), event.start_s))
+            seizures.append(min(waiting.values())._replace(end_s=event.start_s))
             waiting.clear()
         elif seizures and _may_end(seizures[-1], event, closers[seizures[-1].end_s]):
             seizures[-1] = seizures[-1]._replace(end_s=max(seizures[-1].end_s, event.start_s))
@@ -79,14 +79,19 @@ def _may_end(seizure: Event, end: Event, closers: set[str]) -> bool:
     return is_nominal or end.start_s <= seizure.end_s + _NOMINAL_S or bool(closers and end.label not in closers)
 
 
-def interpret(annotations: Iterable[Event], vocabulary: Vocabulary, *, has_markers: bool = True) -> Labels:
+def interpret(
+    annotations: Iterable[Event], vocabulary: Vocabulary, *, has_markers: bool = True, lists_seizures: bool = False
+) -> Labels:
     """Annotations that are known to be all that there are: with no seizure among them, there is none.
 
-    Without `has_markers`, any length above zero is the seizure's own.
+    Without `has_markers`, any length above zero is the seizure's own. Where the source `lists_seizures`, a kind
+    such as "focal" is one too. Each seizure keeps its label.
     """
     labels, marks, doubtful = Labels(), [], set()
     for event in dict.fromkeys(annotations):  # one that is tied to several channels comes once for each
         meaning = vocabulary.meaning(event.label)
+        if meaning == Meaning.KIND and lists_seizures:
+            meaning = Meaning.SEIZURE
         if meaning >= Meaning.SEIZURE and math.isfinite(event.start_s + event.end_s):
             marks.append((event, meaning))
         elif meaning >= Meaning.DOUBTFUL:

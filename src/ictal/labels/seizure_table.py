@@ -21,6 +21,7 @@ _FILE = (
 )
 _PATIENT = ("patient", "patientid", "subject", "subjectid", "participant", "participantid", "patientname")
 _LABEL = ("label", "eventtype", "trialtype", "event", "annotation", "seizure", "isseizure")
+_TYPE = ("seizuretype", "type", "kind", "classification")
 _COUNT = ("numberofseizures", "numberofseizuresinfile", "nseizures", "numseizures", "seizurecount", "seizures")
 _FLAGS = dict.fromkeys(("1", "yes", "y", "true", "x"), True) | dict.fromkeys(("0", "no", "n", "false"), False)
 _NUMBERING = re.compile(r"(?:#|no\.? ?|e|event ?)?\d+[a-z]?", re.IGNORECASE)
@@ -37,10 +38,11 @@ def _is_header(cells: tuple[str, ...]) -> bool:
 
 
 def _is_own_output(headings: tuple[str, ...]) -> bool:
-    """Scores, predictions and features that ictal wrote have such columns too, but are not labels."""
+    """Scores, predictions, alarms and features that ictal wrote have such columns too, but are not labels."""
     ours = ("patient", "recording", "start_s", "end_s")
     is_features = headings[:5] == (*ours, "label") and any("/" in heading for heading in headings[5:])
-    return is_features or headings == (*ours[1:], "score") or headings[:5] == (*ours, "fold")
+    is_alarms = headings[:5] == ("patient", "recording", "onset_s", "duration_s", "is_true")
+    return is_features or is_alarms or headings == (*ours[1:], "score") or headings[:5] == (*ours, "fold")
 
 
 class SeizureTable:
@@ -112,14 +114,13 @@ class SeizureTable:
         return "number" if may_count and all(map(_NUMBERING.fullmatch, values)) else "words"
 
     def _label(self, row: Row, vocabulary: Vocabulary) -> str:
-        """In a word that the rule for all annotations knows, where the table's own is a flag, a number or a kind."""
+        """In a word that the rule for all annotations knows, where the table's own is a flag or a number."""
         label = cell(row, self.label_at)
         if label.casefold() in vocabulary.seizures | vocabulary.ends | vocabulary.others:
             return label
         if label and self._label_kind == "flags":
             return "seizure" if _FLAGS[label.lower()] else "background"
-        is_seizure = not label or self._label_kind == "number" or vocabulary.meaning(label) == Meaning.KIND
-        return "seizure" if is_seizure else label
+        return "seizure" if not label or self._label_kind == "number" else label
 
     def _event(self, row: Row, slot: Slot, label: str, meaning: Meaning, clock: Clock) -> Event | None:
         unit_cell = cell(row, self.table.column("unit", "units", "timeunit"))
@@ -177,16 +178,33 @@ class SeizureTable:
             for label in {cell(r, self.label_at) for r in self.table.rows}
         )
 
+    def type_in(self, row: Row) -> str:
+        return cell(row, self.table.column(*_TYPE))
+
     def counted_in(self, row: Row) -> int:
         count = cell(row, self.table.column(*_COUNT))
         return int(count) if re.fullmatch(r"\d{1,6}", count) else 0
 
 
+def _with_type(seizure: Event, typed: Sequence[Event]) -> Event:
+    """Under the type that the row with its onset gives in a column of its own, if any."""
+    for event in typed:
+        if event.start_s == seizure.start_s:
+            return seizure._replace(label=event.label)
+    return seizure
+
+
 def labels_from_rows(rows: Sequence[tuple[SeizureTable, Row]], clock: Clock, vocabulary: Vocabulary) -> Labels:
     """One recording's rows. A row without times says that it is seizure-free."""
     noted = Labels()
-    events = [event for table, row in rows for event in table.events_of(row, clock, vocabulary, noted)]
-    labels = interpret(events, vocabulary)
+    events, typed = [], []
+    for table, row in rows:
+        for event in table.events_of(row, clock, vocabulary, noted):
+            events.append(event)
+            if table.type_in(row):
+                typed.append(event._replace(label=table.type_in(row)))
+    labels = interpret(events, vocabulary, lists_seizures=True)
+    labels.seizures = [_with_type(seizure, typed) for seizure in labels.seizures or []]
     counted, where = max((table.counted_in(row), table.table.where) for table, row in rows)
     if not events and counted:
         noted.doubts.append(f"{where} counts {counted} seizure(s) in it, but gives no times")

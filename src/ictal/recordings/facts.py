@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
+from typing import NamedTuple
 
 from pydantic import BaseModel
 
@@ -21,6 +22,7 @@ class RecordingFacts(BaseModel):
     timeline: int
     offset_s: float
     source: str = ""
+    seizure_types: list[str] = []  # as labelled; empty in runs from before they were kept
 
 
 def describe_recordings(recordings: Sequence[Recording]) -> list[RecordingFacts]:
@@ -34,25 +36,34 @@ def describe_recordings(recordings: Sequence[Recording]) -> list[RecordingFacts]
             timeline=timeline,
             offset_s=offset,
             source=recording.collection,
+            seizure_types=[recording.seizure_type(seizure) for seizure in recording.seizures or []],
         )
         for recording, (timeline, offset) in zip(recordings, place(recordings), strict=True)
     ]
 
 
-def postictal_spans(recordings: Sequence[RecordingFacts]) -> dict[str, list[Span]]:
-    """By recording, in its own time: the two minutes after each seizure.
+class Postictal(NamedTuple):
+    """A recording's post-ictal spans, in its own time."""
 
-    Where a patient's files cannot be placed in time, any of them may start just after a seizure.
-    """
-    ends: dict[int, list[float]] = defaultdict(list)
-    timelines: dict[str, set[int]] = defaultdict(set)
-    for about in recordings:
-        ends[about.timeline] += [about.offset_s + end for _, end in about.seizures or []]
-        timelines[about.patient].add(about.timeline)
+    known: list[Span]  # the two minutes after each labelled seizure, also one in an earlier file
+    possible: list[Span]  # those, and its first two minutes if its place among the patient's seizures is unknown
+
+
+def postictal_spans(recordings: Sequence[RecordingFacts]) -> dict[str, Postictal]:
+    """By recording name."""
+    seizure_ends: dict[int, list[float]] = defaultdict(list)
+    timelines_with_seizures: dict[str, set[int]] = defaultdict(set)
+    for facts in recordings:
+        for _, end_s in facts.seizures or []:
+            seizure_ends[facts.timeline].append(facts.offset_s + end_s)
+            timelines_with_seizures[facts.patient].add(facts.timeline)
+
     spans = {}
-    for about in recordings:
-        starts = [end - about.offset_s for end in ends[about.timeline]]
-        if any(ends[other] for other in timelines[about.patient] - {about.timeline}):
-            starts.append(0.0)
-        spans[about.name] = [(at, at + POSTICTAL_S) for at in starts if -POSTICTAL_S < at < about.duration_s]
+    for facts in recordings:
+        starts = [end_s - facts.offset_s for end_s in seizure_ends[facts.timeline]]
+        known = [(start, start + POSTICTAL_S) for start in starts if -POSTICTAL_S < start < facts.duration_s]
+        possible = list(known)
+        if timelines_with_seizures[facts.patient] - {facts.timeline}:
+            possible.append((0.0, POSTICTAL_S))
+        spans[facts.name] = Postictal(known, possible)
     return spans

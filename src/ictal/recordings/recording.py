@@ -14,6 +14,7 @@ from ictal.formats.opening import open_source
 from ictal.formats.source import MICROVOLTS, ArraySource, Event, Signal, Source
 from ictal.labels.annotations import Labels, own_labels
 from ictal.labels.words import Vocabulary
+from ictal.recordings.people import TUSZ, Person, identify
 
 Spans = Sequence[tuple[float, float]]
 
@@ -55,6 +56,8 @@ class Recording:
     bad_signals: set[int] = field(default_factory=set, repr=False)
     disputed: list[Event] = field(default_factory=list, repr=False)  # seizures to some experts only
     has_doubts: bool = field(default=False, repr=False)  # unlabelled because something was not understood
+    corpus: str = ""  # within which its patient's name means one person; empty if unknown
+    labelled_as: list[Event] = field(default_factory=list, repr=False)  # the seizures under their labellers' words
 
     @classmethod
     def from_array(
@@ -117,10 +120,30 @@ class Recording:
 
     def take_labels(self, labels: Labels) -> None:
         """Any doubt leaves it unlabelled."""
-        self.seizures, self.has_doubts = None if labels.doubts else labels.seizures, bool(labels.doubts)
+        self.has_doubts = bool(labels.doubts)
+        if self.has_doubts or labels.seizures is None:
+            self.seizures = None
+        else:
+            self.labelled_as = labels.seizures
+            self.seizures = [Event(seizure.start_s, seizure.end_s) for seizure in labels.seizures]
         self.ignored_labels = labels.ignored
         self.problems += [f"unlabelled, because {doubt}" for doubt in dict.fromkeys(labels.doubts)]
         self.problems += dict.fromkeys(labels.problems)
+
+    def seizure_type(self, seizure: Event) -> str:
+        """What the labels call one of its `seizures`, such as `sz_foc_ia`."""
+        for labelled in self.labelled_as:
+            if labelled.start_s < seizure.end_s and labelled.end_s > seizure.start_s:
+                return labelled.label
+        return seizure.label
+
+    @property
+    def person(self) -> Person:
+        """Who it is of, in any copy of its corpus. Where the patient is unknown, it stands for a person itself."""
+        name = self.patient or self.name
+        if self.corpus == TUSZ:  # SzCORE's copy numbers the patients anew, and lists their own names
+            name = self.attributes.get("tuhid") or name
+        return identify(self.corpus, name)
 
     @property
     def signals(self) -> list[Signal]:

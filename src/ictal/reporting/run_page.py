@@ -12,17 +12,18 @@ from filelock import FileLock
 from ictal.base.errors import some
 from ictal.base.files import PathLike, read_json
 from ictal.base.spreadsheet import read_csv
-from ictal.base.terminal import format_seconds, format_value, log
+from ictal.base.terminal import format_hours, format_seconds, format_value, log
+from ictal.decisions.counting import EventCounter
 from ictal.decisions.curve import Curve
 from ictal.decisions.decision import Alarms
-from ictal.decisions.szcore import total
-from ictal.decisions.tally import Tally
+from ictal.decisions.events import form_events
 from ictal.evaluation.alarms import alarm_rates
 from ictal.evaluation.summary import class_numbers, class_probabilities
 from ictal.evaluation.tested import Tested
 from ictal.reporting import curves, eeg_pictures, pictures
+from ictal.reporting.event_wording import event_details, seizure_tables, sources_table
 from ictal.reporting.page import write_page
-from ictal.reporting.wording import NAMES, figures_table, headline, patients_table, sources_table
+from ictal.reporting.wording import NAMES, figures_table, headline, patients_table
 from ictal.runs.results import join_folds
 from ictal.runs.run import Run, finished_folds, fold_folder
 from ictal.runs.starting import LOCK_FILE
@@ -45,26 +46,32 @@ class RunPage:
 
     def patients(self) -> str | None:
         has_auc = self.metrics["mean"].get("roc_auc") is not None
-        keys = ("roc_auc", "event_sensitivity" if "detections" in self.metrics else "balanced_accuracy")
+        keys = ("roc_auc", "event_sensitivity" if "events" in self.metrics else "balanced_accuracy")
         keys = keys if has_auc else ("accuracy",)  # type: ignore[assignment]
         shown = {name: own for name, own in self.metrics["per_patient"].items() if own.get(keys[0]) is not None}
         return curves.per_patient(shown, {key: NAMES[key] for key in keys}) if shown else None
 
     def _alarm_point(self, threshold: float | None) -> tuple[float, float]:
-        figures = alarm_rates(total(own[3] for own in self.tested.alarms(threshold)), Alarms.of(self.run.config))
+        patients = list(self.tested.alarm_counts(threshold).values())
+        figures = alarm_rates(patients, Alarms.of(self.run.config))
         return figures["false_alarms_per_hour"], figures["alarm_sensitivity"]
 
     def trade_off(self) -> Captioned:
         """Other thresholds are drawn in hindsight, the same for all folds."""
-        found, caveat = self.metrics.get("detections"), self.metrics["rate_caveat"]
-        caption = "Sensitivity against false alarms" + f" ({caveat})" * bool(caveat)
-        if found and found["hours"] and found["seizures"]:
-            tally = Tally([stretch for _, stretch in self.tested.stretches], next(iter(self.tested.decisions.values())))
-            curve = Curve.of(tally)
+        caption = "Sensitivity against false alarms"
+        events = self.metrics.get("events")
+        if events:
+            caption += f", in all {format_hours(events['hours'])} of everyone tested"
+        if self.metrics["rate_caveat"]:
+            caption += f" ({self.metrics['rate_caveat']})"
+        if events and events["hours"] and events["seizures"]:
+            counters = self.tested.counters
+            recordings = [own for counter in counters for own in counter.recordings]
+            curve = Curve.of(EventCounter(recordings, counters[0].decision))
             points = list(zip(curve.false_alarms_per_day, curve.sensitivity, strict=True))
-            chosen = found["false_alarms_per_day"], found["sensitivity"]
+            chosen = events["false_alarms_per_day"], self.metrics["szcore"]["sensitivity"]
             yield caption, curves.operating_points(points, chosen, "a day")
-        elif "counts" in self.metrics and not found:
+        elif "counts" in self.metrics and not events:
             points = [self._alarm_point(threshold) for threshold in _ALARM_THRESHOLDS]
             yield caption, curves.operating_points(points, self._alarm_point(None), "an hour")
 
@@ -97,8 +104,12 @@ class RunPage:
         """A recording's detections or warnings, in its own time."""
         about = self.tested.recordings[name]
         if self.metrics["task"] == "detection":
-            own = (pair for pair in self.tested.stretches if pair[1].about is about)
-            return [event[:2] for pair in own for event in self.tested.detections(*pair)]
+            events = []
+            for counter in self.tested.counters:
+                for own in counter.recordings:
+                    if own.facts is about:
+                        events += form_events(own.starts, own.ends, own.scores, counter.decision)
+            return [event[:2] for event in events]
         raised = (alarm for _, timeline, alarms, _ in self._alarms if timeline == about.timeline for alarm in alarms)
         return [(alarm.start_s - about.offset_s, alarm.end_s - about.offset_s) for alarm in raised]
 
@@ -188,7 +199,7 @@ class RunPage:
 
 
 def report(run: Run | PathLike) -> Path:
-    """Join a run's finished folds into `predictions.csv`, `metrics.json` and `report.html`.
+    """Join a run's finished folds into its tables, `metrics.json` and `report.html`.
 
     Args:
         run: A `Run`, or its folder.
@@ -210,6 +221,8 @@ def report(run: Run | PathLike) -> Path:
             "run.html",
             title=f"{metrics['task'].capitalize()}: {source.path.resolve().name}",
             headline=headline(metrics),
+            details=event_details(metrics),
+            seizure_tables=seizure_tables(metrics),
             metrics=metrics,
             figures=figures_table(metrics),
             sources=sources_table(metrics),

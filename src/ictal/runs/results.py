@@ -7,8 +7,9 @@ import pandas as pd
 
 from ictal.base.files import plain, write_json
 from ictal.base.spreadsheet import read_csv, write_csv
-from ictal.decisions.choosing import smoothed
 from ictal.decisions.decision import Decision
+from ictal.decisions.scored import smoothed
+from ictal.evaluation.event_tables import alarms_table, seizures_table
 from ictal.evaluation.limits import list_limits, rate_caveat
 from ictal.evaluation.records import RUN_FORMAT, FoldRecord
 from ictal.evaluation.summary import summarise
@@ -52,12 +53,15 @@ def _joined_predictions(run: Run, folds: dict[int, FoldRecord]) -> pd.DataFrame:
 
 
 def join_folds(run: Run) -> tuple[Tested, dict[str, Any]]:
-    """Write `predictions.csv` and `metrics.json` from the folds that are finished."""
+    """Write the run's tables and `metrics.json` from the folds that are finished."""
     data, folds = run.data, finished_folds(run)
     tested = Tested(
         _joined_predictions(run, folds), data, {i: about.decision for i, about in folds.items()}, run.config
     )
     write_csv(run.path / "predictions.csv", tested.predictions)
+    if tested.counts_seizures:
+        write_csv(run.path / "seizures.csv", seizures_table(tested.counters))
+        write_csv(run.path / "alarms.csv", alarms_table(tested.counters))
     metrics = {
         "format_version": RUN_FORMAT,
         "task": run.config.task.name,

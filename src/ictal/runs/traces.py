@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ictal.base.files import write_arrays
-from ictal.evaluation.detections import Mistake, worst_mistakes
+from ictal.evaluation.mistakes import Mistake, worst_mistakes
 from ictal.evaluation.tested import Tested
 from ictal.recordings.conditioning import excerpt
 from ictal.windows.labelled import Windows
@@ -25,10 +25,10 @@ class Trace(NamedTuple):
 
 
 def write_traces(folder: Path, windows: Windows, tested: Tested) -> None:
-    if not tested.has_events or tested.config.task.name != "detection":
+    if not tested.counts_seizures:
         return
-    (decision,) = tested.decisions.values()
-    mistakes = worst_mistakes([stretch for _, stretch in tested.stretches], decision, _PER_KIND)
+    (counter,) = tested.counters
+    mistakes = worst_mistakes(counter, _PER_KIND)
     cutters, arrays = {cutter.recording.name: cutter for cutter in windows.cutters}, {}
     for at, mistake in enumerate(mistakes):
         cutter = cutters[mistake.recording]

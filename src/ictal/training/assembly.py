@@ -1,5 +1,6 @@
 """Putting a new model and its card together, from a config and the data that it will learn from."""
 
+import numpy as np
 import torch
 from torch import nn
 
@@ -34,18 +35,16 @@ def blank_card(config: Config) -> ModelCard:
         classes=list(classes_of(config.task)),
         channels=list(channel_names(config.signal.channels) or ()),
         decision=Decision.unfitted(config),
-        provenance=Provenance(patients=earlier.patients),
+        provenance=earlier.inherited(),
     )
 
 
 def card_for_data(card: ModelCard, data: DataModule) -> ModelCard:
     """Training is about to change the weights, so any threshold is forgotten."""
-    sides, known = data.patients, card.provenance
-    provenance = Provenance(
-        patients=sorted({*known.patients, *sides["train"], *sides["validation"]}),
-        simulated=known.simulated or data.windows.is_simulated,
-        fold=data.fold.index,
-    )
+    provenance = card.provenance.inherited()
+    provenance.add_training(data.windows.people_in(np.union1d(data.fold.train, data.fold.validation)))
+    provenance.simulated = card.provenance.simulated or data.windows.is_simulated
+    provenance.fold = data.fold.index
     return ModelCard(
         config=card.config,
         classes=list(data.classes),

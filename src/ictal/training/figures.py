@@ -1,11 +1,15 @@
 """The figures that the LightningModule logs."""
 
-import math
-
 import numpy as np
 
-from ictal.decisions.choosing import smoothed, tally_rows
+from ictal.base.terminal import log
+from ictal.decisions import szcore
+from ictal.decisions.counting import EventCounter
 from ictal.decisions.decision import Decision
+from ictal.decisions.scored import scored_recordings, smoothed
+from ictal.evaluation.detections import counts_by_person, group_figures
+from ictal.evaluation.event_tables import recordings_table
+from ictal.evaluation.limits import endless_alarm_warning
 from ictal.evaluation.window_metrics import window_metrics
 from ictal.training.datamodule import DataModule
 from ictal.windows.splits import scores_are_continuous
@@ -41,10 +45,17 @@ def test_figures(
 
 
 def _event_figures(data: DataModule, decision: Decision, rows: np.ndarray, scores: np.ndarray) -> dict[str, float]:
-    tally = tally_rows(data.windows, rows, scores, decision)
-    outcome = tally.at(decision.threshold)
-    found, false = tally.sensitivity(outcome.found), float(outcome.false_alarms)
+    """SzCORE's means over people, as `evaluate` gives them."""
+    counter = EventCounter(scored_recordings(data.windows, rows, scores, decision.step_s, data.split), decision)
+    recordings = recordings_table([counter])
+    means = szcore.mean_over_people(list(counts_by_person(recordings).values()))
+    together = group_figures(recordings)
+    if warning := endless_alarm_warning(together["seizure_free_time_in_alarm"]):
+        log.warning("%s", warning)
     return {
-        "test_seizures_found": math.nan if found is None else found,
-        "test_false_alarms_per_day": false * 24 / tally.hours if tally.hours else math.nan,
+        "test_seizures_found": means["sensitivity"],
+        "test_event_precision": means["precision"],
+        "test_event_f1": means["f1"],
+        "test_false_alarms_per_day": means["fpRate"],
+        "test_time_in_alarm": together["time_in_alarm"],
     }

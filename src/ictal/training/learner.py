@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ictal.decisions.card import ModelCard
+from ictal.decisions.card import ModelCard, Provenance
 from ictal.preprocessing.cache import Cache
 from ictal.windows.splits import Fold, Splitter
 
@@ -28,7 +28,7 @@ class Learner(ABC):
     def __init__(self, splitter: Splitter) -> None:
         self.splitter, self.config, self.windows = splitter, splitter.config, splitter.windows
         self.cache = Cache(self.config.cache)
-        self.seen_patients: list[str] = []  # those that the initial weights were trained on
+        self.initial_provenance = Provenance()  # names those that the initial weights were trained on
 
     @abstractmethod
     def plan(self, fold: Fold) -> dict[str, str]:

@@ -76,7 +76,8 @@ class Classifier(LightningModule):
         if not (data := self._data):
             return
         require_same_input(self.config, data.config, is_training=stage == "fit")
-        if stage == "test" and (seen := set(self.card.provenance.patients) & data.unseen_patients):
+        known = data.windows.patients_among(self.card.provenance.trained_people, data.fold.test)
+        if stage == "test" and (seen := set(known) & data.unseen_patients):
             raise IctalError(
                 f"The model was trained on {some(sorted(seen))}, so they cannot test it. Use its own fold."
             )
@@ -204,7 +205,7 @@ class Classifier(LightningModule):
         validation = Validation(self.config, data.split, data.windows, rows, self.score(data, rows))
         self.card.decision = validation.choose()
         self.card.curve = validation.curve(self.card.decision)
-        self.card.provenance.patients = sorted({*self.card.provenance.patients, *data.patients["validation"]})
+        self.card.provenance.add_training(data.windows.people_in(rows))
         return self.card.decision.threshold
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:

@@ -52,7 +52,7 @@ class NetworkLearner(Learner):
         self.hardware = choose_hardware(self.config)
         make_trainer(self.config, Path())
         trial = self._new_module()
-        self.seen_patients = trial.card.provenance.patients
+        self.initial_provenance = trial.card.provenance
         self._n_parameters = sum(parameter.numel() for parameter in trial.parameters())
 
     def _new_module(self) -> Classifier:

@@ -21,8 +21,10 @@ def nested_shares(*levels: np.ndarray) -> np.ndarray:
 
 def _is_postictal(windows: Windows, rows: np.ndarray) -> np.ndarray:
     middles = (windows.table["start_s"] + windows.table["end_s"]).to_numpy() / 2
-    parts = (within(middles[own], windows.postictal[windows.facts[n].name]) for n, own in windows.by_recording(rows))
-    return np.concatenate(list(parts))
+    parts = []
+    for number, own in windows.by_recording(rows):
+        parts.append(within(middles[own], windows.postictal[windows.facts[number].name].possible))
+    return np.concatenate(parts)
 
 
 def _by_source(windows: Windows, rows: np.ndarray, labels: np.ndarray) -> np.ndarray:

@@ -1,5 +1,6 @@
 """A data set as one table of labelled windows."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -17,7 +18,9 @@ from ictal.corpora.dataset import (
     refuse_unreadable,
     select_patients,
 )
-from ictal.recordings.facts import RecordingFacts, Span, describe_recordings, postictal_spans
+from ictal.corpora.identity import name_people
+from ictal.recordings.facts import Postictal, RecordingFacts, describe_recordings, postictal_spans
+from ictal.recordings.people import Person, known_among
 from ictal.recordings.recording import Recording
 from ictal.windows.cutting import Cutter
 from ictal.windows.tasks import EXCLUDED, TASKS, Prediction, Task
@@ -44,7 +47,7 @@ class Windows:
         return describe_recordings(self.recordings)
 
     @cached_property
-    def postictal(self) -> dict[str, list[Span]]:
+    def postictal(self) -> dict[str, Postictal]:
         return postictal_spans(self.facts)
 
     @property
@@ -80,6 +83,19 @@ class Windows:
     def patients_in(self, rows: np.ndarray) -> list[str]:
         """Their distinct names, sorted."""
         return sorted(set(self.patients[np.unique(self.table["recording"].to_numpy()[rows])]))
+
+    def _recordings_in(self, rows: np.ndarray) -> list[Recording]:
+        numbers = np.unique(self.table["recording"].to_numpy()[rows])
+        return [self.cutters[number].recording for number in numbers]
+
+    def people_in(self, rows: np.ndarray) -> dict[Person, str]:
+        """Who they are in their corpora, each with their name here."""
+        return {recording.person: recording.patient or recording.name for recording in self._recordings_in(rows)}
+
+    def patients_among(self, known: Iterable[Person], rows: np.ndarray | None = None) -> list[str]:
+        """The names of the patients, of `rows` or of all recordings, who may be one of the `known` people."""
+        recordings = self.recordings if rows is None else self._recordings_in(rows)
+        return known_among(((own.patient or own.name, own.person) for own in recordings), known)
 
     def describe(self, rows: np.ndarray) -> pd.DataFrame:
         """The rows as users see them. A window without a class has an empty label."""
@@ -190,6 +206,10 @@ def load_windows(config: Config, data: Data, test_data: Data | None = None, to_t
     own = _read(data, config, skipped, problems, is_test=False)
     others = _read(test_data, config, skipped, problems, is_test=True) if test_data is not None else []
     make_names_unique(own + others)
+    if others:
+        for problem in name_people(own + others):
+            log.warning("%s", problem)
+            problems.append(problem)
     recordings = _with_labels(own + others, config, skipped)
     external = np.isin([recording.name for recording in recordings], [recording.name for recording in others])
     if external.all():

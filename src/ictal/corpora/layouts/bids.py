@@ -6,12 +6,12 @@ from pathlib import Path
 
 from ictal.base.errors import some
 from ictal.corpora.layouts.bids_sidecars import Sidecars, entities
-from ictal.corpora.layouts.chbmit import same_person
 from ictal.corpora.layouts.layout import Layout
 from ictal.formats.opening import why_unreadable
 from ictal.labels.annotations import Labels, own_labels
 from ictal.labels.events_file import read_levels
 from ictal.labels.words import suggests_seizure
+from ictal.recordings.people import identify
 from ictal.recordings.recording import Recording
 
 _NAME = re.compile(r"sub-([^_]+)_(.*_)?i?eeg\.", re.IGNORECASE)
@@ -86,5 +86,6 @@ class Bids(Layout):
 
     def label(self, recording: Recording, path: Path) -> None:
         subject = path.name.split("_")[0][4:]
-        recording.patient, recording.attributes = same_person(subject), self._sidecars.attributes(path, subject)
+        recording.patient = identify("", subject).name  # chb21 is chb01
+        recording.attributes = self._sidecars.attributes(path, subject)
         recording.take_labels(self._labels(recording, path))

@@ -9,15 +9,11 @@ from ictal.base.files import read_text
 from ictal.corpora.layouts.layout import Layout
 from ictal.formats.source import Event
 from ictal.labels.annotations import Labels
+from ictal.recordings.people import CHB_MIT, identify
 from ictal.recordings.recording import Recording
 
 _SUMMARY = re.compile(r"chb\d\d-summary\.txt", re.IGNORECASE)
 _RECORDING = re.compile(r"chb\d\d[a-z]?_\d+\+?\.edf", re.IGNORECASE)
-
-
-def same_person(case: str) -> str:
-    """Case chb21 is chb01, recorded a year and a half later."""
-    return "chb01" if case.lower() == "chb21" else case
 
 
 def parse_summary(text: str, where: object) -> dict[str, list[Event] | None]:
@@ -44,7 +40,7 @@ def parse_summary(text: str, where: object) -> dict[str, list[Event] | None]:
 
 
 class ChbMit(Layout):
-    name = "CHB-MIT"
+    name = corpus = CHB_MIT
 
     def matches(self) -> bool:
         return any(_SUMMARY.fullmatch(path.name) for path in self.files)
@@ -66,7 +62,7 @@ class ChbMit(Layout):
         case, name = path.name[:5].lower(), path.name.lower()
         if not _RECORDING.fullmatch(path.name) or case not in self._summaries:
             raise IctalError(f"{path}: has no CHB-MIT summary. Put its case's chbNN-summary.txt beside it.")
-        recording.patient = same_person(case)
+        recording.patient = identify(CHB_MIT, case).name
         # chb24's summary lists only the files that have seizures.
         seizures = self._summaries[case].get(name, [] if case == "chb24" else None)
         doubts = [f"{case}'s summary does not say whether it has seizures"] * (seizures is None)

@@ -4,13 +4,14 @@ import os
 from abc import ABC, abstractmethod
 from collections import defaultdict
 from collections.abc import Mapping
-from functools import cached_property
+from functools import cache, cached_property
 from itertools import takewhile
 from pathlib import Path
 
 from ictal.base.errors import some
 from ictal.base.files import decode
 from ictal.config.schema import DataConfig
+from ictal.corpora.identity import corpus_of
 from ictal.formats.edf import holds_only_annotations, is_own_edf
 from ictal.formats.opening import is_eeg_file, later_parts, why_unreadable
 from ictal.formats.source import Event
@@ -38,11 +39,13 @@ class Layout(ABC):
     """Reads the recordings among `files`: all those below `root`, or one and its possible labels."""
 
     name: str
+    corpus = ""  # where the layout itself says which it is
 
     def __init__(self, root: Path, files: list[Path], options: DataConfig, is_folder: bool) -> None:
         self.root, self.files, self.options, self.is_folder = root, files, options, is_folder
         self.vocabulary = Vocabulary.of(options)
         self.problems: list[str] = []
+        self._corpus_of = cache(corpus_of)
         self.used_events: set[Path] = set()
         self.lengths: dict[Path, float] = {}  # by events file, where it states its recording's
 
@@ -61,6 +64,7 @@ class Layout(ABC):
     def read(self, path: Path) -> Recording:
         recording = self.open(path)
         recording.collection = self.collection_of(path)
+        recording.corpus = self.corpus or self._corpus_of(path.parent)
         self.label(recording, path)
         return recording
 

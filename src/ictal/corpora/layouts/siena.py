@@ -10,6 +10,7 @@ from ictal.base.files import read_text
 from ictal.corpora.layouts.layout import Layout
 from ictal.formats.source import Event
 from ictal.labels.annotations import Labels
+from ictal.recordings.people import SIENA
 from ictal.recordings.recording import Recording
 
 _LIST = re.compile(r"Seizures-list-PN\d+\.txt", re.IGNORECASE)
@@ -63,7 +64,7 @@ def parse_list(text: str, where: object) -> list[Listed]:
 
 
 class Siena(Layout):
-    name = "Siena"
+    name = corpus = SIENA
 
     def matches(self) -> bool:
         return any(_LIST.fullmatch(path.name) for path in self.files)

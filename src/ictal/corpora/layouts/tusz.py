@@ -9,6 +9,7 @@ from ictal.formats.source import Event
 from ictal.labels.annotations import Labels, interpret
 from ictal.labels.tables import cell, read_table
 from ictal.labels.words import Meaning
+from ictal.recordings.people import TUSZ
 from ictal.recordings.recording import Recording
 
 _SUFFIXES = (".csv_bi", ".tse_bi", ".tse", ".csv")  # the last two name each seizure's type
@@ -38,7 +39,7 @@ def read_annotations(path: Path) -> list[Event]:
 
 
 class Tusz(Layout):
-    name = "TUSZ"
+    name = corpus = TUSZ
 
     def matches(self) -> bool:
         return any(map(_is_annotation_file, self.files))

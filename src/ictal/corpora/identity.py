@@ -1,0 +1,76 @@
+"""Which corpus a file belongs to, and one name for each person across the corpora of a data set."""
+
+import json
+import re
+from collections import defaultdict
+from collections.abc import Sequence
+from itertools import islice
+from pathlib import Path
+
+from ictal.base.errors import IctalError, some
+from ictal.base.files import read_text
+from ictal.recordings.people import CHB_MIT, SIENA, TUSZ, distinct_names
+from ictal.recordings.recording import Recording
+
+_DESCRIPTION = "dataset_description.json"
+_DEEPEST = 4  # eeg, ses-, sub-, and the data set's own folder
+# By their names and DOIs, as the originals and SzCORE's copies give them.
+_KNOWN = {
+    CHB_MIT: r"chb.?mit|10\.13026/c2k01r",
+    SIENA: r"siena.scalp|bids.siena|^siena(.eeg|.clips)?\s*$|10\.13026/5d4a-j060",
+    TUSZ: r"\btusz\b|bids.tuh\b|\btuh\b.*seizure",
+}
+_PLACEHOLDERS = ("", "n/a", "[unspecified]", "todo")
+
+
+def _known_corpus(text: str) -> str:
+    for corpus, pattern in _KNOWN.items():
+        if re.search(pattern, text, re.IGNORECASE):
+            return corpus
+    return ""
+
+
+def _described_corpus(description: Path) -> str:
+    try:
+        fields = json.loads(read_text(description, warn=False))
+        name = str(fields.get("Name", "")).strip()
+        origins = [fields.get(key, "") for key in ("DatasetDOI", "SourceDatasets")]
+    except (IctalError, ValueError, AttributeError):  # the recordings can be read without it
+        return ""
+    known = _known_corpus(name) or _known_corpus(str(origins))
+    if known or name.lower() in _PLACEHOLDERS:
+        return known
+    return name
+
+
+def corpus_of(folder: Path) -> str:
+    """The corpus of the files in `folder`: by the nearest description, else by a folder's name. Empty if unknown."""
+    folder = folder.absolute()
+    around = list(islice([folder, *folder.parents], _DEEPEST))
+    for candidate in around:
+        if (candidate / _DESCRIPTION).is_file():
+            return _described_corpus(candidate / _DESCRIPTION)
+    for candidate in around:
+        if candidate.name.startswith("sub-"):
+            return _known_corpus(candidate.parent.name)
+    return ""
+
+
+def name_people(recordings: Sequence[Recording]) -> list[str]:
+    """Give each person one `patient` name of their own. Returns a problem for namesakes who were told apart."""
+    named = [recording for recording in recordings if recording.patient]
+    given = [str(recording.patient) for recording in named]
+    chosen = distinct_names(given, [recording.person for recording in named])
+
+    people_by_name = defaultdict(set)
+    for recording, before, after in zip(named, given, chosen, strict=True):
+        recording.patient = after
+        if "/" in after:
+            people_by_name[before].add(after)
+    namesakes = [" and ".join(sorted(people)) for people in people_by_name.values() if len(people) > 1]
+    if not namesakes:
+        return []
+    return [
+        f"namesakes in different corpora are taken for different people: {some(namesakes, 3)}. "
+        f"If they are the same, give their {_DESCRIPTION} files the same Name"
+    ]

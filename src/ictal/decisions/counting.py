@@ -1,0 +1,146 @@
+"""Seizures found and false alarms of many scored recordings, at any threshold."""
+
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+
+from ictal.decisions import szcore
+from ictal.decisions.decision import Decision
+from ictal.decisions.events import GAP_TOLERANCE_S
+from ictal.decisions.scored import ScoredRecording
+from ictal.decisions.szcore import Counts, Matching
+from ictal.recordings.spans import as_spans, joined_where, merged, overlap_any
+
+_EXACT_THRESHOLDS = 100
+_SPREAD_THRESHOLDS = 60
+
+
+class EventCounter:
+    """Recordings laid on one clock, so far apart that no event joins two of them. All spans here are on that clock."""
+
+    def __init__(self, recordings: Sequence[ScoredRecording], decision: Decision) -> None:
+        self.recordings = recordings
+        self.decision = decision
+        room_s = np.ceil(2 * max(szcore.MERGED_UNDER_S, decision.step_s))
+        # Whole seconds, so that flooring an edge does the same on either clock.
+        self.offsets = np.cumsum([0.0, *(np.ceil(own.span[1]) + room_s for own in recordings[:-1])])
+
+        self.windows = self._on_clock(np.stack([own.starts, own.ends], axis=1) for own in recordings)
+        self.scores = np.concatenate([own.scores for own in recordings])
+        self.seizures = self._on_clock(own.seizures for own in recordings)
+        self.postictal = self._on_clock(as_spans(own.postictal.known).clip(*own.span) for own in recordings)
+        self.maybe_postictal = self._on_clock(as_spans(own.postictal.possible).clip(*own.span) for own in recordings)
+
+        follows_gap = np.diff(self.windows[:, 0], prepend=-np.inf) > decision.step_s + GAP_TOLERANCE_S
+        self._gaps_before = np.cumsum(follows_gap)
+        tolerated = szcore.with_tolerance(szcore.as_events(self.seizures))
+        self._is_far_from_seizures = ~overlap_any(self.windows, tolerated)
+        self._is_ordinary = self._is_far_from_seizures & ~overlap_any(self.windows, merged(self.maybe_postictal))
+
+        self.unscored_s = np.array([own.unscored_s(decision.step_s) for own in recordings])
+        self.scored_s = np.array([own.length_s for own in recordings]) - self.unscored_s
+
+    def _on_clock(self, spans_by_recording: Iterable[np.ndarray]) -> np.ndarray:
+        return np.concatenate([spans + offset for spans, offset in zip(spans_by_recording, self.offsets, strict=True)])
+
+    @property
+    def hours(self) -> float:
+        """All scored time, with or without a seizure."""
+        return float(self.scored_s.sum() / 3600)
+
+    @property
+    def ordinary_hours(self) -> float:
+        """Scored time that is neither in a seizure nor possibly post-ictal."""
+        return sum(own.background_s(self.decision.step_s)[0] for own in self.recordings) / 3600
+
+    def recording_of(self, spans: np.ndarray) -> np.ndarray:
+        """The place in `recordings` at which each span starts."""
+        return np.searchsorted(self.offsets, spans[:, 0], side="right") - 1
+
+    def per_recording(self, spans: np.ndarray, values: np.ndarray | None = None) -> np.ndarray:
+        """How many of `spans` start in each recording, or the sum of their `values`."""
+        return np.bincount(self.recording_of(spans), values, len(self.recordings))
+
+    def _events_of(self, is_flagged: np.ndarray) -> np.ndarray:
+        """What `EventFormer` makes of these windows, all at once."""
+        decision = self.decision
+        flagged = np.flatnonzero(is_flagged)
+        earlier, later = flagged[:-1], flagged[1:]
+        pause_s = self.windows[later - 1, 0] + decision.step_s - self.windows[earlier, 1]
+        is_near = (later == earlier + 1) | (pause_s <= decision.merge_gap_s)
+        has_no_gap = self._gaps_before[earlier] == self._gaps_before[later]
+        events = joined_where(self.windows[flagged], is_near & has_no_gap)
+        is_long_enough = events[:, 1] - events[:, 0] >= decision.min_duration_s
+        return events[is_long_enough].round(2)  # as an events.tsv has them
+
+    def detections(self, threshold: float) -> np.ndarray:
+        """The events that `detect` would write."""
+        return self._events_of(self.scores >= threshold)
+
+    def match(self, threshold: float) -> Matching:
+        return szcore.match(self.seizures, self.detections(threshold))
+
+    def ordinary_alarms(self, threshold: float) -> np.ndarray:
+        """The alarms that ordinary EEG would raise alone, so also those that run on into a seizure."""
+        return szcore.as_events(self._events_of((self.scores >= threshold) & self._is_ordinary))
+
+    def charged_alarms(self, threshold: float) -> np.ndarray:
+        """What a budget pays for in each recording: SzCORE's false alarms, or the ordinary alarms if they are more.
+
+        On clips around seizures, SzCORE alone finds no fault with an alarm that never stops.
+        """
+        false_alarms = self.per_recording(self.match(threshold).false_alarms)
+        return np.maximum(false_alarms, self.per_recording(self.ordinary_alarms(threshold)))
+
+    def by_person(self, threshold: float, charged: bool = False) -> dict[str, Counts]:
+        """Each person's counts over their scored time; with `charged`, of the alarms that a budget pays for."""
+        matching = self.match(threshold)
+        seizures = self.per_recording(matching.seizures)
+        found = self.per_recording(matching.seizures[matching.is_found])
+        false_alarms = self.charged_alarms(threshold) if charged else self.per_recording(matching.false_alarms)
+        parts = defaultdict(list)
+        for at, own in enumerate(self.recordings):
+            counts = Counts(int(seizures[at]), int(found[at]), int(false_alarms[at]), float(self.scored_s[at]))
+            parts[own.facts.patient].append(counts)
+        return {patient: Counts.total(own) for patient, own in parts.items()}
+
+    def sensitivity(self, threshold: float) -> float | None:
+        """The share of seizures found, as a mean over the people who have any."""
+        shares = szcore.known_values(list(self.by_person(threshold).values()), "sensitivity")
+        return float(shares.mean()) if len(shares) else None
+
+    def highest_windows(self, spans: np.ndarray) -> np.ndarray:
+        """For each span, the place of the highest-scoring window that overlaps it; -1 without any."""
+        firsts = np.searchsorted(self.windows[:, 1], spans[:, 0], side="right")
+        stops = np.searchsorted(self.windows[:, 0], spans[:, 1])
+        places = np.full(len(spans), -1)
+        for at in np.flatnonzero(stops > firsts):
+            places[at] = firsts[at] + self.scores[firsts[at] : stops[at]].argmax()
+        return places
+
+    def peaks(self, spans: np.ndarray) -> np.ndarray:
+        """The highest score in each span; NaN without a window."""
+        return np.append(self.scores, np.nan)[self.highest_windows(spans)]
+
+    def _local_peaks(self, among: np.ndarray) -> np.ndarray:
+        """The scores at which a new alarm can appear: those of windows that top their neighbours."""
+        scores = np.where(among, self.scores, -np.inf)
+        are_apart = self.windows[1:, 0] - self.windows[:-1, 1] >= szcore.MERGED_UNDER_S
+        is_peak = among.copy()
+        is_peak[1:] &= are_apart | (scores[1:] >= scores[:-1])
+        is_peak[:-1] &= are_apart | (scores[:-1] >= scores[1:])
+        return scores[is_peak]
+
+    def thresholds(self) -> np.ndarray:
+        """Falling scores at which the counts change: all of the highest in the background, and a spread of the rest."""
+        background = np.union1d(self._local_peaks(self._is_far_from_seizures), self._local_peaks(self._is_ordinary))
+        background = background[::-1]
+        spread = np.geomspace(_EXACT_THRESHOLDS, max(_EXACT_THRESHOLDS, len(background)), _SPREAD_THRESHOLDS)
+        ranks = np.concatenate([np.arange(_EXACT_THRESHOLDS), spread.astype(int)])
+        picked = [background[ranks[ranks < len(background)]], background[-1:]]
+
+        seizures = self.peaks(szcore.with_tolerance(szcore.as_events(self.seizures)))
+        seizures = np.unique(seizures[~np.isnan(seizures)])
+        picked += [seizures[:: len(seizures) // _SPREAD_THRESHOLDS + 1], seizures[-1:]]
+        return np.unique(np.concatenate(picked))[::-1]

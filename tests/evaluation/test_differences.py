@@ -1,0 +1,45 @@
+import math
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy.stats import ttest_rel
+
+from ictal.evaluation.differences import difference_over_seeds, ordinary_rate_difference, paired_difference
+from ictal.reporting.seeds import over_seeds, seeds_headline, seeds_table
+
+
+def test_patients_are_paired_by_name():
+    first = {"per_patient": {"a": {"auc": 0.5}, "b": {"auc": 0.7}, "c": {"auc": None}, "e": {"auc": 0.1}}}
+    second = {"per_patient": {"d": {"auc": 1}, "b": {"auc": 0.8}, "a": {"auc": 0.8}, "c": {"auc": 1}, "e": {}}}
+    assert paired_difference(second, first, "auc") == pytest.approx((0.2, 0.1, 0.3))
+
+
+def test_rates_in_ordinary_eeg_weigh_by_their_hours():
+    def run(**people):
+        counts = {name: {"false_alarms": alarms, "hours": hours} for name, (alarms, hours) in people.items()}
+        return {"detections": {"per_patient": counts}}
+
+    first, second = run(a=(2, 2), b=(3, 6), c=(0, 0)), run(a=(6, 2), b=(0, 6), c=(0, 1), d=(9, 1))
+    assert ordinary_rate_difference(second, first) == pytest.approx((3, -12, 48))
+    assert math.isnan(ordinary_rate_difference(second, {}).mean)
+
+
+def test_a_difference_over_seeds_has_students_interval():
+    ours, theirs = [0.82, 0.85, 0.84], [0.80, 0.81, 0.83]
+    difference = difference_over_seeds([*ours, math.nan], [*theirs, 0.5])
+    assert difference == pytest.approx((0.07 / 3, *ttest_rel(ours, theirs).confidence_interval()))
+    assert not difference.is_clear and difference_over_seeds([0.5, 0.51], [0.8, 0.8]).is_clear
+    assert difference_over_seeds([0.8], [0.7]) == pytest.approx((0.1, math.nan, math.nan), nan_ok=True)
+
+
+@pytest.mark.parametrize(("second", "verdict"), [([0.91, 0.79, 0.88], "within"), ([0.85, 0.88, 0.91], "beyond")])
+def test_methods_are_held_against_the_spread_over_seeds(second, verdict):
+    cells = [{"seed": seed, "transform": name} for seed in range(3) for name in ("sst", "stft")]
+    runs = pd.DataFrame({"roc_auc": np.ravel([[0.8, 0.83, 0.86], second], order="F"), "event_f1": None})
+    seeds = over_seeds(cells, runs)
+    assert seeds["method"].tolist() == ["transform=sst", "transform=stft"]
+    assert seeds.loc[0, ["seeds", "mean", "std", "difference"]].tolist() == pytest.approx([3, 0.83, 0.03, 0])
+    assert seeds["difference"][1] == pytest.approx(np.mean(second) - 0.83)
+    assert f"is {verdict} the spread over seeds" in seeds_headline(seeds, "roc_auc")
+    assert seeds_table(seeds)[1][0] == ["ROC-AUC", "transform=sst", "0.83 ± 0.03", "", ""]
