@@ -10,47 +10,47 @@ from ictal.base.errors import IctalError, require_torch
 from ictal.base.version import __version__
 
 if TYPE_CHECKING:
-    from ictal.comparison import compare
     from ictal.config.loading import load_config
     from ictal.corpora.dataset import read
     from ictal.corpora.downloading import download
-    from ictal.corpora.inspection import inspect
     from ictal.corpora.simulation import simulate
-    from ictal.demonstration import demo
-    from ictal.deploy.detection import detect
-    from ictal.deploy.detector import Detector
     from ictal.deploy.exporting import export
-    from ictal.deploy.tuning import tune
     from ictal.evaluation.scoring import score
-    from ictal.experiment import evaluate, prepare, train
+    from ictal.inference.detector import Detector
     from ictal.recordings.recording import Recording
     from ictal.reporting.run_page import report
     from ictal.runs.run import Run
     from ictal.training.datamodule import DataModule
     from ictal.training.module import Classifier
+    from ictal.workflows.comparison import compare
+    from ictal.workflows.demonstration import demo
+    from ictal.workflows.detection import detect
+    from ictal.workflows.experiment import evaluate, prepare, train
+    from ictal.workflows.inspection import inspect
+    from ictal.workflows.tuning import tune
 
 # Each is imported on first use: `ictal --help` and `ictal detect` must not wait for torch.
 _HOMES = {
     "Classifier": "training.module",
     "DataModule": "training.datamodule",
-    "Detector": "deploy.detector",
+    "Detector": "inference.detector",
     "Recording": "recordings.recording",
     "Run": "runs.run",
-    "compare": "comparison",
-    "demo": "demonstration",
-    "detect": "deploy.detection",
+    "compare": "workflows.comparison",
+    "demo": "workflows.demonstration",
+    "detect": "workflows.detection",
     "download": "corpora.downloading",
-    "evaluate": "experiment",
+    "evaluate": "workflows.experiment",
     "export": "deploy.exporting",
-    "inspect": "corpora.inspection",
+    "inspect": "workflows.inspection",
     "load_config": "config.loading",
-    "prepare": "experiment",
+    "prepare": "workflows.experiment",
     "read": "corpora.dataset",
     "report": "reporting.run_page",
     "score": "evaluation.scoring",
     "simulate": "corpora.simulation",
-    "train": "experiment",
-    "tune": "deploy.tuning",
+    "train": "workflows.experiment",
+    "tune": "workflows.tuning",
 }
 __all__ = [
     "Classifier",

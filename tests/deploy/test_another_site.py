@@ -62,7 +62,7 @@ def test_evaluate_score_and_the_official_evaluator_agree(model, cohort, quiet, t
     assert (~alarms["is_true"]).sum() == metrics["counts"]["false"] and seizures["type"].tolist() == ["sz"] * 8
 
 
-def test_some_channels_score_as_a_file_with_only_those_would(model, quiet, tmp_path, refused):
+def test_some_channels_score_as_a_file_with_only_those_would(model, quiet, tmp_path):
     chain, whole = ["Fp1", "F7", "T7", "P7", "O1"], min(quiet.rglob("*.edf"))
     (recording,) = ictal.read(whole)
     rows = [[name.upper() for name in recording.ch_names].index(name.upper()) for name in chain]
@@ -73,8 +73,6 @@ def test_some_channels_score_as_a_file_with_only_those_would(model, quiet, tmp_p
     (headset,) = ictal.read(tmp_path / "headset.edf")
     few, every = ([window.score for window in detector.run(one).scores] for one in (headset, recording))
     assert np.allclose(scores, few, atol=2e-3) and not np.allclose(scores, every, atol=2e-3)
-    words = ["evaluate", "--model", model, "--data", whole, "--seizure-free", "--dry-run"]
-    assert "among its own" in refused(*words, "--signal.channels", "referential")
 
 
 @pytest.mark.parametrize("kind", ["file", "checkpoint"])

@@ -78,14 +78,14 @@ def test_short_flat_and_gapped_files(model, tmp_path, caplog):
     write_gapped_edf(tmp_path / "in/gapped.edf")
     found = ictal.detect(tmp_path / "in", tmp_path / "out", model=model, threshold=1e-9, report=tmp_path / "r.html")
     assert read_events(tmp_path / "out/short_events.tsv").events == [(0, 2, "sz")]
-    assert [score.score for score in found["flat.edf"].scores] == pytest.approx([0, 0], abs=1e-3)
+    assert found["flat.edf"].scores == [] and read_events(tmp_path / "out/flat_events.tsv").events == [(0, 0, "bckg")]
     assert read_events(tmp_path / "out/gapped_events.tsv").events == [(0, 20, "sz"), (50, 70, "sz")]
     assert [found[f"{name}.edf"].unscored for name in ("short", "flat", "gapped")] == [
         [],
         [(0, 10, "unscored")],
         [(20, 50, "unscored")],
     ]
-    assert "flat throughout" in caplog.text and ", from 50 s" in (tmp_path / "r.html").read_text()
+    assert "nothing in it could be scored" in caplog.text and ", from 50 s" in (tmp_path / "r.html").read_text()
 
 
 def test_one_bad_file_does_not_stop_the_rest(model, tmp_path, refused, caplog):

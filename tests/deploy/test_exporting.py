@@ -10,7 +10,7 @@ from helpers import ROOT, SHARED, TINY, needs_real_eeg, noise
 import ictal
 from ictal.decisions.decision import Decision
 from ictal.deploy import exporting
-from ictal.deploy.runtime import open_session
+from ictal.inference.runtime import open_session
 from ictal.windows.cutting import Cutter
 
 

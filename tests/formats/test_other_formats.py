@@ -114,21 +114,21 @@ def test_a_missing_package_is_named(tmp_path, refused, monkeypatch, name, packag
 
 
 def test_mnes_prints_stay_off_standard_output_and_its_warnings_are_passed_on(tmp_path, capfd, monkeypatch):
-    (noise(2, 10, 100) * 10).astype("<i2").T.tofile(tmp_path / "a.dat")
-    (tmp_path / "a.lay").write_text(
-        "[FileInfo]\nFile=a.dat\nFileType=Interleaved\nSamplingRate=100\nHeaderLength=0\nCalibration=0.1\n"
-        "WaveformCount=2\nDataType=0\n[Patient]\nFirst=X\nLast=X\nSex=X\nHand=\nBirthDate=01/01/1900\nID=0\n"
-        "TestDate=03/04/2024\nTestTime=10:00:00\n[ChannelMap]\nFp1-Ref=1\nF7-Ref=2\n[Comments]\n"
-        "2.000,5.000,0,65543,seizure\n"
-    )
-    assert main(["inspect", str(tmp_path), "--json"]) == 0
-    assert json.loads(capfd.readouterr().out)["files"][0]["seizures"] == [[2, 7]]
+    raw = mne.io.RawArray(noise(2, 10, 100) * 1e-6, mne.create_info(["Fp1", "F7"], 100, "eeg"), verbose="error")
+    raw.set_annotations(mne.Annotations([2], [5], ["seizure"])).save(tmp_path / "a_raw.fif", verbose="error")
     read_raw = mne.io.read_raw
+
+    def with_a_print(*arguments, **options):
+        print("Reading")
+        return read_raw(*arguments, **options)
 
     def with_a_warning(*arguments, **options):
         warnings.warn("Omitted 1 annotation(s) that were outside data range.", RuntimeWarning, stacklevel=1)
         return read_raw(*arguments, **options)
 
+    monkeypatch.setattr(mne.io, "read_raw", with_a_print)
+    assert main(["inspect", str(tmp_path), "--json"]) == 0
+    assert json.loads(capfd.readouterr().out)["files"][0]["seizures"] == [[2, 7]]
     monkeypatch.setattr(mne.io, "read_raw", with_a_warning)
     seizures, problems = only(tmp_path)
     assert seizures is None and "MNE warns: Omitted 1 annotation" in problems

@@ -1,13 +1,13 @@
 import numpy as np
 import pytest
-from helpers import ELECTRODES, noise, write_edf
+from helpers import ELECTRODES, noise
 from scipy.signal import resample_poly
 
 import ictal
 from ictal.config.schema import SignalConfig, WindowsConfig
-from ictal.recordings.conditioning import Conditioner, Resampler, StuckMarker
-from ictal.recordings.montage import BIPOLAR, find_montage
-from ictal.windows.cutting import Cutter, usable_channels
+from ictal.recordings.conditioning import Conditioner, Resampler
+from ictal.recordings.montage import find_montage
+from ictal.windows.cutting import Cutter
 
 
 def in_chunks(step, data, cuts):
@@ -19,18 +19,6 @@ def test_the_resampler_is_scipys(source, up, down):
     data = noise(2, 4, source)
     ours = in_chunks(Resampler(source, 256), data, [1, 7, 300])
     np.testing.assert_allclose(ours, resample_poly(data, up, down, axis=1, padtype="edge"), atol=0.15)
-
-
-@pytest.mark.parametrize("sfreq", [9, 125, 256])
-def test_a_signal_is_stuck_where_nine_tenths_of_a_second_repeat(sfreq):
-    rng = np.random.default_rng(sfreq)
-    repeats = rng.random((200, 3 * sfreq)) < np.linspace(0.5, 1, 200)[:, None] * (rng.random((200, 3)) < 0.6).repeat(
-        sfreq, 1
-    )
-    repeats[:, 0] = False
-    expected = [np.convolve(row, np.ones(sfreq))[: 3 * sfreq] >= 0.9 * sfreq for row in repeats]
-    marker, chunks = StuckMarker(200, sfreq), np.split((~repeats).cumsum(axis=1, dtype=float), [1, sfreq + 3], axis=1)
-    assert np.array_equal(np.isnan(np.hstack(list(map(marker, chunks)))), expected) and np.any(expected)
 
 
 def test_a_dc_offset_leaves_no_ripple():
@@ -57,22 +45,10 @@ def test_filters_remove_mains_and_drift_and_keep_alpha():
     assert peaks == pytest.approx([0, 1, 0], abs=0.01)
 
 
-@pytest.mark.parametrize("fault", ["flat", "saturated", "nan"])
-def test_a_bad_electrode_takes_its_pairs_out_with_a_warning(fault, caplog):
-    data = noise(19, 10)
-    square = 500 * np.sign(np.sin(np.arange(2560) / 20))
-    data[ELECTRODES.index("CZ")] = {"flat": 3, "saturated": square, "nan": np.nan}[fault]
-    cutter = Cutter(ictal.Recording.from_array(data, 256, ELECTRODES), SignalConfig(), WindowsConfig())
-    (windows,) = cutter.batches(cutter.grid()[0])
-    assert np.isfinite(windows).all()
-    assert [name for name, ok in zip(BIPOLAR, usable_channels(windows).any(0), strict=True) if not ok] == [
-        "FZ-CZ",
-        "CZ-PZ",
-    ]
-    assert "FZ-CZ, CZ-PZ" in caplog.text
-
-
-def test_an_implausible_amplitude_is_flagged_and_can_be_overridden(tmp_path):
-    path = write_edf(tmp_path / "a.edf", unit="V")
-    assert "implausible" in str(ictal.inspect(path, check_signals=True)["problems"])
-    assert "implausible" not in str(ictal.inspect(path, check_signals=True, overrides={"data.unit": "uV"})["problems"])
+def test_a_loss_under_an_offset_does_not_ring_through_the_filters():
+    data = noise(19, 20) + 2e4 * np.arange(19)[:, None]
+    lossy = data.copy()
+    lossy[:, 2000:2256] = 0
+    montage = find_montage(ictal.Recording.from_array(data, 256, ELECTRODES), "bipolar", 4)
+    clean, ours = (in_chunks(Conditioner(montage, SignalConfig(bandpass=(0.5, 40))), own, []) for own in (data, lossy))
+    assert np.isnan(ours[:, 2000:2256]).all() and np.nanmax(np.abs(ours - clean)) < 200

@@ -4,7 +4,8 @@ import difflib
 import importlib
 import importlib.util
 import sys
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from types import ModuleType
 
 
@@ -24,6 +25,18 @@ class IctalError(Exception):
         ...     print(str(error).split(":")[0])
         missing.edf
     """
+
+
+@contextmanager
+def blaming(path: object) -> Iterator[None]:
+    """Around the work on one file of many: whatever a library raises there becomes an error about that file."""
+    try:
+        yield
+    except (IctalError, MemoryError):
+        raise
+    except Exception as error:
+        cause = " ".join(f"{type(error).__name__}: {error}".split())[:200]
+        raise IctalError(f"{path}: cannot be read ({cause}). Check that it is whole, or export it as EDF+.") from error
 
 
 def suggest(word: str, choices: Iterable[str]) -> str:

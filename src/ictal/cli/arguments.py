@@ -37,6 +37,16 @@ def _trust_code(parser: argparse.ArgumentParser) -> None:
     _flag(parser, "--trust-code", "import the network's code, if a run or checkpoint names some")
 
 
+def _signal_options(parser: argparse.ArgumentParser) -> None:
+    """Short names for three config keys, which `detect` takes too."""
+    for name, key, metavar, about in (
+        ("gain", "data.gain", "FACTOR", "turns the files' numbers into microvolts; or by signal, as in Fp1=1000"),
+        ("rename", "data.rename", "OLD=NEW,...", "electrode names for signals that have others, as in A1=Fp1"),
+        ("channels", "signal.channels", "PAIR,...", "the pairs to use, as in Fp1-C3,C3-O1"),
+    ):
+        parser.add_argument(f"--{name}", f"--{key}", metavar=metavar, help=about)
+
+
 def _add_experiments(commands: Any) -> None:
     recipe = "--config detection --data data/chbmit"
     prepare = _command(commands, "prepare", "compute a config's images or features into the cache", recipe)
@@ -65,6 +75,7 @@ def _add_experiments(commands: Any) -> None:
         _flag(parser, "--skip-bad", "leave out unreadable files, and record them")
         _flag(parser, "--seizure-free", "you know that the recordings without any label hold no seizure")
         _flag(parser, "--overwrite", "replace what is already there")
+        _signal_options(parser)
     for parser in (evaluate, compare, train):
         parser.add_argument(
             "--out", required=parser is compare, metavar="DIR", help="where to write; the same command resumes there"
@@ -112,7 +123,7 @@ def _add_data(commands: Any) -> None:
     )
     inspect.add_argument("path", nargs="+", metavar="PATH")
     inspect.add_argument("--config", metavar="NAME", help="check against this config's channels and labels")
-    _flag(inspect, "--check-signals", "read all samples too, to find flat channels and wrong units")
+    _flag(inspect, "--check-signals", "read all samples too, to find wrong units and what cannot be scored")
     _flag(inspect, "--json", "print JSON")
 
 
@@ -174,6 +185,8 @@ def _add_results(commands: Any) -> None:
     _flag(tune, "--skip-bad", "leave out unreadable files")
     _flag(tune, "--json", "print JSON")
     _trust_code(tune)
+    _signal_options(detect)
+    _signal_options(tune)
     for parser in (export, detect, tune):
         _flag(parser, "--overwrite", "replace what is already there")
 

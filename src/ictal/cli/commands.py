@@ -13,6 +13,7 @@ from ictal.base.processes import is_main_process
 from ictal.base.terminal import counted, format_seconds, format_table
 
 _MOST_EVENTS = 40
+_SIGNAL_OPTIONS = ("data.gain", "data.rename", "signal.channels")
 _FIRST_CONFIGS = {"Bonn": "bonn-dwt", "sleep recordings": "sleep"}
 
 
@@ -24,6 +25,12 @@ def _value(key: str, text: str) -> Any:
     return parse_yaml(text, f"--{key}") if is_yaml else text
 
 
+def _settings(arguments: Namespace) -> dict[str, str]:
+    """Config values as they were typed, by dotted key."""
+    short = {key: getattr(arguments, key.partition(".")[2], None) for key in _SIGNAL_OPTIONS}
+    return {key: text for key, text in short.items() if text is not None} | arguments.settings
+
+
 def _overrides(arguments: Namespace) -> dict[str, Any]:
     flags = {
         "split.name": "split",
@@ -33,7 +40,7 @@ def _overrides(arguments: Namespace) -> dict[str, Any]:
     }
     given = {key: value for key, name in flags.items() if (value := getattr(arguments, name, None)) is not None}
     given = {key: value for key, value in given.items() if value is not False}
-    return given | {key: _value(key, text) for key, text in arguments.settings.items()}
+    return given | {key: _value(key, text) for key, text in _settings(arguments).items()}
 
 
 def _paths(paths: list[str] | None) -> Any:
@@ -66,7 +73,7 @@ def _run_summary(run: "ictal.Run") -> str:
 
 
 def demo(arguments: Namespace) -> str:
-    from ictal.demonstration import format_demo
+    from ictal.workflows.demonstration import format_demo
 
     out = Path(arguments.out)
     result = ictal.demo(out, overrides=_overrides(arguments))
@@ -84,7 +91,7 @@ def download(arguments: Namespace) -> str:
 
 
 def inspect(arguments: Namespace) -> str:
-    from ictal.corpora.inspection import format_inspection
+    from ictal.workflows.inspection import format_inspection
 
     options = {"check_signals": arguments.check_signals, "config": arguments.config}
     found = ictal.inspect(arguments.path, overrides=_overrides(arguments), **options)
@@ -104,7 +111,7 @@ def prepare(arguments: Namespace) -> str:
         arguments.config or "detection", _paths(arguments.data), overrides=_overrides(arguments), **options
     )
     wrote = f"the cache in {cache}" + f" and {arguments.features_to}" * bool(arguments.features_to)
-    settings = [f"--{key}={text}" for key, text in arguments.settings.items()] + ["--skip-bad"] * arguments.skip_bad
+    settings = [f"--{key}={text}" for key, text in _settings(arguments).items()] + ["--skip-bad"] * arguments.skip_bad
     recipe = ["--config", arguments.config or "detection", *settings]
     return _closing(wrote, "evaluate", *recipe, "--data", *arguments.data, "--out", "runs/first")
 
@@ -120,7 +127,7 @@ def _out(arguments: Namespace) -> str | None:
 
 
 def _plan_or_summary(result: Any) -> str:
-    from ictal.planning import format_plan
+    from ictal.workflows.planning import format_plan
 
     return (
         f"{format_plan(result)}\nNext: the same command without --dry-run"
@@ -181,7 +188,7 @@ def report(arguments: Namespace) -> str:
 
 
 def export(arguments: Namespace) -> str:
-    from ictal.deploy.runtime import OnnxModel
+    from ictal.inference.runtime import OnnxModel
 
     path = ictal.export(arguments.run, arguments.to, **_options(arguments, "images", "fold", "trust_code", "overwrite"))
     wrote = f"{path} ({path.stat().st_size / 1e6:.1f} MB)"
@@ -193,11 +200,15 @@ def export(arguments: Namespace) -> str:
 
 
 def detect(arguments: Namespace) -> str:
+    from ictal.workflows.detection import unscored_lines
+
     names = ("model", "threshold", "false_alarms", "scores", "annotations", "report", "unit", "jobs", "overwrite")
-    found = ictal.detect(arguments.source, arguments.out, **_options(arguments, *names))
+    signal_options = {key.partition(".")[2]: value for key, value in _overrides(arguments).items()}
+    found = ictal.detect(arguments.source, arguments.out, **_options(arguments, *names), **signal_options)
     rows = [(name, event.label, *map(format_seconds, event[:2])) for name, own in found.items() for event in own.events]
     lines = [format_table(("recording", "event", "start (s)", "end (s)"), rows[:_MOST_EVENTS])] if rows else []
     lines.append(f"{counted(len(rows), 'event')} in {counted(len(found), 'recording')}")
+    lines += unscored_lines(found)
     written = [
         p for p in (arguments.out, arguments.scores, arguments.report, arguments.annotations) if isinstance(p, str)
     ]
@@ -213,7 +224,7 @@ def detect(arguments: Namespace) -> str:
 
 
 def tune(arguments: Namespace) -> str:
-    from ictal.deploy.tuning import format_tuning
+    from ictal.workflows.tuning import format_tuning
 
     options = _options(arguments, "false_alarms", "trust_code", "overwrite")
     result = ictal.tune(

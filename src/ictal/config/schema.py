@@ -6,7 +6,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, field_validator, model_validator
 
-CONFIG_FORMAT = 2
+CONFIG_FORMAT = 3
 _AUTO_RATES = (128, 256)
 
 
@@ -15,6 +15,14 @@ def _listed(value: Any) -> Any:
     if isinstance(value, str):
         return [part.strip() for part in value.split(",")]
     return [value] if isinstance(value, int | float) else value
+
+
+def _paired(value: Any) -> Any:
+    """Lets `a=1,b=2` stand for a mapping."""
+    if not isinstance(value, str) or "=" not in value:
+        return value
+    pairs = (part.partition("=") for part in value.split(","))
+    return {name.strip(): own.strip() for name, _, own in pairs}
 
 
 Positive = Annotated[float, Field(gt=0)]
@@ -46,6 +54,8 @@ class DataConfig(Section):
     expert: Literal["consensus", "majority", "any", "A", "B", "C"] = "consensus"
     clock: Literal["auto", "wall", "elapsed"] = "auto"
     unit: Literal["nV", "uV", "mV", "V"] | None = None
+    gain: Annotated[Positive | dict[str, Positive] | None, BeforeValidator(_paired)] = None
+    rename: Annotated[dict[str, Annotated[str, Field(min_length=1)]], BeforeValidator(_paired)] = {}
     epoch_s: Positive = 30
     patients: Names = []
     exclude: Names = []

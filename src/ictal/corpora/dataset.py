@@ -1,15 +1,11 @@
 """A folder, a file or a list of recordings as one data set."""
 
-import hashlib
 import os
-from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
-import numpy as np
-
-from ictal.base.errors import IctalError, some, suggest
+from ictal.base.errors import IctalError, blaming, some, suggest
 from ictal.base.files import PathLike
 from ictal.base.terminal import log, progress
 from ictal.config.loading import Overrides, load_config
@@ -25,16 +21,17 @@ from ictal.corpora.layouts.siena import Siena
 from ictal.corpora.layouts.sleep import Sleep
 from ictal.corpora.layouts.tusz import Tusz
 from ictal.corpora.listing import list_files
+from ictal.corpora.related import carry_seizures_over, mark_continued_seizures
 from ictal.formats.edf import holds_only_annotations
 from ictal.formats.opening import is_eeg_file
 from ictal.labels.annotations import fit_to_recording
-from ictal.recordings.montage import canonical, is_eeg
+from ictal.recordings.corrections import correct
+from ictal.recordings.problems import take_new_problems
 from ictal.recordings.recording import Recording
 
 LAYOUTS: tuple[type[Layout], ...] = (Bids, ChbMit, Siena, Helsinki, Tusz, Bonn, HauzKhas, Sleep, Own)
 Data = PathLike | Recording | Sequence[PathLike | Recording]
 _MOST_WARNINGS = 20
-_HASH_BLOCK = 2**16
 
 
 class NoRecordingError(IctalError):
@@ -51,12 +48,12 @@ class Dataset:
     def announce_problems(self, used: Sequence[Recording]) -> list[str]:
         """Warn of the problems of the `used` recordings, and return them. Those that cost labels come first."""
         ranked = sorted(used, key=lambda recording: recording.seizures is not None)
-        problems = self.problems + [f"{r.name}: {problem}" for r in ranked for problem in r.problems]
-        for problem in problems[:_MOST_WARNINGS]:
-            log.warning("%s", problem)
-        if problems[_MOST_WARNINGS:]:
-            log.warning("%d more problems; 'ictal inspect' lists them all", len(problems) - _MOST_WARNINGS)
-        return problems
+        lines = self.problems + take_new_problems(ranked)
+        for line in lines[:_MOST_WARNINGS]:
+            log.warning("%s", line)
+        if lines[_MOST_WARNINGS:]:
+            log.warning("%d more problems; 'ictal inspect' lists them all", len(lines) - _MOST_WARNINGS)
+        return self.problems + [f"{own.name}: {problem}" for own in ranked for problem in own.problems]
 
 
 def _candidates(path: Path) -> tuple[Path, list[Path], bool]:
@@ -97,7 +94,8 @@ def _read_files(path: Path, options: DataConfig, dataset: Dataset) -> None:
     layout, paths = find_layout(path, options)
     for file in progress(paths, "reading headers", unit="file", delay=2):
         try:
-            dataset.recordings.append(layout.read(file))
+            with blaming(file):
+                dataset.recordings.append(layout.read(file))
         except IctalError as error:
             dataset.unreadable.append(str(error))
     if layout.is_folder and not dataset.unreadable and (unused := layout.unused_events()):
@@ -106,14 +104,23 @@ def _read_files(path: Path, options: DataConfig, dataset: Dataset) -> None:
     dataset.problems += layout.problems
 
 
-def settle(recording: Recording, options: DataConfig) -> None:
-    """Apply the settings that hold for every layout, and fit the seizures to the recording."""
-    recording.unit = options.unit or recording.unit
-    recording.collection = recording.attributes.get("source") or recording.collection
-    if recording.seizures:
-        recording.seizures = fit_to_recording(recording.seizures, recording.source, recording.problems)
-    elif recording.seizures is None and options.seizure_free and not recording.has_doubts:
-        recording.seizures = []
+def settle(recordings: Sequence[Recording], options: DataConfig) -> list[str]:
+    """Apply the settings that hold for every layout, name the people, and fit the seizures to their files.
+
+    Returns the problems that are of no single recording.
+    """
+    for recording in recordings:
+        correct(recording, options)
+        recording.collection = recording.attributes.get("source") or recording.collection
+        if recording.seizures is None and options.seizure_free and not recording.has_doubts:
+            recording.seizures = []
+    problems = name_people(recordings)
+    carry_seizures_over(recordings)
+    for recording in recordings:
+        if recording.seizures:
+            recording.seizures = fit_to_recording(recording.seizures, recording.source, recording.problems)
+    mark_continued_seizures(recordings)
+    return problems
 
 
 def load_dataset(data: Data, options: DataConfig) -> Dataset:
@@ -121,16 +128,24 @@ def load_dataset(data: Data, options: DataConfig) -> Dataset:
     dataset = Dataset()
     for item in [data] if isinstance(data, str | os.PathLike | Recording) else list(data):
         if isinstance(item, Recording):
-            dataset.recordings.append(replace(item, problems=list(item.problems)))
+            dataset.recordings.append(replace(item, problems=list(item.problems), announced=set(), continues=None))
         elif isinstance(item, str | os.PathLike):
             _read_files(Path(item).expanduser(), options, dataset)
         else:
             raise IctalError(f"Data must be paths or Recordings, not {type(item).__name__}. See ictal.Recording.")
-    for recording in dataset.recordings:
-        settle(recording, options)
+    dataset.problems += settle(dataset.recordings, options)
     make_names_unique(dataset.recordings)
-    dataset.problems += name_people(dataset.recordings)
     return dataset
+
+
+def open_recordings(path: PathLike) -> list[Recording]:
+    """The signals of a file or a folder, without labels."""
+    layout, files = find_layout(Path(path), DataConfig(), with_labels=False)
+    recordings = []
+    for file in files:
+        with blaming(file):
+            recordings.append(layout.open(file))
+    return recordings
 
 
 def is_selected(names: set[str], options: DataConfig) -> bool:
@@ -170,31 +185,6 @@ def refuse_unreadable(messages: Sequence[str]) -> None:
     if messages:
         others = f" Also unreadable: {some(m.split(': ')[0] for m in messages[1:])}." if messages[1:] else ""
         raise IctalError(f"{messages[0]}{others} To go on without such files, pass --skip-bad.")
-
-
-def signal_digest(recording: Recording, probe: bool = False) -> str:
-    """A hash of the EEG samples alone, or with `probe`, of a few hundred from the middle."""
-    signals = recording.source.signals
-    eeg = sorted((i for i, s in enumerate(signals) if is_eeg(s)), key=lambda i: canonical(signals[i].label))
-    picks = [i for i in eeg if signals[i].sfreq == signals[eeg[0]].sfreq] or [0]
-    total = round(recording.recorded_s * signals[picks[0]].sfreq)
-    first, stop = (total // 2, min(total // 2 + 256, total)) if probe else (0, total)
-    hashed = hashlib.sha256()
-    for at in range(first, stop, _HASH_BLOCK):
-        hashed.update(recording.read(picks, at, min(at + _HASH_BLOCK, stop)).astype(np.float32).tobytes())
-    return hashed.hexdigest()
-
-
-def find_identical(recordings: Sequence[Recording]) -> list[list[int]]:
-    """Groups of recordings with the same samples. Only those that cheaper checks cannot part are read."""
-    groups = [list(range(len(recordings)))]
-    for key in (lambda r: round(r.recorded_s, 3), lambda r: signal_digest(r, probe=True), signal_digest):
-        parted = defaultdict(list)
-        for number, group in enumerate(groups):
-            for index in group:
-                parted[number, key(recordings[index])].append(index)
-        groups = [group for group in parted.values() if len(group) > 1]
-    return groups
 
 
 def read(data: PathLike, *, overrides: Overrides = None) -> list[Recording]:

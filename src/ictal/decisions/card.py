@@ -64,6 +64,7 @@ class ModelCard(Section):
     channels: list[str]
     decision: Decision
     curve: Curve | None = None
+    amplitude_uv: tuple[float, float] | None = None  # the typical amplitudes that its training data allows
     feature_columns: list[str] = []  # noqa: RUF012  (pydantic copies defaults)
     provenance: Provenance
     input: str = "eeg"  # or "images", for a network exported alone

@@ -15,7 +15,7 @@ from ictal.decisions import szcore
 from ictal.decisions.counting import EventCounter
 from ictal.decisions.curve import Curve, hours_needed
 from ictal.decisions.decision import Decision, logit
-from ictal.decisions.scored import scored_recordings, smoothed
+from ictal.decisions.window_scores import scored_recordings, smoothed
 from ictal.windows.balancing import nested_shares
 from ictal.windows.labelled import Windows
 from ictal.windows.splits import PERSONAL, POOLED, scores_are_continuous
@@ -56,7 +56,7 @@ def _event_f1(counter: EventCounter, threshold: float) -> float:
 
 @dataclass
 class Validation:
-    """A model's uncalibrated `probabilities` for `rows` that it was not trained on."""
+    """A model's uncalibrated `probabilities` for `rows` that it was not trained on. NaN marks an unscored one."""
 
     config: Config
     split: str
@@ -66,7 +66,7 @@ class Validation:
 
     @cached_property
     def _known(self) -> np.ndarray:
-        return self.windows.labels[self.rows] != EXCLUDED
+        return (self.windows.labels[self.rows] != EXCLUDED) & ~np.isnan(self.probabilities[:, 0])
 
     @cached_property
     def _labels(self) -> np.ndarray:
@@ -152,14 +152,15 @@ class Validation:
         return self.config.task.name == "detection" and scores_are_continuous(self.config, self.split)
 
     def choose(self) -> Decision:
-        """Without any rows, or with more than two classes, the config's settings stand."""
+        """Without scores of both classes, or with more than two classes, the config's settings stand."""
         settings, is_continuous = self.config.decision, scores_are_continuous(self.config, self.split)
         decision = Decision.unfitted(self.config, is_continuous and len(self.windows.classes) == 2)
-        if len(self.windows.classes) != 2 or not len(self.rows):
+        if len(self.windows.classes) != 2 or len(np.unique(self._labels)) < 2:
             return decision
         decision = self._calibrate(decision) if settings.calibrate else decision
         options = [decision.changed(smoothing=width) for width in (settings.smoothing if is_continuous else [1])]
-        if settings.false_alarms_per_day and budget_applies(self.config, self.split, self.windows, self.rows):
+        scored_rows = self.rows[~np.isnan(self.probabilities[:, 0])]
+        if settings.false_alarms_per_day and budget_applies(self.config, self.split, self.windows, scored_rows):
             return self._by_budget(options, settings.false_alarms_per_day)
         has_hours = (self._labels == 0).sum() * decision.step_s >= MIN_HOURS_FOR_RATES * 3600
         if self._forms_events() and (settings.criterion == "event_f1" or (settings.criterion == "auto" and has_hours)):

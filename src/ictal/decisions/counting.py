@@ -2,13 +2,14 @@
 
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
+from itertools import pairwise
 
 import numpy as np
 
 from ictal.decisions import szcore
 from ictal.decisions.decision import Decision
 from ictal.decisions.events import GAP_TOLERANCE_S
-from ictal.decisions.scored import ScoredRecording
+from ictal.decisions.scored import ScoredRecording, unscored_spans
 from ictal.decisions.szcore import Counts, Matching
 from ictal.recordings.spans import as_spans, joined_where, merged, overlap_any
 
@@ -16,15 +17,35 @@ _EXACT_THRESHOLDS = 100
 _SPREAD_THRESHOLDS = 60
 
 
+def _continuations_in_place(recordings: Sequence[ScoredRecording]) -> list[ScoredRecording]:
+    """In their order, but a file into which a seizure runs comes right after the one that it runs out of."""
+    names = {own.facts.name for own in recordings}
+    following = {own.facts.continues: own for own in recordings if own.facts.continues in names}
+    ordered = []
+    for own in recordings:
+        if own.facts.continues not in names:
+            ordered.append(own)
+            while ordered[-1].facts.name in following:
+                ordered.append(following[ordered[-1].facts.name])
+    return ordered
+
+
 class EventCounter:
-    """Recordings laid on one clock, so far apart that no event joins two of them. All spans here are on that clock."""
+    """Recordings laid on one clock, so far apart that no event joins two of them. All spans here are on that clock.
+
+    Only two files that share a seizure touch.
+    """
 
     def __init__(self, recordings: Sequence[ScoredRecording], decision: Decision) -> None:
-        self.recordings = recordings
+        self.recordings = recordings = _continuations_in_place(recordings)
         self.decision = decision
-        room_s = np.ceil(2 * max(szcore.MERGED_UNDER_S, decision.step_s))
         # Whole seconds, so that flooring an edge does the same on either clock.
-        self.offsets = np.cumsum([0.0, *(np.ceil(own.span[1]) + room_s for own in recordings[:-1])])
+        room_s = np.ceil(2 * max(szcore.MERGED_UNDER_S, decision.step_s))
+        self.offsets = np.zeros(len(recordings))
+        for at, (earlier, later) in enumerate(pairwise(recordings), 1):
+            self.offsets[at] = self.offsets[at - 1] + np.ceil(earlier.span[1])
+            if later.facts.continues != earlier.facts.name:
+                self.offsets[at] += room_s
 
         self.windows = self._on_clock(np.stack([own.starts, own.ends], axis=1) for own in recordings)
         self.scores = np.concatenate([own.scores for own in recordings])
@@ -38,6 +59,9 @@ class EventCounter:
         self._is_far_from_seizures = ~overlap_any(self.windows, tolerated)
         self._is_ordinary = self._is_far_from_seizures & ~overlap_any(self.windows, merged(self.maybe_postictal))
 
+        self.unscored = self._on_clock(
+            unscored_spans(own.starts, own.ends, decision.step_s, own.span) for own in recordings
+        )
         self.unscored_s = np.array([own.unscored_s(decision.step_s) for own in recordings])
         self.scored_s = np.array([own.length_s for own in recordings]) - self.unscored_s
 

@@ -5,14 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ictal.decisions.decision import Decision
-from ictal.decisions.events import GAP_TOLERANCE_S, smooth
+from ictal.decisions.coverage import LEAST_UNSCORED_S
+from ictal.decisions.events import GAP_TOLERANCE_S
 from ictal.recordings.facts import Postictal, RecordingFacts, Span
 from ictal.recordings.spans import as_spans, uncovered, within
-from ictal.windows.labelled import Windows
-from ictal.windows.splits import PERSONAL
-
-_LEAST_UNSCORED_S = 1.0  # SzCORE knows no shorter time
 
 
 def unscored_spans(starts: np.ndarray, ends: np.ndarray, step_s: float, span: Span) -> np.ndarray:
@@ -21,12 +17,12 @@ def unscored_spans(starts: np.ndarray, ends: np.ndarray, step_s: float, span: Sp
     is_followed = np.flatnonzero(np.diff(starts) <= step_s + GAP_TOLERANCE_S)
     answered_for[is_followed, 1] = np.maximum(ends[is_followed], starts[is_followed + 1])
     rest = uncovered(answered_for, *span)
-    return rest[rest[:, 1] - rest[:, 0] >= _LEAST_UNSCORED_S]
+    return rest[rest[:, 1] - rest[:, 0] >= LEAST_UNSCORED_S]
 
 
 @dataclass(frozen=True)
 class ScoredRecording:
-    """Windows in time order, with their smoothed scores. They answer for the time in `span`."""
+    """Its scored windows in time order, with their smoothed scores. They answer for the time in `span`."""
 
     facts: RecordingFacts
     span: Span
@@ -59,36 +55,3 @@ class ScoredRecording:
         is_background = ~within(middles, self.seizures)
         is_postictal = within(middles, self.postictal.possible)
         return float(seconds[is_background & ~is_postictal].sum()), float(seconds[is_background & is_postictal].sum())
-
-
-def tested_span(facts: RecordingFacts, starts: np.ndarray, ends: np.ndarray, step_s: float, split: str) -> Span:
-    """A whole recording answers for all of its time, so a seizure where no window fits is missed."""
-    if split not in (*PERSONAL, "all"):
-        return 0.0, facts.duration_s
-    reaches_the_end = facts.duration_s - ends[-1] < step_s
-    return starts[0], facts.duration_s if reaches_the_end else ends[-1]
-
-
-def smoothed(windows: Windows, rows: np.ndarray, scores: np.ndarray, decision: Decision) -> np.ndarray:
-    """The `scores` of sorted `rows` of the window table, smoothed within each recording."""
-    starts = windows.table["start_s"].to_numpy()
-    parts = [scores[:0]]
-    for _, own in windows.by_recording(rows):
-        parts.append(smooth(starts[own], scores[np.searchsorted(rows, own)], decision))
-    return np.concatenate(parts)
-
-
-def scored_recordings(
-    windows: Windows, rows: np.ndarray, scores: np.ndarray, step_s: float, split: str
-) -> list[ScoredRecording]:
-    """Sorted `rows` of the window table with their smoothed `scores`, by recording."""
-    starts = windows.table["start_s"].to_numpy()
-    ends = windows.table["end_s"].to_numpy()
-    recordings = []
-    for number, own in windows.by_recording(rows):
-        facts = windows.facts[number]
-        span = tested_span(facts, starts[own], ends[own], step_s, split)
-        own_scores = scores[np.searchsorted(rows, own)]
-        postictal = windows.postictal[facts.name]
-        recordings.append(ScoredRecording(facts, span, postictal, starts[own], ends[own], own_scores))
-    return recordings

@@ -1,1 +1,1 @@
-"""Exporting a model, and running it. Only `exporting` imports torch."""
+"""Writing and checking ONNX files."""

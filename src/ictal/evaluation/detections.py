@@ -119,9 +119,11 @@ def _found_by(seizures: pd.DataFrame, groups: pd.Series) -> dict[str, dict[str, 
 def events_section(recordings: pd.DataFrame, seizures: pd.DataFrame, with_seizures: set[str]) -> dict[str, Any]:
     """`events` of `metrics.json`: everyone, the patients (those named in `with_seizures`), other people, and more."""
     is_patient = recordings["patient"].isin(with_seizures)
+    is_mostly_unscored = seizures["unscored_s"] >= seizures["duration_s"] / 2
     durations = pd.cut(seizures["duration_s"], [0, *_DURATIONS.values()], labels=list(_DURATIONS), right=False)
     return {
         **group_figures(recordings),
+        "missed_in_unscored_time": int((~seizures["found"] & is_mostly_unscored).sum()),
         "patients": group_figures(recordings[is_patient]),
         "others": group_figures(recordings[~is_patient]),
         "per_source": {name: group_figures(own) for name, own in recordings.groupby("source", sort=False)},

@@ -1,13 +1,14 @@
 """A detector's outcome as tables: a row per recording, per labelled seizure and per alarm."""
 
 from collections.abc import Sequence
+from itertools import pairwise
 
 import numpy as np
 import pandas as pd
 
 from ictal.decisions import szcore
 from ictal.decisions.counting import EventCounter
-from ictal.recordings.spans import as_spans, merged, overlap_any, overlap_s
+from ictal.recordings.spans import as_spans, joined_where, merged, overlap_any, overlap_s
 
 _UNKNOWN_TYPE = "seizure"
 
@@ -85,13 +86,23 @@ def _types(counter: EventCounter) -> list[str]:
     return types
 
 
+def _goes_on(counter: EventCounter) -> np.ndarray:
+    """For each of `counter.seizures` but the first: whether it is the rest of the one before, in the next file."""
+    facts = [counter.recordings[number].facts for number in counter.recording_of(counter.seizures)]
+    return np.array([later.continues == earlier.name for earlier, later in pairwise(facts)], bool)
+
+
 def _seizures(counter: EventCounter) -> pd.DataFrame:
-    delays = onset_delays(counter.seizures, counter.detections(counter.decision.threshold))
-    table = _placed(counter, counter.seizures)
-    table["type"] = pd.Series(_types(counter), dtype=object)
+    goes_on = _goes_on(counter)
+    seizures = joined_where(counter.seizures, goes_on)
+    delays = onset_delays(seizures, counter.detections(counter.decision.threshold))
+    table = _placed(counter, seizures)
+    types = [kind for kind, is_rest in zip(_types(counter), [False, *goes_on], strict=False) if not is_rest]
+    table["type"] = pd.Series(types, dtype=object)
     table["found"] = ~np.isnan(delays)
     table["delay_s"] = delays.round(3)
-    table["peak_score"] = counter.peaks(counter.seizures)
+    table["peak_score"] = counter.peaks(seizures)
+    table["unscored_s"] = overlap_s(seizures, counter.unscored).round(3)
     return table
 
 

@@ -6,6 +6,7 @@ from typing import Any
 from ictal.base.errors import some
 from ictal.base.terminal import counted, format_hours, format_share, format_value
 from ictal.decisions.choosing import BY_BUDGET, MIN_HOURS_FOR_RATES
+from ictal.decisions.coverage import causes_text
 from ictal.decisions.curve import hours_needed
 from ictal.evaluation.tested import Tested
 from ictal.windows.splits import PERSONAL, POOLED
@@ -111,10 +112,12 @@ def _of_the_data(metrics: Metrics, tested: Tested) -> Iterator[str]:
     untested = sorted({facts.patient for facts in data.recordings} - people)
     if people and untested and data.split not in ("external", "all") and not metrics["missing_folds"]:
         yield f"Not tested: {some(untested)}."
+    if metrics.get("unscored_hours"):
+        yield f"Not scored: {causes_text(metrics['unscored_hours'])}. unscored.csv has the times."
     if data.skipped:
-        yield f"{len(data.skipped)} files were left out, with any seizures in them; data.json names them."
+        yield f"{counted(len(data.skipped), 'file was', 'files were')} left out, seizures and all; see data.json."
     if data.problems:
-        yield f"The labels or files have {len(data.problems)} problems; data.json lists them."
+        yield f"The labels or files have {counted(len(data.problems), 'problem')}, listed in data.json."
 
 
 def list_limits(metrics: Metrics, tested: Tested) -> list[str]:

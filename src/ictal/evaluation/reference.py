@@ -4,7 +4,7 @@ import re
 from dataclasses import dataclass
 from pathlib import Path
 
-from ictal.base.errors import IctalError, some
+from ictal.base.errors import IctalError, blaming, some
 from ictal.base.terminal import log
 from ictal.config.schema import DataConfig
 from ictal.corpora.dataset import (
@@ -36,6 +36,7 @@ class Truth:
     person: Person
     seizures: list[Event]
     duration_s: float | None
+    continues: Path | None = None  # the `events` of the recording in which its first seizure began
 
 
 def understood(path: Path, file: EventsFile, vocabulary: Vocabulary) -> Labels:
@@ -74,17 +75,18 @@ def _of_recordings(reference: Path, detected: Path, options: DataConfig) -> tupl
     dataset, names, alone = Dataset(problems=layout.problems), {}, []
     for path, name in zip(paths, mirrored_events(layout.root, paths), strict=True):
         try:
-            recording = layout.read(path)
+            with blaming(path):
+                recording = layout.read(path)
         except IctalError as error:
             if events_path(path).is_file() and not path.is_file():  # a data set whose signals were never fetched
                 alone.append(events_path(path))
             else:
                 dataset.unreadable.append(str(error))
             continue
-        settle(recording, options)
         dataset.recordings.append(recording)
         names[recording] = name, layout.lengths.get(events_path(path), recording.duration_s)
     refuse_unreadable([] if options.skip_bad else dataset.unreadable)
+    dataset.problems += settle(dataset.recordings, options)
     recordings = select_patients(dataset.recordings, options)
     dataset.problems += dataset.unreadable
     dataset.announce_problems(recordings)
@@ -93,11 +95,13 @@ def _of_recordings(reference: Path, detected: Path, options: DataConfig) -> tupl
     alone += [
         path for path in unused if not path.resolve().is_relative_to(detected.resolve()) or reference.samefile(detected)
     ]
-    truths = [
-        Truth(names[r][0], r.patient or r.name, r.person, r.seizures, names[r][1])
-        for r in recordings
-        if r.seizures is not None
-    ]
+    truths = []
+    for recording in recordings:
+        if recording.seizures is not None:
+            events, duration_s = names[recording]
+            truth = Truth(events, recording.patient or recording.name, recording.person, recording.seizures, duration_s)
+            truth.continues = names[recording.continues][0] if recording.continues else None
+            truths.append(truth)
     return truths + _of_events_files(layout.root, alone, options), [r.name for r in recordings if r.seizures is None]
 
 

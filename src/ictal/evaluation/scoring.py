@@ -19,7 +19,7 @@ from ictal.evaluation.detections import stored_counts
 from ictal.evaluation.event_tables import onset_delays
 from ictal.evaluation.reference import Truth, read_reference, understood
 from ictal.formats.source import MAX_DURATION_S
-from ictal.labels.events_file import EventsFile, read_events
+from ictal.labels.events_file import EventsFile, read_events, read_unscored
 from ictal.labels.words import Vocabulary
 from ictal.recordings.spans import as_spans, merged
 
@@ -32,6 +32,7 @@ class _FileCounts(NamedTuple):
     events: Counts
     delay_s: float  # summed over the seizures that are found
     in_alarm_s: float
+    unscored_s: float
 
 
 def _sample_counts(labelled: np.ndarray, detected: np.ndarray, length_s: int) -> Counts:
@@ -41,7 +42,16 @@ def _sample_counts(labelled: np.ndarray, detected: np.ndarray, length_s: int) ->
     return Counts(int(scoring.refTrue), int(scoring.tp), int(scoring.fp), length_s)
 
 
-def _count(truth: Truth, path: Path, vocabulary: Vocabulary) -> _FileCounts:
+class _File(NamedTuple):
+    """Spans are `[n, 2]`, in seconds."""
+
+    labelled: np.ndarray
+    detected: np.ndarray
+    length_s: int
+    unscored_s: float
+
+
+def _read(truth: Truth, path: Path, vocabulary: Vocabulary) -> _File:
     file = read_events(path, vocabulary) if path.exists() else EventsFile()
     duration = truth.duration_s or file.duration_s
     if duration is None or not 0 < duration <= MAX_DURATION_S:
@@ -56,14 +66,44 @@ def _count(truth: Truth, path: Path, vocabulary: Vocabulary) -> _FileCounts:
     length_s = max(1, math.floor(round(duration, 2)))
     labelled = as_spans(truth.seizures).clip(0, length_s)
     detected = merged(as_spans(understood(path, file, vocabulary).seizures or []).clip(0, length_s))
-    matching = szcore.match(labelled, detected)
+    unscored_s = sum(span.end_s - span.start_s for span in read_unscored(path))
+    return _File(labelled, detected, length_s, min(unscored_s, length_s))
+
+
+def _end_to_end(first: _File, second: _File) -> _File:
+    return _File(
+        np.concatenate([first.labelled, second.labelled + first.length_s]),
+        np.concatenate([first.detected, second.detected + first.length_s]),
+        first.length_s + second.length_s,
+        first.unscored_s + second.unscored_s,
+    )
+
+
+def _count(file: _File) -> _FileCounts:
+    matching = szcore.match(file.labelled, file.detected)
     found = matching.seizures[matching.is_found]
     return _FileCounts(
-        samples=_sample_counts(labelled, detected, length_s),
-        events=Counts(len(matching.seizures), len(found), len(matching.false_alarms), length_s),
-        delay_s=float(onset_delays(found, detected).sum()),
-        in_alarm_s=float(np.sum(detected[:, 1] - detected[:, 0])),
+        samples=_sample_counts(file.labelled, file.detected, file.length_s),
+        events=Counts(len(matching.seizures), len(found), len(matching.false_alarms), file.length_s),
+        delay_s=float(onset_delays(found, file.detected).sum()),
+        in_alarm_s=float(np.sum(file.detected[:, 1] - file.detected[:, 0])),
+        unscored_s=file.unscored_s,
     )
+
+
+def _count_by_patient(truths: list[Truth], files: list[_File]) -> dict[str, list[_FileCounts]]:
+    """Files that share a seizure are counted as one."""
+    names = {truth.events for truth in truths}
+    following = {truth.continues: at for at, truth in enumerate(truths) if truth.continues in names}
+    counts = defaultdict(list)
+    for truth, file in zip(truths, files, strict=True):
+        if truth.continues in names:
+            continue
+        while truth.events in following:
+            at = following[truth.events]
+            truth, file = truths[at], _end_to_end(file, files[at])
+        counts[truth.patient].append(_count(file))
+    return counts
 
 
 def _summary(files_by_patient: dict[str, list[_FileCounts]]) -> dict[str, Any]:
@@ -80,6 +120,7 @@ def _summary(files_by_patient: dict[str, list[_FileCounts]]) -> dict[str, Any]:
         },
         "counts": stored_counts(total, sum(file.delay_s for file in every_file)),
         "time_in_alarm": sum(file.in_alarm_s for file in every_file) / total.seconds,
+        "unscored_s": sum(file.unscored_s for file in every_file),
     }
 
 
@@ -93,7 +134,8 @@ def score(reference: PathLike, detected: PathLike, *, overrides: Overrides = Non
 
     Returns:
         `sample_results` and `event_results`, with the keys of SzCORE's evaluator; the same by `patients`; the events'
-        `counts`; the share of `time_in_alarm`; and the files that are `missing` or `unlabelled`.
+        `counts`; the share of `time_in_alarm`; the `unscored_s` that `detect` recorded; and the
+        files that are `missing` or `unlabelled`.
 
     Example:
         >>> found = ictal.detect("my-eeg", "detected", model="model.onnx", threshold=0)
@@ -107,9 +149,8 @@ def score(reference: PathLike, detected: PathLike, *, overrides: Overrides = Non
     if found_path.is_file() and len(truths) > 1:
         raise IctalError(f"{found_path}: is one file, but {reference} has {len(truths)} recordings. Give their folder.")
     paths = [found_path if found_path.is_file() else found_path / truth.events for truth in truths]
-    counts = defaultdict(list)
-    for truth, path in zip(truths, paths, strict=True):
-        counts[truth.patient].append(_count(truth, path, Vocabulary.of(options)))
+    files = [_read(truth, path, Vocabulary.of(options)) for truth, path in zip(truths, paths, strict=True)]
+    counts = _count_by_patient(truths, files)
     missing = [truth.events.as_posix() for truth, path in zip(truths, paths, strict=True) if not path.exists()]
     if missing:
         log.warning("%s: missing, so scored as no detections: %s", detected, some(missing, 3))
@@ -134,6 +175,12 @@ def format_scores(result: dict[str, Any]) -> str:
         f"{format_hours(counts['seconds'] / 3600)} of {counted(len(result['patients']), 'person', 'people')}. "
         f"Time in alarm: {format_share(result['time_in_alarm'])}."
     )
-    if counts["seconds"] < 3600:
+    scored_s = counts["seconds"] - result["unscored_s"]
+    if result["unscored_s"]:
+        closing += (
+            f"\nOf that, {format_hours(result['unscored_s'] / 3600)} was not scored. SzCORE's rates above take it for "
+            f"quiet; the false alarms came in {format_hours(scored_s / 3600)}."
+        )
+    if scored_s < 3600:
         closing += "\nThat is too little EEG to support a rate a day."
     return "\n\n".join([*(_figures_table(result, kind) for kind in _KINDS), closing])

@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -12,12 +12,28 @@ from ictal.config.schema import Config
 from ictal.decisions.counting import EventCounter
 from ictal.decisions.decision import Alarms, Decision
 from ictal.decisions.events import form_events
-from ictal.decisions.scored import ScoredRecording, tested_span
+from ictal.decisions.scored import ScoredRecording
+from ictal.decisions.window_scores import tested_span
 from ictal.evaluation.alarms import AlarmCounts, count_alarms, total
 from ictal.evaluation.records import DataRecord
 from ictal.formats.source import Event
 from ictal.recordings.facts import Postictal, RecordingFacts, postictal_spans
+from ictal.recordings.spans import as_spans
 from ictal.windows.splits import scores_are_continuous
+
+UNSCORED_COLUMNS = ["patient", "recording", "start_s", "end_s", "fold", "cause"]
+
+
+def forms_events(config: Config, data: DataRecord) -> bool:
+    """Whether seizures or alarms can be counted. A corpus of sorted clips has neither."""
+    is_timed = config.task.name in ("detection", "prediction")
+    has_course = data.patients_known or data.split == "model"
+    return is_timed and has_course and scores_are_continuous(config, data.split)
+
+
+def _values_by_recording(table: pd.DataFrame, columns: list[str]) -> dict[str, np.ndarray]:
+    groups = table.groupby("recording", sort=False, observed=True)
+    return {name: own[columns].to_numpy(float) for name, own in groups}
 
 
 @dataclass
@@ -26,6 +42,7 @@ class Tested:
     data: DataRecord
     decisions: Mapping[int, Decision]  # by fold
     config: Config
+    unscored: pd.DataFrame = field(default_factory=lambda: pd.DataFrame(columns=UNSCORED_COLUMNS))
 
     @cached_property
     def recordings(self) -> dict[str, RecordingFacts]:
@@ -37,45 +54,48 @@ class Tested:
 
     @property
     def has_events(self) -> bool:
-        """Whether seizures or alarms can be counted. A corpus of sorted clips has neither."""
-        is_timed = self.config.task.name in ("detection", "prediction")
-        has_course = self.data.patients_known or self.data.split == "model"
-        return is_timed and has_course and scores_are_continuous(self.config, self.data.split)
+        return forms_events(self.config, self.data)
 
     @property
     def counts_seizures(self) -> bool:
         """Whether this is a detection whose events can be counted."""
         return self.has_events and self.config.task.name == "detection" and not self.predictions.empty
 
-    def _without_windows(self, patients: set[str], scored: set[str]) -> list[ScoredRecording]:
-        """The recordings of these tested `patients` that are too short for any window. Their seizures are missed."""
+    def _without_windows(self, patients: set[str], known: set[str]) -> list[ScoredRecording]:
+        """Runs of earlier releases do not list the recordings that are too short for any window."""
         if self.data.split not in ("pid", "pip", "external", "model"):
             return []
         nothing = np.zeros(0)
-        return [
-            ScoredRecording(facts, (0, facts.duration_s), Postictal([], []), nothing, nothing, nothing)
-            for facts in self.data.recordings
-            if facts.patient in patients
-            and facts.name not in scored
-            and facts.recorded_s < self.config.windows.length_s
-        ]
+        recordings = []
+        for facts in self.data.recordings:
+            if (
+                facts.patient in patients
+                and facts.name not in known
+                and facts.recorded_s < self.config.windows.length_s
+            ):
+                span = (0, facts.duration_s)
+                recordings.append(ScoredRecording(facts, span, Postictal([], []), nothing, nothing, nothing))
+        return recordings
+
+    def _recordings_of(self, fold: int, postictal: dict[str, Postictal]) -> list[ScoredRecording]:
+        scored = self.predictions[self.predictions["fold"] == fold]
+        windows = _values_by_recording(scored, ["start_s", "end_s", "score"])
+        unscored = _values_by_recording(self.unscored[self.unscored["fold"] == fold], ["start_s", "end_s"])
+        recordings = []
+        for name in windows | unscored:
+            facts = self.recordings[name]
+            starts, ends, scores = windows.get(name, np.zeros((0, 3))).T
+            tested = as_spans([*windows.get(name, [])[:1], *windows.get(name, [])[-1:], *unscored.get(name, [])])
+            span = tested_span(facts, tested[:, 0], tested[:, 1], self.decisions[fold].step_s, self.data.split)
+            recordings.append(ScoredRecording(facts, span, postictal[name], starts, ends, scores))
+        return recordings + self._without_windows(set(scored["patient"]), {*windows, *unscored})
 
     @cached_property
     def counters(self) -> list[EventCounter]:
         """One for each fold, as each has its own threshold."""
         postictal = postictal_spans(self.data.recordings)
-        counters = []
-        for fold, of_fold in self.predictions.groupby("fold"):
-            decision = self.decisions[fold]
-            recordings = []
-            for name, own in of_fold.groupby("recording", sort=False, observed=True):
-                facts = self.recordings[name]
-                starts, ends, scores = own[["start_s", "end_s", "score"]].to_numpy().T
-                span = tested_span(facts, starts, ends, decision.step_s, self.data.split)
-                recordings.append(ScoredRecording(facts, span, postictal[name], starts, ends, scores))
-            recordings += self._without_windows(set(of_fold["patient"]), set(of_fold["recording"]))
-            counters.append(EventCounter(recordings, decision))
-        return counters
+        folds = sorted({*self.predictions["fold"], *self.unscored["fold"]})
+        return [EventCounter(self._recordings_of(fold, postictal), self.decisions[fold]) for fold in folds]
 
     def alarm_counts(self, threshold: float | None = None) -> dict[str, AlarmCounts]:
         """A prediction's, by patient."""

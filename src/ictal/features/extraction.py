@@ -17,6 +17,7 @@ from ictal.features.rational_components import gabor_envelope, pattern_mode, run
 from ictal.features.selection import CRITERIA
 from ictal.preprocessing.cache import Cache, Job
 from ictal.preprocessing.store import WindowStore, recording_positions, windows_key
+from ictal.recordings.problems import announce
 from ictal.windows.cutting import Cutter, usable_channels, window_samples
 from ictal.windows.labelled import Windows
 
@@ -119,4 +120,5 @@ def extract(extractor: Extractor, windows: Windows, cache: Cache, rows: np.ndarr
             piece = cache.piece("features", cutter, [settings, windows_key(windows, number, positions)], shape, "f4")
             jobs[number] = piece, partial(extractor.of_recording, cutter, positions)
     cache.build(list(jobs.values()), "features")
+    announce(windows.recordings)
     return WindowStore(windows, {number: piece for number, (piece, _) in jobs.items()})

@@ -38,6 +38,11 @@ class FeatureTable:
         mean = share(values.sum(axis=1, keepdims=True), usable.sum(axis=1, keepdims=True))
         return np.where(usable, values, mean), usable
 
+    def has_signal(self, rows: np.ndarray) -> np.ndarray:
+        """Whether each row has a usable channel."""
+        blocks = np.array_split(rows, len(rows) // _BLOCK_ROWS + 1)
+        return np.concatenate([np.zeros(0, bool), *(self.store[own][..., 0].any(axis=1) for own in blocks if len(own))])
+
     def __getitem__(self, rows: np.ndarray) -> np.ndarray:
         return self.by_channel(rows)[0].astype(np.float32)
 
@@ -105,14 +110,16 @@ def prepare_features(config: Config, windows: Windows, cache: Cache) -> None:
 
 
 def write_feature_table(path: Path, config: Config, windows: Windows, cache: Cache, overwrite: bool) -> None:
-    """A row per window. Nothing is fitted, so every IMF is there and texture rows are in montage order."""
+    """A row per usable window. Nothing is fitted, so every IMF is there and texture rows are in montage order."""
     if config.features is None:
         raise IctalError("This config makes images, not features. Use one with a 'features' section.")
     refuse_existing(path, overwrite)
     table = feature_table(config, config.features, windows, cache)
 
+    rows = np.flatnonzero(windows.table["scored"])
+
     def of_recording(number: int, rows: np.ndarray) -> pd.DataFrame:
         about = windows.describe(rows)
         return pd.concat([about, pd.DataFrame(table.matrix(rows).astype(np.float32), columns=table.names())], axis=1)
 
-    write_csv(path, (of_recording(*item) for item in windows.by_recording(np.flatnonzero(windows.table["scored"]))))
+    write_csv(path, (of_recording(*item) for item in windows.by_recording(rows[table.has_signal(rows)])))

@@ -3,14 +3,13 @@
 import re
 from contextlib import suppress
 from datetime import datetime
-from itertools import pairwise
 from pathlib import Path
 from typing import NamedTuple
 
 from ictal.base.errors import IctalError
 from ictal.base.files import read_text
 from ictal.formats.mne_source import MneSource, read_raw
-from ictal.formats.source import MAX_ANNOTATIONS, Event, Segment, require_limits
+from ictal.formats.source import MAX_ANNOTATIONS, Event, Segment, require_limits, segments_on_the_clock
 
 _NEW_SEGMENT = "new segment"
 _SAMPLE_BYTES = {"INT_16": 2, "UINT_16": 2, "INT_32": 4, "IEEE_FLOAT_32": 4}
@@ -60,6 +59,19 @@ def _marker_file(path: Path, header: str) -> Path | None:
     return next((file for file in ([path.parent / named] if named else []) + [twin] if file.is_file()), None)
 
 
+def _pairs(header: str) -> dict[int, str]:
+    """By place, each channel with the reference in its second field, unless all have the same one."""
+    section = re.search(r"(?is)\[Channel Infos\](.*?)(?:\n\[|\Z)", header)
+    lines = re.findall(r"(?im)^Ch(\d{1,6})\s*=([^,\n]*),([^,\n]*)", section[1] if section else "")
+    if len({reference.strip() for _, _, reference in lines}) < 2:
+        return {}
+    return {
+        int(number) - 1: f"{name.strip()}-{reference.strip()}"
+        for number, name, reference in lines
+        if reference.strip() and "-" not in name
+    }
+
+
 class BrainVisionSource(MneSource):
     def __init__(self, path: Path) -> None:
         header = read_text(path, warn=False)
@@ -73,6 +85,7 @@ class BrainVisionSource(MneSource):
         if missing := self._missing_data(header):
             self.lost_annotations = f"data is missing: {missing}"
             self.problems.append(self.lost_annotations)
+        self.references = _pairs(header)
         self.segments = self._segments_on_the_clock()
         require_limits(path, len(self.signals), self.sfreq, self.duration_s)
 
@@ -90,16 +103,10 @@ class BrainVisionSource(MneSource):
 
     def _segments_on_the_clock(self) -> list[Segment]:
         """After a pause, the new segment's marker says when recording went on."""
-        n_times = int(self.raw.n_times)
-        dates = {0: None} | {m.position: m.date for m in self._markers if m.kind.lower() == _NEW_SEGMENT}
-        edges, origin = [*sorted(at for at in dates if at < n_times), n_times], dates[0]
-        segments: list[Segment] = []
-        for first, stop in pairwise(edges):
-            earliest, date = segments[-1].start_s + segments[-1].duration_s if segments else 0.0, dates[first]
-            stated = (date - origin).total_seconds() if date and origin else earliest
-            start = stated if stated > earliest + 0.5 / self.sfreq else earliest
-            segments.append(Segment(start, (stop - first) / self.sfreq, first / self.sfreq))
-        return segments
+        dates = {marker.position: marker.date for marker in self._markers if marker.kind.lower() == _NEW_SEGMENT}
+        origin = dates.get(0)
+        starts = {first: (date - origin).total_seconds() if date and origin else None for first, date in dates.items()}
+        return segments_on_the_clock(starts, int(self.raw.n_times), self.sfreq)
 
     def annotations(self) -> list[Event]:
         stored = (

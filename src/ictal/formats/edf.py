@@ -45,6 +45,7 @@ _READ_BYTES = 8 * 2**20
 MAX_RECORD_BYTES = 2**30
 _MAX_NOTE_BYTES = 64 * 2**20
 _CLOCK_DRIFT_S = 2.0
+_SLIP_SHARE, _MOST_SLIP_S = 0.1, 0.5
 
 
 def _text(raw: bytes) -> str:
@@ -157,18 +158,33 @@ class EdfSource(Source):
     def _count_records(self, raw: bytes) -> None:
         claimed = int(self._number(raw, "number of records"))
         present, surplus = divmod(self.path.stat().st_size - self._header_bytes, self._record_bytes)
-        self._n_records = min(claimed, present) if claimed > 0 else present
+        self._n_records = present
         if claimed > present:
-            self.problems.append(f"data is missing: the header lists {claimed} records, the file has {present}")
-        elif claimed <= 0 and surplus:
-            self.problems.append("data is missing: the last record is cut off")
-        elif 0 < claimed < present:
-            self.problems.append(f"{present - claimed} records' worth of bytes after the end are not read")
-        self.lost_annotations = self.problems[-1] if self.problems else None
+            self.lost_annotations = f"data is missing: the header lists {claimed} records, the file has {present}"
+        elif 0 < claimed < present and not self._is_record(claimed):
+            self._n_records = claimed
+            self.lost_annotations = f"{present - claimed} records' worth of bytes after the end are not read"
+        elif 0 < claimed < present:  # the recorder stopped before it could correct its header
+            self.problems.append(f"the header lists {claimed} records, but the file has {present}; all are read")
+        if surplus and (claimed <= 0 or claimed < self._n_records):
+            self.lost_annotations = "data is missing: the last record is cut off"
+        if self.lost_annotations:
+            self.problems.append(self.lost_annotations)
         if self.signals and not self._n_records:
             raise IctalError(f"{self.path}: holds no complete data record. Copy or download it again.")
         if self._n_records * self._record_s > MAX_DURATION_S:
             raise self._malformed("it lasts more than the limit of a year")
+
+    def _is_record(self, record: int) -> bool:
+        """Whether the bytes there are a data record, and not padding or some program's appendix."""
+        if self._annotation_spans:
+            return next(self._record_times(range(record, record + 1))) is not None
+        with self.path.open("rb") as file:
+            content = self._bytes(file, record * self._record_bytes, min(self._record_bytes, _READ_BYTES))
+        is_text = (
+            np.isin(content, (0, 9, 10, 13, *range(32, 127))).all() and np.count_nonzero(content) > len(content) * 0.9
+        )
+        return content.min() < content.max() and not is_text
 
     def _notes(self, records: range) -> Iterator[list[Note]]:
         """Each record's, in turn."""
@@ -199,18 +215,21 @@ class EdfSource(Source):
         return last is not None and last - expected > _CLOCK_DRIFT_S + 1e-4 * expected
 
     def _find_segments(self) -> list[Segment]:
-        tolerance = max(0.5 / max(signal.sfreq for signal in self.signals), 1e-3)
+        """A record that slips by far less than its length goes on from the last, until the slips add up."""
+        slip_s = max(0.5 / max(signal.sfreq for signal in self.signals), 1e-3, _SLIP_SHARE * self._record_s)
         segments: list[Segment] = []
+        due_s = 0.0  # when a record that follows the last one at once would start
         for record, time in enumerate(self._record_times(range(self._n_records))):
-            expected = segments[-1].start_s + segments[-1].duration_s if segments else 0.0
-            start = expected if time is None else time - self._origin_s
-            if not expected - self._record_s / 2 < start < MAX_DURATION_S:
+            start_s = due_s if time is None else time - self._origin_s
+            if not due_s - self._record_s / 2 < start_s < MAX_DURATION_S:
                 raise IctalError(f"{self.path}: record {record} is out of time order. Export the file again.")
-            if segments and start - expected <= tolerance:
+            joins = bool(segments) and start_s - due_s <= slip_s
+            if joins and abs(start_s - segments[-1].start_s - segments[-1].duration_s) <= _MOST_SLIP_S:
                 length = (record + 1) * self._record_s - segments[-1].offset_s
                 segments[-1] = segments[-1]._replace(duration_s=length)
             else:
-                segments.append(Segment(start, self._record_s, record * self._record_s))
+                segments.append(Segment(start_s, self._record_s, record * self._record_s))
+            due_s = start_s + self._record_s
         return segments
 
     def annotations(self) -> list[Event]:

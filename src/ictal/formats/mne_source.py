@@ -1,23 +1,37 @@
 """Whatever MNE opens: EEGLAB, FIF and more."""
 
 import io
+import math
 import re
 import threading
 import warnings
 from collections.abc import Sequence
 from contextlib import redirect_stdout
 from importlib.util import find_spec
-from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from ictal.base.errors import IctalError, import_extra
-from ictal.formats.source import MICROVOLTS, Event, Segment, Signal, Source, require_limits, unit_name
+from ictal.base.errors import IctalError, import_extra, some
+from ictal.formats import neuroscan
+from ictal.formats.source import (
+    INTRACRANIAL,
+    MICROVOLTS,
+    NOT_EEG,
+    Event,
+    Signal,
+    Source,
+    require_limits,
+    segments_on_the_clock,
+    unit_name,
+)
 
 _VOLTAGES = {"eeg", "seeg", "ecog", "dbs", "eog", "ecg", "emg"}
 _BREAKS = ("boundary", "edge boundary", "bad boundary", "new segment/")
+_BREAKS_BY_READER = {"RawGDF": ("32766",), "RawANT": ("impedance", "amplifier disconnected", "amplifier reconnected")}
+_FILLED = ("bad_acq_skip", "bad_disconnection")  # spans of a pause, which the reader has filled with some value
+_KINDS = dict.fromkeys(("seeg", "ecog", "dbs"), INTRACRANIAL) | dict.fromkeys(("eog", "ecg", "emg", "resp"), NOT_EEG)
 _PACKAGES = {".cnt": ["antio"], ".mff": ["mffpy", "defusedxml"], ".cdt": ["curryreader"], ".nedf": ["defusedxml"]}
 # About things that ictal does not use, or sees to itself.
 _HARMLESS = re.compile(
@@ -88,9 +102,25 @@ class MneSource(Source):
         ]
         if date := raw.info["meas_date"]:
             self.start = (np.datetime64(date.replace(tzinfo=None)) + int(raw.first_time * 1e6)).item()
-        breaks = {round(e.start_s * sfreq) for e in self._events() if e.label.lower().startswith(_BREAKS)}
-        edges = [0, *sorted(at for at in breaks if 0 < at < raw.n_times), int(raw.n_times)]
-        self.segments = [Segment(a / sfreq, (b - a) / sfreq, a / sfreq) for a, b in pairwise(edges)]
+        self.kinds = {at: _KINDS[kind] for at, kind in enumerate(raw.get_channel_types()) if kind in _KINDS}
+        self.bad_signals = frozenset(at for at, name in enumerate(raw.ch_names) if name in raw.info["bads"])
+        if self.bad_signals:
+            self.problems.append(f"left out, as the file marks them bad: {some(raw.info['bads'])}")
+        self._break_labels = _BREAKS + _BREAKS_BY_READER.get(type(raw).__name__, ())
+        self._filled = [
+            (round(event.start_s * sfreq), round(event.end_s * sfreq))
+            for event in self._events()
+            if event.label.lower() in _FILLED
+        ]
+        self.segments = segments_on_the_clock(dict.fromkeys(self._breaks(path)), int(raw.n_times), sfreq)
+
+    def _breaks(self, path: Path | None) -> list[int]:
+        """The first sample after each pause whose length is unknown. Some readers mark one between two samples."""
+        marks = [event for event in self._events() if event.label.lower().startswith(self._break_labels)]
+        breaks = [math.ceil(mark.start_s * self.sfreq - 0.25) for mark in marks]
+        if path and type(self.raw).__name__ == "RawCNT":
+            breaks += neuroscan.read_breaks(path, len(self.signals), int(self.raw.n_times))
+        return breaks
 
     @staticmethod
     def open(path: Path) -> "MneSource":
@@ -110,11 +140,18 @@ class MneSource(Source):
         ]
 
     def annotations(self) -> list[Event]:
-        return [event for event in self._events() if not event.label.lower().startswith(_BREAKS)]
+        """Without the marks of pauses, which do not show that anybody has read the recording."""
+        marks = self._break_labels + _FILLED
+        return [self.on_clock(event) for event in self._events() if not event.label.lower().startswith(marks)]
 
     def read(self, picks: Sequence[int], first: int, stop: int) -> np.ndarray:
         try:
-            return self.raw.get_data(list(picks), first, stop, verbose="error")
-        except (RuntimeError, ValueError, AssertionError) as error:
+            samples = self.raw.get_data(list(picks), first, stop, verbose="error")
+        except MemoryError:
+            raise
+        except Exception as error:  # MNE's readers raise many types
             where = self.files[0] if self.files else "The Raw object"
             raise IctalError(f"{where}: its samples cannot be read ({error}). Copy it again.") from error
+        for fill_first, fill_stop in self._filled:
+            samples[:, max(0, fill_first - first) : max(0, fill_stop - first)] = np.nan
+        return samples

@@ -1,5 +1,6 @@
 """Opening one file, whatever its format."""
 
+import re
 from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
@@ -11,6 +12,8 @@ from ictal.base.files import read_text
 from ictal.formats.brainvision import BrainVisionSource
 from ictal.formats.edf import EdfSource
 from ictal.formats.mne_source import MneSource
+from ictal.formats.nihon_kohden import NihonKohdenSource
+from ictal.formats.persyst import PersystSource
 from ictal.formats.source import Source
 
 _EDF_SUFFIXES = (".edf", ".bdf", ".rec")
@@ -36,6 +39,11 @@ _FOREIGN = {
 }
 # Data files, and the header without which they cannot be read.
 _HEADERS = {".eeg": (*_BRAINVISION_SUFFIXES, ".21e", ".pnt"), ".fdt": (".set",)}
+_ARRAY_SUFFIXES = (".mat", ".npy", ".npz", ".h5", ".hdf5", ".parquet")
+_TEXT_SUFFIXES = (".csv", ".tsv", ".txt")
+_GLANCE_BYTES, _MOST_HEADING_LINES, _LEAST_SIGNAL_ROWS = 2**18, 10, 200
+# Several columns of numbers, perhaps with a time stamp. A fraction or a sign tells them from a table of flags.
+_ROW_OF_SAMPLES = re.compile(r"(?=.*[.-])(?=.*\d[,;\t ]+[-+.\d])[-+.:\d,;\t eE]+")
 _MAX_TEXT_SIGNAL_BYTES = 512 * 2**20
 
 
@@ -46,12 +54,32 @@ def is_eeg_file(path: Path) -> bool:
     return name.endswith(_EDF_SUFFIXES + _BRAINVISION_SUFFIXES + _MNE_SUFFIXES)
 
 
+def is_signal_export(path: Path) -> bool:
+    """A file of arrays, or a long text table that holds only numbers under its heading."""
+    suffix = path.suffix.lower()
+    if suffix in _ARRAY_SUFFIXES:
+        return True
+    if suffix not in _TEXT_SUFFIXES or not path.is_file() or "events" in path.name.lower():
+        return False
+    try:
+        lines = read_text(path, _GLANCE_BYTES, warn=False, only_start=True).split("\n")[:-1]
+    except IctalError:
+        return False
+    rows = lines[_MOST_HEADING_LINES:]
+    return len(rows) >= _LEAST_SIGNAL_ROWS and all(_ROW_OF_SAMPLES.fullmatch(row) for row in rows)
+
+
 def why_unreadable(path: Path, neighbours: Sequence[Path]) -> str | None:
     """For EEG in a form that ictal cannot read: what it is, and what to do."""
     name = path.name.lower()
     for suffix, (kind, fix) in _FOREIGN.items():
         if name.endswith(suffix):
             return f"{path}: is {kind}, which ictal cannot read. {fix}."
+    if is_signal_export(path):
+        return (
+            f"{path}: may hold signals, but such a file has no standard place for their rate and names, so it is not "
+            "read. Load it in Python, and pass it to ictal.Recording.from_array."
+        )
     headers = _HEADERS.get(path.suffix.lower())
     if not headers:
         return None
@@ -71,7 +99,13 @@ def open_source(path: Path) -> Source:
     try:
         if name.endswith(_EDF_SUFFIXES):
             return EdfSource(path)
-        return BrainVisionSource(path) if name.endswith(_BRAINVISION_SUFFIXES) else MneSource.open(path)
+        if name.endswith(_BRAINVISION_SUFFIXES):
+            return BrainVisionSource(path)
+        if name.endswith(".eeg"):
+            return NihonKohdenSource(path)
+        if name.endswith(".lay"):
+            return PersystSource(path)
+        return MneSource.open(path)
     except OSError as error:
         raise IctalError(f"{path}: cannot be read ({error.strerror}). Check its permissions.") from error
 
@@ -81,7 +115,7 @@ def later_parts(paths: Sequence[Path]) -> set[Path]:
     later: set[Path] = set()
     for path in sorted((p for p in paths if p.name.lower().endswith((".fif", ".fif.gz"))), key=lambda p: len(p.name)):
         if path not in later:
-            with suppress(IctalError):  # it is reported when it is read
+            with suppress(Exception):  # it is reported when it is read
                 parts = {part.resolve() for part in open_source(path).files} - {path.resolve()}
                 later |= {other for other in paths if other.resolve() in parts} if parts else set()
     return later

@@ -3,20 +3,24 @@
 import re
 from abc import ABC, abstractmethod
 from bisect import bisect_left, bisect_right
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from datetime import datetime
+from itertools import pairwise
 from pathlib import Path
-from typing import NamedTuple
+from types import MappingProxyType
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ictal.base.errors import IctalError
+from ictal.base.files import decode
 
 MAX_SIGNALS = 4096
 MAX_SFREQ = 1e6
 MAX_DURATION_S = 366 * 86400
 MAX_ANNOTATIONS = 1_000_000
 MICROVOLTS = {"nV": 1e-3, "uV": 1.0, "mV": 1e3, "V": 1e6}
+INTRACRANIAL, NOT_EEG = "intracranial", "not EEG"  # kinds of signal that a scalp model is not given
 
 
 def unit_name(text: str) -> str:
@@ -60,6 +64,27 @@ class Segment(NamedTuple):
     offset_s: float
 
 
+def segments_on_the_clock(
+    starts: Mapping[int, float | None], n_times: int, sfreq: float, joined_within_s: float | None = None
+) -> list[Segment]:
+    """`starts` gives, by the first sample of each stretch, its time in seconds if that is known.
+
+    A stretch that starts up to `joined_within_s` late is no pause, and goes on from the one before.
+    """
+    edges = sorted({0, n_times} | {first for first in starts if 0 < first < n_times})
+    segments: list[Segment] = []
+    for first, stop in pairwise(edges):
+        earliest = segments[-1].start_s + segments[-1].duration_s if segments else 0.0
+        stated = starts.get(first)
+        pause_s = 0.0 if stated is None else stated - earliest
+        if segments and stated is not None and joined_within_s is not None and pause_s <= joined_within_s:
+            segments[-1] = segments[-1]._replace(duration_s=stop / sfreq - segments[-1].offset_s)
+            continue
+        start_s = stated if stated is not None and pause_s > 0.5 / sfreq else earliest
+        segments.append(Segment(start_s, (stop - first) / sfreq, first / sfreq))
+    return segments
+
+
 class Source(ABC):
     """Where a recording's samples come from."""
 
@@ -72,6 +97,10 @@ class Source(ABC):
     is_simulated: bool = False
     lost_annotations: str | None = None  # why some may be missing; known once `annotations` has run
     counts_pauses: bool = True  # whether times in seconds, in files made for this one, run on through a gap
+    # What some formats say of their signals, by their place.
+    bad_signals: frozenset[int] = frozenset()
+    kinds: Mapping[int, str] = MappingProxyType({})  # INTRACRANIAL or NOT_EEG
+    references: Mapping[int, str] = MappingProxyType({})  # each pair in full, where the label is only its first end
 
     @abstractmethod
     def read(self, picks: Sequence[int], first: int, stop: int) -> np.ndarray:
@@ -104,9 +133,40 @@ class Source(ABC):
         )
 
 
+def _as_name(name: Any) -> str:
+    """MAT files wrap a name in arrays, and HDF5 files give bytes."""
+    while isinstance(name, np.ndarray | list | tuple) and len(np.ravel(name)) == 1:
+        name = np.ravel(name)[0]
+    if isinstance(name, bytes):
+        name = decode(name)
+    if not isinstance(name, str):
+        raise IctalError(f"The channel name {name!r} is not text. Pass names such as 'Fp1' or 'Fp1-F7'.")
+    return str(name).strip()
+
+
+def _as_names(ch_names: Any) -> list[str]:
+    if isinstance(ch_names, np.ndarray):
+        ch_names = ch_names.ravel()
+    if isinstance(ch_names, str | bytes) or not hasattr(ch_names, "__iter__"):
+        raise IctalError(f"The channel names are {ch_names!r}. Pass a list, with a name for each row.")
+    return [_as_name(name) for name in ch_names]
+
+
+def _as_rate(sfreq: Any) -> float:
+    """MAT files wrap a number in arrays."""
+    try:
+        return float(np.asarray(sfreq).item())
+    except (TypeError, ValueError):
+        raise IctalError(f"The rate {sfreq!r} is not one number. Pass the sampling rate in Hz.") from None
+
+
 class ArraySource(Source):
     def __init__(self, data: np.ndarray, sfreq: float, ch_names: Sequence[str], unit: str = "uV") -> None:
-        self.data = np.atleast_2d(np.asarray(data, dtype=np.float64))
+        sfreq, ch_names = _as_rate(sfreq), _as_names(ch_names)
+        try:
+            self.data = np.atleast_2d(np.asarray(data, dtype=np.float64))
+        except (TypeError, ValueError) as error:
+            raise IctalError(f"The data is not an array of numbers ({error}). Pass [channels, samples].") from error
         if self.data.ndim != 2 or len(self.data) != len(ch_names):
             raise IctalError(
                 f"The array has shape {self.data.shape}, but there are {len(ch_names)} channel names. "

@@ -25,6 +25,7 @@ class Labels:
     ignored: list[str] = field(default_factory=list)
     problems: list[str] = field(default_factory=list)
     doubts: list[str] = field(default_factory=list)
+    unknown: list[str] = field(default_factory=list)  # messages that are either problems or doubts
     is_explicit: bool = False  # somebody wrote down seizures, or that there are none
 
 

@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from ictal.base.errors import IctalError
-from ictal.base.files import read_text, sha256, write_json, write_text
+from ictal.base.files import read_json, read_text, sha256, write_json, write_text
 from ictal.formats.source import Event
 from ictal.labels.annotations import Labels, interpret
 from ictal.labels.grids import Row
@@ -193,29 +193,61 @@ def is_detection(path: Path) -> bool:
     return _mark_of(path).is_file() and sha256(path) in _mark_of(path).read_text(errors="replace")
 
 
+def background_events(unscored: Sequence[Event], duration_s: float) -> list[Event]:
+    """`bckg` over all of a recording but its sorted `unscored` spans."""
+    edges = [0.0, *(edge for span in unscored for edge in span[:2]), duration_s]
+    spans = zip(edges[::2], edges[1::2], strict=True)
+    return [Event(start_s, end_s, "bckg") for start_s, end_s in spans if end_s - start_s >= 0.01]
+
+
 def _events_text(
-    events: Sequence[Event], duration_s: float, start: datetime | None, confidences: Sequence[float] | None
+    events: Sequence[Event], duration_s: float, start: datetime | None, confidences: Sequence[float] = ()
 ) -> str:
-    tail = f"n/a\t{start.strftime('%Y-%m-%d %H:%M:%S') if start else 'n/a'}\t{duration_s:.2f}"
-    rows = [
-        f"{event.start_s:.2f}\t{event.end_s - event.start_s:.2f}\t"
-        f"{'sz' if event.label == 'seizure' else event.label}\t"
-        f"{format(confidences[at], '.2f') if confidences else 'n/a'}\t{tail}"
-        for at, event in enumerate(events)
-    ]
-    return "\n".join([_HEADER, *(rows or [f"0.00\t{duration_s:.2f}\tbckg\tn/a\t{tail}"])]) + "\n"
+    date = start.strftime("%Y-%m-%d %H:%M:%S") if start else "n/a"
+    rows = [_HEADER]
+    for at, event in enumerate(events):
+        kind = "sz" if event.label == "seizure" else event.label
+        confidence = f"{confidences[at]:.2f}" if confidences else "n/a"
+        times = f"{event.start_s:.2f}\t{event.end_s - event.start_s:.2f}"
+        rows.append(f"{times}\t{kind}\t{confidence}\tn/a\t{date}\t{duration_s:.2f}")
+    return "\n".join(rows) + "\n"
 
 
 def write_events(path: Path, events: Sequence[Event], duration_s: float, start: datetime | None) -> None:
     """Seizures are written as `sz`; a file without events gets one `bckg` row."""
-    write_text(path, _events_text(events, duration_s, start, None))
+    write_text(path, _events_text(events or [Event(0, duration_s, "bckg")], duration_s, start))
 
 
 def write_detections(
-    path: Path, events: Sequence[Event], duration_s: float, start: datetime | None, confidences: Sequence[float]
+    path: Path,
+    events: Sequence[Event],
+    duration_s: float,
+    start: datetime | None,
+    confidences: Sequence[float],
+    unscored: Sequence[Event] = (),
 ) -> None:
-    """The same, after a small file beside it that keeps it from passing for labels. SzCORE's columns have no room."""
-    text = _events_text(events, duration_s, start, confidences)
-    about = f"{path.name} holds detections by ictal, not labels, for as long as it has this hash."
-    write_json(_mark_of(path), {"about": about, "sha256": hashlib.sha256(text.encode()).hexdigest()})
+    """The same, but `bckg` covers scored time only. Each of the `unscored` spans has its cause as its label.
+
+    SzCORE's columns have no room for those, or for a mark that keeps the file from passing for labels. So a small
+    file beside it holds both. Where nothing was scored, a row of no length carries the recording's duration.
+    """
+    rows = events or background_events(unscored, duration_s) or [Event(0, 0, "bckg")]
+    text = _events_text(rows, duration_s, start, confidences)
+    mark = {
+        "about": f"{path.name} holds detections by ictal, not labels, for as long as it has this hash.",
+        "sha256": hashlib.sha256(text.encode()).hexdigest(),
+        "unscored": [{"start_s": start_s, "end_s": end_s, "cause": cause} for start_s, end_s, cause in unscored],
+    }
+    write_json(_mark_of(path), mark)
     write_text(path, text)
+
+
+def read_unscored(path: Path) -> list[Event]:
+    """What `detect` could not score, for an events file that it wrote; each with its cause as its label."""
+    if not path.exists() or not is_detection(path):
+        return []
+    try:
+        spans = read_json(_mark_of(path)).get("unscored", [])
+        return [Event(float(span["start_s"]), float(span["end_s"]), str(span["cause"])) for span in spans]
+    except (AttributeError, KeyError, TypeError, ValueError) as error:
+        raise IctalError(f"{_mark_of(path)}: is not as ictal wrote it. Run 'ictal detect' again.") from error

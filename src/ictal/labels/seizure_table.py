@@ -164,7 +164,7 @@ class SeizureTable:
         if not events and self._claims_seizure(row, vocabulary):
             labels.doubts.append(f"{where} speaks of a seizure, but gives no times")
         if events and meaning == Meaning.UNKNOWN and not vocabulary.seizures:
-            noted = labels.problems if self._names_seizures else labels.doubts
+            noted = labels.unknown if self._names_seizures else labels.doubts
             noted.append(
                 f"{where}: {label!r} is not known as a seizure; add it to --data.seizure_labels or --data.other_labels"
             )
@@ -205,6 +205,8 @@ def labels_from_rows(rows: Sequence[tuple[SeizureTable, Row]], clock: Clock, voc
                 typed.append(event._replace(label=table.type_in(row)))
     labels = interpret(events, vocabulary, lists_seizures=True)
     labels.seizures = [_with_type(seizure, typed) for seizure in labels.seizures or []]
+    # Beside its seizures, a word that is not known is most likely none. Alone, it is all that is said of the file.
+    (noted.problems if labels.seizures else noted.doubts).extend(noted.unknown)
     counted, where = max((table.counted_in(row), table.table.where) for table, row in rows)
     if not events and counted:
         noted.doubts.append(f"{where} counts {counted} seizure(s) in it, but gives no times")

@@ -22,7 +22,7 @@ from ictal.base.processes import find_launch
 from ictal.base.terminal import format_bytes, progress
 from ictal.base.threads import in_parallel, one_blas_thread, usable_cores
 from ictal.config.schema import CacheConfig, Section
-from ictal.corpora.dataset import signal_digest
+from ictal.corpora.related import signal_digest
 from ictal.recordings.recording import Recording
 from ictal.windows.cutting import Cutter
 
@@ -123,7 +123,9 @@ class Cache:
     def piece(self, kind: str, cutter: Cutter, settings: Any, shape: tuple[int, ...], dtype: str) -> Piece:
         """`settings` may hold config sections. One that repeats a default names the same piece as one that omits it."""
         recording = cutter.recording
-        units = recording.unit or sorted(recording.units.items()) or None
+        units: object = recording.unit or sorted(recording.units.items()) or None
+        if recording.gains:
+            units = [units, sorted(recording.gains.items())]
 
         def spelt(as_given: bool) -> Piece:
             parts = [cutter.signal, settings]

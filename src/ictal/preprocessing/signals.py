@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from ictal.preprocessing.cache import Cache, Job, Piece
-from ictal.windows.cutting import Cutter, blank_unusable, fill_window, rebatch
+from ictal.windows.cutting import Cutter, fill_window, least_channels, rebatch, screen_windows
 from ictal.windows.labelled import Windows
 
 _BLOCK = 128
@@ -57,12 +57,16 @@ class SignalStore:
         self.stop = np.concatenate(
             [windows.cutters[number].stops(self.position[rows]) for number, rows in by_recording]
         )
+        self.sfreq = windows.cutters[0].signal.sfreq
+        self.least_channels = np.array([least_channels(own.montage, own.signal) for own in windows.cutters])
         self.n_chans = max(piece.shape[-1] for piece in pieces.values())
 
     def __getitem__(self, rows: np.ndarray) -> np.ndarray:
-        """`[len(rows), channels, n_times]` microvolts."""
+        """`[len(rows), channels, n_times]` microvolts, screened."""
         out = np.zeros((len(rows), self.n_chans, self.n_times), np.float32)
         for window, row in zip(out, rows, strict=True):
             samples = _read(self.pieces[self.recording[row]], int(self.position[row]), int(self.stop[row])).T
             window[: len(samples)] = fill_window(samples, self.n_times)
-        return blank_unusable(out)
+        lengths = self.stop[rows] - self.position[rows]
+        screen_windows(out, lengths, self.sfreq, self.least_channels[self.recording[rows]])
+        return out

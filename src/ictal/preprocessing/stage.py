@@ -11,6 +11,7 @@ from ictal.config.schema import Config
 from ictal.preprocessing.cache import Cache, Job, Piece
 from ictal.preprocessing.signals import SignalStore, compact_shape, signal_job
 from ictal.preprocessing.store import WindowStore
+from ictal.recordings.problems import announce
 from ictal.windows.labelled import Windows
 
 _HALF_BYTES = 2
@@ -72,4 +73,5 @@ class Stage:
         if not self._stores:
             self.cache.contents(self.windows.recordings)
             self._stores = self._signal_stores() if self.kind == "signals" else self._image_stores(device)
+            announce(self.windows.recordings)
         return self._stores

@@ -1,4 +1,4 @@
-"""From a file's samples to a model's channels: bad stretches, montage, resampling and filters.
+"""From a file's samples to a model's channels: losses, montage, resampling and filters.
 
 Every step keeps its own state, so the result does not depend on how the input is cut into chunks.
 """
@@ -10,45 +10,21 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from ictal.base.errors import some
-from ictal.base.terminal import log
 from ictal.config.schema import SignalConfig
 from ictal.formats.source import Segment
+from ictal.recordings.amplitude import ANY_EEG_UV, AmplitudeMeter, Range
+from ictal.recordings.losses import LossMarker
 from ictal.recordings.montage import Montage
+from ictal.recordings.problems import note
 from ictal.recordings.recording import Recording
 
 _BLOCK_SAMPLES, _BLOCK_VALUES = 2**15, 2**21
 _SETTLING_S = 2.0
-_STUCK_SHARE = 0.9
-_PLAUSIBLE_UV = (0.3, 3000.0)
+_WORTH_A_WORD_S = 0.5
 
 
 def _ratio(source: float, target: float) -> Fraction:
     return Fraction(target / source).limit_denominator(max(10_000, round(source / target)))
-
-
-class StuckMarker:
-    """Turns samples into NaN where, over the last second, a signal has been flat or at its limits."""
-
-    def __init__(self, n_signals: int, sfreq: float) -> None:
-        self.span = max(8, round(sfreq))
-        self.last = np.full((n_signals, 1), np.nan)
-        self.repeats = np.zeros((n_signals, self.span), bool)
-
-    def _suspects(self, repeats: np.ndarray) -> np.ndarray:
-        """The signals worth counting exactly. A stuck second holds one of these halves, with few changes in it."""
-        half = self.span // 2
-        halves = repeats[:, : repeats.shape[1] // half * half].reshape(len(repeats), -1, half)
-        most = halves.view(np.uint8).sum(axis=2, dtype=np.uint32).max(axis=1)
-        return np.flatnonzero(most >= half - (1 - _STUCK_SHARE) * self.span - 1)
-
-    def __call__(self, chunk: np.ndarray) -> np.ndarray:
-        first = chunk[:, :1] == self.last
-        repeats = np.concatenate([self.repeats, first, chunk[:, 1:] == chunk[:, :-1]], axis=1)
-        self.last, self.repeats = chunk[:, -1:].copy(), repeats[:, -self.span :]
-        bad, suspects = np.isinf(chunk), self._suspects(repeats)
-        counts = repeats[suspects].cumsum(axis=1, dtype=np.int32)
-        bad[suspects] |= counts[:, self.span :] - counts[:, : -self.span] >= _STUCK_SHARE * self.span
-        return np.where(bad, np.nan, chunk) if bad.any() else chunk
 
 
 class Resampler:
@@ -112,39 +88,54 @@ class Filter:
         stages += [tf2sos(*iirnotch(f, f / signal.notch_width, signal.sfreq)) for f in signal.notch]
         self.sos = np.concatenate(stages)
         self.state: np.ndarray | None = None
+        self.last: np.ndarray | None = None
 
     def __call__(self, chunk: np.ndarray) -> np.ndarray:
         from scipy.signal import sosfilt, sosfilt_zi
 
-        bad = np.isnan(chunk)
-        clean = np.where(bad, 0.0, chunk)
+        is_lost = np.isnan(chunk)
+        clean = self._held_through(chunk, is_lost)
         if self.state is None:
             self.state = sosfilt_zi(self.sos)[:, None, :] * clean[None, :, :1]
         out, self.state = sosfilt(self.sos, clean, zi=self.state)
-        return np.where(bad, np.nan, out)
+        return np.where(is_lost, np.nan, out)
+
+    def _held_through(self, chunk: np.ndarray, is_lost: np.ndarray) -> np.ndarray:
+        """Each loss takes the value before it. Zeros would be a step as large as the amplifier's offset, and ring."""
+        if is_lost.any():
+            before = np.zeros((len(chunk), 1)) if self.last is None else self.last
+            last_known = np.maximum.accumulate(np.where(is_lost, 0, np.arange(1, chunk.shape[1] + 1)), axis=1)
+            chunk = np.take_along_axis(np.concatenate([before, chunk], axis=1), last_known, axis=1)
+        self.last = chunk[:, -1:].copy()
+        return chunk
 
 
 class Conditioner:
     """One gapless stretch: `[montage.picks, n]` microvolts in, `[montage.names, m]` float32 out."""
 
-    def __init__(self, montage: Montage, signal: SignalConfig) -> None:
+    def __init__(self, montage: Montage, signal: SignalConfig, meter: AmplitudeMeter | None = None) -> None:
         self.montage = montage
-        self.marker = StuckMarker(len(montage.picks), montage.sfreq)
+        self.marker = LossMarker(len(montage.picks), montage.sfreq)
         resamples = _ratio(montage.sfreq, signal.sfreq) != 1
         self.resampler = Resampler(montage.sfreq, signal.sfreq) if resamples else None
         self.filter = Filter(signal) if signal.notch or any(signal.bandpass or ()) else None
+        self.meter = meter
 
-    def __call__(self, chunk: np.ndarray) -> np.ndarray:
-        if not chunk.shape[1]:
+    def __call__(self, chunk: np.ndarray, is_last: bool = False) -> np.ndarray:
+        marked = self.marker(chunk, is_last)
+        if not marked.shape[1]:
             return self._nothing()
-        derived = self.montage.apply(self.marker(chunk))
+        if self.meter:
+            self.meter.add(marked)
+        derived = self.montage.apply(marked)
         return self._filtered(self.resampler(derived) if self.resampler else derived)
 
     def finish(self) -> np.ndarray:
-        """The samples that the resampler still holds back."""
+        """The samples that are still held back."""
+        last = self(np.empty((len(self.montage.picks), 0)), is_last=True)
         if self.resampler and self.resampler.n_in:
-            return self._filtered(self.resampler.finish())
-        return self._nothing()
+            return np.concatenate([last, self._filtered(self.resampler.finish())], axis=1)
+        return last
 
     def _nothing(self) -> np.ndarray:
         return np.empty((len(self.montage.names), 0), np.float32)
@@ -157,28 +148,11 @@ def conditioned_length(segment: Segment, montage: Montage, signal: SignalConfig)
     return int(round(segment.duration_s * montage.sfreq) * _ratio(montage.sfreq, signal.sfreq))
 
 
-def amplitude_problem(channels: np.ndarray) -> str | None:
-    """What is wrong, if `[channels, n]` in microvolts is too small or too large to be EEG."""
-    spreads = channels.std(axis=1)
-    spreads = spreads[spreads > 0]
-    if not len(spreads) or _PLAUSIBLE_UV[0] < np.median(spreads) < _PLAUSIBLE_UV[1]:
-        return None
-    return (
-        f"a typical amplitude of {np.median(spreads):.3g} µV is implausible for EEG; "
-        "if the file states the wrong unit, pass --data.unit nV, uV, mV or V"
-    )
-
-
-def warn_once(recording: Recording, problem: str) -> None:
-    if problem not in recording.problems:
-        recording.problems.append(problem)
-        log.warning("%s: %s", recording.where, problem)
-
-
 def _segment_blocks(
-    recording: Recording, montage: Montage, signal: SignalConfig, segment: Segment
+    recording: Recording, montage: Montage, signal: SignalConfig, segment: Segment, meter: AmplitudeMeter | None = None
 ) -> Iterator[np.ndarray]:
-    conditioner, first = Conditioner(montage, signal), round(segment.offset_s * montage.sfreq)
+    conditioner = Conditioner(montage, signal, meter)
+    first = round(segment.offset_s * montage.sfreq)
     stop = first + round(segment.duration_s * montage.sfreq)
     # A block holds a bounded number of samples both as it is stored and once it is resampled.
     size = max(
@@ -192,21 +166,30 @@ def _segment_blocks(
     yield conditioner.finish()
 
 
-def conditioned_blocks(recording: Recording, montage: Montage, signal: SignalConfig) -> Iterator[np.ndarray]:
-    """The whole recording in blocks, segment after segment, with NaN where a channel is unusable."""
-    unusable = np.zeros(len(montage.names), bool)
-    checked = False
+def conditioned_blocks(
+    recording: Recording, montage: Montage, signal: SignalConfig, expected_uv: Range = ANY_EEG_UV
+) -> Iterator[np.ndarray]:
+    """The whole recording in blocks, segment after segment, with NaN for losses. What is wrong is noted at its end."""
+    n_lost = np.zeros(len(montage.names))
+    meter = AmplitudeMeter(montage)
     for segment in recording.source.segments:
-        for block in _segment_blocks(recording, montage, signal, segment):
-            unusable |= np.isnan(block).any(axis=1)
-            if not checked and block.shape[1] > 1:
-                checked, problem = True, amplitude_problem(block)
-                if problem:
-                    warn_once(recording, problem)
+        for block in _segment_blocks(recording, montage, signal, segment, meter):
+            n_lost += np.count_nonzero(np.isnan(block), axis=1)
             yield block
-    names = [name for name, bad in zip(montage.names, unusable, strict=True) if bad and name in montage.found]
+    note(recording, meter.scale_problem(expected_uv))
+    note(recording, meter.unit_problem(recording.ch_names))
+    has_losses = n_lost >= _WORTH_A_WORD_S * signal.sfreq
+    names = [name for name, lost in zip(montage.names, has_losses, strict=True) if lost and name in montage.found]
     if names:
-        warn_once(recording, f"flat, saturated or NaN at times, and left out there: {some(names)}")
+        note(recording, f"flat, saturated or lost at times, and bridged or left out there: {some(names)}")
+
+
+def typical_amplitude(recording: Recording, montage: Montage, seconds: float) -> float:
+    """In µV, from so many `seconds` in its middle; NaN if they hold no signal."""
+    meter = AmplitudeMeter(montage)
+    first = int(max(0.0, recording.recorded_s - seconds) / 2 * montage.sfreq)
+    meter.add(recording.read(montage.picks, first, first + int(seconds * montage.sfreq)))
+    return meter.typical_uv
 
 
 def excerpt(recording: Recording, montage: Montage, signal: SignalConfig, span: tuple[float, float]) -> np.ndarray:

@@ -23,6 +23,7 @@ class RecordingFacts(BaseModel):
     offset_s: float
     source: str = ""
     seizure_types: list[str] = []  # as labelled; empty in runs from before they were kept
+    continues: str | None = None  # the recording in which its first seizure began
 
 
 def describe_recordings(recordings: Sequence[Recording]) -> list[RecordingFacts]:
@@ -37,6 +38,7 @@ def describe_recordings(recordings: Sequence[Recording]) -> list[RecordingFacts]
             offset_s=offset,
             source=recording.collection,
             seizure_types=[recording.seizure_type(seizure) for seizure in recording.seizures or []],
+            continues=recording.continues.name if recording.continues else None,
         )
         for recording, (timeline, offset) in zip(recordings, place(recordings), strict=True)
     ]

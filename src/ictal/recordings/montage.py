@@ -4,11 +4,12 @@ import re
 from collections import deque
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
 from ictal.base.errors import IctalError, some
-from ictal.formats.source import MICROVOLTS, Signal
+from ictal.formats.source import INTRACRANIAL, MICROVOLTS, Signal
 from ictal.recordings.recording import Recording
 
 BIPOLAR = (
@@ -41,6 +42,15 @@ _ALIASES |= dict.fromkeys(("AV", "AVE", "AVR", "AVERAGE", "CAR"), "AVG")
 _SCALP = re.compile(r"(FP|AF|FC|FT|CP|TP|PO|F|C|T|P|O)(Z|[1-9]|10)")
 _NOT_EEG = re.compile(r"ECG|EKG|EOG|EMG|VNS|STATUS|TRIG|STI|MARK|EVENT|RESP|PHOTIC|SPO2|SAO2|TEMP|PULSE|^DC\d")
 _COMMON_REFERENCE = "REF"
+# Both ears or mastoids as one reference: M1/M2, A1+A2, (A1+A2)/2.
+_LINKED = re.compile(r"\s*[-:_ ]\s*\(?([AM])[12]\s*[-/+&,]\s*\1[12]\)?(?:/2)?$")
+_CHAINS = (
+    ("FP1", "F7", "T7", "P7", "O1"),
+    ("FP1", "F3", "C3", "P3", "O1"),
+    ("FP2", "F4", "C4", "P4", "O2"),
+    ("FP2", "F8", "T8", "P8", "O2"),
+    ("FZ", "CZ", "PZ"),
+)
 
 Terms = tuple[tuple[int, float], ...]  # (signal, sign)
 
@@ -48,6 +58,7 @@ Terms = tuple[tuple[int, float], ...]  # (signal, sign)
 def canonical(label: str) -> str:
     """`EEG T3-REF`, `t7.` and `T7` all give `T7`; `T8-P8-0` gives `T8-P8`."""
     text = re.sub(r"^(EEG|POL)[\s_:-]*", "", label.strip().upper())
+    text = _LINKED.sub(lambda both: f"-{both[1]}1{both[1]}2", text)
     text = re.sub(r"\s*\([^)]*\)", "", text)
     parts = [_ALIASES.get(part, part) for part in re.split(r"[\s_:.\u2013/-]+", text) if part]
     if len(parts) > 1 and parts[-1].isdigit() and _SCALP.fullmatch(parts[0]):
@@ -146,18 +157,70 @@ def match_channels(signals: Sequence[Signal], channels: str | Sequence[str]) -> 
     return max(options, key=lambda montage: (len(montage.found), montage.sfreq))
 
 
+def montage_of(recording: Recording, channels: str | Sequence[str]) -> Montage:
+    """Like `match_channels`, but heeds what kind the file says each signal is.
+
+    Depth contacts are often named as scalp electrodes are, and never stand for them. A signal that is not EEG is
+    used only where it is asked for by a name of its own.
+    """
+    if not recording.has_montage:
+        channels = "any"
+    wanted = channel_names(channels)
+    is_scalp = wanted is not None and all(_ends(name)[0] in POSITIONS for name in wanted)
+    signals = recording.signals
+    for at, signal in enumerate(signals):
+        kind = recording.kind_of(at)
+        if kind and (is_scalp or (wanted is None and kind != INTRACRANIAL)):
+            signals[at] = signal._replace(label="")
+    return match_channels(signals, channels)
+
+
+def _nearest_pairs(recording: Recording) -> list[str]:
+    """Neighbours along the usual chains among the electrodes that it has."""
+    ends = {end for signal in recording.signals for end in _ends(canonical(signal.label))}
+    pairs = []
+    for chain in _CHAINS:
+        present = [electrode for electrode in chain if electrode in ends]
+        pairs += [f"{front}-{back}" for front, back in pairwise(present)]
+    return montage_of(recording, list(dict.fromkeys(pairs))).found if pairs else []
+
+
+def _how_to_get_channels(recording: Recording) -> str:
+    if any(recording.kind_of(at) == INTRACRANIAL for at in range(len(recording.ch_names))):
+        return "Its contacts are intracranial, and no scalp EEG. Train a model on such with --signal.channels any."
+    pairs = _nearest_pairs(recording)
+    if len(pairs) >= 2:
+        return f"To use the pairs that it allows, pass --signal.channels {','.join(pairs)}"
+    return (
+        f"Give the signals 10-20 names, as in --data.rename '{recording.ch_names[0]}=Fp1,...', or name pairs of "
+        "them with --signal.channels. Training also takes --signal.channels any."
+    )
+
+
 def find_montage(recording: Recording, channels: str | Sequence[str], min_channels: int) -> Montage:
-    """Like `match_channels`, but refuses a recording with too few."""
-    montage = match_channels(recording.signals, channels if recording.has_montage else "any")
+    """Like `montage_of`, but refuses a recording with too few."""
+    montage = montage_of(recording, channels)
     needed = max(1, min(min_channels, len(montage.names)) if channels != "any" else 1)
     if len(montage.found) < needed:
         want = f"at least {needed} of {', '.join(montage.names)}" if montage.names else "an EEG signal"
         raise IctalError(
             f"{recording.where}: too few usable EEG channels ({len(montage.found)}). It has "
             f"{some(recording.ch_names, 24)}; needed: {want}, as such or as electrodes to derive them from. "
-            "Give the signals 10-20 names, or use a model or config whose signal.channels it has, such as any."
+            f"{_how_to_get_channels(recording)}"
         )
     return montage
+
+
+def montage_problems(recording: Recording, montage: Montage) -> list[str]:
+    """What the headers alone show to be lacking."""
+    problems = []
+    if montage.missing:
+        problems.append(f"missing channels: {', '.join(montage.missing)}")
+    signals = recording.signals
+    units = {signals[pick].unit for pick in montage.picks if pick not in recording.gains} - set(MICROVOLTS)
+    if units and not recording.unit:
+        problems.append(f"unit {some(map(repr, sorted(units)))} is read as µV; --data.unit or --data.gain overrides it")
+    return problems
 
 
 def channel_groups(names: Sequence[str]) -> list[tuple[str, str, list[int]]]:

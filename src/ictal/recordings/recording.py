@@ -58,6 +58,11 @@ class Recording:
     has_doubts: bool = field(default=False, repr=False)  # unlabelled because something was not understood
     corpus: str = ""  # within which its patient's name means one person; empty if unknown
     labelled_as: list[Event] = field(default_factory=list, repr=False)  # the seizures under their labellers' words
+    gains: dict[int, float] = field(default_factory=dict, repr=False)  # by signal, on top of its unit
+    renamed: dict[int, str] = field(default_factory=dict, repr=False)  # by signal
+    kinds: dict[int, str] = field(default_factory=dict, repr=False)  # as a source's, where a sidecar gives them
+    continues: "Recording | None" = field(default=None, repr=False)  # the file in which its first seizure began
+    announced: set[str] = field(default_factory=set, repr=False)  # those of its problems that have been said
 
     @classmethod
     def from_array(
@@ -108,6 +113,8 @@ class Recording:
             >>> ictal.Recording.from_mne(mne.io.read_raw("recording.edf", verbose="error"), patient="a").patient
             'a'
         """
+        if not hasattr(raw, "n_times") or not hasattr(raw, "annotations"):
+            raise IctalError(f"A {type(raw).__name__} is no mne.io.Raw. For an array, use Recording.from_array.")
         recording = cls._wrap(MneSource(raw), name, patient, seizures)
         if seizures is None:
             recording.take_labels(own_labels(recording.source, Vocabulary()))
@@ -115,7 +122,10 @@ class Recording:
 
     @classmethod
     def _wrap(cls, source: Source, name: str, patient: str | None, seizures: Spans | None) -> "Recording":
-        events = None if seizures is None else [Event(float(s[0]), float(s[1])) for s in seizures]
+        try:
+            events = None if seizures is None else [Event(float(s[0]), float(s[1])) for s in seizures]
+        except (TypeError, ValueError, IndexError):
+            raise IctalError(f"The seizures are {seizures!r}. Pass a list of (start, end) in seconds.") from None
         return cls(source, name, patient, events, source.start, problems=list(source.problems))
 
     def take_labels(self, labels: Labels) -> None:
@@ -147,11 +157,18 @@ class Recording:
 
     @property
     def signals(self) -> list[Signal]:
-        """As a montage is to see them: in their true units, and a bad one without a name."""
-        return [
-            signal._replace(label="" if at in self.bad_signals else signal.label, unit=self.units.get(at, signal.unit))
-            for at, signal in enumerate(self.source.signals)
-        ]
+        """As a montage is to see them: under their true names and units, and a bad one without a name."""
+        signals = []
+        for at, signal in enumerate(self.source.signals):
+            label = self.renamed.get(at) or self.source.references.get(at) or signal.label
+            if at in self.bad_signals or at in self.source.bad_signals:
+                label = ""
+            signals.append(Signal(label, signal.sfreq, self.units.get(at, signal.unit)))
+        return signals
+
+    def kind_of(self, pick: int) -> str | None:
+        """INTRACRANIAL or NOT_EEG, where the file or a sidecar says so."""
+        return self.kinds.get(pick) or self.source.kinds.get(pick)
 
     @property
     def ch_names(self) -> list[str]:
@@ -176,12 +193,10 @@ class Recording:
         return str(self.source.files[0]) if self.source.files else self.name
 
     def _to_microvolts(self, pick: int) -> float:
-        as_read, corrected = MICROVOLTS.get(self.source.signals[pick].unit, 1.0), self.unit or self.units.get(pick)
-        return (
-            as_read * MICROVOLTS[corrected] / MICROVOLTS.get(self.source.stated_unit(pick), 1.0)
-            if corrected
-            else as_read
-        )
+        scale = MICROVOLTS.get(self.source.signals[pick].unit, 1.0)
+        if corrected := self.unit or self.units.get(pick):
+            scale = scale * MICROVOLTS[corrected] / MICROVOLTS.get(self.source.stated_unit(pick), 1.0)
+        return scale * self.gains.get(pick, 1.0)
 
     def read(self, picks: Sequence[int], first: int = 0, stop: int | None = None) -> np.ndarray:
         """Read stored samples.

@@ -27,7 +27,7 @@ def detection_answer(metrics: Metrics) -> str:
     rate = with_interval(mean["false_alarms_per_day"], interval["false_alarms_per_day"])
     whose = f"all {_people(events['people'])}" if events["people"] > 1 else "that person"
     false_alarms = f"{rate} false alarms a day in the {format_hours(events['hours'])} of {whose}"
-    closing = "These are means over people, with 95 % intervals."
+    closing = "These are means over people, with 95 % intervals." if events["people"] > 1 else "Intervals are 95 %."
     if not events["seizures"]:
         return f"SzCORE's rules give {false_alarms}. There were no seizures to find. {closing}"
     sensitivity = with_interval(mean["event_sensitivity"], interval["event_sensitivity"])
@@ -43,6 +43,17 @@ def _postictal_line(events: Metrics) -> str:
     if maybe := events["maybe_postictal_false_alarms"]:
         line += f"; {maybe} more may, as they start a patient's file whose time is unknown"
     return f"{line}."
+
+
+def _unscored_line(metrics: Metrics) -> str:
+    events = metrics["events"]
+    line = f"Not scored: {format_hours(events['unscored_hours'])}, which no rate here counts."
+    if missed := events["missed_in_unscored_time"]:
+        line += f" {counted(missed, 'seizure')} fell in it, and {'is a miss' if missed == 1 else 'are misses'}."
+    official = format_value(metrics["szcore"]["fpRate"])
+    if official != format_value(metrics["mean"]["false_alarms_per_day"]):
+        line += f" SzCORE's evaluator divides by that time too, and gives {official} false alarms a day."
+    return line
 
 
 def event_details(metrics: Metrics) -> list[str]:
@@ -66,10 +77,7 @@ def event_details(metrics: Metrics) -> list[str]:
         f"{format_share(events['seizure_free_time_in_alarm'])} of the seizure-free time."
     )
     if events["unscored_hours"]:
-        lines.append(
-            f"Not scored: {format_hours(events['unscored_hours'])}, which no rate here counts. SzCORE's evaluator "
-            f"does, and gives {format_value(metrics['szcore']['fpRate'])} false alarms a day."
-        )
+        lines.append(_unscored_line(metrics))
     return lines
 
 

@@ -105,6 +105,8 @@ def _prediction_answer(metrics: Metrics) -> str:
 
 def headline(metrics: Metrics) -> str:
     """The plain answer."""
+    if not metrics["pooled"] and metrics["unscored_hours"]:
+        return "Nothing could be scored, so no seizure could have been found."
     if not metrics["pooled"]:
         return "The model was trained on all the data; nothing was held back to measure it."
     if "events" in metrics:

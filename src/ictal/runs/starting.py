@@ -32,14 +32,22 @@ _PACKAGES = (
     "onnxruntime",
     "timm",
 )
-_OWN_FILES = ("metrics.json", "predictions.csv", "seizures.csv", "alarms.csv", "report.html", "config.yaml")
+_OWN_FILES = (
+    "metrics.json",
+    "predictions.csv",
+    "seizures.csv",
+    "alarms.csv",
+    "unscored.csv",
+    "report.html",
+    "config.yaml",
+)
 LOCK_FILE = ".lock"
 _WAIT_S = 1800
 
 
 def describe_data(windows: Windows, contents: list[str], split: str, n_folds: int) -> DataRecord:
     """`contents` holds a hash of each recording's bytes."""
-    recordings = [about.model_dump(exclude={"source", "seizure_types"}) for about in windows.facts]
+    recordings = [about.model_dump(exclude={"source", "seizure_types", "continues"}) for about in windows.facts]
     lengths = (windows.table["end_s"] - windows.table["start_s"]).to_numpy()
     labels = windows.labels[np.isclose(lengths, lengths.max(initial=0))]  # as runs without short windows hashed them
     return DataRecord(

@@ -50,6 +50,7 @@ def card_for_data(card: ModelCard, data: DataModule) -> ModelCard:
         classes=list(data.classes),
         channels=list(data.features.channels if data.features else data.channels),
         decision=Decision.unfitted(card.config),
+        amplitude_uv=data.windows.expected_amplitudes(data.fold.train),
         feature_columns=list(data.features.columns) if data.features else [],
         provenance=provenance,
     )

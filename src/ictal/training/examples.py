@@ -19,8 +19,7 @@ def collect_examples(
     picks, is_miss = [], []
     for label in range(len(windows.classes)):
         own = np.flatnonzero(labels == label)
-        # A probability of exactly 0 marks a flat window, which has nothing to show.
-        wrong = own[(probabilities[own].argmax(axis=1) != label) & (probabilities[own, label] > 1e-20)]
+        wrong = own[probabilities[own].argmax(axis=1) != label]
         samples, misses = (
             rng.permutation(own)[:_PER_CLASS],
             wrong[np.argsort(probabilities[wrong, label])[:_PER_CLASS]],

@@ -8,7 +8,7 @@ import pandas as pd
 from sklearn.feature_selection import f_classif
 from sklearn.pipeline import Pipeline
 
-from ictal.base.errors import import_extra
+from ictal.base.errors import IctalError, import_extra
 from ictal.base.files import write_text
 from ictal.base.spreadsheet import write_csv
 from ictal.base.threads import usable_cores
@@ -50,7 +50,9 @@ class FittedClassifier(Fitted):
         return out
 
     def predict(self, rows: np.ndarray) -> np.ndarray:
-        return self._predict(self.pipeline, rows, None)
+        probabilities = self._predict(self.pipeline, rows, None)
+        probabilities[~self.table.has_signal(rows)] = np.nan
+        return probabilities
 
     def _ranking(self) -> pd.DataFrame:
         """One-way ANOVA of each feature on the training windows, and its place in feature elimination."""
@@ -111,4 +113,10 @@ class FeatureLearner(Learner):
 
     def fit(self, fold: Fold, folder: Path) -> Fitted:
         table = feature_table(self.config, self.features, self.windows, self.cache, fold.train, fold.needed)
-        return FittedClassifier(self, table, fold.train, fold.seed)
+        train = fold.train[table.has_signal(fold.train)]
+        if len(np.unique(self.windows.labels[train])) < 2:
+            raise IctalError(
+                f"Fold {fold.index} has usable signal of fewer than two classes to train on. "
+                "'ictal inspect --check-signals' says what is wrong with it."
+            )
+        return FittedClassifier(self, table, train, fold.seed)

@@ -6,7 +6,7 @@ from ictal.base.terminal import log
 from ictal.decisions import szcore
 from ictal.decisions.counting import EventCounter
 from ictal.decisions.decision import Decision
-from ictal.decisions.scored import scored_recordings, smoothed
+from ictal.decisions.window_scores import scored_recordings, smoothed
 from ictal.evaluation.detections import counts_by_person, group_figures
 from ictal.evaluation.event_tables import recordings_table
 from ictal.evaluation.limits import endless_alarm_warning
@@ -19,7 +19,7 @@ _LOGGED = {"loss": "cross_entropy", "roc_auc": "roc_auc", "balanced_accuracy": "
 
 
 def validation_figures(probabilities: np.ndarray, labels: np.ndarray) -> dict[str, float]:
-    figures = window_metrics(labels, probabilities.argmax(axis=1), np.nan_to_num(probabilities, nan=0.5))
+    figures = window_metrics(labels, probabilities.argmax(axis=1), np.nan_to_num(probabilities, posinf=0.5))
     return {f"validation_{short}": float(figures[name]) for short, name in _LOGGED.items()}
 
 
@@ -28,7 +28,11 @@ def test_figures(
 ) -> dict[str, float]:
     """Pooled over all test windows, after calibration and smoothing; for detection also by events."""
     order = np.argsort(rows, kind="stable")
-    rows, probabilities, labels = rows[order], decision.calibrated(probabilities[order]), labels[order]
+    rows, probabilities, labels = (
+        rows[order],
+        decision.calibrated(np.where(np.isinf(probabilities), 0.5, probabilities)[order]),
+        labels[order],
+    )
     predicted, figures = probabilities.argmax(axis=1), {"test_windows": float(len(rows))}
     if probabilities.shape[1] == 2:
         scores = probabilities[:, 1]
@@ -37,7 +41,7 @@ def test_figures(
             if data.config.task.name == "detection":
                 figures |= _event_figures(data, decision, rows, scores)
         probabilities, predicted = np.stack([1 - scores, scores], axis=1), (scores >= decision.threshold).astype(int)
-    known = labels != EXCLUDED
+    known = (labels != EXCLUDED) & ~np.isnan(probabilities[:, 0])
     if known.any():
         measured = window_metrics(labels[known], predicted[known], probabilities[known])
         figures |= {f"test_{short}": float(measured[name]) for short, name in _LOGGED.items()}
@@ -58,4 +62,5 @@ def _event_figures(data: DataModule, decision: Decision, rows: np.ndarray, score
         "test_event_f1": means["f1"],
         "test_false_alarms_per_day": means["fpRate"],
         "test_time_in_alarm": together["time_in_alarm"],
+        "test_unscored_hours": together["unscored_hours"],
     }

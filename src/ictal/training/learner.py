@@ -17,7 +17,7 @@ class Fitted(ABC):
 
     @abstractmethod
     def predict(self, rows: np.ndarray) -> np.ndarray:
-        """Uncalibrated probabilities `[rows, classes]` for sorted rows of the window table."""
+        """Uncalibrated probabilities `[rows, classes]` for sorted rows of the window table; NaN if unscored."""
 
     @abstractmethod
     def save(self, folder: Path, card: ModelCard, test: np.ndarray, probabilities: np.ndarray) -> None:

@@ -20,6 +20,7 @@ from ictal.models.building import require_trust
 from ictal.models.checkpoints import CHECKPOINT_FORMAT, load_weights, read_weights
 from ictal.models.classifier import ImageClassifier
 from ictal.models.networks import NetworkLike
+from ictal.recordings.problems import announce
 from ictal.training import steps
 from ictal.training.assembly import blank_card, card_for_data, new_model, require_same_input, with_network
 from ictal.training.datamodule import DataModule
@@ -137,7 +138,7 @@ class Classifier(LightningModule):
         self.validation_step(batch, batch_idx)
 
     def predict_step(self, batch: list[Tensor], batch_idx: int = 0) -> Tensor:
-        """Calibrated probabilities `[batch, classes]`, before any smoothing."""
+        """Calibrated probabilities `[batch, classes]`, before any smoothing; NaN for a window without signal."""
         raw = steps.probabilities(self.model, list(batch[:-1]))
         return torch.from_numpy(self.card.decision.calibrated(raw.cpu().numpy())).float()
 
@@ -149,6 +150,8 @@ class Classifier(LightningModule):
 
     def on_validation_epoch_end(self) -> None:
         probabilities, labels = self._take_scored()
+        is_scored = ~np.isnan(probabilities[:, 0])
+        probabilities, labels = probabilities[is_scored], labels[is_scored]
         if not len(labels) or self.trainer.sanity_checking:
             return
         self._figures = validation_figures(probabilities, labels)
@@ -163,12 +166,16 @@ class Classifier(LightningModule):
         probabilities, labels = self._take_scored()
         data = self._data
         rows = data.streamed(data.fold.test).rows[: len(labels)] if data else np.arange(len(labels))
+        announce(data.windows.recordings if data else [])
         gathered = map(np.concatenate, zip(*from_all((rows, probabilities, labels)), strict=True))
         self.log_dict(test_figures(data, self.card.decision, *gathered), sync_dist=True)
 
     @torch.no_grad()
     def score(self, data: DataModule, rows: np.ndarray) -> np.ndarray:
-        """Uncalibrated probabilities of sorted rows of the window table. Processes share the work, and all get it."""
+        """Uncalibrated probabilities of sorted rows of the window table. NaN marks an unscored one.
+
+        Processes share the work, and all get it.
+        """
         batches, was_training = data.streamed(rows, self.device), self.training
         parts = [np.zeros((0, len(data.classes)))]
         self.eval()
@@ -180,7 +187,8 @@ class Classifier(LightningModule):
         result = np.empty((len(rows), len(data.classes)))
         for own, probabilities in from_all((batches.rows, np.concatenate(parts))):
             result[np.searchsorted(rows, own)] = probabilities
-        if not np.isfinite(result).all():
+        announce(data.windows.recordings)
+        if np.isinf(result).any():
             raise IctalError("Training diverged: the network's output is not a number. Lower train.learning_rate.")
         return result
 

@@ -33,12 +33,23 @@ def augmented(model: ImageClassifier, config: Config, inputs: list[Tensor], labe
         return [recolour(images, model.planes.n_power, config.augment), usable, *others]
 
 
+def has_signal(model: nn.Module, inputs: Tensor) -> Tensor:
+    """`[batch]`: False for a window that was screened out, which is flat, or whose features are all zero."""
+    if not isinstance(model, ImageClassifier):
+        return inputs.flatten(1).any(dim=1)
+    if inputs.ndim == _SIGNAL_DIMENSIONS:
+        return (inputs.amax(dim=2) > inputs.amin(dim=2)).any(dim=1)
+    return model.planes.usable(inputs).any(dim=1)
+
+
 def training_losses(model: nn.Module, config: Config, inputs: list[Tensor], labels: Tensor) -> Tensor:
-    """One for each window."""
+    """One for each window. Nothing is learnt from one without signal."""
     if isinstance(model, ImageClassifier):
-        return model.losses(labels, *augmented(model, config, inputs, labels))
-    smoothing = config.train.label_smoothing
-    return functional.cross_entropy(model(*inputs).float(), labels, reduction="none", label_smoothing=smoothing)
+        losses = model.losses(labels, *augmented(model, config, inputs, labels))
+    else:
+        smoothing = config.train.label_smoothing
+        losses = functional.cross_entropy(model(*inputs).float(), labels, reduction="none", label_smoothing=smoothing)
+    return losses * has_signal(model, inputs[0])
 
 
 def logits(model: nn.Module, inputs: list[Tensor]) -> Tensor:
@@ -49,8 +60,11 @@ def logits(model: nn.Module, inputs: list[Tensor]) -> Tensor:
 
 
 def probabilities(model: nn.Module, inputs: list[Tensor]) -> Tensor:
-    """Uncalibrated, and in the precision that the exported model has."""
+    """Uncalibrated, and in the precision that the exported model has. NaN for a window without signal."""
     with every_digit(inputs[0].device):
         if isinstance(model, ImageClassifier):
-            return model.classify(*measured(model, inputs))
-        return model(*inputs).softmax(dim=1)
+            values = model.classify(*measured(model, inputs))
+        else:
+            values = model(*inputs).softmax(dim=1)
+    diverged = torch.where(values.isnan(), torch.inf, values)  # not to be taken for a lack of signal
+    return torch.where(has_signal(model, inputs[0])[:, None], diverged, torch.nan)

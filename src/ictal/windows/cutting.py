@@ -7,10 +7,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ictal.base.errors import some
 from ictal.config.schema import SignalConfig, WindowsConfig
+from ictal.recordings.amplitude import ANY_EEG_UV, Range
 from ictal.recordings.conditioning import conditioned_blocks, conditioned_length
 from ictal.recordings.montage import Montage, find_montage
+from ictal.recordings.problems import note
 from ictal.recordings.recording import Recording
+from ictal.recordings.screening import screen
 
 _LEAST_SHARE = 0.1  # of a window: a shorter stretch or tail is not worth one of its own
 
@@ -30,10 +34,24 @@ def fill_window(samples: np.ndarray, n_times: int) -> np.ndarray:
     return np.pad(samples, ((0, 0), (0, missing)), mode="reflect") if missing else samples
 
 
-def blank_unusable(windows: np.ndarray) -> np.ndarray:
-    """Zero each channel that holds NaN, in place. Every model leaves a flat channel out."""
-    windows[np.isnan(windows).any(axis=-1)] = 0
-    return windows
+def least_channels(montage: Montage, signal: SignalConfig) -> int:
+    """How many must be usable for a window to be scored. A small montage may lose half of its own."""
+    return max(1, min(signal.min_channels, len(montage.found) // 2))
+
+
+def screen_windows(
+    windows: np.ndarray, lengths: np.ndarray, sfreq: float, least: int | np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """`screen`, for windows of which some hold only `lengths` samples and their mirror image."""
+    n_times = windows.shape[2]
+    if (lengths == n_times).all():
+        return screen(windows, sfreq, least)
+    verdicts, is_noise = np.zeros(len(windows), np.int8), np.zeros(windows.shape[:2], bool)
+    for at, own_least in enumerate(np.broadcast_to(least, len(windows))):
+        samples = windows[at : at + 1, :, : lengths[at]].copy()
+        verdicts[at : at + 1], is_noise[at : at + 1] = screen(samples, sfreq, own_least)
+        windows[at] = fill_window(samples[0], n_times)
+    return verdicts, is_noise
 
 
 def usable_channels(windows: np.ndarray) -> np.ndarray:
@@ -57,13 +75,13 @@ class WindowBuffer:
         self.samples = np.concatenate([self.samples, block], axis=1)
 
     def take(self, positions: np.ndarray, stops: np.ndarray, keep_from: int) -> np.ndarray:
-        """`[len(positions), n_chans, n_times]`. Samples before `keep_from` are then forgotten."""
+        """`[len(positions), n_chans, n_times]`, not yet screened. Samples before `keep_from` are then forgotten."""
         windows = np.empty((len(positions), len(self.samples), self.n_times), np.float32)
         for window, first, stop in zip(windows, positions - self.origin, stops - self.origin, strict=True):
             window[:] = fill_window(self.samples[:, first:stop], self.n_times)
         spent = min(max(0, keep_from - self.origin), self.samples.shape[1])
         self.samples, self.origin = self.samples[:, spent:], self.origin + spent
-        return blank_unusable(windows)
+        return windows
 
 
 def rebatch(arrays: Iterable[np.ndarray], size: int) -> Iterator[np.ndarray]:
@@ -102,6 +120,7 @@ class Cutter:
     recording: Recording
     signal: SignalConfig
     windows: WindowsConfig
+    expected_uv: Range = ANY_EEG_UV  # the typical amplitudes that pass without a warning
 
     @cached_property
     def montage(self) -> Montage:
@@ -141,11 +160,42 @@ class Cutter:
         return np.minimum(positions + self.n_times, edges[np.searchsorted(edges, positions, side="right")])
 
     def blocks(self) -> Iterator[np.ndarray]:
-        return conditioned_blocks(self.recording, self.montage, self.signal)
+        return conditioned_blocks(self.recording, self.montage, self.signal, self.expected_uv)
+
+    def unscreened(self, positions: np.ndarray, size: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Batches as they are cut, each with its windows' lengths. `screen` may then take them on any thread."""
+        lengths = self.stops(positions) - positions
+        done = 0
+        for batch in rebatch(self._windows(positions), size):
+            yield batch, lengths[done : done + len(batch)]
+            done += len(batch)
+
+    def screen(self, batch: np.ndarray, lengths: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Mend a batch in place. Gives each window's `Verdict`, and which channels were noise in a usable one."""
+        least = least_channels(self.montage, self.signal)
+        verdicts, is_noise = screen_windows(batch, lengths, self.signal.sfreq, least)
+        return verdicts, is_noise[verdicts == 0].any(axis=0)
+
+    def note_noise(self, was_noise: np.ndarray) -> None:
+        if was_noise.any():
+            names = np.array(self.montage.names)[was_noise]
+            note(self.recording, f"far too noisy at times, as if loose, and left out there: {some(names)}")
+
+    def _screened(self, positions: np.ndarray, size: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        was_noise = np.zeros(len(self.montage.names), bool)
+        for batch, lengths in self.unscreened(positions, size):
+            verdicts, is_noise = self.screen(batch, lengths)
+            was_noise |= is_noise
+            yield batch, verdicts
+        self.note_noise(was_noise)
 
     def batches(self, positions: np.ndarray, size: int = 16) -> Iterator[np.ndarray]:
-        """Stream the windows at rising `positions`, as `[size, n_chans, n_times]` microvolts."""
-        return rebatch(self._windows(positions), size)
+        """Stream the windows at rising `positions`, as `[size, n_chans, n_times]` microvolts, screened."""
+        return (batch for batch, _ in self._screened(positions, size))
+
+    def verdicts(self, positions: np.ndarray) -> list[int]:
+        """The `Verdict` on each of the windows at rising `positions`."""
+        return [verdict for _, verdicts in self._screened(positions, 16) for verdict in verdicts.tolist()]
 
     def _windows(self, positions: np.ndarray) -> Iterator[np.ndarray]:
         buffer, stops, done = WindowBuffer(len(self.montage.names), self.n_times), self.stops(positions), 0

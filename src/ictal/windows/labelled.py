@@ -12,18 +12,24 @@ from ictal.base.terminal import log
 from ictal.config.schema import Config
 from ictal.corpora.dataset import (
     Data,
-    find_identical,
     load_dataset,
     make_names_unique,
     refuse_unreadable,
     select_patients,
 )
 from ictal.corpora.identity import name_people
+from ictal.corpora.related import find_copies, format_of
+from ictal.recordings.amplitude import Range, expected_range
+from ictal.recordings.conditioning import typical_amplitude
 from ictal.recordings.facts import Postictal, RecordingFacts, describe_recordings, postictal_spans
+from ictal.recordings.montage import montage_problems
 from ictal.recordings.people import Person, known_among
+from ictal.recordings.problems import note
 from ictal.recordings.recording import Recording
 from ictal.windows.cutting import Cutter
 from ictal.windows.tasks import EXCLUDED, TASKS, Prediction, Task
+
+_MEASURED_RECORDINGS, _MEASURED_S = 300, 30.0
 
 
 @dataclass
@@ -97,6 +103,12 @@ class Windows:
         recordings = self.recordings if rows is None else self._recordings_in(rows)
         return known_among(((own.patient or own.name, own.person) for own in recordings), known)
 
+    def expected_amplitudes(self, rows: np.ndarray) -> Range | None:
+        """What a model that is trained on `rows` may be given, from a sample of their recordings."""
+        numbers = np.unique(self.table["recording"].to_numpy()[rows])
+        cutters = [self.cutters[number] for number in numbers[:: len(numbers) // _MEASURED_RECORDINGS + 1]]
+        return expected_range([typical_amplitude(own.recording, own.montage, _MEASURED_S) for own in cutters])
+
     def describe(self, rows: np.ndarray) -> pd.DataFrame:
         """The rows as users see them. A window without a class has an empty label."""
         table = self.table.iloc[rows]
@@ -124,15 +136,19 @@ def _read(data: Data, config: Config, skipped: list[str], problems: list[str], i
     usable, bad = [], list(dataset.unreadable)
     for recording in select_patients(dataset.recordings, options):
         try:
-            _ = Cutter(recording, config.signal, config.windows).montage
-            usable.append(recording)
+            montage = Cutter(recording, config.signal, config.windows).montage
         except IctalError as error:
             bad.append(str(error))
+            continue
+        usable.append(recording)
+        for problem in montage_problems(recording, montage):
+            note(recording, problem)
     if not config.data.skip_bad or not usable:
         refuse_unreadable(bad)
     for message in bad:
         log.warning("Left out: %s", message)
     skipped += bad
+    usable = _without_exports(usable, skipped)
     problems += dataset.announce_problems(usable)
     return usable
 
@@ -180,9 +196,25 @@ def _with_labels(recordings: list[Recording], config: Config, skipped: list[str]
     return [recording for recording in recordings if task.can_label(recording)]
 
 
+def _without_exports(recordings: list[Recording], skipped: list[str]) -> list[Recording]:
+    """Of a patient's recording in several formats, only the file with the most seizures, or else it counts twice."""
+    if len({format_of(recording) for recording in recordings}) < 2:
+        return recordings
+    exports = set()
+    for group in find_copies(recordings):
+        copies = [recordings[at] for at in group]
+        kept = max(copies, key=lambda own: -1 if own.seizures is None else len(own.seizures))
+        for own in copies:
+            if format_of(own) != format_of(kept) and own.patient == kept.patient:
+                exports.add(own)
+                skipped.append(f"{own.name}: is a copy of {kept.name} in another format")
+                log.warning("Left out: %s", skipped[-1])
+    return [recording for recording in recordings if recording not in exports]
+
+
 def _find_twins(recordings: list[Recording]) -> np.ndarray:
     twins = np.arange(len(recordings))
-    for group in find_identical(recordings):
+    for group in find_copies(recordings):
         twins[group] = group[0]
         log.warning("Identical, so kept on one side of every split: %s", some(recordings[at].name for at in group))
     return twins

@@ -7,10 +7,11 @@ from functools import cache
 from itertools import islice
 from pathlib import Path
 
+import numpy as np
+
 from ictal.base.errors import IctalError, some
-from ictal.formats.source import MICROVOLTS, unit_name
+from ictal.formats.source import INTRACRANIAL, MICROVOLTS, unit_name
 from ictal.labels.tables import read_table
-from ictal.recordings.conditioning import amplitude_problem
 from ictal.recordings.montage import canonical, is_eeg
 from ictal.recordings.recording import Recording
 
@@ -30,7 +31,9 @@ _NOT_EEG_TYPES = {
     "SYSCLOCK",
     "PUPIL",
 }
+_INTRACRANIAL_TYPES = {"SEEG", "ECOG", "DBS"}
 _PROBE_S = 30
+_POSSIBLE_UV = (0.3, 3000.0)
 
 
 def entities(name: str) -> dict[str, str]:
@@ -98,7 +101,9 @@ class Sidecars:
         return None
 
     def apply_channels(self, path: Path, recording: Recording) -> None:
-        """Follow `status`, `type` and `units` in `channels.tsv`."""
+        """Follow `status`, `type` and `units` in `channels.tsv`. Without a type, an `_ieeg` file's are intracranial."""
+        if "_ieeg." in path.name.lower():
+            recording.kinds = dict.fromkeys(range(len(recording.ch_names)), INTRACRANIAL)
         for table in self.applicable(path, "channels.tsv")[-1:]:
             records = self._records(table, "name")
             listed = {canonical(r["name"]): r for r in reversed(records)} | {r["name"]: r for r in reversed(records)}
@@ -111,12 +116,22 @@ class Sidecars:
                 bad += [name] * (record.get("status", "").lower() == "bad")
                 if name in bad[-1:] or record.get("type", "").upper() in _NOT_EEG_TYPES:
                     recording.bad_signals.add(at)
+                if record.get("type", "").upper() in _INTRACRANIAL_TYPES:
+                    recording.kinds[at] = INTRACRANIAL
+                elif record.get("type", "").upper() == "EEG":
+                    recording.kinds.pop(at, None)
                 unit = unit_name(record.get("units", ""))
                 if unit in MICROVOLTS and unit != recording.source.stated_unit(at):
                     recording.units[at] = unit
             if bad:
                 recording.problems.append(f"left out, as {table.name} marks them bad: {some(bad)}")
             _keep_plausible_units(recording, table.name)
+
+
+def _cannot_be_eeg(microvolts: np.ndarray) -> bool:
+    deviations = microvolts.std(axis=1)
+    deviations = deviations[deviations > 0]
+    return bool(len(deviations)) and not _POSSIBLE_UV[0] < np.median(deviations) < _POSSIBLE_UV[1]
 
 
 def _keep_plausible_units(recording: Recording, table: str) -> None:
@@ -127,9 +142,9 @@ def _keep_plausible_units(recording: Recording, table: str) -> None:
     if not picks:
         return
     stop, listed = min(round(_PROBE_S * signals[picks[0]].sfreq), 2**16), recording.units
-    if amplitude_problem(recording.read(picks, 0, stop)):
+    if _cannot_be_eeg(recording.read(picks, 0, stop)):
         recording.units = {}
-        if amplitude_problem(recording.read(picks, 0, stop)):
+        if _cannot_be_eeg(recording.read(picks, 0, stop)):
             recording.units = listed
         else:
             recording.problems.append(f"the units in {table} would make it implausible, so the file's own are used")

@@ -86,7 +86,9 @@ class Layout(ABC):
 
     def foreign_files(self) -> list[str]:
         """A message for each EEG file that cannot be read, so that none is passed over in silence."""
-        reasons = (why_unreadable(path, self.by_folder[path.parent]) for path in self.files if not is_eeg_file(path))
+        read = set(self.recording_files())
+        others = (path for path in self.files if path not in read and not is_eeg_file(path))
+        reasons = (why_unreadable(path, self.by_folder[path.parent]) for path in others)
         notes = (path for path in self.files if holds_only_annotations(path) and "hypnogram" not in path.name.lower())
         apart = [f"{path}: has no signals, only annotations, and is not read" for path in notes if not is_own_edf(path)]
         return [*filter(None, reasons), *apart]

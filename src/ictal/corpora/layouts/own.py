@@ -8,6 +8,7 @@ from pathlib import Path
 
 from ictal.base.errors import IctalError, some, suggest
 from ictal.corpora.layouts.layout import Layout
+from ictal.formats.opening import is_signal_export
 from ictal.labels.annotations import Labels
 from ictal.labels.events_file import events_path
 from ictal.labels.grids import WORKBOOKS, Grid, Row
@@ -51,7 +52,9 @@ class Own(Layout):
         paths = [
             path
             for path in self.files
-            if path.suffix.lower() in TABLE_SUFFIXES and not path.name.endswith("_events.tsv")
+            if path.suffix.lower() in TABLE_SUFFIXES
+            and not path.name.endswith("_events.tsv")
+            and not is_signal_export(path)
         ]
         paths = [Path(self.options.table).expanduser()] if self.options.table else paths
         return {path: read_seizure_tables(path, self.options.use_detections) for path in paths}

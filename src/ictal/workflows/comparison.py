@@ -9,16 +9,16 @@ from typing import Any
 
 import pandas as pd
 
-from ictal.assessment import assess, open_site
 from ictal.base.errors import IctalError
 from ictal.base.files import PathLike, digest, read_json, refuse_foreign_folder, write_json
 from ictal.base.processes import is_main_process
 from ictal.base.terminal import log
 from ictal.config.loading import ConfigLike, Overrides, load_config
 from ictal.corpora.dataset import Data
-from ictal.experiment import evaluate
 from ictal.reporting.comparison_page import write_comparison
 from ictal.runs.run import Run
+from ictal.workflows.assessment import assess, open_site
+from ictal.workflows.experiment import evaluate
 
 COMPARISON_FORMAT = 1
 _MANIFEST = "comparison.json"

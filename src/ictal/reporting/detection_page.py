@@ -8,8 +8,9 @@ from pathlib import Path
 import numpy as np
 
 from ictal.base.terminal import counted, format_hours, format_seconds, format_value, progress
-from ictal.deploy.detector import Detection, Detector, peak_scores
 from ictal.formats.source import Event
+from ictal.inference.deciding import Detection, peak_scores
+from ictal.inference.detector import Detector
 from ictal.recordings.conditioning import excerpt
 from ictal.recordings.recording import Recording
 from ictal.reporting import eeg_pictures, spectrograms
@@ -49,7 +50,13 @@ class Reviewed:
 
     def unscored(self) -> list[str]:
         longest = sorted(self.detection.unscored, key=lambda span: span.start_s - span.end_s)[:_MOST_UNSCORED]
-        return [f"{format_hours((b - a) / 3600)} from {clock_time(self.recording, a)}" for a, b, _ in sorted(longest)]
+        lines = []
+        for span in sorted(longest):
+            length = format_hours((span.end_s - span.start_s) / 3600)
+            lines.append(f"{length} from {clock_time(self.recording, span.start_s)} ({span.cause})")
+        if len(self.detection.unscored) > len(longest):
+            lines.append(f"and {len(self.detection.unscored) - len(longest)} shorter ones")
+        return lines
 
     def overview(self) -> str:
         cutter, grid, length_s = self.cutter, self.cutter.grid(), self.recording.duration_s
@@ -105,15 +112,18 @@ def _headline(detector: Detector, reviewed: Sequence[Reviewed], n_events: int) -
     events = counted(n_events, "alarm" if detector.decision.alarms else "possible seizure")
     text = f"{events} in {format_hours(hours)} of scored EEG, in {counted(len(reviewed), 'recording')}, "
     text += f"at a threshold of {format_value(float(detector.threshold))}."
-    return text + f" The {_MOST_PICTURES} with the highest scores are drawn." * (n_events > _MOST_PICTURES)
+    if n_events > _MOST_PICTURES:
+        text += f" The {_MOST_PICTURES} with the highest scores are drawn."
+    if unscored_s := sum(own.unscored_s for own in reviewed):
+        text += f" Not scored: {format_hours(unscored_s / 3600)}."
+    return text
 
 
 def write_detection_page(
-    path: Path, detector: Detector, found: Sequence[tuple[Recording, Detection]], failures: Sequence[str]
+    path: Path, detector: Detector, found: Sequence[tuple[Cutter, Detection]], failures: Sequence[str]
 ) -> None:
     reviewed = [
-        Reviewed(number, detector.model.cutter(recording), detection, detector.threshold)
-        for number, (recording, detection) in enumerate(found, 1)
+        Reviewed(number, cutter, detection, detector.threshold) for number, (cutter, detection) in enumerate(found, 1)
     ]
     findings = [
         Finding(own, event, peak)

@@ -14,12 +14,12 @@ from ictal.corpora.dataset import Data
 from ictal.decisions import szcore
 from ictal.decisions.counting import EventCounter
 from ictal.decisions.curve import Curve, hours_needed
-from ictal.decisions.scored import scored_recordings, smoothed
 from ictal.decisions.szcore import Counts
+from ictal.decisions.window_scores import scored_recordings, smoothed
 from ictal.deploy.metadata import describe_model
-from ictal.deploy.runtime import OnnxModel
-from ictal.deploy.site import Site
 from ictal.evaluation.intervals import pooled_rate_interval
+from ictal.inference.runtime import OnnxModel
+from ictal.workflows.site import Site
 
 
 def _require_hours(hours: float, budget: float, data: Data) -> None:
@@ -33,7 +33,6 @@ def _require_hours(hours: float, budget: float, data: Data) -> None:
 
 
 def _measure(site: Site, budget: float, data: Data) -> EventCounter:
-    """Flat stretches raise no alarm, so they do not count as quiet hours either."""
     decision = site.model.card.decision
 
     def checked_counter(rows: np.ndarray, scores: np.ndarray) -> EventCounter:
@@ -43,10 +42,7 @@ def _measure(site: Site, budget: float, data: Data) -> EventCounter:
 
     rows = np.arange(len(site.windows.table))
     checked_counter(rows, np.zeros(len(rows)))  # before the work of scoring
-    raw, has_signal = site.score()
-    scores = smoothed(site.windows, rows, raw, decision)
-    kept = has_signal | (site.windows.labels == 1)
-    return checked_counter(rows[kept], scores[kept])
+    return checked_counter(rows, smoothed(site.windows, rows, site.score(), decision))
 
 
 def _figures(counter: EventCounter, threshold: float) -> dict[str, Any]:
@@ -95,9 +91,9 @@ def tune(
         overwrite: Replace `to`.
 
     Returns:
-        `hours`, `seizures` and `people`, and both `before` and `after`: the `threshold`, `false_alarms`,
-        `false_alarms_per_day` with its 95 % `false_alarms_interval`, seizures `found`, `sensitivity`, the share of
-        `time_in_alarm`, and under `szcore` SzCORE's means over people.
+        `hours`, `unscored_hours`, `seizures` and `people`, and both `before` and `after`: the `threshold`,
+        `false_alarms`, `false_alarms_per_day` with its 95 % `false_alarms_interval`, seizures `found`, `sensitivity`,
+        the share of `time_in_alarm`, and under `szcore` SzCORE's means over people.
 
     Example:
         >>> result = ictal.tune("model.onnx", "my-eeg", "tuned.onnx", false_alarms=2000)
@@ -132,6 +128,7 @@ def tune(
     result = {
         "budget": false_alarms,
         "hours": counter.hours,
+        "unscored_hours": counter.unscored_s.sum() / 3600,
         "seizures": card.curve.seizures,
         "people": len(card.provenance.tuned_on),
         "before": before,
@@ -160,6 +157,8 @@ def format_tuning(result: dict[str, Any]) -> str:
     text += (
         f"On recordings like these, expect {low} to {high} a day (95 % interval); more people and hours narrow that."
     )
+    if result["unscored_hours"]:
+        text += f"\nNot scored, and not counted as quiet: {format_hours(result['unscored_hours'])}."
     if not result["seizures"]:
         text += "\nThese recordings hold no seizure, so what the threshold costs in sensitivity is unknown."
     return f"{format_table(header, rows)}\n\n{text}"

@@ -1,30 +1,38 @@
 """`ictal detect`: files in, SzCORE `events.tsv` files out."""
 
 from collections import Counter
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from ictal.base.errors import IctalError, some
+from ictal.base.errors import IctalError, blaming, some
 from ictal.base.files import PathLike, atomic, refuse_existing
-from ictal.base.terminal import log, progress
+from ictal.base.terminal import counted, format_seconds, log, progress
 from ictal.base.threads import in_parallel, one_blas_thread, usable_cores
 from ictal.config.loading import load_config
 from ictal.corpora.dataset import find_layout
 from ictal.corpora.layouts.layout import Layout
-from ictal.deploy.detector import Detection, Detector, peak_scores
+from ictal.corpora.related import find_copies
+from ictal.decisions.coverage import causes_text, hours_by_cause
 from ictal.formats.source import Event
-from ictal.labels.events_file import events_path, mirrored_events, write_detections
+from ictal.inference.deciding import Detection, peak_scores
+from ictal.inference.detector import Detector, Gain
+from ictal.labels.events_file import background_events, events_path, mirrored_events, write_detections
+from ictal.recordings.problems import announce, grouped
 from ictal.recordings.recording import Recording
+from ictal.windows.cutting import Cutter
 
-Found = list[tuple[Recording, Detection]]
+Found = list[tuple[Cutter, Detection]]
+_MOST_NAMED = 5
 
 
-def _write_annotations(path: Path, recording: Recording, events: list[Event]) -> None:
+def _write_annotations(path: Path, recording: Recording, detection: Detection) -> None:
     """An EDF+ file of annotations alone, to open beside the recording."""
     import edfio
 
-    marks = events or [Event(0, recording.duration_s, "bckg")]
+    marks = detection.events or background_events(detection.unscored, recording.duration_s)
+    marks = marks + [Event(span.start_s, span.end_s, f"unscored: {span.cause}") for span in detection.unscored]
     start = recording.start if recording.start and 1985 <= recording.start.year <= 2084 else None
     edf = edfio.Edf(
         [],
@@ -42,7 +50,7 @@ def _write_scores(path: Path, found: Found) -> None:
     from ictal.base.spreadsheet import write_csv
 
     columns = ["recording", "start_s", "end_s", "score"]
-    write_csv(path, (pd.DataFrame([(r.name, *s) for s in d.scores], columns=columns) for r, d in found))
+    write_csv(path, (pd.DataFrame([(c.recording.name, *s) for s in d.scores], columns=columns) for c, d in found))
 
 
 def _targets(source: Path, files: list[Path], out: Path) -> list[Path]:
@@ -83,17 +91,17 @@ class _Outputs:
 
     def write_one(self, at: int, recording: Recording, detection: Detection) -> None:
         if self.events:
-            write_detections(
-                self.events[at], detection.events, recording.duration_s, recording.start, peak_scores(detection)
-            )
+            unscored = [Event(span.start_s, span.end_s, span.cause) for span in detection.unscored]
+            peaks = peak_scores(detection)
+            write_detections(self.events[at], detection.events, recording.duration_s, recording.start, peaks, unscored)
         if self.annotations:
-            _write_annotations(self.annotations[at], recording, detection.events)
+            _write_annotations(self.annotations[at], recording, detection)
 
     def write_all(self, detector: Detector, found: Found, failures: list[IctalError]) -> None:
         if self.scores and found:
             _write_scores(self.scores, found)
         if self.report and found:
-            from ictal.deploy.detection_page import write_detection_page
+            from ictal.reporting.detection_page import write_detection_page
 
             write_detection_page(self.report, detector, found, [str(failure) for failure in failures])
 
@@ -104,17 +112,17 @@ def _detect_in_files(
     """A file to each core; where there are fewer files, their windows share the cores."""
     at_once = min(jobs, len(files))
 
-    def work(at: int) -> tuple[Recording, Detection] | IctalError:
+    def work(at: int) -> tuple[Cutter, Detection] | IctalError:
         try:
-            recording = layout.open(files[at])
-            recording.unit = layout.options.unit
-            for problem in recording.problems:
-                log.warning("%s: %s", files[at], problem)
-            detection = detector.run_with(recording, -(-jobs // at_once), windows)
+            with blaming(files[at]):
+                recording = layout.open(files[at])
+                recording.unit = layout.options.unit
+                cutter = detector.cutter(recording)
+                detection = detector.run_with(cutter, -(-jobs // at_once), windows)
         except IctalError as error:
             return error
         outputs.write_one(at, recording, detection)
-        return recording, detection
+        return cutter, detection
 
     with one_blas_thread(), progress(None, "detecting", unit="window", delay=2, disable=len(files) > 1) as windows:
         done = in_parallel(work, range(len(files)), at_once)
@@ -122,14 +130,43 @@ def _detect_in_files(
     return [r for r in results if not isinstance(r, IctalError)], [r for r in results if isinstance(r, IctalError)]
 
 
-def _raise_failures(failures: list[IctalError], n_done: int) -> None:
+def unscored_lines(detections: Mapping[str, Detection]) -> list[str]:
+    """For the terminal: all unscored time by its cause, then the recordings that have the most."""
+    spans = [span for detection in detections.values() for span in detection.unscored]
+    if not spans:
+        return []
+    lines = [f"Not scored, so a seizure there would be missed: {causes_text(hours_by_cause(spans))}"]
+    hours = {name: sum(hours_by_cause(own.unscored).values()) for name, own in detections.items() if own.unscored}
+    for name in sorted(hours, key=lambda name: -hours[name])[:_MOST_NAMED]:
+        times = (
+            f"{format_seconds(span.start_s)} to {format_seconds(span.end_s)} s" for span in detections[name].unscored
+        )
+        lines.append(f"  {name}: {some(times, 4)}")
+    if len(hours) > _MOST_NAMED:
+        lines.append(f"  and {len(hours) - _MOST_NAMED} more; --report shows all")
+    return lines
+
+
+def _announce_problems(recordings: list[Recording]) -> None:
+    announce(recordings)
+    copies = [" = ".join(recordings[at].name for at in group) for group in find_copies(recordings)]
+    if copies:
+        log.warning("These are copies of one recording, and each is scored: %s", some(copies))
+
+
+def _raise_failures(failures: list[IctalError], found: Found) -> None:
+    n_done = len(found)
     if len(failures) == 1 and not n_done:
         raise failures[0]
-    for failure in failures:
-        log.warning("Skipped: %s", failure)
+    for line in grouped(str(failure).partition(": ")[::2] for failure in failures):
+        log.warning("Skipped: %s", line)
+    if failures and (unscored := unscored_lines({cutter.recording.name: own for cutter, own in found})):
+        log.warning("%s", unscored[0])
     if failures:
         names = some(str(failure).split(": ")[0] for failure in failures)
-        raise IctalError(f"{n_done} files are done; {len(failures)} could not be used, as said above: {names}")
+        raise IctalError(
+            f"{counted(n_done, 'file is', 'files are')} done; {len(failures)} could not be used, as said above: {names}"
+        )
 
 
 def detect(
@@ -143,6 +180,9 @@ def detect(
     annotations: bool | PathLike = False,
     report: PathLike | None = None,
     unit: str | None = None,
+    gain: Gain = None,
+    channels: Sequence[str] | str | None = None,
+    rename: Mapping[str, str] | None = None,
     jobs: int | None = None,
     overwrite: bool = False,
 ) -> dict[str, Detection]:
@@ -158,6 +198,9 @@ def detect(
         annotations: Also write the events as EDF+: to this file, or with `True` beside each `events.tsv`.
         report: An HTML page for reviewing the events.
         unit: `nV`, `uV`, `mV` or `V`, if the files state the wrong one.
+        gain: A factor on top of the unit that gives microvolts: one for all signals, or by name.
+        channels: The pairs to score, such as `["Fp1-C3", "C3-O1"]`, for a montage that lacks the model's own.
+        rename: Electrode names by the signals' own, such as `{"A1": "Fp1"}`.
         jobs: How many cores to use; by default all.
         overwrite: Replace outputs that exist.
 
@@ -178,8 +221,11 @@ def detect(
     marks = _annotation_targets(annotations, files, events)
     outputs = _Outputs(events, marks, Path(scores) if scores else None, Path(report) if report else None)
     outputs.refuse_clashes(files, overwrite)
-    detector = Detector(model, threshold=threshold, false_alarms=false_alarms)
+    detector = Detector(
+        model, threshold=threshold, false_alarms=false_alarms, channels=channels, rename=rename, gain=gain
+    )
     found, failures = _detect_in_files(detector, layout, files, outputs, jobs or usable_cores())
+    _announce_problems([cutter.recording for cutter, _ in found])
     outputs.write_all(detector, found, failures)
-    _raise_failures(failures, len(found))
-    return {recording.name: detection for recording, detection in found}
+    _raise_failures(failures, found)
+    return {cutter.recording.name: detection for cutter, detection in found}

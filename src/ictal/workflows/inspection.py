@@ -1,49 +1,66 @@
 """`ictal inspect`: what a file or a data set holds, and what is wrong in it."""
 
-from collections import Counter, deque
+from collections import Counter
 from typing import Any
 
 from ictal.base.errors import IctalError, some
-from ictal.base.terminal import format_hours, format_table, progress
+from ictal.base.terminal import format_hours, format_share, format_table, progress
 from ictal.config.loading import ConfigLike, Overrides, load_config
-from ictal.config.schema import SignalConfig
-from ictal.corpora.dataset import Data, find_identical, load_dataset, select_patients
-from ictal.formats.source import MICROVOLTS
-from ictal.recordings.conditioning import conditioned_blocks
-from ictal.recordings.montage import match_channels
+from ictal.config.schema import SignalConfig, WindowsConfig
+from ictal.corpora.dataset import Data, load_dataset, select_patients
+from ictal.corpora.related import find_copies
+from ictal.formats.source import INTRACRANIAL
+from ictal.recordings.montage import Montage, montage_of, montage_problems
+from ictal.recordings.problems import grouped, note
 from ictal.recordings.recording import Recording
+from ictal.recordings.screening import Verdict
 from ictal.recordings.timeline import has_known_times
+from ictal.windows.cutting import Cutter
 
 _MOST_PATIENTS = 30
+_CHECKED_WINDOW_S = 10.0
 INSPECT_FORMAT = 1
 
 
+def _check_signals(recording: Recording, montage: Montage) -> None:
+    """Read it all, at its own rate, and note what a model would not be given."""
+    signal = SignalConfig.model_construct(sfreq=montage.sfreq, channels=list(montage.found))
+    cutter = Cutter(recording, signal, WindowsConfig(length_s=_CHECKED_WINDOW_S, score_tail=True))
+    try:
+        verdicts = Counter(cutter.verdicts(cutter.grid().positions))
+    except IctalError as error:
+        note(recording, str(error).removeprefix(f"{recording.where}: "))
+        return
+    for verdict, count in sorted(verdicts.items()):
+        if verdict != Verdict.USABLE:
+            note(recording, f"{format_share(count / verdicts.total())} cannot be scored: {Verdict(verdict).cause}")
+
+
 def _describe(recording: Recording, signal: SignalConfig, check_signals: bool) -> dict[str, Any]:
-    signals = recording.signals
-    montage = match_channels(signals, signal.channels if recording.has_montage else "any")
-    problems = recording.problems
-    if not montage.found:
-        problems.append(f"no usable channel for this montage among {some(recording.ch_names, 12)}")
-    elif montage.missing:
-        problems.append(f"missing channels: {', '.join(montage.missing)}")
-    units = {signals[pick].unit for pick in montage.picks} - set(MICROVOLTS)
-    if units and not recording.unit:
-        problems.append(f"unit {some(map(repr, sorted(units)))} is read as µV; --data.unit overrides it")
+    montage = montage_of(recording, signal.channels)
+    if montage.found:
+        for problem in montage_problems(recording, montage):
+            note(recording, problem)
+    else:
+        is_intracranial = INTRACRANIAL in map(recording.kind_of, range(len(recording.ch_names)))
+        signals = "the intracranial contacts " if is_intracranial else ""
+        note(recording, f"no usable channel for this montage among {signals}{some(recording.ch_names, 12)}")
     if len(recording.source.segments) > 1:
         lost = recording.duration_s - recording.recorded_s
-        problems.append(f"{len(recording.source.segments) - 1} gaps ({lost:g} s in all); no window spans one")
+        note(recording, f"{len(recording.source.segments) - 1} gaps ({lost:g} s in all); no window spans one")
     if check_signals and montage.found:
-        deque(conditioned_blocks(recording, montage, SignalConfig.model_construct(sfreq=montage.sfreq)), 0)
+        _check_signals(recording, montage)
     return {
         "name": recording.name,
         "patient": recording.patient,
         "start": recording.start.isoformat() if recording.start else None,
         "duration_s": recording.duration_s,
         "recorded_s": recording.recorded_s,
-        "sfreq": montage.sfreq or match_channels(signals, "any").sfreq or max(recording.sfreqs),
+        "sfreq": montage.sfreq or montage_of(recording, "any").sfreq or max(recording.sfreqs),
         "signals": recording.ch_names,
         "channels": montage.found,
         "seizures": None if recording.seizures is None else [list(s[:2]) for s in recording.seizures],
+        "continues": recording.continues.name if recording.continues else None,
     }
 
 
@@ -54,7 +71,7 @@ def inspect(
 
     Args:
         data: A path, a `Recording`, or a list of either.
-        check_signals: Read all samples too, to find flat channels and wrong units.
+        check_signals: Read all samples too, to find wrong units and what cannot be scored.
         config: Check against this config's channels and labels.
         overrides: Config values by dotted key.
 
@@ -73,8 +90,8 @@ def inspect(
     files = [_describe(r, settings.signal, check_signals) for r in progress(recordings, "inspecting", delay=2)]
     problems = dataset.unreadable + dataset.problems
     problems += [f"{recording.name}: {problem}" for recording in recordings for problem in recording.problems]
-    identical = [[recordings[index].name for index in group] for group in find_identical(recordings)]
-    problems += [f"identical recordings: {' = '.join(names)}" for names in identical]
+    identical = [[recordings[index].name for index in group] for group in find_copies(recordings)]
+    problems += [f"identical recordings, copies of one another: {' = '.join(names)}" for names in identical]
     patients = list(dict.fromkeys(recording.patient for recording in recordings if recording.patient))
     untimed = [p for p in patients if not has_known_times([r for r in recordings if r.patient == p])]
     if untimed:
@@ -90,7 +107,7 @@ def inspect(
         "recordings": len(recordings),
         "unlabelled": sum(recording.seizures is None for recording in recordings),
         "unreadable": len(dataset.unreadable),
-        "seizures": len(seizures),
+        "seizures": len(seizures) - sum(recording.continues is not None for recording in recordings),
         "seizure_s": sum(seizure.end_s - seizure.start_s for seizure in seizures),
         "duration_s": sum(recording.duration_s for recording in recordings),
         "sfreqs": sorted({file["sfreq"] for file in files}),
@@ -102,6 +119,19 @@ def inspect(
     }
 
 
+def _problem_lines(found: dict[str, Any]) -> list[str]:
+    """What many files share is said once. Those about labels stay apart, as each needs its own mending."""
+    names = {file["name"] for file in found["files"]}
+    lines, shared = [], []
+    for problem in found["problems"]:
+        name, _, own = problem.partition(": ")
+        if name in names and "seizure" not in own and "unlabelled" not in own:
+            shared.append((name, own))
+        else:
+            lines.append(problem)
+    return lines + grouped(shared)
+
+
 def format_inspection(found: dict[str, Any]) -> str:
     by_patient: dict[str, list[dict[str, Any]]] = {}
     for file in found["files"]:
@@ -111,7 +141,7 @@ def format_inspection(found: dict[str, Any]) -> str:
             patient,
             len(files),
             format_hours(sum(file["duration_s"] for file in files) / 3600),
-            sum(len(file["seizures"] or []) for file in files),
+            sum(len(file["seizures"] or []) - bool(file["continues"]) for file in files),
             sum(file["seizures"] is None for file in files),
         )
         for patient, files in by_patient.items()
@@ -134,4 +164,4 @@ def format_inspection(found: dict[str, Any]) -> str:
         counts = (f"{label!r} x{count}" for label, count in found["ignored_labels"].items())
         lines.append(f"Labels not counted as seizures: {some(counts, 30)}")
     lines.append(f"Problems: {len(found['problems']) or 'none'}")
-    return "\n".join([*lines, *(f"  - {problem}" for problem in found["problems"])])
+    return "\n".join([*lines, *(f"  - {problem}" for problem in _problem_lines(found))])

@@ -8,10 +8,10 @@ from ictal.base.files import PathLike, refuse_foreign_folder
 from ictal.base.terminal import counted, format_hours, log
 from ictal.config.loading import Overrides, load_config
 from ictal.corpora.simulation import simulate
-from ictal.deploy.detection import detect
 from ictal.deploy.exporting import export
 from ictal.evaluation.scoring import score
-from ictal.experiment import evaluate, train
+from ictal.workflows.detection import detect
+from ictal.workflows.experiment import evaluate, train
 
 _MARK = ".ictal-demo"
 

@@ -1,5 +1,6 @@
 """A stored model on somebody's labelled recordings: what testing it and tuning it have in common."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,21 +11,19 @@ from ictal.base.threads import in_parallel, one_blas_thread, usable_cores
 from ictal.config.loading import Overrides, load_config
 from ictal.config.schema import Config, DataConfig
 from ictal.corpora.dataset import Data
-from ictal.deploy.runtime import OnnxModel
-from ictal.recordings.montage import channel_names
+from ictal.inference.runtime import OnnxModel
+from ictal.recordings.problems import announce
 from ictal.windows.labelled import Windows, load_windows
 
 _WHOLE_RECORDINGS: Overrides = {"task.sample_s": {}, "task.before_onset_s": None, "windows.train_shifts": 1}
 
 
 def site_config(model: OnnxModel, overrides: Overrides) -> Config:
-    """The model's own settings, with the user's way of reading labels, and perhaps only some of its channels."""
+    """The model's own settings, with the user's way of reading labels, and perhaps other channels."""
     own = load_config(model.card.config.model_copy(update={"data": DataConfig()}), _WHOLE_RECORDINGS)
     config = load_config(own, overrides)
     if config.signal.channels != own.signal.channels:
-        if not set(channel_names(config.signal.channels) or ["any"]) <= set(model.card.channels):
-            raise IctalError(f"{model.name}: signal.channels must be among its own: {', '.join(model.card.channels)}.")
-        own = load_config(own, {"signal.channels": config.signal.channels})
+        own = load_config(own, {"signal.channels": model.signal_with(config.signal.channels).channels})
     for section in Config.model_fields.keys() - {"data", "cache"}:
         if getattr(config, section) != getattr(own, section):
             raise IctalError(
@@ -47,16 +46,18 @@ class Site:
         windows.cutters = [model.cutter(recording, config.signal) for recording in windows.recordings]
         return cls(model, config, windows)
 
-    def score(self) -> tuple[np.ndarray, np.ndarray]:
-        """For every window, its calibrated score exactly as `detect` computes it, and whether it had signal."""
+    def score(self) -> np.ndarray:
+        """For every window, its calibrated score exactly as `detect` computes it; NaN where it is not usable."""
         positions = self.windows.table["position"].to_numpy()
-        parts, cores = self.windows.by_recording(np.arange(len(positions))), usable_cores()
-        at_once = max(1, min(cores, len(parts)))
+        parts = self.windows.by_recording(np.arange(len(positions)))
+        at_once = max(1, min(usable_cores(), len(parts)))
+        threads = math.ceil(usable_cores() / at_once)
 
-        def work(part: tuple[int, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
-            cutter, threads = self.windows.cutters[part[0]], -(-cores // at_once)
-            return self.model.score_recording(cutter, positions[part[1]], threads, bar.update)
+        def work(part: tuple[int, np.ndarray]) -> np.ndarray:
+            number, rows = part
+            return self.model.score_recording(self.windows.cutters[number], positions[rows], threads, bar.update)[0]
 
         with one_blas_thread(), progress(None, "scoring", total=len(positions), unit="window", delay=2) as bar:
-            scores, has_signal = map(np.concatenate, zip(*in_parallel(work, parts, at_once), strict=True))
-        return scores, has_signal
+            scores = np.concatenate([np.zeros(0), *in_parallel(work, parts, at_once)])
+        announce(self.windows.recordings)
+        return scores

@@ -8,15 +8,16 @@ import numpy as np
 
 from ictal.base.errors import IctalError, some
 from ictal.config.loading import Overrides
-from ictal.corpora.dataset import Data, signal_digest
-from ictal.deploy.runtime import OnnxModel
-from ictal.deploy.site import Site
+from ictal.corpora.dataset import Data
+from ictal.corpora.related import signal_digest
 from ictal.evaluation.records import FoldRecord
-from ictal.planning import announce, describe_windows
+from ictal.inference.runtime import OnnxModel
 from ictal.reporting.run_page import report
-from ictal.runs.results import finish_fold, tabulate_predictions
+from ictal.runs.results import finish_fold
 from ictal.runs.run import Run, is_finished
 from ictal.runs.starting import describe_data, refuse_foreign_out, start_run
+from ictal.workflows.planning import announce, describe_windows
+from ictal.workflows.site import Site
 
 
 def open_site(model: Any, data: Data, overrides: Overrides, other_people: bool, **export_options: Any) -> Site:
@@ -51,8 +52,8 @@ def assess(site: Site, out: Path, overwrite: bool) -> Run:
     data.model = Path(site.model.name).name
     run = start_run(out, site.config, data, overwrite)
     if not is_finished(run, 0):
-        scores, rows = site.score()[0], np.arange(len(windows.table))
-        predictions = tabulate_predictions(windows, 0, rows, np.stack([1 - scores, scores], axis=1), card.decision)
+        scores = site.score()
+        rows = np.arange(len(scores))
         about = FoldRecord(
             fold=0,
             train_patients=card.provenance.patients,
@@ -60,6 +61,6 @@ def assess(site: Site, out: Path, overwrite: bool) -> Run:
             test_patients=windows.patients_in(rows),
             decision=card.decision,
         )
-        finish_fold(run, windows, about, predictions)
+        finish_fold(run, windows, about, rows, np.stack([1 - scores, scores], axis=1))
     report(run)
     return run

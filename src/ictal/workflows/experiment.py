@@ -12,7 +12,6 @@ from typing import Any
 import numpy as np
 from filelock import FileLock
 
-from ictal.assessment import assess, open_site, plan_for
 from ictal.base.errors import IctalError, require_torch, some
 from ictal.base.files import PathLike
 from ictal.base.processes import find_launch, is_main_process, wait_for_all
@@ -22,17 +21,18 @@ from ictal.config.schema import Config
 from ictal.corpora.dataset import Data
 from ictal.decisions.card import ModelCard
 from ictal.evaluation.records import FoldRecord
-from ictal.planning import announce, make_plan
 from ictal.preprocessing.cache import Cache
 from ictal.preprocessing.stage import Stage
 from ictal.reporting.run_page import report
-from ictal.runs.results import finish_fold, tabulate_predictions
+from ictal.runs.results import finish_fold
 from ictal.runs.run import Run, fold_folder, is_finished
 from ictal.runs.starting import LOCK_FILE, describe_data, refuse_foreign_out, start_run, wait_for_run
 from ictal.training.learner import Learner
 from ictal.training.protocol import Trained, train_fold
 from ictal.windows.labelled import load_windows
 from ictal.windows.splits import Fold, Splitter, split_name
+from ictal.workflows.assessment import assess, open_site, plan_for
+from ictal.workflows.planning import announce, make_plan
 
 Plan = dict[str, str]
 
@@ -280,6 +280,7 @@ def _card(run: Run, learner: Learner, fold: Fold, trained: Trained) -> ModelCard
         channels=list(trained.model.channels or windows.channels),
         decision=trained.decision,
         curve=trained.validation.curve(trained.decision),
+        amplitude_uv=windows.expected_amplitudes(trained.rows),
         feature_columns=list(trained.model.feature_columns),
         provenance=provenance,
     )
@@ -289,7 +290,9 @@ def _store_fold(
     run: Run, learner: Learner, fold: Fold, trained: Trained, rows: np.ndarray, probabilities: np.ndarray
 ) -> None:
     windows = learner.windows
-    trained.model.save(fold_folder(run, fold.index), _card(run, learner, fold, trained), rows, probabilities)
+    is_scored = ~np.isnan(probabilities[:, 0])
+    card = _card(run, learner, fold, trained)
+    trained.model.save(fold_folder(run, fold.index), card, rows[is_scored], probabilities[is_scored])
     counts = np.bincount(windows.labels[trained.rows], minlength=len(windows.classes))
     about = FoldRecord(
         fold=fold.index,
@@ -302,4 +305,4 @@ def _store_fold(
         parameters=trained.model.n_parameters,
         training_s=trained.seconds,
     )
-    finish_fold(run, windows, about, tabulate_predictions(windows, fold.index, rows, probabilities, trained.decision))
+    finish_fold(run, windows, about, rows, probabilities)

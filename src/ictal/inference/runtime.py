@@ -2,22 +2,26 @@
 
 import json
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from ictal.base.errors import IctalError, require_torch
+from ictal.base.errors import IctalError, require_torch, some
 from ictal.base.files import shipped
 from ictal.base.terminal import log
 from ictal.base.threads import in_parallel
+from ictal.config.loading import load_config
 from ictal.config.schema import SignalConfig
 from ictal.decisions.card import METADATA_KEY, STARTER, ModelCard
 from ictal.deploy.session import open_session
+from ictal.recordings.amplitude import SCALP_EEG_UV
+from ictal.recordings.montage import channel_names
 from ictal.recordings.recording import Recording
-from ictal.windows.cutting import Cutter, usable_channels
+from ictal.recordings.screening import Verdict
+from ictal.windows.cutting import Cutter
 
 STARTER_NOTICE = (
     "Using the starter model: it has seen seizure clips and awake EEG, but no sleep, and it is not for clinical use. "
@@ -70,26 +74,58 @@ class OnnxModel:
                 "prediction model, or run this one with ONNX Runtime directly."
             )
 
+    def __getstate__(self) -> dict[str, Any]:
+        """For worker processes. A session cannot be pickled, so each opens its own."""
+        return {name: value for name, value in vars(self).items() if name != "session"}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self.session = open_session(self.content)
+
+    def signal_with(self, channels: Sequence[str] | str | None) -> SignalConfig:
+        """The model's signal settings, with other channels if they are given."""
+        if channels is None:
+            return self.card.config.signal
+        signal = load_config(self.card.config, {"signal.channels": channels}).signal
+        strange = [name for name in channel_names(signal.channels) or ["any"] if name not in self.card.channels]
+        if strange and signal.channels != self.card.config.signal.channels:
+            log.warning(
+                "%s: was not trained or tested on %s. Check it on labelled recordings.", self.name, some(strange)
+            )
+        return signal
+
     def cutter(self, recording: Recording, signal: SignalConfig | None = None) -> Cutter:
         if len(self.card.channels) > 1:  # a lone unnamed channel suits only a model trained on such
             recording = replace(recording, has_montage=True)
-        return Cutter(recording, signal or self.card.config.signal, self.card.config.windows)
+        config = self.card.config
+        return Cutter(recording, signal or config.signal, config.windows, self.card.amplitude_uv or SCALP_EEG_UV)
 
-    def score(self, windows: np.ndarray) -> np.ndarray:
-        """`[n, channels, samples]` microvolts to the target class's probability."""
-        return self.session.run(None, {"eeg": windows})[0][:, 1].astype(np.float64)
+    def score(self, windows: np.ndarray, verdicts: np.ndarray) -> np.ndarray:
+        """Screened `[n, channels, samples]` microvolts to the target class's probability; NaN where not usable."""
+        is_usable = verdicts == Verdict.USABLE
+        scores = np.full(len(windows), np.nan)
+        if is_usable.any():
+            scores[is_usable] = self.session.run(None, {"eeg": windows[is_usable]})[0][:, 1]
+        return scores
 
     def score_recording(
         self, cutter: Cutter, positions: np.ndarray, threads: int, on_progress: Callable[[int], object]
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Each window's score, and whether it had any signal to score."""
+        """Each window's score, and the `Verdict` on it."""
 
-        def work(batch: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        def work(cut: tuple[np.ndarray, np.ndarray]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+            batch, lengths = cut
             on_progress(len(batch))
-            return self.score(batch), np.asarray(usable_channels(batch).any(axis=1))
+            own_verdicts, is_noise = cutter.screen(batch, lengths)
+            return self.score(batch, own_verdicts), own_verdicts, is_noise
 
-        scores, has_signal, done = np.zeros(len(positions)), np.zeros(len(positions), bool), 0
-        for own, usable in in_parallel(work, cutter.batches(positions, self.batch_size), threads):
-            scores[done : done + len(own)], has_signal[done : done + len(own)] = own, usable
+        scores, verdicts = np.zeros(len(positions)), np.zeros(len(positions), np.int8)
+        was_noise = np.zeros(len(cutter.montage.names), bool)
+        done = 0
+        for own, own_verdicts, is_noise in in_parallel(work, cutter.unscreened(positions, self.batch_size), threads):
+            scores[done : done + len(own)] = own
+            verdicts[done : done + len(own)] = own_verdicts
+            was_noise |= is_noise
             done += len(own)
-        return scores, has_signal
+        cutter.note_noise(was_noise)
+        return scores, verdicts

@@ -1,0 +1,88 @@
+"""The time of a recording that no scored window covers, each span with its cause."""
+
+import math
+from collections import defaultdict
+from collections.abc import Iterable
+from typing import Self
+
+from ictal.base.terminal import format_hours
+from ictal.decisions.events import GAP_TOLERANCE_S
+from ictal.formats.source import Event
+
+GAP = "a gap in the recording"
+TOO_SHORT = "too short for a window"
+LEAST_UNSCORED_S = 1.0  # of a gap or a tail; SzCORE knows no shorter time
+
+
+class Unscored(Event):
+    """It unpacks as any event does, with the label `unscored`, and has a `cause` besides."""
+
+    cause: str
+
+    def __new__(cls, start_s: float, end_s: float, label: str = "unscored", cause: str = "") -> Self:
+        span = super().__new__(cls, start_s, end_s, label)
+        span.cause = cause
+        return span
+
+    def __repr__(self) -> str:
+        return f"Unscored(start_s={self.start_s}, end_s={self.end_s}, cause={self.cause!r})"
+
+
+class Coverage:
+    """Takes a recording's windows in time order, and gives each unscored span as soon as no window can cover it."""
+
+    def __init__(self, step_s: float, first_s: float = 0.0) -> None:
+        self.step_s = step_s
+        self.settled_s = first_s  # all time before this is scored, or has been given as unscored
+        self.last_start_s = self.last_end_s = -math.inf
+        self.last_cause: str | None = None
+
+    def _settle(self, until_s: float, follows_on: bool, cause_of_rest: str) -> list[Unscored]:
+        """What a model skips between two windows that follow on shares the fate of the first."""
+        spans = []
+        reach_s = until_s if follows_on else min(until_s, self.last_end_s)
+        if self.last_cause and until_s - reach_s < LEAST_UNSCORED_S:
+            reach_s = until_s
+        if self.last_cause and reach_s > self.settled_s:
+            spans.append(Unscored(self.settled_s, reach_s, cause=self.last_cause))
+        rest_from_s = max(self.settled_s, reach_s)
+        if until_s - rest_from_s >= LEAST_UNSCORED_S:
+            spans.append(Unscored(rest_from_s, until_s, cause=cause_of_rest))
+        self.settled_s = max(self.settled_s, until_s)
+        return spans
+
+    def push(self, start_s: float, end_s: float, cause: str | None) -> list[Unscored]:
+        """`cause` is why this window is not scored, and None if it is."""
+        follows_on = start_s - self.last_start_s <= self.step_s + GAP_TOLERANCE_S
+        spans = self._settle(start_s, follows_on, GAP)
+        if cause is None:
+            self.settled_s = max(self.settled_s, end_s)
+        self.last_start_s, self.last_end_s, self.last_cause = start_s, end_s, cause
+        return spans
+
+    def finish(self, last_s: float) -> list[Unscored]:
+        return self._settle(last_s, False, TOO_SHORT)
+
+
+def joined(spans: Iterable[Unscored]) -> list[Unscored]:
+    """With those that touch, and have one cause, as one."""
+    result: list[Unscored] = []
+    for span in spans:
+        if result and (result[-1].end_s, result[-1].cause) == (span.start_s, span.cause):
+            result[-1] = Unscored(result[-1].start_s, span.end_s, cause=span.cause)
+        else:
+            result.append(span)
+    return result
+
+
+def hours_by_cause(spans: Iterable[Unscored]) -> dict[str, float]:
+    """The longest first."""
+    hours: dict[str, float] = defaultdict(float)
+    for span in spans:
+        hours[span.cause] += (span.end_s - span.start_s) / 3600
+    return dict(sorted(hours.items(), key=lambda item: -item[1]))
+
+
+def causes_text(hours: dict[str, float]) -> str:
+    """As in `3 min (flat, saturated or lost signal); 30 s (a gap in the recording)`."""
+    return "; ".join(f"{format_hours(own)} ({cause})" for cause, own in hours.items())

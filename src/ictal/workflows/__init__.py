@@ -1,0 +1,1 @@
+"""What each of a user's verbs does, top to bottom."""
