@@ -53,10 +53,21 @@ def test_onnx_matches_torch_on_real_windows(run, model):
 def test_the_file_describes_itself_and_not_the_machine(model):
     session = onnxruntime.InferenceSession(model)
     facts = {key: json.loads(value) for key, value in session.get_modelmeta().custom_metadata_map.items()}
-    assert (facts["format_version"], facts["sfreq"], facts["n_times"], len(facts["montage"])) == (2, 128, 640, 18)
+    assert (facts["format_version"], facts["sfreq"], facts["n_times"], len(facts["montage"])) == (3, 128, 640, 18)
     assert {"filters", "classes", "threshold", "postprocessing", "provenance"} <= set(facts)
     assert session.get_inputs()[0].shape == ["batch", "channels", 640]
     assert str(ROOT).encode() not in model.read_bytes() and b"site-packages" not in model.read_bytes()
+
+
+def test_the_baseline_is_an_optional_input(run, model):
+    session = onnxruntime.InferenceSession(model)
+    assert [given.name for given in session.get_inputs()] == ["eeg"] and len(session.get_outputs()) == 1
+    windows = noise(15, 5, 128).reshape(3, 5, -1).astype(np.float32)
+    (alone,) = session.run(None, {"eeg": windows})
+    (with_none,) = session.run(None, {"eeg": windows, "baseline": np.zeros((3, 5, 41), np.float32)})
+    (with_one,) = session.run(None, {"eeg": windows, "baseline": np.ones((3, 5, 41), np.float32)})
+    np.testing.assert_allclose(alone, in_torch(run, windows), atol=1e-3)
+    assert np.array_equal(alone, with_none) and not np.allclose(alone, with_one)
 
 
 def test_the_graph_suits_cuda_and_tensorrt(model, monkeypatch):

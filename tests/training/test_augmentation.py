@@ -13,7 +13,7 @@ TONE = torch.sin(2 * torch.pi * 10 * torch.arange(1280) / 128).expand(64, 18, -1
 def augmented(eeg, labels=LABELS, **settings):
     torch.manual_seed(0)
     config = ictal.load_config({"signal.sfreq": 128, "augment": settings} if settings else "detection")
-    return augment_signal(eeg, labels, config)
+    return augment_signal([eeg], labels, config)[0]
 
 
 def test_channel_counts_vary_widely_and_flat_channels_stay_out():

@@ -3,18 +3,29 @@ import pytest
 from helpers import noise
 
 import ictal
-from ictal.config.schema import TrainConfig
-from ictal.training.budget import steps_per_epoch
-from ictal.training.sampling import EpochSampler
-from ictal.windows.balancing import training_weights
+from ictal.training.budget import MOST_DRAWS, plan_budget
+from ictal.training.sampling import EpochSampler, bounded
+from ictal.windows.balancing import nested_shares, training_weights
 from ictal.windows.labelled import load_windows
+
+ROWS_PER_10_S = 6  # in `detection`
+
+
+def sampler_for(labels, weights, settings=None, rank=0, processes=1):
+    config = ictal.load_config("detection", settings)
+    return EpochSampler(labels, weights, config, plan_budget(config, labels, processes), 0, rank, processes)
+
+
+def corpus(hours, seizure_s):
+    """Labels, with the seizures first."""
+    return (np.arange(hours * 360 * ROWS_PER_10_S) < seizure_s / 10 * ROWS_PER_10_S).astype(int)
 
 
 def test_balanced_sampling_is_sharded_and_differs_by_epoch():
-    weights, config = np.where(np.arange(1000) < 200, 4.0, 1.0), TrainConfig(batch_size=10, steps_per_epoch=20)
+    weights = np.where(np.arange(1000) < 200, 4.0, 1.0)
 
     def drawn(epoch, rank):
-        sampler = EpochSampler(np.zeros(1000), weights, config, 0, rank=rank, processes=2)
+        sampler = sampler_for(np.zeros(1000), weights, {"train.batch_size": 10, "train.steps_per_epoch": 20}, rank, 2)
         sampler.set_epoch(epoch)
         return np.concatenate(list(sampler))
 
@@ -23,27 +34,45 @@ def test_balanced_sampling_is_sharded_and_differs_by_epoch():
     assert (drawn(0, 0) == drawn(0, 0)).all() and (drawn(0, 0) != drawn(1, 0)).any()
 
 
-def test_at_one_seizure_window_in_300_wrong_negatives_come_back():
+@pytest.mark.parametrize(("one_in", "share"), [(5, 0.2), (300, 0.008)])
+def test_wrong_negatives_come_back_but_a_few_are_not_learnt_by_heart(one_in, share):
     labels = (np.arange(60_000) % 300 == 0).astype(int)
-    config = ictal.load_config("detection", {"train.steps_per_epoch": 200}).train
-    sampler = EpochSampler(labels, np.where(labels, 299.0, 1.0), config, 0)
+    settings = {"train.steps_per_epoch": 200, "train.mining": 0.2, "windows.train_shifts": 1}
+    sampler = sampler_for(labels, nested_shares(labels), settings)
     first = np.array(list(sampler))
-    is_wrong = (first % 100 == 7) & (labels[first] == 0)
-    sampler.remember(np.where(is_wrong | (labels[first] == 1), 3.0, 0.01)[:, None])
+    wrong = np.unique(first[labels[first] == 0])[::one_in]
+    sampler.remember(np.where(np.isin(first, wrong) | (labels[first] == 1), 3.0, 0.0)[:, None])
     second = np.concatenate(list(sampler))
     negatives = second[labels[second] == 0]
-    assert np.isin(negatives, first[is_wrong]).mean() == pytest.approx(config.mining, abs=0.02)
+    assert share < np.isin(negatives, wrong).mean() < share + 0.02
+    assert np.bincount(negatives).max() <= MOST_DRAWS / 2 + 1
     assert len(negatives) == pytest.approx(len(second) / 2, rel=0.02)
 
 
 def test_the_budget_follows_the_data_and_more_processes_shorten_it():
     config = ictal.load_config("detection")
-    shifts, batch = config.windows.train_shifts, config.train.batch_size
-    small, large, shared = (
-        steps_per_epoch(config.train, h * 360 * shifts, shifts, n) for h, n in ((4, 1), (980, 1), (980, 4))
-    )
-    assert small * batch > 4 * 360 and large * batch * config.train.epochs >= 2 * 980 * 360
-    assert shared == pytest.approx(large / 4, abs=1) and large > 10 * small
+    whole = corpus(980, 20_000)
+    assert plan_budget(config, corpus(1, 100)) == (4, 125, 32, False)
+    assert plan_budget(config, corpus(18, 9000), on_gpu=True) == (4, 400, 32, False)
+    assert plan_budget(config, whole) == (4, 5513, 32, True)  # half of 352,800 window lengths
+    assert plan_budget(config, whole, processes=4).steps_per_epoch == 1379
+    assert plan_budget(config, whole, on_gpu=True)[1:3] == (1379, 128)
+    assert plan_budget(ictal.load_config(config, {"train.batch_size": 16}), whole, on_gpu=True).batch_size == 16
+
+
+def test_on_a_whole_corpus_no_seizure_is_drawn_over_and_over():
+    labels = corpus(980, 9000)
+    seizures = np.minimum(np.arange(len(labels)), ROWS_PER_10_S) // ROWS_PER_10_S  # one of 10 s, and one of the rest
+    drawn = np.concatenate(list(sampler_for(labels, nested_shares(labels, seizures * labels))))
+    per_10_s = np.bincount(drawn // ROWS_PER_10_S)
+    assert per_10_s.max() <= MOST_DRAWS + ROWS_PER_10_S / 2
+    assert labels[drawn].mean() == pytest.approx(1 / 8, abs=0.005)
+
+
+def test_a_bound_moves_chance_within_the_class_first():
+    chances, labels = np.array([0.4, 0.075, 0.025, *[0.1] * 5]), np.array([1, 1, 1, 0, 0, 0, 0, 0])
+    assert bounded(chances, labels, 0.3) == pytest.approx([0.3, 0.15, 0.05, *[0.1] * 5])
+    assert bounded(chances, labels, 0.15) == pytest.approx([0.15, 0.15, 0.15, *[0.11] * 5])
 
 
 def test_classes_kinds_of_background_sources_and_people_each_get_their_share():
@@ -64,3 +93,14 @@ def test_classes_kinds_of_background_sources_and_people_each_get_their_share():
     assert shares["background"].to_dict() == pytest.approx(
         {"ill1": 1 / 8, "ill2": 1 / 8, "b1": 1 / 16, "b2": 1 / 16, "c1": 1 / 8}
     )
+
+
+def test_a_patient_with_ten_seconds_of_seizure_counts_for_a_quarter():
+    recordings = [
+        ictal.Recording.from_array(noise(1, 200, 1), 1, ["FP1-F7"], patient=name, seizures=[(0, seconds)])
+        for name, seconds in (("brief", 10), ("long", 100))
+    ]
+    windows = load_windows(ictal.load_config("detection", {"signal.min_channels": 1}), recordings)
+    rows = np.arange(len(windows.table))
+    table = windows.describe(rows).assign(weight=training_weights("sources", windows, rows, windows.labels))
+    assert table[table["label"] == "seizure"].groupby("patient")["weight"].sum().tolist() == pytest.approx([0.1, 0.4])

@@ -1,5 +1,6 @@
 """Every setting, with its default. `docs/configuration.md` explains them."""
 
+import math
 import re
 from contextlib import suppress
 from typing import Annotated, Any, Literal, Self
@@ -8,6 +9,7 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, field_valida
 
 CONFIG_FORMAT = 3
 _AUTO_RATES = (128, 256)
+_AUTO_STEP_S = 5
 
 
 def _listed(value: Any) -> Any:
@@ -89,6 +91,15 @@ class WindowsConfig(Section):
     train_shifts: Count = 1
     score_tail: bool = False
 
+    @model_validator(mode="before")
+    @classmethod
+    def _auto_step(cls, values: Any) -> Any:
+        """`step_s: auto` is 5 s, or the length of a shorter window."""
+        if not isinstance(values, dict) or values.get("step_s") != "auto":
+            return values
+        length_s = cls.model_validate(values | {"step_s": None}).length_s
+        return values | {"step_s": min(_AUTO_STEP_S, length_s)}
+
 
 class TaskConfig(Section):
     name: Literal["detection", "prediction", "label", "sleep"] = "detection"
@@ -126,12 +137,14 @@ class TransformConfig(Section):
     with_stft: bool = False
     short_taper_s: Positive | None = None
     with_coupling: bool = False
+    with_baseline: bool = False
     pole: Annotated[float, Field(gt=-1, lt=1)] = 0.3
 
     @property
     def planes(self) -> list[str]:
         """What each channel's image holds, in order."""
         extra = {"stft": self.with_stft, "short stft": self.short_taper_s, "coupling": self.with_coupling}
+        extra |= {"change": self.with_baseline, "has baseline": self.with_baseline}
         return [self.name, *(name for name, is_wanted in extra.items() if is_wanted)]
 
     @property
@@ -282,6 +295,13 @@ class Config(Section):
     def n_times(self) -> int:
         """Samples in a window."""
         return round(self.windows.length_s * self.signal.sfreq)
+
+    @property
+    def baseline_bins(self) -> int:
+        """How many frequencies a channel's baseline has, from 0 Hz in steps of 1 Hz; 0 without a baseline."""
+        if self.features or not self.transform.with_baseline:
+            return 0
+        return min(math.ceil(self.transform.fmax), round(self.signal.sfreq) // 2) + 1
 
     @property
     def uses_encoder(self) -> bool:

@@ -25,6 +25,7 @@ from ictal.models.checkpoints import load_checkpoint
 from ictal.models.classifier import ImageClassifier
 from ictal.models.networks import NetworkLike
 from ictal.runs.run import Run, checkpoint_of
+from ictal.windows.baseline import amplitude_spectra
 
 TOLERANCE = 1e-3
 _OPSET = 18
@@ -44,14 +45,14 @@ class Exported(nn.Module):
         logit = self.decision.slope * (logs[:, 1:] - logs[:, :1]) + self.decision.intercept
         return torch.cat([torch.zeros_like(logit), logit], dim=1).softmax(dim=1)
 
-    def forward(self, inputs: Tensor) -> Tensor:
-        return self._calibrated(
-            self.model.network_logits(inputs).softmax(dim=1) if self.takes_images else self.model(inputs)
-        )
+    def forward(self, inputs: Tensor, baseline: Tensor | None = None) -> Tensor:
+        if self.takes_images:
+            return self._calibrated(self.model.network_logits(inputs).softmax(dim=1))
+        return self._calibrated(self.model(inputs, baseline))
 
 
-def _test_inputs(model: ImageClassifier, card: ModelCard) -> list[Tensor]:
-    """Simulated windows in several shapes, through a seizure, one with a flat channel."""
+def _test_inputs(model: ImageClassifier, card: ModelCard) -> list[dict[str, Tensor]]:
+    """By name: simulated windows in several shapes, through a seizure, one with a flat channel."""
     rng, n_times = np.random.default_rng(0), card.config.n_times
     rate = max(64, round(card.config.signal.sfreq))
     seconds = 6 * n_times // rate + 2
@@ -60,14 +61,25 @@ def _test_inputs(model: ImageClassifier, card: ModelCard) -> list[Tensor]:
     windows = windows.reshape(-1, 6, n_times).transpose(0, 1).contiguous()
     windows[0, 1] = 0
     if card.input == "eeg":
-        return [windows[:2, :3].clone(), windows, windows[5:, :1].clone()]
+        tests = [{"eeg": own} for own in (windows[:2, :3].clone(), windows, windows[5:, :1].clone())]
+        for test in tests[:2]:  # the last goes without
+            if card.config.baseline_bins:
+                spectra = amplitude_spectra(test["eeg"].numpy(), card.config.signal.sfreq, card.config.baseline_bins)
+                test["baseline"] = torch.from_numpy(spectra).roll(1, dims=0)
+        return tests
     windows = windows[:, torch.arange(len(card.channels) or 1) % windows.shape[1]]
-    return [
-        model.network_input(images, model.planes.usable(images)) for images in map(model.planes, (windows[:2], windows))
-    ]
+    planes = map(model.planes, (windows[:2], windows))
+    return [{"images": model.network_input(images, model.planes.usable(images))} for images in planes]
 
 
-def _convert(exported: Exported, example: Tensor, input_name: str) -> onnx.ModelProto:
+def _make_baseline_optional(graph: onnx.GraphProto, bins: int) -> None:
+    """An input with a default need not be fed. This one's zeros mean no baseline, for any batch and channels."""
+    graph.initializer.append(onnx.numpy_helper.from_array(np.zeros((1, 1, bins), np.float32), "baseline"))
+    for dimension in graph.input[1].type.tensor_type.shape.dim[:2]:
+        dimension.dim_param += "_or_1"
+
+
+def _convert(exported: Exported, example: dict[str, Tensor]) -> onnx.ModelProto:
     free = {0: torch.export.Dim("batch")} | ({} if exported.takes_images else {1: torch.export.Dim("channels")})
     chatter = logging.getLogger("torch.onnx")
     level = chatter.level
@@ -75,13 +87,14 @@ def _convert(exported: Exported, example: Tensor, input_name: str) -> onnx.Model
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", FutureWarning)
+            warnings.filterwarnings("ignore", ".*axis name.*will not be used")
             # Unoptimised, the weights keep their names and `--init` can read them; the runtime optimises on load.
             program: Any = torch.onnx.export(
                 exported,
-                (example,),
-                input_names=[input_name],
+                tuple(example.values()),
+                input_names=list(example),
                 output_names=["probabilities"],
-                dynamic_shapes=(free,),
+                dynamic_shapes=(free,) * len(example),
                 opset_version=_OPSET,
                 dynamo=True,
                 optimize=False,
@@ -107,6 +120,8 @@ def _convert(exported: Exported, example: Tensor, input_name: str) -> onnx.Model
     used = {name for node in proto.graph.node for name in node.input}
     for unused in [tensor for tensor in proto.graph.initializer if tensor.name not in used]:
         proto.graph.initializer.remove(unused)
+    if "baseline" in example:
+        _make_baseline_optional(proto.graph, example["baseline"].shape[2])
     return proto
 
 
@@ -128,10 +143,14 @@ def _load(source: Any, fold: int | None, network: NetworkLike | None, trust_code
     return load_checkpoint(path, run.network if network is None else network, trust_code)
 
 
-def _require_agreement(content: bytes, exported: Exported, inputs: list[Tensor], input_name: str) -> None:
+def _require_agreement(content: bytes, exported: Exported, inputs: list[dict[str, Tensor]]) -> None:
     session = open_session(content)
-    with torch.no_grad():
-        error = np.max([abs(session.run(None, {input_name: x.numpy()})[0] - exported(x).numpy()).max() for x in inputs])
+    errors = []
+    for named in inputs:
+        (theirs,) = session.run(None, {name: tensor.numpy() for name, tensor in named.items()})
+        with torch.no_grad():
+            errors.append(np.abs(theirs - exported(*named.values()).numpy()).max())
+    error = np.max(errors)
     if not error <= TOLERANCE:
         raise IctalError(
             f"Nothing is written, because ONNX Runtime and torch differ by {error:.2g} (the limit is "
@@ -164,10 +183,10 @@ def to_onnx(
     model.to(memory_format=torch.contiguous_format)
     exported, inputs = Exported(model, card.decision, images).eval(), _test_inputs(model, card)
     log.info("Converting to ONNX")
-    proto = _convert(exported, inputs[0], card.input)
+    proto = _convert(exported, inputs[0])
     onnx.helper.set_model_props(proto, describe_model(card, model.planes.freqs.round(4).tolist()))
     content = proto.SerializeToString()
-    _require_agreement(content, exported, inputs, card.input)
+    _require_agreement(content, exported, inputs)
     return content
 
 

@@ -16,6 +16,7 @@ def describe_model(card: ModelCard, freqs: list[float]) -> dict[str, str]:
         "montage": card.channels,
         "filters": config.signal.model_dump(include={"notch", "notch_width", "bandpass"}),
         "freqs": freqs,
+        "baseline_bins": config.baseline_bins,
         "classes": card.classes,
         "threshold": decision.threshold,
         "postprocessing": decision.model_dump(exclude={"slope", "intercept", "threshold"}),

@@ -22,6 +22,7 @@ from ictal.recordings.montage import channel_names
 from ictal.recordings.recording import Recording
 from ictal.recordings.screening import Verdict
 from ictal.windows.cutting import Cutter
+from ictal.windows.screened import Screened
 
 STARTER_NOTICE = (
     "Using the starter model: it has seen seizure clips and awake EEG, but no sleep, and it is not for clinical use. "
@@ -98,14 +99,18 @@ class OnnxModel:
         if len(self.card.channels) > 1:  # a lone unnamed channel suits only a model trained on such
             recording = replace(recording, has_montage=True)
         config = self.card.config
-        return Cutter(recording, signal or config.signal, config.windows, self.card.amplitude_uv or SCALP_EEG_UV)
+        expected_uv = self.card.amplitude_uv or SCALP_EEG_UV
+        return Cutter(recording, signal or config.signal, config.windows, expected_uv, config.baseline_bins)
 
-    def score(self, windows: np.ndarray, verdicts: np.ndarray) -> np.ndarray:
-        """Screened `[n, channels, samples]` microvolts to the target class's probability; NaN where not usable."""
-        is_usable = verdicts == Verdict.USABLE
-        scores = np.full(len(windows), np.nan)
+    def score(self, batch: Screened) -> np.ndarray:
+        """Each window's probability of the target class; NaN where it is not usable."""
+        is_usable = batch.verdicts == Verdict.USABLE
+        scores = np.full(len(is_usable), np.nan)
         if is_usable.any():
-            scores[is_usable] = self.session.run(None, {"eeg": windows[is_usable]})[0][:, 1]
+            inputs = {"eeg": batch.eeg[is_usable]}
+            if self.card.config.baseline_bins:
+                inputs["baseline"] = batch.baselines[is_usable]
+            scores[is_usable] = self.session.run(None, inputs)[0][:, 1]
         return scores
 
     def score_recording(
@@ -113,19 +118,14 @@ class OnnxModel:
     ) -> tuple[np.ndarray, np.ndarray]:
         """Each window's score, and the `Verdict` on it."""
 
-        def work(cut: tuple[np.ndarray, np.ndarray]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-            batch, lengths = cut
-            on_progress(len(batch))
-            own_verdicts, is_noise = cutter.screen(batch, lengths)
-            return self.score(batch, own_verdicts), own_verdicts, is_noise
+        def work(batch: Screened) -> tuple[np.ndarray, np.ndarray]:
+            on_progress(len(batch.eeg))
+            return self.score(batch), batch.verdicts
 
         scores, verdicts = np.zeros(len(positions)), np.zeros(len(positions), np.int8)
-        was_noise = np.zeros(len(cutter.montage.names), bool)
         done = 0
-        for own, own_verdicts, is_noise in in_parallel(work, cutter.unscreened(positions, self.batch_size), threads):
-            scores[done : done + len(own)] = own
-            verdicts[done : done + len(own)] = own_verdicts
-            was_noise |= is_noise
-            done += len(own)
-        cutter.note_noise(was_noise)
+        for own_scores, own_verdicts in in_parallel(work, cutter.screened(positions, self.batch_size), threads):
+            own = slice(done, done + len(own_scores))
+            scores[own], verdicts[own] = own_scores, own_verdicts
+            done = own.stop
         return scores, verdicts

@@ -28,6 +28,7 @@ class Stream:
         self._meter = AmplitudeMeter(cutter.montage)
         self._conditioner = Conditioner(cutter.montage, cutter.signal, self._meter)
         self._buffer = WindowBuffer(len(cutter.montage.names), cutter.n_times)
+        self._screener = cutter.screener()
         self._decider = Decider(decision)
         self._next_position = 0
         self._next_judgement_s = _JUDGED_EVERY_S
@@ -88,14 +89,14 @@ class Stream:
         lengths = np.minimum(n_times, end - positions)
         windows = self._buffer.take(positions, positions + lengths, end - n_times)
 
+        starts = positions / cutter.signal.sfreq
         raw, verdicts = np.zeros(len(windows)), np.zeros(len(windows), np.int8)
         for at in range(0, len(windows), self._model.batch_size):
-            batch = slice(at, at + self._model.batch_size)
-            verdicts[batch], was_noise = cutter.screen(windows[batch], lengths[batch])
-            raw[batch] = self._model.score(windows[batch], verdicts[batch])
-            cutter.note_noise(was_noise)
+            own = slice(at, at + self._model.batch_size)
+            batch = self._screener(windows[own], lengths[own], starts[own], np.ones(len(starts[own]), bool))
+            raw[own], verdicts[own] = self._model.score(batch), batch.verdicts
 
-        starts = positions / cutter.signal.sfreq
+        cutter.note_noise(self._screener)
         self._say_when_signal_dies(starts, verdicts)
         self._judge_amplitude()
         announce([cutter.recording])

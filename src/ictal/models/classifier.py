@@ -26,9 +26,9 @@ class ImageClassifier(nn.Module):
         self.is_relative = config.image.scaling == "relative"
         self.register_buffer("background", torch.eye(n_classes)[0], persistent=False)
 
-    def measure(self, eeg: Tensor) -> list[Tensor]:
+    def measure(self, eeg: Tensor, baseline: Tensor | None = None) -> list[Tensor]:
         """What `classify` takes, and the cache may keep. The first is the images."""
-        return [self.planes(eeg)]
+        return [self.planes(eeg, baseline)]
 
     def network_input(self, images: Tensor, usable: Tensor) -> Tensor:
         """What the trained layers are given, and what a file exported with `--images` takes."""
@@ -51,9 +51,12 @@ class ImageClassifier(nn.Module):
         probabilities = self.logits(images, usable, *others).softmax(dim=1)
         return torch.where(usable.amax(dim=1, keepdim=True) > 0, probabilities, self.get_buffer("background"))
 
-    def forward(self, eeg: Tensor) -> Tensor:
-        """`[batch, channels, samples]` microvolts to uncalibrated probabilities `[batch, classes]`."""
-        return self.classify(*self.measure(eeg))
+    def forward(self, eeg: Tensor, baseline: Tensor | None = None) -> Tensor:
+        """`[batch, channels, samples]` microvolts to uncalibrated probabilities `[batch, classes]`.
+
+        A model with the baseline's planes may be given each channel's, as `[batch, channels, bins]`.
+        """
+        return self.classify(*self.measure(eeg, baseline))
 
     def without_level(self, images: Tensor, means: Tensor) -> Tensor:
         """`images` less each plane's overall level in `means`, if the config asks for it. Coupling has no level."""

@@ -10,6 +10,17 @@ from ictal.models.resnet import conv_norm
 _STRIDES = ((2, 2), (1, 2), (2, 1))  # of the first layers, along frequency and time: a quarter of each, as the stem
 
 
+def _with_flat_ones_replaced(images: Tensor, usable: Tensor) -> Tensor:
+    """`[n, ...]`, with usable images in place of flat ones, which would skew the batch's statistics.
+
+    Leaving them out would give a shape that depends on the data, and a GPU would have to be waited for.
+    """
+    places = torch.arange(len(usable), device=usable.device)
+    usable_first = usable.argsort(descending=True, stable=True)
+    stand_ins = usable_first[places % usable.sum().long().clamp(min=1)]
+    return images.index_select(0, torch.where(usable > 0, places, stand_ins))
+
+
 class ChannelEncoder(nn.Module):
     """Images `[batch, channels, planes, freqs, frames]` to the mean and the maximum of the channels' codes.
 
@@ -24,18 +35,17 @@ class ChannelEncoder(nn.Module):
             self.layers.extend([*conv_norm(inputs, outputs, 3, stride), nn.ReLU(inplace=True)])
         self.n_outputs = 2 * widths[-1]
 
-    def _encode_usable(self, images: Tensor, usable: Tensor) -> Tensor:
-        """Flat channels are skipped, or they would skew the batch's statistics. Their code is zero."""
-        kept = usable.flatten().nonzero()[:, 0] if usable.any() else torch.arange(usable.numel(), device=usable.device)
-        chosen = images.flatten(0, 1)[kept].contiguous(memory_format=torch.channels_last)
-        codes = self.layers(chosen).permute(0, 2, 3, 1)
-        spread = codes.new_zeros(usable.numel(), *codes.shape[1:]).index_copy_(0, kept, codes)
-        return spread.permute(0, 3, 1, 2).unflatten(0, usable.shape)
-
     def forward(self, images: Tensor, usable: Tensor) -> Tensor:
+        """`usable` is `[batch, channels]`: 1 for a channel that counts, and 0 for one that does not."""
+        each = images.flatten(0, 1)
         if self.training:
-            codes = self._encode_usable(images, usable)
-        else:
-            codes = self.layers(images.flatten(0, 1)).unflatten(0, usable.shape) * usable[..., None, None, None]
+            each = _with_flat_ones_replaced(each, usable.flatten())
+        scaling, *convolutions = self.layers
+        codes = scaling(each)
+        if self.training:  # convolutions learn faster in this layout, but the scaling of few planes is slower
+            codes = codes.contiguous(memory_format=torch.channels_last)
+        for layer in convolutions:
+            codes = layer(codes)
+        codes = codes.unflatten(0, usable.shape) * usable[..., None, None, None]
         count = usable.sum(dim=1).clamp(min=1)[:, None, None, None]
         return torch.cat([codes.sum(dim=1) / count, codes.amax(dim=1)], dim=1)  # codes are never negative

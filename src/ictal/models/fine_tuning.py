@@ -28,7 +28,8 @@ def fitted_to_init(config: Config) -> Config:
         return config
     theirs = read_weights(find_weights(config.model.init))[1].config
     same_network = (theirs.model.name, theirs.model.repeats) == (config.model.name, config.model.repeats)
-    same_input = (theirs.uses_encoder, theirs.transform.shape[0]) == (config.uses_encoder, config.transform.shape[0])
+    same_planes = theirs.transform.planes[1:] == config.transform.planes[1:]
+    same_input = same_planes and theirs.uses_encoder == config.uses_encoder
     if same_input or not same_network or theirs.features:
         return config
     log.info("%s was trained on other planes than the config's, so its own are used", config.model.init)

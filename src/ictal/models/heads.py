@@ -84,8 +84,9 @@ class HeadedClassifier(PooledClassifier):
         self.coupling = BandCoupling(config.signal.sfreq, config.n_times)
         self.coupling_head = CouplingHead(self.coupling.n_bands, n_classes, share) if share else None
 
-    def measure(self, eeg: Tensor) -> list[Tensor]:
-        return [self.planes(eeg), self.coupling(eeg)] if self.coupling_head else [self.planes(eeg)]
+    def measure(self, eeg: Tensor, baseline: Tensor | None = None) -> list[Tensor]:
+        images = self.planes(eeg, baseline)
+        return [images, self.coupling(eeg)] if self.coupling_head else [images]
 
     def arrange(self, pooled: Tensor) -> Tensor:
         planes = super().arrange(pooled)

@@ -3,12 +3,25 @@
 from collections.abc import Sequence
 
 from torch import Tensor, nn
+from torch.nn import functional
 
 WIDTHS = ((16, 32, 64), (32, 64, 128), (128, 128, 128), (256, 256, 256))
 
 
 def conv_norm(inputs: int, outputs: int, size: int, stride: int | tuple[int, int] = 1) -> list[nn.Module]:
     return [nn.Conv2d(inputs, outputs, size, stride, size // 2, bias=False), nn.BatchNorm2d(outputs)]
+
+
+class Conv3x3(nn.Conv2d):
+    """Small images are one column wide in the last stage. Two thirds of the kernel then meet only padding."""
+
+    def __init__(self, inputs: int, outputs: int) -> None:
+        super().__init__(inputs, outputs, 3, padding=1, bias=False)
+
+    def forward(self, x: Tensor) -> Tensor:
+        if x.shape[3] == 1:
+            return functional.conv2d(x, self.weight[..., 1:2], padding=(1, 0))
+        return super().forward(x)
 
 
 class Bottleneck(nn.Module):
@@ -19,7 +32,8 @@ class Bottleneck(nn.Module):
         self.residual = nn.Sequential(
             *conv_norm(inputs, widths[0], 1, stride),
             nn.ReLU(inplace=True),
-            *conv_norm(widths[0], widths[1], 3),
+            Conv3x3(widths[0], widths[1]),
+            nn.BatchNorm2d(widths[1]),
             nn.ReLU(inplace=True),
             last_conv,
             last_norm,

@@ -28,7 +28,12 @@ from ictal.windows.cutting import Cutter
 
 CACHE_FORMAT = 1
 _NOT_IN_KEYS = {"min_channels", "engine"}
-_IN_KEYS_IF_SET = {"oversampling", "short_taper_s", "with_coupling"}  # so that pieces from before them keep their names
+_IN_KEYS_IF_SET = {
+    "oversampling",
+    "short_taper_s",
+    "with_coupling",
+    "with_baseline",
+}  # so that pieces from before them keep their names
 _HEADER_BYTES = 128  # of a version 1.0 .npy file with a short shape
 
 

@@ -6,8 +6,9 @@ from functools import partial
 import numpy as np
 
 from ictal.preprocessing.cache import Cache, Job, Piece
-from ictal.windows.cutting import Cutter, fill_window, least_channels, rebatch, screen_windows
+from ictal.windows.cutting import Cutter, rebatch
 from ictal.windows.labelled import Windows
+from ictal.windows.screened import fill_window, least_channels, screen_windows
 
 _BLOCK = 128
 _LEVEL_UNIT_UV = 64.0

@@ -8,6 +8,7 @@ from typing import Protocol
 import numpy as np
 
 from ictal.config.schema import Config
+from ictal.preprocessing.baselines import BaselineStore, baseline_job, baselines_shape
 from ictal.preprocessing.cache import Cache, Job, Piece
 from ictal.preprocessing.signals import SignalStore, compact_shape, signal_job
 from ictal.preprocessing.store import WindowStore
@@ -29,19 +30,21 @@ class Stage:
         counts = np.bincount(windows.table["recording"], minlength=len(windows.cutters)) * ~windows.external
         self._counts = {int(number): int(counts[number]) for number in np.flatnonzero(counts)}
         self._stores: list[Store] = []
+        self.baselines: BaselineStore | None = None  # once it has run, if the config has them
 
     @cached_property
     def _sizes(self) -> dict[str, int]:
         cutters, pixels = self.windows.cutters, math.prod(self.config.transform.shape)
         images = sum(count * len(cutters[number].montage.names) * pixels for number, count in self._counts.items())
         signals = sum(math.prod(compact_shape(cutters[number])) for number in self._counts)
+        signals += sum(math.prod(baselines_shape(cutters[number])) for number in self._counts)
         return {"images": images * _HALF_BYTES, "signals": signals * _HALF_BYTES}
 
     @property
     def kind(self) -> str:
         """By the settings, not by free space, so that every job of a run chooses alike."""
         settings, sizes = self.config.cache, self._sizes
-        if self.config.augment.changes_signal:
+        if self.config.augment.changes_signal or self.config.baseline_bins:
             return "signals"
         if settings.store != "auto":
             return settings.store
@@ -57,7 +60,11 @@ class Stage:
 
     def _signal_stores(self) -> list[Store]:
         jobs = {number: signal_job(self.cache, self.windows.cutters[number]) for number in self._counts}
-        return [SignalStore(self.windows, self._built(jobs, "signals"))]
+        signals = SignalStore(self.windows, self._built(jobs, "signals"))
+        if self.config.baseline_bins:
+            jobs = {number: baseline_job(self.cache, self.windows.cutters[number]) for number in self._counts}
+            self.baselines = BaselineStore(self.windows, self._built(jobs, "baselines"))
+        return [signals]
 
     def _image_stores(self, device: str) -> list[Store]:
         from ictal.preprocessing.images import ImageJobs  # signals need no torch

@@ -73,6 +73,7 @@ def require_same_input(ours: Config, theirs: Config, is_training: bool) -> None:
         values = {f"signal.{key}": value for key, value in signal.items()}
         values |= {"windows.length_s": config.windows.length_s, "windows.step_s": config.windows.step_s}
         values |= {"task.name": config.task.name, "features": config.features}
+        values["transform.with_baseline"] = config.transform.with_baseline
         if is_training:
             values["augment"] = "of the signal" if config.augment.changes_signal else "of the images"
         if not config.augment.changes_signal:  # the cache may hold images

@@ -14,9 +14,11 @@ from ictal.corpora.dataset import Data
 from ictal.features.table import FeatureTable, feature_table
 from ictal.models.classifier import pooled_shape
 from ictal.models.fine_tuning import fitted_to_init
+from ictal.preprocessing.baselines import TrainingBaselines
 from ictal.preprocessing.cache import Cache
 from ictal.preprocessing.stage import Stage, Store
 from ictal.training.batches import CachedBatches, StreamedBatches
+from ictal.training.budget import plan_budget
 from ictal.training.sampling import EpochSampler, InOrder
 from ictal.windows.balancing import training_labels, training_weights
 from ictal.windows.labelled import load_windows
@@ -28,7 +30,8 @@ _MOST_WORKERS = 4
 class DataModule(LightningDataModule):
     """One fold of a data set, for any Lightning `Trainer` or a plain torch loop.
 
-    A batch is `[inputs, labels]`, with inputs of `[batch, *input_shape]`. Training batches are balanced as the
+    A batch unpacks as `inputs, labels`, with inputs of `[batch, *input_shape]`. Where the config has a baseline,
+    it also has `baselines`. Training batches are balanced as the
     config says. The validation loader has up to `watched_per_class` windows of each class. The test and predict
     loaders stream every test window once from the files, as microvolts.
 
@@ -150,13 +153,12 @@ class DataModule(LightningDataModule):
 
     @property
     def sampler(self) -> EpochSampler:
-        config, place = self.config, self._place
-        if self._sampler is None or (self._sampler.rank, self._sampler.num_replicas) != place:
+        rank, processes = self._place
+        if self._sampler is None or (self._sampler.rank, self._sampler.num_replicas) != (rank, processes):
             labels = self._training_labels()
-            weights = training_weights(config.train.balance, self.windows, self.fold.train, labels)
-            self._sampler = EpochSampler(
-                labels, weights, config.train, self.fold.seed, config.windows.train_shifts, *place
-            )
+            weights = training_weights(self.config.train.balance, self.windows, self.fold.train, labels)
+            budget = plan_budget(self.config, labels, processes, on_gpu=self._device.type == "cuda")
+            self._sampler = EpochSampler(labels, weights, self.config, budget, self.fold.seed, rank, processes)
         return self._sampler
 
     def _loader(self, batches: Any, sampler: Any = None, workers: int = 0) -> DataLoader:
@@ -173,9 +175,11 @@ class DataModule(LightningDataModule):
     def train_dataloader(self) -> DataLoader:
         automatic = min(_MOST_WORKERS, usable_cores() - 1) if self._device.type == "cuda" else 0
         workers = automatic if self.config.train.workers is None else self.config.train.workers
-        return self._loader(
-            CachedBatches(self._prepared(), self.fold.train, self._training_labels()), self.sampler, workers
-        )
+        stores, baselines = self._prepared(), None
+        if self.stage.baselines:
+            baselines = TrainingBaselines(self.stage.baselines, self.windows, self.fold.train, self.fold.seed)
+        batches = CachedBatches(stores, baselines, self.fold.train, self._training_labels())
+        return self._loader(batches, self.sampler, workers)
 
     def val_dataloader(self) -> DataLoader | list[DataLoader]:
         """Every process watches the same windows, so that none is counted twice or left waiting."""
@@ -184,7 +188,9 @@ class DataModule(LightningDataModule):
         rows = np.sort(np.concatenate([rng.permutation(own)[: self.watched_per_class] for own in of_class]))
         if not len(rows):
             return []
-        batches = CachedBatches(self._prepared(), rows, self.windows.labels[rows].astype(np.int64))
+        batches = CachedBatches(
+            self._prepared(), self.stage.baselines, rows, self.windows.labels[rows].astype(np.int64)
+        )
         return self._loader(batches, InOrder(len(rows), self.config.train.batch_size))
 
     def streamed(self, rows: np.ndarray, device: torch.device | None = None) -> StreamedBatches:

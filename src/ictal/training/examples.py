@@ -28,8 +28,10 @@ def collect_examples(
         is_miss += [False] * len(samples) + [True] * len(misses)
     table, images, saliencies = windows.table.iloc[rows[picks]], [], []
     for at, number, position in zip(picks, table["recording"], table["position"], strict=True):
-        eeg = next(windows.cutters[number].batches(np.array([position]), size=1))
-        planes = model.planes(torch.from_numpy(eeg).to(model.get_buffer("background").device)).requires_grad_()
+        window = next(windows.cutters[number].screened(np.array([position])))
+        device = model.get_buffer("background").device
+        planes = model.planes(torch.from_numpy(window.eeg).to(device), torch.from_numpy(window.baselines).to(device))
+        planes.requires_grad_()
         logits = model.logits(planes, model.planes.usable(planes))[0]
         (gradient,) = torch.autograd.grad(logits.mean() - logits[labels[at]], planes)
         images.append(planes[0, :, 0].amax(dim=0).detach().cpu().numpy())

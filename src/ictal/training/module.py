@@ -1,6 +1,7 @@
 """The LightningModule that trains every network."""
 
 import math
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, Self
 
@@ -23,6 +24,7 @@ from ictal.models.networks import NetworkLike
 from ictal.recordings.problems import announce
 from ictal.training import steps
 from ictal.training.assembly import blank_card, card_for_data, new_model, require_same_input, with_network
+from ictal.training.batches import Batch, inputs_and_labels
 from ictal.training.datamodule import DataModule
 from ictal.training.figures import test_figures, validation_figures
 from ictal.training.schedule import make_optimiser
@@ -90,9 +92,9 @@ class Classifier(LightningModule):
     def forward(self, *inputs: Tensor) -> Tensor:
         return steps.logits(self.model, list(inputs))
 
-    def loss(self, batch: list[Tensor]) -> Tensor:
+    def loss(self, batch: Batch | Sequence[Tensor]) -> Tensor:
         """A training batch's loss after augmentation, for a loop of your own."""
-        return steps.training_losses(self.model, self.config, list(batch[:-1]), batch[-1]).mean()
+        return steps.training_losses(self.model, self.config, *inputs_and_labels(batch)).mean()
 
     def configure_optimizers(self) -> Any:
         return make_optimiser(self, self.config, self._data)
@@ -102,8 +104,8 @@ class Classifier(LightningModule):
             int(np.random.default_rng([self._seed, self.current_epoch, self.global_rank]).integers(2**31))
         )
 
-    def training_step(self, batch: list[Tensor], batch_idx: int) -> Tensor:
-        *inputs, labels = batch
+    def training_step(self, batch: Batch, batch_idx: int) -> Tensor:
+        inputs, labels = inputs_and_labels(batch)
         if self.global_step == 0:
             self._log_images(inputs, labels)
         losses = steps.training_losses(self.model, self.config, inputs, labels)
@@ -131,15 +133,16 @@ class Classifier(LightningModule):
             )[0]
         self.model.load_state_dict(weights)
 
-    def validation_step(self, batch: list[Tensor], batch_idx: int) -> None:
-        self._scored.append((steps.probabilities(self.model, list(batch[:-1])), batch[-1]))
+    def validation_step(self, batch: Batch, batch_idx: int) -> None:
+        inputs, labels = inputs_and_labels(batch)
+        self._scored.append((steps.probabilities(self.model, inputs), labels))
 
-    def test_step(self, batch: list[Tensor], batch_idx: int) -> None:
+    def test_step(self, batch: Batch, batch_idx: int) -> None:
         self.validation_step(batch, batch_idx)
 
-    def predict_step(self, batch: list[Tensor], batch_idx: int = 0) -> Tensor:
+    def predict_step(self, batch: Batch, batch_idx: int = 0) -> Tensor:
         """Calibrated probabilities `[batch, classes]`, before any smoothing; NaN for a window without signal."""
-        raw = steps.probabilities(self.model, list(batch[:-1]))
+        raw = steps.probabilities(self.model, inputs_and_labels(batch)[0])
         return torch.from_numpy(self.card.decision.calibrated(raw.cpu().numpy())).float()
 
     def _take_scored(self) -> tuple[np.ndarray, np.ndarray]:
@@ -180,9 +183,10 @@ class Classifier(LightningModule):
         parts = [np.zeros((0, len(data.classes)))]
         self.eval()
         with progress(None, "scoring", total=len(batches.rows), unit="window", delay=2) as bar:
-            for inputs, _ in batches:
-                parts.append(steps.probabilities(self.model, [inputs.to(self.device)]).cpu().numpy())
-                bar.update(len(inputs))
+            for batch in batches:
+                inputs, labels = inputs_and_labels(batch.to(self.device))
+                parts.append(steps.probabilities(self.model, inputs).cpu().numpy())
+                bar.update(len(labels))
         self.train(was_training)
         result = np.empty((len(rows), len(data.classes)))
         for own, probabilities in from_all((batches.rows, np.concatenate(parts))):

@@ -15,12 +15,13 @@ from ictal.models.checkpoints import save_checkpoint
 from ictal.models.classifier import ImageClassifier
 from ictal.models.networks import NetworkLike
 from ictal.preprocessing.stage import Stage
-from ictal.training.budget import steps_per_epoch
+from ictal.training.budget import Budget, plan_budget, rows_per_length
 from ictal.training.datamodule import DataModule
 from ictal.training.examples import collect_examples
 from ictal.training.hardware import choose_hardware
 from ictal.training.learner import Fitted, Learner
 from ictal.training.module import Classifier
+from ictal.training.sampling import EpochSampler
 from ictal.training.trainer import make_trainer, run_training
 from ictal.windows.balancing import training_weights
 from ictal.windows.splits import Fold, Splitter
@@ -59,19 +60,22 @@ class NetworkLearner(Learner):
         """Each fold starts from its own copy of a network that came from Python."""
         return Classifier(self.config, copy.deepcopy(self.network))
 
+    def _budget(self, fold: Fold) -> Budget:
+        on_gpu = self.hardware.device.type == "cuda"
+        return plan_budget(self.config, self.windows.labels[fold.train], self.hardware.processes, on_gpu)
+
     def _describe_training(self, fold: Fold) -> str:
-        config, labels, processes = self.config, self.windows.labels[fold.train], self.hardware.processes
-        shifts, epochs = config.windows.train_shifts, config.trainer.get("max_epochs") or config.train.epochs
-        steps = steps_per_epoch(config.train, len(labels), shifts, processes)
-        weights = training_weights(config.train.balance, self.windows, fold.train, labels)
-        chances = np.full(len(labels), 1 / len(labels)) if weights is None else weights
-        # A window counts as seen if any of its shifted copies is drawn.
-        per_epoch = (
-            np.add.reduceat(chances, np.arange(0, len(labels), shifts)) * steps * config.train.batch_size * processes
-        )
-        seen = 1 - (1 - per_epoch.clip(max=1)) ** epochs
+        labels = self.windows.labels[fold.train]
+        budget = self._budget(fold)
+        batch_size = budget.batch_size * self.hardware.processes
+        weights = training_weights(self.config.train.balance, self.windows, fold.train, labels)
+        chances = EpochSampler(labels, weights, self.config, budget, 0, 0, self.hardware.processes).chances
+        # A stretch of signal counts as seen if any window that starts in it is drawn.
+        stretches = np.arange(0, len(labels), round(rows_per_length(self.config)))
+        draws_per_epoch = np.add.reduceat(chances, stretches) * budget.steps_per_epoch * batch_size
+        seen = 1 - (1 - draws_per_epoch.clip(max=1)) ** budget.epochs
         return (
-            f"{counted(epochs, 'epoch')} of {steps:,} steps of {config.train.batch_size * processes} windows, "
+            f"{counted(budget.epochs, 'epoch')} of {budget.steps_per_epoch:,} steps of {batch_size} windows, "
             f"which see about {seen.mean():.0%} of a fold's training signal"
         )
 

@@ -6,8 +6,31 @@ from collections.abc import Iterator
 import numpy as np
 from torch.utils.data import DistributedSampler
 
-from ictal.config.schema import TrainConfig
-from ictal.training.budget import steps_per_epoch
+from ictal.config.schema import Config
+from ictal.training.budget import MOST_DRAWS, Budget, rows_per_length
+
+_SPILLING_ROUNDS = 50
+
+
+def _spilled(chances: np.ndarray, most: float) -> np.ndarray:
+    """With none above `most`. What is cut off goes to the others, in proportion, as long as they have room."""
+    total = chances.sum()
+    for _ in range(_SPILLING_ROUNDS):
+        chances = chances.clip(max=most)
+        has_room = (chances > 0) & (chances < most)
+        excess = total - chances.sum()
+        if not has_room.any() or excess < 1e-6 * total:
+            break
+        chances[has_room] *= 1 + excess / chances[has_room].sum()
+    return chances.clip(max=most)
+
+
+def bounded(chances: np.ndarray, labels: np.ndarray, most: float) -> np.ndarray:
+    """`chances` that sum to 1, with none above `most`. A class keeps its share as long as it has the signal for it."""
+    result = np.empty_like(chances)
+    for label in np.unique(labels):
+        result[labels == label] = _spilled(chances[labels == label], most)
+    return _spilled(result / result.sum(), most)
 
 
 class EpochSampler(DistributedSampler):
@@ -21,29 +44,39 @@ class EpochSampler(DistributedSampler):
         self,
         labels: np.ndarray,
         weights: np.ndarray | None,
-        config: TrainConfig,
+        config: Config,
+        budget: Budget,
         seed: int,
-        shifts: int = 1,
         rank: int = 0,
         processes: int = 1,
     ) -> None:
         super().__init__(range(len(labels)), processes, rank, seed=seed)  # type: ignore[arg-type]
-        self.config, self.shifts, self.is_negative = config, shifts, labels == 0
-        self.weights = np.ones(len(labels)) if weights is None else weights
-        self.steps = steps_per_epoch(config, len(labels), shifts, processes)
+        self.mining = config.train.mining
+        self.n_neighbours = config.windows.train_shifts // 2
+        self.is_negative = labels == 0
+        self.shape = (budget.steps_per_epoch, processes, budget.batch_size)
+        self.most_chance = MOST_DRAWS / rows_per_length(config) / math.prod(self.shape)  # of a row, at each draw
+
+        self.chances = np.full(len(labels), 1 / len(labels)) if weights is None else weights / weights.sum()
+        if budget.is_whole_corpus:
+            self.chances = bounded(self.chances, labels, self.most_chance)
         self.wrongness = np.zeros(len(labels), np.float32)  # of each negative, when it was last drawn
-        self.drawn = np.zeros((0, processes, config.batch_size), int)
+        self.drawn = np.zeros((0, processes, budget.batch_size), int)
 
     def __len__(self) -> int:
-        return self.steps
+        return self.shape[0]
 
-    def _chances(self) -> np.ndarray:
-        """`train.mining` of the negatives' share goes to those that the network got wrong, and their neighbours."""
-        if not (self.config.mining and self.wrongness.any()):
-            return self.weights
-        hard = np.convolve(self.wrongness, np.ones(2 * (self.shifts // 2) + 1), "same") * self.is_negative
-        mined = self.config.mining * self.weights * self.is_negative
-        return self.weights - mined + hard / hard.sum() * mined.sum()
+    def _with_mining(self) -> np.ndarray:
+        """Up to `train.mining` of the negatives' share goes to those that the network got wrong, and their neighbours.
+
+        Each gets a bounded share, or a few wrong labels would be learnt by heart.
+        """
+        if not (self.mining and self.wrongness.any()):
+            return self.chances
+        hardness = np.convolve(self.wrongness, np.ones(2 * self.n_neighbours + 1), "same") * self.is_negative
+        of_negatives = self.chances * self.is_negative
+        mined = (hardness / hardness.sum() * self.mining * of_negatives.sum()).clip(max=self.most_chance)
+        return self.chances + mined - of_negatives * mined.sum() / of_negatives.sum()
 
     def remember(self, losses: np.ndarray) -> None:
         """Take the last epoch's losses, `[steps, processes, batch]`."""
@@ -53,13 +86,13 @@ class EpochSampler(DistributedSampler):
     def __iter__(self) -> Iterator[np.ndarray]:
         rng = np.random.default_rng([self.seed, self.epoch])
         self.epoch += 1  # a plain loop never calls `set_epoch`
-        shape = (self.steps, self.num_replicas, self.config.batch_size)
-        count = math.prod(shape)
-        # Even steps along the cumulative weights: no row is drawn more often than its weight asks.
-        order = rng.permutation(len(self.weights))
-        edges = np.cumsum(self._chances()[order])
-        drawn = order[np.searchsorted(edges, (np.arange(count) + rng.random()) / count * edges[-1])]
-        self.drawn = rng.permutation(drawn).reshape(shape)
+        count = math.prod(self.shape)
+        # Even steps along the cumulative chances: no row is drawn more often than its chance asks.
+        order = rng.permutation(len(self.chances))
+        edges = np.cumsum(self._with_mining()[order])
+        steps = (np.arange(count) + rng.random()) / count * edges[-1]
+        drawn = order[np.searchsorted(edges, steps)]
+        self.drawn = rng.permutation(drawn).reshape(self.shape)
         yield from self.drawn[:, self.rank]
 
 

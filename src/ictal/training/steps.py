@@ -6,7 +6,9 @@ from torch.nn import functional
 
 from ictal.config.schema import Config
 from ictal.models.classifier import ImageClassifier
+from ictal.training.artefacts import Draws
 from ictal.training.augmentation import drop_channels, pick_channel, recolour
+from ictal.training.baseline_augmentation import sometimes_wrong
 from ictal.training.signal_augmentation import augment_signal
 from ictal.transforms.base import every_digit
 from ictal.transforms.factory import choose_engine
@@ -16,7 +18,7 @@ _SIGNAL_DIMENSIONS = 3
 
 def measured(model: ImageClassifier, inputs: list[Tensor]) -> list[Tensor]:
     """Where the batch holds signals, the images are made here, on its device."""
-    return model.measure(inputs[0]) if inputs[0].ndim == _SIGNAL_DIMENSIONS else inputs
+    return model.measure(*inputs) if inputs[0].ndim == _SIGNAL_DIMENSIONS else inputs
 
 
 @torch.no_grad()
@@ -25,7 +27,9 @@ def augmented(model: ImageClassifier, config: Config, inputs: list[Tensor], labe
     device = labels.device
     with every_digit(device), model.planes.using(choose_engine(config.transform, device)):
         if config.augment.changes_signal:
-            inputs = [augment_signal(inputs[0], labels, config)]
+            inputs = augment_signal(inputs, labels, config)
+        elif config.baseline_bins and len(inputs) > 1:
+            inputs = [inputs[0], sometimes_wrong(inputs[1], inputs[0], Draws(inputs[0], config.signal.sfreq))]
         images, *others = measured(model, inputs)
         usable = drop_channels(model.planes.usable(images), config.augment.channel_dropout)
         if config.image.pooling == "per_channel":

@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -12,7 +13,7 @@ from ictal.config.schema import Config
 from ictal.transforms.base import Transform, every_digit
 from ictal.transforms.coupling import coupling_plane
 from ictal.transforms.factory import make_transform
-from ictal.transforms.fourier import STFT
+from ictal.transforms.fourier import STFT, row_weights
 
 _COUPLING_SPAN_S = 5
 _ABOVE_FLOOR = 0.01  # more than half precision's rounding of the cached floor
@@ -35,7 +36,8 @@ def _count_spans(n_frames: int, window_s: float) -> int:
 class Planes(nn.Module):
     """`[batch, channels, samples]` microvolts to images `[batch, channels, planes, freqs, frames]`.
 
-    The planes are those of `TransformConfig.planes`: log power, then the coupling if the config asks for it.
+    The planes are those of `TransformConfig.planes`: log power, then the coupling and the two of the baseline, if
+    the config asks for them.
     """
 
     def __init__(self, config: Config, engine: str = "torch") -> None:
@@ -47,12 +49,15 @@ class Planes(nn.Module):
             return make_transform(settings.model_copy(update=changes), config.signal.sfreq, self.n_times, engine)
 
         self.main = make()
-        shares_frames = isinstance(self.main, STFT) or not (settings.with_stft or settings.with_coupling)
-        self.beside = None if shares_frames else make(name="stft")
+        self.needs_stft = settings.with_stft or settings.with_coupling or settings.with_baseline
+        self.beside = make(name="stft") if self.needs_stft and not isinstance(self.main, STFT) else None
         self.short = make(name="stft", taper_s=settings.short_taper_s) if settings.short_taper_s else None
         self.freqs, self.shape = self.main.freqs, settings.shape
-        self.n_power = len(settings.planes) - settings.with_coupling
+        self.n_power = len(settings.planes) - settings.with_coupling - 2 * settings.with_baseline
         self.n_spans = _count_spans(settings.n_frames, config.windows.length_s)
+        if config.baseline_bins:
+            weights = row_weights(np.arange(config.baseline_bins), (self.beside or self.main).freqs)
+            self.register_buffer("baseline_rows", torch.tensor(weights, dtype=torch.float32), persistent=False)
 
     @contextmanager
     def using(self, engine: str) -> Iterator[None]:
@@ -71,32 +76,46 @@ class Planes(nn.Module):
         peaks = images[:, :, int(self.settings.with_stft)].flatten(2).amax(dim=2)
         return (peaks > math.log(self.floor) + _ABOVE_FLOOR).float()
 
-    def _from_shared_frames(self, centred: Tensor) -> tuple[list[Tensor], list[Tensor]]:
-        """Planes of power and of coupling. The SST, the STFT and the coupling take one pass over the frames."""
+    def _against_baseline(self, power: Tensor, baseline: Tensor | None) -> list[Tensor]:
+        """The STFT's `[batch, channels, freqs, frames]` as a log ratio to the baseline, and where there is one."""
+        if baseline is None:
+            return [torch.zeros_like(power).flatten(0, 1)] * 2
+        usual = (baseline * baseline) @ self.get_buffer("baseline_rows")
+        has_baseline = (baseline.amax(dim=2) > 0).float()[..., None, None]
+        change = ((power + self.floor) / (usual[..., None] + self.floor)).log() * has_baseline
+        return [change.flatten(0, 1), (torch.ones_like(power) * has_baseline).flatten(0, 1)]
+
+    def _from_shared_frames(self, centred: Tensor, baseline: Tensor | None) -> tuple[list[Tensor], list[Tensor]]:
+        """Planes of power, and the others. The SST, the STFT, the coupling and the change share one pass."""
         flat, fourier = centred.flatten(0, 1), self.beside or self.main
         assert isinstance(fourier, STFT)
         spectra = fourier.spectra(flat)
+        plain = fourier.to_rows(spectra.plain)
         powers = [self.main(flat) if self.beside else fourier.to_rows(spectra.power)]
+        others = []
         if self.settings.with_stft:
-            powers.append(fourier.to_rows(spectra.plain))
-        if not self.settings.with_coupling:
-            return powers, []
-        usable = (centred.abs().amax(dim=2) > _FLAT_UV).float()
-        by_span = fourier.to_rows(coupling_plane(spectra, usable, self.n_spans).flatten(0, 1))
-        return powers, [by_span[..., None].expand(-1, -1, -1, self.shape[2] // self.n_spans).flatten(2)]
+            powers.append(plain)
+        if self.settings.with_coupling:
+            usable = (centred.abs().amax(dim=2) > _FLAT_UV).float()
+            by_span = fourier.to_rows(coupling_plane(spectra, usable, self.n_spans).flatten(0, 1))
+            others.append(by_span[..., None].expand(-1, -1, -1, self.shape[2] // self.n_spans).flatten(2))
+        if self.settings.with_baseline:
+            others += self._against_baseline(plain.unflatten(0, centred.shape[:2]), baseline)
+        return powers, others
 
-    def forward(self, eeg: Tensor) -> Tensor:
+    def forward(self, eeg: Tensor, baseline: Tensor | None = None) -> Tensor:
+        """`baseline` is `[batch, channels, bins]`, as `windows.baseline` describes it."""
         if eeg.ndim != 3 or eeg.shape[2] != self.n_times:
             raise IctalError(f"The windows have shape {list(eeg.shape)}. Give [batch, channels, {self.n_times}].")
         with every_digit(eeg.device):
             centred = eeg - eeg.mean(dim=-1, keepdim=True)
             # One NaN spoils its channel's mean, so the whole channel turns flat and is left out.
             centred = torch.where(centred.isnan(), 0.0, centred)
-            if self.settings.with_stft or self.settings.with_coupling:
-                powers, coupling = self._from_shared_frames(centred)
+            if self.needs_stft:
+                powers, others = self._from_shared_frames(centred, baseline)
             else:
-                powers, coupling = [self.main(centred.flatten(0, 1))], []
+                powers, others = [self.main(centred.flatten(0, 1))], []
             if isinstance(self.short, STFT):
                 powers.append(self.short.to_rows(self.short.spectra(centred.flatten(0, 1)).plain))
-            planes = [(power + self.floor).log() for power in powers] + coupling
+            planes = [(power + self.floor).log() for power in powers] + others
             return torch.cat(planes, dim=1).reshape(eeg.shape[0], eeg.shape[1], *self.shape)

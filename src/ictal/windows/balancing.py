@@ -1,11 +1,14 @@
 """How much each training window counts."""
 
+from collections import defaultdict
+
 import numpy as np
 
 from ictal.recordings.spans import within
 from ictal.windows.labelled import Windows
 
 _POSTICTAL_SHARE = 0.5
+_FULL_SHARE_S = 40.0
 
 
 def nested_shares(*levels: np.ndarray) -> np.ndarray:
@@ -27,6 +30,23 @@ def _is_postictal(windows: Windows, rows: np.ndarray) -> np.ndarray:
     return np.concatenate(parts)
 
 
+def _by_length_of_seizures(
+    weights: np.ndarray, windows: Windows, recordings: np.ndarray, labels: np.ndarray
+) -> np.ndarray:
+    """A patient with only a few seconds of seizure counts for less, or those would be learnt by heart."""
+    seizure_s: dict[str, float] = defaultdict(float)
+    for number in np.unique(recordings):
+        facts = windows.facts[number]
+        seizure_s[facts.patient] += sum(end_s - start_s for start_s, end_s in facts.seizures or [])
+    shares = np.array([min(1.0, seizure_s[facts.patient] / _FULL_SHARE_S) for facts in windows.facts])
+    is_seizure = (labels == 1) & (shares[recordings] > 0)
+    if not is_seizure.any():
+        return weights
+    scaled = weights[is_seizure] * shares[recordings[is_seizure]]
+    weights[is_seizure] = scaled * weights[is_seizure].sum() / scaled.sum()
+    return weights
+
+
 def _by_source(windows: Windows, rows: np.ndarray, labels: np.ndarray) -> np.ndarray:
     """Classes count alike. The first is split into post-ictal and ordinary EEG, and the ordinary by source.
 
@@ -40,6 +60,7 @@ def _by_source(windows: Windows, rows: np.ndarray, labels: np.ndarray) -> np.nda
     postictal = (labels == 0) & _is_postictal(windows, rows)
     ordinary = (labels == 0) & ~postictal
     weights = nested_shares(labels, postictal, sources * ordinary, people, recordings * (labels > 0))
+    weights = _by_length_of_seizures(weights, windows, recordings, labels)
     if postictal.any() and ordinary.any():
         # An even split would show a whole corpus's few post-ictal minutes over and over.
         roots = np.sqrt([postictal.sum(), ordinary.sum()])

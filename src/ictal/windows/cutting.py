@@ -1,7 +1,7 @@
 """Cutting conditioned signal into windows, the same way for training, testing and live use."""
 
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -14,7 +14,7 @@ from ictal.recordings.conditioning import conditioned_blocks, conditioned_length
 from ictal.recordings.montage import Montage, find_montage
 from ictal.recordings.problems import note
 from ictal.recordings.recording import Recording
-from ictal.recordings.screening import screen
+from ictal.windows.screened import Screened, Screener, fill_window
 
 _LEAST_SHARE = 0.1  # of a window: a shorter stretch or tail is not worth one of its own
 
@@ -26,32 +26,6 @@ class Grid(NamedTuple):
     starts: np.ndarray
     ends: np.ndarray
     scored: np.ndarray
-
-
-def fill_window(samples: np.ndarray, n_times: int) -> np.ndarray:
-    """`[channels, n]`, mirrored at its end until it is as long as a window."""
-    missing = n_times - samples.shape[1]
-    return np.pad(samples, ((0, 0), (0, missing)), mode="reflect") if missing else samples
-
-
-def least_channels(montage: Montage, signal: SignalConfig) -> int:
-    """How many must be usable for a window to be scored. A small montage may lose half of its own."""
-    return max(1, min(signal.min_channels, len(montage.found) // 2))
-
-
-def screen_windows(
-    windows: np.ndarray, lengths: np.ndarray, sfreq: float, least: int | np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """`screen`, for windows of which some hold only `lengths` samples and their mirror image."""
-    n_times = windows.shape[2]
-    if (lengths == n_times).all():
-        return screen(windows, sfreq, least)
-    verdicts, is_noise = np.zeros(len(windows), np.int8), np.zeros(windows.shape[:2], bool)
-    for at, own_least in enumerate(np.broadcast_to(least, len(windows))):
-        samples = windows[at : at + 1, :, : lengths[at]].copy()
-        verdicts[at : at + 1], is_noise[at : at + 1] = screen(samples, sfreq, own_least)
-        windows[at] = fill_window(samples[0], n_times)
-    return verdicts, is_noise
 
 
 def usable_channels(windows: np.ndarray) -> np.ndarray:
@@ -121,6 +95,7 @@ class Cutter:
     signal: SignalConfig
     windows: WindowsConfig
     expected_uv: Range = ANY_EEG_UV  # the typical amplitudes that pass without a warning
+    baseline_bins: int = 0
 
     @cached_property
     def montage(self) -> Montage:
@@ -162,40 +137,50 @@ class Cutter:
     def blocks(self) -> Iterator[np.ndarray]:
         return conditioned_blocks(self.recording, self.montage, self.signal, self.expected_uv)
 
-    def unscreened(self, positions: np.ndarray, size: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """Batches as they are cut, each with its windows' lengths. `screen` may then take them on any thread."""
-        lengths = self.stops(positions) - positions
-        done = 0
-        for batch in rebatch(self._windows(positions), size):
-            yield batch, lengths[done : done + len(batch)]
-            done += len(batch)
+    def screener(self) -> Screener:
+        """For one pass over the recording, or over a stream with its channels."""
+        return Screener(self.montage, self.signal, window_samples(self.signal, self.windows)[1], self.baseline_bins)
 
-    def screen(self, batch: np.ndarray, lengths: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Mend a batch in place. Gives each window's `Verdict`, and which channels were noise in a usable one."""
-        least = least_channels(self.montage, self.signal)
-        verdicts, is_noise = screen_windows(batch, lengths, self.signal.sfreq, least)
-        return verdicts, is_noise[verdicts == 0].any(axis=0)
-
-    def note_noise(self, was_noise: np.ndarray) -> None:
-        if was_noise.any():
-            names = np.array(self.montage.names)[was_noise]
+    def note_noise(self, screener: Screener) -> None:
+        if screener.was_noise.any():
+            names = np.array(self.montage.names)[screener.was_noise]
             note(self.recording, f"far too noisy at times, as if loose, and left out there: {some(names)}")
 
-    def _screened(self, positions: np.ndarray, size: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        was_noise = np.zeros(len(self.montage.names), bool)
-        for batch, lengths in self.unscreened(positions, size):
-            verdicts, is_noise = self.screen(batch, lengths)
-            was_noise |= is_noise
-            yield batch, verdicts
-        self.note_noise(was_noise)
+    def _clock_times(self, positions: np.ndarray) -> np.ndarray:
+        firsts = np.cumsum([0, *self.segment_lengths[:-1]])
+        numbers = np.searchsorted(firsts, positions, side="right") - 1
+        segment_starts = np.array([segment.start_s for segment in self.recording.source.segments])
+        return segment_starts[numbers] + (positions - firsts[numbers]) / self.signal.sfreq
+
+    def screened(self, positions: np.ndarray, size: int = 16) -> Iterator[Screened]:
+        """Stream the windows at rising `positions`, up to `size` at a time.
+
+        A baseline comes from all scored windows before its own, so those are screened too, asked for or not.
+        """
+        grid = self.grid().positions
+        cut = positions
+        if self.baseline_bins and len(positions):
+            cut = np.union1d(positions, grid[grid < positions[-1]])
+        lengths, starts = self.stops(cut) - cut, self._clock_times(cut)
+        is_on_grid, is_wanted = np.isin(cut, grid), np.isin(cut, positions)
+        screener, done = self.screener(), 0
+        for eeg in rebatch(self._windows(cut), size):
+            own = slice(done, done + len(eeg))
+            batch = screener(eeg, lengths[own], starts[own], is_on_grid[own])
+            done += len(eeg)
+            if is_wanted[own].all():
+                yield batch
+            elif is_wanted[own].any():
+                yield Screened(*(part[is_wanted[own]] for part in batch))
+        self.note_noise(screener)
 
     def batches(self, positions: np.ndarray, size: int = 16) -> Iterator[np.ndarray]:
-        """Stream the windows at rising `positions`, as `[size, n_chans, n_times]` microvolts, screened."""
-        return (batch for batch, _ in self._screened(positions, size))
+        """The same windows alone, as `[size, n_chans, n_times]` microvolts."""
+        return (batch.eeg for batch in replace(self, baseline_bins=0).screened(positions, size))
 
     def verdicts(self, positions: np.ndarray) -> list[int]:
-        """The `Verdict` on each of the windows at rising `positions`."""
-        return [verdict for _, verdicts in self._screened(positions, 16) for verdict in verdicts.tolist()]
+        """The `Verdict` on each of them."""
+        return [verdict for batch in replace(self, baseline_bins=0).screened(positions) for verdict in batch.verdicts]
 
     def _windows(self, positions: np.ndarray) -> Iterator[np.ndarray]:
         buffer, stops, done = WindowBuffer(len(self.montage.names), self.n_times), self.stops(positions), 0

@@ -251,7 +251,7 @@ def load_windows(config: Config, data: Data, test_data: Data | None = None, to_t
             "'ictal inspect' shows what was found."
         )
     task = TASKS[config.task.name](config.task, recordings)
-    cutters = [Cutter(recording, config.signal, config.windows) for recording in recordings]
+    cutters = [Cutter(own, config.signal, config.windows, baseline_bins=config.baseline_bins) for own in recordings]
     table = _tabulate(cutters, task, config)
     windows = Windows(table, cutters, task.classes, _find_twins(recordings), external, skipped, problems)
     if config.task.sample_s:

@@ -1,0 +1,95 @@
+"""A channel's baseline comes from its own usable past, and from nothing else."""
+
+import numpy as np
+import pytest
+import torch
+from helpers import write_gapped_edf
+from signals import SFREQ, during, eeg, recording
+
+import ictal
+from ictal.training import baseline_augmentation
+from ictal.windows.baseline import Baseline, amplitude_spectra
+from ictal.windows.cutting import Cutter
+
+CONFIG = ictal.load_config("detection")
+
+
+def baselines_of(given):
+    """By each window's start: `[channels, bins]`."""
+    own = recording(given) if isinstance(given, np.ndarray) else given
+    cutter = Cutter(own, CONFIG.signal, CONFIG.windows, baseline_bins=CONFIG.baseline_bins)
+    grid = cutter.grid()
+    baselines = np.concatenate([batch.baselines for batch in cutter.screened(grid.positions)])
+    return dict(zip(grid.starts.tolist(), baselines, strict=True))
+
+
+def size(baseline):
+    return baseline[:, 2:30].mean()
+
+
+def seizure_for(seconds):
+    """One minute from the middle of a simulated seizure, joined end to end."""
+    return np.tile(eeg(100, [(0, 100)])[:, during(20, 80)], seconds // 60)
+
+
+def test_a_spectrum_is_in_microvolts_and_the_same_in_numpy_and_torch():
+    signals = (30 * np.sin(2 * np.pi * 7 * np.arange(640) / SFREQ) + 500).astype(np.float32)[None, None]
+    spectra = amplitude_spectra(signals, SFREQ, 41)
+    assert spectra[0, 0, 5:10] == pytest.approx([0, 15, 30, 15, 0], abs=0.01)
+    in_torch = baseline_augmentation.amplitude_spectra(torch.from_numpy(signals), SFREQ, 41)
+    np.testing.assert_allclose(in_torch, spectra, atol=0.01)
+
+
+def test_it_is_the_median_of_five_minutes_and_needs_half_a_minute():
+    baseline, seen = Baseline(1, 41, 5.0), []
+    for number in range(100):
+        seen.append(baseline.at(5.0 * number)[0, 10])
+        baseline.add(5.0 * number, np.full((1, 41), 200.0 - number))
+    assert seen[:8] == [0] * 6 + [197, 197]
+    assert seen[99] == 131  # the lower median of 102 to 161
+
+
+def test_nothing_from_a_windows_start_on_reaches_its_baseline():
+    data = eeg(90)
+    changed = data.copy()
+    changed[:, during(60, 90)] *= 0.5
+    before, after = baselines_of(data), baselines_of(changed)
+    assert before[60].all()
+    for start_s in before:
+        assert np.array_equal(before[start_s], after[start_s]) == (start_s <= 60)
+
+
+def test_ten_minutes_of_seizure_do_not_become_their_own_baseline():
+    seizure = seizure_for(600)
+    baselines = baselines_of(np.concatenate([eeg(120), seizure], axis=1))
+    of_seizure = baselines_of(seizure[:, during(0, 60)])[50]
+    seized = of_seizure[:, 2:30].mean(axis=1) > 2 * baselines[120][:, 2:30].mean(axis=1)
+    assert seized.sum() >= 4
+    assert size(baselines[710][seized]) == pytest.approx(size(baselines[120][seized]), rel=0.1)
+
+
+def test_after_a_start_inside_a_seizure_the_baseline_comes_down():
+    baselines = baselines_of(np.concatenate([seizure_for(60), eeg(150)], axis=1))
+    assert size(baselines[200]) == pytest.approx(size(baselines_of(eeg(150))[140]), rel=0.2)
+    assert size(baselines[60]) > 1.5 * size(baselines[200])
+
+
+def test_a_lasting_change_becomes_the_baseline():
+    data = np.tile(eeg(60), 15)
+    data[:, 60 * SFREQ :] *= 4
+    baselines = baselines_of(data)
+    assert size(baselines[600]) == pytest.approx(size(baselines[60]), rel=0.1)
+    assert size(baselines[890]) == pytest.approx(4 * size(baselines[60]), rel=0.1)
+
+
+def test_unusable_signal_stays_out_and_a_channel_that_comes_back_starts_anew():
+    data = eeg(200)
+    data[0, during(40, 130)] = 0  # FP1, which is in the first pair
+    baselines = baselines_of(data)
+    assert np.array_equal(baselines[80][0], baselines[45][0]) and baselines[80][0].all()
+    assert not baselines[150][0].any() and baselines[150][1].all() and baselines[170][0].all()
+
+
+def test_a_pause_is_no_past(tmp_path):
+    baselines = baselines_of(ictal.read(write_gapped_edf(tmp_path / "a.edf"))[0])
+    assert max(baselines) == 60 and not baselines[60].any()  # 60 s on the clock, but under 30 s of signal
