@@ -7,7 +7,7 @@ install: .venv/installed
 
 .venv/installed: pyproject.toml
 	$(PYTHON) -m venv .venv
-	$(BIN)/pip install --quiet --editable ".[features,timm,dev]"
+	$(BIN)/pip install --quiet --editable ".[features,timm,braindecode,dev]"
 	touch $@
 
 demo: install

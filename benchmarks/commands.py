@@ -16,7 +16,7 @@ from measuring import ICTAL, ROOT, Cost, Row, in_turns, process
 from ictal.corpora.simulation import Patient, simulate_eeg
 from ictal.recordings.montage import BIPOLAR, POSITIONS
 
-RELEASE = "f6a4d48"
+RELEASE = "ddfe8e7"
 
 
 def start_up(scratch: Path) -> Iterator[Row]:
@@ -55,7 +55,7 @@ def detection(scratch: Path) -> Iterator[Row]:
         partial(detect, hour, variables={"PYTHONPATH": str(scratch / RELEASE / "src")}),
         partial(process, sys.executable, Path(__file__).with_name("plain_detect.py"), hour),
     )
-    yield _faster(work, ours, f"release `{RELEASE}` with its own starter", released, 2)
+    yield _faster(work, ours, f"release `{RELEASE}` with its own starter", released, 1)
     yield _faster(work, ours, "MNE, ssqueezepy per window and the same network in torch", plain, 12)
     whole = detect(day)
     yield Row("`ictal detect`, 24 h", f"{whole.seconds:.0f} s", "")

@@ -16,13 +16,14 @@ import ictal
 from ictal.corpora.simulation import Patient, simulate_eeg
 from ictal.models.resnet import ModifiedResNet50
 from ictal.recordings.montage import POSITIONS
-from ictal.training.hardware import automatic_precision
+from ictal.training.hardware import choose_hardware
+from ictal.training.timing import stepper
 from ictal.training.trainer import make_trainer
 from ictal.transforms import CWT, SST, STFT
 from ictal.transforms.base import has_cupy_gpu, ssqueezepy_device
 from ictal.transforms.planes import Planes
 
-_HALF = {"bf16-mixed": torch.bfloat16, "16-mixed": torch.float16}.get(automatic_precision(DEVICE))
+HARDWARE = choose_hardware(ictal.load_config("detection"))
 
 
 def _batched(transform: SST | STFT | CWT, signals: torch.Tensor, size: int) -> None:
@@ -35,7 +36,7 @@ def transforms(scratch: Path) -> Iterator[Row]:
     rng = np.random.default_rng(0)
     signals = torch.tensor(simulate_eeg(Patient.draw(rng), 120, [], rng).reshape(-1, 1280), device=DEVICE)
     sizes = (19, 152) if DEVICE.type == "cpu" else (152, len(signals))
-    theirs_name = "batched ssqueezepy" + " with CuPy" * has_cupy_gpu()
+    theirs_name = "batched ssqueezepy with CuPy" if has_cupy_gpu() else "batched ssqueezepy"
     for kind, target in ((SST, 8), (STFT, 2), (CWT, 2)):
         transform = kind().to(DEVICE)
         ours = len(signals) / best_seconds(partial(transform, signals), 5)
@@ -59,27 +60,17 @@ def engines(scratch: Path) -> Iterator[Row]:
         )
 
 
-def _stepper(network: nn.Module, loss: Callable[[], torch.Tensor]) -> Callable[[], None]:
-    """One optimiser step on a batch in memory, with the settings that ictal trains with."""
-    optimiser = torch.optim.AdamW(network.to(DEVICE, memory_format=torch.channels_last).parameters(), fused=True)
-
-    def step() -> None:
-        with torch.autocast(DEVICE.type, _HALF, enabled=_HALF is not None):
-            value = loss()
-        optimiser.zero_grad()
-        value.backward()
-        optimiser.step()
-
-    return step
-
-
 def networks(scratch: Path) -> Iterator[Row]:
     images = torch.randn(32, 3, 128, 128).to(DEVICE, memory_format=torch.channels_last)
     labels = torch.arange(32, device=DEVICE) % 2
-    steps = [
-        _stepper(network, lambda network=network: nn.functional.cross_entropy(network(images).float(), labels))
-        for network in (ModifiedResNet50(), resnet50(num_classes=2))
-    ]
+
+    def loss(network: nn.Module) -> torch.Tensor:
+        return nn.functional.cross_entropy(network(images).float(), labels)
+
+    steps = []
+    for network in (ModifiedResNet50(), resnet50(num_classes=2)):
+        network.to(memory_format=torch.channels_last)
+        steps.append(stepper(network, partial(loss, network), HARDWARE))
     ours, stock = 32 / np.min([[best_seconds(step, 1) for step in steps] for _ in range(3)], axis=0)
     beside = f"stock ResNet-50 at equal settings, {stock:,.1f}"
     yield Row("training the modified ResNet-50, 128 x 128", f"{ours:,.0f} images/s", beside, ours / stock)
@@ -88,8 +79,11 @@ def networks(scratch: Path) -> Iterator[Row]:
 class _TakingTurns(Callback):
     """Times Lightning's steps and the bare ones in turns, so that both meet the same machine."""
 
-    def __init__(self, bare_step: Callable[[], None]) -> None:
-        self.bare_step, self.whole, self.bare, self.last = bare_step, [], [], now()
+    def __init__(self, bare_step: Callable[[], object]) -> None:
+        self.bare_step = bare_step
+        self.whole: list[float] = []
+        self.bare: list[float] = []
+        self.last = now()
 
     def on_train_batch_end(self, trainer: object, module: object, outputs: object, batch: object, index: int) -> None:
         if index % 10 == 9:
@@ -105,8 +99,9 @@ def data_module(scratch: Path) -> Iterator[Row]:
     settings = {"cache.dir": str(scratch / "cache"), "train.epochs": 1, "train.steps_per_epoch": 80}
     config = ictal.load_config("detection", settings)
     data = ictal.DataModule(config, ictal.simulate(scratch / "cohort", patients=4, recordings=4), split="all")
-    bare, batch = ictal.Classifier(config), [part.to(DEVICE) for part in next(iter(data.train_dataloader()))]
-    turns = _TakingTurns(_stepper(bare, partial(bare.loss, batch)))
+    bare = ictal.Classifier(config)
+    batch = next(iter(data.train_dataloader())).to(DEVICE)
+    turns = _TakingTurns(stepper(bare, partial(bare.loss, batch), HARDWARE))
     make_trainer(config, scratch, (turns,)).fit(ictal.Classifier(config), datamodule=data)
     ours, alone = (320 / np.median(seconds[1:]) for seconds in (turns.whole, turns.bare))
     beside = f"the same steps on one batch in memory, {alone:,.0f}"

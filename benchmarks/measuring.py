@@ -6,7 +6,6 @@ import re
 import subprocess
 import sys
 import tempfile
-import time
 from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from typing import NamedTuple
@@ -14,6 +13,7 @@ from typing import NamedTuple
 import torch
 
 from ictal.base.files import write_text
+from ictal.training import timing
 from ictal.training.hardware import automatic_precision
 
 ROOT = Path(__file__).parents[1]
@@ -46,9 +46,7 @@ class Row(NamedTuple):
 
 
 def now() -> float:
-    if DEVICE.type == "cuda":
-        torch.cuda.synchronize()
-    return time.perf_counter()
+    return timing.now(DEVICE)
 
 
 def best_seconds(work: Callable[[], object], repeats: int = 3) -> float:
@@ -99,6 +97,7 @@ def table(header: Iterable[str], rows: Iterable[Iterable[str]]) -> list[str]:
     """Markdown, printed as it grows."""
     names = list(header)
     lines = [f"Measured on {hardware()}.", "", f"| {' | '.join(names)} |", "|---" * len(names) + "|"]
+    print(lines[2], flush=True)
     for row in rows:
         lines.append(f"| {' | '.join(row)} |")
         print(lines[-1], flush=True)

@@ -3,10 +3,11 @@
 signal: {sfreq: auto}
 windows: {length_s: 10, step_s: auto, train_shifts: 3, score_tail: true}
 transform:
-  {name: sst, with_coupling: true, with_baseline: true, fmin: 1, fmax: 40, n_freqs: 39, n_frames: 20, oversampling: 1}
+  {name: sst, with_stft: true, with_coupling: true, with_baseline: true,
+   fmin: 1, fmax: 40, n_freqs: 39, n_frames: 20, oversampling: 1}
 augment:
   {channels: [4, 10], amplitude: 0.6, filters: 0.3, stretch: 0.15, mix: 0.5, artefacts: 0.3, rhythms: 0.15, shorten: 0.05}
 model: {name: modified_resnet50, encoder: [16, 16, 32]}
 train: {epochs: 4, steps_per_epoch: auto, learning_rate: 2e-3, weight_decay: 0.05, balance: sources}
 split: {validation: 0.4, refit: true}
-decision: {false_alarms_per_day: 24, smoothing: [3], prior_patients: 5}
+decision: {false_alarms_per_day: 24, recent_level: 0.5, smoothing: [3], prior_patients: 5}

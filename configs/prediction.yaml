@@ -1,5 +1,5 @@
 # Pre-ictal against inter-ictal, scored as alarms: a 5 min horizon, then 30 min in which the seizure is due.
-# It has no baseline, which would follow a slow change and so hide it.
+# It has neither a baseline nor a recent level, which would follow a slow change and so hide it.
 extends: detection
 task: {name: prediction, preictal_s: 1800, horizon_s: 300, postictal_s: 1800, interictal_gap_s: 14400}
 windows: {step_s: null, train_shifts: 1, score_tail: false}
@@ -8,5 +8,5 @@ augment: {channels: [4, 12]}
 model: {encoder: [16, 32, 32]}
 split: {validation: 0.2}
 train: {balance: patients}
-decision: {false_alarms_per_day: null, smoothing: [1], prior_patients: 0}
+decision: {false_alarms_per_day: null, recent_level: 0, smoothing: [1], prior_patients: 0}
 alarms: {rule: firing_power, windows: 30, share: 0.7}

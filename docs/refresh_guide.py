@@ -29,7 +29,9 @@ def _run(block: re.Match[str], folder: Path) -> str:
         if done.returncode:
             sys.exit(done.stdout)
     printed = _PROGRESS.sub("", done.stdout).replace(f"{folder}/", "")
-    return f"```{language}\n{code}```" + f"\n\n```text\n{printed}```" * bool(shown)
+    if shown:
+        return f"```{language}\n{code}```\n\n```text\n{printed}```"
+    return f"```{language}\n{code}```"
 
 
 def _picture_reports(folder: Path) -> None:

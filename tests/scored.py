@@ -11,7 +11,7 @@ from ictal.config.schema import Config
 from ictal.decisions.decision import Decision
 from ictal.decisions.scored import ScoredRecording
 from ictal.evaluation.records import DataRecord
-from ictal.evaluation.tested import Tested
+from ictal.evaluation.run_results import RunResults
 from ictal.recordings.facts import RecordingFacts, postictal_spans
 
 
@@ -49,7 +49,7 @@ def made_up_run(recordings, split="pid", config=None, decision=None):
     known = {"classes": ["background", "seizure"], "patients_known": True, "simulated": False, "skipped": []}
     data = DataRecord(digest="", split=split, folds=1, recordings=[about for about, _ in recordings], **known)
     config = config or Config(windows={"length_s": 10})
-    return Tested(pd.concat(tables, ignore_index=True), data, {0: decision or Decision(step_s=10)}, config)
+    return RunResults(pd.concat(tables, ignore_index=True), data, {0: decision or Decision(step_s=10)}, config)
 
 
 def official_counts(labelled, detected, duration_s):

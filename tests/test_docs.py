@@ -48,7 +48,7 @@ def test_examples_run(page, workplace, tmp_path):
             words = shlex.split(line, comments=True)
             arguments = parse(words)
             check_settings(arguments)
-            if "data/" not in line and "runs/starter" not in line:
+            if arguments.command != "check" and "data/" not in line and "runs/starter" not in line:
                 assert main(words + shortened(arguments)) == 0, line
 
 

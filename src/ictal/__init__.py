@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from ictal.runs.run import Run
     from ictal.training.datamodule import DataModule
     from ictal.training.module import Classifier
+    from ictal.workflows.checking import check
     from ictal.workflows.comparison import compare
     from ictal.workflows.demonstration import demo
     from ictal.workflows.detection import detect
@@ -36,6 +37,7 @@ _HOMES = {
     "Detector": "inference.detector",
     "Recording": "recordings.recording",
     "Run": "runs.run",
+    "check": "workflows.checking",
     "compare": "workflows.comparison",
     "demo": "workflows.demonstration",
     "detect": "workflows.detection",
@@ -60,6 +62,7 @@ __all__ = [
     "Recording",
     "Run",
     "__version__",
+    "check",
     "compare",
     "demo",
     "detect",
@@ -83,7 +86,7 @@ def __getattr__(name: str) -> Any:
         return import_module("ictal.transforms")
     if name not in _HOMES:
         raise AttributeError(f"module 'ictal' has no attribute {name!r}")
-    if name in ("Classifier", "DataModule", "export"):
+    if name in ("Classifier", "DataModule", "check", "export"):
         require_torch(f"ictal.{name}")
     return getattr(import_module(f"ictal.{_HOMES[name]}"), name)
 

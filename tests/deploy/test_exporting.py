@@ -79,8 +79,10 @@ def test_the_graph_suits_cuda_and_tensorrt(model, monkeypatch):
     monkeypatch.setattr(
         onnxruntime, "get_available_providers", lambda: ["CUDAExecutionProvider", "CPUExecutionProvider"]
     )
+    loaded = []
+    monkeypatch.setattr(onnxruntime, "preload_dlls", lambda: loaded.append("CUDA's libraries"))
     monkeypatch.setattr(onnxruntime, "InferenceSession", lambda *_, providers: providers)
-    assert open_session(b"")[0] == ("CUDAExecutionProvider", {"use_tf32": "0"})
+    assert open_session(b"")[0] == ("CUDAExecutionProvider", {"use_tf32": "0"}) and loaded
 
 
 def test_the_network_alone(run, tmp_path):
@@ -99,11 +101,11 @@ def test_the_network_alone(run, tmp_path):
 
 
 def test_a_mismatch_fails_loudly_and_writes_nothing(run, model, tmp_path, monkeypatch):
-    def convert_then_drift(exported, *arguments):
+    def convert_then_drift(exported, *arguments, **options):
         exported.decision.intercept += 0.5
         return onnx.load(model)
 
-    monkeypatch.setattr(exporting, "_convert", convert_then_drift)
+    monkeypatch.setattr(exporting, "convert", convert_then_drift)
     with pytest.raises(ictal.IctalError, match="differ by"):
         ictal.export(run, tmp_path / "m.onnx", fold=0)
     assert not list(tmp_path.iterdir())

@@ -121,3 +121,22 @@ def test_a_sharer_builds_other_pieces_while_one_is_being_built(tmp_path):
             ready = [piece.is_ready for piece, _ in jobs]
         building.result()
     assert ready == [False] * 16 + [True] * 4 and all(piece.is_ready for piece, _ in jobs)
+
+
+def test_images_that_a_gpu_stored_under_its_engine_are_used(tmp_path, monkeypatch):
+    data, cache = ictal.simulate(tmp_path / "data", patients=2, recordings=1, duration_s=10, seizures=0), tmp_path / "c"
+    named = Cache.piece
+
+    def as_released(self, kind, cutter, settings, *rest):
+        if kind == "images":
+            settings[0][1] = "ssqueezepy"
+        return named(self, kind, cutter, settings, *rest)
+
+    config = ictal.load_config("study", TINY | {"cache.dir": str(cache)})
+    windows = load_windows(config, data, to_train=False)
+    with monkeypatch.context() as patched:
+        patched.setattr(Cache, "piece", as_released)
+        Stage(config, windows, Cache(config.cache)).run()
+    stored = pieces(cache)
+    Stage(config, windows, Cache(config.cache)).run()
+    assert pieces(cache) == stored and len(stored) == 2

@@ -1,17 +1,19 @@
 """Devices and launchers. GPUs are mocked; the processes are real wherever a CPU can stand in."""
 
 import os
+import re
 import subprocess
 import sys
 
 import pytest
 import torch
-from helpers import TINY, command, flags, free_port, run_ictal
+from helpers import ROOT, TINY, command, flags, free_port, run_ictal
 from lightning.pytorch.accelerators import CUDAAccelerator
 from lightning.pytorch.utilities import rank_zero_only
 
 import ictal
 from ictal.training import hardware
+from ictal.training.datamodule import worker_options
 from ictal.training.trainer import make_trainer
 from ictal.transforms.base import has_cupy_gpu
 from ictal.transforms.factory import choose_engine
@@ -65,6 +67,7 @@ def machine(monkeypatch):
         (4, srun(4, 3), None, (4, 3, 3)),
         (4, srun(4, 3), 4, (4, 3, 3)),
         (1, srun(4, 3, SLURM_GPUS_PER_TASK=1, SLURM_NTASKS_PER_NODE=4), None, (4, 3, 0)),
+        (4, srun(4, 0, SLURM_JOB_NAME="bash"), None, (1, 0, 0)),
         (4, srun(8, 6, nodes=2), None, (8, 6, 2)),
         (4, srun(2, 1, nodes=2) | torchrun(5, nodes=2), None, (8, 5, 1)),
     ],
@@ -157,3 +160,58 @@ def test_an_epoch_is_not_resumed_by_another_number_of_processes(tmp_path):
     module.trainer, module.resume_file = make_trainer(module.config, tmp_path), tmp_path / "resume.ckpt"
     with pytest.raises(ictal.IctalError, match=r"began with 4 process\(es\), and now there are 1"):
         module.on_load_checkpoint({"ictal": {"processes": 4}})
+
+
+def test_a_gpu_for_each_task_is_warned_of(machine):
+    assert "--gpus-per-node 4" in hardware.choose_hardware(machine(1, srun(4, 3, SLURM_GPUS_PER_TASK=1))).note
+    assert hardware.choose_hardware(machine(4, srun(4, 3))).note is None
+
+
+def as_tasks(*words_by_rank):
+    """Two real processes with srun's variables. Gives each one's exit status and last line."""
+    loopback = os.environ | {"GLOO_SOCKET_IFNAME": "lo", "MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(free_port())}
+    tasks = []
+    for rank, words in enumerate(words_by_rank):
+        variables = loopback | {name: str(value) for name, value in srun(2, rank).items()}
+        tasks.append(subprocess.Popen(command(*words), env=variables, stderr=subprocess.PIPE, text=True))
+    said = [task.communicate(timeout=200)[1] for task in tasks]
+    assert not any("Traceback" in text for text in said), said
+    return [(task.returncode, text.strip().split("\n")[-1]) for task, text in zip(tasks, said, strict=True)]
+
+
+def test_when_the_first_process_refuses_all_stop(cohort, tmp_path):
+    (tmp_path / "notes.txt").touch()
+    words = ["evaluate", "--config=bandpower", "--data", cohort, "--out", tmp_path]
+    for status, line in as_tasks(words, words):
+        assert status == 2 and "already holds other files" in line
+
+
+def test_a_fold_for_each_task_is_refused(cohort, tmp_path):
+    words = ["evaluate", "--config=bandpower", "--data", cohort, "--out", tmp_path / "run"]
+    for status, line in as_tasks([*words, "--fold=0"], [*words, "--fold=1"]):
+        assert status == 2 and "different folds" in line
+    assert not (tmp_path / "run").exists()
+
+
+def test_in_an_interactive_shell_one_process_trains_alone(cohort, tmp_path):
+    variables = {name: str(value) for name, value in srun(4, 0, SLURM_PTY_PORT=4711).items()}
+    result = run_ictal(*two_process_words(cohort, tmp_path / "run"), env=os.environ | variables)
+    assert result.returncode == 0 and "1 process\n" in result.stderr, result.stderr
+
+
+def test_the_readmes_script_runs_where_workers_are_spawned(workplace, tmp_path):
+    (script,) = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)
+    with_a_worker = script.replace("fold=0)", f"fold=0, overrides={TINY | {'train.workers': 1}})")
+    with_a_worker = with_a_worker.replace('Classifier("detection")', f'Classifier("detection", overrides={TINY})')
+    spawning = "import multiprocessing\nmultiprocessing.set_start_method('spawn', force=True)\n"
+    (tmp_path / "script.py").write_text(spawning + with_a_worker)
+    result = subprocess.run([sys.executable, "script.py"], capture_output=True, text=True, timeout=600)
+    assert result.returncode == 0 and "test_roc_auc" in result.stdout, result.stderr
+
+
+def test_workers_come_unasked_only_where_they_can_be_forked(monkeypatch):
+    monkeypatch.setattr("ictal.training.datamodule.usable_cores", lambda: 16)
+    options = worker_options(None, torch.device("cuda"))
+    assert (options["num_workers"], options["multiprocessing_context"]) == (8, "fork")
+    monkeypatch.setattr(sys, "platform", "win32")
+    assert worker_options(None, torch.device("cuda")) == {}

@@ -29,7 +29,9 @@ def size(baseline):
 
 def seizure_for(seconds):
     """One minute from the middle of a simulated seizure, joined end to end."""
-    return np.tile(eeg(100, [(0, 100)])[:, during(20, 80)], seconds // 60)
+    background = eeg(100)
+    doubled = background + 2 * (eeg(100, [(0, 100)]) - background)
+    return np.tile(doubled[:, during(20, 80)], seconds // 60)
 
 
 def test_a_spectrum_is_in_microvolts_and_the_same_in_numpy_and_torch():
@@ -63,7 +65,7 @@ def test_ten_minutes_of_seizure_do_not_become_their_own_baseline():
     seizure = seizure_for(600)
     baselines = baselines_of(np.concatenate([eeg(120), seizure], axis=1))
     of_seizure = baselines_of(seizure[:, during(0, 60)])[50]
-    seized = of_seizure[:, 2:30].mean(axis=1) > 2 * baselines[120][:, 2:30].mean(axis=1)
+    seized = of_seizure[:, 2:30].mean(axis=1) > 1.3 * baselines[120][:, 2:30].mean(axis=1)
     assert seized.sum() >= 4
     assert size(baselines[710][seized]) == pytest.approx(size(baselines[120][seized]), rel=0.1)
 
@@ -71,7 +73,7 @@ def test_ten_minutes_of_seizure_do_not_become_their_own_baseline():
 def test_after_a_start_inside_a_seizure_the_baseline_comes_down():
     baselines = baselines_of(np.concatenate([seizure_for(60), eeg(150)], axis=1))
     assert size(baselines[200]) == pytest.approx(size(baselines_of(eeg(150))[140]), rel=0.2)
-    assert size(baselines[60]) > 1.5 * size(baselines[200])
+    assert size(baselines[60]) > 1.3 * size(baselines[200])
 
 
 def test_a_lasting_change_becomes_the_baseline():

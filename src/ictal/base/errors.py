@@ -54,6 +54,7 @@ def some(names: Iterable[object], most: int = 6) -> str:
 
 
 def import_extra(module: str, extra: str | None = None) -> ModuleType:
+    """Import an optional package, or say how to install it."""
     try:
         return importlib.import_module(module)
     except ImportError as error:
@@ -62,6 +63,7 @@ def import_extra(module: str, extra: str | None = None) -> ModuleType:
 
 
 def require_torch(work: str) -> None:
+    """Refuse `work` in an install that has no torch."""
     if "torch" not in sys.modules and importlib.util.find_spec("torch") is None:
         raise IctalError(
             f"{work} needs torch, which this install lacks. In the ictal checkout, run: pip install . "

@@ -43,13 +43,14 @@ def atomic(path: Path) -> Iterator[Path]:
         temporary.unlink(missing_ok=True)
 
 
-def remove_leftovers(path: Path) -> None:
+def remove_temporaries(path: Path) -> None:
     """Delete what a killed writer left of `path`. The caller must be its only writer."""
     for leftover in path.parent.glob(f".{path.name}.*.tmp"):
         leftover.unlink(missing_ok=True)
 
 
 def refuse_existing(path: Path, overwrite: bool) -> None:
+    """Before any work: a file must be free to be written."""
     if path.is_dir():
         raise IctalError(f"{path}: is a folder, but a file is to be written there. Give a file name.")
     if path.exists() and not overwrite:
@@ -63,6 +64,7 @@ def refuse_foreign_folder(folder: Path, is_ours: bool) -> None:
 
 
 def write_text(path: Path, text: str) -> None:
+    """Atomically, as UTF-8."""
     with atomic(path) as temporary:
         temporary.write_text(text, encoding="utf-8", newline="\n")
 
@@ -79,10 +81,12 @@ def plain(value: Any) -> Any:
 
 
 def write_json(path: Path, value: Any) -> None:
+    """Atomically, as strict JSON."""
     write_text(path, json.dumps(plain(value), indent=1, ensure_ascii=False) + "\n")
 
 
 def write_arrays(path: Path, arrays: dict[str, Any]) -> None:
+    """Atomically, as a compressed `.npz` file."""
     import numpy as np
 
     with atomic(path) as temporary, temporary.open("wb") as file:
@@ -97,6 +101,7 @@ def read_json(path: Path) -> Any:
 
 
 def digest(*parts: Any) -> str:
+    """A short hash of any values that JSON can hold."""
     return hashlib.sha256(json.dumps(plain(parts), sort_keys=True).encode()).hexdigest()[:32]
 
 
@@ -110,6 +115,17 @@ def decode(raw: bytes) -> str:
     return raw.decode("utf-8", "surrogateescape").translate(_STRAY_BYTES)
 
 
+def _wide_encoding(raw: bytes) -> str | None:
+    """UTF-16 or UTF-32, by its mark or by its many zero bytes; None for any other text."""
+    for mark, name in _MARKS:
+        if raw.startswith(mark):
+            return name
+    start = raw[:200]
+    if start.count(0) > len(start) // 3:
+        return "utf-16-be" if raw[0] == 0 else "utf-16-le"
+    return None
+
+
 def read_text(path: Path, limit: int = MAX_TEXT_BYTES, warn: bool = True, only_start: bool = False) -> str:
     """The text of a file (gzipped or not) in any usual encoding, with `\\n` line ends; or its first `limit` bytes."""
     try:
@@ -120,13 +136,17 @@ def read_text(path: Path, limit: int = MAX_TEXT_BYTES, warn: bool = True, only_s
         raise IctalError(f"{path}: cannot be read ({cause}). Check the path and the file.") from error
     if len(raw) > limit and not only_start:
         raise IctalError(f"{path}: is over the limit of {limit >> 20} MB for a text file. Check the path.")
-    encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), None)
-    if encoding is None and raw[:200].count(0) > len(raw[:200]) // 3:
-        encoding = "utf-16-be" if raw[0] == 0 else "utf-16-le"
-    text = raw.decode(encoding, errors="replace") if encoding else decode(raw.removeprefix(codecs.BOM_UTF8))
-    if warn and encoding is None and not raw.isascii() and not raw.endswith(text.encode()):
-        log.warning("%s: is not UTF-8, so it is read as Windows-1252. If names look wrong, save it as UTF-8.", path)
-    return text.replace("\ufeff", "").replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a\0")
+    encoding = _wide_encoding(raw)
+    if encoding:
+        text = raw.decode(encoding, errors="replace")
+    else:
+        text = decode(raw.removeprefix(codecs.BOM_UTF8))
+        is_utf8 = raw.isascii() or raw.endswith(text.encode())
+        if warn and not is_utf8:
+            log.warning("%s: is not UTF-8, so it is read as Windows-1252. If names look wrong, save it as UTF-8.", path)
+    text = text.replace("\ufeff", "")
+    text = text.replace("\r\n", "\n").replace("\r", "\n")
+    return text.rstrip("\x1a\0")  # old programs end a file with these
 
 
 def shipped(folder: str) -> Path:

@@ -1,6 +1,7 @@
 """Which of several processes this one is, and how they end together."""
 
 import atexit
+import math
 import os
 import sys
 from typing import Any, NamedTuple
@@ -18,34 +19,58 @@ class Launch(NamedTuple):
 
     @property
     def nodes(self) -> int:
-        return -(-self.processes // self.per_node)
+        return math.ceil(self.processes / self.per_node)
 
 
 def _number(name: str, default: int = 0) -> int:
     return int(os.environ.get(name) or default)
 
 
+def _is_interactive() -> bool:
+    """In a shell from `srun --pty` or `salloc`, the other tasks do not run the command."""
+    return "SLURM_PTY_PORT" in os.environ or os.environ.get("SLURM_JOB_NAME") in ("bash", "interactive")
+
+
 def find_launch() -> Launch | None:
     """None for a lone process, as under `sbatch` without `srun`, however many tasks the job has room for."""
     if "LOCAL_WORLD_SIZE" in os.environ:
-        return Launch("torchrun", *map(_number, ("WORLD_SIZE", "LOCAL_WORLD_SIZE", "RANK", "LOCAL_RANK", "GROUP_RANK")))
+        return Launch(
+            launcher="torchrun",
+            processes=_number("WORLD_SIZE"),
+            per_node=_number("LOCAL_WORLD_SIZE"),
+            rank=_number("RANK"),
+            local_rank=_number("LOCAL_RANK"),
+            node_rank=_number("GROUP_RANK"),
+        )
     tasks = _number("SLURM_STEP_NUM_TASKS")
-    if tasks < 2:
+    if tasks < 2 or _is_interactive():
         return None
-    per_node = max(-(-tasks // _number("SLURM_STEP_NUM_NODES", 1)), _number("SLURM_LOCALID") + 1)
-    return Launch("srun", tasks, per_node, *map(_number, ("SLURM_PROCID", "SLURM_LOCALID", "SLURM_NODEID")))
+    local_rank = _number("SLURM_LOCALID")
+    evenly = math.ceil(tasks / _number("SLURM_STEP_NUM_NODES", 1))
+    return Launch(
+        launcher="srun",
+        processes=tasks,
+        per_node=max(evenly, local_rank + 1),
+        rank=_number("SLURM_PROCID"),
+        local_rank=local_rank,
+        node_rank=_number("SLURM_NODEID"),
+    )
 
 
 def is_main_process() -> bool:
     """False in the extra workers that torchrun, srun or Lightning start."""
     launch = find_launch()
-    return launch.rank == 0 if launch else not any(map(_number, ("RANK", "LOCAL_RANK", "NODE_RANK")))
+    if launch:
+        return launch.rank == 0
+    return _number("RANK") == _number("LOCAL_RANK") == _number("NODE_RANK") == 0
 
 
 def _process_group() -> Any:
     """`torch.distributed`, if training has joined the processes. It never imports torch."""
     distributed = sys.modules.get("torch.distributed")
-    return distributed if distributed and distributed.is_available() and distributed.is_initialized() else None
+    if distributed and distributed.is_available() and distributed.is_initialized():
+        return distributed
+    return None
 
 
 def _close_group() -> None:

@@ -17,6 +17,7 @@ _EXACT_FLOATS: dict[str, Any] = {"float_precision": "round_trip"} if _OLD_PANDAS
 
 
 def _escaped(table: pd.DataFrame) -> pd.DataFrame:
+    """With an apostrophe before each text that a spreadsheet would take for a formula."""
     safe = table.rename(columns=lambda name: _FORMULA_START.sub("'", str(name)))
     for name in safe.select_dtypes(exclude=["number", "bool"]):
         escaped = {text: _FORMULA_START.sub("'", str(text)) for text in safe[name].dropna().unique()}
@@ -26,8 +27,9 @@ def _escaped(table: pd.DataFrame) -> pd.DataFrame:
 
 def write_csv(path: Path, table: pd.DataFrame | Iterable[pd.DataFrame]) -> None:
     """Write one table, or its parts one after another."""
+    parts = [table] if isinstance(table, pd.DataFrame) else table
     with atomic(path) as temporary, temporary.open("w", encoding="utf-8", newline="") as file:
-        for number, part in enumerate([table] if isinstance(table, pd.DataFrame) else table):
+        for number, part in enumerate(parts):
             _escaped(part).to_csv(file, index=False, header=number == 0, lineterminator="\n")
 
 

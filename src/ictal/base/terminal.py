@@ -35,18 +35,28 @@ def progress(items: Iterable[Any] | None, what: str, disable: bool = False, **op
     return tqdm(items, desc=what, disable=quiet, leave=False, **options)
 
 
+def _two_digits(value: float) -> str:
+    """For a figure of 1 or more: 3.1, 31, 3,100."""
+    rounded = float(f"{value:.2g}")
+    decimals = 1 if 1 < abs(value) < 9.95 else 0
+    return f"{rounded:,.{decimals}f}"
+
+
 def format_value(value: object) -> str:
     """A measured figure gets two digits. One near 0 or 1 gets as many as tell it from them."""
     if value is None or (isinstance(value, float) and math.isnan(value)):
         return "n/a"
     if not isinstance(value, float):
         return str(value)
-    if value in (0, 1) or abs(value) >= 1:
-        return f"{float(f'{value:.2g}'):,.{int(1 < abs(value) < 9.95)}f}"
-    if abs(value) < 0.001 or value > 0.99999:
-        return ">0.99999" if value > 0.5 else "<0.001" if value > 0 else ">-0.001"
-    nearest = min(abs(value), 1 - abs(value))
-    return f"{value:.{2 if nearest >= 0.005 else math.ceil(-math.log10(nearest))}f}"
+    if value == 0 or abs(value) >= 1:
+        return _two_digits(value)
+    if value > 0.99999:
+        return ">0.99999"
+    if abs(value) < 0.001:
+        return "<0.001" if value > 0 else ">-0.001"
+    from_0_or_1 = min(abs(value), 1 - abs(value))
+    decimals = 2 if from_0_or_1 >= 0.005 else math.ceil(-math.log10(from_0_or_1))
+    return f"{value:.{decimals}f}"
 
 
 def format_share(share: float | None) -> str:
@@ -55,7 +65,8 @@ def format_share(share: float | None) -> str:
         return "n/a"
     if 0 < share < 0.001:
         return "<0.1 %"
-    return f"{100 * share:.{1 if 0 < share < 0.0995 else 0}f} %"
+    decimals = 1 if 0 < share < 0.0995 else 0
+    return f"{100 * share:.{decimals}f} %"
 
 
 def format_seconds(seconds: float) -> str:
@@ -64,21 +75,43 @@ def format_seconds(seconds: float) -> str:
 
 
 def format_hours(hours: float) -> str:
+    """In hours, minutes or seconds, whichever reads best."""
+    if hours >= 100:
+        return f"{hours:,.0f} h"
     if hours >= 1:
-        return f"{hours:,.{int(hours < 100)}f} h".replace(".0 h", " h")
-    return f"{hours * 60:.0f} min" if hours >= 2 / 60 else f"{hours * 3600:.0f} s"
+        return f"{hours:.1f} h".replace(".0 h", " h")
+    if hours >= 2 / 60:
+        return f"{hours * 60:.0f} min"
+    return f"{hours * 3600:.0f} s"
 
 
 def counted(count: int, noun: str, plural: str | None = None) -> str:
-    return f"{count:,} {noun if count == 1 else plural or noun + 's'}"
+    """As in "1 seizure" and "2 seizures"."""
+    if count != 1:
+        noun = plural or f"{noun}s"
+    return f"{count:,} {noun}"
 
 
 def format_bytes(count: float) -> str:
-    unit, name = (1e9, "GB") if count >= 1e9 else (1e6, "MB") if count >= 1e6 else (1e3, "kB")
-    return f"{count / unit:,.{1 if count < 10 * unit else 0}f} {name}"
+    """In GB, MB or kB, with a decimal under 10."""
+    if count >= 1e9:
+        size, unit = count / 1e9, "GB"
+    elif count >= 1e6:
+        size, unit = count / 1e6, "MB"
+    else:
+        size, unit = count / 1e3, "kB"
+    decimals = 1 if size < 10 else 0
+    return f"{size:,.{decimals}f} {unit}"
 
 
 def format_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
-    cells = [list(header), *([format_value(value) for value in row] for row in rows)]
+    """Aligned columns: the first to the left, the others to the right."""
+    cells = [list(header)]
+    for row in rows:
+        cells.append([format_value(value) for value in row])
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-    return "\n".join("  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in cells)
+    lines = []
+    for first, *others in cells:
+        aligned = [first.ljust(widths[0]), *map(str.rjust, others, widths[1:])]
+        lines.append("  ".join(aligned))
+    return "\n".join(lines)

@@ -20,8 +20,11 @@ _END: Any = object()
 def usable_cores() -> int:
     """Those that this process may run on, less the share of others that a launcher started beside it."""
     allowed = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    launch, in_all = find_launch(), os.cpu_count() or 1
-    return max(1, min(allowed, in_all // launch.per_node) if launch else allowed)
+    launch = find_launch()
+    if launch:
+        own_share = (os.cpu_count() or 1) // launch.per_node
+        allowed = min(allowed, own_share)
+    return max(1, allowed)
 
 
 def one_blas_thread() -> AbstractContextManager[Any]:
@@ -59,6 +62,7 @@ class _Reader(threading.Thread):
         self.start()
 
     def _offer(self, item: object) -> bool:
+        """Wait for room in the queue. False if nobody wants the item any more."""
         while not self.stop.is_set():
             with suppress(queue.Full):
                 self.ready.put(item, timeout=0.1)
@@ -67,12 +71,15 @@ class _Reader(threading.Thread):
 
     def run(self) -> None:
         try:
-            if all(map(self._offer, self.stream)):
-                self._offer(_END)
+            for item in self.stream:
+                if not self._offer(item):
+                    return
+            self._offer(_END)
         except Exception as error:  # it is raised where the items are taken
             self._offer(error)
 
     def take(self) -> Iterator[Any]:
+        """The stream's items, in the calling thread."""
         while (item := self.ready.get()) is not _END:
             if isinstance(item, Exception):
                 raise item

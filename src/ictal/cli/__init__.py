@@ -14,13 +14,19 @@ from ictal.cli.arguments import parse
 
 
 class _Messages(logging.Handler):
+    """Prints what is logged, above any progress bar."""
+
     def emit(self, record: logging.LogRecord) -> None:
         from tqdm import tqdm
 
-        tqdm.write("Warning: " * (record.levelno >= logging.WARNING) + record.getMessage(), file=sys.stderr)
+        message = record.getMessage()
+        if record.levelno >= logging.WARNING:
+            message = f"Warning: {message}"
+        tqdm.write(message, file=sys.stderr)
 
 
 def _describe(error: OSError) -> str:
+    """The file, the cause and the fix."""
     fix = "Check the path and its permissions."
     if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
         fix = "Free some space and run the same command again; it goes on where it stopped."
@@ -31,7 +37,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Exit status 0 on success, 2 on a user's mistake, 130 on Ctrl-C."""
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # a terminal may lack µ, or a name's letters
-    handler, level = _Messages(), log.level
+    handler = _Messages()
+    level_before = log.level
     log.addHandler(handler)
     log.setLevel(logging.INFO if is_main_process() else logging.ERROR)
     try:
@@ -59,4 +66,4 @@ def main(argv: Sequence[str] | None = None) -> int:
         return 130
     finally:
         log.removeHandler(handler)
-        log.setLevel(level)
+        log.setLevel(level_before)

@@ -7,7 +7,7 @@ from typing import Any, NoReturn
 from ictal.base.errors import IctalError
 from ictal.base.version import __version__
 
-_TAKE_SETTINGS = ("demo", "inspect", "prepare", "evaluate", "compare", "train", "tune", "score")
+_TAKE_SETTINGS = ("demo", "check", "inspect", "prepare", "evaluate", "compare", "train", "tune", "score")
 _MODEL_HELP = "'starter', an ONNX file, a run or a checkpoint"
 _SETTINGS_HELP = "\n\nAny config value can be set with its dotted key, as in --train.epochs 5 or --data.table my.csv."
 _SPLITS_HELP = "pid or pip (new patients), pcd or pcp (pooled windows, optimistic), recordings, time, quarter, seizure"
@@ -19,18 +19,21 @@ class _Parser(argparse.ArgumentParser):
 
 
 def _command(commands: Any, name: str, summary: str, example: str) -> argparse.ArgumentParser:
+    epilog = f"Example:\n  ictal {name} {example}"
+    if name in _TAKE_SETTINGS:
+        epilog += _SETTINGS_HELP
     return commands.add_parser(
         name,
         help=summary,
         description=f"{summary[0].upper()}{summary[1:]}.",
-        epilog=f"Example:\n  ictal {name} {example}" + _SETTINGS_HELP * (name in _TAKE_SETTINGS),
+        epilog=epilog,
         formatter_class=argparse.RawDescriptionHelpFormatter,
         allow_abbrev=False,
     )
 
 
-def _flag(parser: argparse.ArgumentParser, name: str, about: str) -> None:
-    parser.add_argument(name, action="store_true", help=about)
+def _flag(parser: argparse.ArgumentParser, name: str, help_text: str) -> None:
+    parser.add_argument(name, action="store_true", help=help_text)
 
 
 def _trust_code(parser: argparse.ArgumentParser) -> None:
@@ -39,12 +42,12 @@ def _trust_code(parser: argparse.ArgumentParser) -> None:
 
 def _signal_options(parser: argparse.ArgumentParser) -> None:
     """Short names for three config keys, which `detect` takes too."""
-    for name, key, metavar, about in (
+    for name, key, metavar, help_text in (
         ("gain", "data.gain", "FACTOR", "turns the files' numbers into microvolts; or by signal, as in Fp1=1000"),
         ("rename", "data.rename", "OLD=NEW,...", "electrode names for signals that have others, as in A1=Fp1"),
         ("channels", "signal.channels", "PAIR,...", "the pairs to use, as in Fp1-C3,C3-O1"),
     ):
-        parser.add_argument(f"--{name}", f"--{key}", metavar=metavar, help=about)
+        parser.add_argument(f"--{name}", f"--{key}", metavar=metavar, help=help_text)
 
 
 def _add_experiments(commands: Any) -> None:
@@ -108,6 +111,12 @@ def _add_experiments(commands: Any) -> None:
 def _add_data(commands: Any) -> None:
     demo = _command(commands, "demo", "try everything on simulated EEG", "--out runs/demo")
     demo.add_argument("--out", default="runs/demo", metavar="DIR", help="where to write (default: runs/demo)")
+
+    check = _command(
+        commands, "check", "try this machine before a long job, and time its training", "--train.compile true"
+    )
+    check.add_argument("--config", metavar="NAME", help="a shipped name or a YAML file (default: detection)")
+    check.add_argument("--data", nargs="+", metavar="PATH", help="time the loader on this, not on simulated EEG")
 
     download = _command(commands, "download", "fetch a public corpus", "chbmit --patients chb01 chb02 --to data/chbmit")
     download.add_argument("corpus", choices=("chbmit", "siena"))

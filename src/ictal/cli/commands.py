@@ -4,20 +4,33 @@ import json
 import re
 import shlex
 from argparse import Namespace
+from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import ictal
 from ictal.base.errors import IctalError
 from ictal.base.processes import is_main_process
 from ictal.base.terminal import counted, format_seconds, format_table
+from ictal.cli.suggestion import next_command
+
+if TYPE_CHECKING:
+    from ictal.inference.deciding import Detection
 
 _MOST_EVENTS = 40
-_SIGNAL_OPTIONS = ("data.gain", "data.rename", "signal.channels")
-_FIRST_CONFIGS = {"Bonn": "bonn-dwt", "sleep recordings": "sleep"}
+_MOST_CHANNELS = 3
+# The flags that stand for config keys.
+_SIGNAL_FLAGS = {"data.gain": "gain", "data.rename": "rename", "signal.channels": "channels"}
+_CONFIG_FLAGS = {
+    "split.name": "split",
+    "split.folds": "folds",
+    "data.skip_bad": "skip_bad",
+    "data.seizure_free": "seizure_free",
+}
 
 
 def _value(key: str, text: str) -> Any:
+    """A config value from its text."""
     from ictal.config.loading import parse_yaml
 
     # Only what looks like a number, a keyword or a list is YAML; a path or a label stays as typed.
@@ -27,31 +40,42 @@ def _value(key: str, text: str) -> Any:
 
 def _settings(arguments: Namespace) -> dict[str, str]:
     """Config values as they were typed, by dotted key."""
-    short = {key: getattr(arguments, key.partition(".")[2], None) for key in _SIGNAL_OPTIONS}
-    return {key: text for key, text in short.items() if text is not None} | arguments.settings
+    settings = {}
+    for key, flag in _SIGNAL_FLAGS.items():
+        text = getattr(arguments, flag, None)
+        if text is not None:
+            settings[key] = text
+    return settings | arguments.settings
+
+
+def _as_flags(settings: dict[str, str]) -> list[str]:
+    return [f"--{key}={text}" for key, text in settings.items()]
 
 
 def _overrides(arguments: Namespace) -> dict[str, Any]:
-    flags = {
-        "split.name": "split",
-        "split.folds": "folds",
-        "data.skip_bad": "skip_bad",
-        "data.seizure_free": "seizure_free",
-    }
-    given = {key: value for key, name in flags.items() if (value := getattr(arguments, name, None)) is not None}
-    given = {key: value for key, value in given.items() if value is not False}
-    return given | {key: _value(key, text) for key, text in _settings(arguments).items()}
+    """All config values that the command line gives, by dotted key."""
+    overrides = {}
+    for key, flag in _CONFIG_FLAGS.items():
+        value = getattr(arguments, flag, None)
+        if value is not None and value is not False:
+            overrides[key] = value
+    for key, text in _settings(arguments).items():
+        overrides[key] = _value(key, text)
+    return overrides
 
 
 def _paths(paths: list[str] | None) -> Any:
+    """One path alone, so that messages can name it; else the list."""
     return paths[0] if paths and len(paths) == 1 else paths
 
 
 def _closing(wrote: object, *following: object) -> str:
+    """The last two lines: what was written, and the command to run next."""
     return f"Wrote {wrote}\nNext: ictal {shlex.join(map(str, following))}"
 
 
 def _run_summary(run: "ictal.Run") -> str:
+    """A run's figures, its files, and what to do next."""
     from ictal.reporting.wording import format_run
 
     if not is_main_process():
@@ -82,8 +106,10 @@ def demo(arguments: Namespace) -> str:
 
 
 def download(arguments: Namespace) -> str:
-    options = {name: getattr(arguments, name) for name in ("seizures_only", "url", "connections", "dry_run")}
-    patients = [name for names in arguments.patients for name in names.split(",")]
+    options = _options(arguments, "seizures_only", "url", "connections", "dry_run")
+    patients = []
+    for names in arguments.patients:
+        patients += names.split(",")
     files = ictal.download(arguments.corpus, arguments.to, patients=patients, **options)
     if arguments.dry_run:
         return "No recording was downloaded.\nNext: the same command without --dry-run"
@@ -97,12 +123,19 @@ def inspect(arguments: Namespace) -> str:
     found = ictal.inspect(arguments.path, overrides=_overrides(arguments), **options)
     if arguments.json:
         return json.dumps(found, indent=1)
-    following = ["detect", arguments.path[0]]
-    recipe = arguments.config or _FIRST_CONFIGS.get(found["layout"])
-    if recipe or found["unlabelled"] < found["recordings"]:
-        what = ["--config", recipe or "detection"] if recipe or found["seizures"] else ["--model", "starter"]
-        following = ["evaluate", *what, "--data", *arguments.path, "--out", "runs/first"]
+    following = next_command(found, arguments.path, arguments.config, _as_flags(_settings(arguments)))
     return f"{format_inspection(found)}\n\nNext: ictal {shlex.join(following)}"
+
+
+def check(arguments: Namespace) -> str:
+    findings = ictal.check(arguments.config or "detection", _paths(arguments.data), overrides=_overrides(arguments))
+    from ictal.workflows.checking import format_findings  # only now is torch known to be there
+
+    failed = [finding.topic for finding in findings if not finding.is_ok]
+    if failed:
+        print(format_findings(findings))
+        raise IctalError(f"This machine is not ready. Mend what is said above about the {failed[0]}.")
+    return f"{format_findings(findings)}\n\nNext: ictal evaluate --data YOUR_DATA --folds 4 --dry-run"
 
 
 def prepare(arguments: Namespace) -> str:
@@ -110,13 +143,17 @@ def prepare(arguments: Namespace) -> str:
     cache = ictal.prepare(
         arguments.config or "detection", _paths(arguments.data), overrides=_overrides(arguments), **options
     )
-    wrote = f"the cache in {cache}" + f" and {arguments.features_to}" * bool(arguments.features_to)
-    settings = [f"--{key}={text}" for key, text in _settings(arguments).items()] + ["--skip-bad"] * arguments.skip_bad
-    recipe = ["--config", arguments.config or "detection", *settings]
+    wrote = f"the cache in {cache}"
+    if arguments.features_to:
+        wrote += f" and {arguments.features_to}"
+    recipe = ["--config", arguments.config or "detection", *_as_flags(_settings(arguments))]
+    if arguments.skip_bad:
+        recipe.append("--skip-bad")
     return _closing(wrote, "evaluate", *recipe, "--data", *arguments.data, "--out", "runs/first")
 
 
 def _options(arguments: Namespace, *names: str) -> dict[str, Any]:
+    """The arguments that the Python function takes under the same names."""
     return {name: getattr(arguments, name) for name in names}
 
 
@@ -127,32 +164,39 @@ def _out(arguments: Namespace) -> str | None:
 
 
 def _plan_or_summary(result: Any) -> str:
+    """Of what `evaluate` or `train` returned."""
     from ictal.workflows.planning import format_plan
 
-    return (
-        f"{format_plan(result)}\nNext: the same command without --dry-run"
-        if isinstance(result, dict)
-        else _run_summary(result)
-    )
+    if isinstance(result, dict):
+        return f"{format_plan(result)}\nNext: the same command without --dry-run"
+    return _run_summary(result)
 
 
 def evaluate(arguments: Namespace) -> str:
-    models, out = arguments.model or [None], _out(arguments)
+    """Several models are a comparison."""
+    out = _out(arguments)
+    models = arguments.model or [None]
     if len(models) > 1 and not arguments.dry_run:
         return compare(Namespace(**vars(arguments), vary=None))
     options = _options(arguments, "fold", "other_people", "trust_code", "dry_run", "overwrite")
-    options |= {"test_data": _paths(arguments.test_data), "overrides": _overrides(arguments)}
-    where = (arguments.config, _paths(arguments.data), out)
-    return "\n".join(_plan_or_summary(ictal.evaluate(*where, model=model, **options)) for model in models)
+    options["test_data"] = _paths(arguments.test_data)
+    options["overrides"] = _overrides(arguments)
+    texts = []
+    for model in models:
+        result = ictal.evaluate(arguments.config, _paths(arguments.data), out, model=model, **options)
+        texts.append(_plan_or_summary(result))
+    return "\n".join(texts)
 
 
 def train(arguments: Namespace) -> str:
-    where = (arguments.config or "detection", _paths(arguments.data), _out(arguments))
+    config = arguments.config or "detection"
     options = _options(arguments, "init", "dry_run", "overwrite")
-    return _plan_or_summary(ictal.train(*where, overrides=_overrides(arguments), **options))
+    result = ictal.train(config, _paths(arguments.data), _out(arguments), overrides=_overrides(arguments), **options)
+    return _plan_or_summary(result)
 
 
 def _grid(texts: list[str]) -> dict[str, list[Any]]:
+    """From `KEY=A,B` texts to values by key. A comma inside brackets belongs to its value."""
     vary = {}
     for text in texts:
         key, _, values = text.partition("=")
@@ -199,28 +243,38 @@ def export(arguments: Namespace) -> str:
     return _closing(wrote, "detect", "RECORDING.edf", "--model", path, "--report", "events.html")
 
 
+def _event_lines(found: Mapping[str, "Detection"]) -> list[str]:
+    """A table of the first events, and the count of all."""
+    rows = []
+    for name, detection in found.items():
+        for event in detection.events:
+            channels = ", ".join(event.channels[:_MOST_CHANNELS])
+            rows.append((name, event.label, format_seconds(event.start_s), format_seconds(event.end_s), channels))
+    lines = []
+    if rows:
+        lines.append(format_table(("recording", "event", "start (s)", "end (s)", "channels"), rows[:_MOST_EVENTS]))
+    lines.append(f"{counted(len(rows), 'event')} in {counted(len(found), 'recording')}")
+    return lines
+
+
 def detect(arguments: Namespace) -> str:
     from ictal.workflows.detection import unscored_lines
 
     names = ("model", "threshold", "false_alarms", "scores", "annotations", "report", "unit", "jobs", "overwrite")
-    signal_options = {key.partition(".")[2]: value for key, value in _overrides(arguments).items()}
-    found = ictal.detect(arguments.source, arguments.out, **_options(arguments, *names), **signal_options)
-    rows = [(name, event.label, *map(format_seconds, event[:2])) for name, own in found.items() for event in own.events]
-    lines = [format_table(("recording", "event", "start (s)", "end (s)"), rows[:_MOST_EVENTS])] if rows else []
-    lines.append(f"{counted(len(rows), 'event')} in {counted(len(found), 'recording')}")
-    lines += unscored_lines(found)
-    written = [
-        p for p in (arguments.out, arguments.scores, arguments.report, arguments.annotations) if isinstance(p, str)
-    ]
-    wrote = ", ".join(written) or "nothing"
+    options = _options(arguments, *names)
+    for key, value in _overrides(arguments).items():
+        options[key.partition(".")[2]] = value
+    found = ictal.detect(arguments.source, arguments.out, **options)
+
+    outputs = (arguments.out, arguments.scores, arguments.report, arguments.annotations)
+    wrote = ", ".join(path for path in outputs if isinstance(path, str)) or "nothing"
     if arguments.out:
-        return "\n".join([*lines, _closing(wrote, "score", "REFERENCE", arguments.out)])
-    following = (
-        "open the page"
-        if arguments.report
-        else "add --out events.tsv to keep the events, or --report page.html to see them"
-    )
-    return "\n".join([*lines, f"Wrote {wrote}\nNext: {following}"])
+        closing = _closing(wrote, "score", "REFERENCE", arguments.out)
+    elif arguments.report:
+        closing = f"Wrote {wrote}\nNext: open the page"
+    else:
+        closing = f"Wrote {wrote}\nNext: add --out events.tsv to keep the events, or --report page.html to see them"
+    return "\n".join([*_event_lines(found), *unscored_lines(found), closing])
 
 
 def tune(arguments: Namespace) -> str:

@@ -17,8 +17,13 @@ from ictal.config.schema import CONFIG_FORMAT, Config
 
 ConfigLike = Config | PathLike | Mapping[str, Any]
 Overrides = Mapping[str, Any] | None
-_SHORTHANDS = {"split": "split.name", "transform": "transform.name", "model": "model.name"}
-_SHORTHANDS |= {"task": "task.name", "folds": "split.folds"}
+_SHORTHANDS = {
+    "split": "split.name",
+    "transform": "transform.name",
+    "model": "model.name",
+    "task": "task.name",
+    "folds": "split.folds",
+}
 
 
 class _Loader(yaml.SafeLoader):
@@ -33,7 +38,9 @@ class _Loader(yaml.SafeLoader):
         return super().construct_mapping(node, deep)
 
     def integer(self, node: Any) -> Any:
-        return node.value if re.fullmatch(r"0\d+|.*:.*", node.value) else self.construct_yaml_int(node)
+        if re.fullmatch(r"0\d+|.*:.*", node.value):  # YAML would read these in base 8 and base 60
+            return node.value
+        return self.construct_yaml_int(node)
 
 
 _Loader.add_implicit_resolver("tag:yaml.org,2002:float", re.compile(r"[-+]?\d+\.?\d*[eE][-+]?\d+$"), "-+0123456789")
@@ -45,6 +52,7 @@ class _StoredName(str):
 
 
 def parse_yaml(text: str, where: object) -> Any:
+    """Tabs and non-breaking spaces, as editors and web pages leave them, count as spaces."""
     text = re.sub(r"(?m)^[ \t]+", lambda indent: indent[0].expandtabs(2), text.replace("\xa0", " "))
     try:
         return yaml.load(text.replace("\t", " "), _Loader)
@@ -60,12 +68,15 @@ def shipped_configs() -> list[str]:
 
 
 def _merge(into: dict[str, Any], values: Mapping[str, Any]) -> None:
+    """Set `values`, whose keys may be dotted, in the nested settings `into`. A section is merged key by key."""
     for key, value in values.items():
-        dotted = str(key) if isinstance(value, Mapping) else _SHORTHANDS.get(str(key), str(key))
-        *parents, last = dotted.split(".")
-        if isinstance(value, Mapping) and not parents and last in Config.model_fields:
-            _merge(into, {f"{last}.{name}": item for name, item in value.items()})
+        dotted = str(key)
+        if not isinstance(value, Mapping):
+            dotted = _SHORTHANDS.get(dotted, dotted)
+        elif dotted in Config.model_fields:
+            _merge(into, {f"{dotted}.{name}": item for name, item in value.items()})
             continue
+        *parents, last = dotted.split(".")
         section = into
         for parent in parents:
             if not isinstance(section.get(parent), dict):
@@ -75,6 +86,7 @@ def _merge(into: dict[str, Any], values: Mapping[str, Any]) -> None:
 
 
 def _read(source: PathLike, folder: Path, seen: tuple[Path, ...] = ()) -> dict[str, Any]:
+    """The nested settings of a file or a shipped name, on top of those that it `extends`."""
     path = folder / Path(source).expanduser()
     name = str(source).lower()
     if name in shipped_configs() and not path.is_file():
@@ -91,14 +103,17 @@ def _read(source: PathLike, folder: Path, seen: tuple[Path, ...] = ()) -> dict[s
     is_stored = own.pop("run", None) is not None  # a run's record of itself, so that its config.yaml is a config too
     parent = own.pop("extends", None)
     values = _read(str(parent), path.parent, (*seen, path.resolve())) if parent else {}
-    empty_sections = [key for key, value in own.items() if value is None and key != "features"]
-    _merge(values, {key: value for key, value in own.items() if key not in empty_sections})
+    for key, value in own.items():
+        is_empty_section = value is None and key != "features"  # `features: null` turns them off
+        if not is_empty_section:
+            _merge(values, {key: value})
     if is_stored and isinstance(values.get("model"), dict) and "name" in values["model"]:
         values["model"]["name"] = _StoredName(values["model"]["name"])
     return values
 
 
 def _keys(model: type[BaseModel] = Config, prefix: str = "") -> list[str]:
+    """All dotted keys."""
     keys = []
     for name, field in model.model_fields.items():
         keys.append(prefix + name)
@@ -108,18 +123,29 @@ def _keys(model: type[BaseModel] = Config, prefix: str = "") -> list[str]:
     return keys
 
 
+def _hint_for_unknown(key: str) -> str:
+    """The same name in another section, else the closest in its own."""
+    section, _, name = key.rpartition(".")
+    neighbours = []
+    for known in _keys():
+        known_section, _, known_name = known.rpartition(".")
+        if known_name == name:
+            return f"Did you mean '{known}'?"
+        if known_section == section:
+            neighbours.append(known)
+    return suggest(key, neighbours)
+
+
 def _explain(error: ValidationError) -> str:
+    """The first fault, in a sentence."""
     first = error.errors()[0]
     key = ".".join(map(str, first["loc"][:2]))
     if first["type"] == "extra_forbidden":
-        section = key.rpartition(".")[0]
-        hint = suggest(key, [k for k in _keys() if k.rpartition(".")[0] == section])
-        moved = [k for k in _keys() if k.rpartition(".")[2] == key.rpartition(".")[2]]
-        return f"unknown key '{key}'. " + (f"Did you mean '{moved[0]}'?" if moved else hint)
+        return f"unknown key '{key}'. {_hint_for_unknown(key)}"
     cause = first["msg"].removeprefix("Value error, ")
-    if first["type"] == "value_error":
-        return f"{key + ': ' if key else ''}{cause}."
-    return f"{key} is {first['input']!r}. {cause}."
+    if first["type"] != "value_error":
+        return f"{key} is {first['input']!r}. {cause}."
+    return f"{key}: {cause}." if key else f"{cause}."
 
 
 def _validate(values: dict[str, Any], where: str) -> Config:
@@ -153,7 +179,8 @@ def load_config(config: ConfigLike = "detection", overrides: Overrides = None) -
         _merge(values, config.model_dump() if isinstance(config, Config) else config)
         where = "Settings"
     else:
-        values, where = _read(config, Path()), f"Config {config}"
+        values = _read(config, Path())
+        where = f"Config {config}"
     _merge(values, overrides or {})
     name = values["model"].get("name") if isinstance(values.get("model"), dict) else None
     if isinstance(name, str):
@@ -164,3 +191,13 @@ def load_config(config: ConfigLike = "detection", overrides: Overrides = None) -
                 f"--model.name {name}."
             )
     return _validate(values, where)
+
+
+def with_split(overrides: Overrides, split: str | None, folds: int | None) -> dict[str, Any]:
+    """`overrides`, with the arguments `split` and `folds` where they are given."""
+    values = dict(overrides or {})
+    if split is not None:
+        values["split.name"] = split
+    if folds is not None:
+        values["split.folds"] = folds
+    return values

@@ -1,5 +1,6 @@
 """What a user may write for `model.name`, in the one spelling that a run stores."""
 
+import re
 from importlib.util import find_spec
 from pathlib import Path
 
@@ -12,9 +13,9 @@ def _timm_knows(name: str) -> bool:
 
 
 def spell_out(name: str, where: object) -> str:
-    """One of ours, `timm/NAME` or `module:Class`. Nothing that the name points to is imported."""
-    name = "timm/" + name[5:] if name.startswith("timm:") else name
-    if name.lower() in NETWORKS or name.startswith("timm/") or ":" in name:
+    """One of ours, `timm/NAME`, `braindecode/NAME` or `module:Class`. Nothing that the name points to is imported."""
+    name = re.sub(r"^(timm|braindecode):", r"\1/", name)
+    if name.lower() in NETWORKS or name.startswith(("timm/", "braindecode/")) or ":" in name:
         return name
     if _timm_knows(name):
         return f"timm/{name}"
@@ -24,5 +25,6 @@ def spell_out(name: str, where: object) -> str:
         return f"{module}:{attribute}"
     raise IctalError(
         f"{where}: model.name is '{name}', which is not one of ours, of timm's or of an installed module. "
-        f'{suggest(name, NETWORKS)} Write your own as module:Class; timm\'s need: pip install ".[timm]"'
+        f"{suggest(name, NETWORKS)} Write braindecode's as braindecode/NAME, and your own as module:Class; "
+        'timm\'s need: pip install ".[timm]"'
     )

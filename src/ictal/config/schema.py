@@ -175,11 +175,13 @@ class AugmentConfig(Section):
 
     @property
     def changes_signal(self) -> bool:
-        return any(self.model_dump(exclude={"gain", "tilt", "ripple", "channel_dropout"}).values())
+        changes = (self.amplitude, self.filters, self.stretch, self.mix, self.artefacts, self.rhythms, self.shorten)
+        return bool(self.channels) or any(changes)
 
 
 class ModelConfig(Section):
     name: str = "modified_resnet50"
+    input: Literal["images", "waveform"] = "images"
     options: dict[str, Any] = {}
     pretrained: bool | str = False
     repeats: Annotated[tuple[Count, Count, Count, Count], BeforeValidator(_listed)] = (2, 3, 5, 2)
@@ -196,9 +198,17 @@ class ModelConfig(Section):
     @field_validator("name")
     @classmethod
     def _spelt_out(cls, name: str) -> str:
-        if not re.fullmatch("|".join([*NETWORKS, r"timm/[\w.-]+", r"[\w.]+:[\w.<>]+"]), name):
-            raise ValueError(f"'{name}' is not one of {', '.join(NETWORKS)}, timm/NAME or module:Class")
+        if name not in NETWORKS and not re.fullmatch(r"timm/[\w.-]+|braindecode/\w+|[\w.]+:[\w.<>]+", name):
+            raise ValueError(
+                f"'{name}' is not one of {', '.join(NETWORKS)}, timm/NAME, braindecode/NAME or module:Class"
+            )
         return name
+
+    @model_validator(mode="after")
+    def _braindecode_takes_waveforms(self) -> Self:
+        if self.name.startswith("braindecode/"):
+            self.input = "waveform"
+        return self
 
     @property
     def names_code(self) -> bool:
@@ -218,6 +228,7 @@ class TrainConfig(Section):
     label_smoothing: Annotated[float, Field(ge=0, lt=1)] = 0
     keep: Literal["last", "best"] = "last"
     workers: Annotated[int, Field(ge=0)] | None = None
+    compile: bool = False
 
 
 class FeaturesConfig(Section):
@@ -242,6 +253,7 @@ class DecisionConfig(Section):
     criterion: Literal["auto", "balanced_accuracy", "event_f1"] = "auto"
     calibrate: bool = True
     prior_patients: NonNegative = 0
+    recent_level: Share = 0
     smoothing: Annotated[list[Count], BeforeValidator(_listed), Field(min_length=1)] = [1]
     merge_gap_s: NonNegative = 10
     min_duration_s: NonNegative = 0
@@ -287,9 +299,27 @@ class Config(Section):
     alarms: AlarmConfig = AlarmConfig()
     cache: CacheConfig = CacheConfig()
 
+    def by_dotted_key(self) -> dict[str, Any]:
+        """Every value, in JSON's types."""
+        values: dict[str, Any] = {}
+        for name, section in self.model_dump(mode="json").items():
+            if isinstance(section, dict):
+                values |= {f"{name}.{key}": value for key, value in section.items()}
+            else:
+                values[name] = section
+        return values
+
     @property
     def uses_network(self) -> bool:
         return self.features is None or self.features.classifier is None
+
+    @property
+    def uses_waveform(self) -> bool:
+        return self.features is None and self.model.input == "waveform"
+
+    @property
+    def uses_images(self) -> bool:
+        return self.features is None and self.model.input == "images"
 
     @property
     def n_times(self) -> int:
@@ -299,7 +329,7 @@ class Config(Section):
     @property
     def baseline_bins(self) -> int:
         """How many frequencies a channel's baseline has, from 0 Hz in steps of 1 Hz; 0 without a baseline."""
-        if self.features or not self.transform.with_baseline:
+        if not self.uses_images or not self.transform.with_baseline:
             return 0
         return min(math.ceil(self.transform.fmax), round(self.signal.sfreq) // 2) + 1
 
@@ -337,6 +367,6 @@ class Config(Section):
             raise ValueError("a window must hold at least 8 samples; raise windows.length_s")
         if (self.windows.step_s or self.windows.length_s) * self.signal.sfreq < self.windows.train_shifts:
             raise ValueError("windows would be less than a sample apart; raise windows.step_s")
-        if self.features is None and not self.transform.fmin < self.transform.fmax <= self.signal.sfreq / 2:
+        if self.uses_images and not self.transform.fmin < self.transform.fmax <= self.signal.sfreq / 2:
             raise ValueError("transform.fmax must be above transform.fmin and at most half of signal.sfreq")
         return self

@@ -40,6 +40,8 @@ class NoRecordingError(IctalError):
 
 @dataclass
 class Dataset:
+    """Recordings with their labels, and what went wrong in reading them."""
+
     recordings: list[Recording] = field(default_factory=list)
     layouts: list[str] = field(default_factory=list)
     unreadable: list[str] = field(default_factory=list)  # one message per file
@@ -62,26 +64,30 @@ def _candidates(path: Path) -> tuple[Path, list[Path], bool]:
         raise IctalError(f"{path}: no such file or folder. Check the path.")
     if path.is_dir() and path.suffix.lower() not in (".mff", ".mefd"):
         return path, list_files(path), True
-    visible = (other for other in sorted(path.parent.iterdir()) if not other.name.startswith((".", "~$")))
-    neighbours = (
-        other for other in visible if other.is_file() and (not is_eeg_file(other) or holds_only_annotations(other))
-    )
-    return path.parent, list(dict.fromkeys([path, *neighbours])), False
+    files = [path]
+    for other in sorted(path.parent.iterdir()):
+        if other == path or other.name.startswith((".", "~$")) or not other.is_file():
+            continue
+        if not is_eeg_file(other) or holds_only_annotations(other):
+            files.append(other)
+    return path.parent, files, False
 
 
 def find_layout(path: Path, options: DataConfig, with_labels: bool = True) -> tuple[Layout, list[Path]]:
     """The layout of a folder, or of the folder that a file is in, and the recordings to read."""
     root, files, is_folder = _candidates(path)
-    for kind in (Own,) if options.table else LAYOUTS:
+    kinds = (Own,) if options.table else LAYOUTS
+    for kind in kinds:  # the last matches anything
         layout = kind(root, files, options, is_folder)
         if layout.matches() and (is_folder or kind is Own or path in layout.recording_files()):
             break
-    found, foreign = (layout.recording_files(), layout.foreign_files()) if is_folder else ([path], [])
+    found = layout.recording_files() if is_folder else [path]
+    foreign = layout.foreign_files() if is_folder else []
+    if not found and foreign:
+        raise NoRecordingError(foreign[0])
     if not found:
         raise NoRecordingError(
-            foreign[0]
-            if foreign
-            else f"{path}: holds no EEG recording. Point to a folder of EDF, BDF, BrainVision, EEGLAB or FIF "
+            f"{path}: holds no EEG recording. Point to a folder of EDF, BDF, BrainVision, EEGLAB or FIF "
             "files, or to one of the corpora that ictal knows."
         )
     layout.problems += foreign
@@ -91,6 +97,7 @@ def find_layout(path: Path, options: DataConfig, with_labels: bool = True) -> tu
 
 
 def _read_files(path: Path, options: DataConfig, dataset: Dataset) -> None:
+    """Add the recordings of one file or folder to `dataset`."""
     layout, paths = find_layout(path, options)
     for file in progress(paths, "reading headers", unit="file", delay=2):
         try:
@@ -104,7 +111,7 @@ def _read_files(path: Path, options: DataConfig, dataset: Dataset) -> None:
     dataset.problems += layout.problems
 
 
-def settle(recordings: Sequence[Recording], options: DataConfig) -> list[str]:
+def apply_settings(recordings: Sequence[Recording], options: DataConfig) -> list[str]:
     """Apply the settings that hold for every layout, name the people, and fit the seizures to their files.
 
     Returns the problems that are of no single recording.
@@ -126,14 +133,15 @@ def settle(recordings: Sequence[Recording], options: DataConfig) -> list[str]:
 def load_dataset(data: Data, options: DataConfig) -> Dataset:
     """Read headers and labels. A file that cannot be read is listed in `unreadable`, not raised."""
     dataset = Dataset()
-    for item in [data] if isinstance(data, str | os.PathLike | Recording) else list(data):
+    items = [data] if isinstance(data, str | os.PathLike | Recording) else list(data)
+    for item in items:
         if isinstance(item, Recording):
             dataset.recordings.append(replace(item, problems=list(item.problems), announced=set(), continues=None))
         elif isinstance(item, str | os.PathLike):
             _read_files(Path(item).expanduser(), options, dataset)
         else:
             raise IctalError(f"Data must be paths or Recordings, not {type(item).__name__}. See ictal.Recording.")
-    dataset.problems += settle(dataset.recordings, options)
+    dataset.problems += apply_settings(dataset.recordings, options)
     make_names_unique(dataset.recordings)
     return dataset
 
@@ -162,6 +170,7 @@ def _names_of_patient(recording: Recording) -> set[str]:
 
 
 def select_patients(recordings: list[Recording], options: DataConfig) -> list[Recording]:
+    """By `data.patients` and `data.exclude`. A name that fits nobody is refused."""
     known = {name for recording in recordings for name in _names_of_patient(recording)}
     for name in options.patients:
         name = name.removeprefix("sub-")
@@ -172,9 +181,11 @@ def select_patients(recordings: list[Recording], options: DataConfig) -> list[Re
 
 
 def make_names_unique(recordings: Sequence[Recording]) -> None:
+    """A second `a.edf` becomes `a.edf (2)`."""
     seen: set[str] = set()
     for recording in recordings:
-        name, copy = recording.name, 1
+        name = recording.name
+        copy = 1
         while recording.name in seen:
             copy += 1
             recording.name = f"{name} ({copy})"
@@ -182,9 +193,13 @@ def make_names_unique(recordings: Sequence[Recording]) -> None:
 
 
 def refuse_unreadable(messages: Sequence[str]) -> None:
-    if messages:
-        others = f" Also unreadable: {some(m.split(': ')[0] for m in messages[1:])}." if messages[1:] else ""
-        raise IctalError(f"{messages[0]}{others} To go on without such files, pass --skip-bad.")
+    """With the first file's message in full, and the others' names."""
+    if not messages:
+        return
+    first, *others = messages
+    if others:
+        first += f" Also unreadable: {some(message.split(': ')[0] for message in others)}."
+    raise IctalError(f"{first} To go on without such files, pass --skip-bad.")
 
 
 def read(data: PathLike, *, overrides: Overrides = None) -> list[Recording]:

@@ -23,6 +23,8 @@ _MOST_CONNECTIONS = 32
 
 @dataclass(frozen=True)
 class Corpus:
+    """A public corpus, with its folder on PhysioNet."""
+
     title: str
     folder: str
     terms: str
@@ -43,6 +45,7 @@ CORPORA = {
 
 
 def parse_checksums(text: str, where: object) -> dict[str, str]:
+    """Each file's SHA-256, by its name. A name that could lead out of the folder is refused."""
     checksums = {}
     for line in filter(str.strip, text.split("\n")):
         match = re.fullmatch(r"([0-9a-fA-F]{64})\s+\*?(?:\./)?(.+)", line.strip())
@@ -53,16 +56,24 @@ def parse_checksums(text: str, where: object) -> dict[str, str]:
 
 
 def _of_patients(names: list[str], patients: Sequence[str], corpus: str) -> list[str]:
+    """The files in these patients' folders, and those that are in no folder."""
+    if not patients:
+        return names
     folders = {name.split("/")[0].lower() for name in names if "/" in name}
     wanted = {patient.lower() for patient in patients}
-    for patient in sorted(wanted - folders):
-        raise IctalError(f"{corpus} has no patient '{patient}'. {suggest(patient, folders)}")
-    return [name for name in names if not wanted or "/" not in name or name.split("/")[0].lower() in wanted]
+    unknown = sorted(wanted - folders)
+    if unknown:
+        raise IctalError(f"{corpus} has no patient '{unknown[0]}'. {suggest(unknown[0], folders)}")
+    return [name for name in names if "/" not in name or name.split("/")[0].lower() in wanted]
 
 
 class _Download:
+    """One corpus into one folder. It starts by fetching the list of checksums."""
+
     def __init__(self, mirrors: Mirrors, connections: int) -> None:
-        self.mirrors, self.target, self.connections = mirrors, mirrors.target, connections
+        self.mirrors = mirrors
+        self.target = mirrors.target
+        self.connections = connections
         part = mirrors.fetch(_CHECKSUMS, None)
         listing = read_text(part)
         part.unlink()
@@ -70,6 +81,8 @@ class _Download:
         write_text(self.target / _CHECKSUMS, listing)
 
     def missing(self, names: Sequence[str]) -> list[str]:
+        """Those that are not here, or not whole."""
+
         def is_done(name: str) -> bool:
             return (self.target / name).is_file() and sha256(self.target / name) == self.checksums[name]
 
@@ -77,6 +90,7 @@ class _Download:
         return [name for name, is_here in zip(names, done, strict=True) if not is_here]
 
     def size(self, names: Sequence[str]) -> int:
+        """In bytes, of what is left to fetch."""
         sizes = in_parallel(self.mirrors.size, names, self.connections)
         return sum(progress(sizes, "asking sizes", total=len(names), delay=2))
 
@@ -84,8 +98,10 @@ class _Download:
         """By CHB-MIT's summaries, because its RECORDS-WITH-SEIZURES names a wrong file."""
         summaries = [name for name in names if name.endswith("-summary.txt")]
         self.fetch(self.missing(summaries), 0)
-        listed = [parse_summary(read_text(self.target / name), self.target / name) for name in summaries]
-        kept = {name for files in listed for name, seizures in files.items() if seizures}
+        kept = set()
+        for summary in summaries:
+            listed = parse_summary(read_text(self.target / summary), self.target / summary)
+            kept |= {name for name, seizures in listed.items() if seizures}
         return [name for name in names if not name.endswith(".edf") or Path(name).name in kept]
 
     def fetch(self, names: Sequence[str], size: int) -> None:
@@ -112,7 +128,10 @@ class _Download:
             bar.close()
         if failed:
             first, *others = sorted(failed)
-            raise IctalError(f"{failed[first]}" + f" Also failed: {some(others)}." * bool(others))
+            message = str(failed[first])
+            if others:
+                message += f" Also failed: {some(others)}."
+            raise IctalError(message)
 
 
 def download(
@@ -146,9 +165,11 @@ def download(
         raise IctalError(f"There is no corpus '{corpus}' to download. {suggest(corpus, CORPORA)}")
     if not 1 <= connections <= _MOST_CONNECTIONS:
         raise IctalError(f"--connections is {connections}. Give 1 to {_MOST_CONNECTIONS}.")
-    target, about = Path(to), CORPORA[corpus]
-    log.info("%s\nLicence: %s", about.title, about.terms)
-    job = _Download(Mirrors([url] if url else [host + about.folder for host in HOSTS], target), connections)
+    target = Path(to)
+    source = CORPORA[corpus]
+    log.info("%s\nLicence: %s", source.title, source.terms)
+    urls = [url] if url else [host + source.folder for host in HOSTS]
+    job = _Download(Mirrors(urls, target), connections)
     names = _of_patients(sorted(job.checksums), patients, corpus)
     if seizures_only and corpus == "chbmit":  # every file of Siena has a seizure
         names = job.with_seizures(names)

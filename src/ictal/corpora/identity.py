@@ -24,6 +24,7 @@ _PLACEHOLDERS = ("", "n/a", "[unspecified]", "todo")
 
 
 def _known_corpus(text: str) -> str:
+    """The corpus that a name or a DOI points to; empty if none."""
     for corpus, pattern in _KNOWN.items():
         if re.search(pattern, text, re.IGNORECASE):
             return corpus
@@ -31,6 +32,7 @@ def _known_corpus(text: str) -> str:
 
 
 def _described_corpus(description: Path) -> str:
+    """The corpus that a `dataset_description.json` names."""
     try:
         fields = json.loads(read_text(description, warn=False))
         name = str(fields.get("Name", "")).strip()

@@ -32,6 +32,8 @@ class GaveUpError(IctalError):
 
 @dataclass(eq=False)
 class _Server:
+    """One mirror, and how long it is left alone after failing."""
+
     url: str
     failures: int = 0
     rests_until: float = 0.0
@@ -41,6 +43,7 @@ class _Server:
         return max(0.0, self.rests_until - time.monotonic())
 
     def rest(self, asked_s: float | None) -> None:
+        """Twice as long after each failure, or as long as the server has asked."""
         self.failures += 1
         own_s = min(_LONGEST_REST_S, 0.25 * 2 ** min(self.failures, 10))
         self.rests_until = max(self.rests_until, time.monotonic() + max(own_s, asked_s or 0))
@@ -69,8 +72,11 @@ class Mirrors:
     """Servers of the same files, the preferred one first. Any number of threads may fetch at once."""
 
     def __init__(self, urls: Sequence[str], target: Path) -> None:
-        self.servers, self.target = [_Server(url.rstrip("/") + "/") for url in urls], target
-        self.stopped, self._has_answered, self._local = threading.Event(), False, threading.local()
+        self.servers = [_Server(url.rstrip("/") + "/") for url in urls]
+        self.target = target
+        self.stopped = threading.Event()
+        self._has_answered = False
+        self._local = threading.local()
 
     @property
     def _session(self) -> requests.Session:
@@ -84,7 +90,9 @@ class Mirrors:
 
     def size(self, name: str) -> int:
         """What is left to fetch, or 0 where no server says."""
-        for server in (server for server in self.servers if not server.wait_s):
+        for server in self.servers:
+            if server.wait_s:
+                continue
             try:
                 reply = self._session.head(server.url + quote(name), timeout=_TIMEOUTS_S, allow_redirects=True)
                 reply.raise_for_status()
@@ -97,6 +105,7 @@ class Mirrors:
         return 0
 
     def _append(self, server: _Server, name: str, on_bytes: Callable[[int], object]) -> None:
+        """One request for what the `.part` file still lacks."""
         part = self.part_of(name)
         headers = {"Range": f"bytes={_size(part)}-"} if _size(part) else {}
         with self._session.get(server.url + quote(name), headers=headers, stream=True, timeout=_TIMEOUTS_S) as reply:
@@ -116,6 +125,7 @@ class Mirrors:
             raise GaveUpError("The download was stopped. Run the same command again; it resumes.")
 
     def _sleep(self, seconds: float, cause: str) -> None:
+        """In short naps, so that Ctrl-C is heard."""
         if seconds > _WORTH_WAITING_S:
             log.warning("%s. Trying again in %.0f s.", cause or "The server is busy", seconds)
         for second in range(math.ceil(seconds)):
@@ -128,13 +138,18 @@ class Mirrors:
         if not part.resolve().is_relative_to(self.target.resolve()):
             raise IctalError(f"{part}: leads outside {self.target} through a link. Remove the link.")
         part.parent.mkdir(parents=True, exist_ok=True)
-        servers, bad_copies, most, waited_s, cause = list(self.servers), Counter[str](), _size(part), 0.0, ""
+        servers = list(self.servers)
+        bad_copies = Counter[str]()
+        most_bytes = _size(part)
+        waited_s = 0.0  # since the file last grew
+        cause = ""
         again = "Check the connection and run the same command again; it resumes."
         while servers:
             server = min(servers, key=lambda server: max(server.wait_s, _WORTH_WAITING_S))
             waited_s += server.wait_s
             if waited_s > (_PATIENCE_S if self._has_answered else _FIRST_PATIENCE_S):
-                raise GaveUpError(f"{cause or f'{server.url}: asks for a long pause'}. {again}")
+                cause = cause or f"{server.url}: asks for a long pause"
+                raise GaveUpError(f"{cause}. {again}")
             self._sleep(server.wait_s, cause)
             problem = f"{server.url}{name}: could not be downloaded"
             if checksum is None:  # nothing could tell whether two halves belong together
@@ -146,15 +161,17 @@ class Mirrors:
                 cause = f"{problem} ({reason})"
                 if _is_final(error):
                     servers.remove(server)
-                elif _size(part) > most:
-                    most, waited_s = _size(part), 0.0
+                elif _size(part) > most_bytes:
+                    most_bytes = _size(part)
+                    waited_s = 0.0
                 else:
                     server.rest(_retry_after(error.response))
                 continue
             if checksum in (None, sha256(part)):
                 return part
             part.unlink()
-            cause, most = f"{problem} (its SHA-256 differs from the corpus's list)", 0
+            cause = f"{problem} (its SHA-256 differs from the corpus's list)"
+            most_bytes = 0
             bad_copies[server.url] += 1
             if bad_copies[server.url] == _BAD_COPIES:
                 servers.remove(server)

@@ -16,6 +16,7 @@ from ictal.labels.events_file import events_path, write_events
 from ictal.recordings.montage import POSITIONS
 
 _XY = np.array(list(POSITIONS.values()))
+_RANGE_UV = (-3000, 3000)
 _FIRST_START = datetime(2000, 1, 1, 8)
 
 
@@ -50,19 +51,27 @@ def _field(centre: np.ndarray | tuple[float, float], width: float) -> np.ndarray
 
 
 def _noise(rng: np.random.Generator, rows: int, n_times: int, spectrum: np.ndarray) -> np.ndarray:
+    """`[rows, n_times]` with this amplitude `spectrum`, and a standard deviation of 1."""
     white = rng.standard_normal((rows, len(spectrum), 2), dtype=np.float32).view(np.complex64)[..., 0]
     noise = fft.irfft(white * spectrum.astype(np.float32), n_times)
-    return noise / noise.std(axis=1, keepdims=True)
+    size = noise.std(axis=1, keepdims=True)
+    return np.divide(noise, size, out=np.zeros_like(noise), where=size > 0)  # a short signal may hold none of it
 
 
 def _add_artefacts(eeg: np.ndarray, patient: Patient, sfreq: float, rng: np.random.Generator) -> None:
+    """Add to `[electrodes, samples]` in place."""
     n_times = eeg.shape[1]
 
     def bursts(per_minute: float, shortest_s: float, longest_s: float) -> list[tuple[slice, np.ndarray]]:
-        lengths = (rng.uniform(shortest_s, longest_s, rng.poisson(per_minute * n_times / sfreq / 60))) * sfreq
-        fitting = [int(length) for length in lengths if length < n_times]
-        starts = [rng.integers(n_times - length) for length in fitting]
-        return [(slice(at, at + n), np.hanning(n)) for at, n in zip(starts, fitting, strict=True)]
+        """The samples of each, and its envelope."""
+        count = rng.poisson(per_minute * n_times / sfreq / 60)
+        drawn = []
+        for length_s in rng.uniform(shortest_s, longest_s, count):
+            length = int(length_s * sfreq)
+            if length < n_times:
+                first = rng.integers(n_times - length)
+                drawn.append((slice(first, first + length), np.hanning(length)))
+        return drawn
 
     for span, shape in bursts(8, 0.25, 0.45):  # blinks
         eeg[:, span] += rng.uniform(60, 180) * _field((0, 1.1), 0.45) * shape
@@ -115,10 +124,24 @@ def simulate_eeg(
 
 
 def _draw_seizures(duration_s: int, count: int, rng: np.random.Generator) -> list[Event]:
-    slot = duration_s / max(count, 1)
-    lengths = np.minimum(rng.uniform(25, 60, count), slot * 0.3)
-    starts = [(i + 1) * slot - n - rng.uniform(0.05, 0.4) * slot for i, n in enumerate(lengths)]
-    return [Event(float(round(at)), float(round(at + n))) for at, n in zip(starts, lengths, strict=True)]
+    """One in the later part of each of `count` equal slots."""
+    slot_s = duration_s / max(count, 1)
+    lengths_s = np.minimum(rng.uniform(25, 60, count), slot_s * 0.3)
+    seizures = []
+    for number, length_s in enumerate(lengths_s, 1):
+        start_s = number * slot_s - length_s - rng.uniform(0.05, 0.4) * slot_s
+        seizures.append(Event(float(round(start_s)), float(round(start_s + length_s))))
+    return seizures
+
+
+def _write_edf(path: Path, eeg: np.ndarray, sfreq: int, start: datetime) -> None:
+    """`eeg` is `[19 electrodes, samples]` in microvolts."""
+    signals = []
+    for label, row in zip(POSITIONS, eeg.clip(*_RANGE_UV).astype(np.float64), strict=True):
+        signals.append(edfio.EdfSignal(row, sfreq, label=label, physical_dimension="uV", physical_range=_RANGE_UV))
+    recording = edfio.Recording(startdate=start.date(), equipment_code="simulated")
+    with atomic(path) as temporary:
+        edfio.Edf(signals, recording=recording, starttime=start.time()).write(temporary)
 
 
 def simulate(
@@ -162,16 +185,10 @@ def simulate(
         patient = Patient.draw(rng)
         for run in range(recordings):
             events = _draw_seizures(duration_s, seizures, rng)
-            eeg = simulate_eeg(patient, duration_s, events, rng, sfreq, preictal_s).clip(-3000, 3000)
+            eeg = simulate_eeg(patient, duration_s, events, rng, sfreq, preictal_s)
             start = _FIRST_START + timedelta(seconds=run * (duration_s + 5))
             path = root / f"sub-{name}/ses-01/eeg/sub-{name}_ses-01_task-szMonitoring_run-{run + 1:02d}_eeg.edf"
-            signals = [
-                edfio.EdfSignal(row, sfreq, label=label, physical_dimension="uV", physical_range=(-3000, 3000))
-                for label, row in zip(POSITIONS, eeg.astype(np.float64), strict=True)
-            ]
-            about = edfio.Recording(startdate=start.date(), equipment_code="simulated")
-            with atomic(path) as temporary:
-                edfio.Edf(signals, recording=about, starttime=start.time()).write(temporary)
+            _write_edf(path, eeg, sfreq, start)
             write_events(events_path(path), events, duration_s, start)
     write_text(root / "participants.tsv", "participant_id\n" + "".join(f"sub-{name}\n" for name in names))
     write_json(root / "dataset_description.json", {"Name": "Simulated EEG", "BIDSVersion": "1.8.0"})

@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Mapping
-from typing import Any, Self
+from typing import Any, Literal, Self
 
 from pydantic import ConfigDict, ValidationError, model_validator
 
@@ -67,7 +67,14 @@ class ModelCard(Section):
     amplitude_uv: tuple[float, float] | None = None  # the typical amplitudes that its training data allows
     feature_columns: list[str] = []  # noqa: RUF012  (pydantic copies defaults)
     provenance: Provenance
+    missing_channels: Literal["left out", "zeros"] = "left out"  # zeros keep each channel in its place
     input: str = "eeg"  # or "images", for a network exported alone
+
+    @model_validator(mode="after")
+    def _fixed_montage(self) -> Self:
+        if self.config.uses_waveform:
+            self.missing_channels = "zeros"
+        return self
 
     def to_json(self) -> str:
         """Without the settings that name folders on the training machine."""

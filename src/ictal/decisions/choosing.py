@@ -15,6 +15,7 @@ from ictal.decisions import szcore
 from ictal.decisions.counting import EventCounter
 from ictal.decisions.curve import Curve, hours_needed
 from ictal.decisions.decision import Decision, logit
+from ictal.decisions.level import Level
 from ictal.decisions.window_scores import scored_recordings, smoothed
 from ictal.windows.balancing import nested_shares
 from ictal.windows.labelled import Windows
@@ -23,6 +24,7 @@ from ictal.windows.tasks import EXCLUDED
 
 MIN_HOURS_FOR_RATES = 5.0
 BY_BUDGET = "a false-alarm budget"
+INHERITED = "the initial model"
 _LOGIT_LIMIT = 12.0
 # A few validation patients are a small sample, so calibration is drawn toward the network's own output.
 _CALIBRATION_PRIOR = 0.25
@@ -35,16 +37,22 @@ def _count_rows(windows: Windows, rows: np.ndarray, scores: np.ndarray, decision
     return EventCounter(scored_recordings(windows, rows, scores, decision.step_s, "all"), decision)
 
 
+def ordinary_hours(config: Config, windows: Windows, rows: np.ndarray) -> float:
+    """The time of sorted `rows` that is neither in a seizure nor post-ictal."""
+    rows = rows[windows.table["scored"].to_numpy()[rows]]
+    if not len(rows):
+        return 0.0
+    return _count_rows(windows, rows, np.zeros(len(rows)), Decision.unfitted(config)).ordinary_hours
+
+
 def budget_applies(config: Config, split: str, windows: Windows, rows: np.ndarray) -> bool:
     """Whether the config asks for a false-alarm budget, and `rows` hold enough ordinary hours to meet it."""
     settings = config.decision
     if not settings.false_alarms_per_day or settings.threshold is not None or settings.criterion != "auto":
         return False
-    rows = rows[windows.table["scored"].to_numpy()[rows]]
-    if config.task.name != "detection" or not scores_are_continuous(config, split) or not len(rows):
+    if config.task.name != "detection" or not scores_are_continuous(config, split):
         return False
-    counter = _count_rows(windows, rows, np.zeros(len(rows)), Decision.unfitted(config))
-    return counter.ordinary_hours >= hours_needed(settings.false_alarms_per_day)
+    return ordinary_hours(config, windows, rows) >= hours_needed(settings.false_alarms_per_day)
 
 
 def _event_f1(counter: EventCounter, threshold: float) -> float:
@@ -81,15 +89,24 @@ class Validation:
         return len(self.windows.patients_in(self.rows[self._known]))
 
     def _calibrate(self, decision: Decision) -> Decision:
-        logits, n_patients = logit(self.probabilities)[self._known].clip(-_LOGIT_LIMIT, _LOGIT_LIMIT), self._n_patients
+        """Platt's line on the logit, with classes and patients weighed alike."""
+        logits = logit(self.probabilities)[self._known].clip(-_LOGIT_LIMIT, _LOGIT_LIMIT)
+        prior_weight = _CALIBRATION_PRIOR / self._n_patients
 
         def loss(line: np.ndarray) -> float:
-            fitted = line[0] * logits + line[1]
-            prior = _CALIBRATION_PRIOR / n_patients * ((line[0] - 1) ** 2 + line[1] ** 2) / 2
-            return float(self._weights @ (np.logaddexp(0, fitted) - self._labels * fitted) + prior)
+            slope, intercept = line
+            fitted = slope * logits + intercept
+            cross_entropy = self._weights @ (np.logaddexp(0, fitted) - self._labels * fitted)
+            distance_from_identity = ((slope - 1) ** 2 + intercept**2) / 2
+            return float(cross_entropy + prior_weight * distance_from_identity)
 
         slope, intercept = minimize(loss, [1.0, 0.0], bounds=[(0.05, 20), (None, None)]).x.tolist()
         return decision.changed(slope=slope, intercept=intercept)
+
+    def _with_level(self, decision: Decision) -> Decision:
+        background = logit(decision.calibrated(self.probabilities))[self._known][self._labels == 0]
+        usual = float(np.median(background).clip(-_LOGIT_LIMIT, _LOGIT_LIMIT))
+        return decision.changed(level=Level(share=self.config.decision.recent_level, usual=usual))
 
     def _scores(self, decision: Decision) -> np.ndarray:
         return smoothed(self.windows, self.rows, decision.calibrated(self.probabilities)[:, 1], decision)
@@ -126,15 +143,18 @@ class Validation:
         return candidates[merits.index(max(merits))]
 
     def _by_balanced_accuracy(self, options: Sequence[Decision]) -> Decision:
-        """The smoothing that ranks best, then its threshold."""
-        labels, weights = self._labels, self._weights
-        scored = [(option, self._scores(option)[self._known]) for option in options]
-        best, scores = max(scored, key=lambda pair: roc_auc_score(labels, pair[1], sample_weight=weights))
+        """The smoothing that ranks best, then its threshold; of equals, the one nearest 0.5."""
+        scores_by_option = [self._scores(option)[self._known] for option in options]
+        aucs = [roc_auc_score(self._labels, scores, sample_weight=self._weights) for scores in scores_by_option]
+        best = options[int(np.argmax(aucs))]
+        scores = scores_by_option[int(np.argmax(aucs))]
         if best.chosen_by == "config":
             return best
 
-        def merit(threshold: float) -> tuple[float, float]:  # a soft step, so that a few windows cannot decide
-            return round(weights @ expit((2 * labels - 1) * (scores - threshold) / _SOFTNESS), 9), -abs(threshold - 0.5)
+        def merit(threshold: float) -> tuple[float, float]:
+            margins = np.where(self._labels == 1, scores - threshold, threshold - scores)
+            are_right = expit(margins / _SOFTNESS)  # a soft step, so that a few windows cannot decide
+            return round(self._weights @ are_right, 9), -abs(threshold - 0.5)
 
         threshold = max(_BALANCED_THRESHOLDS.tolist(), key=merit)
         return self._with_prior(best.changed(threshold=threshold, chosen_by="validation balanced accuracy"))
@@ -153,17 +173,26 @@ class Validation:
 
     def choose(self) -> Decision:
         """Without scores of both classes, or with more than two classes, the config's settings stand."""
-        settings, is_continuous = self.config.decision, scores_are_continuous(self.config, self.split)
-        decision = Decision.unfitted(self.config, is_continuous and len(self.windows.classes) == 2)
-        if len(self.windows.classes) != 2 or len(np.unique(self._labels)) < 2:
+        settings = self.config.decision
+        is_continuous = scores_are_continuous(self.config, self.split)
+        has_two_classes = len(self.windows.classes) == 2
+        decision = Decision.unfitted(self.config, is_continuous and has_two_classes)
+        if not has_two_classes or len(np.unique(self._labels)) < 2:
             return decision
-        decision = self._calibrate(decision) if settings.calibrate else decision
-        options = [decision.changed(smoothing=width) for width in (settings.smoothing if is_continuous else [1])]
+
+        if settings.calibrate:
+            decision = self._calibrate(decision)
+        if settings.recent_level and self._forms_events():
+            decision = self._with_level(decision)
+        widths = settings.smoothing if is_continuous else [1]
+        options = [decision.changed(smoothing=width) for width in widths]
+
         scored_rows = self.rows[~np.isnan(self.probabilities[:, 0])]
         if settings.false_alarms_per_day and budget_applies(self.config, self.split, self.windows, scored_rows):
             return self._by_budget(options, settings.false_alarms_per_day)
-        has_hours = (self._labels == 0).sum() * decision.step_s >= MIN_HOURS_FOR_RATES * 3600
-        if self._forms_events() and (settings.criterion == "event_f1" or (settings.criterion == "auto" and has_hours)):
+        background_hours = (self._labels == 0).sum() * decision.step_s / 3600
+        has_hours = settings.criterion == "auto" and background_hours >= MIN_HOURS_FOR_RATES
+        if self._forms_events() and (has_hours or settings.criterion == "event_f1"):
             return self._by_event_f1(options)
         return self._by_balanced_accuracy(options)
 

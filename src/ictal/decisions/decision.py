@@ -3,9 +3,12 @@
 import numpy as np
 
 from ictal.config.schema import AlarmConfig, Config, Section
+from ictal.decisions.level import Level
 
 
 class Alarms(AlarmConfig):
+    """A prediction's rule for alarms, with every default filled in."""
+
     horizon_s: float
     occurrence_s: float
     silence_s: float
@@ -23,9 +26,12 @@ class Alarms(AlarmConfig):
 
 
 class Decision(Section):
+    """In the order of use: calibration, the recent level, smoothing, the threshold, and how events are formed."""
+
     step_s: float
     slope: float = 1.0  # calibration, on the logit
     intercept: float = 0.0
+    level: Level | None = None
     smoothing: int = 1
     threshold: float = 0.5
     merge_gap_s: float = 0.0
@@ -38,9 +44,9 @@ class Decision(Section):
     def unfitted(cls, config: Config, is_continuous: bool = True) -> "Decision":
         """What the config alone gives."""
         settings = config.decision
+        step = round((config.windows.step_s or config.windows.length_s) * config.signal.sfreq)
         return cls(
-            step_s=round((config.windows.step_s or config.windows.length_s) * config.signal.sfreq)
-            / config.signal.sfreq,
+            step_s=step / config.signal.sfreq,
             smoothing=settings.smoothing[0] if is_continuous else 1,
             threshold=0.5 if settings.threshold is None else settings.threshold,
             merge_gap_s=settings.merge_gap_s,

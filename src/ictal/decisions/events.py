@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ictal.decisions.decision import Alarms, Decision
+from ictal.decisions.level import LevelFollower
 from ictal.formats.source import Event
 
 GAP_TOLERANCE_S = 1e-3
@@ -23,21 +24,30 @@ class Score(NamedTuple):
 
 
 class Smoother:
-    """A centred mean over `smoothing` windows, shorter at the edges and at gaps."""
+    """Lowers scores by any recent level, then takes a centred mean, which is shorter at the edges and at gaps."""
 
     def __init__(self, decision: Decision) -> None:
-        self.reach, self.step_s = decision.smoothing // 2, decision.step_s
+        self.step_s = decision.step_s
+        self.reach = decision.smoothing // 2
+        self.follower = LevelFollower(decision.level, decision.step_s) if decision.level else None
         self.recent: deque[Score] = deque(maxlen=decision.smoothing)
-        self.waiting = 0
+        self.waiting = 0  # how many of `recent` have not been given back yet
 
     def push(self, window: Score) -> list[Score]:
-        after_gap = self.recent and window.start_s - self.recent[-1].start_s > self.step_s + GAP_TOLERANCE_S
-        done = self.finish() if after_gap else []
+        """Take the next window, and give those whose neighbours are now all known."""
+        done = []
+        if self.recent and window.start_s - self.recent[-1].start_s > self.step_s + GAP_TOLERANCE_S:
+            done += self.finish()
+        if self.follower:
+            window = window._replace(score=self.follower.lowered(window.start_s, window.score))
         self.recent.append(window)
         self.waiting += 1
-        return [*done, self._next()] if self.waiting > self.reach else done
+        if self.waiting > self.reach:
+            done.append(self._next())
+        return done
 
     def finish(self) -> list[Score]:
+        """At a gap or at the end."""
         done = [self._next() for _ in range(self.waiting)]
         self.recent.clear()
         return done
@@ -107,15 +117,20 @@ def event_former(decision: Decision) -> EventFormer | AlarmRaiser:
 
 def smooth(starts: np.ndarray, scores: np.ndarray, decision: Decision) -> np.ndarray:
     """The smoothed scores of one recording."""
-    if decision.smoothing == 1:
+    if decision.smoothing == 1 and not decision.level:
         return scores
     smoother = Smoother(decision)
-    done = [s for at, score in zip(starts, scores, strict=True) for s in smoother.push(Score(at, at, score))]
-    return np.array([window.score for window in done + smoother.finish()])
+    done = []
+    for start_s, score in zip(starts.tolist(), scores.tolist(), strict=True):
+        done += smoother.push(Score(start_s, start_s, score))
+    done += smoother.finish()
+    return np.array([window.score for window in done])
 
 
 def form_events(starts: np.ndarray, ends: np.ndarray, scores: np.ndarray, decision: Decision) -> list[Event]:
     """The events, or alarms, of smoothed scores in time order."""
     former = event_former(decision)
-    windows = map(Score, starts.tolist(), ends.tolist(), scores.tolist())
-    return [event for window in windows for event in former.push(window)] + former.finish()
+    events = []
+    for window in map(Score, starts.tolist(), ends.tolist(), scores.tolist()):
+        events += former.push(window)
+    return events + former.finish()

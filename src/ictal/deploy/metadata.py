@@ -14,6 +14,7 @@ def describe_model(card: ModelCard, freqs: list[float]) -> dict[str, str]:
         "n_times": config.n_times,
         "window_s": config.windows.length_s,
         "montage": card.channels,
+        "missing_channels": card.missing_channels,
         "filters": config.signal.model_dump(include={"notch", "notch_width", "bandpass"}),
         "freqs": freqs,
         "baseline_bins": config.baseline_bins,

@@ -29,17 +29,22 @@ def count_alarms(
     belongs to its cluster; only the first counts, and only if an alarm for it was possible.
     """
     seizures = sorted(seizures)
-    blocked = [(s.start_s, s.end_s + postictal_s) for s in seizures]
-    in_time = [(s.start_s - alarms.horizon_s - alarms.occurrence_s, s.start_s - alarms.horizon_s) for s in seizures]
-    moments = moments[~within(moments, blocked)]
+    not_scored = []
+    in_time = []  # for each seizure, when an alarm for it is right
+    for onset_s, end_s, _ in seizures:
+        not_scored.append((onset_s, end_s + postictal_s))
+        in_time.append((onset_s - alarms.horizon_s - alarms.occurrence_s, onset_s - alarms.horizon_s))
+    moments = moments[~within(moments, not_scored)]
     times = np.array([alarm.start_s for alarm in raised])
-    counted = times[~within(times, blocked)]
-    leads = [
-        span
-        for at, span in enumerate(in_time)
-        if (at == 0 or seizures[at].start_s >= blocked[at - 1][1])
-        and within(moments, [span]).sum() >= min(alarms.windows * alarms.share, alarms.occurrence_s / step_s / 2)
-    ]
+    counted = times[~within(times, not_scored)]
+
+    least_moments = min(alarms.windows * alarms.share, alarms.occurrence_s / step_s / 2)
+    leads = []  # `in_time` of the seizures that count
+    for at, span in enumerate(in_time):
+        is_first_of_cluster = at == 0 or seizures[at].start_s >= not_scored[at - 1][1]
+        if is_first_of_cluster and within(moments, [span]).sum() >= least_moments:
+            leads.append(span)
+
     # Time in which a false alarm was possible: not silenced, and not where an alarm would be right.
     silenced = [(at + step_s / 2, at + alarms.silence_s - step_s / 2) for at in times]
     return {
@@ -53,6 +58,7 @@ def count_alarms(
 
 
 def total(parts: Iterable[AlarmCounts]) -> AlarmCounts:
+    """The sums over timelines or patients."""
     summed: Counter[str] = Counter()
     for counts in parts:
         summed.update(counts)

@@ -1,7 +1,6 @@
 """How many seizures a detector finds, and at how many false alarms. All comes from the tables of `event_tables`."""
 
 import math
-from typing import Any, TypedDict
 
 import numpy as np
 import pandas as pd
@@ -9,6 +8,7 @@ import pandas as pd
 from ictal.decisions import szcore
 from ictal.decisions.szcore import Counts, ratio
 from ictal.evaluation.intervals import Interval, mean_interval, pooled_rate_interval, share_found_interval
+from ictal.evaluation.metrics import EventFigures, GroupFigures
 
 # The names that SzCORE's figures have under `mean`, `pooled` and `per_patient`.
 EVENT_KEYS = {
@@ -18,26 +18,6 @@ EVENT_KEYS = {
     "fpRate": "false_alarms_per_day",
 }
 _DURATIONS = {"under 10 s": 10, "10 to 30 s": 30, "30 to 60 s": 60, "1 to 5 min": 300, "5 min or more": math.inf}
-
-
-class GroupFigures(TypedDict):
-    """Of a group of people, with their seizures and their hours put together."""
-
-    people: int
-    people_with_seizures: int
-    seizures: int
-    found: int
-    share_found: float
-    share_found_interval: Interval
-    hours: float
-    unscored_hours: float
-    false_alarms: int
-    false_alarms_per_day: float
-    false_alarms_interval: Interval
-    postictal_false_alarms: int
-    maybe_postictal_false_alarms: int
-    time_in_alarm: float
-    seizure_free_time_in_alarm: float
 
 
 def counts_by_person(recordings: pd.DataFrame) -> dict[str, Counts]:
@@ -76,6 +56,7 @@ def stored_counts(counts: Counts, delay_s: float) -> dict[str, float]:
 
 
 def group_figures(recordings: pd.DataFrame) -> GroupFigures:
+    """Of these rows of the recordings table."""
     people = list(counts_by_person(recordings).values())
     total = Counts.total(people)
     sums = recordings.sum(numeric_only=True)
@@ -105,6 +86,7 @@ def _share(part_s: float, whole_s: float) -> float:
 
 
 def _found_by(seizures: pd.DataFrame, groups: pd.Series) -> dict[str, dict[str, float]]:
+    """How many seizures are found, and how soon, in each of `groups`."""
     figures = {}
     for name, own in seizures.groupby(groups, observed=True):
         figures[str(name)] = {
@@ -116,7 +98,7 @@ def _found_by(seizures: pd.DataFrame, groups: pd.Series) -> dict[str, dict[str, 
     return figures
 
 
-def events_section(recordings: pd.DataFrame, seizures: pd.DataFrame, with_seizures: set[str]) -> dict[str, Any]:
+def events_section(recordings: pd.DataFrame, seizures: pd.DataFrame, with_seizures: set[str]) -> EventFigures:
     """`events` of `metrics.json`: everyone, the patients (those named in `with_seizures`), other people, and more."""
     is_patient = recordings["patient"].isin(with_seizures)
     is_mostly_unscored = seizures["unscored_s"] >= seizures["duration_s"] / 2

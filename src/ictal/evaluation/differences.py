@@ -1,15 +1,14 @@
 """One run's figures less another's, paired by patient or by seed."""
 
 import math
-from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import stdtrit
 
+from ictal.evaluation.metrics import Metrics
 from ictal.evaluation.window_metrics import bootstrap_interval, mean_of_known
-
-Metrics = Mapping[str, Any]
 
 
 class Difference(NamedTuple):

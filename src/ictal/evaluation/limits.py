@@ -1,23 +1,22 @@
 """What limits a run's claim, in plain sentences, for the terminal, `metrics.json` and the report."""
 
-from collections.abc import Iterator, Mapping
-from typing import Any
+from collections.abc import Iterator
 
 from ictal.base.errors import some
 from ictal.base.terminal import counted, format_hours, format_share, format_value
-from ictal.decisions.choosing import BY_BUDGET, MIN_HOURS_FOR_RATES
+from ictal.decisions.choosing import BY_BUDGET, INHERITED, MIN_HOURS_FOR_RATES
 from ictal.decisions.coverage import causes_text
 from ictal.decisions.curve import hours_needed
-from ictal.evaluation.tested import Tested
+from ictal.evaluation.metrics import Metrics, Summary
+from ictal.evaluation.run_results import RunResults
 from ictal.windows.splits import PERSONAL, POOLED
 
-Metrics = Mapping[str, Any]
 _FEW_PATIENTS = 30
 _SHORT_S = 600
 _MUCH_TIME_IN_ALARM = 0.5
 
 
-def rate_caveat(metrics: Metrics) -> str | None:
+def rate_caveat(metrics: Summary) -> str | None:
     """Why the false-alarm rate cannot be trusted, if it cannot."""
     hours = metrics["background_hours"]
     if "counts" not in metrics or hours >= MIN_HOURS_FOR_RATES:
@@ -35,11 +34,11 @@ def endless_alarm_warning(seizure_free_time_in_alarm: float | None) -> str | Non
     )
 
 
-def _of_the_protocol(metrics: Metrics, tested: Tested) -> Iterator[str]:
-    split = tested.data.split
-    if tested.data.simulated:
+def _of_the_protocol(metrics: Metrics, results: RunResults) -> Iterator[str]:
+    split = results.data.split
+    if results.data.simulated:
         yield "The EEG is simulated. These figures say nothing about real patients."
-    if tested.config.split.shuffle_labels:
+    if results.config.split.shuffle_labels:
         yield "Training labels were shuffled: this is a control, and should be at chance."
     if metrics["missing_folds"]:
         yield f"Incomplete: folds {some(metrics['missing_folds'], 20)} are missing."
@@ -57,16 +56,21 @@ def _of_the_protocol(metrics: Metrics, tested: Tested) -> Iterator[str]:
         yield "Folds hold whole recordings, but one patient may be on both sides, so new patients may do worse."
     if split in PERSONAL:
         yield "Each model was trained on the patient that it scores; new patients were not tested."
-    if tested.config.task.sample_s:
+    if results.config.task.sample_s:
         yield "Tested on a fixed sample of windows, as published, not on whole recordings."
 
 
-def _of_the_threshold(tested: Tested) -> Iterator[str]:
-    config = tested.config
+def _of_the_threshold(results: RunResults) -> Iterator[str]:
+    config = results.config
     if config.task.name != "detection":
         return
-    decisions = tested.decisions.values()
-    if any(not own.false_alarms_per_day and own.chosen_by != "config" for own in decisions):
+    decisions = results.decisions.values()
+    if any(own.chosen_by == INHERITED for own in decisions):
+        yield (
+            "The threshold is the initial model's, as this data has too little ordinary EEG to choose one. "
+            "How often the fine-tuned model raises a false alarm is unknown; 'ictal tune' measures that and sets one."
+        )
+    elif any(not own.false_alarms_per_day and own.chosen_by != "config" for own in decisions):
         budget = config.decision.false_alarms_per_day
         cause = "no false-alarm budget set it"
         if budget and config.split.validation and config.decision.criterion == "auto":
@@ -75,7 +79,7 @@ def _of_the_threshold(tested: Tested) -> Iterator[str]:
                 "whole, seizure-free recordings on the training side"
             )
         yield f"The threshold is not fit for long recordings: {cause}. 'ictal tune' sets one on such recordings."
-    had_inner_folds = tested.data.split != "model" and any(own.chosen_by == BY_BUDGET for own in decisions)
+    had_inner_folds = results.data.split != "model" and any(own.chosen_by == BY_BUDGET for own in decisions)
     if had_inner_folds and not config.split.refit:
         yield (
             "The model that is kept is the last inner fold's, which did not train on the people that it validated. "
@@ -102,8 +106,8 @@ def _of_the_false_alarms(metrics: Metrics) -> Iterator[str]:
         )
 
 
-def _of_the_data(metrics: Metrics, tested: Tested) -> Iterator[str]:
-    data = tested.data
+def _of_the_data(metrics: Metrics, results: RunResults) -> Iterator[str]:
+    data = results.data
     people = set(metrics["per_patient"])
     n_patients = metrics["events"]["people_with_seizures"] if "events" in metrics else len(people)
     if 0 < n_patients < _FEW_PATIENTS:
@@ -120,12 +124,12 @@ def _of_the_data(metrics: Metrics, tested: Tested) -> Iterator[str]:
         yield f"The labels or files have {counted(len(data.problems), 'problem')}, listed in data.json."
 
 
-def list_limits(metrics: Metrics, tested: Tested) -> list[str]:
+def list_limits(metrics: Metrics, results: RunResults) -> list[str]:
     """The gravest first."""
-    limits = [*_of_the_protocol(metrics, tested), *_of_the_threshold(tested)]
+    limits = [*_of_the_protocol(metrics, results), *_of_the_threshold(results)]
     if "events" in metrics:
         limits += _of_the_false_alarms(metrics)
     if caveat := rate_caveat(metrics):
-        what = "events" if tested.config.task.name == "detection" else "alarms"
+        what = "events" if results.config.task.name == "detection" else "alarms"
         limits.append(f"The {what} are a rough guide: {caveat}.")
-    return [*limits, *_of_the_data(metrics, tested)]
+    return [*limits, *_of_the_data(metrics, results)]

@@ -9,6 +9,8 @@ RUN_FORMAT = 1
 
 
 class DataRecord(BaseModel):
+    """The recordings of a run, and how they were split."""
+
     format_version: int = RUN_FORMAT
     digest: str  # changes when any recording or label does
     split: str
@@ -23,6 +25,8 @@ class DataRecord(BaseModel):
 
 
 class FoldRecord(BaseModel):
+    """Who trained and tested one fold, and its threshold."""
+
     fold: int
     train_windows: dict[str, int] = {}
     imbalance_ratio: float | None = None

@@ -10,11 +10,11 @@ from ictal.config.schema import DataConfig
 from ictal.corpora.dataset import (
     Dataset,
     NoRecordingError,
+    apply_settings,
     find_layout,
     is_selected,
     refuse_unreadable,
     select_patients,
-    settle,
 )
 from ictal.corpora.identity import corpus_of
 from ictal.corpora.layouts.bids import is_raw
@@ -86,7 +86,7 @@ def _of_recordings(reference: Path, detected: Path, options: DataConfig) -> tupl
         dataset.recordings.append(recording)
         names[recording] = name, layout.lengths.get(events_path(path), recording.duration_s)
     refuse_unreadable([] if options.skip_bad else dataset.unreadable)
-    dataset.problems += settle(dataset.recordings, options)
+    dataset.problems += apply_settings(dataset.recordings, options)
     recordings = select_patients(dataset.recordings, options)
     dataset.problems += dataset.unreadable
     dataset.announce_problems(recordings)

@@ -9,6 +9,7 @@ from sklearn.metrics import average_precision_score, roc_auc_score
 from ictal.decisions.szcore import ratio
 
 _RESAMPLES = 10_000
+_RESAMPLES_AT_ONCE = 500
 
 
 def confusion(labels: np.ndarray, predicted: np.ndarray, n_classes: int) -> np.ndarray:
@@ -17,11 +18,12 @@ def confusion(labels: np.ndarray, predicted: np.ndarray, n_classes: int) -> np.n
 
 
 def _one_against_rest(is_true: np.ndarray, is_predicted: np.ndarray, scores: np.ndarray) -> dict[str, float]:
+    """The figures of one class, from a truth value, a decision and a score for each window."""
     (tn, fp), (fn, tp) = confusion(is_true.astype(int), is_predicted.astype(int), 2)
-    both = 0 < is_true.sum() < len(is_true)
+    has_both = 0 < is_true.sum() < len(is_true)
     return {
-        "roc_auc": roc_auc_score(is_true, scores) if both else math.nan,
-        "pr_auc": average_precision_score(is_true, scores) if both else math.nan,
+        "roc_auc": roc_auc_score(is_true, scores) if has_both else math.nan,
+        "pr_auc": average_precision_score(is_true, scores) if has_both else math.nan,
         "sensitivity": ratio(tp, tp + fn),
         "specificity": ratio(tn, tn + fp),
         "precision": ratio(tp, tp + fp),
@@ -33,6 +35,7 @@ def _one_against_rest(is_true: np.ndarray, is_predicted: np.ndarray, scores: np.
 
 
 def mean_of_known(values: Sequence[float]) -> float:
+    """Of the values that are not NaN; NaN without any."""
     known = [value for value in values if not math.isnan(value)]
     return float(np.mean(known)) if known else math.nan
 
@@ -50,24 +53,32 @@ def window_metrics(labels: np.ndarray, predicted: np.ndarray, probabilities: np.
     accuracy = table.trace() / len(labels)
     expected = float(support @ table.sum(axis=0)) / len(labels) ** 2
     recalls = table.diagonal()[support > 0] / support[support > 0]
-    return {
-        **{name: mean_of_known([figures[name] for figures in each]) for name in each[0]},
+    means = {}
+    for name in each[0]:
+        means[name] = mean_of_known([figures[name] for figures in each])
+    of_true_class = probabilities[np.arange(len(labels)), labels]
+    return means | {
         "accuracy": accuracy,
         "balanced_accuracy": recalls.mean() if len(recalls) > 1 else math.nan,
         "kappa": ratio(accuracy - expected, 1 - expected) if len(recalls) > 1 else math.nan,
-        "cross_entropy": -np.log(probabilities[np.arange(len(labels)), labels].clip(min=1e-12)).mean(),
+        "cross_entropy": -np.log(of_true_class.clip(min=1e-12)).mean(),
         "majority_rate": support.max() / len(labels),
     }
 
 
 def bootstrap_interval(values: Sequence[float], weights: Sequence[float] | None = None) -> tuple[float, float]:
-    """95 % percentile interval of the mean, resampling patients. NaN with fewer than two."""
-    is_known = ~np.isnan(np.array(values, float))
-    known, weight = np.array(values, float)[is_known], np.array(weights or [1.0] * len(values))[is_known]
+    """95 % percentile interval of the weighted mean, resampling patients. NaN with fewer than two."""
+    all_values = np.array(values, float)
+    all_weights = np.ones(len(values)) if weights is None else np.array(weights, float)
+    is_known = ~np.isnan(all_values)
+    known = all_values[is_known]
+    known_weights = all_weights[is_known]
     if len(known) < 2:
         return math.nan, math.nan
     rng = np.random.default_rng(0)
-    samples = (rng.choice(len(known), (_RESAMPLES // 20, len(known))) for _ in range(20))
-    means = np.concatenate([np.average(known[picks], axis=1, weights=weight[picks]) for picks in samples])
-    low, high = np.percentile(means, [2.5, 97.5])
+    means = []
+    for _ in range(_RESAMPLES // _RESAMPLES_AT_ONCE):
+        picks = rng.choice(len(known), (_RESAMPLES_AT_ONCE, len(known)))
+        means.append(np.average(known[picks], axis=1, weights=known_weights[picks]))
+    low, high = np.percentile(np.concatenate(means), [2.5, 97.5])
     return float(low), float(high)

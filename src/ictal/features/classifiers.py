@@ -51,6 +51,7 @@ CLASSIFIERS: dict[str, Callable[[], Any]] = {
 
 
 def make_classifier(config: FeaturesConfig, seed: int) -> Any:
+    """The one that `features.classifier` names, not yet fitted."""
     name = config.classifier or ""
     module, _, attribute = name.rpartition(".")
     try:
@@ -80,12 +81,14 @@ def fit_classifier(
         keep = min(config.eliminate_to, matrix.shape[1])
         ranker = svm.LinearSVC(C=0.01, class_weight="balanced", random_state=seed)
         steps.append(("eliminate", RFE(ranker, n_features_to_select=keep, step=0.1)))
-    options, weights = {}, weights / weights.mean()
+    options = {}
+    weights = weights / weights.mean()
     if has_fit_parameter(classifier, "sample_weight") and not isinstance(classifier, ensemble.BaggingClassifier):
         options["classify__sample_weight"] = weights
     else:  # each row as often as its weight says, to the nearest whole count
         counts = np.diff(np.round(np.cumsum(weights)), prepend=0).astype(int)
-        matrix, labels = matrix.repeat(counts, axis=0), labels.repeat(counts)
+        matrix = matrix.repeat(counts, axis=0)
+        labels = labels.repeat(counts)
     if "n_neighbors" in classifier.get_params():
         classifier.set_params(n_neighbors=min(classifier.n_neighbors, len(labels)))
     try:
@@ -105,7 +108,9 @@ def predict_probabilities(pipeline: Pipeline, matrix: np.ndarray) -> np.ndarray:
     if hasattr(pipeline, "predict_proba"):
         return np.nan_to_num(pipeline.predict_proba(matrix), nan=1 / len(pipeline.classes_))
     margins = 2 * pipeline.decision_function(matrix)
-    return np.stack([expit(-margins), expit(margins)], axis=1) if margins.ndim == 1 else softmax(margins, axis=1)
+    if margins.ndim == 1:
+        return np.stack([expit(-margins), expit(margins)], axis=1)
+    return softmax(margins, axis=1)
 
 
 def save_classifier(path: Path, pipeline: Pipeline) -> None:
@@ -114,6 +119,7 @@ def save_classifier(path: Path, pipeline: Pipeline) -> None:
 
 
 def load_classifier(path: Path) -> Pipeline:
+    """A file that names any type but scikit-learn's and NumPy's is refused."""
     skops = import_extra("skops.io", "features")
     types = skops.get_untrusted_types(file=path)
     foreign = [name for name in types if not name.startswith(("sklearn.", "numpy.dtype", "numpy.random."))]

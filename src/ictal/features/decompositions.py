@@ -18,6 +18,7 @@ from ictal.features.texture import channel_texture
 
 
 def none(wave: Wave) -> Parts:
+    """The window as it is."""
     return {"raw": wave}
 
 
@@ -44,15 +45,18 @@ def hvd(wave: Wave, n_components: int = 7, cutoff_hz: float = 4.0) -> Parts:
     residue = wave.values - wave.values.mean(axis=-1, keepdims=True)
     for number in range(1, n_components + 1):
         analytic = signal.hilbert(residue)
-        steps = np.angle(analytic[..., 1:] * analytic[..., :-1].conj())
-        carrier = np.exp(1j * np.cumsum(slow(np.concatenate([steps[..., :1], steps], axis=-1)), axis=-1))
-        component = (slow(analytic * carrier.conj()) * carrier).real
+        phase_steps = np.angle(analytic[..., 1:] * analytic[..., :-1].conj())
+        frequency = slow(np.concatenate([phase_steps[..., :1], phase_steps], axis=-1))  # radians a sample
+        carrier = np.exp(1j * np.cumsum(frequency, axis=-1))
+        envelope = slow(analytic * carrier.conj())
+        component = (envelope * carrier).real
         parts[f"hvd{number}"] = Wave(component, wave.sfreq, wave)
         residue = residue - component
     return parts
 
 
 def welch(wave: Wave, segment_s: float = 1.0) -> Parts:
+    """Welch's power spectrum, with Hamming tapers of `segment_s`."""
     length = min(wave.values.shape[-1], round(segment_s * wave.sfreq))
     freqs, density = signal.welch(wave.values, wave.sfreq, "hamming", length)
     return {"welch": Spectrum(freqs, density * wave.sfreq / length)}
@@ -66,6 +70,8 @@ def _transform(settings: str, sfreq: float, n_times: int) -> Any:
 
 
 def _time_frequency(name: str) -> Callable[..., Parts]:
+    """The decomposition into an image of the transform `name`."""
+
     def decompose(
         wave: Wave,
         fmax: float = 64,
@@ -81,7 +87,8 @@ def _time_frequency(name: str) -> Callable[..., Parts]:
         transform = _transform(settings, wave.sfreq, wave.values.shape[-1])
         power = transform(wave.values - wave.values.mean(axis=-1, keepdims=True)).numpy().astype(np.float64)
         parts: Parts = {}
-        for band, (low, high) in CLINICAL_BANDS.items() if bands else [(name, (0, np.inf))]:
+        edges = CLINICAL_BANDS if bands else {name: (0, np.inf)}
+        for band, (low, high) in edges.items():
             rows = (transform.freqs >= low) & (transform.freqs < high)
             if rows.sum() > 1:
                 parts[band] = Image(transform.freqs[rows], transform.times, power[..., rows, :])

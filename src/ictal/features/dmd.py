@@ -1,5 +1,7 @@
 """Dynamic mode decomposition spectra, with energy-scaled modes (Brunton et al. 2016)."""
 
+import math
+
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
@@ -10,25 +12,35 @@ def _modes(data: np.ndarray, sfreq: float, rank: int | None) -> np.ndarray:
     """`[rows, samples]` to the frequencies and powers of its modes, `[2, samples]`, padded with zeros."""
     n_rows, n_times = data.shape
     out = np.zeros((2, n_times))
-    delays = min(-(-2 * (n_times + 1) // (n_rows + 2)), n_times - 1)  # until rows >= 2 x columns
+    # Delayed copies are stacked until there are twice as many rows as columns.
+    delays = min(math.ceil(2 * (n_times + 1) / (n_rows + 2)), n_times - 1)
     if delays < 1:
         return out
     hankel = sliding_window_view(data, n_times - delays + 1, axis=1).reshape(n_rows * delays, -1)
-    # Everything follows from the columns' inner products, which is cheaper than an SVD of the tall matrix.
+
+    # The SVD of all columns but the last. Their inner products give it more cheaply than the tall matrix does.
     gram = hankel.T @ hankel
-    squares, v = np.linalg.eigh(gram[:-1, :-1])
-    kept = np.flatnonzero(squares > 1e-10 * max(squares[-1], 1e-10))[-(rank or n_times) :]
+    squares, right_vectors = np.linalg.eigh(gram[:-1, :-1])
+    kept = np.flatnonzero(squares > 1e-10 * max(squares[-1], 1e-10))
+    if rank:
+        kept = kept[-rank:]
     if not len(kept):
         return out
-    singular, v = np.sqrt(squares[kept]), v[:, kept]
-    eigenvalues, vectors = np.linalg.eig((v / singular**1.5).T @ gram[:-1, 1:] @ (v / singular**0.5))
-    weights = (v / singular**0.5) @ vectors
+    singular = np.sqrt(squares[kept])
+    right_vectors = right_vectors[:, kept]
+
+    # The operator that takes each column to the next, scaled so that its modes carry their energy.
+    scaled = right_vectors / singular**0.5
+    operator = (right_vectors / singular**1.5).T @ gram[:-1, 1:] @ scaled
+    eigenvalues, eigenvectors = np.linalg.eig(operator)
+    weights = scaled @ eigenvectors
     out[0, : len(kept)] = np.abs(np.angle(eigenvalues)) * sfreq / (2 * np.pi)
     out[1, : len(kept)] = np.einsum("ij,ij->j", weights.conj(), gram[1:, 1:] @ weights).real
     return out
 
 
 def _spectrum(matrices: np.ndarray, sfreq: float, rank: int | None) -> Parts:
+    """Of each matrix in `[windows, channels, rows, samples]`."""
     modes = np.array([[_modes(matrix, sfreq, rank) for matrix in window] for window in matrices])
     return {"dmd": Spectrum(modes[:, :, 0], modes[:, :, 1])}
 

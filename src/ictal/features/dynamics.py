@@ -5,6 +5,9 @@ from numba import njit
 
 from ictal.features.parts import TINY, Wave, share
 
+_DIVERGENCE_STEPS = 4
+_NEIGHBOURS_APART = 5  # samples; closer states are neighbours only because they follow one another
+
 
 def _slope(x: np.ndarray, y: np.ndarray) -> np.ndarray:
     """Of the least-squares line through `y[..., len(x)]`; 0 with fewer than two points."""
@@ -13,6 +16,7 @@ def _slope(x: np.ndarray, y: np.ndarray) -> np.ndarray:
 
 
 def _rows(part: Wave) -> np.ndarray:
+    """`[windows x channels, samples]`, as the compiled loops need them."""
     return np.ascontiguousarray(part.values.reshape(-1, part.values.shape[-1]), np.float64)
 
 
@@ -21,14 +25,18 @@ def line_length(part: Wave) -> np.ndarray:
     return np.abs(np.diff(part.values)).sum(axis=-1) / max(1, part.values.shape[-1] - 1)
 
 
+def _spread_of_differences(part: Wave, order: int) -> np.ndarray:
+    if order >= part.values.shape[-1]:
+        return np.zeros(part.values.shape[:-1])
+    return np.diff(part.values, order).std(axis=-1)
+
+
 def hjorth(part: Wave) -> dict[str, np.ndarray]:
-    spreads = [
-        np.diff(part.values, order).std(axis=-1) if order < part.values.shape[-1] else np.zeros(part.values.shape[:-1])
-        for order in range(3)
-    ]
-    mobility = share(spreads[1], spreads[0])
-    complexity = share(share(spreads[2], spreads[1]), mobility)
-    return {"activity": spreads[0] ** 2, "mobility": mobility, "complexity": complexity}
+    """Hjorth's (1970) three parameters, per sample."""
+    of_values, of_slopes, of_bends = (_spread_of_differences(part, order) for order in range(3))
+    mobility = share(of_slopes, of_values)
+    complexity = share(share(of_bends, of_slopes), mobility)
+    return {"activity": of_values**2, "mobility": mobility, "complexity": complexity}
 
 
 def hurst(part: Wave) -> np.ndarray:
@@ -45,6 +53,7 @@ def hurst(part: Wave) -> np.ndarray:
 
 @njit(nogil=True, cache=True, fastmath=True)
 def _curve_lengths(rows: np.ndarray, kmax: int) -> np.ndarray:
+    """`[rows, kmax]`: each row's length when every kth sample is kept, as Higuchi normalises it."""
     n_times = rows.shape[1]
     lengths = np.zeros((len(rows), kmax))
     for index in range(len(rows)):
@@ -76,7 +85,8 @@ def _count_matches(x: np.ndarray, tolerance: float) -> tuple[np.ndarray, np.ndar
             low += 1
         while high < len(order) and first[high] - first[a] <= tolerance:
             high += 1
-        seconds, thirds, two, three = second[low:high], third[low:high], 0, 0
+        seconds, thirds = second[low:high], third[low:high]
+        two = three = 0
         for b in range(len(seconds)):
             close = abs(seconds[b] - second[a]) <= tolerance
             two += close
@@ -86,6 +96,7 @@ def _count_matches(x: np.ndarray, tolerance: float) -> tuple[np.ndarray, np.ndar
 
 
 def _regularity(part: Wave, approximate: bool) -> np.ndarray:
+    """Sample entropy, or approximate entropy."""
     rows = _rows(part)
     out = np.zeros(len(rows))
     for at, row in enumerate(rows):
@@ -116,16 +127,21 @@ def lyapunov(part: Wave, dimension: float = 3) -> np.ndarray:
     """The largest Lyapunov exponent per sample (Rosenstein 1993), from the first steps of divergence."""
     from scipy.spatial import KDTree
 
-    steps, apart, size = 4, 5, int(dimension)
     rows = _rows(part)
     out = np.zeros(len(rows))
     for at, row in enumerate(rows):
-        count = len(row) - size + 1 - steps
-        if count < 4 * apart or not row.std() > 0:
+        count = len(row) - int(dimension) + 1 - _DIVERGENCE_STEPS
+        if count < 4 * _NEIGHBOURS_APART or not row.std() > 0:
             continue
-        states, own = np.lib.stride_tricks.sliding_window_view(row, size), np.arange(count)
-        nearest = KDTree(states[:count]).query(states[:count], 2 * apart + 2)[1]
-        neighbours = nearest[own, (np.abs(nearest - own[:, None]) > apart).argmax(axis=1)]
-        gaps = np.array([np.linalg.norm(states[own + k] - states[neighbours + k], axis=1) for k in range(steps)])
-        out[at] = _slope(np.arange(steps, dtype=float), np.log(gaps + 1e-9 * row.std()).mean(axis=1))
+        states = np.lib.stride_tricks.sliding_window_view(row, int(dimension))
+        own = np.arange(count)
+        _, nearest = KDTree(states[:count]).query(states[:count], 2 * _NEIGHBOURS_APART + 2)
+        is_far_in_time = np.abs(nearest - own[:, None]) > _NEIGHBOURS_APART
+        neighbours = nearest[own, is_far_in_time.argmax(axis=1)]
+
+        divergence = np.zeros(_DIVERGENCE_STEPS)
+        for step in range(_DIVERGENCE_STEPS):
+            distances = np.linalg.norm(states[own + step] - states[neighbours + step], axis=1)
+            divergence[step] = np.log(distances + 1e-9 * row.std()).mean()
+        out[at] = _slope(np.arange(_DIVERGENCE_STEPS, dtype=float), divergence)
     return out.reshape(part.values.shape[:-1])

@@ -35,12 +35,17 @@ class Extractor:
         if config.decomposition not in DECOMPOSITIONS:
             hint = suggest(config.decomposition, DECOMPOSITIONS)
             raise IctalError(f"features.decomposition: there is no '{config.decomposition}'. {hint}")
-        self.config, self.sfreq, self.options = config, sfreq, config.options | fitted
+        self.config = config
+        self.sfreq = sfreq
+        self.options = config.options | fitted
         known = list(inspect.signature(DECOMPOSITIONS[config.decomposition]).parameters)[1:]
-        for name in sorted(set(self.options) - set(known)):
-            hint = suggest(name, known) if known else "It takes none."
-            raise IctalError(f"features.options: {config.decomposition} has no option '{name}'. {hint}")
-        self.measures = [m for m in config.measures if m != LGBP_WIDTH] + [CRITERIA] * bool(config.select_imfs)
+        unknown = sorted(set(self.options) - set(known))
+        if unknown:
+            hint = suggest(unknown[0], known) if known else "It takes none."
+            raise IctalError(f"features.options: {config.decomposition} has no option '{unknown[0]}'. {hint}")
+        self.measures = [name for name in config.measures if name != LGBP_WIDTH]
+        if config.select_imfs:
+            self.measures.append(CRITERIA)
         try:  # a trial window finds bad settings before any work, and gives the names
             parts, usable = self._decompose(np.random.default_rng(0).standard_normal((1, *shape)))
             self.columns = list(self._measure(parts))
@@ -54,25 +59,29 @@ class Extractor:
             self.columns += [f"{name}/{LGBP_WIDTH}" for name in parts]
 
     def _decompose(self, windows: np.ndarray) -> tuple[Parts, np.ndarray]:
-        values, usable = windows.astype(np.float64), usable_channels(windows)
+        """The chosen components, and which channels of each window are usable."""
+        values = windows.astype(np.float64)
+        usable = usable_channels(windows)
         if self.config.mean_channel:
             values = share(values.sum(axis=1, keepdims=True), usable.sum(axis=1)[:, None, None])
         if self.config.scale == "unit_range":
             values = share(values - values.min(axis=-1, keepdims=True), np.ptp(values, axis=-1, keepdims=True))
         parts = DECOMPOSITIONS[self.config.decomposition](Wave(values, self.sfreq), **self.options)
-        for name in sorted(set(self.config.components) - set(parts)):
-            raise IctalError(f"features.components: there is no '{name}'. {suggest(name, parts)}")
+        unknown = sorted(set(self.config.components) - set(parts))
+        if unknown:
+            raise IctalError(f"features.components: there is no '{unknown[0]}'. {suggest(unknown[0], parts)}")
         if self.config.mean_channel or self.config.decomposition in ("multi_dmd", "texture"):
             usable = usable.max(axis=1, keepdims=True)
         return {name: parts[name] for name in self.config.components or parts}, usable
 
     def _measure(self, parts: Parts) -> dict[str, np.ndarray]:
-        return {
-            f"{component}/{column}": values
-            for component, part in parts.items()
-            for spec in self.measures
-            for column, values in measure(spec, part).items()
-        }
+        """By column name, `[windows, channels]`."""
+        columns = {}
+        for component, part in parts.items():
+            for spec in self.measures:
+                for name, values in measure(spec, part).items():
+                    columns[f"{component}/{name}"] = values
+        return columns
 
     def _stack(self, parts: Parts, usable: np.ndarray) -> np.ndarray:
         stacked = np.stack([usable, *self._measure(parts).values()], axis=-1) * usable[..., None]
@@ -82,6 +91,7 @@ class Extractor:
         return self._stack(*self._decompose(windows))
 
     def of_recording(self, cutter: Cutter, positions: np.ndarray) -> Iterator[np.ndarray]:
+        """The features of the windows at rising `positions`, in batches."""
         size = max(1, _BATCH_SAMPLES // (len(cutter.montage.names) * cutter.n_times))
         batches = cutter.batches(positions, size)
         if LGBP_WIDTH not in self.config.measures:
@@ -89,7 +99,8 @@ class Extractor:
             return
         # The pattern's threshold is the whole recording's mean, so envelopes wait on disk for a second pass.
         with tempfile.TemporaryFile() as spool:
-            others, sums = [], np.zeros(1)
+            others = []
+            sums = np.zeros(1)
             for batch in batches:
                 parts, usable = self._decompose(batch)
                 envelopes = np.stack([gabor_envelope(p) for p in parts.values() if isinstance(p, Wave)], axis=2)

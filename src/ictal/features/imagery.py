@@ -41,8 +41,10 @@ def concentration(part: Image) -> np.ndarray:
 
 
 def image_entropy(part: Image) -> np.ndarray:
+    """Shannon entropy of how the power is spread over the pixels, in bits."""
     return entropy_bits(normalised(part.values))
 
 
 def image_renyi(part: Image, order: float = 3) -> np.ndarray:
+    """Rényi entropy of the same."""
     return renyi_bits(normalised(part.values), order)

@@ -31,4 +31,6 @@ def measure(spec: str, part: Part) -> dict[str, np.ndarray]:
         fitting = ", ".join(other for other, kind in _TAKES.items() if isinstance(part, kind))
         raise IctalError(f"features.measures: '{name}' does not fit this decomposition. These do: {fitting}.")
     result = MEASURES[name](part, *map(float, options))
-    return {f"{spec}_{key}": value for key, value in result.items()} if isinstance(result, dict) else {spec: result}
+    if isinstance(result, dict):
+        return {f"{spec}_{key}": value for key, value in result.items()}
+    return {spec: result}

@@ -15,15 +15,18 @@ def share(part: np.ndarray, whole: np.ndarray) -> np.ndarray:
 
 
 def entropy_bits(shares: np.ndarray) -> np.ndarray:
+    """Shannon entropy of shares that sum to 1 along the last axis."""
     return -(shares * np.log2(np.maximum(shares, TINY))).sum(axis=-1)
 
 
 def renyi_bits(shares: np.ndarray, order: float) -> np.ndarray:
+    """Rényi entropy of the same."""
     summed = (shares**order).sum(axis=-1)
     return np.log2(np.where(summed > 0, summed, 1)) / (1 - order)
 
 
 def normalised(values: np.ndarray) -> np.ndarray:
+    """As shares that sum to 1 along the last axis."""
     return share(values, values.sum(axis=-1, keepdims=True))
 
 

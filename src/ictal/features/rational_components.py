@@ -12,11 +12,14 @@ ALL_HIGH = 255
 
 
 def _analytic_and_poles(wave: Wave, n_terms: int, pole: float | complex | str) -> tuple[np.ndarray, np.ndarray]:
+    """Each channel of each window as an analytic signal, `[n, samples]`, and the pole for it."""
     if n_terms >= wave.values.shape[-1]:
         raise ValueError(f"{n_terms} terms need a window of more than {n_terms} samples")
     flat = wave.values.reshape(-1, wave.values.shape[-1])
     analytic = hilbert(flat - flat.mean(axis=-1, keepdims=True))
-    return analytic, search_poles(analytic, n_terms) if pole == "search" else np.full(len(flat), complex(pole))
+    if pole == "search":
+        return analytic, search_poles(analytic, n_terms)
+    return analytic, np.full(len(flat), complex(pole))
 
 
 def rational_stft(wave: Wave, system: str = "mt", n_terms: int = 32, pole: float | complex | str = "search") -> Parts:
@@ -39,7 +42,8 @@ def sparse_rational(
     for each in np.unique(poles):
         functions = basis("mt", each, n_terms, analytic.shape[-1])
         terms = sparse_coefficients(analytic[poles == each], functions, sparsity)
-        group = (-np.abs(terms)).argsort(axis=1).argsort(axis=1) * n_components // n_terms
+        rank = (-np.abs(terms)).argsort(axis=1).argsort(axis=1)  # 0 for the largest term
+        group = rank * n_components // n_terms
         grouped = terms.astype(np.complex64) * (group == np.arange(n_components)[:, None, None])
         real_part = np.stack([functions.real, -functions.imag], axis=1).reshape(2 * n_terms, -1)
         components[:, poles == each] = grouped.view(np.float32) @ real_part.astype(np.float32)
@@ -49,7 +53,8 @@ def sparse_rational(
 
 def gabor_envelope(wave: Wave) -> np.ndarray:
     """The mean magnitude of four Gabor filters, at 1 to 4 Hz with widths of 8, 4, 2 and 1 samples."""
-    lags, order = np.arange(-24, 25), np.arange(1, 5)[:, None]
+    lags = np.arange(-24, 25)
+    order = np.arange(1, 5)[:, None]
     sigma = 2.0 ** (4 - order)
     filters = np.exp(-(lags**2) / (2 * sigma**2) + 2j * np.pi * order * lags / wave.sfreq) / (2 * np.pi * sigma)
     values = wave.values.astype(np.float32)
@@ -62,7 +67,8 @@ def pattern_mode(envelope: np.ndarray, threshold: np.ndarray) -> np.ndarray:
     """The commonest 8-neighbour local binary pattern of each window; a low centre gives pattern 0."""
     high = (envelope >= threshold[..., None]).astype(np.uint8)
     patterns = (correlate1d(high, _LBP_WEIGHTS, mode="nearest") * high).reshape(-1, high.shape[-1])
-    counts = np.bincount((patterns + 256 * np.arange(len(patterns))[:, None]).ravel(), minlength=256 * len(patterns))
+    own_range = 256 * np.arange(len(patterns))[:, None]  # so that one count serves all windows
+    counts = np.bincount((patterns + own_range).ravel(), minlength=256 * len(patterns))
     return counts.reshape(*high.shape[:-1], 256).argmax(axis=-1)
 
 

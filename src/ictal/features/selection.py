@@ -13,14 +13,17 @@ def imf_criteria(part: Wave) -> dict[str, np.ndarray]:
     """How well a component stands for its window, four ways. Larger is better in each."""
     if part.original is None:
         raise ValueError("IMF selection needs the emd, eemd, memd or hvd decomposition")
-    own, whole = (wave.values - wave.values.mean(axis=-1, keepdims=True) for wave in (part, part.original))
-    p, q = normalised(part.original.spectrum.power), normalised(part.spectrum.power)
+    own = part.values - part.values.mean(axis=-1, keepdims=True)
+    whole = part.original.values - part.original.values.mean(axis=-1, keepdims=True)
+    own_spectrum = normalised(part.spectrum.power)
+    whole_spectrum = normalised(part.original.spectrum.power)
+    log_ratio = np.log((whole_spectrum + TINY) / (own_spectrum + TINY))
     n_times = own.shape[-1]
     t = share(part.values.mean(axis=-1), own.std(axis=-1, ddof=1) / np.sqrt(n_times))
     return {
         "energy": energy(part),
         "correlation": share((own * whole).mean(axis=-1), own.std(axis=-1) * whole.std(axis=-1)),
-        "closeness": -(p * np.log((p + TINY) / (q + TINY))).sum(axis=-1),  # Kullback-Leibler distance
+        "closeness": -(whole_spectrum * log_ratio).sum(axis=-1),  # Kullback-Leibler distance
         "p_value": 2 * stdtr(n_times - 1, -np.abs(t)) * (energy(part) > 0),  # of a zero mean
     }
 

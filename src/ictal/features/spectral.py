@@ -10,6 +10,7 @@ _DMD_BANDS = {"delta": (0, 4), "theta": (4, 8), "alpha": (8, 12), "beta": (12, 3
 
 
 def _in_bands(part: Spectral, bands: dict[str, tuple[int, int]]) -> dict[str, np.ndarray]:
+    """The summed power in each band, in µV²."""
     freqs, power = part.spectrum.freqs, part.spectrum.power
     return {name: (power * ((freqs >= low) & (freqs < high))).sum(axis=-1) for name, (low, high) in bands.items()}
 
@@ -30,18 +31,22 @@ def band_shares(part: Spectral) -> dict[str, np.ndarray]:
 
 
 def total_power(part: Spectral) -> np.ndarray:
+    """In µV²."""
     return part.spectrum.power.sum(axis=-1)
 
 
 def log_power(part: Spectral) -> np.ndarray:
+    """The natural logarithm of `total_power`."""
     return np.log(total_power(part) + 1e-12)
 
 
 def spectral_entropy(part: Spectral) -> np.ndarray:
+    """Shannon entropy of how the power is spread over frequencies, in bits."""
     return entropy_bits(normalised(part.spectrum.power))
 
 
 def spectral_renyi(part: Spectral, order: float = 2) -> np.ndarray:
+    """Rényi entropy of the same."""
     return renyi_bits(normalised(part.spectrum.power), order)
 
 
@@ -51,10 +56,12 @@ def spectral_moments(part: Spectral) -> dict[str, np.ndarray]:
 
 
 def mean_frequency(part: Spectral) -> np.ndarray:
+    """Weighted by power, in Hz."""
     return (normalised(part.spectrum.power) * part.spectrum.freqs).sum(axis=-1)
 
 
 def peak_frequency(part: Spectral) -> np.ndarray:
+    """Where the power is highest, in Hz."""
     power = part.spectrum.power
     freqs = np.broadcast_to(part.spectrum.freqs, power.shape)
     return np.take_along_axis(freqs, power.argmax(axis=-1)[..., None], axis=-1)[..., 0]

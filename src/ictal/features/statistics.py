@@ -41,10 +41,12 @@ def deviation(part: Values) -> np.ndarray:
 
 
 def energy(part: Values) -> np.ndarray:
+    """The sum of squares."""
     return np.square(part.values).sum(axis=-1)
 
 
 def rms(part: Values) -> np.ndarray:
+    """The root of the mean square."""
     return np.sqrt(energy(part) / part.values.shape[-1])
 
 
@@ -58,6 +60,7 @@ def variation(part: Values) -> np.ndarray:
 
 
 def skewness(part: Values) -> np.ndarray:
+    """0 for a symmetric distribution."""
     centred = _centred(part)
     return share((centred * centred * centred).mean(axis=-1), variance(part) ** 1.5)
 

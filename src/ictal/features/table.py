@@ -25,6 +25,8 @@ _BLOCK_ROWS = 1024
 
 @dataclass(frozen=True)
 class FeatureTable:
+    """The columns of the cache that a fold uses."""
+
     store: WindowStore
     channels: tuple[str, ...]
     columns: dict[str, int]  # name -> place in the store
@@ -34,19 +36,24 @@ class FeatureTable:
     def by_channel(self, rows: np.ndarray, picks: Sequence[int] | None = None) -> tuple[np.ndarray, np.ndarray]:
         """`[rows, channels, columns]`, an unusable channel holding the others' mean; and which are usable."""
         stored = self.store[rows] if picks is None else self.store[rows][:, list(picks)]
-        values, usable = stored[..., list(self.columns.values())].astype(np.float64), stored[..., :1] > 0
+        values = stored[..., list(self.columns.values())].astype(np.float64)
+        usable = stored[..., :1] > 0
         mean = share(values.sum(axis=1, keepdims=True), usable.sum(axis=1, keepdims=True))
         return np.where(usable, values, mean), usable
 
     def has_signal(self, rows: np.ndarray) -> np.ndarray:
         """Whether each row has a usable channel."""
-        blocks = np.array_split(rows, len(rows) // _BLOCK_ROWS + 1)
-        return np.concatenate([np.zeros(0, bool), *(self.store[own][..., 0].any(axis=1) for own in blocks if len(own))])
+        result = np.zeros(len(rows), bool)
+        for first in range(0, len(rows), _BLOCK_ROWS):
+            block = slice(first, first + _BLOCK_ROWS)
+            result[block] = self.store[rows[block]][..., 0].any(axis=1)
+        return result
 
     def __getitem__(self, rows: np.ndarray) -> np.ndarray:
         return self.by_channel(rows)[0].astype(np.float32)
 
     def names(self) -> list[str]:
+        """Of the columns of `matrix`."""
         prefixes = {"none": self.channels, "mean": ["mean"], "stats": ["mean", "max", "std"]}[self.pool]
         if len(self.channels) == 1:
             return list(self.columns)
@@ -68,8 +75,11 @@ class FeatureTable:
 
 
 def _fit_texture(windows: Windows, sample: np.ndarray, sfreq: float) -> dict[str, object]:
+    """The texture's row order and white level, from a `sample` of training rows."""
     positions = windows.table["position"].to_numpy()
-    batches = [b for n, rows in windows.by_recording(sample) for b in windows.cutters[n].batches(positions[rows])]
+    batches: list[np.ndarray] = []
+    for number, rows in windows.by_recording(sample):
+        batches += windows.cutters[number].batches(positions[rows])
     return fit_channel_texture(Wave(np.concatenate(batches), sfreq))
 
 
@@ -105,6 +115,7 @@ def feature_table(
 
 
 def prepare_features(config: Config, windows: Windows, cache: Cache) -> None:
+    """Fill the cache with what does not depend on a fold."""
     if config.features and config.features.decomposition != "texture":  # its row order is fitted in each fold
         feature_table(config, config.features, windows, cache)
 
@@ -119,7 +130,9 @@ def write_feature_table(path: Path, config: Config, windows: Windows, cache: Cac
     rows = np.flatnonzero(windows.table["scored"])
 
     def of_recording(number: int, rows: np.ndarray) -> pd.DataFrame:
-        about = windows.describe(rows)
-        return pd.concat([about, pd.DataFrame(table.matrix(rows).astype(np.float32), columns=table.names())], axis=1)
+        description = windows.describe(rows)
+        return pd.concat(
+            [description, pd.DataFrame(table.matrix(rows).astype(np.float32), columns=table.names())], axis=1
+        )
 
     write_csv(path, (of_recording(*item) for item in windows.by_recording(rows[table.has_signal(rows)])))

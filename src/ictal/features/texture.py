@@ -16,6 +16,7 @@ _OFFSETS = ((0, 1), (1, 1), (1, 0), (1, -1), (0, 2), (2, 0), (2, 2))  # rows dow
 
 @njit(nogil=True, cache=True)
 def _count_pairs(images: np.ndarray, levels: int, down: int, right: int) -> np.ndarray:
+    """`[n, rows, columns]` of grey levels to `[n, levels, levels]`: how often each has each other at this offset."""
     counts = np.zeros((len(images), levels, levels))
     for index in range(len(images)):
         for row in range(images.shape[1] - down):
@@ -34,6 +35,7 @@ def cooccurrence(grey: np.ndarray, levels: int, down: int, right: int) -> Cooccu
 
 
 def haralick(part: Cooccurrence) -> dict[str, np.ndarray]:
+    """Haralick's (1973) features. `p` is the share of pixel pairs with the grey levels `i` and `j`."""
     levels = part.matrix.shape[-1]
     p = part.matrix.reshape(*part.matrix.shape[:-2], -1)
     i, j = np.indices((levels, levels)).reshape(2, -1)
@@ -90,6 +92,7 @@ def fit_channel_texture(wave: Wave) -> dict[str, Any]:
 
 
 def channel_texture(wave: Wave, order: list[int] | None = None, white_uv: float = 200.0) -> Parts:
+    """The co-occurrences, at seven offsets, of an image with a row for each channel and band."""
     rows = _rows(wave)
     grey = np.abs(rows if order is None else rows[:, order])[:, None] / np.float32(white_uv)
     return {f"down{down}_right{right}": cooccurrence(grey, _CHANNEL_LEVELS, down, right) for down, right in _OFFSETS}

@@ -16,6 +16,8 @@ _SAMPLE_BYTES = {"INT_16": 2, "UINT_16": 2, "INT_32": 4, "IEEE_FLOAT_32": 4}
 
 
 class Marker(NamedTuple):
+    """One line of a `.vmrk` file."""
+
     kind: str
     text: str
     position: int  # in samples, from 0
@@ -29,6 +31,7 @@ class Marker(NamedTuple):
 
 
 def _setting(header: str, name: str) -> str:
+    """The value of `name=...` in the header; empty if it has none."""
     found = re.search(rf"(?im)^{name}\s*=(.*)", header)
     return found[1].strip() if found else ""
 
@@ -38,7 +41,9 @@ def _whole_number(text: str) -> int:
 
 
 def _read_markers(path: Path) -> list[Marker]:
-    text, markers = read_text(path, warn=False), []
+    """Also those past the end of the data."""
+    text = read_text(path, warn=False)
+    markers = []
     if text.count("\n") > MAX_ANNOTATIONS:
         raise IctalError(f"{path}: has more than the limit of {MAX_ANNOTATIONS:,} markers. Export it in parts.")
     for line in re.finditer(r"(?im)^\s*Mk\d+\s*=(.*)", text):
@@ -55,8 +60,11 @@ def _read_markers(path: Path) -> list[Marker]:
 
 def _marker_file(path: Path, header: str) -> Path | None:
     """Files are often renamed while their header keeps the old names."""
-    named, twin = _setting(header, "MarkerFile").replace("$b", path.stem), path.with_suffix(f"{path.suffix[:2]}mrk")
-    return next((file for file in ([path.parent / named] if named else []) + [twin] if file.is_file()), None)
+    named = _setting(header, "MarkerFile").replace("$b", path.stem)
+    if named and (path.parent / named).is_file():
+        return path.parent / named
+    twin = path.with_suffix(f"{path.suffix[:2]}mrk")
+    return twin if twin.is_file() else None
 
 
 def _pairs(header: str) -> dict[int, str]:
@@ -73,6 +81,8 @@ def _pairs(header: str) -> dict[int, str]:
 
 
 class BrainVisionSource(MneSource):
+    """A `.vhdr` header, with the data and markers that it names."""
+
     def __init__(self, path: Path) -> None:
         header = read_text(path, warn=False)
         require_limits(path, _whole_number(_setting(header, "NumberOfChannels")), 1, 0)
@@ -90,16 +100,19 @@ class BrainVisionSource(MneSource):
         require_limits(path, len(self.signals), self.sfreq, self.duration_s)
 
     def _missing_data(self, header: str) -> str | None:
-        n_times, listed = int(self.raw.n_times), _whole_number(_setting(header, "DataPoints"))
-        sample_bytes = _SAMPLE_BYTES.get(_setting(header, "BinaryFormat").upper(), 0) * len(self.signals)
-        if late := next((marker for marker in self._markers if marker.position > n_times), None):
-            return f"the marker {late.label!r} lies at {late.position / self.sfreq:g} s, past the end"
+        """What shows that the data file was cut short, if anything does."""
+        n_times = int(self.raw.n_times)
+        for marker in self._markers:
+            if marker.position > n_times:
+                return f"the marker {marker.label!r} lies at {marker.position / self.sfreq:g} s, past the end"
+        listed = _whole_number(_setting(header, "DataPoints"))
         if listed > n_times:
             return f"the header lists {listed} samples, the file has {n_times}"
-        is_plain = (
-            sample_bytes and self.files[0].suffix.lower() == ".vhdr" and "ASCII" not in _setting(header, "DataFormat")
-        )
-        return "the last sample is cut off" if is_plain and self.files[-1].stat().st_size % sample_bytes else None
+        sample_bytes = _SAMPLE_BYTES.get(_setting(header, "BinaryFormat").upper(), 0) * len(self.signals)
+        is_binary = self.files[0].suffix.lower() == ".vhdr" and "ASCII" not in _setting(header, "DataFormat")
+        if sample_bytes and is_binary and self.files[-1].stat().st_size % sample_bytes:
+            return "the last sample is cut off"
+        return None
 
     def _segments_on_the_clock(self) -> list[Segment]:
         """After a pause, the new segment's marker says when recording went on."""
@@ -109,13 +122,11 @@ class BrainVisionSource(MneSource):
         return segments_on_the_clock(starts, int(self.raw.n_times), self.sfreq)
 
     def annotations(self) -> list[Event]:
-        stored = (
-            Event(
-                marker.position / self.sfreq,
-                (marker.position + marker.size * (marker.size > 1)) / self.sfreq,
-                marker.label,
-            )
-            for marker in self._markers
-            if marker.kind.lower() != _NEW_SEGMENT or marker.text
-        )
-        return sorted(map(self.on_clock, stored))
+        events = []
+        for marker in self._markers:
+            if marker.kind.lower() == _NEW_SEGMENT and not marker.text:
+                continue
+            length = marker.size if marker.size > 1 else 0  # one sample marks a moment
+            stored = Event(marker.position / self.sfreq, (marker.position + length) / self.sfreq, marker.label)
+            events.append(self.on_clock(stored))
+        return sorted(events)

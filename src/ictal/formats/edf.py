@@ -11,7 +11,7 @@ from datetime import datetime, timedelta
 from functools import cached_property
 from itertools import islice
 from pathlib import Path
-from typing import BinaryIO
+from typing import BinaryIO, NamedTuple
 
 import numpy as np
 
@@ -30,6 +30,16 @@ from ictal.formats.source import (
     unit_name,
 )
 
+# Where the first 256 bytes have their fields.
+_PATIENT = slice(8, 88)
+_RECORDING = slice(88, 168)
+_DATE = slice(168, 176)
+_TIME = slice(176, 184)
+_VARIANT = slice(195, 197)  # `+C` or `+D`, after `EDF` or `BDF`
+_N_RECORDS = slice(236, 244)
+_RECORD_DURATION = slice(244, 252)
+_N_SIGNALS = slice(252, 256)
+# Each signal's fields, with their sizes.
 _SIGNAL_FIELDS = (
     ("label", 16),
     ("transducer", 80),
@@ -48,17 +58,41 @@ _CLOCK_DRIFT_S = 2.0
 _SLIP_SHARE, _MOST_SLIP_S = 0.1, 0.5
 
 
+class _Stored(NamedTuple):
+    """How a data record holds one signal."""
+
+    offset: int  # in bytes
+    samples: int
+    gain: float  # from its integers to its unit
+    shift: float
+
+
+def _fields_by_signal(block: bytes) -> list[dict[str, bytes]]:
+    """The header lists one field for all signals, then the next field."""
+    signals: list[dict[str, bytes]] = [{} for _ in range(len(block) // 256)]
+    at = 0
+    for name, size in _SIGNAL_FIELDS:
+        for fields in signals:
+            fields[name] = block[at : at + size]
+            at += size
+    return signals
+
+
 def _text(raw: bytes) -> str:
     return decode(raw).replace("\0", " ").strip()
 
 
-def _start(date: str, time: str, about: str) -> datetime | None:
+def _start(date: str, time: str, recording_field: str) -> datetime | None:
     """EDF+ repeats the date in `about` with its century, and after 2084 has the year only there."""
-    full = re.match(r"Startdate \d\d-[A-Za-z]{3}-(\d\d)(\d\d) ", about)
+    full = re.match(r"Startdate \d\d-[A-Za-z]{3}-(\d\d)(\d\d) ", recording_field)
+    if full:
+        date = date.replace("yy", full[2])
     try:
-        day, month, year = map(int, re.findall(r"\d+", date.replace("yy", full[2]) if full else date))
-        century = int(full[1]) if full and int(full[2]) == year else 19 if year >= 85 else 20
+        day, month, year = map(int, re.findall(r"\d+", date))
         hour, minute, second = map(int, re.findall(r"\d+", time))
+        century = 19 if year >= 85 else 20
+        if full and int(full[2]) == year:
+            century = int(full[1])
         return datetime(100 * century + year, month, day, hour, minute, second)
     except ValueError:
         return None
@@ -70,44 +104,57 @@ def holds_only_annotations(path: Path) -> bool:
         return False
     with suppress(OSError), path.open("rb") as file:
         head = file.read(272)
-        return head[252:256].strip() == b"1" and head[257:].upper().startswith(b"DF ANNOTATIONS")
+        return head[_N_SIGNALS].strip() == b"1" and head[257:].upper().startswith(b"DF ANNOTATIONS")
     return False
 
 
 def is_own_edf(path: Path) -> bool:
     """Whether `ictal detect --annotations` wrote it."""
     with path.open("rb") as file:
-        return b"ictal" in file.read(168)[88:].split()
+        return b"ictal" in file.read(256)[_RECORDING].split()
 
 
 class EdfSource(Source):
+    """Only the header is read when it is opened."""
+
     def __init__(self, path: Path) -> None:
-        self.path, self.files, self.problems = path, [path], []
-        with path.open("rb") as file:
+        self.path = path
+        self.files = [path]
+        self.problems = []
+        head, block = self._read_header()
+        self._width = 3 if head[0] == 0xFF else 2  # bytes in a sample
+        self._header_bytes = len(head) + len(block)
+        self._record_s = self._number(head[_RECORD_DURATION], "record duration")
+        self._parse_signals(block)
+        self._count_records(head[_N_RECORDS])
+
+        recording_field = _text(head[_RECORDING])
+        self.start = _start(_text(head[_DATE]), _text(head[_TIME]), recording_field)
+        if self.start and self._annotation_spans and self._n_records:
+            self.start += timedelta(seconds=self._origin_s)
+        self.is_simulated = "simulated" in recording_field.split()
+        code = _text(head[_PATIENT]).split(" ")[0]
+        is_plus = head[_VARIANT].startswith(b"+")
+        self.patient_code = code if is_plus and code.strip("Xx0") else None
+
+        if self._annotation_spans and self.signals and (head[_VARIANT] == b"+D" or self._skips_time()):
+            self.segments = self._find_segments()
+        else:
+            self.segments = [Segment(0.0, self._n_records * self._record_s, 0.0)]
+
+    def _read_header(self) -> tuple[bytes, bytes]:
+        """The file's own 256 bytes, and the 256 for each signal."""
+        with self.path.open("rb") as file:
             head = file.read(256)
             if len(head) < 256 or not (head[:8].strip(b" \0") == b"0" or head.startswith(b"\xffBIOSEMI")):
                 raise self._malformed("it does not start as an EDF or BDF file does")
-            count = int(self._number(head[252:256], "number of signals"))
+            count = int(self._number(head[_N_SIGNALS], "number of signals"))
             if not 0 < count <= MAX_SIGNALS:
                 raise self._malformed(f"it claims {count} signals; the limit is 1 to {MAX_SIGNALS}")
             block = file.read(256 * count)
         if len(block) < 256 * count:
             raise self._malformed("the file ends inside its header")
-        self._width = 3 if head[0] == 0xFF else 2
-        self._header_bytes = 256 * (count + 1)
-        self._record_s = self._number(head[244:252], "record duration")
-        self._parse_signals(block, count)
-        self._count_records(head[236:244])
-        self.start = _start(_text(head[168:176]), _text(head[176:184]), _text(head[88:168]))
-        if self.start and self._annotation_spans and self._n_records:
-            self.start += timedelta(seconds=self._origin_s)
-        self.is_simulated = "simulated" in _text(head[88:168]).split()
-        code = _text(head[8:88]).split(" ")[0]
-        is_plus = head[195:196] == b"+"
-        self.patient_code = code if is_plus and code.strip("Xx0") else None
-        discontinuous = self._annotation_spans and self.signals and (head[195:197] == b"+D" or self._skips_time())
-        whole = [Segment(0.0, self._n_records * self._record_s, 0.0)]
-        self.segments = self._find_segments() if discontinuous else whole
+        return head, block
 
     def _malformed(self, cause: str) -> IctalError:
         return IctalError(f"{self.path}: malformed header: {cause}. Export the recording again.")
@@ -121,34 +168,32 @@ class EdfSource(Source):
             raise self._malformed(f"the {what} is {_text(raw)!r}, not a number")
         return value
 
-    def _parse_signals(self, block: bytes, count: int) -> None:
-        fields, at = {}, 0
-        for name, size in _SIGNAL_FIELDS:
-            fields[name] = [block[at + i * size : at + (i + 1) * size] for i in range(count)]
-            at += size * count
+    def _add_signal(self, label: str, samples: int, fields: dict[str, bytes]) -> None:
+        if self._record_s <= 0 or samples / self._record_s > MAX_SFREQ:
+            raise self._malformed(
+                f"{label!r} has {samples} samples in {self._record_s:g} s; the limit is {MAX_SFREQ:,.0f} Hz"
+            )
+        limits = ("physical minimum", "physical maximum", "digital minimum", "digital maximum")
+        low, high, digital_low, digital_high = (self._number(fields[name], f"{name} of {label!r}") for name in limits)
+        gain = (high - low) / (digital_high - digital_low) if digital_high != digital_low else 0.0
+        self._stored.append(_Stored(self._record_bytes, samples, gain, low - gain * digital_low))
+        self.signals.append(Signal(label, round(samples / self._record_s, 9), unit_name(_text(fields["unit"]))))
+
+    def _parse_signals(self, block: bytes) -> None:
+        """Find where each signal, and each annotation signal, lies in a data record."""
         self.signals = []
-        self._layout: list[tuple[int, int, float, float]] = []  # byte offset, samples, gain, shift
-        self._annotation_spans: list[tuple[int, int]] = []
+        self._stored: list[_Stored] = []
+        self._annotation_spans: list[tuple[int, int]] = []  # offset and size, in bytes
         self._record_bytes = 0
-        for i in range(count):
-            label = _text(fields["label"][i])
-            samples = int(self._number(fields["samples per record"][i], f"sample count of {label!r}"))
+        for fields in _fields_by_signal(block):
+            label = _text(fields["label"])
+            samples = int(self._number(fields["samples per record"], f"sample count of {label!r}"))
             if samples < 0:
                 raise self._malformed(f"{label!r} has {samples} samples per record")
             if label.upper() in ("EDF ANNOTATIONS", "BDF ANNOTATIONS"):
                 self._annotation_spans.append((self._record_bytes, samples * self._width))
             elif samples:
-                if self._record_s <= 0 or samples / self._record_s > MAX_SFREQ:
-                    raise self._malformed(
-                        f"{label!r} has {samples} samples in {self._record_s:g} s; the limit is {MAX_SFREQ:,.0f} Hz"
-                    )
-                low, high, digital_low, digital_high = (
-                    self._number(fields[name][i], f"{name} of {label!r}") for name, _ in _SIGNAL_FIELDS[3:7]
-                )
-                gain = (high - low) / (digital_high - digital_low) if digital_high != digital_low else 0.0
-                self._layout.append((self._record_bytes, samples, gain, low - gain * digital_low))
-                sfreq = round(samples / self._record_s, 9)
-                self.signals.append(Signal(label, sfreq, unit_name(_text(fields["unit"][i]))))
+                self._add_signal(label, samples, fields)
             self._record_bytes += samples * self._width
         if sum(size for _, size in self._annotation_spans) > _MAX_NOTE_BYTES:
             raise self._malformed("one record's annotations would pass the limit of 64 MB")
@@ -156,6 +201,7 @@ class EdfSource(Source):
             raise self._malformed(f"one record would take {self._record_bytes:,} bytes; the limit is 1 GiB")
 
     def _count_records(self, raw: bytes) -> None:
+        """The file's size decides, unless what lies beyond the header's count is no data."""
         claimed = int(self._number(raw, "number of records"))
         present, surplus = divmod(self.path.stat().st_size - self._header_bytes, self._record_bytes)
         self._n_records = present
@@ -181,15 +227,16 @@ class EdfSource(Source):
             return next(self._record_times(range(record, record + 1))) is not None
         with self.path.open("rb") as file:
             content = self._bytes(file, record * self._record_bytes, min(self._record_bytes, _READ_BYTES))
-        is_text = (
-            np.isin(content, (0, 9, 10, 13, *range(32, 127))).all() and np.count_nonzero(content) > len(content) * 0.9
-        )
+        is_printable = np.isin(content, (0, 9, 10, 13, *range(32, 127))).all()
+        is_text = is_printable and np.count_nonzero(content) > len(content) * 0.9
         return content.min() < content.max() and not is_text
 
     def _notes(self, records: range) -> Iterator[list[Note]]:
         """Each record's, in turn."""
+        if not self._annotation_spans:
+            return
         with self.path.open("rb", buffering=0) as file:
-            for record in records if self._annotation_spans else ():
+            for record in records:
                 notes: list[Note] = []
                 for offset, size in self._annotation_spans:
                     file.seek(self._header_bytes + record * self._record_bytes + offset)
@@ -235,8 +282,8 @@ class EdfSource(Source):
     def annotations(self) -> list[Event]:
         events = []
         for notes in self._notes(range(self._n_records)):
-            for onset, duration, text in (note for note in notes if note.text):
-                if onset is not None:
+            for onset, duration, text in notes:
+                if text and onset is not None:
                     events.append(Event(onset - self._origin_s, onset - self._origin_s + duration, text))
                 elif re.search(r"[^\W\d_]{2}", text):
                     self.lost_annotations = f"the annotation {text[:40]!r} has no readable time"
@@ -251,35 +298,46 @@ class EdfSource(Source):
             raise IctalError(f"{self.path}: became shorter while it was read. Run again.")
         return raw
 
-    def _read_records(self, file: BinaryIO, picks: Sequence[int], records: range) -> Iterator[np.ndarray]:
-        """Each signal's samples in several whole records, from one read."""
+    def _read_records(self, file: BinaryIO, picks: Sequence[int], records: range, part: range) -> Iterator[np.ndarray]:
+        """Each signal's `part` of its samples in several whole records, from one read."""
         raw = self._bytes(file, records.start * self._record_bytes, len(records) * self._record_bytes)
-        for offset, samples, _, _ in (self._layout[pick] for pick in picks):
-            yield self._integers(raw.reshape(len(records), -1)[:, offset : offset + samples * self._width]).ravel()
+        by_record = raw.reshape(len(records), -1)
+        for pick in picks:
+            stored = self._stored[pick]
+            own = by_record[:, stored.offset : stored.offset + stored.samples * self._width]
+            yield self._integers(own).ravel()[part.start : part.stop]
 
     def _read_part(self, file: BinaryIO, picks: Sequence[int], record: int, part: range) -> Iterator[np.ndarray]:
         """Each signal's `part` of a record that is too large to read whole."""
         for pick in picks:
-            at = record * self._record_bytes + self._layout[pick][0] + part.start * self._width
+            at = record * self._record_bytes + self._stored[pick].offset + part.start * self._width
             yield self._integers(self._bytes(file, at, len(part) * self._width)[None])[0]
 
     def read(self, picks: Sequence[int], first: int, stop: int) -> np.ndarray:
-        samples, step = self._layout[picks[0]][1], _READ_BYTES // self._record_bytes
-        out, end = np.empty((len(picks), max(0, stop - first))), -(-stop // samples)
+        out = np.empty((len(picks), max(0, stop - first)))
+        if stop <= first:
+            return out
+        samples = self._stored[picks[0]].samples
+        last_record = (stop - 1) // samples
+        is_huge = self._record_bytes > _READ_BYTES
+        at_once = 1 if is_huge else _READ_BYTES // self._record_bytes
         with self.path.open("rb") as file:
-            for record in range(first // samples, end if stop > first else 0, max(1, step)):
-                records, origin = range(record, min(record + max(1, step), end)), record * samples
+            for record in range(first // samples, last_record + 1, at_once):
+                records = range(record, min(record + at_once, last_record + 1))
+                origin = record * samples
                 part = range(max(first - origin, 0), min(stop - origin, len(records) * samples))
-                if step:
-                    rows = (row[part.start : part.stop] for row in self._read_records(file, picks, records))
+                if is_huge:
+                    rows = self._read_part(file, picks, record, part)
                 else:
-                    rows = (row for row in self._read_part(file, picks, record, part))
-                for target, pick, digital in zip(out[:, origin + part.start - first :], picks, rows, strict=True):
-                    np.multiply(digital, self._layout[pick][2], out=target[: len(part)])
-                    target[: len(part)] += self._layout[pick][3]
+                    rows = self._read_records(file, picks, records, part)
+                targets = out[:, origin + part.start - first : origin + part.stop - first]
+                for target, pick, digital in zip(targets, picks, rows, strict=True):
+                    np.multiply(digital, self._stored[pick].gain, out=target)
+                    target += self._stored[pick].shift
         return out
 
     def _integers(self, raw: np.ndarray) -> np.ndarray:
+        """`[records, bytes]` to `[records, samples]`. BDF's have 24 bits."""
         if self._width == 2:
             return raw.view("<i2")
         top = raw[:, 2::3].view(np.int8).astype(np.int32)

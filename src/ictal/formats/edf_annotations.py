@@ -18,6 +18,7 @@ class Note(NamedTuple):
 
 
 def _times(stamp: re.Match[bytes] | None) -> tuple[float | None, float]:
+    """A list's onset and duration in seconds."""
     if not stamp:
         return None, 0.0
     return float(stamp[1].replace(b",", b".")), float((stamp[2] or b"0").replace(b",", b"."))
@@ -25,18 +26,22 @@ def _times(stamp: re.Match[bytes] | None) -> tuple[float | None, float]:
 
 def _starts_new_list(fields: list[bytes], at: int) -> bool:
     """Nihon Kohden leaves out the NUL between two lists, so a stamp may stand where a text should."""
-    field, has_text_after = fields[at], any(fields[at + 1 : at + 2])
+    field = fields[at]
+    is_stamp = field.startswith((b"+", b"-")) and bool(_STAMP.fullmatch(field))
+    has_text_after = any(fields[at + 1 : at + 2])
     is_unmistakable = b"." in field or b"\x15" in field or not fields[at - 1]
-    return field[:1] in (b"+", b"-") and bool(_STAMP.fullmatch(field)) and has_text_after and is_unmistakable
+    return is_stamp and has_text_after and is_unmistakable
 
 
 def parse_notes(raw: bytes) -> Iterator[Note]:
     """The notes in one record of an annotation signal."""
     for found in re.finditer(rb"[^\0]+", raw):
-        fields = found[0].split(b"\x14")
-        times = _times(_STAMP.fullmatch(fields[0]))
-        for at in range(times[0] is not None, len(fields) - (not fields[-1])):
+        fields = found[0].removesuffix(b"\x14").split(b"\x14")
+        onset_s, duration_s = _times(_STAMP.fullmatch(fields[0]))
+        first_text = 0 if onset_s is None else 1
+        for at in range(first_text, len(fields)):
             if at and _starts_new_list(fields, at):
-                times = _times(_STAMP.fullmatch(fields[at]))
-            else:  # what follows @@ is the channel that the note is tied to
-                yield Note(*times, decode(fields[at].partition(b"@@")[0]).strip())
+                onset_s, duration_s = _times(_STAMP.fullmatch(fields[at]))
+            else:
+                text, _, _ = fields[at].partition(b"@@")  # what follows is the channel that the note is tied to
+                yield Note(onset_s, duration_s, decode(text).strip())

@@ -46,10 +46,12 @@ _QUIET = threading.Lock()  # standard output and the warning filters belong to t
 
 
 def _missing_package(path: Path, error: Exception) -> str | None:
+    """What to install for MNE to read this file, if that is why it failed."""
     suffix = path.suffix.lower()
     if suffix == ".set":
         with path.open("rb") as file:
-            needed = ["pymatreader"] * file.read(10).startswith(b"MATLAB 7.3")
+            is_hdf5 = file.read(10).startswith(b"MATLAB 7.3")
+        needed = ["pymatreader"] if is_hdf5 else []
     else:
         needed = _PACKAGES.get(suffix, [])
     if isinstance(error, ImportError) and error.name:
@@ -81,10 +83,13 @@ def read_raw(path: Path) -> tuple[Any, list[str]]:
 
 
 class MneSource(Source):
+    """An `mne.io.Raw`, whose samples are read only when they are asked for."""
+
     counts_pauses = False
 
     def __init__(self, raw: Any, path: Path | None = None, mne_warnings: Sequence[str] = ()) -> None:
-        self.raw, self.problems = raw, [f"MNE warns: {message}" for message in mne_warnings]
+        self.raw = raw
+        self.problems = [f"MNE warns: {message}" for message in mne_warnings]
         self.lost_annotations = next(filter(_LOST_ANNOTATIONS.search, self.problems), None)
         # A Raw from Python may have been edited since it was read, so only a path vouches for its files.
         self.files = list(dict.fromkeys([path, *map(Path, raw.filenames)])) if path else []
@@ -96,10 +101,10 @@ class MneSource(Source):
         stated = getattr(raw, "_orig_units", None) or {}
         default = "uV" if path and path.suffix.lower() == ".set" else "n/a"
         self._stated = [unit_name(stated.get(name, default)) for name in raw.ch_names]
-        self.signals = [
-            Signal(name, sfreq, "V" if kind in _VOLTAGES or (kind == "misc" and stated and unit in MICROVOLTS) else "")
-            for name, kind, unit in zip(raw.ch_names, raw.get_channel_types(), self._stated, strict=True)
-        ]
+        self.signals = []
+        for name, kind, unit in zip(raw.ch_names, raw.get_channel_types(), self._stated, strict=True):
+            is_in_volts = kind in _VOLTAGES or (kind == "misc" and stated and unit in MICROVOLTS)
+            self.signals.append(Signal(name, sfreq, "V" if is_in_volts else ""))
         if date := raw.info["meas_date"]:
             self.start = (np.datetime64(date.replace(tzinfo=None)) + int(raw.first_time * 1e6)).item()
         self.kinds = {at: _KINDS[kind] for at, kind in enumerate(raw.get_channel_types()) if kind in _KINDS}
@@ -132,8 +137,10 @@ class MneSource(Source):
         return self._stated[pick] if is_converted else self.signals[pick].unit
 
     def _events(self) -> list[Event]:
+        """All annotations, in seconds of stored signal."""
         found = self.raw.annotations
-        starts, lengths = found.onset - self.raw.first_time, found.duration * (found.duration > 1.5 / self.sfreq)
+        starts = found.onset - self.raw.first_time
+        lengths = np.where(found.duration > 1.5 / self.sfreq, found.duration, 0)  # one sample marks a moment
         return [
             Event(float(start), float(start + length), str(label).removeprefix("Comment/"))
             for start, length, label in zip(starts, lengths, found.description, strict=True)

@@ -41,12 +41,15 @@ def _read_blocks(path: Path) -> list[tuple[datetime | None, int]]:
 
 
 class NihonKohdenSource(MneSource):
+    """An `.EEG` file, with a block for each stretch between pauses."""
+
     def __init__(self, path: Path) -> None:
         raw, messages = read_raw(path)
         super().__init__(raw, path, messages)
         blocks = _read_blocks(path)
         origin = blocks[0][0]
-        starts, first = {}, 0
+        starts = {}  # in seconds, by each block's first sample
+        first = 0
         for date, tenths in blocks:
             starts[first] = (date - origin).total_seconds() if date and origin else None
             first += int(tenths * self.sfreq // 10)

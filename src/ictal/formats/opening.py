@@ -41,13 +41,16 @@ _FOREIGN = {
 _HEADERS = {".eeg": (*_BRAINVISION_SUFFIXES, ".21e", ".pnt"), ".fdt": (".set",)}
 _ARRAY_SUFFIXES = (".mat", ".npy", ".npz", ".h5", ".hdf5", ".parquet")
 _TEXT_SUFFIXES = (".csv", ".tsv", ".txt")
-_GLANCE_BYTES, _MOST_HEADING_LINES, _LEAST_SIGNAL_ROWS = 2**18, 10, 200
+_GLANCE_BYTES = 2**18
+_MOST_HEADING_LINES = 10
+_LEAST_SIGNAL_ROWS = 200
 # Several columns of numbers, perhaps with a time stamp. A fraction or a sign tells them from a table of flags.
 _ROW_OF_SAMPLES = re.compile(r"(?=.*[.-])(?=.*\d[,;\t ]+[-+.\d])[-+.:\d,;\t eE]+")
 _MAX_TEXT_SIGNAL_BYTES = 512 * 2**20
 
 
 def is_eeg_file(path: Path) -> bool:
+    """By its name: whether it is the file to open of a format that ictal reads."""
     name = path.name.lower()
     if name.endswith(".eeg"):  # Nihon Kohden's main file, but also BrainVision's data file
         return any(path.with_suffix(suffix).exists() for suffix in (".21E", ".21e", ".PNT", ".pnt"))
@@ -91,6 +94,7 @@ def why_unreadable(path: Path, neighbours: Sequence[Path]) -> str | None:
 
 
 def open_source(path: Path) -> Source:
+    """With the reader that its suffix asks for."""
     if not path.exists():
         raise IctalError(f"{path}: no such file. Check the path; if it is a link, fetch what it points to.")
     if not is_eeg_file(path) and (problem := why_unreadable(path, list(path.parent.iterdir()))):
@@ -112,12 +116,15 @@ def open_source(path: Path) -> Source:
 
 def later_parts(paths: Sequence[Path]) -> set[Path]:
     """Those of `paths` that only continue another. A FIF file over 2 GB is split, and its first part names the rest."""
+    fif_files = [path for path in paths if path.name.lower().endswith((".fif", ".fif.gz"))]
     later: set[Path] = set()
-    for path in sorted((p for p in paths if p.name.lower().endswith((".fif", ".fif.gz"))), key=lambda p: len(p.name)):
-        if path not in later:
-            with suppress(Exception):  # it is reported when it is read
-                parts = {part.resolve() for part in open_source(path).files} - {path.resolve()}
-                later |= {other for other in paths if other.resolve() in parts} if parts else set()
+    for path in sorted(fif_files, key=lambda path: len(path.name)):
+        if path in later:
+            continue
+        with suppress(Exception):  # it is reported when it is read
+            parts = {part.resolve() for part in open_source(path).files} - {path.resolve()}
+            if parts:
+                later.update(other for other in paths if other.resolve() in parts)
     return later
 
 

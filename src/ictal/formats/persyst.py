@@ -34,7 +34,12 @@ def _sections(text: str) -> dict[str, list[str]]:
 
 
 def _pairs(lines: list[str]) -> list[tuple[str, str]]:
-    return [(line.partition("=")[0].strip(), line.partition("=")[2].strip()) for line in lines]
+    """Both sides of each `key=value` line."""
+    pairs = []
+    for line in lines:
+        key, _, value = line.partition("=")
+        pairs.append((key.strip(), value.strip()))
+    return pairs
 
 
 def _settings(lines: list[str]) -> dict[str, str]:
@@ -42,6 +47,7 @@ def _settings(lines: list[str]) -> dict[str, str]:
 
 
 def _start(patient: dict[str, str]) -> datetime | None:
+    """From the `[Patient]` section; None where it is anonymised."""
     stamp = f"{patient.get('testdate')} {patient.get('testtime', '').partition('.')[0]}"
     for layout in _DATE_LAYOUTS:
         with suppress(ValueError):
@@ -55,15 +61,19 @@ def _stated_starts(lines: list[str]) -> dict[int, float | None]:
     starts: dict[int, float | None] = {0: 0.0}
     if not times or times[0][0] != 0:
         return starts
-    elapsed_s, last_s = 0.0, times[0][1]
+    elapsed_s = 0.0
+    last_s = times[0][1]
     for sample, seconds in times[1:]:
         step_s = seconds - last_s
         elapsed_s += step_s if step_s >= 0 else step_s % _DAY_S
-        starts[sample], last_s = elapsed_s, seconds
+        starts[sample] = elapsed_s
+        last_s = seconds
     return starts
 
 
 class PersystSource(Source):
+    """A layout file and its samples."""
+
     counts_pauses = False
 
     def __init__(self, path: Path) -> None:
@@ -74,20 +84,23 @@ class PersystSource(Source):
             raise IctalError(f"{path}: is not a whole Persyst layout ({error}). Export the recording again.") from error
 
     def _read_layout(self, path: Path, sections: dict[str, list[str]]) -> None:
-        about = _settings(sections["fileinfo"])
-        data = path.with_name(PureWindowsPath(about["file"]).name)
+        """Raises KeyError or ValueError where the layout is incomplete."""
+        info = _settings(sections["fileinfo"])
+        data = path.with_name(PureWindowsPath(info["file"]).name)
         if not data.is_file():  # files are often renamed while their layout keeps the old name
             data = path.with_suffix(".dat")
         if not data.is_file():
-            raise IctalError(f"{path}: its samples, {about['file']}, are missing. Put that file beside it.")
-        if about.get("filetype", "interleaved").lower() != "interleaved":
-            raise IctalError(f"{path}: points to a recording of type {about['filetype']}. Export it as EDF+.")
-        self.files, self.problems = [path, data], []
-        self._type = np.dtype(_SAMPLE_TYPES[about["datatype"]])
-        self._header_bytes = int(about.get("headerlength") or 0)
-        self._volts_per_count = float(about["calibration"]) * 1e-6
+            raise IctalError(f"{path}: its samples, {info['file']}, are missing. Put that file beside it.")
+        if info.get("filetype", "interleaved").lower() != "interleaved":
+            raise IctalError(f"{path}: points to a recording of type {info['filetype']}. Export it as EDF+.")
+        self.files = [path, data]
+        self.problems = []
+        self._type = np.dtype(_SAMPLE_TYPES[info["datatype"]])
+        self._header_bytes = int(info.get("headerlength") or 0)
+        self._volts_per_count = float(info["calibration"]) * 1e-6
 
-        sfreq, n_signals = float(about["samplingrate"]), int(about["waveformcount"])
+        sfreq = float(info["samplingrate"])
+        n_signals = int(info["waveformcount"])
         require_limits(path, n_signals, sfreq, 0)
         channels = sorted(_pairs(sections["channelmap"]), key=lambda pair: int(pair[1]))
         if not channels or len(channels) != n_signals:
@@ -104,8 +117,9 @@ class PersystSource(Source):
         for line in sections["comments"]:
             onset, duration, _, _, text = line.split(",", 4)
             self._comments.append(Event(float(onset), float(onset) + float(duration), text))
-        if late := next((event for event in self._comments if event.start_s > n_times / sfreq), None):
-            self.lost_annotations = f"data is missing: the comment {late.label!r} lies past the end"
+        late = [comment for comment in self._comments if comment.start_s > n_times / sfreq]
+        if late:
+            self.lost_annotations = f"data is missing: the comment {late[0].label!r} lies past the end"
             self.problems.append(self.lost_annotations)
 
     def annotations(self) -> list[Event]:

@@ -29,17 +29,20 @@ def unit_name(text: str) -> str:
     if re.fullmatch(r"(u|micro|[^\x00-\x7f]{1,3}|[.?])v(olts?)?", text, re.IGNORECASE):
         return "uV"
     names = {"mv": "mV", "millivolt": "mV", "v": "V", "volt": "V", "nv": "nV", "nanovolt": "nV"}
-    return names.get(text.lower().removesuffix("s") if "volt" in text.lower() else text.lower(), text)
+    return names.get(re.sub(r"volts$", "volt", text.lower()), text)
 
 
 def require_limits(where: object, n_signals: int, sfreq: float, duration_s: float) -> None:
-    beyond = {
-        f"{n_signals:,} signals; the limit is {MAX_SIGNALS:,}": n_signals > MAX_SIGNALS,
-        f"a rate of {sfreq:g} Hz; the limit is {MAX_SFREQ:,.0f} Hz": not 0 < sfreq <= MAX_SFREQ,
-        f"a length of {duration_s / 86400:.0f} days; the limit is a year": duration_s > MAX_DURATION_S,
-    }
-    for claim in (claim for claim, is_beyond in beyond.items() if is_beyond):
-        raise IctalError(f"{where}: claims {claim}. Check its header, or export it in parts.")
+    """Refuse a header whose claims would exhaust the memory."""
+    if n_signals > MAX_SIGNALS:
+        claim = f"{n_signals:,} signals; the limit is {MAX_SIGNALS:,}"
+    elif not 0 < sfreq <= MAX_SFREQ:
+        claim = f"a rate of {sfreq:g} Hz; the limit is {MAX_SFREQ:,.0f} Hz"
+    elif duration_s > MAX_DURATION_S:
+        claim = f"a length of {duration_s / 86400:.0f} days; the limit is a year"
+    else:
+        return
+    raise IctalError(f"{where}: claims {claim}. Check its header, or export it in parts.")
 
 
 class Event(NamedTuple):
@@ -51,6 +54,8 @@ class Event(NamedTuple):
 
 
 class Signal(NamedTuple):
+    """One stored signal, as its file describes it."""
+
     label: str
     sfreq: float
     unit: str  # a key of MICROVOLTS, or whatever else the file says
@@ -123,14 +128,12 @@ class Source(ABC):
         """From seconds of stored signal to seconds on the clock."""
         offsets = [segment.offset_s for segment in self.segments]
         first = self.segments[max(0, bisect_right(offsets, event.start_s + 1e-9) - 1)]
-        last = (
-            self.segments[max(0, bisect_left(offsets, event.end_s - 1e-9) - 1)]
-            if event.end_s > event.start_s
-            else first
-        )
-        return Event(
-            event.start_s + first.start_s - first.offset_s, event.end_s + last.start_s - last.offset_s, event.label
-        )
+        last = first
+        if event.end_s > event.start_s:
+            last = self.segments[max(0, bisect_left(offsets, event.end_s - 1e-9) - 1)]
+        start_s = event.start_s + first.start_s - first.offset_s
+        end_s = event.end_s + last.start_s - last.offset_s
+        return Event(start_s, end_s, event.label)
 
 
 def _as_name(name: Any) -> str:
@@ -161,8 +164,11 @@ def _as_rate(sfreq: Any) -> float:
 
 
 class ArraySource(Source):
+    """Samples in memory, `[channels, samples]`."""
+
     def __init__(self, data: np.ndarray, sfreq: float, ch_names: Sequence[str], unit: str = "uV") -> None:
-        sfreq, ch_names = _as_rate(sfreq), _as_names(ch_names)
+        sfreq = _as_rate(sfreq)
+        ch_names = _as_names(ch_names)
         try:
             self.data = np.atleast_2d(np.asarray(data, dtype=np.float64))
         except (TypeError, ValueError) as error:
@@ -177,7 +183,8 @@ class ArraySource(Source):
         require_limits("The array", len(ch_names), sfreq, self.data.shape[1] / sfreq)
         self.signals = [Signal(name, float(sfreq), unit) for name in ch_names]
         self.segments = [Segment(0.0, self.data.shape[1] / sfreq, 0.0)]
-        self.files, self.problems = [], []
+        self.files = []
+        self.problems = []
 
     def read(self, picks: Sequence[int], first: int, stop: int) -> np.ndarray:
         return self.data[list(picks), first:stop]

@@ -106,8 +106,8 @@ class Detector:
             jobs: How many cores to use; by default all.
 
         Returns:
-            Its `scores`, `events` and `unscored` stretches, each with `start_s` and `end_s`. An unscored one has
-            its `cause`.
+            Its `scores`, `events` and `unscored` stretches, each with `start_s` and `end_s`. An event has its
+            `channels`, strongest first, and an unscored stretch its `cause`.
 
         Example:
             >>> ictal.Detector("model.onnx").run(ictal.read("recording.edf")[0]).scores[0].start_s
@@ -137,8 +137,15 @@ class Detector:
         if (grid.ends - grid.starts < cutter.windows.length_s / 2).any():
             note(recording, "a stretch is under half a window long; mirrored to fill one, it can score too high")
         bar.total = (bar.total or 0) + len(grid.positions)
-        raw, verdicts = self.model.score_recording(cutter, grid.positions, threads, bar.update)
-        detection = Decider(self.decision).push(grid.starts, grid.ends, raw, verdicts, recording.duration_s)
+        decider = Decider(self.decision, cutter.montage.names, self.model.scorer(cutter))
+        done = 0
+        for batch, raw in self.model.scored_batches(cutter, grid.positions, threads):
+            own = slice(done, done + len(raw))
+            decider.push(grid.starts[own], grid.ends[own], batch, raw)
+            bar.update(len(raw))
+            done = own.stop
+        decider.finish(recording.duration_s)
+        detection = decider.take()
         if not detection.scores:
             note(recording, "nothing in it could be scored, so no seizure could have been found")
         return detection

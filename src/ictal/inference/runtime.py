@@ -2,8 +2,11 @@
 
 import json
 import os
-from collections.abc import Callable, Sequence
+import threading
+from collections.abc import Iterator, Sequence
+from contextlib import nullcontext
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -15,8 +18,9 @@ from ictal.base.terminal import log
 from ictal.base.threads import in_parallel
 from ictal.config.loading import load_config
 from ictal.config.schema import SignalConfig
+from ictal.decisions.attribution import Scorer
 from ictal.decisions.card import METADATA_KEY, STARTER, ModelCard
-from ictal.deploy.session import open_session
+from ictal.deploy.session import gpu_problem, open_session, uses_gpu
 from ictal.recordings.amplitude import SCALP_EEG_UV
 from ictal.recordings.montage import channel_names
 from ictal.recordings.recording import Recording
@@ -28,7 +32,8 @@ STARTER_NOTICE = (
     "Using the starter model: it has seen seizure clips and awake EEG, but no sleep, and it is not for clinical use. "
     "'ictal tune' sets its false alarms on your own recordings."
 )
-_CPU_BATCH, _GPU_BATCH = 4, 128
+_CPU_BATCH, _GPU_BATCH = 8, 64
+_GPU_TURN = threading.Lock()
 
 
 def _content(model: Any, **export_options: Any) -> tuple[bytes, str]:
@@ -60,7 +65,10 @@ class OnnxModel:
         self.card = ModelCard.from_json(metadata[METADATA_KEY], self.name)
         self._require_seizure_model()
         self.freqs: list[float] = json.loads(metadata["freqs"])
-        self.batch_size = _GPU_BATCH if self.session.get_providers()[0].startswith("CUDA") else _CPU_BATCH
+        self.is_on_gpu = uses_gpu(self.session)
+        self.batch_size = _GPU_BATCH if self.is_on_gpu else _CPU_BATCH
+        if problem := gpu_problem(self.session):
+            log.warning("%s", problem)
         self.notice = "This model was trained on simulated EEG." if self.card.provenance.simulated else None
         if is_starter:
             self.name, self.notice = "starter", STARTER_NOTICE
@@ -90,6 +98,11 @@ class OnnxModel:
         signal = load_config(self.card.config, {"signal.channels": channels}).signal
         strange = [name for name in channel_names(signal.channels) or ["any"] if name not in self.card.channels]
         if strange and signal.channels != self.card.config.signal.channels:
+            if self.card.missing_channels == "zeros":
+                raise IctalError(
+                    f"{self.name}: knows each channel by its place, and has none for {some(strange)}. "
+                    f"Choose among {some(self.card.channels, 24)}."
+                )
             log.warning(
                 "%s: was not trained or tested on %s. Check it on labelled recordings.", self.name, some(strange)
             )
@@ -99,33 +112,50 @@ class OnnxModel:
         if len(self.card.channels) > 1:  # a lone unnamed channel suits only a model trained on such
             recording = replace(recording, has_montage=True)
         config = self.card.config
+        signal = signal or config.signal
+        if self.card.missing_channels == "zeros" and signal.channels == "any" and recording.has_montage:
+            signal = signal.model_copy(update={"channels": self.card.channels})
         expected_uv = self.card.amplitude_uv or SCALP_EEG_UV
-        return Cutter(recording, signal or config.signal, config.windows, expected_uv, config.baseline_bins)
+        return Cutter(recording, signal, config.windows, expected_uv, config.baseline_bins)
 
-    def score(self, batch: Screened) -> np.ndarray:
+    def _in_own_places(self, eeg: np.ndarray, names: Sequence[str]) -> np.ndarray:
+        """For a network on the waveform: its channels in its own order, with zeros for those that are missing."""
+        placed = np.zeros((len(eeg), len(self.card.channels), eeg.shape[2]), np.float32)
+        for at, name in enumerate(names):
+            if name in self.card.channels:
+                placed[:, self.card.channels.index(name)] = eeg[:, at]
+        return placed
+
+    def probabilities(self, eeg: np.ndarray, baselines: np.ndarray, names: Sequence[str]) -> np.ndarray:
+        """Windows `[n, channels, samples]` of the channels `names` to calibrated probabilities `[n, 2]`."""
+        if self.card.missing_channels == "zeros":
+            eeg = self._in_own_places(eeg, names)
+        parts = []
+        for first in range(0, len(eeg), self.batch_size):
+            own = slice(first, first + self.batch_size)
+            inputs = {"eeg": eeg[own]}
+            if self.card.config.baseline_bins:
+                inputs["baseline"] = baselines[own]
+            # On a GPU, threads take turns, so that its memory holds one batch however many cores there are.
+            with _GPU_TURN if self.is_on_gpu else nullcontext():
+                parts.append(self.session.run(None, inputs)[0])
+        return np.concatenate(parts)
+
+    def scorer(self, cutter: Cutter) -> Scorer:
+        """`probabilities`, for this recording's channels."""
+        return partial(self.probabilities, names=cutter.montage.names)
+
+    def score(self, batch: Screened, cutter: Cutter) -> np.ndarray:
         """Each window's probability of the target class; NaN where it is not usable."""
         is_usable = batch.verdicts == Verdict.USABLE
         scores = np.full(len(is_usable), np.nan)
         if is_usable.any():
-            inputs = {"eeg": batch.eeg[is_usable]}
-            if self.card.config.baseline_bins:
-                inputs["baseline"] = batch.baselines[is_usable]
-            scores[is_usable] = self.session.run(None, inputs)[0][:, 1]
+            scores[is_usable] = self.scorer(cutter)(batch.eeg[is_usable], batch.baselines[is_usable])[:, 1]
         return scores
 
-    def score_recording(
-        self, cutter: Cutter, positions: np.ndarray, threads: int, on_progress: Callable[[int], object]
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Each window's score, and the `Verdict` on it."""
-
-        def work(batch: Screened) -> tuple[np.ndarray, np.ndarray]:
-            on_progress(len(batch.eeg))
-            return self.score(batch), batch.verdicts
-
-        scores, verdicts = np.zeros(len(positions)), np.zeros(len(positions), np.int8)
-        done = 0
-        for own_scores, own_verdicts in in_parallel(work, cutter.screened(positions, self.batch_size), threads):
-            own = slice(done, done + len(own_scores))
-            scores[own], verdicts[own] = own_scores, own_verdicts
-            done = own.stop
-        return scores, verdicts
+    def scored_batches(
+        self, cutter: Cutter, positions: np.ndarray, threads: int
+    ) -> Iterator[tuple[Screened, np.ndarray]]:
+        """The windows at rising `positions`, a batch at a time and in order, each with its scores."""
+        batches = cutter.screened(positions, self.batch_size)
+        return in_parallel(lambda batch: (batch, self.score(batch, cutter)), batches, threads)

@@ -29,7 +29,7 @@ class Stream:
         self._conditioner = Conditioner(cutter.montage, cutter.signal, self._meter)
         self._buffer = WindowBuffer(len(cutter.montage.names), cutter.n_times)
         self._screener = cutter.screener()
-        self._decider = Decider(decision)
+        self._decider = Decider(decision, cutter.montage.names, model.scorer(cutter))
         self._next_position = 0
         self._next_judgement_s = _JUDGED_EVERY_S
         self._has_signal = True
@@ -90,15 +90,17 @@ class Stream:
         windows = self._buffer.take(positions, positions + lengths, end - n_times)
 
         starts = positions / cutter.signal.sfreq
-        raw, verdicts = np.zeros(len(windows)), np.zeros(len(windows), np.int8)
-        for at in range(0, len(windows), self._model.batch_size):
-            own = slice(at, at + self._model.batch_size)
-            batch = self._screener(windows[own], lengths[own], starts[own], np.ones(len(starts[own]), bool))
-            raw[own], verdicts[own] = self._model.score(batch), batch.verdicts
+        ends = starts + lengths / cutter.signal.sfreq
+        for first in range(0, len(windows), self._model.batch_size):
+            own = slice(first, first + self._model.batch_size)
+            is_on_grid = np.ones(len(starts[own]), bool)
+            batch = self._screener(windows[own].copy(), lengths[own], starts[own], is_on_grid)
+            self._decider.push(starts[own], ends[own], batch, self._model.score(batch, cutter))
+            self._say_when_signal_dies(starts[own], batch.verdicts)
+        if self._is_closed:
+            self._decider.finish(self._meter.seconds)
 
         cutter.note_noise(self._screener)
-        self._say_when_signal_dies(starts, verdicts)
         self._judge_amplitude()
         announce([cutter.recording])
-        last_s = self._meter.seconds if self._is_closed else None
-        return self._decider.push(starts, starts + lengths / cutter.signal.sfreq, raw, verdicts, last_s)
+        return self._decider.take()

@@ -30,6 +30,7 @@ class Labels:
 
 
 def merge_overlaps(events: Iterable[Event]) -> list[Event]:
+    """Sorted, with those that overlap as one."""
     merged: list[Event] = []
     for event in sorted(events):
         if merged and event.start_s < merged[-1].end_s:
@@ -40,6 +41,7 @@ def merge_overlaps(events: Iterable[Event]) -> list[Event]:
 
 
 def _awaits_end(event: Event, meaning: Meaning, point_s: float) -> bool:
+    """Whether it marks a moment, rather than a whole seizure."""
     length = event.end_s - event.start_s
     return length <= point_s or (meaning == Meaning.ONSET and length <= _NOMINAL_S)
 
@@ -47,30 +49,37 @@ def _awaits_end(event: Event, meaning: Meaning, point_s: float) -> bool:
 def _pair_markers(marks: Sequence[tuple[Event, Meaning]], point_s: float, doubts: list[str]) -> list[Event]:
     """An end marker closes the onsets before it. Those may be several, such as an electrical and a clinical one."""
     seizures: list[Event] = []
-    waiting: dict[str, Event] = {}
+    waiting: dict[str, Event] = {}  # onsets, by their label
     unended: list[Event] = []
-    closers: dict[float, set[str]] = defaultdict(set)
-    for event, meaning in sorted(marks, key=lambda mark: (mark[0].start_s, mark[1] != Meaning.END)):
-        if meaning != Meaning.END and not _awaits_end(event, meaning, point_s):
-            seizures.append(event)
-        elif meaning != Meaning.END:
-            earlier = waiting.setdefault(event.label, event)
-            unended += [earlier] * (event.start_s - earlier.start_s > _NOMINAL_S)
-        elif waiting:
+    closers: dict[float, set[str]] = defaultdict(set)  # the labels of the end markers, by their time
+    ends_first = sorted(marks, key=lambda mark: (mark[0].start_s, mark[1] != Meaning.END))
+    for event, meaning in ends_first:
+        if meaning != Meaning.END:
+            if not _awaits_end(event, meaning, point_s):
+                seizures.append(event)
+            elif event.label not in waiting:
+                waiting[event.label] = event
+            elif event.start_s - waiting[event.label].start_s > _NOMINAL_S:
+                unended.append(waiting[event.label])
+            continue
+
+        if waiting:
             seizures.append(min(waiting.values())._replace(end_s=event.start_s))
             waiting.clear()
         elif seizures and _may_end(seizures[-1], event, closers[seizures[-1].end_s]):
             seizures[-1] = seizures[-1]._replace(end_s=max(seizures[-1].end_s, event.start_s))
         else:
             doubts.append(f"{event.label!r} at {event.start_s:g} s ends a seizure that has no onset")
-        if meaning == Meaning.END:
-            closers[event.start_s].add(event.label)
-    unended += [onset for onset in waiting.values() if not any(s.start_s <= onset.start_s < s.end_s for s in seizures)]
-    doubts += [
-        f"the seizure {onset.label!r} at {onset.start_s:g} s has no duration; give it one, or name the marker that "
-        "ends it with --data.end_labels"
-        for onset in dict.fromkeys(unended)
-    ]
+        closers[event.start_s].add(event.label)
+
+    for onset in waiting.values():
+        if not any(seizure.start_s <= onset.start_s < seizure.end_s for seizure in seizures):
+            unended.append(onset)
+    for onset in dict.fromkeys(unended):
+        doubts.append(
+            f"the seizure {onset.label!r} at {onset.start_s:g} s has no duration; give it one, or name the marker "
+            "that ends it with --data.end_labels"
+        )
     return seizures
 
 
@@ -88,7 +97,9 @@ def interpret(
     Without `has_markers`, any length above zero is the seizure's own. Where the source `lists_seizures`, a kind
     such as "focal" is one too. Each seizure keeps its label.
     """
-    labels, marks, doubtful = Labels(), [], set()
+    labels = Labels()
+    marks = []
+    doubtful = set()
     for event in dict.fromkeys(annotations):  # one that is tied to several channels comes once for each
         meaning = vocabulary.meaning(event.label)
         if meaning == Meaning.KIND and lists_seizures:
@@ -116,7 +127,8 @@ def own_labels(source: Source, vocabulary: Vocabulary) -> Labels:
 
 def fit_to_recording(seizures: Sequence[Event], source: Source, problems: list[str]) -> list[Event] | None:
     """Clipped and merged, with each change noted. If all are misplaced the recording must not pass as seizure-free."""
-    length, inside = source.duration_s, []
+    length = source.duration_s
+    inside = []
     for start, end, _ in dict.fromkeys(seizures):
         span = f"the seizure at {start:g}-{end:g} s"
         if not (start < length and end > max(start, 0)):
@@ -130,4 +142,6 @@ def fit_to_recording(seizures: Sequence[Event], source: Source, problems: list[s
     merged = merge_overlaps(inside)
     if len(merged) < len(inside):
         problems.append("overlapping seizures are merged")
-    return merged if merged or not seizures else None
+    if seizures and not merged:
+        return None
+    return merged

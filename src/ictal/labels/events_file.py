@@ -39,6 +39,8 @@ _MARK_SUFFIX = ".ictal"
 
 @dataclass
 class EventsFile:
+    """The rows of an `events.tsv`, and what was noted in reading them."""
+
     events: list[Event] = field(default_factory=list)
     duration_s: float | None = None
     samples_per_second: float | None = None  # of its `sample` column, by its last row
@@ -66,25 +68,41 @@ def mirrored_events(root: Path, recordings: Sequence[Path]) -> list[Path]:
     ]
 
 
+def _levels_of(column: Any) -> dict[str, str] | None:
+    """What one column's entry in an `events.json` says of each value."""
+    if not isinstance(column, dict):
+        return None
+    given = column.get("Levels") or column.get("HED")
+    if not isinstance(given, dict):
+        return None
+    levels = {}
+    for value, meaning in given.items():
+        levels[value] = str(meaning.get("Description", "") if isinstance(meaning, dict) else meaning)
+    return levels
+
+
 def read_levels(paths: Sequence[Path]) -> dict[str, dict[str, str]]:
     """By column, what `events.json` files say that its values mean. Later files override earlier ones."""
-    levels: dict[str, dict[str, str]] = {}
+    levels = {}
     for path in paths:
         try:
-            for column, about in json.loads(read_text(path)).items():
-                given: Any = about.get("Levels") or about.get("HED") if isinstance(about, dict) else None
-                if isinstance(given, dict):
-                    levels[column] = {
-                        k: str(v.get("Description", "") if isinstance(v, dict) else v) for k, v in given.items()
-                    }
+            for heading, column in json.loads(read_text(path)).items():
+                own = _levels_of(column)
+                if own is not None:
+                    levels[heading] = own
         except (ValueError, AttributeError) as error:
             raise IctalError(f"{path}: is not a JSON object, so the events' codes are unknown. Correct it.") from error
     return levels
 
 
 class _Reader:
+    """Finds a row's times and its label. `named` are the columns whose headings promise a label."""
+
     def __init__(self, table: Table, vocabulary: Vocabulary, levels: Mapping[str, Mapping[str, str]]) -> None:
-        self.table, self.vocabulary, self.levels, self.keys = table, vocabulary, levels, table.keys
+        self.table = table
+        self.vocabulary = vocabulary
+        self.levels = levels
+        self.keys = table.keys
         self.at = {key: table.column(key) for key in ("onset", "duration", "recordingduration", "sample", "eventtype")}
         self.named = [self.keys.index(key) for key in _LABELS if key in self.keys]
         self.others = [at for at, key in enumerate(self.keys) if key not in _NOT_LABELS and at not in self.named]
@@ -92,6 +110,7 @@ class _Reader:
         self.scales = {at: self._scale(at) for at in (self.keys.index("onset"), self.keys.index("duration"))}
 
     def _scale(self, at: int) -> float:
+        """Seconds for each unit of a column."""
         column = parse_heading(at, self.table.headings[at])
         if not column or column.odd_unit or (column.unit or "s") not in SECONDS:
             raise IctalError(
@@ -105,36 +124,50 @@ class _Reader:
 
     def _said(self, row: Row, at: int) -> str:
         """A cell's value; or what its heading or the sidecar makes of it, where that tells more."""
-        value, meaning = cell(row, at), self.vocabulary.meaning
+        meaning = self.vocabulary.meaning
+        value = cell(row, at)
+        heading = self.table.headings[at]
         if at == self.at["eventtype"] and value.lower().startswith("sz") and meaning(value) == Meaning.DOUBTFUL:
             return "sz"  # SzCORE: every type that starts so is a seizure
-        if value.lower() in ("1", "true", "yes") and meaning(self.table.headings[at]) == Meaning.SEIZURE:
+        if value.lower() in ("1", "true", "yes") and meaning(heading) == Meaning.SEIZURE:
             return "seizure"
-        explained = self.levels.get(self.table.headings[at], {}).get(value)
-        return (
-            explained
-            if explained and meaning(value) == Meaning.UNKNOWN and (meaning(explained) or _CODE.fullmatch(value))
-            else value
-        )
+        explained = self.levels.get(heading, {}).get(value)
+        if not explained or meaning(value) != Meaning.UNKNOWN:
+            return value
+        if meaning(explained) != Meaning.UNKNOWN or _CODE.fullmatch(value):
+            return explained
+        return value
+
+    def _texts(self, row: Row, columns: Sequence[int]) -> list[str]:
+        """What those of `columns` say that are not empty."""
+        texts = [self._said(row, at) for at in columns]
+        return [text for text in texts if text]
 
     def label(self, row: Row) -> str:
         """Any column may be the one that holds it."""
         meaning = self.vocabulary.meaning
-        named, others = ([text for at in own if (text := self._said(row, at))] for own in (self.named, self.others))
-        if len(named) > 1 and meaning(both := " ".join(named[:2])) in (Meaning.ONSET, Meaning.END):
-            return both
-        first = next((text for text in named + others if not _CODE.fullmatch(text)), named[0] if named else "")
+        named = self._texts(row, self.named)
+        texts = named + self._texts(row, self.others)
+        together = " ".join(named[:2])  # as in `seizure` and `onset`
+        if len(named) > 1 and meaning(together) in (Meaning.ONSET, Meaning.END):
+            return together
+
+        in_words = [text for text in texts if not _CODE.fullmatch(text)]
+        first = (in_words or named or [""])[0]
         if meaning(first) >= Meaning.SEIZURE or first.casefold() in self.vocabulary.others:
             return first
+
         # Beside a label that says otherwise, a seizure's kind or a passing mention means little; its name does.
-        least = Meaning.SEIZURE if meaning(first) == Meaning.NO_SEIZURE else Meaning.DOUBTFUL
-        telling = [
-            text
-            for text in named + others
-            if meaning(text) >= least and (text in named or meaning(text) != Meaning.KIND)
-        ]
-        strongest = max(telling, key=meaning, default=first)
-        return f"{first} or {strongest}" if meaning(first) == Meaning.NO_SEIZURE and telling else strongest
+        says_otherwise = meaning(first) == Meaning.NO_SEIZURE
+        least = Meaning.SEIZURE if says_otherwise else Meaning.DOUBTFUL
+        telling = []
+        for text in texts:
+            if meaning(text) >= least and (text in named or meaning(text) != Meaning.KIND):
+                telling.append(text)
+        if not telling:
+            return first
+        strongest = max(telling, key=meaning)
+        return f"{first} or {strongest}" if says_otherwise else strongest
 
     def event(self, row: Row, label: str) -> Event:
         self.table.require_width(row)
@@ -147,19 +180,25 @@ class _Reader:
 
 def _nameless(events: Sequence[tuple[int, Event]], vocabulary: Vocabulary) -> list[int]:
     """The lines of rows that could be seizures for all that they say: long ones, or all if none has a word."""
-    coded = [
-        (line, e) for line, e in events if e.label == "n/a" or (_CODE.fullmatch(e.label) and not vocabulary.seizures)
-    ]
-    coded = [(line, event) for line, event in coded if not vocabulary.meaning(event.label)]
-    return [line for line, event in coded if len(coded) == len(events) or event.end_s - event.start_s >= 1]
+    coded = []
+    for line, event in events:
+        has_no_word = event.label == "n/a" or (_CODE.fullmatch(event.label) and not vocabulary.seizures)
+        if has_no_word and vocabulary.meaning(event.label) == Meaning.UNKNOWN:
+            coded.append((line, event))
+    if len(coded) == len(events):
+        return [line for line, _ in coded]
+    return [line for line, event in coded if event.end_s - event.start_s >= 1]
 
 
 def read_events(
     path: Path, vocabulary: Vocabulary | None = None, levels: Mapping[str, Mapping[str, str]] | None = None
 ) -> EventsFile:
     """A broken row is refused if it could be a seizure, and otherwise skipped and noted."""
-    table, found, vocabulary = read_table(path, ("onset", "duration")), EventsFile(), vocabulary or Vocabulary()
-    reader, events = _Reader(table, vocabulary, levels or {}), []
+    vocabulary = vocabulary or Vocabulary()
+    table = read_table(path, ("onset", "duration"))
+    reader = _Reader(table, vocabulary, levels or {})
+    found = EventsFile()
+    events = []  # each with its line
     for row in table.rows:
         label = reader.label(row)
         try:
@@ -200,16 +239,27 @@ def background_events(unscored: Sequence[Event], duration_s: float) -> list[Even
     return [Event(start_s, end_s, "bckg") for start_s, end_s in spans if end_s - start_s >= 0.01]
 
 
+def _channels_cell(names: Sequence[str]) -> str:
+    """A name may come from a file's own labels, and must neither break the row nor start a formula."""
+    return ",".join(re.sub(r'^[=+@-]+|[\s,"]', "_", name) for name in names) or "n/a"
+
+
 def _events_text(
-    events: Sequence[Event], duration_s: float, start: datetime | None, confidences: Sequence[float] = ()
+    events: Sequence[Event],
+    duration_s: float,
+    start: datetime | None,
+    confidences: Sequence[float] = (),
+    channels: Sequence[Sequence[str]] = (),
 ) -> str:
+    """In SzCORE's columns."""
     date = start.strftime("%Y-%m-%d %H:%M:%S") if start else "n/a"
     rows = [_HEADER]
     for at, event in enumerate(events):
         kind = "sz" if event.label == "seizure" else event.label
         confidence = f"{confidences[at]:.2f}" if confidences else "n/a"
         times = f"{event.start_s:.2f}\t{event.end_s - event.start_s:.2f}"
-        rows.append(f"{times}\t{kind}\t{confidence}\tn/a\t{date}\t{duration_s:.2f}")
+        names = _channels_cell(channels[at] if channels else ())
+        rows.append(f"{times}\t{kind}\t{confidence}\t{names}\t{date}\t{duration_s:.2f}")
     return "\n".join(rows) + "\n"
 
 
@@ -225,14 +275,17 @@ def write_detections(
     start: datetime | None,
     confidences: Sequence[float],
     unscored: Sequence[Event] = (),
+    channels: Sequence[Sequence[str]] = (),
 ) -> None:
     """The same, but `bckg` covers scored time only. Each of the `unscored` spans has its cause as its label.
+
+    `confidences` and `channels` have an entry for each event.
 
     SzCORE's columns have no room for those, or for a mark that keeps the file from passing for labels. So a small
     file beside it holds both. Where nothing was scored, a row of no length carries the recording's duration.
     """
     rows = events or background_events(unscored, duration_s) or [Event(0, 0, "bckg")]
-    text = _events_text(rows, duration_s, start, confidences)
+    text = _events_text(rows, duration_s, start, confidences, channels)
     mark = {
         "about": f"{path.name} holds detections by ictal, not labels, for as long as it has this hash.",
         "sha256": hashlib.sha256(text.encode()).hexdigest(),

@@ -39,9 +39,11 @@ class Grid:
 
 
 def _clean(cells: Iterable[str]) -> tuple[str, ...]:
-    cleaned = [
-        sys.intern(unicodedata.normalize("NFC", c).replace("\xa0", " ").replace("\u200b", "").strip()) for c in cells
-    ]
+    """Without invisible characters, and without the empty cells at the row's end."""
+    cleaned = []
+    for cell in cells:
+        text = unicodedata.normalize("NFC", cell).replace("\xa0", " ").replace("\u200b", "")
+        cleaned.append(sys.intern(text.strip()))
     while cleaned and not cleaned[-1]:
         cleaned.pop()
     return tuple(cleaned)
@@ -52,6 +54,7 @@ def _too_large(path: Path, what: str) -> IctalError:
 
 
 def _text_rows(path: Path, text: str, delimiter: str) -> Iterator[Row]:
+    """The rows that are not empty."""
     reader = csv.reader(io.StringIO(text.replace("\0", "")), delimiter=delimiter, skipinitialspace=True)
     try:
         for cells in reader:
@@ -89,11 +92,14 @@ def _text_grids(path: Path) -> Iterator[Grid]:
 
 
 def _sheet_cell(value: object) -> str:
+    """A workbook's value as the text that a CSV file would hold."""
     if isinstance(value, timedelta):
         minutes, seconds = divmod(value.total_seconds(), 60)
         return f"{minutes // 60:.0f}:{minutes % 60:02.0f}:{seconds:09.6f}"
-    if isinstance(value, float):  # a fourth decimal, so that 1.234 cannot be taken for a thousand
-        return str(int(value)) if value.is_integer() else repr(value) + "0" * bool(GROUPED.fullmatch(repr(value)))
+    if isinstance(value, float) and value.is_integer():
+        return str(int(value))
+    if isinstance(value, float) and GROUPED.fullmatch(repr(value)):
+        return f"{value!r}0"  # a fourth decimal, so that 1.234 cannot be taken for a thousand
     return "" if value is None else str(value)
 
 
@@ -101,10 +107,12 @@ class _Sheet:
     """Streamed: a single formatted cell in a far corner makes a sheet of billions."""
 
     def __init__(self, path: Path, archive: zipfile.ZipFile, sheet: Any) -> None:
-        self.path, self.sheet = path, sheet
+        self.path = path
+        self.sheet = sheet
         sheet.reset_dimensions()
         xml = archive.read(sheet._worksheet_path)
-        self.n_rows, self.n_values = xml.count(b"row>"), xml.count(b"v>") // 2 + xml.count(b"is>") // 2
+        self.n_rows = xml.count(b"row>")
+        self.n_values = xml.count(b"v>") // 2 + xml.count(b"is>") // 2
         self.merged = [ref.decode() for ref in re.findall(rb'mergeCell ref="([A-Z]+\d+:[A-Z]+\d+)"', xml)]
         # A formula that was never calculated has no value, and would pass for an empty cell.
         blank = rb'<c r="([A-Z]+\d+)"(?![^>]*t="str")[^>]*><f[^<]*(?:</f>)?(?:<v ?/>|<v></v>)?</c>'
@@ -123,7 +131,9 @@ class _Sheet:
         return merged, formulas
 
     def rows(self) -> Iterator[Row]:
-        (merged, formulas), carried = self._filled_in(), dict[int, tuple[str, int]]()
+        """The rows that are not empty, with merged cells filled down."""
+        merged, formulas = self._filled_in()
+        carried: dict[int, tuple[str, int]] = {}  # by column: a merged cell's text, and its last row
         try:
             for line, values in enumerate(self.sheet.iter_rows(values_only=True), 1):
                 if line not in formulas and values.count(None) == len(values):
@@ -138,11 +148,13 @@ class _Sheet:
             raise _not_a_workbook(self.path, error) from error
 
     def all_rows(self) -> Iterator[Row]:
+        """The same, within the limits of size."""
         if min(self.n_rows, self.n_values) > MAX_ROWS:
             raise _too_large(self.path, f"{MAX_ROWS:,} rows")
         n_cells = 0
         for row in self.rows():
-            if (n_cells := n_cells + len(row[1])) > MAX_CELLS:
+            n_cells += len(row[1])
+            if n_cells > MAX_CELLS:
                 raise _too_large(self.path, f"{MAX_CELLS:,} cells")
             yield row
 

@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter, defaultdict
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 SECONDS = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "min": 60.0, "h": 3600.0}
@@ -19,6 +19,7 @@ _FORMATS = {
     r"((mm?|min)[:._](ss?|sec)|mmss)(\.[sfm]+)?": "mm:ss",
     r"hh?[:._]?(mm?|min)": "hh:mm",
 }
+_DATE_FORMAT = re.compile(r"(?i)\b[dmy]{2,4}([-/.][dmy]{2,4}){2}\b")
 _ROLES = {
     **dict.fromkeys(("start", "starts", "begin", "beginning", "from", "onset", "onsets"), "start"),
     **dict.fromkeys(("end", "ends", "stop", "finish", "to", "until", "offset", "offsets"), "end"),
@@ -58,6 +59,8 @@ _SQUASHED = re.compile("|".join(sorted((word for word in {*_KNOWN, *UNITS} if le
 
 @dataclass(frozen=True)
 class Column:
+    """What a heading says of its column of times."""
+
     at: int
     role: str  # start, end or duration
     unit: str | None = None  # a value of UNITS, or a clock format
@@ -80,57 +83,84 @@ class Slot:
 
 
 def _words(text: str) -> list[str]:
-    words = re.findall(r"[^\W\d_]+|\d{1,6}", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", text).lower())
-    return [part for word in words for part in (_SQUASHED.findall(word) if not _SQUASHED.sub("", word) else [word])]
+    """In lower case. `seizureStart` and `seizurestart` both give two."""
+    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", text).lower()
+    words = []
+    for word in re.findall(r"[^\W\d_]+|\d{1,6}", spaced):
+        is_all_known_words = not _SQUASHED.sub("", word)
+        if is_all_known_words:
+            words += _SQUASHED.findall(word)
+        else:
+            words.append(word)
+    return words
 
 
 def _without_format(heading: str) -> tuple[str, str | None]:
+    """A heading without its formats of dates and clock times, and the name of the latter."""
+    has_milliseconds = re.search(r"(?i)(?<![a-z])ms(?![a-z])", heading)
     for pattern, name in _FORMATS.items():
         rest, count = re.subn(rf"(?i)(?<![a-z])(?:{pattern})(?![a-z])", " ", heading)
-        if count and not re.search(r"(?i)(?<![a-z])ms(?![a-z])", heading):
-            return re.sub(r"(?i)\b[dmy]{2,4}([-/.][dmy]{2,4}){2}\b", " ", rest), name
-    return re.sub(r"(?i)\b[dmy]{2,4}([-/.][dmy]{2,4}){2}\b", " ", heading), None
+        if count and not has_milliseconds:
+            return _DATE_FORMAT.sub(" ", rest), name
+    return _DATE_FORMAT.sub(" ", heading), None
 
 
 def _rank(words: Sequence[str]) -> tuple[int, int]:
-    is_edge = bool({"onset", "offset"} & set(words))
-    is_electrical, is_clinical = bool(_ELECTRICAL & set(words)), "clinical" in words
+    """How surely a column is the seizure's, from 1 to 3; then its place among equals, the higher first."""
+    is_edge = "onset" in words or "offset" in words
+    is_electrical = bool(_ELECTRICAL & set(words))
+    is_clinical = "clinical" in words
     if _SEIZURE & set(words) or is_clinical or (is_electrical and (is_edge or "eeg" not in words)):
-        return 3, is_electrical - is_clinical
-    return (2, 0) if is_edge else (1, -is_electrical)  # an "EEG start" is as likely the recording's
+        return 3, int(is_electrical) - int(is_clinical)
+    if is_edge:
+        return 2, 0
+    return 1, -int(is_electrical)  # an "EEG start" is as likely the recording's
+
+
+def _first_among(words: Sequence[str], meanings: Mapping[str, str]) -> str | None:
+    """The meaning of the first word that has one."""
+    return next((meanings[word] for word in words if word in meanings), None)
+
+
+def _unknown(words: Sequence[str]) -> list[str]:
+    return [word for word in words if word not in _KNOWN and word not in UNITS and not word.isdigit()]
 
 
 def parse_heading(at: int, heading: str) -> Column | None:
     """None for a column that is no time of a seizure."""
     text, unit = _without_format(heading)
-    words, aside = _words(re.sub(r"[(\[].*?[)\]]", " ", text)), _words(" ".join(re.findall(r"[(\[](.*?)[)\]]", text)))
-    number = next((_ORDINALS[word] for word in words[:1] if word in _ORDINALS), None)
-    words = words[1:] if number else words
-    roles = [_ROLES[word] for word in words if word in _ROLES]
-    if not roles or _OTHER_THINGS & set(words[: next(n for n, word in enumerate(words) if word in _ROLES) + 2]):
+    words = _words(re.sub(r"[(\[].*?[)\]]", " ", text))
+    in_brackets = _words(" ".join(re.findall(r"[(\[](.*?)[)\]]", text)))
+    number = None
+    if words and words[0] in _ORDINALS:
+        number = _ORDINALS[words.pop(0)]
+
+    role_places = [place for place, word in enumerate(words) if word in _ROLES]
+    if not role_places or _OTHER_THINGS & set(words[: role_places[0] + 2]):
         return None
-    everything = words + aside
-    unit = unit or next((UNITS[word] for word in everything if word in UNITS), None)
-    unknown = [
-        [word for word in own if word not in _KNOWN and word not in UNITS and not word.isdigit()]
-        for own in (words, aside)
-    ]
+    unit = unit or _first_among(words + in_brackets, UNITS)
+    digits = [word for word in words if word.isdigit()]
+    if digits and not number:
+        number = int(digits[0])
+    kinds_in_brackets = [word for word in in_brackets if word in _ELECTRICAL or word == "clinical"]
+    odd_unit = None if unit else " ".join(_unknown(in_brackets))
     return Column(
         at=at,
-        role=roles[0],
+        role=_ROLES[words[role_places[0]]],
         unit=unit,
-        clock=next((_CLOCKS[word] for word in everything if word in _CLOCKS), None),
-        number=number or next((int(word) for word in words if word.isdigit()), None),
-        rank=_rank(words + [word for word in aside if word in {*_ELECTRICAL, "clinical"}]),
+        clock=_first_among(words + in_brackets, _CLOCKS),
+        number=number,
+        rank=_rank(words + kinds_in_brackets),
         is_date="date" in words and "time" not in words,
-        strange=tuple(unknown[0]),
-        odd_unit=" ".join(unknown[1]) if unknown[1] and not unit else None,
+        strange=tuple(_unknown(words)),
+        odd_unit=odd_unit or None,
     )
 
 
 def _numbered(columns: Sequence[Column]) -> dict[tuple[int | None, int], list[Column]]:
     """By the number in their heading, and by how often the same heading has come before."""
-    groups, seen = defaultdict(list), Counter[Column]()
+    groups = defaultdict(list)
+    seen = Counter[Column]()
     for column in columns:
         same = replace(column, at=0)
         groups[column.number, seen[same]].append(column)
@@ -148,11 +178,13 @@ def _slot(columns: Sequence[Column], displaced: int) -> Slot:
             del slot.dates[role]
         level = max((column.rank[0] for column in own), default=0)
         if level > displaced or (role == "duration" and not slot.end):
-            getattr(slot, role).extend(sorted((c for c in own if c.rank[0] == level), key=lambda c: -c.rank[1]))
+            surest = [column for column in own if column.rank[0] == level]
+            getattr(slot, role).extend(sorted(surest, key=lambda column: -column.rank[1]))
     return slot
 
 
 def find_slots(columns: Sequence[Column]) -> list[Slot]:
+    """One for each seizure that a row can hold."""
     levels = {column.rank[0] for column in columns if column.role == "start" and not column.is_date}
     displaced = max(sorted(levels)[:-1], default=0)
     slots = [_slot(group, displaced) for group in _numbered(columns).values()]

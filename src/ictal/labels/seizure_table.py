@@ -1,7 +1,6 @@
 """The user's table of seizures: which rows are seizures, of which file."""
 
 import re
-from collections import Counter
 from collections.abc import Sequence
 from functools import cached_property
 from pathlib import Path
@@ -33,23 +32,33 @@ def _time_columns(headings: Sequence[str]) -> list[Column]:
 
 
 def _is_header(cells: tuple[str, ...]) -> bool:
+    """Whether a row names a column of files and one of starts."""
     has_file = any(heading_key(heading) in _FILE for heading in cells)
     return has_file and any(column.role == "start" and not column.strange for column in _time_columns(cells))
 
 
 def _is_own_output(headings: tuple[str, ...]) -> bool:
     """Scores, predictions, alarms and features that ictal wrote have such columns too, but are not labels."""
-    ours = ("patient", "recording", "start_s", "end_s")
-    is_features = headings[:5] == (*ours, "label") and any("/" in heading for heading in headings[5:])
-    is_alarms = headings[:5] == ("patient", "recording", "onset_s", "duration_s", "is_true")
-    return is_features or is_alarms or headings == (*ours[1:], "score") or headings[:5] == (*ours, "fold")
+    if headings == ("recording", "start_s", "end_s", "score"):
+        return True
+    if headings[:5] == ("patient", "recording", "onset_s", "duration_s", "is_true"):
+        return True
+    if headings[:5] == ("patient", "recording", "start_s", "end_s", "fold"):
+        return True
+    has_features = any("/" in heading for heading in headings[5:])
+    return has_features and headings[:5] == ("patient", "recording", "start_s", "end_s", "label")
 
 
 class SeizureTable:
+    """One sheet with a row for each seizure, or for each file. A name that ends in `_at` is a column's place."""
+
     def __init__(self, table: Table) -> None:
-        self.table, self.problems = table, list[str]()
-        self.file_at, self.patient_at = table.column(*_FILE), table.column(*_PATIENT)
-        self.label_at, self.date_at = table.column(*_LABEL), table.column("date", "seizuredate", "day")
+        self.table = table
+        self.problems: list[str] = []
+        self.file_at = table.column(*_FILE)
+        self.patient_at = table.column(*_PATIENT)
+        self.label_at = table.column(*_LABEL)
+        self.date_at = table.column("date", "seizuredate", "day")
         columns = _time_columns(table.headings)
         self.slots = find_slots([column for column in columns if not column.strange])
         self._check_columns(columns)
@@ -68,6 +77,7 @@ class SeizureTable:
         return cell(row, self.patient_at)
 
     def attributes_of(self, row: Row) -> dict[str, str]:
+        """All of a row's cells, by `heading_key`."""
         named = {"file": self.file_of(row), "patient": self.patient_of(row), "label": cell(row, self.label_at)}
         own = {key: cell(row, at) for at, key in enumerate(self.table.keys)}
         return own | {key: value for key, value in named.items() if value}
@@ -81,9 +91,10 @@ class SeizureTable:
         table = self.table
         for slot in self.slots:
             own = [*slot.start, *slot.end, *slot.duration]
-            for column in (column for column in own if column.odd_unit):
+            odd = [column for column in own if column.odd_unit]
+            if odd:
                 raise IctalError(
-                    f"{table.where}: the unit in {table.headings[column.at]!r} is not understood. Use s, ms, min, h, "
+                    f"{table.where}: the unit in {table.headings[odd[0].at]!r} is not understood. Use s, ms, min, h, "
                     "samples, mm:ss or hh:mm:ss."
                 )
             if not slot.start or not (slot.end or slot.duration or self.label_at is not None):
@@ -104,14 +115,19 @@ class SeizureTable:
     @cached_property
     def _label_kind(self) -> str:
         """The label column may hold `words`, `flags` such as 0 and 1, or only a running `number`."""
-        labels = [(self.file_of(row), cell(row, self.label_at).lower()) for row in self.table.rows]
-        values = Counter(label for _, label in labels if label)
+        values = {cell(row, self.label_at).lower() for row in self.table.rows} - {""}
         may_count = self.label_at is not None and self.table.keys[self.label_at] in ("event", "seizure")
-        if set(values) <= set(_FLAGS):
-            has_times = (row for row in self.table.rows if any(cell(row, slot.start[0].at) for slot in self.slots))
-            zeros = [self.file_of(row) for row in has_times if cell(row, self.label_at) == "0"]
-            return "words" if may_count and zeros and len(set(zeros)) == len(zeros) else "flags"
-        return "number" if may_count and all(map(_NUMBERING.fullmatch, values)) else "words"
+        if not values <= set(_FLAGS):
+            return "number" if may_count and all(map(_NUMBERING.fullmatch, values)) else "words"
+
+        # If no file has two timed rows with a 0, the column may count each file's seizures from 0.
+        files_with_zero = []
+        for row in self.table.rows:
+            has_times = any(cell(row, slot.start[0].at) for slot in self.slots)
+            if has_times and cell(row, self.label_at) == "0":
+                files_with_zero.append(self.file_of(row))
+        may_start_at_zero = files_with_zero and len(set(files_with_zero)) == len(files_with_zero)
+        return "words" if may_count and may_start_at_zero else "flags"
 
     def _label(self, row: Row, vocabulary: Vocabulary) -> str:
         """In a word that the rule for all annotations knows, where the table's own is a flag or a number."""
@@ -122,24 +138,33 @@ class SeizureTable:
             return "seizure" if _FLAGS[label.lower()] else "background"
         return "seizure" if not label or self._label_kind == "number" else label
 
+    def _unit_in(self, row: Row) -> str | None:
+        """From a column of units, if there is one. That may also be about the signal, as in `uV`."""
+        text = cell(row, self.table.column("unit", "units", "timeunit"))
+        if text and text.lower() not in UNITS and not text.lower().endswith("v"):
+            raise self.table.error(row, f"the unit {text!r} is not understood. Use s, ms, min, h or samples.")
+        return UNITS.get(text.lower())
+
     def _event(self, row: Row, slot: Slot, label: str, meaning: Meaning, clock: Clock) -> Event | None:
-        unit_cell = cell(row, self.table.column("unit", "units", "timeunit"))
-        if unit_cell and unit_cell.lower() not in UNITS and unit_cell.lower()[-1:] != "v":
-            raise self.table.error(row, f"the unit {unit_cell!r} is not understood. Use s, ms, min, h or samples.")
-        unit, date = UNITS.get(unit_cell.lower()), slot.dates.get("start", self.date_at)
-        start, end = time_in(row, slot.start, date, unit), time_in(row, slot.end, slot.dates.get("end", date), unit)
+        """What one slot of a row holds; None if it is empty."""
+        unit = self._unit_in(row)
+        date_at = slot.dates.get("start", self.date_at)
+        start = time_in(row, slot.start, date_at, unit)
+        end = time_in(row, slot.end, slot.dates.get("end", date_at), unit)
         duration = time_in(row, slot.duration, None, unit)
         if not start:
-            if end or (duration and re.search("[1-9]", duration.text) and meaning > Meaning.NO_SEIZURE):
+            has_length = duration and re.search("[1-9]", duration.text)
+            if end or (has_length and meaning > Meaning.NO_SEIZURE):
                 raise self.table.error(row, "the seizure has no start. Give one.")
             return None
-        is_marker = (
-            meaning in (Meaning.ONSET, Meaning.END) or not (slot.end or slot.duration) or bool(cell(row, self.label_at))
-        )
-        if not (end or duration or is_marker):
+
+        has_only_starts = not (slot.end or slot.duration)
+        may_be_marker = meaning in (Meaning.ONSET, Meaning.END) or has_only_starts or bool(cell(row, self.label_at))
+        if not (end or duration or may_be_marker):
             raise self.table.error(row, "the seizure has no end and no duration. Give one.")
         event = RowTimes(self.table, row, clock).span(start, end, duration)
-        if (end or duration) and event.end_s <= event.start_s and not (is_marker and event.end_s == event.start_s):
+        is_marker = may_be_marker and event.end_s == event.start_s
+        if (end or duration) and event.end_s <= event.start_s and not is_marker:
             raise self.table.error(row, "the seizure does not end after it starts. Correct its times.")
         return event._replace(label=label)
 
@@ -152,7 +177,8 @@ class SeizureTable:
 
     def events_of(self, row: Row, clock: Clock, vocabulary: Vocabulary, labels: Labels) -> list[Event]:
         """What is wrong with a row that could be a seizure is refused; any other is skipped, and noted in `labels`."""
-        label, where = self._label(row, vocabulary), f"{self.table.where}, line {row[0]}"
+        where = f"{self.table.where}, line {row[0]}"
+        label = self._label(row, vocabulary)
         meaning = vocabulary.meaning(label)
         try:
             events = [event for slot in self.slots if (event := self._event(row, slot, label, meaning, clock))]
@@ -173,15 +199,14 @@ class SeizureTable:
     @cached_property
     def _names_seizures(self) -> bool:
         """Whether any row calls a seizure so. If none does, its other words may be kinds of seizure."""
-        return any(
-            Vocabulary().meaning(label) >= Meaning.SEIZURE
-            for label in {cell(r, self.label_at) for r in self.table.rows}
-        )
+        labels = {cell(row, self.label_at) for row in self.table.rows}
+        return any(Vocabulary().meaning(label) >= Meaning.SEIZURE for label in labels)
 
     def type_in(self, row: Row) -> str:
         return cell(row, self.table.column(*_TYPE))
 
     def counted_in(self, row: Row) -> int:
+        """How many seizures a column of counts says that the row's file has."""
         count = cell(row, self.table.column(*_COUNT))
         return int(count) if re.fullmatch(r"\d{1,6}", count) else 0
 
@@ -197,7 +222,8 @@ def _with_type(seizure: Event, typed: Sequence[Event]) -> Event:
 def labels_from_rows(rows: Sequence[tuple[SeizureTable, Row]], clock: Clock, vocabulary: Vocabulary) -> Labels:
     """One recording's rows. A row without times says that it is seizure-free."""
     noted = Labels()
-    events, typed = [], []
+    events = []
+    typed = []  # the same, under the types that a column of their own gives
     for table, row in rows:
         for event in table.events_of(row, clock, vocabulary, noted):
             events.append(event)
@@ -206,13 +232,23 @@ def labels_from_rows(rows: Sequence[tuple[SeizureTable, Row]], clock: Clock, voc
     labels = interpret(events, vocabulary, lists_seizures=True)
     labels.seizures = [_with_type(seizure, typed) for seizure in labels.seizures or []]
     # Beside its seizures, a word that is not known is most likely none. Alone, it is all that is said of the file.
-    (noted.problems if labels.seizures else noted.doubts).extend(noted.unknown)
+    if labels.seizures:
+        noted.problems += noted.unknown
+    else:
+        noted.doubts += noted.unknown
     counted, where = max((table.counted_in(row), table.table.where) for table, row in rows)
     if not events and counted:
         noted.doubts.append(f"{where} counts {counted} seizure(s) in it, but gives no times")
     elif len(labels.seizures or []) < counted and len(rows) == 1:
         noted.problems.append(f"{where} counts {counted} seizures in it, but gives the times of {len(events)}")
     return Labels(labels.seizures, labels.ignored, noted.problems, labels.doubts + noted.doubts)
+
+
+def _n_cells(grid: Grid) -> int:
+    """Spaces would cut any sentence into cells, so they count for none."""
+    if grid.delimiter == " ":
+        return 0
+    return sum(len(cells) for _, cells in grid.head)
 
 
 def read_seizure_tables(path: Path, with_own_output: bool = False) -> tuple[list[SeizureTable], list[Grid]]:
@@ -230,5 +266,6 @@ def read_seizure_tables(path: Path, with_own_output: bool = False) -> tuple[list
                 return tables, []
         elif grid.head:
             others.append(grid)
-    widest = sorted(others, key=lambda grid: -sum(len(cells) for _, cells in grid.head) * (grid.delimiter != " "))
-    return tables, others if is_workbook else widest[:1]
+    if is_workbook or not others:
+        return tables, others
+    return tables, [max(others, key=_n_cells)]  # a text file was read with each delimiter, of which one fits best

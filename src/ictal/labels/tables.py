@@ -39,8 +39,28 @@ def _decimal_mark(text: str) -> str | None:
     return {".": ",", ",": "."}[marks[-1]] if repeated else marks[-1]
 
 
+def _with_decimal_point(text: str, mark: str) -> str:
+    """`1.234,5` with the mark `,` gives `1234.5`. Groups that are not of three digits stay, and so are no number."""
+    whole, has_mark, fraction = text.partition(mark)
+    groups = whole.split("," if mark == "." else ".")
+    if any(len(group) != 3 for group in groups[1:]):
+        return text
+    digits = "".join(groups)
+    return f"{digits}.{fraction}" if has_mark else digits
+
+
+def _as_float(text: str) -> float:
+    """NaN if it is none. Python would read `1_0` as ten."""
+    try:
+        return math.nan if "_" in text else float(text)
+    except ValueError:
+        return math.nan
+
+
 @dataclass
 class Table:
+    """The rows under one header."""
+
     where: str  # the file, and the sheet if it has several
     headings: tuple[str, ...]
     rows: list[Row]
@@ -80,25 +100,22 @@ class Table:
 
     def number(self, row: Row, at: int, text: str | None = None) -> float:
         """A cell, or the `text` that is left of it without its unit."""
-        shown = f"{self.headings[at]} is {row[1][at] if at < len(row[1]) else ''!r}"
-        text = unicodedata.normalize("NFKC", cell(row, at) if text is None else text).replace("−", "-")
+        as_written = row[1][at] if at < len(row[1]) else ""
+        shown = f"{self.headings[at]} is {as_written!r}"
+        if text is None:
+            text = cell(row, at)
+        text = unicodedata.normalize("NFKC", text).replace("−", "-")
         text = re.sub(r"[ '\u2019]", "", text) if _THOUSANDS.fullmatch(text) else text.lstrip("'")
-        mark = self.decimal_mark if GROUPED.fullmatch(text) else _decimal_mark(text)
-        if mark is None and GROUPED.fullmatch(text):
+
+        is_ambiguous = GROUPED.fullmatch(text)
+        mark = self.decimal_mark if is_ambiguous else _decimal_mark(text)
+        if is_ambiguous and mark is None:
             raise self.error(
                 row,
                 f"{shown}, which could be a decimal or a thousand. Write numbers without a thousands separator, "
                 "and with one or two decimals.",
             )
-        if mark:
-            whole, _, fraction = text.partition(mark)
-            groups = whole.split("," if mark == "." else ".")
-            if all(len(group) == 3 for group in groups[1:]):
-                text = "".join(groups) + "." * (mark in text) + fraction
-        try:
-            value = math.nan if "_" in text else float(text)
-        except ValueError:
-            value = math.nan
+        value = _as_float(_with_decimal_point(text, mark) if mark else text)
         if not math.isfinite(value):
             raise self.error(row, f"{shown}, not a time. Write seconds, such as 12.5.")
         return value
@@ -106,23 +123,27 @@ class Table:
 
 def cell(row: Row, at: int | None) -> str:
     """Empty where the row has no value, however that is spelt."""
-    return "" if at is None or at >= len(row[1]) or is_empty(row[1][at]) else row[1][at]
+    _, cells = row
+    if at is None or at >= len(cells) or is_empty(cells[at]):
+        return ""
+    return cells[at]
 
 
 def _is_content(cells: tuple[str, ...], header: tuple[str, ...]) -> bool:
+    """False for a comment, a repeated header and an empty row."""
     is_comment = cells[0].startswith("# ") or (cells[0].startswith("#") and len(cells) == 1)
     return not (is_comment or cells == header or all(map(is_empty, cells)))
 
 
 def table_in(path: Path, grid: Grid, is_header: Callable[[tuple[str, ...]], bool], sheets: int = 1) -> Table | None:
     """The rows under the grid's first line that `is_header`."""
-    line, header = next(((line, cells) for line, cells in grid.head if is_header(cells)), (None, ()))
-    if line is None:
+    headers = [row for row in grid.head if is_header(row[1])]
+    if not headers:
         return None
+    line, header = headers[0]
     rows = [row for row in grid.rows() if row[0] > line and _is_content(row[1], header)]
-    return Table(
-        f"{path}, sheet {grid.sheet!r}" if grid.sheet and sheets > 1 else str(path), header, rows, grid.delimiter
-    )
+    where = f"{path}, sheet {grid.sheet!r}" if grid.sheet and sheets > 1 else str(path)
+    return Table(where, header, rows, grid.delimiter)
 
 
 def read_table(path: Path, required: Sequence[str]) -> Table:

@@ -31,13 +31,12 @@ _QUALIFIER = (
     rf"(?:{_KINDS}|eeg|clinical|electrical|epileptic|typical|atypical|bilateral|left|right|temporal|frontal|to|\d+)"
 )
 _NAMED = rf"(?:{_QUALIFIER} )*{_NOUN}(?: (?:{_QUALIFIER}|event|activity|no|nr))*"
-_STARTS, _ENDS = (
-    "onsets?|starts?|started|begins?|beginning|on",
-    "offsets?|ends?|ended|stops?|stopped|off|over|termination",
-)
+_STARTS = "onsets?|starts?|started|begins?|beginning|on"
+_ENDS = "offsets?|ends?|ended|stops?|stopped|off|over|termination"
 
 
 def _marker(edges: str) -> str:
+    """A pattern for a seizure's name with one of `edges` after it or before it."""
     return rf"{_NAMED} (?:{edges})(?: {_QUALIFIER})*|(?:{_QUALIFIER} )?(?:{edges}) (?:of )?(?:the )?{_NAMED}"
 
 
@@ -68,6 +67,7 @@ _NOT_A_SEIZURE_EDGE = re.compile(
 
 
 def fold(label: str) -> str:
+    """In lower case, with single spaces."""
     return " ".join(label.casefold().split())
 
 
@@ -79,24 +79,24 @@ def _words(label: str) -> str:
 
 
 def suggests_seizure(text: str) -> bool:
+    """Whether any word of it is close to one for a seizure, in any of several languages."""
     return bool(_SUGGESTIVE.search(_words(text)))
 
 
 @lru_cache(maxsize=4096)
 def _by_the_fields_words(label: str) -> Meaning:
+    """What a label means without any word from the user."""
     words = _words(label[:200])
     for meaning, rule in _RULES.items():
         if re.fullmatch(rule, words):
             return meaning
     if re.fullmatch(r"sz[_-][\w-]+", fold(label)):  # SzCORE's types
         edge = words.rpartition(" ")[2]
-        return (
-            Meaning.END
-            if re.fullmatch(_ENDS, edge)
-            else Meaning.ONSET
-            if re.fullmatch(_STARTS, edge)
-            else Meaning.SEIZURE
-        )
+        if re.fullmatch(_ENDS, edge):
+            return Meaning.END
+        if re.fullmatch(_STARTS, edge):
+            return Meaning.ONSET
+        return Meaning.SEIZURE
     is_doubtful = suggests_seizure(label) and not _NOT_A_SEIZURE_EDGE.fullmatch(words)
     return Meaning.DOUBTFUL if is_doubtful else Meaning.UNKNOWN
 
@@ -112,20 +112,23 @@ class Vocabulary:
     @classmethod
     def of(cls, options: DataConfig) -> "Vocabulary":
         return cls(
-            *(frozenset(map(fold, own)) for own in (options.seizure_labels, options.end_labels, options.other_labels))
+            seizures=frozenset(map(fold, options.seizure_labels)),
+            ends=frozenset(map(fold, options.end_labels)),
+            others=frozenset(map(fold, options.other_labels)),
         )
 
     def meaning(self, label: str) -> Meaning:
         """BrainVision puts a marker's type before a slash, and either part may be the one that tells."""
         kind, slash, text = label.partition("/")
-        spellings = {fold(label), *([fold(text), fold(kind)] if slash else [])}
-        for own, meaning in (
-            (self.ends, Meaning.END),
-            (self.seizures, Meaning.SEIZURE),
-            (self.others, Meaning.NO_SEIZURE),
-        ):
-            if own & spellings:
-                return meaning
+        spellings = {fold(label)}
+        if slash:
+            spellings |= {fold(text), fold(kind)}
+        if self.ends & spellings:
+            return Meaning.END
+        if self.seizures & spellings:
+            return Meaning.SEIZURE
+        if self.others & spellings:
+            return Meaning.NO_SEIZURE
         whole = _by_the_fields_words(label)
         if slash and whole <= Meaning.DOUBTFUL and not suggests_seizure(kind):
             return _by_the_fields_words(text)

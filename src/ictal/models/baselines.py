@@ -1,5 +1,7 @@
 """torchvision's stock networks, fitted to our planes."""
 
+import math
+
 from torch import Tensor, nn
 from torch.nn import functional
 
@@ -12,6 +14,8 @@ RATE_FACTORS = {"alexnet": 0.1, "vgg16": 0.1}
 
 
 class Baseline(nn.Module):
+    """`[batch, planes, freqs, frames]` to logits. Images too small for the network are padded."""
+
     def __init__(self, name: str, shape: tuple[int, int, int], n_classes: int, pretrained: bool | str = False) -> None:
         from torchvision.models import get_model
 
@@ -41,8 +45,12 @@ class _AdaptiveAverage(nn.Module):
         self.side = side
 
     def _weights(self, like: Tensor, size: int) -> Tensor:
-        spans = [range(i * size // self.side, -(-(i + 1) * size // self.side)) for i in range(self.side)]
-        return like.new_tensor([[(j in span) / len(span) for j in range(size)] for span in spans])
+        """`[side, size]`: each output's share of each input."""
+        rows = []
+        for output in range(self.side):
+            inputs = range(output * size // self.side, math.ceil((output + 1) * size / self.side))
+            rows.append([1 / len(inputs) if at in inputs else 0.0 for at in range(size)])
+        return like.new_tensor(rows)
 
     def forward(self, x: Tensor) -> Tensor:
         return self._weights(x, int(x.shape[2])) @ x @ self._weights(x, int(x.shape[3])).T

@@ -8,10 +8,12 @@ from ictal.decisions.card import ModelCard
 from ictal.models.classifier import EncodedClassifier, ImageClassifier, PooledClassifier, pooled_shape
 from ictal.models.feature_cnn import FeatureCnn
 from ictal.models.heads import HeadedClassifier
-from ictal.models.networks import NetworkLike, make_network
+from ictal.models.networks import NetworkLike, make_network, make_waveform_network
+from ictal.models.waveform import WaveformClassifier
 
 
 def make_classifier(config: Config, n_classes: int, network: NetworkLike | None = None) -> ImageClassifier:
+    """A model on images: behind the encoder, or on planes that are pooled over channels."""
     if config.uses_encoder:
         return EncodedClassifier(config, n_classes)
     kind = HeadedClassifier if config.model.amplitude_head or config.model.coupling_head else PooledClassifier
@@ -28,7 +30,12 @@ def require_trust(card: ModelCard, where: object, network: NetworkLike | None, t
 
 
 def make_model(config: Config, card: ModelCard, network: NetworkLike | None = None) -> nn.Module:
-    """For the card's classes and, with features, its columns."""
+    """For the card's classes and, where the network depends on them, its channels and feature columns."""
     if config.features:
         return FeatureCnn(len(card.channels), len(card.feature_columns), len(card.classes))
-    return make_classifier(config, len(card.classes), network if config.model.names_code else None)
+    given = network if config.model.names_code else None
+    n_classes = len(card.classes)
+    if config.uses_waveform:
+        n_chans = len(card.channels)
+        return WaveformClassifier(config, n_classes, n_chans, make_waveform_network(config, n_chans, n_classes, given))
+    return make_classifier(config, n_classes, given)

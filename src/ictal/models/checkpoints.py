@@ -27,35 +27,47 @@ def save_atomically(content: object, path: Path) -> None:
 
 
 def save_checkpoint(path: Path, model: nn.Module, card: ModelCard) -> None:
+    """The weights and the card, without the state of training."""
     weights = {name: tensor.cpu().contiguous() for name, tensor in model.state_dict().items()}
     save_atomically({"format_version": CHECKPOINT_FORMAT, "card": card.to_json(), "state_dict": weights}, path)
 
 
-def read_weights(path: Path) -> tuple[Weights, ModelCard]:
-    """From a run's or a Trainer's checkpoint, or from an ONNX file, which keeps its weights under their names."""
-    try:
-        if path.suffix.lower() == ".onnx":
-            import onnx
+def _read_onnx(path: Path) -> tuple[Weights, str]:
+    """The trained weights, which an export keeps under their names, and the card's text."""
+    import onnx
 
-            proto = onnx.load(path, load_external_data=False)
-            text = {entry.key: entry.value for entry in proto.metadata_props}[METADATA_KEY]
-            named = (tensor for tensor in proto.graph.initializer if tensor.name.startswith(_TRAINED))
-            weights = {t.name: torch.tensor(onnx.numpy_helper.to_array(t)) for t in named}
-        else:
-            content = torch.load(path, map_location="cpu", weights_only=True)
-            require_format(content["format_version"], CHECKPOINT_FORMAT, path)
-            text, weights = content["card"], content["state_dict"]
+    proto = onnx.load(path, load_external_data=False)
+    metadata = {entry.key: entry.value for entry in proto.metadata_props}
+    weights = {}
+    for tensor in proto.graph.initializer:
+        if tensor.name.startswith(_TRAINED):
+            weights[tensor.name] = torch.tensor(onnx.numpy_helper.to_array(tensor))
+    return weights, metadata[METADATA_KEY]
+
+
+def _read_checkpoint(path: Path) -> tuple[Weights, str]:
+    content = torch.load(path, map_location="cpu", weights_only=True)
+    require_format(content["format_version"], CHECKPOINT_FORMAT, path)
+    return content["state_dict"], content["card"]
+
+
+def read_weights(path: Path) -> tuple[Weights, ModelCard]:
+    """From a run's or a Trainer's checkpoint, or from an ONNX file."""
+    try:
+        weights, text = _read_onnx(path) if path.suffix.lower() == ".onnx" else _read_checkpoint(path)
     except IctalError:
         raise
     except Exception as error:  # torch and protobuf raise many types
         raise IctalError(f"{path}: is missing, damaged or not an ictal model. Train or export it again.") from error
-    return {name.removeprefix("model."): tensor for name, tensor in weights.items()}, ModelCard.from_json(text, path)
+    weights = {name.removeprefix("model."): tensor for name, tensor in weights.items()}
+    return weights, ModelCard.from_json(text, path)
 
 
 def load_weights(model: nn.Module, weights: Weights, where: object) -> None:
+    # An ONNX file has no counters, which scoring does not need.
+    counters = {name: tensor for name, tensor in model.state_dict().items() if not tensor.is_floating_point()}
     try:
-        # An ONNX file has no counters, which scoring does not need.
-        model.load_state_dict({k: v for k, v in model.state_dict().items() if not v.is_floating_point()} | weights)
+        model.load_state_dict(counters | weights)
     except RuntimeError as error:
         cause = " ".join(str(error).split())[:200]
         raise IctalError(
@@ -66,6 +78,7 @@ def load_weights(model: nn.Module, weights: Weights, where: object) -> None:
 def load_checkpoint(
     path: Path, network: NetworkLike | None = None, trust_code: bool = False
 ) -> tuple[nn.Module, ModelCard]:
+    """The model, ready to score on the CPU, and its card."""
     weights, card = read_weights(path)
     require_trust(card, path, network, trust_code)
     model = make_model(card.config, card, copy.deepcopy(network))

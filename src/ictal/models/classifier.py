@@ -8,48 +8,52 @@ from ictal.config.schema import Config
 from ictal.models.encoder import ChannelEncoder
 from ictal.models.resnet import ModifiedResNet50
 from ictal.transforms.planes import Planes
+from ictal.transforms.precision import without_autocast
 
 
 def channel_mean(values: Tensor, usable: Tensor) -> Tensor:
     """`[batch, channels, n]` to `[batch, 1, n]`, over each window's usable channels."""
-    return (usable / usable.sum(dim=1, keepdim=True).clamp(min=1))[:, None] @ values
+    shares = usable / usable.sum(dim=1, keepdim=True).clamp(min=1)
+    return shares[:, None] @ values
 
 
-class ImageClassifier(nn.Module):
-    """Flat channels are left out, so one model serves any montage and any number of channels."""
+class WindowClassifier(nn.Module):
+    """A window goes through two steps: `measure`, which learns nothing, and the network.
+
+    Between them travel the measured values, `[batch, channels, ...]`, and `usable`, `[batch, channels]`, which is 1
+    for a channel that counts and 0 for one that is flat or left out.
+    """
 
     network: nn.Module
 
     def __init__(self, config: Config, n_classes: int) -> None:
         super().__init__()
-        self.planes, self.label_smoothing = Planes(config), config.train.label_smoothing
-        self.is_relative = config.image.scaling == "relative"
+        self.label_smoothing = config.train.label_smoothing
         self.register_buffer("background", torch.eye(n_classes)[0], persistent=False)
 
     def measure(self, eeg: Tensor, baseline: Tensor | None = None) -> list[Tensor]:
-        """What `classify` takes, and the cache may keep. The first is the images."""
-        return [self.planes(eeg, baseline)]
-
-    def network_input(self, images: Tensor, usable: Tensor) -> Tensor:
-        """What the trained layers are given, and what a file exported with `--images` takes."""
+        """What `classify` takes, and the cache may keep."""
         raise NotImplementedError
 
-    def network_logits(self, network_input: Tensor) -> Tensor:
-        return self.network(network_input).float()
+    def usable(self, measured: Tensor) -> Tensor:
+        """Which channels of the first of those have any signal."""
+        raise NotImplementedError
 
-    def logits(self, images: Tensor, usable: Tensor, *others: Tensor) -> Tensor:
-        return self.network_logits(self.network_input(images, usable))
+    def logits(self, measured: Tensor, usable: Tensor, *others: Tensor) -> Tensor:
+        """`[batch, classes]`."""
+        raise NotImplementedError
 
-    def losses(self, labels: Tensor, images: Tensor, usable: Tensor, *others: Tensor) -> Tensor:
+    def losses(self, labels: Tensor, measured: Tensor, usable: Tensor, *others: Tensor) -> Tensor:
         """Each window's training loss."""
-        logits = self.logits(images, usable, *others)
+        logits = self.logits(measured, usable, *others)
         return functional.cross_entropy(logits, labels, reduction="none", label_smoothing=self.label_smoothing)
 
-    def classify(self, images: Tensor, *others: Tensor) -> Tensor:
+    def classify(self, measured: Tensor, *others: Tensor) -> Tensor:
         """Class probabilities. A window with no usable channel is given to the first class."""
-        usable = self.planes.usable(images)
-        probabilities = self.logits(images, usable, *others).softmax(dim=1)
-        return torch.where(usable.amax(dim=1, keepdim=True) > 0, probabilities, self.get_buffer("background"))
+        usable = self.usable(measured)
+        probabilities = self.logits(measured, usable, *others).softmax(dim=1)
+        has_signal = usable.amax(dim=1, keepdim=True) > 0
+        return torch.where(has_signal, probabilities, self.get_buffer("background"))
 
     def forward(self, eeg: Tensor, baseline: Tensor | None = None) -> Tensor:
         """`[batch, channels, samples]` microvolts to uncalibrated probabilities `[batch, classes]`.
@@ -58,8 +62,33 @@ class ImageClassifier(nn.Module):
         """
         return self.classify(*self.measure(eeg, baseline))
 
+
+class ImageClassifier(WindowClassifier):
+    """On images `[batch, channels, planes, freqs, frames]`. Flat channels are left out, so it serves any montage."""
+
+    def __init__(self, config: Config, n_classes: int) -> None:
+        super().__init__(config, n_classes)
+        self.planes = Planes(config)
+        self.is_relative = config.image.scaling == "relative"
+
+    def measure(self, eeg: Tensor, baseline: Tensor | None = None) -> list[Tensor]:
+        return [self.planes(eeg, baseline)]
+
+    def usable(self, measured: Tensor) -> Tensor:
+        return self.planes.usable(measured)
+
+    def network_input(self, images: Tensor, usable: Tensor) -> Tensor:
+        """What the trained layers are given, and what a file exported with `--images` takes."""
+        raise NotImplementedError
+
+    def network_logits(self, network_input: Tensor) -> Tensor:
+        return self.network(network_input).float()
+
+    def logits(self, measured: Tensor, usable: Tensor, *others: Tensor) -> Tensor:
+        return self.network_logits(self.network_input(measured, usable))
+
     def without_level(self, images: Tensor, means: Tensor) -> Tensor:
-        """`images` less each plane's overall level in `means`, if the config asks for it. Coupling has no level."""
+        """`images` less each plane's overall level in `means`, if the config asks for it. Only power has a level."""
         if not self.is_relative:
             return images
         is_power = torch.arange(images.shape[2], device=images.device) < self.planes.n_power
@@ -74,19 +103,18 @@ class EncodedClassifier(ImageClassifier):
         self.encoder = ChannelEncoder(self.planes.shape[0], config.model.encoder)
         self.network = ModifiedResNet50(self.encoder.n_outputs, n_classes, config.model.repeats, has_stem=False)
 
-    def _logits(self, images: Tensor, usable: Tensor) -> Tensor:
-        if self.is_relative:
-            images = self.without_level(images, channel_mean(images.flatten(2), usable).unflatten(2, self.planes.shape))
-        return self.network(self.encoder(images, usable)).float()
-
     def network_input(self, images: Tensor, usable: Tensor) -> Tensor:
         return images
 
     def network_logits(self, network_input: Tensor) -> Tensor:
-        return self._logits(network_input, self.planes.usable(network_input))
+        return self.logits(network_input, self.usable(network_input))
 
-    def logits(self, images: Tensor, usable: Tensor, *others: Tensor) -> Tensor:
-        return self._logits(images, usable)
+    def logits(self, measured: Tensor, usable: Tensor, *others: Tensor) -> Tensor:
+        images = measured
+        if self.is_relative:
+            means = channel_mean(images.flatten(2), usable).unflatten(2, self.planes.shape)
+            images = self.without_level(images, means)
+        return self.network(self.encoder(images, usable)).float()
 
 
 class PooledClassifier(ImageClassifier):
@@ -99,7 +127,7 @@ class PooledClassifier(ImageClassifier):
 
     def pool(self, images: Tensor, usable: Tensor) -> Tensor:
         """`[batch, 3, planes, freqs, frames]`."""
-        with torch.autocast(images.device.type, enabled=False):
+        with without_autocast(images.device):
             pixels = images.flatten(2)
             mean = channel_mean(pixels, usable)
             offsets = (pixels - mean) * usable[..., None]  # zero, where left out, cannot exceed the maximum
@@ -109,17 +137,20 @@ class PooledClassifier(ImageClassifier):
 
     def arrange(self, pooled: Tensor) -> Tensor:
         """`[batch, 3 x planes, freqs, frames]`."""
-        return torch.cat([self.without_level(pooled[:, :2], pooled[:, :1]), pooled[:, 2:]], dim=1).flatten(1, 2)
+        mean_and_peak = self.without_level(pooled[:, :2], pooled[:, :1])
+        return torch.cat([mean_and_peak, pooled[:, 2:]], dim=1).flatten(1, 2)
 
     def network_input(self, images: Tensor, usable: Tensor) -> Tensor:
         return self.arrange(self.pool(images, usable))
 
-    def logits(self, images: Tensor, usable: Tensor, *others: Tensor) -> Tensor:
+    def logits(self, measured: Tensor, usable: Tensor, *others: Tensor) -> Tensor:
         if not self.per_channel:
-            return super().logits(images, usable)
-        each = super().logits(images.flatten(0, 1)[:, None], usable.reshape(-1, 1)).softmax(dim=1)
-        with torch.autocast(images.device.type, enabled=False):
-            return channel_mean(each.unflatten(0, usable.shape), usable)[:, 0].clamp(min=1e-30).log()
+            return super().logits(measured, usable)
+        # Each channel passes as a window of its own, and their probabilities are averaged.
+        each = super().logits(measured.flatten(0, 1)[:, None], usable.reshape(-1, 1)).softmax(dim=1)
+        with without_autocast(measured.device):
+            mean = channel_mean(each.unflatten(0, usable.shape), usable)[:, 0]
+            return mean.clamp(min=1e-30).log()
 
 
 def pooled_shape(config: Config) -> tuple[int, int, int]:

@@ -1,5 +1,7 @@
 """The one network that takes features in place of images."""
 
+import math
+
 from torch import Tensor, nn
 
 
@@ -10,10 +12,12 @@ class FeatureCnn(nn.Module):
         super().__init__()
         self.scale = nn.BatchNorm1d(n_chans * n_features, affine=False, momentum=None)
         self.body = nn.Sequential()
-        inputs, length = n_chans, n_features
+        inputs = n_chans
+        length = n_features
         for width in (32, 32, 64, 64, 64):
             self.body.extend([nn.Conv1d(inputs, width, 3, padding=1), nn.ReLU(), nn.MaxPool1d(2, ceil_mode=True)])
-            inputs, length = width, -(-length // 2)
+            inputs = width
+            length = math.ceil(length / 2)
         self.head = nn.Sequential(nn.Flatten(), nn.Linear(inputs * length, 64), nn.ReLU(), nn.Linear(64, n_classes))
 
     def forward(self, features: Tensor) -> Tensor:

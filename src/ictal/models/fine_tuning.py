@@ -10,7 +10,7 @@ from ictal.base.files import shipped
 from ictal.base.terminal import log
 from ictal.config.loading import load_config
 from ictal.config.schema import Config
-from ictal.decisions.card import STARTER
+from ictal.decisions.card import STARTER, ModelCard
 from ictal.models.checkpoints import Weights, read_weights
 
 _HEADS = ("network.scale.", "network.head.", "coupling_head.")
@@ -19,17 +19,30 @@ _HEADS = ("network.scale.", "network.head.", "coupling_head.")
 def find_weights(source: str) -> Path:
     """`starter`, a run folder, a checkpoint or an ONNX file."""
     path = shipped("checkpoints") / STARTER if source == "starter" else Path(source)
-    return min(path.glob("folds/*/model.ckpt"), default=path / "model.ckpt") if path.is_dir() else path
+    if path.is_dir():
+        return min(path.glob("folds/*/model.ckpt"), default=path / "model.ckpt")
+    return path
+
+
+def initial_card(config: Config) -> ModelCard | None:
+    """Of the model that `model.init` names."""
+    if not config.model.init:
+        return None
+    _, card = read_weights(find_weights(config.model.init))
+    return card
 
 
 def fitted_to_init(config: Config) -> Config:
     """`config`, with the initial model's windows and images if its network was built for other planes."""
-    if not config.model.init or config.features:
+    card = initial_card(config)
+    if card is None or config.features:
         return config
-    theirs = read_weights(find_weights(config.model.init))[1].config
+    theirs = card.config
     same_network = (theirs.model.name, theirs.model.repeats) == (config.model.name, config.model.repeats)
     same_planes = theirs.transform.planes[1:] == config.transform.planes[1:]
     same_input = same_planes and theirs.uses_encoder == config.uses_encoder
+    if config.uses_encoder and theirs.model.encoder != config.model.encoder:
+        same_input = False
     if same_input or not same_network or theirs.features:
         return config
     log.info("%s was trained on other planes than the config's, so its own are used", config.model.init)
@@ -44,7 +57,8 @@ def initialise_from(model: nn.Module, weights: Weights, source: str) -> None:
     def unwrapped(name: str) -> str:  # an amplitude head puts the network one level deeper
         return re.sub(r"^network\.network\.", "network.", name)
 
-    given, fitting = {unwrapped(name): tensor for name, tensor in weights.items()}, {}
+    given = {unwrapped(name): tensor for name, tensor in weights.items()}
+    fitting = {}
     for name, own in model.state_dict().items():
         theirs = given.get(unwrapped(name))
         if not own.is_floating_point():
@@ -54,3 +68,18 @@ def initialise_from(model: nn.Module, weights: Weights, source: str) -> None:
         elif not name.startswith(_HEADS) and (theirs is None or theirs.shape[1:] != own.shape[1:]):
             raise IctalError(f"model.init: {source} is another network. Use the config that it was trained with.")
     model.load_state_dict(fitting, strict=False)
+
+
+def is_further_training(config: Config) -> bool:
+    """Whether a detector is trained on as a detector, with the planes that it knows."""
+    card = initial_card(config)
+    if card is None or not card.decision.false_alarms_per_day:
+        return False
+    return config.task.name == "detection" and card.config.transform == config.transform
+
+
+def keep_statistics(model: nn.Module) -> None:
+    """Batch normalisation would take a few patients' EEG for the usual, and so move every other score."""
+    for layer in model.modules():
+        if isinstance(layer, nn.BatchNorm2d):
+            layer.eval()

@@ -33,16 +33,19 @@ class WithAmplitudeHead(nn.Module):
 
     def __init__(self, network: nn.Module, n_freqs: int, n_classes: int, weight: float) -> None:
         super().__init__()
-        self.network, self.weight = network, weight
+        self.network = network
+        self.weight = weight
         n_bands = min(_N_BANDS, n_freqs)
         member = functional.one_hot(torch.arange(n_freqs) * n_bands // n_freqs).float()
         self.register_buffer("bands", member / member.sum(dim=0), persistent=False)
-        self.scale, self.head = nn.BatchNorm1d(n_bands, affine=False), _blank_linear(n_bands, n_classes)
+        self.scale = nn.BatchNorm1d(n_bands, affine=False)
+        self.head = _blank_linear(n_bands, n_classes)
 
     def each(self, planes: Tensor) -> tuple[Tensor, Tensor]:
         """Both parts' logits."""
         images = planes[:, :-1].contiguous(memory_format=torch.channels_last)
-        return self.network(images), self.head(self.scale(planes[:, -1].mean(dim=2) @ self.bands))
+        band_levels = planes[:, -1].mean(dim=2) @ self.bands
+        return self.network(images), self.head(self.scale(band_levels))
 
     def forward(self, planes: Tensor) -> Tensor:
         deep, linear = self.each(planes)
@@ -55,7 +58,8 @@ class CouplingHead(nn.Module):
     def __init__(self, n_bands: int, n_classes: int, share: float) -> None:
         super().__init__()
         self.share = share
-        self.scale, self.head = nn.BatchNorm1d(n_bands, affine=False), _blank_linear(n_bands, n_classes)
+        self.scale = nn.BatchNorm1d(n_bands, affine=False)
+        self.head = _blank_linear(n_bands, n_classes)
 
     @staticmethod
     def has_pair(coupling: Tensor) -> Tensor:
@@ -68,6 +72,7 @@ class CouplingHead(nn.Module):
         return _COUPLING_GAIN * self.head(self.scale(coupling)).float()
 
     def losses(self, coupling: Tensor, labels: Tensor) -> Tensor:
+        """For each window; 0 for one without a pair."""
         return functional.cross_entropy(self(coupling), labels, reduction="none") * self.has_pair(coupling)[:, 0]
 
     def vote(self, logits: Tensor, coupling: Tensor) -> Tensor:
@@ -76,9 +81,12 @@ class CouplingHead(nn.Module):
 
 
 class HeadedClassifier(PooledClassifier):
+    """A `PooledClassifier` with an amplitude head, a coupling head or both."""
+
     def __init__(self, config: Config, n_classes: int, network: nn.Module) -> None:
         super().__init__(config, n_classes, network)
-        weight, share = config.model.amplitude_head, config.model.coupling_head
+        weight = config.model.amplitude_head
+        share = config.model.coupling_head
         if weight:
             self.network = WithAmplitudeHead(self.network, config.transform.n_freqs, n_classes, weight)
         self.coupling = BandCoupling(config.signal.sfreq, config.n_times)
@@ -92,14 +100,18 @@ class HeadedClassifier(PooledClassifier):
         planes = super().arrange(pooled)
         if not isinstance(self.network, WithAmplitudeHead):
             return planes
-        return torch.cat([planes, pooled[:, 0, int(self.planes.settings.with_stft), None]], dim=1)
+        amplitude_plane = 1 if self.planes.settings.with_stft else 0
+        return torch.cat([planes, pooled[:, 0, amplitude_plane, None]], dim=1)
 
-    def logits(self, images: Tensor, usable: Tensor, *others: Tensor) -> Tensor:
-        logits = super().logits(images, usable)
-        return self.coupling_head.vote(logits, others[0]) if self.coupling_head and others else logits
+    def logits(self, measured: Tensor, usable: Tensor, *others: Tensor) -> Tensor:
+        logits = super().logits(measured, usable)
+        if self.coupling_head and others:
+            return self.coupling_head.vote(logits, others[0])
+        return logits
 
-    def losses(self, labels: Tensor, images: Tensor, usable: Tensor, *others: Tensor) -> Tensor:
-        planes = self.network_input(images, usable)
+    def losses(self, labels: Tensor, measured: Tensor, usable: Tensor, *others: Tensor) -> Tensor:
+        """For each window, the sum of each part's own loss."""
+        planes = self.network_input(measured, usable)
         parts = self.network.each(planes) if isinstance(self.network, WithAmplitudeHead) else [self.network(planes)]
         losses = [functional.cross_entropy(logits.float(), labels, reduction="none") for logits in parts]
         if self.coupling_head:

@@ -1,8 +1,9 @@
-"""The network that `model.name` names: ours, timm's or the user's. Each maps pooled planes to logits."""
+"""The network that `model.name` names: ours, timm's, braindecode's or the user's."""
 
 import inspect
 import pkgutil
 import sys
+import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -11,12 +12,13 @@ import torch
 from torch import nn
 
 from ictal.base.errors import IctalError, import_extra, suggest
-from ictal.config.schema import ModelConfig
+from ictal.config.schema import Config, ModelConfig
 from ictal.models.baselines import Baseline
 from ictal.models.pretrained import download_failed, fit_first_layer, load_pretrained
 from ictal.models.resnet import ModifiedResNet50
 
 Shape = tuple[int, int, int]  # planes, frequencies, frames
+Facts = dict[str, object]  # arguments that a network may ask for, by name
 NetworkLike = nn.Module | Callable[..., nn.Module]
 
 
@@ -60,17 +62,16 @@ def _imported(name: str) -> Any:
         sys.path.pop()
 
 
-def _from_code(maker: NetworkLike, config: ModelConfig, shape: Shape, n_classes: int) -> nn.Module:
-    """A class or function is given those of our facts that it has an argument for."""
+def _made(maker: Callable[..., Any], config: ModelConfig, facts: Facts) -> nn.Module:
+    """A class or function is given those of our `facts` that it has an argument for, and `model.options`."""
     if isinstance(maker, nn.Module):
         network = maker
     else:
-        facts: dict[str, object] = dict.fromkeys(("n_planes", "in_channels", "in_chans"), shape[0])
-        facts |= {"n_classes": n_classes, "num_classes": n_classes, "n_freqs": shape[1], "n_frames": shape[2]}
         try:
             taken = inspect.signature(maker).parameters
-            network = maker(**{name: value for name, value in facts.items() if name in taken} | config.options)
-        except Exception as error:  # it is the user's code
+            arguments = {name: value for name, value in facts.items() if name in taken}
+            network = maker(**arguments | config.options)
+        except Exception as error:  # it is somebody else's code
             raise IctalError(f"model.name: cannot make {config.name} ({error}). Check model.options.") from error
     if not isinstance(network, nn.Module):
         raise IctalError(f"model.name: {config.name} gives a {type(network).__name__}. It must give a torch module.")
@@ -78,31 +79,44 @@ def _from_code(maker: NetworkLike, config: ModelConfig, shape: Shape, n_classes:
         raise IctalError(f"model.pretrained: no hub knows {config.name}. Give the file or folder of its weights.")
     if config.pretrained:
         load_pretrained(network, config.pretrained, config.name)
-    try:
-        _check_shapes(network, config.name, shape, n_classes)
-    except IctalError:  # most likely it was made for three colours
-        fit_first_layer(network, shape[0], keep_filters=True)
     return network
 
 
-def _check_shapes(network: nn.Module, name: str, shape: Shape, n_classes: int) -> None:
+def _check_shapes(network: nn.Module, name: str, shape: tuple[int, ...], n_classes: int) -> None:
     """One trial batch, which also gives lazy layers their sizes."""
-    contract = f"It must map [batch, {shape[0]}, {shape[1]}, {shape[2]}] to [batch, {n_classes}] logits."
-    was_training, device = network.training, next(network.parameters(), torch.zeros(0)).device
+    contract = f"It must map [batch, {', '.join(map(str, shape))}] to [batch, {n_classes}] logits."
+    was_training = network.training
+    device = next(network.parameters(), torch.zeros(0)).device
     try:
         with torch.no_grad():
             found = tuple(network.eval()(torch.zeros(2, *shape, device=device)).shape)
-    except Exception as error:  # it is the user's code
+    except Exception as error:  # it is somebody else's code
         cause = str(error).strip().split("\n")[0]
-        raise IctalError(f"The network {name} cannot take our planes ({cause}). {contract}") from error
+        inputs = "planes" if len(shape) == 3 else "windows"
+        raise IctalError(f"The network {name} cannot take our {inputs} ({cause}). {contract}") from error
     if found != (2, n_classes):
         raise IctalError(f"The network {name} gives {list(found)} for a batch of 2. {contract}")
     network.train(was_training)
 
 
+def _from_code(maker: NetworkLike, config: ModelConfig, shape: Shape, n_classes: int) -> nn.Module:
+    n_planes, n_freqs, n_frames = shape
+    facts: Facts = {"n_planes": n_planes, "in_channels": n_planes, "in_chans": n_planes}
+    facts |= {"n_freqs": n_freqs, "n_frames": n_frames, "n_classes": n_classes, "num_classes": n_classes}
+    network = _made(maker, config, facts)
+    try:
+        _check_shapes(network, config.name, shape, n_classes)
+    except IctalError:  # most likely it was made for three colours
+        fit_first_layer(network, n_planes, keep_filters=True)
+    return network
+
+
 def make_network(config: ModelConfig, shape: Shape, n_classes: int, given: NetworkLike | None = None) -> nn.Module:
-    if given is not None or config.names_code:
-        network = _from_code(_imported(config.name) if given is None else given, config, shape, n_classes)
+    """From pooled planes `[batch, *shape]` to logits."""
+    if given is not None:
+        network = _from_code(given, config, shape, n_classes)
+    elif config.names_code:
+        network = _from_code(_imported(config.name), config, shape, n_classes)
     elif config.name.startswith("timm/"):
         network = _from_timm(config, shape, n_classes)
     elif config.options:
@@ -112,4 +126,40 @@ def make_network(config: ModelConfig, shape: Shape, n_classes: int, given: Netwo
     else:
         return Baseline(config.name, shape, n_classes, config.pretrained)
     _check_shapes(network, config.name, shape, n_classes)
+    return network
+
+
+def _braindecodes(name: str) -> type[nn.Module]:
+    """Only a network of its own list, so that a stored name runs no other code."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # its import warns of other packages' plans
+        models = import_extra("braindecode.models", "braindecode")
+    known = {}
+    for own_name, kind in inspect.getmembers(models, inspect.isclass):
+        if issubclass(kind, models.EEGModuleMixin) and issubclass(kind, nn.Module):
+            known[own_name] = kind
+    if name not in known:
+        raise IctalError(f"model.name: braindecode has no '{name}'. {suggest(name, known)}")
+    return known[name]
+
+
+def make_waveform_network(config: Config, n_chans: int, n_classes: int, given: NetworkLike | None = None) -> nn.Module:
+    """From `[batch, n_chans, samples]` to logits. A class or function is given braindecode's usual arguments."""
+    model = config.model
+    maker: NetworkLike
+    if given is not None:
+        maker = given
+    elif model.names_code:
+        maker = _imported(model.name)
+    elif model.name.startswith("braindecode/"):
+        maker = _braindecodes(model.name.removeprefix("braindecode/"))
+    else:
+        raise IctalError(
+            f"model.input is waveform, but {model.name} takes images. Set model.name to braindecode/EEGNet, say, or "
+            "to a network of your own."
+        )
+    facts: Facts = {"n_chans": n_chans, "n_times": config.n_times, "sfreq": config.signal.sfreq}
+    facts |= {"n_outputs": n_classes, "n_classes": n_classes, "num_classes": n_classes}
+    network = _made(maker, model, facts)
+    _check_shapes(network, model.name, (n_chans, config.n_times), n_classes)
     return network

@@ -12,21 +12,24 @@ _SUFFIXES = (".safetensors", ".bin", ".pth", ".pt")
 
 def fit_first_layer(network: nn.Module, n_planes: int, keep_filters: bool) -> None:
     """Kept filters repeat over the planes, scaled so that the layer's output stays as large."""
-    found = next(((path, m) for path, m in network.named_modules() if isinstance(m, nn.Conv2d)), None)
-    if found is None or found[1].in_channels == n_planes or isinstance(found[1], nn.LazyConv2d):
+    first = next((layer for layer in network.modules() if isinstance(layer, nn.Conv2d)), None)
+    if first is None or first.in_channels == n_planes or isinstance(first, nn.LazyConv2d):
         return
-    first = found[1]
-    colours = first.weight.detach()
-    first.weight = nn.Parameter(colours[:, torch.arange(n_planes) % first.in_channels] * first.in_channels / n_planes)
+    colour_of_plane = torch.arange(n_planes) % first.in_channels
+    repeated = first.weight.detach()[:, colour_of_plane]
+    first.weight = nn.Parameter(repeated * first.in_channels / n_planes)
     first.in_channels = n_planes
     if not keep_filters:
         nn.init.kaiming_normal_(first.weight, nonlinearity="relu")
 
 
 def _read_file(source: Path) -> dict[str, Tensor]:
-    files = (
-        [path for suffix in _SUFFIXES for path in sorted(source.glob(f"*{suffix}"))] if source.is_dir() else [source]
-    )
+    """The weights of a file, or of the first one in a folder."""
+    files = [source]
+    if source.is_dir():
+        files = []
+        for suffix in _SUFFIXES:
+            files += sorted(source.glob(f"*{suffix}"))
     if not files or not files[0].is_file():
         raise IctalError(
             f"model.pretrained: {source} holds no weights. Give a .safetensors or .pth file, or its folder."

@@ -9,6 +9,7 @@ WIDTHS = ((16, 32, 64), (32, 64, 128), (128, 128, 128), (256, 256, 256))
 
 
 def conv_norm(inputs: int, outputs: int, size: int, stride: int | tuple[int, int] = 1) -> list[nn.Module]:
+    """A convolution that keeps the size, but for its stride, and its batch normalisation."""
     return [nn.Conv2d(inputs, outputs, size, stride, size // 2, bias=False), nn.BatchNorm2d(outputs)]
 
 
@@ -25,6 +26,8 @@ class Conv3x3(nn.Conv2d):
 
 
 class Bottleneck(nn.Module):
+    """Convolutions of 1x1, 3x3 and 1x1, added to the input or, if it `projects`, to a 1x1 convolution of that."""
+
     def __init__(self, inputs: int, widths: Sequence[int], stride: int = 1, projects: bool = False) -> None:
         super().__init__()
         last_conv, last_norm = conv_norm(widths[1], widths[2], 1)
@@ -51,15 +54,18 @@ class ModifiedResNet50(nn.Module):
         self, n_planes: int = 3, n_classes: int = 2, repeats: Sequence[int] = (2, 3, 5, 2), has_stem: bool = True
     ) -> None:
         super().__init__()
-        self.stem, self.stages = nn.Sequential(), nn.Sequential()
+        self.stem = nn.Sequential()
+        self.stages = nn.Sequential()
         if has_stem:  # pooling and ReLU commute; in this order the ReLU has a quarter of the work
             self.stem.extend([*conv_norm(n_planes, 64, 7, 2), nn.MaxPool2d(3, 2, 1), nn.ReLU(inplace=True)])
         inputs = 64 if has_stem else n_planes
         for number, (widths, count) in enumerate(zip(WIDTHS, repeats, strict=True)):
             projection = Bottleneck(inputs, widths, stride=2 if number else 1, projects=True)
             inputs = widths[2]
-            self.stages.append(nn.Sequential(projection, *(Bottleneck(inputs, widths) for _ in range(count))))
+            identities = [Bottleneck(inputs, widths) for _ in range(count)]
+            self.stages.append(nn.Sequential(projection, *identities))
         self.head = nn.Linear(inputs, n_classes)
 
     def forward(self, images: Tensor) -> Tensor:
-        return self.head(self.stages(self.stem(images)).mean(dim=(2, 3)))
+        maps = self.stages(self.stem(images))
+        return self.head(maps.mean(dim=(2, 3)))

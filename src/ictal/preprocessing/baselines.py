@@ -71,7 +71,8 @@ class TrainingBaselines:
     """
 
     def __init__(self, store: BaselineStore, windows: Windows, train: np.ndarray, seed: int) -> None:
-        self.store, self.seed = store, seed
+        self.store = store
+        self.seed = seed
         self.patients = windows.patients
         with_seizures = {facts.patient for facts in windows.facts if facts.seizures}
         self.is_clip = np.array([own.patient in with_seizures and own.duration_s < _CLIP_S for own in windows.facts])
@@ -96,7 +97,7 @@ class TrainingBaselines:
         others = np.flatnonzero(recordings != number)
         if len(others) < _BORROWED[0]:
             return None
-        length = min(len(others), rng.integers(*_BORROWED, endpoint=True))
+        length = min(len(others), int(rng.integers(*_BORROWED, endpoint=True)))
         first = rng.integers(len(others) - length, endpoint=True)
         return median_spectra(np.moveaxis(spectra[others[first : first + length]], 0, 2), _BORROWED[0])
 

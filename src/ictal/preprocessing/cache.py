@@ -2,10 +2,8 @@
 
 import os
 import shutil
-from collections import deque
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from math import prod
@@ -14,26 +12,23 @@ from threading import Event
 from typing import Any
 
 import numpy as np
-from filelock import FileLock, Timeout
 
 from ictal.base.errors import IctalError
-from ictal.base.files import atomic, digest, remove_leftovers, sha256, write_text
+from ictal.base.files import atomic, digest, remove_temporaries, sha256, write_text
+from ictal.base.locks import locked
 from ictal.base.processes import find_launch
 from ictal.base.terminal import format_bytes, progress
 from ictal.base.threads import in_parallel, one_blas_thread, usable_cores
 from ictal.config.schema import CacheConfig, Section
 from ictal.corpora.related import signal_digest
+from ictal.preprocessing.open_files import forget, read_into
 from ictal.recordings.recording import Recording
 from ictal.windows.cutting import Cutter
 
 CACHE_FORMAT = 1
 _NOT_IN_KEYS = {"min_channels", "engine"}
-_IN_KEYS_IF_SET = {
-    "oversampling",
-    "short_taper_s",
-    "with_coupling",
-    "with_baseline",
-}  # so that pieces from before them keep their names
+# Only where they are set, so that pieces from before these settings keep their names.
+_IN_KEYS_IF_SET = {"oversampling", "short_taper_s", "with_coupling", "with_baseline"}
 _HEADER_BYTES = 128  # of a version 1.0 .npy file with a short shape
 
 
@@ -60,13 +55,12 @@ class Piece:
     def read_rows(self, firsts: Iterable[int], targets: Iterable[np.ndarray]) -> None:
         """Fill each contiguous target, from its first row on. For scattered rows this is quicker than a map."""
         row_bytes = self.n_bytes // self.shape[0]
-        with self.path.open("rb") as file:
-            for row, target in zip(firsts, targets, strict=True):
-                file.seek(_HEADER_BYTES + row * row_bytes)
-                if file.readinto(target.data) != target.nbytes:
-                    raise IctalError(f"{self.path}: was cut short while in use. Run the command again.")
+        for row, target in zip(firsts, targets, strict=True):
+            if read_into(self.path, _HEADER_BYTES + row * row_bytes, target.data) != target.nbytes:
+                raise IctalError(f"{self.path}: was cut short while in use. Run the command again.")
 
     def write(self, blocks: Iterable[np.ndarray]) -> None:
+        """From `blocks` of its rows, in order."""
         with atomic(self.path) as temporary, temporary.open("wb") as file:
             header = {"descr": np.dtype(self.dtype).str, "fortran_order": False, "shape": self.shape}
             np.lib.format.write_array_header_1_0(file, header)
@@ -74,29 +68,41 @@ class Piece:
                 file.write(np.ascontiguousarray(block, self.dtype).data)
             if file.tell() != _HEADER_BYTES + self.n_bytes:
                 raise RuntimeError(f"{self.path}: what was computed does not have the shape {self.shape}")
+        forget(self.path)
 
 
 Job = tuple[Piece, Callable[[], Iterable[np.ndarray]]]
 
 
 def _from_own_share(items: list[Any]) -> list[Any]:
+    """All `items`, starting at this process's share, so that several do not begin with the same."""
     launch = find_launch()
     first = len(items) * launch.rank // launch.processes if launch else 0
     return items[first:] + items[:first]
 
 
-def _spelt(settings: Any, as_given: bool) -> Any:
-    """Settings as plain values for a key. A default of 256 that is given comes back as 256.0, which hashes apart."""
+def _key_values(settings: Any, as_given: bool) -> Any:
+    """Settings as plain values for a key.
+
+    A default of 256 that is given comes back as 256.0, which hashes apart. Unless `as_given`, it becomes 256 again.
+    """
     if isinstance(settings, list):
-        return [_spelt(part, as_given) for part in settings]
+        return [_key_values(part, as_given) for part in settings]
     if not isinstance(settings, Section):
         return settings
-    values, defaults = settings.model_dump(exclude=_NOT_IN_KEYS), type(settings)().model_dump()
-    values = {name: value for name, value in values.items() if name not in _IN_KEYS_IF_SET or value != defaults[name]}
-    return values if as_given else {name: defaults[name] if v == defaults[name] else v for name, v in values.items()}
+    defaults = type(settings)().model_dump()
+    values = {}
+    for name, value in settings.model_dump(exclude=_NOT_IN_KEYS).items():
+        if value != defaults[name]:
+            values[name] = value
+        elif name not in _IN_KEYS_IF_SET:
+            values[name] = value if as_given else defaults[name]
+    return values
 
 
 class Cache:
+    """A folder of pieces, each named by a hash of its recording and its settings."""
+
     def __init__(self, config: CacheConfig) -> None:
         folder = config.dir or os.environ.get("ICTAL_CACHE") or "data/prepared"
         self.root = Path(folder).expanduser().absolute() / f"v{CACHE_FORMAT}"
@@ -113,12 +119,12 @@ class Cache:
     def contents(self, recordings: Sequence[Recording]) -> list[str]:
         """The same for many, on all cores. Processes that share the cache start at different files."""
         new = _from_own_share([recording for recording in recordings if recording not in self._digests])
-        deque(
-            progress(in_parallel(self.content, new, usable_cores()), "hashing", total=len(new), unit="file", delay=2), 0
-        )
+        hashes = in_parallel(self.content, new, usable_cores())
+        list(progress(hashes, "hashing", total=len(new), unit="file", delay=2))
         return [self._digests[recording] for recording in recordings]
 
     def _file_hash(self, file: Path) -> str:
+        """Kept under the file's path, size and times."""
         stat = file.stat()
         note = self.root / "hashes" / digest(str(file.resolve()), stat.st_size, stat.st_mtime_ns, stat.st_ctime_ns)
         if not note.exists():
@@ -132,22 +138,27 @@ class Cache:
         if recording.gains:
             units = [units, sorted(recording.gains.items())]
 
-        def spelt(as_given: bool) -> Piece:
-            parts = [cutter.signal, settings]
-            key = digest(self.content(recording), units, cutter.montage.terms, *_spelt(parts, as_given), shape, dtype)
+        def named(as_given: bool) -> Piece:
+            values = _key_values([cutter.signal, settings], as_given)
+            key = digest(self.content(recording), units, cutter.montage.terms, *values, shape, dtype)
             return Piece(self.root / kind / f"{key}.npy", shape, dtype)
 
-        return stored if (stored := spelt(as_given=True)).is_ready else spelt(as_given=False)
+        stored = named(as_given=True)
+        return stored if stored.is_ready else named(as_given=False)
 
     def free_bytes(self) -> int:
-        return shutil.disk_usage(next(folder for folder in (self.root, *self.root.parents) if folder.exists())).free
+        folder = self.root
+        while not folder.exists():
+            folder = folder.parent
+        return shutil.disk_usage(folder).free
 
     def describe_need(self, n_bytes: int, what: str) -> str:
         return f"{format_bytes(n_bytes)} of {what} in {self.root}, where {format_bytes(self.free_bytes())} is free"
 
     def build(self, jobs: Sequence[Job], what: str) -> None:
         """Compute the missing pieces on all cores. A lock per piece lets several processes share the work."""
-        missing = list({piece.path: (piece, make) for piece, make in jobs if not piece.is_ready}.values())
+        by_path = {piece.path: (piece, make) for piece, make in jobs if not piece.is_ready}  # copies share a piece
+        missing = list(by_path.values())
         needed = sum(piece.n_bytes for piece, _ in missing)
         if not missing:
             return
@@ -165,20 +176,22 @@ class Cache:
                 bar.update(block.size * np.dtype(piece.dtype).itemsize)
                 yield block
 
-        def build_one(job: Job, patience_s: float) -> None:
+        def build_one(job: Job, wait: bool) -> None:
             piece, make = job
             piece.path.parent.mkdir(parents=True, exist_ok=True)
-            with suppress(Timeout), FileLock(piece.path.with_suffix(".lock"), patience_s):
-                if not piece.is_ready:
-                    remove_leftovers(piece.path)
+            if piece.is_ready:
+                return
+            with locked(piece.path.with_suffix(".lock"), f"preparing {what}", wait) as is_ours:
+                if is_ours and not piece.is_ready:
+                    remove_temporaries(piece.path)
                     piece.write(counted(piece, make()))
 
         pool = ThreadPoolExecutor(usable_cores())
         with progress(None, f"preparing {what}", total=needed, unit="B", unit_scale=True) as bar:
             try:
                 with one_blas_thread():
-                    for patience_s in (0, -1):  # first what nobody else is building, then wait for the rest
-                        list(pool.map(partial(build_one, patience_s=patience_s), _from_own_share(missing)))
+                    for wait in (False, True):  # first what nobody else is building, then wait for the rest
+                        list(pool.map(partial(build_one, wait=wait), _from_own_share(missing)))
             finally:
                 stop.set()
                 pool.shutdown(cancel_futures=True)

@@ -1,5 +1,6 @@
 """Conditioned signals in the cache, from which training cuts any window that it wants."""
 
+import math
 from collections.abc import Iterator, Mapping
 from functools import partial
 
@@ -16,15 +17,20 @@ _LARGEST = float(np.finfo(np.float16).max)
 
 
 def compact_shape(cutter: Cutter) -> tuple[int, int, int]:
-    return -(-sum(cutter.segment_lengths) // _BLOCK), 1 + _BLOCK, len(cutter.montage.names)
+    """`[blocks, a level and its samples, channels]`."""
+    n_blocks = math.ceil(sum(cutter.segment_lengths) / _BLOCK)
+    return n_blocks, 1 + _BLOCK, len(cutter.montage.names)
 
 
 def _compact(cutter: Cutter) -> Iterator[np.ndarray]:
     """Blocks of a level, then samples less that level: an amplifier's offset would use up half precision."""
-    for samples in rebatch((block.T for block in cutter.blocks()), 256 * _BLOCK):
-        blocks = np.pad(samples, ((0, -len(samples) % _BLOCK), (0, 0))).reshape(-1, _BLOCK, samples.shape[1])
-        out = np.empty((len(blocks), *compact_shape(cutter)[1:]), np.float16)
-        out[:, 0] = (np.nan_to_num(blocks[:, 0]) / _LEVEL_UNIT_UV).clip(-_LARGEST, _LARGEST)
+    n_chans = len(cutter.montage.names)
+    for samples in rebatch(map(np.transpose, cutter.blocks()), 256 * _BLOCK):
+        padding = -len(samples) % _BLOCK
+        blocks = np.pad(samples, ((0, padding), (0, 0))).reshape(-1, _BLOCK, n_chans)
+        levels = np.nan_to_num(blocks[:, 0]) / _LEVEL_UNIT_UV
+        out = np.empty((len(blocks), 1 + _BLOCK, n_chans), np.float16)
+        out[:, 0] = levels.clip(-_LARGEST, _LARGEST)
         blocks -= out[:, :1].astype(np.float32) * _LEVEL_UNIT_UV
         out[:, 1:] = blocks.clip(-_LARGEST, _LARGEST, out=blocks)
         yield out
@@ -40,24 +46,30 @@ def signal_job(cache: Cache, cutter: Cutter) -> Job:
 def _read(piece: Piece, first: int, stop: int) -> np.ndarray:
     """`[samples, channels]` microvolts."""
     if len(piece.shape) == 2:
-        return piece.open()[first:stop]
-    blocks = np.empty((-(-stop // _BLOCK) - first // _BLOCK, *piece.shape[1:]), piece.dtype)
-    piece.read_rows([first // _BLOCK], [blocks])
+        whole = np.empty((stop - first, piece.shape[1]), piece.dtype)
+        piece.read_rows([first], [whole])
+        return whole
+    first_block, skipped = divmod(first, _BLOCK)
+    n_blocks = math.ceil(stop / _BLOCK) - first_block
+    blocks = np.empty((n_blocks, *piece.shape[1:]), piece.dtype)
+    piece.read_rows([first_block], [blocks])
     values = blocks.astype(np.float32)
     samples = (values[:, 1:] + values[:, :1] * _LEVEL_UNIT_UV).reshape(-1, piece.shape[2])
-    return samples[first % _BLOCK :][: stop - first]
+    return samples[skipped : skipped + stop - first]
 
 
 class SignalStore:
-    """Small enough to hand to worker processes."""
+    """Cuts any rows of the window table from the cached signals. Small enough to hand to worker processes."""
 
     def __init__(self, windows: Windows, pieces: Mapping[int, Piece]) -> None:
-        self.pieces, self.n_times = dict(pieces), windows.cutters[0].n_times
-        self.recording, self.position = (windows.table[name].to_numpy() for name in ("recording", "position"))
-        by_recording = windows.by_recording(np.arange(len(self.position)))
-        self.stop = np.concatenate(
-            [windows.cutters[number].stops(self.position[rows]) for number, rows in by_recording]
-        )
+        self.pieces = dict(pieces)
+        self.n_times = windows.cutters[0].n_times
+        self.recording = windows.table["recording"].to_numpy()
+        self.position = windows.table["position"].to_numpy()
+        stops = []
+        for number, rows in windows.by_recording(np.arange(len(self.position))):
+            stops.append(windows.cutters[number].stops(self.position[rows]))
+        self.stop = np.concatenate(stops)
         self.sfreq = windows.cutters[0].signal.sfreq
         self.least_channels = np.array([least_channels(own.montage, own.signal) for own in windows.cutters])
         self.n_chans = max(piece.shape[-1] for piece in pieces.values())

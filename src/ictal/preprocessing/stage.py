@@ -8,6 +8,7 @@ from typing import Protocol
 import numpy as np
 
 from ictal.config.schema import Config
+from ictal.preprocessing.amplitudes import measure_amplitudes
 from ictal.preprocessing.baselines import BaselineStore, baseline_job, baselines_shape
 from ictal.preprocessing.cache import Cache, Job, Piece
 from ictal.preprocessing.signals import SignalStore, compact_shape, signal_job
@@ -19,6 +20,8 @@ _HALF_BYTES = 2
 
 
 class Store(Protocol):
+    """Gives one input of a batch for rows of the window table."""
+
     def __getitem__(self, rows: np.ndarray) -> np.ndarray: ...
 
 
@@ -26,25 +29,32 @@ class Stage:
     """Test data that came apart is left out: it is only ever streamed."""
 
     def __init__(self, config: Config, windows: Windows, cache: Cache) -> None:
-        self.config, self.windows, self.cache = config, windows, cache
-        counts = np.bincount(windows.table["recording"], minlength=len(windows.cutters)) * ~windows.external
-        self._counts = {int(number): int(counts[number]) for number in np.flatnonzero(counts)}
+        self.config = config
+        self.windows = windows
+        self.cache = cache
+        counts = np.bincount(windows.table["recording"], minlength=len(windows.cutters))
+        counts[windows.external] = 0
+        self._counts = {int(number): int(counts[number]) for number in np.flatnonzero(counts)}  # windows by recording
         self._stores: list[Store] = []
         self.baselines: BaselineStore | None = None  # once it has run, if the config has them
 
     @cached_property
     def _sizes(self) -> dict[str, int]:
-        cutters, pixels = self.windows.cutters, math.prod(self.config.transform.shape)
-        images = sum(count * len(cutters[number].montage.names) * pixels for number, count in self._counts.items())
-        signals = sum(math.prod(compact_shape(cutters[number])) for number in self._counts)
-        signals += sum(math.prod(baselines_shape(cutters[number])) for number in self._counts)
+        """The bytes that either kind of store would take."""
+        pixels = math.prod(self.config.transform.shape)
+        images = signals = 0
+        for number, n_windows in self._counts.items():
+            cutter = self.windows.cutters[number]
+            images += n_windows * len(cutter.montage.names) * pixels
+            signals += math.prod(compact_shape(cutter)) + math.prod(baselines_shape(cutter))
         return {"images": images * _HALF_BYTES, "signals": signals * _HALF_BYTES}
 
     @property
     def kind(self) -> str:
         """By the settings, not by free space, so that every job of a run chooses alike."""
-        settings, sizes = self.config.cache, self._sizes
-        if self.config.augment.changes_signal or self.config.baseline_bins:
+        settings = self.config.cache
+        sizes = self._sizes
+        if self.config.augment.changes_signal or self.config.baseline_bins or self.config.uses_waveform:
             return "signals"
         if settings.store != "auto":
             return settings.store
@@ -69,7 +79,8 @@ class Stage:
     def _image_stores(self, device: str) -> list[Store]:
         from ictal.preprocessing.images import ImageJobs  # signals need no torch
 
-        jobs, flat = ImageJobs(self.config, self.windows, self.cache, device), math.log(self.config.image.floor)
+        jobs = ImageJobs(self.config, self.windows, self.cache, device)
+        flat = math.log(self.config.image.floor)
         stores: list[Store] = [WindowStore(self.windows, self._built(jobs.images(), "images"), flat)]
         if self.config.model.coupling_head:
             stores.append(WindowStore(self.windows, self._built(jobs.couplings(), "coupling")))
@@ -80,5 +91,6 @@ class Stage:
         if not self._stores:
             self.cache.contents(self.windows.recordings)
             self._stores = self._signal_stores() if self.kind == "signals" else self._image_stores(device)
+            measure_amplitudes(self.windows, self.cache)
             announce(self.windows.recordings)
         return self._stores

@@ -24,7 +24,8 @@ class WindowStore:
     """Pieces of `[windows, channels, ...]`, one per recording. Small enough to hand to worker processes."""
 
     def __init__(self, windows: Windows, pieces: Mapping[int, Piece], fill: float = 0.0) -> None:
-        self.pieces, self.fill = dict(pieces), fill
+        self.pieces = dict(pieces)
+        self.fill = fill
         self.recording = windows.table["recording"].to_numpy()
         self.first_row = np.searchsorted(self.recording, np.arange(len(windows.cutters)))
         self.n_chans = max(piece.shape[1] for piece in pieces.values())
@@ -34,7 +35,8 @@ class WindowStore:
         numbers = self.recording[rows]
         any_piece = self.pieces[numbers[0]]
         out = np.empty((len(rows), self.n_chans, *any_piece.shape[2:]), any_piece.dtype)
-        own_rows, places = (rows - self.first_row[numbers]).tolist(), defaultdict(list)
+        own_rows = (rows - self.first_row[numbers]).tolist()
+        places = defaultdict(list)
         for at, number in enumerate(numbers.tolist()):
             places[number].append(at)
         for number, here in places.items():

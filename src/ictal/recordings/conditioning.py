@@ -18,12 +18,14 @@ from ictal.recordings.montage import Montage
 from ictal.recordings.problems import note
 from ictal.recordings.recording import Recording
 
-_BLOCK_SAMPLES, _BLOCK_VALUES = 2**15, 2**21
+_BLOCK_SAMPLES = 2**15  # of each signal
+_BLOCK_VALUES = 2**21  # of all together
 _SETTLING_S = 2.0
 _WORTH_A_WORD_S = 0.5
 
 
 def _ratio(source: float, target: float) -> Fraction:
+    """Of two rates, as a fraction whose filter stays of a usable length."""
     return Fraction(target / source).limit_denominator(max(10_000, round(source / target)))
 
 
@@ -47,12 +49,14 @@ class Resampler:
         self.n_in = self.n_out = 0
 
     def __call__(self, chunk: np.ndarray) -> np.ndarray:
+        """`[channels, n]` to the output samples that it completes."""
         held = chunk[:, :1].repeat(self.width, axis=1) if self.buffer is None else self.buffer
         self.buffer = np.concatenate([held, chunk], axis=1)
         self.n_in += chunk.shape[1]
         return self._emit(-(-(self.n_in * self.up - self.reach) // self.down))
 
     def finish(self) -> np.ndarray:
+        """The last output samples."""
         assert self.buffer is not None
         self.buffer = np.pad(self.buffer, ((0, 0), (0, self.width)), mode="edge")
         return self._emit(self.n_in * self.up // self.down)
@@ -63,16 +67,21 @@ class Resampler:
         return last + 1 - self.width - self.origin, phase
 
     def _emit(self, stop: int) -> np.ndarray:
+        """The output samples up to `stop`. Every `up`th one uses the same phase of the filter."""
         assert self.buffer is not None
         if stop <= self.n_out:
             return self.buffer[:, :0]
         out = np.empty((len(self.buffer), stop - self.n_out))
         spans = sliding_window_view(self.buffer, self.width, axis=1)
         for at in range(min(self.up, out.shape[1])):
-            (first, phase), own = self._source_of(self.n_out + at), out[:, at :: self.up]
-            own[:] = np.einsum("cnk,k->cn", spans[:, first :: self.down][:, : own.shape[1]], self.phases[phase])
-        spent = self._source_of(stop)[0]
-        self.buffer, self.origin, self.n_out = self.buffer[:, spent:], self.origin + spent, stop
+            first, phase = self._source_of(self.n_out + at)
+            of_phase = out[:, at :: self.up]
+            inputs = spans[:, first :: self.down][:, : of_phase.shape[1]]
+            of_phase[:] = np.einsum("cnk,k->cn", inputs, self.phases[phase])
+        spent, _ = self._source_of(stop)
+        self.buffer = self.buffer[:, spent:]
+        self.origin += spent
+        self.n_out = stop
         return out
 
 
@@ -91,6 +100,7 @@ class Filter:
         self.last: np.ndarray | None = None
 
     def __call__(self, chunk: np.ndarray) -> np.ndarray:
+        """`[channels, n]` to the same."""
         from scipy.signal import sosfilt, sosfilt_zi
 
         is_lost = np.isnan(chunk)
@@ -145,22 +155,20 @@ class Conditioner:
 
 
 def conditioned_length(segment: Segment, montage: Montage, signal: SignalConfig) -> int:
+    """In samples at the model's rate."""
     return int(round(segment.duration_s * montage.sfreq) * _ratio(montage.sfreq, signal.sfreq))
 
 
 def _segment_blocks(
     recording: Recording, montage: Montage, signal: SignalConfig, segment: Segment, meter: AmplitudeMeter | None = None
 ) -> Iterator[np.ndarray]:
+    """One gapless stretch, conditioned, as blocks `[channels, n]`."""
     conditioner = Conditioner(montage, signal, meter)
     first = round(segment.offset_s * montage.sfreq)
     stop = first + round(segment.duration_s * montage.sfreq)
     # A block holds a bounded number of samples both as it is stored and once it is resampled.
-    size = max(
-        1,
-        min(
-            _BLOCK_SAMPLES, _BLOCK_VALUES // len(montage.picks), int(4 * _BLOCK_SAMPLES * montage.sfreq / signal.sfreq)
-        ),
-    )
+    once_resampled = int(4 * _BLOCK_SAMPLES * montage.sfreq / signal.sfreq)
+    size = max(1, min(_BLOCK_SAMPLES, _BLOCK_VALUES // len(montage.picks), once_resampled))
     for at in range(first, stop, size):
         yield conditioner(recording.read(montage.picks, at, min(at + size, stop)))
     yield conditioner.finish()
@@ -202,6 +210,8 @@ def excerpt(recording: Recording, montage: Montage, signal: SignalConfig, span: 
             stored = Segment(start, end - start, segment.offset_s + start - segment.start_s)
             samples = np.concatenate(list(_segment_blocks(recording, montage, signal, stored)), axis=1)
             at = round((start - span[0]) * signal.sfreq)
-            samples, at = samples[:, max(0, -at) :], max(0, at)
+            if at < 0:  # the filters have settled in what lies before the span
+                samples = samples[:, -at:]
+                at = 0
             out[:, at : at + samples.shape[1]] = samples[:, : out.shape[1] - at]
     return out

@@ -14,6 +14,8 @@ Span = tuple[float, float]
 
 
 class RecordingFacts(BaseModel):
+    """Times are in seconds. Recordings on one `timeline` start `offset_s` after its first."""
+
     name: str
     patient: str  # the recording's own name where the patient is unknown
     duration_s: float
@@ -27,6 +29,7 @@ class RecordingFacts(BaseModel):
 
 
 def describe_recordings(recordings: Sequence[Recording]) -> list[RecordingFacts]:
+    """With each one's place among its patient's files."""
     return [
         RecordingFacts(
             name=recording.name,

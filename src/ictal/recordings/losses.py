@@ -44,6 +44,7 @@ class LossMarker:
         self.samples = np.full((n_signals, self.n_past), np.nan)  # `n_past` that are done, then those held back
 
     def _mark_held(self, lost: np.ndarray, samples: np.ndarray, repeats: np.ndarray) -> None:
+        """Where one signal holds a value, or has fallen to zero."""
         rows, firsts, lengths = _runs(repeats)
         fell = _is_fall_to_zero(samples, rows, firsts - 1) & (firsts > 2)
         for at in np.flatnonzero(fell | (lengths >= self.held)):
@@ -51,6 +52,7 @@ class LossMarker:
             lost[rows[at], first : firsts[at] + lengths[at]] = True
 
     def _mark_lost_packets(self, lost: np.ndarray, samples: np.ndarray, repeats: np.ndarray) -> None:
+        """Where all signals stand still, or fall to zero, at once."""
         _, firsts, lengths = _runs(np.atleast_2d(repeats.all(axis=0)))
         for at in np.flatnonzero(lengths >= self.all_held):
             lost[:, firsts[at] : firsts[at] + lengths[at]] = True
@@ -71,6 +73,7 @@ class LossMarker:
         )
 
     def _without_losses(self, samples: np.ndarray, repeats: np.ndarray) -> np.ndarray:
+        """`samples`, with NaN for what is lost. `repeats` says which equal the one before."""
         lost = np.zeros(samples.shape, bool)
         self._mark_held(lost, samples, repeats)
         self._mark_stuck(lost, repeats)
@@ -96,6 +99,7 @@ class LossMarker:
         return int(_is_fall_to_zero(samples, slice(None), -1).any())
 
     def __call__(self, chunk: np.ndarray, is_last: bool = False) -> np.ndarray:
+        """The samples that are now decided, with NaN for the lost ones."""
         samples = np.concatenate([self.samples, chunk], axis=1)
         repeats = np.zeros(samples.shape, bool)
         np.equal(samples[:, 1:], samples[:, :-1], out=repeats[:, 1:])

@@ -69,11 +69,13 @@ def canonical(label: str) -> str:
 
 
 def _ends(name: str) -> tuple[str, str]:
+    """The two points between which a channel is the voltage."""
     active, _, reference = name.partition("-")
     return active, reference or _COMMON_REFERENCE
 
 
 def is_eeg(signal: Signal) -> bool:
+    """By its label and its unit."""
     name = canonical(signal.label)
     if _SCALP.fullmatch(_ends(name)[0]):
         return name.count("-") < 2 and "IMP" not in name
@@ -104,7 +106,10 @@ class Montage:
         for row, terms in zip(out, self.terms, strict=True):
             row[:] = 0 if terms else np.nan
             for signal, sign in terms:
-                (np.add if sign > 0 else np.subtract)(row, picked[self.picks.index(signal)], out=row)
+                if sign > 0:
+                    row += picked[self.picks.index(signal)]
+                else:
+                    row -= picked[self.picks.index(signal)]
         return out
 
 
@@ -186,6 +191,7 @@ def _nearest_pairs(recording: Recording) -> list[str]:
 
 
 def _how_to_get_channels(recording: Recording) -> str:
+    """The fix, for the message about a recording with too few."""
     if any(recording.kind_of(at) == INTRACRANIAL for at in range(len(recording.ch_names))):
         return "Its contacts are intracranial, and no scalp EEG. Train a model on such with --signal.channels any."
     pairs = _nearest_pairs(recording)

@@ -122,6 +122,7 @@ class Recording:
 
     @classmethod
     def _wrap(cls, source: Source, name: str, patient: str | None, seizures: Spans | None) -> "Recording":
+        """For a source and seizures that come from Python."""
         try:
             events = None if seizures is None else [Event(float(s[0]), float(s[1])) for s in seizures]
         except (TypeError, ValueError, IndexError):
@@ -172,10 +173,12 @@ class Recording:
 
     @property
     def ch_names(self) -> list[str]:
+        """The signals' labels, as the file has them."""
         return [signal.label for signal in self.source.signals]
 
     @property
     def sfreqs(self) -> list[float]:
+        """Each signal's rate in Hz."""
         return [signal.sfreq for signal in self.source.signals]
 
     @property
@@ -185,6 +188,7 @@ class Recording:
 
     @property
     def recorded_s(self) -> float:
+        """The seconds of stored signal, without gaps."""
         return sum(segment.duration_s for segment in self.source.segments)
 
     @property
@@ -193,6 +197,7 @@ class Recording:
         return str(self.source.files[0]) if self.source.files else self.name
 
     def _to_microvolts(self, pick: int) -> float:
+        """The factor for a signal's stored numbers."""
         scale = MICROVOLTS.get(self.source.signals[pick].unit, 1.0)
         if corrected := self.unit or self.units.get(pick):
             scale = scale * MICROVOLTS[corrected] / MICROVOLTS.get(self.source.stated_unit(pick), 1.0)

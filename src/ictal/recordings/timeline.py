@@ -10,13 +10,13 @@ _OVERLAP_TOLERANCE_S = 10
 
 def has_known_times(recordings: Sequence[Recording]) -> bool:
     """False where start times are missing, or anonymised so that one person's files would overlap."""
-    starts = [(r.start, r.duration_s) for r in recordings if r.start]
-    if len(recordings) > 1 and len(starts) < len(recordings):
+    timed = [(recording.start, recording.duration_s) for recording in recordings if recording.start]
+    if len(recordings) > 1 and len(timed) < len(recordings):
         return False
-    return all(
-        later > earlier and (later - earlier).total_seconds() >= length - _OVERLAP_TOLERANCE_S
-        for (earlier, length), (later, _) in pairwise(sorted(starts))
-    )
+    for (earlier, length_s), (later, _) in pairwise(sorted(timed)):
+        if later == earlier or (later - earlier).total_seconds() < length_s - _OVERLAP_TOLERANCE_S:
+            return False
+    return True
 
 
 def place(recordings: Sequence[Recording]) -> list[tuple[int, float]]:

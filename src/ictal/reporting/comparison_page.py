@@ -10,9 +10,10 @@ import pandas as pd
 from ictal.base.spreadsheet import write_csv
 from ictal.base.terminal import format_hours, format_share, format_table, format_value
 from ictal.evaluation.differences import Difference, ordinary_rate_difference, paired_difference
+from ictal.evaluation.metrics import Metrics
 from ictal.reporting import curves
 from ictal.reporting.page import write_page
-from ictal.reporting.phrases import Metrics, Table, difference_text
+from ictal.reporting.phrases import Table, difference_text
 from ictal.reporting.seeds import cell_name, over_seeds, seeds_headline, seeds_table
 from ictal.reporting.wording import NAMES
 from ictal.runs.run import Run

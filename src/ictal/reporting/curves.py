@@ -14,11 +14,11 @@ _MOST_POINTS = 2000
 
 @embedded
 def per_patient(figures: Mapping[str, Mapping[str, Any]], keys: Mapping[str, str]) -> Figure:
+    """One or two of each patient's `figures`; `keys` gives their labels."""
     figure = new_figure(9, 3)
-    axes, names = (
-        figure.subplots(),
-        sorted(figures, key=lambda name: figures[name].get(next(iter(keys))) or 0),
-    )
+    axes = figure.subplots()
+    first_key = next(iter(keys))
+    names = sorted(figures, key=lambda name: figures[name].get(first_key) or 0)
     for (key, label), colour, marker in zip(keys.items(), (BLUE, ORANGE), "os", strict=False):
         axes.plot(np.array([figures[name].get(key) for name in names], float), marker, color=colour, label=label)
     if len(names) <= 40:
@@ -29,30 +29,52 @@ def per_patient(figures: Mapping[str, Mapping[str, Any]], keys: Mapping[str, str
     return figure
 
 
+def _thinned(values: np.ndarray) -> np.ndarray:
+    return values[:: len(values) // _MOST_POINTS + 1]
+
+
+def _positives(labels: np.ndarray, classes: Sequence[str]) -> list[tuple[int, str | None]]:
+    """The classes that get a line, each with its colour. Of two, only the second does."""
+    if len(classes) == 2:
+        return [(1, BLUE)]
+    return [(label, None) for label in np.unique(labels)]
+
+
 @embedded
-def ranking(labels: np.ndarray, probabilities: np.ndarray, classes: Sequence[str], is_roc: bool) -> Figure:
+def roc(labels: np.ndarray, probabilities: np.ndarray, classes: Sequence[str]) -> Figure:
+    """Sensitivity against the false-positive rate."""
     figure = new_figure()
     axes = figure.subplots()
-    for number in [1] if len(classes) == 2 else np.unique(labels):
-        truth, scores = labels == number, probabilities[:, number]
-        x, y = roc_curve(truth, scores)[:2] if is_roc else precision_recall_curve(truth, scores)[1::-1]
-        step = len(x) // _MOST_POINTS + 1
-        axes.plot(x[::step], y[::step], label=classes[number], color=BLUE if len(classes) == 2 else None)
-    if is_roc or len(classes) == 2:
-        axes.plot([0, 1], [0, 1] if is_roc else [labels.mean()] * 2, ":", color=GREY, label="chance")
-    axes.set(
-        xlabel="false-positive rate" if is_roc else "sensitivity",
-        ylabel="sensitivity" if is_roc else "precision",
-    )
-    axes.set_ylim(0, 1.02)
+    for label, colour in _positives(labels, classes):
+        false_positives, sensitivity, _ = roc_curve(labels == label, probabilities[:, label])
+        axes.plot(_thinned(false_positives), _thinned(sensitivity), label=classes[label], color=colour)
+    axes.plot([0, 1], [0, 1], ":", color=GREY, label="chance")
+    axes.set(xlabel="false-positive rate", ylabel="sensitivity", ylim=(0, 1.02))
+    axes.legend()
+    return figure
+
+
+@embedded
+def precision_recall(labels: np.ndarray, probabilities: np.ndarray, classes: Sequence[str]) -> Figure:
+    """Precision against sensitivity."""
+    figure = new_figure()
+    axes = figure.subplots()
+    for label, colour in _positives(labels, classes):
+        precision, sensitivity, _ = precision_recall_curve(labels == label, probabilities[:, label])
+        axes.plot(_thinned(sensitivity), _thinned(precision), label=classes[label], color=colour)
+    if len(classes) == 2:
+        axes.plot([0, 1], [labels.mean()] * 2, ":", color=GREY, label="chance")
+    axes.set(xlabel="sensitivity", ylabel="precision", ylim=(0, 1.02))
     axes.legend()
     return figure
 
 
 @embedded
 def confusion(counts: np.ndarray, classes: Sequence[str]) -> Figure:
+    """`counts` is `[true, predicted]`."""
     figure = new_figure()
-    axes, shares = figure.subplots(), counts / counts.sum(axis=1, keepdims=True).clip(min=1)
+    axes = figure.subplots()
+    shares = counts / counts.sum(axis=1, keepdims=True).clip(min=1)
     axes.imshow(shares, cmap="Blues", vmin=0, vmax=1)
     for (row, column), share in np.ndenumerate(shares):
         colour = "white" if share > 0.6 else "black"
@@ -65,12 +87,18 @@ def confusion(counts: np.ndarray, classes: Sequence[str]) -> Figure:
 
 @embedded
 def calibration(labels: np.ndarray, scores: np.ndarray) -> Figure:
-    figure = new_figure()
-    axes, weights = figure.subplots(), 1 / np.bincount(labels)[labels]
+    """In ten bins of the score: the share of the target class, with both classes weighed alike."""
+    weights = 1 / np.bincount(labels)[labels]
     bins = np.minimum(scores * 10, 9).astype(int)
-    mass, score, share = (np.bincount(bins, weights * values, 10) for values in (1, scores, labels))
+    mass = np.bincount(bins, weights, 10)
+    is_filled = mass > 0
+    mean_scores = np.bincount(bins, weights * scores, 10)[is_filled] / mass[is_filled]
+    shares = np.bincount(bins, weights * labels, 10)[is_filled] / mass[is_filled]
+
+    figure = new_figure()
+    axes = figure.subplots()
     axes.plot([0, 1], [0, 1], ":", color=GREY)
-    axes.plot(score[mass > 0] / mass[mass > 0], share[mass > 0] / mass[mass > 0], "o-", color=BLUE)
+    axes.plot(mean_scores, shares, "o-", color=BLUE)
     axes.set(xlabel="score", ylabel="share that is the target class")
     return figure
 
@@ -79,7 +107,8 @@ def calibration(labels: np.ndarray, scores: np.ndarray) -> Figure:
 def operating_points(points: Sequence[Sequence[Any]], chosen: Sequence[float], unit: str) -> Figure:
     """Each point is (false alarms, sensitivity). The axis is linear near zero and logarithmic beyond."""
     figure = new_figure()
-    axes, values = figure.subplots(), np.array(points, float)
+    axes = figure.subplots()
+    values = np.array(points, float)
     axes.plot(*values.T, ".-", color=BLUE, markersize=3, label="other thresholds, in hindsight")
     rates = values[np.isfinite(values[:, 0]) & (values[:, 0] > 0), 0]
     axes.set_xscale("symlog", linthresh=10 ** np.ceil(np.log10(rates.min())) if len(rates) else 1, linscale=0.6)
@@ -92,6 +121,7 @@ def operating_points(points: Sequence[Sequence[Any]], chosen: Sequence[float], u
 
 @embedded
 def training(histories: Sequence[Sequence[Mapping[str, float]]]) -> Figure:
+    """The losses by epoch, with a line for each fold."""
     figure = new_figure()
     axes = figure.subplots()
     for number, history in enumerate(histories):
@@ -113,8 +143,10 @@ def training(histories: Sequence[Sequence[Mapping[str, float]]]) -> Figure:
 
 @embedded
 def intervals(names: Sequence[str], values: Sequence[float], bounds: Sequence[Any], label: str) -> Figure:
+    """A dot for each value, on a line from its lower bound to its upper."""
     figure = new_figure(8, 0.9 + 0.32 * len(names))
-    axes, spans = figure.subplots(), np.array([bound or (None, None) for bound in bounds], float)
+    axes = figure.subplots()
+    spans = np.array([bound or (None, None) for bound in bounds], float)
     axes.hlines(range(len(names)), spans[:, 0], spans[:, 1], color=GREY)
     axes.plot(np.array(values, float), range(len(names)), "o", color=BLUE)
     axes.set_yticks(range(len(names)), [short(name, 48) for name in names])

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from ictal.base.terminal import counted, format_hours, format_seconds, format_value, progress
-from ictal.formats.source import Event
+from ictal.decisions.attribution import Detected
 from ictal.inference.deciding import Detection, peak_scores
 from ictal.inference.detector import Detector
 from ictal.recordings.conditioning import excerpt
@@ -49,6 +49,7 @@ class Reviewed:
         return sum(end - start for start, end, _ in self.detection.unscored)
 
     def unscored(self) -> list[str]:
+        """The longest unscored spans, in words and in time order."""
         longest = sorted(self.detection.unscored, key=lambda span: span.start_s - span.end_s)[:_MOST_UNSCORED]
         lines = []
         for span in sorted(longest):
@@ -59,11 +60,16 @@ class Reviewed:
         return lines
 
     def overview(self) -> str:
-        cutter, grid, length_s = self.cutter, self.cutter.grid(), self.recording.duration_s
+        """The picture of all its scores and its spectrogram."""
+        cutter = self.cutter
+        grid = cutter.grid()
         spans = np.stack([grid.starts, np.maximum(grid.ends, grid.starts + (cutter.windows.step_s or 0))], axis=1)
-        batches, names = cutter.batches(grid.positions), cutter.montage.names
+        batches = cutter.batches(grid.positions)
+        names = cutter.montage.names
+        length_s = self.recording.duration_s
         spectrogram = spectrograms.of_recording(batches, spans, names, cutter.signal.sfreq, length_s, _COLUMNS)
-        scores, found = np.array(self.detection.scores).reshape(-1, 3), self.detection
+        found = self.detection
+        scores = np.array(found.scores).reshape(-1, 3)
         return eeg_pictures.overview(
             scores, self.threshold, found.events, found.unscored, spectrogram, self.recording.start
         )
@@ -74,7 +80,7 @@ class Finding:
     """One event on the page."""
 
     where: Reviewed
-    event: Event
+    event: Detected
     peak: float
 
     @property
@@ -87,10 +93,12 @@ class Finding:
         return format_seconds(self.event.start_s), format_seconds(self.event.end_s - self.event.start_s)
 
     def _picture(self, first: float, last: float) -> str:
-        cutter, recording = self.where.cutter, self.where.recording
+        """The traces from second `first` to second `last`."""
+        cutter = self.where.cutter
+        recording = cutter.recording
         span = max(0.0, first), min(last, recording.duration_s)
         eeg = excerpt(recording, cutter.montage, cutter.signal, span)
-        return eeg_pictures.event(eeg, cutter.montage.names, span, self.event[:2], recording.start)
+        return eeg_pictures.event(eeg, cutter.montage.names, span, self.event[:2], recording.start, self.event.channels)
 
     def pictures(self) -> Iterator[tuple[str, str]]:
         """The whole event with what surrounds it; and where that is too dense to read, a closer look."""
@@ -122,14 +130,13 @@ def _headline(detector: Detector, reviewed: Sequence[Reviewed], n_events: int) -
 def write_detection_page(
     path: Path, detector: Detector, found: Sequence[tuple[Cutter, Detection]], failures: Sequence[str]
 ) -> None:
-    reviewed = [
-        Reviewed(number, cutter, detection, detector.threshold) for number, (cutter, detection) in enumerate(found, 1)
-    ]
-    findings = [
-        Finding(own, event, peak)
-        for own in reviewed
-        for event, peak in zip(own.detection.events, peak_scores(own.detection), strict=True)
-    ]
+    """`failures` are the messages of the files that could not be read."""
+    reviewed = []
+    findings = []
+    for number, (cutter, detection) in enumerate(found, 1):
+        reviewed.append(Reviewed(number, cutter, detection, detector.threshold))
+        for event, peak in zip(detection.events, peak_scores(detection), strict=True):
+            findings.append(Finding(reviewed[-1], event, peak))
     findings.sort(key=lambda finding: -finding.peak)
     write_page(
         path,

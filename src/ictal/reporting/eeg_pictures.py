@@ -1,5 +1,6 @@
 """Figures for reviewing EEG: one event's traces, and a whole recording at a glance."""
 
+import math
 from collections.abc import Sequence
 from datetime import datetime, timedelta
 
@@ -10,12 +11,16 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MultipleLocator
 
 from ictal.reporting import spectrograms
-from ictal.reporting.page import GREY, ORANGE, embedded_small
+from ictal.reporting.page import BLUE, GREY, ORANGE, embedded_small
 from ictal.reporting.pictures import Spans, draw_timeline, time_unit
 from ictal.reporting.spectrograms import Spectrogram
 
 _MOST_SAMPLES = 3000
-_WIDTH, _LEFT, _RIGHT, _TOP, _BOTTOM, _GAP = 10.5, 0.8, 0.25, 0.25, 0.45, 0.08  # inches
+# In inches. The right margin holds half of a tick label such as "24 Dec 08:00".
+_WIDTH = 10.5
+_LEFT, _RIGHT = 0.8, 0.5
+_TOP, _BOTTOM = 0.25, 0.45
+_GAP = 0.08
 _CLOCK_STEPS_S = (1, 2, 5, 10, 15, 30, 60, 120, 300, 600, 900, 1800, 3600, 7200, 10800, 21600, 43200, 86400)
 Span = tuple[float, float]
 
@@ -23,13 +28,30 @@ Span = tuple[float, float]
 def _stacked(heights: Sequence[float]) -> tuple[Figure, list[Axes]]:
     """Panels of these heights over one time axis. Laid out by hand: a page may hold hundreds."""
     total = sum(heights) + _GAP * (len(heights) - 1) + _TOP + _BOTTOM
-    figure, top, panels = Figure((_WIDTH, total)), total - _TOP, []
+    figure = Figure((_WIDTH, total))
+    left = _LEFT / _WIDTH
+    width = 1 - (_LEFT + _RIGHT) / _WIDTH
+    top = total - _TOP
+    panels = []
     for height in heights:
-        panels.append(
-            figure.add_axes((_LEFT / _WIDTH, (top - height) / total, 1 - (_LEFT + _RIGHT) / _WIDTH, height / total))
-        )
+        panels.append(figure.add_axes((left, (top - height) / total, width, height / total)))
         top -= height + _GAP
     return figure, panels
+
+
+def _clock_ticks(axes: Axes, length_s: float, start: datetime, unit: int) -> None:
+    """At round times of day, at most nine of them."""
+    fitting = [step_s for step_s in _CLOCK_STEPS_S if length_s / step_s <= 9]
+    step_s = fitting[0] if fitting else 86400 * np.ceil(length_s / 86400 / 9)
+    if step_s < 60:
+        layout = "%H:%M:%S"
+    elif length_s <= 86400:
+        layout = "%H:%M"
+    else:
+        layout = "%d %b %H:%M"
+    since_midnight = (start - start.replace(hour=0, minute=0, second=0, microsecond=0)).total_seconds()
+    axes.xaxis.set_major_locator(MultipleLocator(step_s / unit, -since_midnight % step_s / unit))
+    axes.xaxis.set_major_formatter(lambda at, _: f"{start + timedelta(seconds=round(at * unit, 3)):{layout}}")
 
 
 def _time_axis(panels: Sequence[Axes], span: Span, start: datetime | None, unit: int = 1, name: str = "s") -> None:
@@ -38,14 +60,11 @@ def _time_axis(panels: Sequence[Axes], span: Span, start: datetime | None, unit:
         axes.set(xlim=(span[0] / unit, span[1] / unit), xlabel="")
     for axes in panels[:-1]:
         axes.set_xticks([])
-    panels[-1].set_xlabel("clock time" if start else f"time ({name})")
     if start:
-        length = span[1] - span[0]
-        step = next((step for step in _CLOCK_STEPS_S if length / step <= 9), 86400 * np.ceil(length / 86400 / 9))
-        since_midnight = (start - start.replace(hour=0, minute=0, second=0, microsecond=0)).total_seconds()
-        layout = "%H:%M:%S" if step < 60 else "%H:%M" if length <= 86400 else "%d %b %H:%M"
-        panels[-1].xaxis.set_major_locator(MultipleLocator(step / unit, -since_midnight % step / unit))
-        panels[-1].xaxis.set_major_formatter(lambda at, _: f"{start + timedelta(seconds=round(at * unit, 3)):{layout}}")
+        panels[-1].set_xlabel("clock time")
+        _clock_ticks(panels[-1], span[1] - span[0], start, unit)
+    else:
+        panels[-1].set_xlabel(f"time ({name})")
 
 
 def _draw_sides(panels: Sequence[Axes], spectrogram: Spectrogram, unit: int = 1) -> None:
@@ -69,36 +88,54 @@ def _draw_sides(panels: Sequence[Axes], spectrogram: Spectrogram, unit: int = 1)
 
 def _envelope(eeg: np.ndarray) -> np.ndarray:
     """Few enough points to draw quickly: of a long excerpt, each stretch's lowest and highest."""
-    size = -(-2 * eeg.shape[1] // _MOST_SAMPLES)
+    size = math.ceil(2 * eeg.shape[1] / _MOST_SAMPLES)
     if size <= 2:
         return eeg
     firsts = np.arange(0, eeg.shape[1], size)
-    return np.stack([how.reduceat(eeg, firsts, axis=1) for how in (np.minimum, np.maximum)], axis=2).reshape(
-        len(eeg), -1
-    )
+    lowest = np.minimum.reduceat(eeg, firsts, axis=1)
+    highest = np.maximum.reduceat(eeg, firsts, axis=1)
+    return np.stack([lowest, highest], axis=2).reshape(len(eeg), -1)
 
 
-def _draw_traces(axes: Axes, eeg: np.ndarray, names: Sequence[str], span: Span) -> None:
+def _draw_traces(axes: Axes, eeg: np.ndarray, names: Sequence[str], span: Span, strongest: Sequence[str]) -> None:
+    """One under the other, as on paper, with the `strongest` in blue."""
     known = np.ma.masked_invalid(eeg)
     centred = known - np.ma.median(known, axis=1, keepdims=True)
     typical = np.percentile(np.abs(centred.compressed()), 98) if centred.count() else 0
-    spacing, shown = float(f"{max(1.0, 2 * typical):.1g}"), _envelope(centred.filled(np.nan))
+    spacing = float(f"{max(1.0, 2 * typical):.1g}")  # µV, to one digit
+    shown = _envelope(centred.filled(np.nan))
     times = np.linspace(*span, shown.shape[1])
     lines = [np.column_stack([times, trace / spacing - row]) for row, trace in enumerate(shown)]
-    axes.add_collection(LineCollection(lines, colors="#222", linewidths=0.45))
+    colours = [BLUE if name in strongest else "#222" for name in names]
+    widths = [0.75 if name in strongest else 0.45 for name in names]
+    axes.add_collection(LineCollection(lines, colors=colours, linewidths=widths))
     axes.set_yticks(-np.arange(len(eeg)), names)
+    for name, label in zip(names, axes.get_yticklabels(), strict=True):
+        if name in strongest:
+            label.set(color=BLUE, fontweight="bold")
     axes.set_ylim(-len(eeg), 1)
     axes.set_title(f"{spacing:g} µV between traces", loc="right", y=1, pad=3)
 
 
 @embedded_small
-def event(eeg: np.ndarray, names: Sequence[str], span: Span, marked: Span, start: datetime | None = None) -> Figure:
-    """Traces `[channels, samples]` over each side's spectrogram, with the `marked` seconds in orange."""
+def event(
+    eeg: np.ndarray,
+    names: Sequence[str],
+    span: Span,
+    marked: Span,
+    start: datetime | None = None,
+    strongest: Sequence[str] = (),
+) -> Figure:
+    """Traces `[channels, samples]` over each side's spectrogram.
+
+    The `marked` seconds are orange, and the `strongest` channels blue.
+    """
     kept = np.flatnonzero(np.isfinite(eeg).any(axis=1)).tolist() or [0]
-    eeg, names = eeg[kept], [names[at] for at in kept]
+    eeg = eeg[kept]
+    names = [names[at] for at in kept]
     spectrogram = spectrograms.of_excerpt(eeg, names, span)
     figure, panels = _stacked([max(1.5, 0.2 * len(names)), *[0.6] * len(spectrogram.sides)])
-    _draw_traces(panels[0], eeg, names, span)
+    _draw_traces(panels[0], eeg, names, span, strongest)
     panels[0].axvspan(*marked, color=ORANGE, alpha=0.1, linewidth=0)
     panels[0].axvspan(*marked, ymin=0.985, color=ORANGE, linewidth=0)
     _draw_sides(panels[1:], spectrogram)
@@ -117,7 +154,8 @@ def overview(
 ) -> Figure:
     """`scores` holds each window's start, end and score."""
     length_s = spectrogram.span[1]
-    (unit, name), (figure, panels) = time_unit(length_s), _stacked([1.0, *[0.9] * len(spectrogram.sides)])
+    unit, name = time_unit(length_s)
+    figure, panels = _stacked([1.0, *[0.9] * len(spectrogram.sides)])
     draw_timeline(panels[0], scores[:, :2].mean(axis=1), scores[:, 2], threshold, [], found, length_s)
     bars = [(span[0] / unit, (span[1] - span[0]) / unit) for span in unscored]
     panels[0].broken_barh(bars, (-0.03, 1.2), facecolor="#e7eaee", edgecolor=GREY, hatch="///", linewidth=0.6, zorder=3)

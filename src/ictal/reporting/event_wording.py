@@ -1,11 +1,15 @@
 """A detector's seizures and false alarms in words. Wherever a rate stands, so does whose hours it is of."""
 
+from collections.abc import Mapping
+from typing import Any
+
 from ictal.base.errors import some
 from ictal.base.terminal import counted, format_hours, format_share, format_value
-from ictal.reporting.phrases import Metrics, Table, with_interval
+from ictal.evaluation.metrics import EventFigures, GroupFigures, Metrics
+from ictal.reporting.phrases import Table, with_interval
 
 
-def found_text(counts: Metrics) -> str:
+def found_text(counts: Mapping[str, Any]) -> str:
     return f"{counts['found']} of {counts['seizures']}" if counts["seizures"] else ""
 
 
@@ -13,7 +17,7 @@ def _people(count: int) -> str:
     return counted(count, "person", "people")
 
 
-def _rate_text(group: Metrics) -> str:
+def _rate_text(group: GroupFigures) -> str:
     """As in `3 in 6 h, or 12 a day (2.1 to 41)`."""
     text = f"{group['false_alarms']} in {format_hours(group['hours'])}"
     if group["hours"]:
@@ -38,7 +42,7 @@ def detection_answer(metrics: Metrics) -> str:
     )
 
 
-def _postictal_line(events: Metrics) -> str:
+def _postictal_line(events: EventFigures) -> str:
     line = f"Post-ictal: {events['postictal_false_alarms']} of the false alarms start within 2 min of a seizure's end"
     if maybe := events["maybe_postictal_false_alarms"]:
         line += f"; {maybe} more may, as they start a patient's file whose time is unknown"
@@ -103,9 +107,9 @@ def seizure_tables(metrics: Metrics) -> list[Table]:
     if "events" not in metrics or not metrics["events"]["by_duration"]:
         return []
     tables = []
-    for title in ("duration", "type"):
+    for title, groups in (("duration", metrics["events"]["by_duration"]), ("type", metrics["events"]["by_type"])):
         rows = []
-        for name, own in metrics["events"][f"by_{title}"].items():
+        for name, own in groups.items():
             rows.append([name, found_text(own), own["found"] / own["seizures"], own["patients"]])
         tables.append(([title, "found", "sensitivity", "patients"], rows))
     return tables

@@ -55,7 +55,8 @@ def _png(figure: Figure) -> bytes:
 
 def _png_of_few_colours(figure: Figure) -> bytes:
     figure.set_dpi(110)
-    canvas, buffer = FigureCanvasAgg(figure), io.BytesIO()
+    canvas = FigureCanvasAgg(figure)
+    buffer = io.BytesIO()
     canvas.draw()
     pixels = Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB")
     pixels.quantize(palette=_palette(), dither=Image.Dither.NONE).save(buffer, format="png")
@@ -64,6 +65,7 @@ def _png_of_few_colours(figure: Figure) -> bytes:
 
 @cache
 def _palette() -> Image.Image:
+    """Greys, tints of the two house colours, and the spectrograms' colours."""
     greys = np.linspace(0.13, 1, 5)[:, None].repeat(3, axis=1)
     tints = [np.array(to_rgb(colour)) * share + 1 - share for colour in (BLUE, ORANGE) for share in (1, 0.5, 0.1)]
     colours = np.concatenate([greys, tints, mpl.colormaps["magma"](np.linspace(0, 1, 32))[:, :3], [to_rgb("#e7eaee")]])
@@ -83,6 +85,7 @@ def embedded_small(draw: Callable[Arguments, Figure]) -> Callable[Arguments, str
 
 
 def short(name: str, most: int = 26) -> str:
+    """The end of a name that is too long for a figure."""
     return name if len(name) <= most else "…" + name[-most + 1 :]
 
 
@@ -93,6 +96,7 @@ def _size_attributes(url: str) -> Markup:
 
 
 def write_page(path: Path, template: str, **content: Any) -> Path:
+    """Fill a template with `content`."""
     pages = Environment(loader=PackageLoader("ictal.reporting"), autoescape=True, undefined=StrictUndefined)
     pages.filters.update(value=format_value, size=_size_attributes)
     write_text(path, pages.get_template(template).render(**content))

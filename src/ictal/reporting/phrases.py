@@ -1,13 +1,12 @@
 """Small pieces of text that the reports share."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 from ictal.base.terminal import format_value
 from ictal.evaluation.differences import Difference
 
-Metrics = Mapping[str, Any]
 Table = tuple[list[str], list[list[Any]]]  # its header and its rows
 Bounds = Sequence[float | None] | None
 

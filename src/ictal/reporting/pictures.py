@@ -1,5 +1,6 @@
 """Figures of what happened when and where: timelines, the network's images, and scalp maps."""
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -18,7 +19,8 @@ _MOST_POINTS = 4000
 def _draw_scores(axes: Axes, times: np.ndarray, scores: np.ndarray) -> None:
     """A long recording shows the peak of each stretch, so that no detection vanishes. Gaps stay empty."""
     firsts = np.arange(0, len(times), len(times) // _MOST_POINTS + 1)
-    times, scores = times[firsts], np.maximum.reduceat(scores, firsts)
+    times = times[firsts]
+    scores = np.maximum.reduceat(scores, firsts)
     steps = np.diff(times)
     gaps = np.flatnonzero(steps > 1.5 * np.median(steps)) + 1 if len(steps) else firsts[:0]
     style = ".-" if len(times) < 100 else "-"
@@ -26,12 +28,18 @@ def _draw_scores(axes: Axes, times: np.ndarray, scores: np.ndarray) -> None:
 
 
 def time_unit(length_s: float) -> tuple[int, str]:
-    return (3600, "h") if length_s > 3 * 3600 else (60, "min") if length_s > 600 else (1, "s")
+    """The seconds in the unit that suits a time axis of this length, and its name."""
+    if length_s > 3 * 3600:
+        return 3600, "h"
+    if length_s > 600:
+        return 60, "min"
+    return 1, "s"
 
 
 def draw_timeline(
     axes: Axes, times: np.ndarray, scores: np.ndarray, threshold: float, true: Spans, found: Spans, length_s: float
 ) -> None:
+    """The scores over time, with the `true` seizures in grey and the `found` ones in orange."""
     unit, name = time_unit(length_s)
     for spans, height, colour, alpha in ((true, (-0.03, 1.2), GREY, 0.35), (found, (1.06, 0.11), ORANGE, 1)):
         bars = [(span[0] / unit, (span[1] - span[0]) / unit) for span in spans]
@@ -46,6 +54,7 @@ def draw_timeline(
 def timeline(
     times: np.ndarray, scores: np.ndarray, threshold: float, true: Spans, found: Spans, length_s: float
 ) -> Figure:
+    """`draw_timeline`, as a figure of its own."""
     figure = new_figure(9, 1.5)
     draw_timeline(figure.subplots(), times, scores, threshold, true, found, length_s)
     return figure
@@ -53,6 +62,7 @@ def timeline(
 
 @embedded
 def hypnogram(starts: np.ndarray, true: np.ndarray, predicted: np.ndarray, classes: Sequence[str]) -> Figure:
+    """The scored sleep stages over the predicted ones."""
     figure = new_figure(9, 2.6)
     rows = zip(figure.subplots(2, sharex=True), (true, predicted), ("scored", "predicted"), (GREY, BLUE), strict=True)
     for axes, stages, title, colour in rows:
@@ -64,6 +74,7 @@ def hypnogram(starts: np.ndarray, true: np.ndarray, predicted: np.ndarray, class
 
 
 def _draw_image(axes: Axes, image: np.ndarray, freqs: np.ndarray, span: tuple[float, float], **limits: Any) -> None:
+    """`[freqs, frames]` over the seconds in `span`."""
     axes.imshow(image, origin="lower", aspect="auto", cmap="magma", extent=(*span, 0, len(freqs)), **limits)
     rows = np.linspace(0, len(freqs) - 1, 5).astype(int)
     axes.set_yticks(rows + 0.5, [f"{freqs[row]:.0f}" for row in rows])
@@ -72,9 +83,10 @@ def _draw_image(axes: Axes, image: np.ndarray, freqs: np.ndarray, span: tuple[fl
 
 @embedded
 def examples(items: Sequence[Mapping[str, Any]], length_s: float, with_saliency: bool) -> Figure:
+    """The network's images, three to a row. The saliency is a line around the tenth that moved it most."""
     from scipy.ndimage import gaussian_filter
 
-    n_rows = -(-len(items) // 3)
+    n_rows = math.ceil(len(items) / 3)
     figure = new_figure(9, 2.5 * n_rows)
     low, high = np.percentile([item["image"].astype(float) for item in items], [1, 99.8])
     for at, item in enumerate(items):
@@ -96,8 +108,10 @@ def scalp_position(channel: str) -> np.ndarray | None:
 
 @embedded
 def scalp_map(values: Mapping[str, float], label: str) -> Figure:
+    """A coloured dot for each channel, on a head seen from above."""
     figure = new_figure(5, 4.2)
-    axes, places = figure.subplots(), np.array([scalp_position(name) for name in values])
+    axes = figure.subplots()
+    places = np.array([scalp_position(name) for name in values])
     axes.add_patch(Circle((0, 0), 1.05, fill=False, color=GREY))
     axes.plot([-0.1, 0, 0.1], [1.045, 1.17, 1.045], color=GREY)
     dots = axes.scatter(places[:, 0], places[:, 1], 330, list(values.values()), cmap="viridis")

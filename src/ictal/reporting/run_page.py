@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from filelock import FileLock
 
 from ictal.base.errors import some
 from ictal.base.files import PathLike, read_json
+from ictal.base.locks import locked
 from ictal.base.spreadsheet import read_csv
 from ictal.base.terminal import format_hours, format_seconds, format_value, log
 from ictal.decisions.counting import EventCounter
@@ -18,8 +18,10 @@ from ictal.decisions.curve import Curve
 from ictal.decisions.decision import Alarms
 from ictal.decisions.events import form_events
 from ictal.evaluation.alarms import alarm_rates
+from ictal.evaluation.metrics import Metrics
+from ictal.evaluation.run_results import RunResults
 from ictal.evaluation.summary import class_numbers, class_probabilities
-from ictal.evaluation.tested import Tested
+from ictal.recordings.facts import RecordingFacts
 from ictal.reporting import curves, eeg_pictures, pictures
 from ictal.reporting.event_wording import event_details, seizure_tables, sources_table
 from ictal.reporting.page import write_page
@@ -37,22 +39,34 @@ Captioned = Iterator[tuple[str, str]]
 
 
 class RunPage:
-    def __init__(self, run: Run, tested: Tested, metrics: dict[str, Any]) -> None:
-        self.run, self.tested, self.metrics = run, tested, metrics
-        self.predictions, self.labelled, self.classes = tested.predictions, tested.labelled, tested.data.classes
+    """The parts of a run's page, which its template asks for in turn. A picture is a data URL."""
+
+    def __init__(self, run: Run, results: RunResults, metrics: Metrics) -> None:
+        self.run = run
+        self.results = results
+        self.metrics = metrics
+        self.predictions = results.predictions
+        self.labelled = results.labelled
+        self.classes = results.data.classes
 
     def fold_files(self, name: str) -> list[Path]:
+        """The file of this name in each finished fold that has one."""
         return [path for index in finished_folds(self.run) if (path := fold_folder(self.run, index) / name).exists()]
 
     def patients(self) -> str | None:
-        has_auc = self.metrics["mean"].get("roc_auc") is not None
-        keys = ("roc_auc", "event_sensitivity" if "events" in self.metrics else "balanced_accuracy")
-        keys = keys if has_auc else ("accuracy",)  # type: ignore[assignment]
+        """The picture of each patient's main figures."""
+        if self.metrics["mean"].get("roc_auc") is None:
+            keys = ["accuracy"]
+        elif "events" in self.metrics:
+            keys = ["roc_auc", "event_sensitivity"]
+        else:
+            keys = ["roc_auc", "balanced_accuracy"]
         shown = {name: own for name, own in self.metrics["per_patient"].items() if own.get(keys[0]) is not None}
         return curves.per_patient(shown, {key: NAMES[key] for key in keys}) if shown else None
 
     def _alarm_point(self, threshold: float | None) -> tuple[float, float]:
-        patients = list(self.tested.alarm_counts(threshold).values())
+        """A prediction's false alarms an hour and sensitivity; without a `threshold`, at each fold's own."""
+        patients = list(self.results.alarm_counts(threshold).values())
         figures = alarm_rates(patients, Alarms.of(self.run.config))
         return figures["false_alarms_per_hour"], figures["alarm_sensitivity"]
 
@@ -65,7 +79,7 @@ class RunPage:
         if self.metrics["rate_caveat"]:
             caption += f" ({self.metrics['rate_caveat']})"
         if events and events["hours"] and events["seizures"]:
-            counters = self.tested.counters
+            counters = self.results.counters
             recordings = [own for counter in counters for own in counter.recordings]
             curve = Curve.of(EventCounter(recordings, counters[0].decision))
             points = list(zip(curve.false_alarms_per_day, curve.sensitivity, strict=True))
@@ -76,7 +90,10 @@ class RunPage:
             yield caption, curves.operating_points(points, self._alarm_point(None), "an hour")
 
     def mistakes(self, kind: str) -> Captioned:
-        traces = [t for path in self.fold_files(TRACES_FILE) for t in read_traces(path) if t.mistake.kind == kind]
+        """The EEG of the worst false alarms, or of the worst misses."""
+        traces = []
+        for path in self.fold_files(TRACES_FILE):
+            traces += [trace for trace in read_traces(path) if trace.mistake.kind == kind]
         traces.sort(key=lambda trace: trace.mistake.peak, reverse=kind == "false alarm")
         for mistake, eeg, channels, span in traces[:_MOST_TRACES]:
             times = f"{format_seconds(mistake.start_s)} to {format_seconds(mistake.end_s)} s"
@@ -84,12 +101,13 @@ class RunPage:
             yield caption, eeg_pictures.event(eeg, channels, span, (mistake.start_s, mistake.end_s))
 
     def curves(self) -> Captioned:
+        """The trade-off, the figures of all test windows, and the training curves."""
         yield from self.trade_off()
         labels = class_numbers(self.labelled["label"], self.classes)
         if len(set(labels)) > 1:
             probabilities = class_probabilities(self.labelled, self.classes)
-            yield "ROC curve, all test windows", curves.ranking(labels, probabilities, self.classes, True)
-            yield "Precision against recall", curves.ranking(labels, probabilities, self.classes, False)
+            yield "ROC curve, all test windows", curves.roc(labels, probabilities, self.classes)
+            yield "Precision against recall", curves.precision_recall(labels, probabilities, self.classes)
             yield "Confusion matrix", curves.confusion(np.array(self.metrics["confusion"]), self.classes)
             if len(self.classes) == 2:
                 yield (
@@ -100,22 +118,23 @@ class RunPage:
         if histories:
             yield "Training curves, a line per fold", curves.training(histories)
 
-    def _events(self, name: str) -> list[tuple[float, float]]:
+    def _events(self, facts: RecordingFacts) -> list[tuple[float, float]]:
         """A recording's detections or warnings, in its own time."""
-        about = self.tested.recordings[name]
+        events = []
         if self.metrics["task"] == "detection":
-            events = []
-            for counter in self.tested.counters:
+            for counter in self.results.counters:
                 for own in counter.recordings:
-                    if own.facts is about:
+                    if own.facts is facts:
                         events += form_events(own.starts, own.ends, own.scores, counter.decision)
-            return [event[:2] for event in events]
-        raised = (alarm for _, timeline, alarms, _ in self._alarms if timeline == about.timeline for alarm in alarms)
-        return [(alarm.start_s - about.offset_s, alarm.end_s - about.offset_s) for alarm in raised]
+            return [(event.start_s, event.end_s) for event in events]
+        for _, timeline, alarms, _ in self._alarms:
+            if timeline == facts.timeline:
+                events += alarms
+        return [(alarm.start_s - facts.offset_s, alarm.end_s - facts.offset_s) for alarm in events]
 
     @cached_property
     def _alarms(self) -> list[Any]:
-        return list(self.tested.alarms())
+        return list(self.results.alarms())
 
     def _shown_patients(self) -> list[str]:
         """From worst to best; those with seizures, if there are any."""
@@ -125,25 +144,32 @@ class RunPage:
         places = np.unique(np.linspace(0, len(ranked) - 1, _MOST_TIMELINES).round().astype(int))
         return [ranked[at] for at in places] if ranked else []
 
+    def _timeline(self, facts: RecordingFacts) -> str:
+        own = self.predictions[self.predictions["recording"] == facts.name]
+        if self.metrics["task"] == "sleep":
+            true = class_numbers(own["label"], self.classes)
+            predicted = class_numbers(own["predicted"], self.classes)
+            return pictures.hypnogram(own["start_s"].to_numpy(), true, predicted, self.classes)
+        middles = ((own["start_s"] + own["end_s"]) / 2).to_numpy()
+        scores = own["score"].to_numpy()
+        threshold = self.results.decisions[own["fold"].iloc[0]].threshold
+        return pictures.timeline(
+            middles, scores, threshold, facts.seizures or [], self._events(facts), facts.duration_s
+        )
+
     def timelines(self) -> Captioned:
         """A few patients' longest recording, with a seizure if there is one."""
-        is_sleep = self.metrics["task"] == "sleep"
-        for patient in self._shown_patients() if is_sleep or "counts" in self.metrics else []:
+        if self.metrics["task"] != "sleep" and "counts" not in self.metrics:
+            return
+        for patient in self._shown_patients():
             names = self.predictions.loc[self.predictions["patient"] == patient, "recording"].unique()
-            about = max((self.tested.recordings[n] for n in names), key=lambda r: (bool(r.seizures), r.duration_s))
-            own, caption = self.predictions[self.predictions["recording"] == about.name], f"{patient}: {about.name}"
-            if is_sleep:
-                true, predicted = (class_numbers(own[column], self.classes) for column in ("label", "predicted"))
-                yield caption, pictures.hypnogram(own["start_s"].to_numpy(), true, predicted, self.classes)
-            else:
-                middles, scores = ((own["start_s"] + own["end_s"]) / 2).to_numpy(), own["score"].to_numpy()
-                threshold, spans = self.tested.decisions[own["fold"].iloc[0]].threshold, self._events(about.name)
-                yield (
-                    caption,
-                    pictures.timeline(middles, scores, threshold, about.seizures or [], spans, about.duration_s),
-                )
+            recordings = [self.results.recordings[name] for name in names]
+            if recordings:
+                shown = max(recordings, key=lambda facts: (bool(facts.seizures), facts.duration_s))
+                yield f"{patient}: {shown.name}", self._timeline(shown)
 
     def examples(self, misses: bool) -> str | None:
+        """Three images of each class: random ones, or the worst `misses`."""
         items = []
         for path in self.fold_files("examples.npz"):
             with np.load(path) as stored:
@@ -153,18 +179,17 @@ class RunPage:
                 item = {key: values[at] for key, values in arrays.items()}
                 title = f"{self.classes[item['label']]}, given {item['probability']:.2f}"
                 items.append(item | {"freqs": freqs, "title": title})
-        order = (
-            np.argsort([i["probability"] for i in items])
-            if misses
-            else np.random.default_rng(0).permutation(len(items))
-        )
-        of_class = (
-            [items[at] for at in order if items[at]["label"] == label][:3] for label in range(len(self.classes))
-        )
-        shown = [item for own in of_class for item in own]
+        if misses:
+            items.sort(key=lambda item: item["probability"])
+        else:
+            items = [items[at] for at in np.random.default_rng(0).permutation(len(items))]
+        shown = []
+        for label in range(len(self.classes)):
+            shown += [item for item in items if item["label"] == label][:3]
         return pictures.examples(shown, self.run.config.windows.length_s, misses) if shown else None
 
     def features(self) -> tuple[list[str], list[list[Any]]] | None:
+        """A feature method's best features, by their medians over the folds."""
         tables = [read_csv(path, ("feature",)) for path in self.fold_files("features.csv")]
         if not tables:
             return None
@@ -176,6 +201,7 @@ class RunPage:
         return header, medians.head(_MOST_FEATURES).reset_index().to_numpy().tolist()
 
     def channels(self) -> dict[str, Any] | None:
+        """A feature method's figures on each channel and region alone."""
         tables = [read_csv(path, ("kind", "name")) for path in self.fold_files("channels.csv")]
         if not tables:
             return None
@@ -187,15 +213,15 @@ class RunPage:
         }
 
     def folds(self) -> tuple[list[str], list[list[Any]]]:
+        """The header and the rows of the table of folds."""
         header = ["fold", "test", "validation", "threshold", "smoothing", "chosen by", "imbalance", "training (s)"]
-        return header, [
-            [
-                *(about.fold, some(about.test_patients, 4), some(about.validation_patients, 4)),
-                *(f"{about.decision.threshold:.4g}", about.decision.smoothing, about.decision.chosen_by),
-                *(about.imbalance_ratio, about.training_s),
-            ]
-            for about in finished_folds(self.run).values()
-        ]
+        rows = []
+        for record in finished_folds(self.run).values():
+            decision = record.decision
+            row: list[Any] = [record.fold, some(record.test_patients, 4), some(record.validation_patients, 4)]
+            row += [f"{decision.threshold:.4g}", decision.smoothing, decision.chosen_by]
+            rows.append([*row, record.imbalance_ratio, record.training_s])
+        return header, rows
 
 
 def report(run: Run | PathLike) -> Path:
@@ -212,8 +238,8 @@ def report(run: Run | PathLike) -> Path:
         'report.html'
     """
     source = run if isinstance(run, Run) else Run(run)
-    with FileLock(source.path / LOCK_FILE):
-        tested, metrics = join_folds(source)
+    with locked(source.path / LOCK_FILE, "writing this run"):
+        results, metrics = join_folds(source)
         if metrics["missing_folds"]:
             log.warning("%s: folds still missing: %s", source.path, some(metrics["missing_folds"], 50))
         return write_page(
@@ -227,6 +253,6 @@ def report(run: Run | PathLike) -> Path:
             figures=figures_table(metrics),
             sources=sources_table(metrics),
             patients=patients_table(metrics),
-            page=RunPage(source, tested, metrics),
+            page=RunPage(source, results, metrics),
             config=(source.path / "config.yaml").read_text(encoding="utf-8"),
         )

@@ -1,9 +1,12 @@
 """A run's figures in words and tables, shared by the terminal and the page."""
 
+from collections.abc import Mapping
+
 from ictal.base.errors import some
 from ictal.base.terminal import counted, format_hours, format_table, format_value
+from ictal.evaluation.metrics import Metrics
 from ictal.reporting.event_wording import detection_answer, event_details, found_text, hardest_patients, sources_table
-from ictal.reporting.phrases import Metrics, Table, interval_text, with_interval
+from ictal.reporting.phrases import Table, interval_text, with_interval
 from ictal.windows.splits import PERSONAL, POOLED
 
 NAMES = {
@@ -120,7 +123,11 @@ def headline(metrics: Metrics) -> str:
 def figures_table(metrics: Metrics, keys: tuple[str, ...] = tuple(NAMES)) -> Table:
     """A row for each of `keys` that was measured, and a column for each way of averaging it."""
     intervals = {key: interval_text(interval) for key, interval in metrics["interval"].items()}
-    columns = {"mean of patients": metrics["mean"], "95 % interval": intervals, "pooled": metrics["pooled"]}
+    columns: dict[str, Mapping[str, object]] = {
+        "mean of patients": metrics["mean"],
+        "95 % interval": intervals,
+        "pooled": metrics["pooled"],
+    }
     columns["per person" if metrics["per_patient"] else "per recording"] = metrics.get("per_person", {})
     columns = {title: figures for title, figures in columns.items() if figures}
 
@@ -140,6 +147,7 @@ def patients_table(metrics: Metrics, keys: tuple[str, ...] = _PER_PATIENT + _PER
     shown = [key for key in keys if metrics["mean"].get(key) is not None]
 
     rows = []
+    lead: list[object]
     for name, figures in metrics["per_patient"].items():
         if has_events:
             counts = metrics["events"]["per_patient"][name]

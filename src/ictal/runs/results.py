@@ -1,6 +1,6 @@
 """Writing a fold's results, and joining the folds into a run's."""
 
-from typing import Any
+from collections.abc import Iterable
 
 import numpy as np
 import pandas as pd
@@ -12,9 +12,11 @@ from ictal.decisions.decision import Decision
 from ictal.decisions.window_scores import smoothed
 from ictal.evaluation.event_tables import alarms_table, seizures_table
 from ictal.evaluation.limits import list_limits, rate_caveat
+from ictal.evaluation.metrics import Metrics
 from ictal.evaluation.records import RUN_FORMAT, FoldRecord
+from ictal.evaluation.run_results import UNSCORED_COLUMNS, RunResults, forms_events
 from ictal.evaluation.summary import summarise
-from ictal.evaluation.tested import UNSCORED_COLUMNS, Tested, forms_events
+from ictal.runs.alarm_channels import ScorerFor, with_channels, write_alarm_channels
 from ictal.runs.run import TEXT_COLUMNS, Run, finished_folds, fold_folder
 from ictal.runs.traces import write_traces
 from ictal.runs.unscored import tabulate_unscored
@@ -25,30 +27,46 @@ from ictal.windows.splits import DESCRIPTIONS, POOLED
 def tabulate_predictions(
     windows: Windows, fold: int, rows: np.ndarray, probabilities: np.ndarray, decision: Decision
 ) -> pd.DataFrame:
-    """The rows of `predictions.csv`, from calibrated `probabilities`."""
+    """The rows of `predictions.csv`, from calibrated `probabilities` of `[rows, classes]`."""
     raw = probabilities[:, -1]
     scores = smoothed(windows, rows, raw, decision)
     if len(windows.classes) == 2:
-        predicted, extra = (scores >= decision.threshold).astype(int), {"raw_score": raw}
+        predicted = (scores >= decision.threshold).astype(int)
+        more_columns = {"raw_score": raw}
     else:
         predicted = probabilities.argmax(axis=1)
-        extra = {f"p_{name}": probabilities[:, at] for at, name in enumerate(windows.classes)}
-    table = windows.describe(rows).assign(predicted=np.array(windows.classes)[predicted], score=scores, **extra)
+        more_columns = {f"p_{name}": probabilities[:, at] for at, name in enumerate(windows.classes)}
+    table = windows.describe(rows).assign(predicted=np.array(windows.classes)[predicted], score=scores, **more_columns)
     table.insert(4, "fold", fold)
     return table
 
 
-def finish_fold(run: Run, windows: Windows, about: FoldRecord, rows: np.ndarray, probabilities: np.ndarray) -> None:
-    """Write the results for the tested `rows`, from calibrated `probabilities` that are NaN where unscored."""
-    folder, decision, split = fold_folder(run, about.fold), about.decision, run.data.split
+def finish_fold(
+    run: Run,
+    windows: Windows,
+    record: FoldRecord,
+    rows: np.ndarray,
+    probabilities: np.ndarray,
+    scorer_for: ScorerFor | None,
+) -> None:
+    """Write the results for the tested `rows`, from calibrated `probabilities` that are NaN where unscored.
+
+    `scorer_for` gives the model that is asked for each alarm's channels.
+    """
+    folder = fold_folder(run, record.fold)
+    decision = record.decision
+    split = run.data.split
     is_scored = ~np.isnan(probabilities[:, 0])
-    predictions = tabulate_predictions(windows, about.fold, rows[is_scored], probabilities[is_scored], decision)
+    predictions = tabulate_predictions(windows, record.fold, rows[is_scored], probabilities[is_scored], decision)
     is_whole = forms_events(run.config, run.data)
-    unscored = tabulate_unscored(windows, about.fold, rows, is_scored, decision.step_s, split, is_whole)
+    unscored = tabulate_unscored(windows, record.fold, rows, is_scored, decision.step_s, split, is_whole)
     write_csv(folder / "predictions.csv", predictions)
     write_csv(folder / "unscored.csv", unscored)
-    write_traces(folder, windows, Tested(predictions, run.data, {about.fold: decision}, run.config, unscored))
-    write_json(folder / "fold.json", about.model_dump())
+    results = RunResults(predictions, run.data, {record.fold: decision}, run.config, unscored)
+    write_traces(folder, windows, results)
+    if scorer_for:
+        write_alarm_channels(folder, windows, results, scorer_for)
+    write_json(folder / "fold.json", record.model_dump())
     for spent in [*folder.rglob("resume.ckpt"), *folder.rglob(".*.tmp")]:
         spent.unlink()
 
@@ -60,7 +78,8 @@ def _joined(run: Run, parts: list[pd.DataFrame]) -> pd.DataFrame:
     return table.iloc[np.lexsort([table["start_s"].to_numpy(float), table["recording"].map(order).to_numpy(int)])]
 
 
-def _read_tested(run: Run, folds: dict[int, FoldRecord]) -> Tested:
+def _read_results(run: Run, folds: dict[int, FoldRecord]) -> RunResults:
+    """Of the finished `folds`, from their files."""
     predictions = []
     unscored = [pd.DataFrame(columns=UNSCORED_COLUMNS)]  # runs of earlier releases have no such file
     for index in folds:
@@ -68,25 +87,34 @@ def _read_tested(run: Run, folds: dict[int, FoldRecord]) -> Tested:
         predictions.append(read_csv(folder / "predictions.csv", TEXT_COLUMNS))
         if (folder / "unscored.csv").exists():
             unscored.append(read_csv(folder / "unscored.csv", ("patient", "recording", "cause")))
-    decisions = {index: about.decision for index, about in folds.items()}
-    return Tested(_joined(run, predictions), run.data, decisions, run.config, _joined(run, unscored))
+    decisions = {index: record.decision for index, record in folds.items()}
+    return RunResults(_joined(run, predictions), run.data, decisions, run.config, _joined(run, unscored))
 
 
-def _unscored_hours(tested: Tested) -> dict[str, float]:
-    spans = tested.unscored[["start_s", "end_s", "cause"]].itertuples(index=False)
+def _unscored_hours(results: RunResults) -> dict[str, float]:
+    """By cause."""
+    spans = results.unscored[["start_s", "end_s", "cause"]].itertuples(index=False)
     return hours_by_cause(Unscored(start_s, end_s, cause=cause) for start_s, end_s, cause in spans)
 
 
-def join_folds(run: Run) -> tuple[Tested, dict[str, Any]]:
+def _write_tables(run: Run, results: RunResults, folds: Iterable[int]) -> None:
+    write_csv(run.path / "unscored.csv", results.unscored)
+    write_csv(run.path / "predictions.csv", results.predictions)
+    if results.counts_seizures:
+        write_csv(run.path / "seizures.csv", seizures_table(results.counters))
+        folders = [fold_folder(run, index) for index in folds]
+        write_csv(run.path / "alarms.csv", with_channels(alarms_table(results.counters), folders))
+
+
+def join_folds(run: Run) -> tuple[RunResults, Metrics]:
     """Write the run's tables and `metrics.json` from the folds that are finished."""
-    data, folds = run.data, finished_folds(run)
-    tested = _read_tested(run, folds)
-    write_csv(run.path / "unscored.csv", tested.unscored)
-    write_csv(run.path / "predictions.csv", tested.predictions)
-    if tested.counts_seizures:
-        write_csv(run.path / "seizures.csv", seizures_table(tested.counters))
-        write_csv(run.path / "alarms.csv", alarms_table(tested.counters))
-    metrics = {
+    data = run.data
+    folds = finished_folds(run)
+    records = list(folds.values())
+    results = _read_results(run, folds)
+    _write_tables(run, results, folds)
+    summary = summarise(results)
+    metrics: Metrics = {
         "format_version": RUN_FORMAT,
         "task": run.config.task.name,
         "classes": data.classes,
@@ -95,16 +123,15 @@ def join_folds(run: Run) -> tuple[Tested, dict[str, Any]]:
         "optimistic": data.split in (*POOLED, "all"),
         "simulated": data.simulated,
         "missing_folds": [index for index in range(data.folds) if index not in folds],
-        **summarise(tested),
-        "unscored_hours": _unscored_hours(tested),
-    }
-    metrics |= {
-        "rate_caveat": rate_caveat(metrics),
-        "limits": list_limits(metrics, tested),
+        **summary,
+        "unscored_hours": _unscored_hours(results),
+        "rate_caveat": rate_caveat(summary),
+        "limits": [],
         "skipped": data.skipped,
-        "parameters": next(iter(folds.values())).parameters,
-        "training_s": sum(about.training_s for about in folds.values()),
-        "folds": [about.model_dump() for about in folds.values()],
+        "parameters": records[0].parameters,
+        "training_s": sum(record.training_s for record in records),
+        "folds": [record.model_dump() for record in records],
     }
+    metrics["limits"] = list_limits(metrics, results)
     write_json(run.path / "metrics.json", metrics)
-    return tested, plain(metrics)
+    return results, plain(metrics)

@@ -11,6 +11,7 @@ from ictal.base.files import PathLike, read_json
 from ictal.base.spreadsheet import read_csv
 from ictal.config.loading import load_stored_config
 from ictal.config.schema import Config
+from ictal.evaluation.metrics import Metrics
 from ictal.evaluation.records import RUN_FORMAT, DataRecord, FoldRecord
 
 TEXT_COLUMNS = ("patient", "recording", "label", "predicted")
@@ -18,6 +19,7 @@ Record = TypeVar("Record", bound=BaseModel)
 
 
 def _read_record(path: Path, kind: type[Record]) -> Record:
+    """A JSON file of the run, checked against its `kind`."""
     values = read_json(path)
     if isinstance(values, dict) and "format_version" in kind.model_fields:
         require_format(values.get("format_version"), RUN_FORMAT, path.parent)
@@ -53,7 +55,7 @@ class Run:
         return f"Run({str(self.path)!r})"
 
     @property
-    def metrics(self) -> dict[str, Any]:
+    def metrics(self) -> Metrics:
         """The content of `metrics.json`."""
         return read_json(self.path / "metrics.json")
 
@@ -81,9 +83,10 @@ class Run:
         if self.config.uses_network:
             from ictal.models.checkpoints import load_checkpoint
 
-            return load_checkpoint(checkpoint_of(self, fold), self.network if network is None else network, trust_code)[
-                0
-            ]
+            if network is None:
+                network = self.network
+            model, _ = load_checkpoint(checkpoint_of(self, fold), network, trust_code)
+            return model
         from ictal.features.classifiers import load_classifier
 
         return load_classifier(fold_folder(self, pick_fold(self, fold)) / "classifier.skops")
@@ -99,6 +102,7 @@ def is_finished(run: Run, index: int) -> bool:
 
 
 def finished_folds(run: Run) -> dict[int, FoldRecord]:
+    """By index. A run without any is refused."""
     done = [index for index in range(run.data.folds) if is_finished(run, index)]
     if not done:
         raise IctalError(f"{run.path}: has no finished fold. Run its command again; it goes on where it stopped.")
@@ -106,6 +110,7 @@ def finished_folds(run: Run) -> dict[int, FoldRecord]:
 
 
 def pick_fold(run: Run, fold: int | None) -> int:
+    """`fold` if it is finished; by default the first that is."""
     done = list(finished_folds(run))
     if fold is not None and fold not in done:
         raise IctalError(f"{run.path}: has no finished fold {fold}. Choose from {', '.join(map(str, done))}.")
@@ -113,6 +118,7 @@ def pick_fold(run: Run, fold: int | None) -> int:
 
 
 def checkpoint_of(run: Run, fold: int | None) -> Path:
+    """The path of a fold's network."""
     if run.data.model:
         raise IctalError(f"{run.path}: only tested {run.data.model}, and holds no model of its own. Use that one.")
     return fold_folder(run, pick_fold(run, fold)) / "model.ckpt"

@@ -10,10 +10,11 @@ from typing import Any
 
 import numpy as np
 import yaml
-from filelock import FileLock
 
 from ictal.base.errors import IctalError
 from ictal.base.files import digest, plain, read_json, refuse_foreign_folder, write_json, write_text
+from ictal.base.locks import locked
+from ictal.base.terminal import log
 from ictal.base.version import __version__
 from ictal.config.schema import CONFIG_FORMAT, Config
 from ictal.evaluation.records import DataRecord
@@ -31,6 +32,7 @@ _PACKAGES = (
     "timescoring",
     "onnxruntime",
     "timm",
+    "braindecode",
 )
 _OWN_FILES = (
     "metrics.json",
@@ -41,13 +43,14 @@ _OWN_FILES = (
     "report.html",
     "config.yaml",
 )
+_WITHOUT_EFFECT = ("cache.", "train.workers", "train.compile", "data.table", "trainer.devices", "trainer.logger")
 LOCK_FILE = ".lock"
-_WAIT_S = 1800
+_SHARED_WITHIN_S = 70  # a network file system may hide a new file for a minute
 
 
 def describe_data(windows: Windows, contents: list[str], split: str, n_folds: int) -> DataRecord:
     """`contents` holds a hash of each recording's bytes."""
-    recordings = [about.model_dump(exclude={"source", "seizure_types", "continues"}) for about in windows.facts]
+    recordings = [facts.model_dump(exclude={"source", "seizure_types", "continues"}) for facts in windows.facts]
     lengths = (windows.table["end_s"] - windows.table["start_s"]).to_numpy()
     labels = windows.labels[np.isclose(lengths, lengths.max(initial=0))]  # as runs without short windows hashed them
     return DataRecord(
@@ -63,17 +66,14 @@ def describe_data(windows: Windows, contents: list[str], split: str, n_folds: in
     )
 
 
-def _flatten(config: Config) -> dict[str, Any]:
-    """The settings that can change a result, by dotted key."""
-    values = config.model_dump(
-        mode="json", exclude={"cache": True, "train": {"workers"}, "data": {"table"}, "trainer": {"devices"}}
-    )
-    sections = {name: value if isinstance(value, dict) else {"": value} for name, value in values.items()}
-    return {f"{name}.{key}".rstrip("."): value for name, keys in sections.items() for key, value in keys.items()}
+def settings_that_matter(config: Config) -> dict[str, Any]:
+    """Those that can change a result, by dotted key."""
+    values = config.by_dotted_key()
+    return {key: value for key, value in values.items() if not key.startswith(_WITHOUT_EFFECT)}
 
 
 def _difference(run: Run, config: Config, data: DataRecord) -> str | None:
-    before, now = _flatten(run.config), _flatten(config)
+    before, now = settings_that_matter(run.config), settings_that_matter(config)
     for key in before | now:
         if before.get(key) != now.get(key):
             return f"{key} was {before.get(key)}, now {now.get(key)}"
@@ -105,7 +105,7 @@ def start_run(out: Path, config: Config, data: DataRecord, overwrite: bool) -> R
     """`overwrite` deletes only what ictal wrote, and a folder of other files is never used."""
     refuse_foreign_out(out)
     out.mkdir(parents=True, exist_ok=True)
-    with FileLock(out / LOCK_FILE):
+    with locked(out / LOCK_FILE, "writing this run"):
         if (out / "config.yaml").exists() and not overwrite:
             difference = _difference(Run(out), config, data)
             if difference:
@@ -127,10 +127,12 @@ def start_run(out: Path, config: Config, data: DataRecord, overwrite: bool) -> R
     return Run(out)
 
 
-def wait_for_run(out: Path) -> Run:
-    """For a worker process: the folder, once the main process has started it."""
-    for _ in range(_WAIT_S):
+def open_started_run(out: Path) -> Run:
+    """For another process than the main one, which has started the run."""
+    for second in range(_SHARED_WITHIN_S):
         if (out / "config.yaml").exists():
-            break
+            return Run(out)
+        if second == 3:
+            log.error("Waiting for %s to show on this node.", out)
         time.sleep(1)
-    return Run(out)
+    raise IctalError(f"{out}: the first process has written it, but this node cannot see it. Use a shared folder.")

@@ -5,7 +5,7 @@ import pandas as pd
 
 from ictal.decisions.coverage import GAP, TOO_SHORT, Coverage, Unscored, joined
 from ictal.decisions.window_scores import tested_span
-from ictal.evaluation.tested import UNSCORED_COLUMNS
+from ictal.evaluation.run_results import UNSCORED_COLUMNS
 from ictal.recordings.screening import Verdict
 from ictal.windows.cutting import Cutter
 from ictal.windows.labelled import Windows

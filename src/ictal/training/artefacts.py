@@ -9,12 +9,17 @@ _N_SOURCES = 3
 _N_HARMONICS = 4
 
 
+def _rms(waves: Tensor) -> Tensor:
+    return waves.square().mean(dim=2, keepdim=True).sqrt()
+
+
 class Draws:
     """Random numbers for a batch `[windows, channels, samples]`, on its device."""
 
     def __init__(self, eeg: Tensor, sfreq: float) -> None:
         self.n_windows, self.n_chans, self.n_times = eeg.shape
-        self.device, self.sfreq = eeg.device, sfreq
+        self.device = eeg.device
+        self.sfreq = sfreq
         self.freqs = torch.fft.rfftfreq(self.n_times, 1 / sfreq, device=eeg.device)
         self.times = torch.arange(self.n_times, device=eeg.device) / sfreq
 
@@ -32,46 +37,69 @@ class Draws:
         return torch.complex(self.normal(rows, columns), self.normal(rows, columns)) / math.sqrt(2)
 
     def chance(self, share: float | Tensor, rows: int = 1) -> Tensor:
+        """`[windows, rows, 1]`, true in about `share` of the places."""
         return self.uniform(0, 1, rows) < share
 
     def noise(self, spectrum: Tensor) -> Tensor:
+        """`[windows, channels, samples]` with this amplitude `spectrum`, and an RMS of 1."""
         waves = torch.fft.irfft(self.complex_normal(self.n_chans, len(self.freqs)) * spectrum, self.n_times)
-        return waves / waves.square().mean(dim=2, keepdim=True).sqrt()
+        return waves / _rms(waves)
 
     def burst(self) -> Tensor:
         """An envelope that lasts from a few per cent of the window to all of it."""
         place = torch.linspace(0, 1, self.n_times, device=self.device)
-        return torch.exp(-0.5 * ((place - self.uniform(0, 1)) / self.log_uniform(0.03, 1)).square())
+        centre = self.uniform(0, 1)
+        width = self.log_uniform(0.03, 1)
+        return torch.exp(-0.5 * ((place - centre) / width).square())
 
 
 def drift(draws: Draws) -> Tensor:
     """Large, slow noise on some channels, as from sweat or a loose electrode."""
-    slow = draws.noise(1 / (1 + (draws.freqs / draws.uniform(0.3, 2)).square()))
-    return slow * draws.chance(0.3, draws.n_chans) * draws.log_uniform(1, 7, draws.n_chans)
+    corner_hz = draws.uniform(0.3, 2)
+    slow = draws.noise(1 / (1 + (draws.freqs / corner_hz).square()))
+    is_affected = draws.chance(0.3, draws.n_chans)
+    sizes = draws.log_uniform(1, 7, draws.n_chans)
+    return slow * is_affected * sizes
 
 
 def movement(draws: Draws) -> Tensor:
     """A few jolting sources, which reach many channels with a lag, and so raise their coupling."""
     jolts = draws.normal(_N_SOURCES, draws.n_times)
-    jolts = jolts * (torch.rand_like(jolts) < draws.log_uniform(0.003, 1)) * draws.burst()
-    ratio, order = draws.freqs / draws.log_uniform(0.3, 6, _N_SOURCES), draws.uniform(1, 2, _N_SOURCES)
-    sources = torch.fft.rfft(jolts) * torch.polar((1 + ratio.square()) ** (-order / 2), -order * ratio.atan())
-    reach = draws.complex_normal(draws.n_chans, _N_SOURCES) * draws.chance(draws.uniform(0.1, 1), draws.n_chans)
-    waves = torch.fft.irfft(reach @ sources, draws.n_times)
-    largest = waves.square().mean(dim=2, keepdim=True).sqrt().amax(dim=1, keepdim=True)
+    is_jolt = torch.rand_like(jolts) < draws.log_uniform(0.003, 1)
+    jolts = jolts * is_jolt * draws.burst()
+
+    # Each source passes its own low-pass filter.
+    ratio = draws.freqs / draws.log_uniform(0.3, 6, _N_SOURCES)
+    order = draws.uniform(1, 2, _N_SOURCES)
+    low_pass = torch.polar((1 + ratio.square()) ** (-order / 2), -order * ratio.atan())
+    sources = torch.fft.rfft(jolts) * low_pass
+
+    mixing = draws.complex_normal(draws.n_chans, _N_SOURCES)
+    is_reached = draws.chance(draws.uniform(0.1, 1), draws.n_chans)
+    waves = torch.fft.irfft((mixing * is_reached) @ sources, draws.n_times)
+    largest = _rms(waves).amax(dim=1, keepdim=True)
     return waves / largest.clamp(min=1e-9) * draws.log_uniform(1, 20)
 
 
 def muscle(draws: Draws) -> Tensor:
-    hiss = draws.noise(draws.freqs / (draws.freqs + draws.uniform(10, 30)))
-    return hiss * draws.burst() * draws.chance(0.5, draws.n_chans) * draws.log_uniform(0.4, 4.5)
+    """A burst of fast noise on about half of the channels."""
+    corner_hz = draws.uniform(10, 30)
+    hiss = draws.noise(draws.freqs / (draws.freqs + corner_hz))
+    burst = hiss * draws.burst()
+    is_affected = draws.chance(0.5, draws.n_chans)
+    return burst * is_affected * draws.log_uniform(0.4, 4.5)
 
 
 def steady_rhythm(draws: Draws) -> Tensor:
     """A tone with its harmonics, as from equipment. Unlike a seizure's, its frequency and size never change."""
-    pitch, number = draws.log_uniform(2, 25), torch.arange(1, _N_HARMONICS + 1, device=draws.device)[:, None]
-    phases = 2 * math.pi * pitch * number * draws.times * (1 + 2e-4 * draws.normal() * draws.times)
-    sizes = draws.uniform(0, 0.5) ** (number - 1) * (pitch * number < 0.47 * draws.sfreq)
+    pitch_hz = draws.log_uniform(2, 25)
+    harmonic = torch.arange(1, _N_HARMONICS + 1, device=draws.device)[:, None]
+    wander = 1 + 2e-4 * draws.normal() * draws.times
+    phases = 2 * math.pi * pitch_hz * harmonic * draws.times * wander
+    is_below_nyquist = pitch_hz * harmonic < 0.47 * draws.sfreq
+    sizes = draws.uniform(0, 0.5) ** (harmonic - 1) * is_below_nyquist
+
     lags = 2 * math.pi * torch.rand(draws.n_windows, draws.n_chans, _N_HARMONICS, device=draws.device)
     waves = lags.cos() @ (sizes * phases.cos()) + lags.sin() @ (sizes * phases.sin())
-    return waves * draws.complex_normal(draws.n_chans, 1).abs() * draws.log_uniform(0.2, 4.5)
+    channel_sizes = draws.complex_normal(draws.n_chans, 1).abs()
+    return waves * channel_sizes * draws.log_uniform(0.2, 4.5)

@@ -11,8 +11,9 @@ from ictal.decisions.card import ModelCard, Provenance
 from ictal.decisions.decision import Decision
 from ictal.models.building import make_model
 from ictal.models.checkpoints import read_weights
-from ictal.models.fine_tuning import find_weights, fitted_to_init, initialise_from
+from ictal.models.fine_tuning import find_weights, fitted_to_init, initial_card, initialise_from
 from ictal.models.networks import NetworkLike, name_of
+from ictal.preprocessing.amplitudes import expected_amplitudes
 from ictal.recordings.montage import channel_names
 from ictal.training.datamodule import DataModule
 from ictal.windows.tasks import classes_of
@@ -29,7 +30,8 @@ def with_network(config: Config, network: NetworkLike | None) -> Config:
 
 def blank_card(config: Config) -> ModelCard:
     """Before any data is seen. The classes are empty where only the data can tell them."""
-    earlier = read_weights(find_weights(config.model.init))[1].provenance if config.model.init else Provenance()
+    initial = initial_card(config)
+    earlier = initial.provenance if initial else Provenance()
     return ModelCard(
         config=config,
         classes=list(classes_of(config.task)),
@@ -39,8 +41,30 @@ def blank_card(config: Config) -> ModelCard:
     )
 
 
+def needs_data_to_build(card: ModelCard) -> bool:
+    """Whether only the data can say how large the model's first or last layer is."""
+    config = card.config
+    return not card.classes or bool(config.features) or (config.uses_waveform and not card.channels)
+
+
+def _require_one_montage(data: DataModule, card: ModelCard) -> None:
+    montages = {cutter.montage.names for cutter in data.windows.cutters}
+    if len(montages) > 1:
+        raise IctalError(
+            "A network on the waveform needs the same channels in every recording, and these differ. "
+            "Name them with --signal.channels."
+        )
+    if card.channels and len(card.channels) != len(data.channels):
+        raise IctalError(
+            f"The network takes {len(card.channels)} channels, and the data has {len(data.channels)}. "
+            "Name the data's with --signal.channels, or set that to any."
+        )
+
+
 def card_for_data(card: ModelCard, data: DataModule) -> ModelCard:
     """Training is about to change the weights, so any threshold is forgotten."""
+    if card.config.uses_waveform:
+        _require_one_montage(data, card)
     provenance = card.provenance.inherited()
     provenance.add_training(data.windows.people_in(np.union1d(data.fold.train, data.fold.validation)))
     provenance.simulated = card.provenance.simulated or data.windows.is_simulated
@@ -50,7 +74,7 @@ def card_for_data(card: ModelCard, data: DataModule) -> ModelCard:
         classes=list(data.classes),
         channels=list(data.features.channels if data.features else data.channels),
         decision=Decision.unfitted(card.config),
-        amplitude_uv=data.windows.expected_amplitudes(data.fold.train),
+        amplitude_uv=expected_amplitudes(data.windows, data.fold.train, data.stage.cache),
         feature_columns=list(data.features.columns) if data.features else [],
         provenance=provenance,
     )
@@ -58,7 +82,7 @@ def card_for_data(card: ModelCard, data: DataModule) -> ModelCard:
 
 def new_model(config: Config, card: ModelCard, network: NetworkLike | None) -> nn.Module:
     model = make_model(config, card, network)
-    if not config.model.names_code:  # a user's network may count on the usual layout
+    if not (config.model.names_code or config.uses_waveform):  # somebody else's may count on the usual layout
         model.to(memory_format=torch.channels_last)
     if config.model.init:
         initialise_from(model, read_weights(find_weights(config.model.init))[0], config.model.init)
@@ -73,7 +97,9 @@ def require_same_input(ours: Config, theirs: Config, is_training: bool) -> None:
         values = {f"signal.{key}": value for key, value in signal.items()}
         values |= {"windows.length_s": config.windows.length_s, "windows.step_s": config.windows.step_s}
         values |= {"task.name": config.task.name, "features": config.features}
-        values["transform.with_baseline"] = config.transform.with_baseline
+        values |= {"model.input": config.model.input, "transform.with_baseline": config.transform.with_baseline}
+        if config.uses_waveform:
+            values["signal.channels"] = config.signal.channels
         if is_training:
             values["augment"] = "of the signal" if config.augment.changes_signal else "of the images"
         if not config.augment.changes_signal:  # the cache may hold images

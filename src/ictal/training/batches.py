@@ -1,4 +1,4 @@
-"""Batches for a loader: read from the cache in training, and streamed from the files in scoring."""
+"""Batches for a loader: from the cache in training and validation, and from the files in a test."""
 
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
@@ -9,14 +9,11 @@ from torch import Tensor
 from torch.utils.data import Dataset, IterableDataset
 
 from ictal.base.threads import read_ahead, usable_cores
-from ictal.config.schema import Config
 from ictal.preprocessing.stage import Store
-from ictal.transforms.planes import windows_per_batch
 from ictal.windows.labelled import Windows
 
 _MOST_READERS = 8
 _AHEAD_BYTES = 2**26
-_FEATURE_BATCH = 256
 
 
 class Batch:
@@ -60,7 +57,10 @@ class CachedBatches(Dataset[Batch]):
     """Indexed by a whole batch at a time: a tensor from each store, then the labels."""
 
     def __init__(self, stores: Sequence[Store], baselines: Store | None, rows: np.ndarray, labels: np.ndarray) -> None:
-        self.stores, self.baselines, self.rows, self.labels = stores, baselines, rows, labels
+        self.stores = stores
+        self.baselines = baselines
+        self.rows = rows
+        self.labels = labels
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -72,46 +72,47 @@ class CachedBatches(Dataset[Batch]):
         return Batch([*inputs, torch.from_numpy(self.labels[picks]).long()], baselines)
 
 
-class StreamedBatches(IterableDataset[Batch]):
-    """One process's share of `rows`, in order and each once, through the cutter that `ictal detect` uses.
+class OrderedBatches(IterableDataset[Batch]):
+    """One process's share of sorted `rows`, in order and each once. Recordings are read ahead on several cores."""
 
-    Recordings are read ahead on several cores, so that the device does not wait.
-    """
-
-    def __init__(
-        self,
-        config: Config,
-        windows: Windows,
-        rows: np.ndarray,
-        features: Store | None,
-        device: torch.device,
-        rank: int = 0,
-        processes: int = 1,
-    ) -> None:
-        self.windows, self.features = windows, features
+    def __init__(self, windows: Windows, rows: np.ndarray, size: int, place: tuple[int, int]) -> None:
+        rank, processes = place
+        self.windows = windows
+        self.size = size
         self.parts = windows.by_recording(rows)[rank::processes]
         self.rows = np.concatenate([rows[:0], *(own for _, own in self.parts)])
-        n_chans = len(windows.channels)
-        self.size = _FEATURE_BATCH if features else windows_per_batch(config, n_chans, device)
-        self.depth = max(2, _AHEAD_BYTES // (4 * self.size * n_chans * config.n_times))
-
-    def _inputs(self, number: int, rows: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray | None]]:
-        """Batches of a recording's features, or of its windows and any baselines."""
-        if self.features:
-            for at in range(0, len(rows), self.size):
-                yield self.features[rows[at : at + self.size]], None
-            return
-        cutter = self.windows.cutters[number]
-        for batch in cutter.screened(self.windows.table["position"].to_numpy()[rows], self.size):
-            yield batch.eeg, batch.baselines if cutter.baseline_bins else None
 
     def _of_recording(self, number: int, rows: np.ndarray) -> Iterator[Batch]:
-        labels = torch.from_numpy(self.windows.labels[rows].astype(np.int64))
-        for inputs, baselines in self._inputs(number, rows):
-            own_labels, labels = labels[: len(inputs)], labels[len(inputs) :]
-            tensors = [torch.from_numpy(inputs), own_labels]
-            yield Batch(tensors, None if baselines is None else torch.from_numpy(baselines))
+        raise NotImplementedError
 
     def __iter__(self) -> Iterator[Batch]:
-        streams = (self._of_recording(*part) for part in self.parts)
-        return read_ahead(streams, min(usable_cores(), _MOST_READERS), self.depth)
+        batch_bytes = 4 * self.size * len(self.windows.channels) * self.windows.cutters[0].n_times
+        streams = (self._of_recording(number, rows) for number, rows in self.parts)
+        return read_ahead(streams, min(usable_cores(), _MOST_READERS), max(2, _AHEAD_BYTES // batch_bytes))
+
+
+class FromFiles(OrderedBatches):
+    """Through the cutter that `ictal detect` uses, so that a test gives the very scores of `detect`."""
+
+    def _of_recording(self, number: int, rows: np.ndarray) -> Iterator[Batch]:
+        cutter = self.windows.cutters[number]
+        labels = torch.from_numpy(self.windows.labels[rows].astype(np.int64))
+        done = 0
+        for batch in cutter.screened(self.windows.table["position"].to_numpy()[rows], self.size):
+            own_labels = labels[done : done + len(batch.eeg)]
+            baselines = torch.from_numpy(batch.baselines) if cutter.baseline_bins else None
+            yield Batch([torch.from_numpy(batch.eeg), own_labels], baselines)
+            done += len(batch.eeg)
+
+
+class FromCache(OrderedBatches):
+    """Without reading any recording again. The cache's half precision moves a score in its third digit."""
+
+    def __init__(self, cached: CachedBatches, windows: Windows, size: int, place: tuple[int, int]) -> None:
+        super().__init__(windows, cached.rows, size, place)
+        self.cached = cached
+
+    def _of_recording(self, number: int, rows: np.ndarray) -> Iterator[Batch]:
+        picks = np.searchsorted(self.cached.rows, rows)
+        for first in range(0, len(picks), self.size):
+            yield self.cached[picks[first : first + self.size]]

@@ -12,7 +12,7 @@ from ictal.config.schema import Config
 
 MOST_DRAWS = 15  # of one window length in an epoch, on a whole corpus
 _LEAST_PER_EPOCH = 4000
-_WITH_BASELINE_PER_EPOCH = 12_800  # a baseline pays only after a longer training
+_WITH_BASELINE_PER_EPOCH = 19_200  # a baseline pays only after a longer training
 _SMALL_SET_DRAWS = 32  # for each window length of the rarest class, until that is reached
 _SHARE_PER_EPOCH = 0.5
 _LEAST_RARE_SHARE = 1 / 8  # of a batch

@@ -1,5 +1,6 @@
 """The LightningDataModule: one fold of a data set."""
 
+import sys
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ from torch.utils.data import DataLoader
 
 from ictal.base.errors import IctalError
 from ictal.base.threads import usable_cores
-from ictal.config.loading import ConfigLike, Overrides, load_config
+from ictal.config.loading import ConfigLike, Overrides, load_config, with_split
 from ictal.corpora.dataset import Data
 from ictal.features.table import FeatureTable, feature_table
 from ictal.models.classifier import pooled_shape
@@ -17,23 +18,38 @@ from ictal.models.fine_tuning import fitted_to_init
 from ictal.preprocessing.baselines import TrainingBaselines
 from ictal.preprocessing.cache import Cache
 from ictal.preprocessing.stage import Stage, Store
-from ictal.training.batches import CachedBatches, StreamedBatches
+from ictal.training.batches import CachedBatches, FromCache, FromFiles, OrderedBatches
 from ictal.training.budget import plan_budget
 from ictal.training.sampling import EpochSampler, InOrder
+from ictal.transforms.planes import windows_per_batch
 from ictal.windows.balancing import training_labels, training_weights
 from ictal.windows.labelled import load_windows
 from ictal.windows.splits import Fold, Splitter, split_name
 
-_MOST_WORKERS = 4
+_MOST_WORKERS = 8
+_FEATURE_BATCH = 256
+
+
+def worker_options(asked: int | None, device: torch.device) -> dict[str, Any]:
+    """A loader's arguments for `train.workers`.
+
+    Unasked, workers are only forked. A spawned one runs the user's script again, which needs a `__main__` guard.
+    """
+    if asked is not None:
+        return {"num_workers": asked, "persistent_workers": asked > 0}
+    count = min(_MOST_WORKERS, usable_cores() - 1)
+    if device.type != "cuda" or sys.platform != "linux" or not count:
+        return {}
+    return {"num_workers": count, "persistent_workers": True, "multiprocessing_context": "fork"}
 
 
 class DataModule(LightningDataModule):
     """One fold of a data set, for any Lightning `Trainer` or a plain torch loop.
 
     A batch unpacks as `inputs, labels`, with inputs of `[batch, *input_shape]`. Where the config has a baseline,
-    it also has `baselines`. Training batches are balanced as the
-    config says. The validation loader has up to `watched_per_class` windows of each class. The test and predict
-    loaders stream every test window once from the files, as microvolts.
+    the batch also has `baselines`. Training batches are balanced as the config says. The validation loader has up
+    to `watched_per_class` windows of each class. The test and predict loaders stream every test window once from
+    the files, as microvolts.
 
     Args:
         config: A shipped name, a YAML path, a mapping, or what `load_config` returned.
@@ -66,8 +82,7 @@ class DataModule(LightningDataModule):
         test_data: Data | None = None,
         overrides: Overrides = None,
     ) -> None:
-        chosen = {"split.name": None if split == "all" else split, "split.folds": folds}
-        settings = load_config(config, {**(overrides or {}), **{k: v for k, v in chosen.items() if v is not None}})
+        settings = load_config(config, with_split(overrides, None if split == "all" else split, folds))
         if not settings.uses_network:
             raise IctalError(f"Config {config} uses a scikit-learn classifier. Run it with ictal.evaluate.")
         settings = fitted_to_init(settings)
@@ -84,8 +99,12 @@ class DataModule(LightningDataModule):
 
     def _hold(self, stage: Stage, splitter: Splitter, fold: Fold) -> None:
         super().__init__()
-        self.config, self.windows, self.stage, self.fold = stage.config, stage.windows, stage, fold
-        self.split, self.n_folds = splitter.name, len(splitter.tests)
+        self.config = stage.config
+        self.windows = stage.windows
+        self.stage = stage
+        self.fold = fold
+        self.split = splitter.name
+        self.n_folds = len(splitter.tests)
         self.features: FeatureTable | None = None
         self._stores: list[Store] = []
         self._sampler: EpochSampler | None = None
@@ -133,11 +152,16 @@ class DataModule(LightningDataModule):
         return (self.trainer.global_rank, self.trainer.world_size) if self.trainer else (0, 1)
 
     def _prepared(self) -> list[Store]:
-        if not self._stores and self.config.features:
-            fitting = (self.fold.train, self.fold.needed)
-            self.features = feature_table(self.config, self.config.features, self.windows, self.stage.cache, *fitting)
+        if self._stores:
+            return self._stores
+        if self.config.features:
+            train, needed = self.fold.train, self.fold.needed
+            self.features = feature_table(
+                self.config, self.config.features, self.windows, self.stage.cache, train, needed
+            )
             self._stores = [self.features]
-        self._stores = self._stores or self.stage.run(str(self._device))
+        else:
+            self._stores = self.stage.run(str(self._device))
         return self._stores
 
     def prepare_data(self) -> None:
@@ -161,42 +185,52 @@ class DataModule(LightningDataModule):
             self._sampler = EpochSampler(labels, weights, self.config, budget, self.fold.seed, rank, processes)
         return self._sampler
 
-    def _loader(self, batches: Any, sampler: Any = None, workers: int = 0) -> DataLoader:
+    def _loader(self, batches: Any, sampler: Any = None, **workers: Any) -> DataLoader:
         return DataLoader(
             batches,
             batch_size=None,
             sampler=sampler,
-            num_workers=workers,
-            persistent_workers=workers > 0,
             pin_memory=self._device.type == "cuda",
             generator=torch.Generator(),  # or the loader would draw on the random numbers that augmentation uses
+            **workers,
         )
 
+    def _cached(self, rows: np.ndarray) -> CachedBatches:
+        """With their real baselines and labels."""
+        return CachedBatches(self._prepared(), self.stage.baselines, rows, self.windows.labels[rows].astype(np.int64))
+
     def train_dataloader(self) -> DataLoader:
-        automatic = min(_MOST_WORKERS, usable_cores() - 1) if self._device.type == "cuda" else 0
-        workers = automatic if self.config.train.workers is None else self.config.train.workers
-        stores, baselines = self._prepared(), None
+        return self.training_loader(self._device)
+
+    def training_loader(self, device: torch.device) -> DataLoader:
+        """With the workers that suit `device`."""
+        stores = self._prepared()
+        baselines = None
         if self.stage.baselines:
             baselines = TrainingBaselines(self.stage.baselines, self.windows, self.fold.train, self.fold.seed)
         batches = CachedBatches(stores, baselines, self.fold.train, self._training_labels())
-        return self._loader(batches, self.sampler, workers)
+        return self._loader(batches, self.sampler, **worker_options(self.config.train.workers, device))
 
     def val_dataloader(self) -> DataLoader | list[DataLoader]:
         """Every process watches the same windows, so that none is counted twice or left waiting."""
-        rng, rows = np.random.default_rng(self.fold.seed), self.fold.validation
-        of_class = (rows[self.windows.labels[rows] == label] for label in range(len(self.classes)))
-        rows = np.sort(np.concatenate([rng.permutation(own)[: self.watched_per_class] for own in of_class]))
+        rng = np.random.default_rng(self.fold.seed)
+        labels = self.windows.labels[self.fold.validation]
+        watched = []
+        for label in range(len(self.classes)):
+            watched.append(rng.permutation(self.fold.validation[labels == label])[: self.watched_per_class])
+        rows = np.sort(np.concatenate(watched))
         if not len(rows):
             return []
-        batches = CachedBatches(
-            self._prepared(), self.stage.baselines, rows, self.windows.labels[rows].astype(np.int64)
-        )
-        return self._loader(batches, InOrder(len(rows), self.config.train.batch_size))
+        return self._loader(self._cached(rows), InOrder(len(rows), self.config.train.batch_size))
 
-    def streamed(self, rows: np.ndarray, device: torch.device | None = None) -> StreamedBatches:
-        """This process's share of any sorted rows of the window table."""
-        features = self._prepared()[0] if self.config.features else None
-        return StreamedBatches(self.config, self.windows, rows, features, device or self._device, *self._place)
+    def streamed(self, rows: np.ndarray, device: torch.device | None = None) -> OrderedBatches:
+        """This process's share of any sorted rows of the window table. Only test rows are read from the files."""
+        if self.config.features:
+            return FromCache(self._cached(rows), self.windows, _FEATURE_BATCH, self._place)
+        size = windows_per_batch(self.config, len(self.channels), device or self._device)
+        if np.isin(rows, self.fold.test).any():
+            return FromFiles(self.windows, rows, size, self._place)
+        return FromCache(self._cached(rows), self.windows, size, self._place)
 
     def test_dataloader(self) -> DataLoader:
         if not len(self.fold.test):

@@ -6,36 +6,54 @@ import numpy as np
 import torch
 
 from ictal.models.classifier import ImageClassifier
+from ictal.windows.cutting import Cutter
 from ictal.windows.labelled import Windows
 
 _PER_CLASS = 3
 
 
+def _pick(labels: np.ndarray, probabilities: np.ndarray) -> tuple[list[int], list[bool]]:
+    """Of each class, random windows and then its worst misses; and which of them are the misses."""
+    rng = np.random.default_rng(0)
+    picks: list[int] = []
+    is_miss: list[bool] = []
+    for label in range(probabilities.shape[1]):
+        own = np.flatnonzero(labels == label)
+        samples = rng.permutation(own)[:_PER_CLASS]
+        wrong = own[probabilities[own].argmax(axis=1) != label]
+        misses = wrong[np.argsort(probabilities[wrong, label])[:_PER_CLASS]]
+        picks += [*samples, *misses]
+        is_miss += [False] * len(samples) + [True] * len(misses)
+    return picks, is_miss
+
+
+def _image_and_saliency(
+    model: ImageClassifier, cutter: Cutter, position: int, label: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each `[freqs, frames]`. Saliency is the size of the gradient of the true class's margin."""
+    window = next(cutter.screened(np.array([position])))
+    device = model.get_buffer("background").device
+    planes = model.planes(torch.from_numpy(window.eeg).to(device), torch.from_numpy(window.baselines).to(device))
+    planes.requires_grad_()
+    logits = model.logits(planes, model.planes.usable(planes))[0]
+    (gradient,) = torch.autograd.grad(logits.mean() - logits[label], planes)
+    image = planes[0, :, 0].amax(dim=0)
+    saliency = gradient[0].abs().sum(dim=(0, 1))
+    return image.detach().cpu().numpy(), saliency.cpu().numpy()
+
+
 def collect_examples(
     model: ImageClassifier, windows: Windows, rows: np.ndarray, probabilities: np.ndarray
 ) -> dict[str, Any]:
-    """Saliency is the size of the gradient of the true class's margin with respect to the planes."""
-    labels, rng = windows.labels[rows], np.random.default_rng(0)
-    picks, is_miss = [], []
-    for label in range(len(windows.classes)):
-        own = np.flatnonzero(labels == label)
-        wrong = own[probabilities[own].argmax(axis=1) != label]
-        samples, misses = (
-            rng.permutation(own)[:_PER_CLASS],
-            wrong[np.argsort(probabilities[wrong, label])[:_PER_CLASS]],
-        )
-        picks += [*samples, *misses]
-        is_miss += [False] * len(samples) + [True] * len(misses)
-    table, images, saliencies = windows.table.iloc[rows[picks]], [], []
+    """The arrays of a fold's examples, from the tested `rows` and their `probabilities` of `[rows, classes]`."""
+    labels = windows.labels[rows]
+    picks, is_miss = _pick(labels, probabilities)
+    table = windows.table.iloc[rows[picks]]
+    images, saliencies = [], []
     for at, number, position in zip(picks, table["recording"], table["position"], strict=True):
-        window = next(windows.cutters[number].screened(np.array([position])))
-        device = model.get_buffer("background").device
-        planes = model.planes(torch.from_numpy(window.eeg).to(device), torch.from_numpy(window.baselines).to(device))
-        planes.requires_grad_()
-        logits = model.logits(planes, model.planes.usable(planes))[0]
-        (gradient,) = torch.autograd.grad(logits.mean() - logits[labels[at]], planes)
-        images.append(planes[0, :, 0].amax(dim=0).detach().cpu().numpy())
-        saliencies.append(gradient[0].abs().sum(dim=(0, 1)).cpu().numpy())
+        image, saliency = _image_and_saliency(model, windows.cutters[number], position, labels[at])
+        images.append(image)
+        saliencies.append(saliency)
     return {
         "image": np.array(images, np.float16),
         "saliency": np.array(saliencies, np.float32),

@@ -1,6 +1,7 @@
 """The learner for scikit-learn classifiers on cached features."""
 
 import warnings
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
@@ -28,24 +29,38 @@ _BLOCK_ROWS = 8192
 
 
 class FittedClassifier(Fitted):
+    """A scikit-learn pipeline, fitted to one fold's training rows."""
+
     def __init__(self, learner: "FeatureLearner", table: FeatureTable, train: np.ndarray, seed: int) -> None:
-        self.features, self.windows, self.table, self.seed = learner.features, learner.windows, table, seed
+        self.features = learner.features
+        self.windows = learner.windows
+        self.table = table
+        self.seed = seed
         labels = training_labels(self.windows, train, learner.config.split.shuffle_labels, seed)
         weights = training_weights(learner.config.train.balance, self.windows, train, labels)
-        weights = np.full(len(train), 1 / len(train)) if weights is None else weights
+        if weights is None:
+            weights = np.full(len(train), 1 / len(train))
         if len(train) > self.features.max_train_windows:  # rare classes are kept whole as long as they fit
             chances = np.minimum(1, weights * self.features.max_train_windows)
-            kept = np.random.default_rng(seed).random(len(train)) < chances
-            train, labels, weights = train[kept], labels[kept], (weights / chances)[kept]
-        self.train, self.labels, self.weights = train, labels, weights
-        self.pipeline, self.feature_columns = self._fit(None), tuple(table.names())
+            is_kept = np.random.default_rng(seed).random(len(train)) < chances
+            train = train[is_kept]
+            labels = labels[is_kept]
+            weights = (weights / chances)[is_kept]
+        self.train = train
+        self.labels = labels
+        self.weights = weights
+        self.pipeline = self._fit(None)
+        self.feature_columns = tuple(table.names())
 
     def _fit(self, picks: list[int] | None) -> Pipeline:
+        """On the features of the channels `picks`, or of all."""
         return fit_classifier(self.features, self.table.matrix(self.train, picks), self.labels, self.weights, self.seed)
 
     def _predict(self, pipeline: Pipeline, rows: np.ndarray, picks: list[int] | None) -> np.ndarray:
+        """`[rows, classes]` probabilities."""
         out = np.zeros((len(rows), len(self.windows.classes)))  # a class that training lacked stays at 0
-        for block in (slice(at, at + _BLOCK_ROWS) for at in range(0, len(rows), _BLOCK_ROWS)):
+        for first in range(0, len(rows), _BLOCK_ROWS):
+            block = slice(first, first + _BLOCK_ROWS)
             out[block, pipeline.classes_] = predict_probabilities(pipeline, self.table.matrix(rows[block], picks))
         return out
 
@@ -70,7 +85,14 @@ class FittedClassifier(Fitted):
         for kind, name, picks in channel_groups(self.table.channels):
             probabilities = self._predict(self._fit(picks), test, picks)
             figures = window_metrics(self.windows.labels[test].astype(int), probabilities.argmax(1), probabilities)
-            rows.append({"kind": kind, "name": name, **{k: figures[k] for k in ("roc_auc", "balanced_accuracy")}})
+            rows.append(
+                {
+                    "kind": kind,
+                    "name": name,
+                    "roc_auc": figures["roc_auc"],
+                    "balanced_accuracy": figures["balanced_accuracy"],
+                }
+            )
         return pd.DataFrame(rows)
 
     def save(self, folder: Path, card: ModelCard, test: np.ndarray, probabilities: np.ndarray) -> None:
@@ -84,6 +106,8 @@ class FittedClassifier(Fitted):
 
 
 class FeatureLearner(Learner):
+    """Computes features once, then fits a classifier to each fold."""
+
     def __init__(self, splitter: Splitter, features: FeaturesConfig) -> None:
         super().__init__(splitter)
         self.features = features
@@ -94,14 +118,11 @@ class FeatureLearner(Learner):
             features, self.config.signal.sfreq, (len(self.windows.channels), self.config.n_times), {}
         )
 
-    def plan(self, fold: Fold) -> dict[str, str]:
-        used, n_chans = min(len(fold.train), self.features.max_train_windows), len(self.windows.channels)
-        n_bytes = (
-            4
-            * len(self.windows.table)
-            * (1 if self.extractor.joins_channels else n_chans)
-            * (1 + len(self.extractor.columns))
-        )
+    def plan(self, trainings: Sequence[Fold], n_folds: int) -> dict[str, str]:
+        fold = trainings[-1]
+        used = min(len(fold.train), self.features.max_train_windows)
+        n_chans = 1 if self.extractor.joins_channels else len(self.windows.channels)
+        n_bytes = 4 * len(self.windows.table) * n_chans * (1 + len(self.extractor.columns))
         return {
             "device": f"CPU, {usable_cores()} core(s)",
             "training": f"{self.features.classifier} on {used:,} windows, {used / len(fold.train):.0%} of a fold's",

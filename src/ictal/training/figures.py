@@ -19,6 +19,7 @@ _LOGGED = {"loss": "cross_entropy", "roc_auc": "roc_auc", "balanced_accuracy": "
 
 
 def validation_figures(probabilities: np.ndarray, labels: np.ndarray) -> dict[str, float]:
+    """From `probabilities` of `[windows, classes]`."""
     figures = window_metrics(labels, probabilities.argmax(axis=1), np.nan_to_num(probabilities, posinf=0.5))
     return {f"validation_{short}": float(figures[name]) for short, name in _LOGGED.items()}
 
@@ -28,19 +29,19 @@ def test_figures(
 ) -> dict[str, float]:
     """Pooled over all test windows, after calibration and smoothing; for detection also by events."""
     order = np.argsort(rows, kind="stable")
-    rows, probabilities, labels = (
-        rows[order],
-        decision.calibrated(np.where(np.isinf(probabilities), 0.5, probabilities)[order]),
-        labels[order],
-    )
-    predicted, figures = probabilities.argmax(axis=1), {"test_windows": float(len(rows))}
+    rows = rows[order]
+    labels = labels[order]
+    probabilities = decision.calibrated(np.where(np.isinf(probabilities), 0.5, probabilities)[order])
+    predicted = probabilities.argmax(axis=1)
+    figures = {"test_windows": float(len(rows))}
     if probabilities.shape[1] == 2:
         scores = probabilities[:, 1]
         if data and scores_are_continuous(data.config, data.split):
             scores = smoothed(data.windows, rows, scores, decision)
             if data.config.task.name == "detection":
                 figures |= _event_figures(data, decision, rows, scores)
-        probabilities, predicted = np.stack([1 - scores, scores], axis=1), (scores >= decision.threshold).astype(int)
+        probabilities = np.stack([1 - scores, scores], axis=1)
+        predicted = (scores >= decision.threshold).astype(int)
     known = (labels != EXCLUDED) & ~np.isnan(probabilities[:, 0])
     if known.any():
         measured = window_metrics(labels[known], predicted[known], probabilities[known])

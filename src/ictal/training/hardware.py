@@ -11,6 +11,7 @@ import torch
 
 from ictal.base.errors import IctalError
 from ictal.base.processes import Launch, find_launch
+from ictal.base.terminal import counted
 from ictal.config.schema import Config
 
 _OWN_GPU_VARIABLES = ("SLURM_GPUS_PER_TASK", "SLURM_TRES_PER_TASK", "SLURM_GPU_BIND", "SLURM_TRES_BIND")
@@ -18,12 +19,14 @@ _OWN_GPU_VARIABLES = ("SLURM_GPUS_PER_TASK", "SLURM_TRES_PER_TASK", "SLURM_GPU_B
 
 @dataclass(frozen=True)
 class Hardware:
+    """Where this process trains, and how many others do."""
+
     device: torch.device  # this process's own
     precision: str
     launch: Launch | None
     devices: list[int] | int  # what Lightning is to start processes for, where no launcher has
     shares_gpu: bool = False
-    note: str | None = None  # why a device that is there is not used
+    note: str | None = None  # why a device that is there is not used, or may fail
 
     @property
     def processes(self) -> int:
@@ -32,11 +35,17 @@ class Hardware:
         return self.devices if isinstance(self.devices, int) else len(self.devices)
 
     def describe(self) -> str:
-        names = {"cpu": "CPU", "mps": "Apple GPU (MPS)"}
-        name = names.get(self.device.type) or f"{torch.cuda.get_device_name(self.device)} ({self.device})"
-        started = f", started by {self.launch.launcher} on {self.launch.nodes} node(s)" if self.launch else ""
-        count = f"{self.processes} process{'es' * (self.processes > 1)}"
-        return f"{name}, {self.precision}, {count}{started}{', sharing a GPU' * self.shares_gpu}"
+        """For the plan."""
+        if self.device.type == "cuda":
+            name = f"{torch.cuda.get_device_name(self.device)} ({self.device})"
+        else:
+            name = "CPU" if self.device.type == "cpu" else "Apple GPU (MPS)"
+        parts = [name, self.precision, counted(self.processes, "process", "processes")]
+        if self.launch:
+            parts.append(f"started by {self.launch.launcher} on {self.launch.nodes} node(s)")
+        if self.shares_gpu:
+            parts.append("sharing a GPU")
+        return ", ".join(parts)
 
 
 def automatic_precision(device: torch.device) -> str:
@@ -85,12 +94,16 @@ def _accelerator(config: Config, several: bool) -> tuple[str, str | None]:
 def _asked_devices(config: Config) -> list[int] | int | None:
     """`trainer.devices` as a list of GPUs or a count, in which -1 is all."""
     asked = config.trainer.get("devices")
+    if asked is None:
+        return None
+    if asked == "auto":
+        return -1
+    if isinstance(asked, str) and "," in asked:
+        asked = [part for part in asked.split(",") if part.strip()]
     try:
-        if isinstance(asked, str) and "," in asked:
-            asked = [part for part in asked.split(",") if part.strip()]
         if isinstance(asked, list | tuple):
             return [int(number) for number in asked]
-        return None if asked is None else -1 if asked == "auto" else int(asked)
+        return int(asked)
     except (TypeError, ValueError):
         raise IctalError(f"trainer.devices is {asked!r}. Give a count, or GPU numbers as in 2,3.") from None
 
@@ -98,28 +111,50 @@ def _asked_devices(config: Config) -> list[int] | int | None:
 def _gpus(asked: list[int] | int | None, launch: Launch | None) -> list[int]:
     """Those of this node that the job uses. Under a launcher, a count is the launcher's business."""
     visible = torch.cuda.device_count()
-    count = visible if launch or asked == -1 else asked or 1
-    numbers = asked if isinstance(asked, list) else list(range(count))  # type: ignore[arg-type]
+    if isinstance(asked, list):
+        numbers = asked
+    elif launch or asked == -1:
+        numbers = list(range(visible))
+    else:
+        numbers = list(range(asked or 1))
     if not numbers or not 0 <= min(numbers) <= max(numbers) < visible:
         raise IctalError(f"trainer.devices is {asked}, but this job sees {visible} GPU(s). Ask for fewer.")
     return numbers
 
 
-def choose_hardware(config: Config) -> Hardware:
-    launch, asked = find_launch(), _asked_devices(config)
-    kind, note = _accelerator(config, several=bool(launch) or asked not in (None, 1, -1, [0]))
-    devices: list[int] | int
-    if kind == "cuda":
-        devices = _gpus(asked, launch)
-        local_rank = launch.local_rank if launch else int(os.environ.get("LOCAL_RANK", 0))
-        device = torch.device("cuda", devices[local_rank % len(devices)])
-        has_own = any(
-            "gpu" in f"{name}={os.environ[name]}".lower() for name in _OWN_GPU_VARIABLES if name in os.environ
-        )
-        shares_gpu = bool(launch and launch.per_node > len(devices) and not has_own)
-    elif isinstance(asked, list) and asked != [0]:
-        raise IctalError(f"trainer.devices names the GPUs {asked}, but torch sees none. {note or 'Leave it out.'}")
-    else:
-        device, devices, shares_gpu = torch.device(kind), max(1, asked) if isinstance(asked, int) else 1, False
+def _has_own_gpu() -> bool:
+    """Whether SLURM has given each task a GPU that the others cannot see."""
+    settings = [f"{name}={os.environ[name]}" for name in _OWN_GPU_VARIABLES if name in os.environ]
+    return any("gpu" in setting.lower() for setting in settings)
+
+
+def _on_gpus(config: Config, launch: Launch | None) -> Hardware:
+    """Each process of a node takes the next of the job's GPUs."""
+    gpus = _gpus(_asked_devices(config), launch)
+    local_rank = launch.local_rank if launch else int(os.environ.get("LOCAL_RANK", 0))
+    device = torch.device("cuda", gpus[local_rank % len(gpus)])
     precision = str(config.trainer.get("precision") or automatic_precision(device))
-    return Hardware(device, precision, launch, devices, shares_gpu, note)
+    if not launch or launch.per_node <= len(gpus):
+        return Hardware(device, precision, launch, gpus)
+    if not _has_own_gpu():
+        return Hardware(device, precision, launch, gpus, shares_gpu=True)
+    note = (
+        "Each task sees only its own GPU, as with --gpus-per-task. NCCL may then fail with 'invalid device ordinal'. "
+        f"Ask srun for --gpus-per-node {launch.per_node} instead."
+    )
+    return Hardware(device, precision, launch, gpus, note=note)
+
+
+def choose_hardware(config: Config) -> Hardware:
+    """From what is there, how this process was started, and the config's `trainer` section."""
+    launch = find_launch()
+    asked = _asked_devices(config)
+    kind, note = _accelerator(config, several=bool(launch) or asked not in (None, 1, -1, [0]))
+    if kind == "cuda":
+        return _on_gpus(config, launch)
+    if isinstance(asked, list) and asked != [0]:
+        raise IctalError(f"trainer.devices names the GPUs {asked}, but torch sees none. {note or 'Leave it out.'}")
+    device = torch.device(kind)
+    precision = str(config.trainer.get("precision") or automatic_precision(device))
+    processes = max(1, asked) if isinstance(asked, int) else 1
+    return Hardware(device, precision, launch, processes, note=note)

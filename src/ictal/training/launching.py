@@ -3,16 +3,14 @@
 Left to itself it takes any SLURM job for one that srun started, and insists that each task sees every GPU.
 """
 
-import os
 from typing import Any
 
-from lightning.pytorch.plugins.environments import ClusterEnvironment, LightningEnvironment, SLURMEnvironment
+from lightning.pytorch.plugins.environments import ClusterEnvironment, LightningEnvironment
 from lightning.pytorch.strategies import DDPStrategy
 
+from ictal.base.meeting import main_address, main_port
 from ictal.base.processes import Launch, find_launch
 from ictal.training.hardware import Hardware
-
-_FIRST_PORT, _PORTS = 15_000, 10_000
 
 
 class Launched(ClusterEnvironment):
@@ -27,14 +25,11 @@ class Launched(ClusterEnvironment):
 
     @property
     def main_address(self) -> str:
-        nodes = os.environ.get("SLURM_STEP_NODELIST") or os.environ.get("SLURM_NODELIST", "")
-        first = SLURMEnvironment.resolve_root_node_address(nodes) if self.launch.nodes > 1 else "127.0.0.1"
-        return os.environ.get("MASTER_ADDR") or first
+        return main_address(self.launch)
 
     @property
     def main_port(self) -> int:
-        job, step = (int(os.environ.get(name) or 0) for name in ("SLURM_JOB_ID", "SLURM_STEP_ID"))
-        return int(os.environ.get("MASTER_PORT") or _FIRST_PORT + (job + 997 * step) % _PORTS)
+        return main_port()
 
     @staticmethod
     def detect() -> bool:
@@ -61,10 +56,11 @@ class Launched(ClusterEnvironment):
 
 def placement(hardware: Hardware, strategy: object = None) -> dict[str, Any]:
     """The Trainer's arguments for devices and processes. `strategy` is the config's own, if it has one."""
-    launch, options = hardware.launch, {"accelerator": hardware.device.type, "precision": hardware.precision}
+    launch = hardware.launch
+    options: dict[str, Any] = {"accelerator": hardware.device.type, "precision": hardware.precision}
     if not launch:
         return options | {"devices": hardware.devices, "plugins": [LightningEnvironment()]}
-    options |= {"num_nodes": launch.nodes, "plugins": [Launched(launch)]}  # type: ignore[dict-item]
+    options |= {"num_nodes": launch.nodes, "plugins": [Launched(launch)]}
     if strategy not in (None, "auto", "ddp"):
         return options | {"devices": launch.per_node}
     backend = "gloo" if hardware.shares_gpu else None  # NCCL refuses two processes on one GPU

@@ -1,23 +1,35 @@
-"""What the experiment needs from any kind of model."""
+"""What an experiment needs from any kind of model."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 
+from ictal.decisions.attribution import Scorer
 from ictal.decisions.card import ModelCard, Provenance
 from ictal.preprocessing.cache import Cache
 from ictal.windows.splits import Fold, Splitter
 
 
 class Fitted(ABC):
+    """A trained model."""
+
     n_parameters: int | None = None
     feature_columns: tuple[str, ...] = ()
     channels: tuple[str, ...] = ()  # where they are not the windows' own
 
+    @property
+    def scorer(self) -> Scorer | None:
+        """For windows that are not in the table. None for a model of features."""
+        return None
+
     @abstractmethod
     def predict(self, rows: np.ndarray) -> np.ndarray:
         """Uncalibrated probabilities `[rows, classes]` for sorted rows of the window table; NaN if unscored."""
+
+    def track(self, card: ModelCard, test: np.ndarray, probabilities: np.ndarray) -> None:  # noqa: B027
+        """Give the figures of uncalibrated `probabilities` to the training's loggers, if it has any."""
 
     @abstractmethod
     def save(self, folder: Path, card: ModelCard, test: np.ndarray, probabilities: np.ndarray) -> None:
@@ -25,14 +37,23 @@ class Fitted(ABC):
 
 
 class Learner(ABC):
+    """Trains models on the folds of one split."""
+
     def __init__(self, splitter: Splitter) -> None:
-        self.splitter, self.config, self.windows = splitter, splitter.config, splitter.windows
+        self.splitter = splitter
+        self.config = splitter.config
+        self.windows = splitter.windows
         self.cache = Cache(self.config.cache)
-        self.initial_provenance = Provenance()  # names those that the initial weights were trained on
+        self.initial: ModelCard | None = None  # of the model that training starts from
+
+    @property
+    def initial_provenance(self) -> Provenance:
+        """Names those that the initial weights were trained on."""
+        return self.initial.provenance if self.initial else Provenance()
 
     @abstractmethod
-    def plan(self, fold: Fold) -> dict[str, str]:
-        """A few lines on where and how much it will train, by topic."""
+    def plan(self, trainings: Sequence[Fold], n_folds: int) -> dict[str, str]:
+        """A few lines by topic, for `n_folds` that each have such `trainings`. The last one's model is kept."""
 
     @abstractmethod
     def prepare(self) -> None:

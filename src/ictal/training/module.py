@@ -8,26 +8,35 @@ from typing import Any, Self
 import numpy as np
 import torch
 from lightning import LightningModule
-from lightning.pytorch.loggers import TensorBoardLogger
 from torch import Tensor, nn
 
 from ictal.base.errors import IctalError, some
 from ictal.base.files import PathLike
 from ictal.base.processes import from_all
-from ictal.base.terminal import progress
 from ictal.config.loading import ConfigLike, Overrides, load_config
 from ictal.decisions.choosing import Validation
 from ictal.models.building import require_trust
 from ictal.models.checkpoints import CHECKPOINT_FORMAT, load_weights, read_weights
-from ictal.models.classifier import ImageClassifier
+from ictal.models.fine_tuning import is_further_training, keep_statistics
 from ictal.models.networks import NetworkLike
 from ictal.recordings.problems import announce
 from ictal.training import steps
-from ictal.training.assembly import blank_card, card_for_data, new_model, require_same_input, with_network
+from ictal.training.assembly import (
+    blank_card,
+    card_for_data,
+    needs_data_to_build,
+    new_model,
+    require_same_input,
+    with_network,
+)
 from ictal.training.batches import Batch, inputs_and_labels
 from ictal.training.datamodule import DataModule
 from ictal.training.figures import test_figures, validation_figures
+from ictal.training.hardware import choose_hardware
 from ictal.training.schedule import make_optimiser
+from ictal.training.scoring import score_rows
+from ictal.training.tracking import log_images, log_settings
+from ictal.transforms.precision import without_tf32
 
 
 class Classifier(LightningModule):
@@ -39,7 +48,8 @@ class Classifier(LightningModule):
     Args:
         config: A shipped name, a YAML path, a mapping, or what `load_config` returned.
         network: A torch module from `[batch, *data.planes_shape]` to logits, or a class or function that makes
-            one. By default, the config's `model.name`.
+            one. By default, the config's `model.name`. With `model.input: waveform` it takes
+            `[batch, channels, samples]`.
         overrides: Config values by dotted key.
 
     Returns:
@@ -59,15 +69,17 @@ class Classifier(LightningModule):
     ) -> None:
         super().__init__()
         self.config = with_network(load_config(config, overrides), network)
-        self.card, self._given = blank_card(self.config), [network]  # in a list, or torch would register it twice
+        self.card = blank_card(self.config)
         self.history: list[dict[str, float]] = []
         self.resume_file: Path | None = None
+        self._given = [network]  # in a list, or torch would register it twice
         self._seed = torch.initial_seed() % 2**31
         self._best: dict[str, Any] = {"loss": math.inf, "weights": None}
         self._losses: list[Tensor] = []
         self._scored: list[tuple[Tensor, Tensor]] = []
         self._figures: dict[str, float] = {}
-        if self.card.classes and not self.config.features:  # or else the data has to say
+        self._training_device: torch.device | None = None
+        if not needs_data_to_build(self.card):
             self.model = new_model(self.config, self.card, network)
 
     @property
@@ -85,30 +97,47 @@ class Classifier(LightningModule):
                 f"The model was trained on {some(sorted(seen))}, so they cannot test it. Use its own fold."
             )
         if stage == "fit" or not hasattr(self, "model"):
-            self.card = card_for_data(self.card, data)
+            self.fit_to(data)
+
+    def fit_to(self, data: DataModule) -> None:
+        """Note what it is about to learn from, and build the model if only the data could say how."""
+        self.card = card_for_data(self.card, data)
         if not hasattr(self, "model"):
             self.model = new_model(self.config, self.card, self._given[0])
 
     def forward(self, *inputs: Tensor) -> Tensor:
         return steps.logits(self.model, list(inputs))
 
+    def _window_losses(self, batch: Batch | Sequence[Tensor]) -> Tensor:
+        inputs, labels = inputs_and_labels(batch)
+        if not self.config.train.compile:
+            return steps.training_losses(self.model, self.config, inputs, labels)
+        with without_tf32(labels.device):
+            losses = steps.compiled_losses(labels.device.type)(self.model, self.config, inputs, labels)
+        return losses.clone()  # a CUDA graph writes over its output at the next step
+
     def loss(self, batch: Batch | Sequence[Tensor]) -> Tensor:
         """A training batch's loss after augmentation, for a loop of your own."""
-        return steps.training_losses(self.model, self.config, *inputs_and_labels(batch)).mean()
+        return self._window_losses(batch).mean()
 
     def configure_optimizers(self) -> Any:
         return make_optimiser(self, self.config, self._data)
 
+    def on_train_start(self) -> None:
+        self._training_device = self.device
+        if is_further_training(self.config):
+            keep_statistics(self.model)
+        if self.trainer.is_global_zero:
+            log_settings(self.loggers, self.config)
+
     def on_train_epoch_start(self) -> None:
-        torch.manual_seed(
-            int(np.random.default_rng([self._seed, self.current_epoch, self.global_rank]).integers(2**31))
-        )
+        rng = np.random.default_rng([self._seed, self.current_epoch, self.global_rank])
+        torch.manual_seed(int(rng.integers(2**31)))
 
     def training_step(self, batch: Batch, batch_idx: int) -> Tensor:
-        inputs, labels = inputs_and_labels(batch)
         if self.global_step == 0:
-            self._log_images(inputs, labels)
-        losses = steps.training_losses(self.model, self.config, inputs, labels)
+            log_images(self.loggers, self.model, batch)
+        losses = self._window_losses(batch)
         self._losses.append(losses.detach())
         return losses.mean()
 
@@ -117,7 +146,8 @@ class Classifier(LightningModule):
             return
         losses = np.stack(from_all(torch.cat(self._losses).cpu().numpy()))
         if self._data and self.config.train.mining:
-            self._data.sampler.remember(losses.reshape(len(losses), len(self._losses), -1).swapaxes(0, 1))
+            by_process = losses.reshape(len(losses), len(self._losses), -1)
+            self._data.sampler.remember(by_process.swapaxes(0, 1))
         self._losses.clear()
         self.log("train_loss", float(losses.mean()), prog_bar=True, sync_dist=True)
         self.history.append({"epoch": self.current_epoch + 1, "train_loss": float(losses.mean()), **self._figures})
@@ -128,9 +158,10 @@ class Classifier(LightningModule):
         """Processes differ in their BatchNorm statistics. The first one's are saved, so they are the model."""
         weights = self._best["weights"] or self.model.state_dict()
         if self.trainer.world_size > 1:
-            weights = from_all(
-                {name: value.cpu() for name, value in weights.items()} if self.global_rank == 0 else None
-            )[0]
+            own = None
+            if self.global_rank == 0:
+                own = {name: value.cpu() for name, value in weights.items()}
+            weights = from_all(own)[0]
         self.model.load_state_dict(weights)
 
     def validation_step(self, batch: Batch, batch_idx: int) -> None:
@@ -146,10 +177,12 @@ class Classifier(LightningModule):
         return torch.from_numpy(self.card.decision.calibrated(raw.cpu().numpy())).float()
 
     def _take_scored(self) -> tuple[np.ndarray, np.ndarray]:
-        nothing = (torch.zeros(0, len(self.card.classes)), torch.zeros(0, dtype=torch.long))
-        probabilities, labels = (torch.cat(part).cpu().numpy() for part in zip(*self._scored or [nothing], strict=True))
+        """The probabilities and labels of all batches since the last call."""
+        if not self._scored:
+            return np.zeros((0, len(self.card.classes)), np.float32), np.zeros(0, np.int64)
+        probabilities, labels = zip(*self._scored, strict=True)
         self._scored.clear()
-        return probabilities, labels
+        return torch.cat(probabilities).cpu().numpy(), torch.cat(labels).cpu().numpy()
 
     def on_validation_epoch_end(self) -> None:
         probabilities, labels = self._take_scored()
@@ -173,28 +206,16 @@ class Classifier(LightningModule):
         gathered = map(np.concatenate, zip(*from_all((rows, probabilities, labels)), strict=True))
         self.log_dict(test_figures(data, self.card.decision, *gathered), sync_dist=True)
 
-    @torch.no_grad()
-    def score(self, data: DataModule, rows: np.ndarray) -> np.ndarray:
-        """Uncalibrated probabilities of sorted rows of the window table. NaN marks an unscored one.
-
-        Processes share the work, and all get it.
-        """
-        batches, was_training = data.streamed(rows, self.device), self.training
-        parts = [np.zeros((0, len(data.classes)))]
-        self.eval()
-        with progress(None, "scoring", total=len(batches.rows), unit="window", delay=2) as bar:
-            for batch in batches:
-                inputs, labels = inputs_and_labels(batch.to(self.device))
-                parts.append(steps.probabilities(self.model, inputs).cpu().numpy())
-                bar.update(len(labels))
-        self.train(was_training)
-        result = np.empty((len(rows), len(data.classes)))
-        for own, probabilities in from_all((batches.rows, np.concatenate(parts))):
-            result[np.searchsorted(rows, own)] = probabilities
-        announce(data.windows.recordings)
-        if np.isinf(result).any():
-            raise IctalError("Training diverged: the network's output is not a number. Lower train.learning_rate.")
-        return result
+    def _score_on_best_device(self, data: DataModule, rows: np.ndarray) -> np.ndarray:
+        """Lightning moves a module back to the CPU after training."""
+        home = self.device
+        device = home
+        if home.type == "cpu":
+            device = self._training_device or choose_hardware(self.config).device
+        try:
+            return score_rows(self.to(device).model, data, rows, device)
+        finally:
+            self.to(home)
 
     def choose_threshold(self, data: DataModule) -> float:
         """Choose calibration, smoothing and threshold on `data`'s validation side, and keep them with the model.
@@ -214,7 +235,7 @@ class Classifier(LightningModule):
         rows = data.fold.validation
         if not len(rows):
             raise IctalError("This data has no validation side. Set split.validation above 0, or add patients.")
-        validation = Validation(self.config, data.split, data.windows, rows, self.score(data, rows))
+        validation = Validation(self.config, data.split, data.windows, rows, self._score_on_best_device(data, rows))
         self.card.decision = validation.choose()
         self.card.curve = validation.curve(self.card.decision)
         self.card.provenance.add_training(data.windows.people_in(rows))
@@ -268,10 +289,3 @@ class Classifier(LightningModule):
             module.model = new_model(module.config, card, network)
         load_weights(module.model, weights, path)
         return module.to(map_location if isinstance(map_location, str | torch.device) else "cpu").eval()
-
-    def _log_images(self, inputs: list[Tensor], labels: Tensor) -> None:
-        if isinstance(self.logger, TensorBoardLogger) and isinstance(self.model, ImageClassifier):
-            shown = steps.measured(self.model, inputs)[0][:, :, :1].amax(dim=1).flip(2)
-            shown = (shown - shown.min()) / (shown.max() - shown.min()).clamp(min=1e-6)
-            for label in labels.unique().tolist():
-                self.logger.experiment.add_images(f"class {label}", shown[labels == label][:8], 0)

@@ -1,42 +1,74 @@
 """The learner for networks: the public DataModule and Classifier, in a Trainer of ours."""
 
 import copy
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 import torch
+from lightning import Trainer
 
 from ictal.base.files import write_arrays, write_json
 from ictal.base.processes import is_main_process
-from ictal.base.terminal import counted, format_bytes, log
+from ictal.base.terminal import counted, format_bytes, format_hours, log
+from ictal.decisions.attribution import Scorer
 from ictal.decisions.card import ModelCard
 from ictal.features.table import prepare_features
 from ictal.models.checkpoints import save_checkpoint
 from ictal.models.classifier import ImageClassifier
+from ictal.models.fine_tuning import initial_card
 from ictal.models.networks import NetworkLike
 from ictal.preprocessing.stage import Stage
+from ictal.training import steps
+from ictal.training.assembly import needs_data_to_build
 from ictal.training.budget import Budget, plan_budget, rows_per_length
 from ictal.training.datamodule import DataModule
 from ictal.training.examples import collect_examples
+from ictal.training.figures import test_figures
 from ictal.training.hardware import choose_hardware
 from ictal.training.learner import Fitted, Learner
 from ictal.training.module import Classifier
 from ictal.training.sampling import EpochSampler
+from ictal.training.scoring import score_rows
+from ictal.training.timing import made_up_batch, measure_pace
+from ictal.training.tracking import log_figures
 from ictal.training.trainer import make_trainer, run_training
 from ictal.windows.balancing import training_weights
 from ictal.windows.splits import Fold, Splitter
 
 _GLANCE_PER_CLASS = 128
+_TIMED_FOR_S = 0.3
 
 
 class FittedNetwork(Fitted):
-    def __init__(self, module: Classifier, data: DataModule) -> None:
-        self.module, self.data = module.eval(), data
+    """A trained module, on the device that trained it."""
+
+    def __init__(self, module: Classifier, data: DataModule, trainer: Trainer) -> None:
+        self.device = trainer.strategy.root_device
+        self.module = module.to(self.device).eval()
+        self.data = data
+        self.trainer = trainer
         self.n_parameters = sum(parameter.numel() for parameter in module.parameters())
-        self.feature_columns, self.channels = tuple(module.card.feature_columns), tuple(module.card.channels)
+        self.feature_columns = tuple(module.card.feature_columns)
+        self.channels = tuple(module.card.channels)
 
     def predict(self, rows: np.ndarray) -> np.ndarray:
-        return self.module.score(self.data, rows)
+        return score_rows(self.module.model, self.data, rows, self.device)
+
+    @torch.no_grad()
+    def _probabilities(self, eeg: np.ndarray, baselines: np.ndarray) -> np.ndarray:
+        inputs = [torch.from_numpy(eeg).to(self.device)]
+        if self.module.config.baseline_bins:
+            inputs.append(torch.from_numpy(baselines).to(self.device))
+        return steps.probabilities(self.module.model, inputs).cpu().numpy()
+
+    @property
+    def scorer(self) -> Scorer | None:
+        return None if self.module.config.features else self._probabilities
+
+    def track(self, card: ModelCard, test: np.ndarray, probabilities: np.ndarray) -> None:
+        figures = test_figures(self.data, card.decision, test, probabilities, self.data.windows.labels[test])
+        log_figures(self.trainer.loggers, figures, self.trainer.global_step)
 
     def save(self, folder: Path, card: ModelCard, test: np.ndarray, probabilities: np.ndarray) -> None:
         model = self.module.model
@@ -46,29 +78,30 @@ class FittedNetwork(Fitted):
 
 
 class NetworkLearner(Learner):
+    """Bad trainer settings, a network that does not fit and missing weights are found when it is made."""
+
     def __init__(self, splitter: Splitter, network: NetworkLike | None) -> None:
         super().__init__(splitter)
-        self.network, self.stage = network, Stage(self.config, self.windows, self.cache)
-        # Bad trainer settings, a network that does not fit and missing weights are found here, before any work.
+        self.network = network
+        self.stage = Stage(self.config, self.windows, self.cache)
         self.hardware = choose_hardware(self.config)
         make_trainer(self.config, Path())
-        trial = self._new_module()
-        self.initial_provenance = trial.card.provenance
-        self._n_parameters = sum(parameter.numel() for parameter in trial.parameters())
+        self._trial = self._new_module()
+        self.initial = initial_card(self.config)
 
     def _new_module(self) -> Classifier:
-        """Each fold starts from its own copy of a network that came from Python."""
+        """Each training starts from its own copy of a network that came from Python."""
         return Classifier(self.config, copy.deepcopy(self.network))
 
-    def _budget(self, fold: Fold) -> Budget:
+    def _budget(self, training: Fold) -> Budget:
         on_gpu = self.hardware.device.type == "cuda"
-        return plan_budget(self.config, self.windows.labels[fold.train], self.hardware.processes, on_gpu)
+        return plan_budget(self.config, self.windows.labels[training.train], self.hardware.processes, on_gpu)
 
-    def _describe_training(self, fold: Fold) -> str:
-        labels = self.windows.labels[fold.train]
-        budget = self._budget(fold)
+    def _describe_training(self, training: Fold) -> str:
+        labels = self.windows.labels[training.train]
+        budget = self._budget(training)
         batch_size = budget.batch_size * self.hardware.processes
-        weights = training_weights(self.config.train.balance, self.windows, fold.train, labels)
+        weights = training_weights(self.config.train.balance, self.windows, training.train, labels)
         chances = EpochSampler(labels, weights, self.config, budget, 0, 0, self.hardware.processes).chances
         # A stretch of signal counts as seen if any window that starts in it is drawn.
         stretches = np.arange(0, len(labels), round(rows_per_length(self.config)))
@@ -79,12 +112,28 @@ class NetworkLearner(Learner):
             f"which see about {seen.mean():.0%} of a fold's training signal"
         )
 
-    def plan(self, fold: Fold) -> dict[str, str]:
+    def _describe_total(self, trainings: Sequence[Fold], n_folds: int) -> str:
+        """Other folds are taken to be like this one."""
+        n_steps = n_folds * sum(self._budget(training).steps for training in trainings)
+        text = f"{counted(n_folds * len(trainings), 'training')}, {n_steps:,} steps"
+        if needs_data_to_build(self._trial.card):
+            return text
+        batch = made_up_batch(self._trial, self._budget(trainings[-1]).batch_size, len(self._trial.card.channels) or 1)
+        pace = measure_pace(self._trial, batch, self.hardware, _TIMED_FOR_S)
+        n_scored = n_folds * (len(trainings[0].test) + sum(len(training.validation) for training in trainings))
+        seconds = n_steps * pace.step_s + n_scored * pace.scored_window_s / self.hardware.processes
+        return (
+            f"{text}; about {format_hours(max(1.0, seconds) / 3600)} at the pace of a few timed steps, without reading"
+        )
+
+    def plan(self, trainings: Sequence[Fold], n_folds: int) -> dict[str, str]:
         if self.hardware.note:
             log.warning("%s", self.hardware.note)
-        lines = {"device": self.hardware.describe(), "training": self._describe_training(fold)}
+        lines = {"device": self.hardware.describe(), "training": self._describe_training(trainings[-1])}
+        lines["in all"] = self._describe_total(trainings, n_folds)
         if not self.config.features:
-            models = format_bytes(4 * self._n_parameters * len(self.splitter.tests))
+            n_parameters = sum(parameter.numel() for parameter in self._trial.parameters())
+            models = format_bytes(4 * n_parameters * len(self.splitter.tests))
             lines["disk"] = f"{self.cache.describe_need(self.stage.n_bytes, self.stage.kind)}; {models} of models"
         return lines
 
@@ -100,7 +149,7 @@ class NetworkLearner(Learner):
             data.watched_per_class = _GLANCE_PER_CLASS
         torch.manual_seed(fold.seed)
         module = self._new_module()
-        device = run_training(module, data, folder)
+        trainer = run_training(module, data, folder)
         if is_main_process():
             write_json(folder / "history.json", module.history)
-        return FittedNetwork(module.to(device), data)
+        return FittedNetwork(module, data, trainer)

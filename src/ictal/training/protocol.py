@@ -9,12 +9,15 @@ import numpy as np
 from ictal.base.terminal import log
 from ictal.decisions.choosing import Validation, budget_applies
 from ictal.decisions.decision import Decision
+from ictal.training.fine_tuning import inherited_decision
 from ictal.training.learner import Fitted, Learner
-from ictal.windows.splits import Fold, Splitter
+from ictal.windows.splits import Fold
 
 
 @dataclass
 class Trained:
+    """A fold's model, with what its decision was chosen on."""
+
     model: Fitted
     rows: np.ndarray  # that its weights come from
     validation: Validation
@@ -22,36 +25,45 @@ class Trained:
     seconds: float
 
 
-def validation_folds(splitter: Splitter, fold: Fold) -> list[Fold]:
-    """The trainings whose validation scores choose the threshold.
+def plan_trainings(learner: Learner, fold: Fold) -> list[Fold]:
+    """In order. Those with a validation side choose the threshold, and the last one's model is kept.
 
     A few people's hours cannot resolve a small rate, so for a budget all of the training side validates in turn.
     """
-    config = splitter.config
+    config, splitter = learner.config, learner.splitter
+    if inherited_decision(learner, fold):
+        return [fold.refitted() if config.split.refit else fold]
+    trainings = [fold]
     if config.split.validation and budget_applies(config, splitter.name, splitter.windows, fold.refit):
-        return splitter.inner_folds(fold) or [fold]
-    return [fold]
+        trainings = splitter.inner_folds(fold) or [fold]
+    if config.split.refit and any(len(training.validation) for training in trainings):
+        trainings.append(fold.refitted())
+    return trainings
+
+
+def _folder_of(number: int, training: Fold, folder: Path) -> Path:
+    if number == 0:
+        return folder
+    return folder / (f"inner-{number}" if len(training.validation) else "refit")
 
 
 def train_fold(learner: Learner, fold: Fold, folder: Path) -> Trained:
-    config, inner, seconds = learner.config, validation_folds(learner.splitter, fold), []
-
-    def fit(part: Fold, where: Path) -> Fitted:
-        started = time.perf_counter()
-        model = learner.fit(part, where)
-        seconds.append(time.perf_counter() - started)
-        return model
-
+    """Run the fold's trainings, with their logs under `folder`."""
+    trainings = plan_trainings(learner, fold)
+    seconds = 0.0
     scores = []
-    for number, part in enumerate(inner):
-        if len(inner) > 1:
-            log.info("Inner fold %d of %d, for the threshold", number + 1, len(inner))
-        model = fit(part, folder / f"inner-{number}" if number else folder)
-        scores.append(model.predict(part.validation))
-    rows = np.concatenate([part.validation for part in inner])
+    for number, training in enumerate(trainings):
+        if len(trainings) > 2:
+            purpose = "for the threshold" if len(training.validation) else "on all of the training side"
+            log.info("Training %d of %d, %s", number + 1, len(trainings), purpose)
+        started = time.perf_counter()
+        model = learner.fit(training, _folder_of(number, training, folder))
+        seconds += time.perf_counter() - started
+        scores.append(model.predict(training.validation))
+
+    rows = np.concatenate([training.validation for training in trainings])
     order = np.argsort(rows)
-    validation = Validation(config, learner.splitter.name, learner.windows, rows[order], np.concatenate(scores)[order])
-    trained_on = inner[-1].train
-    if config.split.refit and len(rows):
-        model, trained_on = fit(fold.refitted(), folder / "refit"), fold.refit
-    return Trained(model, trained_on, validation, validation.choose(), sum(seconds))
+    probabilities = np.concatenate(scores)[order]
+    validation = Validation(learner.config, learner.splitter.name, learner.windows, rows[order], probabilities)
+    decision = inherited_decision(learner, fold) or validation.choose()
+    return Trained(model, trainings[-1].train, validation, decision, seconds)

@@ -18,21 +18,26 @@ def one_cycle(step: int, total: int) -> float:
     warm_up = max(1.0, _WARM_UP_SHARE * total)
     if step < warm_up:
         return min(1.0, (step + 1) / warm_up)
-    return 0.5 + 0.5 * math.cos(math.pi * min(1.0, (step - warm_up) / max(1.0, total - warm_up)))
+    share_done = min(1.0, (step - warm_up) / max(1.0, total - warm_up))
+    return 0.5 + 0.5 * math.cos(math.pi * share_done)
 
 
 def _total_steps(module: LightningModule, config: Config, data: DataModule | None) -> int:
+    """The optimiser's steps in the whole training, under any limits that the Trainer has."""
     trainer = module.trainer
-    is_whole = isinstance(trainer.limit_train_batches, float) and trainer.limit_train_batches == 1
-    if not (data and is_whole) and ((trainer.max_epochs or -1) > 0 or trainer.max_steps > 0):
+    max_epochs = trainer.max_epochs or -1
+    has_limit = max_epochs > 0 or trainer.max_steps > 0
+    has_whole_epochs = isinstance(trainer.limit_train_batches, float) and trainer.limit_train_batches == 1
+    if has_limit and not (data and has_whole_epochs):
         return int(trainer.estimated_stepping_batches)
     # Asking Lightning would start the loader before a resumed run has its state back.
-    per_epoch = -(-len(data.sampler) // trainer.accumulate_grad_batches) if data else 1000
-    limits = (trainer.max_steps, per_epoch * (trainer.max_epochs or -1))
-    return min((limit for limit in limits if limit > 0), default=per_epoch * config.train.epochs)
+    per_epoch = math.ceil(len(data.sampler) / trainer.accumulate_grad_batches) if data else 1000
+    limits = [limit for limit in (trainer.max_steps, per_epoch * max_epochs) if limit > 0]
+    return min(limits, default=per_epoch * config.train.epochs)
 
 
 def make_optimiser(module: LightningModule, config: Config, data: DataModule | None) -> Any:
+    """AdamW and its schedule, as Lightning's `configure_optimizers` returns them."""
     train = config.train
     rate = train.learning_rate * RATE_FACTORS.get(config.model.name, 1)
     # Lightning cannot clip gradients that a fused optimiser unscales itself.

@@ -38,11 +38,20 @@ def _some_channels(usable: Tensor, least: int, most: int) -> tuple[Tensor, Tenso
     device = usable.device
     counts = torch.linspace(least, most + 0.99, len(usable), device=device).floor()
     counts = counts[torch.rand(len(usable), device=device).argsort()]
-    picks = (torch.rand(usable.shape, device=device) + usable).argsort(dim=1, descending=True)[:, :most]
-    return picks, usable.gather(1, picks) & (torch.arange(picks.shape[1], device=device) < counts[:, None])
+    usable_first = (torch.rand(usable.shape, device=device) + usable).argsort(dim=1, descending=True)
+    picks = usable_first[:, :most]
+    is_within_count = torch.arange(picks.shape[1], device=device) < counts[:, None]
+    return picks, usable.gather(1, picks) & is_within_count
+
+
+def _some_channels_in_place(usable: Tensor, least: int) -> Tensor:
+    """Which to use, from `least` up to all. A network on the waveform knows each channel by its place."""
+    picks, is_used = _some_channels(usable, min(least, usable.shape[1]), usable.shape[1])
+    return is_used.gather(1, picks.argsort(dim=1))
 
 
 def _picked(values: Tensor, picks: Tensor) -> Tensor:
+    """The channels `picks`, `[windows, n]`, of `[windows, channels, ...]`."""
     return values.gather(1, picks[..., None].expand(-1, -1, values.shape[2]))
 
 
@@ -99,7 +108,9 @@ def augment_signal(inputs: list[Tensor], labels: Tensor, config: Config) -> list
     usable = eeg.amax(dim=2) > eeg.amin(dim=2)
     eeg = (eeg - eeg.mean(dim=2, keepdim=True)) * usable[..., None]
     size = _size(eeg)
-    if settings.channels:
+    if settings.channels and config.uses_waveform:
+        usable = _some_channels_in_place(usable, min(settings.channels))
+    elif settings.channels:
         picks, usable = _some_channels(usable, *sorted(settings.channels))
         eeg = _picked(eeg, picks)
         baselines = None if baselines is None else _picked(baselines, picks)

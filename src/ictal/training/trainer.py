@@ -24,6 +24,7 @@ from ictal.training.datamodule import DataModule
 from ictal.training.hardware import choose_hardware
 from ictal.training.launching import placement
 from ictal.training.module import Classifier
+from ictal.training.tracking import end_earlier_runs, named_apart
 
 RESUME_FILE = "resume.ckpt"
 # Advice that does not apply: batches come ready from the cache, and epochs may be short on purpose.
@@ -40,11 +41,15 @@ _NOISE = (
 
 
 class _AtomicCheckpoints(TorchCheckpointIO):
+    """A job that is killed while it saves keeps its earlier checkpoint."""
+
     def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None) -> None:
         save_atomically(checkpoint, Path(path))
 
 
 class _Progress(Callback):
+    """One bar over all steps."""
+
     bar: Any = None
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
@@ -61,6 +66,7 @@ class _Progress(Callback):
 
 @contextmanager
 def _without_chatter() -> Iterator[None]:
+    """Hide Lightning's notices and the warnings of `_NOISE`."""
     loggers = [logging.getLogger(f"lightning.{part}") for part in ("pytorch", "fabric")]
     levels = [logger.level for logger in loggers]
     with warnings.catch_warnings():
@@ -91,22 +97,32 @@ def _instantiate(value: Any) -> Any:
         raise IctalError(f"trainer: cannot make {value['class_path']} ({error}). Check the config.") from error
 
 
-def _own_options(config: Config) -> dict[str, Any]:
+def _own_options(config: Config, folder: Path) -> dict[str, Any]:
+    """The config's `trainer` section, as the Trainer's arguments."""
     known = list(inspect.signature(Trainer).parameters)
-    for key in sorted(set(config.trainer) - set(known)):
-        raise IctalError(f"unknown key 'trainer.{key}'. {suggest(key, known)}")
-    return {key: _instantiate(value) for key, value in config.trainer.items()}
+    unknown = sorted(set(config.trainer) - set(known))
+    if unknown:
+        raise IctalError(f"unknown key 'trainer.{unknown[0]}'. {suggest(unknown[0], known)}")
+    options = dict(config.trainer)
+    if "logger" in options:
+        options["logger"] = named_apart(options["logger"], folder)
+    return {key: _instantiate(value) for key, value in options.items()}
 
 
 def _listed(given: Any) -> list[Any]:
-    return given if isinstance(given, list) else [given] if given else []
+    """Lightning takes a list, one object or None."""
+    if isinstance(given, list):
+        return given
+    return [given] if given else []
 
 
 def make_trainer(config: Config, folder: Path, callbacks: tuple[Callback, ...] = ()) -> Trainer:
     """Our arguments, overridden by the config's `trainer` section."""
-    own = _own_options(config)
-    placed, plugins = placement(choose_hardware(config), own.get("strategy")), _listed(own.get("plugins"))
-    has_cluster = any(isinstance(plugin, ClusterEnvironment) for plugin in plugins)
+    own = _own_options(config, folder)
+    placed = placement(choose_hardware(config), own.get("strategy"))
+    plugins = [_AtomicCheckpoints(), *_listed(own.get("plugins"))]
+    if not any(isinstance(plugin, ClusterEnvironment) for plugin in plugins):
+        plugins += placed["plugins"]
     options = {
         "logger": TensorBoardLogger(folder, "tensorboard", "", default_hp_metric=False),
         "default_root_dir": folder,
@@ -118,7 +134,7 @@ def make_trainer(config: Config, folder: Path, callbacks: tuple[Callback, ...] =
         **own,
         **placed,
         "callbacks": [*callbacks, *_listed(own.get("callbacks"))],
-        "plugins": [_AtomicCheckpoints(), *plugins, *([] if has_cluster else placed["plugins"])],
+        "plugins": plugins,
     }
     try:
         with _without_chatter():
@@ -127,10 +143,12 @@ def make_trainer(config: Config, folder: Path, callbacks: tuple[Callback, ...] =
         raise IctalError(f"trainer: {' '.join(str(error).split())} Correct the trainer settings.") from error
 
 
-def run_training(module: Classifier, data: DataModule, folder: Path) -> torch.device:
-    """Returns the device that the Trainer used."""
-    bar, module.resume_file = _Progress(), folder / RESUME_FILE
+def run_training(module: Classifier, data: DataModule, folder: Path) -> Trainer:
+    """Fit `module`, going on from a checkpoint in `folder` if there is one."""
+    bar = _Progress()
+    module.resume_file = folder / RESUME_FILE
     trainer = make_trainer(module.config, folder, (bar,))
+    end_earlier_runs(trainer.loggers)
     resume = module.resume_file if module.resume_file.exists() else None
     if resume:
         log.info("Going on from the last finished epoch")
@@ -145,4 +163,4 @@ def run_training(module: Classifier, data: DataModule, folder: Path) -> torch.de
         raise SystemExit(stop.code or 143) from None  # and SIGTERM into one that looks like success
     finally:
         bar.close()
-    return trainer.strategy.root_device
+    return trainer

@@ -1,8 +1,9 @@
 """What the transforms share: the image grid, the choice of engine, and framing."""
 
+import logging
 import os
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from functools import cache
 from importlib.util import find_spec
 
@@ -12,6 +13,7 @@ from torch import Tensor, nn
 
 from ictal.base.errors import IctalError
 from ictal.base.terminal import log
+from ictal.transforms.precision import every_digit
 
 _CPU_CHUNK_FRAMES = 2048
 _GPU_CHUNK_FRAMES = 2**18
@@ -34,36 +36,45 @@ def has_cupy_gpu() -> bool:
 
 
 @contextmanager
+def _without_root_logging() -> Iterator[None]:
+    """ssqueezepy logs to the root logger, and gives that a handler, which would print our messages twice."""
+
+    def is_not_ssqueezepys(record: logging.LogRecord) -> bool:
+        return "ssqueezepy" not in record.pathname
+
+    root = logging.getLogger()
+    placeholder = logging.NullHandler()  # `basicConfig` leaves a logger alone that has a handler
+    root.addHandler(placeholder)
+    root.addFilter(is_not_ssqueezepys)
+    try:
+        yield
+    finally:
+        root.removeFilter(is_not_ssqueezepys)
+        root.removeHandler(placeholder)
+
+
+@contextmanager
 def ssqueezepy_device(device: torch.device) -> Iterator[None]:
     """ssqueezepy reads a process-wide switch and uses the current CUDA device; set both for one call."""
     on_gpu = device.type == "cuda" and has_cupy_gpu()
-    before, threads = os.environ.get("SSQ_GPU"), torch.get_num_threads()
+    switch_before = os.environ.get("SSQ_GPU")
+    threads = torch.get_num_threads()
     os.environ["SSQ_GPU"] = str(int(on_gpu))
     try:
-        if on_gpu:
-            import cupy
+        with _without_root_logging(), ExitStack() as devices:
+            if on_gpu:
+                import cupy
 
-            with torch.cuda.device(device), cupy.cuda.Device(torch.cuda.current_device()):
-                yield
-        else:
+                devices.enter_context(torch.cuda.device(device))
+                devices.enter_context(cupy.cuda.Device(torch.cuda.current_device()))
             yield
     finally:
         if torch.get_num_threads() != threads:  # numba shares torch's OpenMP, and sets its own count there
             torch.set_num_threads(threads)
-        if before is None:
+        if switch_before is None:
             del os.environ["SSQ_GPU"]
         else:
-            os.environ["SSQ_GPU"] = before
-
-
-@contextmanager
-def every_digit(device: torch.device) -> Iterator[None]:
-    """Full single precision, as the exported model has: no autocast, and no TF32 in a GPU's convolutions."""
-    if torch.onnx.is_in_onnx_export():
-        yield
-        return
-    with torch.autocast(device.type, enabled=False), torch.backends.cudnn.flags(enabled=True, allow_tf32=False):
-        yield
+            os.environ["SSQ_GPU"] = switch_before
 
 
 def reflect(indices: np.ndarray, n_times: int) -> np.ndarray:
@@ -90,7 +101,9 @@ class Transform(nn.Module):
             raise IctalError("A transform needs at least 8 samples, 2 frequencies and 2 frames.")
         if engine not in ("torch", "ssqueezepy"):
             raise IctalError(f"There is no engine '{engine}'. Use torch or ssqueezepy.")
-        self.sfreq, self.n_times, self.engine = sfreq, n_times, engine
+        self.sfreq = sfreq
+        self.n_times = n_times
+        self.engine = engine
         self.centres = np.arange(n_frames) * n_times // n_frames
         self.times = self.centres / sfreq
 
@@ -127,7 +140,9 @@ class Transform(nn.Module):
         return max(1, GPU_CHUNK_VALUES // (2 * len(self.freqs) * self.n_times))
 
     def torch_power(self, flat: Tensor) -> Tensor:
+        """`[n, n_times]` to `[n, n_freqs, n_frames]`, by operations that export to ONNX."""
         raise NotImplementedError
 
     def ssqueezepy_power(self, flat: Tensor) -> Tensor:
+        """The same by ssqueezepy."""
         raise IctalError(f"ssqueezepy has no {type(self).__name__}. Use transform.engine torch.")

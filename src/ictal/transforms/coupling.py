@@ -6,6 +6,7 @@ from torch import Tensor, nn
 
 from ictal.transforms.base import reflect
 from ictal.transforms.fourier import Spectra, default_taper_s, make_taper
+from ictal.transforms.precision import without_autocast
 
 BAND_EDGES_HZ = (1, 2, 4, 6, 8, 12, 18, 28, 41)
 _FRAMES_PER_TAPER = 4
@@ -21,21 +22,27 @@ def lagged_coherence(real: Tensor, imag: Tensor) -> Tensor:
     without a lag, as from one reference or one artefact, does not count.
     """
     real_t, imag_t = real.mT, imag.mT
-    in_phase, crossed = real @ real_t + imag @ imag_t, imag @ real_t - real @ imag_t
-    return (crossed.abs() / (1 - in_phase * in_phase).clamp(min=_LEAST_UNSHARED).sqrt()).sum(dim=-1)
+    in_phase = real @ real_t + imag @ imag_t
+    crossed = imag @ real_t - real @ imag_t
+    unshared = (1 - in_phase * in_phase).clamp(min=_LEAST_UNSHARED)
+    return (crossed.abs() / unshared.sqrt()).sum(dim=-1)
 
 
 def coupling_plane(spectra: Spectra, usable: Tensor, n_spans: int) -> Tensor:
     """Each channel's mean coherence with the other `usable` ones, `[batch, channels, bins, n_spans]`, from 0 to 1."""
-    (n_bins, n_frames), n_chans = spectra.plain.shape[1:], usable.shape[1]
-    length = ((spectra.plain + _PHASELESS_POWER) * (n_frames // n_spans)).sqrt()
+    n_bins, n_frames = spectra.plain.shape[1:]
+    n_chans = usable.shape[1]
+    frames_per_span = n_frames // n_spans
+    length = ((spectra.plain + _PHASELESS_POWER) * frames_per_span).sqrt()
     to_unit = usable.reshape(-1, 1, 1) / length
-    real, imag = (
-        (part * to_unit).reshape(-1, n_chans, n_bins * n_spans, n_frames // n_spans).transpose(1, 2)
-        for part in spectra[:2]
-    )
-    others = (usable.sum(dim=1) - 1).clamp(min=1)[:, None, None]
-    return (lagged_coherence(real, imag) / others).transpose(1, 2).reshape(-1, n_chans, n_bins, n_spans)
+
+    def phases(part: Tensor) -> Tensor:
+        """`[batch, bins * spans, channels, frames]`."""
+        return (part * to_unit).reshape(-1, n_chans, n_bins * n_spans, frames_per_span).transpose(1, 2)
+
+    n_others = (usable.sum(dim=1) - 1).clamp(min=1)[:, None, None]
+    mean = lagged_coherence(phases(spectra.real), phases(spectra.imag)) / n_others
+    return mean.transpose(1, 2).reshape(-1, n_chans, n_bins, n_spans)
 
 
 class BandCoupling(nn.Module):
@@ -48,7 +55,8 @@ class BandCoupling(nn.Module):
     def __init__(self, sfreq: float, n_times: int) -> None:
         super().__init__()
         half = max(2, round(default_taper_s(sfreq, n_times) * sfreq / 2))
-        lags, taper = np.arange(-half, half + 1), make_taper("hann", half)
+        lags = np.arange(-half, half + 1)
+        taper = make_taper("hann", half)
         centres = np.arange(0, n_times + 1, 2 * half // _FRAMES_PER_TAPER)
         freqs = np.arange(BAND_EDGES_HZ[0], min(BAND_EDGES_HZ[-1], sfreq / 2))
         angles = 2 * np.pi * np.outer(freqs, lags) / sfreq
@@ -61,7 +69,7 @@ class BandCoupling(nn.Module):
             self.register_buffer(name, torch.tensor(values, dtype=torch.float32), persistent=False)
 
     def forward(self, eeg: Tensor) -> Tensor:
-        with torch.autocast(eeg.device.type, enabled=False):
+        with without_autocast(eeg.device):
             centred = eeg - eeg.mean(dim=-1, keepdim=True)
             centred = torch.where(centred.isnan(), 0.0, centred)
             spectra = (centred[:, :, self.frames] @ self.basis).unflatten(3, (self.n_freqs, 2))
@@ -69,5 +77,7 @@ class BandCoupling(nn.Module):
             power = real * real + imag * imag
             usable = (power.amax(dim=(1, 3), keepdim=True) > _FLAT_POWER).float()
             to_unit = usable * ((power + _PHASELESS_POWER) * len(self.frames)).rsqrt()
-            lagged, n_usable = lagged_coherence(real * to_unit, imag * to_unit), usable.sum(dim=(2, 3))
-            return lagged.sum(dim=2) @ self.bands / (n_usable * (n_usable - 1)).clamp(min=1)
+            lagged = lagged_coherence(real * to_unit, imag * to_unit)
+            n_usable = usable.sum(dim=(2, 3))
+            n_pairs = (n_usable * (n_usable - 1)).clamp(min=1)
+            return lagged.sum(dim=2) @ self.bands / n_pairs

@@ -18,6 +18,7 @@ TRANSFORMS: dict[str, tuple[type[Transform], set[str]]] = {  # name -> class, an
 
 
 def choose_engine(config: TransformConfig, device: torch.device) -> str:
+    """For the images of the preprocessing stage. A training step and a test always use torch."""
     if config.engine != "auto":
         return config.engine
     return "ssqueezepy" if device.type == "cuda" and config.name != "rstft" and has_cupy_gpu() else "torch"

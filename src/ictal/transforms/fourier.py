@@ -32,6 +32,7 @@ def make_taper(name: str, half: int) -> np.ndarray:
 
 
 def default_taper_s(sfreq: float, n_times: int) -> float:
+    """One second, or half of a shorter signal."""
     return min(1.0, n_times / sfreq / 2)
 
 
@@ -119,22 +120,30 @@ class STFT(Transform):
     def _make_basis(self, half: int, is_smooth: bool) -> None:
         """`[parts, bins, lags]`: the real and imaginary parts, and for squeezing those of the taper's derivative."""
         centre = self.n_fft // 2
-        self.n_bins, self.reach = self.n_kept, min(half, centre - 1)
-        if self.squeezes:
-            # A taper with a step at its ends leaks into every bin, and its derivative rings past them.
-            margin = math.ceil(_MARGIN_LOBES * self.n_fft / half) if is_smooth else centre
-            self.n_bins, self.reach = min(centre + 1, self.n_kept + margin), self.reach if is_smooth else centre - 1
+        self.n_bins = self.n_kept
+        self.reach = min(half, centre - 1)
+        if self.squeezes and is_smooth:
+            margin = math.ceil(_MARGIN_LOBES * self.n_fft / half)
+            self.n_bins = min(centre + 1, self.n_kept + margin)
+        elif self.squeezes:  # a taper with a step at its ends leaks into every bin, and its derivative rings past them
+            self.n_bins = centre + 1
+            self.reach = centre - 1
         lags = np.arange(-self.reach, self.reach + 1)
         angles = 2 * np.pi * np.outer(np.arange(self.n_bins), lags) / self.n_fft
         tapers = [self.taper]
         if self.squeezes:  # in units that give the frequency shift in bins
             tapers.append(np.fft.irfft(np.fft.rfft(self.taper) * 1j * np.fft.rfftfreq(self.n_fft) * self.n_fft))
-        parts = [taper[centre + lags] * wave for taper in tapers for wave in (np.cos(angles), -np.sin(angles))]
+        parts = []
+        for taper in tapers:
+            parts.append(taper[centre + lags] * np.cos(angles))
+            parts.append(taper[centre + lags] * -np.sin(angles))
         self.constant("basis", np.array(parts) * self.scale)
         self.constant("samples", reflect(self.centres[:, None] + lags, self.n_times))
 
     def power(self, flat: Tensor) -> Tensor:
-        if self.engine != "torch" or flat.device.type != "cpu" or (flat.requires_grad and torch.is_grad_enabled()):
+        """On a CPU, and where no gradient is needed, by the fused kernel."""
+        needs_graph = (flat.requires_grad and torch.is_grad_enabled()) or torch.compiler.is_compiling()
+        if self.engine != "torch" or flat.device.type != "cpu" or needs_graph:
             return super().power(flat)
         from ictal.transforms.kernels import fused_power
 
@@ -156,14 +165,16 @@ class STFT(Transform):
 
     def _project(self, flat: Tensor) -> list[Tensor]:
         """Each part of the basis on every frame, as a convolution: it needs no copy of the frames."""
-        width, (hop, uneven) = 2 * self.reach + 1, divmod(self.n_times, len(self.centres))
+        hop, uneven = divmod(self.n_times, len(self.centres))
         if uneven or self.reach >= self.n_times:
-            line, hop = flat[:, None, self.samples.flatten()], width
+            line = flat[:, None, self.samples.flatten()]  # the frames, end to end
+            hop = 2 * self.reach + 1
         else:
             line = functional.pad(flat[:, None], (self.reach, max(0, self.reach + 1 - hop)), mode="reflect")
         return [functional.conv1d(line, self.basis[at, :, None], stride=hop) for at in range(len(self.basis))]
 
     def _squeeze(self, real: Tensor, imag: Tensor, plain: Tensor, slopes: list[Tensor]) -> Tensor:
+        """Move each value to the bin of its instantaneous frequency, sum there, and give the power."""
         with torch.no_grad():
             shift = (slopes[1] * real - slopes[0] * imag) / plain.clamp(min=self._least_power)
             bins = torch.arange(self.n_bins, device=real.device, dtype=real.dtype)[:, None]
@@ -173,9 +184,11 @@ class STFT(Transform):
         return (real * real + imag * imag) * self._squeezed_gain
 
     def torch_spectra(self, flat: Tensor) -> Spectra:
+        """From `[n, n_times]`."""
         real, imag, *slopes = self._project(flat)
         plain = real * real + imag * imag
-        return Spectra(real, imag, plain, self._squeeze(real, imag, plain, slopes) if slopes else plain)
+        power = self._squeeze(real, imag, plain, slopes) if self.squeezes else plain
+        return Spectra(real, imag, plain, power)
 
     @property
     def _ssqueezepy_hop(self) -> int:
@@ -186,6 +199,7 @@ class STFT(Transform):
         return max(1, GPU_CHUNK_VALUES // (self.n_fft * self.n_times // self._ssqueezepy_hop))
 
     def ssqueezepy_spectra(self, flat: Tensor) -> Spectra:
+        """The same by ssqueezepy, scaled as ours."""
         import ssqueezepy
 
         hop = self._ssqueezepy_hop

@@ -11,6 +11,7 @@ from threadpoolctl import ThreadpoolController
 
 @njit(nogil=True, cache=True, fastmath=True, error_model="numpy")
 def _squeeze(even: np.ndarray, odd: np.ndarray, floor: float, gain: float, power: np.ndarray) -> None:
+    """Fill `power` of `[frames, bins]` from the transforms with the taper and with its derivative."""
     n_bins = even.shape[1] // 2
     target = np.empty(n_bins, np.uint32)
     total = np.empty((n_bins, 2), np.float32)
@@ -44,6 +45,7 @@ def _images(
     gain: float,
     out: np.ndarray,
 ) -> None:
+    """Fill `out` of `[signals, frames, freqs]`. A negative `floor` stands for no squeezing."""
     n_frames, n_lags = ahead.shape
     sums, differences = np.empty(ahead.shape, np.float32), np.empty(ahead.shape, np.float32)
     real = np.empty((n_frames, even.shape[1]), np.float32)
@@ -78,7 +80,8 @@ def _folded(samples: np.ndarray, basis: np.ndarray) -> list[np.ndarray]:
     reach = samples.shape[1] // 2
     halves = basis[..., reach:].copy()
     halves[..., 0] /= 2  # the centre is counted twice
-    even, odd = (np.concatenate(parts).T.copy() for parts in (halves[::3], halves[1:3]))
+    even = np.concatenate(halves[::3]).T.copy()
+    odd = np.concatenate(halves[1:3]).T.copy()
     return [samples[:, reach:].astype(np.uint32), samples[:, reach::-1].astype(np.uint32), even, odd]
 
 

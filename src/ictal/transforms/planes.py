@@ -1,8 +1,6 @@
 """From a window of EEG to its image: several planes for each channel, on one grid of frequency and time."""
 
 import math
-from collections.abc import Iterator
-from contextlib import contextmanager
 
 import numpy as np
 import torch
@@ -10,10 +8,11 @@ from torch import Tensor, nn
 
 from ictal.base.errors import IctalError
 from ictal.config.schema import Config
-from ictal.transforms.base import Transform, every_digit
+from ictal.transforms.base import Transform
 from ictal.transforms.coupling import coupling_plane
 from ictal.transforms.factory import make_transform
 from ictal.transforms.fourier import STFT, row_weights
+from ictal.transforms.precision import every_digit
 
 _COUPLING_SPAN_S = 5
 _ABOVE_FLOOR = 0.01  # more than half precision's rounding of the cached floor
@@ -58,18 +57,6 @@ class Planes(nn.Module):
         if config.baseline_bins:
             weights = row_weights(np.arange(config.baseline_bins), (self.beside or self.main).freqs)
             self.register_buffer("baseline_rows", torch.tensor(weights, dtype=torch.float32), persistent=False)
-
-    @contextmanager
-    def using(self, engine: str) -> Iterator[None]:
-        transforms = [module for module in self.children() if isinstance(module, Transform)]
-        before = self.main.engine
-        try:
-            for transform in transforms:
-                transform.engine = engine
-            yield
-        finally:
-            for transform in transforms:
-                transform.engine = before
 
     def usable(self, images: Tensor) -> Tensor:
         """`[batch, channels]`: 1 where a channel has any signal, else 0."""

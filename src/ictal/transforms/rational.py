@@ -22,7 +22,8 @@ def basis(system: str, pole: complex, n_terms: int, n_times: int) -> np.ndarray:
         raise IctalError(f"The pole {pole} must lie inside the unit circle.")
     z = np.exp(2j * np.pi * np.arange(n_times) / n_times)
     k = np.arange(n_terms)[:, None]
-    denominator, shrink = 1 - np.conj(pole) * z, 1 - abs(pole) ** 2
+    denominator = 1 - np.conj(pole) * z
+    shrink = 1 - abs(pole) ** 2
     if system == "mt":
         return np.sqrt(shrink) / denominator * ((z - pole) / denominator) ** k
     if system == "basic":
@@ -45,8 +46,12 @@ def _candidates(n_terms: int, n_times: int) -> tuple[np.ndarray, np.ndarray]:
     """Poles spread over the disc, 0 first, and an orthonormal basis of the span of each."""
     # Beyond this radius the last functions oscillate faster than the samples can show.
     limit = (n_times - n_terms) / (n_times + n_terms)
-    rings = [(radius, round(30 * radius) + 1) for radius in _SEARCH_RADII if radius < limit]
-    poles = np.concatenate([[0], *(r * np.exp(2j * np.pi * np.arange(n) / n) for r, n in rings)])
+    rings = [np.zeros(1, complex)]
+    for radius in _SEARCH_RADII:
+        if radius < limit:
+            count = round(30 * radius) + 1
+            rings.append(radius * np.exp(2j * np.pi * np.arange(count) / count))
+    poles = np.concatenate(rings)
     spans = [np.linalg.qr(basis("mt", pole, n_terms, n_times).T)[0].conj() for pole in poles]
     return poles, np.concatenate(spans, axis=1).astype(np.complex64)
 
@@ -86,6 +91,8 @@ def sparse_coefficients(signals: np.ndarray, functions: np.ndarray, sparsity: fl
         following = moved * (1 - cut / np.maximum(np.abs(moved), 1e-30)).clip(min=0)
         if np.abs(following - current).max(initial=0) <= 1e-6 * np.abs(target).max(initial=0):
             return following
-        momentum, before = (1 + np.sqrt(1 + 4 * momentum**2)) / 2, momentum
-        current, ahead = following, following + (before - 1) / momentum * (following - current)
+        before = momentum
+        momentum = (1 + np.sqrt(1 + 4 * before**2)) / 2
+        ahead = following + (before - 1) / momentum * (following - current)
+        current = following
     return current

@@ -15,7 +15,8 @@ _TAIL = 1e-4  # of a kernel's peak; what lies below is dropped
 def _extent(rows: np.ndarray) -> int:
     """How many leading columns hold everything that matters."""
     magnitudes = np.abs(rows)
-    return int(np.flatnonzero((magnitudes > _TAIL * magnitudes.max(axis=1, keepdims=True)).any(axis=0))[-1]) + 1
+    matters = magnitudes > _TAIL * magnitudes.max(axis=1, keepdims=True)
+    return int(np.flatnonzero(matters.any(axis=0))[-1]) + 1
 
 
 class CWT(Transform):
@@ -65,14 +66,12 @@ class CWT(Transform):
         self.reaches: list[int] = []
         for at in range(0, n_freqs, _ROWS_PER_GROUP):
             group = slice(at, at + _ROWS_PER_GROUP)
-            n_bins, reach = _extent(spectra[group]), _extent(kernels[group])
+            n_bins = _extent(spectra[group])
+            reach = _extent(kernels[group])
             if n_bins < min(reach, padded // 2) and not self.reaches:
                 self._add_slow(spectra[group, :n_bins] / padded, np.outer(omega[:n_bins], self.centres + left))
             else:
-                once = np.where(np.isin(np.arange(reach), (0, padded // 2)), 0.5, 1)  # folding counts these twice
-                self.constant(f"even{len(self.reaches)}", (kernels[group, :reach].real * once).T)
-                self.constant(f"odd{len(self.reaches)}", (kernels[group, :reach].imag * once).T)
-                self.reaches.append(reach)
+                self._add_fast(kernels[group, :reach], padded)
         dft = np.zeros((n_times, max(self.n_bins, default=0)), complex)
         np.add.at(dft, samples, np.exp(-1j * np.outer(np.arange(padded), omega[: dft.shape[1]])))
         self.constant("dft", dft.view(float))  # real and imaginary parts alternate
@@ -81,26 +80,54 @@ class CWT(Transform):
         self.constant("behind", samples[(self.centres[:, None] + left - lags) % padded])
 
     def _add_slow(self, spectra: np.ndarray, angles: np.ndarray) -> None:
-        waves = np.stack([np.exp(1j * angles), 1j * np.exp(1j * angles)], axis=1).reshape(2 * len(angles), -1)
-        self.constant(f"weights{len(self.n_bins)}", spectra.repeat(2, axis=1))
-        self.constant(f"cosines{len(self.n_bins)}", waves.real)
-        self.constant(f"sines{len(self.n_bins)}", waves.imag)
+        """A group of rows that is summed over frequency: `spectra` is `[rows, bins]`, `angles` `[bins, frames]`."""
+        turns = np.exp(1j * angles)
+        waves = np.stack([turns, 1j * turns], axis=1).reshape(2 * len(angles), -1)
+        number = len(self.n_bins)
+        self.constant(f"weights{number}", spectra.repeat(2, axis=1))
+        self.constant(f"cosines{number}", waves.real)
+        self.constant(f"sines{number}", waves.imag)
         self.n_bins.append(len(angles))
 
-    def torch_power(self, flat: Tensor) -> Tensor:
+    def _add_fast(self, kernels: np.ndarray, padded: int) -> None:
+        """A group of rows that is summed over time: `kernels` is `[rows, lags]`, from lag 0 on."""
+        reach = kernels.shape[1]
+        once = np.where(np.isin(np.arange(reach), (0, padded // 2)), 0.5, 1)  # folding counts these twice
+        number = len(self.reaches)
+        self.constant(f"even{number}", (kernels.real * once).T)
+        self.constant(f"odd{number}", (kernels.imag * once).T)
+        self.reaches.append(reach)
+
+    def _slow_power(self, flat: Tensor) -> list[Tensor]:
+        """Each slow group's `[n, rows, frames]`."""
+        spectrum = flat @ self.dft
         groups = []
-        spectrum = flat @ self.dft if self.n_bins else flat
         for number, n_bins in enumerate(self.n_bins):
             weighted = spectrum[:, None, : 2 * n_bins] * self.get_buffer(f"weights{number}")
-            real, imag = (weighted @ self.get_buffer(f"{part}{number}") for part in ("cosines", "sines"))
+            real = weighted @ self.get_buffer(f"cosines{number}")
+            imag = weighted @ self.get_buffer(f"sines{number}")
             groups.append(real * real + imag * imag)
-        if self.reaches:
-            ahead, behind = flat[:, self.ahead], flat[:, self.behind]
-            sums, differences = ahead + behind, ahead - behind
+        return groups
+
+    def _fast_power(self, flat: Tensor) -> list[Tensor]:
+        """Each fast group's `[n, rows, frames]`. A kernel's real part is even, and its imaginary part odd."""
+        ahead = flat[:, self.ahead]
+        behind = flat[:, self.behind]
+        sums = ahead + behind
+        differences = ahead - behind
+        groups = []
         for number, reach in enumerate(self.reaches):
             real = sums[..., :reach] @ self.get_buffer(f"even{number}")
             imag = differences[..., :reach] @ self.get_buffer(f"odd{number}")
             groups.append((real * real + imag * imag).transpose(1, 2))
+        return groups
+
+    def torch_power(self, flat: Tensor) -> Tensor:
+        groups = []
+        if self.n_bins:
+            groups += self._slow_power(flat)
+        if self.reaches:
+            groups += self._fast_power(flat)
         return torch.cat(groups, dim=1)
 
     def ssqueezepy_power(self, flat: Tensor) -> Tensor:

@@ -13,7 +13,8 @@ _FULL_SHARE_S = 40.0
 
 def nested_shares(*levels: np.ndarray) -> np.ndarray:
     """Weights that sum to 1. The first level's groups share alike, then the next level's within each, and so on."""
-    weights, groups = np.ones(len(levels[0])), np.zeros(len(levels[0]), np.int64)
+    weights = np.ones(len(levels[0]))
+    groups = np.zeros(len(levels[0]), np.int64)
     for level in levels:
         members = np.unique(level, return_inverse=True)[1]
         _, firsts, finer = np.unique(groups * (members.max() + 1) + members, return_index=True, return_inverse=True)
@@ -23,6 +24,7 @@ def nested_shares(*levels: np.ndarray) -> np.ndarray:
 
 
 def _is_postictal(windows: Windows, rows: np.ndarray) -> np.ndarray:
+    """For each of the sorted `rows`: whether it may lie in the two minutes after a seizure."""
     middles = (windows.table["start_s"] + windows.table["end_s"]).to_numpy() / 2
     parts = []
     for number, own in windows.by_recording(rows):
@@ -53,19 +55,19 @@ def _by_source(windows: Windows, rows: np.ndarray, labels: np.ndarray) -> np.nda
     Within each part people count alike, and a person's recordings too, so that short seizures have their say.
     """
     recordings = windows.table["recording"].to_numpy()[rows]
-    people, sources = (
-        np.unique([getattr(about, key) for about in windows.facts], return_inverse=True)[1][recordings]
-        for key in ("patient", "source")
-    )
+    people = np.unique([facts.patient for facts in windows.facts], return_inverse=True)[1][recordings]
+    sources = np.unique([facts.source for facts in windows.facts], return_inverse=True)[1][recordings]
     postictal = (labels == 0) & _is_postictal(windows, rows)
     ordinary = (labels == 0) & ~postictal
-    weights = nested_shares(labels, postictal, sources * ordinary, people, recordings * (labels > 0))
+    source_if_ordinary = np.where(ordinary, sources, 0)
+    recording_if_seizure = np.where(labels > 0, recordings, 0)
+    weights = nested_shares(labels, postictal, source_if_ordinary, people, recording_if_seizure)
     weights = _by_length_of_seizures(weights, windows, recordings, labels)
     if postictal.any() and ordinary.any():
         # An even split would show a whole corpus's few post-ictal minutes over and over.
-        roots = np.sqrt([postictal.sum(), ordinary.sum()])
-        share = min(_POSTICTAL_SHARE, roots[0] / roots[1])
-        weights *= np.where(postictal, 2 * share, np.where(ordinary, 2 * (1 - share), 1))
+        share = min(_POSTICTAL_SHARE, np.sqrt(postictal.sum() / ordinary.sum()))
+        weights[postictal] *= 2 * share
+        weights[ordinary] *= 2 * (1 - share)
     return weights
 
 
@@ -79,5 +81,6 @@ def training_weights(balance: str, windows: Windows, rows: np.ndarray, labels: n
 
 
 def training_labels(windows: Windows, rows: np.ndarray, shuffled: bool, seed: int) -> np.ndarray:
+    """Of `rows`; `shuffled` for a control that must end at chance."""
     labels = windows.labels[rows].astype(np.int64)
     return np.random.default_rng(seed).permutation(labels) if shuffled else labels

@@ -9,10 +9,12 @@ import numpy as np
 
 MEMORY_S = 300.0
 LEAST_PAST_S = 30.0
-_FORGOTTEN_AFTER_S = 60.0  # without usable signal
-_RAISED = 1.7  # times the baseline, as the mean over the band
+FORGOTTEN_AFTER_S = 60.0  # without usable signal
+LASTING_S = 720.0  # longer than nearly all seizures
+_RAISED_ON_AVERAGE = 1.7  # times the baseline, over the band
+_RAISED_IN_ONE_BIN = 3.0  # as by a rhythm
+_RAISED_SHARE = 1 / 3  # of the channels; then the others count as raised too
 _RAISED_BAND_HZ = slice(2, 30)
-_LASTING_S = 720.0  # longer than nearly all seizures
 _TINY_UV = 0.1
 
 
@@ -61,15 +63,22 @@ class Baseline:
 
     def at(self, time_s: float) -> np.ndarray:
         """`[channels, bins]`, for a window that starts then."""
-        self._forget(time_s - self.last_usable_s > _FORGOTTEN_AFTER_S + self.step_s)
+        self._forget(time_s - self.last_usable_s > FORGOTTEN_AFTER_S + self.step_s)
         return self.current.copy()
+
+    def _are_raised(self, spectra: np.ndarray, is_usable: np.ndarray) -> np.ndarray:
+        can_be_judged = is_usable & self.current.any(axis=1)
+        ratios = (spectra[:, _RAISED_BAND_HZ] + _TINY_UV) / (self.current[:, _RAISED_BAND_HZ] + _TINY_UV)
+        is_large = (ratios.mean(axis=1) > _RAISED_ON_AVERAGE) | (ratios.max(axis=1) > _RAISED_IN_ONE_BIN)
+        is_raised = can_be_judged & is_large
+        if is_raised.sum() >= _RAISED_SHARE * is_usable.sum():
+            return can_be_judged
+        return is_raised
 
     def add(self, time_s: float, spectra: np.ndarray) -> None:
         """Take `[channels, bins]` of the signal from `time_s` up to the next window."""
-        is_usable = spectra.any(axis=1)
-        has_baseline = self.current.any(axis=1)
-        ratios = (spectra[:, _RAISED_BAND_HZ] + _TINY_UV) / (self.current[:, _RAISED_BAND_HZ] + _TINY_UV)
-        is_raised = is_usable & has_baseline & (ratios.mean(axis=1) > _RAISED)
+        is_usable = np.asarray(spectra.any(axis=1))
+        is_raised = self._are_raised(spectra, is_usable)
         is_added = is_usable & ~is_raised
 
         self.last_usable_s[is_usable] = time_s
@@ -77,5 +86,5 @@ class Baseline:
         self.raised_s[is_added] = (self.raised_s[is_added] - self.step_s).clip(min=0)
         self.memory[is_added, :, self.n_added[is_added] % self.memory.shape[2]] = spectra[is_added]
         self.n_added[is_added] += 1
-        self._forget(self.raised_s >= _LASTING_S)
+        self._forget(self.raised_s >= LASTING_S)
         self.current = median_spectra(self.memory, self.least)

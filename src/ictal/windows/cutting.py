@@ -37,7 +37,8 @@ class WindowBuffer:
     """Holds as much of a stream as the windows still to come need."""
 
     def __init__(self, n_chans: int, n_times: int) -> None:
-        self.n_times, self.origin = n_times, 0
+        self.n_times = n_times
+        self.origin = 0  # the place in the stream of the first sample that is held
         self.samples = np.empty((n_chans, 0), np.float32)
 
     @property
@@ -54,7 +55,8 @@ class WindowBuffer:
         for window, first, stop in zip(windows, positions - self.origin, stops - self.origin, strict=True):
             window[:] = fill_window(self.samples[:, first:stop], self.n_times)
         spent = min(max(0, keep_from - self.origin), self.samples.shape[1])
-        self.samples, self.origin = self.samples[:, spent:], self.origin + spent
+        self.samples = self.samples[:, spent:]
+        self.origin += spent
         return windows
 
 
@@ -82,7 +84,8 @@ def closing_window(length: int, signal: SignalConfig, windows: WindowsConfig, is
     """
     n_times, step = window_samples(signal, windows)
     if length < n_times:
-        return [0] if length >= (1 if is_only else _LEAST_SHARE * n_times) else []
+        least = 1 if is_only else _LEAST_SHARE * n_times
+        return [0] if length >= least else []
     has_tail = windows.score_tail and (length - n_times) % step >= _LEAST_SHARE * n_times
     return [length - n_times] if has_tail else []
 
@@ -107,6 +110,7 @@ class Cutter:
 
     @cached_property
     def segment_lengths(self) -> list[int]:
+        """Of each gapless stretch, in conditioned samples."""
         return [conditioned_length(s, self.montage, self.signal) for s in self.recording.source.segments]
 
     def _starts(self, length: int, shifts: int) -> tuple[np.ndarray, np.ndarray]:
@@ -121,7 +125,9 @@ class Cutter:
 
     def grid(self, shifts: int = 1) -> Grid:
         """With `shifts` windows per step, of which the first is scored."""
-        parts, offset, sfreq = [], 0, self.signal.sfreq
+        sfreq = self.signal.sfreq
+        parts = []
+        offset = 0
         for segment, length in zip(self.recording.source.segments, self.segment_lengths, strict=True):
             starts, scored = self._starts(length, shifts)
             times = segment.start_s + starts / sfreq
@@ -135,6 +141,7 @@ class Cutter:
         return np.minimum(positions + self.n_times, edges[np.searchsorted(edges, positions, side="right")])
 
     def blocks(self) -> Iterator[np.ndarray]:
+        """All of its conditioned signal, as blocks `[channels, n]` with NaN for losses."""
         return conditioned_blocks(self.recording, self.montage, self.signal, self.expected_uv)
 
     def screener(self) -> Screener:
@@ -147,6 +154,7 @@ class Cutter:
             note(self.recording, f"far too noisy at times, as if loose, and left out there: {some(names)}")
 
     def _clock_times(self, positions: np.ndarray) -> np.ndarray:
+        """In seconds, on the recording's clock."""
         firsts = np.cumsum([0, *self.segment_lengths[:-1]])
         numbers = np.searchsorted(firsts, positions, side="right") - 1
         segment_starts = np.array([segment.start_s for segment in self.recording.source.segments])
@@ -161,9 +169,12 @@ class Cutter:
         cut = positions
         if self.baseline_bins and len(positions):
             cut = np.union1d(positions, grid[grid < positions[-1]])
-        lengths, starts = self.stops(cut) - cut, self._clock_times(cut)
-        is_on_grid, is_wanted = np.isin(cut, grid), np.isin(cut, positions)
-        screener, done = self.screener(), 0
+        lengths = self.stops(cut) - cut
+        starts = self._clock_times(cut)
+        is_on_grid = np.isin(cut, grid)
+        is_wanted = np.isin(cut, positions)
+        screener = self.screener()
+        done = 0
         for eeg in rebatch(self._windows(cut), size):
             own = slice(done, done + len(eeg))
             batch = screener(eeg, lengths[own], starts[own], is_on_grid[own])
@@ -183,8 +194,13 @@ class Cutter:
         return [verdict for batch in replace(self, baseline_bins=0).screened(positions) for verdict in batch.verdicts]
 
     def _windows(self, positions: np.ndarray) -> Iterator[np.ndarray]:
-        buffer, stops, done = WindowBuffer(len(self.montage.names), self.n_times), self.stops(positions), 0
-        for block in self.blocks() if len(positions) else ():
+        """Not yet screened, as many at a time as each block completes."""
+        if not len(positions):
+            return
+        buffer = WindowBuffer(len(self.montage.names), self.n_times)
+        stops = self.stops(positions)
+        done = 0
+        for block in self.blocks():
             buffer.push(block)
             ready = int(np.searchsorted(stops, buffer.end, side="right"))
             upcoming = positions[ready] if ready < len(positions) else buffer.end

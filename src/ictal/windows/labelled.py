@@ -19,8 +19,6 @@ from ictal.corpora.dataset import (
 )
 from ictal.corpora.identity import name_people
 from ictal.corpora.related import find_copies, format_of
-from ictal.recordings.amplitude import Range, expected_range
-from ictal.recordings.conditioning import typical_amplitude
 from ictal.recordings.facts import Postictal, RecordingFacts, describe_recordings, postictal_spans
 from ictal.recordings.montage import montage_problems
 from ictal.recordings.people import Person, known_among
@@ -28,8 +26,6 @@ from ictal.recordings.problems import note
 from ictal.recordings.recording import Recording
 from ictal.windows.cutting import Cutter
 from ictal.windows.tasks import EXCLUDED, TASKS, Prediction, Task
-
-_MEASURED_RECORDINGS, _MEASURED_S = 300, 30.0
 
 
 @dataclass
@@ -84,6 +80,7 @@ class Windows:
         return self.table["label"].to_numpy()
 
     def patient_of(self, rows: np.ndarray) -> np.ndarray:
+        """The patient's name for each of `rows`."""
         return self.patients[self.table["recording"].to_numpy()[rows]]
 
     def patients_in(self, rows: np.ndarray) -> list[str]:
@@ -102,12 +99,6 @@ class Windows:
         """The names of the patients, of `rows` or of all recordings, who may be one of the `known` people."""
         recordings = self.recordings if rows is None else self._recordings_in(rows)
         return known_among(((own.patient or own.name, own.person) for own in recordings), known)
-
-    def expected_amplitudes(self, rows: np.ndarray) -> Range | None:
-        """What a model that is trained on `rows` may be given, from a sample of their recordings."""
-        numbers = np.unique(self.table["recording"].to_numpy()[rows])
-        cutters = [self.cutters[number] for number in numbers[:: len(numbers) // _MEASURED_RECORDINGS + 1]]
-        return expected_range([typical_amplitude(own.recording, own.montage, _MEASURED_S) for own in cutters])
 
     def describe(self, rows: np.ndarray) -> pd.DataFrame:
         """The rows as users see them. A window without a class has an empty label."""
@@ -131,9 +122,11 @@ class Windows:
 
 
 def _read(data: Data, config: Config, skipped: list[str], problems: list[str], is_test: bool) -> list[Recording]:
+    """The recordings that have enough channels. What is left out is added to `skipped`, what is wrong to `problems`."""
     options = config.data.model_copy(update={"table": None, "patients": []}) if is_test else config.data
     dataset = load_dataset(data, options)
-    usable, bad = [], list(dataset.unreadable)
+    usable = []
+    bad = list(dataset.unreadable)
     for recording in select_patients(dataset.recordings, options):
         try:
             montage = Cutter(recording, config.signal, config.windows).montage
@@ -154,6 +147,7 @@ def _read(data: Data, config: Config, skipped: list[str], problems: list[str], i
 
 
 def _tabulate(cutters: list[Cutter], task: Task, config: Config) -> pd.DataFrame:
+    """The window table."""
     parts = []
     for index, cutter in enumerate(cutters):
         positions, starts, ends, scored = cutter.grid(config.windows.train_shifts)
@@ -166,6 +160,7 @@ def _tabulate(cutters: list[Cutter], task: Task, config: Config) -> pd.DataFrame
 
 
 def _forms_events(recording: Recording, config: Config) -> bool:
+    """Whether the task scores all of this recording, to count events or alarms in it."""
     task = config.task
     is_whole = not task.sample_s and (task.name == "prediction" or not task.before_onset_s)
     return task.name in ("detection", "prediction") and is_whole and recording.has_montage
@@ -173,7 +168,8 @@ def _forms_events(recording: Recording, config: Config) -> bool:
 
 def _sample(windows: Windows, config: Config) -> pd.DataFrame:
     """Keep `task.sample_s` seconds per patient of the classes that it names."""
-    table, rng = windows.table, np.random.default_rng(0)  # the sample is part of the data, not of a seed
+    table = windows.table
+    rng = np.random.default_rng(0)  # the sample is part of the data, not of a seed
     keep = np.ones(len(table), bool)
     patients = windows.patient_of(np.arange(len(table)))
     for name, seconds in config.task.sample_s.items():
@@ -188,6 +184,7 @@ def _sample(windows: Windows, config: Config) -> pd.DataFrame:
 
 
 def _with_labels(recordings: list[Recording], config: Config, skipped: list[str]) -> list[Recording]:
+    """Those that the task can label."""
     task = TASKS[config.task.name](config.task, recordings)
     unlabelled = [recording.name for recording in recordings if not task.can_label(recording)]
     if 0 < len(unlabelled) < len(recordings):
@@ -213,6 +210,7 @@ def _without_exports(recordings: list[Recording], skipped: list[str]) -> list[Re
 
 
 def _find_twins(recordings: list[Recording]) -> np.ndarray:
+    """For each recording, the first that is identical to it."""
     twins = np.arange(len(recordings))
     for group in find_copies(recordings):
         twins[group] = group[0]
@@ -221,6 +219,7 @@ def _find_twins(recordings: list[Recording]) -> np.ndarray:
 
 
 def _require_something_to_learn(windows: Windows, task: Task, config: Config, where: object) -> None:
+    """Every class must have a window outside the test data."""
     if max(r.recorded_s for r in windows.recordings) < config.windows.length_s / 2:
         raise IctalError(f"{where}: every recording is shorter than a window, by over half. Lower windows.length_s.")
     present = set(np.unique(windows.labels[~windows.external[windows.table["recording"]]]))

@@ -55,7 +55,9 @@ class Screener:
     """Takes the windows of one recording or stream, in time order. `step` is in samples; no `bins`, no baseline."""
 
     def __init__(self, montage: Montage, signal: SignalConfig, step: int, bins: int) -> None:
-        self.sfreq, self.step, self.bins = signal.sfreq, step, bins
+        self.sfreq = signal.sfreq
+        self.step = step
+        self.bins = bins
         self.least_channels = least_channels(montage, signal)
         self.baseline = Baseline(len(montage.names), bins, step / signal.sfreq)
         self.was_noise = np.zeros(len(montage.names), bool)  # for each channel, in any window that was scored

@@ -1,17 +1,16 @@
 """Splits: which windows train, validate and test each fold."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property, partial, reduce
-from itertools import chain
+from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
 
 from ictal.base.errors import IctalError, some
 from ictal.base.terminal import log
 from ictal.config.schema import Config
+from ictal.windows.groups import Groups
 from ictal.windows.labelled import Windows
 from ictal.windows.tasks import EXCLUDED
 
@@ -32,9 +31,8 @@ DESCRIPTIONS = {
     "model": "a stored model, tested without training on patients that it never saw",
     "all": "no test: one model on all patients",
 }
-Side = tuple[Callable[[], np.ndarray], np.ndarray]  # the rows that may train, made when needed; and those that test
 _VALIDATION_TRIES = 20
-_GLANCE_ROWS = 5000
+_STRETCHES_PER_FOLD = 4
 
 
 @dataclass(frozen=True)
@@ -54,7 +52,15 @@ class Fold:
         return reduce(np.union1d, (self.refit, self.validation, self.test))
 
     def refitted(self) -> "Fold":
+        """For the last training, which has no validation side."""
         return replace(self, train=self.refit, validation=self.validation[:0])
+
+
+class Division(NamedTuple):
+    """One fold's test rows, and how to get the others. Those of hundreds of folds would not fit in memory."""
+
+    rest: Callable[[], np.ndarray]
+    test: np.ndarray
 
 
 def _joined(parts: list[np.ndarray]) -> np.ndarray:
@@ -67,6 +73,7 @@ def scores_are_continuous(config: Config, split: str) -> bool:
 
 
 def split_name(windows: Windows, config: Config) -> str:
+    """The split that the config asks for, or that suits the data."""
     if windows.external.any():
         return "external"
     if config.split.name != "auto":
@@ -77,168 +84,144 @@ def split_name(windows: Windows, config: Config) -> str:
 
 
 class Splitter:
-    """The folds of a split. They depend on the data and `seed` alone, so separate jobs agree on them.
-
-    Only the test rows are kept: hundreds of whole folds would not fit in memory.
-    """
+    """The folds of a split. They depend on the data and `seed` alone, so separate jobs agree on them."""
 
     def __init__(self, windows: Windows, config: Config, name: str) -> None:
-        self.windows, self.config, self.name = windows, config, name
-        table = windows.table
-        self.rows = np.arange(len(table), dtype=np.int32)
-        self.recording, self.scored = table["recording"].to_numpy(), table["scored"].to_numpy()
-        self.twin = windows.twins[self.recording]
-        self.person = self._people()[self.recording]
-        # One clock for all: a window's start, with each distinct recording in a range of its own.
-        self.clock = self.twin * (table["end_s"].max() + 2 * config.windows.length_s) + table["start_s"].to_numpy()
-
-    def _people(self) -> np.ndarray:
-        """A number per person. Patients who share an identical recording count as one."""
-        patient = np.unique(self.windows.patients.astype(str), return_inverse=True)[1]
-        size = patient.max() + 1
-        links = coo_array((np.ones(len(patient)), (patient, patient[self.windows.twins])), shape=(size, size))
-        return connected_components(links, directed=False)[1][patient]
-
-    @cached_property
-    def _sides(self) -> list[Side]:
-        makers = {"pid": self._patients, "pip": self._patients, "recordings": self._recordings}
-        makers |= {"external": self._external, "all": self._everything}
-        makers |= dict.fromkeys(POOLED, self._pooled) | dict.fromkeys(PERSONAL, self._personal)
-        sides: list[Side] = []
-        unfit = []
-        for rest, test in makers[self.name]():
-            test = test[self.scored[test]]
-            missing = self._missing_apart(rest(), test)
-            # A night's first quarter may lack a stage; a personalised model needs only two classes.
-            if self.name in PERSONAL and len(self.windows.classes) - len(missing) < 2:
-                unfit += list(self.windows.patient_of(test[:1]))
-            elif missing and self.name not in PERSONAL:
-                raise IctalError(
-                    f"Fold {len(sides)} of split '{self.name}' has no training window of class "
-                    f"{some(missing)}. Add patients or recordings of that class."
-                )
-            elif len(test) or self.name == "all":
-                sides.append((rest, test))
-        if not sides:
-            raise IctalError(
-                f"Split '{self.name}' leaves no fold with test windows and two classes to train on. "
-                "It needs more seizures or longer recordings per patient; try --split pid."
-            )
-        if unfit:
-            log.warning("Not tested where training would have only one class: %s", some(dict.fromkeys(unfit)))
-        return sides
+        self.windows = windows
+        self.config = config
+        self.name = name
+        self.groups = Groups(windows, config)
 
     @property
     def tests(self) -> list[np.ndarray]:
         """Each fold's test rows. Asking checks that every fold can be trained."""
-        return [test for _, test in self._sides]
-
-    def require_fold(self, index: int) -> None:
-        if not 0 <= index < len(self._sides):
-            raise IctalError(
-                f"There is no fold {index}: this split has folds 0 to {len(self._sides) - 1}. Change --fold."
-            )
+        return [division.test for division in self._divisions]
 
     def fold(self, index: int) -> Fold:
-        self.require_fold(index)
-        make_rest, test = self._sides[index]
-        rest = self._apart(make_rest(), test)
+        """With nothing on the training or validation side that shares a sample with the test side."""
+        if not 0 <= index < len(self._divisions):
+            last = len(self._divisions) - 1
+            raise IctalError(f"There is no fold {index}: this split has folds 0 to {last}. Change --fold.")
+        division = self._divisions[index]
+        rest = self.groups.apart(division.rest(), division.test)
         validation = self._validation(rest, np.random.default_rng([self.config.seed, index]))
         labelled = rest[self.windows.labels[rest] != EXCLUDED]
-        train = self._apart(labelled, validation)
-        if self.name not in (*POOLED, *PERSONAL) and len(np.unique(self.person[rest])) > 1:
-            by = self.twin if self.name == "recordings" else self.person
-            whole = np.isin(by[train], by[validation])
-            train = train if self._missing(train[~whole]) else train[~whole]
+        train = self.groups.apart(labelled, validation)
+        if self.name not in (*POOLED, *PERSONAL) and len(np.unique(self.groups.person[rest])) > 1:
+            train = self._without_validation_people(train, validation)
         seed = int(np.random.default_rng([self.config.seed, index]).integers(2**31))
-        return Fold(index, train, validation, test, labelled, seed)
+        return Fold(index, train, validation, division.test, labelled, seed)
 
     def inner_folds(self, fold: Fold) -> list[Fold]:
-        """Folds of `fold`'s training side, in which each of its windows validates once.
+        """Folds of `fold`'s training side, in which each of its windows validates once. Empty if there are none.
 
         They hold out whole patients if all classes then still train, else recordings, else stretches of time.
         """
-        rows, rng = fold.refit, np.random.default_rng([self.config.seed, fold.index, 1])
+        groups = self.groups
+        rows = fold.refit
+        rng = np.random.default_rng([self.config.seed, fold.index, 1])
         count = self.config.split.inner_folds
-        by_time = np.argsort(np.argsort(self.clock[rows], kind="stable")) * 4 * count // len(rows)
-        for units in (*(unit[rows] for unit in self._whole_units()), by_time):
-            order = self._dealt(units, rows, rng, by_source=True)
-            held = [np.isin(units, order[at::count]) for at in range(min(count, len(order)))]
-            sides = [(rows[~mask], rows[mask & self.scored[rows]]) for mask in held]
-            if not any(self._missing_apart(*side) for side in sides):
-                return [replace(fold, train=self._apart(*side), validation=side[1]) for side in sides]
+        place_in_time = np.argsort(np.argsort(groups.clock[rows], kind="stable"))
+        stretches = place_in_time * _STRETCHES_PER_FOLD * count // len(rows)
+        for units in (*(unit[rows] for unit in self._whole_units()), stretches):
+            order = groups.dealt(units, rows, rng, by_source=True)
+            sides = []
+            for first in range(min(count, len(order))):
+                is_held_out = np.isin(units, order[first::count])
+                sides.append((rows[~is_held_out], rows[is_held_out & groups.is_scored[rows]]))
+            if not any(groups.classes_lacking_apart(rest, held_out) for rest, held_out in sides):
+                return [
+                    replace(fold, train=groups.apart(rest, held_out), validation=held_out) for rest, held_out in sides
+                ]
         return []
 
-    def _missing(self, rows: np.ndarray) -> list[str]:
-        present = set(np.unique(self.windows.labels[rows]))
-        return [name for number, name in enumerate(self.windows.classes) if number not in present]
-
-    def _apart(self, rows: np.ndarray, held_out: np.ndarray) -> np.ndarray:
-        """The `rows` that share no sample with `held_out`, even through an identical recording."""
-        taken = np.concatenate([[-np.inf], np.sort(self.clock[held_out]), [np.inf]])
-        after = np.searchsorted(taken, self.clock[rows])
-        distance = np.minimum(taken[after] - self.clock[rows], self.clock[rows] - taken[after - 1])
-        return rows[distance >= self.config.windows.length_s - 0.75 / self.config.signal.sfreq]
-
-    def _missing_apart(self, rows: np.ndarray, held_out: np.ndarray) -> list[str]:
-        """The classes that `rows` lack once they are apart from `held_out`. A glance mostly settles it."""
-        glance = rows[:: len(rows) // _GLANCE_ROWS + 1]
-        return self._missing(self._apart(glance, held_out)) and self._missing(self._apart(rows, held_out))
+    # The validation side.
 
     def _whole_units(self) -> list[np.ndarray]:
         """What may be held out of a training side, best first, as a number for each row."""
         if self.name in POOLED:
-            return [np.unique(self.clock, return_inverse=True)[1]]
-        return [self.twin] if self.name in ("recordings", *PERSONAL) else [self.person, self.twin]
+            return [self.groups.moment]
+        if self.name in ("recordings", *PERSONAL):
+            return [self.groups.distinct_recording]
+        return [self.groups.person, self.groups.distinct_recording]
 
-    def _samples_of_units(self, unit: np.ndarray, rows: np.ndarray, rng: np.random.Generator) -> Iterator[np.ndarray]:
-        """Several draws of the validation share of the units, each spread evenly over the classes."""
-        order = self._dealt(unit[rows], rows, rng)
-        count = max(1, round(self.config.split.validation * len(order)))
-        for _ in range(_VALIDATION_TRIES if len(order) > 1 else 0):
-            places = np.linspace(0, len(order), count, endpoint=False) + rng.uniform(0, len(order) / count)
-            yield rows[np.isin(unit[rows], order[places.astype(int)])]
+    def _validation_candidates(self, rows: np.ndarray, rng: np.random.Generator) -> Iterator[np.ndarray]:
+        """Several draws of whole units, each spread evenly over the classes; and last, the end of each class."""
+        share = self.config.split.validation
+        for unit in self._whole_units():
+            order = self.groups.dealt(unit[rows], rows, rng)
+            if len(order) < 2:
+                continue
+            count = max(1, round(share * len(order)))
+            even_places = np.linspace(0, len(order), count, endpoint=False)
+            for _ in range(_VALIDATION_TRIES):
+                places = even_places + rng.uniform(0, len(order) / count)
+                yield rows[np.isin(unit[rows], order[places.astype(int)])]
 
-    def _last_of_each_class(self, rows: np.ndarray) -> np.ndarray:
-        labels, share = self.windows.labels[rows], self.config.split.validation
-        of_class = (rows[labels == number] for number in range(len(self.windows.classes)))
-        return np.sort(np.concatenate([own[len(own) - int(share * len(own)) :] for own in of_class]))
+        ends = []
+        for label in range(len(self.windows.classes)):
+            own = rows[self.windows.labels[rows] == label]
+            ends.append(own[len(own) - int(share * len(own)) :])
+        yield _joined(ends)
 
     def _validation(self, rest: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        """Whole patients where there are enough, else whole recordings, else the last of each class."""
-        if not self.config.split.validation:
-            return rest[:0]
-        scored = rest[self.scored[rest]]
-        samples = (held for unit in self._whole_units() for held in self._samples_of_units(unit, scored, rng))
-        candidates = chain(samples, [self._last_of_each_class(scored)])
-        return next(
-            (held for held in candidates if not (self._missing(held) or self._missing_apart(rest, held))), rest[:0]
-        )
+        """The first candidate that has every class, and leaves every class to train on."""
+        groups = self.groups
+        if self.config.split.validation:
+            for held_out in self._validation_candidates(rest[groups.is_scored[rest]], rng):
+                if not groups.classes_lacking(held_out) and not groups.classes_lacking_apart(rest, held_out):
+                    return held_out
+        return rest[:0]
 
-    def _dealt(
-        self, units: np.ndarray, rows: np.ndarray, rng: np.random.Generator, by_source: bool = False
-    ) -> np.ndarray:
-        """The distinct units, shuffled, then sorted by the classes they hold: dealing them out stratifies."""
-        names, firsts, numbers = np.unique(units, return_index=True, return_inverse=True)
-        holds = np.zeros((len(self.windows.classes) + 1, len(names)), bool)
-        holds[self.windows.labels[rows], numbers] = True
-        sources = np.array([about.source * by_source for about in self.windows.facts])[self.recording[rows[firsts]]]
-        return names[np.lexsort([rng.random(len(names)), np.unique(sources, return_inverse=True)[1], *holds[:-1]])]
+    def _without_validation_people(self, train: np.ndarray, validation: np.ndarray) -> np.ndarray:
+        """Or without their recordings, where patients are unknown. They stay if training would lose a class."""
+        unit = self.groups.distinct_recording if self.name == "recordings" else self.groups.person
+        others = train[~np.isin(unit[train], unit[validation])]
+        return train if self.groups.classes_lacking(others) else others
 
-    def _grouped(self, units: np.ndarray, default: int | None, what: str) -> Iterator[Side]:
-        scored = self.rows[self.scored]
-        order = self._dealt(units[scored], scored, np.random.default_rng(self.config.seed))
-        count = self.config.split.folds or min(default or len(order), len(order))
-        if len(order) < 2:
+    # The test side.
+
+    @cached_property
+    def _divisions(self) -> list[Division]:
+        """Those that can be trained and have something to test."""
+        divisions: list[Division] = []
+        untested = []
+        for rest, test in self._all_divisions():
+            test = test[self.groups.is_scored[test]]
+            lacking = self.groups.classes_lacking_apart(rest(), test)
+            # A night's first quarter may lack a stage; a personalised model needs only two classes.
+            if self.name in PERSONAL and len(self.windows.classes) - len(lacking) < 2:
+                untested += list(self.windows.patient_of(test[:1]))
+            elif lacking and self.name not in PERSONAL:
+                raise IctalError(
+                    f"Fold {len(divisions)} of split '{self.name}' has no training window of class "
+                    f"{some(lacking)}. Add patients or recordings of that class."
+                )
+            elif len(test) or self.name == "all":
+                divisions.append(Division(rest, test))
+        if not divisions:
             raise IctalError(
-                f"Split '{self.name}' needs at least two {what}, and the data has only one. Add {what}, or "
-                "use --split time or --split seizure for a personalised model."
+                f"Split '{self.name}' leaves no fold with test windows and two classes to train on. "
+                "It needs more seizures or longer recordings per patient; try --split pid."
             )
-        if count > len(order):
-            raise IctalError(f"There are {len(order)} {what}, too few for {count} folds. Lower --folds.")
-        for index in range(count):
-            test = self.rows[np.isin(units, order[index::count])]
-            yield partial(np.delete, self.rows, test), test
+        if untested:
+            log.warning("Not tested where training would have only one class: %s", some(dict.fromkeys(untested)))
+        return divisions
+
+    def _all_divisions(self) -> Iterable[Division]:
+        groups = self.groups
+        if self.name == "all":
+            return [Division(groups.rows.view, groups.rows[:0])]
+        if self.name == "external":
+            return [self._by_data_set()]
+        if self.name == "recordings":
+            return self._by_unit(groups.distinct_recording, "recordings", usual_folds=10)
+        if self.name in POOLED:
+            return self._by_unit(groups.moment, "windows", usual_folds=5)
+        self._require_patients()
+        if self.name in PERSONAL:
+            return self._within_each_patient()
+        return self._by_unit(groups.person, "patients", usual_folds=None)
 
     def _require_patients(self) -> None:
         unknown = [recording.name for recording in self.windows.recordings if not recording.patient]
@@ -248,46 +231,55 @@ class Splitter:
                 "patient's files in a folder, add a patient column to the table, or use --split recordings."
             )
 
-    def _patients(self) -> Iterator[Side]:
-        self._require_patients()
-        return self._grouped(self.person, None, "patients")
+    def _by_unit(self, unit: np.ndarray, what: str, usual_folds: int | None) -> Iterator[Division]:
+        """The units are dealt out to the folds like cards. Without `usual_folds`, each has a fold of its own."""
+        rows = self.groups.rows
+        scored = rows[self.groups.is_scored]
+        order = self.groups.dealt(unit[scored], scored, np.random.default_rng(self.config.seed))
+        count = self.config.split.folds or min(usual_folds or len(order), len(order))
+        if len(order) < 2:
+            raise IctalError(
+                f"Split '{self.name}' needs at least two {what}, and the data has only one. Add {what}, or "
+                "use --split time or --split seizure for a personalised model."
+            )
+        if count > len(order):
+            raise IctalError(f"There are {len(order)} {what}, too few for {count} folds. Lower --folds.")
+        for index in range(count):
+            test = rows[np.isin(unit, order[index::count])]
+            yield Division(partial(np.delete, rows, test), test)
 
-    def _recordings(self) -> Iterator[Side]:
-        return self._grouped(self.twin, 10, "recordings")
-
-    def _pooled(self) -> Iterator[Side]:
-        return self._grouped(np.unique(self.clock, return_inverse=True)[1], 5, "windows")
-
-    def _everything(self) -> Iterator[Side]:
-        yield self.rows.view, self.rows[:0]
-
-    def _external(self) -> Iterator[Side]:
-        tests = self.windows.external[self.recording]
-        shared = ~tests & np.isin(self.person, self.person[tests])
-        if shared.any():
-            names = some(dict.fromkeys(self.windows.patient_of(self.rows[shared])))
-            if not (~tests & ~shared).any():
+    def _by_data_set(self) -> Division:
+        """The test data against the rest, less anybody who is in both."""
+        rows, person = self.groups.rows, self.groups.person
+        is_test = self.windows.external[self.groups.recording]
+        is_in_both = ~is_test & np.isin(person, person[is_test])
+        may_train = ~is_test & ~is_in_both
+        if is_in_both.any():
+            names = some(dict.fromkeys(self.windows.patient_of(rows[is_in_both])))
+            if not may_train.any():
                 raise IctalError(
                     f"Every training patient is also in the test data ({names}). If these are other people "
                     "with the same names, rename them."
                 )
             log.warning("Left out of training, as they are in the test data too: %s", names)
-        yield self.rows[~tests & ~shared].view, self.rows[tests]
+        return Division(rows[may_train].view, rows[is_test])
 
-    def _personal(self) -> Iterator[Side]:
-        self._require_patients()
-        offsets = np.array([about.offset_s for about in self.windows.facts])[self.recording]
-        for person in np.unique(self.person):
-            rows = self.rows[self.person == person]
+    def _within_each_patient(self) -> Iterator[Division]:
+        """Each stretch is tested after training on those before it; with the split `seizure`, on all others."""
+        groups = self.groups
+        offsets = np.array([facts.offset_s for facts in self.windows.facts])[groups.recording]
+        for person in np.unique(groups.person):
+            rows = groups.rows[groups.person == person]
             # Where start times are unknown the offsets are all zero, and file order stands.
-            rows = rows[np.argsort(offsets[rows], kind="stable")]
-            parts = self._parts(rows)
-            for number, test in enumerate(parts):
-                others = parts[:number] + (parts[number + 1 :] if self.name == "seizure" else [])
+            stretches = self._stretches(rows[np.argsort(offsets[rows], kind="stable")])
+            for number, test in enumerate(stretches):
+                others = stretches[:number]
+                if self.name == "seizure":
+                    others += stretches[number + 1 :]
                 if others:
-                    yield partial(_joined, others), np.sort(test)
+                    yield Division(partial(_joined, others), np.sort(test))
 
-    def _parts(self, rows: np.ndarray) -> list[np.ndarray]:
+    def _stretches(self, rows: np.ndarray) -> list[np.ndarray]:
         """One patient's rows, in time order, cut into the stretches that are tested in turn."""
         if self.name == "quarter":
             return np.split(rows, [len(rows) // 4])
@@ -295,13 +287,22 @@ class Splitter:
             return np.array_split(rows, self.config.split.folds + 1)
         if self.config.task.name not in ("detection", "prediction"):
             raise IctalError(f"Split '{self.name}' cuts at seizures. For this task use --split time --folds K.")
+        return np.split(rows, self._cuts_between_seizures(rows))
+
+    def _cuts_between_seizures(self, rows: np.ndarray) -> list[int]:
+        """Places in `rows`: halfway from each seizure to the next, or for detection the nearest start of a file."""
+        is_detection = self.config.task.name == "detection"
+        recordings = self.groups.recording[rows]
         targets = np.flatnonzero(self.windows.labels[rows] == 1)
-        same_file = np.diff(self.recording[rows[targets]]) == 0
-        joined = (np.diff(targets) == 1) & (same_file | (self.config.task.name == "prediction"))
+        goes_on = np.diff(targets) == 1
+        if is_detection:  # a pre-ictal span may run across files
+            goes_on &= np.diff(recordings[targets]) == 0
         cuts = []
-        for last, first in zip(targets[:-1][~joined], targets[1:][~joined], strict=True):
+        for last, first in zip(targets[:-1][~goes_on], targets[1:][~goes_on], strict=True):
             middle = (last + first + 1) // 2
-            file_starts = last + 1 + np.flatnonzero(np.diff(self.recording[rows[last : first + 1]]))
-            use_files = len(file_starts) and self.config.task.name == "detection"
-            cuts.append(file_starts[np.abs(file_starts - middle).argmin()] if use_files else middle)
-        return np.split(rows, cuts)
+            file_starts = last + 1 + np.flatnonzero(np.diff(recordings[last : first + 1]))
+            if is_detection and len(file_starts):
+                cuts.append(file_starts[np.abs(file_starts - middle).argmin()])
+            else:
+                cuts.append(middle)
+        return cuts

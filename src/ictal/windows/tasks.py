@@ -19,6 +19,7 @@ _UNSCORED_STAGES = {"?", "MOVEMENT TIME"}
 
 
 def overlap(starts: np.ndarray, ends: np.ndarray, event: Event) -> np.ndarray:
+    """The seconds that each window shares with `event`."""
     return (np.minimum(ends, event.end_s) - np.maximum(starts, event.start_s)).clip(min=0)
 
 
@@ -29,10 +30,12 @@ class Task(ABC):
     hint = ""  # what to do about a class without windows
 
     def __init__(self, config: TaskConfig, recordings: Sequence[Recording]) -> None:
-        self.config, self.recordings = config, recordings
+        self.config = config
+        self.recordings = recordings
 
     @abstractmethod
-    def can_label(self, recording: Recording) -> bool: ...
+    def can_label(self, recording: Recording) -> bool:
+        """Whether it has the labels that this task needs."""
 
     @abstractmethod
     def label(self, index: int, starts: np.ndarray, ends: np.ndarray) -> np.ndarray:
@@ -40,6 +43,8 @@ class Task(ABC):
 
 
 class _SeizureTask(Task):
+    """A task whose classes follow from the times of seizures, also of those in a patient's other files."""
+
     def __init__(self, config: TaskConfig, recordings: Sequence[Recording]) -> None:
         super().__init__(config, recordings)
         self.places = place(recordings)
@@ -57,6 +62,7 @@ class _SeizureTask(Task):
         return sorted(Event(s.start_s - offset, s.end_s - offset) for s in self.seizures[timeline])
 
     def in_background_span(self, index: int, starts: np.ndarray, ends: np.ndarray) -> np.ndarray:
+        """Which windows may be background: all, or those within `task.before_onset_s` of the next onset."""
         if self.config.before_onset_s is None:
             return np.ones(len(starts), bool)
         nearest, furthest = self.config.before_onset_s
@@ -66,19 +72,24 @@ class _SeizureTask(Task):
 
 
 class Detection(_SeizureTask):
+    """A window is a seizure if one covers enough of it."""
+
     classes = ("background", "seizure")
 
     def __init__(self, config: TaskConfig, recordings: Sequence[Recording]) -> None:
         super().__init__(config, recordings)
-        self.hint = "Check the seizures with 'ictal inspect'" + (
-            ", or pass --task.before_onset_s null: this config takes its background from a set time before "
-            "an onset, which short clips do not have."
-            if config.before_onset_s
-            else "; other labels can be named with --data.seizure_labels."
-        )
+        self.hint = "Check the seizures with 'ictal inspect'"
+        if config.before_onset_s:
+            self.hint += (
+                ", or pass --task.before_onset_s null: this config takes its background from a set time before "
+                "an onset, which short clips do not have."
+            )
+        else:
+            self.hint += "; other labels can be named with --data.seizure_labels."
 
     def label(self, index: int, starts: np.ndarray, ends: np.ndarray) -> np.ndarray:
-        covered, holds_short = np.zeros(len(starts)), np.zeros(len(starts), bool)
+        covered = np.zeros(len(starts))  # seconds of seizure in each window
+        holds_short = np.zeros(len(starts), bool)  # whether it holds enough of a short seizure
         for seizure in self.recordings[index].seizures or []:
             shared = overlap(starts, ends, seizure)
             covered += shared
@@ -87,10 +98,12 @@ class Detection(_SeizureTask):
         is_background = self.in_background_span(index, starts, ends)
         for span in self.recordings[index].disputed:
             is_background &= overlap(starts, ends, span) == 0
-        return np.where(is_seizure, 1, np.where(is_background, 0, EXCLUDED))
+        return np.select([is_seizure, is_background], [1, 0], EXCLUDED)
 
 
 class Prediction(_SeizureTask):
+    """A window is pre-ictal shortly before a seizure, and inter-ictal far from any."""
+
     classes = ("interictal", "preictal")
 
     def __init__(self, config: TaskConfig, recordings: Sequence[Recording]) -> None:
@@ -108,10 +121,12 @@ class Prediction(_SeizureTask):
             self.hint += " These files' start times are anonymised, so no distance between files is known."
 
     def label(self, index: int, starts: np.ndarray, ends: np.ndarray) -> np.ndarray:
-        config, recording = self.config, self.recordings[index]
+        config = self.config
+        recording = self.recordings[index]
         if recording.attributes.get("class") in self.classes:  # clips that their corpus has sorted
             return np.full(len(starts), self.classes.index(recording.attributes["class"]))
-        preictal, excluded = np.zeros(len(starts), bool), np.zeros(len(starts), bool)
+        preictal = np.zeros(len(starts), bool)
+        excluded = np.zeros(len(starts), bool)
         interictal = self.in_background_span(index, starts, ends)
         before = max(config.interictal_gap_s, config.horizon_s + config.preictal_s)
         after = max(config.interictal_gap_s, config.postictal_s)
@@ -125,10 +140,11 @@ class Prediction(_SeizureTask):
             previous_end = end
         if recording.patient in self.untimed:  # a seizure of another file could lie just beyond either edge
             interictal &= (starts >= after) & (ends <= recording.duration_s - before)
-        return np.where(excluded, EXCLUDED, np.where(preictal, 1, np.where(interictal, 0, EXCLUDED)))
+        return np.select([excluded, preictal, interictal], [EXCLUDED, 1, 0], EXCLUDED)
 
 
 def _class_numbers(classes: dict[str, list[str]]) -> dict[str, int]:
+    """The number of the class that each value or stage belongs to."""
     return {value.casefold(): number for number, values in enumerate(classes.values()) for value in values}
 
 
@@ -145,7 +161,8 @@ class RecordingLabel(Task):
             raise IctalError(f"task.column: no recording has a value for '{config.column}'. {fix}")
         spellings = {value.casefold(): value for value in reversed(values)}  # `Epilepsy` and `epilepsy` are one class
         groups = config.classes or {value: [value] for value in sorted(spellings.values())}
-        self.classes, self.numbers = tuple(groups), _class_numbers(groups)
+        self.classes = tuple(groups)
+        self.numbers = _class_numbers(groups)
         self.hint = f"Column '{config.column}' holds {some(values)}; name those in task.classes."
 
     def can_label(self, recording: Recording) -> bool:
@@ -162,7 +179,8 @@ class SleepStaging(Task):
     def __init__(self, config: TaskConfig, recordings: Sequence[Recording]) -> None:
         super().__init__(config, recordings)
         groups = config.classes or SLEEP_CLASSES
-        self.classes, self.numbers = tuple(groups), _class_numbers(groups)
+        self.classes = tuple(groups)
+        self.numbers = _class_numbers(groups)
         stages = sorted({stage.label for recording in recordings for stage in recording.stages})
         self.hint = f"The hypnograms hold {some(stages, 12)}; group those in task.classes."
         unused = [s for s in stages if s.casefold() not in self.numbers and s not in _UNSCORED_STAGES]
@@ -190,5 +208,8 @@ TASKS: dict[str, type[Task]] = {
 
 def classes_of(config: TaskConfig) -> tuple[str, ...]:
     """A task's classes without any data; empty where only the data can tell."""
-    by_setting = {"label": tuple(config.classes), "sleep": tuple(config.classes or SLEEP_CLASSES)}
-    return by_setting[config.name] if config.name in by_setting else TASKS[config.name].classes
+    if config.name == "label":
+        return tuple(config.classes)
+    if config.name == "sleep":
+        return tuple(config.classes or SLEEP_CLASSES)
+    return TASKS[config.name].classes

@@ -16,51 +16,55 @@ from ictal.reporting.run_page import report
 from ictal.runs.results import finish_fold
 from ictal.runs.run import Run, is_finished
 from ictal.runs.starting import describe_data, refuse_foreign_out, start_run
+from ictal.workflows.applied_model import AppliedModel
 from ictal.workflows.planning import announce, describe_windows
-from ictal.workflows.site import Site
 
 
-def open_site(model: Any, data: Data, overrides: Overrides, other_people: bool, **export_options: Any) -> Site:
+def apply_to_new_people(
+    model: Any, data: Data, overrides: Overrides, other_people: bool, **export_options: Any
+) -> AppliedModel:
     """Refuses patients who had a say in the model's weights or threshold."""
-    site = Site.read(OnnxModel(model, **export_options), data, overrides)
-    provenance = site.model.card.provenance
+    applied = AppliedModel.read(OnnxModel(model, **export_options), data, overrides)
+    provenance = applied.model.card.provenance
     for people, verb in ((provenance.trained_people, "trained"), (provenance.tuned_people, "tuned")):
-        seen = site.windows.patients_among(people)
+        seen = applied.windows.patients_among(people)
         if seen and not other_people:
             raise IctalError(
-                f"{site.model.name}: was {verb} on {some(seen)}, so they cannot test it. Leave them out with "
+                f"{applied.model.name}: was {verb} on {some(seen)}, so they cannot test it. Leave them out with "
                 "--data.exclude, or if these are other people with the same names, pass --other-people."
             )
-    return site
+    return applied
 
 
-def plan_for(site: Site) -> dict[str, str]:
-    device = site.model.session.get_providers()[0].removesuffix("ExecutionProvider")
-    model = f"{site.model.name}, as it is, in ONNX Runtime on {device}; nothing is trained"
-    return describe_windows(site.windows) | {"model": model}
+def plan_for(applied: AppliedModel) -> dict[str, str]:
+    """The plan's lines, by topic."""
+    device = applied.model.session.get_providers()[0].removesuffix("ExecutionProvider")
+    model = f"{applied.model.name}, as it is, in ONNX Runtime on {device}; nothing is trained"
+    return describe_windows(applied.windows) | {"model": model}
 
 
-def assess(site: Site, out: Path, overwrite: bool) -> Run:
+def assess(applied: AppliedModel, out: Path, overwrite: bool) -> Run:
+    """Score the recordings, and write a run of one fold to `out`."""
     refuse_foreign_out(out)
-    announce(plan_for(site))
-    windows, card = site.windows, site.model.card
+    announce(plan_for(applied))
+    windows, card = applied.windows, applied.model.card
     contents = [
-        hashlib.sha256(site.model.content).hexdigest(),
+        hashlib.sha256(applied.model.content).hexdigest(),
         *(signal_digest(r, probe=True) for r in windows.recordings),
     ]
     data = describe_data(windows, contents, "model", 1)
-    data.model = Path(site.model.name).name
-    run = start_run(out, site.config, data, overwrite)
+    data.model = Path(applied.model.name).name
+    run = start_run(out, applied.config, data, overwrite)
     if not is_finished(run, 0):
-        scores = site.score()
+        scores = applied.score()
         rows = np.arange(len(scores))
-        about = FoldRecord(
+        record = FoldRecord(
             fold=0,
             train_patients=card.provenance.patients,
             validation_patients=card.provenance.tuned_on,
             test_patients=windows.patients_in(rows),
             decision=card.decision,
         )
-        finish_fold(run, windows, about, rows, np.stack([1 - scores, scores], axis=1))
+        finish_fold(run, windows, record, rows, np.stack([1 - scores, scores], axis=1), applied.model.scorer)
     report(run)
     return run

@@ -5,7 +5,7 @@ import re
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import pandas as pd
 
@@ -17,24 +17,67 @@ from ictal.config.loading import ConfigLike, Overrides, load_config
 from ictal.corpora.dataset import Data
 from ictal.reporting.comparison_page import write_comparison
 from ictal.runs.run import Run
-from ictal.workflows.assessment import assess, open_site
+from ictal.workflows.applied_model import AppliedModel
+from ictal.workflows.assessment import apply_to_new_people, assess
 from ictal.workflows.experiment import evaluate
 
 COMPARISON_FORMAT = 1
 _MANIFEST = "comparison.json"
 
 
+class _Row(NamedTuple):
+    """One run of the comparison, before it has started."""
+
+    cell: dict[str, Any]  # what sets it apart from the others
+    folder_name: str
+    run_into: Callable[[Path], Run]
+
+
 def _folder_name(cell: Mapping[Any, Any]) -> str:
+    """The cell in words. Where those do not fit a file name, a hash keeps it apart from others."""
     text = ",".join(f"{key}={value}" for key, value in cell.items())
     safe = re.sub(r"[^\w=,.+-]", "_", text)
-    return safe if safe == text and len(safe) <= 120 else f"{safe[:100]}-{digest(text)[:8]}"
+    if safe == text and len(safe) <= 120:
+        return safe
+    return f"{safe[:100]}-{digest(text)[:8]}"
 
 
 def _claim(folder: Path, keys: list[str], overwrite: bool) -> None:
-    refuse_foreign_folder(folder, is_ours=(folder / _MANIFEST).exists())
-    if (folder / _MANIFEST).exists() and not overwrite and set(read_json(folder / _MANIFEST)["vary"]) != set(keys):
+    """Mark the folder as this comparison's, unless it is another's."""
+    manifest = folder / _MANIFEST
+    refuse_foreign_folder(folder, is_ours=manifest.exists())
+    if manifest.exists() and not overwrite and set(read_json(manifest)["vary"]) != set(keys):
         raise IctalError(f"{folder}: holds a comparison of other keys. Choose another --out, or pass --overwrite.")
-    write_json(folder / _MANIFEST, {"format_version": COMPARISON_FORMAT, "vary": keys})
+    write_json(manifest, {"format_version": COMPARISON_FORMAT, "vary": keys})
+
+
+def _rows_of_grid(
+    config: ConfigLike,
+    vary: Mapping[str, Sequence[Any]],
+    data: Data,
+    test_data: Data | None,
+    overrides: Overrides,
+    overwrite: bool,
+) -> list[_Row]:
+    """Every combination of the values. All their settings are checked before the first one runs."""
+    rows = []
+    for values in itertools.product(*vary.values()):
+        cell = dict(zip(vary, values, strict=True))
+        changes = {**(overrides or {}), **cell}
+        own_config = changes.pop("config", config)
+        settings = load_config(own_config, changes)
+        run_into = partial(evaluate, settings, data, test_data=test_data, overwrite=overwrite)
+        rows.append(_Row(cell, _folder_name(cell), run_into))
+    return rows
+
+
+def _rows_of_models(models: Sequence[AppliedModel], overwrite: bool) -> list[_Row]:
+    rows = []
+    for number, applied in enumerate(models, 1):
+        name = applied.model.name
+        run_into = partial(assess, applied, overwrite=overwrite)
+        rows.append(_Row({"model": name}, _folder_name({number: Path(name).name}), run_into))
+    return rows
 
 
 def compare(
@@ -79,23 +122,18 @@ def compare(
         raise IctalError("--model tests finished models on all of --data. Drop --vary, --config and --test-data.")
     if not models and (not vary or not all(vary.values())):
         raise IctalError("There is nothing to compare. Pass --vary KEY=A,B, or --model A B.")
-    folder, jobs = Path(out), list[Callable[[Path], Run]]()
     if vary:
-        cells = [dict(zip(vary, values, strict=True)) for values in itertools.product(*vary.values())]
-        names = list(map(_folder_name, cells))
-        for cell in cells:  # every cell is checked before the first one runs
-            changes = {key: value for key, value in cell.items() if key != "config"}
-            settings = load_config(cell.get("config", config or "detection"), {**(overrides or {}), **changes})
-            jobs.append(partial(evaluate, settings, data, test_data=test_data, overwrite=overwrite))
+        rows = _rows_of_grid(config or "detection", vary, data, test_data, overrides, overwrite)
     else:
-        sites = [open_site(model, data, overrides, other_people, trust_code=trust_code) for model in models]
-        cells = [{"model": site.model.name} for site in sites]
-        names = [_folder_name({number: Path(site.model.name).name}) for number, site in enumerate(sites, 1)]
-        jobs = [partial(assess, site, overwrite=overwrite) for site in sites]
+        applied = [apply_to_new_people(model, data, overrides, other_people, trust_code=trust_code) for model in models]
+        rows = _rows_of_models(applied, overwrite)
+    folder = Path(out)
     if is_main_process():
         _claim(folder, list(vary or ["stored model"]), overwrite)
     runs = []
-    for number, (name, job) in enumerate(zip(names, jobs, strict=True), 1):
-        log.info("Run %d of %d: %s", number, len(jobs), name)
-        runs.append(job(folder / name))
-    return write_comparison(folder, cells, runs) if is_main_process() else pd.DataFrame()
+    for number, row in enumerate(rows, 1):
+        log.info("Run %d of %d: %s", number, len(rows), row.folder_name)
+        runs.append(row.run_into(folder / row.folder_name))
+    if not is_main_process():
+        return pd.DataFrame()
+    return write_comparison(folder, [row.cell for row in rows], runs)

@@ -1,6 +1,7 @@
 """`ictal demo`: the whole product on simulated EEG, with no download."""
 
 import shutil
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -58,15 +59,17 @@ def demo(out: PathLike, *, overrides: Overrides = None) -> dict[str, Any]:
     return {"metrics": evaluation.metrics, "scores": score(patient, folder / "detected")}
 
 
-def format_demo(result: dict[str, Any]) -> str:
-    def outcome(found: int, seizures: int, false: int, hours: float) -> str:
-        alarms = counted(false, "false alarm")
-        return f"found {found} of {counted(seizures, 'seizure')}, with {alarms} in {format_hours(hours)} of their EEG"
+def _outcome(counts: Mapping[str, Any]) -> str:
+    seizures = counted(counts["true"], "seizure")
+    alarms = counted(counts["false"], "false alarm")
+    hours = format_hours(counts["seconds"] / 3600)
+    return f"found {counts['hit']} of {seizures}, with {alarms} in {hours} of their EEG"
 
-    tested, new = result["metrics"]["counts"], result["scores"]["counts"]
-    first, second = (outcome(own["hit"], own["true"], own["false"], own["seconds"] / 3600) for own in (tested, new))
+
+def format_demo(result: dict[str, Any]) -> str:
+    """What `demo` returned, for the terminal."""
     return (
-        f"Tested on simulated patients that it had not seen, the detector {first}.\n"
-        f"Trained on all of them and exported, on one more it {second}.\n"
+        f"Tested on simulated patients that it had not seen, the detector {_outcome(result['metrics']['counts'])}.\n"
+        f"Trained on all of them and exported, on one more it {_outcome(result['scores']['counts'])}.\n"
         "This shows that everything works here. Simulated EEG says nothing about real patients."
     )

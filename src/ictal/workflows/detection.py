@@ -1,13 +1,12 @@
 """`ictal detect`: files in, SzCORE `events.tsv` files out."""
 
-from collections import Counter
+import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from ictal.base.errors import IctalError, blaming, some
-from ictal.base.files import PathLike, atomic, refuse_existing
+from ictal.base.files import PathLike
 from ictal.base.terminal import counted, format_seconds, log, progress
 from ictal.base.threads import in_parallel, one_blas_thread, usable_cores
 from ictal.config.loading import load_config
@@ -15,102 +14,22 @@ from ictal.corpora.dataset import find_layout
 from ictal.corpora.layouts.layout import Layout
 from ictal.corpora.related import find_copies
 from ictal.decisions.coverage import causes_text, hours_by_cause
-from ictal.formats.source import Event
-from ictal.inference.deciding import Detection, peak_scores
+from ictal.inference.deciding import Detection
 from ictal.inference.detector import Detector, Gain
-from ictal.labels.events_file import background_events, events_path, mirrored_events, write_detections
 from ictal.recordings.problems import announce, grouped
 from ictal.recordings.recording import Recording
 from ictal.windows.cutting import Cutter
+from ictal.workflows.detection_outputs import Found, Outputs, annotation_targets, events_targets
 
-Found = list[tuple[Cutter, Detection]]
 _MOST_NAMED = 5
 
 
-def _write_annotations(path: Path, recording: Recording, detection: Detection) -> None:
-    """An EDF+ file of annotations alone, to open beside the recording."""
-    import edfio
-
-    marks = detection.events or background_events(detection.unscored, recording.duration_s)
-    marks = marks + [Event(span.start_s, span.end_s, f"unscored: {span.cause}") for span in detection.unscored]
-    start = recording.start if recording.start and 1985 <= recording.start.year <= 2084 else None
-    edf = edfio.Edf(
-        [],
-        recording=edfio.Recording(startdate=start.date() if start else None, equipment_code="ictal"),
-        starttime=start.time() if start else None,
-        annotations=[edfio.EdfAnnotation(e.start_s, e.end_s - e.start_s, e.label) for e in marks],
-    )
-    with atomic(path) as temporary:
-        edf.write(temporary)
-
-
-def _write_scores(path: Path, found: Found) -> None:
-    import pandas as pd
-
-    from ictal.base.spreadsheet import write_csv
-
-    columns = ["recording", "start_s", "end_s", "score"]
-    write_csv(path, (pd.DataFrame([(c.recording.name, *s) for s in d.scores], columns=columns) for c, d in found))
-
-
-def _targets(source: Path, files: list[Path], out: Path) -> list[Path]:
-    if files == [source]:
-        is_folder = out.is_dir() or not out.suffix
-        return [out / events_path(source).name if is_folder else out]
-    if out.is_file():
-        raise IctalError(f"{out}: is a file, but a folder's results need a folder. Choose another --out.")
-    return [out / name for name in mirrored_events(source, files)]
-
-
-def _annotation_targets(annotations: bool | PathLike, files: list[Path], targets: list[Path]) -> list[Path]:
-    if not isinstance(annotations, bool):
-        if len(files) > 1:
-            raise IctalError(f"{annotations}: cannot hold several recordings' events. Pass --annotations alone.")
-        return [Path(annotations)]
-    if annotations and not targets:
-        raise IctalError("--annotations writes beside --out. Give --out, or a file name after --annotations.")
-    return [target.with_suffix(".edf") for target in targets] if annotations else []
-
-
-@dataclass
-class _Outputs:
-    """Where everything goes; `events` and `annotations` have a path for each file, or none."""
-
-    events: list[Path]
-    annotations: list[Path]
-    scores: Path | None
-    report: Path | None
-
-    def refuse_clashes(self, recordings: list[Path], overwrite: bool) -> None:
-        written = [*self.events, *self.annotations, *filter(None, (self.scores, self.report))]
-        for target in written:
-            refuse_existing(target, overwrite)
-        uses = Counter(path.resolve() for path in {*recordings}) + Counter(path.resolve() for path in written)
-        for target in (target for target in written if uses[target.resolve()] > 1):
-            raise IctalError(f"{target}: two outputs, or an output and a recording, share a path. Give each its own.")
-
-    def write_one(self, at: int, recording: Recording, detection: Detection) -> None:
-        if self.events:
-            unscored = [Event(span.start_s, span.end_s, span.cause) for span in detection.unscored]
-            peaks = peak_scores(detection)
-            write_detections(self.events[at], detection.events, recording.duration_s, recording.start, peaks, unscored)
-        if self.annotations:
-            _write_annotations(self.annotations[at], recording, detection)
-
-    def write_all(self, detector: Detector, found: Found, failures: list[IctalError]) -> None:
-        if self.scores and found:
-            _write_scores(self.scores, found)
-        if self.report and found:
-            from ictal.reporting.detection_page import write_detection_page
-
-            write_detection_page(self.report, detector, found, [str(failure) for failure in failures])
-
-
 def _detect_in_files(
-    detector: Detector, layout: Layout, files: list[Path], outputs: _Outputs, jobs: int
+    detector: Detector, layout: Layout, files: list[Path], outputs: Outputs, jobs: int
 ) -> tuple[Found, list[IctalError]]:
     """A file to each core; where there are fewer files, their windows share the cores."""
     at_once = min(jobs, len(files))
+    threads_each = math.ceil(jobs / at_once)
 
     def work(at: int) -> tuple[Cutter, Detection] | IctalError:
         try:
@@ -118,16 +37,22 @@ def _detect_in_files(
                 recording = layout.open(files[at])
                 recording.unit = layout.options.unit
                 cutter = detector.cutter(recording)
-                detection = detector.run_with(cutter, -(-jobs // at_once), windows)
+                detection = detector.run_with(cutter, threads_each, windows)
         except IctalError as error:
             return error
         outputs.write_one(at, recording, detection)
         return cutter, detection
 
-    with one_blas_thread(), progress(None, "detecting", unit="window", delay=2, disable=len(files) > 1) as windows:
-        done = in_parallel(work, range(len(files)), at_once)
-        results = list(progress(done, "detecting", total=len(files), unit="file", delay=2, disable=len(files) == 1))
-    return [r for r in results if not isinstance(r, IctalError)], [r for r in results if isinstance(r, IctalError)]
+    found, failures = [], []
+    is_one_file = len(files) == 1
+    with one_blas_thread(), progress(None, "detecting", unit="window", delay=2, disable=not is_one_file) as windows:
+        outcomes = in_parallel(work, range(len(files)), at_once)
+        for outcome in progress(outcomes, "detecting", total=len(files), unit="file", delay=2, disable=is_one_file):
+            if isinstance(outcome, IctalError):
+                failures.append(outcome)
+            else:
+                found.append(outcome)
+    return found, failures
 
 
 def unscored_lines(detections: Mapping[str, Detection]) -> list[str]:
@@ -136,11 +61,15 @@ def unscored_lines(detections: Mapping[str, Detection]) -> list[str]:
     if not spans:
         return []
     lines = [f"Not scored, so a seizure there would be missed: {causes_text(hours_by_cause(spans))}"]
-    hours = {name: sum(hours_by_cause(own.unscored).values()) for name, own in detections.items() if own.unscored}
-    for name in sorted(hours, key=lambda name: -hours[name])[:_MOST_NAMED]:
-        times = (
-            f"{format_seconds(span.start_s)} to {format_seconds(span.end_s)} s" for span in detections[name].unscored
-        )
+    hours = {}
+    for name, detection in detections.items():
+        if detection.unscored:
+            hours[name] = sum(hours_by_cause(detection.unscored).values())
+    most_first = sorted(hours, key=lambda name: -hours[name])
+    for name in most_first[:_MOST_NAMED]:
+        times = []
+        for span in detections[name].unscored:
+            times.append(f"{format_seconds(span.start_s)} to {format_seconds(span.end_s)} s")
         lines.append(f"  {name}: {some(times, 4)}")
     if len(hours) > _MOST_NAMED:
         lines.append(f"  and {len(hours) - _MOST_NAMED} more; --report shows all")
@@ -148,25 +77,33 @@ def unscored_lines(detections: Mapping[str, Detection]) -> list[str]:
 
 
 def _announce_problems(recordings: list[Recording]) -> None:
+    """Warn of what was noted while reading, and of copies."""
     announce(recordings)
-    copies = [" = ".join(recordings[at].name for at in group) for group in find_copies(recordings)]
+    copies = []
+    for group in find_copies(recordings):
+        copies.append(" = ".join(recordings[at].name for at in group))
     if copies:
         log.warning("These are copies of one recording, and each is scored: %s", some(copies))
 
 
 def _raise_failures(failures: list[IctalError], found: Found) -> None:
-    n_done = len(found)
-    if len(failures) == 1 and not n_done:
+    """Warn of each file that failed, then raise one error for all."""
+    if not failures:
+        return
+    if len(failures) == 1 and not found:
         raise failures[0]
-    for line in grouped(str(failure).partition(": ")[::2] for failure in failures):
+    names_and_causes = []
+    for failure in failures:
+        name, _, cause = str(failure).partition(": ")
+        names_and_causes.append((name, cause))
+    for line in grouped(names_and_causes):
         log.warning("Skipped: %s", line)
-    if failures and (unscored := unscored_lines({cutter.recording.name: own for cutter, own in found})):
+    unscored = unscored_lines({cutter.recording.name: detection for cutter, detection in found})
+    if unscored:
         log.warning("%s", unscored[0])
-    if failures:
-        names = some(str(failure).split(": ")[0] for failure in failures)
-        raise IctalError(
-            f"{counted(n_done, 'file is', 'files are')} done; {len(failures)} could not be used, as said above: {names}"
-        )
+    done = counted(len(found), "file is", "files are")
+    names = some(name for name, _ in names_and_causes)
+    raise IctalError(f"{done} done; {len(failures)} could not be used, as said above: {names}")
 
 
 def detect(
@@ -217,9 +154,9 @@ def detect(
     layout, files = find_layout(path, load_config({"data.unit": unit}).data, with_labels=False)
     for problem in layout.problems:
         log.warning("%s", problem)
-    events = _targets(path, files, Path(out)) if out else []
-    marks = _annotation_targets(annotations, files, events)
-    outputs = _Outputs(events, marks, Path(scores) if scores else None, Path(report) if report else None)
+    events = events_targets(path, files, Path(out)) if out else []
+    marks = annotation_targets(annotations, files, events)
+    outputs = Outputs(events, marks, Path(scores) if scores else None, Path(report) if report else None)
     outputs.refuse_clashes(files, overwrite)
     detector = Detector(
         model, threshold=threshold, false_alarms=false_alarms, channels=channels, rename=rename, gain=gain

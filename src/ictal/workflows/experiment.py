@@ -3,38 +3,28 @@
     files -> recordings -> labelled windows -> split -> images   -> network    -> scores -> metrics -> report
                                                      \\> features -> classifier /
 
-A method is a config that picks parts along this path. `deploy` takes it on from a finished run.
+A method is a config that picks parts along this path. `folds` runs each fold of it.
 """
 
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal, TypedDict, Unpack, overload
 
-import numpy as np
-from filelock import FileLock
-
-from ictal.base.errors import IctalError, require_torch, some
+from ictal.base.errors import IctalError, require_torch
 from ictal.base.files import PathLike
-from ictal.base.processes import find_launch, is_main_process, wait_for_all
 from ictal.base.terminal import log
-from ictal.config.loading import ConfigLike, Overrides, load_config
+from ictal.config.loading import ConfigLike, Overrides, load_config, with_split
 from ictal.config.schema import Config
 from ictal.corpora.dataset import Data
-from ictal.decisions.card import ModelCard
-from ictal.evaluation.records import FoldRecord
 from ictal.preprocessing.cache import Cache
 from ictal.preprocessing.stage import Stage
-from ictal.reporting.run_page import report
-from ictal.runs.results import finish_fold
-from ictal.runs.run import Run, fold_folder, is_finished
-from ictal.runs.starting import LOCK_FILE, describe_data, refuse_foreign_out, start_run, wait_for_run
+from ictal.runs.run import Run
+from ictal.runs.starting import refuse_foreign_out
 from ictal.training.learner import Learner
-from ictal.training.protocol import Trained, train_fold
 from ictal.windows.labelled import load_windows
-from ictal.windows.splits import Fold, Splitter, split_name
-from ictal.workflows.assessment import assess, open_site, plan_for
-from ictal.workflows.planning import announce, make_plan
-
-Plan = dict[str, str]
+from ictal.windows.splits import Splitter, split_name
+from ictal.workflows.assessment import apply_to_new_people, assess, plan_for
+from ictal.workflows.folds import refuse_seen_patients, run_folds
+from ictal.workflows.planning import Plan, make_plan
 
 
 def prepare(
@@ -62,7 +52,8 @@ def prepare(
         'v1'
     """
     settings = load_config(config, overrides)
-    windows, cache = load_windows(settings, data), Cache(settings.cache)
+    windows = load_windows(settings, data)
+    cache = Cache(settings.cache)
     if features_to or settings.features:
         from ictal.features.table import prepare_features, write_feature_table
 
@@ -70,7 +61,8 @@ def prepare(
             write_feature_table(Path(features_to), settings, windows, cache, overwrite)
         prepare_features(settings, windows, cache)
         return cache.root
-    stage, device = Stage(settings, windows, cache), "cpu"
+    stage = Stage(settings, windows, cache)
+    device = "cpu"
     log.info("Cache: %s", cache.describe_need(stage.n_bytes, stage.kind))
     if stage.kind == "images":
         require_torch("Making images")
@@ -79,6 +71,63 @@ def prepare(
         device = str(choose_hardware(settings).device)
     stage.run(device)
     return cache.root
+
+
+class _TrainOptions(TypedDict, total=False):
+    """For type checkers, which tell by `dry_run` whether a call gives a run or a plan."""
+
+    init: PathLike | None
+    network: Any
+    overrides: Overrides
+    overwrite: bool
+
+
+class _EvaluateOptions(TypedDict, total=False):
+    """Likewise."""
+
+    split: str | None
+    folds: int | None
+    fold: int | None
+    test_data: Data | None
+    network: Any
+    model: Any
+    other_people: bool
+    trust_code: bool
+    overrides: Overrides
+    overwrite: bool
+
+
+@overload
+def evaluate(
+    config: ConfigLike | None = ...,
+    data: Data | None = ...,
+    out: PathLike | None = ...,
+    *,
+    dry_run: Literal[False] = ...,
+    **options: Unpack[_EvaluateOptions],
+) -> Run: ...
+
+
+@overload
+def evaluate(
+    config: ConfigLike | None = ...,
+    data: Data | None = ...,
+    out: PathLike | None = ...,
+    *,
+    dry_run: Literal[True],
+    **options: Unpack[_EvaluateOptions],
+) -> Plan: ...
+
+
+@overload
+def evaluate(
+    config: ConfigLike | None = ...,
+    data: Data | None = ...,
+    out: PathLike | None = ...,
+    *,
+    dry_run: bool,
+    **options: Unpack[_EvaluateOptions],
+) -> Run | Plan: ...
 
 
 def evaluate(
@@ -97,7 +146,7 @@ def evaluate(
     dry_run: bool = False,
     overrides: Overrides = None,
     overwrite: bool = False,
-) -> Any:
+) -> Run | Plan:
     """Train and test each fold of a split, or test a stored `model`. Called again, it goes on where it stopped.
 
     Args:
@@ -108,7 +157,7 @@ def evaluate(
         folds: How many folds; for `pid`, one per patient by default.
         fold: Run only this one, counted from 0; or with a run as `model`, test this fold's.
         test_data: Train on `data`, and test on this.
-        network: Your own torch module over the planes, or a class or function that makes one.
+        network: Your own torch module over the planes or the waveform, or a class or function that makes one.
         model: Test this without training: `"starter"`, an ONNX file, a run or a checkpoint.
         other_people: The patients only share their names with those that `model` has seen.
         trust_code: Import the network that a run or checkpoint given as `model` names.
@@ -127,19 +176,55 @@ def evaluate(
     """
     if data is None or (out is None and not dry_run):
         raise IctalError("evaluate needs data and out. Pass the recordings, and a folder for the run.")
-    if model is not None:
-        given = {"config": config, "split": split, "folds": folds, "test-data": test_data}
-        for name in (name for name, value in given.items() if value is not None):
-            raise IctalError(
-                f"--{name} is for training, but --model tests a finished model on all of --data. Drop one."
-            )
-        site = open_site(model, data, overrides, other_people, fold=fold, network=network, trust_code=trust_code)
-        return plan_for(site) if dry_run or out is None else assess(site, Path(out), overwrite)
-    chosen = {key: value for key, value in {"split.name": split, "split.folds": folds}.items() if value is not None}
-    settings = _settled(load_config(config or "detection", {**(overrides or {}), **chosen}), network)
-    windows = load_windows(settings, data, test_data)
-    learner = _choose_learner(Splitter(windows, settings, split_name(windows, settings)), network)
-    return _plan_and_run(learner, out, fold, network, dry_run, overwrite)
+    if model is None:
+        settings = _for_training(load_config(config or "detection", with_split(overrides, split, folds)), network)
+        windows = load_windows(settings, data, test_data)
+        splitter = Splitter(windows, settings, split_name(windows, settings))
+        return _plan_or_run(splitter, out, fold, network, dry_run, overwrite)
+
+    _refuse_training_options({"config": config, "split": split, "folds": folds, "test-data": test_data})
+    applied = apply_to_new_people(
+        model, data, overrides, other_people, fold=fold, network=network, trust_code=trust_code
+    )
+    if dry_run or out is None:
+        return plan_for(applied)
+    return assess(applied, Path(out), overwrite)
+
+
+def _refuse_training_options(options: dict[str, object]) -> None:
+    given = [name for name, value in options.items() if value is not None]
+    if given:
+        raise IctalError(
+            f"--{given[0]} is for training, but --model tests a finished model on all of --data. Drop one."
+        )
+
+
+@overload
+def train(
+    config: ConfigLike,
+    data: Data,
+    out: PathLike | None = ...,
+    *,
+    dry_run: Literal[False] = ...,
+    **options: Unpack[_TrainOptions],
+) -> Run: ...
+
+
+@overload
+def train(
+    config: ConfigLike,
+    data: Data,
+    out: PathLike | None = ...,
+    *,
+    dry_run: Literal[True],
+    **options: Unpack[_TrainOptions],
+) -> Plan: ...
+
+
+@overload
+def train(
+    config: ConfigLike, data: Data, out: PathLike | None = ..., *, dry_run: bool, **options: Unpack[_TrainOptions]
+) -> Run | Plan: ...
 
 
 def train(
@@ -152,15 +237,16 @@ def train(
     dry_run: bool = False,
     overrides: Overrides = None,
     overwrite: bool = False,
-) -> Any:
+) -> Run | Plan:
     """Train one model on all patients, to be exported.
 
     Args:
         config: A shipped name, a YAML path, a mapping, or what `load_config` returned.
         data: A path, a `Recording`, or a list of either.
         out: The run folder to write.
-        init: Fine-tune this: `"starter"`, a run, a checkpoint or an ONNX file.
-        network: Your own torch module over the planes, or a class or function that makes one.
+        init: Fine-tune this: `"starter"`, a run, a checkpoint or an ONNX file. The config `"detection"` then
+            stands for `"fine-tuning"`.
+        network: Your own torch module over the planes or the waveform, or a class or function that makes one.
         dry_run: State the plan, and stop.
         overrides: Config values by dotted key.
         overwrite: Replace another run in `out`.
@@ -174,14 +260,18 @@ def train(
     """
     if out is None and not dry_run:
         raise IctalError("train needs out. Pass a folder for the run.")
-    settings = load_config(config, {**(overrides or {}), **({"model.init": str(init)} if init else {})})
-    settings = _settled(settings, network)
-    learner = _choose_learner(Splitter(load_windows(settings, data), settings, "all"), network)
-    return _plan_and_run(learner, out, None, network, dry_run, overwrite)
+    values = dict(overrides or {})
+    if init:
+        values["model.init"] = str(init)
+        if config == "detection":  # its steps are sized for a network that knows nothing yet
+            config = "fine-tuning"
+    settings = _for_training(load_config(config, values), network)
+    splitter = Splitter(load_windows(settings, data), settings, "all")
+    return _plan_or_run(splitter, out, None, network, dry_run, overwrite)
 
 
-def _settled(config: Config, network: Any) -> Config:
-    """Imported here and below, so that a feature method never waits for torch."""
+def _for_training(config: Config, network: Any) -> Config:
+    """The config as a run records it. torch is imported here and below, so that a feature method never waits for it."""
     if not config.uses_network and network is None:
         return config
     require_torch("Training a network")
@@ -201,108 +291,15 @@ def _choose_learner(splitter: Splitter, network: Any) -> Learner:
     return NetworkLearner(splitter, network)
 
 
-def _refuse_seen_patients(learner: Learner) -> None:
-    test_rows = np.concatenate(learner.splitter.tests)
-    if leaked := learner.windows.patients_among(learner.initial_provenance.trained_people, test_rows):
-        raise IctalError(
-            f"model.init: {learner.config.model.init} was trained on {some(leaked)}, so they cannot test it. "
-            "Leave them out with --data.exclude."
-        )
-
-
-def _plan_and_run(
-    learner: Learner, out: PathLike | None, only: int | None, network: Any, dry_run: bool, overwrite: bool
+def _plan_or_run(
+    splitter: Splitter, out: PathLike | None, only: int | None, network: Any, dry_run: bool, overwrite: bool
 ) -> Run | Plan:
-    # Everything that can be refused is refused here, before any training.
-    _refuse_seen_patients(learner)
-    if overwrite and find_launch():
-        raise IctalError(f"{out}: --overwrite is not safe under torchrun or srun. Delete the folder first.")
-    if out is not None and is_main_process():
-        refuse_foreign_out(Path(out))
-    plan = make_plan(learner, only)
+    learner = _choose_learner(splitter, network)
+    refuse_seen_patients(learner)
     if dry_run or out is None:
-        return plan
-    announce(plan)
-    run = _open_run(learner, Path(out), overwrite)
+        if out is not None:
+            refuse_foreign_out(Path(out))
+        return make_plan(learner, only)
+    run = run_folds(learner, Path(out), only, overwrite)
     run.network = network
-    indices = range(run.data.folds) if only is None else [only]
-    to_do = [index for index in indices if not is_finished(run, index)]
-    if to_do:
-        learner.prepare()
-    for index in to_do:
-        if run.data.folds > 1:
-            log.info("Fold %d (%d of %d)", index, index + 1, run.data.folds)
-        _run_fold(run, learner, learner.splitter.fold(index))
-    if is_main_process():
-        report(run)
-    wait_for_all()
     return run
-
-
-def _open_run(learner: Learner, out: Path, overwrite: bool) -> Run:
-    windows, splitter = learner.windows, learner.splitter
-    data = describe_data(windows, learner.cache.contents(windows.recordings), splitter.name, len(splitter.tests))
-    run = start_run(out, learner.config, data, overwrite) if is_main_process() else None
-    wait_for_all()
-    return run or wait_for_run(out)
-
-
-def _run_fold(run: Run, learner: Learner, fold: Fold) -> None:
-    folder = fold_folder(run, fold.index)
-    if not is_main_process():
-        if learner.config.uses_network:  # a classifier has no work to share
-            _test(train_fold(learner, fold, folder), fold)
-        return
-    folder.mkdir(parents=True, exist_ok=True)
-    with FileLock(folder / LOCK_FILE):  # another job may have the same fold
-        if not is_finished(run, fold.index):
-            trained = train_fold(learner, fold, folder)
-            _store_fold(run, learner, fold, trained, *_test(trained, fold))
-
-
-def _test(trained: Trained, fold: Fold) -> tuple[np.ndarray, np.ndarray]:
-    """Only now are the test rows scored. `train` has none, and reports on its validation rows instead."""
-    if len(fold.test):
-        return fold.test, trained.decision.calibrated(trained.model.predict(fold.test))
-    return trained.validation.rows, trained.decision.calibrated(trained.validation.probabilities)
-
-
-def _card(run: Run, learner: Learner, fold: Fold, trained: Trained) -> ModelCard:
-    windows = learner.windows
-    provenance = learner.initial_provenance.inherited()
-    provenance.add_training(windows.people_in(fold.refit))
-    provenance.data = run.data.digest
-    provenance.simulated = run.data.simulated
-    provenance.fold = fold.index
-    return ModelCard(
-        config=learner.config,
-        classes=list(windows.classes),
-        channels=list(trained.model.channels or windows.channels),
-        decision=trained.decision,
-        curve=trained.validation.curve(trained.decision),
-        amplitude_uv=windows.expected_amplitudes(trained.rows),
-        feature_columns=list(trained.model.feature_columns),
-        provenance=provenance,
-    )
-
-
-def _store_fold(
-    run: Run, learner: Learner, fold: Fold, trained: Trained, rows: np.ndarray, probabilities: np.ndarray
-) -> None:
-    windows = learner.windows
-    is_scored = ~np.isnan(probabilities[:, 0])
-    card = _card(run, learner, fold, trained)
-    trained.model.save(fold_folder(run, fold.index), card, rows[is_scored], probabilities[is_scored])
-    counts = np.bincount(windows.labels[trained.rows], minlength=len(windows.classes))
-    about = FoldRecord(
-        fold=fold.index,
-        train_windows=dict(zip(windows.classes, counts.tolist(), strict=True)),
-        imbalance_ratio=counts.max() / counts[counts > 0].min(),
-        train_patients=windows.patients_in(trained.rows),
-        validation_patients=windows.patients_in(trained.validation.rows),
-        test_patients=windows.patients_in(fold.test),
-        decision=trained.decision,
-        parameters=trained.model.n_parameters,
-        training_s=trained.seconds,
-    )
-    finish_fold(run, windows, about, rows, probabilities)

@@ -4,70 +4,85 @@ import numpy as np
 
 from ictal.base.errors import some
 from ictal.base.terminal import counted, format_hours, log
+from ictal.training.fine_tuning import forgetting_warning
 from ictal.training.learner import Learner
-from ictal.training.protocol import validation_folds
+from ictal.training.protocol import plan_trainings
 from ictal.windows.labelled import Windows
 from ictal.windows.splits import DESCRIPTIONS, Splitter
 from ictal.windows.tasks import EXCLUDED
 
-_MANY_FOLDS = 30
+Plan = dict[str, str]  # a line for each topic
+_MANY_TRAININGS = 30
 
 
-def describe_windows(windows: Windows) -> dict[str, str]:
+def describe_windows(windows: Windows) -> Plan:
+    """The lines on the data, which testing a stored model has too."""
     labels = windows.labels[windows.table["scored"].to_numpy()]
     counts = np.bincount(labels[labels != EXCLUDED], minlength=len(windows.classes))
     hours = sum(recording.recorded_s for recording in windows.recordings) / 3600
-    people = f" of {counted(len(set(windows.patients)), 'person', 'people')}" * windows.patients_known
+    data = counted(len(windows.cutters), "recording")
+    if windows.patients_known:
+        data += f" of {counted(len(set(windows.patients)), 'person', 'people')}"
     return {
-        "data": f"{counted(len(windows.cutters), 'recording')}{people}, {format_hours(hours)}",
+        "data": f"{data}, {format_hours(hours)}",
         "windows": ", ".join(f"{count:,} {name}" for name, count in zip(windows.classes, counts, strict=True)),
     }
 
 
-def _one_class(windows: Windows, task: str) -> dict[str, str]:
-    """Patients who have no AUC of their own, by the class that they are left with."""
-    if not windows.patients_known or task not in ("detection", "prediction"):
-        return {}
+def _with_one_class(windows: Windows) -> str:
+    """Patients who have no ROC-AUC of their own, by the class that they are left with."""
     table = windows.table.loc[windows.labels != EXCLUDED, ["recording", "label"]].drop_duplicates()
-    held: dict[str, set[int]] = {patient: set() for patient in windows.patients}
+    classes_by_patient: dict[str, list[str]] = {patient: [] for patient in windows.patients}
     for number, label in zip(table["recording"], table["label"], strict=True):
-        held[windows.facts[number].patient].add(label)
-    kinds = {f"only {name}": {number} for number, name in enumerate(windows.classes)} | {"no window": set[int]()}
-    groups = {kind: [patient for patient, own in held.items() if own == labels] for kind, labels in kinds.items()}
-    parts = [f"{kind}: {some(names, 8)}" for kind, names in groups.items() if names]
-    return {"one class": "; ".join(parts)} if parts else {}
+        classes_by_patient[windows.facts[number].patient].append(windows.classes[label])
+
+    groups: dict[str, list[str]] = {f"only {name}": [] for name in windows.classes} | {"no window": []}
+    for patient, classes in classes_by_patient.items():
+        if not classes:
+            groups["no window"].append(patient)
+        elif len(set(classes)) == 1:
+            groups[f"only {classes[0]}"].append(patient)
+    return "; ".join(f"{kind}: {some(patients, 8)}" for kind, patients in groups.items() if patients)
 
 
-def _folds(splitter: Splitter, only: int | None, trainings: int) -> str:
+def _describe_folds(splitter: Splitter, only: int | None, trainings_each: int) -> str:
     count = len(splitter.tests)
-    text = f"{count}" + f" (now only fold {only})" * (only is not None) + f", {counted(trainings, 'training')} each"
-    advice = (
-        ". That is a lot: --folds 5 tests the same patients"
-        if count > _MANY_FOLDS and splitter.name in ("pid", "pip")
-        else ""
-    )
-    return f"{text}; {DESCRIPTIONS[splitter.name]}{advice}"
+    text = str(count)
+    if only is not None:
+        text += f" (now only fold {only})"
+    text += f", {counted(trainings_each, 'training')} each; {DESCRIPTIONS[splitter.name]}"
+    if count * trainings_each > _MANY_TRAININGS and splitter.name in ("pid", "pip"):
+        text += ". That is a lot: --folds 4 tests the same patients"
+    return text
 
 
-def make_plan(learner: Learner, only: int | None) -> dict[str, str]:
-    """By topic. Training and threshold are those of the first fold to be run."""
+def make_plan(learner: Learner, only: int | None) -> Plan:
+    """Training and threshold are those of the first fold to be run."""
     splitter, config = learner.splitter, learner.config
     fold = splitter.fold(only or 0)
-    inner, refits = validation_folds(splitter, fold), config.split.refit and len(fold.validation) > 0
-    plan = describe_windows(learner.windows) | {"folds": _folds(splitter, only, len(inner) + refits)}
-    plan |= learner.plan(fold.refitted() if refits else inner[-1])
+    trainings = plan_trainings(learner, fold)
+    inner = [training for training in trainings if len(training.validation)]
+    if warning := forgetting_warning(learner, fold):
+        log.warning("%s", warning)
+
+    plan = describe_windows(learner.windows)
+    plan["folds"] = _describe_folds(splitter, only, len(trainings))
+    plan |= learner.plan(trainings, len(splitter.tests) if only is None else 1)
     if len(inner) > 1:
-        plan["threshold"] = (
-            f"for {config.decision.false_alarms_per_day:g} false alarms a day, from {len(inner)} inner folds"
-        )
-        if not refits:
+        budget = config.decision.false_alarms_per_day
+        plan["threshold"] = f"for {budget:g} false alarms a day, from {len(inner)} inner folds"
+        if not config.split.refit:
             plan["threshold"] += "; the last one's model is kept, as split.refit is false"
-    return plan | _one_class(learner.windows, config.task.name)
+    if learner.windows.patients_known and config.task.name in ("detection", "prediction"):
+        one_class = _with_one_class(learner.windows)
+        if one_class:
+            plan["one class"] = one_class
+    return plan
 
 
-def format_plan(plan: dict[str, str]) -> str:
+def format_plan(plan: Plan) -> str:
     return "\n".join(["Plan", *(f"  {topic:<10} {text}" for topic, text in plan.items())])
 
 
-def announce(plan: dict[str, str]) -> None:
+def announce(plan: Plan) -> None:
     log.info("%s", format_plan(plan))

@@ -1,7 +1,7 @@
 """`ictal tune`: a model's threshold for a budget of false alarms on a site's own recordings."""
 
 from pathlib import Path
-from typing import Any
+from typing import Any, TypedDict
 
 import numpy as np
 import onnx
@@ -17,35 +17,67 @@ from ictal.decisions.curve import Curve, hours_needed
 from ictal.decisions.szcore import Counts
 from ictal.decisions.window_scores import scored_recordings, smoothed
 from ictal.deploy.metadata import describe_model
-from ictal.evaluation.intervals import pooled_rate_interval
+from ictal.evaluation.intervals import Interval, pooled_rate_interval
 from ictal.inference.runtime import OnnxModel
-from ictal.workflows.site import Site
+from ictal.workflows.applied_model import AppliedModel
+
+
+class ThresholdFigures(TypedDict):
+    """What one threshold gives on the recordings."""
+
+    threshold: float
+    false_alarms: int
+    false_alarms_per_day: float
+    false_alarms_interval: Interval  # 95 %
+    found: int
+    sensitivity: float | None
+    time_in_alarm: float  # a share of the scored time
+    szcore: dict[str, float]  # means over people
+
+
+class Tuning(TypedDict):
+    """What `tune` returns."""
+
+    budget: float  # false alarms a day
+    hours: float
+    unscored_hours: float
+    seizures: int
+    people: int
+    before: ThresholdFigures
+    after: ThresholdFigures
+    trained_on: list[str]  # those of the people whom the model has seen in training
 
 
 def _require_hours(hours: float, budget: float, data: Data) -> None:
-    if hours < hours_needed(budget):
-        allow = f", or allow at least {np.ceil(24 / hours):.0f} a day" if hours else ""
-        raise IctalError(
-            f"{data if isinstance(data, str | Path) else 'The data'}: has {format_hours(hours)} of usable seizure-free "
-            f"EEG, and {budget:g} false alarms a day can only be told on {format_hours(hours_needed(budget))} or "
-            f"more. Add recordings{allow}."
-        )
+    """Refuse a budget that so few hours cannot tell from no alarm at all."""
+    needed = hours_needed(budget)
+    if hours >= needed:
+        return
+    where = data if isinstance(data, str | Path) else "The data"
+    fix = "Add recordings"
+    if hours:
+        fix += f", or allow at least {np.ceil(24 / hours):.0f} a day"
+    raise IctalError(
+        f"{where}: has {format_hours(hours)} of usable seizure-free EEG, and {budget:g} false alarms a day can only "
+        f"be told on {format_hours(needed)} or more. {fix}."
+    )
 
 
-def _measure(site: Site, budget: float, data: Data) -> EventCounter:
-    decision = site.model.card.decision
+def _measure(applied: AppliedModel, budget: float, data: Data) -> EventCounter:
+    """Score the recordings, if they are long enough for the `budget`."""
+    decision = applied.model.card.decision
 
     def checked_counter(rows: np.ndarray, scores: np.ndarray) -> EventCounter:
-        recordings = scored_recordings(site.windows, rows, scores, decision.step_s, "model")
+        recordings = scored_recordings(applied.windows, rows, scores, decision.step_s, "model")
         _require_hours(EventCounter(recordings, decision).ordinary_hours if recordings else 0, budget, data)
         return EventCounter(recordings, decision)
 
-    rows = np.arange(len(site.windows.table))
+    rows = np.arange(len(applied.windows.table))
     checked_counter(rows, np.zeros(len(rows)))  # before the work of scoring
-    return checked_counter(rows, smoothed(site.windows, rows, site.score(), decision))
+    return checked_counter(rows, smoothed(applied.windows, rows, applied.score(), decision))
 
 
-def _figures(counter: EventCounter, threshold: float) -> dict[str, Any]:
+def _figures(counter: EventCounter, threshold: float) -> ThresholdFigures:
     people = list(counter.by_person(threshold, charged=True).values())
     total = Counts.total(people)
     detections = counter.detections(threshold)
@@ -62,6 +94,7 @@ def _figures(counter: EventCounter, threshold: float) -> dict[str, Any]:
 
 
 def _write(model: OnnxModel, target: Path) -> None:
+    """The same graph, with its card as it is now."""
     proto = onnx.load_from_string(model.content)
     others = {entry.key: entry.value for entry in proto.metadata_props}
     onnx.helper.set_model_props(proto, others | describe_model(model.card, model.freqs))
@@ -78,7 +111,7 @@ def tune(
     trust_code: bool = False,
     overrides: Overrides = None,
     overwrite: bool = False,
-) -> dict[str, Any]:
+) -> Tuning:
     """Set a detector's threshold for at most `false_alarms` a day on your recordings. The weights stay as they are.
 
     Args:
@@ -108,24 +141,24 @@ def tune(
     card = stored.card
     if card.config.task.name != "detection":
         raise IctalError(f"{stored.name}: predicts seizures, and its alarms have another rule. Tune a detector.")
-    site = Site.read(stored, data, overrides)
-    trained_on = site.windows.patients_among(card.provenance.trained_people)
+    applied = AppliedModel.read(stored, data, overrides)
+    trained_on = applied.windows.patients_among(card.provenance.trained_people)
     if trained_on:
         log.warning(
             "%s was trained on %s. If they are the same people, expect more alarms on others.",
             stored.name,
             some(trained_on),
         )
-    counter = _measure(site, false_alarms, data)
+    counter = _measure(applied, false_alarms, data)
     card.curve = Curve.of(counter)
     before = _figures(counter, card.decision.threshold)
     after = _figures(counter, card.curve.threshold_for(false_alarms))
     card.decision = card.decision.changed(
         threshold=after["threshold"], chosen_by="ictal tune", false_alarms_per_day=false_alarms
     )
-    card.provenance.set_tuning(site.windows.people_in(np.arange(len(site.windows.table))))
+    card.provenance.set_tuning(applied.windows.people_in(np.arange(len(applied.windows.table))))
     _write(stored, target)
-    result = {
+    result: Tuning = {
         "budget": false_alarms,
         "hours": counter.hours,
         "unscored_hours": counter.unscored_s.sum() / 3600,
@@ -138,13 +171,13 @@ def tune(
     return plain(result)
 
 
-def format_tuning(result: dict[str, Any]) -> str:
+def format_tuning(result: Tuning) -> str:
+    """For the terminal."""
     header = ["", "threshold", f"false alarms in {format_hours(result['hours'])}", "a day", "time in alarm"]
     if result["seizures"]:
         header.append("seizures found")
     rows = []
-    for side in ("before", "after"):
-        own = result[side]
+    for side, own in (("before", result["before"]), ("after", result["after"])):
         row = [side, f"{own['threshold']:.4g}", own["false_alarms"], own["false_alarms_per_day"]]
         row.append(format_share(own["time_in_alarm"]))
         if result["seizures"]:

@@ -20,10 +20,13 @@ _NOT_RAW = {"derivatives", "sourcedata", "code", "stimuli"}
 
 
 def is_raw(path: Path, root: Path) -> bool:
+    """Whether it lies outside `derivatives`, `sourcedata` and their like."""
     return not _NOT_RAW & set(path.relative_to(root).parts)
 
 
 class Bids(Layout):
+    """Recordings named `sub-*_eeg.*`, with their labels in `events.tsv` files."""
+
     name = "BIDS"
 
     @cached_property
@@ -43,8 +46,11 @@ class Bids(Layout):
         return [path for path in self._raw_files if _NAME.match(path.name)]
 
     def foreign_files(self) -> list[str]:
-        raw = (path for path in self.files if is_raw(path, self.root))
-        return [reason for path in raw if (reason := why_unreadable(path, self.by_folder[path.parent]))]
+        reasons = []
+        for path in self.files:
+            if is_raw(path, self.root) and (reason := why_unreadable(path, self.by_folder[path.parent])):
+                reasons.append(reason)
+        return reasons
 
     def unused_events(self) -> list[Path]:
         """Those of EEG only: other modalities have their own."""
@@ -56,11 +62,8 @@ class Bids(Layout):
         if others:
             self.problems.append(f"{self.root}: not read, as their names are not sub-*_eeg.*: {some(others)}")
         for path in self.by_folder.get(self.root, []):
-            if (
-                path.suffix.lower() in (".csv", ".xlsx", ".tsv")
-                and suggests_seizure(path.stem)
-                and "task-" not in path.name
-            ):
+            is_table = path.suffix.lower() in (".csv", ".xlsx", ".tsv")
+            if is_table and suggests_seizure(path.stem) and "task-" not in path.name:
                 self.problems.append(
                     f"{path}: is not read, as BIDS has its labels in events.tsv; --data.table names a table"
                 )
@@ -74,9 +77,8 @@ class Bids(Layout):
     def _labels(self, recording: Recording, path: Path) -> Labels:
         """The most specific events file counts. One that says nothing of seizures does not overrule the file's own."""
         for events in reversed(self._sidecars.applicable(path, "events.tsv")):
-            labels = self.labels_in_events(
-                recording, events, read_levels(self._sidecars.applicable(path, "events.json"))
-            )
+            levels = read_levels(self._sidecars.applicable(path, "events.json"))
+            labels = self.labels_in_events(recording, events, levels)
             if labels is None:
                 continue
             if labels.seizures and entities(path.name).get("split", "1") != entities(events.name).get("split", "1"):

@@ -47,7 +47,8 @@ class Sidecars:
 
     def __init__(self, root: Path) -> None:
         self.root = root
-        self._listing, self._records = cache(self._list), cache(self._read)
+        self._listing = cache(self._list)
+        self._records = cache(self._read)
 
     @staticmethod
     def _list(folder: Path) -> list[Path]:
@@ -59,31 +60,43 @@ class Sidecars:
 
     def _folders(self, path: Path) -> list[Path]:
         """From its data set's own folder down to its own. That may lie above the folder that was asked for."""
-        inside = [
-            folder
-            for folder in path.parents
-            if folder.is_relative_to(self.root) and ".." not in folder.relative_to(self.root).parts
-        ]
-        above = list(islice([*inside, *self.root.absolute().parents], _DEEPEST))
-        top = next((at for at, folder in enumerate(above) if (folder / "dataset_description.json").exists()), None)
-        subject = next((at + 1 for at, folder in enumerate(above[:-1]) if folder.absolute().name.startswith("sub-")), 0)
-        return above[: 1 + (max(subject, len(inside) - 1) if top is None else top)][::-1]
+        inside = []
+        for folder in path.parents:
+            if folder.is_relative_to(self.root) and ".." not in folder.relative_to(self.root).parts:
+                inside.append(folder)
+        upwards = list(islice([*inside, *self.root.absolute().parents], _DEEPEST))
+        for at, folder in enumerate(upwards):
+            if (folder / "dataset_description.json").exists():
+                return upwards[at::-1]
+
+        # Without a description, the top is the folder that was asked for, or the one that holds the subject's.
+        top = len(inside) - 1
+        for at, folder in enumerate(upwards[:-1]):
+            if folder.absolute().name.startswith("sub-"):
+                top = max(top, at + 1)
+                break
+        return upwards[max(top, 0) :: -1]
 
     def applicable(self, path: Path, suffix: str) -> list[Path]:
         """The files ending in `suffix` whose name has nothing that the recording's lacks; the most specific last."""
-        own, found = entities(path.name).items(), []
+        own = entities(path.name).items()
+        found = []
         for folder in self._folders(path):
-            named = [other for other in self._listing(folder) if other.name.rpartition("_")[2] == suffix]
-            found += sorted(
-                (other for other in named if entities(other.name).items() <= own), key=lambda p: len(entities(p.name))
-            )
+            fitting = []
+            for other in self._listing(folder):
+                if other.name.rpartition("_")[2] == suffix and entities(other.name).items() <= own:
+                    fitting.append(other)
+            found += sorted(fitting, key=lambda other: len(entities(other.name)))
         return found
 
     def attributes(self, path: Path, subject: str) -> dict[str, str]:
-        for table in self.applicable(path, "participants.tsv")[-1:]:
-            for record in self._records(table, "participant_id"):
-                if record["participantid"].removeprefix("sub-") == subject:
-                    return {key: value for key, value in record.items() if key != "participantid"}
+        """The subject's columns in `participants.tsv`."""
+        tables = self.applicable(path, "participants.tsv")
+        if not tables:
+            return {}
+        for record in self._records(tables[-1], "participant_id"):
+            if record["participantid"].removeprefix("sub-") == subject:
+                return {key: value for key, value in record.items() if key != "participantid"}
         return {}
 
     def start(self, path: Path, recording: Recording) -> datetime | None:
@@ -100,35 +113,48 @@ class Sidecars:
                         return (when.astimezone(UTC) if when.tzinfo else when).replace(tzinfo=None)
         return None
 
+    def _channel_records(self, table: Path, names: list[str]) -> list[dict[str, str]]:
+        """Each signal's row: by name, or by place where the table has renamed them all."""
+        records = self._records(table, "name")
+        by_name = {}
+        for record in reversed(records):
+            by_name[canonical(record["name"])] = record
+        for record in reversed(records):  # a name as it stands wins over another spelling
+            by_name[record["name"]] = record
+        if len(records) == len(names) and not any(canonical(name) in by_name for name in names):
+            return records
+        return [by_name.get(name) or by_name.get(canonical(name), {}) for name in names]
+
     def apply_channels(self, path: Path, recording: Recording) -> None:
         """Follow `status`, `type` and `units` in `channels.tsv`. Without a type, an `_ieeg` file's are intracranial."""
         if "_ieeg." in path.name.lower():
             recording.kinds = dict.fromkeys(range(len(recording.ch_names)), INTRACRANIAL)
-        for table in self.applicable(path, "channels.tsv")[-1:]:
-            records = self._records(table, "name")
-            listed = {canonical(r["name"]): r for r in reversed(records)} | {r["name"]: r for r in reversed(records)}
-            is_renamed = len(records) == len(recording.ch_names) and not any(
-                canonical(n) in listed for n in recording.ch_names
-            )
-            bad = []
-            for at, name in enumerate(recording.ch_names):
-                record = records[at] if is_renamed else listed.get(name) or listed.get(canonical(name), {})
-                bad += [name] * (record.get("status", "").lower() == "bad")
-                if name in bad[-1:] or record.get("type", "").upper() in _NOT_EEG_TYPES:
-                    recording.bad_signals.add(at)
-                if record.get("type", "").upper() in _INTRACRANIAL_TYPES:
-                    recording.kinds[at] = INTRACRANIAL
-                elif record.get("type", "").upper() == "EEG":
-                    recording.kinds.pop(at, None)
-                unit = unit_name(record.get("units", ""))
-                if unit in MICROVOLTS and unit != recording.source.stated_unit(at):
-                    recording.units[at] = unit
-            if bad:
-                recording.problems.append(f"left out, as {table.name} marks them bad: {some(bad)}")
-            _keep_plausible_units(recording, table.name)
+        tables = self.applicable(path, "channels.tsv")
+        if not tables:
+            return
+        table = tables[-1]
+        bad = []
+        for at, record in enumerate(self._channel_records(table, recording.ch_names)):
+            kind = record.get("type", "").upper()
+            if record.get("status", "").lower() == "bad":
+                bad.append(recording.ch_names[at])
+                recording.bad_signals.add(at)
+            if kind in _NOT_EEG_TYPES:
+                recording.bad_signals.add(at)
+            elif kind in _INTRACRANIAL_TYPES:
+                recording.kinds[at] = INTRACRANIAL
+            elif kind == "EEG":
+                recording.kinds.pop(at, None)
+            unit = unit_name(record.get("units", ""))
+            if unit in MICROVOLTS and unit != recording.source.stated_unit(at):
+                recording.units[at] = unit
+        if bad:
+            recording.problems.append(f"left out, as {table.name} marks them bad: {some(bad)}")
+        _keep_plausible_units(recording, table.name)
 
 
 def _cannot_be_eeg(microvolts: np.ndarray) -> bool:
+    """By the median deviation of `[signals, samples]`."""
     deviations = microvolts.std(axis=1)
     deviations = deviations[deviations > 0]
     return bool(len(deviations)) and not _POSSIBLE_UV[0] < np.median(deviations) < _POSSIBLE_UV[1]
@@ -141,7 +167,8 @@ def _keep_plausible_units(recording: Recording, table: str) -> None:
     picks = [at for at in picks if signals[at].sfreq == signals[picks[0]].sfreq][:32]
     if not picks:
         return
-    stop, listed = min(round(_PROBE_S * signals[picks[0]].sfreq), 2**16), recording.units
+    stop = min(round(_PROBE_S * signals[picks[0]].sfreq), 2**16)
+    listed = recording.units
     if _cannot_be_eeg(recording.read(picks, 0, stop)):
         recording.units = {}
         if _cannot_be_eeg(recording.read(picks, 0, stop)):

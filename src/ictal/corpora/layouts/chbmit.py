@@ -16,30 +16,35 @@ _SUMMARY = re.compile(r"chb\d\d-summary\.txt", re.IGNORECASE)
 _RECORDING = re.compile(r"chb\d\d[a-z]?_\d+\+?\.edf", re.IGNORECASE)
 
 
+def _times(entry: str, edge: str) -> list[float]:
+    """The seconds of one file's seizures, at their `Start` or their `End`."""
+    found = re.findall(rf"(?i)Seizure\s*\d*\s*{edge} Time\s*:\s*(\d+\.?\d*)(?![\d:.,])", entry)
+    return [float(time) for time in found]
+
+
 def parse_summary(text: str, where: object) -> dict[str, list[Event] | None]:
     """File name (lower case) -> its seizures; None where its entry breaks off before saying."""
     found: dict[str, list[Event] | None] = {}
-    for block in re.split(r"(?i)File Name\s*:", text)[1:]:
-        name = (block.split() or ["?"])[0].lower()
-        starts, ends = (
-            [
-                float(time)
-                for time in re.findall(rf"(?i)Seizure\s*\d*\s*{edge} Time\s*:\s*(\d+\.?\d*)(?![\d:.,])", block)
-            ]
-            for edge in ("Start", "End")
-        )
-        count = re.search(r"(?i)Number of Seizures in File\s*:\s*(\d{1,6})", block)
-        listed = int(count[1]) if count else len(re.findall(r"(?i)Seizure\s*\d*\s*Start", block))
-        if not len(starts) == len(ends) == listed or any(end <= start for start, end in zip(starts, ends, strict=True)):
+    for entry in re.split(r"(?i)File Name\s*:", text)[1:]:
+        name = (entry.split() or ["?"])[0].lower()
+        starts = _times(entry, "Start")
+        ends = _times(entry, "End")
+        count = re.search(r"(?i)Number of Seizures in File\s*:\s*(\d{1,6})", entry)
+        n_listed = int(count[1]) if count else len(re.findall(r"(?i)Seizure\s*\d*\s*Start", entry))
+        seizures = list(map(Event, starts, ends))
+        is_complete = len(starts) == len(ends) == n_listed
+        if not is_complete or any(seizure.end_s <= seizure.start_s for seizure in seizures):
             raise IctalError(f"{where}: the seizure times of {name} are incomplete. Download the summary again.")
-        events = [*(found.get(name) or []), *map(Event, starts, ends)]
-        found[name] = events if events or count else None
+        seizures = (found.get(name) or []) + seizures
+        found[name] = seizures if seizures or count else None
     if not found:
         raise IctalError(f"{where}: lists no file. Download the summary again.")
     return found
 
 
 class ChbMit(Layout):
+    """A folder for each case, with its EDF files and a summary that lists their seizures."""
+
     name = corpus = CHB_MIT
 
     def matches(self) -> bool:
@@ -47,25 +52,29 @@ class ChbMit(Layout):
 
     @cached_property
     def _summaries(self) -> dict[str, dict[str, list[Event] | None]]:
+        """By case, such as `chb01`."""
         paths = (path for path in self.files if _SUMMARY.fullmatch(path.name))
         return {path.name[:5].lower(): parse_summary(read_text(path), path) for path in paths}
 
     def check_labels(self) -> None:
         present = {path.name.lower() for path in self.files}
-        absent = [
-            name for listed in self._summaries.values() for name, own in listed.items() if own and name not in present
-        ]
+        absent = []
+        for listed in self._summaries.values():
+            absent += [name for name, seizures in listed.items() if seizures and name not in present]
         if absent and self.is_folder:
             self.problems.append(f"{self.root}: the summaries list seizures in files that are not here: {some(absent)}")
 
     def label(self, recording: Recording, path: Path) -> None:
-        case, name = path.name[:5].lower(), path.name.lower()
+        name = path.name.lower()
+        case = name[:5]
         if not _RECORDING.fullmatch(path.name) or case not in self._summaries:
             raise IctalError(f"{path}: has no CHB-MIT summary. Put its case's chbNN-summary.txt beside it.")
         recording.patient = identify(CHB_MIT, case).name
         # chb24's summary lists only the files that have seizures.
         seizures = self._summaries[case].get(name, [] if case == "chb24" else None)
-        doubts = [f"{case}'s summary does not say whether it has seizures"] * (seizures is None)
+        doubts = []
         if not seizures and path.with_name(f"{path.name}.seizures").exists():
             doubts = [f"it has a .seizures file, but {case}'s summary lists no seizure in it"]
+        elif seizures is None:
+            doubts = [f"{case}'s summary does not say whether it has seizures"]
         recording.take_labels(Labels(list(seizures or []), doubts=doubts))

@@ -14,6 +14,8 @@ from ictal.recordings.recording import Recording
 
 
 class _Clips(Layout):
+    """Files whose names fit `pattern`, each all of one class."""
+
     pattern: re.Pattern[str]
 
     def matches(self) -> bool:
@@ -32,10 +34,13 @@ class _Clips(Layout):
 
     def label(self, recording: Recording, path: Path) -> None:
         recording.attributes = {"class": self.class_of(path)}
-        recording.seizures = [Event(0.0, recording.duration_s)] * (self.class_of(path) in ("S", "ictal"))
+        is_seizure = self.class_of(path) in ("S", "ictal")
+        recording.seizures = [Event(0.0, recording.duration_s)] if is_seizure else []
 
 
 class Bonn(_Clips):
+    """Text files of 4,097 samples, named by their set (Andrzejak et al. 2001)."""
+
     name = "Bonn"
     pattern = re.compile(r"[ZONFS]\d{3}\.txt", re.IGNORECASE)
 
@@ -47,6 +52,8 @@ class Bonn(_Clips):
 
 
 class HauzKhas(_Clips):
+    """MAT files of 1,024 samples, named by their stage (Swami et al. 2016)."""
+
     name = "Hauz Khas"
     pattern = re.compile(r"(inter|pre)?ictal\d+\.mat", re.IGNORECASE)
 

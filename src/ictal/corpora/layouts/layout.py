@@ -5,7 +5,6 @@ from abc import ABC, abstractmethod
 from collections import defaultdict
 from collections.abc import Mapping
 from functools import cache, cached_property
-from itertools import takewhile
 from pathlib import Path
 
 from ictal.base.errors import some
@@ -14,7 +13,6 @@ from ictal.config.schema import DataConfig
 from ictal.corpora.identity import corpus_of
 from ictal.formats.edf import holds_only_annotations, is_own_edf
 from ictal.formats.opening import is_eeg_file, later_parts, why_unreadable
-from ictal.formats.source import Event
 from ictal.labels.annotations import Labels, own_labels
 from ictal.labels.events_file import EventsFile, events_path, is_detection, read_events
 from ictal.labels.times import PAUSE_PROBLEM, Clock
@@ -42,7 +40,10 @@ class Layout(ABC):
     corpus = ""  # where the layout itself says which it is
 
     def __init__(self, root: Path, files: list[Path], options: DataConfig, is_folder: bool) -> None:
-        self.root, self.files, self.options, self.is_folder = root, files, options, is_folder
+        self.root = root
+        self.files = files
+        self.options = options
+        self.is_folder = is_folder
         self.vocabulary = Vocabulary.of(options)
         self.problems: list[str] = []
         self._corpus_of = cache(corpus_of)
@@ -62,6 +63,7 @@ class Layout(ABC):
         return open_recording(path, self.name_of(path))
 
     def read(self, path: Path) -> Recording:
+        """One of `recording_files`, with its labels."""
         recording = self.open(path)
         recording.collection = self.collection_of(path)
         recording.corpus = self.corpus or self._corpus_of(path.parent)
@@ -82,16 +84,21 @@ class Layout(ABC):
         return [path for path in found if path not in continuations]
 
     def recording_files(self) -> list[Path]:
+        """Those of `files` that are recordings."""
         return self._eeg_files
 
     def foreign_files(self) -> list[str]:
         """A message for each EEG file that cannot be read, so that none is passed over in silence."""
         read = set(self.recording_files())
-        others = (path for path in self.files if path not in read and not is_eeg_file(path))
-        reasons = (why_unreadable(path, self.by_folder[path.parent]) for path in others)
-        notes = (path for path in self.files if holds_only_annotations(path) and "hypnogram" not in path.name.lower())
-        apart = [f"{path}: has no signals, only annotations, and is not read" for path in notes if not is_own_edf(path)]
-        return [*filter(None, reasons), *apart]
+        unreadable = []
+        without_signals = []
+        for path in self.files:
+            if path not in read and not is_eeg_file(path):
+                if reason := why_unreadable(path, self.by_folder[path.parent]):
+                    unreadable.append(reason)
+            elif holds_only_annotations(path) and "hypnogram" not in path.name.lower() and not is_own_edf(path):
+                without_signals.append(f"{path}: has no signals, only annotations, and is not read")
+        return unreadable + without_signals
 
     def check_labels(self) -> None:  # noqa: B027
         """Raise, or add to `problems`, what is wrong with the whole data set rather than with one file."""
@@ -102,15 +109,20 @@ class Layout(ABC):
         return [path for path in named if self.options.use_detections or not is_detection(path)]
 
     def name_of(self, path: Path) -> str:
+        """What results call a file: its path below the root."""
         return decode(os.fsencode(path.relative_to(self.root).as_posix()))  # a name in any encoding becomes text
 
     def collection_of(self, path: Path) -> str:
-        """The nearest BIDS data set around a file, or else the folder that was asked for."""
-        above = takewhile(lambda folder: folder != self.root, path.parents)
-        folder = next((folder for folder in above if (folder / "dataset_description.json").exists()), self.root)
-        return decode(os.fsencode(folder.resolve().name))
+        """The name of the nearest BIDS data set around a file, or else of the folder that was asked for."""
+        for folder in path.parents:
+            if folder == self.root:
+                break
+            if (folder / "dataset_description.json").exists():
+                return decode(os.fsencode(folder.resolve().name))
+        return decode(os.fsencode(self.root.resolve().name))
 
     def clock_of(self, recording: Recording) -> Clock:
+        """What the times in this recording's labels are measured against."""
         rates = {signal.sfreq for signal in recording.signals if is_eeg(signal)} or set(recording.sfreqs)
         sfreq = rates.pop() if len(rates) == 1 else None
         return Clock(recording.source, recording.name, recording.start, sfreq, self.options.clock)
@@ -126,16 +138,17 @@ class Layout(ABC):
             recording.problems.append(f"{path.name} holds ictal's own detections, so it is not read as labels")
             return None
         file = read_events(path, self.vocabulary, levels)
-        labels, clock, is_stored = (
-            file.labels(self.vocabulary),
-            self.clock_of(recording),
-            _counts_stored_time(file, recording),
-        )
-        placed = [(seizure, clock.from_seconds(seizure, is_stored)) for seizure in labels.seizures or []]
-        labels.seizures = [moved for _, moved in placed if moved]
-        labels.doubts += [
-            f"the seizure at {seizure.start_s:g} s {PAUSE_PROBLEM}" for seizure, moved in placed if not moved
-        ]
+        labels = file.labels(self.vocabulary)
+        clock = self.clock_of(recording)
+        is_stored_time = _counts_stored_time(file, recording)
+        on_the_clock = []
+        for seizure in labels.seizures or []:
+            placed = clock.from_seconds(seizure, is_stored_time)
+            if placed:
+                on_the_clock.append(placed)
+            else:
+                labels.doubts.append(f"the seizure at {seizure.start_s:g} s {PAUSE_PROBLEM}")
+        labels.seizures = on_the_clock
         if file.duration_s:
             self.lengths[path] = file.duration_s
             if file.duration_s < recording.recorded_s - max(_LENGTH_SLACK_S, 0.01 * recording.recorded_s):
@@ -147,26 +160,22 @@ class Layout(ABC):
 
     def with_own_seizures(self, labels: Labels, recording: Recording) -> Labels:
         """Labels from beside a file win, but a seizure that is marked only inside it is not dropped."""
-
-        def is_new(seizure: Event) -> bool:
-            return not any(
-                seizure.start_s < other.end_s and seizure.end_s > other.start_s for other in labels.seizures or []
-            )
-
-        own = own_labels(recording.source, self.vocabulary)
-        if extra := [seizure for seizure in own.seizures or [] if is_new(seizure)]:
+        known = labels.seizures or []
+        extra = []
+        for seizure in own_labels(recording.source, self.vocabulary).seizures or []:
+            if not any(seizure.start_s < other.end_s and seizure.end_s > other.start_s for other in known):
+                extra.append(seizure)
+        if extra:
             times = some(f"{seizure.start_s:g}-{seizure.end_s:g} s" for seizure in extra)
             labels.problems.append(
                 f"its own annotations have a seizure that its other labels lack ({times}); it counts"
             )
-            labels.seizures = sorted([*(labels.seizures or []), *extra])
+            labels.seizures = sorted(known + extra)
         return labels
 
     def labels_of_file(self, recording: Recording, path: Path) -> Labels:
         """From the `events.tsv` beside it, else from its own annotations."""
         labels = self.labels_in_events(recording, events_path(path))
-        return (
-            own_labels(recording.source, self.vocabulary)
-            if labels is None
-            else self.with_own_seizures(labels, recording)
-        )
+        if labels is None:
+            return own_labels(recording.source, self.vocabulary)
+        return self.with_own_seizures(labels, recording)

@@ -12,8 +12,8 @@ from ictal.formats.opening import is_signal_export
 from ictal.labels.annotations import Labels
 from ictal.labels.events_file import events_path
 from ictal.labels.grids import WORKBOOKS, Grid, Row
-from ictal.labels.leftovers import Leftover, leftover_in, unread_sidecars
 from ictal.labels.seizure_table import SeizureTable, labels_from_rows, read_seizure_tables
+from ictal.labels.unread import UnreadTable, as_unread_table, unread_sidecars
 from ictal.labels.words import suggests_seizure
 from ictal.recordings.recording import Recording
 
@@ -23,15 +23,25 @@ Rows = list[tuple[SeizureTable, Row]]
 
 
 def _fold(name: str) -> str:
+    """A name or a path, in one spelling."""
     return re.sub(r"^(\./)+", "", unicodedata.normalize("NFC", name).casefold().replace("\\", "/"))
 
 
 def _tails(name: str) -> list[str]:
+    """`a/b/c.edf` gives that, `b/c.edf` and `c.edf`."""
     parts = _fold(name).split("/")
     return ["/".join(parts[at:]) for at in range(len(parts))]
 
 
+def _may_be_table(path: Path) -> bool:
+    if path.suffix.lower() not in TABLE_SUFFIXES or path.name.endswith("_events.tsv"):
+        return False
+    return not is_signal_export(path)
+
+
 class Own(Layout):
+    """Any folder that is in no other layout."""
+
     name = "own recordings"
 
     def matches(self) -> bool:
@@ -49,14 +59,11 @@ class Own(Layout):
 
     @cached_property
     def _table_files(self) -> dict[Path, tuple[list[SeizureTable], list[Grid]]]:
-        paths = [
-            path
-            for path in self.files
-            if path.suffix.lower() in TABLE_SUFFIXES
-            and not path.name.endswith("_events.tsv")
-            and not is_signal_export(path)
-        ]
-        paths = [Path(self.options.table).expanduser()] if self.options.table else paths
+        """For each file that may list seizures: its tables of them, and its other sheets."""
+        if self.options.table:
+            paths = [Path(self.options.table).expanduser()]
+        else:
+            paths = list(filter(_may_be_table, self.files))
         return {path: read_seizure_tables(path, self.options.use_detections) for path in paths}
 
     @cached_property
@@ -76,44 +83,58 @@ class Own(Layout):
         return next(iter(found.values()), [])
 
     @cached_property
-    def _leftovers(self) -> list[Leftover]:
-        leftovers = []
-        for path, (tables, others) in self._table_files.items():
-            for grid in others:
-                where = f"{path}, sheet {grid.sheet!r}" if grid.sheet else path
-                leftovers.append(leftover_in(path, grid, self._by_name, is_label_file=bool(tables)))
-                if self.is_folder or leftovers[-1]:
+    def _unread_tables(self) -> list[UnreadTable]:
+        """Those that seem to list seizures, but are not understood."""
+        unread = []
+        for path, (tables, other_grids) in self._table_files.items():
+            for grid in other_grids:
+                table = as_unread_table(path, grid, self._by_name, is_label_file=bool(tables))
+                if table:
+                    unread.append(table)
+                if table or self.is_folder:
+                    where = f"{path}, sheet {grid.sheet!r}" if grid.sheet else path
                     self.problems.append(f"{where}: has no 'file' and 'start' columns, so it is not read as seizures")
-        for path in self.files if self.is_folder and not self.options.table else ():
+        if not self.is_folder or self.options.table:
+            return unread
+        for path in self.files:
             if path.suffix.lower() in _OLD_WORKBOOKS:
                 self.problems.append(f"{path}: is not read. If it lists seizures, save it as xlsx or CSV")
-                leftovers.append(
-                    Leftover(path.name, frozenset()) if suggests_seizure(path.stem) or not self._tables else None
-                )
-        return [leftover for leftover in leftovers if leftover]
+                if suggests_seizure(path.stem) or not self._tables:
+                    unread.append(UnreadTable(path.name, frozenset()))
+        return unread
+
+    def _files_named(self, name: str, patient: str) -> set[Path]:
+        """By the longest end of the path that fits any. A file of exactly this path wins."""
+        for tail in (_fold(f"{patient}/{name}"), *_tails(name)):
+            if tail in self._by_name:
+                found = self._by_name[tail]
+                exact = {path for path in found if _fold(self.name_of(path)) == _fold(name)}
+                return exact or found
+        return set()
 
     def _file_of(self, table: SeizureTable, row: Row) -> Path | None:
+        """The recording that a row is about; None if it is not among those that are read."""
         name = table.file_of(row)
-        tails = [_fold(f"{table.patient_of(row)}/{name}"), *_tails(name)]
-        found = next((self._by_name[tail] for tail in tails if tail in self._by_name), set())
-        found = {path for path in found if _fold(self.name_of(path)) == _fold(name)} or found
+        found = sorted(self._files_named(name, table.patient_of(row)))
         if len(found) > 1:
-            raise table.table.error(row, f"{name!r} fits {some(sorted(found))}. Add its folder.")
-        if not self.is_folder:  # the row may be for a file of the same name in a subfolder
-            return next(
-                (p for p in found if _fold(self.name_of(p)) == _fold(name) or not (self.root / name).is_file()), None
-            )
-        if not found:
+            raise table.table.error(row, f"{name!r} fits {some(found)}. Add its folder.")
+        if found:
+            is_exact = _fold(self.name_of(found[0])) == _fold(name)
+            # Where one file was asked for, the row may be for another of the same name in a subfolder.
+            is_for_another = not self.is_folder and not is_exact and (self.root / name).is_file()
+            return None if is_for_another else found[0]
+        if self.is_folder:
             names = [self.name_of(path) for path in self.recording_files()]
             hint = suggest(name, names) if len(names) < 12 else "Correct or delete the row."
             error = table.table.error(row, f"there is no recording {name!r}. {hint}")
             if not self.options.skip_bad:
                 raise error
             self.problems.append(str(error))
-        return next(iter(found), None)
+        return None
 
     @cached_property
     def _rows(self) -> dict[Path | None, Rows]:
+        """The tables' rows, by the recording that they are about."""
         rows = defaultdict(list)
         for table in self._tables:
             self.problems += table.problems
@@ -128,43 +149,49 @@ class Own(Layout):
         return {_fold(name): name for name in reversed(names) if name}
 
     def check_labels(self) -> None:
-        _ = self._rows, self._leftovers
+        _ = self._rows, self._unread_tables
 
     def _patient(self, recording: Recording, path: Path, rows: Rows) -> str | None:
-        named = {self._patients[_fold(name)] for table, row in rows if (name := table.patient_of(row))}
+        """From the table, else a `sub-` name, else the first subfolder, else the file's header."""
+        named = set()
+        for table, row in rows:
+            if table.patient_of(row):
+                named.add(self._patients[_fold(table.patient_of(row))])
         if len(named) > 1:
-            raise rows[-1][0].table.error(rows[-1][1], f"{path.name} belongs to {some(sorted(named))}. Keep one.")
-        subject, folders = re.match(r"sub-([^_.]+)", path.name), recording.name.split("/")[:-1]
-        return (
-            named.pop()
-            if named
-            else subject[1]
-            if subject
-            else folders[0]
-            if folders
-            else recording.source.patient_code
-        )
+            table, row = rows[-1]
+            raise table.table.error(row, f"{path.name} belongs to {some(sorted(named))}. Keep one.")
+        if named:
+            return named.pop()
+        subject = re.match(r"sub-([^_.]+)", path.name)
+        if subject:
+            return subject[1]
+        if "/" in recording.name:
+            return recording.name.split("/")[0]
+        return recording.source.patient_code
 
     @cached_property
-    def _unread(self) -> dict[Path, list[Path]]:
+    def _unread_files(self) -> dict[Path, list[Path]]:
         """By folder, the files that are neither recordings nor tables that were understood."""
-        read = {*self.recording_files(), *(path for path, (_, others) in self._table_files.items() if not others)}
+        read = set(self.recording_files())
+        for path, (_, other_grids) in self._table_files.items():
+            if not other_grids:
+                read.add(path)
         return {folder: [path for path in paths if path not in read] for folder, paths in self.by_folder.items()}
 
     def _doubts(self, path: Path, labels: Labels, is_in_table: bool) -> list[str]:
         """What was not read counts against a recording that it names, and against one that only seems seizure-free."""
-        is_open = not (labels.seizures or labels.is_explicit or is_in_table)
-        doubts = [
-            f"{leftover.where} may list its seizures; give that the columns file, start and end, or name the right "
-            "table with --data.table"
-            for leftover in self._leftovers
-            if path in leftover.recordings or (is_open and not leftover.recordings)
-        ]
-        unread = self._unread.get(path.parent, []) if is_open else []
-        return [
-            *doubts,
-            *unread_sidecars(path, [other for other in unread if other != events_path(path)], self.vocabulary),
-        ]
+        only_seems_free = not (labels.seizures or labels.is_explicit or is_in_table)
+        doubts = []
+        for table in self._unread_tables:
+            if path in table.recordings or (only_seems_free and not table.recordings):
+                doubts.append(
+                    f"{table.where} may list its seizures; give that the columns file, start and end, or name the "
+                    "right table with --data.table"
+                )
+        if only_seems_free:
+            neighbours = [other for other in self._unread_files.get(path.parent, []) if other != events_path(path)]
+            doubts += unread_sidecars(path, neighbours, self.vocabulary)
+        return doubts
 
     def label(self, recording: Recording, path: Path) -> None:
         rows = self._rows.get(path, [])
@@ -172,7 +199,8 @@ class Own(Layout):
         if rows:
             recording.attributes = rows[0][0].attributes_of(rows[0][1])
             labels = labels_from_rows(rows, self.clock_of(recording), self.vocabulary)
-            labels = labels if self.options.table else self.with_own_seizures(labels, recording)
+            if not self.options.table:
+                labels = self.with_own_seizures(labels, recording)
         else:
             labels = self.labels_of_file(recording, path)
         labels.doubts += self._doubts(path, labels, bool(rows))

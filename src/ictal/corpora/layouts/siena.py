@@ -34,23 +34,36 @@ def file_key(name: str) -> str:
     return f"{patient}-{part or 1}"
 
 
+def _clock_times(line: str) -> list[int]:
+    """In seconds after midnight."""
+    times = []
+    for hours, minutes, seconds in _CLOCK.findall(line):
+        times.append(int(hours.replace(" ", "")) * 3600 + int(minutes) * 60 + int(seconds))
+    return times
+
+
 def parse_list(text: str, where: object) -> list[Listed]:
     """Where two onsets are given the electrical one counts; where two ends are given, the first."""
     found: list[Listed] = []
-    file, registration, start = None, None, None
+    file = None
+    registration = None
+    start = None  # of a seizure whose end is still to come
     for number, line in enumerate(text.split("\n"), 1):
         key, _, value = line.lower().partition(":")
         if "file name" in key:
-            registration = registration if file == file_key(value) else None
+            if file != file_key(value):
+                registration = None
             file = file_key(value)
             continue
         is_electrical = "electric" in line.lower()
         if "time" not in key and not (is_electrical and _CLOCK.search(line)):
             continue
-        clocks = [int(h.replace(" ", "")) * 3600 + int(m) * 60 + int(s) for h, m, s in _CLOCK.findall(line.lower())]
+        clocks = _clock_times(line)
+        is_end_due = start is not None and not is_electrical
         if "registration" in key:
-            registration = clocks[0] if clocks and "start" in key else registration
-        elif not clocks or file is None or ("end" in key) != (start is not None and not is_electrical):
+            if clocks and "start" in key:
+                registration = clocks[0]
+        elif not clocks or file is None or ("end" in key) != is_end_due:
             raise IctalError(f"{where}, line {number}: cannot place {line.strip()!r}. Download the list again.")
         elif "end" in key and start is not None:
             found.append(Listed(file, registration, start, clocks[0]))
@@ -64,6 +77,8 @@ def parse_list(text: str, where: object) -> list[Listed]:
 
 
 class Siena(Layout):
+    """A folder for each patient, with its EDF files and a list of clock times."""
+
     name = corpus = SIENA
 
     def matches(self) -> bool:
@@ -96,7 +111,8 @@ class Siena(Layout):
             recording.problems.append("the list and the header give different start times; the header's is used")
         recording.seizures = []
         for seizure in mine:
-            start, length = (seizure.start - origin) % _DAY, (seizure.end - seizure.start) % _DAY
+            start = (seizure.start - origin) % _DAY
+            length = (seizure.end - seizure.start) % _DAY
             if start + length > recording.duration_s >= start + length - 3600 > start:
                 length -= 3600  # PN00-3
                 recording.problems.append(

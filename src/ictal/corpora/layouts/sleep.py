@@ -22,17 +22,22 @@ def stage_name(text: str) -> str:
     """`Sleep stage 2` and `N2` give `S2`. Bare numbers stay, because their meaning differs by corpus."""
     name = text.strip().upper()
     numbered = re.fullmatch(r"(?:SLEEP STAGE |STAGE |[NS])N?([1-4])", name)
+    if numbered:
+        return f"S{numbered[1]}"
     name = name.removeprefix("SLEEP STAGE ")
-    return f"S{numbered[1]}" if numbered else {"WAKE": "W", "REM": "R"}.get(name, name)
+    return {"WAKE": "W", "REM": "R"}.get(name, name)
 
 
 def _key(path: Path) -> tuple[Path, str]:
     """What a recording and its hypnogram have in common."""
     stem = _HYPNOGRAM.sub("", Path(path.name.removesuffix(".gz")).stem).lower()
-    return path.parent, stem[:7] if _SLEEP_EDF.match(stem) else re.sub(r"[ _-]psg$", "", stem)
+    if _SLEEP_EDF.match(stem):
+        return path.parent, stem[:7]
+    return path.parent, re.sub(r"[ _-]psg$", "", stem)
 
 
 def _read_codes(path: Path) -> list[str]:
+    """A text hypnogram's stages, as it spells them."""
     lines = [line.strip() for line in read_text(path).split("\n")]
     codes = [line for line in lines if line and not line.startswith(("[", "#"))]
     if not codes:
@@ -41,6 +46,8 @@ def _read_codes(path: Path) -> list[str]:
 
 
 class Sleep(Layout):
+    """Recordings that each have a file with `hypnogram` in its name beside them."""
+
     name = "sleep recordings"
 
     @cached_property
@@ -57,8 +64,9 @@ class Sleep(Layout):
         return found + [p for p in self.files if _EXCERPT.fullmatch(p.name) and _key(p) not in taken]
 
     def open(self, path: Path) -> Recording:
-        is_text = _EXCERPT.fullmatch(path.name)
-        return self._read_excerpt(path, self._hypnograms.get(_key(path))) if is_text else super().open(path)
+        if _EXCERPT.fullmatch(path.name):
+            return self._read_excerpt(path, self._hypnograms.get(_key(path)))
+        return super().open(path)
 
     def label(self, recording: Recording, path: Path) -> None:
         hypnogram = self._hypnograms.get(_key(path))
@@ -80,6 +88,7 @@ class Sleep(Layout):
             recording.stages = [Event(i * epoch, (i + 1) * epoch, name) for i, name in enumerate(names)]
 
     def _read_excerpt(self, path: Path, hypnogram: Path | None) -> Recording:
+        """One of DREAMS's text files of one channel."""
         if hypnogram is None:
             raise IctalError(f"{path}: its rate follows from its hypnogram, which is missing. Put it beside it.")
         label, samples = read_column(path)

@@ -22,6 +22,7 @@ def _is_annotation_file(path: Path) -> bool:
 
 
 def read_annotations(path: Path) -> list[Event]:
+    """The rows of a `.csv`, `.csv_bi`, `.tse` or `.tse_bi` file."""
     if path.suffix.startswith(".csv"):
         table = read_table(path, ("start_time", "stop_time", "label"))
         start, stop, label = (table.keys.index(key) for key in ("starttime", "stoptime", "label"))
@@ -39,6 +40,8 @@ def read_annotations(path: Path) -> list[Event]:
 
 
 class Tusz(Layout):
+    """EDF files that each have a file of annotations beside them."""
+
     name = corpus = TUSZ
 
     def matches(self) -> bool:
@@ -46,15 +49,17 @@ class Tusz(Layout):
 
     def label(self, recording: Recording, path: Path) -> None:
         recording.patient = path.stem.split("_")[0]
-        beside = next(
-            (own for own in map(path.with_suffix, _SUFFIXES) if own.exists() and _is_annotation_file(own)), None
-        )
-        events = read_annotations(beside) if beside else []
-        if not beside or not events:
-            recording.take_labels(Labels(doubts=[f"{beside.name} has no rows" if beside else "it has no .csv_bi file"]))
+        candidates = [path.with_suffix(suffix) for suffix in _SUFFIXES]
+        beside = next((own for own in candidates if own.exists() and _is_annotation_file(own)), None)
+        if beside is None:
+            recording.take_labels(Labels(doubts=["it has no .csv_bi file"]))
+            return
+        events = read_annotations(beside)
+        if not events:
+            recording.take_labels(Labels(doubts=[f"{beside.name} has no rows"]))
             return
         labels = interpret(events, self.vocabulary)
-        if beside.suffix.endswith("_bi"):  # only `seiz` and `bckg` belong in these
-            odd = [event.label for event in events if self.vocabulary.meaning(event.label) == Meaning.UNKNOWN]
-            labels.doubts += [f"{beside.name} has the label {name!r}" for name in odd[:1]]
+        unknown = [event.label for event in events if self.vocabulary.meaning(event.label) == Meaning.UNKNOWN]
+        if unknown and beside.suffix.endswith("_bi"):  # only `seiz` and `bckg` belong in these
+            labels.doubts.append(f"{beside.name} has the label {unknown[0]!r}")
         recording.take_labels(labels)

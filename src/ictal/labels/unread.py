@@ -9,7 +9,7 @@ from pathlib import Path
 from ictal.base.errors import IctalError
 from ictal.base.files import read_text
 from ictal.formats.edf import EdfSource, holds_only_annotations, is_own_edf
-from ictal.labels.grids import Grid
+from ictal.labels.grids import Grid, Row
 from ictal.labels.seizure_table import LOOKS_LIKE_TIME
 from ictal.labels.tables import heading_key
 from ictal.labels.words import Meaning, Vocabulary, suggests_seizure
@@ -31,42 +31,56 @@ _GLANCE_BYTES = 2**20
 
 
 @dataclass(frozen=True)
-class Leftover:
+class UnreadTable:
     """A table that seems to list seizures. It casts doubt on the `recordings` that it names, or without any, on all."""
 
     where: str
     recordings: frozenset[Path]
 
 
-def leftover_in(path: Path, grid: Grid, names: dict[str, set[Path]], is_label_file: bool) -> Leftover | None:
-    """`names` gives the recordings for each way of naming one, in lower case."""
-    cells = [cell for _, row in grid.head for cell in row]
-    headings = {heading_key(cell) for _, row in grid.head[:3] for cell in row}
-    if headings & _ABOUT_PEOPLE and not headings & {"start", "onset", "from", "time"}:
+def _recordings_in(rows: Iterable[Row], names: dict[str, set[Path]]) -> set[Path]:
+    """Those that any cell names. A bare number is more likely a time than a name."""
+    named = set()
+    for _, cells in rows:
+        for cell in cells:
+            if not cell.isdigit():
+                named |= names.get(cell.casefold(), set())
+    return named
+
+
+def _is_about_people(grid: Grid) -> bool:
+    headings: set[str] = set()
+    for _, cells in grid.head[:3]:
+        headings.update(map(heading_key, cells))
+    return bool(headings & _ABOUT_PEOPLE) and not headings & {"start", "onset", "from", "time"}
+
+
+def as_unread_table(path: Path, grid: Grid, names: dict[str, set[Path]], is_label_file: bool) -> UnreadTable | None:
+    """None for a grid that does not seem to list seizures.
+
+    `names` gives the recordings for each way of naming one, in lower case. A file `is_label_file` if another of its
+    sheets is a table of seizures.
+    """
+    timed_rows = [row for row in grid.head if any(map(LOOKS_LIKE_TIME.fullmatch, row[1]))]
+    if not timed_rows or _is_about_people(grid):
         return None
-    timed = [row for _, row in grid.head if sum(bool(LOOKS_LIKE_TIME.fullmatch(cell)) for cell in row)]
-    speaks = suggests_seizure(grid.sheet) or any(map(suggests_seizure, cells))
-    named_in = (cell for row in timed for cell in row if not cell.isdigit())
-    if not timed or not (
-        speaks or (suggests_seizure(path.stem) and not is_label_file) or any(c.casefold() in names for c in named_in)
-    ):
+    speaks_of_seizures = suggests_seizure(grid.sheet) or any(any(map(suggests_seizure, row[1])) for row in grid.head)
+    is_named_so = suggests_seizure(path.stem)
+    if not (speaks_of_seizures or (is_named_so and not is_label_file) or _recordings_in(timed_rows, names)):
         return None
+
     try:
-        named = {
-            found
-            for _, row in grid.rows()
-            for cell in row
-            if not cell.isdigit()
-            for found in names.get(cell.casefold(), ())
-        }
+        named = _recordings_in(grid.rows(), names)
     except IctalError:
         named = set()
-    if named and not (speaks or is_label_file or suggests_seizure(path.stem)):
+    if named and not (speaks_of_seizures or is_label_file or is_named_so):
         return None  # a table about the recordings, with no word of seizures
-    return Leftover(f"{path.name}, sheet {grid.sheet!r}" if grid.sheet else path.name, frozenset(named))
+    where = f"{path.name}, sheet {grid.sheet!r}" if grid.sheet else path.name
+    return UnreadTable(where, frozenset(named))
 
 
 def _mentions_seizure(path: Path, vocabulary: Vocabulary) -> bool:
+    """Whether a file of annotations or of text seems to give a seizure's time."""
     with suppress(IctalError, OSError):
         if holds_only_annotations(path):
             labels = [] if is_own_edf(path) else [event.label for event in EdfSource(path).annotations()]

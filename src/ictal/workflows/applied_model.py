@@ -18,7 +18,7 @@ from ictal.windows.labelled import Windows, load_windows
 _WHOLE_RECORDINGS: Overrides = {"task.sample_s": {}, "task.before_onset_s": None, "windows.train_shifts": 1}
 
 
-def site_config(model: OnnxModel, overrides: Overrides) -> Config:
+def applied_config(model: OnnxModel, overrides: Overrides) -> Config:
     """The model's own settings, with the user's way of reading labels, and perhaps other channels."""
     own = load_config(model.card.config.model_copy(update={"data": DataConfig()}), _WHOLE_RECORDINGS)
     config = load_config(own, overrides)
@@ -34,14 +34,17 @@ def site_config(model: OnnxModel, overrides: Overrides) -> Config:
 
 
 @dataclass
-class Site:
+class AppliedModel:
+    """A stored model, and the windows that it would score in some labelled recordings."""
+
     model: OnnxModel
     config: Config
     windows: Windows
 
     @classmethod
-    def read(cls, model: OnnxModel, data: Data, overrides: Overrides) -> "Site":
-        config = site_config(model, overrides)
+    def read(cls, model: OnnxModel, data: Data, overrides: Overrides) -> "AppliedModel":
+        """Cut `data` as `detect` would."""
+        config = applied_config(model, overrides)
         windows = load_windows(config, data, to_train=False)
         windows.cutters = [model.cutter(recording, config.signal) for recording in windows.recordings]
         return cls(model, config, windows)
@@ -55,7 +58,11 @@ class Site:
 
         def work(part: tuple[int, np.ndarray]) -> np.ndarray:
             number, rows = part
-            return self.model.score_recording(self.windows.cutters[number], positions[rows], threads, bar.update)[0]
+            scores = []
+            for _, own in self.model.scored_batches(self.windows.cutters[number], positions[rows], threads):
+                scores.append(own)
+                bar.update(len(own))
+            return np.concatenate(scores)
 
         with one_blas_thread(), progress(None, "scoring", total=len(positions), unit="window", delay=2) as bar:
             scores = np.concatenate([np.zeros(0), *in_parallel(work, parts, at_once)])

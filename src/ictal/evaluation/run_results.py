@@ -32,12 +32,15 @@ def forms_events(config: Config, data: DataRecord) -> bool:
 
 
 def _values_by_recording(table: pd.DataFrame, columns: list[str]) -> dict[str, np.ndarray]:
+    """`[rows, columns]` by the recording's name."""
     groups = table.groupby("recording", sort=False, observed=True)
     return {name: own[columns].to_numpy(float) for name, own in groups}
 
 
 @dataclass
-class Tested:
+class RunResults:
+    """The rows of `predictions.csv` and `unscored.csv`, with the recordings and the decisions behind them."""
+
     predictions: pd.DataFrame
     data: DataRecord
     decisions: Mapping[int, Decision]  # by fold
@@ -46,10 +49,11 @@ class Tested:
 
     @cached_property
     def recordings(self) -> dict[str, RecordingFacts]:
-        return {about.name: about for about in self.data.recordings}
+        return {facts.name: facts for facts in self.data.recordings}
 
     @cached_property
     def labelled(self) -> pd.DataFrame:
+        """The predictions whose windows have a class."""
         return self.predictions[self.predictions["label"] != ""]
 
     @property
@@ -68,16 +72,14 @@ class Tested:
         nothing = np.zeros(0)
         recordings = []
         for facts in self.data.recordings:
-            if (
-                facts.patient in patients
-                and facts.name not in known
-                and facts.recorded_s < self.config.windows.length_s
-            ):
+            is_unlisted = facts.patient in patients and facts.name not in known
+            if is_unlisted and facts.recorded_s < self.config.windows.length_s:
                 span = (0, facts.duration_s)
                 recordings.append(ScoredRecording(facts, span, Postictal([], []), nothing, nothing, nothing))
         return recordings
 
     def _recordings_of(self, fold: int, postictal: dict[str, Postictal]) -> list[ScoredRecording]:
+        """All that one fold tested, scored or not."""
         scored = self.predictions[self.predictions["fold"] == fold]
         windows = _values_by_recording(scored, ["start_s", "end_s", "score"])
         unscored = _values_by_recording(self.unscored[self.unscored["fold"] == fold], ["start_s", "end_s"])
@@ -104,18 +106,31 @@ class Tested:
             parts[patient].append(counts)
         return {patient: total(own) for patient, own in parts.items()}
 
+    def _seizures_by_timeline(self) -> dict[int, list[Event]]:
+        """In seconds from each timeline's start."""
+        seizures: dict[int, list[Event]] = defaultdict(list)
+        for facts in self.data.recordings:
+            for start_s, end_s in facts.seizures or []:
+                seizures[facts.timeline].append(Event(start_s + facts.offset_s, end_s + facts.offset_s))
+        return seizures
+
     def alarms(self, threshold: float | None = None) -> Iterator[tuple[str, int, list[Event], AlarmCounts]]:
         """Patient, timeline, alarms and counts for each tested timeline of a prediction."""
-        seizures: dict[int, list[Event]] = defaultdict(list)
-        for about in self.data.recordings:
-            seizures[about.timeline] += [Event(a + about.offset_s, b + about.offset_s) for a, b in about.seizures or []]
+        seizures = self._seizures_by_timeline()
+        rules = Alarms.of(self.config)
         placed = self.predictions.assign(
             timeline=[self.recordings[name].timeline for name in self.predictions["recording"]],
             offset=[self.recordings[name].offset_s for name in self.predictions["recording"]],
-        ).sort_values(["offset", "start_s"], kind="stable")
+        )
+        placed = placed.sort_values(["offset", "start_s"], kind="stable")
         for (patient, timeline, fold), own in placed.groupby(["patient", "timeline", "fold"], observed=True):
-            decision = self.decisions[fold] if threshold is None else self.decisions[fold].changed(threshold=threshold)
-            starts, ends = ((own[column] + own["offset"]).to_numpy() for column in ("start_s", "end_s"))
+            decision = self.decisions[fold]
+            if threshold is not None:
+                decision = decision.changed(threshold=threshold)
+            starts = (own["start_s"] + own["offset"]).to_numpy()
+            ends = (own["end_s"] + own["offset"]).to_numpy()
             raised = form_events(starts, ends, own["score"].to_numpy(), decision)
-            rules = (decision.step_s, Alarms.of(self.config), self.config.task.postictal_s)
-            yield patient, timeline, raised, count_alarms(raised, seizures[timeline], ends, *rules)
+            counts = count_alarms(
+                raised, seizures[timeline], ends, decision.step_s, rules, self.config.task.postictal_s
+            )
+            yield patient, timeline, raised, counts

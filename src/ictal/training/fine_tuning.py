@@ -1,0 +1,41 @@
+"""Keeping a detector quiet when it is fine-tuned on too little ordinary EEG to learn that again."""
+
+from ictal.base.terminal import format_hours
+from ictal.decisions.choosing import INHERITED, MIN_HOURS_FOR_RATES, ordinary_hours
+from ictal.decisions.decision import Decision
+from ictal.training.learner import Learner
+from ictal.windows.splits import Fold
+
+
+def _hours_if_too_few(learner: Learner, fold: Fold) -> float | None:
+    """The training side's hours of ordinary EEG, where a detector is fine-tuned on too few."""
+    if learner.initial is None or learner.config.task.name != "detection":
+        return None
+    hours = ordinary_hours(learner.config, learner.windows, fold.refit)
+    return hours if hours < MIN_HOURS_FOR_RATES else None
+
+
+def inherited_decision(learner: Learner, fold: Fold) -> Decision | None:
+    """The initial model's, if a budget of false alarms set it and the new data could only choose a worse one."""
+    if learner.initial is None or _hours_if_too_few(learner, fold) is None:
+        return None
+    theirs = learner.initial.decision
+    settings = learner.config.decision
+    own = Decision.unfitted(learner.config)
+    is_left_to_us = settings.threshold is None and settings.criterion == "auto"
+    if not (theirs.false_alarms_per_day and is_left_to_us and theirs.step_s == own.step_s):
+        return None
+    return theirs.changed(chosen_by=INHERITED, false_alarms_per_day=None)
+
+
+def forgetting_warning(learner: Learner, fold: Fold) -> str | None:
+    hours = _hours_if_too_few(learner, fold)
+    if hours is None:
+        return None
+    text = (
+        f"This data has {format_hours(hours)} of ordinary, seizure-free EEG, and {MIN_HOURS_FOR_RATES:g} h are needed "
+        "to keep a fine-tuned detector quiet. It may raise more false alarms than the initial model"
+    )
+    if inherited_decision(learner, fold):
+        text += ", whose threshold it keeps"
+    return text + ". Add seizure-free recordings to --data, or test it on some with 'ictal evaluate --model'."

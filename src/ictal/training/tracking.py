@@ -1,0 +1,103 @@
+"""Experiment tracking: each training's name, settings and figures, for Lightning's loggers."""
+
+import json
+import sys
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from lightning.fabric.loggers import Logger
+from lightning.pytorch.loggers import TensorBoardLogger
+from torch import nn
+from torch.utils.tensorboard.summary import hparams
+
+from ictal.config.schema import Config
+from ictal.models.classifier import ImageClassifier
+from ictal.training import steps
+from ictal.training.batches import Batch, inputs_and_labels
+
+# TensorBoard shows the last value of each beside a training's settings.
+_FINAL_FIGURES = (
+    "train_loss",
+    "validation_loss",
+    "validation_roc_auc",
+    "validation_balanced_accuracy",
+    "test_roc_auc",
+    "test_seizures_found",
+    "test_event_f1",
+    "test_false_alarms_per_day",
+)
+_MOST_IMAGES = 8
+_NAME_ARGUMENTS = {"MLFlowLogger": "run_name"}  # all others call it `name`
+_SAVING_TO_A_FOLDER = ("CSVLogger", "TensorBoardLogger")
+
+
+def hyperparameters(config: Config) -> dict[str, Any]:
+    """By dotted key, each a number, a truth value or text. The `trainer` section may hold a password."""
+    values = {}
+    for key, value in config.by_dotted_key().items():
+        if not key.startswith(("trainer", "cache.")):
+            values[key] = value if isinstance(value, int | float | str) else json.dumps(value)
+    return values
+
+
+def training_name(folder: Path) -> str:
+    """`runs/pid/folds/2/inner-1` gives `pid-fold-2-inner-1`."""
+    parts = folder.resolve().parts
+    if "folds" not in parts:
+        return folder.resolve().name
+    at = len(parts) - 1 - parts[::-1].index("folds")
+    return "-".join([parts[at - 1], "fold", *parts[at + 1 :]])
+
+
+def named_apart(logger: Any, folder: Path) -> Any:
+    """The config's `trainer.logger`, with the name of the training in `folder` after any name of its own."""
+    if isinstance(logger, list):
+        return [named_apart(own, folder) for own in logger]
+    if not isinstance(logger, dict) or "class_path" not in logger:
+        return logger
+    kind = str(logger["class_path"]).rpartition(".")[2]
+    arguments = dict(logger.get("init_args", {}))
+    key = _NAME_ARGUMENTS.get(kind, "name")
+    if arguments.get(key):
+        arguments[key] = f"{arguments[key]}-{training_name(folder)}"
+    else:
+        arguments[key] = training_name(folder)
+    if kind in _SAVING_TO_A_FOLDER:
+        arguments.setdefault("save_dir", str(folder))
+    return {**logger, "init_args": arguments}
+
+
+def end_earlier_runs(loggers: Sequence[Logger]) -> None:
+    """Weights & Biases would add a new training to the last one's run."""
+    if "wandb" in sys.modules and any(type(logger).__name__ == "WandbLogger" for logger in loggers):
+        sys.modules["wandb"].finish()
+
+
+def log_settings(loggers: Sequence[Logger], config: Config) -> None:
+    """At the start of a training, in its main process."""
+    settings = hyperparameters(config)
+    for logger in loggers:
+        logger.log_hyperparams(settings)
+        if isinstance(logger, TensorBoardLogger):  # it needs the figures' names now, before they have values
+            for summary in hparams(settings, dict.fromkeys(_FINAL_FIGURES, 0)):
+                logger.experiment._get_file_writer().add_summary(summary)
+
+
+def log_figures(loggers: Sequence[Logger], figures: Mapping[str, float], step: int) -> None:
+    """Once a training has ended."""
+    for logger in loggers:
+        logger.log_metrics(dict(figures), step)
+        logger.finalize("success")
+
+
+def log_images(loggers: Sequence[Logger], model: nn.Module, batch: Batch) -> None:
+    """For TensorBoard: some images of each class, as the maximum over channels of their first plane."""
+    boards = [logger for logger in loggers if isinstance(logger, TensorBoardLogger)]
+    if not boards or not isinstance(model, ImageClassifier):
+        return
+    inputs, labels = inputs_and_labels(batch)
+    images = steps.measured(model, inputs)[0][:, :, :1].amax(dim=1).flip(2)
+    shown = (images - images.min()) / (images.max() - images.min()).clamp(min=1e-6)
+    for label in labels.unique().tolist():
+        boards[0].experiment.add_images(f"class {label}", shown[labels == label][:_MOST_IMAGES], 0)

@@ -1,0 +1,152 @@
+"""Running the folds of a split into a run folder, alone or as one of several processes."""
+
+from contextlib import ExitStack
+from pathlib import Path
+
+import numpy as np
+
+from ictal.base.errors import IctalError, some
+from ictal.base.files import digest
+from ictal.base.locks import locked
+from ictal.base.meeting import all_or_none
+from ictal.base.processes import find_launch, is_main_process, wait_for_all
+from ictal.base.terminal import log
+from ictal.decisions.card import ModelCard
+from ictal.evaluation.records import FoldRecord
+from ictal.preprocessing.amplitudes import expected_amplitudes
+from ictal.reporting.run_page import report
+from ictal.runs.results import finish_fold
+from ictal.runs.run import Run, fold_folder, is_finished
+from ictal.runs.starting import (
+    LOCK_FILE,
+    describe_data,
+    open_started_run,
+    refuse_foreign_out,
+    settings_that_matter,
+    start_run,
+)
+from ictal.training.learner import Learner
+from ictal.training.protocol import Trained, train_fold
+from ictal.windows.splits import Fold
+from ictal.workflows.planning import announce, make_plan
+
+
+def refuse_seen_patients(learner: Learner) -> None:
+    """Those that the initial weights were trained on cannot be tested."""
+    test_rows = np.concatenate(learner.splitter.tests)
+    seen = learner.windows.patients_among(learner.initial_provenance.trained_people, test_rows)
+    if seen:
+        raise IctalError(
+            f"model.init: {learner.config.model.init} was trained on {some(seen)}, so they cannot test it. "
+            "Leave them out with --data.exclude."
+        )
+
+
+def _open_run(learner: Learner, out: Path, only: int | None, overwrite: bool) -> Run:
+    """Everything that can be refused is refused here, in every process, before any training."""
+    if overwrite and find_launch():
+        raise IctalError(f"{out}: --overwrite is not safe under torchrun or srun. Delete the folder first.")
+    job = digest(settings_that_matter(learner.config), str(out), only)
+    with all_or_none(job):
+        if is_main_process():
+            refuse_foreign_out(out)
+        plan = make_plan(learner, only)
+    announce(plan)
+
+    windows, splitter = learner.windows, learner.splitter
+    with all_or_none(job):
+        data = describe_data(windows, learner.cache.contents(windows.recordings), splitter.name, len(splitter.tests))
+        if is_main_process():
+            start_run(out, learner.config, data, overwrite)
+    wait_for_all()
+    return open_started_run(out)
+
+
+def run_folds(learner: Learner, out: Path, only: int | None, overwrite: bool) -> Run:
+    """Train and test each fold that is not finished, or `only` that one; then write the report."""
+    run = _open_run(learner, out, only, overwrite)
+    indices = range(run.data.folds) if only is None else [only]
+    to_do = [index for index in indices if not is_finished(run, index)]
+    if to_do:
+        learner.prepare()
+    for index in to_do:
+        if run.data.folds > 1:
+            log.info("Fold %d (%d of %d)", index, index + 1, run.data.folds)
+        _run_fold(run, learner, learner.splitter.fold(index))
+    if is_main_process():
+        report(run)
+    wait_for_all()
+    return run
+
+
+def _run_fold(run: Run, learner: Learner, fold: Fold) -> None:
+    folder = fold_folder(run, fold.index)
+    with ExitStack() as held:
+        with all_or_none(f"fold {fold.index}"):
+            if is_main_process():  # another job may have the same fold
+                folder.mkdir(parents=True, exist_ok=True)
+                held.enter_context(locked(folder / LOCK_FILE, f"training fold {fold.index}"))
+        has_no_share = not is_main_process() and not learner.config.uses_network
+        if is_finished(run, fold.index) or has_no_share:
+            return
+        trained = train_fold(learner, fold, folder)
+        # Only now are the test rows scored. `train` has none, and reports on its validation rows instead.
+        if len(fold.test):
+            rows, probabilities = fold.test, trained.model.predict(fold.test)
+        else:
+            rows, probabilities = trained.validation.rows, trained.validation.probabilities
+        if is_main_process():
+            _store_fold(run, learner, fold, trained, rows, probabilities)
+
+
+def _card(run: Run, learner: Learner, fold: Fold, trained: Trained) -> ModelCard:
+    windows = learner.windows
+    provenance = learner.initial_provenance.inherited()
+    provenance.add_training(windows.people_in(fold.refit))
+    provenance.data = run.data.digest
+    provenance.simulated = run.data.simulated
+    provenance.fold = fold.index
+    return ModelCard(
+        config=learner.config,
+        classes=list(windows.classes),
+        channels=list(trained.model.channels or windows.channels),
+        decision=trained.decision,
+        curve=trained.validation.curve(trained.decision),
+        amplitude_uv=expected_amplitudes(windows, trained.rows, learner.cache),
+        feature_columns=list(trained.model.feature_columns),
+        provenance=provenance,
+    )
+
+
+def _record(learner: Learner, fold: Fold, trained: Trained) -> FoldRecord:
+    windows = learner.windows
+    counts = np.bincount(windows.labels[trained.rows], minlength=len(windows.classes))
+    return FoldRecord(
+        fold=fold.index,
+        train_windows=dict(zip(windows.classes, counts.tolist(), strict=True)),
+        imbalance_ratio=counts.max() / counts[counts > 0].min(),
+        train_patients=windows.patients_in(trained.rows),
+        validation_patients=windows.patients_in(trained.validation.rows),
+        test_patients=windows.patients_in(fold.test),
+        decision=trained.decision,
+        parameters=trained.model.n_parameters,
+        training_s=trained.seconds,
+    )
+
+
+def _store_fold(
+    run: Run, learner: Learner, fold: Fold, trained: Trained, rows: np.ndarray, probabilities: np.ndarray
+) -> None:
+    """`probabilities` are uncalibrated, and NaN where one of the `rows` is unscored."""
+    model = trained.model
+    card = _card(run, learner, fold, trained)
+    calibrated = trained.decision.calibrated(probabilities)
+    is_scored = ~np.isnan(probabilities[:, 0])
+    model.save(fold_folder(run, fold.index), card, rows[is_scored], calibrated[is_scored])
+
+    scorer_for = None
+    if len(fold.test):  # or else other models than this one gave the scores
+        model.track(card, rows, probabilities)
+        if scorer := model.scorer:
+            scorer_for = lambda cutter: scorer  # noqa: E731  (the same for every recording)
+    finish_fold(run, learner.windows, _record(learner, fold, trained), rows, calibrated, scorer_for)

@@ -1,0 +1,73 @@
+"""Which channels an event names."""
+
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import ELECTRODES, noise
+
+import ictal
+from ictal.decisions.attribution import Detected, Window, balanced_halves, channel_effects, strongest_channels
+from ictal.labels.events_file import write_detections
+
+NAMES = list("abcdefg")
+
+
+def scorer_with(weights):
+    """A logit that adds up the weights of the channels that are there."""
+
+    def score(eeg, baselines):
+        target = 1 / (1 + np.exp(-(eeg.any(axis=2) @ np.array(weights, float))))
+        return np.stack([1 - target, target], axis=1)
+
+    return score
+
+
+def window(flat=()):
+    eeg = noise(7, 1).astype(np.float32)
+    eeg[list(flat)] = 0
+    return Window(eeg, np.zeros((7, 0), np.float32))
+
+
+@pytest.mark.parametrize("n_chans", [2, 7, 8, 18])
+def test_each_pair_of_channels_is_together_in_a_quarter_of_the_trials(n_chans):
+    halves = balanced_halves(n_chans).astype(float)
+    np.testing.assert_allclose(halves.T @ halves / len(halves), (1 + np.eye(n_chans)) / 4)
+
+
+def test_effects_and_names_worked_out_by_hand():
+    score = scorer_with([0, 2, -1, 3, 1, 5, 0])
+    assert channel_effects(window(flat=[5]), score) == pytest.approx([0, 2, -1, 3, 1, -np.inf, 0], abs=1e-6)
+    assert strongest_channels(window(flat=[5]), NAMES, score) == ("d", "b")
+    assert strongest_channels(window(flat=range(6)), NAMES, score) == ("g",)
+
+
+def test_events_name_the_same_channels_in_every_output(cohort, tmp_path):
+    run = ictal.evaluate(model="starter", data=cohort, out=tmp_path / "run")
+    alarms = pd.read_csv(run.path / "alarms.csv")
+    alarm = alarms.sort_values("peak_score").iloc[-1]
+    outputs = {"out": tmp_path / "events.tsv", "report": tmp_path / "page.html"}
+    (found,) = ictal.detect(cohort / alarm["recording"], **outputs).values()
+    written = pd.read_csv(outputs["out"], sep="\t")
+    assert written["channels"].tolist() == [",".join(event.channels) for event in found.events]
+    assert alarm["channels"] in written["channels"].tolist()
+    assert alarm["channels"].replace(",", ", ") in outputs["report"].read_text()
+    assert pickle.loads(pickle.dumps(found)).events[0].channels == found.events[0].channels
+
+
+def test_a_stream_names_them_too_and_quiet_signal_costs_nothing(model, monkeypatch):
+    data = noise(19, 40, 128)
+    detector = ictal.Detector(model, threshold=0)
+    (event,) = detector.run(ictal.Recording.from_array(data, 128, ELECTRODES)).events
+    stream = detector.stream(128, ELECTRODES)
+    assert not any(stream.feed(chunk).events for chunk in np.split(data, 8, axis=1))
+    assert stream.close().events[0].channels == event.channels != ()
+    monkeypatch.setattr("ictal.inference.deciding.strongest_channels", None)
+    assert ictal.Detector(model, threshold=1).run(ictal.Recording.from_array(data, 128, ELECTRODES)).events == []
+
+
+def test_a_channels_name_stays_text(tmp_path):
+    event = Detected(0, 1)
+    write_detections(tmp_path / "a.tsv", [event], 9, None, [1], channels=[["=A1\tB", "C3"]])
+    assert (tmp_path / "a.tsv").read_text().split("\n")[1].split("\t")[4] == "_A1_B,C3"
