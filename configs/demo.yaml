@@ -1,6 +1,7 @@
-# The detection recipe on a small budget, for `ictal demo`. Its full augmentation takes more steps than these to learn from.
+# The detection recipe in seconds, for `ictal demo`: small images, a shallow network, and the lightest augmentation.
 extends: detection
-augment: {channels: [10, 14], amplitude: 0.2, filters: 0, mix: 0, artefacts: 0, rhythms: 0}
+transform: {n_freqs: 13, n_frames: 10}
+augment: {channels: [10, 10], amplitude: 0.2, filters: 0, stretch: 0, mix: 0, artefacts: 0, rhythms: 0, shorten: 0}
 model: {repeats: [1, 1, 1, 1]}
-split: {folds: 3, validation: 0.2, refit: false}
-train: {epochs: 3, steps_per_epoch: 90, batch_size: 16}
+split: {folds: 2, validation: 0.2, refit: false}
+train: {epochs: 1, steps_per_epoch: 100, batch_size: 16}

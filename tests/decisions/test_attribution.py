@@ -43,12 +43,14 @@ def test_effects_and_names_worked_out_by_hand():
     assert strongest_channels(window(flat=range(6)), NAMES, score) == ("g",)
 
 
-def test_events_name_the_same_channels_in_every_output(cohort, tmp_path):
-    run = ictal.evaluate(model="starter", data=cohort, out=tmp_path / "run")
+def test_events_name_the_same_channels_in_every_output(model, cohort, tmp_path):
+    loose = tmp_path / "loose.onnx"
+    ictal.tune(model, cohort, loose, false_alarms=1e5)
+    run = ictal.evaluate(model=loose, data=cohort, out=tmp_path / "run", other_people=True)
     alarms = pd.read_csv(run.path / "alarms.csv")
     alarm = alarms.sort_values("peak_score").iloc[-1]
     outputs = {"out": tmp_path / "events.tsv", "report": tmp_path / "page.html"}
-    (found,) = ictal.detect(cohort / alarm["recording"], **outputs).values()
+    (found,) = ictal.detect(cohort / alarm["recording"], model=loose, **outputs).values()
     written = pd.read_csv(outputs["out"], sep="\t")
     assert written["channels"].tolist() == [",".join(event.channels) for event in found.events]
     assert alarm["channels"] in written["channels"].tolist()

@@ -99,7 +99,7 @@ def test_a_gain_does_not_use_the_cache_of_another(tmp_path):
     clip = recording(EEG, patient="a", seizures=[(10, 20)])
     for gain in (None, 2):
         cache = ictal.prepare("detection", clip, overrides={"data.gain": gain, "cache.dir": str(tmp_path)})
-    assert len(list(cache.rglob("*.npy"))) == 2
+    assert len(list(cache.rglob("compact/*.npy"))) == len(list(cache.rglob("baselines/*.npy"))) == 2
 
 
 @pytest.mark.parametrize(

@@ -59,15 +59,6 @@ def test_channel_order_and_bad_channels_do_not_matter(settings):
     assert not torch.equal(model(EEG[:, :2]), model(EEG)) and model(bad).tolist() == [[1, 0], [1, 0]]
 
 
-def test_flat_channels_do_not_reach_the_encoders_statistics():
-    def statistics(eeg):
-        torch.manual_seed(0)
-        model = make_classifier(ictal.load_config("detection", TINY), 2)
-        return model(eeg), [buffer for name, buffer in model.named_buffers() if "running" in name]
-
-    torch.testing.assert_close(statistics(torch.cat([EEG, 0 * EEG], dim=1)), statistics(EEG), atol=1e-4, rtol=1e-3)
-
-
 def with_heads(**weights):
     model = make_classifier(ictal.load_config("detection", TINY | {f"model.{k}": v for k, v in weights.items()}), 2)
     for name, parameter in model.named_parameters():

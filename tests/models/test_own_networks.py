@@ -69,7 +69,7 @@ def test_a_stored_run_imports_its_code_only_when_asked(cohort, tmp_path, monkeyp
 @pytest.mark.parametrize(
     ("network", "settings", "message"),
     [
-        (small(n_classes=5), {}, r"gives \[2, 5\].*\[batch, 12, 16, 8\] to \[batch, 2\]"),
+        (small(n_classes=5), {}, r"gives \[2, 5\].*\[batch, 15, 16, 8\] to \[batch, 2\]"),
         (nn.Linear(3, 2), {}, "cannot take our planes"),
         (small, {"model.options": {"depth": 1}}, "depth.*model.options"),
         (None, {"model.name": "nowhere:Net"}, "cannot import nowhere:Net"),
@@ -100,5 +100,5 @@ def test_imagenet_weights_come_from_the_hub_or_a_folder(cohort, tmp_path, monkey
     for own in (weights(run.load_model(0)), weights(local)):
         torch.testing.assert_close(own["layer4.1.conv2.weight"], published["layer4.1.conv2.weight"])
         torch.testing.assert_close(own["conv1.weight"].sum(dim=1), published["conv1.weight"].sum(dim=1))
-        assert own["conv1.weight"].shape[1] == 12
+        assert own["conv1.weight"].shape[1] == 15
     assert_export_agrees(run, tmp_path / "m.onnx", cohort)

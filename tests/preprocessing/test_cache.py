@@ -54,7 +54,7 @@ def test_signals_give_the_images_that_would_be_too_large(cohort, tmp_path):
 
 def test_compact_signals_keep_their_digits_beside_a_large_offset_in_under_half_the_space(tmp_path):
     eeg = noise(19, 33) + np.arange(19)[:, None] * 1e5
-    eeg[3, 3000:3010] = np.nan
+    eeg[3, 2560:3840] = np.nan
     recordings = [
         ictal.Recording.from_array(eeg[:, :length], 256, ELECTRODES, patient="a", seizures=[(0, 6)])
         for length in (None, 700)
@@ -66,7 +66,7 @@ def test_compact_signals_keep_their_digits_beside_a_large_offset_in_under_half_t
     )
     assert len(expected) == 8 and not expected[2].all() and expected[2].any()
     np.testing.assert_allclose(store[np.arange(8)], expected, atol=0.15)
-    assert sum(path.stat().st_size for path in tmp_path.rglob("*.npy")) < 0.5 * 2 * 19 * (eeg.shape[1] + 700)
+    assert sum(path.stat().st_size for path in tmp_path.rglob("compact/*.npy")) < 0.5 * 2 * 19 * (eeg.shape[1] + 700)
 
 
 def test_a_piece_cut_short_is_not_read_as_data(tmp_path):

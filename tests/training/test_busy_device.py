@@ -54,7 +54,7 @@ def test_flat_channels_do_not_reach_the_batchs_statistics():
     images = 5 + torch.randn(4, 6, *module.config.transform.shape)
     usable = torch.tensor([1.0, 1, 0, 0, 0, 0]).expand(4, -1)
     module.model.encoder(images * usable[..., None, None, None], usable)
-    assert module.model.encoder.layers[0].running_mean.tolist() == pytest.approx([0.5] * 4, abs=0.02)
+    assert module.model.encoder.layers[0].running_mean.tolist() == pytest.approx([0.5] * 5, abs=0.02)
 
 
 @pytest.mark.parametrize(

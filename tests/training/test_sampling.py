@@ -53,7 +53,7 @@ def test_the_budget_follows_the_data_and_more_processes_shorten_it():
     config = ictal.load_config("detection")
     whole = corpus(980, 20_000)
     assert plan_budget(config, corpus(1, 100)) == (4, 125, 32, False)
-    assert plan_budget(config, corpus(18, 9000), on_gpu=True) == (4, 400, 32, False)
+    assert plan_budget(config, corpus(18, 9000), on_gpu=True) == (4, 600, 32, False)
     assert plan_budget(config, whole) == (4, 5513, 32, True)  # half of 352,800 window lengths
     assert plan_budget(config, whole, processes=4).steps_per_epoch == 1379
     assert plan_budget(config, whole, on_gpu=True)[1:3] == (1379, 128)

@@ -17,7 +17,8 @@ from ictal.base.terminal import log
 _TOLD_AFTER_S = 10.0
 _PATIENCE = timedelta(minutes=5)
 _PATIENCE_ONCE_MET = timedelta(days=1)  # they all exist, and one may have more to do
-_FIRST_PORT, _PORTS = 15_000, 10_000
+_FIRST_PORT = 15_000
+_PORTS = 10_000
 _meetings = count()
 
 

@@ -57,7 +57,8 @@ class _Reader(threading.Thread):
 
     def __init__(self, stream: Iterable[Any], depth: int, stop: threading.Event) -> None:
         super().__init__(daemon=True)
-        self.stream, self.stop = stream, stop
+        self.stream = stream
+        self.stop = stop
         self.ready: queue.Queue[Any] = queue.Queue(depth)
         self.start()
 

@@ -14,11 +14,14 @@ _SPLITS_HELP = "pid or pip (new patients), pcd or pcp (pooled windows, optimisti
 
 
 class _Parser(argparse.ArgumentParser):
+    """A mistake becomes one message, without the usage text."""
+
     def error(self, message: str) -> NoReturn:
         raise IctalError(f"{message}. See '{self.prog} --help'.")
 
 
 def _command(commands: Any, name: str, summary: str, example: str) -> argparse.ArgumentParser:
+    """Add a command, whose help ends with an example."""
     epilog = f"Example:\n  ictal {name} {example}"
     if name in _TAKE_SETTINGS:
         epilog += _SETTINGS_HELP
@@ -51,6 +54,7 @@ def _signal_options(parser: argparse.ArgumentParser) -> None:
 
 
 def _add_experiments(commands: Any) -> None:
+    """The commands that train and test."""
     recipe = "--config detection --data data/chbmit"
     prepare = _command(commands, "prepare", "compute a config's images or features into the cache", recipe)
     evaluate = _command(
@@ -109,6 +113,7 @@ def _add_experiments(commands: Any) -> None:
 
 
 def _add_data(commands: Any) -> None:
+    """The commands that fetch, check and prepare."""
     demo = _command(commands, "demo", "try everything on simulated EEG", "--out runs/demo")
     demo.add_argument("--out", default="runs/demo", metavar="DIR", help="where to write (default: runs/demo)")
 
@@ -137,6 +142,7 @@ def _add_data(commands: Any) -> None:
 
 
 def _add_results(commands: Any) -> None:
+    """The commands that use a finished run or model."""
     report = _command(commands, "report", "join a run's folds, and draw its report", "runs/pid")
     report.add_argument("run", metavar="RUN")
 
@@ -208,7 +214,9 @@ def _add_results(commands: Any) -> None:
 
 def _split_settings(argv: Sequence[str]) -> tuple[list[str], dict[str, str]]:
     """Take out `--section.key value` and `--seed value`."""
-    rest, settings, words = [], {}, list(argv)
+    rest = []
+    settings = {}
+    words = list(argv)
     while words:
         word = words.pop(0)
         key, equals, value = word.removeprefix("--").partition("=")
@@ -222,6 +230,7 @@ def _split_settings(argv: Sequence[str]) -> tuple[list[str], dict[str, str]]:
 
 
 def parse(argv: Sequence[str]) -> argparse.Namespace:
+    """The flags, and under `settings` the config keys with their texts."""
     parser = _Parser(
         prog="ictal",
         description="Seizure detection and prediction from EEG. Research software, not a medical device.",

@@ -38,6 +38,8 @@ SplitName = Literal["auto", "pid", "pip", "pcd", "pcp", "recordings", "time", "q
 
 
 class Section(BaseModel):
+    """A group of keys. docs/configuration.md explains each; an unknown one is refused."""
+
     model_config = ConfigDict(extra="forbid", allow_inf_nan=False, coerce_numbers_to_str=True)
 
     @field_validator("name", mode="before", check_fields=False)
@@ -47,6 +49,8 @@ class Section(BaseModel):
 
 
 class DataConfig(Section):
+    """Which recordings are used, and how their labels and units are read."""
+
     table: str | None = None
     seizure_labels: Names = []
     end_labels: Names = []
@@ -66,10 +70,14 @@ class DataConfig(Section):
     @field_validator("expert", mode="before")
     @classmethod
     def _expert_in_any_case(cls, name: Any) -> Any:
-        return name if not isinstance(name, str) else name.upper() if len(name) == 1 else name.lower()
+        if not isinstance(name, str):
+            return name
+        return name.upper() if len(name) == 1 else name.lower()
 
 
 class SignalConfig(Section):
+    """The montage, rate and filters that every recording is brought to."""
+
     sfreq: Annotated[float, Field(ge=8, le=20000)] = 256
     channels: Literal["bipolar", "referential", "any"] | Annotated[Names, Field(min_length=1)] = "bipolar"
     min_channels: Count = 4
@@ -86,6 +94,8 @@ class SignalConfig(Section):
 
 
 class WindowsConfig(Section):
+    """How the signal is cut into windows."""
+
     length_s: Positive = 5
     step_s: Positive | None = None
     train_shifts: Count = 1
@@ -102,6 +112,8 @@ class WindowsConfig(Section):
 
 
 class TaskConfig(Section):
+    """What a window's class is."""
+
     name: Literal["detection", "prediction", "label", "sleep"] = "detection"
     min_overlap: Annotated[float, Field(gt=0, le=1)] = 0.5
     preictal_s: Positive = 1800
@@ -115,6 +127,8 @@ class TaskConfig(Section):
 
 
 class SplitConfig(Section):
+    """Who trains, who validates and who is tested."""
+
     name: SplitName = "auto"
     folds: Annotated[int, Field(ge=2)] | None = None
     validation: Annotated[float, Field(ge=0, le=0.5)] = 0.2
@@ -124,6 +138,8 @@ class SplitConfig(Section):
 
 
 class TransformConfig(Section):
+    """The planes of a channel's image, and their grid of frequency and time."""
+
     name: Literal["sst", "stft", "cwt", "rstft"] = "sst"
     engine: Literal["auto", "torch", "ssqueezepy"] = "auto"
     fmin: NonNegative = 0
@@ -153,12 +169,16 @@ class TransformConfig(Section):
 
 
 class ImageConfig(Section):
+    """How the channels' images become a network's input."""
+
     pooling: Literal["planes", "per_channel"] = "planes"
     floor: Positive = 0.1
     scaling: Literal["absolute", "relative"] = "absolute"
 
 
 class AugmentConfig(Section):
+    """Random changes to the training windows."""
+
     gain: NonNegative = 0
     tilt: NonNegative = 0
     ripple: NonNegative = 0
@@ -180,6 +200,8 @@ class AugmentConfig(Section):
 
 
 class ModelConfig(Section):
+    """The network, and the weights that it starts from."""
+
     name: str = "modified_resnet50"
     input: Literal["images", "waveform"] = "images"
     options: dict[str, Any] = {}
@@ -217,6 +239,8 @@ class ModelConfig(Section):
 
 
 class TrainConfig(Section):
+    """The optimiser, the length of training, and how windows are drawn."""
+
     epochs: Count = 10
     steps_per_epoch: Count | Literal["auto"] | None = None
     batch_size: Annotated[int, Field(ge=2)] = 32
@@ -232,6 +256,8 @@ class TrainConfig(Section):
 
 
 class FeaturesConfig(Section):
+    """A feature method: a decomposition, its measures, and a classifier."""
+
     decomposition: str = "none"
     options: dict[str, Any] = {}
     measures: Annotated[Names, Field(min_length=1)] = ["variance"]
@@ -248,6 +274,8 @@ class FeaturesConfig(Section):
 
 
 class DecisionConfig(Section):
+    """From scores to events."""
+
     threshold: Share | None = None
     false_alarms_per_day: Positive | None = None
     criterion: Literal["auto", "balanced_accuracy", "event_f1"] = "auto"
@@ -266,6 +294,8 @@ class DecisionConfig(Section):
 
 
 class AlarmConfig(Section):
+    """From a prediction's windows to its alarms."""
+
     rule: Literal["firing_power", "block"] = "firing_power"
     windows: Count = 60
     share: Annotated[float, Field(gt=0, le=1)] = 0.7
@@ -274,6 +304,8 @@ class AlarmConfig(Section):
 
 
 class CacheConfig(Section):
+    """Where prepared arrays are kept, and of which kind."""
+
     dir: str | None = None
     store: Literal["auto", "images", "signals"] = "auto"
     max_gb: Positive = 50
@@ -355,6 +387,7 @@ class Config(Section):
 
     @model_validator(mode="after")
     def _parts_fit(self) -> Self:
+        """Refuse keys that contradict one another."""
         if self.uses_network and (self.model.name == "cnn1d") != (self.features is not None):
             raise ValueError("model cnn1d takes features, and features without a classifier need model cnn1d")
         if self.model.pretrained and self.model.name in ("modified_resnet50", "cnn1d"):

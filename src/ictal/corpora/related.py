@@ -15,7 +15,9 @@ from ictal.recordings.timeline import place
 
 _HASH_BLOCK = 2**16
 _LENGTH_SLACK_S = 10.0  # an export pads or cuts its last record
-_GLIMPSE_S, _GLIMPSE_POINTS, _GLIMPSE_SIGNALS = 4.0, 64, 4
+_GLIMPSE_S = 4.0
+_GLIMPSE_POINTS = 64
+_GLIMPSE_SIGNALS = 4
 _COPY_CORRELATION = 0.99
 _FOLLOWS_WITHIN_S = 10.0
 _AT_THE_EDGE_S = 1.0
@@ -146,9 +148,11 @@ def _hand_on(giver: Recording, taker: Recording, shift_s: float) -> None:
             continue
         assert giver.seizures is not None
         if shift_s > 0:
-            part, rest = Event(max(start_s, 0.0), end_s), Event(seizure.start_s, giver.duration_s)
+            part = Event(max(start_s, 0.0), end_s)
+            rest = Event(seizure.start_s, giver.duration_s)
         else:
-            part, rest = Event(start_s, min(end_s, taker.duration_s)), Event(0.0, seizure.end_s)
+            part = Event(start_s, min(end_s, taker.duration_s))
+            rest = Event(0.0, seizure.end_s)
         giver.seizures = [*giver.seizures[:at], rest, *giver.seizures[at + 1 :]]
         taker.seizures = sorted([*taker.seizures, part])
         taker.labelled_as = [*taker.labelled_as, part._replace(label=giver.seizure_type(seizure))]

@@ -58,6 +58,8 @@ class Provenance(Section):
 
 
 class ModelCard(Section):
+    """All that is known of a model but its weights. It is stored with them, as JSON."""
+
     format_version: int = CARD_FORMAT
     config: Config
     classes: list[str]

@@ -116,7 +116,8 @@ class Validation:
 
     def _by_budget(self, options: Sequence[Decision], budget: float) -> Decision:
         """The smoothing that finds most seizures within the budget."""
-        candidates, sensitivities = [], []
+        candidates = []
+        sensitivities = []
         for option in options:
             counter = self._counter(option)
             threshold = Curve.of(counter).threshold_for(budget)
@@ -127,7 +128,8 @@ class Validation:
 
     def _by_event_f1(self, options: Sequence[Decision]) -> Decision:
         """The smoothing and threshold with the best F1; of equals, the threshold nearest 0.5."""
-        candidates, merits = [], []
+        candidates = []
+        merits = []
         for option in options:
             counter = self._counter(option)
             if option.chosen_by == "config":

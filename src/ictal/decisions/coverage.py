@@ -57,7 +57,9 @@ class Coverage:
         spans = self._settle(start_s, follows_on, GAP)
         if cause is None:
             self.settled_s = max(self.settled_s, end_s)
-        self.last_start_s, self.last_end_s, self.last_cause = start_s, end_s, cause
+        self.last_start_s = start_s
+        self.last_end_s = end_s
+        self.last_cause = cause
         return spans
 
     def finish(self, last_s: float) -> list[Unscored]:

@@ -67,7 +67,8 @@ class Curve(Section):
 
     def _from_count(self, allowed: float) -> float:
         """Just above the first alarm too many; or where the curve is sparse, its last point within the budget."""
-        levels, too_many = self._alarm_levels(), int(allowed + 1e-9)
+        levels = self._alarm_levels()
+        too_many = int(allowed + 1e-9)
         if too_many >= len(levels):
             return self.thresholds[-1]
         above = [threshold for threshold in self.thresholds if threshold > levels[too_many]]

@@ -78,7 +78,8 @@ class EventFormer:
         return done
 
     def finish(self) -> list[Event]:
-        event, self.open = self.open, None
+        event = self.open
+        self.open = None
         return [event] if event and event.end_s - event.start_s >= self.decision.min_duration_s else []
 
 
@@ -86,12 +87,14 @@ class AlarmRaiser:
     """Raises an alarm when enough recent windows are pre-ictal. The event lasts as long as the warning."""
 
     def __init__(self, decision: Decision, alarms: Alarms) -> None:
-        self.decision, self.alarms = decision, alarms
+        self.decision = decision
+        self.alarms = alarms
         self.recent: deque[bool] = deque(maxlen=alarms.windows)
         self.silent_until = self.last_start = -np.inf
 
     def push(self, window: Score) -> list[Event]:
-        alarms, step_s = self.alarms, self.decision.step_s
+        alarms = self.alarms
+        step_s = self.decision.step_s
         if window.start_s - self.last_start > alarms.windows * step_s + GAP_TOLERANCE_S:
             self.recent.clear()  # the few seconds between two files do not reset the count; a long gap does
         self.last_start = window.start_s

@@ -104,6 +104,7 @@ def _load(source: Any, fold: int | None, network: NetworkLike | None, trust_code
 
 
 def _require_agreement(content: bytes, exported: Exported, inputs: list[dict[str, Tensor]]) -> None:
+    """Refuse an export whose scores differ from those of torch."""
     session = open_session(content)
     errors = []
     for named in inputs:

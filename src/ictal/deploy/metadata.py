@@ -7,7 +7,8 @@ from ictal.decisions.card import CARD_FORMAT, METADATA_KEY, ModelCard
 
 def describe_model(card: ModelCard, freqs: list[float]) -> dict[str, str]:
     """The whole card, and beside it the facts that someone without ictal needs, each under its own key."""
-    config, decision = card.config, card.decision
+    config = card.config
+    decision = card.decision
     facts = {
         "format_version": CARD_FORMAT,
         "sfreq": config.signal.sfreq,

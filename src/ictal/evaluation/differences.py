@@ -36,7 +36,8 @@ def paired_difference(metrics: Metrics, first: Metrics, key: str) -> Difference:
 
 def ordinary_rate_difference(metrics: Metrics, first: Metrics) -> Difference:
     """Of the false alarms a day in ordinary EEG. Patients weigh by their hours, as in the pooled rate."""
-    rates, hours = [], []
+    rates = []
+    hours = []
     for name, ours in metrics["detections"]["per_patient"].items():
         theirs = first.get("detections", {}).get("per_patient", {}).get(name)
         if theirs and ours["hours"] and theirs["hours"]:

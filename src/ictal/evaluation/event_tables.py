@@ -31,6 +31,7 @@ def onset_delays(seizures: np.ndarray, detections: np.ndarray) -> np.ndarray:
 
 
 def _recordings(counter: EventCounter) -> pd.DataFrame:
+    """One fold's rows of the recordings table."""
     threshold = counter.decision.threshold
     detections = counter.detections(threshold)
     matching = counter.match(threshold)
@@ -93,6 +94,7 @@ def _goes_on(counter: EventCounter) -> np.ndarray:
 
 
 def _seizures(counter: EventCounter) -> pd.DataFrame:
+    """One fold's rows of `seizures.csv`. A seizure that runs into the next file has one row."""
     goes_on = _goes_on(counter)
     seizures = joined_where(counter.seizures, goes_on)
     delays = onset_delays(seizures, counter.detections(counter.decision.threshold))

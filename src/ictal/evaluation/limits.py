@@ -35,6 +35,7 @@ def endless_alarm_warning(seizure_free_time_in_alarm: float | None) -> str | Non
 
 
 def _of_the_protocol(metrics: Metrics, results: RunResults) -> Iterator[str]:
+    """What the split and the kind of data cannot show."""
     split = results.data.split
     if results.data.simulated:
         yield "The EEG is simulated. These figures say nothing about real patients."
@@ -61,6 +62,7 @@ def _of_the_protocol(metrics: Metrics, results: RunResults) -> Iterator[str]:
 
 
 def _of_the_threshold(results: RunResults) -> Iterator[str]:
+    """Where a detector's threshold, or the model that is kept, is not what a user would assume."""
     config = results.config
     if config.task.name != "detection":
         return
@@ -88,6 +90,7 @@ def _of_the_threshold(results: RunResults) -> Iterator[str]:
 
 
 def _of_the_false_alarms(metrics: Metrics) -> Iterator[str]:
+    """Where SzCORE's rate misleads."""
     events = metrics["events"]
     ordinary_alarms = metrics["detections"]["ordinary_alarms"]
     if warning := endless_alarm_warning(events["seizure_free_time_in_alarm"]):
@@ -107,6 +110,7 @@ def _of_the_false_alarms(metrics: Metrics) -> Iterator[str]:
 
 
 def _of_the_data(metrics: Metrics, results: RunResults) -> Iterator[str]:
+    """Who and what is missing from the test."""
     data = results.data
     people = set(metrics["per_patient"])
     n_patients = metrics["events"]["people_with_seizures"] if "events" in metrics else len(people)

@@ -24,9 +24,11 @@ def _described(counter: EventCounter, kind: str, spans: np.ndarray) -> list[Mist
     for span, number, top in zip(spans, counter.recording_of(spans), counter.highest_windows(spans), strict=True):
         offset_s = counter.offsets[number]
         start_s, end_s = (span - offset_s).tolist()
-        peak, peak_s = 0.0, start_s
+        peak = 0.0
+        peak_s = start_s
         if top >= 0:
-            peak, peak_s = float(counter.scores[top]), float(counter.windows[top].mean() - offset_s)
+            peak = float(counter.scores[top])
+            peak_s = float(counter.windows[top].mean() - offset_s)
         mistakes.append(Mistake(kind, counter.recordings[number].facts.name, start_s, end_s, peak, peak_s))
     return mistakes
 

@@ -25,6 +25,7 @@ def _by_person(recordings: pd.DataFrame) -> pd.DataFrame:
 
 
 def _figures(recordings: pd.DataFrame) -> dict[str, Any]:
+    """Of these recordings together."""
     people = _by_person(recordings)
     patients = people[people["seizures"] > 0]
     figures: dict[str, Any] = {name: people[name].sum().item() for name in people}

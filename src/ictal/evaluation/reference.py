@@ -40,9 +40,10 @@ class Truth:
 
 
 def understood(path: Path, file: EventsFile, vocabulary: Vocabulary) -> Labels:
+    """The file's labels. One in doubt is refused, as it would change a count."""
     labels = file.labels(vocabulary)
-    for doubt in labels.doubts:
-        raise IctalError(f"{path}: cannot be scored, because {doubt}.")
+    if labels.doubts:
+        raise IctalError(f"{path}: cannot be scored, because {labels.doubts[0]}.")
     for problem in labels.problems:
         log.warning("%s", problem)
     return labels
@@ -54,7 +55,8 @@ def _of_events_file(path: Path, name: Path, options: DataConfig) -> Truth:
         raise IctalError(
             f"{path}: holds ictal's own detections, not labels. To use them so, pass --data.use_detections true."
         )
-    vocabulary, subject = Vocabulary.of(options), re.search(r"sub-([^_/]+)", name.as_posix())
+    vocabulary = Vocabulary.of(options)
+    subject = re.search(r"sub-([^_/]+)", name.as_posix())
     file = read_events(path, vocabulary)
     if file.duration_s is not None and not 0 < file.duration_s <= MAX_DURATION_S:
         raise IctalError(
@@ -70,9 +72,17 @@ def _of_events_files(root: Path, paths: list[Path], options: DataConfig) -> list
     return [truth for truth in truths if is_selected({truth.patient, *truth.person.aliases}, options)]
 
 
+def _is_among_detections(path: Path, reference: Path, detected: Path) -> bool:
+    """The folder of detections may lie inside the reference."""
+    return path.resolve().is_relative_to(detected.resolve()) and not reference.samefile(detected)
+
+
 def _of_recordings(reference: Path, detected: Path, options: DataConfig) -> tuple[list[Truth], list[str]]:
+    """As `read_reference`, for a reference that holds recordings. Events files without one count too."""
     layout, paths = find_layout(reference, options)
-    dataset, names, alone = Dataset(problems=layout.problems), {}, []
+    dataset = Dataset(problems=layout.problems)
+    names = {}
+    alone = []  # events files without a recording
     for path, name in zip(paths, mirrored_events(layout.root, paths), strict=True):
         try:
             with blaming(path):
@@ -90,19 +100,24 @@ def _of_recordings(reference: Path, detected: Path, options: DataConfig) -> tupl
     recordings = select_patients(dataset.recordings, options)
     dataset.problems += dataset.unreadable
     dataset.announce_problems(recordings)
-    of_recordings = set(map(events_path, paths))
-    unused = (path for path in layout.unused_events() if path not in of_recordings) if layout.is_folder else ()
-    alone += [
-        path for path in unused if not path.resolve().is_relative_to(detected.resolve()) or reference.samefile(detected)
-    ]
+    if layout.is_folder:
+        of_recordings = set(map(events_path, paths))
+        for path in layout.unused_events():
+            if path not in of_recordings and not _is_among_detections(path, reference, detected):
+                alone.append(path)
+
     truths = []
+    unlabelled = []
     for recording in recordings:
-        if recording.seizures is not None:
-            events, duration_s = names[recording]
-            truth = Truth(events, recording.patient or recording.name, recording.person, recording.seizures, duration_s)
-            truth.continues = names[recording.continues][0] if recording.continues else None
-            truths.append(truth)
-    return truths + _of_events_files(layout.root, alone, options), [r.name for r in recordings if r.seizures is None]
+        if recording.seizures is None:
+            unlabelled.append(recording.name)
+            continue
+        events, duration_s = names[recording]
+        truth = Truth(events, recording.patient or recording.name, recording.person, recording.seizures, duration_s)
+        if recording.continues:
+            truth.continues, _ = names[recording.continues]
+        truths.append(truth)
+    return truths + _of_events_files(layout.root, alone, options), unlabelled
 
 
 def read_reference(reference: Path, detected: Path, options: DataConfig) -> tuple[list[Truth], list[str]]:
@@ -117,10 +132,13 @@ def read_reference(reference: Path, detected: Path, options: DataConfig) -> tupl
     try:
         truths, unlabelled = _of_recordings(reference, detected, options)
     except NoRecordingError:
-        named = (path for path in list_files(reference) if path.name.endswith("events.tsv") and is_raw(path, reference))
-        is_nested = not reference.samefile(detected)
-        paths = [path for path in named if not (is_nested and path.resolve().is_relative_to(detected.resolve()))]
-        truths, unlabelled = _of_events_files(reference, paths, options), []
+        paths = []
+        for path in list_files(reference):
+            is_events_file = path.name.endswith("events.tsv") and is_raw(path, reference)
+            if is_events_file and not _is_among_detections(path, reference, detected):
+                paths.append(path)
+        truths = _of_events_files(reference, paths, options)
+        unlabelled = []
     if not truths:
         cause = f"has no labels for {some(unlabelled)}" if unlabelled else "holds no recording and no *_events.tsv file"
         raise IctalError(f"{reference}: {cause}. 'ictal inspect' shows what was found.")

@@ -28,6 +28,8 @@ _MOST_ROWS = 30
 
 
 class _FileCounts(NamedTuple):
+    """One recording's, second by second and by events."""
+
     samples: Counts
     events: Counts
     delay_s: float  # summed over the seizures that are found
@@ -52,6 +54,7 @@ class _File(NamedTuple):
 
 
 def _read(truth: Truth, path: Path, vocabulary: Vocabulary) -> _File:
+    """A recording's seizures, and its detections from `path`. A missing file holds none."""
     file = read_events(path, vocabulary) if path.exists() else EventsFile()
     duration = truth.duration_s or file.duration_s
     if duration is None or not 0 < duration <= MAX_DURATION_S:
@@ -101,12 +104,14 @@ def _count_by_patient(truths: list[Truth], files: list[_File]) -> dict[str, list
             continue
         while truth.events in following:
             at = following[truth.events]
-            truth, file = truths[at], _end_to_end(file, files[at])
+            truth = truths[at]
+            file = _end_to_end(file, files[at])
         counts[truth.patient].append(_count(file))
     return counts
 
 
 def _summary(files_by_patient: dict[str, list[_FileCounts]]) -> dict[str, Any]:
+    """What `score` returns."""
     samples = {name: Counts.total(file.samples for file in files) for name, files in files_by_patient.items()}
     events = {name: Counts.total(file.events for file in files) for name, files in files_by_patient.items()}
     every_file = [file for files in files_by_patient.values() for file in files]
@@ -142,9 +147,12 @@ def score(reference: PathLike, detected: PathLike, *, overrides: Overrides = Non
         >>> ictal.score("my-eeg", "detected")["event_results"]["sensitivity"]
         1.0
     """
-    options, true_path, found_path = load_config({}, overrides).data, Path(reference), Path(detected)
-    for path in (path for path in (true_path, found_path) if not path.exists()):
-        raise IctalError(f"{path}: no such file or folder. Check the path.")
+    options = load_config({}, overrides).data
+    true_path = Path(reference)
+    found_path = Path(detected)
+    for path in (true_path, found_path):
+        if not path.exists():
+            raise IctalError(f"{path}: no such file or folder. Check the path.")
     truths, unlabelled = read_reference(true_path, found_path, options)
     if found_path.is_file() and len(truths) > 1:
         raise IctalError(f"{found_path}: is one file, but {reference} has {len(truths)} recordings. Give their folder.")
@@ -169,6 +177,7 @@ def _figures_table(result: dict[str, Any], kind: str) -> str:
 
 
 def format_scores(result: dict[str, Any]) -> str:
+    """For the terminal."""
     counts = result["counts"]
     closing = (
         f"Seizures found: {counts['hit']} of {counts['true']}. False alarms: {counts['false']} in all "

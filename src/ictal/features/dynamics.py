@@ -78,20 +78,23 @@ def _count_matches(x: np.ndarray, tolerance: float) -> tuple[np.ndarray, np.ndar
     """For each template, how many others lie within `tolerance`, over 2 samples and over 3."""
     order = np.argsort(x[:-2])  # sorted by first sample, only a short range can match
     first, second, third = x[order], x[order + 1], x[order + 2]
-    pairs, triples = np.zeros(len(order), np.int64), np.zeros(len(order), np.int64)
+    pairs = np.zeros(len(order), np.int64)
+    triples = np.zeros(len(order), np.int64)
     low = high = 0
     for a in range(len(order)):
         while first[a] - first[low] > tolerance:
             low += 1
         while high < len(order) and first[high] - first[a] <= tolerance:
             high += 1
-        seconds, thirds = second[low:high], third[low:high]
+        seconds = second[low:high]
+        thirds = third[low:high]
         two = three = 0
         for b in range(len(seconds)):
             close = abs(seconds[b] - second[a]) <= tolerance
             two += close
             three += close & (abs(thirds[b] - third[a]) <= tolerance)
-        pairs[order[a]], triples[order[a]] = two - 1, three - 1
+        pairs[order[a]] = two - 1
+        triples[order[a]] = three - 1
     return pairs, triples
 
 

@@ -17,7 +17,8 @@ def _add_spline(knots: np.ndarray, values: np.ndarray, total: np.ndarray) -> Non
     """Add the natural cubic spline through (knots, values), at 0, 1, 2..., to `total`."""
     n = len(knots)
     # The second derivative at each knot, by the Thomas algorithm.
-    curve, sweep = np.zeros(n), np.zeros(n)
+    curve = np.zeros(n)
+    sweep = np.zeros(n)
     for i in range(1, n - 1):
         before, after = knots[i] - knots[i - 1], knots[i + 1] - knots[i]
         bend = 6 * ((values[i + 1] - values[i]) / after - (values[i] - values[i - 1]) / before)

@@ -11,7 +11,8 @@ _DMD_BANDS = {"delta": (0, 4), "theta": (4, 8), "alpha": (8, 12), "beta": (12, 3
 
 def _in_bands(part: Spectral, bands: dict[str, tuple[int, int]]) -> dict[str, np.ndarray]:
     """The summed power in each band, in µV²."""
-    freqs, power = part.spectrum.freqs, part.spectrum.power
+    freqs = part.spectrum.freqs
+    power = part.spectrum.power
     return {name: (power * ((freqs >= low) & (freqs < high))).sum(axis=-1) for name, (low, high) in bands.items()}
 
 

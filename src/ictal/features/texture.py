@@ -44,7 +44,8 @@ def haralick(part: Cooccurrence) -> dict[str, np.ndarray]:
     sums = p @ (np.arange(2 * levels - 1) == (i + j)[:, None])
     differences = p @ (np.arange(levels) == np.abs(i - j)[:, None])
     centred_sums = np.arange(2 * levels - 1) - 2 * mean[..., None]
-    joint, marginal = entropy_bits(p), entropy_bits(part.matrix.sum(axis=-1))
+    joint = entropy_bits(p)
+    marginal = entropy_bits(part.matrix.sum(axis=-1))
     information = (2 * marginal - joint).clip(min=0)
     return {
         "energy": (p**2).sum(axis=-1),

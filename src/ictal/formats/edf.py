@@ -55,7 +55,8 @@ _READ_BYTES = 8 * 2**20
 MAX_RECORD_BYTES = 2**30
 _MAX_NOTE_BYTES = 64 * 2**20
 _CLOCK_DRIFT_S = 2.0
-_SLIP_SHARE, _MOST_SLIP_S = 0.1, 0.5
+_SLIP_SHARE = 0.1
+_MOST_SLIP_S = 0.5
 
 
 class _Stored(NamedTuple):

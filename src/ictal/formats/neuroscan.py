@@ -4,7 +4,9 @@ import struct
 from pathlib import Path
 
 _TABLE_ADDRESS_AT = 886
-_HEADER_BYTES, _CHANNEL_BYTES, _TABLE_HEAD_BYTES = 900, 75, 9
+_HEADER_BYTES = 900
+_CHANNEL_BYTES = 75
+_TABLE_HEAD_BYTES = 9
 _EVENT_BYTES = {1: 8, 2: 19, 3: 19}  # by the table's kind; the third counts samples, and the others bytes
 _BREAK_CODES = (11, 14)
 

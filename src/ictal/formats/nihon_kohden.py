@@ -10,8 +10,13 @@ import numpy as np
 from ictal.formats.mne_source import MneSource, read_raw
 from ictal.formats.source import require_limits, segments_on_the_clock
 
-_CONTROL_BLOCK_AT, _BLOCK_COUNT_AT, _BLOCK_LIST_AT, _ENTRY_BYTES = 0x92, 17, 18, 20
-_DATE_AT, _TENTHS_AT = 0x14, 0x1C  # within a block
+_CONTROL_BLOCK_AT = 0x92
+_BLOCK_COUNT_AT = 17
+_BLOCK_LIST_AT = 18
+_ENTRY_BYTES = 20
+# within a block
+_DATE_AT = 0x14
+_TENTHS_AT = 0x1C
 _CLOCK_STEP_S = 1.0
 
 

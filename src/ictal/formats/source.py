@@ -20,7 +20,9 @@ MAX_SFREQ = 1e6
 MAX_DURATION_S = 366 * 86400
 MAX_ANNOTATIONS = 1_000_000
 MICROVOLTS = {"nV": 1e-3, "uV": 1.0, "mV": 1e3, "V": 1e6}
-INTRACRANIAL, NOT_EEG = "intracranial", "not EEG"  # kinds of signal that a scalp model is not given
+# kinds of signal that a scalp model is not given
+INTRACRANIAL = "intracranial"
+NOT_EEG = "not EEG"
 
 
 def unit_name(text: str) -> str:

@@ -38,7 +38,9 @@ def _as_recording(given: Any) -> Recording:
 
 
 def _threshold_for_budget(model: OnnxModel, false_alarms: float) -> float:
-    curve, tune = model.card.curve, f"'ictal tune MODEL --data PATH --false-alarms {false_alarms:g} --to tuned.onnx'"
+    """From the curve in the model's card."""
+    curve = model.card.curve
+    tune = f"'ictal tune MODEL --data PATH --false-alarms {false_alarms:g} --to tuned.onnx'"
     if not 0 < false_alarms < np.inf:
         raise IctalError(f"{false_alarms} false alarms a day is no budget. Give a number above 0.")
     if curve is None:
@@ -133,7 +135,8 @@ class Detector:
 
     def run_with(self, cutter: Cutter, threads: int, bar: Any) -> Detection:
         """For a caller that has its own threads and progress bar, and announces the recording's problems itself."""
-        recording, grid = cutter.recording, cutter.grid()
+        recording = cutter.recording
+        grid = cutter.grid()
         if (grid.ends - grid.starts < cutter.windows.length_s / 2).any():
             note(recording, "a stretch is under half a window long; mirrored to fill one, it can score too high")
         bar.total = (bar.total or 0) + len(grid.positions)

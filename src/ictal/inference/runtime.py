@@ -32,7 +32,8 @@ STARTER_NOTICE = (
     "Using the starter model: it has seen seizure clips and awake EEG, but no sleep, and it is not for clinical use. "
     "'ictal tune' sets its false alarms on your own recordings."
 )
-_CPU_BATCH, _GPU_BATCH = 8, 64
+_CPU_BATCH = 8
+_GPU_BATCH = 64
 _GPU_TURN = threading.Lock()
 
 
@@ -71,7 +72,8 @@ class OnnxModel:
             log.warning("%s", problem)
         self.notice = "This model was trained on simulated EEG." if self.card.provenance.simulated else None
         if is_starter:
-            self.name, self.notice = "starter", STARTER_NOTICE
+            self.name = "starter"
+            self.notice = STARTER_NOTICE
             log.warning(STARTER_NOTICE)
 
     def _require_seizure_model(self) -> None:

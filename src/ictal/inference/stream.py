@@ -61,7 +61,8 @@ class Stream:
 
     def _judge_amplitude(self) -> None:
         """By all that has come so far. It warns at most once."""
-        meter, recording = self._meter, self._cutter.recording
+        meter = self._meter
+        recording = self._cutter.recording
         if self._next_judgement_s == np.inf or not (self._is_closed or meter.seconds >= self._next_judgement_s):
             return
         self._next_judgement_s = meter.seconds + _JUDGED_EVERY_S
@@ -80,7 +81,8 @@ class Stream:
             self._has_signal = verdict == Verdict.USABLE
 
     def _advance(self) -> Detection:
-        cutter, end = self._cutter, self._buffer.end
+        cutter = self._cutter
+        end = self._buffer.end
         n_times, step = window_samples(cutter.signal, cutter.windows)
         positions = np.arange(self._next_position, end - n_times + 1, step)
         self._next_position += len(positions) * step

@@ -255,7 +255,8 @@ def read_seizure_tables(path: Path, with_own_output: bool = False) -> tuple[list
     """The file's tables of seizures, one for each sheet that has the columns; and the sheets that lack them."""
     grids = list(read_grids(path))
     is_workbook = not all(grid.delimiter for grid in grids)
-    tables, others = [], []
+    tables = []
+    others = []
     for grid in grids:
         header = next((cells for _, cells in grid.head if _is_header(cells)), None)
         if header and not with_own_output and _is_own_output(header):

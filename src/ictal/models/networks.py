@@ -29,7 +29,8 @@ def name_of(network: NetworkLike) -> str:
 
 
 def _from_timm(config: ModelConfig, shape: Shape, n_classes: int) -> nn.Module:
-    timm, name = import_extra("timm", "timm"), config.name.removeprefix("timm/")
+    timm = import_extra("timm", "timm")
+    name = config.name.removeprefix("timm/")
     if not timm.is_model(name):
         raise IctalError(
             f"model.name: timm has no '{name}'. {suggest(name, timm.list_models(name[:3] + '*') or ['resnet18'])}"

@@ -11,7 +11,8 @@ ANY_EEG_UV: Range = (1.5, 1500.0)
 SCALP_EEG_UV: Range = (2.0, 200.0)
 _USUAL_UV = 20.0
 _EVERY_S = 5
-_BINS_PER_DECADE, _DECADES = 25, 12
+_BINS_PER_DECADE = 25
+_DECADES = 12
 _OTHER_UNIT = 30.0  # a factor that no difference between electrodes explains
 _UNITS = {"V": 1e6, "mV": 1e3, "nV": 1e-3}  # how much larger the signal is if its numbers are in these
 

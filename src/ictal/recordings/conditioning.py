@@ -3,6 +3,7 @@
 Every step keeps its own state, so the result does not depend on how the input is cut into chunks.
 """
 
+import math
 from collections.abc import Iterator
 from fractions import Fraction
 
@@ -53,7 +54,7 @@ class Resampler:
         held = chunk[:, :1].repeat(self.width, axis=1) if self.buffer is None else self.buffer
         self.buffer = np.concatenate([held, chunk], axis=1)
         self.n_in += chunk.shape[1]
-        return self._emit(-(-(self.n_in * self.up - self.reach) // self.down))
+        return self._emit(math.ceil((self.n_in * self.up - self.reach) / self.down))
 
     def finish(self) -> np.ndarray:
         """The last output samples."""

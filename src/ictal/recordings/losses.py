@@ -24,7 +24,8 @@ def _runs(is_set: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 def _is_fall_to_zero(samples: np.ndarray, rows: np.ndarray | slice, columns: np.ndarray | int) -> np.ndarray:
     """At these places. Zeros in place of a signal with an offset make a large step, however few they are."""
-    last, last_but_one = samples[rows, columns - 1], samples[rows, columns - 2]
+    last = samples[rows, columns - 1]
+    last_but_one = samples[rows, columns - 2]
     had_offset = (np.abs(last) > _FALL_UV) & (np.abs(last - last_but_one) < np.abs(last) / 2)
     return had_offset & (np.abs(samples[rows, columns]) < _NEAR_ZERO_UV)
 

@@ -11,14 +11,19 @@ import numpy as np
 
 _MOST_LOST_SHARE = 0.35
 _DRIFT_WINDOW_S = 10.0
-_LINE_OVER_REST, _BEND_OVER_REST = 1.5, 3.0  # a trend's deviation over that of the rest, in a window of 10 s
+# a trend's deviation over that of the rest, in a window of 10 s
+_LINE_OVER_REST = 1.5
+_BEND_OVER_REST = 3.0
 _FLAT_UV = 0.05
-_HISS_UV, _HISS_CORRELATION = 2.0, 0.25
+_HISS_UV = 2.0
+_HISS_CORRELATION = 0.25
 _EEG_BELOW_HZ = 40.0
 _RHYTHMS_HZ = (2.0, 30.0)
-_LARGE_UV, _HUGE_UV = 300.0, 1500.0
+_LARGE_UV = 300.0
+_HUGE_UV = 1500.0
 _UNRELATED = 0.2
-_RHYTHMIC_SHARE, _RHYTHMLESS_SHARE = 0.7, 0.15
+_RHYTHMIC_SHARE = 0.7
+_RHYTHMLESS_SHARE = 0.15
 _SAME_CORRELATION = 0.98
 _LEAST_TO_COMPARE = 3
 _LEAST_SAMPLES = 8
@@ -173,7 +178,8 @@ def screen(windows: np.ndarray, sfreq: float, least_channels: int | np.ndarray) 
             is_noise[at, alive] = _is_noise(window, sfreq)
     is_usable &= ~is_noise
 
-    n_usable, n_noisy = is_usable.sum(axis=1), is_noise.sum(axis=1)
+    n_usable = is_usable.sum(axis=1)
+    n_noisy = is_noise.sum(axis=1)
     too_few = n_usable < np.maximum(least_channels, n_noisy)
     verdicts[too_few] = np.where(n_noisy[too_few] > 0, Verdict.NOISE, Verdict.NO_SIGNAL)
     is_usable[verdicts != Verdict.USABLE] = False

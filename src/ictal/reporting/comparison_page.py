@@ -32,7 +32,9 @@ def _difference_in(row: Row, name: str) -> Difference:
 
 def _detection_columns(metrics: Metrics, first: Metrics) -> dict[str, Any]:
     """SzCORE's means over people, then the counts of everyone together."""
-    mean, events, ordinary = metrics["mean"], metrics["events"], metrics["detections"]
+    mean = metrics["mean"]
+    events = metrics["events"]
+    ordinary = metrics["detections"]
     return {
         "event_sensitivity": mean["event_sensitivity"],
         "event_precision": mean["event_precision"],

@@ -20,7 +20,9 @@ from ictal.windows.cutting import Cutter
 _MOST_PICTURES = 200
 _MOST_UNSCORED = 8
 _AROUND_S = 10.0
-_CLOSE_UP_S, _READABLE_S, _LONGEST_S = 20.0, 60.0, 4 * 3600.0
+_CLOSE_UP_S = 20.0
+_READABLE_S = 60.0
+_LONGEST_S = 4 * 3600.0
 _COLUMNS = 1050
 
 

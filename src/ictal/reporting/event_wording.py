@@ -27,7 +27,9 @@ def _rate_text(group: GroupFigures) -> str:
 
 def detection_answer(metrics: Metrics) -> str:
     """The end of the headline's sentence: SzCORE's figures, which are means over people."""
-    events, mean, interval = metrics["events"], metrics["mean"], metrics["interval"]
+    events = metrics["events"]
+    mean = metrics["mean"]
+    interval = metrics["interval"]
     rate = with_interval(mean["false_alarms_per_day"], interval["false_alarms_per_day"])
     whose = f"all {_people(events['people'])}" if events["people"] > 1 else "that person"
     false_alarms = f"{rate} false alarms a day in the {format_hours(events['hours'])} of {whose}"
@@ -65,7 +67,8 @@ def event_details(metrics: Metrics) -> list[str]:
     if "events" not in metrics:
         return []
     events = metrics["events"]
-    patients, others = events["patients"], events["others"]
+    patients = events["patients"]
+    others = events["others"]
     lines = []
     if events["seizures"]:
         share = with_interval(events["share_found"], events["share_found_interval"])

@@ -54,6 +54,7 @@ def _name(metrics: Metrics, key: str) -> str:
 
 
 def _tested_on(metrics: Metrics) -> str:
+    """The answer's opening: on whom it was measured."""
     split = metrics["split"]
     simulated = "simulated " if metrics["simulated"] else ""
     count = len(metrics["per_patient"])
@@ -74,7 +75,9 @@ def _tested_on(metrics: Metrics) -> str:
 
 
 def _window_answer(metrics: Metrics) -> str:
-    pooled, mean = metrics["pooled"], metrics["mean"]
+    """For a run without events."""
+    pooled = metrics["pooled"]
+    mean = metrics["mean"]
     if len(metrics["classes"]) > 2:
         return (
             f"accuracy is {format_value(pooled['accuracy'])} (the majority class gives "
@@ -84,9 +87,11 @@ def _window_answer(metrics: Metrics) -> str:
         auc = with_interval(mean["roc_auc"], metrics["interval"]["roc_auc"], "95 % interval ")
         return f"mean ROC-AUC is {auc} and balanced accuracy {format_value(mean['balanced_accuracy'])}."
     if metrics["per_patient"] and "per_person" in metrics:
-        figures, unit = metrics["per_person"], "per person"
+        figures = metrics["per_person"]
+        unit = "per person"
     else:
-        figures, unit = pooled, "per window"
+        figures = pooled
+        unit = "per window"
     return (
         f"ROC-AUC {unit} is {format_value(figures['roc_auc'])}, balanced accuracy "
         f"{format_value(figures['balanced_accuracy'])} and accuracy {format_value(figures['accuracy'])}."
@@ -141,6 +146,7 @@ def figures_table(metrics: Metrics, keys: tuple[str, ...] = tuple(NAMES)) -> Tab
 
 
 def patients_table(metrics: Metrics, keys: tuple[str, ...] = _PER_PATIENT + _PER_PATIENT_ALARMS) -> Table:
+    """A row for each patient, and a column for each of `keys` that was measured."""
     has_events = "events" in metrics
     if not has_events and (len(metrics["classes"]) > 2 or metrics["mean"].get("roc_auc") is None):
         keys = ("accuracy", "majority_rate", "kappa")

@@ -73,7 +73,8 @@ def settings_that_matter(config: Config) -> dict[str, Any]:
 
 
 def _difference(run: Run, config: Config, data: DataRecord) -> str | None:
-    before, now = settings_that_matter(run.config), settings_that_matter(config)
+    before = settings_that_matter(run.config)
+    now = settings_that_matter(config)
     for key in before | now:
         if before.get(key) != now.get(key):
             return f"{key} was {before.get(key)}, now {now.get(key)}"

@@ -38,7 +38,8 @@ def tabulate_unscored(
         starts, ends = table["start_s"].to_numpy(), table["end_s"].to_numpy()
         causes = _causes(windows.cutters[number], table["position"].to_numpy(), is_scored[np.searchsorted(rows, own)])
         first_s, last_s = tested_span(windows.facts[number], starts, ends, step_s, split)
-        coverage, found = Coverage(step_s, first_s), []
+        coverage = Coverage(step_s, first_s)
+        found = []
         for window in zip(starts.tolist(), ends.tolist(), causes, strict=True):
             found += coverage.push(*window)
         found += coverage.finish(last_s)

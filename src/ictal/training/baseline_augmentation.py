@@ -6,7 +6,9 @@ from torch import Tensor
 from ictal.training.artefacts import Draws
 
 # In both classes, so that the network works without a baseline, and a change alone proves nothing.
-_NONE_SHARE, _STRANGERS_SHARE, _OWN_SHARE = 0.2, 0.1, 0.125
+_NONE_SHARE = 0.2
+_STRANGERS_SHARE = 0.1
+_OWN_SHARE = 0.125
 _CHANNEL_WITHOUT_SHARE = 0.03
 
 

@@ -16,7 +16,8 @@ _WITH_BASELINE_PER_EPOCH = 19_200  # a baseline pays only after a longer trainin
 _SMALL_SET_DRAWS = 32  # for each window length of the rarest class, until that is reached
 _SHARE_PER_EPOCH = 0.5
 _LEAST_RARE_SHARE = 1 / 8  # of a batch
-_USUAL_BATCH, _GPU_BATCH = 32, 128
+_USUAL_BATCH = 32
+_GPU_BATCH = 128
 
 
 class Budget(NamedTuple):

@@ -155,7 +155,8 @@ class DataModule(LightningDataModule):
         if self._stores:
             return self._stores
         if self.config.features:
-            train, needed = self.fold.train, self.fold.needed
+            train = self.fold.train
+            needed = self.fold.needed
             self.features = feature_table(
                 self.config, self.config.features, self.windows, self.stage.cache, train, needed
             )
@@ -253,4 +254,5 @@ class DataModule(LightningDataModule):
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         wrongness = state_dict["wrongness"].cpu().numpy()
         if len(wrongness) == len(self.sampler.wrongness):  # the checkpoint may come from other data
-            self.sampler.epoch, self.sampler.wrongness = state_dict["epoch"], wrongness
+            self.sampler.epoch = state_dict["epoch"]
+            self.sampler.wrongness = wrongness

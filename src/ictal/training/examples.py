@@ -49,7 +49,8 @@ def collect_examples(
     labels = windows.labels[rows]
     picks, is_miss = _pick(labels, probabilities)
     table = windows.table.iloc[rows[picks]]
-    images, saliencies = [], []
+    images = []
+    saliencies = []
     for at, number, position in zip(picks, table["recording"], table["position"], strict=True):
         image, saliency = _image_and_saliency(model, windows.cutters[number], position, labels[at])
         images.append(image)

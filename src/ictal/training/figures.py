@@ -2,14 +2,12 @@
 
 import numpy as np
 
-from ictal.base.terminal import log
 from ictal.decisions import szcore
 from ictal.decisions.counting import EventCounter
 from ictal.decisions.decision import Decision
 from ictal.decisions.window_scores import scored_recordings, smoothed
 from ictal.evaluation.detections import counts_by_person, group_figures
 from ictal.evaluation.event_tables import recordings_table
-from ictal.evaluation.limits import endless_alarm_warning
 from ictal.evaluation.window_metrics import window_metrics
 from ictal.training.datamodule import DataModule
 from ictal.windows.splits import scores_are_continuous
@@ -55,13 +53,12 @@ def _event_figures(data: DataModule, decision: Decision, rows: np.ndarray, score
     recordings = recordings_table([counter])
     means = szcore.mean_over_people(list(counts_by_person(recordings).values()))
     together = group_figures(recordings)
-    if warning := endless_alarm_warning(together["seizure_free_time_in_alarm"]):
-        log.warning("%s", warning)
     return {
         "test_seizures_found": means["sensitivity"],
         "test_event_precision": means["precision"],
         "test_event_f1": means["f1"],
         "test_false_alarms_per_day": means["fpRate"],
         "test_time_in_alarm": together["time_in_alarm"],
+        "test_seizure_free_time_in_alarm": together["seizure_free_time_in_alarm"],
         "test_unscored_hours": together["unscored_hours"],
     }

@@ -13,8 +13,10 @@ from torch import Tensor, nn
 from ictal.base.errors import IctalError, some
 from ictal.base.files import PathLike
 from ictal.base.processes import from_all
+from ictal.base.terminal import log
 from ictal.config.loading import ConfigLike, Overrides, load_config
 from ictal.decisions.choosing import Validation
+from ictal.evaluation.limits import endless_alarm_warning
 from ictal.models.building import require_trust
 from ictal.models.checkpoints import CHECKPOINT_FORMAT, load_weights, read_weights
 from ictal.models.fine_tuning import is_further_training, keep_statistics
@@ -187,7 +189,8 @@ class Classifier(LightningModule):
     def on_validation_epoch_end(self) -> None:
         probabilities, labels = self._take_scored()
         is_scored = ~np.isnan(probabilities[:, 0])
-        probabilities, labels = probabilities[is_scored], labels[is_scored]
+        probabilities = probabilities[is_scored]
+        labels = labels[is_scored]
         if not len(labels) or self.trainer.sanity_checking:
             return
         self._figures = validation_figures(probabilities, labels)
@@ -204,7 +207,10 @@ class Classifier(LightningModule):
         rows = data.streamed(data.fold.test).rows[: len(labels)] if data else np.arange(len(labels))
         announce(data.windows.recordings if data else [])
         gathered = map(np.concatenate, zip(*from_all((rows, probabilities, labels)), strict=True))
-        self.log_dict(test_figures(data, self.card.decision, *gathered), sync_dist=True)
+        figures = test_figures(data, self.card.decision, *gathered)
+        if warning := endless_alarm_warning(figures.get("test_seizure_free_time_in_alarm")):
+            log.warning("%s", warning)
+        self.log_dict(figures, sync_dist=True)
 
     def _score_on_best_device(self, data: DataModule, rows: np.ndarray) -> np.ndarray:
         """Lightning moves a module back to the CPU after training."""
@@ -246,13 +252,15 @@ class Classifier(LightningModule):
         checkpoint.update(format_version=CHECKPOINT_FORMAT, card=self.card.to_json(), ictal=state)
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        state, now = checkpoint["ictal"], self.trainer.world_size
+        state = checkpoint["ictal"]
+        now = self.trainer.world_size
         if self.resume_file and state.get("processes", now) != now:
             raise IctalError(
                 f"{self.resume_file}: this training began with {state['processes']} process(es), and now there "
                 f"are {now}. Start it as before, or delete that file to repeat this training alone."
             )
-        self.history, self._best = state["history"], state["best"]
+        self.history = state["history"]
+        self._best = state["best"]
 
     @classmethod
     def load_from_checkpoint(  # type: ignore[override]

@@ -30,7 +30,8 @@ def plan_trainings(learner: Learner, fold: Fold) -> list[Fold]:
 
     A few people's hours cannot resolve a small rate, so for a budget all of the training side validates in turn.
     """
-    config, splitter = learner.config, learner.splitter
+    config = learner.config
+    splitter = learner.splitter
     if inherited_decision(learner, fold):
         return [fold.refitted() if config.split.refit else fold]
     trainings = [fold]

@@ -102,7 +102,8 @@ def augment_signal(inputs: list[Tensor], labels: Tensor, config: Config) -> list
 
     Where the inputs have baselines second, those change as the signal does.
     """
-    settings, sfreq = config.augment, config.signal.sfreq
+    settings = config.augment
+    sfreq = config.signal.sfreq
     eeg = inputs[0]
     baselines = inputs[1] if len(inputs) > 1 else None
     usable = eeg.amax(dim=2) > eeg.amin(dim=2)

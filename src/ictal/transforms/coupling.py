@@ -11,7 +11,8 @@ from ictal.transforms.precision import without_autocast
 BAND_EDGES_HZ = (1, 2, 4, 6, 8, 12, 18, 28, 41)
 _FRAMES_PER_TAPER = 4
 # Squared microvolts. A bin far below the first has no phase, and a channel wholly below the second is flat.
-_PHASELESS_POWER, _FLAT_POWER = 1e-6, 1e-3
+_PHASELESS_POWER = 1e-6
+_FLAT_POWER = 1e-3
 _LEAST_UNSHARED = 0.01  # keeps two copies of one signal from giving 0 / 0
 
 

@@ -15,10 +15,13 @@ def _squeeze(even: np.ndarray, odd: np.ndarray, floor: float, gain: float, power
     n_bins = even.shape[1] // 2
     target = np.empty(n_bins, np.uint32)
     total = np.empty((n_bins, 2), np.float32)
-    top, least = np.float32(n_bins - 1), np.float32(floor)
+    top = np.float32(n_bins - 1)
+    least = np.float32(floor)
     for frame in range(len(even)):
-        real, slope_imag = even[frame, :n_bins], even[frame, n_bins:]
-        imag, slope_real = odd[frame, :n_bins], odd[frame, n_bins:]
+        real = even[frame, :n_bins]
+        slope_imag = even[frame, n_bins:]
+        imag = odd[frame, :n_bins]
+        slope_real = odd[frame, n_bins:]
         for k in range(n_bins):
             size = max(real[k] * real[k] + imag[k] * imag[k], least)
             shift = (slope_imag[k] * real[k] - slope_real[k] * imag[k]) / size
@@ -47,7 +50,8 @@ def _images(
 ) -> None:
     """Fill `out` of `[signals, frames, freqs]`. A negative `floor` stands for no squeezing."""
     n_frames, n_lags = ahead.shape
-    sums, differences = np.empty(ahead.shape, np.float32), np.empty(ahead.shape, np.float32)
+    sums = np.empty(ahead.shape, np.float32)
+    differences = np.empty(ahead.shape, np.float32)
     real = np.empty((n_frames, even.shape[1]), np.float32)
     imag = np.empty_like(real)
     power = np.empty((n_frames, len(rows)), np.float32)
@@ -56,7 +60,8 @@ def _images(
         for frame in range(n_frames):
             for lag in range(n_lags):
                 later, earlier = signal[ahead[frame, lag]], signal[behind[frame, lag]]
-                sums[frame, lag], differences[frame, lag] = later + earlier, later - earlier
+                sums[frame, lag] = later + earlier
+                differences[frame, lag] = later - earlier
         np.dot(sums, even, real)
         np.dot(differences, odd, imag)
         result = out[image] if rows_are_bins else power

@@ -16,7 +16,8 @@ from ictal.transforms.precision import every_digit
 
 _COUPLING_SPAN_S = 5
 _ABOVE_FLOOR = 0.01  # more than half precision's rounding of the cached floor
-_CPU_BATCH_PIXELS, _GPU_BATCH_PIXELS = 2**18, 2**22
+_CPU_BATCH_PIXELS = 2**18
+_GPU_BATCH_PIXELS = 2**22
 _FLAT_UV = 1e-2
 
 
@@ -41,7 +42,9 @@ class Planes(nn.Module):
 
     def __init__(self, config: Config, engine: str = "torch") -> None:
         super().__init__()
-        self.settings, self.floor, self.n_times = config.transform, config.image.floor, config.n_times
+        self.settings = config.transform
+        self.floor = config.image.floor
+        self.n_times = config.n_times
         settings = config.transform
 
         def make(**changes: object) -> Transform:
@@ -51,7 +54,8 @@ class Planes(nn.Module):
         self.needs_stft = settings.with_stft or settings.with_coupling or settings.with_baseline
         self.beside = make(name="stft") if self.needs_stft and not isinstance(self.main, STFT) else None
         self.short = make(name="stft", taper_s=settings.short_taper_s) if settings.short_taper_s else None
-        self.freqs, self.shape = self.main.freqs, settings.shape
+        self.freqs = self.main.freqs
+        self.shape = settings.shape
         self.n_power = len(settings.planes) - settings.with_coupling - 2 * settings.with_baseline
         self.n_spans = _count_spans(settings.n_frames, config.windows.length_s)
         if config.baseline_bins:
@@ -74,7 +78,8 @@ class Planes(nn.Module):
 
     def _from_shared_frames(self, centred: Tensor, baseline: Tensor | None) -> tuple[list[Tensor], list[Tensor]]:
         """Planes of power, and the others. The SST, the STFT, the coupling and the change share one pass."""
-        flat, fourier = centred.flatten(0, 1), self.beside or self.main
+        flat = centred.flatten(0, 1)
+        fourier = self.beside or self.main
         assert isinstance(fourier, STFT)
         spectra = fourier.spectra(flat)
         plain = fourier.to_rows(spectra.plain)
@@ -101,7 +106,8 @@ class Planes(nn.Module):
             if self.needs_stft:
                 powers, others = self._from_shared_frames(centred, baseline)
             else:
-                powers, others = [self.main(centred.flatten(0, 1))], []
+                powers = [self.main(centred.flatten(0, 1))]
+                others = []
             if isinstance(self.short, STFT):
                 powers.append(self.short.to_rows(self.short.spectra(centred.flatten(0, 1)).plain))
             planes = [(power + self.floor).log() for power in powers] + others

@@ -209,6 +209,7 @@ class Splitter:
         return divisions
 
     def _all_divisions(self) -> Iterable[Division]:
+        """One for each fold of the split."""
         groups = self.groups
         if self.name == "all":
             return [Division(groups.rows.view, groups.rows[:0])]
@@ -250,7 +251,8 @@ class Splitter:
 
     def _by_data_set(self) -> Division:
         """The test data against the rest, less anybody who is in both."""
-        rows, person = self.groups.rows, self.groups.person
+        rows = self.groups.rows
+        person = self.groups.person
         is_test = self.windows.external[self.groups.recording]
         is_in_both = ~is_test & np.isin(person, person[is_test])
         may_train = ~is_test & ~is_in_both

@@ -47,7 +47,8 @@ def assess(applied: AppliedModel, out: Path, overwrite: bool) -> Run:
     """Score the recordings, and write a run of one fold to `out`."""
     refuse_foreign_out(out)
     announce(plan_for(applied))
-    windows, card = applied.windows, applied.model.card
+    windows = applied.windows
+    card = applied.model.card
     contents = [
         hashlib.sha256(applied.model.content).hexdigest(),
         *(signal_digest(r, probe=True) for r in windows.recordings),

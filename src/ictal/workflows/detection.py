@@ -43,7 +43,8 @@ def _detect_in_files(
         outputs.write_one(at, recording, detection)
         return cutter, detection
 
-    found, failures = [], []
+    found = []
+    failures = []
     is_one_file = len(files) == 1
     with one_blas_thread(), progress(None, "detecting", unit="window", delay=2, disable=not is_one_file) as windows:
         outcomes = in_parallel(work, range(len(files)), at_once)

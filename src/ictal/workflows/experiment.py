@@ -294,6 +294,7 @@ def _choose_learner(splitter: Splitter, network: Any) -> Learner:
 def _plan_or_run(
     splitter: Splitter, out: PathLike | None, only: int | None, network: Any, dry_run: bool, overwrite: bool
 ) -> Run | Plan:
+    """What `evaluate` and `train` share, once the data is split."""
     learner = _choose_learner(splitter, network)
     refuse_seen_patients(learner)
     if dry_run or out is None:

@@ -53,7 +53,8 @@ def _open_run(learner: Learner, out: Path, only: int | None, overwrite: bool) ->
         plan = make_plan(learner, only)
     announce(plan)
 
-    windows, splitter = learner.windows, learner.splitter
+    windows = learner.windows
+    splitter = learner.splitter
     with all_or_none(job):
         data = describe_data(windows, learner.cache.contents(windows.recordings), splitter.name, len(splitter.tests))
         if is_main_process():
@@ -80,6 +81,7 @@ def run_folds(learner: Learner, out: Path, only: int | None, overwrite: bool) ->
 
 
 def _run_fold(run: Run, learner: Learner, fold: Fold) -> None:
+    """Train, test and store one fold, under its lock."""
     folder = fold_folder(run, fold.index)
     with ExitStack() as held:
         with all_or_none(f"fold {fold.index}"):
@@ -100,6 +102,7 @@ def _run_fold(run: Run, learner: Learner, fold: Fold) -> None:
 
 
 def _card(run: Run, learner: Learner, fold: Fold, trained: Trained) -> ModelCard:
+    """What is stored with the fold's model."""
     windows = learner.windows
     provenance = learner.initial_provenance.inherited()
     provenance.add_training(windows.people_in(fold.refit))
@@ -119,6 +122,7 @@ def _card(run: Run, learner: Learner, fold: Fold, trained: Trained) -> ModelCard
 
 
 def _record(learner: Learner, fold: Fold, trained: Trained) -> FoldRecord:
+    """The content of `fold.json`."""
     windows = learner.windows
     counts = np.bincount(windows.labels[trained.rows], minlength=len(windows.classes))
     return FoldRecord(

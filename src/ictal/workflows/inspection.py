@@ -162,7 +162,8 @@ def inspect(
 def _problem_lines(found: dict[str, Any]) -> list[str]:
     """What many files share is said once. Those about labels stay apart, as each needs its own mending."""
     names = {file["name"] for file in found["files"]}
-    lines, shared = [], []
+    lines = []
+    shared = []
     for problem in found["problems"]:
         name, _, own = problem.partition(": ")
         if name in names and "seizure" not in own and "unlabelled" not in own:

@@ -58,7 +58,8 @@ def _describe_folds(splitter: Splitter, only: int | None, trainings_each: int) -
 
 def make_plan(learner: Learner, only: int | None) -> Plan:
     """Training and threshold are those of the first fold to be run."""
-    splitter, config = learner.splitter, learner.config
+    splitter = learner.splitter
+    config = learner.config
     fold = splitter.fold(only or 0)
     trainings = plan_trainings(learner, fold)
     inner = [training for training in trainings if len(training.validation)]

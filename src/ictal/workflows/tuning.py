@@ -78,6 +78,7 @@ def _measure(applied: AppliedModel, budget: float, data: Data) -> EventCounter:
 
 
 def _figures(counter: EventCounter, threshold: float) -> ThresholdFigures:
+    """False alarms are counted as a budget counts them."""
     people = list(counter.by_person(threshold, charged=True).values())
     total = Counts.total(people)
     detections = counter.detections(threshold)

@@ -1,0 +1,3 @@
+extends: study
+model: {name: braindecode/EEGNet}
+train: {learning_rate: 1e-2}

@@ -1,0 +1,2 @@
+extends: study
+transform: {name: sst}
