@@ -109,7 +109,7 @@ def data_module(scratch: Path) -> Iterator[Row]:
 
 
 def stream(scratch: Path) -> Iterator[Row]:
-    """The starter, fed a quarter of a second at a time. Its delay needs real seizures: see detector_figures.py."""
+    """The starter, fed a quarter of a second at a time. Its delay needs real seizures: see recipe_figures.py."""
     rng, length_s, sfreq = np.random.default_rng(0), 1800, 256
     chunks = np.split(simulate_eeg(Patient.draw(rng), length_s, [], rng, sfreq), 4 * length_s, axis=1)
     live, started = ictal.Detector().stream(sfreq, list(POSITIONS)), time.process_time()

@@ -15,15 +15,16 @@ def joined():
     """Seizure-free signal and seizure, each `[channels, samples]`; their rate, and the channels' names."""
     clips = ictal.read(SHARED / "chbmit-clips", overrides={"data.patients": ["chb05"]})
     sfreq = round(clips[0].sfreqs[0])
+    names = [name for name in clips[0].ch_names if all(name in clip.ch_names for clip in clips)]
     quiet, ictal_parts = [], []
     for clip in clips:
-        eeg = clip.read(range(len(clip.ch_names)))
+        eeg = clip.read([clip.ch_names.index(name) for name in names])
         start_s, end_s, _ = clip.seizures[-1]
         ictal_parts.append(eeg[:, round((start_s + 10) * sfreq) : round((end_s - 30) * sfreq)])
         quiet.append(eeg[:, round((end_s + 10) * sfreq) :])
     seizure = np.tile(np.concatenate(ictal_parts, axis=1), 3)[:, : SEIZURE_S * sfreq]
     assert seizure.shape[1] == SEIZURE_S * sfreq
-    return np.concatenate(quiet, axis=1), seizure, sfreq, clips[0].ch_names
+    return np.concatenate(quiet, axis=1), seizure, sfreq, names
 
 
 def flagged_share(eeg, sfreq, names, last_s):

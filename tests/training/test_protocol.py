@@ -98,4 +98,4 @@ def test_a_fold_for_each_of_hundreds_of_patients_is_pointed_out():
         for n, own in enumerate(eeg)
     ]
     plan = ictal.evaluate("detection", people, dry_run=True, overrides={"signal.channels": "any"})
-    assert plan["folds"].startswith("200") and "--folds 5" in plan["folds"]
+    assert plan["folds"].startswith("200") and "--folds 4" in plan["folds"]

@@ -33,6 +33,12 @@ def strangers(run):
     return {"data.patients": run.metrics["folds"][0]["test_patients"]}
 
 
+@pytest.fixture(scope="module")
+def jumpy(once, model, cohort):
+    """With so low a threshold that it has false alarms, however its training went."""
+    return once("jumpy.onnx", lambda path: ictal.tune(model, cohort, path, false_alarms=1e5))
+
+
 def false_alarms(model, quiet, folder):
     ictal.detect(quiet, folder / "found", model=model)
     return ictal.score(quiet, folder / "found", overrides={"data.seizure_free": True})["counts"]["false"]
@@ -48,13 +54,13 @@ def test_evaluate_gives_exactly_the_scores_of_detect(model, cohort, strangers, t
 
 
 @pytest.mark.usefixtures("without_report")
-def test_evaluate_score_and_the_official_evaluator_agree(model, cohort, quiet, tmp_path):
+def test_evaluate_score_and_the_official_evaluator_agree(jumpy, cohort, quiet, tmp_path):
     data = shutil.copytree(cohort, tmp_path / "data")
     for number, path in enumerate(sorted(quiet.rglob("*.edf"))):
         shutil.copy(path, data / f"sub-sim0{number % 4 + 1}/sub-sim0{number % 4 + 1}_run-{number}_eeg.edf")
     vouched = {"data.seizure_free": True}
-    metrics = ictal.evaluate(model=model, data=data, out=tmp_path / "run", other_people=True, overrides=vouched).metrics
-    found = ictal.detect(data, tmp_path / "found", model=model)
+    metrics = ictal.evaluate(model=jumpy, data=data, out=tmp_path / "run", other_people=True, overrides=vouched).metrics
+    found = ictal.detect(data, tmp_path / "found", model=jumpy)
     files = [(r.patient, r.seizures, found[r.name].events, r.duration_s) for r in ictal.read(data, overrides=vouched)]
     assert metrics["szcore"] == pytest.approx(official_figures(files)) and metrics["szcore"]["fpRate"] > 0
     assert ictal.score(data, tmp_path / "found", overrides=vouched)["event_results"] == pytest.approx(metrics["szcore"])
@@ -83,14 +89,14 @@ def test_a_models_own_patients_cannot_test_it(kind, run, model, cohort, tmp_path
     assert not (tmp_path / "run").exists()
 
 
-def test_data_without_seizures_gives_false_alarms_alone(model, quiet, tmp_path, capsys, refused):
-    words = ["evaluate", "--model", str(model), "--data", str(quiet), "--out", str(tmp_path / "run")]
+def test_data_without_seizures_gives_false_alarms_alone(jumpy, quiet, tmp_path, capsys, refused):
+    words = ["evaluate", "--model", str(jumpy), "--data", str(quiet), "--out", str(tmp_path / "run")]
     assert "--seizure-free" in refused(*words)
     assert main([*words, "--seizure-free"]) == 0
     printed = capsys.readouterr().out
     assert "no seizures to find" in printed and "F1" not in printed
     figures = ictal.Run(tmp_path / "run").metrics["detections"]
-    assert figures["false_alarms"] == false_alarms(model, quiet, tmp_path) > 0
+    assert figures["false_alarms"] == false_alarms(jumpy, quiet, tmp_path) > 0
     assert figures["hours"] == pytest.approx(1 / 3) and figures["sensitivity"] is None
 
 
