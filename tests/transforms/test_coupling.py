@@ -49,7 +49,7 @@ def test_any_rate_and_length(sfreq, n_times, n_bands):
 
 
 def plane(channels, **settings):
-    planes = Planes(ictal.load_config("detection", {"signal.sfreq": 256} | settings))
+    planes = Planes(ictal.load_config("prediction", {"signal.sfreq": 256} | settings))
     return planes(torch.tensor(np.array(channels), dtype=torch.float32)[None])[0, :, -1].numpy()
 
 
@@ -67,7 +67,7 @@ def test_the_plane_is_each_channels_mean_with_the_others_in_each_half():
 
 @pytest.mark.parametrize("engine", ["torch", "ssqueezepy"])
 def test_planes_that_share_their_frames_equal_the_transforms_alone(engine):
-    config, eeg = ictal.load_config("detection"), torch.tensor(noise(3, 10, 128), dtype=torch.float32)
+    config, eeg = ictal.load_config("prediction"), torch.tensor(noise(3, 10, 128), dtype=torch.float32)
     eeg -= eeg.mean(dim=1, keepdim=True)
     grid = config.transform.model_dump(include={"fmin", "fmax", "n_freqs", "n_frames", "oversampling"})
     alone = [kind(128, 1280, taper_s=taper_s, **grid)(eeg) for kind, taper_s in ((SST, 1), (STFT, 1), (STFT, 0.25))]

@@ -28,7 +28,8 @@ def _compact(cutter: Cutter) -> Iterator[np.ndarray]:
     for samples in rebatch(map(np.transpose, cutter.blocks()), 256 * _BLOCK):
         padding = -len(samples) % _BLOCK
         blocks = np.pad(samples, ((0, padding), (0, 0))).reshape(-1, _BLOCK, n_chans)
-        levels = np.nan_to_num(blocks[:, 0]) / _LEVEL_UNIT_UV
+        first_not_lost = np.isfinite(blocks).argmax(axis=1, keepdims=True)
+        levels = np.nan_to_num(np.take_along_axis(blocks, first_not_lost, axis=1)[:, 0]) / _LEVEL_UNIT_UV
         out = np.empty((len(blocks), 1 + _BLOCK, n_chans), np.float16)
         out[:, 0] = levels.clip(-_LARGEST, _LARGEST)
         blocks -= out[:, :1].astype(np.float32) * _LEVEL_UNIT_UV
