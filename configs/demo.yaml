@@ -1,4 +1,4 @@
-# The detection recipe in seconds, for `ictal demo`: small images, a shallow network, and the lightest augmentation.
+# The detection recipe on a small budget, for `ictal demo`: small images, a shallow network, and the lightest augmentation.
 extends: detection
 transform: {n_freqs: 13, n_frames: 10}
 augment: {channels: [10, 10], amplitude: 0.2, filters: 0, stretch: 0, mix: 0, artefacts: 0, rhythms: 0, shorten: 0}
