@@ -4,13 +4,13 @@ import json
 import shutil
 import subprocess
 import sys
-import tarfile
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
 import torch
+from archives import copy_of
 from helpers import ROOT
 
 import ictal
@@ -22,11 +22,7 @@ CORRECTED = ("false_alarms_interval", "p_value", "chance_sensitivity")
 
 @pytest.fixture(autouse=True)
 def stored(once, tmp_path, monkeypatch):
-    def unpack(folder):
-        with tarfile.open(Path(__file__).with_name("ddfe8e7.tar.xz")) as archive:
-            archive.extractall(folder, filter="data")
-
-    monkeypatch.chdir(shutil.copytree(once("ddfe8e7", unpack), tmp_path / "stored"))
+    monkeypatch.chdir(copy_of("ddfe8e7", once, tmp_path))
 
 
 def read(name):

@@ -2,13 +2,13 @@
 
 import json
 import shutil
-import tarfile
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
 import torch
+from archives import copy_of
 
 import ictal
 from ictal.cli import main
@@ -21,11 +21,7 @@ BRIEF = {"train.epochs": 1, "train.steps_per_epoch": 2, "train.batch_size": 4, "
 
 @pytest.fixture(autouse=True)
 def stored(once, tmp_path, monkeypatch):
-    def unpack(folder):
-        with tarfile.open(Path(__file__).with_name("f6a4d48.tar.xz")) as archive:
-            archive.extractall(folder, filter="data")
-
-    monkeypatch.chdir(shutil.copytree(once("f6a4d48", unpack), tmp_path / "stored"))
+    monkeypatch.chdir(copy_of("f6a4d48", once, tmp_path))
 
 
 def assert_detects_as_it_did(name, model):

@@ -6,9 +6,9 @@ from torch import Tensor, nn
 from ictal.base.errors import IctalError
 from ictal.config.schema import Config
 from ictal.models.classifier import WindowClassifier
+from ictal.transforms.planes import FLAT_UV
 
 UNIT_UV = 50.0  # brings EEG near 1 without a scaler that is fitted to anybody
-_FLAT_UV = 1e-2
 
 
 class WaveformClassifier(WindowClassifier):
@@ -34,7 +34,7 @@ class WaveformClassifier(WindowClassifier):
         return [torch.where(centred.isnan(), 0.0, centred)]
 
     def usable(self, measured: Tensor) -> Tensor:
-        return (measured.abs().amax(dim=2) > _FLAT_UV).float()
+        return (measured.abs().amax(dim=2) > FLAT_UV).float()
 
     def logits(self, measured: Tensor, usable: Tensor, *others: Tensor) -> Tensor:
         return self.network(measured * usable[..., None] / UNIT_UV).float()

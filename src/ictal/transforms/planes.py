@@ -18,7 +18,7 @@ _COUPLING_SPAN_S = 5
 _ABOVE_FLOOR = 0.01  # more than half precision's rounding of the cached floor
 _CPU_BATCH_PIXELS = 2**18
 _GPU_BATCH_PIXELS = 2**22
-_FLAT_UV = 1e-2
+FLAT_UV = 1e-2
 
 
 def windows_per_batch(config: Config, n_chans: int, device: torch.device) -> int:
@@ -88,7 +88,7 @@ class Planes(nn.Module):
         if self.settings.with_stft:
             powers.append(plain)
         if self.settings.with_coupling:
-            usable = (centred.abs().amax(dim=2) > _FLAT_UV).float()
+            usable = (centred.abs().amax(dim=2) > FLAT_UV).float()
             by_span = fourier.to_rows(coupling_plane(spectra, usable, self.n_spans).flatten(0, 1))
             others.append(by_span[..., None].expand(-1, -1, -1, self.shape[2] // self.n_spans).flatten(2))
         if self.settings.with_baseline:
