@@ -1,144 +1,113 @@
-"""A detector's figures from a cold start, behind a stand-in past, and on patterns from intensive care.
+"""Test a detection recipe with one training a fold, where `ictal evaluate` needs four.
 
-python benchmarks/recipe_figures.py RUN DATA...   each fold's model and threshold, on that fold's test people
+python benchmarks/recipe_figures.py RUN DATA...
+
+RUN is an evaluation of DATA with `--split.validation 0`, so its networks have no threshold yet. Each fold's test
+people are dealt into groups. A group's calibration, recent level and threshold are chosen on the other groups, by the
+code that `ictal evaluate` uses. So nothing about a person reaches the network or the threshold that scores them.
 """
 
 import logging
 import sys
-import tempfile
-from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+from detector_figures import HEADER, ICU, PAST, Scored, figures, score_windows
 from measuring import table
 from stand_in_past import with_pasts
 
 import ictal
-from ictal.decisions import szcore
+from ictal.config.schema import Config
+from ictal.decisions.choosing import Validation
+from ictal.decisions.decision import Decision
+from ictal.decisions.events import smooth
 from ictal.recordings.spans import as_spans
+from ictal.windows.labelled import Windows
 
-HEADER = (
-    "found, cold",
-    "found, with a past",
-    "own background",
-    "false alarms a day",
-    "patterns flagged",
-    "their seizures",
-    "median delay",
-)
-ICU = "icu-clips"
-PAST = "stand-in past"
-_SETTLED_AFTER_S = 60
+BUDGETS = (24, 8)  # false alarms a day, in everyone's hours together
+_GROUPS = 4
 
 
-class Scored(NamedTuple):
-    """One recording's windows. Its scores are measured from the threshold, so that folds can be joined."""
+class Fold(NamedTuple):
+    """A network's uncalibrated probabilities for people that it has not seen."""
 
-    source: str
-    patient: str
-    seizures: np.ndarray  # [n, 2] seconds
-    past_s: float  # of stand-in past before the clip
-    windows: np.ndarray  # [n, 2] seconds
-    margins: np.ndarray  # a window is flagged at 0 and above
-
-    @property
-    def flagged(self) -> np.ndarray:
-        return self.windows[self.margins >= 0]
-
-    def delays(self, wait_s: float) -> list[float]:
-        """For each seizure, when a live stream first flags a window that overlaps it; NaN if it never does.
-
-        That is stricter than SzCORE, whose tolerance would let an alarm in the stand-in past find the seizure.
-        """
-        starts, ends = self.flagged.T
-        delays = []
-        for onset, end in self.seizures:
-            during = ends[(ends > onset) & (starts < end)]
-            delays.append(during[0] + wait_s - onset if len(during) else np.nan)
-        return delays
+    windows: Windows
+    rows: np.ndarray  # of the window table
+    probabilities: np.ndarray  # [rows, 2]; NaN where unscored
+    recordings: list[Scored]  # cold and with a past, with probabilities `[n, 2]` in place of margins
 
 
-def _found(recordings: Sequence[Scored]) -> str:
-    """As a mean over patients, and of all seizures."""
-    by_patient = defaultdict(list)
-    for own in recordings:
-        for delay in own.delays(0):
-            by_patient[own.patient].append(not np.isnan(delay))
-    mean = np.mean([np.mean(found) for found in by_patient.values()])
-    everyone = np.concatenate(list(by_patient.values()))
-    return f"{mean:.2f} ({everyone.sum()} of {len(everyone)})"
+def _stored_probabilities(run: ictal.Run, windows: Windows, rows: np.ndarray) -> np.ndarray:
+    joined = windows.describe(rows).merge(run.predictions, on=["recording", "start_s"], how="left")
+    seizure = joined["raw_score"].to_numpy()
+    return np.stack([1 - seizure, seizure], axis=1)
 
 
-def own_background(with_past: Sequence[Scored], step_s: float) -> np.ndarray:
-    """The margins of the past's windows, after its first minute and before smoothing reaches the clip."""
-    margins = []
-    for own in with_past:
-        starts, ends = own.windows.T
-        margins.append(own.margins[(starts >= _SETTLED_AFTER_S) & (ends + step_s <= own.past_s)])
-    return np.concatenate(margins)
+def score_fold(run: ictal.Run, paths: Sequence[str], index: int) -> Fold:
+    """The cold scores are the run's own. Those behind a stand-in past are computed here."""
+    data = ictal.DataModule(run.config, list(paths), fold=index)
+    windows = data.windows
+    rows = data.fold.test
+    probabilities = _stored_probabilities(run, windows, rows)
+    spans = windows.table[["start_s", "end_s"]].to_numpy()
 
-
-def false_alarms(recordings: Sequence[Scored]) -> tuple[int, float]:
-    """SzCORE's count in the people who have no seizure and are not in intensive care, and their hours."""
-    patients = {own.patient for own in recordings if len(own.seizures)}
-    count = 0
-    seconds = 0.0
-    for own in recordings:
-        if own.patient not in patients and own.source != ICU and len(own.windows):
-            count += len(szcore.as_events(own.flagged))
-            seconds += own.windows[-1, 1]
-    return count, seconds / 3600
-
-
-def figures(recordings: Sequence[Scored], step_s: float) -> list[str]:
-    """The cells under `HEADER`, for a model that smooths over three windows."""
-    cold = [own for own in recordings if own.source not in (ICU, PAST)]
-    with_past = [own for own in recordings if own.source == PAST]
-    background = own_background(with_past, step_s)
-    count, hours = false_alarms(recordings)
-    patterns = [len(own.flagged) > 0 for own in recordings if own.source == ICU and not len(own.seizures)]
-    icu_seizures = [len(own.flagged) > 0 for own in recordings if own.source == ICU and len(own.seizures)]
-    delays = np.concatenate([own.delays(step_s) for own in with_past])
-    return [
-        _found(cold),
-        _found(with_past),
-        f"{100 * np.mean(background >= 0):.1f} %",
-        f"{24 * count / hours:.1f} ({count} in {hours:.1f} h)",
-        f"{sum(patterns)} of {len(patterns)}",
-        f"{sum(icu_seizures)} of {len(icu_seizures)}",
-        f"{np.nanmedian(delays):.0f} s",
-    ]
-
-
-def _scored(detector: ictal.Detector, recording: ictal.Recording) -> tuple[np.ndarray, np.ndarray]:
-    scores = np.array(detector.run(recording).scores).reshape(-1, 3)
-    return scores[:, :2], scores[:, 2] - detector.threshold
-
-
-def score_people(detector: ictal.Detector, people: set[str], paths: Sequence[str]) -> Iterator[Scored]:
-    for path in paths:
-        source = Path(path).name
-        recordings = [own for own in ictal.read(path) if own.patient in people]
-        for own in recordings:
-            yield Scored(source, own.patient, as_spans(own.seizures or []), 0, *_scored(detector, own))
+    recordings = []
+    clips = []
+    for number, own in windows.by_recording(rows[~np.isnan(probabilities[:, 0])]):
+        facts = windows.facts[number]
+        source = ICU if ICU in facts.source else facts.source
+        own_probabilities = probabilities[np.searchsorted(rows, own)]
+        recordings.append(Scored(source, facts.patient, as_spans(facts.seizures), 0, spans[own], own_probabilities))
         if source != ICU:
-            for past in with_pasts(recordings):
-                yield Scored(PAST, past.patient, past.seizures, past.past_s, *_scored(detector, past.recording))
+            clips.append(windows.recordings[number])
+
+    model = run.load_model(index)
+    for past in with_pasts(clips):
+        scores = score_windows(model, run.config, past.recording)
+        recordings.append(Scored(PAST, past.patient, past.seizures, past.past_s, *scores))
+    return Fold(windows, rows, probabilities, recordings)
 
 
-def of_run(run: ictal.Run, paths: Sequence[str]) -> list[str]:
-    recordings: list[Scored] = []
-    with tempfile.TemporaryDirectory() as scratch:
-        for fold in run.metrics["folds"]:
-            model = ictal.export(run, Path(scratch, f"{fold['fold']}.onnx"), fold=fold["fold"])
-            recordings += score_people(ictal.Detector(model), set(fold["test_patients"]), paths)
-    return figures(recordings, run.metrics["folds"][0]["decision"]["step_s"])
+def _groups(fold: Fold) -> list[list[str]]:
+    """The fold's people, with each source spread evenly."""
+    source_of = {own.patient: own.source for own in fold.recordings if own.source != PAST}
+    people = sorted(source_of, key=lambda patient: (source_of[patient], patient))
+    return [people[first::_GROUPS] for first in range(_GROUPS)]
+
+
+def decided(fold: Fold, config: Config) -> Iterator[Scored]:
+    """The fold's recordings, each measured from a threshold that other people chose."""
+    for people in _groups(fold):
+        is_other = ~np.isin(fold.windows.patient_of(fold.rows), people)
+        validation = Validation(config, "pid", fold.windows, fold.rows[is_other], fold.probabilities[is_other])
+        decision = validation.choose()
+        for own in fold.recordings:
+            if own.patient in people:
+                scores = smooth(own.windows[:, 0], decision.calibrated(own.margins)[:, 1], decision)
+                yield own._replace(margins=scores - decision.threshold)
+
+
+def rows(config: Config, folds: Sequence[Fold]) -> Iterator[list[str]]:
+    """At each budget; with the recipe's recent level and without it, which needs no other training."""
+    step_s = Decision.unfitted(config).step_s
+    for budget in BUDGETS:
+        for level in sorted({config.decision.recent_level, 0}, reverse=True):
+            changed = ictal.load_config(
+                config, {"decision.false_alarms_per_day": budget, "decision.recent_level": level}
+            )
+            recordings: list[Scored] = []
+            for fold in folds:
+                recordings += decided(fold, changed)
+            yield [str(budget), f"{level:g}", *figures(recordings, step_s)]
 
 
 if __name__ == "__main__":
     if len(sys.argv) < 3:
         sys.exit(__doc__)
     logging.disable(logging.WARNING)
-    table(HEADER, [of_run(ictal.Run(sys.argv[1]), sys.argv[2:])])
+    run = ictal.Run(sys.argv[1])
+    if run.config.split.validation:
+        sys.exit(f"{run.path}: its scores are already calibrated. Evaluate with --split.validation 0.")
+    folds = [score_fold(run, sys.argv[2:], index) for index in range(run.data.folds)]
+    table(("budget", "recent level", *HEADER), rows(run.config, folds))

@@ -12,8 +12,8 @@ import lightning
 import numpy as np
 import torch
 import yaml
+from detector_figures import HEADER, ICU, PAST, Scored, false_alarms, figures, score_windows
 from measuring import table
-from recipe_figures import HEADER, ICU, PAST, Scored, false_alarms, figures
 from scipy import special
 from stand_in_past import with_pasts
 
@@ -23,7 +23,6 @@ from ictal.decisions.decision import Decision, logit
 from ictal.decisions.events import smooth
 from ictal.decisions.level import Level
 from ictal.recordings.spans import as_spans
-from ictal.windows.cutting import Cutter
 
 SETTINGS = {"seed": 100, "split.validation": 0, "train.steps_per_epoch": 300}
 FALSE_ALARMS_PER_DAY = 10
@@ -32,17 +31,8 @@ _FOLDS = 2
 
 def _logits(module: ictal.Classifier, recording: ictal.Recording) -> tuple[np.ndarray, np.ndarray]:
     """The usable windows `[n, 2]`, and the network's logit for each."""
-    config = module.config
-    cutter = Cutter(recording, config.signal, config.windows, baseline_bins=config.baseline_bins)
-    grid = cutter.grid()
-    logits, is_usable = [], []
-    for batch in cutter.screened(grid.positions, 16):
-        baselines = torch.from_numpy(batch.baselines) if config.baseline_bins else None
-        with torch.no_grad():
-            logits.append(logit(module.model(torch.from_numpy(batch.eeg), baselines).numpy()))
-        is_usable.append(batch.verdicts == 0)
-    kept = np.concatenate(is_usable)
-    return np.stack([grid.starts, grid.ends], axis=1)[kept], np.concatenate(logits)[kept]
+    windows, probabilities = score_windows(module.model, module.config, recording)
+    return windows, logit(probabilities)
 
 
 def train_and_score(config: Config, paths: Sequence[str], fold: int) -> Iterator[Scored]:

@@ -1,7 +1,8 @@
 # The detection recipe on a small budget, for `ictal demo`: small images, a shallow network, and the lightest augmentation.
+# The baseline and the coupling pay only after a longer training, so they are left out.
 extends: detection
-transform: {n_freqs: 13, n_frames: 10}
+transform: {n_freqs: 13, n_frames: 10, with_coupling: false, with_baseline: false}
 augment: {channels: [10, 10], amplitude: 0.2, filters: 0, stretch: 0, mix: 0, artefacts: 0, rhythms: 0, shorten: 0}
 model: {repeats: [1, 1, 1, 1]}
 split: {folds: 2, validation: 0.2, refit: false}
-train: {epochs: 1, steps_per_epoch: 100, batch_size: 16}
+train: {epochs: 1, steps_per_epoch: 70, batch_size: 16}

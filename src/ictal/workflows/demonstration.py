@@ -15,6 +15,7 @@ from ictal.workflows.detection import detect
 from ictal.workflows.experiment import evaluate, train
 
 _MARK = ".ictal-demo"
+_SFREQ = 128  # the rate that the network works at, so nothing waits for resampling
 
 
 def _simulated(folder: Path, **options: Any) -> Path:
@@ -22,7 +23,7 @@ def _simulated(folder: Path, **options: Any) -> Path:
     if not folder.exists():
         unfinished = folder.with_name(f".{folder.name}")
         shutil.rmtree(unfinished, ignore_errors=True)
-        simulate(unfinished, **options).rename(folder)
+        simulate(unfinished, sfreq=_SFREQ, **options).rename(folder)
     return folder
 
 
