@@ -13,8 +13,14 @@ import in_process
 from measuring import publish, table
 
 BENCHMARKS = (
-    *(commands.detection, commands.cores, commands.start_up, in_process.stream),
-    *(in_process.transforms, in_process.engines, in_process.networks, in_process.data_module),
+    commands.detection,
+    commands.cores,
+    commands.start_up,
+    in_process.stream,
+    in_process.transforms,
+    in_process.engines,
+    in_process.networks,
+    in_process.data_module,
 )
 
 

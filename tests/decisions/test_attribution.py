@@ -1,6 +1,7 @@
 """Which channels an event names."""
 
 import pickle
+import re
 
 import numpy as np
 import pandas as pd
@@ -54,7 +55,7 @@ def test_events_name_the_same_channels_in_every_output(model, cohort, tmp_path):
     written = pd.read_csv(outputs["out"], sep="\t")
     assert written["channels"].tolist() == [",".join(event.channels) for event in found.events]
     assert alarm["channels"] in written["channels"].tolist()
-    assert alarm["channels"].replace(",", ", ") in outputs["report"].read_text()
+    assert alarm["channels"].replace(",", ", ") in re.sub("<[^>]*>", "", outputs["report"].read_text())
     assert pickle.loads(pickle.dumps(found)).events[0].channels == found.events[0].channels
 
 

@@ -70,6 +70,10 @@ def test_a_report_in_a_browser_wide_and_narrow(awkward, run, browser):
         page.goto((shown.path / "report.html").as_uri())
         assert page.evaluate("document.documentElement.scrollWidth") <= width
         assert page.evaluate(ALL_PICTURES_LOAD) > 5 and page.locator(".answer").bounding_box()["y"] < 200
+    page.set_viewport_size({"width": 1280, "height": 800})
+    assert page.evaluate(
+        "[...document.querySelectorAll('.beside .scroll')].map(t => t.scrollWidth - t.clientWidth)"
+    ) == [0, 0]
     assert page.locator("script").count() == 0 and page.get_by_role("cell", name=NAMES[0], exact=True).count()
     assert all(url.endswith("report.html") or url.startswith("data:") for url in fetched)
 

@@ -19,7 +19,9 @@ _END: Any = object()
 
 def usable_cores() -> int:
     """Those that this process may run on, less the share of others that a launcher started beside it."""
-    allowed = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    allowed = os.cpu_count() or 1
+    if hasattr(os, "sched_getaffinity"):
+        allowed = len(os.sched_getaffinity(0))
     launch = find_launch()
     if launch:
         own_share = (os.cpu_count() or 1) // launch.per_node

@@ -241,7 +241,10 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     for add in (_add_data, _add_experiments, _add_results):
         add(commands)
-    rest, settings = _split_settings(argv) if argv and argv[0] in _TAKE_SETTINGS else (list(argv), {})
+    rest = list(argv)
+    settings: dict[str, str] = {}
+    if argv and argv[0] in _TAKE_SETTINGS:
+        rest, settings = _split_settings(argv)
     arguments = parser.parse_args(rest or ["--help"])
     arguments.settings = settings
     return arguments

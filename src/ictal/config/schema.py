@@ -88,7 +88,9 @@ class SignalConfig(Section):
     @model_validator(mode="after")
     def _below_nyquist(self) -> Self:
         low, high = self.bandpass or (None, None)
-        if max([*self.notch, low or 0, high or 0]) >= self.sfreq / 2 or (low and high and low >= high):
+        highest = max([*self.notch, low or 0, high or 0])
+        is_reversed = low and high and low >= high
+        if highest >= self.sfreq / 2 or is_reversed:
             raise ValueError(f"filter edges must rise and stay below half the rate, {self.sfreq / 2:g} Hz")
         return self
 
@@ -392,9 +394,8 @@ class Config(Section):
             raise ValueError("model cnn1d takes features, and features without a classifier need model cnn1d")
         if self.model.pretrained and self.model.name in ("modified_resnet50", "cnn1d"):
             raise ValueError(f"there are no ImageNet weights for {self.model.name}; set model.name, or use model.init")
-        if self.split.refit and (
-            self.train.keep == "best" or re.search("val(idation)?_(loss|roc|bal)", str(self.trainer))
-        ):
+        watches_validation = self.train.keep == "best" or re.search("val(idation)?_(loss|roc|bal)", str(self.trainer))
+        if self.split.refit and watches_validation:
             raise ValueError("split.refit trains without validation, so nothing can watch it; set split.refit false")
         if self.windows.length_s * self.signal.sfreq < 8:
             raise ValueError("a window must hold at least 8 samples; raise windows.length_s")

@@ -53,7 +53,9 @@ def _retry_after(response: requests.Response | None) -> float | None:
     """The header holds seconds or a date."""
     text = response.headers.get("Retry-After", "") if response is not None else ""
     with suppress(ValueError):
-        return float(text) if text.strip().isdigit() else parsedate_to_datetime(text).timestamp() - time.time()
+        if text.strip().isdigit():
+            return float(text)
+        return parsedate_to_datetime(text).timestamp() - time.time()
     return None
 
 

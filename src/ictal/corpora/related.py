@@ -78,7 +78,10 @@ def _glimpse(recording: Recording, names: list[str], start_s: float) -> np.ndarr
     sfreq = recording.sfreqs[picks[0]]
     samples = recording.read(picks, round(start_s * sfreq), round((start_s + _GLIMPSE_S) * sfreq))
     edges = np.linspace(0, samples.shape[1], _GLIMPSE_POINTS + 1)
-    areas = [np.interp(edges, np.arange(len(row) + 1), np.append(0, np.cumsum(row - row.mean()))) for row in samples]
+    areas = []  # under each signal, from its start to each edge
+    for row in samples:
+        running_sum = np.append(0, np.cumsum(row - row.mean()))
+        areas.append(np.interp(edges, np.arange(len(running_sum)), running_sum))
     return np.diff(areas, n=2).ravel()
 
 

@@ -79,15 +79,18 @@ def _add_artefacts(eeg: np.ndarray, patient: Patient, sfreq: float, rng: np.rand
         hiss = np.diff(rng.standard_normal((len(eeg), len(shape) + 1)))
         eeg[:, span] += rng.uniform(10, 45) * _field((rng.choice([-1, 1]), 0.2), 0.4) * hiss * shape
     for span, shape in bursts(0.8, 3, 9):  # rhythms that are no seizure
-        wave = np.sin(2 * np.pi * rng.uniform(2.5, 9) * np.arange(len(shape)) / sfreq)
-        eeg[:, span] += patient.background_uv * rng.uniform(1, 2.5) * _field(rng.choice(_XY), 0.5) * wave * shape
+        hertz = rng.uniform(2.5, 9)
+        wave = np.sin(2 * np.pi * hertz * np.arange(len(shape)) / sfreq)
+        size_uv = patient.background_uv * rng.uniform(1, 2.5)
+        eeg[:, span] += size_uv * _field(rng.choice(_XY), 0.5) * wave * shape
 
 
 def _seizure(patient: Patient, n_times: int, sfreq: float, rng: np.random.Generator) -> np.ndarray:
     """A rhythm that starts small and fast at the focus, then grows, slows and spreads."""
     course = np.linspace(0, 1, n_times)
     hertz = patient.seizure_hz * rng.uniform(0.85, 1.15) * (1 - 0.6 * course)
-    phase = 2 * np.pi * np.cumsum(hertz) / sfreq + np.cumsum(rng.normal(0, 1.2 / sfreq**0.5, n_times))
+    jitter = np.cumsum(rng.normal(0, 1.2 / sfreq**0.5, n_times))
+    phase = 2 * np.pi * np.cumsum(hertz) / sfreq + jitter
     wave = sum(patient.spikiness**k * np.cos((k + 1) * phase) for k in range(4))
     growth = np.interp(course, [0, 0.1, 0.6, 0.95, 1], [0.3, 0.6, 1, 0.9, 0.2])
     spread = _field(patient.focus, 0.3) + course * 0.6 * _field(patient.focus, 0.7)

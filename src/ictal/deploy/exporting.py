@@ -110,7 +110,8 @@ def _require_agreement(content: bytes, exported: Exported, inputs: list[dict[str
     for named in inputs:
         (theirs,) = session.run(None, {name: tensor.numpy() for name, tensor in named.items()})
         with torch.no_grad():
-            errors.append(np.abs(theirs - exported(*named.values()).numpy()).max())
+            ours = exported(*named.values()).numpy()
+        errors.append(np.abs(theirs - ours).max())
     error = np.max(errors)
     if not error <= TOLERANCE:
         raise IctalError(

@@ -62,7 +62,8 @@ def _curve_lengths(rows: np.ndarray, kmax: int) -> np.ndarray:
                 walked = 0.0
                 for t in range(first + k, n_times, k):
                     walked += abs(rows[index, t] - rows[index, t - k])
-                lengths[index, k - 1] += walked * (n_times - 1) / ((n_times - first - 1) // k * k**3)
+                n_steps = (n_times - first - 1) // k
+                lengths[index, k - 1] += walked * (n_times - 1) / (n_steps * k**3)
     return lengths
 
 
@@ -108,9 +109,12 @@ def _regularity(part: Wave, approximate: bool) -> np.ndarray:
             continue
         pairs, triples = _count_matches(row, tolerance)
         if approximate:  # counts each template as its own match, and has one more of 2 samples
-            like_last = np.maximum(abs(row[:-2] - row[-2]), abs(row[1:-1] - row[-1])) <= tolerance
+            distance_to_last = np.maximum(abs(row[:-2] - row[-2]), abs(row[1:-1] - row[-1]))
+            like_last = distance_to_last <= tolerance
             twos = np.append(pairs + like_last, like_last.sum()) + 1
-            out[at] = np.log(twos / len(twos)).mean() - np.log((triples + 1) / len(triples)).mean()
+            phi_of_two = np.log(twos / len(twos)).mean()
+            phi_of_three = np.log((triples + 1) / len(triples)).mean()
+            out[at] = phi_of_two - phi_of_three
         else:
             out[at] = np.log(max(pairs.sum(), 2) / max(triples.sum(), 2))
     return out.reshape(part.values.shape[:-1])

@@ -120,11 +120,12 @@ def extract(extractor: Extractor, windows: Windows, cache: Cache, rows: np.ndarr
     """Cache the features of every recording, or of those that hold `rows`, on all cores."""
     settings = extractor.config.model_dump(include={"decomposition", "components", "scale", "mean_channel"})
     settings |= {"options": extractor.options, "columns": extractor.columns}
-    wanted = None if rows is None else set(windows.table["recording"].to_numpy()[rows].tolist())
+    recording_of_row = windows.table["recording"].to_numpy()
+    wanted = set(recording_of_row if rows is None else recording_of_row[rows])
     jobs: dict[int, Job] = {}
     cache.contents(windows.recordings)
     for number, positions in recording_positions(windows).items():
-        if wanted is None or number in wanted:
+        if number in wanted:
             cutter = windows.cutters[number]
             n_chans = 1 if extractor.joins_channels else len(cutter.montage.names)
             shape = (len(positions), n_chans, 1 + len(extractor.columns))

@@ -32,7 +32,9 @@ def flux(part: Image) -> dict[str, np.ndarray]:
 def flatness(part: Image) -> np.ndarray:
     """Geometric over arithmetic mean. A floor keeps the SST's empty pixels from making it always zero."""
     mean = part.values.mean(axis=-1)
-    return share(np.exp(np.log(part.values + 1e-9 * mean[..., None] + TINY).mean(axis=-1)), mean)
+    floored = part.values + 1e-9 * mean[..., None] + TINY
+    geometric_mean = np.exp(np.log(floored).mean(axis=-1))
+    return share(geometric_mean, mean)
 
 
 def concentration(part: Image) -> np.ndarray:

@@ -56,7 +56,9 @@ def gabor_envelope(wave: Wave) -> np.ndarray:
     lags = np.arange(-24, 25)
     order = np.arange(1, 5)[:, None]
     sigma = 2.0 ** (4 - order)
-    filters = np.exp(-(lags**2) / (2 * sigma**2) + 2j * np.pi * order * lags / wave.sfreq) / (2 * np.pi * sigma)
+    decay = -(lags**2) / (2 * sigma**2)
+    rotation = 2j * np.pi * order * lags / wave.sfreq
+    filters = np.exp(decay + rotation) / (2 * np.pi * sigma)
     values = wave.values.astype(np.float32)
     shape = (1,) * (values.ndim - 1) + (-1,)
     responses = (fftconvolve(values, taps.reshape(shape), "same", axes=-1) for taps in filters.astype(np.complex64))
@@ -80,7 +82,8 @@ def run_widths(modes: np.ndarray, follows: np.ndarray) -> np.ndarray:
     """
     high = modes == ALL_HIGH
     widths = high.astype(np.float32)
-    joined = high[1:] & high[:-1] & follows[1:].reshape(-1, *[1] * (high.ndim - 1))
+    follows = np.expand_dims(follows, tuple(range(1, high.ndim)))
+    joined = high[1:] & high[:-1] & follows[1:]
     for at in range(1, len(high)):
         widths[at] += widths[at - 1] * joined[at - 1]
     for at in range(len(high) - 2, -1, -1):

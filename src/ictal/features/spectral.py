@@ -13,7 +13,11 @@ def _in_bands(part: Spectral, bands: dict[str, tuple[int, int]]) -> dict[str, np
     """The summed power in each band, in µV²."""
     freqs = part.spectrum.freqs
     power = part.spectrum.power
-    return {name: (power * ((freqs >= low) & (freqs < high))).sum(axis=-1) for name, (low, high) in bands.items()}
+    sums = {}
+    for name, (low, high) in bands.items():
+        is_in_band = (freqs >= low) & (freqs < high)
+        sums[name] = (power * is_in_band).sum(axis=-1)
+    return sums
 
 
 def band_powers(part: Spectral) -> dict[str, np.ndarray]:

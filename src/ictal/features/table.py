@@ -35,7 +35,9 @@ class FeatureTable:
 
     def by_channel(self, rows: np.ndarray, picks: Sequence[int] | None = None) -> tuple[np.ndarray, np.ndarray]:
         """`[rows, channels, columns]`, an unusable channel holding the others' mean; and which are usable."""
-        stored = self.store[rows] if picks is None else self.store[rows][:, list(picks)]
+        stored = self.store[rows]
+        if picks is not None:
+            stored = stored[:, list(picks)]
         values = stored[..., list(self.columns.values())].astype(np.float64)
         usable = stored[..., :1] > 0
         mean = share(values.sum(axis=1, keepdims=True), usable.sum(axis=1, keepdims=True))
@@ -135,4 +137,5 @@ def write_feature_table(path: Path, config: Config, windows: Windows, cache: Cac
             [description, pd.DataFrame(table.matrix(rows).astype(np.float32), columns=table.names())], axis=1
         )
 
-    write_csv(path, (of_recording(*item) for item in windows.by_recording(rows[table.has_signal(rows)])))
+    with_signal = rows[table.has_signal(rows)]
+    write_csv(path, (of_recording(number, own) for number, own in windows.by_recording(with_signal)))

@@ -78,7 +78,8 @@ def _rows(wave: Wave) -> np.ndarray:
     """`[windows, 6 x channels, samples]`: each channel, then its five bands."""
     n_times = wave.values.shape[-1]
     freqs = fft.rfftfreq(n_times, 1 / wave.sfreq)
-    masks = np.array([freqs > 0, *((freqs > low) & (freqs <= high) for low, high in CLINICAL_BANDS.values())])
+    bands = [(freqs > low) & (freqs <= high) for low, high in CLINICAL_BANDS.values()]
+    masks = np.array([freqs > 0, *bands])
     spectra = fft.rfft(wave.values.astype(np.float32))[:, :, None] * masks
     return fft.irfft(spectra, n_times).reshape(len(spectra), -1, n_times)
 
@@ -95,5 +96,7 @@ def fit_channel_texture(wave: Wave) -> dict[str, Any]:
 def channel_texture(wave: Wave, order: list[int] | None = None, white_uv: float = 200.0) -> Parts:
     """The co-occurrences, at seven offsets, of an image with a row for each channel and band."""
     rows = _rows(wave)
-    grey = np.abs(rows if order is None else rows[:, order])[:, None] / np.float32(white_uv)
+    if order is not None:
+        rows = rows[:, order]
+    grey = np.abs(rows)[:, None] / np.float32(white_uv)
     return {f"down{down}_right{right}": cooccurrence(grey, _CHANNEL_LEVELS, down, right) for down, right in _OFFSETS}

@@ -118,7 +118,10 @@ class BrainVisionSource(MneSource):
         """After a pause, the new segment's marker says when recording went on."""
         dates = {marker.position: marker.date for marker in self._markers if marker.kind.lower() == _NEW_SEGMENT}
         origin = dates.get(0)
-        starts = {first: (date - origin).total_seconds() if date and origin else None for first, date in dates.items()}
+        starts: dict[int, float | None] = dict.fromkeys(dates)
+        for first, date in dates.items():
+            if date and origin:
+                starts[first] = (date - origin).total_seconds()
         return segments_on_the_clock(starts, int(self.raw.n_times), self.sfreq)
 
     def annotations(self) -> list[Event]:

@@ -246,7 +246,9 @@ class EdfSource(Source):
 
     def _record_times(self, records: range) -> Iterator[float | None]:
         """A record's first note has no text, and says when it starts."""
-        return (notes[0].onset_s if notes and not notes[0].text else None for notes in self._notes(records))
+        for notes in self._notes(records):
+            has_time = notes and not notes[0].text
+            yield notes[0].onset_s if has_time else None
 
     @cached_property
     def _origin_s(self) -> float:

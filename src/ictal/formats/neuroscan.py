@@ -23,7 +23,8 @@ def read_breaks(path: Path, n_signals: int, n_times: int) -> list[int]:
         events = file.read(min(int.from_bytes(head[1:5], "little"), path.stat().st_size))
 
     data_at = _HEADER_BYTES + _CHANNEL_BYTES * n_signals
-    frame_bytes = n_signals * (4 if table_at - data_at >= 4 * n_signals * n_times else 2)
+    has_room_for_32_bits = table_at - data_at >= 4 * n_signals * n_times
+    frame_bytes = n_signals * (4 if has_room_for_32_bits else 2)
     size = _EVENT_BYTES[head[0]]
     breaks = []
     for at in range(0, len(events) - size + 1, size):

@@ -49,10 +49,10 @@ _FILLERS = {
 _CLOCKS = {"clock": "wall", "wall": "wall", "elapsed": "elapsed", "relative": "elapsed", "rel": "elapsed"}
 # Times of something other than a seizure.
 _OTHER_THINGS = {
-    *("file", "recording", "record", "registration", "session", "study", "acquisition", "monitoring", "edf", "total"),
-    *("aura", "sleep", "medication", "drug", "video", "artifact", "artefact", "preictal", "postictal", "interictal"),
-    *("pre", "post", "age", "epilepsy", "disease", "zone", "side", "channel", "channels", "type", "pattern", "stay"),
-}
+    "file", "recording", "record", "registration", "session", "study", "acquisition", "monitoring", "edf", "total",
+    "aura", "sleep", "medication", "drug", "video", "artifact", "artefact", "preictal", "postictal", "interictal",
+    "pre", "post", "age", "epilepsy", "disease", "zone", "side", "channel", "channels", "type", "pattern", "stay",
+}  # fmt: skip
 _KNOWN = {*_ROLES, *_SEIZURE, *_ELECTRICAL, *_FILLERS, *_OTHER_THINGS, *_CLOCKS, "clinical", "date"}
 _SQUASHED = re.compile("|".join(sorted((word for word in {*_KNOWN, *UNITS} if len(word) > 2), key=len, reverse=True)))
 

@@ -15,9 +15,9 @@ from ictal.labels.times import Clock, RowTimes, time_in
 from ictal.labels.words import Meaning, Vocabulary
 
 _FILE = (
-    *("file", "filename", "recording", "path", "filepath", "edf", "edffile", "record", "edffilename", "edfname"),
-    *("eegfile", "recordingname", "recordname", "recordingfile", "fileno", "fileid", "filenumber", "recordingid"),
-)
+    "file", "filename", "recording", "path", "filepath", "edf", "edffile", "record", "edffilename", "edfname",
+    "eegfile", "recordingname", "recordname", "recordingfile", "fileno", "fileid", "filenumber", "recordingid",
+)  # fmt: skip
 _PATIENT = ("patient", "patientid", "subject", "subjectid", "participant", "participantid", "patientname")
 _LABEL = ("label", "eventtype", "trialtype", "event", "annotation", "seizure", "isseizure")
 _TYPE = ("seizuretype", "type", "kind", "classification")

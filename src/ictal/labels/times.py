@@ -88,7 +88,9 @@ def _clock_seconds(text: str) -> dict[str, float]:
 
     if full:
         minutes = int(full[2] or full[3])
-        return {"hh:mm:ss": hours * 3600 + minutes * 60 + last} if minutes < 60 and last < 60 else {}
+        if minutes >= 60 or last >= 60:
+            return {}
+        return {"hh:mm:ss": hours * 3600 + minutes * 60 + last}
     formats = {"hh:mm": hours * 3600 + last * 60}
     if not half_day:
         formats["mm:ss"] = int(match[1]) * 60 + last

@@ -64,7 +64,10 @@ def as_unread_table(path: Path, grid: Grid, names: dict[str, set[Path]], is_labe
     timed_rows = [row for row in grid.head if any(map(LOOKS_LIKE_TIME.fullmatch, row[1]))]
     if not timed_rows or _is_about_people(grid):
         return None
-    speaks_of_seizures = suggests_seizure(grid.sheet) or any(any(map(suggests_seizure, row[1])) for row in grid.head)
+    texts = [grid.sheet]
+    for _, cells in grid.head:
+        texts += cells
+    speaks_of_seizures = any(map(suggests_seizure, texts))
     is_named_so = suggests_seizure(path.stem)
     if not (speaks_of_seizures or (is_named_so and not is_label_file) or _recordings_in(timed_rows, names)):
         return None
@@ -83,7 +86,9 @@ def _mentions_seizure(path: Path, vocabulary: Vocabulary) -> bool:
     """Whether a file of annotations or of text seems to give a seizure's time."""
     with suppress(IctalError, OSError):
         if holds_only_annotations(path):
-            labels = [] if is_own_edf(path) else [event.label for event in EdfSource(path).annotations()]
+            if is_own_edf(path):
+                return False
+            labels = [event.label for event in EdfSource(path).annotations()]
             return any(vocabulary.meaning(label) >= Meaning.DOUBTFUL for label in labels)
         if suggests_seizure(path.suffix):
             return True

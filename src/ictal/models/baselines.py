@@ -53,4 +53,6 @@ class _AdaptiveAverage(nn.Module):
         return like.new_tensor(rows)
 
     def forward(self, x: Tensor) -> Tensor:
-        return self._weights(x, int(x.shape[2])) @ x @ self._weights(x, int(x.shape[3])).T
+        over_rows = self._weights(x, int(x.shape[2]))
+        over_columns = self._weights(x, int(x.shape[3]))
+        return over_rows @ x @ over_columns.T

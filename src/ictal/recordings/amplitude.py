@@ -115,4 +115,6 @@ def expected_range(typical_uv: list[float]) -> Range | None:
     if not len(known):
         return None
     low, middle, high = np.percentile(known, [2, 50, 98])
-    return float(f"{min(low / 1.5, middle / 5):.2g}"), float(f"{max(high * 1.3, middle * 5):.2g}")
+    lowest = min(low / 1.5, middle / 5)
+    highest = max(high * 1.3, middle * 5)
+    return float(f"{lowest:.2g}"), float(f"{highest:.2g}")  # two digits

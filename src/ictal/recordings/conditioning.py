@@ -152,7 +152,9 @@ class Conditioner:
         return np.empty((len(self.montage.names), 0), np.float32)
 
     def _filtered(self, data: np.ndarray) -> np.ndarray:
-        return (self.filter(data) if self.filter and data.shape[1] else data).astype(np.float32)
+        if self.filter and data.shape[1]:
+            data = self.filter(data)
+        return data.astype(np.float32)
 
 
 def conditioned_length(segment: Segment, montage: Montage, signal: SignalConfig) -> int:
@@ -203,7 +205,8 @@ def typical_amplitude(recording: Recording, montage: Montage, seconds: float) ->
 
 def excerpt(recording: Recording, montage: Montage, signal: SignalConfig, span: tuple[float, float]) -> np.ndarray:
     """`[channels, samples]` of a span on the recording's clock, for a picture. Gaps are NaN."""
-    out = np.full((len(montage.names), max(1, round((span[1] - span[0]) * signal.sfreq))), np.nan, np.float32)
+    n_times = max(1, round((span[1] - span[0]) * signal.sfreq))
+    out = np.full((len(montage.names), n_times), np.nan, np.float32)
     for segment in recording.source.segments:
         start = max(segment.start_s, span[0] - _SETTLING_S)
         end = min(segment.start_s + segment.duration_s, span[1])

@@ -26,7 +26,8 @@ def _is_fall_to_zero(samples: np.ndarray, rows: np.ndarray | slice, columns: np.
     """At these places. Zeros in place of a signal with an offset make a large step, however few they are."""
     last = samples[rows, columns - 1]
     last_but_one = samples[rows, columns - 2]
-    had_offset = (np.abs(last) > _FALL_UV) & (np.abs(last - last_but_one) < np.abs(last) / 2)
+    was_steady = np.abs(last - last_but_one) < np.abs(last) / 2
+    had_offset = (np.abs(last) > _FALL_UV) & was_steady
     return had_offset & (np.abs(samples[rows, columns]) < _NEAR_ZERO_UV)
 
 
@@ -69,9 +70,8 @@ class LossMarker:
         # A stuck second holds one of these halves, with few changes in it. Only such signals are counted exactly.
         suspects = np.flatnonzero(most >= half - (1 - _STUCK_SHARE) * self.second - 1)
         counts = repeats[suspects].cumsum(axis=1, dtype=np.int32)
-        lost[suspects, self.second :] |= (
-            counts[:, self.second :] - counts[:, : -self.second] >= _STUCK_SHARE * self.second
-        )
+        in_last_second = counts[:, self.second :] - counts[:, : -self.second]
+        lost[suspects, self.second :] |= in_last_second >= _STUCK_SHARE * self.second
 
     def _without_losses(self, samples: np.ndarray, repeats: np.ndarray) -> np.ndarray:
         """`samples`, with NaN for what is lost. `repeats` says which equal the one before."""

@@ -66,7 +66,9 @@ def bridge(channel: np.ndarray) -> None:
     half = len(channel) // 2
     edges = np.flatnonzero(np.diff(is_lost, prepend=False, append=False))
     for first, stop in edges.reshape(-1, 2):
-        source = first + half if stop + half <= len(channel) else max(0, first - half)
+        source = first + half
+        if stop + half > len(channel):
+            source = max(0, first - half)
         waves = channel[source : source + stop - first]
         channel[first:stop] += waves - _straight_between_ends(waves)
 

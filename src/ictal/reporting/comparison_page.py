@@ -144,7 +144,10 @@ def _cautions(names: list[str], metrics: list[Metrics]) -> list[str]:
     cautions = []
     for limit in dict.fromkeys(limit for own in metrics for limit in own["limits"]):
         holders = [name for name, own in zip(names, metrics, strict=True) if limit in own["limits"]]
-        cautions.append(limit if len(holders) == len(names) else f"{'; '.join(holders)}: {limit}")
+        if len(holders) == len(names):
+            cautions.append(limit)
+        else:
+            cautions.append(f"{'; '.join(holders)}: {limit}")
     return cautions
 
 

@@ -111,7 +111,8 @@ def operating_points(points: Sequence[Sequence[Any]], chosen: Sequence[float], u
     values = np.array(points, float)
     axes.plot(*values.T, ".-", color=BLUE, markersize=3, label="other thresholds, in hindsight")
     rates = values[np.isfinite(values[:, 0]) & (values[:, 0] > 0), 0]
-    axes.set_xscale("symlog", linthresh=10 ** np.ceil(np.log10(rates.min())) if len(rates) else 1, linscale=0.6)
+    linear_up_to = 10 ** np.ceil(np.log10(rates.min())) if len(rates) else 1
+    axes.set_xscale("symlog", linthresh=linear_up_to, linscale=0.6)
     axes.xaxis.set_major_formatter("{x:g}")
     axes.plot(*np.array(chosen, float), "*", color=ORANGE, markersize=13, label="the run's threshold", clip_on=False)
     axes.set(xlabel=f"false alarms {unit}", ylabel="share of seizures", ylim=(0, 1.03), xlim=(0, None))
@@ -136,7 +137,7 @@ def training(histories: Sequence[Sequence[Mapping[str, float]]]) -> Figure:
                 label=None if number else side,
             )
     axes.set(xlabel="epoch", ylabel="cross-entropy")
-    axes.locator_params(axis="x", integer=True)
+    axes.locator_params(axis="x", integer=True, min_n_ticks=1)
     axes.legend()
     return figure
 
@@ -151,4 +152,5 @@ def intervals(names: Sequence[str], values: Sequence[float], bounds: Sequence[An
     axes.plot(np.array(values, float), range(len(names)), "o", color=BLUE)
     axes.set_yticks(range(len(names)), [short(name, 48) for name in names])
     axes.set(xlabel=label, ylim=(len(names) - 0.5, -0.5))
+    axes.set_xlim(right=min(axes.get_xlim()[1], 1.005))  # no figure here passes 1
     return figure

@@ -12,7 +12,7 @@ from matplotlib.ticker import MultipleLocator
 
 from ictal.reporting import spectrograms
 from ictal.reporting.page import BLUE, GREY, ORANGE, embedded_small
-from ictal.reporting.pictures import Spans, draw_timeline, time_unit
+from ictal.reporting.pictures import Spans, as_bars, draw_timeline, time_unit
 from ictal.reporting.spectrograms import Spectrogram
 
 _MOST_SAMPLES = 3000
@@ -157,7 +157,7 @@ def overview(
     unit, name = time_unit(length_s)
     figure, panels = _stacked([1.0, *[0.9] * len(spectrogram.sides)])
     draw_timeline(panels[0], scores[:, :2].mean(axis=1), scores[:, 2], threshold, [], found, length_s)
-    bars = [(span[0] / unit, (span[1] - span[0]) / unit) for span in unscored]
+    bars = as_bars(unscored, unit)
     panels[0].broken_barh(bars, (-0.03, 1.2), facecolor="#e7eaee", edgecolor=GREY, hatch="///", linewidth=0.6, zorder=3)
     _draw_sides(panels[1:], spectrogram, unit)
     _time_axis(panels, spectrogram.span, start, unit, name)

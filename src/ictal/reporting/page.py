@@ -67,8 +67,12 @@ def _png_of_few_colours(figure: Figure) -> bytes:
 def _palette() -> Image.Image:
     """Greys, tints of the two house colours, and the spectrograms' colours."""
     greys = np.linspace(0.13, 1, 5)[:, None].repeat(3, axis=1)
-    tints = [np.array(to_rgb(colour)) * share + 1 - share for colour in (BLUE, ORANGE) for share in (1, 0.5, 0.1)]
-    colours = np.concatenate([greys, tints, mpl.colormaps["magma"](np.linspace(0, 1, 32))[:, :3], [to_rgb("#e7eaee")]])
+    tints = []
+    for colour in (BLUE, ORANGE):
+        for share in (1, 0.5, 0.1):
+            tints.append(np.array(to_rgb(colour)) * share + 1 - share)
+    magma = mpl.colormaps["magma"](np.linspace(0, 1, 32))[:, :3]
+    colours = np.concatenate([greys, tints, magma, [to_rgb("#e7eaee")]])
     image = Image.new("P", (1, 1))
     image.putpalette((colours * 255).round().astype(np.uint8).tobytes())
     return image

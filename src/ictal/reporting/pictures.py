@@ -22,7 +22,8 @@ def _draw_scores(axes: Axes, times: np.ndarray, scores: np.ndarray) -> None:
     times = times[firsts]
     scores = np.maximum.reduceat(scores, firsts)
     steps = np.diff(times)
-    gaps = np.flatnonzero(steps > 1.5 * np.median(steps)) + 1 if len(steps) else firsts[:0]
+    usual_step = np.median(steps) if len(steps) else 0
+    gaps = np.flatnonzero(steps > 1.5 * usual_step) + 1
     style = ".-" if len(times) < 100 else "-"
     axes.plot(np.insert(times, gaps, np.nan), np.insert(scores, gaps, np.nan), style, color=BLUE, linewidth=0.9)
 
@@ -36,14 +37,18 @@ def time_unit(length_s: float) -> tuple[int, str]:
     return 1, "s"
 
 
+def as_bars(spans: Spans, unit: int) -> list[tuple[float, float]]:
+    """The start and width of each span, in units of so many seconds."""
+    return [(span[0] / unit, (span[1] - span[0]) / unit) for span in spans]
+
+
 def draw_timeline(
     axes: Axes, times: np.ndarray, scores: np.ndarray, threshold: float, true: Spans, found: Spans, length_s: float
 ) -> None:
     """The scores over time, with the `true` seizures in grey and the `found` ones in orange."""
     unit, name = time_unit(length_s)
-    for spans, height, colour, alpha in ((true, (-0.03, 1.2), GREY, 0.35), (found, (1.06, 0.11), ORANGE, 1)):
-        bars = [(span[0] / unit, (span[1] - span[0]) / unit) for span in spans]
-        axes.broken_barh(bars, height, color=colour, alpha=alpha, linewidth=0.5)
+    axes.broken_barh(as_bars(true, unit), (-0.03, 1.2), color=GREY, alpha=0.35, linewidth=0.5)
+    axes.broken_barh(as_bars(found, unit), (1.06, 0.11), color=ORANGE, linewidth=0.5)
     if len(times):
         _draw_scores(axes, times / unit, scores)
     axes.axhline(threshold, color=GREY, linestyle=":")
@@ -103,7 +108,9 @@ def examples(items: Sequence[Mapping[str, Any]], length_s: float, with_saliency:
 def scalp_position(channel: str) -> np.ndarray | None:
     """An electrode's place, or the middle of a pair."""
     ends = channel.split("-")
-    return np.mean([POSITIONS[end] for end in ends], axis=0) if set(ends) <= set(POSITIONS) else None
+    if not set(ends) <= set(POSITIONS):
+        return None
+    return np.mean([POSITIONS[end] for end in ends], axis=0)
 
 
 @embedded

@@ -28,7 +28,10 @@ def recolour(images: Tensor, n_power: int, config: AugmentConfig) -> Tensor:
         return images
     knots = torch.randn(len(images), 1, 2 + _RIPPLE_KNOTS, device=images.device)
     ramp = torch.linspace(-1, 1, _RIPPLE_KNOTS, device=images.device)
-    curve = config.gain * knots[..., :1] + config.tilt * knots[..., 1:2] * ramp + config.ripple * knots[..., 2:]
+    gain = config.gain * knots[..., :1]
+    tilt = config.tilt * knots[..., 1:2] * ramp
+    ripple = config.ripple * knots[..., 2:]
+    curve = gain + tilt + ripple
     by_row = functional.interpolate(curve, images.shape[3], mode="linear", align_corners=True)
     is_power = torch.arange(images.shape[2], device=images.device) < n_power
     return images + (by_row * is_power[:, None])[:, None, ..., None]

@@ -22,7 +22,8 @@ def amplitude_spectra(eeg: Tensor, sfreq: float, bins: int) -> Tensor:
     frames = (whole - whole.mean(dim=2, keepdim=True)).unflatten(2, (n_seconds, second))
     taper = torch.hann_window(second, device=eeg.device)
     values = torch.fft.rfft(frames * taper)[..., :bins]
-    return (values.real.square() + values.imag.square()).mean(dim=2).sqrt() * (2 / taper.sum())
+    power = (values.real.square() + values.imag.square()).mean(dim=2)
+    return power.sqrt() * (2 / taper.sum())
 
 
 def with_added(baselines: Tensor, signal: Tensor, sfreq: float) -> Tensor:

@@ -36,7 +36,8 @@ class Batch:
         return self.tensors[place]
 
     def _changed(self, change: Callable[[Tensor], Tensor]) -> "Batch":
-        return Batch([change(own) for own in self.tensors], None if self.baselines is None else change(self.baselines))
+        baselines = None if self.baselines is None else change(self.baselines)
+        return Batch([change(own) for own in self.tensors], baselines)
 
     def to(self, *where: Any, **options: Any) -> "Batch":
         return self._changed(lambda tensor: tensor.to(*where, **options))

@@ -204,8 +204,10 @@ class Classifier(LightningModule):
     def on_test_epoch_end(self) -> None:
         probabilities, labels = self._take_scored()
         data = self._data
-        rows = data.streamed(data.fold.test).rows[: len(labels)] if data else np.arange(len(labels))
-        announce(data.windows.recordings if data else [])
+        rows = np.arange(len(labels))
+        if data:
+            rows = data.streamed(data.fold.test).rows[: len(labels)]
+            announce(data.windows.recordings)
         gathered = map(np.concatenate, zip(*from_all((rows, probabilities, labels)), strict=True))
         figures = test_figures(data, self.card.decision, *gathered)
         if warning := endless_alarm_warning(figures.get("test_seizure_free_time_in_alarm")):

@@ -120,7 +120,8 @@ class NetworkLearner(Learner):
             return text
         batch = made_up_batch(self._trial, self._budget(trainings[-1]).batch_size, len(self._trial.card.channels) or 1)
         pace = measure_pace(self._trial, batch, self.hardware, _TIMED_FOR_S)
-        n_scored = n_folds * (len(trainings[0].test) + sum(len(training.validation) for training in trainings))
+        n_validated = sum(len(training.validation) for training in trainings)
+        n_scored = n_folds * (len(trainings[0].test) + n_validated)
         seconds = n_steps * pace.step_s + n_scored * pace.scored_window_s / self.hardware.processes
         return (
             f"{text}; about {format_hours(max(1.0, seconds) / 3600)} at the pace of a few timed steps, without reading"

@@ -57,7 +57,9 @@ class EpochSampler(DistributedSampler):
         self.shape = (budget.steps_per_epoch, processes, budget.batch_size)
         self.most_chance = MOST_DRAWS / rows_per_length(config) / math.prod(self.shape)  # of a row, at each draw
 
-        self.chances = np.full(len(labels), 1 / len(labels)) if weights is None else weights / weights.sum()
+        if weights is None:
+            weights = np.ones(len(labels))
+        self.chances = weights / weights.sum()
         if budget.is_whole_corpus:
             self.chances = bounded(self.chances, labels, self.most_chance)
         self.wrongness = np.zeros(len(labels), np.float32)  # of each negative, when it was last drawn
@@ -81,7 +83,8 @@ class EpochSampler(DistributedSampler):
     def remember(self, losses: np.ndarray) -> None:
         """Take the last epoch's losses, `[steps, processes, batch]`."""
         rows = self.drawn[: len(losses)].ravel()
-        self.wrongness[rows] = np.nan_to_num(1 - np.exp(-losses.ravel())) ** 2 * self.is_negative[rows]
+        chance_of_wrong_class = np.nan_to_num(1 - np.exp(-losses.ravel()))
+        self.wrongness[rows] = chance_of_wrong_class**2 * self.is_negative[rows]
 
     def __iter__(self) -> Iterator[np.ndarray]:
         rng = np.random.default_rng([self.seed, self.epoch])

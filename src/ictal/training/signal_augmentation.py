@@ -26,8 +26,10 @@ def _other_background(eeg: Tensor, labels: Tensor, share: float, draws: Draws) -
     """Another window's, to be added to windows of every class."""
     is_donor = (labels == 0) & ~torch.eye(len(labels), dtype=torch.bool, device=eeg.device)
     donors = (torch.rand(is_donor.shape, device=eeg.device) * is_donor).argmax(dim=1)
-    wanted = draws.chance(share) * is_donor.any(dim=1)[:, None, None] * draws.uniform(0.2, 0.9) * _size(eeg)
-    return eeg[donors] * (wanted / _size(eeg)[donors].clamp(min=1e-3))
+    is_mixed = draws.chance(share) * is_donor.any(dim=1)[:, None, None]
+    sizes = _size(eeg)
+    wanted = is_mixed * draws.uniform(0.2, 0.9) * sizes
+    return eeg[donors] * (wanted / sizes[donors].clamp(min=1e-3))
 
 
 def _some_channels(usable: Tensor, least: int, most: int) -> tuple[Tensor, Tensor]:
@@ -133,7 +135,9 @@ def augment_signal(inputs: list[Tensor], labels: Tensor, config: Config) -> list
 
     is_seizure = (labels > 0)[:, None, None] & (config.task.name == "detection")
     disturbances = size * _disturbances(eeg, torch.where(is_seizure, _TARGET_DISTURBANCE, 1.0), settings, sfreq)
-    gain = torch.exp(settings.amplitude * (draws.normal() + draws.normal(draws.n_chans) / 6)) * usable[..., None]
+    of_amplifier = draws.normal()
+    of_channel = draws.normal(draws.n_chans) / 6
+    gain = torch.exp(settings.amplitude * (of_amplifier + of_channel)) * usable[..., None]
     if baselines is None:
         return [(eeg + disturbances) * gain]
     lasting = disturbances * draws.chance(_LASTING_DISTURBANCE)

@@ -64,7 +64,8 @@ class BandCoupling(nn.Module):
         band = np.digitize(freqs, BAND_EDGES_HZ)
         member = band[:, None] == np.unique(band)
         self.n_freqs, self.n_bands = member.shape
-        basis = np.stack([np.cos(angles), np.sin(angles)], axis=1).reshape(-1, len(lags)) * 2 * taper / taper.sum()
+        waves = np.stack([np.cos(angles), np.sin(angles)], axis=1).reshape(-1, len(lags))
+        basis = waves * 2 * taper / taper.sum()
         self.register_buffer("frames", torch.tensor(reflect(centres[:, None] + lags, n_times)), persistent=False)
         for name, values in (("basis", basis.T), ("bands", member / member.sum(axis=0))):
             self.register_buffer(name, torch.tensor(values, dtype=torch.float32), persistent=False)

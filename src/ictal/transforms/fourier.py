@@ -100,7 +100,9 @@ class STFT(Transform):
         if freq_scale not in ("linear", "log"):
             raise IctalError(f"There is no freq_scale '{freq_scale}'. Use linear or log.")
         half = max(2, round((taper_s or default_taper_s(sfreq, n_times)) * sfreq / 2))
-        one_bin_per_row = 2 * round(sfreq * n_freqs / (fmax - fmin) / 2) if freq_scale == "linear" else 0
+        one_bin_per_row = 0  # the length of the DFT that gives it
+        if freq_scale == "linear":
+            one_bin_per_row = 2 * round(sfreq * n_freqs / (fmax - fmin) / 2)
         self.n_fft = max(2 * oversampling * half, one_bin_per_row)
         self.taper = np.pad(make_taper(taper, half), self.n_fft // 2 - half)[:-1]
         self.taper[0] = 0  # it has no twin at the other end

@@ -73,7 +73,8 @@ def coefficients(signals: np.ndarray, poles: np.ndarray, system: str, n_terms: i
     """`[n, n_terms]` for analytic signals `[n, n_times]`, each with its own pole."""
     out = np.empty((len(signals), n_terms), complex)
     for pole in np.unique(poles):
-        out[poles == pole] = signals[poles == pole] @ analysis(system, complex(pole), n_terms, signals.shape[-1])
+        has_pole = poles == pole
+        out[has_pole] = signals[has_pole] @ analysis(system, complex(pole), n_terms, signals.shape[-1])
     return out
 
 

@@ -48,7 +48,8 @@ class RSTFT(Transform):
         half = max(2, round((taper_s or default_taper_s(sfreq, n_times)) * sfreq / 2))
         window = make_taper(taper, half)[:-1]
         self.freqs = np.linspace(fmin, fmax, n_freqs, endpoint=False)
-        bins_hz = np.arange(int(fmax * 2 * half / sfreq) + 2) * sfreq / (2 * half)
+        n_bins = int(fmax * 2 * half / sfreq) + 2
+        bins_hz = np.arange(n_bins) * sfreq / (2 * half)
         functions = basis("mt", pole, len(bins_hz), 2 * half)
         # Tapering, the Hilbert transform and the projection are all linear: one matrix does the three.
         operator = hilbert(np.diag(window), axis=1) @ functions.conj().T / window.sum()

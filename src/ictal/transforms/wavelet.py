@@ -57,7 +57,9 @@ class CWT(Transform):
         omega = 2 * np.pi * np.fft.fftfreq(padded)
         omega[padded // 2] *= -1
         scaled = self.scales[:, None] * omega
-        spectra = 2 * (np.exp(-0.5 * (scaled - _MU) ** 2) - np.exp(-0.5 * (_MU**2 + scaled**2)))
+        bump = np.exp(-0.5 * (scaled - _MU) ** 2)
+        offset = np.exp(-0.5 * (_MU**2 + scaled**2))  # so that the wavelet has no mean
+        spectra = 2 * (bump - offset)
         spectra[:, padded // 2] /= 2
         kernels = np.fft.ifft(spectra)[:, : padded // 2 + 1]
         samples = reflect(np.arange(padded) - left, n_times)

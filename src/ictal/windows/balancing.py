@@ -17,8 +17,10 @@ def nested_shares(*levels: np.ndarray) -> np.ndarray:
     groups = np.zeros(len(levels[0]), np.int64)
     for level in levels:
         members = np.unique(level, return_inverse=True)[1]
-        _, firsts, finer = np.unique(groups * (members.max() + 1) + members, return_index=True, return_inverse=True)
-        weights /= np.bincount(groups[firsts])[groups]
+        pairs = groups * (members.max() + 1) + members  # a number for each group and member of it
+        _, firsts, finer = np.unique(pairs, return_index=True, return_inverse=True)
+        n_members = np.bincount(groups[firsts])
+        weights /= n_members[groups]
         groups = finer
     return weights / np.bincount(groups)[groups]
 

@@ -35,7 +35,8 @@ def amplitude_spectra(signals: np.ndarray, sfreq: float, bins: int) -> np.ndarra
 def median_spectra(spectra: np.ndarray, least: int) -> np.ndarray:
     """`[channels, bins, n]`, with infinity for no spectrum, to `[channels, bins]`. Under `least` give none."""
     counts = np.isfinite(spectra[:, 0]).sum(axis=1)
-    medians = np.sort(spectra, axis=2)[np.arange(len(spectra)), :, (counts - 1).clip(min=0) // 2]
+    middles = (counts - 1).clip(min=0) // 2
+    medians = np.sort(spectra, axis=2)[np.arange(len(spectra)), :, middles]
     medians[counts < least] = 0
     return medians
 
@@ -50,7 +51,8 @@ class Baseline:
     def __init__(self, n_chans: int, bins: int, step_s: float) -> None:
         self.step_s = step_s
         self.least = math.ceil(LEAST_PAST_S / step_s)
-        self.memory = np.full((n_chans, bins, max(self.least, round(MEMORY_S / step_s))), np.inf, np.float32)
+        n_kept = max(self.least, round(MEMORY_S / step_s))
+        self.memory = np.full((n_chans, bins, n_kept), np.inf, np.float32)
         self.n_added = np.zeros(n_chans, int)
         self.raised_s = np.zeros(n_chans)  # goes up with each raised spectrum, and down with each other one
         self.last_usable_s = np.full(n_chans, -np.inf)
@@ -84,7 +86,8 @@ class Baseline:
         self.last_usable_s[is_usable] = time_s
         self.raised_s[is_raised] += self.step_s
         self.raised_s[is_added] = (self.raised_s[is_added] - self.step_s).clip(min=0)
-        self.memory[is_added, :, self.n_added[is_added] % self.memory.shape[2]] = spectra[is_added]
+        oldest = self.n_added[is_added] % self.memory.shape[2]
+        self.memory[is_added, :, oldest] = spectra[is_added]
         self.n_added[is_added] += 1
         self._forget(self.raised_s >= LASTING_S)
         self.current = median_spectra(self.memory, self.least)

@@ -73,7 +73,10 @@ class Windows:
     def channels(self) -> tuple[str, ...]:
         """The channels' names, or numbers where recordings differ in them."""
         names = {cutter.montage.names for cutter in self.cutters}
-        return names.pop() if len(names) == 1 else tuple(f"channel {n + 1}" for n in range(max(map(len, names))))
+        if len(names) == 1:
+            return names.pop()
+        n_chans = max(map(len, names))
+        return tuple(f"channel {number}" for number in range(1, n_chans + 1))
 
     @property
     def labels(self) -> np.ndarray:

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from ictal.base.files import PathLike, refuse_foreign_folder
-from ictal.base.terminal import counted, format_hours, log
+from ictal.base.terminal import counted, format_hours, format_share, log
 from ictal.config.loading import Overrides, load_config
 from ictal.corpora.simulation import simulate
 from ictal.deploy.exporting import export
@@ -60,17 +60,22 @@ def demo(out: PathLike, *, overrides: Overrides = None) -> dict[str, Any]:
     return {"metrics": evaluation.metrics, "scores": score(patient, folder / "detected")}
 
 
-def _outcome(counts: Mapping[str, Any]) -> str:
+def _outcome(counts: Mapping[str, Any], time_in_alarm: float) -> str:
     seizures = counted(counts["true"], "seizure")
     alarms = counted(counts["false"], "false alarm")
     hours = format_hours(counts["seconds"] / 3600)
-    return f"found {counts['hit']} of {seizures}, with {alarms} in {hours} of their EEG"
+    return (
+        f"found {counts['hit']} of {seizures}, with {alarms} in {hours} of their EEG "
+        f"({format_share(time_in_alarm)} of it in alarm)"
+    )
 
 
 def format_demo(result: dict[str, Any]) -> str:
     """What `demo` returned, for the terminal."""
+    tested = _outcome(result["metrics"]["counts"], result["metrics"]["events"]["time_in_alarm"])
+    detected = _outcome(result["scores"]["counts"], result["scores"]["time_in_alarm"])
     return (
-        f"Tested on simulated patients that it had not seen, the detector {_outcome(result['metrics']['counts'])}.\n"
-        f"Trained on all of them and exported, on one more it {_outcome(result['scores']['counts'])}.\n"
+        f"Tested on simulated patients that it had not seen, the detector {tested}.\n"
+        f"Trained on all of them and exported, on one more it {detected}.\n"
         "This shows that everything works here. Simulated EEG says nothing about real patients."
     )

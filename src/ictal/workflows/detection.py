@@ -157,7 +157,9 @@ def detect(
         log.warning("%s", problem)
     events = events_targets(path, files, Path(out)) if out else []
     marks = annotation_targets(annotations, files, events)
-    outputs = Outputs(events, marks, Path(scores) if scores else None, Path(report) if report else None)
+    scores_path = Path(scores) if scores else None
+    report_path = Path(report) if report else None
+    outputs = Outputs(events, marks, scores_path, report_path)
     outputs.refuse_clashes(files, overwrite)
     detector = Detector(
         model, threshold=threshold, false_alarms=false_alarms, channels=channels, rename=rename, gain=gain

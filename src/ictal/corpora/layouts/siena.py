@@ -104,7 +104,9 @@ class Siena(Layout):
             return
         header = recording.start
         # The header wins: PN14-3's list is three hours off.
-        origin = header.hour * 3600 + header.minute * 60 + header.second if header else mine[0].registration
+        origin = mine[0].registration
+        if header:
+            origin = header.hour * 3600 + header.minute * 60 + header.second
         if origin is None:
             raise IctalError(f"{path}: has no start time in its header or its list. Download it again.")
         if mine[0].registration not in (None, origin):
