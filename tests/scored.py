@@ -7,11 +7,14 @@ import pandas as pd
 from timescoring.annotations import Annotation
 from timescoring.scoring import EventScoring
 
+from ictal.base.files import plain
 from ictal.config.schema import Config
 from ictal.decisions.decision import Decision
 from ictal.decisions.scored import ScoredRecording
+from ictal.evaluation.limits import list_limits, rate_caveat
 from ictal.evaluation.records import DataRecord
 from ictal.evaluation.run_results import RunResults
+from ictal.evaluation.summary import summarise
 from ictal.recordings.facts import RecordingFacts, postictal_spans
 
 
@@ -50,6 +53,12 @@ def made_up_run(recordings, split="pid", config=None, decision=None):
     data = DataRecord(digest="", split=split, folds=1, recordings=[about for about, _ in recordings], **known)
     config = config or Config(windows={"length_s": 10})
     return RunResults(pd.concat(tables, ignore_index=True), data, {0: decision or Decision(step_s=10)}, config)
+
+
+def metrics_of(run):
+    about = {"split": run.data.split, "simulated": False, "missing_folds": [], "classes": run.data.classes}
+    metrics = about | summarise(run)
+    return plain(metrics | {"rate_caveat": rate_caveat(metrics), "limits": list_limits(metrics, run)})
 
 
 def official_counts(labelled, detected, duration_s):

@@ -74,3 +74,22 @@ def test_a_channels_name_stays_text(tmp_path):
     event = Detected(0, 1)
     write_detections(tmp_path / "a.tsv", [event], 9, None, [1], channels=[["=A1\tB", "C3"]])
     assert (tmp_path / "a.tsv").read_text().split("\n")[1].split("\t")[4] == "_A1_B,C3"
+
+
+def test_two_channels_are_told_apart_and_a_lone_one_has_no_effect():
+    score = scorer_with([0, 0, 0, 0, 0, 1, 3])
+    assert strongest_channels(window(flat=range(5)), NAMES, score) == ("g",)
+    assert channel_effects(window(flat=range(6)), score)[-1] == 0
+
+
+def test_a_channel_that_is_left_out_loses_its_baseline_too():
+    def by_baseline(eeg, baselines):
+        return scorer_with([0, 2, 0, 0, 0, 0, 0])(baselines, eeg)
+
+    with_baseline = window()._replace(baseline=np.ones((7, 3), np.float32))
+    assert channel_effects(with_baseline, by_baseline) == pytest.approx([0, 2, 0, 0, 0, 0, 0], abs=1e-6)
+
+
+def test_small_effects_are_named_but_not_those_of_zero():
+    assert strongest_channels(window(), NAMES, scorer_with([0, 0.4, 0, 0.3, 0.1, 0, 0])) == ("b", "d")
+    assert strongest_channels(window(), NAMES, scorer_with([0] * 7)) == ("a",)

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -132,3 +134,41 @@ def test_of_many_peaks_the_highest_all_stay_and_the_rest_are_spread():
     thresholds = EventCounter([scored(scores)], EVERY_10_S).thresholds()
     assert thresholds[:100] * 2000 == pytest.approx(np.arange(2000, 1900, -1))
     assert 150 < len(thresholds) <= 161 and thresholds[-1] == 1 / 2000
+
+
+def test_files_that_share_a_seizure_are_laid_end_to_end():
+    middle = replace(scored(flagged(100), [(0, 100)], "b"), facts=facts("b", 100, [(0, 100)], continues="a"))
+    last = replace(scored(flagged(100), [(0, 20)], "c"), facts=facts("c", 100, [(0, 20)], continues="b"))
+    counter = EventCounter(
+        [last, scored(flagged(100), name="z"), middle, scored(flagged(100), [(80, 100)])], EVERY_10_S
+    )
+    assert [own.facts.name for own in counter.recordings] == ["z", "a", "b", "c"]
+    assert (counter.match(0.5).seizures - counter.offsets[1]).tolist() == [[80, 220]]
+    assert counter.recording_of(counter.match(0.5).seizures).tolist() == [1]
+
+
+def test_a_plateau_and_a_score_beside_a_seizure_are_thresholds():
+    scores = np.linspace(0.01, 0.02, 100)
+    scores[[10, 11, 26, 31]] = [0.5, 0.5, 0.4, 0.9]
+    counter = EventCounter([scored(scores, [(300, 340)])], EVERY_10_S)
+    assert [at for at in counter.thresholds() if at > 0.02] == [0.9, 0.5, 0.4]
+
+
+@pytest.mark.parametrize(("start_s", "thresholds"), [(100, [0.9, 0.5]), (99, [0.9])])
+def test_a_lower_score_is_a_threshold_only_where_it_would_be_another_alarm(start_s, thresholds):
+    assert EventCounter([scored([0.9, 0.5], starts=[0, start_s])], EVERY_10_S).thresholds().tolist() == thresholds
+
+
+def test_of_many_seizures_the_weakest_and_the_strongest_are_thresholds():
+    peaks = np.linspace(0.2, 0.9, 62).tolist()
+    recordings = [scored([peak], [(0, 10)], f"{peak}") for peak in peaks]
+    assert EventCounter(recordings, EVERY_10_S).thresholds().tolist() == [peaks[-1], *peaks[::2][::-1]]
+
+
+def test_a_window_is_background_by_its_middle():
+    assert scored([0] * 3, [(4, 13)]).background_s(10) == (0, 20)
+
+
+@pytest.mark.parametrize(("duration_s", "length_s"), [(0.4, 1), (19.996, 20), (19.994, 19)])
+def test_a_length_is_as_an_events_file_gives_it(duration_s, length_s):
+    assert replace(scored([0]), span=(0, duration_s)).length_s == length_s

@@ -95,3 +95,8 @@ def test_an_alarm_that_never_stops_cannot_hide_behind_seizures(onset):
     threshold = Curve.of(counter).threshold_for(24)
     assert counter.charged_alarms(threshold).sum() <= counter.hours and (counter.scores >= threshold).mean() < 0.05
     assert counter.match(threshold).is_found.sum() >= 99
+
+
+def test_the_tail_needs_more_alarms_than_the_budget_allows():
+    assert curve_of([9, 1, 0]).threshold_for(2) == pytest.approx(expit(0), abs=1e-6)
+    assert logit(curve_of([9, 1, 0]).threshold_for(1.5)) == pytest.approx(10 * (2**0.5 - 1))

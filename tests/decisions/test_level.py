@@ -35,3 +35,17 @@ def test_the_usual_level_comes_from_the_validation_side_and_is_stored(run, model
     level = ictal.Detector(model).decision.level
     assert level.model_dump() == run.metrics["folds"][0]["decision"]["level"]
     assert level.share == 0.5 and -12 < level.usual < 0
+
+
+def test_the_level_remembers_five_minutes():
+    scores = lowered([-4] * 100 + [-2] * 32)
+    assert scores[-2:] == [-2, -3]  # once 31 of the last 60 are the new ones
+
+
+def test_a_certain_score_stays_a_number():
+    scores = smooth(5.0 * np.arange(8), np.array([0.0] * 7 + [1.0]), DECISION)
+    assert scores.round(6).tolist() == [0] * 7 + [1]
+
+
+def test_a_lasting_change_is_twelve_minutes_long():
+    assert lowered([-3] * 20 + [4] * 145)[-2:] == [3.5, 4]

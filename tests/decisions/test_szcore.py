@@ -63,3 +63,7 @@ def test_overlap_and_what_is_left():
     others = as_spans([(10, 20), (15, 30), (50, 60)])
     assert overlap_s(as_spans([(0, 12), (25, 55), (70, 80)]), others).tolist() == [2, 10, 0]
     assert uncovered(others, 12, 100).tolist() == [[30, 50], [60, 100]]
+
+
+def test_a_span_within_one_second_does_not_join_two_alarms():
+    assert len(szcore.as_events(np.array([[0, 10], [60.2, 60.8], [120, 130]]))) == 2

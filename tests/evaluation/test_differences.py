@@ -43,3 +43,7 @@ def test_methods_are_held_against_the_spread_over_seeds(second, verdict):
     assert seeds["difference"][1] == pytest.approx(np.mean(second) - 0.83)
     assert f"is {verdict} the spread over seeds" in seeds_headline(seeds, "roc_auc")
     assert seeds_table(seeds)[1][0] == ["ROC-AUC", "transform=sst", "0.83 ± 0.03", "", ""]
+
+
+def test_no_difference_is_not_a_clear_one():
+    assert not difference_over_seeds([0.8, 0.7], [0.8, 0.7]).is_clear

@@ -3,19 +3,18 @@
 import math
 
 import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from scored import facts, flagged, made_up_run, official_figures
+from scored import facts, flagged, made_up_run, metrics_of, official_figures
 
-from ictal.base.files import plain
 from ictal.config.schema import Config
 from ictal.decisions.decision import Decision
 from ictal.decisions.events import form_events
 from ictal.decisions.szcore import Counts
 from ictal.evaluation.event_tables import alarms_table, seizures_table
 from ictal.evaluation.intervals import mean_interval, pooled_rate_interval, share_found_interval
-from ictal.evaluation.limits import list_limits, rate_caveat
 from ictal.evaluation.mistakes import Mistake, worst_mistakes
 from ictal.evaluation.summary import summarise
 from ictal.reporting.wording import format_run
@@ -32,12 +31,6 @@ WARD = [
     (facts("d", 7200, [], "H", 3, source="school"), flagged(7200, (0, 400), score=0.55)),
 ]
 PEOPLE = [Counts(3, 2, 3, 5400), Counts(1, 1, 0, 1800), Counts(0, 0, 2, 7200)]
-
-
-def metrics_of(run):
-    about = {"split": run.data.split, "simulated": False, "missing_folds": [], "classes": run.data.classes}
-    metrics = about | summarise(run)
-    return plain(metrics | {"rate_caveat": rate_caveat(metrics), "limits": list_limits(metrics, run)})
 
 
 @pytest.fixture
@@ -216,3 +209,50 @@ def test_szcore_is_what_the_official_evaluator_gives(seed):
         files.append((about.patient, seizures, form_events(starts, starts + 10, scores, decision), duration_s))
     ours = summarise(made_up_run(recordings, decision=decision))["szcore"]
     assert ours == pytest.approx(official_figures(files), nan_ok=True)
+
+
+@pytest.mark.parametrize(("seizure", "missed_there"), [((990, 1010), 1), ((989, 1009), 0), ((100, 140), 0)])
+def test_a_miss_is_put_down_to_unscored_time_if_half_of_it_lies_there(seizure, missed_there):
+    run = made_up_run([(facts("a", 2000, [seizure]), flagged(1000))])
+    assert summarise(run)["events"]["missed_in_unscored_time"] == missed_there
+
+
+def test_a_recording_without_one_scored_window_counts():
+    run = made_up_run([(facts("a", 1000), flagged(1000)), (facts("b", 500, [(10, 50)]), np.zeros(0))])
+    run.unscored = pd.DataFrame([["b", "b", 0, 500, 0, "flat"]], columns=run.unscored.columns)
+    events = summarise(run)["events"]
+    assert some_of(events, {"people": 2, "seizures": 1, "missed_in_unscored_time": 1, "unscored_hours": 500 / 3600})
+    assert math.isnan(events["by_type"]["seizure"]["median_delay_s"])
+    assert worst_mistakes(run.counters[0], 1) == [Mistake("miss", "b", 10, 50, 0, 10)]
+
+
+def test_files_that_were_not_tested_do_not_count():
+    untested = [facts("long", 100, [(1, 3)], "a", 1), facts("short", 4, [(1, 3)], "other", 2)]
+    run = made_up_run([(facts("a", 1000), flagged(1000)), *((about, np.zeros(0)) for about in untested)])
+    assert some_of(summarise(run)["events"], {"people": 1, "seizures": 0, "unscored_hours": 0})
+
+
+def test_a_later_part_of_a_recording_answers_for_its_own_time():
+    run = made_up_run([(facts("a", 2000, [(100, 140), (700, 740)]), flagged(1000))], "time")
+    run.predictions = run.predictions[50:]
+    assert some_of(summarise(run)["events"], {"seizures": 1, "hours": 500 / 3600, "unscored_hours": 0})
+
+
+@pytest.mark.parametrize(("start_s", "postictal"), [(210, 1), (250, 1), (260, 0)])
+def test_an_alarm_is_postictal_by_its_start(start_s, postictal):
+    run = made_up_run([(facts("a", 1000, [(100, 140)]), flagged(1000, (start_s, 400)))])
+    assert summarise(run)["events"]["postictal_false_alarms"] == postictal
+
+
+def test_a_seizure_under_a_second_has_a_duration_too():
+    run = made_up_run([(facts("a", 100, [(10.6, 11.2)]), flagged(100, (0, 10)))])
+    assert list(summarise(run)["events"]["by_duration"]) == ["under 10 s"]
+
+
+def test_the_first_window_can_be_the_worst_and_patients_take_turns():
+    tops = {"a": 0.9, "b": 0.8}
+    thrice = [
+        (facts(name, 700), flagged(700, (0, 10), (200, 210), (400, 410), score=top)) for name, top in tops.items()
+    ]
+    mistakes = worst_mistakes(made_up_run(thrice).counters[0], 6)
+    assert [(own.recording, own.peak) for own in mistakes] == list(tops.items()) * 3

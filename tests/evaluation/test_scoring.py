@@ -7,6 +7,7 @@ from timescoring.annotations import Annotation
 from timescoring.scoring import EventScoring, SampleScoring
 
 import ictal
+from ictal.evaluation.scoring import format_scores
 from ictal.formats.source import Event
 from ictal.labels.events_file import write_detections, write_events
 
@@ -111,3 +112,45 @@ def test_detections_are_no_reference_and_a_length_is_called_what_it_is(tmp_path,
     assert "own detections" in refused("score", tmp_path / "found", tmp_path / "found")
     write_events(tmp_path / "true/a_events.tsv", [], 4e7, None)
     assert "up to a year" in refused("score", tmp_path / "true", tmp_path / "found")
+
+
+def test_time_in_alarm_and_the_closing_words(tmp_path):
+    result = score(tmp_path, {"sub-a": ([(0, 40)], [(0, 60), (1000, 1120)]), "sub-b": ([], [])})
+    assert result["time_in_alarm"] == 180 / 7200 and result["counts"]["delay_s"] == 0
+    assert result["sample_results"]["sensitivity"] == 1 and result["sample_results"]["precision"] == 40 / 180
+    closing = "Seizures found: 1 of 1. False alarms: 1 in all 2 h of 2 people. Time in alarm: 2.5 %."
+    assert format_scores(result).endswith(closing)
+    mostly_unscored = format_scores(result | {"unscored_s": 5400})
+    assert closing in mostly_unscored and "1.5 h was not scored" in mostly_unscored
+    assert "came in 30 min.\nThat is too little" in mostly_unscored
+    assert "too little" not in format_scores(result | {"unscored_s": 3600})
+
+
+def test_without_subjects_the_first_folder_names_the_patient(tmp_path):
+    for name in ("anna/night", "anna/day", "ben/day"):
+        write_events(tmp_path / f"true/{name}_events.tsv", [Event(5, 15)], 20, None)
+    (tmp_path / "found").mkdir()
+    assert sorted(ictal.score(tmp_path / "true", tmp_path / "found")["patients"]) == ["anna", "ben"]
+
+
+def test_an_unlabelled_recording_does_not_hide_those_after_it(tmp_path):
+    write_edf(tmp_path / "own/a.edf")
+    write_edf(tmp_path / "own/b.edf", annotations=[(5, 10, "seizure")])
+    detected(tmp_path / "found/b_events.tsv")
+    result = ictal.score(tmp_path / "own", tmp_path / "found")
+    assert (result["unlabelled"], result["counts"]["hit"]) == (["a.edf"], 1)
+
+
+def test_events_files_without_their_recording_count_beside_those_with_one(tmp_path):
+    write_bids(tmp_path, "onset,duration,trial_type\n5,10,seizure\n")
+    write_events(tmp_path / "sub-02/eeg/sub-02_task-a_events.tsv", [Event(5, 15)], 20, None)
+    detected(tmp_path / "found/sub-01/eeg/sub-01_task-a_events.tsv")
+    counts = ictal.score(tmp_path, tmp_path / "found")["counts"]
+    assert (counts["true"], counts["hit"]) == (2, 1)
+
+
+def test_one_events_file_takes_its_length_from_the_recording_beside_it(tmp_path):
+    edf = write_bids(tmp_path / "true", "onset,duration,trial_type\n5,10,seizure\n")
+    (tmp_path / "found.tsv").write_text("onset\tduration\teventType\n5\t10\tsz\n")
+    counts = ictal.score(next(edf.parent.glob("*_events.tsv")), tmp_path / "found.tsv")["counts"]
+    assert (counts["hit"], counts["seconds"]) == (1, ictal.read(edf)[0].duration_s)
