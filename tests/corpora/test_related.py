@@ -84,3 +84,13 @@ def test_an_export_in_another_format_is_named_as_a_copy_and_counts_once(tmp_path
     metrics = ictal.evaluate(model="starter", data=tmp_path / "eeg", out=tmp_path / "run", overrides=vouched).metrics
     assert metrics["skipped"] == ["P1/A.EEG: is a copy of P1/A.edf in another format"]
     assert (metrics["counts"]["seconds"], metrics["counts"]["true"]) == (61, 1)
+
+
+def test_score_joins_the_time_of_files_that_share_a_seizure_and_goes_on(tmp_path):
+    data = write_minutes(tmp_path / "eeg", ("a", 0, [(50, 60, "seizure")]), ("b", 60, READ), ("c", 600, READ))
+    for name in "abc":
+        write_detections(tmp_path / f"found/P1/{name}_events.tsv", [], 60, None, [], [Event(20, 30, "flat")])
+    write_detections(tmp_path / "found/P1/b_events.tsv", [Event(10, 40)], 60, None, [0.9], [Event(55, 60, "flat")])
+    result = ictal.score(data, tmp_path / "found")
+    assert (result["counts"]["seconds"], result["unscored_s"]) == (180, 25)
+    assert result["sample_results"]["sensitivity"] == 30 / 60

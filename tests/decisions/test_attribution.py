@@ -93,3 +93,10 @@ def test_a_channel_that_is_left_out_loses_its_baseline_too():
 def test_small_effects_are_named_but_not_those_of_zero():
     assert strongest_channels(window(), NAMES, scorer_with([0, 0.4, 0, 0.3, 0.1, 0, 0])) == ("b", "d")
     assert strongest_channels(window(), NAMES, scorer_with([0] * 7)) == ("a",)
+
+
+def test_a_trial_without_any_channel_counts_as_no_seizure():
+    def score(eeg, baselines):
+        return np.where(eeg.any(axis=(1, 2))[:, None], scorer_with([0] * 7)(eeg, baselines), np.nan)
+
+    assert channel_effects(window(flat=range(5)), score)[-2:].tolist() == [15, 15]

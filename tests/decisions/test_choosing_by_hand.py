@@ -62,8 +62,10 @@ def test_pooled_windows_form_no_events():
 
 
 def test_one_class_chooses_nothing():
-    config, windows = people(2, 100, [], {})
-    assert Validation(config, "pid", windows, np.arange(20), np.full((20, 2), 0.5)).choose().chosen_by == "default"
+    config, windows = people(2, 100, [], {"decision.smoothing": [3]})
+    for split, smoothing in (("pid", 3), ("pcd", 1)):
+        chosen = Validation(config, split, windows, np.arange(20), np.full((20, 2), 0.5)).choose()
+        assert (chosen.chosen_by, chosen.smoothing) == ("default", smoothing)
 
 
 @pytest.mark.parametrize(
@@ -131,3 +133,11 @@ def test_there_is_no_curve_without_ordinary_eeg():
     config, windows = people(1, 100, [(20, 60)], {})
     after_a_seizure = Validation(config, "pid", windows, np.arange(2, 10), np.full((8, 2), 0.5))
     assert after_a_seizure.curve(after_a_seizure.choose()) is None
+
+
+def test_the_best_event_f1_wins_however_far_it_is_from_a_half():
+    by_events = {"decision.criterion": "event_f1"}
+    assert validation(two_levels(0.7, 0.9), by_events).choose().threshold == pytest.approx(0.8)
+    hidden = two_levels(0.1, 0.1)
+    hidden[[70, 90]] = [0.9, 0.8]
+    assert validation(hidden, by_events).choose().threshold == 0.1

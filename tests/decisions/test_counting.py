@@ -172,3 +172,7 @@ def test_a_window_is_background_by_its_middle():
 @pytest.mark.parametrize(("duration_s", "length_s"), [(0.4, 1), (19.996, 20), (19.994, 19)])
 def test_a_length_is_as_an_events_file_gives_it(duration_s, length_s):
     assert replace(scored([0]), span=(0, duration_s)).length_s == length_s
+
+
+def test_detections_are_rounded_as_an_events_file_has_them():
+    assert EventCounter([scored([0.9], starts=[0.996])], EVERY_10_S).detections(0.5).tolist() == [[1, 11]]

@@ -100,3 +100,7 @@ def test_an_alarm_that_never_stops_cannot_hide_behind_seizures(onset):
 def test_the_tail_needs_more_alarms_than_the_budget_allows():
     assert curve_of([9, 1, 0]).threshold_for(2) == pytest.approx(expit(0), abs=1e-6)
     assert logit(curve_of([9, 1, 0]).threshold_for(1.5)) == pytest.approx(10 * (2**0.5 - 1))
+
+
+def test_one_certain_false_alarm_does_not_silence_the_detector():
+    assert logit(curve_of([40, 1, 0]).threshold_for(1)) == pytest.approx((logit(1 - 1e-7) + 1) * (3**0.5 - 1))

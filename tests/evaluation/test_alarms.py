@@ -89,11 +89,11 @@ def test_without_time_for_a_false_alarm_nothing_beats_chance():
 def test_a_warning_in_one_file_is_for_a_seizure_in_the_next():
     task = {"name": "prediction", "preictal_s": 600, "horizon_s": 0, "postictal_s": 300}
     config = Config(task=task, windows={"length_s": 10}, alarms={"windows": 3, "share": 1})
-    first = (facts("a", 2000, [], "p", 0, 1000), flagged(2000, (1900, 1930)))
-    second = (facts("b", 2000, [(200, 260)], "p", 0, 3000), flagged(2000, (300, 330)))  # the alarm is still silent
+    first = (facts("a", 2000, [], "p", 0, 1000), flagged(2000, (1980, 2000)))
+    second = (facts("b", 2000, [(200, 260)], "p", 0, 3000), flagged(2000, (0, 10)))
     run = made_up_run([first, second], "pip", config, Decision.unfitted(config))
     ((_, _, raised, _),) = run.alarms()
-    assert [alarm[:2] for alarm in raised] == [(2930, 3530)]
+    assert [alarm[:2] for alarm in raised] == [(3010, 3610)]
     summary = summarise(run)
     assert [summary["counts"][key] for key in ("true", "hit", "false", "seconds")] == [1, 1, 0, 4000 - 370]
     assert (summary["pooled"]["alarm_sensitivity"], summary["pooled"]["windows"]) == (1, 400)

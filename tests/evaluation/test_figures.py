@@ -13,7 +13,7 @@ from ictal.config.schema import Config
 from ictal.decisions.decision import Decision
 from ictal.decisions.events import form_events
 from ictal.decisions.szcore import Counts
-from ictal.evaluation.event_tables import alarms_table, seizures_table
+from ictal.evaluation.event_tables import alarms_table, onset_delays, seizures_table
 from ictal.evaluation.intervals import mean_interval, pooled_rate_interval, share_found_interval
 from ictal.evaluation.mistakes import Mistake, worst_mistakes
 from ictal.evaluation.summary import summarise
@@ -256,3 +256,11 @@ def test_the_first_window_can_be_the_worst_and_patients_take_turns():
     ]
     mistakes = worst_mistakes(made_up_run(thrice).counters[0], 6)
     assert [(own.recording, own.peak) for own in mistakes] == list(tops.items()) * 3
+
+
+def test_no_more_than_all_time_is_in_alarm():
+    assert summarise(made_up_run([(facts("a", 99.5), np.ones(10))]))["events"]["time_in_alarm"] == 1
+
+
+def test_a_detection_within_one_second_gives_no_delay():
+    assert onset_delays(np.array([[100, 140]]), np.array([[90.2, 90.8], [110, 120]])).tolist() == [10]

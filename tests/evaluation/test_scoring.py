@@ -154,3 +154,31 @@ def test_one_events_file_takes_its_length_from_the_recording_beside_it(tmp_path)
     (tmp_path / "found.tsv").write_text("onset\tduration\teventType\n5\t10\tsz\n")
     counts = ictal.score(next(edf.parent.glob("*_events.tsv")), tmp_path / "found.tsv")["counts"]
     assert (counts["hit"], counts["seconds"]) == (1, ictal.read(edf)[0].duration_s)
+
+
+@pytest.mark.parametrize(("duration_s", "seconds"), [("0.5", 1), ("19.996", 20)])
+def test_a_length_is_in_whole_seconds_and_a_subject_is_named_by_the_file(tmp_path, duration_s, seconds):
+    path = tmp_path / "sub-a_run-1_events.tsv"
+    path.write_text(f"onset\tduration\teventType\trecordingDuration\n0\t0.5\tbckg\t{duration_s}\n")
+    result = ictal.score(path, path)
+    assert (list(result["patients"]), result["counts"]["seconds"]) == (["a"], seconds)
+
+
+def test_signals_that_were_never_fetched_are_not_needed_but_a_broken_file_is_refused(tmp_path, refused):
+    edf = write_bids(tmp_path / "true", "onset,duration,trial_type\n5,10,seizure\n")
+    (tmp_path / "found").mkdir()
+    unfetched = tmp_path / "true/sub-00/eeg/sub-00_task-a_eeg.edf"
+    write_events(unfetched.with_name("sub-00_task-a_events.tsv"), [Event(5, 15)], 20, None)
+    unfetched.symlink_to("nowhere")
+    assert ictal.score(tmp_path / "true", tmp_path / "found")["counts"]["true"] == 2
+    edf.write_bytes(b"broken")
+    assert edf.name in refused("score", tmp_path / "true", tmp_path / "found")
+    assert ictal.score(tmp_path / "true", tmp_path / "found", overrides={"data.skip_bad": True})["counts"]["true"] == 1
+
+
+def test_an_unknown_length_and_one_file_for_several_are_refused(tmp_path, refused):
+    (tmp_path / "a_events.tsv").write_text("onset\tduration\teventType\n5\t10\tsz\n")
+    assert "length is unknown" in refused("score", tmp_path / "a_events.tsv", tmp_path / "a_events.tsv")
+    for name in "bc":
+        write_events(tmp_path / f"true/{name}_events.tsv", [], 20, None)
+    assert "has 2 recordings" in refused("score", tmp_path / "true", tmp_path / "a_events.tsv")

@@ -40,7 +40,8 @@ def test_window_metrics_worked_out_on_paper():
 def test_the_bootstrap_interval_is_about_two_standard_errors():
     values = np.random.default_rng(0).normal(size=200)
     low, high = bootstrap_interval(values)
-    assert (high - low) / 2 == pytest.approx(1.96 * values.std() / 200**0.5, rel=0.05)
+    margin = 1.96 * values.std() / 200**0.5
+    assert (values.mean() - low, high - values.mean()) == pytest.approx((margin, margin), rel=0.04)
 
 
 def test_a_class_of_one_window_counts():
