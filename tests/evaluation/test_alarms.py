@@ -98,3 +98,10 @@ def test_a_warning_in_one_file_is_for_a_seizure_in_the_next():
     assert [summary["counts"][key] for key in ("true", "hit", "false", "seconds")] == [1, 1, 0, 4000 - 370]
     assert (summary["pooled"]["alarm_sensitivity"], summary["pooled"]["windows"]) == (1, 400)
     assert summary["background_hours"] == pytest.approx(3940 / 3600) and "events" not in summary
+
+
+def test_a_long_pause_between_two_files_resets_the_count_for_an_alarm():
+    config = Config(task={"name": "prediction"}, windows={"length_s": 10}, alarms={"windows": 3, "share": 1})
+    files = [(facts("a", 20, [], "p", 0, 0), np.ones(2)), (facts("b", 20, [], "p", 0, 500), np.ones(2))]
+    ((_, _, raised, _),) = made_up_run(files, "pip", config, Decision.unfitted(config)).alarms()
+    assert raised == []

@@ -264,3 +264,10 @@ def test_no_more_than_all_time_is_in_alarm():
 
 def test_a_detection_within_one_second_gives_no_delay():
     assert onset_delays(np.array([[100, 140]]), np.array([[90.2, 90.8], [110, 120]])).tolist() == [10]
+
+
+@pytest.mark.parametrize(("start_s", "maybe"), [(0, 1), (119, 1), (120, 0)])
+def test_the_first_two_minutes_of_a_patients_untimed_file_may_be_postictal(start_s, maybe):
+    run = made_up_run([(facts("a", 10, [(0, 5)], "p", 0), flagged(10)), (facts("b", 600, [], "p", 1), np.ones(1))])
+    run.predictions.loc[1, ["start_s", "end_s"]] = [start_s, start_s + 10]
+    assert summarise(run)["events"]["maybe_postictal_false_alarms"] == maybe
