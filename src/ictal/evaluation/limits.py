@@ -69,7 +69,7 @@ def _of_the_threshold(results: RunResults) -> Iterator[str]:
     decisions = results.decisions.values()
     if any(own.chosen_by == INHERITED for own in decisions):
         yield (
-            "The threshold is the initial model's, as this data has too little ordinary EEG to choose one. "
+            "The threshold is the initial model's, as this data has too little ordinary EEG of people new to it. "
             "How often the fine-tuned model raises a false alarm is unknown; 'ictal tune' measures that and sets one."
         )
     elif any(not own.false_alarms_per_day and own.chosen_by != "config" for own in decisions):

@@ -35,7 +35,10 @@ def measure_amplitudes(windows: Windows, cache: Cache) -> np.ndarray:
     return amplitudes
 
 
-def expected_amplitudes(windows: Windows, rows: np.ndarray, cache: Cache) -> Range | None:
-    """What a model that is trained on `rows` may be given without a warning."""
+def expected_amplitudes(windows: Windows, rows: np.ndarray, cache: Cache, earlier: Range | None) -> Range | None:
+    """What a model that is trained on `rows` may be given without a warning. It keeps its `earlier` range too."""
     numbers = np.unique(windows.table["recording"].to_numpy()[rows])
-    return expected_range(measure_amplitudes(windows, cache)[numbers].tolist())
+    own = expected_range(measure_amplitudes(windows, cache)[numbers].tolist())
+    if own is None or earlier is None:
+        return own or earlier
+    return min(own[0], earlier[0]), max(own[1], earlier[1])

@@ -34,6 +34,7 @@ def blank_card(config: Config) -> ModelCard:
     earlier = initial.provenance if initial else Provenance()
     return ModelCard(
         config=config,
+        amplitude_uv=initial.amplitude_uv if initial else None,
         classes=list(classes_of(config.task)),
         channels=list(channel_names(config.signal.channels) or ()),
         decision=Decision.unfitted(config),
@@ -74,7 +75,7 @@ def card_for_data(card: ModelCard, data: DataModule) -> ModelCard:
         classes=list(data.classes),
         channels=list(data.features.channels if data.features else data.channels),
         decision=Decision.unfitted(card.config),
-        amplitude_uv=expected_amplitudes(data.windows, data.fold.train, data.stage.cache),
+        amplitude_uv=expected_amplitudes(data.windows, data.fold.train, data.stage.cache, card.amplitude_uv),
         feature_columns=list(data.features.columns) if data.features else [],
         provenance=provenance,
     )

@@ -1,5 +1,7 @@
 """Keeping a detector quiet when it is fine-tuned on too little ordinary EEG to learn that again."""
 
+import numpy as np
+
 from ictal.base.terminal import format_hours
 from ictal.decisions.choosing import INHERITED, MIN_HOURS_FOR_RATES, ordinary_hours
 from ictal.decisions.decision import Decision
@@ -7,17 +9,26 @@ from ictal.training.learner import Learner
 from ictal.windows.splits import Fold
 
 
-def _hours_if_too_few(learner: Learner, fold: Fold) -> float | None:
-    """The training side's hours of ordinary EEG, where a detector is fine-tuned on too few."""
-    if learner.initial is None or learner.config.task.name != "detection":
-        return None
-    hours = ordinary_hours(learner.config, learner.windows, fold.refit)
-    return hours if hours < MIN_HOURS_FOR_RATES else None
+def _is_fine_tuned_detector(learner: Learner) -> bool:
+    return learner.initial is not None and learner.config.task.name == "detection"
+
+
+def _new_hours(learner: Learner, fold: Fold) -> float:
+    """The training side's ordinary EEG, of people whom the initial model was not trained on.
+
+    It scores those that it knows far too low, so a threshold that is chosen on them would flag everyone else.
+    """
+    windows = learner.windows
+    known = windows.patients_among(learner.initial_provenance.trained_people, fold.refit)
+    is_new = ~np.isin(windows.patient_of(fold.refit), known)
+    return ordinary_hours(learner.config, windows, fold.refit[is_new])
 
 
 def inherited_decision(learner: Learner, fold: Fold) -> Decision | None:
     """The initial model's, if a budget of false alarms set it and the new data could only choose a worse one."""
-    if learner.initial is None or _hours_if_too_few(learner, fold) is None:
+    if learner.initial is None or not _is_fine_tuned_detector(learner):
+        return None
+    if _new_hours(learner, fold) >= MIN_HOURS_FOR_RATES:
         return None
     theirs = learner.initial.decision
     settings = learner.config.decision
@@ -29,8 +40,11 @@ def inherited_decision(learner: Learner, fold: Fold) -> Decision | None:
 
 
 def forgetting_warning(learner: Learner, fold: Fold) -> str | None:
-    hours = _hours_if_too_few(learner, fold)
-    if hours is None:
+    """Where a detector is fine-tuned on too little ordinary EEG."""
+    if not _is_fine_tuned_detector(learner):
+        return None
+    hours = ordinary_hours(learner.config, learner.windows, fold.refit)
+    if hours >= MIN_HOURS_FOR_RATES:
         return None
     text = (
         f"This data has {format_hours(hours)} of ordinary, seizure-free EEG, and {MIN_HOURS_FOR_RATES:g} h are needed "

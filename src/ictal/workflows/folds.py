@@ -109,13 +109,14 @@ def _card(run: Run, learner: Learner, fold: Fold, trained: Trained) -> ModelCard
     provenance.data = run.data.digest
     provenance.simulated = run.data.simulated
     provenance.fold = fold.index
+    earlier_uv = learner.initial.amplitude_uv if learner.initial else None
     return ModelCard(
         config=learner.config,
         classes=list(windows.classes),
         channels=list(trained.model.channels or windows.channels),
         decision=trained.decision,
         curve=trained.validation.curve(trained.decision),
-        amplitude_uv=expected_amplitudes(windows, trained.rows, learner.cache),
+        amplitude_uv=expected_amplitudes(windows, trained.rows, learner.cache, earlier_uv),
         feature_columns=list(trained.model.feature_columns),
         provenance=provenance,
     )
