@@ -47,8 +47,8 @@ def _content(model: Any, **export_options: Any) -> tuple[bytes, str]:
     require_torch(f"{model}: is not an ONNX file, and exporting it")
     from ictal.deploy.exporting import to_onnx
 
-    name = path or getattr(model, "path", type(model).__name__)
-    return to_onnx(model, **export_options), str(name)
+    name = getattr(model, "path", type(model).__name__)
+    return to_onnx(model, **export_options), str(path or name)
 
 
 class OnnxModel:
