@@ -13,13 +13,13 @@ from pathlib import Path
 import numpy as np
 import onnx
 import onnxruntime
-from measuring import table
+from measuring import ROOT, table
 from onnx import numpy_helper
 from onnxruntime.quantization import QuantType, quantize_dynamic
 
 import ictal
 
-STARTER = Path(__file__).parents[1] / "checkpoints/starter.onnx"
+STARTER = ROOT / "checkpoints/starter.onnx"
 
 
 def in_half_precision(target: Path) -> Path:

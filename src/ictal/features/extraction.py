@@ -121,7 +121,9 @@ def extract(extractor: Extractor, windows: Windows, cache: Cache, rows: np.ndarr
     settings = extractor.config.model_dump(include={"decomposition", "components", "scale", "mean_channel"})
     settings |= {"options": extractor.options, "columns": extractor.columns}
     recording_of_row = windows.table["recording"].to_numpy()
-    wanted = set(recording_of_row if rows is None else recording_of_row[rows])
+    if rows is not None:
+        recording_of_row = recording_of_row[rows]
+    wanted = set(np.unique(recording_of_row).tolist())
     jobs: dict[int, Job] = {}
     cache.contents(windows.recordings)
     for number, positions in recording_positions(windows).items():
