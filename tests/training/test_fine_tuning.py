@@ -1,18 +1,22 @@
 """Fine-tuning the starter on a few minutes of one patient."""
 
+import math
+
+import lightning
 import pytest
 import torch
 from helpers import noise
 
 import ictal
 from ictal.models.checkpoints import read_weights
-from ictal.models.fine_tuning import find_weights
+from ictal.models.fine_tuning import find_weights, initial_detector
+from ictal.training import steps
 
 
 def test_too_little_ordinary_eeg_keeps_the_threshold_and_the_statistics_and_warns(cohort, tmp_path, caplog):
     settings = {"data.patients": ["sim01"], "train.steps_per_epoch": 2, "train.batch_size": 8}
     run = ictal.train("detection", cohort, tmp_path / "run", init="starter", overrides=settings)
-    assert (run.config.train.epochs, run.config.train.learning_rate) == (1, 1e-4)
+    assert (run.config.train.epochs, run.config.train.learning_rate) == (1, 3e-4)
     assert "needed to keep a fine-tuned detector quiet" in caplog.text
     assert any("The threshold is the initial model's" in limit for limit in run.metrics["limits"])
 
@@ -37,3 +41,35 @@ def test_only_people_who_are_new_to_the_initial_model_choose_a_threshold(patient
     settings = {"signal.min_channels": 1, "train.batch_size": 2}
     assert trainings in ictal.train("detection", data, init="starter", overrides=settings, dry_run=True)["folds"]
     assert "needed to keep" not in caplog.text
+
+
+def test_only_background_pays_and_only_for_a_rise():
+    labels = torch.tensor([0, 0, 1, 1])
+    initial = torch.tensor([[3.0, 0], [0, 3], [3, 0], [0, 3]])
+    losses = steps.anchored_losses(torch.zeros(4, 2), initial, labels, label_smoothing=0)
+    assert (losses - math.log(2)).tolist() == pytest.approx([2 * 3**2, 0, 0, 0], abs=1e-5)
+
+
+def test_the_anchor_has_the_initial_weights_after_the_model_has_moved():
+    module = ictal.Classifier("fine-tuning", overrides={"model.init": "starter"})
+    torch.nn.init.zeros_(module.model.network.head.weight)
+    anchor = initial_detector(module.model, module.config)
+    weights, _ = read_weights(find_weights("starter"))
+    assert torch.equal(anchor.network.head.weight, weights["network.head.weight"])
+    assert not module.model.network.head.weight.any()
+    assert not anchor.training and not any(parameter.requires_grad for parameter in anchor.parameters())
+
+
+def test_a_trainer_holds_raised_background_against_the_anchor_and_saves_one_model(cohort, tmp_path):
+    settings = {"model.init": "starter", "data.patients": ["sim01"], "train.batch_size": 8, "split.validation": 0}
+    data = ictal.DataModule("fine-tuning", cohort, split="all", overrides=settings | {"train.steps_per_epoch": 1})
+    module = ictal.Classifier(data.config)
+    names = set(module.state_dict())
+    module.model.network.head.bias.data[1] += 20
+    trainer = lightning.Trainer(max_epochs=1, logger=False, default_root_dir=tmp_path)
+    trainer.fit(module, datamodule=data)
+    background_share = data.sampler.is_negative[data.sampler.drawn].mean()
+    # Each background window pays 2 x 20 x 20 for its rise, and about 20 in cross-entropy.
+    assert 805 < module.history[0]["train_loss"] / background_share < 830
+    saved = torch.load(trainer.checkpoint_callback.best_model_path, weights_only=True)
+    assert set(saved["state_dict"]) == names

@@ -75,20 +75,24 @@ def test_a_bound_moves_chance_within_the_class_first():
     assert bounded(chances, labels, 0.15) == pytest.approx([0.15, 0.15, 0.15, *[0.11] * 5])
 
 
-def test_classes_kinds_of_background_sources_and_people_each_get_their_share():
-    made = [("ill1", "a", 160, [(0, 40)]), ("ill2", "a", 400, [(0, 280)]), ("b1", "b", 400, []), ("b2", "b", 100, [])]
+def shares_of(made, settings=None):
+    """The weight of each class and person, for recordings given as (patient, source, seconds, seizures)."""
     recordings = []
-    for name, source, seconds, seizures in [*made, ("c1", "c", 50, [])]:
-        recordings.append(
-            ictal.Recording.from_array(noise(1, seconds, 1), 1, ["FP1-F7"], patient=name, seizures=seizures)
-        )
-        recordings[-1].attributes["source"] = source
-    windows = load_windows(
-        ictal.load_config("detection", {"signal.min_channels": 1, "windows.train_shifts": 1}), recordings
-    )
+    for name, source, seconds, seizures in made:
+        recording = ictal.Recording.from_array(noise(1, seconds, 1), 1, ["FP1-F7"], patient=name, seizures=seizures)
+        recording.attributes["source"] = source
+        recordings.append(recording)
+    config = ictal.load_config("detection", {"signal.min_channels": 1, **(settings or {})})
+    windows = load_windows(config, recordings)
     rows = np.arange(len(windows.table))
-    table = windows.describe(rows).assign(weight=training_weights("sources", windows, rows, windows.labels))
-    shares = table.groupby(["label", "patient"])["weight"].sum()
+    table = windows.describe(rows).assign(weight=training_weights(config, windows, rows, windows.labels))
+    return table.groupby(["label", "patient"])["weight"].sum()
+
+
+def test_classes_kinds_of_background_sources_and_people_each_get_their_share():
+    patients = [("ill1", "a", 160, [(0, 40)]), ("ill2", "a", 400, [(0, 280)])]
+    others = [("b1", "b", 400, []), ("b2", "b", 100, []), ("c1", "c", 50, [])]
+    shares = shares_of(patients + others, {"windows.train_shifts": 1})
     assert shares["seizure"].tolist() == pytest.approx([1 / 4, 1 / 4])
     assert shares["background"].to_dict() == pytest.approx(
         {"ill1": 1 / 8, "ill2": 1 / 8, "b1": 1 / 16, "b2": 1 / 16, "c1": 1 / 8}
@@ -96,11 +100,19 @@ def test_classes_kinds_of_background_sources_and_people_each_get_their_share():
 
 
 def test_a_patient_with_ten_seconds_of_seizure_counts_for_a_quarter():
-    recordings = [
-        ictal.Recording.from_array(noise(1, 200, 1), 1, ["FP1-F7"], patient=name, seizures=[(0, seconds)])
-        for name, seconds in (("brief", 10), ("long", 100))
-    ]
-    windows = load_windows(ictal.load_config("detection", {"signal.min_channels": 1}), recordings)
-    rows = np.arange(len(windows.table))
-    table = windows.describe(rows).assign(weight=training_weights("sources", windows, rows, windows.labels))
-    assert table[table["label"] == "seizure"].groupby("patient")["weight"].sum().tolist() == pytest.approx([0.1, 0.4])
+    shares = shares_of([("brief", "a", 200, [(0, 10)]), ("long", "a", 200, [(0, 100)])])
+    assert shares["seizure"].tolist() == pytest.approx([0.1, 0.4])
+
+
+def test_in_fine_tuning_half_of_the_background_is_the_patients_own():
+    made = [("ill", "a", 60, [(0, 40)]), ("b1", "b", 3600, []), ("b2", "b", 3600, [])]
+    assert shares_of(made)["background", "ill"] < 0.05
+    shares = shares_of(made, {"model.init": "starter"})
+    assert shares["background"].to_dict() == pytest.approx({"ill": 1 / 4, "b1": 1 / 8, "b2": 1 / 8})
+    assert shares["seizure", "ill"] == pytest.approx(1 / 2)
+
+
+@pytest.mark.parametrize("patient_s", [40, 3600], ids=["no background", "most of it"])
+def test_fine_tuning_changes_no_share_where_the_patient_has(patient_s):
+    made = [("ill", "a", patient_s, [(0, 40)]), ("b1", "b", 600, [])]
+    assert shares_of(made, {"model.init": "starter"}).to_dict() == pytest.approx(shares_of(made).to_dict())

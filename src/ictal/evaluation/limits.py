@@ -70,7 +70,8 @@ def _of_the_threshold(results: RunResults) -> Iterator[str]:
     if any(own.chosen_by == INHERITED for own in decisions):
         yield (
             "The threshold is the initial model's, as this data has too little ordinary EEG of people new to it. "
-            "How often the fine-tuned model raises a false alarm is unknown; 'ictal tune' measures that and sets one."
+            "How often the fine-tuned model raises a false alarm is unknown; 'ictal tune' measures that and sets one. "
+            "It may miss kinds of seizure that the initial model found and this data lacks."
         )
     elif any(not own.false_alarms_per_day and own.chosen_by != "config" for own in decisions):
         budget = config.decision.false_alarms_per_day

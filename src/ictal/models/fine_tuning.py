@@ -1,5 +1,6 @@
 """Starting from a stored model: `model.init`."""
 
+import copy
 import re
 from pathlib import Path
 
@@ -12,6 +13,7 @@ from ictal.config.loading import load_config
 from ictal.config.schema import Config
 from ictal.decisions.card import STARTER, ModelCard
 from ictal.models.checkpoints import Weights, read_weights
+from ictal.models.classifier import WindowClassifier
 
 _HEADS = ("network.scale.", "network.head.", "coupling_head.")
 
@@ -76,6 +78,16 @@ def is_further_training(config: Config) -> bool:
     if card is None or not card.decision.false_alarms_per_day:
         return False
     return config.task.name == "detection" and card.config.transform == config.transform
+
+
+def initial_detector(model: nn.Module, config: Config) -> WindowClassifier | None:
+    """A frozen copy of `model` with the weights of `model.init`, which a resumed training no longer has."""
+    if not (isinstance(model, WindowClassifier) and config.model.init):
+        return None
+    initial = copy.deepcopy(model)
+    weights, _ = read_weights(find_weights(config.model.init))
+    initialise_from(initial, weights, config.model.init)
+    return initial.eval().requires_grad_(False)
 
 
 def keep_statistics(model: nn.Module) -> None:

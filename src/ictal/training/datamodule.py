@@ -181,7 +181,7 @@ class DataModule(LightningDataModule):
         rank, processes = self._place
         if self._sampler is None or (self._sampler.rank, self._sampler.num_replicas) != (rank, processes):
             labels = self._training_labels()
-            weights = training_weights(self.config.train.balance, self.windows, self.fold.train, labels)
+            weights = training_weights(self.config, self.windows, self.fold.train, labels)
             budget = plan_budget(self.config, labels, processes, on_gpu=self._device.type == "cuda")
             self._sampler = EpochSampler(labels, weights, self.config, budget, self.fold.seed, rank, processes)
         return self._sampler

@@ -37,7 +37,7 @@ class FittedClassifier(Fitted):
         self.table = table
         self.seed = seed
         labels = training_labels(self.windows, train, learner.config.split.shuffle_labels, seed)
-        weights = training_weights(learner.config.train.balance, self.windows, train, labels)
+        weights = training_weights(learner.config, self.windows, train, labels)
         if weights is None:
             weights = np.full(len(train), 1 / len(train))
         if len(train) > self.features.max_train_windows:  # rare classes are kept whole as long as they fit

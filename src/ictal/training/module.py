@@ -19,7 +19,8 @@ from ictal.decisions.choosing import Validation
 from ictal.evaluation.limits import endless_alarm_warning
 from ictal.models.building import require_trust
 from ictal.models.checkpoints import CHECKPOINT_FORMAT, load_weights, read_weights
-from ictal.models.fine_tuning import is_further_training, keep_statistics
+from ictal.models.classifier import WindowClassifier
+from ictal.models.fine_tuning import initial_detector, is_further_training, keep_statistics
 from ictal.models.networks import NetworkLike
 from ictal.recordings.problems import announce
 from ictal.training import steps
@@ -75,6 +76,7 @@ class Classifier(LightningModule):
         self.history: list[dict[str, float]] = []
         self.resume_file: Path | None = None
         self._given = [network]  # in a list, or torch would register it twice
+        self._initial: list[WindowClassifier | None] = [None]  # in a list, to stay out of the checkpoints
         self._seed = torch.initial_seed() % 2**31
         self._best: dict[str, Any] = {"loss": math.inf, "weights": None}
         self._losses: list[Tensor] = []
@@ -112,10 +114,11 @@ class Classifier(LightningModule):
 
     def _window_losses(self, batch: Batch | Sequence[Tensor]) -> Tensor:
         inputs, labels = inputs_and_labels(batch)
+        initial = self._initial[0]
         if not self.config.train.compile:
-            return steps.training_losses(self.model, self.config, inputs, labels)
+            return steps.training_losses(self.model, self.config, inputs, labels, initial)
         with without_tf32(labels.device):
-            losses = steps.compiled_losses(labels.device.type)(self.model, self.config, inputs, labels)
+            losses = steps.compiled_losses(labels.device.type)(self.model, self.config, inputs, labels, initial)
         return losses.clone()  # a CUDA graph writes over its output at the next step
 
     def loss(self, batch: Batch | Sequence[Tensor]) -> Tensor:
@@ -129,8 +132,12 @@ class Classifier(LightningModule):
         self._training_device = self.device
         if is_further_training(self.config):
             keep_statistics(self.model)
+            self._initial = [initial_detector(self.model, self.config)]
         if self.trainer.is_global_zero:
             log_settings(self.loggers, self.config)
+
+    def on_train_end(self) -> None:
+        self._initial = [None]
 
     def on_train_epoch_start(self) -> None:
         rng = np.random.default_rng([self._seed, self.current_epoch, self.global_rank])

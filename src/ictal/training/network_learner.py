@@ -101,7 +101,7 @@ class NetworkLearner(Learner):
         labels = self.windows.labels[training.train]
         budget = self._budget(training)
         batch_size = budget.batch_size * self.hardware.processes
-        weights = training_weights(self.config.train.balance, self.windows, training.train, labels)
+        weights = training_weights(self.config, self.windows, training.train, labels)
         chances = EpochSampler(labels, weights, self.config, budget, 0, 0, self.hardware.processes).chances
         # A stretch of signal counts as seen if any window that starts in it is drawn.
         stretches = np.arange(0, len(labels), round(rows_per_length(self.config)))

@@ -20,6 +20,7 @@ from ictal.training.signal_augmentation import augment_signal
 from ictal.transforms.precision import every_digit
 
 _SIGNAL_DIMENSIONS = 3
+_RISE_WEIGHT = 2.0  # background is half of a batch, so its mean squared rise counts as much as the cross-entropy
 
 
 def measured(model: WindowClassifier, inputs: list[Tensor]) -> list[Tensor]:
@@ -56,9 +57,26 @@ def has_signal(model: nn.Module, inputs: Tensor) -> Tensor:
     return model.usable(inputs).any(dim=1)
 
 
-def training_losses(model: nn.Module, config: Config, inputs: list[Tensor], labels: Tensor) -> Tensor:
-    """One for each window. Nothing is learnt from one without signal."""
-    if isinstance(model, WindowClassifier):
+def anchored_losses(logits: Tensor, initial_logits: Tensor, labels: Tensor, label_smoothing: float) -> Tensor:
+    """A detector's, from logits `[batch, 2]`. Background also pays for scoring higher than it did at first.
+
+    Cross-entropy alone hardly minds that until the background nears the threshold, and by then other EEG is past it.
+    """
+    log_odds = logits[:, 1] - logits[:, 0]
+    initial_log_odds = initial_logits[:, 1] - initial_logits[:, 0]
+    rise = (log_odds - initial_log_odds).clamp(min=0) * (labels == 0)
+    cross_entropy = functional.cross_entropy(logits, labels, reduction="none", label_smoothing=label_smoothing)
+    return cross_entropy + _RISE_WEIGHT * rise.square()
+
+
+def training_losses(
+    model: nn.Module, config: Config, inputs: list[Tensor], labels: Tensor, initial: WindowClassifier | None = None
+) -> Tensor:
+    """One for each window. Nothing is learnt from one without signal. `initial` is a detector before fine-tuning."""
+    if isinstance(model, WindowClassifier) and initial is not None:
+        values = augmented(model, config, inputs, labels)
+        losses = anchored_losses(model.logits(*values), initial.logits(*values), labels, model.label_smoothing)
+    elif isinstance(model, WindowClassifier):
         losses = model.losses(labels, *augmented(model, config, inputs, labels))
     else:
         smoothing = config.train.label_smoothing

@@ -4,6 +4,7 @@ from collections import defaultdict
 
 import numpy as np
 
+from ictal.config.schema import Config
 from ictal.recordings.spans import within
 from ictal.windows.labelled import Windows
 
@@ -73,10 +74,32 @@ def _by_source(windows: Windows, rows: np.ndarray, labels: np.ndarray) -> np.nda
     return weights
 
 
-def training_weights(balance: str, windows: Windows, rows: np.ndarray, labels: np.ndarray) -> np.ndarray | None:
+def _with_own_background(weights: np.ndarray, windows: Windows, rows: np.ndarray, labels: np.ndarray) -> np.ndarray:
+    """At least half of the background comes from the people whose seizures are learnt.
+
+    Among hours of other people's EEG, a network would otherwise learn to flag the patient, and not their seizures.
+    """
+    people = windows.patient_of(rows).astype(str)
+    is_patient = np.isin(people, np.unique(people[labels > 0]))
+    is_own = (labels == 0) & is_patient
+    is_others = (labels == 0) & ~is_patient
+    own_share = weights[is_own].sum()
+    others_share = weights[is_others].sum()
+    if 0 < own_share < others_share:
+        half = (own_share + others_share) / 2
+        weights[is_own] *= half / own_share
+        weights[is_others] *= half / others_share
+    return weights
+
+
+def training_weights(config: Config, windows: Windows, rows: np.ndarray, labels: np.ndarray) -> np.ndarray | None:
     """For the sorted `rows`, by `train.balance`. None means all alike."""
+    balance = config.train.balance
     if balance == "sources":
-        return _by_source(windows, rows, labels)
+        weights = _by_source(windows, rows, labels)
+        if config.model.init:
+            weights = _with_own_background(weights, windows, rows, labels)
+        return weights
     if balance == "patients":
         return nested_shares(labels, windows.patient_of(rows).astype(str))
     return nested_shares(labels) if balance == "classes" else None
