@@ -51,6 +51,7 @@ def test_evaluate_gives_exactly_the_scores_of_detect(model, cohort, strangers, t
         assert list(zip(rows["start_s"], rows["end_s"], rows["score"], strict=True)) == found[name].scores
     assert len(tested.predictions) == 80 and tested.metrics["detections"]["seizures"] == 4
     assert "never saw" in (tested.path / "report.html").read_text()
+    assert not any("--other-people" in limit for limit in tested.metrics["limits"])
 
 
 @pytest.mark.usefixtures("without_report")
@@ -63,6 +64,7 @@ def test_evaluate_score_and_the_official_evaluator_agree(jumpy, cohort, quiet, t
     found = ictal.detect(data, tmp_path / "found", model=jumpy)
     files = [(r.patient, r.seizures, found[r.name].events, r.duration_s) for r in ictal.read(data, overrides=vouched)]
     assert metrics["szcore"] == pytest.approx(official_figures(files)) and metrics["szcore"]["fpRate"] > 0
+    assert any("people named sim01" in limit and "--other-people" in limit for limit in metrics["limits"])
     assert ictal.score(data, tmp_path / "found", overrides=vouched)["event_results"] == pytest.approx(metrics["szcore"])
     alarms, seizures = (pd.read_csv(tmp_path / "run" / name) for name in ("alarms.csv", "seizures.csv"))
     assert (~alarms["is_true"]).sum() == metrics["counts"]["false"] and seizures["type"].tolist() == ["sz"] * 8

@@ -43,6 +43,11 @@ def _of_the_protocol(metrics: Metrics, results: RunResults) -> Iterator[str]:
         yield "Training labels were shuffled: this is a control, and should be at chance."
     if metrics["missing_folds"]:
         yield f"Incomplete: folds {some(metrics['missing_folds'], 20)} are missing."
+    if results.data.namesakes:
+        yield (
+            f"The model was trained or tuned on people named {some(results.data.namesakes)}. They count as unseen "
+            "only because of --other-people. If they are the same people, these figures are optimistic."
+        )
     if split in POOLED:
         yield (
             "Optimistic: windows were pooled, so neighbouring seconds of one seizure are on both sides. "

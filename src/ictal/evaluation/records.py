@@ -22,6 +22,7 @@ class DataRecord(BaseModel):
     recordings: list[RecordingFacts]
     problems: list[str] = []
     model: str | None = None  # the stored model that was tested, if nothing was trained
+    namesakes: list[str] = []  # of people whom that model has seen; the user said that these are others
 
 
 class FoldRecord(BaseModel):

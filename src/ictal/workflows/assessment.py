@@ -55,6 +55,7 @@ def assess(applied: AppliedModel, out: Path, overwrite: bool) -> Run:
     ]
     data = describe_data(windows, contents, "model", 1)
     data.model = Path(applied.model.name).name
+    data.namesakes = windows.patients_among([*card.provenance.trained_people, *card.provenance.tuned_people])
     run = start_run(out, applied.config, data, overwrite)
     if not is_finished(run, 0):
         scores = applied.score()
