@@ -28,13 +28,13 @@ def inherited_decision(learner: Learner, fold: Fold) -> Decision | None:
     """The initial model's, if a budget of false alarms set it and the new data could only choose a worse one."""
     if learner.initial is None or not _is_fine_tuned_detector(learner):
         return None
-    if _new_hours(learner, fold) >= MIN_HOURS_FOR_RATES:
-        return None
     theirs = learner.initial.decision
     settings = learner.config.decision
     own = Decision.unfitted(learner.config)
     is_left_to_us = settings.threshold is None and settings.criterion == "auto"
     if not (theirs.false_alarms_per_day and is_left_to_us and theirs.step_s == own.step_s):
+        return None
+    if _new_hours(learner, fold) >= MIN_HOURS_FOR_RATES:
         return None
     return theirs.changed(chosen_by=INHERITED, false_alarms_per_day=None)
 
