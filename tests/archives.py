@@ -1,8 +1,17 @@
-"""The files that each release wrote."""
+"""The files that each release wrote, and what its tests share."""
 
+import json
 import shutil
+import subprocess
+import sys
 import tarfile
 from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+
+BRIEF = {"train.epochs": 1, "train.steps_per_epoch": 2, "train.batch_size": 4, "split.validation": 0}
 
 
 def copy_of(release, once, folder):
@@ -13,3 +22,41 @@ def copy_of(release, once, folder):
             archive.extractall(target, filter="data")
 
     return shutil.copytree(once(release, unpack), folder / "stored")
+
+
+def read(name):
+    return json.loads(Path(name).read_text())
+
+
+def assert_holds(now, before, corrected=(), where=""):
+    """`now` has every key of `before`, at any depth, and but for the `corrected` keys with the same value."""
+    if isinstance(before, list):
+        assert len(now) == len(before), where
+        now, before = dict(enumerate(now)), dict(enumerate(before))
+    if not isinstance(before, dict):
+        assert now == pytest.approx(before), where
+        return
+    for key, value in before.items():
+        assert key in now, f"{where}/{key}"
+        if key not in corrected:
+            assert_holds(now[key], value, corrected, f"{where}/{key}")
+
+
+def cached_pieces():
+    return {path: path.stat().st_mtime_ns for path in Path("cache").rglob("*.npy")}
+
+
+def as_initial_weights(checkpoint, target):
+    """Stands in for the file that a stored run started from, which is left out of the archive."""
+    content = torch.load(checkpoint, weights_only=True)
+    card = json.loads(content["card"])
+    card["provenance"]["patients"] = []
+    torch.save(content | {"card": json.dumps(card)}, target)
+
+
+def run_program(name):
+    """A manual's, in a process of its own, which must not need ictal or torch. It gives `probabilities`."""
+    ending = "\nimport sys\nassert not {'ictal', 'torch'} & set(sys.modules)\nprint(probabilities.tolist())"
+    words = [sys.executable, "-c", Path(name).read_text() + ending]
+    printed = subprocess.run(words, capture_output=True, text=True, check=True).stdout
+    return np.array(json.loads(printed.splitlines()[-1]))

@@ -5,22 +5,33 @@ from helpers import ROOT
 
 import ictal
 
+# As a5f618d has them. Each earlier release's calls fit these.
 RELEASED = {
-    "compare": "config, data, out, *, vary, test_data, overrides, overwrite",
+    "check": "config, data, *, overrides",
+    "compare": "config, data, out, *, vary, test_data, models, other_people, trust_code, overrides, overwrite",
     "demo": "out, *, overrides",
-    "detect": "source, out, *, model, threshold, scores, annotations, report, unit, overwrite",
-    "download": "corpus, to, *, patients, seizures_only, url, dry_run",
-    "evaluate": "config, data, out, *, split, folds, fold, test_data, overrides, overwrite",
-    "export": "run, to, *, images, fold, overwrite",
+    "detect": (
+        "source, out, *, model, threshold, false_alarms, scores, annotations, report, "
+        "unit, gain, channels, rename, jobs, overwrite"
+    ),
+    "download": "corpus, to, *, patients, seizures_only, url, connections, dry_run",
+    "evaluate": (
+        "config, data, out, *, split, folds, fold, test_data, network, model, other_people, "
+        "trust_code, dry_run, overrides, overwrite"
+    ),
+    "export": "run, to, *, images, fold, network, trust_code, overwrite",
     "inspect": "data, *, check_signals, config, overrides",
     "load_config": "config, overrides",
     "prepare": "config, data, *, features_to, overrides, overwrite",
     "read": "data, *, overrides",
     "report": "run",
-    "score": "reference, detected",
+    "score": "reference, detected, *, overrides",
     "simulate": "to, *, patients, recordings, duration_s, seizures, preictal_s, sfreq, seed",
-    "train": "config, data, out, *, init, overrides, overwrite",
-    "Detector": "model, *, threshold",
+    "train": "config, data, out, *, init, network, dry_run, overrides, overwrite",
+    "tune": "model, data, to, *, false_alarms, trust_code, overrides, overwrite",
+    "Classifier": "config, network, *, overrides",
+    "DataModule": "config, data, *, split, folds, fold, test_data, overrides",
+    "Detector": "model, *, threshold, false_alarms, channels, rename, gain",
     "Run": "path",
 }
 

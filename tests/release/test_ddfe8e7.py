@@ -2,20 +2,17 @@
 
 import json
 import shutil
-import subprocess
-import sys
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
 import torch
-from archives import copy_of
+from archives import BRIEF, as_initial_weights, assert_holds, cached_pieces, copy_of, read, run_program
 from helpers import ROOT
 
 import ictal
 
-BRIEF = {"train.epochs": 1, "train.steps_per_epoch": 2, "train.batch_size": 4, "split.validation": 0}
 # These were too narrow or too hopeful, and have been corrected. Their keys stay.
 CORRECTED = ("false_alarms_interval", "p_value", "chance_sensitivity")
 
@@ -25,31 +22,12 @@ def stored(once, tmp_path, monkeypatch):
     monkeypatch.chdir(copy_of("ddfe8e7", once, tmp_path))
 
 
-def read(name):
-    return json.loads(Path(name).read_text())
-
-
-def assert_holds(now, before, where=""):
-    """`now` has every key of `before`, at any depth, with the same value."""
-    if not isinstance(before, dict):
-        assert now == pytest.approx(before), where
-        return
-    for key, value in before.items():
-        assert key in now, f"{where}/{key}"
-        if key not in CORRECTED:
-            assert_holds(now[key], value, f"{where}/{key}")
-
-
 def assert_detects_as_it_did(name, model):
     found = ictal.detect("eeg", model=model)
     for recording, before in read("detected.json")[name].items():
         assert np.ptp(np.array(before["scores"])[:, 2]) > 0.005
         np.testing.assert_allclose(found[recording].scores, before["scores"], atol=1e-4)
         assert [list(event) for event in found[recording].events] == before["events"]
-
-
-def cached_pieces():
-    return {path: path.stat().st_mtime_ns for path in Path("cache").rglob("*.npy")}
 
 
 @pytest.mark.parametrize("name", ["network", "images", "tested", "prediction", "comparison/seed=0"])
@@ -62,7 +40,7 @@ def test_a_run_reports_the_same_figures_under_the_same_keys(name):
     assert set(metrics) <= set(after.metrics)
     for part in ("mean", "pooled", "counts", "per_patient", "detections", "background_hours"):
         if part in metrics:
-            assert_holds(after.metrics[part], metrics[part], part)
+            assert_holds(after.metrics[part], metrics[part], CORRECTED, part)
 
 
 @pytest.mark.parametrize("name", ["model.onnx", "tuned.onnx", "trainer.ckpt", "images"])
@@ -90,10 +68,7 @@ def test_a_card_still_protects_its_patients(refused):
 @pytest.mark.usefixtures("without_report")
 def test_an_unfinished_run_goes_on_from_its_cache(name):
     pieces, first = cached_pieces(), ictal.Run(name).predictions
-    content = torch.load("images/folds/0/model.ckpt", weights_only=True)
-    card = json.loads(content["card"])
-    card["provenance"]["patients"] = []
-    torch.save(content | {"card": json.dumps(card)}, "study-start.ckpt")
+    as_initial_weights("images/folds/0/model.ckpt", "study-start.ckpt")
     run = ictal.evaluate(f"{name}/config.yaml", "eeg", name)
     assert run.metrics["missing_folds"] == [] and len(run.predictions) == 2 * len(first)
     assert cached_pieces() == pieces
@@ -130,25 +105,17 @@ def test_a_trainers_checkpoint_opens_with_its_threshold():
 
 
 def test_its_detections_score_the_same_and_are_still_no_labels(refused):
-    assert_holds(ictal.score("eeg", "detected"), read("score.json"))
+    assert_holds(ictal.score("eeg", "detected"), read("score.json"), CORRECTED)
     assert "own detections" in refused("score", "detected", "detected")
 
 
-def run_manuals_program():
-    """In a process of its own, which must not need ictal or torch."""
-    ending = "\nimport sys\nassert not {'ictal', 'torch'} & set(sys.modules)\nprint(probabilities.tolist())"
-    words = [sys.executable, "-c", Path("program.txt").read_text() + ending]
-    printed = subprocess.run(words, capture_output=True, text=True, check=True).stdout
-    return np.array(json.loads(printed.splitlines()[-1]))
-
-
 def test_the_manuals_program_gives_the_same_probabilities():
-    np.testing.assert_allclose(run_manuals_program(), read("program.json"), atol=1e-4)
+    np.testing.assert_allclose(run_program("program.txt"), read("program.json"), atol=1e-4)
 
 
 @pytest.mark.parametrize("which", ["starter", "newly exported"])
 def test_the_manuals_program_runs_todays_models(which, model):
     shutil.copy(ROOT / "checkpoints/starter.onnx" if which == "starter" else model, "model.onnx")
-    probabilities = run_manuals_program()
+    probabilities = run_program("program.txt")
     assert probabilities.shape == (12, 2) and probabilities.sum(axis=1) == pytest.approx(1)
     assert np.ptp(probabilities[:, 1]) > 0

@@ -1,14 +1,13 @@
 """What release f6a4d48 stored still opens and gives the same scores, and its commands still work."""
 
 import json
-import shutil
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
 import torch
-from archives import copy_of
+from archives import BRIEF, as_initial_weights, cached_pieces, copy_of
 
 import ictal
 from ictal.cli import main
@@ -16,7 +15,6 @@ from ictal.config.loading import shipped_configs
 from ictal.features.classifiers import predict_probabilities
 
 NETWORKS = ["network", "amplitude"]
-BRIEF = {"train.epochs": 1, "train.steps_per_epoch": 2, "train.batch_size": 4, "split.validation": 0}
 
 
 @pytest.fixture(autouse=True)
@@ -68,16 +66,12 @@ def test_a_classifier_gives_the_same_scores():
 @pytest.mark.parametrize("name", ["network", "features"])
 @pytest.mark.usefixtures("without_report")
 def test_an_unfinished_run_goes_on_from_its_cache(name):
-    pieces = {path: path.stat().st_mtime_ns for path in Path("cache").rglob("*.npy")}
-    shutil.copy("network/folds/0/model.ckpt", "start.ckpt")
-    content = torch.load("start.ckpt", weights_only=True)
-    card = json.loads(content["card"])
-    card["provenance"]["patients"] = []
-    torch.save(content | {"card": json.dumps(card)}, "start.ckpt")
+    pieces = cached_pieces()
+    as_initial_weights("network/folds/0/model.ckpt", "start.ckpt")
     first = ictal.Run(name).predictions
     run = ictal.evaluate(f"{name}/config.yaml", "eeg", name)
     assert run.metrics["missing_folds"] == [] and len(run.predictions) == 2 * len(first)
-    assert {path: path.stat().st_mtime_ns for path in Path("cache").rglob("*.npy")} == pieces
+    assert cached_pieces() == pieces
 
 
 @pytest.mark.parametrize("source", ["network", "network.onnx", "amplitude/folds/0/model.ckpt"])
