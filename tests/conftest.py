@@ -1,19 +1,47 @@
+import gc
 import os
 import shutil
+from pathlib import Path
 
 os.environ.setdefault("OMP_NUM_THREADS", "1")  # the tests run in parallel, a process per core
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import pytest
+import shortcuts
 from filelock import FileLock
 from helpers import TINY
 from hypothesis import settings
 
 import ictal
 from ictal.cli import main
+from ictal.reporting.page import as_png
 
 settings.register_profile("seeded", derandomize=True, max_examples=60, deadline=None, database=None)
 settings.load_profile("seeded")
+gc.set_threshold(100_000)  # or a tenth of the time goes to searching torch's objects for cycles
+
+
+def pytest_addoption(parser):
+    parser.addoption("--precision", help="test as on a processor where ictal picks this: 32-true or bf16-mixed")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _shortcuts(once, request):
+    from ictal.deploy import graph
+
+    with pytest.MonkeyPatch.context() as patches:
+        patches.setattr(graph, "trace", shortcuts.sharing_traces(graph.trace, once("traces", Path.mkdir)))
+        shortcuts.skip_rendering(patches.setattr)
+        if precision := request.config.getoption("precision"):
+            patches.setenv("TEST_PRECISION", precision)
+            shortcuts.choose_precision(patches.setattr, precision)
+        yield
+
+
+@pytest.fixture
+def rendered(monkeypatch):
+    """For a test that looks at a page's figures."""
+    monkeypatch.setattr("ictal.reporting.page.as_png", as_png)
 
 
 @pytest.fixture(scope="session", autouse=True)
@@ -41,6 +69,7 @@ def cohort(once):
 def run(once, cohort):
     """A network, trained just enough for its scores to vary."""
     settings = TINY | {"train.steps_per_epoch": 20, "train.batch_size": 16, "decision.smoothing": [3]}
+    settings["trainer.precision"] = "32-true"  # so that every machine tests the same weights
     return ictal.Run(once("run", lambda path: ictal.evaluate("detection", cohort, path, folds=2, overrides=settings)))
 
 

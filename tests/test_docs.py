@@ -3,10 +3,10 @@
 import re
 import shlex
 
+import matplotlib.pyplot as plt
 import nbformat
 import pytest
 from helpers import ROOT, TINY, flags
-from nbclient import NotebookClient
 
 import ictal
 from ictal.cli import commands, main
@@ -71,8 +71,16 @@ def test_every_key_part_and_config_is_documented():
 
 @pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda path: path.stem)
 def test_notebooks_run(path, tmp_path, monkeypatch):
-    monkeypatch.setenv("TMPDIR", str(tmp_path))
-    done = NotebookClient(nbformat.read(path, 4), timeout=300, resources={"metadata": {"path": tmp_path}}).execute()
-    for notebook in (done, nbformat.read(path, 4)):  # the stored one shows its pictures without being run
-        assert any("image/png" in out.get("data", {}) for cell in notebook.cells for out in cell.get("outputs", []))
+    """In this process, which has already imported torch."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("tempfile.tempdir", str(tmp_path))
+    plt.switch_backend("agg")
+    plt.close("all")
+    cells = nbformat.read(path, 4).cells
+    names = {"__name__": "__main__"}
+    for cell in cells:
+        if cell.cell_type == "code":
+            exec(cell.source, names)
+    assert plt.get_fignums()
+    assert any("image/png" in out.get("data", {}) for cell in cells for out in cell.get("outputs", []))
     assert path.stat().st_size < 200_000

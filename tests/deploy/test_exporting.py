@@ -5,13 +5,16 @@ import onnx
 import onnxruntime
 import pytest
 import torch
-from helpers import ROOT, SHARED, TINY, needs_real_eeg, noise
+from helpers import ROOT, SHARED, needs_real_eeg, noise
+from torch import nn
 
 import ictal
 from ictal.decisions.decision import Decision
 from ictal.deploy import exporting
 from ictal.inference.runtime import open_session
 from ictal.windows.cutting import Cutter
+
+PLAIN = {"signal.sfreq": 128, "transform.n_freqs": 16, "transform.n_frames": 8, "transform.fmax": 32}
 
 
 def in_torch(run, windows):
@@ -20,24 +23,45 @@ def in_torch(run, windows):
     return Decision.model_validate(run.metrics["folds"][0]["decision"]).calibrated(probabilities)
 
 
+def one_layer(n_planes, n_freqs, n_frames, n_classes):
+    return nn.Sequential(nn.Flatten(), nn.Linear(n_planes * n_freqs * n_frames, n_classes))
+
+
+def assert_exports(module, path):
+    """Batch normalisation first learns the size of its inputs, or the probabilities would all be 0 or 1."""
+    windows = torch.tensor(noise(30, 5, 128) * np.geomspace(0.3, 3, 30)[:, None], dtype=torch.float32).reshape(6, 5, -1)
+    with torch.no_grad():
+        for layer in module.modules():
+            if isinstance(layer, nn.BatchNorm1d | nn.BatchNorm2d):
+                layer.momentum = 1
+        module.train()(windows)
+        expected = module.eval()(windows).diff(dim=1).numpy()
+    (probabilities,) = onnxruntime.InferenceSession(ictal.export(module, path)).run(None, {"eeg": windows.numpy()})
+    np.testing.assert_allclose(np.diff(np.log(probabilities)), expected, atol=np.ptp(expected) / 50)
+
+
 @pytest.mark.parametrize(
     "settings",
-    [
-        {"model": "resnet50", "transform": "stft"},
-        {"model": "alexnet", "transform": "cwt", "model.amplitude_head": 0.5},
-        {"model": "vgg16", "transform": "rstft"},
-        {"model": "squeezenet", "image.pooling": "per_channel"},
-    ],
-    ids=lambda settings: settings["model"],
+    [{"transform": "cwt", "model.amplitude_head": 0.5}, {"transform": "rstft", "image.pooling": "per_channel"}],
+    ids=lambda settings: settings["transform"],
 )
-def test_every_network_and_transform_exports(cohort, tmp_path, settings):
-    quick = {"train.epochs": 1, "train.steps_per_epoch": 1, "train.batch_size": 2, "split.validation": 0}
-    run = ictal.train("detection", cohort / "sub-sim01", tmp_path / "run", overrides=TINY | quick | settings)
-    session = onnxruntime.InferenceSession(ictal.export(run, tmp_path / "m.onnx"))
-    windows = noise(15, 5, 128).reshape(3, 5, -1).astype(np.float32)
-    np.testing.assert_allclose(session.run(None, {"eeg": windows})[0], in_torch(run, windows), atol=1e-3)
-    for large in (*tmp_path.rglob("*.ckpt"), tmp_path / "m.onnx"):
-        large.unlink()
+def test_every_transform_exports(tmp_path, settings):
+    assert_exports(ictal.Classifier(PLAIN | settings, one_layer), tmp_path / "m.onnx")
+
+
+@pytest.mark.parametrize("name", ["resnet50", "alexnet", "vgg16", "squeezenet"])
+def test_every_stock_network_exports(tmp_path, name):
+    """Without its repeated blocks and its widest layers, which add only time."""
+    module = ictal.Classifier(PLAIN | {"transform": "stft", "model": name})
+    stock = module.model.network[1].network
+    if name == "resnet50":
+        stock.layer1, stock.layer2, stock.layer3, stock.layer4 = (getattr(stock, f"layer{n}")[:1] for n in (1, 2, 3, 4))
+    elif name != "squeezenet":
+        stock.classifier = nn.Linear(next(stock.classifier.parameters()).shape[1], 2)
+    for layer in stock.modules():
+        if isinstance(layer, nn.Conv2d):  # or little of the input reaches the logits
+            nn.init.kaiming_normal_(layer.weight)
+    assert_exports(module, tmp_path / "m.onnx")
 
 
 @needs_real_eeg
@@ -102,7 +126,7 @@ def test_the_network_alone(run, tmp_path):
 
 def test_a_mismatch_fails_loudly_and_writes_nothing(run, model, tmp_path, monkeypatch):
     def convert_then_drift(exported, *arguments, **options):
-        exported.decision.intercept += 0.5
+        exported.intercept += 0.5
         return onnx.load(model)
 
     monkeypatch.setattr(exporting, "convert", convert_then_drift)

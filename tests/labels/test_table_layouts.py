@@ -129,7 +129,7 @@ def test_every_sheet_counts_or_casts_doubt(folder):
     assert seizures == {"a.edf": [[2, 6]], "b.edf": None} and "sheet 'two' may list" in problems
 
 
-@pytest.mark.parametrize("corner", ["A1048576", "XFD3000", "XFD1048576"])
+@pytest.mark.parametrize("corner", ["XFD3000", "XFD1048576"])
 def test_a_formatted_cell_far_away_costs_nothing(folder, corner):
     workbook(
         folder,

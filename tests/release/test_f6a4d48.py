@@ -100,7 +100,7 @@ def test_todays_recipe_fine_tunes_its_networks():
         {"signal.bandpass": [0.5, 70], "transform.fmax": 100},
         {"signal.sfreq": 80, "windows.length_s": 1},
         {"model.coupling_head": 0.7, "model.amplitude_head": 0.5, "cache.store": "images"},
-        {"image.pooling": "per_channel", "image.scaling": "relative", "augment.gain": 0.3, "transform": "cwt"},
+        {"image.pooling": "per_channel", "image.scaling": "relative", "augment.gain": 0.3, "transform.name": "cwt"},
     ],
     ids=str,
 )
@@ -109,8 +109,11 @@ def test_its_overrides_still_fit_the_detection_recipe(settings):
         ictal.Classifier(overrides=settings),
         ictal.DataModule("detection", "eeg", overrides=settings | BRIEF),
     )
-    inputs, labels = next(iter(data.train_dataloader()))
-    assert module.loss([inputs, labels]).isfinite()
+    module.loss(list(next(iter(data.train_dataloader())))).backward()
+    for key, value in settings.items():
+        assert module.config.by_dotted_key()[key] == value
+    gradients = torch.cat([parameter.grad.flatten() for parameter in module.parameters()])
+    assert gradients.isfinite().all() and gradients.any()
 
 
 @pytest.mark.parametrize("config", ["detection", "detection-network"])

@@ -27,6 +27,7 @@ def test_names_stay_text_in_a_spreadsheet_and_come_back_whole(awkward):
     assert set(awkward.predictions["patient"]) == set(awkward.metrics["per_patient"]) == set(NAMES)
 
 
+@pytest.mark.usefixtures("rendered")
 def test_a_report_is_drawn_from_the_run_folder_alone(run, tmp_path):
     moved = shutil.copytree(run.path, tmp_path / "moved", ignore=shutil.ignore_patterns("report.html", "metrics.json"))
     page = ictal.report(moved).read_text()
@@ -62,6 +63,7 @@ def browser():
         yield playwright.chromium.launch(executable_path=shutil.which("chromium"), args=quiet)
 
 
+@pytest.mark.usefixtures("rendered")
 def test_a_report_in_a_browser_wide_and_narrow(awkward, run, browser):
     page, fetched = browser.new_page(), []
     page.on("request", lambda request: fetched.append(request.url))
@@ -78,6 +80,7 @@ def test_a_report_in_a_browser_wide_and_narrow(awkward, run, browser):
     assert all(url.endswith("report.html") or url.startswith("data:") for url in fetched)
 
 
+@pytest.mark.usefixtures("rendered")
 def test_the_detection_page_in_a_browser_wide_and_narrow(browser, model, tmp_path):
     write_gapped_edf(tmp_path / "ward/<b>bed & 1.edf")
     write_edf(tmp_path / "ward/bed2.edf", seconds=90)
@@ -101,6 +104,7 @@ def test_the_detection_page_in_a_browser_wide_and_narrow(browser, model, tmp_pat
     assert "30 s from 2001-02-03 10:00:20" in page.inner_text("body")
 
 
+@pytest.mark.usefixtures("rendered")
 def test_long_names_do_not_push_columns_off_the_detection_page(browser, model, cohort, tmp_path):
     patient = shutil.copytree(cohort / "sub-sim01", tmp_path / "ward/a-long-study-name/sub-sim01")
     ictal.detect(patient.parents[1], model=model, threshold=0, report=tmp_path / "page.html")

@@ -7,7 +7,8 @@ import sys
 
 import pytest
 import torch
-from helpers import ROOT, TINY, command, flags, free_port, run_ictal
+from forked import Forked
+from helpers import ROOT, TINY, flags, free_port, run_ictal
 from lightning.pytorch.accelerators import CUDAAccelerator
 from lightning.pytorch.utilities import rank_zero_only
 
@@ -130,26 +131,29 @@ def two_process_words(cohort, out):
         "--out",
         out,
         "--trainer.accelerator=cpu",
+        "--trainer.precision=32-true",
         *flags(TINY),
     ]
 
 
-def test_srun_and_lightnings_own_processes_give_one_result(cohort, tmp_path):
-    loopback = os.environ | {"GLOO_SOCKET_IFNAME": "lo", "MASTER_ADDR": "127.0.0.1"}
-    loopback["MASTER_PORT"] = str(free_port())
-    options = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True}
-    words = command(*two_process_words(cohort, tmp_path / "srun"))
-    tasks = [
-        subprocess.Popen(words, env=loopback | {k: str(v) for k, v in srun(2, rank).items()}, **options)
-        for rank in range(2)
-    ]
-    said = [task.communicate(timeout=600)[0] for task in tasks]
-    assert [task.returncode for task in tasks] == [0, 0], said
-    assert "2 processes, started by srun" in said[0] and "Plan" not in said[1]
+def loopback():
+    return {"GLOO_SOCKET_IFNAME": "lo", "MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(free_port())}
 
-    in_sbatch = (
-        loopback | {k: str(v) for k, v in SBATCH.items()} | {"SLURM_NTASKS": "1", "MASTER_PORT": str(free_port())}
-    )
+
+def as_tasks(*words_by_rank):
+    """Two real processes with srun's variables, once they have ended."""
+    address = loopback()
+    tasks = [Forked(*words, variables=address | srun(2, rank)) for rank, words in enumerate(words_by_rank)]
+    for task in tasks:
+        assert "Traceback" not in task.wait().stderr, task.stderr
+    return tasks
+
+
+def test_srun_and_lightnings_own_processes_give_one_result(cohort, tmp_path):
+    first, second = as_tasks(*[two_process_words(cohort, tmp_path / "srun")] * 2)
+    assert (first.returncode, second.returncode) == (0, 0), (first.stderr, second.stderr)
+    assert "2 processes, started by srun" in first.stderr and "Plan" not in second.stderr + second.stdout
+    in_sbatch = os.environ | loopback() | {name: str(value) for name, value in SBATCH.items()} | {"SLURM_NTASKS": "1"}
     own = run_ictal(*two_process_words(cohort, tmp_path / "own"), "--trainer.devices=2", env=in_sbatch)
     assert own.returncode == 0 and own.stdout.count("Wrote") == 1, own.stderr
     assert ictal.Run(tmp_path / "own").predictions.equals(ictal.Run(tmp_path / "srun").predictions)
@@ -167,35 +171,22 @@ def test_a_gpu_for_each_task_is_warned_of(machine):
     assert hardware.choose_hardware(machine(4, srun(4, 3))).note is None
 
 
-def as_tasks(*words_by_rank):
-    """Two real processes with srun's variables. Gives each one's exit status and last line."""
-    loopback = os.environ | {"GLOO_SOCKET_IFNAME": "lo", "MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(free_port())}
-    tasks = []
-    for rank, words in enumerate(words_by_rank):
-        variables = loopback | {name: str(value) for name, value in srun(2, rank).items()}
-        tasks.append(subprocess.Popen(command(*words), env=variables, stderr=subprocess.PIPE, text=True))
-    said = [task.communicate(timeout=200)[1] for task in tasks]
-    assert not any("Traceback" in text for text in said), said
-    return [(task.returncode, text.strip().split("\n")[-1]) for task, text in zip(tasks, said, strict=True)]
-
-
 def test_when_the_first_process_refuses_all_stop(cohort, tmp_path):
     (tmp_path / "notes.txt").touch()
     words = ["evaluate", "--config=bandpower", "--data", cohort, "--out", tmp_path]
-    for status, line in as_tasks(words, words):
-        assert status == 2 and "already holds other files" in line
+    for task in as_tasks(words, words):
+        assert task.returncode == 2 and "already holds other files" in task.stderr.splitlines()[-1]
 
 
 def test_a_fold_for_each_task_is_refused(cohort, tmp_path):
     words = ["evaluate", "--config=bandpower", "--data", cohort, "--out", tmp_path / "run"]
-    for status, line in as_tasks([*words, "--fold=0"], [*words, "--fold=1"]):
-        assert status == 2 and "different folds" in line
+    for task in as_tasks([*words, "--fold=0"], [*words, "--fold=1"]):
+        assert task.returncode == 2 and "different folds" in task.stderr.splitlines()[-1]
     assert not (tmp_path / "run").exists()
 
 
 def test_in_an_interactive_shell_one_process_trains_alone(cohort, tmp_path):
-    variables = {name: str(value) for name, value in srun(4, 0, SLURM_PTY_PORT=4711).items()}
-    result = run_ictal(*two_process_words(cohort, tmp_path / "run"), env=os.environ | variables)
+    result = Forked(*two_process_words(cohort, tmp_path / "run"), variables=srun(4, 0, SLURM_PTY_PORT=4711)).wait()
     assert result.returncode == 0 and "1 process\n" in result.stderr, result.stderr
 
 

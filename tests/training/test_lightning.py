@@ -68,7 +68,7 @@ def test_a_trainers_test_gives_the_figures_of_evaluate(run, cohort, caplog):
 
 @pytest.mark.usefixtures("without_report")
 def test_evaluate_trains_with_the_same_parts(data, cohort, tmp_path):
-    run = ictal.evaluate(CONFIG, cohort, tmp_path, folds=4, fold=0)
+    run = ictal.evaluate(CONFIG, cohort, tmp_path, folds=4, fold=0, overrides={"trainer.precision": "32-true"})
     torch.manual_seed(data.fold.seed)
     module = ictal.Classifier(CONFIG)
     trainer(max_epochs=CONFIG.train.epochs).fit(module, datamodule=data)

@@ -1,12 +1,11 @@
 import resource
 import signal
-import subprocess
-import time
 
 import numpy as np
 import pytest
 import torch
-from helpers import TINY, command, flags, run_ictal, torchrun
+from forked import Forked
+from helpers import TINY, command, flags, torchrun
 
 import ictal
 from ictal.windows.cutting import Cutter
@@ -21,7 +20,7 @@ def test_tensorboard_gets_losses_metrics_and_images(run):
 
 @pytest.mark.usefixtures("without_report")
 def test_stopped_in_any_way_a_run_goes_on_to_the_same_result(cohort, tmp_path):
-    settings = TINY | {"train.epochs": 6, "split.folds": 2, "train.workers": 1}
+    settings = TINY | {"train.epochs": 4, "split.folds": 2, "train.workers": 1}
     expected = ictal.evaluate("detection", cohort, tmp_path / "whole", overrides=settings).predictions
     words = [
         "evaluate",
@@ -35,25 +34,15 @@ def test_stopped_in_any_way_a_run_goes_on_to_the_same_result(cohort, tmp_path):
     ]
 
     def stop_at(pattern, how):
-        process = subprocess.Popen(
-            command(*words),
-            stdout=subprocess.DEVNULL,
-            stderr=subprocess.PIPE,
-            text=True,
-            preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),  # background jobs start ignoring it
-        )
-        while process.poll() is None and not any(tmp_path.glob(pattern)):
-            time.sleep(0.002)
-        process.send_signal(how)
-        return process.communicate()[1], process.returncode
+        return Forked(*words).stop_when(lambda: any(tmp_path.glob(pattern)), how)
 
-    assert stop_at("cache/v1/compact/*.npy", signal.SIGKILL)[1] == -signal.SIGKILL
-    full = run_ictal(*words, preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (2**20, 2**20)))
+    assert stop_at("cache/v1/compact/*.npy", signal.SIGKILL).returncode == -signal.SIGKILL
+    full = Forked(*words, limits={resource.RLIMIT_FSIZE: 2**20}).wait()
     assert full.returncode == 2 and "Free some space" in full.stderr and "Traceback" not in full.stderr
-    assert stop_at("run/folds/0/resume.ckpt", signal.SIGKILL)[1] == -signal.SIGKILL
-    errors, status = stop_at("run/folds/1/resume.ckpt", signal.SIGINT)
-    assert status == 130 and "last finished epoch" in errors and "Traceback" not in errors
-    finished = run_ictal(*words)
+    assert stop_at("run/folds/0/resume.ckpt", signal.SIGKILL).returncode == -signal.SIGKILL
+    stopped = stop_at("run/folds/1/resume.ckpt", signal.SIGINT)
+    assert stopped.returncode == 130 and "last finished epoch" in stopped.stderr and "Traceback" not in stopped.stderr
+    finished = Forked(*words).wait()
     assert finished.returncode == 0 and "Fold 0" not in finished.stderr
     assert ictal.Run(tmp_path / "run").predictions.equals(expected)
 

@@ -33,17 +33,21 @@ TOLERANCE = 1e-3
 class Exported(nn.Module):
     """The model with its calibration. Both exports keep the weights under `model`."""
 
+    slope: Tensor
+    intercept: Tensor
+
     def __init__(self, model: WindowClassifier, decision: Decision, takes_images: bool = False) -> None:
         super().__init__()
         self.model = model
-        self.decision = decision
+        self.register_buffer("slope", torch.tensor(decision.slope))
+        self.register_buffer("intercept", torch.tensor(decision.intercept))
         self.takes_images = takes_images
 
     def _calibrated(self, probabilities: Tensor) -> Tensor:
         if probabilities.shape[1] != 2:
             return probabilities
         logs = probabilities.clamp(min=1e-30).log()
-        logit = self.decision.slope * (logs[:, 1:] - logs[:, :1]) + self.decision.intercept
+        logit = self.slope * (logs[:, 1:] - logs[:, :1]) + self.intercept
         return torch.cat([torch.zeros_like(logit), logit], dim=1).softmax(dim=1)
 
     def forward(self, inputs: Tensor, baseline: Tensor | None = None) -> Tensor:

@@ -59,7 +59,7 @@ def _make_baseline_optional(graph: onnx.GraphProto, bins: int) -> None:
         dimension.dim_param += "_or_1"
 
 
-def convert(module: nn.Module, example: dict[str, Tensor], any_channels: bool) -> onnx.ModelProto:
+def trace(module: nn.Module, example: dict[str, Tensor], any_channels: bool) -> onnx.ModelProto:
     """`example` holds the inputs by name. The batch's size is free, and with `any_channels` the second axis too."""
     free = {0: torch.export.Dim("batch")}
     if any_channels:
@@ -84,6 +84,12 @@ def convert(module: nn.Module, example: dict[str, Tensor], any_channels: bool) -
         ) from error
     proto = program.model_proto
     _tidy(proto.graph)
+    return proto
+
+
+def convert(module: nn.Module, example: dict[str, Tensor], any_channels: bool) -> onnx.ModelProto:
+    """The graph as it is shipped. The arguments are those of `trace`."""
+    proto = trace(module, example, any_channels)
     if "baseline" in example:
         _make_baseline_optional(proto.graph, example["baseline"].shape[2])
     return proto

@@ -37,30 +37,29 @@ def new_figure(width: float = 4.2, height: float = 3.3) -> Figure:
     return Figure((width, height), layout="constrained")
 
 
-def _embedding(draw: Callable[Arguments, Figure], encode: Callable[[Figure], bytes]) -> Callable[Arguments, str]:
-    @wraps(draw)
-    def wrapper(*args: Arguments.args, **kwargs: Arguments.kwargs) -> str:
-        with mpl.rc_context(_STYLE), warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Glyph .* missing")  # the tables show such names in full
-            return "data:image/png;base64," + base64.b64encode(encode(draw(*args, **kwargs))).decode()
-
-    return wrapper
-
-
-def _png(figure: Figure) -> bytes:
+def as_png(figure: Figure, has_few_colours: bool) -> bytes:
+    """With few colours it is much smaller, for a page that may hold hundreds."""
     buffer = io.BytesIO()
-    figure.savefig(buffer, format="png", dpi=130)
-    return buffer.getvalue()
-
-
-def _png_of_few_colours(figure: Figure) -> bytes:
+    if not has_few_colours:
+        figure.savefig(buffer, format="png", dpi=130)
+        return buffer.getvalue()
     figure.set_dpi(110)
     canvas = FigureCanvasAgg(figure)
-    buffer = io.BytesIO()
     canvas.draw()
     pixels = Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB")
     pixels.quantize(palette=_palette(), dither=Image.Dither.NONE).save(buffer, format="png")
     return buffer.getvalue()
+
+
+def _embedding(draw: Callable[Arguments, Figure], has_few_colours: bool) -> Callable[Arguments, str]:
+    @wraps(draw)
+    def wrapper(*args: Arguments.args, **kwargs: Arguments.kwargs) -> str:
+        with mpl.rc_context(_STYLE), warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Glyph .* missing")  # the tables show such names in full
+            png = as_png(draw(*args, **kwargs), has_few_colours)
+        return "data:image/png;base64," + base64.b64encode(png).decode()
+
+    return wrapper
 
 
 @cache
@@ -80,12 +79,12 @@ def _palette() -> Image.Image:
 
 def embedded(draw: Callable[Arguments, Figure]) -> Callable[Arguments, str]:
     """Makes a function that draws a figure return it as a data URL, in the house style."""
-    return _embedding(draw, _png)
+    return _embedding(draw, has_few_colours=False)
 
 
 def embedded_small(draw: Callable[Arguments, Figure]) -> Callable[Arguments, str]:
     """The same in few colours, for figures of which a page may hold hundreds."""
-    return _embedding(draw, _png_of_few_colours)
+    return _embedding(draw, has_few_colours=True)
 
 
 def short(name: str, most: int = 26) -> str:
