@@ -12,4 +12,4 @@ RUN pip install --no-cache-dir --requirement /ictal/requirements-detect.txt \
 
 USER detector
 VOLUME ["/data", "/output"]
-CMD ["sh", "-c", "ictal detect \"/data/$INPUT\" --out \"/output/$OUTPUT\" --overwrite"]
+CMD ["sh", "-c", "ictal detect \"/data/$INPUT\" --out \"/output/$OUTPUT\" --each-alone --overwrite"]

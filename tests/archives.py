@@ -14,14 +14,18 @@ import torch
 BRIEF = {"train.epochs": 1, "train.steps_per_epoch": 2, "train.batch_size": 4, "split.validation": 0}
 
 
-def copy_of(release, once, folder):
-    """The archive is unpacked once for all tests, and each gets a copy to change."""
+def unpacked(release, once):
+    """The folder that all tests share, and none may change."""
 
     def unpack(target):
         with tarfile.open(Path(__file__).parent / "release" / f"{release}.tar.xz") as archive:
             archive.extractall(target, filter="data")
 
-    return shutil.copytree(once(release, unpack), folder / "stored")
+    return once(release, unpack)
+
+
+def copy_of(release, once, folder):
+    return shutil.copytree(unpacked(release, once), folder / "stored")
 
 
 def read(name):

@@ -8,6 +8,7 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import pytest
 import shortcuts
+from archives import unpacked
 from filelock import FileLock
 from helpers import TINY
 from hypothesis import settings
@@ -76,6 +77,13 @@ def run(once, cohort):
 @pytest.fixture(scope="session")
 def model(once, run):
     return once("model.onnx", lambda path: ictal.export(run, path, fold=0))
+
+
+@pytest.fixture(scope="session")
+def models(once, model):
+    """ONNX files by their kind. The older detector has windows that overlap, and smoothing that is centred."""
+    stored = unpacked("a5f618d", once)
+    return {"detector": model, "older detector": stored / "model.onnx", "predictor": stored / "predictor.onnx"}
 
 
 @pytest.fixture

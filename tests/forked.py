@@ -25,6 +25,7 @@ def _run(words, variables, limits, folder):
     for number, name in ((1, "out"), (2, "err")):
         os.dup2(os.open(Path(folder, name), os.O_WRONLY | os.O_CREAT), number)
     for kind, most in limits.items():
+        sys.dont_write_bytecode = True  # a limit could cut it short
         resource.setrlimit(kind, (most, most))
     patch = pytest.MonkeyPatch().setattr
     shortcuts.skip_rendering(patch)

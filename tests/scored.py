@@ -9,6 +9,7 @@ from timescoring.scoring import EventScoring
 
 from ictal.base.files import plain
 from ictal.config.schema import Config
+from ictal.decisions.coverage import find_unscored
 from ictal.decisions.decision import Decision
 from ictal.decisions.scored import ScoredRecording
 from ictal.evaluation.limits import list_limits, rate_caveat
@@ -23,12 +24,14 @@ def facts(name, seconds, seizures=(), patient=None, timeline=0, offset_s=0, **mo
     return RecordingFacts(name=name, patient=patient or name, seizures=list(seizures), **times | more)
 
 
-def scored(scores, seizures=(), name="a", starts=None):
+def scored(scores, seizures=(), name="a", starts=None, step_s=10):
     """Windows of 10 s, by default one after another."""
     starts = np.arange(len(scores)) * 10.0 if starts is None else np.array(starts, float)
     about = facts(name, starts[-1] + 10, seizures)
     postictal = postictal_spans([about])[name]
-    return ScoredRecording(about, (0, about.duration_s), postictal, starts, starts + 10, np.array(scores, float))
+    span = (0, about.duration_s)
+    unscored = find_unscored(np.stack([starts, starts + 10], axis=1), [None] * len(starts), step_s, span)
+    return ScoredRecording(about, span, postictal, starts, starts + 10, np.array(scores, float), unscored)
 
 
 def flagged(seconds, *spans, score=0.9):

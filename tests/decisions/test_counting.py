@@ -8,9 +8,10 @@ from scored import facts, flagged, official_counts, scored
 
 from ictal.decisions import window_scores
 from ictal.decisions.counting import EventCounter
+from ictal.decisions.coverage import find_unscored
 from ictal.decisions.decision import Decision
 from ictal.decisions.events import form_events
-from ictal.decisions.scored import ScoredRecording, unscored_spans
+from ictal.decisions.scored import ScoredRecording
 from ictal.decisions.szcore import Counts
 from ictal.recordings.facts import Postictal, postictal_spans
 
@@ -69,15 +70,17 @@ def test_hours_are_all_scored_time_and_ordinary_hours_leave_out_seizures_and_wha
 def test_overlapping_and_skipping_windows_count_each_second_once():
     assert scored([0] * 3, starts=[0, 5, 10]).background_s(5) == (20, 0)
     assert scored([0] * 3, starts=[0, 30, 60]).background_s(30) == (70, 0)
-    assert scored([0] * 3, starts=[0, 30, 60]).unscored_s(30) == 0
+    assert scored([0] * 3, starts=[0, 30, 60], step_s=30).unscored_s == 0
 
 
 def test_unscored_spans_are_gaps_and_ends_of_a_second_or_more():
     starts = np.array([1, 11, 21.5, 50])
-    assert unscored_spans(starts, starts + 10, 10, (0, 63)).tolist() == [[0, 1], [31.5, 50], [60, 63]]
+    spans = find_unscored(np.stack([starts, starts + 10], axis=1), [None] * 4, 10, (0, 63))
+    assert [span[:2] for span in spans] == [(0, 1), (31.5, 50), (60, 63)]
     nothing = np.zeros(0)
-    unseen = ScoredRecording(facts("a", 20.9), (0, 20.9), Postictal([], []), nothing, nothing, nothing)
-    assert unseen.length_s == unseen.unscored_s(10) == 20
+    whole = find_unscored(np.zeros((0, 2)), [], 10, (0, 20.9))
+    unseen = ScoredRecording(facts("a", 20.9), (0, 20.9), Postictal([], []), nothing, nothing, nothing, whole)
+    assert unseen.length_s == unseen.unscored_s == 20
 
 
 def test_a_part_of_a_recording_answers_for_its_own_time_and_seizures():
@@ -85,7 +88,7 @@ def test_a_part_of_a_recording_answers_for_its_own_time_and_seizures():
     assert window_scores.tested_span(about, starts, starts + 10, 10, "pid") == (0, 1000)
     assert window_scores.tested_span(about, starts + 495, starts + 505, 10, "time") == (795, 1000)
     assert window_scores.tested_span(about, starts + 490, starts + 500, 10, "all") == (790, 990)
-    part = ScoredRecording(about, (300, 500), Postictal([], []), starts, starts + 10, starts * 0)
+    part = ScoredRecording(about, (300, 500), Postictal([], []), starts, starts + 10, starts * 0, [])
     assert part.seizures.tolist() == [[300, 320]] and part.length_s == 200
 
 

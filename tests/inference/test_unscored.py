@@ -177,3 +177,13 @@ def test_dropouts_cost_the_starter_no_real_seizure(value):
             both = (ictal.Recording.from_array(signal, 500, own.ch_names) for signal in (data, lossy))
             found.append([bool(starter.run(one).events) for one in both])
     assert sum(clean for clean, _ in found) >= 6 and all(lossy for clean, lossy in found if clean)
+
+
+@pytest.mark.parametrize(
+    ("flat", "is_told"), [((95, 100), False), ((0, 3), False), ((50, 50.6), False), ((50, 55), True)]
+)
+def test_padding_and_a_moments_dropout_are_no_cause_for_a_warning(model, caplog, flat, is_told):
+    data = np.random.default_rng(0).normal(0, 30, (19, 100 * 128))
+    data[:, round(flat[0] * 128) : round(flat[1] * 128)] = 7
+    ictal.Detector(model).run(ictal.Recording.from_array(data, 128, ELECTRODES))
+    assert ("lost at times" in caplog.text) == is_told

@@ -10,9 +10,10 @@ import torch
 from helpers import TINY
 
 import ictal
+from ictal.base.files import RunningHash, sha256
 from ictal.formats.edf import EdfSource
 from ictal.preprocessing import open_files
-from ictal.training import steps
+from ictal.training import scoring, steps
 from ictal.training.batches import inputs_and_labels
 from ictal.training.timing import made_up_batch
 from ictal.transforms import STFT, precision
@@ -98,13 +99,25 @@ def test_a_second_fold_reads_only_its_test_patients_files(cohort, tmp_path, monk
     assert sorted(readers) == run.metrics["folds"][1]["test_patients"]
 
 
-def test_scores_from_the_cache_are_nearly_those_from_the_files(run, cohort):
-    from ictal.training.scoring import score_rows
+@pytest.mark.usefixtures("without_report")
+def test_a_first_run_reads_each_file_twice(cohort, tmp_path, monkeypatch):
+    n_bytes, read = [], EdfSource._bytes
+    monkeypatch.setattr(EdfSource, "_bytes", lambda *arguments: n_bytes.append(arguments[-1]) or read(*arguments))
+    catch_up = RunningHash._catch_up
+    monkeypatch.setattr(
+        RunningHash, "_catch_up", lambda self, stop: n_bytes.append(max(0, stop - self._done)) or catch_up(self, stop)
+    )
+    monkeypatch.setattr("ictal.runs.results.write_traces", lambda *_: None)  # a fixed few seconds, of any corpus
+    ictal.evaluate("detection", cohort, tmp_path / "run", folds=2, overrides=TINY | {"cache.dir": str(tmp_path)})
+    files = sorted(cohort.rglob("*.edf"))
+    assert sum(n_bytes) / sum(path.stat().st_size for path in files) == pytest.approx(2, abs=0.05)
+    assert {path.read_text() for path in tmp_path.glob("v1/hashes/*[!k]")} == set(map(sha256, files))
 
-    as_test, as_training = (ictal.DataModule(run.config, cohort, fold=fold) for fold in (0, 1))
-    both = [
-        score_rows(run.load_model(0), data, as_test.fold.test, torch.device("cpu")) for data in (as_test, as_training)
-    ]
+
+def test_scores_from_the_cache_are_nearly_those_from_the_files(run, cohort):
+    data = ictal.DataModule(run.config, cohort, fold=0)
+    model, rows, cpu = run.load_model(0), data.fold.test, torch.device("cpu")
+    both = scoring.score_rows(model, data, rows, cpu), scoring.test_rows(model, data, rows, cpu, None).probabilities
     assert 0 < np.abs(both[0] - both[1]).max() < 0.01
 
 

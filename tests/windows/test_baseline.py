@@ -9,7 +9,7 @@ from signals import SFREQ, during, eeg, recording
 import ictal
 from ictal.training import baseline_augmentation
 from ictal.windows.baseline import Baseline, amplitude_spectra
-from ictal.windows.cutting import Cutter
+from ictal.windows.cutting import Cutter, Timeline
 
 CONFIG = ictal.load_config("detection")
 
@@ -18,9 +18,9 @@ def baselines_of(given):
     """By each window's start: `[channels, bins]`."""
     own = recording(given) if isinstance(given, np.ndarray) else given
     cutter = Cutter(own, CONFIG.signal, CONFIG.windows, baseline_bins=CONFIG.baseline_bins)
-    grid = cutter.grid()
-    baselines = np.concatenate([batch.baselines for batch in cutter.screened(grid.positions)])
-    return dict(zip(grid.starts.tolist(), baselines, strict=True))
+    timeline = Timeline([0], [cutter])
+    baselines = np.concatenate([batch.baselines for batch in timeline.screened(timeline.starts, 16)])
+    return dict(zip(timeline.starts.tolist(), baselines, strict=True))
 
 
 def size(baseline):
@@ -43,10 +43,8 @@ def test_a_spectrum_is_in_microvolts_and_the_same_in_numpy_and_torch():
 
 
 def test_it_is_the_median_of_five_minutes_and_needs_half_a_minute():
-    baseline, seen = Baseline(1, 41, 5.0), []
-    for number in range(100):
-        seen.append(baseline.at(5.0 * number)[0, 10])
-        baseline.add(5.0 * number, np.full((1, 41), 200.0 - number))
+    spectra = np.ones((100, 1, 41), np.float32) * (200 - np.arange(100, dtype=np.float32))[:, None, None]
+    seen = Baseline(CONFIG.signal, CONFIG.windows, 41).follow(("a",), 5.0 * np.arange(100), spectra)[:, 0, 10].tolist()
     assert seen[:8] == [0] * 6 + [197, 197]
     assert seen[99] == 131  # the lower median of 102 to 161
 

@@ -78,6 +78,12 @@ def _close_group() -> None:
         distributed.destroy_process_group()
 
 
+def find_place() -> tuple[int, int]:
+    """This process's rank among those that `from_all` asks, and how many they are."""
+    distributed = _process_group()
+    return (distributed.get_rank(), distributed.get_world_size()) if distributed else (0, 1)
+
+
 def from_all(value: Any) -> list[Any]:
     """Every process's `value`, by rank."""
     if not (distributed := _process_group()):

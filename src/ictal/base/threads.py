@@ -36,22 +36,39 @@ def one_blas_thread() -> AbstractContextManager[Any]:
     return threadpool_limits(1, user_api="blas")
 
 
-def in_parallel(work: Callable[[Item], Result], items: Iterable[Item], threads: int) -> Iterator[Result]:
-    """`map`, in order, with only a few items under way at a time, so that memory stays flat."""
-    if threads <= 1:
-        yield from map(work, items)
-        return
-    pool = ThreadPoolExecutor(threads)
-    waiting: deque[Future[Result]] = deque()
-    try:
+class Workers:
+    """So many threads, which several callers may share. With one, work is done in the caller's own thread."""
+
+    def __init__(self, threads: int) -> None:
+        self.threads = threads
+        self._pool = ThreadPoolExecutor(threads) if threads > 1 else None
+
+    def map(self, work: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
+        """In order, with only a few items under way at a time, so that memory stays flat."""
+        if self._pool is None:
+            yield from map(work, items)
+            return
+        waiting: deque[Future[Result]] = deque()
         for item in items:
-            waiting.append(pool.submit(work, item))
-            if len(waiting) >= 2 * threads:
+            waiting.append(self._pool.submit(work, item))
+            if len(waiting) >= 2 * self.threads:
                 yield waiting.popleft().result()
         while waiting:
             yield waiting.popleft().result()
+
+    def stop(self) -> None:
+        """Whoever still asks for work gets an error."""
+        if self._pool:
+            self._pool.shutdown(cancel_futures=True)
+
+
+def in_parallel(work: Callable[[Item], Result], items: Iterable[Item], threads: int) -> Iterator[Result]:
+    """`map`, on threads of its own."""
+    workers = Workers(threads)
+    try:
+        yield from workers.map(work, items)
     finally:
-        pool.shutdown(cancel_futures=True)
+        workers.stop()
 
 
 class _Reader(threading.Thread):

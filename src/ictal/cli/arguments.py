@@ -44,7 +44,8 @@ def _trust_code(parser: argparse.ArgumentParser) -> None:
 
 
 def _signal_options(parser: argparse.ArgumentParser) -> None:
-    """Short names for three config keys, which `detect` takes too."""
+    """Short names for four config keys, which `detect` takes too."""
+    _flag(parser, "--each-alone", "score every file from a cold start, even where it follows another of its patient")
     for name, key, metavar, help_text in (
         ("gain", "data.gain", "FACTOR", "turns the files' numbers into microvolts; or by signal, as in Fp1=1000"),
         ("rename", "data.rename", "OLD=NEW,...", "electrode names for signals that have others, as in A1=Fp1"),
@@ -159,12 +160,12 @@ def _add_results(commands: Any) -> None:
         "find seizures in recordings",
         "night.edf --out night_events.tsv --report night.html",
     )
-    detect.add_argument("source", metavar="FILE_OR_DIR")
+    detect.add_argument("source", nargs="+", metavar="PATH", help="recordings, or folders of them")
     detect.add_argument("--model", metavar="FILE.onnx", help="an exported model (default: the starter model)")
     detect.add_argument(
         "--out",
         metavar="PATH",
-        help="an events.tsv, or a folder for them; without it, events are only printed",
+        help="an events.tsv, or a folder for them; without it, events are only printed. The same command resumes there",
     )
     detect.add_argument("--threshold", type=float, metavar="P", help="instead of the model's own")
     detect.add_argument(

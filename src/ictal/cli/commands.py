@@ -15,7 +15,7 @@ from ictal.base.terminal import counted, format_seconds, format_table
 from ictal.cli.suggestion import next_command
 
 if TYPE_CHECKING:
-    from ictal.inference.deciding import Detection
+    from ictal.pipeline.deciding import Detection
 
 _MOST_EVENTS = 40
 _MOST_CHANNELS = 3
@@ -26,6 +26,7 @@ _CONFIG_FLAGS = {
     "split.folds": "folds",
     "data.skip_bad": "skip_bad",
     "data.seizure_free": "seizure_free",
+    "data.each_alone": "each_alone",
 }
 
 
@@ -245,11 +246,13 @@ def export(arguments: Namespace) -> str:
 
 def _event_lines(found: Mapping[str, "Detection"]) -> list[str]:
     """A table of the first events, and the count of all."""
+    from ictal.pipeline.day import whole_events
+
     rows = []
-    for name, detection in found.items():
-        for event in detection.events:
-            channels = ", ".join(event.channels[:_MOST_CHANNELS])
-            rows.append((name, event.label, format_seconds(event.start_s), format_seconds(event.end_s), channels))
+    for first, last, event in whole_events(found):
+        where = first if last == first else f"{first}, into {last}"
+        channels = ", ".join(event.channels[:_MOST_CHANNELS])
+        rows.append((where, event.label, format_seconds(event.start_s), format_seconds(event.end_s), channels))
     lines = []
     if rows:
         lines.append(format_table(("recording", "event", "start (s)", "end (s)", "channels"), rows[:_MOST_EVENTS]))
@@ -264,7 +267,7 @@ def detect(arguments: Namespace) -> str:
     options = _options(arguments, *names)
     for key, value in _overrides(arguments).items():
         options[key.partition(".")[2]] = value
-    found = ictal.detect(arguments.source, arguments.out, **options)
+    found = ictal.detect(_paths(arguments.source), arguments.out, **options)
 
     outputs = (arguments.out, arguments.scores, arguments.report, arguments.annotations)
     wrote = ", ".join(path for path in outputs if isinstance(path, str)) or "nothing"

@@ -17,6 +17,8 @@ from ictal.config.schema import CONFIG_FORMAT, Config
 
 ConfigLike = Config | PathLike | Mapping[str, Any]
 Overrides = Mapping[str, Any] | None
+# What a stored config or card from before these keys meant.
+BEFORE_VERSION_4 = {"data.each_alone": True}
 _SHORTHANDS = {
     "split": "split.name",
     "transform": "transform.name",
@@ -99,10 +101,13 @@ def _read(source: PathLike, folder: Path, seen: tuple[Path, ...] = ()) -> dict[s
     own = parse_yaml(read_text(path, 2**24), path)
     if not isinstance(own, dict):
         raise IctalError(f"{path}: should hold 'key: value' lines. Start from a shipped config.")
-    require_format(own.pop("format_version", CONFIG_FORMAT), CONFIG_FORMAT, path)
+    version = own.pop("format_version", CONFIG_FORMAT)
+    require_format(version, CONFIG_FORMAT, path)
     is_stored = own.pop("run", None) is not None  # a run's record of itself, so that its config.yaml is a config too
     parent = own.pop("extends", None)
     values = _read(str(parent), path.parent, (*seen, path.resolve())) if parent else {}
+    if version < 4:
+        _merge(values, BEFORE_VERSION_4)
     for key, value in own.items():
         is_empty_section = value is None and key != "features"  # `features: null` turns them off
         if not is_empty_section:

@@ -7,7 +7,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, field_validator, model_validator
 
-CONFIG_FORMAT = 3
+CONFIG_FORMAT = 4
 _AUTO_RATES = (128, 256)
 _AUTO_STEP_S = 5
 
@@ -66,6 +66,7 @@ class DataConfig(Section):
     patients: Names = []
     exclude: Names = []
     skip_bad: bool = False
+    each_alone: bool = False
 
     @field_validator("expert", mode="before")
     @classmethod

@@ -93,6 +93,10 @@ def find_layout(path: Path, options: DataConfig, with_labels: bool = True) -> tu
     layout.problems += foreign
     if with_labels:
         layout.check_labels()
+    else:
+        n_problems = len(layout.problems)
+        layout.without_bad_labels()
+        del layout.problems[n_problems:]  # those of the labels
     return layout, found
 
 

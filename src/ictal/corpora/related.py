@@ -8,6 +8,7 @@ from itertools import combinations, pairwise
 import numpy as np
 
 from ictal.base.errors import IctalError
+from ictal.base.files import digest, file_stamp
 from ictal.formats.source import Event
 from ictal.recordings.montage import canonical, is_eeg
 from ictal.recordings.recording import Recording
@@ -41,6 +42,15 @@ def signal_digest(recording: Recording, probe: bool = False) -> str:
     for at in range(first, stop, _HASH_BLOCK):
         hashed.update(recording.read(picks, at, min(at + _HASH_BLOCK, stop)).astype(np.float32).tobytes())
     return hashed.hexdigest()
+
+
+def signal_stamp(recording: Recording) -> str:
+    """It changes with the recording's samples. Of a file it reads none, but goes by its size and times."""
+    files = recording.source.files
+    if not files:
+        return signal_digest(recording)
+    inner = [path for folder in files if folder.is_dir() for path in sorted(folder.rglob("*"))]
+    return digest([file_stamp(path) for path in [*files, *inner] if path.is_file()], recording.source.segments)
 
 
 def _digest_if_readable(recording: Recording, probe: bool) -> object:

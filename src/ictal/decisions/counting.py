@@ -9,21 +9,28 @@ import numpy as np
 from ictal.decisions import szcore
 from ictal.decisions.decision import Decision
 from ictal.decisions.events import GAP_TOLERANCE_S
-from ictal.decisions.scored import ScoredRecording, unscored_spans
+from ictal.decisions.scored import ScoredRecording
 from ictal.decisions.szcore import Counts, Matching
-from ictal.recordings.spans import as_spans, joined_where, merged, overlap_any
+from ictal.recordings.facts import RecordingFacts
+from ictal.recordings.spans import as_spans, cut_by, joined_where, merged, overlap_any
 
 _EXACT_THRESHOLDS = 100
 _SPREAD_THRESHOLDS = 60
 
 
+def _touched(facts: RecordingFacts) -> str | None:
+    """The name of the recording whose windows run on into this one."""
+    return None if facts.gap_s else facts.follows
+
+
 def _continuations_in_place(recordings: Sequence[ScoredRecording]) -> list[ScoredRecording]:
-    """In their order, but a file into which a seizure runs comes right after the one that it runs out of."""
+    """In their order, but a file into which a seizure or a window runs comes right after the one it runs out of."""
     names = {own.facts.name for own in recordings}
-    following = {own.facts.continues: own for own in recordings if own.facts.continues in names}
+    earlier = [own.facts.continues or _touched(own.facts) or "" for own in recordings]
+    following = {name: own for name, own in zip(earlier, recordings, strict=True) if name in names}
     ordered = []
-    for own in recordings:
-        if own.facts.continues not in names:
+    for name, own in zip(earlier, recordings, strict=True):
+        if following.get(name) is not own:
             ordered.append(own)
             while ordered[-1].facts.name in following:
                 ordered.append(following[ordered[-1].facts.name])
@@ -31,9 +38,10 @@ def _continuations_in_place(recordings: Sequence[ScoredRecording]) -> list[Score
 
 
 class EventCounter:
-    """Recordings laid on one clock, so far apart that no event joins two of them. All spans here are on that clock.
+    """Recordings laid on one clock, so far apart that no alarm joins two of them. All spans here are on that clock.
 
-    Only two files that share a seizure touch.
+    Only two files that share a seizure touch. Detections are formed before that, on a second clock, on which files
+    touch as they did in time; then they are cut where each file ends, as `detect` writes them.
     """
 
     def __init__(self, recordings: Sequence[ScoredRecording], decision: Decision) -> None:
@@ -42,10 +50,17 @@ class EventCounter:
         # Whole seconds, so that flooring an edge does the same on either clock.
         room_s = np.ceil(2 * max(szcore.MERGED_UNDER_S, decision.step_s))
         self.offsets = np.zeros(len(recordings))
+        offsets_in_time = np.zeros(len(recordings))
         for at, (earlier, later) in enumerate(pairwise(recordings), 1):
             self.offsets[at] = self.offsets[at - 1] + np.ceil(earlier.span[1])
             if later.facts.continues != earlier.facts.name:
                 self.offsets[at] += room_s
+            offsets_in_time[at] = offsets_in_time[at - 1] + earlier.facts.duration_s
+            if _touched(later.facts) != earlier.facts.name:
+                offsets_in_time[at] += room_s
+        durations = np.array([own.facts.duration_s for own in recordings])
+        self._files_in_time = np.stack([offsets_in_time, offsets_in_time + durations], axis=1)
+        self._to_time = offsets_in_time - self.offsets
 
         self.windows = self._on_clock(np.stack([own.starts, own.ends], axis=1) for own in recordings)
         self.scores = np.concatenate([own.scores for own in recordings])
@@ -53,16 +68,16 @@ class EventCounter:
         self.postictal = self._on_clock(as_spans(own.postictal.known).clip(*own.span) for own in recordings)
         self.maybe_postictal = self._on_clock(as_spans(own.postictal.possible).clip(*own.span) for own in recordings)
 
-        follows_gap = np.diff(self.windows[:, 0], prepend=-np.inf) > decision.step_s + GAP_TOLERANCE_S
+        n_windows = [len(own.starts) for own in recordings]
+        self._windows_in_time = self.windows + self._to_time.repeat(n_windows)[:, None]
+        follows_gap = np.diff(self._windows_in_time[:, 0], prepend=-np.inf) > decision.step_s + GAP_TOLERANCE_S
         self._gaps_before = np.cumsum(follows_gap)
         tolerated = szcore.with_tolerance(szcore.as_events(self.seizures))
         self._is_far_from_seizures = ~overlap_any(self.windows, tolerated)
         self._is_ordinary = self._is_far_from_seizures & ~overlap_any(self.windows, merged(self.maybe_postictal))
 
-        self.unscored = self._on_clock(
-            unscored_spans(own.starts, own.ends, decision.step_s, own.span) for own in recordings
-        )
-        self.unscored_s = np.array([own.unscored_s(decision.step_s) for own in recordings])
+        self.unscored = self._on_clock(as_spans(own.unscored) for own in recordings)
+        self.unscored_s = np.array([own.unscored_s for own in recordings])
         self.scored_s = np.array([own.length_s for own in recordings]) - self.unscored_s
 
     def _on_clock(self, spans_by_recording: Iterable[np.ndarray]) -> np.ndarray:
@@ -79,8 +94,8 @@ class EventCounter:
         return sum(own.background_s(self.decision.step_s)[0] for own in self.recordings) / 3600
 
     def recording_of(self, spans: np.ndarray) -> np.ndarray:
-        """The place in `recordings` at which each span starts."""
-        return np.searchsorted(self.offsets, spans[:, 0], side="right") - 1
+        """The place in `recordings` at which each span starts; before the first, that one."""
+        return (np.searchsorted(self.offsets, spans[:, 0], side="right") - 1).clip(min=0)
 
     def per_recording(self, spans: np.ndarray, values: np.ndarray | None = None) -> np.ndarray:
         """How many of `spans` start in each recording, or the sum of their `values`."""
@@ -89,14 +104,16 @@ class EventCounter:
     def _events_of(self, is_flagged: np.ndarray) -> np.ndarray:
         """What `EventFormer` makes of these windows, all at once."""
         decision = self.decision
+        windows = self._windows_in_time
         flagged = np.flatnonzero(is_flagged)
         earlier, later = flagged[:-1], flagged[1:]
-        pause_s = self.windows[later - 1, 0] + decision.step_s - self.windows[earlier, 1]
-        is_near = (later == earlier + 1) | (pause_s <= decision.merge_gap_s)
+        pause_s = windows[later - 1, 0] + decision.step_s - windows[earlier, 1]
+        is_near = (later == earlier + 1) | (pause_s <= decision.merge_gap_s + GAP_TOLERANCE_S)
         has_no_gap = self._gaps_before[earlier] == self._gaps_before[later]
-        events = joined_where(self.windows[flagged], is_near & has_no_gap)
-        is_long_enough = events[:, 1] - events[:, 0] >= decision.min_duration_s
-        return events[is_long_enough].round(2)  # as an events.tsv has them
+        events = joined_where(windows[flagged], is_near & has_no_gap)
+        is_long_enough = events[:, 1] - events[:, 0] >= decision.min_duration_s - GAP_TOLERANCE_S
+        pieces, numbers = cut_by(events[is_long_enough], self._files_in_time)
+        return (pieces + self.offsets[numbers, None]).round(2)  # as an events.tsv has them
 
     def detections(self, threshold: float) -> np.ndarray:
         """The events that `detect` would write."""
@@ -136,12 +153,18 @@ class EventCounter:
 
     def highest_windows(self, spans: np.ndarray) -> np.ndarray:
         """For each span, the place of the highest-scoring window that overlaps it; -1 without any."""
-        firsts = np.searchsorted(self.windows[:, 1], spans[:, 0], side="right")
-        stops = np.searchsorted(self.windows[:, 0], spans[:, 1])
+        middles = spans.mean(axis=1, keepdims=True)  # an edge may lie in the room between two recordings
+        in_time = spans + self._to_time[self.recording_of(middles), None]
+        firsts = np.searchsorted(self._windows_in_time[:, 1], in_time[:, 0] + GAP_TOLERANCE_S, side="right")
+        stops = np.searchsorted(self._windows_in_time[:, 0], in_time[:, 1] - GAP_TOLERANCE_S)
         places = np.full(len(spans), -1)
         for at in np.flatnonzero(stops > firsts):
             places[at] = firsts[at] + self.scores[firsts[at] : stops[at]].argmax()
         return places
+
+    def middle_of(self, window: int, recording: int) -> float:
+        """Of the window at this place, in the seconds of the recording at that one."""
+        return float(self._windows_in_time[window].mean() - self._files_in_time[recording, 0])
 
     def peaks(self, spans: np.ndarray) -> np.ndarray:
         """The highest score in each span; NaN without a window."""

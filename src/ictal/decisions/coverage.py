@@ -1,13 +1,17 @@
-"""The time of a recording that no scored window covers, each span with its cause."""
+"""The time of a timeline that no scored window covers, each span with its cause."""
 
 import math
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Self
+
+import numpy as np
 
 from ictal.base.terminal import format_hours
 from ictal.decisions.events import GAP_TOLERANCE_S
 from ictal.formats.source import Event
+from ictal.recordings.facts import Span
+from ictal.recordings.spans import as_spans, cut_by
 
 GAP = "a gap in the recording"
 TOO_SHORT = "too short for a window"
@@ -29,7 +33,9 @@ class Unscored(Event):
 
 
 class Coverage:
-    """Takes a recording's windows in time order, and gives each unscored span as soon as no window can cover it."""
+    """Takes a timeline's windows in order, and gives each unscored span as soon as no window can cover it."""
+
+    STATE = ("settled_s", "last_start_s", "last_end_s", "last_cause")
 
     def __init__(self, step_s: float, first_s: float = 0.0) -> None:
         self.step_s = step_s
@@ -51,10 +57,17 @@ class Coverage:
         self.settled_s = max(self.settled_s, until_s)
         return spans
 
+    def follows_on(self, start_s: float) -> bool:
+        """Whether a window that starts then comes at most a step after the last."""
+        return start_s - self.last_start_s <= self.step_s + GAP_TOLERANCE_S
+
+    def skip_to(self, start_s: float) -> list[Unscored]:
+        """No window starts before then."""
+        return self._settle(start_s, self.follows_on(start_s), GAP)
+
     def push(self, start_s: float, end_s: float, cause: str | None) -> list[Unscored]:
         """`cause` is why this window is not scored, and None if it is."""
-        follows_on = start_s - self.last_start_s <= self.step_s + GAP_TOLERANCE_S
-        spans = self._settle(start_s, follows_on, GAP)
+        spans = self.skip_to(start_s)
         if cause is None:
             self.settled_s = max(self.settled_s, end_s)
         self.last_start_s = start_s
@@ -75,6 +88,30 @@ def joined(spans: Iterable[Unscored]) -> list[Unscored]:
         else:
             result.append(span)
     return result
+
+
+def find_unscored(windows: np.ndarray, causes: Sequence[str | None], step_s: float, span: Span) -> list[Unscored]:
+    """What the `[n, 2]` windows leave of `span`. Each has the cause why it is not scored, or None."""
+    coverage = Coverage(step_s, span[0])
+    found = []
+    for (start_s, end_s), cause in zip(windows.tolist(), causes, strict=True):
+        found += coverage.push(start_s, end_s, cause)
+    return joined(found + coverage.finish(span[1]))
+
+
+def unscored_within(unscored: Sequence[Unscored], spans: np.ndarray) -> list[list[Unscored]]:
+    """A timeline's, for each of the sorted `spans` and in its own time. What lies between two files is nobody's."""
+    parts: list[list[Unscored]] = [[] for _ in spans]
+    for whole in unscored:
+        pieces, numbers = cut_by(as_spans([whole]), spans)
+        for (start_s, end_s), at in zip(pieces.round(6).tolist(), numbers, strict=True):
+            cause = whole.cause
+            if cause in (GAP, TOO_SHORT) and end_s - start_s < LEAST_UNSCORED_S:
+                continue
+            if cause == GAP and end_s > spans[at, 1] - spans[at, 0] - GAP_TOLERANCE_S:  # a file never ends in a gap
+                cause = TOO_SHORT
+            parts[at].append(Unscored(start_s, end_s, cause=cause))
+    return parts
 
 
 def hours_by_cause(spans: Iterable[Unscored]) -> dict[str, float]:

@@ -26,6 +26,8 @@ class Score(NamedTuple):
 class Smoother:
     """Lowers scores by any recent level, then takes a centred mean, which is shorter at the edges and at gaps."""
 
+    STATE = ("follower", "recent", "waiting")
+
     def __init__(self, decision: Decision) -> None:
         self.step_s = decision.step_s
         self.reach = decision.smoothing // 2
@@ -62,6 +64,8 @@ class Smoother:
 class EventFormer:
     """Joins windows at or above the threshold into seizures. No event spans a gap in the recording."""
 
+    STATE = ("open", "last_start")
+
     def __init__(self, decision: Decision) -> None:
         self.decision = decision
         self.open: Event | None = None
@@ -73,18 +77,23 @@ class EventFormer:
         self.last_start = window.start_s
         if window.score >= decision.threshold:
             self.open = Event(self.open.start_s if self.open else window.start_s, window.end_s)
-        elif self.open and window.start_s + decision.step_s - self.open.end_s > decision.merge_gap_s:
+        elif self.open and window.start_s + decision.step_s - self.open.end_s > decision.merge_gap_s + GAP_TOLERANCE_S:
             done += self.finish()  # even the next window would be too late to join
         return done
 
     def finish(self) -> list[Event]:
         event = self.open
         self.open = None
-        return [event] if event and event.end_s - event.start_s >= self.decision.min_duration_s else []
+        return [event] if event and self.is_long_enough(event) else []
+
+    def is_long_enough(self, event: Event) -> bool:
+        return event.end_s - event.start_s >= self.decision.min_duration_s - GAP_TOLERANCE_S
 
 
 class AlarmRaiser:
     """Raises an alarm when enough recent windows are pre-ictal. The event lasts as long as the warning."""
+
+    STATE = ("recent", "silent_until", "last_start")
 
     def __init__(self, decision: Decision, alarms: Alarms) -> None:
         self.decision = decision
@@ -105,7 +114,7 @@ class AlarmRaiser:
                 return []
             self.recent.clear()
         now = window.end_s + self.decision.smoothing // 2 * step_s  # smoothing has to wait for later windows
-        if not fires or now < self.silent_until:
+        if not fires or now < self.silent_until - GAP_TOLERANCE_S:
             return []
         self.silent_until = now + alarms.silence_s
         return [Event(now, now + alarms.horizon_s + alarms.occurrence_s, "alarm")]
@@ -119,7 +128,7 @@ def event_former(decision: Decision) -> EventFormer | AlarmRaiser:
 
 
 def smooth(starts: np.ndarray, scores: np.ndarray, decision: Decision) -> np.ndarray:
-    """The smoothed scores of one recording."""
+    """The smoothed scores of one timeline."""
     if decision.smoothing == 1 and not decision.level:
         return scores
     smoother = Smoother(decision)

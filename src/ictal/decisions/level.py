@@ -5,8 +5,9 @@ from collections import deque
 from statistics import median_low
 
 from ictal.config.schema import Section
-from ictal.windows.baseline import FORGOTTEN_AFTER_S, LASTING_S, LEAST_PAST_S, MEMORY_S
+from ictal.windows.past import LEAST_PAST_S, MEMORY_S, PATIENCE
 
+LASTING_S, _, FORGOTTEN_AFTER_S = PATIENCE["short"]
 _RAISED = 3.0  # a logit this far above the level may be a seizure's, and stays out of it
 _HIGHEST_LEVEL = 0.0  # so that a recording which starts inside a seizure still alarms
 _EDGE = 1e-7  # single precision tells no closer scores apart near 1
@@ -21,6 +22,8 @@ class Level(Section):
 
 class LevelFollower:
     """Takes one recording's scores in time order. It remembers and forgets as a channel's baseline does."""
+
+    STATE = ("logits", "raised_s", "last_start_s")
 
     def __init__(self, level: Level, step_s: float) -> None:
         self.level = level

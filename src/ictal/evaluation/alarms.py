@@ -3,16 +3,41 @@
 import math
 from collections import Counter
 from collections.abc import Iterable, Sequence
+from typing import Any
 
 import numpy as np
+from pydantic import BaseModel
 
-from ictal.decisions.decision import Alarms
+from ictal.decisions.decision import Alarms, Decision
+from ictal.decisions.events import GAP_TOLERANCE_S
 from ictal.decisions.szcore import ratio
 from ictal.formats.source import Event
 from ictal.recordings.spans import within
 
 # Seizures (true), those warned of (hit), false alarms (false), and seconds: possible_s, warning_s, seconds.
 AlarmCounts = dict[str, float]
+
+
+class Predictor(BaseModel):
+    """What `detect` keeps beside a predictor's alarms, so that `score` can judge them."""
+
+    alarms: Alarms
+    step_s: float
+    postictal_s: float
+    decided: list[tuple[float, int]]  # runs of decisions a step apart: the first one's second, and their number
+
+    @property
+    def moments(self) -> np.ndarray:
+        return np.concatenate([[], *(first_s + self.step_s * np.arange(count) for first_s, count in self.decided)])
+
+
+def describe_predictor(decision: Decision, postictal_s: float, moments: Sequence[float]) -> dict[str, Any]:
+    """A `Predictor` as JSON, for one recording in which it made a decision at each of `moments`."""
+    assert decision.alarms is not None
+    breaks = np.flatnonzero(np.abs(np.diff(moments) - decision.step_s) > GAP_TOLERANCE_S) + 1
+    decided = [(float(run[0]), len(run)) for run in np.split(np.array(moments), breaks) if len(run)]
+    predictor = Predictor(alarms=decision.alarms, step_s=decision.step_s, postictal_s=postictal_s, decided=decided)
+    return predictor.model_dump()
 
 
 def count_alarms(

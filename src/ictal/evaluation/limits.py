@@ -62,6 +62,8 @@ def _of_the_protocol(metrics: Metrics, results: RunResults) -> Iterator[str]:
         yield "Folds hold whole recordings, but one patient may be on both sides, so new patients may do worse."
     if split in PERSONAL:
         yield "Each model was trained on the patient that it scores; new patients were not tested."
+    if results.data.each_alone:
+        yield "Each file was scored alone, from a cold start, as --each-alone asks."
     if results.config.task.sample_s:
         yield "Tested on a fixed sample of windows, as published, not on whole recordings."
 

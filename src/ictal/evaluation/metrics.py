@@ -69,6 +69,8 @@ class Metrics(Summary):
     split_description: str
     optimistic: bool
     simulated: bool
+    each_alone: bool  # whether every file was scored without the past of the one before
+    timelines: int
     missing_folds: list[int]
     unscored_hours: dict[str, float]  # by cause
     rate_caveat: str | None

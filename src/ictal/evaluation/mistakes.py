@@ -28,7 +28,7 @@ def _described(counter: EventCounter, kind: str, spans: np.ndarray) -> list[Mist
         peak_s = start_s
         if top >= 0:
             peak = float(counter.scores[top])
-            peak_s = float(counter.windows[top].mean() - offset_s)
+            peak_s = counter.middle_of(top, number)
         mistakes.append(Mistake(kind, counter.recordings[number].facts.name, start_s, end_s, peak, peak_s))
     return mistakes
 

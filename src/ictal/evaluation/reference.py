@@ -25,6 +25,7 @@ from ictal.labels.annotations import Labels
 from ictal.labels.events_file import EventsFile, events_path, is_detection, mirrored_events, read_events
 from ictal.labels.words import Vocabulary
 from ictal.recordings.people import Person, distinct_names, identify
+from ictal.recordings.timeline import place
 
 
 @dataclass
@@ -37,6 +38,8 @@ class Truth:
     seizures: list[Event]
     duration_s: float | None
     continues: Path | None = None  # the `events` of the recording in which its first seizure began
+    clock: int | None = None  # shared by recordings at known distances; None if it stands alone
+    offset_s: float = 0.0  # of its start, on that clock
 
 
 def understood(path: Path, file: EventsFile, vocabulary: Vocabulary) -> Labels:
@@ -108,12 +111,13 @@ def _of_recordings(reference: Path, detected: Path, options: DataConfig) -> tupl
 
     truths = []
     unlabelled = []
-    for recording in recordings:
+    for recording, (clock, offset_s) in zip(recordings, place(recordings), strict=True):
         if recording.seizures is None:
             unlabelled.append(recording.name)
             continue
         events, duration_s = names[recording]
         truth = Truth(events, recording.patient or recording.name, recording.person, recording.seizures, duration_s)
+        truth.clock, truth.offset_s = clock, offset_s
         if recording.continues:
             truth.continues, _ = names[recording.continues]
         truths.append(truth)

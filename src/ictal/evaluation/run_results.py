@@ -10,6 +10,7 @@ import pandas as pd
 
 from ictal.config.schema import Config
 from ictal.decisions.counting import EventCounter
+from ictal.decisions.coverage import Unscored, find_unscored
 from ictal.decisions.decision import Alarms, Decision
 from ictal.decisions.events import form_events
 from ictal.decisions.scored import ScoredRecording
@@ -17,8 +18,8 @@ from ictal.decisions.window_scores import tested_span
 from ictal.evaluation.alarms import AlarmCounts, count_alarms, total
 from ictal.evaluation.records import DataRecord
 from ictal.formats.source import Event
-from ictal.recordings.facts import Postictal, RecordingFacts, postictal_spans
-from ictal.recordings.spans import as_spans
+from ictal.recordings.facts import Postictal, RecordingFacts, postictal_spans, timeline_offsets
+from ictal.recordings.spans import as_spans, span_of
 from ictal.windows.splits import scores_are_continuous
 
 UNSCORED_COLUMNS = ["patient", "recording", "start_s", "end_s", "fold", "cause"]
@@ -65,32 +66,39 @@ class RunResults:
         """Whether this is a detection whose events can be counted."""
         return self.has_events and self.config.task.name == "detection" and not self.predictions.empty
 
-    def _without_windows(self, patients: set[str], known: set[str]) -> list[ScoredRecording]:
-        """Runs of earlier releases do not list the recordings that are too short for any window."""
+    def _unlisted(self, patients: set[str], known: set[str]) -> list[str]:
+        """The tested recordings without a row in either table: those that are too short for a window of their own."""
         if self.data.split not in ("pid", "pip", "external", "model"):
             return []
-        nothing = np.zeros(0)
-        recordings = []
+        names = []
         for facts in self.data.recordings:
             is_unlisted = facts.patient in patients and facts.name not in known
             if is_unlisted and facts.recorded_s < self.config.windows.length_s:
-                span = (0, facts.duration_s)
-                recordings.append(ScoredRecording(facts, span, Postictal([], []), nothing, nothing, nothing))
-        return recordings
+                names.append(facts.name)
+        return names
 
     def _recordings_of(self, fold: int, postictal: dict[str, Postictal]) -> list[ScoredRecording]:
         """All that one fold tested, scored or not."""
+        step_s = self.decisions[fold].step_s
         scored = self.predictions[self.predictions["fold"] == fold]
         windows = _values_by_recording(scored, ["start_s", "end_s", "score"])
-        unscored = _values_by_recording(self.unscored[self.unscored["fold"] == fold], ["start_s", "end_s"])
+        listed = defaultdict(list)
+        for row in self.unscored[self.unscored["fold"] == fold].itertuples():
+            listed[row.recording].append(Unscored(row.start_s, row.end_s, cause=row.cause))
+        names = list(windows | listed)
+
         recordings = []
-        for name in windows | unscored:
+        for name in names + self._unlisted(set(scored["patient"]), set(names)):
             facts = self.recordings[name]
-            starts, ends, scores = windows.get(name, np.zeros((0, 3))).T
-            tested = as_spans([*windows.get(name, [])[:1], *windows.get(name, [])[-1:], *unscored.get(name, [])])
-            span = tested_span(facts, tested[:, 0], tested[:, 1], self.decisions[fold].step_s, self.data.split)
-            recordings.append(ScoredRecording(facts, span, postictal[name], starts, ends, scores))
-        return recordings + self._without_windows(set(scored["patient"]), {*windows, *unscored})
+            own = windows.get(name, np.zeros((0, 3)))
+            unscored = listed[name]
+            tested = as_spans([*own[:1], *own[-1:], *unscored] or [(0, facts.duration_s)])
+            span = tested_span(facts, tested[:, 0], tested[:, 1], step_s, self.data.split)
+            if not unscored and self.data.each_alone is None:  # the first releases wrote no unscored.csv
+                unscored = find_unscored(own[:, :2], [None] * len(own), step_s, span)
+            starts, ends, scores = own.T
+            recordings.append(ScoredRecording(facts, span, postictal[name], starts, ends, scores, unscored))
+        return recordings
 
     @cached_property
     def counters(self) -> list[EventCounter]:
@@ -114,23 +122,39 @@ class RunResults:
                 seizures[facts.timeline].append(Event(start_s + facts.offset_s, end_s + facts.offset_s))
         return seizures
 
+    def _raised(self, own: pd.DataFrame, decision: Decision) -> list[Event]:
+        """The alarms of one clock's predictions, which are in order, formed along each timeline that was scored."""
+        if self.data.each_alone is None:  # such a run formed them across all of a clock
+            offsets = own["offset"].to_numpy()
+            return form_events(own["start_s"] + offsets, own["end_s"] + offsets, own["score"].to_numpy(), decision)
+        raised = []
+        for _, part in own.groupby("first", sort=False):
+            offsets = part["timeline_offset"].to_numpy()
+            alarms = form_events(part["start_s"] + offsets, part["end_s"] + offsets, part["score"].to_numpy(), decision)
+            rows = span_of(as_spans(alarms)[:, 0], (part["start_s"] + offsets).to_numpy()[:, None])
+            for alarm, shift_s in zip(alarms, (part["offset"].to_numpy() - offsets)[rows], strict=True):
+                raised.append(Event(alarm.start_s + shift_s, alarm.end_s + shift_s, alarm.label))
+        return raised
+
+    @cached_property
+    def _placed(self) -> pd.DataFrame:
+        """The predictions in order, with their recording's place on its clock and on its timeline."""
+        places = {}
+        for name, (first, offset_s) in timeline_offsets(self.data.recordings).items():
+            places[name] = self.recordings[name].timeline, self.recordings[name].offset_s, first, offset_s
+        columns = ["clock", "offset", "first", "timeline_offset"]
+        placed = self.predictions.join(pd.DataFrame.from_dict(places, "index", columns=columns), on="recording")
+        return placed.sort_values(["offset", "start_s"], kind="stable")
+
     def alarms(self, threshold: float | None = None) -> Iterator[tuple[str, int, list[Event], AlarmCounts]]:
-        """Patient, timeline, alarms and counts for each tested timeline of a prediction."""
+        """Patient, clock, alarms and counts for each tested clock of a prediction."""
         seizures = self._seizures_by_timeline()
         rules = Alarms.of(self.config)
-        placed = self.predictions.assign(
-            timeline=[self.recordings[name].timeline for name in self.predictions["recording"]],
-            offset=[self.recordings[name].offset_s for name in self.predictions["recording"]],
-        )
-        placed = placed.sort_values(["offset", "start_s"], kind="stable")
-        for (patient, timeline, fold), own in placed.groupby(["patient", "timeline", "fold"], observed=True):
+        for (patient, clock, fold), own in self._placed.groupby(["patient", "clock", "fold"], observed=True):
             decision = self.decisions[fold]
             if threshold is not None:
                 decision = decision.changed(threshold=threshold)
-            starts = (own["start_s"] + own["offset"]).to_numpy()
+            raised = self._raised(own, decision)
             ends = (own["end_s"] + own["offset"]).to_numpy()
-            raised = form_events(starts, ends, own["score"].to_numpy(), decision)
-            counts = count_alarms(
-                raised, seizures[timeline], ends, decision.step_s, rules, self.config.task.postictal_s
-            )
-            yield patient, timeline, raised, counts
+            counts = count_alarms(raised, seizures[clock], ends, decision.step_s, rules, self.config.task.postictal_s)
+            yield patient, clock, raised, counts

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+from pydantic import ValidationError
 from timescoring.annotations import Annotation
 from timescoring.scoring import SampleScoring
 
@@ -15,11 +16,12 @@ from ictal.base.terminal import counted, format_hours, format_share, format_tabl
 from ictal.config.loading import Overrides, load_config
 from ictal.decisions import szcore
 from ictal.decisions.szcore import Counts
+from ictal.evaluation.alarms import AlarmCounts, Predictor, alarm_rates, count_alarms, total
 from ictal.evaluation.detections import stored_counts
 from ictal.evaluation.event_tables import onset_delays
 from ictal.evaluation.reference import Truth, read_reference, understood
-from ictal.formats.source import MAX_DURATION_S
-from ictal.labels.events_file import EventsFile, read_events, read_unscored
+from ictal.formats.source import MAX_DURATION_S, Event
+from ictal.labels.events_file import EventsFile, mark_of, read_events, read_predictor, read_unscored
 from ictal.labels.words import Vocabulary
 from ictal.recordings.spans import as_spans, merged
 
@@ -115,7 +117,7 @@ def _summary(files_by_patient: dict[str, list[_FileCounts]]) -> dict[str, Any]:
     samples = {name: Counts.total(file.samples for file in files) for name, files in files_by_patient.items()}
     events = {name: Counts.total(file.events for file in files) for name, files in files_by_patient.items()}
     every_file = [file for files in files_by_patient.values() for file in files]
-    total = Counts.total(events.values())
+    together = Counts.total(events.values())
     return {
         "sample_results": szcore.mean_over_people(list(samples.values())),
         "event_results": szcore.mean_over_people(list(events.values())),
@@ -123,9 +125,65 @@ def _summary(files_by_patient: dict[str, list[_FileCounts]]) -> dict[str, Any]:
             name: {"sample_results": samples[name].figures(), "event_results": events[name].figures()}
             for name in files_by_patient
         },
-        "counts": stored_counts(total, sum(file.delay_s for file in every_file)),
-        "time_in_alarm": sum(file.in_alarm_s for file in every_file) / total.seconds,
+        "counts": stored_counts(together, sum(file.delay_s for file in every_file)),
+        "time_in_alarm": sum(file.in_alarm_s for file in every_file) / together.seconds,
         "unscored_s": sum(file.unscored_s for file in every_file),
+    }
+
+
+def _read_predictor(path: Path) -> Predictor | None:
+    try:
+        stored = read_predictor(path)
+        return Predictor.model_validate(stored) if stored else None
+    except ValidationError as error:
+        raise IctalError(f"{mark_of(path)}: is not as ictal wrote it. Run 'ictal detect' again.") from error
+
+
+def _alarms_in(path: Path) -> list[Event]:
+    events = read_events(path).events if path.exists() else []
+    return [event for event in events if event.label == "alarm"]
+
+
+def _count_warnings(
+    truths: list[Truth], paths: list[Path], predictors: list[Predictor | None], rules: Predictor
+) -> dict[str, AlarmCounts]:
+    """A predictor's counts by patient, each of whose clocks is counted as `evaluate` counts it."""
+    by_clock = defaultdict(list)
+    for at, truth in enumerate(truths):
+        by_clock[truth.patient, truth.events if truth.clock is None else truth.clock].append(at)
+    parts = defaultdict(list)
+    for (patient, _), places in by_clock.items():
+        raised = []
+        seizures = []
+        moments = [np.zeros(0)]
+        for at in places:
+            offset_s = truths[at].offset_s
+            raised += [Event(own.start_s + offset_s, own.end_s + offset_s) for own in _alarms_in(paths[at])]
+            seizures += [Event(own.start_s + offset_s, own.end_s + offset_s) for own in truths[at].seizures]
+            if predictor := predictors[at]:
+                moments.append(predictor.moments + offset_s)
+        counts = count_alarms(raised, seizures, np.concatenate(moments), rules.step_s, rules.alarms, rules.postictal_s)
+        parts[patient].append(counts)
+    return {patient: total(own) for patient, own in parts.items()}
+
+
+def _as_prediction(summary: dict[str, Any], counts: dict[str, AlarmCounts], rules: Predictor) -> dict[str, Any]:
+    """`summary` with the figures of warnings. Samples say nothing of a predictor, so theirs are unknown."""
+    unknown = dict.fromkeys(summary["sample_results"], math.nan)
+    events = {}
+    patients = {}
+    for name, own in counts.items():
+        events[name] = Counts(int(own["true"]), int(own["hit"]), int(own["false"]), own["seconds"])
+        patients[name] = {"sample_results": unknown, "event_results": events[name].figures()}
+        patients[name]["prediction"] = alarm_rates([own], rules.alarms)
+    together = alarm_rates(list(counts.values()), rules.alarms)
+    return summary | {
+        "sample_results": unknown,
+        "event_results": szcore.mean_over_people(list(events.values())),
+        "patients": patients,
+        "counts": total(counts.values()) | {"delay_s": math.nan},
+        "time_in_alarm": together["time_in_warning"],
+        "prediction": together,
     }
 
 
@@ -140,7 +198,8 @@ def score(reference: PathLike, detected: PathLike, *, overrides: Overrides = Non
     Returns:
         `sample_results` and `event_results`, with the keys of SzCORE's evaluator; the same by `patients`; the events'
         `counts`; the share of `time_in_alarm`; the `unscored_s` that `detect` recorded; and the
-        files that are `missing` or `unlabelled`.
+        files that are `missing` or `unlabelled`. A predictor's alarms are judged as `evaluate` judges them, and
+        `prediction` has those figures.
 
     Example:
         >>> found = ictal.detect("my-eeg", "detected", model="model.onnx", threshold=0)
@@ -158,13 +217,20 @@ def score(reference: PathLike, detected: PathLike, *, overrides: Overrides = Non
         raise IctalError(f"{found_path}: is one file, but {reference} has {len(truths)} recordings. Give their folder.")
     paths = [found_path if found_path.is_file() else found_path / truth.events for truth in truths]
     files = [_read(truth, path, Vocabulary.of(options)) for truth, path in zip(truths, paths, strict=True)]
-    counts = _count_by_patient(truths, files)
+    summary = _summary(_count_by_patient(truths, files))
+    predictors = [_read_predictor(path) for path in paths]
+    if rules := next(filter(None, predictors), None):
+        summary = _as_prediction(summary, _count_warnings(truths, paths, predictors, rules), rules)
+    elif any(map(_alarms_in, paths)):
+        log.warning(
+            "%s: holds a predictor's alarms without their rules, so they are not counted. Detect again.", detected
+        )
     missing = [truth.events.as_posix() for truth, path in zip(truths, paths, strict=True) if not path.exists()]
     if missing:
         log.warning("%s: missing, so scored as no detections: %s", detected, some(missing, 3))
     if unlabelled:
         log.warning("Not scored, as they have no labels: %s", some(unlabelled))
-    return plain(_summary(counts) | {"missing": missing, "unlabelled": unlabelled})
+    return plain(summary | {"missing": missing, "unlabelled": unlabelled})
 
 
 def _figures_table(result: dict[str, Any], kind: str) -> str:
@@ -176,8 +242,24 @@ def _figures_table(result: dict[str, Any], kind: str) -> str:
     return format_table((kind.replace("_results", "s"), "sensitivity", "precision", "F1", "false a day"), rows)
 
 
+def _format_warnings(result: dict[str, Any]) -> str:
+    keys = ("alarm_sensitivity", "chance_sensitivity", "false_alarms_per_hour", "time_in_warning")
+    rows = [[name, *(own["prediction"][key] for key in keys)] for name, own in result["patients"].items()]
+    rows = [*rows[:_MOST_ROWS], ["all", *(result["prediction"][key] for key in keys)]]
+    counts = result["counts"]
+    closing = (
+        f"Seizures warned of: {counts['hit']} of {counts['true']}. False alarms: {counts['false']} in the "
+        f"{format_hours(counts['possible_s'] / 3600)} in which one was possible, of "
+        f"{format_hours(counts['seconds'] / 3600)} that were judged."
+    )
+    header = ("warnings", "sensitivity", "by chance", "false an hour", "time in warning")
+    return f"{format_table(header, rows)}\n\n{closing}"
+
+
 def format_scores(result: dict[str, Any]) -> str:
     """For the terminal."""
+    if "prediction" in result:
+        return _format_warnings(result)
     counts = result["counts"]
     closing = (
         f"Seizures found: {counts['hit']} of {counts['true']}. False alarms: {counts['false']} in all "

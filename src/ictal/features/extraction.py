@@ -18,7 +18,8 @@ from ictal.features.selection import CRITERIA
 from ictal.preprocessing.cache import Cache, Job
 from ictal.preprocessing.store import WindowStore, recording_positions, windows_key
 from ictal.recordings.problems import announce
-from ictal.windows.cutting import Cutter, usable_channels, window_samples
+from ictal.windows.cutting import Cutter, usable_channels
+from ictal.windows.grid import window_samples
 from ictal.windows.labelled import Windows
 
 _BATCH_SAMPLES = 2**18
@@ -131,7 +132,7 @@ def extract(extractor: Extractor, windows: Windows, cache: Cache, rows: np.ndarr
             cutter = windows.cutters[number]
             n_chans = 1 if extractor.joins_channels else len(cutter.montage.names)
             shape = (len(positions), n_chans, 1 + len(extractor.columns))
-            piece = cache.piece("features", cutter, [settings, windows_key(windows, number, positions)], shape, "f4")
+            piece = cache.piece("features", cutter, [settings, windows_key(cache, cutter, positions)], shape, "f4")
             jobs[number] = piece, partial(extractor.of_recording, cutter, positions)
     cache.build(list(jobs.values()), "features")
     announce(windows.recordings)

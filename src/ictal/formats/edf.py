@@ -296,10 +296,12 @@ class EdfSource(Source):
 
     def _bytes(self, file: BinaryIO, at: int, count: int) -> np.ndarray:
         file.seek(self._header_bytes + at)
-        raw = np.frombuffer(file.read(count), np.uint8)
-        if len(raw) < count:
+        content = file.read(count)
+        if len(content) < count:
             raise IctalError(f"{self.path}: became shorter while it was read. Run again.")
-        return raw
+        if self.running_hash:
+            self.running_hash.add(self._header_bytes + at, content)
+        return np.frombuffer(content, np.uint8)
 
     def _read_records(self, file: BinaryIO, picks: Sequence[int], records: range, part: range) -> Iterator[np.ndarray]:
         """Each signal's `part` of its samples in several whole records, from one read."""

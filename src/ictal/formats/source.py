@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ictal.base.errors import IctalError
-from ictal.base.files import decode
+from ictal.base.files import RunningHash, decode
 
 MAX_SIGNALS = 4096
 MAX_SFREQ = 1e6
@@ -102,6 +102,7 @@ class Source(ABC):
     start: datetime | None = None
     patient_code: str | None = None
     is_simulated: bool = False
+    running_hash: RunningHash | None = None  # of its first file; a reader that sees the bytes passes them on
     lost_annotations: str | None = None  # why some may be missing; known once `annotations` has run
     counts_pauses: bool = True  # whether times in seconds, in files made for this one, run on through a gap
     # What some formats say of their signals, by their place.

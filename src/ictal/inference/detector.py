@@ -8,20 +8,22 @@ from typing import Any
 import numpy as np
 
 from ictal.base.errors import IctalError
-from ictal.base.terminal import format_hours, log, progress
-from ictal.base.threads import one_blas_thread, usable_cores
+from ictal.base.terminal import format_hours, log
+from ictal.base.threads import usable_cores
 from ictal.config.loading import load_config
 from ictal.corpora.dataset import open_recordings
 from ictal.decisions.coverage import TOO_SHORT, causes_text, hours_by_cause
 from ictal.decisions.curve import hours_needed
-from ictal.inference.deciding import Decider, Detection
 from ictal.inference.runtime import OnnxModel
 from ictal.inference.stream import Stream
+from ictal.pipeline.deciding import Detection
+from ictal.pipeline.progress import Progress
+from ictal.pipeline.timelines import Scanner, scanning
 from ictal.recordings.corrections import correct
 from ictal.recordings.montage import montage_problems
 from ictal.recordings.problems import announce, note
 from ictal.recordings.recording import Recording
-from ictal.windows.cutting import Cutter
+from ictal.windows.cutting import Cutter, Timeline
 
 Gain = float | Mapping[str, float] | None
 
@@ -51,6 +53,18 @@ def _threshold_for_budget(model: OnnxModel, false_alarms: float) -> float:
             f"needs {format_hours(hours_needed(false_alarms))}. Allow more, or measure a longer one with {tune}."
         )
     return curve.threshold_for(false_alarms)
+
+
+def detect_on(timeline: Timeline, scanner: Scanner, progress: Progress | None = None) -> list[Detection]:
+    """For each of its recordings. Their problems are noted, and left for the caller to announce."""
+    detections = scanner.scan(timeline, progress).detection.by_recording(timeline.spans)
+    for cutter, detection in zip(timeline.cutters, detections, strict=True):
+        grid = cutter.grid()
+        if (grid.ends - grid.starts < cutter.windows.length_s / 2).any():
+            note(cutter.recording, "a stretch is under half a window long; mirrored to fill one, it can score too high")
+        if not detection.scores and (detection.unscored or not cutter.before_s):
+            note(cutter.recording, "nothing in it could be scored, so no seizure could have been found")
+    return detections
 
 
 class Detector:
@@ -116,8 +130,9 @@ class Detector:
             0.0
         """
         cutter = self.cutter(_as_recording(recording))
-        with one_blas_thread(), progress(None, "detecting", unit="window", delay=2) as bar:
-            detection = self.run_with(cutter, jobs or usable_cores(), bar)
+        timeline = Timeline([0], [cutter])
+        with scanning(self.model.piped(self.decision), jobs or usable_cores(), len(timeline.starts)) as scanner:
+            (detection,) = detect_on(timeline, scanner)
         unscored = hours_by_cause(span for span in detection.unscored if span.cause != TOO_SHORT)
         if unscored:
             note(cutter.recording, f"not scored: {causes_text(unscored)}")
@@ -133,26 +148,6 @@ class Detector:
             note(cutter.recording, problem)
         return cutter
 
-    def run_with(self, cutter: Cutter, threads: int, bar: Any) -> Detection:
-        """For a caller that has its own threads and progress bar, and announces the recording's problems itself."""
-        recording = cutter.recording
-        grid = cutter.grid()
-        if (grid.ends - grid.starts < cutter.windows.length_s / 2).any():
-            note(recording, "a stretch is under half a window long; mirrored to fill one, it can score too high")
-        bar.total = (bar.total or 0) + len(grid.positions)
-        decider = Decider(self.decision, cutter.montage.names, self.model.scorer(cutter))
-        done = 0
-        for batch, raw in self.model.scored_batches(cutter, grid.positions, threads):
-            own = slice(done, done + len(raw))
-            decider.push(grid.starts[own], grid.ends[own], batch, raw)
-            bar.update(len(raw))
-            done = own.stop
-        decider.finish(recording.duration_s)
-        detection = decider.take()
-        if not detection.scores:
-            note(recording, "nothing in it could be scored, so no seizure could have been found")
-        return detection
-
     def stream(self, sfreq: float, ch_names: Sequence[str]) -> Stream:
         """Start a live stream.
 
@@ -161,8 +156,9 @@ class Detector:
             ch_names: Their channels' names.
 
         Returns:
-            A stream. `feed(chunk)` takes `[channels, samples]` microvolts, and gives the scores, events and
-            unscored time that they complete; `close()` gives the rest.
+            A stream. `feed(chunk)` takes `[channels, samples]` microvolts, `gap(seconds)` tells of a pause, and
+            `close()` ends it. Each gives the new `scores`, the events that have `started`, the `events` that have
+            ended, and `unscored` time.
 
         Example:
             >>> stream = ictal.Detector("model.onnx").stream(250, ["Fp1", "F7", "T3", "T5", "O1"])
@@ -172,4 +168,4 @@ class Detector:
         source = Recording.from_array(np.zeros((np.size(ch_names), 0)), sfreq, ch_names, name="stream")
         cutter = self.cutter(source)
         announce([cutter.recording])
-        return Stream(self.model, self.decision, cutter)
+        return Stream(self.model.piped(self.decision), cutter)

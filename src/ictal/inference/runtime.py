@@ -1,39 +1,39 @@
 """An exported model in ONNX Runtime."""
 
+import hashlib
 import json
 import os
 import threading
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from contextlib import nullcontext
 from dataclasses import replace
-from functools import partial
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ictal.base.errors import IctalError, require_torch, some
-from ictal.base.files import shipped
+from ictal.base.files import digest, shipped
 from ictal.base.terminal import log
-from ictal.base.threads import in_parallel
 from ictal.config.loading import load_config
 from ictal.config.schema import SignalConfig
-from ictal.decisions.attribution import Scorer
 from ictal.decisions.card import METADATA_KEY, STARTER, ModelCard
+from ictal.decisions.decision import Decision
 from ictal.deploy.session import gpu_problem, open_session, uses_gpu
+from ictal.pipeline.scanning import Model
 from ictal.recordings.amplitude import SCALP_EEG_UV
 from ictal.recordings.montage import channel_names
 from ictal.recordings.recording import Recording
-from ictal.recordings.screening import Verdict
 from ictal.windows.cutting import Cutter
-from ictal.windows.screened import Screened
 
 STARTER_NOTICE = (
     "Using the starter model: it has seen seizure clips and awake EEG, but no sleep, and it is not for clinical use. "
     "'ictal tune' sets its false alarms on your own recordings."
 )
-_CPU_BATCH = 8
-_GPU_BATCH = 64
+# In a batch, summed over its windows.
+_CPU_CHANNELS = 8 * 18
+_GPU_CHANNELS = 64 * 18
 _GPU_TURN = threading.Lock()
 
 
@@ -68,7 +68,7 @@ class OnnxModel:
         self._require_seizure_model()
         self.freqs: list[float] = json.loads(metadata["freqs"])
         self.is_on_gpu = uses_gpu(self.session)
-        self.batch_size = _GPU_BATCH if self.is_on_gpu else _CPU_BATCH
+        self.channels_per_batch = _GPU_CHANNELS if self.is_on_gpu else _CPU_CHANNELS
         if problem := gpu_problem(self.session):
             log.warning("%s", problem)
         self.notice = "This model was trained on simulated EEG." if self.card.provenance.simulated else None
@@ -134,8 +134,9 @@ class OnnxModel:
         if self.card.missing_channels == "zeros":
             eeg = self._in_own_places(eeg, names)
         parts = []
-        for first in range(0, len(eeg), self.batch_size):
-            own = slice(first, first + self.batch_size)
+        batch_size = max(1, self.channels_per_batch // eeg.shape[1])
+        for first in range(0, len(eeg), batch_size):
+            own = slice(first, first + batch_size)
             inputs = {"eeg": eeg[own]}
             if self.card.config.baseline_bins:
                 inputs["baseline"] = baselines[own]
@@ -144,21 +145,16 @@ class OnnxModel:
                 parts.append(self.session.run(None, inputs)[0])
         return np.concatenate(parts)
 
-    def scorer(self, cutter: Cutter) -> Scorer:
-        """`probabilities`, for this recording's channels."""
-        return partial(self.probabilities, names=cutter.montage.names)
+    def piped(self, decision: Decision | None) -> Model:
+        """As the pipeline takes it. The calibration is inside the file, so `decision` must not apply it again."""
+        if decision:
+            decision = decision.changed(slope=1.0, intercept=0.0)
+        return Model(self.probabilities, len(self.card.classes), decision, self.channels_per_batch)
 
-    def score(self, batch: Screened, cutter: Cutter) -> np.ndarray:
-        """Each window's probability of the target class; NaN where it is not usable."""
-        is_usable = batch.verdicts == Verdict.USABLE
-        scores = np.full(len(is_usable), np.nan)
-        if is_usable.any():
-            scores[is_usable] = self.scorer(cutter)(batch.eeg[is_usable], batch.baselines[is_usable])[:, 1]
-        return scores
+    @cached_property
+    def digest(self) -> str:
+        return hashlib.sha256(self.content).hexdigest()
 
-    def scored_batches(
-        self, cutter: Cutter, positions: np.ndarray, threads: int
-    ) -> Iterator[tuple[Screened, np.ndarray]]:
-        """The windows at rising `positions`, a batch at a time and in order, each with its scores."""
-        batches = cutter.screened(positions, self.batch_size)
-        return in_parallel(lambda batch: (batch, self.score(batch, cutter)), batches, threads)
+    def key(self, signal: SignalConfig, decision: Decision | None) -> str:
+        """It changes with anything of the model, or of these settings for it, that can change a result."""
+        return digest(self.digest, signal.model_dump(), decision and decision.model_dump())

@@ -223,13 +223,14 @@ def read_events(
     return found
 
 
-def _mark_of(path: Path) -> Path:
+def mark_of(path: Path) -> Path:
+    """The small file that says of an `events.tsv` that it holds our own detections."""
     return path.with_name(path.name + _MARK_SUFFIX)
 
 
 def is_detection(path: Path) -> bool:
     """Whether `ictal detect` wrote this file, and nobody has changed it since."""
-    return _mark_of(path).is_file() and sha256(path) in _mark_of(path).read_text(errors="replace")
+    return mark_of(path).is_file() and sha256(path) in mark_of(path).read_text(errors="replace")
 
 
 def background_events(unscored: Sequence[Event], duration_s: float) -> list[Event]:
@@ -276,23 +277,39 @@ def write_detections(
     confidences: Sequence[float],
     unscored: Sequence[Event] = (),
     channels: Sequence[Sequence[str]] = (),
+    predictor: Mapping[str, Any] | None = None,
 ) -> None:
     """The same, but `bckg` covers scored time only. Each of the `unscored` spans has its cause as its label.
 
-    `confidences` and `channels` have an entry for each event.
+    `confidences` and `channels` have an entry for each event. `predictor` is what judging its alarms needs.
 
     SzCORE's columns have no room for those, or for a mark that keeps the file from passing for labels. So a small
     file beside it holds both. Where nothing was scored, a row of no length carries the recording's duration.
     """
     rows = events or background_events(unscored, duration_s) or [Event(0, 0, "bckg")]
     text = _events_text(rows, duration_s, start, confidences, channels)
-    mark = {
+    mark: dict[str, Any] = {
         "about": f"{path.name} holds detections by ictal, not labels, for as long as it has this hash.",
         "sha256": hashlib.sha256(text.encode()).hexdigest(),
         "unscored": [{"start_s": start_s, "end_s": end_s, "cause": cause} for start_s, end_s, cause in unscored],
     }
-    write_json(_mark_of(path), mark)
+    if predictor:
+        mark["predictor"] = predictor
+    if path.is_file() and is_detection(path):
+        if path.read_bytes() == text.encode():
+            write_json(mark_of(path), mark)
+            return
+        path.unlink()  # or after a kill, the old events under the new mark would pass for labels
+    write_json(mark_of(path), mark)
     write_text(path, text)
+
+
+def read_predictor(path: Path) -> Any:
+    """What `write_detections` was given as `predictor`, if anything."""
+    if not path.exists() or not is_detection(path):
+        return None
+    mark = read_json(mark_of(path))
+    return mark.get("predictor") if isinstance(mark, dict) else None
 
 
 def read_unscored(path: Path) -> list[Event]:
@@ -300,7 +317,7 @@ def read_unscored(path: Path) -> list[Event]:
     if not path.exists() or not is_detection(path):
         return []
     try:
-        spans = read_json(_mark_of(path)).get("unscored", [])
+        spans = read_json(mark_of(path)).get("unscored", [])
         return [Event(float(span["start_s"]), float(span["end_s"]), str(span["cause"])) for span in spans]
     except (AttributeError, KeyError, TypeError, ValueError) as error:
-        raise IctalError(f"{_mark_of(path)}: is not as ictal wrote it. Run 'ictal detect' again.") from error
+        raise IctalError(f"{mark_of(path)}: is not as ictal wrote it. Run 'ictal detect' again.") from error

@@ -19,10 +19,15 @@ def _note_of(cache: Cache, cutter: Cutter) -> Path:
     return cache.piece("amplitudes", cutter, None, (), "f8").path.with_suffix(".txt")
 
 
+def keep_amplitude(cache: Cache, cutter: Cutter, typical_uv: float) -> None:
+    """From whoever has read the recording anyway."""
+    write_text(_note_of(cache, cutter), repr(typical_uv))
+
+
 def _typical_uv(cache: Cache, cutter: Cutter) -> float:
     note = _note_of(cache, cutter)
     if not note.exists():
-        write_text(note, repr(typical_amplitude(cutter.recording, cutter.montage, _MEASURED_S)))
+        keep_amplitude(cache, cutter, typical_amplitude(cutter.recording, cutter.montage, _MEASURED_S))
     return float(note.read_text())
 
 

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from ictal.base.errors import IctalError
-from ictal.base.files import atomic, digest, remove_temporaries, sha256, write_text
+from ictal.base.files import RunningHash, atomic, digest, file_stamp, remove_temporaries, write_text
 from ictal.base.locks import locked
 from ictal.base.processes import find_launch
 from ictal.base.terminal import format_bytes, progress
@@ -71,7 +71,28 @@ class Piece:
         forget(self.path)
 
 
-Job = tuple[Piece, Callable[[], Iterable[np.ndarray]]]
+@dataclass(frozen=True)
+class _Unnamed(Piece):
+    """A piece of a file whose hash, and so whose own name, is known only once it has been written."""
+
+    hash_note: Path
+    named: Callable[[], Piece]
+
+    @property
+    def is_ready(self) -> bool:
+        return self.hash_note.exists()
+
+    def write(self, blocks: Iterable[np.ndarray]) -> None:
+        super().write(blocks)
+        piece = self.named()
+        if piece.is_ready:  # the file was only touched or copied
+            self.path.unlink()
+        else:
+            self.path.replace(piece.path)
+
+
+Maker = Callable[[], Iterable[np.ndarray]]
+Job = tuple[Piece, Maker]
 
 
 def _from_own_share(items: list[Any]) -> list[Any]:
@@ -112,7 +133,9 @@ class Cache:
         """A hash of the recording's bytes. Each file is hashed once, and again whenever it is touched."""
         if recording not in self._digests:
             files = [file for file in recording.source.files if file.is_file()]
-            hashes = [self._file_hash(file) for file in files] or [signal_digest(recording)]
+            hashes = [self._file_hash(file, recording.source.running_hash) for file in files] or [
+                signal_digest(recording)
+            ]
             self._digests[recording] = digest(hashes, recording.source.signals, recording.source.segments)
         return self._digests[recording]
 
@@ -123,13 +146,36 @@ class Cache:
         list(progress(hashes, "hashing", total=len(new), unit="file", delay=2))
         return [self._digests[recording] for recording in recordings]
 
-    def _file_hash(self, file: Path) -> str:
-        """Kept under the file's path, size and times."""
-        stat = file.stat()
-        note = self.root / "hashes" / digest(str(file.resolve()), stat.st_size, stat.st_mtime_ns, stat.st_ctime_ns)
+    def _hash_note(self, file: Path) -> Path:
+        """Where a file's hash is kept: under its path, size and times."""
+        return self.root / "hashes" / digest(*file_stamp(file))
+
+    def _file_hash(self, file: Path, running: RunningHash | None) -> str:
+        note = self._hash_note(file)
         if not note.exists():
-            write_text(note, sha256(file))
+            write_text(note, (running if running and running.path == file else RunningHash(file)).hexdigest())
         return note.read_text()
+
+    def first_job(self, cutter: Cutter, blank: Piece, job_of: Callable[[], Job], make: Maker) -> Job | None:
+        """For a file that has no hash yet, and else None: a job that finds the hash in the same pass over it.
+
+        What `make` computes has the shape of `blank`. It takes the name of the piece of `job_of` once that is known.
+        """
+        source = cutter.recording.source
+        if len(source.files) != 1 or not source.files[0].is_file() or self._hash_note(source.files[0]).exists():
+            return None
+        note = self._hash_note(source.files[0])
+
+        def hashed() -> Iterable[np.ndarray]:
+            source.running_hash = RunningHash(source.files[0])
+            try:
+                yield from make()
+                self.content(cutter.recording)
+            finally:
+                source.running_hash = None
+
+        path = self.root / blank.path / f"{note.name}.new"
+        return _Unnamed(path, blank.shape, blank.dtype, note, lambda: job_of()[0]), hashed
 
     def piece(self, kind: str, cutter: Cutter, settings: Any, shape: tuple[int, ...], dtype: str) -> Piece:
         """`settings` may hold config sections. One that repeats a default names the same piece as one that omits it."""

@@ -40,7 +40,8 @@ class ImageJobs:
         """The number, cutter, window positions and key of each that is not test data apart."""
         for number, positions in recording_positions(self.windows).items():
             if not self.windows.external[number]:
-                yield number, self.windows.cutters[number], positions, windows_key(self.windows, number, positions)
+                cutter = self.windows.cutters[number]
+                yield number, cutter, positions, windows_key(self.cache, cutter, positions)
 
     def _piece(self, cutter: Cutter, key: str, shape: tuple[int, ...]) -> Piece:
         """Both engines give the same images, so all are stored under torch's name. Older ones may have the other."""

@@ -6,7 +6,8 @@ from collections.abc import Mapping
 import numpy as np
 
 from ictal.base.files import digest
-from ictal.preprocessing.cache import Piece
+from ictal.preprocessing.cache import Cache, Piece
+from ictal.windows.cutting import Cutter
 from ictal.windows.labelled import Windows
 
 
@@ -16,8 +17,11 @@ def recording_positions(windows: Windows) -> dict[int, np.ndarray]:
     return {number: positions[rows] for number, rows in windows.by_recording(np.arange(len(positions)))}
 
 
-def windows_key(windows: Windows, number: int, positions: np.ndarray) -> str:
-    return digest(windows.cutters[number].n_times, positions)
+def windows_key(cache: Cache, cutter: Cutter, positions: np.ndarray) -> str:
+    """Of a recording's windows, whose last may run on into the next file."""
+    if cutter.following:
+        return digest(cutter.n_times, positions, cache.content(cutter.following.recording))
+    return digest(cutter.n_times, positions)
 
 
 class WindowStore:

@@ -10,19 +10,18 @@ from fractions import Fraction
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from ictal.base.errors import some
+from ictal.base.errors import blaming
 from ictal.config.schema import SignalConfig
 from ictal.formats.source import Segment
-from ictal.recordings.amplitude import ANY_EEG_UV, AmplitudeMeter, Range
+from ictal.recordings.amplitude import AmplitudeMeter
 from ictal.recordings.losses import LossMarker
 from ictal.recordings.montage import Montage
-from ictal.recordings.problems import note
 from ictal.recordings.recording import Recording
+from ictal.recordings.watch import SignalWatch
 
 _BLOCK_SAMPLES = 2**15  # of each signal
 _BLOCK_VALUES = 2**21  # of all together
 _SETTLING_S = 2.0
-_WORTH_A_WORD_S = 0.5
 
 
 def _ratio(source: float, target: float) -> Fraction:
@@ -35,6 +34,8 @@ class Resampler:
 
     Importing `scipy.signal` alone takes longer than this takes for an hour of EEG.
     """
+
+    STATE = ("buffer", "origin", "n_in", "n_out")
 
     def __init__(self, source: float, target: float) -> None:
         self.up, self.down = _ratio(source, target).as_integer_ratio()
@@ -89,6 +90,8 @@ class Resampler:
 class Filter:
     """Causal Butterworth band-pass and notches. NaN passes through without spreading."""
 
+    STATE = ("state", "last")
+
     def __init__(self, signal: SignalConfig) -> None:
         from scipy.signal import butter, iirnotch, tf2sos
 
@@ -124,26 +127,30 @@ class Filter:
 class Conditioner:
     """One gapless stretch: `[montage.picks, n]` microvolts in, `[montage.names, m]` float32 out."""
 
-    def __init__(self, montage: Montage, signal: SignalConfig, meter: AmplitudeMeter | None = None) -> None:
+    STATE = ("marker", "resampler", "filter")
+
+    def __init__(self, montage: Montage, signal: SignalConfig) -> None:
         self.montage = montage
         self.marker = LossMarker(len(montage.picks), montage.sfreq)
         resamples = _ratio(montage.sfreq, signal.sfreq) != 1
         self.resampler = Resampler(montage.sfreq, signal.sfreq) if resamples else None
         self.filter = Filter(signal) if signal.notch or any(signal.bandpass or ()) else None
-        self.meter = meter
 
-    def __call__(self, chunk: np.ndarray, is_last: bool = False) -> np.ndarray:
+    def __call__(self, chunk: np.ndarray, watch: SignalWatch | None = None, is_last: bool = False) -> np.ndarray:
+        """`watch` is shown the signal."""
         marked = self.marker(chunk, is_last)
         if not marked.shape[1]:
             return self._nothing()
-        if self.meter:
-            self.meter.add(marked)
         derived = self.montage.apply(marked)
-        return self._filtered(self.resampler(derived) if self.resampler else derived)
+        conditioned = self._filtered(self.resampler(derived) if self.resampler else derived)
+        if watch:
+            watch.meter.add(marked)
+            watch.count_losses(conditioned)
+        return conditioned
 
-    def finish(self) -> np.ndarray:
+    def finish(self, watch: SignalWatch | None = None) -> np.ndarray:
         """The samples that are still held back."""
-        last = self(np.empty((len(self.montage.picks), 0)), is_last=True)
+        last = self(np.empty((len(self.montage.picks), 0)), watch, is_last=True)
         if self.resampler and self.resampler.n_in:
             return np.concatenate([last, self._filtered(self.resampler.finish())], axis=1)
         return last
@@ -157,42 +164,34 @@ class Conditioner:
         return data.astype(np.float32)
 
 
-def conditioned_length(segment: Segment, montage: Montage, signal: SignalConfig) -> int:
-    """In samples at the model's rate."""
-    return int(round(segment.duration_s * montage.sfreq) * _ratio(montage.sfreq, signal.sfreq))
+def conditioned_length(duration_s: float, montage: Montage, signal: SignalConfig) -> int:
+    """Of a gapless stretch, in samples at the model's rate."""
+    return int(round(duration_s * montage.sfreq) * _ratio(montage.sfreq, signal.sfreq))
 
 
-def _segment_blocks(
-    recording: Recording, montage: Montage, signal: SignalConfig, segment: Segment, meter: AmplitudeMeter | None = None
+def stored_blocks(
+    recording: Recording, montage: Montage, signal: SignalConfig, segment: Segment
 ) -> Iterator[np.ndarray]:
-    """One gapless stretch, conditioned, as blocks `[channels, n]`."""
-    conditioner = Conditioner(montage, signal, meter)
+    """One gapless stretch, as blocks `[montage.picks, n]` of microvolts."""
     first = round(segment.offset_s * montage.sfreq)
     stop = first + round(segment.duration_s * montage.sfreq)
     # A block holds a bounded number of samples both as it is stored and once it is resampled.
     once_resampled = int(4 * _BLOCK_SAMPLES * montage.sfreq / signal.sfreq)
     size = max(1, min(_BLOCK_SAMPLES, _BLOCK_VALUES // len(montage.picks), once_resampled))
     for at in range(first, stop, size):
-        yield conditioner(recording.read(montage.picks, at, min(at + size, stop)))
-    yield conditioner.finish()
+        with blaming(recording.where):
+            block = recording.read(montage.picks, at, min(at + size, stop))
+        yield block
 
 
 def conditioned_blocks(
-    recording: Recording, montage: Montage, signal: SignalConfig, expected_uv: Range = ANY_EEG_UV
+    recording: Recording, montage: Montage, signal: SignalConfig, segment: Segment, watch: SignalWatch | None = None
 ) -> Iterator[np.ndarray]:
-    """The whole recording in blocks, segment after segment, with NaN for losses. What is wrong is noted at its end."""
-    n_lost = np.zeros(len(montage.names))
-    meter = AmplitudeMeter(montage)
-    for segment in recording.source.segments:
-        for block in _segment_blocks(recording, montage, signal, segment, meter):
-            n_lost += np.count_nonzero(np.isnan(block), axis=1)
-            yield block
-    note(recording, meter.scale_problem(expected_uv))
-    note(recording, meter.unit_problem(recording.ch_names))
-    has_losses = n_lost >= _WORTH_A_WORD_S * signal.sfreq
-    names = [name for name, lost in zip(montage.names, has_losses, strict=True) if lost and name in montage.found]
-    if names:
-        note(recording, f"flat, saturated or lost at times, and bridged or left out there: {some(names)}")
+    """The same, conditioned by itself: blocks `[channels, n]` with NaN for losses."""
+    conditioner = Conditioner(montage, signal)
+    for block in stored_blocks(recording, montage, signal, segment):
+        yield conditioner(block, watch)
+    yield conditioner.finish(watch)
 
 
 def typical_amplitude(recording: Recording, montage: Montage, seconds: float) -> float:
@@ -212,7 +211,7 @@ def excerpt(recording: Recording, montage: Montage, signal: SignalConfig, span: 
         end = min(segment.start_s + segment.duration_s, span[1])
         if end > max(start, span[0]):
             stored = Segment(start, end - start, segment.offset_s + start - segment.start_s)
-            samples = np.concatenate(list(_segment_blocks(recording, montage, signal, stored)), axis=1)
+            samples = np.concatenate(list(conditioned_blocks(recording, montage, signal, stored)), axis=1)
             at = round((start - span[0]) * signal.sfreq)
             if at < 0:  # the filters have settled in what lies before the span
                 samples = samples[:, -at:]

@@ -14,7 +14,10 @@ Span = tuple[float, float]
 
 
 class RecordingFacts(BaseModel):
-    """Times are in seconds. Recordings on one `timeline` start `offset_s` after its first."""
+    """Times are in seconds. Recordings of one `timeline` number share a clock, and start `offset_s` after its first.
+
+    They were scored as one only where each `follows` the last.
+    """
 
     name: str
     patient: str  # the recording's own name where the patient is unknown
@@ -26,10 +29,12 @@ class RecordingFacts(BaseModel):
     source: str = ""
     seizure_types: list[str] = []  # as labelled; empty in runs from before they were kept
     continues: str | None = None  # the recording in which its first seizure began
+    follows: str | None = None  # the recording whose past it took over
+    gap_s: float = 0.0  # since the end of that one
 
 
 def describe_recordings(recordings: Sequence[Recording]) -> list[RecordingFacts]:
-    """With each one's place among its patient's files."""
+    """With each one's place on its patient's clock."""
     return [
         RecordingFacts(
             name=recording.name,
@@ -45,6 +50,21 @@ def describe_recordings(recordings: Sequence[Recording]) -> list[RecordingFacts]
         )
         for recording, (timeline, offset) in zip(recordings, place(recordings), strict=True)
     ]
+
+
+def timeline_offsets(recordings: Sequence[RecordingFacts]) -> dict[str, tuple[str, float]]:
+    """By name: the first recording of the timeline that it was scored on, and the seconds from that one's start."""
+    following = {facts.follows: facts for facts in recordings if facts.follows}
+    offsets = {}
+    for first in recordings:
+        facts = None if first.follows else first
+        offset_s = 0.0
+        while facts:
+            offset_s += facts.gap_s
+            offsets[facts.name] = first.name, offset_s
+            offset_s += facts.duration_s
+            facts = following.get(facts.name)
+    return offsets
 
 
 class Postictal(NamedTuple):

@@ -37,6 +37,8 @@ class LossMarker:
     A repeated value is held back until it is known to be a loss or not, which takes at most half a second.
     """
 
+    STATE = ("samples",)
+
     def __init__(self, n_signals: int, sfreq: float) -> None:
         self.second = max(8, round(sfreq))
         self.held = max(8, round(_HELD_S * sfreq))

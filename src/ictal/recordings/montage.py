@@ -89,6 +89,11 @@ class Montage:
     picks: tuple[int, ...]
     terms: tuple[Terms, ...]
     sfreq: float
+    labels: tuple[str, ...] = ()  # of the picks, each in its one spelling
+
+    def same_signals(self, other: "Montage") -> bool:
+        """Whether samples that are picked for `other` can follow those that are picked for this one."""
+        return (self.names, self.labels, self.sfreq) == (other.names, other.labels, other.sfreq)
 
     @property
     def found(self) -> list[str]:
@@ -156,7 +161,8 @@ def match_channels(signals: Sequence[Signal], channels: str | Sequence[str]) -> 
         names = wanted or tuple(available)
         terms = tuple(_derive(name, available) for name in names)
         picks = tuple(sorted({signal for channel in terms for signal, _ in channel}))
-        options.append(Montage(names, picks, terms, sfreq))
+        labels = tuple(canonical(signals[pick].label) for pick in picks)
+        options.append(Montage(names, picks, terms, sfreq, labels))
     return max(options, key=lambda montage: (len(montage.found), montage.sfreq))
 
 

@@ -4,6 +4,8 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
+_SAME_MOMENT_S = 1e-5
+
 
 def as_spans(spans: Iterable[Sequence[object]]) -> np.ndarray:
     """Events or pairs as a sorted array, also where there are none."""
@@ -51,8 +53,17 @@ def overlap_s(spans: np.ndarray, others: np.ndarray) -> np.ndarray:
     return covered_so_far[:, 1] - covered_so_far[:, 0]
 
 
-def uncovered(spans: np.ndarray, first_s: float, last_s: float) -> np.ndarray:
-    """What the sorted `spans` leave of the time from `first_s` to `last_s`."""
-    covered = merged(spans).clip(first_s, last_s)
-    rest = np.concatenate([[first_s], covered.ravel(), [last_s]]).reshape(-1, 2)
-    return rest[rest[:, 1] > rest[:, 0]]
+def span_of(times: np.ndarray, spans: np.ndarray) -> np.ndarray:
+    """For each time, the place of the last of the sorted `spans` that has begun; 0 before the first."""
+    return (np.searchsorted(spans[:, 0], times + _SAME_MOMENT_S) - 1).clip(min=0)
+
+
+def cut_by(events: np.ndarray, spans: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The pieces of `events` that lie in the sorted `spans`, each in its span's own time; and each one's span."""
+    firsts = span_of(events[:, 0], spans)
+    counts = (span_of(events[:, 1], spans) - firsts + 1).clip(min=1)
+    place_in_event = np.arange(counts.sum()) - (np.cumsum(counts) - counts).repeat(counts)
+    numbers = firsts.repeat(counts) + place_in_event
+    pieces = events.repeat(counts, axis=0).clip(spans[numbers, :1], spans[numbers, 1:]) - spans[numbers, :1]
+    is_there = pieces[:, 1] - pieces[:, 0] > _SAME_MOMENT_S
+    return pieces[is_there], numbers[is_there]

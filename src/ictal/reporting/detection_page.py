@@ -3,19 +3,22 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from datetime import timedelta
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
 
 from ictal.base.terminal import counted, format_hours, format_seconds, format_value, progress
 from ictal.decisions.attribution import Detected
-from ictal.inference.deciding import Detection, peak_scores
 from ictal.inference.detector import Detector
+from ictal.pipeline.day import whole_events
+from ictal.pipeline.deciding import Detection
 from ictal.recordings.conditioning import excerpt
 from ictal.recordings.recording import Recording
+from ictal.recordings.spans import within
 from ictal.reporting import eeg_pictures, spectrograms
 from ictal.reporting.page import write_page
-from ictal.windows.cutting import Cutter
+from ictal.windows.cutting import Cutter, Timeline
 
 _MOST_PICTURES = 200
 _MOST_UNSCORED = 8
@@ -78,12 +81,76 @@ class Reviewed:
 
 
 @dataclass
-class Finding:
-    """One event on the page."""
+class Day:
+    """One timeline on the page."""
 
+    reviewed: list[Reviewed]
+    findings: list["Finding"]
+
+    @property
+    def first(self) -> Recording:
+        return self.reviewed[0].recording
+
+    @property
+    def length_s(self) -> float:
+        return self.reviewed[-1].cutter.offset_s + self.reviewed[-1].recording.duration_s
+
+    def _on_its_clock(self, part: str, width: int) -> np.ndarray:
+        """`[n, width]`: the scores or the unscored spans of all its recordings."""
+        arrays = []
+        for own in self.reviewed:
+            rows = np.array([row[:width] for row in getattr(own.detection, part)], float).reshape(-1, width)
+            rows[:, :2] += own.cutter.offset_s
+            arrays.append(rows)
+        return np.concatenate(arrays)
+
+    @cached_property
+    def scores(self) -> np.ndarray:
+        """Each window's start, end and score."""
+        return self._on_its_clock("scores", 3)
+
+    def excerpt(self, like: Cutter, span: tuple[float, float]) -> np.ndarray:
+        """`[channels, samples]` of the seconds `span` of one recording, and past its edges of its neighbours."""
+        eeg = excerpt(like.recording, like.montage, like.signal, span)
+        for own in self.reviewed:
+            cutter = own.cutter
+            shift_s = like.offset_s - cutter.offset_s
+            own_span = span[0] + shift_s, span[1] + shift_s
+            is_shown = own_span[0] < cutter.recording.duration_s and own_span[1] > 0
+            if is_shown and cutter is not like and cutter.montage.names == like.montage.names:
+                theirs = excerpt(cutter.recording, cutter.montage, cutter.signal, own_span)[:, : eeg.shape[1]]
+                shared = eeg[:, : theirs.shape[1]]
+                np.copyto(shared, theirs, where=np.isnan(shared))
+        return eeg
+
+    def overview(self) -> str:
+        """The picture of all its scores and events."""
+        starts = [own.cutter.offset_s for own in self.reviewed]
+        ends = [own.cutter.offset_s + own.recording.duration_s for own in self.reviewed]
+        gaps = [(end_s, start_s) for end_s, start_s in zip(ends, starts[1:], strict=False) if start_s > end_s]
+        unscored = [*self._on_its_clock("unscored", 2).tolist(), *gaps]
+        events = [finding.span for finding in self.findings]
+        threshold = self.reviewed[0].threshold
+        return eeg_pictures.day(self.scores, threshold, events, unscored, starts[1:], self.length_s, self.first.start)
+
+
+@dataclass
+class Finding:
+    """One event on the page, in the time of the recording `where` it starts. It ends in `until`."""
+
+    day: Day
     where: Reviewed
+    until: Reviewed
     event: Detected
-    peak: float
+
+    @property
+    def peak(self) -> float:
+        return self.event.peak
+
+    @property
+    def span(self) -> tuple[float, float]:
+        """On its timeline's clock."""
+        return self.where.cutter.offset_s + self.event.start_s, self.where.cutter.offset_s + self.event.end_s
 
     @property
     def clock(self) -> str:
@@ -98,8 +165,8 @@ class Finding:
         """The traces from second `first` to second `last`."""
         cutter = self.where.cutter
         recording = cutter.recording
-        span = max(0.0, first), min(last, recording.duration_s)
-        eeg = excerpt(recording, cutter.montage, cutter.signal, span)
+        span = max(-cutter.offset_s, first), min(last, self.day.length_s - cutter.offset_s)
+        eeg = self.day.excerpt(cutter, span)
         return eeg_pictures.event(eeg, cutter.montage.names, span, self.event[:2], recording.start, self.event.channels)
 
     def pictures(self) -> Iterator[tuple[str, str]]:
@@ -111,9 +178,8 @@ class Finding:
         if end - start <= _LONGEST_S:
             yield "From before its start to after its end", self._picture(start - _AROUND_S, end + _AROUND_S)
         if end - start + 2 * _AROUND_S > _READABLE_S:
-            own = (score for score in self.where.detection.scores if start <= score.start_s < end)
-            top = max(own, key=lambda score: score.score)
-            middle = (top.start_s + top.end_s) / 2
+            scores = self.day.scores[within(self.day.scores[:, :2].mean(axis=1), [self.span])]
+            middle = scores[scores[:, 2].argmax(), :2].mean() - self.where.cutter.offset_s
             yield "Around its highest score", self._picture(middle - _CLOSE_UP_S / 2, middle + _CLOSE_UP_S / 2)
 
 
@@ -130,15 +196,22 @@ def _headline(detector: Detector, reviewed: Sequence[Reviewed], n_events: int) -
 
 
 def write_detection_page(
-    path: Path, detector: Detector, found: Sequence[tuple[Cutter, Detection]], failures: Sequence[str]
+    path: Path, detector: Detector, found: Sequence[tuple[Timeline, list[Detection]]], failures: Sequence[str]
 ) -> None:
     """`failures` are the messages of the files that could not be read."""
-    reviewed = []
+    reviewed: list[Reviewed] = []
     findings = []
-    for number, (cutter, detection) in enumerate(found, 1):
-        reviewed.append(Reviewed(number, cutter, detection, detector.threshold))
-        for event, peak in zip(detection.events, peak_scores(detection), strict=True):
-            findings.append(Finding(reviewed[-1], event, peak))
+    days = []
+    for timeline, detections in found:
+        by_name = {}
+        for cutter, detection in zip(timeline.cutters, detections, strict=True):
+            reviewed.append(Reviewed(len(reviewed) + 1, cutter, detection, detector.threshold))
+            by_name[cutter.recording.name] = reviewed[-1]
+        day = Day(list(by_name.values()), [])
+        for first, last, event in whole_events({name: own.detection for name, own in by_name.items()}):
+            day.findings.append(Finding(day, by_name[first], by_name[last], event))
+        findings += day.findings
+        days.append(day)
     findings.sort(key=lambda finding: -finding.peak)
     write_page(
         path,
@@ -147,6 +220,7 @@ def write_detection_page(
         headline=_headline(detector, reviewed, len(findings)),
         notice=detector.model.notice,
         failures=failures,
+        days=[day for day in days if len(day.reviewed) > 1],
         reviewed=reviewed,
         findings=findings,
         most_pictures=_MOST_PICTURES,

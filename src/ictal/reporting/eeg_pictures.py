@@ -143,6 +143,35 @@ def event(
     return figure
 
 
+def _draw_scores(
+    axes: Axes, scores: np.ndarray, threshold: float, found: Spans, unscored: Spans, length_s: float
+) -> None:
+    """`scores` holds each window's start, end and score."""
+    draw_timeline(axes, scores[:, :2].mean(axis=1), scores[:, 2], threshold, [], found, length_s)
+    bars = as_bars(unscored, time_unit(length_s)[0])
+    axes.broken_barh(bars, (-0.03, 1.2), facecolor="#e7eaee", edgecolor=GREY, hatch="///", linewidth=0.6, zorder=3)
+
+
+@embedded_small
+def day(
+    scores: np.ndarray,
+    threshold: float,
+    found: Spans,
+    unscored: Spans,
+    cuts: Sequence[float],
+    length_s: float,
+    start: datetime | None,
+) -> Figure:
+    """A timeline's scores. `cuts` are the seconds at which a new file starts."""
+    unit, name = time_unit(length_s)
+    figure, panels = _stacked([1.3])
+    _draw_scores(panels[0], scores, threshold, found, unscored, length_s)
+    for cut_s in cuts:
+        panels[0].axvline(cut_s / unit, ymin=1, ymax=1.08, color="#222", linewidth=0.8, clip_on=False)
+    _time_axis(panels, (0, length_s), start, unit, name)
+    return figure
+
+
 @embedded_small
 def overview(
     scores: np.ndarray,
@@ -152,13 +181,11 @@ def overview(
     spectrogram: Spectrogram,
     start: datetime | None,
 ) -> Figure:
-    """`scores` holds each window's start, end and score."""
+    """A recording's scores over each side's spectrogram."""
     length_s = spectrogram.span[1]
     unit, name = time_unit(length_s)
     figure, panels = _stacked([1.0, *[0.9] * len(spectrogram.sides)])
-    draw_timeline(panels[0], scores[:, :2].mean(axis=1), scores[:, 2], threshold, [], found, length_s)
-    bars = as_bars(unscored, unit)
-    panels[0].broken_barh(bars, (-0.03, 1.2), facecolor="#e7eaee", edgecolor=GREY, hatch="///", linewidth=0.6, zorder=3)
+    _draw_scores(panels[0], scores, threshold, found, unscored, length_s)
     _draw_sides(panels[1:], spectrogram, unit)
     _time_axis(panels, spectrogram.span, start, unit, name)
     return figure

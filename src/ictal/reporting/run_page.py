@@ -16,7 +16,6 @@ from ictal.base.terminal import format_hours, format_seconds, format_value, log
 from ictal.decisions.counting import EventCounter
 from ictal.decisions.curve import Curve
 from ictal.decisions.decision import Alarms
-from ictal.decisions.events import form_events
 from ictal.evaluation.alarms import alarm_rates
 from ictal.evaluation.metrics import Metrics
 from ictal.evaluation.run_results import RunResults
@@ -123,14 +122,15 @@ class RunPage:
         events = []
         if self.metrics["task"] == "detection":
             for counter in self.results.counters:
-                for own in counter.recordings:
-                    if own.facts is facts:
-                        events += form_events(own.starts, own.ends, own.scores, counter.decision)
-            return [(event.start_s, event.end_s) for event in events]
+                detections = counter.detections(counter.decision.threshold)
+                for span, number in zip(detections, counter.recording_of(detections), strict=True):
+                    if counter.recordings[number].facts is facts:
+                        events.append(tuple(span - counter.offsets[number]))
+            return events
         for _, timeline, alarms, _ in self._alarms:
             if timeline == facts.timeline:
-                events += alarms
-        return [(alarm.start_s - facts.offset_s, alarm.end_s - facts.offset_s) for alarm in events]
+                events += [(alarm.start_s - facts.offset_s, alarm.end_s - facts.offset_s) for alarm in alarms]
+        return events
 
     @cached_property
     def _alarms(self) -> list[Any]:

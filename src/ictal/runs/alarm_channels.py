@@ -1,52 +1,32 @@
 """A fold's `alarm_channels.csv`: for each alarm, the channels that raised its highest score."""
 
-from collections.abc import Callable
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
-import numpy as np
 import pandas as pd
 
 from ictal.base.spreadsheet import read_csv, write_csv
-from ictal.decisions.attribution import Scorer, Window, strongest_channels
+from ictal.decisions.attribution import Detected
 from ictal.evaluation.event_tables import alarms_table
 from ictal.evaluation.run_results import RunResults
-from ictal.windows.cutting import Cutter
-from ictal.windows.labelled import Windows
 
-ScorerFor = Callable[[Cutter], Scorer]
 _FILE = "alarm_channels.csv"
 _KEYS = ["recording", "onset_s"]
 
 
-def _channels_at(cutter: Cutter, starts: np.ndarray, scorer: Scorer) -> list[str]:
-    """Of the scored windows that start at these rising seconds."""
-    grid = cutter.grid()
-    positions = grid.positions[np.searchsorted(grid.starts, starts - 1e-3)]
-    distinct, places = np.unique(positions, return_inverse=True)
-    cells = []
-    for batch in cutter.screened(distinct):
-        for eeg, baseline in zip(batch.eeg, batch.baselines, strict=True):
-            cells.append(",".join(strongest_channels(Window(eeg, baseline), cutter.montage.names, scorer)))
-    return [cells[place] for place in places]
-
-
-def write_alarm_channels(folder: Path, windows: Windows, results: RunResults, scorer_for: ScorerFor) -> None:
-    """For one fold's `tested`. Only recordings with an alarm are read again."""
+def write_alarm_channels(folder: Path, results: RunResults, events: Mapping[str, Sequence[Detected]]) -> None:
+    """For one fold's `results`, from the pipeline's `events` by recording. An alarm takes those of its strongest."""
     if not results.counts_seizures:
         return
-    (counter,) = results.counters
-    alarms = counter.match(counter.decision.threshold).alarms
-    highest = counter.highest_windows(alarms)
-    has_window = highest >= 0  # a piece of a long alarm may lie in a gap
-    peaks = counter.windows[highest[has_window]]
-    numbers = counter.recording_of(peaks)
-    cutters = {cutter.recording.name: cutter for cutter in windows.cutters}
-
+    alarms = alarms_table(results.counters)
     cells = []
-    for number in np.unique(numbers):
-        cutter = cutters[counter.recordings[number].facts.name]
-        cells += _channels_at(cutter, peaks[numbers == number, 0] - counter.offsets[number], scorer_for(cutter))
-    write_csv(folder / _FILE, alarms_table([counter]).loc[has_window, _KEYS].assign(channels=cells))
+    for alarm in alarms.itertuples():
+        end_s = alarm.onset_s + alarm.duration_s
+        own = [
+            event for event in events.get(alarm.recording, []) if event.start_s < end_s and event.end_s > alarm.onset_s
+        ]
+        cells.append(",".join(max(own, key=lambda event: event.peak).channels) if own else "")
+    write_csv(folder / _FILE, alarms[_KEYS].assign(channels=cells))
 
 
 def with_channels(alarms: pd.DataFrame, folders: list[Path]) -> pd.DataFrame:

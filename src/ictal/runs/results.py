@@ -7,19 +7,20 @@ import pandas as pd
 
 from ictal.base.files import plain, write_json
 from ictal.base.spreadsheet import read_csv, write_csv
-from ictal.decisions.coverage import Unscored, hours_by_cause
+from ictal.decisions.coverage import GAP, TOO_SHORT, Unscored, hours_by_cause
 from ictal.decisions.decision import Decision
-from ictal.decisions.window_scores import smoothed
+from ictal.decisions.window_scores import scored_recordings, smoothed
 from ictal.evaluation.event_tables import alarms_table, seizures_table
 from ictal.evaluation.limits import list_limits, rate_caveat
 from ictal.evaluation.metrics import Metrics
 from ictal.evaluation.records import RUN_FORMAT, FoldRecord
 from ictal.evaluation.run_results import UNSCORED_COLUMNS, RunResults, forms_events
 from ictal.evaluation.summary import summarise
-from ictal.runs.alarm_channels import ScorerFor, with_channels, write_alarm_channels
+from ictal.pipeline.rows import Tested
+from ictal.recordings.screening import Verdict
+from ictal.runs.alarm_channels import with_channels, write_alarm_channels
 from ictal.runs.run import TEXT_COLUMNS, Run, finished_folds, fold_folder
 from ictal.runs.traces import write_traces
-from ictal.runs.unscored import tabulate_unscored
 from ictal.windows.labelled import Windows
 from ictal.windows.splits import DESCRIPTIONS, POOLED
 
@@ -41,31 +42,46 @@ def tabulate_predictions(
     return table
 
 
-def finish_fold(
-    run: Run,
-    windows: Windows,
-    record: FoldRecord,
-    rows: np.ndarray,
-    probabilities: np.ndarray,
-    scorer_for: ScorerFor | None,
-) -> None:
-    """Write the results for the tested `rows`, from calibrated `probabilities` that are NaN where unscored.
+def _screened_again(windows: Windows, rows: np.ndarray, is_scored: np.ndarray) -> np.ndarray:
+    """The verdicts, for scores from the cache, which keeps none. Only unscored windows are looked at."""
+    verdicts = np.zeros(len(rows), np.int8)
+    for number, own in windows.by_recording(rows[~is_scored]):
+        found = np.array(windows.cutters[number].verdicts(windows.table["position"].to_numpy()[own]))
+        found[found == Verdict.USABLE] = Verdict.NO_SIGNAL  # an older cache may have left out more
+        verdicts[np.searchsorted(rows, own)] = found
+    return verdicts
 
-    `scorer_for` gives the model that is asked for each alarm's channels.
-    """
+
+def _tabulate_unscored(
+    run: Run, windows: Windows, record: FoldRecord, rows: np.ndarray, tested: Tested
+) -> pd.DataFrame:
+    """The rows of `unscored.csv`. Gaps and tails count only where whole recordings are tested, not a sample."""
+    scores = tested.probabilities[:, -1]
+    verdicts = _screened_again(windows, rows, ~np.isnan(scores)) if tested.verdicts is None else tested.verdicts
+    is_whole = forms_events(run.config, run.data)
+    lines = []
+    for own in scored_recordings(windows, rows, scores, record.decision.step_s, run.data.split, verdicts):
+        for span in own.unscored:
+            if is_whole or span.cause not in (GAP, TOO_SHORT):
+                times = round(span.start_s, 6), round(span.end_s, 6)
+                lines.append((own.facts.patient, own.facts.name, *times, record.fold, span.cause))
+    return pd.DataFrame(lines, columns=UNSCORED_COLUMNS)
+
+
+def finish_fold(run: Run, windows: Windows, record: FoldRecord, rows: np.ndarray, tested: Tested) -> None:
+    """Write the results for the sorted `rows`, whose probabilities in `tested` are calibrated."""
     folder = fold_folder(run, record.fold)
     decision = record.decision
-    split = run.data.split
-    is_scored = ~np.isnan(probabilities[:, 0])
-    predictions = tabulate_predictions(windows, record.fold, rows[is_scored], probabilities[is_scored], decision)
-    is_whole = forms_events(run.config, run.data)
-    unscored = tabulate_unscored(windows, record.fold, rows, is_scored, decision.step_s, split, is_whole)
+    is_scored = ~np.isnan(tested.probabilities[:, 0])
+    predictions = tabulate_predictions(windows, record.fold, rows[is_scored], tested.probabilities[is_scored], decision)
+    unscored = _tabulate_unscored(run, windows, record, rows, tested)
     write_csv(folder / "predictions.csv", predictions)
     write_csv(folder / "unscored.csv", unscored)
     results = RunResults(predictions, run.data, {record.fold: decision}, run.config, unscored)
     write_traces(folder, windows, results)
-    if scorer_for:
-        write_alarm_channels(folder, windows, results, scorer_for)
+    if tested.events is not None:
+        by_name = {windows.facts[number].name: events for number, events in tested.events.items()}
+        write_alarm_channels(folder, results, by_name)
     write_json(folder / "fold.json", record.model_dump())
     for spent in [*folder.rglob("resume.ckpt"), *folder.rglob(".*.tmp")]:
         spent.unlink()
@@ -122,6 +138,8 @@ def join_folds(run: Run) -> tuple[RunResults, Metrics]:
         "split_description": DESCRIPTIONS[data.split],
         "optimistic": data.split in (*POOLED, "all"),
         "simulated": data.simulated,
+        "each_alone": data.each_alone is not False,
+        "timelines": sum(facts.follows is None for facts in data.recordings),
         "missing_folds": [index for index in range(data.folds) if index not in folds],
         **summary,
         "unscored_hours": _unscored_hours(results),

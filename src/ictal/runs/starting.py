@@ -18,6 +18,7 @@ from ictal.base.terminal import log
 from ictal.base.version import __version__
 from ictal.config.schema import CONFIG_FORMAT, Config
 from ictal.evaluation.records import DataRecord
+from ictal.pipeline.progress import PROGRESS_FOLDER
 from ictal.runs.run import Run
 from ictal.windows.labelled import Windows
 
@@ -43,14 +44,20 @@ _OWN_FILES = (
     "report.html",
     "config.yaml",
 )
-_WITHOUT_EFFECT = ("cache.", "train.workers", "train.compile", "data.table", "trainer.devices", "trainer.logger")
+_WITHOUT_EFFECT = ("cache.", "train.workers", "train.compile", "trainer.devices", "trainer.logger")
+_SEEN_IN_THE_DATA = ("data.table", "data.each_alone")  # its digest has whatever they change
 LOCK_FILE = ".lock"
 _SHARED_WITHIN_S = 70  # a network file system may hide a new file for a minute
 
 
-def describe_data(windows: Windows, contents: list[str], split: str, n_folds: int) -> DataRecord:
+def describe_data(config: Config, windows: Windows, contents: list[str], split: str, n_folds: int) -> DataRecord:
     """`contents` holds a hash of each recording's bytes."""
-    recordings = [facts.model_dump(exclude={"source", "seizure_types", "continues"}) for facts in windows.facts]
+    recordings = []
+    for facts in windows.facts:
+        left_out = {"source", "seizure_types", "continues"}
+        if not facts.follows:  # as runs from before timelines hashed it
+            left_out |= {"follows", "gap_s"}
+        recordings.append(facts.model_dump(exclude=left_out))
     lengths = (windows.table["end_s"] - windows.table["start_s"]).to_numpy()
     labels = windows.labels[np.isclose(lengths, lengths.max(initial=0))]  # as runs without short windows hashed them
     return DataRecord(
@@ -63,13 +70,14 @@ def describe_data(windows: Windows, contents: list[str], split: str, n_folds: in
         skipped=windows.skipped,
         problems=windows.problems,
         recordings=windows.facts,
+        each_alone=config.data.each_alone,
     )
 
 
 def settings_that_matter(config: Config) -> dict[str, Any]:
     """Those that can change a result, by dotted key."""
     values = config.by_dotted_key()
-    return {key: value for key, value in values.items() if not key.startswith(_WITHOUT_EFFECT)}
+    return {key: value for key, value in values.items() if not key.startswith(_WITHOUT_EFFECT + _SEEN_IN_THE_DATA)}
 
 
 def _difference(run: Run, config: Config, data: DataRecord) -> str | None:
@@ -80,7 +88,32 @@ def _difference(run: Run, config: Config, data: DataRecord) -> str | None:
             return f"{key} was {before.get(key)}, now {now.get(key)}"
     if run.data.split != data.split:
         return "made by another command"
-    return None if run.data.digest == data.digest else "its recordings, labels or model differ"
+    if run.data.digest == data.digest:
+        return None
+    if data.model_digest and run.data.model_digest not in (None, data.model_digest):
+        return "of another model"
+    was_continued, is_continued = (any(facts.follows for facts in own.recordings) for own in (run.data, data))
+    if is_continued and not was_continued and run.data.each_alone is not False:
+        return "it scored each file alone, as --each-alone does"
+    if was_continued and data.each_alone:
+        return "it was made without --each-alone"
+    return None if _has_grown(run.data, data) else "its recordings, labels or model differ"
+
+
+def _has_grown(before: DataRecord, now: DataRecord) -> bool:
+    """Whether one stored model is tested again on the same files, of which some are new or have changed."""
+    if not before.model_digest or before.model_digest != now.model_digest:
+        return False
+    return all(path and name in now.files and now.files[name][0] == path for name, (path, _) in before.files.items())
+
+
+def _is_outdated(run: Run, data: DataRecord, newest_s: float) -> bool:
+    """Whether a stored model's results are of other signal or labels. `newest_s` is when a file last changed."""
+    if not data.model_digest:
+        return False
+    if run.data.model_digest:
+        return (run.data.digest, run.data.files) != (data.digest, data.files)
+    return newest_s > (run.path / "data.json").stat().st_mtime  # an earlier release kept no stamps
 
 
 def _versions() -> dict[str, str]:
@@ -92,18 +125,21 @@ def _versions() -> dict[str, str]:
 
 
 def refuse_foreign_out(out: Path) -> None:
-    refuse_foreign_folder(out, is_ours=_holds_run(out))
+    refuse_foreign_folder(out, is_ours=holds_run(out))
 
 
-def _holds_run(out: Path) -> bool:
+def holds_run(out: Path) -> bool:
     try:
         return {"format_version", "digest", "folds"} <= set(read_json(out / "data.json"))
     except (OSError, IctalError, TypeError):
         return False
 
 
-def start_run(out: Path, config: Config, data: DataRecord, overwrite: bool) -> Run:
-    """`overwrite` deletes only what ictal wrote, and a folder of other files is never used."""
+def start_run(out: Path, config: Config, data: DataRecord, overwrite: bool, newest_s: float = 0.0) -> Run:
+    """`overwrite` deletes only what ictal wrote, and a folder of other files is never used.
+
+    A stored model's run starts again if its files have changed, but keeps the scans that still hold.
+    """
     refuse_foreign_out(out)
     out.mkdir(parents=True, exist_ok=True)
     with locked(out / LOCK_FILE, "writing this run"):
@@ -113,7 +149,11 @@ def start_run(out: Path, config: Config, data: DataRecord, overwrite: bool) -> R
                 raise IctalError(
                     f"{out}: already holds a different run ({difference}). Choose another --out, or pass --overwrite."
                 )
-            return Run(out)
+            if not _is_outdated(Run(out), data, newest_s):
+                return Run(out)
+            log.info("%s: its recordings or labels have changed, so it is brought up to date", out)
+        if overwrite:
+            shutil.rmtree(out / PROGRESS_FOLDER, ignore_errors=True)
         for name in _OWN_FILES:
             (out / name).unlink(missing_ok=True)
         if (out / "folds").exists():

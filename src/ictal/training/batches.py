@@ -10,6 +10,7 @@ from torch.utils.data import Dataset, IterableDataset
 
 from ictal.base.threads import read_ahead, usable_cores
 from ictal.preprocessing.stage import Store
+from ictal.windows.cutting import Timeline
 from ictal.windows.labelled import Windows
 
 _MOST_READERS = 8
@@ -74,34 +75,33 @@ class CachedBatches(Dataset[Batch]):
 
 
 class OrderedBatches(IterableDataset[Batch]):
-    """One process's share of sorted `rows`, in order and each once. Recordings are read ahead on several cores."""
+    """One process's share of sorted `rows`: each once, along each timeline. Those are read ahead on several cores."""
 
     def __init__(self, windows: Windows, rows: np.ndarray, size: int, place: tuple[int, int]) -> None:
         rank, processes = place
         self.windows = windows
         self.size = size
-        self.parts = windows.by_recording(rows)[rank::processes]
+        self.parts = windows.by_timeline(rows)[rank::processes]
         self.rows = np.concatenate([rows[:0], *(own for _, own in self.parts)])
 
-    def _of_recording(self, number: int, rows: np.ndarray) -> Iterator[Batch]:
+    def _of_timeline(self, timeline: Timeline, rows: np.ndarray) -> Iterator[Batch]:
         raise NotImplementedError
 
     def __iter__(self) -> Iterator[Batch]:
         batch_bytes = 4 * self.size * len(self.windows.channels) * self.windows.cutters[0].n_times
-        streams = (self._of_recording(number, rows) for number, rows in self.parts)
+        streams = (self._of_timeline(timeline, rows) for timeline, rows in self.parts)
         return read_ahead(streams, min(usable_cores(), _MOST_READERS), max(2, _AHEAD_BYTES // batch_bytes))
 
 
 class FromFiles(OrderedBatches):
-    """Through the cutter that `ictal detect` uses, so that a test gives the very scores of `detect`."""
+    """Cut as `ictal detect` cuts them, so that a test gives the very scores of `detect`."""
 
-    def _of_recording(self, number: int, rows: np.ndarray) -> Iterator[Batch]:
-        cutter = self.windows.cutters[number]
+    def _of_timeline(self, timeline: Timeline, rows: np.ndarray) -> Iterator[Batch]:
         labels = torch.from_numpy(self.windows.labels[rows].astype(np.int64))
         done = 0
-        for batch in cutter.screened(self.windows.table["position"].to_numpy()[rows], self.size):
+        for batch in timeline.screened(self.windows.timeline_starts[rows], self.size):
             own_labels = labels[done : done + len(batch.eeg)]
-            baselines = torch.from_numpy(batch.baselines) if cutter.baseline_bins else None
+            baselines = torch.from_numpy(batch.baselines) if batch.baselines.size else None
             yield Batch([torch.from_numpy(batch.eeg), own_labels], baselines)
             done += len(batch.eeg)
 
@@ -113,7 +113,7 @@ class FromCache(OrderedBatches):
         super().__init__(windows, cached.rows, size, place)
         self.cached = cached
 
-    def _of_recording(self, number: int, rows: np.ndarray) -> Iterator[Batch]:
+    def _of_timeline(self, timeline: Timeline, rows: np.ndarray) -> Iterator[Batch]:
         picks = np.searchsorted(self.cached.rows, rows)
         for first in range(0, len(picks), self.size):
             yield self.cached[picks[first : first + self.size]]

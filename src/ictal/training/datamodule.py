@@ -1,6 +1,7 @@
 """The LightningDataModule: one fold of a data set."""
 
 import sys
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -18,7 +19,7 @@ from ictal.models.fine_tuning import fitted_to_init
 from ictal.preprocessing.baselines import TrainingBaselines
 from ictal.preprocessing.cache import Cache
 from ictal.preprocessing.stage import Stage, Store
-from ictal.training.batches import CachedBatches, FromCache, FromFiles, OrderedBatches
+from ictal.training.batches import Batch, CachedBatches, FromCache, FromFiles, OrderedBatches
 from ictal.training.budget import plan_budget
 from ictal.training.sampling import EpochSampler, InOrder
 from ictal.transforms.planes import windows_per_batch
@@ -224,19 +225,31 @@ class DataModule(LightningDataModule):
             return []
         return self._loader(self._cached(rows), InOrder(len(rows), self.config.train.batch_size))
 
-    def streamed(self, rows: np.ndarray, device: torch.device | None = None) -> OrderedBatches:
-        """This process's share of any sorted rows of the window table. Only test rows are read from the files."""
-        if self.config.features:
-            return FromCache(self._cached(rows), self.windows, _FEATURE_BATCH, self._place)
-        size = windows_per_batch(self.config, len(self.channels), device or self._device)
-        if np.isin(rows, self.fold.test).any():
-            return FromFiles(self.windows, rows, size, self._place)
+    def from_cache(self, rows: np.ndarray, device: torch.device | None = None) -> OrderedBatches:
+        """This process's share of any sorted rows of the window table, but for those of test data that came apart."""
+        size = _FEATURE_BATCH
+        if not self.config.features:
+            size = windows_per_batch(self.config, len(self.channels), device or self._device)
         return FromCache(self._cached(rows), self.windows, size, self._place)
+
+    def test_batches(self) -> OrderedBatches:
+        """This process's share of the test side."""
+        if self.config.features:
+            return self.from_cache(self.fold.test)
+        size = windows_per_batch(self.config, len(self.channels), self._device)
+        return FromFiles(self.windows, self.fold.test, size, self._place)
+
+    def one_by_one(self, rows: np.ndarray) -> Iterator[tuple[int, Batch]]:
+        """Each of a few sorted `rows` with its batch, from the cache if that has it."""
+        batches: OrderedBatches = FromFiles(self.windows, rows, 1, (0, 1))
+        if not self.windows.external[self.windows.table["recording"].to_numpy()[rows]].any():
+            batches = FromCache(self._cached(rows), self.windows, 1, (0, 1))
+        return zip(batches.rows.tolist(), batches, strict=True)
 
     def test_dataloader(self) -> DataLoader:
         if not len(self.fold.test):
             raise IctalError('The split "all" has no test side. Use split="pid", or pass test_data.')
-        return self._loader(self.streamed(self.fold.test))
+        return self._loader(self.test_batches())
 
     def predict_dataloader(self) -> DataLoader:
         """The test side again; `describe` says which windows those are."""
@@ -244,7 +257,7 @@ class DataModule(LightningDataModule):
 
     def describe(self) -> Any:
         """A table of this process's test windows, in the loaders' order: patient, recording, times and label."""
-        return self.windows.describe(self.streamed(self.fold.test).rows)
+        return self.windows.describe(self.test_batches().rows)
 
     def state_dict(self) -> dict[str, Any]:
         """Loader workers draw an epoch's batches before Lightning says which epoch it is, so that is kept here."""

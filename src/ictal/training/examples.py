@@ -6,8 +6,9 @@ import numpy as np
 import torch
 
 from ictal.models.classifier import ImageClassifier
-from ictal.windows.cutting import Cutter
-from ictal.windows.labelled import Windows
+from ictal.training import steps
+from ictal.training.batches import Batch, inputs_and_labels
+from ictal.training.datamodule import DataModule
 
 _PER_CLASS = 3
 
@@ -27,13 +28,10 @@ def _pick(labels: np.ndarray, probabilities: np.ndarray) -> tuple[list[int], lis
     return picks, is_miss
 
 
-def _image_and_saliency(
-    model: ImageClassifier, cutter: Cutter, position: int, label: int
-) -> tuple[np.ndarray, np.ndarray]:
+def _image_and_saliency(model: ImageClassifier, window: Batch) -> tuple[np.ndarray, np.ndarray]:
     """Each `[freqs, frames]`. Saliency is the size of the gradient of the true class's margin."""
-    window = next(cutter.screened(np.array([position])))
-    device = model.get_buffer("background").device
-    planes = model.planes(torch.from_numpy(window.eeg).to(device), torch.from_numpy(window.baselines).to(device))
+    inputs, (label,) = inputs_and_labels(window.to(model.get_buffer("background").device))
+    planes = steps.measured(model, inputs)[0]
     planes.requires_grad_()
     logits = model.logits(planes, model.planes.usable(planes))[0]
     (gradient,) = torch.autograd.grad(logits.mean() - logits[label], planes)
@@ -43,18 +41,16 @@ def _image_and_saliency(
 
 
 def collect_examples(
-    model: ImageClassifier, windows: Windows, rows: np.ndarray, probabilities: np.ndarray
+    model: ImageClassifier, data: DataModule, rows: np.ndarray, probabilities: np.ndarray
 ) -> dict[str, Any]:
     """The arrays of a fold's examples, from the tested `rows` and their `probabilities` of `[rows, classes]`."""
+    windows = data.windows
     labels = windows.labels[rows]
     picks, is_miss = _pick(labels, probabilities)
     table = windows.table.iloc[rows[picks]]
-    images = []
-    saliencies = []
-    for at, number, position in zip(picks, table["recording"], table["position"], strict=True):
-        image, saliency = _image_and_saliency(model, windows.cutters[number], position, labels[at])
-        images.append(image)
-        saliencies.append(saliency)
+    drawn = {row: _image_and_saliency(model, window) for row, window in data.one_by_one(np.unique(rows[picks]))}
+    images = [drawn[row][0] for row in rows[picks]]
+    saliencies = [drawn[row][1] for row in rows[picks]]
     return {
         "image": np.array(images, np.float16),
         "saliency": np.array(saliencies, np.float32),

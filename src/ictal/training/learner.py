@@ -6,8 +6,9 @@ from pathlib import Path
 
 import numpy as np
 
-from ictal.decisions.attribution import Scorer
 from ictal.decisions.card import ModelCard, Provenance
+from ictal.decisions.decision import Decision
+from ictal.pipeline.rows import Tested
 from ictal.preprocessing.cache import Cache
 from ictal.windows.splits import Fold, Splitter
 
@@ -19,14 +20,13 @@ class Fitted(ABC):
     feature_columns: tuple[str, ...] = ()
     channels: tuple[str, ...] = ()  # where they are not the windows' own
 
-    @property
-    def scorer(self) -> Scorer | None:
-        """For windows that are not in the table. None for a model of features."""
-        return None
-
     @abstractmethod
     def predict(self, rows: np.ndarray) -> np.ndarray:
-        """Uncalibrated probabilities `[rows, classes]` for sorted rows of the window table; NaN if unscored."""
+        """Uncalibrated probabilities `[rows, classes]` for sorted rows, from the cache; NaN if unscored."""
+
+    def test(self, rows: np.ndarray, decision: Decision | None) -> Tested:
+        """The same for test rows. With a `decision`, a model that can name their channels gives its events too."""
+        return Tested(self.predict(rows))
 
     def track(self, card: ModelCard, test: np.ndarray, probabilities: np.ndarray) -> None:  # noqa: B027
         """Give the figures of uncalibrated `probabilities` to the training's loggers, if it has any."""
@@ -54,6 +54,10 @@ class Learner(ABC):
     @abstractmethod
     def plan(self, trainings: Sequence[Fold], n_folds: int) -> dict[str, str]:
         """A few lines by topic, for `n_folds` that each have such `trainings`. The last one's model is kept."""
+
+    def contents(self) -> list[str]:
+        """A hash of each recording, for a new run."""
+        return self.cache.contents(self.windows.recordings)
 
     @abstractmethod
     def prepare(self) -> None:

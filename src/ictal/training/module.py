@@ -213,7 +213,7 @@ class Classifier(LightningModule):
         data = self._data
         rows = np.arange(len(labels))
         if data:
-            rows = data.streamed(data.fold.test).rows[: len(labels)]
+            rows = data.test_batches().rows[: len(labels)]
             announce(data.windows.recordings)
         gathered = map(np.concatenate, zip(*from_all((rows, probabilities, labels)), strict=True))
         figures = test_figures(data, self.card.decision, *gathered)

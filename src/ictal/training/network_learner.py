@@ -11,15 +11,15 @@ from lightning import Trainer
 from ictal.base.files import write_arrays, write_json
 from ictal.base.processes import is_main_process
 from ictal.base.terminal import counted, format_bytes, format_hours, log
-from ictal.decisions.attribution import Scorer
 from ictal.decisions.card import ModelCard
+from ictal.decisions.decision import Decision
 from ictal.features.table import prepare_features
 from ictal.models.checkpoints import save_checkpoint
 from ictal.models.classifier import ImageClassifier
 from ictal.models.fine_tuning import initial_card
 from ictal.models.networks import NetworkLike
+from ictal.pipeline.rows import Tested
 from ictal.preprocessing.stage import Stage
-from ictal.training import steps
 from ictal.training.assembly import needs_data_to_build
 from ictal.training.budget import Budget, plan_budget, rows_per_length
 from ictal.training.datamodule import DataModule
@@ -29,7 +29,7 @@ from ictal.training.hardware import choose_hardware
 from ictal.training.learner import Fitted, Learner
 from ictal.training.module import Classifier
 from ictal.training.sampling import EpochSampler
-from ictal.training.scoring import score_rows
+from ictal.training.scoring import score_rows, test_rows
 from ictal.training.timing import made_up_batch, measure_pace
 from ictal.training.tracking import log_figures
 from ictal.training.trainer import make_trainer, run_training
@@ -55,16 +55,10 @@ class FittedNetwork(Fitted):
     def predict(self, rows: np.ndarray) -> np.ndarray:
         return score_rows(self.module.model, self.data, rows, self.device)
 
-    @torch.no_grad()
-    def _probabilities(self, eeg: np.ndarray, baselines: np.ndarray) -> np.ndarray:
-        inputs = [torch.from_numpy(eeg).to(self.device)]
-        if self.module.config.baseline_bins:
-            inputs.append(torch.from_numpy(baselines).to(self.device))
-        return steps.probabilities(self.module.model, inputs).cpu().numpy()
-
-    @property
-    def scorer(self) -> Scorer | None:
-        return None if self.module.config.features else self._probabilities
+    def test(self, rows: np.ndarray, decision: Decision | None) -> Tested:
+        if self.module.config.features:
+            return super().test(rows, decision)
+        return test_rows(self.module.model, self.data, rows, self.device, decision)
 
     def track(self, card: ModelCard, test: np.ndarray, probabilities: np.ndarray) -> None:
         figures = test_figures(self.data, card.decision, test, probabilities, self.data.windows.labels[test])
@@ -74,7 +68,7 @@ class FittedNetwork(Fitted):
         model = self.module.model
         save_checkpoint(folder / "model.ckpt", model, card)
         if isinstance(model, ImageClassifier) and len(test):
-            write_arrays(folder / "examples.npz", collect_examples(model, self.data.windows, test, probabilities))
+            write_arrays(folder / "examples.npz", collect_examples(model, self.data, test, probabilities))
 
 
 class NetworkLearner(Learner):
@@ -137,6 +131,9 @@ class NetworkLearner(Learner):
             models = format_bytes(4 * n_parameters * len(self.splitter.tests))
             lines["disk"] = f"{self.cache.describe_need(self.stage.n_bytes, self.stage.kind)}; {models} of models"
         return lines
+
+    def contents(self) -> list[str]:
+        return super().contents() if self.config.features else self.stage.contents()
 
     def prepare(self) -> None:
         if self.config.features:

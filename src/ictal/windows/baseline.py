@@ -1,20 +1,19 @@
-"""Each channel's baseline: its usual spectrum in the recording's own recent past.
+"""Each channel's baseline: its usual spectrum in the timeline's recent past.
 
 A spectrum is `[bins]` amplitudes in µV at 0, 1, 2, ... Hz. All zeros means that there is none.
 """
 
-import math
-
 import numpy as np
 
-MEMORY_S = 300.0
-LEAST_PAST_S = 30.0
-FORGOTTEN_AFTER_S = 60.0  # without usable signal
-LASTING_S = 720.0  # longer than nearly all seizures
+from ictal.config.schema import SignalConfig, WindowsConfig
+from ictal.windows.grid import window_samples
+from ictal.windows.past import PATIENCE, Past
+
 _RAISED_ON_AVERAGE = 1.7  # times the baseline, over the band
 _RAISED_IN_ONE_BIN = 3.0  # as by a rhythm
 _RAISED_SHARE = 1 / 3  # of the channels; then the others count as raised too
-_RAISED_BAND_HZ = slice(2, 30)
+_LOWERED_ON_AVERAGE = 0.5
+_BAND_HZ = slice(2, 30)
 _TINY_UV = 0.1
 
 
@@ -32,62 +31,46 @@ def amplitude_spectra(signals: np.ndarray, sfreq: float, bins: int) -> np.ndarra
     return np.sqrt(power) * (2 / taper.sum())
 
 
-def median_spectra(spectra: np.ndarray, least: int) -> np.ndarray:
-    """`[channels, bins, n]`, with infinity for no spectrum, to `[channels, bins]`. Under `least` give none."""
-    counts = np.isfinite(spectra[:, 0]).sum(axis=1)
-    middles = (counts - 1).clip(min=0) // 2
-    medians = np.sort(spectra, axis=2)[np.arange(len(spectra)), :, middles]
-    medians[counts < least] = 0
-    return medians
-
-
 class Baseline:
-    """The median of the last five minutes of spectra that were not raised. Its memory does not grow.
+    """Takes a timeline's scored windows in order, and keeps each channel's `Past` of spectra."""
 
-    A raised spectrum stays out, so that a long seizure does not become its own baseline. Where they stay raised for
-    twelve minutes, the change is a lasting one, such as sleep or a new gain, and the channel starts anew.
-    """
+    STATE = ("names", "past")
 
-    def __init__(self, n_chans: int, bins: int, step_s: float) -> None:
-        self.step_s = step_s
-        self.least = math.ceil(LEAST_PAST_S / step_s)
-        n_kept = max(self.least, round(MEMORY_S / step_s))
-        self.memory = np.full((n_chans, bins, n_kept), np.inf, np.float32)
-        self.n_added = np.zeros(n_chans, int)
-        self.raised_s = np.zeros(n_chans)  # goes up with each raised spectrum, and down with each other one
-        self.last_usable_s = np.full(n_chans, -np.inf)
-        self.current = np.zeros((n_chans, bins), np.float32)
+    def __init__(self, signal: SignalConfig, windows: WindowsConfig, bins: int) -> None:
+        step = window_samples(signal, windows)[1]
+        self.sfreq = signal.sfreq
+        self.bins = bins
+        self.first_step = slice(0, max(step, round(signal.sfreq)))
+        self.names: tuple[str, ...] = ()
+        self.past = Past(0, bins, step / signal.sfreq, PATIENCE["short"])
 
-    def _forget(self, channels: np.ndarray) -> None:
-        self.memory[channels] = np.inf
-        self.raised_s[channels] = 0
-        self.current[channels] = 0
+    def bridged(self, eeg: np.ndarray) -> np.ndarray:
+        """`[windows, channels]`: whose spectra are to stay out, of windows that are not screened yet."""
+        return np.isnan(eeg[..., self.first_step].sum(axis=2))
 
-    def at(self, time_s: float) -> np.ndarray:
-        """`[channels, bins]`, for a window that starts then."""
-        self._forget(time_s - self.last_usable_s > FORGOTTEN_AFTER_S + self.step_s)
-        return self.current.copy()
+    def measure(self, eeg: np.ndarray) -> np.ndarray:
+        """The spectra `[windows, channels, bins]` of screened windows, each up to the start of the next."""
+        return amplitude_spectra(eeg[..., self.first_step], self.sfreq, self.bins)
 
-    def _are_raised(self, spectra: np.ndarray, is_usable: np.ndarray) -> np.ndarray:
-        can_be_judged = is_usable & self.current.any(axis=1)
-        ratios = (spectra[:, _RAISED_BAND_HZ] + _TINY_UV) / (self.current[:, _RAISED_BAND_HZ] + _TINY_UV)
-        is_large = (ratios.mean(axis=1) > _RAISED_ON_AVERAGE) | (ratios.max(axis=1) > _RAISED_IN_ONE_BIN)
-        is_raised = can_be_judged & is_large
-        if is_raised.sum() >= _RAISED_SHARE * is_usable.sum():
-            return can_be_judged
-        return is_raised
-
-    def add(self, time_s: float, spectra: np.ndarray) -> None:
-        """Take `[channels, bins]` of the signal from `time_s` up to the next window."""
+    def _add(self, time_s: float, spectra: np.ndarray) -> None:
+        """One window's `[channels, bins]`."""
         is_usable = np.asarray(spectra.any(axis=1))
-        is_raised = self._are_raised(spectra, is_usable)
-        is_added = is_usable & ~is_raised
+        can_be_judged = is_usable & self.past.is_known
+        ratios = (spectra[:, _BAND_HZ] + _TINY_UV) / (self.past.usual[:, _BAND_HZ] + _TINY_UV)
+        mean_ratios = ratios.mean(axis=1)
+        is_raised = can_be_judged & ((mean_ratios > _RAISED_ON_AVERAGE) | (ratios.max(axis=1) > _RAISED_IN_ONE_BIN))
+        if is_raised.sum() >= _RAISED_SHARE * is_usable.sum():
+            is_raised = can_be_judged
+        self.past.add(time_s, spectra, is_usable, is_raised, mean_ratios < _LOWERED_ON_AVERAGE)
 
-        self.last_usable_s[is_usable] = time_s
-        self.raised_s[is_raised] += self.step_s
-        self.raised_s[is_added] = (self.raised_s[is_added] - self.step_s).clip(min=0)
-        oldest = self.n_added[is_added] % self.memory.shape[2]
-        self.memory[is_added, :, oldest] = spectra[is_added]
-        self.n_added[is_added] += 1
-        self._forget(self.raised_s >= LASTING_S)
-        self.current = median_spectra(self.memory, self.least)
+    def follow(self, names: tuple[str, ...], starts: np.ndarray, spectra: np.ndarray) -> np.ndarray:
+        """The baselines from before each of the next windows, whose `spectra` are `[windows, channels, bins]`."""
+        if names != self.names:
+            self.past.rearrange([self.names.index(name) if name in self.names else None for name in names])
+            self.names = names
+        baselines = np.empty_like(spectra)
+        for at, start_s in enumerate(starts):
+            self.past.advance_to(start_s)
+            baselines[at] = self.past.usual
+            self._add(start_s, spectra[at])
+        return baselines

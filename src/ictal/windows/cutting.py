@@ -1,30 +1,31 @@
-"""Cutting conditioned signal into windows, the same way for training, testing and live use."""
+"""Recordings as a `Windower` takes them, and where their windows will lie, from the headers alone."""
 
-from collections.abc import Iterable, Iterator
+import math
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from ictal.base.errors import some
 from ictal.config.schema import SignalConfig, WindowsConfig
 from ictal.recordings.amplitude import ANY_EEG_UV, Range
-from ictal.recordings.conditioning import conditioned_blocks, conditioned_length
+from ictal.recordings.conditioning import conditioned_blocks, conditioned_length, stored_blocks
 from ictal.recordings.montage import Montage, find_montage
-from ictal.recordings.problems import note
 from ictal.recordings.recording import Recording
-from ictal.windows.screened import Screened, Screener, fill_window
-
-_LEAST_SHARE = 0.1  # of a window: a shorter stretch or tail is not worth one of its own
+from ictal.recordings.timeline import find_timelines
+from ictal.recordings.watch import SignalWatch
+from ictal.windows.grid import closing_window, regular_windows, window_samples
+from ictal.windows.screened import Screened
+from ictal.windows.windower import End, Input, Stretch, Windower
 
 
 class Grid(NamedTuple):
-    """A recording's windows. Those that are not `scored` are shifted extras, for training."""
+    """The windows that start in a recording. Those that are not `scored` are shifted extras, for training."""
 
-    positions: np.ndarray
-    starts: np.ndarray
-    ends: np.ndarray
+    positions: np.ndarray  # in its conditioned samples, with the gaps closed up
+    starts: np.ndarray  # seconds from its start
+    ends: np.ndarray  # past its own end, where a window runs on into the next file
     scored: np.ndarray
 
 
@@ -33,72 +34,21 @@ def usable_channels(windows: np.ndarray) -> np.ndarray:
     return windows.max(axis=-1) > windows.min(axis=-1)
 
 
-class WindowBuffer:
-    """Holds as much of a stream as the windows still to come need."""
-
-    def __init__(self, n_chans: int, n_times: int) -> None:
-        self.n_times = n_times
-        self.origin = 0  # the place in the stream of the first sample that is held
-        self.samples = np.empty((n_chans, 0), np.float32)
-
-    @property
-    def end(self) -> int:
-        """How many samples have come so far."""
-        return self.origin + self.samples.shape[1]
-
-    def push(self, block: np.ndarray) -> None:
-        self.samples = np.concatenate([self.samples, block], axis=1)
-
-    def take(self, positions: np.ndarray, stops: np.ndarray, keep_from: int) -> np.ndarray:
-        """`[len(positions), n_chans, n_times]`, not yet screened. Samples before `keep_from` are then forgotten."""
-        windows = np.empty((len(positions), len(self.samples), self.n_times), np.float32)
-        for window, first, stop in zip(windows, positions - self.origin, stops - self.origin, strict=True):
-            window[:] = fill_window(self.samples[:, first:stop], self.n_times)
-        spent = min(max(0, keep_from - self.origin), self.samples.shape[1])
-        self.samples = self.samples[:, spent:]
-        self.origin += spent
-        return windows
-
-
-def rebatch(arrays: Iterable[np.ndarray], size: int) -> Iterator[np.ndarray]:
-    """The same rows in batches of `size`, so that block edges cannot change a batch's make-up."""
-    waiting: np.ndarray | None = None
-    for array in arrays:
-        waiting = array if waiting is None else np.concatenate([waiting, array])
-        whole = len(waiting) // size * size
-        yield from (waiting[at : at + size] for at in range(0, whole, size))
-        waiting = waiting[whole:]
-    if waiting is not None and len(waiting):
-        yield waiting
-
-
-def window_samples(signal: SignalConfig, windows: WindowsConfig) -> tuple[int, int]:
-    """A window's length, and the step between scored windows."""
-    return round(windows.length_s * signal.sfreq), round((windows.step_s or windows.length_s) * signal.sfreq)
-
-
-def closing_window(length: int, signal: SignalConfig, windows: WindowsConfig, is_only: bool = True) -> list[int]:
-    """Where one more window starts, if the regular ones leave too much of a stretch of `length` samples unscored.
-
-    The only stretch of a recording is scored however short it is.
-    """
-    n_times, step = window_samples(signal, windows)
-    if length < n_times:
-        least = 1 if is_only else _LEAST_SHARE * n_times
-        return [0] if length >= least else []
-    has_tail = windows.score_tail and (length - n_times) % step >= _LEAST_SHARE * n_times
-    return [length - n_times] if has_tail else []
-
-
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class Cutter:
-    """The windows of one recording. A position counts conditioned samples, with the gaps closed up."""
+    """One recording, as a model takes it. `lay_out` gives it its place on a timeline."""
 
     recording: Recording
     signal: SignalConfig
     windows: WindowsConfig
     expected_uv: Range = ANY_EEG_UV  # the typical amplitudes that pass without a warning
     baseline_bins: int = 0
+    offset_s: float = 0.0  # of its start, on its timeline
+    is_only_file: bool = True
+    # Where files touch and have the same signals, one stretch runs through them.
+    before_s: float = 0.0  # of that stretch, in earlier files
+    after_s: float = 0.0  # and in later ones
+    following: "Cutter | None" = None  # the file into which it runs on
 
     @cached_property
     def montage(self) -> Montage:
@@ -110,99 +60,171 @@ class Cutter:
 
     @cached_property
     def segment_lengths(self) -> list[int]:
-        """Of each gapless stretch, in conditioned samples."""
-        return [conditioned_length(s, self.montage, self.signal) for s in self.recording.source.segments]
+        """Of each gapless part, in conditioned samples."""
+        segments = self.recording.source.segments
+        return [conditioned_length(segment.duration_s, self.montage, self.signal) for segment in segments]
 
-    def _starts(self, length: int, shifts: int) -> tuple[np.ndarray, np.ndarray]:
-        """Where a stretch's windows start, and which are scored."""
-        step = window_samples(self.signal, self.windows)[1]
-        numbers = np.arange(length * shifts // step + 1)
-        numbers = numbers[numbers * step // shifts + self.n_times <= length]
-        regular = numbers * step // shifts
-        closing = np.array(closing_window(length, self.signal, self.windows, len(self.segment_lengths) == 1), int)
-        starts = np.union1d(regular, closing)
-        return starts, np.isin(starts, np.concatenate([regular[numbers % shifts == 0], closing]))
+    def _segment_grid(self, number: int, shifts: int) -> Grid:
+        """Of one gapless part, with positions counted from its start."""
+        segments = self.recording.source.segments
+        segment = segments[number]
+        sfreq = self.signal.sfreq
+        before_s = self.before_s if number == 0 else 0.0
+        after_s = self.after_s if number == len(segments) - 1 else 0.0
+        stretch_s = before_s + segment.duration_s + after_s
+        length = conditioned_length(stretch_s, self.montage, self.signal)
+        first = math.ceil(before_s * sfreq - 1e-3)
+        stop = math.ceil((stretch_s - after_s) * sfreq - 1e-3) if after_s else length
+
+        n_times, step = window_samples(self.signal, self.windows)
+        closing = closing_window(length, self.signal, self.windows, self.is_only_file and len(segments) == 1)
+        closing = closing[(closing >= first) & (closing < stop)]
+        positions = np.union1d(regular_windows(first, min(stop, length - n_times + 1), step, shifts), closing)
+        scored = (positions % step == 0) | np.isin(positions, closing)
+        starts = segment.start_s + np.maximum(0, positions / sfreq - before_s)
+        return Grid(positions - first, starts, starts + min(length, n_times) / sfreq, scored)
 
     def grid(self, shifts: int = 1) -> Grid:
         """With `shifts` windows per step, of which the first is scored."""
-        sfreq = self.signal.sfreq
         parts = []
-        offset = 0
-        for segment, length in zip(self.recording.source.segments, self.segment_lengths, strict=True):
-            starts, scored = self._starts(length, shifts)
-            times = segment.start_s + starts / sfreq
-            parts.append((starts + offset, times, times + min(length, self.n_times) / sfreq, scored))
-            offset += length
+        for number, offset in enumerate(np.cumsum([0, *self.segment_lengths[:-1]])):
+            part = self._segment_grid(number, shifts)
+            parts.append(part._replace(positions=part.positions + offset))
         return Grid(*map(np.concatenate, zip(*parts, strict=True)))
 
     def stops(self, positions: np.ndarray) -> np.ndarray:
-        """Where the windows at `positions` end: early, in a stretch that is shorter than they are."""
+        """Where the windows at `positions` end: early in a stretch that is shorter than they are."""
         edges = np.cumsum(self.segment_lengths)
-        return np.minimum(positions + self.n_times, edges[np.searchsorted(edges, positions, side="right")])
+        edges[-1] += conditioned_length(self.after_s, self.montage, self.signal)
+        return np.minimum(positions + self.n_times, edges[np.searchsorted(edges[:-1], positions, side="right")])
 
-    def blocks(self) -> Iterator[np.ndarray]:
-        """All of its conditioned signal, as blocks `[channels, n]` with NaN for losses."""
-        return conditioned_blocks(self.recording, self.montage, self.signal, self.expected_uv)
-
-    def screener(self) -> Screener:
+    def watch(self) -> SignalWatch:
         """For one pass over the recording, or over a stream with its channels."""
-        return Screener(self.montage, self.signal, window_samples(self.signal, self.windows)[1], self.baseline_bins)
+        return SignalWatch(self.recording, self.montage, self.signal.sfreq, self.expected_uv)
 
-    def note_noise(self, screener: Screener) -> None:
-        if screener.was_noise.any():
-            names = np.array(self.montage.names)[screener.was_noise]
-            note(self.recording, f"far too noisy at times, as if loose, and left out there: {some(names)}")
+    def inputs(self) -> Iterator[Input]:
+        """Its part of its timeline."""
+        for number, segment in enumerate(self.recording.source.segments):
+            if number or not self.before_s:
+                yield Stretch(self.offset_s + segment.start_s, self.montage)
+            yield from stored_blocks(self.recording, self.montage, self.signal, segment)
 
-    def _clock_times(self, positions: np.ndarray) -> np.ndarray:
-        """In seconds, on the recording's clock."""
+    def blocks(self, watch: SignalWatch | None = None) -> Iterator[np.ndarray]:
+        """All of its own conditioned signal, as blocks `[channels, n]` with NaN for losses."""
+        for segment in self.recording.source.segments:
+            yield from conditioned_blocks(self.recording, self.montage, self.signal, segment, watch)
+
+    def _inputs_of_own_windows(self) -> Iterator[Input]:
+        """As if it were alone, and then a window's length of any files into which it runs on."""
+        yield from replace(self, offset_s=0.0, before_s=0.0).inputs()
+        cutter, missing_s = self.following, self.windows.length_s
+        while cutter and missing_s > 0:
+            segment = cutter.recording.source.segments[0]
+            wanted = segment._replace(duration_s=min(segment.duration_s, missing_s))
+            yield from stored_blocks(cutter.recording, cutter.montage, self.signal, wanted)
+            missing_s -= segment.duration_s
+            cutter = cutter.following if len(cutter.segment_lengths) == 1 else None
+        yield End(math.inf)
+
+    def screened(self, positions: np.ndarray, size: int = 16) -> Iterator[Screened]:
+        """The windows at rising `positions`, up to `size` at a time, and without baselines."""
+        if not len(positions):
+            return
         firsts = np.cumsum([0, *self.segment_lengths[:-1]])
         numbers = np.searchsorted(firsts, positions, side="right") - 1
         segment_starts = np.array([segment.start_s for segment in self.recording.source.segments])
-        return segment_starts[numbers] + (positions - firsts[numbers]) / self.signal.sfreq
-
-    def screened(self, positions: np.ndarray, size: int = 16) -> Iterator[Screened]:
-        """Stream the windows at rising `positions`, up to `size` at a time.
-
-        A baseline comes from all scored windows before its own, so those are screened too, asked for or not.
-        """
-        grid = self.grid().positions
-        cut = positions
-        if self.baseline_bins and len(positions):
-            cut = np.union1d(positions, grid[grid < positions[-1]])
-        lengths = self.stops(cut) - cut
-        starts = self._clock_times(cut)
-        is_on_grid = np.isin(cut, grid)
-        is_wanted = np.isin(cut, positions)
-        screener = self.screener()
-        done = 0
-        for eeg in rebatch(self._windows(cut), size):
-            own = slice(done, done + len(eeg))
-            batch = screener(eeg, lengths[own], starts[own], is_on_grid[own])
-            done += len(eeg)
-            if is_wanted[own].all():
-                yield batch
-            elif is_wanted[own].any():
-                yield Screened(*(part[is_wanted[own]] for part in batch))
-        self.note_noise(screener)
+        starts = segment_starts[numbers] + (positions - firsts[numbers]) / self.signal.sfreq
+        watch = self.watch()
+        yield from Windower(self.signal, self.windows, 0, size, only=starts)(self._inputs_of_own_windows(), watch)
+        watch.note_problems()
 
     def batches(self, positions: np.ndarray, size: int = 16) -> Iterator[np.ndarray]:
         """The same windows alone, as `[size, n_chans, n_times]` microvolts."""
-        return (batch.eeg for batch in replace(self, baseline_bins=0).screened(positions, size))
+        return (batch.eeg for batch in self.screened(positions, size))
 
     def verdicts(self, positions: np.ndarray) -> list[int]:
         """The `Verdict` on each of them."""
-        return [verdict for batch in replace(self, baseline_bins=0).screened(positions) for verdict in batch.verdicts]
+        return [verdict for batch in self.screened(positions) for verdict in batch.verdicts]
 
-    def _windows(self, positions: np.ndarray) -> Iterator[np.ndarray]:
-        """Not yet screened, as many at a time as each block completes."""
-        if not len(positions):
+
+@dataclass
+class Timeline:
+    """Recordings that continue one another, in order. Its clock starts with the first."""
+
+    numbers: list[int]  # their places among all recordings
+    cutters: list[Cutter]
+
+    @property
+    def end_s(self) -> float:
+        return self.cutters[-1].offset_s + self.cutters[-1].recording.duration_s
+
+    @property
+    def spans(self) -> np.ndarray:
+        """`[recordings, 2]`: where each starts and ends."""
+        return np.array([(own.offset_s, own.offset_s + own.recording.duration_s) for own in self.cutters])
+
+    @cached_property
+    def starts(self) -> np.ndarray:
+        """Of all its scored windows."""
+        return np.concatenate([cutter.offset_s + cutter.grid().starts for cutter in self.cutters])
+
+    @property
+    def n_chans(self) -> int:
+        """The most that any of its recordings has."""
+        return max(len(cutter.montage.names) for cutter in self.cutters)
+
+    def _screened_at(self, starts: np.ndarray, size: int) -> Iterator[Screened]:
+        first = self.cutters[0]
+        windower = Windower(first.signal, first.windows, first.baseline_bins, size, only=starts)
+        for cutter in self.cutters:
+            is_needed = cutter.before_s or cutter.after_s or starts[0] < cutter.offset_s + cutter.recording.duration_s
+            if is_needed and cutter.offset_s <= starts[-1] + first.windows.length_s:
+                watch = cutter.watch()
+                yield from windower(cutter.inputs(), watch)
+                watch.note_problems()
+        yield from windower([End(self.end_s)])
+
+    def screened(self, starts: np.ndarray, size: int) -> Iterator[Screened]:
+        """Those of its scored windows that start at these rising times, from the files.
+
+        A baseline comes from all scored windows before its own, so those are screened too.
+        """
+        if not self.cutters[0].baseline_bins:
+            yield from self._screened_at(starts, size)
             return
-        buffer = WindowBuffer(len(self.montage.names), self.n_times)
-        stops = self.stops(positions)
-        done = 0
-        for block in self.blocks():
-            buffer.push(block)
-            ready = int(np.searchsorted(stops, buffer.end, side="right"))
-            upcoming = positions[ready] if ready < len(positions) else buffer.end
-            yield buffer.take(positions[done:ready], stops[done:ready], int(upcoming))
-            done = ready
+        places = np.searchsorted(self.starts, starts - 0.25 / self.cutters[0].signal.sfreq)
+        is_wanted = np.isin(np.arange(places[-1] + 1), places)
+        for batch in self._screened_at(self.starts[: len(is_wanted)], size):
+            own, is_wanted = np.split(is_wanted, [len(batch.starts)])
+            if own.any():
+                yield batch if own.all() else batch.picked(own)
+
+
+def _run_on(cutters: list[Cutter], gaps: list[float]) -> None:
+    """Tell each of a timeline's `cutters` how far its stretches reach into its neighbours."""
+    for earlier, later, gap_s in zip(cutters, cutters[1:], gaps[1:], strict=False):
+        if not gap_s and earlier.montage.same_signals(later.montage):
+            segments = earlier.recording.source.segments
+            earlier.following = later
+            later.before_s = segments[-1].duration_s + (earlier.before_s if len(segments) == 1 else 0.0)
+    for cutter in reversed(cutters):
+        if cutter.following:
+            segments = cutter.following.recording.source.segments
+            cutter.after_s = segments[0].duration_s + (cutter.following.after_s if len(segments) == 1 else 0.0)
+
+
+def lay_out(cutters: Sequence[Cutter], each_alone: bool, first_number: int = 0) -> list[Timeline]:
+    """Put `cutters` on timelines, and tell each its place. They are numbered from `first_number`."""
+    timelines = []
+    for members in find_timelines([cutter.recording for cutter in cutters], each_alone):
+        own = [cutters[member.index] for member in members]
+        reached_s = 0.0
+        for cutter, member in zip(own, members, strict=True):
+            cutter.offset_s = reached_s + member.gap_s
+            cutter.is_only_file = len(own) == 1
+            cutter.before_s = cutter.after_s = 0.0
+            cutter.following = None
+            reached_s = cutter.offset_s + cutter.recording.duration_s
+        _run_on(own, [member.gap_s for member in members])
+        timelines.append(Timeline([first_number + member.index for member in members], own))
+    return timelines

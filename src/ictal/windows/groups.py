@@ -33,9 +33,11 @@ class Groups:
         self.recording = table["recording"].to_numpy()
         self.distinct_recording = windows.twins[self.recording]  # the same for identical recordings
         self.person = _people(windows)[self.recording]
-        # One clock for all: a window's start in seconds, with each distinct recording in a range of its own.
-        range_s = table["end_s"].max() + 2 * config.windows.length_s
-        self.clock = self.distinct_recording * range_s + table["start_s"].to_numpy()
+        # One clock for all: a window's start in seconds, with each timeline in a range of its own.
+        range_s = max(timeline.end_s for timeline in windows.timelines) + 3 * config.windows.length_s
+        offsets = np.array([cutter.offset_s for cutter in windows.cutters])
+        recording_starts = windows.timeline_of * range_s + offsets
+        self.clock = recording_starts[self.distinct_recording] + table["start_s"].to_numpy()
 
     @cached_property
     def moment(self) -> np.ndarray:

@@ -1,6 +1,6 @@
 """A data set as one table of labelled windows."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -24,7 +24,7 @@ from ictal.recordings.montage import montage_problems
 from ictal.recordings.people import Person, known_among
 from ictal.recordings.problems import note
 from ictal.recordings.recording import Recording
-from ictal.windows.cutting import Cutter
+from ictal.windows.cutting import Cutter, Timeline, lay_out
 from ictal.windows.tasks import EXCLUDED, TASKS, Prediction, Task
 
 
@@ -38,6 +38,7 @@ class Windows:
 
     table: pd.DataFrame
     cutters: list[Cutter]
+    timelines: list[Timeline]
     classes: tuple[str, ...]
     twins: np.ndarray  # for each recording, the first that is identical to it
     external: np.ndarray  # for each recording, whether it came as test data
@@ -46,7 +47,27 @@ class Windows:
 
     @cached_property
     def facts(self) -> list[RecordingFacts]:
-        return describe_recordings(self.recordings)
+        facts = describe_recordings(self.recordings)
+        for timeline in self.timelines:
+            spans = timeline.spans
+            for at, number in enumerate(timeline.numbers[1:]):
+                facts[number].follows = timeline.cutters[at].recording.name
+                facts[number].gap_s = round(spans[at + 1, 0] - spans[at, 1], 6)
+        return facts
+
+    @cached_property
+    def timeline_of(self) -> np.ndarray:
+        """Each recording's place in `timelines`."""
+        places = np.zeros(len(self.cutters), int)
+        for at, timeline in enumerate(self.timelines):
+            places[timeline.numbers] = at
+        return places
+
+    @cached_property
+    def timeline_starts(self) -> np.ndarray:
+        """Each row's start, in seconds on its timeline."""
+        offsets = np.array([cutter.offset_s for cutter in self.cutters])
+        return self.table["start_s"].to_numpy() + offsets[self.table["recording"].to_numpy()]
 
     @cached_property
     def postictal(self) -> dict[str, Postictal]:
@@ -122,6 +143,16 @@ class Windows:
         recordings = self.table["recording"].to_numpy()[rows]
         numbers, firsts = np.unique(recordings, return_index=True)
         return list(zip(numbers.tolist(), np.split(rows, firsts[1:]), strict=False))
+
+    def by_timeline(self, rows: np.ndarray) -> list[tuple[Timeline, np.ndarray]]:
+        """Each timeline that has any of the sorted `rows`, and those in the order of time."""
+        by_number = dict(self.by_recording(rows))
+        parts = []
+        for timeline in self.timelines:
+            own = [by_number[number] for number in timeline.numbers if number in by_number]
+            if own:
+                parts.append((timeline, np.concatenate(own)))
+        return parts
 
 
 def _read(data: Data, config: Config, skipped: list[str], problems: list[str], is_test: bool) -> list[Recording]:
@@ -232,8 +263,13 @@ def _require_something_to_learn(windows: Windows, task: Task, config: Config, wh
         raise IctalError(f"{where}: the task '{config.task.name}' finds {cause}. {task.hint}")
 
 
-def load_windows(config: Config, data: Data, test_data: Data | None = None, to_train: bool = True) -> Windows:
-    """Read headers and labels, and if it is `to_train`, check that the task has every class. No signal is kept."""
+def load_windows(
+    config: Config, data: Data, test_data: Data | None = None, cutter_for: Callable[[Recording], Cutter] | None = None
+) -> Windows:
+    """Read headers and labels. No signal is kept.
+
+    A stored model gives its own `cutter_for` each recording. Without one, the task must have every class to train on.
+    """
     where = data if not isinstance(data, Recording | list | tuple) else "The data"
     skipped: list[str] = []
     problems: list[str] = []
@@ -254,11 +290,16 @@ def load_windows(config: Config, data: Data, test_data: Data | None = None, to_t
         )
     task = TASKS[config.task.name](config.task, recordings)
     cutters = [Cutter(own, config.signal, config.windows, baseline_bins=config.baseline_bins) for own in recordings]
+    if cutter_for:
+        cutters = [cutter_for(recording) for recording in recordings]
+    n_own = int(np.sum(~external))  # no past crosses between the two data sets
+    timelines = lay_out(cutters[:n_own], config.data.each_alone)
+    timelines += lay_out(cutters[n_own:], config.data.each_alone, first_number=n_own)
     table = _tabulate(cutters, task, config)
-    windows = Windows(table, cutters, task.classes, _find_twins(recordings), external, skipped, problems)
+    windows = Windows(table, cutters, timelines, task.classes, _find_twins(recordings), external, skipped, problems)
     if config.task.sample_s:
         windows.table = _sample(windows, config)
-    if to_train:
+    if not cutter_for:
         _require_something_to_learn(windows, task, config, where)
     if isinstance(task, Prediction) and task.untimed:
         log.warning("Start times are anonymised for %s: distances are measured within files", some(task.untimed))

@@ -1,22 +1,42 @@
-"""From windows as they are cut to what a model is given: screened, and each with its baseline."""
+"""From windows as they are cut to what a model is given."""
 
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from ictal.config.schema import SignalConfig
 from ictal.recordings.montage import Montage
-from ictal.recordings.screening import Verdict, screen
-from ictal.windows.baseline import Baseline, amplitude_spectra
+from ictal.recordings.screening import screen
+from ictal.windows.baseline import Baseline
 
 
-class Screened(NamedTuple):
-    """Some windows. Without a baseline in the config, the last two have no bins."""
+class Cut(NamedTuple):
+    """Some windows, not yet screened."""
 
+    eeg: np.ndarray  # [windows, channels, samples] microvolts, NaN where lost
+    lengths: np.ndarray  # [windows] samples; a shorter window is mirrored to fill its place
+    starts: np.ndarray  # [windows] seconds
+    montage: Montage
+
+
+@dataclass(frozen=True)
+class Screened:
+    """Some windows of the channels `names`. Times are seconds on their timeline."""
+
+    names: tuple[str, ...]
+    starts: np.ndarray
+    ends: np.ndarray
     eeg: np.ndarray  # [windows, channels, samples] microvolts; what is not usable is flat
     verdicts: np.ndarray  # [windows]
-    baselines: np.ndarray  # [windows, channels, bins], from before each window
+    is_noise: np.ndarray  # [windows, channels]
+    baselines: np.ndarray  # [windows, channels, bins], from before each window; no bins if the model has none
     spectra: np.ndarray  # [windows, channels, bins], of each window's first step
+
+    def picked(self, is_kept: np.ndarray) -> "Screened":
+        """Those of its windows that the mask keeps."""
+        arrays = {name: values[is_kept] for name, values in vars(self).items() if name != "names"}
+        return replace(self, **arrays)
 
 
 def fill_window(samples: np.ndarray, n_times: int) -> np.ndarray:
@@ -51,31 +71,14 @@ def screen_windows(
     return verdicts, is_noise
 
 
-class Screener:
-    """Takes the windows of one recording or stream, in time order. `step` is in samples; no `bins`, no baseline."""
-
-    def __init__(self, montage: Montage, signal: SignalConfig, step: int, bins: int) -> None:
-        self.sfreq = signal.sfreq
-        self.step = step
-        self.bins = bins
-        self.least_channels = least_channels(montage, signal)
-        self.baseline = Baseline(len(montage.names), bins, step / signal.sfreq)
-        self.was_noise = np.zeros(len(montage.names), bool)  # for each channel, in any window that was scored
-
-    def __call__(self, eeg: np.ndarray, lengths: np.ndarray, starts: np.ndarray, is_on_grid: np.ndarray) -> Screened:
-        """`eeg` is mended in place. Only windows of the scored grid add to the baseline."""
-        first_step = slice(0, max(self.step, round(self.sfreq)))
-        was_bridged = np.isnan(eeg[..., first_step].sum(axis=2))
-        verdicts, is_noise = screen_windows(eeg, lengths, self.sfreq, self.least_channels)
-        self.was_noise |= is_noise[verdicts == Verdict.USABLE].any(axis=0)
-
-        baselines = np.zeros((*eeg.shape[:2], self.bins), np.float32)
-        if not self.bins:
-            return Screened(eeg, verdicts, baselines, baselines)
-        spectra = amplitude_spectra(eeg[..., first_step], self.sfreq, self.bins)
+def screen_cut(cut: Cut, signal: SignalConfig, baseline: Baseline | None = None) -> Screened:
+    """`cut.eeg` is mended in place. With a `baseline` the spectra are measured for it, and it stays as it is."""
+    eeg = cut.eeg
+    was_bridged = baseline.bridged(eeg) if baseline else None
+    verdicts, is_noise = screen_windows(eeg, cut.lengths, signal.sfreq, least_channels(cut.montage, signal))
+    spectra = np.zeros((*eeg.shape[:2], 0), np.float32)
+    if baseline:
+        spectra = baseline.measure(eeg)
         spectra[was_bridged] = 0
-        for at, start_s in enumerate(starts):
-            baselines[at] = self.baseline.at(start_s)
-            if is_on_grid[at]:
-                self.baseline.add(start_s, spectra[at])
-        return Screened(eeg, verdicts, baselines, spectra)
+    ends = cut.starts + cut.lengths / signal.sfreq
+    return Screened(cut.montage.names, cut.starts, ends, eeg, verdicts, is_noise, np.zeros_like(spectra), spectra)

@@ -90,13 +90,15 @@ class Detection(_SeizureTask):
     def label(self, index: int, starts: np.ndarray, ends: np.ndarray) -> np.ndarray:
         covered = np.zeros(len(starts))  # seconds of seizure in each window
         holds_short = np.zeros(len(starts), bool)  # whether it holds enough of a short seizure
-        for seizure in self.recordings[index].seizures or []:
+        recording = self.recordings[index]
+        runs_on = len(ends) and ends.max() > recording.duration_s + 1e-3  # into the next file
+        for seizure in self.seizures_around(index) if runs_on else recording.seizures or []:
             shared = overlap(starts, ends, seizure)
             covered += shared
             holds_short |= shared >= self.config.min_overlap * (seizure.end_s - seizure.start_s) - 1e-9
         is_seizure = holds_short | (covered >= self.config.min_overlap * (ends - starts) - 1e-9)
         is_background = self.in_background_span(index, starts, ends)
-        for span in self.recordings[index].disputed:
+        for span in recording.disputed:
             is_background &= overlap(starts, ends, span) == 0
         return np.select([is_seizure, is_background], [1, 0], EXCLUDED)
 

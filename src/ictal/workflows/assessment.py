@@ -1,17 +1,18 @@
 """`ictal evaluate --model`: a finished model on new patients, as a run like any other. It needs no torch."""
 
-import hashlib
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ictal.base.errors import IctalError, some
+from ictal.base.files import digest
 from ictal.config.loading import Overrides
 from ictal.corpora.dataset import Data
-from ictal.corpora.related import signal_digest
+from ictal.corpora.related import signal_digest, signal_stamp
 from ictal.evaluation.records import FoldRecord
 from ictal.inference.runtime import OnnxModel
+from ictal.pipeline.progress import PROGRESS_FOLDER
 from ictal.reporting.run_page import report
 from ictal.runs.results import finish_fold
 from ictal.runs.run import Run, is_finished
@@ -49,17 +50,20 @@ def assess(applied: AppliedModel, out: Path, overwrite: bool) -> Run:
     announce(plan_for(applied))
     windows = applied.windows
     card = applied.model.card
-    contents = [
-        hashlib.sha256(applied.model.content).hexdigest(),
-        *(signal_digest(r, probe=True) for r in windows.recordings),
-    ]
-    data = describe_data(windows, contents, "model", 1)
+    contents = [applied.model.digest, *(signal_digest(recording, probe=True) for recording in windows.recordings)]
+    data = describe_data(applied.config, windows, contents, "model", 1)
     data.model = Path(applied.model.name).name
+    data.model_digest = applied.model.digest
     data.namesakes = windows.patients_among([*card.provenance.trained_people, *card.provenance.tuned_people])
-    run = start_run(out, applied.config, data, overwrite)
+    newest_s = 0.0
+    for recording in windows.recordings:
+        files = recording.source.files
+        data.files[recording.name] = digest(str(files[0].resolve())) if files else "", signal_stamp(recording)
+        newest_s = max([newest_s, *(file.stat().st_mtime for file in files if file.exists())])
+    run = start_run(out, applied.config, data, overwrite, newest_s)
     if not is_finished(run, 0):
-        scores = applied.score()
-        rows = np.arange(len(scores))
+        tested = applied.scan(card.decision, out / PROGRESS_FOLDER)
+        rows = np.arange(len(windows.table))
         record = FoldRecord(
             fold=0,
             train_patients=card.provenance.patients,
@@ -67,6 +71,6 @@ def assess(applied: AppliedModel, out: Path, overwrite: bool) -> Run:
             test_patients=windows.patients_in(rows),
             decision=card.decision,
         )
-        finish_fold(run, windows, record, rows, np.stack([1 - scores, scores], axis=1), applied.model.scorer)
+        finish_fold(run, windows, record, rows, tested)
     report(run)
     return run

@@ -1,58 +1,111 @@
 """`ictal detect`: files in, SzCORE `events.tsv` files out."""
 
-import math
+import os
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from ictal.base.errors import IctalError, blaming, some
-from ictal.base.files import PathLike
+from ictal.base.files import PathLike, decode, digest
 from ictal.base.terminal import counted, format_seconds, log, progress
-from ictal.base.threads import in_parallel, one_blas_thread, usable_cores
+from ictal.base.threads import usable_cores
 from ictal.config.loading import load_config
 from ictal.corpora.dataset import find_layout
+from ictal.corpora.identity import name_people
 from ictal.corpora.layouts.layout import Layout
 from ictal.corpora.related import find_copies
 from ictal.decisions.coverage import causes_text, hours_by_cause
-from ictal.inference.deciding import Detection
-from ictal.inference.detector import Detector, Gain
+from ictal.inference.detector import Detector, Gain, detect_on
+from ictal.pipeline.deciding import Detection
+from ictal.pipeline.progress import PROGRESS_FOLDER, Progress
+from ictal.pipeline.timelines import UnreadableError, scanning
 from ictal.recordings.problems import announce, grouped
 from ictal.recordings.recording import Recording
-from ictal.windows.cutting import Cutter
-from ictal.workflows.detection_outputs import Found, Outputs, annotation_targets, events_targets
+from ictal.recordings.timeline import find_timelines
+from ictal.windows.cutting import Cutter, Timeline, lay_out
+from ictal.workflows.detection_outputs import Found, Ledger, Outputs, annotation_targets, events_targets
 
 _MOST_NAMED = 5
 
 
-def _detect_in_files(
-    detector: Detector, layout: Layout, files: list[Path], outputs: Outputs, jobs: int
-) -> tuple[Found, list[IctalError]]:
-    """A file to each core; where there are fewer files, their windows share the cores."""
-    at_once = min(jobs, len(files))
-    threads_each = math.ceil(jobs / at_once)
+def _find_files(source: PathLike | Sequence[PathLike], unit: str | None) -> tuple[Path | None, dict[Path, Layout]]:
+    """The folder below which the recordings are named, or None for a single file; and each with its layout."""
+    paths = [Path(source)] if isinstance(source, str | os.PathLike) else [Path(path) for path in source]
+    if not paths:
+        raise IctalError("detect needs a recording or a folder. Give at least one path.")
+    if len(paths) > 1:
+        paths = [Path(os.path.abspath(path)) for path in paths]  # noqa: PTH100  (links keep their own names)
+    options = load_config({"data.unit": unit}).data
+    layouts: dict[Path, Layout] = {}
+    roots = []
+    for path in paths:
+        layout, files = find_layout(path, options, with_labels=False)
+        for problem in layout.problems:
+            log.warning("%s", problem)
+        for file in files:
+            layouts.setdefault(file, layout)
+        roots.append(layout.root)
+    if len(paths) == 1:
+        return (roots[0] if layout.is_folder else None), layouts
+    return Path(os.path.commonpath(roots)), layouts
 
-    def work(at: int) -> tuple[Cutter, Detection] | IctalError:
+
+def _open(
+    detector: Detector, root: Path | None, layouts: Mapping[Path, Layout]
+) -> tuple[dict[Cutter, int], dict[int, IctalError]]:
+    """Each file that can be scored with its number, and the errors of the others by theirs."""
+    numbers = {}
+    failures = {}
+    for number, (path, layout) in enumerate(progress(layouts.items(), "reading headers", unit="file", delay=2)):
         try:
-            with blaming(files[at]):
-                recording = layout.open(files[at])
+            with blaming(path):
+                recording = layout.identified(path)
                 recording.unit = layout.options.unit
-                cutter = detector.cutter(recording)
-                detection = detector.run_with(cutter, threads_each, windows)
+                if root:
+                    recording.name = decode(os.fsencode(path.relative_to(root).as_posix()))
+                numbers[detector.cutter(recording)] = number
         except IctalError as error:
-            return error
-        outputs.write_one(at, recording, detection)
-        return cutter, detection
+            failures[number] = error
+    name_people([cutter.recording for cutter in numbers])
+    return numbers, failures
 
-    found = []
-    failures = []
-    is_one_file = len(files) == 1
-    with one_blas_thread(), progress(None, "detecting", unit="window", delay=2, disable=not is_one_file) as windows:
-        outcomes = in_parallel(work, range(len(files)), at_once)
-        for outcome in progress(outcomes, "detecting", total=len(files), unit="file", delay=2, disable=is_one_file):
-            if isinstance(outcome, IctalError):
-                failures.append(outcome)
-            else:
-                found.append(outcome)
+
+def _say_if_only_the_patient_is_missing(recordings: Sequence[Recording]) -> None:
+    """Files of unknown patients continue nothing, which is easy to miss."""
+    nameless = [replace(recording, patient="anyone") for recording in recordings if not recording.patient]
+    if len(find_timelines(nameless)) < len(nameless):
+        log.warning(
+            "Some files follow one another by their clocks, but nothing says whose they are, so each starts cold. "
+            "If they are one patient's, give the folder above their own, or name the patient in a table beside them."
+        )
+
+
+def _scan(
+    detector: Detector, numbers: Mapping[Cutter, int], outputs: Outputs, each_alone: bool, jobs: int
+) -> tuple[Found, dict[int, IctalError]]:
+    """Scan each timeline, and write its files' results. A file that fails midway is left out of its timeline."""
+    failures: dict[int, IctalError] = {}
+    key = detector.model.key(detector.signal, detector.decision)
+
+    def work(timeline: Timeline) -> Found:
+        try:
+            kept = Progress(outputs.ledger.folder, key, timeline) if outputs.ledger else None
+            detections = detect_on(timeline, scanner, kept)
+        except UnreadableError as error:
+            failures[numbers[error.cutter]] = error
+            others = [cutter for cutter in timeline.cutters if cutter is not error.cutter]
+            return [done for part in lay_out(others, each_alone) for done in work(part)]
+        for cutter, detection in zip(timeline.cutters, detections, strict=True):
+            outputs.write_one(numbers[cutter], cutter.recording, detection, detector)
+        return [(timeline, detections)]
+
+    timelines = lay_out(list(numbers), each_alone)
+    if len(timelines) < len(numbers):
+        log.info("%s on %s", counted(len(numbers), "recording"), counted(len(timelines), "timeline"))
+    n_windows = sum(len(timeline.starts) for timeline in timelines)
+    with scanning(detector.model.piped(detector.decision), jobs, n_windows) as scanner:
+        found = [done for part in scanner.each(work, timelines) for done in part]
     return found, failures
 
 
@@ -87,7 +140,7 @@ def _announce_problems(recordings: list[Recording]) -> None:
         log.warning("These are copies of one recording, and each is scored: %s", some(copies))
 
 
-def _raise_failures(failures: list[IctalError], found: Found) -> None:
+def _raise_failures(failures: list[IctalError], found: Mapping[str, Detection]) -> None:
     """Warn of each file that failed, then raise one error for all."""
     if not failures:
         return
@@ -99,7 +152,7 @@ def _raise_failures(failures: list[IctalError], found: Found) -> None:
         names_and_causes.append((name, cause))
     for line in grouped(names_and_causes):
         log.warning("Skipped: %s", line)
-    unscored = unscored_lines({cutter.recording.name: detection for cutter, detection in found})
+    unscored = unscored_lines(found)
     if unscored:
         log.warning("%s", unscored[0])
     done = counted(len(found), "file is", "files are")
@@ -108,7 +161,7 @@ def _raise_failures(failures: list[IctalError], found: Found) -> None:
 
 
 def detect(
-    source: PathLike,
+    source: PathLike | Sequence[PathLike],
     out: PathLike | None = None,
     *,
     model: Any = None,
@@ -121,13 +174,17 @@ def detect(
     gain: Gain = None,
     channels: Sequence[str] | str | None = None,
     rename: Mapping[str, str] | None = None,
+    each_alone: bool = False,
     jobs: int | None = None,
     overwrite: bool = False,
 ) -> dict[str, Detection]:
-    """Find seizures in a file or a folder. A bad file does not stop the rest: its error is raised after them.
+    """Find seizures in files and folders. A patient's files that follow one another are scored as one timeline.
+
+    Called again with the same folder as `out`, it scans only the files that are new or have changed.
+    A bad file does not stop the rest: its error is raised after them.
 
     Args:
-        source: A recording, or a folder of them.
+        source: A recording or a folder of them, or a list of either.
         out: An `events.tsv` to write, or for a folder a mirrored tree of them.
         model: An ONNX file, a run or a checkpoint; by default the starter model.
         threshold: Instead of the model's own.
@@ -139,11 +196,12 @@ def detect(
         gain: A factor on top of the unit that gives microvolts: one for all signals, or by name.
         channels: The pairs to score, such as `["Fp1-C3", "C3-O1"]`, for a montage that lacks the model's own.
         rename: Electrode names by the signals' own, such as `{"A1": "Fp1"}`.
+        each_alone: Score every file from a cold start.
         jobs: How many cores to use; by default all.
-        overwrite: Replace outputs that exist.
+        overwrite: Replace outputs that exist, and scan everything again.
 
     Returns:
-        By recording name, its `scores`, `events` and `unscored` stretches.
+        By recording name, its `scores`, `events` and `unscored` stretches, in its own time.
 
     Example:
         >>> found = ictal.detect("recording.edf", model="model.onnx", report="recording.html")
@@ -151,21 +209,35 @@ def detect(
     """
     if jobs is not None and jobs < 1:
         raise IctalError(f"--jobs is {jobs}. Give the number of cores to use, 1 or more.")
-    path = Path(source)
-    layout, files = find_layout(path, load_config({"data.unit": unit}).data, with_labels=False)
-    for problem in layout.problems:
-        log.warning("%s", problem)
-    events = events_targets(path, files, Path(out)) if out else []
+    root, layouts = _find_files(source, unit)
+    files = list(layouts)
+    events = events_targets(root, files, Path(out)) if out else []
     marks = annotation_targets(annotations, files, events)
-    scores_path = Path(scores) if scores else None
-    report_path = Path(report) if report else None
-    outputs = Outputs(events, marks, scores_path, report_path)
-    outputs.refuse_clashes(files, overwrite)
     detector = Detector(
         model, threshold=threshold, false_alarms=false_alarms, channels=channels, rename=rename, gain=gain
     )
-    found, failures = _detect_in_files(detector, layout, files, outputs, jobs or usable_cores())
-    _announce_problems([cutter.recording for cutter, _ in found])
-    outputs.write_all(detector, found, failures)
-    _raise_failures(failures, found)
-    return {cutter.recording.name: detection for cutter, detection in found}
+    ledger = None
+    if out and root:
+        model_key = detector.model.key(detector.signal, detector.decision)
+        command = digest(model_key, detector.corrections.model_dump(), unit, each_alone, str(root.resolve()))
+        ledger = Ledger(Path(out) / PROGRESS_FOLDER, command)
+    outputs = Outputs(events, marks, Path(scores) if scores else None, Path(report) if report else None, ledger)
+    outputs.refuse_clashes(files, overwrite)
+
+    numbers, failures = _open(detector, root, layouts)
+    if not each_alone:
+        _say_if_only_the_patient_is_missing([cutter.recording for cutter in numbers])
+    with outputs.repeatable(overwrite):
+        found, late_failures = _scan(detector, numbers, outputs, each_alone, jobs or usable_cores())
+        failures = dict(sorted((failures | late_failures).items()))
+        for number in failures:
+            outputs.forget(number)
+        _announce_problems([cutter.recording for timeline, _ in found for cutter in timeline.cutters])
+        outputs.write_all(detector, found, list(failures.values()))
+
+    by_name = {}
+    for timeline, detections in found:
+        for cutter, detection in zip(timeline.cutters, detections, strict=True):
+            by_name[cutter.recording.name] = detection
+    _raise_failures(list(failures.values()), by_name)
+    return by_name

@@ -13,6 +13,8 @@ from ictal.base.processes import find_launch, is_main_process, wait_for_all
 from ictal.base.terminal import log
 from ictal.decisions.card import ModelCard
 from ictal.evaluation.records import FoldRecord
+from ictal.evaluation.run_results import forms_events
+from ictal.pipeline.rows import Tested
 from ictal.preprocessing.amplitudes import expected_amplitudes
 from ictal.reporting.run_page import report
 from ictal.runs.results import finish_fold
@@ -20,6 +22,7 @@ from ictal.runs.run import Run, fold_folder, is_finished
 from ictal.runs.starting import (
     LOCK_FILE,
     describe_data,
+    holds_run,
     open_started_run,
     refuse_foreign_out,
     settings_that_matter,
@@ -56,7 +59,9 @@ def _open_run(learner: Learner, out: Path, only: int | None, overwrite: bool) ->
     windows = learner.windows
     splitter = learner.splitter
     with all_or_none(job):
-        data = describe_data(windows, learner.cache.contents(windows.recordings), splitter.name, len(splitter.tests))
+        # A run that is there may yet be refused, so no time is spent on preparing before that is known.
+        contents = learner.cache.contents(windows.recordings) if holds_run(out) else learner.contents()
+        data = describe_data(learner.config, windows, contents, splitter.name, len(splitter.tests))
         if is_main_process():
             start_run(out, learner.config, data, overwrite)
     wait_for_all()
@@ -94,11 +99,12 @@ def _run_fold(run: Run, learner: Learner, fold: Fold) -> None:
         trained = train_fold(learner, fold, folder)
         # Only now are the test rows scored. `train` has none, and reports on its validation rows instead.
         if len(fold.test):
-            rows, probabilities = fold.test, trained.model.predict(fold.test)
+            names_channels = learner.config.task.name == "detection" and forms_events(run.config, run.data)
+            rows, tested = fold.test, trained.model.test(fold.test, trained.decision if names_channels else None)
         else:
-            rows, probabilities = trained.validation.rows, trained.validation.probabilities
+            rows, tested = trained.validation.rows, Tested(trained.validation.probabilities)
         if is_main_process():
-            _store_fold(run, learner, fold, trained, rows, probabilities)
+            _store_fold(run, learner, fold, trained, rows, tested)
 
 
 def _card(run: Run, learner: Learner, fold: Fold, trained: Trained) -> ModelCard:
@@ -139,19 +145,14 @@ def _record(learner: Learner, fold: Fold, trained: Trained) -> FoldRecord:
     )
 
 
-def _store_fold(
-    run: Run, learner: Learner, fold: Fold, trained: Trained, rows: np.ndarray, probabilities: np.ndarray
-) -> None:
-    """`probabilities` are uncalibrated, and NaN where one of the `rows` is unscored."""
+def _store_fold(run: Run, learner: Learner, fold: Fold, trained: Trained, rows: np.ndarray, tested: Tested) -> None:
+    """The probabilities in `tested` are uncalibrated."""
     model = trained.model
     card = _card(run, learner, fold, trained)
-    calibrated = trained.decision.calibrated(probabilities)
-    is_scored = ~np.isnan(probabilities[:, 0])
+    calibrated = trained.decision.calibrated(tested.probabilities)
+    is_scored = ~np.isnan(calibrated[:, 0])
     model.save(fold_folder(run, fold.index), card, rows[is_scored], calibrated[is_scored])
-
-    scorer_for = None
     if len(fold.test):  # or else other models than this one gave the scores
-        model.track(card, rows, probabilities)
-        if scorer := model.scorer:
-            scorer_for = lambda cutter: scorer  # noqa: E731  (the same for every recording)
-    finish_fold(run, learner.windows, _record(learner, fold, trained), rows, calibrated, scorer_for)
+        model.track(card, rows, tested.probabilities)
+    record = _record(learner, fold, trained)
+    finish_fold(run, learner.windows, record, rows, tested._replace(probabilities=calibrated))

@@ -14,7 +14,7 @@ from ictal.recordings.montage import Montage, montage_of, montage_problems
 from ictal.recordings.problems import grouped, note
 from ictal.recordings.recording import Recording
 from ictal.recordings.screening import Verdict
-from ictal.recordings.timeline import has_known_times
+from ictal.recordings.timeline import find_timelines, has_known_times
 from ictal.windows.cutting import Cutter
 
 _MOST_PATIENTS = 30
@@ -145,6 +145,7 @@ def inspect(
         "layout": ", ".join(dict.fromkeys(dataset.layouts)),
         "patients": len(_by_patient(recordings)),
         "recordings": len(recordings),
+        "timelines": len(find_timelines(recordings, settings.data.each_alone)),
         "unlabelled": sum(recording.seizures is None for recording in recordings),
         "unreadable": len(dataset.unreadable),
         "seizures": len(seizures) - sum(recording.continues is not None for recording in recordings),
@@ -216,6 +217,7 @@ def format_inspection(found: dict[str, Any]) -> str:
         f"Layout: {found['layout']}",
         f"{found['patients']} patients, {found['recordings']} recordings, {found['duration_s'] / 3600:.2f} hours "
         f"({found['duration_s']:,.1f} s), {found['seizures']} seizures ({found['seizure_s']:,.0f} s)",
+        f"Timelines: {found['timelines']} (a patient's files that follow one another within an hour are one)",
         f"Rates: {', '.join(f'{rate:g}' for rate in found['sfreqs'])} Hz",
         f"Usable channels: {some(found['channels'], 32) or 'none'}",
         "",

@@ -23,8 +23,11 @@ def describe_windows(windows: Windows) -> Plan:
     data = counted(len(windows.cutters), "recording")
     if windows.patients_known:
         data += f" of {counted(len(set(windows.patients)), 'person', 'people')}"
+    data += f", {format_hours(hours)}"
+    if len(windows.timelines) < len(windows.cutters):
+        data += f", on {counted(len(windows.timelines), 'timeline')}"
     return {
-        "data": f"{data}, {format_hours(hours)}",
+        "data": data,
         "windows": ", ".join(f"{count:,} {name}" for name, count in zip(windows.classes, counts, strict=True)),
     }
 

@@ -74,7 +74,7 @@ def _measure(applied: AppliedModel, budget: float, data: Data) -> EventCounter:
 
     rows = np.arange(len(applied.windows.table))
     checked_counter(rows, np.zeros(len(rows)))  # before the work of scoring
-    return checked_counter(rows, smoothed(applied.windows, rows, applied.score(), decision))
+    return checked_counter(rows, smoothed(applied.windows, rows, applied.scan().probabilities[:, 1], decision))
 
 
 def _figures(counter: EventCounter, threshold: float) -> ThresholdFigures:

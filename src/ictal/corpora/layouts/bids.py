@@ -86,8 +86,10 @@ class Bids(Layout):
             return labels if labels.is_explicit else self.with_own_seizures(labels, recording)
         return own_labels(recording.source, self.vocabulary)
 
+    def patient_of(self, recording: Recording, path: Path) -> str | None:
+        return identify("", path.name.split("_")[0][4:]).name  # chb21 is chb01
+
     def label(self, recording: Recording, path: Path) -> None:
         subject = path.name.split("_")[0][4:]
-        recording.patient = identify("", subject).name  # chb21 is chb01
         recording.attributes = self._sidecars.attributes(path, subject)
         recording.take_labels(self._labels(recording, path))

@@ -64,12 +64,14 @@ class ChbMit(Layout):
         if absent and self.is_folder:
             self.problems.append(f"{self.root}: the summaries list seizures in files that are not here: {some(absent)}")
 
+    def patient_of(self, recording: Recording, path: Path) -> str | None:
+        return identify(CHB_MIT, path.name[:5]).name if _RECORDING.fullmatch(path.name) else None
+
     def label(self, recording: Recording, path: Path) -> None:
         name = path.name.lower()
         case = name[:5]
         if not _RECORDING.fullmatch(path.name) or case not in self._summaries:
             raise IctalError(f"{path}: has no CHB-MIT summary. Put its case's chbNN-summary.txt beside it.")
-        recording.patient = identify(CHB_MIT, case).name
         # chb24's summary lists only the files that have seizures.
         seizures = self._summaries[case].get(name, [] if case == "chb24" else None)
         doubts = []

@@ -32,6 +32,9 @@ class _Clips(Layout):
     @abstractmethod
     def class_of(self, path: Path) -> str: ...
 
+    def patient_of(self, recording: Recording, path: Path) -> None:
+        """These corpora do not say."""
+
     def label(self, recording: Recording, path: Path) -> None:
         recording.attributes = {"class": self.class_of(path)}
         is_seizure = self.class_of(path) in ("S", "ictal")

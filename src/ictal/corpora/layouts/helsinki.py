@@ -83,9 +83,11 @@ class Helsinki(Layout):
     def check_labels(self) -> None:
         _ = self._marks
 
+    def patient_of(self, recording: Recording, path: Path) -> str | None:
+        return path.stem.lower()
+
     def label(self, recording: Recording, path: Path) -> None:
         """A second is a seizure if enough experts mark it, and disputed if only some do."""
-        recording.patient = path.stem.lower()
         infant = _INFANT.fullmatch(path.name)
         length = int(recording.duration_s)
         needed_s = max(1, length - _SLACK_S)

@@ -55,18 +55,28 @@ class Layout(ABC):
         """Whether the files are in this layout."""
 
     @abstractmethod
+    def patient_of(self, recording: Recording, path: Path) -> str | None:
+        """Whose an opened recording is, if that is known."""
+
+    @abstractmethod
     def label(self, recording: Recording, path: Path) -> None:
-        """Give an opened recording its patient and labels."""
+        """Give an opened recording its labels."""
 
     def open(self, path: Path) -> Recording:
         """One of `recording_files`, with its signals right but without labels."""
         return open_recording(path, self.name_of(path))
 
-    def read(self, path: Path) -> Recording:
-        """One of `recording_files`, with its labels."""
+    def identified(self, path: Path) -> Recording:
+        """The same, with its patient."""
         recording = self.open(path)
         recording.collection = self.collection_of(path)
         recording.corpus = self.corpus or self._corpus_of(path.parent)
+        recording.patient = self.patient_of(recording, path)
+        return recording
+
+    def read(self, path: Path) -> Recording:
+        """The same, with its labels too."""
+        recording = self.identified(path)
         self.label(recording, path)
         return recording
 
@@ -99,6 +109,9 @@ class Layout(ABC):
             elif holds_only_annotations(path) and "hypnogram" not in path.name.lower() and not is_own_edf(path):
                 without_signals.append(f"{path}: has no signals, only annotations, and is not read")
         return unreadable + without_signals
+
+    def without_bad_labels(self) -> None:  # noqa: B027
+        """For a caller that wants only the patients: a table that cannot be read then names none."""
 
     def check_labels(self) -> None:  # noqa: B027
         """Raise, or add to `problems`, what is wrong with the whole data set rather than with one file."""

@@ -148,11 +148,18 @@ class Own(Layout):
         names = [table.patient_of(row) for table in self._tables for row in table.table.rows]
         return {_fold(name): name for name in reversed(names) if name}
 
+    def without_bad_labels(self) -> None:
+        try:
+            _ = self._rows, self._patients
+        except IctalError:
+            self._rows, self._patients = {}, {}
+
     def check_labels(self) -> None:
         _ = self._rows, self._unread_tables
 
-    def _patient(self, recording: Recording, path: Path, rows: Rows) -> str | None:
+    def patient_of(self, recording: Recording, path: Path) -> str | None:
         """From the table, else a `sub-` name, else the first subfolder, else the file's header."""
+        rows = self._rows.get(path, [])
         named = set()
         for table, row in rows:
             if table.patient_of(row):
@@ -195,7 +202,6 @@ class Own(Layout):
 
     def label(self, recording: Recording, path: Path) -> None:
         rows = self._rows.get(path, [])
-        recording.patient = self._patient(recording, path, rows)
         if rows:
             recording.attributes = rows[0][0].attributes_of(rows[0][1])
             labels = labels_from_rows(rows, self.clock_of(recording), self.vocabulary)

@@ -95,9 +95,11 @@ class Siena(Layout):
         if absent and self.is_folder:
             self.problems.append(f"{self.root}: the lists have seizures in files that are not here: {some(absent)}")
 
+    def patient_of(self, recording: Recording, path: Path) -> str | None:
+        return file_key(path.name).split("-")[0]
+
     def label(self, recording: Recording, path: Path) -> None:
         key = file_key(path.name)
-        recording.patient = key.split("-")[0]
         mine = [seizure for seizure in self._listed if seizure.file == key]
         if not mine:  # every file of this corpus has a seizure, so silence does not mean none
             recording.take_labels(Labels(doubts=["no list of seizures names it"]))

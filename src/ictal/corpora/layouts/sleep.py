@@ -68,11 +68,13 @@ class Sleep(Layout):
             return self._read_excerpt(path, self._hypnograms.get(_key(path)))
         return super().open(path)
 
+    def patient_of(self, recording: Recording, path: Path) -> str | None:
+        # Sleep-EDF's sixth character is the night; the five before it are the person.
+        return path.name[:5] if _SLEEP_EDF.match(path.name) else _key(path)[1]
+
     def label(self, recording: Recording, path: Path) -> None:
         hypnogram = self._hypnograms.get(_key(path))
         is_dreams = path.name.lower().startswith("excerpt")
-        # Sleep-EDF's sixth character is the night; the five before it are the person.
-        recording.patient = path.name[:5] if _SLEEP_EDF.match(path.name) else _key(path)[1]
         if hypnogram and hypnogram.suffix.lower() == ".edf":
             source = open_source(hypnogram)
             recording.stages = [event._replace(label=stage_name(event.label)) for event in source.annotations()]

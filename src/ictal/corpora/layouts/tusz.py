@@ -47,8 +47,10 @@ class Tusz(Layout):
     def matches(self) -> bool:
         return any(map(_is_annotation_file, self.files))
 
+    def patient_of(self, recording: Recording, path: Path) -> str | None:
+        return path.stem.split("_")[0]
+
     def label(self, recording: Recording, path: Path) -> None:
-        recording.patient = path.stem.split("_")[0]
         candidates = [path.with_suffix(suffix) for suffix in _SUFFIXES]
         beside = next((own for own in candidates if own.exists() and _is_annotation_file(own)), None)
         if beside is None:

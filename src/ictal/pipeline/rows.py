@@ -1,0 +1,75 @@
+"""The pipeline's results for rows of a window table: the test pass of `evaluate`, and `tune`."""
+
+from collections.abc import Callable, Iterable
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from ictal.base.processes import find_place, from_all
+from ictal.base.threads import usable_cores
+from ictal.decisions.attribution import Detected
+from ictal.pipeline.progress import Progress
+from ictal.pipeline.scanning import Model, Scan
+from ictal.pipeline.timelines import Scanner, scanning
+from ictal.recordings.problems import announce
+from ictal.windows.cutting import Timeline
+from ictal.windows.labelled import Windows
+from ictal.windows.screened import Screened
+
+# From a timeline, some of its rows and a batch's size to those windows.
+Cached = Callable[[Timeline, np.ndarray, int], Iterable[Screened]]
+
+
+class Tested(NamedTuple):
+    """Of some sorted rows."""
+
+    probabilities: np.ndarray  # [rows, classes]; NaN where a window is not scored
+    verdicts: np.ndarray | None = None  # [rows]; None if they are not known
+    events: dict[int, list[Detected]] | None = None  # by the recording's number
+
+
+def _scan_some(scanner: Scanner, timeline: Timeline, batches: Iterable[Screened]) -> Scan:
+    pipeline = scanner.pipeline(timeline)
+    pipeline.push_windows(batches)
+    pipeline.finish(timeline.end_s)
+    return pipeline.take()
+
+
+def scan_rows(
+    model: Model, windows: Windows, rows: np.ndarray, cached: Cached | None = None, kept: tuple[Path, str] | None = None
+) -> Tested:
+    """Score the sorted `rows`. Processes share the timelines, and all get the result.
+
+    A timeline that is wanted whole is read as `detect` reads it. Of one that is not, the windows come from the cache
+    if `cached` gives them, as its files would be read again for every fold. `kept` is a folder for progress, with the
+    model's key.
+    """
+
+    def work(part: tuple[Timeline, np.ndarray]) -> Scan:
+        timeline, own = part
+        if len(own) == len(timeline.starts):
+            return scanner.scan(timeline, Progress(*kept, timeline) if kept else None)
+        size = model.batch_size(timeline.n_chans)
+        if cached and not windows.external[timeline.numbers[0]]:
+            return _scan_some(scanner, timeline, cached(timeline, own, size))
+        return _scan_some(scanner, timeline, timeline.screened(windows.timeline_starts[own], size))
+
+    rank, processes = find_place()
+    parts = windows.by_timeline(rows)
+    share = parts[rank::processes]
+    with scanning(model, usable_cores(), sum(len(own) for _, own in share)) as scanner:
+        own_scans = scanner.each(work, share)
+    announce(windows.recordings)
+
+    probabilities = np.empty((len(rows), model.n_classes))
+    verdicts = np.empty(len(rows), np.int8)
+    events = {}
+    for first, scans in enumerate(from_all(own_scans)):
+        for (timeline, own), scan in zip(parts[first::processes], scans, strict=True):
+            places = np.searchsorted(rows, own)
+            probabilities[places] = scan.probabilities
+            verdicts[places] = scan.verdicts
+            for number, detection in zip(timeline.numbers, scan.detection.by_recording(timeline.spans), strict=True):
+                events[number] = detection.events
+    return Tested(probabilities, verdicts, events)
