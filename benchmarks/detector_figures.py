@@ -11,7 +11,7 @@ from torch import nn
 import ictal
 from ictal.config.schema import Config
 from ictal.decisions import szcore
-from ictal.windows.cutting import Cutter
+from ictal.windows.cutting import Cutter, Timeline
 
 HEADER = (
     "found, cold",
@@ -60,10 +60,11 @@ class Scored(NamedTuple):
 def score_windows(model: nn.Module, config: Config, recording: ictal.Recording) -> tuple[np.ndarray, np.ndarray]:
     """The usable windows `[n, 2]` in seconds, and the network's uncalibrated probabilities `[n, 2]`."""
     cutter = Cutter(recording, config.signal, config.windows, baseline_bins=config.baseline_bins)
+    timeline = Timeline([0], [cutter])
     grid = cutter.grid()
     probabilities = []
     is_usable = []
-    for batch in cutter.screened(grid.positions, _BATCH):
+    for batch in timeline.screened(timeline.starts, _BATCH):
         baselines = torch.from_numpy(batch.baselines) if config.baseline_bins else None
         probabilities.append(model(torch.from_numpy(batch.eeg), baselines).numpy())
         is_usable.append(batch.verdicts == 0)

@@ -8,7 +8,7 @@ from scored import official_counts
 
 from ictal.decisions import szcore
 from ictal.decisions.szcore import Counts
-from ictal.recordings.spans import as_spans, overlap_s, uncovered
+from ictal.recordings.spans import as_spans, cut_by, overlap_s
 
 
 def counts(labelled, detected):
@@ -59,10 +59,11 @@ def test_figures_and_their_mean_over_people():
     assert np.isnan([szcore.mean_over_people([healthy])[key] for key in ("f1", "f1_std")]).all()
 
 
-def test_overlap_and_what_is_left():
+def test_overlap_and_pieces():
     others = as_spans([(10, 20), (15, 30), (50, 60)])
     assert overlap_s(as_spans([(0, 12), (25, 55), (70, 80)]), others).tolist() == [2, 10, 0]
-    assert uncovered(others, 12, 100).tolist() == [[30, 50], [60, 100]]
+    pieces, numbers = cut_by(as_spans([(5, 12), (18, 55), (61, 70)]), as_spans([(10, 20), (20, 30), (50, 60)]))
+    assert (pieces.tolist(), numbers.tolist()) == ([[0, 2], [8, 10], [0, 10], [0, 5]], [0, 0, 1, 2])
 
 
 def test_a_span_within_one_second_does_not_join_two_alarms():

@@ -77,7 +77,7 @@ def test_onnx_matches_torch_on_real_windows(run, model):
 def test_the_file_describes_itself_and_not_the_machine(model):
     session = onnxruntime.InferenceSession(model)
     facts = {key: json.loads(value) for key, value in session.get_modelmeta().custom_metadata_map.items()}
-    assert (facts["format_version"], facts["sfreq"], facts["n_times"], len(facts["montage"])) == (3, 128, 640, 18)
+    assert (facts["format_version"], facts["sfreq"], facts["n_times"], len(facts["montage"])) == (4, 128, 640, 18)
     assert {"filters", "classes", "threshold", "postprocessing", "provenance"} <= set(facts)
     assert session.get_inputs()[0].shape == ["batch", "channels", 640]
     assert str(ROOT).encode() not in model.read_bytes() and b"site-packages" not in model.read_bytes()

@@ -92,7 +92,9 @@ def test_gaps_are_kept_and_no_window_spans_one(tmp_path):
     positions, starts, _, _ = cutter.grid()
     assert starts.tolist() == [0, 6, 12, 50, 56, 62]
     after_gap = recording.read([ELECTRODES.index("FP1"), ELECTRODES.index("F7")], 20 * 256, 26 * 256)
-    np.testing.assert_allclose(next(cutter.batches(positions))[3, 0], after_gap[0] - after_gap[1], atol=1e-3)
+    np.testing.assert_allclose(
+        np.concatenate(list(cutter.batches(positions)))[3, 0], after_gap[0] - after_gap[1], atol=1e-3
+    )
 
 
 def test_discontinuous_without_a_gap_is_one_segment(tmp_path):

@@ -8,7 +8,6 @@ from forked import Forked
 from helpers import TINY, command, flags, torchrun
 
 import ictal
-from ictal.windows.cutting import Cutter
 
 
 def test_tensorboard_gets_losses_metrics_and_images(run):
@@ -57,13 +56,9 @@ def test_two_processes_share_one_run(cohort, tmp_path):
     assert len(run.predictions) == len(run.predictions.drop_duplicates(["recording", "start_s"])) == 8 * 20
     alone = ictal.evaluate("detection", cohort, tmp_path / "alone", folds=2, fold=0, overrides=TINY)
     assert not torch.equal(*(list(each.load_model(0).parameters())[-1] for each in (run, alone)))
-    model, own = run.load_model(0), run.predictions[run.predictions["fold"] == 0]
-    decision = run.metrics["folds"][0]["decision"]
-    for name, rows in own.groupby("recording"):  # each process's share landed on the right rows
-        cutter = Cutter(ictal.read(cohort / name)[0], run.config.signal, run.config.windows)
-        logit = model(torch.from_numpy(next(cutter.batches(np.array([0])))))[0].log().diff().item()
-        expected = 1 / (1 + np.exp(-decision["slope"] * logit - decision["intercept"]))
-        assert rows["raw_score"].iloc[0] == pytest.approx(expected, abs=1e-5)
+    found = ictal.detect(cohort, model=run)
+    for name, rows in run.predictions.query("fold == 0").groupby("recording"):  # each process's share is in its place
+        np.testing.assert_allclose(rows[["start_s", "end_s", "score"]], found[name].scores, atol=1e-4)
 
 
 @pytest.mark.usefixtures("without_report")

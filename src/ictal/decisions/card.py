@@ -13,7 +13,7 @@ from ictal.decisions.curve import Curve
 from ictal.decisions.decision import Decision
 from ictal.recordings.people import Person
 
-CARD_FORMAT = 3
+CARD_FORMAT = 4
 METADATA_KEY = "ictal"
 STARTER = "starter.onnx"
 

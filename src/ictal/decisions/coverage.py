@@ -104,7 +104,7 @@ def unscored_within(unscored: Sequence[Unscored], spans: np.ndarray) -> list[lis
     parts: list[list[Unscored]] = [[] for _ in spans]
     for whole in unscored:
         pieces, numbers = cut_by(as_spans([whole]), spans)
-        for (start_s, end_s), at in zip(pieces.round(6).tolist(), numbers, strict=True):
+        for (start_s, end_s), at in zip(pieces.tolist(), numbers, strict=True):
             cause = whole.cause
             if cause in (GAP, TOO_SHORT) and end_s - start_s < LEAST_UNSCORED_S:
                 continue

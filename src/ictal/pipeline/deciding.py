@@ -54,7 +54,7 @@ class Detection:
             else:
                 numbers = span_of(np.array([event.start_s - GAP_TOLERANCE_S]), spans)
                 pieces = as_spans([event]) - offsets[numbers[0]]
-            for (start_s, end_s), at in zip(pieces.round(6).tolist(), numbers, strict=True):
+            for (start_s, end_s), at in zip(pieces.tolist(), numbers, strict=True):
                 parts[at].events.append(Detected(start_s, end_s, event.label, event.channels, event.peak))
         return parts
 

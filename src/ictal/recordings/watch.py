@@ -30,6 +30,8 @@ class SignalWatch:
         """Of conditioned `[channels, n]`. Silence before the first signal and after the last is an export's padding."""
         is_lost = np.isnan(block)
         with_signal = np.flatnonzero(~is_lost.all(axis=0))
+        if self._n_silent is None:  # the first sample of a constant is not known to be lost
+            with_signal = with_signal[with_signal > 0]
         if not len(with_signal):
             if self._n_silent is not None:
                 self._n_silent += block.shape[1]

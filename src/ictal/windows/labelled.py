@@ -264,11 +264,15 @@ def _require_something_to_learn(windows: Windows, task: Task, config: Config, wh
 
 
 def load_windows(
-    config: Config, data: Data, test_data: Data | None = None, cutter_for: Callable[[Recording], Cutter] | None = None
+    config: Config,
+    data: Data,
+    test_data: Data | None = None,
+    to_train: bool = True,
+    cutter_for: Callable[[Recording], Cutter] | None = None,
 ) -> Windows:
-    """Read headers and labels. No signal is kept.
+    """Read headers and labels, and if it is `to_train`, check that the task has every class. No signal is kept.
 
-    A stored model gives its own `cutter_for` each recording. Without one, the task must have every class to train on.
+    A stored model gives its own `cutter_for` each recording.
     """
     where = data if not isinstance(data, Recording | list | tuple) else "The data"
     skipped: list[str] = []
@@ -299,7 +303,7 @@ def load_windows(
     windows = Windows(table, cutters, timelines, task.classes, _find_twins(recordings), external, skipped, problems)
     if config.task.sample_s:
         windows.table = _sample(windows, config)
-    if not cutter_for:
+    if to_train:
         _require_something_to_learn(windows, task, config, where)
     if isinstance(task, Prediction) and task.untimed:
         log.warning("Start times are anonymised for %s: distances are measured within files", some(task.untimed))

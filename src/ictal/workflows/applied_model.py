@@ -45,7 +45,8 @@ class AppliedModel:
     def read(cls, model: OnnxModel, data: Data, overrides: Overrides) -> "AppliedModel":
         """Cut `data` as `detect` would."""
         config = applied_config(model, overrides)
-        return cls(model, config, load_windows(config, data, cutter_for=partial(model.cutter, signal=config.signal)))
+        cutter_for = partial(model.cutter, signal=config.signal)
+        return cls(model, config, load_windows(config, data, to_train=False, cutter_for=cutter_for))
 
     def scan(self, decision: Decision | None = None, progress_folder: Path | None = None) -> Tested:
         """Every window's calibrated probabilities as `detect` computes them; with a `decision`, its events too."""

@@ -1,0 +1,87 @@
+"""One `ictal evaluate`, with the bytes that it reads of its EDF files and the time of each stage. It prints JSON.
+
+python benchmarks/stages.py WORDS OF THE COMMAND...
+
+The stages are those in which a GPU would wait. So what a GPU would do is taken out: each training has one step, and
+a window's amplitude stands in for the network's score.
+"""
+
+import contextlib
+import io
+import json
+import sys
+import time
+from collections import defaultdict
+from collections.abc import Callable
+from functools import wraps
+from pathlib import Path
+
+import torch
+
+from ictal.cli import main
+from ictal.decisions.choosing import Validation
+from ictal.preprocessing.stage import Stage
+from ictal.training import steps
+from ictal.training.network_learner import FittedNetwork
+from ictal.workflows import folds
+
+STAGES = {
+    "hash and signals": [(Stage, "contents")],
+    "baselines": [(Stage, "run")],
+    "validation": [(FittedNetwork, "predict")],
+    "thresholds": [(Validation, "choose"), (Validation, "curve")],
+    "test, with alarm channels": [(FittedNetwork, "test")],
+    "results and report": [(folds, "finish_fold"), (FittedNetwork, "track"), (folds, "report")],
+}
+costs: dict[str, list[float]] = defaultdict(lambda: [0.0, 0.0])  # processor seconds, and those on the wall
+n_bytes = [0]
+
+
+class CountedFile(io.FileIO):
+    def readinto(self, buffer: memoryview) -> int:
+        count = super().readinto(buffer)
+        n_bytes[0] += count
+        return count
+
+    def read(self, size: int = -1) -> bytes:
+        content = super().read(size)
+        n_bytes[0] += len(content)
+        return content
+
+
+def counting(usual_open: Callable) -> Callable:
+    def open_file(path: Path, mode: str = "r", buffering: int = -1, **options: object) -> object:
+        if path.suffix != ".edf" or mode != "rb":
+            return usual_open(path, mode, buffering, **options)
+        return io.BufferedReader(CountedFile(path)) if buffering else CountedFile(path)
+
+    return open_file
+
+
+def timed(stage: str, work: Callable) -> Callable:
+    @wraps(work)
+    def wrapper(*arguments: object, **options: object) -> object:
+        processor_s, wall_s = time.process_time(), time.perf_counter()
+        result = work(*arguments, **options)
+        costs[stage][0] += time.process_time() - processor_s
+        costs[stage][1] += time.perf_counter() - wall_s
+        return result
+
+    return wrapper
+
+
+def by_amplitude(model: torch.nn.Module, inputs: list[torch.Tensor]) -> torch.Tensor:
+    size_uv = inputs[0][:, :, ::16].std(dim=2).mean(dim=1)
+    return torch.stack([torch.zeros_like(size_uv), size_uv / 10 - 5], dim=1).softmax(dim=1)
+
+
+if __name__ == "__main__":
+    Path.open = counting(Path.open)
+    steps.probabilities = by_amplitude
+    for stage, methods in STAGES.items():
+        for owner, name in methods:
+            setattr(owner, name, timed(stage, getattr(owner, name)))
+    with contextlib.redirect_stdout(sys.stderr):
+        status = main([*sys.argv[1:], "--train.epochs=1", "--train.steps_per_epoch=1"])
+    print(json.dumps({"bytes": n_bytes[0], "stages": costs}))
+    sys.exit(status)
