@@ -34,6 +34,8 @@ Count = Annotated[int, Field(ge=1)]
 Names = Annotated[list[str], BeforeValidator(_listed)]
 Span = Annotated[tuple[NonNegative | None, Positive | None], BeforeValidator(_listed)]
 NETWORKS = ("modified_resnet50", "resnet50", "alexnet", "vgg16", "squeezenet", "cnn1d")
+Memory = Literal["long", "short"]
+Smoothing = Literal["causal", "centred"]
 SplitName = Literal["auto", "pid", "pip", "pcd", "pcp", "recordings", "time", "quarter", "seizure"]
 
 
@@ -103,6 +105,7 @@ class WindowsConfig(Section):
     step_s: Positive | None = None
     train_shifts: Count = 1
     score_tail: bool = False
+    memory: Memory = "short"
 
     @model_validator(mode="before")
     @classmethod
@@ -195,11 +198,14 @@ class AugmentConfig(Section):
     artefacts: Share = 0
     rhythms: Share = 0
     shorten: Share = 0
+    onsets: Share = 0
+    textbook: Share = 0
+    past_gain: Share = 0  # changes only the baseline
 
     @property
     def changes_signal(self) -> bool:
         changes = (self.amplitude, self.filters, self.stretch, self.mix, self.artefacts, self.rhythms, self.shorten)
-        return bool(self.channels) or any(changes)
+        return bool(self.channels or self.onsets or self.textbook) or any(changes)
 
 
 class ModelConfig(Section):
@@ -286,13 +292,14 @@ class DecisionConfig(Section):
     prior_patients: NonNegative = 0
     recent_level: Share = 0
     smoothing: Annotated[list[Count], BeforeValidator(_listed), Field(min_length=1)] = [1]
+    smoother: Smoothing = "centred"
     merge_gap_s: NonNegative = 10
     min_duration_s: NonNegative = 0
 
     @model_validator(mode="after")
     def _centred(self) -> Self:
-        if any(width % 2 == 0 for width in self.smoothing):
-            raise ValueError("smoothing is centred, so its widths must be odd")
+        if self.smoother == "centred" and any(width % 2 == 0 for width in self.smoothing):
+            raise ValueError("the smoother is centred, so the widths of smoothing must be odd")
         return self
 
 

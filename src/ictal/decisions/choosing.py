@@ -106,7 +106,8 @@ class Validation:
     def _with_level(self, decision: Decision) -> Decision:
         background = logit(decision.calibrated(self.probabilities))[self._known][self._labels == 0]
         usual = float(np.median(background).clip(-_LOGIT_LIMIT, _LOGIT_LIMIT))
-        return decision.changed(level=Level(share=self.config.decision.recent_level, usual=usual))
+        level = Level(share=self.config.decision.recent_level, usual=usual, memory=self.config.windows.memory)
+        return decision.changed(level=level)
 
     def _scores(self, decision: Decision) -> np.ndarray:
         return smoothed(self.windows, self.rows, decision.calibrated(self.probabilities)[:, 1], decision)

@@ -7,9 +7,9 @@ import numpy as np
 from ictal.config.schema import Section
 from ictal.decisions import szcore
 from ictal.decisions.counting import EventCounter
+from ictal.decisions.events import SCORE_EDGE
 
 _TAIL_ALARMS = 15
-_EDGE = 1e-7  # single precision tells no closer scores apart near 1
 
 
 def hours_needed(false_alarms_per_day: float) -> float:
@@ -18,7 +18,7 @@ def hours_needed(false_alarms_per_day: float) -> float:
 
 
 def _logit(scores: np.ndarray) -> np.ndarray:
-    inside = scores.clip(_EDGE, 1 - _EDGE)
+    inside = scores.clip(SCORE_EDGE, 1 - SCORE_EDGE)
     return np.log(inside / (1 - inside))
 
 
@@ -72,7 +72,7 @@ class Curve(Section):
         if too_many >= len(levels):
             return self.thresholds[-1]
         above = [threshold for threshold in self.thresholds if threshold > levels[too_many]]
-        return above[-1] if above and too_many >= _TAIL_ALARMS else float(levels[too_many]) + _EDGE
+        return above[-1] if above and too_many >= _TAIL_ALARMS else float(levels[too_many]) + SCORE_EDGE
 
     def threshold_for(self, false_alarms_per_day: float) -> float:
         """The lowest threshold that both the count and the fitted tail keep within the budget.

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ictal.config.schema import AlarmConfig, Config, Section
+from ictal.config.schema import AlarmConfig, Config, Section, Smoothing
 from ictal.decisions.level import Level
 
 
@@ -33,6 +33,7 @@ class Decision(Section):
     intercept: float = 0.0
     level: Level | None = None
     smoothing: int = 1
+    smoother: Smoothing = "centred"
     threshold: float = 0.5
     merge_gap_s: float = 0.0
     min_duration_s: float = 0.0
@@ -48,12 +49,18 @@ class Decision(Section):
         return cls(
             step_s=step / config.signal.sfreq,
             smoothing=settings.smoothing[0] if is_continuous else 1,
+            smoother=settings.smoother,
             threshold=0.5 if settings.threshold is None else settings.threshold,
             merge_gap_s=settings.merge_gap_s,
             min_duration_s=settings.min_duration_s,
             alarms=Alarms.of(config) if config.task.name == "prediction" else None,
             chosen_by="default" if settings.threshold is None else "config",
         )
+
+    @property
+    def steps_waited(self) -> int:
+        """For how many later windows a smoothed score has to wait."""
+        return self.smoothing // 2 if self.smoother == "centred" else 0
 
     def changed(self, **values: object) -> "Decision":
         return self.model_copy(update=values)

@@ -3,6 +3,7 @@
 Evaluation, `ictal detect` and live use all run this code, so they cannot disagree.
 """
 
+import math
 from collections import deque
 from typing import NamedTuple
 
@@ -13,6 +14,7 @@ from ictal.decisions.level import LevelFollower
 from ictal.formats.source import Event
 
 GAP_TOLERANCE_S = 1e-3
+SCORE_EDGE = 1e-7  # single precision tells no closer scores apart near 1
 
 
 class Score(NamedTuple):
@@ -23,14 +25,27 @@ class Score(NamedTuple):
     score: float
 
 
+def _logit(score: float) -> float:
+    inside = min(max(score, SCORE_EDGE), 1 - SCORE_EDGE)
+    return math.log(inside / (1 - inside))
+
+
+def _probability(logit: float) -> float:
+    return 1 / (1 + math.exp(-logit))
+
+
 class Smoother:
-    """Lowers scores by any recent level, then takes a centred mean, which is shorter at the edges and at gaps."""
+    """Lowers scores by any recent level, then takes their mean, which is shorter at the edges and at gaps.
+
+    The causal mean is of a window's logit and those before it. The centred one is of probabilities on both sides.
+    """
 
     STATE = ("follower", "recent", "waiting")
 
     def __init__(self, decision: Decision) -> None:
         self.step_s = decision.step_s
-        self.reach = decision.smoothing // 2
+        self.is_causal = decision.smoother == "causal"
+        self.reach = decision.steps_waited
         self.follower = LevelFollower(decision.level, decision.step_s) if decision.level else None
         self.recent: deque[Score] = deque(maxlen=decision.smoothing)
         self.waiting = 0  # how many of `recent` have not been given back yet
@@ -41,7 +56,8 @@ class Smoother:
         if self.recent and window.start_s - self.recent[-1].start_s > self.step_s + GAP_TOLERANCE_S:
             done += self.finish()
         if self.follower:
-            window = window._replace(score=self.follower.lowered(window.start_s, window.score))
+            lowered = self.follower.lowered(window.start_s, _logit(window.score))
+            window = Score(window.start_s, window.end_s, _probability(lowered))
         self.recent.append(window)
         self.waiting += 1
         if self.waiting > self.reach:
@@ -57,8 +73,12 @@ class Smoother:
     def _next(self) -> Score:
         at = len(self.recent) - self.waiting
         self.waiting -= 1
-        near = [window.score for window in self.recent][max(0, at - self.reach) :]
-        return self.recent[at]._replace(score=sum(near) / len(near))
+        start_s, end_s, _ = self.recent[at]
+        scores = [window.score for window in self.recent]
+        if self.is_causal and len(scores) > 1:
+            return Score(start_s, end_s, _probability(sum(map(_logit, scores)) / len(scores)))
+        near = scores[max(0, at - self.reach) :]
+        return Score(start_s, end_s, sum(near) / len(near))
 
 
 class EventFormer:
@@ -113,7 +133,7 @@ class AlarmRaiser:
             if len(self.recent) < alarms.windows:
                 return []
             self.recent.clear()
-        now = window.end_s + self.decision.smoothing // 2 * step_s  # smoothing has to wait for later windows
+        now = window.end_s + self.decision.steps_waited * step_s
         if not fires or now < self.silent_until - GAP_TOLERANCE_S:
             return []
         self.silent_until = now + alarms.silence_s

@@ -40,6 +40,8 @@ def fitted_to_init(config: Config) -> Config:
     if card is None or config.features:
         return config
     theirs = card.config
+    if theirs.baseline_bins:  # its weights and its threshold are used to its own rule
+        config = load_config(config, {"windows.memory": theirs.windows.memory})
     same_network = (theirs.model.name, theirs.model.repeats) == (config.model.name, config.model.repeats)
     same_planes = theirs.transform.planes[1:] == config.transform.planes[1:]
     same_input = same_planes and theirs.uses_encoder == config.uses_encoder

@@ -39,6 +39,8 @@ def baseline_job(cache: Cache, timeline: Timeline, signals: SignalStore) -> Job:
     """For each scored window: its baseline, then the spectrum of its first step. No file is read again for it."""
     first = timeline.cutters[0]
     key = digest(first.n_times, first.grid().positions)
+    if first.windows.memory != "short":  # pieces from before this setting keep their names
+        key = digest(key, first.windows.memory)
     for number, cutter in zip(timeline.numbers[1:], timeline.cutters[1:], strict=True):
         key = digest(key, signals.pieces[number].path.name, cutter.offset_s, cutter.grid().positions)
     return cache.piece("baselines", first, key, baselines_shape(timeline), "f2"), partial(_computed, timeline, signals)

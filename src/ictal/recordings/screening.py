@@ -24,6 +24,9 @@ _HUGE_UV = 1500.0
 _UNRELATED = 0.2
 _RHYTHMIC_SHARE = 0.7
 _RHYTHMLESS_SHARE = 0.15
+_MUSCLE_HZ = (20.0, 45.0)
+_BELOW_MUSCLE_HZ = (8.0, 16.0)
+_MUSCLE_OVER_BELOW = 1.5  # in power, which a loose electrode spreads evenly or puts lower
 _SAME_CORRELATION = 0.98
 _LEAST_TO_COMPARE = 3
 _LEAST_SAMPLES = 8
@@ -127,11 +130,23 @@ def _typical_second(window: np.ndarray, sfreq: float) -> np.ndarray:
     return np.median([second.std(axis=1) for second in seconds], axis=0)
 
 
+def _is_muscle(power: np.ndarray, freqs: np.ndarray) -> np.ndarray:
+    """For each of the spectra `[channels, freqs]`. It holds only where most channels have muscle, as in a convulsion."""
+    levels = []
+    for low_hz, high_hz in (_MUSCLE_HZ, _BELOW_MUSCLE_HZ):
+        band = power[:, (freqs >= low_hz) & (freqs < high_hz)]
+        if not band.size:
+            return np.zeros(len(power), bool)
+        levels.append(np.log(band + 1e-9).mean(axis=1))  # of logarithms, so that a line such as the mains counts little
+    is_muscle = levels[0] - levels[1] > np.log(_MUSCLE_OVER_BELOW)
+    return is_muscle & (is_muscle.mean() > 0.5)
+
+
 def _is_noise(window: np.ndarray, sfreq: float) -> np.ndarray:
     """For each of the centred `[channels, samples]`: large for most of the time, and not as a seizure is.
 
     A seizure's power lies in rhythms, or it shows in other channels too. A loose electrode shows only in the two or
-    three pairs that share it.
+    three pairs that share it. Muscle is unrelated between channels too, but has a spectrum of its own.
     """
     eeg_band = _without_mains(window, sfreq)
     is_large = (_typical_second(eeg_band, sfreq) > _LARGE_UV) | (_typical_second(window, sfreq) > _HUGE_UV)
@@ -142,7 +157,8 @@ def _is_noise(window: np.ndarray, sfreq: float) -> np.ndarray:
     # Of slopes, as slow waves often correlate by chance. The highest is with itself; two more may be neighbours.
     ranked = np.sort(_correlations(np.diff(eeg_band)), axis=1)[:, ::-1]
     is_unrelated = ranked[:, min(3, len(window) - 1)] < _UNRELATED
-    return is_large & ((rhythmic_share < _RHYTHMLESS_SHARE) | (is_unrelated & (rhythmic_share < _RHYTHMIC_SHARE)))
+    is_shapeless = (rhythmic_share < _RHYTHMLESS_SHARE) | (is_unrelated & (rhythmic_share < _RHYTHMIC_SHARE))
+    return is_large & is_shapeless & ~_is_muscle(power, freqs)
 
 
 def _is_one_wave(window: np.ndarray, sfreq: float) -> bool:

@@ -10,6 +10,7 @@ _NONE_SHARE = 0.2
 _STRANGERS_SHARE = 0.1
 _OWN_SHARE = 0.125
 _CHANNEL_WITHOUT_SHARE = 0.03
+_OTHER_GAIN = (0.15, 1.5)
 
 
 def amplitude_spectra(eeg: Tensor, sfreq: float, bins: int) -> Tensor:
@@ -40,8 +41,13 @@ def stretched(baselines: Tensor, rate: Tensor) -> Tensor:
     return torch.lerp(baselines.gather(2, below), baselines.gather(2, below + 1), places.frac()) / rate.sqrt()
 
 
-def sometimes_wrong(baselines: Tensor, eeg: Tensor, draws: Draws) -> Tensor:
-    """Some windows get none, some another window's, and some their own spectrum, as in a seizure without a past."""
+def sometimes_wrong(baselines: Tensor, eeg: Tensor, other_gain_share: float, draws: Draws) -> Tensor:
+    """Some windows get none, some another window's, and some their own spectrum, as in a seizure without a past.
+
+    In `other_gain_share` of them the past had another gain, as after a change of settings or a suppression.
+    """
+    if other_gain_share:
+        baselines = baselines * torch.where(draws.chance(other_gain_share), draws.log_uniform(*_OTHER_GAIN), 1.0)
     draw = draws.uniform(0, 1)
     own = amplitude_spectra(eeg, draws.sfreq, baselines.shape[2]) * torch.exp(0.2 * draws.normal())
     baselines = torch.where(draw < _STRANGERS_SHARE, baselines.roll(1, dims=0), baselines)

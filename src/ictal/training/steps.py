@@ -38,7 +38,7 @@ def augmented(model: WindowClassifier, config: Config, inputs: list[Tensor], lab
             inputs = augment_signal(inputs, labels, config)
         elif config.baseline_bins and len(inputs) > 1:
             eeg, baselines = inputs
-            inputs = [eeg, sometimes_wrong(baselines, eeg, Draws(eeg, config.signal.sfreq))]
+            inputs = [eeg, sometimes_wrong(baselines, eeg, config.augment.past_gain, Draws(eeg, config.signal.sfreq))]
         values, *others = measured(model, inputs)
         usable = drop_channels(model.usable(values), config.augment.channel_dropout)
         if isinstance(model, ImageClassifier):

@@ -41,11 +41,14 @@ class Baseline:
         self.sfreq = signal.sfreq
         self.bins = bins
         self.first_step = slice(0, max(step, round(signal.sfreq)))
+        self.takes_bridged = windows.memory == "long"
         self.names: tuple[str, ...] = ()
-        self.past = Past(0, bins, step / signal.sfreq, PATIENCE["short"])
+        self.past = Past(0, bins, step / signal.sfreq, PATIENCE[windows.memory])
 
     def bridged(self, eeg: np.ndarray) -> np.ndarray:
         """`[windows, channels]`: whose spectra are to stay out, of windows that are not screened yet."""
+        if self.takes_bridged:
+            return np.zeros(eeg.shape[:2], bool)
         return np.isnan(eeg[..., self.first_step].sum(axis=2))
 
     def measure(self, eeg: np.ndarray) -> np.ndarray:

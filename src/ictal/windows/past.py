@@ -18,6 +18,7 @@ class Patience(NamedTuple):
     absent_s: float  # without usable signal
 
 
+# By `windows.memory`. Models from before there was a long one keep the short.
 PATIENCE = {
     "long": Patience(raised_s=3600, lowered_s=600, absent_s=900),
     "short": Patience(raised_s=720, lowered_s=0, absent_s=60),
