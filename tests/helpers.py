@@ -9,9 +9,12 @@ from pathlib import Path
 
 import edfio
 import numpy as np
+import onnx
 import pytest
 
 import ictal
+from ictal.decisions.decision import Decision
+from ictal.deploy.metadata import Shipment
 from ictal.recordings.montage import POSITIONS
 
 ROOT = Path(__file__).parents[1]
@@ -140,3 +143,20 @@ def only(path, **settings):
     seizures, problems = inspected(path, **settings)
     (own,) = seizures.values()
     return own, problems
+
+
+def middling_threshold(model, eeg, sfreq):
+    """One that many windows of the left temporal chain's `eeg` reach, and that no score lies near."""
+    recording = ictal.Recording.from_array(eeg, sfreq, ["FP1", "F7", "T7", "P7", "O1"])
+    scores = np.sort(np.array(ictal.Detector(model, threshold=1).run(recording).scores)[:, 2])
+    middle = scores[len(scores) // 3 : -len(scores) // 4]
+    return float(middle[np.diff(middle).argmax() :][:2].mean())
+
+
+def with_card(model, path, decision, settings=None):
+    """A copy of an ONNX file, with these values in its decision and its config."""
+    shipment = Shipment.of(onnx.load(model), model)
+    shipment.card.decision = Decision.model_validate(shipment.card.decision.model_dump() | decision)
+    shipment.card.config = ictal.load_config(shipment.card.config, settings)
+    shipment.write(path)
+    return path

@@ -14,7 +14,6 @@ if TYPE_CHECKING:
     from ictal.corpora.dataset import read
     from ictal.corpora.downloading import download
     from ictal.corpora.simulation import simulate
-    from ictal.deploy.exporting import export
     from ictal.evaluation.scoring import score
     from ictal.inference.detector import Detector
     from ictal.recordings.recording import Recording
@@ -27,6 +26,7 @@ if TYPE_CHECKING:
     from ictal.workflows.demonstration import demo
     from ictal.workflows.detection import detect
     from ictal.workflows.experiment import evaluate, prepare, train
+    from ictal.workflows.export import export
     from ictal.workflows.inspection import inspect
     from ictal.workflows.tuning import tune
 
@@ -43,7 +43,7 @@ _HOMES = {
     "detect": "workflows.detection",
     "download": "corpora.downloading",
     "evaluate": "workflows.experiment",
-    "export": "deploy.exporting",
+    "export": "workflows.export",
     "inspect": "workflows.inspection",
     "load_config": "config.loading",
     "prepare": "workflows.experiment",
@@ -86,7 +86,7 @@ def __getattr__(name: str) -> Any:
         return import_module("ictal.transforms")
     if name not in _HOMES:
         raise AttributeError(f"module 'ictal' has no attribute {name!r}")
-    if name in ("Classifier", "DataModule", "check", "export"):
+    if name in ("Classifier", "DataModule", "check"):
         require_torch(f"ictal.{name}")
     return getattr(import_module(f"ictal.{_HOMES[name]}"), name)
 

@@ -1,4 +1,5 @@
 import json
+import shutil
 
 import numpy as np
 import onnx
@@ -6,11 +7,12 @@ import onnxruntime
 import pytest
 import torch
 from helpers import ROOT, SHARED, needs_real_eeg, noise
+from onnxruntime.quantization import QuantType, quantize_dynamic
 from torch import nn
 
 import ictal
 from ictal.decisions.decision import Decision
-from ictal.deploy import exporting
+from ictal.deploy import conversion
 from ictal.inference.runtime import open_session
 from ictal.windows.cutting import Cutter
 
@@ -129,7 +131,55 @@ def test_a_mismatch_fails_loudly_and_writes_nothing(run, model, tmp_path, monkey
         exported.intercept += 0.5
         return onnx.load(model)
 
-    monkeypatch.setattr(exporting, "convert", convert_then_drift)
-    with pytest.raises(ictal.IctalError, match="differ by"):
+    monkeypatch.setattr(conversion, "convert", convert_then_drift)
+    with pytest.raises(ictal.IctalError, match="torch differ by"):
         ictal.export(run, tmp_path / "m.onnx", fold=0)
     assert not list(tmp_path.iterdir())
+
+
+def test_the_check_sees_a_mismatch_where_probabilities_are_near_zero(run, model, tmp_path, monkeypatch):
+    def convert_then_drift(exported, *arguments, **options):
+        proto = convert(exported, *arguments, **options)
+        exported.intercept -= 1
+        return proto
+
+    module = ictal.Classifier.load_from_checkpoint(run.path / "folds/0/model.ckpt")
+    module.card.decision.intercept = -20
+    convert = conversion.convert
+    monkeypatch.setattr(conversion, "convert", convert_then_drift)
+    with pytest.raises(ictal.IctalError, match="logits of ONNX Runtime and torch differ"):
+        ictal.export(module, tmp_path / "m.onnx")
+
+
+def test_the_graph_is_clean_and_still_holds_the_weights(run, model, tmp_path, monkeypatch):
+    graph = onnx.load(model).graph
+    stored = {tensor.name for tensor in graph.initializer}
+    assert not {"BatchNormalization", "Constant", "Identity"} & {node.op_type for node in graph.node}
+    assert not any(set(node.input) <= stored for node in graph.node)
+    from_file = ictal.Classifier.load_from_checkpoint(model).model.state_dict()
+    for name, tensor in run.load_model(0).state_dict().items():
+        if tensor.is_floating_point():
+            torch.testing.assert_close(from_file[name], tensor, rtol=1e-6, atol=0)
+
+    monkeypatch.chdir(tmp_path)  # the quantiser writes beside the model, and into the working folder
+    quantize_dynamic(shutil.copy(model, "m.onnx"), "int8.onnx", weight_type=QuantType.QUInt8)
+    inputs = {"eeg": noise(15, 5, 128).reshape(3, 5, -1).astype(np.float32)}
+    small, whole = (onnxruntime.InferenceSession(path).run(None, inputs)[0] for path in ("int8.onnx", model))
+    np.testing.assert_allclose(small, whole, atol=0.1)
+
+
+@pytest.mark.parametrize("kind", ["detector", "older detector"])
+def test_the_baseline_can_be_required_and_the_card_stands_beside_the_file(kind, models, tmp_path, refused):
+    path = ictal.export(models[kind], tmp_path / "m.onnx", require_baseline=True, threshold=0.25)
+    session = onnxruntime.InferenceSession(path)
+    assert [given.name for given in session.get_inputs()] == ["eeg", "baseline"]
+    card = json.loads((tmp_path / "m.json").read_text())
+    inputs = {"eeg": np.random.default_rng(0).normal(0, 30, (2, 3, card["n_times"])).astype(np.float32)}
+    inputs["baseline"] = np.ones((2, 3, card["baseline_bins"]), np.float32)
+    np.testing.assert_allclose(session.run(None, inputs), onnxruntime.InferenceSession(models[kind]).run(None, inputs))
+    assert card["threshold"] == card["ictal"]["decision"]["threshold"] == ictal.Detector(path).threshold == 0.25
+
+    path.unlink()
+    ictal.export(models[kind], path)
+    (tmp_path / "mine.json").write_text("{}")
+    assert "mine.json: already exists" in refused("export", models[kind], "--to", tmp_path / "mine.onnx")

@@ -40,6 +40,7 @@ def test_those_packages_alone_detect_tune_test_and_score(cohort, model, run, tmp
         ["inspect", cohort],
         ["tune", model, "--data", cohort, "--false-alarms=2000", "--to=tuned.onnx"],
         ["evaluate", "--model", "starter", "tuned.onnx", "--other-people", "--data", cohort, "--out=both"],
+        ["export", model, "--stream", "--sfreq=250", "--channels=Fp1,F7,T3,T5,O1", "--to=live.onnx"],
         ["train", "--data", cohort, "--out=run"],
         ["export", run.path, "--to=m.onnx"],
     ]
@@ -48,5 +49,5 @@ def test_those_packages_alone_detect_tune_test_and_score(cohort, model, run, tmp
     result = subprocess.run(
         [sys.executable, "-S", "-c", code], env=environment, cwd=tmp_path, capture_output=True, text=True
     )
-    assert result.stdout.endswith("[0, 0, 0, 0, 0, 0, 2, 2]\n"), result.stderr
+    assert result.stdout.endswith("[0, 0, 0, 0, 0, 0, 0, 2, 2]\n"), result.stderr
     assert result.stderr.count("needs torch") == 2 and (tmp_path / "both/report.html").exists()

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from days import NAMES, day, on_one_clock, write_day, write_part
-from helpers import TINY
+from helpers import TINY, middling_threshold, with_card
 
 import ictal
 from ictal.cli import main
@@ -23,13 +23,6 @@ def drawn(seed):
     cuts = np.sort(rng.choice(np.arange(20, SECONDS - 20, 17), 4, replace=False)) + rng.integers(3, size=4)
     gaps = rng.choice([0, 0, 0, 1, 7, 13], 4)
     return eeg, sfreq, list(zip([0, *(cuts + gaps).tolist()], [*cuts.tolist(), SECONDS], strict=True)), rng
-
-
-def middling_threshold(model, eeg, sfreq):
-    """One that many windows reach, and that no score lies near."""
-    scores = np.sort(np.array(ictal.Detector(model).run(ictal.Recording.from_array(eeg, sfreq, NAMES)).scores)[:, 2])
-    middle = scores[len(scores) // 3 : -len(scores) // 4]
-    return float(middle[np.diff(middle).argmax() :][:2].mean())
 
 
 def streamed(detector, eeg, sfreq, spans, rng):
@@ -84,26 +77,14 @@ def test_files_that_touch_give_what_one_joined_file_gives(kind, models, tmp_path
     assert alone["2.edf"] == ictal.detect(tmp_path / "cut/2.edf", **settings)["2.edf"] != cut["2.edf"]
 
 
-def with_threshold(model, threshold, path):
-    import onnx
-
-    from ictal.decisions.card import ModelCard
-
-    proto = onnx.load(model)
-    (entry,) = (entry for entry in proto.metadata_props if entry.key == "ictal")
-    card = ModelCard.from_json(entry.value, model)
-    card.decision.threshold = threshold
-    entry.value = card.to_json()
-    onnx.save(proto, path)
-    return path
-
-
 @pytest.mark.parametrize("seed", range(4))
 @pytest.mark.parametrize("kind", ["detector", "predictor"])
 @pytest.mark.usefixtures("without_report")
 def test_detect_evaluate_and_score_agree(kind, seed, models, tmp_path):
     eeg, sfreq, spans, _ = drawn(seed)
-    model = with_threshold(models[kind], middling_threshold(models[kind], eeg, sfreq), tmp_path / "model.onnx")
+    model = with_card(
+        models[kind], tmp_path / "model.onnx", {"threshold": middling_threshold(models[kind], eeg, sfreq)}
+    )
     write_day(tmp_path / "day", eeg, sfreq, spans, SEIZURES)
     found = ictal.detect(tmp_path / "day", tmp_path / "found", model=model)
     run = ictal.evaluate(

@@ -147,11 +147,21 @@ def _add_results(commands: Any) -> None:
     report = _command(commands, "report", "join a run's folds, and draw its report", "runs/pid")
     report.add_argument("run", metavar="RUN")
 
-    export = _command(commands, "export", "write a run's model as one ONNX file", "runs/all --to model.onnx")
-    export.add_argument("run", metavar="RUN", help="a run folder, or a checkpoint from your own Trainer")
+    export = _command(
+        commands,
+        "export",
+        "write a model as one ONNX file: for single windows, or the whole detector",
+        "starter --stream --sfreq 256 --channels Fp1,F7,T3,T5,O1 --to live.onnx",
+    )
+    export.add_argument("run", metavar="MODEL", help=_MODEL_HELP)
     _trust_code(export)
-    export.add_argument("--to", required=True, metavar="FILE.onnx", help="the file to write")
+    export.add_argument("--to", required=True, metavar="FILE.onnx", help="the file to write; its card goes beside it")
     export.add_argument("--fold", type=int, metavar="I", help="which fold's model (default: the first)")
+    _flag(export, "--stream", "export the whole detector, from a device's raw samples to its alarms")
+    export.add_argument("--sfreq", type=float, metavar="HZ", help="that device's rate")
+    export.add_argument("--channels", metavar="NAME,...", help="its electrodes or pairs, in its own order")
+    export.add_argument("--like", metavar="FILE", help="a recording to take the rate and the channels from")
+    _flag(export, "--require-baseline", "for single windows: make the input 'baseline' required")
     _flag(export, "--images", "export the network alone, taking images")
 
     detect = _command(
@@ -167,10 +177,14 @@ def _add_results(commands: Any) -> None:
         metavar="PATH",
         help="an events.tsv, or a folder for them; without it, events are only printed. The same command resumes there",
     )
-    detect.add_argument("--threshold", type=float, metavar="P", help="instead of the model's own")
-    detect.add_argument(
-        "--false-alarms", type=float, metavar="N", help="pick the threshold for N a day from the model's stored curve"
-    )
+    for parser in (export, detect):
+        parser.add_argument("--threshold", type=float, metavar="P", help="instead of the model's own")
+        parser.add_argument(
+            "--false-alarms",
+            type=float,
+            metavar="N",
+            help="pick the threshold for N a day from the model's stored curve",
+        )
     detect.add_argument("--jobs", type=int, metavar="N", help="how many cores to use (default: all)")
     detect.add_argument("--scores", metavar="FILE.csv", help="also write every window's score")
     detect.add_argument("--report", metavar="FILE.html", help="also write a page for reviewing the events")

@@ -233,13 +233,17 @@ def report(arguments: Namespace) -> str:
 
 
 def export(arguments: Namespace) -> str:
-    from ictal.inference.runtime import OnnxModel
+    from ictal.deploy.metadata import card_path, check_path
 
-    path = ictal.export(arguments.run, arguments.to, **_options(arguments, "images", "fold", "trust_code", "overwrite"))
-    wrote = f"{path} ({path.stat().st_size / 1e6:.1f} MB)"
-    try:
-        OnnxModel(path)
-    except IctalError:  # it takes images, or is no seizure model
+    names = ("images", "fold", "trust_code", "require_baseline", "threshold", "false_alarms", "overwrite")
+    device = _options(arguments, "stream", "sfreq", "channels", "like")
+    path = ictal.export(arguments.run, arguments.to, **_options(arguments, *names), **device)
+    wrote = f"{path} ({path.stat().st_size / 1e6:.1f} MB) and its card {card_path(path)}"
+    about = json.loads(card_path(path).read_text(encoding="utf-8"))
+    if arguments.stream:
+        chunk = f"[{len(about['stream']['channels'])}, {about['stream']['samples']}]"
+        return f"Wrote {wrote}\nNext: feed it chunks of {chunk} microvolts; {check_path(path)} has an input to try"
+    if arguments.images or about["ictal"]["config"]["task"]["name"] not in ("detection", "prediction"):
         return f"Wrote {wrote}\nNext: run it with ONNX Runtime"
     return _closing(wrote, "detect", "RECORDING.edf", "--model", path, "--report", "events.html")
 

@@ -70,7 +70,7 @@ class ModelCard(Section):
     feature_columns: list[str] = []  # noqa: RUF012  (pydantic copies defaults)
     provenance: Provenance
     missing_channels: Literal["left out", "zeros"] = "left out"  # zeros keep each channel in its place
-    input: str = "eeg"  # or "images", for a network exported alone
+    input: str = "eeg"  # or "images" for a network exported alone, or "stream" for the whole detector
 
     @model_validator(mode="after")
     def _fixed_montage(self) -> Self:

@@ -5,10 +5,8 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.optimize import minimize
 from scipy.special import expit
 from scipy.special import logit as to_logit
-from sklearn.metrics import roc_auc_score
 
 from ictal.config.schema import Config
 from ictal.decisions import szcore
@@ -90,6 +88,8 @@ class Validation:
 
     def _calibrate(self, decision: Decision) -> Decision:
         """Platt's line on the logit, with classes and patients weighed alike."""
+        from scipy.optimize import minimize
+
         logits = logit(self.probabilities)[self._known].clip(-_LOGIT_LIMIT, _LOGIT_LIMIT)
         prior_weight = _CALIBRATION_PRIOR / self._n_patients
 
@@ -147,6 +147,8 @@ class Validation:
 
     def _by_balanced_accuracy(self, options: Sequence[Decision]) -> Decision:
         """The smoothing that ranks best, then its threshold; of equals, the one nearest 0.5."""
+        from sklearn.metrics import roc_auc_score
+
         scores_by_option = [self._scores(option)[self._known] for option in options]
         aucs = [roc_auc_score(self._labels, scores, sample_weight=self._weights) for scores in scores_by_option]
         best = options[int(np.argmax(aucs))]

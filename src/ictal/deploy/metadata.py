@@ -1,12 +1,50 @@
-"""What an ONNX file says about itself."""
+"""An ONNX file as it is shipped: what it says about itself, and the files beside it."""
 
 import json
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
 
+import onnx
+
+from ictal.base.errors import IctalError
+from ictal.base.files import atomic, plain, read_json, refuse_existing, write_json, write_text
 from ictal.decisions.card import CARD_FORMAT, METADATA_KEY, ModelCard
+
+_SPREAD_BASELINE = "baseline_of_each"
+
+
+def make_baseline_optional(graph: onnx.GraphProto, bins: int) -> None:
+    """An input with a default need not be fed. This one's is one row of zeros, which is spread over all windows."""
+    for node in graph.node:
+        node.input[:] = [_SPREAD_BASELINE if name == "baseline" else name for name in node.input]
+    spreading = [
+        onnx.helper.make_node("Shape", ["eeg"], ["batch_and_channels"], end=2),
+        onnx.helper.make_node("Concat", ["batch_and_channels", "baseline_bins"], ["baseline_shape"], axis=0),
+        onnx.helper.make_node("Expand", ["baseline", "baseline_shape"], [_SPREAD_BASELINE]),
+    ]
+    for at, node in enumerate(spreading):
+        graph.node.insert(at, node)
+    graph.initializer.append(onnx.helper.make_tensor("baseline_bins", onnx.TensorProto.INT64, [1], [bins]))
+    graph.initializer.append(onnx.helper.make_tensor("baseline", onnx.TensorProto.FLOAT, [1, 1, bins], [0] * bins))
+    for dimension in graph.input[1].type.tensor_type.shape.dim[:2]:
+        dimension.dim_param += "_or_1"
+
+
+def require_baseline_input(graph: onnx.GraphProto) -> None:
+    """Undo `make_baseline_optional`, if it was done."""
+    if not any(tensor.name == "baseline" for tensor in graph.initializer):
+        return
+    del graph.node[:3]
+    del graph.initializer[-2:]
+    for node in graph.node:
+        node.input[:] = ["baseline" if name == _SPREAD_BASELINE else name for name in node.input]
+    for dimension in graph.input[1].type.tensor_type.shape.dim[:2]:
+        dimension.dim_param = dimension.dim_param.removesuffix("_or_1")
 
 
 def describe_model(card: ModelCard, freqs: list[float]) -> dict[str, str]:
-    """The whole card, and beside it the facts that someone without ictal needs, each under its own key."""
+    """The whole card, and beside it the facts that someone without ictal needs, each as JSON under its own key."""
     config = card.config
     decision = card.decision
     facts = {
@@ -25,3 +63,59 @@ def describe_model(card: ModelCard, freqs: list[float]) -> dict[str, str]:
         "provenance": card.provenance.model_dump(),
     }
     return {METADATA_KEY: card.to_json()} | {key: json.dumps(value) for key, value in facts.items()}
+
+
+def add_metadata(proto: onnx.ModelProto, metadata: dict[str, str]) -> None:
+    onnx.helper.set_model_props(proto, {entry.key: entry.value for entry in proto.metadata_props} | metadata)
+
+
+def card_path(target: Path) -> Path:
+    return target.with_suffix(".json") if target.suffix.lower() == ".onnx" else target.with_name(f"{target.name}.json")
+
+
+def check_path(target: Path) -> Path:
+    return card_path(target).with_suffix(".check.json")
+
+
+def _has_key(path: Path, key: str) -> bool:
+    try:
+        return key in read_json(path)
+    except (IctalError, OSError, TypeError):
+        return False
+
+
+def refuse_clashes(target: Path, is_stream: bool, overwrite: bool) -> None:
+    """Before any work. A card that an earlier export left behind is no obstacle."""
+    refuse_existing(target, overwrite)
+    refuse_existing(card_path(target), overwrite or _has_key(card_path(target), METADATA_KEY))
+    if is_stream:
+        refuse_existing(check_path(target), overwrite or _has_key(check_path(target), "end_s"))
+
+
+@dataclass
+class Shipment:
+    """A graph with its card. A streaming one also has the facts of its device, and an input with its outputs."""
+
+    proto: onnx.ModelProto
+    card: ModelCard
+    freqs: list[float]
+    stream: dict[str, Any] | None = None
+    check: dict[str, Any] | None = None
+
+    @classmethod
+    def of(cls, proto: onnx.ModelProto, where: object) -> "Shipment":
+        """Of a graph that has been described before."""
+        metadata = {entry.key: entry.value for entry in proto.metadata_props}
+        return cls(proto, ModelCard.from_json(metadata[METADATA_KEY], where), json.loads(metadata["freqs"]))
+
+    def write(self, target: Path) -> None:
+        """The ONNX file comes last, so that it vouches for the others."""
+        metadata = describe_model(self.card, self.freqs)
+        if self.stream:
+            metadata["stream"] = json.dumps(self.stream)
+        add_metadata(self.proto, metadata)
+        with atomic(target) as temporary:
+            temporary.write_bytes(self.proto.SerializeToString())
+            write_json(card_path(target), {key: json.loads(text) for key, text in metadata.items()})
+            if self.check:
+                write_text(check_path(target), json.dumps(plain(self.check), separators=(",", ":")))

@@ -9,6 +9,7 @@ GPU_PROVIDER = "CUDAExecutionProvider"
 # TF32 would move scores by more than an export is allowed to differ from torch.
 _PROVIDERS = {GPU_PROVIDER: {"use_tf32": "0"}, "CPUExecutionProvider": {}}
 _FATAL_ONLY = 4
+TOLERANCE = 1e-3  # of an exported file's scores
 
 
 @cache

@@ -100,7 +100,7 @@ class Detector:
         if threshold is not None and not 0 <= threshold <= 1:
             raise IctalError(f"The threshold {threshold} is not a probability. Give one from 0 to 1.")
         self.corrections = load_config({"data.rename": rename or {}, "data.gain": gain}).data
-        self.model = OnnxModel(model)
+        self.model = model if isinstance(model, OnnxModel) else OnnxModel(model)
         self.signal = self.model.signal_with(channels)
         if false_alarms is not None:
             threshold = _threshold_for_budget(self.model, false_alarms)

@@ -37,15 +37,26 @@ _GPU_CHANNELS = 64 * 18
 _GPU_TURN = threading.Lock()
 
 
+def _is_starter(model: Any) -> bool:
+    return model is None or (str(model) == "starter" and not Path("starter").is_file())
+
+
+def is_onnx_file(model: Any) -> bool:
+    """Rather than a run, a checkpoint or a module, which has to be converted first."""
+    if _is_starter(model):
+        return True
+    return isinstance(model, str | os.PathLike) and Path(model).is_file() and Path(model).suffix.lower() != ".ckpt"
+
+
 def _content(model: Any, **export_options: Any) -> tuple[bytes, str]:
     """The ONNX bytes of a file, or of a run or checkpoint, which is exported on the spot; and its name."""
     path = Path(model) if isinstance(model, str | os.PathLike) else None
     if path and not path.exists():
         raise IctalError(f"{path}: no such model file. Make one with 'ictal export RUN --to model.onnx'.")
-    if path and path.is_file() and path.suffix.lower() != ".ckpt":
+    if path and is_onnx_file(path):
         return path.read_bytes(), str(path)
     require_torch(f"{model}: is not an ONNX file, and exporting it")
-    from ictal.deploy.exporting import to_onnx
+    from ictal.deploy.conversion import to_onnx
 
     name = getattr(model, "path", type(model).__name__)
     return to_onnx(model, **export_options), str(path or name)
@@ -55,7 +66,7 @@ class OnnxModel:
     """A detection or prediction model: `"starter"` or None, an ONNX file, a run or a checkpoint."""
 
     def __init__(self, model: Any, **export_options: Any) -> None:
-        is_starter = model is None or (str(model) == "starter" and not Path("starter").is_file())
+        is_starter = _is_starter(model)
         self.content, self.name = _content(shipped("checkpoints") / STARTER if is_starter else model, **export_options)
         try:
             self.session = open_session(self.content)
@@ -78,6 +89,8 @@ class OnnxModel:
             log.warning(STARTER_NOTICE)
 
     def _require_seizure_model(self) -> None:
+        if self.card.input == "stream":
+            raise IctalError(f"{self.name}: is a streaming file for one device. Give the model that it was made of.")
         if self.card.input != "eeg":
             raise IctalError(f"{self.name}: takes images, not EEG. Export it again without --images.")
         if len(self.card.classes) != 2 or self.card.config.task.name not in ("detection", "prediction"):

@@ -36,12 +36,12 @@ def _read_onnx(path: Path) -> tuple[Weights, str]:
     """The trained weights, which an export keeps under their names, and the card's text."""
     import onnx
 
+    from ictal.models.onnx_weights import stored_weights
+
     proto = onnx.load(path, load_external_data=False)
     metadata = {entry.key: entry.value for entry in proto.metadata_props}
-    weights = {}
-    for tensor in proto.graph.initializer:
-        if tensor.name.startswith(_TRAINED):
-            weights[tensor.name] = torch.tensor(onnx.numpy_helper.to_array(tensor))
+    stored = stored_weights(proto)
+    weights = {name: torch.tensor(values) for name, values in stored.items() if name.startswith(_TRAINED)}
     return weights, metadata[METADATA_KEY]
 
 
@@ -60,7 +60,10 @@ def read_weights(path: Path) -> tuple[Weights, ModelCard]:
     except Exception as error:  # torch and protobuf raise many types
         raise IctalError(f"{path}: is missing, damaged or not an ictal model. Train or export it again.") from error
     weights = {name.removeprefix("model."): tensor for name, tensor in weights.items()}
-    return weights, ModelCard.from_json(text, path)
+    card = ModelCard.from_json(text, path)
+    if card.input == "stream":
+        raise IctalError(f"{path}: is a streaming file, whose weights cannot be read. Give the model it was made of.")
+    return weights, card
 
 
 def load_weights(model: nn.Module, weights: Weights, where: object) -> None:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
@@ -20,7 +21,7 @@ class Conv3x3(nn.Conv2d):
         super().__init__(inputs, outputs, 3, padding=1, bias=False)
 
     def forward(self, x: Tensor) -> Tensor:
-        if x.shape[3] == 1:
+        if x.shape[3] == 1 and not torch.onnx.is_in_onnx_export():  # a runtime wants its weights as they are stored
             return functional.conv2d(x, self.weight[..., 1:2], padding=(1, 0))
         return super().forward(x)
 

@@ -7,10 +7,10 @@ import numpy as np
 
 _HELD_S = 0.5  # a clipped seizure stays at the limit for less
 _ALL_HELD_S = 0.1  # where every signal stands still at once, as when a packet is lost
-_LEAST_FOR_ALL = 4
-_STUCK_SHARE = 0.9  # of a second, for a signal that swings from one limit to the other
-_NEAR_ZERO_UV = 1.0
-_FALL_UV = 100.0
+LEAST_FOR_ALL = 4
+STUCK_SHARE = 0.9  # of a second, for a signal that swings from one limit to the other
+NEAR_ZERO_UV = 1.0
+FALL_UV = 100.0
 _BLIP_S = 0.02
 
 
@@ -27,8 +27,8 @@ def _is_fall_to_zero(samples: np.ndarray, rows: np.ndarray | slice, columns: np.
     last = samples[rows, columns - 1]
     last_but_one = samples[rows, columns - 2]
     was_steady = np.abs(last - last_but_one) < np.abs(last) / 2
-    had_offset = (np.abs(last) > _FALL_UV) & was_steady
-    return had_offset & (np.abs(samples[rows, columns]) < _NEAR_ZERO_UV)
+    had_offset = (np.abs(last) > FALL_UV) & was_steady
+    return had_offset & (np.abs(samples[rows, columns]) < NEAR_ZERO_UV)
 
 
 class LossMarker:
@@ -60,8 +60,8 @@ class LossMarker:
         _, firsts, lengths = _runs(np.atleast_2d(repeats.all(axis=0)))
         for at in np.flatnonzero(lengths >= self.all_held):
             lost[:, firsts[at] : firsts[at] + lengths[at]] = True
-        zeros = 2 + np.flatnonzero(np.abs(samples[0, 2:]) < _NEAR_ZERO_UV)
-        zeros = zeros[(np.abs(samples[:, zeros]) < _NEAR_ZERO_UV).all(axis=0)]
+        zeros = 2 + np.flatnonzero(np.abs(samples[0, 2:]) < NEAR_ZERO_UV)
+        zeros = zeros[(np.abs(samples[:, zeros]) < NEAR_ZERO_UV).all(axis=0)]
         lost[:, zeros[_is_fall_to_zero(samples, slice(None), zeros).any(axis=0)]] = True
 
     def _mark_stuck(self, lost: np.ndarray, repeats: np.ndarray) -> None:
@@ -70,19 +70,19 @@ class LossMarker:
         halves = repeats[:, : repeats.shape[1] // half * half].reshape(len(repeats), -1, half)
         most = halves.view(np.uint8).sum(axis=2, dtype=np.uint32).max(axis=1)
         # A stuck second holds one of these halves, with few changes in it. Only such signals are counted exactly.
-        suspects = np.flatnonzero(most >= half - (1 - _STUCK_SHARE) * self.second - 1)
+        suspects = np.flatnonzero(most >= half - (1 - STUCK_SHARE) * self.second - 1)
         counts = repeats[suspects].cumsum(axis=1, dtype=np.int32)
         in_last_second = counts[:, self.second :] - counts[:, : -self.second]
-        lost[suspects, self.second :] |= in_last_second >= _STUCK_SHARE * self.second
+        lost[suspects, self.second :] |= in_last_second >= STUCK_SHARE * self.second
 
     def _without_losses(self, samples: np.ndarray, repeats: np.ndarray) -> np.ndarray:
         """`samples`, with NaN for what is lost. `repeats` says which equal the one before."""
         lost = np.zeros(samples.shape, bool)
         self._mark_held(lost, samples, repeats)
         self._mark_stuck(lost, repeats)
-        if len(samples) >= _LEAST_FOR_ALL:
+        if len(samples) >= LEAST_FOR_ALL:
             self._mark_lost_packets(lost, samples, repeats)
-        is_absent = ~np.isfinite(samples)
+        is_absent = np.isnan(samples)
         if not (lost[:, self.n_past :].any() or is_absent[:, self.n_past :].any()):
             return samples
         marked = np.where(lost | is_absent, np.nan, samples)
@@ -104,6 +104,7 @@ class LossMarker:
     def __call__(self, chunk: np.ndarray, is_last: bool = False) -> np.ndarray:
         """The samples that are now decided, with NaN for the lost ones."""
         samples = np.concatenate([self.samples, chunk], axis=1)
+        samples[np.isinf(samples)] = np.nan
         repeats = np.zeros(samples.shape, bool)
         np.equal(samples[:, 1:], samples[:, :-1], out=repeats[:, 1:])
         stop = samples.shape[1]

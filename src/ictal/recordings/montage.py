@@ -184,7 +184,7 @@ def montage_of(recording: Recording, channels: str | Sequence[str]) -> Montage:
     return match_channels(signals, channels)
 
 
-def _nearest_pairs(recording: Recording) -> list[str]:
+def nearest_pairs(recording: Recording) -> list[str]:
     """Neighbours along the usual chains among the electrodes that it has."""
     ends = {end for signal in recording.signals for end in _ends(canonical(signal.label))}
     pairs = []
@@ -198,7 +198,7 @@ def _how_to_get_channels(recording: Recording) -> str:
     """The fix, for the message about a recording with too few."""
     if any(recording.kind_of(at) == INTRACRANIAL for at in range(len(recording.ch_names))):
         return "Its contacts are intracranial, and no scalp EEG. Train a model on such with --signal.channels any."
-    pairs = _nearest_pairs(recording)
+    pairs = nearest_pairs(recording)
     if len(pairs) >= 2:
         return f"To use the pairs that it allows, pass --signal.channels {','.join(pairs)}"
     return (

@@ -9,26 +9,26 @@ from functools import cache
 
 import numpy as np
 
-_MOST_LOST_SHARE = 0.35
+MOST_LOST_SHARE = 0.35
 _DRIFT_WINDOW_S = 10.0
 # a trend's deviation over that of the rest, in a window of 10 s
-_LINE_OVER_REST = 1.5
-_BEND_OVER_REST = 3.0
-_FLAT_UV = 0.05
-_HISS_UV = 2.0
-_HISS_CORRELATION = 0.25
-_EEG_BELOW_HZ = 40.0
-_RHYTHMS_HZ = (2.0, 30.0)
-_LARGE_UV = 300.0
-_HUGE_UV = 1500.0
-_UNRELATED = 0.2
-_RHYTHMIC_SHARE = 0.7
-_RHYTHMLESS_SHARE = 0.15
-_MUSCLE_HZ = (20.0, 45.0)
-_BELOW_MUSCLE_HZ = (8.0, 16.0)
-_MUSCLE_OVER_BELOW = 1.5  # in power, which a loose electrode spreads evenly or puts lower
-_SAME_CORRELATION = 0.98
-_LEAST_TO_COMPARE = 3
+LINE_OVER_REST = 1.5
+BEND_OVER_REST = 3.0
+FLAT_UV = 0.05
+HISS_UV = 2.0
+HISS_CORRELATION = 0.25
+EEG_BELOW_HZ = 40.0
+RHYTHMS_HZ = (2.0, 30.0)
+LARGE_UV = 300.0
+HUGE_UV = 1500.0
+UNRELATED = 0.2
+RHYTHMIC_SHARE = 0.7
+RHYTHMLESS_SHARE = 0.15
+MUSCLE_HZ = (20.0, 45.0)
+BELOW_MUSCLE_HZ = (8.0, 16.0)
+MUSCLE_OVER_BELOW = 1.5  # in power, which a loose electrode spreads evenly or puts lower
+SAME_CORRELATION = 0.98
+LEAST_TO_COMPARE = 3
 _LEAST_SAMPLES = 8
 
 
@@ -77,7 +77,7 @@ def bridge(channel: np.ndarray) -> None:
 
 
 @cache
-def _trends(n_times: int) -> np.ndarray:
+def trends(n_times: int) -> np.ndarray:
     """`[n_times, 3]`: a line, a bend and a cubic, orthonormal and without a mean."""
     powers = np.vander(np.linspace(-1, 1, n_times), 4, increasing=True)
     return np.ascontiguousarray(np.linalg.qr(powers)[0][:, 1:], np.float32)
@@ -87,34 +87,39 @@ def _energy(waves: np.ndarray) -> np.ndarray:
     return np.einsum("...t,...t->...", waves, waves)
 
 
+def drift_caution(n_times: int, sfreq: float) -> float:
+    """How much more of a trend's energy it takes in a short window, where a slow wave looks like one."""
+    return max(1.0, _DRIFT_WINDOW_S * sfreq / n_times) ** 2
+
+
 def _remove_drift(windows: np.ndarray, centred: np.ndarray, sfreq: float) -> None:
-    """In place in both, where a channel is mostly its trend. In a short window, a slow wave looks like a trend."""
-    trends = _trends(windows.shape[2])
-    weights = np.einsum("wct,tk->wck", centred, trends, optimize=True)
+    """In place in both, where a channel is mostly its trend."""
+    shapes = trends(windows.shape[2])
+    weights = np.einsum("wct,tk->wck", centred, shapes, optimize=True)
     total = _energy(centred)
     line = weights[..., 0] ** 2
     line_and_bend = line + weights[..., 1] ** 2
-    caution = max(1.0, _DRIFT_WINDOW_S * sfreq / windows.shape[2]) ** 2
-    drifts = line > caution * _LINE_OVER_REST**2 * (total - line)
-    drifts |= line_and_bend > caution * _BEND_OVER_REST**2 * (total - line_and_bend)
+    caution = drift_caution(windows.shape[2], sfreq)
+    drifts = line > caution * LINE_OVER_REST**2 * (total - line)
+    drifts |= line_and_bend > caution * BEND_OVER_REST**2 * (total - line_and_bend)
     drifts &= total > 0
-    centred[drifts] -= weights[drifts] @ trends.T
+    centred[drifts] -= weights[drifts] @ shapes.T
     windows[drifts] = centred[drifts]
 
 
 def _is_dead(centred: np.ndarray, deviations: np.ndarray) -> np.ndarray:
     """Flat, or only an amplifier's hiss. EEG that is as small still has its slow waves."""
-    is_dead = deviations < _FLAT_UV
-    is_small = ~is_dead & (deviations < _HISS_UV)
+    is_dead = deviations < FLAT_UV
+    is_small = ~is_dead & (deviations < HISS_UV)
     small = centred[is_small]
     with_next = np.einsum("ct,ct->c", small[:, 1:], small[:, :-1]) / _energy(small)
-    is_dead[is_small] = with_next < _HISS_CORRELATION
+    is_dead[is_small] = with_next < HISS_CORRELATION
     return is_dead
 
 
 def _without_mains(window: np.ndarray, sfreq: float) -> np.ndarray:
     spectra = np.fft.rfft(window)
-    spectra[:, np.fft.rfftfreq(window.shape[1], 1 / sfreq) > _EEG_BELOW_HZ] = 0
+    spectra[:, np.fft.rfftfreq(window.shape[1], 1 / sfreq) > EEG_BELOW_HZ] = 0
     return np.fft.irfft(spectra, window.shape[1])
 
 
@@ -124,21 +129,25 @@ def _correlations(waves: np.ndarray) -> np.ndarray:
     return np.abs(units @ units.T)
 
 
+def count_seconds(n_times: int, sfreq: float) -> int:
+    return max(1, int(n_times / max(sfreq, _LEAST_SAMPLES)))
+
+
 def _typical_second(window: np.ndarray, sfreq: float) -> np.ndarray:
     """Each channel's median deviation within a second, which a passing artefact does not move."""
-    seconds = np.array_split(window, max(1, int(window.shape[1] / max(sfreq, _LEAST_SAMPLES))), axis=1)
+    seconds = np.array_split(window, count_seconds(window.shape[1], sfreq), axis=1)
     return np.median([second.std(axis=1) for second in seconds], axis=0)
 
 
 def _is_muscle(power: np.ndarray, freqs: np.ndarray) -> np.ndarray:
-    """For each of the spectra `[channels, freqs]`. It holds only where most channels have muscle, as in a convulsion."""
+    """For each of the spectra `[channels, freqs]`. It holds only where most have muscle, as in a convulsion."""
     levels = []
-    for low_hz, high_hz in (_MUSCLE_HZ, _BELOW_MUSCLE_HZ):
+    for low_hz, high_hz in (MUSCLE_HZ, BELOW_MUSCLE_HZ):
         band = power[:, (freqs >= low_hz) & (freqs < high_hz)]
         if not band.size:
             return np.zeros(len(power), bool)
         levels.append(np.log(band + 1e-9).mean(axis=1))  # of logarithms, so that a line such as the mains counts little
-    is_muscle = levels[0] - levels[1] > np.log(_MUSCLE_OVER_BELOW)
+    is_muscle = levels[0] - levels[1] > np.log(MUSCLE_OVER_BELOW)
     return is_muscle & (is_muscle.mean() > 0.5)
 
 
@@ -149,23 +158,23 @@ def _is_noise(window: np.ndarray, sfreq: float) -> np.ndarray:
     three pairs that share it. Muscle is unrelated between channels too, but has a spectrum of its own.
     """
     eeg_band = _without_mains(window, sfreq)
-    is_large = (_typical_second(eeg_band, sfreq) > _LARGE_UV) | (_typical_second(window, sfreq) > _HUGE_UV)
+    is_large = (_typical_second(eeg_band, sfreq) > LARGE_UV) | (_typical_second(window, sfreq) > HUGE_UV)
     freqs = np.fft.rfftfreq(window.shape[1], 1 / sfreq)
     power = np.abs(np.fft.rfft(window * np.hanning(window.shape[1]))) ** 2
-    in_rhythms = power[:, (freqs >= _RHYTHMS_HZ[0]) & (freqs < _RHYTHMS_HZ[1])].sum(axis=1)
+    in_rhythms = power[:, (freqs >= RHYTHMS_HZ[0]) & (freqs < RHYTHMS_HZ[1])].sum(axis=1)
     rhythmic_share = in_rhythms / power.sum(axis=1).clip(min=1e-9)
     # Of slopes, as slow waves often correlate by chance. The highest is with itself; two more may be neighbours.
     ranked = np.sort(_correlations(np.diff(eeg_band)), axis=1)[:, ::-1]
-    is_unrelated = ranked[:, min(3, len(window) - 1)] < _UNRELATED
-    is_shapeless = (rhythmic_share < _RHYTHMLESS_SHARE) | (is_unrelated & (rhythmic_share < _RHYTHMIC_SHARE))
+    is_unrelated = ranked[:, min(3, len(window) - 1)] < UNRELATED
+    is_shapeless = (rhythmic_share < RHYTHMLESS_SHARE) | (is_unrelated & (rhythmic_share < RHYTHMIC_SHARE))
     return is_large & is_shapeless & ~_is_muscle(power, freqs)
 
 
 def _is_one_wave(window: np.ndarray, sfreq: float) -> bool:
     """Whether all of the centred `[channels, samples]` are the same but for their size and sign, mains aside."""
-    if len(window) < _LEAST_TO_COMPARE or _correlations(window[:2])[0, 1] < _SAME_CORRELATION:
+    if len(window) < LEAST_TO_COMPARE or _correlations(window[:2])[0, 1] < SAME_CORRELATION:
         return False
-    return bool(_correlations(_without_mains(window, sfreq)).min() >= _SAME_CORRELATION)
+    return bool(_correlations(_without_mains(window, sfreq)).min() >= SAME_CORRELATION)
 
 
 def screen(windows: np.ndarray, sfreq: float, least_channels: int | np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -176,7 +185,7 @@ def screen(windows: np.ndarray, sfreq: float, least_channels: int | np.ndarray) 
     """
     has_losses = np.isnan(windows.sum(axis=2))
     for window, channel in np.argwhere(has_losses):
-        if np.isnan(windows[window, channel]).mean() > _MOST_LOST_SHARE:
+        if np.isnan(windows[window, channel]).mean() > MOST_LOST_SHARE:
             windows[window, channel] = 0
         else:
             bridge(windows[window, channel])
@@ -192,7 +201,7 @@ def screen(windows: np.ndarray, sfreq: float, least_channels: int | np.ndarray) 
         window = centred[at] if alive.all() else centred[at, alive]
         if _is_one_wave(window, sfreq):
             verdicts[at] = Verdict.SAME_WAVE
-        elif len(window) > 1 and deviations[at].max() > _LARGE_UV and windows.shape[2] >= _LEAST_SAMPLES:
+        elif len(window) > 1 and deviations[at].max() > LARGE_UV and windows.shape[2] >= _LEAST_SAMPLES:
             is_noise[at, alive] = _is_noise(window, sfreq)
     is_usable &= ~is_noise
 

@@ -119,7 +119,7 @@ def augment_signal(inputs: list[Tensor], labels: Tensor, config: Config) -> list
         baselines = None if baselines is None else _picked(baselines, picks)
     draws = Draws(eeg, sfreq)
     if baselines is not None:
-        baselines = sometimes_wrong(baselines, eeg, draws)
+        baselines = sometimes_wrong(baselines, eeg, settings.past_gain, draws)
 
     if settings.mix and config.task.name in ("detection", "prediction"):
         background = _other_background(eeg, labels, settings.mix, draws)

@@ -173,7 +173,7 @@ class STFT(Transform):
             hop = 2 * self.reach + 1
         else:
             line = functional.pad(flat[:, None], (self.reach, max(0, self.reach + 1 - hop)), mode="reflect")
-        return [functional.conv1d(line, self.basis[at, :, None], stride=hop) for at in range(len(self.basis))]
+        return list(functional.conv1d(line, self.basis.flatten(0, 1)[:, None], stride=hop).split(self.n_bins, dim=1))
 
     def _squeeze(self, real: Tensor, imag: Tensor, plain: Tensor, slopes: list[Tensor]) -> Tensor:
         """Move each value to the bin of its instantaneous frequency, sum there, and give the power."""

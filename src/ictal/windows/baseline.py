@@ -9,12 +9,12 @@ from ictal.config.schema import SignalConfig, WindowsConfig
 from ictal.windows.grid import window_samples
 from ictal.windows.past import PATIENCE, Past
 
-_RAISED_ON_AVERAGE = 1.7  # times the baseline, over the band
-_RAISED_IN_ONE_BIN = 3.0  # as by a rhythm
-_RAISED_SHARE = 1 / 3  # of the channels; then the others count as raised too
-_LOWERED_ON_AVERAGE = 0.5
-_BAND_HZ = slice(2, 30)
-_TINY_UV = 0.1
+RAISED_ON_AVERAGE = 1.7  # times the baseline, over the band
+RAISED_IN_ONE_BIN = 3.0  # as by a rhythm
+ALL_RAISED_FROM_ONE_IN = 3  # of the channels
+LOWERED_ON_AVERAGE = 0.5
+BAND_HZ = slice(2, 30)
+TINY_UV = 0.1
 
 
 def amplitude_spectra(signals: np.ndarray, sfreq: float, bins: int) -> np.ndarray:
@@ -59,12 +59,12 @@ class Baseline:
         """One window's `[channels, bins]`."""
         is_usable = np.asarray(spectra.any(axis=1))
         can_be_judged = is_usable & self.past.is_known
-        ratios = (spectra[:, _BAND_HZ] + _TINY_UV) / (self.past.usual[:, _BAND_HZ] + _TINY_UV)
+        ratios = (spectra[:, BAND_HZ] + TINY_UV) / (self.past.usual[:, BAND_HZ] + TINY_UV)
         mean_ratios = ratios.mean(axis=1)
-        is_raised = can_be_judged & ((mean_ratios > _RAISED_ON_AVERAGE) | (ratios.max(axis=1) > _RAISED_IN_ONE_BIN))
-        if is_raised.sum() >= _RAISED_SHARE * is_usable.sum():
+        is_raised = can_be_judged & ((mean_ratios > RAISED_ON_AVERAGE) | (ratios.max(axis=1) > RAISED_IN_ONE_BIN))
+        if is_raised.sum() * ALL_RAISED_FROM_ONE_IN >= is_usable.sum():
             is_raised = can_be_judged
-        self.past.add(time_s, spectra, is_usable, is_raised, mean_ratios < _LOWERED_ON_AVERAGE)
+        self.past.add(time_s, spectra, is_usable, is_raised, mean_ratios < LOWERED_ON_AVERAGE)
 
     def follow(self, names: tuple[str, ...], starts: np.ndarray, spectra: np.ndarray) -> np.ndarray:
         """The baselines from before each of the next windows, whose `spectra` are `[windows, channels, bins]`."""

@@ -13,8 +13,6 @@ from ictal.corpora.related import signal_digest, signal_stamp
 from ictal.evaluation.records import FoldRecord
 from ictal.inference.runtime import OnnxModel
 from ictal.pipeline.progress import PROGRESS_FOLDER
-from ictal.reporting.run_page import report
-from ictal.runs.results import finish_fold
 from ictal.runs.run import Run, is_finished
 from ictal.runs.starting import describe_data, refuse_foreign_out, start_run
 from ictal.workflows.applied_model import AppliedModel
@@ -61,8 +59,12 @@ def assess(applied: AppliedModel, out: Path, overwrite: bool) -> Run:
         data.files[recording.name] = digest(str(files[0].resolve())) if files else "", signal_stamp(recording)
         newest_s = max([newest_s, *(file.stat().st_mtime for file in files if file.exists())])
     run = start_run(out, applied.config, data, overwrite, newest_s)
-    if not is_finished(run, 0):
-        tested = applied.scan(card.decision, out / PROGRESS_FOLDER)
+    tested = None if is_finished(run, 0) else applied.scan(card.decision, out / PROGRESS_FOLDER)
+    # Only now, as these take seconds to import, and a run that is stopped keeps no more than it has scanned.
+    from ictal.reporting.run_page import report
+    from ictal.runs.results import finish_fold
+
+    if tested:
         rows = np.arange(len(windows.table))
         record = FoldRecord(
             fold=0,

@@ -9,10 +9,10 @@ from ictal.base.files import PathLike, refuse_foreign_folder
 from ictal.base.terminal import counted, format_hours, format_share, log
 from ictal.config.loading import Overrides, load_config
 from ictal.corpora.simulation import simulate
-from ictal.deploy.exporting import export
 from ictal.evaluation.scoring import score
 from ictal.workflows.detection import detect
 from ictal.workflows.experiment import evaluate, train
+from ictal.workflows.export import export
 
 _MARK = ".ictal-demo"
 _SFREQ = 128  # the rate that the network works at, so nothing waits for resampling

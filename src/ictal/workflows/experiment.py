@@ -23,7 +23,6 @@ from ictal.training.learner import Learner
 from ictal.windows.labelled import load_windows
 from ictal.windows.splits import Splitter, split_name
 from ictal.workflows.assessment import apply_to_new_people, assess, plan_for
-from ictal.workflows.folds import refuse_seen_patients, run_folds
 from ictal.workflows.planning import Plan, make_plan
 
 
@@ -295,6 +294,8 @@ def _plan_or_run(
     splitter: Splitter, out: PathLike | None, only: int | None, network: Any, dry_run: bool, overwrite: bool
 ) -> Run | Plan:
     """What `evaluate` and `train` share, once the data is split."""
+    from ictal.workflows.folds import refuse_seen_patients, run_folds
+
     learner = _choose_learner(splitter, network)
     refuse_seen_patients(learner)
     if dry_run or out is None:

@@ -7,7 +7,7 @@ import numpy as np
 import onnx
 
 from ictal.base.errors import IctalError, some
-from ictal.base.files import PathLike, atomic, plain, refuse_existing
+from ictal.base.files import PathLike, plain
 from ictal.base.terminal import counted, format_hours, format_share, format_table, format_value, log
 from ictal.config.loading import Overrides
 from ictal.corpora.dataset import Data
@@ -16,7 +16,7 @@ from ictal.decisions.counting import EventCounter
 from ictal.decisions.curve import Curve, hours_needed
 from ictal.decisions.szcore import Counts
 from ictal.decisions.window_scores import scored_recordings, smoothed
-from ictal.deploy.metadata import describe_model
+from ictal.deploy.metadata import Shipment, refuse_clashes
 from ictal.evaluation.intervals import Interval, pooled_rate_interval
 from ictal.inference.runtime import OnnxModel
 from ictal.workflows.applied_model import AppliedModel
@@ -94,15 +94,6 @@ def _figures(counter: EventCounter, threshold: float) -> ThresholdFigures:
     }
 
 
-def _write(model: OnnxModel, target: Path) -> None:
-    """The same graph, with its card as it is now."""
-    proto = onnx.load_from_string(model.content)
-    others = {entry.key: entry.value for entry in proto.metadata_props}
-    onnx.helper.set_model_props(proto, others | describe_model(model.card, model.freqs))
-    with atomic(target) as temporary:
-        temporary.write_bytes(proto.SerializeToString())
-
-
 def tune(
     model: Any,
     data: Data,
@@ -135,7 +126,7 @@ def tune(
         True
     """
     target = Path(to)
-    refuse_existing(target, overwrite)
+    refuse_clashes(target, False, overwrite)
     if not 0 < false_alarms < np.inf:
         raise IctalError(f"{false_alarms} false alarms a day is no budget. Give a number above 0.")
     stored = OnnxModel(model, trust_code=trust_code)
@@ -158,7 +149,7 @@ def tune(
         threshold=after["threshold"], chosen_by="ictal tune", false_alarms_per_day=false_alarms
     )
     card.provenance.set_tuning(applied.windows.people_in(np.arange(len(applied.windows.table))))
-    _write(stored, target)
+    Shipment(onnx.load_from_string(stored.content), card, stored.freqs).write(target)
     result: Tuning = {
         "budget": false_alarms,
         "hours": counter.hours,

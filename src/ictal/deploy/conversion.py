@@ -1,4 +1,4 @@
-"""`ictal export`: one ONNX file from microvolts to probabilities."""
+"""From a trained model to the ONNX graph for one window: microvolts in, probabilities out."""
 
 import copy
 import os
@@ -6,20 +6,18 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import onnx
 import torch
 from torch import Tensor, nn
 
 from ictal.base.errors import IctalError
-from ictal.base.files import PathLike, atomic, refuse_existing
 from ictal.base.terminal import log
 from ictal.config.schema import Config
 from ictal.corpora.simulation import Patient, simulate_eeg
 from ictal.decisions.card import ModelCard
 from ictal.decisions.decision import Decision
 from ictal.deploy.graph import convert
-from ictal.deploy.metadata import describe_model
-from ictal.deploy.session import open_session
+from ictal.deploy.metadata import add_metadata, describe_model
+from ictal.deploy.session import TOLERANCE, open_session
 from ictal.formats.source import Event
 from ictal.models.checkpoints import load_checkpoint
 from ictal.models.classifier import ImageClassifier, WindowClassifier
@@ -27,7 +25,8 @@ from ictal.models.networks import NetworkLike
 from ictal.runs.run import Run, checkpoint_of
 from ictal.windows.baseline import amplitude_spectra
 
-TOLERANCE = 1e-3
+_LOGIT_TOLERANCE = 4 * TOLERANCE  # where a probability moves most, it moves a quarter as far as its logit
+_SMALLEST = 1e-30
 
 
 class Exported(nn.Module):
@@ -39,14 +38,14 @@ class Exported(nn.Module):
     def __init__(self, model: WindowClassifier, decision: Decision, takes_images: bool = False) -> None:
         super().__init__()
         self.model = model
-        self.register_buffer("slope", torch.tensor(decision.slope))
-        self.register_buffer("intercept", torch.tensor(decision.intercept))
+        self.register_buffer("slope", torch.tensor(float(decision.slope)))
+        self.register_buffer("intercept", torch.tensor(float(decision.intercept)))
         self.takes_images = takes_images
 
     def _calibrated(self, probabilities: Tensor) -> Tensor:
         if probabilities.shape[1] != 2:
             return probabilities
-        logs = probabilities.clamp(min=1e-30).log()
+        logs = probabilities.clamp(min=_SMALLEST).log()
         logit = self.slope * (logs[:, 1:] - logs[:, :1]) + self.intercept
         return torch.cat([torch.zeros_like(logit), logit], dim=1).softmax(dim=1)
 
@@ -107,20 +106,26 @@ def _load(source: Any, fold: int | None, network: NetworkLike | None, trust_code
     return load_checkpoint(path, run.network if network is None else network, trust_code)
 
 
+def _logits(probabilities: np.ndarray) -> np.ndarray:
+    """Of each class against the first."""
+    logs = np.log(probabilities.astype(np.float64).clip(min=_SMALLEST))
+    return logs[:, 1:] - logs[:, :1]
+
+
 def _require_agreement(content: bytes, exported: Exported, inputs: list[dict[str, Tensor]]) -> None:
-    """Refuse an export whose scores differ from those of torch."""
+    """Refuse an export whose logits differ from those of torch. Probabilities near 0 or 1 would agree anyhow."""
     session = open_session(content)
     errors = []
     for named in inputs:
-        (theirs,) = session.run(None, {name: tensor.numpy() for name, tensor in named.items()})
+        theirs = _logits(session.run(None, {name: tensor.numpy() for name, tensor in named.items()})[0])
         with torch.no_grad():
-            ours = exported(*named.values()).numpy()
-        errors.append(np.abs(theirs - ours).max())
+            ours = _logits(exported(*named.values()).numpy())
+        errors.append(np.max(np.abs(theirs - ours) / np.abs(ours).clip(min=1)))
     error = np.max(errors)
-    if not error <= TOLERANCE:
+    if not error <= _LOGIT_TOLERANCE:
         raise IctalError(
-            f"Nothing is written, because ONNX Runtime and torch differ by {error:.2g} (the limit is "
-            f"{TOLERANCE:g}). Try other versions of torch and onnxruntime, and report this."
+            f"Nothing is written, because the logits of ONNX Runtime and torch differ by {error:.2g} (the limit is "
+            f"{_LOGIT_TOLERANCE:g}). Try other versions of torch and onnxruntime, and report this."
         )
 
 
@@ -154,43 +159,7 @@ def to_onnx(
     log.info("Converting to ONNX")
     proto = convert(exported, inputs[0], any_channels=isinstance(model, ImageClassifier) and not images)
     freqs = model.planes.freqs.round(4).tolist() if isinstance(model, ImageClassifier) else []
-    onnx.helper.set_model_props(proto, describe_model(card, freqs))
+    add_metadata(proto, describe_model(card, freqs))
     content = proto.SerializeToString()
     _require_agreement(content, exported, inputs)
     return content
-
-
-def export(
-    run: Any,
-    to: PathLike,
-    *,
-    images: bool = False,
-    fold: int | None = None,
-    network: NetworkLike | None = None,
-    trust_code: bool = False,
-    overwrite: bool = False,
-) -> Path:
-    """Write a model as one ONNX file from microvolts to probabilities, after checking it against torch.
-
-    Args:
-        run: A `Run` or its folder, a checkpoint, or a `Classifier`.
-        to: The file to write.
-        images: Export the trained layers alone, taking images.
-        fold: Which of a run's models; by default the first.
-        network: Your own network again, if the run or checkpoint has one.
-        trust_code: Import the network that it names instead. The ONNX file needs neither.
-        overwrite: Replace `to`.
-
-    Returns:
-        The file.
-
-    Example:
-        >>> ictal.export("runs/all", "detector.onnx").name
-        'detector.onnx'
-    """
-    target = Path(to)
-    refuse_existing(target, overwrite)
-    content = to_onnx(run, images, fold, network, trust_code)
-    with atomic(target) as temporary:
-        temporary.write_bytes(content)
-    return target

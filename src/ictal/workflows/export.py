@@ -1,0 +1,97 @@
+"""`ictal export`: a model as one ONNX file, for single windows or as the whole detector."""
+
+import os
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import onnx
+
+from ictal.base.errors import IctalError, require_torch
+from ictal.base.files import PathLike
+from ictal.deploy.metadata import Shipment, refuse_clashes, require_baseline_input
+from ictal.inference.detector import Detector
+from ictal.inference.runtime import OnnxModel, is_onnx_file
+from ictal.inference.stream_file import device_of, stream_shipment
+
+
+def _window_model(run: Any, images: bool, **options: Any) -> onnx.ModelProto:
+    """Of any task: a file as it is, or else newly converted."""
+    if not is_onnx_file(run):
+        require_torch("Exporting a run or a checkpoint")
+        from ictal.deploy.conversion import to_onnx
+
+        return onnx.load_from_string(to_onnx(run, images, **options))
+    if images:
+        raise IctalError(f"{run}: is already an ONNX file, so --images cannot take it apart. Give its run.")
+    return onnx.load_from_string(OnnxModel(run).content)
+
+
+def export(
+    run: Any,
+    to: PathLike,
+    *,
+    images: bool = False,
+    fold: int | None = None,
+    network: Any = None,
+    trust_code: bool = False,
+    require_baseline: bool = False,
+    stream: bool = False,
+    sfreq: float | None = None,
+    channels: Sequence[str] | str | None = None,
+    like: PathLike | None = None,
+    threshold: float | None = None,
+    false_alarms: float | None = None,
+    overwrite: bool = False,
+) -> Path:
+    """Write a model as one ONNX file, with its card as JSON beside it. The file is checked before it is written.
+
+    Args:
+        run: `"starter"`, a `Run` or its folder, a checkpoint, a `Classifier` or an ONNX file.
+        to: The file to write.
+        images: Export the trained layers alone, taking images.
+        fold: Which of a run's models; by default the first.
+        network: Your own network again, if the run or checkpoint has one.
+        trust_code: Import the code that it names instead. The ONNX file needs neither.
+        require_baseline: Make the input `baseline` required, as every runtime but ONNX Runtime's own APIs needs.
+        stream: Export the whole detector, from a device's raw samples to its alarms.
+        sfreq: That device's rate in Hz.
+        channels: Its electrodes or pairs, in the order in which it gives them.
+        like: A recording to take the rate and the channels from instead.
+        threshold: Instead of the model's own.
+        false_alarms: Instead, the threshold that the model's stored curve gives for so many a day.
+        overwrite: Replace `to`.
+
+    Returns:
+        The file.
+
+    Example:
+        >>> ictal.export("runs/all", "detector.onnx").name
+        'detector.onnx'
+    """
+    if not stream and (sfreq, channels, like) != (None, None, None):
+        raise IctalError("--sfreq, --channels and --like describe the device of a stream. Add --stream.")
+    if stream and (images or require_baseline):
+        raise IctalError("A stream takes only raw samples and its state. Drop --images and --require-baseline.")
+    target = Path(to)
+    if isinstance(run, str | os.PathLike) and Path(run).resolve() == target.resolve():
+        raise IctalError(f"{target}: is the model that is being exported. Choose another --to.")
+    refuse_clashes(target, stream, overwrite)
+    device = device_of(sfreq, channels, like) if stream else None
+
+    options = {"fold": fold, "network": network, "trust_code": trust_code}
+    if device is None and threshold is None and false_alarms is None:
+        shipment = Shipment.of(_window_model(run, images, **options), run)
+    else:
+        model = OnnxModel(run, images=images, **options)
+        detector = Detector(model, threshold=threshold, false_alarms=false_alarms)
+        shipment = Shipment.of(onnx.load_from_string(model.content), model.name)
+        if detector.decision != model.card.decision:
+            chosen = {"chosen_by": "ictal export", "false_alarms_per_day": false_alarms}
+            shipment.card.decision = detector.decision.changed(**chosen)
+        if device is not None:
+            shipment = stream_shipment(shipment, detector, device)
+    if require_baseline:
+        require_baseline_input(shipment.proto.graph)
+    shipment.write(target)
+    return target
