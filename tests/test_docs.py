@@ -38,7 +38,10 @@ def shortened(arguments):
 @pytest.mark.parametrize("page", [page for page in PAGES if "```" in page.read_text()], ids=lambda page: page.stem)
 def test_examples_run(page, workplace, tmp_path):
     for language, code in re.findall(r"```(\w+)\n(.*?)```", page.read_text(), re.DOTALL):
-        if language == "python":
+        if code.startswith("# mine.py"):
+            with (tmp_path / "mine.py").open("a") as file:
+                file.write(code)
+        elif language == "python":
             exec(code, {"__name__": "__main__"})
         elif language == "yaml":
             (tmp_path / "example.yaml").write_text(code)

@@ -13,7 +13,7 @@ import torch
 import ictal
 
 METHODS = {
-    "Classifier": ["choose_threshold", "load_from_checkpoint"],
+    "Classifier": ["choose_threshold", "forward_features", "load_from_checkpoint"],
     "Detector": ["run", "stream"],
     "Recording": ["from_array", "from_mne"],
     "Run": ["load_model"],

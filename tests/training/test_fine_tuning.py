@@ -1,7 +1,5 @@
 """Fine-tuning the starter on a few minutes of one patient."""
 
-import math
-
 import lightning
 import pytest
 import torch
@@ -9,7 +7,7 @@ from helpers import noise
 
 import ictal
 from ictal.models.checkpoints import read_weights
-from ictal.models.fine_tuning import find_weights, initial_detector
+from ictal.models.origin import find_weights, origin_of
 from ictal.training import steps
 
 
@@ -46,14 +44,13 @@ def test_only_people_who_are_new_to_the_initial_model_choose_a_threshold(patient
 def test_only_background_pays_and_only_for_a_rise():
     labels = torch.tensor([0, 0, 1, 1])
     initial = torch.tensor([[3.0, 0], [0, 3], [3, 0], [0, 3]])
-    losses = steps.anchored_losses(torch.zeros(4, 2), initial, labels, label_smoothing=0)
-    assert (losses - math.log(2)).tolist() == pytest.approx([2 * 3**2, 0, 0, 0], abs=1e-5)
+    assert steps.rise_penalty(torch.zeros(4, 2), initial, labels).tolist() == pytest.approx([2 * 3**2, 0, 0, 0])
 
 
 def test_the_anchor_has_the_initial_weights_after_the_model_has_moved():
     module = ictal.Classifier("fine-tuning", overrides={"model.init": "starter"})
     torch.nn.init.zeros_(module.model.network.head.weight)
-    anchor = initial_detector(module.model, module.config)
+    anchor = origin_of(module.config).frozen_like(module.model)
     weights, _ = read_weights(find_weights("starter"))
     assert torch.equal(anchor.network.head.weight, weights["network.head.weight"])
     assert not module.model.network.head.weight.any()
@@ -73,3 +70,38 @@ def test_a_trainer_holds_raised_background_against_the_anchor_and_saves_one_mode
     assert 805 < module.history[0]["train_loss"] / background_share < 830
     saved = torch.load(trainer.checkpoint_callback.best_model_path, weights_only=True)
     assert set(saved["state_dict"]) == names
+
+
+BRIEFLY = {"train.steps_per_epoch": 1, "train.batch_size": 8}
+
+
+@pytest.mark.usefixtures("without_report")
+def test_a_second_fine_tuning_is_one_too(cohort, tmp_path):
+    first = ictal.train("detection", cohort / "sub-sim01", tmp_path / "a", init="starter", overrides=BRIEFLY)
+    second = ictal.train("detection", cohort / "sub-sim02", tmp_path / "b", init=first.path, overrides=BRIEFLY)
+    before, starter = read_weights(find_weights("starter"))
+    after, card = read_weights(find_weights(str(second.path)))
+    assert card.decision.threshold == starter.decision.threshold
+    assert all(torch.equal(before[name], after[name]) for name in before if "running_" in name)
+    assert {"sim01", "sim02", "chb01"} <= set(card.provenance.patients)
+
+
+@pytest.mark.usefixtures("without_report")
+def test_with_another_transform_the_weights_are_only_a_start(cohort, tmp_path):
+    run = ictal.train("detection", cohort, tmp_path, init="starter", overrides=BRIEFLY | {"transform.name": "cwt"})
+    before, starter = read_weights(find_weights("starter"))
+    after, card = read_weights(find_weights(str(run.path)))
+    assert card.decision.threshold != starter.decision.threshold
+    assert not any(torch.equal(before[name], after[name]) for name in before if "running_mean" in name)
+
+
+@pytest.mark.usefixtures("without_report")
+def test_whoever_tuned_a_threshold_never_tests_a_descendant(cohort, tmp_path):
+    once, twice = tmp_path / "once.onnx", tmp_path / "twice.onnx"
+    ictal.tune("starter", cohort / "sub-sim01", once, false_alarms=2000)
+    ictal.tune(once, cohort / "sub-sim02", twice, false_alarms=2000)
+    with pytest.raises(ictal.IctalError, match="was tuned on sim01, sim02"):
+        ictal.evaluate("fine-tuning", cohort, tmp_path / "run", folds=2, overrides={"model.init": str(twice)})
+    child = ictal.train("detection", cohort / "sub-sim03", tmp_path / "child", init=twice, overrides=BRIEFLY)
+    with pytest.raises(ictal.IctalError, match="sim01"):
+        ictal.evaluate(data=cohort / "sub-sim01", out=tmp_path / "test", model=child)

@@ -1,6 +1,7 @@
 """The public DataModule and Classifier, in a user's own Trainer or loop."""
 
 import json
+import pickle
 import textwrap
 
 import lightning
@@ -8,9 +9,11 @@ import pandas as pd
 import pytest
 import torch
 from helpers import TINY, torchrun, write_edf
-from lightning.pytorch.callbacks import EarlyStopping, ModelCheckpoint
+from lightning.pytorch.callbacks import EarlyStopping, ModelCheckpoint, ModelPruning
 from lightning.pytorch.loggers import CSVLogger
+from lightning.pytorch.tuner import Tuner
 from sklearn.metrics import roc_auc_score
+from torch.utils.data import DataLoader
 
 import ictal
 
@@ -69,7 +72,6 @@ def test_a_trainers_test_gives_the_figures_of_evaluate(run, cohort, caplog):
 @pytest.mark.usefixtures("without_report")
 def test_evaluate_trains_with_the_same_parts(data, cohort, tmp_path):
     run = ictal.evaluate(CONFIG, cohort, tmp_path, folds=4, fold=0, overrides={"trainer.precision": "32-true"})
-    torch.manual_seed(data.fold.seed)
     module = ictal.Classifier(CONFIG)
     trainer(max_epochs=CONFIG.train.epochs).fit(module, datamodule=data)
     torch.testing.assert_close(module.model.state_dict(), run.load_model(0).state_dict(), atol=0.05, rtol=0.05)
@@ -95,6 +97,126 @@ def test_a_model_is_not_tested_on_its_own_patients_or_on_other_inputs(data, coho
         trainer().test(module, datamodule=ictal.DataModule(CONFIG, cohort, folds=4, fold=1))
     with pytest.raises(ictal.IctalError, match="same config"):
         trainer().fit(ictal.Classifier("detection"), datamodule=data)
+
+
+@pytest.fixture
+def saved(data, tmp_path):
+    """A trained module with a threshold, and its checkpoint."""
+    module, own = ictal.Classifier(CONFIG), trainer()
+    own.fit(module, datamodule=data)
+    module.choose_threshold(data)
+    own.save_checkpoint(tmp_path / "saved.ckpt")
+    return module, tmp_path / "saved.ckpt"
+
+
+def test_ckpt_path_brings_back_the_threshold_and_the_people(saved, data, cohort):
+    module, path = saved
+    fresh = ictal.Classifier(CONFIG)
+    (figures,) = trainer().test(fresh, datamodule=data, ckpt_path=path, verbose=False)
+    assert fresh.card.decision == module.card.decision and fresh.card.decision.threshold != 0.5
+    assert figures == pytest.approx(trainer().test(module, datamodule=data, verbose=False)[0], nan_ok=True)
+    seen = ictal.DataModule(CONFIG, cohort, folds=4, fold=1)
+    for given in ({"datamodule": seen}, {"dataloaders": DataLoader(seen.test_dataset, 8)}):
+        with pytest.raises(ictal.IctalError, match="cannot test it"):
+            trainer().test(ictal.Classifier(CONFIG), ckpt_path=path, **given)
+
+
+def test_a_runs_checkpoint_is_a_ckpt_path_too(run, cohort):
+    module, data = ictal.Classifier(run.config), ictal.DataModule(run.config, cohort, fold=0)
+    trainer().validate(module, datamodule=data, ckpt_path=run.path / "folds/0/model.ckpt", verbose=False)
+    torch.testing.assert_close(module.model.state_dict(), run.load_model(0).state_dict())
+    assert (
+        module.card.decision.threshold
+        == ictal.Classifier.load_from_checkpoint(run.path / "folds/0/model.ckpt").card.decision.threshold
+        != 0.5
+    )
+
+
+def test_a_loaded_module_trains_again_and_forgets_its_threshold(saved, data):
+    module, path = saved
+    with pytest.raises(TypeError, match="gives a new module"):
+        module.load_from_checkpoint(path)
+    loaded = ictal.Classifier.load_from_checkpoint(path)
+    trainer().fit(loaded, datamodule=data)
+    counts = {int(count) for name, count in loaded.state_dict().items() if name.endswith("num_batches_tracked")}
+    assert counts == {6} and loaded.card.decision.threshold == 0.5
+    assert pickle.loads(pickle.dumps(data)).patients == data.patients
+
+
+def test_the_seed_makes_a_trainer_repeatable(cohort):
+    def loss(seed):
+        config = ictal.load_config(CONFIG, {"seed": seed})
+        torch.rand(3)
+        module = ictal.Classifier(config)
+        trainer(limit_val_batches=0).fit(module, datamodule=ictal.DataModule(config, cohort, split="all"))
+        return module.history[0]["train_loss"]
+
+    assert loss(1) == loss(1) != loss(2)
+
+
+def test_the_tuner_changes_what_is_then_used(data, tmp_path):
+    module, own = ictal.Classifier(CONFIG), trainer(default_root_dir=tmp_path, limit_val_batches=0)
+    size = Tuner(own).scale_batch_size(module, datamodule=data, init_val=2, max_trials=1, steps_per_trial=1)
+    assert len(next(iter(data.train_dataloader()))[0]) == size != CONFIG.train.batch_size
+    own = trainer(default_root_dir=tmp_path, limit_val_batches=0, max_epochs=6)
+    rate = Tuner(own).lr_find(module, datamodule=data, num_training=16, early_stop_threshold=None).suggestion()
+    own.fit(module, datamodule=data)
+    assert own.optimizers[0].param_groups[0]["initial_lr"] == rate == module.card.config.train.learning_rate
+    assert CONFIG.train.learning_rate != rate
+
+
+def test_overfit_batches_repeats_the_same_windows(data):
+    class Seen(lightning.Callback):
+        batches = ()
+
+        def on_train_batch_start(self, trainer, module, batch, index):
+            self.batches += (batch[1].tolist(),)
+
+    seen = Seen()
+    trainer(max_epochs=3, overfit_batches=1, callbacks=[seen]).fit(ictal.Classifier(CONFIG), datamodule=data)
+    assert seen.batches == (seen.batches[0],) * 3
+
+
+def test_what_cannot_work_is_refused_with_its_reason(data):
+    with pytest.raises(ictal.IctalError, match="single precision"):
+        trainer(precision="bf16-true").fit(ictal.Classifier(CONFIG), datamodule=data)
+    with pytest.raises(ictal.IctalError, match=r"ictal\.export"):
+        ictal.Classifier(CONFIG).to_onnx("model.onnx")
+
+
+def test_pruning_works_as_the_manual_says(data):
+    module = ictal.Classifier(CONFIG).to(memory_format=torch.contiguous_format)
+    pruning = ModelPruning(
+        "l1_unstructured", amount=0.5, parameter_names=["weight"], use_lottery_ticket_hypothesis=False
+    )
+    trainer(callbacks=[pruning]).fit(module, datamodule=data)
+    weights = torch.cat([own.flatten() for name, own in module.named_parameters() if name.endswith("weight")])
+    assert (weights == 0).float().mean() == pytest.approx(0.5, abs=0.02)
+
+
+def test_each_side_is_a_data_set_that_knows_its_patients(data):
+    sides = {"train": data.train_dataset, "validation": data.val_dataset, "test": data.test_dataset}
+    for name, side in sides.items():
+        assert sorted(set(side.patients)) == data.patients[name] and len(side) == len(side.patients)
+    eeg, labels = map(torch.stack, zip(*data.test_dataset, strict=True))
+    streamed = [torch.cat(parts) for parts in zip(*data.test_dataloader(), strict=True)]
+    torch.testing.assert_close(eeg, streamed[0], atol=0.5, rtol=0.01)
+    assert torch.equal(labels, streamed[1])
+
+
+def test_eeg_without_labels_is_served_but_not_trained_on(tmp_path):
+    data = ictal.DataModule(CONFIG, write_edf(tmp_path / "a.edf", seconds=30))
+    assert [int(label) for _, label in data.train_dataset] == [-1] * 6
+    module = ictal.Classifier(CONFIG)
+    assert torch.cat(trainer().predict(module, datamodule=data)).shape == (6, 2)
+    with pytest.raises(ictal.IctalError, match="no labels"):
+        trainer().fit(module, datamodule=data)
+
+
+def test_embeddings_are_what_the_last_layer_sees(data):
+    module = ictal.Classifier(CONFIG).eval()
+    eeg = torch.stack([data.train_dataset[index][0] for index in range(3)])
+    torch.testing.assert_close(module.model.network.head(module.forward_features(eeg)), module(eeg))
 
 
 def test_two_processes_count_each_test_window_once(cohort, tmp_path):

@@ -75,7 +75,7 @@ def test_a_bound_moves_chance_within_the_class_first():
     assert bounded(chances, labels, 0.15) == pytest.approx([0.15, 0.15, 0.15, *[0.11] * 5])
 
 
-def shares_of(made, settings=None):
+def shares_of(made, settings=None, is_fine_tuning=False):
     """The weight of each class and person, for recordings given as (patient, source, seconds, seizures)."""
     recordings = []
     for name, source, seconds, seizures in made:
@@ -85,7 +85,9 @@ def shares_of(made, settings=None):
     config = ictal.load_config("detection", {"signal.min_channels": 1, **(settings or {})})
     windows = load_windows(config, recordings)
     rows = np.arange(len(windows.table))
-    table = windows.describe(rows).assign(weight=training_weights(config, windows, rows, windows.labels))
+    table = windows.describe(rows).assign(
+        weight=training_weights(config, windows, rows, windows.labels, is_fine_tuning)
+    )
     return table.groupby(["label", "patient"])["weight"].sum()
 
 
@@ -107,7 +109,7 @@ def test_a_patient_with_ten_seconds_of_seizure_counts_for_a_quarter():
 def test_in_fine_tuning_half_of_the_background_is_the_patients_own():
     made = [("ill", "a", 60, [(0, 40)]), ("b1", "b", 3600, []), ("b2", "b", 3600, [])]
     assert shares_of(made)["background", "ill"] < 0.05
-    shares = shares_of(made, {"model.init": "starter"})
+    shares = shares_of(made, is_fine_tuning=True)
     assert shares["background"].to_dict() == pytest.approx({"ill": 1 / 4, "b1": 1 / 8, "b2": 1 / 8})
     assert shares["seizure", "ill"] == pytest.approx(1 / 2)
 
@@ -115,4 +117,4 @@ def test_in_fine_tuning_half_of_the_background_is_the_patients_own():
 @pytest.mark.parametrize("patient_s", [40, 3600], ids=["no background", "most of it"])
 def test_fine_tuning_changes_no_share_where_the_patient_has(patient_s):
     made = [("ill", "a", patient_s, [(0, 40)]), ("b1", "b", 600, [])]
-    assert shares_of(made, {"model.init": "starter"}).to_dict() == pytest.approx(shares_of(made).to_dict())
+    assert shares_of(made, is_fine_tuning=True).to_dict() == pytest.approx(shares_of(made).to_dict())

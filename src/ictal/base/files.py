@@ -71,6 +71,8 @@ def write_text(path: Path, text: str) -> None:
 
 def plain(value: Any) -> Any:
     """`value` as strict JSON types: NumPy scalars unwrapped, NaN as None."""
+    if isinstance(value, str):
+        return "".join(value)  # YAML takes no subclass
     if hasattr(value, "tolist"):
         value = value.tolist()
     if isinstance(value, dict):

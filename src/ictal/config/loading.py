@@ -1,6 +1,5 @@
 """From a shipped name or a YAML file, plus overrides, to a `Config`."""
 
-import copy
 import re
 import typing
 from collections.abc import Mapping
@@ -13,6 +12,7 @@ from pydantic import BaseModel, ValidationError
 from ictal.base.errors import IctalError, require_format, suggest
 from ictal.base.files import PathLike, read_text, shipped
 from ictal.config.network_names import spell_out
+from ictal.config.parts import PartName
 from ictal.config.schema import CONFIG_FORMAT, Config
 
 ConfigLike = Config | PathLike | Mapping[str, Any]
@@ -49,10 +49,6 @@ _Loader.add_implicit_resolver("tag:yaml.org,2002:float", re.compile(r"[-+]?\d+\.
 _Loader.add_constructor("tag:yaml.org,2002:int", _Loader.integer)
 
 
-class _StoredName(str):
-    """A network's name that came from a run folder, not from the user."""
-
-
 def parse_yaml(text: str, where: object) -> Any:
     """Tabs and non-breaking spaces, as editors and web pages leave them, count as spaces."""
     text = re.sub(r"(?m)^[ \t]+", lambda indent: indent[0].expandtabs(2), text.replace("\xa0", " "))
@@ -67,6 +63,13 @@ def parse_yaml(text: str, where: object) -> Any:
 
 def shipped_configs() -> list[str]:
     return sorted(path.stem for path in shipped("configs").glob("*.yaml"))
+
+
+def _copied(value: Any) -> Any:
+    """Its lists and mappings are new, so that merging leaves the caller's alone. A user's object stays itself."""
+    if isinstance(value, dict):
+        return {key: _copied(item) for key, item in value.items()}
+    return [_copied(item) for item in value] if isinstance(value, list) else value
 
 
 def _merge(into: dict[str, Any], values: Mapping[str, Any]) -> None:
@@ -84,7 +87,7 @@ def _merge(into: dict[str, Any], values: Mapping[str, Any]) -> None:
             if not isinstance(section.get(parent), dict):
                 section[parent] = {}
             section = section[parent]
-        section[last] = copy.deepcopy(value)
+        section[last] = _copied(value)
 
 
 def _read(source: PathLike, folder: Path, seen: tuple[Path, ...] = ()) -> dict[str, Any]:
@@ -112,8 +115,12 @@ def _read(source: PathLike, folder: Path, seen: tuple[Path, ...] = ()) -> dict[s
         is_empty_section = value is None and key != "features"  # `features: null` turns them off
         if not is_empty_section:
             _merge(values, {key: value})
-    if is_stored and isinstance(values.get("model"), dict) and "name" in values["model"]:
-        values["model"]["name"] = _StoredName(values["model"]["name"])
+    if is_stored:
+        stored = _validate(values, f"Config {path}")
+        stored.mark_parts(is_stored=True)
+        for key in dict(stored.own_parts()):
+            section, _, field = key.partition(".")
+            values[section][field] = getattr(getattr(stored, section), field)
     return values
 
 
@@ -161,7 +168,7 @@ def _validate(values: dict[str, Any], where: str) -> Config:
 
 
 def load_stored_config(path: Path) -> Config:
-    """A run's own settings, to be looked at. The network that they name is not looked up."""
+    """A run's own settings, to be looked at. The code that they name is not looked up."""
     return _validate(_read(path, Path()), f"Config {path}")
 
 
@@ -170,7 +177,7 @@ def load_config(config: ConfigLike = "detection", overrides: Overrides = None) -
 
     Args:
         config: A shipped name, a YAML path, a mapping, or settings that this function returned.
-        overrides: Values by dotted key, as in `{"model.name": "vgg16"}`.
+        overrides: Values by dotted key, as in `{"model.name": "vgg16"}`. A part of your own may be the object itself.
 
     Returns:
         The settings, with a section for each part, as in `.train.epochs`.
@@ -188,14 +195,16 @@ def load_config(config: ConfigLike = "detection", overrides: Overrides = None) -
         where = f"Config {config}"
     _merge(values, overrides or {})
     name = values["model"].get("name") if isinstance(values.get("model"), dict) else None
-    if isinstance(name, str):
-        values["model"]["name"] = spell_out(str(name), where)
-        if isinstance(name, _StoredName) and ":" in values["model"]["name"]:
+    if isinstance(name, str) and not isinstance(name, PartName):
+        values["model"]["name"] = spell_out(name, where)
+    settings = _validate(values, where)
+    for key, part in settings.own_parts():
+        if part.is_stored and not isinstance(config, Config | Mapping):
             raise IctalError(
-                f"{where}: is a run's record, and names the code {name}. If you trust it, ask for it with "
-                f"--model.name {name}."
+                f"{where}: is a run's record, and names the code {part}. If you trust it, ask for it with "
+                f"--{key} {part}."
             )
-    return _validate(values, where)
+    return settings
 
 
 def with_split(overrides: Overrides, split: str | None, folds: int | None) -> dict[str, Any]:

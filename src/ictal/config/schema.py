@@ -5,9 +5,13 @@ import re
 from contextlib import suppress
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, field_validator, model_validator
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, PlainValidator, field_validator, model_validator
+
+from ictal.config.parts import PartName, as_part_name
 
 CONFIG_FORMAT = 4
+_PART_KEYS: tuple[str, ...] = ("model.name", "transform.name", "augment.extra")
+_PART_KEYS += tuple(f"train.{name}" for name in ("loss", "optimizer", "scheduler", "callbacks", "module"))
 _AUTO_RATES = (128, 256)
 _AUTO_STEP_S = 5
 
@@ -17,6 +21,12 @@ def _listed(value: Any) -> Any:
     if isinstance(value, str):
         return [part.strip() for part in value.split(",")]
     return [value] if isinstance(value, int | float) else value
+
+
+def _parts_listed(value: Any) -> Any:
+    """Lets one object stand for a list of them too."""
+    value = _listed(value)
+    return value if isinstance(value, list | tuple) else [value]
 
 
 def _paired(value: Any) -> Any:
@@ -33,6 +43,9 @@ Share = Annotated[float, Field(ge=0, le=1)]
 Count = Annotated[int, Field(ge=1)]
 Names = Annotated[list[str], BeforeValidator(_listed)]
 Span = Annotated[tuple[NonNegative | None, Positive | None], BeforeValidator(_listed)]
+Part = Annotated[Any, PlainValidator(as_part_name, json_schema_input_type=str)]  # a `PartName`
+Options = dict[str, Any]
+TRANSFORM_NAMES = ("sst", "stft", "cwt", "rstft")
 NETWORKS = ("modified_resnet50", "resnet50", "alexnet", "vgg16", "squeezenet", "cnn1d")
 Memory = Literal["long", "short"]
 Smoothing = Literal["causal", "centred"]
@@ -146,7 +159,8 @@ class SplitConfig(Section):
 class TransformConfig(Section):
     """The planes of a channel's image, and their grid of frequency and time."""
 
-    name: Literal["sst", "stft", "cwt", "rstft"] = "sst"
+    name: Any = "sst"  # one of `TRANSFORM_NAMES`, or a `PartName`
+    options: Options = {}
     engine: Literal["auto", "torch", "ssqueezepy"] = "auto"
     fmin: NonNegative = 0
     fmax: Positive = 64
@@ -161,6 +175,19 @@ class TransformConfig(Section):
     with_coupling: bool = False
     with_baseline: bool = False
     pole: Annotated[float, Field(gt=-1, lt=1)] = 0.3
+
+    @field_validator("name", mode="before")
+    @classmethod
+    def _any_case(cls, name: Any) -> Any:
+        if isinstance(name, str) and name.lower() in TRANSFORM_NAMES:
+            return name.lower()
+        if isinstance(name, str) and not re.search("[:.]", name):
+            raise ValueError(f"'{name}' is not one of {', '.join(TRANSFORM_NAMES)} or module:Class")
+        return as_part_name(name)
+
+    @property
+    def is_own(self) -> bool:
+        return self.name not in TRANSFORM_NAMES
 
     @property
     def planes(self) -> list[str]:
@@ -201,17 +228,19 @@ class AugmentConfig(Section):
     onsets: Share = 0
     textbook: Share = 0
     past_gain: Share = 0  # changes only the baseline
+    extra: Part | None = None
+    extra_options: Options = {}
 
     @property
     def changes_signal(self) -> bool:
         changes = (self.amplitude, self.filters, self.stretch, self.mix, self.artefacts, self.rhythms, self.shorten)
-        return bool(self.channels or self.onsets or self.textbook) or any(changes)
+        return bool(self.channels or self.onsets or self.textbook or self.extra) or any(changes)
 
 
 class ModelConfig(Section):
     """The network, and the weights that it starts from."""
 
-    name: str = "modified_resnet50"
+    name: Any = "modified_resnet50"  # text, or for somebody's own a `PartName`
     input: Literal["images", "waveform"] = "images"
     options: dict[str, Any] = {}
     pretrained: bool | str = False
@@ -224,12 +253,11 @@ class ModelConfig(Section):
     @field_validator("name", mode="before")
     @classmethod
     def _any_case(cls, name: Any) -> Any:
-        return name.lower() if isinstance(name, str) and name.lower() in NETWORKS else name
-
-    @field_validator("name")
-    @classmethod
-    def _spelt_out(cls, name: str) -> str:
-        if name not in NETWORKS and not re.fullmatch(r"timm/[\w.-]+|braindecode/\w+|[\w.]+:[\w.<>]+", name):
+        if not isinstance(name, str) or ":" in name:
+            return as_part_name(name)
+        if name.lower() in NETWORKS:
+            return name.lower()
+        if not re.fullmatch(r"timm/[\w.-]+|braindecode/\w+", name):
             raise ValueError(
                 f"'{name}' is not one of {', '.join(NETWORKS)}, timm/NAME, braindecode/NAME or module:Class"
             )
@@ -262,6 +290,16 @@ class TrainConfig(Section):
     keep: Literal["last", "best"] = "last"
     workers: Annotated[int, Field(ge=0)] | None = None
     compile: bool = False
+    # A user's own parts.
+    loss: Part | None = None
+    loss_options: Options = {}
+    optimizer: Part | None = None
+    optimizer_options: Options = {}
+    scheduler: Part | None = None
+    scheduler_options: Options = {}
+    callbacks: Annotated[list[Part], BeforeValidator(_parts_listed)] = []
+    callback_options: dict[str, Options] = {}
+    module: Part | None = None
 
 
 class FeaturesConfig(Section):
@@ -351,6 +389,27 @@ class Config(Section):
                 values[name] = section
         return values
 
+    def own_parts(self) -> list[tuple[str, PartName]]:
+        """The code that it names, each with its key."""
+        parts = []
+        for key in _PART_KEYS:
+            section, _, name = key.partition(".")
+            value = getattr(getattr(self, section), name)
+            parts += [
+                (key, own) for own in (value if isinstance(value, list) else [value]) if isinstance(own, PartName)
+            ]
+        return parts
+
+    def mark_parts(self, is_stored: bool) -> None:
+        """Say of all the code that it names whether a stored file asks for it, or the user."""
+        for key in dict(self.own_parts()):
+            section, _, name = key.partition(".")
+            value = getattr(getattr(self, section), name)
+            marked = (
+                [own.as_stored(is_stored) for own in value] if isinstance(value, list) else value.as_stored(is_stored)
+            )
+            setattr(getattr(self, section), name, marked)
+
     @property
     def uses_network(self) -> bool:
         return self.features is None or self.features.classifier is None
@@ -400,8 +459,15 @@ class Config(Section):
         """Refuse keys that contradict one another."""
         if self.uses_network and (self.model.name == "cnn1d") != (self.features is not None):
             raise ValueError("model cnn1d takes features, and features without a classifier need model cnn1d")
-        if self.model.pretrained and self.model.name in ("modified_resnet50", "cnn1d"):
-            raise ValueError(f"there are no ImageNet weights for {self.model.name}; set model.name, or use model.init")
+        has_no_hub = self.model.pretrained is True and self.model.name == "modified_resnet50"
+        if has_no_hub or (self.model.pretrained and self.model.name == "cnn1d"):
+            raise ValueError(f"there are no ImageNet weights for {self.model.name}; give a file, or set model.name")
+        if self.transform.options and not self.transform.is_own:
+            raise ValueError(f"transform.options are for a transform of your own, and {self.transform.name} takes none")
+        for key, name in self.own_parts():
+            is_unused = not self.uses_network or (key == "transform.name" and not self.uses_images)
+            if is_unused or (key == "augment.extra" and self.features):
+                raise ValueError(f"this recipe would never use {key} {name}; leave it out, or extend detection")
         watches_validation = self.train.keep == "best" or re.search("val(idation)?_(loss|roc|bal)", str(self.trainer))
         if self.split.refit and watches_validation:
             raise ValueError("split.refit trains without validation, so nothing can watch it; set split.refit false")

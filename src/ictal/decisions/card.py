@@ -31,6 +31,7 @@ class Provenance(Section):
     tuned_on: list[str] = []  # noqa: RUF012
     trained_people: list[Person] = []  # noqa: RUF012  (`patients`, each with their corpus)
     tuned_people: list[Person] = []  # noqa: RUF012  (`tuned_on`, likewise)
+    made_up_seizures: bool = False  # whether its training had some, beside the real ones
     fitted: dict[str, Any] = {}  # noqa: RUF012
 
     @model_validator(mode="after")
@@ -47,14 +48,24 @@ class Provenance(Section):
         self.patients = sorted({*self.patients, *people.values()})
         self.trained_people = sorted({*self.trained_people, *people})
 
-    def set_tuning(self, people: Mapping[Person, str]) -> None:
-        """Record the people who alone chose a new threshold."""
-        self.tuned_on = sorted(set(people.values()))
-        self.tuned_people = sorted(people)
+    def add_tuning(self, people: Mapping[Person, str]) -> None:
+        """Record more people, who chose a new threshold."""
+        self.tuned_on = sorted({*self.tuned_on, *people.values()})
+        self.tuned_people = sorted({*self.tuned_people, *people})
 
-    def inherited(self) -> "Provenance":
-        """What passes on to a model that starts from these weights."""
-        return Provenance(patients=self.patients, trained_people=self.trained_people)
+    @property
+    def people(self) -> list[Person]:
+        """Whoever had a say in the weights or a threshold, of this model or of one that it descends from."""
+        return [*self.trained_people, *self.tuned_people]
+
+    def inherit(self, earlier: "Provenance") -> None:
+        """From a model whose weights this one starts with."""
+        self.patients = sorted({*self.patients, *earlier.patients})
+        self.trained_people = sorted({*self.trained_people, *earlier.trained_people})
+        self.tuned_on = sorted({*self.tuned_on, *earlier.tuned_on})
+        self.tuned_people = sorted({*self.tuned_people, *earlier.tuned_people})
+        self.simulated |= earlier.simulated
+        self.made_up_seizures |= earlier.made_up_seizures
 
 
 class ModelCard(Section):
@@ -70,6 +81,7 @@ class ModelCard(Section):
     feature_columns: list[str] = []  # noqa: RUF012  (pydantic copies defaults)
     provenance: Provenance
     missing_channels: Literal["left out", "zeros"] = "left out"  # zeros keep each channel in its place
+    has_own_forward: bool = False  # whether scores come through the `forward` of `train.module`
     input: str = "eeg"  # or "images" for a network exported alone, or "stream" for the whole detector
 
     @model_validator(mode="after")
@@ -88,6 +100,8 @@ class ModelCard(Section):
         try:
             values = json.loads(text)
             require_format(values.get("format_version"), CARD_FORMAT, where)
-            return cls.model_validate(values)
+            card = cls.model_validate(values)
+            card.config.mark_parts(is_stored=True)
+            return card
         except (ValueError, AttributeError, ValidationError) as error:
             raise IctalError(f"{where}: its ictal metadata is damaged. Export the model again.") from error

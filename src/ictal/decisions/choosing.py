@@ -23,6 +23,7 @@ from ictal.windows.tasks import EXCLUDED
 MIN_HOURS_FOR_RATES = 5.0
 BY_BUDGET = "a false-alarm budget"
 INHERITED = "the initial model"
+BY_EXPORT = "ictal export"
 _LOGIT_LIMIT = 12.0
 # A few validation patients are a small sample, so calibration is drawn toward the network's own output.
 _CALIBRATION_PRIOR = 0.25

@@ -22,7 +22,8 @@ from ictal.formats.source import Event
 from ictal.models.checkpoints import load_checkpoint
 from ictal.models.classifier import ImageClassifier, WindowClassifier
 from ictal.models.networks import NetworkLike
-from ictal.runs.run import Run, checkpoint_of
+from ictal.models.own_forward import ThroughForward
+from ictal.runs.run import Run, checkpoint_of, given_parts
 from ictal.windows.baseline import amplitude_spectra
 
 _LOGIT_TOLERANCE = 4 * TOLERANCE  # where a probability moves most, it moves a quarter as far as its logit
@@ -67,9 +68,14 @@ def _simulated_windows(config: Config) -> Tensor:
     return windows
 
 
+def _inner(model: WindowClassifier) -> WindowClassifier:
+    return model.inner if isinstance(model, ThroughForward) else model
+
+
 def _test_inputs(model: WindowClassifier, card: ModelCard) -> list[dict[str, Tensor]]:
     """Inputs by name, in several of the shapes that the file must take. The first is the exporter's example."""
     config = card.config
+    model = _inner(model)
     windows = _simulated_windows(config)
     in_own_montage = windows[:, torch.arange(len(card.channels) or 1) % windows.shape[1]]
     if not isinstance(model, ImageClassifier):
@@ -90,20 +96,20 @@ def _load(source: Any, fold: int | None, network: NetworkLike | None, trust_code
     """From an `ictal.Classifier`, a checkpoint or a run."""
     card = getattr(source, "card", None)
     if isinstance(source, nn.Module) and isinstance(card, ModelCard):
-        return copy.deepcopy(source.get_submodule("model")).cpu().eval(), copy.deepcopy(card)
+        return source.exportable(), copy.deepcopy(card)  # type: ignore[operator]
     if not isinstance(source, Run | str | os.PathLike):
         raise IctalError(
             f"A {type(source).__name__} cannot be exported. Give a run, a checkpoint or an ictal.Classifier."
         )
     if not isinstance(source, Run) and Path(source).is_file():
-        return load_checkpoint(Path(source), network, trust_code)
+        return load_checkpoint(Path(source), given_parts(None, network), trust_code)
     run = source if isinstance(source, Run) else Run(source)
     if run.config.features:
         raise IctalError(f"{run.path}: uses features, which have no ONNX form. Export a run trained on images.")
     path = checkpoint_of(run, fold)
     if fold is None and run.data.folds > 1:
         log.warning("Exporting the model of one fold. --fold picks another; 'ictal train' uses all patients.")
-    return load_checkpoint(path, run.network if network is None else network, trust_code)
+    return load_checkpoint(path, given_parts(run, network), trust_code)
 
 
 def _logits(probabilities: np.ndarray) -> np.ndarray:
@@ -117,7 +123,13 @@ def _require_agreement(content: bytes, exported: Exported, inputs: list[dict[str
     session = open_session(content)
     errors = []
     for named in inputs:
-        theirs = _logits(session.run(None, {name: tensor.numpy() for name, tensor in named.items()})[0])
+        try:
+            theirs = _logits(session.run(None, {name: tensor.numpy() for name, tensor in named.items()})[0])
+        except Exception as error:  # ONNX Runtime's types have no common base
+            raise IctalError(
+                "Nothing is written, because the file would take only one number of windows or channels. In a part of "
+                "your own, write x.shape[0] or -1 in place of len(x), which an export takes for a constant."
+            ) from error
         with torch.no_grad():
             ours = _logits(exported(*named.values()).numpy())
         errors.append(np.max(np.abs(theirs - ours) / np.abs(ours).clip(min=1)))
@@ -156,9 +168,10 @@ def to_onnx(
     model.to(memory_format=torch.contiguous_format)
     exported = Exported(model, card.decision, images).eval()
     inputs = _test_inputs(model, card)
+    inner = _inner(model)
     log.info("Converting to ONNX")
-    proto = convert(exported, inputs[0], any_channels=isinstance(model, ImageClassifier) and not images)
-    freqs = model.planes.freqs.round(4).tolist() if isinstance(model, ImageClassifier) else []
+    proto = convert(exported, inputs[0], any_channels=isinstance(inner, ImageClassifier) and not images)
+    freqs = inner.planes.freqs.round(4).tolist() if isinstance(inner, ImageClassifier) else []
     add_metadata(proto, describe_model(card, freqs))
     content = proto.SerializeToString()
     _require_agreement(content, exported, inputs)

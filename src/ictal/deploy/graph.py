@@ -63,7 +63,7 @@ def trace(module: nn.Module, example: dict[str, Tensor], any_channels: bool) -> 
     except torch.onnx.OnnxExporterError as error:
         cause = str(error.__cause__ or error).strip().split("\n")[0][:200]
         raise IctalError(
-            f"The network has no ONNX form ({cause}). Make its forward pass free of Python branches on values."
+            f"The network or its transform has no ONNX form ({cause}). Make it free of Python branches on values."
         ) from error
     return program.model_proto
 

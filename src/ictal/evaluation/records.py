@@ -23,6 +23,7 @@ class DataRecord(BaseModel):
     problems: list[str] = []
     model: str | None = None  # the stored model that was tested, if nothing was trained
     namesakes: list[str] = []  # of people whom that model has seen; the user said that these are others
+    code: dict[str, str] = {}  # a hash of the source of each of the user's own parts, by its name
     each_alone: bool | None = None  # None in runs from before a file could continue another
     # Where a stored model was tested: its hash, and by recording a hash of its path, and a stamp of its content.
     model_digest: str | None = None

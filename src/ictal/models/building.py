@@ -1,41 +1,72 @@
 """The whole model that a config or a stored card describes."""
 
+import copy
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
 from torch import nn
 
 from ictal.base.errors import IctalError
+from ictal.config.loading import load_config
 from ictal.config.schema import Config
 from ictal.decisions.card import ModelCard
 from ictal.models.classifier import EncodedClassifier, ImageClassifier, PooledClassifier, pooled_shape
 from ictal.models.feature_cnn import FeatureCnn
 from ictal.models.heads import HeadedClassifier
-from ictal.models.networks import NetworkLike, make_network, make_waveform_network
+from ictal.models.networks import make_network, make_waveform_network
+from ictal.models.pretrained import load_own_pretrained
 from ictal.models.waveform import WaveformClassifier
 
 
-def make_classifier(config: Config, n_classes: int, network: NetworkLike | None = None) -> ImageClassifier:
+def make_classifier(config: Config, n_classes: int) -> ImageClassifier:
     """A model on images: behind the encoder, or on planes that are pooled over channels."""
+    model: ImageClassifier
     if config.uses_encoder:
-        return EncodedClassifier(config, n_classes)
-    kind = HeadedClassifier if config.model.amplitude_head or config.model.coupling_head else PooledClassifier
-    return kind(config, n_classes, make_network(config.model, pooled_shape(config), n_classes, network))
+        model = EncodedClassifier(config, n_classes)
+    else:
+        kind = HeadedClassifier if config.model.amplitude_head or config.model.coupling_head else PooledClassifier
+        model = kind(config, n_classes, make_network(config.model, pooled_shape(config), n_classes))
+    if config.model.name == "modified_resnet50" and config.model.pretrained:
+        load_own_pretrained(model, Path(str(config.model.pretrained)).expanduser())
+    return model
 
 
-def require_trust(card: ModelCard, where: object, network: NetworkLike | None, trust_code: bool) -> None:
-    """Code that a stored file names is imported only on the user's word."""
-    if card.config.model.names_code and network is None and not trust_code:
-        raise IctalError(
-            f"{where}: its network is the code {card.config.model.name}, and a stored file never runs code unasked. "
-            "If you trust it, pass --trust-code (trust_code=True); in Python you can pass the network itself."
-        )
+def with_own_copy_of_network(config: Config) -> Config:
+    """Where a module came from Python: so that its caller's weights stay as they are."""
+    given = getattr(config.model.name, "given", None)
+    return load_config(config, {"model.name": copy.deepcopy(given)}) if isinstance(given, nn.Module) else config
 
 
-def make_model(config: Config, card: ModelCard, network: NetworkLike | None = None) -> nn.Module:
+def trusted_config(card: ModelCard, where: object, given: Mapping[str, Any], trust_code: bool) -> Config:
+    """A stored card's config, ready to build its model. Code that it names is imported only on the user's word.
+
+    `given` holds objects from Python by their keys, which take the place of the code that is named there.
+    """
+    config = card.config.model_copy(deep=True)
+    if trust_code:
+        config.mark_parts(is_stored=False)
+    named = dict(config.own_parts())
+    config = load_config(config, {key: part for key, part in given.items() if key in named and part is not None})
+    needed = {"model.name": "network", "transform.name": "transform"}
+    if card.has_own_forward:
+        needed["train.module"] = "forward pass"
+    for key, name in config.own_parts():
+        if key in needed and name.is_stored and name.given is None:
+            other_way = "; in Python you can pass the network itself" if key == "model.name" else ""
+            raise IctalError(
+                f"{where}: its {needed[key]} is the code {name}, and a stored file never runs code unasked. If you "
+                f"trust it, export it with --trust-code (trust_code=True){other_way}. The ONNX file needs no code."
+            )
+    return config
+
+
+def make_model(config: Config, card: ModelCard) -> nn.Module:
     """For the card's classes and, where the network depends on them, its channels and feature columns."""
     if config.features:
         return FeatureCnn(len(card.channels), len(card.feature_columns), len(card.classes))
-    given = network if config.model.names_code else None
     n_classes = len(card.classes)
     if config.uses_waveform:
         n_chans = len(card.channels)
-        return WaveformClassifier(config, n_classes, n_chans, make_waveform_network(config, n_chans, n_classes, given))
-    return make_classifier(config, n_classes, given)
+        return WaveformClassifier(config, n_classes, n_chans, make_waveform_network(config, n_chans, n_classes))
+    return make_classifier(config, n_classes)

@@ -1,19 +1,23 @@
 """A trained network with its preprocessing, stored as tensors and JSON: loading runs no code."""
 
-import copy
+from collections.abc import Mapping
+from importlib.metadata import version
 from pathlib import Path
+from typing import Any
 
 import torch
 from torch import nn
 
 from ictal.base.errors import IctalError, require_format
 from ictal.base.files import atomic
+from ictal.config.parts import find_part
 from ictal.decisions.card import METADATA_KEY, ModelCard
-from ictal.models.building import make_model, require_trust
-from ictal.models.networks import NetworkLike
+from ictal.models.building import make_model, trusted_config, with_own_copy_of_network
+from ictal.models.own_forward import ThroughForward
 
 CHECKPOINT_FORMAT = 1
 _TRAINED = ("model.network.", "model.encoder.", "model.coupling_head.")
+_OF_THE_MODULE = "module."  # before the names of a Classifier's tensors that are not its model's
 Weights = dict[str, torch.Tensor]
 
 
@@ -28,8 +32,12 @@ def save_atomically(content: object, path: Path) -> None:
 
 def save_checkpoint(path: Path, model: nn.Module, card: ModelCard) -> None:
     """The weights and the card, without the state of training."""
+    if isinstance(model, ThroughForward):
+        model = model.module
     weights = {name: tensor.cpu().contiguous() for name, tensor in model.state_dict().items()}
-    save_atomically({"format_version": CHECKPOINT_FORMAT, "card": card.to_json(), "state_dict": weights}, path)
+    content = {"format_version": CHECKPOINT_FORMAT, "card": card.to_json(), "state_dict": weights}
+    content["pytorch-lightning_version"] = version("lightning")  # without which a Trainer takes no `ckpt_path`
+    save_atomically(content, path)
 
 
 def _read_onnx(path: Path) -> tuple[Weights, str]:
@@ -59,7 +67,9 @@ def read_weights(path: Path) -> tuple[Weights, ModelCard]:
         raise
     except Exception as error:  # torch and protobuf raise many types
         raise IctalError(f"{path}: is missing, damaged or not an ictal model. Train or export it again.") from error
-    weights = {name.removeprefix("model."): tensor for name, tensor in weights.items()}
+    if any(name.startswith("model.") for name in weights):
+        named = ((name.removeprefix("model."), name, tensor) for name, tensor in weights.items())
+        weights = {short if short != name else _OF_THE_MODULE + name: tensor for short, name, tensor in named}
     card = ModelCard.from_json(text, path)
     if card.input == "stream":
         raise IctalError(f"{path}: is a streaming file, whose weights cannot be read. Give the model it was made of.")
@@ -67,10 +77,15 @@ def read_weights(path: Path) -> tuple[Weights, ModelCard]:
 
 
 def load_weights(model: nn.Module, weights: Weights, where: object) -> None:
-    # An ONNX file has no counters, which scoring does not need.
-    counters = {name: tensor for name, tensor in model.state_dict().items() if not tensor.is_floating_point()}
+    # An ONNX file has no counters, which scoring does not need, nor a transform's constants.
+    spare = {}
+    for name, tensor in model.state_dict().items():
+        if not tensor.is_floating_point() or name.startswith("planes."):
+            spare[name] = tensor
     try:
-        model.load_state_dict(counters | weights)
+        model.load_state_dict(
+            spare | {name: own for name, own in weights.items() if not name.startswith(_OF_THE_MODULE)}
+        )
     except RuntimeError as error:
         cause = " ".join(str(error).split())[:200]
         raise IctalError(
@@ -78,12 +93,26 @@ def load_weights(model: nn.Module, weights: Weights, where: object) -> None:
         ) from error
 
 
+def load_module_weights(module: nn.Module, weights: Weights, where: object) -> None:
+    """Into a `Classifier`: its model's, and those of any layers that a subclass adds."""
+    load_weights(module.get_submodule("model"), weights, where)
+    others = {
+        name.removeprefix(_OF_THE_MODULE): own for name, own in weights.items() if name.startswith(_OF_THE_MODULE)
+    }
+    module.load_state_dict(others, strict=False)
+
+
 def load_checkpoint(
-    path: Path, network: NetworkLike | None = None, trust_code: bool = False
+    path: Path, given: Mapping[str, Any] | None = None, trust_code: bool = False
 ) -> tuple[nn.Module, ModelCard]:
-    """The model, ready to score on the CPU, and its card."""
+    """The model, ready to score on the CPU, and its card. `given` holds the user's own parts by their keys."""
     weights, card = read_weights(path)
-    require_trust(card, path, network, trust_code)
-    model = make_model(card.config, card, copy.deepcopy(network))
+    config = with_own_copy_of_network(trusted_config(card, path, given or {}, trust_code))
+    if card.has_own_forward:
+        module = find_part("train.module", config.train.module or "")(config)
+        module.build_for(card)
+        load_module_weights(module, weights, path)
+        return ThroughForward(module, config, len(card.classes)).eval(), card
+    model = make_model(config, card)
     load_weights(model, weights, path)
     return model.eval(), card

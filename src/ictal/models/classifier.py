@@ -2,7 +2,6 @@
 
 import torch
 from torch import Tensor, nn
-from torch.nn import functional
 
 from ictal.config.schema import Config
 from ictal.models.encoder import ChannelEncoder
@@ -28,7 +27,6 @@ class WindowClassifier(nn.Module):
 
     def __init__(self, config: Config, n_classes: int) -> None:
         super().__init__()
-        self.label_smoothing = config.train.label_smoothing
         self.register_buffer("background", torch.eye(n_classes)[0], persistent=False)
 
     def measure(self, eeg: Tensor, baseline: Tensor | None = None) -> list[Tensor]:
@@ -43,10 +41,9 @@ class WindowClassifier(nn.Module):
         """`[batch, classes]`."""
         raise NotImplementedError
 
-    def losses(self, labels: Tensor, measured: Tensor, usable: Tensor, *others: Tensor) -> Tensor:
-        """Each window's training loss."""
-        logits = self.logits(measured, usable, *others)
-        return functional.cross_entropy(logits, labels, reduction="none", label_smoothing=self.label_smoothing)
+    def voters(self, measured: Tensor, usable: Tensor, *others: Tensor) -> list[tuple[Tensor, Tensor | float]]:
+        """The logits of each part that is trained by a loss of its own, with its weight in each window."""
+        return [(self.logits(measured, usable, *others), 1.0)]
 
     def classify(self, measured: Tensor, *others: Tensor) -> Tensor:
         """Class probabilities. A window with no usable channel is given to the first class."""

@@ -71,10 +71,6 @@ class CouplingHead(nn.Module):
             coupling = torch.where(self.has_pair(coupling), coupling, self.scale.get_buffer("running_mean"))
         return _COUPLING_GAIN * self.head(self.scale(coupling)).float()
 
-    def losses(self, coupling: Tensor, labels: Tensor) -> Tensor:
-        """For each window; 0 for one without a pair."""
-        return functional.cross_entropy(self(coupling), labels, reduction="none") * self.has_pair(coupling)[:, 0]
-
     def vote(self, logits: Tensor, coupling: Tensor) -> Tensor:
         """The network's logits, with `share` of them replaced by this model's."""
         return torch.where(self.has_pair(coupling), (1 - self.share) * logits + self.share * self(coupling), logits)
@@ -109,11 +105,10 @@ class HeadedClassifier(PooledClassifier):
             return self.coupling_head.vote(logits, others[0])
         return logits
 
-    def losses(self, labels: Tensor, measured: Tensor, usable: Tensor, *others: Tensor) -> Tensor:
-        """For each window, the sum of each part's own loss."""
+    def voters(self, measured: Tensor, usable: Tensor, *others: Tensor) -> list[tuple[Tensor, Tensor | float]]:
         planes = self.network_input(measured, usable)
         parts = self.network.each(planes) if isinstance(self.network, WithAmplitudeHead) else [self.network(planes)]
-        losses = [functional.cross_entropy(logits.float(), labels, reduction="none") for logits in parts]
+        voters: list[tuple[Tensor, Tensor | float]] = [(logits.float(), 1.0) for logits in parts]
         if self.coupling_head:
-            losses.append(self.coupling_head.losses(others[0], labels))
-        return torch.stack(losses).sum(dim=0)
+            voters.append((self.coupling_head(others[0]), self.coupling_head.has_pair(others[0])[:, 0]))
+        return voters

@@ -1,31 +1,24 @@
 """The network that `model.name` names: ours, timm's, braindecode's or the user's."""
 
 import inspect
-import pkgutil
-import sys
 import warnings
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
 import torch
 from torch import nn
 
 from ictal.base.errors import IctalError, import_extra, suggest
+from ictal.config.parts import call_maker, find_part
 from ictal.config.schema import Config, ModelConfig
 from ictal.models.baselines import Baseline
 from ictal.models.pretrained import download_failed, fit_first_layer, load_pretrained
 from ictal.models.resnet import ModifiedResNet50
 
+_KEY = "model.name"
 Shape = tuple[int, int, int]  # planes, frequencies, frames
 Facts = dict[str, object]  # arguments that a network may ask for, by name
 NetworkLike = nn.Module | Callable[..., nn.Module]
-
-
-def name_of(network: NetworkLike) -> str:
-    """What a run records as `model.name` for a network that came from Python."""
-    maker = network if hasattr(network, "__qualname__") else type(network)
-    return f"{maker.__module__}:{maker.__qualname__}"
 
 
 def _from_timm(config: ModelConfig, shape: Shape, n_classes: int) -> nn.Module:
@@ -49,31 +42,9 @@ def _from_timm(config: ModelConfig, shape: Shape, n_classes: int) -> nn.Module:
     return network
 
 
-def _imported(name: str) -> Any:
-    """The working folder is searched too, as `python -m ictal` would."""
-    sys.path.append(str(Path.cwd()))
-    try:
-        return pkgutil.resolve_name(name)
-    except (ImportError, AttributeError, ValueError, SyntaxError) as error:
-        raise IctalError(
-            f"model.name: cannot import {name} ({error}). Install its module, run from its folder, or pass the "
-            "network from Python."
-        ) from error
-    finally:
-        sys.path.pop()
-
-
 def _made(maker: Callable[..., Any], config: ModelConfig, facts: Facts) -> nn.Module:
     """A class or function is given those of our `facts` that it has an argument for, and `model.options`."""
-    if isinstance(maker, nn.Module):
-        network = maker
-    else:
-        try:
-            taken = inspect.signature(maker).parameters
-            arguments = {name: value for name, value in facts.items() if name in taken}
-            network = maker(**arguments | config.options)
-        except Exception as error:  # it is somebody else's code
-            raise IctalError(f"model.name: cannot make {config.name} ({error}). Check model.options.") from error
+    network = maker if isinstance(maker, nn.Module) else call_maker(_KEY, config.name, maker, facts, config.options)
     if not isinstance(network, nn.Module):
         raise IctalError(f"model.name: {config.name} gives a {type(network).__name__}. It must give a torch module.")
     if config.pretrained is True:
@@ -112,12 +83,10 @@ def _from_code(maker: NetworkLike, config: ModelConfig, shape: Shape, n_classes:
     return network
 
 
-def make_network(config: ModelConfig, shape: Shape, n_classes: int, given: NetworkLike | None = None) -> nn.Module:
+def make_network(config: ModelConfig, shape: Shape, n_classes: int) -> nn.Module:
     """From pooled planes `[batch, *shape]` to logits."""
-    if given is not None:
-        network = _from_code(given, config, shape, n_classes)
-    elif config.names_code:
-        network = _from_code(_imported(config.name), config, shape, n_classes)
+    if config.names_code:
+        network = _from_code(find_part(_KEY, config.name), config, shape, n_classes)
     elif config.name.startswith("timm/"):
         network = _from_timm(config, shape, n_classes)
     elif config.options:
@@ -144,14 +113,12 @@ def _braindecodes(name: str) -> type[nn.Module]:
     return known[name]
 
 
-def make_waveform_network(config: Config, n_chans: int, n_classes: int, given: NetworkLike | None = None) -> nn.Module:
+def make_waveform_network(config: Config, n_chans: int, n_classes: int) -> nn.Module:
     """From `[batch, n_chans, samples]` to logits. A class or function is given braindecode's usual arguments."""
     model = config.model
     maker: NetworkLike
-    if given is not None:
-        maker = given
-    elif model.names_code:
-        maker = _imported(model.name)
+    if model.names_code:
+        maker = find_part(_KEY, model.name)
     elif model.name.startswith("braindecode/"):
         maker = _braindecodes(model.name.removeprefix("braindecode/"))
     else:

@@ -73,3 +73,17 @@ def load_pretrained(network: nn.Module, source: bool | str, name: str) -> None:
     if len(lacking) > 1:
         raise IctalError(f"model.pretrained: {source} holds another network than {name}. Change it or model.name.")
     network.load_state_dict(fitting, strict=False)
+
+
+def load_own_pretrained(model: nn.Module, source: Path) -> None:
+    """For the modified ResNet-50: the state of a `Classifier`, or of its `model`. Only the last layer may be new."""
+    weights = {name.removeprefix("model."): tensor for name, tensor in _read_file(source).items()}
+    own = model.state_dict()
+    fitting = {name: tensor for name, tensor in weights.items() if name in own and tensor.shape == own[name].shape}
+    lacking = [name for name, _ in model.named_parameters() if name not in fitting and ".head." not in name]
+    if lacking:
+        raise IctalError(
+            f"model.pretrained: {source} has no weights that fit {lacking[0]}. Save the state_dict() of an "
+            "ictal.Classifier with the same config."
+        )
+    model.load_state_dict(fitting, strict=False)

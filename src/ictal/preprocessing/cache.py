@@ -28,7 +28,7 @@ from ictal.windows.cutting import Cutter
 CACHE_FORMAT = 1
 _NOT_IN_KEYS = {"min_channels", "engine"}
 # Only where they are set, so that pieces from before these settings keep their names.
-_IN_KEYS_IF_SET = {"oversampling", "short_taper_s", "with_coupling", "with_baseline"}
+_IN_KEYS_IF_SET = {"oversampling", "short_taper_s", "with_coupling", "with_baseline", "options"}
 _HEADER_BYTES = 128  # of a version 1.0 .npy file with a short shape
 
 

@@ -68,6 +68,8 @@ class Stage:
         sizes = self._sizes
         if self.config.augment.changes_signal or self.config.baseline_bins or self.config.uses_waveform:
             return "signals"
+        if self.config.transform.is_own:  # its code may change at any time, and stored images would not
+            return "signals"
         if settings.store != "auto":
             return settings.store
         return "images" if sizes["images"] <= max(settings.max_gb * 1e9, sizes["signals"]) else "signals"

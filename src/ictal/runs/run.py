@@ -49,7 +49,7 @@ class Run:
             raise IctalError(f"{path}: is not a run folder. Give the --out of 'ictal evaluate' or 'ictal train'.")
         self.data = _read_record(self.path / "data.json", DataRecord)
         self.config: Config = load_stored_config(self.path / "config.yaml")
-        self.network: Any = None  # the user's own, if they passed one to the call that returned this
+        self.given: dict[str, Any] = {}  # the user's own parts by key, if the call that returned this had any
 
     def __repr__(self) -> str:
         return f"Run({str(self.path)!r})"
@@ -83,13 +83,19 @@ class Run:
         if self.config.uses_network:
             from ictal.models.checkpoints import load_checkpoint
 
-            if network is None:
-                network = self.network
-            model, _ = load_checkpoint(checkpoint_of(self, fold), network, trust_code)
+            model, _ = load_checkpoint(checkpoint_of(self, fold), given_parts(self, network), trust_code)
             return model
         from ictal.features.classifiers import load_classifier
 
         return load_classifier(fold_folder(self, pick_fold(self, fold)) / "classifier.skops")
+
+
+def given_parts(run: Run | None, network: Any) -> dict[str, Any]:
+    """The user's own parts for loading a model: those that the `run` was made with, and a `network` from Python."""
+    given = dict(run.given) if run else {}
+    if network is not None:
+        given["model.name"] = network
+    return given
 
 
 def fold_folder(run: Run, index: int) -> Path:

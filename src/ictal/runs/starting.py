@@ -16,6 +16,7 @@ from ictal.base.files import digest, plain, read_json, refuse_foreign_folder, wr
 from ictal.base.locks import locked
 from ictal.base.terminal import log
 from ictal.base.version import __version__
+from ictal.config.parts import source_of
 from ictal.config.schema import CONFIG_FORMAT, Config
 from ictal.evaluation.records import DataRecord
 from ictal.pipeline.progress import PROGRESS_FOLDER
@@ -71,6 +72,7 @@ def describe_data(config: Config, windows: Windows, contents: list[str], split: 
         problems=windows.problems,
         recordings=windows.facts,
         each_alone=config.data.each_alone,
+        code={name: digest(source_of(key, name)) for key, name in config.own_parts() if not name.is_stored},
     )
 
 
@@ -88,6 +90,8 @@ def _difference(run: Run, config: Config, data: DataRecord) -> str | None:
             return f"{key} was {before.get(key)}, now {now.get(key)}"
     if run.data.split != data.split:
         return "made by another command"
+    if changed := [name for name, source in data.code.items() if run.data.code.get(name, source) != source]:
+        return f"the code of {changed[0]} has changed"
     if run.data.digest == data.digest:
         return None
     if data.model_digest and run.data.model_digest not in (None, data.model_digest):

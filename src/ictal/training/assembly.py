@@ -1,22 +1,48 @@
 """Putting a new model and its card together, from a config and the data that it will learn from."""
 
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+
 import numpy as np
 import torch
 from torch import nn
 
 from ictal.base.errors import IctalError
 from ictal.config.loading import load_config
+from ictal.config.parts import PartName
 from ictal.config.schema import Config
 from ictal.decisions.card import ModelCard, Provenance
 from ictal.decisions.decision import Decision
 from ictal.models.building import make_model
-from ictal.models.checkpoints import read_weights
-from ictal.models.fine_tuning import find_weights, fitted_to_init, initial_card, initialise_from
-from ictal.models.networks import NetworkLike, name_of
+from ictal.models.networks import NetworkLike
+from ictal.models.origin import fitted_to_init, inherited_provenance, origin_of
 from ictal.preprocessing.amplitudes import expected_amplitudes
 from ictal.recordings.montage import channel_names
 from ictal.training.datamodule import DataModule
+from ictal.windows.splits import fold_seed
 from ictal.windows.tasks import classes_of
+
+_seed_of_fold: ContextVar[int | None] = ContextVar("seed_of_fold", default=None)
+
+
+@contextmanager
+def seeded_by(seed: int) -> Iterator[None]:
+    """For `evaluate` and `train`: the modules that are made in here take this seed, and so does torch."""
+    token = _seed_of_fold.set(seed)
+    torch.manual_seed(seed)
+    try:
+        yield
+    finally:
+        _seed_of_fold.reset(token)
+
+
+def training_seed(config: Config) -> int:
+    """Of a module's first weights and its augmentation: that of fold 0, unless `seed_everything` asks for others."""
+    if (seed := _seed_of_fold.get()) is not None:
+        return seed
+    return fold_seed(config.seed, int(os.environ.get("PL_GLOBAL_SEED", 0)))
 
 
 def with_network(config: Config, network: NetworkLike | None) -> Config:
@@ -25,20 +51,19 @@ def with_network(config: Config, network: NetworkLike | None) -> Config:
         raise IctalError("This config works on features, so it has no network over planes. Use one such as detection.")
     if network is not None and not callable(network):
         raise IctalError(f"network is a {type(network).__name__}. Pass a torch module, or a name as model.name.")
-    return fitted_to_init(config if network is None else load_config(config, {"model.name": name_of(network)}))
+    return fitted_to_init(config if network is None else load_config(config, {"model.name": PartName.of(network)}))
 
 
 def blank_card(config: Config) -> ModelCard:
     """Before any data is seen. The classes are empty where only the data can tell them."""
-    initial = initial_card(config)
-    earlier = initial.provenance if initial else Provenance()
+    origin = origin_of(config)
     return ModelCard(
         config=config,
-        amplitude_uv=initial.amplitude_uv if initial else None,
+        amplitude_uv=origin.card.amplitude_uv if origin else None,
         classes=list(classes_of(config.task)),
         channels=list(channel_names(config.signal.channels) or ()),
         decision=Decision.unfitted(config),
-        provenance=earlier.inherited(),
+        provenance=inherited_provenance(config),
     )
 
 
@@ -62,35 +87,38 @@ def _require_one_montage(data: DataModule, card: ModelCard) -> None:
         )
 
 
-def card_for_data(card: ModelCard, data: DataModule) -> ModelCard:
+def card_for_data(config: Config, card: ModelCard, data: DataModule) -> ModelCard:
     """Training is about to change the weights, so any threshold is forgotten."""
     if card.config.uses_waveform:
         _require_one_montage(data, card)
-    provenance = card.provenance.inherited()
+    provenance = Provenance(simulated=data.windows.is_simulated, fold=data.fold.index)
+    provenance.made_up_seizures = bool(config.augment.textbook) and config.task.name == "detection"
+    provenance.inherit(card.provenance)
     provenance.add_training(data.windows.people_in(np.union1d(data.fold.train, data.fold.validation)))
-    provenance.simulated = card.provenance.simulated or data.windows.is_simulated
-    provenance.fold = data.fold.index
     return ModelCard(
-        config=card.config,
+        config=config,
         classes=list(data.classes),
         channels=list(data.features.channels if data.features else data.channels),
         decision=Decision.unfitted(card.config),
         amplitude_uv=expected_amplitudes(data.windows, data.fold.train, data.stage.cache, card.amplitude_uv),
         feature_columns=list(data.features.columns) if data.features else [],
         provenance=provenance,
+        has_own_forward=card.has_own_forward,
     )
 
 
-def new_model(config: Config, card: ModelCard, network: NetworkLike | None) -> nn.Module:
-    model = make_model(config, card, network)
+def new_model(config: Config, card: ModelCard, seed: int) -> nn.Module:
+    with torch.random.fork_rng(devices=[]):
+        torch.default_generator.manual_seed(seed)
+        model = make_model(config, card)
     if not (config.model.names_code or config.uses_waveform):  # somebody else's may count on the usual layout
         model.to(memory_format=torch.channels_last)
-    if config.model.init:
-        initialise_from(model, read_weights(find_weights(config.model.init))[0], config.model.init)
+    if origin := origin_of(config):
+        origin.initialise(model)
     return model
 
 
-def require_same_input(ours: Config, theirs: Config, is_training: bool) -> None:
+def require_same_input(ours: Config, theirs: Config, is_training: bool, whose: str = "its data") -> None:
     """The module and its data each have a config, and a difference could otherwise pass in silence."""
 
     def inputs(config: Config) -> dict[str, object]:
@@ -99,14 +127,16 @@ def require_same_input(ours: Config, theirs: Config, is_training: bool) -> None:
         values |= {"windows.length_s": config.windows.length_s, "windows.step_s": config.windows.step_s}
         values |= {"task.name": config.task.name, "features": config.features}
         values |= {"model.input": config.model.input, "transform.with_baseline": config.transform.with_baseline}
+        if config.baseline_bins:
+            values["windows.memory"] = config.windows.memory
         if config.uses_waveform:
             values["signal.channels"] = config.signal.channels
         if is_training:
             values["augment"] = "of the signal" if config.augment.changes_signal else "of the images"
-        if not config.augment.changes_signal:  # the cache may hold images
+        if whose != "its data" or not config.augment.changes_signal:  # the cache may hold images
             values |= {"transform": config.transform, "image.floor": config.image.floor}
         return values
 
     for key, value in inputs(ours).items():
         if value != (other := inputs(theirs).get(key, value)):
-            raise IctalError(f"{key} is {value} for the module, but {other} for its data. Give both the same config.")
+            raise IctalError(f"{key} is {value} for the module, but {other} for {whose}. Give both the same config.")

@@ -55,7 +55,17 @@ def inputs_and_labels(batch: Batch | Sequence[Tensor]) -> tuple[list[Tensor], Te
     return inputs, labels
 
 
-class CachedBatches(Dataset[Batch]):
+class Owned:
+    """A data set that knows its DataModule, so that a Trainer which is given only a loader still knows the patients."""
+
+    owner: Any = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A loader's workers have no use for it."""
+        return {name: value for name, value in vars(self).items() if name != "owner"}
+
+
+class CachedBatches(Owned, Dataset[Batch]):
     """Indexed by a whole batch at a time: a tensor from each store, then the labels."""
 
     def __init__(self, stores: Sequence[Store], baselines: Store | None, rows: np.ndarray, labels: np.ndarray) -> None:
@@ -74,7 +84,7 @@ class CachedBatches(Dataset[Batch]):
         return Batch([*inputs, torch.from_numpy(self.labels[picks]).long()], baselines)
 
 
-class OrderedBatches(IterableDataset[Batch]):
+class OrderedBatches(Owned, IterableDataset[Batch]):
     """One process's share of sorted `rows`: each once, along each timeline. Those are read ahead on several cores."""
 
     def __init__(self, windows: Windows, rows: np.ndarray, size: int, place: tuple[int, int]) -> None:

@@ -2,12 +2,14 @@
 
 import sys
 from collections.abc import Iterator
+from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import torch
 from lightning import LightningDataModule
-from torch.utils.data import DataLoader
+from torch.utils.data import DataLoader, Subset
 
 from ictal.base.errors import IctalError
 from ictal.base.threads import usable_cores
@@ -15,20 +17,23 @@ from ictal.config.loading import ConfigLike, Overrides, load_config, with_split
 from ictal.corpora.dataset import Data
 from ictal.features.table import FeatureTable, feature_table
 from ictal.models.classifier import pooled_shape
-from ictal.models.fine_tuning import fitted_to_init
+from ictal.models.origin import fitted_to_init, origin_of
 from ictal.preprocessing.baselines import TrainingBaselines
 from ictal.preprocessing.cache import Cache
 from ictal.preprocessing.stage import Stage, Store
 from ictal.training.batches import Batch, CachedBatches, FromCache, FromFiles, OrderedBatches
 from ictal.training.budget import plan_budget
+from ictal.training.onsets import SplicedSignals
 from ictal.training.sampling import EpochSampler, InOrder
+from ictal.training.sides import Side
 from ictal.transforms.planes import windows_per_batch
 from ictal.windows.balancing import training_labels, training_weights
-from ictal.windows.labelled import load_windows
-from ictal.windows.splits import Fold, Splitter, split_name
+from ictal.windows.labelled import NoLabelsError, load_windows
+from ictal.windows.splits import Fold, Splitter, fold_seed, split_name
 
 _MOST_WORKERS = 8
 _FEATURE_BATCH = 256
+_UNLABELLED = "unlabelled"
 
 
 def worker_options(asked: int | None, device: torch.device) -> dict[str, Any]:
@@ -52,6 +57,9 @@ class DataModule(LightningDataModule):
     to `watched_per_class` windows of each class. The test and predict loaders stream every test window once from
     the files, as microvolts.
 
+    `train_dataset`, `val_dataset` and `test_dataset` are the sides as plain torch data sets, each with `patients`.
+    EEG without labels has all of its windows on the training side and on the test side, with the label -1.
+
     Args:
         config: A shipped name, a YAML path, a mapping, or what `load_config` returned.
         data: A path, a `Recording`, or a list of either.
@@ -59,6 +67,7 @@ class DataModule(LightningDataModule):
         folds: How many folds the split has.
         fold: Which of them, counted from 0.
         test_data: Test on this, and train on all of `data`.
+        unlabelled: Use every recording without its labels, as is done anyway where none has any.
         overrides: Config values by dotted key.
 
     Returns:
@@ -81,31 +90,44 @@ class DataModule(LightningDataModule):
         folds: int | None = None,
         fold: int = 0,
         test_data: Data | None = None,
+        unlabelled: bool = False,
         overrides: Overrides = None,
     ) -> None:
         settings = load_config(config, with_split(overrides, None if split == "all" else split, folds))
         if not settings.uses_network:
             raise IctalError(f"Config {config} uses a scikit-learn classifier. Run it with ictal.evaluate.")
         settings = fitted_to_init(settings)
-        windows = load_windows(settings, data, test_data)
-        splitter = Splitter(windows, settings, "all" if split == "all" else split_name(windows, settings))
-        self._hold(Stage(settings, windows, Cache(settings.cache)), splitter, splitter.fold(fold))
+        try:
+            windows = load_windows(settings, data, test_data, unlabelled=unlabelled)
+        except NoLabelsError:
+            windows = load_windows(settings, data, test_data, unlabelled=True)
+            unlabelled = True
+        stage = Stage(settings, windows, Cache(settings.cache))
+        if unlabelled:
+            rows = np.arange(len(windows.table))
+            is_external = windows.external[windows.table["recording"]]
+            own = rows[~is_external]
+            test = rows[windows.table["scored"].to_numpy() & (is_external == is_external.any())]
+            self._hold(stage, _UNLABELLED, 1, Fold(0, own, rows[:0], test, own, fold_seed(settings.seed, 0)))
+        else:
+            splitter = Splitter(windows, settings, "all" if split == "all" else split_name(windows, settings))
+            self._hold(stage, splitter.name, len(splitter.tests), splitter.fold(fold))
 
     @classmethod
     def of_fold(cls, stage: Stage, splitter: Splitter, fold: Fold) -> "DataModule":
         """For `evaluate` and `train`, which read the data once for all their folds."""
         data = cls.__new__(cls)
-        data._hold(stage, splitter, fold)
+        data._hold(stage, splitter.name, len(splitter.tests), fold)
         return data
 
-    def _hold(self, stage: Stage, splitter: Splitter, fold: Fold) -> None:
+    def _hold(self, stage: Stage, split: str, n_folds: int, fold: Fold) -> None:
         super().__init__()
         self.config = stage.config
         self.windows = stage.windows
         self.stage = stage
         self.fold = fold
-        self.split = splitter.name
-        self.n_folds = len(splitter.tests)
+        self.split = split
+        self.n_folds = n_folds
         self.features: FeatureTable | None = None
         self._stores: list[Store] = []
         self._sampler: EpochSampler | None = None
@@ -123,6 +145,47 @@ class DataModule(LightningDataModule):
     def patients(self) -> dict[str, list[str]]:
         """The names on each side: `train`, `validation` and `test`."""
         return {side: self.windows.patients_in(getattr(self.fold, side)) for side in ("train", "validation", "test")}
+
+    @property
+    def batch_size(self) -> int:
+        """`train.batch_size`, under the name by which Lightning's Tuner changes it."""
+        return self.config.train.batch_size
+
+    @batch_size.setter
+    def batch_size(self, size: int) -> None:
+        self.config = self.config.model_copy(
+            update={"train": self.config.train.model_copy(update={"batch_size": size})}
+        )
+        self._sampler = None
+
+    def require_labels(self) -> None:
+        if self.split == _UNLABELLED:
+            raise IctalError(
+                "This data has no labels, so nothing can be trained or tested on it. Add annotations, events.tsv "
+                "files or a table of seizures; 'ictal inspect' shows what was found."
+            )
+
+    def _side(self, rows: np.ndarray) -> Side:
+        stores, stage = self._prepared(), self.stage
+        if not self.config.features and self.windows.external[self.windows.table["recording"].to_numpy()[rows]].any():
+            as_own = replace(self.windows, external=np.zeros_like(self.windows.external))
+            stage = Stage(self.config, as_own, self.stage.cache)  # test data that came apart is not cached unasked
+            stores = stage.run()
+        side = Side(stores, stage.baselines, self.windows, rows)
+        side.owner = self
+        return side
+
+    @cached_property
+    def train_dataset(self) -> Side:
+        return self._side(self.fold.train)
+
+    @cached_property
+    def val_dataset(self) -> Side:
+        return self._side(self.fold.validation)
+
+    @cached_property
+    def test_dataset(self) -> Side:
+        return self._side(self.fold.test)
 
     @property
     def unseen_patients(self) -> set[str]:
@@ -182,12 +245,18 @@ class DataModule(LightningDataModule):
         rank, processes = self._place
         if self._sampler is None or (self._sampler.rank, self._sampler.num_replicas) != (rank, processes):
             labels = self._training_labels()
-            weights = training_weights(self.config, self.windows, self.fold.train, labels)
+            origin = origin_of(self.config)
+            is_fine_tuning = origin is not None and origin.is_fine_tuning
+            weights = training_weights(self.config, self.windows, self.fold.train, labels, is_fine_tuning)
             budget = plan_budget(self.config, labels, processes, on_gpu=self._device.type == "cuda")
             self._sampler = EpochSampler(labels, weights, self.config, budget, self.fold.seed, rank, processes)
         return self._sampler
 
     def _loader(self, batches: Any, sampler: Any = None, **workers: Any) -> DataLoader:
+        batches.owner = self
+        if sampler and getattr(self.trainer, "overfit_batches", 0):  # Lightning would put its own in that place
+            batches = Subset(batches, list(sampler))
+            sampler = None
         return DataLoader(
             batches,
             batch_size=None,
@@ -210,7 +279,11 @@ class DataModule(LightningDataModule):
         baselines = None
         if self.stage.baselines:
             baselines = TrainingBaselines(self.stage.baselines, self.windows, self.fold.train, self.fold.seed)
-        batches = CachedBatches(stores, baselines, self.fold.train, self._training_labels())
+        labels = self._training_labels()
+        if self.config.augment.onsets and self.config.task.name == "detection" and not self.config.features:
+            share = self.config.augment.onsets
+            stores = [SplicedSignals(stores[0], self.windows, self.fold.train, labels, share, self.fold.seed)]
+        batches = CachedBatches(stores, baselines, self.fold.train, labels)
         return self._loader(batches, self.sampler, **worker_options(self.config.train.workers, device))
 
     def val_dataloader(self) -> DataLoader | list[DataLoader]:

@@ -9,39 +9,30 @@ from ictal.training.learner import Learner
 from ictal.windows.splits import Fold
 
 
-def _is_fine_tuned_detector(learner: Learner) -> bool:
-    return learner.initial is not None and learner.config.task.name == "detection"
-
-
 def _new_hours(learner: Learner, fold: Fold) -> float:
     """The training side's ordinary EEG, of people whom the initial model was not trained on.
 
     It scores those that it knows far too low, so a threshold that is chosen on them would flag everyone else.
     """
     windows = learner.windows
-    known = windows.patients_among(learner.initial_provenance.trained_people, fold.refit)
+    known = windows.patients_among(learner.inherited.trained_people, fold.refit)
     is_new = ~np.isin(windows.patient_of(fold.refit), known)
     return ordinary_hours(learner.config, windows, fold.refit[is_new])
 
 
 def inherited_decision(learner: Learner, fold: Fold) -> Decision | None:
-    """The initial model's, if a budget of false alarms set it and the new data could only choose a worse one."""
-    if learner.initial is None or not _is_fine_tuned_detector(learner):
-        return None
-    theirs = learner.initial.decision
+    """In a fine-tuning the initial model's, if the new data could only choose a worse one."""
     settings = learner.config.decision
-    own = Decision.unfitted(learner.config)
-    is_left_to_us = settings.threshold is None and settings.criterion == "auto"
-    if not (theirs.false_alarms_per_day and is_left_to_us and theirs.step_s == own.step_s):
+    if learner.fine_tunes is None or settings.threshold is not None or settings.criterion != "auto":
         return None
     if _new_hours(learner, fold) >= MIN_HOURS_FOR_RATES:
         return None
-    return theirs.changed(chosen_by=INHERITED, false_alarms_per_day=None)
+    return learner.fine_tunes.decision.changed(chosen_by=INHERITED, false_alarms_per_day=None)
 
 
 def forgetting_warning(learner: Learner, fold: Fold) -> str | None:
     """Where a detector is fine-tuned on too little ordinary EEG."""
-    if not _is_fine_tuned_detector(learner):
+    if learner.fine_tunes is None:
         return None
     hours = ordinary_hours(learner.config, learner.windows, fold.refit)
     if hours >= MIN_HOURS_FOR_RATES:

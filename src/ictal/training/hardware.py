@@ -48,6 +48,15 @@ class Hardware:
         return ", ".join(parts)
 
 
+def require_usable_precision(precision: object) -> None:
+    """The weights stay in single precision: the transform needs that, and the stored and exported model has it."""
+    if str(precision) not in ("32", "32-true", "16", "16-mixed", "bf16", "bf16-mixed"):
+        raise IctalError(
+            f"trainer.precision is {precision}, but the transform and the exported model need weights in single "
+            "precision. Use 32-true, bf16-mixed or 16-mixed."
+        )
+
+
 def automatic_precision(device: torch.device) -> str:
     """bf16 only where the hardware has it; emulated, it is slower than fp32."""
     if device.type == "cuda":
@@ -147,6 +156,7 @@ def _on_gpus(config: Config, launch: Launch | None) -> Hardware:
 
 def choose_hardware(config: Config) -> Hardware:
     """From what is there, how this process was started, and the config's `trainer` section."""
+    require_usable_precision(config.trainer.get("precision") or 32)
     launch = find_launch()
     asked = _asked_devices(config)
     kind, note = _accelerator(config, several=bool(launch) or asked not in (None, 1, -1, [0]))

@@ -19,6 +19,7 @@ class Fitted(ABC):
     n_parameters: int | None = None
     feature_columns: tuple[str, ...] = ()
     channels: tuple[str, ...] = ()  # where they are not the windows' own
+    card: ModelCard | None = None  # as far as its training has filled one in
 
     @abstractmethod
     def predict(self, rows: np.ndarray) -> np.ndarray:
@@ -44,12 +45,8 @@ class Learner(ABC):
         self.config = splitter.config
         self.windows = splitter.windows
         self.cache = Cache(self.config.cache)
-        self.initial: ModelCard | None = None  # of the model that training starts from
-
-    @property
-    def initial_provenance(self) -> Provenance:
-        """Names those that the initial weights were trained on."""
-        return self.initial.provenance if self.initial else Provenance()
+        self.inherited = Provenance()  # whoever had a say in the weights that training starts from
+        self.fine_tunes: ModelCard | None = None  # the detector that it starts from, if this is a fine-tuning
 
     @abstractmethod
     def plan(self, trainings: Sequence[Fold], n_folds: int) -> dict[str, str]:

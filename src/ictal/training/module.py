@@ -1,9 +1,10 @@
 """The LightningModule that trains every network."""
 
+import copy
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, NoReturn
 
 import numpy as np
 import torch
@@ -15,13 +16,16 @@ from ictal.base.files import PathLike
 from ictal.base.processes import from_all
 from ictal.base.terminal import log
 from ictal.config.loading import ConfigLike, Overrides, load_config
+from ictal.config.parts import PartName, find_part
+from ictal.decisions.card import ModelCard
 from ictal.decisions.choosing import Validation
 from ictal.evaluation.limits import endless_alarm_warning
-from ictal.models.building import require_trust
-from ictal.models.checkpoints import CHECKPOINT_FORMAT, load_weights, read_weights
+from ictal.models.building import trusted_config
+from ictal.models.checkpoints import CHECKPOINT_FORMAT, load_module_weights, read_weights
 from ictal.models.classifier import WindowClassifier
-from ictal.models.fine_tuning import initial_detector, is_further_training, keep_statistics
 from ictal.models.networks import NetworkLike
+from ictal.models.origin import keep_statistics, origin_of
+from ictal.models.own_forward import ThroughForward
 from ictal.recordings.problems import announce
 from ictal.training import steps
 from ictal.training.assembly import (
@@ -30,16 +34,38 @@ from ictal.training.assembly import (
     needs_data_to_build,
     new_model,
     require_same_input,
+    training_seed,
     with_network,
 )
-from ictal.training.batches import Batch, inputs_and_labels
+from ictal.training.batches import Batch, OrderedBatches, inputs_and_labels
 from ictal.training.datamodule import DataModule
 from ictal.training.figures import test_figures, validation_figures
-from ictal.training.hardware import choose_hardware
-from ictal.training.schedule import make_optimiser
+from ictal.training.hardware import choose_hardware, require_usable_precision
+from ictal.training.own_parts import OwnParts, own_callbacks
+from ictal.training.schedule import make_optimiser, total_steps
 from ictal.training.scoring import score_rows
 from ictal.training.tracking import log_images, log_settings
 from ictal.transforms.precision import without_tf32
+
+
+class _OfTheClassOnly(classmethod):
+    """A class method that gives a new object. Called on one that exists, it would only seem to change that."""
+
+    def __get__(self, instance: Any, owner: Any = None) -> Callable[..., Any]:
+        def refuse(*_: Any, **__: Any) -> None:
+            name = f"{type(instance).__name__}.{self.__func__.__name__}"
+            raise TypeError(f"{name} gives a new module, and leaves this one as it is. Write module = {name}(...).")
+
+        return super().__get__(None, owner) if instance is None else refuse
+
+
+def _owner_of(loaders: Any) -> DataModule | None:
+    """The DataModule that a Trainer's loader, or its data set, comes from."""
+    loader = loaders[0] if isinstance(loaders, list | tuple) and loaders else loaders
+    dataset = getattr(loader, "dataset", None)
+    while isinstance(dataset, torch.utils.data.Subset):
+        dataset = dataset.dataset
+    return getattr(dataset, "owner", None)
 
 
 class Classifier(LightningModule):
@@ -47,6 +73,7 @@ class Classifier(LightningModule):
 
     It logs `train_loss`, then `validation_loss` (also as `val_loss`), `validation_roc_auc` and
     `validation_balanced_accuracy`, and in a test `test_` figures. Called on a batch's inputs, it gives logits.
+    What a subclass overrides is what runs, here and under `evaluate` and `train`.
 
     Args:
         config: A shipped name, a YAML path, a mapping, or what `load_config` returned.
@@ -72,67 +99,138 @@ class Classifier(LightningModule):
     ) -> None:
         super().__init__()
         self.config = with_network(load_config(config, overrides), network)
+        has_own_forward = type(self).forward is not Classifier.forward
+        if type(self) is not Classifier:
+            self.config.train.module = PartName.of(type(self))
         self.card = blank_card(self.config)
+        self.card.has_own_forward = has_own_forward
         self.history: list[dict[str, float]] = []
         self.resume_file: Path | None = None
-        self._given = [network]  # in a list, or torch would register it twice
+        self.own_parts: OwnParts | None = None  # made only for a training, as a stored model needs none of them
         self._initial: list[WindowClassifier | None] = [None]  # in a list, to stay out of the checkpoints
-        self._seed = torch.initial_seed() % 2**31
+        self._seed = training_seed(self.config)
         self._best: dict[str, Any] = {"loss": math.inf, "weights": None}
-        self._losses: list[Tensor] = []
+        self._losses: list[Tensor] = []  # of this epoch's steps
+        self._window_losses: list[Tensor] = []  # of its windows, for mining
         self._scored: list[tuple[Tensor, Tensor]] = []
         self._figures: dict[str, float] = {}
         self._training_device: torch.device | None = None
         if not needs_data_to_build(self.card):
-            self.model = new_model(self.config, self.card, network)
+            self.build_for(self.card)
+
+    def build_for(self, card: ModelCard) -> None:
+        """Take this card, and build the model if only a card could say how."""
+        self.card = card
+        if not hasattr(self, "model"):
+            self.model = new_model(self.config, card, self._seed)
+
+    @property
+    def scorer(self) -> nn.Module:
+        """What is trained, scored and exported: the model, through the subclass's `forward` if it has one."""
+        if self.card.has_own_forward and isinstance(self.model, WindowClassifier):
+            return ThroughForward(self, self.config, len(self.card.classes))
+        return self.model
+
+    def exportable(self) -> nn.Module:
+        """A copy of that on the CPU, in evaluation mode."""
+        return copy.deepcopy(self.scorer).cpu().eval()
+
+    @property
+    def learning_rate(self) -> float:
+        """`train.learning_rate`, under the name by which Lightning's Tuner changes it."""
+        return self.config.train.learning_rate
+
+    @learning_rate.setter
+    def learning_rate(self, rate: float) -> None:
+        self.config.train.learning_rate = self.card.config.train.learning_rate = float(rate)
 
     @property
     def _data(self) -> DataModule | None:
-        data = getattr(self.trainer, "datamodule", None)
-        return data if isinstance(data, DataModule) else None
+        """Also where the Trainer was given only its loaders."""
+        trainer = self.trainer
+        data = getattr(trainer, "datamodule", None)
+        if isinstance(data, DataModule):
+            return data
+        return _owner_of(trainer.test_dataloaders if trainer.testing else trainer.train_dataloader)
 
-    def setup(self, stage: str) -> None:
-        if not (data := self._data):
-            return
-        require_same_input(self.config, data.config, is_training=stage == "fit")
-        known = data.windows.patients_among(self.card.provenance.trained_people, data.fold.test)
-        if stage == "test" and (seen := set(known) & data.unseen_patients):
-            raise IctalError(
-                f"The model was trained on {some(sorted(seen))}, so they cannot test it. Use its own fold."
-            )
-        if stage == "fit" or not hasattr(self, "model"):
-            self.fit_to(data)
+    def prepare_training(self, n_classes: int) -> None:
+        """Make the loss and the augmentation that the config names, and try them."""
+        if self.own_parts is None and (self.config.train.loss or self.config.augment.extra):
+            with torch.random.fork_rng(devices=[]):
+                torch.default_generator.manual_seed(self._seed)
+                self.own_parts = OwnParts(self.config, n_classes).to(self.device)
 
     def fit_to(self, data: DataModule) -> None:
-        """Note what it is about to learn from, and build the model if only the data could say how."""
-        self.card = card_for_data(self.card, data)
-        if not hasattr(self, "model"):
-            self.model = new_model(self.config, self.card, self._given[0])
+        """Note what it is about to learn from."""
+        data.require_labels()
+        require_same_input(self.config, data.config, is_training=True)
+        self.build_for(card_for_data(self.config, self.card, data))
+
+    def setup(self, stage: str) -> None:
+        require_usable_precision(self.trainer.precision)
+        data = getattr(self.trainer, "datamodule", None)
+        if isinstance(data, DataModule) and stage == "fit":
+            self.fit_to(data)
+        elif isinstance(data, DataModule):
+            require_same_input(self.config, data.config, is_training=False)
+            if not hasattr(self, "model"):
+                self.build_for(card_for_data(self.config, self.card, data))
+        if stage == "fit":
+            self.prepare_training(len(self.card.classes))
+            if not any(layer.training for layer in self.model.modules()):  # as `load_from_checkpoint` leaves it
+                self.train()
+
+    def configure_callbacks(self) -> Any:
+        """Those of `train.callbacks`, in a Trainer of the user's. Ours has them already."""
+        is_wanted = self.trainer.state.fn == "fit" and not self.resume_file
+        return own_callbacks(self.config) if is_wanted else []
 
     def forward(self, *inputs: Tensor) -> Tensor:
         return steps.logits(self.model, list(inputs))
 
-    def _window_losses(self, batch: Batch | Sequence[Tensor]) -> Tensor:
-        inputs, labels = inputs_and_labels(batch)
-        initial = self._initial[0]
-        if not self.config.train.compile:
-            return steps.training_losses(self.model, self.config, inputs, labels, initial)
-        with without_tf32(labels.device):
-            losses = steps.compiled_losses(labels.device.type)(self.model, self.config, inputs, labels, initial)
-        return losses.clone()  # a CUDA graph writes over its output at the next step
+    def forward_features(self, *inputs: Tensor) -> Tensor:
+        """The embeddings of a batch's inputs: what the network's last layer is given. Gradients flow through them.
+
+        Args:
+            inputs: As for a call of the module: windows, and perhaps their baselines.
+
+        Returns:
+            `[batch, features]`.
+
+        Example:
+            >>> ictal.Classifier("detection").forward_features(torch.randn(3, 18, 1280) * 30).shape
+            torch.Size([3, 256])
+        """
+        return steps.embeddings(self.model, list(inputs))
 
     def loss(self, batch: Batch | Sequence[Tensor]) -> Tensor:
-        """A training batch's loss after augmentation, for a loop of your own."""
-        return self._window_losses(batch).mean()
+        """A training batch's loss after augmentation. `fit` minimises this, and so may a loop of your own."""
+        self.prepare_training(len(self.card.classes))
+        inputs, labels = inputs_and_labels(batch)
+        arguments = self.scorer, self.config, inputs, labels, self.own_parts, self._initial[0]
+        if self.config.train.compile:
+            accumulates = self._trainer is not None and self.trainer.accumulate_grad_batches > 1
+            with without_tf32(labels.device):
+                losses = steps.compiled_losses(labels.device.type, accumulates)(*arguments)
+            losses = losses.clone()  # a CUDA graph writes over its output at the next step
+        else:
+            losses = steps.training_losses(*arguments)
+        if self.config.train.mining and self._trainer is not None:
+            self._window_losses.append(losses.detach())
+        return losses.mean()
 
     def configure_optimizers(self) -> Any:
-        return make_optimiser(self, self.config, self._data)
+        return make_optimiser(self, self.config, lambda: total_steps(self, self.config, self._data))
 
     def on_train_start(self) -> None:
         self._training_device = self.device
-        if is_further_training(self.config):
+        if data := self._data:
+            self.fit_to(data)
+        origin = origin_of(self.config)
+        if origin and origin.is_fine_tuning:
             keep_statistics(self.model)
-            self._initial = [initial_detector(self.model, self.config)]
+            initial = origin.frozen_like(self.model)
+            self._initial = [initial if isinstance(initial, WindowClassifier) else None]
         if self.trainer.is_global_zero:
             log_settings(self.loggers, self.config)
 
@@ -142,24 +240,34 @@ class Classifier(LightningModule):
     def on_train_epoch_start(self) -> None:
         rng = np.random.default_rng([self._seed, self.current_epoch, self.global_rank])
         torch.manual_seed(int(rng.integers(2**31)))
+        self._losses.clear()
+        self._window_losses.clear()
 
     def training_step(self, batch: Batch, batch_idx: int) -> Tensor:
         if self.global_step == 0:
             log_images(self.loggers, self.model, batch)
-        losses = self._window_losses(batch)
-        self._losses.append(losses.detach())
-        return losses.mean()
+        return self.loss(batch)
+
+    def on_train_batch_end(self, outputs: Any, batch: Any, batch_idx: int) -> None:
+        if outputs and "loss" in outputs:  # Lightning has divided it among the batches that are accumulated
+            self._losses.append(outputs["loss"].detach().float() * self.trainer.accumulate_grad_batches)
+
+    def _mine(self, data: DataModule) -> None:
+        """Tell the sampler which of this epoch's windows were hard."""
+        if len(self._window_losses) != len(self._losses):
+            raise IctalError(
+                "train.mining needs each window's loss. Call Classifier.loss once in each step, or set it to 0."
+            )
+        by_process = np.stack(from_all(torch.stack(self._window_losses).float().cpu().numpy()))
+        data.sampler.remember(by_process.swapaxes(0, 1))
 
     def on_train_epoch_end(self) -> None:
-        if not self._losses:
-            return
-        losses = np.stack(from_all(torch.cat(self._losses).cpu().numpy()))
-        if self._data and self.config.train.mining:
-            by_process = losses.reshape(len(losses), len(self._losses), -1)
-            self._data.sampler.remember(by_process.swapaxes(0, 1))
-        self._losses.clear()
-        self.log("train_loss", float(losses.mean()), prog_bar=True, sync_dist=True)
-        self.history.append({"epoch": self.current_epoch + 1, "train_loss": float(losses.mean()), **self._figures})
+        if self._losses:
+            if self.config.train.mining and (data := self._data) and len(data.sampler.drawn):
+                self._mine(data)
+            loss = float(np.mean(from_all(float(torch.stack(self._losses).mean()))))
+            self.log("train_loss", loss, prog_bar=True, sync_dist=True)
+            self.history.append({"epoch": self.current_epoch + 1, "train_loss": loss, **self._figures})
         if self.resume_file:
             self.trainer.save_checkpoint(self.resume_file, weights_only=False)
 
@@ -175,14 +283,25 @@ class Classifier(LightningModule):
 
     def validation_step(self, batch: Batch, batch_idx: int) -> None:
         inputs, labels = inputs_and_labels(batch)
-        self._scored.append((steps.probabilities(self.model, inputs), labels))
+        self._scored.append((steps.probabilities(self.scorer, inputs), labels))
+
+    def on_test_start(self) -> None:
+        """Only now has any `ckpt_path` been read, and with it the people whom the weights have seen."""
+        if not (data := self._data):
+            return
+        data.require_labels()
+        known = data.windows.patients_among(self.card.provenance.people, data.fold.test)
+        if seen := set(known) & data.unseen_patients:
+            raise IctalError(
+                f"The model was trained or tuned on {some(sorted(seen))}, so they cannot test it. Use its own fold."
+            )
 
     def test_step(self, batch: Batch, batch_idx: int) -> None:
         self.validation_step(batch, batch_idx)
 
     def predict_step(self, batch: Batch, batch_idx: int = 0) -> Tensor:
         """Calibrated probabilities `[batch, classes]`, before any smoothing; NaN for a window without signal."""
-        raw = steps.probabilities(self.model, inputs_and_labels(batch)[0])
+        raw = steps.probabilities(self.scorer, inputs_and_labels(batch)[0])
         return torch.from_numpy(self.card.decision.calibrated(raw.cpu().numpy())).float()
 
     def _take_scored(self) -> tuple[np.ndarray, np.ndarray]:
@@ -210,7 +329,8 @@ class Classifier(LightningModule):
 
     def on_test_epoch_end(self) -> None:
         probabilities, labels = self._take_scored()
-        data = self._data
+        has_our_order = isinstance(getattr(self.trainer.test_dataloaders, "dataset", None), OrderedBatches)
+        data = self._data if has_our_order else None
         rows = np.arange(len(labels))
         if data:
             rows = data.test_batches().rows[: len(labels)]
@@ -228,7 +348,7 @@ class Classifier(LightningModule):
         if home.type == "cpu":
             device = self._training_device or choose_hardware(self.config).device
         try:
-            return score_rows(self.to(device).model, data, rows, device)
+            return score_rows(self.to(device).scorer, data, rows, device)
         finally:
             self.to(home)
 
@@ -256,12 +376,19 @@ class Classifier(LightningModule):
         self.card.provenance.add_training(data.windows.people_in(rows))
         return self.card.decision.threshold
 
+    def to_onnx(self, *args: Any, **kwargs: Any) -> NoReturn:
+        raise IctalError("to_onnx would leave out the card and the threshold. Call ictal.export(module, 'model.onnx').")
+
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         state = {"history": self.history, "best": self._best, "processes": self.trainer.world_size}
         checkpoint.update(format_version=CHECKPOINT_FORMAT, card=self.card.to_json(), ictal=state)
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        state = checkpoint["ictal"]
+        """The card comes back with the weights: their threshold, and the people whom they have seen."""
+        state = checkpoint.get("ictal", {"history": self.history, "best": self._best})  # a run's has none
+        weights = checkpoint["state_dict"]
+        if not any(name.startswith("model.") for name in weights):
+            checkpoint["state_dict"] = weights = {f"model.{name}": own for name, own in weights.items()}
         now = self.trainer.world_size
         if self.resume_file and state.get("processes", now) != now:
             raise IctalError(
@@ -270,28 +397,36 @@ class Classifier(LightningModule):
             )
         self.history = state["history"]
         self._best = state["best"]
+        stored = ModelCard.from_json(checkpoint["card"], "The checkpoint")
+        require_same_input(self.config, stored.config, is_training=False, whose="the checkpoint")
+        if self.trainer.state.fn == "fit":
+            self.card.provenance.inherit(stored.provenance)
+            return
+        self.card = stored.model_copy(update={"config": self.config, "has_own_forward": self.card.has_own_forward})
+        if self.own_parts is None:  # only a training has a use for theirs
+            checkpoint["state_dict"] = {name: own for name, own in weights.items() if not name.startswith("own_parts.")}
 
-    @classmethod
+    @_OfTheClassOnly
     def load_from_checkpoint(  # type: ignore[override]
-        cls,
+        cls: Any,
         checkpoint_path: PathLike,
         map_location: Any = None,
         *,
         network: NetworkLike | None = None,
         trust_code: bool = False,
         **lightning_options: Any,
-    ) -> Self:
+    ) -> "Classifier":
         """Open a Trainer's checkpoint, a run's `model.ckpt` or an exported ONNX file. No stored code is run.
 
         Args:
             checkpoint_path: The file.
             map_location: A device to move the module to; by default it is on the CPU.
             network: Your own network again, if the model has one.
-            trust_code: Import the network that the file names instead.
+            trust_code: Import the code that the file names instead.
             lightning_options: `strict` and `weights_only` are accepted; both always hold.
 
         Returns:
-            The module, in evaluation mode, with any threshold that was chosen before it was saved.
+            The module, in evaluation mode until it is fitted again, with any threshold that was chosen before saving.
 
         Example:
             >>> ictal.Classifier.load_from_checkpoint("runs/all/folds/0/model.ckpt").card.classes
@@ -299,10 +434,14 @@ class Classifier(LightningModule):
         """
         path = Path(checkpoint_path)
         weights, card = read_weights(path)
-        require_trust(card, path, network, trust_code)
-        module = cls(card.config, network if card.config.model.names_code else None)
-        module.card = card
-        if not hasattr(module, "model"):
-            module.model = new_model(module.config, card, network)
-        load_weights(module.model, weights, path)
+        given = {"model.name": network, "train.module": None if cls is Classifier else cls}
+        config = trusted_config(card, path, given, trust_code)
+        kind = cls
+        if card.has_own_forward and config.train.module:
+            kind = find_part("train.module", config.train.module)
+        module = kind(config)
+        module.build_for(
+            card.model_copy(update={"config": module.config, "has_own_forward": module.card.has_own_forward})
+        )
+        load_module_weights(module, weights, path)
         return module.to(map_location if isinstance(map_location, str | torch.device) else "cpu").eval()

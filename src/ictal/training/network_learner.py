@@ -1,26 +1,27 @@
 """The learner for networks: the public DataModule and Classifier, in a Trainer of ours."""
 
-import copy
 from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
-import torch
 from lightning import Trainer
 
+from ictal.base.errors import IctalError
 from ictal.base.files import write_arrays, write_json
 from ictal.base.processes import is_main_process
 from ictal.base.terminal import counted, format_bytes, format_hours, log
+from ictal.config.parts import call_maker, find_part
+from ictal.config.schema import Config
 from ictal.decisions.card import ModelCard
 from ictal.decisions.decision import Decision
 from ictal.features.table import prepare_features
+from ictal.models.building import with_own_copy_of_network
 from ictal.models.checkpoints import save_checkpoint
 from ictal.models.classifier import ImageClassifier
-from ictal.models.fine_tuning import initial_card
-from ictal.models.networks import NetworkLike
+from ictal.models.origin import origin_of
 from ictal.pipeline.rows import Tested
 from ictal.preprocessing.stage import Stage
-from ictal.training.assembly import needs_data_to_build
+from ictal.training.assembly import needs_data_to_build, seeded_by
 from ictal.training.budget import Budget, plan_budget, rows_per_length
 from ictal.training.datamodule import DataModule
 from ictal.training.examples import collect_examples
@@ -29,6 +30,7 @@ from ictal.training.hardware import choose_hardware
 from ictal.training.learner import Fitted, Learner
 from ictal.training.module import Classifier
 from ictal.training.sampling import EpochSampler
+from ictal.training.schedule import make_optimiser
 from ictal.training.scoring import score_rows, test_rows
 from ictal.training.timing import made_up_batch, measure_pace
 from ictal.training.tracking import log_figures
@@ -51,41 +53,62 @@ class FittedNetwork(Fitted):
         self.n_parameters = sum(parameter.numel() for parameter in module.parameters())
         self.feature_columns = tuple(module.card.feature_columns)
         self.channels = tuple(module.card.channels)
+        self.card = module.card
 
     def predict(self, rows: np.ndarray) -> np.ndarray:
-        return score_rows(self.module.model, self.data, rows, self.device)
+        return score_rows(self.module.scorer, self.data, rows, self.device)
 
     def test(self, rows: np.ndarray, decision: Decision | None) -> Tested:
         if self.module.config.features:
             return super().test(rows, decision)
-        return test_rows(self.module.model, self.data, rows, self.device, decision)
+        return test_rows(self.module.scorer, self.data, rows, self.device, decision)
 
     def track(self, card: ModelCard, test: np.ndarray, probabilities: np.ndarray) -> None:
         figures = test_figures(self.data, card.decision, test, probabilities, self.data.windows.labels[test])
         log_figures(self.trainer.loggers, figures, self.trainer.global_step)
 
     def save(self, folder: Path, card: ModelCard, test: np.ndarray, probabilities: np.ndarray) -> None:
-        model = self.module.model
+        model = self.module.scorer
         save_checkpoint(folder / "model.ckpt", model, card)
         if isinstance(model, ImageClassifier) and len(test):
             write_arrays(folder / "examples.npz", collect_examples(model, self.data, test, probabilities))
 
 
-class NetworkLearner(Learner):
-    """Bad trainer settings, a network that does not fit and missing weights are found when it is made."""
+def _module_class(config: Config) -> type[Classifier]:
+    """The user's subclass."""
+    kind = find_part("train.module", config.train.module or "")
+    if not (isinstance(kind, type) and issubclass(kind, Classifier)):
+        raise IctalError(f"train.module: {config.train.module} must be a subclass of ictal.Classifier.")
+    for method in ("test_step", "predict_step", "choose_threshold"):
+        if getattr(kind, method) is not getattr(Classifier, method):
+            raise IctalError(
+                f"train.module: {config.train.module} overrides {method}, which evaluate and train would never call: "
+                "they score as detect does, through forward. Override that, or use a Trainer of your own."
+            )
+    return kind
 
-    def __init__(self, splitter: Splitter, network: NetworkLike | None) -> None:
+
+class NetworkLearner(Learner):
+    """Bad trainer settings, a part that does not fit and missing weights are found when it is made."""
+
+    def __init__(self, splitter: Splitter) -> None:
         super().__init__(splitter)
-        self.network = network
         self.stage = Stage(self.config, self.windows, self.cache)
         self.hardware = choose_hardware(self.config)
         make_trainer(self.config, Path())
         self._trial = self._new_module()
-        self.initial = initial_card(self.config)
+        self._trial.prepare_training(len(self.windows.classes))
+        if not needs_data_to_build(self._trial.card) and (self.config.train.optimizer or self.config.train.scheduler):
+            make_optimiser(self._trial, self.config, lambda: 100)
+        self.inherited = self._trial.card.provenance
+        origin = origin_of(self.config)
+        self.fine_tunes = origin.card if origin and origin.is_fine_tuning else None
 
     def _new_module(self) -> Classifier:
-        """Each training starts from its own copy of a network that came from Python."""
-        return Classifier(self.config, copy.deepcopy(self.network))
+        config = with_own_copy_of_network(self.config)
+        if not config.train.module:
+            return Classifier(config)
+        return call_maker("train.module", config.train.module, _module_class(config), {}, {}, config)
 
     def _budget(self, training: Fold) -> Budget:
         on_gpu = self.hardware.device.type == "cuda"
@@ -95,7 +118,7 @@ class NetworkLearner(Learner):
         labels = self.windows.labels[training.train]
         budget = self._budget(training)
         batch_size = budget.batch_size * self.hardware.processes
-        weights = training_weights(self.config, self.windows, training.train, labels)
+        weights = training_weights(self.config, self.windows, training.train, labels, self.fine_tunes is not None)
         chances = EpochSampler(labels, weights, self.config, budget, 0, 0, self.hardware.processes).chances
         # A stretch of signal counts as seen if any window that starts in it is drawn.
         stretches = np.arange(0, len(labels), round(rows_per_length(self.config)))
@@ -143,10 +166,12 @@ class NetworkLearner(Learner):
 
     def fit(self, fold: Fold, folder: Path) -> Fitted:
         data = DataModule.of_fold(self.stage, self.splitter, fold)
-        if self.config.train.keep != "best" and "callbacks" not in self.config.trainer:  # only the curves need it
+        train = self.config.train
+        is_watched = train.keep == "best" or train.callbacks or train.scheduler or "callbacks" in self.config.trainer
+        if not is_watched:  # only the curves need it
             data.watched_per_class = _GLANCE_PER_CLASS
-        torch.manual_seed(fold.seed)
-        module = self._new_module()
+        with seeded_by(fold.seed):
+            module = self._new_module()
         trainer = run_training(module, data, folder)
         if is_main_process():
             write_json(folder / "history.json", module.history)

@@ -1,11 +1,16 @@
 """The optimiser, and its learning rate over time."""
 
 import math
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import torch
 from lightning import LightningModule
+from torch.optim.lr_scheduler import LambdaLR, LRScheduler, ReduceLROnPlateau
 
+from ictal.base.errors import IctalError
+from ictal.config.parts import call_maker, find_part
 from ictal.config.schema import Config
 from ictal.models.baselines import RATE_FACTORS
 from ictal.training.datamodule import DataModule
@@ -22,7 +27,7 @@ def one_cycle(step: int, total: int) -> float:
     return 0.5 + 0.5 * math.cos(math.pi * share_done)
 
 
-def _total_steps(module: LightningModule, config: Config, data: DataModule | None) -> int:
+def total_steps(module: LightningModule, config: Config, data: DataModule | None) -> int:
     """The optimiser's steps in the whole training, under any limits that the Trainer has."""
     trainer = module.trainer
     max_epochs = trainer.max_epochs or -1
@@ -36,15 +41,54 @@ def _total_steps(module: LightningModule, config: Config, data: DataModule | Non
     return min(limits, default=per_epoch * config.train.epochs)
 
 
-def make_optimiser(module: LightningModule, config: Config, data: DataModule | None) -> Any:
-    """AdamW and its schedule, as Lightning's `configure_optimizers` returns them."""
+def _optimiser(module: LightningModule, config: Config, rate: float) -> torch.optim.Optimizer:
+    """AdamW, or the user's own."""
+    train = config.train
+    if not train.optimizer:
+        # Lightning cannot clip gradients that a fused optimiser unscales itself.
+        is_clipped = module._trainer is not None and module.trainer.gradient_clip_val
+        fused = module.device.type in ("cpu", "cuda") and not is_clipped
+        options = {"lr": rate, "weight_decay": train.weight_decay, "fused": fused} | train.optimizer_options
+        return call_maker("train.optimizer", "AdamW", torch.optim.AdamW, {}, options, module.parameters())
+    facts = {"lr": rate, "weight_decay": train.weight_decay}
+    maker = find_part("train.optimizer", train.optimizer)
+    optimiser = None
+    if callable(maker):
+        optimiser = call_maker(
+            "train.optimizer", train.optimizer, maker, facts, train.optimizer_options, module.parameters()
+        )
+    if not isinstance(optimiser, torch.optim.Optimizer):
+        raise IctalError(
+            f"train.optimizer: {train.optimizer} must be a class or function from the parameters to a torch optimiser."
+        )
+    return optimiser
+
+
+def _own_scheduler(optimiser: torch.optim.Optimizer, config: Config, rate: float, total: int) -> dict[str, Any]:
+    name = config.train.scheduler or ""
+    facts = {"total_steps": total, "T_max": total, "total_iters": total, "max_lr": rate}
+    maker = find_part("train.scheduler", name)
+    scheduler = None
+    if callable(maker):
+        scheduler = call_maker("train.scheduler", name, maker, facts, config.train.scheduler_options, optimiser)
+    if not isinstance(scheduler, LRScheduler):
+        raise IctalError(
+            f"train.scheduler: {name} must be a class or function from the optimiser to a torch scheduler."
+        )
+    if isinstance(scheduler, ReduceLROnPlateau):  # a refit has no validation side
+        watched = "train_loss" if config.split.refit or not config.split.validation else "val_loss"
+        return {"scheduler": scheduler, "interval": "epoch", "monitor": watched}
+    return {"scheduler": scheduler, "interval": "step"}
+
+
+def make_optimiser(module: LightningModule, config: Config, count_steps: Callable[[], int]) -> Any:
+    """The optimiser and its schedule, as Lightning's `configure_optimizers` returns them."""
     train = config.train
     rate = train.learning_rate * RATE_FACTORS.get(config.model.name, 1)
-    # Lightning cannot clip gradients that a fused optimiser unscales itself.
-    fused = module.device.type in ("cpu", "cuda") and not module.trainer.gradient_clip_val
-    optimiser = torch.optim.AdamW(module.parameters(), rate, weight_decay=train.weight_decay, fused=fused)
+    optimiser = _optimiser(module, config, rate)
+    if train.scheduler:
+        return {"optimizer": optimiser, "lr_scheduler": _own_scheduler(optimiser, config, rate, count_steps())}
     if train.schedule == "constant":
         return optimiser
-    total = _total_steps(module, config, data)
-    schedule = torch.optim.lr_scheduler.LambdaLR(optimiser, lambda step: one_cycle(step, total))
+    schedule = LambdaLR(optimiser, partial(one_cycle, total=count_steps()))
     return {"optimizer": optimiser, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}

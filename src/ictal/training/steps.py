@@ -11,11 +11,13 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+from ictal.base.errors import IctalError
 from ictal.config.schema import Config
 from ictal.models.classifier import ImageClassifier, WindowClassifier
 from ictal.training.artefacts import Draws
 from ictal.training.augmentation import drop_channels, pick_channel, recolour
 from ictal.training.baseline_augmentation import sometimes_wrong
+from ictal.training.own_parts import OwnParts
 from ictal.training.signal_augmentation import augment_signal
 from ictal.transforms.precision import every_digit
 
@@ -57,31 +59,43 @@ def has_signal(model: nn.Module, inputs: Tensor) -> Tensor:
     return model.usable(inputs).any(dim=1)
 
 
-def anchored_losses(logits: Tensor, initial_logits: Tensor, labels: Tensor, label_smoothing: float) -> Tensor:
-    """A detector's, from logits `[batch, 2]`. Background also pays for scoring higher than it did at first.
+def rise_penalty(logits: Tensor, initial_logits: Tensor, labels: Tensor) -> Tensor:
+    """For a detector's logits `[batch, 2]`: what background pays for scoring higher than it did at first.
 
     Cross-entropy alone hardly minds that until the background nears the threshold, and by then other EEG is past it.
     """
     log_odds = logits[:, 1] - logits[:, 0]
     initial_log_odds = initial_logits[:, 1] - initial_logits[:, 0]
     rise = (log_odds - initial_log_odds).clamp(min=0) * (labels == 0)
-    cross_entropy = functional.cross_entropy(logits, labels, reduction="none", label_smoothing=label_smoothing)
-    return cross_entropy + _RISE_WEIGHT * rise.square()
+    return _RISE_WEIGHT * rise.square()
 
 
 def training_losses(
-    model: nn.Module, config: Config, inputs: list[Tensor], labels: Tensor, initial: WindowClassifier | None = None
+    model: nn.Module,
+    config: Config,
+    inputs: list[Tensor],
+    labels: Tensor,
+    own: OwnParts | None = None,
+    initial: WindowClassifier | None = None,
 ) -> Tensor:
     """One for each window. Nothing is learnt from one without signal. `initial` is a detector before fine-tuning."""
-    if isinstance(model, WindowClassifier) and initial is not None:
-        values = augmented(model, config, inputs, labels)
-        losses = anchored_losses(model.logits(*values), initial.logits(*values), labels, model.label_smoothing)
-    elif isinstance(model, WindowClassifier):
-        losses = model.losses(labels, *augmented(model, config, inputs, labels))
-    else:
-        smoothing = config.train.label_smoothing
-        losses = functional.cross_entropy(model(*inputs).float(), labels, reduction="none", label_smoothing=smoothing)
-    return losses * has_signal(model, inputs[0])
+
+    def loss(logits: Tensor) -> Tensor:
+        if own is not None and own.loss is not None:
+            return own.loss(logits, labels)
+        return functional.cross_entropy(logits, labels, reduction="none", label_smoothing=config.train.label_smoothing)
+
+    is_there = has_signal(model, inputs[0])
+    if not isinstance(model, WindowClassifier):
+        return loss(model(*inputs).float()) * is_there
+    if own is not None:
+        with every_digit(labels.device):
+            inputs = [own.augmented(inputs[0], labels), *inputs[1:]]
+    values = augmented(model, config, inputs, labels)
+    if initial is not None:
+        current = model.logits(*values)
+        return (loss(current) + rise_penalty(current, initial.logits(*values), labels)) * is_there
+    return torch.stack([loss(voted) * weight for voted, weight in model.voters(*values)]).sum(dim=0) * is_there
 
 
 def logits(model: nn.Module, inputs: list[Tensor]) -> Tensor:
@@ -90,6 +104,23 @@ def logits(model: nn.Module, inputs: list[Tensor]) -> Tensor:
         return model(*inputs).float()
     values, *others = measured(model, inputs)
     return model.logits(values, model.usable(values), *others)
+
+
+def embeddings(model: nn.Module, inputs: list[Tensor]) -> Tensor:
+    """`[batch, features]`: what the network's last layer is given, as a mean over any places or channels."""
+    last: dict[str, Tensor] = {}
+    network = getattr(model, "network", model)
+    layers = [layer for layer in network.modules() if isinstance(layer, nn.Linear | nn.Conv1d | nn.Conv2d)]
+    hooks = [layer.register_forward_pre_hook(lambda _, own: last.update(input=own[0])) for layer in layers]
+    try:
+        logits(model, inputs)
+    finally:
+        for hook in hooks:
+            hook.remove()
+    if not last:
+        raise IctalError("This network has no linear or convolutional layer, so it has no embeddings.")
+    features = last["input"]
+    return features.reshape(len(inputs[0]), -1, features.shape[1], features[0, 0].numel()).mean(dim=(1, 3)).float()
 
 
 def probabilities(model: nn.Module, inputs: list[Tensor]) -> Tensor:
@@ -104,7 +135,7 @@ def probabilities(model: nn.Module, inputs: list[Tensor]) -> Tensor:
 
 
 @cache
-def compiled_losses(device_type: str) -> Callable[..., Tensor]:
-    """`training_losses` as one graph. A GPU replays it without launching each operation anew."""
-    mode = "reduce-overhead" if device_type == "cuda" else "default"
+def compiled_losses(device_type: str, accumulates: bool) -> Callable[..., Tensor]:
+    """`training_losses` as one graph. A GPU replays it, unless that would overwrite accumulated gradients."""
+    mode = "reduce-overhead" if device_type == "cuda" and not accumulates else "default"
     return torch.compile(training_losses, mode=mode, dynamic=False)

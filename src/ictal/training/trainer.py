@@ -11,6 +11,7 @@ from typing import Any
 
 import torch
 from lightning import Callback, LightningModule, Trainer
+from lightning.pytorch.callbacks import Checkpoint
 from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.plugins.environments import ClusterEnvironment
 from lightning.pytorch.plugins.io import TorchCheckpointIO
@@ -24,6 +25,7 @@ from ictal.training.datamodule import DataModule
 from ictal.training.hardware import choose_hardware
 from ictal.training.launching import placement
 from ictal.training.module import Classifier
+from ictal.training.own_parts import own_callbacks
 from ictal.training.tracking import end_earlier_runs, named_apart
 
 RESUME_FILE = "resume.ckpt"
@@ -91,7 +93,7 @@ def _instantiate(value: Any) -> Any:
     try:
         kind = getattr(importlib.import_module(module), name) if module.startswith("lightning.") else None
         if not inspect.isclass(kind) or not kind.__module__.startswith("lightning."):
-            raise TypeError("it is not one of Lightning's classes")
+            raise TypeError("it is not one of Lightning's classes; name a callback of your own in train.callbacks")
         return kind(**{key: _instantiate(item) for key, item in value.get("init_args", {}).items()})
     except Exception as error:
         raise IctalError(f"trainer: cannot make {value['class_path']} ({error}). Check the config.") from error
@@ -123,17 +125,23 @@ def make_trainer(config: Config, folder: Path, callbacks: tuple[Callback, ...] =
     plugins = [_AtomicCheckpoints(), *_listed(own.get("plugins"))]
     if not any(isinstance(plugin, ClusterEnvironment) for plugin in plugins):
         plugins += placed["plugins"]
+    watchers = [*_listed(own.get("callbacks")), *own_callbacks(config)]
+    for watcher in watchers:
+        if not isinstance(watcher, Callback):
+            raise IctalError(f"trainer.callbacks: {watcher!r} is no callback. Name one of your own in train.callbacks.")
+        if config.split.refit and str(getattr(watcher, "monitor", "")).startswith("val"):
+            raise IctalError("split.refit trains without validation, so nothing can watch it. Set split.refit false.")
     options = {
         "logger": TensorBoardLogger(folder, "tensorboard", "", default_hp_metric=False),
         "default_root_dir": folder,
         "max_epochs": config.train.epochs,
-        "enable_checkpointing": False,
+        "enable_checkpointing": any(isinstance(watcher, Checkpoint) for watcher in watchers),
         "enable_model_summary": False,
         "enable_progress_bar": False,
         "num_sanity_val_steps": 0,
         **own,
         **placed,
-        "callbacks": [*callbacks, *_listed(own.get("callbacks"))],
+        "callbacks": [*callbacks, *watchers],
         "plugins": plugins,
     }
     try:

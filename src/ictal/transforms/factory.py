@@ -5,6 +5,7 @@ import torch
 from ictal.config.schema import TransformConfig
 from ictal.transforms.base import Transform, has_cupy_gpu
 from ictal.transforms.fourier import SST, STFT
+from ictal.transforms.own import OwnTransform
 from ictal.transforms.rational_image import RSTFT
 from ictal.transforms.wavelet import CWT
 
@@ -25,5 +26,7 @@ def choose_engine(config: TransformConfig, device: torch.device) -> str:
 
 
 def make_transform(config: TransformConfig, sfreq: float, n_times: int, engine: str = "torch") -> Transform:
+    if config.is_own:
+        return OwnTransform(config, sfreq, n_times)
     kind, settings = TRANSFORMS[config.name]
     return kind(sfreq, n_times, engine=engine, **config.model_dump(include=settings))

@@ -92,12 +92,14 @@ def _with_own_background(weights: np.ndarray, windows: Windows, rows: np.ndarray
     return weights
 
 
-def training_weights(config: Config, windows: Windows, rows: np.ndarray, labels: np.ndarray) -> np.ndarray | None:
+def training_weights(
+    config: Config, windows: Windows, rows: np.ndarray, labels: np.ndarray, is_fine_tuning: bool = False
+) -> np.ndarray | None:
     """For the sorted `rows`, by `train.balance`. None means all alike."""
     balance = config.train.balance
     if balance == "sources":
         weights = _by_source(windows, rows, labels)
-        if config.model.init:
+        if is_fine_tuning:
             weights = _with_own_background(weights, windows, rows, labels)
         return weights
     if balance == "patients":

@@ -28,6 +28,10 @@ from ictal.windows.cutting import Cutter, Timeline, lay_out
 from ictal.windows.tasks import EXCLUDED, TASKS, Prediction, Task
 
 
+class NoLabelsError(IctalError):
+    """No recording has the labels that the task needs."""
+
+
 @dataclass
 class Windows:
     """`table` has a row per window, in recording and time order, with these columns:
@@ -180,16 +184,17 @@ def _read(data: Data, config: Config, skipped: list[str], problems: list[str], i
     return usable
 
 
-def _tabulate(cutters: list[Cutter], task: Task, config: Config) -> pd.DataFrame:
-    """The window table."""
+def _tabulate(cutters: list[Cutter], task: Task | None, config: Config) -> pd.DataFrame:
+    """The window table. Without a task it has every window, and none has a class."""
     parts = []
     for index, cutter in enumerate(cutters):
         positions, starts, ends, scored = cutter.grid(config.windows.train_shifts)
-        labels = task.label(index, starts, ends).astype(np.int16)
+        labels = (task.label(index, starts, ends) if task else np.full(len(starts), EXCLUDED)).astype(np.int16)
         columns = {"position": positions, "start_s": starts, "end_s": ends, "label": labels, "scored": scored}
         part = pd.DataFrame({"recording": np.full(len(starts), index, np.int32), **columns})
         # Events and alarms need a score at every moment; other tasks have no use for a window without a class.
-        parts.append(part[(labels != EXCLUDED) | (scored & _forms_events(cutter.recording, config))])
+        is_kept = (labels != EXCLUDED) | (scored & _forms_events(cutter.recording, config))
+        parts.append(part[is_kept] if task else part)
     return pd.concat(parts, ignore_index=True)
 
 
@@ -269,10 +274,11 @@ def load_windows(
     test_data: Data | None = None,
     to_train: bool = True,
     cutter_for: Callable[[Recording], Cutter] | None = None,
+    unlabelled: bool = False,
 ) -> Windows:
     """Read headers and labels, and if it is `to_train`, check that the task has every class. No signal is kept.
 
-    A stored model gives its own `cutter_for` each recording.
+    A stored model gives its own `cutter_for` each recording. `unlabelled` keeps every window, and gives none a class.
     """
     where = data if not isinstance(data, Recording | list | tuple) else "The data"
     skipped: list[str] = []
@@ -284,10 +290,10 @@ def load_windows(
         for problem in name_people(own + others):
             log.warning("%s", problem)
             problems.append(problem)
-    recordings = _with_labels(own + others, config, skipped)
+    recordings = own + others if unlabelled else _with_labels(own + others, config, skipped)
     external = np.isin([recording.name for recording in recordings], [recording.name for recording in others])
     if external.all():
-        raise IctalError(
+        raise NoLabelsError(
             f"{where}: no recording has labels for the task '{config.task.name}'. Add annotations, events.tsv "
             "files or a table of seizures, or if they have none, pass --seizure-free. "
             "'ictal inspect' shows what was found."
@@ -299,8 +305,10 @@ def load_windows(
     n_own = int(np.sum(~external))  # no past crosses between the two data sets
     timelines = lay_out(cutters[:n_own], config.data.each_alone)
     timelines += lay_out(cutters[n_own:], config.data.each_alone, first_number=n_own)
-    table = _tabulate(cutters, task, config)
+    table = _tabulate(cutters, None if unlabelled else task, config)
     windows = Windows(table, cutters, timelines, task.classes, _find_twins(recordings), external, skipped, problems)
+    if unlabelled:
+        return windows
     if config.task.sample_s:
         windows.table = _sample(windows, config)
     if to_train:

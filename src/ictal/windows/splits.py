@@ -63,6 +63,11 @@ class Division(NamedTuple):
     test: np.ndarray
 
 
+def fold_seed(seed: int, index: int) -> int:
+    """Of one fold's first weights and batches."""
+    return int(np.random.default_rng([seed, index]).integers(2**31))
+
+
 def _joined(parts: list[np.ndarray]) -> np.ndarray:
     return np.sort(np.concatenate(parts))
 
@@ -109,8 +114,7 @@ class Splitter:
         train = self.groups.apart(labelled, validation)
         if self.name not in (*POOLED, *PERSONAL) and len(np.unique(self.groups.person[rest])) > 1:
             train = self._without_validation_people(train, validation)
-        seed = int(np.random.default_rng([self.config.seed, index]).integers(2**31))
-        return Fold(index, train, validation, division.test, labelled, seed)
+        return Fold(index, train, validation, division.test, labelled, fold_seed(self.config.seed, index))
 
     def inner_folds(self, fold: Fold) -> list[Fold]:
         """Folds of `fold`'s training side, in which each of its windows validates once. Empty if there are none.

@@ -52,7 +52,7 @@ def assess(applied: AppliedModel, out: Path, overwrite: bool) -> Run:
     data = describe_data(applied.config, windows, contents, "model", 1)
     data.model = Path(applied.model.name).name
     data.model_digest = applied.model.digest
-    data.namesakes = windows.patients_among([*card.provenance.trained_people, *card.provenance.tuned_people])
+    data.namesakes = windows.patients_among(card.provenance.people)
     newest_s = 0.0
     for recording in windows.recordings:
         files = recording.source.files

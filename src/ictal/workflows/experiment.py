@@ -179,7 +179,7 @@ def evaluate(
         settings = _for_training(load_config(config or "detection", with_split(overrides, split, folds)), network)
         windows = load_windows(settings, data, test_data)
         splitter = Splitter(windows, settings, split_name(windows, settings))
-        return _plan_or_run(splitter, out, fold, network, dry_run, overwrite)
+        return _plan_or_run(splitter, out, fold, dry_run, overwrite)
 
     _refuse_training_options({"config": config, "split": split, "folds": folds, "test-data": test_data})
     applied = apply_to_new_people(
@@ -266,7 +266,7 @@ def train(
             config = "fine-tuning"
     settings = _for_training(load_config(config, values), network)
     splitter = Splitter(load_windows(settings, data), settings, "all")
-    return _plan_or_run(splitter, out, None, network, dry_run, overwrite)
+    return _plan_or_run(splitter, out, None, dry_run, overwrite)
 
 
 def _for_training(config: Config, network: Any) -> Config:
@@ -275,11 +275,14 @@ def _for_training(config: Config, network: Any) -> Config:
         return config
     require_torch("Training a network")
     from ictal.training.assembly import with_network
+    from ictal.training.module import Classifier
 
+    if isinstance(network, type) and issubclass(network, Classifier):
+        return with_network(load_config(config, {"train.module": network}), None)
     return with_network(config, network)
 
 
-def _choose_learner(splitter: Splitter, network: Any) -> Learner:
+def _choose_learner(splitter: Splitter) -> Learner:
     features = splitter.config.features
     if features and features.classifier:
         from ictal.training.feature_learner import FeatureLearner
@@ -287,21 +290,21 @@ def _choose_learner(splitter: Splitter, network: Any) -> Learner:
         return FeatureLearner(splitter, features)
     from ictal.training.network_learner import NetworkLearner
 
-    return NetworkLearner(splitter, network)
+    return NetworkLearner(splitter)
 
 
 def _plan_or_run(
-    splitter: Splitter, out: PathLike | None, only: int | None, network: Any, dry_run: bool, overwrite: bool
+    splitter: Splitter, out: PathLike | None, only: int | None, dry_run: bool, overwrite: bool
 ) -> Run | Plan:
     """What `evaluate` and `train` share, once the data is split."""
     from ictal.workflows.folds import refuse_seen_patients, run_folds
 
-    learner = _choose_learner(splitter, network)
+    learner = _choose_learner(splitter)
     refuse_seen_patients(learner)
     if dry_run or out is None:
         if out is not None:
             refuse_foreign_out(Path(out))
         return make_plan(learner, only)
     run = run_folds(learner, Path(out), only, overwrite)
-    run.network = network
+    run.given = {key: name for key, name in learner.config.own_parts() if key != "train.callbacks"}
     return run

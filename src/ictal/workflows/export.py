@@ -9,6 +9,7 @@ import onnx
 
 from ictal.base.errors import IctalError, require_torch
 from ictal.base.files import PathLike
+from ictal.decisions.choosing import BY_EXPORT
 from ictal.deploy.metadata import Shipment, refuse_clashes, require_baseline_input
 from ictal.inference.detector import Detector
 from ictal.inference.runtime import OnnxModel, is_onnx_file
@@ -87,7 +88,7 @@ def export(
         detector = Detector(model, threshold=threshold, false_alarms=false_alarms)
         shipment = Shipment.of(onnx.load_from_string(model.content), model.name)
         if detector.decision != model.card.decision:
-            chosen = {"chosen_by": "ictal export", "false_alarms_per_day": false_alarms}
+            chosen = {"chosen_by": BY_EXPORT, "false_alarms_per_day": false_alarms}
             shipment.card.decision = detector.decision.changed(**chosen)
         if device is not None:
             shipment = stream_shipment(shipment, detector, device)

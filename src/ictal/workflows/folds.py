@@ -11,7 +11,7 @@ from ictal.base.locks import locked
 from ictal.base.meeting import all_or_none
 from ictal.base.processes import find_launch, is_main_process, wait_for_all
 from ictal.base.terminal import log
-from ictal.decisions.card import ModelCard
+from ictal.decisions.card import ModelCard, Provenance
 from ictal.evaluation.records import FoldRecord
 from ictal.evaluation.run_results import forms_events
 from ictal.pipeline.rows import Tested
@@ -35,14 +35,15 @@ from ictal.workflows.planning import announce, make_plan
 
 
 def refuse_seen_patients(learner: Learner) -> None:
-    """Those that the initial weights were trained on cannot be tested."""
+    """Those who had a say in the initial weights, or in their threshold, cannot be tested."""
     test_rows = np.concatenate(learner.splitter.tests)
-    seen = learner.windows.patients_among(learner.initial_provenance.trained_people, test_rows)
-    if seen:
-        raise IctalError(
-            f"model.init: {learner.config.model.init} was trained on {some(seen)}, so they cannot test it. "
-            "Leave them out with --data.exclude."
-        )
+    model = learner.config.model
+    where = f"model.init: {model.init}" if model.init else f"model.pretrained: {model.pretrained}"
+    for people, verb in ((learner.inherited.trained_people, "trained"), (learner.inherited.tuned_people, "tuned")):
+        if seen := learner.windows.patients_among(people, test_rows):
+            raise IctalError(
+                f"{where} was {verb} on {some(seen)}, so they cannot test it. Leave them out with --data.exclude."
+            )
 
 
 def _open_run(learner: Learner, out: Path, only: int | None, overwrite: bool) -> Run:
@@ -110,21 +111,21 @@ def _run_fold(run: Run, learner: Learner, fold: Fold) -> None:
 def _card(run: Run, learner: Learner, fold: Fold, trained: Trained) -> ModelCard:
     """What is stored with the fold's model."""
     windows = learner.windows
-    provenance = learner.initial_provenance.inherited()
+    so_far = trained.model.card
+    provenance = Provenance(data=run.data.digest, simulated=run.data.simulated, fold=fold.index)
+    if so_far:
+        provenance.inherit(so_far.provenance)
     provenance.add_training(windows.people_in(fold.refit))
-    provenance.data = run.data.digest
-    provenance.simulated = run.data.simulated
-    provenance.fold = fold.index
-    earlier_uv = learner.initial.amplitude_uv if learner.initial else None
     return ModelCard(
         config=learner.config,
         classes=list(windows.classes),
         channels=list(trained.model.channels or windows.channels),
         decision=trained.decision,
         curve=trained.validation.curve(trained.decision),
-        amplitude_uv=expected_amplitudes(windows, trained.rows, learner.cache, earlier_uv),
+        amplitude_uv=expected_amplitudes(windows, trained.rows, learner.cache, so_far.amplitude_uv if so_far else None),
         feature_columns=list(trained.model.feature_columns),
         provenance=provenance,
+        has_own_forward=bool(so_far and so_far.has_own_forward),
     )
 
 

@@ -148,14 +148,15 @@ def tune(
     card.decision = card.decision.changed(
         threshold=after["threshold"], chosen_by="ictal tune", false_alarms_per_day=false_alarms
     )
-    card.provenance.set_tuning(applied.windows.people_in(np.arange(len(applied.windows.table))))
+    people = applied.windows.people_in(np.arange(len(applied.windows.table)))
+    card.provenance.add_tuning(people)
     Shipment(onnx.load_from_string(stored.content), card, stored.freqs).write(target)
     result: Tuning = {
         "budget": false_alarms,
         "hours": counter.hours,
         "unscored_hours": counter.unscored_s.sum() / 3600,
         "seizures": card.curve.seizures,
-        "people": len(card.provenance.tuned_on),
+        "people": len(set(people.values())),
         "before": before,
         "after": after,
         "trained_on": trained_on,
