@@ -11,6 +11,7 @@ from torch import nn
 import ictal
 from ictal.config.schema import Config
 from ictal.decisions import szcore
+from ictal.decisions.decision import Decision
 from ictal.windows.cutting import Cutter, Timeline
 
 HEADER = (
@@ -109,14 +110,15 @@ def _rate(count: int, hours: float) -> str:
     return f"{24 * count / hours:.1f} ({count} in {hours:.1f} h)"
 
 
-def figures(recordings: Sequence[Scored], step_s: float) -> list[str]:
-    """The cells under `HEADER`, for a model that smooths over three windows."""
+def figures(recordings: Sequence[Scored], decision: Decision) -> list[str]:
+    """The cells under `HEADER`."""
+    step_s = decision.step_s
     cold = [own for own in recordings if own.source not in (ICU, PAST)]
     with_past = [own for own in recordings if own.source == PAST]
     background = own_background(with_past, step_s)
     patterns = [len(own.flagged) > 0 for own in recordings if own.source == ICU and not len(own.seizures)]
     icu_seizures = [len(own.flagged) > 0 for own in recordings if own.source == ICU and len(own.seizures)]
-    delays = np.concatenate([own.delays(step_s) for own in with_past])
+    delays = np.concatenate([own.delays(decision.steps_waited * step_s) for own in with_past])
     return [
         _found(cold),
         _found(with_past),

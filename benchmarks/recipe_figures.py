@@ -90,7 +90,6 @@ def decided(fold: Fold, config: Config) -> Iterator[Scored]:
 
 def rows(config: Config, folds: Sequence[Fold]) -> Iterator[list[str]]:
     """At each budget; with the recipe's recent level and without it, which needs no other training."""
-    step_s = Decision.unfitted(config).step_s
     for budget in BUDGETS:
         for level in sorted({config.decision.recent_level, 0}, reverse=True):
             changed = ictal.load_config(
@@ -99,7 +98,7 @@ def rows(config: Config, folds: Sequence[Fold]) -> Iterator[list[str]]:
             recordings: list[Scored] = []
             for fold in folds:
                 recordings += decided(fold, changed)
-            yield [str(budget), f"{level:g}", *figures(recordings, step_s)]
+            yield [str(budget), f"{level:g}", *figures(recordings, Decision.unfitted(config))]
 
 
 if __name__ == "__main__":

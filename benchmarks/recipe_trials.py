@@ -10,7 +10,6 @@ from collections.abc import Iterator, Sequence
 
 import lightning
 import numpy as np
-import torch
 import yaml
 from detector_figures import HEADER, ICU, PAST, Scored, false_alarms, figures, score_windows
 from measuring import table
@@ -24,7 +23,7 @@ from ictal.decisions.events import smooth
 from ictal.decisions.level import Level
 from ictal.recordings.spans import as_spans
 
-SETTINGS = {"seed": 100, "split.validation": 0, "train.steps_per_epoch": 300}
+SETTINGS = {"seed": 100, "split.validation": 0}
 FALSE_ALARMS_PER_DAY = 10
 _FOLDS = 2
 
@@ -38,7 +37,6 @@ def _logits(module: ictal.Classifier, recording: ictal.Recording) -> tuple[np.nd
 def train_and_score(config: Config, paths: Sequence[str], fold: int) -> Iterator[Scored]:
     """The fold's test people, with logits in place of margins."""
     data = ictal.DataModule(config, list(paths), folds=_FOLDS, fold=fold)
-    torch.manual_seed(config.seed + fold)
     module = ictal.Classifier(config)
     trainer = lightning.Trainer(max_epochs=config.train.epochs, logger=False, enable_checkpointing=False)
     trainer.fit(module, datamodule=data)
@@ -58,7 +56,8 @@ def _smoothed(fold: Sequence[Scored], decision: Decision, level_share: float) ->
     """With scores in place of logits."""
     if level_share:
         ordinary = [own.margins for own in fold if not len(own.seizures) and own.source != ICU]
-        decision = decision.changed(level=Level(share=level_share, usual=np.median(np.concatenate(ordinary))))
+        usual = np.median(np.concatenate(ordinary))
+        decision = decision.changed(level=Level(share=level_share, usual=usual, memory="long"))
     for own in fold:
         yield own._replace(margins=smooth(own.windows[:, 0], special.expit(own.margins), decision))
 
@@ -82,7 +81,7 @@ def rows(config: Config, folds: Sequence[Sequence[Scored]]) -> Iterator[list[str
         recordings: list[Scored] = []
         for fold in folds:
             recordings += _smoothed(fold, decision, level_share)
-        yield [f"{level_share:g}", *figures(_at_hindsight_threshold(recordings), decision.step_s)]
+        yield [f"{level_share:g}", *figures(_at_hindsight_threshold(recordings), decision)]
 
 
 if __name__ == "__main__":

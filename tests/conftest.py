@@ -8,6 +8,7 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import pytest
 import shortcuts
+from advice import commands, lacking_flags
 from archives import unpacked
 from filelock import FileLock
 from helpers import TINY
@@ -69,7 +70,7 @@ def cohort(once):
 @pytest.fixture(scope="session")
 def run(once, cohort):
     """A network, trained just enough for its scores to vary."""
-    settings = TINY | {"train.steps_per_epoch": 20, "train.batch_size": 16, "decision.smoothing": [3]}
+    settings = TINY | {"train.steps_per_epoch": 20, "train.batch_size": 16}
     settings["trainer.precision"] = "32-true"  # so that every machine tests the same weights
     return ictal.Run(once("run", lambda path: ictal.evaluate("detection", cohort, path, folds=2, overrides=settings)))
 
@@ -110,6 +111,8 @@ def refused(capsys):
         assert main([str(word) for word in words]) == 2
         lines = capsys.readouterr().err.strip().split("\n")
         assert lines[-1].startswith("Error: ") and sum(line.startswith("Error") for line in lines) == 1
+        if words[0] in commands() and "--help" not in lines[-1]:
+            assert set(lacking_flags(words[0], lines[-1])) <= set(words), "its advice leads nowhere"
         return lines[-1]
 
     return call

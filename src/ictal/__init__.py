@@ -17,7 +17,6 @@ if TYPE_CHECKING:
     from ictal.evaluation.scoring import score
     from ictal.inference.detector import Detector
     from ictal.recordings.recording import Recording
-    from ictal.reporting.run_page import report
     from ictal.runs.run import Run
     from ictal.training.datamodule import DataModule
     from ictal.training.module import Classifier
@@ -28,6 +27,7 @@ if TYPE_CHECKING:
     from ictal.workflows.experiment import evaluate, prepare, train
     from ictal.workflows.export import export
     from ictal.workflows.inspection import inspect
+    from ictal.workflows.report import report
     from ictal.workflows.tuning import tune
 
 # Each is imported on first use: `ictal --help` and `ictal detect` must not wait for torch.
@@ -48,7 +48,7 @@ _HOMES = {
     "load_config": "config.loading",
     "prepare": "workflows.experiment",
     "read": "corpora.dataset",
-    "report": "reporting.run_page",
+    "report": "workflows.report",
     "score": "evaluation.scoring",
     "simulate": "corpora.simulation",
     "train": "workflows.experiment",

@@ -5,6 +5,7 @@ from scipy.special import expit, logit
 
 import ictal
 from ictal.decisions.choosing import Validation
+from ictal.decisions.curve import Budget
 from ictal.windows.labelled import load_windows
 
 
@@ -62,7 +63,7 @@ def test_a_budget_needs_its_hours_in_total_however_they_are_spread(ward):
     assert curve.hours == pytest.approx(5.5) and curve.seizures == 3
     above = [at for at, threshold in enumerate(curve.thresholds) if threshold >= decision.threshold]
     assert curve.false_alarms_per_day[above[-1]] <= 12 and curve.sensitivity[above[-1]] == 1
-    assert curve.threshold_for(12) == decision.threshold
+    assert curve.threshold_for(Budget(12)) == decision.threshold
     assert choose(ward, **{"decision.false_alarms_per_day": 2})[0].false_alarms_per_day is None
 
 

@@ -6,7 +6,7 @@ from helpers import noise
 from scipy.special import expit, logit
 
 import ictal
-from ictal.decisions.choosing import Validation, budget_applies, ordinary_hours
+from ictal.decisions.choosing import Validation, ordinary_hours, usable_budget
 from ictal.windows.labelled import load_windows
 
 PLAIN = {"signal.min_channels": 1, "windows.length_s": 10, "decision.calibrate": False}
@@ -83,7 +83,7 @@ def test_one_class_chooses_nothing():
 def test_when_a_budget_applies_to_one_quiet_hour(settings, split, applies):
     config, windows = people(2, 1800, [], {"decision.false_alarms_per_day": 24})
     rows = np.arange(360)
-    assert budget_applies(ictal.load_config(config, settings), split, windows, rows) == applies
+    assert bool(usable_budget(ictal.load_config(config, settings), split, windows, rows)) == applies
     assert (ordinary_hours(config, windows, rows), ordinary_hours(config, windows, rows[:0])) == (1, 0)
 
 

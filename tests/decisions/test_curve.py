@@ -4,7 +4,7 @@ from scipy.special import expit, logit
 from scored import flagged, scored
 
 from ictal.decisions.counting import EventCounter
-from ictal.decisions.curve import Curve, hours_needed
+from ictal.decisions.curve import Budget, Curve
 from ictal.decisions.decision import Decision
 
 EVERY_10_S = Decision(step_s=10)
@@ -18,7 +18,7 @@ def test_a_curve_worked_out_on_paper():
     assert (curve.hours, curve.seizures, curve.thresholds[:4]) == (2, 2, [0.9, 0.8, 0.7, 0.6])
     assert curve.false_alarms_per_day[:4] == [0, 12, 24, 24]
     assert curve.sensitivity[:4] == [0.5, 0.5, 0.5, 1]
-    assert curve.supports(12) and not curve.supports(11.9) and hours_needed(8) == 3
+    assert curve.hours == Budget(12).hours_needed(None) == 2
 
 
 def test_alarms_that_run_together_do_not_lower_the_curve():
@@ -42,28 +42,31 @@ def curve_of(logits, hours=24):
 
 def test_the_threshold_keeps_within_both_the_count_and_the_fitted_tail():
     # Four alarms above the fifth by 10 logits in all. For 2 of 5 to be left: 10 x (2.5^(1/4) - 1) = 2.57 above it.
-    assert logit(curve_of([4, 3, 2, 1, 0]).threshold_for(2)) == pytest.approx(2.574, abs=1e-3)
-    assert logit(curve_of([5, 4, 3, 2, 1], hours=12).threshold_for(4)) == pytest.approx(3.574, abs=1e-3)
+    assert logit(curve_of([4, 3, 2, 1, 0]).threshold_for(Budget(2))) == pytest.approx(2.574, abs=1e-3)
+    assert logit(curve_of([5, 4, 3, 2, 1], hours=12).threshold_for(Budget(4))) == pytest.approx(3.574, abs=1e-3)
     # Here the tail would allow 3.1, which three alarms pass.
     bunched = curve_of([4.02, 4.01, 4, 0.01, 0])
-    assert expit(4) < bunched.threshold_for(2) < expit(4) + 1e-6
-    assert bunched.threshold_for(2.99) == bunched.threshold_for(2)
+    assert expit(4) < bunched.threshold_for(Budget(2)) < expit(4) + 1e-6
+    assert bunched.threshold_for(Budget(2.99)) == bunched.threshold_for(Budget(2))
 
 
 def test_a_budget_beyond_the_tail_takes_the_last_point_within_it():
     curve = curve_of(np.linspace(5, -5, 41))
-    assert curve.threshold_for(15) == curve.thresholds[14] and curve.threshold_for(30) == curve.thresholds[29]
-    assert curve.threshold_for(41) == curve.threshold_for(500) == curve.thresholds[-1]
+    assert (
+        curve.threshold_for(Budget(15)) == curve.thresholds[14]
+        and curve.threshold_for(Budget(30)) == curve.thresholds[29]
+    )
+    assert curve.threshold_for(Budget(41)) == curve.threshold_for(Budget(500)) == curve.thresholds[-1]
 
 
 def test_only_the_highest_alarms_shape_the_tail():
     top = np.linspace(8, 0.5, 16)
     expected = 0.5 + (top[:15] - 0.5).sum() * (16 ** (1 / 15) - 1)
-    assert logit(curve_of([*top, -9, -10]).threshold_for(1)) == pytest.approx(expected)
+    assert logit(curve_of([*top, -9, -10]).threshold_for(Budget(1))) == pytest.approx(expected)
 
 
 def test_no_threshold_passes_one():
-    assert curve_of([40, 40, 40]).threshold_for(1) == 1
+    assert curve_of([40, 40, 40]).threshold_for(Budget(1)) == 1
 
 
 @pytest.mark.parametrize("budget", [8, 40, 300])
@@ -76,7 +79,7 @@ def test_a_threshold_keeps_its_budget_on_other_hours(budget):
 
     elsewhere, rates = cohort(200), []
     for own in map(cohort, [6] * 12):
-        threshold = Curve.of(own).threshold_for(budget)
+        threshold = Curve.of(own).threshold_for(Budget(budget))
         assert len(own.match(threshold).false_alarms) * 4 <= budget
         rates.append(len(elsewhere.match(threshold).false_alarms) * 24 / 200)
     assert budget / 3 < np.mean(rates) < budget * 1.2
@@ -92,15 +95,15 @@ def test_an_alarm_that_never_stops_cannot_hide_behind_seizures(onset):
         clips.append(scored(scores, [(onset, onset + 40)]))
     counter = EventCounter(clips, EVERY_10_S)
     assert len(counter.match(0).false_alarms) == 0 and counter.charged_alarms(0).sum() >= 100
-    threshold = Curve.of(counter).threshold_for(24)
+    threshold = Curve.of(counter).threshold_for(Budget(24))
     assert counter.charged_alarms(threshold).sum() <= counter.hours and (counter.scores >= threshold).mean() < 0.05
     assert counter.match(threshold).is_found.sum() >= 99
 
 
 def test_the_tail_needs_more_alarms_than_the_budget_allows():
-    assert curve_of([9, 1, 0]).threshold_for(2) == pytest.approx(expit(0), abs=1e-6)
-    assert logit(curve_of([9, 1, 0]).threshold_for(1.5)) == pytest.approx(10 * (2**0.5 - 1))
+    assert curve_of([9, 1, 0]).threshold_for(Budget(2)) == pytest.approx(expit(0), abs=1e-6)
+    assert logit(curve_of([9, 1, 0]).threshold_for(Budget(1.5))) == pytest.approx(10 * (2**0.5 - 1))
 
 
 def test_one_certain_false_alarm_does_not_silence_the_detector():
-    assert logit(curve_of([40, 1, 0]).threshold_for(1)) == pytest.approx((logit(1 - 1e-7) + 1) * (3**0.5 - 1))
+    assert logit(curve_of([40, 1, 0]).threshold_for(Budget(1))) == pytest.approx((logit(1 - 1e-7) + 1) * (3**0.5 - 1))

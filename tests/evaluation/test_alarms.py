@@ -6,7 +6,8 @@ from scored import facts, flagged, made_up_run
 
 from ictal.config.schema import Config
 from ictal.decisions.decision import Alarms, Decision
-from ictal.evaluation.alarms import alarm_rates, count_alarms, total
+from ictal.decisions.warnings import by_patient, judge_alarms, total
+from ictal.evaluation.alarms import alarm_rates
 from ictal.evaluation.summary import summarise
 from ictal.formats.source import Event
 
@@ -18,7 +19,7 @@ def test_alarm_counts_worked_out_on_paper():
     # Right; too late (inside the horizon); post-ictal, so not scored; false.
     raised = [Event(at, at + 500) for at in (1700, 4950, 5600, 8000)]
     seizures = [Event(2000, 2050), Event(5000, 5050), Event(5550, 5600)]  # the third is in the second's cluster
-    counts = count_alarms(raised, seizures, moments, 5, alarms, postictal_s=600)
+    counts = judge_alarms(raised, seizures, moments, 5, alarms, postictal_s=600).counts
     assert (counts["true"], counts["hit"], counts["false"]) == (2, 1, 2)
     # Less 650 and 1200 s blocked, 400 s before each first onset, and 100, 50 and 500 s of silence.
     assert counts["possible_s"] == pytest.approx(10000 - 650 - 1200 - 2 * 400 - 100 - 50 - 500, abs=30)
@@ -47,16 +48,18 @@ def test_a_predictor_that_only_knows_the_patient_is_at_chance():
     ill = facts("ill", 200_000, [(at, at + 60) for at in range(9000, 200_000, 10_000)])
     others = [facts(f"p{n}", 200_000, [(50_000, 50_060)], timeline=n) for n in range(1, 10)]
     scores = [(ill, np.ones(20_000))] + [(about, np.zeros(20_000)) for about in others]
-    by_patient = made_up_run(scores, "pip", config, Decision.unfitted(config)).alarm_counts()
-    figures = alarm_rates(list(by_patient.values()), Alarms.of(config))
+    patients = by_patient(made_up_run(scores, "pip", config, Decision.unfitted(config)).warned)
+    figures = alarm_rates(list(patients.values()), Alarms.of(config))
     assert figures["alarm_sensitivity"] > 0.5 and figures["p_value"] > 0.5
     assert figures["chance_sensitivity"] == pytest.approx(20 / 29, abs=0.01)
-    assert alarm_rates([total(by_patient.values())], Alarms.of(config))["p_value"] < 1e-8  # were they one patient
+    assert alarm_rates([total(patients.values())], Alarms.of(config))["p_value"] < 1e-8  # were they one patient
 
 
 def counts_of(raised, seizures, moments, **rules):
     alarms = Alarms(**RULES | rules)
-    return count_alarms([Event(at, at + 500) for at in raised], seizures, np.array(moments, float), 10, alarms, 600)
+    return judge_alarms(
+        [Event(at, at + 500) for at in raised], seizures, np.array(moments, float), 10, alarms, 600
+    ).counts
 
 
 def test_seconds_of_warning_and_of_silence():
@@ -92,7 +95,7 @@ def test_a_warning_in_one_file_is_for_a_seizure_in_the_next():
     first = (facts("a", 2000, [], "p", 0, 1000), flagged(2000, (1980, 2000)))
     second = (facts("b", 2000, [(200, 260)], "p", 0, 3000), flagged(2000, (0, 10)))
     run = made_up_run([first, second], "pip", config, Decision.unfitted(config))
-    ((_, _, raised, _),) = run.alarms()
+    ((_, raised, _),) = run.warned
     assert [alarm[:2] for alarm in raised] == [(3010, 3610)]
     summary = summarise(run)
     assert [summary["counts"][key] for key in ("true", "hit", "false", "seconds")] == [1, 1, 0, 4000 - 370]
@@ -103,5 +106,5 @@ def test_a_warning_in_one_file_is_for_a_seizure_in_the_next():
 def test_a_long_pause_between_two_files_resets_the_count_for_an_alarm():
     config = Config(task={"name": "prediction"}, windows={"length_s": 10}, alarms={"windows": 3, "share": 1})
     files = [(facts("a", 20, [], "p", 0, 0), np.ones(2)), (facts("b", 20, [], "p", 0, 500), np.ones(2))]
-    ((_, _, raised, _),) = made_up_run(files, "pip", config, Decision.unfitted(config)).alarms()
+    ((_, raised, _),) = made_up_run(files, "pip", config, Decision.unfitted(config)).warned
     assert raised == []

@@ -3,14 +3,17 @@
 import io
 import logging
 import math
+import shutil
 import sys
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 from ictal.base.processes import is_main_process
 
 log = logging.getLogger("ictal")
 _LINE_EVERY_S = 30
+_USUAL_COLUMNS = 120  # where the output is no terminal
 
 
 class _PlainLines(io.TextIOBase):
@@ -104,14 +107,47 @@ def format_bytes(count: float) -> str:
     return f"{size:,.{decimals}f} {unit}"
 
 
-def format_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
-    """Aligned columns: the first to the left, the others to the right."""
+def _column_blocks(widths: list[int], n_lead: int) -> list[list[int]]:
+    """The places of the columns in each block that fits the terminal. Every block starts with the first `n_lead`."""
+    room = shutil.get_terminal_size((_USUAL_COLUMNS, 0)).columns
+    lead = list(range(n_lead))
+    blocks = [list(lead)]
+    for place in range(n_lead, len(widths)):
+        needed = sum(widths[at] + 2 for at in blocks[-1]) + widths[place]
+        if needed > room and len(blocks[-1]) > n_lead:
+            blocks.append(list(lead))
+        blocks[-1].append(place)
+    return blocks
+
+
+def format_table(header: Sequence[str], rows: Iterable[Sequence[object]], n_lead: int = 1) -> str:
+    """Aligned columns: `n_lead` to the left, the others to the right. Those that do not fit go on in a table below."""
     cells = [list(header)]
     for row in rows:
         cells.append([format_value(value) for value in row])
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-    lines = []
-    for first, *others in cells:
-        aligned = [first.ljust(widths[0]), *map(str.rjust, others, widths[1:])]
-        lines.append("  ".join(aligned))
-    return "\n".join(lines)
+    tables = []
+    for block in _column_blocks(widths, n_lead):
+        lines = []
+        for line in cells:
+            aligned = [line[at].ljust(widths[at]) if at < n_lead else line[at].rjust(widths[at]) for at in block]
+            lines.append("  ".join(aligned))
+        tables.append("\n".join(lines))
+    return "\n\n".join(tables)
+
+
+@contextmanager
+def each_warning_once() -> Iterator[None]:
+    """For work that reads the same data many times."""
+    said = set()
+
+    def is_news(record: logging.LogRecord) -> bool:
+        is_repeated = record.levelno >= logging.WARNING and record.getMessage() in said
+        said.add(record.getMessage())
+        return not is_repeated
+
+    log.addFilter(is_news)
+    try:
+        yield
+    finally:
+        log.removeFilter(is_news)

@@ -7,7 +7,7 @@ from typing import Any, NoReturn
 from ictal.base.errors import IctalError
 from ictal.base.version import __version__
 
-_TAKE_SETTINGS = ("demo", "check", "inspect", "prepare", "evaluate", "compare", "train", "tune", "score")
+TAKE_SETTINGS = ("demo", "check", "inspect", "prepare", "evaluate", "compare", "train", "tune", "score")
 _MODEL_HELP = "'starter', an ONNX file, a run or a checkpoint"
 _SETTINGS_HELP = "\n\nAny config value can be set with its dotted key, as in --train.epochs 5 or --data.table my.csv."
 _SPLITS_HELP = "pid or pip (new patients), pcd or pcp (pooled windows, optimistic), recordings, time, quarter, seizure"
@@ -23,7 +23,7 @@ class _Parser(argparse.ArgumentParser):
 def _command(commands: Any, name: str, summary: str, example: str) -> argparse.ArgumentParser:
     """Add a command, whose help ends with an example."""
     epilog = f"Example:\n  ictal {name} {example}"
-    if name in _TAKE_SETTINGS:
+    if name in TAKE_SETTINGS:
         epilog += _SETTINGS_HELP
     return commands.add_parser(
         name,
@@ -40,7 +40,11 @@ def _flag(parser: argparse.ArgumentParser, name: str, help_text: str) -> None:
 
 
 def _trust_code(parser: argparse.ArgumentParser) -> None:
-    _flag(parser, "--trust-code", "import the network's code, if a run or checkpoint names some")
+    _flag(parser, "--trust-code", "import your own code, if a run or checkpoint names some")
+
+
+def _publish(parser: argparse.ArgumentParser) -> None:
+    _flag(parser, "--publish", "also write the folder 'paper': tables as CSV and LaTeX, and figures as PDF and SVG")
 
 
 def _signal_options(parser: argparse.ArgumentParser) -> None:
@@ -85,10 +89,7 @@ def _add_experiments(commands: Any) -> None:
         _flag(parser, "--overwrite", "replace what is already there")
         _signal_options(parser)
     for parser in (evaluate, compare, train):
-        parser.add_argument(
-            "--out", required=parser is compare, metavar="DIR", help="where to write; the same command resumes there"
-        )
-    for parser in (evaluate, train):
+        parser.add_argument("--out", metavar="DIR", help="where to write; the same command resumes there")
         _flag(parser, "--dry-run", "state the plan, and stop")
     for parser in (evaluate, compare):
         parser.add_argument("--split", metavar="NAME", help=_SPLITS_HELP)
@@ -101,8 +102,9 @@ def _add_experiments(commands: Any) -> None:
         )
         _flag(parser, "--other-people", "with --model: the patients only share their names with those that it has seen")
         _trust_code(parser)
+        parser.add_argument("--fold", type=int, metavar="I", help="run only this fold, counted from 0")
+        _publish(parser)
     prepare.add_argument("--features-to", metavar="FILE.csv", help="also write the features as a table")
-    evaluate.add_argument("--fold", type=int, metavar="I", help="run only this fold, counted from 0")
     compare.add_argument(
         "--vary",
         nargs="+",
@@ -144,8 +146,9 @@ def _add_data(commands: Any) -> None:
 
 def _add_results(commands: Any) -> None:
     """The commands that use a finished run or model."""
-    report = _command(commands, "report", "join a run's folds, and draw its report", "runs/pid")
+    report = _command(commands, "report", "join the folds of a run or a comparison, and draw its report", "runs/pid")
     report.add_argument("run", metavar="RUN")
+    _publish(report)
 
     export = _command(
         commands,
@@ -209,7 +212,13 @@ def _add_results(commands: Any) -> None:
     tune.add_argument(
         "--data", required=True, nargs="+", metavar="PATH", help="your recordings, with or without seizures"
     )
-    tune.add_argument("--false-alarms", required=True, type=float, metavar="N", help="at most this many a day")
+    tune.add_argument("--false-alarms", type=float, metavar="N", help="at most this many a day")
+    tune.add_argument(
+        "--time-in-warning",
+        type=float,
+        metavar="SHARE",
+        help="for a predictor, instead: at most this share of the time",
+    )
     tune.add_argument("--to", required=True, metavar="FILE.onnx", help="the file to write")
     _flag(tune, "--seizure-free", "you know that the recordings without any label hold no seizure")
     _flag(tune, "--skip-bad", "leave out unreadable files")
@@ -244,8 +253,7 @@ def _split_settings(argv: Sequence[str]) -> tuple[list[str], dict[str, str]]:
     return rest, settings
 
 
-def parse(argv: Sequence[str]) -> argparse.Namespace:
-    """The flags, and under `settings` the config keys with their texts."""
+def make_parser() -> argparse.ArgumentParser:
     parser = _Parser(
         prog="ictal",
         description="Seizure detection and prediction from EEG. Research software, not a medical device.",
@@ -256,10 +264,15 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     for add in (_add_data, _add_experiments, _add_results):
         add(commands)
+    return parser
+
+
+def parse(argv: Sequence[str]) -> argparse.Namespace:
+    """The flags, and under `settings` the config keys with their texts."""
     rest = list(argv)
     settings: dict[str, str] = {}
-    if argv and argv[0] in _TAKE_SETTINGS:
+    if argv and argv[0] in TAKE_SETTINGS:
         rest, settings = _split_settings(argv)
-    arguments = parser.parse_args(rest or ["--help"])
+    arguments = make_parser().parse_args(rest or ["--help"])
     arguments.settings = settings
     return arguments

@@ -75,7 +75,7 @@ def _closing(wrote: object, *following: object) -> str:
     return f"Wrote {wrote}\nNext: ictal {shlex.join(map(str, following))}"
 
 
-def _run_summary(run: "ictal.Run") -> str:
+def _run_summary(run: "ictal.Run", is_published: bool) -> str:
     """A run's figures, its files, and what to do next."""
     from ictal.reporting.wording import format_run
 
@@ -83,9 +83,11 @@ def _run_summary(run: "ictal.Run") -> str:
         return ""
     metrics = run.metrics
     files = "metrics.json and predictions.csv"
-    if "events" in metrics:
+    if "events" in metrics or "warnings" in metrics:
         files = "metrics.json, predictions.csv, seizures.csv and alarms.csv"
     wrote = f"{run.path / 'report.html'}, with {files}"
+    if is_published:
+        wrote += f"; and {run.path / 'paper'}"
     if metrics["missing_folds"]:
         closing = f"Wrote {wrote}\nNext: run the missing folds, then ictal {shlex.join(['report', str(run.path)])}"
     elif metrics["split"] == "model":
@@ -164,29 +166,28 @@ def _out(arguments: Namespace) -> str | None:
     return arguments.out
 
 
-def _plan_or_summary(result: Any) -> str:
+def _plan_or_summary(result: Any, is_published: bool = False) -> str:
     """Of what `evaluate` or `train` returned."""
     from ictal.workflows.planning import format_plan
 
     if isinstance(result, dict):
         return f"{format_plan(result)}\nNext: the same command without --dry-run"
-    return _run_summary(result)
+    return _run_summary(result, is_published)
 
 
 def evaluate(arguments: Namespace) -> str:
     """Several models are a comparison."""
     out = _out(arguments)
     models = arguments.model or [None]
-    if len(models) > 1 and not arguments.dry_run:
+    if len(models) > 1:
         return compare(Namespace(**vars(arguments), vary=None))
     options = _options(arguments, "fold", "other_people", "trust_code", "dry_run", "overwrite")
     options["test_data"] = _paths(arguments.test_data)
     options["overrides"] = _overrides(arguments)
-    texts = []
-    for model in models:
-        result = ictal.evaluate(arguments.config, _paths(arguments.data), out, model=model, **options)
-        texts.append(_plan_or_summary(result))
-    return "\n".join(texts)
+    result = ictal.evaluate(arguments.config, _paths(arguments.data), out, model=models[0], **options)
+    if arguments.publish and not isinstance(result, dict) and is_main_process():
+        ictal.report(result, publish=True)
+    return _plan_or_summary(result, arguments.publish)
 
 
 def train(arguments: Namespace) -> str:
@@ -207,29 +208,40 @@ def _grid(texts: list[str]) -> dict[str, list[Any]]:
     return vary
 
 
-def compare(arguments: Namespace) -> str:
+def _comparison_summary(table: Any, out: Path, is_published: bool) -> str:
     from ictal.reporting.comparison_page import format_comparison
 
-    options = _options(arguments, "other_people", "trust_code", "overwrite")
+    tables = [name for name in ("comparison.csv", "chosen.csv", "seeds.csv") if (out / name).exists()]
+    wrote = f"{out / 'report.html'}, with {' and '.join(tables)}"
+    if is_published:
+        wrote += f"; and {out / 'paper'}"
+    return f"\n{format_comparison(table)}\n\nWrote {wrote}\nNext: open the report"
+
+
+def compare(arguments: Namespace) -> str:
+    options = _options(arguments, "fold", "publish", "dry_run", "other_people", "trust_code", "overwrite")
     options |= {
         "vary": _grid(arguments.vary or []),
         "models": arguments.model or (),
         "test_data": _paths(arguments.test_data),
     }
-    table = ictal.compare(
-        arguments.config, _paths(arguments.data), arguments.out, overrides=_overrides(arguments), **options
+    result = ictal.compare(
+        arguments.config, _paths(arguments.data), _out(arguments), overrides=_overrides(arguments), **options
     )
-    if not is_main_process():
-        return ""
-    out = Path(arguments.out)
-    tables = "comparison.csv and seeds.csv" if "seeds" in table.attrs else "comparison.csv"
-    closing = f"Wrote {out / 'report.html'}, with {tables}\nNext: open the report"
-    return f"\n{format_comparison(table)}\n\n{closing}"
+    if arguments.dry_run:
+        return _plan_or_summary(result)
+    return _comparison_summary(result, Path(arguments.out), arguments.publish) if is_main_process() else ""
 
 
 def report(arguments: Namespace) -> str:
-    ictal.report(arguments.run)
-    return _run_summary(ictal.Run(arguments.run))
+    from ictal.runs.comparison import MANIFEST
+    from ictal.workflows.report import report_comparison
+
+    folder = Path(arguments.run)
+    if (folder / MANIFEST).is_file():
+        return _comparison_summary(report_comparison(folder, arguments.publish), folder, arguments.publish)
+    ictal.report(folder, publish=arguments.publish)
+    return _run_summary(ictal.Run(folder), arguments.publish)
 
 
 def export(arguments: Namespace) -> str:
@@ -287,7 +299,7 @@ def detect(arguments: Namespace) -> str:
 def tune(arguments: Namespace) -> str:
     from ictal.workflows.tuning import format_tuning
 
-    options = _options(arguments, "false_alarms", "trust_code", "overwrite")
+    options = _options(arguments, "false_alarms", "time_in_warning", "trust_code", "overwrite")
     result = ictal.tune(
         arguments.model, _paths(arguments.data), arguments.to, overrides=_overrides(arguments), **options
     )

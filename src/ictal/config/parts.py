@@ -66,8 +66,8 @@ def find_part(key: str, name: str) -> Any:
         return name.given
     if isinstance(name, PartName) and name.is_stored:
         raise IctalError(
-            f"{key}: is the code {name}, and a stored file never runs code unasked. If you trust it, pass "
-            f"--trust-code (trust_code=True), or name it yourself with --{key} {name}."
+            f"{key}: is the code {name}, and a stored file never runs code unasked. If you trust it, "
+            f"name it yourself with --{key} {name}, or load the file with trust_code=True."
         )
     sys.path.append(str(Path.cwd()))
     try:

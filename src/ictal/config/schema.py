@@ -153,6 +153,7 @@ class SplitConfig(Section):
     validation: Annotated[float, Field(ge=0, le=0.5)] = 0.2
     refit: bool = False
     inner_folds: Annotated[int, Field(ge=2)] = 3
+    seed: Annotated[int, Field(ge=0)] | None = None
     shuffle_labels: bool = False
 
 
@@ -325,6 +326,7 @@ class DecisionConfig(Section):
 
     threshold: Share | None = None
     false_alarms_per_day: Positive | None = None
+    time_in_warning: Annotated[float, Field(gt=0, lt=1)] | None = None
     criterion: Literal["auto", "balanced_accuracy", "event_f1"] = "auto"
     calibrate: bool = True
     prior_patients: NonNegative = 0
@@ -462,6 +464,8 @@ class Config(Section):
         has_no_hub = self.model.pretrained is True and self.model.name == "modified_resnet50"
         if has_no_hub or (self.model.pretrained and self.model.name == "cnn1d"):
             raise ValueError(f"there are no ImageNet weights for {self.model.name}; give a file, or set model.name")
+        if self.decision.time_in_warning and self.task.name != "prediction":
+            raise ValueError("decision.time_in_warning is a predictor's budget; set decision.false_alarms_per_day")
         if self.transform.options and not self.transform.is_own:
             raise ValueError(f"transform.options are for a transform of your own, and {self.transform.name} takes none")
         for key, name in self.own_parts():

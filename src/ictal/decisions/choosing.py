@@ -11,9 +11,10 @@ from scipy.special import logit as to_logit
 from ictal.config.schema import Config
 from ictal.decisions import szcore
 from ictal.decisions.counting import EventCounter
-from ictal.decisions.curve import Curve, hours_needed
+from ictal.decisions.curve import Budget, Curve
 from ictal.decisions.decision import Decision, logit
 from ictal.decisions.level import Level
+from ictal.decisions.warnings import WarningCounter, by_patient, mean_sensitivity
 from ictal.decisions.window_scores import scored_recordings, smoothed
 from ictal.windows.balancing import nested_shares
 from ictal.windows.labelled import Windows
@@ -44,14 +45,25 @@ def ordinary_hours(config: Config, windows: Windows, rows: np.ndarray) -> float:
     return _count_rows(windows, rows, np.zeros(len(rows)), Decision.unfitted(config)).ordinary_hours
 
 
-def budget_applies(config: Config, split: str, windows: Windows, rows: np.ndarray) -> bool:
-    """Whether the config asks for a false-alarm budget, and `rows` hold enough ordinary hours to meet it."""
-    settings = config.decision
-    if not settings.false_alarms_per_day or settings.threshold is not None or settings.criterion != "auto":
-        return False
-    if config.task.name != "detection" or not scores_are_continuous(config, split):
-        return False
-    return ordinary_hours(config, windows, rows) >= hours_needed(settings.false_alarms_per_day)
+def _count_warnings(
+    config: Config, windows: Windows, rows: np.ndarray, scores: np.ndarray, decision: Decision
+) -> WarningCounter:
+    recordings = scored_recordings(windows, rows, scores, decision.step_s, "all")
+    return WarningCounter(recordings, windows.facts, decision, config.task.postictal_s)
+
+
+def usable_budget(config: Config, split: str, windows: Windows, rows: np.ndarray) -> Budget | None:
+    """The one that the config asks for, if sorted `rows` hold enough hours without a seizure to meet it."""
+    budget = Budget.of(config)
+    if not budget or config.task.name not in ("detection", "prediction") or not scores_are_continuous(config, split):
+        return None
+    decision = Decision.unfitted(config)
+    if decision.alarms:
+        rows = rows[windows.table["scored"].to_numpy()[rows]]
+        hours = _count_warnings(config, windows, rows, np.zeros(len(rows)), decision).hours
+    else:
+        hours = ordinary_hours(config, windows, rows)
+    return budget if hours >= budget.hours_needed(decision.alarms) else None
 
 
 def _event_f1(counter: EventCounter, threshold: float) -> float:
@@ -116,17 +128,24 @@ class Validation:
     def _counter(self, decision: Decision) -> EventCounter:
         return _count_rows(self.windows, self.rows, self._scores(decision), decision)
 
-    def _by_budget(self, options: Sequence[Decision], budget: float) -> Decision:
+    def _warnings(self, decision: Decision) -> WarningCounter:
+        return _count_warnings(self.config, self.windows, self.rows, self._scores(decision), decision)
+
+    def _within(self, budget: Budget, option: Decision) -> tuple[float, float]:
+        """The threshold for this budget, and the share of seizures that it finds."""
+        if option.alarms:
+            warnings = self._warnings(option)
+            threshold = Curve.of_warnings(warnings).threshold_for(budget)
+            return threshold, mean_sensitivity(by_patient(warnings.warned(threshold)).values()) or 0
+        counter = self._counter(option)
+        threshold = Curve.of(counter).threshold_for(budget)
+        return threshold, counter.sensitivity(threshold) or 0
+
+    def _by_budget(self, options: Sequence[Decision], budget: Budget) -> Decision:
         """The smoothing that finds most seizures within the budget."""
-        candidates = []
-        sensitivities = []
-        for option in options:
-            counter = self._counter(option)
-            threshold = Curve.of(counter).threshold_for(budget)
-            candidates.append(option.changed(threshold=threshold))
-            sensitivities.append(counter.sensitivity(threshold) or 0)
-        best = candidates[int(np.argmax(sensitivities))]
-        return best.changed(chosen_by=BY_BUDGET, false_alarms_per_day=budget)
+        thresholds, sensitivities = zip(*(self._within(budget, option) for option in options), strict=True)
+        best = int(np.argmax(sensitivities))
+        return options[best].changed(threshold=thresholds[best], chosen_by=BY_BUDGET, **budget._asdict())
 
     def _by_event_f1(self, options: Sequence[Decision]) -> Decision:
         """The smoothing and threshold with the best F1; of equals, the threshold nearest 0.5."""
@@ -194,8 +213,8 @@ class Validation:
         options = [decision.changed(smoothing=width) for width in widths]
 
         scored_rows = self.rows[~np.isnan(self.probabilities[:, 0])]
-        if settings.false_alarms_per_day and budget_applies(self.config, self.split, self.windows, scored_rows):
-            return self._by_budget(options, settings.false_alarms_per_day)
+        if budget := usable_budget(self.config, self.split, self.windows, scored_rows):
+            return self._by_budget(options, budget)
         background_hours = (self._labels == 0).sum() * decision.step_s / 3600
         has_hours = settings.criterion == "auto" and background_hours >= MIN_HOURS_FOR_RATES
         if self._forms_events() and (has_hours or settings.criterion == "event_f1"):
@@ -204,7 +223,12 @@ class Validation:
 
     def curve(self, decision: Decision) -> Curve | None:
         """None where false alarms cannot be counted."""
-        if not self._forms_events() or not len(self.rows):
+        if not len(self.rows) or not scores_are_continuous(self.config, self.split):
+            return None
+        if decision.alarms:
+            warnings = self._warnings(decision)
+            return Curve.of_warnings(warnings) if warnings.hours else None
+        if not self._forms_events():
             return None
         counter = self._counter(decision)
         return Curve.of(counter) if counter.ordinary_hours else None

@@ -1,20 +1,48 @@
 """Threshold against false alarms and sensitivity, and the threshold that a budget of false alarms allows."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
-from ictal.config.schema import Section
+from ictal.config.schema import Config, Section
 from ictal.decisions import szcore
 from ictal.decisions.counting import EventCounter
+from ictal.decisions.decision import Alarms
 from ictal.decisions.events import SCORE_EDGE
+from ictal.decisions.warnings import WarningCounter, by_patient, mean_sensitivity, total
 
 _TAIL_ALARMS = 15
+_THRESHOLDS_BY_RANK = 30  # for a predictor, whose alarms are slow to count
+_THRESHOLDS_BY_LOGIT = 15
 
 
-def hours_needed(false_alarms_per_day: float) -> float:
-    """The time in which the budget allows one alarm. Less says next to nothing about so small a rate."""
-    return 24 / false_alarms_per_day
+class Budget(NamedTuple):
+    """What a threshold may cost: false alarms a day or, for a predictor, a share of the time in warning."""
+
+    false_alarms_per_day: float | None = None
+    time_in_warning: float | None = None
+
+    @classmethod
+    def of(cls, config: Config) -> "Budget | None":
+        """None where the config asks for another way to a threshold."""
+        settings = config.decision
+        if settings.threshold is not None or settings.criterion != "auto":
+            return None
+        if settings.time_in_warning:
+            return cls(time_in_warning=settings.time_in_warning)
+        return cls(settings.false_alarms_per_day) if settings.false_alarms_per_day else None
+
+    def __str__(self) -> str:
+        if self.time_in_warning:
+            return f"{100 * self.time_in_warning:g} % of the time in warning"
+        return f"{self.false_alarms_per_day:g} false alarms a day"
+
+    def hours_needed(self, alarms: Alarms | None) -> float:
+        """The time in which it allows one alarm. Less says next to nothing about so small a rate."""
+        if self.time_in_warning and alarms:
+            return (alarms.horizon_s + alarms.occurrence_s) / 3600 / self.time_in_warning
+        return 24 / (self.false_alarms_per_day or math.inf)
 
 
 def _logit(scores: np.ndarray) -> np.ndarray:
@@ -30,6 +58,7 @@ class Curve(Section):
     thresholds: list[float]
     false_alarms_per_day: list[float]
     sensitivity: list[float | None]
+    time_in_warning: list[float] = []  # noqa: RUF012  (a predictor's, whose `hours` are those open to a false alarm)
 
     @classmethod
     def of(cls, counter: EventCounter) -> "Curve":
@@ -45,8 +74,26 @@ class Curve(Section):
             sensitivity=[counter.sensitivity(threshold) for threshold in thresholds],
         )
 
-    def supports(self, false_alarms_per_day: float) -> bool:
-        return self.hours >= hours_needed(false_alarms_per_day)
+    @classmethod
+    def of_warnings(cls, counter: WarningCounter) -> "Curve":
+        """Needs some time in which a false alarm is possible. The thresholds are evenly spread in rank and in logit."""
+        lowest, highest = _logit(np.array([counter.scores.min(), counter.scores.max()]))
+        by_logit = 1 / (1 + np.exp(-np.linspace(lowest, highest, _THRESHOLDS_BY_LOGIT)))
+        least_share = min(1.0, counter.rules.windows / len(counter.scores) / 2)  # fewer windows raise no alarm
+        by_rank = np.quantile(counter.scores, 1 - np.geomspace(least_share, 1, _THRESHOLDS_BY_RANK))
+        silent = min(1.0, counter.scores.max() + SCORE_EDGE)
+        thresholds = np.unique([*by_logit, *by_rank, silent])[::-1].tolist()
+        patients = [by_patient(counter.warned(threshold)).values() for threshold in thresholds]
+        totals = [total(own) for own in patients]
+        rates = [86400 * own["false"] / own["possible_s"] if own["false"] else 0.0 for own in totals]
+        return cls(
+            hours=counter.hours,
+            seizures=int(totals[0]["true"]),
+            thresholds=thresholds,
+            false_alarms_per_day=np.maximum.accumulate(rates).tolist(),
+            sensitivity=[mean_sensitivity(own) for own in patients],
+            time_in_warning=np.maximum.accumulate([own["warning_s"] / own["seconds"] for own in totals]).tolist(),
+        )
 
     def _alarm_levels(self) -> np.ndarray:
         """The threshold at which the first false alarm comes, then the second, and so on."""
@@ -74,10 +121,20 @@ class Curve(Section):
         above = [threshold for threshold in self.thresholds if threshold > levels[too_many]]
         return above[-1] if above and too_many >= _TAIL_ALARMS else float(levels[too_many]) + SCORE_EDGE
 
-    def threshold_for(self, false_alarms_per_day: float) -> float:
-        """The lowest threshold that both the count and the fitted tail keep within the budget.
+    def _for_warnings(self, budget: Budget) -> float:
+        """A rate is kept with one more false alarm than was seen, since other people will raise some."""
+        if budget.time_in_warning:
+            is_within = np.array(self.time_in_warning) <= budget.time_in_warning
+        else:
+            is_within = np.array(self.false_alarms_per_day) + 24 / self.hours <= (budget.false_alarms_per_day or 0)
+        return self.thresholds[max(0, int(is_within.sum()) - 1)]
+
+    def threshold_for(self, budget: Budget) -> float:
+        """The lowest threshold that keeps within it; for a detector, both by the count and by the fitted tail.
 
         The count alone would hang on the one or two highest alarms, and allow more than the budget elsewhere.
         """
-        allowed = false_alarms_per_day * self.hours / 24
+        if self.time_in_warning:
+            return self._for_warnings(budget)
+        allowed = (budget.false_alarms_per_day or 0) * self.hours / 24
         return min(1.0, max(self._from_count(allowed), self._from_tail(allowed)))

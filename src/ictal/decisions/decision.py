@@ -40,6 +40,7 @@ class Decision(Section):
     alarms: Alarms | None = None
     chosen_by: str = "default"
     false_alarms_per_day: float | None = None  # the budget, if one set the threshold
+    time_in_warning: float | None = None  # likewise
 
     @classmethod
     def unfitted(cls, config: Config, is_continuous: bool = True) -> "Decision":

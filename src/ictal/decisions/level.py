@@ -6,7 +6,6 @@ from ictal.config.schema import Memory, Section
 from ictal.windows.past import PATIENCE, Past
 
 DEPARTURE = 3.0  # a logit this far from the level is raised or lowered, and stays out of it
-HIGHEST_LEVEL = 0.0  # so that a recording which starts inside a seizure still alarms
 _USABLE = np.ones(1, bool)
 
 
@@ -27,12 +26,18 @@ class LevelFollower:
         self.level = level
         self.past = Past(1, 1, step_s, PATIENCE[level.memory])
 
+    def _as_background(self, recent: float) -> float:
+        """A level above 0 may be a seizure that the recording starts in, so the higher it is, the less it counts."""
+        if self.level.memory == "short":
+            return min(recent, 0.0)
+        return -abs(recent)
+
     def lowered(self, start_s: float, logit: float) -> float:
         """The logit of the window that starts at `start_s`, by the level of those before it."""
         self.past.advance_to(start_s)
         recent = self.past.usual[:, 0]
         excess = 0.0
         if self.past.is_known[0]:
-            excess = max(0.0, min(float(recent[0]), HIGHEST_LEVEL) - self.level.usual)
+            excess = max(0.0, self._as_background(float(recent[0])) - self.level.usual)
         self.past.add(start_s, np.array([[logit]]), _USABLE, logit > recent + DEPARTURE, logit < recent - DEPARTURE)
         return logit - self.level.share * excess

@@ -108,7 +108,9 @@ def _load(source: Any, fold: int | None, network: NetworkLike | None, trust_code
         raise IctalError(f"{run.path}: uses features, which have no ONNX form. Export a run trained on images.")
     path = checkpoint_of(run, fold)
     if fold is None and run.data.folds > 1:
-        log.warning("Exporting the model of one fold. --fold picks another; 'ictal train' uses all patients.")
+        log.warning(
+            "This is the model of one fold. 'ictal export --fold' picks another; 'ictal train' uses all patients."
+        )
     return load_checkpoint(path, given_parts(run, network), trust_code)
 
 
@@ -125,11 +127,11 @@ def _require_agreement(content: bytes, exported: Exported, inputs: list[dict[str
     for named in inputs:
         try:
             theirs = _logits(session.run(None, {name: tensor.numpy() for name, tensor in named.items()})[0])
-        except Exception as error:  # ONNX Runtime's types have no common base
+        except Exception as failure:  # the types of ONNX Runtime have no common base
             raise IctalError(
                 "Nothing is written, because the file would take only one number of windows or channels. In a part of "
                 "your own, write x.shape[0] or -1 in place of len(x), which an export takes for a constant."
-            ) from error
+            ) from failure
         with torch.no_grad():
             ours = _logits(exported(*named.values()).numpy())
         errors.append(np.max(np.abs(theirs - ours) / np.abs(ours).clip(min=1)))

@@ -6,7 +6,8 @@ from ictal.base.errors import some
 from ictal.base.terminal import counted, format_hours, format_share, format_value
 from ictal.decisions.choosing import BY_BUDGET, INHERITED, MIN_HOURS_FOR_RATES
 from ictal.decisions.coverage import causes_text
-from ictal.decisions.curve import hours_needed
+from ictal.decisions.curve import Budget
+from ictal.decisions.decision import Decision
 from ictal.evaluation.metrics import Metrics, Summary
 from ictal.evaluation.run_results import RunResults
 from ictal.windows.splits import PERSONAL, POOLED
@@ -69,9 +70,9 @@ def _of_the_protocol(metrics: Metrics, results: RunResults) -> Iterator[str]:
 
 
 def _of_the_threshold(results: RunResults) -> Iterator[str]:
-    """Where a detector's threshold, or the model that is kept, is not what a user would assume."""
+    """Where the threshold, or the model that is kept, is not what a user would assume."""
     config = results.config
-    if config.task.name != "detection":
+    if config.task.name != "detection" and not results.counts_warnings:
         return
     decisions = results.decisions.values()
     if any(own.chosen_by == INHERITED for own in decisions):
@@ -80,13 +81,13 @@ def _of_the_threshold(results: RunResults) -> Iterator[str]:
             "How often the fine-tuned model raises a false alarm is unknown; 'ictal tune' measures that and sets one. "
             "It may miss kinds of seizure that the initial model found and this data lacks."
         )
-    elif any(not own.false_alarms_per_day and own.chosen_by != "config" for own in decisions):
-        budget = config.decision.false_alarms_per_day
+    elif any(not (own.false_alarms_per_day or own.time_in_warning) and own.chosen_by != "config" for own in decisions):
+        budget = Budget.of(config)
         cause = "no false-alarm budget set it"
-        if budget and config.split.validation and config.decision.criterion == "auto":
+        if budget and config.split.validation and results.data.split != "model":
+            hours = format_hours(budget.hours_needed(Decision.unfitted(config).alarms))
             cause = (
-                f"{budget:g} false alarms a day can only be set on {format_hours(hours_needed(budget))} or more of "
-                "whole, seizure-free recordings on the training side"
+                f"{budget} can only be set on {hours} or more of whole, seizure-free recordings on the training side"
             )
         yield f"The threshold is not fit for long recordings: {cause}. 'ictal tune' sets one on such recordings."
     had_inner_folds = results.data.split != "model" and any(own.chosen_by == BY_BUDGET for own in decisions)

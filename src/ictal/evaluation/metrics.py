@@ -43,6 +43,13 @@ class EventFigures(GroupFigures):
     by_type: dict[str, Figures]
 
 
+class WarningFigures(TypedDict):
+    """Of a prediction."""
+
+    per_patient: dict[str, Figures]  # as `counts`
+    median_lead_s: float  # from the first alarm to the onset, of the seizures that were warned of
+
+
 class Summary(TypedDict):
     """All that is computed from a run's predictions."""
 
@@ -54,6 +61,7 @@ class Summary(TypedDict):
     confusion: NotRequired[Any]  # [true class, predicted class] windows
     per_person: NotRequired[Figures]  # where a person or a clip has one label
     counts: NotRequired[Mapping[str, Any]]  # of seizures and alarms
+    warnings: NotRequired[WarningFigures]  # a prediction's
     szcore: NotRequired[Figures]  # a detection's, as the official evaluator gives them
     events: NotRequired[EventFigures]  # a detection's
     detections: NotRequired[dict[str, Any]]  # a detection's, in ordinary EEG
@@ -78,4 +86,5 @@ class Metrics(Summary):
     skipped: list[str]
     parameters: int | None
     training_s: float
-    folds: list[dict[str, Any]]
+    validation: Figures  # the mean over folds; empty without a validation side
+    folds: list[dict[str, Any]]  # each as in `fold.json`, with its `test` figures

@@ -42,3 +42,4 @@ class FoldRecord(BaseModel):
     decision: Decision
     parameters: int | None = None
     training_s: float = 0.0
+    validation: dict[str, float | None] = {}  # figures of the windows that chose the decision

@@ -1,7 +1,7 @@
 """A run's predictions together with what is needed to judge them."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -11,15 +11,13 @@ import pandas as pd
 from ictal.config.schema import Config
 from ictal.decisions.counting import EventCounter
 from ictal.decisions.coverage import Unscored, find_unscored
-from ictal.decisions.decision import Alarms, Decision
-from ictal.decisions.events import form_events
+from ictal.decisions.decision import Decision
 from ictal.decisions.scored import ScoredRecording
+from ictal.decisions.warnings import Warned, WarningCounter
 from ictal.decisions.window_scores import tested_span
-from ictal.evaluation.alarms import AlarmCounts, count_alarms, total
 from ictal.evaluation.records import DataRecord
-from ictal.formats.source import Event
-from ictal.recordings.facts import Postictal, RecordingFacts, postictal_spans, timeline_offsets
-from ictal.recordings.spans import as_spans, span_of
+from ictal.recordings.facts import Postictal, RecordingFacts, postictal_spans
+from ictal.recordings.spans import as_spans
 from ictal.windows.splits import scores_are_continuous
 
 UNSCORED_COLUMNS = ["patient", "recording", "start_s", "end_s", "fold", "cause"]
@@ -66,6 +64,11 @@ class RunResults:
         """Whether this is a detection whose events can be counted."""
         return self.has_events and self.config.task.name == "detection" and not self.predictions.empty
 
+    @property
+    def counts_warnings(self) -> bool:
+        """Likewise for a prediction."""
+        return self.has_events and self.config.task.name == "prediction" and not self.predictions.empty
+
     def _unlisted(self, patients: set[str], known: set[str]) -> list[str]:
         """The tested recordings without a row in either table: those that are too short for a window of their own."""
         if self.data.split not in ("pid", "pip", "external", "model"):
@@ -101,60 +104,25 @@ class RunResults:
         return recordings
 
     @cached_property
-    def counters(self) -> list[EventCounter]:
-        """One for each fold, as each has its own threshold."""
+    def _recordings_by_fold(self) -> dict[int, list[ScoredRecording]]:
         postictal = postictal_spans(self.data.recordings)
         folds = sorted({*self.predictions["fold"], *self.unscored["fold"]})
-        return [EventCounter(self._recordings_of(fold, postictal), self.decisions[fold]) for fold in folds]
-
-    def alarm_counts(self, threshold: float | None = None) -> dict[str, AlarmCounts]:
-        """A prediction's, by patient."""
-        parts = defaultdict(list)
-        for patient, _, _, counts in self.alarms(threshold):
-            parts[patient].append(counts)
-        return {patient: total(own) for patient, own in parts.items()}
-
-    def _seizures_by_timeline(self) -> dict[int, list[Event]]:
-        """In seconds from each timeline's start."""
-        seizures: dict[int, list[Event]] = defaultdict(list)
-        for facts in self.data.recordings:
-            for start_s, end_s in facts.seizures or []:
-                seizures[facts.timeline].append(Event(start_s + facts.offset_s, end_s + facts.offset_s))
-        return seizures
-
-    def _raised(self, own: pd.DataFrame, decision: Decision) -> list[Event]:
-        """The alarms of one clock's predictions, which are in order, formed along each timeline that was scored."""
-        if self.data.each_alone is None:  # such a run formed them across all of a clock
-            offsets = own["offset"].to_numpy()
-            return form_events(own["start_s"] + offsets, own["end_s"] + offsets, own["score"].to_numpy(), decision)
-        raised = []
-        for _, part in own.groupby("first", sort=False):
-            offsets = part["timeline_offset"].to_numpy()
-            alarms = form_events(part["start_s"] + offsets, part["end_s"] + offsets, part["score"].to_numpy(), decision)
-            rows = span_of(as_spans(alarms)[:, 0], (part["start_s"] + offsets).to_numpy()[:, None])
-            for alarm, shift_s in zip(alarms, (part["offset"].to_numpy() - offsets)[rows], strict=True):
-                raised.append(Event(alarm.start_s + shift_s, alarm.end_s + shift_s, alarm.label))
-        return raised
+        return {fold: self._recordings_of(fold, postictal) for fold in folds}
 
     @cached_property
-    def _placed(self) -> pd.DataFrame:
-        """The predictions in order, with their recording's place on its clock and on its timeline."""
-        places = {}
-        for name, (first, offset_s) in timeline_offsets(self.data.recordings).items():
-            places[name] = self.recordings[name].timeline, self.recordings[name].offset_s, first, offset_s
-        columns = ["clock", "offset", "first", "timeline_offset"]
-        placed = self.predictions.join(pd.DataFrame.from_dict(places, "index", columns=columns), on="recording")
-        return placed.sort_values(["offset", "start_s"], kind="stable")
+    def counters(self) -> list[EventCounter]:
+        """A detection's. There is one for each fold, as each has its own threshold."""
+        return [EventCounter(own, self.decisions[fold]) for fold, own in self._recordings_by_fold.items()]
 
-    def alarms(self, threshold: float | None = None) -> Iterator[tuple[str, int, list[Event], AlarmCounts]]:
-        """Patient, clock, alarms and counts for each tested clock of a prediction."""
-        seizures = self._seizures_by_timeline()
-        rules = Alarms.of(self.config)
-        for (patient, clock, fold), own in self._placed.groupby(["patient", "clock", "fold"], observed=True):
-            decision = self.decisions[fold]
-            if threshold is not None:
-                decision = decision.changed(threshold=threshold)
-            raised = self._raised(own, decision)
-            ends = (own["end_s"] + own["offset"]).to_numpy()
-            counts = count_alarms(raised, seizures[clock], ends, decision.step_s, rules, self.config.task.postictal_s)
-            yield patient, clock, raised, counts
+    def warned_at(self, threshold: float | None) -> list[Warned]:
+        """A prediction's alarms on each tested clock; without a `threshold`, at each fold's own."""
+        across_gaps = self.data.each_alone is None  # as such a run formed them
+        warned = []
+        for fold, own in self._recordings_by_fold.items():
+            arguments = self.data.recordings, self.decisions[fold], self.config.task.postictal_s, across_gaps
+            warned += WarningCounter(own, *arguments).warned(threshold)
+        return sorted(warned, key=lambda own: own.clock.patient)
+
+    @cached_property
+    def warned(self) -> list[Warned]:
+        return self.warned_at(None)

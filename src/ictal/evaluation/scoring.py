@@ -16,7 +16,8 @@ from ictal.base.terminal import counted, format_hours, format_share, format_tabl
 from ictal.config.loading import Overrides, load_config
 from ictal.decisions import szcore
 from ictal.decisions.szcore import Counts
-from ictal.evaluation.alarms import AlarmCounts, Predictor, alarm_rates, count_alarms, total
+from ictal.decisions.warnings import AlarmCounts, judge_alarms, total
+from ictal.evaluation.alarms import Predictor, alarm_rates
 from ictal.evaluation.detections import stored_counts
 from ictal.evaluation.event_tables import onset_delays
 from ictal.evaluation.reference import Truth, read_reference, understood
@@ -162,8 +163,8 @@ def _count_warnings(
             seizures += [Event(own.start_s + offset_s, own.end_s + offset_s) for own in truths[at].seizures]
             if predictor := predictors[at]:
                 moments.append(predictor.moments + offset_s)
-        counts = count_alarms(raised, seizures, np.concatenate(moments), rules.step_s, rules.alarms, rules.postictal_s)
-        parts[patient].append(counts)
+        judged = judge_alarms(raised, seizures, np.concatenate(moments), rules.step_s, rules.alarms, rules.postictal_s)
+        parts[patient].append(judged.counts)
     return {patient: total(own) for patient, own in parts.items()}
 
 

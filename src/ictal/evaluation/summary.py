@@ -4,10 +4,12 @@ import math
 
 import numpy as np
 import pandas as pd
+from sklearn.metrics import roc_auc_score
 
 from ictal.decisions.decision import Alarms
 from ictal.decisions.szcore import Counts
-from ictal.evaluation.alarms import alarm_rates, total
+from ictal.decisions.warnings import by_patient, total
+from ictal.evaluation.alarms import alarm_rates
 from ictal.evaluation.detections import (
     counts_by_person,
     event_figures,
@@ -34,7 +36,7 @@ def class_numbers(names: pd.Series, classes: list[str]) -> np.ndarray:
     return pd.Index(classes).get_indexer(names)
 
 
-def _window_figures(predictions: pd.DataFrame, classes: list[str]) -> Figures:
+def window_figures(predictions: pd.DataFrame, classes: list[str]) -> Figures:
     """Of these rows of `predictions.csv` together."""
     labels = class_numbers(predictions["label"], classes)
     predicted = class_numbers(predictions["predicted"], classes)
@@ -60,7 +62,7 @@ def _per_person(results: RunResults) -> Figures:
         chosen = (means["score"] >= means["threshold"]).to_numpy(int)
     else:
         chosen = class_probabilities(means, classes).argmax(axis=1)
-    figures = _window_figures(means.assign(predicted=np.array(classes)[chosen]), classes)
+    figures = window_figures(means.assign(predicted=np.array(classes)[chosen]), classes)
     return {"count": figures.pop("windows"), **figures}
 
 
@@ -87,11 +89,13 @@ def _add_detection(summary: Summary, results: RunResults) -> None:
 def _add_prediction(summary: Summary, results: RunResults) -> None:
     """Add the figures by warnings, and their chance level."""
     rules = Alarms.of(results.config)
-    by_patient = results.alarm_counts()
-    for patient, counts in by_patient.items():
+    patients = by_patient(results.warned)
+    for patient, counts in patients.items():
         summary["per_patient"].setdefault(patient, {}).update(alarm_rates([counts], rules))
-    summary["pooled"] |= alarm_rates(list(by_patient.values()), rules)
-    summary["counts"] = total(by_patient.values())
+    summary["pooled"] |= alarm_rates(list(patients.values()), rules)
+    summary["counts"] = total(patients.values())
+    leads_s = [lead_s for own in results.warned for lead_s in own.judgement.seizure_leads_s if not math.isnan(lead_s)]
+    summary["warnings"] = {"per_patient": patients, "median_lead_s": float(np.median(leads_s)) if leads_s else math.nan}
 
 
 def _add_means(summary: Summary) -> None:
@@ -115,12 +119,12 @@ def summarise(results: RunResults) -> Summary:
 
     labels = class_numbers(labelled["label"], classes)
     step_s = next(iter(results.decisions.values())).step_s
-    summary["pooled"] = _window_figures(labelled, classes)
+    summary["pooled"] = window_figures(labelled, classes)
     summary["confusion"] = confusion(labels, class_numbers(labelled["predicted"], classes), len(classes))
     summary["background_hours"] = (labels == 0).sum() * step_s / 3600
     if results.data.patients_known or results.has_events:
         for patient, own in labelled.groupby("patient", sort=False, observed=True):
-            summary["per_patient"][patient] = _window_figures(own, classes)
+            summary["per_patient"][patient] = window_figures(own, classes)
 
     if results.counts_seizures:
         _add_detection(summary, results)
@@ -131,3 +135,16 @@ def summarise(results: RunResults) -> Summary:
     if summary["per_patient"]:
         _add_means(summary)
     return summary
+
+
+def fold_figures(predictions: pd.DataFrame, classes: list[str]) -> Figures:
+    """Of one side of one fold: its windows together, and `mean_roc_auc` over those of its people who have one."""
+    labelled = predictions[predictions["label"] != ""]
+    if labelled.empty:
+        return {}
+    probabilities = pd.Series(class_probabilities(labelled, classes)[:, -1], labelled.index)
+    aucs = []
+    for _, own in labelled.groupby("patient", observed=True):
+        if len(classes) == 2 and own["label"].nunique() == 2:
+            aucs.append(roc_auc_score(own["label"] == classes[1], probabilities[own.index]))
+    return window_figures(labelled, classes) | {"mean_roc_auc": mean_of_known(aucs)}

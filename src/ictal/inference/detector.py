@@ -13,7 +13,7 @@ from ictal.base.threads import usable_cores
 from ictal.config.loading import load_config
 from ictal.corpora.dataset import open_recordings
 from ictal.decisions.coverage import TOO_SHORT, causes_text, hours_by_cause
-from ictal.decisions.curve import hours_needed
+from ictal.decisions.curve import Budget
 from ictal.inference.runtime import OnnxModel
 from ictal.inference.stream import Stream
 from ictal.pipeline.deciding import Detection
@@ -47,12 +47,14 @@ def _threshold_for_budget(model: OnnxModel, false_alarms: float) -> float:
         raise IctalError(f"{false_alarms} false alarms a day is no budget. Give a number above 0.")
     if curve is None:
         raise IctalError(f"{model.name}: holds no curve of false alarms to pick from. Measure one with {tune}.")
-    if not curve.supports(false_alarms):
+    budget = Budget(false_alarms)
+    needed = budget.hours_needed(model.card.decision.alarms)
+    if curve.hours < needed:
         raise IctalError(
             f"{model.name}: its curve comes from {format_hours(curve.hours)} of EEG, and {false_alarms:g} a day "
-            f"needs {format_hours(hours_needed(false_alarms))}. Allow more, or measure a longer one with {tune}."
+            f"needs {format_hours(needed)}. Allow more, or measure a longer one with {tune}."
         )
-    return curve.threshold_for(false_alarms)
+    return curve.threshold_for(budget)
 
 
 def detect_on(timeline: Timeline, scanner: Scanner, progress: Progress | None = None) -> list[Detection]:

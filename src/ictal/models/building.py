@@ -56,7 +56,7 @@ def trusted_config(card: ModelCard, where: object, given: Mapping[str, Any], tru
             other_way = "; in Python you can pass the network itself" if key == "model.name" else ""
             raise IctalError(
                 f"{where}: its {needed[key]} is the code {name}, and a stored file never runs code unasked. If you "
-                f"trust it, export it with --trust-code (trust_code=True){other_way}. The ONNX file needs no code."
+                f"trust it, use 'ictal export --trust-code' (trust_code=True){other_way}. The ONNX file needs no code."
             )
     return config
 

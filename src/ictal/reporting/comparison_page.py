@@ -1,24 +1,27 @@
 """The table and the page of several runs."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
+from ictal.base.errors import some
 from ictal.base.spreadsheet import write_csv
 from ictal.base.terminal import format_hours, format_share, format_table, format_value
 from ictal.evaluation.differences import Difference, ordinary_rate_difference, paired_difference
 from ictal.evaluation.metrics import Metrics
 from ictal.reporting import curves
-from ictal.reporting.page import write_page
+from ictal.reporting.page import embedded, write_page
 from ictal.reporting.phrases import Table, difference_text
-from ictal.reporting.seeds import cell_name, over_seeds, seeds_headline, seeds_table
+from ictal.reporting.seeds import over_seeds, seeds_headline, seeds_table
 from ictal.reporting.wording import NAMES
-from ictal.runs.run import Run
+from ictal.runs.comparison import CHOSEN, Cell, Choice, Member, cell_name, chosen_cell, rivals
 
 _SHOWN = ("roc_auc", "balanced_accuracy", "accuracy")
+_WARNINGS = ("alarm_sensitivity", "chance_sensitivity", "false_alarms_per_hour", "time_in_warning")
+_MOST_NAMED = 3
 Row = Mapping[str, Any]
 
 
@@ -62,6 +65,7 @@ def _row(metrics: Metrics, first: Metrics, key: str) -> dict[str, Any]:
         figures |= {name: value for name, value in metrics["mean"].items() if value is not None}
     low, high = metrics["interval"].get(key) or (None, None)
     row = {
+        "task": metrics["task"],
         "split": f"{metrics['split']} (optimistic)" if metrics["optimistic"] else metrics["split"],
         **{name: figures.get(name) for name in _SHOWN},
         "event_f1": metrics["mean"].get("event_f1"),
@@ -73,37 +77,63 @@ def _row(metrics: Metrics, first: Metrics, key: str) -> dict[str, Any]:
     }
     if "events" in metrics:
         row |= _detection_columns(metrics, first)
+    if "warnings" in metrics:
+        row |= {key: metrics["pooled"][key] for key in _WARNINGS}
     return row | {"parameters": metrics["parameters"], "training_s": metrics["training_s"]}
 
 
 def _verdict(table: pd.DataFrame, at: int, column: str) -> str:
+    """`table` holds one task's runs, whose differences are from the first."""
     difference = _difference_in(table.loc[at], column)
-    if at == 0 or math.isnan(difference.low):
+    if at == table.index[0] or math.isnan(difference.low):
         return ""
     side = "beyond" if difference.is_clear else "within"
-    return f" Its difference from {table.attrs['names'][0]} is {side} what the choice of patients explains."
+    return f" Its difference from {table['name'].iloc[0]} is {side} what the choice of patients explains."
 
 
-def _headline(table: pd.DataFrame, key: str) -> str:
-    names = table.attrs["names"]
+def _against_pooled(best: float, pooled: float) -> str:
+    if format_value(pooled) == format_value(best) or pooled < best:
+        return f" Pooled windows give no more: at most {format_value(pooled)}."
+    return f" Pooled windows give up to {format_value(pooled)}, which the other splits did not match."
+
+
+def _ranking(table: pd.DataFrame, key: str) -> str:
+    """Of one task's runs."""
     honest = table[~table["split"].str.contains("optimistic")]
     ranked = honest if len(honest) else table
     if "seizures" in table and (ranked["seizures"] == 0).all() and ranked["scored_hours"].min() > 0:
         at = ranked["mean_false_alarms_per_day"].idxmin()
         fewest = f"{table['all_false_alarms'][at]:.0f} in {format_hours(table['scored_hours'][at])}"
-        text = f"There were no seizures to find. The lowest rate of false alarms is that of {names[at]}: {fewest}."
-        return text + _verdict(table, at, "rate_difference")
+        if ranked["mean_false_alarms_per_day"].nunique() == 1:
+            return f"There were no seizures to find. All have the same false alarms: {fewest}."
+        text = f"There were no seizures to find. The lowest rate of false alarms is that of {table['name'][at]}"
+        return f"{text}: {fewest}.{_verdict(table, at, 'rate_difference')}"
     if ranked[key].isna().all():
         return "The test windows hold one class only, so these runs cannot be ranked."
-    if "seeds" in table.attrs and len(ranked) == len(table):
-        return seeds_headline(pd.DataFrame(table.attrs["seeds"]), key) or ""
     at = ranked[key].idxmax()
-    text = f"The highest {NAMES[key]} is {format_value(table[key][at])}, from {names[at]} (split {table['split'][at]})."
-    text += _verdict(table, at, "difference")
-    if len(ranked) < len(table):
-        pooled = format_value(table.drop(honest.index)[key].max())
-        text += f" Pooled windows give {pooled}, which new patients will not match."
+    best = table[key][at]
+    leaders = ranked["name"][ranked[key] == best].tolist()
+    highest = "highest " if len(ranked) > 1 else ""
+    text = f"The {highest}{NAMES[key]} is {format_value(best)}, from {' and '.join(leaders[:3])}"
+    text += f" (split {table['split'][at]}).{_verdict(table, at, 'difference')}"
+    if len(ranked) < len(table) and table.drop(honest.index)[key].notna().any():
+        text += _against_pooled(best, table.drop(honest.index)[key].max())
     return text
+
+
+def _headline(table: pd.DataFrame, chosen: pd.DataFrame, key: str, seeds: pd.DataFrame | None) -> str:
+    """A detector and a predictor answer different questions, so each task has its own sentences."""
+    has_one_task = table["task"].nunique() == 1
+    if seeds is not None and has_one_task and not table["split"].str.contains("optimistic").any():
+        sentences = [seeds_headline(seeds, key) or _ranking(table, key)]
+    elif has_one_task:
+        sentences = [_ranking(table, key)]
+    else:
+        sentences = [f"{task.capitalize()}: {_ranking(own, key)}" for task, own in table.groupby("task", sort=False)]
+    for row in chosen.to_dict("records"):
+        which = f" ({row['name']})" if len(chosen) > 1 else ""
+        sentences.append(f"Chosen on each fold's validation side{which}, it is {format_value(row[key])}.")
+    return " ".join(sentences)
 
 
 def _cells(row: Row, is_first: bool) -> dict[str, Any]:
@@ -112,7 +142,7 @@ def _cells(row: Row, is_first: bool) -> dict[str, Any]:
     def difference(name: str) -> str | None:
         return None if is_first else difference_text(_difference_in(row, name)) or None
 
-    cells: dict[str, Any] = {"split": row["split"]}
+    cells: dict[str, Any] = {"task": row["task"], "split": row["split"]}
     if not pd.isna(row.get("scored_hours")):
         cells["event sensitivity"] = row["event_sensitivity"]
         cells["its difference"] = difference("found_difference")
@@ -122,6 +152,7 @@ def _cells(row: Row, is_first: bool) -> dict[str, Any]:
         cells["their difference"] = difference("rate_difference")
         cells["in everyone's hours"] = f"{row['all_false_alarms']:.0f} in {format_hours(row['scored_hours'])}"
         cells["time in alarm"] = format_share(row["time_in_alarm"])
+    cells |= {NAMES[key]: row[key] for key in _WARNINGS if key in row}
     cells |= {NAMES[key]: row[key] for key in _SHOWN}
     cells[f"difference in {NAMES[row['compared']]}"] = difference("difference")
     cells["parameters"] = None if pd.isna(row["parameters"]) else f"{row['parameters']:,.0f}"
@@ -129,14 +160,27 @@ def _cells(row: Row, is_first: bool) -> dict[str, Any]:
     return cells
 
 
-def _runs_table(table: pd.DataFrame) -> Table:
-    """For the terminal and the page: each difference with its interval, and no empty column."""
-    rows = [_cells(row, is_first=at == 0) for at, row in enumerate(table.to_dict("records"))]
-    shown = pd.DataFrame(rows, index=table.attrs["names"]).dropna(axis=1, how="all")
-    if shown["split"].nunique() == 1:
-        shown = shown.drop(columns="split")
+def _runs_table(cells: list[Cell], table: pd.DataFrame) -> Table:
+    """For the terminal and the page: what was varied, each difference with its interval, and no empty column."""
+    is_first = ~table["task"].duplicated()
+    rows = [_cells(row, first) for row, first in zip(table.to_dict("records"), is_first, strict=True)]
+    shown = pd.DataFrame(rows).dropna(axis=1, how="all")
+    shown = shown.drop(columns=[name for name in ("task", "split") if shown[name].nunique() == 1])
     shown = shown.astype(object).where(shown.notna(), "")
-    return ["run", *shown], shown.reset_index().to_numpy().tolist()
+    leads = [[str(value) for value in cell.values()] for cell in cells]
+    if "split" in cells[0] and "split" in shown:  # that column says it, and whether it is optimistic
+        for lead, split in zip(leads, shown.pop("split"), strict=True):
+            lead[list(cells[0]).index("split")] = split
+    return [*cells[0], *shown], [lead + row for lead, row in zip(leads, shown.to_numpy().tolist(), strict=True)]
+
+
+def _chosen_table(choices: Sequence[Choice]) -> Table:
+    """Which run each fold chose."""
+    rows = []
+    for choice in choices:
+        for fold, member in zip(choice.metrics["folds"], choice.chosen.values(), strict=True):
+            rows.append([member.name, fold["fold"], fold["validation"][choice.by], fold["test"].get(choice.by)])
+    return ["run", "fold", "validation ROC-AUC", "test ROC-AUC"], rows
 
 
 def _cautions(names: list[str], metrics: list[Metrics]) -> list[str]:
@@ -146,54 +190,88 @@ def _cautions(names: list[str], metrics: list[Metrics]) -> list[str]:
         holders = [name for name, own in zip(names, metrics, strict=True) if limit in own["limits"]]
         if len(holders) == len(names):
             cautions.append(limit)
-        else:
+        elif len(holders) <= _MOST_NAMED:
             cautions.append(f"{'; '.join(holders)}: {limit}")
+        else:
+            cautions.append(f"{len(holders)} of the runs: {limit}")
     return cautions
 
 
+def _cautions_on_choosing(members: Sequence[Member], choices: Sequence[Choice]) -> list[str]:
+    methods = {(member.metrics["task"], cell_name(member.cell | {"seed": None, "split": None})) for member in members}
+    if len(methods) == len({task for task, _ in methods}):
+        return []
+    caution = "The best row was picked on test figures, which flatters it."
+    if choices:
+        caution += f" Report the row that was {CHOSEN}."
+    elif rivals(members):
+        caution += " With split.validation above 0, a row would be chosen without the test patients."
+    return [caution]
+
+
 def format_comparison(table: pd.DataFrame) -> str:
-    parts = [format_table(*_runs_table(table))]
+    header, rows = table.attrs["shown"]
+    parts = [format_table(header, rows, table.attrs["n_keys"])]
     if "seeds" in table.attrs:
         parts.append(format_table(*seeds_table(pd.DataFrame(table.attrs["seeds"]))))
     answer = [table.attrs["headline"], *(f"  - {caution}" for caution in table.attrs["cautions"])]
     return "\n\n".join([*parts, "\n".join(answer)])
 
 
-def write_comparison(out: Path, cells: list[dict[str, Any]], runs: list[Run]) -> pd.DataFrame:
-    """Write the tables and the page, and return a row for each run. `cells` hold what was varied."""
-    metrics: list[Metrics] = [run.metrics for run in runs]
-    all_have_auc = all(len(own["classes"]) == 2 and own["mean"].get("roc_auc") for own in metrics)
-    key = "roc_auc" if all_have_auc else "accuracy"
-    rows = []
-    for cell, own, run in zip(cells, metrics, runs, strict=True):
-        settings = {
-            name: str(value) if isinstance(value, list | tuple | dict) else value for name, value in cell.items()
-        }
-        rows.append({**settings, **_row(own, metrics[0], key), "run": run.path.name})
-    table = pd.DataFrame(rows)
-    write_csv(out / "comparison.csv", table)
-
-    names = [cell_name(cell) for cell in cells]
-    seeds = None
-    if len({str(cell.get("seed")) for cell in cells}) > 1:
-        seeds = over_seeds(cells, table)
-        write_csv(out / "seeds.csv", seeds)
-        table.attrs["seeds"] = seeds.to_dict("records")
+def _write_or_remove(path: Path, table: pd.DataFrame | None) -> None:
+    if table is None or table.empty:
+        path.unlink(missing_ok=True)
     else:
-        (out / "seeds.csv").unlink(missing_ok=True)
-    table.attrs["names"] = names
-    table.attrs["headline"] = _headline(table, key)
-    table.attrs["cautions"] = _cautions(names, metrics)
-    if len({cell_name(cell | {"seed": None}) for cell in cells}) > 1:
-        table.attrs["cautions"].append("The best row was picked on test figures, so its own figure is a little high.")
+        write_csv(path, table)
+
+
+def write_comparison(
+    out: Path, members: Sequence[Member], choices: Sequence[Choice], missing: Sequence[Cell]
+) -> pd.DataFrame:
+    """Write the tables and the page, and return a row for each run. The `missing` ones have no figures yet."""
+    metrics = [member.metrics for member in members]
+    all_have_auc = all(len(own["classes"]) == 2 and own["mean"].get("roc_auc") is not None for own in metrics)
+    key = "roc_auc" if all_have_auc else "accuracy"
+    first_of_task = {own["task"]: own for own in reversed(metrics)}
+
+    def row_of(own: Metrics) -> dict[str, Any]:
+        return _row(own, first_of_task[own["task"]], key)
+
+    table = pd.DataFrame([{**own.cell, **row_of(own.metrics), "run": own.run.path.name} for own in members])
+    chosen_rows = []
+    for choice in choices:
+        folders = " ".join(member.run.path.name for member in choice.chosen.values())
+        chosen_rows.append({**chosen_cell(choice), **row_of(choice.metrics), "runs": folders})
+    chosen = pd.DataFrame(chosen_rows)
+    cells = [member.cell for member in members]
+    seeds = over_seeds(cells, table) if len({cell.get("seed") for cell in cells}) > 1 and not missing else None
+    write_csv(out / "comparison.csv", table)
+    _write_or_remove(out / "chosen.csv", chosen)
+    _write_or_remove(out / "seeds.csv", seeds)
+
+    names = [member.name for member in members]
+    chosen_cells = [chosen_cell(choice) for choice in choices]
+    chosen_names = [cell_name({key: own for key, own in cell.items() if own != ""}) for cell in chosen_cells]
+    both = pd.DataFrame(table.to_dict("records") + chosen_rows)
+    headline = _headline(table.assign(name=names), chosen.assign(name=chosen_names), key, seeds)
+    cautions = _cautions(names, metrics) + _cautions_on_choosing(members, choices)
+    if missing:
+        cautions.insert(0, f"Incomplete: no fold is finished of {some([cell_name(cell) for cell in missing], 3)}.")
+    shown = _runs_table(cells + chosen_cells, both)
+    bounds = both[["low", "high"]].to_numpy().tolist()
     write_page(
         out / "report.html",
         "comparison.html",
         title=f"Comparison: {out.resolve().name}",
-        headline=table.attrs["headline"],
-        cautions=table.attrs["cautions"],
-        plot=curves.intervals(names, table[key].tolist(), table[["low", "high"]].to_numpy().tolist(), NAMES[key]),
-        runs=_runs_table(table),
+        headline=headline,
+        cautions=cautions,
+        plot=embedded(curves.intervals)(names + chosen_names, both[key].tolist(), bounds, NAMES[key]),
+        runs=shown,
+        chosen=_chosen_table(choices),
         seeds=None if seeds is None else seeds_table(seeds),
     )
+    table.attrs.update(names=names, headline=headline, cautions=cautions, chosen=chosen_rows)
+    table.attrs.update(shown=shown, n_keys=len(cells[0]))
+    if seeds is not None:
+        table.attrs["seeds"] = seeds.to_dict("records")
     return table

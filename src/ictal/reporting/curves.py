@@ -1,18 +1,21 @@
 """Figures of how well the scores rank, decide and are calibrated."""
 
+import textwrap
 from collections.abc import Mapping, Sequence
+from itertools import cycle
 from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from sklearn.metrics import precision_recall_curve, roc_curve
 
-from ictal.reporting.page import BLUE, GREY, ORANGE, embedded, new_figure, short
+from ictal.reporting.page import BLUE, GREY, ORANGE, new_figure, short
 
 _MOST_POINTS = 2000
+_CHARACTERS_IN_AN_INCH = 15
 
 
-@embedded
 def per_patient(figures: Mapping[str, Mapping[str, Any]], keys: Mapping[str, str]) -> Figure:
     """One or two of each patient's `figures`; `keys` gives their labels."""
     figure = new_figure(9, 3)
@@ -30,7 +33,7 @@ def per_patient(figures: Mapping[str, Mapping[str, Any]], keys: Mapping[str, str
 
 
 def _thinned(values: np.ndarray) -> np.ndarray:
-    return values[:: len(values) // _MOST_POINTS + 1]
+    return np.append(values[:: len(values) // _MOST_POINTS + 1], values[-1])
 
 
 def _positives(labels: np.ndarray, classes: Sequence[str]) -> list[tuple[int, str | None]]:
@@ -40,21 +43,45 @@ def _positives(labels: np.ndarray, classes: Sequence[str]) -> list[tuple[int, st
     return [(label, None) for label in np.unique(labels)]
 
 
-@embedded
-def roc(labels: np.ndarray, probabilities: np.ndarray, classes: Sequence[str]) -> Figure:
-    """Sensitivity against the false-positive rate."""
+def _draw_roc(axes: Axes, is_positive: Any, scores: Any, **style: Any) -> None:
+    false_positives, sensitivity, _ = roc_curve(is_positive, scores)
+    axes.plot(_thinned(false_positives), _thinned(sensitivity), **style)
+    axes.set(xlabel="false-positive rate", ylabel="sensitivity", ylim=(0, 1.02))
+
+
+def roc(labels: np.ndarray, probabilities: np.ndarray, classes: Sequence[str], folds: Any) -> Figure:
+    """Sensitivity against the false-positive rate; with two classes, also of each of the windows' `folds`."""
     figure = new_figure()
     axes = figure.subplots()
+    if len(classes) == 2 and len(np.unique(folds)) > 1:
+        masks = [np.asarray(folds == fold) for fold in np.unique(folds)]
+        for number, own in enumerate(own for own in masks if len(set(labels[own])) == 2):
+            name = None if number else "each fold"
+            _draw_roc(axes, labels[own], probabilities[own, 1], color=BLUE, alpha=0.3, linewidth=0.7, label=name)
     for label, colour in _positives(labels, classes):
-        false_positives, sensitivity, _ = roc_curve(labels == label, probabilities[:, label])
-        axes.plot(_thinned(false_positives), _thinned(sensitivity), label=classes[label], color=colour)
+        _draw_roc(axes, labels == label, probabilities[:, label], label=classes[label], color=colour)
     axes.plot([0, 1], [0, 1], ":", color=GREY, label="chance")
-    axes.set(xlabel="false-positive rate", ylabel="sensitivity", ylim=(0, 1.02))
     axes.legend()
     return figure
 
 
-@embedded
+def _wrapped(name: str, width: float) -> str:
+    """On as many lines as a label needs in so many inches."""
+    return textwrap.fill(name, round(width * _CHARACTERS_IN_AN_INCH))
+
+
+def rocs(lines: Mapping[str, tuple[Any, Any]], width: float) -> Figure:
+    """A curve for each name, from its windows' labels and scores."""
+    names = [_wrapped(name, width - 0.5) for name in lines]
+    figure = new_figure(width, 2.8 + 0.16 * sum(name.count("\n") + 1 for name in names))
+    axes = figure.subplots()
+    for name, (labels, scores), dashes in zip(names, lines.values(), cycle(("-", "--", "-.")), strict=False):
+        _draw_roc(axes, labels, scores, label=name, linestyle=dashes, linewidth=1)
+    figure.legend(axes.get_lines(), names, loc="outside lower left")
+    axes.plot([0, 1], [0, 1], ":", color=GREY)
+    return figure
+
+
 def precision_recall(labels: np.ndarray, probabilities: np.ndarray, classes: Sequence[str]) -> Figure:
     """Precision against sensitivity."""
     figure = new_figure()
@@ -69,7 +96,6 @@ def precision_recall(labels: np.ndarray, probabilities: np.ndarray, classes: Seq
     return figure
 
 
-@embedded
 def confusion(counts: np.ndarray, classes: Sequence[str]) -> Figure:
     """`counts` is `[true, predicted]`."""
     figure = new_figure()
@@ -85,7 +111,6 @@ def confusion(counts: np.ndarray, classes: Sequence[str]) -> Figure:
     return figure
 
 
-@embedded
 def calibration(labels: np.ndarray, scores: np.ndarray) -> Figure:
     """In ten bins of the score: the share of the target class, with both classes weighed alike."""
     weights = 1 / np.bincount(labels)[labels]
@@ -103,13 +128,16 @@ def calibration(labels: np.ndarray, scores: np.ndarray) -> Figure:
     return figure
 
 
-@embedded
-def operating_points(points: Sequence[Sequence[Any]], chosen: Sequence[float], unit: str) -> Figure:
-    """Each point is (false alarms, sensitivity). The axis is linear near zero and logarithmic beyond."""
+def operating_points(
+    points: Sequence[Sequence[Any]], chosen: Sequence[float], unit: str, chance: Sequence[float] = ()
+) -> Figure:
+    """Each point is (false alarms, sensitivity), and may have its `chance`. The axis is logarithmic but near zero."""
     figure = new_figure()
     axes = figure.subplots()
     values = np.array(points, float)
     axes.plot(*values.T, ".-", color=BLUE, markersize=3, label="other thresholds, in hindsight")
+    if len(chance):
+        axes.plot(values[:, 0], chance, ":", color=GREY, label="a random predictor")
     rates = values[np.isfinite(values[:, 0]) & (values[:, 0] > 0), 0]
     linear_up_to = 10 ** np.ceil(np.log10(rates.min())) if len(rates) else 1
     axes.set_xscale("symlog", linthresh=linear_up_to, linscale=0.6)
@@ -120,7 +148,6 @@ def operating_points(points: Sequence[Sequence[Any]], chosen: Sequence[float], u
     return figure
 
 
-@embedded
 def training(histories: Sequence[Sequence[Mapping[str, float]]]) -> Figure:
     """The losses by epoch, with a line for each fold."""
     figure = new_figure()
@@ -142,15 +169,21 @@ def training(histories: Sequence[Sequence[Mapping[str, float]]]) -> Figure:
     return figure
 
 
-@embedded
-def intervals(names: Sequence[str], values: Sequence[float], bounds: Sequence[Any], label: str) -> Figure:
-    """A dot for each value, on a line from its lower bound to its upper."""
-    figure = new_figure(8, 0.9 + 0.32 * len(names))
+def intervals(
+    names: Sequence[str], values: Sequence[float], bounds: Sequence[Any], label: str, width: float = 8
+) -> Figure:
+    """A dot for each value, on a line from its lower bound to its upper. No name is cut short."""
+    labels = [_wrapped(name, width / 2) for name in names]
+    most_lines = max(own.count("\n") + 1 for own in labels)
+    figure = new_figure(width, 0.7 + (0.06 + 0.14 * most_lines) * len(names))
     axes = figure.subplots()
     spans = np.array([bound or (None, None) for bound in bounds], float)
     axes.hlines(range(len(names)), spans[:, 0], spans[:, 1], color=GREY)
-    axes.plot(np.array(values, float), range(len(names)), "o", color=BLUE)
-    axes.set_yticks(range(len(names)), [short(name, 48) for name in names])
+    axes.plot(np.array(values, float), range(len(names)), "o", color=BLUE, markersize=4, clip_on=False)
+    axes.set_yticks(range(len(names)), labels)
     axes.set(xlabel=label, ylim=(len(names) - 0.5, -0.5))
-    axes.set_xlim(right=min(axes.get_xlim()[1], 1.005))  # no figure here passes 1
+    left, right = axes.get_xlim()
+    axes.set_xlim(max(left, 0), min(right, 1))  # every figure here lies between these
+    axes.locator_params(axis="x", nbins=4)
+    axes.grid(axis="x", alpha=0.3)
     return figure

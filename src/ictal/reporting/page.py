@@ -4,10 +4,11 @@ import base64
 import io
 import struct
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import cache, wraps
 from pathlib import Path
-from typing import Any, ParamSpec
+from typing import Any, NamedTuple, ParamSpec
 
 import matplotlib as mpl
 import numpy as np
@@ -33,6 +34,21 @@ _STYLE: Any = {
 Arguments = ParamSpec("Arguments")
 
 
+class Plot(NamedTuple):
+    """A figure that is not drawn yet, so that a page and a paper can each draw it in their own style."""
+
+    name: str
+    caption: str
+    draw: Callable[[], Figure]
+
+
+@contextmanager
+def house_style() -> Iterator[None]:
+    with mpl.rc_context(_STYLE), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")  # the tables show such names in full
+        yield
+
+
 def new_figure(width: float = 4.2, height: float = 3.3) -> Figure:
     return Figure((width, height), layout="constrained")
 
@@ -54,8 +70,7 @@ def as_png(figure: Figure, has_few_colours: bool) -> bytes:
 def _embedding(draw: Callable[Arguments, Figure], has_few_colours: bool) -> Callable[Arguments, str]:
     @wraps(draw)
     def wrapper(*args: Arguments.args, **kwargs: Arguments.kwargs) -> str:
-        with mpl.rc_context(_STYLE), warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Glyph .* missing")  # the tables show such names in full
+        with house_style():
             png = as_png(draw(*args, **kwargs), has_few_colours)
         return "data:image/png;base64," + base64.b64encode(png).decode()
 

@@ -66,6 +66,21 @@ def timeline(
 
 
 @embedded
+def warnings(
+    times: np.ndarray, scores: np.ndarray, threshold: float, true: Spans, found: Spans, shares: Mapping[str, Any]
+) -> Figure:
+    """A predictor's timeline, and beside it a bar for each of the `shares` of seizures."""
+    figure = new_figure(9, 1.6)
+    course, bars = figure.subplots(1, 2, width_ratios=(5, 1))
+    length_s = max([*times[-1:], *(span[1] for span in true), 1])
+    draw_timeline(course, times, scores, threshold, true, found, length_s)
+    course.plot([span[0] / time_unit(length_s)[0] for span in true], [1.11] * len(true), "kv", clip_on=False)
+    bars.bar(list(shares), np.array(list(shares.values()), float), color=[ORANGE, GREY])
+    bars.set(ylim=(0, 1), xlim=(-0.6, 1.6), ylabel="seizures warned of")
+    return figure
+
+
+@embedded
 def hypnogram(starts: np.ndarray, true: np.ndarray, predicted: np.ndarray, classes: Sequence[str]) -> Figure:
     """The scored sleep stages over the predicted ones."""
     figure = new_figure(9, 2.6)

@@ -1,7 +1,7 @@
-"""`ictal report`: join a run's folds, and draw its page."""
+"""A run's page."""
 
+from collections import defaultdict
 from collections.abc import Iterator
-from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -9,31 +9,27 @@ import numpy as np
 import pandas as pd
 
 from ictal.base.errors import some
-from ictal.base.files import PathLike, read_json
 from ictal.base.locks import locked
 from ictal.base.spreadsheet import read_csv
-from ictal.base.terminal import format_hours, format_seconds, format_value, log
-from ictal.decisions.counting import EventCounter
-from ictal.decisions.curve import Curve
-from ictal.decisions.decision import Alarms
-from ictal.evaluation.alarms import alarm_rates
+from ictal.base.terminal import format_seconds, format_value, log
 from ictal.evaluation.metrics import Metrics
 from ictal.evaluation.run_results import RunResults
-from ictal.evaluation.summary import class_numbers, class_probabilities
+from ictal.evaluation.summary import class_numbers
 from ictal.recordings.facts import RecordingFacts
 from ictal.reporting import curves, eeg_pictures, pictures
 from ictal.reporting.event_wording import event_details, seizure_tables, sources_table
-from ictal.reporting.page import write_page
-from ictal.reporting.wording import NAMES, figures_table, headline, patients_table
+from ictal.reporting.page import embedded, write_page
+from ictal.reporting.run_plots import run_plots
+from ictal.reporting.wording import NAMES, figures_table, headline, patients_table, warning_cells
 from ictal.runs.results import join_folds
-from ictal.runs.run import Run, finished_folds, fold_folder
+from ictal.runs.run import Run, finished_folds, fold_files
 from ictal.runs.starting import LOCK_FILE
 from ictal.runs.traces import TRACES_FILE, read_traces
 
 _MOST_TIMELINES = 6
 _MOST_FEATURES = 25
 _MOST_TRACES = 4
-_ALARM_THRESHOLDS = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95, 0.99)
+_MOST_WARNED = 30
 Captioned = Iterator[tuple[str, str]]
 
 
@@ -48,10 +44,6 @@ class RunPage:
         self.labelled = results.labelled
         self.classes = results.data.classes
 
-    def fold_files(self, name: str) -> list[Path]:
-        """The file of this name in each finished fold that has one."""
-        return [path for index in finished_folds(self.run) if (path := fold_folder(self.run, index) / name).exists()]
-
     def patients(self) -> str | None:
         """The picture of each patient's main figures."""
         if self.metrics["mean"].get("roc_auc") is None:
@@ -61,37 +53,12 @@ class RunPage:
         else:
             keys = ["roc_auc", "balanced_accuracy"]
         shown = {name: own for name, own in self.metrics["per_patient"].items() if own.get(keys[0]) is not None}
-        return curves.per_patient(shown, {key: NAMES[key] for key in keys}) if shown else None
-
-    def _alarm_point(self, threshold: float | None) -> tuple[float, float]:
-        """A prediction's false alarms an hour and sensitivity; without a `threshold`, at each fold's own."""
-        patients = list(self.results.alarm_counts(threshold).values())
-        figures = alarm_rates(patients, Alarms.of(self.run.config))
-        return figures["false_alarms_per_hour"], figures["alarm_sensitivity"]
-
-    def trade_off(self) -> Captioned:
-        """Other thresholds are drawn in hindsight, the same for all folds."""
-        caption = "Sensitivity against false alarms"
-        events = self.metrics.get("events")
-        if events:
-            caption += f", in all {format_hours(events['hours'])} of everyone tested"
-        if self.metrics["rate_caveat"]:
-            caption += f" ({self.metrics['rate_caveat']})"
-        if events and events["hours"] and events["seizures"]:
-            counters = self.results.counters
-            recordings = [own for counter in counters for own in counter.recordings]
-            curve = Curve.of(EventCounter(recordings, counters[0].decision))
-            points = list(zip(curve.false_alarms_per_day, curve.sensitivity, strict=True))
-            chosen = events["false_alarms_per_day"], self.metrics["szcore"]["sensitivity"]
-            yield caption, curves.operating_points(points, chosen, "a day")
-        elif "counts" in self.metrics and not events:
-            points = [self._alarm_point(threshold) for threshold in _ALARM_THRESHOLDS]
-            yield caption, curves.operating_points(points, self._alarm_point(None), "an hour")
+        return embedded(curves.per_patient)(shown, {key: NAMES[key] for key in keys}) if shown else None
 
     def mistakes(self, kind: str) -> Captioned:
         """The EEG of the worst false alarms, or of the worst misses."""
         traces = []
-        for path in self.fold_files(TRACES_FILE):
+        for path in fold_files(self.run, TRACES_FILE):
             traces += [trace for trace in read_traces(path) if trace.mistake.kind == kind]
         traces.sort(key=lambda trace: trace.mistake.peak, reverse=kind == "false alarm")
         for mistake, eeg, channels, span in traces[:_MOST_TRACES]:
@@ -100,41 +67,40 @@ class RunPage:
             yield caption, eeg_pictures.event(eeg, channels, span, (mistake.start_s, mistake.end_s))
 
     def curves(self) -> Captioned:
-        """The trade-off, the figures of all test windows, and the training curves."""
-        yield from self.trade_off()
-        labels = class_numbers(self.labelled["label"], self.classes)
-        if len(set(labels)) > 1:
-            probabilities = class_probabilities(self.labelled, self.classes)
-            yield "ROC curve, all test windows", curves.roc(labels, probabilities, self.classes)
-            yield "Precision against recall", curves.precision_recall(labels, probabilities, self.classes)
-            yield "Confusion matrix", curves.confusion(np.array(self.metrics["confusion"]), self.classes)
-            if len(self.classes) == 2:
-                yield (
-                    "Calibration, with both classes weighed alike",
-                    curves.calibration(labels, probabilities[:, 1]),
-                )
-        histories = [read_json(path) for path in self.fold_files("history.json")]
-        if histories:
-            yield "Training curves, a line per fold", curves.training(histories)
+        for plot in run_plots(self.run, self.results, self.metrics):
+            yield plot.caption, embedded(plot.draw)()
 
     def _events(self, facts: RecordingFacts) -> list[tuple[float, float]]:
-        """A recording's detections or warnings, in its own time."""
+        """A recording's detections, in its own time."""
         events = []
-        if self.metrics["task"] == "detection":
-            for counter in self.results.counters:
-                detections = counter.detections(counter.decision.threshold)
-                for span, number in zip(detections, counter.recording_of(detections), strict=True):
-                    if counter.recordings[number].facts is facts:
-                        events.append(tuple(span - counter.offsets[number]))
-            return events
-        for _, timeline, alarms, _ in self._alarms:
-            if timeline == facts.timeline:
-                events += [(alarm.start_s - facts.offset_s, alarm.end_s - facts.offset_s) for alarm in alarms]
+        for counter in self.results.counters:
+            detections = counter.detections(counter.decision.threshold)
+            for span, number in zip(detections, counter.recording_of(detections), strict=True):
+                if counter.recordings[number].facts is facts:
+                    events.append(tuple(span - counter.offsets[number]))
         return events
 
-    @cached_property
-    def _alarms(self) -> list[Any]:
-        return list(self.results.alarms())
+    def warnings(self) -> Captioned:
+        """Each patient's longest clock, with all its files; their bars are of all their clocks."""
+        counts = self.metrics.get("warnings", {}).get("per_patient", {})
+        for patient in list(counts)[:_MOST_WARNED]:
+            clocks = defaultdict(list)  # personalised folds share one
+            for own in self.results.warned:
+                if own.clock.patient == patient:
+                    clocks[own.clock.facts[0].name].append(own)
+            parts = max(clocks.values(), key=lambda own: (bool(own[0].clock.seizures), len(own[0].clock.moments)))
+            times = np.concatenate([own.clock.moments for own in parts])
+            scores = np.concatenate([scored.scores for own in parts for scored in own.clock.scored])
+            folds = self.predictions.loc[self.predictions["patient"] == patient, "fold"]
+            threshold = np.median([self.results.decisions[fold].threshold for fold in folds.unique()] or [np.nan])
+            figures = self.metrics["per_patient"][patient]
+            shares = {"model": figures["alarm_sensitivity"], "chance": figures["chance_sensitivity"]}
+            warned_of, false, possible, _ = warning_cells(counts[patient])
+            caption = f"{patient}: {warned_of} seizures warned of; {false} false in the {possible} open to one"
+            raised = [alarm for own in parts for alarm in own.raised]
+            order = np.argsort(times)
+            picture = pictures.warnings(times[order], scores[order], threshold, parts[0].clock.seizures, raised, shares)
+            yield caption, picture
 
     def _shown_patients(self) -> list[str]:
         """From worst to best; those with seizures, if there are any."""
@@ -159,7 +125,7 @@ class RunPage:
 
     def timelines(self) -> Captioned:
         """A few patients' longest recording, with a seizure if there is one."""
-        if self.metrics["task"] != "sleep" and "counts" not in self.metrics:
+        if self.metrics["task"] != "sleep" and "events" not in self.metrics:
             return
         for patient in self._shown_patients():
             names = self.predictions.loc[self.predictions["patient"] == patient, "recording"].unique()
@@ -171,7 +137,7 @@ class RunPage:
     def examples(self, misses: bool) -> str | None:
         """Three images of each class: random ones, or the worst `misses`."""
         items = []
-        for path in self.fold_files("examples.npz"):
+        for path in fold_files(self.run, "examples.npz"):
             with np.load(path) as stored:
                 arrays = dict(stored)
             freqs = arrays.pop("freqs")
@@ -190,7 +156,7 @@ class RunPage:
 
     def features(self) -> tuple[list[str], list[list[Any]]] | None:
         """A feature method's best features, by their medians over the folds."""
-        tables = [read_csv(path, ("feature",)) for path in self.fold_files("features.csv")]
+        tables = [read_csv(path, ("feature",)) for path in fold_files(self.run, "features.csv")]
         if not tables:
             return None
         medians = pd.concat(tables).groupby("feature").median().sort_values("anova_f", ascending=False)
@@ -202,7 +168,7 @@ class RunPage:
 
     def channels(self) -> dict[str, Any] | None:
         """A feature method's figures on each channel and region alone."""
-        tables = [read_csv(path, ("kind", "name")) for path in self.fold_files("channels.csv")]
+        tables = [read_csv(path, ("kind", "name")) for path in fold_files(self.run, "channels.csv")]
         if not tables:
             return None
         means = pd.concat(tables).groupby(["kind", "name"], sort=False).mean().reset_index()
@@ -224,20 +190,8 @@ class RunPage:
         return header, rows
 
 
-def report(run: Run | PathLike) -> Path:
-    """Join a run's finished folds into its tables, `metrics.json` and `report.html`.
-
-    Args:
-        run: A `Run`, or its folder.
-
-    Returns:
-        The page.
-
-    Example:
-        >>> ictal.report("runs/all").name
-        'report.html'
-    """
-    source = run if isinstance(run, Run) else Run(run)
+def write_run_report(source: Run) -> Path:
+    """Join its finished folds into its tables, `metrics.json` and the page, which is returned."""
     with locked(source.path / LOCK_FILE, "writing this run"):
         results, metrics = join_folds(source)
         if metrics["missing_folds"]:

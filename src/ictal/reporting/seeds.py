@@ -2,7 +2,7 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import pandas as pd
@@ -11,6 +11,7 @@ from ictal.base.terminal import format_value
 from ictal.evaluation.differences import Difference, difference_over_seeds
 from ictal.reporting.phrases import Table, difference_text
 from ictal.reporting.wording import NAMES
+from ictal.runs.comparison import cell_name
 
 _FIGURES = {
     "event_sensitivity": NAMES["event_sensitivity"],
@@ -23,11 +24,7 @@ _FIGURES = {
 }
 
 
-def cell_name(cell: Mapping[str, Any]) -> str:
-    return ", ".join(f"{key}={value}" for key, value in cell.items())
-
-
-def over_seeds(cells: Sequence[Mapping[str, Any]], runs: pd.DataFrame) -> pd.DataFrame:
+def over_seeds(cells: Sequence[dict[str, Any]], runs: pd.DataFrame) -> pd.DataFrame:
     """`seeds.csv`: a row per method and figure. `runs` has a row for each of `cells`, which form a full grid."""
     rows_by_method = defaultdict(list)
     for at, cell in enumerate(cells):

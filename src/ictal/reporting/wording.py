@@ -37,7 +37,7 @@ NAMES = {
     "time_in_warning": "time in warning",
 }
 _PER_PATIENT = ("roc_auc", "balanced_accuracy", "sensitivity", "specificity", "event_f1")
-_PER_PATIENT_ALARMS = ("alarm_sensitivity", "chance_sensitivity", "false_alarms_per_hour")
+_PER_PATIENT_ALARMS = ("false_alarms_per_hour", "alarm_sensitivity", "chance_sensitivity", "time_in_warning")
 _EVENTS = ("event_sensitivity", "event_precision", "event_f1", "false_alarms_per_day", "onset_delay_s")
 _IN_THE_TERMINAL = (*_EVENTS, "roc_auc", "balanced_accuracy", "accuracy", *_PER_PATIENT_ALARMS)
 _WITHOUT_SEIZURES = ("specificity", "false_alarms_per_day")
@@ -53,7 +53,7 @@ def _name(metrics: Metrics, key: str) -> str:
     return NAMES[key]
 
 
-def _tested_on(metrics: Metrics) -> str:
+def tested_on(metrics: Metrics) -> str:
     """The answer's opening: on whom it was measured."""
     split = metrics["split"]
     simulated = "simulated " if metrics["simulated"] else ""
@@ -102,12 +102,15 @@ def _prediction_answer(metrics: Metrics) -> str:
     counts = metrics["counts"]
     text = (
         f"It warns of {counts['hit']} of {counted(counts['true'], 'seizure')}, with "
-        f"{counted(counts['false'], 'false alarm')} in {format_hours(counts['possible_s'] / 3600)} of their EEG."
+        f"{counted(counts['false'], 'false alarm')} in {format_hours(counts['seconds'] / 3600)} of their EEG. "
+        f"A false alarm was possible in {format_hours(counts['possible_s'] / 3600)} of that, which the rate divides by."
     )
     p_value = metrics["pooled"]["p_value"]
     if p_value is not None:
         verdict = "better" if p_value < 0.05 else "no better"
-        text += f" That is {verdict} than chance at each patient's own rate (p = {p_value:.1g})."
+        text += f" It is {verdict} than chance at each patient's own rate (p = {p_value:.1g})."
+    if lead_s := metrics.get("warnings", {}).get("median_lead_s"):
+        text += f" The median warning comes {format_hours(lead_s / 3600)} before its seizure."
     return text
 
 
@@ -118,8 +121,8 @@ def headline(metrics: Metrics) -> str:
     if not metrics["pooled"]:
         return "The model was trained on all the data; nothing was held back to measure it."
     if "events" in metrics:
-        return f"{_tested_on(metrics)}, {detection_answer(metrics)}"
-    answer = f"{_tested_on(metrics)}, {_window_answer(metrics)}"
+        return f"{tested_on(metrics)}, {detection_answer(metrics)}"
+    answer = f"{tested_on(metrics)}, {_window_answer(metrics)}"
     if "counts" in metrics:
         answer += f" {_prediction_answer(metrics)}"
     return answer
@@ -145,10 +148,20 @@ def figures_table(metrics: Metrics, keys: tuple[str, ...] = tuple(NAMES)) -> Tab
     return ["figure", *columns], rows
 
 
-def patients_table(metrics: Metrics, keys: tuple[str, ...] = _PER_PATIENT + _PER_PATIENT_ALARMS) -> Table:
+def warning_cells(counts: Mapping[str, float]) -> list[object]:
+    """Seizures warned of; then the false alarms, the time in which one was possible, and all that was judged."""
+    hours = [format_hours(counts[name] / 3600) for name in ("possible_s", "seconds")]
+    return [f"{counts['hit']} of {counts['true']}", counts["false"], *hours]
+
+
+def patients_table(metrics: Metrics, keys: tuple[str, ...] = _PER_PATIENT_ALARMS + _PER_PATIENT) -> Table:
     """A row for each patient, and a column for each of `keys` that was measured."""
     has_events = "events" in metrics
-    if not has_events and (len(metrics["classes"]) > 2 or metrics["mean"].get("roc_auc") is None):
+    if (
+        not has_events
+        and "warnings" not in metrics
+        and (len(metrics["classes"]) > 2 or metrics["mean"].get("roc_auc") is None)
+    ):
         keys = ("accuracy", "majority_rate", "kappa")
     shown = [key for key in keys if metrics["mean"].get(key) is not None]
 
@@ -158,10 +171,16 @@ def patients_table(metrics: Metrics, keys: tuple[str, ...] = _PER_PATIENT + _PER
         if has_events:
             counts = metrics["events"]["per_patient"][name]
             lead = [found_text(counts), f"{counts['false_alarms']} in {format_hours(counts['seconds'] / 3600)}"]
+        elif "warnings" in metrics:
+            lead = warning_cells(metrics["warnings"]["per_patient"][name])
         else:
             lead = [figures.get("windows", 0)]
         rows.append([name, *lead, *(figures.get(key) for key in shown)])
-    lead_titles = ["seizures found", "false alarms"] if has_events else ["windows"]
+    lead_titles = ["windows"]
+    if has_events:
+        lead_titles = ["seizures found", "false alarms"]
+    elif "warnings" in metrics:
+        lead_titles = ["seizures warned of", "false alarms", "possible in", "judged"]
     return ["patient", *lead_titles, *(_name(metrics, key) for key in shown)], rows
 
 
@@ -177,7 +196,7 @@ def format_run(metrics: Metrics) -> str:
     has_few_patients = len(metrics["per_patient"]) <= _MOST_PATIENT_ROWS
     tables = [sources_table(metrics), figures_table(metrics, _IN_THE_TERMINAL)]
     if has_few_patients:
-        tables.insert(0, patients_table(metrics, ("roc_auc", "balanced_accuracy", *_PER_PATIENT_ALARMS)))
+        tables.insert(0, patients_table(metrics, (*_PER_PATIENT_ALARMS, "roc_auc", "balanced_accuracy")))
     parts = [format_table(header, rows) for header, rows in tables if rows]
     if any(" *" in part for part in parts):
         parts.append(f"* {metrics['rate_caveat']}")

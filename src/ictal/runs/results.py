@@ -1,6 +1,7 @@
 """Writing a fold's results, and joining the folds into a run's."""
 
 from collections.abc import Iterable
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,12 +11,13 @@ from ictal.base.spreadsheet import read_csv, write_csv
 from ictal.decisions.coverage import GAP, TOO_SHORT, Unscored, hours_by_cause
 from ictal.decisions.decision import Decision
 from ictal.decisions.window_scores import scored_recordings, smoothed
-from ictal.evaluation.event_tables import alarms_table, seizures_table
+from ictal.evaluation import event_tables, warning_tables
 from ictal.evaluation.limits import list_limits, rate_caveat
-from ictal.evaluation.metrics import Metrics
+from ictal.evaluation.metrics import Figures, Metrics
 from ictal.evaluation.records import RUN_FORMAT, FoldRecord
 from ictal.evaluation.run_results import UNSCORED_COLUMNS, RunResults, forms_events
-from ictal.evaluation.summary import summarise
+from ictal.evaluation.summary import fold_figures, summarise
+from ictal.evaluation.window_metrics import mean_of_known
 from ictal.pipeline.rows import Tested
 from ictal.recordings.screening import Verdict
 from ictal.runs.alarm_channels import with_channels, write_alarm_channels
@@ -94,7 +96,7 @@ def _joined(run: Run, parts: list[pd.DataFrame]) -> pd.DataFrame:
     return table.iloc[np.lexsort([table["start_s"].to_numpy(float), table["recording"].map(order).to_numpy(int)])]
 
 
-def _read_results(run: Run, folds: dict[int, FoldRecord]) -> RunResults:
+def read_results(run: Run, folds: dict[int, FoldRecord]) -> RunResults:
     """Of the finished `folds`, from their files."""
     predictions = []
     unscored = [pd.DataFrame(columns=UNSCORED_COLUMNS)]  # runs of earlier releases have no such file
@@ -117,22 +119,33 @@ def _write_tables(run: Run, results: RunResults, folds: Iterable[int]) -> None:
     write_csv(run.path / "unscored.csv", results.unscored)
     write_csv(run.path / "predictions.csv", results.predictions)
     if results.counts_seizures:
-        write_csv(run.path / "seizures.csv", seizures_table(results.counters))
+        write_csv(run.path / "seizures.csv", event_tables.seizures_table(results.counters))
         folders = [fold_folder(run, index) for index in folds]
-        write_csv(run.path / "alarms.csv", with_channels(alarms_table(results.counters), folders))
+        write_csv(run.path / "alarms.csv", with_channels(event_tables.alarms_table(results.counters), folders))
+    elif results.counts_warnings:
+        write_csv(run.path / "seizures.csv", warning_tables.seizures_table(results.warned))
+        write_csv(run.path / "alarms.csv", warning_tables.alarms_table(results.warned))
 
 
-def join_folds(run: Run) -> tuple[RunResults, Metrics]:
-    """Write the run's tables and `metrics.json` from the folds that are finished."""
-    data = run.data
-    folds = finished_folds(run)
+def _mean_validation(records: list[FoldRecord]) -> Figures:
+    table = pd.DataFrame([record.validation for record in records], dtype=float)
+    return {name: mean_of_known(table[name].tolist()) for name in table}
+
+
+def _fold_entry(record: FoldRecord, results: RunResults) -> dict[str, Any]:
+    """Its record, with the figures of its test side."""
+    tested = results.predictions[(results.predictions["fold"] == record.fold) & (results.data.split != "all")]
+    return record.model_dump() | {"test": fold_figures(tested, results.data.classes)}
+
+
+def metrics_of(results: RunResults, folds: dict[int, FoldRecord]) -> Metrics:
+    """The content of `metrics.json`, for the finished `folds`."""
+    data = results.data
     records = list(folds.values())
-    results = _read_results(run, folds)
-    _write_tables(run, results, folds)
     summary = summarise(results)
     metrics: Metrics = {
         "format_version": RUN_FORMAT,
-        "task": run.config.task.name,
+        "task": results.config.task.name,
         "classes": data.classes,
         "split": data.split,
         "split_description": DESCRIPTIONS[data.split],
@@ -148,8 +161,18 @@ def join_folds(run: Run) -> tuple[RunResults, Metrics]:
         "skipped": data.skipped,
         "parameters": records[0].parameters,
         "training_s": sum(record.training_s for record in records),
-        "folds": [record.model_dump() for record in records],
+        "validation": _mean_validation(records),
+        "folds": [_fold_entry(record, results) for record in records],
     }
     metrics["limits"] = list_limits(metrics, results)
+    return plain(metrics)
+
+
+def join_folds(run: Run) -> tuple[RunResults, Metrics]:
+    """Write the run's tables and `metrics.json` from the folds that are finished."""
+    folds = finished_folds(run)
+    results = read_results(run, folds)
+    _write_tables(run, results, folds)
+    metrics = metrics_of(results, folds)
     write_json(run.path / "metrics.json", metrics)
-    return results, plain(metrics)
+    return results, metrics

@@ -115,6 +115,11 @@ def finished_folds(run: Run) -> dict[int, FoldRecord]:
     return {index: _read_record(fold_folder(run, index) / "fold.json", FoldRecord) for index in done}
 
 
+def fold_files(run: Run, name: str) -> list[Path]:
+    """The file of this name in each finished fold that has one."""
+    return [path for index in finished_folds(run) if (path := fold_folder(run, index) / name).exists()]
+
+
 def pick_fold(run: Run, fold: int | None) -> int:
     """`fold` if it is finished; by default the first that is."""
     done = list(finished_folds(run))

@@ -3,14 +3,33 @@
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
+from ictal.base.terminal import counted, format_hours
 from ictal.decisions.card import ModelCard, Provenance
 from ictal.decisions.decision import Decision
 from ictal.pipeline.rows import Tested
 from ictal.preprocessing.cache import Cache
 from ictal.windows.splits import Fold, Splitter
+
+
+class Cost(NamedTuple):
+    """Of some folds. Steps and seconds are None where they cannot be told beforehand."""
+
+    trainings: int
+    steps: int | None = None
+    seconds: float | None = None
+
+    def __str__(self) -> str:
+        text = counted(self.trainings, "training")
+        if self.steps is not None:
+            text += f", {self.steps:,} steps"
+        if self.seconds is not None:
+            hours = max(1.0, self.seconds) / 3600
+            text += f"; about {format_hours(hours)} at the pace of a few timed steps, without reading"
+        return text
 
 
 class Fitted(ABC):
@@ -51,6 +70,10 @@ class Learner(ABC):
     @abstractmethod
     def plan(self, trainings: Sequence[Fold], n_folds: int) -> dict[str, str]:
         """A few lines by topic, for `n_folds` that each have such `trainings`. The last one's model is kept."""
+
+    def cost(self, trainings: Sequence[Fold], n_folds: int) -> Cost:
+        """Other folds are taken to be like this one."""
+        return Cost(n_folds * len(trainings))
 
     def contents(self) -> list[str]:
         """A hash of each recording, for a new run."""

@@ -9,7 +9,7 @@ from lightning import Trainer
 from ictal.base.errors import IctalError
 from ictal.base.files import write_arrays, write_json
 from ictal.base.processes import is_main_process
-from ictal.base.terminal import counted, format_bytes, format_hours, log
+from ictal.base.terminal import counted, format_bytes, log
 from ictal.config.parts import call_maker, find_part
 from ictal.config.schema import Config
 from ictal.decisions.card import ModelCard
@@ -27,7 +27,7 @@ from ictal.training.datamodule import DataModule
 from ictal.training.examples import collect_examples
 from ictal.training.figures import test_figures
 from ictal.training.hardware import choose_hardware
-from ictal.training.learner import Fitted, Learner
+from ictal.training.learner import Cost, Fitted, Learner
 from ictal.training.module import Classifier
 from ictal.training.sampling import EpochSampler
 from ictal.training.schedule import make_optimiser
@@ -129,26 +129,22 @@ class NetworkLearner(Learner):
             f"which see about {seen.mean():.0%} of a fold's training signal"
         )
 
-    def _describe_total(self, trainings: Sequence[Fold], n_folds: int) -> str:
-        """Other folds are taken to be like this one."""
+    def cost(self, trainings: Sequence[Fold], n_folds: int) -> Cost:
         n_steps = n_folds * sum(self._budget(training).steps for training in trainings)
-        text = f"{counted(n_folds * len(trainings), 'training')}, {n_steps:,} steps"
         if needs_data_to_build(self._trial.card):
-            return text
+            return Cost(n_folds * len(trainings), n_steps)
         batch = made_up_batch(self._trial, self._budget(trainings[-1]).batch_size, len(self._trial.card.channels) or 1)
         pace = measure_pace(self._trial, batch, self.hardware, _TIMED_FOR_S)
         n_validated = sum(len(training.validation) for training in trainings)
         n_scored = n_folds * (len(trainings[0].test) + n_validated)
         seconds = n_steps * pace.step_s + n_scored * pace.scored_window_s / self.hardware.processes
-        return (
-            f"{text}; about {format_hours(max(1.0, seconds) / 3600)} at the pace of a few timed steps, without reading"
-        )
+        return Cost(n_folds * len(trainings), n_steps, seconds)
 
     def plan(self, trainings: Sequence[Fold], n_folds: int) -> dict[str, str]:
         if self.hardware.note:
             log.warning("%s", self.hardware.note)
         lines = {"device": self.hardware.describe(), "training": self._describe_training(trainings[-1])}
-        lines["in all"] = self._describe_total(trainings, n_folds)
+        lines["in all"] = str(self.cost(trainings, n_folds))
         if not self.config.features:
             n_parameters = sum(parameter.numel() for parameter in self._trial.parameters())
             models = format_bytes(4 * n_parameters * len(self.splitter.tests))

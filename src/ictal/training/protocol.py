@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from ictal.base.terminal import log
-from ictal.decisions.choosing import Validation, budget_applies
+from ictal.decisions.choosing import Validation, usable_budget
 from ictal.decisions.decision import Decision
 from ictal.training.fine_tuning import inherited_decision
 from ictal.training.learner import Fitted, Learner
@@ -35,7 +35,7 @@ def plan_trainings(learner: Learner, fold: Fold) -> list[Fold]:
     if inherited_decision(learner, fold):
         return [fold.refitted() if config.split.refit else fold]
     trainings = [fold]
-    if config.split.validation and budget_applies(config, splitter.name, splitter.windows, fold.refit):
+    if config.split.validation and usable_budget(config, splitter.name, splitter.windows, splitter.judged(fold)):
         trainings = splitter.inner_folds(fold) or [fold]
     if config.split.refit and any(len(training.validation) for training in trainings):
         trainings.append(fold.refitted())

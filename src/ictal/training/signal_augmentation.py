@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ictal.config.schema import AugmentConfig, Config
-from ictal.training import artefacts
+from ictal.training import artefacts, textbook
 from ictal.training.artefacts import Draws
 from ictal.training.baseline_augmentation import sometimes_wrong, stretched, with_added
 
@@ -22,11 +22,17 @@ def _size(eeg: Tensor) -> Tensor:
     return spreads.sum(dim=1, keepdim=True) / (spreads > 0).sum(dim=1, keepdim=True).clamp(min=1)
 
 
+def _donors(labels: Tensor) -> tuple[Tensor, Tensor]:
+    """For each window: the place of another that is background, and whether there is any."""
+    is_donor = (labels == 0) & ~torch.eye(len(labels), dtype=torch.bool, device=labels.device)
+    donors = (torch.rand(is_donor.shape, device=labels.device) * is_donor).argmax(dim=1)
+    return donors, is_donor.any(dim=1)
+
+
 def _other_background(eeg: Tensor, labels: Tensor, share: float, draws: Draws) -> Tensor:
     """Another window's, to be added to windows of every class."""
-    is_donor = (labels == 0) & ~torch.eye(len(labels), dtype=torch.bool, device=eeg.device)
-    donors = (torch.rand(is_donor.shape, device=eeg.device) * is_donor).argmax(dim=1)
-    is_mixed = draws.chance(share) * is_donor.any(dim=1)[:, None, None]
+    donors, has_donor = _donors(labels)
+    is_mixed = draws.chance(share) * has_donor[:, None, None]
     sizes = _size(eeg)
     wanted = is_mixed * draws.uniform(0.2, 0.9) * sizes
     return eeg[donors] * (wanted / sizes[donors].clamp(min=1e-3))
@@ -99,6 +105,20 @@ def _disturbances(eeg: Tensor, chances: Tensor, settings: AugmentConfig, sfreq: 
     return total
 
 
+def _with_textbook_episodes(inputs: list[Tensor], labels: Tensor, share: float, sfreq: float) -> list[Tensor]:
+    """`share` of the seizures give way to made-up ones on real background, and some background gets a rival.
+
+    The inputs are centred signals, and perhaps their baselines.
+    """
+    donors, has_donor = _donors(labels)
+    seizures = textbook.seizures(inputs[0], share, (labels == 1) & has_donor, sfreq)
+    is_made_up = seizures.flatten(1).any(dim=1)
+    eeg, *baselines = (torch.where(is_made_up[:, None, None], own[donors], own) for own in inputs)
+    added = seizures + textbook.rivals(eeg, share, ~is_made_up, sfreq)
+    is_usable = eeg.amax(dim=2, keepdim=True) > eeg.amin(dim=2, keepdim=True)
+    return [eeg + added * _size(eeg) * is_usable, *baselines]
+
+
 def augment_signal(inputs: list[Tensor], labels: Tensor, config: Config) -> list[Tensor]:
     """`[windows, channels, samples]` microvolts to the same, perhaps with fewer channels. Flat ones stay flat.
 
@@ -117,6 +137,12 @@ def augment_signal(inputs: list[Tensor], labels: Tensor, config: Config) -> list
         picks, usable = _some_channels(usable, *sorted(settings.channels))
         eeg = _picked(eeg, picks)
         baselines = None if baselines is None else _picked(baselines, picks)
+    if settings.textbook and config.task.name == "detection":
+        eeg, *rest = _with_textbook_episodes(
+            [eeg] if baselines is None else [eeg, baselines], labels, settings.textbook, sfreq
+        )
+        baselines = rest[0] if rest else None
+        usable = usable & (eeg.amax(dim=2) > eeg.amin(dim=2))
     draws = Draws(eeg, sfreq)
     if baselines is not None:
         baselines = sometimes_wrong(baselines, eeg, settings.past_gain, draws)

@@ -5,6 +5,7 @@ channels. A seizure reaches nearly every channel, and its pace changes. A rival 
 """
 
 import math
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -12,6 +13,9 @@ from torch import Tensor
 from ictal.training.artefacts import Draws
 
 _FADE_S = 0.15
+_SEIZURE_SIZES = (1.5, 20.0)  # times the background
+_RIVAL_SIZES = (1.0, 12.0)
+_RIVALS_PER_SEIZURE = 1 / 6  # more of them cost real seizures, which have rhythm and muscle too
 
 
 def _unit(waves: Tensor) -> Tensor:
@@ -58,7 +62,7 @@ def _hiss(draws: Draws) -> Tensor:
     return draws.noise(1 / (1 + (corner_hz / draws.freqs.clamp(min=0.1)) ** draws.uniform(1.5, 5)))
 
 
-def episode(draws: Draws) -> Tensor:
+def _envelope(draws: Draws) -> Tensor:
     """An envelope `[windows, 1, samples]`. Half fill the window, and the others last for at least 40 % of it."""
     share = torch.where(draws.chance(0.5), 1.0, draws.uniform(0.4, 1))
     start = draws.uniform(-0.5, 1.5).clamp(0, 1) * (1 - share)
@@ -146,4 +150,29 @@ def straining(draws: Draws) -> Tensor:
 
 
 SEIZURES = (absence, clonic, tonic)
-RIVALS = (chewing, head_shaking, patting)
+RIVALS = (chewing, head_shaking, patting, straining)
+
+
+def _episodes(
+    kinds: tuple[Callable[[Draws], Tensor], ...], sizes: tuple[float, float], eeg: Tensor, share: float, sfreq: float
+) -> Tensor:
+    """Of `eeg`'s shape: an episode of one of the `kinds` in about `share` of the windows, and zeros in the others."""
+    per_kind = share * len(eeg) / len(kinds)
+    count = math.ceil(per_kind)
+    order = torch.rand(len(eeg), device=eeg.device).argsort()
+    total = torch.zeros_like(eeg)
+    for make, picks in zip(kinds, order.split(count), strict=False):
+        draws = Draws(eeg[: len(picks)], sfreq)
+        waves = make(draws) * _envelope(draws) * draws.log_uniform(*sizes)
+        total = total.index_copy(0, picks, waves * draws.chance(per_kind / count))
+    return total
+
+
+def seizures(eeg: Tensor, share: float, is_open: Tensor, sfreq: float) -> Tensor:
+    """For `share` of the windows that are `is_open`, `[windows]`, in units of their background's size."""
+    return _episodes(SEIZURES, _SEIZURE_SIZES, eeg, share, sfreq) * is_open[:, None, None]
+
+
+def rivals(eeg: Tensor, seizure_share: float, is_open: Tensor, sfreq: float) -> Tensor:
+    """Likewise. Real seizures get them too, or a rival would prove that there is none."""
+    return _episodes(RIVALS, _RIVAL_SIZES, eeg, _RIVALS_PER_SEIZURE * seizure_share, sfreq) * is_open[:, None, None]

@@ -89,12 +89,13 @@ def split_name(windows: Windows, config: Config) -> str:
 
 
 class Splitter:
-    """The folds of a split. They depend on the data and `seed` alone, so separate jobs agree on them."""
+    """The folds of a split. They depend on the data and their seed alone, so separate jobs agree on them."""
 
     def __init__(self, windows: Windows, config: Config, name: str) -> None:
         self.windows = windows
         self.config = config
         self.name = name
+        self.seed = config.seed if config.split.seed is None else config.split.seed
         self.groups = Groups(windows, config)
 
     @property
@@ -102,14 +103,22 @@ class Splitter:
         """Each fold's test rows. Asking checks that every fold can be trained."""
         return [division.test for division in self._divisions]
 
+    def _rest(self, index: int) -> np.ndarray:
+        division = self._divisions[index]
+        return self.groups.apart(division.rest(), division.test)
+
+    def judged(self, fold: Fold) -> np.ndarray:
+        """The training side's rows that a budget is set on. A predictor's alarms count in time without a class too."""
+        return self._rest(fold.index) if self.config.task.name == "prediction" else fold.refit
+
     def fold(self, index: int) -> Fold:
         """With nothing on the training or validation side that shares a sample with the test side."""
         if not 0 <= index < len(self._divisions):
             last = len(self._divisions) - 1
             raise IctalError(f"There is no fold {index}: this split has folds 0 to {last}. Change --fold.")
         division = self._divisions[index]
-        rest = self.groups.apart(division.rest(), division.test)
-        validation = self._validation(rest, np.random.default_rng([self.config.seed, index]))
+        rest = self._rest(index)
+        validation = self._validation(rest, np.random.default_rng([self.seed, index]))
         labelled = rest[self.windows.labels[rest] != EXCLUDED]
         train = self.groups.apart(labelled, validation)
         if self.name not in (*POOLED, *PERSONAL) and len(np.unique(self.groups.person[rest])) > 1:
@@ -122,8 +131,9 @@ class Splitter:
         They hold out whole patients if all classes then still train, else recordings, else stretches of time.
         """
         groups = self.groups
-        rows = fold.refit
-        rng = np.random.default_rng([self.config.seed, fold.index, 1])
+        rows = self.judged(fold)
+        has_class = self.windows.labels[rows] != EXCLUDED
+        rng = np.random.default_rng([self.seed, fold.index, 1])
         count = self.config.split.inner_folds
         place_in_time = np.argsort(np.argsort(groups.clock[rows], kind="stable"))
         stretches = place_in_time * _STRETCHES_PER_FOLD * count // len(rows)
@@ -132,7 +142,7 @@ class Splitter:
             sides = []
             for first in range(min(count, len(order))):
                 is_held_out = np.isin(units, order[first::count])
-                sides.append((rows[~is_held_out], rows[is_held_out & groups.is_scored[rows]]))
+                sides.append((rows[~is_held_out & has_class], rows[is_held_out & groups.is_scored[rows]]))
             if not any(groups.classes_lacking_apart(rest, held_out) for rest, held_out in sides):
                 return [
                     replace(fold, train=groups.apart(rest, held_out), validation=held_out) for rest, held_out in sides
@@ -240,7 +250,7 @@ class Splitter:
         """The units are dealt out to the folds like cards. Without `usual_folds`, each has a fold of its own."""
         rows = self.groups.rows
         scored = rows[self.groups.is_scored]
-        order = self.groups.dealt(unit[scored], scored, np.random.default_rng(self.config.seed))
+        order = self.groups.dealt(unit[scored], scored, np.random.default_rng(self.seed))
         count = self.config.split.folds or min(usual_folds or len(order), len(order))
         if len(order) < 2:
             raise IctalError(

@@ -42,10 +42,11 @@ def plan_for(applied: AppliedModel) -> dict[str, str]:
     return describe_windows(applied.windows) | {"model": model}
 
 
-def assess(applied: AppliedModel, out: Path, overwrite: bool) -> Run:
+def assess(applied: AppliedModel, out: Path, overwrite: bool, is_planned: bool = False) -> Run:
     """Score the recordings, and write a run of one fold to `out`."""
     refuse_foreign_out(out)
-    announce(plan_for(applied))
+    if not is_planned:
+        announce(plan_for(applied))
     windows = applied.windows
     card = applied.model.card
     contents = [applied.model.digest, *(signal_digest(recording, probe=True) for recording in windows.recordings)]
@@ -61,7 +62,7 @@ def assess(applied: AppliedModel, out: Path, overwrite: bool) -> Run:
     run = start_run(out, applied.config, data, overwrite, newest_s)
     tested = None if is_finished(run, 0) else applied.scan(card.decision, out / PROGRESS_FOLDER)
     # Only now, as these take seconds to import, and a run that is stopped keeps no more than it has scanned.
-    from ictal.reporting.run_page import report
+    from ictal.reporting.run_page import write_run_report
     from ictal.runs.results import finish_fold
 
     if tested:
@@ -74,5 +75,5 @@ def assess(applied: AppliedModel, out: Path, overwrite: bool) -> Run:
             decision=card.decision,
         )
         finish_fold(run, windows, record, rows, tested)
-    report(run)
+    write_run_report(run)
     return run

@@ -176,10 +176,8 @@ def evaluate(
     if data is None or (out is None and not dry_run):
         raise IctalError("evaluate needs data and out. Pass the recordings, and a folder for the run.")
     if model is None:
-        settings = _for_training(load_config(config or "detection", with_split(overrides, split, folds)), network)
-        windows = load_windows(settings, data, test_data)
-        splitter = Splitter(windows, settings, split_name(windows, settings))
-        return _plan_or_run(splitter, out, fold, dry_run, overwrite)
+        settings = load_config(config or "detection", with_split(overrides, split, folds))
+        return _plan_or_run(learner_for(settings, data, test_data, network), out, fold, dry_run, overwrite)
 
     _refuse_training_options({"config": config, "split": split, "folds": folds, "test-data": test_data})
     applied = apply_to_new_people(
@@ -266,7 +264,7 @@ def train(
             config = "fine-tuning"
     settings = _for_training(load_config(config, values), network)
     splitter = Splitter(load_windows(settings, data), settings, "all")
-    return _plan_or_run(splitter, out, None, dry_run, overwrite)
+    return _plan_or_run(_choose_learner(splitter), out, None, dry_run, overwrite)
 
 
 def _for_training(config: Config, network: Any) -> Config:
@@ -282,6 +280,13 @@ def _for_training(config: Config, network: Any) -> Config:
     return with_network(config, network)
 
 
+def learner_for(config: Config, data: Data, test_data: Data | None, network: Any = None) -> Learner:
+    """For an evaluation: with the data read and split."""
+    settings = _for_training(config, network)
+    windows = load_windows(settings, data, test_data)
+    return _choose_learner(Splitter(windows, settings, split_name(windows, settings)))
+
+
 def _choose_learner(splitter: Splitter) -> Learner:
     features = splitter.config.features
     if features and features.classifier:
@@ -294,12 +299,11 @@ def _choose_learner(splitter: Splitter) -> Learner:
 
 
 def _plan_or_run(
-    splitter: Splitter, out: PathLike | None, only: int | None, dry_run: bool, overwrite: bool
+    learner: Learner, out: PathLike | None, only: int | None, dry_run: bool, overwrite: bool
 ) -> Run | Plan:
     """What `evaluate` and `train` share, once the data is split."""
     from ictal.workflows.folds import refuse_seen_patients, run_folds
 
-    learner = _choose_learner(splitter)
     refuse_seen_patients(learner)
     if dry_run or out is None:
         if out is not None:

@@ -88,7 +88,7 @@ def export(
         detector = Detector(model, threshold=threshold, false_alarms=false_alarms)
         shipment = Shipment.of(onnx.load_from_string(model.content), model.name)
         if detector.decision != model.card.decision:
-            chosen = {"chosen_by": BY_EXPORT, "false_alarms_per_day": false_alarms}
+            chosen = {"chosen_by": BY_EXPORT, "false_alarms_per_day": false_alarms, "time_in_warning": None}
             shipment.card.decision = detector.decision.changed(**chosen)
         if device is not None:
             shipment = stream_shipment(shipment, detector, device)

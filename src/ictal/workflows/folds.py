@@ -2,11 +2,12 @@
 
 from contextlib import ExitStack
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from ictal.base.errors import IctalError, some
-from ictal.base.files import digest
+from ictal.base.files import digest, plain
 from ictal.base.locks import locked
 from ictal.base.meeting import all_or_none
 from ictal.base.processes import find_launch, is_main_process, wait_for_all
@@ -14,10 +15,11 @@ from ictal.base.terminal import log
 from ictal.decisions.card import ModelCard, Provenance
 from ictal.evaluation.records import FoldRecord
 from ictal.evaluation.run_results import forms_events
+from ictal.evaluation.summary import fold_figures
 from ictal.pipeline.rows import Tested
 from ictal.preprocessing.amplitudes import expected_amplitudes
-from ictal.reporting.run_page import report
-from ictal.runs.results import finish_fold
+from ictal.reporting.run_page import write_run_report
+from ictal.runs.results import finish_fold, tabulate_predictions
 from ictal.runs.run import Run, fold_folder, is_finished
 from ictal.runs.starting import (
     LOCK_FILE,
@@ -30,6 +32,7 @@ from ictal.runs.starting import (
 )
 from ictal.training.learner import Learner
 from ictal.training.protocol import Trained, train_fold
+from ictal.windows.labelled import Windows
 from ictal.windows.splits import Fold
 from ictal.workflows.planning import announce, make_plan
 
@@ -46,7 +49,7 @@ def refuse_seen_patients(learner: Learner) -> None:
             )
 
 
-def _open_run(learner: Learner, out: Path, only: int | None, overwrite: bool) -> Run:
+def _open_run(learner: Learner, out: Path, only: int | None, overwrite: bool, is_planned: bool) -> Run:
     """Everything that can be refused is refused here, in every process, before any training."""
     if overwrite and find_launch():
         raise IctalError(f"{out}: --overwrite is not safe under torchrun or srun. Delete the folder first.")
@@ -54,8 +57,9 @@ def _open_run(learner: Learner, out: Path, only: int | None, overwrite: bool) ->
     with all_or_none(job):
         if is_main_process():
             refuse_foreign_out(out)
-        plan = make_plan(learner, only)
-    announce(plan)
+        plan = {} if is_planned else make_plan(learner, only)
+    if plan:
+        announce(plan)
 
     windows = learner.windows
     splitter = learner.splitter
@@ -69,9 +73,12 @@ def _open_run(learner: Learner, out: Path, only: int | None, overwrite: bool) ->
     return open_started_run(out)
 
 
-def run_folds(learner: Learner, out: Path, only: int | None, overwrite: bool) -> Run:
-    """Train and test each fold that is not finished, or `only` that one; then write the report."""
-    run = _open_run(learner, out, only, overwrite)
+def run_folds(learner: Learner, out: Path, only: int | None, overwrite: bool, is_planned: bool = False) -> Run:
+    """Train and test each fold that is not finished, or `only` that one; then write the report.
+
+    It states its plan first, unless it `is_planned` as a part of something larger.
+    """
+    run = _open_run(learner, out, only, overwrite, is_planned)
     indices = range(run.data.folds) if only is None else [only]
     to_do = [index for index in indices if not is_finished(run, index)]
     if to_do:
@@ -81,7 +88,7 @@ def run_folds(learner: Learner, out: Path, only: int | None, overwrite: bool) ->
             log.info("Fold %d (%d of %d)", index, index + 1, run.data.folds)
         _run_fold(run, learner, learner.splitter.fold(index))
     if is_main_process():
-        report(run)
+        write_run_report(run)
     wait_for_all()
     return run
 
@@ -129,6 +136,16 @@ def _card(run: Run, learner: Learner, fold: Fold, trained: Trained) -> ModelCard
     )
 
 
+def _validation_figures(windows: Windows, fold: Fold, trained: Trained) -> dict[str, Any]:
+    validation = trained.validation
+    is_scored = ~np.isnan(validation.probabilities[:, 0])
+    if not is_scored.any():
+        return {}
+    calibrated = trained.decision.calibrated(validation.probabilities[is_scored])
+    table = tabulate_predictions(windows, fold.index, validation.rows[is_scored], calibrated, trained.decision)
+    return plain(fold_figures(table, list(windows.classes)))
+
+
 def _record(learner: Learner, fold: Fold, trained: Trained) -> FoldRecord:
     """The content of `fold.json`."""
     windows = learner.windows
@@ -143,6 +160,7 @@ def _record(learner: Learner, fold: Fold, trained: Trained) -> FoldRecord:
         decision=trained.decision,
         parameters=trained.model.n_parameters,
         training_s=trained.seconds,
+        validation=_validation_figures(windows, fold, trained),
     )
 
 

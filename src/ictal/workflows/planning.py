@@ -1,11 +1,14 @@
 """The plan that `train` and `evaluate` state before any work."""
 
+from collections.abc import Mapping
+
 import numpy as np
 
 from ictal.base.errors import some
-from ictal.base.terminal import counted, format_hours, log
+from ictal.base.terminal import counted, format_hours, format_table, log
+from ictal.decisions.curve import Budget
 from ictal.training.fine_tuning import forgetting_warning
-from ictal.training.learner import Learner
+from ictal.training.learner import Cost, Learner
 from ictal.training.protocol import plan_trainings
 from ictal.windows.labelled import Windows
 from ictal.windows.splits import DESCRIPTIONS, Splitter
@@ -73,8 +76,7 @@ def make_plan(learner: Learner, only: int | None) -> Plan:
     plan["folds"] = _describe_folds(splitter, only, len(trainings))
     plan |= learner.plan(trainings, len(splitter.tests) if only is None else 1)
     if len(inner) > 1:
-        budget = config.decision.false_alarms_per_day
-        plan["threshold"] = f"for {budget:g} false alarms a day, from {len(inner)} inner folds"
+        plan["threshold"] = f"for {Budget.of(config)}, from {len(inner)} inner folds"
         if not config.split.refit:
             plan["threshold"] += "; the last one's model is kept, as split.refit is false"
     if learner.windows.patients_known and config.task.name in ("detection", "prediction"):
@@ -84,8 +86,57 @@ def make_plan(learner: Learner, only: int | None) -> Plan:
     return plan
 
 
+class GridPlan:
+    """That of a comparison's runs, which are added in turn. With `only`, it is of that fold of each."""
+
+    def __init__(self, only: int | None) -> None:
+        self.only = only
+        self.data: dict[str, None] = {}
+        self.keys: list[str] = []
+        self.rows: list[list[object]] = []
+        self.costs: list[Cost] = []
+        self.most_folds = 0
+
+    def add(self, cell: Mapping[str, object], learner: Learner) -> None:
+        n_folds = len(learner.splitter.tests)
+        self.most_folds = max(self.most_folds, n_folds)
+        if self.only is not None and not 0 <= self.only < n_folds:
+            return
+        fold = learner.splitter.fold(self.only or 0)
+        if warning := forgetting_warning(learner, fold):
+            log.warning("%s", warning)
+        cost = learner.cost(plan_trainings(learner, fold), n_folds if self.only is None else 1)
+        steps = None if cost.steps is None else f"{cost.steps:,}"
+        time = None if cost.seconds is None else format_hours(max(1.0, cost.seconds) / 3600)
+        self.data[describe_windows(learner.windows)["data"]] = None
+        self.keys = list(cell)
+        self.rows.append([*map(str, cell.values()), n_folds, cost.trainings, steps, time])
+        self.costs.append(cost)
+
+    def lines(self) -> Plan:
+        """Steps and time are those of the runs that can tell theirs."""
+        steps = [cost.steps for cost in self.costs if cost.steps is not None]
+        seconds = [cost.seconds for cost in self.costs if cost.seconds is not None]
+        trainings = sum(cost.trainings for cost in self.costs)
+        total = Cost(trainings, sum(steps) if steps else None, sum(seconds) if seconds else None)
+        in_all = f"{counted(len(self.rows), 'run')}, {total}"
+        if 0 < len(seconds) < len(self.costs):
+            in_all += f"; {len(self.costs) - len(seconds)} could not be timed"
+        jobs = f"--fold 0 to --fold {self.most_folds - 1} can run side by side"
+        table = format_table([*self.keys, "folds", "trainings", "steps", "time"], self.rows, len(self.keys))
+        return {
+            "data": "; or ".join(self.data),
+            "runs": table,
+            "in all": in_all,
+            "jobs": jobs if self.only is None else f"now only fold {self.only}; {jobs}",
+        }
+
+
 def format_plan(plan: Plan) -> str:
-    return "\n".join(["Plan", *(f"  {topic:<10} {text}" for topic, text in plan.items())])
+    lines = ["Plan"]
+    for topic, text in plan.items():
+        lines.append(f"  {topic:<10} " + text.replace("\n", "\n" + " " * 13))
+    return "\n".join(lines)
 
 
 def announce(plan: Plan) -> None:

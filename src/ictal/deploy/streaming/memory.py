@@ -92,6 +92,7 @@ def follow_baseline(window: Tensor, is_known: Tensor, shape: tuple[int, int], ru
 def lowered_by_level(logit: Tensor, is_scored: Tensor, level: Level, step_s: float, state: State) -> Tensor:
     """`LevelFollower.lowered`, of `[1, 1]`."""
     past = GraphPast(LevelFollower(level, step_s).past, 1, "level", state)
-    excess = where(past.is_known, (past.usual.at_most(level_rules.HIGHEST_LEVEL) - level.usual).at_least(0), 0)
+    as_background = past.usual.at_most(0) if level.memory == "short" else 0 - abs(past.usual)
+    excess = where(past.is_known, (as_background - level.usual).at_least(0), 0)
     past.add(logit, is_scored, logit > past.usual + level_rules.DEPARTURE, logit < past.usual - level_rules.DEPARTURE)
     return logit - level.share * excess

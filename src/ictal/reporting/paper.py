@@ -1,0 +1,193 @@
+"""Tables and figures to publish: CSV and LaTeX, and PDF and SVG at a journal's column width."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import matplotlib as mpl
+import pandas as pd
+
+from ictal.base.files import atomic, write_text
+from ictal.base.spreadsheet import write_csv
+from ictal.base.terminal import counted
+from ictal.evaluation.metrics import Metrics
+from ictal.evaluation.run_results import RunResults
+from ictal.evaluation.summary import class_numbers
+from ictal.reporting import curves
+from ictal.reporting.latex import Spread, latex_table
+from ictal.reporting.page import Plot, house_style
+from ictal.reporting.run_plots import run_plots
+from ictal.reporting.wording import NAMES, tested_on
+from ictal.runs.comparison import Cell, Choice, Member, cell_name, chosen_cell
+from ictal.runs.run import Run
+
+PAPER_FOLDER = "paper"
+_COLUMN_INCHES = 3.5
+_STYLE: Any = {"font.size": 8, "legend.fontsize": 7, "pdf.fonttype": 42, "svg.fonttype": "none", "svg.hashsalt": ""}
+_WINDOW_FIGURES = {key: NAMES[key] for key in ("accuracy", "precision", "sensitivity", "specificity", "f1", "roc_auc")}
+_WINDOW_FIGURES |= {"cross_entropy": "loss", "mse": "MSE"}
+_EVENT_FIGURES = ("event_sensitivity", "event_precision", "event_f1", "false_alarms_per_day")
+_WARNING_FIGURES = ("alarm_sensitivity", "chance_sensitivity", "false_alarms_per_hour", "time_in_warning")
+_LOSS = "The loss is the cross-entropy."
+_CURVES_IN_A_FIGURE = 6
+
+
+def _titled(figures: Mapping[str, Any], titles: Mapping[str, str]) -> dict[str, Any]:
+    return {title: figures.get(key) for key, title in titles.items()}
+
+
+def _by_patient(metrics: Metrics) -> pd.DataFrame:
+    rows = {name: _titled(own, _WINDOW_FIGURES) for name, own in metrics["per_patient"].items()}
+    return pd.DataFrame.from_dict(rows, "index", dtype=float).rename_axis("patient")
+
+
+def _by_fold(metrics: Metrics) -> pd.DataFrame:
+    rows = {fold["fold"]: _titled(fold["test"], _WINDOW_FIGURES) for fold in metrics["folds"] if fold["test"]}
+    return pd.DataFrame.from_dict(rows, "index", dtype=float).rename_axis("fold")
+
+
+def _events_by_patient(metrics: Metrics) -> pd.DataFrame:
+    """Seizures and alarms, with the counts and hours that the rates are made of; empty where there are none."""
+    rows: dict[str, dict[str, Any]] = {}
+    for name, figures in metrics["per_patient"].items():
+        if "events" in metrics:
+            own = metrics["events"]["per_patient"][name]
+            counts = {"seizures": own["seizures"], "found": own["found"], "false alarms": own["false_alarms"]}
+            rows[name] = counts | {"hours": own["seconds"] / 3600}
+            rows[name] |= {NAMES[key]: figures.get(key) for key in _EVENT_FIGURES}
+        elif "warnings" in metrics:
+            own = metrics["warnings"]["per_patient"][name]
+            counts = {"seizures": own["true"], "warned of": own["hit"], "false alarms": own["false"]}
+            rows[name] = counts | {"hours": own["seconds"] / 3600, "hours open to one": own["possible_s"] / 3600}
+            rows[name] |= {NAMES[key]: figures.get(key) for key in _WARNING_FIGURES}
+    return pd.DataFrame.from_dict(rows, "index").apply(pd.to_numeric).rename_axis("patient")
+
+
+_TABLES = {
+    "patients": (_by_patient, f"Figures of each patient's test windows. {_LOSS}"),
+    "folds": (_by_fold, f"Figures of each fold's test windows. {_LOSS}"),
+    "events": (_events_by_patient, "Each patient's seizures and false alarms."),
+}
+
+
+def _write_table(folder: Path, name: str, parts: Sequence[tuple[Cell, Metrics]], about: str) -> None:
+    """The rows of each run under its cell, each run closed by their mean and standard deviation."""
+    make, caption = _TABLES[name]
+    header: list[str] = []
+    rows: list[Any] = []
+    for cell, metrics in parts:
+        table = make(metrics)
+        if table.empty or (header and list(table) != header[len(cell) + 1 :]):  # a predictor's among detectors'
+            continue
+        header = [*cell, str(table.index.name), *table]
+        lead = [str(value) for value in cell.values()]
+        rows += [[*lead, *row] for row in table.astype(object).itertuples()]
+        rows += [None, [*lead, "mean", *table.mean()], [*lead, "s.d.", *table.std()], None]
+    if rows:
+        write_csv(folder / f"{name}.csv", pd.DataFrame(list(filter(None, rows)), columns=header))
+        n_lead = len(parts[0][0]) + 1
+        write_text(folder / f"{name}.tex", latex_table(header, rows[:-1], n_lead, f"{caption} {about}", name))
+
+
+def _save(folder: Path, plots: Iterable[Plot]) -> None:
+    for plot in plots:
+        with house_style(), mpl.rc_context(_STYLE):
+            figure = plot.draw()
+            width, height = figure.get_size_inches()
+            figure.set_size_inches(_COLUMN_INCHES, height * min(1, _COLUMN_INCHES / width))
+            for kind, undated in (("pdf", {"CreationDate": None}), ("svg", {"Date": None})):
+                with atomic(folder / f"{plot.name}.{kind}") as temporary:
+                    figure.savefig(temporary, format=kind, metadata=undated)
+
+
+def _dots(name: str, labels: list[str], spreads: Sequence[Spread], title: str) -> Plot:
+    bounds = [(own.mean - own.deviation, own.mean + own.deviation) for own in spreads]
+    means = [own.mean for own in spreads]
+    return Plot(name, title, partial(curves.intervals, labels, means, bounds, title, _COLUMN_INCHES))
+
+
+def _about(metrics: Metrics) -> str:
+    """On whom it was measured, which a caption must not lose."""
+    text = f"{tested_on(metrics)}."
+    if metrics["missing_folds"]:
+        text += f" Incomplete: {counted(len(metrics['missing_folds']), 'fold is', 'folds are')} missing."
+    return text
+
+
+def publish_run(run: Run, results: RunResults, metrics: Metrics) -> None:
+    """Write a run's `paper` folder."""
+    folder = run.path / PAPER_FOLDER
+    for name in _TABLES:
+        _write_table(folder, name, [({}, metrics)], _about(metrics))
+    plots = list(run_plots(run, results, metrics))
+    patients = _by_patient(metrics)
+    if not patients.empty:
+        dots = [Spread(value, 0) for value in patients["accuracy"]]
+        plots.append(_dots("patients", list(patients.index), dots, "accuracy"))
+    _save(folder, plots)
+
+
+def _spreads(metrics: Metrics) -> tuple[str, dict[str, Spread]]:
+    """Over patients where each is tested in one fold, and else over folds."""
+    is_by_patient = metrics["split"] in ("pid", "pip", "external", "model") and metrics["per_patient"]
+    table = _by_patient(metrics) if is_by_patient else _by_fold(metrics)
+    over = counted(len(table), "patient" if is_by_patient else "fold")
+    if metrics["optimistic"]:
+        over += ", pooled"
+    table = table.reindex(columns=list(_WINDOW_FIGURES.values()))
+    return over, {title: Spread(table[title].mean(), table[title].std()) for title in table}
+
+
+def _write_runs(folder: Path, parts: Sequence[tuple[Cell, Metrics]], about: str) -> list[dict[str, Spread]]:
+    """`runs.csv` and `runs.tex`, with a row for each run. Returns their figures."""
+    for_csv = []
+    for_latex = []
+    figures = []
+    for cell, metrics in parts:
+        over, spreads = _spreads(metrics)
+        figures.append(spreads)
+        row = cell | {"over": over}
+        for title, spread in spreads.items():
+            row |= {title: spread.mean, f"{title} s.d.": spread.deviation}
+        for_csv.append(row | {"training (s)": metrics["training_s"]})
+        for_latex.append([*map(str, cell.values()), over, *spreads.values(), round(metrics["training_s"])])
+    write_csv(folder / "runs.csv", pd.DataFrame(for_csv))
+    header = [*parts[0][0], "over", *_WINDOW_FIGURES.values(), "training (s)"]
+    caption = f"Mean and standard deviation of each run's test figures. {_LOSS} {about}"
+    write_text(folder / "runs.tex", latex_table(header, for_latex, len(parts[0][0]) + 1, caption, "runs"))
+    return figures
+
+
+def _roc_plots(members: Sequence[Member]) -> Iterable[Plot]:
+    """A few runs to a figure."""
+    with_curve = [own for own in members if own.metrics["pooled"].get("roc_auc") is not None]
+    with_curve = [own for own in with_curve if len(own.metrics["classes"]) == 2]
+    for number, first in enumerate(range(0, len(with_curve), _CURVES_IN_A_FIGURE), 1):
+        lines = {}
+        for member in with_curve[first : first + _CURVES_IN_A_FIGURE]:
+            labelled = member.run.predictions.query("label != ''")
+            lines[_label(member.cell)] = class_numbers(labelled["label"], member.run.data.classes), labelled["score"]
+        yield Plot("roc" if number == 1 else f"roc-{number}", "", partial(curves.rocs, lines, _COLUMN_INCHES))
+
+
+def _label(cell: Cell) -> str:
+    """A word says what it is, and a number needs its key."""
+    words = [value if isinstance(value, str) else cell_name({key: value}) for key, value in cell.items()]
+    return ", ".join(dict.fromkeys(word for word in words if word))
+
+
+def publish_comparison(out: Path, members: Sequence[Member], choices: Sequence[Choice]) -> None:
+    """Write a comparison's `paper` folder."""
+    folder = out / PAPER_FOLDER
+    parts = [(member.cell, member.metrics) for member in members]
+    parts += [(chosen_cell(choice), choice.metrics) for choice in choices]
+    about = " ".join(dict.fromkeys(_about(metrics) for _, metrics in parts))
+    for name in _TABLES:
+        _write_table(folder, name, parts, about)
+    figures = _write_runs(folder, parts, about)
+    labels = [_label(cell) for cell, _ in parts]
+    plots = list(_roc_plots(members))
+    for name, title in (("accuracy", "accuracy"), ("roc-auc", "ROC-AUC"), ("mse", "MSE")):
+        plots.append(_dots(name, labels, [own[title] for own in figures], f"{title}, mean ± s.d."))
+    _save(folder, plots)

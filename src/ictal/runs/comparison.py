@@ -1,0 +1,128 @@
+"""A comparison's folder: its runs, and the setting that each fold's validation side would choose."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import pandas as pd
+
+from ictal.base.errors import IctalError, require_format
+from ictal.base.files import read_json, refuse_foreign_folder, write_json
+from ictal.evaluation.metrics import Metrics
+from ictal.evaluation.records import FoldRecord
+from ictal.runs.results import metrics_of, read_results
+from ictal.runs.run import Run, finished_folds
+
+COMPARISON_FORMAT = 1
+MANIFEST = "comparison.json"
+CHOSEN = "chosen on validation"
+Cell = dict[str, Any]  # the values that set a run apart from the others, by key
+
+
+class Member(NamedTuple):
+    """One run of a comparison."""
+
+    cell: Cell
+    run: Run
+    metrics: Metrics
+
+    @property
+    def name(self) -> str:
+        return cell_name(self.cell)
+
+
+class Choice(NamedTuple):
+    """In each fold, the test of the run whose validation figure was highest there."""
+
+    among: list[Member]
+    by: str  # that figure
+    chosen: dict[int, Member]
+    metrics: Metrics
+
+
+def cell_name(cell: Cell) -> str:
+    return ", ".join(f"{key}={value}" for key, value in cell.items())
+
+
+def chosen_cell(choice: Choice) -> Cell:
+    """The values that its runs share. The first that they do not says how it was chosen."""
+    cell = dict(choice.among[0].cell)
+    varied = [key for key in cell if any(member.cell[key] != cell[key] for member in choice.among)]
+    return cell | dict.fromkeys(varied, "") | dict.fromkeys(varied[:1], CHOSEN)
+
+
+def claim(folder: Path, keys: list[str], cells: dict[str, Cell], overwrite: bool) -> None:
+    """Mark the folder as that of a comparison with these `cells`, by their runs' folders, unless it is another's."""
+    manifest = folder / MANIFEST
+    refuse_foreign_folder(folder, is_ours=manifest.exists())
+    if manifest.exists() and not overwrite and set(read_json(manifest)["vary"]) != set(keys):
+        raise IctalError(f"{folder}: holds a comparison of other keys. Choose another --out, or pass --overwrite.")
+    write_json(manifest, {"format_version": COMPARISON_FORMAT, "vary": keys, "runs": cells})
+
+
+def read_members(folder: Path) -> tuple[list[Member], list[Cell]]:
+    """The runs that have figures, and the cells of those that have none yet."""
+    manifest = read_json(folder / MANIFEST)
+    require_format(manifest.get("format_version"), COMPARISON_FORMAT, folder)
+    if "runs" not in manifest:
+        raise IctalError(f"{folder}: does not list its runs. Run its 'ictal compare' again; finished runs are kept.")
+    members = []
+    missing = []
+    for name, cell in manifest["runs"].items():
+        path = folder / Path(name).name
+        if (path / "metrics.json").exists():
+            run = Run(path)
+            members.append(Member(cell, run, run.metrics))
+        else:
+            missing.append(cell)
+    return members, missing
+
+
+def _test_of(member: Member) -> str:
+    """The same for runs that answer one question with the same people in each fold."""
+    run = member.run
+    folds = [fold["test_patients"] for fold in member.metrics["folds"]]
+    seed = run.config.seed if run.config.split.seed is None else run.config.split.seed
+    return repr([run.config.task, run.data.split, seed, folds, [facts.name for facts in run.data.recordings]])
+
+
+def _choose(among: list[Member]) -> Choice | None:
+    """None unless every fold of every run has a validation figure."""
+    records = [finished_folds(member.run) for member in among]
+    everywhere = [record.validation for own in records for record in own.values()]
+    known = [key for key in ("mean_roc_auc", "roc_auc") if all(own.get(key) is not None for own in everywhere)]
+    if not known:
+        return None
+
+    chosen: dict[int, Member] = {}
+    folds: dict[int, FoldRecord] = {}
+    parts = []
+    for index in records[0]:
+        figures = [own[index].validation[known[0]] or 0 for own in records]
+        best = figures.index(max(figures))
+        chosen[index] = among[best]
+        folds[index] = records[best][index]
+        parts.append(read_results(among[best].run, {index: folds[index]}))
+    results = replace(
+        parts[0],
+        predictions=pd.concat([part.predictions for part in parts], ignore_index=True),
+        unscored=pd.concat([part.unscored for part in parts], ignore_index=True),
+        decisions={index: record.decision for index, record in folds.items()},
+    )
+    return Choice(among, known[0], chosen, metrics_of(results, folds))
+
+
+def rivals(members: Sequence[Member]) -> list[list[Member]]:
+    """The groups of finished runs to choose among. Pooled windows have no side that is clean of the others."""
+    groups = defaultdict(list)
+    for member in members:
+        if not member.metrics["missing_folds"] and not member.metrics["optimistic"] and not member.run.data.model:
+            groups[_test_of(member)].append(member)
+    return [group for group in groups.values() if len(group) > 1]
+
+
+def choose_on_validation(members: Sequence[Member]) -> list[Choice]:
+    """One for each group of rivals that has a validation side."""
+    return [choice for group in rivals(members) if (choice := _choose(group))]
