@@ -17,6 +17,7 @@ from ictal.features.decompositions import DECOMPOSITIONS
 from ictal.features.measures import MEASURES
 
 PAGES = [ROOT / "README.md", ROOT / "checkpoints/README.md", *sorted((ROOT / "docs").glob("*.md"))]
+NEEDS_A_CORPUS = re.compile("data/|runs/starter|runs/predictor")
 
 
 def check_settings(arguments):
@@ -51,7 +52,7 @@ def test_examples_run(page, workplace, tmp_path):
             words = shlex.split(line, comments=True)
             arguments = parse(words)
             check_settings(arguments)
-            if arguments.command != "check" and "data/" not in line and "runs/starter" not in line:
+            if arguments.command != "check" and not NEEDS_A_CORPUS.search(line):
                 assert main(words + shortened(arguments)) == 0, line
 
 

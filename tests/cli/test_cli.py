@@ -37,7 +37,7 @@ def test_every_command_has_an_example_and_a_documented_call(name, capsys):
         (["--data", "nowhere"], "nowhere: no such file or folder"),
         (["--train.epoch", "3"], "unknown key 'train.epoch'"),
         (["--trainer.max_step", "3"], "Did you mean 'max_steps'"),
-        (["--trainer.precision", "high"], "trainer:"),
+        (["--trainer.precision", "high"], "Use 32-true"),
         (["--trainer.callbacks", "[{class_path: pathlib.Path}]"], "not one of Lightning's"),
         (["--config", "detecton"], "Did you mean 'detection'"),
         (["--data.patients", "sim01"], "at least two patients"),

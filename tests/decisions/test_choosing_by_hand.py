@@ -77,7 +77,7 @@ def test_one_class_chooses_nothing():
         ({"decision.false_alarms_per_day": None}, "pid", False),
         ({"decision.threshold": 0.5}, "pid", False),
         ({"decision.criterion": "event_f1"}, "pid", False),
-        ({"task.name": "prediction"}, "pid", False),
+        ({"task.name": "prediction"}, "pid", True),
     ],
 )
 def test_when_a_budget_applies_to_one_quiet_hour(settings, split, applies):

@@ -34,7 +34,7 @@ def test_a_long_gap_forgets_the_level():
 def test_the_usual_level_comes_from_the_validation_side_and_is_stored(run, model):
     level = ictal.Detector(model).decision.level
     assert level.model_dump() == run.metrics["folds"][0]["decision"]["level"]
-    assert level.share == 0.5 and -12 < level.usual < 0
+    assert level.share == 0.25 and -12 < level.usual < 0
 
 
 def test_the_level_remembers_five_minutes():

@@ -66,10 +66,10 @@ def test_any_number_of_jobs_gives_the_same(model, cohort):
     assert list(alone.items()) == list(ictal.detect(cohort, model=model, jobs=3).items())
 
 
-def test_a_live_score_comes_after_the_documented_delay(model):
-    stream, data = ictal.Detector(model).stream(128, ELECTRODES), noise(19, 10, 128)
+def test_a_live_score_comes_as_its_window_ends(model):
+    stream, data = ictal.Detector(model).stream(128, ELECTRODES), noise(19, 5, 128)
     assert stream.feed(data[:, :-1]).scores == []
-    assert [score[:2] for score in stream.feed(data[:, -1:]).scores] == [(0, 5)]  # smoothing 3: one window later
+    assert [score[:2] for score in stream.feed(data[:, -1:]).scores] == [(0, 5)]
 
 
 def test_short_flat_and_gapped_files(model, tmp_path, caplog):

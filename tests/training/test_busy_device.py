@@ -43,7 +43,7 @@ def test_torch_compile_captures_the_forward_pass_and_a_training_step_whole():
 
 def test_compiling_is_a_setting(monkeypatch):
     compiled = []
-    monkeypatch.setattr(steps, "compiled_losses", lambda device: compiled.append(device) or steps.training_losses)
+    monkeypatch.setattr(steps, "compiled_losses", lambda device, _: compiled.append(device) or steps.training_losses)
     for compiles in (False, True):
         module = ictal.Classifier("detection", overrides=TINY | {"train.compile": compiles})
         module.loss(made_up_batch(module, 4, 18))

@@ -163,7 +163,7 @@ def test_an_epoch_is_not_resumed_by_another_number_of_processes(tmp_path):
     module = ictal.Classifier("detection", overrides=TINY)
     module.trainer, module.resume_file = make_trainer(module.config, tmp_path), tmp_path / "resume.ckpt"
     with pytest.raises(ictal.IctalError, match=r"began with 4 process\(es\), and now there are 1"):
-        module.on_load_checkpoint({"ictal": {"processes": 4}})
+        module.on_load_checkpoint({"ictal": {"processes": 4}, "state_dict": {}})
 
 
 def test_a_gpu_for_each_task_is_warned_of(machine):

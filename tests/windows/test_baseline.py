@@ -12,12 +12,13 @@ from ictal.windows.baseline import Baseline, amplitude_spectra
 from ictal.windows.cutting import Cutter, Timeline
 
 CONFIG = ictal.load_config("detection")
+SHORT = ictal.load_config("detection", {"windows.memory": "short"})
 
 
-def baselines_of(given):
+def baselines_of(given, config=CONFIG):
     """By each window's start: `[channels, bins]`."""
     own = recording(given) if isinstance(given, np.ndarray) else given
-    cutter = Cutter(own, CONFIG.signal, CONFIG.windows, baseline_bins=CONFIG.baseline_bins)
+    cutter = Cutter(own, config.signal, config.windows, baseline_bins=config.baseline_bins)
     timeline = Timeline([0], [cutter])
     baselines = np.concatenate([batch.baselines for batch in timeline.screened(timeline.starts, 16)])
     return dict(zip(timeline.starts.tolist(), baselines, strict=True))
@@ -74,20 +75,23 @@ def test_after_a_start_inside_a_seizure_the_baseline_comes_down():
     assert size(baselines[60]) > 1.3 * size(baselines[200])
 
 
-def test_a_lasting_change_becomes_the_baseline():
-    data = np.tile(eeg(60), 15)
+@pytest.mark.parametrize(("config", "still_s", "changed_s"), [(SHORT, 600, 890), (CONFIG, 3600, 3760)])
+def test_a_lasting_change_becomes_the_baseline(config, still_s, changed_s):
+    data = np.tile(eeg(60), changed_s // 60 + 1)
     data[:, 60 * SFREQ :] *= 4
-    baselines = baselines_of(data)
-    assert size(baselines[600]) == pytest.approx(size(baselines[60]), rel=0.1)
-    assert size(baselines[890]) == pytest.approx(4 * size(baselines[60]), rel=0.1)
+    baselines = baselines_of(data, config)
+    assert size(baselines[still_s]) == pytest.approx(size(baselines[60]), rel=0.1)
+    assert size(baselines[changed_s]) == pytest.approx(4 * size(baselines[60]), rel=0.1)
 
 
-def test_unusable_signal_stays_out_and_a_channel_that_comes_back_starts_anew():
+@pytest.mark.parametrize(("config", "remembers"), [(SHORT, False), (CONFIG, True)])
+def test_unusable_signal_stays_out_and_only_a_short_memory_then_starts_anew(config, remembers):
     data = eeg(200)
     data[0, during(40, 130)] = 0  # FP1, which is in the first pair
-    baselines = baselines_of(data)
+    baselines = baselines_of(data, config)
     assert np.array_equal(baselines[80][0], baselines[45][0]) and baselines[80][0].all()
-    assert not baselines[150][0].any() and baselines[150][1].all() and baselines[170][0].all()
+    assert baselines[150][0].any() == remembers
+    assert baselines[150][1].all() and baselines[170][0].all()
 
 
 def test_a_pause_is_no_past(tmp_path):

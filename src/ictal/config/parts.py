@@ -102,7 +102,8 @@ def call_maker(
         raise
     except Exception as error:  # it is somebody else's code
         offered = f"It is given those of {', '.join(facts)} that it takes. " if facts else ""
-        raise IctalError(f"{key}: cannot make {name} ({error}). {offered}Check its options.") from error
+        given = key.replace(".name", ".options") if key.endswith(".name") else "its options"
+        raise IctalError(f"{key}: cannot make {name} ({error}). {offered}Check {given}.") from error
 
 
 def make_part(key: str, name: str, facts: Mapping[str, Any], options: Mapping[str, Any]) -> Any:
