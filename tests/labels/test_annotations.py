@@ -96,7 +96,7 @@ def test_our_own_output_never_passes_for_labels_unasked(tmp_path, model, cohort)
         table.unlink()
     assert inspected(tmp_path, use_detections=True)[0]["plain.edf"] == [[0, 20]]
     (tmp_path / "plain_events.tsv").write_text("onset\tduration\teventType\n3\t4\tsz\n")
-    (tmp_path / "recording_events.tsv.ictal").unlink()
+    (tmp_path / "recording_events.tsv").write_text("onset\tduration\teventType\n0\t20\tbckg\n")
     assert inspected(tmp_path)[0] == {"plain.edf": [[3, 7]], "recording.edf": [[5, 15]]}
 
 

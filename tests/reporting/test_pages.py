@@ -52,17 +52,6 @@ def test_a_feature_run_shows_channels_and_ranking(awkward):
         assert part in page
 
 
-@pytest.fixture
-def browser():
-    if not shutil.which("chromium"):
-        pytest.skip("Chromium is not installed")
-    from playwright.sync_api import sync_playwright
-
-    quiet = ["--disable-background-networking", "--disable-component-update", "--disable-sync", "--disable-quic"]
-    with sync_playwright() as playwright:
-        yield playwright.chromium.launch(executable_path=shutil.which("chromium"), args=quiet)
-
-
 @pytest.mark.usefixtures("rendered")
 def test_a_report_in_a_browser_wide_and_narrow(awkward, run, browser):
     page, fetched = browser.new_page(), []

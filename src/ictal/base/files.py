@@ -6,6 +6,7 @@ import hashlib
 import json
 import math
 import os
+import re
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -17,6 +18,9 @@ from ictal.base.terminal import log
 
 PathLike = str | os.PathLike[str]
 MAX_TEXT_BYTES = 64 * 2**20
+POINTER_PROBLEM = "is only a pointer or a link to a missing file; fetch it with 'datalad get' or 'git lfs pull'"
+_POINTER = re.compile(rb"version https://git-lfs|\S*/annex/objects/")
+_POINTER_BYTES = 1024
 _STRAY_BYTES = {0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)}
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -162,8 +166,24 @@ def _wide_encoding(raw: bytes) -> str | None:
     return None
 
 
+def is_pointer(path: Path) -> bool:
+    """Whether it only stands for a file that was not fetched, as in a DataLad, git-annex or Git LFS copy."""
+    try:
+        if not path.exists():
+            return path.is_symlink()
+        return path.stat().st_size < _POINTER_BYTES and bool(_POINTER.match(path.read_bytes()))
+    except OSError:  # it is reported when it is read
+        return False
+
+
+def refuse_pointer(path: Path) -> None:
+    if is_pointer(path):
+        raise IctalError(f"{path}: {POINTER_PROBLEM}.")
+
+
 def read_text(path: Path, limit: int = MAX_TEXT_BYTES, warn: bool = True, only_start: bool = False) -> str:
     """The text of a file (gzipped or not) in any usual encoding, with `\\n` line ends; or its first `limit` bytes."""
+    refuse_pointer(path)
     try:
         with gzip.open(path) if path.suffix.lower() == ".gz" else path.open("rb") as file:
             raw = file.read(limit + 1)

@@ -78,6 +78,7 @@ class DataConfig(Section):
     gain: Annotated[Positive | dict[str, Positive] | None, BeforeValidator(_paired)] = None
     rename: Annotated[dict[str, Annotated[str, Field(min_length=1)]], BeforeValidator(_paired)] = {}
     epoch_s: Positive = 30
+    patients_from: Literal["auto", "table", "name", "folder", "header"] = "auto"
     patients: Names = []
     exclude: Names = []
     skip_bad: bool = False

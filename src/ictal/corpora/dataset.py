@@ -6,14 +6,14 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from ictal.base.errors import IctalError, blaming, some, suggest
-from ictal.base.files import PathLike
+from ictal.base.files import PathLike, refuse_pointer
 from ictal.base.terminal import log, progress
 from ictal.config.loading import Overrides, load_config
 from ictal.config.schema import DataConfig
 from ictal.corpora.identity import name_people
 from ictal.corpora.layouts.bids import Bids
 from ictal.corpora.layouts.chbmit import ChbMit
-from ictal.corpora.layouts.clips import Bonn, HauzKhas
+from ictal.corpora.layouts.clips import Bonn, BonnSeconds, HauzKhas
 from ictal.corpora.layouts.helsinki import Helsinki
 from ictal.corpora.layouts.layout import Layout
 from ictal.corpora.layouts.own import Own
@@ -26,10 +26,11 @@ from ictal.formats.edf import holds_only_annotations
 from ictal.formats.opening import is_eeg_file
 from ictal.labels.annotations import fit_to_recording
 from ictal.recordings.corrections import correct
+from ictal.recordings.people import identify
 from ictal.recordings.problems import take_new_problems
 from ictal.recordings.recording import Recording
 
-LAYOUTS: tuple[type[Layout], ...] = (Bids, ChbMit, Siena, Helsinki, Tusz, Bonn, HauzKhas, Sleep, Own)
+LAYOUTS: tuple[type[Layout], ...] = (Bids, ChbMit, Siena, Helsinki, Tusz, Bonn, BonnSeconds, HauzKhas, Sleep, Own)
 Data = PathLike | Recording | Sequence[PathLike | Recording]
 _MOST_WARNINGS = 20
 
@@ -61,6 +62,7 @@ class Dataset:
 def _candidates(path: Path) -> tuple[Path, list[Path], bool]:
     """The root, the files that may be recordings or labels, and whether a folder was asked for."""
     if not path.exists():
+        refuse_pointer(path)
         raise IctalError(f"{path}: no such file or folder. Check the path.")
     if path.is_dir() and path.suffix.lower() not in (".mff", ".mefd"):
         return path, list_files(path), True
@@ -100,16 +102,28 @@ def find_layout(path: Path, options: DataConfig, with_labels: bool = True) -> tu
     return layout, found
 
 
+def _is_asked_for(layout: Layout, file: Path) -> bool:
+    """For a file that cannot be read. Another patient's is in nobody's way, as in a copy that is partly fetched."""
+    patient = layout.patient_of(file)
+    if not patient:
+        return True
+    corpus = layout.corpus_of(file)
+    return is_selected({patient, f"{corpus}/{patient}", *identify(corpus, patient).aliases}, layout.options)
+
+
 def _read_files(path: Path, options: DataConfig, dataset: Dataset) -> None:
     """Add the recordings of one file or folder to `dataset`."""
     layout, paths = find_layout(path, options)
+    is_whole = True
     for file in progress(paths, "reading headers", unit="file", delay=2):
         try:
             with blaming(file):
-                dataset.recordings.append(layout.read(file))
+                dataset.recordings += layout.read_all(file)
         except IctalError as error:
-            dataset.unreadable.append(str(error))
-    if layout.is_folder and not dataset.unreadable and (unused := layout.unused_events()):
+            is_whole = False
+            if _is_asked_for(layout, file):
+                dataset.unreadable.append(str(error))
+    if layout.is_folder and is_whole and (unused := layout.unused_events()):
         layout.problems.append(f"{path}: no recording was read with {some(map(layout.name_of, unused))}")
     dataset.layouts.append(layout.name)
     dataset.problems += layout.problems

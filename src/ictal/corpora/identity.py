@@ -20,6 +20,9 @@ _KNOWN = {
     SIENA: r"siena.scalp|bids.siena|^siena(.eeg|.clips)?\s*$|10\.13026/5d4a-j060",
     TUSZ: r"\btusz\b|bids.tuh\b|\btuh\b.*seizure",
 }
+HOW_TO_NAME = (
+    "Add a patient column to the table, or say what names them: --data.patients_from folder, name, header or table"
+)
 _PLACEHOLDERS = ("", "n/a", "[unspecified]", "todo")
 
 
@@ -56,6 +59,25 @@ def corpus_of(folder: Path) -> str:
         if candidate.name.startswith("sub-"):
             return _known_corpus(candidate.parent.name)
     return ""
+
+
+def doubt_about_patients(recordings: Sequence[Recording]) -> str:
+    """Why their patients may be wrong; empty if nothing speaks against them."""
+    return next((recording.patient_doubt for recording in recordings if recording.patient_doubt), "")
+
+
+def describe_patients(recordings: Sequence[Recording]) -> str:
+    """A few of them, and where they came from."""
+    named = [recording for recording in recordings if recording.patient]
+    if not named:
+        return "unknown"
+    origins = dict.fromkeys(recording.patient_origin or "Python" for recording in named)
+    text = f"{some(dict.fromkeys(recording.patient for recording in named), 4)}, from {' and '.join(origins)}"
+    if len(named) < len(recordings):
+        text += f"; unknown for {len(recordings) - len(named)} of {len(recordings)} recordings"
+    if doubt := doubt_about_patients(recordings):
+        text += f"; in doubt, as {doubt}"
+    return text
 
 
 def name_people(recordings: Sequence[Recording]) -> list[str]:

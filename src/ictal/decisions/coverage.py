@@ -15,6 +15,7 @@ from ictal.recordings.spans import as_spans, cut_by
 
 GAP = "a gap in the recording"
 TOO_SHORT = "too short for a window"
+NOT_REVIEWED = "not reviewed"
 LEAST_UNSCORED_S = 1.0  # of a gap or a tail; SzCORE knows no shorter time
 
 

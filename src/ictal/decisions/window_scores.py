@@ -94,4 +94,4 @@ def scored_recordings(
         own = scored_rows.get(number, rows[:0])
         own_windows = starts[own], ends[own], scores[np.searchsorted(rows, own)]
         recordings.append(ScoredRecording(facts, span, windows.postictal[facts.name], *own_windows, unscored[number]))
-    return recordings
+    return [own.as_far_as_reviewed() for own in recordings]

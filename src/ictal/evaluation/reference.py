@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from ictal.base.errors import IctalError, blaming, some
+from ictal.base.files import is_pointer
 from ictal.base.terminal import log
 from ictal.config.schema import DataConfig
 from ictal.corpora.dataset import (
@@ -22,7 +23,15 @@ from ictal.corpora.listing import list_files
 from ictal.formats.opening import is_eeg_file
 from ictal.formats.source import MAX_DURATION_S, Event
 from ictal.labels.annotations import Labels
-from ictal.labels.events_file import EventsFile, events_path, is_detection, mirrored_events, read_events
+from ictal.labels.events_file import (
+    COPIED_DETECTION,
+    EventsFile,
+    events_path,
+    is_copied_detection,
+    is_detection,
+    mirrored_events,
+    read_events,
+)
 from ictal.labels.words import Vocabulary
 from ictal.recordings.people import Person, distinct_names, identify
 from ictal.recordings.timeline import place
@@ -58,6 +67,8 @@ def _of_events_file(path: Path, name: Path, options: DataConfig) -> Truth:
         raise IctalError(
             f"{path}: holds ictal's own detections, not labels. To use them so, pass --data.use_detections true."
         )
+    if is_copied_detection(path) and not options.use_detections:
+        raise IctalError(f"{path}: {COPIED_DETECTION}.")
     vocabulary = Vocabulary.of(options)
     subject = re.search(r"sub-([^_/]+)", name.as_posix())
     file = read_events(path, vocabulary)
@@ -91,7 +102,7 @@ def _of_recordings(reference: Path, detected: Path, options: DataConfig) -> tupl
             with blaming(path):
                 recording = layout.read(path)
         except IctalError as error:
-            if events_path(path).is_file() and not path.is_file():  # a data set whose signals were never fetched
+            if events_path(path).is_file() and is_pointer(path):  # a data set whose signals were never fetched
                 alone.append(events_path(path))
             else:
                 dataset.unreadable.append(str(error))
@@ -112,7 +123,7 @@ def _of_recordings(reference: Path, detected: Path, options: DataConfig) -> tupl
     truths = []
     unlabelled = []
     for recording, (clock, offset_s) in zip(recordings, place(recordings), strict=True):
-        if recording.seizures is None:
+        if recording.seizures is None or recording.unreviewed:  # SzCORE knows only whole recordings
             unlabelled.append(recording.name)
             continue
         events, duration_s = names[recording]

@@ -101,7 +101,7 @@ class RunResults:
                 unscored = find_unscored(own[:, :2], [None] * len(own), step_s, span)
             starts, ends, scores = own.T
             recordings.append(ScoredRecording(facts, span, postictal[name], starts, ends, scores, unscored))
-        return recordings
+        return [own.as_far_as_reviewed() for own in recordings]
 
     @cached_property
     def _recordings_by_fold(self) -> dict[int, list[ScoredRecording]]:

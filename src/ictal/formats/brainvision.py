@@ -1,17 +1,20 @@
 """BrainVision. MNE reads the samples; the markers are read here, because it drops their dates and any past the end."""
 
 import re
+import tempfile
 from contextlib import suppress
 from datetime import datetime
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from ictal.base.errors import IctalError
-from ictal.base.files import read_text
+from ictal.base.files import POINTER_PROBLEM, is_pointer, read_text, refuse_pointer
+from ictal.formats.companions import companion
 from ictal.formats.mne_source import MneSource, read_raw
 from ictal.formats.source import MAX_ANNOTATIONS, Event, Segment, require_limits, segments_on_the_clock
 
 _NEW_SEGMENT = "new segment"
+_NO_MARKERS = "Brain Vision Data Exchange Marker File, Version 1.0\n[Marker Infos]\n"
 _SAMPLE_BYTES = {"INT_16": 2, "UINT_16": 2, "INT_32": 4, "IEEE_FLOAT_32": 4}
 
 
@@ -58,13 +61,27 @@ def _read_markers(path: Path) -> list[Marker]:
     return markers
 
 
-def _marker_file(path: Path, header: str) -> Path | None:
-    """Files are often renamed while their header keeps the old names."""
-    named = _setting(header, "MarkerFile").replace("$b", path.stem)
-    if named and (path.parent / named).is_file():
-        return path.parent / named
-    twin = path.with_suffix(f"{path.suffix[:2]}mrk")
-    return twin if twin.is_file() else None
+def _named_file(path: Path, header: str, setting: str, usual_suffix: str) -> Path | None:
+    named = _setting(header, setting).replace("$b", path.stem)
+    return companion(path, Path(named).suffix or usual_suffix, named) or companion(path, usual_suffix)
+
+
+def _read_samples(path: Path, header: str) -> tuple[Any, list[str]]:
+    """MNE gets a header in which the files are called what they are called now."""
+    data_file = _named_file(path, header, "DataFile", ".eeg")
+    if data_file is None:
+        named = _setting(header, "DataFile") or f"{path.stem}.eeg"
+        raise IctalError(f"{path}: its data file {named} is missing. Put it beside it.")
+    refuse_pointer(data_file)
+    settings = {"DataFile": data_file.absolute(), "MarkerFile": "own.vmrk", "Codepage": "UTF-8"}
+    header = re.sub(rf"(?im)^({'|'.join(settings)})\s*=.*\n?", "", header)
+    lines = "".join(f"\n{name}={value}" for name, value in settings.items())
+    header = re.sub(r"(?i)\[Common Infos\]", lambda heading: heading[0] + lines, header)
+    with tempfile.TemporaryDirectory() as folder:
+        stand_in = Path(folder, f"own{path.suffix.lower()}")
+        stand_in.write_text(header, encoding="utf-8")
+        Path(folder, "own.vmrk").write_text(_NO_MARKERS, encoding="utf-8")
+        return read_raw(path, stand_in)
 
 
 def _pairs(header: str) -> dict[int, str]:
@@ -86,12 +103,16 @@ class BrainVisionSource(MneSource):
     def __init__(self, path: Path) -> None:
         header = read_text(path, warn=False)
         require_limits(path, _whole_number(_setting(header, "NumberOfChannels")), 1, 0)
-        marker_file = _marker_file(path, header)
-        self._markers = _read_markers(marker_file) if marker_file else []
-        raw, messages = read_raw(path)
+        marker_file = _named_file(path, header, "MarkerFile", f"{path.suffix[:2]}mrk")
+        has_markers = marker_file is not None and not is_pointer(marker_file)
+        self._markers = _read_markers(marker_file) if marker_file and has_markers else []
+        raw, messages = _read_samples(path, header)
         super().__init__(raw, path, [text for text in messages if not re.search("(?i)annotation|marker", text)])
-        if not marker_file and _setting(header, "MarkerFile"):
-            self.problems.append(f"its marker file {_setting(header, 'MarkerFile')} is missing")
+        self.start = next((marker.date for marker in self._markers if marker.kind.lower() == _NEW_SEGMENT), None)
+        if marker_file and not has_markers:
+            self.lost_annotations = f"{marker_file.name} {POINTER_PROBLEM}"
+        elif not marker_file and _setting(header, "MarkerFile"):
+            self.lost_annotations = f"its marker file {_setting(header, 'MarkerFile')} is missing"
         if missing := self._missing_data(header):
             self.lost_annotations = f"data is missing: {missing}"
             self.problems.append(self.lost_annotations)

@@ -109,6 +109,17 @@ def holds_only_annotations(path: Path) -> bool:
     return False
 
 
+def patient_code(path: Path) -> str | None:
+    """What an EDF+ or BDF+ header calls its patient. None for any other file, and for the standard's `X`."""
+    try:
+        with path.open("rb") as file:
+            head = file.read(256)
+    except OSError:  # it is reported when it is read
+        return None
+    code = _text(head[_PATIENT]).split(" ")[0]
+    return code if head[192:196] in (b"EDF+", b"BDF+") and code not in ("", "X") else None
+
+
 def is_own_edf(path: Path) -> bool:
     """Whether `ictal detect --annotations` wrote it."""
     with path.open("rb") as file:
@@ -134,9 +145,6 @@ class EdfSource(Source):
         if self.start and self._annotation_spans and self._n_records:
             self.start += timedelta(seconds=self._origin_s)
         self.is_simulated = "simulated" in recording_field.split()
-        code = _text(head[_PATIENT]).split(" ")[0]
-        is_plus = head[_VARIANT].startswith(b"+")
-        self.patient_code = code if is_plus and code.strip("Xx0") else None
 
         if self._annotation_spans and self.signals and (head[_VARIANT] == b"+D" or self._skips_time()):
             self.segments = self._find_segments()

@@ -5,7 +5,7 @@ import math
 import re
 import threading
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import redirect_stdout
 from importlib.util import find_spec
 from pathlib import Path
@@ -14,7 +14,9 @@ from typing import Any
 import numpy as np
 
 from ictal.base.errors import IctalError, import_extra, some
+from ictal.base.files import refuse_pointer
 from ictal.formats import neuroscan
+from ictal.formats.companions import under_names
 from ictal.formats.source import (
     INTRACRANIAL,
     MICROVOLTS,
@@ -35,6 +37,7 @@ _KINDS = dict.fromkeys(("seeg", "ecog", "dbs"), INTRACRANIAL) | dict.fromkeys(("
 _PACKAGES = {".cnt": ["antio"], ".mff": ["mffpy", "defusedxml"], ".cdt": ["curryreader"], ".nedf": ["defusedxml"]}
 # About things that ictal does not use, or sees to itself.
 _HARMLESS = re.compile(
+    r"name must have changed on disk|"
     r"naming convention|coordinate|position|montage|fiducial|head (size|radius)|'boundary' events|filter|"
     r"high-?pass|low-?pass|preload|unit for channel|birth ?da|expanding outside",
     re.IGNORECASE,
@@ -59,13 +62,13 @@ def _missing_package(path: Path, error: Exception) -> str | None:
     return " ".join(dict.fromkeys(name for name in needed if find_spec(name) is None)) or None
 
 
-def read_raw(path: Path) -> tuple[Any, list[str]]:
-    """An `mne.io.Raw`, and MNE's warnings about the file. What MNE prints is dropped."""
+def read_raw(path: Path, stand_in: Path | None = None) -> tuple[Any, list[str]]:
+    """An `mne.io.Raw`, and MNE's warnings about the file. What MNE prints is dropped. MNE gets any `stand_in`."""
     mne = import_extra("mne")
     try:
         with _QUIET, warnings.catch_warnings(record=True) as caught, redirect_stdout(io.StringIO()):
             warnings.simplefilter("always")
-            raw = mne.io.read_raw(path, verbose="warning")
+            raw = mne.io.read_raw(stand_in or path, verbose="warning")
     except MemoryError:
         raise IctalError(f"{path}: has to be read whole, and does not fit in memory. Export it as EDF+.") from None
     except Exception as error:  # MNE's readers raise many types
@@ -78,8 +81,23 @@ def read_raw(path: Path) -> tuple[Any, list[str]]:
             f"{path}: cannot be read as EEG ({cause}). Check that it is whole and has its companion "
             "files, or export it as EDF."
         ) from error
+    for file in filter(None, raw.filenames):
+        refuse_pointer(Path(file))
     messages = (" ".join(str(each.message).split()) for each in caught if issubclass(each.category, RuntimeWarning))
     return raw, [message.rstrip(".") for message in dict.fromkeys(messages) if not _HARMLESS.search(message)]
+
+
+def read_with_companions(path: Path, suffix: str, companions: Mapping[str, Path | None]) -> tuple[Any, list[str]]:
+    """As `read_raw`. MNE wants `suffix` for the file, and its keys for the `companions`, in just that letter case."""
+    files = {path.stem + ending: file for ending, file in {suffix: path, **companions}.items() if file}
+    for file in files.values():
+        refuse_pointer(file)
+    if all(name == file.name for name, file in files.items()):
+        return read_raw(path)
+    with under_names(files) as folder:
+        raw, messages = read_raw(path, folder / (path.stem + suffix))
+    raw.filenames = [files.get(Path(file).name, file) for file in raw.filenames]
+    return raw, messages
 
 
 class MneSource(Source):
@@ -128,8 +146,8 @@ class MneSource(Source):
         return breaks
 
     @staticmethod
-    def open(path: Path) -> "MneSource":
-        raw, messages = read_raw(path)
+    def open(path: Path, companions: Mapping[str, Path | None] | None = None, suffix: str = "") -> "MneSource":
+        raw, messages = read_with_companions(path, suffix or path.suffix, companions or {})
         return MneSource(raw, path, messages)
 
     def stated_unit(self, pick: int) -> str:

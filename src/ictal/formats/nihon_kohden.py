@@ -7,7 +7,8 @@ from typing import BinaryIO
 
 import numpy as np
 
-from ictal.formats.mne_source import MneSource, read_raw
+from ictal.formats.companions import companion
+from ictal.formats.mne_source import MneSource, read_with_companions
 from ictal.formats.source import require_limits, segments_on_the_clock
 
 _CONTROL_BLOCK_AT = 0x92
@@ -49,8 +50,13 @@ class NihonKohdenSource(MneSource):
     """An `.EEG` file, with a block for each stretch between pauses."""
 
     def __init__(self, path: Path) -> None:
-        raw, messages = read_raw(path)
+        companions = {suffix: companion(path, suffix) for suffix in (".21E", ".PNT", ".LOG")}
+        raw, messages = read_with_companions(path, path.suffix, companions)
         super().__init__(raw, path, messages)
+        # MNE takes a name with Z, X or NA in it, such as CZ, for no EEG. It has still converted it to volts.
+        self.corrected_units = tuple(at for at, kind in enumerate(raw.get_channel_types()) if kind in ("misc", "bio"))
+        for at in self.corrected_units:
+            self.signals[at] = self.signals[at]._replace(unit="V")
         blocks = _read_blocks(path)
         origin = blocks[0][0]
         starts = {}  # in seconds, by each block's first sample

@@ -8,8 +8,9 @@ from pathlib import Path
 import numpy as np
 
 from ictal.base.errors import IctalError
-from ictal.base.files import read_text
+from ictal.base.files import read_text, refuse_pointer
 from ictal.formats.brainvision import BrainVisionSource
+from ictal.formats.companions import companion
 from ictal.formats.edf import EdfSource
 from ictal.formats.mne_source import MneSource
 from ictal.formats.nihon_kohden import NihonKohdenSource
@@ -33,10 +34,9 @@ _FOREIGN = {
     ".nwb": ("an NWB file", "Convert it to EDF+ with the package pynwb"),
     ".xdf": ("an XDF recording", "Convert it to FIF with the package pyxdf and MNE"),
     ".hea": ("a WFDB record", "Convert it to EDF with the package wfdb"),
-    ".edf.gz": ("a compressed recording", "Unpack it"),
-    ".edf.zip": ("a compressed recording", "Unpack it"),
     ".edf.part": ("an unfinished download", "Run the download again"),
 }
+_ARCHIVES = (".zip", ".7z", ".rar", ".tar", ".tgz", ".tar.gz", ".bz2", ".xz", ".zst", ".edf.gz", ".bdf.gz")
 # Data files, and the header without which they cannot be read.
 _HEADERS = {".eeg": (*_BRAINVISION_SUFFIXES, ".21e", ".pnt"), ".fdt": (".set",)}
 _ARRAY_SUFFIXES = (".mat", ".npy", ".npz", ".h5", ".hdf5", ".parquet")
@@ -53,7 +53,7 @@ def is_eeg_file(path: Path) -> bool:
     """By its name: whether it is the file to open of a format that ictal reads."""
     name = path.name.lower()
     if name.endswith(".eeg"):  # Nihon Kohden's main file, but also BrainVision's data file
-        return any(path.with_suffix(suffix).exists() for suffix in (".21E", ".21e", ".PNT", ".pnt"))
+        return path.parent.is_dir() and bool(companion(path, ".21E") or companion(path, ".PNT"))
     return name.endswith(_EDF_SUFFIXES + _BRAINVISION_SUFFIXES + _MNE_SUFFIXES)
 
 
@@ -75,6 +75,8 @@ def is_signal_export(path: Path) -> bool:
 def why_unreadable(path: Path, neighbours: Sequence[Path]) -> str | None:
     """For EEG in a form that ictal cannot read: what it is, and what to do."""
     name = path.name.lower()
+    if name.endswith(_ARCHIVES):
+        return f"{path}: is compressed, so what it holds is not read. Unpack it."
     for suffix, (kind, fix) in _FOREIGN.items():
         if name.endswith(suffix):
             return f"{path}: is {kind}, which ictal cannot read. {fix}."
@@ -95,8 +97,9 @@ def why_unreadable(path: Path, neighbours: Sequence[Path]) -> str | None:
 
 def open_source(path: Path) -> Source:
     """With the reader that its suffix asks for."""
+    refuse_pointer(path)
     if not path.exists():
-        raise IctalError(f"{path}: no such file. Check the path; if it is a link, fetch what it points to.")
+        raise IctalError(f"{path}: no such file. Check the path.")
     if not is_eeg_file(path) and (problem := why_unreadable(path, list(path.parent.iterdir()))):
         raise IctalError(problem)
     name = path.name.lower()
@@ -109,6 +112,8 @@ def open_source(path: Path) -> Source:
             return NihonKohdenSource(path)
         if name.endswith(".lay"):
             return PersystSource(path)
+        if name.endswith(".set"):
+            return MneSource.open(path, {".fdt": companion(path, ".fdt")}, suffix=".set")
         return MneSource.open(path)
     except OSError as error:
         raise IctalError(f"{path}: cannot be read ({error.strerror}). Check its permissions.") from error

@@ -100,13 +100,13 @@ class Source(ABC):
     files: list[Path]
     problems: list[str]
     start: datetime | None = None
-    patient_code: str | None = None
     is_simulated: bool = False
     running_hash: RunningHash | None = None  # of its first file; a reader that sees the bytes passes them on
     lost_annotations: str | None = None  # why some may be missing; known once `annotations` has run
     counts_pauses: bool = True  # whether times in seconds, in files made for this one, run on through a gap
     # What some formats say of their signals, by their place.
     bad_signals: frozenset[int] = frozenset()
+    corrected_units: tuple[int, ...] = ()  # those that a library gets wrong, so that no cache has them wrong
     kinds: Mapping[int, str] = MappingProxyType({})  # INTRACRANIAL or NOT_EEG
     references: Mapping[int, str] = MappingProxyType({})  # each pair in full, where the label is only its first end
 

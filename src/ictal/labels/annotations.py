@@ -27,6 +27,7 @@ class Labels:
     doubts: list[str] = field(default_factory=list)
     unknown: list[str] = field(default_factory=list)  # messages that are either problems or doubts
     is_explicit: bool = False  # somebody wrote down seizures, or that there are none
+    unreviewed: list[Event] = field(default_factory=list)  # time that is neither seizure nor background
 
 
 def merge_overlaps(events: Iterable[Event]) -> list[Event]:

@@ -20,6 +20,9 @@ from ictal.labels.headings import SECONDS, parse_heading
 from ictal.labels.tables import Table, cell, read_table
 from ictal.labels.words import Meaning, Vocabulary
 
+COPIED_DETECTION = (
+    "has a confidence in each row, as a detector's output has; if these are labels, pass --data.use_detections true"
+)
 _HEADER = "onset\tduration\teventType\tconfidence\tchannels\tdateTime\trecordingDuration"
 _LABELS = ("eventtype", "trialtype", "value", "label", "event", "type", "annotation", "description")
 _NOT_LABELS = {
@@ -233,6 +236,14 @@ def is_detection(path: Path) -> bool:
     return mark_of(path).is_file() and sha256(path) in mark_of(path).read_text(errors="replace")
 
 
+def is_copied_detection(path: Path) -> bool:
+    """Whether it looks as `ictal detect` writes it, but has no mark beside it. Labels have no confidence below 1."""
+    if mark_of(path).is_file():
+        return False
+    header, *rows = read_text(path, warn=False).strip().split("\n")
+    return header == _HEADER and bool(rows) and all(re.match(r"([^\t]*\t){3}0\.\d\d\t", row) for row in rows)
+
+
 def background_events(unscored: Sequence[Event], duration_s: float) -> list[Event]:
     """`bckg` over all of a recording but its sorted `unscored` spans."""
     edges = [0.0, *(edge for span in unscored for edge in span[:2]), duration_s]
@@ -257,7 +268,7 @@ def _events_text(
     rows = [_HEADER]
     for at, event in enumerate(events):
         kind = "sz" if event.label == "seizure" else event.label
-        confidence = f"{confidences[at]:.2f}" if confidences else "n/a"
+        confidence = f"{min(confidences[at], 0.99):.2f}" if confidences else "n/a"
         times = f"{event.start_s:.2f}\t{event.end_s - event.start_s:.2f}"
         names = _channels_cell(channels[at] if channels else ())
         rows.append(f"{times}\t{kind}\t{confidence}\t{names}\t{date}\t{duration_s:.2f}")
@@ -281,12 +292,15 @@ def write_detections(
 ) -> None:
     """The same, but `bckg` covers scored time only. Each of the `unscored` spans has its cause as its label.
 
-    `confidences` and `channels` have an entry for each event. `predictor` is what judging its alarms needs.
+    `confidences` and `channels` have an entry for each event. Without events, `confidences` are the windows' scores.
+    `predictor` is what judging its alarms needs.
 
     SzCORE's columns have no room for those, or for a mark that keeps the file from passing for labels. So a small
     file beside it holds both. Where nothing was scored, a row of no length carries the recording's duration.
     """
     rows = events or background_events(unscored, duration_s) or [Event(0, 0, "bckg")]
+    if not events:
+        confidences = [1 - max(confidences, default=1.0)] * len(rows)
     text = _events_text(rows, duration_s, start, confidences, channels)
     mark: dict[str, Any] = {
         "about": f"{path.name} holds detections by ictal, not labels, for as long as it has this hash.",

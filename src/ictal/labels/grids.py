@@ -16,7 +16,7 @@ from pathlib import Path
 from typing import Any
 
 from ictal.base.errors import IctalError, import_extra
-from ictal.base.files import MAX_TEXT_BYTES, read_text
+from ictal.base.files import MAX_TEXT_BYTES, read_text, refuse_pointer
 
 MAX_ROWS = 1_000_000
 MAX_CELLS = 10_000_000
@@ -181,4 +181,5 @@ def _sheet_grids(path: Path) -> list[Grid]:
 
 def read_grids(path: Path) -> Iterable[Grid]:
     """A workbook's sheets, or a text file read with each delimiter in turn."""
+    refuse_pointer(path)
     return _sheet_grids(path) if path.suffix.lower() in WORKBOOKS else _text_grids(path)

@@ -1,13 +1,13 @@
 """The user's table of seizures: which rows are seizures, of which file."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from functools import cached_property
 from pathlib import Path
 
 from ictal.base.errors import IctalError, some
 from ictal.formats.source import Event
-from ictal.labels.annotations import Labels, interpret
+from ictal.labels.annotations import Labels, interpret, merge_overlaps
 from ictal.labels.grids import Grid, Row, read_grids
 from ictal.labels.headings import UNITS, Column, Slot, find_slots, parse_heading
 from ictal.labels.tables import Table, cell, heading_key, table_in
@@ -24,6 +24,8 @@ _TYPE = ("seizuretype", "type", "kind", "classification")
 _COUNT = ("numberofseizures", "numberofseizuresinfile", "nseizures", "numseizures", "seizurecount", "seizures")
 _FLAGS = dict.fromkeys(("1", "yes", "y", "true", "x"), True) | dict.fromkeys(("0", "no", "n", "false"), False)
 _NUMBERING = re.compile(r"(?:#|no\.? ?|e|event ?)?\d+[a-z]?", re.IGNORECASE)
+_ESCAPE = re.compile(r"^'(?=[=+\-@'])")  # it keeps a spreadsheet from taking a name for a formula
+_OPEN = "unreviewed"
 LOOKS_LIKE_TIME = re.compile(r"[\d\s.,:/TZ-]*\d\s*[a-zµ]{0,7}\.?", re.IGNORECASE)
 
 
@@ -71,10 +73,18 @@ class SeizureTable:
                 raise table.error(row, "the file is empty. Name the recording in every row, or delete the row.")
 
     def file_of(self, row: Row) -> str:
-        return cell(row, self.file_at)
+        return _ESCAPE.sub("", cell(row, self.file_at))
 
     def patient_of(self, row: Row) -> str:
-        return cell(row, self.patient_at)
+        """`NA` may be somebody's initials, so only what cannot be a name is empty."""
+        _, cells = row
+        if self.patient_at is not None and self.patient_at < len(cells) and cells[self.patient_at].isalpha():
+            return cells[self.patient_at]
+        return _ESCAPE.sub("", cell(row, self.patient_at))
+
+    def is_partly_reviewed(self, row: Row) -> bool:
+        """Whether its file's labels hold only for the times that its rows give."""
+        return cell(row, self.table.column("reviewed")).lower() == "partly"
 
     def attributes_of(self, row: Row) -> dict[str, str]:
         """All of a row's cells, by `heading_key`."""
@@ -179,11 +189,11 @@ class SeizureTable:
         """What is wrong with a row that could be a seizure is refused; any other is skipped, and noted in `labels`."""
         where = f"{self.table.where}, line {row[0]}"
         label = self._label(row, vocabulary)
-        meaning = vocabulary.meaning(label)
+        meaning = Meaning.NO_SEIZURE if label.lower() == _OPEN else vocabulary.meaning(label)
         try:
             events = [event for slot in self.slots if (event := self._event(row, slot, label, meaning, clock))]
         except IctalError as error:
-            if meaning != Meaning.NO_SEIZURE:
+            if meaning != Meaning.NO_SEIZURE or label.lower() == _OPEN:
                 raise
             labels.problems.append(f"a row that is no seizure is skipped: {error}")
             return []
@@ -219,6 +229,26 @@ def _with_type(seizure: Event, typed: Sequence[Event]) -> Event:
     return seizure
 
 
+def _without(spans: Iterable[Event], holes: Iterable[Event]) -> list[Event]:
+    """What is left of `spans` outside the `holes`."""
+    left = merge_overlaps(spans)
+    for hole in holes:
+        pieces = []
+        for span in left:
+            pieces += [span._replace(end_s=min(span.end_s, hole.start_s))]
+            pieces += [span._replace(start_s=max(span.start_s, hole.end_s))]
+        left = [piece for piece in pieces if piece.end_s > piece.start_s]
+    return left
+
+
+def _unreviewed(events: Sequence[Event], seizures: Sequence[Event], is_partly: bool, duration_s: float) -> list[Event]:
+    """The time of the rows that are left open; and of a partly reviewed file, all that no row is about."""
+    spans = [event for event in events if event.label.lower() == _OPEN]
+    if is_partly:
+        spans += _without([Event(0.0, duration_s, _OPEN)], [event for event in events if event.end_s > event.start_s])
+    return _without(spans, seizures)
+
+
 def labels_from_rows(rows: Sequence[tuple[SeizureTable, Row]], clock: Clock, vocabulary: Vocabulary) -> Labels:
     """One recording's rows. A row without times says that it is seizure-free."""
     noted = Labels()
@@ -229,7 +259,7 @@ def labels_from_rows(rows: Sequence[tuple[SeizureTable, Row]], clock: Clock, voc
             events.append(event)
             if table.type_in(row):
                 typed.append(event._replace(label=table.type_in(row)))
-    labels = interpret(events, vocabulary, lists_seizures=True)
+    labels = interpret([own for own in events if own.label.lower() != _OPEN], vocabulary, lists_seizures=True)
     labels.seizures = [_with_type(seizure, typed) for seizure in labels.seizures or []]
     # Beside its seizures, a word that is not known is most likely none. Alone, it is all that is said of the file.
     if labels.seizures:
@@ -241,7 +271,13 @@ def labels_from_rows(rows: Sequence[tuple[SeizureTable, Row]], clock: Clock, voc
         noted.doubts.append(f"{where} counts {counted} seizure(s) in it, but gives no times")
     elif len(labels.seizures or []) < counted and len(rows) == 1:
         noted.problems.append(f"{where} counts {counted} seizures in it, but gives the times of {len(events)}")
-    return Labels(labels.seizures, labels.ignored, noted.problems, labels.doubts + noted.doubts)
+    is_partly = any(table.is_partly_reviewed(row) for table, row in rows)
+    unreviewed = _unreviewed(events, labels.seizures, is_partly, clock.source.duration_s)
+    if is_partly:
+        noted.problems.append(
+            "only partly reviewed: the rest is neither class, so false alarms a day come out too high"
+        )
+    return Labels(labels.seizures, labels.ignored, noted.problems, labels.doubts + noted.doubts, unreviewed=unreviewed)
 
 
 def _n_cells(grid: Grid) -> int:

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from ictal.base.errors import IctalError
-from ictal.base.files import read_text
+from ictal.base.files import POINTER_PROBLEM, is_pointer, read_text
 from ictal.formats.edf import EdfSource, holds_only_annotations, is_own_edf
 from ictal.labels.grids import Grid, Row
 from ictal.labels.seizure_table import LOOKS_LIKE_TIME
@@ -102,5 +102,9 @@ def unread_sidecars(recording: Path, neighbours: Sequence[Path], vocabulary: Voc
     """A doubt for each of `neighbours` that is named after the recording and speaks of a seizure."""
     own = re.compile(rf"{re.escape(recording.stem)}(\.|[ _-]+[^\W\d_]+\.)", re.IGNORECASE)
     for path in neighbours:
-        if path != recording and own.match(path.name) and _mentions_seizure(path, vocabulary):
+        if path == recording or not own.match(path.name):
+            continue
+        if is_pointer(path) and (path.suffix.lower() in _TEXT_SUFFIXES or suggests_seizure(path.suffix)):
+            yield f"{path.name} {POINTER_PROBLEM}"
+        elif _mentions_seizure(path, vocabulary):
             yield f"{path.name} may list its seizures, in a form that ictal does not read; put them in a table"

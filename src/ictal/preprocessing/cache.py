@@ -183,6 +183,8 @@ class Cache:
         units: object = recording.unit or sorted(recording.units.items()) or None
         if recording.gains:
             units = [units, sorted(recording.gains.items())]
+        if recording.source.corrected_units:
+            units = [units, recording.source.corrected_units]
 
         def named(as_given: bool) -> Piece:
             values = _key_values([cutter.signal, settings], as_given)

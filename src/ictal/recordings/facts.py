@@ -31,6 +31,7 @@ class RecordingFacts(BaseModel):
     continues: str | None = None  # the recording in which its first seizure began
     follows: str | None = None  # the recording whose past it took over
     gap_s: float = 0.0  # since the end of that one
+    unreviewed: list[Span] = []  # time of which its labels say nothing
 
 
 def describe_recordings(recordings: Sequence[Recording]) -> list[RecordingFacts]:
@@ -47,6 +48,7 @@ def describe_recordings(recordings: Sequence[Recording]) -> list[RecordingFacts]
             source=recording.collection,
             seizure_types=[recording.seizure_type(seizure) for seizure in recording.seizures or []],
             continues=recording.continues.name if recording.continues else None,
+            unreviewed=[span[:2] for span in recording.unreviewed],
         )
         for recording, (timeline, offset) in zip(recordings, place(recordings), strict=True)
     ]

@@ -55,6 +55,9 @@ class Recording:
     units: dict[int, str] = field(default_factory=dict, repr=False)  # by signal, where a sidecar corrects the file
     bad_signals: set[int] = field(default_factory=set, repr=False)
     disputed: list[Event] = field(default_factory=list, repr=False)  # seizures to some experts only
+    unreviewed: list[Event] = field(default_factory=list, repr=False)  # time of which its labels say nothing
+    patient_origin: str = field(default="", repr=False)  # such as `the table`
+    patient_doubt: str = field(default="", repr=False)  # why its patient must not be trusted with a split
     has_doubts: bool = field(default=False, repr=False)  # unlabelled because something was not understood
     corpus: str = ""  # within which its patient's name means one person; empty if unknown
     labelled_as: list[Event] = field(default_factory=list, repr=False)  # the seizures under their labellers' words
@@ -137,6 +140,7 @@ class Recording:
         else:
             self.labelled_as = labels.seizures
             self.seizures = [Event(seizure.start_s, seizure.end_s) for seizure in labels.seizures]
+        self.unreviewed = labels.unreviewed
         self.ignored_labels = labels.ignored
         self.problems += [f"unlabelled, because {doubt}" for doubt in dict.fromkeys(labels.doubts)]
         self.problems += dict.fromkeys(labels.problems)

@@ -1,13 +1,19 @@
 """`ictal detect --report`: one page for reviewing a day or a ward."""
 
+import base64
+import hashlib
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from datetime import timedelta
 from functools import cached_property
+from importlib.resources import files
 from pathlib import Path
+from typing import Any
 
 import numpy as np
+from markupsafe import Markup
 
+from ictal.base.files import digest, plain
 from ictal.base.terminal import counted, format_hours, format_seconds, format_value, progress
 from ictal.decisions.attribution import Detected
 from ictal.inference.detector import Detector
@@ -195,6 +201,22 @@ def _headline(detector: Detector, reviewed: Sequence[Reviewed], n_events: int) -
     return text
 
 
+def _to_review(days: Sequence[Day], findings: Sequence[Finding]) -> dict[str, Any]:
+    """What `review.js` needs. Verdicts are kept under a key that only a page of the same events has."""
+    recordings = []
+    for timeline, day in enumerate(days):
+        for own in day.reviewed:
+            recording = own.recording
+            patient = "" if recording.patient_doubt else recording.patient or ""
+            place = {"timeline": timeline, "offset": own.cutter.offset_s, "duration": recording.duration_s}
+            recordings.append({"name": recording.name, "patient": patient, "start": str(recording.start), **place})
+    events = []
+    for finding in findings:
+        bounds = {"start": round(finding.event.start_s, 2), "end": round(finding.event.end_s, 2)}
+        events.append({"recording": finding.where.number - 1, **bounds, "peak": round(finding.peak, 3)})
+    return plain({"key": f"ictal-review-{digest(recordings, events)}", "recordings": recordings, "events": events})
+
+
 def write_detection_page(
     path: Path, detector: Detector, found: Sequence[tuple[Timeline, list[Detection]]], failures: Sequence[str]
 ) -> None:
@@ -213,6 +235,7 @@ def write_detection_page(
         findings += day.findings
         days.append(day)
     findings.sort(key=lambda finding: -finding.peak)
+    script = (files("ictal.reporting") / "templates/review.js").read_text(encoding="utf-8")
     write_page(
         path,
         "detection.html",
@@ -223,6 +246,9 @@ def write_detection_page(
         days=[day for day in days if len(day.reviewed) > 1],
         reviewed=reviewed,
         findings=findings,
+        review=None if detector.decision.alarms else _to_review(days, findings),  # a warning is not a seizure
+        script=Markup(script),
+        script_hash="sha256-" + base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),  # no other runs
         most_pictures=_MOST_PICTURES,
         clock_time=clock_time,
         hours=lambda seconds: format_hours(seconds / 3600),

@@ -46,7 +46,7 @@ _OWN_FILES = (
     "config.yaml",
 )
 _WITHOUT_EFFECT = ("cache.", "train.workers", "train.compile", "trainer.devices", "trainer.logger")
-_SEEN_IN_THE_DATA = ("data.table", "data.each_alone")  # its digest has whatever they change
+_SEEN_IN_THE_DATA = ("data.table", "data.each_alone", "data.patients_from")  # its digest has whatever they change
 LOCK_FILE = ".lock"
 _SHARED_WITHIN_S = 70  # a network file system may hide a new file for a minute
 

@@ -165,6 +165,8 @@ def _read(data: Data, config: Config, skipped: list[str], problems: list[str], i
     dataset = load_dataset(data, options)
     usable = []
     bad = list(dataset.unreadable)
+    if options.patients and not options.skip_bad:  # or a patient with no readable file would be called unknown
+        refuse_unreadable(bad)
     for recording in select_patients(dataset.recordings, options):
         try:
             montage = Cutter(recording, config.signal, config.windows).montage

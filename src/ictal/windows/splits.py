@@ -10,6 +10,7 @@ import numpy as np
 from ictal.base.errors import IctalError, some
 from ictal.base.terminal import log
 from ictal.config.schema import Config
+from ictal.corpora.identity import HOW_TO_NAME, doubt_about_patients
 from ictal.windows.groups import Groups
 from ictal.windows.labelled import Windows
 from ictal.windows.tasks import EXCLUDED
@@ -83,7 +84,7 @@ def split_name(windows: Windows, config: Config) -> str:
         return "external"
     if config.split.name != "auto":
         return config.split.name
-    if not windows.patients_known:
+    if not windows.patients_known and not doubt_about_patients(windows.recordings):
         return "recordings"
     return "pip" if config.task.name == "prediction" else "pid"
 
@@ -239,11 +240,16 @@ class Splitter:
         return self._by_unit(groups.person, "patients", usual_folds=None)
 
     def _require_patients(self) -> None:
+        if doubt := doubt_about_patients(self.windows.recordings):
+            raise IctalError(
+                f"Split '{self.name}' needs to know the patients, but {doubt}. {HOW_TO_NAME}. "
+                "--split recordings does without them."
+            )
         unknown = [recording.name for recording in self.windows.recordings if not recording.patient]
         if unknown:
             raise IctalError(
-                f"Split '{self.name}' needs patients, and none is known for {some(unknown, 3)}. Put each "
-                "patient's files in a folder, add a patient column to the table, or use --split recordings."
+                f"Split '{self.name}' needs patients, and none is known for {some(unknown, 3)}. {HOW_TO_NAME}. "
+                "--split recordings does without them."
             )
 
     def _by_unit(self, unit: np.ndarray, what: str, usual_folds: int | None) -> Iterator[Division]:

@@ -98,7 +98,7 @@ class Detection(_SeizureTask):
             holds_short |= shared >= self.config.min_overlap * (seizure.end_s - seizure.start_s) - 1e-9
         is_seizure = holds_short | (covered >= self.config.min_overlap * (ends - starts) - 1e-9)
         is_background = self.in_background_span(index, starts, ends)
-        for span in recording.disputed:
+        for span in (*recording.disputed, *recording.unreviewed):
             is_background &= overlap(starts, ends, span) == 0
         return np.select([is_seizure, is_background], [1, 0], EXCLUDED)
 
@@ -121,6 +121,10 @@ class Prediction(_SeizureTask):
         self.untimed = [patient for patient, own in timelines.items() if patient and len(own) > 1]
         if self.untimed:
             self.hint += " These files' start times are anonymised, so no distance between files is known."
+
+    def can_label(self, recording: Recording) -> bool:
+        """Time that nobody has reviewed may hold a seizure, so no distance to the nearest one is known."""
+        return super().can_label(recording) and not recording.unreviewed
 
     def label(self, index: int, starts: np.ndarray, ends: np.ndarray) -> np.ndarray:
         config = self.config

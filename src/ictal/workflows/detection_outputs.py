@@ -27,7 +27,7 @@ def _write_events(path: Path, recording: Recording, detection: Detection, detect
     """SzCORE's `events.tsv`."""
     unscored = [Event(span.start_s, span.end_s, span.cause) for span in detection.unscored]
     channels = [event.channels for event in detection.events]
-    peaks = [event.peak for event in detection.events]
+    peaks = [event.peak for event in detection.events] or [window.score for window in detection.scores]
     predictor = None
     if detector.decision.alarms:
         moments = [window.end_s for window in detection.scores]

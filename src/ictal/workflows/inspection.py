@@ -8,6 +8,7 @@ from ictal.base.terminal import format_hours, format_share, format_table, progre
 from ictal.config.loading import ConfigLike, Overrides, load_config
 from ictal.config.schema import SignalConfig, WindowsConfig
 from ictal.corpora.dataset import Data, load_dataset, select_patients
+from ictal.corpora.identity import HOW_TO_NAME, describe_patients, doubt_about_patients
 from ictal.corpora.related import find_copies
 from ictal.formats.source import INTRACRANIAL, Event
 from ictal.recordings.montage import Montage, montage_of, montage_problems
@@ -96,6 +97,8 @@ def _problems(recordings: list[Recording], identical: list[list[str]]) -> list[s
             unlabelled.append(recording.name)
     for names in identical:
         problems.append(f"identical recordings, copies of one another: {' = '.join(names)}")
+    if doubt := doubt_about_patients(recordings):
+        problems.append(f"a split by patient is refused, as {doubt}. {HOW_TO_NAME}")
     untimed = [patient for patient, own in _by_patient(recordings).items() if not has_known_times(own)]
     if untimed:
         problems.append(f"start times are missing or overlap for {some(untimed)}: files are not placed in time")
@@ -144,6 +147,7 @@ def inspect(
         "format_version": INSPECT_FORMAT,
         "layout": ", ".join(dict.fromkeys(dataset.layouts)),
         "patients": len(_by_patient(recordings)),
+        "patients_from": describe_patients(recordings),
         "recordings": len(recordings),
         "timelines": len(find_timelines(recordings, settings.data.each_alone)),
         "unlabelled": sum(recording.seizures is None for recording in recordings),
@@ -217,6 +221,7 @@ def format_inspection(found: dict[str, Any]) -> str:
         f"Layout: {found['layout']}",
         f"{found['patients']} patients, {found['recordings']} recordings, {found['duration_s'] / 3600:.2f} hours "
         f"({found['duration_s']:,.1f} s), {found['seizures']} seizures ({found['seizure_s']:,.0f} s)",
+        f"Patients: {found['patients_from']}",
         f"Timelines: {found['timelines']} (a patient's files that follow one another within an hour are one)",
         f"Rates: {', '.join(f'{rate:g}' for rate in found['sfreqs'])} Hz",
         f"Usable channels: {some(found['channels'], 32) or 'none'}",

@@ -6,6 +6,7 @@ import numpy as np
 
 from ictal.base.errors import some
 from ictal.base.terminal import counted, format_hours, format_table, log
+from ictal.corpora.identity import describe_patients
 from ictal.decisions.curve import Budget
 from ictal.training.fine_tuning import forgetting_warning
 from ictal.training.learner import Cost, Learner
@@ -31,6 +32,7 @@ def describe_windows(windows: Windows) -> Plan:
         data += f", on {counted(len(windows.timelines), 'timeline')}"
     return {
         "data": data,
+        "patients": describe_patients(windows.recordings),
         "windows": ", ".join(f"{count:,} {name}" for name, count in zip(windows.classes, counts, strict=True)),
     }
 

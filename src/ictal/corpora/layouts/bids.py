@@ -5,6 +5,7 @@ from functools import cached_property
 from pathlib import Path
 
 from ictal.base.errors import some
+from ictal.base.files import POINTER_PROBLEM, is_pointer
 from ictal.corpora.layouts.bids_sidecars import Sidecars, entities
 from ictal.corpora.layouts.layout import Layout
 from ictal.formats.opening import why_unreadable
@@ -77,16 +78,18 @@ class Bids(Layout):
     def _labels(self, recording: Recording, path: Path) -> Labels:
         """The most specific events file counts. One that says nothing of seizures does not overrule the file's own."""
         for events in reversed(self._sidecars.applicable(path, "events.tsv")):
-            levels = read_levels(self._sidecars.applicable(path, "events.json"))
-            labels = self.labels_in_events(recording, events, levels)
+            descriptions = self._sidecars.applicable(path, "events.json")
+            if absent := next(filter(is_pointer, descriptions), None):  # it may say which code is a seizure
+                return Labels(doubts=[f"{absent.name} {POINTER_PROBLEM}"])
+            labels = self.labels_in_events(recording, events, read_levels(descriptions))
             if labels is None:
                 continue
             if labels.seizures and entities(path.name).get("split", "1") != entities(events.name).get("split", "1"):
                 labels.doubts.append(f"{events.name} is for all parts of a split recording; give each part its own")
-            return labels if labels.is_explicit else self.with_own_seizures(labels, recording)
+            return labels if labels.is_explicit or labels.doubts else self.with_own_seizures(labels, recording)
         return own_labels(recording.source, self.vocabulary)
 
-    def patient_of(self, recording: Recording, path: Path) -> str | None:
+    def patient_of(self, path: Path) -> str | None:
         return identify("", path.name.split("_")[0][4:]).name  # chb21 is chb01
 
     def label(self, recording: Recording, path: Path) -> None:

@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from ictal.base.errors import IctalError, some
+from ictal.base.files import is_pointer
 from ictal.formats.source import INTRACRANIAL, MICROVOLTS, unit_name
 from ictal.labels.tables import read_table
 from ictal.recordings.montage import canonical, is_eeg
@@ -92,7 +93,7 @@ class Sidecars:
     def attributes(self, path: Path, subject: str) -> dict[str, str]:
         """The subject's columns in `participants.tsv`."""
         tables = self.applicable(path, "participants.tsv")
-        if not tables:
+        if not tables or is_pointer(tables[-1]):
             return {}
         for record in self._records(tables[-1], "participant_id"):
             if record["participantid"].removeprefix("sub-") == subject:

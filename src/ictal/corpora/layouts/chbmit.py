@@ -5,10 +5,13 @@ from functools import cached_property
 from pathlib import Path
 
 from ictal.base.errors import IctalError, some
-from ictal.base.files import read_text
+from ictal.base.files import POINTER_PROBLEM, is_pointer, read_text
 from ictal.corpora.layouts.layout import Layout
+from ictal.corpora.layouts.own import TABLE_SUFFIXES
+from ictal.formats.companions import called
 from ictal.formats.source import Event
 from ictal.labels.annotations import Labels
+from ictal.labels.wfdb import read_seizures
 from ictal.recordings.people import CHB_MIT, identify
 from ictal.recordings.recording import Recording
 
@@ -43,17 +46,21 @@ def parse_summary(text: str, where: object) -> dict[str, list[Event] | None]:
 
 
 class ChbMit(Layout):
-    """A folder for each case, with its EDF files and a summary that lists their seizures."""
+    """A folder for each case, with its EDF files, a summary of their seizures, and `.seizures` files."""
 
     name = corpus = CHB_MIT
 
     def matches(self) -> bool:
-        return any(_SUMMARY.fullmatch(path.name) for path in self.files)
+        if any(_SUMMARY.fullmatch(path.name) for path in self.files):
+            return True
+        has_own_table = any(path.suffix.lower() in TABLE_SUFFIXES for path in self.files)
+        has_marks = any(path.suffix.lower() == ".seizures" and _RECORDING.fullmatch(path.stem) for path in self.files)
+        return has_marks and not has_own_table
 
     @cached_property
     def _summaries(self) -> dict[str, dict[str, list[Event] | None]]:
         """By case, such as `chb01`."""
-        paths = (path for path in self.files if _SUMMARY.fullmatch(path.name))
+        paths = (path for path in self.files if _SUMMARY.fullmatch(path.name) and not is_pointer(path))
         return {path.name[:5].lower(): parse_summary(read_text(path), path) for path in paths}
 
     def check_labels(self) -> None:
@@ -64,18 +71,31 @@ class ChbMit(Layout):
         if absent and self.is_folder:
             self.problems.append(f"{self.root}: the summaries list seizures in files that are not here: {some(absent)}")
 
-    def patient_of(self, recording: Recording, path: Path) -> str | None:
+    def patient_of(self, path: Path) -> str | None:
         return identify(CHB_MIT, path.name[:5]).name if _RECORDING.fullmatch(path.name) else None
+
+    def _without_summary(self, path: Path, marks: Path | None) -> Labels:
+        """A file without marks may be seizure-free, or its marks may not have been copied."""
+        summary = f"{path.name[:5].lower()}-summary.txt"
+        if marks and not is_pointer(marks):
+            return Labels(read_seizures(marks))
+        if absent := marks or called(path.parent, summary):
+            return Labels(doubts=[f"{absent.name} {POINTER_PROBLEM}"])
+        return Labels(problems=[f"has no .seizures file: fetch {summary}, or if all are here, pass --seizure-free"])
 
     def label(self, recording: Recording, path: Path) -> None:
         name = path.name.lower()
         case = name[:5]
-        if not _RECORDING.fullmatch(path.name) or case not in self._summaries:
-            raise IctalError(f"{path}: has no CHB-MIT summary. Put its case's chbNN-summary.txt beside it.")
+        if not _RECORDING.fullmatch(path.name):
+            raise IctalError(f"{path}: is not named as CHB-MIT's files are, so no summary lists it. Move it away.")
+        marks = called(path.parent, f"{path.name}.seizures")
+        if case not in self._summaries:
+            recording.take_labels(self._without_summary(path, marks))
+            return
         # chb24's summary lists only the files that have seizures.
         seizures = self._summaries[case].get(name, [] if case == "chb24" else None)
         doubts = []
-        if not seizures and path.with_name(f"{path.name}.seizures").exists():
+        if not seizures and marks:
             doubts = [f"it has a .seizures file, but {case}'s summary lists no seizure in it"]
         elif seizures is None:
             doubts = [f"{case}'s summary does not say whether it has seizures"]

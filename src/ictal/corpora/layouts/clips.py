@@ -1,16 +1,58 @@
 """Corpora of single-channel clips without patient identity: Bonn and Hauz Khas."""
 
 import re
-from abc import abstractmethod
+from collections import defaultdict
+from contextlib import suppress
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
 
 from ictal.base.errors import IctalError
+from ictal.base.files import read_text
 from ictal.corpora.layouts.layout import Layout
 from ictal.formats.opening import read_column
 from ictal.formats.source import ArraySource, Event
+from ictal.labels.grids import read_grids
 from ictal.recordings.recording import Recording
+
+_BONN_SFREQ = 173.61
+_UCI_HEADING = re.compile(r"\W*X1\W+X2\W.*\WX178\W+y\W*$", re.IGNORECASE)
+_UCI_SETS = {"1": "S", "2": "F", "3": "N", "4": "O", "5": "Z"}
+
+
+def _give_class(recording: Recording, name: str) -> None:
+    recording.attributes = {"class": name}
+    recording.seizures = [Event(0.0, recording.duration_s)] if name in ("S", "ictal") else []
+
+
+def _is_uci_table(path: Path) -> bool:
+    with suppress(IctalError):
+        if path.suffix.lower() == ".csv":
+            return bool(_UCI_HEADING.search(read_text(path, 2048, warn=False, only_start=True).partition("\n")[0]))
+    return False
+
+
+def _read_uci_clips(path: Path) -> dict[tuple[str, str], np.ndarray]:
+    """By set and clip, its seconds joined in their order. A row is called `X<second>.<clip>`."""
+    seconds: dict[tuple[str, str], dict[int, np.ndarray]] = defaultdict(dict)
+    grid = max(read_grids(path), key=lambda own: len(own.head[0][1]) if own.head else 0)
+    for line, cells in list(grid.rows())[1:]:
+        row = re.fullmatch(r"X(\d{1,2})\.(.+)", cells[0])
+        if not row:
+            raise IctalError(
+                f"{path}, line {line}: has no name such as X21.V1.791, so the seconds of one clip cannot be kept "
+                "together. Use the table with its first column, or Bonn's own files."
+            )
+        try:
+            samples = np.array(cells[1:-1], float).reshape(178)
+            own = seconds[_UCI_SETS[cells[-1]], row[2]]
+        except (KeyError, ValueError):
+            raise IctalError(f"{path}, line {line}: is not 178 samples and a class of 1 to 5. Restore it.") from None
+        if int(row[1]) in own:
+            raise IctalError(f"{path}, line {line}: {cells[0]} comes twice. Restore the table.")
+        own[int(row[1])] = samples
+    return {clip: np.concatenate([own[at] for at in sorted(own)]) for clip, own in sorted(seconds.items())}
 
 
 class _Clips(Layout):
@@ -29,16 +71,15 @@ class _Clips(Layout):
         source.files = [path]
         return Recording(source, self.name_of(path), has_montage=False)
 
-    @abstractmethod
-    def class_of(self, path: Path) -> str: ...
+    def class_of(self, path: Path) -> str:
+        """A clip's file is named after it."""
+        return path.stem.lower().rstrip("0123456789")
 
-    def patient_of(self, recording: Recording, path: Path) -> None:
+    def patient_of(self, path: Path) -> None:
         """These corpora do not say."""
 
     def label(self, recording: Recording, path: Path) -> None:
-        recording.attributes = {"class": self.class_of(path)}
-        is_seizure = self.class_of(path) in ("S", "ictal")
-        recording.seizures = [Event(0.0, recording.duration_s)] if is_seizure else []
+        _give_class(recording, self.class_of(path))
 
 
 class Bonn(_Clips):
@@ -48,10 +89,38 @@ class Bonn(_Clips):
     pattern = re.compile(r"[ZONFS]\d{3}\.txt", re.IGNORECASE)
 
     def open(self, path: Path) -> Recording:
-        return self.clip(path, read_column(path)[1], 173.61)
+        return self.clip(path, read_column(path)[1], _BONN_SFREQ)
 
     def class_of(self, path: Path) -> str:
         return path.name[0].upper()
+
+
+class BonnSeconds(_Clips):
+    """UCI's table "Epileptic Seizure Recognition": Bonn's clips, cut into seconds and shuffled."""
+
+    name = "Bonn, as UCI's table"
+
+    @cached_property
+    def _tables(self) -> list[Path]:
+        return list(filter(_is_uci_table, self.files))
+
+    def recording_files(self) -> list[Path]:
+        return self._tables
+
+    def open(self, path: Path) -> Recording:
+        raise IctalError(f"{path}: holds Bonn's clips of one channel. Use it with 'ictal evaluate' or 'ictal.read'.")
+
+    def read_all(self, path: Path) -> list[Recording]:
+        """Each clip is one recording again, so that no split parts its seconds."""
+        recordings = []
+        for (letter, clip), samples in _read_uci_clips(path).items():
+            recording = self.clip(path, samples, _BONN_SFREQ)
+            recording.source.files = []  # or the cache would take all the table's clips for one
+            recording.name = f"{self.name_of(path)}/{letter}.{clip}"
+            recording.collection = self.collection_of(path)
+            _give_class(recording, letter)
+            recordings.append(recording)
+        return recordings
 
 
 class HauzKhas(_Clips):
@@ -69,6 +138,3 @@ class HauzKhas(_Clips):
         except Exception as error:  # SciPy raises many types
             raise IctalError(f"{path}: is not a MAT file of one signal ({error}). Restore it.") from error
         return self.clip(path, samples, 200.0)
-
-    def class_of(self, path: Path) -> str:
-        return path.stem.lower().rstrip("0123456789")

@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from ictal.base.errors import IctalError
+from ictal.base.files import refuse_pointer
 from ictal.corpora.layouts.layout import Layout
 from ictal.formats.source import Event
 from ictal.labels.annotations import Labels
@@ -16,6 +17,7 @@ from ictal.recordings.recording import Recording
 
 _EXPERTS = "ABC"
 _ANNOTATIONS = re.compile(r"annotations_2017_([ABC])(_fixed)?\.csv", re.IGNORECASE)
+_MATLAB = re.compile(r"annotations_2017\.mat", re.IGNORECASE)
 _INFANT = re.compile(r"eeg(\d{1,6})\.edf", re.IGNORECASE)
 _VOTES_NEEDED = {"consensus": 3, "majority": 2}
 _SLACK_S = 2
@@ -44,6 +46,25 @@ def read_marks(path: Path) -> dict[int, np.ndarray]:
     return {int(infant): marks[:, at] for at, infant in enumerate(infants) if infant}
 
 
+def read_matlab_marks(path: Path) -> dict[str, dict[int, np.ndarray]]:
+    """The same for each expert, from a cell that has an array `[experts, seconds]` for each infant."""
+    from scipy.io import loadmat
+
+    refuse_pointer(path)
+    marks: dict[str, dict[int, np.ndarray]] = {expert: {} for expert in _EXPERTS}
+    try:
+        (infants,) = (value for name, value in loadmat(path).items() if not name.startswith("__"))
+        for infant, own in enumerate(infants.ravel(), 1):
+            for expert, seconds in zip(_EXPERTS, own, strict=True):
+                marks[expert][infant] = np.where(np.isin(seconds, (0, 1)), seconds, _MISSING).astype(np.int8)
+    except Exception as error:  # SciPy raises many types
+        raise IctalError(
+            f"{path}: does not hold three experts' marks for each infant ({error}). "
+            "Download it again, or annotations_2017_A.csv and its like."
+        ) from error
+    return marks
+
+
 def _runs(seconds: np.ndarray) -> list[Event]:
     """The spans in which a truth value for each second holds."""
     edges = np.flatnonzero(np.diff(seconds, prepend=False, append=False))
@@ -56,7 +77,7 @@ class Helsinki(Layout):
     name = "Helsinki neonatal"
 
     def matches(self) -> bool:
-        return any(_ANNOTATIONS.fullmatch(path.name) for path in self.files)
+        return any(_ANNOTATIONS.fullmatch(path.name) or _MATLAB.fullmatch(path.name) for path in self.files)
 
     @cached_property
     def _marks(self) -> dict[str, dict[int, np.ndarray]]:
@@ -73,6 +94,10 @@ class Helsinki(Layout):
 
         wanted = [self.options.expert] if self.options.expert in _EXPERTS else list(_EXPERTS)
         absent = sorted(set(wanted) - set(paths))
+        matlab = [path for path in self.files if _MATLAB.fullmatch(path.name)]
+        if absent and matlab:
+            marks = read_matlab_marks(matlab[0])
+            return {expert: read_marks(paths[expert]) if expert in paths else marks[expert] for expert in wanted}
         if absent:
             raise IctalError(
                 f"{self.root}: annotations_2017_{absent[0]}.csv is missing. "
@@ -80,10 +105,13 @@ class Helsinki(Layout):
             )
         return {expert: read_marks(paths[expert]) for expert in wanted}
 
+    def foreign_files(self) -> list[str]:
+        return [message for message in super().foreign_files() if not _MATLAB.search(message)]
+
     def check_labels(self) -> None:
         _ = self._marks
 
-    def patient_of(self, recording: Recording, path: Path) -> str | None:
+    def patient_of(self, path: Path) -> str | None:
         return path.stem.lower()
 
     def label(self, recording: Recording, path: Path) -> None:

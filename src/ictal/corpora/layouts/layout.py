@@ -8,13 +8,20 @@ from functools import cache, cached_property
 from pathlib import Path
 
 from ictal.base.errors import some
-from ictal.base.files import decode
+from ictal.base.files import POINTER_PROBLEM, decode, is_pointer
 from ictal.config.schema import DataConfig
 from ictal.corpora.identity import corpus_of
 from ictal.formats.edf import holds_only_annotations, is_own_edf
 from ictal.formats.opening import is_eeg_file, later_parts, why_unreadable
 from ictal.labels.annotations import Labels, own_labels
-from ictal.labels.events_file import EventsFile, events_path, is_detection, read_events
+from ictal.labels.events_file import (
+    COPIED_DETECTION,
+    EventsFile,
+    events_path,
+    is_copied_detection,
+    is_detection,
+    read_events,
+)
 from ictal.labels.times import PAUSE_PROBLEM, Clock
 from ictal.labels.words import Vocabulary
 from ictal.recordings.montage import is_eeg
@@ -55,8 +62,8 @@ class Layout(ABC):
         """Whether the files are in this layout."""
 
     @abstractmethod
-    def patient_of(self, recording: Recording, path: Path) -> str | None:
-        """Whose an opened recording is, if that is known."""
+    def patient_of(self, path: Path) -> str | None:
+        """Whose one of `recording_files` is, if that is known. It may be unreadable."""
 
     @abstractmethod
     def label(self, recording: Recording, path: Path) -> None:
@@ -70,15 +77,23 @@ class Layout(ABC):
         """The same, with its patient."""
         recording = self.open(path)
         recording.collection = self.collection_of(path)
-        recording.corpus = self.corpus or self._corpus_of(path.parent)
-        recording.patient = self.patient_of(recording, path)
+        recording.corpus = self.corpus_of(path)
+        recording.patient = self.patient_of(path)
+        recording.patient_origin = f"{self.name} file names"
         return recording
+
+    def corpus_of(self, path: Path) -> str:
+        return self.corpus or self._corpus_of(path.parent)
 
     def read(self, path: Path) -> Recording:
         """The same, with its labels too."""
         recording = self.identified(path)
         self.label(recording, path)
         return recording
+
+    def read_all(self, path: Path) -> list[Recording]:
+        """For a file that may hold many."""
+        return [self.read(path)]
 
     @cached_property
     def by_folder(self) -> dict[Path, list[Path]]:
@@ -142,9 +157,9 @@ class Layout(ABC):
 
     def labels_in_events(self, recording: Recording, path: Path, levels: Levels | None = None) -> Labels | None:
         """None if there is no such file, or it only holds our own detections. An empty one means seizure-free."""
+        if is_pointer(path):
+            return Labels(doubts=[f"{path.name} {POINTER_PROBLEM}"])
         if not path.exists():
-            if path.is_symlink():
-                return Labels(doubts=[f"{path.name} is a link to a file that is missing"])
             return None
         self.used_events.add(path)
         if is_detection(path) and not self.options.use_detections:
@@ -152,6 +167,8 @@ class Layout(ABC):
             return None
         file = read_events(path, self.vocabulary, levels)
         labels = file.labels(self.vocabulary)
+        if is_copied_detection(path) and not self.options.use_detections:
+            labels.doubts.append(f"{path.name} {COPIED_DETECTION}")
         clock = self.clock_of(recording)
         is_stored_time = _counts_stored_time(file, recording)
         on_the_clock = []

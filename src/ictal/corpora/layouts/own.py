@@ -7,7 +7,10 @@ from functools import cached_property
 from pathlib import Path
 
 from ictal.base.errors import IctalError, some, suggest
+from ictal.base.files import POINTER_PROBLEM, is_pointer
 from ictal.corpora.layouts.layout import Layout
+from ictal.corpora.owners import Owners, find_owners
+from ictal.formats.edf import patient_code
 from ictal.formats.opening import is_signal_export
 from ictal.labels.annotations import Labels
 from ictal.labels.events_file import events_path
@@ -63,7 +66,7 @@ class Own(Layout):
         if self.options.table:
             paths = [Path(self.options.table).expanduser()]
         else:
-            paths = list(filter(_may_be_table, self.files))
+            paths = [path for path in self.files if _may_be_table(path) and not is_pointer(path)]
         return {path: read_seizure_tables(path, self.options.use_detections) for path in paths}
 
     @cached_property
@@ -143,38 +146,45 @@ class Own(Layout):
         return rows
 
     @cached_property
-    def _patients(self) -> dict[str, str]:
-        """`P01` and `p01` are one patient: split in two, they would leak across folds."""
-        names = [table.patient_of(row) for table in self._tables for row in table.table.rows]
-        return {_fold(name): name for name in reversed(names) if name}
+    def _absent_tables(self) -> list[Path]:
+        """They may list any recording's seizures."""
+        if self.options.table:
+            return []
+        return [path for path in self.files if _may_be_table(path) and is_pointer(path)]
 
     def without_bad_labels(self) -> None:
         try:
-            _ = self._rows, self._patients
+            _ = self._rows
         except IctalError:
-            self._rows, self._patients = {}, {}
+            self._rows = {}
 
     def check_labels(self) -> None:
         _ = self._rows, self._unread_tables
+        self.problems += [f"{self.root}: {problem}" for problem in self._owners.problems]
 
-    def patient_of(self, recording: Recording, path: Path) -> str | None:
-        """From the table, else a `sub-` name, else the first subfolder, else the file's header."""
-        rows = self._rows.get(path, [])
-        named = set()
-        for table, row in rows:
-            if table.patient_of(row):
-                named.add(self._patients[_fold(table.patient_of(row))])
-        if len(named) > 1:
-            table, row = rows[-1]
-            raise table.table.error(row, f"{path.name} belongs to {some(sorted(named))}. Keep one.")
-        if named:
-            return named.pop()
-        subject = re.match(r"sub-([^_.]+)", path.name)
-        if subject:
-            return subject[1]
-        if "/" in recording.name:
-            return recording.name.split("/")[0]
-        return recording.source.patient_code
+    def _patients_in_table(self, path: Path) -> list[str]:
+        """One spelling of each."""
+        names = [table.patient_of(row) for table, row in self._rows.get(path, [])]
+        return sorted({_fold(name): name for name in reversed(names) if name}.values())
+
+    @cached_property
+    def _owners(self) -> Owners:
+        paths = {self.name_of(path): path for path in self.recording_files()}
+        table = {name: own[0] for name, path in paths.items() if (own := self._patients_in_table(path))}
+        codes = {name: code for name, path in paths.items() if (code := patient_code(path))}
+        return find_owners(paths, table, codes, self.options.patients_from)
+
+    def patient_of(self, path: Path) -> str | None:
+        return self._owners.patients.get(self.name_of(path))
+
+    def identified(self, path: Path) -> Recording:
+        if len(names := self._patients_in_table(path)) > 1:
+            table, row = self._rows[path][-1]
+            raise table.table.error(row, f"{path.name} belongs to {some(names)}. Keep one.")
+        recording = super().identified(path)
+        recording.patient_origin = self._owners.origins.get(self.name_of(path), "")
+        recording.patient_doubt = self._owners.doubt
+        return recording
 
     @cached_property
     def _unread_files(self) -> dict[Path, list[Path]]:
@@ -196,6 +206,7 @@ class Own(Layout):
                     "right table with --data.table"
                 )
         if only_seems_free:
+            doubts += [f"{table.name} {POINTER_PROBLEM}" for table in self._absent_tables]
             neighbours = [other for other in self._unread_files.get(path.parent, []) if other != events_path(path)]
             doubts += unread_sidecars(path, neighbours, self.vocabulary)
         return doubts

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from ictal.base.errors import IctalError, some
-from ictal.base.files import read_text
+from ictal.base.files import POINTER_PROBLEM, is_pointer, read_text
 from ictal.corpora.layouts.layout import Layout
 from ictal.formats.source import Event
 from ictal.labels.annotations import Labels
@@ -86,7 +86,7 @@ class Siena(Layout):
 
     @cached_property
     def _listed(self) -> list[Listed]:
-        paths = (path for path in self.files if _LIST.fullmatch(path.name))
+        paths = (path for path in self.files if _LIST.fullmatch(path.name) and not is_pointer(path))
         return [seizure for path in paths for seizure in parse_list(read_text(path), path)]
 
     def check_labels(self) -> None:
@@ -95,14 +95,20 @@ class Siena(Layout):
         if absent and self.is_folder:
             self.problems.append(f"{self.root}: the lists have seizures in files that are not here: {some(absent)}")
 
-    def patient_of(self, recording: Recording, path: Path) -> str | None:
+    def patient_of(self, path: Path) -> str | None:
         return file_key(path.name).split("-")[0]
+
+    def _why_unlisted(self, path: Path) -> str:
+        for other in self.by_folder[path.parent]:
+            if _LIST.fullmatch(other.name) and is_pointer(other):
+                return f"{other.name} {POINTER_PROBLEM}"
+        return "no list of seizures names it"
 
     def label(self, recording: Recording, path: Path) -> None:
         key = file_key(path.name)
         mine = [seizure for seizure in self._listed if seizure.file == key]
         if not mine:  # every file of this corpus has a seizure, so silence does not mean none
-            recording.take_labels(Labels(doubts=["no list of seizures names it"]))
+            recording.take_labels(Labels(doubts=[self._why_unlisted(path)]))
             return
         header = recording.start
         # The header wins: PN14-3's list is three hours off.

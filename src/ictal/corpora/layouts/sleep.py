@@ -68,7 +68,7 @@ class Sleep(Layout):
             return self._read_excerpt(path, self._hypnograms.get(_key(path)))
         return super().open(path)
 
-    def patient_of(self, recording: Recording, path: Path) -> str | None:
+    def patient_of(self, path: Path) -> str | None:
         # Sleep-EDF's sixth character is the night; the five before it are the person.
         return path.name[:5] if _SLEEP_EDF.match(path.name) else _key(path)[1]
 

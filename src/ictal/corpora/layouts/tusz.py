@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from ictal.base.errors import IctalError
-from ictal.base.files import read_text
+from ictal.base.files import POINTER_PROBLEM, is_pointer, read_text
 from ictal.corpora.layouts.layout import Layout
 from ictal.formats.source import Event
 from ictal.labels.annotations import Labels, interpret
@@ -18,7 +18,11 @@ _SUFFIXES = (".csv_bi", ".tse_bi", ".tse", ".csv")  # the last two name each sei
 def _is_annotation_file(path: Path) -> bool:
     if path.suffix != ".csv":
         return path.suffix in _SUFFIXES
-    return path.is_file() and read_text(path, 64, warn=False, only_start=True).startswith("# version = csv_v")
+    return (
+        path.is_file()
+        and not is_pointer(path)
+        and read_text(path, 64, warn=False, only_start=True).startswith("# version = csv_v")
+    )
 
 
 def read_annotations(path: Path) -> list[Event]:
@@ -47,14 +51,17 @@ class Tusz(Layout):
     def matches(self) -> bool:
         return any(map(_is_annotation_file, self.files))
 
-    def patient_of(self, recording: Recording, path: Path) -> str | None:
+    def patient_of(self, path: Path) -> str | None:
         return path.stem.split("_")[0]
 
     def label(self, recording: Recording, path: Path) -> None:
         candidates = [path.with_suffix(suffix) for suffix in _SUFFIXES]
-        beside = next((own for own in candidates if own.exists() and _is_annotation_file(own)), None)
+        pointers = list(filter(is_pointer, candidates))
+        fetched = [own for own in candidates if own.exists() and own not in pointers]
+        beside = next(filter(_is_annotation_file, fetched), None)
         if beside is None:
-            recording.take_labels(Labels(doubts=["it has no .csv_bi file"]))
+            doubt = f"{pointers[0].name} {POINTER_PROBLEM}" if pointers else "it has no .csv_bi file"
+            recording.take_labels(Labels(doubts=[doubt]))
             return
         events = read_annotations(beside)
         if not events:
