@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: install demo test lint bench
+.PHONY: install demo test lint bench gpu site
 
 install: .venv/installed
 
@@ -24,3 +24,9 @@ lint: install
 
 bench: install
 	$(BIN)/python benchmarks/run.py
+
+gpu: install
+	$(BIN)/python benchmarks/gpu.py
+
+site: install
+	$(BIN)/sphinx-build --quiet --fail-on-warning --conf-dir docs/site . build/site

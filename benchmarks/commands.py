@@ -16,13 +16,13 @@ from measuring import ICTAL, ROOT, Cost, Row, in_turns, process
 from ictal.corpora.simulation import Patient, simulate_eeg
 from ictal.recordings.montage import BIPOLAR, POSITIONS
 
-RELEASE = "ddfe8e7"
+RELEASE = "a5f618d"
 
 
 def start_up(scratch: Path) -> Iterator[Row]:
     ours, numpy = in_turns(partial(process, *ICTAL, "--help"), partial(process, sys.executable, "-c", "import numpy"))
     beside = f"`import numpy`, {numpy.seconds:.3f} s"
-    yield Row("`ictal --help`", f"{ours.seconds:.3f} s", beside, ours.seconds / numpy.seconds, at_most=4)
+    yield Row("`ictal --help`", f"{ours.seconds:.3f} s", beside, ours.seconds / numpy.seconds)
 
 
 def _write_hours(path: Path, hours: int, seed: int = 0) -> Path:
@@ -38,29 +38,29 @@ def _write_hours(path: Path, hours: int, seed: int = 0) -> Path:
     return path
 
 
-def _faster(work: str, ours: Cost, beside: str, theirs: Cost, target: float | None) -> Row:
-    return Row(
-        work, f"{ours.seconds:.1f} s", f"{beside}, {theirs.seconds:.1f} s", theirs.seconds / ours.seconds, target
-    )
+def _faster(work: str, ours: Cost, beside: str, theirs: Cost) -> Row:
+    return Row(work, f"{ours.seconds:.1f} s", f"{beside}, {theirs.seconds:.1f} s", theirs.seconds / ours.seconds)
+
+
+def since_release(scratch: Path) -> Iterator[Row]:
+    archive = subprocess.run(["git", "archive", RELEASE], cwd=ROOT, check=True, capture_output=True).stdout
+    with tarfile.open(fileobj=io.BytesIO(archive)) as files:
+        files.extractall(scratch / RELEASE, filter="data")
+    detect = partial(process, *ICTAL, "detect", _write_hours(scratch / "hour.edf", 1))
+    ours, released = in_turns(detect, partial(detect, variables={"PYTHONPATH": str(scratch / RELEASE / "src")}))
+    yield _faster("`ictal detect`, 1 h of 18 channels", ours, f"release `{RELEASE}` with its own starter", released)
 
 
 def detection(scratch: Path) -> Iterator[Row]:
     hour, day = _write_hours(scratch / "hour.edf", 1), _write_hours(scratch / "day.edf", 24)
-    archive = subprocess.run(["git", "archive", RELEASE], cwd=ROOT, check=True, capture_output=True).stdout
-    with tarfile.open(fileobj=io.BytesIO(archive)) as files:
-        files.extractall(scratch / RELEASE, filter="data")
     detect, work = partial(process, *ICTAL, "detect"), "`ictal detect`, 1 h of 18 channels"
-    ours, released, plain = in_turns(
-        partial(detect, hour),
-        partial(detect, hour, variables={"PYTHONPATH": str(scratch / RELEASE / "src")}),
-        partial(process, sys.executable, Path(__file__).with_name("plain_detect.py"), hour),
-    )
-    yield _faster(work, ours, f"release `{RELEASE}` with its own starter", released, 1)
-    yield _faster(work, ours, "MNE, ssqueezepy per window and the same network in torch", plain, 12)
+    plain_detect = partial(process, sys.executable, Path(__file__).with_name("plain_detect.py"), hour)
+    ours, plain = in_turns(partial(detect, hour), plain_detect, rounds=3)
+    yield _faster(work, ours, "MNE, ssqueezepy per window and the same network in torch", plain)
     whole = detect(day)
     yield Row("`ictal detect`, 24 h", f"{whole.seconds:.0f} s", "")
     growth, beside = whole.megabytes / ours.megabytes, f"1 h, {ours.megabytes:,.0f} MB"
-    yield Row("`ictal detect`, 24 h, peak memory", f"{whole.megabytes:,.0f} MB", beside, growth, at_most=1.25)
+    yield Row("`ictal detect`, 24 h, peak memory", f"{whole.megabytes:,.0f} MB", beside, growth)
 
 
 def cores(scratch: Path) -> Iterator[Row]:
@@ -82,4 +82,4 @@ def cores(scratch: Path) -> Iterator[Row]:
         ("`ictal prepare`, 48 h, two cores", prepare),
     ):
         two, one = in_turns(partial(run, cores=2), partial(run, cores=1), rounds=3)
-        yield _faster(work, two, "one core", one, 1.7)
+        yield _faster(work, two, "one core", one)

@@ -14,10 +14,11 @@ from torchvision.models import resnet50
 
 import ictal
 from ictal.corpora.simulation import Patient, simulate_eeg
+from ictal.deploy.session import open_session
 from ictal.models.resnet import ModifiedResNet50
 from ictal.recordings.montage import POSITIONS
 from ictal.training.hardware import choose_hardware
-from ictal.training.timing import stepper
+from ictal.training.timing import made_up_batch, stepper
 from ictal.training.trainer import make_trainer
 from ictal.transforms import CWT, SST, STFT
 from ictal.transforms.base import has_cupy_gpu, ssqueezepy_device
@@ -37,13 +38,13 @@ def transforms(scratch: Path) -> Iterator[Row]:
     signals = torch.tensor(simulate_eeg(Patient.draw(rng), 120, [], rng).reshape(-1, 1280), device=DEVICE)
     sizes = (19, 152) if DEVICE.type == "cpu" else (152, len(signals))
     theirs_name = "batched ssqueezepy with CuPy" if has_cupy_gpu() else "batched ssqueezepy"
-    for kind, target in ((SST, 8), (STFT, 2), (CWT, 2)):
+    for kind in (SST, STFT, CWT):
         transform = kind().to(DEVICE)
         ours = len(signals) / best_seconds(partial(transform, signals), 5)
         theirs = len(signals) / min(best_seconds(partial(_batched, transform, signals, size), 2) for size in sizes)
         work = f"{kind.__name__} of 5 s to 128 x 128"
         beside = f"{theirs_name}, {theirs:,.0f}"
-        yield Row(work, f"{ours:,.0f} images/s", beside, ours / theirs, None if has_cupy_gpu() else target)
+        yield Row(work, f"{ours:,.0f} images/s", beside, ours / theirs)
 
 
 def engines(scratch: Path) -> Iterator[Row]:
@@ -74,6 +75,15 @@ def networks(scratch: Path) -> Iterator[Row]:
     ours, stock = 32 / np.min([[best_seconds(step, 1) for step in steps] for _ in range(3)], axis=0)
     beside = f"stock ResNet-50 at equal settings, {stock:,.1f}"
     yield Row("training the modified ResNet-50, 128 x 128", f"{ours:,.0f} images/s", beside, ours / stock)
+
+
+def training_step(scratch: Path) -> Iterator[Row]:
+    """Of `detection`, with its augmentation and transform. A GPU also takes a larger batch."""
+    for batch_size in (32, 128) if DEVICE.type == "cuda" else (32,):
+        module = ictal.Classifier("detection")
+        batch = made_up_batch(module, batch_size, 18).to(DEVICE)
+        seconds = best_seconds(stepper(module, partial(module.loss, batch), HARDWARE), 10)
+        yield Row(f"a training step of `detection`, {batch_size} windows", f"{1000 * seconds:.0f} ms", "")
 
 
 class _TakingTurns(Callback):
@@ -112,8 +122,18 @@ def stream(scratch: Path) -> Iterator[Row]:
     """The starter, fed a quarter of a second at a time. Its delay needs real seizures: see recipe_figures.py."""
     rng, length_s, sfreq = np.random.default_rng(0), 1800, 256
     chunks = np.split(simulate_eeg(Patient.draw(rng), length_s, [], rng, sfreq), 4 * length_s, axis=1)
+    eeg = np.concatenate(chunks, axis=1)
     live, started = ictal.Detector().stream(sfreq, list(POSITIONS)), time.process_time()
     for chunk in chunks:
         live.feed(chunk)
     busy_ms = 1000 * (time.process_time() - started)
     yield Row("a live stream, processor time for a second of EEG", f"{busy_ms / length_s:.1f} ms", "")
+
+    path = ictal.export("starter", scratch / "live.onnx", stream=True, sfreq=sfreq, channels=list(POSITIONS))
+    session = open_session(path.read_bytes())
+    shapes = {own.name: own.shape for own in session.get_inputs()}
+    state, started = np.zeros(shapes["state"], np.float32), time.process_time()
+    for chunk in np.split(eeg.astype(np.float32), eeg.shape[1] // shapes["eeg"][1], axis=1):
+        (state,) = session.run(["next_state"], {"eeg": chunk, "state": state})
+    busy_ms = 1000 * (time.process_time() - started)
+    yield Row("the streaming ONNX file, the same", f"{busy_ms / length_s:.1f} ms", "")

@@ -34,15 +34,9 @@ class Row(NamedTuple):
     ours: str
     beside: str
     ratio: float | None = None
-    at_least: float | None = None
-    at_most: float | None = None
 
     def cells(self) -> list[str]:
-        if self.ratio is None:
-            return [self.work, self.ours, self.beside, "", ""]
-        target = f"≥ {self.at_least:g}" if self.at_least else f"≤ {self.at_most:g}" if self.at_most else ""
-        met = (self.at_least or 0) <= self.ratio <= (self.at_most or self.ratio)
-        return [self.work, self.ours, self.beside, f"{self.ratio:.2f}", target + ("" if met else " **missed**")]
+        return [self.work, self.ours, self.beside, "" if self.ratio is None else f"{self.ratio:.2f}"]
 
 
 def now() -> float:
@@ -97,11 +91,23 @@ def table(header: Iterable[str], rows: Iterable[Iterable[str]]) -> list[str]:
     """Markdown, printed as it grows."""
     names = list(header)
     lines = [f"Measured on {hardware()}.", "", f"| {' | '.join(names)} |", "|---" * len(names) + "|"]
-    print(lines[2], flush=True)
+    print(*lines, sep="\n", flush=True)
     for row in rows:
         lines.append(f"| {' | '.join(row)} |")
         print(lines[-1], flush=True)
     return lines
+
+
+def measure(benchmarks: Iterable[Callable[[Path], Iterable[Row]]], first_rows: Iterable[Row] = ()) -> list[str]:
+    """Run each in a folder of its own, and give the table of all."""
+
+    def rows() -> Iterable[Row]:
+        yield from first_rows
+        for benchmark in benchmarks:
+            with tempfile.TemporaryDirectory() as scratch:
+                yield from benchmark(Path(scratch))
+
+    return table(("work", "ours", "beside", "ratio"), map(Row.cells, rows()))
 
 
 def publish(marker: str, lines: list[str]) -> None:

@@ -4,6 +4,7 @@ import threading
 import time
 
 import pytest
+from helpers import QUICK_FEATURES
 
 import ictal
 from ictal.base import locks
@@ -49,3 +50,15 @@ def test_a_live_job_is_waited_for_aloud(tmp_path, caplog, request, has_flock):
     with locks.locked(tmp_path / ".lock", "training fold 2"):
         order.append("second")
     assert order == ["first", "second"] and caplog.text.count("another job that is training fold 2") == 1
+
+
+@pytest.mark.usefixtures("without_report")
+@pytest.mark.parametrize("code", [errno.ENOLCK, errno.EOPNOTSUPP, 524])
+def test_a_run_on_a_file_system_without_flock(cohort, tmp_path, monkeypatch, code):
+    def unsupported(*_):
+        raise OSError(code, "No locks available")
+
+    monkeypatch.setattr(fcntl, "flock", unsupported)
+    settings = QUICK_FEATURES | {"cache.dir": str(tmp_path / "cache")}
+    run = ictal.evaluate("bandpower", cohort, tmp_path / "run", folds=2, overrides=settings)
+    assert len(run.metrics["folds"]) == 2 and not list(tmp_path.rglob("*.lock"))

@@ -5,7 +5,7 @@ import datetime
 
 import pandas as pd
 import pytest
-from helpers import inspected, noise, write_edf
+from helpers import TINY, inspected, noise, write_edf
 
 import ictal
 
@@ -81,8 +81,8 @@ def test_only_what_was_reviewed_becomes_a_label(browser, model, ward, tmp_path):
     assert run.metrics["events"]["hours"] == pytest.approx(tuning["hours"])
     assert "not reviewed" in set(pd.read_csv(run.path / "unscored.csv")["cause"])
 
-    settings |= {"model.init": str(model), "train.steps_per_epoch": 2, "train.batch_size": 4}
-    tuned = ictal.train("fine-tuning", ward, tmp_path / "tuned", overrides=settings)
+    settings |= TINY
+    tuned = ictal.train("detection", ward, tmp_path / "tuned", init=model, overrides=settings)
     assert len(tuned.data.recordings) == 3
 
 

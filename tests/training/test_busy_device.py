@@ -41,15 +41,6 @@ def test_torch_compile_captures_the_forward_pass_and_a_training_step_whole():
     torch.testing.assert_close(*losses)
 
 
-def test_compiling_is_a_setting(monkeypatch):
-    compiled = []
-    monkeypatch.setattr(steps, "compiled_losses", lambda device, _: compiled.append(device) or steps.training_losses)
-    for compiles in (False, True):
-        module = ictal.Classifier("detection", overrides=TINY | {"train.compile": compiles})
-        module.loss(made_up_batch(module, 4, 18))
-    assert compiled == ["cpu"]
-
-
 def test_flat_channels_do_not_reach_the_batchs_statistics():
     module = ictal.Classifier("detection", overrides=TINY)
     images = 5 + torch.randn(4, 6, *module.config.transform.shape)

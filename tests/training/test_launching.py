@@ -206,3 +206,32 @@ def test_workers_come_unasked_only_where_they_can_be_forked(monkeypatch):
     assert (options["num_workers"], options["multiprocessing_context"]) == (8, "fork")
     monkeypatch.setattr(sys, "platform", "win32")
     assert worker_options(None, torch.device("cuda")) == {}
+
+
+@pytest.mark.parametrize(
+    ("variables", "processes"),
+    [
+        ({"SLURM_JOB_NAME": "interactive"}, 4),
+        ({"SLURM_JOB_NAME": "bash", "SLURM_PTY_PORT": 4711, "SLURM_TASK_PID": "ours"}, 4),
+        ({"SLURM_JOB_NAME": "bash", "SLURM_PTY_PORT": 4711, "SLURM_TASK_PID": 1}, 1),
+        ({"SLURM_JOB_NAME": "interactive", "SLURM_STEP_ID": 4294967290}, 1),
+    ],
+)
+def test_only_a_real_shell_step_trains_alone(machine, tmp_path, variables, processes):
+    variables = {name: os.getpid() if value == "ours" else value for name, value in variables.items()}
+    assert make_trainer(machine(4, srun(4, 0, **variables)), tmp_path).world_size == processes
+
+
+def test_a_gpu_with_one_core_is_warned_of(machine, monkeypatch):
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: {0}, raising=False)
+    assert "--cpus-per-task" in hardware.choose_hardware(machine(1)).note
+
+
+def test_apples_gpu_is_not_used_where_its_gradients_are_wrong(machine, monkeypatch):
+    usual_ones, usual_gradient = torch.ones, hardware._probe_gradient
+    monkeypatch.setattr(torch.backends.mps, "is_available", lambda: True)
+    monkeypatch.setattr(torch, "ones", lambda *shape, device: usual_ones(*shape))
+    monkeypatch.setattr(hardware, "_probe_gradient", lambda device: usual_gradient("cpu") * (1 + (device == "mps")))
+    monkeypatch.setattr(hardware, "_mps_problem", hardware._mps_problem.__wrapped__)
+    chosen = hardware.choose_hardware(machine(0))
+    assert chosen.device.type == "cpu" and "gradients differ" in chosen.note

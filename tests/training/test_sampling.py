@@ -52,12 +52,11 @@ def test_wrong_negatives_come_back_but_a_few_are_not_learnt_by_heart(one_in, sha
 def test_the_budget_follows_the_data_and_more_processes_shorten_it():
     config = ictal.load_config("detection")
     whole = corpus(980, 20_000)
-    assert plan_budget(config, corpus(1, 100)) == (4, 125, 32, False)
-    assert plan_budget(config, corpus(18, 9000), on_gpu=True) == (4, 600, 32, False)
-    assert plan_budget(config, whole) == (4, 5513, 32, True)  # half of 352,800 window lengths
+    assert plan_budget(config, corpus(1, 100)) == (6, 125, 32, False)
+    assert plan_budget(config, corpus(18, 9000)) == (6, 600, 32, False)
+    assert plan_budget(config, whole) == (6, 5513, 32, True)  # half of 352,800 window lengths
     assert plan_budget(config, whole, processes=4).steps_per_epoch == 1379
-    assert plan_budget(config, whole, on_gpu=True)[1:3] == (1379, 128)
-    assert plan_budget(ictal.load_config(config, {"train.batch_size": 16}), whole, on_gpu=True).batch_size == 16
+    assert plan_budget(ictal.load_config(config, {"train.batch_size": 128}), whole)[1:3] == (1379, 128)
 
 
 def test_on_a_whole_corpus_no_seizure_is_drawn_over_and_over():

@@ -63,12 +63,20 @@ def import_extra(module: str, extra: str | None = None) -> ModuleType:
 
 
 def require_torch(work: str) -> None:
-    """Refuse `work` in an install that has no torch."""
+    """Refuse `work` in an install that has no torch, or a torchvision that does not fit it."""
     if "torch" not in sys.modules and importlib.util.find_spec("torch") is None:
         raise IctalError(
             f"{work} needs torch, which this install lacks. In the ictal checkout, run: pip install . "
             "Detecting, testing and tuning need only an ONNX file."
         )
+    try:
+        importlib.import_module("torchvision")  # Lightning would, and end in a traceback
+    except Exception as error:
+        cause = " ".join(str(error).split())[:200]
+        raise IctalError(
+            f"{work} needs torch and torchvision, and these do not work together ({cause}). "
+            "Install both from one index, as pytorch.org shows for your driver."
+        ) from error
 
 
 def require_format(found: object, newest: int, what: object) -> None:

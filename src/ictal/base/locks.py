@@ -1,13 +1,14 @@
 """Locks between jobs that share a folder. A wait says what it is for, and a killed job's lock is not waited for."""
 
 import os
+import tempfile
 import threading
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from filelock import BaseFileLock, FileLock, Timeout
+from filelock import BaseFileLock, FileLock, SoftFileLock, Timeout
 
 from ictal.base.errors import IctalError
 from ictal.base.terminal import log
@@ -17,19 +18,18 @@ _TOLD_AFTER_S = 3.0
 _STALE_AFTER_S = 10.0
 
 
-def _ends_with_its_holder(path: Path) -> bool:
-    """Whether the system frees the lock of a job that dies. Without `flock`, a lock is only a file that exists."""
+def _has_flock(folder: Path) -> bool:
+    """With it, the system frees the lock of a job that dies. Many clusters' file systems lack it."""
     if os.name == "nt":
         return True
     import fcntl
 
-    try:
-        with path.open("rb") as file:
-            fcntl.flock(file, fcntl.LOCK_SH | fcntl.LOCK_NB)
-    except (BlockingIOError, FileNotFoundError, PermissionError):
-        return True
-    except OSError:
-        return False
+    folder.mkdir(parents=True, exist_ok=True)
+    with tempfile.TemporaryFile(dir=folder, prefix=".") as probe:
+        try:
+            fcntl.flock(probe, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except OSError:  # ENOSYS, ENOLCK, EOPNOTSUPP or 524, by the file system
+            return False
     return True
 
 
@@ -56,7 +56,7 @@ def _wait_for(lock: BaseFileLock, path: Path, work: str) -> None:
         if _last_touched(path) != touched:
             touched = _last_touched(path)
             unchanged_since = time.monotonic()
-        elif time.monotonic() - unchanged_since > _STALE_AFTER_S and not _ends_with_its_holder(path):
+        elif time.monotonic() - unchanged_since > _STALE_AFTER_S and isinstance(lock, SoftFileLock):
             raise IctalError(
                 f"{path}: this lock seems left over from a job that was killed while {work}. If no other job is "
                 "running there, delete that file, and run the same command again."
@@ -75,7 +75,7 @@ def locked(path: Path, work: str, wait: bool = True) -> Iterator[bool]:
 
     Yields whether it is held, which is always so unless another job has it and `wait` is false.
     """
-    lock = FileLock(path)
+    lock = FileLock(path) if _has_flock(path.parent) else SoftFileLock(path)  # a file that exists while it is held
     if wait:
         _wait_for(lock, path, work)
     else:

@@ -6,6 +6,8 @@ import os
 import sys
 from typing import Any, NamedTuple
 
+_SALLOCS_STEP = ("4294967290", "-6")
+
 
 class Launch(NamedTuple):
     """The processes that torchrun or srun started, and this one's place among them."""
@@ -27,8 +29,13 @@ def _number(name: str, default: int = 0) -> int:
 
 
 def _is_interactive() -> bool:
-    """In a shell from `srun --pty` or `salloc`, the other tasks do not run the command."""
-    return "SLURM_PTY_PORT" in os.environ or os.environ.get("SLURM_JOB_NAME") in ("bash", "interactive")
+    """In a shell from `srun --pty` or `salloc`, the other tasks do not run the command.
+
+    An `srun` from such a shell passes its variables on, but its tasks are not typed into a shell.
+    """
+    if os.environ.get("SLURM_STEP_ID") in _SALLOCS_STEP:
+        return True
+    return "SLURM_PTY_PORT" in os.environ and _number("SLURM_TASK_PID") != os.getpid()
 
 
 def find_launch() -> Launch | None:

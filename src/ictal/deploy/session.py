@@ -47,5 +47,5 @@ def gpu_problem(session: Any) -> str | None:
         return None
     return (
         "ONNX Runtime is built for a GPU, but cannot reach one, so it uses the CPU. If there is a GPU, its libraries "
-        'are missing: pip install "onnxruntime-gpu[cuda,cudnn]"'
+        'are missing: pip install "onnxruntime-gpu[cuda,cudnn]", with "<1.27" after it beside a torch for CUDA 12'
     )

@@ -5,7 +5,6 @@ import json
 import os
 import threading
 from collections.abc import Sequence
-from contextlib import nullcontext
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
@@ -142,6 +141,13 @@ class OnnxModel:
                 placed[:, self.card.channels.index(name)] = eeg[:, at]
         return placed
 
+    def _run_on_gpu(self, inputs: dict[str, np.ndarray], batch_size: int) -> np.ndarray:
+        """Always a full batch, as ONNX Runtime plans every convolution anew for another size."""
+        n_windows = len(inputs["eeg"])
+        repeated = np.arange(batch_size) % n_windows
+        with _GPU_TURN:  # its memory then holds one batch, however many cores there are
+            return self.session.run(None, {name: own[repeated] for name, own in inputs.items()})[0][:n_windows]
+
     def probabilities(self, eeg: np.ndarray, baselines: np.ndarray, names: Sequence[str]) -> np.ndarray:
         """Windows `[n, channels, samples]` of the channels `names` to calibrated probabilities `[n, 2]`."""
         if self.card.missing_channels == "zeros":
@@ -153,8 +159,9 @@ class OnnxModel:
             inputs = {"eeg": eeg[own]}
             if self.card.config.baseline_bins:
                 inputs["baseline"] = baselines[own]
-            # On a GPU, threads take turns, so that its memory holds one batch however many cores there are.
-            with _GPU_TURN if self.is_on_gpu else nullcontext():
+            if self.is_on_gpu:
+                parts.append(self._run_on_gpu(inputs, batch_size))
+            else:
                 parts.append(self.session.run(None, inputs)[0])
         return np.concatenate(parts)
 

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
+from ictal.models.memory_format import image_layout
 from ictal.models.resnet import conv_norm
 
 _STRIDES = ((2, 2), (1, 2), (2, 1))  # of the first layers, along frequency and time: a quarter of each, as the stem
@@ -33,6 +34,7 @@ class ChannelEncoder(nn.Module):
         for at, (inputs, outputs) in enumerate(zip([n_planes, *widths], widths, strict=False)):
             stride = _STRIDES[at] if at < len(_STRIDES) else 1
             self.layers.extend([*conv_norm(inputs, outputs, 3, stride), nn.ReLU(inplace=True)])
+        self.layout = image_layout()
         self.n_outputs = 2 * widths[-1]
 
     def forward(self, images: Tensor, usable: Tensor) -> Tensor:
@@ -43,7 +45,7 @@ class ChannelEncoder(nn.Module):
         scaling, *convolutions = self.layers
         codes = scaling(each)
         if self.training:  # convolutions learn faster in this layout, but the scaling of few planes is slower
-            codes = codes.contiguous(memory_format=torch.channels_last)
+            codes = codes.contiguous(memory_format=self.layout)
         for layer in convolutions:
             codes = layer(codes)
         codes = codes.unflatten(0, usable.shape) * usable[..., None, None, None]

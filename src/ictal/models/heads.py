@@ -9,6 +9,7 @@ from torch.nn import functional
 
 from ictal.config.schema import Config
 from ictal.models.classifier import PooledClassifier
+from ictal.models.memory_format import image_layout
 from ictal.transforms.coupling import BandCoupling
 
 _N_BANDS = 8
@@ -43,7 +44,7 @@ class WithAmplitudeHead(nn.Module):
 
     def each(self, planes: Tensor) -> tuple[Tensor, Tensor]:
         """Both parts' logits."""
-        images = planes[:, :-1].contiguous(memory_format=torch.channels_last)
+        images = planes[:, :-1].contiguous(memory_format=image_layout())
         band_levels = planes[:, -1].mean(dim=2) @ self.bands
         return self.network(images), self.head(self.scale(band_levels))
 

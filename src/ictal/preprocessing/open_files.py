@@ -1,16 +1,29 @@
 """Reading from the cache's files while they stay open. On a network file system, opening is slower than reading."""
 
 import os
+import sys
 import threading
 from collections import OrderedDict
+from contextlib import suppress
 from io import FileIO
 from pathlib import Path
 
+_MOST_OPEN = 4096
+
 
 def _most_open() -> int:
-    """Three quarters of what the system allows a process."""
-    allowed = os.sysconf("SC_OPEN_MAX") if hasattr(os, "sysconf") else 512
-    return min(4096, allowed * 3 // 4)
+    """Three quarters of what the system allows a process. The usual soft limit of 1,024 is too few for a corpus."""
+    if sys.platform == "win32":
+        return 384
+    import resource
+
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    wanted = 2 * _MOST_OPEN if hard == resource.RLIM_INFINITY else min(2 * _MOST_OPEN, hard)
+    if 0 <= soft < wanted:
+        with suppress(ValueError, OSError):
+            resource.setrlimit(resource.RLIMIT_NOFILE, (wanted, hard))
+            soft = wanted
+    return _MOST_OPEN if soft < 0 else min(_MOST_OPEN, soft * 3 // 4)
 
 
 _files: OrderedDict[Path, FileIO] = OrderedDict()  # the one that was read longest ago comes first

@@ -16,6 +16,7 @@ from ictal.config.schema import Config
 from ictal.decisions.card import ModelCard, Provenance
 from ictal.decisions.decision import Decision
 from ictal.models.building import make_model
+from ictal.models.memory_format import image_layout
 from ictal.models.networks import NetworkLike
 from ictal.models.origin import fitted_to_init, inherited_provenance, origin_of
 from ictal.preprocessing.amplitudes import expected_amplitudes
@@ -112,7 +113,7 @@ def new_model(config: Config, card: ModelCard, seed: int) -> nn.Module:
         torch.default_generator.manual_seed(seed)
         model = make_model(config, card)
     if not (config.model.names_code or config.uses_waveform):  # somebody else's may count on the usual layout
-        model.to(memory_format=torch.channels_last)
+        model.to(memory_format=image_layout())
     if origin := origin_of(config):
         origin.initialise(model)
     return model

@@ -41,6 +41,9 @@ class Batch:
         return Batch([change(own) for own in self.tensors], baselines)
 
     def to(self, *where: Any, **options: Any) -> "Batch":
+        """A copy to a GPU runs beside the step before. Lightning asks that only of a bare tensor."""
+        if where and str(where[0]).startswith("cuda"):
+            options.setdefault("non_blocking", True)
         return self._changed(lambda tensor: tensor.to(*where, **options))
 
     def pin_memory(self) -> "Batch":

@@ -16,8 +16,6 @@ _WITH_BASELINE_PER_EPOCH = 19_200  # a baseline pays only after a longer trainin
 _SMALL_SET_DRAWS = 32  # for each window length of the rarest class, until that is reached
 _SHARE_PER_EPOCH = 0.5
 _LEAST_RARE_SHARE = 1 / 8  # of a batch
-_USUAL_BATCH = 32
-_GPU_BATCH = 128
 
 
 class Budget(NamedTuple):
@@ -52,7 +50,7 @@ def _automatic_windows(config: Config, labels: np.ndarray) -> tuple[float, bool]
     return max(least, from_data), bool(from_data > least)
 
 
-def plan_budget(config: Config, labels: np.ndarray, processes: int = 1, on_gpu: bool = False) -> Budget:
+def plan_budget(config: Config, labels: np.ndarray, processes: int = 1) -> Budget:
     """For training rows with these `labels`. Unless the config gives a number of steps, processes share an epoch."""
     train = config.train
     epochs = config.trainer.get("max_epochs") or train.epochs
@@ -62,9 +60,4 @@ def plan_budget(config: Config, labels: np.ndarray, processes: int = 1, on_gpu: 
         return Budget(epochs, math.ceil(len(labels) / (train.batch_size * processes)), train.batch_size, False)
 
     windows, is_whole_corpus = _automatic_windows(config, labels)
-    batch_size = train.batch_size
-    if on_gpu and batch_size == _USUAL_BATCH:
-        # A GPU takes as long for a larger batch. It grows only where a small set's number of steps remains.
-        while batch_size < _GPU_BATCH and windows >= 2 * _WITH_BASELINE_PER_EPOCH * batch_size / _USUAL_BATCH:
-            batch_size *= 2
-    return Budget(epochs, math.ceil(windows / (batch_size * processes)), batch_size, is_whole_corpus)
+    return Budget(epochs, math.ceil(windows / (train.batch_size * processes)), train.batch_size, is_whole_corpus)

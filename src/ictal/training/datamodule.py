@@ -248,7 +248,7 @@ class DataModule(LightningDataModule):
             origin = origin_of(self.config)
             is_fine_tuning = origin is not None and origin.is_fine_tuning
             weights = training_weights(self.config, self.windows, self.fold.train, labels, is_fine_tuning)
-            budget = plan_budget(self.config, labels, processes, on_gpu=self._device.type == "cuda")
+            budget = plan_budget(self.config, labels, processes)
             self._sampler = EpochSampler(labels, weights, self.config, budget, self.fold.seed, rank, processes)
         return self._sampler
 

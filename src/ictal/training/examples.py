@@ -9,6 +9,7 @@ from ictal.models.classifier import ImageClassifier
 from ictal.training import steps
 from ictal.training.batches import Batch, inputs_and_labels
 from ictal.training.datamodule import DataModule
+from ictal.transforms.precision import without_cudnn
 
 _PER_CLASS = 3
 
@@ -33,8 +34,9 @@ def _image_and_saliency(model: ImageClassifier, window: Batch) -> tuple[np.ndarr
     inputs, (label,) = inputs_and_labels(window.to(model.get_buffer("background").device))
     planes = steps.measured(model, inputs)[0]
     planes.requires_grad_()
-    logits = model.logits(planes, model.planes.usable(planes))[0]
-    (gradient,) = torch.autograd.grad(logits.mean() - logits[label], planes)
+    with without_cudnn():
+        logits = model.logits(planes, model.planes.usable(planes))[0]
+        (gradient,) = torch.autograd.grad(logits.mean() - logits[label], planes)
     image = planes[0, :, 0].amax(dim=0)
     saliency = gradient[0].abs().sum(dim=(0, 1))
     return image.detach().cpu().numpy(), saliency.cpu().numpy()

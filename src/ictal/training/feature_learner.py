@@ -1,7 +1,6 @@
 """The learner for scikit-learn classifiers on cached features."""
 
 import warnings
-from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
@@ -20,7 +19,7 @@ from ictal.features.classifiers import fit_classifier, make_classifier, predict_
 from ictal.features.extraction import Extractor
 from ictal.features.table import FeatureTable, feature_table, prepare_features
 from ictal.recordings.montage import channel_groups
-from ictal.training.learner import Fitted, Learner
+from ictal.training.learner import Fitted, Learner, Planned
 from ictal.windows.balancing import training_labels, training_weights
 from ictal.windows.splits import Fold, Splitter
 from ictal.windows.tasks import EXCLUDED
@@ -118,8 +117,8 @@ class FeatureLearner(Learner):
             features, self.config.signal.sfreq, (len(self.windows.channels), self.config.n_times), {}
         )
 
-    def plan(self, trainings: Sequence[Fold], n_folds: int) -> dict[str, str]:
-        fold = trainings[-1]
+    def plan(self, planned: Planned) -> dict[str, str]:
+        fold = planned.first[-1]
         used = min(len(fold.train), self.features.max_train_windows)
         n_chans = 1 if self.extractor.joins_channels else len(self.windows.channels)
         n_bytes = 4 * len(self.windows.table) * n_chans * (1 + len(self.extractor.columns))

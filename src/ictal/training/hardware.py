@@ -8,6 +8,7 @@ from functools import cache
 from pathlib import Path
 
 import torch
+from torch.nn import functional
 
 from ictal.base.errors import IctalError
 from ictal.base.processes import Launch, find_launch
@@ -67,6 +68,16 @@ def automatic_precision(device: torch.device) -> str:
     return "32-true"
 
 
+def _probe_gradient(device: str) -> torch.Tensor:
+    """Of a convolution's weights, through a BatchNorm."""
+    numbers = torch.arange(4 * 3 * 8 * 8).sin()
+    images = numbers.reshape(4, 3, 8, 8).to(device)
+    weights = numbers[:81].reshape(3, 3, 3, 3).to(device).requires_grad_()
+    with torch.enable_grad():
+        codes = functional.batch_norm(functional.conv2d(images, weights, padding=1), None, None, training=True)
+        return torch.autograd.grad((codes.relu() * images).mean(), weights)[0].cpu()
+
+
 @cache
 def _mps_problem() -> str | None:
     """Older releases of macOS and torch lack operations that the transforms and the augmentation need."""
@@ -74,6 +85,8 @@ def _mps_problem() -> str | None:
         signal = torch.ones(2, 16, device="mps")
         torch.fft.irfft(torch.fft.rfft(signal) * torch.polar(signal[:, :9], signal[:, :9]))
         signal.scatter_add(1, signal.long(), signal).index_copy(0, signal[:, 0].long(), signal).cpu()
+        if not torch.allclose(_probe_gradient("mps"), _probe_gradient("cpu"), atol=1e-3):
+            return "its gradients differ from the CPU's"
     except (RuntimeError, TypeError, AssertionError) as error:
         return str(error).strip().split("\n")[0][:120]
     return None
@@ -137,6 +150,13 @@ def _has_own_gpu() -> bool:
     return any("gpu" in setting.lower() for setting in settings)
 
 
+def _few_cores_note() -> str | None:
+    """SLURM gives a task one core unless it is asked for more."""
+    if hasattr(os, "sched_getaffinity") and len(os.sched_getaffinity(0)) < 2:
+        return "This process has one CPU core, so the GPU will wait for its batches. Ask for --cpus-per-task 8."
+    return None
+
+
 def _on_gpus(config: Config, launch: Launch | None) -> Hardware:
     """Each process of a node takes the next of the job's GPUs."""
     gpus = _gpus(_asked_devices(config), launch)
@@ -144,7 +164,7 @@ def _on_gpus(config: Config, launch: Launch | None) -> Hardware:
     device = torch.device("cuda", gpus[local_rank % len(gpus)])
     precision = str(config.trainer.get("precision") or automatic_precision(device))
     if not launch or launch.per_node <= len(gpus):
-        return Hardware(device, precision, launch, gpus)
+        return Hardware(device, precision, launch, gpus, note=_few_cores_note())
     if not _has_own_gpu():
         return Hardware(device, precision, launch, gpus, shares_gpu=True)
     note = (

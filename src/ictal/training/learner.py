@@ -1,7 +1,7 @@
 """What an experiment needs from any kind of model."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
 
@@ -30,6 +30,21 @@ class Cost(NamedTuple):
             hours = max(1.0, self.seconds) / 3600
             text += f"; about {format_hours(hours)} at the pace of a few timed steps, without reading"
         return text
+
+
+class Planned(NamedTuple):
+    """The trainings of each of the `n_folds` that are to run; or of a sample, where those are many."""
+
+    trainings: list[list[Fold]]
+    n_folds: int
+
+    @property
+    def first(self) -> list[Fold]:
+        return self.trainings[0]
+
+    def total(self, count: Callable[[list[Fold]], int]) -> int:
+        """Of something that is counted in each fold."""
+        return round(sum(map(count, self.trainings)) * self.n_folds / len(self.trainings))
 
 
 class Fitted(ABC):
@@ -68,12 +83,11 @@ class Learner(ABC):
         self.fine_tunes: ModelCard | None = None  # the detector that it starts from, if this is a fine-tuning
 
     @abstractmethod
-    def plan(self, trainings: Sequence[Fold], n_folds: int) -> dict[str, str]:
-        """A few lines by topic, for `n_folds` that each have such `trainings`. The last one's model is kept."""
+    def plan(self, planned: Planned) -> dict[str, str]:
+        """A few lines by topic. Of a fold's trainings, the last one's model is kept."""
 
-    def cost(self, trainings: Sequence[Fold], n_folds: int) -> Cost:
-        """Other folds are taken to be like this one."""
-        return Cost(n_folds * len(trainings))
+    def cost(self, planned: Planned) -> Cost:
+        return Cost(planned.total(len))
 
     def contents(self) -> list[str]:
         """A hash of each recording, for a new run."""

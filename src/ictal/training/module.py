@@ -45,7 +45,7 @@ from ictal.training.own_parts import OwnParts, own_callbacks
 from ictal.training.schedule import make_optimiser, total_steps
 from ictal.training.scoring import score_rows
 from ictal.training.tracking import log_images, log_settings
-from ictal.transforms.precision import without_tf32
+from ictal.transforms.precision import make_matmul_flags_agree, without_tf32
 
 
 class _OfTheClassOnly(classmethod):
@@ -98,6 +98,7 @@ class Classifier(LightningModule):
         self, config: ConfigLike = "detection", network: NetworkLike | None = None, *, overrides: Overrides = None
     ) -> None:
         super().__init__()
+        make_matmul_flags_agree()
         self.config = with_network(load_config(config, overrides), network)
         has_own_forward = type(self).forward is not Classifier.forward
         if type(self) is not Classifier:

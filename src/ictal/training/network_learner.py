@@ -1,6 +1,5 @@
 """The learner for networks: the public DataModule and Classifier, in a Trainer of ours."""
 
-from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
@@ -27,7 +26,7 @@ from ictal.training.datamodule import DataModule
 from ictal.training.examples import collect_examples
 from ictal.training.figures import test_figures
 from ictal.training.hardware import choose_hardware
-from ictal.training.learner import Cost, Fitted, Learner
+from ictal.training.learner import Cost, Fitted, Learner, Planned
 from ictal.training.module import Classifier
 from ictal.training.sampling import EpochSampler
 from ictal.training.schedule import make_optimiser
@@ -71,7 +70,12 @@ class FittedNetwork(Fitted):
         model = self.module.scorer
         save_checkpoint(folder / "model.ckpt", model, card)
         if isinstance(model, ImageClassifier) and len(test):
-            write_arrays(folder / "examples.npz", collect_examples(model, self.data, test, probabilities))
+            try:
+                examples = collect_examples(model, self.data, test, probabilities)
+            except Exception as error:  # the network may be anybody's, and no picture is worth a training
+                log.warning("The report has no sample images, as this network gives no gradient here: %s", error)
+                return
+            write_arrays(folder / "examples.npz", examples)
 
 
 def _module_class(config: Config) -> type[Classifier]:
@@ -111,8 +115,7 @@ class NetworkLearner(Learner):
         return call_maker("train.module", config.train.module, _module_class(config), {}, {}, config)
 
     def _budget(self, training: Fold) -> Budget:
-        on_gpu = self.hardware.device.type == "cuda"
-        return plan_budget(self.config, self.windows.labels[training.train], self.hardware.processes, on_gpu)
+        return plan_budget(self.config, self.windows.labels[training.train], self.hardware.processes)
 
     def _describe_training(self, training: Fold) -> str:
         labels = self.windows.labels[training.train]
@@ -129,22 +132,24 @@ class NetworkLearner(Learner):
             f"which see about {seen.mean():.0%} of a fold's training signal"
         )
 
-    def cost(self, trainings: Sequence[Fold], n_folds: int) -> Cost:
-        n_steps = n_folds * sum(self._budget(training).steps for training in trainings)
+    def cost(self, planned: Planned) -> Cost:
+        n_trainings = planned.total(len)
+        n_steps = planned.total(lambda trainings: sum(self._budget(own).steps for own in trainings))
         if needs_data_to_build(self._trial.card):
-            return Cost(n_folds * len(trainings), n_steps)
-        batch = made_up_batch(self._trial, self._budget(trainings[-1]).batch_size, len(self._trial.card.channels) or 1)
+            return Cost(n_trainings, n_steps)
+        batch = made_up_batch(self._trial, self.config.train.batch_size, len(self._trial.card.channels) or 1)
         pace = measure_pace(self._trial, batch, self.hardware, _TIMED_FOR_S)
-        n_validated = sum(len(training.validation) for training in trainings)
-        n_scored = n_folds * (len(trainings[0].test) + n_validated)
+        n_scored = planned.total(
+            lambda trainings: len(trainings[0].test) + sum(len(own.validation) for own in trainings)
+        )
         seconds = n_steps * pace.step_s + n_scored * pace.scored_window_s / self.hardware.processes
-        return Cost(n_folds * len(trainings), n_steps, seconds)
+        return Cost(n_trainings, n_steps, seconds)
 
-    def plan(self, trainings: Sequence[Fold], n_folds: int) -> dict[str, str]:
+    def plan(self, planned: Planned) -> dict[str, str]:
         if self.hardware.note:
             log.warning("%s", self.hardware.note)
-        lines = {"device": self.hardware.describe(), "training": self._describe_training(trainings[-1])}
-        lines["in all"] = str(self.cost(trainings, n_folds))
+        lines = {"device": self.hardware.describe(), "training": self._describe_training(planned.first[-1])}
+        lines["in all"] = str(self.cost(planned))
         if not self.config.features:
             n_parameters = sum(parameter.numel() for parameter in self._trial.parameters())
             models = format_bytes(4 * n_parameters * len(self.splitter.tests))

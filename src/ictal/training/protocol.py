@@ -10,8 +10,10 @@ from ictal.base.terminal import log
 from ictal.decisions.choosing import Validation, usable_budget
 from ictal.decisions.decision import Decision
 from ictal.training.fine_tuning import inherited_decision
-from ictal.training.learner import Fitted, Learner
+from ictal.training.learner import Fitted, Learner, Planned
 from ictal.windows.splits import Fold
+
+_MOST_PLANNED = 8  # each fold of a whole corpus takes seconds and memory to plan
 
 
 @dataclass
@@ -40,6 +42,13 @@ def plan_trainings(learner: Learner, fold: Fold) -> list[Fold]:
     if config.split.refit and any(len(training.validation) for training in trainings):
         trainings.append(fold.refitted())
     return trainings
+
+
+def plan_folds(learner: Learner, only: int | None) -> Planned:
+    """For all folds, or `only` one."""
+    numbers = range(len(learner.splitter.tests)) if only is None else [only]
+    places = np.unique(np.linspace(0, len(numbers) - 1, _MOST_PLANNED).round().astype(int))
+    return Planned([plan_trainings(learner, learner.splitter.fold(numbers[at])) for at in places], len(numbers))
 
 
 def _folder_of(number: int, training: Fold, folder: Path) -> Path:

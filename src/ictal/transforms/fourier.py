@@ -114,9 +114,11 @@ class STFT(Transform):
             self.freqs = np.linspace(fmin, fmax, n_freqs, endpoint=False)
         weights = row_weights(np.arange(self.n_fft // 2 + 1) * self.bin_hz, self.freqs)
         self.n_kept = int(np.flatnonzero(weights.any(axis=1))[-1]) + 1
-        self.rows_are_bins = np.array_equal(weights[: self.n_kept][-n_freqs:], np.eye(n_freqs))
+        self.rows_are_bins = bool(np.array_equal(weights[: self.n_kept][-n_freqs:], np.eye(n_freqs)))
         self.constant("rows", weights[: self.n_kept].T)
-        self.scale = 2 / self.taper.sum()
+        self.scale = 2 / float(self.taper.sum())  # a NumPy scalar would break a compiled graph
+        # This keeps a tone's power at its squared amplitude once its bins are summed.
+        self._squeezed_gain = float(self.taper.sum() / self.n_fft) ** 2
         self._make_basis(half, is_smooth=taper == "hann")
 
     def _make_basis(self, half: int, is_smooth: bool) -> None:
@@ -159,11 +161,6 @@ class STFT(Transform):
     def _least_power(self) -> float:
         """Below this a bin is not reassigned."""
         return (_GAMMA * self.scale) ** 2
-
-    @property
-    def _squeezed_gain(self) -> float:
-        """Keeps a tone's power at its squared amplitude once its bins are summed."""
-        return float(self.taper.sum() / self.n_fft) ** 2
 
     def _project(self, flat: Tensor) -> list[Tensor]:
         """Each part of the basis on every frame, as a convolution: it needs no copy of the frames."""

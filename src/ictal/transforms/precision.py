@@ -41,6 +41,20 @@ def without_tf32(device: torch.device) -> AbstractContextManager[Any]:
     return _flags_set([(own, "allow_tf32", False) for own in (backends.cudnn, backends.cuda.matmul)])
 
 
+def without_cudnn() -> AbstractContextManager[Any]:
+    """It refuses the gradient of an LSTM or a GRU in evaluation mode."""
+    return _flags_set([(torch.backends.cudnn, "enabled", False)])
+
+
+def make_matmul_flags_agree() -> None:
+    """Lightning reads the old flag as it sets a GPU up, which raises once a program has set only the new one."""
+    try:
+        torch.get_float32_matmul_precision()
+    except RuntimeError:
+        matmul: Any = torch.backends.cuda.matmul
+        torch.set_float32_matmul_precision("high" if matmul.fp32_precision == "tf32" else "highest")
+
+
 def with_readable_old_flags() -> AbstractContextManager[Any]:
     """Around torch's exporter, which reads the old flags."""
     cudnn: Any = torch.backends.cudnn

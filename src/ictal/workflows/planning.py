@@ -10,7 +10,7 @@ from ictal.corpora.identity import describe_patients
 from ictal.decisions.curve import Budget
 from ictal.training.fine_tuning import forgetting_warning
 from ictal.training.learner import Cost, Learner
-from ictal.training.protocol import plan_trainings
+from ictal.training.protocol import plan_folds
 from ictal.windows.labelled import Windows
 from ictal.windows.splits import DESCRIPTIONS, Splitter
 from ictal.windows.tasks import EXCLUDED
@@ -69,14 +69,15 @@ def make_plan(learner: Learner, only: int | None) -> Plan:
     splitter = learner.splitter
     config = learner.config
     fold = splitter.fold(only or 0)
-    trainings = plan_trainings(learner, fold)
+    planned = plan_folds(learner, only)
+    trainings = planned.first
     inner = [training for training in trainings if len(training.validation)]
     if warning := forgetting_warning(learner, fold):
         log.warning("%s", warning)
 
     plan = describe_windows(learner.windows)
     plan["folds"] = _describe_folds(splitter, only, len(trainings))
-    plan |= learner.plan(trainings, len(splitter.tests) if only is None else 1)
+    plan |= learner.plan(planned)
     if len(inner) > 1:
         plan["threshold"] = f"for {Budget.of(config)}, from {len(inner)} inner folds"
         if not config.split.refit:
@@ -107,7 +108,7 @@ class GridPlan:
         fold = learner.splitter.fold(self.only or 0)
         if warning := forgetting_warning(learner, fold):
             log.warning("%s", warning)
-        cost = learner.cost(plan_trainings(learner, fold), n_folds if self.only is None else 1)
+        cost = learner.cost(plan_folds(learner, self.only))
         steps = None if cost.steps is None else f"{cost.steps:,}"
         time = None if cost.seconds is None else format_hours(max(1.0, cost.seconds) / 3600)
         self.data[describe_windows(learner.windows)["data"]] = None

@@ -1,0 +1,145 @@
+"""What users run, with a GPU, a cluster or a library's error made up at the library's edge."""
+
+import os
+import re
+import resource
+import sys
+
+import numpy as np
+import pytest
+import torch
+from helpers import ROOT, TINY, noise, write_edf
+from torch import nn
+
+import ictal
+from ictal.inference import runtime
+from ictal.training import steps
+from ictal.training.timing import made_up_batch
+
+pytestmark = pytest.mark.usefixtures("without_report")
+
+
+def test_a_torchvision_for_another_cuda_gets_a_message(cohort, tmp_path, refused, monkeypatch):
+    (tmp_path / "torchvision.py").write_text("raise RuntimeError('compiled with different CUDA major versions')")
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.delitem(sys.modules, "torchvision", raising=False)
+    message = refused("evaluate", "--data", cohort, "--dry-run")
+    assert "different CUDA major versions" in message and "from one index" in message
+    assert re.search(r"pip install .*torch==.*torchvision==", (ROOT / "README.md").read_text().replace("\\\n", ""))
+
+
+@pytest.mark.parametrize("is_mac", [False, True])
+def test_on_a_mac_no_batchnorm_is_given_channels_last(monkeypatch, is_mac):
+    monkeypatch.setattr(torch.backends.mps, "is_available", lambda: is_mac)
+    module = ictal.Classifier("detection", overrides=TINY)
+    are_contiguous = []
+    for layer in module.modules():
+        if isinstance(layer, nn.BatchNorm2d):
+            layer.register_forward_pre_hook(lambda _, inputs: are_contiguous.append(inputs[0].is_contiguous()))
+    module.loss(made_up_batch(module, 4, 18))
+    assert are_contiguous and all(are_contiguous) == is_mac
+
+
+class Recurrent(nn.Module):
+    """As on a GPU, where cuDNN gives a recurrent layer no gradient in evaluation mode."""
+
+    always_raises = False
+
+    def __init__(self, n_planes, n_freqs):
+        super().__init__()
+        self.lstm, self.head = nn.LSTM(n_planes * n_freqs, 4, batch_first=True), nn.Linear(4, 2)
+
+    def forward(self, planes):
+        if planes.requires_grad and not self.training and (torch.backends.cudnn.enabled or self.always_raises):
+            raise RuntimeError("cudnn RNN backward can only be called in training mode")
+        return self.head(self.lstm(planes.flatten(1, 2).transpose(1, 2))[0][:, -1])
+
+
+@pytest.mark.parametrize("always_raises", [False, True])
+def test_no_picture_loses_a_fold(cohort, tmp_path, monkeypatch, caplog, always_raises):
+    monkeypatch.setattr(Recurrent, "always_raises", always_raises)
+    run = ictal.evaluate("detection", cohort, tmp_path, folds=2, fold=0, network=Recurrent, overrides=TINY)
+    assert len(run.predictions) and (tmp_path / "folds/0/examples.npz").exists() != always_raises
+    assert ("no sample images" in caplog.text) == always_raises
+
+
+def test_a_compiled_training_is_one_graph_without_doubles(cohort, tmp_path, monkeypatch):
+    graphs = []
+
+    def backend(graph, inputs):
+        graphs.append(inputs)
+        return graph.forward
+
+    usual = torch.compile
+    monkeypatch.setattr(torch, "compile", lambda step, mode, **options: usual(step, backend=backend, **options))
+    monkeypatch.setattr(steps, "compiled_losses", steps.compiled_losses.__wrapped__)
+    torch.compiler.reset()
+    ictal.train("detection", cohort, tmp_path, overrides=TINY | {"train.compile": True, "split.validation": 0})
+    assert len(graphs) == 1 and not any(getattr(own, "dtype", None) == torch.float64 for own in graphs[0])
+
+
+def test_a_step_does_not_wait_for_its_batch(monkeypatch):
+    copies = []
+    module = ictal.Classifier("detection", overrides=TINY)
+    batch = made_up_batch(module, 4, 18)
+    monkeypatch.setattr(torch.Tensor, "to", lambda tensor, _, **options: copies.append(options) or tensor)
+    module.transfer_batch_to_device(batch, torch.device("cuda"), 0)
+    assert copies == [{"non_blocking": True}] * 3
+
+
+@pytest.mark.skipif(not hasattr(torch.backends, "fp32_precision"), reason="from torch 2.9 on")
+def test_lightning_can_read_a_precision_that_was_set_in_the_new_way(monkeypatch):
+    from lightning.fabric.accelerators import cuda
+
+    monkeypatch.setattr(cuda, "_is_ampere_or_later", lambda _: True)
+    monkeypatch.setattr(torch.backends, "fp32_precision", "tf32")
+    try:
+        ictal.Classifier("detection", overrides=TINY)
+        cuda._check_cuda_matmul_precision.__wrapped__(torch.device("cuda"))
+        assert torch.backends.cuda.matmul.fp32_precision == "tf32"
+    finally:
+        torch.set_float32_matmul_precision("highest")
+
+
+def test_onnx_runtime_on_a_gpu_is_given_one_batch_size(model, tmp_path, monkeypatch):
+    import onnxruntime
+
+    path = write_edf(tmp_path / "a.edf", noise(19, 333))
+    expected = ictal.detect(path, model=model, jobs=1)["a.edf"].scores
+    sizes = set()
+    usual = onnxruntime.InferenceSession.run
+
+    def run(session, names, inputs):
+        sizes.add(inputs["eeg"].shape)
+        return usual(session, names, inputs)
+
+    monkeypatch.setattr(onnxruntime.InferenceSession, "get_providers", lambda _: ["CUDAExecutionProvider"])
+    monkeypatch.setattr(onnxruntime.InferenceSession, "run", run)
+    monkeypatch.setattr(runtime, "_GPU_CHANNELS", 18 * 12)
+    np.testing.assert_allclose(ictal.detect(path, model=model, jobs=1)["a.edf"].scores, expected, atol=1e-5)
+    assert len(sizes) == 1
+
+
+def test_a_low_limit_of_open_files_is_raised(cohort, tmp_path):
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    resource.setrlimit(resource.RLIMIT_NOFILE, (len(os.listdir("/dev/fd")) + 200, hard))  # noqa: PTH208
+    try:
+        next(
+            iter(
+                ictal.DataModule(
+                    "detection", cohort, folds=2, overrides=TINY | {"cache.dir": str(tmp_path)}
+                ).train_dataloader()
+            )
+        )
+        assert resource.getrlimit(resource.RLIMIT_NOFILE)[0] >= min(hard, 4096)
+    finally:
+        resource.setrlimit(resource.RLIMIT_NOFILE, (soft, hard))
+
+
+def test_the_plan_sums_folds_of_different_sizes(cohort, tmp_path):
+    recordings = ictal.read(cohort)[1:6]  # patients of one, two and two recordings
+    settings = TINY | {"train.steps_per_epoch": None, "train.batch_size": 16, "split.validation": 0, "train.epochs": 1}
+    plan = ictal.evaluate("detection", recordings, dry_run=True, overrides=settings)
+    folds = [ictal.DataModule("detection", recordings, fold=fold, overrides=settings) for fold in range(3)]
+    lengths = [len(data.train_dataloader()) for data in folds]
+    assert len(set(lengths)) > 1 and plan["in all"].startswith(f"3 trainings, {sum(lengths)} steps")
