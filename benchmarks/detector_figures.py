@@ -110,7 +110,7 @@ def _rate(count: int, hours: float) -> str:
     return f"{24 * count / hours:.1f} ({count} in {hours:.1f} h)"
 
 
-def figures(recordings: Sequence[Scored], decision: Decision) -> list[str]:
+def metrics(recordings: Sequence[Scored], decision: Decision) -> list[str]:
     """The cells under `HEADER`."""
     step_s = decision.step_s
     cold = [own for own in recordings if own.source not in (ICU, PAST)]

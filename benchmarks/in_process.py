@@ -14,10 +14,10 @@ from torchvision.models import resnet50
 
 import ictal
 from ictal.corpora.simulation import Patient, simulate_eeg
-from ictal.deploy.session import open_session
+from ictal.deploy.onnx_file import open_session
 from ictal.models.resnet import ModifiedResNet50
 from ictal.recordings.montage import POSITIONS
-from ictal.training.hardware import choose_hardware
+from ictal.training.devices import choose_hardware
 from ictal.training.timing import made_up_batch, stepper
 from ictal.training.trainer import make_trainer
 from ictal.transforms import CWT, SST, STFT

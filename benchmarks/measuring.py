@@ -14,7 +14,7 @@ import torch
 
 from ictal.base.files import write_text
 from ictal.training import timing
-from ictal.training.hardware import automatic_precision
+from ictal.training.devices import automatic_precision
 
 ROOT = Path(__file__).parents[1]
 DEVICE = torch.device("cuda" if torch.cuda.is_available() else "cpu")

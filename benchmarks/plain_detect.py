@@ -7,7 +7,7 @@ import numpy as np
 import torch
 
 from ictal.models.checkpoints import load_checkpoint
-from ictal.models.origin import find_weights
+from ictal.models.initial_weights import find_weights
 from ictal.transforms.planes import Planes
 
 model, card = load_checkpoint(find_weights("starter"))

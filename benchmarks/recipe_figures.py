@@ -19,9 +19,9 @@ from stand_in_past import with_pasts
 
 import ictal
 from ictal.config.schema import Config
-from ictal.decisions.choosing import Validation
 from ictal.decisions.decision import Decision
 from ictal.decisions.events import smooth
+from ictal.decisions.threshold import Validation
 from ictal.recordings.spans import as_spans
 from ictal.windows.labelled import Windows
 

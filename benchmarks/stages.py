@@ -19,7 +19,7 @@ from pathlib import Path
 import torch
 
 from ictal.cli import main
-from ictal.decisions.choosing import Validation
+from ictal.decisions.threshold import Validation
 from ictal.preprocessing.stage import Stage
 from ictal.training import steps
 from ictal.training.network_learner import FittedNetwork

@@ -1,4 +1,4 @@
-# The detection recipe on a small budget, for `ictal demo`: small images, a shallow network, and the lightest augmentation.
+# The detection recipe cut small, for `ictal demo`: small images, a shallow network, and the lightest augmentation.
 # The baseline and the coupling pay only after a longer training, so they are left out.
 extends: detection
 transform: {n_freqs: 13, n_frames: 10, with_coupling: false, with_baseline: false}

@@ -14,7 +14,7 @@ import pytest
 
 import ictal
 from ictal.decisions.decision import Decision
-from ictal.deploy.metadata import Shipment
+from ictal.deploy.onnx_file import Shipment
 from ictal.recordings.montage import POSITIONS
 
 ROOT = Path(__file__).parents[1]

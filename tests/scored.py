@@ -9,12 +9,12 @@ from timescoring.scoring import EventScoring
 
 from ictal.base.files import plain
 from ictal.config.schema import Config
+from ictal.decisions.counting import ScoredRecording
 from ictal.decisions.coverage import find_unscored
 from ictal.decisions.decision import Decision
-from ictal.decisions.scored import ScoredRecording
 from ictal.evaluation.limits import list_limits, rate_caveat
-from ictal.evaluation.records import DataRecord
 from ictal.evaluation.run_results import RunResults
+from ictal.evaluation.stored_types import DataRecord
 from ictal.evaluation.summary import summarise
 from ictal.recordings.facts import RecordingFacts, postictal_spans
 

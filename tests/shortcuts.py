@@ -63,10 +63,10 @@ def skip_rendering(patch):
 
 def choose_precision(patch, precision):
     """As if this machine were one on which ictal picks `precision`."""
-    from ictal.training import hardware
+    from ictal.training import devices
 
-    automatic = hardware.automatic_precision
+    automatic = devices.automatic_precision
     patch(
-        "ictal.training.hardware.automatic_precision",
+        "ictal.training.devices.automatic_precision",
         lambda device: precision if device.type == "cpu" else automatic(device),
     )

@@ -14,21 +14,23 @@ if TYPE_CHECKING:
     from ictal.corpora.dataset import read
     from ictal.corpora.downloading import download
     from ictal.corpora.simulation import simulate
-    from ictal.evaluation.scoring import score
     from ictal.inference.detector import Detector
     from ictal.recordings.recording import Recording
     from ictal.runs.run import Run
     from ictal.training.datamodule import DataModule
     from ictal.training.module import Classifier
-    from ictal.workflows.checking import check
-    from ictal.workflows.comparison import compare
-    from ictal.workflows.demonstration import demo
-    from ictal.workflows.detection import detect
-    from ictal.workflows.experiment import evaluate, prepare, train
+    from ictal.workflows.check import check
+    from ictal.workflows.compare import compare
+    from ictal.workflows.demo import demo
+    from ictal.workflows.detect import detect
+    from ictal.workflows.evaluate import evaluate
     from ictal.workflows.export import export
-    from ictal.workflows.inspection import inspect
+    from ictal.workflows.inspect import inspect
+    from ictal.workflows.prepare import prepare
     from ictal.workflows.report import report
-    from ictal.workflows.tuning import tune
+    from ictal.workflows.score import score
+    from ictal.workflows.train import train
+    from ictal.workflows.tune import tune
 
 # Each is imported on first use: `ictal --help` and `ictal detect` must not wait for torch.
 _HOMES = {
@@ -37,22 +39,22 @@ _HOMES = {
     "Detector": "inference.detector",
     "Recording": "recordings.recording",
     "Run": "runs.run",
-    "check": "workflows.checking",
-    "compare": "workflows.comparison",
-    "demo": "workflows.demonstration",
-    "detect": "workflows.detection",
+    "check": "workflows.check",
+    "compare": "workflows.compare",
+    "demo": "workflows.demo",
+    "detect": "workflows.detect",
     "download": "corpora.downloading",
-    "evaluate": "workflows.experiment",
+    "evaluate": "workflows.evaluate",
     "export": "workflows.export",
-    "inspect": "workflows.inspection",
+    "inspect": "workflows.inspect",
     "load_config": "config.loading",
-    "prepare": "workflows.experiment",
+    "prepare": "workflows.prepare",
     "read": "corpora.dataset",
     "report": "workflows.report",
-    "score": "evaluation.scoring",
+    "score": "workflows.score",
     "simulate": "corpora.simulation",
-    "train": "workflows.experiment",
-    "tune": "workflows.tuning",
+    "train": "workflows.train",
+    "tune": "workflows.tune",
 }
 __all__ = [
     "Classifier",

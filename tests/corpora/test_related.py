@@ -10,7 +10,7 @@ from signals import eeg
 from vendor_files import NIHON_KOHDEN_NAMES, START, write_nihon_kohden
 
 import ictal
-from ictal.evaluation.event_tables import seizures_table
+from ictal.evaluation.detection_metrics import seizures_table
 from ictal.evaluation.summary import summarise
 from ictal.formats.source import Event
 from ictal.labels.events_file import write_detections

@@ -7,11 +7,10 @@ from hypothesis import strategies as st
 from scored import facts, flagged, official_counts, scored
 
 from ictal.decisions import window_scores
-from ictal.decisions.counting import EventCounter
+from ictal.decisions.counting import EventCounter, ScoredRecording
 from ictal.decisions.coverage import find_unscored
 from ictal.decisions.decision import Decision
 from ictal.decisions.events import form_events
-from ictal.decisions.scored import ScoredRecording
 from ictal.decisions.szcore import Counts
 from ictal.recordings.facts import Postictal, postictal_spans
 

@@ -51,7 +51,7 @@ def test_it_counts_as_timescoring_does(labelled, detected):
 def test_figures_and_their_mean_over_people():
     first = Counts.total([Counts(3, 2, 1, 1800), Counts(1, 1, 1, 5400)])
     assert first == Counts(4, 3, 2, 7200)
-    assert first.figures() == pytest.approx({"sensitivity": 0.75, "precision": 0.6, "f1": 2 / 3, "fpRate": 24})
+    assert first.metrics() == pytest.approx({"sensitivity": 0.75, "precision": 0.6, "f1": 2 / 3, "fpRate": 24})
     never_alarmed, healthy = Counts(2, 0, 0, 3600), Counts(0, 0, 0, 3600)
     expected = {"sensitivity": 0.375, "precision": 0.6, "f1": 1 / 3, "fpRate": 8}
     expected |= {"sensitivity_std": 0.375, "precision_std": 0, "f1_std": 1 / 3, "fpRate_std": math.sqrt(128)}

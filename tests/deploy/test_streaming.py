@@ -221,7 +221,7 @@ def test_a_streaming_file_is_no_model_to_detect_with_or_train_from(live, cohort,
 
 
 def test_a_file_that_strays_from_the_pipeline_is_not_written(model, tmp_path, monkeypatch, refused):
-    monkeypatch.setattr("ictal.deploy.streaming.assembly.follow_baseline", lambda eeg, *_: eeg.part(0, 41) * 0)
+    monkeypatch.setattr("ictal.deploy.streaming.whole_graph.follow_baseline", lambda eeg, *_: eeg.part(0, 41) * 0)
     words = ["--stream", "--sfreq", 256, "--channels", "Fp1,F7,T3,T5,O1", "--to", tmp_path / "live.onnx"]
     assert "their scores differ" in refused("export", model, *words)
     assert not list(tmp_path.iterdir())

@@ -9,10 +9,10 @@ from ictal.config.schema import FeaturesConfig
 from ictal.features.decompositions import DECOMPOSITIONS
 from ictal.features.extraction import Extractor
 from ictal.features.measures import _TAKES, MEASURES
-from ictal.features.parts import Wave
 from ictal.features.rational_components import pattern_mode, run_widths
 from ictal.features.selection import imf_criteria, select_components
 from ictal.features.texture import fit_channel_texture
+from ictal.features.waves import Wave
 
 T = np.arange(1024) / 256
 

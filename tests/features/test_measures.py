@@ -6,8 +6,8 @@ from skimage.feature import graycomatrix, graycoprops
 
 from ictal import IctalError
 from ictal.features.measures import MEASURES, measure
-from ictal.features.parts import Cooccurrence, Image, Wave
 from ictal.features.texture import cooccurrence
+from ictal.features.waves import Cooccurrence, Image, Wave
 
 X = noise(1, 2)[0].cumsum() + 40
 TWO_TONES = 2 * np.sin(2 * np.pi * 6 * np.arange(512) / 256) + np.sin(2 * np.pi * 20 * np.arange(512) / 256)

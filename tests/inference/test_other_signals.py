@@ -12,7 +12,7 @@ from signals import SFREQ, during, eeg, recording
 import ictal
 from ictal.cli import main
 from ictal.formats import opening
-from ictal.recordings.amplitude import expected_range
+from ictal.recordings.scale import expected_range
 
 EEG = eeg(30)
 

@@ -8,7 +8,7 @@ from torch import nn
 import ictal
 from ictal.models.building import make_classifier
 from ictal.models.checkpoints import load_checkpoint
-from ictal.models.origin import Origin
+from ictal.models.initial_weights import Origin
 from ictal.models.resnet import ModifiedResNet50
 from ictal.training import steps
 

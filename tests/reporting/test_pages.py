@@ -6,7 +6,7 @@ import pytest
 from helpers import QUICK_FEATURES, noise, write_edf, write_gapped_edf
 
 import ictal
-from ictal.reporting.spectrograms import of_recording
+from ictal.reporting.eeg_figures import of_recording
 
 NAMES = ["<script>document.title='hit'</script>", "=1+1", "$\\frac{$", "007"]
 ALL_PICTURES_LOAD = "Promise.all([...document.images].map(i => (i.loading = 'eager', i.decode()))).then(a => a.length)"

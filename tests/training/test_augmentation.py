@@ -3,7 +3,7 @@ import torch
 from helpers import noise
 
 import ictal
-from ictal.training.signal_augmentation import augment_signal
+from ictal.training.augmentation.of_signals import augment_signal
 
 EEG = torch.tensor(noise(64 * 18, 10, 128), dtype=torch.float32).reshape(64, 18, -1)
 LABELS = torch.arange(64) % 2

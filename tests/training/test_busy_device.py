@@ -13,7 +13,7 @@ import ictal
 from ictal.base.files import RunningHash, sha256
 from ictal.formats.edf import EdfSource
 from ictal.preprocessing import open_files
-from ictal.training import scoring, steps
+from ictal.training import steps, testing
 from ictal.training.batches import inputs_and_labels
 from ictal.training.timing import made_up_batch
 from ictal.transforms import STFT, precision
@@ -108,7 +108,7 @@ def test_a_first_run_reads_each_file_twice(cohort, tmp_path, monkeypatch):
 def test_scores_from_the_cache_are_nearly_those_from_the_files(run, cohort):
     data = ictal.DataModule(run.config, cohort, fold=0)
     model, rows, cpu = run.load_model(0), data.fold.test, torch.device("cpu")
-    both = scoring.score_rows(model, data, rows, cpu), scoring.test_rows(model, data, rows, cpu, None).probabilities
+    both = testing.score_rows(model, data, rows, cpu), testing.test_rows(model, data, rows, cpu, None).probabilities
     assert 0 < np.abs(both[0] - both[1]).max() < 0.01
 
 

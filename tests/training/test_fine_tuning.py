@@ -7,7 +7,7 @@ from helpers import noise
 
 import ictal
 from ictal.models.checkpoints import read_weights
-from ictal.models.origin import find_weights, origin_of
+from ictal.models.initial_weights import find_weights, origin_of
 from ictal.training import steps
 
 

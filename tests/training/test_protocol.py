@@ -9,7 +9,7 @@ from helpers import TINY, flags, write_edf
 import ictal
 from ictal.cli import main
 from ictal.decisions.curve import Budget
-from ictal.reporting.wording import format_run
+from ictal.reporting.text import format_run
 
 SETTINGS = TINY | {"decision.false_alarms_per_day": 400, "split.refit": True, "split.folds": 2, "split.validation": 0.4}
 

@@ -3,8 +3,7 @@ import pytest
 from helpers import noise
 
 import ictal
-from ictal.training.budget import MOST_DRAWS, plan_budget
-from ictal.training.sampling import EpochSampler, bounded
+from ictal.training.sampling import MOST_DRAWS, EpochSampler, bounded, plan_epochs
 from ictal.windows.balancing import nested_shares, training_weights
 from ictal.windows.labelled import load_windows
 
@@ -13,7 +12,7 @@ ROWS_PER_10_S = 6  # in `detection`
 
 def sampler_for(labels, weights, settings=None, rank=0, processes=1):
     config = ictal.load_config("detection", settings)
-    return EpochSampler(labels, weights, config, plan_budget(config, labels, processes), 0, rank, processes)
+    return EpochSampler(labels, weights, config, plan_epochs(config, labels, processes), 0, rank, processes)
 
 
 def corpus(hours, seizure_s):
@@ -49,14 +48,14 @@ def test_wrong_negatives_come_back_but_a_few_are_not_learnt_by_heart(one_in, sha
     assert len(negatives) == pytest.approx(len(second) / 2, rel=0.02)
 
 
-def test_the_budget_follows_the_data_and_more_processes_shorten_it():
+def test_the_length_follows_the_data_and_more_processes_shorten_it():
     config = ictal.load_config("detection")
     whole = corpus(980, 20_000)
-    assert plan_budget(config, corpus(1, 100)) == (6, 125, 32, False)
-    assert plan_budget(config, corpus(18, 9000)) == (6, 600, 32, False)
-    assert plan_budget(config, whole) == (6, 5513, 32, True)  # half of 352,800 window lengths
-    assert plan_budget(config, whole, processes=4).steps_per_epoch == 1379
-    assert plan_budget(ictal.load_config(config, {"train.batch_size": 128}), whole)[1:3] == (1379, 128)
+    assert plan_epochs(config, corpus(1, 100)) == (6, 125, 32, False)
+    assert plan_epochs(config, corpus(18, 9000)) == (6, 600, 32, False)
+    assert plan_epochs(config, whole) == (6, 5513, 32, True)  # half of 352,800 window lengths
+    assert plan_epochs(config, whole, processes=4).steps_per_epoch == 1379
+    assert plan_epochs(ictal.load_config(config, {"train.batch_size": 128}), whole)[1:3] == (1379, 128)
 
 
 def test_on_a_whole_corpus_no_seizure_is_drawn_over_and_over():

@@ -7,7 +7,7 @@ from helpers import write_gapped_edf
 from signals import SFREQ, during, eeg, recording
 
 import ictal
-from ictal.training import baseline_augmentation
+from ictal.training.augmentation import of_signals
 from ictal.windows.baseline import Baseline, amplitude_spectra
 from ictal.windows.cutting import Cutter, Timeline
 
@@ -39,7 +39,7 @@ def test_a_spectrum_is_in_microvolts_and_the_same_in_numpy_and_torch():
     signals = (30 * np.sin(2 * np.pi * 7 * np.arange(640) / SFREQ) + 500).astype(np.float32)[None, None]
     spectra = amplitude_spectra(signals, SFREQ, 41)
     assert spectra[0, 0, 5:10] == pytest.approx([0, 15, 30, 15, 0], abs=0.01)
-    in_torch = baseline_augmentation.amplitude_spectra(torch.from_numpy(signals), SFREQ, 41)
+    in_torch = of_signals.amplitude_spectra(torch.from_numpy(signals), SFREQ, 41)
     np.testing.assert_allclose(in_torch, spectra, atol=0.01)
 
 

@@ -39,14 +39,14 @@ def progress(items: Iterable[Any] | None, what: str, disable: bool = False, **op
 
 
 def _two_digits(value: float) -> str:
-    """For a figure of 1 or more: 3.1, 31, 3,100."""
+    """For a metric of 1 or more: 3.1, 31, 3,100."""
     rounded = float(f"{value:.2g}")
     decimals = 1 if 1 < abs(value) < 9.95 else 0
     return f"{rounded:,.{decimals}f}"
 
 
 def format_value(value: object) -> str:
-    """A measured figure gets two digits. One near 0 or 1 gets as many as tell it from them."""
+    """A measured metric gets two digits. One near 0 or 1 gets as many as tell it from them."""
     if value is None or (isinstance(value, float) and math.isnan(value)):
         return "n/a"
     if not isinstance(value, float):

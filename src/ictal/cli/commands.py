@@ -77,7 +77,7 @@ def _closing(wrote: object, *following: object) -> str:
 
 def _run_summary(run: "ictal.Run", is_published: bool) -> str:
     """A run's figures, its files, and what to do next."""
-    from ictal.reporting.wording import format_run
+    from ictal.reporting.text import format_run
 
     if not is_main_process():
         return ""
@@ -100,7 +100,7 @@ def _run_summary(run: "ictal.Run", is_published: bool) -> str:
 
 
 def demo(arguments: Namespace) -> str:
-    from ictal.workflows.demonstration import format_demo
+    from ictal.workflows.demo import format_demo
 
     out = Path(arguments.out)
     result = ictal.demo(out, overrides=_overrides(arguments))
@@ -120,7 +120,7 @@ def download(arguments: Namespace) -> str:
 
 
 def inspect(arguments: Namespace) -> str:
-    from ictal.workflows.inspection import format_inspection
+    from ictal.workflows.inspect import format_inspection
 
     options = {"check_signals": arguments.check_signals, "config": arguments.config}
     found = ictal.inspect(arguments.path, overrides=_overrides(arguments), **options)
@@ -132,7 +132,7 @@ def inspect(arguments: Namespace) -> str:
 
 def check(arguments: Namespace) -> str:
     findings = ictal.check(arguments.config or "detection", _paths(arguments.data), overrides=_overrides(arguments))
-    from ictal.workflows.checking import format_findings  # only now is torch known to be there
+    from ictal.workflows.check import format_findings  # only now is torch known to be there
 
     failed = [finding.topic for finding in findings if not finding.is_ok]
     if failed:
@@ -168,7 +168,7 @@ def _out(arguments: Namespace) -> str | None:
 
 def _plan_or_summary(result: Any, is_published: bool = False) -> str:
     """Of what `evaluate` or `train` returned."""
-    from ictal.workflows.planning import format_plan
+    from ictal.workflows.plan import format_plan
 
     if isinstance(result, dict):
         return f"{format_plan(result)}\nNext: the same command without --dry-run"
@@ -245,7 +245,7 @@ def report(arguments: Namespace) -> str:
 
 
 def export(arguments: Namespace) -> str:
-    from ictal.deploy.metadata import card_path, check_path
+    from ictal.deploy.onnx_file import card_path, check_path
 
     names = ("images", "fold", "trust_code", "require_baseline", "threshold", "false_alarms", "overwrite")
     device = _options(arguments, "stream", "sfreq", "channels", "like")
@@ -262,7 +262,7 @@ def export(arguments: Namespace) -> str:
 
 def _event_lines(found: Mapping[str, "Detection"]) -> list[str]:
     """A table of the first events, and the count of all."""
-    from ictal.pipeline.day import whole_events
+    from ictal.pipeline.deciding import whole_events
 
     rows = []
     for first, last, event in whole_events(found):
@@ -277,7 +277,7 @@ def _event_lines(found: Mapping[str, "Detection"]) -> list[str]:
 
 
 def detect(arguments: Namespace) -> str:
-    from ictal.workflows.detection import unscored_lines
+    from ictal.workflows.detect import unscored_lines
 
     names = ("model", "threshold", "false_alarms", "scores", "annotations", "report", "unit", "jobs", "overwrite")
     options = _options(arguments, *names)
@@ -297,7 +297,7 @@ def detect(arguments: Namespace) -> str:
 
 
 def tune(arguments: Namespace) -> str:
-    from ictal.workflows.tuning import format_tuning
+    from ictal.workflows.tune import format_tuning
 
     options = _options(arguments, "false_alarms", "time_in_warning", "trust_code", "overwrite")
     result = ictal.tune(
@@ -308,7 +308,7 @@ def tune(arguments: Namespace) -> str:
 
 
 def score(arguments: Namespace) -> str:
-    from ictal.evaluation.scoring import format_scores
+    from ictal.workflows.score import format_scores
 
     result = ictal.score(arguments.reference, arguments.detected, overrides=_overrides(arguments))
     closing = "Next: add --json to keep these figures, with their spread over patients"

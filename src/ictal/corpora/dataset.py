@@ -25,10 +25,10 @@ from ictal.corpora.related import carry_seizures_over, mark_continued_seizures
 from ictal.formats.edf import holds_only_annotations
 from ictal.formats.opening import is_eeg_file
 from ictal.labels.annotations import fit_to_recording
-from ictal.recordings.corrections import correct
 from ictal.recordings.people import identify
 from ictal.recordings.problems import take_new_problems
 from ictal.recordings.recording import Recording
+from ictal.recordings.scale import correct
 
 LAYOUTS: tuple[type[Layout], ...] = (Bids, ChbMit, Siena, Helsinki, Tusz, Bonn, BonnSeconds, HauzKhas, Sleep, Own)
 Data = PathLike | Recording | Sequence[PathLike | Recording]

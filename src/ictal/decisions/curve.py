@@ -51,7 +51,7 @@ def _logit(scores: np.ndarray) -> np.ndarray:
 
 
 class Curve(Section):
-    """Measured on people that the weights had not seen. Thresholds fall, so both figures rise."""
+    """Measured on people that the weights had not seen. Thresholds fall, so both metrics rise."""
 
     hours: float  # all scored time; in cards before version 3, only the ordinary EEG, whose alarms alone they count
     seizures: int

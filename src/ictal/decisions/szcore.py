@@ -18,7 +18,7 @@ SPLIT_OVER_S = 300.0
 EARLY_S = 30.0
 LATE_S = 60.0
 SECONDS_PER_DAY = 86400
-FIGURES = ("sensitivity", "precision", "f1", "fpRate")
+METRICS = ("sensitivity", "precision", "f1", "fpRate")
 
 
 def in_whole_seconds(spans: np.ndarray) -> np.ndarray:
@@ -90,7 +90,7 @@ class Counts:
             )
         return summed
 
-    def figures(self) -> dict[str, float]:
+    def metrics(self) -> dict[str, float]:
         """The evaluator's four, under its names; `fpRate` is a day. With seizures and no alarm, F1 is 0."""
         missed = self.seizures - self.found
         return {
@@ -101,17 +101,17 @@ class Counts:
         }
 
 
-def known_values(people: Sequence[Counts], figure: str) -> np.ndarray:
-    """One of `FIGURES`, for each person who has it."""
-    values = np.array([counts.figures()[figure] for counts in people])
+def known_values(people: Sequence[Counts], metric: str) -> np.ndarray:
+    """One of `METRICS`, for each person who has it."""
+    values = np.array([counts.metrics()[metric] for counts in people])
     return values[~np.isnan(values)]
 
 
 def mean_over_people(people: Sequence[Counts]) -> dict[str, float]:
-    """What the evaluator reports: each figure's mean over people, and under `_std` its standard deviation."""
-    figures = {}
-    for figure in FIGURES:
-        values = known_values(people, figure)
-        figures[figure] = float(values.mean()) if len(values) else math.nan
-        figures[f"{figure}_std"] = float(values.std()) if len(values) else math.nan
-    return figures
+    """What the evaluator reports: each metric's mean over people, and under `_std` its standard deviation."""
+    metrics = {}
+    for metric in METRICS:
+        values = known_values(people, metric)
+        metrics[metric] = float(values.mean()) if len(values) else math.nan
+        metrics[f"{metric}_std"] = float(values.std()) if len(values) else math.nan
+    return metrics

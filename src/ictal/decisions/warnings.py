@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ictal.decisions.counting import ScoredRecording
 from ictal.decisions.decision import Alarms, Decision
 from ictal.decisions.events import form_events
-from ictal.decisions.scored import ScoredRecording
 from ictal.formats.source import Event
 from ictal.recordings.facts import RecordingFacts, timeline_offsets
 from ictal.recordings.spans import within

@@ -2,12 +2,12 @@
 
 import numpy as np
 
+from ictal.decisions.counting import ScoredRecording
 from ictal.decisions.coverage import Unscored, find_unscored, unscored_within
 from ictal.decisions.decision import Decision
 from ictal.decisions.events import smooth
-from ictal.decisions.scored import ScoredRecording
 from ictal.recordings.facts import RecordingFacts, Span
-from ictal.recordings.screening import Verdict
+from ictal.recordings.usable import Verdict
 from ictal.windows.cutting import Timeline
 from ictal.windows.labelled import Windows
 from ictal.windows.splits import PERSONAL

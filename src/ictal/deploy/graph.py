@@ -11,7 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from ictal.base.errors import IctalError
-from ictal.deploy.metadata import make_baseline_optional
+from ictal.deploy.onnx_file import make_baseline_optional
 from ictal.models.onnx_weights import clean
 from ictal.transforms.precision import with_readable_old_flags
 

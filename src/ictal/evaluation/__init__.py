@@ -1,1 +1,1 @@
-"""Figures from decisions."""
+"""Metrics from decisions."""

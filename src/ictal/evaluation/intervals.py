@@ -72,12 +72,12 @@ def share_found_interval(people: Sequence[Counts]) -> Interval:
     return _resampled_ratio(found, seizures, lowest=(0, seizures.mean()), highest=(seizures.mean(), seizures.mean()))
 
 
-def mean_interval(people: Sequence[Counts], figure: str) -> Interval:
-    """Of the mean over people of one of SzCORE's figures."""
-    values = szcore.known_values(people, figure)
+def mean_interval(people: Sequence[Counts], metric: str) -> Interval:
+    """Of the mean over people of one of SzCORE's metrics."""
+    values = szcore.known_values(people, metric)
     if len(values) < 2:
-        return pooled_rate_interval(people) if figure == "fpRate" else UNKNOWN
-    if figure != "fpRate":
+        return pooled_rate_interval(people) if metric == "fpRate" else UNKNOWN
+    if metric != "fpRate":
         return _resampled_ratio(values, np.ones(len(values)), lowest=(0, 1), highest=(1, 1))
     one_alarm = SECONDS_PER_DAY / min(counts.seconds for counts in people if counts.seconds)
     return _resampled_ratio(values, np.ones(len(values)), lowest=(0, 1), highest=(_beyond(values, one_alarm), 0))

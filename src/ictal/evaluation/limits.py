@@ -4,12 +4,12 @@ from collections.abc import Iterator
 
 from ictal.base.errors import some
 from ictal.base.terminal import counted, format_hours, format_share, format_value
-from ictal.decisions.choosing import BY_BUDGET, INHERITED, MIN_HOURS_FOR_RATES
 from ictal.decisions.coverage import causes_text
 from ictal.decisions.curve import Budget
 from ictal.decisions.decision import Decision
-from ictal.evaluation.metrics import Metrics, Summary
+from ictal.decisions.threshold import BY_BUDGET, INHERITED, MIN_HOURS_FOR_RATES
 from ictal.evaluation.run_results import RunResults
+from ictal.evaluation.stored_types import Metrics, Summary
 from ictal.windows.splits import PERSONAL, POOLED
 
 _FEW_PATIENTS = 30
@@ -101,7 +101,7 @@ def _of_the_threshold(results: RunResults) -> Iterator[str]:
 def _of_the_false_alarms(metrics: Metrics) -> Iterator[str]:
     """Where SzCORE's rate misleads."""
     events = metrics["events"]
-    ordinary_alarms = metrics["detections"]["ordinary_alarms"]
+    ordinary_alarms = events["ordinary_alarms"]
     if warning := endless_alarm_warning(events["seizure_free_time_in_alarm"]):
         yield warning
     elif ordinary_alarms > 2 * events["false_alarms"] + 1:

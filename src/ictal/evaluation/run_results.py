@@ -9,13 +9,12 @@ import numpy as np
 import pandas as pd
 
 from ictal.config.schema import Config
-from ictal.decisions.counting import EventCounter
+from ictal.decisions.counting import EventCounter, ScoredRecording
 from ictal.decisions.coverage import Unscored, find_unscored
 from ictal.decisions.decision import Decision
-from ictal.decisions.scored import ScoredRecording
 from ictal.decisions.warnings import Warned, WarningCounter
 from ictal.decisions.window_scores import tested_span
-from ictal.evaluation.records import DataRecord
+from ictal.evaluation.stored_types import DataRecord
 from ictal.recordings.facts import Postictal, RecordingFacts, postictal_spans
 from ictal.recordings.spans import as_spans
 from ictal.windows.splits import scores_are_continuous

@@ -1,4 +1,4 @@
-"""A run's figures, from its predictions and its list of recordings alone."""
+"""A run's metrics, from its predictions and its list of recordings alone."""
 
 import math
 
@@ -9,19 +9,20 @@ from sklearn.metrics import roc_auc_score
 from ictal.decisions.decision import Alarms
 from ictal.decisions.szcore import Counts
 from ictal.decisions.warnings import by_patient, total
-from ictal.evaluation.alarms import alarm_rates
-from ictal.evaluation.detections import (
+from ictal.evaluation.detection_metrics import (
     counts_by_person,
-    event_figures,
     event_intervals,
+    event_metrics,
     events_section,
+    recordings_table,
+    seizures_table,
     stored_counts,
-    szcore_figures,
+    szcore_metrics,
 )
-from ictal.evaluation.event_tables import recordings_table, seizures_table
-from ictal.evaluation.metrics import Figures, Summary
-from ictal.evaluation.ordinary_eeg import detections_section
+from ictal.evaluation.legacy_metrics import detections_section
+from ictal.evaluation.prediction_metrics import alarm_rates
 from ictal.evaluation.run_results import RunResults
+from ictal.evaluation.stored_types import MetricValues, Summary
 from ictal.evaluation.window_metrics import bootstrap_interval, confusion, mean_of_known, window_metrics
 
 
@@ -36,7 +37,7 @@ def class_numbers(names: pd.Series, classes: list[str]) -> np.ndarray:
     return pd.Index(classes).get_indexer(names)
 
 
-def window_figures(predictions: pd.DataFrame, classes: list[str]) -> Figures:
+def row_metrics(predictions: pd.DataFrame, classes: list[str]) -> MetricValues:
     """Of these rows of `predictions.csv` together."""
     labels = class_numbers(predictions["label"], classes)
     predicted = class_numbers(predictions["predicted"], classes)
@@ -49,7 +50,7 @@ def window_figures(predictions: pd.DataFrame, classes: list[str]) -> Figures:
     return figures
 
 
-def _per_person(results: RunResults) -> Figures:
+def _per_person(results: RunResults) -> MetricValues:
     """One prediction per person or clip: the mean of its windows."""
     predictions = results.labelled
     classes = results.data.classes
@@ -62,32 +63,31 @@ def _per_person(results: RunResults) -> Figures:
         chosen = (means["score"] >= means["threshold"]).to_numpy(int)
     else:
         chosen = class_probabilities(means, classes).argmax(axis=1)
-    figures = window_figures(means.assign(predicted=np.array(classes)[chosen]), classes)
+    figures = row_metrics(means.assign(predicted=np.array(classes)[chosen]), classes)
     return {"count": figures.pop("windows"), **figures}
 
 
 def _add_detection(summary: Summary, results: RunResults) -> None:
-    """Add the figures by seizures and false alarms."""
+    """Add the metrics by seizures and false alarms."""
     recordings = recordings_table(results.counters)
     for patient, own in recordings.groupby("patient", sort=False):
-        summary["per_patient"].setdefault(patient, {}).update(event_figures(own))
-    summary["pooled"] |= event_figures(recordings)
+        summary["per_patient"].setdefault(patient, {}).update(event_metrics(own))
+    summary["pooled"] |= event_metrics(recordings)
     summary["interval"] |= event_intervals(recordings)
     counts = Counts.total(counts_by_person(recordings).values())
     summary["counts"] = stored_counts(counts, float(recordings["delay_s"].sum()))
-    summary["szcore"] = szcore_figures(recordings)
+    summary["szcore"] = szcore_metrics(recordings)
     with_seizures = {facts.patient for facts in results.data.recordings if facts.seizures}
-    summary["events"] = events_section(recordings, seizures_table(results.counters), with_seizures)
-    summary["detections"] = detections_section(recordings)
-    for source, own in recordings.groupby("source"):
-        aucs = [summary["per_patient"][patient].get("roc_auc", math.nan) for patient in own["patient"].unique()]
-        summary["detections"]["per_source"][source]["roc_auc"] = mean_of_known(aucs)
+    summary["events"] = events_section(
+        recordings, seizures_table(results.counters), with_seizures, summary["per_patient"]
+    )
+    summary["detections"] = detections_section(recordings, summary["events"])
     # A short recording's window, or a last one, covers less than a step.
-    summary["background_hours"] = summary["detections"]["hours"] + summary["detections"]["postictal_hours"]
+    summary["background_hours"] = float(recordings["ordinary_s"].sum() + recordings["maybe_postictal_s"].sum()) / 3600
 
 
 def _add_prediction(summary: Summary, results: RunResults) -> None:
-    """Add the figures by warnings, and their chance level."""
+    """Add the metrics by warnings, and their chance level."""
     rules = Alarms.of(results.config)
     patients = by_patient(results.warned)
     for patient, counts in patients.items():
@@ -99,7 +99,7 @@ def _add_prediction(summary: Summary, results: RunResults) -> None:
 
 
 def _add_means(summary: Summary) -> None:
-    """Over patients, with an interval for each figure that has none yet."""
+    """Over patients, with an interval for each metric that has none yet."""
     for name in summary["pooled"]:
         if name in ("windows", "p_value"):
             continue
@@ -110,7 +110,7 @@ def _add_means(summary: Summary) -> None:
 
 
 def summarise(results: RunResults) -> Summary:
-    """Figures per patient, their mean with a 95 % interval, and pooled over all test windows."""
+    """Metrics per patient, their mean with a 95 % interval, and pooled over all test windows."""
     summary: Summary = {"pooled": {}, "mean": {}, "interval": {}, "per_patient": {}, "background_hours": 0.0}
     classes = results.data.classes
     labelled = results.labelled
@@ -119,12 +119,12 @@ def summarise(results: RunResults) -> Summary:
 
     labels = class_numbers(labelled["label"], classes)
     step_s = next(iter(results.decisions.values())).step_s
-    summary["pooled"] = window_figures(labelled, classes)
+    summary["pooled"] = row_metrics(labelled, classes)
     summary["confusion"] = confusion(labels, class_numbers(labelled["predicted"], classes), len(classes))
     summary["background_hours"] = (labels == 0).sum() * step_s / 3600
     if results.data.patients_known or results.has_events:
         for patient, own in labelled.groupby("patient", sort=False, observed=True):
-            summary["per_patient"][patient] = window_figures(own, classes)
+            summary["per_patient"][patient] = row_metrics(own, classes)
 
     if results.counts_seizures:
         _add_detection(summary, results)
@@ -137,7 +137,7 @@ def summarise(results: RunResults) -> Summary:
     return summary
 
 
-def fold_figures(predictions: pd.DataFrame, classes: list[str]) -> Figures:
+def fold_metrics(predictions: pd.DataFrame, classes: list[str]) -> MetricValues:
     """Of one side of one fold: its windows together, and `mean_roc_auc` over those of its people who have one."""
     labelled = predictions[predictions["label"] != ""]
     if labelled.empty:
@@ -147,4 +147,4 @@ def fold_figures(predictions: pd.DataFrame, classes: list[str]) -> Figures:
     for _, own in labelled.groupby("patient", observed=True):
         if len(classes) == 2 and own["label"].nunique() == 2:
             aucs.append(roc_auc_score(own["label"] == classes[1], probabilities[own.index]))
-    return window_figures(labelled, classes) | {"mean_roc_auc": mean_of_known(aucs)}
+    return row_metrics(labelled, classes) | {"mean_roc_auc": mean_of_known(aucs)}

@@ -18,7 +18,7 @@ def confusion(labels: np.ndarray, predicted: np.ndarray, n_classes: int) -> np.n
 
 
 def _one_against_rest(is_true: np.ndarray, is_predicted: np.ndarray, scores: np.ndarray) -> dict[str, float]:
-    """The figures of one class, from a truth value, a decision and a score for each window."""
+    """The metrics of one class, from a truth value, a decision and a score for each window."""
     (tn, fp), (fn, tp) = confusion(is_true.astype(int), is_predicted.astype(int), 2)
     has_both = 0 < is_true.sum() < len(is_true)
     return {

@@ -11,10 +11,10 @@ from ictal.base.errors import import_extra
 from ictal.config.schema import TransformConfig
 from ictal.features.dmd import multi_channel_dmd, single_channel_dmd
 from ictal.features.emd import eemd, emd, memd
-from ictal.features.parts import Image, Parts, Spectrum, Wave
 from ictal.features.rational_components import rational_stft, sparse_rational
 from ictal.features.spectral import CLINICAL_BANDS
 from ictal.features.texture import channel_texture
+from ictal.features.waves import Image, Parts, Spectrum, Wave
 
 
 def none(wave: Wave) -> Parts:

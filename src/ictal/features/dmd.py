@@ -5,7 +5,7 @@ import math
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from ictal.features.parts import Parts, Spectrum, Wave
+from ictal.features.waves import Parts, Spectrum, Wave
 
 
 def _modes(data: np.ndarray, sfreq: float, rank: int | None) -> np.ndarray:

@@ -3,7 +3,7 @@
 import numpy as np
 from numba import njit
 
-from ictal.features.parts import TINY, Wave, share
+from ictal.features.waves import TINY, Wave, share
 
 _DIVERGENCE_STEPS = 4
 _NEIGHBOURS_APART = 5  # samples; closer states are neighbours only because they follow one another

@@ -12,11 +12,11 @@ from ictal.base.errors import IctalError, suggest
 from ictal.config.schema import FeaturesConfig
 from ictal.features.decompositions import DECOMPOSITIONS
 from ictal.features.measures import LGBP_WIDTH, measure
-from ictal.features.parts import Parts, Wave, share
 from ictal.features.rational_components import gabor_envelope, pattern_mode, run_widths
 from ictal.features.selection import CRITERIA
+from ictal.features.waves import Parts, Wave, share
 from ictal.preprocessing.cache import Cache, Job
-from ictal.preprocessing.store import WindowStore, recording_positions, windows_key
+from ictal.preprocessing.window_store import WindowStore, recording_positions, windows_key
 from ictal.recordings.problems import announce
 from ictal.windows.cutting import Cutter, usable_channels
 from ictal.windows.grid import window_samples

@@ -4,7 +4,7 @@ from math import factorial
 
 import numpy as np
 
-from ictal.features.parts import TINY, Image, entropy_bits, normalised, renyi_bits, share
+from ictal.features.waves import TINY, Image, entropy_bits, normalised, renyi_bits, share
 
 
 def joint_moments(part: Image) -> dict[str, np.ndarray]:

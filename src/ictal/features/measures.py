@@ -8,8 +8,8 @@ import numpy as np
 
 from ictal.base.errors import IctalError, suggest
 from ictal.features import dynamics, imagery, spectral, statistics, texture
-from ictal.features.parts import Part
 from ictal.features.selection import imf_criteria
+from ictal.features.waves import Part
 
 # A measure is any public function of these modules, so adding one is writing one.
 MEASURES: dict[str, Callable[..., Any]] = {

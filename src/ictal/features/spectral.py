@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ictal.features.parts import Image, Spectrum, Wave, entropy_bits, normalised, renyi_bits
+from ictal.features.waves import Image, Spectrum, Wave, entropy_bits, normalised, renyi_bits
 
 Spectral = Wave | Spectrum | Image
 CLINICAL_BANDS = {"delta": (0, 4), "theta": (4, 8), "alpha": (8, 13), "beta": (13, 30), "gamma": (30, 50)}

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ictal.features.parts import Image, Wave, entropy_bits, normalised, share
+from ictal.features.waves import Image, Wave, entropy_bits, normalised, share
 
 Values = Wave | Image
 

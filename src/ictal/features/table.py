@@ -12,11 +12,11 @@ from ictal.base.files import refuse_existing
 from ictal.base.spreadsheet import write_csv
 from ictal.config.schema import Config, FeaturesConfig
 from ictal.features.extraction import Extractor, extract
-from ictal.features.parts import Wave, share
 from ictal.features.selection import CRITERIA, select_components
 from ictal.features.texture import fit_channel_texture
+from ictal.features.waves import Wave, share
 from ictal.preprocessing.cache import Cache
-from ictal.preprocessing.store import WindowStore
+from ictal.preprocessing.window_store import WindowStore
 from ictal.windows.labelled import Windows
 
 _FITTING_WINDOWS = 400

@@ -19,10 +19,10 @@ from ictal.inference.stream import Stream
 from ictal.pipeline.deciding import Detection
 from ictal.pipeline.progress import Progress
 from ictal.pipeline.timelines import Scanner, scanning
-from ictal.recordings.corrections import correct
 from ictal.recordings.montage import montage_problems
 from ictal.recordings.problems import announce, note
 from ictal.recordings.recording import Recording
+from ictal.recordings.scale import correct
 from ictal.windows.cutting import Cutter, Timeline
 
 Gain = float | Mapping[str, float] | None

@@ -19,11 +19,11 @@ from ictal.config.loading import load_config
 from ictal.config.schema import SignalConfig
 from ictal.decisions.card import METADATA_KEY, STARTER, ModelCard
 from ictal.decisions.decision import Decision
-from ictal.deploy.session import gpu_problem, open_session, uses_gpu
+from ictal.deploy.onnx_file import gpu_problem, open_session, uses_gpu
 from ictal.pipeline.scanning import Model
-from ictal.recordings.amplitude import SCALP_EEG_UV
 from ictal.recordings.montage import channel_names
 from ictal.recordings.recording import Recording
+from ictal.recordings.scale import SCALP_EEG_UV
 from ictal.windows.cutting import Cutter
 
 STARTER_NOTICE = (

@@ -8,10 +8,9 @@ from ictal.base.threads import Workers
 from ictal.pipeline.deciding import Detection
 from ictal.pipeline.scanning import Model, Pipeline
 from ictal.recordings.problems import announce, note
-from ictal.recordings.screening import Verdict
+from ictal.recordings.usable import Verdict
 from ictal.windows.cutting import Cutter
-from ictal.windows.screened import Screened
-from ictal.windows.windower import Stretch
+from ictal.windows.windower import Screened, Stretch
 
 _JUDGED_EVERY_S = 10.0
 _SETTLED_S = 120.0  # before that, electrodes may still be going on, so only a wrong unit is told

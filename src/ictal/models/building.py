@@ -13,9 +13,9 @@ from ictal.config.schema import Config
 from ictal.decisions.card import ModelCard
 from ictal.models.classifier import EncodedClassifier, ImageClassifier, PooledClassifier, pooled_shape
 from ictal.models.feature_cnn import FeatureCnn
-from ictal.models.heads import HeadedClassifier
+from ictal.models.legacy_heads import HeadedClassifier
 from ictal.models.networks import make_network, make_waveform_network
-from ictal.models.pretrained import load_own_pretrained
+from ictal.models.stock_networks import load_own_pretrained
 from ictal.models.waveform import WaveformClassifier
 
 

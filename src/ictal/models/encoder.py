@@ -5,8 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
-from ictal.models.memory_format import image_layout
-from ictal.models.resnet import conv_norm
+from ictal.models.resnet import conv_norm, image_layout
 
 _STRIDES = ((2, 2), (1, 2), (2, 1))  # of the first layers, along frequency and time: a quarter of each, as the stem
 

@@ -11,9 +11,8 @@ from torch import nn
 from ictal.base.errors import IctalError, import_extra, suggest
 from ictal.config.parts import call_maker, find_part
 from ictal.config.schema import Config, ModelConfig
-from ictal.models.baselines import Baseline
-from ictal.models.pretrained import download_failed, fit_first_layer, load_pretrained
 from ictal.models.resnet import ModifiedResNet50
+from ictal.models.stock_networks import Baseline, download_failed, fit_first_layer, load_pretrained
 
 _KEY = "model.name"
 Shape = tuple[int, int, int]  # planes, frequencies, frames

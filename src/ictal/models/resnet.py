@@ -9,6 +9,11 @@ from torch.nn import functional
 WIDTHS = ((16, 32, 64), (32, 64, 128), (128, 128, 128), (256, 256, 256))
 
 
+def image_layout() -> torch.memory_format:
+    """Convolutions are fastest in channels-last. On Apple's GPU, BatchNorm's gradient is wrong in it, or raises."""
+    return torch.contiguous_format if torch.backends.mps.is_available() else torch.channels_last
+
+
 def conv_norm(inputs: int, outputs: int, size: int, stride: int | tuple[int, int] = 1) -> list[nn.Module]:
     """A convolution that keeps the size, but for its stride, and its batch normalisation."""
     return [nn.Conv2d(inputs, outputs, size, stride, size // 2, bias=False), nn.BatchNorm2d(outputs)]

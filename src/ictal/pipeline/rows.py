@@ -15,7 +15,7 @@ from ictal.pipeline.timelines import Scanner, scanning
 from ictal.recordings.problems import announce
 from ictal.windows.cutting import Timeline
 from ictal.windows.labelled import Windows
-from ictal.windows.screened import Screened
+from ictal.windows.windower import Screened
 
 # From a timeline, some of its rows and a batch's size to those windows.
 Cached = Callable[[Timeline, np.ndarray, int], Iterable[Screened]]

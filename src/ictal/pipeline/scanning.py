@@ -10,11 +10,10 @@ from ictal.base.threads import Workers
 from ictal.decisions.attribution import Scorer
 from ictal.decisions.decision import Decision
 from ictal.pipeline.deciding import Decider, Detection
-from ictal.recordings.screening import Verdict
+from ictal.recordings.usable import Verdict
 from ictal.recordings.watch import SignalWatch
 from ictal.windows.cutting import Cutter
-from ictal.windows.screened import Screened
-from ictal.windows.windower import End, Input, Windower
+from ictal.windows.windower import End, Input, Screened, Windower
 
 
 class Model(NamedTuple):

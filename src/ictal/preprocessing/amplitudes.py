@@ -6,8 +6,8 @@ import numpy as np
 
 from ictal.base.files import write_text
 from ictal.preprocessing.cache import Cache
-from ictal.recordings.amplitude import Range, expected_range
 from ictal.recordings.conditioning import typical_amplitude
+from ictal.recordings.scale import Range, expected_range
 from ictal.windows.cutting import Cutter
 from ictal.windows.labelled import Windows
 

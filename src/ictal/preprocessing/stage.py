@@ -10,14 +10,14 @@ import numpy as np
 
 from ictal.config.schema import Config
 from ictal.preprocessing.amplitudes import measure_amplitudes
-from ictal.preprocessing.baselines import BaselineStore, baseline_job, baselines_shape
+from ictal.preprocessing.baseline_store import BaselineStore, baseline_job, baselines_shape
 from ictal.preprocessing.cache import Cache, Job, Piece
-from ictal.preprocessing.signals import SignalStore, compact_shape, first_signal_job, signal_job
-from ictal.preprocessing.store import WindowStore
+from ictal.preprocessing.signal_store import SignalStore, compact_shape, first_signal_job, signal_job
+from ictal.preprocessing.window_store import WindowStore
 from ictal.recordings.problems import announce
 from ictal.windows.cutting import Timeline
 from ictal.windows.labelled import Windows
-from ictal.windows.screened import Screened, screen_cut
+from ictal.windows.windower import Screened, screen_cut
 
 _HALF_BYTES = 2
 
@@ -108,7 +108,7 @@ class Stage:
             yield batch
 
     def _image_stores(self, device: str) -> list[Store]:
-        from ictal.preprocessing.images import ImageJobs  # signals need no torch
+        from ictal.preprocessing.window_store import ImageJobs  # signals need no torch
 
         jobs = ImageJobs(self.config, self.windows, self.cache, device)
         flat = math.log(self.config.image.floor)

@@ -13,10 +13,10 @@ from numpy.lib.stride_tricks import sliding_window_view
 from ictal.base.errors import blaming
 from ictal.config.schema import SignalConfig
 from ictal.formats.source import Segment
-from ictal.recordings.amplitude import AmplitudeMeter
-from ictal.recordings.losses import LossMarker
 from ictal.recordings.montage import Montage
 from ictal.recordings.recording import Recording
+from ictal.recordings.scale import AmplitudeMeter
+from ictal.recordings.usable import LossMarker
 from ictal.recordings.watch import SignalWatch
 
 _BLOCK_SAMPLES = 2**15  # of each signal

@@ -1,4 +1,4 @@
-"""What figures need to know of a recording. A run stores these, so that its report needs no EEG."""
+"""What metrics need to know of a recording. A run stores these, so that its report needs no EEG."""
 
 from collections import defaultdict
 from collections.abc import Sequence

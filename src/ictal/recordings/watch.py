@@ -3,10 +3,10 @@
 import numpy as np
 
 from ictal.base.errors import some
-from ictal.recordings.amplitude import ANY_EEG_UV, AmplitudeMeter, Range
 from ictal.recordings.montage import Montage
 from ictal.recordings.problems import note
 from ictal.recordings.recording import Recording
+from ictal.recordings.scale import ANY_EEG_UV, AmplitudeMeter, Range
 
 # A channel's losses are worth a look from this share of the recording, within these bounds.
 _LOST_SHARE = 0.01

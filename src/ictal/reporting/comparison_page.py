@@ -10,13 +10,13 @@ import pandas as pd
 from ictal.base.errors import some
 from ictal.base.spreadsheet import write_csv
 from ictal.base.terminal import format_hours, format_share, format_table, format_value
-from ictal.evaluation.differences import Difference, ordinary_rate_difference, paired_difference
-from ictal.evaluation.metrics import Metrics
-from ictal.reporting import curves
+from ictal.evaluation import legacy_metrics
+from ictal.evaluation.differences import Difference, paired_difference
+from ictal.evaluation.stored_types import Metrics
+from ictal.reporting import run_figures
 from ictal.reporting.page import embedded, write_page
-from ictal.reporting.phrases import Table, difference_text
 from ictal.reporting.seeds import over_seeds, seeds_headline, seeds_table
-from ictal.reporting.wording import NAMES
+from ictal.reporting.text import NAMES, Table, difference_text
 from ictal.runs.comparison import CHOSEN, Cell, Choice, Member, cell_name, chosen_cell, rivals
 
 _SHOWN = ("roc_auc", "balanced_accuracy", "accuracy")
@@ -37,7 +37,6 @@ def _detection_columns(metrics: Metrics, first: Metrics) -> dict[str, Any]:
     """SzCORE's means over people, then the counts of everyone together."""
     mean = metrics["mean"]
     events = metrics["events"]
-    ordinary = metrics["detections"]
     return {
         "event_sensitivity": mean["event_sensitivity"],
         "event_precision": mean["event_precision"],
@@ -48,12 +47,7 @@ def _detection_columns(metrics: Metrics, first: Metrics) -> dict[str, Any]:
         "all_false_alarms": events["false_alarms"],
         "scored_hours": events["hours"],
         "time_in_alarm": events["time_in_alarm"],
-        # Programs written for earlier releases read these. Their false alarms and hours are those of ordinary EEG.
-        "seizures_found": ordinary["sensitivity"],
-        "false_alarms": ordinary["false_alarms"],
-        "hours": ordinary["hours"],
-        "false_alarms_per_day": ordinary["false_alarms_per_day"],
-        **_difference_columns("false_alarms_difference", ordinary_rate_difference(metrics, first)),
+        **legacy_metrics.comparison_columns(metrics, first),
     }
 
 
@@ -265,7 +259,7 @@ def write_comparison(
         title=f"Comparison: {out.resolve().name}",
         headline=headline,
         cautions=cautions,
-        plot=embedded(curves.intervals)(names + chosen_names, both[key].tolist(), bounds, NAMES[key]),
+        plot=embedded(run_figures.intervals)(names + chosen_names, both[key].tolist(), bounds, NAMES[key]),
         runs=shown,
         chosen=_chosen_table(choices),
         seeds=None if seeds is None else seeds_table(seeds),

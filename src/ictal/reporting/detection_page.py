@@ -17,12 +17,11 @@ from ictal.base.files import digest, plain
 from ictal.base.terminal import counted, format_hours, format_seconds, format_value, progress
 from ictal.decisions.attribution import Detected
 from ictal.inference.detector import Detector
-from ictal.pipeline.day import whole_events
-from ictal.pipeline.deciding import Detection
+from ictal.pipeline.deciding import Detection, whole_events
 from ictal.recordings.conditioning import excerpt
 from ictal.recordings.recording import Recording
 from ictal.recordings.spans import within
-from ictal.reporting import eeg_pictures, spectrograms
+from ictal.reporting import eeg_figures
 from ictal.reporting.page import write_page
 from ictal.windows.cutting import Cutter, Timeline
 
@@ -78,10 +77,10 @@ class Reviewed:
         batches = cutter.batches(grid.positions)
         names = cutter.montage.names
         length_s = self.recording.duration_s
-        spectrogram = spectrograms.of_recording(batches, spans, names, cutter.signal.sfreq, length_s, _COLUMNS)
+        spectrogram = eeg_figures.of_recording(batches, spans, names, cutter.signal.sfreq, length_s, _COLUMNS)
         found = self.detection
         scores = np.array(found.scores).reshape(-1, 3)
-        return eeg_pictures.overview(
+        return eeg_figures.overview(
             scores, self.threshold, found.events, found.unscored, spectrogram, self.recording.start
         )
 
@@ -137,7 +136,7 @@ class Day:
         unscored = [*self._on_its_clock("unscored", 2).tolist(), *gaps]
         events = [finding.span for finding in self.findings]
         threshold = self.reviewed[0].threshold
-        return eeg_pictures.day(self.scores, threshold, events, unscored, starts[1:], self.length_s, self.first.start)
+        return eeg_figures.day(self.scores, threshold, events, unscored, starts[1:], self.length_s, self.first.start)
 
 
 @dataclass
@@ -173,7 +172,7 @@ class Finding:
         recording = cutter.recording
         span = max(-cutter.offset_s, first), min(last, self.day.length_s - cutter.offset_s)
         eeg = self.day.excerpt(cutter, span)
-        return eeg_pictures.event(eeg, cutter.montage.names, span, self.event[:2], recording.start, self.event.channels)
+        return eeg_figures.event(eeg, cutter.montage.names, span, self.event[:2], recording.start, self.event.channels)
 
     def pictures(self) -> Iterator[tuple[str, str]]:
         """The whole event with what surrounds it; and where that is too dense to read, a closer look."""

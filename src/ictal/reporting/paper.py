@@ -1,9 +1,10 @@
 """Tables and figures to publish: CSV and LaTeX, and PDF and SVG at a journal's column width."""
 
+import math
 from collections.abc import Iterable, Mapping, Sequence
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import matplotlib as mpl
 import pandas as pd
@@ -11,17 +12,22 @@ import pandas as pd
 from ictal.base.files import atomic, write_text
 from ictal.base.spreadsheet import write_csv
 from ictal.base.terminal import counted
-from ictal.evaluation.metrics import Metrics
 from ictal.evaluation.run_results import RunResults
+from ictal.evaluation.stored_types import Metrics
 from ictal.evaluation.summary import class_numbers
-from ictal.reporting import curves
-from ictal.reporting.latex import Spread, latex_table
+from ictal.reporting import run_figures
 from ictal.reporting.page import Plot, house_style
-from ictal.reporting.run_plots import run_plots
-from ictal.reporting.wording import NAMES, tested_on
+from ictal.reporting.run_figures import run_plots
+from ictal.reporting.text import NAMES, tested_on
 from ictal.runs.comparison import Cell, Choice, Member, cell_name, chosen_cell
 from ictal.runs.run import Run
 
+_ESCAPES = {char: f"\\{char}" for char in "&%$#_{}"}
+_ESCAPES |= {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "|": r"\textbar{}"}
+_ESCAPES |= {"<": r"\textless{}", ">": r"\textgreater{}", "[": "{[}", "*": "{*}", "\n": " ", "\r": " "}
+_ROWS_ON_A_PAGE = 50
+_CHARACTERS_IN_A_COLUMN = 70
+_SHRUNK_TO_FIT = r"\resizebox{\ifdim\width>\linewidth\linewidth\else\width\fi}{!}{%"
 PAPER_FOLDER = "paper"
 _COLUMN_INCHES = 3.5
 _STYLE: Any = {"font.size": 8, "legend.fontsize": 7, "pdf.fonttype": 42, "svg.fonttype": "none", "svg.hashsalt": ""}
@@ -31,6 +37,67 @@ _EVENT_FIGURES = ("event_sensitivity", "event_precision", "event_f1", "false_ala
 _WARNING_FIGURES = ("alarm_sensitivity", "chance_sensitivity", "false_alarms_per_hour", "time_in_warning")
 _LOSS = "The loss is the cross-entropy."
 _CURVES_IN_A_FIGURE = 6
+
+
+class Spread(NamedTuple):
+    """A cell that reads as a mean, plus or minus its standard deviation."""
+
+    mean: float
+    deviation: float
+
+
+def escaped(text: str) -> str:
+    return text.translate(str.maketrans(_ESCAPES))
+
+
+def _cell(value: object) -> str:
+    if isinstance(value, Spread):
+        return _cell(value.mean) + ("" if math.isnan(value.deviation) else rf"\,$\pm$\,{_cell(value.deviation)}")
+    if value is None or (isinstance(value, float) and math.isnan(value)):
+        return "--"
+    if isinstance(value, float):
+        return f"{value:.3f}" if abs(value) < 10 else f"{value:.1f}"
+    return escaped(str(value))
+
+
+def _float(header: list[str], rows: list[list[str] | None], n_lead: int, caption: str, label: str) -> list[str]:
+    lines = [header, *filter(None, rows)]
+    width = sum(
+        max(len(cell.replace(r"\,$\pm$\,", "+-")) for cell in column) + 2 for column in zip(*lines, strict=True)
+    )
+    kind = "table" if width <= _CHARACTERS_IN_A_COLUMN else "table*"
+    return [
+        rf"\begin{{{kind}}}[tp]",
+        r"\centering\footnotesize\setlength{\tabcolsep}{4pt}",
+        rf"\caption{{{escaped(caption)}}}\label{{tab:{label}}}",
+        _SHRUNK_TO_FIT,
+        rf"\begin{{tabular}}{{{'l' * n_lead}{'r' * (len(header) - n_lead)}}}",
+        r"\toprule",
+        " & ".join(header) + r" \\",
+        r"\midrule",
+        *(" & ".join(row) + r" \\" if row else r"\midrule" for row in rows),
+        r"\bottomrule",
+        r"\end{tabular}}",
+        rf"\end{{{kind}}}",
+    ]
+
+
+def latex_table(
+    header: Sequence[str], rows: Sequence[Sequence[object] | None], n_lead: int, caption: str, label: str
+) -> str:
+    """A row of None is a rule, and `n_lead` columns are set to the left. A long table goes on in further floats."""
+    titles = [escaped(title) for title in header]
+    cells = [None if row is None else [_cell(value) for value in row] for row in rows]
+    lines = [r"% Needs \usepackage{booktabs,graphicx}"]
+    for first in range(0, len(cells), _ROWS_ON_A_PAGE):
+        page = cells[first : first + _ROWS_ON_A_PAGE]
+        if first:
+            lines += _float(
+                titles, page if page[0] else page[1:], n_lead, "The table before, continued.", f"{label}-{first}"
+            )
+        else:
+            lines += _float(titles, page, n_lead, caption, label)
+    return "\n".join(lines) + "\n"
 
 
 def _titled(figures: Mapping[str, Any], titles: Mapping[str, str]) -> dict[str, Any]:
@@ -104,7 +171,7 @@ def _save(folder: Path, plots: Iterable[Plot]) -> None:
 def _dots(name: str, labels: list[str], spreads: Sequence[Spread], title: str) -> Plot:
     bounds = [(own.mean - own.deviation, own.mean + own.deviation) for own in spreads]
     means = [own.mean for own in spreads]
-    return Plot(name, title, partial(curves.intervals, labels, means, bounds, title, _COLUMN_INCHES))
+    return Plot(name, title, partial(run_figures.intervals, labels, means, bounds, title, _COLUMN_INCHES))
 
 
 def _about(metrics: Metrics) -> str:
@@ -168,7 +235,7 @@ def _roc_plots(members: Sequence[Member]) -> Iterable[Plot]:
         for member in with_curve[first : first + _CURVES_IN_A_FIGURE]:
             labelled = member.run.predictions.query("label != ''")
             lines[_label(member.cell)] = class_numbers(labelled["label"], member.run.data.classes), labelled["score"]
-        yield Plot("roc" if number == 1 else f"roc-{number}", "", partial(curves.rocs, lines, _COLUMN_INCHES))
+        yield Plot("roc" if number == 1 else f"roc-{number}", "", partial(run_figures.rocs, lines, _COLUMN_INCHES))
 
 
 def _label(cell: Cell) -> str:

@@ -12,19 +12,25 @@ from ictal.base.errors import some
 from ictal.base.locks import locked
 from ictal.base.spreadsheet import read_csv
 from ictal.base.terminal import format_seconds, format_value, log
-from ictal.evaluation.metrics import Metrics
 from ictal.evaluation.run_results import RunResults
+from ictal.evaluation.stored_types import Metrics
 from ictal.evaluation.summary import class_numbers
 from ictal.recordings.facts import RecordingFacts
-from ictal.reporting import curves, eeg_pictures, pictures
-from ictal.reporting.event_wording import event_details, seizure_tables, sources_table
+from ictal.reporting import eeg_figures, run_figures
 from ictal.reporting.page import embedded, write_page
-from ictal.reporting.run_plots import run_plots
-from ictal.reporting.wording import NAMES, figures_table, headline, patients_table, warning_cells
-from ictal.runs.results import join_folds
-from ictal.runs.run import Run, finished_folds, fold_files
-from ictal.runs.starting import LOCK_FILE
-from ictal.runs.traces import TRACES_FILE, read_traces
+from ictal.reporting.run_figures import run_plots
+from ictal.reporting.text import (
+    NAMES,
+    event_details,
+    figures_table,
+    headline,
+    patients_table,
+    seizure_tables,
+    sources_table,
+    warning_cells,
+)
+from ictal.runs.results import TRACES_FILE, join_folds, read_traces
+from ictal.runs.run import LOCK_FILE, Run, finished_folds, fold_files
 
 _MOST_TIMELINES = 6
 _MOST_FEATURES = 25
@@ -53,7 +59,7 @@ class RunPage:
         else:
             keys = ["roc_auc", "balanced_accuracy"]
         shown = {name: own for name, own in self.metrics["per_patient"].items() if own.get(keys[0]) is not None}
-        return embedded(curves.per_patient)(shown, {key: NAMES[key] for key in keys}) if shown else None
+        return embedded(run_figures.per_patient)(shown, {key: NAMES[key] for key in keys}) if shown else None
 
     def mistakes(self, kind: str) -> Captioned:
         """The EEG of the worst false alarms, or of the worst misses."""
@@ -64,7 +70,7 @@ class RunPage:
         for mistake, eeg, channels, span in traces[:_MOST_TRACES]:
             times = f"{format_seconds(mistake.start_s)} to {format_seconds(mistake.end_s)} s"
             caption = f"{mistake.recording}, {times}; highest score {format_value(mistake.peak)}"
-            yield caption, eeg_pictures.event(eeg, channels, span, (mistake.start_s, mistake.end_s))
+            yield caption, eeg_figures.event(eeg, channels, span, (mistake.start_s, mistake.end_s))
 
     def curves(self) -> Captioned:
         for plot in run_plots(self.run, self.results, self.metrics):
@@ -99,7 +105,9 @@ class RunPage:
             caption = f"{patient}: {warned_of} seizures warned of; {false} false in the {possible} open to one"
             raised = [alarm for own in parts for alarm in own.raised]
             order = np.argsort(times)
-            picture = pictures.warnings(times[order], scores[order], threshold, parts[0].clock.seizures, raised, shares)
+            picture = run_figures.warnings(
+                times[order], scores[order], threshold, parts[0].clock.seizures, raised, shares
+            )
             yield caption, picture
 
     def _shown_patients(self) -> list[str]:
@@ -115,11 +123,11 @@ class RunPage:
         if self.metrics["task"] == "sleep":
             true = class_numbers(own["label"], self.classes)
             predicted = class_numbers(own["predicted"], self.classes)
-            return pictures.hypnogram(own["start_s"].to_numpy(), true, predicted, self.classes)
+            return run_figures.hypnogram(own["start_s"].to_numpy(), true, predicted, self.classes)
         middles = ((own["start_s"] + own["end_s"]) / 2).to_numpy()
         scores = own["score"].to_numpy()
         threshold = self.results.decisions[own["fold"].iloc[0]].threshold
-        return pictures.timeline(
+        return run_figures.timeline(
             middles, scores, threshold, facts.seizures or [], self._events(facts), facts.duration_s
         )
 
@@ -152,7 +160,7 @@ class RunPage:
         shown = []
         for label in range(len(self.classes)):
             shown += [item for item in items if item["label"] == label][:3]
-        return pictures.examples(shown, self.run.config.windows.length_s, misses) if shown else None
+        return run_figures.examples(shown, self.run.config.windows.length_s, misses) if shown else None
 
     def features(self) -> tuple[list[str], list[list[Any]]] | None:
         """A feature method's best features, by their medians over the folds."""
@@ -172,10 +180,12 @@ class RunPage:
         if not tables:
             return None
         means = pd.concat(tables).groupby(["kind", "name"], sort=False).mean().reset_index()
-        placed = {r.name: r.roc_auc for r in means.dropna().itertuples() if pictures.scalp_position(r.name) is not None}
+        placed = {
+            r.name: r.roc_auc for r in means.dropna().itertuples() if run_figures.scalp_position(r.name) is not None
+        }
         return {
             "table": (["kind", "name", "ROC-AUC", "balanced accuracy"], means.to_numpy().tolist()),
-            "map": pictures.scalp_map(placed, "ROC-AUC") if placed else None,
+            "map": run_figures.scalp_map(placed, "ROC-AUC") if placed else None,
         }
 
     def folds(self) -> tuple[list[str], list[list[Any]]]:

@@ -9,8 +9,7 @@ import pandas as pd
 
 from ictal.base.terminal import format_value
 from ictal.evaluation.differences import Difference, difference_over_seeds
-from ictal.reporting.phrases import Table, difference_text
-from ictal.reporting.wording import NAMES
+from ictal.reporting.text import NAMES, Table, difference_text
 from ictal.runs.comparison import cell_name
 
 _FIGURES = {

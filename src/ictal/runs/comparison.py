@@ -10,8 +10,7 @@ import pandas as pd
 
 from ictal.base.errors import IctalError, require_format
 from ictal.base.files import read_json, refuse_foreign_folder, write_json
-from ictal.evaluation.metrics import Metrics
-from ictal.evaluation.records import FoldRecord
+from ictal.evaluation.stored_types import FoldRecord, Metrics
 from ictal.runs.results import metrics_of, read_results
 from ictal.runs.run import Run, finished_folds
 
@@ -34,10 +33,10 @@ class Member(NamedTuple):
 
 
 class Choice(NamedTuple):
-    """In each fold, the test of the run whose validation figure was highest there."""
+    """In each fold, the test of the run whose validation metric was highest there."""
 
     among: list[Member]
-    by: str  # that figure
+    by: str  # that metric
     chosen: dict[int, Member]
     metrics: Metrics
 
@@ -63,7 +62,7 @@ def claim(folder: Path, keys: list[str], cells: dict[str, Cell], overwrite: bool
 
 
 def read_members(folder: Path) -> tuple[list[Member], list[Cell]]:
-    """The runs that have figures, and the cells of those that have none yet."""
+    """The runs that have metrics, and the cells of those that have none yet."""
     manifest = read_json(folder / MANIFEST)
     require_format(manifest.get("format_version"), COMPARISON_FORMAT, folder)
     if "runs" not in manifest:
@@ -89,7 +88,7 @@ def _test_of(member: Member) -> str:
 
 
 def _choose(among: list[Member]) -> Choice | None:
-    """None unless every fold of every run has a validation figure."""
+    """None unless every fold of every run has a validation metric."""
     records = [finished_folds(member.run) for member in among]
     everywhere = [record.validation for own in records for record in own.values()]
     known = [key for key in ("mean_roc_auc", "roc_auc") if all(own.get(key) is not None for own in everywhere)]

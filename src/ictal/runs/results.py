@@ -1,30 +1,100 @@
-"""Writing a fold's results, and joining the folds into a run's."""
+"""Writing a fold's results, with its alarms' channels and its worst mistakes' EEG; joining the folds into a run's."""
 
-from collections.abc import Iterable
-from typing import Any
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from ictal.base.files import plain, write_json
+from ictal.base.files import plain, write_arrays, write_json
 from ictal.base.spreadsheet import read_csv, write_csv
+from ictal.decisions.attribution import Detected
 from ictal.decisions.coverage import GAP, TOO_SHORT, Unscored, hours_by_cause
 from ictal.decisions.decision import Decision
 from ictal.decisions.window_scores import scored_recordings, smoothed
-from ictal.evaluation import event_tables, warning_tables
+from ictal.evaluation import detection_metrics, prediction_metrics
+from ictal.evaluation.detection_metrics import Mistake, alarms_table, worst_mistakes
 from ictal.evaluation.limits import list_limits, rate_caveat
-from ictal.evaluation.metrics import Figures, Metrics
-from ictal.evaluation.records import RUN_FORMAT, FoldRecord
 from ictal.evaluation.run_results import UNSCORED_COLUMNS, RunResults, forms_events
-from ictal.evaluation.summary import fold_figures, summarise
+from ictal.evaluation.stored_types import RUN_FORMAT, FoldRecord, Metrics, MetricValues
+from ictal.evaluation.summary import fold_metrics, summarise
 from ictal.evaluation.window_metrics import mean_of_known
 from ictal.pipeline.rows import Tested
-from ictal.recordings.screening import Verdict
-from ictal.runs.alarm_channels import with_channels, write_alarm_channels
+from ictal.recordings.conditioning import excerpt
+from ictal.recordings.usable import Verdict
 from ictal.runs.run import TEXT_COLUMNS, Run, finished_folds, fold_folder
-from ictal.runs.traces import write_traces
 from ictal.windows.labelled import Windows
 from ictal.windows.splits import DESCRIPTIONS, POOLED
+
+_FILE = "alarm_channels.csv"
+_KEYS = ["recording", "onset_s"]
+TRACES_FILE = "traces.npz"
+_PER_KIND = 4
+_SHOWN_S = 20.0
+
+
+def write_alarm_channels(folder: Path, results: RunResults, events: Mapping[str, Sequence[Detected]]) -> None:
+    """For one fold's `results`, from the pipeline's `events` by recording. An alarm takes those of its strongest."""
+    if not results.counts_seizures:
+        return
+    alarms = alarms_table(results.counters)
+    cells = []
+    for alarm in alarms.itertuples():
+        end_s = alarm.onset_s + alarm.duration_s
+        own = [
+            event for event in events.get(alarm.recording, []) if event.start_s < end_s and event.end_s > alarm.onset_s
+        ]
+        cells.append(",".join(max(own, key=lambda event: event.peak).channels) if own else "")
+    write_csv(folder / _FILE, alarms[_KEYS].assign(channels=cells))
+
+
+def with_channels(alarms: pd.DataFrame, folders: list[Path]) -> pd.DataFrame:
+    """The rows of `alarms.csv`, with the channels that these folds hold. Earlier releases stored none."""
+    known = {}
+    for folder in folders:
+        if (folder / _FILE).exists():
+            for recording, onset_s, channels in read_csv(folder / _FILE, ("recording", "channels")).to_numpy():
+                known[recording, onset_s] = channels
+    channels = [known.get(key, "") for key in alarms[_KEYS].itertuples(index=False, name=None)]
+    return alarms.assign(channels=pd.Series(channels, dtype=object))
+
+
+class Trace(NamedTuple):
+    """A mistake with its EEG, which covers the seconds of `span`."""
+
+    mistake: Mistake
+    eeg: np.ndarray  # [channels, samples] microvolts
+    channels: list[str]
+    span: tuple[float, float]
+
+
+def write_traces(folder: Path, windows: Windows, results: RunResults) -> None:
+    """Store the EEG around the peak of each of a fold's worst mistakes."""
+    if not results.counts_seizures:
+        return
+    (counter,) = results.counters
+    cutters = {cutter.recording.name: cutter for cutter in windows.cutters}
+    arrays = {}
+    for at, mistake in enumerate(worst_mistakes(counter, _PER_KIND)):
+        cutter = cutters[mistake.recording]
+        duration_s = cutter.recording.duration_s
+        start_s = max(0.0, min(mistake.peak_s - _SHOWN_S / 2, duration_s - _SHOWN_S))
+        span = (start_s, min(start_s + _SHOWN_S, duration_s))
+        arrays[f"{at}.eeg"] = excerpt(cutter.recording, cutter.montage, cutter.signal, span)
+        arrays[f"{at}.names"] = np.array([mistake.kind, mistake.recording, *cutter.montage.names])
+        arrays[f"{at}.numbers"] = np.array([*mistake[2:], *span])
+    if arrays:
+        write_arrays(folder / TRACES_FILE, arrays)
+
+
+def read_traces(path: Path) -> Iterator[Trace]:
+    """What `write_traces` stored, which is three arrays for each."""
+    with np.load(path) as stored:
+        for at in range(len(stored) // 3):
+            kind, recording, *channels = stored[f"{at}.names"].tolist()
+            *numbers, start_s, end_s = stored[f"{at}.numbers"].tolist()
+            yield Trace(Mistake(kind, recording, *numbers), stored[f"{at}.eeg"], channels, (start_s, end_s))
 
 
 def tabulate_predictions(
@@ -119,23 +189,23 @@ def _write_tables(run: Run, results: RunResults, folds: Iterable[int]) -> None:
     write_csv(run.path / "unscored.csv", results.unscored)
     write_csv(run.path / "predictions.csv", results.predictions)
     if results.counts_seizures:
-        write_csv(run.path / "seizures.csv", event_tables.seizures_table(results.counters))
+        write_csv(run.path / "seizures.csv", detection_metrics.seizures_table(results.counters))
         folders = [fold_folder(run, index) for index in folds]
-        write_csv(run.path / "alarms.csv", with_channels(event_tables.alarms_table(results.counters), folders))
+        write_csv(run.path / "alarms.csv", with_channels(detection_metrics.alarms_table(results.counters), folders))
     elif results.counts_warnings:
-        write_csv(run.path / "seizures.csv", warning_tables.seizures_table(results.warned))
-        write_csv(run.path / "alarms.csv", warning_tables.alarms_table(results.warned))
+        write_csv(run.path / "seizures.csv", prediction_metrics.seizures_table(results.warned))
+        write_csv(run.path / "alarms.csv", prediction_metrics.alarms_table(results.warned))
 
 
-def _mean_validation(records: list[FoldRecord]) -> Figures:
+def _mean_validation(records: list[FoldRecord]) -> MetricValues:
     table = pd.DataFrame([record.validation for record in records], dtype=float)
     return {name: mean_of_known(table[name].tolist()) for name in table}
 
 
 def _fold_entry(record: FoldRecord, results: RunResults) -> dict[str, Any]:
-    """Its record, with the figures of its test side."""
+    """Its record, with the metrics of its test side."""
     tested = results.predictions[(results.predictions["fold"] == record.fold) & (results.data.split != "all")]
-    return record.model_dump() | {"test": fold_figures(tested, results.data.classes)}
+    return record.model_dump() | {"test": fold_metrics(tested, results.data.classes)}
 
 
 def metrics_of(results: RunResults, folds: dict[int, FoldRecord]) -> Metrics:

@@ -1,21 +1,59 @@
-"""Reading a run folder."""
+"""A run folder: reading it, starting it, and finding that it holds the same run and can go on."""
 
+import platform
+import shutil
+import time
+from contextlib import suppress
+from importlib.metadata import PackageNotFoundError, version
 from pathlib import Path
 from typing import Any, TypeVar
 
+import numpy as np
 import pandas as pd
+import yaml
 from pydantic import BaseModel, ValidationError
 
 from ictal.base.errors import IctalError, require_format
-from ictal.base.files import PathLike, read_json
+from ictal.base.files import PathLike, digest, plain, read_json, refuse_foreign_folder, write_json, write_text
+from ictal.base.locks import locked
 from ictal.base.spreadsheet import read_csv
+from ictal.base.terminal import log
+from ictal.base.version import __version__
 from ictal.config.loading import load_stored_config
-from ictal.config.schema import Config
-from ictal.evaluation.metrics import Metrics
-from ictal.evaluation.records import RUN_FORMAT, DataRecord, FoldRecord
+from ictal.config.parts import source_of
+from ictal.config.schema import CONFIG_FORMAT, Config
+from ictal.evaluation.stored_types import RUN_FORMAT, DataRecord, FoldRecord, Metrics
+from ictal.pipeline.progress import PROGRESS_FOLDER
+from ictal.windows.labelled import Windows
 
 TEXT_COLUMNS = ("patient", "recording", "label", "predicted")
 Record = TypeVar("Record", bound=BaseModel)
+_PACKAGES = (
+    "torch",
+    "torchvision",
+    "lightning",
+    "numpy",
+    "scipy",
+    "scikit-learn",
+    "ssqueezepy",
+    "timescoring",
+    "onnxruntime",
+    "timm",
+    "braindecode",
+)
+_OWN_FILES = (
+    "metrics.json",
+    "predictions.csv",
+    "seizures.csv",
+    "alarms.csv",
+    "unscored.csv",
+    "report.html",
+    "config.yaml",
+)
+_WITHOUT_EFFECT = ("cache.", "train.workers", "train.compile", "trainer.devices", "trainer.logger")
+_SEEN_IN_THE_DATA = ("data.table", "data.each_alone", "data.patients_from")  # its digest has whatever they change
+LOCK_FILE = ".lock"
+_SHARED_WITHIN_S = 70  # a network file system may hide a new file for a minute
 
 
 def _read_record(path: Path, kind: type[Record]) -> Record:
@@ -133,3 +171,135 @@ def checkpoint_of(run: Run, fold: int | None) -> Path:
     if run.data.model:
         raise IctalError(f"{run.path}: only tested {run.data.model}, and holds no model of its own. Use that one.")
     return fold_folder(run, pick_fold(run, fold)) / "model.ckpt"
+
+
+def describe_data(config: Config, windows: Windows, contents: list[str], split: str, n_folds: int) -> DataRecord:
+    """`contents` holds a hash of each recording's bytes."""
+    recordings = []
+    for facts in windows.facts:
+        left_out = {"source", "seizure_types", "continues"}
+        if not facts.follows:  # as runs from before timelines hashed it
+            left_out |= {"follows", "gap_s"}
+        recordings.append(facts.model_dump(exclude=left_out))
+    lengths = (windows.table["end_s"] - windows.table["start_s"]).to_numpy()
+    labels = windows.labels[np.isclose(lengths, lengths.max(initial=0))]  # as runs without short windows hashed them
+    return DataRecord(
+        digest=digest(recordings, contents, labels.tobytes().hex(), windows.external),
+        split=split,
+        folds=n_folds,
+        classes=list(windows.classes),
+        patients_known=windows.patients_known,
+        simulated=windows.is_simulated,
+        skipped=windows.skipped,
+        problems=windows.problems,
+        recordings=windows.facts,
+        each_alone=config.data.each_alone,
+        code={name: digest(source_of(key, name)) for key, name in config.own_parts() if not name.is_stored},
+    )
+
+
+def settings_that_matter(config: Config) -> dict[str, Any]:
+    """Those that can change a result, by dotted key."""
+    values = config.by_dotted_key()
+    return {key: value for key, value in values.items() if not key.startswith(_WITHOUT_EFFECT + _SEEN_IN_THE_DATA)}
+
+
+def _difference(run: Run, config: Config, data: DataRecord) -> str | None:
+    before = settings_that_matter(run.config)
+    now = settings_that_matter(config)
+    for key in before | now:
+        if before.get(key) != now.get(key):
+            return f"{key} was {before.get(key)}, now {now.get(key)}"
+    if run.data.split != data.split:
+        return "made by another command"
+    if changed := [name for name, source in data.code.items() if run.data.code.get(name, source) != source]:
+        return f"the code of {changed[0]} has changed"
+    if run.data.digest == data.digest:
+        return None
+    if data.model_digest and run.data.model_digest not in (None, data.model_digest):
+        return "of another model"
+    was_continued, is_continued = (any(facts.follows for facts in own.recordings) for own in (run.data, data))
+    if is_continued and not was_continued and run.data.each_alone is not False:
+        return "it scored each file alone, as --each-alone does"
+    if was_continued and data.each_alone:
+        return "it was made without --each-alone"
+    return None if _has_grown(run.data, data) else "its recordings, labels or model differ"
+
+
+def _has_grown(before: DataRecord, now: DataRecord) -> bool:
+    """Whether one stored model is tested again on the same files, of which some are new or have changed."""
+    if not before.model_digest or before.model_digest != now.model_digest:
+        return False
+    return all(path and name in now.files and now.files[name][0] == path for name, (path, _) in before.files.items())
+
+
+def _is_outdated(run: Run, data: DataRecord, newest_s: float) -> bool:
+    """Whether a stored model's results are of other signal or labels. `newest_s` is when a file last changed."""
+    if not data.model_digest:
+        return False
+    if run.data.model_digest:
+        return (run.data.digest, run.data.files) != (data.digest, data.files)
+    return newest_s > (run.path / "data.json").stat().st_mtime  # an earlier release kept no stamps
+
+
+def _versions() -> dict[str, str]:
+    versions = {"ictal": __version__, "python": platform.python_version()}
+    for package in _PACKAGES:
+        with suppress(PackageNotFoundError):  # testing an ONNX file needs no torch
+            versions[package] = version(package)
+    return versions
+
+
+def refuse_foreign_out(out: Path) -> None:
+    refuse_foreign_folder(out, is_ours=holds_run(out))
+
+
+def holds_run(out: Path) -> bool:
+    try:
+        return {"format_version", "digest", "folds"} <= set(read_json(out / "data.json"))
+    except (OSError, IctalError, TypeError):
+        return False
+
+
+def start_run(out: Path, config: Config, data: DataRecord, overwrite: bool, newest_s: float = 0.0) -> Run:
+    """`overwrite` deletes only what ictal wrote, and a folder of other files is never used.
+
+    A stored model's run starts again if its files have changed, but keeps the scans that still hold.
+    """
+    refuse_foreign_out(out)
+    out.mkdir(parents=True, exist_ok=True)
+    with locked(out / LOCK_FILE, "writing this run"):
+        if (out / "config.yaml").exists() and not overwrite:
+            difference = _difference(Run(out), config, data)
+            if difference:
+                raise IctalError(
+                    f"{out}: already holds a different run ({difference}). Choose another --out, or pass --overwrite."
+                )
+            if not _is_outdated(Run(out), data, newest_s):
+                return Run(out)
+            log.info("%s: its recordings or labels have changed, so it is brought up to date", out)
+        if overwrite:
+            shutil.rmtree(out / PROGRESS_FOLDER, ignore_errors=True)
+        for name in _OWN_FILES:
+            (out / name).unlink(missing_ok=True)
+        if (out / "folds").exists():
+            shutil.rmtree(out / "folds")
+        write_json(out / "data.json", data.model_dump())
+        record = {
+            "format_version": CONFIG_FORMAT,
+            **config.model_dump(mode="json"),
+            "run": {"versions": _versions()},
+        }
+        write_text(out / "config.yaml", yaml.safe_dump(plain(record), sort_keys=False, allow_unicode=True))
+    return Run(out)
+
+
+def open_started_run(out: Path) -> Run:
+    """For another process than the main one, which has started the run."""
+    for second in range(_SHARED_WITHIN_S):
+        if (out / "config.yaml").exists():
+            return Run(out)
+        if second == 3:
+            log.error("Waiting for %s to show on this node.", out)
+        time.sleep(1)
+    raise IctalError(f"{out}: the first process has written it, but this node cannot see it. Use a shared folder.")

@@ -16,9 +16,9 @@ from ictal.config.schema import Config
 from ictal.decisions.card import ModelCard, Provenance
 from ictal.decisions.decision import Decision
 from ictal.models.building import make_model
-from ictal.models.memory_format import image_layout
+from ictal.models.initial_weights import fitted_to_init, inherited_provenance, origin_of
 from ictal.models.networks import NetworkLike
-from ictal.models.origin import fitted_to_init, inherited_provenance, origin_of
+from ictal.models.resnet import image_layout
 from ictal.preprocessing.amplitudes import expected_amplitudes
 from ictal.recordings.montage import channel_names
 from ictal.training.datamodule import DataModule

@@ -17,15 +17,13 @@ from ictal.config.loading import ConfigLike, Overrides, load_config, with_split
 from ictal.corpora.dataset import Data
 from ictal.features.table import FeatureTable, feature_table
 from ictal.models.classifier import pooled_shape
-from ictal.models.origin import fitted_to_init, origin_of
-from ictal.preprocessing.baselines import TrainingBaselines
+from ictal.models.initial_weights import fitted_to_init, origin_of
+from ictal.preprocessing.baseline_store import TrainingBaselines
 from ictal.preprocessing.cache import Cache
 from ictal.preprocessing.stage import Stage, Store
-from ictal.training.batches import Batch, CachedBatches, FromCache, FromFiles, OrderedBatches
-from ictal.training.budget import plan_budget
-from ictal.training.onsets import SplicedSignals
-from ictal.training.sampling import EpochSampler, InOrder
-from ictal.training.sides import Side
+from ictal.training.augmentation.onsets import SplicedSignals
+from ictal.training.batches import Batch, CachedBatches, FromCache, FromFiles, OrderedBatches, Side
+from ictal.training.sampling import EpochSampler, InOrder, plan_epochs
 from ictal.transforms.planes import windows_per_batch
 from ictal.windows.balancing import training_labels, training_weights
 from ictal.windows.labelled import NoLabelsError, load_windows
@@ -248,8 +246,8 @@ class DataModule(LightningDataModule):
             origin = origin_of(self.config)
             is_fine_tuning = origin is not None and origin.is_fine_tuning
             weights = training_weights(self.config, self.windows, self.fold.train, labels, is_fine_tuning)
-            budget = plan_budget(self.config, labels, processes)
-            self._sampler = EpochSampler(labels, weights, self.config, budget, self.fold.seed, rank, processes)
+            epochs = plan_epochs(self.config, labels, processes)
+            self._sampler = EpochSampler(labels, weights, self.config, epochs, self.fold.seed, rank, processes)
         return self._sampler
 
     def _loader(self, batches: Any, sampler: Any = None, **workers: Any) -> DataLoader:

@@ -19,7 +19,7 @@ from ictal.features.classifiers import fit_classifier, make_classifier, predict_
 from ictal.features.extraction import Extractor
 from ictal.features.table import FeatureTable, feature_table, prepare_features
 from ictal.recordings.montage import channel_groups
-from ictal.training.learner import Fitted, Learner, Planned
+from ictal.training.protocol import Fitted, Learner, Planned
 from ictal.windows.balancing import training_labels, training_weights
 from ictal.windows.splits import Fold, Splitter
 from ictal.windows.tasks import EXCLUDED
@@ -83,13 +83,13 @@ class FittedClassifier(Fitted):
         rows = []
         for kind, name, picks in channel_groups(self.table.channels):
             probabilities = self._predict(self._fit(picks), test, picks)
-            figures = window_metrics(self.windows.labels[test].astype(int), probabilities.argmax(1), probabilities)
+            metrics = window_metrics(self.windows.labels[test].astype(int), probabilities.argmax(1), probabilities)
             rows.append(
                 {
                     "kind": kind,
                     "name": name,
-                    "roc_auc": figures["roc_auc"],
-                    "balanced_accuracy": figures["balanced_accuracy"],
+                    "roc_auc": metrics["roc_auc"],
+                    "balanced_accuracy": metrics["balanced_accuracy"],
                 }
             )
         return pd.DataFrame(rows)

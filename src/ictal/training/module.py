@@ -18,13 +18,13 @@ from ictal.base.terminal import log
 from ictal.config.loading import ConfigLike, Overrides, load_config
 from ictal.config.parts import PartName, find_part
 from ictal.decisions.card import ModelCard
-from ictal.decisions.choosing import Validation
+from ictal.decisions.threshold import Validation
 from ictal.evaluation.limits import endless_alarm_warning
 from ictal.models.building import trusted_config
 from ictal.models.checkpoints import CHECKPOINT_FORMAT, load_module_weights, read_weights
 from ictal.models.classifier import WindowClassifier
+from ictal.models.initial_weights import keep_statistics, origin_of
 from ictal.models.networks import NetworkLike
-from ictal.models.origin import keep_statistics, origin_of
 from ictal.models.own_forward import ThroughForward
 from ictal.recordings.problems import announce
 from ictal.training import steps
@@ -39,12 +39,11 @@ from ictal.training.assembly import (
 )
 from ictal.training.batches import Batch, OrderedBatches, inputs_and_labels
 from ictal.training.datamodule import DataModule
-from ictal.training.figures import test_figures, validation_figures
-from ictal.training.hardware import choose_hardware, require_usable_precision
+from ictal.training.devices import choose_hardware, require_usable_precision
 from ictal.training.own_parts import OwnParts, own_callbacks
 from ictal.training.schedule import make_optimiser, total_steps
-from ictal.training.scoring import score_rows
-from ictal.training.tracking import log_images, log_settings
+from ictal.training.testing import score_rows
+from ictal.training.tracking import log_images, log_settings, metrics_of_test, validation_metrics
 from ictal.transforms.precision import make_matmul_flags_agree, without_tf32
 
 
@@ -114,7 +113,7 @@ class Classifier(LightningModule):
         self._losses: list[Tensor] = []  # of this epoch's steps
         self._window_losses: list[Tensor] = []  # of its windows, for mining
         self._scored: list[tuple[Tensor, Tensor]] = []
-        self._figures: dict[str, float] = {}
+        self._metrics: dict[str, float] = {}
         self._training_device: torch.device | None = None
         if not needs_data_to_build(self.card):
             self.build_for(self.card)
@@ -268,7 +267,7 @@ class Classifier(LightningModule):
                 self._mine(data)
             loss = float(np.mean(from_all(float(torch.stack(self._losses).mean()))))
             self.log("train_loss", loss, prog_bar=True, sync_dist=True)
-            self.history.append({"epoch": self.current_epoch + 1, "train_loss": loss, **self._figures})
+            self.history.append({"epoch": self.current_epoch + 1, "train_loss": loss, **self._metrics})
         if self.resume_file:
             self.trainer.save_checkpoint(self.resume_file, weights_only=False)
 
@@ -320,9 +319,9 @@ class Classifier(LightningModule):
         labels = labels[is_scored]
         if not len(labels) or self.trainer.sanity_checking:
             return
-        self._figures = validation_figures(probabilities, labels)
-        loss = self._figures["validation_loss"]
-        self.log_dict(self._figures, sync_dist=True)
+        self._metrics = validation_metrics(probabilities, labels)
+        loss = self._metrics["validation_loss"]
+        self.log_dict(self._metrics, sync_dist=True)
         self.log("val_loss", loss, prog_bar=True, logger=False, sync_dist=True)
         if self.config.train.keep == "best" and loss < self._best["loss"]:
             weights = {name: tensor.to("cpu", copy=True) for name, tensor in self.model.state_dict().items()}
@@ -337,10 +336,10 @@ class Classifier(LightningModule):
             rows = data.test_batches().rows[: len(labels)]
             announce(data.windows.recordings)
         gathered = map(np.concatenate, zip(*from_all((rows, probabilities, labels)), strict=True))
-        figures = test_figures(data, self.card.decision, *gathered)
-        if warning := endless_alarm_warning(figures.get("test_seizure_free_time_in_alarm")):
+        metrics = metrics_of_test(data, self.card.decision, *gathered)
+        if warning := endless_alarm_warning(metrics.get("test_seizure_free_time_in_alarm")):
             log.warning("%s", warning)
-        self.log_dict(figures, sync_dist=True)
+        self.log_dict(metrics, sync_dist=True)
 
     def _score_on_best_device(self, data: DataModule, rows: np.ndarray) -> np.ndarray:
         """Lightning moves a module back to the CPU after training."""

@@ -17,22 +17,19 @@ from ictal.features.table import prepare_features
 from ictal.models.building import with_own_copy_of_network
 from ictal.models.checkpoints import save_checkpoint
 from ictal.models.classifier import ImageClassifier
-from ictal.models.origin import origin_of
+from ictal.models.initial_weights import origin_of
 from ictal.pipeline.rows import Tested
 from ictal.preprocessing.stage import Stage
 from ictal.training.assembly import needs_data_to_build, seeded_by
-from ictal.training.budget import Budget, plan_budget, rows_per_length
 from ictal.training.datamodule import DataModule
-from ictal.training.examples import collect_examples
-from ictal.training.figures import test_figures
-from ictal.training.hardware import choose_hardware
-from ictal.training.learner import Cost, Fitted, Learner, Planned
+from ictal.training.devices import choose_hardware
 from ictal.training.module import Classifier
-from ictal.training.sampling import EpochSampler
+from ictal.training.protocol import Cost, Fitted, Learner, Planned
+from ictal.training.sampling import Epochs, EpochSampler, plan_epochs, rows_per_length
 from ictal.training.schedule import make_optimiser
-from ictal.training.scoring import score_rows, test_rows
+from ictal.training.testing import collect_examples, score_rows, test_rows
 from ictal.training.timing import made_up_batch, measure_pace
-from ictal.training.tracking import log_figures
+from ictal.training.tracking import log_metrics, metrics_of_test
 from ictal.training.trainer import make_trainer, run_training
 from ictal.windows.balancing import training_weights
 from ictal.windows.splits import Fold, Splitter
@@ -63,8 +60,8 @@ class FittedNetwork(Fitted):
         return test_rows(self.module.scorer, self.data, rows, self.device, decision)
 
     def track(self, card: ModelCard, test: np.ndarray, probabilities: np.ndarray) -> None:
-        figures = test_figures(self.data, card.decision, test, probabilities, self.data.windows.labels[test])
-        log_figures(self.trainer.loggers, figures, self.trainer.global_step)
+        metrics = metrics_of_test(self.data, card.decision, test, probabilities, self.data.windows.labels[test])
+        log_metrics(self.trainer.loggers, metrics, self.trainer.global_step)
 
     def save(self, folder: Path, card: ModelCard, test: np.ndarray, probabilities: np.ndarray) -> None:
         model = self.module.scorer
@@ -114,27 +111,27 @@ class NetworkLearner(Learner):
             return Classifier(config)
         return call_maker("train.module", config.train.module, _module_class(config), {}, {}, config)
 
-    def _budget(self, training: Fold) -> Budget:
-        return plan_budget(self.config, self.windows.labels[training.train], self.hardware.processes)
+    def _epochs(self, training: Fold) -> Epochs:
+        return plan_epochs(self.config, self.windows.labels[training.train], self.hardware.processes)
 
     def _describe_training(self, training: Fold) -> str:
         labels = self.windows.labels[training.train]
-        budget = self._budget(training)
-        batch_size = budget.batch_size * self.hardware.processes
+        epochs = self._epochs(training)
+        batch_size = epochs.batch_size * self.hardware.processes
         weights = training_weights(self.config, self.windows, training.train, labels, self.fine_tunes is not None)
-        chances = EpochSampler(labels, weights, self.config, budget, 0, 0, self.hardware.processes).chances
+        chances = EpochSampler(labels, weights, self.config, epochs, 0, 0, self.hardware.processes).chances
         # A stretch of signal counts as seen if any window that starts in it is drawn.
         stretches = np.arange(0, len(labels), round(rows_per_length(self.config)))
-        draws_per_epoch = np.add.reduceat(chances, stretches) * budget.steps_per_epoch * batch_size
-        seen = 1 - (1 - draws_per_epoch.clip(max=1)) ** budget.epochs
+        draws_per_epoch = np.add.reduceat(chances, stretches) * epochs.steps_per_epoch * batch_size
+        seen = 1 - (1 - draws_per_epoch.clip(max=1)) ** epochs.n_epochs
         return (
-            f"{counted(budget.epochs, 'epoch')} of {budget.steps_per_epoch:,} steps of {batch_size} windows, "
+            f"{counted(epochs.n_epochs, 'epoch')} of {epochs.steps_per_epoch:,} steps of {batch_size} windows, "
             f"which see about {seen.mean():.0%} of a fold's training signal"
         )
 
     def cost(self, planned: Planned) -> Cost:
         n_trainings = planned.total(len)
-        n_steps = planned.total(lambda trainings: sum(self._budget(own).steps for own in trainings))
+        n_steps = planned.total(lambda trainings: sum(self._epochs(own).steps for own in trainings))
         if needs_data_to_build(self._trial.card):
             return Cost(n_trainings, n_steps)
         batch = made_up_batch(self._trial, self.config.train.batch_size, len(self._trial.card.channels) or 1)

@@ -1,19 +1,147 @@
-"""How one fold is trained and its threshold chosen, with nothing from its test side."""
+"""How one fold is trained and its threshold chosen, by any kind of model, with nothing from its test side."""
 
 import time
+from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
-from ictal.base.terminal import log
-from ictal.decisions.choosing import Validation, usable_budget
+from ictal.base.terminal import counted, format_hours, log
+from ictal.decisions.card import ModelCard, Provenance
 from ictal.decisions.decision import Decision
-from ictal.training.fine_tuning import inherited_decision
-from ictal.training.learner import Fitted, Learner, Planned
-from ictal.windows.splits import Fold
+from ictal.decisions.threshold import INHERITED, MIN_HOURS_FOR_RATES, Validation, ordinary_hours, usable_budget
+from ictal.pipeline.rows import Tested
+from ictal.preprocessing.cache import Cache
+from ictal.windows.splits import Fold, Splitter
 
 _MOST_PLANNED = 8  # each fold of a whole corpus takes seconds and memory to plan
+
+
+class Cost(NamedTuple):
+    """Of some folds. Steps and seconds are None where they cannot be told beforehand."""
+
+    trainings: int
+    steps: int | None = None
+    seconds: float | None = None
+
+    def __str__(self) -> str:
+        text = counted(self.trainings, "training")
+        if self.steps is not None:
+            text += f", {self.steps:,} steps"
+        if self.seconds is not None:
+            hours = max(1.0, self.seconds) / 3600
+            text += f"; about {format_hours(hours)} at the pace of a few timed steps, without reading"
+        return text
+
+
+class Planned(NamedTuple):
+    """The trainings of each of the `n_folds` that are to run; or of a sample, where those are many."""
+
+    trainings: list[list[Fold]]
+    n_folds: int
+
+    @property
+    def first(self) -> list[Fold]:
+        return self.trainings[0]
+
+    def total(self, count: Callable[[list[Fold]], int]) -> int:
+        """Of something that is counted in each fold."""
+        return round(sum(map(count, self.trainings)) * self.n_folds / len(self.trainings))
+
+
+class Fitted(ABC):
+    """A trained model."""
+
+    n_parameters: int | None = None
+    feature_columns: tuple[str, ...] = ()
+    channels: tuple[str, ...] = ()  # where they are not the windows' own
+    card: ModelCard | None = None  # as far as its training has filled one in
+
+    @abstractmethod
+    def predict(self, rows: np.ndarray) -> np.ndarray:
+        """Uncalibrated probabilities `[rows, classes]` for sorted rows, from the cache; NaN if unscored."""
+
+    def test(self, rows: np.ndarray, decision: Decision | None) -> Tested:
+        """The same for test rows. With a `decision`, a model that can name their channels gives its events too."""
+        return Tested(self.predict(rows))
+
+    def track(self, card: ModelCard, test: np.ndarray, probabilities: np.ndarray) -> None:  # noqa: B027
+        """Give the metrics of uncalibrated `probabilities` to the training's loggers, if it has any."""
+
+    @abstractmethod
+    def save(self, folder: Path, card: ModelCard, test: np.ndarray, probabilities: np.ndarray) -> None:
+        """Write the model, and what the report shows about it. `probabilities` are those of `test`."""
+
+
+class Learner(ABC):
+    """Trains models on the folds of one split."""
+
+    def __init__(self, splitter: Splitter) -> None:
+        self.splitter = splitter
+        self.config = splitter.config
+        self.windows = splitter.windows
+        self.cache = Cache(self.config.cache)
+        self.inherited = Provenance()  # whoever had a say in the weights that training starts from
+        self.fine_tunes: ModelCard | None = None  # the detector that it starts from, if this is a fine-tuning
+
+    @abstractmethod
+    def plan(self, planned: Planned) -> dict[str, str]:
+        """A few lines by topic. Of a fold's trainings, the last one's model is kept."""
+
+    def cost(self, planned: Planned) -> Cost:
+        return Cost(planned.total(len))
+
+    def contents(self) -> list[str]:
+        """A hash of each recording, for a new run."""
+        return self.cache.contents(self.windows.recordings)
+
+    @abstractmethod
+    def prepare(self) -> None:
+        """Fill the cache with what training will read."""
+
+    @abstractmethod
+    def fit(self, fold: Fold, folder: Path) -> Fitted:
+        """Learn from the fold's `train` rows. `folder` keeps logs, and whatever is needed to resume."""
+
+
+def _new_hours(learner: Learner, fold: Fold) -> float:
+    """The training side's ordinary EEG, of people whom the initial model was not trained on.
+
+    It scores those that it knows far too low, so a threshold that is chosen on them would flag everyone else.
+    """
+    windows = learner.windows
+    known = windows.patients_among(learner.inherited.trained_people, fold.refit)
+    is_new = ~np.isin(windows.patient_of(fold.refit), known)
+    return ordinary_hours(learner.config, windows, fold.refit[is_new])
+
+
+def inherited_decision(learner: Learner, fold: Fold) -> Decision | None:
+    """In a fine-tuning the initial model's, if the new data could only choose a worse one."""
+    settings = learner.config.decision
+    if learner.fine_tunes is None or settings.threshold is not None or settings.criterion != "auto":
+        return None
+    if _new_hours(learner, fold) >= MIN_HOURS_FOR_RATES:
+        return None
+    return learner.fine_tunes.decision.changed(chosen_by=INHERITED, false_alarms_per_day=None)
+
+
+def forgetting_warning(learner: Learner, fold: Fold) -> str | None:
+    """Where a detector is fine-tuned on too little ordinary EEG."""
+    if learner.fine_tunes is None:
+        return None
+    hours = ordinary_hours(learner.config, learner.windows, fold.refit)
+    if hours >= MIN_HOURS_FOR_RATES:
+        return None
+    text = (
+        f"This data has {format_hours(hours)} of ordinary, seizure-free EEG, and {MIN_HOURS_FOR_RATES:g} h are needed "
+        "to keep a fine-tuned detector quiet. It may raise more false alarms than the initial model"
+    )
+    if inherited_decision(learner, fold):
+        text += ", whose threshold it keeps"
+    return text + ". Add seizure-free recordings to --data, or test it on some with 'ictal evaluate --model'."
 
 
 @dataclass

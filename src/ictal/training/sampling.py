@@ -1,15 +1,69 @@
-"""Which windows each training batch holds."""
+"""How long a training lasts, and which windows each of its batches holds.
+
+Signal is counted in window lengths, so that overlapping and shifted windows do not count several times.
+"""
 
 import math
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 from torch.utils.data import DistributedSampler
 
 from ictal.config.schema import Config
-from ictal.training.budget import MOST_DRAWS, Budget, rows_per_length
 
+MOST_DRAWS = 15  # of one window length in an epoch, on a whole corpus
+_LEAST_PER_EPOCH = 4000
+_WITH_BASELINE_PER_EPOCH = 19_200  # a baseline pays only after a longer training
+_SMALL_SET_DRAWS = 32  # for each window length of the rarest class, until that is reached
+_SHARE_PER_EPOCH = 0.5
+_LEAST_RARE_SHARE = 1 / 8  # of a batch
 _SPILLING_ROUNDS = 50
+
+
+class Epochs(NamedTuple):
+    """Of one training."""
+
+    n_epochs: int
+    steps_per_epoch: int
+    batch_size: int  # in each process
+    is_whole_corpus: bool  # whether the data sets the length; then no signal is drawn over `MOST_DRAWS` times
+
+    @property
+    def steps(self) -> int:
+        return self.n_epochs * self.steps_per_epoch
+
+
+def rows_per_length(config: Config) -> float:
+    """How many rows of the window table start within one window's length."""
+    windows = config.windows
+    return windows.train_shifts * max(1.0, windows.length_s / (windows.step_s or windows.length_s))
+
+
+def _automatic_windows(config: Config, labels: np.ndarray) -> tuple[float, bool]:
+    """How many windows an epoch draws, and whether that is more than a small set would get."""
+    lengths_by_class = np.unique(labels, return_counts=True)[1] / rows_per_length(config)
+    rarest = lengths_by_class.min()
+    least = _LEAST_PER_EPOCH
+    if config.baseline_bins:
+        least = np.clip(_SMALL_SET_DRAWS * rarest, _LEAST_PER_EPOCH, _WITH_BASELINE_PER_EPOCH)
+    wanted = _SHARE_PER_EPOCH * lengths_by_class.sum()
+    affordable = MOST_DRAWS * rarest / _LEAST_RARE_SHARE
+    from_data = min(wanted, affordable)
+    return max(least, from_data), bool(from_data > least)
+
+
+def plan_epochs(config: Config, labels: np.ndarray, processes: int = 1) -> Epochs:
+    """For training rows with these `labels`. Unless the config gives a number of steps, processes share an epoch."""
+    train = config.train
+    epochs = config.trainer.get("max_epochs") or train.epochs
+    if isinstance(train.steps_per_epoch, int):
+        return Epochs(epochs, train.steps_per_epoch, train.batch_size, False)
+    if train.steps_per_epoch is None:
+        return Epochs(epochs, math.ceil(len(labels) / (train.batch_size * processes)), train.batch_size, False)
+
+    windows, is_whole_corpus = _automatic_windows(config, labels)
+    return Epochs(epochs, math.ceil(windows / (train.batch_size * processes)), train.batch_size, is_whole_corpus)
 
 
 def _spilled(chances: np.ndarray, most: float) -> np.ndarray:
@@ -45,7 +99,7 @@ class EpochSampler(DistributedSampler):
         labels: np.ndarray,
         weights: np.ndarray | None,
         config: Config,
-        budget: Budget,
+        epochs: Epochs,
         seed: int,
         rank: int = 0,
         processes: int = 1,
@@ -54,16 +108,16 @@ class EpochSampler(DistributedSampler):
         self.mining = config.train.mining
         self.n_neighbours = config.windows.train_shifts // 2
         self.is_negative = labels == 0
-        self.shape = (budget.steps_per_epoch, processes, budget.batch_size)
+        self.shape = (epochs.steps_per_epoch, processes, epochs.batch_size)
         self.most_chance = MOST_DRAWS / rows_per_length(config) / math.prod(self.shape)  # of a row, at each draw
 
         if weights is None:
             weights = np.ones(len(labels))
         self.chances = weights / weights.sum()
-        if budget.is_whole_corpus:
+        if epochs.is_whole_corpus:
             self.chances = bounded(self.chances, labels, self.most_chance)
         self.wrongness = np.zeros(len(labels), np.float32)  # of each negative, when it was last drawn
-        self.drawn = np.zeros((0, processes, budget.batch_size), int)
+        self.drawn = np.zeros((0, processes, epochs.batch_size), int)
 
     def __len__(self) -> int:
         return self.shape[0]

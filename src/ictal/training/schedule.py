@@ -12,7 +12,7 @@ from torch.optim.lr_scheduler import LambdaLR, LRScheduler, ReduceLROnPlateau
 from ictal.base.errors import IctalError
 from ictal.config.parts import call_maker, find_part
 from ictal.config.schema import Config
-from ictal.models.baselines import RATE_FACTORS
+from ictal.models.stock_networks import RATE_FACTORS
 from ictal.training.datamodule import DataModule
 
 _WARM_UP_SHARE = 0.15

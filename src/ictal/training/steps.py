@@ -14,11 +14,10 @@ from torch.nn import functional
 from ictal.base.errors import IctalError
 from ictal.config.schema import Config
 from ictal.models.classifier import ImageClassifier, WindowClassifier
-from ictal.training.artefacts import Draws
-from ictal.training.augmentation import drop_channels, pick_channel, recolour
-from ictal.training.baseline_augmentation import sometimes_wrong
+from ictal.training.augmentation.artefacts import Draws
+from ictal.training.augmentation.of_images import drop_channels, pick_channel, recolour
+from ictal.training.augmentation.of_signals import augment_signal, sometimes_wrong
 from ictal.training.own_parts import OwnParts
-from ictal.training.signal_augmentation import augment_signal
 from ictal.transforms.precision import every_digit
 
 _SIGNAL_DIMENSIONS = 3

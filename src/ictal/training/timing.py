@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ictal.training import steps
 from ictal.training.batches import Batch, inputs_and_labels
-from ictal.training.hardware import Hardware
+from ictal.training.devices import Hardware
 from ictal.training.module import Classifier
 
 _HALF_TYPES = {"bf16-mixed": torch.bfloat16, "16-mixed": torch.float16}

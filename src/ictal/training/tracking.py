@@ -1,4 +1,4 @@
-"""Experiment tracking: each training's name, settings and figures, for Lightning's loggers."""
+"""Experiment tracking: each training's name, settings and metrics, for Lightning's loggers."""
 
 import json
 import sys
@@ -6,16 +6,27 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from lightning.fabric.loggers import Logger
 from lightning.pytorch.loggers import TensorBoardLogger
 from torch import nn
 from torch.utils.tensorboard.summary import hparams
 
 from ictal.config.schema import Config
+from ictal.decisions import szcore
+from ictal.decisions.counting import EventCounter
+from ictal.decisions.decision import Decision
+from ictal.decisions.window_scores import scored_recordings, smoothed
+from ictal.evaluation.detection_metrics import counts_by_person, group_metrics, recordings_table
+from ictal.evaluation.window_metrics import window_metrics
 from ictal.models.classifier import ImageClassifier
 from ictal.training import steps
 from ictal.training.batches import Batch, inputs_and_labels
+from ictal.training.datamodule import DataModule
+from ictal.windows.splits import scores_are_continuous
+from ictal.windows.tasks import EXCLUDED
 
+_LOGGED = {"loss": "cross_entropy", "roc_auc": "roc_auc", "balanced_accuracy": "balanced_accuracy"}
 # TensorBoard shows the last value of each beside a training's settings.
 _FINAL_FIGURES = (
     "train_loss",
@@ -30,6 +41,54 @@ _FINAL_FIGURES = (
 _MOST_IMAGES = 8
 _NAME_ARGUMENTS = {"MLFlowLogger": "run_name"}  # all others call it `name`
 _SAVING_TO_A_FOLDER = ("CSVLogger", "TensorBoardLogger")
+
+
+def validation_metrics(probabilities: np.ndarray, labels: np.ndarray) -> dict[str, float]:
+    """From `probabilities` of `[windows, classes]`."""
+    metrics = window_metrics(labels, probabilities.argmax(axis=1), np.nan_to_num(probabilities, posinf=0.5))
+    return {f"validation_{short}": float(metrics[name]) for short, name in _LOGGED.items()}
+
+
+def metrics_of_test(
+    data: DataModule | None, decision: Decision, rows: np.ndarray, probabilities: np.ndarray, labels: np.ndarray
+) -> dict[str, float]:
+    """Pooled over all test windows, after calibration and smoothing; for detection also by events."""
+    order = np.argsort(rows, kind="stable")
+    rows = rows[order]
+    labels = labels[order]
+    probabilities = decision.calibrated(np.where(np.isinf(probabilities), 0.5, probabilities)[order])
+    predicted = probabilities.argmax(axis=1)
+    metrics = {"test_windows": float(len(rows))}
+    if probabilities.shape[1] == 2:
+        scores = probabilities[:, 1]
+        if data and scores_are_continuous(data.config, data.split):
+            scores = smoothed(data.windows, rows, scores, decision)
+            if data.config.task.name == "detection":
+                metrics |= _event_metrics(data, decision, rows, scores)
+        probabilities = np.stack([1 - scores, scores], axis=1)
+        predicted = (scores >= decision.threshold).astype(int)
+    known = (labels != EXCLUDED) & ~np.isnan(probabilities[:, 0])
+    if known.any():
+        measured = window_metrics(labels[known], predicted[known], probabilities[known])
+        metrics |= {f"test_{short}": float(measured[name]) for short, name in _LOGGED.items()}
+    return metrics
+
+
+def _event_metrics(data: DataModule, decision: Decision, rows: np.ndarray, scores: np.ndarray) -> dict[str, float]:
+    """SzCORE's means over people, as `evaluate` gives them."""
+    counter = EventCounter(scored_recordings(data.windows, rows, scores, decision.step_s, data.split), decision)
+    recordings = recordings_table([counter])
+    means = szcore.mean_over_people(list(counts_by_person(recordings).values()))
+    together = group_metrics(recordings)
+    return {
+        "test_seizures_found": means["sensitivity"],
+        "test_event_precision": means["precision"],
+        "test_event_f1": means["f1"],
+        "test_false_alarms_per_day": means["fpRate"],
+        "test_time_in_alarm": together["time_in_alarm"],
+        "test_seizure_free_time_in_alarm": together["seizure_free_time_in_alarm"],
+        "test_unscored_hours": together["unscored_hours"],
+    }
 
 
 def hyperparameters(config: Config) -> dict[str, Any]:
@@ -79,15 +138,15 @@ def log_settings(loggers: Sequence[Logger], config: Config) -> None:
     settings = hyperparameters(config)
     for logger in loggers:
         logger.log_hyperparams(settings)
-        if isinstance(logger, TensorBoardLogger):  # it needs the figures' names now, before they have values
+        if isinstance(logger, TensorBoardLogger):  # it needs the metrics' names now, before they have values
             for summary in hparams(settings, dict.fromkeys(_FINAL_FIGURES, 0)):
                 logger.experiment._get_file_writer().add_summary(summary)
 
 
-def log_figures(loggers: Sequence[Logger], figures: Mapping[str, float], step: int) -> None:
+def log_metrics(loggers: Sequence[Logger], metrics: Mapping[str, float], step: int) -> None:
     """Once a training has ended."""
     for logger in loggers:
-        logger.log_metrics(dict(figures), step)
+        logger.log_metrics(dict(metrics), step)
         logger.finalize("success")
 
 

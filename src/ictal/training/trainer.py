@@ -22,8 +22,7 @@ from ictal.base.terminal import log, progress
 from ictal.config.schema import Config
 from ictal.models.checkpoints import save_atomically
 from ictal.training.datamodule import DataModule
-from ictal.training.hardware import choose_hardware
-from ictal.training.launching import placement
+from ictal.training.devices import choose_hardware, placement
 from ictal.training.module import Classifier
 from ictal.training.own_parts import own_callbacks
 from ictal.training.tracking import end_earlier_runs, named_apart

@@ -9,15 +9,14 @@ from typing import NamedTuple
 import numpy as np
 
 from ictal.config.schema import SignalConfig, WindowsConfig
-from ictal.recordings.amplitude import ANY_EEG_UV, Range
 from ictal.recordings.conditioning import conditioned_blocks, conditioned_length, stored_blocks
 from ictal.recordings.montage import Montage, find_montage
 from ictal.recordings.recording import Recording
+from ictal.recordings.scale import ANY_EEG_UV, Range
 from ictal.recordings.timeline import find_timelines
 from ictal.recordings.watch import SignalWatch
 from ictal.windows.grid import closing_window, regular_windows, window_samples
-from ictal.windows.screened import Screened
-from ictal.windows.windower import End, Input, Stretch, Windower
+from ictal.windows.windower import End, Input, Screened, Stretch, Windower
 
 
 class Grid(NamedTuple):

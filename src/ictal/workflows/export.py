@@ -9,8 +9,8 @@ import onnx
 
 from ictal.base.errors import IctalError, require_torch
 from ictal.base.files import PathLike
-from ictal.decisions.choosing import BY_EXPORT
-from ictal.deploy.metadata import Shipment, refuse_clashes, require_baseline_input
+from ictal.decisions.threshold import BY_EXPORT
+from ictal.deploy.onnx_file import Shipment, refuse_clashes, require_baseline_input
 from ictal.inference.detector import Detector
 from ictal.inference.runtime import OnnxModel, is_onnx_file
 from ictal.inference.stream_file import device_of, stream_shipment

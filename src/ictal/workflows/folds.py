@@ -13,28 +13,29 @@ from ictal.base.meeting import all_or_none
 from ictal.base.processes import find_launch, is_main_process, wait_for_all
 from ictal.base.terminal import log
 from ictal.decisions.card import ModelCard, Provenance
-from ictal.evaluation.records import FoldRecord
 from ictal.evaluation.run_results import forms_events
-from ictal.evaluation.summary import fold_figures
+from ictal.evaluation.stored_types import FoldRecord
+from ictal.evaluation.summary import fold_metrics
 from ictal.pipeline.rows import Tested
 from ictal.preprocessing.amplitudes import expected_amplitudes
 from ictal.reporting.run_page import write_run_report
 from ictal.runs.results import finish_fold, tabulate_predictions
-from ictal.runs.run import Run, fold_folder, is_finished
-from ictal.runs.starting import (
+from ictal.runs.run import (
     LOCK_FILE,
+    Run,
     describe_data,
+    fold_folder,
     holds_run,
+    is_finished,
     open_started_run,
     refuse_foreign_out,
     settings_that_matter,
     start_run,
 )
-from ictal.training.learner import Learner
-from ictal.training.protocol import Trained, train_fold
+from ictal.training.protocol import Learner, Trained, train_fold
 from ictal.windows.labelled import Windows
 from ictal.windows.splits import Fold
-from ictal.workflows.planning import announce, make_plan
+from ictal.workflows.plan import announce, make_plan
 
 
 def refuse_seen_patients(learner: Learner) -> None:
@@ -136,14 +137,14 @@ def _card(run: Run, learner: Learner, fold: Fold, trained: Trained) -> ModelCard
     )
 
 
-def _validation_figures(windows: Windows, fold: Fold, trained: Trained) -> dict[str, Any]:
+def _validation_metrics(windows: Windows, fold: Fold, trained: Trained) -> dict[str, Any]:
     validation = trained.validation
     is_scored = ~np.isnan(validation.probabilities[:, 0])
     if not is_scored.any():
         return {}
     calibrated = trained.decision.calibrated(validation.probabilities[is_scored])
     table = tabulate_predictions(windows, fold.index, validation.rows[is_scored], calibrated, trained.decision)
-    return plain(fold_figures(table, list(windows.classes)))
+    return plain(fold_metrics(table, list(windows.classes)))
 
 
 def _record(learner: Learner, fold: Fold, trained: Trained) -> FoldRecord:
@@ -160,7 +161,7 @@ def _record(learner: Learner, fold: Fold, trained: Trained) -> FoldRecord:
         decision=trained.decision,
         parameters=trained.model.n_parameters,
         training_s=trained.seconds,
-        validation=_validation_figures(windows, fold, trained),
+        validation=_validation_metrics(windows, fold, trained),
     )
 
 

@@ -12,8 +12,7 @@ from ictal.reporting.paper import publish_comparison, publish_run
 from ictal.reporting.run_page import write_run_report
 from ictal.runs.comparison import MANIFEST, choose_on_validation, read_members
 from ictal.runs.results import join_folds
-from ictal.runs.run import Run
-from ictal.runs.starting import LOCK_FILE
+from ictal.runs.run import LOCK_FILE, Run
 
 
 def _publish(run: Run) -> None:

@@ -12,10 +12,10 @@ import numpy as np
 from ictal.base.errors import IctalError
 from ictal.config.schema import SignalConfig
 from ictal.deploy.streaming.tensors import State, Tensor, joined, running_max, where
-from ictal.recordings import losses
+from ictal.recordings import usable
 from ictal.recordings.conditioning import Conditioner, Filter
-from ictal.recordings.losses import LossMarker
 from ictal.recordings.montage import Montage
+from ictal.recordings.usable import LossMarker
 from ictal.windows.cutting import Cutter
 from ictal.windows.grid import window_samples
 
@@ -75,14 +75,14 @@ def _without_losses(values: Tensor, is_there: Tensor, length: int, n_signals: in
     last = values.later(1)
     repeats = is_there & was_there & values.equals(last)
     was_steady = (abs(last - values.later(2)) < abs(last) / 2) & (is_there.as_float().later(2) > 0)
-    is_zero = is_there & (abs(values) < losses.NEAR_ZERO_UV)
-    falls = is_zero & was_steady & (abs(last) > losses.FALL_UV)
+    is_zero = is_there & (abs(values) < usable.NEAR_ZERO_UV)
+    falls = is_zero & was_steady & (abs(last) > usable.FALL_UV)
 
     starts_zeros = falls & (repeats.as_float().later(-1) > 0)
     holds_zero = starts_zeros.as_float().at(_last_place_of(~repeats, length, marker.held)) > 0
     is_lost = _in_runs_of(repeats, marker.held) | holds_zero
-    is_lost = is_lost | (_in_last(repeats, marker.second) >= losses.STUCK_SHARE * marker.second)
-    if n_signals >= losses.LEAST_FOR_ALL:
+    is_lost = is_lost | (_in_last(repeats, marker.second) >= usable.STUCK_SHARE * marker.second)
+    if n_signals >= usable.LEAST_FOR_ALL:
         is_lost = is_lost | _in_runs_of(repeats.all(axis=0), marker.all_held)
         is_lost = is_lost | (is_zero.all(axis=0) & falls.any(axis=0))
 

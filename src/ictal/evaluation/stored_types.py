@@ -1,0 +1,134 @@
+"""What `metrics.json`, `data.json` and `fold.json` hold. docs/evaluation.md defines each metric.
+
+One that cannot be computed is NaN in memory, and null in the file.
+"""
+
+from collections.abc import Mapping
+from typing import Any, NotRequired, TypedDict
+
+from pydantic import BaseModel
+
+from ictal.decisions.decision import Decision
+from ictal.evaluation.intervals import Interval
+from ictal.recordings.facts import RecordingFacts
+
+RUN_FORMAT = 1
+MetricValues = dict[str, float]
+
+
+class DataRecord(BaseModel):
+    """The recordings of a run, and how they were split."""
+
+    format_version: int = RUN_FORMAT
+    digest: str  # changes when any recording or label does
+    split: str
+    folds: int
+    classes: list[str]
+    patients_known: bool
+    simulated: bool
+    skipped: list[str]
+    recordings: list[RecordingFacts]
+    problems: list[str] = []
+    model: str | None = None  # the stored model that was tested, if nothing was trained
+    namesakes: list[str] = []  # of people whom that model has seen; the user said that these are others
+    code: dict[str, str] = {}  # a hash of the source of each of the user's own parts, by its name
+    each_alone: bool | None = None  # None in runs from before a file could continue another
+    # Where a stored model was tested: its hash, and by recording a hash of its path, and a stamp of its content.
+    model_digest: str | None = None
+    files: dict[str, tuple[str, str]] = {}
+
+
+class FoldRecord(BaseModel):
+    """Who trained and tested one fold, and its threshold."""
+
+    fold: int
+    train_windows: dict[str, int] = {}
+    imbalance_ratio: float | None = None
+    train_patients: list[str] = []
+    validation_patients: list[str] = []
+    test_patients: list[str]
+    decision: Decision
+    parameters: int | None = None
+    training_s: float = 0.0
+    validation: dict[str, float | None] = {}  # metrics of the windows that chose the decision
+
+
+class GroupMetrics(TypedDict):
+    """Of a group of people, with their seizures and their hours put together."""
+
+    people: int
+    people_with_seizures: int
+    seizures: int
+    found: int
+    share_found: float
+    share_found_interval: Interval
+    hours: float
+    unscored_hours: float
+    false_alarms: int
+    false_alarms_per_day: float
+    false_alarms_interval: Interval
+    postictal_false_alarms: int
+    maybe_postictal_false_alarms: int
+    time_in_alarm: float
+    seizure_free_time_in_alarm: float
+
+
+class EventMetrics(GroupMetrics):
+    """Of everyone, and again of each part."""
+
+    missed_in_unscored_time: int
+    ordinary_alarms: int  # in ordinary EEG, also those that run on into a seizure
+    roc_auc_per_source: dict[str, float]  # the mean over its people
+    patients: GroupMetrics  # those who have a seizure
+    others: GroupMetrics
+    per_source: dict[str, GroupMetrics]
+    per_patient: dict[str, MetricValues]
+    by_duration: dict[str, MetricValues]
+    by_type: dict[str, MetricValues]
+
+
+class WarningMetrics(TypedDict):
+    """Of a prediction."""
+
+    per_patient: dict[str, MetricValues]  # as `counts`
+    median_lead_s: float  # from the first alarm to the onset, of the seizures that were warned of
+
+
+class Summary(TypedDict):
+    """All that is computed from a run's predictions."""
+
+    pooled: MetricValues  # over all test windows or events
+    mean: MetricValues  # over patients
+    interval: dict[str, Interval]  # 95 %, of `mean`
+    per_patient: dict[str, MetricValues]
+    background_hours: float
+    confusion: NotRequired[Any]  # [true class, predicted class] windows
+    per_person: NotRequired[MetricValues]  # where a person or a clip has one label
+    counts: NotRequired[Mapping[str, Any]]  # of seizures and alarms
+    warnings: NotRequired[WarningMetrics]  # a prediction's
+    szcore: NotRequired[MetricValues]  # a detection's, as the official evaluator gives them
+    events: NotRequired[EventMetrics]  # a detection's
+    detections: NotRequired[dict[str, Any]]  # a detection's, in ordinary EEG
+
+
+class Metrics(Summary):
+    """The metrics, and what is needed to read them."""
+
+    format_version: int
+    task: str
+    classes: list[str]
+    split: str
+    split_description: str
+    optimistic: bool
+    simulated: bool
+    each_alone: bool  # whether every file was scored without the past of the one before
+    timelines: int
+    missing_folds: list[int]
+    unscored_hours: dict[str, float]  # by cause
+    rate_caveat: str | None
+    limits: list[str]
+    skipped: list[str]
+    parameters: int | None
+    training_s: float
+    validation: MetricValues  # the mean over folds; empty without a validation side
+    folds: list[dict[str, Any]]  # each as in `fold.json`, with its `test` metrics

@@ -1,0 +1,137 @@
+"""The stored model that a training starts from, `model.init`, and whether that makes it a fine-tuning."""
+
+import copy
+import re
+from dataclasses import dataclass
+from functools import lru_cache
+from pathlib import Path
+
+from torch import nn
+
+from ictal.base.errors import IctalError
+from ictal.base.files import file_stamp, shipped
+from ictal.base.terminal import log
+from ictal.config.loading import load_config
+from ictal.config.schema import Config
+from ictal.decisions.card import STARTER, ModelCard, Provenance
+from ictal.decisions.decision import Decision
+from ictal.decisions.threshold import BY_EXPORT, INHERITED
+from ictal.models.checkpoints import Weights, read_weights
+
+_HEADS = ("network.scale.", "network.head.", "coupling_head.", "planes.")
+
+
+def find_weights(source: str) -> Path:
+    """`starter`, a run folder, a checkpoint or an ONNX file."""
+    path = shipped("checkpoints") / STARTER if source == "starter" else Path(source)
+    if path.is_dir():
+        return min(path.glob("folds/*/model.ckpt"), default=path / "model.ckpt")
+    return path
+
+
+@lru_cache(maxsize=1)
+def _read_once(path: Path, stamp: str) -> tuple[Weights, ModelCard]:
+    return read_weights(path)
+
+
+def _read(source: str) -> tuple[Weights, ModelCard]:
+    path = find_weights(source)
+    return _read_once(path, str(file_stamp(path)) if path.is_file() else "")
+
+
+@dataclass(frozen=True)
+class Origin:
+    """What a training takes over from a stored model.
+
+    It is a fine-tuning if a detector whose threshold came from a budget of false alarms goes on as a detector of the
+    same images. All that keeps such a one quiet then applies: the penalty, the frozen statistics, the patient's own
+    background, and its threshold. Otherwise the stored weights are only a better start.
+    """
+
+    source: str
+    weights: Weights
+    card: ModelCard
+    is_fine_tuning: bool
+
+    def initialise(self, model: nn.Module) -> None:
+        """Copy the weights in. A head that the source lacks starts afresh, as last layers for other classes do."""
+
+        def unwrapped(name: str) -> str:  # an amplitude head puts the network one level deeper
+            return re.sub(r"^network\.network\.", "network.", name)
+
+        given = {unwrapped(name): tensor for name, tensor in self.weights.items()}
+        fitting = {}
+        for name, own in model.state_dict().items():
+            theirs = given.get(unwrapped(name))
+            if not own.is_floating_point():
+                continue
+            if theirs is not None and theirs.shape == own.shape:
+                fitting[name] = theirs
+            elif not name.startswith(_HEADS) and (theirs is None or theirs.shape[1:] != own.shape[1:]):
+                raise IctalError(
+                    f"model.init: {self.source} is another network. Use the config that it was trained with."
+                )
+        model.load_state_dict(fitting, strict=False)
+
+    def frozen_like(self, model: nn.Module) -> nn.Module:
+        """A copy of `model` with the stored weights, which a resumed training no longer has."""
+        initial = copy.deepcopy(model)
+        self.initialise(initial)
+        return initial.eval().requires_grad_(False)
+
+
+def _what_is_scored(config: Config) -> list[object]:
+    """All that a threshold depends on, but for the weights."""
+    step_s = Decision.unfitted(config).step_s
+    transform = config.transform.model_dump(exclude={"engine"})
+    return [config.task.name, transform, config.image, config.model.input, config.windows.length_s, step_s]
+
+
+def origin_of(config: Config) -> Origin | None:
+    """None without `model.init`. The file is read once."""
+    if not config.model.init:
+        return None
+    weights, card = _read(config.model.init)
+    had_budget = bool(card.decision.false_alarms_per_day) or card.decision.chosen_by in (INHERITED, BY_EXPORT)
+    is_same = _what_is_scored(card.config) == _what_is_scored(config)
+    return Origin(config.model.init, weights, card, had_budget and is_same and config.task.name == "detection")
+
+
+def inherited_provenance(config: Config) -> Provenance:
+    """Whoever had a say in the weights that `config` starts from, or in their threshold, as far as a card tells."""
+    provenance = Provenance()
+    if origin := origin_of(config):
+        provenance.inherit(origin.card.provenance)
+    if isinstance(config.model.pretrained, str) and config.model.pretrained.endswith(".ckpt"):
+        try:
+            provenance.inherit(_read(config.model.pretrained)[1].provenance)
+        except IctalError:
+            log.debug("%s has no card", config.model.pretrained)
+    return provenance
+
+
+def fitted_to_init(config: Config) -> Config:
+    """`config`, with the initial model's windows and images if its network was built for other planes."""
+    if not config.model.init or config.features:
+        return config
+    theirs = _read(config.model.init)[1].config
+    if theirs.baseline_bins:  # its weights and its threshold are used to its own rule
+        config = load_config(config, {"windows.memory": theirs.windows.memory})
+    same_network = (theirs.model.name, theirs.model.repeats) == (config.model.name, config.model.repeats)
+    same_planes = theirs.transform.planes[1:] == config.transform.planes[1:]
+    same_input = same_planes and theirs.uses_encoder == config.uses_encoder
+    if config.uses_encoder and theirs.model.encoder != config.model.encoder:
+        same_input = False
+    if same_input or not same_network or theirs.features:
+        return config
+    log.info("%s was trained on other planes than the config's, so its own are used", config.model.init)
+    taken = {"windows": {"length_s", "step_s"}, "model": {"encoder", "amplitude_head", "coupling_head"}}
+    settings = theirs.model_dump(include={"transform": True, "image": True, **taken})
+    return load_config(config, settings | {"signal.sfreq": max(config.signal.sfreq, theirs.signal.sfreq)})
+
+
+def keep_statistics(model: nn.Module) -> None:
+    """Batch normalisation would take a few patients' EEG for the usual, and so move every other score."""
+    for layer in model.modules():
+        if isinstance(layer, nn.BatchNorm2d):
+            layer.eval()

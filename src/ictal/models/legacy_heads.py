@@ -1,0 +1,115 @@
+"""Linear models that vote beside a network. No shipped config has one; stored runs and configs may.
+
+Each is trained apart, or the network would leave it nothing to learn.
+"""
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+from ictal.config.schema import Config
+from ictal.models.classifier import PooledClassifier
+from ictal.models.resnet import image_layout
+from ictal.transforms.coupling import BandCoupling
+
+_N_BANDS = 8
+_COUPLING_GAIN = 4.0  # at a network's learning rate, the weights would not get far enough in a short run
+_LEAST_COUPLING = 1e-3
+
+
+def _blank_linear(n_inputs: int, n_classes: int) -> nn.Linear:
+    layer = nn.Linear(n_inputs, n_classes)
+    nn.init.zeros_(layer.weight)
+    nn.init.zeros_(layer.bias)
+    return layer
+
+
+class WithAmplitudeHead(nn.Module):
+    """A network on all planes but the last, plus a linear model of the last one's band levels.
+
+    Given absolute amplitude, a deep network learns its patients' own; a linear model of it carries to new ones.
+    """
+
+    bands: Tensor
+
+    def __init__(self, network: nn.Module, n_freqs: int, n_classes: int, weight: float) -> None:
+        super().__init__()
+        self.network = network
+        self.weight = weight
+        n_bands = min(_N_BANDS, n_freqs)
+        member = functional.one_hot(torch.arange(n_freqs) * n_bands // n_freqs).float()
+        self.register_buffer("bands", member / member.sum(dim=0), persistent=False)
+        self.scale = nn.BatchNorm1d(n_bands, affine=False)
+        self.head = _blank_linear(n_bands, n_classes)
+
+    def each(self, planes: Tensor) -> tuple[Tensor, Tensor]:
+        """Both parts' logits."""
+        images = planes[:, :-1].contiguous(memory_format=image_layout())
+        band_levels = planes[:, -1].mean(dim=2) @ self.bands
+        return self.network(images), self.head(self.scale(band_levels))
+
+    def forward(self, planes: Tensor) -> Tensor:
+        deep, linear = self.each(planes)
+        return deep + self.weight * linear
+
+
+class CouplingHead(nn.Module):
+    """A linear model of the coupling between channels. It has no say on a window without a pair of them."""
+
+    def __init__(self, n_bands: int, n_classes: int, share: float) -> None:
+        super().__init__()
+        self.share = share
+        self.scale = nn.BatchNorm1d(n_bands, affine=False)
+        self.head = _blank_linear(n_bands, n_classes)
+
+    @staticmethod
+    def has_pair(coupling: Tensor) -> Tensor:
+        return coupling.amax(dim=1, keepdim=True) > _LEAST_COUPLING
+
+    def forward(self, coupling: Tensor) -> Tensor:
+        """`[batch, bands]` to logits."""
+        if self.training:  # the zeros of a window without a pair would spoil the scaling
+            coupling = torch.where(self.has_pair(coupling), coupling, self.scale.get_buffer("running_mean"))
+        return _COUPLING_GAIN * self.head(self.scale(coupling)).float()
+
+    def vote(self, logits: Tensor, coupling: Tensor) -> Tensor:
+        """The network's logits, with `share` of them replaced by this model's."""
+        return torch.where(self.has_pair(coupling), (1 - self.share) * logits + self.share * self(coupling), logits)
+
+
+class HeadedClassifier(PooledClassifier):
+    """A `PooledClassifier` with an amplitude head, a coupling head or both."""
+
+    def __init__(self, config: Config, n_classes: int, network: nn.Module) -> None:
+        super().__init__(config, n_classes, network)
+        weight = config.model.amplitude_head
+        share = config.model.coupling_head
+        if weight:
+            self.network = WithAmplitudeHead(self.network, config.transform.n_freqs, n_classes, weight)
+        self.coupling = BandCoupling(config.signal.sfreq, config.n_times)
+        self.coupling_head = CouplingHead(self.coupling.n_bands, n_classes, share) if share else None
+
+    def measure(self, eeg: Tensor, baseline: Tensor | None = None) -> list[Tensor]:
+        images = self.planes(eeg, baseline)
+        return [images, self.coupling(eeg)] if self.coupling_head else [images]
+
+    def arrange(self, pooled: Tensor) -> Tensor:
+        planes = super().arrange(pooled)
+        if not isinstance(self.network, WithAmplitudeHead):
+            return planes
+        amplitude_plane = 1 if self.planes.settings.with_stft else 0
+        return torch.cat([planes, pooled[:, 0, amplitude_plane, None]], dim=1)
+
+    def logits(self, measured: Tensor, usable: Tensor, *others: Tensor) -> Tensor:
+        logits = super().logits(measured, usable)
+        if self.coupling_head and others:
+            return self.coupling_head.vote(logits, others[0])
+        return logits
+
+    def voters(self, measured: Tensor, usable: Tensor, *others: Tensor) -> list[tuple[Tensor, Tensor | float]]:
+        planes = self.network_input(measured, usable)
+        parts = self.network.each(planes) if isinstance(self.network, WithAmplitudeHead) else [self.network(planes)]
+        voters: list[tuple[Tensor, Tensor | float]] = [(logits.float(), 1.0) for logits in parts]
+        if self.coupling_head:
+            voters.append((self.coupling_head(others[0]), self.coupling_head.has_pair(others[0])[:, 0]))
+        return voters

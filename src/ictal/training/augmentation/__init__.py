@@ -1,0 +1,1 @@
+"""Random changes to a training batch. Nothing made up here reaches a validation or a test."""

@@ -1,0 +1,169 @@
+"""`ictal compare`: a grid of evaluations, and one table of them."""
+
+import itertools
+import re
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from ictal.base.errors import IctalError
+from ictal.base.files import PathLike, digest, plain
+from ictal.base.processes import is_main_process
+from ictal.base.terminal import counted, each_warning_once, log
+from ictal.config.loading import ConfigLike, Overrides, load_config
+from ictal.config.parts import PartName
+from ictal.config.schema import Config
+from ictal.corpora.dataset import Data
+from ictal.runs.comparison import Cell, cell_name, claim
+from ictal.workflows.applied_model import AppliedModel
+from ictal.workflows.evaluate import apply_to_new_people, assess, learner_for, plan_for
+from ictal.workflows.folds import refuse_seen_patients, run_folds
+from ictal.workflows.plan import GridPlan, Plan, announce
+from ictal.workflows.report import report_comparison
+
+
+def _folder_name(cell: Mapping[Any, Any]) -> str:
+    """The cell in words. Where those do not fit a file name, a hash keeps it apart from others."""
+    text = ",".join(f"{key}={value}" for key, value in cell.items())
+    safe = re.sub(r"[^\w=,.+-]", "_", text)
+    if safe == text and len(safe) <= 120:
+        return safe
+    return f"{safe[:100]}-{digest(text)[:8]}"
+
+
+def _as_text_or_number(value: Any) -> Any:
+    if callable(value):
+        return str(PartName.of(value))
+    value = value.item() if hasattr(value, "item") else value
+    return value if value is None or isinstance(value, int | float) else plain(str(value))
+
+
+def _grid(config: ConfigLike, vary: Mapping[str, Sequence[Any]], overrides: Overrides) -> list[tuple[Cell, Config]]:
+    """Every combination of the values, with its settings."""
+    grid: list[tuple[Cell, Config]] = []
+    for values in itertools.product(*vary.values()):
+        changes = {**(overrides or {}), **dict(zip(vary, values, strict=True))}
+        cell = dict(zip(vary, map(_as_text_or_number, values), strict=True))
+        if any(cell == other for other, _ in grid):
+            raise IctalError(f"--vary gives {cell_name(cell)} twice. Give each value once, and each part its own name.")
+        grid.append((cell, load_config(changes.pop("config", config), changes)))
+    return grid
+
+
+def _compare_grid(
+    grid: list[tuple[Cell, Config]],
+    data: Data,
+    test_data: Data | None,
+    out: Path | None,
+    only: int | None,
+    overwrite: bool,
+) -> Plan:
+    """Every run is checked and planned before the first one starts. Without `out`, none does."""
+    plan = GridPlan(only)
+    n_folds = []
+    for cell, settings in grid:
+        learner = learner_for(settings, data, test_data)
+        refuse_seen_patients(learner)
+        plan.add(cell, learner)
+        n_folds.append(len(learner.splitter.tests))
+    if only is not None and not 0 <= only < max(n_folds):
+        raise IctalError(f"There is no fold {only}: these runs have folds 0 to {max(n_folds) - 1}. Change --fold.")
+    if out is None:
+        return plan.lines()
+    if is_main_process():
+        claim(out, list(grid[0][0]), {_folder_name(cell): cell for cell, _ in grid}, overwrite)
+    announce(plan.lines())
+    for number, ((cell, settings), count) in enumerate(zip(grid, n_folds, strict=True), 1):
+        if only is None or only < count:
+            log.info("Run %d of %d: %s", number, len(grid), cell_name(cell))
+            run_folds(
+                learner_for(settings, data, test_data), out / _folder_name(cell), only, overwrite, is_planned=True
+            )
+    return plan.lines()
+
+
+def _compare_models(applied: list[AppliedModel], out: Path | None, overwrite: bool) -> Plan:
+    names = [own.model.name for own in applied]
+    plan = plan_for(applied[0]) | {"model": f"{counted(len(names), 'model')}, as they are: {', '.join(names)}"}
+    if out is None:
+        return plan
+    folders = [_folder_name({number: Path(name).name}) for number, name in enumerate(names, 1)]
+    if is_main_process():
+        claim(
+            out,
+            ["stored model"],
+            {folder: {"model": name} for folder, name in zip(folders, names, strict=True)},
+            overwrite,
+        )
+    announce(plan)
+    for number, (own, folder) in enumerate(zip(applied, folders, strict=True), 1):
+        log.info("Run %d of %d: %s", number, len(applied), own.model.name)
+        assess(own, out / folder, overwrite, is_planned=True)
+    return plan
+
+
+def compare(
+    config: ConfigLike | None = None,
+    data: Data | None = None,
+    out: PathLike | None = None,
+    *,
+    vary: Mapping[str, Sequence[Any]] | None = None,
+    test_data: Data | None = None,
+    models: Sequence[Any] = (),
+    fold: int | None = None,
+    publish: bool = False,
+    dry_run: bool = False,
+    other_people: bool = False,
+    trust_code: bool = False,
+    overrides: Overrides = None,
+    overwrite: bool = False,
+) -> Any:
+    """Evaluate a grid of settings, or test several stored models, on the same recordings. Finished runs are kept.
+
+    Args:
+        config: A shipped name, a YAML path, a mapping, or what `load_config` returned; by default `detection`.
+        data: A path, a `Recording`, or a list of either.
+        out: The folder to write, with a run folder for each row.
+        vary: Values by dotted key, or by `config`; every combination is run.
+        test_data: Train on `data`, and test on this.
+        models: Instead of `vary`: stored models to test without training, each as `evaluate` takes one.
+        fold: Run only this fold of every run that has it, as one job of an array does.
+        publish: Also write the folder `paper`, as `report` does.
+        dry_run: State the plan and its cost, and stop.
+        other_people: The patients only share their names with those that a model has seen.
+        trust_code: Import the networks that runs or checkpoints among `models` name.
+        overrides: Config values by dotted key, for every row.
+        overwrite: Replace other runs in `out`.
+
+    Returns:
+        A DataFrame with a row for each run, and its differences from the first, paired by patient. `attrs["chosen"]`
+        has the rows of `chosen.csv`, and where `seed` is varied, `attrs["seeds"]` those of `seeds.csv`.
+        With `dry_run`, the plan's lines by topic.
+
+    Example:
+        >>> table = ictal.compare(models=["starter", "starter"], data="my-eeg", out="runs/models")
+        >>> table["difference"].tolist()
+        [0.0, 0.0]
+    """
+    if data is None or (out is None and not dry_run):
+        raise IctalError("compare needs data and out. Pass the recordings, and a folder for the runs.")
+    if models and (vary or config is not None or test_data is not None or fold is not None):
+        raise IctalError(
+            "--model tests finished models on all of --data. Drop --vary, --config, --fold and --test-data."
+        )
+    if not models and (not vary or not all(vary.values())):
+        raise IctalError("There is nothing to compare. Pass --vary KEY=A,B, or --model A B.")
+    folder = None if dry_run or out is None else Path(out)
+    with each_warning_once():
+        if vary:
+            plan = _compare_grid(
+                _grid(config or "detection", vary, overrides), data, test_data, folder, fold, overwrite
+            )
+        else:
+            applied = [apply_to_new_people(own, data, overrides, other_people, trust_code=trust_code) for own in models]
+            plan = _compare_models(applied, folder, overwrite)
+    if folder is None:
+        return plan
+    return report_comparison(folder, publish) if is_main_process() else pd.DataFrame()

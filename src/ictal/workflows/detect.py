@@ -1,0 +1,243 @@
+"""`ictal detect`: files in, SzCORE `events.tsv` files out."""
+
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from ictal.base.errors import IctalError, blaming, some
+from ictal.base.files import PathLike, decode, digest
+from ictal.base.terminal import counted, format_seconds, log, progress
+from ictal.base.threads import usable_cores
+from ictal.config.loading import load_config
+from ictal.corpora.dataset import find_layout
+from ictal.corpora.identity import name_people
+from ictal.corpora.layouts.layout import Layout
+from ictal.corpora.related import find_copies
+from ictal.decisions.coverage import causes_text, hours_by_cause
+from ictal.inference.detector import Detector, Gain, detect_on
+from ictal.pipeline.deciding import Detection
+from ictal.pipeline.progress import PROGRESS_FOLDER, Progress
+from ictal.pipeline.timelines import UnreadableError, scanning
+from ictal.recordings.problems import announce, grouped
+from ictal.recordings.recording import Recording
+from ictal.recordings.timeline import find_timelines
+from ictal.windows.cutting import Cutter, Timeline, lay_out
+from ictal.workflows.detect_outputs import Found, Ledger, Outputs, annotation_targets, events_targets
+
+_MOST_NAMED = 5
+
+
+def _find_files(source: PathLike | Sequence[PathLike], unit: str | None) -> tuple[Path | None, dict[Path, Layout]]:
+    """The folder below which the recordings are named, or None for a single file; and each with its layout."""
+    paths = [Path(source)] if isinstance(source, str | os.PathLike) else [Path(path) for path in source]
+    if not paths:
+        raise IctalError("detect needs a recording or a folder. Give at least one path.")
+    if len(paths) > 1:
+        paths = [Path(os.path.abspath(path)) for path in paths]  # noqa: PTH100  (links keep their own names)
+    options = load_config({"data.unit": unit}).data
+    layouts: dict[Path, Layout] = {}
+    roots = []
+    for path in paths:
+        layout, files = find_layout(path, options, with_labels=False)
+        for problem in layout.problems:
+            log.warning("%s", problem)
+        for file in files:
+            layouts.setdefault(file, layout)
+        roots.append(layout.root)
+    if len(paths) == 1:
+        return (roots[0] if layout.is_folder else None), layouts
+    return Path(os.path.commonpath(roots)), layouts
+
+
+def _open(
+    detector: Detector, root: Path | None, layouts: Mapping[Path, Layout]
+) -> tuple[dict[Cutter, int], dict[int, IctalError]]:
+    """Each file that can be scored with its number, and the errors of the others by theirs."""
+    numbers = {}
+    failures = {}
+    for number, (path, layout) in enumerate(progress(layouts.items(), "reading headers", unit="file", delay=2)):
+        try:
+            with blaming(path):
+                recording = layout.identified(path)
+                recording.unit = layout.options.unit
+                if root:
+                    recording.name = decode(os.fsencode(path.relative_to(root).as_posix()))
+                numbers[detector.cutter(recording)] = number
+        except IctalError as error:
+            failures[number] = error
+    name_people([cutter.recording for cutter in numbers])
+    return numbers, failures
+
+
+def _say_if_only_the_patient_is_missing(recordings: Sequence[Recording]) -> None:
+    """Files of unknown patients continue nothing, which is easy to miss."""
+    nameless = [replace(recording, patient="anyone") for recording in recordings if not recording.patient]
+    if len(find_timelines(nameless)) < len(nameless):
+        log.warning(
+            "Some files follow one another by their clocks, but nothing says whose they are, so each starts cold. "
+            "If they are one patient's, give the folder above their own, or name the patient in a table beside them."
+        )
+
+
+def _scan(
+    detector: Detector, numbers: Mapping[Cutter, int], outputs: Outputs, each_alone: bool, jobs: int
+) -> tuple[Found, dict[int, IctalError]]:
+    """Scan each timeline, and write its files' results. A file that fails midway is left out of its timeline."""
+    failures: dict[int, IctalError] = {}
+    key = detector.model.key(detector.signal, detector.decision)
+
+    def work(timeline: Timeline) -> Found:
+        try:
+            kept = Progress(outputs.ledger.folder, key, timeline) if outputs.ledger else None
+            detections = detect_on(timeline, scanner, kept)
+        except UnreadableError as error:
+            failures[numbers[error.cutter]] = error
+            others = [cutter for cutter in timeline.cutters if cutter is not error.cutter]
+            return [done for part in lay_out(others, each_alone) for done in work(part)]
+        for cutter, detection in zip(timeline.cutters, detections, strict=True):
+            outputs.write_one(numbers[cutter], cutter.recording, detection, detector)
+        return [(timeline, detections)]
+
+    timelines = lay_out(list(numbers), each_alone)
+    if len(timelines) < len(numbers):
+        log.info("%s on %s", counted(len(numbers), "recording"), counted(len(timelines), "timeline"))
+    n_windows = sum(len(timeline.starts) for timeline in timelines)
+    with scanning(detector.model.piped(detector.decision), jobs, n_windows) as scanner:
+        found = [done for part in scanner.each(work, timelines) for done in part]
+    return found, failures
+
+
+def unscored_lines(detections: Mapping[str, Detection]) -> list[str]:
+    """For the terminal: all unscored time by its cause, then the recordings that have the most."""
+    spans = [span for detection in detections.values() for span in detection.unscored]
+    if not spans:
+        return []
+    lines = [f"Not scored, so a seizure there would be missed: {causes_text(hours_by_cause(spans))}"]
+    hours = {}
+    for name, detection in detections.items():
+        if detection.unscored:
+            hours[name] = sum(hours_by_cause(detection.unscored).values())
+    most_first = sorted(hours, key=lambda name: -hours[name])
+    for name in most_first[:_MOST_NAMED]:
+        times = []
+        for span in detections[name].unscored:
+            times.append(f"{format_seconds(span.start_s)} to {format_seconds(span.end_s)} s")
+        lines.append(f"  {name}: {some(times, 4)}")
+    if len(hours) > _MOST_NAMED:
+        lines.append(f"  and {len(hours) - _MOST_NAMED} more; --report shows all")
+    return lines
+
+
+def _announce_problems(recordings: list[Recording]) -> None:
+    """Warn of what was noted while reading, and of copies."""
+    announce(recordings)
+    copies = []
+    for group in find_copies(recordings):
+        copies.append(" = ".join(recordings[at].name for at in group))
+    if copies:
+        log.warning("These are copies of one recording, and each is scored: %s", some(copies))
+
+
+def _raise_failures(failures: list[IctalError], found: Mapping[str, Detection]) -> None:
+    """Warn of each file that failed, then raise one error for all."""
+    if not failures:
+        return
+    if len(failures) == 1 and not found:
+        raise failures[0]
+    names_and_causes = []
+    for failure in failures:
+        name, _, cause = str(failure).partition(": ")
+        names_and_causes.append((name, cause))
+    for line in grouped(names_and_causes):
+        log.warning("Skipped: %s", line)
+    unscored = unscored_lines(found)
+    if unscored:
+        log.warning("%s", unscored[0])
+    done = counted(len(found), "file is", "files are")
+    names = some(name for name, _ in names_and_causes)
+    raise IctalError(f"{done} done; {len(failures)} could not be used, as said above: {names}")
+
+
+def detect(
+    source: PathLike | Sequence[PathLike],
+    out: PathLike | None = None,
+    *,
+    model: Any = None,
+    threshold: float | None = None,
+    false_alarms: float | None = None,
+    scores: PathLike | None = None,
+    annotations: bool | PathLike = False,
+    report: PathLike | None = None,
+    unit: str | None = None,
+    gain: Gain = None,
+    channels: Sequence[str] | str | None = None,
+    rename: Mapping[str, str] | None = None,
+    each_alone: bool = False,
+    jobs: int | None = None,
+    overwrite: bool = False,
+) -> dict[str, Detection]:
+    """Find seizures in files and folders. A patient's files that follow one another are scored as one timeline.
+
+    Called again with the same folder as `out`, it scans only the files that are new or have changed.
+    A bad file does not stop the rest: its error is raised after them.
+
+    Args:
+        source: A recording or a folder of them, or a list of either.
+        out: An `events.tsv` to write, or for a folder a mirrored tree of them.
+        model: An ONNX file, a run or a checkpoint; by default the starter model.
+        threshold: Instead of the model's own.
+        false_alarms: Instead, the threshold that the model's stored curve gives for so many a day.
+        scores: A CSV file for every window's score.
+        annotations: Also write the events as EDF+: to this file, or with `True` beside each `events.tsv`.
+        report: An HTML page for reviewing the events.
+        unit: `nV`, `uV`, `mV` or `V`, if the files state the wrong one.
+        gain: A factor on top of the unit that gives microvolts: one for all signals, or by name.
+        channels: The pairs to score, such as `["Fp1-C3", "C3-O1"]`, for a montage that lacks the model's own.
+        rename: Electrode names by the signals' own, such as `{"A1": "Fp1"}`.
+        each_alone: Score every file from a cold start.
+        jobs: How many cores to use; by default all.
+        overwrite: Replace outputs that exist, and scan everything again.
+
+    Returns:
+        By recording name, its `scores`, `events` and `unscored` stretches, in its own time.
+
+    Example:
+        >>> found = ictal.detect("recording.edf", model="model.onnx", report="recording.html")
+        >>> seizures = found["recording.edf"].events
+    """
+    if jobs is not None and jobs < 1:
+        raise IctalError(f"--jobs is {jobs}. Give the number of cores to use, 1 or more.")
+    root, layouts = _find_files(source, unit)
+    files = list(layouts)
+    events = events_targets(root, files, Path(out)) if out else []
+    marks = annotation_targets(annotations, files, events)
+    detector = Detector(
+        model, threshold=threshold, false_alarms=false_alarms, channels=channels, rename=rename, gain=gain
+    )
+    ledger = None
+    if out and root:
+        model_key = detector.model.key(detector.signal, detector.decision)
+        command = digest(model_key, detector.corrections.model_dump(), unit, each_alone, str(root.resolve()))
+        ledger = Ledger(Path(out) / PROGRESS_FOLDER, command)
+    outputs = Outputs(events, marks, Path(scores) if scores else None, Path(report) if report else None, ledger)
+    outputs.refuse_clashes(files, overwrite)
+
+    numbers, failures = _open(detector, root, layouts)
+    if not each_alone:
+        _say_if_only_the_patient_is_missing([cutter.recording for cutter in numbers])
+    with outputs.repeatable(overwrite):
+        found, late_failures = _scan(detector, numbers, outputs, each_alone, jobs or usable_cores())
+        failures = dict(sorted((failures | late_failures).items()))
+        for number in failures:
+            outputs.forget(number)
+        _announce_problems([cutter.recording for timeline, _ in found for cutter in timeline.cutters])
+        outputs.write_all(detector, found, list(failures.values()))
+
+    by_name = {}
+    for timeline, detections in found:
+        for cutter, detection in zip(timeline.cutters, detections, strict=True):
+            by_name[cutter.recording.name] = detection
+    _raise_failures(list(failures.values()), by_name)
+    return by_name

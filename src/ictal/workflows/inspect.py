@@ -1,0 +1,238 @@
+"""`ictal inspect`: what a file or a data set holds, and what is wrong in it."""
+
+from collections import Counter, defaultdict
+from typing import Any, NamedTuple
+
+from ictal.base.errors import IctalError, some
+from ictal.base.terminal import format_hours, format_share, format_table, progress
+from ictal.config.loading import ConfigLike, Overrides, load_config
+from ictal.config.schema import SignalConfig, WindowsConfig
+from ictal.corpora.dataset import Data, load_dataset, select_patients
+from ictal.corpora.identity import HOW_TO_NAME, describe_patients, doubt_about_patients
+from ictal.corpora.related import find_copies
+from ictal.formats.source import INTRACRANIAL, Event
+from ictal.recordings.montage import Montage, montage_of, montage_problems
+from ictal.recordings.problems import grouped, note
+from ictal.recordings.recording import Recording
+from ictal.recordings.timeline import find_timelines, has_known_times
+from ictal.recordings.usable import Verdict
+from ictal.windows.cutting import Cutter
+
+_MOST_PATIENTS = 30
+_CHECKED_WINDOW_S = 10.0
+INSPECT_FORMAT = 1
+
+
+def _check_signals(recording: Recording, montage: Montage) -> None:
+    """Read it all, at its own rate, and note what a model would not be given."""
+    signal = SignalConfig.model_construct(sfreq=montage.sfreq, channels=list(montage.found))
+    cutter = Cutter(recording, signal, WindowsConfig(length_s=_CHECKED_WINDOW_S, score_tail=True))
+    try:
+        verdicts = Counter(cutter.verdicts(cutter.grid().positions))
+    except IctalError as error:
+        note(recording, str(error).removeprefix(f"{recording.where}: "))
+        return
+    for verdict, count in sorted(verdicts.items()):
+        if verdict != Verdict.USABLE:
+            note(recording, f"{format_share(count / verdicts.total())} cannot be scored: {Verdict(verdict).cause}")
+
+
+def _note_problems(recording: Recording, montage: Montage) -> None:
+    """Those that show without reading a sample."""
+    if montage.found:
+        for problem in montage_problems(recording, montage):
+            note(recording, problem)
+    else:
+        signals = some(recording.ch_names, 12)
+        if INTRACRANIAL in map(recording.kind_of, range(len(recording.ch_names))):
+            signals = f"the intracranial contacts {signals}"
+        note(recording, f"no usable channel for this montage among {signals}")
+    n_gaps = len(recording.source.segments) - 1
+    if n_gaps > 0:
+        lost_s = recording.duration_s - recording.recorded_s
+        note(recording, f"{n_gaps} gaps ({lost_s:g} s in all); no window spans one")
+
+
+def _describe(recording: Recording, signal: SignalConfig, check_signals: bool) -> dict[str, Any]:
+    """One entry of `files`. What is wrong is noted on the recording."""
+    montage = montage_of(recording, signal.channels)
+    _note_problems(recording, montage)
+    if check_signals and montage.found:
+        _check_signals(recording, montage)
+    seizures = None
+    if recording.seizures is not None:
+        seizures = [[seizure.start_s, seizure.end_s] for seizure in recording.seizures]
+    return {
+        "name": recording.name,
+        "patient": recording.patient,
+        "start": recording.start.isoformat() if recording.start else None,
+        "duration_s": recording.duration_s,
+        "recorded_s": recording.recorded_s,
+        "sfreq": montage.sfreq or montage_of(recording, "any").sfreq or max(recording.sfreqs),
+        "signals": recording.ch_names,
+        "channels": montage.found,
+        "seizures": seizures,
+        "continues": recording.continues.name if recording.continues else None,
+    }
+
+
+def _by_patient(recordings: list[Recording]) -> dict[str, list[Recording]]:
+    """Without those whose patient is unknown."""
+    by_patient = defaultdict(list)
+    for recording in recordings:
+        if recording.patient:
+            by_patient[recording.patient].append(recording)
+    return by_patient
+
+
+def _problems(recordings: list[Recording], identical: list[list[str]]) -> list[str]:
+    """Each recording's own, then those between recordings."""
+    problems = []
+    unlabelled = []
+    for recording in recordings:
+        for problem in recording.problems:
+            problems.append(f"{recording.name}: {problem}")
+        has_other_labels = recording.stages or recording.attributes or recording.has_doubts
+        if recording.seizures is None and not has_other_labels:
+            unlabelled.append(recording.name)
+    for names in identical:
+        problems.append(f"identical recordings, copies of one another: {' = '.join(names)}")
+    if doubt := doubt_about_patients(recordings):
+        problems.append(f"a split by patient is refused, as {doubt}. {HOW_TO_NAME}")
+    untimed = [patient for patient, own in _by_patient(recordings).items() if not has_known_times(own)]
+    if untimed:
+        problems.append(f"start times are missing or overlap for {some(untimed)}: files are not placed in time")
+    if unlabelled:
+        problems.append(f"no annotation, so unlabelled rather than seizure-free: {some(unlabelled)}")
+    return problems
+
+
+def inspect(
+    data: Data, *, check_signals: bool = False, config: ConfigLike | None = None, overrides: Overrides = None
+) -> dict[str, Any]:
+    """Show what a file or a data set holds, and what is wrong in it.
+
+    Args:
+        data: A path, a `Recording`, or a list of either.
+        check_signals: Read all samples too, to find wrong units and what cannot be scored.
+        config: Check against this config's channels and labels.
+        overrides: Config values by dotted key.
+
+    Returns:
+        What `ictal inspect --json` prints: counts, `channels`, `problems`, and each of the `files`.
+
+    Example:
+        >>> ictal.inspect("my-eeg")["problems"]
+        []
+    """
+    settings = load_config(config or {}, overrides)
+    dataset = load_dataset(data, settings.data)
+    if not dataset.recordings:
+        raise IctalError(dataset.unreadable[0] if dataset.unreadable else "There is no recording to inspect.")
+    recordings = select_patients(dataset.recordings, settings.data)
+    files = []
+    seizures: list[Event] = []
+    channels: Counter[str] = Counter()
+    ignored_labels: Counter[str] = Counter()
+    for recording in progress(recordings, "inspecting", delay=2):
+        file = _describe(recording, settings.signal, check_signals)
+        files.append(file)
+        seizures.extend(recording.seizures or [])
+        channels.update(file["channels"])
+        ignored_labels.update(recording.ignored_labels)
+    identical = []
+    for group in find_copies(recordings):
+        identical.append([recordings[index].name for index in group])
+    return {
+        "format_version": INSPECT_FORMAT,
+        "layout": ", ".join(dict.fromkeys(dataset.layouts)),
+        "patients": len(_by_patient(recordings)),
+        "patients_from": describe_patients(recordings),
+        "recordings": len(recordings),
+        "timelines": len(find_timelines(recordings, settings.data.each_alone)),
+        "unlabelled": sum(recording.seizures is None for recording in recordings),
+        "unreadable": len(dataset.unreadable),
+        "seizures": len(seizures) - sum(recording.continues is not None for recording in recordings),
+        "seizure_s": sum(seizure.end_s - seizure.start_s for seizure in seizures),
+        "duration_s": sum(recording.duration_s for recording in recordings),
+        "sfreqs": sorted({file["sfreq"] for file in files}),
+        "channels": dict(channels),
+        "ignored_labels": dict(ignored_labels),
+        "identical": identical,
+        "problems": dataset.unreadable + dataset.problems + _problems(recordings, identical),
+        "files": files,
+    }
+
+
+def _problem_lines(found: dict[str, Any]) -> list[str]:
+    """What many files share is said once. Those about labels stay apart, as each needs its own mending."""
+    names = {file["name"] for file in found["files"]}
+    lines = []
+    shared = []
+    for problem in found["problems"]:
+        name, _, own = problem.partition(": ")
+        if name in names and "seizure" not in own and "unlabelled" not in own:
+            shared.append((name, own))
+        else:
+            lines.append(problem)
+    return lines + grouped(shared)
+
+
+class _PatientRow(NamedTuple):
+    """A line of the terminal's table."""
+
+    patient: str
+    recordings: int
+    length: str
+    seizures: int
+    unlabelled: int
+
+
+def _patient_row(patient: str, files: list[dict[str, Any]]) -> _PatientRow:
+    duration_s = 0.0
+    seizures = unlabelled = 0
+    for file in files:
+        duration_s += file["duration_s"]
+        if file["seizures"] is None:
+            unlabelled += 1
+        else:
+            seizures += len(file["seizures"])
+        if file["continues"]:  # its first seizure was counted in the file before
+            seizures -= 1
+    return _PatientRow(patient, len(files), format_hours(duration_s / 3600), seizures, unlabelled)
+
+
+def _patients_table(files: list[dict[str, Any]]) -> str:
+    """Of many patients, those with seizures or without labels come first, as they tell most."""
+    by_patient = defaultdict(list)
+    for file in files:
+        by_patient[file["patient"] or "(unknown)"].append(file)
+    rows = [_patient_row(patient, own) for patient, own in by_patient.items()]
+    hidden = len(rows) - _MOST_PATIENTS
+    if hidden <= 0:
+        return format_table(_PatientRow._fields, rows)
+    rows.sort(key=lambda row: not (row.seizures or row.unlabelled))
+    return f"{format_table(_PatientRow._fields, rows[:_MOST_PATIENTS])}\nand {hidden} more; --json lists every file"
+
+
+def format_inspection(found: dict[str, Any]) -> str:
+    """What `inspect` returned, for the terminal."""
+    lines = [
+        f"Layout: {found['layout']}",
+        f"{found['patients']} patients, {found['recordings']} recordings, {found['duration_s'] / 3600:.2f} hours "
+        f"({found['duration_s']:,.1f} s), {found['seizures']} seizures ({found['seizure_s']:,.0f} s)",
+        f"Patients: {found['patients_from']}",
+        f"Timelines: {found['timelines']} (a patient's files that follow one another within an hour are one)",
+        f"Rates: {', '.join(f'{rate:g}' for rate in found['sfreqs'])} Hz",
+        f"Usable channels: {some(found['channels'], 32) or 'none'}",
+        "",
+        _patients_table(found["files"]),
+        "",
+    ]
+    if found["ignored_labels"]:
+        counts = [f"{label!r} x{count}" for label, count in found["ignored_labels"].items()]
+        lines.append(f"Labels not counted as seizures: {some(counts, 30)}")
+    lines.append(f"Problems: {len(found['problems']) or 'none'}")
+    for problem in _problem_lines(found):
+        lines.append(f"  - {problem}")
+    return "\n".join(lines)

@@ -1,0 +1,144 @@
+"""The plan that `train` and `evaluate` state before any work."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from ictal.base.errors import some
+from ictal.base.terminal import counted, format_hours, format_table, log
+from ictal.corpora.identity import describe_patients
+from ictal.decisions.curve import Budget
+from ictal.training.protocol import Cost, Learner, forgetting_warning, plan_folds
+from ictal.windows.labelled import Windows
+from ictal.windows.splits import DESCRIPTIONS, Splitter
+from ictal.windows.tasks import EXCLUDED
+
+Plan = dict[str, str]  # a line for each topic
+_MANY_TRAININGS = 30
+
+
+def describe_windows(windows: Windows) -> Plan:
+    """The lines on the data, which testing a stored model has too."""
+    labels = windows.labels[windows.table["scored"].to_numpy()]
+    counts = np.bincount(labels[labels != EXCLUDED], minlength=len(windows.classes))
+    hours = sum(recording.recorded_s for recording in windows.recordings) / 3600
+    data = counted(len(windows.cutters), "recording")
+    if windows.patients_known:
+        data += f" of {counted(len(set(windows.patients)), 'person', 'people')}"
+    data += f", {format_hours(hours)}"
+    if len(windows.timelines) < len(windows.cutters):
+        data += f", on {counted(len(windows.timelines), 'timeline')}"
+    return {
+        "data": data,
+        "patients": describe_patients(windows.recordings),
+        "windows": ", ".join(f"{count:,} {name}" for name, count in zip(windows.classes, counts, strict=True)),
+    }
+
+
+def _with_one_class(windows: Windows) -> str:
+    """Patients who have no ROC-AUC of their own, by the class that they are left with."""
+    table = windows.table.loc[windows.labels != EXCLUDED, ["recording", "label"]].drop_duplicates()
+    classes_by_patient: dict[str, list[str]] = {patient: [] for patient in windows.patients}
+    for number, label in zip(table["recording"], table["label"], strict=True):
+        classes_by_patient[windows.facts[number].patient].append(windows.classes[label])
+
+    groups: dict[str, list[str]] = {f"only {name}": [] for name in windows.classes} | {"no window": []}
+    for patient, classes in classes_by_patient.items():
+        if not classes:
+            groups["no window"].append(patient)
+        elif len(set(classes)) == 1:
+            groups[f"only {classes[0]}"].append(patient)
+    return "; ".join(f"{kind}: {some(patients, 8)}" for kind, patients in groups.items() if patients)
+
+
+def _describe_folds(splitter: Splitter, only: int | None, trainings_each: int) -> str:
+    count = len(splitter.tests)
+    text = str(count)
+    if only is not None:
+        text += f" (now only fold {only})"
+    text += f", {counted(trainings_each, 'training')} each; {DESCRIPTIONS[splitter.name]}"
+    if count * trainings_each > _MANY_TRAININGS and splitter.name in ("pid", "pip"):
+        text += ". That is a lot: --folds 4 tests the same patients"
+    return text
+
+
+def make_plan(learner: Learner, only: int | None) -> Plan:
+    """Training and threshold are those of the first fold to be run."""
+    splitter = learner.splitter
+    config = learner.config
+    fold = splitter.fold(only or 0)
+    planned = plan_folds(learner, only)
+    trainings = planned.first
+    inner = [training for training in trainings if len(training.validation)]
+    if warning := forgetting_warning(learner, fold):
+        log.warning("%s", warning)
+
+    plan = describe_windows(learner.windows)
+    plan["folds"] = _describe_folds(splitter, only, len(trainings))
+    plan |= learner.plan(planned)
+    if len(inner) > 1:
+        plan["threshold"] = f"for {Budget.of(config)}, from {len(inner)} inner folds"
+        if not config.split.refit:
+            plan["threshold"] += "; the last one's model is kept, as split.refit is false"
+    if learner.windows.patients_known and config.task.name in ("detection", "prediction"):
+        one_class = _with_one_class(learner.windows)
+        if one_class:
+            plan["one class"] = one_class
+    return plan
+
+
+class GridPlan:
+    """That of a comparison's runs, which are added in turn. With `only`, it is of that fold of each."""
+
+    def __init__(self, only: int | None) -> None:
+        self.only = only
+        self.data: dict[str, None] = {}
+        self.keys: list[str] = []
+        self.rows: list[list[object]] = []
+        self.costs: list[Cost] = []
+        self.most_folds = 0
+
+    def add(self, cell: Mapping[str, object], learner: Learner) -> None:
+        n_folds = len(learner.splitter.tests)
+        self.most_folds = max(self.most_folds, n_folds)
+        if self.only is not None and not 0 <= self.only < n_folds:
+            return
+        fold = learner.splitter.fold(self.only or 0)
+        if warning := forgetting_warning(learner, fold):
+            log.warning("%s", warning)
+        cost = learner.cost(plan_folds(learner, self.only))
+        steps = None if cost.steps is None else f"{cost.steps:,}"
+        time = None if cost.seconds is None else format_hours(max(1.0, cost.seconds) / 3600)
+        self.data[describe_windows(learner.windows)["data"]] = None
+        self.keys = list(cell)
+        self.rows.append([*map(str, cell.values()), n_folds, cost.trainings, steps, time])
+        self.costs.append(cost)
+
+    def lines(self) -> Plan:
+        """Steps and time are those of the runs that can tell theirs."""
+        steps = [cost.steps for cost in self.costs if cost.steps is not None]
+        seconds = [cost.seconds for cost in self.costs if cost.seconds is not None]
+        trainings = sum(cost.trainings for cost in self.costs)
+        total = Cost(trainings, sum(steps) if steps else None, sum(seconds) if seconds else None)
+        in_all = f"{counted(len(self.rows), 'run')}, {total}"
+        if 0 < len(seconds) < len(self.costs):
+            in_all += f"; {len(self.costs) - len(seconds)} could not be timed"
+        jobs = f"--fold 0 to --fold {self.most_folds - 1} can run side by side"
+        table = format_table([*self.keys, "folds", "trainings", "steps", "time"], self.rows, len(self.keys))
+        return {
+            "data": "; or ".join(self.data),
+            "runs": table,
+            "in all": in_all,
+            "jobs": jobs if self.only is None else f"now only fold {self.only}; {jobs}",
+        }
+
+
+def format_plan(plan: Plan) -> str:
+    lines = ["Plan"]
+    for topic, text in plan.items():
+        lines.append(f"  {topic:<10} " + text.replace("\n", "\n" + " " * 13))
+    return "\n".join(lines)
+
+
+def announce(plan: Plan) -> None:
+    log.info("%s", format_plan(plan))

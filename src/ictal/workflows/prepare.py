@@ -1,0 +1,58 @@
+"""`ictal prepare`: the preprocessing stage alone."""
+
+from pathlib import Path
+
+from ictal.base.errors import require_torch
+from ictal.base.files import PathLike
+from ictal.base.terminal import log
+from ictal.config.loading import ConfigLike, Overrides, load_config
+from ictal.corpora.dataset import Data
+from ictal.preprocessing.cache import Cache
+from ictal.preprocessing.stage import Stage
+from ictal.windows.labelled import load_windows
+
+
+def prepare(
+    config: ConfigLike,
+    data: Data,
+    *,
+    features_to: PathLike | None = None,
+    overrides: Overrides = None,
+    overwrite: bool = False,
+) -> Path:
+    """Run the preprocessing stage alone. `evaluate` and `train` do this themselves when they need to.
+
+    Args:
+        config: A shipped name, a YAML path, a mapping, or what `load_config` returned.
+        data: A path, a `Recording`, or a list of either.
+        features_to: For a feature method, also write its features to this CSV file.
+        overrides: Config values by dotted key.
+        overwrite: Replace `features_to`.
+
+    Returns:
+        The cache's folder, which now holds the config's signals, images or features.
+
+    Example:
+        >>> ictal.prepare("detection", "my-eeg").name
+        'v1'
+    """
+    settings = load_config(config, overrides)
+    windows = load_windows(settings, data)
+    cache = Cache(settings.cache)
+    if features_to or settings.features:
+        from ictal.features.table import prepare_features, write_feature_table
+
+        if features_to:
+            write_feature_table(Path(features_to), settings, windows, cache, overwrite)
+        prepare_features(settings, windows, cache)
+        return cache.root
+    stage = Stage(settings, windows, cache)
+    device = "cpu"
+    log.info("Cache: %s", cache.describe_need(stage.n_bytes, stage.kind))
+    if stage.kind == "images":
+        require_torch("Making images")
+        from ictal.training.devices import choose_hardware
+
+        device = str(choose_hardware(settings).device)
+    stage.run(device)
+    return cache.root

@@ -1,0 +1,54 @@
+"""`ictal train`: the path of `evaluate`, with one fold that has everybody and no test side."""
+
+from typing import Any
+
+from ictal.base.errors import IctalError
+from ictal.base.files import PathLike
+from ictal.config.loading import ConfigLike, Overrides, load_config
+from ictal.corpora.dataset import Data
+from ictal.windows.labelled import load_windows
+from ictal.windows.splits import Splitter
+from ictal.workflows.evaluate import choose_learner, config_for_training, plan_or_run
+
+
+def train(
+    config: ConfigLike,
+    data: Data,
+    out: PathLike | None = None,
+    *,
+    init: PathLike | None = None,
+    network: Any = None,
+    dry_run: bool = False,
+    overrides: Overrides = None,
+    overwrite: bool = False,
+) -> Any:
+    """Train one model on all patients, to be exported.
+
+    Args:
+        config: A shipped name, a YAML path, a mapping, or what `load_config` returned.
+        data: A path, a `Recording`, or a list of either.
+        out: The run folder to write.
+        init: Fine-tune this: `"starter"`, a run, a checkpoint or an ONNX file. The config `"detection"` then
+            stands for `"fine-tuning"`.
+        network: Your own torch module over the planes or the waveform, or a class or function that makes one.
+        dry_run: State the plan, and stop.
+        overrides: Config values by dotted key.
+        overwrite: Replace another run in `out`.
+
+    Returns:
+        The `Run`; with `dry_run`, the plan's lines by topic.
+
+    Example:
+        >>> ictal.train("detection", "my-eeg", dry_run=True)["folds"]
+        '1, 2 trainings each; no test: one model on all patients'
+    """
+    if out is None and not dry_run:
+        raise IctalError("train needs out. Pass a folder for the run.")
+    values = dict(overrides or {})
+    if init:
+        values["model.init"] = str(init)
+        if config == "detection":  # its steps are sized for a network that knows nothing yet
+            config = "fine-tuning"
+    settings = config_for_training(load_config(config, values), network)
+    splitter = Splitter(load_windows(settings, data), settings, "all")
+    return plan_or_run(choose_learner(splitter), out, None, dry_run, overwrite)
