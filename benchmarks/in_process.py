@@ -14,7 +14,7 @@ from torchvision.models import resnet50
 
 import ictal
 from ictal.corpora.simulation import Patient, simulate_eeg
-from ictal.deploy.onnx_file import open_session
+from ictal.deploy.session import open_session
 from ictal.models.resnet import ModifiedResNet50
 from ictal.recordings.montage import POSITIONS
 from ictal.training.devices import choose_hardware

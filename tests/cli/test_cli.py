@@ -3,7 +3,7 @@ import json
 import sys
 
 import pytest
-from helpers import QUICK_FEATURES, TINY, flags
+from helpers import QUICK_FEATURES, TINY, flags, run_ictal
 
 import ictal
 from ictal.cli import main
@@ -89,8 +89,9 @@ def test_json_output_is_only_json(cohort, capsys):
     assert json.loads(capsys.readouterr().out)["event_results"]["f1"] == 1
 
 
-def test_the_demo_goes_from_simulation_to_detection(tmp_path, capsys):
-    assert main(["demo", "--out", str(tmp_path), *flags(TINY | {"split.folds": 2})]) == 0
-    output = capsys.readouterr()
-    assert "simulated" in output.out and "Next: ictal" in output.out and "Warning" not in output.err
+def test_the_demo_goes_from_simulation_to_detection(tmp_path):
+    """In a process of its own, where it may use a second one."""
+    result = run_ictal("demo", "--out", tmp_path, *flags(TINY | {"split.folds": 2}))
+    assert result.returncode == 0 and "Warning" not in result.stderr, result.stderr
+    assert "simulated" in result.stdout and "Next: ictal" in result.stdout
     assert all((tmp_path / name).exists() for name in ("evaluation/report.html", "model.onnx", "detected.html"))

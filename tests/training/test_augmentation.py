@@ -1,8 +1,10 @@
 import pytest
 import torch
-from helpers import noise
+from helpers import TINY, noise
 
 import ictal
+from ictal.training.augmentation import textbook
+from ictal.training.augmentation.artefacts import Draws
 from ictal.training.augmentation.of_signals import augment_signal
 
 EEG = torch.tensor(noise(64 * 18, 10, 128), dtype=torch.float32).reshape(64, 18, -1)
@@ -45,3 +47,36 @@ def test_a_made_up_rhythm_is_steady():
     first, second = (half.std(dim=(1, 2)) for half in added.chunk(2, dim=2))
     spectra = torch.fft.rfft(added * torch.hann_window(1280)).abs().square().sum(dim=1)
     assert (first / second - 1).abs().max() < 0.05 and (spectra.topk(5).values.sum(1) / spectra.sum(1)).min() > 0.7
+
+
+def _spectrum(waves, sfreq=128):
+    """The frequencies, and each window's share of power at them."""
+    power = torch.fft.rfft(waves).abs().square().sum(dim=1)
+    return torch.fft.rfftfreq(waves.shape[-1], 1 / sfreq), power / power.sum(dim=1, keepdim=True)
+
+
+def test_a_made_up_absence_is_near_three_hertz_and_a_tonic_seizure_is_faster():
+    torch.manual_seed(0)
+    draws = Draws(torch.zeros(64, 10, 1280), 128)
+    peaks = {}
+    for kind in (textbook.absence, textbook.tonic):
+        freqs, shares = _spectrum(kind(draws))
+        peaks[kind] = freqs[shares.argmax(dim=1)].median()
+    assert 2.3 < peaks[textbook.absence] < 4.5 and peaks[textbook.tonic] > 7
+
+
+def test_made_up_seizures_go_only_where_they_may_and_span_many_sizes():
+    torch.manual_seed(0)
+    is_open = torch.arange(256) % 2 == 0
+    sizes = textbook.seizures(torch.randn(256, 6, 1280), 1.0, is_open, 128).std(dim=(1, 2))
+    assert not sizes[~is_open].any() and sizes[is_open].max() > 5 * sizes[is_open].quantile(0.1) > 0
+
+
+def test_onsets_are_spliced_into_seizures_for_training_alone(cohort):
+    batches = {}
+    for share in (0, 1):
+        data = ictal.DataModule("detection", cohort, folds=2, overrides=TINY | {"augment.onsets": share})
+        batches[share] = [next(iter(loader)) for loader in (data.train_dataloader(), data.val_dataloader())]
+    (plain, validation), (spliced, same_validation) = batches.values()
+    is_changed = (plain[0] != spliced[0]).flatten(1).any(dim=1)
+    assert is_changed.any() and plain[1][is_changed].all() and torch.equal(validation[0], same_validation[0])

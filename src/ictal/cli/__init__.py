@@ -1,6 +1,7 @@
 """The `ictal` command: parses, calls, prints."""
 
 import errno
+import gc
 import io
 import logging
 import os
@@ -37,6 +38,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Exit status 0 on success, 2 on a user's mistake, 130 on Ctrl-C."""
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # a terminal may lack µ, or a name's letters
+    if argv is None:  # the process is ours
+        gc.set_threshold(100_000)  # or a tenth of the time goes to searching torch's objects for cycles
     handler = _Messages()
     level_before = log.level
     log.addHandler(handler)

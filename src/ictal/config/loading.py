@@ -19,6 +19,16 @@ ConfigLike = Config | PathLike | Mapping[str, Any]
 Overrides = Mapping[str, Any] | None
 # What a stored config or card from before these keys meant.
 BEFORE_VERSION_4 = {"data.each_alone": True}
+_OUR_RECIPES = (
+    "detection",
+    "prediction",
+    "fine-tuning",
+    "bandpower",
+    "demo",
+    "study",
+    "sleep-network",
+    "detection-network",
+)
 _SHORTHANDS = {
     "split": "split.name",
     "transform": "transform.name",
@@ -98,6 +108,9 @@ def _read(source: PathLike, folder: Path, seen: tuple[Path, ...] = ()) -> dict[s
         path = shipped("configs") / f"{name}.yaml"
     if not path.is_file():
         hint = suggest(str(source), shipped_configs())
+        if hint.startswith("Choose"):
+            published = [name for name in shipped_configs() if name not in _OUR_RECIPES]
+            hint = f"Our recipes are {', '.join(_OUR_RECIPES)}. The published methods are {', '.join(published)}."
         raise IctalError(f"{source}: is neither a file nor a shipped config. {hint}")
     if path.resolve() in seen:
         raise IctalError(f"{path}: extends itself. Remove the loop.")

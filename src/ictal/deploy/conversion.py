@@ -16,7 +16,8 @@ from ictal.corpora.simulation import Patient, simulate_eeg
 from ictal.decisions.card import ModelCard
 from ictal.decisions.decision import Decision
 from ictal.deploy.graph import convert
-from ictal.deploy.onnx_file import TOLERANCE, add_metadata, describe_model, open_session
+from ictal.deploy.onnx_file import add_metadata, describe_model
+from ictal.deploy.session import TOLERANCE, open_session
 from ictal.formats.source import Event
 from ictal.models.checkpoints import load_checkpoint
 from ictal.models.classifier import ImageClassifier, WindowClassifier

@@ -1,10 +1,7 @@
-"""An ONNX file as it is shipped: what it says about itself, the files beside it, and how it is run."""
+"""An ONNX file as it is shipped: what it says about itself, and the files beside it."""
 
-import io
 import json
-from contextlib import redirect_stdout
 from dataclasses import dataclass
-from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -14,51 +11,7 @@ from ictal.base.errors import IctalError
 from ictal.base.files import atomic, plain, read_json, refuse_existing, write_json, write_text
 from ictal.decisions.card import CARD_FORMAT, METADATA_KEY, ModelCard
 
-GPU_PROVIDER = "CUDAExecutionProvider"
-# TF32 would move scores by more than an export is allowed to differ from torch.
-_PROVIDERS = {GPU_PROVIDER: {"use_tf32": "0"}, "CPUExecutionProvider": {}}
-_FATAL_ONLY = 4
-TOLERANCE = 1e-3  # of an exported file's scores
 _SPREAD_BASELINE = "baseline_of_each"
-
-
-@cache
-def _load_cuda_libraries() -> None:
-    """Those that pip installed lie where the system does not look for them."""
-    import onnxruntime
-
-    with redirect_stdout(io.StringIO()):  # it prints about every library that it does not find
-        onnxruntime.preload_dlls()
-
-
-def open_session(content: bytes) -> Any:
-    """With one thread: several batches at a time use the cores better than several threads on one."""
-    import onnxruntime
-
-    options = onnxruntime.SessionOptions()
-    options.log_severity_level = _FATAL_ONLY
-    options.intra_op_num_threads = 1
-    available = onnxruntime.get_available_providers()
-    if GPU_PROVIDER in available:
-        _load_cuda_libraries()
-    providers = [(name, settings) for name, settings in _PROVIDERS.items() if name in available]
-    return onnxruntime.InferenceSession(content, options, providers=providers)
-
-
-def uses_gpu(session: Any) -> bool:
-    return bool(session.get_providers()[0] == GPU_PROVIDER)
-
-
-def gpu_problem(session: Any) -> str | None:
-    """Why a session is on the CPU although this ONNX Runtime is built for a GPU."""
-    import onnxruntime
-
-    if GPU_PROVIDER not in onnxruntime.get_available_providers() or uses_gpu(session):
-        return None
-    return (
-        "ONNX Runtime is built for a GPU, but cannot reach one, so it uses the CPU. If there is a GPU, its libraries "
-        'are missing: pip install "onnxruntime-gpu[cuda,cudnn]", with "<1.27" after it beside a torch for CUDA 12'
-    )
 
 
 def make_baseline_optional(graph: onnx.GraphProto, bins: int) -> None:

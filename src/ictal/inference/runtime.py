@@ -19,7 +19,7 @@ from ictal.config.loading import load_config
 from ictal.config.schema import SignalConfig
 from ictal.decisions.card import METADATA_KEY, STARTER, ModelCard
 from ictal.decisions.decision import Decision
-from ictal.deploy.onnx_file import gpu_problem, open_session, uses_gpu
+from ictal.deploy.session import gpu_problem, open_session, uses_gpu
 from ictal.pipeline.scanning import Model
 from ictal.recordings.montage import channel_names
 from ictal.recordings.recording import Recording

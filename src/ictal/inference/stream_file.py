@@ -14,7 +14,8 @@ from ictal.base.threads import Workers
 from ictal.corpora.dataset import open_recordings
 from ictal.corpora.simulation import Patient, simulate_eeg
 from ictal.decisions.decision import Decision
-from ictal.deploy.onnx_file import TOLERANCE, Shipment, open_session, require_baseline_input
+from ictal.deploy.onnx_file import Shipment, require_baseline_input
+from ictal.deploy.session import TOLERANCE, open_session
 from ictal.deploy.streaming.intake import Timing, plan_timing
 from ictal.deploy.streaming.whole_graph import OUTPUTS, stream_graph
 from ictal.formats.source import Event

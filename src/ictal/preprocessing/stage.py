@@ -108,7 +108,7 @@ class Stage:
             yield batch
 
     def _image_stores(self, device: str) -> list[Store]:
-        from ictal.preprocessing.window_store import ImageJobs  # signals need no torch
+        from ictal.preprocessing.image_store import ImageJobs  # signals need no torch
 
         jobs = ImageJobs(self.config, self.windows, self.cache, device)
         flat = math.log(self.config.image.floor)

@@ -17,7 +17,7 @@ from ictal.config.schema import Config, DataConfig, TaskConfig
 from ictal.corpora.dataset import Data
 from ictal.corpora.simulation import Patient, simulate, simulate_eeg
 from ictal.deploy.conversion import to_onnx
-from ictal.deploy.onnx_file import TOLERANCE, gpu_problem, open_session, uses_gpu
+from ictal.deploy.session import TOLERANCE, gpu_problem, open_session, uses_gpu
 from ictal.training.batches import Batch
 from ictal.training.datamodule import DataModule, worker_options
 from ictal.training.devices import Hardware, choose_hardware
