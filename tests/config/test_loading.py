@@ -49,5 +49,5 @@ def test_mistakes_name_the_file_and_the_cause(tmp_path, text, message):
 
 
 def test_an_unknown_name_gets_our_recipes_before_the_published_methods():
-    with pytest.raises(ictal.IctalError, match=r"Our recipes are detection, prediction.*methods are alzheimer"):
-        ictal.load_config("qqq")
+    with pytest.raises(IctalError, match=r"Our recipes are detection, prediction.*methods are alzheimer"):
+        load_config("qqq")

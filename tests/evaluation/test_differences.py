@@ -5,7 +5,8 @@ import pandas as pd
 import pytest
 from scipy.stats import ttest_rel
 
-from ictal.evaluation.differences import difference_over_seeds, ordinary_rate_difference, paired_difference
+from ictal.evaluation.differences import difference_over_seeds, paired_difference
+from ictal.evaluation.legacy_metrics import ordinary_rate_difference
 from ictal.reporting.seeds import over_seeds, seeds_headline, seeds_table
 
 

@@ -53,7 +53,7 @@ def detections_section(recordings: pd.DataFrame, events: EventMetrics) -> dict[s
     return {**_metrics(recordings), "per_source": per_source, "per_patient": _by_person(recordings).to_dict("index")}
 
 
-def _ordinary_rate_difference(metrics: Metrics, first: Metrics) -> Difference:
+def ordinary_rate_difference(metrics: Metrics, first: Metrics) -> Difference:
     """Of the false alarms a day in ordinary EEG. Patients weigh by their hours, as in the pooled rate."""
     rates = []
     hours = []
@@ -70,7 +70,7 @@ def _ordinary_rate_difference(metrics: Metrics, first: Metrics) -> Difference:
 def comparison_columns(metrics: Metrics, first: Metrics) -> dict[str, Any]:
     """Those of a run's row in `comparison.csv`, beside the `first` run."""
     ordinary = metrics["detections"]
-    difference = _ordinary_rate_difference(metrics, first)
+    difference = ordinary_rate_difference(metrics, first)
     return {
         "seizures_found": ordinary["sensitivity"],
         "false_alarms": ordinary["false_alarms"],

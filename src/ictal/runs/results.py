@@ -13,7 +13,7 @@ from ictal.decisions.attribution import Detected
 from ictal.decisions.coverage import GAP, TOO_SHORT, Unscored, hours_by_cause
 from ictal.decisions.decision import Decision
 from ictal.decisions.window_scores import scored_recordings, smoothed
-from ictal.evaluation import detection_metrics, prediction_metrics
+from ictal.evaluation import detection_metrics, warning_tables
 from ictal.evaluation.detection_metrics import Mistake, alarms_table, worst_mistakes
 from ictal.evaluation.limits import list_limits, rate_caveat
 from ictal.evaluation.run_results import UNSCORED_COLUMNS, RunResults, forms_events
@@ -193,8 +193,8 @@ def _write_tables(run: Run, results: RunResults, folds: Iterable[int]) -> None:
         folders = [fold_folder(run, index) for index in folds]
         write_csv(run.path / "alarms.csv", with_channels(detection_metrics.alarms_table(results.counters), folders))
     elif results.counts_warnings:
-        write_csv(run.path / "seizures.csv", prediction_metrics.seizures_table(results.warned))
-        write_csv(run.path / "alarms.csv", prediction_metrics.alarms_table(results.warned))
+        write_csv(run.path / "seizures.csv", warning_tables.seizures_table(results.warned))
+        write_csv(run.path / "alarms.csv", warning_tables.alarms_table(results.warned))
 
 
 def _mean_validation(records: list[FoldRecord]) -> MetricValues:
