@@ -68,6 +68,7 @@ def serve(monkeypatch, clock):
     """The servers that it starts stand in for the hosts, in order."""
     monkeypatch.setenv("NO_PROXY", "127.0.0.1")
     monkeypatch.setattr(downloading, "HOSTS", [])
+    monkeypatch.setattr(ThreadingHTTPServer, "request_queue_size", 64)  # or a connection is tried again after 1 s
     servers = []
 
     def start(files, faults=None):

@@ -192,7 +192,7 @@ def test_what_many_files_share_is_said_once(model, tmp_path, capsys):
 def test_no_librarys_exception_ends_a_folder(model, tmp_path, refused, monkeypatch):
     write_edf(tmp_path / "in/a.edf")
     (tmp_path / "in/b.set").write_bytes(b"")
-    monkeypatch.setattr(opening.MneSource, "open", lambda path: [][0])
+    monkeypatch.setattr(opening.MneSource, "open", lambda *_, **__: [][0])
     assert "b.set" in refused("detect", tmp_path / "in", "--model", model, "--out", tmp_path / "out")
     assert (tmp_path / "out/a_events.tsv").exists()
     assert "b.set: cannot be read (IndexError" in str(ictal.inspect(tmp_path / "in")["problems"])

@@ -54,7 +54,7 @@ def machine(monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("gpus", "variables", "devices", "expected"),  # processes, this one's rank, and its GPU
+    ("gpus", "variables", "asked", "expected"),  # processes, this one's rank, and its GPU
     [
         (1, {}, None, (1, 0, 0)),
         (4, {}, None, (1, 0, 0)),
@@ -68,13 +68,13 @@ def machine(monkeypatch):
         (4, srun(4, 3), None, (4, 3, 3)),
         (4, srun(4, 3), 4, (4, 3, 3)),
         (1, srun(4, 3, SLURM_GPUS_PER_TASK=1, SLURM_NTASKS_PER_NODE=4), None, (4, 3, 0)),
-        (4, srun(4, 0, SLURM_JOB_NAME="bash"), None, (1, 0, 0)),
+        (4, srun(4, 0, SLURM_JOB_NAME="bash", SLURM_PTY_PORT=4711), None, (1, 0, 0)),
         (4, srun(8, 6, nodes=2), None, (8, 6, 2)),
         (4, srun(2, 1, nodes=2) | torchrun(5, nodes=2), None, (8, 5, 1)),
     ],
 )
-def test_every_usual_launch_gets_its_processes_and_gpus(machine, tmp_path, gpus, variables, devices, expected):
-    config = machine(gpus, variables, **({"devices": devices} if devices else {}))
+def test_every_usual_launch_gets_its_processes_and_gpus(machine, tmp_path, gpus, variables, asked, expected):
+    config = machine(gpus, variables, **({"devices": asked} if asked else {}))
     trainer, chosen = make_trainer(config, tmp_path), devices.choose_hardware(config)
     assert (trainer.world_size, trainer.global_rank, trainer.strategy.root_device.index) == expected
     assert (chosen.processes, chosen.device, chosen.shares_gpu) == (expected[0], trainer.strategy.root_device, False)

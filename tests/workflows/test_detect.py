@@ -161,7 +161,7 @@ def test_the_dockerfiles_command_meets_the_szcore_contract(tmp_path):
     assert result.returncode == 0 and result.stderr.count("not for clinical use") == 1
     header, row = (tmp_path / "output/sub/out.tsv").read_text().splitlines()
     assert header == "onset\tduration\teventType\tconfidence\tchannels\tdateTime\trecordingDuration"
-    assert row == "0.00\t6.00\tbckg\tn/a\tn/a\t2001-02-03 10:00:00\t6.00"
+    assert re.fullmatch(r"0.00\t6.00\tbckg\t0\.\d\d\tn/a\t2001-02-03 10:00:00\t6.00", row)
 
 
 @pytest.mark.parametrize(("seconds", "is_doubted"), [(2, True), (6, False)])

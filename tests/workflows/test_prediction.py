@@ -11,7 +11,7 @@ from ictal.config.schema import Config
 from ictal.decisions.curve import Budget, Curve
 from ictal.decisions.decision import Decision
 from ictal.decisions.warnings import WarningCounter, by_patient, total
-from ictal.evaluation import prediction_metrics
+from ictal.evaluation import warning_tables
 from ictal.reporting.text import format_run
 
 TASK = {"task.name": "prediction", "task.preictal_s": 100, "task.horizon_s": 10, "task.postictal_s": 30}
@@ -34,10 +34,10 @@ def test_lead_times_worked_out_on_paper():
     scores[[169, 494, 559, 799]] = 1  # alarms at 1,700, 4,950, 5,600 and 8,000 s
     about = facts("a", 10_000, [(2000, 2050), (5000, 5050), (5550, 5600)])
     warned = made_up_run([(about, scores)], "pip", RULES, Decision.unfitted(RULES)).warned
-    seizures = prediction_metrics.seizures_table(warned)
+    seizures = warning_tables.seizures_table(warned)
     assert seizures["found"].tolist() == [True, False, None] and seizures["left_out"][2] == "in a cluster"
     assert seizures["lead_s"].tolist() == pytest.approx([300, np.nan, np.nan], nan_ok=True)
-    alarms = prediction_metrics.alarms_table(warned)
+    alarms = warning_tables.alarms_table(warned)
     assert alarms["onset_s"].tolist() == [1700, 4950, 5600, 8000]
     assert alarms["is_true"].tolist() == [True, False, None, False] and alarms["lead_s"][0] == 300
 

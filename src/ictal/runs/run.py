@@ -180,6 +180,8 @@ def describe_data(config: Config, windows: Windows, contents: list[str], split: 
         left_out = {"source", "seizure_types", "continues"}
         if not facts.follows:  # as runs from before timelines hashed it
             left_out |= {"follows", "gap_s"}
+        if not facts.unreviewed:
+            left_out.add("unreviewed")
         recordings.append(facts.model_dump(exclude=left_out))
     lengths = (windows.table["end_s"] - windows.table["start_s"]).to_numpy()
     labels = windows.labels[np.isclose(lengths, lengths.max(initial=0))]  # as runs without short windows hashed them

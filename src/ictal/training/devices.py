@@ -160,7 +160,7 @@ def _has_own_gpu() -> bool:
 def _few_cores_note() -> str | None:
     """SLURM gives a task one core unless it is asked for more."""
     if hasattr(os, "sched_getaffinity") and len(os.sched_getaffinity(0)) < 2:
-        return "This process has one CPU core, so the GPU will wait for its batches. Ask for --cpus-per-task 8."
+        return "This process has one CPU core, so the GPU will wait for its batches. Ask srun for --cpus-per-task 8."
     return None
 
 

@@ -77,7 +77,8 @@ def _say_if_only_the_patient_is_missing(recordings: Sequence[Recording]) -> None
     if len(find_timelines(nameless)) < len(nameless):
         log.warning(
             "Some files follow one another by their clocks, but nothing says whose they are, so each starts cold. "
-            "If they are one patient's, give the folder above their own, or name the patient in a table beside them."
+            "If they are one patient's, put them in a folder such as sub-01 and give the folder above it, or name the "
+            "patient in a table beside them."
         )
 
 
