@@ -115,6 +115,8 @@ class Prediction(_SeizureTask):
             f"before an onset, and signal at least {config.interictal_gap_s:g} s from any seizure. Use longer "
             "recordings, or lower task.preictal_s, task.horizon_s and task.interictal_gap_s."
         )
+        if config.before_onset_s:
+            self.hint += " Or pass --task.before_onset_s null, as this config wants a set time before an onset."
         timelines: dict[str | None, set[int]] = {}
         for recording, (timeline, _) in zip(recordings, self.places, strict=True):
             timelines.setdefault(recording.patient, set()).add(timeline)
