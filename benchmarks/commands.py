@@ -66,7 +66,7 @@ def detection(scratch: Path) -> Iterator[Row]:
 def cores(scratch: Path) -> Iterator[Row]:
     (folder := scratch / "ward/a").mkdir(parents=True)
     for seed in range(8):
-        _write_hours(folder / f"{seed}.edf", 6, seed)
+        _write_hours(folder / f"{seed}.edf", 2, seed)
     (folder.parent / "seizures.csv").write_text("file,start,end\n0.edf,100,160\n")
     (small := scratch / "small").mkdir()
     for path in sorted(folder.iterdir())[:2]:
@@ -78,8 +78,8 @@ def cores(scratch: Path) -> Iterator[Row]:
         return process(*ICTAL, *words, cores=cores)
 
     for work, run in (
-        ("`ictal detect` on a folder of 12 h, two cores", partial(process, *ICTAL, "detect", small)),
-        ("`ictal prepare`, 48 h, two cores", prepare),
+        ("`ictal detect` on a folder of 4 h, two cores", partial(process, *ICTAL, "detect", small)),
+        ("`ictal prepare`, 16 h, two cores", prepare),
     ):
         two, one = in_turns(partial(run, cores=2), partial(run, cores=1), rounds=3)
         yield _faster(work, two, "one core", one)

@@ -19,7 +19,7 @@ from measuring import ICTAL, process, publish, table
 
 import ictal
 
-FILLED = ("chb02", "chb03", "chb05", "chb08")
+FILLED = ("chb08", "chb16", "chb17", "chb23")
 _FOLDS = 4
 
 

@@ -31,7 +31,7 @@ STAGES = {
     "validation": [(FittedNetwork, "predict")],
     "thresholds": [(Validation, "choose"), (Validation, "curve")],
     "test, with alarm channels": [(FittedNetwork, "test")],
-    "results and report": [(folds, "finish_fold"), (FittedNetwork, "track"), (folds, "report")],
+    "results and report": [(folds, "finish_fold"), (FittedNetwork, "track"), (folds, "write_run_report")],
 }
 costs: dict[str, list[float]] = defaultdict(lambda: [0.0, 0.0])  # processor seconds, and those on the wall
 n_bytes = [0]
