@@ -109,3 +109,10 @@ def test_folders_alone_refuse_the_default_split_until_they_are_vouched_for(blank
     run = ictal.evaluate("bandpower", tmp_path / "eeg", tmp_path / "run", overrides=settings)
     assert tuple(run.metrics["per_patient"]) == PEOPLE
     assert "patients   ann, bob, eve, from folders" in caplog.text
+
+
+def test_files_named_after_their_study_are_whose_the_table_says(blank, tmp_path):
+    place(blank, tmp_path, {f"alpha/alpha_{k}.edf": "X" for k in range(3)})
+    rows = [f"alpha_{k}.edf,{name},10,20" for k, name in enumerate(PEOPLE)]
+    (tmp_path / "seizures.csv").write_text("\n".join(["file,patient,start,end", *rows]))
+    assert ictal.inspect(tmp_path)["patients_from"] == "ann, bob, eve, from the table"

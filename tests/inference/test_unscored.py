@@ -6,6 +6,7 @@ import mne
 import numpy as np
 import pandas as pd
 import pytest
+import scipy.special
 import torch
 from helpers import ELECTRODES, QUICK_FEATURES, SHARED, TINY, needs_real_eeg, write_edf
 from hypothesis import given, settings
@@ -167,16 +168,19 @@ def test_a_window_without_signal_teaches_nothing():
 
 @needs_real_eeg
 @pytest.mark.parametrize("value", [0, np.nan])
-def test_dropouts_cost_the_starter_no_real_seizure(value):
-    starter, found = ictal.Detector(), []
+def test_dropouts_hardly_lower_a_real_seizures_peak(value):
+    """In logits, as a seizure just at the threshold would make a count of them a matter of luck."""
+    starter, peaks = ictal.Detector(), []
     for own in ictal.read(SHARED / "siena-clips"):
         if own.seizures:
             data = own.read(range(len(own.ch_names)))
             lossy = data.copy()
             lossy[:, np.arange(data.shape[1]) % (25 * 500) // 500 == 4] = value
             both = (ictal.Recording.from_array(signal, 500, own.ch_names) for signal in (data, lossy))
-            found.append([bool(starter.run(one).events) for one in both])
-    assert sum(clean for clean, _ in found) >= 6 and all(lossy for clean, lossy in found if clean)
+            peaks.append([max(window.score for window in starter.run(one).scores) for one in both])
+    clean, lossy = scipy.special.logit(peaks).T
+    assert (clean >= scipy.special.logit(starter.threshold)).sum() >= 6
+    assert np.max(clean - lossy) < 1 and np.mean(clean - lossy) < 0.5
 
 
 @pytest.mark.parametrize(

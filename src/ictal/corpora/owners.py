@@ -77,12 +77,14 @@ def _first_plain_folder(path: str) -> str | None:
     return None
 
 
-def _folder_clue(path: str) -> str | None:
-    """A folder that is plainly a person's, or after which the file is named."""
+def _folder_clue(path: str, is_named: bool) -> str | None:
+    """A folder that is plainly a person's; or, unless the patient `is_named` otherwise, one that names the file."""
     file = PurePosixPath(path)
     for folder in file.parent.parts:
         if person := _person_in(folder):
             return person
+    if is_named:
+        return None
     for folder in file.parent.parts:
         starts_so = re.match(rf"{re.escape(folder)}[ _.-]", file.name, re.IGNORECASE)
         if starts_so and not folder.isdigit() and not _is_wrapper(folder):
@@ -107,7 +109,8 @@ def _spread(names: Mapping[str, str], others: Mapping[str, str]) -> dict[str, li
 def _gather(paths: Iterable[str], table: Mapping[str, str], codes: Mapping[str, str]) -> dict[str, Clues]:
     clues = {}
     for path in paths:
-        said = {"table": table.get(path), "name": _person_in(PurePosixPath(path).name), "folder": _folder_clue(path)}
+        said = {"table": table.get(path), "name": _person_in(PurePosixPath(path).name)}
+        said["folder"] = _folder_clue(path, is_named=any(said.values()))
         if not _ANONYMOUS.fullmatch(codes.get(path, "")):
             said["header"] = codes.get(path)
         clues[path] = {kind: name for kind, name in said.items() if name}
