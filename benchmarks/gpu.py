@@ -8,7 +8,7 @@ import sys
 import time
 
 import in_process
-from measuring import ICTAL, ROOT, Row, measure
+from measuring import DEVICE, ICTAL, ROOT, Row, measure
 
 BENCHMARKS = (in_process.transforms, in_process.engines, in_process.training_step, in_process.data_module)
 COMMANDS = {
@@ -23,7 +23,9 @@ if __name__ == "__main__":
         started = time.perf_counter()
         status = subprocess.run(words, cwd=ROOT).returncode
         has_failed |= bool(status)
-        outcome = "FAILED" if status else "no failure"
+        outcome = "FAILED" if status else "passed"
+        if "pytest" in words and DEVICE.type != "cuda":
+            outcome = "skipped, as there is no GPU"
         rows.append(Row(name, f"{outcome}, in {time.perf_counter() - started:.0f} s", ""))
     measure(BENCHMARKS, rows)
     sys.exit(has_failed)
