@@ -1,4 +1,4 @@
-"""A detector's figures from a cold start, behind a stand-in past, and on patterns from intensive care."""
+"""A detector's figures from a cold start, behind a stand-in past, on patterns from intensive care, and in sleep."""
 
 from collections import defaultdict
 from collections.abc import Sequence
@@ -14,18 +14,10 @@ from ictal.decisions import szcore
 from ictal.decisions.decision import Decision
 from ictal.windows.cutting import Cutter, Timeline
 
-HEADER = (
-    "found, cold",
-    "found, with a past",
-    "own background",
-    "false alarms a day, patients",
-    "false alarms a day, others",
-    "patterns flagged",
-    "their seizures",
-    "median delay",
-)
 ICU = "icu-clips"
 PAST = "stand-in past"
+MADE_UP = "made up: "
+REAL_SLEEP = "real sleep"
 _SETTLED_AFTER_S = 60
 _BATCH = 16
 
@@ -73,15 +65,13 @@ def score_windows(model: nn.Module, config: Config, recording: ictal.Recording) 
     return np.stack([grid.starts, grid.ends], axis=1)[kept], np.concatenate(probabilities)[kept]
 
 
-def _found(recordings: Sequence[Scored]) -> str:
-    """As a mean over patients, and of all seizures."""
+def _found(recordings: Sequence[Scored]) -> float:
+    """The share of a patient's seizures, as a mean over patients."""
     by_patient = defaultdict(list)
     for own in recordings:
         for delay in own.delays(0):
             by_patient[own.patient].append(not np.isnan(delay))
-    mean = np.mean([np.mean(found) for found in by_patient.values()])
-    everyone = np.concatenate(list(by_patient.values()))
-    return f"{mean:.2f} ({everyone.sum()} of {len(everyone)})"
+    return np.mean([np.mean(found) for found in by_patient.values()])
 
 
 def own_background(with_past: Sequence[Scored], step_s: float) -> np.ndarray:
@@ -93,39 +83,37 @@ def own_background(with_past: Sequence[Scored], step_s: float) -> np.ndarray:
     return np.concatenate(margins)
 
 
-def false_alarms(recordings: Sequence[Scored], of_patients: bool = False) -> tuple[int, float]:
-    """SzCORE's count, and the hours, of the people without a seizure or of the patients. Intensive care is left out."""
-    patients = {own.patient for own in recordings if len(own.seizures)}
-    count = 0
-    seconds = 0.0
+def _false_alarms_a_day(recordings: Sequence[Scored]) -> float:
+    """By SzCORE's count."""
+    count = sum(len(szcore.match(own.seizures, own.flagged).false_alarms) for own in recordings)
+    return 86400 * count / sum(own.windows[-1, 1] for own in recordings if len(own.windows))
+
+
+def metrics(recordings: Sequence[Scored], decision: Decision) -> dict[str, float]:
+    """By name."""
+    by_source = defaultdict(list)
     for own in recordings:
-        is_wanted = (own.patient in patients) == of_patients
-        if is_wanted and own.source not in (ICU, PAST) and len(own.windows):
-            count += len(szcore.match(own.seizures, own.flagged).false_alarms)
-            seconds += own.windows[-1, 1]
-    return count, seconds / 3600
+        by_source[own.source].append(own)
+    with_past = by_source.pop(PAST)
+    clips = by_source.pop(ICU)
+    sleep = by_source.pop(REAL_SLEEP)
+    made_up = {source: by_source.pop(source) for source in list(by_source) if source.startswith(MADE_UP)}
+    cold = [own for part in by_source.values() for own in part]
+    patients = {own.patient for own in cold if len(own.seizures)}
 
-
-def _rate(count: int, hours: float) -> str:
-    return f"{24 * count / hours:.1f} ({count} in {hours:.1f} h)"
-
-
-def metrics(recordings: Sequence[Scored], decision: Decision) -> list[str]:
-    """The cells under `HEADER`."""
-    step_s = decision.step_s
-    cold = [own for own in recordings if own.source not in (ICU, PAST)]
-    with_past = [own for own in recordings if own.source == PAST]
-    background = own_background(with_past, step_s)
-    patterns = [len(own.flagged) > 0 for own in recordings if own.source == ICU and not len(own.seizures)]
-    icu_seizures = [len(own.flagged) > 0 for own in recordings if own.source == ICU and len(own.seizures)]
-    delays = np.concatenate([own.delays(decision.steps_waited * step_s) for own in with_past])
-    return [
-        _found(cold),
-        _found(with_past),
-        f"{100 * np.mean(background >= 0):.1f} %",
-        _rate(*false_alarms(recordings, of_patients=True)),
-        _rate(*false_alarms(recordings)),
-        f"{sum(patterns)} of {len(patterns)}",
-        f"{sum(icu_seizures)} of {len(icu_seizures)}",
-        f"{np.nanmedian(delays):.0f} s",
-    ]
+    delays = np.concatenate([own.delays(decision.steps_waited * decision.step_s) for own in with_past])
+    sleep_alarms = sum(len(szcore.as_events(own.flagged)) for own in sleep)
+    values = {
+        "found, with a past": _found(with_past),
+        "found, cold": _found(cold),
+        "median delay (s)": np.nanmedian(delays),
+        "own background (%)": 100 * np.mean(own_background(with_past, decision.step_s) >= 0),
+        "false alarms a day, patients": _false_alarms_a_day([own for own in cold if own.patient in patients]),
+        "false alarms a day, others": _false_alarms_a_day([own for own in cold if own.patient not in patients]),
+        "intensive care: seizures": sum(len(own.flagged) > 0 for own in clips if len(own.seizures)),
+        "intensive care: patterns": sum(len(own.flagged) > 0 for own in clips if not len(own.seizures)),
+        "alarms in real sleep": sleep_alarms * len({own.patient for own in sleep}) / len(sleep),
+    }
+    for source, episodes in made_up.items():
+        values[f"{source} (%)"] = 100 * np.mean([not np.isnan(own.delays(0)[0]) for own in episodes])
+    return values

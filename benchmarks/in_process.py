@@ -78,12 +78,22 @@ def networks(scratch: Path) -> Iterator[Row]:
 
 
 def training_step(scratch: Path) -> Iterator[Row]:
-    """Of `detection`, with its augmentation and transform. A GPU also takes a larger batch."""
+    """Of `detection`, with its augmentation and transform. A GPU also takes a larger batch, and replays a graph."""
     for batch_size in (32, 128) if DEVICE.type == "cuda" else (32,):
-        module = ictal.Classifier("detection")
-        batch = made_up_batch(module, batch_size, 18).to(DEVICE)
-        seconds = best_seconds(stepper(module, partial(module.loss, batch), HARDWARE), 10)
-        yield Row(f"a training step of `detection`, {batch_size} windows", f"{1000 * seconds:.0f} ms", "")
+        batch = made_up_batch(ictal.Classifier("detection"), batch_size, 18).to(DEVICE)
+        seconds = []
+        for compiles, replays in ((False, False), (False, True), (True, False)):
+            module = ictal.Classifier("detection", overrides={"train.compile": compiles}).to(DEVICE)
+            if replays:
+                module.replay_steps()
+            seconds.append(best_seconds(stepper(module, partial(module.loss, batch), HARDWARE), 10))
+        eager, default, compiled = (1000 * own for own in seconds)
+        work = f"a training step of `detection`, {batch_size} windows"
+        if DEVICE.type == "cuda":
+            yield Row(f"{work}, as a CUDA graph", f"{default:.1f} ms", f"eager, {eager:.1f} ms", eager / default)
+        yield Row(
+            f"{work}, with `train.compile`", f"{compiled:.1f} ms", f"without, {default:.1f} ms", default / compiled
+        )
 
 
 class _TakingTurns(Callback):

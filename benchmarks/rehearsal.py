@@ -1,8 +1,9 @@
 """A first run on the whole of CHB-MIT, rehearsed on a stand-in. It writes its table in docs/performance.md.
 
-python benchmarks/rehearsal.py FOLDER
+python benchmarks/rehearsal.py FOLDER [CHECKOUT]
 
 FOLDER holds the corpus's summaries, and a `headers.tsv` with the columns file, start, duration_s and signals.
+CHECKOUT is another release's, which is measured in the same run.
 """
 
 import json
@@ -14,13 +15,15 @@ import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 
+import numpy as np
 import stand_in
-from measuring import ICTAL, process, publish, table
+from measuring import ICTAL, ROOT, process, publish, table
 
 import ictal
 
 FILLED = ("chb08", "chb16", "chb17", "chb23")
 _FOLDS = 4
+_TRAINED_WINDOWS = 7.4e6  # in all trainings of those folds on the whole corpus
 
 
 def plans(corpus: Path, scratch: Path) -> Iterator[list[str]]:
@@ -41,46 +44,62 @@ def plans(corpus: Path, scratch: Path) -> Iterator[list[str]]:
         yield row(f"`evaluate --config {config} --dry-run`", planned, *words, f"--cache.dir={scratch / 'cache'}")
 
 
-def _staged(corpus: Path, scratch: Path, cores: int) -> dict:
-    """What `stages.py` measures of a first run on the filled cases."""
-    words = [sys.executable, Path(__file__).with_name("stages.py"), "evaluate", "--data", corpus]
-    words += [f"--data.patients={','.join(FILLED)}", f"--folds={_FOLDS}", f"--cache.dir={scratch / 'cache'}"]
+def _measured(script: Path, checkout: Path, cores: int, *words: object) -> dict:
+    """What a script prints, with that checkout's ictal."""
     allowed = sorted(os.sched_getaffinity(0))[:cores]
     result = subprocess.run(
-        [*words, "--out", scratch / "run"],
+        [sys.executable, script, *words],
         capture_output=True,
         text=True,
+        env=os.environ | {"PYTHONPATH": str(checkout / "src")},
         preexec_fn=lambda: os.sched_setaffinity(0, allowed),
     )
     if result.returncode:
         raise RuntimeError(result.stderr)
-    for name in ("cache", "run"):
-        shutil.rmtree(scratch / name)
     return json.loads(result.stdout)
 
 
-def stages(corpus: Path, scratch: Path) -> tuple[list[list[str]], str]:
-    """A row for each stage, scaled from the filled cases' hours to the corpus's; and a line on what was read."""
+def first_run(checkout: Path, corpus: Path, scratch: Path, cores: int) -> tuple[dict[str, list[float]], float]:
+    """On the filled cases: each stage's processor and wall seconds; and the loader's windows for a processor second."""
+    cache = scratch / "cache"
+    words = ["evaluate", "--data", corpus, f"--data.patients={','.join(FILLED)}", f"--folds={_FOLDS}"]
+    words += [f"--cache.dir={cache}", "--out", scratch / "run"]
+    seconds = _measured(checkout / "benchmarks/stages.py", checkout, cores, *words)["stages"]
+    pace = _measured(ROOT / "benchmarks/loader.py", checkout, 1, corpus, cache, *FILLED)["windows"]
+    shutil.rmtree(cache)
+    shutil.rmtree(scratch / "run")
+    return seconds, pace
+
+
+def stages(corpus: Path, scratch: Path, other: Path | None) -> tuple[list[list[str]], list[str]]:
+    """A row for each stage, scaled from the filled cases' hours to the corpus's; and some lines to go below."""
     files = ictal.inspect(corpus)["files"]
-    filled = [file for file in files if file["patient"] in FILLED]
-    hours = sum(file["duration_s"] for file in filled) / 3600
+    hours = sum(file["duration_s"] for file in files if file["patient"] in FILLED) / 3600
     to_minutes = sum(file["duration_s"] for file in files) / 3600 / hours / 60
-    one, two = (_staged(corpus, scratch, cores) for cores in (1, 2))
-    seconds = {name: [*one["stages"][name], two["stages"][name][1]] for name in one["stages"]}
-    seconds["**together**"] = [sum(column) for column in zip(*seconds.values(), strict=True)]
-    rows = [[name, *(f"{own * to_minutes:.1f}" for own in costs)] for name, costs in seconds.items()]
-    reads = one["bytes"] / sum((corpus / file["name"]).stat().st_size for file in filled)
-    return rows, f"That is scaled from {hours:.0f} h in {len(filled)} files, each of which was read {reads:.2f} times."
+    (one, pace), (two, _) = (first_run(ROOT, corpus, scratch, cores) for cores in (1, 2))
+    minutes = {name: to_minutes * np.array([*one[name], two[name][1]]) for name in one}
+    together = minutes["**together**"] = sum(minutes.values())
+    rows = [[name, *(f"{own:.1f}" for own in costs)] for name, costs in minutes.items()]
+    rows.append(["the loader, where it runs on a CPU", f"{_TRAINED_WINDOWS / pace / 60:.1f}", "", ""])
+    lines = [
+        f"That is scaled from {hours:.0f} h. Two cores are {together[1] / together[2]:.2f} times as fast as one.",
+        f"The loader gives {pace:,.0f} windows for a second of processor time.",
+    ]
+    if other:
+        theirs, their_pace = first_run(other, corpus, scratch, 1)
+        their_minutes = to_minutes * sum(processor_s for processor_s, _ in theirs.values())
+        print(f"{other}: {their_minutes:.1f} core-minutes; our loader gives {pace / their_pace:.1f} times its windows")
+    return rows, lines
 
 
 if __name__ == "__main__":
-    if len(sys.argv) != 2:
+    if len(sys.argv) not in (2, 3):
         sys.exit(__doc__)
     with tempfile.TemporaryDirectory() as folder:
         scratch = Path(folder)
         corpus = stand_in.build(Path(sys.argv[1]), scratch / "chbmit", FILLED)
         lines = table(("work", "data or plan", "time", "peak memory"), plans(corpus, scratch))
-        rows, reading = stages(corpus, scratch)
+        rows, below = stages(corpus, scratch, Path(sys.argv[2]).resolve() if sys.argv[2:] else None)
         header = ("stage of a four-fold `evaluate`", "core-minutes", "minutes on one core", "on two")
-        print(reading)
-        publish("rehearsal", [*lines, *table(header, rows)[1:], "", reading])
+        print(*below, sep="\n")
+        publish("rehearsal", [*lines, *table(header, rows)[1:], "", *below])

@@ -1,4 +1,4 @@
-"""One `ictal evaluate`, with the bytes that it reads of its EDF files and the time of each stage. It prints JSON.
+"""One `ictal evaluate`, with the time of each stage. It prints JSON.
 
 python benchmarks/stages.py WORDS OF THE COMMAND...
 
@@ -7,14 +7,13 @@ a window's amplitude stands in for the network's score.
 """
 
 import contextlib
-import io
 import json
+import os
 import sys
 import time
 from collections import defaultdict
 from collections.abc import Callable
 from functools import wraps
-from pathlib import Path
 
 import torch
 
@@ -27,43 +26,26 @@ from ictal.workflows import folds
 
 STAGES = {
     "hash and signals": [(Stage, "contents")],
-    "baselines": [(Stage, "run")],
+    "screening and baselines": [(Stage, "run")],
     "validation": [(FittedNetwork, "predict")],
     "thresholds": [(Validation, "choose"), (Validation, "curve")],
     "test, with alarm channels": [(FittedNetwork, "test")],
     "results and report": [(folds, "finish_fold"), (FittedNetwork, "track"), (folds, "write_run_report")],
 }
 costs: dict[str, list[float]] = defaultdict(lambda: [0.0, 0.0])  # processor seconds, and those on the wall
-n_bytes = [0]
 
 
-class CountedFile(io.FileIO):
-    def readinto(self, buffer: memoryview) -> int:
-        count = super().readinto(buffer)
-        n_bytes[0] += count
-        return count
-
-    def read(self, size: int = -1) -> bytes:
-        content = super().read(size)
-        n_bytes[0] += len(content)
-        return content
-
-
-def counting(usual_open: Callable) -> Callable:
-    def open_file(path: Path, mode: str = "r", buffering: int = -1, **options: object) -> object:
-        if path.suffix != ".edf" or mode != "rb":
-            return usual_open(path, mode, buffering, **options)
-        return io.BufferedReader(CountedFile(path)) if buffering else CountedFile(path)
-
-    return open_file
+def processor_time() -> float:
+    """With that of the workers that have ended."""
+    return sum(os.times()[:4])
 
 
 def timed(stage: str, work: Callable) -> Callable:
     @wraps(work)
     def wrapper(*arguments: object, **options: object) -> object:
-        processor_s, wall_s = time.process_time(), time.perf_counter()
+        processor_s, wall_s = processor_time(), time.perf_counter()
         result = work(*arguments, **options)
-        costs[stage][0] += time.process_time() - processor_s
+        costs[stage][0] += processor_time() - processor_s
         costs[stage][1] += time.perf_counter() - wall_s
         return result
 
@@ -76,12 +58,11 @@ def by_amplitude(model: torch.nn.Module, inputs: list[torch.Tensor]) -> torch.Te
 
 
 if __name__ == "__main__":
-    Path.open = counting(Path.open)
     steps.probabilities = by_amplitude
     for stage, methods in STAGES.items():
         for owner, name in methods:
             setattr(owner, name, timed(stage, getattr(owner, name)))
     with contextlib.redirect_stdout(sys.stderr):
         status = main([*sys.argv[1:], "--train.epochs=1", "--train.steps_per_epoch=1"])
-    print(json.dumps({"bytes": n_bytes[0], "stages": costs}))
+    print(json.dumps({"stages": costs}))
     sys.exit(status)

@@ -5,7 +5,7 @@ extends: detection
 task: {name: prediction, preictal_s: 1800, horizon_s: 300, postictal_s: 1800, interictal_gap_s: 14400}
 windows: {step_s: null, train_shifts: 1, score_tail: false}
 transform: {with_stft: true, short_taper_s: 0.25, with_baseline: false, n_frames: 40}
-augment: {channels: [4, 12], onsets: 0, textbook: 0, past_gain: 0}
+augment: {channels: [4, 12], onsets: 0, textbook: 0, sleep: 0, past_gain: 0}
 model: {encoder: [16, 32, 32]}
 split: {validation: 0.2}
 train: {balance: patients}

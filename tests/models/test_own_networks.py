@@ -102,3 +102,8 @@ def test_imagenet_weights_come_from_the_hub_or_a_folder(cohort, tmp_path, monkey
         torch.testing.assert_close(own["conv1.weight"].sum(dim=1), published["conv1.weight"].sum(dim=1))
         assert own["conv1.weight"].shape[1] == 15
     assert_export_agrees(run, tmp_path / "m.onnx", cohort)
+
+
+def test_timm_adapts_a_stem_of_two_branches():
+    module = ictal.Classifier("detection", overrides={"model.name": "timm/repvgg_b0"})
+    assert module(torch.randn(2, 18, 1280) * 30).shape == (2, 2)

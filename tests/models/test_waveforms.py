@@ -97,3 +97,15 @@ def test_augmentation_leaves_each_channel_in_its_place():
 def test_what_cannot_take_a_waveform_is_refused(settings, network, message):
     with pytest.raises(ictal.IctalError, match=message):
         ictal.Classifier("detection", network, overrides=WAVEFORM | settings)
+
+
+def test_a_network_that_asks_is_told_where_its_channels_lie():
+    told = []
+
+    def network(chs_info, n_times):
+        told.extend(chs_info)
+        return torch.nn.Sequential(torch.nn.Flatten(), torch.nn.Linear(len(chs_info) * n_times, 2))
+
+    ictal.Classifier("detection", network, overrides={"model.input": "waveform"})
+    across = {channel["ch_name"]: channel["loc"][0] for channel in told}
+    assert len(told) == 18 and across["F7-T7"] < across["F3-C3"] < 0 < across["F8-T8"]

@@ -6,7 +6,6 @@ import torch
 from helpers import noise
 
 import ictal
-from ictal.preprocessing.baseline_store import TrainingBaselines
 from ictal.training.augmentation.of_signals import augment_signal
 from ictal.windows.baseline import amplitude_spectra
 
@@ -30,9 +29,8 @@ def drawn():
         made("whole", 100, 2, []),
     ]
     data = ictal.DataModule("detection", recordings, split="all", overrides={"split.validation": 0})
-    data.prepare_data()
     rows = data.fold.train
-    baselines = TrainingBaselines(data.stage.baselines, data.windows, rows, 0)[rows]
+    baselines = data.train_dataloader().dataset[np.arange(len(rows))].baselines.numpy()
     gains = baselines[:, :4, 5:35].mean(axis=(1, 2)) / NOISE_LEVEL
     return data.windows.describe(rows).assign(gain=(2 * gains).round() / 2)
 

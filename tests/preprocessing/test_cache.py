@@ -5,20 +5,23 @@ from contextlib import ExitStack
 
 import numpy as np
 import pytest
-import torch
 from filelock import FileLock
 from helpers import ELECTRODES, TINY, noise, patch
 
 import ictal
+from ictal.base.threads import in_threads
 from ictal.models.building import make_classifier
 from ictal.preprocessing.cache import Cache, Piece
 from ictal.preprocessing.stage import Stage
+from ictal.training.supply import Supply
 from ictal.windows.labelled import load_windows
 
 
 def prepare(data, cache, recipe="study", **overrides):
     config = ictal.load_config(recipe, TINY | {"cache.dir": str(cache)} | overrides)
-    return config, Stage(config, load_windows(config, data), Cache(config.cache)).run()
+    stage = Stage(config, load_windows(config, data), Cache(config.cache))
+    stage.run()
+    return config, Supply(stage)
 
 
 def pieces(cache):
@@ -42,14 +45,13 @@ def test_made_once_and_never_stale(tmp_path):
 
 
 def test_signals_give_the_images_that_would_be_too_large(cohort, tmp_path):
-    large = {"transform.n_freqs": 96, "transform.n_frames": 32, "model.coupling_head": 0.5}
-    config, stores = prepare(cohort, tmp_path, **large)
-    _, (signals,) = prepare(cohort, tmp_path, **large, **{"cache.max_gb": 1e-6})
+    large = {"transform.n_freqs": 96, "transform.n_frames": 32}
+    config, images = prepare(cohort, tmp_path, **large)
+    _, signals = prepare(cohort, tmp_path, **large, **{"cache.max_gb": 1e-6})
     rows = np.array([77, 0, 31, 77])
     assert signals[rows].shape == (4, 18, 1280)
-    measured = make_classifier(config, 2).measure(torch.from_numpy(signals[rows]))
-    for made, store in zip(measured, stores, strict=True):
-        assert np.abs(made.numpy() - store[rows]).mean() < 0.01
+    (made,) = make_classifier(config, 2).measure(signals[rows])
+    assert (made - images[rows]).abs().mean() < 0.01
 
 
 def test_compact_signals_keep_their_digits_beside_a_large_offset_in_under_half_the_space(tmp_path):
@@ -59,24 +61,23 @@ def test_compact_signals_keep_their_digits_beside_a_large_offset_in_under_half_t
         ictal.Recording.from_array(eeg[:, :length], 256, ELECTRODES, patient="a", seizures=[(0, 6)])
         for length in (None, 700)
     ]
-    config, (store,) = prepare(recordings, tmp_path, "detection")
+    config, store = prepare(recordings, tmp_path, "detection")
     windows = load_windows(config, recordings)
     expected = np.concatenate(
         [batch for cutter in windows.cutters for batch in cutter.batches(cutter.grid().positions)]
     )
     assert len(expected) == 8 and not expected[2].all() and expected[2].any()
     np.testing.assert_allclose(store[np.arange(8)], expected, atol=0.15)
-    assert sum(path.stat().st_size for path in tmp_path.rglob("compact/*.npy")) < 0.5 * 2 * 19 * (eeg.shape[1] + 700)
+    assert sum(path.stat().st_size for path in tmp_path.rglob("signals/*.npy")) < 0.5 * 2 * 19 * (eeg.shape[1] + 700)
 
 
 def test_a_piece_cut_short_is_not_read_as_data(tmp_path):
-    piece, rows = Piece(tmp_path / "a.npy", (4, 3), "f2"), np.empty((2, 3), "f2")
+    piece = Piece(tmp_path / "a.npy", (4, 3), "f2")
     piece.write([np.arange(12).reshape(4, 3)])
-    piece.read_rows([3, 1], rows)
-    assert rows.tolist() == [[9, 10, 11], [3, 4, 5]]
+    assert piece.open()[[3, 1]].tolist() == [[9, 10, 11], [3, 4, 5]]
     os.truncate(piece.path, piece.path.stat().st_size - 1)
     with pytest.raises(ictal.IctalError, match="cut short"):
-        piece.read_rows([3, 1], rows)
+        piece.open()
 
 
 def test_what_will_not_fit_is_refused_first(cohort, tmp_path, monkeypatch):
@@ -102,7 +103,7 @@ def test_sharers_build_each_piece_once_and_a_failure_leaves_nothing(tmp_path):
         cache.build([(jobs[0][0], fail)], "images")
     assert not list(tmp_path.glob("*.npy*")) + list(tmp_path.glob(".*.tmp"))
     with ThreadPoolExecutor(3) as pool:
-        list(pool.map(lambda _: cache.build(jobs, "images"), range(3)))
+        list(pool.map(lambda _: cache.build(jobs, "images", in_threads), range(3)))
     assert len(calls) == 20 and all(piece.open().sum() == 12 for piece, _ in jobs)
 
 
@@ -114,7 +115,7 @@ def test_a_sharer_builds_other_pieces_while_one_is_being_built(tmp_path):
         with ExitStack() as stack:
             for lock in held:
                 stack.enter_context(lock)
-            building = pool.submit(cache.build, jobs, "images")
+            building = pool.submit(cache.build, jobs, "images", in_threads)
             deadline = time.monotonic() + 60
             while not all(piece.is_ready for piece, _ in jobs[16:]) and time.monotonic() < deadline:
                 time.sleep(0.01)
@@ -123,20 +124,10 @@ def test_a_sharer_builds_other_pieces_while_one_is_being_built(tmp_path):
     assert ready == [False] * 16 + [True] * 4 and all(piece.is_ready for piece, _ in jobs)
 
 
-def test_images_that_a_gpu_stored_under_its_engine_are_used(tmp_path, monkeypatch):
-    data, cache = ictal.simulate(tmp_path / "data", patients=2, recordings=1, duration_s=10, seizures=0), tmp_path / "c"
-    named = Cache.piece
-
-    def as_released(self, kind, cutter, settings, *rest):
-        if kind == "images":
-            settings[0][1] = "ssqueezepy"
-        return named(self, kind, cutter, settings, *rest)
-
-    config = ictal.load_config("study", TINY | {"cache.dir": str(cache)})
-    windows = load_windows(config, data, to_train=False)
-    with monkeypatch.context() as patched:
-        patched.setattr(Cache, "piece", as_released)
-        Stage(config, windows, Cache(config.cache)).run()
-    stored = pieces(cache)
-    Stage(config, windows, Cache(config.cache)).run()
-    assert pieces(cache) == stored and len(stored) == 2
+def test_an_earlier_releases_cache_is_left_alone_and_its_size_is_said_once(cohort, tmp_path, caplog):
+    old = tmp_path / "v1/compact/piece.npy"
+    old.parent.mkdir(parents=True)
+    old.write_bytes(bytes(3_000_000))
+    prepare(cohort, tmp_path, "detection")
+    prepare(cohort, tmp_path, "detection", **{"signal.notch": 50})
+    assert caplog.text.count("v1: holds 3 MB of an earlier release's cache") == 1 and old.exists()

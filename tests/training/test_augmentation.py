@@ -3,9 +3,9 @@ import torch
 from helpers import TINY, noise
 
 import ictal
-from ictal.training.augmentation import textbook
-from ictal.training.augmentation.artefacts import Draws
-from ictal.training.augmentation.of_signals import augment_signal
+from ictal.training.augmentation import falling_asleep, textbook
+from ictal.training.augmentation.draws import Draws
+from ictal.training.augmentation.of_signals import Signals, augment_signal, sleep
 
 EEG = torch.tensor(noise(64 * 18, 10, 128), dtype=torch.float32).reshape(64, 18, -1)
 LABELS = torch.arange(64) % 2
@@ -80,3 +80,51 @@ def test_onsets_are_spliced_into_seizures_for_training_alone(cohort):
     (plain, validation), (spliced, same_validation) = batches.values()
     is_changed = (plain[0] != spliced[0]).flatten(1).any(dim=1)
     assert is_changed.any() and plain[1][is_changed].all() and torch.equal(validation[0], same_validation[0])
+
+
+def test_the_wider_seizures_have_a_full_wave_and_long_bursts():
+    torch.manual_seed(0)
+    draws = Draws(torch.zeros(64, 10, 1280), 128)
+    freqs, shares = _spectrum(textbook.rounded_absence(draws))
+    assert 2.3 < freqs[shares.argmax(dim=1)].median() < 4.5 and shares[:, freqs < 5].sum(dim=1).median() > 0.5
+
+    def share_in_bursts(kind):
+        muscle = kind(draws).diff().abs().mean(dim=1)
+        return (muscle > 0.4 * muscle.quantile(0.95, dim=1, keepdim=True)).float().mean()
+
+    assert share_in_bursts(textbook.early_clonic) > 1.2 * share_in_bursts(textbook.clonic)
+
+
+@pytest.mark.parametrize(
+    ("part", "band_hz"),
+    [(falling_asleep.spindles, (10, 17)), (falling_asleep.k_complexes, (0, 4)), (falling_asleep.slow_activity, (0, 9))],
+)
+def test_each_part_of_sleep_lies_in_its_band(part, band_hz):
+    torch.manual_seed(0)
+    freqs, shares = _spectrum(part(Draws(torch.zeros(64, 10, 1280), 128)))
+    assert shares[:, (freqs >= band_hz[0]) & (freqs <= band_hz[1])].sum(dim=1).nanmedian() > 0.85
+
+
+def test_sleep_reaches_its_share_of_both_classes_and_seizures_get_less():
+    added = (augmented(EEG, sleep=0.5) - (EEG - EEG.mean(dim=2, keepdim=True))).std(dim=(1, 2))
+    sleeps = added > 0.01
+    assert sleeps.sum() == 32 and 0.3 < LABELS[sleeps].float().mean() < 0.7
+    assert added[sleeps & (LABELS == 1)].median() < 0.5 * added[sleeps & (LABELS == 0)].median()
+
+
+def test_most_sleeping_windows_keep_their_waking_baseline():
+    torch.manual_seed(0)
+    waking = torch.ones(64, 18, 41)
+    signals = Signals(EEG, waking, waking[..., :1] > 0, torch.full((64, 1, 1), 30.0), torch.zeros(64), 128)
+    assert 0.55 < (sleep(signals, share=1).baselines == waking).flatten(1).all(dim=1).float().mean() < 0.85
+
+
+@torch.no_grad()
+def test_made_up_signal_reaches_no_validation_or_test_score(cohort):
+    data = ictal.DataModule("detection", cohort, folds=2, overrides=TINY)
+    scores = []
+    for share in (0, 1):
+        module = ictal.Classifier("detection", overrides=TINY | {"augment.sleep": share, "augment.textbook": share})
+        loaders = data.val_dataloader(), data.test_dataloader()
+        scores.append([module.eval().predict_step(next(iter(loader))) for loader in loaders])
+    torch.testing.assert_close(*scores, rtol=0, atol=0)

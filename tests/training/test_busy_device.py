@@ -4,15 +4,16 @@ import logging
 import subprocess
 import sys
 
+import lightning
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from helpers import TINY
 
 import ictal
-from ictal.base.files import RunningHash, sha256
+from ictal.base.files import sha256
 from ictal.formats.edf import EdfSource
-from ictal.preprocessing import open_files
 from ictal.training import steps, testing
 from ictal.training.batches import inputs_and_labels
 from ictal.training.timing import made_up_batch
@@ -74,35 +75,36 @@ def test_ssqueezepy_says_nothing_and_leaves_logging_alone(monkeypatch, capsys):
     assert logging.getLogger().handlers == [] and capsys.readouterr().err == ""
 
 
-@pytest.mark.usefixtures("without_report")
-def test_a_second_fold_reads_only_its_test_patients_files(cohort, tmp_path, monkeypatch):
-    settings = TINY | {"cache.dir": str(tmp_path / "cache")}
-    ictal.evaluate("detection", cohort, tmp_path / "run", folds=2, fold=0, overrides=settings)
-    readers, read = set(), EdfSource.read
+@pytest.fixture
+def reads(tmp_path, monkeypatch):
+    """Gives each EDF file's bytes that were decoded since the last call, in whichever process."""
+    notes, read = tmp_path / "reads.csv", EdfSource._bytes
 
-    def noting(self, picks, first, stop):
-        if stop - first > 256:  # or it is a glance, to find copies
-            readers.add(self.files[0].name.split("_")[0].removeprefix("sub-"))
-        return read(self, picks, first, stop)
+    def noting(self, *arguments):
+        with notes.open("a") as file:
+            file.write(f"{self.files[0].name},{arguments[-1]}\n")
+        return read(self, *arguments)
 
-    monkeypatch.setattr(EdfSource, "read", noting)
-    run = ictal.evaluate("detection", cohort, tmp_path / "run", folds=2, fold=1, overrides=settings)
-    assert sorted(readers) == run.metrics["folds"][1]["test_patients"]
+    def taken():
+        table = pd.read_csv(notes, names=["file", "bytes"])
+        notes.unlink()
+        return table.groupby("file")["bytes"].sum()
 
-
-@pytest.mark.usefixtures("without_report")
-def test_a_first_run_reads_each_file_twice(cohort, tmp_path, monkeypatch):
-    n_bytes, read = [], EdfSource._bytes
-    monkeypatch.setattr(EdfSource, "_bytes", lambda *arguments: n_bytes.append(arguments[-1]) or read(*arguments))
-    catch_up = RunningHash._catch_up
-    monkeypatch.setattr(
-        RunningHash, "_catch_up", lambda self, stop: n_bytes.append(max(0, stop - self._done)) or catch_up(self, stop)
-    )
+    monkeypatch.setattr(EdfSource, "_bytes", noting)
     monkeypatch.setattr("ictal.runs.results.write_traces", lambda *_: None)  # a fixed few seconds, of any corpus
-    ictal.evaluate("detection", cohort, tmp_path / "run", folds=2, overrides=TINY | {"cache.dir": str(tmp_path)})
-    files = sorted(cohort.rglob("*.edf"))
-    assert sum(n_bytes) / sum(path.stat().st_size for path in files) == pytest.approx(2, abs=0.05)
-    assert {path.read_text() for path in tmp_path.glob("v1/hashes/*[!k]")} == set(map(sha256, files))
+    return taken
+
+
+@pytest.mark.usefixtures("without_report")
+def test_a_fold_decodes_what_the_cache_lacks_and_its_test_patients_files(cohort, tmp_path, reads):
+    settings = TINY | {"cache.dir": str(tmp_path)}
+    sizes = pd.Series({path.name: path.stat().st_size for path in cohort.rglob("*.edf")})
+    for fold, for_the_cache in ((0, 1), (1, 0)):
+        run = ictal.evaluate("detection", cohort, tmp_path / "run", folds=2, fold=fold, overrides=settings)
+        is_tested = sizes.index.str.contains("|".join(run.metrics["folds"][fold]["test_patients"]))
+        times_read = reads().reindex(sizes.index, fill_value=0) / sizes
+        assert times_read.tolist() == pytest.approx((is_tested + for_the_cache).tolist(), abs=0.1)
+    assert {path.read_text() for path in tmp_path.glob("v2/hashes/*[!k]")} == set(map(sha256, cohort.rglob("*.edf")))
 
 
 def test_scores_from_the_cache_are_nearly_those_from_the_files(run, cohort):
@@ -112,19 +114,9 @@ def test_scores_from_the_cache_are_nearly_those_from_the_files(run, cohort):
     assert 0 < np.abs(both[0] - both[1]).max() < 0.01
 
 
-def test_the_loader_opens_each_file_once(cohort, tmp_path, monkeypatch):
-    opened = []
-    monkeypatch.setattr(open_files, "FileIO", lambda path: opened.append(path) or path.open("rb"))
-    data = ictal.DataModule("detection", cohort, folds=2, overrides=TINY | {"cache.dir": str(tmp_path)})
-    assert len([*data.train_dataloader(), *data.train_dataloader()]) == 6
-    assert len(opened) == len(set(opened)) > 0
-
-
 def test_a_threshold_is_chosen_on_the_device_that_trained(cohort, monkeypatch):
     data = ictal.DataModule("detection", cohort, folds=2, overrides=TINY)
-    module, devices = ictal.Classifier("detection", overrides=TINY), []
-    module._training_device = torch.device("cuda", 1)
-    monkeypatch.setattr(module, "to", lambda device: devices.append(str(device)) or module)
-    monkeypatch.setattr("ictal.training.module.score_rows", lambda _, __, rows, device: np.full((len(rows), 2), 0.5))
-    module.choose_threshold(data)
-    assert devices == ["cuda:1", "cpu"]
+    module = ictal.Classifier("detection", overrides=TINY)
+    lightning.Trainer(accelerator="cpu", max_steps=1, logger=False, enable_checkpointing=False).fit(module, data)
+    monkeypatch.setattr("ictal.training.module.choose_hardware", lambda _: pytest.fail("it asks for another device"))
+    assert 0 < module.choose_threshold(data) <= 1

@@ -6,8 +6,9 @@ import torch
 from helpers import noise
 
 import ictal
+from ictal.cli import main
 from ictal.models.checkpoints import read_weights
-from ictal.models.initial_weights import find_weights, origin_of
+from ictal.models.initial_weights import find_weights, keep_statistics, origin_of
 from ictal.training import steps
 
 
@@ -105,3 +106,15 @@ def test_whoever_tuned_a_threshold_never_tests_a_descendant(cohort, tmp_path):
     child = ictal.train("detection", cohort / "sub-sim03", tmp_path / "child", init=twice, overrides=BRIEFLY)
     with pytest.raises(ictal.IctalError, match="sim01"):
         ictal.evaluate(data=cohort / "sub-sim01", out=tmp_path / "test", model=child)
+
+
+@pytest.mark.parametrize("kind", [torch.nn.BatchNorm1d, torch.nn.BatchNorm3d, torch.nn.SyncBatchNorm])
+def test_every_kind_of_batchnorm_keeps_its_statistics(kind):
+    network = torch.nn.Sequential(kind(2), torch.nn.Dropout())
+    keep_statistics(network)
+    assert [layer.training for layer in network] == [False, True]
+
+
+def test_evaluate_takes_init_as_train_does(cohort, capsys):
+    assert main(["evaluate", "--init=starter", f"--data={cohort}", "--folds=2", "--dry-run"]) == 0
+    assert f"{ictal.load_config('fine-tuning').train.epochs} epoch" in "".join(capsys.readouterr())

@@ -2,7 +2,6 @@
 
 import os
 import re
-import resource
 import sys
 
 import numpy as np
@@ -12,8 +11,10 @@ from helpers import ROOT, TINY, noise, write_edf
 from torch import nn
 
 import ictal
+from ictal.base.processes import Launch
 from ictal.inference import runtime
 from ictal.training import steps
+from ictal.training.devices import Hardware, placement
 from ictal.training.timing import made_up_batch
 
 pytestmark = pytest.mark.usefixtures("without_report")
@@ -120,20 +121,16 @@ def test_onnx_runtime_on_a_gpu_is_given_one_batch_size(model, tmp_path, monkeypa
     assert len(sizes) == 1
 
 
-def test_a_low_limit_of_open_files_is_raised(cohort, tmp_path):
-    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
-    resource.setrlimit(resource.RLIMIT_NOFILE, (len(os.listdir("/dev/fd")) + 200, hard))  # noqa: PTH208
-    try:
-        next(
-            iter(
-                ictal.DataModule(
-                    "detection", cohort, folds=2, overrides=TINY | {"cache.dir": str(tmp_path)}
-                ).train_dataloader()
-            )
-        )
-        assert resource.getrlimit(resource.RLIMIT_NOFILE)[0] >= min(hard, 4096)
-    finally:
-        resource.setrlimit(resource.RLIMIT_NOFILE, (soft, hard))
+def test_the_mapped_cache_keeps_no_file_open(cohort, monkeypatch):
+    monkeypatch.setattr("ictal.training.supply._MOST_IN_MAIN_MEMORY", 0)
+    loader = ictal.DataModule("detection", cohort, folds=2, overrides=TINY).train_dataloader()
+    n_open = len(os.listdir("/dev/fd"))  # noqa: PTH208
+    assert len(list(loader)) == 3 and len(os.listdir("/dev/fd")) <= n_open  # noqa: PTH208
+
+
+def test_named_gpus_hold_under_a_launcher_with_a_strategy_of_the_users():
+    hardware = Hardware(torch.device("cuda", 5), "32-true", Launch("torchrun", 2, 2, 0, 0, 0), [5, 1])
+    assert placement(hardware, "fsdp")["devices"] == [5, 1]
 
 
 def test_the_plan_sums_folds_of_different_sizes(cohort, tmp_path):

@@ -1,6 +1,7 @@
+import lightning
 import numpy as np
 import pytest
-from helpers import noise
+from helpers import TINY, noise
 
 import ictal
 from ictal.training.sampling import MOST_DRAWS, EpochSampler, bounded, plan_epochs
@@ -53,8 +54,8 @@ def test_the_length_follows_the_data_and_more_processes_shorten_it():
     whole = corpus(980, 20_000)
     assert plan_epochs(config, corpus(1, 100)) == (6, 125, 32, False)
     assert plan_epochs(config, corpus(18, 9000)) == (6, 600, 32, False)
-    assert plan_epochs(config, whole) == (6, 5513, 32, True)  # half of 352,800 window lengths
-    assert plan_epochs(config, whole, processes=4).steps_per_epoch == 1379
+    assert plan_epochs(config, whole) == (6, 690, 256, True)  # half of 352,800 window lengths
+    assert plan_epochs(config, whole, processes=4)[1:3] == (173, 256)
     assert plan_epochs(ictal.load_config(config, {"train.batch_size": 128}), whole)[1:3] == (1379, 128)
 
 
@@ -116,3 +117,20 @@ def test_in_fine_tuning_half_of_the_background_is_the_patients_own():
 def test_fine_tuning_changes_no_share_where_the_patient_has(patient_s):
     made = [("ill", "a", patient_s, [(0, 40)]), ("b1", "b", 600, [])]
     assert shares_of(made, is_fine_tuning=True).to_dict() == pytest.approx(shares_of(made).to_dict())
+
+
+@pytest.mark.parametrize(("hours", "size"), [(170, 32), (180, 64), (360, 128), (720, 256), (2000, 256)])
+def test_the_batch_doubles_while_a_training_keeps_3000_steps(hours, size):
+    epochs = plan_epochs(ictal.load_config("detection"), corpus(hours, 20_000))
+    assert epochs.batch_size == size and epochs.steps >= 3000
+
+
+@pytest.mark.parametrize(("batch_size", "size", "rate"), [("auto", 128, 4e-3), (64, 64, 2e-3)])
+def test_the_learning_rate_follows_only_an_automatic_batch(cohort, monkeypatch, batch_size, size, rate):
+    monkeypatch.setattr("ictal.training.sampling._LEAST_STEPS", 60)
+    settings = TINY | {"train.batch_size": batch_size, "train.steps_per_epoch": "auto"}
+    data = ictal.DataModule("detection", cohort, folds=2, overrides=settings)
+    trainer = lightning.Trainer(max_steps=1, limit_val_batches=0, logger=False, enable_checkpointing=False)
+    trainer.fit(ictal.Classifier("detection", overrides=settings), data)
+    assert len(next(iter(data.train_dataloader()))[1]) == size
+    assert trainer.optimizers[0].defaults["lr"] == pytest.approx(rate)

@@ -1,15 +1,19 @@
 """Each training's settings and figures reach the loggers, under a name of its own."""
 
+import json
+import re
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pytest
 import yaml
-from helpers import TINY
+from helpers import TINY, flags
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from tensorboard.plugins.hparams import metadata
 
 import ictal
+from ictal.cli import main
 from ictal.training.tracking import named_apart
 
 
@@ -40,3 +44,24 @@ def test_the_csv_logger_keeps_every_training_apart(cohort, tmp_path):
 def test_a_given_name_comes_first(kind, key):
     logger = {"class_path": f"lightning.pytorch.loggers.{kind}", "init_args": {key: "sst"}}
     assert named_apart(logger, Path("runs/pid/folds/2/inner-1"))["init_args"] == {key: "sst-pid-fold-2-inner-1"}
+
+
+def test_tensorboard_has_every_step_and_the_tests_curves(run):
+    events = EventAccumulator(str(run.path / "folds/0/tensorboard")).Reload()
+    losses = [event.value for event in events.Scalars("step/loss")]
+    history = json.loads((run.path / "folds/0/history.json").read_text())
+    assert [np.mean(losses[:20]), np.mean(losses[20:])] == pytest.approx([own["train_loss"] for own in history])
+    rates = [event.value for event in events.Scalars("step/learning_rate")]
+    assert len(rates) == 40 and max(rates) == pytest.approx(2e-3) and rates[0] < 1e-3 > rates[-1]
+    roc = [event.value for event in events.Scalars("test/ROC, by per cent of false positives")]
+    assert np.mean(roc) == pytest.approx(events.Scalars("test_roc_auc")[-1].value, abs=0.1)
+    assert "test/precision and recall" in events.Tags()["tensors"]
+
+
+@pytest.mark.usefixtures("without_report")
+def test_a_clusters_log_has_each_epoch_and_where_the_time_went(cohort, tmp_path, capsys):
+    assert main(["evaluate", f"--data={cohort}", f"--out={tmp_path}", "--folds=2", "--fold=0", *flags(TINY)]) == 0
+    said = capsys.readouterr().err
+    line = r"Epoch (\d) of 2: loss \d\.\d+, validation loss .*ROC-AUC .* windows a second, .* left"
+    assert re.findall(line, said) == ["1", "2"]
+    assert re.search(r"That took .*training .*test ", said)

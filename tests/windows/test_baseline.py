@@ -10,6 +10,7 @@ import ictal
 from ictal.training.augmentation import of_signals
 from ictal.windows.baseline import Baseline, amplitude_spectra
 from ictal.windows.cutting import Cutter, Timeline
+from ictal.windows.past import PATIENCE, Past, PastOfOne
 
 CONFIG = ictal.load_config("detection")
 SHORT = ictal.load_config("detection", {"windows.memory": "short"})
@@ -97,3 +98,17 @@ def test_unusable_signal_stays_out_and_only_a_short_memory_then_starts_anew(conf
 def test_a_pause_is_no_past(tmp_path):
     baselines = baselines_of(ictal.read(write_gapped_edf(tmp_path / "a.edf"))[0])
     assert max(baselines) == 60 and not baselines[60].any()  # 60 s on the clock, but under 30 s of signal
+
+
+@pytest.mark.parametrize("memory", ["long", "short"])
+def test_the_past_of_one_number_follows_the_same_rule(memory):
+    rng = np.random.default_rng(0)
+    one, several = PastOfOne(5, PATIENCE[memory]), Past(1, 1, 5, PATIENCE[memory])
+    times_s = np.cumsum(rng.choice([5, 100, 1000], 3000, p=[0.997, 0.002, 0.001]))
+    kinds = rng.choice(3, 30, p=[0.5, 0.3, 0.2]).repeat(100)
+    for time_s, value, kind in zip(times_s, rng.integers(1, 50, 3000), kinds, strict=True):
+        several.advance_to(time_s)
+        usual = one.usual_at(time_s)
+        assert (usual or 0) == several.usual[0, 0]
+        one.add(time_s, value, usual and kind == 1, usual and kind == 2)
+        several.add(time_s, np.float32([[value]]), *np.array([[True], [kind == 1], [kind == 2]]))

@@ -122,34 +122,6 @@ def file_stamp(path: Path) -> list[object]:
     return [str(path.resolve()), stat.st_size, stat.st_mtime_ns, stat.st_ctime_ns]
 
 
-class RunningHash:
-    """A file's SHA-256, from the bytes that somebody reads anyway. Only what they skip is read for it."""
-
-    def __init__(self, path: Path) -> None:
-        self.path = path
-        self._hash = hashlib.sha256()
-        self._done = 0
-
-    def _catch_up(self, stop: int) -> None:
-        if self._done >= stop:
-            return
-        with self.path.open("rb", buffering=0) as file:
-            file.seek(self._done)
-            while block := file.read(min(2**20, stop - self._done)):
-                self._hash.update(block)
-                self._done += len(block)
-
-    def add(self, offset: int, content: bytes) -> None:
-        """The file holds `content` from `offset` on."""
-        self._catch_up(offset)
-        self._hash.update(memoryview(content)[self._done - offset :])
-        self._done = max(self._done, offset + len(content))
-
-    def hexdigest(self) -> str:
-        self._catch_up(self.path.stat().st_size)
-        return self._hash.hexdigest()
-
-
 def decode(raw: bytes) -> str:
     """UTF-8 where it is valid; any other byte as in Windows-1252, which extends latin-1."""
     return raw.decode("utf-8", "surrogateescape").translate(_STRAY_BYTES)

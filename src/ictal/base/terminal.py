@@ -25,15 +25,20 @@ class _PlainLines(io.TextIOBase):
         return len(text)
 
 
+def shows_bars() -> bool:
+    """Whether messages go to a terminal or a notebook, rather than to a log."""
+    return sys.stderr.isatty() or "ipykernel" in sys.modules
+
+
 def progress(items: Iterable[Any] | None, what: str, disable: bool = False, **options: Any) -> Any:
     """A progress bar with the time left. Off a terminal it is a plain line twice a minute."""
     from tqdm import tqdm
 
-    if sys.stderr.isatty() or "ipykernel" in sys.modules:
+    if shows_bars():
         options = {"mininterval": 0.2, "dynamic_ncols": True} | options
     else:
         options |= {"file": _PlainLines(), "delay": _LINE_EVERY_S, "mininterval": _LINE_EVERY_S, "miniters": 1}
-        options["bar_format"] = "{desc}: {percentage:.0f} % after {elapsed}, about {remaining} to go"
+        options["bar_format"] = "{desc}: {percentage:.0f} % after {elapsed}, about {remaining} to go{postfix}"
     quiet = disable or not is_main_process() or not log.isEnabledFor(logging.INFO)
     return tqdm(items, desc=what, disable=quiet, leave=False, **options)
 

@@ -1,10 +1,10 @@
-"""Work on several cores. NumPy, hashing and ONNX Runtime release the interpreter's lock, so threads are enough."""
+"""Work on several cores, where it releases the interpreter's lock, as hashing and ONNX Runtime do."""
 
 import os
 import queue
 import threading
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import AbstractContextManager, suppress
 from itertools import islice
@@ -69,6 +69,24 @@ def in_parallel(work: Callable[[Item], Result], items: Iterable[Item], threads: 
         yield from workers.map(work, items)
     finally:
         workers.stop()
+
+
+def in_threads(
+    work: Callable[[Item], Result], items: Sequence[Item], stop: threading.Event | None = None
+) -> list[Result]:
+    """`map`, on all cores. After an error or Ctrl-C, `stop` is set for the work that is under way."""
+    with one_blas_thread():
+        if min(usable_cores(), len(items)) < 2:
+            return [work(item) for item in items]
+        pool = ThreadPoolExecutor(usable_cores())
+        try:
+            return list(pool.map(work, items))
+        except BaseException:
+            if stop:
+                stop.set()
+            raise
+        finally:
+            pool.shutdown(cancel_futures=True)
 
 
 class _Reader(threading.Thread):

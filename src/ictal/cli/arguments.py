@@ -112,7 +112,8 @@ def _add_experiments(commands: Any) -> None:
         metavar="KEY=A,B",
         help="a key and its values; repeat it for a grid",
     )
-    train.add_argument("--init", metavar="MODEL", help="fine-tune 'starter', a run or a model file")
+    for parser in (evaluate, train):
+        parser.add_argument("--init", metavar="MODEL", help="fine-tune 'starter', a run or a model file")
 
 
 def _add_data(commands: Any) -> None:

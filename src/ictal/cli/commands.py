@@ -181,7 +181,7 @@ def evaluate(arguments: Namespace) -> str:
     models = arguments.model or [None]
     if len(models) > 1:
         return compare(Namespace(**vars(arguments), vary=None))
-    options = _options(arguments, "fold", "other_people", "trust_code", "dry_run", "overwrite")
+    options = _options(arguments, "init", "fold", "other_people", "trust_code", "dry_run", "overwrite")
     options["test_data"] = _paths(arguments.test_data)
     options["overrides"] = _overrides(arguments)
     result = ictal.evaluate(arguments.config, _paths(arguments.data), out, model=models[0], **options)

@@ -229,6 +229,7 @@ class AugmentConfig(Section):
     shorten: Share = 0
     onsets: Share = 0
     textbook: Share = 0
+    sleep: Share = 0
     past_gain: Share = 0  # changes only the baseline
     extra: Part | None = None
     extra_options: Options = {}
@@ -236,7 +237,7 @@ class AugmentConfig(Section):
     @property
     def changes_signal(self) -> bool:
         changes = (self.amplitude, self.filters, self.stretch, self.mix, self.artefacts, self.rhythms, self.shorten)
-        return bool(self.channels or self.onsets or self.textbook or self.extra) or any(changes)
+        return bool(self.channels or self.onsets or self.textbook or self.sleep or self.extra) or any(changes)
 
 
 class ModelConfig(Section):
@@ -282,7 +283,7 @@ class TrainConfig(Section):
 
     epochs: Count = 10
     steps_per_epoch: Count | Literal["auto"] | None = None
-    batch_size: Annotated[int, Field(ge=2)] = 32
+    batch_size: Annotated[int, Field(ge=2)] | Literal["auto"] = 32
     learning_rate: Positive = 1e-3
     weight_decay: NonNegative = 0
     schedule: Literal["constant", "one_cycle"] = "one_cycle"

@@ -32,6 +32,7 @@ class Provenance(Section):
     trained_people: list[Person] = []  # noqa: RUF012  (`patients`, each with their corpus)
     tuned_people: list[Person] = []  # noqa: RUF012  (`tuned_on`, likewise)
     made_up_seizures: bool = False  # whether its training had some, beside the real ones
+    made_up_sleep: bool = False  # likewise
     fitted: dict[str, Any] = {}  # noqa: RUF012
 
     @model_validator(mode="after")
@@ -66,6 +67,7 @@ class Provenance(Section):
         self.tuned_people = sorted({*self.tuned_people, *earlier.tuned_people})
         self.simulated |= earlier.simulated
         self.made_up_seizures |= earlier.made_up_seizures
+        self.made_up_sleep |= earlier.made_up_sleep
 
 
 class ModelCard(Section):

@@ -1,12 +1,9 @@
 """Scores against their own recent level, so that EEG which always looks abnormal does not always alarm."""
 
-import numpy as np
-
 from ictal.config.schema import Memory, Section
-from ictal.windows.past import PATIENCE, Past
+from ictal.windows.past import PATIENCE, PastOfOne
 
 DEPARTURE = 3.0  # a logit this far from the level is raised or lowered, and stays out of it
-_USABLE = np.ones(1, bool)
 
 
 class Level(Section):
@@ -18,13 +15,13 @@ class Level(Section):
 
 
 class LevelFollower:
-    """Takes one timeline's logits in order, and keeps their `Past`."""
+    """Takes one timeline's logits in order, and keeps their past."""
 
     STATE = ("past",)
 
     def __init__(self, level: Level, step_s: float) -> None:
         self.level = level
-        self.past = Past(1, 1, step_s, PATIENCE[level.memory])
+        self.past = PastOfOne(step_s, PATIENCE[level.memory])
 
     def _as_background(self, recent: float) -> float:
         """A level above 0 may be a seizure that the recording starts in, so the higher it is, the less it counts."""
@@ -34,10 +31,10 @@ class LevelFollower:
 
     def lowered(self, start_s: float, logit: float) -> float:
         """The logit of the window that starts at `start_s`, by the level of those before it."""
-        self.past.advance_to(start_s)
-        recent = self.past.usual[:, 0]
-        excess = 0.0
-        if self.past.is_known[0]:
-            excess = max(0.0, self._as_background(float(recent[0])) - self.level.usual)
-        self.past.add(start_s, np.array([[logit]]), _USABLE, logit > recent + DEPARTURE, logit < recent - DEPARTURE)
+        recent = self.past.usual_at(start_s)
+        if recent is None:
+            self.past.add(start_s, logit, False, False)
+            return logit
+        self.past.add(start_s, logit, logit > recent + DEPARTURE, logit < recent - DEPARTURE)
+        excess = max(0.0, self._as_background(recent) - self.level.usual)
         return logit - self.level.share * excess

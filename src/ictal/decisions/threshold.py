@@ -1,7 +1,7 @@
 """Choosing calibration, smoothing and threshold. This code only ever sees validation windows."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -82,6 +82,7 @@ class Validation:
     windows: Windows
     rows: np.ndarray
     probabilities: np.ndarray
+    _smoothed: dict[str, np.ndarray] = field(default_factory=dict, init=False)
 
     @cached_property
     def _known(self) -> np.ndarray:
@@ -123,7 +124,12 @@ class Validation:
         return decision.changed(level=level)
 
     def _scores(self, decision: Decision) -> np.ndarray:
-        return smoothed(self.windows, self.rows, decision.calibrated(self.probabilities)[:, 1], decision)
+        """Smoothed. They are kept, as choosing a threshold and measuring its curve need the same."""
+        key = decision.model_dump_json(include={"slope", "intercept", "level", "smoothing", "smoother"})
+        if key not in self._smoothed:
+            raw = decision.calibrated(self.probabilities)[:, 1]
+            self._smoothed[key] = smoothed(self.windows, self.rows, raw, decision)
+        return self._smoothed[key]
 
     def _counter(self, decision: Decision) -> EventCounter:
         return _count_rows(self.windows, self.rows, self._scores(decision), decision)

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from ictal.base.errors import IctalError, suggest
+from ictal.base.threads import in_threads
 from ictal.config.schema import FeaturesConfig
 from ictal.features.decompositions import DECOMPOSITIONS
 from ictal.features.measures import LGBP_WIDTH, measure
@@ -134,6 +135,6 @@ def extract(extractor: Extractor, windows: Windows, cache: Cache, rows: np.ndarr
             shape = (len(positions), n_chans, 1 + len(extractor.columns))
             piece = cache.piece("features", cutter, [settings, windows_key(cache, cutter, positions)], shape, "f4")
             jobs[number] = piece, partial(extractor.of_recording, cutter, positions)
-    cache.build(list(jobs.values()), "features")
+    cache.build(list(jobs.values()), "features", in_threads)
     announce(windows.recordings)
     return WindowStore(windows, {number: piece for number, (piece, _) in jobs.items()})

@@ -307,8 +307,6 @@ class EdfSource(Source):
         content = file.read(count)
         if len(content) < count:
             raise IctalError(f"{self.path}: became shorter while it was read. Run again.")
-        if self.running_hash:
-            self.running_hash.add(self._header_bytes + at, content)
         return np.frombuffer(content, np.uint8)
 
     def _read_records(self, file: BinaryIO, picks: Sequence[int], records: range, part: range) -> Iterator[np.ndarray]:

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ictal.base.errors import IctalError
-from ictal.base.files import RunningHash, decode
+from ictal.base.files import decode
 
 MAX_SIGNALS = 4096
 MAX_SFREQ = 1e6
@@ -101,7 +101,6 @@ class Source(ABC):
     problems: list[str]
     start: datetime | None = None
     is_simulated: bool = False
-    running_hash: RunningHash | None = None  # of its first file; a reader that sees the bytes passes them on
     lost_annotations: str | None = None  # why some may be missing; known once `annotations` has run
     counts_pauses: bool = True  # whether times in seconds, in files made for this one, run on through a gap
     # What some formats say of their signals, by their place.

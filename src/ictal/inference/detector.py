@@ -59,7 +59,9 @@ def _threshold_for_budget(model: OnnxModel, false_alarms: float) -> float:
 
 def detect_on(timeline: Timeline, scanner: Scanner, progress: Progress | None = None) -> list[Detection]:
     """For each of its recordings. Their problems are noted, and left for the caller to announce."""
-    detections = scanner.scan(timeline, progress).detection.by_recording(timeline.spans)
+    scan = scanner.scan(timeline, progress)
+    scan.note_problems(timeline)
+    detections = scan.detection.by_recording(timeline.spans)
     for cutter, detection in zip(timeline.cutters, detections, strict=True):
         grid = cutter.grid()
         if (grid.ends - grid.starts < cutter.windows.length_s / 2).any():

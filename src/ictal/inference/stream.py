@@ -99,7 +99,7 @@ class Stream:
             self._has_signal = verdict == Verdict.USABLE
 
     def _news(self) -> Detection:
-        self._watch.note_noise()
+        note(self._watch.recording, self._watch.noise_problem())
         self._judge_amplitude()
         announce([self._cutter.recording])
         return self._pipeline.take().detection

@@ -68,5 +68,5 @@ def make_model(config: Config, card: ModelCard) -> nn.Module:
     n_classes = len(card.classes)
     if config.uses_waveform:
         n_chans = len(card.channels)
-        return WaveformClassifier(config, n_classes, n_chans, make_waveform_network(config, n_chans, n_classes))
+        return WaveformClassifier(config, n_classes, n_chans, make_waveform_network(config, card.channels, n_classes))
     return make_classifier(config, n_classes)

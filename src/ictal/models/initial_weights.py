@@ -133,5 +133,5 @@ def fitted_to_init(config: Config) -> Config:
 def keep_statistics(model: nn.Module) -> None:
     """Batch normalisation would take a few patients' EEG for the usual, and so move every other score."""
     for layer in model.modules():
-        if isinstance(layer, nn.BatchNorm2d):
+        if isinstance(layer, nn.modules.batchnorm._NormBase):
             layer.eval()

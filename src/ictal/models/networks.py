@@ -2,17 +2,25 @@
 
 import inspect
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
+import numpy as np
 import torch
 from torch import nn
 
 from ictal.base.errors import IctalError, import_extra, suggest
-from ictal.config.parts import call_maker, find_part
+from ictal.config.parts import arguments_of, call_maker, find_part
 from ictal.config.schema import Config, ModelConfig
 from ictal.models.resnet import ModifiedResNet50
-from ictal.models.stock_networks import Baseline, download_failed, fit_first_layer, load_pretrained
+from ictal.models.stock_networks import (
+    Baseline,
+    download_failed,
+    fit_first_layer,
+    load_fitting,
+    load_pretrained,
+    read_pretrained,
+)
 
 _KEY = "model.name"
 Shape = tuple[int, int, int]  # planes, frequencies, frames
@@ -29,15 +37,21 @@ def _from_timm(config: ModelConfig, shape: Shape, n_classes: int) -> nn.Module:
         )
     if "checkpoint_path" in config.options:
         raise IctalError("model.options: checkpoint_path is not taken. Give the file as model.pretrained.")
+    options = {"num_classes": n_classes, "in_chans": shape[0]} | config.options
     try:
-        network = timm.create_model(name, config.pretrained is True, num_classes=n_classes, **config.options)
+        network = timm.create_model(name, config.pretrained is True, **options)
     except Exception as error:  # timm and the hub's client raise many types
         if config.pretrained is True and not isinstance(error, TypeError):
             raise download_failed(name, error) from error
         raise IctalError(f"model.name: timm cannot make '{name}' ({error}). Check model.options.") from error
     if isinstance(config.pretrained, str):
-        load_pretrained(network, config.pretrained, name)
-    fit_first_layer(network, shape[0], keep_filters=bool(config.pretrained))
+        weights = read_pretrained(config.pretrained)
+        first_layers = network.pretrained_cfg.get("first_conv") or []
+        for layer in [first_layers] if isinstance(first_layers, str) else first_layers:
+            colours = weights.get(f"{layer}.weight")
+            if colours is not None and colours.shape[1] == 3:
+                weights[f"{layer}.weight"] = timm.models.adapt_input_conv(shape[0], colours)
+        load_fitting(network, weights, config.pretrained, name)
     return network
 
 
@@ -112,8 +126,24 @@ def _braindecodes(name: str) -> type[nn.Module]:
     return known[name]
 
 
-def make_waveform_network(config: Config, n_chans: int, n_classes: int) -> nn.Module:
-    """From `[batch, n_chans, samples]` to logits. A class or function is given braindecode's usual arguments."""
+def _chs_info(channels: Sequence[str]) -> list[dict[str, Any]]:
+    """As MNE describes channels. A pair lies halfway between its electrodes, and an unknown name nowhere."""
+    import mne
+
+    positions = mne.channels.make_standard_montage("standard_1005").get_positions()["ch_pos"]
+    spelt = {name.upper(): name for name in positions}
+    electrodes = [[spelt.get(end.upper(), end) for end in name.split("-")] for name in channels]
+    info = mne.create_info(["-".join(ends) for ends in electrodes], sfreq=1.0, ch_types="eeg", verbose="error")
+    for channel, ends in zip(info["chs"], electrodes, strict=True):
+        if all(end in positions for end in ends):
+            channel["loc"][:] = 0
+            channel["loc"][:3] = np.mean([positions[end] for end in ends], axis=0)
+    return list(info["chs"])
+
+
+def make_waveform_network(config: Config, channels: Sequence[str], n_classes: int) -> nn.Module:
+    """From `[batch, channels, samples]` to logits. A class or function is given braindecode's usual arguments."""
+    n_chans = len(channels)
     model = config.model
     maker: NetworkLike
     if model.names_code:
@@ -127,6 +157,8 @@ def make_waveform_network(config: Config, n_chans: int, n_classes: int) -> nn.Mo
         )
     facts: Facts = {"n_chans": n_chans, "n_times": config.n_times, "sfreq": config.signal.sfreq}
     facts |= {"n_outputs": n_classes, "n_classes": n_classes, "num_classes": n_classes}
+    if not isinstance(maker, nn.Module) and "chs_info" in arguments_of(maker):
+        facts["chs_info"] = _chs_info(channels)
     network = _made(maker, model, facts)
     _check_shapes(network, model.name, (n_chans, config.n_times), n_classes)
     return network

@@ -8,6 +8,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from ictal.base.errors import IctalError, import_extra
+from ictal.base.files import PathLike
 
 _SUFFIXES = (".safetensors", ".bin", ".pth", ".pt")
 # Below 32, ResNet-50 has strided convolutions on one column, whose bf16 gradients on a CPU are garbage.
@@ -29,8 +30,9 @@ def fit_first_layer(network: nn.Module, n_planes: int, keep_filters: bool) -> No
         nn.init.kaiming_normal_(first.weight, nonlinearity="relu")
 
 
-def _read_file(source: Path) -> dict[str, Tensor]:
+def read_pretrained(path: PathLike) -> dict[str, Tensor]:
     """The weights of a file, or of the first one in a folder."""
+    source = Path(path).expanduser()
     files = [source]
     if source.is_dir():
         files = []
@@ -72,7 +74,12 @@ def _download_stock(name: str) -> dict[str, Tensor]:
 
 def load_pretrained(network: nn.Module, source: bool | str, name: str) -> None:
     """From a file or folder, or with `True` from torchvision. The last layer, made for 1,000 classes, stays new."""
-    weights = _download_stock(name) if source is True else _read_file(Path(str(source)).expanduser())
+    weights = _download_stock(name) if source is True else read_pretrained(str(source))
+    load_fitting(network, weights, source, name)
+
+
+def load_fitting(network: nn.Module, weights: dict[str, Tensor], source: object, name: str) -> None:
+    """Those of the `weights` that have the right shape, which must be all but the last layer's."""
     own = network.state_dict()
     fitting = {key: value for key, value in weights.items() if key in own and value.shape == own[key].shape}
     lacking = {key.rpartition(".")[0] for key, _ in network.named_parameters() if key not in fitting}
@@ -83,7 +90,7 @@ def load_pretrained(network: nn.Module, source: bool | str, name: str) -> None:
 
 def load_own_pretrained(model: nn.Module, source: Path) -> None:
     """For the modified ResNet-50: the state of a `Classifier`, or of its `model`. Only the last layer may be new."""
-    weights = {name.removeprefix("model."): tensor for name, tensor in _read_file(source).items()}
+    weights = {name.removeprefix("model."): tensor for name, tensor in read_pretrained(source).items()}
     own = model.state_dict()
     fitting = {name: tensor for name, tensor in weights.items() if name in own and tensor.shape == own[name].shape}
     lacking = [name for name, _ in model.named_parameters() if name not in fitting and ".head." not in name]

@@ -14,7 +14,7 @@ from ictal.pipeline.scanning import Pipeline, Scan
 from ictal.windows.cutting import Cutter, Timeline
 
 PROGRESS_FOLDER = ".ictal-progress"
-_FORMAT = 1  # raise it when a change to the pipeline changes its results
+_FORMAT = 2  # raise it when a change to the pipeline changes its results
 _TUPLES = (Score, Event, Detected, Unscored, Window)
 _STATES_KEPT = 2  # of a timeline's last files: the very last may still be growing
 

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ictal.base.forks import AtHome, in_processes
 from ictal.base.processes import find_place, from_all
 from ictal.base.threads import usable_cores
 from ictal.decisions.attribution import Detected
@@ -56,20 +57,23 @@ def scan_rows(
         return _scan_some(scanner, timeline, timeline.screened(windows.timeline_starts[own], size))
 
     rank, processes = find_place()
-    parts = windows.by_timeline(rows)
+    parts = sorted(windows.by_timeline(rows), key=lambda part: -len(part[1]))  # so that no long one is left for last
     share = parts[rank::processes]
-    with scanning(model, usable_cores(), sum(len(own) for _, own in share)) as scanner:
-        own_scans = scanner.each(work, share)
-    announce(windows.recordings)
+    # Cutting and screening hold the interpreter's lock. They leave for processes if the scorer can stay behind.
+    forks = isinstance(model.scorer, AtHome) and len(share) > 1
+    with scanning(model, 1 if forks else usable_cores(), sum(len(own) for _, own in share)) as scanner:
+        own_scans = in_processes(work, share) if forks else scanner.each(work, share)
 
     probabilities = np.empty((len(rows), model.n_classes))
     verdicts = np.empty(len(rows), np.int8)
     events = {}
     for first, scans in enumerate(from_all(own_scans)):
         for (timeline, own), scan in zip(parts[first::processes], scans, strict=True):
+            scan.note_problems(timeline)
             places = np.searchsorted(rows, own)
             probabilities[places] = scan.probabilities
             verdicts[places] = scan.verdicts
             for number, detection in zip(timeline.numbers, scan.detection.by_recording(timeline.spans), strict=True):
                 events[number] = detection.events
+    announce(windows.recordings)
     return Tested(probabilities, verdicts, events)

@@ -10,9 +10,10 @@ from ictal.base.threads import Workers
 from ictal.decisions.attribution import Scorer
 from ictal.decisions.decision import Decision
 from ictal.pipeline.deciding import Decider, Detection
+from ictal.recordings.problems import note
 from ictal.recordings.usable import Verdict
 from ictal.recordings.watch import SignalWatch
-from ictal.windows.cutting import Cutter
+from ictal.windows.cutting import Cutter, Timeline
 from ictal.windows.windower import End, Input, Screened, Windower
 
 
@@ -37,7 +38,7 @@ class Scan:
     verdicts: np.ndarray  # [windows]
     probabilities: np.ndarray  # [windows, classes], as the scorer gave them; NaN for a window that is not usable
     detection: Detection = field(default_factory=Detection)
-    problems: list[str] = field(default_factory=list)  # of the recording that it comes from
+    problems: list[tuple[int, str]] = field(default_factory=list)  # each with its recording's place on the timeline
 
     @classmethod
     def joined(cls, parts: list["Scan"], n_classes: int) -> "Scan":
@@ -47,7 +48,12 @@ class Scan:
         whole = cls(verdicts, probabilities)
         for part in parts:
             whole.detection.extend(part.detection)
+            whole.problems += part.problems
         return whole
+
+    def note_problems(self, timeline: Timeline) -> None:
+        for place, problem in self.problems:
+            note(timeline.cutters[place].recording, problem)
 
 
 class Pipeline:

@@ -6,11 +6,11 @@ from contextlib import contextmanager
 from typing import Any, TypeVar
 
 from ictal.base.errors import IctalError
+from ictal.base.forks import AtHome
 from ictal.base.terminal import progress as progress_bar
 from ictal.base.threads import Workers, one_blas_thread
 from ictal.pipeline.progress import Progress
 from ictal.pipeline.scanning import Model, Pipeline, Scan
-from ictal.recordings.problems import note
 from ictal.recordings.timeline import can_be_continued
 from ictal.windows.cutting import Cutter, Timeline
 from ictal.windows.windower import Stretch
@@ -26,18 +26,22 @@ class UnreadableError(IctalError):
         super().__init__(str(cause))
         self.cutter = cutter
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Only its message leaves a worker process."""
+        return IctalError, self.args
+
 
 class Scanner:
-    """Scans timelines with one model, on shared `workers`, and counts their windows on one `bar`."""
+    """Scans timelines with one model, on shared `workers`, and tells `advance` how many windows are done."""
 
-    def __init__(self, model: Model, workers: Workers, bar: Any) -> None:
+    def __init__(self, model: Model, workers: Workers, advance: Callable[[int], object]) -> None:
         self.model = model
         self.workers = workers
-        self.bar = bar
+        self.advance = advance
 
     def pipeline(self, timeline: Timeline) -> Pipeline:
         def count(batch: Any) -> None:
-            self.bar.update(len(batch.starts))
+            self.advance(len(batch.starts))
 
         return Pipeline(self.model, timeline.cutters[0], timeline.n_chans, self.workers, count)
 
@@ -53,7 +57,7 @@ class Scanner:
     def _scan_rest(self, timeline: Timeline, progress: Progress | None, scans: list[Scan]) -> list[Scan]:
         """A scan for each recording, then one for the timeline's end. `scans` are those that an earlier run left."""
         pipeline, scans = self._resumed(timeline, progress, scans) if progress else (self.pipeline(timeline), [])
-        self.bar.update(sum(len(scan.verdicts) for scan in scans))
+        self.advance(sum(len(scan.verdicts) for scan in scans))
         last = len(timeline.cutters) - 1
         watch = None
         for at in range(len(scans), last + 1):
@@ -63,20 +67,18 @@ class Scanner:
                 pipeline.push(cutter.inputs(), watch)
             except IctalError as error:
                 raise UnreadableError(error, cutter) from error
-            watch.note_problems()
             scans.append(pipeline.take())
+            scans[at].problems = [(at, problem) for problem in watch.problems()]
             if progress:
-                scans[at].problems = cutter.recording.problems
                 progress.keep_scan(at, scans[at])
                 if can_be_continued(cutter.recording):
                     progress.keep_state(at, pipeline)
 
         pipeline.finish(timeline.end_s, watch)
-        if watch:
-            watch.note_noise()
         scans.append(pipeline.take())
+        if watch and (problem := watch.noise_problem()):
+            scans[-1].problems = [(last, problem)]
         if progress:
-            scans[-1].problems = timeline.cutters[last].recording.problems
             progress.keep_scan(last, scans[-1], "end")
         return scans
 
@@ -88,12 +90,9 @@ class Scanner:
         is_whole = len(scans) == len(timeline.cutters)
         if progress and is_whole and (end := progress.scan(len(scans) - 1, "end")):
             scans.append(end)
-            self.bar.update(sum(len(scan.verdicts) for scan in scans))
+            self.advance(sum(len(scan.verdicts) for scan in scans))
         else:
             scans = self._scan_rest(timeline, progress, scans)
-        for cutter, scan in zip([*timeline.cutters, timeline.cutters[-1]], scans, strict=True):
-            for problem in scan.problems:
-                note(cutter.recording, problem)
         return Scan.joined(scans, self.model.n_classes)
 
     def each(self, work: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
@@ -116,6 +115,6 @@ def scanning(model: Model, cores: int, n_windows: int) -> Iterator[Scanner]:
     workers = Workers(cores)
     with one_blas_thread(), progress_bar(None, "scoring", total=n_windows, unit="window", delay=2) as bar:
         try:
-            yield Scanner(model, workers, bar)
+            yield Scanner(model, workers, AtHome(bar.update))
         finally:
             workers.stop()

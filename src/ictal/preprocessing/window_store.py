@@ -1,6 +1,5 @@
 """Reading any rows of the window table back from the cache."""
 
-from collections import defaultdict
 from collections.abc import Mapping
 
 import numpy as np
@@ -27,26 +26,18 @@ def windows_key(cache: Cache, cutter: Cutter, positions: np.ndarray) -> str:
 class WindowStore:
     """Pieces of `[windows, channels, ...]`, one per recording. Small enough to hand to worker processes."""
 
-    def __init__(self, windows: Windows, pieces: Mapping[int, Piece], fill: float = 0.0) -> None:
+    def __init__(self, windows: Windows, pieces: Mapping[int, Piece]) -> None:
         self.pieces = dict(pieces)
-        self.fill = fill
         self.recording = windows.table["recording"].to_numpy()
         self.first_row = np.searchsorted(self.recording, np.arange(len(windows.cutters)))
-        self.n_chans = max(piece.shape[1] for piece in pieces.values())
+        self.row_shape = max(piece.shape[1:] for piece in pieces.values())
 
     def __getitem__(self, rows: np.ndarray) -> np.ndarray:
-        """`[len(rows), channels, ...]`. Channels that a recording lacks hold `fill`."""
+        """`[len(rows), channels, ...]`. Channels that a recording lacks hold zeros."""
         numbers = self.recording[rows]
-        any_piece = self.pieces[numbers[0]]
-        out = np.empty((len(rows), self.n_chans, *any_piece.shape[2:]), any_piece.dtype)
-        own_rows = (rows - self.first_row[numbers]).tolist()
-        places = defaultdict(list)
-        for at, number in enumerate(numbers.tolist()):
-            places[number].append(at)
-        for number, here in places.items():
+        out = np.zeros((len(rows), *self.row_shape), np.float32)
+        for number in np.unique(numbers):
+            is_here = numbers == number
             piece = self.pieces[number]
-            n_chans = piece.shape[1]
-            piece.read_rows([own_rows[at] for at in here], [out[at, :n_chans] for at in here])
-            if n_chans < self.n_chans:
-                out[here, n_chans:] = self.fill
+            out[is_here, : piece.shape[1]] = piece.open()[rows[is_here] - self.first_row[number]]
         return out

@@ -6,6 +6,7 @@ Every step keeps its own state, so the result does not depend on how the input i
 import math
 from collections.abc import Iterator
 from fractions import Fraction
+from typing import Any
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -19,9 +20,10 @@ from ictal.recordings.scale import AmplitudeMeter
 from ictal.recordings.usable import LossMarker
 from ictal.recordings.watch import SignalWatch
 
-_BLOCK_SAMPLES = 2**15  # of each signal
+_BLOCK_SAMPLES = 2**13  # of each signal, so that a block stays in the processor's cache
 _BLOCK_VALUES = 2**21  # of all together
 _SETTLING_S = 2.0
+_OUTPUTS_PER_PRODUCT = 16
 
 
 def _ratio(source: float, target: float) -> Fraction:
@@ -63,23 +65,51 @@ class Resampler:
         self.buffer = np.pad(self.buffer, ((0, 0), (0, self.width)), mode="edge")
         return self._emit(self.n_in * self.up // self.down)
 
-    def _source_of(self, output: int) -> tuple[int, int]:
-        """The first buffered sample that an output sample needs, and the phase of the filter for it."""
+    def _source_of(self, output: Any) -> tuple[Any, Any]:
+        """The first buffered sample that each output sample needs, and the phase of the filter for it."""
         last, phase = divmod(output * self.down + self.reach, self.up)
         return last + 1 - self.width - self.origin, phase
 
+    def _weights(self, first_output: int, count: int) -> np.ndarray:
+        """`[inputs, count]`: the filter for so many outputs in a row, each shifted to its own inputs."""
+        firsts, phases = self._source_of(first_output + np.arange(count))
+        weights = np.zeros((firsts[-1] - firsts[0] + self.width, count))
+        weights[(firsts - firsts[0])[:, None] + np.arange(self.width), np.arange(count)[:, None]] = self.phases[phases]
+        return weights
+
+    def _filtered(self, buffer: np.ndarray, n_outputs: int) -> np.ndarray:
+        """The next outputs, as matrix products: the phases repeat, so one matrix serves a group in every period."""
+        # A period is longer than a group's inputs, so that the rows of a product do not overlap and need no copy.
+        period = self.up * math.ceil(_OUTPUTS_PER_PRODUCT / self.up + (self.width + 1) / self.down)
+        n_periods, n_left = divmod(n_outputs, period)
+        out = np.empty((len(buffer), n_periods + 1, period))
+        for at in range(0, min(period, n_outputs), _OUTPUTS_PER_PRODUCT):
+            weights = self._weights(self.n_out + at, min(_OUTPUTS_PER_PRODUCT, period - at))
+            group = slice(at, at + weights.shape[1])
+            first, _ = self._source_of(self.n_out + at)
+            if n_periods:
+                spans = sliding_window_view(buffer, len(weights), axis=1)[:, first :: period * self.down // self.up]
+                np.matmul(spans[:, :n_periods], weights, out=out[:, :-1, group])
+            if at < n_left:  # in the last period, whose inputs end early
+                first, _ = self._source_of(self.n_out + n_periods * period + at)
+                inputs = buffer[:, first : first + len(weights)]
+                out[:, -1, group] = inputs @ weights[: inputs.shape[1]]
+        return out.reshape(len(buffer), -1)[:, :n_outputs]
+
     def _emit(self, stop: int) -> np.ndarray:
-        """The output samples up to `stop`. Every `up`th one uses the same phase of the filter."""
+        """The output samples up to `stop`. One is lost if any of its inputs is."""
         assert self.buffer is not None
         if stop <= self.n_out:
             return self.buffer[:, :0]
-        out = np.empty((len(self.buffer), stop - self.n_out))
-        spans = sliding_window_view(self.buffer, self.width, axis=1)
-        for at in range(min(self.up, out.shape[1])):
-            first, phase = self._source_of(self.n_out + at)
-            of_phase = out[:, at :: self.up]
-            inputs = spans[:, first :: self.down][:, : of_phase.shape[1]]
-            of_phase[:] = np.einsum("cnk,k->cn", inputs, self.phases[phase])
+        with_losses = np.flatnonzero(np.isnan(self.buffer.sum(axis=1)))
+        if len(with_losses):  # a product would spread them over all of its outputs
+            out = self._filtered(np.nan_to_num(self.buffer), stop - self.n_out)
+            lost_before = np.pad(np.isnan(self.buffer[with_losses]).cumsum(axis=1), ((0, 0), (1, 0)))
+            firsts, _ = self._source_of(np.arange(self.n_out, stop))
+            is_lost = lost_before[:, firsts + self.width] > lost_before[:, firsts]
+            out[with_losses] = np.where(is_lost, np.nan, out[with_losses])
+        else:
+            out = self._filtered(self.buffer, stop - self.n_out)
         spent, _ = self._source_of(stop)
         self.buffer = self.buffer[:, spent:]
         self.origin += spent

@@ -107,12 +107,14 @@ class Montage:
         """`[picks, n]` to `[names, n]`; missing channels are NaN."""
         out = np.empty((len(self.names), picked.shape[1]))
         for row, terms in zip(out, self.terms, strict=True):
-            row[:] = 0 if terms else np.nan
-            for signal, sign in terms:
-                if sign > 0:
-                    row += picked[self.picks.index(signal)]
-                else:
-                    row -= picked[self.picks.index(signal)]
+            if not terms:
+                row[:] = np.nan
+                continue
+            (signal, sign), *others = terms
+            np.multiply(picked[self.picks.index(signal)], sign, out=row)
+            for signal, sign in others:
+                add_or_subtract = np.add if sign > 0 else np.subtract
+                add_or_subtract(row, picked[self.picks.index(signal)], out=row)
         return out
 
 

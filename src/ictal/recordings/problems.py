@@ -11,10 +11,11 @@ from ictal.recordings.recording import Recording
 _MOST_OF_A_KIND = 3
 
 
-def note(recording: Recording, problem: str | None) -> None:
-    """Keep it for `announce`, and for the pages."""
-    if problem and problem not in recording.problems:
-        recording.problems.append(problem)
+def note(recording: Recording, *problems: str | None) -> None:
+    """Keep them for `announce`, and for the pages."""
+    for problem in problems:
+        if problem and problem not in recording.problems:
+            recording.problems.append(problem)
 
 
 def _kind(problem: str) -> str:

@@ -32,7 +32,8 @@ class _Deviations:
 
     def add(self, seconds: np.ndarray) -> None:
         """`[rows, seconds, samples]`. Flat seconds, and those with a loss, do not count."""
-        deviations = seconds.std(axis=2)
+        centred = seconds - seconds.mean(axis=2, keepdims=True)
+        deviations = np.sqrt(np.vecdot(centred, centred) / seconds.shape[2])
         rows, columns = np.nonzero((deviations > 0) & (seconds[..., 0] != seconds[..., 1:].max(axis=2)))
         decades = np.log10(deviations[rows, columns]).clip(-_DECADES, _DECADES)
         np.add.at(self.counts, (rows, np.rint((decades + _DECADES) * _BINS_PER_DECADE).astype(int)), 1)
@@ -80,9 +81,11 @@ class AmplitudeMeter:
         return self.n_samples / self.montage.sfreq
 
     def add(self, chunk: np.ndarray) -> None:
-        places = self.n_samples + np.arange(chunk.shape[1])
+        period = self.second * _EVERY_S
+        firsts = range(-(self.n_samples % period), chunk.shape[1], period)
         self.n_samples += chunk.shape[1]
-        samples = np.concatenate([self._begun, chunk[:, places // self.second % _EVERY_S == 0]], axis=1)
+        measured = [chunk[:, max(0, first) : max(0, first + self.second)] for first in firsts]
+        samples = np.concatenate([self._begun, *measured], axis=1)
         whole = samples.shape[1] // self.second * self.second
         samples, self._begun = samples[:, :whole], samples[:, whole:]
         if whole:

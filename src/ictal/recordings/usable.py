@@ -76,6 +76,8 @@ class LossMarker:
     def _mark_held(self, lost: np.ndarray, samples: np.ndarray, repeats: np.ndarray) -> None:
         """Where one signal holds a value, or has fallen to zero."""
         rows, firsts, lengths = _runs(repeats)
+        may_count = (lengths >= self.held) | (np.abs(samples[rows, firsts]) < NEAR_ZERO_UV)
+        rows, firsts, lengths = rows[may_count], firsts[may_count], lengths[may_count]
         fell = _is_fall_to_zero(samples, rows, firsts - 1) & (firsts > 2)
         for at in np.flatnonzero(fell | (lengths >= self.held)):
             first = firsts[at] - 1 if fell[at] else firsts[at]  # a held value was true once; a zero never was
@@ -108,9 +110,9 @@ class LossMarker:
         self._mark_stuck(lost, repeats)
         if len(samples) >= LEAST_FOR_ALL:
             self._mark_lost_packets(lost, samples, repeats)
-        is_absent = np.isnan(samples)
-        if not (lost[:, self.n_past :].any() or is_absent[:, self.n_past :].any()):
+        if not (lost[:, self.n_past :].any() or np.isnan(samples[:, self.n_past :].sum())):
             return samples
+        is_absent = np.isnan(samples)
         marked = np.where(lost | is_absent, np.nan, samples)
         # A few NaN take the value before them, or the resampler would spread each over twenty samples.
         rows, firsts, lengths = _runs(is_absent & (np.arange(samples.shape[1]) > 0))
@@ -154,6 +156,16 @@ class Verdict(IntEnum):
         return _CAUSES[self]
 
 
+class Fate(IntEnum):
+    """Of one channel in one window. Up to `LEFT_OUT` it turns flat."""
+
+    NOISE = -1
+    LEFT_OUT = 0
+    AS_IT_IS = 1
+    DRIFTS = 2
+    BRIDGED = 3
+
+
 _CAUSES = {
     Verdict.NO_SIGNAL: "flat, saturated or lost signal",
     Verdict.NOISE: "noise far larger than EEG, as from loose electrodes",
@@ -192,7 +204,7 @@ def trends(n_times: int) -> np.ndarray:
 
 
 def _energy(waves: np.ndarray) -> np.ndarray:
-    return np.einsum("...t,...t->...", waves, waves)
+    return np.vecdot(waves, waves)
 
 
 def drift_caution(n_times: int, sfreq: float) -> float:
@@ -200,28 +212,31 @@ def drift_caution(n_times: int, sfreq: float) -> float:
     return max(1.0, _DRIFT_WINDOW_S * sfreq / n_times) ** 2
 
 
-def _remove_drift(windows: np.ndarray, centred: np.ndarray, sfreq: float) -> None:
-    """In place in both, where a channel is mostly its trend."""
+def _remove_drift(windows: np.ndarray, centred: np.ndarray, energy: np.ndarray, sfreq: float) -> np.ndarray:
+    """In place in all three, where a channel is mostly its trend. It says where, `[windows, channels]`."""
     shapes = trends(windows.shape[2])
-    weights = np.einsum("wct,tk->wck", centred, shapes, optimize=True)
-    total = _energy(centred)
+    weights = centred @ shapes
     line = weights[..., 0] ** 2
     line_and_bend = line + weights[..., 1] ** 2
     caution = drift_caution(windows.shape[2], sfreq)
-    drifts = line > caution * LINE_OVER_REST**2 * (total - line)
-    drifts |= line_and_bend > caution * BEND_OVER_REST**2 * (total - line_and_bend)
-    drifts &= total > 0
-    centred[drifts] -= weights[drifts] @ shapes.T
-    windows[drifts] = centred[drifts]
+    drifts = line > caution * LINE_OVER_REST**2 * (energy - line)
+    drifts |= line_and_bend > caution * BEND_OVER_REST**2 * (energy - line_and_bend)
+    drifts &= energy > 0
+    if drifts.any():
+        centred[drifts] -= weights[drifts] @ shapes.T
+        windows[drifts] = centred[drifts]
+        energy[drifts] = _energy(centred[drifts])
+    return drifts
 
 
 def _is_dead(centred: np.ndarray, deviations: np.ndarray) -> np.ndarray:
     """Flat, or only an amplifier's hiss. EEG that is as small still has its slow waves."""
     is_dead = deviations < FLAT_UV
     is_small = ~is_dead & (deviations < HISS_UV)
-    small = centred[is_small]
-    with_next = np.einsum("ct,ct->c", small[:, 1:], small[:, :-1]) / _energy(small)
-    is_dead[is_small] = with_next < HISS_CORRELATION
+    if is_small.any():
+        small = centred[is_small]
+        with_next = np.vecdot(small[:, 1:], small[:, :-1]) / _energy(small)
+        is_dead[is_small] = with_next < HISS_CORRELATION
     return is_dead
 
 
@@ -280,43 +295,66 @@ def _is_noise(window: np.ndarray, sfreq: float) -> np.ndarray:
 
 def _is_one_wave(window: np.ndarray, sfreq: float) -> bool:
     """Whether all of the centred `[channels, samples]` are the same but for their size and sign, mains aside."""
-    if len(window) < LEAST_TO_COMPARE or _correlations(window[:2])[0, 1] < SAME_CORRELATION:
-        return False
-    return bool(_correlations(_without_mains(window, sfreq)).min() >= SAME_CORRELATION)
+    return len(window) >= LEAST_TO_COMPARE and _correlations(_without_mains(window, sfreq)).min() >= SAME_CORRELATION
+
+
+def _begins_alike(centred: np.ndarray, energy: np.ndarray, is_usable: np.ndarray) -> np.ndarray:
+    """`[windows]`: whether the first two usable channels are the same, which few windows' are."""
+    every = np.arange(len(centred))
+    usable_first = np.argsort(~is_usable, axis=1, kind="stable")[:, :2]
+    first, second = usable_first[:, 0], usable_first[:, -1]
+    shared = np.abs(np.vecdot(centred[every, first], centred[every, second]))
+    return shared >= SAME_CORRELATION * np.sqrt(energy[every, first]) * np.sqrt(energy[every, second])
+
+
+def _mend_losses(windows: np.ndarray, has_losses: np.ndarray) -> None:
+    """In place: a channel is bridged, or turns flat if it has lost too much."""
+    is_too_lost = has_losses.copy()
+    is_too_lost[has_losses] = np.isnan(windows[has_losses]).mean(axis=1) > MOST_LOST_SHARE
+    windows[is_too_lost] = 0
+    for window, channel in np.argwhere(has_losses & ~is_too_lost):
+        bridge(windows[window, channel])
 
 
 def screen(windows: np.ndarray, sfreq: float, least_channels: int | np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Mend `[windows, channels, samples]` float32 microvolts with NaN for losses, in place.
 
-    Returns each window's `Verdict`, and which channels were noise, `[windows, channels]`. A window with fewer than
+    Returns each window's `Verdict`, and each channel's `Fate`, `[windows, channels]`. A window with fewer than
     `least_channels` usable ones, or with more noisy than usable ones, turns flat altogether.
     """
-    has_losses = np.isnan(windows.sum(axis=2))
-    for window, channel in np.argwhere(has_losses):
-        if np.isnan(windows[window, channel]).mean() > MOST_LOST_SHARE:
-            windows[window, channel] = 0
-        else:
-            bridge(windows[window, channel])
+    n_times = windows.shape[2]
+    fates = np.full(windows.shape[:2], Fate.AS_IT_IS, np.int8)
+    centred = windows - windows[..., :1]  # so that a flat channel is exactly 0, whatever its offset
+    means = centred @ np.full(n_times, 1 / n_times, np.float32)
+    has_losses = np.isnan(means)
+    if has_losses.any():
+        _mend_losses(windows, has_losses)
+        centred[has_losses] = windows[has_losses] - windows[has_losses][:, :1]
+        means[has_losses] = centred[has_losses].mean(axis=1)
+    centred -= means[..., None]
 
-    centred = windows - windows.mean(axis=2, keepdims=True)
-    if windows.shape[2] >= _LEAST_SAMPLES:
-        _remove_drift(windows, centred, sfreq)
-    deviations = np.sqrt(_energy(centred) / windows.shape[2])
-    is_usable = ~_is_dead(centred, deviations) & (windows.max(axis=2) > windows.min(axis=2))
-    is_noise = np.zeros_like(is_usable)
+    energy = _energy(centred)
+    if n_times >= _LEAST_SAMPLES:
+        fates[_remove_drift(windows, centred, energy, sfreq)] = Fate.DRIFTS
+    fates[has_losses] = Fate.BRIDGED
+    deviations = np.sqrt(energy / n_times)
+    is_usable = ~_is_dead(centred, deviations)
+
     verdicts = np.full(len(windows), Verdict.USABLE, np.int8)
-    for at, alive in enumerate(is_usable):
-        window = centred[at] if alive.all() else centred[at, alive]
-        if _is_one_wave(window, sfreq):
+    for at in np.flatnonzero(_begins_alike(centred, energy, is_usable)):
+        if _is_one_wave(centred[at, is_usable[at]], sfreq):
             verdicts[at] = Verdict.SAME_WAVE
-        elif len(window) > 1 and deviations[at].max() > LARGE_UV and windows.shape[2] >= _LEAST_SAMPLES:
-            is_noise[at, alive] = _is_noise(window, sfreq)
+    is_noise = np.zeros_like(is_usable)
+    may_be_noise = (deviations.max(axis=1) > LARGE_UV) & (is_usable.sum(axis=1) > 1) & (n_times >= _LEAST_SAMPLES)
+    for at in np.flatnonzero(may_be_noise & (verdicts == Verdict.USABLE)):
+        is_noise[at, is_usable[at]] = _is_noise(centred[at, is_usable[at]], sfreq)
     is_usable &= ~is_noise
 
-    n_usable = is_usable.sum(axis=1)
     n_noisy = is_noise.sum(axis=1)
-    too_few = n_usable < np.maximum(least_channels, n_noisy)
+    too_few = is_usable.sum(axis=1) < np.maximum(least_channels, n_noisy)
     verdicts[too_few] = np.where(n_noisy[too_few] > 0, Verdict.NOISE, Verdict.NO_SIGNAL)
     is_usable[verdicts != Verdict.USABLE] = False
     windows[~is_usable] = 0
-    return verdicts, is_noise
+    fates[~is_usable] = Fate.LEFT_OUT
+    fates[is_noise] = Fate.NOISE
+    return verdicts, fates

@@ -4,7 +4,6 @@ import numpy as np
 
 from ictal.base.errors import some
 from ictal.recordings.montage import Montage
-from ictal.recordings.problems import note
 from ictal.recordings.recording import Recording
 from ictal.recordings.scale import ANY_EEG_UV, AmplitudeMeter, Range
 
@@ -41,21 +40,20 @@ class SignalWatch:
         self._n_lost += (self._n_silent or 0) + np.count_nonzero(is_lost[:, first:stop], axis=1)
         self._n_silent = int(block.shape[1] - stop)
 
-    def note_noise(self) -> None:
-        if self.was_noise.any():
-            names = np.array(self.montage.names)[self.was_noise]
-            note(self.recording, f"far too noisy at times, as if loose, and left out there: {some(names)}")
-
-    def note_problems(self) -> None:
+    def problems(self) -> list[str]:
         """Once all of it has passed."""
-        recording = self.recording
-        note(recording, self.meter.scale_problem(self.expected_uv))
-        note(recording, self.meter.unit_problem(recording.ch_names))
-        worth_a_look_s = np.clip(_LOST_SHARE * recording.recorded_s, *_LOST_S)
+        problems = [self.meter.scale_problem(self.expected_uv), self.meter.unit_problem(self.recording.ch_names)]
+        worth_a_look_s = np.clip(_LOST_SHARE * self.recording.recorded_s, *_LOST_S)
         names = []
         for name, n_lost in zip(self.montage.names, self._n_lost, strict=True):
             if name in self.montage.found and n_lost >= worth_a_look_s * self.sfreq:
                 names.append(name)
         if names:
-            note(recording, f"flat, saturated or lost at times, and bridged or left out there: {some(names)}")
-        self.note_noise()
+            problems.append(f"flat, saturated or lost at times, and bridged or left out there: {some(names)}")
+        return [problem for problem in [*problems, self.noise_problem()] if problem]
+
+    def noise_problem(self) -> str | None:
+        if not self.was_noise.any():
+            return None
+        names = np.array(self.montage.names)[self.was_noise]
+        return f"far too noisy at times, as if loose, and left out there: {some(names)}"

@@ -19,7 +19,7 @@ from ictal.models.building import make_model
 from ictal.models.initial_weights import fitted_to_init, inherited_provenance, origin_of
 from ictal.models.networks import NetworkLike
 from ictal.models.resnet import image_layout
-from ictal.preprocessing.amplitudes import expected_amplitudes
+from ictal.preprocessing.findings import expected_amplitudes
 from ictal.recordings.montage import channel_names
 from ictal.training.datamodule import DataModule
 from ictal.windows.splits import fold_seed
@@ -93,7 +93,9 @@ def card_for_data(config: Config, card: ModelCard, data: DataModule) -> ModelCar
     if card.config.uses_waveform:
         _require_one_montage(data, card)
     provenance = Provenance(simulated=data.windows.is_simulated, fold=data.fold.index)
-    provenance.made_up_seizures = bool(config.augment.textbook) and config.task.name == "detection"
+    if config.task.name == "detection":
+        provenance.made_up_seizures = bool(config.augment.textbook)
+        provenance.made_up_sleep = bool(config.augment.sleep)
     provenance.inherit(card.provenance)
     provenance.add_training(data.windows.people_in(np.union1d(data.fold.train, data.fold.validation)))
     return ModelCard(

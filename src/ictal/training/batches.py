@@ -1,5 +1,6 @@
 """Batches for a loader, from the cache or from the files; and one side of a fold as a plain `Dataset`."""
 
+import zlib
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
@@ -10,7 +11,10 @@ from torch import Tensor
 from torch.utils.data import Dataset, IterableDataset
 
 from ictal.base.threads import read_ahead, usable_cores
-from ictal.preprocessing.stage import Store
+from ictal.features.table import FeatureTable
+from ictal.preprocessing.stage import Stage
+from ictal.training.borrowing import BorrowedPasts, Onsets
+from ictal.training.supply import Supply, sent
 from ictal.windows.cutting import Timeline
 from ictal.windows.labelled import Windows
 
@@ -70,26 +74,46 @@ class Owned:
 
 
 class CachedBatches(Owned, Dataset[Batch]):
-    """Indexed by a whole batch at a time: a tensor from each store, then the labels."""
+    """Indexed by a whole batch at a time, with places in `rows`."""
 
-    def __init__(self, stores: Sequence[Store], baselines: Store | None, rows: np.ndarray, labels: np.ndarray) -> None:
-        self.stores = stores
-        self.baselines = baselines
+    def __init__(self, supply: Supply | FeatureTable, rows: np.ndarray, labels: np.ndarray) -> None:
+        self.supply = supply
         self.rows = rows
-        self.labels = labels
+        self.labels = labels.astype(np.int64)
 
     def __len__(self) -> int:
         return len(self.rows)
 
     def __getitem__(self, picks: np.ndarray) -> Batch:
         rows = self.rows[picks]
-        inputs = [torch.from_numpy(store[rows]).float() for store in self.stores]
-        baselines = None if self.baselines is None else torch.from_numpy(self.baselines[rows])
-        return Batch([*inputs, torch.from_numpy(self.labels[picks]).long()], baselines)
+        inputs = torch.as_tensor(self.supply[rows])
+        baselines = self.supply.baselines(rows) if isinstance(self.supply, Supply) else None
+        return Batch([inputs, sent(self.labels[picks], inputs.device)], baselines)
+
+
+class TrainingBatches(CachedBatches):
+    """With spliced onsets and borrowed baselines, where the config has those."""
+
+    def __init__(self, stage: Stage, supply: Supply, train: np.ndarray, labels: np.ndarray, seed: int) -> None:
+        super().__init__(supply, train, labels)
+        share = stage.config.augment.onsets if stage.config.task.name == "detection" else 0
+        self.seed = seed
+        self.onsets = Onsets(stage.windows, train, labels, share) if share else None
+        self.pasts = BorrowedPasts(stage.baselines, stage.windows, train, seed) if stage.baselines else None
+
+    def __getitem__(self, picks: np.ndarray) -> Batch:
+        assert isinstance(self.supply, Supply)
+        batch = super().__getitem__(picks)
+        rng = np.random.default_rng([self.seed, zlib.crc32(picks.tobytes())])  # a resumed run draws the same
+        if self.onsets:
+            self.onsets.splice(batch[0], picks, self.supply, rng)
+        if self.pasts and batch.baselines is not None:
+            self.pasts.lend(batch.baselines, self.rows[picks], rng)
+        return batch
 
 
 class OrderedBatches(Owned, IterableDataset[Batch]):
-    """One process's share of sorted `rows`: each once, along each timeline. Those are read ahead on several cores."""
+    """One process's share of sorted `rows`: each once, along each timeline."""
 
     def __init__(self, windows: Windows, rows: np.ndarray, size: int, place: tuple[int, int]) -> None:
         rank, processes = place
@@ -97,14 +121,6 @@ class OrderedBatches(Owned, IterableDataset[Batch]):
         self.size = size
         self.parts = windows.by_timeline(rows)[rank::processes]
         self.rows = np.concatenate([rows[:0], *(own for _, own in self.parts)])
-
-    def _of_timeline(self, timeline: Timeline, rows: np.ndarray) -> Iterator[Batch]:
-        raise NotImplementedError
-
-    def __iter__(self) -> Iterator[Batch]:
-        batch_bytes = 4 * self.size * len(self.windows.channels) * self.windows.cutters[0].n_times
-        streams = (self._of_timeline(timeline, rows) for timeline, rows in self.parts)
-        return read_ahead(streams, min(usable_cores(), _MOST_READERS), max(2, _AHEAD_BYTES // batch_bytes))
 
 
 class FromFiles(OrderedBatches):
@@ -119,6 +135,11 @@ class FromFiles(OrderedBatches):
             yield Batch([torch.from_numpy(batch.eeg), own_labels], baselines)
             done += len(batch.eeg)
 
+    def __iter__(self) -> Iterator[Batch]:
+        batch_bytes = 4 * self.size * len(self.windows.channels) * self.windows.cutters[0].n_times
+        streams = (self._of_timeline(timeline, rows) for timeline, rows in self.parts)
+        return read_ahead(streams, min(usable_cores(), _MOST_READERS), max(2, _AHEAD_BYTES // batch_bytes))
+
 
 class FromCache(OrderedBatches):
     """Without reading any recording again. The cache's half precision moves a score in its third digit."""
@@ -127,8 +148,8 @@ class FromCache(OrderedBatches):
         super().__init__(windows, cached.rows, size, place)
         self.cached = cached
 
-    def _of_timeline(self, timeline: Timeline, rows: np.ndarray) -> Iterator[Batch]:
-        picks = np.searchsorted(self.cached.rows, rows)
+    def __iter__(self) -> Iterator[Batch]:
+        picks = np.searchsorted(self.cached.rows, self.rows)
         for first in range(0, len(picks), self.size):
             yield self.cached[picks[first : first + self.size]]
 
@@ -140,25 +161,23 @@ class Side(Owned, Dataset[tuple[Tensor, ...]]):
     `patients` says whose each window is.
     """
 
-    def __init__(self, stores: Sequence[Store], baselines: Store | None, windows: Windows, rows: np.ndarray) -> None:
-        self.stores = stores
-        self.baselines = baselines
-        self.rows = rows
-        self.labels = windows.labels[rows].astype(np.int64)
-        self.patients = windows.patient_of(rows)
-        self._table = windows.describe(rows)
+    def __init__(self, cached: CachedBatches, windows: Windows) -> None:
+        self.cached = cached
+        self.rows = cached.rows
+        self.labels = cached.labels
+        self.patients = windows.patient_of(self.rows)
+        self._table = windows.describe(self.rows)
 
     def __len__(self) -> int:
         return len(self.rows)
 
     def __getitem__(self, index: int) -> tuple[Tensor, ...]:
-        row = self.rows[[int(index)]]
-        inputs = [torch.from_numpy(store[row][0]).float() for store in self.stores]
-        return *inputs, torch.tensor(self.labels[int(index)])
+        return tuple(values[0] for values in self.cached[np.array([int(index)])])
 
     def baseline(self, index: int) -> Tensor | None:
         """That window's, `[channels, bins]`; None if the config has none."""
-        return None if self.baselines is None else torch.from_numpy(self.baselines[self.rows[[int(index)]]][0])
+        baselines = self.cached[np.array([int(index)])].baselines
+        return None if baselines is None else baselines[0]
 
     def describe(self) -> pd.DataFrame:
         """A row for each window: patient, recording, times and label."""

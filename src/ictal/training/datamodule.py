@@ -18,12 +18,11 @@ from ictal.corpora.dataset import Data
 from ictal.features.table import FeatureTable, feature_table
 from ictal.models.classifier import pooled_shape
 from ictal.models.initial_weights import fitted_to_init, origin_of
-from ictal.preprocessing.baseline_store import TrainingBaselines
 from ictal.preprocessing.cache import Cache
-from ictal.preprocessing.stage import Stage, Store
-from ictal.training.augmentation.onsets import SplicedSignals
-from ictal.training.batches import Batch, CachedBatches, FromCache, FromFiles, OrderedBatches, Side
-from ictal.training.sampling import EpochSampler, InOrder, plan_epochs
+from ictal.preprocessing.stage import Stage
+from ictal.training.batches import Batch, CachedBatches, FromCache, FromFiles, OrderedBatches, Side, TrainingBatches
+from ictal.training.sampling import EpochSampler, InOrder, batch_size_for, plan_epochs
+from ictal.training.supply import Supply
 from ictal.transforms.planes import windows_per_batch
 from ictal.windows.balancing import training_labels, training_weights
 from ictal.windows.labelled import NoLabelsError, load_windows
@@ -112,10 +111,11 @@ class DataModule(LightningDataModule):
             self._hold(stage, splitter.name, len(splitter.tests), splitter.fold(fold))
 
     @classmethod
-    def of_fold(cls, stage: Stage, splitter: Splitter, fold: Fold) -> "DataModule":
+    def of_fold(cls, stage: Stage, supply: Supply | None, splitter: Splitter, fold: Fold) -> "DataModule":
         """For `evaluate` and `train`, which read the data once for all their folds."""
         data = cls.__new__(cls)
         data._hold(stage, splitter.name, len(splitter.tests), fold)
+        data._supply = supply
         return data
 
     def _hold(self, stage: Stage, split: str, n_folds: int, fold: Fold) -> None:
@@ -127,7 +127,7 @@ class DataModule(LightningDataModule):
         self.split = split
         self.n_folds = n_folds
         self.features: FeatureTable | None = None
-        self._stores: list[Store] = []
+        self._supply: Supply | None = None
         self._sampler: EpochSampler | None = None
 
     @property
@@ -146,8 +146,8 @@ class DataModule(LightningDataModule):
 
     @property
     def batch_size(self) -> int:
-        """`train.batch_size`, under the name by which Lightning's Tuner changes it."""
-        return self.config.train.batch_size
+        """Of a training batch. Lightning's Tuner may change it."""
+        return batch_size_for(self.config, self.windows.labels[self.fold.train])
 
     @batch_size.setter
     def batch_size(self, size: int) -> None:
@@ -164,12 +164,16 @@ class DataModule(LightningDataModule):
             )
 
     def _side(self, rows: np.ndarray) -> Side:
-        stores, stage = self._prepared(), self.stage
-        if not self.config.features and self.windows.external[self.windows.table["recording"].to_numpy()[rows]].any():
-            as_own = replace(self.windows, external=np.zeros_like(self.windows.external))
-            stage = Stage(self.config, as_own, self.stage.cache)  # test data that came apart is not cached unasked
-            stores = stage.run()
-        side = Side(stores, stage.baselines, self.windows, rows)
+        """It reads the mapped cache, so that it can go to a loader's workers."""
+        supply = self._prepared()
+        if isinstance(supply, Supply):
+            stage = self.stage
+            if self.windows.external[supply.recording[rows]].any():  # test data that came apart is not cached unasked
+                as_own = replace(self.windows, external=np.zeros_like(self.windows.external))
+                stage = Stage(self.config, as_own, self.stage.cache)
+                stage.run()
+            supply = Supply(stage)
+        side = Side(CachedBatches(supply, rows, self.windows.labels[rows]), self.windows)
         side.owner = self
         return side
 
@@ -195,7 +199,7 @@ class DataModule(LightningDataModule):
     def input_shape(self) -> tuple[int, ...]:
         """Of one training window: `(channels, samples)`, or its images or features if the cache holds those."""
         if self.config.features:
-            return self._prepared()[0][self.fold.train[:1]].shape[1:]
+            return tuple(self._prepared()[self.fold.train[:1]].shape[1:])
         per_channel = self.config.transform.shape if self.stage.kind == "images" else (self.config.n_times,)
         return len(self.channels), *per_channel
 
@@ -213,19 +217,18 @@ class DataModule(LightningDataModule):
         """This process's rank, and how many there are."""
         return (self.trainer.global_rank, self.trainer.world_size) if self.trainer else (0, 1)
 
-    def _prepared(self) -> list[Store]:
-        if self._stores:
-            return self._stores
-        if self.config.features:
-            train = self.fold.train
-            needed = self.fold.needed
-            self.features = feature_table(
-                self.config, self.config.features, self.windows, self.stage.cache, train, needed
-            )
-            self._stores = [self.features]
-        else:
-            self._stores = self.stage.run(str(self._device))
-        return self._stores
+    def _prepared(self) -> Supply | FeatureTable:
+        if features := self.config.features:
+            if self.features is None:
+                cache = self.stage.cache
+                self.features = feature_table(
+                    self.config, features, self.windows, cache, self.fold.train, self.fold.needed
+                )
+            return self.features
+        if self._supply is None:
+            self.stage.run(str(self._device))
+            self._supply = Supply(self.stage)
+        return self._supply
 
     def prepare_data(self) -> None:
         """The preprocessing stage: fill the cache with whatever it lacks."""
@@ -250,39 +253,37 @@ class DataModule(LightningDataModule):
             self._sampler = EpochSampler(labels, weights, self.config, epochs, self.fold.seed, rank, processes)
         return self._sampler
 
-    def _loader(self, batches: Any, sampler: Any = None, **workers: Any) -> DataLoader:
+    def _loader(self, batches: Any, sampler: Any = None, **options: Any) -> DataLoader:
         batches.owner = self
         if sampler and getattr(self.trainer, "overfit_batches", 0):  # Lightning would put its own in that place
             batches = Subset(batches, list(sampler))
             sampler = None
-        return DataLoader(
-            batches,
-            batch_size=None,
-            sampler=sampler,
-            pin_memory=self._device.type == "cuda",
-            generator=torch.Generator(),  # or the loader would draw on the random numbers that augmentation uses
-            **workers,
-        )
+        generator = torch.Generator()  # or the loader would draw on the random numbers that augmentation uses
+        return DataLoader(batches, batch_size=None, sampler=sampler, generator=generator, **options)
 
-    def _cached(self, rows: np.ndarray) -> CachedBatches:
-        """With their real baselines and labels."""
-        return CachedBatches(self._prepared(), self.stage.baselines, rows, self.windows.labels[rows].astype(np.int64))
+    def _cached(self, rows: np.ndarray, device: torch.device | None = None) -> CachedBatches:
+        """With their real baselines and labels. They are cut on `device`, or wherever the last ones were."""
+        supply = self._prepared()
+        if device and isinstance(supply, Supply):
+            supply.settle(device, self.fold.refit)
+        return CachedBatches(supply, rows, self.windows.labels[rows])
 
     def train_dataloader(self) -> DataLoader:
         return self.training_loader(self._device)
 
     def training_loader(self, device: torch.device) -> DataLoader:
-        """With the workers that suit `device`."""
-        stores = self._prepared()
-        baselines = None
-        if self.stage.baselines:
-            baselines = TrainingBaselines(self.stage.baselines, self.windows, self.fold.train, self.fold.seed)
+        """Its batches are cut on `device` if the signals fit there; else on the CPU, by any workers that suit it."""
+        train = self.fold.train
         labels = self._training_labels()
-        if self.config.augment.onsets and self.config.task.name == "detection" and not self.config.features:
-            share = self.config.augment.onsets
-            stores = [SplicedSignals(stores[0], self.windows, self.fold.train, labels, share, self.fold.seed)]
-        batches = CachedBatches(stores, baselines, self.fold.train, labels)
-        return self._loader(batches, self.sampler, **worker_options(self.config.train.workers, device))
+        supply = self._prepared()
+        on_cpu = worker_options(self.config.train.workers, device) | {"pin_memory": device.type == "cuda"}
+        if isinstance(supply, FeatureTable):
+            return self._loader(CachedBatches(supply, train, labels), self.sampler, **on_cpu)
+        supply.settle(device, self.fold.refit)
+        if supply.holds(train) and not self.config.train.workers:
+            return self._loader(TrainingBatches(self.stage, supply, train, labels, self.fold.seed), self.sampler)
+        batches = TrainingBatches(self.stage, Supply(self.stage), train, labels, self.fold.seed)
+        return self._loader(batches, self.sampler, **on_cpu)
 
     def val_dataloader(self) -> DataLoader | list[DataLoader]:
         """Every process watches the same windows, so that none is counted twice or left waiting."""
@@ -294,14 +295,14 @@ class DataModule(LightningDataModule):
         rows = np.sort(np.concatenate(watched))
         if not len(rows):
             return []
-        return self._loader(self._cached(rows), InOrder(len(rows), self.config.train.batch_size))
+        return self._loader(self._cached(rows, self._device), InOrder(len(rows), self.batch_size))
 
     def from_cache(self, rows: np.ndarray, device: torch.device | None = None) -> OrderedBatches:
         """This process's share of any sorted rows of the window table, but for those of test data that came apart."""
         size = _FEATURE_BATCH
         if not self.config.features:
             size = windows_per_batch(self.config, len(self.channels), device or self._device)
-        return FromCache(self._cached(rows), self.windows, size, self._place)
+        return FromCache(self._cached(rows, device or self._device), self.windows, size, self._place)
 
     def test_batches(self) -> OrderedBatches:
         """This process's share of the test side."""
@@ -320,7 +321,7 @@ class DataModule(LightningDataModule):
     def test_dataloader(self) -> DataLoader:
         if not len(self.fold.test):
             raise IctalError('The split "all" has no test side. Use split="pid", or pass test_data.')
-        return self._loader(self.test_batches())
+        return self._loader(self.test_batches(), pin_memory=self._device.type == "cuda")
 
     def predict_dataloader(self) -> DataLoader:
         """The test side again; `describe` says which windows those are."""

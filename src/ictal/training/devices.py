@@ -245,8 +245,9 @@ def placement(hardware: Hardware, strategy: object = None) -> dict[str, Any]:
     if not launch:
         return options | {"devices": hardware.devices, "plugins": [LightningEnvironment()]}
     options |= {"num_nodes": launch.nodes, "plugins": [Launched(launch)]}
-    if strategy not in (None, "auto", "ddp"):
-        return options | {"devices": launch.per_node}
+    if strategy not in (None, "auto", "ddp"):  # Lightning gives each process the one at its local rank
+        gpus = hardware.devices if isinstance(hardware.devices, list) else []
+        return options | {"devices": gpus[: launch.per_node] if len(gpus) >= launch.per_node else launch.per_node}
     backend = "gloo" if hardware.shares_gpu else None  # NCCL refuses two processes on one GPU
     own = DDPStrategy(parallel_devices=[hardware.device] * launch.per_node, process_group_backend=backend)
     return options | {"devices": 1, "strategy": own}

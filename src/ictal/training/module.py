@@ -41,10 +41,13 @@ from ictal.training.batches import Batch, OrderedBatches, inputs_and_labels
 from ictal.training.datamodule import DataModule
 from ictal.training.devices import choose_hardware, require_usable_precision
 from ictal.training.own_parts import OwnParts, own_callbacks
-from ictal.training.schedule import make_optimiser, total_steps
+from ictal.training.replay import Replay, why_not_ours
+from ictal.training.schedule import make_optimiser, rate_factor, total_steps
 from ictal.training.testing import score_rows
-from ictal.training.tracking import log_images, log_settings, metrics_of_test, validation_metrics
+from ictal.training.tracking import StepRecord, log_images, log_settings, log_steps, metrics_of_test, validation_metrics
 from ictal.transforms.precision import make_matmul_flags_agree, without_tf32
+
+_STEPS_LOGGED_AT_ONCE = 50
 
 
 class _OfTheClassOnly(classmethod):
@@ -108,11 +111,14 @@ class Classifier(LightningModule):
         self.resume_file: Path | None = None
         self.own_parts: OwnParts | None = None  # made only for a training, as a stored model needs none of them
         self._initial: list[WindowClassifier | None] = [None]  # in a list, to stay out of the checkpoints
+        self._replay: Replay | None = None
         self._seed = training_seed(self.config)
         self._best: dict[str, Any] = {"loss": math.inf, "weights": None}
         self._losses: list[Tensor] = []  # of this epoch's steps
+        self._unlogged: list[StepRecord] = []
         self._window_losses: list[Tensor] = []  # of its windows, for mining
         self._scored: list[tuple[Tensor, Tensor]] = []
+        self._rate = math.nan  # the learning rate of the step at hand
         self._metrics: dict[str, float] = {}
         self._training_device: torch.device | None = None
         if not needs_data_to_build(self.card):
@@ -137,17 +143,19 @@ class Classifier(LightningModule):
 
     @property
     def learning_rate(self) -> float:
-        """`train.learning_rate`, under the name by which Lightning's Tuner changes it."""
-        return self.config.train.learning_rate
+        """`train.learning_rate`, as it has followed an automatic batch. Lightning's Tuner may change it."""
+        return self.config.train.learning_rate * rate_factor(self._data)
 
     @learning_rate.setter
     def learning_rate(self, rate: float) -> None:
-        self.config.train.learning_rate = self.card.config.train.learning_rate = float(rate)
+        self.config.train.learning_rate = self.card.config.train.learning_rate = float(rate) / rate_factor(self._data)
 
     @property
     def _data(self) -> DataModule | None:
         """Also where the Trainer was given only its loaders."""
-        trainer = self.trainer
+        trainer = self._trainer
+        if trainer is None:
+            return None
         data = getattr(trainer, "datamodule", None)
         if isinstance(data, DataModule):
             return data
@@ -203,24 +211,41 @@ class Classifier(LightningModule):
         """
         return steps.embeddings(self.model, list(inputs))
 
+    def _window_losses_of(self, *tensors: Tensor) -> Tensor:
+        """`[batch]`, from a batch's inputs and then its labels."""
+        *inputs, labels = tensors
+        arguments = self.scorer, self.config, inputs, labels, self.own_parts, self._initial[0]
+        if not self.config.train.compile:
+            return steps.training_losses(*arguments)
+        accumulates = self._trainer is not None and self.trainer.accumulate_grad_batches > 1
+        with without_tf32(labels.device):
+            losses = steps.compiled_losses(labels.device.type, accumulates)(*arguments)
+        return losses.clone()  # a CUDA graph writes over its output at the next step
+
+    def replay_steps(self) -> None:
+        """From now on, as a CUDA graph where that is safe. Each loss must be followed by its backward pass."""
+        accumulates = self._trainer is not None and self.trainer.accumulate_grad_batches > 1
+        reason = "gradients are accumulated" if accumulates else why_not_ours(self.config)
+        if not reason and not self.config.train.compile:
+            self._replay = Replay(self.model, self._window_losses_of)
+        elif reason and self.device.type == "cuda":
+            log.info("Steps are not replayed as a CUDA graph, as %s", reason)
+
     def loss(self, batch: Batch | Sequence[Tensor]) -> Tensor:
         """A training batch's loss after augmentation. `fit` minimises this, and so may a loop of your own."""
         self.prepare_training(len(self.card.classes))
         inputs, labels = inputs_and_labels(batch)
-        arguments = self.scorer, self.config, inputs, labels, self.own_parts, self._initial[0]
-        if self.config.train.compile:
-            accumulates = self._trainer is not None and self.trainer.accumulate_grad_batches > 1
-            with without_tf32(labels.device):
-                losses = steps.compiled_losses(labels.device.type, accumulates)(*arguments)
-            losses = losses.clone()  # a CUDA graph writes over its output at the next step
-        else:
-            losses = steps.training_losses(*arguments)
+        losses = (self._replay or self._window_losses_of)(*inputs, labels)
         if self.config.train.mining and self._trainer is not None:
             self._window_losses.append(losses.detach())
         return losses.mean()
 
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy, such as a callback's for averaging weights, has other memory than the graph reads."""
+        return super().__getstate__() | {"_replay": None}
+
     def configure_optimizers(self) -> Any:
-        return make_optimiser(self, self.config, lambda: total_steps(self, self.config, self._data))
+        return make_optimiser(self, self.config, self.learning_rate, lambda: total_steps(self, self.config, self._data))
 
     def on_train_start(self) -> None:
         self._training_device = self.device
@@ -233,15 +258,23 @@ class Classifier(LightningModule):
             self._initial = [initial if isinstance(initial, WindowClassifier) else None]
         if self.trainer.is_global_zero:
             log_settings(self.loggers, self.config)
+        self.replay_steps()
 
     def on_train_end(self) -> None:
+        log_steps(self.loggers, self._unlogged)
+        self._unlogged = []
         self._initial = [None]
+        self._replay = None
 
     def on_train_epoch_start(self) -> None:
         rng = np.random.default_rng([self._seed, self.current_epoch, self.global_rank])
         torch.manual_seed(int(rng.integers(2**31)))
         self._losses.clear()
         self._window_losses.clear()
+
+    def on_train_batch_start(self, batch: Any, batch_idx: int) -> None:
+        optimisers = self.trainer.optimizers
+        self._rate = optimisers[0].param_groups[0]["lr"] if optimisers else math.nan
 
     def training_step(self, batch: Batch, batch_idx: int) -> Tensor:
         if self.global_step == 0:
@@ -251,6 +284,10 @@ class Classifier(LightningModule):
     def on_train_batch_end(self, outputs: Any, batch: Any, batch_idx: int) -> None:
         if outputs and "loss" in outputs:  # Lightning has divided it among the batches that are accumulated
             self._losses.append(outputs["loss"].detach().float() * self.trainer.accumulate_grad_batches)
+            self._unlogged.append(StepRecord(self.global_step, self._losses[-1], self._rate))
+        if len(self._unlogged) >= _STEPS_LOGGED_AT_ONCE or self.trainer.is_last_batch:
+            log_steps(self.loggers, self._unlogged)  # several at once, as reading a loss waits for the GPU
+            self._unlogged = []
 
     def _mine(self, data: DataModule) -> None:
         """Tell the sampler which of this epoch's windows were hard."""

@@ -13,6 +13,7 @@ from ictal.config.parts import call_maker, find_part
 from ictal.config.schema import Config
 from ictal.decisions.card import ModelCard
 from ictal.decisions.decision import Decision
+from ictal.decisions.threshold import Validation
 from ictal.features.table import prepare_features
 from ictal.models.building import with_own_copy_of_network
 from ictal.models.checkpoints import save_checkpoint
@@ -27,9 +28,10 @@ from ictal.training.module import Classifier
 from ictal.training.protocol import Cost, Fitted, Learner, Planned
 from ictal.training.sampling import Epochs, EpochSampler, plan_epochs, rows_per_length
 from ictal.training.schedule import make_optimiser
+from ictal.training.supply import Supply, describe_supply
 from ictal.training.testing import collect_examples, score_rows, test_rows
 from ictal.training.timing import made_up_batch, measure_pace
-from ictal.training.tracking import log_metrics, metrics_of_test
+from ictal.training.tracking import log_metrics, log_test_curves, metrics_of_test
 from ictal.training.trainer import make_trainer, run_training
 from ictal.windows.balancing import training_weights
 from ictal.windows.splits import Fold, Splitter
@@ -61,6 +63,13 @@ class FittedNetwork(Fitted):
 
     def track(self, card: ModelCard, test: np.ndarray, probabilities: np.ndarray) -> None:
         metrics = metrics_of_test(self.data, card.decision, test, probabilities, self.data.windows.labels[test])
+        if len(card.classes) == 2:
+            labels = self.data.windows.labels[test]
+            is_known = (labels >= 0) & ~np.isnan(probabilities[:, 1])
+            curve = Validation(self.data.config, self.data.split, self.data.windows, test, probabilities).curve(
+                card.decision
+            )
+            log_test_curves(self.trainer.loggers, labels[is_known], probabilities[is_known, 1], curve)
         log_metrics(self.trainer.loggers, metrics, self.trainer.global_step)
 
     def save(self, folder: Path, card: ModelCard, test: np.ndarray, probabilities: np.ndarray) -> None:
@@ -95,12 +104,13 @@ class NetworkLearner(Learner):
     def __init__(self, splitter: Splitter) -> None:
         super().__init__(splitter)
         self.stage = Stage(self.config, self.windows, self.cache)
+        self.supply: Supply | None = None  # shared by all trainings
         self.hardware = choose_hardware(self.config)
         make_trainer(self.config, Path())
         self._trial = self._new_module()
         self._trial.prepare_training(len(self.windows.classes))
         if not needs_data_to_build(self._trial.card) and (self.config.train.optimizer or self.config.train.scheduler):
-            make_optimiser(self._trial, self.config, lambda: 100)
+            make_optimiser(self._trial, self.config, self.config.train.learning_rate, lambda: 100)
         self.inherited = self._trial.card.provenance
         origin = origin_of(self.config)
         self.fine_tunes = origin.card if origin and origin.is_fine_tuning else None
@@ -134,12 +144,14 @@ class NetworkLearner(Learner):
         n_steps = planned.total(lambda trainings: sum(self._epochs(own).steps for own in trainings))
         if needs_data_to_build(self._trial.card):
             return Cost(n_trainings, n_steps)
-        batch = made_up_batch(self._trial, self.config.train.batch_size, len(self._trial.card.channels) or 1)
+        batch_size = self._epochs(planned.first[-1]).batch_size
+        n_windows = planned.total(lambda trainings: sum(self._epochs(own).n_windows for own in trainings))
+        batch = made_up_batch(self._trial, batch_size, len(self._trial.card.channels) or 1)
         pace = measure_pace(self._trial, batch, self.hardware, _TIMED_FOR_S)
         n_scored = planned.total(
             lambda trainings: len(trainings[0].test) + sum(len(own.validation) for own in trainings)
         )
-        seconds = n_steps * pace.step_s + n_scored * pace.scored_window_s / self.hardware.processes
+        seconds = n_windows / batch_size * pace.step_s + n_scored * pace.scored_window_s / self.hardware.processes
         return Cost(n_trainings, n_steps, seconds)
 
     def plan(self, planned: Planned) -> dict[str, str]:
@@ -148,6 +160,7 @@ class NetworkLearner(Learner):
         lines = {"device": self.hardware.describe(), "training": self._describe_training(planned.first[-1])}
         lines["in all"] = str(self.cost(planned))
         if not self.config.features:
+            lines["batches"] = describe_supply(self.stage, planned.first[-1].refit, self.hardware.device)
             n_parameters = sum(parameter.numel() for parameter in self._trial.parameters())
             models = format_bytes(4 * n_parameters * len(self.splitter.tests))
             lines["disk"] = f"{self.cache.describe_need(self.stage.n_bytes, self.stage.kind)}; {models} of models"
@@ -161,9 +174,14 @@ class NetworkLearner(Learner):
             prepare_features(self.config, self.windows, self.cache)
         else:
             self.stage.run(str(self.hardware.device))
+            self.supply = Supply(self.stage)
+
+    def release(self) -> None:
+        if self.supply:
+            self.supply.release()
 
     def fit(self, fold: Fold, folder: Path) -> Fitted:
-        data = DataModule.of_fold(self.stage, self.splitter, fold)
+        data = DataModule.of_fold(self.stage, self.supply, self.splitter, fold)
         train = self.config.train
         is_watched = train.keep == "best" or train.callbacks or train.scheduler or "callbacks" in self.config.trainer
         if not is_watched:  # only the curves need it

@@ -1,6 +1,5 @@
 """How one fold is trained and its threshold chosen, by any kind of model, with nothing from its test side."""
 
-import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -9,8 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ictal.base.stopwatch import Stopwatch
 from ictal.base.terminal import counted, format_hours, log
 from ictal.decisions.card import ModelCard, Provenance
+from ictal.decisions.curve import Curve
 from ictal.decisions.decision import Decision
 from ictal.decisions.threshold import INHERITED, MIN_HOURS_FOR_RATES, Validation, ordinary_hours, usable_budget
 from ictal.pipeline.rows import Tested
@@ -84,6 +85,7 @@ class Learner(ABC):
         self.config = splitter.config
         self.windows = splitter.windows
         self.cache = Cache(self.config.cache)
+        self.stopwatch = Stopwatch()
         self.inherited = Provenance()  # whoever had a say in the weights that training starts from
         self.fine_tunes: ModelCard | None = None  # the detector that it starts from, if this is a fine-tuning
 
@@ -101,6 +103,9 @@ class Learner(ABC):
     @abstractmethod
     def prepare(self) -> None:
         """Fill the cache with what training will read."""
+
+    def release(self) -> None:  # noqa: B027
+        """Free what it holds on a device, once the last fold is done."""
 
     @abstractmethod
     def fit(self, fold: Fold, folder: Path) -> Fitted:
@@ -152,6 +157,7 @@ class Trained:
     rows: np.ndarray  # that its weights come from
     validation: Validation
     decision: Decision
+    curve: Curve | None
     seconds: float
 
 
@@ -188,20 +194,24 @@ def _folder_of(number: int, training: Fold, folder: Path) -> Path:
 def train_fold(learner: Learner, fold: Fold, folder: Path) -> Trained:
     """Run the fold's trainings, with their logs under `folder`."""
     trainings = plan_trainings(learner, fold)
-    seconds = 0.0
+    stopwatch = learner.stopwatch
+    trained_before_s = stopwatch.seconds["training"]
     scores = []
     for number, training in enumerate(trainings):
         if len(trainings) > 2:
             purpose = "for the threshold" if len(training.validation) else "on all of the training side"
             log.info("Training %d of %d, %s", number + 1, len(trainings), purpose)
-        started = time.perf_counter()
-        model = learner.fit(training, _folder_of(number, training, folder))
-        seconds += time.perf_counter() - started
-        scores.append(model.predict(training.validation))
+        with stopwatch("training"):
+            model = learner.fit(training, _folder_of(number, training, folder))
+        with stopwatch("validation"):
+            scores.append(model.predict(training.validation))
 
     rows = np.concatenate([training.validation for training in trainings])
     order = np.argsort(rows)
     probabilities = np.concatenate(scores)[order]
     validation = Validation(learner.config, learner.splitter.name, learner.windows, rows[order], probabilities)
-    decision = inherited_decision(learner, fold) or validation.choose()
-    return Trained(model, trainings[-1].train, validation, decision, seconds)
+    with stopwatch("thresholds"):
+        decision = inherited_decision(learner, fold) or validation.choose()
+        curve = validation.curve(decision)
+    seconds = stopwatch.seconds["training"] - trained_before_s
+    return Trained(model, trainings[-1].train, validation, decision, curve, seconds)

@@ -19,6 +19,9 @@ _SMALL_SET_DRAWS = 32  # for each window length of the rarest class, until that 
 _SHARE_PER_EPOCH = 0.5
 _LEAST_RARE_SHARE = 1 / 8  # of a batch
 _SPILLING_ROUNDS = 50
+USUAL_BATCH = 32  # for which a recipe's learning rate is given
+_LARGEST_BATCH = 256
+_LEAST_STEPS = 3000  # of a training whose batch has grown
 
 
 class Epochs(NamedTuple):
@@ -32,6 +35,11 @@ class Epochs(NamedTuple):
     @property
     def steps(self) -> int:
         return self.n_epochs * self.steps_per_epoch
+
+    @property
+    def n_windows(self) -> int:
+        """That each process trains on."""
+        return self.steps * self.batch_size
 
 
 def rows_per_length(config: Config) -> float:
@@ -53,17 +61,36 @@ def _automatic_windows(config: Config, labels: np.ndarray) -> tuple[float, bool]
     return max(least, from_data), bool(from_data > least)
 
 
+def _windows_per_epoch(config: Config, labels: np.ndarray) -> tuple[float, bool]:
+    """As `_automatic_windows`, for any config that does not give its steps."""
+    return (len(labels), False) if config.train.steps_per_epoch is None else _automatic_windows(config, labels)
+
+
+def _n_epochs(config: Config) -> int:
+    return config.trainer.get("max_epochs") or config.train.epochs
+
+
+def batch_size_for(config: Config, labels: np.ndarray) -> int:
+    """For training rows with these `labels`. An automatic batch grows with the data, and never with the device."""
+    train = config.train
+    if isinstance(train.batch_size, int):
+        return train.batch_size
+    size = USUAL_BATCH
+    if isinstance(train.steps_per_epoch, int):
+        return size
+    n_windows = _n_epochs(config) * _windows_per_epoch(config, labels)[0]
+    while size < _LARGEST_BATCH and n_windows / (2 * size) >= _LEAST_STEPS:
+        size *= 2
+    return size
+
+
 def plan_epochs(config: Config, labels: np.ndarray, processes: int = 1) -> Epochs:
     """For training rows with these `labels`. Unless the config gives a number of steps, processes share an epoch."""
-    train = config.train
-    epochs = config.trainer.get("max_epochs") or train.epochs
-    if isinstance(train.steps_per_epoch, int):
-        return Epochs(epochs, train.steps_per_epoch, train.batch_size, False)
-    if train.steps_per_epoch is None:
-        return Epochs(epochs, math.ceil(len(labels) / (train.batch_size * processes)), train.batch_size, False)
-
-    windows, is_whole_corpus = _automatic_windows(config, labels)
-    return Epochs(epochs, math.ceil(windows / (train.batch_size * processes)), train.batch_size, is_whole_corpus)
+    batch_size = batch_size_for(config, labels)
+    if isinstance(config.train.steps_per_epoch, int):
+        return Epochs(_n_epochs(config), config.train.steps_per_epoch, batch_size, False)
+    n_windows, is_whole_corpus = _windows_per_epoch(config, labels)
+    return Epochs(_n_epochs(config), math.ceil(n_windows / (batch_size * processes)), batch_size, is_whole_corpus)
 
 
 def _spilled(chances: np.ndarray, most: float) -> np.ndarray:

@@ -14,6 +14,7 @@ from ictal.config.parts import call_maker, find_part
 from ictal.config.schema import Config
 from ictal.models.stock_networks import RATE_FACTORS
 from ictal.training.datamodule import DataModule
+from ictal.training.sampling import USUAL_BATCH
 
 _WARM_UP_SHARE = 0.15
 
@@ -81,10 +82,17 @@ def _own_scheduler(optimiser: torch.optim.Optimizer, config: Config, rate: float
     return {"scheduler": scheduler, "interval": "step"}
 
 
-def make_optimiser(module: LightningModule, config: Config, count_steps: Callable[[], int]) -> Any:
+def rate_factor(data: DataModule | None) -> float:
+    """By which the learning rate follows an automatic batch. A square root keeps Adam's noise as it was."""
+    if data is None or data.config.train.batch_size != "auto":
+        return 1.0
+    return math.sqrt(data.batch_size / USUAL_BATCH)
+
+
+def make_optimiser(module: LightningModule, config: Config, rate: float, count_steps: Callable[[], int]) -> Any:
     """The optimiser and its schedule, as Lightning's `configure_optimizers` returns them."""
     train = config.train
-    rate = train.learning_rate * RATE_FACTORS.get(config.model.name, 1)
+    rate *= RATE_FACTORS.get(config.model.name, 1)
     optimiser = _optimiser(module, config, rate)
     if train.scheduler:
         return {"optimizer": optimiser, "lr_scheduler": _own_scheduler(optimiser, config, rate, count_steps())}

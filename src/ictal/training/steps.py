@@ -14,9 +14,8 @@ from torch.nn import functional
 from ictal.base.errors import IctalError
 from ictal.config.schema import Config
 from ictal.models.classifier import ImageClassifier, WindowClassifier
-from ictal.training.augmentation.artefacts import Draws
 from ictal.training.augmentation.of_images import drop_channels, pick_channel, recolour
-from ictal.training.augmentation.of_signals import augment_signal, sometimes_wrong
+from ictal.training.augmentation.of_signals import augment_signal
 from ictal.training.own_parts import OwnParts
 from ictal.transforms.precision import every_digit
 
@@ -35,11 +34,8 @@ def measured(model: WindowClassifier, inputs: list[Tensor]) -> list[Tensor]:
 def augmented(model: WindowClassifier, config: Config, inputs: list[Tensor], labels: Tensor) -> list[Tensor]:
     """A training batch's images or waveforms, which channels of them count, and any other input of the model."""
     with every_digit(labels.device):
-        if config.augment.changes_signal:
+        if config.augment.changes_signal or config.baseline_bins:
             inputs = augment_signal(inputs, labels, config)
-        elif config.baseline_bins and len(inputs) > 1:
-            eeg, baselines = inputs
-            inputs = [eeg, sometimes_wrong(baselines, eeg, config.augment.past_gain, Draws(eeg, config.signal.sfreq))]
         values, *others = measured(model, inputs)
         usable = drop_channels(model.usable(values), config.augment.channel_dropout)
         if isinstance(model, ImageClassifier):

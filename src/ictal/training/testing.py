@@ -1,6 +1,5 @@
 """A trained network on rows of the window table: its probabilities, and sample images for the report."""
 
-import threading
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,6 +8,7 @@ import torch
 from torch import nn
 
 from ictal.base.errors import IctalError
+from ictal.base.forks import AtHome
 from ictal.base.processes import from_all
 from ictal.base.terminal import progress
 from ictal.decisions.decision import Decision
@@ -33,11 +33,11 @@ def test_rows(
     model: nn.Module, data: DataModule, rows: np.ndarray, device: torch.device, decision: Decision | None
 ) -> Tested:
     """Sorted test `rows`, through the pipeline of `ictal detect`. `model` is on `device`, in evaluation mode."""
-    turn = threading.Lock()  # torch spreads one batch over the cores, or the GPU, by itself
 
+    @AtHome  # torch spreads one batch over the cores, or the GPU, by itself
     def scorer(eeg: np.ndarray, baselines: np.ndarray, names: Sequence[str]) -> np.ndarray:
         arrays = [eeg, baselines] if data.config.baseline_bins else [eeg]
-        with turn, torch.no_grad():
+        with torch.no_grad():
             inputs = [torch.from_numpy(array).to(device) for array in arrays]
             probabilities = steps.probabilities(model, inputs).cpu().numpy()
         _refuse_diverged(probabilities)

@@ -12,6 +12,7 @@ from ictal.training import steps
 from ictal.training.batches import Batch, inputs_and_labels
 from ictal.training.devices import Hardware
 from ictal.training.module import Classifier
+from ictal.training.replay import Replay, why_not_ours
 
 _HALF_TYPES = {"bf16-mixed": torch.bfloat16, "16-mixed": torch.float16}
 _MADE_UP_UV = 30.0
@@ -71,12 +72,19 @@ def made_up_batch(module: Classifier, batch_size: int, n_chans: int) -> Batch:
     return Batch([eeg, labels], baselines)
 
 
+def _losses(module: Classifier, *tensors: Tensor) -> Tensor:
+    *inputs, labels = tensors
+    return steps.training_losses(module.model, module.config, inputs, labels)
+
+
 def measure_pace(module: Classifier, batch: Batch, hardware: Hardware, for_s: float) -> Pace:
     """Uncompiled. The module's running statistics change, so it must not be trained afterwards."""
     device = hardware.device
     batch = batch.to(device)
     inputs, labels = inputs_and_labels(batch)
-    step = stepper(module, lambda: steps.training_losses(module.model, module.config, inputs, labels).mean(), hardware)
+    uncompiled = partial(_losses, module)
+    losses = uncompiled if why_not_ours(module.config) else Replay(module.model, uncompiled)
+    step = stepper(module, lambda: losses(*inputs, labels).mean(), hardware)
     step_s = mean_seconds(step, device, for_s)
     module.eval()
     with torch.no_grad():

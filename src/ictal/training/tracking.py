@@ -1,20 +1,24 @@
 """Experiment tracking: each training's name, settings and metrics, for Lightning's loggers."""
 
 import json
+import math
 import sys
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+import torch
 from lightning.fabric.loggers import Logger
 from lightning.pytorch.loggers import TensorBoardLogger
-from torch import nn
+from sklearn.metrics import roc_curve
+from torch import Tensor, nn
 from torch.utils.tensorboard.summary import hparams
 
 from ictal.config.schema import Config
 from ictal.decisions import szcore
 from ictal.decisions.counting import EventCounter
+from ictal.decisions.curve import Curve
 from ictal.decisions.decision import Decision
 from ictal.decisions.window_scores import scored_recordings, smoothed
 from ictal.evaluation.detection_metrics import counts_by_person, group_metrics, recordings_table
@@ -150,13 +154,47 @@ def log_metrics(loggers: Sequence[Logger], metrics: Mapping[str, float], step: i
         logger.finalize("success")
 
 
+def _boards(loggers: Sequence[Logger]) -> list[Any]:
+    return [logger.experiment for logger in loggers if isinstance(logger, TensorBoardLogger)]
+
+
+class StepRecord(NamedTuple):
+    step: int
+    loss: Tensor
+    learning_rate: float
+
+
+def log_steps(loggers: Sequence[Logger], records: Sequence[StepRecord]) -> None:
+    """For TensorBoard alone, as other loggers may send each value over the network."""
+    for board in _boards(loggers) if records else []:
+        losses = torch.stack([record.loss for record in records]).tolist()
+        for record, loss in zip(records, losses, strict=True):
+            board.add_scalar("step/loss", loss, record.step)
+            board.add_scalar("step/learning_rate", record.learning_rate, record.step)
+
+
+def log_test_curves(loggers: Sequence[Logger], labels: np.ndarray, scores: np.ndarray, curve: Curve | None) -> None:
+    """For TensorBoard, of two classes. Its axis of steps holds whole numbers, so each name says what they are."""
+    for board in _boards(loggers):
+        if len(np.unique(labels)) == 2:
+            board.add_pr_curve("test/precision and recall", labels, scores)
+            false_shares, found_shares, _ = roc_curve(labels, scores)
+            for per_cent, found in enumerate(np.interp(np.arange(101) / 100, false_shares, found_shares)):
+                board.add_scalar("test/ROC, by per cent of false positives", found, per_cent)
+        if curve:
+            for rate, found in dict(
+                zip(map(math.ceil, curve.false_alarms_per_day), curve.sensitivity, strict=True)
+            ).items():
+                board.add_scalar("test/seizures found, by false alarms a day", found or 0, rate)
+
+
 def log_images(loggers: Sequence[Logger], model: nn.Module, batch: Batch) -> None:
     """For TensorBoard: some images of each class, as the maximum over channels of their first plane."""
-    boards = [logger for logger in loggers if isinstance(logger, TensorBoardLogger)]
+    boards = _boards(loggers)
     if not boards or not isinstance(model, ImageClassifier):
         return
     inputs, labels = inputs_and_labels(batch)
     images = steps.measured(model, inputs)[0][:, :, :1].amax(dim=1).flip(2)
     shown = (images - images.min()) / (images.max() - images.min()).clamp(min=1e-6)
     for label in labels.unique().tolist():
-        boards[0].experiment.add_images(f"class {label}", shown[labels == label][:_MOST_IMAGES], 0)
+        boards[0].add_images(f"class {label}", shown[labels == label][:_MOST_IMAGES], 0)

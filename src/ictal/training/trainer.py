@@ -3,6 +3,7 @@
 import importlib
 import inspect
 import logging
+import time
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -18,7 +19,7 @@ from lightning.pytorch.plugins.io import TorchCheckpointIO
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
 from ictal.base.errors import IctalError, suggest
-from ictal.base.terminal import log, progress
+from ictal.base.terminal import format_hours, log, progress, shows_bars
 from ictal.config.schema import Config
 from ictal.models.checkpoints import save_atomically
 from ictal.training.datamodule import DataModule
@@ -28,6 +29,13 @@ from ictal.training.own_parts import own_callbacks
 from ictal.training.tracking import end_earlier_runs, named_apart
 
 RESUME_FILE = "resume.ckpt"
+_LOSS_EVERY_S = 0.5
+_IN_AN_EPOCHS_LINE = {
+    "train_loss": "loss",
+    "validation_loss": "validation loss",
+    "validation_roc_auc": "ROC-AUC",
+    "validation_balanced_accuracy": "balanced accuracy",
+}
 # Advice that does not apply: batches come ready from the cache, and epochs may be short on purpose.
 _NOISE = (
     ".*does not have many workers",
@@ -49,16 +57,44 @@ class _AtomicCheckpoints(TorchCheckpointIO):
 
 
 class _Progress(Callback):
-    """One bar over all steps."""
+    """One bar over all steps, with the loss. Where no terminal shows that, each epoch has a line."""
 
     bar: Any = None
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        total = int(trainer.estimated_stepping_batches) if (trainer.max_epochs or 0) > 0 else None
-        self.bar = progress(None, "training", total=total, initial=trainer.global_step, unit="step")
+        self.total = int(trainer.estimated_stepping_batches) if (trainer.max_epochs or 0) > 0 else None
+        self.first_step = trainer.global_step
+        self.bar = progress(None, "training", total=self.total, initial=self.first_step, unit="step")
+        self.started = self.loss_shown = time.perf_counter()
+        self.n_windows = 0  # of an epoch that has no line yet
 
-    def on_train_batch_end(self, trainer: Trainer, *_: Any, **__: Any) -> None:
+    def on_train_batch_end(self, trainer: Trainer, pl_module: Any, outputs: Any, batch: Any, batch_idx: int) -> None:
+        self.n_windows += len(batch[-1]) * trainer.world_size
+        is_due = batch_idx == 0 or time.perf_counter() - self.loss_shown > _LOSS_EVERY_S  # it waits for the GPU
+        if is_due and outputs and "loss" in outputs:
+            self.loss_shown = time.perf_counter()
+            self.bar.set_postfix_str(f"loss {float(outputs['loss']) * trainer.accumulate_grad_batches:.3f}", False)
         self.bar.update(trainer.global_step - self.bar.n)
+
+    def _tell_of_last_epoch(self, trainer: Trainer, module: Any) -> None:
+        """Once the module has added it to its history."""
+        if self.n_windows and module.history and not shows_bars():
+            now = time.perf_counter()
+            record = module.history[-1]
+            parts = [f"{label} {record[name]:.3f}" for name, label in _IN_AN_EPOCHS_LINE.items() if name in record]
+            parts.append(f"{self.n_windows / (now - self.epoch_started):,.0f} windows a second")
+            if self.total and trainer.global_step > self.first_step:
+                step_s = (now - self.started) / (trainer.global_step - self.first_step)
+                parts.append(f"{format_hours((self.total - trainer.global_step) * step_s / 3600)} left")
+            log.info("Epoch %d of %d: %s", record["epoch"], trainer.max_epochs, ", ".join(parts))
+        self.n_windows = 0
+
+    def on_train_epoch_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self._tell_of_last_epoch(trainer, pl_module)
+        self.epoch_started: float = time.perf_counter()
+
+    def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self._tell_of_last_epoch(trainer, pl_module)
 
     def close(self) -> None:
         if self.bar is not None:

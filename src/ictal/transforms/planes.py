@@ -17,7 +17,7 @@ from ictal.transforms.precision import every_digit
 _COUPLING_SPAN_S = 5
 _ABOVE_FLOOR = 0.01  # more than half precision's rounding of the cached floor
 _CPU_BATCH_PIXELS = 2**18
-_GPU_BATCH_PIXELS = 2**22
+_GPU_BATCH_PIXELS = 2**23
 FLAT_UV = 1e-2
 
 

@@ -3,6 +3,8 @@
 A spectrum is `[bins]` amplitudes in µV at 0, 1, 2, ... Hz. All zeros means that there is none.
 """
 
+from functools import cache
+
 import numpy as np
 
 from ictal.config.schema import SignalConfig, WindowsConfig
@@ -17,6 +19,14 @@ BAND_HZ = slice(2, 30)
 TINY_UV = 0.1
 
 
+@cache
+def spectrum_basis(second: int, bins: int) -> np.ndarray:
+    """`[second, 2 x bins]`: the real and then the imaginary parts of a Hann-tapered DFT, scaled to amplitudes."""
+    taper = np.hanning(second + 1)[:-1]
+    waves = np.fft.rfft(np.diag(taper))[:, :bins] * 2 / taper.sum()
+    return np.concatenate([waves.real, waves.imag], axis=1).astype(np.float32)
+
+
 def amplitude_spectra(signals: np.ndarray, sfreq: float, bins: int) -> np.ndarray:
     """`[..., samples]` microvolts to `[..., bins]`: the root of the mean power of its whole seconds, Hann-tapered."""
     second = round(sfreq)
@@ -24,11 +34,9 @@ def amplitude_spectra(signals: np.ndarray, sfreq: float, bins: int) -> np.ndarra
     if not n_seconds:
         return np.zeros((*signals.shape[:-1], bins), np.float32)
     whole = signals[..., : n_seconds * second]
-    frames = (whole - whole.mean(axis=-1, keepdims=True)).reshape(*signals.shape[:-1], n_seconds, second)
-    taper = np.hanning(second + 1)[:-1].astype(np.float32)
-    values = np.fft.rfft(frames * taper)[..., :bins]
-    power = (values.real**2 + values.imag**2).mean(axis=-2)
-    return np.sqrt(power) * (2 / taper.sum())
+    frames = (whole - whole.mean(axis=-1, keepdims=True)).reshape(-1, second)
+    parts = (frames @ spectrum_basis(second, bins)).reshape(*signals.shape[:-1], 2 * n_seconds, bins)
+    return np.sqrt(np.einsum("...pb,...pb->...b", parts, parts) / n_seconds)
 
 
 class Baseline:
@@ -55,14 +63,13 @@ class Baseline:
         """The spectra `[windows, channels, bins]` of screened windows, each up to the start of the next."""
         return amplitude_spectra(eeg[..., self.first_step], self.sfreq, self.bins)
 
-    def _add(self, time_s: float, spectra: np.ndarray) -> None:
+    def _add(self, time_s: float, spectra: np.ndarray, is_usable: np.ndarray) -> None:
         """One window's `[channels, bins]`."""
-        is_usable = np.asarray(spectra.any(axis=1))
         can_be_judged = is_usable & self.past.is_known
         ratios = (spectra[:, BAND_HZ] + TINY_UV) / (self.past.usual[:, BAND_HZ] + TINY_UV)
-        mean_ratios = ratios.mean(axis=1)
+        mean_ratios = ratios.sum(axis=1) / ratios.shape[1]
         is_raised = can_be_judged & ((mean_ratios > RAISED_ON_AVERAGE) | (ratios.max(axis=1) > RAISED_IN_ONE_BIN))
-        if is_raised.sum() * ALL_RAISED_FROM_ONE_IN >= is_usable.sum():
+        if np.count_nonzero(is_raised) * ALL_RAISED_FROM_ONE_IN >= np.count_nonzero(is_usable):
             is_raised = can_be_judged
         self.past.add(time_s, spectra, is_usable, is_raised, mean_ratios < LOWERED_ON_AVERAGE)
 
@@ -72,8 +79,9 @@ class Baseline:
             self.past.rearrange([self.names.index(name) if name in self.names else None for name in names])
             self.names = names
         baselines = np.empty_like(spectra)
+        is_usable = spectra.max(axis=2) > 0
         for at, start_s in enumerate(starts):
             self.past.advance_to(start_s)
             baselines[at] = self.past.usual
-            self._add(start_s, spectra[at])
+            self._add(start_s, spectra[at], is_usable[at])
         return baselines

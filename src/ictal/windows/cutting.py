@@ -11,6 +11,7 @@ import numpy as np
 from ictal.config.schema import SignalConfig, WindowsConfig
 from ictal.recordings.conditioning import conditioned_blocks, conditioned_length, stored_blocks
 from ictal.recordings.montage import Montage, find_montage
+from ictal.recordings.problems import note
 from ictal.recordings.recording import Recording
 from ictal.recordings.scale import ANY_EEG_UV, Range
 from ictal.recordings.timeline import find_timelines
@@ -135,7 +136,7 @@ class Cutter:
         starts = segment_starts[numbers] + (positions - firsts[numbers]) / self.signal.sfreq
         watch = self.watch()
         yield from Windower(self.signal, self.windows, 0, size, only=starts)(self._inputs_of_own_windows(), watch)
-        watch.note_problems()
+        note(watch.recording, *watch.problems())
 
     def batches(self, positions: np.ndarray, size: int = 16) -> Iterator[np.ndarray]:
         """The same windows alone, as `[size, n_chans, n_times]` microvolts."""
@@ -180,7 +181,7 @@ class Timeline:
             if is_needed and cutter.offset_s <= starts[-1] + first.windows.length_s:
                 watch = cutter.watch()
                 yield from windower(cutter.inputs(), watch)
-                watch.note_problems()
+                note(watch.recording, *watch.problems())
         yield from windower([End(self.end_s)])
 
     def screened(self, starts: np.ndarray, size: int) -> Iterator[Screened]:

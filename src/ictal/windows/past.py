@@ -1,6 +1,8 @@
 """The one rule by which a detector remembers: for each channel's baseline, and for the recent level of its scores."""
 
 import math
+from bisect import insort
+from collections import deque
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -8,6 +10,7 @@ import numpy as np
 
 MEMORY_S = 300.0
 LEAST_PAST_S = 30.0
+EMPTY = 1e30  # sorts after every value
 
 
 class Patience(NamedTuple):
@@ -18,86 +21,131 @@ class Patience(NamedTuple):
     absent_s: float  # without usable signal
 
 
-# By `windows.memory`. Models from before there was a long one keep the short.
-PATIENCE = {
+PATIENCE = {  # by `windows.memory`
     "long": Patience(raised_s=3600, lowered_s=600, absent_s=900),
     "short": Patience(raised_s=720, lowered_s=0, absent_s=60),
 }
 
 
-def medians(values: np.ndarray, least: int) -> tuple[np.ndarray, np.ndarray]:
-    """Of `[series, width, n]`, with infinity for no value: the lower medians, and which series have `least` values.
-
-    The medians are `[series, width]`, and 0 for the other series.
-    """
-    counts = np.isfinite(values[:, 0]).sum(axis=1)
-    middles = (counts - 1).clip(min=0) // 2
-    result = np.sort(values, axis=2)[np.arange(len(values)), :, middles]
-    is_known = counts >= least
-    result[~is_known] = 0
-    return result, is_known
-
-
-class Past:
-    """For each of several series, the median of its last five minutes of ordinary values. Its size is fixed.
+class Remembering:
+    """The median of a series' last five minutes of ordinary values, which come every `step_s`.
 
     A raised or lowered value stays out, so that neither a seizure nor the suppression after it becomes the usual.
-    Where values keep departing, the change is a lasting one, such as sleep or a new gain, and the series starts anew.
+    Where values keep departing, the change is a lasting one, such as a new gain, and the series starts anew.
     """
 
-    STATE = ("values", "n_added", "departed_s", "last_seen_s", "usual", "is_known")
-
-    def __init__(self, n_series: int, width: int, step_s: float, patience: Patience) -> None:
+    def __init__(self, step_s: float, patience: Patience) -> None:
         self.step_s = step_s
         self.patience = patience
         self.least = math.ceil(LEAST_PAST_S / step_s)
-        n_kept = max(self.least, round(MEMORY_S / step_s))
-        self.values = np.full((n_series, width, n_kept), np.inf, np.float32)
+        self.n_kept = max(self.least, round(MEMORY_S / step_s))
+        # A lowered value uses up the same patience as a raised one, but faster.
+        self.lowered_step_s = step_s * patience.raised_s / patience.lowered_s if patience.lowered_s else 0.0
+
+
+class PastOfOne(Remembering):
+    """The rule for one number at a time."""
+
+    STATE = ("values", "ranked", "departed_s", "last_seen_s")
+
+    def __init__(self, step_s: float, patience: Patience) -> None:
+        super().__init__(step_s, patience)
+        self.last_seen_s = -math.inf
+        self._forget()
+
+    def _forget(self) -> None:
+        self.values: deque[float] = deque()  # the oldest first
+        self.ranked: list[float] = []
+        self.departed_s = 0.0  # goes up with each value that stays out, and down with each other one
+
+    def usual_at(self, time_s: float) -> float | None:
+        """The lower median; None while there are too few values, or after too long without any."""
+        if time_s - self.last_seen_s > self.patience.absent_s + self.step_s:
+            self._forget()
+        return self.ranked[(len(self.ranked) - 1) // 2] if len(self.ranked) >= self.least else None
+
+    def add(self, time_s: float, value: float, is_raised: bool, is_lowered: bool) -> None:
+        self.last_seen_s = time_s
+        if is_raised:
+            self.departed_s += self.step_s
+        elif is_lowered and self.lowered_step_s:
+            self.departed_s += self.lowered_step_s
+        else:
+            self.departed_s = max(0.0, self.departed_s - self.step_s)
+            if len(self.values) == self.n_kept:
+                self.ranked.remove(self.values.popleft())
+            self.values.append(value)
+            insort(self.ranked, value)
+        if self.departed_s >= self.patience.raised_s:
+            self._forget()
+
+
+class Past(Remembering):
+    """The same for several series at once, each of `width` values that are never negative. Its size is fixed."""
+
+    STATE = ("values", "ranked", "n_added", "departed_s", "last_seen_s", "usual", "is_known")
+
+    def __init__(self, n_series: int, width: int, step_s: float, patience: Patience) -> None:
+        super().__init__(step_s, patience)
+        self.values = np.full((self.n_kept, n_series, width), EMPTY, np.float32)  # a ring
+        self.ranked = self.values.copy()
         self.n_added = np.zeros(n_series, int)
-        self.departed_s = np.zeros(n_series)  # goes up with each value that stays out, and down with each other one
+        self.departed_s = np.zeros(n_series)
         self.last_seen_s = np.full(n_series, -np.inf)
         self.usual = np.zeros((n_series, width), np.float32)  # zeros until it is known
         self.is_known = np.zeros(n_series, bool)
 
     def rearrange(self, places: Sequence[int | None]) -> None:
         """Keep the series at these `places`, in this order. None stands for a new one."""
-        blank = Past(len(places), self.values.shape[1], self.step_s, self.patience)
+        blank = Past(len(places), self.usual.shape[1], self.step_s, self.patience)
+        targets = [at for at, place in enumerate(places) if place is not None]
+        sources = [place for place in places if place is not None]
         for name in self.STATE:
             rearranged = getattr(blank, name)
-            for at, place in enumerate(places):
-                if place is not None:
-                    rearranged[at] = getattr(self, name)[place]
+            if rearranged.ndim == 3:
+                rearranged[:, targets] = getattr(self, name)[:, sources]
+            else:
+                rearranged[targets] = getattr(self, name)[sources]
             setattr(self, name, rearranged)
 
     def _forget(self, series: np.ndarray) -> None:
+        series = series & (self.n_added > 0)
         if series.any():
-            self.values[series] = np.inf
-            self.departed_s[series] = 0
-            self.usual[series] = 0
+            self.values[:, series] = self.ranked[:, series] = EMPTY
+            self.n_added[series] = self.departed_s[series] = self.usual[series] = 0
             self.is_known[series] = False
 
     def advance_to(self, time_s: float) -> None:
         """Forget the series that have had no value for too long."""
-        self._forget(time_s - self.last_seen_s > self.patience.absent_s + self.step_s)
+        self._forget(self.last_seen_s < time_s - self.patience.absent_s - self.step_s)
+
+    def _replace(self, old: np.ndarray, new: np.ndarray) -> None:
+        """Take `old` out of the ranks and put `new` in, which is four times as fast as sorting again."""
+        ranked = self.ranked
+        moved_down = ranked[1:] * (ranked[:-1] >= old)
+        others = np.maximum(ranked[:-1], moved_down, out=moved_down)
+        np.minimum(others, new, out=ranked[:-1])
+        ranked[-1] = new
+        np.maximum(ranked[1:], others, out=ranked[1:])
 
     def add(
         self, time_s: float, values: np.ndarray, is_usable: np.ndarray, is_raised: np.ndarray, is_lowered: np.ndarray
     ) -> None:
         """Take one step's `[series, width]` values. The three masks are `[series]`."""
-        patience = self.patience
         can_be_judged = is_usable & self.is_known
-        is_raised = can_be_judged & is_raised
-        is_lowered = can_be_judged & is_lowered & ~is_raised & (patience.lowered_s > 0)
-        is_added = is_usable & ~is_raised & ~is_lowered
-
+        departure_s = np.where(is_raised, self.step_s, is_lowered * self.lowered_step_s) * can_be_judged
+        is_added = is_usable & (departure_s == 0)
         self.last_seen_s[is_usable] = time_s
-        self.departed_s[is_raised] += self.step_s
-        if is_lowered.any():  # it uses up the same patience, but faster
-            self.departed_s[is_lowered] += self.step_s * patience.raised_s / patience.lowered_s
-        self.departed_s[is_added] = (self.departed_s[is_added] - self.step_s).clip(min=0)
-        oldest = self.n_added[is_added] % self.values.shape[2]
-        self.values[is_added, :, oldest] = values[is_added]
-        self.n_added[is_added] += 1
-        self._forget(self.departed_s >= patience.raised_s)
+        self.departed_s = np.maximum(0, self.departed_s + departure_s - self.step_s * is_added)
+
         if is_added.any():
-            self.usual, self.is_known = medians(self.values, self.least)
+            every = np.arange(len(values))
+            oldest = self.n_added % self.n_kept
+            old = self.values[oldest, every]
+            new = np.where(is_added[:, None], values, old)
+            self.values[oldest, every] = new
+            self._replace(old, new)
+            self.n_added += is_added
+            self.is_known = self.n_added >= self.least
+            self.usual = self.ranked[(np.minimum(self.n_added, self.n_kept) - 1) // 2, every] * self.is_known[:, None]
+        self._forget(self.departed_s >= self.patience.raised_s)

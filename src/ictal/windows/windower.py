@@ -11,7 +11,7 @@ from ictal.base.threads import Workers
 from ictal.config.schema import SignalConfig, WindowsConfig
 from ictal.recordings.conditioning import Conditioner
 from ictal.recordings.montage import Montage
-from ictal.recordings.usable import Verdict, screen
+from ictal.recordings.usable import Fate, Verdict, screen
 from ictal.recordings.watch import SignalWatch
 from ictal.windows.baseline import Baseline
 from ictal.windows.grid import closing_window, regular_windows, window_samples
@@ -66,26 +66,27 @@ def screen_windows(
         return screen(windows, sfreq, least)
     least = np.broadcast_to(least, len(windows))
     verdicts = np.zeros(len(windows), np.int8)
-    is_noise = np.zeros(windows.shape[:2], bool)
+    fates = np.zeros(windows.shape[:2], np.int8)
     whole = windows[is_whole]
-    verdicts[is_whole], is_noise[is_whole] = screen(whole, sfreq, least[is_whole])
+    verdicts[is_whole], fates[is_whole] = screen(whole, sfreq, least[is_whole])
     windows[is_whole] = whole
     for at in np.flatnonzero(~is_whole):
         samples = windows[at : at + 1, :, : lengths[at]].copy()
-        verdicts[at : at + 1], is_noise[at : at + 1] = screen(samples, sfreq, least[at])
+        verdicts[at : at + 1], fates[at : at + 1] = screen(samples, sfreq, least[at])
         windows[at] = fill_window(samples[0], n_times)
-    return verdicts, is_noise
+    return verdicts, fates
 
 
 def screen_cut(cut: Cut, signal: SignalConfig, baseline: Baseline | None = None) -> Screened:
     """`cut.eeg` is mended in place. With a `baseline` the spectra are measured for it, and it stays as it is."""
     eeg = cut.eeg
     was_bridged = baseline.bridged(eeg) if baseline else None
-    verdicts, is_noise = screen_windows(eeg, cut.lengths, signal.sfreq, least_channels(cut.montage, signal))
+    verdicts, fates = screen_windows(eeg, cut.lengths, signal.sfreq, least_channels(cut.montage, signal))
     spectra = np.zeros((*eeg.shape[:2], 0), np.float32)
     if baseline:
         spectra = baseline.measure(eeg)
         spectra[was_bridged] = 0
+    is_noise = fates == Fate.NOISE
     ends = cut.starts + cut.lengths / signal.sfreq
     return Screened(cut.montage.names, cut.starts, ends, eeg, verdicts, is_noise, np.zeros_like(spectra), spectra)
 

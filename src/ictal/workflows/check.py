@@ -2,8 +2,8 @@
 
 import math
 import tempfile
-from collections.abc import Callable, Iterator
-from itertools import islice
+from collections.abc import Callable
+from itertools import chain, islice, repeat
 from pathlib import Path
 from typing import NamedTuple
 
@@ -18,8 +18,7 @@ from ictal.corpora.dataset import Data
 from ictal.corpora.simulation import Patient, simulate, simulate_eeg
 from ictal.deploy.conversion import to_onnx
 from ictal.deploy.session import TOLERANCE, gpu_problem, open_session, uses_gpu
-from ictal.training.batches import Batch
-from ictal.training.datamodule import DataModule, worker_options
+from ictal.training.datamodule import DataModule
 from ictal.training.devices import Hardware, choose_hardware
 from ictal.training.module import Classifier
 from ictal.training.timing import mean_seconds, stepper
@@ -72,23 +71,20 @@ class _Checks:
         where = "on the GPU" if device.type == "cuda" and has_cupy_gpu() else "on the CPU"
         return f"SST, STFT and CWT agree with ssqueezepy {where}, to {max(errors.values()):.0e} of their power"
 
-    def _batches(self, data: DataModule) -> Iterator[Batch]:
-        loader = data.training_loader(self.hardware.device)
-        while True:
-            yield from loader
-
     def training(self) -> str:
         """The loader and the device are timed apart, as they work side by side where there are workers."""
         device = self.hardware.device
         data = DataModule(self.config, self.data, split="all", overrides={"split.validation": 0})
         module = Classifier(self.config)
         module.fit_to(data)
-        workers = worker_options(self.config.train.workers, device).get("num_workers", 0)
-        batches = self._batches(data)
+        loader = data.training_loader(device)
+        workers = loader.num_workers
+        batches = chain.from_iterable(repeat(loader))
         batch = list(islice(batches, 1 + _BATCHES_AHEAD * workers))[-1].to(device)
         loader_s = mean_seconds(lambda: next(batches), device, _TIMED_FOR_S)
 
         step = stepper(module, lambda: module.loss(batch), self.hardware)
+        module.replay_steps()
         device_s = mean_seconds(step, device, _TIMED_FOR_S, warm_ups=3)
         gradients = [own.grad for own in module.parameters() if own.grad is not None]
         if not math.isfinite(step()) or not all(gradient.isfinite().all() for gradient in gradients):

@@ -37,6 +37,7 @@ def evaluate(
     folds: int | None = None,
     fold: int | None = None,
     test_data: Data | None = None,
+    init: PathLike | None = None,
     network: Any = None,
     model: Any = None,
     other_people: bool = False,
@@ -55,6 +56,7 @@ def evaluate(
         folds: How many folds; for `pid`, one per patient by default.
         fold: Run only this one, counted from 0; or with a run as `model`, test this fold's.
         test_data: Train on `data`, and test on this.
+        init: Test the fine-tuning of this model, as `train` does it.
         network: Your own torch module over the planes or the waveform, or a class or function that makes one.
         model: Test this without training: `"starter"`, an ONNX file, a run or a checkpoint.
         other_people: The patients only share their names with those that `model` has seen.
@@ -75,10 +77,10 @@ def evaluate(
     if data is None or (out is None and not dry_run):
         raise IctalError("evaluate needs data and out. Pass the recordings, and a folder for the run.")
     if model is None:
-        settings = load_config(config or "detection", with_split(overrides, split, folds))
+        settings = recipe_for(config or "detection", init, with_split(overrides, split, folds))
         return plan_or_run(learner_for(settings, data, test_data, network), out, fold, dry_run, overwrite)
 
-    _refuse_training_options({"config": config, "split": split, "folds": folds, "test-data": test_data})
+    _refuse_training_options({"config": config, "split": split, "folds": folds, "test-data": test_data, "init": init})
     applied = apply_to_new_people(
         model, data, overrides, other_people, fold=fold, network=network, trust_code=trust_code
     )
@@ -93,6 +95,15 @@ def _refuse_training_options(options: dict[str, object]) -> None:
         raise IctalError(
             f"--{given[0]} is for training, but --model tests a finished model on all of --data. Drop one."
         )
+
+
+def recipe_for(config: ConfigLike, init: PathLike | None, overrides: Overrides) -> Config:
+    """With a model to start from, `detection` stands for `fine-tuning`: its own steps suit a network that is new."""
+    if not init:
+        return load_config(config, overrides)
+    return load_config(
+        "fine-tuning" if config == "detection" else config, {**(overrides or {}), "model.init": str(init)}
+    )
 
 
 def config_for_training(config: Config, network: Any) -> Config:

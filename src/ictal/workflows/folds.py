@@ -17,7 +17,7 @@ from ictal.evaluation.run_results import forms_events
 from ictal.evaluation.stored_types import FoldRecord
 from ictal.evaluation.summary import fold_metrics
 from ictal.pipeline.rows import Tested
-from ictal.preprocessing.amplitudes import expected_amplitudes
+from ictal.preprocessing.findings import expected_amplitudes
 from ictal.reporting.run_page import write_run_report
 from ictal.runs.results import finish_fold, tabulate_predictions
 from ictal.runs.run import (
@@ -79,17 +79,26 @@ def run_folds(learner: Learner, out: Path, only: int | None, overwrite: bool, is
 
     It states its plan first, unless it `is_planned` as a part of something larger.
     """
-    run = _open_run(learner, out, only, overwrite, is_planned)
+    stopwatch = learner.stopwatch
+    with stopwatch("preparing"):
+        run = _open_run(learner, out, only, overwrite, is_planned)
     indices = range(run.data.folds) if only is None else [only]
     to_do = [index for index in indices if not is_finished(run, index)]
     if to_do:
-        learner.prepare()
-    for index in to_do:
-        if run.data.folds > 1:
-            log.info("Fold %d (%d of %d)", index, index + 1, run.data.folds)
-        _run_fold(run, learner, learner.splitter.fold(index))
+        with stopwatch("preparing"):
+            learner.prepare()
+    try:
+        for index in to_do:
+            if run.data.folds > 1:
+                log.info("Fold %d (%d of %d)", index, index + 1, run.data.folds)
+            _run_fold(run, learner, learner.splitter.fold(index))
+    finally:
+        learner.release()
     if is_main_process():
-        write_run_report(run)
+        with stopwatch("results"):
+            write_run_report(run)
+    if to_do:
+        log.info("That took %s", stopwatch)
     wait_for_all()
     return run
 
@@ -109,11 +118,13 @@ def _run_fold(run: Run, learner: Learner, fold: Fold) -> None:
         # Only now are the test rows scored. `train` has none, and reports on its validation rows instead.
         if len(fold.test):
             names_channels = learner.config.task.name == "detection" and forms_events(run.config, run.data)
-            rows, tested = fold.test, trained.model.test(fold.test, trained.decision if names_channels else None)
+            with learner.stopwatch("test"):
+                rows, tested = fold.test, trained.model.test(fold.test, trained.decision if names_channels else None)
         else:
             rows, tested = trained.validation.rows, Tested(trained.validation.probabilities)
         if is_main_process():
-            _store_fold(run, learner, fold, trained, rows, tested)
+            with learner.stopwatch("results"):
+                _store_fold(run, learner, fold, trained, rows, tested)
 
 
 def _card(run: Run, learner: Learner, fold: Fold, trained: Trained) -> ModelCard:
@@ -129,7 +140,7 @@ def _card(run: Run, learner: Learner, fold: Fold, trained: Trained) -> ModelCard
         classes=list(windows.classes),
         channels=list(trained.model.channels or windows.channels),
         decision=trained.decision,
-        curve=trained.validation.curve(trained.decision),
+        curve=trained.curve,
         amplitude_uv=expected_amplitudes(windows, trained.rows, learner.cache, so_far.amplitude_uv if so_far else None),
         feature_columns=list(trained.model.feature_columns),
         provenance=provenance,

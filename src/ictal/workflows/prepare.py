@@ -34,7 +34,7 @@ def prepare(
 
     Example:
         >>> ictal.prepare("detection", "my-eeg").name
-        'v1'
+        'v2'
     """
     settings = load_config(config, overrides)
     windows = load_windows(settings, data)

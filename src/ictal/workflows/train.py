@@ -4,11 +4,11 @@ from typing import Any
 
 from ictal.base.errors import IctalError
 from ictal.base.files import PathLike
-from ictal.config.loading import ConfigLike, Overrides, load_config
+from ictal.config.loading import ConfigLike, Overrides
 from ictal.corpora.dataset import Data
 from ictal.windows.labelled import load_windows
 from ictal.windows.splits import Splitter
-from ictal.workflows.evaluate import choose_learner, config_for_training, plan_or_run
+from ictal.workflows.evaluate import choose_learner, config_for_training, plan_or_run, recipe_for
 
 
 def train(
@@ -44,11 +44,6 @@ def train(
     """
     if out is None and not dry_run:
         raise IctalError("train needs out. Pass a folder for the run.")
-    values = dict(overrides or {})
-    if init:
-        values["model.init"] = str(init)
-        if config == "detection":  # its steps are sized for a network that knows nothing yet
-            config = "fine-tuning"
-    settings = config_for_training(load_config(config, values), network)
+    settings = config_for_training(recipe_for(config, init, overrides), network)
     splitter = Splitter(load_windows(settings, data), settings, "all")
     return plan_or_run(choose_learner(splitter), out, None, dry_run, overwrite)

@@ -1,16 +1,20 @@
-"""Random changes to a training batch's signal and baselines, on its own device, so that the amplifier says little.
+"""Random changes to a training batch's signal, on its own device, so that the amplifier says little.
 
-Baselines are `[windows, channels, bins]`, and zeros mean none.
+Augmentation is a list of steps. Each takes `Signals` and gives `Signals`, with the baselines changed as the signal is.
+No step reads a value back from the device, and no shape depends on the data.
 """
 
 import math
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ictal.config.schema import AugmentConfig, Config
-from ictal.training.augmentation import artefacts, textbook
-from ictal.training.augmentation.artefacts import Draws
+from ictal.config.schema import Config
+from ictal.training.augmentation import artefacts, falling_asleep, textbook
+from ictal.training.augmentation.draws import Draws, rms
 
 # In both classes, so that the network works without a baseline, and a change alone proves nothing.
 _NONE_SHARE = 0.2
@@ -22,13 +26,48 @@ _UPSAMPLING = 3  # before a stretch, whose straight lines between samples would 
 _TILT_PIVOT_HZ = 8
 _TARGET_DISTURBANCE = 0.5  # seizures bring muscle and movement of their own, so they are given less
 _LASTING_DISTURBANCE = 0.3  # the share that was there in the past too
+_SLEEP_IN_SEIZURES = 0.3  # of its size
+_SLEEPING_PAST_SHARE = 0.3
+
+
+class Signals(NamedTuple):
+    """A batch between two steps."""
+
+    eeg: Tensor  # [windows, channels, samples] microvolts, without a mean
+    baselines: Tensor  # [windows, channels, bins]; zeros mean none, and a model without them has no bins
+    usable: Tensor  # [windows, channels, 1]; the other channels are made flat at the end
+    size: Tensor  # [windows, 1, 1]: the deviation of the real signal, in microvolts
+    labels: Tensor  # [windows]
+    sfreq: float
+
+    def draws(self, count: int | None = None) -> Draws:
+        """For all of its windows, or for so many."""
+        return Draws(self.eeg[:count], self.sfreq)
+
+    def picked(self, places: Tensor) -> "Signals":
+        """Those of its windows."""
+        return self._replace(**{name: getattr(self, name)[places] for name in self._fields if name != "sfreq"})
+
+    def added(self, signal: Tensor, lasting: Tensor) -> "Signals":
+        """With `signal` laid over it, of which `lasting` was there in the past too."""
+        spectra = amplitude_spectra(lasting, self.sfreq, self.baselines.shape[2])
+        has_baseline = self.baselines.sum(dim=2, keepdim=True) > 0
+        return self._replace(eeg=self.eeg + signal, baselines=torch.hypot(self.baselines, spectra) * has_baseline)
+
+    def at_whole_hertz(self, response: Tensor) -> Tensor:
+        """A filter's `response` at each frequency of the signal, for the bins of the baselines."""
+        hertz = torch.arange(self.baselines.shape[2], device=response.device)
+        return response[..., (hertz * (self.eeg.shape[2] / self.sfreq)).long()]
+
+
+Step = Callable[[Signals], Signals]
 
 
 def amplitude_spectra(eeg: Tensor, sfreq: float, bins: int) -> Tensor:
     """`windows.baseline.amplitude_spectra`, on the batch's device."""
     second = round(sfreq)
     n_seconds = eeg.shape[2] // second
-    if not n_seconds:
+    if not (n_seconds and bins):
         return eeg.new_zeros(*eeg.shape[:2], bins)
     whole = eeg[..., : n_seconds * second]
     frames = (whole - whole.mean(dim=2, keepdim=True)).unflatten(2, (n_seconds, second))
@@ -38,38 +77,9 @@ def amplitude_spectra(eeg: Tensor, sfreq: float, bins: int) -> Tensor:
     return power.sqrt() * (2 / taper.sum())
 
 
-def with_added(baselines: Tensor, signal: Tensor, sfreq: float) -> Tensor:
-    """As if `signal` had been there in the past too."""
-    added = amplitude_spectra(signal, sfreq, baselines.shape[2])
-    return torch.hypot(baselines, added) * (baselines.amax(dim=2, keepdim=True) > 0)
-
-
-def stretched(baselines: Tensor, rate: Tensor) -> Tensor:
-    """Of a signal that is played `rate` times as fast; `rate` is `[windows, 1, 1]`."""
-    last = baselines.shape[2] - 1
-    places = (torch.arange(last + 1, device=baselines.device) / rate).clamp(max=last - 1e-3).expand_as(baselines)
-    below = places.long()
-    return torch.lerp(baselines.gather(2, below), baselines.gather(2, below + 1), places.frac()) / rate.sqrt()
-
-
-def sometimes_wrong(baselines: Tensor, eeg: Tensor, other_gain_share: float, draws: Draws) -> Tensor:
-    """Some windows get none, some another window's, and some their own spectrum, as in a seizure without a past.
-
-    In `other_gain_share` of them the past had another gain, as after a change of settings or a suppression.
-    """
-    if other_gain_share:
-        baselines = baselines * torch.where(draws.chance(other_gain_share), draws.log_uniform(*_OTHER_GAIN), 1.0)
-    draw = draws.uniform(0, 1)
-    own = amplitude_spectra(eeg, draws.sfreq, baselines.shape[2]) * torch.exp(0.2 * draws.normal())
-    baselines = torch.where(draw < _STRANGERS_SHARE, baselines.roll(1, dims=0), baselines)
-    baselines = torch.where(draw > 1 - _OWN_SHARE, own, baselines)
-    has_none = (draw >= _STRANGERS_SHARE) & (draw < _STRANGERS_SHARE + _NONE_SHARE)
-    return baselines * ~(has_none | draws.chance(_CHANNEL_WITHOUT_SHARE, draws.n_chans))
-
-
 def _size(eeg: Tensor) -> Tensor:
-    """`[windows, 1, 1]`: the mean deviation of the usable channels."""
-    spreads = eeg.square().mean(dim=2, keepdim=True).sqrt()
+    """`[windows, 1, 1]`: the mean deviation of the channels that are not flat."""
+    spreads = rms(eeg)
     return spreads.sum(dim=1, keepdim=True) / (spreads > 0).sum(dim=1, keepdim=True).clamp(min=1)
 
 
@@ -80,142 +90,188 @@ def _donors(labels: Tensor) -> tuple[Tensor, Tensor]:
     return donors, is_donor.any(dim=1)
 
 
-def _other_background(eeg: Tensor, labels: Tensor, share: float, draws: Draws) -> Tensor:
-    """Another window's, to be added to windows of every class."""
-    donors, has_donor = _donors(labels)
-    is_mixed = draws.chance(share) * has_donor[:, None, None]
-    sizes = _size(eeg)
-    wanted = is_mixed * draws.uniform(0.2, 0.9) * sizes
-    return eeg[donors] * (wanted / sizes[donors].clamp(min=1e-3))
+def _some_windows(signals: Signals, share: float) -> tuple[Tensor, Draws, float]:
+    """The places of `share` of the windows, rounded up; their draws; and the chance that undoes the rounding."""
+    n_windows = len(signals.eeg)
+    count = math.ceil(share * n_windows)
+    picks = torch.rand(n_windows, device=signals.eeg.device).argsort()[:count]
+    return picks, signals.draws(count), share * n_windows / count
 
 
-def _some_channels(usable: Tensor, least: int, most: int) -> tuple[Tensor, Tensor]:
-    """The places `[windows, most]` of random channels, and which of them to use.
+def some_channels(signals: Signals, least: int, most: int | None) -> Signals:
+    """From `least` to `most` random ones. Without a `most` all keep their places, for a network on the waveform.
 
     Every batch holds the whole range of counts, so that its statistics stay alike.
     """
-    device = usable.device
-    counts = torch.linspace(least, most + 0.99, len(usable), device=device).floor()
-    counts = counts[torch.rand(len(usable), device=device).argsort()]
-    usable_first = (torch.rand(usable.shape, device=device) + usable).argsort(dim=1, descending=True)
-    picks = usable_first[:, :most]
-    is_within_count = torch.arange(picks.shape[1], device=device) < counts[:, None]
-    return picks, usable.gather(1, picks) & is_within_count
+    n_windows, n_chans, _ = signals.eeg.shape
+    device = signals.eeg.device
+    counts = torch.linspace(least if most else min(least, n_chans), (most or n_chans) + 0.99, n_windows, device=device)
+    counts = counts.floor()[torch.rand(n_windows, device=device).argsort(), None, None]
+    usable_first = (signals.draws().uniform(0, 1, n_chans) + signals.usable).argsort(dim=1, descending=True)
+    ranks = usable_first.argsort(dim=1)
+    usable = signals.usable & (ranks < counts)
+    if most is None:
+        return signals._replace(usable=usable)
+
+    def picked(values: Tensor) -> Tensor:
+        return values.gather(1, usable_first[:, :most].expand(-1, -1, values.shape[2]))
+
+    return signals._replace(eeg=picked(signals.eeg), baselines=picked(signals.baselines), usable=picked(usable))
 
 
-def _some_channels_in_place(usable: Tensor, least: int) -> Tensor:
-    """Which to use, from `least` up to all. A network on the waveform knows each channel by its place."""
-    picks, is_used = _some_channels(usable, min(least, usable.shape[1]), usable.shape[1])
-    return is_used.gather(1, picks.argsort(dim=1))
+def textbook_episodes(signals: Signals, share: float) -> Signals:
+    """`share` of the seizures give way to made-up ones on real background, and some other windows get a rival."""
+    donors, has_donor = _donors(signals.labels)
+    seizures = textbook.seizures(signals.eeg, share, (signals.labels == 1) & has_donor, signals.sfreq)
+    is_made_up = seizures.flatten(1).any(dim=1)
+    sources = torch.where(is_made_up, donors, torch.arange(len(donors), device=donors.device))
+    eeg = signals.eeg[sources]
+    episodes = seizures + textbook.rivals(eeg, share, ~is_made_up, signals.sfreq)
+    has_signal = rms(eeg) > 0
+    eeg = eeg + episodes * _size(eeg) * has_signal
+    return signals._replace(eeg=eeg, baselines=signals.baselines[sources], usable=signals.usable & has_signal)
 
 
-def _picked(values: Tensor, picks: Tensor) -> Tensor:
-    """The channels `picks`, `[windows, n]`, of `[windows, channels, ...]`."""
-    return values.gather(1, picks[..., None].expand(-1, -1, values.shape[2]))
+def sleep(signals: Signals, share: float) -> Signals:
+    """`share` of the windows of both classes fall asleep. Most keep a waking baseline, as sleep comes in minutes."""
+    picks, draws, chance = _some_windows(signals, share)
+    own = signals.picked(picks)
+    strength = draws.chance(chance) * torch.where(own.labels[:, None, None] > 0, _SLEEP_IN_SEIZURES, 1.0)
+    has_sleeping_past = draws.chance(_SLEEPING_PAST_SHARE)
+
+    response = falling_asleep.fading(draws.freqs, strength * draws.uniform(0.2, 0.8))
+    faded = torch.fft.irfft(torch.fft.rfft(own.eeg) * response, draws.n_times)
+    baselines = torch.where(has_sleeping_past, own.baselines * own.at_whole_hertz(response), own.baselines)
+
+    size = strength * _size(own.eeg) * (rms(own.eeg) > 0)
+    slow = size * falling_asleep.slow_activity(draws)
+    passing = size * falling_asleep.transients(draws)
+    own = own._replace(eeg=faded, baselines=baselines).added(slow + passing, slow * has_sleeping_past)
+    eeg = signals.eeg.index_copy(0, picks, own.eeg)
+    return signals._replace(eeg=eeg, baselines=signals.baselines.index_copy(0, picks, own.baselines))
 
 
-def _response(tilt: float, draws: Draws) -> Tensor:
-    """Another amplifier's: a slope across frequencies, and a low-pass between 25 and 75 Hz."""
-    slope = (draws.freqs.clamp(min=0.5) / _TILT_PIVOT_HZ) ** (tilt * draws.normal())
-    return slope / (1 + (draws.freqs / draws.uniform(25, 75)) ** 8).sqrt()
+def wrong_baselines(signals: Signals, other_gain_share: float) -> Signals:
+    """Some windows get none, some another window's, and some their own spectrum, as in a seizure without a past.
+
+    In `other_gain_share` of them the past had another gain, as after a change of settings or a suppression.
+    """
+    draws = signals.draws()
+    gain = torch.where(draws.chance(other_gain_share), draws.log_uniform(*_OTHER_GAIN), 1.0)
+    baselines = signals.baselines * gain
+    own = amplitude_spectra(signals.eeg, signals.sfreq, baselines.shape[2]) * torch.exp(0.2 * draws.normal())
+    draw = draws.uniform(0, 1)
+    baselines = torch.where(draw < _STRANGERS_SHARE, baselines.roll(1, dims=0), baselines)
+    baselines = torch.where(draw > 1 - _OWN_SHARE, own, baselines)
+    has_none = (draw >= _STRANGERS_SHARE) & (draw < _STRANGERS_SHARE + _NONE_SHARE)
+    return signals._replace(baselines=baselines * ~(has_none | draws.chance(_CHANNEL_WITHOUT_SHARE, draws.n_chans)))
+
+
+def other_background(signals: Signals, share: float) -> Signals:
+    """Another window's is added to `share` of the windows of every class."""
+    draws = signals.draws()
+    donors, has_donor = _donors(signals.labels)
+    is_mixed = draws.chance(share) * has_donor[:, None, None]
+    sizes = _size(signals.eeg)
+    wanted = is_mixed * draws.uniform(0.2, 0.9) * sizes
+    background = signals.eeg[donors] * (wanted / sizes[donors].clamp(min=1e-3))
+    return signals.added(background, background)
 
 
 def _mirrored(places: Tensor, last: Tensor | float) -> Tensor:
     return last - (places.abs() % (2 * last) - last).abs()
 
 
-def _replayed(eeg: Tensor, response: Tensor, rate: Tensor, shortened_share: float, draws: Draws) -> Tensor:
-    """Filtered, then played `rate` times as fast; or cut short and mirrored, as a short recording is."""
+def _between(values: Tensor, places: Tensor) -> Tensor:
+    """Each row of `values` at the fractional `places`, `[windows, 1, n]`."""
+    below = places.long().expand(-1, values.shape[1], -1)
+    return torch.lerp(values.gather(2, below), values.gather(2, below + 1), places.frac())
+
+
+def replayed(signals: Signals, tilt: float, stretch: float, shortened_share: float) -> Signals:
+    """Through another amplifier, then faster or slower; or cut short and mirrored, as a short recording is."""
+    eeg = signals.eeg
+    draws = signals.draws()
     n_times = draws.n_times
+    response = torch.ones_like(draws.freqs)
+    if tilt:  # a slope across frequencies, and a low-pass between 25 and 75 Hz
+        slope = (draws.freqs.clamp(min=0.5) / _TILT_PIVOT_HZ) ** (tilt * draws.normal())
+        response = slope / (1 + (draws.freqs / draws.uniform(25, 75)) ** 8).sqrt()
     ramp = torch.linspace(0, 1, n_times, device=eeg.device) * (eeg[..., -1:] - eeg[..., :1])  # or the ends would ring
     fine = torch.fft.irfft(torch.fft.rfft(eeg - ramp) * response, _UPSAMPLING * n_times) * _UPSAMPLING
+
+    rate = draws.uniform(-stretch, stretch).exp()
     places = torch.arange(n_times, device=eeg.device) * rate + draws.uniform(0, 1) * n_times * (1 - rate)
     last = torch.where(draws.chance(shortened_share), draws.uniform(0.2, 1), 1) * (n_times - 1)
-    places = _mirrored(places, last) * _UPSAMPLING
-    below = places.long().expand_as(eeg)
-    return torch.lerp(fine.gather(2, below), fine.gather(2, below + 1), places.frac())
+    eeg = _between(fine, _mirrored(places, last) * _UPSAMPLING)
+
+    n_bins = signals.baselines.shape[2]
+    bins = (torch.arange(n_bins, device=eeg.device) / rate).clamp(max=n_bins - 1.001)
+    baselines = _between(signals.baselines * signals.at_whole_hertz(response), bins) / rate.sqrt()
+    return signals._replace(eeg=eeg, baselines=baselines)
 
 
-def _disturbances(eeg: Tensor, chances: Tensor, settings: AugmentConfig, sfreq: float) -> Tensor:
-    """Of the batch's shape. Each kind goes to its share of the windows, which keep it with their `chances`."""
+def disturbed(signals: Signals, share: float, rhythms: float, spares_seizures: bool) -> Signals:
+    """Each kind of artefact goes to its share of the windows."""
     shares = {
-        artefacts.drift: settings.artefacts,
-        artefacts.movement: settings.artefacts / 2,
-        artefacts.muscle: settings.artefacts / 3,
-        artefacts.steady_rhythm: settings.rhythms,
+        artefacts.drift: share,
+        artefacts.movement: share / 2,
+        artefacts.muscle: share / 3,
+        artefacts.steady_rhythm: rhythms,
     }
-    total = torch.zeros_like(eeg)
-    for make, share in shares.items():
-        if not share:
-            continue
-        count = math.ceil(share * len(eeg))
-        rounded_up = count / (share * len(eeg))
-        picks = torch.rand(len(eeg), device=eeg.device).argsort()[:count]
-        draws = Draws(eeg[:count], sfreq)
-        total.index_add_(0, picks, make(draws) * draws.chance(chances[picks] / rounded_up))
-    return total
+    chances = torch.where((signals.labels[:, None, None] > 0) & spares_seizures, _TARGET_DISTURBANCE, 1.0)
+    total = torch.zeros_like(signals.eeg)
+    for make, own_share in shares.items():
+        if own_share:
+            picks, draws, chance = _some_windows(signals, own_share)
+            total.index_add_(0, picks, make(draws) * draws.chance(chances[picks] * chance))
+    total = total * signals.size
+    return signals.added(total, total * signals.draws().chance(_LASTING_DISTURBANCE))
 
 
-def _with_textbook_episodes(inputs: list[Tensor], labels: Tensor, share: float, sfreq: float) -> list[Tensor]:
-    """`share` of the seizures give way to made-up ones on real background, and some background gets a rival.
+def other_gain(signals: Signals, spread: float) -> Signals:
+    """The amplifier's, and a little of each channel's own. `spread` is the deviation of its logarithm."""
+    draws = signals.draws()
+    gain = torch.exp(spread * (draws.normal() + draws.normal(draws.n_chans) / 6))
+    return signals._replace(eeg=signals.eeg * gain, baselines=signals.baselines * gain)
 
-    The inputs are centred signals, and perhaps their baselines.
-    """
-    donors, has_donor = _donors(labels)
-    seizures = textbook.seizures(inputs[0], share, (labels == 1) & has_donor, sfreq)
-    is_made_up = seizures.flatten(1).any(dim=1)
-    eeg, *baselines = (torch.where(is_made_up[:, None, None], own[donors], own) for own in inputs)
-    added = seizures + textbook.rivals(eeg, share, ~is_made_up, sfreq)
-    is_usable = eeg.amax(dim=2, keepdim=True) > eeg.amin(dim=2, keepdim=True)
-    return [eeg + added * _size(eeg) * is_usable, *baselines]
+
+def steps_of(config: Config) -> list[Step]:
+    """Those that the config asks for, in their order."""
+    settings = config.augment
+    is_detection = config.task.name == "detection"
+    steps: list[Step] = []
+    if settings.channels:
+        least, most = sorted(settings.channels)
+        steps.append(partial(some_channels, least=least, most=None if config.uses_waveform else most))
+    if settings.textbook and is_detection:
+        steps.append(partial(textbook_episodes, share=settings.textbook))
+    if settings.sleep and is_detection:
+        steps.append(partial(sleep, share=settings.sleep))
+    if config.baseline_bins:
+        steps.append(partial(wrong_baselines, other_gain_share=settings.past_gain))
+    if settings.mix and config.task.name in ("detection", "prediction"):
+        steps.append(partial(other_background, share=settings.mix))
+    if settings.filters or settings.stretch or settings.shorten:
+        steps.append(
+            partial(replayed, tilt=settings.filters, stretch=settings.stretch, shortened_share=settings.shorten)
+        )
+    if settings.artefacts or settings.rhythms:
+        steps.append(
+            partial(disturbed, share=settings.artefacts, rhythms=settings.rhythms, spares_seizures=is_detection)
+        )
+    if settings.amplitude:
+        steps.append(partial(other_gain, spread=settings.amplitude))
+    return steps
 
 
 def augment_signal(inputs: list[Tensor], labels: Tensor, config: Config) -> list[Tensor]:
-    """`[windows, channels, samples]` microvolts to the same, perhaps with fewer channels. Flat ones stay flat.
-
-    Where the inputs have baselines second, those change as the signal does.
-    """
-    settings = config.augment
-    sfreq = config.signal.sfreq
+    """Microvolts `[windows, channels, samples]` and any baselines, to the same with perhaps fewer channels."""
     eeg = inputs[0]
-    baselines = inputs[1] if len(inputs) > 1 else None
-    usable = eeg.amax(dim=2) > eeg.amin(dim=2)
-    eeg = (eeg - eeg.mean(dim=2, keepdim=True)) * usable[..., None]
-    size = _size(eeg)
-    if settings.channels and config.uses_waveform:
-        usable = _some_channels_in_place(usable, min(settings.channels))
-    elif settings.channels:
-        picks, usable = _some_channels(usable, *sorted(settings.channels))
-        eeg = _picked(eeg, picks)
-        baselines = None if baselines is None else _picked(baselines, picks)
-    if settings.textbook and config.task.name == "detection":
-        eeg, *rest = _with_textbook_episodes(
-            [eeg] if baselines is None else [eeg, baselines], labels, settings.textbook, sfreq
-        )
-        baselines = rest[0] if rest else None
-        usable = usable & (eeg.amax(dim=2) > eeg.amin(dim=2))
-    draws = Draws(eeg, sfreq)
-    if baselines is not None:
-        baselines = sometimes_wrong(baselines, eeg, settings.past_gain, draws)
-
-    if settings.mix and config.task.name in ("detection", "prediction"):
-        background = _other_background(eeg, labels, settings.mix, draws)
-        eeg = eeg + background
-        baselines = None if baselines is None else with_added(baselines, background, sfreq)
-    if settings.filters or settings.stretch or settings.shorten:
-        response = _response(settings.filters, draws) if settings.filters else torch.ones_like(draws.freqs)
-        rate = draws.uniform(-settings.stretch, settings.stretch).exp()
-        eeg = _replayed(eeg, response, rate, settings.shorten, draws)
-        if baselines is not None:
-            whole_hertz = (torch.arange(baselines.shape[2], device=eeg.device) * (draws.n_times / sfreq)).long()
-            baselines = stretched(baselines * response[..., whole_hertz], rate)
-
-    is_seizure = (labels > 0)[:, None, None] & (config.task.name == "detection")
-    disturbances = size * _disturbances(eeg, torch.where(is_seizure, _TARGET_DISTURBANCE, 1.0), settings, sfreq)
-    of_amplifier = draws.normal()
-    of_channel = draws.normal(draws.n_chans) / 6
-    gain = torch.exp(settings.amplitude * (of_amplifier + of_channel)) * usable[..., None]
-    if baselines is None:
-        return [(eeg + disturbances) * gain]
-    lasting = disturbances * draws.chance(_LASTING_DISTURBANCE)
-    return [(eeg + disturbances) * gain, with_added(baselines, lasting, sfreq) * gain]
+    baselines = inputs[1] if len(inputs) > 1 else eeg[..., :0]
+    usable = eeg.amax(dim=2, keepdim=True) > eeg.amin(dim=2, keepdim=True)
+    eeg = (eeg - eeg.mean(dim=2, keepdim=True)) * usable
+    signals = Signals(eeg, baselines, usable, _size(eeg), labels, config.signal.sfreq)
+    for step in steps_of(config):
+        signals = step(signals)
+    return [signals.eeg * signals.usable, signals.baselines * signals.usable][: len(inputs)]

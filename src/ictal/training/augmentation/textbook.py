@@ -10,7 +10,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from ictal.training.augmentation.artefacts import Draws
+from ictal.training.augmentation.draws import Draws, bump, unit
 
 _FADE_S = 0.15
 _SEIZURE_SIZES = (1.5, 20.0)  # times the background
@@ -18,16 +18,10 @@ _RIVAL_SIZES = (1.0, 12.0)
 _RIVALS_PER_SEIZURE = 1 / 6  # more of them cost real seizures, which have rhythm and muscle too
 
 
-def _unit(waves: Tensor) -> Tensor:
-    """Each channel without its mean, and with an RMS of 1."""
-    centred = waves - waves.mean(dim=2, keepdim=True)
-    return centred / centred.square().mean(dim=2, keepdim=True).sqrt().clamp(min=1e-6)
-
-
 def _wander(draws: Draws, below_hz: float, rows: int = 1) -> Tensor:
     """Slow noise with an RMS of 1, `[windows, rows, samples]`."""
     spectrum = draws.complex_normal(rows, len(draws.freqs)) / (1 + (draws.freqs / below_hz) ** 4)
-    return _unit(torch.fft.irfft(spectrum, draws.n_times))
+    return unit(torch.fft.irfft(spectrum, draws.n_times))
 
 
 def _progress(draws: Draws) -> Tensor:
@@ -44,10 +38,6 @@ def _beats(draws: Draws, first_hz: Tensor, last_hz: Tensor, jitter: Tensor) -> t
     cycles = pace_hz.cumsum(dim=2) / draws.sfreq + draws.uniform(0, 1)
     lags_s = draws.uniform(0, 0.02) * draws.uniform(0, 1, draws.n_chans)
     return torch.remainder(cycles - pace_hz * lags_s, 1), pace_hz
-
-
-def _bump(place: Tensor, centre: Tensor | float, width: Tensor | float) -> Tensor:
-    return torch.exp(-0.5 * ((place - centre) / width).square())
 
 
 def _field(draws: Draws, reach: Tensor | float) -> Tensor:
@@ -77,15 +67,36 @@ def absence(draws: Draws) -> Tensor:
     cycle, pace_hz = _beats(draws, first_hz, first_hz * draws.uniform(0.8, 1), draws.uniform(0.01, 0.06))
     since_s = cycle / pace_hz
     width_s = draws.uniform(0.008, 0.018)
-    spike = _bump(since_s, 0.04, width_s) - draws.uniform(0.2, 0.9) * _bump(
-        since_s, 0.04 + 2.5 * width_s, 1.5 * width_s
-    )
-    second_spike = draws.chance(0.3) * _bump(since_s, 0.04 + 5 * width_s, width_s)
-    wave = _bump(cycle, draws.uniform(0.55, 0.7), draws.uniform(0.11, 0.19))
+    spike = bump(since_s, 0.04, width_s) - draws.uniform(0.2, 0.9) * bump(since_s, 0.04 + 2.5 * width_s, 1.5 * width_s)
+    second_spike = draws.chance(0.3) * bump(since_s, 0.04 + 5 * width_s, width_s)
+    wave = bump(cycle, draws.uniform(0.55, 0.7), draws.uniform(0.11, 0.19))
     spike_size = draws.log_uniform(0.5, 2) * draws.uniform(0.6, 1.3, draws.n_chans)
     spike_size = spike_size * (1 + 0.2 * _wander(draws, 2.0, draws.n_chans))
-    discharges = _unit(spike_size * (spike + second_spike) + wave)
+    discharges = unit(spike_size * (spike + second_spike) + wave)
     return discharges * (1 + 0.12 * _wander(draws, 1.0, draws.n_chans)) * _field(draws, 0.92)
+
+
+def rounded_absence(draws: Draws) -> Tensor:
+    """The same with a wave that fills its cycle, and from one spike to a volley of three."""
+    first_hz = draws.uniform(2.5, 4.5)
+    cycle, pace_hz = _beats(draws, first_hz, first_hz * draws.uniform(0.8, 1), draws.uniform(0.01, 0.06))
+    since_s = cycle / pace_hz
+    width_s = draws.uniform(0.008, 0.02)
+    spikes = bump(since_s, 0.04, width_s)
+    n_spikes = draws.uniform(0, 3.5)
+    for number in (2, 3):
+        spikes = spikes + (n_spikes > number) * 0.8 * bump(since_s, 0.04 + 4 * (number - 1) * width_s, width_s)
+    wave = -torch.cos(2 * math.pi * (cycle - draws.uniform(0, 0.25)))
+    spike_size = draws.log_uniform(0.7, 3) * draws.uniform(0.6, 1.3, draws.n_chans)
+    discharges = unit(spike_size * spikes + wave)
+    return discharges * (1 + 0.12 * _wander(draws, 1.0, draws.n_chans)) * _field(draws, 0.92)
+
+
+def _jolt(since_s: Tensor, draws: Draws) -> Tensor:
+    """In half of the convulsions, each burst starts with a large, sharp deflection in all channels at once."""
+    width_s = draws.uniform(0.008, 0.025)
+    sharp = bump(since_s, 2 * width_s, width_s) - 0.6 * bump(since_s, 4.5 * width_s, 1.6 * width_s)
+    return unit(sharp) * _field(draws, 0.97) * draws.uniform(0.3, 1.2) * draws.chance(0.5)
 
 
 def clonic(draws: Draws) -> Tensor:
@@ -94,10 +105,22 @@ def clonic(draws: Draws) -> Tensor:
     cycle, pace_hz = _beats(draws, first_hz, first_hz * draws.uniform(0.45, 0.9), draws.uniform(0.02, 0.1))
     since_s = cycle / pace_hz
     width_s = torch.minimum(draws.uniform(0.03, 0.08), 0.15 / pace_hz)
-    jerk = _bump(since_s, 2 * width_s, width_s)
-    muscle = _unit(_hiss(draws) * (jerk + draws.uniform(0, 0.2))) * _field(draws, 0.97)
-    slow_wave = _unit(_bump(since_s, 4 * width_s, 1.5 * width_s) - draws.uniform(0, 1) * jerk) * _field(draws, 0.9)
-    return (muscle + draws.uniform(0.3, 1.3) * slow_wave) / math.sqrt(1.7)
+    jerk = bump(since_s, 2 * width_s, width_s)
+    muscle = unit(_hiss(draws) * (jerk + draws.uniform(0, 0.2))) * _field(draws, 0.97)
+    slow_wave = unit(bump(since_s, 4 * width_s, 1.5 * width_s) - draws.uniform(0, 1) * jerk) * _field(draws, 0.9)
+    return (muscle + draws.uniform(0.3, 1.3) * slow_wave + _jolt(since_s, draws)) / math.sqrt(2)
+
+
+def early_clonic(draws: Draws) -> Tensor:
+    """As the stiffness breaks up: flat-topped bursts of muscle, of 0.1 to 0.24 s, that at first nearly touch."""
+    first_hz = draws.log_uniform(1.5, 5)
+    cycle, pace_hz = _beats(draws, first_hz, first_hz * draws.uniform(0.45, 0.9), draws.uniform(0.02, 0.1))
+    since_s = cycle / pace_hz
+    length_s = torch.minimum(draws.uniform(0.1, 0.24), 0.8 / pace_hz)
+    burst = torch.sigmoid(since_s / 0.008 - 2) * torch.sigmoid(((length_s - since_s) / 0.012).clamp(min=-20))
+    muscle = unit(_hiss(draws) * (burst + draws.uniform(0, 0.25))) * _field(draws, 0.97)
+    slow_wave = unit(bump(since_s, length_s, length_s / 2)) * _field(draws, 0.9)
+    return (muscle + draws.uniform(0.1, 1) * slow_wave + _jolt(since_s, draws)) / math.sqrt(1.7)
 
 
 def tonic(draws: Draws) -> Tensor:
@@ -107,7 +130,7 @@ def tonic(draws: Draws) -> Tensor:
     angle = 2 * math.pi * cycle
     sharpened = torch.sin(angle) + draws.uniform(0, 0.4) * torch.cos(2 * angle)
     growth = draws.uniform(1, 3) ** _progress(draws) * (1 + 0.25 * _wander(draws, 1.5, draws.n_chans))
-    rhythm = _unit(sharpened * growth) * _field(draws, 0.92)
+    rhythm = unit(sharpened * growth) * _field(draws, 0.92)
     muscle_size = draws.log_uniform(0.1, 2.5)
     muscle = muscle_size * _hiss(draws) * _field(draws, 0.97)
     return (rhythm + muscle) / (1 + muscle_size.square()).sqrt()
@@ -117,9 +140,9 @@ def chewing(draws: Draws) -> Tensor:
     """Bursts of the jaw's muscles at an even 0.8 to 2 Hz, mostly over the temples, with the tongue's slow wave."""
     pace_hz = draws.uniform(0.8, 2)
     cycle, _ = _beats(draws, pace_hz, pace_hz, draws.uniform(0.03, 0.15))
-    bite = _bump(cycle, 0.5, draws.uniform(0.1, 0.2)) * torch.exp(0.25 * _wander(draws, 0.7))
-    muscle = _unit(_hiss(draws) * (bite + 0.05)) * _field(draws, draws.uniform(0.3, 0.7))
-    tongue = _unit(torch.sin(2 * math.pi * cycle)) * _field(draws, 0.4)
+    bite = bump(cycle, 0.5, draws.uniform(0.1, 0.2)) * torch.exp(0.25 * _wander(draws, 0.7))
+    muscle = unit(_hiss(draws) * (bite + 0.05)) * _field(draws, draws.uniform(0.3, 0.7))
+    tongue = unit(torch.sin(2 * math.pi * cycle)) * _field(draws, 0.4)
     return muscle + draws.uniform(0, 0.6) * tongue
 
 
@@ -129,7 +152,7 @@ def head_shaking(draws: Draws) -> Tensor:
     cycle, _ = _beats(draws, pace_hz, pace_hz, draws.uniform(0.01, 0.08))
     angle = 2 * math.pi * cycle + draws.uniform(0, 2) * draws.normal(draws.n_chans)
     swings = torch.sin(angle) + draws.uniform(0, 0.5, draws.n_chans) * torch.sin(2 * angle + draws.uniform(0, 6))
-    swings = _unit(swings * torch.exp(0.3 * _wander(draws, 0.4))) * _field(draws, draws.uniform(0.15, 0.6))
+    swings = unit(swings * torch.exp(0.3 * _wander(draws, 0.4))) * _field(draws, draws.uniform(0.15, 0.6))
     neck = draws.uniform(0, 0.4) * _hiss(draws) * _field(draws, 0.4)
     return swings * draws.log_uniform(0.4, 1.5, draws.n_chans) + neck
 
@@ -141,15 +164,15 @@ def patting(draws: Draws) -> Tensor:
     since_s = cycle / pace_hz
     ringing = torch.sin(2 * math.pi * draws.uniform(3, 10, draws.n_chans) * since_s)
     knocks = ringing * torch.exp(-since_s / draws.uniform(0.03, 0.12)) * torch.exp(0.2 * _wander(draws, 1.0))
-    return _unit(knocks) * _field(draws, draws.uniform(0.1, 0.35))
+    return unit(knocks) * _field(draws, draws.uniform(0.1, 0.35))
 
 
 def straining(draws: Draws) -> Tensor:
     """Lasting muscle on nearly every channel, without any rhythm."""
-    return _unit(_hiss(draws) * torch.exp(draws.uniform(0, 0.4) * _wander(draws, 0.5))) * _field(draws, 0.9)
+    return unit(_hiss(draws) * torch.exp(draws.uniform(0, 0.4) * _wander(draws, 0.5))) * _field(draws, 0.9)
 
 
-SEIZURES = (absence, clonic, tonic)
+SEIZURES = (absence, rounded_absence, clonic, early_clonic, tonic)
 RIVALS = (chewing, head_shaking, patting, straining)
 
 

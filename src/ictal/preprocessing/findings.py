@@ -1,10 +1,10 @@
-"""How large a model's training signal is, for its card. Each recording is measured once, and kept in the cache."""
+"""What reading a recording showed: its typical amplitude, for a model's card, and its faults. Both are cached."""
 
 from pathlib import Path
 
 import numpy as np
 
-from ictal.base.files import write_text
+from ictal.base.files import read_json, write_json
 from ictal.preprocessing.cache import Cache
 from ictal.recordings.conditioning import typical_amplitude
 from ictal.recordings.scale import Range, expected_range
@@ -16,19 +16,24 @@ _MEASURED_S = 30.0
 
 
 def _note_of(cache: Cache, cutter: Cutter) -> Path:
-    return cache.piece("amplitudes", cutter, None, (), "f8").path.with_suffix(".txt")
+    return cache.piece("findings", cutter, None, (), "f8").path.with_suffix(".json")
 
 
-def keep_amplitude(cache: Cache, cutter: Cutter, typical_uv: float) -> None:
+def keep_findings(cache: Cache, cutter: Cutter, typical_uv: float, problems: list[str]) -> None:
     """From whoever has read the recording anyway."""
-    write_text(_note_of(cache, cutter), repr(typical_uv))
+    write_json(_note_of(cache, cutter), {"typical_uv": typical_uv, "problems": problems})
+
+
+def problems_found(cache: Cache, cutter: Cutter) -> list[str]:
+    note = _note_of(cache, cutter)
+    return read_json(note)["problems"] if note.exists() else []
 
 
 def _typical_uv(cache: Cache, cutter: Cutter) -> float:
     note = _note_of(cache, cutter)
     if not note.exists():
-        keep_amplitude(cache, cutter, typical_amplitude(cutter.recording, cutter.montage, _MEASURED_S))
-    return float(note.read_text())
+        keep_findings(cache, cutter, typical_amplitude(cutter.recording, cutter.montage, _MEASURED_S), [])
+    return read_json(note)["typical_uv"] or np.nan
 
 
 def measure_amplitudes(windows: Windows, cache: Cache) -> np.ndarray:
