@@ -1,4 +1,5 @@
 # Method E: Alzheimer's dementia against controls, from the `group` column of participants.tsv.
+windows: {score_tail: false}
 signal: {sfreq: 128, channels: referential, bandpass: [0.5, 40]}
 task:
   name: label

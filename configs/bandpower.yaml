@@ -4,4 +4,4 @@ features:
   pool: stats
   classifier: boosted_trees
 split: {refit: true}
-decision: {smoothing: [1, 3, 5, 7]}
+decision: {smoother: centred, smoothing: [1, 3, 5, 7]}

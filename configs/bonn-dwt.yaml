@@ -1,6 +1,6 @@
 # Method K on Bonn: set E against the other four, from whole clips. One band: --features.components d2
 signal: {sfreq: 173.61, channels: any}
-windows: {length_s: 23.59}
+windows: {length_s: 23.59, score_tail: false}
 task: {name: label, classes: {other: [Z, O, N, F], seizure: [S]}}
 split: {name: recordings, folds: 10, validation: 0}
 features:

@@ -2,10 +2,10 @@
 # Per channel: --features.decomposition dmd. The baseline: --features.decomposition welch
 signal:
   channels: [FP1-F7, F7-T7, T7-P7, FP1-F3, P7-O1, FP2-F8, F8-T8, T8-P8, FP2-F4, P8-O2]
-windows: {length_s: 1.203125, step_s: 5}
+windows: {length_s: 1.203125, step_s: 5, score_tail: false}
 features:
   decomposition: multi_dmd
   measures: [band_powers, total_power, spectral_moments]
   classifier: svm_rbf
 split: {refit: true}
-decision: {smoothing: [1, 3, 5, 7]}
+decision: {smoother: centred, smoothing: [1, 3, 5, 7]}

@@ -1,4 +1,5 @@
 # Method K on CHB-MIT: Daubechies sub-bands of the mean of four channels.
+windows: {score_tail: false}
 signal: {channels: [F3-C3, C3-P3, FP2-F4, C4-P4], min_channels: 2, bandpass: [0.3, 60]}
 features:
   decomposition: dwt
@@ -7,4 +8,4 @@ features:
   measures: [mean, variance, rms, mean_absolute_deviation, skewness, kurtosis, hjorth]
   classifier: svm_rbf
 split: {refit: true}
-decision: {smoothing: [1, 3, 5, 7]}
+decision: {smoother: centred, smoothing: [1, 3, 5, 7]}

@@ -1,4 +1,4 @@
-# What `ictal train --init` uses unless it is given another config: few and small steps, so that little is forgotten.
+# What `--init` uses unless it is given another config: few and small steps, so that little is forgotten.
 extends: detection
 train: {epochs: 1, learning_rate: 3e-4, weight_decay: 0}
 # Under the full augmentation a patient's subtle seizure cannot be learnt, and the scores of ordinary EEG rise instead.

@@ -3,7 +3,7 @@
 data: {exclude: [chb24]}
 signal:
   channels: [FP1-F7, F7-T7, T7-P7, FP1-F3, T7-FT9, FP2-F8, F8-T8, T8-P8, FP2-F4, FT10-T8]
-windows: {length_s: 1}
+windows: {length_s: 1, score_tail: false}
 task: {before_onset_s: [3600, 7200], sample_s: {background: 600}}
 transform: {name: sst, taper: hamming, n_freqs: 128, n_frames: 128}
 image: {pooling: per_channel}

@@ -1,6 +1,6 @@
 # Sleep stages from SST images.
 signal: {sfreq: 100, channels: any}
-windows: {length_s: 5, train_shifts: 2}
+windows: {length_s: 5, train_shifts: 2, score_tail: false}
 task: {name: sleep}
 transform: {name: sst, with_stft: true, fmax: 25, freq_scale: log, n_freqs: 56, n_frames: 32}
 augment: {gain: 0.3, tilt: 0.8, ripple: 0.3, channel_dropout: 0.2}

@@ -1,4 +1,5 @@
 # Method A's comparisons on one small, equal budget: a single plain transform, and 150 steps of 32 windows.
+windows: {score_tail: false}
 split: {name: pid, folds: 2, validation: 0}
 transform: {name: sst, n_freqs: 64, n_frames: 32}
 augment: {gain: 0.5, tilt: 0.5, channel_dropout: 0.2}

@@ -5,7 +5,8 @@ from typing import Any
 project = html_title = "ictal"
 extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 root_doc = "README"
-include_patterns = ["README.md", "CONTRIBUTING.md", "docs/*.md", "docs/site/*.rst", "checkpoints/*.md", "notebooks/*"]
+include_patterns = ["README.md", "CHANGELOG.md", "CONTRIBUTING.md"]
+include_patterns += ["docs/*.md", "docs/site/*.rst", "checkpoints/*.md", "notebooks/*"]
 exclude_patterns = [".venv", "build", "data", "examples/node_modules", "runs"]
 html_theme = "furo"
 html_extra_path = ["index.html"]
@@ -24,7 +25,7 @@ _PARTS = {
     "How it works": ["docs/methods", "docs/evaluation", "docs/signal"],
     "Notebooks": ["notebooks/*"],
     "Reference": ["docs/configuration", "docs/api", "docs/site/reference", "docs/formats"],
-    "The project": ["docs/architecture", "CONTRIBUTING"],
+    "The project": ["CHANGELOG", "docs/architecture", "CONTRIBUTING"],
 }
 
 

@@ -73,21 +73,6 @@ def test_patients_own_eeg_is_told_from_other_peoples(metrics):
     assert some_of(metrics["per_patient"]["P1"], {"event_f1": 0.5, "false_alarms_per_day": 48, "windows": 540})
 
 
-def test_the_older_keys_still_set_postictal_alarms_apart(metrics):
-    ordinary_s = 14400 - 160 - 5 * 120
-    expected = {"seizures": 4, "found": 3, "found_during": 2, "sensitivity": 5 / 6, "people": 3}
-    expected |= {"false_alarms": 3, "hours": ordinary_s / 3600, "false_alarms_per_day": 3 * 86400 / ordinary_s}
-    expected |= {"postictal_false_alarms": 2, "postictal_hours": 1 / 6, "ordinary_alarms": 4, "people_with_seizures": 2}
-    older = metrics["detections"]
-    assert some_of(older, expected)
-    school = {"false_alarms": 2, "sensitivity": None, "roc_auc": None}
-    assert some_of(older["per_source"]["school"], school)
-    assert older["per_source"]["school"]["false_alarms_interval"] == list(pooled_rate_interval(PEOPLE[2:]))
-    aucs = [metrics["per_patient"][name]["roc_auc"] for name in ("P1", "P2")]
-    assert older["per_source"]["clinic"]["roc_auc"] == pytest.approx(np.mean(aucs))
-    assert some_of(older["per_patient"]["P2"], {"found": 1, "false_alarms": 0, "ordinary_alarms": 1})
-
-
 def test_a_row_for_each_seizure(metrics):
     table = seizures_table(made_up_run(WARD).counters)
     assert list(table)[:8] == [

@@ -6,7 +6,6 @@ import pytest
 from scipy.stats import ttest_rel
 
 from ictal.evaluation.differences import difference_over_seeds, paired_difference
-from ictal.evaluation.legacy_metrics import ordinary_rate_difference
 from ictal.reporting.seeds import over_seeds, seeds_headline, seeds_table
 
 
@@ -14,16 +13,6 @@ def test_patients_are_paired_by_name():
     first = {"per_patient": {"a": {"auc": 0.5}, "b": {"auc": 0.7}, "c": {"auc": None}, "e": {"auc": 0.1}}}
     second = {"per_patient": {"d": {"auc": 1}, "b": {"auc": 0.8}, "a": {"auc": 0.8}, "c": {"auc": 1}, "e": {}}}
     assert paired_difference(second, first, "auc") == pytest.approx((0.2, 0.1, 0.3))
-
-
-def test_rates_in_ordinary_eeg_weigh_by_their_hours():
-    def run(**people):
-        counts = {name: {"false_alarms": alarms, "hours": hours} for name, (alarms, hours) in people.items()}
-        return {"detections": {"per_patient": counts}}
-
-    first, second = run(a=(2, 2), b=(3, 6), c=(0, 0)), run(a=(6, 2), b=(0, 6), c=(0, 1), d=(9, 1))
-    assert ordinary_rate_difference(second, first) == pytest.approx((3, -12, 48))
-    assert math.isnan(ordinary_rate_difference(second, {}).mean)
 
 
 def test_a_difference_over_seeds_has_students_interval():

@@ -59,7 +59,6 @@ def test_a_class_that_never_occurs_keeps_its_row():
     assert confusion(np.array([0, 1]), np.array([1, 1]), 3).tolist() == [[0, 1, 0], [0, 1, 0], [0, 0, 0]]
 
 
-def test_the_bootstrap_weighs_people():
+def test_the_bootstrap_resamples_people():
     """Of two ones and a zero, all three draws are the zero 1 time in 27, which is over 2.5 %."""
     assert bootstrap_interval([0, 1, 1]) == (0, 1)
-    assert bootstrap_interval([0] * 10 + [1] * 10, [1e-9] * 10 + [1] * 10) == pytest.approx((1, 1))

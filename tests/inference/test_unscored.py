@@ -117,7 +117,7 @@ def test_evaluate_and_tune_count_the_same_seconds_and_name_the_miss(model, mostl
     assert "1 seizure fell in it, and is a miss" in printed.out and "missing channels: FP1-F3" in printed.err
     run = ictal.Run(tmp_path / "run")
     tuned = ictal.tune(model, mostly_flat, tmp_path / "tuned.onnx", false_alarms=1e4)
-    hours = [run.metrics["events"]["hours"], run.metrics["detections"]["hours"], run.metrics["background_hours"]]
+    hours = [run.metrics["events"]["hours"], run.metrics["background_hours"]]
     assert [*hours, tuned["hours"]] == pytest.approx([40 / 3600] * 4) and run.predictions["end_s"].max() == 40
     assert run.metrics["unscored_hours"] == {FLAT: pytest.approx(tuned["unscored_hours"])}
     assert pd.read_csv(run.path / "unscored.csv").to_numpy().tolist() == [["P1", "P1/a.edf", 40, 200, 0, FLAT]]

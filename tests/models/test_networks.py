@@ -8,9 +8,7 @@ from torch import nn
 import ictal
 from ictal.models.building import make_classifier
 from ictal.models.checkpoints import load_checkpoint
-from ictal.models.initial_weights import Origin
 from ictal.models.resnet import ModifiedResNet50
-from ictal.training import steps
 
 NETWORKS = ["modified_resnet50", "resnet50", "alexnet", "vgg16", "squeezenet"]
 EEG = torch.tensor(noise(12, 5, 128), dtype=torch.float32).reshape(2, 6, -1)
@@ -73,17 +71,6 @@ def test_the_coupling_head_has_its_share_only_where_channels_pair():
     network, head = model.classify(model.planes(EEG)), model.coupling_head(model.coupling(EEG))
     torch.testing.assert_close(model(EEG).log().diff(), 0.25 * network.log().diff() + 0.75 * head.diff())
     torch.testing.assert_close(model(EEG[:, :1]), model.classify(model.planes(EEG[:, :1])))
-    config = ictal.load_config("detection", TINY | {"augment.channels": None})
-    steps.training_losses(model.train(), config, [EEG[:, :1]], torch.tensor([1, 1])).sum().backward()
-    assert not any(parameter.grad.any() for parameter in model.coupling_head.parameters())
-
-
-@pytest.mark.parametrize("order", [1, -1])
-def test_a_network_starts_from_one_with_other_heads(order):
-    source, target = [with_heads(coupling_head=0, amplitude_head=0.5), with_heads(coupling_head=0.5)][::order]
-    Origin("source", source.state_dict(), None, is_fine_tuning=False).initialise(target)
-    resnets = [next(m for m in model.modules() if isinstance(m, ModifiedResNet50)) for model in (source, target)]
-    torch.testing.assert_close(*(resnet.state_dict() for resnet in resnets))
 
 
 def test_a_checkpoint_carries_its_preprocessing(run):

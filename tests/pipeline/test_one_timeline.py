@@ -131,7 +131,7 @@ def test_a_trained_folds_test_is_detect_on_its_model_and_its_training_has_the_pa
         data.prepare_data()
         rows = data.fold.train
         is_early = data.windows.describe(rows).eval("start_s < 20 and not recording.str.endswith('/0.edf')")
-        assert (data.stage.baselines[rows[is_early]].any(axis=(1, 2)) != each_alone).all()
+        assert (data.stage.baselines.read(rows[is_early]).any(axis=(1, 2)) != each_alone).all()
         from_cache = np.concatenate([batch.baselines for batch in data.from_cache(data.fold.test)])
         np.testing.assert_allclose(
             from_cache, np.concatenate([own.baselines for own in data.test_batches()]), rtol=0.02, atol=0.02

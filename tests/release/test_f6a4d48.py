@@ -1,4 +1,4 @@
-"""What release f6a4d48 stored still opens and gives the same scores, and its commands still work."""
+"""What release f6a4d48 stored still opens and gives the same scores."""
 
 import json
 from pathlib import Path
@@ -7,12 +7,12 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
-from archives import BRIEF, as_initial_weights, cached_pieces, copy_of
+from archives import BRIEF, copy_of
 
 import ictal
 from ictal.cli import main
-from ictal.config.loading import shipped_configs
 from ictal.features.classifiers import predict_probabilities
+from ictal.models.resnet import ModifiedResNet50
 
 NETWORKS = ["network", "amplitude"]
 
@@ -63,69 +63,25 @@ def test_a_classifier_gives_the_same_scores():
     np.testing.assert_allclose(1 / (1 + np.exp(-logits)), table["raw_score"], atol=1e-3)
 
 
-@pytest.mark.parametrize("name", ["network", "features"])
+@pytest.mark.parametrize("source", ["network.onnx", "amplitude/folds/0/model.ckpt"])
 @pytest.mark.usefixtures("without_report")
-def test_an_unfinished_run_goes_on_from_its_cache(name):
-    pieces = cached_pieces()
-    as_initial_weights("network/folds/0/model.ckpt", "start.ckpt")
-    first = ictal.Run(name).predictions
-    run = ictal.evaluate(f"{name}/config.yaml", "eeg", name)
-    assert run.metrics["missing_folds"] == [] and len(run.predictions) == 2 * len(first)
-    assert cached_pieces() == pieces
-
-
-@pytest.mark.parametrize("source", ["network", "network.onnx", "amplitude/folds/0/model.ckpt"])
-@pytest.mark.usefixtures("without_report")
-def test_fine_tuning_starts_from_its_weights(source):
-    original = ictal.Run(source.split("/")[0].removesuffix(".onnx"))
-    tuned = ictal.train(original.config, "eeg", "tuned", init=source, overrides=BRIEF)
-    for ours, theirs in zip(tuned.load_model().parameters(), original.load_model().parameters(), strict=True):
-        torch.testing.assert_close(ours, theirs)
-
-
-@pytest.mark.usefixtures("without_report")
-def test_todays_recipe_fine_tunes_its_networks():
+def test_todays_recipe_starts_from_its_networks(source):
     settings = BRIEF | {"model.repeats": [1, 1, 1, 1], "train.learning_rate": 1e-30}
-    tuned = ictal.train("detection", "eeg", "tuned", init="network.onnx", overrides=settings)
-    for ours, theirs in zip(
-        tuned.load_model().parameters(), ictal.Run("network").load_model().parameters(), strict=True
-    ):
-        torch.testing.assert_close(ours, theirs)
+    models = [ictal.train("detection", "eeg", "tuned", init=source, overrides=settings).load_model()]
+    models.append(ictal.Run(source.split("/")[0].removesuffix(".onnx")).load_model())
+    resnets = [next(own for own in model.modules() if isinstance(own, ModifiedResNet50)) for model in models]
+    torch.testing.assert_close(*(list(resnet.parameters()) for resnet in resnets))
 
 
-@pytest.mark.parametrize(
-    "settings",
-    [
-        {"signal.notch": [60, 120]},
-        {"signal.bandpass": [0.5, 70], "transform.fmax": 100},
-        {"signal.sfreq": 80, "windows.length_s": 1},
-        {"model.coupling_head": 0.7, "model.amplitude_head": 0.5, "cache.store": "images"},
-        {"image.pooling": "per_channel", "image.scaling": "relative", "augment.gain": 0.3, "transform.name": "cwt"},
-    ],
-    ids=str,
-)
-def test_its_overrides_still_fit_the_detection_recipe(settings):
-    module, data = (
-        ictal.Classifier(overrides=settings),
-        ictal.DataModule("detection", "eeg", overrides=settings | BRIEF),
+def test_a_head_only_scores(refused):
+    assert "only scores" in refused(
+        "train", "--config", "amplitude/config.yaml", "--data", "eeg", "--dry-run", "--model.init=null"
     )
-    module.loss(list(next(iter(data.train_dataloader())))).backward()
-    for key, value in settings.items():
-        assert module.config.by_dotted_key()[key] == value
-    gradients = torch.cat([parameter.grad.flatten() for parameter in module.parameters()])
-    assert gradients.isfinite().all() and gradients.any()
 
 
-@pytest.mark.parametrize("config", ["detection", "detection-network"])
 @pytest.mark.usefixtures("without_report")
-def test_the_starter_can_be_fine_tuned(config):
-    words = ["train", "--config", config, "--init", "starter", "--data", "eeg", "--out", "tuned"]
+def test_the_starter_can_be_fine_tuned():
+    words = ["train", "--init", "starter", "--data", "eeg", "--out", "tuned"]
     assert main([*words, *(f"--{key}={value}" for key, value in BRIEF.items())]) == 0
     card = json.loads(torch.load("tuned/folds/0/model.ckpt", weights_only=True)["card"])
     assert {"chb01", "sim01"} <= set(card["provenance"]["patients"])
-
-
-def test_its_configs_are_still_shipped():
-    names = "alzheimer-tf alzheimer bandpower bonn-dwt bonn-hvd bonn-rstft demo detection-network detection dmd dwt "
-    names += "emd hvd-prediction lgbp paper-detection paper-prediction prediction sleep-network sleep study texture"
-    assert {*names.split(), "tf-features"} <= set(shipped_configs())

@@ -67,7 +67,7 @@ def test_results_are_given_by_source_and_many_people_are_summarised(budgeted):
 
 
 def test_the_worst_mistakes_come_with_their_eeg(budgeted):
-    figures, page = budgeted.metrics["detections"], (budgeted.path / "report.html").read_text()
+    figures, page = budgeted.metrics["events"], (budgeted.path / "report.html").read_text()
     assert figures["found"] < 6 and "Worst missed seizures" in page
 
 

@@ -34,21 +34,6 @@ def test_balanced_sampling_is_sharded_and_differs_by_epoch():
     assert (drawn(0, 0) == drawn(0, 0)).all() and (drawn(0, 0) != drawn(1, 0)).any()
 
 
-@pytest.mark.parametrize(("one_in", "share"), [(5, 0.2), (300, 0.008)])
-def test_wrong_negatives_come_back_but_a_few_are_not_learnt_by_heart(one_in, share):
-    labels = (np.arange(60_000) % 300 == 0).astype(int)
-    settings = {"train.steps_per_epoch": 200, "train.mining": 0.2, "windows.train_shifts": 1}
-    sampler = sampler_for(labels, nested_shares(labels), settings)
-    first = np.array(list(sampler))
-    wrong = np.unique(first[labels[first] == 0])[::one_in]
-    sampler.remember(np.where(np.isin(first, wrong) | (labels[first] == 1), 3.0, 0.0)[:, None])
-    second = np.concatenate(list(sampler))
-    negatives = second[labels[second] == 0]
-    assert share < np.isin(negatives, wrong).mean() < share + 0.02
-    assert np.bincount(negatives).max() <= MOST_DRAWS / 2 + 1
-    assert len(negatives) == pytest.approx(len(second) / 2, rel=0.02)
-
-
 def test_the_length_follows_the_data_and_more_processes_shorten_it():
     config = ictal.load_config("detection")
     whole = corpus(980, 20_000)

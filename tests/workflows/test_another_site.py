@@ -49,7 +49,7 @@ def test_evaluate_gives_exactly_the_scores_of_detect(model, cohort, strangers, t
     found = ictal.detect(cohort, model=model)
     for name, rows in tested.predictions.groupby("recording"):
         assert list(zip(rows["start_s"], rows["end_s"], rows["score"], strict=True)) == found[name].scores
-    assert len(tested.predictions) == 80 and tested.metrics["detections"]["seizures"] == 4
+    assert len(tested.predictions) == 80 and tested.metrics["events"]["seizures"] == 4
     assert "never saw" in (tested.path / "report.html").read_text()
     assert not any("--other-people" in limit for limit in tested.metrics["limits"])
 
@@ -97,9 +97,9 @@ def test_data_without_seizures_gives_false_alarms_alone(jumpy, quiet, tmp_path, 
     assert main([*words, "--seizure-free"]) == 0
     printed = capsys.readouterr().out
     assert "no seizures to find" in printed and "F1" not in printed
-    figures = ictal.Run(tmp_path / "run").metrics["detections"]
+    figures = ictal.Run(tmp_path / "run").metrics["events"]
     assert figures["false_alarms"] == false_alarms(jumpy, quiet, tmp_path) > 0
-    assert figures["hours"] == pytest.approx(1 / 3) and figures["sensitivity"] is None
+    assert figures["hours"] == pytest.approx(1 / 3) and figures["share_found"] is None
 
 
 @pytest.mark.usefixtures("without_report")
@@ -157,4 +157,4 @@ def test_an_alarm_that_never_stops_is_not_called_quiet(tmp_path):
     assert tight["after"]["false_alarms_per_day"] <= 200 < loose["after"]["false_alarms_per_day"]
     unseen = {"data.exclude": half}
     metrics = ictal.evaluate(model=tmp_path / "loose.onnx", data=clips, out=tmp_path / "run", overrides=unseen).metrics
-    assert metrics["detections"]["false_alarms"] == 0 and "understated" in str(metrics["limits"])
+    assert metrics["events"]["false_alarms"] == 0 and "understated" in str(metrics["limits"])

@@ -88,7 +88,7 @@ def _run_summary(run: "ictal.Run", is_published: bool) -> str:
     wrote = f"{run.path / 'report.html'}, with {files}"
     if is_published:
         wrote += f"; and {run.path / 'paper'}"
-    if metrics["missing_folds"]:
+    if metrics["missing_folds"] and run.data.can_be_continued:
         closing = f"Wrote {wrote}\nNext: run the missing folds, then ictal {shlex.join(['report', str(run.path)])}"
     elif metrics["split"] == "model":
         closing = f"Wrote {wrote}\nNext: open the report; 'ictal tune' sets the threshold for these recordings"

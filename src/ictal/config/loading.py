@@ -9,26 +9,16 @@ from typing import Any
 import yaml
 from pydantic import BaseModel, ValidationError
 
-from ictal.base.errors import IctalError, require_format, suggest
+from ictal.base.errors import IctalError, suggest
 from ictal.base.files import PathLike, read_text, shipped
+from ictal.config.config_upgrade import upgrade
 from ictal.config.network_names import spell_out
 from ictal.config.parts import PartName
 from ictal.config.schema import CONFIG_FORMAT, Config
 
 ConfigLike = Config | PathLike | Mapping[str, Any]
 Overrides = Mapping[str, Any] | None
-# What a stored config or card from before these keys meant.
-BEFORE_VERSION_4 = {"data.each_alone": True}
-_OUR_RECIPES = (
-    "detection",
-    "prediction",
-    "fine-tuning",
-    "bandpower",
-    "demo",
-    "study",
-    "sleep-network",
-    "detection-network",
-)
+_OUR_RECIPES = ("detection", "prediction", "fine-tuning", "bandpower", "demo", "study", "sleep-network")
 _SHORTHANDS = {
     "split": "split.name",
     "transform": "transform.name",
@@ -100,12 +90,16 @@ def _merge(into: dict[str, Any], values: Mapping[str, Any]) -> None:
         section[last] = _copied(value)
 
 
-def _read(source: PathLike, folder: Path, seen: tuple[Path, ...] = ()) -> dict[str, Any]:
-    """The nested settings of a file or a shipped name, on top of those that it `extends`."""
+def _read(source: PathLike, folder: Path, seen: tuple[Path, ...] = (), version: int = CONFIG_FORMAT) -> dict[str, Any]:
+    """The nested settings of a file or a shipped name, on top of those that it `extends`.
+
+    A file that states no `version` has that of the file which extends it.
+    """
     path = folder / Path(source).expanduser()
-    name = str(source).lower()
-    if name in shipped_configs() and not path.is_file():
-        path = shipped("configs") / f"{name}.yaml"
+    recipe = ""
+    if str(source).lower() in shipped_configs() and not path.is_file():
+        recipe = str(source).lower()
+        path = shipped("configs") / f"{recipe}.yaml"
     if not path.is_file():
         hint = suggest(str(source), shipped_configs())
         if hint.startswith("Choose"):
@@ -117,17 +111,17 @@ def _read(source: PathLike, folder: Path, seen: tuple[Path, ...] = ()) -> dict[s
     own = parse_yaml(read_text(path, 2**24), path)
     if not isinstance(own, dict):
         raise IctalError(f"{path}: should hold 'key: value' lines. Start from a shipped config.")
-    version = own.pop("format_version", CONFIG_FORMAT)
-    require_format(version, CONFIG_FORMAT, path)
+    version = own.pop("format_version", version)
     is_stored = own.pop("run", None) is not None  # a run's record of itself, so that its config.yaml is a config too
-    parent = own.pop("extends", None)
-    values = _read(str(parent), path.parent, (*seen, path.resolve())) if parent else {}
-    if version < 4:
-        _merge(values, BEFORE_VERSION_4)
+    nested: dict[str, Any] = {}
     for key, value in own.items():
         is_empty_section = value is None and key != "features"  # `features: null` turns them off
         if not is_empty_section:
-            _merge(values, {key: value})
+            _merge(nested, {key: value})
+    nested = upgrade(nested, version, path, recipe)
+    parent = nested.pop("extends", None)
+    values = _read(str(parent), path.parent, (*seen, path.resolve()), version) if parent else {}
+    _merge(values, nested)
     if is_stored:
         stored = _validate(values, f"Config {path}")
         stored.mark_parts(is_stored=True)

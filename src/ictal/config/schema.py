@@ -9,7 +9,7 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, PlainValidat
 
 from ictal.config.parts import PartName, as_part_name
 
-CONFIG_FORMAT = 4
+CONFIG_FORMAT = 5
 _PART_KEYS: tuple[str, ...] = ("model.name", "transform.name", "augment.extra")
 _PART_KEYS += tuple(f"train.{name}" for name in ("loss", "optimizer", "scheduler", "callbacks", "module"))
 _AUTO_RATES = (128, 256)
@@ -118,8 +118,8 @@ class WindowsConfig(Section):
     length_s: Positive = 5
     step_s: Positive | None = None
     train_shifts: Count = 1
-    score_tail: bool = False
-    memory: Memory = "short"
+    score_tail: bool = True
+    memory: Memory = "long"
 
     @model_validator(mode="before")
     @classmethod
@@ -249,9 +249,10 @@ class ModelConfig(Section):
     pretrained: bool | str = False
     repeats: Annotated[tuple[Count, Count, Count, Count], BeforeValidator(_listed)] = (2, 3, 5, 2)
     encoder: Annotated[list[Count], BeforeValidator(_listed)] = []
+    init: str | None = None
+    # Only a stored model has these.
     amplitude_head: NonNegative = 0
     coupling_head: Share = 0
-    init: str | None = None
 
     @field_validator("name", mode="before")
     @classmethod
@@ -273,6 +274,10 @@ class ModelConfig(Section):
         return self
 
     @property
+    def has_heads(self) -> bool:
+        return bool(self.amplitude_head or self.coupling_head)
+
+    @property
     def names_code(self) -> bool:
         """Whether building the network means importing somebody's module."""
         return ":" in self.name
@@ -283,12 +288,11 @@ class TrainConfig(Section):
 
     epochs: Count = 10
     steps_per_epoch: Count | Literal["auto"] | None = None
-    batch_size: Annotated[int, Field(ge=2)] | Literal["auto"] = 32
+    batch_size: Annotated[int, Field(ge=2)] | Literal["auto"] = "auto"
     learning_rate: Positive = 1e-3
     weight_decay: NonNegative = 0
     schedule: Literal["constant", "one_cycle"] = "one_cycle"
     balance: Literal["none", "classes", "patients", "sources"] = "classes"
-    mining: Annotated[float, Field(ge=0, lt=1)] = 0
     label_smoothing: Annotated[float, Field(ge=0, lt=1)] = 0
     keep: Literal["last", "best"] = "last"
     workers: Annotated[int, Field(ge=0)] | None = None
@@ -334,7 +338,7 @@ class DecisionConfig(Section):
     prior_patients: NonNegative = 0
     recent_level: Share = 0
     smoothing: Annotated[list[Count], BeforeValidator(_listed), Field(min_length=1)] = [1]
-    smoother: Smoothing = "centred"
+    smoother: Smoothing = "causal"
     merge_gap_s: NonNegative = 10
     min_duration_s: NonNegative = 0
 
@@ -442,7 +446,7 @@ class Config(Section):
     def uses_encoder(self) -> bool:
         """Whether channels meet after a shared encoder, rather than as pooled planes."""
         model = self.model
-        is_plain = self.image.pooling == "planes" and not (model.amplitude_head or model.coupling_head)
+        is_plain = self.image.pooling == "planes" and not model.has_heads
         return bool(model.encoder) and model.name == "modified_resnet50" and is_plain
 
     @model_validator(mode="before")

@@ -4,16 +4,16 @@ import json
 from collections.abc import Mapping
 from typing import Any, Literal, Self
 
-from pydantic import ConfigDict, ValidationError, model_validator
+from pydantic import ConfigDict, model_validator
 
-from ictal.base.errors import IctalError, require_format
+from ictal.base.errors import IctalError
 from ictal.base.version import __version__
 from ictal.config.schema import Config, Section
+from ictal.decisions.card_upgrade import CARD_FORMAT, upgrade
 from ictal.decisions.curve import Curve
 from ictal.decisions.decision import Decision
 from ictal.recordings.people import Person
 
-CARD_FORMAT = 4
 METADATA_KEY = "ictal"
 STARTER = "starter.onnx"
 
@@ -34,15 +34,6 @@ class Provenance(Section):
     made_up_seizures: bool = False  # whether its training had some, beside the real ones
     made_up_sleep: bool = False  # likewise
     fitted: dict[str, Any] = {}  # noqa: RUF012
-
-    @model_validator(mode="after")
-    def _people_of_older_cards(self) -> Self:
-        """Those have names only, which stand for a person of that name in any corpus."""
-        if not self.trained_people:
-            self.trained_people = [Person("", name) for name in self.patients]
-        if not self.tuned_people:
-            self.tuned_people = [Person("", name) for name in self.tuned_on]
-        return self
 
     def add_training(self, people: Mapping[Person, str]) -> None:
         """Record more people, each with their name, who had a say in the weights or their first threshold."""
@@ -95,15 +86,13 @@ class ModelCard(Section):
     def to_json(self) -> str:
         """Without the settings that name folders on the training machine."""
         local: Any = {"config": {"cache": True, "trainer": True, "data": {"table"}, "model": {"init", "pretrained"}}}
-        return self.model_copy(update={"format_version": CARD_FORMAT}).model_dump_json(exclude=local)
+        return self.model_dump_json(exclude=local)
 
     @classmethod
     def from_json(cls, text: str, where: object) -> "ModelCard":
         try:
-            values = json.loads(text)
-            require_format(values.get("format_version"), CARD_FORMAT, where)
-            card = cls.model_validate(values)
+            card = cls.model_validate(upgrade(json.loads(text), where))
             card.config.mark_parts(is_stored=True)
             return card
-        except (ValueError, AttributeError, ValidationError) as error:
+        except (ValueError, AttributeError, KeyError, TypeError) as error:
             raise IctalError(f"{where}: its ictal metadata is damaged. Export the model again.") from error

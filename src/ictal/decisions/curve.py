@@ -53,12 +53,13 @@ def _logit(scores: np.ndarray) -> np.ndarray:
 class Curve(Section):
     """Measured on people that the weights had not seen. Thresholds fall, so both metrics rise."""
 
-    hours: float  # all scored time; in cards before version 3, only the ordinary EEG, whose alarms alone they count
+    hours: float  # all scored time
     seizures: int
     thresholds: list[float]
     false_alarms_per_day: list[float]
     sensitivity: list[float | None]
     time_in_warning: list[float] = []  # noqa: RUF012  (a predictor's, whose `hours` are those open to a false alarm)
+    of_ordinary_eeg: bool = False  # whether its hours and alarms leave out seizures and post-ictal time
 
     @classmethod
     def of(cls, counter: EventCounter) -> "Curve":

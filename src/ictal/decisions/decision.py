@@ -33,7 +33,7 @@ class Decision(Section):
     intercept: float = 0.0
     level: Level | None = None
     smoothing: int = 1
-    smoother: Smoothing = "centred"
+    smoother: Smoothing = "causal"
     threshold: float = 0.5
     merge_gap_s: float = 0.0
     min_duration_s: float = 0.0

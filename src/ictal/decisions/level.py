@@ -11,7 +11,7 @@ class Level(Section):
 
     share: float
     usual: float  # the median calibrated logit of the validation side's background
-    memory: Memory = "short"
+    memory: Memory = "long"
 
 
 class LevelFollower:

@@ -132,7 +132,7 @@ class Warned(NamedTuple):
 class WarningCounter:
     """A predictor's scored `recordings`. `everyone` holds those too whose seizures lie near, but were not tested.
 
-    Alarms form along each timeline, as in `detect`; with `across_gaps`, along all of a clock.
+    Alarms form along each timeline, as in `detect`.
     """
 
     def __init__(
@@ -141,15 +141,12 @@ class WarningCounter:
         everyone: Sequence[RecordingFacts],
         decision: Decision,
         postictal_s: float,
-        across_gaps: bool = False,
     ) -> None:
         assert decision.alarms is not None
         self.decision = decision
         self.rules = decision.alarms
         self.postictal_s = postictal_s
         self._timelines = timeline_offsets(everyone)
-        if across_gaps:
-            self._timelines = {facts.name: ("", facts.offset_s) for facts in everyone}
         facts_by_clock = defaultdict(list)
         for facts in sorted(everyone, key=lambda facts: facts.offset_s):
             facts_by_clock[facts.timeline].append(facts)

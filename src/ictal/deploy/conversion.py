@@ -23,7 +23,8 @@ from ictal.models.checkpoints import load_checkpoint
 from ictal.models.classifier import ImageClassifier, WindowClassifier
 from ictal.models.networks import NetworkLike
 from ictal.models.own_forward import ThroughForward
-from ictal.runs.run import Run, checkpoint_of, given_parts
+from ictal.runs.folder import checkpoint_of
+from ictal.runs.run import Run, given_parts
 from ictal.windows.baseline import amplitude_spectra
 
 _LOGIT_TOLERANCE = 4 * TOLERANCE  # where a probability moves most, it moves a quarter as far as its logit

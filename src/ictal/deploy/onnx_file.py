@@ -9,7 +9,7 @@ import onnx
 
 from ictal.base.errors import IctalError
 from ictal.base.files import atomic, plain, read_json, refuse_existing, write_json, write_text
-from ictal.decisions.card import CARD_FORMAT, METADATA_KEY, ModelCard
+from ictal.decisions.card import METADATA_KEY, ModelCard
 
 _SPREAD_BASELINE = "baseline_of_each"
 
@@ -48,7 +48,7 @@ def describe_model(card: ModelCard, freqs: list[float]) -> dict[str, str]:
     config = card.config
     decision = card.decision
     facts = {
-        "format_version": CARD_FORMAT,
+        "format_version": card.format_version,
         "sfreq": config.signal.sfreq,
         "n_times": config.n_times,
         "window_s": config.windows.length_s,

@@ -44,6 +44,8 @@ def _of_the_protocol(metrics: Metrics, results: RunResults) -> Iterator[str]:
         yield "Training labels were shuffled: this is a control, and should be at chance."
     if metrics["missing_folds"]:
         yield f"Incomplete: folds {some(metrics['missing_folds'], 20)} are missing."
+    if metrics["missing_folds"] and not results.data.can_be_continued:
+        yield "An earlier release began this run, so it cannot be continued. Start it again with another --out."
     if results.data.namesakes:
         yield (
             f"The model was trained or tuned on people named {some(results.data.namesakes)}. They count as unseen "

@@ -10,7 +10,7 @@ import pandas as pd
 
 from ictal.config.schema import Config
 from ictal.decisions.counting import EventCounter, ScoredRecording
-from ictal.decisions.coverage import Unscored, find_unscored
+from ictal.decisions.coverage import Unscored
 from ictal.decisions.decision import Decision
 from ictal.decisions.warnings import Warned, WarningCounter
 from ictal.decisions.window_scores import tested_span
@@ -96,8 +96,6 @@ class RunResults:
             unscored = listed[name]
             tested = as_spans([*own[:1], *own[-1:], *unscored] or [(0, facts.duration_s)])
             span = tested_span(facts, tested[:, 0], tested[:, 1], step_s, self.data.split)
-            if not unscored and self.data.each_alone is None:  # the first releases wrote no unscored.csv
-                unscored = find_unscored(own[:, :2], [None] * len(own), step_s, span)
             starts, ends, scores = own.T
             recordings.append(ScoredRecording(facts, span, postictal[name], starts, ends, scores, unscored))
         return [own.as_far_as_reviewed() for own in recordings]
@@ -115,10 +113,9 @@ class RunResults:
 
     def warned_at(self, threshold: float | None) -> list[Warned]:
         """A prediction's alarms on each tested clock; without a `threshold`, at each fold's own."""
-        across_gaps = self.data.each_alone is None  # as such a run formed them
         warned = []
         for fold, own in self._recordings_by_fold.items():
-            arguments = self.data.recordings, self.decisions[fold], self.config.task.postictal_s, across_gaps
+            arguments = self.data.recordings, self.decisions[fold], self.config.task.postictal_s
             warned += WarningCounter(own, *arguments).warned(threshold)
         return sorted(warned, key=lambda own: own.clock.patient)
 

@@ -12,7 +12,7 @@ from ictal.decisions.decision import Decision
 from ictal.evaluation.intervals import Interval
 from ictal.recordings.facts import RecordingFacts
 
-RUN_FORMAT = 1
+RUN_FORMAT = 2
 MetricValues = dict[str, float]
 
 
@@ -32,7 +32,8 @@ class DataRecord(BaseModel):
     model: str | None = None  # the stored model that was tested, if nothing was trained
     namesakes: list[str] = []  # of people whom that model has seen; the user said that these are others
     code: dict[str, str] = {}  # a hash of the source of each of the user's own parts, by its name
-    each_alone: bool | None = None  # None in runs from before a file could continue another
+    each_alone: bool = False
+    can_be_continued: bool = True  # or else its missing folds stay missing
     # Where a stored model was tested: its hash, and by recording a hash of its path, and a stamp of its content.
     model_digest: str | None = None
     files: dict[str, tuple[str, str]] = {}
@@ -108,7 +109,6 @@ class Summary(TypedDict):
     warnings: NotRequired[WarningMetrics]  # a prediction's
     szcore: NotRequired[MetricValues]  # a detection's, as the official evaluator gives them
     events: NotRequired[EventMetrics]  # a detection's
-    detections: NotRequired[dict[str, Any]]  # a detection's, in ordinary EEG
 
 
 class Metrics(Summary):

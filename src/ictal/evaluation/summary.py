@@ -19,7 +19,6 @@ from ictal.evaluation.detection_metrics import (
     stored_counts,
     szcore_metrics,
 )
-from ictal.evaluation.legacy_metrics import detections_section
 from ictal.evaluation.prediction_metrics import alarm_rates
 from ictal.evaluation.run_results import RunResults
 from ictal.evaluation.stored_types import MetricValues, Summary
@@ -81,7 +80,6 @@ def _add_detection(summary: Summary, results: RunResults) -> None:
     summary["events"] = events_section(
         recordings, seizures_table(results.counters), with_seizures, summary["per_patient"]
     )
-    summary["detections"] = detections_section(recordings, summary["events"])
     # A short recording's window, or a last one, covers less than a step.
     summary["background_hours"] = float(recordings["ordinary_s"].sum() + recordings["maybe_postictal_s"].sum()) / 3600
 

@@ -4,12 +4,10 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
+from scipy.stats import bootstrap
 from sklearn.metrics import average_precision_score, roc_auc_score
 
 from ictal.decisions.szcore import ratio
-
-_RESAMPLES = 10_000
-_RESAMPLES_AT_ONCE = 500
 
 
 def confusion(labels: np.ndarray, predicted: np.ndarray, n_classes: int) -> np.ndarray:
@@ -66,19 +64,10 @@ def window_metrics(labels: np.ndarray, predicted: np.ndarray, probabilities: np.
     }
 
 
-def bootstrap_interval(values: Sequence[float], weights: Sequence[float] | None = None) -> tuple[float, float]:
-    """95 % percentile interval of the weighted mean, resampling patients. NaN with fewer than two."""
-    all_values = np.array(values, float)
-    all_weights = np.ones(len(values)) if weights is None else np.array(weights, float)
-    is_known = ~np.isnan(all_values)
-    known = all_values[is_known]
-    known_weights = all_weights[is_known]
+def bootstrap_interval(values: Sequence[float]) -> tuple[float, float]:
+    """95 % percentile interval of the mean, resampling patients. NaN with fewer than two."""
+    known = [value for value in values if not math.isnan(value)]
     if len(known) < 2:
         return math.nan, math.nan
-    rng = np.random.default_rng(0)
-    means = []
-    for _ in range(_RESAMPLES // _RESAMPLES_AT_ONCE):
-        picks = rng.choice(len(known), (_RESAMPLES_AT_ONCE, len(known)))
-        means.append(np.average(known[picks], axis=1, weights=known_weights[picks]))
-    low, high = np.percentile(np.concatenate(means), [2.5, 97.5])
-    return float(low), float(high)
+    resampled = bootstrap((known,), np.mean, n_resamples=10_000, batch=500, method="percentile", rng=0)
+    return float(resampled.confidence_interval.low), float(resampled.confidence_interval.high)

@@ -13,9 +13,9 @@ from ictal.config.schema import Config
 from ictal.decisions.card import ModelCard
 from ictal.models.classifier import EncodedClassifier, ImageClassifier, PooledClassifier, pooled_shape
 from ictal.models.feature_cnn import FeatureCnn
-from ictal.models.legacy_heads import HeadedClassifier
 from ictal.models.networks import make_network, make_waveform_network
 from ictal.models.stock_networks import load_own_pretrained
+from ictal.models.stored_heads import HeadedClassifier
 from ictal.models.waveform import WaveformClassifier
 
 
@@ -25,7 +25,7 @@ def make_classifier(config: Config, n_classes: int) -> ImageClassifier:
     if config.uses_encoder:
         model = EncodedClassifier(config, n_classes)
     else:
-        kind = HeadedClassifier if config.model.amplitude_head or config.model.coupling_head else PooledClassifier
+        kind = HeadedClassifier if config.model.has_heads else PooledClassifier
         model = kind(config, n_classes, make_network(config.model, pooled_shape(config), n_classes))
     if config.model.name == "modified_resnet50" and config.model.pretrained:
         load_own_pretrained(model, Path(str(config.model.pretrained)).expanduser())

@@ -41,10 +41,6 @@ class WindowClassifier(nn.Module):
         """`[batch, classes]`."""
         raise NotImplementedError
 
-    def voters(self, measured: Tensor, usable: Tensor, *others: Tensor) -> list[tuple[Tensor, Tensor | float]]:
-        """The logits of each part that is trained by a loss of its own, with its weight in each window."""
-        return [(self.logits(measured, usable, *others), 1.0)]
-
     def classify(self, measured: Tensor, *others: Tensor) -> Tensor:
         """Class probabilities. A window with no usable channel is given to the first class."""
         usable = self.usable(measured)

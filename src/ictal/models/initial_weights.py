@@ -1,7 +1,6 @@
 """The stored model that a training starts from, `model.init`, and whether that makes it a fine-tuning."""
 
 import copy
-import re
 from dataclasses import dataclass
 from functools import lru_cache
 from pathlib import Path
@@ -18,7 +17,7 @@ from ictal.decisions.decision import Decision
 from ictal.decisions.threshold import BY_EXPORT, INHERITED
 from ictal.models.checkpoints import Weights, read_weights
 
-_HEADS = ("network.scale.", "network.head.", "coupling_head.", "planes.")
+_MAY_BE_NEW = ("network.head.", "planes.")
 
 
 def find_weights(source: str) -> Path:
@@ -54,20 +53,18 @@ class Origin:
     is_fine_tuning: bool
 
     def initialise(self, model: nn.Module) -> None:
-        """Copy the weights in. A head that the source lacks starts afresh, as last layers for other classes do."""
-
-        def unwrapped(name: str) -> str:  # an amplitude head puts the network one level deeper
-            return re.sub(r"^network\.network\.", "network.", name)
-
-        given = {unwrapped(name): tensor for name, tensor in self.weights.items()}
+        """Copy the network's weights in. A last layer for other classes starts afresh."""
+        given = self.weights
+        if self.card.config.model.amplitude_head:  # which puts the network one level deeper
+            given = {name.replace("network.network.", "network.", 1): own for name, own in given.items()}
         fitting = {}
         for name, own in model.state_dict().items():
-            theirs = given.get(unwrapped(name))
+            theirs = given.get(name)
             if not own.is_floating_point():
                 continue
             if theirs is not None and theirs.shape == own.shape:
                 fitting[name] = theirs
-            elif not name.startswith(_HEADS) and (theirs is None or theirs.shape[1:] != own.shape[1:]):
+            elif not name.startswith(_MAY_BE_NEW) and (theirs is None or theirs.shape[1:] != own.shape[1:]):
                 raise IctalError(
                     f"model.init: {self.source} is another network. Use the config that it was trained with."
                 )
@@ -84,7 +81,8 @@ def _what_is_scored(config: Config) -> list[object]:
     """All that a threshold depends on, but for the weights."""
     step_s = Decision.unfitted(config).step_s
     transform = config.transform.model_dump(exclude={"engine"})
-    return [config.task.name, transform, config.image, config.model.input, config.windows.length_s, step_s]
+    model = config.model.input, config.model.has_heads
+    return [config.task.name, transform, config.image, model, config.windows.length_s, step_s]
 
 
 def origin_of(config: Config) -> Origin | None:
@@ -125,8 +123,8 @@ def fitted_to_init(config: Config) -> Config:
     if same_input or not same_network or theirs.features:
         return config
     log.info("%s was trained on other planes than the config's, so its own are used", config.model.init)
-    taken = {"windows": {"length_s", "step_s"}, "model": {"encoder", "amplitude_head", "coupling_head"}}
-    settings = theirs.model_dump(include={"transform": True, "image": True, **taken})
+    settings = theirs.model_dump(include={"transform": True, "image": True, "windows": {"length_s", "step_s"}})
+    settings["model.encoder"] = theirs.model.encoder if theirs.uses_encoder else []
     return load_config(config, settings | {"signal.sfreq": max(config.signal.sfreq, theirs.signal.sfreq)})
 
 

@@ -63,7 +63,7 @@ class Stage:
     def kind(self) -> str:
         """By the settings, not by free space, so that every job of a run chooses alike."""
         config = self.config
-        if config.augment.changes_signal or config.baseline_bins or config.uses_waveform or config.model.coupling_head:
+        if config.augment.changes_signal or config.baseline_bins or config.uses_waveform:
             return "signals"
         if config.transform.is_own:  # its code may change at any time, and stored images would not
             return "signals"

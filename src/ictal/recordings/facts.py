@@ -27,7 +27,7 @@ class RecordingFacts(BaseModel):
     timeline: int
     offset_s: float
     source: str = ""
-    seizure_types: list[str] = []  # as labelled; empty in runs from before they were kept
+    seizure_types: list[str] = []  # as labelled, where they are known
     continues: str | None = None  # the recording in which its first seizure began
     follows: str | None = None  # the recording whose past it took over
     gap_s: float = 0.0  # since the end of that one

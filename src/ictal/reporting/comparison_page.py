@@ -10,7 +10,6 @@ import pandas as pd
 from ictal.base.errors import some
 from ictal.base.spreadsheet import write_csv
 from ictal.base.terminal import format_hours, format_share, format_table, format_value
-from ictal.evaluation import legacy_metrics
 from ictal.evaluation.differences import Difference, paired_difference
 from ictal.evaluation.stored_types import Metrics
 from ictal.reporting import run_figures
@@ -47,7 +46,6 @@ def _detection_columns(metrics: Metrics, first: Metrics) -> dict[str, Any]:
         "all_false_alarms": events["false_alarms"],
         "scored_hours": events["hours"],
         "time_in_alarm": events["time_in_alarm"],
-        **legacy_metrics.comparison_columns(metrics, first),
     }
 
 

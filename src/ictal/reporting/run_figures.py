@@ -25,7 +25,8 @@ from ictal.evaluation.stored_types import Metrics
 from ictal.evaluation.summary import class_numbers, class_probabilities
 from ictal.recordings.montage import POSITIONS
 from ictal.reporting.page import BLUE, GREY, ORANGE, Plot, embedded, new_figure, short
-from ictal.runs.run import Run, fold_files
+from ictal.runs.folder import fold_files
+from ictal.runs.run import Run
 
 _MOST_POINTS = 2000
 _CHARACTERS_IN_AN_INCH = 15

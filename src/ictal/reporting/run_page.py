@@ -29,8 +29,9 @@ from ictal.reporting.text import (
     sources_table,
     warning_cells,
 )
+from ictal.runs.folder import LOCK_FILE, finished_folds, fold_files
 from ictal.runs.results import TRACES_FILE, join_folds, read_traces
-from ictal.runs.run import LOCK_FILE, Run, finished_folds, fold_files
+from ictal.runs.run import Run
 
 _MOST_TIMELINES = 6
 _MOST_FEATURES = 25

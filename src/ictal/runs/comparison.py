@@ -8,13 +8,14 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from ictal.base.errors import IctalError, require_format
+from ictal.base.errors import IctalError
 from ictal.base.files import read_json, refuse_foreign_folder, write_json
 from ictal.evaluation.stored_types import FoldRecord, Metrics
+from ictal.runs.folder import finished_folds
 from ictal.runs.results import metrics_of, read_results
-from ictal.runs.run import Run, finished_folds
+from ictal.runs.run import Run
+from ictal.runs.run_upgrade import COMPARISON_FORMAT, upgrade_comparison
 
-COMPARISON_FORMAT = 1
 MANIFEST = "comparison.json"
 CHOSEN = "chosen on validation"
 Cell = dict[str, Any]  # the values that set a run apart from the others, by key
@@ -61,19 +62,20 @@ def claim(folder: Path, keys: list[str], cells: dict[str, Cell], overwrite: bool
     write_json(manifest, {"format_version": COMPARISON_FORMAT, "vary": keys, "runs": cells})
 
 
+def member_of(cell: Cell, run: Run) -> Member:
+    """Its metrics are computed anew, so that all runs are judged alike."""
+    folds = finished_folds(run)
+    return Member(cell, run, metrics_of(read_results(run, folds), folds))
+
+
 def read_members(folder: Path) -> tuple[list[Member], list[Cell]]:
-    """The runs that have metrics, and the cells of those that have none yet."""
-    manifest = read_json(folder / MANIFEST)
-    require_format(manifest.get("format_version"), COMPARISON_FORMAT, folder)
-    if "runs" not in manifest:
-        raise IctalError(f"{folder}: does not list its runs. Run its 'ictal compare' again; finished runs are kept.")
+    """The runs that have a finished fold, and the cells of those that have none yet."""
     members = []
     missing = []
-    for name, cell in manifest["runs"].items():
+    for name, cell in upgrade_comparison(read_json(folder / MANIFEST), folder)["runs"].items():
         path = folder / Path(name).name
-        if (path / "metrics.json").exists():
-            run = Run(path)
-            members.append(Member(cell, run, run.metrics))
+        if any(path.glob("folds/*/fold.json")):
+            members.append(member_of(cell, Run(path)))
         else:
             missing.append(cell)
     return members, missing

@@ -23,7 +23,7 @@ from ictal.evaluation.window_metrics import mean_of_known
 from ictal.pipeline.rows import Tested
 from ictal.recordings.conditioning import excerpt
 from ictal.recordings.usable import Verdict
-from ictal.runs.run import TEXT_COLUMNS, Run, finished_folds, fold_folder
+from ictal.runs.folder import RunFolder, finished_folds, fold_folder, fold_tables
 from ictal.windows.labelled import Windows
 from ictal.windows.splits import DESCRIPTIONS, POOLED
 
@@ -50,7 +50,7 @@ def write_alarm_channels(folder: Path, results: RunResults, events: Mapping[str,
 
 
 def with_channels(alarms: pd.DataFrame, folders: list[Path]) -> pd.DataFrame:
-    """The rows of `alarms.csv`, with the channels that these folds hold. Earlier releases stored none."""
+    """The rows of `alarms.csv`, with the channels that these folds hold. A feature method names none."""
     known = {}
     for folder in folders:
         if (folder / _FILE).exists():
@@ -119,13 +119,13 @@ def _screened_again(windows: Windows, rows: np.ndarray, is_scored: np.ndarray) -
     verdicts = np.zeros(len(rows), np.int8)
     for number, own in windows.by_recording(rows[~is_scored]):
         found = np.array(windows.cutters[number].verdicts(windows.table["position"].to_numpy()[own]))
-        found[found == Verdict.USABLE] = Verdict.NO_SIGNAL  # an older cache may have left out more
+        found[found == Verdict.USABLE] = Verdict.NO_SIGNAL  # it gave no feature
         verdicts[np.searchsorted(rows, own)] = found
     return verdicts
 
 
 def _tabulate_unscored(
-    run: Run, windows: Windows, record: FoldRecord, rows: np.ndarray, tested: Tested
+    run: RunFolder, windows: Windows, record: FoldRecord, rows: np.ndarray, tested: Tested
 ) -> pd.DataFrame:
     """The rows of `unscored.csv`. Gaps and tails count only where whole recordings are tested, not a sample."""
     scores = tested.probabilities[:, -1]
@@ -140,7 +140,7 @@ def _tabulate_unscored(
     return pd.DataFrame(lines, columns=UNSCORED_COLUMNS)
 
 
-def finish_fold(run: Run, windows: Windows, record: FoldRecord, rows: np.ndarray, tested: Tested) -> None:
+def finish_fold(run: RunFolder, windows: Windows, record: FoldRecord, rows: np.ndarray, tested: Tested) -> None:
     """Write the results for the sorted `rows`, whose probabilities in `tested` are calibrated."""
     folder = fold_folder(run, record.fold)
     decision = record.decision
@@ -159,22 +159,16 @@ def finish_fold(run: Run, windows: Windows, record: FoldRecord, rows: np.ndarray
         spent.unlink()
 
 
-def _joined(run: Run, parts: list[pd.DataFrame]) -> pd.DataFrame:
+def _joined(run: RunFolder, parts: Sequence[pd.DataFrame]) -> pd.DataFrame:
     """In the order of the recordings, and of time."""
     order = {facts.name: at for at, facts in enumerate(run.data.recordings)}
     table = pd.concat([part for part in parts if len(part)] or parts[:1], ignore_index=True)
     return table.iloc[np.lexsort([table["start_s"].to_numpy(float), table["recording"].map(order).to_numpy(int)])]
 
 
-def read_results(run: Run, folds: dict[int, FoldRecord]) -> RunResults:
+def read_results(run: RunFolder, folds: dict[int, FoldRecord]) -> RunResults:
     """Of the finished `folds`, from their files."""
-    predictions = []
-    unscored = [pd.DataFrame(columns=UNSCORED_COLUMNS)]  # runs of earlier releases have no such file
-    for index in folds:
-        folder = fold_folder(run, index)
-        predictions.append(read_csv(folder / "predictions.csv", TEXT_COLUMNS))
-        if (folder / "unscored.csv").exists():
-            unscored.append(read_csv(folder / "unscored.csv", ("patient", "recording", "cause")))
+    predictions, unscored = zip(*(fold_tables(run, record) for record in folds.values()), strict=True)
     decisions = {index: record.decision for index, record in folds.items()}
     return RunResults(_joined(run, predictions), run.data, decisions, run.config, _joined(run, unscored))
 
@@ -185,7 +179,7 @@ def _unscored_hours(results: RunResults) -> dict[str, float]:
     return hours_by_cause(Unscored(start_s, end_s, cause=cause) for start_s, end_s, cause in spans)
 
 
-def _write_tables(run: Run, results: RunResults, folds: Iterable[int]) -> None:
+def _write_tables(run: RunFolder, results: RunResults, folds: Iterable[int]) -> None:
     write_csv(run.path / "unscored.csv", results.unscored)
     write_csv(run.path / "predictions.csv", results.predictions)
     if results.counts_seizures:
@@ -221,7 +215,7 @@ def metrics_of(results: RunResults, folds: dict[int, FoldRecord]) -> Metrics:
         "split_description": DESCRIPTIONS[data.split],
         "optimistic": data.split in (*POOLED, "all"),
         "simulated": data.simulated,
-        "each_alone": data.each_alone is not False,
+        "each_alone": data.each_alone,
         "timelines": sum(facts.follows is None for facts in data.recordings),
         "missing_folds": [index for index in range(data.folds) if index not in folds],
         **summary,
@@ -238,7 +232,7 @@ def metrics_of(results: RunResults, folds: dict[int, FoldRecord]) -> Metrics:
     return plain(metrics)
 
 
-def join_folds(run: Run) -> tuple[RunResults, Metrics]:
+def join_folds(run: RunFolder) -> tuple[RunResults, Metrics]:
     """Write the run's tables and `metrics.json` from the folds that are finished."""
     folds = finished_folds(run)
     results = read_results(run, folds)

@@ -334,10 +334,7 @@ class DataModule(LightningDataModule):
     def state_dict(self) -> dict[str, Any]:
         """Loader workers draw an epoch's batches before Lightning says which epoch it is, so that is kept here."""
         epoch = self.trainer.current_epoch + 1 if self.trainer else self.sampler.epoch
-        return {"epoch": epoch, "wrongness": torch.from_numpy(self.sampler.wrongness).clone()}
+        return {"epoch": epoch}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        wrongness = state_dict["wrongness"].cpu().numpy()
-        if len(wrongness) == len(self.sampler.wrongness):  # the checkpoint may come from other data
-            self.sampler.epoch = state_dict["epoch"]
-            self.sampler.wrongness = wrongness
+        self.sampler.epoch = state_dict["epoch"]

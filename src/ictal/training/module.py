@@ -116,7 +116,6 @@ class Classifier(LightningModule):
         self._best: dict[str, Any] = {"loss": math.inf, "weights": None}
         self._losses: list[Tensor] = []  # of this epoch's steps
         self._unlogged: list[StepRecord] = []
-        self._window_losses: list[Tensor] = []  # of its windows, for mining
         self._scored: list[tuple[Tensor, Tensor]] = []
         self._rate = math.nan  # the learning rate of the step at hand
         self._metrics: dict[str, float] = {}
@@ -163,6 +162,11 @@ class Classifier(LightningModule):
 
     def prepare_training(self, n_classes: int) -> None:
         """Make the loss and the augmentation that the config names, and try them."""
+        if self.config.model.has_heads:
+            raise IctalError(
+                "A model with model.amplitude_head or model.coupling_head only scores. Set both to 0; "
+                "with --init, such a model gives its network as a start."
+            )
         if self.own_parts is None and (self.config.train.loss or self.config.augment.extra):
             with torch.random.fork_rng(devices=[]):
                 torch.default_generator.manual_seed(self._seed)
@@ -235,10 +239,7 @@ class Classifier(LightningModule):
         """A training batch's loss after augmentation. `fit` minimises this, and so may a loop of your own."""
         self.prepare_training(len(self.card.classes))
         inputs, labels = inputs_and_labels(batch)
-        losses = (self._replay or self._window_losses_of)(*inputs, labels)
-        if self.config.train.mining and self._trainer is not None:
-            self._window_losses.append(losses.detach())
-        return losses.mean()
+        return (self._replay or self._window_losses_of)(*inputs, labels).mean()
 
     def __getstate__(self) -> dict[str, Any]:
         """A copy, such as a callback's for averaging weights, has other memory than the graph reads."""
@@ -270,7 +271,6 @@ class Classifier(LightningModule):
         rng = np.random.default_rng([self._seed, self.current_epoch, self.global_rank])
         torch.manual_seed(int(rng.integers(2**31)))
         self._losses.clear()
-        self._window_losses.clear()
 
     def on_train_batch_start(self, batch: Any, batch_idx: int) -> None:
         optimisers = self.trainer.optimizers
@@ -289,19 +289,8 @@ class Classifier(LightningModule):
             log_steps(self.loggers, self._unlogged)  # several at once, as reading a loss waits for the GPU
             self._unlogged = []
 
-    def _mine(self, data: DataModule) -> None:
-        """Tell the sampler which of this epoch's windows were hard."""
-        if len(self._window_losses) != len(self._losses):
-            raise IctalError(
-                "train.mining needs each window's loss. Call Classifier.loss once in each step, or set it to 0."
-            )
-        by_process = np.stack(from_all(torch.stack(self._window_losses).float().cpu().numpy()))
-        data.sampler.remember(by_process.swapaxes(0, 1))
-
     def on_train_epoch_end(self) -> None:
         if self._losses:
-            if self.config.train.mining and (data := self._data) and len(data.sampler.drawn):
-                self._mine(data)
             loss = float(np.mean(from_all(float(torch.stack(self._losses).mean()))))
             self.log("train_loss", loss, prog_bar=True, sync_dist=True)
             self.history.append({"epoch": self.current_epoch + 1, "train_loss": loss, **self._metrics})
@@ -427,7 +416,7 @@ class Classifier(LightningModule):
         if not any(name.startswith("model.") for name in weights):
             checkpoint["state_dict"] = weights = {f"model.{name}": own for name, own in weights.items()}
         now = self.trainer.world_size
-        if self.resume_file and state.get("processes", now) != now:
+        if self.resume_file and state["processes"] != now:
             raise IctalError(
                 f"{self.resume_file}: this training began with {state['processes']} process(es), and now there "
                 f"are {now}. Start it as before, or delete that file to repeat this training alone."

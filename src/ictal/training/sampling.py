@@ -115,7 +115,7 @@ def bounded(chances: np.ndarray, labels: np.ndarray, most: float) -> np.ndarray:
 
 
 class EpochSampler(DistributedSampler):
-    """Yields whole batches. They follow from the seed, the epoch and what was mined, so a resumed run repeats them.
+    """Yields whole batches. They follow from the seed and the epoch, so a resumed run repeats them.
 
     Every process draws the same list and takes its own share of it. Being a `DistributedSampler`, it is left
     alone by Lightning.
@@ -132,40 +132,17 @@ class EpochSampler(DistributedSampler):
         processes: int = 1,
     ) -> None:
         super().__init__(range(len(labels)), processes, rank, seed=seed)  # type: ignore[arg-type]
-        self.mining = config.train.mining
-        self.n_neighbours = config.windows.train_shifts // 2
-        self.is_negative = labels == 0
         self.shape = (epochs.steps_per_epoch, processes, epochs.batch_size)
-        self.most_chance = MOST_DRAWS / rows_per_length(config) / math.prod(self.shape)  # of a row, at each draw
+        most_chance = MOST_DRAWS / rows_per_length(config) / math.prod(self.shape)  # of a row, at each draw
 
         if weights is None:
             weights = np.ones(len(labels))
         self.chances = weights / weights.sum()
         if epochs.is_whole_corpus:
-            self.chances = bounded(self.chances, labels, self.most_chance)
-        self.wrongness = np.zeros(len(labels), np.float32)  # of each negative, when it was last drawn
-        self.drawn = np.zeros((0, processes, epochs.batch_size), int)
+            self.chances = bounded(self.chances, labels, most_chance)
 
     def __len__(self) -> int:
         return self.shape[0]
-
-    def _with_mining(self) -> np.ndarray:
-        """Up to `train.mining` of the negatives' share goes to those that the network got wrong, and their neighbours.
-
-        Each gets a bounded share, or a few wrong labels would be learnt by heart.
-        """
-        if not (self.mining and self.wrongness.any()):
-            return self.chances
-        hardness = np.convolve(self.wrongness, np.ones(2 * self.n_neighbours + 1), "same") * self.is_negative
-        of_negatives = self.chances * self.is_negative
-        mined = (hardness / hardness.sum() * self.mining * of_negatives.sum()).clip(max=self.most_chance)
-        return self.chances + mined - of_negatives * mined.sum() / of_negatives.sum()
-
-    def remember(self, losses: np.ndarray) -> None:
-        """Take the last epoch's losses, `[steps, processes, batch]`."""
-        rows = self.drawn[: len(losses)].ravel()
-        chance_of_wrong_class = np.nan_to_num(1 - np.exp(-losses.ravel()))
-        self.wrongness[rows] = chance_of_wrong_class**2 * self.is_negative[rows]
 
     def __iter__(self) -> Iterator[np.ndarray]:
         rng = np.random.default_rng([self.seed, self.epoch])
@@ -173,11 +150,10 @@ class EpochSampler(DistributedSampler):
         count = math.prod(self.shape)
         # Even steps along the cumulative chances: no row is drawn more often than its chance asks.
         order = rng.permutation(len(self.chances))
-        edges = np.cumsum(self._with_mining()[order])
+        edges = np.cumsum(self.chances[order])
         steps = (np.arange(count) + rng.random()) / count * edges[-1]
         drawn = order[np.searchsorted(edges, steps)]
-        self.drawn = rng.permutation(drawn).reshape(self.shape)
-        yield from self.drawn[:, self.rank]
+        yield from rng.permutation(drawn).reshape(self.shape)[:, self.rank]
 
 
 class InOrder(DistributedSampler):

@@ -87,10 +87,10 @@ def training_losses(
         with every_digit(labels.device):
             inputs = [own.augmented(inputs[0], labels), *inputs[1:]]
     values = augmented(model, config, inputs, labels)
-    if initial is not None:
-        current = model.logits(*values)
-        return (loss(current) + rise_penalty(current, initial.logits(*values), labels)) * is_there
-    return torch.stack([loss(voted) * weight for voted, weight in model.voters(*values)]).sum(dim=0) * is_there
+    current = model.logits(*values)
+    if initial is None:
+        return loss(current) * is_there
+    return (loss(current) + rise_penalty(current, initial.logits(*values), labels)) * is_there
 
 
 def logits(model: nn.Module, inputs: list[Tensor]) -> Tensor:

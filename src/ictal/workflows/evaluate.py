@@ -20,7 +20,9 @@ from ictal.corpora.related import signal_digest, signal_stamp
 from ictal.evaluation.stored_types import FoldRecord
 from ictal.inference.runtime import OnnxModel
 from ictal.pipeline.progress import PROGRESS_FOLDER
-from ictal.runs.run import Run, describe_data, is_finished, refuse_foreign_out, start_run
+from ictal.runs.folder import is_finished
+from ictal.runs.run import Run
+from ictal.runs.starting import describe_data, refuse_foreign_out, start_run
 from ictal.training.protocol import Learner
 from ictal.windows.labelled import load_windows
 from ictal.windows.splits import Splitter, split_name
@@ -186,12 +188,10 @@ def assess(applied: AppliedModel, out: Path, overwrite: bool, is_planned: bool =
     data.model = Path(applied.model.name).name
     data.model_digest = applied.model.digest
     data.namesakes = windows.patients_among(card.provenance.people)
-    newest_s = 0.0
     for recording in windows.recordings:
         files = recording.source.files
         data.files[recording.name] = digest(str(files[0].resolve())) if files else "", signal_stamp(recording)
-        newest_s = max([newest_s, *(file.stat().st_mtime for file in files if file.exists())])
-    run = start_run(out, applied.config, data, overwrite, newest_s)
+    run = start_run(out, applied.config, data, overwrite)
     tested = None if is_finished(run, 0) else applied.scan(card.decision, out / PROGRESS_FOLDER)
     # Only now, as these take seconds to import, and a run that is stopped keeps no more than it has scanned.
     from ictal.reporting.run_page import write_run_report

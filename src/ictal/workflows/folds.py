@@ -19,14 +19,12 @@ from ictal.evaluation.summary import fold_metrics
 from ictal.pipeline.rows import Tested
 from ictal.preprocessing.findings import expected_amplitudes
 from ictal.reporting.run_page import write_run_report
+from ictal.runs.folder import LOCK_FILE, fold_folder, is_finished
 from ictal.runs.results import finish_fold, tabulate_predictions
-from ictal.runs.run import (
-    LOCK_FILE,
-    Run,
+from ictal.runs.run import Run
+from ictal.runs.starting import (
     describe_data,
-    fold_folder,
     holds_run,
-    is_finished,
     open_started_run,
     refuse_foreign_out,
     settings_that_matter,

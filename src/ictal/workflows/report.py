@@ -11,8 +11,9 @@ from ictal.reporting.comparison_page import write_comparison
 from ictal.reporting.paper import publish_comparison, publish_run
 from ictal.reporting.run_page import write_run_report
 from ictal.runs.comparison import MANIFEST, choose_on_validation, read_members
+from ictal.runs.folder import LOCK_FILE
 from ictal.runs.results import join_folds
-from ictal.runs.run import LOCK_FILE, Run
+from ictal.runs.run import Run
 
 
 def _publish(run: Run) -> None:
@@ -23,14 +24,13 @@ def _publish(run: Run) -> None:
 def report_comparison(folder: Path, publish: bool) -> pd.DataFrame:
     """Write its tables and its page, and return a row for each run that has figures."""
     with locked(folder / LOCK_FILE, "writing this comparison"):
-        if publish:
-            for member in read_members(folder)[0]:
-                _publish(member.run)
         members, missing = read_members(folder)
         if not members:
             raise IctalError(f"{folder}: has no finished run. Run its command again; it goes on where it stopped.")
         choices = choose_on_validation(members)
         if publish:
+            for member in members:
+                _publish(member.run)
             publish_comparison(folder, members, choices)
         return write_comparison(folder, members, choices, missing)
 

@@ -1,7 +1,4 @@
-"""Linear models that vote beside a network. No shipped config has one; stored runs and configs may.
-
-Each is trained apart, or the network would leave it nothing to learn.
-"""
+"""Linear models that vote beside a network. Only stored models have them, so they score and are never trained."""
 
 import torch
 from torch import Tensor, nn
@@ -13,22 +10,12 @@ from ictal.models.resnet import image_layout
 from ictal.transforms.coupling import BandCoupling
 
 _N_BANDS = 8
-_COUPLING_GAIN = 4.0  # at a network's learning rate, the weights would not get far enough in a short run
+_COUPLING_GAIN = 4.0
 _LEAST_COUPLING = 1e-3
 
 
-def _blank_linear(n_inputs: int, n_classes: int) -> nn.Linear:
-    layer = nn.Linear(n_inputs, n_classes)
-    nn.init.zeros_(layer.weight)
-    nn.init.zeros_(layer.bias)
-    return layer
-
-
 class WithAmplitudeHead(nn.Module):
-    """A network on all planes but the last, plus a linear model of the last one's band levels.
-
-    Given absolute amplitude, a deep network learns its patients' own; a linear model of it carries to new ones.
-    """
+    """A network on all planes but the last, plus a linear model of the last one's band levels."""
 
     bands: Tensor
 
@@ -40,17 +27,12 @@ class WithAmplitudeHead(nn.Module):
         member = functional.one_hot(torch.arange(n_freqs) * n_bands // n_freqs).float()
         self.register_buffer("bands", member / member.sum(dim=0), persistent=False)
         self.scale = nn.BatchNorm1d(n_bands, affine=False)
-        self.head = _blank_linear(n_bands, n_classes)
-
-    def each(self, planes: Tensor) -> tuple[Tensor, Tensor]:
-        """Both parts' logits."""
-        images = planes[:, :-1].contiguous(memory_format=image_layout())
-        band_levels = planes[:, -1].mean(dim=2) @ self.bands
-        return self.network(images), self.head(self.scale(band_levels))
+        self.head = nn.Linear(n_bands, n_classes)
 
     def forward(self, planes: Tensor) -> Tensor:
-        deep, linear = self.each(planes)
-        return deep + self.weight * linear
+        images = planes[:, :-1].contiguous(memory_format=image_layout())
+        band_levels = planes[:, -1].mean(dim=2) @ self.bands
+        return self.network(images) + self.weight * self.head(self.scale(band_levels))
 
 
 class CouplingHead(nn.Module):
@@ -60,7 +42,7 @@ class CouplingHead(nn.Module):
         super().__init__()
         self.share = share
         self.scale = nn.BatchNorm1d(n_bands, affine=False)
-        self.head = _blank_linear(n_bands, n_classes)
+        self.head = nn.Linear(n_bands, n_classes)
 
     @staticmethod
     def has_pair(coupling: Tensor) -> Tensor:
@@ -68,8 +50,6 @@ class CouplingHead(nn.Module):
 
     def forward(self, coupling: Tensor) -> Tensor:
         """`[batch, bands]` to logits."""
-        if self.training:  # the zeros of a window without a pair would spoil the scaling
-            coupling = torch.where(self.has_pair(coupling), coupling, self.scale.get_buffer("running_mean"))
         return _COUPLING_GAIN * self.head(self.scale(coupling)).float()
 
     def vote(self, logits: Tensor, coupling: Tensor) -> Tensor:
@@ -105,11 +85,3 @@ class HeadedClassifier(PooledClassifier):
         if self.coupling_head and others:
             return self.coupling_head.vote(logits, others[0])
         return logits
-
-    def voters(self, measured: Tensor, usable: Tensor, *others: Tensor) -> list[tuple[Tensor, Tensor | float]]:
-        planes = self.network_input(measured, usable)
-        parts = self.network.each(planes) if isinstance(self.network, WithAmplitudeHead) else [self.network(planes)]
-        voters: list[tuple[Tensor, Tensor | float]] = [(logits.float(), 1.0) for logits in parts]
-        if self.coupling_head:
-            voters.append((self.coupling_head(others[0]), self.coupling_head.has_pair(others[0])[:, 0]))
-        return voters

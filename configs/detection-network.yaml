@@ -1,2 +1,0 @@
-# Another name for `detection`, in which the network alone decides.
-extends: detection
