@@ -8,7 +8,7 @@ import numpy as np
 NIHON_KOHDEN_NAMES = ["FP1", "FP2", "F3", "F4", "C3", "C4", "P3", "P4", "O1", "O2", "F7", "F8", "T3", "T4", "T5", "T6"]
 _NIHON_KOHDEN_UV = 6399.902 / 65535
 _VERSION = b"EEG-1100C V01.00"
-START = datetime.datetime(2020, 1, 1, 10)
+START = datetime.datetime(2020, 2, 3, 10)
 
 
 def write_nihon_kohden(path, blocks, sfreq=200, log=()):

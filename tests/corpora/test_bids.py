@@ -6,6 +6,7 @@ import pytest
 from helpers import ELECTRODES, inspected, noise, only, write_bids, write_brainvision, write_edf
 
 import ictal
+from ictal.recordings.timeline import place
 from ictal.windows.labelled import load_windows
 
 ONE = [[5, 15]]
@@ -78,13 +79,15 @@ def test_channels_tsv_gives_units_and_bad_channels(tmp_path):
     assert recording.read([0]).std() == pytest.approx(30, rel=0.1) and "implausible" in recording.problems[-1]
 
 
-def test_scans_tsv_gives_start_times_in_one_zone(tmp_path):
+def test_scans_tsv_keeps_the_local_clock_and_the_true_distance(tmp_path):
     for run in (1, 2):
         write_bids(tmp_path, name=f"sub-01_task-a_run-{run}")
     times = ["2020-03-29T01:30:00+01:00", "2020-03-29T03:30:00+02:00"]
     rows = "".join(f"eeg/sub-01_task-a_run-{run}_eeg.edf\t{time}\n" for run, time in enumerate(times, 1))
     (tmp_path / "sub-01/sub-01_scans.tsv").write_text(f"filename\tacq_time\n{rows}")
-    assert [r.start for r in ictal.read(tmp_path)] == [datetime(2020, 3, 29, hour, 30) for hour in (0, 1)]
+    recordings = ictal.read(tmp_path)
+    assert [own.start for own in recordings] == [datetime(2020, 3, 29, hour, 30) for hour in (1, 3)]
+    assert place(recordings) == [(0, 0), (0, 3600)]
 
 
 def test_only_raw_eeg_is_read_and_orphaned_events_are_named(tmp_path):

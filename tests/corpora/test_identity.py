@@ -99,7 +99,9 @@ def test_a_card_knows_its_patients_corpus_and_an_older_one_any_of_their_names(mo
 
     older = onnx.load(model)
     entry = next(entry for entry in older.metadata_props if entry.key == "ictal")
-    entry.value = json.dumps(json.loads(entry.value) | {"provenance": {"patients": [trained_on, "01"]}})
+    entry.value = json.dumps(
+        json.loads(entry.value) | {"format_version": 2, "provenance": {"patients": [trained_on, "01"]}}
+    )
     onnx.save(older, tmp_path / "older.onnx")
     words = ["evaluate", "--model", tmp_path / "older.onnx", "--dry-run", "--data"]
     assert trained_on in refused(*words, namesake)

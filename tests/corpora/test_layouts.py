@@ -19,7 +19,7 @@ def stand_in(path, seconds, start=None):
     """A long EDF file of a few kilobytes."""
     path.parent.mkdir(parents=True, exist_ok=True)
     signal = edfio.EdfSignal(noise(1, seconds // 10, 1, seed=list(path.name.encode()))[0], 0.1, label="FP1-F7")
-    start = start or datetime(2001, 1, 1)
+    start = start or datetime(2001, 2, 3)
     about = edfio.Recording(startdate=start.date())
     edfio.Edf([signal], recording=about, starttime=start.time(), data_record_duration=10).write(path)
 
@@ -175,7 +175,7 @@ def test_inspect_lists_every_problem(tmp_path):
 
 def test_anonymised_start_times_give_no_distance(tmp_path):
     for run, hour in enumerate((10, 12)):
-        write_edf(tmp_path / f"timed/{run}.edf", start=datetime(2001, 1, 1, hour))
+        write_edf(tmp_path / f"timed/{run}.edf", start=datetime(2001, 2, 3, hour))
         write_edf(tmp_path / f"untimed/{run}.edf", start=datetime(1985, 1, 1))
     assert place(ictal.read(tmp_path)) == [(0, 0), (0, 7200), (2, 0), (3, 0)]
 

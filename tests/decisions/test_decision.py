@@ -9,7 +9,6 @@ from scipy.special import expit
 from ictal.config.schema import Config
 from ictal.decisions.card import ModelCard, Provenance
 from ictal.decisions.decision import Alarms, Decision
-from ictal.recordings.people import Person
 
 
 @pytest.mark.parametrize(("slope", "intercept"), [(1, 0), (2, 0), (1, 1), (0.5, -3)])
@@ -37,11 +36,6 @@ def test_an_unfitted_decision_follows_the_config():
 def test_a_prediction_is_silent_while_it_warns_unless_told_otherwise(asked_s, silence_s):
     config = Config(task={"name": "prediction"}, alarms={"silence_s": asked_s})
     assert Decision.unfitted(config).alarms == Alarms(horizon_s=300, occurrence_s=1800, silence_s=silence_s)
-
-
-def test_older_cards_names_stand_for_people_of_any_corpus():
-    older = Provenance(patients=["a"], tuned_on=["b"])
-    assert (older.trained_people, older.tuned_people) == ([Person("", "a")], [Person("", "b")])
 
 
 def test_a_card_holds_no_folder_of_the_training_machine():

@@ -88,7 +88,7 @@ def test_what_is_there_is_read(tmp_path, change, seconds, problem):
 def test_gaps_are_kept_and_no_window_spans_one(tmp_path):
     recording = open_recording(write_gapped_edf(tmp_path / "a.edf"))
     assert (recording.duration_s, recording.recorded_s) == (70, 40)
-    cutter = Cutter(recording, SignalConfig(), WindowsConfig(length_s=6))
+    cutter = Cutter(recording, SignalConfig(), WindowsConfig(length_s=6, score_tail=False))
     positions, starts, _, _ = cutter.grid()
     assert starts.tolist() == [0, 6, 12, 50, 56, 62]
     after_gap = recording.read([ELECTRODES.index("FP1"), ELECTRODES.index("F7")], 20 * 256, 26 * 256)
@@ -137,5 +137,5 @@ def test_fif_and_raw_objects_keep_values_and_annotations(tmp_path):
     raw.set_annotations(mne.Annotations([4, 1], [2, 1], ["Seizure", "blink"])).crop(1)
     raw.save(tmp_path / "a_raw.fif", verbose="error")
     for recording in (ictal.Recording.from_mne(raw), *ictal.read(tmp_path)):
-        assert [seizure[:2] for seizure in recording.seizures] == [(3, 5)] and recording.ignored_labels == ["blink"]
+        assert [seizure[:2] for seizure in recording.seizures] == [(3, 5)] and recording.labels.ignored == ["blink"]
         np.testing.assert_allclose(recording.read([3])[0], data[3, 256:], atol=1e-4)

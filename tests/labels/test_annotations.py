@@ -15,7 +15,7 @@ WORDS = {
     Meaning.DOUBTFUL: "seizure?|possible seizure|Anfall|siezure|convulsion|EEG onset|Seizure button|"
     "no seizure until now",
     Meaning.KIND: "GTCS|focal|absence",
-    Meaning.UNKNOWN: "Lights off|Stimulus/S  1|sleep onset|focal slowing|Recording start|T0|resize",
+    Meaning.UNKNOWN: "Nurse enters|Stimulus/S  1|sleep onset|focal slowing|Recording start|T0|resize",
 }
 
 
@@ -38,7 +38,7 @@ def test_the_fields_words(meaning):
 )
 def test_markers_become_seizures(tmp_path, marks, expected):
     write_edf(tmp_path / "a.edf", names=["Cz"], annotations=marks)
-    seizures, problems = only(tmp_path)
+    seizures, problems = only(tmp_path, seizure_free=True)
     assert seizures == expected and "unlabelled" not in problems
 
 
@@ -113,5 +113,5 @@ def test_a_seizure_keeps_the_words_that_it_was_labelled_with(tmp_path):
     write_edf(tmp_path / "a.edf", annotations=[(2, 0, "Focal seizure onset"), (6, 0, "seizure end"), (9, 3, "gnsz")])
     write_edf(tmp_path / "b.edf")
     (tmp_path / "seizures.csv").write_text("file,start,end,type\nb.edf,1,4,absence\nb.edf,8,25,tonic-clonic\n")
-    types = [[own.seizure_type(seizure) for seizure in own.seizures] for own in ictal.read(tmp_path)]
+    types = [own.seizure_types() for own in ictal.read(tmp_path)]
     assert types == [["Focal seizure onset", "gnsz"], ["absence", "tonic-clonic"]]

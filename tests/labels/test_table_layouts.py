@@ -170,11 +170,11 @@ def test_limits_hold_for_workbooks_and_spare_unrelated_tables(folder, monkeypatc
 
 
 @pytest.mark.parametrize("label", ["BTC", "type 2"])
-def test_a_file_whose_only_label_is_unknown_is_unlabelled(tmp_path, label):
+def test_a_file_with_an_unknown_label_is_unlabelled(tmp_path, label):
     for name in "abc":
         write_edf(tmp_path / f"{name}.edf")
     rows = f"a.edf,2,6,seizure\na.edf,9,12,{label}\nb.edf,2,6,{label}\nc.edf,2,6,artifact\n"
     (tmp_path / "seizures.csv").write_text(f"file,start,end,label\n{rows}")
     seizures, problems = inspected(tmp_path, seizure_free=True)
-    assert seizures == {"a.edf": [[2, 6]], "b.edf": None, "c.edf": []} and "b.edf: unlabelled, because" in problems
+    assert seizures == {"a.edf": None, "b.edf": None, "c.edf": []} and "b.edf: unlabelled, because" in problems
     assert inspected(tmp_path, other_labels=label)[0]["b.edf"] == []

@@ -26,4 +26,6 @@ def test_a_short_recording_is_mirrored_to_fill_one_window(seconds):
 def test_the_tail_gets_a_window_that_ends_with_the_recording(seconds, starts):
     eeg, grid, windows = cut(seconds, shifts=5, score_tail=True)
     assert grid.starts[grid.scored].tolist() == starts and len(set(grid.starts)) == len(grid.starts)
-    assert (windows[-1] == eeg[16 * starts[-1] :][:160]).all() and cut(seconds)[1].starts.tolist() == [0, 10]
+    assert (windows[-1] == eeg[16 * starts[-1] :][:160]).all() and cut(seconds, score_tail=False)[
+        1
+    ].starts.tolist() == [0, 10]

@@ -15,7 +15,7 @@ PREDICTION = TaskConfig(name="prediction", preictal_s=200, horizon_s=100, postic
 
 def recording(seconds, seizures, start_s=0):
     made = ictal.Recording.from_array(noise(1, seconds, 1), 1, ["Cz"], patient="p", seizures=seizures)
-    made.start = datetime(2001, 1, 1) + timedelta(seconds=start_s)
+    made.start = datetime(2001, 2, 3) + timedelta(seconds=start_s)
     return made
 
 

@@ -116,6 +116,17 @@ def sha256(path: Path) -> str:
         return hashlib.file_digest(file, "sha256").hexdigest()
 
 
+def natural_key(name: object) -> list[tuple[int, int | str]]:
+    """Sorts run-2 before run-10."""
+    key: list[tuple[int, int | str]] = []
+    for part in re.findall(r"[0-9]{1,18}|[^0-9]+", str(name).lower()):
+        if part[0] in "0123456789":
+            key.append((0, int(part)))
+        else:
+            key.append((1, part))
+    return key
+
+
 def file_stamp(path: Path) -> list[object]:
     """It changes whenever the file is written, replaced or moved."""
     stat = path.stat()

@@ -142,6 +142,10 @@ def _add_data(commands: Any) -> None:
     inspect.add_argument("path", nargs="+", metavar="PATH")
     inspect.add_argument("--config", metavar="NAME", help="check against this config's channels and labels")
     _flag(inspect, "--check-signals", "read all samples too, to find wrong units and what cannot be scored")
+    inspect.add_argument(
+        "--to", metavar="FILE.csv", help="write what was found as a table, to correct for --data.table"
+    )
+    _flag(inspect, "--overwrite", "replace that table")
     _flag(inspect, "--json", "print JSON")
 
 
@@ -240,7 +244,7 @@ def _add_results(commands: Any) -> None:
 def _split_settings(argv: Sequence[str]) -> tuple[list[str], dict[str, str]]:
     """Take out `--section.key value` and `--seed value`."""
     rest = []
-    settings = {}
+    settings: dict[str, str] = {}
     words = list(argv)
     while words:
         word = words.pop(0)
@@ -248,7 +252,13 @@ def _split_settings(argv: Sequence[str]) -> tuple[list[str], dict[str, str]]:
         if not word.startswith("--") or not ("." in key or key == "seed"):
             rest.append(word)
         elif equals or (words and not words[0].startswith("--")):
-            settings[key] = value if equals else words.pop(0)
+            value = value if equals else words.pop(0)
+            if key == "data.table":  # several add up
+                tables = [*filter(None, [settings.get(key)]), value]
+                while words and not words[0].startswith("--") and words[0].lower().endswith((".csv", ".xlsx")):
+                    tables.append(words.pop(0))
+                value = ",".join(tables)
+            settings[key] = value
         else:
             raise IctalError(f"{word} has no value. Write it as {word} VALUE.")
     return rest, settings

@@ -122,10 +122,13 @@ def download(arguments: Namespace) -> str:
 def inspect(arguments: Namespace) -> str:
     from ictal.workflows.inspect import format_inspection
 
-    options = {"check_signals": arguments.check_signals, "config": arguments.config}
+    options = _options(arguments, "check_signals", "config", "to", "overwrite")
     found = ictal.inspect(arguments.path, overrides=_overrides(arguments), **options)
     if arguments.json:
         return json.dumps(found, indent=1)
+    if arguments.to:
+        again = shlex.join(["inspect", *arguments.path, "--data.table", arguments.to])
+        return f"{format_inspection(found)}\n\nWrote {arguments.to}\nNext: correct it, then ictal {again}"
     following = next_command(found, arguments.path, arguments.config, _as_flags(_settings(arguments)))
     return f"{format_inspection(found)}\n\nNext: ictal {shlex.join(following)}"
 

@@ -24,6 +24,9 @@ def next_command(found: Mapping[str, Any], paths: Sequence[str], config: str | N
     if not recipe and found["unlabelled"] == found["recordings"]:
         return ["detect", paths[0]]
 
+    if found["seizures"] and not found["are_patients_known"]:
+        return ["inspect", *paths, *given, "--to", "recordings.csv"]
+
     n_lacking = sum(len(file["channels"]) < _LEAST_CHANNELS for file in found["files"])
     has_own_channels = bool(recipe) or any(word.startswith("--signal.") for word in given)
     needs_any = not has_own_channels and n_lacking > len(found["files"]) / 2

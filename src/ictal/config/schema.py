@@ -3,6 +3,7 @@
 import math
 import re
 from contextlib import suppress
+from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, PlainValidator, field_validator, model_validator
@@ -27,6 +28,13 @@ def _parts_listed(value: Any) -> Any:
     """Lets one object stand for a list of them too."""
     value = _listed(value)
     return value if isinstance(value, list | tuple) else [value]
+
+
+def _paths(value: Any) -> Any:
+    """Lets a `Path` stand for its text."""
+    if isinstance(value, list | tuple):
+        return [_paths(own) for own in value]
+    return str(value) if isinstance(value, Path) else value
 
 
 def _paired(value: Any) -> Any:
@@ -66,7 +74,7 @@ class Section(BaseModel):
 class DataConfig(Section):
     """Which recordings are used, and how their labels and units are read."""
 
-    table: str | None = None
+    table: Annotated[str | list[str] | None, BeforeValidator(_paths)] = None
     seizure_labels: Names = []
     end_labels: Names = []
     other_labels: Names = []
@@ -83,6 +91,14 @@ class DataConfig(Section):
     exclude: Names = []
     skip_bad: bool = False
     each_alone: bool = False
+
+    @property
+    def tables(self) -> list[Path]:
+        """In their order. Commas part several, unless they are in a file's name."""
+        names = self.table or []
+        if isinstance(names, str):
+            names = [names] if Path(names).expanduser().exists() else _listed(names)
+        return [Path(name).expanduser() for name in names]
 
     @field_validator("expert", mode="before")
     @classmethod

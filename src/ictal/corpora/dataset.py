@@ -1,8 +1,11 @@
 """A folder, a file or a list of recordings as one data set."""
 
 import os
+from collections import defaultdict
 from collections.abc import Sequence
+from contextlib import nullcontext, suppress
 from dataclasses import dataclass, field, replace
+from itertools import filterfalse
 from pathlib import Path
 
 from ictal.base.errors import IctalError, blaming, some, suggest
@@ -11,24 +14,25 @@ from ictal.base.terminal import log, progress
 from ictal.config.loading import Overrides, load_config
 from ictal.config.schema import DataConfig
 from ictal.corpora.identity import name_people
+from ictal.corpora.label_tables import Tables
 from ictal.corpora.layouts.bids import Bids
 from ictal.corpora.layouts.chbmit import ChbMit
 from ictal.corpora.layouts.clips import Bonn, BonnSeconds, HauzKhas
 from ictal.corpora.layouts.helsinki import Helsinki
-from ictal.corpora.layouts.layout import Layout
-from ictal.corpora.layouts.own import Own
+from ictal.corpora.layouts.layout import Layout, Own
 from ictal.corpora.layouts.siena import Siena
 from ictal.corpora.layouts.sleep import Sleep
 from ictal.corpora.layouts.tusz import Tusz
-from ictal.corpora.listing import list_files
+from ictal.corpora.listing import absolute, list_files
+from ictal.corpora.owners import ORIGINS, find_owners
 from ictal.corpora.related import carry_seizures_over, mark_continued_seizures
-from ictal.formats.edf import holds_only_annotations
-from ictal.formats.opening import is_eeg_file
 from ictal.labels.annotations import fit_to_recording
-from ictal.recordings.people import identify
-from ictal.recordings.problems import take_new_problems
+from ictal.recordings.copies import format_of
+from ictal.recordings.people import Person, identify, normal_form
+from ictal.recordings.problems import note, take_new_problems
 from ictal.recordings.recording import Recording
 from ictal.recordings.scale import correct
+from ictal.recordings.timeline import find_timelines
 
 LAYOUTS: tuple[type[Layout], ...] = (Bids, ChbMit, Siena, Helsinki, Tusz, Bonn, BonnSeconds, HauzKhas, Sleep, Own)
 Data = PathLike | Recording | Sequence[PathLike | Recording]
@@ -39,14 +43,36 @@ class NoRecordingError(IctalError):
     """A folder holds nothing that can be read as EEG."""
 
 
+@dataclass(eq=False)
+class DataFile:
+    """One file of a data set, with what came of reading it."""
+
+    path: Path
+    layout: Layout
+    is_test: bool = False
+    recordings: list[Recording] = field(default_factory=list)
+    error: IctalError | None = None
+    patient: str | None = None  # it may be known though the file cannot be read
+
+
 @dataclass
 class Dataset:
     """Recordings with their labels, and what went wrong in reading them."""
 
+    files: list[DataFile] = field(default_factory=list)
     recordings: list[Recording] = field(default_factory=list)
-    layouts: list[str] = field(default_factory=list)
+    for_testing: set[Recording] = field(default_factory=set)
     unreadable: list[str] = field(default_factory=list)  # one message per file
     problems: list[str] = field(default_factory=list)
+
+    @property
+    def layouts(self) -> list[Layout]:
+        return list(dict.fromkeys(file.layout for file in self.files))
+
+    @property
+    def top(self) -> Path:
+        """The folder that holds all of its files."""
+        return Path(os.path.commonpath([absolute(layout.root) for layout in self.layouts]))
 
     def announce_problems(self, used: Sequence[Recording]) -> list[str]:
         """Warn of the problems of the `used` recordings, and return them. Those that cost labels come first."""
@@ -59,143 +85,230 @@ class Dataset:
         return self.problems + [f"{own.name}: {problem}" for own in ranked for problem in own.problems]
 
 
-def _candidates(path: Path) -> tuple[Path, list[Path], bool]:
-    """The root, the files that may be recordings or labels, and whether a folder was asked for."""
+def _is_folder(path: Path) -> bool:
     if not path.exists():
         refuse_pointer(path)
         raise IctalError(f"{path}: no such file or folder. Check the path.")
-    if path.is_dir() and path.suffix.lower() not in (".mff", ".mefd"):
-        return path, list_files(path), True
-    files = [path]
-    for other in sorted(path.parent.iterdir()):
-        if other == path or other.name.startswith((".", "~$")) or not other.is_file():
-            continue
-        if not is_eeg_file(other) or holds_only_annotations(other):
-            files.append(other)
-    return path.parent, files, False
+    return path.is_dir() and path.suffix.lower() not in (".mff", ".mefd")
 
 
-def find_layout(path: Path, options: DataConfig, with_labels: bool = True) -> tuple[Layout, list[Path]]:
-    """The layout of a folder, or of the folder that a file is in, and the recordings to read."""
-    root, files, is_folder = _candidates(path)
-    kinds = (Own,) if options.table else LAYOUTS
-    for kind in kinds:  # the last matches anything
-        layout = kind(root, files, options, is_folder)
-        if layout.matches() and (is_folder or kind is Own or path in layout.recording_files()):
-            break
-    found = layout.recording_files() if is_folder else [path]
-    foreign = layout.foreign_files() if is_folder else []
-    if not found and foreign:
-        raise NoRecordingError(foreign[0])
-    if not found:
+def _folders_layout(folder: Path, options: DataConfig) -> Layout:
+    files = list_files(folder)
+    layout = next(own for kind in LAYOUTS if (own := kind(folder, files, options, True)).matches())
+    foreign = layout.foreign_files()
+    if not layout.recording_files():
         raise NoRecordingError(
-            f"{path}: holds no EEG recording. Point to a folder of EDF, BDF, BrainVision, EEGLAB or FIF "
+            foreign[0]
+            if foreign
+            else f"{folder}: holds no EEG recording. Point to a folder of EDF, BDF, BrainVision, EEGLAB or FIF "
             "files, or to one of the corpora that ictal knows."
         )
     layout.problems += foreign
-    if with_labels:
+    return layout
+
+
+def _files_layout(paths: Sequence[Path], options: DataConfig) -> Layout:
+    """For files of one folder, with all that lies beside them."""
+    folder = paths[0].parent
+    beside = [own for own in sorted(folder.iterdir()) if own.is_file() and not own.name.startswith((".", "~$"))]
+    files = list(dict.fromkeys([*paths, *beside]))
+    layouts = (kind(folder, files, options, False) for kind in LAYOUTS[:-1])
+    fitting = (own for own in layouts if own.matches() and set(paths) <= set(own.recording_files()))
+    return next(fitting, None) or Own(folder, files, options, False)
+
+
+def find_files(paths: Sequence[PathLike], options: DataConfig) -> list[DataFile]:
+    """The first step of reading: each recording's file, with the layout that knows its sidecars."""
+    given = [Path(path).expanduser() for path in paths]
+    by_folder = defaultdict(list)
+    for path in filterfalse(_is_folder, given):
+        by_folder[path.parent].append(path)
+    layouts = {folder: _files_layout(own, options) for folder, own in by_folder.items()}
+    files = []
+    for path in given:
+        if _is_folder(path):
+            layout = _folders_layout(path, options)
+            files += [DataFile(own, layout) for own in layout.recording_files()]
+        else:
+            files.append(DataFile(path, layouts[path.parent]))
+    return files
+
+
+def _open(file: DataFile, tables: Tables | None, with_labels: bool) -> None:
+    """The second step: its recordings, with the layout's labels and then the tables'."""
+    layout = file.layout
+    try:
+        with blaming(file.path):
+            file.patient = tables.patient_of(absolute(file.path)) if tables else None
+            recordings = layout.read_all(file.path) if with_labels else [layout.identified(file.path)]
+            if tables and with_labels:
+                for recording in recordings:
+                    tables.label(recording, file.path, layout)
+        file.recordings = recordings
+    except IctalError as error:
+        file.error = error
+
+
+def _rename_by_tables(files: Sequence[DataFile]) -> None:
+    """Where a table gives a corpus's patient another name, all their files get it."""
+    names: dict[Person, dict[str, str]] = defaultdict(dict)
+    for file in files:
+        for recording in file.recordings if file.patient else []:
+            if not identify(recording.corpus, str(file.patient)).forms & recording.person.forms:
+                names[recording.person][normal_form(str(file.patient))] = str(file.patient)
+    for file in files:
+        file.patient = file.layout.patient_of(file.path)
+        for recording in file.recordings:
+            if own := list(names.get(recording.person, {}).values()):
+                if own[1:]:
+                    recording.patient_doubt = f"{recording.patient} is one person, but the table names {some(own)}"
+                recording.patient, recording.patient_origin = own[0], "the table"
+
+
+def _name_patients(dataset: Dataset, options: DataConfig) -> None:
+    """The third step: whose each file is, by all files together."""
+    top = dataset.top
+    known = []
+    own: dict[str, list[DataFile]] = {}
+    for file in dataset.files:
+        if file.layout.patient_of(file.path):
+            known.append(file)
+        elif all(recording.has_identity for recording in file.recordings):
+            own.setdefault(absolute(file.path).relative_to(top).as_posix(), []).append(file)
+    _rename_by_tables(known)
+
+    codes = {name: each.source.patient_code for name, files in own.items() for each in files[0].recordings}
+    owners = find_owners({name: files[0].patient for name, files in own.items()}, codes, top, options.patients_from)
+    dataset.problems += [f"{top}: {problem}" for problem in owners.problems]
+    recordings = []
+    for name, files in own.items():
+        for file in files:
+            file.patient = owners.patients.get(name)
+            for recording in file.recordings:
+                recording.patient, recording.patient_origin = file.patient, owners.origins.get(name, "")
+                recordings.append(recording)
+
+    # Some systems give each study a code of its own.
+    by_header = [recording for recording in recordings if recording.patient_origin == ORIGINS["header"]]
+    recurs = len(find_timelines(by_header)) > len({recording.patient for recording in by_header})
+    if by_header and not recurs and options.patients_from == "auto" and not owners.doubt:
+        owners.doubt = "only the headers' codes name them, and each of those may be a study's"
+    for recording in recordings:
+        recording.patient_doubt = owners.doubt
+
+
+def _settle_seizure_free(recordings: Sequence[Recording], options: DataConfig, has_table: bool) -> None:
+    """Notes without a seizure count only where the data's seizures are kept in such notes."""
+    noted = {format_of(own) for own in recordings if own.labels.are_notes and own.seizures and not has_table}
+    for recording in recordings:
+        labels = recording.labels
+        doubts = labels.doubts
+        has_quiet_notes = labels.are_notes and labels.seizures == []
+        is_vouched_for = options.seizure_free or (has_quiet_notes and format_of(recording) in noted)
+        if not labels.is_known and not doubts and (is_vouched_for or labels.seizures == []):
+            doubts = labels.reservations
+        if doubts or (labels.seizures == [] and not labels.is_known):
+            recording.seizures = None
+        if recording.seizures is None and is_vouched_for and not doubts:
+            recording.seizures = []
+        note(recording, *(f"unlabelled, because {doubt}" for doubt in doubts))
+        if recording.seizures is not None and recording.unreviewed:
+            note(recording, "only partly reviewed: the rest is neither class, so false alarms a day come out too high")
+
+
+def _read_files(dataset: Dataset, options: DataConfig, with_labels: bool) -> bool:
+    """Fill in its `files`, and say whether a table has a row for any. Without labels, a bad table names nobody."""
+    tables = None
+    for layout in dataset.layouts if with_labels else []:
         layout.check_labels()
-    else:
-        n_problems = len(layout.problems)
-        layout.without_bad_labels()
-        del layout.problems[n_problems:]  # those of the labels
-    return layout, found
+    with nullcontext() if with_labels else suppress(IctalError):
+        tables = Tables(dataset.layouts, [absolute(file.path) for file in dataset.files], dataset.top)
+    for file in progress(dataset.files, "reading headers", unit="file", delay=2):
+        _open(file, tables, with_labels)
+    _name_patients(dataset, options)
+
+    failed = [file for file in dataset.files if file.error]
+    for layout in dataset.layouts:
+        if with_labels and layout.is_folder and not failed and (unused := layout.unused_events()):
+            layout.problems.append(f"{layout.root}: no recording was read with {some(map(layout.name_of, unused))}")
+        dataset.problems += layout.problems
+    dataset.problems += tables.problems if tables and with_labels else []
+    for file in failed:  # another patient's file is in nobody's way, as in a copy that is partly fetched
+        person = identify(file.layout.corpus_of(file.path), file.patient or "")
+        if not file.patient or is_selected(file.patient, person, options, file.is_test):
+            dataset.unreadable.append(str(file.error))
+    return bool(tables and (tables.rows or tables.given))
 
 
-def _is_asked_for(layout: Layout, file: Path) -> bool:
-    """For a file that cannot be read. Another patient's is in nobody's way, as in a copy that is partly fetched."""
-    patient = layout.patient_of(file)
-    if not patient:
-        return True
-    corpus = layout.corpus_of(file)
-    return is_selected({patient, f"{corpus}/{patient}", *identify(corpus, patient).aliases}, layout.options)
+def _as_list(data: Data | None) -> list[PathLike | Recording]:
+    items = [data] if isinstance(data, str | os.PathLike | Recording) else list(data or [])
+    for item in items:
+        if not isinstance(item, str | os.PathLike | Recording):
+            raise IctalError(f"Data must be paths or Recordings, not {type(item).__name__}. See ictal.Recording.")
+    return items
 
 
-def _read_files(path: Path, options: DataConfig, dataset: Dataset) -> None:
-    """Add the recordings of one file or folder to `dataset`."""
-    layout, paths = find_layout(path, options)
-    is_whole = True
-    for file in progress(paths, "reading headers", unit="file", delay=2):
-        try:
-            with blaming(file):
-                dataset.recordings += layout.read_all(file)
-        except IctalError as error:
-            is_whole = False
-            if _is_asked_for(layout, file):
-                dataset.unreadable.append(str(error))
-    if layout.is_folder and is_whole and (unused := layout.unused_events()):
-        layout.problems.append(f"{path}: no recording was read with {some(map(layout.name_of, unused))}")
-    dataset.layouts.append(layout.name)
-    dataset.problems += layout.problems
+def load_dataset(data: Data, options: DataConfig, test_data: Data | None = None, with_labels: bool = True) -> Dataset:
+    """Read the headers and labels of all paths as one. A file that cannot be read is listed, not raised."""
+    dataset = Dataset()
+    sides = [_as_list(data), _as_list(test_data)]
+    for is_test, items in enumerate(sides):
+        files = find_files([item for item in items if not isinstance(item, Recording)], options)
+        dataset.files += [replace(file, is_test=bool(is_test)) for file in files]
+    has_table = bool(dataset.files) and _read_files(dataset, options, with_labels)
 
-
-def apply_settings(recordings: Sequence[Recording], options: DataConfig) -> list[str]:
-    """Apply the settings that hold for every layout, name the people, and fit the seizures to their files.
-
-    Returns the problems that are of no single recording.
-    """
+    for is_test, items in enumerate(sides):
+        own = [recording for file in dataset.files if file.is_test == is_test for recording in file.recordings]
+        for item in items:
+            if isinstance(item, Recording):
+                own.append(replace(item, problems=list(item.problems), announced=set(), continues=None))
+        dataset.recordings += own
+        dataset.for_testing = set(own) if is_test else set()
+    recordings = dataset.recordings
     for recording in recordings:
         correct(recording, options)
         recording.collection = recording.attributes.get("source") or recording.collection
-        if recording.seizures is None and options.seizure_free and not recording.has_doubts:
-            recording.seizures = []
-    problems = name_people(recordings)
+    dataset.problems += name_people(recordings)
+    _settle_seizure_free(recordings, options, has_table)
     carry_seizures_over(recordings)
     for recording in recordings:
         if recording.seizures:
             recording.seizures = fit_to_recording(recording.seizures, recording.source, recording.problems)
     mark_continued_seizures(recordings)
-    return problems
-
-
-def load_dataset(data: Data, options: DataConfig) -> Dataset:
-    """Read headers and labels. A file that cannot be read is listed in `unreadable`, not raised."""
-    dataset = Dataset()
-    items = [data] if isinstance(data, str | os.PathLike | Recording) else list(data)
-    for item in items:
-        if isinstance(item, Recording):
-            dataset.recordings.append(replace(item, problems=list(item.problems), announced=set(), continues=None))
-        elif isinstance(item, str | os.PathLike):
-            _read_files(Path(item).expanduser(), options, dataset)
-        else:
-            raise IctalError(f"Data must be paths or Recordings, not {type(item).__name__}. See ictal.Recording.")
-    dataset.problems += apply_settings(dataset.recordings, options)
-    make_names_unique(dataset.recordings)
+    make_names_unique(recordings)
     return dataset
 
 
 def open_recordings(path: PathLike) -> list[Recording]:
-    """The signals of a file or a folder, without labels."""
-    layout, files = find_layout(Path(path), DataConfig(), with_labels=False)
+    """The signals of a file or a folder, without labels or patients."""
     recordings = []
-    for file in files:
-        with blaming(file):
-            recordings.append(layout.open(file))
+    for file in find_files([path], DataConfig()):
+        with blaming(file.path):
+            recordings.append(file.layout.open(file.path))
     return recordings
 
 
-def is_selected(names: set[str], options: DataConfig) -> bool:
-    """Whether `data.patients` and `data.exclude` keep a person who goes by any of `names`."""
-    wanted = {name.removeprefix("sub-") for name in options.patients}
-    unwanted = {name.removeprefix("sub-") for name in options.exclude}
-    if names & unwanted:
+def _forms(patient: str, person: Person) -> set[str]:
+    return {normal_form(patient), normal_form(f"{person.corpus}/{patient}"), *person.forms}
+
+
+def is_selected(patient: str | None, person: Person, options: DataConfig, is_test: bool = False) -> bool:
+    """Whether `data.patients` and `data.exclude` keep them. The first does not apply to test data."""
+    forms = _forms(patient, person) if patient else set()
+    if not forms.isdisjoint(map(normal_form, options.exclude)):
         return False
-    return not wanted or bool(names & wanted)
+    return is_test or not options.patients or not forms.isdisjoint(map(normal_form, options.patients))
 
 
-def _names_of_patient(recording: Recording) -> set[str]:
-    return {recording.patient, *recording.person.aliases} if recording.patient else set()
-
-
-def select_patients(recordings: list[Recording], options: DataConfig) -> list[Recording]:
+def select_patients(dataset: Dataset, options: DataConfig) -> list[Recording]:
     """By `data.patients` and `data.exclude`. A name that fits nobody is refused."""
-    known = {name for recording in recordings for name in _names_of_patient(recording)}
+    people = {own.patient: own.person for own in dataset.recordings if own.patient}
+    known = {form for patient, person in people.items() for form in _forms(patient, person)}
     for name in options.patients:
-        name = name.removeprefix("sub-")
-        if name not in known:
-            listed = {recording.patient for recording in recordings if recording.patient}
-            raise IctalError(f"data.patients: there is no patient '{name}' in the data. {suggest(name, listed)}")
-    return [recording for recording in recordings if is_selected(_names_of_patient(recording), options)]
+        if normal_form(name) not in known:
+            raise IctalError(f"data.patients: there is no patient '{name}' in the data. {suggest(name, people)}")
+    recordings = dataset.recordings
+    return [own for own in recordings if is_selected(own.patient, own.person, options, own in dataset.for_testing)]
 
 
 def make_names_unique(recordings: Sequence[Recording]) -> None:
@@ -240,6 +353,6 @@ def read(data: PathLike, *, overrides: Overrides = None) -> list[Recording]:
         refuse_unreadable(dataset.unreadable)
     for message in dataset.unreadable:
         log.warning("Left out: %s", message)
-    recordings = select_patients(dataset.recordings, options)
-    dataset.announce_problems([recording for recording in recordings if recording.has_doubts])
+    recordings = select_patients(dataset, options)
+    dataset.announce_problems([own for own in recordings if own.seizures is None or own.labels.problems])
     return recordings

@@ -21,7 +21,8 @@ _KNOWN = {
     TUSZ: r"\btusz\b|bids.tuh\b|\btuh\b.*seizure",
 }
 HOW_TO_NAME = (
-    "Add a patient column to the table, or say what names them: --data.patients_from folder, name, header or table"
+    "Write 'ictal inspect DATA --to recordings.csv', fill in its patients, and give it as --data.table; "
+    "or say what names them: --data.patients_from folder, name or header"
 )
 _PLACEHOLDERS = ("", "n/a", "[unspecified]", "todo")
 
@@ -62,8 +63,10 @@ def corpus_of(folder: Path) -> str:
 
 
 def doubt_about_patients(recordings: Sequence[Recording]) -> str:
-    """Why their patients may be wrong; empty if nothing speaks against them."""
-    return next((recording.patient_doubt for recording in recordings if recording.patient_doubt), "")
+    """Why they cannot be split by patient; empty if all their patients are known."""
+    doubt = next((recording.patient_doubt for recording in recordings if recording.patient_doubt), "")
+    unknown = [recording.name for recording in recordings if not recording.patient]
+    return doubt or (f"none is known for {some(unknown, 3)}" if unknown else "")
 
 
 def describe_patients(recordings: Sequence[Recording]) -> str:
@@ -75,7 +78,7 @@ def describe_patients(recordings: Sequence[Recording]) -> str:
     text = f"{some(dict.fromkeys(recording.patient for recording in named), 4)}, from {' and '.join(origins)}"
     if len(named) < len(recordings):
         text += f"; unknown for {len(recordings) - len(named)} of {len(recordings)} recordings"
-    if doubt := doubt_about_patients(recordings):
+    if doubt := doubt_about_patients(named):
         text += f"; in doubt, as {doubt}"
     return text
 

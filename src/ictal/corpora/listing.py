@@ -1,21 +1,16 @@
 """The files of a folder."""
 
 import os
-import re
 from pathlib import Path
+
+from ictal.base.files import natural_key
 
 _BUNDLES = (".mff", ".mefd")  # formats that are folders
 
 
-def natural_key(name: object) -> list[tuple[int, int | str]]:
-    """Sorts run-2 before run-10."""
-    key: list[tuple[int, int | str]] = []
-    for part in re.findall(r"[0-9]{1,18}|[^0-9]+", str(name).lower()):
-        if part[0] in "0123456789":
-            key.append((0, int(part)))
-        else:
-            key.append((1, part))
-    return key
+def absolute(path: Path) -> Path:
+    """Links keep their own names."""
+    return Path(os.path.abspath(path))  # noqa: PTH100
 
 
 def list_files(root: Path) -> list[Path]:

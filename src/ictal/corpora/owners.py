@@ -1,18 +1,17 @@
-"""Whose each of a user's own files is, from the table, the files' names, their folders and their headers.
+"""Whose each of a user's own files is, from the tables, the files' names, their folders and their headers.
 
-A wrong answer puts one person on both sides of a split. So the clues are held against one another, and where they
-disagree, or only a folder's name speaks, the answer comes with a doubt that refuses a split by patient.
+A wrong answer puts one person on both sides of a split. So a patient is known only where each file has one plain ID,
+on which all clues agree. Any other answer is a guess, and comes with a doubt that refuses such a split.
 """
 
 import re
-import unicodedata
 from collections import defaultdict
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from pathlib import PurePosixPath
+from pathlib import Path, PurePosixPath
 
 from ictal.base.errors import some
-from ictal.recordings.people import identify
+from ictal.recordings.people import identify, loose_form, normal_form
 
 # The kinds of clue, the most trusted first.
 ORIGINS = {"table": "the table", "name": "file names", "folder": "folders", "header": "EDF+ headers"}
@@ -30,8 +29,10 @@ _WRAPPER_WORD = (
     r"(mon|tues|wednes|thurs|fri|satur|sun)?day|night|week|month|year|ses(sion)?|visit|run"
 )
 _DATE = re.compile(r"(19|20)\d\d([ _.-]?[01]\d([ _.-]?[0-3]\d)?)?")
+_LEVELS_ABOVE = 3  # the root and the folders around it, for data that is a part of one patient's
 _NO_VALUE = ("na", "nan", "null", "none", "unknown")  # or somebody's initials
-_ANONYMOUS = re.compile(r"anon.*|unknown|none|na|n/a|patient|subject|test|x+|0+", re.IGNORECASE)
+_DIGITS_LOST = re.compile(r"[\d.,]+E\+\d+")  # as a spreadsheet shows a long number
+_ANONYMOUS = re.compile(r"|anon.*|unknown|none|na|n/a|patient|subject|test|x+|0+", re.IGNORECASE)
 
 Clues = dict[str, str]  # by kind: the name that it gives one file's patient
 
@@ -44,11 +45,6 @@ class Owners:
     origins: dict[str, str] = field(default_factory=dict)
     doubt: str = ""  # why they must not be trusted with a split
     problems: list[str] = field(default_factory=list)
-
-
-def _same(name: str) -> str:
-    """`P01` and `p01` are one patient: split in two, they would leak across folds."""
-    return unicodedata.normalize("NFC", name).casefold()
 
 
 def _person_in(text: str) -> str | None:
@@ -77,19 +73,9 @@ def _first_plain_folder(path: str) -> str | None:
     return None
 
 
-def _folder_clue(path: str, is_named: bool) -> str | None:
-    """A folder that is plainly a person's; or, unless the patient `is_named` otherwise, one that names the file."""
-    file = PurePosixPath(path)
-    for folder in file.parent.parts:
-        if person := _person_in(folder):
-            return person
-    if is_named:
-        return None
-    for folder in file.parent.parts:
-        starts_so = re.match(rf"{re.escape(folder)}[ _.-]", file.name, re.IGNORECASE)
-        if starts_so and not folder.isdigit() and not _is_wrapper(folder):
-            return folder
-    return None
+def _folder_clue(path: str, above: Sequence[str]) -> str | None:
+    """A folder that is plainly a person's: one below the root, or else the nearest of those `above` it."""
+    return next(filter(None, map(_person_in, [*PurePosixPath(path).parent.parts, *above])), None)
 
 
 def _values(clues: Mapping[str, Clues], kind: str) -> dict[str, str]:
@@ -101,16 +87,16 @@ def _spread(names: Mapping[str, str], others: Mapping[str, str]) -> dict[str, li
     """Each of `names` whose files go by several of the `others`, with those."""
     found: dict[str, dict[str, str]] = defaultdict(dict)
     for path in sorted(names.keys() & others.keys()):
-        found[_same(names[path])].setdefault(_same(others[path]), others[path])
-    spelling = {_same(name): name for name in names.values()}
+        found[normal_form(names[path])].setdefault(normal_form(others[path]), others[path])
+    spelling = {normal_form(name): name for name in names.values()}
     return {spelling[name]: list(own.values()) for name, own in found.items() if len(own) > 1}
 
 
-def _gather(paths: Iterable[str], table: Mapping[str, str], codes: Mapping[str, str]) -> dict[str, Clues]:
+def _gather(table: Mapping[str, str | None], codes: Mapping[str, str], above: Sequence[str]) -> dict[str, Clues]:
     clues = {}
-    for path in paths:
+    for path in table:
         said = {"table": table.get(path), "name": _person_in(PurePosixPath(path).name)}
-        said["folder"] = _folder_clue(path, is_named=any(said.values()))
+        said["folder"] = _folder_clue(path, above)
         if not _ANONYMOUS.fullmatch(codes.get(path, "")):
             said["header"] = codes.get(path)
         clues[path] = {kind: name for kind, name in said.items() if name}
@@ -125,26 +111,15 @@ def _gather(paths: Iterable[str], table: Mapping[str, str], codes: Mapping[str, 
     return clues
 
 
-def _add_folders_that_headers_confirm(clues: dict[str, Clues], folders: Mapping[str, str]) -> None:
-    """They do where each folder has one code, and each code one folder."""
-    codes = _values(clues, "header")
-    if _spread(codes, folders) or _spread(folders, codes):
-        return
-    confirmed = {folders[path] for path in codes.keys() & folders.keys()}
-    for path, folder in folders.items():
-        if folder in confirmed:
-            clues[path].setdefault("folder", folder)
-
-
 def _name_each(clues: Mapping[str, Clues], owners: Owners) -> None:
     """By a file's best clue. Where another file with that clue has a better one too, both get the better's name."""
     spellings: dict[str, str] = {}
     for kind in ORIGINS:
         values = _values(clues, kind)
-        known = {_same(values[path]): owners.patients[path] for path in values if path in owners.patients}
+        known = {normal_form(values[path]): owners.patients[path] for path in values if path in owners.patients}
         for path, name in values.items():
             if path not in owners.patients:
-                owners.patients[path] = known.get(_same(name)) or spellings.setdefault(_same(name), name)
+                owners.patients[path] = known.get(normal_form(name)) or spellings.setdefault(normal_form(name), name)
                 owners.origins[path] = ORIGINS[kind]
 
 
@@ -176,10 +151,12 @@ def _two_names_for_one(clues: Mapping[str, Clues], owners: Owners) -> str:
 
     by_number: dict[str, str] = {}
     for patient in kinds:
-        number = re.fullmatch(rf"(?:{_PERSON}[ _-]?)?0*(\d+)", patient, re.IGNORECASE)
-        if number and by_number.setdefault(number[1], patient) != patient:
-            return f"{by_number[number[1]]} and {patient} may be one person"
-        if _same(patient) in _NO_VALUE:
+        bare = re.sub(rf"^{_PERSON}(?=\d+$)", "", loose_form(patient))
+        if by_number.setdefault(bare, patient) != patient:
+            return f"{by_number[bare]} and {patient} may be one person"
+        if _DIGITS_LOST.fullmatch(patient):
+            return f"a spreadsheet has cut the last digits off the patient {patient}"
+        if normal_form(patient) in _NO_VALUE:
             return f"the patient {patient!r} may be a person, or a missing value"
     return ""
 
@@ -199,12 +176,12 @@ def _folders_may_know_better(clues: Mapping[str, Clues], folders: Mapping[str, s
     return ""
 
 
-def _as_told(clues: Mapping[str, Clues], codes: Mapping[str, str], kind: str) -> Owners:
+def _as_told(clues: Mapping[str, Clues], codes: Mapping[str, str], root: str, kind: str) -> Owners:
     """The user vouches for one kind of clue, so any value of it will do."""
     told: dict[str, Clues] = {}
     for path, own in clues.items():
         first_word = re.split(r"[ _.-]", PurePosixPath(path).name)[0]
-        anything = {"name": first_word, "folder": _first_plain_folder(path), "header": codes.get(path)}
+        anything = {"name": first_word, "folder": _first_plain_folder(path) or root, "header": codes.get(path)}
         if name := own.get(kind) or anything.get(kind):
             told[path] = {kind: name}
     owners = Owners()
@@ -212,13 +189,15 @@ def _as_told(clues: Mapping[str, Clues], codes: Mapping[str, str], kind: str) ->
     return owners
 
 
-def find_owners(paths: Iterable[str], table: Mapping[str, str], codes: Mapping[str, str], trusted: str) -> Owners:
-    """By path, `table` has the patient column and `codes` the EDF+ patient code. `trusted` is `data.patients_from`."""
-    clues = _gather(paths, table, codes)
+def find_owners(table: Mapping[str, str | None], codes: Mapping[str, str], root: Path, trusted: str) -> Owners:
+    """By each path below `root`, `table` has any patient that a table names, and `codes` that of its header.
+
+    `trusted` is `data.patients_from`.
+    """
+    clues = _gather(table, codes, root.parts[::-1][:_LEVELS_ABOVE])
     if trusted != "auto":
-        return _as_told(clues, codes, trusted)
+        return _as_told(clues, codes, root.name, trusted)
     folders = {path: folder for path in clues if (folder := _first_plain_folder(path))}
-    _add_folders_that_headers_confirm(clues, folders)
     owners = Owners()
     _name_each(clues, owners)
     owners.doubt = (

@@ -1,18 +1,21 @@
 """What travels with a model's weights: its preprocessing, classes, decision and provenance."""
 
 import json
-from collections.abc import Mapping
-from typing import Any, Literal, Self
+from typing import TYPE_CHECKING, Any, Literal, Self
 
+import numpy as np
 from pydantic import ConfigDict, model_validator
 
-from ictal.base.errors import IctalError
+from ictal.base.errors import IctalError, some
 from ictal.base.version import __version__
 from ictal.config.schema import Config, Section
 from ictal.decisions.card_upgrade import CARD_FORMAT, upgrade
 from ictal.decisions.curve import Curve
 from ictal.decisions.decision import Decision
 from ictal.recordings.people import Person
+
+if TYPE_CHECKING:  # `detect` must not wait for pandas
+    from ictal.windows.labelled import Windows
 
 METADATA_KEY = "ictal"
 STARTER = "starter.onnx"
@@ -31,19 +34,40 @@ class Provenance(Section):
     tuned_on: list[str] = []  # noqa: RUF012
     trained_people: list[Person] = []  # noqa: RUF012  (`patients`, each with their corpus)
     tuned_people: list[Person] = []  # noqa: RUF012  (`tuned_on`, likewise)
+    fingerprints: list[str] = []  # noqa: RUF012  (of each recording of those people)
     made_up_seizures: bool = False  # whether its training had some, beside the real ones
     made_up_sleep: bool = False  # likewise
     fitted: dict[str, Any] = {}  # noqa: RUF012
 
-    def add_training(self, people: Mapping[Person, str]) -> None:
-        """Record more people, each with their name, who had a say in the weights or their first threshold."""
+    def add_training(self, windows: "Windows", rows: np.ndarray) -> None:
+        """Record the people and the recordings of `rows`, which had a say in the weights or their first threshold."""
+        people = windows.people_in(rows)
         self.patients = sorted({*self.patients, *people.values()})
         self.trained_people = sorted({*self.trained_people, *people})
+        self.fingerprints = sorted({*self.fingerprints, *windows.fingerprints_in(rows)})
 
-    def add_tuning(self, people: Mapping[Person, str]) -> None:
-        """Record more people, who chose a new threshold."""
+    def add_tuning(self, windows: "Windows", rows: np.ndarray) -> None:
+        """Likewise for those that chose a new threshold."""
+        people = windows.people_in(rows)
         self.tuned_on = sorted({*self.tuned_on, *people.values()})
         self.tuned_people = sorted({*self.tuned_people, *people})
+        self.fingerprints = sorted({*self.fingerprints, *windows.fingerprints_in(rows)})
+
+    def refuse_as_test(
+        self, windows: "Windows", rows: np.ndarray, model: str, other_people: bool | None = None
+    ) -> None:
+        """The one guard against testing on what a model has seen. `other_people` is None where it is no option."""
+        fix = "Leave them out with --data.exclude"
+        if other_people is False:
+            fix += ", or if these are other people with the same names, pass --other-people"
+        for people, verb in ((self.trained_people, "trained"), (self.tuned_people, "tuned")):
+            if not other_people and (seen := windows.patients_among(people, rows)):
+                raise IctalError(f"{model} was {verb} on {some(seen)}, so they cannot test it. {fix}.")
+        if seen := windows.recordings_among(self.fingerprints, rows):
+            raise IctalError(
+                f"{model} was trained or tuned on the very signal of {some(seen, 3)}, so that cannot test it. "
+                "Leave out its patient's files."
+            )
 
     @property
     def people(self) -> list[Person]:
@@ -56,6 +80,7 @@ class Provenance(Section):
         self.trained_people = sorted({*self.trained_people, *earlier.trained_people})
         self.tuned_on = sorted({*self.tuned_on, *earlier.tuned_on})
         self.tuned_people = sorted({*self.tuned_people, *earlier.tuned_people})
+        self.fingerprints = sorted({*self.fingerprints, *earlier.fingerprints})
         self.simulated |= earlier.simulated
         self.made_up_seizures |= earlier.made_up_seizures
         self.made_up_sleep |= earlier.made_up_sleep
@@ -84,8 +109,9 @@ class ModelCard(Section):
         return self
 
     def to_json(self) -> str:
-        """Without the settings that name folders on the training machine."""
-        local: Any = {"config": {"cache": True, "trainer": True, "data": {"table"}, "model": {"init", "pretrained"}}}
+        """Without the settings that name patients, or folders on the training machine."""
+        private = {"data": {"table", "patients", "exclude"}, "model": {"init", "pretrained"}}
+        local: Any = {"config": {"cache": True, "trainer": True, **private}}
         return self.model_dump_json(exclude=local)
 
     @classmethod

@@ -108,6 +108,7 @@ class Clock:
             if facts.continues and own and seizures:
                 seizures[-1] = Event(seizures[-1].start_s, own.pop(0).end_s)
             seizures += own
+            seizures += [Event(span[0] + facts.offset_s, span[1] + facts.offset_s) for span in facts.seizures_nearby]
         return sorted(seizures)
 
     @property

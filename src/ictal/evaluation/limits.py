@@ -10,7 +10,7 @@ from ictal.decisions.decision import Decision
 from ictal.decisions.threshold import BY_BUDGET, INHERITED, MIN_HOURS_FOR_RATES
 from ictal.evaluation.run_results import RunResults
 from ictal.evaluation.stored_types import Metrics, Summary
-from ictal.windows.splits import PERSONAL, POOLED
+from ictal.windows.splits import PERSONAL, POOLED, SHARED_VALIDATION
 
 _FEW_PATIENTS = 30
 _SHORT_S = 600
@@ -62,7 +62,11 @@ def _of_the_protocol(metrics: Metrics, results: RunResults) -> Iterator[str]:
             "optimistic. Use 'ictal evaluate' for a result."
         )
     if split == "recordings":
-        yield "Folds hold whole recordings, but one patient may be on both sides, so new patients may do worse."
+        yield "Optimistic: folds hold whole recordings, so one patient may be on both sides."
+    if split in ("external", "model") and results.data.doubt_about_patients:
+        yield f"The patients are not known, as {results.data.doubt_about_patients}. The model may have seen some."
+    if any(fold["validation_shares_patients"] for fold in metrics["folds"]):
+        yield SHARED_VALIDATION
     if split in PERSONAL:
         yield "Each model was trained on the patient that it scores; new patients were not tested."
     if results.data.each_alone:

@@ -4,16 +4,14 @@ import re
 from dataclasses import dataclass
 from pathlib import Path
 
-from ictal.base.errors import IctalError, blaming, some
+from ictal.base.errors import IctalError, some
 from ictal.base.files import is_pointer
 from ictal.base.terminal import log
 from ictal.config.schema import DataConfig
 from ictal.corpora.dataset import (
-    Dataset,
     NoRecordingError,
-    apply_settings,
-    find_layout,
     is_selected,
+    load_dataset,
     refuse_unreadable,
     select_patients,
 )
@@ -83,7 +81,7 @@ def _of_events_file(path: Path, name: Path, options: DataConfig) -> Truth:
 
 def _of_events_files(root: Path, paths: list[Path], options: DataConfig) -> list[Truth]:
     truths = [_of_events_file(path, path.relative_to(root), options) for path in paths]
-    return [truth for truth in truths if is_selected({truth.patient, *truth.person.aliases}, options)]
+    return [truth for truth in truths if is_selected(truth.patient, truth.person, options)]
 
 
 def _is_among_detections(path: Path, reference: Path, detected: Path) -> bool:
@@ -93,25 +91,20 @@ def _is_among_detections(path: Path, reference: Path, detected: Path) -> bool:
 
 def _of_recordings(reference: Path, detected: Path, options: DataConfig) -> tuple[list[Truth], list[str]]:
     """As `read_reference`, for a reference that holds recordings. Events files without one count too."""
-    layout, paths = find_layout(reference, options)
-    dataset = Dataset(problems=layout.problems)
+    dataset = load_dataset(reference, options)
+    (layout,) = dataset.layouts
+    paths = [file.path for file in dataset.files]
     names = {}
     alone = []  # events files without a recording
-    for path, name in zip(paths, mirrored_events(layout.root, paths), strict=True):
-        try:
-            with blaming(path):
-                recording = layout.read(path)
-        except IctalError as error:
-            if events_path(path).is_file() and is_pointer(path):  # a data set whose signals were never fetched
-                alone.append(events_path(path))
-            else:
-                dataset.unreadable.append(str(error))
-            continue
-        dataset.recordings.append(recording)
-        names[recording] = name, layout.lengths.get(events_path(path), recording.duration_s)
+    for file, name in zip(dataset.files, mirrored_events(layout.root, paths), strict=True):
+        events = events_path(file.path)
+        for recording in file.recordings:
+            names[recording] = name, layout.lengths.get(events, recording.duration_s)
+        if events.is_file() and is_pointer(file.path):  # a data set whose signals were never fetched
+            alone.append(events)
+            dataset.unreadable = [message for message in dataset.unreadable if message != str(file.error)]
     refuse_unreadable([] if options.skip_bad else dataset.unreadable)
-    dataset.problems += apply_settings(dataset.recordings, options)
-    recordings = select_patients(dataset.recordings, options)
+    recordings = select_patients(dataset, options)
     dataset.problems += dataset.unreadable
     dataset.announce_problems(recordings)
     if layout.is_folder:

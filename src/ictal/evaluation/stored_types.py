@@ -25,6 +25,7 @@ class DataRecord(BaseModel):
     folds: int
     classes: list[str]
     patients_known: bool
+    doubt_about_patients: str = ""
     simulated: bool
     skipped: list[str]
     recordings: list[RecordingFacts]
@@ -48,6 +49,7 @@ class FoldRecord(BaseModel):
     train_patients: list[str] = []
     validation_patients: list[str] = []
     test_patients: list[str]
+    validation_shares_patients: bool = False  # with training, as they were too few or unknown
     decision: Decision
     parameters: int | None = None
     training_s: float = 0.0

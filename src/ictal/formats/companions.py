@@ -4,7 +4,14 @@ import shutil
 import tempfile
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from functools import lru_cache
 from pathlib import Path
+
+
+@lru_cache(maxsize=8)
+def _by_lower_case(folder: Path, changed_ns: int) -> dict[str, str]:
+    """Listed once for all of a folder's files, and again when it has changed."""
+    return {path.name.lower(): path.name for path in sorted(folder.iterdir(), reverse=True)}
 
 
 def called(folder: Path, name: str) -> Path | None:
@@ -12,7 +19,8 @@ def called(folder: Path, name: str) -> Path | None:
     exact = folder / name
     if exact.is_file() or exact.is_symlink():
         return exact
-    return min((path for path in folder.iterdir() if path.name.lower() == name.lower()), default=None)
+    found = _by_lower_case(folder.absolute(), folder.stat().st_mtime_ns).get(name.lower())
+    return folder / found if found else None
 
 
 def companion(path: Path, suffix: str, named: str = "") -> Path | None:

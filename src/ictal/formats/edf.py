@@ -27,6 +27,7 @@ from ictal.formats.source import (
     Segment,
     Signal,
     Source,
+    segments_on_the_clock,
     unit_name,
 )
 
@@ -55,6 +56,7 @@ _READ_BYTES = 8 * 2**20
 MAX_RECORD_BYTES = 2**30
 _MAX_NOTE_BYTES = 64 * 2**20
 _CLOCK_DRIFT_S = 2.0
+_NEW_EPOCH_BIT = 1 << 16
 _SLIP_SHARE = 0.1
 _MOST_SLIP_S = 0.5
 
@@ -84,19 +86,22 @@ def _text(raw: bytes) -> str:
 
 
 def _start(date: str, time: str, recording_field: str) -> datetime | None:
-    """EDF+ repeats the date in `about` with its century, and after 2084 has the year only there."""
+    """EDF+ repeats the date with its century, and after 2084 has the year only there."""
     full = re.match(r"Startdate \d\d-[A-Za-z]{3}-(\d\d)(\d\d) ", recording_field)
     if full:
         date = date.replace("yy", full[2])
     try:
-        day, month, year = map(int, re.findall(r"\d+", date))
         hour, minute, second = map(int, re.findall(r"\d+", time))
+        start = datetime(1985, 1, 1, hour, minute, second)  # the standard's placeholder, for a date such as 00.00.00
+    except ValueError:
+        return None
+    with suppress(ValueError):
+        day, month, year = map(int, re.findall(r"\d+", date))
         century = 19 if year >= 85 else 20
         if full and int(full[2]) == year:
             century = int(full[1])
-        return datetime(100 * century + year, month, day, hour, minute, second)
-    except ValueError:
-        return None
+        start = start.replace(100 * century + year, month, day)
+    return start
 
 
 def holds_only_annotations(path: Path) -> bool:
@@ -107,17 +112,6 @@ def holds_only_annotations(path: Path) -> bool:
         head = file.read(272)
         return head[_N_SIGNALS].strip() == b"1" and head[257:].upper().startswith(b"DF ANNOTATIONS")
     return False
-
-
-def patient_code(path: Path) -> str | None:
-    """What an EDF+ or BDF+ header calls its patient. None for any other file, and for the standard's `X`."""
-    try:
-        with path.open("rb") as file:
-            head = file.read(256)
-    except OSError:  # it is reported when it is read
-        return None
-    code = _text(head[_PATIENT]).split(" ")[0]
-    return code if head[192:196] in (b"EDF+", b"BDF+") and code not in ("", "X") else None
 
 
 def is_own_edf(path: Path) -> bool:
@@ -145,11 +139,14 @@ class EdfSource(Source):
         if self.start and self._annotation_spans and self._n_records:
             self.start += timedelta(seconds=self._origin_s)
         self.is_simulated = "simulated" in recording_field.split()
+        if head[192:196] in (b"EDF+", b"BDF+"):
+            self.patient_code = _text(head[_PATIENT]).split(" ")[0]
+        self._illegible: set[str] = set()
 
         if self._annotation_spans and self.signals and (head[_VARIANT] == b"+D" or self._skips_time()):
             self.segments = self._find_segments()
         else:
-            self.segments = [Segment(0.0, self._n_records * self._record_s, 0.0)]
+            self.segments = self._between_biosemi_pauses() or [Segment(0.0, self._n_records * self._record_s, 0.0)]
 
     def _read_header(self) -> tuple[bytes, bytes]:
         """The file's own 256 bytes, and the 256 for each signal."""
@@ -290,10 +287,30 @@ class EdfSource(Source):
             due_s = start_s + self._record_s
         return segments
 
+    def _between_biosemi_pauses(self) -> list[Segment]:
+        """Bit 16 of the signal `Status` rises where recording goes on. The pause's length is not stored."""
+        labels = [signal.label.lower() for signal in self.signals]
+        if self._width != 3 or "status" not in labels or self._stored[labels.index("status")].gain != 1:
+            return []
+        pick = labels.index("status")
+        samples = self._stored[pick].samples
+        resumptions = []
+        was_high = True
+        with self.path.open("rb", buffering=0) as file:
+            for record in range(self._n_records):
+                (status,) = self._read_part(file, [pick], record, range(samples))
+                is_high = (status & _NEW_EPOCH_BIT) > 0
+                rises = np.flatnonzero(is_high & ~np.append(was_high, is_high[:-1]))
+                resumptions += (record * samples + rises).tolist()
+                was_high = is_high[-1]
+        return segments_on_the_clock(dict.fromkeys(resumptions), self._n_records * samples, self.signals[pick].sfreq)
+
     def annotations(self) -> list[Event]:
         events = []
         for notes in self._notes(range(self._n_records)):
-            for onset, duration, text in notes:
+            for onset, duration, text, is_utf8 in notes:
+                if not is_utf8:
+                    self._illegible.add(text)
                 if text and onset is not None:
                     events.append(Event(onset - self._origin_s, onset - self._origin_s + duration, text))
                 elif re.search(r"[^\W\d_]{2}", text):
@@ -301,6 +318,9 @@ class EdfSource(Source):
             if len(events) > MAX_ANNOTATIONS:
                 raise IctalError(f"{self.path}: has more than the limit of {MAX_ANNOTATIONS:,} annotations. Split it.")
         return sorted(events)
+
+    def is_legible(self, note: str) -> bool:
+        return note not in self._illegible
 
     def _bytes(self, file: BinaryIO, at: int, count: int) -> np.ndarray:
         file.seek(self._header_bytes + at)

@@ -15,6 +15,7 @@ class Note(NamedTuple):
     onset_s: float | None
     duration_s: float
     text: str
+    is_utf8: bool  # as the standard demands; any other code page is unknown
 
 
 def _times(stamp: re.Match[bytes] | None) -> tuple[float | None, float]:
@@ -44,4 +45,4 @@ def parse_notes(raw: bytes) -> Iterator[Note]:
                 onset_s, duration_s = _times(_STAMP.fullmatch(fields[at]))
             else:
                 text, _, _ = fields[at].partition(b"@@")  # what follows is the channel that the note is tied to
-                yield Note(onset_s, duration_s, decode(text).strip())
+                yield Note(onset_s, duration_s, decode(text).strip(), decode(text).encode() == text)

@@ -31,7 +31,11 @@ from ictal.formats.source import (
 
 _VOLTAGES = {"eeg", "seeg", "ecog", "dbs", "eog", "ecg", "emg"}
 _BREAKS = ("boundary", "edge boundary", "bad boundary", "new segment/")
-_BREAKS_BY_READER = {"RawGDF": ("32766",), "RawANT": ("impedance", "amplifier disconnected", "amplifier reconnected")}
+_BREAKS_BY_READER = {
+    "RawEEGLAB": ("-99",),
+    "RawGDF": ("32766",),
+    "RawANT": ("impedance", "amplifier disconnected", "amplifier reconnected"),
+}
 _FILLED = ("bad_acq_skip", "bad_disconnection")  # spans of a pause, which the reader has filled with some value
 _KINDS = dict.fromkeys(("seeg", "ecog", "dbs"), INTRACRANIAL) | dict.fromkeys(("eog", "ecg", "emg", "resp"), NOT_EEG)
 _PACKAGES = {".cnt": ["antio"], ".mff": ["mffpy", "defusedxml"], ".cdt": ["curryreader"], ".nedf": ["defusedxml"]}
@@ -43,7 +47,7 @@ _HARMLESS = re.compile(
     re.IGNORECASE,
 )
 _LOST_ANNOTATIONS = re.compile(
-    r"omitted .*annotation|(marker|event|annotation).* (not found|missing|ignored|skipp)", re.IGNORECASE
+    r"omitted .*annotation|not decode|(marker|event|annotation).* (not found|missing|ignored|skipp)", re.IGNORECASE
 )
 _QUIET = threading.Lock()  # standard output and the warning filters belong to the whole process
 

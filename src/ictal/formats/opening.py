@@ -14,6 +14,7 @@ from ictal.formats.companions import companion
 from ictal.formats.edf import EdfSource
 from ictal.formats.mne_source import MneSource
 from ictal.formats.nihon_kohden import NihonKohdenSource
+from ictal.formats.note_files import is_note_file
 from ictal.formats.persyst import PersystSource
 from ictal.formats.source import Source
 
@@ -54,7 +55,9 @@ def is_eeg_file(path: Path) -> bool:
     name = path.name.lower()
     if name.endswith(".eeg"):  # Nihon Kohden's main file, but also BrainVision's data file
         return path.parent.is_dir() and bool(companion(path, ".21E") or companion(path, ".PNT"))
-    return name.endswith(_EDF_SUFFIXES + _BRAINVISION_SUFFIXES + _MNE_SUFFIXES)
+    if name.endswith(("eve.fif", "eve.fif.gz")):  # MNE's events
+        return False
+    return name.endswith(_EDF_SUFFIXES + _BRAINVISION_SUFFIXES + _MNE_SUFFIXES) and not is_note_file(path)
 
 
 def is_signal_export(path: Path) -> bool:
@@ -86,11 +89,11 @@ def why_unreadable(path: Path, neighbours: Sequence[Path]) -> str | None:
             "read. Load it in Python, and pass it to ictal.Recording.from_array."
         )
     headers = _HEADERS.get(path.suffix.lower())
-    if not headers:
+    if not headers or any(companion(path, suffix) for suffix in headers):
         return None
     own = [other for other in neighbours if other.suffix.lower() in headers]
     n_data = sum(other.suffix.lower() == path.suffix.lower() for other in neighbours)
-    if len(own) >= n_data or any(other.stem.lower() == path.stem.lower() for other in own):
+    if len(own) >= n_data:
         return None  # a header may name a data file that is called otherwise
     return f"{path}: is EEG data without its {headers[0]} file. Put that beside it, or export the recording as EDF+."
 

@@ -71,6 +71,25 @@ def _stated_starts(lines: list[str]) -> dict[int, float | None]:
     return starts
 
 
+def _comments(sections: dict[str, list[str]]) -> list[Event]:
+    """In seconds of stored signal."""
+    comments = []
+    for line in sections["comments"]:
+        onset, duration, _, _, text = line.split(",", 4)
+        comments.append(Event(float(onset), float(onset) + float(duration), text))
+    return comments
+
+
+def is_of_another_file(path: Path) -> bool:
+    """Persyst leaves a layout beside each recording that it has opened, in whatever format."""
+    info = _settings(_sections(read_text(path, warn=False))["fileinfo"])
+    return info.get("filetype", "interleaved").lower() != "interleaved"
+
+
+def read_comments(path: Path) -> list[Event]:
+    return _comments(_sections(read_text(path, warn=False)))
+
+
 class PersystSource(Source):
     """A layout file and its samples."""
 
@@ -113,10 +132,7 @@ class PersystSource(Source):
         self.segments = segments_on_the_clock(_stated_starts(sections["sampletimes"]), n_times, sfreq, _CLOCK_SLIP_S)
         require_limits(path, n_signals, sfreq, self.duration_s)
 
-        self._comments = []
-        for line in sections["comments"]:
-            onset, duration, _, _, text = line.split(",", 4)
-            self._comments.append(Event(float(onset), float(onset) + float(duration), text))
+        self._comments = _comments(sections)
         late = [comment for comment in self._comments if comment.start_s > n_times / sfreq]
         if late:
             self.lost_annotations = f"data is missing: the comment {late[0].label!r} lies past the end"

@@ -34,6 +34,11 @@ def unit_name(text: str) -> str:
     return names.get(re.sub(r"volts$", "volt", text.lower()), text)
 
 
+def may_be_placeholder(start: datetime) -> bool:
+    """Anonymisers set a date to 1 January of some year, and keep the time of day."""
+    return (start.month, start.day) == (1, 1)
+
+
 def require_limits(where: object, n_signals: int, sfreq: float, duration_s: float) -> None:
     """Refuse a header whose claims would exhaust the memory."""
     if n_signals > MAX_SIGNALS:
@@ -101,6 +106,7 @@ class Source(ABC):
     problems: list[str]
     start: datetime | None = None
     is_simulated: bool = False
+    patient_code: str = ""  # what its header calls the patient; it may be a hospital number
     lost_annotations: str | None = None  # why some may be missing; known once `annotations` has run
     counts_pauses: bool = True  # whether times in seconds, in files made for this one, run on through a gap
     # What some formats say of their signals, by their place.
@@ -116,6 +122,10 @@ class Source(ABC):
     def annotations(self) -> list[Event]:
         """On the recording's clock. A marker of one moment ends where it starts."""
         return []
+
+    def is_legible(self, note: str) -> bool:
+        """Whether one of its annotations has surely come out as it was written. A wrong code page gives Latin-1."""
+        return not re.search("[\x80-\xff\ufffd]", note)
 
     def stated_unit(self, pick: int) -> str:
         """What the file says its numbers are, where a reader has converted them since."""

@@ -4,6 +4,7 @@ Seizure-free is a conclusion. Whatever could be a seizure and is not understood 
 """
 
 import math
+import re
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
@@ -14,6 +15,7 @@ from ictal.labels.words import Meaning, Vocabulary
 
 _POINT_S = 0.099  # a marker may be one sample long
 _NOMINAL_S = 1.0  # some systems give every marker this length
+_POINTS_ELSEWHERE = re.compile(r"^p_comment|^(see|siehe|voir|cf)\b|\.(cmt|lay|xml|json|csv|txt|xlsx?)\b", re.IGNORECASE)
 _NAME_IT = "add it to --data.seizure_labels or --data.other_labels"
 
 
@@ -25,9 +27,17 @@ class Labels:
     ignored: list[str] = field(default_factory=list)
     problems: list[str] = field(default_factory=list)
     doubts: list[str] = field(default_factory=list)
-    unknown: list[str] = field(default_factory=list)  # messages that are either problems or doubts
     is_explicit: bool = False  # somebody wrote down seizures, or that there are none
+    are_notes: bool = False  # the recording's own, which a machine may have written
+    reservations: list[str] = field(default_factory=list)  # doubts, if it is to be called seizure-free
     unreviewed: list[Event] = field(default_factory=list)  # time that is neither seizure nor background
+
+    @property
+    def is_known(self) -> bool:
+        """Whether `seizures` can be used. That there are none needs more than notes or silence."""
+        if self.doubts or self.seizures is None:
+            return False
+        return bool(self.seizures) or self.is_explicit or not (self.are_notes or self.reservations)
 
 
 def merge_overlaps(events: Iterable[Event]) -> list[Event]:
@@ -117,12 +127,20 @@ def interpret(
     return labels
 
 
-def own_labels(source: Source, vocabulary: Vocabulary) -> Labels:
-    """From the file's own annotations. Without any, nobody is known to have looked at it."""
-    annotations = source.annotations()
-    labels = interpret(annotations, vocabulary) if annotations else Labels()
-    if source.lost_annotations and (annotations or source.lost_annotations not in source.problems):
+def own_labels(source: Source, vocabulary: Vocabulary, beside: Sequence[Event] = ()) -> Labels:
+    """From the file's own notes, and those `beside` it. Without any, nobody is known to have looked at it."""
+    notes = [*source.annotations(), *beside]
+    labels = interpret(notes, vocabulary) if notes else Labels()
+    labels.are_notes = True
+    if source.lost_annotations and (
+        notes or source.lost_annotations not in source.problems or "decode" in source.lost_annotations
+    ):
         labels.doubts.append(f"its annotations may be incomplete ({source.lost_annotations})")
+    for text in dict.fromkeys(note.label for note in notes if vocabulary.meaning(note.label) == Meaning.UNKNOWN):
+        if not source.is_legible(text):
+            labels.reservations.append(f"the note {text!r} may be in another code page; {_NAME_IT}")
+        elif _POINTS_ELSEWHERE.search(text):
+            labels.reservations.append(f"the note {text!r} only points elsewhere; list its seizures in a table")
     return labels
 
 

@@ -1,13 +1,15 @@
 """The user's table of seizures: which rows are seizures, of which file."""
 
+import math
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 
 from ictal.base.errors import IctalError, some
 from ictal.formats.source import Event
-from ictal.labels.annotations import Labels, interpret, merge_overlaps
+from ictal.labels.annotations import Labels
 from ictal.labels.grids import Grid, Row, read_grids
 from ictal.labels.headings import UNITS, Column, Slot, find_slots, parse_heading
 from ictal.labels.tables import Table, cell, heading_key, table_in
@@ -25,7 +27,7 @@ _COUNT = ("numberofseizures", "numberofseizuresinfile", "nseizures", "numseizure
 _FLAGS = dict.fromkeys(("1", "yes", "y", "true", "x"), True) | dict.fromkeys(("0", "no", "n", "false"), False)
 _NUMBERING = re.compile(r"(?:#|no\.? ?|e|event ?)?\d+[a-z]?", re.IGNORECASE)
 _ESCAPE = re.compile(r"^'(?=[=+\-@'])")  # it keeps a spreadsheet from taking a name for a formula
-_OPEN = "unreviewed"
+OPEN = "unreviewed"
 LOOKS_LIKE_TIME = re.compile(r"[\d\s.,:/TZ-]*\d\s*[a-zµ]{0,7}\.?", re.IGNORECASE)
 
 
@@ -34,9 +36,12 @@ def _time_columns(headings: Sequence[str]) -> list[Column]:
 
 
 def _is_header(cells: tuple[str, ...]) -> bool:
-    """Whether a row names a column of files and one of starts."""
-    has_file = any(heading_key(heading) in _FILE for heading in cells)
-    return has_file and any(column.role == "start" and not column.strange for column in _time_columns(cells))
+    """Whether a row names a column of files, and one of starts. One of patients will do where none is of times."""
+    keys = set(map(heading_key, cells))
+    columns = _time_columns(cells)
+    has_starts = any(column.role == "start" and not column.strange for column in columns)
+    only_names_patients = not keys.isdisjoint(_PATIENT) and keys <= {*_FILE, *_PATIENT}
+    return not keys.isdisjoint(_FILE) and (has_starts or only_names_patients)
 
 
 def _is_own_output(headings: tuple[str, ...]) -> bool:
@@ -60,6 +65,7 @@ class SeizureTable:
         self.file_at = table.column(*_FILE)
         self.patient_at = table.column(*_PATIENT)
         self.label_at = table.column(*_LABEL)
+        self.reviewed_at = table.column("reviewed")
         self.date_at = table.column("date", "seizuredate", "day")
         columns = _time_columns(table.headings)
         self.slots = find_slots([column for column in columns if not column.strange])
@@ -71,6 +77,8 @@ class SeizureTable:
             table.require_width(row)
             if not self.file_of(row):
                 raise table.error(row, "the file is empty. Name the recording in every row, or delete the row.")
+            if (extent := cell(row, self.reviewed_at)).lower() not in ("", "throughout", "partly"):
+                raise table.error(row, f"reviewed is {extent!r}. Write throughout or partly.")
 
     def file_of(self, row: Row) -> str:
         return _ESCAPE.sub("", cell(row, self.file_at))
@@ -82,9 +90,14 @@ class SeizureTable:
             return cells[self.patient_at]
         return _ESCAPE.sub("", cell(row, self.patient_at))
 
+    @property
+    def is_review(self) -> bool:
+        """Whether it says how much of each file was reviewed, as the tables that ictal writes do."""
+        return self.reviewed_at is not None
+
     def is_partly_reviewed(self, row: Row) -> bool:
         """Whether its file's labels hold only for the times that its rows give."""
-        return cell(row, self.table.column("reviewed")).lower() == "partly"
+        return not self.slots or cell(row, self.reviewed_at).lower() == "partly"
 
     def attributes_of(self, row: Row) -> dict[str, str]:
         """All of a row's cells, by `heading_key`."""
@@ -189,28 +202,26 @@ class SeizureTable:
         """What is wrong with a row that could be a seizure is refused; any other is skipped, and noted in `labels`."""
         where = f"{self.table.where}, line {row[0]}"
         label = self._label(row, vocabulary)
-        meaning = Meaning.NO_SEIZURE if label.lower() == _OPEN else vocabulary.meaning(label)
+        label = OPEN if label.lower() == OPEN else label
+        meaning = Meaning.NO_SEIZURE if label == OPEN else vocabulary.meaning(label)
+        if self.is_review:  # its seconds are those of ictal's pages, which run on through a pause
+            clock = replace(clock, counts_pauses=True)
         try:
             events = [event for slot in self.slots if (event := self._event(row, slot, label, meaning, clock))]
         except IctalError as error:
-            if meaning != Meaning.NO_SEIZURE or label.lower() == _OPEN:
+            if meaning != Meaning.NO_SEIZURE or label == OPEN:
                 raise
             labels.problems.append(f"a row that is no seizure is skipped: {error}")
             return []
         if not events and self._claims_seizure(row, vocabulary):
             labels.doubts.append(f"{where} speaks of a seizure, but gives no times")
-        if events and meaning == Meaning.UNKNOWN and not vocabulary.seizures:
-            noted = labels.unknown if self._names_seizures else labels.doubts
-            noted.append(
+        if not events and label == OPEN:
+            return [Event(-math.inf, math.inf, OPEN)]
+        if meaning == Meaning.UNKNOWN and not vocabulary.seizures:
+            labels.doubts.append(
                 f"{where}: {label!r} is not known as a seizure; add it to --data.seizure_labels or --data.other_labels"
             )
         return events
-
-    @cached_property
-    def _names_seizures(self) -> bool:
-        """Whether any row calls a seizure so. If none does, its other words may be kinds of seizure."""
-        labels = {cell(row, self.label_at) for row in self.table.rows}
-        return any(Vocabulary().meaning(label) >= Meaning.SEIZURE for label in labels)
 
     def type_in(self, row: Row) -> str:
         return cell(row, self.table.column(*_TYPE))
@@ -219,65 +230,6 @@ class SeizureTable:
         """How many seizures a column of counts says that the row's file has."""
         count = cell(row, self.table.column(*_COUNT))
         return int(count) if re.fullmatch(r"\d{1,6}", count) else 0
-
-
-def _with_type(seizure: Event, typed: Sequence[Event]) -> Event:
-    """Under the type that the row with its onset gives in a column of its own, if any."""
-    for event in typed:
-        if event.start_s == seizure.start_s:
-            return seizure._replace(label=event.label)
-    return seizure
-
-
-def _without(spans: Iterable[Event], holes: Iterable[Event]) -> list[Event]:
-    """What is left of `spans` outside the `holes`."""
-    left = merge_overlaps(spans)
-    for hole in holes:
-        pieces = []
-        for span in left:
-            pieces += [span._replace(end_s=min(span.end_s, hole.start_s))]
-            pieces += [span._replace(start_s=max(span.start_s, hole.end_s))]
-        left = [piece for piece in pieces if piece.end_s > piece.start_s]
-    return left
-
-
-def _unreviewed(events: Sequence[Event], seizures: Sequence[Event], is_partly: bool, duration_s: float) -> list[Event]:
-    """The time of the rows that are left open; and of a partly reviewed file, all that no row is about."""
-    spans = [event for event in events if event.label.lower() == _OPEN]
-    if is_partly:
-        spans += _without([Event(0.0, duration_s, _OPEN)], [event for event in events if event.end_s > event.start_s])
-    return _without(spans, seizures)
-
-
-def labels_from_rows(rows: Sequence[tuple[SeizureTable, Row]], clock: Clock, vocabulary: Vocabulary) -> Labels:
-    """One recording's rows. A row without times says that it is seizure-free."""
-    noted = Labels()
-    events = []
-    typed = []  # the same, under the types that a column of their own gives
-    for table, row in rows:
-        for event in table.events_of(row, clock, vocabulary, noted):
-            events.append(event)
-            if table.type_in(row):
-                typed.append(event._replace(label=table.type_in(row)))
-    labels = interpret([own for own in events if own.label.lower() != _OPEN], vocabulary, lists_seizures=True)
-    labels.seizures = [_with_type(seizure, typed) for seizure in labels.seizures or []]
-    # Beside its seizures, a word that is not known is most likely none. Alone, it is all that is said of the file.
-    if labels.seizures:
-        noted.problems += noted.unknown
-    else:
-        noted.doubts += noted.unknown
-    counted, where = max((table.counted_in(row), table.table.where) for table, row in rows)
-    if not events and counted:
-        noted.doubts.append(f"{where} counts {counted} seizure(s) in it, but gives no times")
-    elif len(labels.seizures or []) < counted and len(rows) == 1:
-        noted.problems.append(f"{where} counts {counted} seizures in it, but gives the times of {len(events)}")
-    is_partly = any(table.is_partly_reviewed(row) for table, row in rows)
-    unreviewed = _unreviewed(events, labels.seizures, is_partly, clock.source.duration_s)
-    if is_partly:
-        noted.problems.append(
-            "only partly reviewed: the rest is neither class, so false alarms a day come out too high"
-        )
-    return Labels(labels.seizures, labels.ignored, noted.problems, labels.doubts + noted.doubts, unreviewed=unreviewed)
 
 
 def _n_cells(grid: Grid) -> int:

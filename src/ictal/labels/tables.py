@@ -5,6 +5,7 @@ import re
 import unicodedata
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 
 from ictal.base.errors import IctalError
@@ -67,7 +68,7 @@ class Table:
     delimiter: str
     decimal_mark: str | None = None
 
-    @property
+    @cached_property
     def keys(self) -> list[str]:
         return [heading_key(heading) for heading in self.headings]
 

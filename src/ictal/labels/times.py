@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from datetime import datetime, timedelta
 from typing import NamedTuple
 
-from ictal.formats.source import Event, Source
+from ictal.formats.source import Event, Source, may_be_placeholder
 from ictal.labels.grids import Row
 from ictal.labels.headings import SECONDS, UNITS, Column
 from ictal.labels.tables import Table, cell
@@ -16,7 +16,7 @@ _SERIAL_ZERO = datetime(1899, 12, 30)
 _CLOCK = re.compile(r"(\d{1,3})(?::(\d\d):|\.(\d\d)\.)(\d\d(?:[.,]\d+)?)\s*([ap]m)?", re.IGNORECASE)
 _SHORT_CLOCK = re.compile(r"(\d{1,4}):([0-5]\d(?:[.,]\d+)?)\s*([ap]m)?", re.IGNORECASE)
 _DATE = re.compile(r"(\d{1,4})[-/.](\d\d?)[-/.](\d{1,4})")
-_DATED = re.compile(rf"({_DATE.pattern})[ T,]+(?P<time>.+?)Z?")
+_DATED = re.compile(rf"({_DATE.pattern})[ T,]+(?P<time>.+?) ?(Z|[+-]\d\d:?\d\d)?")  # the clock stays local
 _WITH_UNIT = re.compile(r"(.*\d)\s*([^\W\d_]+)\.?")
 
 
@@ -29,6 +29,7 @@ class Clock:
     start: datetime | None
     sfreq: float | None  # None where the EEG has several rates
     setting: str = "auto"  # data.clock
+    counts_pauses: bool = False  # whether seconds are known to, whatever the format's habit
 
     def _is_recorded(self, event: Event) -> bool:
         """Whether it starts where there is signal."""
@@ -36,7 +37,7 @@ class Clock:
 
     def from_seconds(self, event: Event, is_stored_time: bool | None = None) -> Event | None:
         """After a pause, seconds may run on the clock or along the stored signal. None if both would fit."""
-        if is_stored_time is None and self.source.counts_pauses:
+        if is_stored_time is None and (self.counts_pauses or self.source.counts_pauses):
             is_stored_time = False
         elif is_stored_time is None and self.setting != "auto":
             is_stored_time = self.setting == "elapsed"
@@ -215,7 +216,7 @@ class RowTimes:
                 continue
             dated = [Moment(layout, order, (day - start).total_seconds() + seconds) for order, day in days.items()]
             moments += dated
-            if is_undated and not any(map(self._is_inside, dated)):
+            if (is_undated or may_be_placeholder(start)) and not any(map(self._is_inside, dated)):
                 moments += [Moment(layout, "wall", own) for own in self._on_any_day(seconds, start)]
         return moments
 

@@ -42,7 +42,7 @@ def _marker(edges: str) -> str:
 
 _QUIET = (
     r"bckg|background|normal|baseline|none|impd|impedance|artifacts?|artefacts?|noise|sleep|awake|wake|spikes?|ieds?|"
-    r"eyes? \w+|blinks?|movement|muscle|chewing|photic|hyperventilation"
+    r"eyes? \w+|lights? o(?:n|ff|ut)|blinks?|movement|muscle|chewing|photic|hyperventilation"
 )
 _RULES = {
     Meaning.END: _marker(_ENDS),

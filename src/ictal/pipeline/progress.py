@@ -5,12 +5,12 @@ from pathlib import Path
 from ictal.base.files import digest
 from ictal.base.snapshots import restore_snapshot, save_snapshot
 from ictal.base.version import __version__
-from ictal.corpora.related import signal_stamp
 from ictal.decisions.attribution import Detected, Window
 from ictal.decisions.coverage import Unscored
 from ictal.decisions.events import Score
 from ictal.formats.source import Event
 from ictal.pipeline.scanning import Pipeline, Scan
+from ictal.recordings.copies import signal_stamp
 from ictal.windows.cutting import Cutter, Timeline
 
 PROGRESS_FOLDER = ".ictal-progress"

@@ -20,7 +20,7 @@ from ictal.base.processes import find_launch
 from ictal.base.terminal import format_bytes, log, progress
 from ictal.base.threads import in_threads
 from ictal.config.schema import CacheConfig
-from ictal.corpora.related import signal_digest
+from ictal.recordings.copies import signal_digest
 from ictal.recordings.recording import Recording
 from ictal.windows.cutting import Cutter
 

@@ -32,6 +32,7 @@ class RecordingFacts(BaseModel):
     follows: str | None = None  # the recording whose past it took over
     gap_s: float = 0.0  # since the end of that one
     unreviewed: list[Span] = []  # time of which its labels say nothing
+    seizures_nearby: list[Span] = []  # in files of its clock that were left out
 
 
 def describe_recordings(recordings: Sequence[Recording]) -> list[RecordingFacts]:
@@ -46,8 +47,9 @@ def describe_recordings(recordings: Sequence[Recording]) -> list[RecordingFacts]
             timeline=timeline,
             offset_s=offset,
             source=recording.collection,
-            seizure_types=[recording.seizure_type(seizure) for seizure in recording.seizures or []],
+            seizure_types=recording.seizure_types(),
             continues=recording.continues.name if recording.continues else None,
+            seizures_nearby=[seizure[:2] for seizure in recording.seizures_nearby],
             unreviewed=[span[:2] for span in recording.unreviewed],
         )
         for recording, (timeline, offset) in zip(recordings, place(recordings), strict=True)
@@ -81,7 +83,7 @@ def postictal_spans(recordings: Sequence[RecordingFacts]) -> dict[str, Postictal
     seizure_ends: dict[int, list[float]] = defaultdict(list)
     timelines_with_seizures: dict[str, set[int]] = defaultdict(set)
     for facts in recordings:
-        for _, end_s in facts.seizures or []:
+        for _, end_s in [*(facts.seizures or []), *facts.seizures_nearby]:
             seizure_ends[facts.timeline].append(facts.offset_s + end_s)
             timelines_with_seizures[facts.patient].add(facts.timeline)
 

@@ -1,8 +1,9 @@
 """A recording: its signals, read on demand, and what is known about it."""
 
+from bisect import bisect_right
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from datetime import datetime
+from datetime import datetime, timedelta
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +13,7 @@ from ictal.base.errors import IctalError
 from ictal.formats.mne_source import MneSource
 from ictal.formats.opening import open_source
 from ictal.formats.source import MICROVOLTS, ArraySource, Event, Signal, Source
-from ictal.labels.annotations import Labels, own_labels
+from ictal.labels.annotations import Labels, merge_overlaps, own_labels
 from ictal.labels.words import Vocabulary
 from ictal.recordings.people import TUSZ, Person, identify
 
@@ -47,7 +48,7 @@ class Recording:
     start: datetime | None = None
     stages: list[Event] = field(default_factory=list, repr=False)
     attributes: dict[str, str] = field(default_factory=dict)
-    ignored_labels: list[str] = field(default_factory=list, repr=False)
+    labels: Labels = field(default_factory=Labels, repr=False)  # as they were read, with their words and doubts
     problems: list[str] = field(default_factory=list, repr=False)
     unit: str | None = None  # overrides what the file says
     has_montage: bool = True  # False in corpora of single, unnamed channels
@@ -55,12 +56,12 @@ class Recording:
     units: dict[int, str] = field(default_factory=dict, repr=False)  # by signal, where a sidecar corrects the file
     bad_signals: set[int] = field(default_factory=set, repr=False)
     disputed: list[Event] = field(default_factory=list, repr=False)  # seizures to some experts only
-    unreviewed: list[Event] = field(default_factory=list, repr=False)  # time of which its labels say nothing
+    seizures_nearby: list[Event] = field(default_factory=list, repr=False)  # in files that are left out
+    utc_offset: timedelta | None = field(default=None, repr=False)  # of the local clock that `start` is on
     patient_origin: str = field(default="", repr=False)  # such as `the table`
     patient_doubt: str = field(default="", repr=False)  # why its patient must not be trusted with a split
-    has_doubts: bool = field(default=False, repr=False)  # unlabelled because something was not understood
+    has_identity: bool = True  # False in corpora that do not say whose their clips are
     corpus: str = ""  # within which its patient's name means one person; empty if unknown
-    labelled_as: list[Event] = field(default_factory=list, repr=False)  # the seizures under their labellers' words
     gains: dict[int, float] = field(default_factory=dict, repr=False)  # by signal, on top of its unit
     renamed: dict[int, str] = field(default_factory=dict, repr=False)  # by signal
     kinds: dict[int, str] = field(default_factory=dict, repr=False)  # as a source's, where a sidecar gives them
@@ -107,7 +108,7 @@ class Recording:
             raw: It need not be loaded.
             name: What results call it.
             patient: Whose it is.
-            seizures: (start, end) in seconds; by default, those among its own annotations.
+            seizures: (start, end) in seconds; by default, any among its own annotations. [] for none.
 
         Returns:
             The recording.
@@ -134,23 +135,25 @@ class Recording:
 
     def take_labels(self, labels: Labels) -> None:
         """Any doubt leaves it unlabelled."""
-        self.has_doubts = bool(labels.doubts)
-        if self.has_doubts or labels.seizures is None:
-            self.seizures = None
-        else:
-            self.labelled_as = labels.seizures
-            self.seizures = [Event(seizure.start_s, seizure.end_s) for seizure in labels.seizures]
-        self.unreviewed = labels.unreviewed
-        self.ignored_labels = labels.ignored
-        self.problems += [f"unlabelled, because {doubt}" for doubt in dict.fromkeys(labels.doubts)]
-        self.problems += dict.fromkeys(labels.problems)
+        self.labels = labels
+        self.seizures = [Event(own.start_s, own.end_s) for own in labels.seizures or []] if labels.is_known else None
+        self.problems += [problem for problem in dict.fromkeys(labels.problems) if problem not in self.problems]
 
-    def seizure_type(self, seizure: Event) -> str:
-        """What the labels call one of its `seizures`, such as `sz_foc_ia`."""
-        for labelled in self.labelled_as:
-            if labelled.start_s < seizure.end_s and labelled.end_s > seizure.start_s:
-                return labelled.label
-        return seizure.label
+    @property
+    def unreviewed(self) -> list[Event]:
+        """The time of which its labels say nothing."""
+        return self.labels.unreviewed
+
+    def seizure_types(self) -> list[str]:
+        """What the labels call each of its `seizures`, such as `sz_foc_ia`."""
+        labelled = merge_overlaps(self.labels.seizures or [])
+        ends = [own.end_s for own in labelled]
+        types = []
+        for seizure in self.seizures or []:
+            at = bisect_right(ends, seizure.start_s)
+            is_labelled = at < len(labelled) and labelled[at].start_s < seizure.end_s
+            types.append(labelled[at].label if is_labelled else seizure.label)
+        return types
 
     @property
     def person(self) -> Person:

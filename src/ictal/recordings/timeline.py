@@ -1,17 +1,19 @@
-"""A patient's files in time: which continue one another, and how far apart they lie."""
+"""A patient's files in time: what their starts are worth, which continue one another, and how far apart they lie."""
 
 from collections import defaultdict
 from collections.abc import Sequence
-from datetime import date, datetime
+from datetime import datetime, timedelta
 from itertools import pairwise
 from typing import NamedTuple
 
+from ictal.base.files import natural_key
+from ictal.formats.source import Event, may_be_placeholder
 from ictal.recordings.recording import Recording
 
 LONGEST_GAP_S = 3600.0  # between two files of one timeline
 _ROUNDING_S = 1.0  # most headers give whole seconds
 _OVERLAP_TOLERANCE_S = 10
-_ANONYMOUS_DAYS = (date(1985, 1, 1), date(1970, 1, 1))  # the first that EDF and Unix can write
+_NEW_YEAR_WITHIN = timedelta(days=2)
 
 
 class Member(NamedTuple):
@@ -29,16 +31,30 @@ def _by_patient(recordings: Sequence[Recording]) -> list[list[int]]:
     return list(groups.values())
 
 
-def _real_start(recording: Recording) -> datetime | None:
-    start = recording.start
-    if start is None or start.date() in _ANONYMOUS_DAYS:
-        return None
-    return start.replace(tzinfo=None)
+def _known_starts(recordings: Sequence[Recording], indices: Sequence[int]) -> dict[int, datetime]:
+    """By place, those starts of one patient that give an order and a distance. No other code compares starts.
+
+    A date of 1 January does so only beside a file of the days around it.
+    """
+    has_offsets = all(recordings[index].utc_offset is not None for index in indices)
+    known: dict[int, datetime] = {}
+    suspect: dict[int, datetime] = {}
+    for index in indices:
+        recording = recordings[index]
+        if recording.start:
+            start = recording.start.replace(tzinfo=None)
+            among = suspect if may_be_placeholder(start) and not recording.source.is_simulated else known
+            among[index] = start - ((has_offsets and recording.utc_offset) or timedelta())
+    days = {start.date() for start in known.values()}
+    for day in {start.date() for start in suspect.values()}:
+        if any(abs(other - day) <= _NEW_YEAR_WITHIN for other in days):
+            known |= {index: start for index, start in suspect.items() if start.date() == day}
+    return known
 
 
 def can_be_continued(recording: Recording) -> bool:
     """Whether another file could ever follow it on a timeline."""
-    return bool(recording.patient and _real_start(recording))
+    return bool(recording.patient and recording.start)
 
 
 def _overlapping(spans: Sequence[tuple[float, float]]) -> set[int]:
@@ -58,7 +74,7 @@ def _overlapping(spans: Sequence[tuple[float, float]]) -> set[int]:
 
 def _patients_timelines(recordings: Sequence[Recording], indices: list[int]) -> list[list[Member]]:
     """Of one patient's recordings, which are at `indices`."""
-    starts = {index: start for index in indices if (start := _real_start(recordings[index]))}
+    starts = _known_starts(recordings, indices)
     timelines = [[Member(index, 0.0)] for index in indices if index not in starts]
     in_order = sorted(starts, key=starts.__getitem__)
     spans = []
@@ -95,11 +111,12 @@ def find_timelines(recordings: Sequence[Recording], each_alone: bool = False) ->
 
 
 def has_known_times(recordings: Sequence[Recording]) -> bool:
-    """False where start times are missing, or anonymised so that one person's files would overlap."""
-    timed = [(recording.start, recording.duration_s) for recording in recordings if recording.start]
-    if len(recordings) > 1 and len(timed) < len(recordings):
+    """For one patient's: False where a start is missing or anonymised, or where files would overlap."""
+    starts = _known_starts(recordings, range(len(recordings)))
+    if len(recordings) > 1 and len(starts) < len(recordings):
         return False
-    for (earlier, length_s), (later, _) in pairwise(sorted(timed)):
+    timed = sorted((start, recordings[index].duration_s) for index, start in starts.items())
+    for (earlier, length_s), (later, _) in pairwise(timed):
         if later == earlier or (later - earlier).total_seconds() < length_s - _OVERLAP_TOLERANCE_S:
             return False
     return True
@@ -112,11 +129,41 @@ def place(recordings: Sequence[Recording]) -> list[tuple[int, float]]:
     """
     places = [(index, 0.0) for index in range(len(recordings))]
     for indices in _by_patient(recordings):
+        starts = _known_starts(recordings, indices)
         groups = [indices]
         if not has_known_times([recordings[index] for index in indices]):
             groups = [[member.index for member in own] for own in _patients_timelines(recordings, indices)]
         for group in groups:
-            starts = {index: start for index in group if (start := recordings[index].start)}
-            for index, start in starts.items():
-                places[index] = (group[0], (start - min(starts.values())).total_seconds())
+            if len(group) > 1:
+                first = min(starts[index] for index in group)
+                for index in group:
+                    places[index] = (group[0], (starts[index] - first).total_seconds())
     return places
+
+
+def ranks_in_time(recordings: Sequence[Recording]) -> list[int]:
+    """Each one's place among its patient's: by their starts if all are known, and else by their names."""
+    ranks = [0] * len(recordings)
+    for indices in _by_patient(recordings):
+        starts = _known_starts(recordings, indices)
+        in_order = sorted(indices, key=lambda index: natural_key(recordings[index].where))
+        if len(starts) == len(indices):
+            in_order.sort(key=starts.__getitem__)
+        for rank, index in enumerate(in_order):
+            ranks[index] = rank
+    return ranks
+
+
+def hand_over_seizures(left_out: Sequence[Recording], kept: Sequence[Recording]) -> None:
+    """Give each seizure of the files that are `left_out` to the nearest `kept` file on its clock, as one nearby."""
+    places = place([*kept, *left_out])
+    by_clock = defaultdict(list)
+    for recording, (clock, offset_s) in zip(kept, places, strict=False):
+        recording.seizures_nearby = []
+        by_clock[clock].append((offset_s, recording))
+    for recording, (clock, offset_s) in zip(left_out, places[len(kept) :], strict=True):
+        seizures = recording.seizures or recording.labels.seizures
+        if seizures and by_clock[clock]:
+            theirs_s, nearest = min(by_clock[clock], key=lambda own: abs(own[0] - offset_s))
+            shift_s = offset_s - theirs_s
+            nearest.seizures_nearby += [Event(own.start_s + shift_s, own.end_s + shift_s) for own in seizures]

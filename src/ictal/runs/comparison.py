@@ -15,6 +15,7 @@ from ictal.runs.folder import finished_folds
 from ictal.runs.results import metrics_of, read_results
 from ictal.runs.run import Run
 from ictal.runs.run_upgrade import COMPARISON_FORMAT, upgrade_comparison
+from ictal.windows.splits import POOLED
 
 MANIFEST = "comparison.json"
 CHOSEN = "chosen on validation"
@@ -119,7 +120,7 @@ def rivals(members: Sequence[Member]) -> list[list[Member]]:
     """The groups of finished runs to choose among. Pooled windows have no side that is clean of the others."""
     groups = defaultdict(list)
     for member in members:
-        if not member.metrics["missing_folds"] and not member.metrics["optimistic"] and not member.run.data.model:
+        if not member.metrics["missing_folds"] and member.run.data.split not in (*POOLED, "all", "model"):
             groups[_test_of(member)].append(member)
     return [group for group in groups.values() if len(group) > 1]
 

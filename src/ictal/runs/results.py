@@ -213,7 +213,8 @@ def metrics_of(results: RunResults, folds: dict[int, FoldRecord]) -> Metrics:
         "classes": data.classes,
         "split": data.split,
         "split_description": DESCRIPTIONS[data.split],
-        "optimistic": data.split in (*POOLED, "all"),
+        "optimistic": data.split in (*POOLED, "all", "recordings")
+        or (data.split == "external" and bool(data.doubt_about_patients)),
         "simulated": data.simulated,
         "each_alone": data.each_alone,
         "timelines": sum(facts.follows is None for facts in data.recordings),

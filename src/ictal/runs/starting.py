@@ -59,6 +59,7 @@ def describe_data(config: Config, windows: Windows, contents: list[str], split: 
         folds=n_folds,
         classes=list(windows.classes),
         patients_known=windows.patients_known,
+        doubt_about_patients=windows.doubt_about_patients,
         simulated=windows.is_simulated,
         skipped=windows.skipped,
         problems=windows.problems,

@@ -97,7 +97,7 @@ def card_for_data(config: Config, card: ModelCard, data: DataModule) -> ModelCar
         provenance.made_up_seizures = bool(config.augment.textbook)
         provenance.made_up_sleep = bool(config.augment.sleep)
     provenance.inherit(card.provenance)
-    provenance.add_training(data.windows.people_in(np.union1d(data.fold.train, data.fold.validation)))
+    provenance.add_training(data.windows, np.union1d(data.fold.train, data.fold.validation))
     return ModelCard(
         config=config,
         classes=list(data.classes),

@@ -11,7 +11,7 @@ import torch
 from lightning import LightningModule
 from torch import Tensor, nn
 
-from ictal.base.errors import IctalError, some
+from ictal.base.errors import IctalError
 from ictal.base.files import PathLike
 from ictal.base.processes import from_all
 from ictal.base.terminal import log
@@ -316,11 +316,8 @@ class Classifier(LightningModule):
         if not (data := self._data):
             return
         data.require_labels()
-        known = data.windows.patients_among(self.card.provenance.people, data.fold.test)
-        if seen := set(known) & data.unseen_patients:
-            raise IctalError(
-                f"The model was trained or tuned on {some(sorted(seen))}, so they cannot test it. Use its own fold."
-            )
+        is_unseen = np.isin(data.windows.patient_of(data.fold.test), list(data.unseen_patients))
+        self.card.provenance.refuse_as_test(data.windows, data.fold.test[is_unseen], "The model")
 
     def test_step(self, batch: Batch, batch_idx: int) -> None:
         self.validation_step(batch, batch_idx)
@@ -399,7 +396,7 @@ class Classifier(LightningModule):
         validation = Validation(self.config, data.split, data.windows, rows, self._score_on_best_device(data, rows))
         self.card.decision = validation.choose()
         self.card.curve = validation.curve(self.card.decision)
-        self.card.provenance.add_training(data.windows.people_in(rows))
+        self.card.provenance.add_training(data.windows, rows)
         return self.card.decision.threshold
 
     def to_onnx(self, *args: Any, **kwargs: Any) -> NoReturn:

@@ -159,6 +159,7 @@ class Trained:
     decision: Decision
     curve: Curve | None
     seconds: float
+    validation_shares_patients: bool
 
 
 def plan_trainings(learner: Learner, fold: Fold) -> list[Fold]:
@@ -214,4 +215,5 @@ def train_fold(learner: Learner, fold: Fold, folder: Path) -> Trained:
         decision = inherited_decision(learner, fold) or validation.choose()
         curve = validation.curve(decision)
     seconds = stopwatch.seconds["training"] - trained_before_s
-    return Trained(model, trainings[-1].train, validation, decision, curve, seconds)
+    shares_patients = learner.splitter.validates_on_training_patients(trainings)
+    return Trained(model, trainings[-1].train, validation, decision, curve, seconds, shares_patients)

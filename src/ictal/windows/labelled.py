@@ -1,8 +1,9 @@
 """A data set as one table of labelled windows."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
+from itertools import compress
 
 import numpy as np
 import pandas as pd
@@ -10,20 +11,15 @@ import pandas as pd
 from ictal.base.errors import IctalError, some
 from ictal.base.terminal import log
 from ictal.config.schema import Config
-from ictal.corpora.dataset import (
-    Data,
-    load_dataset,
-    make_names_unique,
-    refuse_unreadable,
-    select_patients,
-)
-from ictal.corpora.identity import name_people
-from ictal.corpora.related import find_copies, format_of
+from ictal.corpora.dataset import Data, Dataset, load_dataset, refuse_unreadable, select_patients
+from ictal.corpora.identity import doubt_about_patients
+from ictal.recordings.copies import find_copies, fingerprint, format_of, seen_among
 from ictal.recordings.facts import Postictal, RecordingFacts, describe_recordings, postictal_spans
 from ictal.recordings.montage import montage_problems
-from ictal.recordings.people import Person, known_among
+from ictal.recordings.people import Person, known_among, normal_form
 from ictal.recordings.problems import note
 from ictal.recordings.recording import Recording
+from ictal.recordings.timeline import hand_over_seizures
 from ictal.windows.cutting import Cutter, Timeline, lay_out
 from ictal.windows.tasks import EXCLUDED, TASKS, Prediction, Task
 
@@ -91,6 +87,10 @@ class Windows:
         return all(recording.patient for recording in self.recordings)
 
     @property
+    def doubt_about_patients(self) -> str:
+        return doubt_about_patients(self.recordings)
+
+    @property
     def is_simulated(self) -> bool:
         return any(recording.source.is_simulated for recording in self.recordings)
 
@@ -120,8 +120,30 @@ class Windows:
         return [self.cutters[number].recording for number in numbers]
 
     def people_in(self, rows: np.ndarray) -> dict[Person, str]:
-        """Who they are in their corpora, each with their name here."""
-        return {recording.person: recording.patient or recording.name for recording in self._recordings_in(rows)}
+        """For a model's card: who they are in their corpora, each with their name here. A header's ID is hashed."""
+        recordings = [recording for recording in self._recordings_in(rows) if recording.patient]
+        codes = {normal_form(own.source.patient_code) for own in self.recordings if not own.source.is_simulated}
+        people = {}
+        for recording in recordings:
+            person = recording.person
+            if codes & person.forms:
+                people[person.hidden] = person.hidden.name
+            else:
+                people[person] = str(recording.patient)
+        return people
+
+    @cached_property
+    def _fingerprints(self) -> dict[Recording, str]:
+        return {recording: fingerprint(recording) for recording in self.recordings}
+
+    def fingerprints_in(self, rows: np.ndarray) -> set[str]:
+        return {self._fingerprints[recording] for recording in self._recordings_in(rows)} - {""}
+
+    def recordings_among(self, known: Sequence[str], rows: np.ndarray) -> list[str]:
+        """The names of the recordings of `rows` whose signal has one of the `known` fingerprints."""
+        recordings = self._recordings_in(rows) if known else []
+        are_seen = seen_among([self._fingerprints[recording] for recording in recordings], known)
+        return [recording.name for recording in compress(recordings, are_seen)]
 
     def patients_among(self, known: Iterable[Person], rows: np.ndarray | None = None) -> list[str]:
         """The names of the patients, of `rows` or of all recordings, who may be one of the `known` people."""
@@ -159,31 +181,29 @@ class Windows:
         return parts
 
 
-def _read(data: Data, config: Config, skipped: list[str], problems: list[str], is_test: bool) -> list[Recording]:
-    """The recordings that have enough channels. What is left out is added to `skipped`, what is wrong to `problems`."""
-    options = config.data.model_copy(update={"table": None, "patients": []}) if is_test else config.data
-    dataset = load_dataset(data, options)
+def _usable(dataset: Dataset, config: Config, skipped: list[str]) -> tuple[list[Recording], list[Recording]]:
+    """The selected recordings that have enough channels, and those that do not. `skipped` gets what is left out."""
+    options = config.data
     usable = []
+    unusable = []
     bad = list(dataset.unreadable)
     if options.patients and not options.skip_bad:  # or a patient with no readable file would be called unknown
         refuse_unreadable(bad)
-    for recording in select_patients(dataset.recordings, options):
+    for recording in select_patients(dataset, options):
         try:
             montage = Cutter(recording, config.signal, config.windows).montage
         except IctalError as error:
             bad.append(str(error))
+            unusable.append(recording)
             continue
         usable.append(recording)
-        for problem in montage_problems(recording, montage):
-            note(recording, problem)
-    if not config.data.skip_bad or not usable:
+        note(recording, *montage_problems(recording, montage))
+    if not options.skip_bad or not usable:
         refuse_unreadable(bad)
     for message in bad:
         log.warning("Left out: %s", message)
     skipped += bad
-    usable = _without_exports(usable, skipped)
-    problems += dataset.announce_problems(usable)
-    return usable
+    return _without_exports(usable, skipped), unusable
 
 
 def _tabulate(cutters: list[Cutter], task: Task | None, config: Config) -> pd.DataFrame:
@@ -284,21 +304,20 @@ def load_windows(
     """
     where = data if not isinstance(data, Recording | list | tuple) else "The data"
     skipped: list[str] = []
-    problems: list[str] = []
-    own = _read(data, config, skipped, problems, is_test=False)
-    others = _read(test_data, config, skipped, problems, is_test=True) if test_data is not None else []
-    make_names_unique(own + others)
-    if others:
-        for problem in name_people(own + others):
-            log.warning("%s", problem)
-            problems.append(problem)
-    recordings = own + others if unlabelled else _with_labels(own + others, config, skipped)
-    external = np.isin([recording.name for recording in recordings], [recording.name for recording in others])
+    dataset = load_dataset(data, config.data, test_data)
+    usable, unusable = _usable(dataset, config, skipped)
+    problems = dataset.announce_problems(usable)
+    recordings = usable if unlabelled else _with_labels(usable, config, skipped)
+    kept = set(recordings)
+    hand_over_seizures([own for own in usable + unusable if own not in kept], recordings)
+    external = np.array([recording in dataset.for_testing for recording in recordings], bool)
+    if test_data is not None and not external.any() and len(external):
+        raise IctalError("The test data has no usable recording with labels. 'ictal inspect' shows what was found.")
     if external.all():
         raise NoLabelsError(
             f"{where}: no recording has labels for the task '{config.task.name}'. Add annotations, events.tsv "
             "files or a table of seizures, or if they have none, pass --seizure-free. "
-            "'ictal inspect' shows what was found."
+            "'ictal inspect DATA --to recordings.csv' writes a table to fill in, for --data.table."
         )
     task = TASKS[config.task.name](config.task, recordings)
     cutters = [Cutter(own, config.signal, config.windows, baseline_bins=config.baseline_bins) for own in recordings]

@@ -10,7 +10,8 @@ import numpy as np
 from ictal.base.errors import IctalError, some
 from ictal.base.terminal import log
 from ictal.config.schema import Config
-from ictal.corpora.identity import HOW_TO_NAME, doubt_about_patients
+from ictal.corpora.identity import HOW_TO_NAME
+from ictal.recordings.timeline import ranks_in_time
 from ictal.windows.groups import Groups
 from ictal.windows.labelled import Windows
 from ictal.windows.tasks import EXCLUDED
@@ -24,7 +25,7 @@ DESCRIPTIONS = {
     "pip": _UNSEEN_PATIENTS,
     "pcd": _POOLED_WINDOWS,
     "pcp": _POOLED_WINDOWS,
-    "recordings": "folds of whole recordings: patients are unknown or ignored, so one may be on both sides",
+    "recordings": "folds of whole recordings, OPTIMISTIC: patients are unknown or ignored, so one may be on both sides",
     "time": "personalised: each patient's model is trained on their past only",
     "quarter": "personalised: each patient's model is trained on the first quarter of their signal",
     "seizure": "personalised, leave one seizure out: training includes the patient's later seizures",
@@ -32,6 +33,10 @@ DESCRIPTIONS = {
     "model": "a stored model, tested without training on patients that it never saw",
     "all": "no test: one model on all patients",
 }
+SHARED_VALIDATION = (
+    "Validation takes recordings of training patients, as the patients are too few or unknown. "
+    "So the threshold may raise more false alarms in new ones."
+)
 _VALIDATION_TRIES = 20
 _STRETCHES_PER_FOLD = 4
 
@@ -84,7 +89,7 @@ def split_name(windows: Windows, config: Config) -> str:
         return "external"
     if config.split.name != "auto":
         return config.split.name
-    if not windows.patients_known and not doubt_about_patients(windows.recordings):
+    if not any(recording.has_identity for recording in windows.recordings):
         return "recordings"
     return "pip" if config.task.name == "prediction" else "pid"
 
@@ -149,6 +154,15 @@ class Splitter:
                     replace(fold, train=groups.apart(rest, held_out), validation=held_out) for rest, held_out in sides
                 ]
         return []
+
+    def validates_on_training_patients(self, trainings: Iterable[Fold]) -> bool:
+        """Whether it may, though its split keeps patients apart: they are too few, or unknown."""
+        person = self.groups.person
+        validating = [training for training in trainings if len(training.validation)]
+        if self.name in (*POOLED, *PERSONAL, "recordings") or not validating:
+            return False
+        are_shared = [np.isin(person[own.validation], np.unique(person[own.train])).any() for own in validating]
+        return bool(any(are_shared) or self.windows.doubt_about_patients)
 
     # The validation side.
 
@@ -229,6 +243,9 @@ class Splitter:
         if self.name == "all":
             return [Division(groups.rows.view, groups.rows[:0])]
         if self.name == "external":
+            has_identities = any(recording.has_identity for recording in self.windows.recordings)
+            if has_identities and self.config.split.name != "recordings":
+                self._require_patients()
             return [self._by_data_set()]
         if self.name == "recordings":
             return self._by_unit(groups.distinct_recording, "recordings", usual_folds=10)
@@ -240,16 +257,10 @@ class Splitter:
         return self._by_unit(groups.person, "patients", usual_folds=None)
 
     def _require_patients(self) -> None:
-        if doubt := doubt_about_patients(self.windows.recordings):
+        if doubt := self.windows.doubt_about_patients:
             raise IctalError(
                 f"Split '{self.name}' needs to know the patients, but {doubt}. {HOW_TO_NAME}. "
-                "--split recordings does without them."
-            )
-        unknown = [recording.name for recording in self.windows.recordings if not recording.patient]
-        if unknown:
-            raise IctalError(
-                f"Split '{self.name}' needs patients, and none is known for {some(unknown, 3)}. {HOW_TO_NAME}. "
-                "--split recordings does without them."
+                "--split recordings does without them, and is optimistic."
             )
 
     def _by_unit(self, unit: np.ndarray, what: str, usual_folds: int | None) -> Iterator[Division]:
@@ -289,11 +300,10 @@ class Splitter:
     def _within_each_patient(self) -> Iterator[Division]:
         """Each stretch is tested after training on those before it; with the split `seizure`, on all others."""
         groups = self.groups
-        offsets = np.array([facts.offset_s for facts in self.windows.facts])[groups.recording]
+        ranks = np.array(ranks_in_time(self.windows.recordings))[groups.recording]
         for person in np.unique(groups.person):
             rows = groups.rows[groups.person == person]
-            # Where start times are unknown the offsets are all zero, and file order stands.
-            stretches = self._stretches(rows[np.argsort(offsets[rows], kind="stable")])
+            stretches = self._stretches(rows[np.argsort(ranks[rows], kind="stable")])
             for number, test in enumerate(stretches):
                 others = stretches[:number]
                 if self.name == "seizure":

@@ -50,7 +50,8 @@ class _SeizureTask(Task):
         self.places = place(recordings)
         self.seizures: dict[int, list[Event]] = {}
         for recording, (timeline, offset) in zip(recordings, self.places, strict=True):
-            shifted = [Event(s.start_s + offset, s.end_s + offset) for s in recording.seizures or []]
+            known = [*(recording.seizures or []), *recording.seizures_nearby]
+            shifted = [Event(seizure.start_s + offset, seizure.end_s + offset) for seizure in known]
             self.seizures.setdefault(timeline, []).extend(shifted)
 
     def can_label(self, recording: Recording) -> bool:

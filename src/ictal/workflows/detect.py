@@ -1,25 +1,24 @@
 """`ictal detect`: files in, SzCORE `events.tsv` files out."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from ictal.base.errors import IctalError, blaming, some
 from ictal.base.files import PathLike, decode, digest
-from ictal.base.terminal import counted, format_seconds, log, progress
+from ictal.base.terminal import counted, format_seconds, log
 from ictal.base.threads import usable_cores
 from ictal.config.loading import load_config
-from ictal.corpora.dataset import find_layout
-from ictal.corpora.identity import name_people
-from ictal.corpora.layouts.layout import Layout
-from ictal.corpora.related import find_copies
+from ictal.corpora.dataset import DataFile, load_dataset
+from ictal.corpora.listing import absolute
 from ictal.decisions.coverage import causes_text, hours_by_cause
 from ictal.inference.detector import Detector, Gain, detect_on
 from ictal.pipeline.deciding import Detection
 from ictal.pipeline.progress import PROGRESS_FOLDER, Progress
 from ictal.pipeline.timelines import UnreadableError, scanning
+from ictal.recordings.copies import find_copies
 from ictal.recordings.problems import announce, grouped
 from ictal.recordings.recording import Recording
 from ictal.recordings.timeline import find_timelines
@@ -29,45 +28,42 @@ from ictal.workflows.detect_outputs import Found, Ledger, Outputs, annotation_ta
 _MOST_NAMED = 5
 
 
-def _find_files(source: PathLike | Sequence[PathLike], unit: str | None) -> tuple[Path | None, dict[Path, Layout]]:
-    """The folder below which the recordings are named, or None for a single file; and each with its layout."""
+def _read(source: PathLike | Sequence[PathLike], unit: str | None) -> tuple[Path | None, dict[Path, DataFile]]:
+    """The folder below which the recordings are named, or None for a single file; and the files by their paths."""
     paths = [Path(source)] if isinstance(source, str | os.PathLike) else [Path(path) for path in source]
     if not paths:
         raise IctalError("detect needs a recording or a folder. Give at least one path.")
     if len(paths) > 1:
-        paths = [Path(os.path.abspath(path)) for path in paths]  # noqa: PTH100  (links keep their own names)
-    options = load_config({"data.unit": unit}).data
-    layouts: dict[Path, Layout] = {}
-    roots = []
-    for path in paths:
-        layout, files = find_layout(path, options, with_labels=False)
+        paths = [absolute(path) for path in paths]
+    dataset = load_dataset(paths, load_config({"data.unit": unit}).data, with_labels=False)
+    for layout in dataset.layouts:
         for problem in layout.problems:
             log.warning("%s", problem)
-        for file in files:
-            layouts.setdefault(file, layout)
-        roots.append(layout.root)
+    files: dict[Path, DataFile] = {}
+    for file in dataset.files:
+        files.setdefault(file.path, file)
     if len(paths) == 1:
-        return (roots[0] if layout.is_folder else None), layouts
-    return Path(os.path.commonpath(roots)), layouts
+        return (layout.root if layout.is_folder else None), files
+    return dataset.top, files
 
 
-def _open(
-    detector: Detector, root: Path | None, layouts: Mapping[Path, Layout]
+def _cutters(
+    detector: Detector, root: Path | None, files: Iterable[DataFile]
 ) -> tuple[dict[Cutter, int], dict[int, IctalError]]:
     """Each file that can be scored with its number, and the errors of the others by theirs."""
     numbers = {}
     failures = {}
-    for number, (path, layout) in enumerate(progress(layouts.items(), "reading headers", unit="file", delay=2)):
+    for number, file in enumerate(files):
         try:
-            with blaming(path):
-                recording = layout.identified(path)
-                recording.unit = layout.options.unit
-                if root:
-                    recording.name = decode(os.fsencode(path.relative_to(root).as_posix()))
+            if file.error:
+                raise file.error
+            (recording,) = file.recordings
+            if root:
+                recording.name = decode(os.fsencode(file.path.relative_to(root).as_posix()))
+            with blaming(file.path):
                 numbers[detector.cutter(recording)] = number
         except IctalError as error:
             failures[number] = error
-    name_people([cutter.recording for cutter in numbers])
     return numbers, failures
 
 
@@ -77,8 +73,7 @@ def _say_if_only_the_patient_is_missing(recordings: Sequence[Recording]) -> None
     if len(find_timelines(nameless)) < len(nameless):
         log.warning(
             "Some files follow one another by their clocks, but nothing says whose they are, so each starts cold. "
-            "If they are one patient's, put them in a folder such as sub-01 and give the folder above it, or name the "
-            "patient in a table beside them."
+            "If they are one patient's, put them in a folder such as sub-01, or name the patient in a table."
         )
 
 
@@ -210,8 +205,8 @@ def detect(
     """
     if jobs is not None and jobs < 1:
         raise IctalError(f"--jobs is {jobs}. Give the number of cores to use, 1 or more.")
-    root, layouts = _find_files(source, unit)
-    files = list(layouts)
+    root, by_path = _read(source, unit)
+    files = list(by_path)
     events = events_targets(root, files, Path(out)) if out else []
     marks = annotation_targets(annotations, files, events)
     detector = Detector(
@@ -225,7 +220,7 @@ def detect(
     outputs = Outputs(events, marks, Path(scores) if scores else None, Path(report) if report else None, ledger)
     outputs.refuse_clashes(files, overwrite)
 
-    numbers, failures = _open(detector, root, layouts)
+    numbers, failures = _cutters(detector, root, by_path.values())
     if not each_alone:
         _say_if_only_the_patient_is_missing([cutter.recording for cutter in numbers])
     with outputs.repeatable(overwrite):

@@ -11,15 +11,15 @@ from typing import Any
 
 import numpy as np
 
-from ictal.base.errors import IctalError, require_torch, some
+from ictal.base.errors import IctalError, require_torch
 from ictal.base.files import PathLike, digest
 from ictal.config.loading import ConfigLike, Overrides, load_config, with_split
 from ictal.config.schema import Config
 from ictal.corpora.dataset import Data
-from ictal.corpora.related import signal_digest, signal_stamp
 from ictal.evaluation.stored_types import FoldRecord
 from ictal.inference.runtime import OnnxModel
 from ictal.pipeline.progress import PROGRESS_FOLDER
+from ictal.recordings.copies import signal_digest, signal_stamp
 from ictal.runs.folder import is_finished
 from ictal.runs.run import Run
 from ictal.runs.starting import describe_data, refuse_foreign_out, start_run
@@ -158,14 +158,8 @@ def apply_to_new_people(
 ) -> AppliedModel:
     """Refuses patients who had a say in the model's weights or threshold."""
     applied = AppliedModel.read(OnnxModel(model, **export_options), data, overrides)
-    provenance = applied.model.card.provenance
-    for people, verb in ((provenance.trained_people, "trained"), (provenance.tuned_people, "tuned")):
-        seen = applied.windows.patients_among(people)
-        if seen and not other_people:
-            raise IctalError(
-                f"{applied.model.name}: was {verb} on {some(seen)}, so they cannot test it. Leave them out with "
-                "--data.exclude, or if these are other people with the same names, pass --other-people."
-            )
+    rows = np.arange(len(applied.windows.table))
+    applied.model.card.provenance.refuse_as_test(applied.windows, rows, f"{applied.model.name}:", other_people)
     return applied
 
 

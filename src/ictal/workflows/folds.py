@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ictal.base.errors import IctalError, some
+from ictal.base.errors import IctalError
 from ictal.base.files import digest, plain
 from ictal.base.locks import locked
 from ictal.base.meeting import all_or_none
@@ -41,11 +41,7 @@ def refuse_seen_patients(learner: Learner) -> None:
     test_rows = np.concatenate(learner.splitter.tests)
     model = learner.config.model
     where = f"model.init: {model.init}" if model.init else f"model.pretrained: {model.pretrained}"
-    for people, verb in ((learner.inherited.trained_people, "trained"), (learner.inherited.tuned_people, "tuned")):
-        if seen := learner.windows.patients_among(people, test_rows):
-            raise IctalError(
-                f"{where} was {verb} on {some(seen)}, so they cannot test it. Leave them out with --data.exclude."
-            )
+    learner.inherited.refuse_as_test(learner.windows, test_rows, where)
 
 
 def _open_run(learner: Learner, out: Path, only: int | None, overwrite: bool, is_planned: bool) -> Run:
@@ -132,7 +128,7 @@ def _card(run: Run, learner: Learner, fold: Fold, trained: Trained) -> ModelCard
     provenance = Provenance(data=run.data.digest, simulated=run.data.simulated, fold=fold.index)
     if so_far:
         provenance.inherit(so_far.provenance)
-    provenance.add_training(windows.people_in(fold.refit))
+    provenance.add_training(windows, fold.refit)
     return ModelCard(
         config=learner.config,
         classes=list(windows.classes),
@@ -167,6 +163,7 @@ def _record(learner: Learner, fold: Fold, trained: Trained) -> FoldRecord:
         train_patients=windows.patients_in(trained.rows),
         validation_patients=windows.patients_in(trained.validation.rows),
         test_patients=windows.patients_in(fold.test),
+        validation_shares_patients=trained.validation_shares_patients,
         decision=trained.decision,
         parameters=trained.model.n_parameters,
         training_s=trained.seconds,

@@ -1,16 +1,21 @@
 """`ictal inspect`: what a file or a data set holds, and what is wrong in it."""
 
 from collections import Counter, defaultdict
+from pathlib import Path
 from typing import Any, NamedTuple
 
 from ictal.base.errors import IctalError, some
+from ictal.base.files import PathLike, refuse_existing
 from ictal.base.terminal import format_hours, format_share, format_table, progress
 from ictal.config.loading import ConfigLike, Overrides, load_config
 from ictal.config.schema import SignalConfig, WindowsConfig
-from ictal.corpora.dataset import Data, load_dataset, select_patients
+from ictal.corpora.dataset import Data, Dataset, load_dataset, select_patients
 from ictal.corpora.identity import HOW_TO_NAME, describe_patients, doubt_about_patients
-from ictal.corpora.related import find_copies
+from ictal.corpora.listing import absolute
+from ictal.corpora.owners import ORIGINS
 from ictal.formats.source import INTRACRANIAL, Event
+from ictal.labels.seizure_table import OPEN
+from ictal.recordings.copies import find_copies
 from ictal.recordings.montage import Montage, montage_of, montage_problems
 from ictal.recordings.problems import grouped, note
 from ictal.recordings.recording import Recording
@@ -85,6 +90,11 @@ def _by_patient(recordings: list[Recording]) -> dict[str, list[Recording]]:
     return by_patient
 
 
+def _doubt(recordings: list[Recording]) -> str:
+    """About the patients of those that could have any."""
+    return doubt_about_patients([recording for recording in recordings if recording.has_identity])
+
+
 def _problems(recordings: list[Recording], identical: list[list[str]]) -> list[str]:
     """Each recording's own, then those between recordings."""
     problems = []
@@ -92,23 +102,69 @@ def _problems(recordings: list[Recording], identical: list[list[str]]) -> list[s
     for recording in recordings:
         for problem in recording.problems:
             problems.append(f"{recording.name}: {problem}")
-        has_other_labels = recording.stages or recording.attributes or recording.has_doubts
+        has_other_labels = recording.stages or recording.attributes or "unlabelled" in str(recording.problems)
         if recording.seizures is None and not has_other_labels:
             unlabelled.append(recording.name)
     for names in identical:
         problems.append(f"identical recordings, copies of one another: {' = '.join(names)}")
-    if doubt := doubt_about_patients(recordings):
+    if len(recordings) > 1 and (doubt := _doubt(recordings)):
         problems.append(f"a split by patient is refused, as {doubt}. {HOW_TO_NAME}")
     untimed = [patient for patient, own in _by_patient(recordings).items() if not has_known_times(own)]
     if untimed:
         problems.append(f"start times are missing or overlap for {some(untimed)}: files are not placed in time")
     if unlabelled:
-        problems.append(f"no annotation, so unlabelled rather than seizure-free: {some(unlabelled)}")
+        problems.append(
+            f"nobody says whether they have seizures, so unlabelled rather than seizure-free: {some(unlabelled)}"
+        )
     return problems
 
 
+def _rows(recording: Recording) -> list[dict[str, object]]:
+    """A row for each seizure and each unreviewed span, or one for the file. A guess is only said among the doubts."""
+    doubts = [problem for problem in recording.problems if "seizure" in problem or "unlabelled" in problem]
+    is_guessed = recording.patient_doubt and recording.patient_origin != ORIGINS["table"]
+    if is_guessed or not recording.patient:
+        doubts.insert(0, f"the patient may be {recording.patient}" if recording.patient else "the patient is unknown")
+    if recording.patient_doubt:
+        doubts.append(recording.patient_doubt)
+    if recording.seizures is None:
+        doubts.append("give its seizures, or the label background if it has none")
+
+    rows: list[dict[str, object]] = []
+    for seizure, kind in zip(recording.seizures or [], recording.seizure_types(), strict=True):
+        rows.append({"start": seizure.start_s, "end": seizure.end_s, "label": "seizure", "type": kind})
+    for span in recording.unreviewed if recording.seizures is not None else []:
+        rows.append({"start": span.start_s, "end": span.end_s, "label": OPEN})
+    rows = rows or [{"label": OPEN if recording.seizures is None else "background"}]
+    shared = {"patient": "" if is_guessed else recording.patient, "reviewed": "throughout", "doubts": "; ".join(doubts)}
+    return [row | shared for row in rows]
+
+
+def _write_table(path: Path, dataset: Dataset, recordings: list[Recording]) -> None:
+    """As `data.table` reads it. Given back unchanged, it changes nothing."""
+    import pandas as pd
+
+    from ictal.base.spreadsheet import write_csv
+
+    top = dataset.top if dataset.files else Path()
+    selected = set(recordings)
+    rows = []
+    for file in dataset.files:
+        if len(file.recordings) == 1 and file.recordings[0] in selected:
+            name = absolute(file.path).relative_to(top).as_posix()
+            rows += [{"file": name} | row for row in _rows(file.recordings[0])]
+    columns = ["file", "patient", "start", "end", "label", "type", "reviewed", "doubts"]
+    write_csv(path, pd.DataFrame(rows, columns=columns).round(4))
+
+
 def inspect(
-    data: Data, *, check_signals: bool = False, config: ConfigLike | None = None, overrides: Overrides = None
+    data: Data,
+    *,
+    check_signals: bool = False,
+    config: ConfigLike | None = None,
+    to: PathLike | None = None,
+    overrides: Overrides = None,
+    overwrite: bool = False,
 ) -> dict[str, Any]:
     """Show what a file or a data set holds, and what is wrong in it.
 
@@ -116,7 +172,9 @@ def inspect(
         data: A path, a `Recording`, or a list of either.
         check_signals: Read all samples too, to find wrong units and what cannot be scored.
         config: Check against this config's channels and labels.
+        to: A CSV file for what was found, with its doubts. Correct it, and give it back as `data.table`.
         overrides: Config values by dotted key.
+        overwrite: Replace `to`.
 
     Returns:
         What `ictal inspect --json` prints: counts, `channels`, `problems`, and each of the `files`.
@@ -126,10 +184,12 @@ def inspect(
         []
     """
     settings = load_config(config or {}, overrides)
+    if to:
+        refuse_existing(Path(to), overwrite)
     dataset = load_dataset(data, settings.data)
     if not dataset.recordings:
         raise IctalError(dataset.unreadable[0] if dataset.unreadable else "There is no recording to inspect.")
-    recordings = select_patients(dataset.recordings, settings.data)
+    recordings = select_patients(dataset, settings.data)
     files = []
     seizures: list[Event] = []
     channels: Counter[str] = Counter()
@@ -139,15 +199,18 @@ def inspect(
         files.append(file)
         seizures.extend(recording.seizures or [])
         channels.update(file["channels"])
-        ignored_labels.update(recording.ignored_labels)
+        ignored_labels.update(recording.labels.ignored)
     identical = []
     for group in find_copies(recordings):
         identical.append([recordings[index].name for index in group])
+    if to:
+        _write_table(Path(to), dataset, recordings)
     return {
         "format_version": INSPECT_FORMAT,
-        "layout": ", ".join(dict.fromkeys(dataset.layouts)),
+        "layout": ", ".join(dict.fromkeys(layout.name for layout in dataset.layouts)),
         "patients": len(_by_patient(recordings)),
         "patients_from": describe_patients(recordings),
+        "are_patients_known": not _doubt(recordings),
         "recordings": len(recordings),
         "timelines": len(find_timelines(recordings, settings.data.each_alone)),
         "unlabelled": sum(recording.seizures is None for recording in recordings),

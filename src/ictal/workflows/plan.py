@@ -10,7 +10,7 @@ from ictal.corpora.identity import describe_patients
 from ictal.decisions.curve import Budget
 from ictal.training.protocol import Cost, Learner, forgetting_warning, plan_folds
 from ictal.windows.labelled import Windows
-from ictal.windows.splits import DESCRIPTIONS, Splitter
+from ictal.windows.splits import DESCRIPTIONS, SHARED_VALIDATION, Splitter
 from ictal.windows.tasks import EXCLUDED
 
 Plan = dict[str, str]  # a line for each topic
@@ -80,6 +80,8 @@ def make_plan(learner: Learner, only: int | None) -> Plan:
         plan["threshold"] = f"for {Budget.of(config)}, from {len(inner)} inner folds"
         if not config.split.refit:
             plan["threshold"] += "; the last one's model is kept, as split.refit is false"
+    if splitter.validates_on_training_patients(trainings):
+        plan["validation"] = SHARED_VALIDATION
     if learner.windows.patients_known and config.task.name in ("detection", "prediction"):
         one_class = _with_one_class(learner.windows)
         if one_class:

@@ -199,8 +199,7 @@ def tune(
     before = metrics_at(card.decision.threshold)
     after = metrics_at(card.curve.threshold_for(budget))
     card.decision = card.decision.changed(threshold=after["threshold"], chosen_by="ictal tune", **budget._asdict())
-    people = applied.windows.people_in(np.arange(len(applied.windows.table)))
-    card.provenance.add_tuning(people)
+    card.provenance.add_tuning(applied.windows, np.arange(len(applied.windows.table)))
     Shipment(onnx.load_from_string(stored.content), card, stored.freqs).write(target)
     result: Tuning = {
         "budget": false_alarms,
@@ -209,7 +208,7 @@ def tune(
         "hours": card.curve.hours,
         "unscored_hours": sum(own.unscored_s for own in recordings) / 3600,
         "seizures": card.curve.seizures,
-        "people": len(set(people.values())),
+        "people": len(set(applied.windows.patients)),
         "before": before,
         "after": after,
         "trained_on": trained_on,

@@ -9,7 +9,7 @@ from ictal.base.files import POINTER_PROBLEM, is_pointer
 from ictal.corpora.layouts.bids_sidecars import Sidecars, entities
 from ictal.corpora.layouts.layout import Layout
 from ictal.formats.opening import why_unreadable
-from ictal.labels.annotations import Labels, own_labels
+from ictal.labels.annotations import Labels
 from ictal.labels.events_file import read_levels
 from ictal.labels.words import suggests_seizure
 from ictal.recordings.people import identify
@@ -64,14 +64,16 @@ class Bids(Layout):
             self.problems.append(f"{self.root}: not read, as their names are not sub-*_eeg.*: {some(others)}")
         for path in self.by_folder.get(self.root, []):
             is_table = path.suffix.lower() in (".csv", ".xlsx", ".tsv")
-            if is_table and suggests_seizure(path.stem) and "task-" not in path.name:
+            if is_table and not self.options.table and suggests_seizure(path.stem) and "task-" not in path.name:
                 self.problems.append(
                     f"{path}: is not read, as BIDS has its labels in events.tsv; --data.table names a table"
                 )
 
     def open(self, path: Path) -> Recording:
         recording = super().open(path)
-        recording.start = self._sidecars.start(path, recording) or recording.start
+        if start := self._sidecars.start(path, recording):
+            recording.start = start.replace(tzinfo=None)
+            recording.utc_offset = start.utcoffset()
         self._sidecars.apply_channels(path, recording)
         return recording
 
@@ -86,8 +88,8 @@ class Bids(Layout):
                 continue
             if labels.seizures and entities(path.name).get("split", "1") != entities(events.name).get("split", "1"):
                 labels.doubts.append(f"{events.name} is for all parts of a split recording; give each part its own")
-            return labels if labels.is_explicit or labels.doubts else self.with_own_seizures(labels, recording)
-        return own_labels(recording.source, self.vocabulary)
+            return labels if labels.is_explicit or labels.doubts else self.with_own_seizures(labels, recording, path)
+        return self.notes_of(recording, path)
 
     def patient_of(self, path: Path) -> str | None:
         return identify("", path.name.split("_")[0][4:]).name  # chb21 is chb01

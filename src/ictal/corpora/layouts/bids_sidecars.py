@@ -2,9 +2,9 @@
 
 import re
 from contextlib import suppress
-from datetime import UTC, datetime
+from datetime import datetime
 from functools import cache
-from itertools import islice
+from itertools import combinations, islice
 from pathlib import Path
 
 import numpy as np
@@ -12,26 +12,14 @@ import numpy as np
 from ictal.base.errors import IctalError, some
 from ictal.base.files import is_pointer
 from ictal.formats.source import INTRACRANIAL, MICROVOLTS, unit_name
-from ictal.labels.tables import read_table
+from ictal.labels.tables import heading_key, read_table
 from ictal.recordings.montage import canonical, is_eeg
 from ictal.recordings.recording import Recording
 
 _DEEPEST = 4  # sub-, ses-, eeg, and the data set's own folder
 _NOT_EEG_TYPES = {
-    "ECG",
-    "EMG",
-    "EOG",
-    "HEOG",
-    "VEOG",
-    "TRIG",
-    "RESP",
-    "GSR",
-    "PPG",
-    "TEMP",
-    "AUDIO",
-    "SYSCLOCK",
-    "PUPIL",
-}
+    "ECG", "EMG", "EOG", "HEOG", "VEOG", "TRIG", "RESP", "GSR", "PPG", "TEMP", "AUDIO", "SYSCLOCK", "PUPIL",
+}  # fmt: skip
 _INTRACRANIAL_TYPES = {"SEEG", "ECOG", "DBS"}
 _PROBE_S = 30
 _POSSIBLE_UV = (0.3, 3000.0)
@@ -50,10 +38,18 @@ class Sidecars:
         self.root = root
         self._listing = cache(self._list)
         self._records = cache(self._read)
+        self._by_key = cache(self._keyed)
 
     @staticmethod
-    def _list(folder: Path) -> list[Path]:
-        return sorted(path for path in folder.iterdir() if path.suffix in (".tsv", ".json") and path.name[0] != ".")
+    def _list(folder: Path) -> dict[tuple[str, frozenset], Path]:
+        """By the end of their names, and their entities."""
+        paths = sorted(path for path in folder.iterdir() if path.suffix in (".tsv", ".json") and path.name[0] != ".")
+        return {(path.name.rpartition("_")[2], frozenset(entities(path.name).items())): path for path in paths}
+
+    def _keyed(self, path: Path, key: str, *required: str) -> dict[str, dict[str, str]]:
+        """A table's rows by one column, in which a file goes by its stem."""
+        rows = reversed(self._records(path, key, *required))
+        return {Path(row[heading_key(key)]).stem.removeprefix("sub-"): row for row in rows}
 
     @staticmethod
     def _read(path: Path, *required: str) -> list[dict[str, str]]:
@@ -81,37 +77,29 @@ class Sidecars:
     def applicable(self, path: Path, suffix: str) -> list[Path]:
         """The files ending in `suffix` whose name has nothing that the recording's lacks; the most specific last."""
         own = entities(path.name).items()
-        found = []
-        for folder in self._folders(path):
-            fitting = []
-            for other in self._listing(folder):
-                if other.name.rpartition("_")[2] == suffix and entities(other.name).items() <= own:
-                    fitting.append(other)
-            found += sorted(fitting, key=lambda other: len(entities(other.name)))
-        return found
+        keys = [(suffix, frozenset(part)) for count in range(len(own) + 1) for part in combinations(own, count)]
+        listings = map(self._listing, self._folders(path))
+        return [listing[key] for listing in listings for key in keys if key in listing]
 
     def attributes(self, path: Path, subject: str) -> dict[str, str]:
         """The subject's columns in `participants.tsv`."""
         tables = self.applicable(path, "participants.tsv")
         if not tables or is_pointer(tables[-1]):
             return {}
-        for record in self._records(tables[-1], "participant_id"):
-            if record["participantid"].removeprefix("sub-") == subject:
-                return {key: value for key, value in record.items() if key != "participantid"}
-        return {}
+        record = self._by_key(tables[-1], "participant_id").get(subject, {})
+        return {key: value for key, value in record.items() if key != "participantid"}
 
     def start(self, path: Path, recording: Recording) -> datetime | None:
-        """`scans.tsv` wins over the file's own header. Times with a zone become UTC, so that distances hold."""
+        """From `scans.tsv`, which wins over the file's own header. It may have an offset from UTC."""
         for table in reversed(self.applicable(path, "scans.tsv")):
             with suppress(IctalError):
-                for record in self._records(table, "filename", "acq_time"):
-                    if Path(record["filename"]).stem == path.stem and record["acqtime"]:
-                        try:
-                            when = datetime.fromisoformat(record["acqtime"])
-                        except ValueError:
-                            recording.problems.append(f"{table.name}: acq_time {record['acqtime']!r} is not a date")
-                            return None
-                        return (when.astimezone(UTC) if when.tzinfo else when).replace(tzinfo=None)
+                record = self._by_key(table, "filename", "acq_time").get(path.stem.removeprefix("sub-"), {})
+                try:
+                    if record.get("acqtime"):
+                        return datetime.fromisoformat(record["acqtime"])
+                except ValueError:
+                    recording.problems.append(f"{table.name}: acq_time {record['acqtime']!r} is not a date")
+                    return None
         return None
 
     def _channel_records(self, table: Path, names: list[str]) -> list[dict[str, str]]:

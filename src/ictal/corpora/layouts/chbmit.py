@@ -7,10 +7,10 @@ from pathlib import Path
 from ictal.base.errors import IctalError, some
 from ictal.base.files import POINTER_PROBLEM, is_pointer, read_text
 from ictal.corpora.layouts.layout import Layout
-from ictal.corpora.layouts.own import TABLE_SUFFIXES
 from ictal.formats.companions import called
 from ictal.formats.source import Event
 from ictal.labels.annotations import Labels
+from ictal.labels.unread import TABLE_SUFFIXES
 from ictal.labels.wfdb import read_seizures
 from ictal.recordings.people import CHB_MIT, identify
 from ictal.recordings.recording import Recording

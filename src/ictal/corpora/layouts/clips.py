@@ -13,6 +13,7 @@ from ictal.base.files import read_text
 from ictal.corpora.layouts.layout import Layout
 from ictal.formats.opening import read_column
 from ictal.formats.source import ArraySource, Event
+from ictal.labels.annotations import Labels
 from ictal.labels.grids import read_grids
 from ictal.recordings.recording import Recording
 
@@ -23,7 +24,7 @@ _UCI_SETS = {"1": "S", "2": "F", "3": "N", "4": "O", "5": "Z"}
 
 def _give_class(recording: Recording, name: str) -> None:
     recording.attributes = {"class": name}
-    recording.seizures = [Event(0.0, recording.duration_s)] if name in ("S", "ictal") else []
+    recording.take_labels(Labels([Event(0.0, recording.duration_s)] if name in ("S", "ictal") else []))
 
 
 def _is_uci_table(path: Path) -> bool:
@@ -69,7 +70,7 @@ class _Clips(Layout):
     def clip(self, path: Path, samples: np.ndarray, sfreq: float) -> Recording:
         source = ArraySource(samples, sfreq, ["EEG single"])
         source.files = [path]
-        return Recording(source, self.name_of(path), has_montage=False)
+        return Recording(source, self.name_of(path), has_montage=False, has_identity=False)
 
     def class_of(self, path: Path) -> str:
         """A clip's file is named after it."""

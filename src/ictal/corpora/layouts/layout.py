@@ -7,11 +7,11 @@ from collections.abc import Mapping
 from functools import cache, cached_property
 from pathlib import Path
 
-from ictal.base.errors import some
 from ictal.base.files import POINTER_PROBLEM, decode, is_pointer
 from ictal.config.schema import DataConfig
 from ictal.corpora.identity import corpus_of
 from ictal.formats.edf import holds_only_annotations, is_own_edf
+from ictal.formats.note_files import is_note_file, read_notes
 from ictal.formats.opening import is_eeg_file, later_parts, why_unreadable
 from ictal.labels.annotations import Labels, own_labels
 from ictal.labels.events_file import (
@@ -22,7 +22,9 @@ from ictal.labels.events_file import (
     is_detection,
     read_events,
 )
+from ictal.labels.reviews import add_up
 from ictal.labels.times import PAUSE_PROBLEM, Clock
+from ictal.labels.unread import may_hold_annotations, named_after
 from ictal.labels.words import Vocabulary
 from ictal.recordings.montage import is_eeg
 from ictal.recordings.recording import Recording, open_recording
@@ -41,7 +43,7 @@ def _counts_stored_time(file: EventsFile, recording: Recording) -> bool | None:
 
 
 class Layout(ABC):
-    """Reads the recordings among `files`: all those below `root`, or one and its possible labels."""
+    """Reads the recordings among `files`: all those below `root`, or some beside their possible labels."""
 
     name: str
     corpus = ""  # where the layout itself says which it is
@@ -55,6 +57,7 @@ class Layout(ABC):
         self.problems: list[str] = []
         self._corpus_of = cache(corpus_of)
         self.used_events: set[Path] = set()
+        self.unread_files: dict[Path, list[Path]] = {}  # by recording: those that may hold its annotations
         self.lengths: dict[Path, float] = {}  # by events file, where it states its recording's
 
     @abstractmethod
@@ -79,21 +82,17 @@ class Layout(ABC):
         recording.collection = self.collection_of(path)
         recording.corpus = self.corpus_of(path)
         recording.patient = self.patient_of(path)
-        recording.patient_origin = f"{self.name} file names"
+        recording.patient_origin = f"{self.name} file names" if recording.patient else ""
         return recording
 
     def corpus_of(self, path: Path) -> str:
         return self.corpus or self._corpus_of(path.parent)
 
-    def read(self, path: Path) -> Recording:
-        """The same, with its labels too."""
+    def read_all(self, path: Path) -> list[Recording]:
+        """With their labels too. One file may hold many."""
         recording = self.identified(path)
         self.label(recording, path)
-        return recording
-
-    def read_all(self, path: Path) -> list[Recording]:
-        """For a file that may hold many."""
-        return [self.read(path)]
+        return [recording]
 
     @cached_property
     def by_folder(self) -> dict[Path, list[Path]]:
@@ -124,9 +123,6 @@ class Layout(ABC):
             elif holds_only_annotations(path) and "hypnogram" not in path.name.lower() and not is_own_edf(path):
                 without_signals.append(f"{path}: has no signals, only annotations, and is not read")
         return unreadable + without_signals
-
-    def without_bad_labels(self) -> None:  # noqa: B027
-        """For a caller that wants only the patients: a table that cannot be read then names none."""
 
     def check_labels(self) -> None:  # noqa: B027
         """Raise, or add to `problems`, what is wrong with the whole data set rather than with one file."""
@@ -188,24 +184,42 @@ class Layout(ABC):
         labels.is_explicit = bool(labels.seizures) or any(event.label == "bckg" for event in file.events)
         return labels
 
-    def with_own_seizures(self, labels: Labels, recording: Recording) -> Labels:
-        """Labels from beside a file win, but a seizure that is marked only inside it is not dropped."""
-        known = labels.seizures or []
-        extra = []
-        for seizure in own_labels(recording.source, self.vocabulary).seizures or []:
-            if not any(seizure.start_s < other.end_s and seizure.end_s > other.start_s for other in known):
-                extra.append(seizure)
-        if extra:
-            times = some(f"{seizure.start_s:g}-{seizure.end_s:g} s" for seizure in extra)
-            labels.problems.append(
-                f"its own annotations have a seizure that its other labels lack ({times}); it counts"
-            )
-            labels.seizures = sorted(known + extra)
-        return labels
+    @cached_property
+    def _named_after(self) -> dict[Path, list[Path]]:
+        """For each recording, the files of annotations that bear its name, but for its `events.tsv`."""
+        recordings = self.recording_files()
+        taken = {*recordings, *map(events_path, recordings)}
+        return named_after(recordings, [own for own in self.files if own not in taken and may_hold_annotations(own)])
 
-    def labels_of_file(self, recording: Recording, path: Path) -> Labels:
-        """From the `events.tsv` beside it, else from its own annotations."""
+    def notes_of(self, recording: Recording, path: Path) -> Labels:
+        """Its own, and those that Persyst or MNE left beside it. `unread_files` gets the files that are not read."""
+        others = [own for own in self._named_after.get(path, []) if own not in recording.source.files]
+        others = [own for own in others if (path.suffix.lower(), own.suffix.lower()) != (".vhdr", ".vmrk")]
+        note_files = [own for own in others if own.parent == path.parent and is_note_file(own)]
+        self.unread_files[path] = [own for own in others if own not in note_files]
+        beside = [note for own in note_files for note in read_notes(own, recording.source)]
+        return own_labels(recording.source, self.vocabulary, beside)
+
+    def with_own_seizures(self, labels: Labels, recording: Recording, path: Path) -> Labels:
+        """An events file wins, but a seizure that is marked only in the recording's notes is not dropped."""
+        notes = self.notes_of(recording, path)
+        notes.doubts.clear()
+        return add_up(notes, labels, False, events_path(path).name, recording.duration_s)
+
+
+class Own(Layout):
+    """Any folder that is in no other layout."""
+
+    name = "own recordings"
+
+    def matches(self) -> bool:
+        return True
+
+    def patient_of(self, path: Path) -> None:
+        """Only the data as a whole can tell."""
+
+    def label(self, recording: Recording, path: Path) -> None:
         labels = self.labels_in_events(recording, events_path(path))
-        if labels is None:
-            return own_labels(recording.source, self.vocabulary)
-        return self.with_own_seizures(labels, recording)
+        recording.take_labels(
+            self.with_own_seizures(labels, recording, path) if labels else self.notes_of(recording, path)
+        )

@@ -119,7 +119,7 @@ class Siena(Layout):
             raise IctalError(f"{path}: has no start time in its header or its list. Download it again.")
         if mine[0].registration not in (None, origin):
             recording.problems.append("the list and the header give different start times; the header's is used")
-        recording.seizures = []
+        seizures = []
         for seizure in mine:
             start = (seizure.start - origin) % _DAY
             length = (seizure.end - seizure.start) % _DAY
@@ -129,4 +129,5 @@ class Siena(Layout):
                     f"the seizure at {start} s is listed as ending outside its file; "
                     "its end is taken as one hour earlier"
                 )
-            recording.seizures.append(Event(float(start), float(start + length)))
+            seizures.append(Event(float(start), float(start + length)))
+        recording.take_labels(Labels(seizures))

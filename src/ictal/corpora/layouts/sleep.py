@@ -69,8 +69,9 @@ class Sleep(Layout):
         return super().open(path)
 
     def patient_of(self, path: Path) -> str | None:
-        # Sleep-EDF's sixth character is the night; the five before it are the person.
-        return path.name[:5] if _SLEEP_EDF.match(path.name) else _key(path)[1]
+        if _SLEEP_EDF.match(path.name):  # its sixth character is the night
+            return path.name[:5]
+        return _key(path)[1] if path.name.lower().startswith("excerpt") else None
 
     def label(self, recording: Recording, path: Path) -> None:
         hypnogram = self._hypnograms.get(_key(path))
