@@ -59,7 +59,7 @@ def made_up_run(recordings, split="pid", config=None, decision=None):
 
 
 def metrics_of(run):
-    about = {"split": run.data.split, "simulated": False, "missing_folds": [], "classes": run.data.classes}
+    about = {"split": run.data.split, "simulated": False, "missing_folds": [], "folds": [], "classes": run.data.classes}
     metrics = about | summarise(run)
     return plain(metrics | {"rate_caveat": rate_caveat(metrics), "limits": list_limits(metrics, run)})
 

@@ -13,8 +13,9 @@ from ictal.config.schema import Config
 from ictal.decisions.decision import Decision
 from ictal.decisions.events import form_events
 from ictal.decisions.szcore import Counts
-from ictal.evaluation.detection_metrics import Mistake, alarms_table, onset_delays, seizures_table, worst_mistakes
+from ictal.evaluation.detection_metrics import alarms_table, onset_delays, seizures_table
 from ictal.evaluation.intervals import mean_interval, pooled_rate_interval, share_found_interval
+from ictal.evaluation.mistakes import Mistake, worst_mistakes
 from ictal.evaluation.summary import summarise
 from ictal.reporting.text import format_run
 

@@ -12,15 +12,15 @@ from ictal.reporting.seeds import over_seeds, seeds_headline, seeds_table
 def test_patients_are_paired_by_name():
     first = {"per_patient": {"a": {"auc": 0.5}, "b": {"auc": 0.7}, "c": {"auc": None}, "e": {"auc": 0.1}}}
     second = {"per_patient": {"d": {"auc": 1}, "b": {"auc": 0.8}, "a": {"auc": 0.8}, "c": {"auc": 1}, "e": {}}}
-    assert paired_difference(second, first, "auc") == pytest.approx((0.2, 0.1, 0.3))
+    assert paired_difference(second, first, "auc") == pytest.approx((0.2, 0.1, 0.3, 0.5))
+    assert paired_difference(second, first, "auc", n_comparisons=3).p_value == 1
 
 
 def test_a_difference_over_seeds_has_students_interval():
     ours, theirs = [0.82, 0.85, 0.84], [0.80, 0.81, 0.83]
     difference = difference_over_seeds([*ours, math.nan], [*theirs, 0.5])
-    assert difference == pytest.approx((0.07 / 3, *ttest_rel(ours, theirs).confidence_interval()))
-    assert not difference.is_clear and difference_over_seeds([0.5, 0.51], [0.8, 0.8]).is_clear
-    assert difference_over_seeds([0.8], [0.7]) == pytest.approx((0.1, math.nan, math.nan), nan_ok=True)
+    assert difference[:3] == pytest.approx((0.07 / 3, *ttest_rel(ours, theirs).confidence_interval()))
+    assert difference_over_seeds([0.8], [0.7])[:3] == pytest.approx((0.1, math.nan, math.nan), nan_ok=True)
 
 
 @pytest.mark.parametrize(("second", "verdict"), [([0.91, 0.79, 0.88], "within"), ([0.85, 0.88, 0.91], "beyond")])
@@ -33,7 +33,3 @@ def test_methods_are_held_against_the_spread_over_seeds(second, verdict):
     assert seeds["difference"][1] == pytest.approx(np.mean(second) - 0.83)
     assert f"is {verdict} the spread over seeds" in seeds_headline(seeds, "roc_auc")
     assert seeds_table(seeds)[1][0] == ["ROC-AUC", "transform=sst", "0.83 ± 0.03", "", ""]
-
-
-def test_no_difference_is_not_a_clear_one():
-    assert not difference_over_seeds([0.8, 0.7], [0.8, 0.7]).is_clear

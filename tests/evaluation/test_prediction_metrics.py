@@ -91,7 +91,9 @@ def test_without_time_for_a_false_alarm_nothing_beats_chance():
 
 def test_a_warning_in_one_file_is_for_a_seizure_in_the_next():
     task = {"name": "prediction", "preictal_s": 600, "horizon_s": 0, "postictal_s": 300}
-    config = Config(task=task, windows={"length_s": 10}, alarms={"windows": 3, "share": 1})
+    config = Config(
+        task=task, windows={"length_s": 10}, alarms={"windows": 3, "share": 1}, decision={"smoother": "centred"}
+    )
     first = (facts("a", 2000, [], "p", 0, 1000), flagged(2000, (1980, 2000)))
     second = (facts("b", 2000, [(200, 260)], "p", 0, 3000), flagged(2000, (0, 10)))
     run = made_up_run([first, second], "pip", config, Decision.unfitted(config))

@@ -35,7 +35,7 @@ def _describe(error: OSError) -> str:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Exit status 0 on success, 2 on a user's mistake, 130 on Ctrl-C."""
+    """Exit status 0 on success, 1 if `--require` is not met, 2 on a user's mistake, 130 on Ctrl-C."""
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # a terminal may lack µ, or a name's letters
     if argv is None:  # the process is ours
@@ -51,7 +51,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         output = getattr(commands, arguments.command)(arguments)
         if is_main_process():
             print(output, flush=True)
-        return 0
+        return getattr(arguments, "status", 0)
     except BrokenPipeError:  # the reader, such as `head`, has had enough
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 0

@@ -71,7 +71,7 @@ def _add_experiments(commands: Any) -> None:
     compare = _command(
         commands,
         "compare",
-        "evaluate a grid of settings, or several stored models",
+        "compare a grid of settings, stored models or finished runs",
         f"{recipe} --vary transform=sst,stft --out runs/grid",
     )
     train = _command(commands, "train", "train one model on all patients", f"{recipe} --out runs/all")
@@ -82,7 +82,11 @@ def _add_experiments(commands: Any) -> None:
             help="a shipped name or a YAML file (default: detection)",
         )
         parser.add_argument(
-            "--data", required=True, nargs="+", metavar="PATH", help="a folder of recordings, or several"
+            "--data",
+            required=parser is not compare,
+            nargs="+",
+            metavar="PATH",
+            help="a folder of recordings, or several",
         )
         _flag(parser, "--skip-bad", "leave out unreadable files, and record them")
         _flag(parser, "--seizure-free", "you know that the recordings without any label hold no seizure")
@@ -104,6 +108,13 @@ def _add_experiments(commands: Any) -> None:
         _trust_code(parser)
         parser.add_argument("--fold", type=int, metavar="I", help="run only this fold, counted from 0")
         _publish(parser)
+    evaluate.add_argument(
+        "--require",
+        nargs="+",
+        metavar="NAME=VALUE",
+        help="as in sensitivity=0.9 false_alarms=6 (a day); the exit status is 1 unless all are met",
+    )
+    compare.add_argument("runs", nargs="*", metavar="RUN", help="instead of --data: finished runs of the same people")
     prepare.add_argument("--features-to", metavar="FILE.csv", help="also write the features as a table")
     compare.add_argument(
         "--vary",

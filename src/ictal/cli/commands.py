@@ -183,13 +183,19 @@ def evaluate(arguments: Namespace) -> str:
     out = _out(arguments)
     models = arguments.model or [None]
     if len(models) > 1:
-        return compare(Namespace(**vars(arguments), vary=None))
+        if arguments.require:
+            raise IctalError("--require judges one model. Give each --model a command of its own.")
+        return compare(Namespace(**vars(arguments), vary=None, runs=[]))
     options = _options(arguments, "init", "fold", "other_people", "trust_code", "dry_run", "overwrite")
     options["test_data"] = _paths(arguments.test_data)
     options["overrides"] = _overrides(arguments)
+    required = [text.partition("=") for text in arguments.require or []]
+    options["require"] = {name: _value("require", text) for name, _, text in required}
     result = ictal.evaluate(arguments.config, _paths(arguments.data), out, model=models[0], **options)
     if arguments.publish and not isinstance(result, dict) and is_main_process():
         ictal.report(result, publish=True)
+    if required and not isinstance(result, dict) and is_main_process():
+        arguments.status = int(any(own["answer"] != "met" for own in result.metrics["requirements"]))
     return _plan_or_summary(result, arguments.publish)
 
 
@@ -214,7 +220,9 @@ def _grid(texts: list[str]) -> dict[str, list[Any]]:
 def _comparison_summary(table: Any, out: Path, is_published: bool) -> str:
     from ictal.reporting.comparison_page import format_comparison
 
-    tables = [name for name in ("comparison.csv", "chosen.csv", "seeds.csv") if (out / name).exists()]
+    tables = [
+        name for name in ("comparison.csv", "chosen.csv", "seeds.csv", "gained_and_lost.csv") if (out / name).exists()
+    ]
     wrote = f"{out / 'report.html'}, with {' and '.join(tables)}"
     if is_published:
         wrote += f"; and {out / 'paper'}"
@@ -222,7 +230,7 @@ def _comparison_summary(table: Any, out: Path, is_published: bool) -> str:
 
 
 def compare(arguments: Namespace) -> str:
-    options = _options(arguments, "fold", "publish", "dry_run", "other_people", "trust_code", "overwrite")
+    options = _options(arguments, "runs", "fold", "publish", "dry_run", "other_people", "trust_code", "overwrite")
     options |= {
         "vary": _grid(arguments.vary or []),
         "models": arguments.model or (),

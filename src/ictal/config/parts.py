@@ -145,12 +145,3 @@ def require_shape(key: str, name: str, contract: str, result: Any, shape: tuple[
     if tuple(getattr(result, "shape", [None])) != shape:
         found = f"the shape {list(result.shape)}" if hasattr(result, "shape") else f"a {type(result).__name__}"
         raise IctalError(f"{key}: {name} gives {found}, where {list(shape)} was expected. {contract}")
-
-
-def source_of(key: str, name: str) -> str:
-    """The text of its class or function, where Python has it. A run notices when that changes."""
-    found = find_part(key, name)
-    found = getattr(found, "func", found)
-    with suppress(OSError, TypeError):
-        return inspect.getsource(found if hasattr(found, "__qualname__") else type(found))
-    return name

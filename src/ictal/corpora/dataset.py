@@ -240,7 +240,7 @@ def _read_files(dataset: Dataset, options: DataConfig, with_labels: bool) -> boo
     return bool(tables and (tables.rows or tables.given))
 
 
-def _as_list(data: Data | None) -> list[PathLike | Recording]:
+def as_list(data: Data | None) -> list[PathLike | Recording]:
     items = [data] if isinstance(data, str | os.PathLike | Recording) else list(data or [])
     for item in items:
         if not isinstance(item, str | os.PathLike | Recording):
@@ -251,7 +251,7 @@ def _as_list(data: Data | None) -> list[PathLike | Recording]:
 def load_dataset(data: Data, options: DataConfig, test_data: Data | None = None, with_labels: bool = True) -> Dataset:
     """Read the headers and labels of all paths as one. A file that cannot be read is listed, not raised."""
     dataset = Dataset()
-    sides = [_as_list(data), _as_list(test_data)]
+    sides = [as_list(data), as_list(test_data)]
     for is_test, items in enumerate(sides):
         files = find_files([item for item in items if not isinstance(item, Recording)], options)
         dataset.files += [replace(file, is_test=bool(is_test)) for file in files]

@@ -2,7 +2,7 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
 
@@ -14,7 +14,7 @@ from ictal.decisions.decision import Decision
 from ictal.decisions.events import GAP_TOLERANCE_S
 from ictal.decisions.szcore import Counts, Matching
 from ictal.recordings.facts import Postictal, RecordingFacts, Span
-from ictal.recordings.spans import as_spans, cut_by, joined_where, merged, overlap_any, within
+from ictal.recordings.spans import as_spans, cut_by, joined_where, merged, overlap_any, span_of, within
 
 _EXACT_THRESHOLDS = 100
 _SPREAD_THRESHOLDS = 60
@@ -67,6 +67,9 @@ class ScoredRecording:
 
     def background_s(self, step_s: float) -> tuple[float, float]:
         """Scored seconds without a seizure: the ordinary ones, and those that may be post-ictal."""
+        if not len(self.starts) and self.unscored_s < self.length_s - 1:  # its detections were stored without scores
+            in_seizures_s = np.sum(self.seizures[:, 1] - self.seizures[:, 0])
+            return max(0.0, float(self.length_s - self.unscored_s - in_seizures_s)), 0.0
         longest = np.minimum(np.maximum(self.ends - self.starts, step_s), self.span[1] - self.starts)
         seconds = np.minimum(np.diff(self.starts, append=np.inf), longest)
         middles = self.starts + seconds / 2
@@ -99,9 +102,12 @@ class EventCounter:
 
     Only two files that share a seizure touch. Detections are formed before that, on a second clock, on which files
     touch as they did in time; then they are cut where each file ends, as `detect` writes them.
+    Where detections were `stored` without their scores, they are given by the recording's name, in its own time.
     """
 
-    def __init__(self, recordings: Sequence[ScoredRecording], decision: Decision) -> None:
+    def __init__(
+        self, recordings: Sequence[ScoredRecording], decision: Decision, stored: Mapping[str, np.ndarray] | None = None
+    ) -> None:
         self.recordings = recordings = _continuations_in_place(recordings)
         self.decision = decision
         # Whole seconds, so that flooring an edge does the same on either clock.
@@ -136,6 +142,7 @@ class EventCounter:
         self.unscored = self._on_clock(as_spans(own.unscored) for own in recordings)
         self.unscored_s = np.array([own.unscored_s for own in recordings])
         self.scored_s = np.array([own.length_s for own in recordings]) - self.unscored_s
+        self._stored = None if stored is None else self._on_clock(stored[own.facts.name] for own in recordings)
 
     def _on_clock(self, spans_by_recording: Iterable[np.ndarray]) -> np.ndarray:
         return np.concatenate([spans + offset for spans, offset in zip(spans_by_recording, self.offsets, strict=True)])
@@ -158,8 +165,8 @@ class EventCounter:
         """How many of `spans` start in each recording, or the sum of their `values`."""
         return np.bincount(self.recording_of(spans), values, len(self.recordings))
 
-    def _events_of(self, is_flagged: np.ndarray) -> np.ndarray:
-        """What `EventFormer` makes of these windows, all at once."""
+    def _events_in_time(self, is_flagged: np.ndarray) -> np.ndarray:
+        """What `EventFormer` makes of these windows, all at once, on the second clock."""
         decision = self.decision
         windows = self._windows_in_time
         flagged = np.flatnonzero(is_flagged)
@@ -169,12 +176,32 @@ class EventCounter:
         has_no_gap = self._gaps_before[earlier] == self._gaps_before[later]
         events = joined_where(windows[flagged], is_near & has_no_gap)
         is_long_enough = events[:, 1] - events[:, 0] >= decision.min_duration_s - GAP_TOLERANCE_S
-        pieces, numbers = cut_by(events[is_long_enough], self._files_in_time)
+        return events[is_long_enough]
+
+    def _events_of(self, is_flagged: np.ndarray) -> np.ndarray:
+        pieces, numbers = cut_by(self._events_in_time(is_flagged), self._files_in_time)
         return (pieces + self.offsets[numbers, None]).round(2)  # as an events.tsv has them
 
     def detections(self, threshold: float) -> np.ndarray:
         """The events that `detect` would write."""
-        return self._events_of(self.scores >= threshold)
+        return self._events_of(self.scores >= threshold) if self._stored is None else self._stored
+
+    def rings(self, threshold: float) -> tuple[np.ndarray, np.ndarray]:
+        """For each of `detections`: the number of its alarm, which may span files, and when a live stream rings it.
+
+        That is at the end of the window that makes it long enough, once the smoothing has what it waits for.
+        """
+        if self._stored is not None:
+            return np.arange(len(self._stored)), np.full(len(self._stored), np.nan)
+        is_flagged = self.scores >= threshold
+        events = self._events_in_time(is_flagged)
+        starts, ends = self._windows_in_time[is_flagged].T
+        first = np.searchsorted(starts, events[:, 0])
+        long_enough = np.searchsorted(ends, events[:, 0] + self.decision.min_duration_s - GAP_TOLERANCE_S)
+        rings_s = ends[np.maximum(first, long_enough)] + self.decision.steps_waited * self.decision.step_s
+        pieces, numbers = cut_by(events, self._files_in_time)
+        alarms = span_of(pieces[:, 0] + self._files_in_time[numbers, 0], events)
+        return alarms, rings_s[alarms] - self._to_time[numbers]
 
     def match(self, threshold: float) -> Matching:
         return szcore.match(self.seizures, self.detections(threshold))

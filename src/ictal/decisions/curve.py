@@ -1,6 +1,7 @@
 """Threshold against false alarms and sensitivity, and the threshold that a budget of false alarms allows."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -45,7 +46,7 @@ class Budget(NamedTuple):
         return 24 / (self.false_alarms_per_day or math.inf)
 
 
-def _logit(scores: np.ndarray) -> np.ndarray:
+def logits_of(scores: np.ndarray) -> np.ndarray:
     inside = scores.clip(SCORE_EDGE, 1 - SCORE_EDGE)
     return np.log(inside / (1 - inside))
 
@@ -62,9 +63,9 @@ class Curve(Section):
     of_ordinary_eeg: bool = False  # whether its hours and alarms leave out seizures and post-ictal time
 
     @classmethod
-    def of(cls, counter: EventCounter) -> "Curve":
+    def of(cls, counter: EventCounter, also: Sequence[float] = ()) -> "Curve":
         """Needs some scored time. Where alarms get fewer only by running together, their count is held."""
-        thresholds = counter.thresholds()
+        thresholds = np.union1d(counter.thresholds(), also)[::-1]
         alarms = [counter.charged_alarms(threshold).sum() for threshold in thresholds]
         most_so_far = np.maximum.accumulate(alarms)
         return cls(
@@ -78,7 +79,7 @@ class Curve(Section):
     @classmethod
     def of_warnings(cls, counter: WarningCounter) -> "Curve":
         """Needs some time in which a false alarm is possible. The thresholds are evenly spread in rank and in logit."""
-        lowest, highest = _logit(np.array([counter.scores.min(), counter.scores.max()]))
+        lowest, highest = logits_of(np.array([counter.scores.min(), counter.scores.max()]))
         by_logit = 1 / (1 + np.exp(-np.linspace(lowest, highest, _THRESHOLDS_BY_LOGIT)))
         least_share = min(1.0, counter.rules.windows / len(counter.scores) / 2)  # fewer windows raise no alarm
         by_rank = np.quantile(counter.scores, 1 - np.geomspace(least_share, 1, _THRESHOLDS_BY_RANK))
@@ -106,7 +107,7 @@ class Curve(Section):
 
         The tail's own scale is uncertain, and allowing for that turns the usual logarithm into a root.
         """
-        levels = _logit(self._alarm_levels()[: _TAIL_ALARMS + 1])
+        levels = logits_of(self._alarm_levels()[: _TAIL_ALARMS + 1])
         if len(levels) - 1 <= allowed:
             return 0.0
         excess = levels[:-1] - levels[-1]
@@ -121,6 +122,11 @@ class Curve(Section):
             return self.thresholds[-1]
         above = [threshold for threshold in self.thresholds if threshold > levels[too_many]]
         return above[-1] if above and too_many >= _TAIL_ALARMS else float(levels[too_many]) + SCORE_EDGE
+
+    def in_hindsight(self, false_alarms_per_day: float) -> float:
+        """The lowest of its thresholds that kept within this rate, on the very EEG that it was measured on."""
+        n_within = int(np.sum(np.array(self.false_alarms_per_day) <= false_alarms_per_day))
+        return self.thresholds[n_within - 1] if n_within else math.inf
 
     def _for_warnings(self, budget: Budget) -> float:
         """A rate is kept with one more false alarm than was seen, since other people will raise some."""

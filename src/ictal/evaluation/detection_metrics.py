@@ -1,10 +1,11 @@
-"""A detector's outcome: a table each of recordings, seizures and alarms, their metrics, and its worst mistakes."""
+"""The one judge of a detector: from its alarms to a table each of recordings, seizures and alarms, and to metrics.
+
+Validation, the test, `tune`, `score`, `compare` and `Trainer.test` all show what `judge` returns.
+"""
 
 import math
-from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from itertools import pairwise
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,8 +13,9 @@ import pandas as pd
 from ictal.decisions import szcore
 from ictal.decisions.counting import EventCounter
 from ictal.decisions.szcore import Counts, ratio
+from ictal.evaluation.chance import by_chance
 from ictal.evaluation.intervals import Interval, mean_interval, pooled_rate_interval, share_found_interval
-from ictal.evaluation.stored_types import EventMetrics, GroupMetrics, MetricValues
+from ictal.evaluation.stored_types import EventMetrics, GroupMetrics, Summary
 from ictal.evaluation.window_metrics import mean_of_known
 from ictal.recordings.spans import as_spans, joined_where, merged, overlap_any, overlap_s
 
@@ -45,6 +47,18 @@ def onset_delays(seizures: np.ndarray, detections: np.ndarray) -> np.ndarray:
     return delays
 
 
+def _live_delays(counter: EventCounter, seizures: np.ndarray) -> np.ndarray:
+    """From each onset until the first alarm that lasts beyond it rings, but at least -30 s; NaN if none does."""
+    threshold = counter.decision.threshold
+    detections = counter.detections(threshold)
+    _, rings_s = counter.rings(threshold)
+    is_rung = overlap_any(seizures + np.array([0, szcore.LATE_S]), detections)
+    first = np.searchsorted(detections[:, 1], seizures[is_rung, 0], side="right")
+    delays = np.full(len(seizures), np.nan)
+    delays[is_rung] = np.maximum(rings_s[first] - seizures[is_rung, 0], -szcore.EARLY_S)
+    return delays
+
+
 def _recordings(counter: EventCounter) -> pd.DataFrame:
     """One fold's rows of the recordings table."""
     threshold = counter.decision.threshold
@@ -54,6 +68,9 @@ def _recordings(counter: EventCounter) -> pd.DataFrame:
     false_alarms = matching.false_alarms
     in_alarm_s = detections[:, 1] - detections[:, 0]
     background_s = np.array([own.background_s(counter.decision.step_s) for own in counter.recordings])
+    alarms, _ = counter.rings(threshold)
+    _, first_pieces = np.unique(alarms, return_index=True)
+    is_true = np.isin(alarms[first_pieces], alarms[overlap_any(detections, merged(counter.seizures))])
     count = counter.per_recording
     return pd.DataFrame(
         {
@@ -61,12 +78,13 @@ def _recordings(counter: EventCounter) -> pd.DataFrame:
             "source": [own.facts.source for own in counter.recordings],
             "seizures": count(matching.seizures),
             "found": count(found),
-            "found_during": count(found[overlap_any(found, detections)]),
             "delay_s": count(found, onset_delays(found, detections)),
             "false_alarms": count(false_alarms),
             "postictal": count(false_alarms[_start_in(false_alarms, counter.postictal)]),
             "maybe_postictal": count(false_alarms[_start_in(false_alarms, counter.maybe_postictal)]),
             "ordinary_alarms": count(counter.ordinary_alarms(threshold)),
+            "rings": count(detections[first_pieces]),
+            "false_rings": count(detections[first_pieces[~is_true]]),
             "scored_s": counter.scored_s,
             "unscored_s": counter.unscored_s,
             "ordinary_s": background_s[:, 0],
@@ -112,7 +130,8 @@ def _seizures(counter: EventCounter) -> pd.DataFrame:
     """One fold's rows of `seizures.csv`. A seizure that runs into the next file has one row."""
     goes_on = _goes_on(counter)
     seizures = joined_where(counter.seizures, goes_on)
-    delays = onset_delays(seizures, counter.detections(counter.decision.threshold))
+    detections = counter.detections(counter.decision.threshold)
+    delays = onset_delays(seizures, detections)
     table = _placed(counter, seizures)
     types = [kind for kind, is_rest in zip(_types(counter), [False, *goes_on], strict=False) if not is_rest]
     table["type"] = pd.Series(types, dtype=object)
@@ -120,6 +139,9 @@ def _seizures(counter: EventCounter) -> pd.DataFrame:
     table["delay_s"] = delays.round(3)
     table["peak_score"] = counter.peaks(seizures)
     table["unscored_s"] = overlap_s(seizures, counter.unscored).round(3)
+    table["overlapped"] = overlap_any(seizures, detections)
+    table["live_delay_s"] = _live_delays(counter, seizures).round(3)
+    table["threshold"] = counter.decision.threshold
     return table
 
 
@@ -204,6 +226,9 @@ def group_metrics(recordings: pd.DataFrame) -> GroupMetrics:
         maybe_postictal_false_alarms=int(sums["maybe_postictal"] - sums["postictal"]),
         time_in_alarm=_share(float(sums["in_alarm_s"]), total.seconds),
         seizure_free_time_in_alarm=_share(float(sums["in_alarm_without_seizure_s"]), seizure_free_s),
+        rings=int(sums["rings"]),
+        false_rings=int(sums["false_rings"]),
+        budget_alarms=int(np.maximum(recordings["false_alarms"], recordings["ordinary_alarms"]).sum()),
     )
 
 
@@ -225,21 +250,20 @@ def _found_by(seizures: pd.DataFrame, groups: pd.Series) -> dict[str, dict[str, 
     return metrics
 
 
-def events_section(
-    recordings: pd.DataFrame, seizures: pd.DataFrame, with_seizures: set[str], per_patient: dict[str, MetricValues]
-) -> EventMetrics:
-    """`events` of `metrics.json`: everyone, the patients (those named in `with_seizures`), other people, and more."""
+def _events_section(recordings: pd.DataFrame, seizures: pd.DataFrame, with_seizures: set[str]) -> EventMetrics:
+    """Everyone, the patients (those named in `with_seizures`), other people, and more."""
     is_patient = recordings["patient"].isin(with_seizures)
     is_mostly_unscored = seizures["unscored_s"] >= seizures["duration_s"] / 2
     durations = pd.cut(seizures["duration_s"], [0, *_DURATIONS.values()], labels=list(_DURATIONS), right=False)
-    aucs = {}
-    for source, own in recordings.groupby("source", sort=False):
-        aucs[source] = mean_of_known([per_patient[name].get("roc_auc", math.nan) for name in own["patient"].unique()])
+    live_delays = seizures["live_delay_s"].dropna()
     return {
         **group_metrics(recordings),
         "ordinary_alarms": int(recordings["ordinary_alarms"].sum()),
-        "roc_auc_per_source": aucs,
+        "roc_auc_per_source": {},
         "missed_in_unscored_time": int((~seizures["found"] & is_mostly_unscored).sum()),
+        "labelled_seizures": len(seizures),
+        "overlapped": int(seizures["overlapped"].sum()),
+        "live_delay_s": live_delays.median() if len(live_delays) else math.nan,
         "patients": group_metrics(recordings[is_patient]),
         "others": group_metrics(recordings[~is_patient]),
         "per_source": {name: group_metrics(own) for name, own in recordings.groupby("source", sort=False)},
@@ -249,48 +273,24 @@ def events_section(
     }
 
 
-class Mistake(NamedTuple):
-    """Times are seconds in its recording."""
+def judge(counters: Sequence[EventCounter], with_seizures: Iterable[str] = ()) -> Summary:
+    """All that is known of a detector's alarms, at each counter's own threshold, under the keys of `metrics.json`.
 
-    kind: str  # "false alarm" or "miss"
-    recording: str
-    start_s: float
-    end_s: float
-    peak: float
-    peak_s: float  # the middle of the window with that score
-
-
-def _described(counter: EventCounter, kind: str, spans: np.ndarray) -> list[Mistake]:
-    mistakes = []
-    for span, number, top in zip(spans, counter.recording_of(spans), counter.highest_windows(spans), strict=True):
-        offset_s = counter.offsets[number]
-        start_s, end_s = (span - offset_s).tolist()
-        peak = 0.0
-        peak_s = start_s
-        if top >= 0:
-            peak = float(counter.scores[top])
-            peak_s = counter.middle_of(top, number)
-        mistakes.append(Mistake(kind, counter.recordings[number].facts.name, start_s, end_s, peak, peak_s))
-    return mistakes
-
-
-def _patients_in_turn(counter: EventCounter, mistakes: list[Mistake]) -> list[Mistake]:
-    """Each patient's first, then each one's second, and so on."""
-    patient_of = {own.facts.name: own.facts.patient for own in counter.recordings}
-    seen = Counter[str]()
-    turns = []
-    for mistake in mistakes:
-        patient = patient_of[mistake.recording]
-        turns.append(seen[patient])
-        seen[patient] += 1
-    return [mistakes[at] for at in np.argsort(turns, kind="stable")]
-
-
-def worst_mistakes(counter: EventCounter, most: int) -> list[Mistake]:
-    """Up to `most` false alarms with the highest scores, then as many misses with the lowest."""
-    matching = counter.match(counter.decision.threshold)
-    false_alarms = _described(counter, "false alarm", matching.false_alarms)
-    false_alarms.sort(key=lambda mistake: -mistake.peak)
-    misses = _described(counter, "miss", matching.seizures[~matching.is_found])
-    misses.sort(key=lambda mistake: mistake.peak)
-    return _patients_in_turn(counter, false_alarms)[:most] + _patients_in_turn(counter, misses)[:most]
+    `with_seizures` names those who are patients though no seizure of theirs is counted here.
+    """
+    recordings = recordings_table(counters)
+    people = counts_by_person(recordings)
+    patients = {*with_seizures, *(name for name, own in people.items() if own.seizures)}
+    per_patient = {name: event_metrics(own) for name, own in recordings.groupby("patient", sort=False)}
+    pooled = event_metrics(recordings)
+    return {
+        "per_patient": per_patient,
+        "pooled": pooled,
+        "mean": {key: mean_of_known([own[key] for own in per_patient.values()]) for key in pooled},
+        "interval": event_intervals(recordings),
+        "counts": stored_counts(Counts.total(people.values()), float(recordings["delay_s"].sum())),
+        "szcore": szcore_metrics(recordings),
+        "events": _events_section(recordings, seizures_table(counters), patients),
+        "chance": by_chance(counters, people),
+        "background_hours": float(recordings["ordinary_s"].sum() + recordings["maybe_postictal_s"].sum()) / 3600,
+    }

@@ -1,5 +1,6 @@
 """What limits a run's claim, in plain sentences, for the terminal, `metrics.json` and the report."""
 
+import math
 from collections.abc import Iterator
 
 from ictal.base.errors import some
@@ -8,6 +9,7 @@ from ictal.decisions.coverage import causes_text
 from ictal.decisions.curve import Budget
 from ictal.decisions.decision import Decision
 from ictal.decisions.threshold import BY_BUDGET, INHERITED, MIN_HOURS_FOR_RATES
+from ictal.evaluation.chance import beats_chance
 from ictal.evaluation.run_results import RunResults
 from ictal.evaluation.stored_types import Metrics, Summary
 from ictal.windows.splits import PERSONAL, POOLED, SHARED_VALIDATION
@@ -23,6 +25,13 @@ def rate_caveat(metrics: Summary) -> str | None:
     if "counts" not in metrics or hours >= MIN_HOURS_FOR_RATES:
         return None
     return f"only {format_hours(hours)} of seizure-free signal was tested, too little to support a false-alarm rate"
+
+
+def chance_warning(p_value: float | None) -> str | None:
+    """What a result that does not beat chance says first."""
+    if p_value is None or math.isnan(p_value) or beats_chance(p_value):
+        return None
+    return f"This result does not beat chance (p = {p_value:.2g}): the same alarms at random times do as well."
 
 
 def endless_alarm_warning(seizure_free_time_in_alarm: float | None) -> str | None:

@@ -2,16 +2,19 @@
 
 from collections import defaultdict
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 import pandas as pd
+from scipy.special import expit
 
 from ictal.config.schema import Config
 from ictal.decisions.counting import EventCounter, ScoredRecording
 from ictal.decisions.coverage import Unscored
+from ictal.decisions.curve import Curve, logits_of
 from ictal.decisions.decision import Decision
+from ictal.decisions.events import SCORE_EDGE
 from ictal.decisions.warnings import Warned, WarningCounter
 from ictal.decisions.window_scores import tested_span
 from ictal.evaluation.stored_types import DataRecord
@@ -110,6 +113,23 @@ class RunResults:
     def counters(self) -> list[EventCounter]:
         """A detection's. There is one for each fold, as each has its own threshold."""
         return [EventCounter(own, self.decisions[fold]) for fold, own in self._recordings_by_fold.items()]
+
+    @cached_property
+    def aligned(self) -> EventCounter:
+        """All folds in one, with the logits of each shifted so that its own threshold lies at 0.5."""
+        recordings = []
+        for counter in self.counters:
+            threshold = counter.decision.threshold
+            for own in counter.recordings:
+                scores = expit(logits_of(own.scores) - logits_of(np.array(threshold)))
+                scores = np.where(own.scores >= threshold, scores, scores.clip(max=0.5 - SCORE_EDGE))
+                recordings.append(replace(own, scores=scores))
+        return EventCounter(recordings, self.counters[0].decision.changed(threshold=0.5))
+
+    @cached_property
+    def curve(self) -> Curve:
+        """Of `aligned`, so the run's own thresholds are one of its points."""
+        return Curve.of(self.aligned, also=[0.5])
 
     def warned_at(self, threshold: float | None) -> list[Warned]:
         """A prediction's alarms on each tested clock; without a `threshold`, at each fold's own."""

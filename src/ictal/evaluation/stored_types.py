@@ -74,12 +74,18 @@ class GroupMetrics(TypedDict):
     maybe_postictal_false_alarms: int
     time_in_alarm: float
     seizure_free_time_in_alarm: float
+    rings: int  # the alarms that a live stream would ring, none joined or split
+    false_rings: int  # those of them that overlap no seizure
+    budget_alarms: int  # SzCORE's false alarms, or in a recording its ordinary alarms if they are more
 
 
 class EventMetrics(GroupMetrics):
     """Of everyone, and again of each part."""
 
     missed_in_unscored_time: int
+    labelled_seizures: int  # none joined or split
+    overlapped: int  # those of them that an alarm overlaps, without tolerance
+    live_delay_s: float  # the median, from an onset until a live stream rings
     ordinary_alarms: int  # in ordinary EEG, also those that run on into a seizure
     roc_auc_per_source: dict[str, float]  # the mean over its people
     patients: GroupMetrics  # those who have a seizure
@@ -88,6 +94,25 @@ class EventMetrics(GroupMetrics):
     per_patient: dict[str, MetricValues]
     by_duration: dict[str, MetricValues]
     by_type: dict[str, MetricValues]
+
+
+class Chance(TypedDict):
+    """SzCORE's means for the same alarms at random times, and the share of such draws that reach the real F1."""
+
+    sensitivity: float
+    f1: float
+    p_value: float
+
+
+class Requirement(TypedDict):
+    """One of `--require`, answered."""
+
+    name: str
+    target: float
+    value: float
+    interval: Interval
+    answer: str  # "met", "not met" or "undecided"
+    reason: str
 
 
 class WarningMetrics(TypedDict):
@@ -111,6 +136,7 @@ class Summary(TypedDict):
     warnings: NotRequired[WarningMetrics]  # a prediction's
     szcore: NotRequired[MetricValues]  # a detection's, as the official evaluator gives them
     events: NotRequired[EventMetrics]  # a detection's
+    chance: NotRequired[Chance]  # a detection's
 
 
 class Metrics(Summary):
@@ -129,6 +155,8 @@ class Metrics(Summary):
     unscored_hours: dict[str, float]  # by cause
     rate_caveat: str | None
     limits: list[str]
+    requirements: NotRequired[list[Requirement]]
+    initial: NotRequired[dict[str, Any]]  # of a fine-tuning: the `mean`, `events` and `chance` of the initial model
     skipped: list[str]
     parameters: int | None
     training_s: float

@@ -6,23 +6,18 @@ import numpy as np
 import pandas as pd
 from sklearn.metrics import roc_auc_score
 
+from ictal.decisions.curve import Budget
 from ictal.decisions.decision import Alarms
 from ictal.decisions.szcore import Counts
 from ictal.decisions.warnings import by_patient, total
-from ictal.evaluation.detection_metrics import (
-    counts_by_person,
-    event_intervals,
-    event_metrics,
-    events_section,
-    recordings_table,
-    seizures_table,
-    stored_counts,
-    szcore_metrics,
-)
+from ictal.evaluation.detection_metrics import judge
 from ictal.evaluation.prediction_metrics import alarm_rates
 from ictal.evaluation.run_results import RunResults
 from ictal.evaluation.stored_types import MetricValues, Summary
 from ictal.evaluation.window_metrics import bootstrap_interval, confusion, mean_of_known, window_metrics
+
+EQUAL_RATE = 24.0  # the false alarms a day at which detectors are ranked
+AT_EQUAL_RATE = "sensitivity_at_24_a_day"
 
 
 def class_probabilities(predictions: pd.DataFrame, classes: list[str]) -> np.ndarray:
@@ -67,21 +62,27 @@ def _per_person(results: RunResults) -> MetricValues:
 
 
 def _add_detection(summary: Summary, results: RunResults) -> None:
-    """Add the metrics by seizures and false alarms."""
-    recordings = recordings_table(results.counters)
-    for patient, own in recordings.groupby("patient", sort=False):
-        summary["per_patient"].setdefault(patient, {}).update(event_metrics(own))
-    summary["pooled"] |= event_metrics(recordings)
-    summary["interval"] |= event_intervals(recordings)
-    counts = Counts.total(counts_by_person(recordings).values())
-    summary["counts"] = stored_counts(counts, float(recordings["delay_s"].sum()))
-    summary["szcore"] = szcore_metrics(recordings)
-    with_seizures = {facts.patient for facts in results.data.recordings if facts.seizures}
-    summary["events"] = events_section(
-        recordings, seizures_table(results.counters), with_seizures, summary["per_patient"]
-    )
-    # A short recording's window, or a last one, covers less than a step.
-    summary["background_hours"] = float(recordings["ordinary_s"].sum() + recordings["maybe_postictal_s"].sum()) / 3600
+    """Add what the judge says, and the seizures found at equal false alarms."""
+    judged = judge(results.counters, {facts.patient for facts in results.data.recordings if facts.seizures})
+    for patient, own in judged["per_patient"].items():
+        summary["per_patient"].setdefault(patient, {}).update(own)
+    summary["pooled"] |= judged["pooled"]
+    summary["interval"] |= judged["interval"]
+    summary["counts"] = judged["counts"]
+    summary["szcore"] = judged["szcore"]
+    summary["chance"] = judged["chance"]
+    summary["background_hours"] = judged["background_hours"]
+    summary["events"] = events = judged["events"]
+
+    for source in events["per_source"]:
+        people = {facts.patient for facts in results.data.recordings if facts.source == source}
+        aucs = [own.get("roc_auc", math.nan) for name, own in summary["per_patient"].items() if name in people]
+        events["roc_auc_per_source"][source] = mean_of_known(aucs)
+    if events["seizures"] and results.aligned.ordinary_hours >= Budget(EQUAL_RATE).hours_needed(None):
+        counts = results.aligned.by_person(results.curve.in_hindsight(EQUAL_RATE))
+        for patient, person in counts.items():
+            summary["per_patient"][patient][AT_EQUAL_RATE] = person.metrics()["sensitivity"]
+        summary["pooled"][AT_EQUAL_RATE] = Counts.total(counts.values()).metrics()["sensitivity"]
 
 
 def _add_prediction(summary: Summary, results: RunResults) -> None:

@@ -1,5 +1,6 @@
 """A trained network with its preprocessing, stored as tensors and JSON: loading runs no code."""
 
+import copy
 from collections.abc import Mapping
 from importlib.metadata import version
 from pathlib import Path
@@ -30,12 +31,36 @@ def save_atomically(content: object, path: Path) -> None:
             raise error.__context__ or error from None
 
 
+def _trial_scores(model: nn.Module, card: ModelCard) -> torch.Tensor:
+    """Its log probabilities for some seeded noise, on the CPU. An edit of the user's code that matters changes them."""
+    with torch.random.fork_rng(devices=[]), torch.no_grad():
+        torch.default_generator.manual_seed(0)
+        eeg = 30 * torch.randn(2, len(card.channels), card.config.n_times)
+        return copy.deepcopy(model).cpu().eval()(eeg).clamp(min=1e-6).log()
+
+
+def refuse_edited_code(path: Path, model: nn.Module, card: ModelCard) -> None:
+    """Where the `model`, which is loaded from this file, is made of the user's own code."""
+    if not card.config.own_parts() or path.suffix.lower() == ".onnx":
+        return
+    stored = torch.load(path, map_location="cpu", weights_only=True).get("trial_scores")
+    if stored is not None and not torch.allclose(_trial_scores(model, card), stored, atol=2e-3, equal_nan=True):
+        names = ", ".join(name for _, name in card.config.own_parts())
+        raise IctalError(
+            f"{path}: no longer gives the scores that it gave when it was trained, so its code ({names}) has been "
+            "edited. Restore that code, or train again."
+        )
+
+
 def save_checkpoint(path: Path, model: nn.Module, card: ModelCard) -> None:
     """The weights and the card, without the state of training."""
+    has_own_code = card.config.own_parts() and not card.config.features
+    trial_scores = _trial_scores(model, card) if has_own_code else None
     if isinstance(model, ThroughForward):
         model = model.module
     weights = {name: tensor.cpu().contiguous() for name, tensor in model.state_dict().items()}
     content = {"format_version": CHECKPOINT_FORMAT, "card": card.to_json(), "state_dict": weights}
+    content["trial_scores"] = trial_scores
     content["pytorch-lightning_version"] = version("lightning")  # without which a Trainer takes no `ckpt_path`
     save_atomically(content, path)
 
@@ -112,7 +137,9 @@ def load_checkpoint(
         module = find_part("train.module", config.train.module or "")(config)
         module.build_for(card)
         load_module_weights(module, weights, path)
-        return ThroughForward(module, config, len(card.classes)).eval(), card
-    model = make_model(config, card)
-    load_weights(model, weights, path)
+        model: nn.Module = ThroughForward(module, config, len(card.classes))
+    else:
+        model = make_model(config, card)
+        load_weights(model, weights, path)
+    refuse_edited_code(path, model, card)
     return model.eval(), card

@@ -2,6 +2,7 @@
 
 import base64
 import io
+import re
 import struct
 import warnings
 from collections.abc import Callable, Iterator
@@ -113,9 +114,19 @@ def _size_attributes(url: str) -> Markup:
     return Markup('width="{}" height="{}"').format(width, height)
 
 
+def _with_index(page: str) -> str:
+    """With a link to each section in its empty `<nav>`. Users' text is escaped, so only our headings match."""
+    links = []
+    for title in re.findall("<h2>(.*?)</h2>", page):
+        anchor = re.sub(r"\W+", "-", title.lower())
+        page = page.replace(f"<h2>{title}</h2>", f'<h2 id="{anchor}">{title}</h2>', 1)
+        links.append(f'<a href="#{anchor}">{title}</a>')
+    return page.replace("<nav></nav>", f"<nav>{''.join(links)}</nav>")
+
+
 def write_page(path: Path, template: str, **content: Any) -> Path:
     """Fill a template with `content`."""
     pages = Environment(loader=PackageLoader("ictal.reporting"), autoescape=True, undefined=StrictUndefined)
     pages.filters.update(value=format_value, size=_size_attributes)
-    write_text(path, pages.get_template(template).render(**content))
+    write_text(path, _with_index(pages.get_template(template).render(**content)))
     return path

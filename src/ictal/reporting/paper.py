@@ -12,14 +12,16 @@ import pandas as pd
 from ictal.base.files import atomic, write_text
 from ictal.base.spreadsheet import write_csv
 from ictal.base.terminal import counted
+from ictal.evaluation.differences import Difference
 from ictal.evaluation.run_results import RunResults
 from ictal.evaluation.stored_types import Metrics
-from ictal.evaluation.summary import class_numbers
+from ictal.evaluation.summary import AT_EQUAL_RATE, class_numbers
 from ictal.reporting import run_figures
 from ictal.reporting.page import Plot, house_style
 from ictal.reporting.run_figures import run_plots
-from ictal.reporting.text import NAMES, tested_on
+from ictal.reporting.text import NAMES, chance_text, difference_text, fails_chance, tested_on
 from ictal.runs.comparison import Cell, Choice, Member, cell_name, chosen_cell
+from ictal.runs.folder import PAPER_FOLDER
 from ictal.runs.run import Run
 
 _ESCAPES = {char: f"\\{char}" for char in "&%$#_{}"}
@@ -28,7 +30,6 @@ _ESCAPES |= {"<": r"\textless{}", ">": r"\textgreater{}", "[": "{[}", "*": "{*}"
 _ROWS_ON_A_PAGE = 50
 _CHARACTERS_IN_A_COLUMN = 70
 _SHRUNK_TO_FIT = r"\resizebox{\ifdim\width>\linewidth\linewidth\else\width\fi}{!}{%"
-PAPER_FOLDER = "paper"
 _COLUMN_INCHES = 3.5
 _STYLE: Any = {"font.size": 8, "legend.fontsize": 7, "pdf.fonttype": 42, "svg.fonttype": "none", "svg.hashsalt": ""}
 _WINDOW_FIGURES = {key: NAMES[key] for key in ("accuracy", "precision", "sensitivity", "specificity", "f1", "roc_auc")}
@@ -36,6 +37,12 @@ _WINDOW_FIGURES |= {"cross_entropy": "loss", "mse": "MSE"}
 _EVENT_FIGURES = ("event_sensitivity", "event_precision", "event_f1", "false_alarms_per_day")
 _WARNING_FIGURES = ("alarm_sensitivity", "chance_sensitivity", "false_alarms_per_hour", "time_in_warning")
 _LOSS = "The loss is the cross-entropy."
+_DIFFERENCES = (
+    "Differences are from the first row, with an exact paired test over patients, corrected for their number."
+)
+_OF_DETECTORS = {key: NAMES[key] for key in ("event_sensitivity", "event_f1", AT_EQUAL_RATE)}
+_OF_DETECTORS |= {"mean_false_alarms_per_day": NAMES["false_alarms_per_day"], "time_in_alarm": "time in alarm"}
+_OF_DETECTORS |= {"chance_f1": "F1 by chance", "chance_p_value": NAMES["p_value"]}
 _CURVES_IN_A_FIGURE = 6
 
 
@@ -143,6 +150,7 @@ def _write_table(folder: Path, name: str, parts: Sequence[tuple[Cell, Metrics]],
     make, caption = _TABLES[name]
     header: list[str] = []
     rows: list[Any] = []
+    limits: list[str] = []  # of each row; those of a run stand beside its mean
     for cell, metrics in parts:
         table = make(metrics)
         if table.empty or (header and list(table) != header[len(cell) + 1 :]):  # a predictor's among detectors'
@@ -151,10 +159,11 @@ def _write_table(folder: Path, name: str, parts: Sequence[tuple[Cell, Metrics]],
         lead = [str(value) for value in cell.values()]
         rows += [[*lead, *row] for row in table.astype(object).itertuples()]
         rows += [None, [*lead, "mean", *table.mean()], [*lead, "s.d.", *table.std()], None]
+        limits += [""] * len(table) + [_about(metrics), ""]
     if rows:
-        write_csv(folder / f"{name}.csv", pd.DataFrame(list(filter(None, rows)), columns=header))
+        write_csv(folder / f"{name}.csv", pd.DataFrame(list(filter(None, rows)), columns=header).assign(limits=limits))
         n_lead = len(parts[0][0]) + 1
-        write_text(folder / f"{name}.tex", latex_table(header, rows[:-1], n_lead, f"{caption} {about}", name))
+        write_text(folder / f"{name}.tex", latex_table(header, rows[:-1], n_lead, f"{about} {caption}", name))
 
 
 def _save(folder: Path, plots: Iterable[Plot]) -> None:
@@ -174,12 +183,14 @@ def _dots(name: str, labels: list[str], spreads: Sequence[Spread], title: str) -
     return Plot(name, title, partial(run_figures.intervals, labels, means, bounds, title, _COLUMN_INCHES))
 
 
-def _about(metrics: Metrics) -> str:
-    """On whom it was measured, which a caption must not lose."""
-    text = f"{tested_on(metrics)}."
-    if metrics["missing_folds"]:
-        text += f" Incomplete: {counted(len(metrics['missing_folds']), 'fold is', 'folds are')} missing."
-    return text
+def _about(*runs: Metrics) -> str:
+    """What a table must not lose: whether it beats chance, on whom it was measured, and all that limits it."""
+    sentences = [fails_chance(metrics) for metrics in runs]
+    sentences += [f"{tested_on(metrics)}." for metrics in runs]
+    if len(runs) == 1 and "chance" in runs[0] and runs[0]["events"]["seizures"]:
+        sentences.append(chance_text(runs[0]["chance"]))
+    sentences += [limit for metrics in runs for limit in metrics["limits"]]
+    return " ".join(dict.fromkeys(filter(None, sentences)))
 
 
 def publish_run(run: Run, results: RunResults, metrics: Metrics) -> None:
@@ -195,33 +206,49 @@ def publish_run(run: Run, results: RunResults, metrics: Metrics) -> None:
     _save(folder, plots)
 
 
-def _spreads(metrics: Metrics) -> tuple[str, dict[str, Spread]]:
-    """Over patients where each is tested in one fold, and else over folds."""
-    is_by_patient = metrics["split"] in ("pid", "pip", "external", "model") and metrics["per_patient"]
+def _spreads(metrics: Metrics, row: Mapping[str, Any]) -> tuple[str, dict[str, Spread]]:
+    """The figures of its `row` in `comparison.csv`: means over patients, or else of all windows together.
+
+    The deviation is over the patients, or else over the folds.
+    """
+    is_by_patient = row["over"] == "patients"
     table = _by_patient(metrics) if is_by_patient else _by_fold(metrics)
-    over = counted(len(table), "patient" if is_by_patient else "fold")
+    over = counted(len(table), "patient") if is_by_patient else f"all windows of {counted(len(table), 'fold')}"
     if metrics["optimistic"]:
-        over += ", pooled"
+        over += ", optimistic"
     table = table.reindex(columns=list(_WINDOW_FIGURES.values()))
-    return over, {title: Spread(table[title].mean(), table[title].std()) for title in table}
+    spreads = {}
+    for key, title in _WINDOW_FIGURES.items():
+        value = metrics["mean"].get(key) if is_by_patient else None
+        if value is None:
+            value = metrics["pooled"].get(key)
+        spreads[title] = Spread(math.nan if value is None else value, table[title].std())
+    return over, spreads
 
 
-def _write_runs(folder: Path, parts: Sequence[tuple[Cell, Metrics]], about: str) -> list[dict[str, Spread]]:
-    """`runs.csv` and `runs.tex`, with a row for each run. Returns their figures."""
+def _write_runs(
+    folder: Path, parts: Sequence[tuple[Cell, Metrics]], rows: Sequence[Mapping[str, Any]], about: str
+) -> list[dict[str, Spread]]:
+    """`runs.csv` and `runs.tex`, from the `rows` of the comparison. Returns their figures of windows."""
+    titles = {key: title for key, title in _OF_DETECTORS.items() if any(not pd.isna(row.get(key)) for row in rows)}
+    difference_title = f"difference in {NAMES[rows[0]['compared']]}"
     for_csv = []
     for_latex = []
     figures = []
-    for cell, metrics in parts:
-        over, spreads = _spreads(metrics)
+    for (cell, metrics), row in zip(parts, rows, strict=True):
+        over, spreads = _spreads(metrics, row)
         figures.append(spreads)
-        row = cell | {"over": over}
+        line = cell | {"over": over}
         for title, spread in spreads.items():
-            row |= {title: spread.mean, f"{title} s.d.": spread.deviation}
-        for_csv.append(row | {"training (s)": metrics["training_s"]})
-        for_latex.append([*map(str, cell.values()), over, *spreads.values(), round(metrics["training_s"])])
+            line |= {title: spread.mean, f"{title} s.d.": spread.deviation}
+        line |= _titled(row, titles) | {key: value for key, value in row.items() if key.startswith("difference")}
+        for_csv.append(line | {"training (s)": metrics["training_s"], "limits": _about(metrics)})
+        difference = difference_text(Difference(row["difference"], row["difference_low"], row["difference_high"]))
+        cells = [*map(str, cell.values()), over, *_titled(row, titles).values(), *spreads.values()]
+        for_latex.append([*cells, difference, row["difference_p"], round(metrics["training_s"])])
     write_csv(folder / "runs.csv", pd.DataFrame(for_csv))
-    header = [*parts[0][0], "over", *_WINDOW_FIGURES.values(), "training (s)"]
-    caption = f"Mean and standard deviation of each run's test figures. {_LOSS} {about}"
+    header = [*parts[0][0], "over", *titles.values(), *_WINDOW_FIGURES.values(), difference_title, "p", "training (s)"]
+    caption = f"{about} Each run's test figures, with their standard deviation. {_LOSS} {_DIFFERENCES}"
     write_text(folder / "runs.tex", latex_table(header, for_latex, len(parts[0][0]) + 1, caption, "runs"))
     return figures
 
@@ -244,17 +271,19 @@ def _label(cell: Cell) -> str:
     return ", ".join(dict.fromkeys(word for word in words if word))
 
 
-def publish_comparison(out: Path, members: Sequence[Member], choices: Sequence[Choice]) -> None:
-    """Write a comparison's `paper` folder."""
+def publish_comparison(out: Path, members: Sequence[Member], choices: Sequence[Choice], table: pd.DataFrame) -> None:
+    """Write a comparison's `paper` folder, from the `table` of its page."""
     folder = out / PAPER_FOLDER
     parts = [(member.cell, member.metrics) for member in members]
     parts += [(chosen_cell(choice), choice.metrics) for choice in choices]
-    about = " ".join(dict.fromkeys(_about(metrics) for _, metrics in parts))
+    about = _about(*(metrics for _, metrics in parts))
     for name in _TABLES:
         _write_table(folder, name, parts, about)
-    figures = _write_runs(folder, parts, about)
+    figures = _write_runs(folder, parts, table.to_dict("records") + table.attrs["chosen"], about)
     labels = [_label(cell) for cell, _ in parts]
     plots = list(_roc_plots(members))
+    if curves := {_label(member.cell): member.curve for member in members if member.curve}:
+        plots.append(Plot("trade-off", "", partial(run_figures.trade_offs, curves, _COLUMN_INCHES)))
     for name, title in (("accuracy", "accuracy"), ("roc-auc", "ROC-AUC"), ("mse", "MSE")):
         plots.append(_dots(name, labels, [own[title] for own in figures], f"{title}, mean ± s.d."))
     _save(folder, plots)

@@ -15,7 +15,6 @@ from sklearn.metrics import precision_recall_curve, roc_curve
 
 from ictal.base.files import read_json
 from ictal.base.terminal import format_hours
-from ictal.decisions.counting import EventCounter
 from ictal.decisions.curve import Curve
 from ictal.decisions.decision import Alarms
 from ictal.decisions.warnings import by_patient
@@ -32,6 +31,7 @@ _MOST_POINTS = 2000
 _CHARACTERS_IN_AN_INCH = 15
 Spans = Sequence[Sequence[Any]]
 _MOST_TIMES = 4000
+_BUDGET_ALARMS = "budget alarms a day"
 _ALARM_THRESHOLDS = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95, 0.99)
 
 
@@ -147,32 +147,58 @@ def calibration(labels: np.ndarray, scores: np.ndarray) -> Figure:
     return figure
 
 
+def _false_alarm_axis(axes: Axes, rates: np.ndarray, label: str) -> None:
+    """Logarithmic but near zero, with ticks at 1, 2 and 5, or over a wide range at the powers of ten."""
+    rates = rates[np.isfinite(rates) & (rates > 0)]
+    lowest, highest = (rates.min(), rates.max()) if len(rates) else (1, 1)
+    powers = 10 ** np.arange(np.floor(np.log10(lowest)), np.ceil(np.log10(highest)) + 1)
+    ticks = np.outer(powers, [1] if len(powers) > 3 else [1, 2, 5]).ravel()
+    axes.set_xscale("symlog", linthresh=powers[0], linscale=0.4)
+    axes.set_xticks([0, *ticks], [f"{tick:g}" for tick in [0, *ticks]])
+    axes.set(xlabel=f"{label} (log scale)", ylabel="share of seizures", ylim=(0, 1.03), xlim=(0, 1.3 * highest))
+    axes.grid(alpha=0.3)
+
+
 def operating_points(
-    points: Sequence[Sequence[Any]], chosen: Sequence[float], unit: str, chance: Sequence[float] = ()
+    points: Sequence[Sequence[Any]], chosen: Sequence[Any], label: str, chance: Sequence[float] = ()
 ) -> Figure:
-    """Each point is (false alarms, sensitivity), and may have its `chance`. The axis is logarithmic but near zero."""
+    """Each point is (false alarms, sensitivity), and may have its `chance`."""
     figure = new_figure()
     axes = figure.subplots()
     values = np.array(points, float)
     axes.plot(*values.T, ".-", color=BLUE, markersize=3, label="other thresholds, in hindsight")
     if len(chance):
         axes.plot(values[:, 0], chance, ":", color=GREY, label="a random predictor")
-    rates = values[np.isfinite(values[:, 0]) & (values[:, 0] > 0), 0]
-    linear_up_to = 10 ** np.ceil(np.log10(rates.min())) if len(rates) else 1
-    axes.set_xscale("symlog", linthresh=linear_up_to, linscale=0.6)
-    axes.xaxis.set_major_formatter("{x:g}")
     axes.plot(*np.array(chosen, float), "*", color=ORANGE, markersize=13, label="the run's threshold", clip_on=False)
-    axes.set(xlabel=f"false alarms {unit}", ylabel="share of seizures", ylim=(0, 1.03), xlim=(0, None))
+    _false_alarm_axis(axes, np.append(values[:, 0], np.array(chosen[0], float)), label)
     axes.legend(loc="lower right")
     return figure
 
 
-def training(histories: Sequence[Sequence[Mapping[str, float]]]) -> Figure:
-    """The losses by epoch, with a line for each fold."""
+def trade_offs(curves: Mapping[str, Curve], width: float = 7) -> Figure:
+    """Several detectors' curves, by name, each with a star at its own threshold."""
+    names = [_wrapped(name, width - 0.5) for name in curves]
+    figure = new_figure(width, 2.8 + 0.16 * sum(name.count("\n") + 1 for name in names))
+    axes = figure.subplots()
+    lines = []
+    for curve in curves.values():
+        sensitivity = np.array(curve.sensitivity, float)
+        own = [curve.thresholds.index(0.5)]
+        lines += axes.plot(curve.false_alarms_per_day, sensitivity, "*-", markevery=own, markersize=11, clip_on=False)
+    _false_alarm_axis(axes, np.concatenate([curve.false_alarms_per_day for curve in curves.values()]), _BUDGET_ALARMS)
+    figure.legend(lines, names, loc="outside lower left")
+    return figure
+
+
+def training(histories: Sequence[Sequence[Mapping[str, float]]], own_loss: str | None) -> Figure:
+    """The losses by epoch, with a line for each fold. Validation's is always the cross-entropy."""
     figure = new_figure()
     axes = figure.subplots()
+    labels = {"train": "train", "validation": "validation"}
+    if own_loss:
+        labels = {"train": f"train: {short(own_loss)}", "validation": "validation: cross-entropy"}
     for number, history in enumerate(histories):
-        for side, colour in (("train", BLUE), ("validation", ORANGE)):
+        for (side, label), colour in zip(labels.items(), (BLUE, ORANGE), strict=True):
             losses = np.array([epoch.get(f"{side}_loss") for epoch in history], float)
             axes.plot(
                 np.arange(len(losses)) + 1,
@@ -180,9 +206,9 @@ def training(histories: Sequence[Sequence[Mapping[str, float]]]) -> Figure:
                 ".-",
                 color=colour,
                 alpha=0.7,
-                label=None if number else side,
+                label=None if number else label,
             )
-    axes.set(xlabel="epoch", ylabel="cross-entropy")
+    axes.set(xlabel="epoch", ylabel="loss" if own_loss else "cross-entropy")
     axes.locator_params(axis="x", integer=True, min_n_ticks=1)
     axes.legend()
     return figure
@@ -346,18 +372,17 @@ def _trade_off(results: RunResults, metrics: Metrics) -> Iterator[Plot]:
     if metrics["rate_caveat"]:
         caption += f" ({metrics['rate_caveat']})"
     if events and events["hours"] and events["seizures"]:
-        recordings = [own for counter in results.counters for own in counter.recordings]
-        curve = Curve.of(EventCounter(recordings, results.counters[0].decision))
+        curve = results.curve
         points = list(zip(curve.false_alarms_per_day, curve.sensitivity, strict=True))
-        chosen = events["false_alarms_per_day"], metrics["szcore"]["sensitivity"]
-        yield Plot("trade-off", caption, partial(operating_points, points, chosen, "a day"))
+        chosen = points[curve.thresholds.index(0.5)]
+        yield Plot("trade-off", caption, partial(operating_points, points, chosen, _BUDGET_ALARMS))
     elif "warnings" in metrics:
         rules = Alarms.of(results.config)
         rates = [alarm_rates(list(by_patient(results.warned_at(at)).values()), rules) for at in _ALARM_THRESHOLDS]
         points = [(own["false_alarms_per_hour"], own["alarm_sensitivity"]) for own in rates]
         chance = [own["chance_sensitivity"] for own in rates]
         chosen = metrics["pooled"]["false_alarms_per_hour"], metrics["pooled"]["alarm_sensitivity"]
-        yield Plot("trade-off", caption, partial(operating_points, points, chosen, "an hour", chance))
+        yield Plot("trade-off", caption, partial(operating_points, points, chosen, "false alarms an hour", chance))
 
 
 def run_plots(run: Run, results: RunResults, metrics: Metrics) -> Iterator[Plot]:
@@ -376,4 +401,4 @@ def run_plots(run: Run, results: RunResults, metrics: Metrics) -> Iterator[Plot]
             yield Plot("calibration", caption, partial(calibration, labels, probabilities[:, 1]))
     histories = [read_json(path) for path in fold_files(run, "history.json")]
     if histories:
-        yield Plot("training", "Training curves, a line per fold", partial(training, histories))
+        yield Plot("training", "Training curves, a line per fold", partial(training, histories, run.config.train.loss))

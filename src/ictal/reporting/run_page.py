@@ -11,25 +11,33 @@ import pandas as pd
 from ictal.base.errors import some
 from ictal.base.locks import locked
 from ictal.base.spreadsheet import read_csv
-from ictal.base.terminal import format_seconds, format_value, log
+from ictal.base.terminal import format_seconds, log
+from ictal.evaluation.detection_metrics import seizures_table
 from ictal.evaluation.run_results import RunResults
 from ictal.evaluation.stored_types import Metrics
 from ictal.evaluation.summary import class_numbers
 from ictal.recordings.facts import RecordingFacts
 from ictal.reporting import eeg_figures, run_figures
 from ictal.reporting.page import embedded, write_page
+from ictal.reporting.paper import publish_run
 from ictal.reporting.run_figures import run_plots
 from ictal.reporting.text import (
     NAMES,
+    Table,
     event_details,
+    fails_chance,
     figures_table,
+    hardest_patients,
     headline,
+    initial_table,
     patients_table,
+    requirement_lines,
     seizure_tables,
     sources_table,
     warning_cells,
+    worst_first,
 )
-from ictal.runs.folder import LOCK_FILE, finished_folds, fold_files
+from ictal.runs.folder import LOCK_FILE, PAPER_FOLDER, finished_folds, fold_files
 from ictal.runs.results import TRACES_FILE, join_folds, read_traces
 from ictal.runs.run import Run
 
@@ -37,6 +45,7 @@ _MOST_TIMELINES = 6
 _MOST_FEATURES = 25
 _MOST_TRACES = 4
 _MOST_WARNED = 30
+_MOST_NAMED = 10
 Captioned = Iterator[tuple[str, str]]
 
 
@@ -65,13 +74,29 @@ class RunPage:
     def mistakes(self, kind: str) -> Captioned:
         """The EEG of the worst false alarms, or of the worst misses."""
         traces = []
+        thresholds = {}
         for path in fold_files(self.run, TRACES_FILE):
-            traces += [trace for trace in read_traces(path) if trace.mistake.kind == kind]
+            for trace in read_traces(path):
+                thresholds[trace.mistake.recording] = self.results.decisions[int(path.parent.name)].threshold
+                if trace.mistake.kind == kind:
+                    traces.append(trace)
         traces.sort(key=lambda trace: trace.mistake.peak, reverse=kind == "false alarm")
         for mistake, eeg, channels, span in traces[:_MOST_TRACES]:
             times = f"{format_seconds(mistake.start_s)} to {format_seconds(mistake.end_s)} s"
-            caption = f"{mistake.recording}, {times}; highest score {format_value(mistake.peak)}"
+            peak = f"highest score {mistake.peak:.4g}, against a threshold of {thresholds[mistake.recording]:.4g}"
+            caption = f"{mistake.recording}, {times}; {peak}"
             yield caption, eeg_figures.event(eeg, channels, span, (mistake.start_s, mistake.end_s))
+
+    def misses(self) -> Table:
+        """Every missed seizure, the nearest miss first."""
+        rows = []
+        if self.results.counts_seizures:
+            missed = seizures_table(self.results.counters).query("not found")
+            for own in missed.sort_values("peak_score", ascending=False).itertuples():
+                peak = "not scored" if np.isnan(own.peak_score) else f"{own.peak_score:.4g}"
+                times = format_seconds(own.onset_s), format_seconds(own.duration_s)
+                rows.append([own.patient, own.recording, *times, own.type, peak, f"{own.threshold:.4g}"])
+        return ["patient", "recording", "onset (s)", "duration (s)", "type", "highest score", "threshold"], rows
 
     def curves(self) -> Captioned:
         for plot in run_plots(self.run, self.results, self.metrics):
@@ -112,7 +137,9 @@ class RunPage:
             yield caption, picture
 
     def _shown_patients(self) -> list[str]:
-        """From worst to best; those with seizures, if there are any."""
+        """A detector's worst; or else some from worst to best."""
+        if "events" in self.metrics:
+            return worst_first(self.metrics)[:_MOST_TIMELINES]
         figures = self.metrics["per_patient"]
         names = [name for name, own in figures.items() if own.get("roc_auc") is not None] or list(figures)
         ranked = sorted(names, key=lambda name: figures[name].get("accuracy") or 0)
@@ -201,18 +228,24 @@ class RunPage:
         return header, rows
 
 
-def write_run_report(source: Run) -> Path:
+def write_run_report(source: Run, publish: bool = False) -> Path:
     """Join its finished folds into its tables, `metrics.json` and the page, which is returned."""
     with locked(source.path / LOCK_FILE, "writing this run"):
         results, metrics = join_folds(source)
         if metrics["missing_folds"]:
             log.warning("%s: folds still missing: %s", source.path, some(metrics["missing_folds"], 50))
+        if publish or (source.path / PAPER_FOLDER).exists():  # a paper never keeps older figures than its run
+            publish_run(source, results, metrics)
         return write_page(
             source.path / "report.html",
             "run.html",
             title=f"{metrics['task'].capitalize()}: {source.path.resolve().name}",
             headline=headline(metrics),
+            fails_chance=fails_chance(metrics),
+            requirements=requirement_lines(metrics),
+            hardest=hardest_patients(metrics, _MOST_NAMED).splitlines() if "events" in metrics else [],
             details=event_details(metrics),
+            initial=initial_table(metrics),
             seizure_tables=seizure_tables(metrics),
             metrics=metrics,
             figures=figures_table(metrics),

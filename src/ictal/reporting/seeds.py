@@ -9,10 +9,12 @@ import pandas as pd
 
 from ictal.base.terminal import format_value
 from ictal.evaluation.differences import Difference, difference_over_seeds
+from ictal.evaluation.summary import AT_EQUAL_RATE
 from ictal.reporting.text import NAMES, Table, difference_text
 from ictal.runs.comparison import cell_name
 
 _FIGURES = {
+    AT_EQUAL_RATE: NAMES[AT_EQUAL_RATE],
     "event_sensitivity": NAMES["event_sensitivity"],
     "event_precision": NAMES["event_precision"],
     "event_f1": NAMES["event_f1"],
@@ -38,7 +40,7 @@ def over_seeds(cells: Sequence[dict[str, Any]], runs: pd.DataFrame) -> pd.DataFr
         values = runs[figure].astype(float)
         for method, own in rows_by_method.items():
             difference = difference_over_seeds(values[own].tolist(), values[first_rows].tolist())
-            rows.append([method, figure, len(own), values[own].mean(), values[own].std(), *difference])
+            rows.append([method, figure, len(own), values[own].mean(), values[own].std(), *difference[:3]])
     columns = ["method", "figure", "seeds", "mean", "std", "difference", "difference_low", "difference_high"]
     return pd.DataFrame(rows, columns=columns)
 
@@ -54,7 +56,7 @@ def _spread_text(row: Any) -> str:
 def _verdict(difference: Difference) -> str:
     if math.isnan(difference.low):
         return ""
-    return "beyond" if difference.is_clear else "within"
+    return "beyond" if difference.low > 0 or difference.high < 0 else "within"
 
 
 def seeds_table(seeds: pd.DataFrame) -> Table:
@@ -85,4 +87,5 @@ def seeds_headline(seeds: pd.DataFrame, figure: str) -> str | None:
     other = max(rows[1:], key=lambda row: row.mean)  # differences are known from the first method only
     if verdict := _verdict(_difference(other)):
         text += f" The difference between {other.method} and {rows[0].method} is {verdict} the spread over seeds."
+        text += " Only the test over patients, in the table of runs, can call it real."
     return text

@@ -6,8 +6,11 @@ from typing import Any
 
 from ictal.base.errors import some
 from ictal.base.terminal import counted, format_hours, format_share, format_table, format_value
+from ictal.evaluation.chance import beats_chance
 from ictal.evaluation.differences import Difference
-from ictal.evaluation.stored_types import EventMetrics, GroupMetrics, Metrics
+from ictal.evaluation.limits import chance_warning
+from ictal.evaluation.stored_types import Chance, EventMetrics, GroupMetrics, Metrics
+from ictal.evaluation.summary import AT_EQUAL_RATE
 from ictal.windows.splits import PERSONAL, POOLED
 
 Table = tuple[list[str], list[list[Any]]]  # its header and its rows
@@ -32,7 +35,8 @@ NAMES = {
     "event_precision": "event precision",
     "event_f1": "event F1",
     "false_alarms_per_day": "false alarms a day",
-    "onset_delay_s": "onset delay (s)",
+    "onset_delay_s": "event start after onset (s)",
+    AT_EQUAL_RATE: "sensitivity at 24 false alarms a day",
     "alarm_sensitivity": "seizures predicted",
     "chance_sensitivity": "random predictor",
     "p_value": "p against chance",
@@ -41,7 +45,7 @@ NAMES = {
 }
 _PER_PATIENT = ("roc_auc", "balanced_accuracy", "sensitivity", "specificity", "event_f1")
 _PER_PATIENT_ALARMS = ("false_alarms_per_hour", "alarm_sensitivity", "chance_sensitivity", "time_in_warning")
-_EVENTS = ("event_sensitivity", "event_precision", "event_f1", "false_alarms_per_day", "onset_delay_s")
+_EVENTS = ("event_sensitivity", "event_precision", "event_f1", "false_alarms_per_day")
 _IN_THE_TERMINAL = (*_EVENTS, "roc_auc", "balanced_accuracy", "accuracy", *_PER_PATIENT_ALARMS)
 _WITHOUT_SEIZURES = ("specificity", "false_alarms_per_day")
 _MOST_PATIENT_ROWS = 12
@@ -88,6 +92,18 @@ def _rate_text(group: GroupMetrics) -> str:
     return text
 
 
+def chance_text(chance: Chance) -> str:
+    return (
+        f"The same alarms at random times give a sensitivity of {format_value(chance['sensitivity'])} and an F1 of "
+        f"{format_value(chance['f1'])} (p = {chance['p_value']:.2g})."
+    )
+
+
+def fails_chance(metrics: Metrics) -> str | None:
+    """The sentence that must come first, for a detector or a predictor."""
+    return chance_warning(metrics["chance"]["p_value"] if "chance" in metrics else metrics["pooled"].get("p_value"))
+
+
 def detection_answer(metrics: Metrics) -> str:
     """The end of the headline's sentence: SzCORE's figures, which are means over people."""
     events = metrics["events"]
@@ -103,7 +119,8 @@ def detection_answer(metrics: Metrics) -> str:
     return (
         f"SzCORE's rules give a sensitivity of {sensitivity} in the "
         f"{counted(events['people_with_seizures'], 'patient')} with seizures, at {false_alarms}. "
-        f"Precision is {format_value(mean['event_precision'])} and F1 {format_value(mean['event_f1'])}. {closing}"
+        f"Precision is {format_value(mean['event_precision'])} and F1 {format_value(mean['event_f1'])}. {closing} "
+        f"{chance_text(metrics['chance'])}"
     )
 
 
@@ -122,6 +139,16 @@ def _unscored_line(metrics: Metrics) -> str:
     official = format_value(metrics["szcore"]["fpRate"])
     if official != format_value(metrics["mean"]["false_alarms_per_day"]):
         line += f" SzCORE's evaluator divides by that time too, and gives {official} false alarms a day."
+    return line
+
+
+def _ward_line(events: EventMetrics) -> str:
+    """Without SzCORE's tolerance, and with no alarms joined."""
+    line = f"On a ward: {counted(events['rings'], 'alarm')} would ring, {events['false_rings']} outside any seizure."
+    if events["labelled_seizures"]:
+        line += f" An alarm overlaps {events['overlapped']} of {counted(events['labelled_seizures'], 'seizure')}."
+    if events["live_delay_s"] is not None:
+        line += f" A live stream rings a median of {events['live_delay_s']:.1f} s after the onset."
     return line
 
 
@@ -146,9 +173,45 @@ def event_details(metrics: Metrics) -> list[str]:
         f"Time in alarm: {format_share(events['time_in_alarm'])} of all, and "
         f"{format_share(events['seizure_free_time_in_alarm'])} of the seizure-free time."
     )
+    lines.append(_ward_line(events))
     if events["unscored_hours"]:
         lines.append(_unscored_line(metrics))
     return lines
+
+
+def requirement_lines(metrics: Metrics) -> list[str]:
+    lines = []
+    for own in metrics.get("requirements", []):
+        target = f"{own['target']:g}"
+        wanted = (
+            f"a sensitivity of {target}" if own["name"] == "sensitivity" else f"at most {target} false alarms a day"
+        )
+        line = f"Required, {wanted}: {own['answer']}"
+        if own["value"] is not None:
+            line += f", at {with_interval(own['value'], own['interval'])}"
+        lines.append(f"{line}; {own['reason']}." if own["reason"] else f"{line}.")
+    return lines
+
+
+def initial_table(metrics: Metrics) -> Table:
+    """Without rows unless this is a fine-tuning: the initial model beside it, on the same people."""
+    header = [
+        "model",
+        "event sensitivity",
+        "event F1",
+        "F1 by chance",
+        "seizures found",
+        "false alarms",
+        "time in alarm",
+    ]
+    rows = []
+    if "events" in metrics.get("initial", {}):
+        both: dict[str, Any] = {"initial": metrics["initial"], "fine-tuned": metrics}
+        for name, own in both.items():
+            events = own["events"]
+            row = [name, own["mean"]["event_sensitivity"], own["mean"]["event_f1"], own["chance"]["f1"]]
+            rows.append([*row, found_text(events), _rate_text(events), format_share(events["time_in_alarm"])])
+    return header, rows
 
 
 def sources_table(metrics: Metrics) -> Table:
@@ -259,7 +322,7 @@ def _prediction_answer(metrics: Metrics) -> str:
     )
     p_value = metrics["pooled"]["p_value"]
     if p_value is not None:
-        verdict = "better" if p_value < 0.05 else "no better"
+        verdict = "better" if beats_chance(p_value) else "no better"
         text += f" It is {verdict} than chance at each patient's own rate (p = {p_value:.1g})."
     if lead_s := metrics.get("warnings", {}).get("median_lead_s"):
         text += f" The median warning comes {format_hours(lead_s / 3600)} before its seizure."
@@ -272,12 +335,11 @@ def headline(metrics: Metrics) -> str:
         return "Nothing could be scored, so no seizure could have been found."
     if not metrics["pooled"]:
         return "The model was trained on all the data; nothing was held back to measure it."
-    if "events" in metrics:
-        return f"{tested_on(metrics)}, {detection_answer(metrics)}"
-    answer = f"{tested_on(metrics)}, {_window_answer(metrics)}"
-    if "counts" in metrics:
-        answer += f" {_prediction_answer(metrics)}"
-    return answer
+    answer = detection_answer(metrics) if "events" in metrics else _window_answer(metrics)
+    sentences = [fails_chance(metrics), f"{tested_on(metrics)}, {answer}"]
+    if "warnings" in metrics:
+        sentences.append(_prediction_answer(metrics))
+    return " ".join(filter(None, sentences))
 
 
 def figures_table(metrics: Metrics, keys: tuple[str, ...] = tuple(NAMES)) -> Table:
@@ -290,6 +352,12 @@ def figures_table(metrics: Metrics, keys: tuple[str, ...] = tuple(NAMES)) -> Tab
     }
     columns["per person" if metrics["per_patient"] else "per recording"] = metrics.get("per_person", {})
     columns = {title: figures for title, figures in columns.items() if figures}
+
+    if "chance" in metrics and metrics["events"]["seizures"]:
+        columns["by chance"] = {
+            "event_sensitivity": metrics["chance"]["sensitivity"],
+            "event_f1": metrics["chance"]["f1"],
+        }
 
     shown = [key for key in keys if metrics["pooled"].get(key) is not None]
     if "events" in metrics and not metrics["events"]["seizures"]:  # an F1 of 0 would read as a failure
@@ -306,6 +374,18 @@ def warning_cells(counts: Mapping[str, float]) -> list[object]:
     return [f"{counts['hit']} of {counts['true']}", counts["false"], *hours]
 
 
+def worst_first(metrics: Metrics) -> list[str]:
+    """The people, by the seizures that were missed and then by their false alarms, where those are counted."""
+    faults = dict.fromkeys(metrics["per_patient"], (0.0, 0.0))
+    if "events" in metrics:
+        for name, own in metrics["events"]["per_patient"].items():
+            faults[name] = own["seizures"] - own["found"], own["false_alarms"]
+    elif "warnings" in metrics:
+        for name, own in metrics["warnings"]["per_patient"].items():
+            faults[name] = own["true"] - own["hit"], own["false"]
+    return sorted(faults, key=faults.__getitem__, reverse=True)
+
+
 def patients_table(metrics: Metrics, keys: tuple[str, ...] = _PER_PATIENT_ALARMS + _PER_PATIENT) -> Table:
     """A row for each patient, and a column for each of `keys` that was measured."""
     has_events = "events" in metrics
@@ -319,7 +399,8 @@ def patients_table(metrics: Metrics, keys: tuple[str, ...] = _PER_PATIENT_ALARMS
 
     rows = []
     lead: list[object]
-    for name, figures in metrics["per_patient"].items():
+    for name in worst_first(metrics):
+        figures = metrics["per_patient"][name]
         if has_events:
             counts = metrics["events"]["per_patient"][name]
             lead = [found_text(counts), f"{counts['false_alarms']} in {format_hours(counts['seconds'] / 3600)}"]
@@ -346,10 +427,10 @@ def _lowest_patients(metrics: Metrics) -> str:
 def format_run(metrics: Metrics) -> str:
     """Tables, then the answer with its details and its limits. Of many patients, only the hardest are named."""
     has_few_patients = len(metrics["per_patient"]) <= _MOST_PATIENT_ROWS
-    tables = [sources_table(metrics), figures_table(metrics, _IN_THE_TERMINAL)]
+    tables = [sources_table(metrics), figures_table(metrics, _IN_THE_TERMINAL), initial_table(metrics)]
     if has_few_patients:
         tables.insert(0, patients_table(metrics, (*_PER_PATIENT_ALARMS, "roc_auc", "balanced_accuracy")))
-    parts = [format_table(header, rows) for header, rows in tables if rows]
+    parts = [fails_chance(metrics) or "", *(format_table(header, rows) for header, rows in tables if rows)]
     if any(" *" in part for part in parts):
         parts.append(f"* {metrics['rate_caveat']}")
     if not has_few_patients:
@@ -357,5 +438,5 @@ def format_run(metrics: Metrics) -> str:
 
     answer = [headline(metrics), *(f"  {line}" for line in event_details(metrics))]
     answer += [f"  - {limit}" for limit in metrics["limits"]]
-    parts.append("\n".join(answer))
+    parts += ["\n".join(answer), "\n".join(requirement_lines(metrics))]
     return "\n\n".join(part for part in parts if part)

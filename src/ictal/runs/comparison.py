@@ -10,7 +10,10 @@ import pandas as pd
 
 from ictal.base.errors import IctalError
 from ictal.base.files import read_json, refuse_foreign_folder, write_json
+from ictal.decisions.curve import Curve
+from ictal.evaluation.detection_metrics import seizures_table
 from ictal.evaluation.stored_types import FoldRecord, Metrics
+from ictal.evaluation.summary import AT_EQUAL_RATE
 from ictal.runs.folder import finished_folds
 from ictal.runs.results import metrics_of, read_results
 from ictal.runs.run import Run
@@ -19,6 +22,7 @@ from ictal.windows.splits import POOLED
 
 MANIFEST = "comparison.json"
 CHOSEN = "chosen on validation"
+_CHOSEN_BY = (AT_EQUAL_RATE, "mean_roc_auc", "roc_auc")  # a later one settles a tie
 Cell = dict[str, Any]  # the values that set a run apart from the others, by key
 
 
@@ -28,6 +32,8 @@ class Member(NamedTuple):
     cell: Cell
     run: Run
     metrics: Metrics
+    curve: Curve | None = None  # a detector's, on its test side
+    seizures: pd.DataFrame | None = None  # its `seizures.csv`
 
     @property
     def name(self) -> str:
@@ -55,7 +61,7 @@ def chosen_cell(choice: Choice) -> Cell:
 
 
 def claim(folder: Path, keys: list[str], cells: dict[str, Cell], overwrite: bool) -> None:
-    """Mark the folder as that of a comparison with these `cells`, by their runs' folders, unless it is another's."""
+    """Mark the folder as a comparison's, unless it is another's. `cells` are by their runs' paths from there."""
     manifest = folder / MANIFEST
     refuse_foreign_folder(folder, is_ours=manifest.exists())
     if manifest.exists() and not overwrite and set(read_json(manifest)["vary"]) != set(keys):
@@ -66,7 +72,11 @@ def claim(folder: Path, keys: list[str], cells: dict[str, Cell], overwrite: bool
 def member_of(cell: Cell, run: Run) -> Member:
     """Its metrics are computed anew, so that all runs are judged alike."""
     folds = finished_folds(run)
-    return Member(cell, run, metrics_of(read_results(run, folds), folds))
+    results = read_results(run, folds)
+    metrics = metrics_of(results, folds)
+    if "events" not in metrics or not metrics["events"]["seizures"]:
+        return Member(cell, run, metrics)
+    return Member(cell, run, metrics, results.curve, seizures_table(results.counters))
 
 
 def read_members(folder: Path) -> tuple[list[Member], list[Cell]]:
@@ -74,12 +84,26 @@ def read_members(folder: Path) -> tuple[list[Member], list[Cell]]:
     members = []
     missing = []
     for name, cell in upgrade_comparison(read_json(folder / MANIFEST), folder)["runs"].items():
-        path = folder / Path(name).name
+        path = folder / name
         if any(path.glob("folds/*/fold.json")):
             members.append(member_of(cell, Run(path)))
         else:
             missing.append(cell)
     return members, missing
+
+
+def gained_and_lost(members: Sequence[Member]) -> pd.DataFrame:
+    """The seizures that a detector finds and the first one misses, or the other way round."""
+    detectors = [(member.name, member.seizures) for member in members if member.seizures is not None]
+    keys = ["patient", "recording", "onset_s"]
+    rows = []
+    for name, seizures in detectors[1:]:
+        both = seizures.merge(detectors[0][1], on=keys, suffixes=("", "_first"))
+        for own in both[both["found"] != both["found_first"]].itertuples():
+            rows.append(
+                [name, "gained" if own.found else "lost", own.patient, own.recording, own.onset_s, own.duration_s]
+            )
+    return pd.DataFrame(rows, columns=["run", "seizure", *keys, "duration_s"])
 
 
 def _test_of(member: Member) -> str:
@@ -94,7 +118,7 @@ def _choose(among: list[Member]) -> Choice | None:
     """None unless every fold of every run has a validation metric."""
     records = [finished_folds(member.run) for member in among]
     everywhere = [record.validation for own in records for record in own.values()]
-    known = [key for key in ("mean_roc_auc", "roc_auc") if all(own.get(key) is not None for own in everywhere)]
+    known = [key for key in _CHOSEN_BY if all(own.get(key) is not None for own in everywhere)]
     if not known:
         return None
 
@@ -102,7 +126,7 @@ def _choose(among: list[Member]) -> Choice | None:
     folds: dict[int, FoldRecord] = {}
     parts = []
     for index in records[0]:
-        figures = [own[index].validation[known[0]] or 0 for own in records]
+        figures = [[own[index].validation[key] or 0 for key in known] for own in records]
         best = figures.index(max(figures))
         chosen[index] = among[best]
         folds[index] = records[best][index]

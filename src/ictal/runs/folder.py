@@ -18,6 +18,9 @@ from ictal.runs.run_upgrade import unscored_between, upgrade_data, upgrade_fold
 
 TEXT_COLUMNS = ("patient", "recording", "label", "predicted")
 LOCK_FILE = ".lock"
+REQUIRED_FILE = "required.json"
+INITIAL_FOLDER = "initial"  # of a fine-tuning: the run of its initial model
+PAPER_FOLDER = "paper"
 
 
 @contextmanager

@@ -7,15 +7,17 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ictal.base.files import plain, write_arrays, write_json
+from ictal.base.files import plain, read_json, write_arrays, write_json
 from ictal.base.spreadsheet import read_csv, write_csv
 from ictal.decisions.attribution import Detected
 from ictal.decisions.coverage import GAP, TOO_SHORT, Unscored, hours_by_cause
 from ictal.decisions.decision import Decision
 from ictal.decisions.window_scores import scored_recordings, smoothed
 from ictal.evaluation import detection_metrics, warning_tables
-from ictal.evaluation.detection_metrics import Mistake, alarms_table, worst_mistakes
+from ictal.evaluation.detection_metrics import alarms_table
 from ictal.evaluation.limits import list_limits, rate_caveat
+from ictal.evaluation.mistakes import Mistake, worst_mistakes
+from ictal.evaluation.requirements import answer_requirements
 from ictal.evaluation.run_results import UNSCORED_COLUMNS, RunResults, forms_events
 from ictal.evaluation.stored_types import RUN_FORMAT, FoldRecord, Metrics, MetricValues
 from ictal.evaluation.summary import fold_metrics, summarise
@@ -23,7 +25,7 @@ from ictal.evaluation.window_metrics import mean_of_known
 from ictal.pipeline.rows import Tested
 from ictal.recordings.conditioning import excerpt
 from ictal.recordings.usable import Verdict
-from ictal.runs.folder import RunFolder, finished_folds, fold_folder, fold_tables
+from ictal.runs.folder import INITIAL_FOLDER, REQUIRED_FILE, RunFolder, finished_folds, fold_folder, fold_tables
 from ictal.windows.labelled import Windows
 from ictal.windows.splits import DESCRIPTIONS, POOLED
 
@@ -239,5 +241,10 @@ def join_folds(run: RunFolder) -> tuple[RunResults, Metrics]:
     results = read_results(run, folds)
     _write_tables(run, results, folds)
     metrics = metrics_of(results, folds)
+    if (run.path / REQUIRED_FILE).exists():
+        metrics["requirements"] = plain(answer_requirements(read_json(run.path / REQUIRED_FILE), metrics))
+    if (run.path / INITIAL_FOLDER / "metrics.json").exists():
+        initial = read_json(run.path / INITIAL_FOLDER / "metrics.json")
+        metrics["initial"] = {key: initial[key] for key in ("mean", "events", "chance") if key in initial}
     write_json(run.path / "metrics.json", metrics)
     return results, metrics

@@ -15,7 +15,7 @@ from ictal.decisions.window_scores import tested_span
 from ictal.evaluation.run_results import UNSCORED_COLUMNS
 from ictal.evaluation.stored_types import RUN_FORMAT, DataRecord, FoldRecord
 
-COMPARISON_FORMAT = 1
+COMPARISON_FORMAT = 2
 
 
 def upgrade_data(data: dict[str, Any], where: object) -> dict[str, Any]:

@@ -15,11 +15,11 @@ from ictal.base.files import digest, plain, read_json, refuse_foreign_folder, wr
 from ictal.base.locks import locked
 from ictal.base.terminal import log
 from ictal.base.version import __version__
-from ictal.config.parts import source_of
+from ictal.config.definitions import definition_of
 from ictal.config.schema import CONFIG_FORMAT, Config
 from ictal.evaluation.stored_types import DataRecord
 from ictal.pipeline.progress import PROGRESS_FOLDER
-from ictal.runs.folder import LOCK_FILE
+from ictal.runs.folder import INITIAL_FOLDER, LOCK_FILE, PAPER_FOLDER
 from ictal.runs.run import Run
 from ictal.windows.labelled import Windows
 
@@ -65,7 +65,7 @@ def describe_data(config: Config, windows: Windows, contents: list[str], split: 
         problems=windows.problems,
         recordings=windows.facts,
         each_alone=config.data.each_alone,
-        code={name: digest(source_of(key, name)) for key, name in config.own_parts() if not name.is_stored},
+        code={name: definition_of(key, name) for key, name in config.own_parts() if not name.is_stored},
     )
 
 
@@ -84,7 +84,9 @@ def _difference(run: Run, config: Config, data: DataRecord) -> str | None:
     if run.data.split != data.split:
         return "made by another command"
     if changed := [name for name, source in data.code.items() if run.data.code.get(name, source) != source]:
-        return f"the code of {changed[0]} has changed"
+        return f"the code or the values that define {changed[0]} have changed"
+    if unknown := [name for name, source in data.code.items() if not source]:
+        return f"whether {unknown[0]} has changed cannot be told"
     if run.data.digest == data.digest:
         return None
     if data.model_digest and run.data.model_digest != data.model_digest:
@@ -150,8 +152,9 @@ def start_run(out: Path, config: Config, data: DataRecord, overwrite: bool) -> R
             shutil.rmtree(out / PROGRESS_FOLDER, ignore_errors=True)
         for name in _OWN_FILES:
             (out / name).unlink(missing_ok=True)
-        if (out / "folds").exists():
-            shutil.rmtree(out / "folds")
+        for name in ("folds", INITIAL_FOLDER, PAPER_FOLDER):
+            if (out / name).exists():
+                shutil.rmtree(out / name)
         write_json(out / "data.json", data.model_dump())
         record = {
             "format_version": CONFIG_FORMAT,

@@ -19,9 +19,9 @@ from ictal.config.loading import ConfigLike, Overrides, load_config
 from ictal.config.parts import PartName, find_part
 from ictal.decisions.card import ModelCard
 from ictal.decisions.threshold import Validation
-from ictal.evaluation.limits import endless_alarm_warning
+from ictal.evaluation.limits import chance_warning, endless_alarm_warning
 from ictal.models.building import trusted_config
-from ictal.models.checkpoints import CHECKPOINT_FORMAT, load_module_weights, read_weights
+from ictal.models.checkpoints import CHECKPOINT_FORMAT, load_module_weights, read_weights, refuse_edited_code
 from ictal.models.classifier import WindowClassifier
 from ictal.models.initial_weights import keep_statistics, origin_of
 from ictal.models.networks import NetworkLike
@@ -360,7 +360,9 @@ class Classifier(LightningModule):
             announce(data.windows.recordings)
         gathered = map(np.concatenate, zip(*from_all((rows, probabilities, labels)), strict=True))
         metrics = metrics_of_test(data, self.card.decision, *gathered)
-        if warning := endless_alarm_warning(metrics.get("test_seizure_free_time_in_alarm")):
+        warnings = [chance_warning(metrics.get("test_chance_p_value"))]
+        warnings.append(endless_alarm_warning(metrics.get("test_seizure_free_time_in_alarm")))
+        for warning in filter(None, warnings):
             log.warning("%s", warning)
         self.log_dict(metrics, sync_dist=True)
 
@@ -467,4 +469,5 @@ class Classifier(LightningModule):
             card.model_copy(update={"config": module.config, "has_own_forward": module.card.has_own_forward})
         )
         load_module_weights(module, weights, path)
+        refuse_edited_code(path, module.scorer, card)
         return module.to(map_location if isinstance(map_location, str | torch.device) else "cpu").eval()

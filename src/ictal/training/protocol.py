@@ -112,6 +112,14 @@ class Learner(ABC):
         """Learn from the fold's `train` rows. `folder` keeps logs, and whatever is needed to resume."""
 
 
+def refuse_seen_patients(learner: Learner) -> None:
+    """Those who had a say in the initial weights, or in their threshold, cannot be tested."""
+    test_rows = np.concatenate(learner.splitter.tests)
+    model = learner.config.model
+    where = f"model.init: {model.init}" if model.init else f"model.pretrained: {model.pretrained}"
+    learner.inherited.refuse_as_test(learner.windows, test_rows, where)
+
+
 def _new_hours(learner: Learner, fold: Fold) -> float:
     """The training side's ordinary EEG, of people whom the initial model was not trained on.
 

@@ -16,12 +16,11 @@ from torch import Tensor, nn
 from torch.utils.tensorboard.summary import hparams
 
 from ictal.config.schema import Config
-from ictal.decisions import szcore
 from ictal.decisions.counting import EventCounter
 from ictal.decisions.curve import Curve
 from ictal.decisions.decision import Decision
 from ictal.decisions.window_scores import scored_recordings, smoothed
-from ictal.evaluation.detection_metrics import counts_by_person, group_metrics, recordings_table
+from ictal.evaluation.detection_metrics import judge
 from ictal.evaluation.window_metrics import window_metrics
 from ictal.models.classifier import ImageClassifier
 from ictal.training import steps
@@ -79,20 +78,19 @@ def metrics_of_test(
 
 
 def _event_metrics(data: DataModule, decision: Decision, rows: np.ndarray, scores: np.ndarray) -> dict[str, float]:
-    """SzCORE's means over people, as `evaluate` gives them."""
-    counter = EventCounter(scored_recordings(data.windows, rows, scores, decision.step_s, data.split), decision)
-    recordings = recordings_table([counter])
-    means = szcore.mean_over_people(list(counts_by_person(recordings).values()))
-    together = group_metrics(recordings)
-    return {
-        "test_seizures_found": means["sensitivity"],
-        "test_event_precision": means["precision"],
-        "test_event_f1": means["f1"],
-        "test_false_alarms_per_day": means["fpRate"],
-        "test_time_in_alarm": together["time_in_alarm"],
-        "test_seizure_free_time_in_alarm": together["seizure_free_time_in_alarm"],
-        "test_unscored_hours": together["unscored_hours"],
+    """What the judge says, under the loggers' names."""
+    judged = judge([EventCounter(scored_recordings(data.windows, rows, scores, decision.step_s, data.split), decision)])
+    metrics = {
+        "test_seizures_found": judged["mean"]["event_sensitivity"],
+        "test_event_precision": judged["mean"]["event_precision"],
+        "test_event_f1": judged["mean"]["event_f1"],
+        "test_false_alarms_per_day": judged["mean"]["false_alarms_per_day"],
+        "test_time_in_alarm": judged["events"]["time_in_alarm"],
+        "test_seizure_free_time_in_alarm": judged["events"]["seizure_free_time_in_alarm"],
+        "test_unscored_hours": judged["events"]["unscored_hours"],
     }
+    chance = judged["chance"]
+    return metrics | {"test_chance_f1": chance["f1"], "test_chance_p_value": chance["p_value"]}
 
 
 def hyperparameters(config: Config) -> dict[str, Any]:

@@ -1,19 +1,28 @@
-"""A stored model on somebody's labelled recordings: what testing it and tuning it have in common."""
+"""A stored model on somebody's labelled recordings, to be tested or tuned."""
 
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from ictal.base.errors import IctalError
+from ictal.base.files import digest
 from ictal.config.loading import Overrides, load_config
 from ictal.config.schema import Config, DataConfig
 from ictal.corpora.dataset import Data
 from ictal.decisions.decision import Decision
+from ictal.evaluation.stored_types import FoldRecord
 from ictal.inference.runtime import OnnxModel
+from ictal.pipeline.progress import PROGRESS_FOLDER
 from ictal.pipeline.rows import Tested, scan_rows
+from ictal.recordings.copies import signal_digest, signal_stamp
+from ictal.runs.folder import is_finished
+from ictal.runs.run import Run
+from ictal.runs.starting import describe_data, refuse_foreign_out, start_run
 from ictal.windows.labelled import Windows, load_windows
+from ictal.workflows.plan import announce, describe_windows
 
 _WHOLE_RECORDINGS: Overrides = {"task.sample_s": {}, "task.before_onset_s": None, "windows.train_shifts": 1}
 
@@ -52,3 +61,53 @@ class AppliedModel:
         """Every window's calibrated probabilities as `detect` computes them; with a `decision`, its events too."""
         kept = (progress_folder, self.model.key(self.config.signal, decision)) if progress_folder else None
         return scan_rows(self.model.piped(decision), self.windows, np.arange(len(self.windows.table)), kept=kept)
+
+
+def apply_to_new_people(
+    model: Any, data: Data, overrides: Overrides, other_people: bool, **export_options: Any
+) -> AppliedModel:
+    """Refuses patients who had a say in the model's weights or threshold."""
+    applied = AppliedModel.read(OnnxModel(model, **export_options), data, overrides)
+    rows = np.arange(len(applied.windows.table))
+    applied.model.card.provenance.refuse_as_test(applied.windows, rows, f"{applied.model.name}:", other_people)
+    return applied
+
+
+def plan_for(applied: AppliedModel) -> dict[str, str]:
+    """The plan's lines, by topic."""
+    device = applied.model.session.get_providers()[0].removesuffix("ExecutionProvider")
+    model = f"{applied.model.name}, as it is, in ONNX Runtime on {device}; nothing is trained"
+    return describe_windows(applied.windows) | {"model": model}
+
+
+def assess(applied: AppliedModel, out: Path, overwrite: bool, is_planned: bool = False) -> Run:
+    """Score the recordings, as the one fold of a run in `out`."""
+    refuse_foreign_out(out)
+    if not is_planned:
+        announce(plan_for(applied))
+    windows = applied.windows
+    card = applied.model.card
+    contents = [applied.model.digest, *(signal_digest(recording, probe=True) for recording in windows.recordings)]
+    data = describe_data(applied.config, windows, contents, "model", 1)
+    data.model = Path(applied.model.name).name
+    data.model_digest = applied.model.digest
+    data.namesakes = windows.patients_among(card.provenance.people)
+    for recording in windows.recordings:
+        files = recording.source.files
+        data.files[recording.name] = digest(str(files[0].resolve())) if files else "", signal_stamp(recording)
+    run = start_run(out, applied.config, data, overwrite)
+    tested = None if is_finished(run, 0) else applied.scan(card.decision, out / PROGRESS_FOLDER)
+    # Only now, as this takes seconds to import, and a run that is stopped keeps no more than it has scanned.
+    from ictal.runs.results import finish_fold
+
+    if tested:
+        rows = np.arange(len(windows.table))
+        record = FoldRecord(
+            fold=0,
+            train_patients=card.provenance.patients,
+            validation_patients=card.provenance.tuned_on,
+            test_patients=windows.patients_in(rows),
+            decision=card.decision,
+        )
+        finish_fold(run, windows, record, rows, tested)
+    return run

@@ -1,6 +1,7 @@
 """`ictal compare`: a grid of evaluations, and one table of them."""
 
 import itertools
+import os
 import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -17,9 +18,12 @@ from ictal.config.parts import PartName
 from ictal.config.schema import Config
 from ictal.corpora.dataset import Data
 from ictal.runs.comparison import Cell, cell_name, claim
-from ictal.workflows.applied_model import AppliedModel
-from ictal.workflows.evaluate import apply_to_new_people, assess, learner_for, plan_for
-from ictal.workflows.folds import refuse_seen_patients, run_folds
+from ictal.runs.folder import finished_folds
+from ictal.runs.run import Run
+from ictal.training.protocol import refuse_seen_patients
+from ictal.workflows.applied_model import AppliedModel, apply_to_new_people, assess, plan_for
+from ictal.workflows.evaluate import finish_run, learner_for
+from ictal.workflows.folds import run_folds
 from ictal.workflows.plan import GridPlan, Plan, announce
 from ictal.workflows.report import report_comparison
 
@@ -78,9 +82,8 @@ def _compare_grid(
     for number, ((cell, settings), count) in enumerate(zip(grid, n_folds, strict=True), 1):
         if only is None or only < count:
             log.info("Run %d of %d: %s", number, len(grid), cell_name(cell))
-            run_folds(
-                learner_for(settings, data, test_data), out / _folder_name(cell), only, overwrite, is_planned=True
-            )
+            learner = learner_for(settings, data, test_data)
+            finish_run(run_folds(learner, out / _folder_name(cell), only, overwrite, is_planned=True), {})
     return plan.lines()
 
 
@@ -100,8 +103,36 @@ def _compare_models(applied: list[AppliedModel], out: Path | None, overwrite: bo
     announce(plan)
     for number, (own, folder) in enumerate(zip(applied, folders, strict=True), 1):
         log.info("Run %d of %d: %s", number, len(applied), own.model.name)
-        assess(own, out / folder, overwrite, is_planned=True)
+        finish_run(assess(own, out / folder, overwrite, is_planned=True), {})
     return plan
+
+
+def _tested(run: Run) -> dict[str, Any]:
+    """What two runs must share to be compared."""
+    records = finished_folds(run)
+    if len(records) < run.data.folds or run.data.split == "all":
+        cause = "tested nobody" if run.data.split == "all" else "has folds missing"
+        raise IctalError(f"{run.path}: {cause}. Compare finished runs of 'ictal evaluate'.")
+    people = {name for record in records.values() for name in record.test_patients}
+    labels = {facts.name: facts.seizures for facts in run.data.recordings if facts.patient in people}
+    return {"task": run.config.task.name, "people": people, "recordings or labels": labels}
+
+
+def _compare_runs(runs: list[Run], out: Path, overwrite: bool) -> None:
+    """Their folders are only read."""
+    paths = [os.path.relpath(run.path.resolve(), out.resolve()) for run in runs]
+    if len(set(paths)) < max(2, len(runs)):
+        raise IctalError("There is nothing to compare. Give two or more runs, each once.")
+    first = _tested(runs[0])
+    for run in runs[1:]:
+        if differences := [name for name, value in _tested(run).items() if value != first[name]]:
+            raise IctalError(
+                f"{run.path}: differs from {runs[0].path} in its tested {differences[0]}. Test both on the same data."
+            )
+    names = [run.path.resolve().name for run in runs]
+    if len(set(names)) < len(names):
+        names = [str(run.path) for run in runs]
+    claim(out, ["finished run"], {path: {"run": name} for path, name in zip(paths, names, strict=True)}, overwrite)
 
 
 def compare(
@@ -112,6 +143,7 @@ def compare(
     vary: Mapping[str, Sequence[Any]] | None = None,
     test_data: Data | None = None,
     models: Sequence[Any] = (),
+    runs: Sequence[Run | PathLike] = (),
     fold: int | None = None,
     publish: bool = False,
     dry_run: bool = False,
@@ -129,6 +161,7 @@ def compare(
         vary: Values by dotted key, or by `config`; every combination is run.
         test_data: Train on `data`, and test on this.
         models: Instead of `vary`: stored models to test without training, each as `evaluate` takes one.
+        runs: Instead of `data`: finished runs that tested the same people. Nothing is trained or scored.
         fold: Run only this fold of every run that has it, as one job of an array does.
         publish: Also write the folder `paper`, as `report` does.
         dry_run: State the plan and its cost, and stop.
@@ -147,6 +180,11 @@ def compare(
         >>> table["difference"].tolist()
         [0.0, 0.0]
     """
+    if runs:
+        if out is None or dry_run or any([config, data, vary, test_data, models, overrides, fold is not None]):
+            raise IctalError("Finished runs are compared as they are. Give them with --out, and no other settings.")
+        _compare_runs([run if isinstance(run, Run) else Run(run) for run in runs], Path(out), overwrite)
+        return report_comparison(Path(out), publish)
     if data is None or (out is None and not dry_run):
         raise IctalError("compare needs data and out. Pass the recordings, and a folder for the runs.")
     if models and (vary or config is not None or test_data is not None or fold is not None):

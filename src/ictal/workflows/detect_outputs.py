@@ -98,7 +98,7 @@ def annotation_targets(annotations: bool | PathLike, files: list[Path], events: 
 class Ledger:
     """Which files one command has written, so that the same command may replace them, and nothing else.
 
-    `key` stands for the command. Each line holds a path, with its hash once it is written.
+    `key` stands for the command. Each line holds a path, its hash once it is written, and any recording that it is of.
     """
 
     def __init__(self, folder: Path, key: str) -> None:
@@ -106,12 +106,14 @@ class Ledger:
         self.key = key
         self.path = folder / "written.jsonl"
         self.hashes: dict[str, str | None] = {}
+        self.recordings: dict[str, str] = {}
         lines = self.path.read_text(errors="replace").splitlines() if self.path.exists() else []
         self.is_foreign = bool(lines) and lines[0] != key
         for line in lines[1:] if not self.is_foreign else []:
             with suppress(ValueError, TypeError):  # a kill may have cut it short
-                name, content_hash = json.loads(line)
+                name, content_hash, *recording = json.loads(line)
                 self.hashes[name] = content_hash
+                self.recordings[name] = "".join(recording)
 
     def has_written(self, path: Path) -> bool:
         return str(path.resolve()) in self.hashes
@@ -124,11 +126,25 @@ class Ledger:
         if afresh or self.is_foreign:
             shutil.rmtree(self.folder, ignore_errors=True)
             self.hashes = {}
-        write_text(self.path, "\n".join([self.key, *map(json.dumps, self.hashes.items()), ""]))
+        lines = [json.dumps([name, own, self.recordings[name]]) for name, own in self.hashes.items()]
+        write_text(self.path, "\n".join([self.key, *lines, ""]))
 
-    def note(self, path: Path, content_hash: str | None) -> None:
+    def note(self, path: Path, content_hash: str | None, recording: str) -> None:
         with self.path.open("a") as file:
-            file.write(json.dumps([str(path.resolve()), content_hash]) + "\n")
+            file.write(json.dumps([str(path.resolve()), content_hash, recording]) + "\n")
+
+    def remove_orphans(self) -> None:
+        """What was written of a recording that is gone would count twice, once that is there under another name."""
+        for name, recording in self.recordings.items():
+            path = Path(name)
+            if not recording or Path(recording).exists() or not path.is_file():
+                continue
+            if self.owns(path):
+                path.unlink()
+                mark_of(path).unlink(missing_ok=True)
+                log.warning("%s: is removed, as its recording %s is gone.", path, recording)
+            else:
+                log.warning("%s: its recording is gone, but it has been edited, so it is kept.", path)
 
 
 @dataclass
@@ -175,22 +191,23 @@ class Outputs:
                 )
 
     @contextmanager
-    def _writing(self, path: Path) -> Iterator[Path]:
+    def _writing(self, path: Path, recording: Recording | None = None) -> Iterator[Path]:
+        source = str(recording.source.files[0].absolute()) if recording else ""
         if not path.exists():
             self._new.append(path)
         if self.ledger:
-            self.ledger.note(path, None)
+            self.ledger.note(path, None, source)
         yield path
         if self.ledger:
-            self.ledger.note(path, sha256(path))
+            self.ledger.note(path, sha256(path), source)
 
     def write_one(self, at: int, recording: Recording, detection: Detection, detector: Detector) -> None:
         """The outputs of file number `at`."""
         if self.events and self.events[at] not in self._edited:
-            with self._writing(self.events[at]) as path:
+            with self._writing(self.events[at], recording) as path:
                 _write_events(path, recording, detection, detector)
         if self.annotations:
-            with self._writing(self.annotations[at]) as path:
+            with self._writing(self.annotations[at], recording) as path:
                 _write_annotations(path, recording, detection)
 
     def forget(self, at: int) -> None:
@@ -215,6 +232,7 @@ class Outputs:
     def repeatable(self, overwrite: bool) -> Iterator[None]:
         """After a failure the same command must be able to run. Without a ledger, what it has made is taken back."""
         if self.ledger:
+            self.ledger.remove_orphans()
             self.ledger.start(afresh=overwrite)
         try:
             yield

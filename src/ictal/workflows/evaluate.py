@@ -6,28 +6,26 @@ r"""`ictal evaluate`, along the one path that every method takes:
 A method is a config that picks parts along this path. `folds` runs each fold of it.
 """
 
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from ictal.base.errors import IctalError, require_torch
-from ictal.base.files import PathLike, digest
+from ictal.base.files import PathLike, write_json
+from ictal.base.processes import is_main_process, wait_for_all
+from ictal.base.terminal import log
 from ictal.config.loading import ConfigLike, Overrides, load_config, with_split
 from ictal.config.schema import Config
-from ictal.corpora.dataset import Data
-from ictal.evaluation.stored_types import FoldRecord
-from ictal.inference.runtime import OnnxModel
-from ictal.pipeline.progress import PROGRESS_FOLDER
-from ictal.recordings.copies import signal_digest, signal_stamp
-from ictal.runs.folder import is_finished
+from ictal.corpora.dataset import Data, as_list
+from ictal.evaluation.requirements import checked_requirements
+from ictal.runs.folder import INITIAL_FOLDER, REQUIRED_FILE, finished_folds
 from ictal.runs.run import Run
-from ictal.runs.starting import describe_data, refuse_foreign_out, start_run
-from ictal.training.protocol import Learner
+from ictal.runs.starting import refuse_foreign_out
+from ictal.training.protocol import Learner, refuse_seen_patients
 from ictal.windows.labelled import load_windows
 from ictal.windows.splits import Splitter, split_name
-from ictal.workflows.applied_model import AppliedModel
-from ictal.workflows.plan import Plan, announce, describe_windows, make_plan
+from ictal.workflows.applied_model import apply_to_new_people, assess, plan_for
+from ictal.workflows.plan import Plan, make_plan
 
 
 def evaluate(
@@ -44,6 +42,7 @@ def evaluate(
     model: Any = None,
     other_people: bool = False,
     trust_code: bool = False,
+    require: Mapping[str, float] | None = None,
     dry_run: bool = False,
     overrides: Overrides = None,
     overwrite: bool = False,
@@ -63,6 +62,7 @@ def evaluate(
         model: Test this without training: `"starter"`, an ONNX file, a run or a checkpoint.
         other_people: The patients only share their names with those that `model` has seen.
         trust_code: Import the network that a run or checkpoint given as `model` names.
+        require: A least `sensitivity`, and the most `false_alarms` a day. `metrics["requirements"]` has the answers.
         dry_run: State the plan, and stop.
         overrides: Config values by dotted key.
         overwrite: Replace another run in `out`.
@@ -78,20 +78,62 @@ def evaluate(
     """
     if data is None or (out is None and not dry_run):
         raise IctalError("evaluate needs data and out. Pass the recordings, and a folder for the run.")
-    if model is None:
-        settings = recipe_for(config or "detection", init, with_split(overrides, split, folds))
-        return plan_or_run(learner_for(settings, data, test_data, network), out, fold, dry_run, overwrite)
+    required = checked_requirements(require or {})
+    if model is not None:
+        training = {"config": config, "split": split, "folds": folds, "test-data": test_data, "init": init}
+        _refuse_training_options(training)
+        options = {"fold": fold, "network": network, "trust_code": trust_code}
+        applied = apply_to_new_people(model, data, overrides, other_people, **options)
+        if dry_run or out is None:
+            return plan_for(applied)
+        return finish_run(assess(applied, Path(out), overwrite), required)
 
-    _refuse_training_options({"config": config, "split": split, "folds": folds, "test-data": test_data, "init": init})
-    applied = apply_to_new_people(
-        model, data, overrides, other_people, fold=fold, network=network, trust_code=trust_code
-    )
+    # Read the files, cut and label their windows, and deal the patients into folds.
+    settings = recipe_for(config or "detection", init, with_split(overrides, split, folds))
+    learner = learner_for(settings, data, test_data, network)
     if dry_run or out is None:
-        return plan_for(applied)
-    return assess(applied, Path(out), overwrite)
+        return plan_only(learner, out, fold)
+
+    # In each fold: train, choose the threshold on validation, and score the test side.
+    from ictal.workflows.folds import run_folds
+
+    run = run_folds(learner, Path(out), fold, overwrite)
+    if learner.fine_tunes:
+        _test_initial_model(run, [*as_list(data), *as_list(test_data)])
+
+    # Judge all folds' scores together, and write the report.
+    return finish_run(run, required)
 
 
-def _refuse_training_options(options: dict[str, object]) -> None:
+def finish_run(run: Run, required: Mapping[str, float]) -> Run:
+    """Write its tables, its metrics with the answers to what is `required`, and its report."""
+    from ictal.reporting.run_page import write_run_report
+
+    if is_main_process():
+        (run.path / REQUIRED_FILE).unlink(missing_ok=True)
+        if required:
+            write_json(run.path / REQUIRED_FILE, required)
+        write_run_report(run)
+    wait_for_all()
+    return run
+
+
+def _test_initial_model(run: Run, data: Data) -> None:
+    """On the people whom a finished fine-tuning tested whole, as a run of its own inside that one."""
+    records = finished_folds(run)
+    has_tested_people = run.data.split in ("pid", "pip", "external") and not run.data.doubt_about_patients
+    if len(records) < run.data.folds or not has_tested_people:
+        return
+    settings = {f"data.{key}": value for key, value in run.config.data.model_dump().items()}
+    settings["data.patients"] = [name for record in records.values() for name in record.test_patients]
+    try:
+        applied = apply_to_new_people(run.config.model.init, data, settings, False, network=run.given.get("model.name"))
+        finish_run(assess(applied, run.path / INITIAL_FOLDER, overwrite=False, is_planned=True), {})
+    except IctalError as error:  # the training is done, and must not lose its report
+        log.warning("The initial model is not shown beside this run: %s", error)
+
+
+def _refuse_training_options(options: Mapping[str, object]) -> None:
     given = [name for name, value in options.items() if value is not None]
     if given:
         raise IctalError(
@@ -139,67 +181,9 @@ def choose_learner(splitter: Splitter) -> Learner:
     return NetworkLearner(splitter)
 
 
-def plan_or_run(learner: Learner, out: PathLike | None, only: int | None, dry_run: bool, overwrite: bool) -> Run | Plan:
-    """What `evaluate` and `train` share, once the data is split."""
-    from ictal.workflows.folds import refuse_seen_patients, run_folds
-
+def plan_only(learner: Learner, out: PathLike | None, only: int | None) -> Plan:
+    """For a dry run, which refuses what the real one would."""
     refuse_seen_patients(learner)
-    if dry_run or out is None:
-        if out is not None:
-            refuse_foreign_out(Path(out))
-        return make_plan(learner, only)
-    run = run_folds(learner, Path(out), only, overwrite)
-    run.given = {key: name for key, name in learner.config.own_parts() if key != "train.callbacks"}
-    return run
-
-
-def apply_to_new_people(
-    model: Any, data: Data, overrides: Overrides, other_people: bool, **export_options: Any
-) -> AppliedModel:
-    """Refuses patients who had a say in the model's weights or threshold."""
-    applied = AppliedModel.read(OnnxModel(model, **export_options), data, overrides)
-    rows = np.arange(len(applied.windows.table))
-    applied.model.card.provenance.refuse_as_test(applied.windows, rows, f"{applied.model.name}:", other_people)
-    return applied
-
-
-def plan_for(applied: AppliedModel) -> dict[str, str]:
-    """The plan's lines, by topic."""
-    device = applied.model.session.get_providers()[0].removesuffix("ExecutionProvider")
-    model = f"{applied.model.name}, as it is, in ONNX Runtime on {device}; nothing is trained"
-    return describe_windows(applied.windows) | {"model": model}
-
-
-def assess(applied: AppliedModel, out: Path, overwrite: bool, is_planned: bool = False) -> Run:
-    """Score the recordings, and write a run of one fold to `out`."""
-    refuse_foreign_out(out)
-    if not is_planned:
-        announce(plan_for(applied))
-    windows = applied.windows
-    card = applied.model.card
-    contents = [applied.model.digest, *(signal_digest(recording, probe=True) for recording in windows.recordings)]
-    data = describe_data(applied.config, windows, contents, "model", 1)
-    data.model = Path(applied.model.name).name
-    data.model_digest = applied.model.digest
-    data.namesakes = windows.patients_among(card.provenance.people)
-    for recording in windows.recordings:
-        files = recording.source.files
-        data.files[recording.name] = digest(str(files[0].resolve())) if files else "", signal_stamp(recording)
-    run = start_run(out, applied.config, data, overwrite)
-    tested = None if is_finished(run, 0) else applied.scan(card.decision, out / PROGRESS_FOLDER)
-    # Only now, as these take seconds to import, and a run that is stopped keeps no more than it has scanned.
-    from ictal.reporting.run_page import write_run_report
-    from ictal.runs.results import finish_fold
-
-    if tested:
-        rows = np.arange(len(windows.table))
-        record = FoldRecord(
-            fold=0,
-            train_patients=card.provenance.patients,
-            validation_patients=card.provenance.tuned_on,
-            test_patients=windows.patients_in(rows),
-            decision=card.decision,
-        )
-        finish_fold(run, windows, record, rows, tested)
-    write_run_report(run)
-    return run
+    if out is not None:
+        refuse_foreign_out(Path(out))
+    return make_plan(learner, only)

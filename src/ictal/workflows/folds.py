@@ -13,12 +13,13 @@ from ictal.base.meeting import all_or_none
 from ictal.base.processes import find_launch, is_main_process, wait_for_all
 from ictal.base.terminal import log
 from ictal.decisions.card import ModelCard, Provenance
+from ictal.decisions.curve import Budget
+from ictal.decisions.threshold import ordinary_hours
 from ictal.evaluation.run_results import forms_events
 from ictal.evaluation.stored_types import FoldRecord
-from ictal.evaluation.summary import fold_metrics
+from ictal.evaluation.summary import AT_EQUAL_RATE, EQUAL_RATE, fold_metrics
 from ictal.pipeline.rows import Tested
 from ictal.preprocessing.findings import expected_amplitudes
-from ictal.reporting.run_page import write_run_report
 from ictal.runs.folder import LOCK_FILE, fold_folder, is_finished
 from ictal.runs.results import finish_fold, tabulate_predictions
 from ictal.runs.run import Run
@@ -30,18 +31,10 @@ from ictal.runs.starting import (
     settings_that_matter,
     start_run,
 )
-from ictal.training.protocol import Learner, Trained, train_fold
+from ictal.training.protocol import Learner, Trained, refuse_seen_patients, train_fold
 from ictal.windows.labelled import Windows
 from ictal.windows.splits import Fold
 from ictal.workflows.plan import announce, make_plan
-
-
-def refuse_seen_patients(learner: Learner) -> None:
-    """Those who had a say in the initial weights, or in their threshold, cannot be tested."""
-    test_rows = np.concatenate(learner.splitter.tests)
-    model = learner.config.model
-    where = f"model.init: {model.init}" if model.init else f"model.pretrained: {model.pretrained}"
-    learner.inherited.refuse_as_test(learner.windows, test_rows, where)
 
 
 def _open_run(learner: Learner, out: Path, only: int | None, overwrite: bool, is_planned: bool) -> Run:
@@ -69,10 +62,11 @@ def _open_run(learner: Learner, out: Path, only: int | None, overwrite: bool, is
 
 
 def run_folds(learner: Learner, out: Path, only: int | None, overwrite: bool, is_planned: bool = False) -> Run:
-    """Train and test each fold that is not finished, or `only` that one; then write the report.
+    """Train and test each fold that is not finished, or `only` that one.
 
     It states its plan first, unless it `is_planned` as a part of something larger.
     """
+    refuse_seen_patients(learner)
     stopwatch = learner.stopwatch
     with stopwatch("preparing"):
         run = _open_run(learner, out, only, overwrite, is_planned)
@@ -88,11 +82,9 @@ def run_folds(learner: Learner, out: Path, only: int | None, overwrite: bool, is
             _run_fold(run, learner, learner.splitter.fold(index))
     finally:
         learner.release()
-    if is_main_process():
-        with stopwatch("results"):
-            write_run_report(run)
     if to_do:
         log.info("That took %s", stopwatch)
+    run.given = {key: name for key, name in learner.config.own_parts() if key != "train.callbacks"}
     wait_for_all()
     return run
 
@@ -149,7 +141,13 @@ def _validation_metrics(windows: Windows, fold: Fold, trained: Trained) -> dict[
         return {}
     calibrated = trained.decision.calibrated(validation.probabilities[is_scored])
     table = tabulate_predictions(windows, fold.index, validation.rows[is_scored], calibrated, trained.decision)
-    return plain(fold_metrics(table, list(windows.classes)))
+    metrics = fold_metrics(table, list(windows.classes))
+    curve = trained.curve
+    has_hours = ordinary_hours(validation.config, windows, validation.rows) >= Budget(EQUAL_RATE).hours_needed(None)
+    if curve and curve.seizures and not trained.decision.alarms and has_hours:
+        threshold = curve.in_hindsight(EQUAL_RATE)
+        metrics[AT_EQUAL_RATE] = dict(zip(curve.thresholds, curve.sensitivity, strict=True)).get(threshold) or 0.0
+    return plain(metrics)
 
 
 def _record(learner: Learner, fold: Fold, trained: Trained) -> FoldRecord:

@@ -8,17 +8,11 @@ from ictal.base.errors import IctalError
 from ictal.base.files import PathLike
 from ictal.base.locks import locked
 from ictal.reporting.comparison_page import write_comparison
-from ictal.reporting.paper import publish_comparison, publish_run
+from ictal.reporting.paper import publish_comparison
 from ictal.reporting.run_page import write_run_report
 from ictal.runs.comparison import MANIFEST, choose_on_validation, read_members
-from ictal.runs.folder import LOCK_FILE
-from ictal.runs.results import join_folds
+from ictal.runs.folder import LOCK_FILE, PAPER_FOLDER
 from ictal.runs.run import Run
-
-
-def _publish(run: Run) -> None:
-    with locked(run.path / LOCK_FILE, "writing this run"):
-        publish_run(run, *join_folds(run))
 
 
 def report_comparison(folder: Path, publish: bool) -> pd.DataFrame:
@@ -28,11 +22,13 @@ def report_comparison(folder: Path, publish: bool) -> pd.DataFrame:
         if not members:
             raise IctalError(f"{folder}: has no finished run. Run its command again; it goes on where it stopped.")
         choices = choose_on_validation(members)
-        if publish:
-            for member in members:
-                _publish(member.run)
-            publish_comparison(folder, members, choices)
-        return write_comparison(folder, members, choices, missing)
+        table = write_comparison(folder, members, choices, missing)
+        for member in members:
+            if publish and member.run.path.resolve().parent == folder.resolve():  # others' folders stay as they are
+                write_run_report(member.run, publish)
+        if publish or (folder / PAPER_FOLDER).exists():
+            publish_comparison(folder, members, choices, table)
+        return table
 
 
 def report(run: Run | PathLike, *, publish: bool = False) -> Path:
@@ -52,7 +48,4 @@ def report(run: Run | PathLike, *, publish: bool = False) -> Path:
     if not isinstance(run, Run) and (Path(run) / MANIFEST).is_file():
         report_comparison(Path(run), publish)
         return Path(run) / "report.html"
-    source = run if isinstance(run, Run) else Run(run)
-    if publish:
-        _publish(source)
-    return write_run_report(source)
+    return write_run_report(run if isinstance(run, Run) else Run(run), publish)

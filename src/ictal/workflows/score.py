@@ -3,7 +3,7 @@
 import math
 from collections import defaultdict
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from pydantic import ValidationError
@@ -15,28 +15,24 @@ from ictal.base.files import PathLike, plain
 from ictal.base.terminal import counted, format_hours, format_share, format_table, log
 from ictal.config.loading import Overrides, load_config
 from ictal.decisions import szcore
+from ictal.decisions.counting import EventCounter, ScoredRecording
+from ictal.decisions.coverage import Unscored
+from ictal.decisions.decision import Decision
 from ictal.decisions.szcore import Counts
 from ictal.decisions.warnings import AlarmCounts, judge_alarms, total
-from ictal.evaluation.detection_metrics import onset_delays, stored_counts
+from ictal.evaluation.detection_metrics import judge
+from ictal.evaluation.limits import chance_warning
 from ictal.evaluation.prediction_metrics import Predictor, alarm_rates
 from ictal.evaluation.reference import Truth, read_reference, understood
 from ictal.formats.source import MAX_DURATION_S, Event
 from ictal.labels.events_file import EventsFile, mark_of, read_events, read_predictor, read_unscored
 from ictal.labels.words import Vocabulary
+from ictal.recordings.facts import Postictal, RecordingFacts
 from ictal.recordings.spans import as_spans, merged
+from ictal.reporting.text import chance_text
 
 _KINDS = ("sample_results", "event_results")
 _MOST_ROWS = 30
-
-
-class _FileCounts(NamedTuple):
-    """One recording's, second by second and by events."""
-
-    samples: Counts
-    events: Counts
-    delay_s: float  # summed over the seizures that are found
-    in_alarm_s: float
-    unscored_s: float
 
 
 def _sample_counts(labelled: np.ndarray, detected: np.ndarray, length_s: int) -> Counts:
@@ -46,17 +42,8 @@ def _sample_counts(labelled: np.ndarray, detected: np.ndarray, length_s: int) ->
     return Counts(int(scoring.refTrue), int(scoring.tp), int(scoring.fp), length_s)
 
 
-class _File(NamedTuple):
-    """Spans are `[n, 2]`, in seconds."""
-
-    labelled: np.ndarray
-    detected: np.ndarray
-    length_s: int
-    unscored_s: float
-
-
-def _read(truth: Truth, path: Path, vocabulary: Vocabulary) -> _File:
-    """A recording's seizures, and its detections from `path`. A missing file holds none."""
+def _read(truth: Truth, path: Path, vocabulary: Vocabulary) -> tuple[ScoredRecording, np.ndarray]:
+    """A recording, without scores, and its `[n, 2]` detections from `path`. A missing file holds none."""
     file = read_events(path, vocabulary) if path.exists() else EventsFile()
     duration = truth.duration_s or file.duration_s
     if duration is None or not 0 < duration <= MAX_DURATION_S:
@@ -69,65 +56,51 @@ def _read(truth: Truth, path: Path, vocabulary: Vocabulary) -> _File:
             )
 
     length_s = max(1, math.floor(round(duration, 2)))
-    labelled = as_spans(truth.seizures).clip(0, length_s)
+    if file.duration_s is not None and max(1, math.floor(round(file.duration_s, 2))) != length_s:
+        log.warning(
+            "%s: its recordingDuration is %g s, and the reference's %g s. Its detections count here, but SzCORE's "
+            "evaluator would not give these figures: it takes such a file for one without any.",
+            path,
+            file.duration_s,
+            duration,
+        )
+    facts = RecordingFacts(
+        name=truth.events.as_posix(),
+        patient=truth.patient,
+        duration_s=length_s,
+        recorded_s=length_s,
+        seizures=[seizure[:2] for seizure in truth.seizures],
+        timeline=0,
+        offset_s=0,
+        continues=truth.continues.as_posix() if truth.continues else None,
+    )
+    unscored = [Unscored(span.start_s, span.end_s) for span in read_unscored(path)]
+    no_windows = np.zeros(0)
+    recording = ScoredRecording(facts, (0, length_s), Postictal([], []), no_windows, no_windows, no_windows, unscored)
     detected = merged(as_spans(understood(path, file, vocabulary).seizures or []).clip(0, length_s))
-    unscored_s = sum(span.end_s - span.start_s for span in read_unscored(path))
-    return _File(labelled, detected, length_s, min(unscored_s, length_s))
+    return recording, detected[detected[:, 1] > detected[:, 0]]
 
 
-def _end_to_end(first: _File, second: _File) -> _File:
-    return _File(
-        np.concatenate([first.labelled, second.labelled + first.length_s]),
-        np.concatenate([first.detected, second.detected + first.length_s]),
-        first.length_s + second.length_s,
-        first.unscored_s + second.unscored_s,
-    )
-
-
-def _count(file: _File) -> _FileCounts:
-    matching = szcore.match(file.labelled, file.detected)
-    found = matching.seizures[matching.is_found]
-    return _FileCounts(
-        samples=_sample_counts(file.labelled, file.detected, file.length_s),
-        events=Counts(len(matching.seizures), len(found), len(matching.false_alarms), file.length_s),
-        delay_s=float(onset_delays(found, file.detected).sum()),
-        in_alarm_s=float(np.sum(file.detected[:, 1] - file.detected[:, 0])),
-        unscored_s=file.unscored_s,
-    )
-
-
-def _count_by_patient(truths: list[Truth], files: list[_File]) -> dict[str, list[_FileCounts]]:
-    """Files that share a seizure are counted as one."""
-    names = {truth.events for truth in truths}
-    following = {truth.continues: at for at, truth in enumerate(truths) if truth.continues in names}
-    counts = defaultdict(list)
-    for truth, file in zip(truths, files, strict=True):
-        if truth.continues in names:
-            continue
-        while truth.events in following:
-            at = following[truth.events]
-            truth = truths[at]
-            file = _end_to_end(file, files[at])
-        counts[truth.patient].append(_count(file))
-    return counts
-
-
-def _summary(files_by_patient: dict[str, list[_FileCounts]]) -> dict[str, Any]:
-    """What `score` returns."""
-    samples = {name: Counts.total(file.samples for file in files) for name, files in files_by_patient.items()}
-    events = {name: Counts.total(file.events for file in files) for name, files in files_by_patient.items()}
-    every_file = [file for files in files_by_patient.values() for file in files]
-    together = Counts.total(events.values())
+def _summary(files: list[tuple[ScoredRecording, np.ndarray]]) -> dict[str, Any]:
+    """What `score` returns. As SzCORE's evaluator does, it divides by time that was not scored too."""
+    stored = {recording.facts.name: detected for recording, detected in files}
+    judged = judge([EventCounter([recording for recording, _ in files], Decision(step_s=1), stored)])
+    by_patient = defaultdict(list)
+    for recording, detected in files:
+        by_patient[recording.facts.patient].append(_sample_counts(recording.seizures, detected, recording.length_s))
+    samples = {name: Counts.total(own) for name, own in by_patient.items()}
+    patients = {}
+    for name, own in judged["events"]["per_patient"].items():
+        events = Counts(int(own["seizures"]), int(own["found"]), int(own["false_alarms"]), samples[name].seconds)
+        patients[name] = {"sample_results": samples[name].metrics(), "event_results": events.metrics()}
     return {
         "sample_results": szcore.mean_over_people(list(samples.values())),
-        "event_results": szcore.mean_over_people(list(events.values())),
-        "patients": {
-            name: {"sample_results": samples[name].metrics(), "event_results": events[name].metrics()}
-            for name in files_by_patient
-        },
-        "counts": stored_counts(together, sum(file.delay_s for file in every_file)),
-        "time_in_alarm": sum(file.in_alarm_s for file in every_file) / together.seconds,
-        "unscored_s": sum(file.unscored_s for file in every_file),
+        "event_results": judged["szcore"],
+        "chance": judged["chance"],
+        "patients": patients,
+        "counts": {**judged["counts"], "seconds": sum(own.seconds for own in samples.values())},
+        "time_in_alarm": judged["events"]["time_in_alarm"],
+        "unscored_s": sum(recording.unscored_s for recording, _ in files),
     }
 
 
@@ -183,6 +156,7 @@ def _as_prediction(summary: dict[str, Any], counts: dict[str, AlarmCounts], rule
         "patients": patients,
         "counts": total(counts.values()) | {"delay_s": math.nan},
         "time_in_alarm": together["time_in_warning"],
+        "chance": {"sensitivity": together["chance_sensitivity"], "f1": math.nan, "p_value": together["p_value"]},
         "prediction": together,
     }
 
@@ -197,8 +171,8 @@ def score(reference: PathLike, detected: PathLike, *, overrides: Overrides = Non
 
     Returns:
         `sample_results` and `event_results`, with the keys of SzCORE's evaluator; the same by `patients`; the events'
-        `counts`; the share of `time_in_alarm`; the `unscored_s` that `detect` recorded; and the
-        files that are `missing` or `unlabelled`. A predictor's alarms are judged as `evaluate` judges them, and
+        `counts`; what `chance` would give; the share of `time_in_alarm`; the `unscored_s` that `detect` recorded;
+        and the files that are `missing` or `unlabelled`. A predictor's alarms are judged as `evaluate` judges them, and
         `prediction` has those figures.
 
     Example:
@@ -217,7 +191,7 @@ def score(reference: PathLike, detected: PathLike, *, overrides: Overrides = Non
         raise IctalError(f"{found_path}: is one file, but {reference} has {len(truths)} recordings. Give their folder.")
     paths = [found_path if found_path.is_file() else found_path / truth.events for truth in truths]
     files = [_read(truth, path, Vocabulary.of(options)) for truth, path in zip(truths, paths, strict=True)]
-    summary = _summary(_count_by_patient(truths, files))
+    summary = _summary(files)
     predictors = [_read_predictor(path) for path in paths]
     if rules := next(filter(None, predictors), None):
         summary = _as_prediction(summary, _count_warnings(truths, paths, predictors, rules), rules)
@@ -266,6 +240,9 @@ def format_scores(result: dict[str, Any]) -> str:
         f"{format_hours(counts['seconds'] / 3600)} of {counted(len(result['patients']), 'person', 'people')}. "
         f"Time in alarm: {format_share(result['time_in_alarm'])}."
     )
+    if counts["true"]:
+        chance = result["chance"]
+        closing = "\n".join(filter(None, [chance_warning(chance["p_value"]), closing, chance_text(chance)]))
     scored_s = counts["seconds"] - result["unscored_s"]
     if result["unscored_s"]:
         closing += (

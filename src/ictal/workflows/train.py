@@ -1,5 +1,6 @@
 """`ictal train`: the path of `evaluate`, with one fold that has everybody and no test side."""
 
+from pathlib import Path
 from typing import Any
 
 from ictal.base.errors import IctalError
@@ -8,7 +9,8 @@ from ictal.config.loading import ConfigLike, Overrides
 from ictal.corpora.dataset import Data
 from ictal.windows.labelled import load_windows
 from ictal.windows.splits import Splitter
-from ictal.workflows.evaluate import choose_learner, config_for_training, plan_or_run, recipe_for
+from ictal.workflows.evaluate import choose_learner, config_for_training, finish_run, plan_only, recipe_for
+from ictal.workflows.folds import run_folds
 
 
 def train(
@@ -46,4 +48,7 @@ def train(
         raise IctalError("train needs out. Pass a folder for the run.")
     settings = config_for_training(recipe_for(config, init, overrides), network)
     splitter = Splitter(load_windows(settings, data), settings, "all")
-    return plan_or_run(choose_learner(splitter), out, None, dry_run, overwrite)
+    learner = choose_learner(splitter)
+    if dry_run or out is None:
+        return plan_only(learner, out, None)
+    return finish_run(run_folds(learner, Path(out), None, overwrite), {})

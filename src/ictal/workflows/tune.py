@@ -2,7 +2,7 @@
 
 from functools import partial
 from pathlib import Path
-from typing import Any, TypedDict
+from typing import Any, NotRequired, TypedDict
 
 import numpy as np
 import onnx
@@ -12,7 +12,6 @@ from ictal.base.files import PathLike, plain
 from ictal.base.terminal import counted, format_hours, format_share, format_table, format_value, log
 from ictal.config.loading import Overrides
 from ictal.corpora.dataset import Data
-from ictal.decisions import szcore
 from ictal.decisions.counting import EventCounter, ScoredRecording
 from ictal.decisions.curve import Budget, Curve
 from ictal.decisions.decision import Alarms
@@ -20,7 +19,10 @@ from ictal.decisions.szcore import Counts
 from ictal.decisions.warnings import WarningCounter, by_patient, mean_sensitivity, total
 from ictal.decisions.window_scores import scored_recordings, smoothed
 from ictal.deploy.onnx_file import Shipment, refuse_clashes
+from ictal.evaluation.detection_metrics import judge
 from ictal.evaluation.intervals import Interval, pooled_rate_interval
+from ictal.evaluation.limits import chance_warning
+from ictal.evaluation.stored_types import Chance
 from ictal.inference.runtime import OnnxModel
 from ictal.workflows.applied_model import AppliedModel
 
@@ -30,6 +32,7 @@ class ThresholdMetrics(TypedDict):
 
     threshold: float
     false_alarms: int
+    budget_alarms: int  # those, or where it gives more, the alarms of ordinary EEG alone
     hours: float  # that their rate divides by; a predictor's silence after each alarm is left out
     false_alarms_per_day: float
     false_alarms_interval: Interval  # 95 %
@@ -37,6 +40,7 @@ class ThresholdMetrics(TypedDict):
     sensitivity: float | None
     time_in_alarm: float  # a share of the scored time
     szcore: dict[str, float]  # means over people
+    chance: NotRequired[Chance]  # a detector's
 
 
 class Tuning(TypedDict):
@@ -111,6 +115,7 @@ def _warning_metrics(counter: WarningCounter, threshold: float) -> ThresholdMetr
     return {
         "threshold": threshold,
         "false_alarms": int(together["false"]),
+        "budget_alarms": int(together["false"]),
         "hours": together["possible_s"] / 3600,
         "false_alarms_per_day": Counts.total(people).metrics()["fpRate"],
         "false_alarms_interval": pooled_rate_interval(people),
@@ -122,20 +127,21 @@ def _warning_metrics(counter: WarningCounter, threshold: float) -> ThresholdMetr
 
 
 def _event_metrics(counter: EventCounter, threshold: float) -> ThresholdMetrics:
-    """False alarms are counted as a budget counts them."""
-    people = list(counter.by_person(threshold, charged=True).values())
-    together = Counts.total(people)
-    detections = counter.detections(threshold)
+    """What the judge says at this threshold."""
+    judged = judge([EventCounter(counter.recordings, counter.decision.changed(threshold=threshold))])
+    events = judged["events"]
     return {
         "threshold": threshold,
-        "false_alarms": together.false_alarms,
-        "hours": counter.hours,
-        "false_alarms_per_day": together.metrics()["fpRate"],
-        "false_alarms_interval": pooled_rate_interval(people),
-        "found": together.found,
-        "sensitivity": counter.sensitivity(threshold),
-        "time_in_alarm": min(1.0, np.sum(detections[:, 1] - detections[:, 0]) / together.seconds),
-        "szcore": szcore.mean_over_people(list(counter.by_person(threshold).values())),
+        "false_alarms": events["false_alarms"],
+        "budget_alarms": events["budget_alarms"],
+        "hours": events["hours"],
+        "false_alarms_per_day": events["false_alarms_per_day"],
+        "false_alarms_interval": events["false_alarms_interval"],
+        "found": events["found"],
+        "sensitivity": judged["mean"]["event_sensitivity"],
+        "time_in_alarm": events["time_in_alarm"],
+        "szcore": judged["szcore"],
+        "chance": judged["chance"],
     }
 
 
@@ -165,7 +171,7 @@ def tune(
     Returns:
         `hours`, `unscored_hours`, `seizures` and `people`, and both `before` and `after`: the `threshold`,
         `false_alarms`, `false_alarms_per_day` with its 95 % `false_alarms_interval`, seizures `found`, `sensitivity`,
-        the share of `time_in_alarm`, and under `szcore` SzCORE's means over people.
+        the share of `time_in_alarm`, the `budget_alarms`, SzCORE's means under `szcore`, and `chance`.
 
     Example:
         >>> result = ictal.tune("model.onnx", "my-eeg", "tuned.onnx", false_alarms=2000)
@@ -241,6 +247,12 @@ def format_tuning(result: Tuning) -> str:
     text += (
         f"On recordings like these, expect {low} to {high} a day (95 % interval); more people and hours narrow that."
     )
+    if result["after"]["budget_alarms"] > result["after"]["false_alarms"]:
+        text += f"\nThe budget paid for {result['after']['budget_alarms']} alarms, as some run on into a seizure."
+    if "chance" in result["after"] and result["seizures"]:
+        chance = result["after"]["chance"]
+        text += f"\nChance would find {format_share(chance['sensitivity'])} of the seizures."
+        text = "\n".join(filter(None, [chance_warning(chance["p_value"]), text]))
     if result["unscored_hours"]:
         text += f"\nNot scored, and not counted as quiet: {format_hours(result['unscored_hours'])}."
     if not result["seizures"]:
