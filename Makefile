@@ -16,7 +16,12 @@ demo: install
 test: install
 	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist worksteal
 
-lint: install
+node_modules: package.json
+	npm install --no-package-lock --no-audit --no-fund --silent
+	touch $@
+
+lint: install node_modules
+	npx eslint src examples/*.js
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy

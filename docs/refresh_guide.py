@@ -13,7 +13,7 @@ from PIL import Image
 from playwright.sync_api import sync_playwright
 
 GUIDE = Path(__file__).with_name("guide.md")
-PAGES = {"run": "runs/test/report.html", "comparison": "runs/both/report.html", "detection": "found.html"}
+PAGES = {"run": "runs/test/report.html", "comparison": "runs/both/report.html", "detection": "review/index.html"}
 _BLOCK = re.compile(r"```(python|sh)\n(.*?)```(\n\n```text\n.*?```)?", re.DOTALL)
 _PROGRESS = re.compile(r"(?m)^(Fold \d|Run \d|\w+: \d+ % after).*\n")
 _WIDTH, _MOST_HEIGHT = 1000, 1250
@@ -41,6 +41,7 @@ def _picture_reports(folder: Path) -> None:
         for name, file in PAGES.items():
             page.goto((folder / file).as_uri())
             page.evaluate("Promise.all([...document.images].map(image => image.decode()))")
+            page.wait_for_timeout(500)  # the viewer draws once it has unpacked its EEG
             height = min(page.locator("html").bounding_box()["height"], _MOST_HEIGHT)
             top = Image.open(io.BytesIO(page.screenshot())).convert("RGB").crop((0, 0, _WIDTH, height))
             top.quantize(256, Image.Quantize.FASTOCTREE).save(GUIDE.with_name(f"guide-{name}.png"), optimize=True)

@@ -13,6 +13,7 @@ from archives import unpacked
 from filelock import FileLock
 from helpers import TINY
 from hypothesis import settings
+from tabs import ChromiumTab
 
 import ictal
 from ictal.cli import main
@@ -127,3 +128,9 @@ def browser():
     quiet = ["--disable-background-networking", "--disable-component-update", "--disable-sync", "--disable-quic"]
     with sync_playwright() as playwright:
         yield playwright.chromium.launch(executable_path=shutil.which("chromium"), args=quiet)
+
+
+@pytest.fixture
+def tab(browser):
+    """A tab of Chromium, for the viewer."""
+    return ChromiumTab(browser.new_context(viewport={"width": 1366, "height": 800}))

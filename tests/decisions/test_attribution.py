@@ -1,7 +1,7 @@
 """Which channels an event names."""
 
+import json
 import pickle
-import re
 
 import numpy as np
 import pandas as pd
@@ -45,9 +45,9 @@ def test_effects_and_names_worked_out_by_hand():
 
 
 def test_events_name_the_same_channels_in_every_output(model, cohort, tmp_path):
-    loose = tmp_path / "loose.onnx"
-    ictal.tune(model, cohort, loose, false_alarms=1e5)
-    run = ictal.evaluate(model=loose, data=cohort, out=tmp_path / "run", other_people=True)
+    loose = ictal.export(model, tmp_path / "loose.onnx", threshold=0)
+    unseen = {"data.exclude": ictal.Detector(model).model.card.provenance.patients}
+    run = ictal.evaluate(model=loose, data=cohort, out=tmp_path / "run", overrides=unseen)
     alarms = pd.read_csv(run.path / "alarms.csv")
     alarm = alarms.sort_values("peak_score").iloc[-1]
     outputs = {"out": tmp_path / "events.tsv", "report": tmp_path / "page.html"}
@@ -55,7 +55,7 @@ def test_events_name_the_same_channels_in_every_output(model, cohort, tmp_path):
     written = pd.read_csv(outputs["out"], sep="\t")
     assert written["channels"].tolist() == [",".join(event.channels) for event in found.events]
     assert alarm["channels"] in written["channels"].tolist()
-    assert alarm["channels"].replace(",", ", ") in re.sub("<[^>]*>", "", outputs["report"].read_text())
+    assert json.dumps(alarm["channels"].split(",")) in outputs["report"].read_text()
     assert pickle.loads(pickle.dumps(found)).events[0].channels == found.events[0].channels
 
 

@@ -15,7 +15,9 @@ def events(pattern, starts=None, **settings):
 
 def test_smoothing_is_centred_and_stops_at_gaps():
     smoothed = smooth(
-        np.array([0, 5, 10, 15, 50, 55.0]), np.array([0, 0.6, 0, 0, 1, 0]), Decision(step_s=5, smoothing=3)
+        np.array([0, 5, 10, 15, 50, 55.0]),
+        np.array([0, 0.6, 0, 0, 1, 0]),
+        Decision(step_s=5, smoothing=3, smoother="centred"),
     )
     assert smoothed == pytest.approx([0.3, 0.2, 0.2, 0, 0.5, 0.5])
 
@@ -34,7 +36,9 @@ def test_alarm_rules_and_silence():
 
 
 def test_smoothing_over_five_windows_reaches_two_to_each_side():
-    smoothed = smooth(np.arange(6) * 5.0, np.array([0, 0, 0, 0, 0, 0.6]), Decision(step_s=5, smoothing=5))
+    smoothed = smooth(
+        np.arange(6) * 5.0, np.array([0, 0, 0, 0, 0, 0.6]), Decision(step_s=5, smoothing=5, smoother="centred")
+    )
     assert smoothed == pytest.approx([0, 0, 0, 0.12, 0.15, 0.2])
 
 
@@ -44,7 +48,7 @@ def test_a_score_at_the_threshold_counts():
 
 
 def test_an_alarm_comes_once_smoothing_has_its_later_windows():
-    assert events("111", smoothing=5, alarms=Alarms(**RULES)) == [(25, 525)]
+    assert events("111", smoothing=5, smoother="centred", alarms=Alarms(**RULES)) == [(25, 525)]
 
 
 def test_only_a_long_gap_resets_the_count_for_an_alarm():

@@ -1,4 +1,4 @@
-"""Scores against their own recent level, worked out by hand."""
+"""Scores against their own recent level, with the short memory, worked out by hand."""
 
 import numpy as np
 from scipy.special import expit, logit
@@ -8,7 +8,7 @@ from ictal.decisions.decision import Decision
 from ictal.decisions.events import smooth
 from ictal.decisions.level import Level
 
-DECISION = Decision(step_s=5, level=Level(share=0.5, usual=-4))
+DECISION = Decision(step_s=5, level=Level(share=0.5, usual=-4, memory="short"))
 
 
 def lowered(logits, starts=None):

@@ -3,6 +3,7 @@
 import itertools
 import json
 
+import edfio
 import numpy as np
 import pandas as pd
 import pytest
@@ -15,6 +16,7 @@ from ictal.evaluation.chance import by_chance
 from ictal.evaluation.differences import signed_rank_p
 from ictal.evaluation.requirements import answer_requirements
 from ictal.recordings.facts import Postictal, RecordingFacts
+from ictal.recordings.spans import within
 
 HEAD = "onset\tduration\teventType\tconfidence\tchannels\tdateTime\trecordingDuration\n"
 SEIZURES = [(200 + 600 * number, 60) for number in range(6)]
@@ -107,6 +109,13 @@ def test_the_paired_test_is_exact():
 def ward(tmp_path_factory):
     folder = tmp_path_factory.mktemp("ward")
     ictal.simulate(folder / "eeg", patients=3, recordings=1, duration_s=1500, seizures=2, sfreq=128)
+    for path in (folder / "eeg").rglob("*.edf"):  # so that any starter finds them
+        edf = edfio.read_edf(path, lazy_load_data=False)
+        times = np.arange(len(edf.signals[0].data)) / 128
+        is_seizure = within(times, ictal.read(path)[0].seizures)
+        for signal in edf.signals[:8:2]:
+            signal.update_data(signal.data + 150 * is_seizure * np.sin(2 * np.pi * 4 * times) ** 3)
+        edf.write(path)
     for name, threshold in (("starter", 0.5), ("deaf", 1)):
         model = ictal.export("starter", folder / f"{name}.onnx", threshold=threshold)
         ictal.evaluate(model=model, data=folder / "eeg", out=folder / name)

@@ -39,7 +39,7 @@ def test_those_packages_alone_detect_tune_test_and_score(cohort, model, run, tmp
         ["score", cohort, "found"],
         ["inspect", cohort],
         ["tune", model, "--data", cohort, "--false-alarms=2000", "--to=tuned.onnx"],
-        ["evaluate", "--model", "starter", "tuned.onnx", "--other-people", "--data", cohort, "--out=both"],
+        ["evaluate", "--model", "starter", model, "--data", cohort, "--data.patients=sim02", "--out=both"],
         ["export", model, "--stream", "--sfreq=250", "--channels=Fp1,F7,T3,T5,O1", "--to=live.onnx"],
         ["train", "--data", cohort, "--out=run"],
         ["export", run.path, "--to=m.onnx"],

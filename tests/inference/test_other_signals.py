@@ -99,7 +99,7 @@ def test_a_gain_does_not_use_the_cache_of_another(tmp_path):
     clip = recording(EEG, patient="a", seizures=[(10, 20)])
     for gain in (None, 2):
         cache = ictal.prepare("detection", clip, overrides={"data.gain": gain, "cache.dir": str(tmp_path)})
-    assert len(list(cache.rglob("compact/*.npy"))) == len(list(cache.rglob("baselines/*.npy"))) == 2
+    assert len(list(cache.rglob("signals/*.npy"))) == len(list(cache.rglob("baselines/*.npy"))) == 2
 
 
 @pytest.mark.parametrize(
@@ -199,7 +199,7 @@ def test_no_librarys_exception_ends_a_folder(model, tmp_path, refused, monkeypat
 
 
 def test_exports_of_signals_are_named_with_a_way_to_use_them(tmp_path, refused):
-    write_edf(tmp_path / "a.edf", annotations=[(0, 1, "eyes closed")])
+    write_edf(tmp_path / "a.edf", annotations=[(0, 9, "seizure")])
     (tmp_path / "b.mat").write_bytes(b"MATLAB")
     np.save(tmp_path / "c.npy", EEG)
     np.savetxt(tmp_path / "d.csv", EEG.T, "%.2f", ",", header=",".join(ELECTRODES), comments="")

@@ -118,7 +118,7 @@ def test_evaluate_and_tune_count_the_same_seconds_and_name_the_miss(model, mostl
     run = ictal.Run(tmp_path / "run")
     tuned = ictal.tune(model, mostly_flat, tmp_path / "tuned.onnx", false_alarms=1e4)
     hours = [run.metrics["events"]["hours"], run.metrics["background_hours"]]
-    assert [*hours, tuned["hours"]] == pytest.approx([40 / 3600] * 4) and run.predictions["end_s"].max() == 40
+    assert [*hours, tuned["hours"]] == pytest.approx([40 / 3600] * 3) and run.predictions["end_s"].max() == 40
     assert run.metrics["unscored_hours"] == {FLAT: pytest.approx(tuned["unscored_hours"])}
     assert pd.read_csv(run.path / "unscored.csv").to_numpy().tolist() == [["P1", "P1/a.edf", 40, 200, 0, FLAT]]
     assert pd.read_csv(run.path / "seizures.csv").loc[0, ["found", "unscored_s"]].tolist() == [False, 20]

@@ -119,7 +119,7 @@ def test_a_trained_folds_test_is_detect_on_its_model_and_its_training_has_the_pa
         for first_s, last_s in ((0, 103), (103, 150), (157, 200)):
             part = eeg[:, first_s * 128 : last_s * 128]
             write_part(tmp_path / f"eeg/{patient}/{first_s}.edf", part, 128, first_s, [(95, 135)], patient)
-    settings = TINY | {"data.seizure_free": True, "split.folds": 2}
+    settings = TINY | {"data.seizure_free": True, "data.patients_from": "header", "split.folds": 2}
     run = ictal.evaluate("detection", tmp_path / "eeg", tmp_path / "run", fold=0, overrides=settings)
     found = ictal.detect(tmp_path / "eeg", model=run)
     for name, own in run.predictions.groupby("recording"):
@@ -160,7 +160,7 @@ def test_the_terminal_and_the_page_show_an_event_across_a_cut_once(gap_s, models
     said = capsys.readouterr().out
     assert "1 event in 2 recordings" in said and "2.edf, into 1.edf  seizure" in said and " 120 " in said
     page = (tmp_path / "page.html").read_text()
-    assert "1 possible seizure" in page and "P: 2 recordings" in page and "and on into" in page
+    assert "1 possible seizure" in page and '"end": 120.0' in page
     for name, length_s in (("2", 60), ("1", 60 - gap_s)):
         written = pd.read_csv(tmp_path / f"found/{name}_events.tsv", sep="\t")
         assert written[["onset", "duration", "eventType"]].to_numpy().tolist() == [[0, length_s, "sz"]]

@@ -135,10 +135,11 @@ def test_evaluate_goes_on_after_a_stop_new_files_and_a_changed_one(models, tmp_p
         return ictal.evaluate(None, tmp_path / "day", tmp_path / out, model=models["detector"], overrides=settings)
 
     def stopping(self, *where):
-        if self.path.stem == "2" and where[2] - where[1] > 256:
+        if self.path.stem == "2" and where[2] - where[1] > 30 * 200:
             raise KeyboardInterrupt
         return read(self, *where)
 
+    monkeypatch.setattr("ictal.runs.results.typical_cases", lambda _: [])  # their baselines are measured again
     settings = {"data.seizure_free": True}
     for number in range(3):
         add_file(tmp_path / "day", number)

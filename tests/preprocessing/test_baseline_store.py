@@ -49,7 +49,13 @@ def test_whole_recordings_keep_their_real_past(drawn):
 def test_augmentation_changes_a_baseline_as_it_changes_the_signal():
     torch.manual_seed(0)
     eeg = torch.tensor(noise(200 * 4, 10, 128), dtype=torch.float32).reshape(200, 4, -1)
-    config = ictal.load_config({"signal.sfreq": 128, "augment": {"amplitude": 0.6, "filters": 0.3, "mix": 0.5}})
+    config = ictal.load_config(
+        {
+            "signal.sfreq": 128,
+            "transform.with_baseline": True,
+            "augment": {"amplitude": 0.6, "filters": 0.3, "mix": 0.5},
+        }
+    )
     changed, baselines = augment_signal([eeg, torch.full((200, 4, 41), NOISE_LEVEL)], torch.arange(200) % 2, config)
     has_one = baselines.any(dim=2).numpy()
     ratios = amplitude_spectra(changed.numpy(), 128, 41)[has_one] / baselines.numpy()[has_one]

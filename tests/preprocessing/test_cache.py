@@ -130,4 +130,4 @@ def test_an_earlier_releases_cache_is_left_alone_and_its_size_is_said_once(cohor
     old.write_bytes(bytes(3_000_000))
     prepare(cohort, tmp_path, "detection")
     prepare(cohort, tmp_path, "detection", **{"signal.notch": 50})
-    assert caplog.text.count("v1: holds 3 MB of an earlier release's cache") == 1 and old.exists()
+    assert caplog.text.count("v1: holds 3.0 MB of an earlier release's cache") == 1 and old.exists()

@@ -4,6 +4,7 @@ import json
 import shutil
 
 import numpy as np
+import onnx
 import pandas as pd
 import pytest
 import torch
@@ -97,4 +98,5 @@ def test_the_manuals_program_runs_todays_models(which, model):
 
 def test_a_curve_of_ordinary_eeg_says_so_after_another_export():
     card = json.loads(ictal.export("model.onnx", "again.onnx").with_suffix(".json").read_text())["ictal"]
-    assert card["curve"]["of_ordinary_eeg"] and card["curve"]["hours"] == read("model.json")["ictal"]["curve"]["hours"]
+    stored = json.loads({own.key: own.value for own in onnx.load("model.onnx").metadata_props}["ictal"])
+    assert card["curve"]["of_ordinary_eeg"] and card["curve"]["hours"] == stored["curve"]["hours"]

@@ -94,11 +94,17 @@ def test_a_trainers_checkpoint_opens_with_its_threshold():
 
 
 def test_its_review_gives_the_same_seizures():
-    for events in Path("eeg").rglob("*_events.tsv"):  # that release read nothing beside a table
-        events.unlink()
     reviewed = ictal.inspect("eeg", overrides={"data.table": "review.csv"})["files"]
-    seizures = [file["seizures"] for file in reviewed]
-    assert seizures[:3] == list(read("review.json").values())[:3] and [[0, 25]] in seizures and seizures[3] is None
+    assert {file["name"]: file["seizures"] for file in reviewed} == read("review.json")
+
+
+def test_its_review_loads_in_the_viewer(tab, tmp_path):
+    ictal.detect("eeg", model="model.onnx", threshold=0, report=tmp_path / "page.html")
+    tab.open(tmp_path / "page.html")
+    tab.load(Path("review.csv").absolute())
+    assert tab.counts() == "1 accepted, 2 rejected, 1 open, 0 added."
+    again = ictal.inspect("eeg", overrides={"data.table": tab.save(tmp_path / "again.csv")})["files"]
+    assert {file["name"]: file["seizures"] for file in again} == read("review.json")
 
 
 def test_its_detections_score_the_same():

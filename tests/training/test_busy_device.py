@@ -103,7 +103,9 @@ def test_a_fold_decodes_what_the_cache_lacks_and_its_test_patients_files(cohort,
         run = ictal.evaluate("detection", cohort, tmp_path / "run", folds=2, fold=fold, overrides=settings)
         is_tested = sizes.index.str.contains("|".join(run.metrics["folds"][fold]["test_patients"]))
         times_read = reads().reindex(sizes.index, fill_value=0) / sizes
-        assert times_read.tolist() == pytest.approx((is_tested + for_the_cache).tolist(), abs=0.1)
+        assert times_read.tolist() == pytest.approx(
+            (is_tested + for_the_cache).tolist(), abs=0.15
+        )  # a fingerprint reads 12 s
     assert {path.read_text() for path in tmp_path.glob("v2/hashes/*[!k]")} == set(map(sha256, cohort.rglob("*.edf")))
 
 

@@ -35,7 +35,7 @@ def test_stopped_in_any_way_a_run_goes_on_to_the_same_result(cohort, tmp_path):
     def stop_at(pattern, how):
         return Forked(*words).stop_when(lambda: any(tmp_path.glob(pattern)), how)
 
-    assert stop_at("cache/v1/compact/*.npy", signal.SIGKILL).returncode == -signal.SIGKILL
+    assert stop_at("cache/v2/signals/*.npy", signal.SIGKILL).returncode == -signal.SIGKILL
     full = Forked(*words, limits={resource.RLIMIT_FSIZE: 2**20}).wait()
     assert full.returncode == 2 and "Free some space" in full.stderr and "Traceback" not in full.stderr
     assert stop_at("run/folds/0/resume.ckpt", signal.SIGKILL).returncode == -signal.SIGKILL
@@ -50,7 +50,7 @@ def test_two_processes_share_one_run(cohort, tmp_path):
     words = ["evaluate", "--data", cohort, "--folds", 2, "--out", tmp_path / "run", "--cache.dir", tmp_path / "cache"]
     words += flags(TINY | {"trainer.accelerator": "cpu", "split.refit": True})
     result = torchrun(*command(*words)[1:])
-    assert result.stdout.count("Wrote") == 1 and len(list(tmp_path.glob("cache/v1/compact/*.npy"))) == 8
+    assert result.stdout.count("Wrote") == 1 and len(list(tmp_path.glob("cache/v2/signals/*.npy"))) == 8
     assert len(list(tmp_path.glob("run/folds/0/tensorboard/events*"))) == 1
     run = ictal.Run(tmp_path / "run")
     assert len(run.predictions) == len(run.predictions.drop_duplicates(["recording", "start_s"])) == 8 * 20

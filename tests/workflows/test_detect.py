@@ -85,7 +85,7 @@ def test_short_flat_and_gapped_files(model, tmp_path, caplog):
         [(0, 10, "unscored")],
         [(20, 50, "unscored")],
     ]
-    assert "nothing in it could be scored" in caplog.text and ", from 50 s" in (tmp_path / "r.html").read_text()
+    assert "nothing in it could be scored" in caplog.text and '"start": 50.0' in (tmp_path / "r.html").read_text()
 
 
 def test_one_bad_file_does_not_stop_the_rest(model, tmp_path, refused, caplog):

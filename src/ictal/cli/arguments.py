@@ -206,7 +206,11 @@ def _add_results(commands: Any) -> None:
         )
     detect.add_argument("--jobs", type=int, metavar="N", help="how many cores to use (default: all)")
     detect.add_argument("--scores", metavar="FILE.csv", help="also write every window's score")
-    detect.add_argument("--report", metavar="FILE.html", help="also write a page for reviewing the events")
+    detect.add_argument(
+        "--report",
+        metavar="PATH",
+        help="also write a viewer: FILE.html with the EEG of the events, or a folder with all",
+    )
     detect.add_argument(
         "--unit", "--data.unit", choices=("nV", "uV", "mV", "V"), help="if the files state the wrong one"
     )

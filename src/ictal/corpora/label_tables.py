@@ -17,6 +17,7 @@ from ictal.labels.grids import Grid, Row
 from ictal.labels.reviews import add_up, labels_from_rows
 from ictal.labels.seizure_table import SeizureTable, read_seizure_tables
 from ictal.labels.unread import OLD_WORKBOOKS, TABLE_SUFFIXES, may_list_seizures
+from ictal.recordings.copies import content_id
 from ictal.recordings.people import normal_form
 from ictal.recordings.recording import Recording
 
@@ -174,6 +175,10 @@ class Tables:
         file = absolute(given)
         for path, rows in self.rows.get(file, {}).items():
             table, first_row = rows[0]
+            reviewed = table.attributes_of(first_row).get("content") if table.is_review else None
+            if reviewed and reviewed != content_id(recording):
+                fix = "Give the table that was saved for it; or if it was only converted, delete the column content."
+                raise table.table.error(first_row, f"{file.name} is not the recording that was reviewed. {fix}")
             recording.attributes |= {key: text for key, text in table.attributes_of(first_row).items() if text}
             later = labels_from_rows(rows, layout.clock_of(recording), layout.vocabulary)
             replaces = path in self.given or table.is_review

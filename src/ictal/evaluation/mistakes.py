@@ -1,4 +1,4 @@
-"""A detector's worst false alarms and misses, for its report."""
+"""A detector's worst false alarms and misses, and its typical ones, for its report."""
 
 from collections import Counter
 from typing import NamedTuple
@@ -53,3 +53,16 @@ def worst_mistakes(counter: EventCounter, most: int) -> list[Mistake]:
     misses = _described(counter, "miss", matching.seizures[~matching.is_found])
     misses.sort(key=lambda mistake: mistake.peak)
     return _patients_in_turn(counter, false_alarms)[:most] + _patients_in_turn(counter, misses)[:most]
+
+
+def typical_cases(counter: EventCounter) -> list[Mistake]:
+    """The hit, the miss and the false alarm whose highest scores are the median of their kind, where there is one."""
+    matching = counter.match(counter.decision.threshold)
+    kinds = {"hit": matching.seizures[matching.is_found], "miss": matching.seizures[~matching.is_found]}
+    cases = []
+    for kind, spans in (kinds | {"false alarm": matching.false_alarms}).items():
+        scored = spans[counter.highest_windows(spans) >= 0]
+        ranked = sorted(_described(counter, kind, scored), key=lambda case: case.peak)
+        if ranked:
+            cases.append(ranked[len(ranked) // 2])
+    return cases

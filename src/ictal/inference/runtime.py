@@ -17,6 +17,7 @@ from ictal.base.files import digest, shipped
 from ictal.base.terminal import log
 from ictal.config.loading import load_config
 from ictal.config.schema import SignalConfig
+from ictal.decisions.attribution import Window
 from ictal.decisions.card import METADATA_KEY, STARTER, ModelCard
 from ictal.decisions.decision import Decision
 from ictal.deploy.session import gpu_problem, open_session, uses_gpu
@@ -100,7 +101,7 @@ class OnnxModel:
 
     def __getstate__(self) -> dict[str, Any]:
         """For worker processes. A session cannot be pickled, so each opens its own."""
-        return {name: value for name, value in vars(self).items() if name != "session"}
+        return {name: value for name, value in vars(self).items() if name not in ("session", "_opened_up")}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
@@ -169,7 +170,30 @@ class OnnxModel:
         """As the pipeline takes it. The calibration is inside the file, so `decision` must not apply it again."""
         if decision:
             decision = decision.changed(slope=1.0, intercept=0.0)
-        return Model(self.probabilities, len(self.card.classes), decision, self.channels_per_batch)
+        planes = self._planes if self.card.config.uses_images else None
+        return Model(self.probabilities, len(self.card.classes), decision, self.channels_per_batch, planes, self.freqs)
+
+    @cached_property
+    def _opened_up(self) -> Any:
+        """A session that also gives what is reshaped before the first trained layer. The planes are among that."""
+        import onnx
+
+        proto = onnx.load_from_string(self.content)
+        for node in proto.graph.node:
+            if any(name.startswith(("model.network.", "model.encoder.")) for name in node.input):
+                break
+            if node.op_type == "Reshape":
+                proto.graph.output.add(name=node.output[0])
+        return open_session(proto.SerializeToString())
+
+    def _planes(self, window: Window) -> np.ndarray:
+        """`[channels, planes, freqs, frames]`, from the file's own graph."""
+        inputs = {"eeg": window.eeg[None]}
+        if self.card.config.baseline_bins:
+            inputs["baseline"] = window.baseline[None]
+        shape = (1, len(window.eeg), *self.card.config.transform.shape)
+        outputs = self._opened_up.run(None, inputs)
+        return next((own[0] for own in outputs if own.shape == shape), np.zeros((len(window.eeg), 0, 0, 0)))
 
     @cached_property
     def digest(self) -> str:

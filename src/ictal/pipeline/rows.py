@@ -9,7 +9,7 @@ import numpy as np
 from ictal.base.forks import AtHome, in_processes
 from ictal.base.processes import find_place, from_all
 from ictal.base.threads import usable_cores
-from ictal.decisions.attribution import Detected
+from ictal.decisions.attribution import Detected, Explanation, Window
 from ictal.pipeline.progress import Progress
 from ictal.pipeline.scanning import Model, Scan
 from ictal.pipeline.timelines import Scanner, scanning
@@ -28,6 +28,7 @@ class Tested(NamedTuple):
     probabilities: np.ndarray  # [rows, classes]; NaN where a window is not scored
     verdicts: np.ndarray | None = None  # [rows]; None if they are not known
     events: dict[int, list[Detected]] | None = None  # by the recording's number
+    explain: Callable[[np.ndarray], list[Explanation]] | None = None  # for some of the scored rows, sorted
 
 
 def _scan_some(scanner: Scanner, timeline: Timeline, batches: Iterable[Screened]) -> Scan:
@@ -47,14 +48,30 @@ def scan_rows(
     model's key.
     """
 
+    def screened(timeline: Timeline, own: np.ndarray) -> Iterable[Screened]:
+        size = model.batch_size(timeline.n_chans)
+        if cached and not windows.external[timeline.numbers[0]]:
+            return cached(timeline, own, size)
+        return timeline.screened(windows.timeline_starts[own], size)
+
+    def explain(chosen: np.ndarray) -> list[Explanation]:
+        by_row = {}
+        for timeline, own in windows.by_timeline(chosen):
+            batches = screened(timeline, own)
+            each = [
+                Window(eeg, usual, one.names)
+                for one in batches
+                for eeg, usual in zip(one.eeg, one.baselines, strict=True)
+            ]
+            for row, window in zip(own, each, strict=True):
+                by_row[row] = model.explain(window, timeline.cutters[0].signal.sfreq)
+        return [by_row[row] for row in chosen]
+
     def work(part: tuple[Timeline, np.ndarray]) -> Scan:
         timeline, own = part
         if len(own) == len(timeline.starts):
             return scanner.scan(timeline, Progress(*kept, timeline) if kept else None)
-        size = model.batch_size(timeline.n_chans)
-        if cached and not windows.external[timeline.numbers[0]]:
-            return _scan_some(scanner, timeline, cached(timeline, own, size))
-        return _scan_some(scanner, timeline, timeline.screened(windows.timeline_starts[own], size))
+        return _scan_some(scanner, timeline, screened(timeline, own))
 
     rank, processes = find_place()
     parts = sorted(windows.by_timeline(rows), key=lambda part: -len(part[1]))  # so that no long one is left for last
@@ -76,4 +93,4 @@ def scan_rows(
             for number, detection in zip(timeline.numbers, scan.detection.by_recording(timeline.spans), strict=True):
                 events[number] = detection.events
     announce(windows.recordings)
-    return Tested(probabilities, verdicts, events)
+    return Tested(probabilities, verdicts, events, explain)

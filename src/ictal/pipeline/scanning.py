@@ -1,13 +1,13 @@
 """The pipeline itself: windows are cut, scored and decided on. Every stage keeps its state between calls."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
 
 from ictal.base.threads import Workers
-from ictal.decisions.attribution import Scorer
+from ictal.decisions.attribution import Explanation, Scorer, Window, rhythm_effects, strongest_channels
 from ictal.decisions.decision import Decision
 from ictal.pipeline.deciding import Decider, Detection
 from ictal.recordings.problems import note
@@ -24,6 +24,15 @@ class Model(NamedTuple):
     n_classes: int
     decision: Decision | None  # its calibration is applied to the scorer's output; None where no events are wanted
     channels_per_batch: int  # summed over a batch's windows
+    planes: Callable[[Window], np.ndarray] | None = None  # to [channels, planes, freqs, frames], if it takes images
+    freqs: Sequence[float] = ()
+
+    def explain(self, window: Window, sfreq: float, channel: str | None = None) -> Explanation:
+        """Why the window got its score. The strongest `channel` may be known already."""
+        if channel not in window.names:
+            channel = strongest_channels(window, self.scorer)[0]
+        planes = self.planes(window)[window.names.index(channel)] if self.planes else np.zeros((0, 0, 0))
+        return Explanation(channel, planes, self.freqs, *rhythm_effects(window, sfreq, self.scorer))
 
     def batch_size(self, n_chans: int) -> int:
         return max(1, self.channels_per_batch // n_chans)

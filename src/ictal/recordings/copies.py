@@ -13,6 +13,7 @@ from ictal.recordings.montage import canonical, is_eeg
 from ictal.recordings.recording import Recording
 
 _HASH_BLOCK = 2**16
+_PROBES = 32
 _LENGTH_SLACK_S = 10.0  # an export pads or cuts its last record
 _GLIMPSE_S = 4.0
 _GLIMPSE_POINTS = 64
@@ -39,6 +40,16 @@ def signal_digest(recording: Recording, probe: bool = False) -> str:
     for at in range(first, stop, _HASH_BLOCK):
         hashed.update(recording.read(picks, at, min(at + _HASH_BLOCK, stop)).astype(np.float32).tobytes())
     return hashed.hexdigest()
+
+
+def content_id(recording: Recording) -> str:
+    """A short hash of its length and of samples from all along it, whatever it is called and however it is scaled."""
+    picks = _eeg_picks(recording)
+    total = round(recording.recorded_s * recording.sfreqs[picks[0]])
+    firsts = np.linspace(0, total, _PROBES, endpoint=False).astype(int).tolist()
+    samples = np.hstack([recording.source.read(picks, first, min(first + 64, total)) for first in firsts])
+    is_flat = not np.ptp(samples, axis=1).any()  # then only its start tells it from others
+    return "c" + digest(total, samples.astype(np.float32).tobytes().hex(), str(recording.start) if is_flat else "")
 
 
 def signal_stamp(recording: Recording) -> str:

@@ -1,255 +1,231 @@
-"""`ictal detect --report`: one page for reviewing a day or a ward."""
+"""`ictal detect --report`: the viewer, as one file with the strongest events' EEG, or as a folder with all of it."""
 
 import base64
 import hashlib
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+import json
+import re
+from collections.abc import Mapping, Sequence
 from datetime import timedelta
-from functools import cached_property
 from importlib.resources import files
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 from markupsafe import Markup
 
-from ictal.base.files import digest, plain
-from ictal.base.terminal import counted, format_hours, format_seconds, format_value, progress
+from ictal.base.files import plain, write_text
+from ictal.base.terminal import counted, format_hours, format_value, progress
 from ictal.decisions.attribution import Detected
+from ictal.formats.source import Event
 from ictal.inference.detector import Detector
 from ictal.pipeline.deciding import Detection, whole_events
-from ictal.recordings.conditioning import excerpt
 from ictal.recordings.recording import Recording
-from ictal.recordings.spans import within
-from ictal.reporting import eeg_figures
+from ictal.reporting.eeg_chunks import CHUNK_S, EegChunks
 from ictal.reporting.page import write_page
+from ictal.reporting.survey import survey
 from ictal.windows.cutting import Cutter, Timeline
 
-_MOST_PICTURES = 200
+# The viewer's modules, each after those that it imports.
+_SCRIPTS = (
+    "page",
+    "store",
+    "verdicts",
+    "table",
+    "samples",
+    "filters",
+    "traces",
+    "trend",
+    "why",
+    "lists",
+    "dragging",
+    "main",
+)
+_AROUND_S = 60.0
+_LONGEST_S = 600.0  # of an event that one file holds whole
+_MOST_BYTES = 49_000_000
+_MOST_EVENTS = 200
+_MOST_COLUMNS = 1000
+_COLUMNS_IN_ALL = 200_000
 _MOST_UNSCORED = 8
-_AROUND_S = 10.0
-_CLOSE_UP_S = 20.0
-_READABLE_S = 60.0
-_LONGEST_S = 4 * 3600.0
-_COLUMNS = 1050
+Found = Sequence[tuple[Timeline, list[Detection]]]
+Json = dict[str, Any]
 
 
-def clock_time(recording: Recording, seconds: float) -> str:
+def _clock_time(recording: Recording, seconds: float) -> str:
     """Or the time since its start, where the recording has no date."""
     if recording.start:
         return f"{recording.start + timedelta(seconds=seconds):%Y-%m-%d %H:%M:%S}"
     return f"{timedelta(seconds=round(seconds))} in"
 
 
-@dataclass
-class Reviewed:
-    """One recording on the page."""
-
-    number: int
-    cutter: Cutter
-    detection: Detection
-    threshold: float
-
-    @property
-    def recording(self) -> Recording:
-        return self.cutter.recording
-
-    @property
-    def unscored_s(self) -> float:
-        return sum(end - start for start, end, _ in self.detection.unscored)
-
-    def unscored(self) -> list[str]:
-        """The longest unscored spans, in words and in time order."""
-        longest = sorted(self.detection.unscored, key=lambda span: span.start_s - span.end_s)[:_MOST_UNSCORED]
-        lines = []
-        for span in sorted(longest):
-            length = format_hours((span.end_s - span.start_s) / 3600)
-            lines.append(f"{length} from {clock_time(self.recording, span.start_s)} ({span.cause})")
-        if len(self.detection.unscored) > len(longest):
-            lines.append(f"and {len(self.detection.unscored) - len(longest)} shorter ones")
-        return lines
-
-    def overview(self) -> str:
-        """The picture of all its scores and its spectrogram."""
-        cutter = self.cutter
-        grid = cutter.grid()
-        spans = np.stack([grid.starts, np.maximum(grid.ends, grid.starts + (cutter.windows.step_s or 0))], axis=1)
-        batches = cutter.batches(grid.positions)
-        names = cutter.montage.names
-        length_s = self.recording.duration_s
-        spectrogram = eeg_figures.of_recording(batches, spans, names, cutter.signal.sfreq, length_s, _COLUMNS)
-        found = self.detection
-        scores = np.array(found.scores).reshape(-1, 3)
-        return eeg_figures.overview(
-            scores, self.threshold, found.events, found.unscored, spectrogram, self.recording.start
-        )
+def _notes(recording: Recording, detection: Detection) -> list[str]:
+    """Its problems, and its longest unscored spans."""
+    notes = list(recording.problems)
+    longest = sorted(detection.unscored, key=lambda span: span.start_s - span.end_s)[:_MOST_UNSCORED]
+    for span in sorted(longest):
+        length = format_hours((span.end_s - span.start_s) / 3600)
+        notes.append(f"not scored: {length} from {_clock_time(recording, span.start_s)} ({span.cause})")
+    if len(detection.unscored) > len(longest):
+        notes.append(f"not scored: {len(detection.unscored) - len(longest)} shorter spans")
+    return [f"{recording.name}: {note}." for note in notes]
 
 
-@dataclass
-class Day:
-    """One timeline on the page."""
-
-    reviewed: list[Reviewed]
-    findings: list["Finding"]
-
-    @property
-    def first(self) -> Recording:
-        return self.reviewed[0].recording
-
-    @property
-    def length_s(self) -> float:
-        return self.reviewed[-1].cutter.offset_s + self.reviewed[-1].recording.duration_s
-
-    def _on_its_clock(self, part: str, width: int) -> np.ndarray:
-        """`[n, width]`: the scores or the unscored spans of all its recordings."""
-        arrays = []
-        for own in self.reviewed:
-            rows = np.array([row[:width] for row in getattr(own.detection, part)], float).reshape(-1, width)
-            rows[:, :2] += own.cutter.offset_s
-            arrays.append(rows)
-        return np.concatenate(arrays)
-
-    @cached_property
-    def scores(self) -> np.ndarray:
-        """Each window's start, end and score."""
-        return self._on_its_clock("scores", 3)
-
-    def excerpt(self, like: Cutter, span: tuple[float, float]) -> np.ndarray:
-        """`[channels, samples]` of the seconds `span` of one recording, and past its edges of its neighbours."""
-        eeg = excerpt(like.recording, like.montage, like.signal, span)
-        for own in self.reviewed:
-            cutter = own.cutter
-            shift_s = like.offset_s - cutter.offset_s
-            own_span = span[0] + shift_s, span[1] + shift_s
-            is_shown = own_span[0] < cutter.recording.duration_s and own_span[1] > 0
-            if is_shown and cutter is not like and cutter.montage.names == like.montage.names:
-                theirs = excerpt(cutter.recording, cutter.montage, cutter.signal, own_span)[:, : eeg.shape[1]]
-                shared = eeg[:, : theirs.shape[1]]
-                np.copyto(shared, theirs, where=np.isnan(shared))
-        return eeg
-
-    def overview(self) -> str:
-        """The picture of all its scores and events."""
-        starts = [own.cutter.offset_s for own in self.reviewed]
-        ends = [own.cutter.offset_s + own.recording.duration_s for own in self.reviewed]
-        gaps = [(end_s, start_s) for end_s, start_s in zip(ends, starts[1:], strict=False) if start_s > end_s]
-        unscored = [*self._on_its_clock("unscored", 2).tolist(), *gaps]
-        events = [finding.span for finding in self.findings]
-        threshold = self.reviewed[0].threshold
-        return eeg_figures.day(self.scores, threshold, events, unscored, starts[1:], self.length_s, self.first.start)
-
-
-@dataclass
-class Finding:
-    """One event on the page, in the time of the recording `where` it starts. It ends in `until`."""
-
-    day: Day
-    where: Reviewed
-    until: Reviewed
-    event: Detected
-
-    @property
-    def peak(self) -> float:
-        return self.event.peak
-
-    @property
-    def span(self) -> tuple[float, float]:
-        """On its timeline's clock."""
-        return self.where.cutter.offset_s + self.event.start_s, self.where.cutter.offset_s + self.event.end_s
-
-    @property
-    def clock(self) -> str:
-        return clock_time(self.where.recording, self.event.start_s)
-
-    @property
-    def times(self) -> tuple[str, str]:
-        """Its start and its length, in seconds."""
-        return format_seconds(self.event.start_s), format_seconds(self.event.end_s - self.event.start_s)
-
-    def _picture(self, first: float, last: float) -> str:
-        """The traces from second `first` to second `last`."""
-        cutter = self.where.cutter
-        recording = cutter.recording
-        span = max(-cutter.offset_s, first), min(last, self.day.length_s - cutter.offset_s)
-        eeg = self.day.excerpt(cutter, span)
-        return eeg_figures.event(eeg, cutter.montage.names, span, self.event[:2], recording.start, self.event.channels)
-
-    def pictures(self) -> Iterator[tuple[str, str]]:
-        """The whole event with what surrounds it; and where that is too dense to read, a closer look."""
-        start, end, label = self.event
-        if label != "seizure":  # an alarm is about the time after it, and rests on the time before
-            yield "The minute before the alarm", self._picture(start - _READABLE_S, start)
-            return
-        if end - start <= _LONGEST_S:
-            yield "From before its start to after its end", self._picture(start - _AROUND_S, end + _AROUND_S)
-        if end - start + 2 * _AROUND_S > _READABLE_S:
-            scores = self.day.scores[within(self.day.scores[:, :2].mean(axis=1), [self.span])]
-            middle = scores[scores[:, 2].argmax(), :2].mean() - self.where.cutter.offset_s
-            yield "Around its highest score", self._picture(middle - _CLOSE_UP_S / 2, middle + _CLOSE_UP_S / 2)
-
-
-def _headline(detector: Detector, reviewed: Sequence[Reviewed], n_events: int) -> str:
-    hours = sum(own.recording.duration_s - own.unscored_s for own in reviewed) / 3600
+def _headline(detector: Detector, found: Found, n_events: int) -> str:
+    durations = [cutter.recording.duration_s for timeline, _ in found for cutter in timeline.cutters]
+    spans = [span for _, detections in found for own in detections for span in own.unscored]
+    unscored_s = sum(span.end_s - span.start_s for span in spans)
     events = counted(n_events, "alarm" if detector.decision.alarms else "possible seizure")
-    text = f"{events} in {format_hours(hours)} of scored EEG, in {counted(len(reviewed), 'recording')}, "
-    text += f"at a threshold of {format_value(float(detector.threshold))}."
-    if n_events > _MOST_PICTURES:
-        text += f" The {_MOST_PICTURES} with the highest scores are drawn."
-    if unscored_s := sum(own.unscored_s for own in reviewed):
+    text = f"{events} in {format_hours((sum(durations) - unscored_s) / 3600)} of scored EEG, in "
+    text += f"{counted(len(durations), 'recording')}, at a threshold of {format_value(float(detector.threshold))}."
+    if unscored_s:
         text += f" Not scored: {format_hours(unscored_s / 3600)}."
     return text
 
 
-def _to_review(days: Sequence[Day], findings: Sequence[Finding]) -> dict[str, Any]:
-    """What `review.js` needs. Verdicts are kept under a key that only a page of the same events has."""
-    recordings = []
-    for timeline, day in enumerate(days):
-        for own in day.reviewed:
-            recording = own.recording
-            patient = "" if recording.patient_doubt else recording.patient or ""
-            place = {"timeline": timeline, "offset": own.cutter.offset_s, "duration": recording.duration_s}
-            recordings.append({"name": recording.name, "patient": patient, "start": str(recording.start), **place})
+def _events(found: Found) -> list[Json]:
+    """On their timelines' clocks, strongest first."""
     events = []
-    for finding in findings:
-        bounds = {"start": round(finding.event.start_s, 2), "end": round(finding.event.end_s, 2)}
-        events.append({"recording": finding.where.number - 1, **bounds, "peak": round(finding.peak, 3)})
-    return plain({"key": f"ictal-review-{digest(recordings, events)}", "recordings": recordings, "events": events})
+    for number, (timeline, detections) in enumerate(found):
+        offsets = {cutter.recording.name: cutter.offset_s for cutter in timeline.cutters}
+        for first, _, event in whole_events(dict(zip(offsets, detections, strict=True))):
+            start_s, end_s = (round(offsets[first] + edge_s, 2) for edge_s in event[:2])
+            events.append(
+                {"timeline": number, "start": start_s, "end": end_s, "peak": event.peak, "channels": event.channels}
+            )
+    return sorted(events, key=lambda event: -event["peak"])
+
+
+def _described(chunks: EegChunks, detection: Detection, seizures: Sequence[Event]) -> Json:
+    """A recording, in its own time."""
+    recording = chunks.cutter.recording
+    start = recording.start
+    return chunks.described() | {
+        "name": recording.name,
+        "patient": "" if recording.patient_doubt else recording.patient or "",
+        "content": chunks.content,
+        "offset": chunks.cutter.offset_s,
+        "duration": recording.duration_s,
+        "time_of_day": start and 3600 * start.hour + 60 * start.minute + start.second + start.microsecond / 1e6,
+        "seizures": [seizure[:2] for seizure in seizures],
+        "unscored": [(span.start_s, span.end_s, span.cause) for span in detection.unscored],
+    }
+
+
+def _chunks_of_events(
+    events: Sequence[Json], timelines: Sequence[Sequence[EegChunks]], predicts: bool, room: int
+) -> tuple[dict[str, str], int]:
+    """By name, those around as many of the first `events` as fit into so many characters; and that number."""
+    texts: dict[str, str] = {}
+    for n_held, event in enumerate(events[:_MOST_EVENTS]):
+        start_s = event["start"]
+        end_s = start_s if predicts else event["end"]  # a warning is about the time after it, and rests on that before
+        spans = [
+            (start_s - _AROUND_S, min(end_s, start_s + _LONGEST_S) + _AROUND_S),
+            (end_s - _AROUND_S, end_s + _AROUND_S),
+        ]
+        added = {}
+        for chunks in timelines[event["timeline"]]:
+            offset_s = chunks.cutter.offset_s
+            for number in {
+                own for first, last in spans for own in chunks.numbers_in(first - offset_s, last - offset_s)
+            }:
+                if f"{chunks.name}-{number}" not in texts:
+                    added[f"{chunks.name}-{number}"] = chunks.text(number)
+        room -= sum(len(text) + 100 for text in added.values())
+        if room < 0:
+            return texts, n_held
+        texts |= added
+    return texts, min(len(events), _MOST_EVENTS)
+
+
+def _write_all_chunks(folder: Path, everyone: Sequence[EegChunks]) -> set[Path]:
+    """A script for each, but for those that an earlier page left there. Returns their paths."""
+    wanted = {}
+    for chunks in everyone:
+        for number in chunks.numbers_in(0, chunks.cutter.recording.duration_s):
+            wanted[folder / f"{chunks.name}-{number}.js"] = chunks, number
+    for path, (chunks, number) in progress(list(wanted.items()), "packing EEG", delay=2):
+        if not path.exists():
+            write_text(path, f'ictalEeg("{path.stem}","{chunks.text(number)}")')
+    return set(wanted)
+
+
+def _script() -> str:
+    """The modules as one, since a page that is opened as a file may not import any."""
+    sources = [(files("ictal.reporting") / f"viewer/{name}.js").read_text(encoding="utf-8") for name in _SCRIPTS]
+    joined = re.sub(r"(?m)^import [^;]*;\n|^export ", "", "\n".join(sources))
+    return f'(() => {{\n"use strict";\n{joined}}})();'
+
+
+def _what_it_holds(recordings: Sequence[Json], n_held: int, n_events: int) -> str:
+    if all(own["is_whole"] for own in recordings):
+        return "It holds all of it."
+    text = "It holds only a minute on both sides of each event"
+    if n_held < n_events:
+        text = f"It holds only a minute on both sides of the {n_held} strongest events, and none for the others"
+    return f"{text}; of a long one, the first ten minutes and the end. Give --report a folder to read all of the EEG."
 
 
 def write_detection_page(
-    path: Path, detector: Detector, found: Sequence[tuple[Timeline, list[Detection]]], failures: Sequence[str]
+    path: Path,
+    is_folder: bool,
+    detector: Detector,
+    found: Found,
+    labelled: Mapping[Cutter, Sequence[Event]],
+    failures: Sequence[str],
 ) -> None:
-    """`failures` are the messages of the files that could not be read."""
-    reviewed: list[Reviewed] = []
-    findings = []
-    days = []
-    for timeline, detections in found:
-        by_name = {}
-        for cutter, detection in zip(timeline.cutters, detections, strict=True):
-            reviewed.append(Reviewed(len(reviewed) + 1, cutter, detection, detector.threshold))
-            by_name[cutter.recording.name] = reviewed[-1]
-        day = Day(list(by_name.values()), [])
-        for first, last, event in whole_events({name: own.detection for name, own in by_name.items()}):
-            day.findings.append(Finding(day, by_name[first], by_name[last], event))
-        findings += day.findings
-        days.append(day)
-    findings.sort(key=lambda finding: -finding.peak)
-    script = (files("ictal.reporting") / "templates/review.js").read_text(encoding="utf-8")
+    """`path` is the page itself. `labelled` has known seizures, and `failures` the messages of unreadable files."""
+    predicts = bool(detector.decision.alarms)
+    events = _events(found)
+    chunks = [[EegChunks(cutter) for cutter in timeline.cutters] for timeline, _ in found]
+    everyone = [own for of_timeline in chunks for own in of_timeline]
+    notes = list(filter(None, [detector.model.notice]))
+    timelines: list[Json] = []
+    for (timeline, detections), of_timeline in zip(found, chunks, strict=True):
+        timelines.append({"length": timeline.end_s, "recordings": []})
+        for own, detection in zip(of_timeline, detections, strict=True):
+            timelines[-1]["recordings"].append(_described(own, detection, labelled.get(own.cutter, [])))
+            notes += _notes(own.cutter.recording, detection)
+
+    # One pass over each timeline gives its trend, the channels that were left out, and why its events fired.
+    columns = max(10, min(_MOST_COLUMNS, _COLUMNS_IN_ALL // len(found)))
+    explained = events if is_folder else events[:_MOST_EVENTS]
+    for number, (timeline, detections) in enumerate(progress(found, "drawing", delay=2)):
+        own_events = [event for event in explained if event["timeline"] == number]
+        spans = [Detected(event["start"], event["end"], channels=event["channels"]) for event in own_events]
+        seen = survey(detector, timeline, detections, spans, columns)
+        timelines[number] |= {"scores": seen.scores, "sides": seen.sides}
+        for event, why in zip(own_events, seen.explanations, strict=True):
+            event["why"] = why
+        for own, recording in zip(chunks[number], timelines[number]["recordings"], strict=True):
+            unused = {name: [(0, timeline.end_s)] for name in own.montage.found if name not in own.cutter.montage.names}
+            recording["left_out"] = seen.left_out | unused
+
+    data = {"timelines": timelines, "events": events, "predicts": predicts, "threshold": detector.threshold}
+    data |= {"freqs": detector.model.freqs, "is_folder": is_folder, "chunk_s": CHUNK_S}
+    texts: dict[str, str] = {}
+    n_held = len(events)
+    if is_folder:
+        written = _write_all_chunks(path.parent / "eeg", everyone)
+    else:
+        texts, n_held = _chunks_of_events(events, chunks, predicts, _MOST_BYTES - len(json.dumps(plain([data, notes]))))
+    recordings = [recording for timeline in timelines for recording in timeline["recordings"]]
+    for number, (own, recording) in enumerate(zip(everyone, recordings, strict=True)):
+        is_held = (f"{own.name}-{chunk}" in texts for chunk in own.numbers_in(0, recording["duration"]))
+        recording |= {"number": number, "is_whole": is_folder or all(is_held)}
+
+    script = _script()
     write_page(
         path,
         "detection.html",
-        title="Detections",
-        headline=_headline(detector, reviewed, len(findings)),
-        notice=detector.model.notice,
-        failures=failures,
-        days=[day for day in days if len(day.reviewed) > 1],
-        reviewed=reviewed,
-        findings=findings,
-        review=None if detector.decision.alarms else _to_review(days, findings),  # a warning is not a seizure
+        headline=_headline(detector, found, len(events)),
+        holds=_what_it_holds(recordings, n_held, len(events)),
+        notes=notes,
+        failures=list(failures),
+        data=plain(data),
+        chunks=texts,
         script=Markup(script),
         script_hash="sha256-" + base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),  # no other runs
-        most_pictures=_MOST_PICTURES,
-        clock_time=clock_time,
-        hours=lambda seconds: format_hours(seconds / 3600),
-        drawing=lambda items, what: progress(items, f"drawing {what}", delay=2),
     )
+    if is_folder:
+        for stale in set(path.parent.glob("eeg/*-*.js")) - written:
+            stale.unlink()

@@ -1,30 +1,28 @@
-"""Figures for reviewing EEG: one event's traces, and a whole recording's scores and spectrograms at a glance."""
+"""Figures of EEG for a run's report: an event's traces, and why the network scored a window as it did."""
 
 import math
-from collections.abc import Iterable, Sequence
-from datetime import datetime, timedelta
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
-from matplotlib.ticker import MultipleLocator
 from numpy.lib.stride_tricks import sliding_window_view
 
+from ictal.decisions.attribution import Explanation
 from ictal.recordings.montage import channel_groups
-from ictal.reporting.page import BLUE, GREY, ORANGE, embedded_small
-from ictal.reporting.run_figures import Spans, as_bars, draw_timeline, time_unit
+from ictal.reporting.page import ORANGE, embedded, new_figure
 
 _LOWEST_HZ, _HIGHEST_HZ = 1.0, 30.0
 _TAPER_S = 2.0
 _MOST_SAMPLES = 3000
-# In inches. The right margin holds half of a tick label such as "24 Dec 08:00".
+_MOST_ROWS = 4  # that a trace may swing
+# In inches.
 _WIDTH = 10.5
 _LEFT, _RIGHT = 0.8, 0.5
 _TOP, _BOTTOM = 0.25, 0.45
 _GAP = 0.08
-_CLOCK_STEPS_S = (1, 2, 5, 10, 15, 30, 60, 120, 300, 600, 900, 1800, 3600, 7200, 10800, 21600, 43200, 86400)
 Span = tuple[float, float]
 
 
@@ -36,7 +34,7 @@ class Spectrogram(NamedTuple):
     span: tuple[float, float]
 
 
-def _sides(names: Sequence[str]) -> dict[str, list[int]]:
+def hemispheres(names: Sequence[str]) -> dict[str, list[int]]:
     """The channels of each hemisphere; or all as one, where their names do not say."""
     sides = {side: picks for kind, side, picks in channel_groups(names) if kind == "hemisphere"}
     return sides or {"all": list(range(len(names)))}
@@ -71,35 +69,19 @@ def of_excerpt(eeg: np.ndarray, names: Sequence[str], span: tuple[float, float],
     padded = np.pad(eeg, ((0, 0), (half, half)), "reflect")
     freqs, power = _power(padded, sfreq, hop=max(1, eeg.shape[1] // columns))
     sides = {}
-    for side, picks in _sides(names).items():
+    for side, picks in hemispheres(names).items():
         sides[side] = 10 * np.log10(_mean_of_usable(power[picks], 0).T)
     return Spectrogram(sides, freqs, span)
 
 
-def of_recording(
-    batches: Iterable[np.ndarray], spans: np.ndarray, names: Sequence[str], sfreq: float, length_s: float, columns: int
-) -> Spectrogram:
-    """From windows that last for `spans`. A column shows its strongest window, so a day does not hide a minute."""
-    freqs, _ = _power(np.zeros(round(_TAPER_S * sfreq)), sfreq)
-    sides = _sides(names)
-    images = {side: np.full((columns, len(freqs)), np.nan) for side in sides}
-    firsts, stops = (spans / length_s * columns).astype(int).clip(max=columns - 1).T
-    stops = np.where(stops == columns - 1, columns, np.maximum(stops, firsts + 1))
-    done = 0
-    for batch in batches:
-        _, power = _power(batch, sfreq)
-        by_channel = power.mean(axis=2)
-        for side, picks in sides.items():
-            for at, spectrum in enumerate(_mean_of_usable(by_channel[:, picks], 1), done):
-                covered = images[side][firsts[at] : stops[at]]
-                np.fmax(covered, spectrum, out=covered)
-        done += len(batch)
-    decibels = {side: 10 * np.log10(image.T) for side, image in images.items()}
-    return Spectrogram(decibels, freqs, (0, length_s))
+def side_spectra(windows: np.ndarray, sides: dict[str, list[int]], sfreq: float) -> dict[str, np.ndarray]:
+    """`[windows, channels, samples]` to each side's power `[windows, freqs]`."""
+    by_channel = _power(windows, sfreq)[1].mean(axis=2)
+    return {side: _mean_of_usable(by_channel[:, picks], 1) for side, picks in sides.items()}
 
 
 def _stacked(heights: Sequence[float]) -> tuple[Figure, list[Axes]]:
-    """Panels of these heights over one time axis. Laid out by hand: a page may hold hundreds."""
+    """Panels of these heights over one time axis."""
     total = sum(heights) + _GAP * (len(heights) - 1) + _TOP + _BOTTOM
     figure = Figure((_WIDTH, total))
     left = _LEFT / _WIDTH
@@ -112,39 +94,11 @@ def _stacked(heights: Sequence[float]) -> tuple[Figure, list[Axes]]:
     return figure, panels
 
 
-def _clock_ticks(axes: Axes, length_s: float, start: datetime, unit: int) -> None:
-    """At round times of day, at most nine of them."""
-    fitting = [step_s for step_s in _CLOCK_STEPS_S if length_s / step_s <= 9]
-    step_s = fitting[0] if fitting else 86400 * np.ceil(length_s / 86400 / 9)
-    if step_s < 60:
-        layout = "%H:%M:%S"
-    elif length_s <= 86400:
-        layout = "%H:%M"
-    else:
-        layout = "%d %b %H:%M"
-    since_midnight = (start - start.replace(hour=0, minute=0, second=0, microsecond=0)).total_seconds()
-    axes.xaxis.set_major_locator(MultipleLocator(step_s / unit, -since_midnight % step_s / unit))
-    axes.xaxis.set_major_formatter(lambda at, _: f"{start + timedelta(seconds=round(at * unit, 3)):{layout}}")
-
-
-def _time_axis(panels: Sequence[Axes], span: Span, start: datetime | None, unit: int = 1, name: str = "s") -> None:
-    """Clock times where the recording has a start."""
-    for axes in panels:
-        axes.set(xlim=(span[0] / unit, span[1] / unit), xlabel="")
-    for axes in panels[:-1]:
-        axes.set_xticks([])
-    if start:
-        panels[-1].set_xlabel("clock time")
-        _clock_ticks(panels[-1], span[1] - span[0], start, unit)
-    else:
-        panels[-1].set_xlabel(f"time ({name})")
-
-
-def _draw_sides(panels: Sequence[Axes], spectrogram: Spectrogram, unit: int = 1) -> None:
+def _draw_sides(panels: Sequence[Axes], spectrogram: Spectrogram) -> None:
     """Both sides on one scale, so that they can be compared."""
     values = np.concatenate([image[np.isfinite(image)] for image in spectrogram.sides.values()])
     low, high = np.percentile(values, [5, 99.9]) if len(values) else (0, 1)
-    extent = (spectrogram.span[0] / unit, spectrogram.span[1] / unit, spectrogram.freqs[0], spectrogram.freqs[-1])
+    extent = (*spectrogram.span, spectrogram.freqs[0], spectrogram.freqs[-1])
     for axes, (side, image) in zip(panels, spectrogram.sides.items(), strict=True):
         axes.imshow(
             image,
@@ -170,95 +124,68 @@ def _envelope(eeg: np.ndarray) -> np.ndarray:
     return np.stack([lowest, highest], axis=2).reshape(len(eeg), -1)
 
 
-def _draw_traces(axes: Axes, eeg: np.ndarray, names: Sequence[str], span: Span, strongest: Sequence[str]) -> None:
-    """One under the other, as on paper, with the `strongest` in blue."""
+def _draw_traces(axes: Axes, eeg: np.ndarray, names: Sequence[str], span: Span) -> None:
+    """One under the other and negative up, as on paper. The usual channel sets the gain, so no artefact does."""
     known = np.ma.masked_invalid(eeg)
     centred = known - np.ma.median(known, axis=1, keepdims=True)
-    typical = np.percentile(np.abs(centred.compressed()), 98) if centred.count() else 0
-    spacing = float(f"{max(1.0, 2 * typical):.1g}")  # µV, to one digit
-    shown = _envelope(centred.filled(np.nan))
+    typical = np.ma.median(np.ma.median(np.abs(centred), axis=1)) if centred.count() else 0
+    spacing = float(f"{max(1.0, 8 * typical):.1g}")  # µV, to one digit
+    shown = (_envelope(centred.filled(np.nan)) / spacing).clip(-_MOST_ROWS, _MOST_ROWS)
     times = np.linspace(*span, shown.shape[1])
-    lines = [np.column_stack([times, trace / spacing - row]) for row, trace in enumerate(shown)]
-    colours = [BLUE if name in strongest else "#222" for name in names]
-    widths = [0.75 if name in strongest else 0.45 for name in names]
-    axes.add_collection(LineCollection(lines, colors=colours, linewidths=widths))
+    lines = [np.column_stack([times, -trace - row]) for row, trace in enumerate(shown)]
+    axes.add_collection(LineCollection(lines, colors="#222", linewidths=0.45))
     axes.set_yticks(-np.arange(len(eeg)), names)
-    for name, label in zip(names, axes.get_yticklabels(), strict=True):
-        if name in strongest:
-            label.set(color=BLUE, fontweight="bold")
     axes.set_ylim(-len(eeg), 1)
-    axes.set_title(f"{spacing:g} µV between traces", loc="right", y=1, pad=3)
+    axes.set_title(f"{spacing:g} µV between traces, negative up", loc="right", y=1, pad=3)
 
 
-@embedded_small
-def event(
-    eeg: np.ndarray,
-    names: Sequence[str],
-    span: Span,
-    marked: Span,
-    start: datetime | None = None,
-    strongest: Sequence[str] = (),
-) -> Figure:
-    """Traces `[channels, samples]` over each side's spectrogram.
-
-    The `marked` seconds are orange, and the `strongest` channels blue.
-    """
+@embedded
+def event(eeg: np.ndarray, names: Sequence[str], span: Span, marked: Span) -> Figure:
+    """Traces `[channels, samples]` over each side's spectrogram. The `marked` seconds are orange."""
     kept = np.flatnonzero(np.isfinite(eeg).any(axis=1)).tolist() or [0]
     eeg = eeg[kept]
     names = [names[at] for at in kept]
     spectrogram = of_excerpt(eeg, names, span)
     figure, panels = _stacked([max(1.5, 0.2 * len(names)), *[0.6] * len(spectrogram.sides)])
-    _draw_traces(panels[0], eeg, names, span, strongest)
+    _draw_traces(panels[0], eeg, names, span)
     panels[0].axvspan(*marked, color=ORANGE, alpha=0.1, linewidth=0)
     panels[0].axvspan(*marked, ymin=0.985, color=ORANGE, linewidth=0)
     _draw_sides(panels[1:], spectrogram)
-    _time_axis(panels, span, start)
+    for axes in panels:
+        axes.set_xlim(*span)
+    for axes in panels[:-1]:
+        axes.set_xticks([])
+    panels[-1].set_xlabel("time (s)")
     return figure
 
 
-def _draw_scores(
-    axes: Axes, scores: np.ndarray, threshold: float, found: Spans, unscored: Spans, length_s: float
-) -> None:
-    """`scores` holds each window's start, end and score."""
-    draw_timeline(axes, scores[:, :2].mean(axis=1), scores[:, 2], threshold, [], found, length_s)
-    bars = as_bars(unscored, time_unit(length_s)[0])
-    axes.broken_barh(bars, (-0.03, 1.2), facecolor="#e7eaee", edgecolor=GREY, hatch="///", linewidth=0.6, zorder=3)
+def explanation(why: Explanation, plane_names: Sequence[str], title: str) -> Figure:
+    """The planes of the strongest channel, with each band's effect beside them and each second's below."""
+    planes = {name: own for name, own in zip(plane_names, why.planes, strict=False) if own.min() < own.max()}
+    n_rows = max(1, len(planes))
+    figure = new_figure(4.2, 1.5 + 1.05 * n_rows)
+    grid = figure.add_gridspec(n_rows + 1, 2, width_ratios=(4, 1), height_ratios=[*[1] * n_rows, 0.6])
+    length_s = why.times[-1].end
+    for row, (name, plane) in enumerate(planes.items()):
+        axes = figure.add_subplot(grid[row, 0])
+        axes.imshow(
+            plane,
+            origin="lower",
+            aspect="auto",
+            cmap="magma",
+            extent=(0, length_s, 0, len(plane)),
+            vmin=np.percentile(plane, 10),
+        )
+        rows = np.linspace(0, len(plane) - 1, 4).astype(int)
+        axes.set_yticks(rows + 0.5, [f"{why.freqs[at]:.0f}" for at in rows])
+        axes.set(ylabel=f"{name}\nHz", xticklabels=[])
 
-
-@embedded_small
-def day(
-    scores: np.ndarray,
-    threshold: float,
-    found: Spans,
-    unscored: Spans,
-    cuts: Sequence[float],
-    length_s: float,
-    start: datetime | None,
-) -> Figure:
-    """A timeline's scores. `cuts` are the seconds at which a new file starts."""
-    unit, name = time_unit(length_s)
-    figure, panels = _stacked([1.3])
-    _draw_scores(panels[0], scores, threshold, found, unscored, length_s)
-    for cut_s in cuts:
-        panels[0].axvline(cut_s / unit, ymin=1, ymax=1.08, color="#222", linewidth=0.8, clip_on=False)
-    _time_axis(panels, (0, length_s), start, unit, name)
-    return figure
-
-
-@embedded_small
-def overview(
-    scores: np.ndarray,
-    threshold: float,
-    found: Spans,
-    unscored: Spans,
-    spectrogram: Spectrogram,
-    start: datetime | None,
-) -> Figure:
-    """A recording's scores over each side's spectrogram."""
-    length_s = spectrogram.span[1]
-    unit, name = time_unit(length_s)
-    figure, panels = _stacked([1.0, *[0.9] * len(spectrogram.sides)])
-    _draw_scores(panels[0], scores, threshold, found, unscored, length_s)
-    _draw_sides(panels[1:], spectrogram, unit)
-    _time_axis(panels, spectrogram.span, start, unit, name)
+    bands = figure.add_subplot(grid[:-1, 1])
+    bands.barh([f"{own.start:g}-{own.end:g}" for own in why.bands], [own.effect for own in why.bands], color=ORANGE)
+    bands.set(xlabel="logit", title="band (Hz)")
+    times = figure.add_subplot(grid[-1, 0])
+    starts, ends, effects = np.transpose(why.times)
+    times.bar(starts, effects, 0.9 * (ends - starts), align="edge", color=ORANGE)
+    times.set(xlim=(0, length_s), xlabel="time (s)", ylabel="logit")
+    figure.suptitle(f"{title}, in {why.channel}", fontsize="medium")
     return figure

@@ -7,18 +7,14 @@ import struct
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from functools import cache, wraps
+from functools import wraps
 from pathlib import Path
 from typing import Any, NamedTuple, ParamSpec
 
 import matplotlib as mpl
-import numpy as np
 from jinja2 import Environment, PackageLoader, StrictUndefined
 from markupsafe import Markup
-from matplotlib.backends.backend_agg import FigureCanvasAgg
-from matplotlib.colors import to_rgb
 from matplotlib.figure import Figure
-from PIL import Image
 
 from ictal.base.files import write_text
 from ictal.base.terminal import format_value
@@ -54,53 +50,22 @@ def new_figure(width: float = 4.2, height: float = 3.3) -> Figure:
     return Figure((width, height), layout="constrained")
 
 
-def as_png(figure: Figure, has_few_colours: bool) -> bytes:
-    """With few colours it is much smaller, for a page that may hold hundreds."""
+def as_png(figure: Figure) -> bytes:
     buffer = io.BytesIO()
-    if not has_few_colours:
-        figure.savefig(buffer, format="png", dpi=130)
-        return buffer.getvalue()
-    figure.set_dpi(110)
-    canvas = FigureCanvasAgg(figure)
-    canvas.draw()
-    pixels = Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB")
-    pixels.quantize(palette=_palette(), dither=Image.Dither.NONE).save(buffer, format="png")
+    figure.savefig(buffer, format="png", dpi=130)
     return buffer.getvalue()
-
-
-def _embedding(draw: Callable[Arguments, Figure], has_few_colours: bool) -> Callable[Arguments, str]:
-    @wraps(draw)
-    def wrapper(*args: Arguments.args, **kwargs: Arguments.kwargs) -> str:
-        with house_style():
-            png = as_png(draw(*args, **kwargs), has_few_colours)
-        return "data:image/png;base64," + base64.b64encode(png).decode()
-
-    return wrapper
-
-
-@cache
-def _palette() -> Image.Image:
-    """Greys, tints of the two house colours, and the spectrograms' colours."""
-    greys = np.linspace(0.13, 1, 5)[:, None].repeat(3, axis=1)
-    tints = []
-    for colour in (BLUE, ORANGE):
-        for share in (1, 0.5, 0.1):
-            tints.append(np.array(to_rgb(colour)) * share + 1 - share)
-    magma = mpl.colormaps["magma"](np.linspace(0, 1, 32))[:, :3]
-    colours = np.concatenate([greys, tints, magma, [to_rgb("#e7eaee")]])
-    image = Image.new("P", (1, 1))
-    image.putpalette((colours * 255).round().astype(np.uint8).tobytes())
-    return image
 
 
 def embedded(draw: Callable[Arguments, Figure]) -> Callable[Arguments, str]:
     """Makes a function that draws a figure return it as a data URL, in the house style."""
-    return _embedding(draw, has_few_colours=False)
 
+    @wraps(draw)
+    def wrapper(*args: Arguments.args, **kwargs: Arguments.kwargs) -> str:
+        with house_style():
+            png = as_png(draw(*args, **kwargs))
+        return "data:image/png;base64," + base64.b64encode(png).decode()
 
-def embedded_small(draw: Callable[Arguments, Figure]) -> Callable[Arguments, str]:
-    """The same in few colours, for figures of which a page may hold hundreds."""
-    return _embedding(draw, has_few_colours=True)
+    return wrapper
 
 
 def short(name: str, most: int = 26) -> str:

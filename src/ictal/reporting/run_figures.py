@@ -23,8 +23,10 @@ from ictal.evaluation.run_results import RunResults
 from ictal.evaluation.stored_types import Metrics
 from ictal.evaluation.summary import class_numbers, class_probabilities
 from ictal.recordings.montage import POSITIONS
+from ictal.reporting.eeg_figures import explanation
 from ictal.reporting.page import BLUE, GREY, ORANGE, Plot, embedded, new_figure, short
 from ictal.runs.folder import fold_files
+from ictal.runs.results import EXPLANATIONS_FILE, read_explanations
 from ictal.runs.run import Run
 
 _MOST_POINTS = 2000
@@ -399,6 +401,10 @@ def run_plots(run: Run, results: RunResults, metrics: Metrics) -> Iterator[Plot]
         if len(classes) == 2:
             caption = "Calibration, with both classes weighed alike"
             yield Plot("calibration", caption, partial(calibration, labels, probabilities[:, 1]))
+    for kind, (peak, why) in read_explanations(fold_files(run, EXPLANATIONS_FILE)).items():
+        title = f"A typical {kind}, with a score of {peak:.2f}"
+        draw = partial(explanation, why, run.config.transform.planes, title)
+        yield Plot(f"why-{kind.replace(' ', '-')}", f"What the network saw of a typical {kind}. {why.text}", draw)
     histories = [read_json(path) for path in fold_files(run, "history.json")]
     if histories:
         yield Plot("training", "Training curves, a line per fold", partial(training, histories, run.config.train.loss))

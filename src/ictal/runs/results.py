@@ -1,6 +1,7 @@
 """Writing a fold's results, with its alarms' channels and its worst mistakes' EEG; joining the folds into a run's."""
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -9,14 +10,14 @@ import pandas as pd
 
 from ictal.base.files import plain, read_json, write_arrays, write_json
 from ictal.base.spreadsheet import read_csv, write_csv
-from ictal.decisions.attribution import Detected
+from ictal.decisions.attribution import Detected, Effect, Explanation
 from ictal.decisions.coverage import GAP, TOO_SHORT, Unscored, hours_by_cause
 from ictal.decisions.decision import Decision
 from ictal.decisions.window_scores import scored_recordings, smoothed
 from ictal.evaluation import detection_metrics, warning_tables
 from ictal.evaluation.detection_metrics import alarms_table
 from ictal.evaluation.limits import list_limits, rate_caveat
-from ictal.evaluation.mistakes import Mistake, worst_mistakes
+from ictal.evaluation.mistakes import Mistake, typical_cases, worst_mistakes
 from ictal.evaluation.requirements import answer_requirements
 from ictal.evaluation.run_results import UNSCORED_COLUMNS, RunResults, forms_events
 from ictal.evaluation.stored_types import RUN_FORMAT, FoldRecord, Metrics, MetricValues
@@ -32,6 +33,7 @@ from ictal.windows.splits import DESCRIPTIONS, POOLED
 _FILE = "alarm_channels.csv"
 _KEYS = ["recording", "onset_s"]
 TRACES_FILE = "traces.npz"
+EXPLANATIONS_FILE = "explanations.json"
 _PER_KIND = 4
 _SHOWN_S = 20.0
 
@@ -99,6 +101,37 @@ def read_traces(path: Path) -> Iterator[Trace]:
             yield Trace(Mistake(kind, recording, *numbers), stored[f"{at}.eeg"], channels, (start_s, end_s))
 
 
+def _write_explanations(
+    folder: Path, rows: np.ndarray, results: RunResults, explain: Callable[[np.ndarray], list[Explanation]]
+) -> None:
+    """Of the strongest window of a fold's typical hit, miss and false alarm. `rows` are those of its predictions."""
+    table = results.predictions
+    middles_s = (table["start_s"] + table["end_s"]) / 2
+    cases = {}
+    for case in typical_cases(results.counters[0]):
+        distances_s = (middles_s - case.peak_s).abs().where(table["recording"] == case.recording, np.inf)
+        cases[rows[distances_s.argmin()]] = case
+    chosen = np.array(sorted(cases), int)
+    stored = {}
+    for row, why in zip(chosen, explain(chosen) if len(chosen) else [], strict=True):
+        stored[cases[row].kind] = why._replace(planes=why.planes.astype(float).round(2))._asdict() | {
+            "peak": cases[row].peak
+        }
+    write_json(folder / EXPLANATIONS_FILE, stored)
+
+
+def read_explanations(paths: Iterable[Path]) -> dict[str, tuple[float, Explanation]]:
+    """By kind: of the folds' typical cases the middle one, with its score."""
+    by_kind = defaultdict(list)
+    for path in paths:
+        for kind, own in read_json(path).items():
+            effects = ([Effect(*values) for values in own[key]] for key in ("bands", "times"))
+            by_kind[kind].append(
+                (own["peak"], Explanation(own["channel"], np.array(own["planes"]), own["freqs"], *effects))
+            )
+    return {kind: sorted(own, key=lambda case: case[0])[len(own) // 2] for kind, own in by_kind.items()}
+
+
 def tabulate_predictions(
     windows: Windows, fold: int, rows: np.ndarray, probabilities: np.ndarray, decision: Decision
 ) -> pd.DataFrame:
@@ -153,6 +186,8 @@ def finish_fold(run: RunFolder, windows: Windows, record: FoldRecord, rows: np.n
     write_csv(folder / "unscored.csv", unscored)
     results = RunResults(predictions, run.data, {record.fold: decision}, run.config, unscored)
     write_traces(folder, windows, results)
+    if tested.explain and results.counts_seizures:
+        _write_explanations(folder, rows[is_scored], results, tested.explain)
     if tested.events is not None:
         by_name = {windows.facts[number].name: events for number, events in tested.events.items()}
         write_alarm_channels(folder, results, by_name)

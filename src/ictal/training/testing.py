@@ -11,6 +11,7 @@ from ictal.base.errors import IctalError
 from ictal.base.forks import AtHome
 from ictal.base.processes import from_all
 from ictal.base.terminal import progress
+from ictal.decisions.attribution import Window
 from ictal.decisions.decision import Decision
 from ictal.models.classifier import ImageClassifier
 from ictal.pipeline.rows import Tested, scan_rows
@@ -44,6 +45,14 @@ def test_rows(
         return probabilities
 
     piped = Model(scorer, len(data.classes), decision, windows_per_batch(data.config, 1, device))
+    if isinstance(model, ImageClassifier):
+
+        def planes(window: Window) -> np.ndarray:
+            arrays = [window.eeg, window.baseline] if data.config.baseline_bins else [window.eeg]
+            with torch.no_grad():
+                return model.planes(*(torch.from_numpy(own[None]).to(device) for own in arrays))[0].cpu().numpy()
+
+        piped = piped._replace(planes=planes, freqs=model.planes.freqs.tolist())
     return scan_rows(piped, data.windows, rows, data.stage.screened if data.stage.signals else None)
 
 

@@ -14,6 +14,7 @@ from ictal.config.loading import load_config
 from ictal.corpora.dataset import DataFile, load_dataset
 from ictal.corpora.listing import absolute
 from ictal.decisions.coverage import causes_text, hours_by_cause
+from ictal.formats.source import Event
 from ictal.inference.detector import Detector, Gain, detect_on
 from ictal.pipeline.deciding import Detection
 from ictal.pipeline.progress import PROGRESS_FOLDER, Progress
@@ -45,6 +46,16 @@ def _read(source: PathLike | Sequence[PathLike], unit: str | None) -> tuple[Path
     if len(paths) == 1:
         return (layout.root if layout.is_folder else None), files
     return dataset.top, files
+
+
+def _known_seizures(source: PathLike | Sequence[PathLike]) -> dict[Path, list[Event]]:
+    """For the page, by absolute path. Labels that cannot be read never stop a detection."""
+    try:
+        files = load_dataset(source, load_config({}).data).files
+    except IctalError as error:
+        log.warning("The page shows no labels: %s", error)
+        return {}
+    return {absolute(file.path): own.seizures or [] for file in files for own in file.recordings}
 
 
 def _cutters(
@@ -187,7 +198,7 @@ def detect(
         false_alarms: Instead, the threshold that the model's stored curve gives for so many a day.
         scores: A CSV file for every window's score.
         annotations: Also write the events as EDF+: to this file, or with `True` beside each `events.tsv`.
-        report: An HTML page for reviewing the events.
+        report: The viewer: an HTML file with the EEG around the events, or a folder with all of it.
         unit: `nV`, `uV`, `mV` or `V`, if the files state the wrong one.
         gain: A factor on top of the unit that gives microvolts: one for all signals, or by name.
         channels: The pairs to score, such as `["Fp1-C3", "C3-O1"]`, for a montage that lacks the model's own.
@@ -229,7 +240,9 @@ def detect(
         for number in failures:
             outputs.forget(number)
         _announce_problems([cutter.recording for timeline, _ in found for cutter in timeline.cutters])
-        outputs.write_all(detector, found, list(failures.values()))
+        known = _known_seizures(source) if report else {}
+        labelled = {cutter: known.get(absolute(files[number]), []) for cutter, number in numbers.items()}
+        outputs.write_all(detector, found, labelled, list(failures.values()))
 
     by_name = {}
     for timeline, detections in found:

@@ -3,7 +3,7 @@
 import json
 import shutil
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -17,7 +17,7 @@ from ictal.inference.detector import Detector
 from ictal.labels.events_file import background_events, events_path, mark_of, mirrored_events, write_detections
 from ictal.pipeline.deciding import Detection
 from ictal.recordings.recording import Recording
-from ictal.windows.cutting import Timeline
+from ictal.windows.cutting import Cutter, Timeline
 
 Found = list[tuple[Timeline, list[Detection]]]  # with a detection for each of its recordings
 _EDF_YEARS = range(1985, 2085)
@@ -159,6 +159,15 @@ class Outputs:
     _edited: set[Path] = field(default_factory=set)
     _new: list[Path] = field(default_factory=list)
 
+    def __post_init__(self) -> None:
+        """A report that is not named as a page is a folder, whose page is its `index.html`."""
+        self.has_report_folder = False
+        if self.report and self.report.suffix.lower() not in (".html", ".htm"):
+            if self.report.is_file():
+                raise IctalError(f"{self.report}: is a file. Give --report a folder, or a name that ends in .html.")
+            self.has_report_folder = True
+            self.report /= "index.html"
+
     def _require_free(self, target: Path) -> None:
         ledger = self.ledger
         if ledger and target.is_file():
@@ -217,8 +226,10 @@ class Outputs:
                 path.unlink()
                 mark_of(path).unlink(missing_ok=True)
 
-    def write_all(self, detector: Detector, found: Found, failures: list[IctalError]) -> None:
-        """The outputs that hold all files."""
+    def write_all(
+        self, detector: Detector, found: Found, labelled: Mapping[Cutter, list[Event]], failures: list[IctalError]
+    ) -> None:
+        """The outputs that hold all files. `labelled` has the seizures that are known."""
         if self.scores and found:
             with self._writing(self.scores) as path:
                 _write_scores(path, found)
@@ -226,7 +237,7 @@ class Outputs:
             from ictal.reporting.detection_page import write_detection_page
 
             with self._writing(self.report) as path:
-                write_detection_page(path, detector, found, [str(failure) for failure in failures])
+                write_detection_page(path, self.has_report_folder, detector, found, labelled, list(map(str, failures)))
 
     @contextmanager
     def repeatable(self, overwrite: bool) -> Iterator[None]:

@@ -1,0 +1,130 @@
+"""What the viewer shows of a timeline beside its EEG, from one pass over the windows that the model was given."""
+
+import base64
+import io
+from collections import defaultdict
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import matplotlib as mpl
+import numpy as np
+from PIL import Image
+
+from ictal.decisions.attribution import Detected, Effect, Window
+from ictal.inference.detector import Detector
+from ictal.pipeline.deciding import Detection
+from ictal.recordings.usable import Verdict
+from ictal.reporting.eeg_figures import hemispheres, side_spectra
+from ictal.windows.cutting import Timeline, usable_channels
+
+_SHADES = 32
+_BATCH = 16
+
+
+class Survey(NamedTuple):
+    """Times are on the timeline's clock, and pictures are data URLs."""
+
+    scores: list[float]  # the highest in each column
+    sides: dict[str, str]  # each side's spectrogram
+    left_out: dict[str, list[list[float]]]  # by channel, the spans in which it was not scored
+    explanations: list[dict[str, Any] | None]
+
+
+def _picture(values: np.ndarray, low: float, high: float) -> str:
+    """`[freqs, columns]` with the lowest frequency at the bottom, a pixel for each value. NaN is grey."""
+    shades = ((values[::-1] - low) / max(high - low, 1e-6)).clip(0, 1) * (_SHADES - 1)
+    image = Image.fromarray(np.nan_to_num(shades, nan=_SHADES).round().astype(np.uint8))
+    colours = np.vstack([mpl.colormaps["magma"](np.linspace(0, 1, _SHADES))[:, :3], [0.9] * 3])
+    image.putpalette((colours * 255).round().astype(np.uint8).tobytes())
+    buffer = io.BytesIO()
+    image.save(buffer, format="png")
+    return "data:image/png;base64," + base64.b64encode(buffer.getvalue()).decode()
+
+
+def _effects(effects: Sequence[Effect]) -> list[dict[str, float]]:
+    return [{name: round(value, 2) for name, value in own._asdict().items()} for own in effects]
+
+
+def _explained(detector: Detector, window: Window, start_s: float, channels: Sequence[str]) -> dict[str, Any]:
+    config = detector.model.card.config
+    why = detector.model.piped(None).explain(window, config.signal.sfreq, next(iter(channels), None))
+    planes = []
+    for name, plane in zip(config.transform.planes, why.planes, strict=False):
+        if plane.min() < plane.max():
+            planes.append((name, _picture(plane, np.percentile(plane, 10), plane.max())))
+    return {
+        "channel": why.channel,
+        "start": start_s,
+        "seconds": config.windows.length_s,
+        "text": why.text,
+        "bands": _effects(why.bands),
+        "times": _effects(why.times),
+        "planes": planes,
+    }
+
+
+def _highest_windows(scores: np.ndarray, events: Sequence[Detected], predicts: bool) -> list[float]:
+    """The start of each event's strongest window; for a warning, of the last window before it."""
+    starts = []
+    for start_s, end_s, _ in events:
+        if predicts:
+            starts.append(scores[max(0, int(np.searchsorted(scores[:, 1], start_s + 0.01)) - 1), 0])
+        else:
+            first, stop = np.searchsorted(scores[:, 0], [start_s - 0.01, end_s])
+            starts.append(scores[first + scores[first:stop, 2].argmax(), 0])
+    return starts
+
+
+def survey(
+    detector: Detector,
+    timeline: Timeline,
+    detections: Sequence[Detection],
+    events: Sequence[Detected],
+    most_columns: int,
+) -> Survey:
+    """A column shows its strongest window, so that a day does not hide a minute."""
+    step_s = detector.decision.step_s
+    n_columns = int(min(most_columns, timeline.end_s // step_s + 1))
+
+    def columns_of(start_s: float, end_s: float) -> slice:
+        first = min(n_columns - 1, int(start_s / timeline.end_s * n_columns))
+        return slice(first, max(first + 1, round(max(end_s, start_s + step_s) / timeline.end_s * n_columns)))
+
+    parts = []
+    for cutter, detection in zip(timeline.cutters, detections, strict=True):
+        parts.append(np.reshape(detection.scores, (-1, 3)) + np.array([cutter.offset_s, cutter.offset_s, 0]))
+    scores = np.concatenate(parts)
+    highest = np.zeros(n_columns)
+    for start_s, end_s, score in scores.tolist():
+        covered = highest[columns_of(start_s, end_s)]
+        np.maximum(covered, score, out=covered)
+
+    wanted = np.array(_highest_windows(scores, events, bool(detector.decision.alarms)))
+    explanations: list[dict[str, Any] | None] = [None] * len(events)
+    images: dict[str, np.ndarray] = {}
+    left_out: dict[str, list[list[float]]] = defaultdict(list)
+    for batch in timeline.screened(timeline.starts, _BATCH) if len(timeline.starts) else ():
+        sides = side_spectra(batch.eeg, hemispheres(batch.names), detector.signal.sfreq)
+        for side, spectra in sides.items():
+            if side not in images:
+                images[side] = np.full((n_columns, spectra.shape[1]), np.nan)
+            for start_s, end_s, spectrum in zip(batch.starts, batch.ends, spectra, strict=True):
+                covered = images[side][columns_of(start_s, end_s)]
+                np.fmax(covered, spectrum, out=covered)
+
+        is_left_out = ~usable_channels(batch.eeg) & (batch.verdicts == Verdict.USABLE)[:, None]
+        for at, channel in np.argwhere(is_left_out):
+            spans = left_out[batch.names[channel]]
+            if not spans or spans[-1][1] < batch.starts[at]:
+                spans.append([float(batch.starts[at]), 0.0])
+            spans[-1][1] = float(batch.ends[at])
+
+        for event, at in np.argwhere(np.abs(wanted[:, None] - batch.starts) < 0.005):
+            window = Window(batch.eeg[at], batch.baselines[at], batch.names)
+            explanations[event] = _explained(detector, window, float(batch.starts[at]), events[event].channels)
+
+    decibels = {side: 10 * np.log10(image.T) for side, image in images.items()}
+    known = np.concatenate([[], *(image[np.isfinite(image)] for image in decibels.values())])
+    low, high = np.percentile(known, [5, 99.9]) if len(known) else (0, 1)  # one scale, so that the sides compare
+    pictures = {side: _picture(image, low, max(high, low + 20)) for side, image in decibels.items()}
+    return Survey(highest.round(3).tolist(), pictures, dict(left_out), explanations)

@@ -1,0 +1,53 @@
+// The whole timeline at a glance: its scores and events, and each side's spectrogram.
+import { blank, box, byId, clock, COLOURS, label, page, picture, view } from "./page.js";
+
+const MARGIN = 92;
+const SCORES_PX = 46;
+const SIDES_PX = 84;
+const pictures = new Map();
+
+export function trendTimeAt(x) {
+  return ((x - MARGIN) / (byId("trend").clientWidth - MARGIN)) * page.timelines[view.timeline].length;
+}
+
+export async function drawTrend(events) {
+  const timeline = page.timelines[view.timeline];
+  if (!pictures.has(timeline)) pictures.set(timeline, Promise.all(Object.values(timeline.sides).map(picture)));
+  const images = await pictures.get(timeline);
+  if (timeline !== page.timelines[view.timeline]) return;
+  const { pen, width, height } = blank(byId("trend"));
+  const scale = (width - MARGIN) / timeline.length;
+  const bar = (start, end, colour, top, tall, alpha) => {
+    box(pen, colour, MARGIN + start * scale, top, Math.max(2, (end - start) * scale), tall, alpha);
+  };
+
+  const floor = 14 + SCORES_PX;
+  const column = (width - MARGIN) / timeline.scores.length;
+  timeline.scores.forEach((score, at) => {
+    box(pen, COLOURS.blue, MARGIN + at * column, floor - score * SCORES_PX, column + 0.3, score * SCORES_PX);
+  });
+  box(pen, COLOURS.open, MARGIN, floor - page.threshold * SCORES_PX, width, 1);
+  label(pen, "events, labels", MARGIN - 6, 7, "right");
+  label(pen, "score, 0 to 1", MARGIN - 6, floor - SCORES_PX / 2, "right");
+  pen.imageSmoothingEnabled = false;
+  Object.keys(timeline.sides).forEach((side, at) => {
+    const tall = SIDES_PX / images.length;
+    pen.drawImage(images[at], MARGIN, floor + 2 + at * tall, width - MARGIN, tall - 1);
+    label(pen, `${side}, 1–30 Hz`, MARGIN - 6, floor + (at + 0.5) * tall, "right");
+  });
+
+  for (const { offset, seizures, unscored } of timeline.recordings) {
+    for (const [start, end] of unscored) bar(offset + start, offset + end, COLOURS.rejected, 14, SCORES_PX, 0.3);
+    for (const [start, end] of seizures) bar(offset + start, offset + end, COLOURS.known, 8, 5);
+    if (offset) box(pen, "#1c2128", MARGIN + offset * scale, 14, 1, SCORES_PX, 0.5);
+  }
+  for (const event of events.filter((own) => own.timeline === view.timeline)) {
+    bar(event.start, event.end, COLOURS[event.verdict], 0, 7);
+  }
+  for (let part = 0; part < 6; part++) {
+    const time = (part / 6) * timeline.length;
+    box(pen, "#57606a", MARGIN + time * scale, height - 16, 1, 12);
+    label(pen, clock(view.timeline, time), MARGIN + time * scale + 3, height - 8, "left", "#57606a");
+  }
+  bar(view.start, view.start + view.length, "#00a3b4", 0, height - 16, 0.55);
+}
