@@ -69,9 +69,8 @@ def main(hours: int) -> None:
             page.wait_for_selector("#traces[data-start]")
             opened_s = page.evaluate("performance.now() / 1000")
             turns_s = [page.evaluate(TURN) for _ in range(30)]
-            print(
-                f"{kind}: opens in {opened_s:.2f} s; a page turns in {statistics.median(turns_s):.3f} s, at most {max(turns_s):.3f} s"
-            )
+            turning = f"{statistics.median(turns_s):.3f} s, at most {max(turns_s):.3f} s"
+            print(f"{kind}: opens in {opened_s:.2f} s; a page turns in {turning}")
 
 
 if __name__ == "__main__":

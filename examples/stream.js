@@ -3,9 +3,20 @@
 // npm install --ignore-scripts && node stream.js live.onnx samples.f32 [onnxruntime-web]
 //
 // The samples are little-endian float32 microvolts: one of each channel, then the next of each, as a device sends them.
+// They may come from a file or a pipe, such as /dev/stdin.
 const fs = require("fs");
 const [model, samples, runtime = "onnxruntime-node"] = process.argv.slice(2);
 const ort = require(runtime);
+
+// A pipe gives what has come so far, which may be less than a chunk. False once the device has closed.
+function fill(chunk, device) {
+  for (let filled = 0; filled < chunk.length; ) {
+    const count = fs.readSync(device, chunk, filled, chunk.length - filled, null);
+    if (count === 0) return false;
+    filled += count;
+  }
+  return true;
+}
 
 async function follow() {
   const session = await ort.InferenceSession.create(fs.readFileSync(model));
@@ -15,7 +26,7 @@ async function follow() {
   let state = new ort.Tensor("float32", new Float32Array(stateSize), [stateSize]);
   let wasInAlarm = false;
 
-  while (fs.readSync(device, chunk) === chunk.length) {
+  while (fill(chunk, device)) {
     const values = new Float32Array(nChannels * nSamples);
     for (let sample = 0; sample < nSamples; sample++) {
       for (let channel = 0; channel < nChannels; channel++) {

@@ -3,6 +3,7 @@
 python stream.py live.onnx samples.f32
 
 The samples are little-endian float32 microvolts: one of each channel, then the next of each, as a device sends them.
+They may come from a file or a pipe, such as /dev/stdin.
 """
 
 import sys
@@ -22,7 +23,7 @@ with Path(sys.argv[2]).open("rb") as device:
         eeg = np.frombuffer(chunk, "<f4").reshape(n_samples, n_channels).T
         (score,), (end_s,), (alarm,), state = session.run(None, {"eeg": eeg, "state": state})
         if not np.isnan(end_s):
-            print(f"window {end_s:.2f} {score:.6f}")  # a score of NaN: this window had no usable signal
+            print(f"window {end_s:.2f} {score:.6f}", flush=True)  # a score of NaN: no usable signal
         if alarm and not was_in_alarm:
-            print(f"ALARM {end_s:.2f}")
+            print(f"ALARM {end_s:.2f}", flush=True)
         was_in_alarm = bool(alarm)

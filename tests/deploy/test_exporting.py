@@ -19,6 +19,10 @@ from ictal.windows.cutting import Cutter
 PLAIN = {"signal.sfreq": 128, "transform.n_freqs": 16, "transform.n_frames": 8, "transform.fmax": 32}
 
 
+def without_baseline(windows):
+    return {"eeg": windows, "baseline": np.zeros((*windows.shape[:2], 41), np.float32)}
+
+
 def in_torch(run, windows):
     with torch.no_grad():
         probabilities = run.load_model(0)(torch.from_numpy(windows)).numpy()
@@ -38,7 +42,9 @@ def assert_exports(module, path):
                 layer.momentum = 1
         module.train()(windows)
         expected = module.eval()(windows).diff(dim=1).numpy()
-    (probabilities,) = onnxruntime.InferenceSession(ictal.export(module, path)).run(None, {"eeg": windows.numpy()})
+    (probabilities,) = onnxruntime.InferenceSession(ictal.export(module, path)).run(
+        None, without_baseline(windows.numpy())
+    )
     np.testing.assert_allclose(np.diff(np.log(probabilities)), expected, atol=np.ptp(expected) / 50)
 
 
@@ -71,7 +77,7 @@ def test_onnx_matches_torch_on_real_windows(run, model):
     recording = max(ictal.read(SHARED / "chbmit-clips/sub-chb05"), key=lambda r: r.duration_s)
     cutter = Cutter(recording, run.config.signal, run.config.windows)
     windows = np.concatenate(list(cutter.batches(cutter.grid()[0])))
-    (probabilities,) = onnxruntime.InferenceSession(model).run(None, {"eeg": windows})
+    (probabilities,) = onnxruntime.InferenceSession(model).run(None, without_baseline(windows))
     np.testing.assert_allclose(probabilities, in_torch(run, windows), atol=1e-3)
     assert np.ptp(probabilities[:, 1]) > 0.01
 
@@ -79,21 +85,20 @@ def test_onnx_matches_torch_on_real_windows(run, model):
 def test_the_file_describes_itself_and_not_the_machine(model):
     session = onnxruntime.InferenceSession(model)
     facts = {key: json.loads(value) for key, value in session.get_modelmeta().custom_metadata_map.items()}
-    assert (facts["format_version"], facts["sfreq"], facts["n_times"], len(facts["montage"])) == (4, 128, 640, 18)
+    assert (facts["format_version"], facts["sfreq"], facts["n_times"], len(facts["montage"])) == (5, 128, 640, 18)
     assert {"filters", "classes", "threshold", "postprocessing", "provenance"} <= set(facts)
     assert session.get_inputs()[0].shape == ["batch", "channels", 640]
     assert str(ROOT).encode() not in model.read_bytes() and b"site-packages" not in model.read_bytes()
 
 
-def test_the_baseline_is_an_optional_input(run, model):
+def test_zeros_stand_for_no_baseline(run, model):
     session = onnxruntime.InferenceSession(model)
-    assert [given.name for given in session.get_inputs()] == ["eeg"] and len(session.get_outputs()) == 1
+    assert [given.name for given in session.get_inputs()] == ["eeg", "baseline"] and len(session.get_outputs()) == 1
     windows = noise(15, 5, 128).reshape(3, 5, -1).astype(np.float32)
-    (alone,) = session.run(None, {"eeg": windows})
     (with_none,) = session.run(None, {"eeg": windows, "baseline": np.zeros((3, 5, 41), np.float32)})
     (with_one,) = session.run(None, {"eeg": windows, "baseline": np.ones((3, 5, 41), np.float32)})
-    np.testing.assert_allclose(alone, in_torch(run, windows), atol=1e-3)
-    assert np.array_equal(alone, with_none) and not np.allclose(alone, with_one)
+    np.testing.assert_allclose(with_none, in_torch(run, windows), atol=1e-3)
+    assert not np.allclose(with_none, with_one)
 
 
 def test_the_graph_suits_cuda_and_tensorrt(model, monkeypatch):
@@ -163,14 +168,14 @@ def test_the_graph_is_clean_and_still_holds_the_weights(run, model, tmp_path, mo
 
     monkeypatch.chdir(tmp_path)  # the quantiser writes beside the model, and into the working folder
     quantize_dynamic(shutil.copy(model, "m.onnx"), "int8.onnx", weight_type=QuantType.QUInt8)
-    inputs = {"eeg": noise(15, 5, 128).reshape(3, 5, -1).astype(np.float32)}
+    inputs = without_baseline(noise(15, 5, 128).reshape(3, 5, -1).astype(np.float32))
     small, whole = (onnxruntime.InferenceSession(path).run(None, inputs)[0] for path in ("int8.onnx", model))
     np.testing.assert_allclose(small, whole, atol=0.1)
 
 
 @pytest.mark.parametrize("kind", ["detector", "older detector"])
-def test_the_baseline_can_be_required_and_the_card_stands_beside_the_file(kind, models, tmp_path, refused):
-    path = ictal.export(models[kind], tmp_path / "m.onnx", require_baseline=True, threshold=0.25)
+def test_the_baseline_is_required_and_the_card_stands_beside_the_file(kind, models, tmp_path, refused):
+    path = ictal.export(models[kind], tmp_path / "m.onnx", threshold=0.25)
     session = onnxruntime.InferenceSession(path)
     assert [given.name for given in session.get_inputs()] == ["eeg", "baseline"]
     card = json.loads((tmp_path / "m.json").read_text())

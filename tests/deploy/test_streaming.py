@@ -1,9 +1,12 @@
 """The streaming file follows the rules of the pipeline, in every runtime."""
 
 import json
+import os
+import select
 import shutil
 import subprocess
 import sys
+import time
 
 import numpy as np
 import onnx
@@ -225,3 +228,70 @@ def test_a_file_that_strays_from_the_pipeline_is_not_written(model, tmp_path, mo
     words = ["--stream", "--sfreq", 256, "--channels", "Fp1,F7,T3,T5,O1", "--to", tmp_path / "live.onnx"]
     assert "their scores differ" in refused("export", model, *words)
     assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_hostile_chunks_leave_the_state_finite_and_the_scores_recover(seed, tmp_path):
+    rng = np.random.default_rng(seed)
+    clean = day(200, 128, (), seed).astype(np.float32)
+    eeg = clean.copy()
+    for value in (3.4e38, -1e20, 1e7, np.inf, -np.inf, np.nan, 1e-42):
+        first = rng.integers(5 * 128, 100 * 128)
+        rows = slice(None) if rng.random() < 0.3 else rng.integers(len(eeg))
+        eeg[rows, first : first + rng.choice([1, 2, 20, 300])] = value
+    eeg[rng.integers(len(eeg)), 40 * 128 : 70 * 128] += rng.choice([3e4, 5e5, 1e9])
+    scores = assert_follows_detect("starter", eeg, 128, NAMES, tmp_path, atol=0.02)[:, 0]
+
+    session = onnxruntime.InferenceSession(tmp_path / "live.onnx")
+    state = np.zeros(session.get_inputs()[1].shape, np.float32)
+    for chunk in np.split(eeg, 200, axis=1):
+        (state,) = session.run(["next_state"], {"eeg": chunk, "state": state})
+        assert np.isfinite(state).all()
+    undisturbed = run_stream_file((tmp_path / "live.onnx").read_bytes(), clean)[:, 0]
+    np.testing.assert_allclose(scores[-30:], undisturbed[-30:], atol=0.1)
+
+
+@pytest.mark.parametrize("value", [3e38, 1e20, 1e7])
+def test_one_impossible_sample_changes_next_to_nothing(value):
+    def scores(eeg):
+        return np.array(ictal.Detector().stream(128, NAMES).feed(eeg).scores)
+
+    eeg = day(40, 128, ())
+    expected = scores(eeg)
+    eeg[3, 1500] = value
+    np.testing.assert_allclose(scores(eeg), expected, atol=0.02)
+
+
+def test_both_files_load_in_silence_and_have_no_operator_that_tensorrt_lacks(live, model, capfd):
+    def operators(graph):
+        inner = [operators(own.g) for node in graph.node for own in node.attribute if own.HasField("g")]
+        return {node.op_type for node in graph.node}.union(*inner)
+
+    # Of those that an exporter might choose here, the ones that its parser's table marks with N.
+    lacking = {"DFT", "STFT", "IsInf", "Mod", "NonZero", "Compress", "Unique", "OneHot", "HannWindow"}
+    for path in (live, model):
+        onnxruntime.InferenceSession(path)
+        assert not operators(onnx.load(path).graph) & lacking
+    assert capfd.readouterr().err == ""
+
+
+@pytest.mark.parametrize("client", [[sys.executable, "stream.py"], ["node", "stream.js"]])
+def test_a_client_follows_a_pipe_that_gives_a_little_at_a_time(client, live, check, tmp_path):
+    if not shutil.which(client[0]) or not (ROOT / "examples/node_modules").is_dir():
+        pytest.skip("Node.js and the examples' packages are not installed")
+    os.mkfifo(tmp_path / "device")
+    words = [client[0], ROOT / "examples" / client[1], live, tmp_path / "device"]
+    environment = {key: value for key, value in os.environ.items() if key != "PYTHONUNBUFFERED"}
+    samples = np.array(check["eeg"], "<f4").T.tobytes()
+    with subprocess.Popen(words, stdout=subprocess.PIPE, text=True, env=environment) as process:
+        with (tmp_path / "device").open("wb", buffering=0) as device:
+            for first in range(0, len(samples), 999):
+                device.write(samples[first : first + 999])
+                time.sleep(0.001)
+            assert select.select([process.stdout], [], [], 60)[0], "it said nothing while the device was open"
+        assert process.stdout.read().count("window") == np.isfinite(np.array(check["end_s"], float)).sum()
+
+
+def test_a_rate_that_is_too_low_is_refused(model, tmp_path, refused):
+    words = ["export", model, "--stream", "--channels=Fp1,F7,T3,T5,O1", "--to", tmp_path / "live.onnx"]
+    assert "64 Hz or more" in refused(*words, "--sfreq=32")

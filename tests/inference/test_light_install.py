@@ -23,10 +23,8 @@ def link_with_dependencies(lines, folder):
         link_with_dependencies(package.requires or [] if new else [], folder)
 
 
-def test_the_list_is_part_of_the_projects_and_the_dockerfiles_own():
+def test_the_list_is_part_of_the_projects():
     assert set(LISTED) < set(tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["dependencies"])
-    assert "--requirement /ictal/requirements-detect.txt" in (ROOT / "Dockerfile").read_text()
-    assert "!requirements-detect.txt" in (ROOT / ".dockerignore").read_text()
 
 
 def test_those_packages_alone_detect_tune_test_and_score(cohort, model, run, tmp_path):

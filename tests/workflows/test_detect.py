@@ -1,20 +1,16 @@
-import json
-import os
-import re
-import shutil
 import subprocess
 import sys
-from pathlib import Path
 
 import mne
 import numpy as np
 import onnx
 import pandas as pd
 import pytest
-from helpers import ELECTRODES, ROOT, TINY, noise, write_edf, write_gapped_edf
+from helpers import ELECTRODES, TINY, noise, write_edf, write_gapped_edf
 from scipy.signal import resample_poly
 
 import ictal
+from ictal.cli import main
 from ictal.labels.events_file import read_events
 from ictal.recordings import conditioning
 
@@ -150,18 +146,11 @@ assert not {{"torch", "pandas", "sklearn", "scipy.signal", "mne", "onnx", "matpl
     assert result.returncode == 0, result.stderr
 
 
-def test_the_dockerfiles_command_meets_the_szcore_contract(tmp_path):
-    """With /data and /output moved to a scratch folder, no home folder, and the starter model."""
-    words = json.loads(re.search(r"^CMD (.*)", (ROOT / "Dockerfile").read_text(), re.MULTILINE)[1])
-    words[-1] = words[-1].replace("/data/", f"{tmp_path}/data/").replace("/output/", f"{tmp_path}/output/")
-    write_edf(tmp_path / "data/my file.edf", names=[f"{name}-Avg" for name in ELECTRODES], seconds=6)
-    path = f"{Path(sys.executable).parent}{os.pathsep}{Path(shutil.which('sh')).parent}"
-    environment = {"PATH": path, "HOME": "/nonexistent", "INPUT": "my file.edf", "OUTPUT": "sub/out.tsv"}
-    result = subprocess.run(words, env=environment, capture_output=True, text=True)
-    assert result.returncode == 0 and result.stderr.count("not for clinical use") == 1
-    header, row = (tmp_path / "output/sub/out.tsv").read_text().splitlines()
-    assert header == "onset\tduration\teventType\tconfidence\tchannels\tdateTime\trecordingDuration"
-    assert re.fullmatch(r"0.00\t6.00\tbckg\t0\.\d\d\tn/a\t2001-02-03 10:00:00\t6.00", row)
+def test_the_terminal_lists_every_event(model, tmp_path, capsys):
+    for number in range(45):
+        write_edf(tmp_path / f"{number}.edf", noise(19, 6, seed=number))
+    main(["detect", str(tmp_path), f"--model={model}", "--threshold=0"])
+    assert capsys.readouterr().out.count("seizure ") == 45
 
 
 @pytest.mark.parametrize(("seconds", "is_doubted"), [(2, True), (6, False)])

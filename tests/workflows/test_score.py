@@ -182,3 +182,12 @@ def test_an_unknown_length_and_one_file_for_several_are_refused(tmp_path, refuse
     for name in "bc":
         write_events(tmp_path / f"true/{name}_events.tsv", [], 20, None)
     assert "has 2 recordings" in refused("score", tmp_path / "true", tmp_path / "a_events.tsv")
+
+
+def test_it_says_where_the_evaluator_would_drop_a_file_of_another_length(tmp_path, caplog):
+    for side, length_s in (("true", 3599.5), ("found", 3600)):
+        (tmp_path / side).mkdir()
+        text = f"onset\tduration\teventType\trecordingDuration\n100\t40\tsz\t{length_s}\n"
+        (tmp_path / side / "a_events.tsv").write_text(text)
+    assert ictal.score(tmp_path / "true", tmp_path / "found")["counts"]["hit"] == 1
+    assert "evaluator would not give these figures" in caplog.text

@@ -188,8 +188,8 @@ def read_text(path: Path, limit: int = MAX_TEXT_BYTES, warn: bool = True, only_s
     return text.rstrip("\x1a\0")  # old programs end a file with these
 
 
-def shipped(folder: str) -> Path:
-    """`configs` or `checkpoints`: at the top of a checkout, or inside an installed wheel."""
+def shipped(name: str) -> Path:
+    """A file or folder such as `configs`: at the top of a checkout, or inside an installed wheel."""
     package = Path(__file__).parents[1]
-    installed = package / "_shipped" / folder
-    return installed if installed.is_dir() else package.parents[1] / folder
+    installed = package / "_shipped" / name
+    return installed if installed.exists() else package.parents[1] / name

@@ -180,7 +180,7 @@ def _add_results(commands: Any) -> None:
     export.add_argument("--sfreq", type=float, metavar="HZ", help="that device's rate")
     export.add_argument("--channels", metavar="NAME,...", help="its electrodes or pairs, in its own order")
     export.add_argument("--like", metavar="FILE", help="a recording to take the rate and the channels from")
-    _flag(export, "--require-baseline", "for single windows: make the input 'baseline' required")
+    _flag(export, "--szcore", "write a whole entry for SzCORE's benchmark, into the folder --to")
     _flag(export, "--images", "export the network alone, taking images")
 
     detect = _command(

@@ -17,7 +17,6 @@ from ictal.cli.suggestion import next_command
 if TYPE_CHECKING:
     from ictal.pipeline.deciding import Detection
 
-_MOST_EVENTS = 40
 _MOST_CHANNELS = 3
 # The flags that stand for config keys.
 _SIGNAL_FLAGS = {"data.gain": "gain", "data.rename": "rename", "signal.channels": "channels"}
@@ -258,9 +257,17 @@ def report(arguments: Namespace) -> str:
 def export(arguments: Namespace) -> str:
     from ictal.deploy.onnx_file import card_path, check_path
 
-    names = ("images", "fold", "trust_code", "require_baseline", "threshold", "false_alarms", "overwrite")
+    names = ("images", "fold", "trust_code", "szcore", "threshold", "false_alarms", "overwrite")
     device = _options(arguments, "stream", "sfreq", "channels", "like")
     path = ictal.export(arguments.run, arguments.to, **_options(arguments, *names), **device)
+    if arguments.szcore:
+        from ictal.deploy.szcore_entry import ASKED_FOR, description_path
+
+        return (
+            f"Wrote {path}, with the model, ictal's source and a Dockerfile\n"
+            f"Next: fill in {', '.join(ASKED_FOR)} in {description_path(path)}, and check its datasets. "
+            f"Then: docker build --tag IMAGE {shlex.quote(str(path))}"
+        )
     wrote = f"{path} ({path.stat().st_size / 1e6:.1f} MB) and its card {card_path(path)}"
     about = json.loads(card_path(path).read_text(encoding="utf-8"))
     if arguments.stream:
@@ -268,11 +275,14 @@ def export(arguments: Namespace) -> str:
         return f"Wrote {wrote}\nNext: feed it chunks of {chunk} microvolts; {check_path(path)} has an input to try"
     if arguments.images or about["ictal"]["config"]["task"]["name"] not in ("detection", "prediction"):
         return f"Wrote {wrote}\nNext: run it with ONNX Runtime"
+    wrote += (
+        "\nIt scores single windows, for ictal's --model. Outside ictal, the file of --stream is what gives alarms."
+    )
     return _closing(wrote, "detect", "RECORDING.edf", "--model", path, "--report", "events.html")
 
 
 def _event_lines(found: Mapping[str, "Detection"]) -> list[str]:
-    """A table of the first events, and the count of all."""
+    """A table of all events, and their count."""
     from ictal.pipeline.deciding import whole_events
 
     rows = []
@@ -282,7 +292,7 @@ def _event_lines(found: Mapping[str, "Detection"]) -> list[str]:
         rows.append((where, event.label, format_seconds(event.start_s), format_seconds(event.end_s), channels))
     lines = []
     if rows:
-        lines.append(format_table(("recording", "event", "start (s)", "end (s)", "channels"), rows[:_MOST_EVENTS]))
+        lines.append(format_table(("recording", "event", "start (s)", "end (s)", "channels"), rows))
     lines.append(f"{counted(len(rows), 'event')} in {counted(len(found), 'recording')}")
     return lines
 

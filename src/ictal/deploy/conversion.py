@@ -90,7 +90,11 @@ def _test_inputs(model: WindowClassifier, card: ModelCard) -> list[dict[str, Ten
         for test in tests:
             spectra = amplitude_spectra(test["eeg"].numpy(), config.signal.sfreq, config.baseline_bins)
             test["baseline"] = torch.from_numpy(spectra).roll(1, dims=0)
-    return [*tests, {"eeg": windows[3:, :2].clone()}, {"eeg": windows[5:, :1].clone()}]
+    for few in (windows[3:, :2].clone(), windows[5:, :1].clone()):
+        tests.append({"eeg": few})
+        if config.baseline_bins:
+            tests[-1]["baseline"] = torch.zeros(*few.shape[:2], config.baseline_bins)
+    return tests
 
 
 def _load(source: Any, fold: int | None, network: NetworkLike | None, trust_code: bool) -> tuple[nn.Module, ModelCard]:

@@ -11,7 +11,6 @@ import torch
 from torch import Tensor, nn
 
 from ictal.base.errors import IctalError
-from ictal.deploy.onnx_file import make_baseline_optional
 from ictal.models.onnx_weights import clean
 from ictal.transforms.precision import with_readable_old_flags
 
@@ -72,6 +71,4 @@ def convert(module: nn.Module, example: dict[str, Tensor], any_channels: bool) -
     """The graph as it is shipped. The arguments are those of `trace`."""
     proto = clean(trace(module, example, any_channels), set(module.state_dict()))
     _tidy(proto.graph)
-    if "baseline" in example:
-        make_baseline_optional(proto.graph, example["baseline"].shape[2])
     return proto

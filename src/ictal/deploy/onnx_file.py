@@ -14,25 +14,8 @@ from ictal.decisions.card import METADATA_KEY, ModelCard
 _SPREAD_BASELINE = "baseline_of_each"
 
 
-def make_baseline_optional(graph: onnx.GraphProto, bins: int) -> None:
-    """An input with a default need not be fed. This one's is one row of zeros, which is spread over all windows."""
-    for node in graph.node:
-        node.input[:] = [_SPREAD_BASELINE if name == "baseline" else name for name in node.input]
-    spreading = [
-        onnx.helper.make_node("Shape", ["eeg"], ["batch_and_channels"], end=2),
-        onnx.helper.make_node("Concat", ["batch_and_channels", "baseline_bins"], ["baseline_shape"], axis=0),
-        onnx.helper.make_node("Expand", ["baseline", "baseline_shape"], [_SPREAD_BASELINE]),
-    ]
-    for at, node in enumerate(spreading):
-        graph.node.insert(at, node)
-    graph.initializer.append(onnx.helper.make_tensor("baseline_bins", onnx.TensorProto.INT64, [1], [bins]))
-    graph.initializer.append(onnx.helper.make_tensor("baseline", onnx.TensorProto.FLOAT, [1, 1, bins], [0] * bins))
-    for dimension in graph.input[1].type.tensor_type.shape.dim[:2]:
-        dimension.dim_param += "_or_1"
-
-
-def require_baseline_input(graph: onnx.GraphProto) -> None:
-    """Undo `make_baseline_optional`, if it was done."""
+def _upgrade_graph(graph: onnx.GraphProto) -> None:
+    """Up to card version 4, the input `baseline` had a default: two constants, which three nodes spread out."""
     if not any(tensor.name == "baseline" for tensor in graph.initializer):
         return
     del graph.node[:3]
@@ -101,6 +84,9 @@ class Shipment:
     freqs: list[float]
     stream: dict[str, Any] | None = None
     check: dict[str, Any] | None = None
+
+    def __post_init__(self) -> None:
+        _upgrade_graph(self.proto.graph)
 
     @classmethod
     def of(cls, proto: onnx.ModelProto, where: object) -> "Shipment":

@@ -14,7 +14,7 @@ from ictal.base.threads import Workers
 from ictal.corpora.dataset import open_recordings
 from ictal.corpora.simulation import Patient, simulate_eeg
 from ictal.decisions.decision import Decision
-from ictal.deploy.onnx_file import Shipment, require_baseline_input
+from ictal.deploy.onnx_file import Shipment
 from ictal.deploy.session import TOLERANCE, open_session
 from ictal.deploy.streaming.intake import Timing, plan_timing
 from ictal.deploy.streaming.whole_graph import OUTPUTS, stream_graph
@@ -29,7 +29,7 @@ from ictal.windows.cutting import Cutter
 from ictal.windows.past import LEAST_PAST_S
 from ictal.windows.windower import Stretch
 
-_LOW_RATE_HZ = 64
+_LOWEST_RATE_HZ = 64
 
 
 def _nothing_yet(sfreq: float, names: Sequence[str]) -> Recording:
@@ -82,7 +82,7 @@ def simulated_input(cutter: Cutter, timing: Timing, decision: Decision) -> np.nd
     length_s = flat_s + window_s + (decision.steps_waited + 1) * decision.step_s + 2
     n_samples = math.ceil(length_s * sfreq / timing.chunk_in) * timing.chunk_in
     rng = np.random.default_rng(0)
-    rate = max(_LOW_RATE_HZ, round(sfreq))
+    rate = round(sfreq)
     electrodes = simulate_eeg(Patient.draw(rng), n_samples // rate + 1, [Event(onset_s, flat_s)], rng, rate)
     by_name = dict(zip(POSITIONS, electrodes[:, :n_samples], strict=True))
 
@@ -137,8 +137,12 @@ def stream_shipment(window: Shipment, detector: Detector, device: Recording) -> 
     cutter = _cutter_for(detector, device)
     announce([cutter.recording])
     card = window.card.model_copy(update={"input": "stream"})
+    if cutter.montage.sfreq < _LOWEST_RATE_HZ:
+        raise IctalError(
+            f"A rate of {cutter.montage.sfreq:g} Hz holds too little of the EEG's band. "
+            f"Set the device to {_LOWEST_RATE_HZ} Hz or more."
+        )
     timing = plan_timing(cutter)
-    require_baseline_input(window.proto.graph)
     proto = stream_graph(window.proto, cutter, card, timing)
 
     eeg = simulated_input(cutter, timing, card.decision)

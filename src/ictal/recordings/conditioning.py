@@ -17,12 +17,13 @@ from ictal.formats.source import Segment
 from ictal.recordings.montage import Montage
 from ictal.recordings.recording import Recording
 from ictal.recordings.scale import AmplitudeMeter
-from ictal.recordings.usable import LossMarker
+from ictal.recordings.usable import MOST_UV, LossMarker
 from ictal.recordings.watch import SignalWatch
 
 _BLOCK_SAMPLES = 2**13  # of each signal, so that a block stays in the processor's cache
 _BLOCK_VALUES = 2**21  # of all together
 _SETTLING_S = 2.0
+_MOST_MEASURED = 1e15
 _OUTPUTS_PER_PRODUCT = 16
 
 
@@ -174,7 +175,8 @@ class Conditioner:
         derived = self.montage.apply(marked)
         conditioned = self._filtered(self.resampler(derived) if self.resampler else derived)
         if watch:
-            watch.meter.add(marked)
+            is_out_of_range = chunk.size and np.mean(np.abs(chunk[:, ::16]) > MOST_UV) > 0.5  # as in a wrong unit
+            watch.meter.add(np.where(np.abs(chunk) < _MOST_MEASURED, chunk, np.nan) if is_out_of_range else marked)
             watch.count_losses(conditioned)
         return conditioned
 

@@ -16,6 +16,7 @@ LEAST_FOR_ALL = 4
 STUCK_SHARE = 0.9  # of a second, for a signal that swings from one limit to the other
 NEAR_ZERO_UV = 1.0
 FALL_UV = 100.0
+MOST_UV = 5e6  # no amplifier gives more, so a value beyond it is a lost sample
 _BLIP_S = 0.02
 MOST_LOST_SHARE = 0.35
 _DRIFT_WINDOW_S = 10.0
@@ -132,7 +133,7 @@ class LossMarker:
     def __call__(self, chunk: np.ndarray, is_last: bool = False) -> np.ndarray:
         """The samples that are now decided, with NaN for the lost ones."""
         samples = np.concatenate([self.samples, chunk], axis=1)
-        samples[np.isinf(samples)] = np.nan
+        samples[np.abs(samples) > MOST_UV] = np.nan
         repeats = np.zeros(samples.shape, bool)
         np.equal(samples[:, 1:], samples[:, :-1], out=repeats[:, 1:])
         stop = samples.shape[1]

@@ -10,7 +10,8 @@ import onnx
 from ictal.base.errors import IctalError, require_torch
 from ictal.base.files import PathLike
 from ictal.decisions.threshold import BY_EXPORT
-from ictal.deploy.onnx_file import Shipment, refuse_clashes, require_baseline_input
+from ictal.deploy.onnx_file import Shipment, refuse_clashes
+from ictal.deploy.szcore_entry import refuse_used_folder, write_entry
 from ictal.inference.detector import Detector
 from ictal.inference.runtime import OnnxModel, is_onnx_file
 from ictal.inference.stream_file import device_of, stream_shipment
@@ -36,7 +37,7 @@ def export(
     fold: int | None = None,
     network: Any = None,
     trust_code: bool = False,
-    require_baseline: bool = False,
+    szcore: bool = False,
     stream: bool = False,
     sfreq: float | None = None,
     channels: Sequence[str] | str | None = None,
@@ -54,7 +55,7 @@ def export(
         fold: Which of a run's models; by default the first.
         network: Your own network again, if the run or checkpoint has one.
         trust_code: Import the code that it names instead. The ONNX file needs neither.
-        require_baseline: Make the input `baseline` required, as every runtime but ONNX Runtime's own APIs needs.
+        szcore: Write a whole entry for SzCORE's benchmark into the folder `to`.
         stream: Export the whole detector, from a device's raw samples to its alarms.
         sfreq: That device's rate in Hz.
         channels: Its electrodes or pairs, in the order in which it gives them.
@@ -64,7 +65,7 @@ def export(
         overwrite: Replace `to`.
 
     Returns:
-        The file.
+        The file, or the entry's folder.
 
     Example:
         >>> ictal.export("runs/all", "detector.onnx").name
@@ -72,12 +73,15 @@ def export(
     """
     if not stream and (sfreq, channels, like) != (None, None, None):
         raise IctalError("--sfreq, --channels and --like describe the device of a stream. Add --stream.")
-    if stream and (images or require_baseline):
-        raise IctalError("A stream takes only raw samples and its state. Drop --images and --require-baseline.")
+    if stream + images + szcore > 1:
+        raise IctalError("--stream, --images and --szcore each write another thing. Give one of them.")
     target = Path(to)
     if isinstance(run, str | os.PathLike) and Path(run).resolve() == target.resolve():
         raise IctalError(f"{target}: is the model that is being exported. Choose another --to.")
-    refuse_clashes(target, stream, overwrite)
+    if szcore:
+        refuse_used_folder(target, overwrite)
+    else:
+        refuse_clashes(target, stream, overwrite)
     device = device_of(sfreq, channels, like) if stream else None
 
     options = {"fold": fold, "network": network, "trust_code": trust_code}
@@ -92,7 +96,8 @@ def export(
             shipment.card.decision = detector.decision.changed(**chosen)
         if device is not None:
             shipment = stream_shipment(shipment, detector, device)
-    if require_baseline:
-        require_baseline_input(shipment.proto.graph)
-    shipment.write(target)
+    if szcore:
+        write_entry(shipment, target)
+    else:
+        shipment.write(target)
     return target

@@ -153,7 +153,7 @@ def newest_window(eeg: Tensor, age: Tensor, cutter: Cutter, timing: Timing, stat
     length = n_past - first + timing.chunk_in
 
     picked = eeg.apply("Gather", graph.integers(montage.picks), axis=0)
-    is_new_there = ~(picked.apply("IsNaN") | picked.apply("IsInf"))
+    is_new_there = abs(picked) <= usable.MOST_UV  # which NaN is not
     raw = joined([state.read("raw", n_signals, length - timing.chunk_in), where(is_new_there, picked, 0)])
     there = joined([state.read("raw is there", n_signals, length - timing.chunk_in), is_new_there.as_float()])
     state.write("raw", raw.part(timing.chunk_in))

@@ -1,9 +1,16 @@
 """`recordings.usable`, for one window `[channels, samples]`. A mask of channels is `[channels, 1]`."""
 
+import math
+import operator
+from collections.abc import Callable
+from typing import Any
+
 import numpy as np
 
 from ictal.deploy.streaming.tensors import Tensor, joined, running_max, where
 from ictal.recordings import usable as rules
+
+Complex = tuple[Any, Any]  # the real and the imaginary part, as tensors or as arrays
 
 
 def _between(first: Tensor, last: Tensor, share: Tensor) -> Tensor:
@@ -56,14 +63,33 @@ def _correlations(waves: Tensor) -> Tensor:
     return abs(units @ units.transposed())
 
 
-def _spectra(waves: Tensor, n: int) -> Tensor:
-    """`[channels, n, real and imaginary]`."""
-    return waves.reshape(-1, n, 1).apply("DFT", axis=1)
+def _turns(first: int, second: int, n: int) -> Complex:
+    """`[first, second]`: the roots of unity of a DFT of length `n`."""
+    angles = -2 * np.pi * np.outer(np.arange(first), np.arange(second)) / n
+    return np.cos(angles), np.sin(angles)
+
+
+def _product(left: Complex, right: Complex, multiply: Callable[[Any, Any], Tensor]) -> Complex:
+    real = multiply(left[0], right[0]) - multiply(left[1], right[1])
+    return real, multiply(left[0], right[1]) + multiply(left[1], right[0])
+
+
+def _spectra(waves: Complex, n: int) -> Complex:
+    """The DFT of `[channels, n]`, in Cooley and Tukey's two small products. TensorRT lacks the operator."""
+    rows = max(size for size in range(1, math.isqrt(n) + 1) if n % size == 0)
+    columns = n // rows
+    folded = waves[0].reshape(-1, rows, columns), waves[1].reshape(-1, rows, columns)
+    by_column = _product(_turns(rows, rows, rows), folded, operator.matmul)
+    turned = _product(by_column, _turns(rows, columns, n), operator.mul)
+    by_row = _product(turned, _turns(columns, columns, columns), operator.matmul)
+    real, imaginary = (part.apply("Transpose", perm=[0, 2, 1]).reshape(-1, n) for part in by_row)
+    return real, imaginary
 
 
 def _without_mains(centred: Tensor, n: int, sfreq: float) -> Tensor:
     is_kept = np.abs(np.fft.fftfreq(n, 1 / sfreq)) <= rules.EEG_BELOW_HZ
-    return (_spectra(centred, n) * is_kept[:, None]).apply("DFT", axis=1, inverse=1).part(0, 1).reshape(-1, n)
+    real, imaginary = _spectra((centred, centred * 0), n)
+    return _spectra((real * is_kept, 0 - imaginary * is_kept), n)[0] / n  # the inverse, by the conjugate
 
 
 def _typical_second(waves: Tensor, n: int, sfreq: float) -> Tensor:
@@ -90,7 +116,8 @@ def _is_noise(centred: Tensor, eeg_band: Tensor, is_alive: Tensor, shape: tuple[
     is_large = _typical_second(eeg_band, n, sfreq) > rules.LARGE_UV
     is_large = is_large | (_typical_second(centred, n, sfreq) > rules.HUGE_UV)
     freqs = np.fft.rfftfreq(n, 1 / sfreq)
-    power = _energy(_spectra(centred * np.hanning(n), n)).reshape(-1, n).part(0, len(freqs))
+    real, imaginary = _spectra((centred * np.hanning(n), centred * 0), n)
+    power = (real * real + imaginary * imaginary).part(0, len(freqs))
     in_rhythms = (freqs >= rules.RHYTHMS_HZ[0]) & (freqs < rules.RHYTHMS_HZ[1])
     rhythmic_share = power @ in_rhythms[:, None] / power.sum().at_least(1e-9)
 

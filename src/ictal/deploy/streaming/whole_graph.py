@@ -67,6 +67,24 @@ def _size_of_memory(network: onnx.GraphProto, cutter: Cutter, card: ModelCard) -
     return trial.size
 
 
+def _drop_unused(graph: onnx.GraphProto) -> set[str]:
+    """Take out what no output needs, of which a runtime would warn. Returns the names that are needed."""
+    needed = {output.name for output in graph.output}
+    for at in reversed(range(len(graph.node))):
+        node = graph.node[at]
+        if needed.isdisjoint(node.output):
+            del graph.node[at]
+            continue
+        needed.update(node.input)
+        for attribute in node.attribute:
+            if attribute.HasField("g"):
+                needed |= _drop_unused(attribute.g)
+    for at in reversed(range(len(graph.initializer))):
+        if graph.initializer[at].name not in needed:
+            del graph.initializer[at]
+    return needed
+
+
 def stream_graph(model: onnx.ModelProto, cutter: Cutter, card: ModelCard, timing: Timing) -> onnx.ModelProto:
     """Around the window model `model`, for a device whose signals are those of `cutter`'s recording."""
     graph = Graph()
@@ -103,6 +121,7 @@ def stream_graph(model: onnx.ModelProto, cutter: Cutter, card: ModelCard, timing
     inputs = described({"eeg": [len(cutter.recording.ch_names), timing.chunk_in], "state": [state.size]})
     shapes = {name: [1] for name in OUTPUTS} | {"next_state": [state.size]}
     whole = helper.make_graph(graph.nodes, "stream", inputs, described(shapes), graph.constants)
+    _drop_unused(whole)
     return helper.make_model(
         whole, opset_imports=model.opset_import, ir_version=model.ir_version, producer_name="ictal"
     )
