@@ -20,6 +20,7 @@ import torch
 from ictal.cli import main
 from ictal.decisions.threshold import Validation
 from ictal.preprocessing.stage import Stage
+from ictal.reporting import run_page
 from ictal.training import steps
 from ictal.training.network_learner import FittedNetwork
 from ictal.workflows import folds
@@ -30,7 +31,7 @@ STAGES = {
     "validation": [(FittedNetwork, "predict")],
     "thresholds": [(Validation, "choose"), (Validation, "curve")],
     "test, with alarm channels": [(FittedNetwork, "test")],
-    "results and report": [(folds, "finish_fold"), (FittedNetwork, "track"), (folds, "write_run_report")],
+    "results and report": [(folds, "finish_fold"), (FittedNetwork, "track"), (run_page, "write_run_report")],
 }
 costs: dict[str, list[float]] = defaultdict(lambda: [0.0, 0.0])  # processor seconds, and those on the wall
 

@@ -1,6 +1,5 @@
 """Writing files atomically, and decoding the text that people save."""
 
-import codecs
 import gzip
 import hashlib
 import json
@@ -13,8 +12,9 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+from charset_normalizer import from_bytes
+
 from ictal.base.errors import IctalError
-from ictal.base.terminal import log
 
 PathLike = str | os.PathLike[str]
 MAX_TEXT_BYTES = 64 * 2**20
@@ -22,12 +22,8 @@ POINTER_PROBLEM = "is only a pointer or a link to a missing file; fetch it with 
 _POINTER = re.compile(rb"version https://git-lfs|\S*/annex/objects/")
 _POINTER_BYTES = 1024
 _STRAY_BYTES = {0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)}
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+_ENCODINGS = ["utf_8", "cp1252", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "latin_1"]
+_NOT_ASCII = bytes(range(128, 256))
 
 
 @contextmanager
@@ -134,19 +130,8 @@ def file_stamp(path: Path) -> list[object]:
 
 
 def decode(raw: bytes) -> str:
-    """UTF-8 where it is valid; any other byte as in Windows-1252, which extends latin-1."""
+    """A name or a header's field: UTF-8 where it is valid, and any other byte as in Windows-1252."""
     return raw.decode("utf-8", "surrogateescape").translate(_STRAY_BYTES)
-
-
-def _wide_encoding(raw: bytes) -> str | None:
-    """UTF-16 or UTF-32, by its mark or by its many zero bytes; None for any other text."""
-    for mark, name in _MARKS:
-        if raw.startswith(mark):
-            return name
-    start = raw[:200]
-    if start.count(0) > len(start) // 3:
-        return "utf-16-be" if raw[0] == 0 else "utf-16-le"
-    return None
 
 
 def is_pointer(path: Path) -> bool:
@@ -164,7 +149,7 @@ def refuse_pointer(path: Path) -> None:
         raise IctalError(f"{path}: {POINTER_PROBLEM}.")
 
 
-def read_text(path: Path, limit: int = MAX_TEXT_BYTES, warn: bool = True, only_start: bool = False) -> str:
+def read_text(path: Path, limit: int = MAX_TEXT_BYTES, only_start: bool = False) -> str:
     """The text of a file (gzipped or not) in any usual encoding, with `\\n` line ends; or its first `limit` bytes."""
     refuse_pointer(path)
     try:
@@ -175,14 +160,9 @@ def read_text(path: Path, limit: int = MAX_TEXT_BYTES, warn: bool = True, only_s
         raise IctalError(f"{path}: cannot be read ({cause}). Check the path and the file.") from error
     if len(raw) > limit and not only_start:
         raise IctalError(f"{path}: is over the limit of {limit >> 20} MB for a text file. Check the path.")
-    encoding = _wide_encoding(raw)
-    if encoding:
-        text = raw.decode(encoding, errors="replace")
-    else:
-        text = decode(raw.removeprefix(codecs.BOM_UTF8))
-        is_utf8 = raw.isascii() or raw.endswith(text.encode())
-        if warn and not is_utf8:
-            log.warning("%s: is not UTF-8, so it is read as Windows-1252. If names look wrong, save it as UTF-8.", path)
+    if len(raw) > limit:
+        raw = raw[:limit].rstrip(_NOT_ASCII)  # so that no letter is cut in two
+    text = str(from_bytes(raw, cp_isolation=_ENCODINGS, threshold=math.inf).best())
     text = text.replace("\ufeff", "")
     text = text.replace("\r\n", "\n").replace("\r", "\n")
     return text.rstrip("\x1a\0")  # old programs end a file with these

@@ -38,7 +38,7 @@ def _known_corpus(text: str) -> str:
 def _described_corpus(description: Path) -> str:
     """The corpus that a `dataset_description.json` names."""
     try:
-        fields = json.loads(read_text(description, warn=False))
+        fields = json.loads(read_text(description))
         name = str(fields.get("Name", "")).strip()
         origins = [fields.get(key, "") for key in ("DatasetDOI", "SourceDatasets")]
     except (IctalError, ValueError, AttributeError):  # the recordings can be read without it

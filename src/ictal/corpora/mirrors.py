@@ -7,11 +7,12 @@ from collections import Counter
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from email.utils import parsedate_to_datetime
 from pathlib import Path
 from urllib.parse import quote
 
 import requests
+from urllib3.exceptions import InvalidHeader
+from urllib3.util import Retry
 
 from ictal.base.errors import IctalError
 from ictal.base.files import sha256
@@ -50,12 +51,8 @@ class _Server:
 
 
 def _retry_after(response: requests.Response | None) -> float | None:
-    """The header holds seconds or a date."""
-    text = response.headers.get("Retry-After", "") if response is not None else ""
-    with suppress(ValueError):
-        if text.strip().isdigit():
-            return float(text)
-        return parsedate_to_datetime(text).timestamp() - time.time()
+    with suppress(InvalidHeader):
+        return None if response is None else Retry().get_retry_after(response.raw)
     return None
 
 

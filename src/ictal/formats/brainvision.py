@@ -45,7 +45,7 @@ def _whole_number(text: str) -> int:
 
 def _read_markers(path: Path) -> list[Marker]:
     """Also those past the end of the data."""
-    text = read_text(path, warn=False)
+    text = read_text(path)
     markers = []
     if text.count("\n") > MAX_ANNOTATIONS:
         raise IctalError(f"{path}: has more than the limit of {MAX_ANNOTATIONS:,} markers. Export it in parts.")
@@ -101,7 +101,7 @@ class BrainVisionSource(MneSource):
     """A `.vhdr` header, with the data and markers that it names."""
 
     def __init__(self, path: Path) -> None:
-        header = read_text(path, warn=False)
+        header = read_text(path)
         require_limits(path, _whole_number(_setting(header, "NumberOfChannels")), 1, 0)
         marker_file = _named_file(path, header, "MarkerFile", f"{path.suffix[:2]}mrk")
         has_markers = marker_file is not None and not is_pointer(marker_file)

@@ -22,7 +22,7 @@ def is_note_file(path: Path) -> bool:
         return False
     if suffix == ".lay":
         return persyst.is_of_another_file(path)
-    header, _, rows = read_text(path, 256, warn=False, only_start=True).partition("\n")
+    header, _, rows = read_text(path, 256, only_start=True).partition("\n")
     has_dates = rows[4:5] == "-"  # MNE takes plain numbers in a CSV file for milliseconds
     return header.startswith(_MNE_FIRST_LINES[suffix]) and (suffix == ".txt" or has_dates)
 

@@ -68,7 +68,7 @@ def is_signal_export(path: Path) -> bool:
     if suffix not in _TEXT_SUFFIXES or not path.is_file() or "events" in path.name.lower():
         return False
     try:
-        lines = read_text(path, _GLANCE_BYTES, warn=False, only_start=True).split("\n")[:-1]
+        lines = read_text(path, _GLANCE_BYTES, only_start=True).split("\n")[:-1]
     except IctalError:
         return False
     rows = lines[_MOST_HEADING_LINES:]

@@ -82,12 +82,12 @@ def _comments(sections: dict[str, list[str]]) -> list[Event]:
 
 def is_of_another_file(path: Path) -> bool:
     """Persyst leaves a layout beside each recording that it has opened, in whatever format."""
-    info = _settings(_sections(read_text(path, warn=False))["fileinfo"])
+    info = _settings(_sections(read_text(path))["fileinfo"])
     return info.get("filetype", "interleaved").lower() != "interleaved"
 
 
 def read_comments(path: Path) -> list[Event]:
-    return _comments(_sections(read_text(path, warn=False)))
+    return _comments(_sections(read_text(path)))
 
 
 class PersystSource(Source):
@@ -96,7 +96,7 @@ class PersystSource(Source):
     counts_pauses = False
 
     def __init__(self, path: Path) -> None:
-        sections = _sections(read_text(path, warn=False))
+        sections = _sections(read_text(path))
         try:
             self._read_layout(path, sections)
         except (KeyError, ValueError) as error:

@@ -240,7 +240,7 @@ def is_copied_detection(path: Path) -> bool:
     """Whether it looks as `ictal detect` writes it, but has no mark beside it. Labels have no confidence below 1."""
     if mark_of(path).is_file():
         return False
-    header, *rows = read_text(path, warn=False).strip().split("\n")
+    header, *rows = read_text(path).strip().split("\n")
     return header == _HEADER and bool(rows) and all(re.match(r"([^\t]*\t){3}0\.\d\d\t", row) for row in rows)
 
 

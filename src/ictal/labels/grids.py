@@ -86,7 +86,7 @@ def _head(rows: Iterator[Row]) -> list[Row]:
 
 
 def _text_grids(path: Path) -> Iterator[Grid]:
-    start = read_text(path, _GLANCE_BYTES, warn=False, only_start=True)
+    start = read_text(path, _GLANCE_BYTES, only_start=True)
     for delimiter in "\t;,| ":
         yield Grid(_head(_text_rows(path, start, delimiter)), partial(_all_text_rows, path, delimiter), delimiter)
 

@@ -1,11 +1,7 @@
 """Putting a new model and its card together, from a config and the data that it will learn from."""
 
 import os
-from collections.abc import Iterator
-from contextlib import contextmanager
-from contextvars import ContextVar
 
-import numpy as np
 import torch
 from torch import nn
 
@@ -13,36 +9,21 @@ from ictal.base.errors import IctalError
 from ictal.config.loading import load_config
 from ictal.config.parts import PartName
 from ictal.config.schema import Config
-from ictal.decisions.card import ModelCard, Provenance
+from ictal.decisions.card import ModelCard
 from ictal.decisions.decision import Decision
 from ictal.models.building import make_model
 from ictal.models.initial_weights import fitted_to_init, inherited_provenance, origin_of
 from ictal.models.networks import NetworkLike
 from ictal.models.resnet import image_layout
-from ictal.preprocessing.findings import expected_amplitudes
 from ictal.recordings.montage import channel_names
 from ictal.training.datamodule import DataModule
+from ictal.training.protocol import fold_card
 from ictal.windows.splits import fold_seed
 from ictal.windows.tasks import classes_of
-
-_seed_of_fold: ContextVar[int | None] = ContextVar("seed_of_fold", default=None)
-
-
-@contextmanager
-def seeded_by(seed: int) -> Iterator[None]:
-    """For `evaluate` and `train`: the modules that are made in here take this seed, and so does torch."""
-    token = _seed_of_fold.set(seed)
-    torch.manual_seed(seed)
-    try:
-        yield
-    finally:
-        _seed_of_fold.reset(token)
 
 
 def training_seed(config: Config) -> int:
     """Of a module's first weights and its augmentation: that of fold 0, unless `seed_everything` asks for others."""
-    if (seed := _seed_of_fold.get()) is not None:
-        return seed
     return fold_seed(config.seed, int(os.environ.get("PL_GLOBAL_SEED", 0)))
 
 
@@ -92,22 +73,9 @@ def card_for_data(config: Config, card: ModelCard, data: DataModule) -> ModelCar
     """Training is about to change the weights, so any threshold is forgotten."""
     if card.config.uses_waveform:
         _require_one_montage(data, card)
-    provenance = Provenance(simulated=data.windows.is_simulated, fold=data.fold.index)
-    if config.task.name == "detection":
-        provenance.made_up_seizures = bool(config.augment.textbook)
-        provenance.made_up_sleep = bool(config.augment.sleep)
-    provenance.inherit(card.provenance)
-    provenance.add_training(data.windows, np.union1d(data.fold.train, data.fold.validation))
-    return ModelCard(
-        config=config,
-        classes=list(data.classes),
-        channels=list(data.features.channels if data.features else data.channels),
-        decision=Decision.unfitted(card.config),
-        amplitude_uv=expected_amplitudes(data.windows, data.fold.train, data.stage.cache, card.amplitude_uv),
-        feature_columns=list(data.features.columns) if data.features else [],
-        provenance=provenance,
-        has_own_forward=card.has_own_forward,
-    )
+    channels = data.features.channels if data.features else data.channels
+    columns = data.features.columns if data.features else ()
+    return fold_card(config, data.windows, data.fold, data.stage.cache, card, channels, columns)
 
 
 def new_model(config: Config, card: ModelCard, seed: int) -> nn.Module:

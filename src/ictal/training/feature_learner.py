@@ -19,7 +19,7 @@ from ictal.features.classifiers import fit_classifier, make_classifier, predict_
 from ictal.features.extraction import Extractor
 from ictal.features.table import FeatureTable, feature_table, prepare_features
 from ictal.recordings.montage import channel_groups
-from ictal.training.protocol import Fitted, Learner, Planned
+from ictal.training.protocol import Fitted, Learner, Planned, fold_card
 from ictal.windows.balancing import training_labels, training_weights
 from ictal.windows.splits import Fold, Splitter
 from ictal.windows.tasks import EXCLUDED
@@ -30,11 +30,11 @@ _BLOCK_ROWS = 8192
 class FittedClassifier(Fitted):
     """A scikit-learn pipeline, fitted to one fold's training rows."""
 
-    def __init__(self, learner: "FeatureLearner", table: FeatureTable, train: np.ndarray, seed: int) -> None:
+    def __init__(self, learner: "FeatureLearner", table: FeatureTable, fold: Fold, train: np.ndarray) -> None:
         self.features = learner.features
         self.windows = learner.windows
         self.table = table
-        self.seed = seed
+        self.seed = seed = fold.seed
         labels = training_labels(self.windows, train, learner.config.split.shuffle_labels, seed)
         weights = training_weights(learner.config, self.windows, train, labels)
         if weights is None:
@@ -49,7 +49,9 @@ class FittedClassifier(Fitted):
         self.labels = labels
         self.weights = weights
         self.pipeline = self._fit(None)
-        self.feature_columns = tuple(table.names())
+        self.card = fold_card(
+            learner.config, self.windows, fold, learner.cache, None, self.windows.channels, table.names()
+        )
 
     def _fit(self, picks: list[int] | None) -> Pipeline:
         """On the features of the channels `picks`, or of all."""
@@ -73,7 +75,7 @@ class FittedClassifier(Fitted):
         with warnings.catch_warnings(), np.errstate(all="ignore"):
             warnings.simplefilter("ignore")  # a constant feature has no F
             f, p = f_classif(np.arcsinh(self.table.matrix(self.train)), self.labels)
-        ranking = pd.DataFrame({"feature": self.feature_columns, "anova_f": np.nan_to_num(f), "anova_p": p})
+        ranking = pd.DataFrame({"feature": self.card.feature_columns, "anova_f": np.nan_to_num(f), "anova_p": p})
         if self.features.eliminate_to:
             ranking["elimination_rank"] = self.pipeline["eliminate"].ranking_
         return ranking
@@ -139,4 +141,4 @@ class FeatureLearner(Learner):
                 f"Fold {fold.index} has usable signal of fewer than two classes to train on. "
                 "'ictal inspect --check-signals' says what is wrong with it."
             )
-        return FittedClassifier(self, table, train, fold.seed)
+        return FittedClassifier(self, table, fold, train)

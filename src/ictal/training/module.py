@@ -41,6 +41,7 @@ from ictal.training.batches import Batch, OrderedBatches, inputs_and_labels
 from ictal.training.datamodule import DataModule
 from ictal.training.devices import choose_hardware, require_usable_precision
 from ictal.training.own_parts import OwnParts, own_callbacks
+from ictal.training.protocol import FoldConfig
 from ictal.training.replay import Replay, why_not_ours
 from ictal.training.schedule import make_optimiser, rate_factor, total_steps
 from ictal.training.testing import score_rows
@@ -112,7 +113,7 @@ class Classifier(LightningModule):
         self.own_parts: OwnParts | None = None  # made only for a training, as a stored model needs none of them
         self._initial: list[WindowClassifier | None] = [None]  # in a list, to stay out of the checkpoints
         self._replay: Replay | None = None
-        self._seed = training_seed(self.config)
+        self._seed = config.training_seed if isinstance(config, FoldConfig) else training_seed(self.config)
         self._best: dict[str, Any] = {"loss": math.inf, "weights": None}
         self._losses: list[Tensor] = []  # of this epoch's steps
         self._unlogged: list[StepRecord] = []

@@ -3,6 +3,7 @@
 from pathlib import Path
 
 import numpy as np
+import torch
 from lightning import Trainer
 
 from ictal.base.errors import IctalError
@@ -21,11 +22,11 @@ from ictal.models.classifier import ImageClassifier
 from ictal.models.initial_weights import origin_of
 from ictal.pipeline.rows import Tested
 from ictal.preprocessing.stage import Stage
-from ictal.training.assembly import needs_data_to_build, seeded_by
+from ictal.training.assembly import needs_data_to_build
 from ictal.training.datamodule import DataModule
 from ictal.training.devices import choose_hardware
 from ictal.training.module import Classifier
-from ictal.training.protocol import Cost, Fitted, Learner, Planned
+from ictal.training.protocol import Cost, Fitted, FoldConfig, Learner, Planned
 from ictal.training.sampling import Epochs, EpochSampler, plan_epochs, rows_per_length
 from ictal.training.schedule import make_optimiser
 from ictal.training.supply import Supply, describe_supply
@@ -34,7 +35,7 @@ from ictal.training.timing import made_up_batch, measure_pace
 from ictal.training.tracking import log_metrics, log_test_curves, metrics_of_test
 from ictal.training.trainer import make_trainer, run_training
 from ictal.windows.balancing import training_weights
-from ictal.windows.splits import Fold, Splitter
+from ictal.windows.splits import Fold, Splitter, fold_seed
 
 _GLANCE_PER_CLASS = 128
 _TIMED_FOR_S = 0.3
@@ -49,8 +50,6 @@ class FittedNetwork(Fitted):
         self.data = data
         self.trainer = trainer
         self.n_parameters = sum(parameter.numel() for parameter in module.parameters())
-        self.feature_columns = tuple(module.card.feature_columns)
-        self.channels = tuple(module.card.channels)
         self.card = module.card
 
     def predict(self, rows: np.ndarray) -> np.ndarray:
@@ -107,7 +106,7 @@ class NetworkLearner(Learner):
         self.supply: Supply | None = None  # shared by all trainings
         self.hardware = choose_hardware(self.config)
         make_trainer(self.config, Path())
-        self._trial = self._new_module()
+        self._trial = self._new_module(fold_seed(self.config.seed, 0))
         self._trial.prepare_training(len(self.windows.classes))
         if not needs_data_to_build(self._trial.card) and (self.config.train.optimizer or self.config.train.scheduler):
             make_optimiser(self._trial, self.config, self.config.train.learning_rate, lambda: 100)
@@ -115,8 +114,8 @@ class NetworkLearner(Learner):
         origin = origin_of(self.config)
         self.fine_tunes = origin.card if origin and origin.is_fine_tuning else None
 
-    def _new_module(self) -> Classifier:
-        config = with_own_copy_of_network(self.config)
+    def _new_module(self, seed: int) -> Classifier:
+        config = FoldConfig.model_construct(**dict(with_own_copy_of_network(self.config)), training_seed=seed)
         if not config.train.module:
             return Classifier(config)
         return call_maker("train.module", config.train.module, _module_class(config), {}, {}, config)
@@ -186,8 +185,8 @@ class NetworkLearner(Learner):
         is_watched = train.keep == "best" or train.callbacks or train.scheduler or "callbacks" in self.config.trainer
         if not is_watched:  # only the curves need it
             data.watched_per_class = _GLANCE_PER_CLASS
-        with seeded_by(fold.seed):
-            module = self._new_module()
+        torch.manual_seed(fold.seed)
+        module = self._new_module(fold.seed)
         trainer = run_training(module, data, folder)
         if is_main_process():
             write_json(folder / "history.json", module.history)

@@ -1,21 +1,25 @@
 """How one fold is trained and its threshold chosen, by any kind of model, with nothing from its test side."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+from pydantic import Field
 
 from ictal.base.stopwatch import Stopwatch
 from ictal.base.terminal import counted, format_hours, log
+from ictal.config.schema import Config
 from ictal.decisions.card import ModelCard, Provenance
 from ictal.decisions.curve import Curve
 from ictal.decisions.decision import Decision
 from ictal.decisions.threshold import INHERITED, MIN_HOURS_FOR_RATES, Validation, ordinary_hours, usable_budget
 from ictal.pipeline.rows import Tested
 from ictal.preprocessing.cache import Cache
+from ictal.preprocessing.findings import expected_amplitudes
+from ictal.windows.labelled import Windows
 from ictal.windows.splits import Fold, Splitter
 
 _MOST_PLANNED = 8  # each fold of a whole corpus takes seconds and memory to plan
@@ -53,13 +57,46 @@ class Planned(NamedTuple):
         return round(sum(map(count, self.trainings)) * self.n_folds / len(self.trainings))
 
 
+class FoldConfig(Config):
+    """What `evaluate` and `train` give to a module's class: the config, with the seed of one training."""
+
+    training_seed: int = Field(0, exclude=True)
+
+
+def fold_card(
+    config: Config,
+    windows: Windows,
+    fold: Fold,
+    cache: Cache,
+    earlier: ModelCard | None,
+    channels: Sequence[str],
+    feature_columns: Sequence[str],
+) -> ModelCard:
+    """Of a model that learns from this fold, starting from one with the `earlier` card. It has no threshold yet."""
+    provenance = Provenance(simulated=windows.is_simulated, fold=fold.index)
+    if config.task.name == "detection":
+        provenance.made_up_seizures = bool(config.augment.textbook)
+        provenance.made_up_sleep = bool(config.augment.sleep)
+    if earlier:
+        provenance.inherit(earlier.provenance)
+    provenance.add_training(windows, np.union1d(fold.train, fold.validation))
+    return ModelCard(
+        config=config,
+        classes=list(windows.classes),
+        channels=list(channels),
+        decision=Decision.unfitted(config),
+        amplitude_uv=expected_amplitudes(windows, fold.train, cache, earlier.amplitude_uv if earlier else None),
+        feature_columns=list(feature_columns),
+        provenance=provenance,
+        has_own_forward=bool(earlier and earlier.has_own_forward),
+    )
+
+
 class Fitted(ABC):
     """A trained model."""
 
     n_parameters: int | None = None
-    feature_columns: tuple[str, ...] = ()
-    channels: tuple[str, ...] = ()  # where they are not the windows' own
-    card: ModelCard | None = None  # as far as its training has filled one in
+    card: ModelCard  # as `fold_card` gives it
 
     @abstractmethod
     def predict(self, rows: np.ndarray) -> np.ndarray:

@@ -12,14 +12,13 @@ from ictal.base.locks import locked
 from ictal.base.meeting import all_or_none
 from ictal.base.processes import find_launch, is_main_process, wait_for_all
 from ictal.base.terminal import log
-from ictal.decisions.card import ModelCard, Provenance
+from ictal.decisions.card import ModelCard
 from ictal.decisions.curve import Budget
 from ictal.decisions.threshold import ordinary_hours
 from ictal.evaluation.run_results import forms_events
 from ictal.evaluation.stored_types import FoldRecord
 from ictal.evaluation.summary import AT_EQUAL_RATE, EQUAL_RATE, fold_metrics
 from ictal.pipeline.rows import Tested
-from ictal.preprocessing.findings import expected_amplitudes
 from ictal.runs.folder import LOCK_FILE, fold_folder, is_finished
 from ictal.runs.results import finish_fold, tabulate_predictions
 from ictal.runs.run import Run
@@ -114,24 +113,11 @@ def _run_fold(run: Run, learner: Learner, fold: Fold) -> None:
 
 
 def _card(run: Run, learner: Learner, fold: Fold, trained: Trained) -> ModelCard:
-    """What is stored with the fold's model."""
-    windows = learner.windows
-    so_far = trained.model.card
-    provenance = Provenance(data=run.data.digest, simulated=run.data.simulated, fold=fold.index)
-    if so_far:
-        provenance.inherit(so_far.provenance)
-    provenance.add_training(windows, fold.refit)
-    return ModelCard(
-        config=learner.config,
-        classes=list(windows.classes),
-        channels=list(trained.model.channels or windows.channels),
-        decision=trained.decision,
-        curve=trained.curve,
-        amplitude_uv=expected_amplitudes(windows, trained.rows, learner.cache, so_far.amplitude_uv if so_far else None),
-        feature_columns=list(trained.model.feature_columns),
-        provenance=provenance,
-        has_own_forward=bool(so_far and so_far.has_own_forward),
-    )
+    """The model's own, with its decision, and with everyone who had a say in that."""
+    provenance = trained.model.card.provenance.model_copy(update={"data": run.data.digest})
+    provenance.add_training(learner.windows, fold.refit)
+    chosen = {"config": learner.config, "decision": trained.decision, "curve": trained.curve}
+    return trained.model.card.model_copy(update=chosen | {"provenance": provenance})
 
 
 def _validation_metrics(windows: Windows, fold: Fold, trained: Trained) -> dict[str, Any]:

@@ -30,7 +30,7 @@ def _give_class(recording: Recording, name: str) -> None:
 def _is_uci_table(path: Path) -> bool:
     with suppress(IctalError):
         if path.suffix.lower() == ".csv":
-            return bool(_UCI_HEADING.search(read_text(path, 2048, warn=False, only_start=True).partition("\n")[0]))
+            return bool(_UCI_HEADING.search(read_text(path, 2048, only_start=True).partition("\n")[0]))
     return False
 
 

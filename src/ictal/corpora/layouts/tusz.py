@@ -19,9 +19,7 @@ def _is_annotation_file(path: Path) -> bool:
     if path.suffix != ".csv":
         return path.suffix in _SUFFIXES
     return (
-        path.is_file()
-        and not is_pointer(path)
-        and read_text(path, 64, warn=False, only_start=True).startswith("# version = csv_v")
+        path.is_file() and not is_pointer(path) and read_text(path, 64, only_start=True).startswith("# version = csv_v")
     )
 
 
