@@ -13,8 +13,8 @@ import edfio
 import numpy as np
 from measuring import ICTAL, ROOT, Cost, Row, in_turns, process
 
-from ictal.corpora.simulation import Patient, simulate_eeg
-from ictal.recordings.montage import BIPOLAR, POSITIONS
+from ictal.data.montage import BIPOLAR, POSITIONS
+from ictal.data.simulation import Patient, simulate_eeg
 
 RELEASE = "a5f618d"
 

@@ -9,10 +9,10 @@ import torch
 from torch import nn
 
 import ictal
-from ictal.config.schema import Config
-from ictal.decisions import szcore
-from ictal.decisions.decision import Decision
-from ictal.windows.cutting import Cutter, Timeline
+from ictal.core.schema import Config
+from ictal.detection import szcore
+from ictal.detection.decision import Decision
+from ictal.signal.cutting import Cutter, Timeline
 
 ICU = "icu-clips"
 PAST = "stand-in past"

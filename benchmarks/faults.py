@@ -12,8 +12,8 @@ import numpy as np
 from measuring import table
 
 import ictal
-from ictal.decisions import szcore
-from ictal.recordings.spans import as_spans, overlap_s
+from ictal.data.spans import as_spans, overlap_s
+from ictal.detection import szcore
 
 
 def clean(eeg: np.ndarray, sfreq: float, rng: np.random.Generator) -> None:

@@ -6,10 +6,10 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 import ictal
-from ictal.corpora.simulation import Patient, simulate_eeg
+from ictal.data.montage import POSITIONS
+from ictal.data.simulation import Patient, simulate_eeg
 from ictal.features.extraction import Extractor
-from ictal.recordings.montage import POSITIONS
-from ictal.windows.cutting import Cutter
+from ictal.signal.cutting import Cutter
 
 METHODS = [(name, {}) for name in ("bandpower", "emd", "dmd", "tf-features", "alzheimer", "bonn-hvd", "hvd-prediction")]
 METHODS += [(name, {}) for name in ("bonn-rstft", "lgbp", "sleep", "texture", "dwt", "bonn-dwt")]

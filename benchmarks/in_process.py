@@ -13,10 +13,10 @@ from torch import nn
 from torchvision.models import resnet50
 
 import ictal
-from ictal.corpora.simulation import Patient, simulate_eeg
-from ictal.deploy.session import open_session
+from ictal.data.montage import POSITIONS
+from ictal.data.simulation import Patient, simulate_eeg
+from ictal.deployment.session import open_session
 from ictal.models.resnet import ModifiedResNet50
-from ictal.recordings.montage import POSITIONS
 from ictal.training.devices import choose_hardware
 from ictal.training.timing import made_up_batch, stepper
 from ictal.training.trainer import make_trainer

@@ -7,8 +7,9 @@ import torch
 from stand_in_past import SFREQ, WithPast, as_recording, read_clip
 
 import ictal
-from ictal.training.augmentation import of_signals, textbook
-from ictal.training.augmentation.draws import Draws, rms
+from ictal.training import augmentation as of_signals
+from ictal.training import textbook
+from ictal.training.draws import Draws, rms
 
 KINDS = {make.__name__: make for make in (*textbook.SEIZURES, *textbook.RIVALS)}
 SLEEP = "sleep"

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import torch
 
-from ictal.base.files import write_text
+from ictal.core.files import write_text
 from ictal.training import timing
 from ictal.training.devices import automatic_precision
 

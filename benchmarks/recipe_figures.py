@@ -22,13 +22,13 @@ from stand_in_past import with_pasts
 from torch import nn
 
 import ictal
-from ictal.base.terminal import format_value
-from ictal.config.schema import Config
-from ictal.decisions.decision import Decision
-from ictal.decisions.events import smooth
-from ictal.decisions.threshold import Validation
-from ictal.recordings.spans import as_spans
-from ictal.windows.labelled import Windows
+from ictal.core.schema import Config
+from ictal.core.terminal import format_value
+from ictal.data.spans import as_spans
+from ictal.detection.decision import Decision
+from ictal.detection.events import smooth
+from ictal.detection.threshold import Validation
+from ictal.signal.labelled import Windows
 
 BUDGETS = (24, 8)  # false alarms a day, in everyone's hours together
 _GROUPS = 4

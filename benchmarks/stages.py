@@ -18,9 +18,9 @@ from functools import wraps
 import torch
 
 from ictal.cli import main
-from ictal.decisions.threshold import Validation
-from ictal.preprocessing.stage import Stage
+from ictal.detection.threshold import Validation
 from ictal.reporting import run_page
+from ictal.signal.stage import Stage
 from ictal.training import steps
 from ictal.training.network_learner import FittedNetwork
 from ictal.workflows import folds

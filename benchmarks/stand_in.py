@@ -9,11 +9,11 @@ from pathlib import Path
 
 import numpy as np
 
-from ictal.base.files import read_text
-from ictal.corpora.layouts.chbmit import parse_summary
-from ictal.corpora.simulation import Patient, simulate_eeg
-from ictal.formats.source import Event
-from ictal.recordings.montage import POSITIONS
+from ictal.core.files import read_text
+from ictal.data.chbmit import parse_summary
+from ictal.data.montage import POSITIONS
+from ictal.data.simulation import Patient, simulate_eeg
+from ictal.data.source import Event
 
 SFREQ = 256
 _STEPS_PER_UV = 10

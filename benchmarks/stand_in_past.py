@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 import ictal
-from ictal.config.schema import SignalConfig, WindowsConfig
-from ictal.windows.cutting import Cutter
+from ictal.core.schema import SignalConfig, WindowsConfig
+from ictal.signal.cutting import Cutter
 
 SFREQ = 128
 PAST_S = (60, 180)

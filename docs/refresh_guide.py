@@ -17,6 +17,7 @@ PAGES = {"run": "runs/test/report.html", "comparison": "runs/both/report.html", 
 _BLOCK = re.compile(r"```(python|sh)\n(.*?)```(\n\n```text\n.*?```)?", re.DOTALL)
 _PROGRESS = re.compile(r"(?m)^(Fold \d|Run \d|\w+: \d+ % after).*\n")
 _WIDTH, _MOST_HEIGHT = 1000, 1250
+_SCREEN = {"width": 1400, "height": 860}
 _OFFLINE = ["--disable-background-networking", "--disable-component-update", "--disable-sync", "--disable-quic"]
 
 
@@ -39,11 +40,17 @@ def _picture_reports(folder: Path) -> None:
         browser = playwright.chromium.launch(executable_path=shutil.which("chromium"), args=_OFFLINE)
         page = browser.new_page(viewport={"width": _WIDTH, "height": _MOST_HEIGHT})
         for name, file in PAGES.items():
+            if name == "detection":
+                page.set_viewport_size(_SCREEN)
             page.goto((folder / file).as_uri())
             page.evaluate("Promise.all([...document.images].map(image => image.decode()))")
             page.wait_for_timeout(500)  # the viewer draws once it has unpacked its EEG
             height = min(page.locator("html").bounding_box()["height"], _MOST_HEIGHT)
-            top = Image.open(io.BytesIO(page.screenshot())).convert("RGB").crop((0, 0, _WIDTH, height))
+            top = (
+                Image.open(io.BytesIO(page.screenshot()))
+                .convert("RGB")
+                .crop((0, 0, page.viewport_size["width"], height))
+            )
             top.quantize(256, Image.Quantize.FASTOCTREE).save(GUIDE.with_name(f"guide-{name}.png"), optimize=True)
 
 

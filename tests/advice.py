@@ -3,8 +3,8 @@
 import re
 from functools import cache
 
-from ictal.cli.arguments import TAKE_SETTINGS, make_parser
-from ictal.config.loading import _keys
+from ictal.core.loading import _keys
+from ictal.workflows.arguments import TAKE_SETTINGS, make_parser
 
 FLAG = re.compile(r"(?<![\w-])--[a-z][a-z_-]*(?:\.[a-z_]+)?(?![\w-])(?!\.X)")
 _QUOTED = re.compile(r"['`]ictal ([a-z]+)([^'`]*)['`]")

@@ -30,7 +30,7 @@ def pytest_addoption(parser):
 
 @pytest.fixture(scope="session", autouse=True)
 def _shortcuts(once, request):
-    from ictal.deploy import graph
+    from ictal.deployment import conversion as graph
 
     with pytest.MonkeyPatch.context() as patches:
         patches.setattr(graph, "trace", shortcuts.sharing_traces(graph.trace, once("traces", Path.mkdir)))

@@ -6,9 +6,9 @@ from functools import cache
 import edfio
 import numpy as np
 
-from ictal.corpora.simulation import Patient, simulate_eeg
-from ictal.formats.source import Event
-from ictal.recordings.montage import POSITIONS
+from ictal.data.montage import POSITIONS
+from ictal.data.simulation import Patient, simulate_eeg
+from ictal.data.source import Event
 
 NAMES = ["FP1", "F7", "T7", "P7", "O1"]
 MORNING = datetime.datetime(2024, 3, 1, 8)

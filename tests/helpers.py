@@ -13,9 +13,9 @@ import onnx
 import pytest
 
 import ictal
-from ictal.decisions.decision import Decision
-from ictal.deploy.onnx_file import Shipment
-from ictal.recordings.montage import POSITIONS
+from ictal.data.montage import POSITIONS
+from ictal.deployment.onnx_file import Shipment
+from ictal.detection.decision import Decision
 
 ROOT = Path(__file__).parents[1]
 SHARED = ROOT.parent / "shared" / "data"

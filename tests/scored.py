@@ -7,16 +7,16 @@ import pandas as pd
 from timescoring.annotations import Annotation
 from timescoring.scoring import EventScoring
 
-from ictal.base.files import plain
-from ictal.config.schema import Config
-from ictal.decisions.counting import ScoredRecording
-from ictal.decisions.coverage import find_unscored
-from ictal.decisions.decision import Decision
+from ictal.core.files import plain
+from ictal.core.schema import Config
+from ictal.data.facts import RecordingFacts, postictal_spans
+from ictal.detection.counting import ScoredRecording
+from ictal.detection.coverage import find_unscored
+from ictal.detection.decision import Decision
 from ictal.evaluation.limits import list_limits, rate_caveat
 from ictal.evaluation.run_results import RunResults
 from ictal.evaluation.stored_types import DataRecord
 from ictal.evaluation.summary import summarise
-from ictal.recordings.facts import RecordingFacts, postictal_spans
 
 
 def facts(name, seconds, seizures=(), patient=None, timeline=0, offset_s=0, **more):

@@ -9,7 +9,7 @@ from filelock import FileLock
 from onnx import numpy_helper
 from PIL import Image
 
-from ictal.base.files import digest
+from ictal.core.files import digest
 
 
 def _architecture(module):

@@ -5,8 +5,8 @@ from helpers import ELECTRODES
 from scipy.signal import lfilter
 
 import ictal
-from ictal.corpora.simulation import Patient, simulate_eeg
-from ictal.formats.source import Event
+from ictal.data.simulation import Patient, simulate_eeg
+from ictal.data.source import Event
 
 SFREQ = 128
 

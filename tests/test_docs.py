@@ -9,12 +9,13 @@ import pytest
 from helpers import ROOT, TINY, flags
 
 import ictal
-from ictal.cli import commands, main
-from ictal.cli.arguments import parse
-from ictal.config.loading import _keys, shipped_configs
+from ictal.cli import main
+from ictal.core.loading import _keys, shipped_configs
 from ictal.features.classifiers import CLASSIFIERS
 from ictal.features.decompositions import DECOMPOSITIONS
-from ictal.features.measures import MEASURES
+from ictal.features.extraction import MEASURES
+from ictal.workflows import commands
+from ictal.workflows.arguments import parse
 
 PAGES = [ROOT / "README.md", ROOT / "checkpoints/README.md", *sorted((ROOT / "docs").glob("*.md"))]
 NEEDS_A_CORPUS = re.compile("data/|runs/starter|runs/predictor")

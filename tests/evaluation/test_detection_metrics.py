@@ -9,12 +9,12 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scored import facts, flagged, made_up_run, metrics_of, official_figures
 
-from ictal.config.schema import Config
-from ictal.decisions.decision import Decision
-from ictal.decisions.events import form_events
-from ictal.decisions.szcore import Counts
-from ictal.evaluation.detection_metrics import alarms_table, onset_delays, seizures_table
+from ictal.core.schema import Config
+from ictal.detection.decision import Decision
+from ictal.detection.events import form_events
+from ictal.detection.szcore import Counts
 from ictal.evaluation.intervals import mean_interval, pooled_rate_interval, share_found_interval
+from ictal.evaluation.judge import alarms_table, onset_delays, seizures_table
 from ictal.evaluation.mistakes import Mistake, worst_mistakes
 from ictal.evaluation.summary import summarise
 from ictal.reporting.text import format_run

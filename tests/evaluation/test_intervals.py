@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy.stats import beta, chi2
 
-from ictal.decisions.szcore import Counts
+from ictal.detection.szcore import Counts
 from ictal.evaluation.intervals import mean_interval, poisson_interval, pooled_rate_interval, share_found_interval
 
 HOUR = 3600

@@ -3,9 +3,9 @@
 import pytest
 from scored import facts, flagged, made_up_run, metrics_of
 
-from ictal.config.schema import Config
-from ictal.decisions.decision import Decision
-from ictal.decisions.threshold import BY_BUDGET, INHERITED
+from ictal.core.schema import Config
+from ictal.detection.decision import Decision
+from ictal.detection.threshold import BY_BUDGET, INHERITED
 from ictal.evaluation.limits import endless_alarm_warning, rate_caveat
 
 ONE_SEIZURE = [(facts("a", 600, [(100, 140)]), flagged(600, (100, 140)))]

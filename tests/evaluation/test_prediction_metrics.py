@@ -4,12 +4,12 @@ import numpy as np
 import pytest
 from scored import facts, flagged, made_up_run
 
-from ictal.config.schema import Config
-from ictal.decisions.decision import Alarms, Decision
-from ictal.decisions.warnings import by_patient, judge_alarms, total
+from ictal.core.schema import Config
+from ictal.data.source import Event
+from ictal.detection.decision import Alarms, Decision
+from ictal.detection.prediction import by_patient, judge_alarms, total
 from ictal.evaluation.prediction_metrics import alarm_rates
 from ictal.evaluation.summary import summarise
-from ictal.formats.source import Event
 
 RULES = {"horizon_s": 100, "occurrence_s": 400, "silence_s": 500, "windows": 4, "share": 0.75}
 

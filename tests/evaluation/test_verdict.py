@@ -10,13 +10,13 @@ import pytest
 
 import ictal
 from ictal.cli import main
-from ictal.decisions.counting import EventCounter, ScoredRecording
-from ictal.decisions.decision import Decision
+from ictal.data.facts import Postictal, RecordingFacts
+from ictal.data.spans import within
+from ictal.detection.counting import EventCounter, ScoredRecording
+from ictal.detection.decision import Decision
 from ictal.evaluation.chance import by_chance
 from ictal.evaluation.differences import signed_rank_p
 from ictal.evaluation.requirements import answer_requirements
-from ictal.recordings.facts import Postictal, RecordingFacts
-from ictal.recordings.spans import within
 
 HEAD = "onset\tduration\teventType\tconfidence\tchannels\tdateTime\trecordingDuration\n"
 SEIZURES = [(200 + 600 * number, 60) for number in range(6)]

@@ -5,10 +5,9 @@ import pytest
 import pywt
 from helpers import noise
 
-from ictal.config.schema import FeaturesConfig
+from ictal.core.schema import FeaturesConfig
 from ictal.features.decompositions import DECOMPOSITIONS
-from ictal.features.extraction import Extractor
-from ictal.features.measures import _TAKES, MEASURES
+from ictal.features.extraction import _TAKES, MEASURES, Extractor
 from ictal.features.rational_components import pattern_mode, run_widths
 from ictal.features.selection import imf_criteria, select_components
 from ictal.features.texture import fit_channel_texture

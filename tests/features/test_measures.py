@@ -5,7 +5,7 @@ from scipy import stats
 from skimage.feature import graycomatrix, graycoprops
 
 from ictal import IctalError
-from ictal.features.measures import MEASURES, measure
+from ictal.features.extraction import MEASURES, measure
 from ictal.features.texture import cooccurrence
 from ictal.features.waves import Cooccurrence, Image, Wave
 

@@ -3,9 +3,9 @@ import torch
 from helpers import TINY, noise
 
 import ictal
-from ictal.training.augmentation import falling_asleep, textbook
-from ictal.training.augmentation.draws import Draws
-from ictal.training.augmentation.of_signals import Signals, augment_signal, sleep
+from ictal.training import falling_asleep, textbook
+from ictal.training.augmentation import Signals, augment_signal, sleep
+from ictal.training.draws import Draws
 
 EEG = torch.tensor(noise(64 * 18, 10, 128), dtype=torch.float32).reshape(64, 18, -1)
 LABELS = torch.arange(64) % 2

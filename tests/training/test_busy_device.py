@@ -12,8 +12,8 @@ import torch
 from helpers import TINY
 
 import ictal
-from ictal.base.files import sha256
-from ictal.formats.edf import EdfSource
+from ictal.core.files import sha256
+from ictal.data.edf import EdfSource
 from ictal.training import steps, testing
 from ictal.training.batches import inputs_and_labels
 from ictal.training.timing import made_up_batch
@@ -91,7 +91,9 @@ def reads(tmp_path, monkeypatch):
         return table.groupby("file")["bytes"].sum()
 
     monkeypatch.setattr(EdfSource, "_bytes", noting)
-    monkeypatch.setattr("ictal.runs.results.write_traces", lambda *_: None)  # a fixed few seconds, of any corpus
+    monkeypatch.setattr(
+        "ictal.evaluation.run_tables.write_traces", lambda *_: None
+    )  # a fixed few seconds, of any corpus
     return taken
 
 

@@ -11,8 +11,8 @@ from helpers import ROOT, TINY, noise, write_edf
 from torch import nn
 
 import ictal
-from ictal.base.processes import Launch
-from ictal.inference import runtime
+from ictal.core.processes import Launch
+from ictal.deployment import runtime
 from ictal.training import steps
 from ictal.training.devices import Hardware, placement
 from ictal.training.timing import made_up_batch

@@ -46,7 +46,7 @@ def write_mine(tmp_path, monkeypatch):
 
 
 def losses_of(run):
-    return [epoch["train_loss"] for epoch in ictal.base.files.read_json(run.path / "folds/0/history.json")]
+    return [epoch["train_loss"] for epoch in ictal.core.files.read_json(run.path / "folds/0/history.json")]
 
 
 def assert_detects_alike(run, path, cohort):

@@ -8,7 +8,7 @@ from helpers import TINY, flags, write_edf
 
 import ictal
 from ictal.cli import main
-from ictal.decisions.curve import Budget
+from ictal.detection.curve import Budget
 from ictal.reporting.text import format_run
 
 SETTINGS = TINY | {"data.seizure_free": True}

@@ -4,9 +4,9 @@ import pytest
 from helpers import TINY, noise
 
 import ictal
+from ictal.signal.balancing import nested_shares, training_weights
+from ictal.signal.labelled import load_windows
 from ictal.training.sampling import MOST_DRAWS, EpochSampler, bounded, plan_epochs
-from ictal.windows.balancing import nested_shares, training_weights
-from ictal.windows.labelled import load_windows
 
 ROWS_PER_10_S = 6  # in `detection`
 

@@ -6,7 +6,7 @@ import torch
 from helpers import TINY, noise
 
 import ictal
-from ictal.recordings.usable import Fate
+from ictal.signal.usable import Fate
 from ictal.training import supply
 
 PAIRS = ["FP1-F7", "F7-T7", "T7-P7", "P7-O1", "FP2-F8", "F8-T8"]

@@ -4,9 +4,9 @@ import torch
 from helpers import SHARED, needs_real_eeg, noise
 
 import ictal
-from ictal.config.schema import SignalConfig, WindowsConfig
+from ictal.core.schema import SignalConfig, WindowsConfig
+from ictal.signal.cutting import Cutter
 from ictal.transforms import CWT, RSTFT, SST, STFT
-from ictal.windows.cutting import Cutter
 
 T = np.arange(1280) / 256
 CASES = [

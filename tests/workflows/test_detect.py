@@ -11,8 +11,8 @@ from scipy.signal import resample_poly
 
 import ictal
 from ictal.cli import main
-from ictal.labels.events_file import read_events
-from ictal.recordings import conditioning
+from ictal.data.events_file import read_events
+from ictal.signal import conditioning
 
 
 @pytest.fixture(scope="module")

@@ -9,7 +9,7 @@ from sklearn.metrics import balanced_accuracy_score, roc_auc_score
 
 import ictal
 from ictal.cli import main
-from ictal.decisions.decision import Decision
+from ictal.detection.decision import Decision
 from ictal.features.classifiers import predict_probabilities
 
 

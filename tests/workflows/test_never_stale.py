@@ -10,8 +10,8 @@ from helpers import write_edf
 from torch import nn
 
 import ictal
-from ictal.config.definitions import definition_of
-from ictal.config.parts import PartName
+from ictal.core.definitions import definition_of
+from ictal.core.parts import PartName
 
 MINE = """from torch import nn
 from my_helpers import GAIN

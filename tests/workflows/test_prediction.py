@@ -7,10 +7,10 @@ from helpers import QUICK_FEATURES, with_card
 from scored import facts, made_up_run
 
 import ictal
-from ictal.config.schema import Config
-from ictal.decisions.curve import Budget, Curve
-from ictal.decisions.decision import Decision
-from ictal.decisions.warnings import WarningCounter, by_patient, total
+from ictal.core.schema import Config
+from ictal.detection.curve import Budget, Curve
+from ictal.detection.decision import Decision
+from ictal.detection.prediction import WarningCounter, by_patient, total
 from ictal.evaluation import warning_tables
 from ictal.reporting.text import format_run
 

@@ -1,1 +1,1 @@
-"""Metrics from decisions."""
+"""From events to metrics, and the run folders that keep them."""

@@ -10,10 +10,10 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from ictal.decisions import szcore
-from ictal.decisions.counting import EventCounter
+from ictal.data.spans import cut_by, merged, overlap_any
+from ictal.detection import szcore
+from ictal.detection.counting import EventCounter
 from ictal.evaluation.stored_types import Chance
-from ictal.recordings.spans import cut_by, merged, overlap_any
 
 SIGNIFICANT = 0.05
 _SHIFTS = 999

@@ -11,8 +11,8 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.special import gammaincinv
 
-from ictal.decisions import szcore
-from ictal.decisions.szcore import SECONDS_PER_DAY, Counts
+from ictal.detection import szcore
+from ictal.detection.szcore import SECONDS_PER_DAY, Counts
 
 Interval = tuple[float, float]
 UNKNOWN: Interval = (math.nan, math.nan)

@@ -3,16 +3,16 @@
 import math
 from collections.abc import Iterator
 
-from ictal.base.errors import some
-from ictal.base.terminal import counted, format_hours, format_share, format_value
-from ictal.decisions.coverage import causes_text
-from ictal.decisions.curve import Budget
-from ictal.decisions.decision import Decision
-from ictal.decisions.threshold import BY_BUDGET, INHERITED, MIN_HOURS_FOR_RATES
+from ictal.core.errors import some
+from ictal.core.terminal import counted, format_hours, format_share, format_value
+from ictal.detection.coverage import causes_text
+from ictal.detection.curve import Budget
+from ictal.detection.decision import Decision
+from ictal.detection.threshold import BY_BUDGET, INHERITED, MIN_HOURS_FOR_RATES
 from ictal.evaluation.chance import beats_chance
 from ictal.evaluation.run_results import RunResults
 from ictal.evaluation.stored_types import Metrics, Summary
-from ictal.windows.splits import PERSONAL, POOLED, SHARED_VALIDATION
+from ictal.signal.splits import PERSONAL, POOLED, SHARED_VALIDATION
 
 _FEW_PATIENTS = 30
 _SHORT_S = 600

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ictal.decisions.counting import EventCounter
+from ictal.detection.counting import EventCounter
 
 
 class Mistake(NamedTuple):

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 from pydantic import BaseModel
 
-from ictal.decisions.decision import Alarms, Decision
-from ictal.decisions.events import GAP_TOLERANCE_S
-from ictal.decisions.szcore import ratio
-from ictal.decisions.warnings import AlarmCounts, total
+from ictal.detection.decision import Alarms, Decision
+from ictal.detection.events import GAP_TOLERANCE_S
+from ictal.detection.prediction import AlarmCounts, total
+from ictal.detection.szcore import ratio
 
 
 class Predictor(BaseModel):

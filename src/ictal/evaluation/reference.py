@@ -4,24 +4,20 @@ import re
 from dataclasses import dataclass
 from pathlib import Path
 
-from ictal.base.errors import IctalError, some
-from ictal.base.files import is_pointer
-from ictal.base.terminal import log
-from ictal.config.schema import DataConfig
-from ictal.corpora.dataset import (
+from ictal.core.errors import IctalError, some
+from ictal.core.files import is_pointer
+from ictal.core.schema import DataConfig
+from ictal.core.terminal import log
+from ictal.data.annotations import Labels
+from ictal.data.bids import is_raw
+from ictal.data.dataset import (
     NoRecordingError,
     is_selected,
     load_dataset,
     refuse_unreadable,
     select_patients,
 )
-from ictal.corpora.identity import corpus_of
-from ictal.corpora.layouts.bids import is_raw
-from ictal.corpora.listing import list_files
-from ictal.formats.opening import is_eeg_file
-from ictal.formats.source import MAX_DURATION_S, Event
-from ictal.labels.annotations import Labels
-from ictal.labels.events_file import (
+from ictal.data.events_file import (
     COPIED_DETECTION,
     EventsFile,
     events_path,
@@ -30,9 +26,13 @@ from ictal.labels.events_file import (
     mirrored_events,
     read_events,
 )
-from ictal.labels.words import Vocabulary
-from ictal.recordings.people import Person, distinct_names, identify
-from ictal.recordings.timeline import place
+from ictal.data.identity import corpus_of
+from ictal.data.layout import list_files
+from ictal.data.opening import is_eeg_file
+from ictal.data.people import Person, distinct_names, identify
+from ictal.data.source import MAX_DURATION_S, Event
+from ictal.data.timeline import place
+from ictal.data.words import Vocabulary
 
 
 @dataclass

@@ -5,9 +5,9 @@ from collections.abc import Callable, Mapping, Sequence
 
 from scipy.stats import binomtest
 
-from ictal.base.errors import IctalError
-from ictal.base.terminal import counted, format_hours
-from ictal.decisions.szcore import Counts
+from ictal.core.errors import IctalError
+from ictal.core.terminal import counted, format_hours
+from ictal.detection.szcore import Counts
 from ictal.evaluation.chance import beats_chance
 from ictal.evaluation.intervals import UNKNOWN, Interval, pooled_rate_interval, share_found_interval
 from ictal.evaluation.stored_types import Metrics, Requirement

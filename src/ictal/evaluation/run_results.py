@@ -9,18 +9,18 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit
 
-from ictal.config.schema import Config
-from ictal.decisions.counting import EventCounter, ScoredRecording
-from ictal.decisions.coverage import Unscored
-from ictal.decisions.curve import Curve, logits_of
-from ictal.decisions.decision import Decision
-from ictal.decisions.events import SCORE_EDGE
-from ictal.decisions.warnings import Warned, WarningCounter
-from ictal.decisions.window_scores import tested_span
+from ictal.core.schema import Config
+from ictal.data.facts import Postictal, RecordingFacts, postictal_spans
+from ictal.data.spans import as_spans
+from ictal.detection.counting import EventCounter, ScoredRecording
+from ictal.detection.coverage import Unscored
+from ictal.detection.curve import Curve, logits_of
+from ictal.detection.decision import Decision
+from ictal.detection.events import SCORE_EDGE
+from ictal.detection.prediction import Warned, WarningCounter
+from ictal.detection.window_scores import tested_span
 from ictal.evaluation.stored_types import DataRecord
-from ictal.recordings.facts import Postictal, RecordingFacts, postictal_spans
-from ictal.recordings.spans import as_spans
-from ictal.windows.splits import scores_are_continuous
+from ictal.signal.splits import scores_are_continuous
 
 UNSCORED_COLUMNS = ["patient", "recording", "start_s", "end_s", "fold", "cause"]
 

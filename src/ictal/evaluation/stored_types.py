@@ -8,9 +8,9 @@ from typing import Any, NotRequired, TypedDict
 
 from pydantic import BaseModel
 
-from ictal.decisions.decision import Decision
+from ictal.data.facts import RecordingFacts
+from ictal.detection.decision import Decision
 from ictal.evaluation.intervals import Interval
-from ictal.recordings.facts import RecordingFacts
 
 RUN_FORMAT = 2
 MetricValues = dict[str, float]

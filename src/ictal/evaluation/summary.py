@@ -6,11 +6,11 @@ import numpy as np
 import pandas as pd
 from sklearn.metrics import roc_auc_score
 
-from ictal.decisions.curve import Budget
-from ictal.decisions.decision import Alarms
-from ictal.decisions.szcore import Counts
-from ictal.decisions.warnings import by_patient, total
-from ictal.evaluation.detection_metrics import judge
+from ictal.detection.curve import Budget
+from ictal.detection.decision import Alarms
+from ictal.detection.prediction import by_patient, total
+from ictal.detection.szcore import Counts
+from ictal.evaluation.judge import judge
 from ictal.evaluation.prediction_metrics import alarm_rates
 from ictal.evaluation.run_results import RunResults
 from ictal.evaluation.stored_types import MetricValues, Summary

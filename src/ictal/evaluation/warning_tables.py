@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import pandas as pd
 
-from ictal.decisions.warnings import Warned
+from ictal.detection.prediction import Warned
 
 
 def seizures_table(warned: Sequence[Warned]) -> pd.DataFrame:

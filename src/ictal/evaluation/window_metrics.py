@@ -7,7 +7,7 @@ import numpy as np
 from scipy.stats import bootstrap
 from sklearn.metrics import average_precision_score, roc_auc_score
 
-from ictal.decisions.szcore import ratio
+from ictal.detection.szcore import ratio
 
 
 def confusion(labels: np.ndarray, predicted: np.ndarray, n_classes: int) -> np.ndarray:

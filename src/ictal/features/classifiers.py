@@ -25,10 +25,10 @@ from sklearn.pipeline import Pipeline
 from sklearn.preprocessing import FunctionTransformer, StandardScaler
 from sklearn.utils.validation import has_fit_parameter
 
-from ictal.base.errors import IctalError, import_extra, suggest
-from ictal.base.files import atomic
-from ictal.base.terminal import log
-from ictal.config.schema import FeaturesConfig
+from ictal.core.errors import IctalError, import_extra, suggest
+from ictal.core.files import atomic
+from ictal.core.schema import FeaturesConfig
+from ictal.core.terminal import log
 
 CLASSIFIERS: dict[str, Callable[[], Any]] = {
     "svm_linear": lambda: svm.LinearSVC(C=0.1),

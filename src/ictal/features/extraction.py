@@ -2,29 +2,52 @@
 
 import inspect
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
-from typing import Any
+from typing import Any, get_type_hints
 
 import numpy as np
 
-from ictal.base.errors import IctalError, suggest
-from ictal.base.threads import in_threads
-from ictal.config.schema import FeaturesConfig
+from ictal.core.errors import IctalError, suggest
+from ictal.core.schema import FeaturesConfig
+from ictal.core.threads import in_threads
+from ictal.data.problems import announce
+from ictal.features import dynamics, imagery, spectral, statistics, texture
 from ictal.features.decompositions import DECOMPOSITIONS
-from ictal.features.measures import LGBP_WIDTH, measure
 from ictal.features.rational_components import gabor_envelope, pattern_mode, run_widths
-from ictal.features.selection import CRITERIA
-from ictal.features.waves import Parts, Wave, share
-from ictal.preprocessing.cache import Cache, Job
-from ictal.preprocessing.window_store import WindowStore, recording_positions, windows_key
-from ictal.recordings.problems import announce
-from ictal.windows.cutting import Cutter, usable_channels
-from ictal.windows.grid import window_samples
-from ictal.windows.labelled import Windows
+from ictal.features.selection import CRITERIA, imf_criteria
+from ictal.features.waves import Part, Parts, Wave, share
+from ictal.signal.cache import Cache, Job
+from ictal.signal.cutting import Cutter, usable_channels
+from ictal.signal.grid import window_samples
+from ictal.signal.labelled import Windows
+from ictal.signal.window_store import WindowStore, recording_positions, windows_key
 
+# A measure is any public function of these modules, so adding one is writing one.
+MEASURES: dict[str, Callable[..., Any]] = {
+    name: function
+    for module in (statistics, dynamics, spectral, imagery)
+    for name, function in inspect.getmembers(module, inspect.isfunction)
+    if function.__module__ == module.__name__ and not name.startswith("_")
+} | {"glcm": texture.glcm, "haralick": texture.haralick, "imf_criteria": imf_criteria}
+LGBP_WIDTH = "lgbp_width"  # spans a whole recording, so the extractor computes it
+_TAKES = {name: get_type_hints(function)["part"] for name, function in MEASURES.items()}
 _BATCH_SAMPLES = 2**18
 _LARGEST = float(np.finfo(np.float32).max)
+
+
+def measure(spec: str, part: Part) -> dict[str, np.ndarray]:
+    """Column name -> `[windows, channels]`."""
+    name, *options = spec.split(":")
+    if name not in MEASURES:
+        raise IctalError(f"features.measures: there is no '{name}'. {suggest(name, [*MEASURES, LGBP_WIDTH])}")
+    if not isinstance(part, _TAKES[name]):
+        fitting = ", ".join(other for other, kind in _TAKES.items() if isinstance(part, kind))
+        raise IctalError(f"features.measures: '{name}' does not fit this decomposition. These do: {fitting}.")
+    result = MEASURES[name](part, *map(float, options))
+    if isinstance(result, dict):
+        return {f"{spec}_{key}": value for key, value in result.items()}
+    return {spec: result}
 
 
 class Extractor:

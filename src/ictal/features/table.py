@@ -7,17 +7,17 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from ictal.base.errors import IctalError
-from ictal.base.files import refuse_existing
-from ictal.base.spreadsheet import write_csv
-from ictal.config.schema import Config, FeaturesConfig
+from ictal.core.errors import IctalError
+from ictal.core.files import refuse_existing
+from ictal.core.schema import Config, FeaturesConfig
+from ictal.core.spreadsheet import write_csv
 from ictal.features.extraction import Extractor, extract
 from ictal.features.selection import CRITERIA, select_components
 from ictal.features.texture import fit_channel_texture
 from ictal.features.waves import Wave, share
-from ictal.preprocessing.cache import Cache
-from ictal.preprocessing.window_store import WindowStore
-from ictal.windows.labelled import Windows
+from ictal.signal.cache import Cache
+from ictal.signal.labelled import Windows
+from ictal.signal.window_store import WindowStore
 
 _FITTING_WINDOWS = 400
 _BLOCK_ROWS = 1024

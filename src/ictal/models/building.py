@@ -7,16 +7,20 @@ from typing import Any
 
 from torch import nn
 
-from ictal.base.errors import IctalError
-from ictal.config.loading import load_config
-from ictal.config.schema import Config
-from ictal.decisions.card import ModelCard
-from ictal.models.classifier import EncodedClassifier, ImageClassifier, PooledClassifier, pooled_shape
-from ictal.models.feature_cnn import FeatureCnn
-from ictal.models.networks import make_network, make_waveform_network
+from ictal.core.errors import IctalError
+from ictal.core.loading import load_config
+from ictal.core.schema import Config
+from ictal.detection.card import ModelCard
+from ictal.models.classifier import (
+    EncodedClassifier,
+    ImageClassifier,
+    PooledClassifier,
+    WaveformClassifier,
+    pooled_shape,
+)
+from ictal.models.networks import FeatureCnn, make_network, make_waveform_network
 from ictal.models.stock_networks import load_own_pretrained
 from ictal.models.stored_heads import HeadedClassifier
-from ictal.models.waveform import WaveformClassifier
 
 
 def make_classifier(config: Config, n_classes: int) -> ImageClassifier:

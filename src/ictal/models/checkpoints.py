@@ -9,12 +9,12 @@ from typing import Any
 import torch
 from torch import nn
 
-from ictal.base.errors import IctalError, require_format
-from ictal.base.files import atomic
-from ictal.config.parts import find_part
-from ictal.decisions.card import METADATA_KEY, ModelCard
+from ictal.core.errors import IctalError, require_format
+from ictal.core.files import atomic
+from ictal.core.parts import find_part
+from ictal.detection.card import METADATA_KEY, ModelCard
 from ictal.models.building import make_model, trusted_config, with_own_copy_of_network
-from ictal.models.own_forward import ThroughForward
+from ictal.models.classifier import ThroughForward
 
 CHECKPOINT_FORMAT = 1
 _TRAINED = ("model.network.", "model.encoder.", "model.coupling_head.")

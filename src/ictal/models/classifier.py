@@ -3,11 +3,14 @@
 import torch
 from torch import Tensor, nn
 
-from ictal.config.schema import Config
-from ictal.models.encoder import ChannelEncoder
-from ictal.models.resnet import ModifiedResNet50
-from ictal.transforms.planes import Planes
+from ictal.core.errors import IctalError
+from ictal.core.schema import Config
+from ictal.models.resnet import ChannelEncoder, ModifiedResNet50
+from ictal.transforms.planes import FLAT_UV, Planes
 from ictal.transforms.precision import without_autocast
+
+UNIT_UV = 50.0  # brings EEG near 1 without a scaler that is fitted to anybody
+_SIGNAL_DIMENSIONS = 3
 
 
 def channel_mean(values: Tensor, usable: Tensor) -> Tensor:
@@ -150,3 +153,62 @@ def pooled_shape(config: Config) -> tuple[int, int, int]:
     """The planes, frequencies and frames that a network over pooled planes is given."""
     n_planes, n_freqs, n_frames = config.transform.shape
     return 3 * n_planes, n_freqs, n_frames
+
+
+class WaveformClassifier(WindowClassifier):
+    """The network gets `[batch, channels, samples]`: each channel less its mean, in units of 50 µV.
+
+    Its channels have fixed places. One that is missing or unusable is all zeros.
+    """
+
+    def __init__(self, config: Config, n_classes: int, n_chans: int, network: nn.Module) -> None:
+        super().__init__(config, n_classes)
+        self.window_shape = (n_chans, config.n_times)
+        self.network = network
+
+    def measure(self, eeg: Tensor, baseline: Tensor | None = None) -> list[Tensor]:
+        if eeg.shape[1:] != self.window_shape:
+            n_chans, n_times = self.window_shape
+            raise IctalError(
+                f"The windows have shape {list(eeg.shape)}. Give [batch, {n_chans}, {n_times}], with the channels "
+                "in the model's order, and zeros for a missing one."
+            )
+        centred = eeg - eeg.mean(dim=2, keepdim=True)
+        # One NaN spoils its channel's mean, so the whole channel turns flat.
+        return [torch.where(centred.isnan(), 0.0, centred)]
+
+    def usable(self, measured: Tensor) -> Tensor:
+        return (measured.abs().amax(dim=2) > FLAT_UV).float()
+
+    def logits(self, measured: Tensor, usable: Tensor, *others: Tensor) -> Tensor:
+        return self.network(measured * usable[..., None] / UNIT_UV).float()
+
+
+class ThroughForward(WindowClassifier):
+    """Whatever is trained, scored or exported goes through `module`'s own call, with the batch's inputs."""
+
+    def __init__(self, module: nn.Module, config: Config, n_classes: int) -> None:
+        super().__init__(config, n_classes)
+        self.module = module
+        self.to(next(module.parameters()).device)
+        self.training = module.training
+
+    @property
+    def inner(self) -> WindowClassifier:
+        """The model that the config describes."""
+        model = self.module.get_submodule("model")
+        assert isinstance(model, WindowClassifier)
+        return model
+
+    def measure(self, eeg: Tensor, baseline: Tensor | None = None) -> list[Tensor]:
+        return [eeg] if baseline is None else [eeg, baseline]
+
+    def usable(self, measured: Tensor) -> Tensor:
+        if measured.ndim == _SIGNAL_DIMENSIONS:
+            return (measured.amax(dim=2) > measured.amin(dim=2)).float()
+        return self.inner.usable(measured)
+
+    def logits(self, measured: Tensor, usable: Tensor, *others: Tensor) -> Tensor:
+        if measured.ndim == _SIGNAL_DIMENSIONS:
+            measured = measured * usable[..., None]
+        return self.module(measured, *others).float()

@@ -7,14 +7,14 @@ from pathlib import Path
 
 from torch import nn
 
-from ictal.base.errors import IctalError
-from ictal.base.files import file_stamp, shipped
-from ictal.base.terminal import log
-from ictal.config.loading import load_config
-from ictal.config.schema import Config
-from ictal.decisions.card import STARTER, ModelCard, Provenance
-from ictal.decisions.decision import Decision
-from ictal.decisions.threshold import BY_EXPORT, INHERITED
+from ictal.core.errors import IctalError
+from ictal.core.files import file_stamp, shipped
+from ictal.core.loading import load_config
+from ictal.core.schema import Config
+from ictal.core.terminal import log
+from ictal.detection.card import STARTER, ModelCard, Provenance
+from ictal.detection.decision import Decision
+from ictal.detection.threshold import BY_EXPORT, INHERITED
 from ictal.models.checkpoints import Weights, read_weights
 
 _MAY_BE_NEW = ("network.head.", "planes.")

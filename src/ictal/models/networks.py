@@ -1,17 +1,18 @@
 """The network that `model.name` names: ours, timm's, braindecode's or the user's."""
 
 import inspect
+import math
 import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 import torch
-from torch import nn
+from torch import Tensor, nn
 
-from ictal.base.errors import IctalError, import_extra, suggest
-from ictal.config.parts import arguments_of, call_maker, find_part
-from ictal.config.schema import Config, ModelConfig
+from ictal.core.errors import IctalError, import_extra, suggest
+from ictal.core.parts import arguments_of, call_maker, find_part
+from ictal.core.schema import Config, ModelConfig
 from ictal.models.resnet import ModifiedResNet50
 from ictal.models.stock_networks import (
     Baseline,
@@ -26,6 +27,26 @@ _KEY = "model.name"
 Shape = tuple[int, int, int]  # planes, frequencies, frames
 Facts = dict[str, object]  # arguments that a network may ask for, by name
 NetworkLike = nn.Module | Callable[..., nn.Module]
+
+
+class FeatureCnn(nn.Module):
+    """The 1-D CNN of Büyükçakır (2020) over `[batch, channels, features]`: five convolutions, two dense."""
+
+    def __init__(self, n_chans: int, n_features: int, n_classes: int) -> None:
+        super().__init__()
+        self.scale = nn.BatchNorm1d(n_chans * n_features, affine=False, momentum=None)
+        self.body = nn.Sequential()
+        inputs = n_chans
+        length = n_features
+        for width in (32, 32, 64, 64, 64):
+            self.body.extend([nn.Conv1d(inputs, width, 3, padding=1), nn.ReLU(), nn.MaxPool1d(2, ceil_mode=True)])
+            inputs = width
+            length = math.ceil(length / 2)
+        self.head = nn.Sequential(nn.Flatten(), nn.Linear(inputs * length, 64), nn.ReLU(), nn.Linear(64, n_classes))
+
+    def forward(self, features: Tensor) -> Tensor:
+        compressed = features.nan_to_num().asinh().flatten(1)
+        return self.head(self.body(self.scale(compressed).view_as(features)))
 
 
 def _from_timm(config: ModelConfig, shape: Shape, n_classes: int) -> nn.Module:

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from ictal.base.errors import IctalError, import_extra
-from ictal.base.files import PathLike
+from ictal.core.errors import IctalError, import_extra
+from ictal.core.files import PathLike
 
 _SUFFIXES = (".safetensors", ".bin", ".pth", ".pt")
 # Below 32, ResNet-50 has strided convolutions on one column, whose bf16 gradients on a CPU are garbage.

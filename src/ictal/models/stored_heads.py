@@ -4,7 +4,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from ictal.config.schema import Config
+from ictal.core.schema import Config
 from ictal.models.classifier import PooledClassifier
 from ictal.models.resnet import image_layout
 from ictal.transforms.coupling import BandCoupling

@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ictal.base.errors import some
-from ictal.base.spreadsheet import write_csv
-from ictal.base.terminal import format_hours, format_share, format_table, format_value
+from ictal.core.errors import some
+from ictal.core.spreadsheet import write_csv
+from ictal.core.terminal import format_hours, format_share, format_table, format_value
 from ictal.evaluation.chance import SIGNIFICANT
+from ictal.evaluation.comparison import CHOSEN, Cell, Choice, Member, cell_name, chosen_cell, gained_and_lost, rivals
 from ictal.evaluation.differences import Difference, paired_difference
 from ictal.evaluation.stored_types import Metrics
 from ictal.evaluation.summary import AT_EQUAL_RATE
@@ -19,7 +20,6 @@ from ictal.reporting import run_figures
 from ictal.reporting.page import embedded, write_page
 from ictal.reporting.seeds import over_seeds, seeds_headline, seeds_table
 from ictal.reporting.text import NAMES, Table, difference_text, fails_chance
-from ictal.runs.comparison import CHOSEN, Cell, Choice, Member, cell_name, chosen_cell, gained_and_lost, rivals
 
 _SHOWN = ("roc_auc", "balanced_accuracy", "accuracy")
 _WARNINGS = ("alarm_sensitivity", "chance_sensitivity", "false_alarms_per_hour", "time_in_warning")

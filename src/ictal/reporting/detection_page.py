@@ -12,17 +12,17 @@ from typing import Any
 
 from markupsafe import Markup
 
-from ictal.base.files import plain, write_text
-from ictal.base.terminal import counted, format_hours, format_value, progress
-from ictal.decisions.attribution import Detected
-from ictal.formats.source import Event
-from ictal.inference.detector import Detector
-from ictal.pipeline.deciding import Detection, whole_events
-from ictal.recordings.recording import Recording
+from ictal.core.files import plain, write_text
+from ictal.core.terminal import counted, format_hours, format_value, progress
+from ictal.data.recording import Recording
+from ictal.data.source import Event
+from ictal.deployment.detector import Detector
+from ictal.detection.attribution import Detected
+from ictal.detection.deciding import Detection, whole_events
 from ictal.reporting.eeg_chunks import CHUNK_S, EegChunks
 from ictal.reporting.page import write_page
 from ictal.reporting.survey import survey
-from ictal.windows.cutting import Cutter, Timeline
+from ictal.signal.cutting import Cutter, Timeline
 
 # The viewer's modules, each after those that it imports.
 _SCRIPTS = (

@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 from scipy.signal import resample_poly
 
-from ictal.base.files import digest
-from ictal.recordings.copies import content_id
-from ictal.recordings.montage import BIPOLAR, POSITIONS, Montage, montage_of
-from ictal.windows.cutting import Cutter
+from ictal.core.files import digest
+from ictal.data.copies import content_id
+from ictal.data.montage import BIPOLAR, POSITIONS, Montage, montage_of
+from ictal.signal.cutting import Cutter
 
 CHUNK_S = 60
 _HIGHEST_RATE = 256

@@ -10,8 +10,8 @@ from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 from numpy.lib.stride_tricks import sliding_window_view
 
-from ictal.decisions.attribution import Explanation
-from ictal.recordings.montage import channel_groups
+from ictal.data.montage import channel_groups
+from ictal.detection.attribution import Explanation
 from ictal.reporting.page import ORANGE, embedded, new_figure
 
 _LOWEST_HZ, _HIGHEST_HZ = 1.0, 30.0

@@ -16,8 +16,8 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from markupsafe import Markup
 from matplotlib.figure import Figure
 
-from ictal.base.files import write_text
-from ictal.base.terminal import format_value
+from ictal.core.files import write_text
+from ictal.core.terminal import format_value
 
 BLUE, ORANGE, GREY = "#1f5fa8", "#d9650c", "#8a919c"
 _STYLE: Any = {

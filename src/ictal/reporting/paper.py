@@ -10,10 +10,13 @@ import matplotlib as mpl
 import pandas as pd
 from jinja2 import Environment, PackageLoader
 
-from ictal.base.files import atomic, write_text
-from ictal.base.spreadsheet import write_csv
-from ictal.base.terminal import counted
+from ictal.core.files import atomic, write_text
+from ictal.core.spreadsheet import write_csv
+from ictal.core.terminal import counted
+from ictal.evaluation.comparison import Cell, Choice, Member, cell_name, chosen_cell
 from ictal.evaluation.differences import Difference
+from ictal.evaluation.run import Run
+from ictal.evaluation.run_folder import PAPER_FOLDER
 from ictal.evaluation.run_results import RunResults
 from ictal.evaluation.stored_types import Metrics
 from ictal.evaluation.summary import AT_EQUAL_RATE, class_numbers
@@ -21,9 +24,6 @@ from ictal.reporting import run_figures
 from ictal.reporting.page import Plot, house_style
 from ictal.reporting.run_figures import run_plots
 from ictal.reporting.text import NAMES, chance_text, difference_text, fails_chance, tested_on
-from ictal.runs.comparison import Cell, Choice, Member, cell_name, chosen_cell
-from ictal.runs.folder import PAPER_FOLDER
-from ictal.runs.run import Run
 
 _ESCAPES = {char: f"\\{char}" for char in "&%$#_{}"}
 _ESCAPES |= {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "|": r"\textbar{}"}

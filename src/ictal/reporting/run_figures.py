@@ -13,21 +13,21 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Circle
 from sklearn.metrics import precision_recall_curve, roc_curve
 
-from ictal.base.files import read_json
-from ictal.base.terminal import format_hours
-from ictal.decisions.curve import Curve
-from ictal.decisions.decision import Alarms
-from ictal.decisions.warnings import by_patient
+from ictal.core.files import read_json
+from ictal.core.terminal import format_hours
+from ictal.data.montage import POSITIONS
+from ictal.detection.curve import Curve
+from ictal.detection.decision import Alarms
+from ictal.detection.prediction import by_patient
 from ictal.evaluation.prediction_metrics import alarm_rates
+from ictal.evaluation.run import Run
+from ictal.evaluation.run_folder import fold_files
 from ictal.evaluation.run_results import RunResults
+from ictal.evaluation.run_tables import EXPLANATIONS_FILE, read_explanations
 from ictal.evaluation.stored_types import Metrics
 from ictal.evaluation.summary import class_numbers, class_probabilities
-from ictal.recordings.montage import POSITIONS
 from ictal.reporting.eeg_figures import explanation
 from ictal.reporting.page import BLUE, GREY, ORANGE, Plot, embedded, new_figure, short
-from ictal.runs.folder import fold_files
-from ictal.runs.results import EXPLANATIONS_FILE, read_explanations
-from ictal.runs.run import Run
 
 _MOST_POINTS = 2000
 _CHARACTERS_IN_AN_INCH = 15

@@ -8,15 +8,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ictal.base.errors import some
-from ictal.base.locks import locked
-from ictal.base.spreadsheet import read_csv
-from ictal.base.terminal import format_seconds, log
-from ictal.evaluation.detection_metrics import seizures_table
+from ictal.core.errors import some
+from ictal.core.locks import locked
+from ictal.core.spreadsheet import read_csv
+from ictal.core.terminal import format_seconds, log
+from ictal.data.facts import RecordingFacts
+from ictal.evaluation.judge import seizures_table
+from ictal.evaluation.run import Run
+from ictal.evaluation.run_folder import LOCK_FILE, PAPER_FOLDER, finished_folds, fold_files
 from ictal.evaluation.run_results import RunResults
+from ictal.evaluation.run_tables import TRACES_FILE, join_folds, read_traces
 from ictal.evaluation.stored_types import Metrics
 from ictal.evaluation.summary import class_numbers
-from ictal.recordings.facts import RecordingFacts
 from ictal.reporting import eeg_figures, run_figures
 from ictal.reporting.page import embedded, write_page
 from ictal.reporting.paper import publish_run
@@ -37,9 +40,6 @@ from ictal.reporting.text import (
     warning_cells,
     worst_first,
 )
-from ictal.runs.folder import LOCK_FILE, PAPER_FOLDER, finished_folds, fold_files
-from ictal.runs.results import TRACES_FILE, join_folds, read_traces
-from ictal.runs.run import Run
 
 _MOST_TIMELINES = 6
 _MOST_FEATURES = 25

@@ -7,11 +7,11 @@ from typing import Any
 
 import pandas as pd
 
-from ictal.base.terminal import format_value
+from ictal.core.terminal import format_value
+from ictal.evaluation.comparison import cell_name
 from ictal.evaluation.differences import Difference, difference_over_seeds
 from ictal.evaluation.summary import AT_EQUAL_RATE
 from ictal.reporting.text import NAMES, Table, difference_text
-from ictal.runs.comparison import cell_name
 
 _FIGURES = {
     AT_EQUAL_RATE: NAMES[AT_EQUAL_RATE],

@@ -10,12 +10,12 @@ import matplotlib as mpl
 import numpy as np
 from PIL import Image
 
-from ictal.decisions.attribution import Detected, Effect, Window
-from ictal.inference.detector import Detector
-from ictal.pipeline.deciding import Detection
-from ictal.recordings.usable import Verdict
+from ictal.deployment.detector import Detector
+from ictal.detection.attribution import Detected, Effect, Window
+from ictal.detection.deciding import Detection
 from ictal.reporting.eeg_figures import hemispheres, side_spectra
-from ictal.windows.cutting import Timeline, usable_channels
+from ictal.signal.cutting import Timeline, usable_channels
+from ictal.signal.usable import Verdict
 
 _SHADES = 32
 _BATCH = 16

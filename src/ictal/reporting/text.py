@@ -4,14 +4,14 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from ictal.base.errors import some
-from ictal.base.terminal import counted, format_hours, format_share, format_table, format_value
+from ictal.core.errors import some
+from ictal.core.terminal import counted, format_hours, format_share, format_table, format_value
 from ictal.evaluation.chance import beats_chance
 from ictal.evaluation.differences import Difference
 from ictal.evaluation.limits import chance_warning
 from ictal.evaluation.stored_types import Chance, EventMetrics, GroupMetrics, Metrics
 from ictal.evaluation.summary import AT_EQUAL_RATE
-from ictal.windows.splits import PERSONAL, POOLED
+from ictal.signal.splits import PERSONAL, POOLED
 
 Table = tuple[list[str], list[list[Any]]]  # its header and its rows
 Bounds = Sequence[float | None] | None

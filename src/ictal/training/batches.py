@@ -10,13 +10,13 @@ import torch
 from torch import Tensor
 from torch.utils.data import Dataset, IterableDataset
 
-from ictal.base.threads import read_ahead, usable_cores
+from ictal.core.threads import read_ahead, usable_cores
 from ictal.features.table import FeatureTable
-from ictal.preprocessing.stage import Stage
+from ictal.signal.cutting import Timeline
+from ictal.signal.labelled import Windows
+from ictal.signal.stage import Stage
 from ictal.training.borrowing import BorrowedPasts, Onsets
 from ictal.training.supply import Supply, sent
-from ictal.windows.cutting import Timeline
-from ictal.windows.labelled import Windows
 
 _MOST_READERS = 8
 _AHEAD_BYTES = 2**26

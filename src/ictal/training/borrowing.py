@@ -7,9 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ictal.preprocessing.baseline_store import SPECTRUM, BaselineStore
+from ictal.signal.labelled import Windows
+from ictal.signal.window_store import SPECTRUM, BaselineStore
 from ictal.training.supply import Supply, sent
-from ictal.windows.labelled import Windows
 
 _KEPT_SHARE = (0.45, 1.0)  # of a spliced window, that is seizure
 _FADE_S = 0.5

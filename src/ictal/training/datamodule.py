@@ -11,22 +11,22 @@ import torch
 from lightning import LightningDataModule
 from torch.utils.data import DataLoader, Subset
 
-from ictal.base.errors import IctalError
-from ictal.base.threads import usable_cores
-from ictal.config.loading import ConfigLike, Overrides, load_config, with_split
-from ictal.corpora.dataset import Data
+from ictal.core.errors import IctalError
+from ictal.core.loading import ConfigLike, Overrides, load_config, with_split
+from ictal.core.threads import usable_cores
+from ictal.data.dataset import Data
 from ictal.features.table import FeatureTable, feature_table
 from ictal.models.classifier import pooled_shape
 from ictal.models.initial_weights import fitted_to_init, origin_of
-from ictal.preprocessing.cache import Cache
-from ictal.preprocessing.stage import Stage
+from ictal.signal.balancing import training_labels, training_weights
+from ictal.signal.cache import Cache
+from ictal.signal.labelled import NoLabelsError, load_windows
+from ictal.signal.splits import Fold, Splitter, fold_seed, split_name
+from ictal.signal.stage import Stage
 from ictal.training.batches import Batch, CachedBatches, FromCache, FromFiles, OrderedBatches, Side, TrainingBatches
 from ictal.training.sampling import EpochSampler, InOrder, batch_size_for, plan_epochs
 from ictal.training.supply import Supply
 from ictal.transforms.planes import windows_per_batch
-from ictal.windows.balancing import training_labels, training_weights
-from ictal.windows.labelled import NoLabelsError, load_windows
-from ictal.windows.splits import Fold, Splitter, fold_seed, split_name
 
 _MOST_WORKERS = 8
 _FEATURE_BATCH = 256

@@ -16,11 +16,10 @@ from lightning.pytorch.plugins.environments import ClusterEnvironment, Lightning
 from lightning.pytorch.strategies import DDPStrategy
 from torch.nn import functional
 
-from ictal.base.errors import IctalError
-from ictal.base.meeting import main_address, main_port
-from ictal.base.processes import Launch, find_launch
-from ictal.base.terminal import counted
-from ictal.config.schema import Config
+from ictal.core.errors import IctalError
+from ictal.core.processes import Launch, find_launch, main_address, main_port
+from ictal.core.schema import Config
+from ictal.core.terminal import counted
 
 _OWN_GPU_VARIABLES = ("SLURM_GPUS_PER_TASK", "SLURM_TRES_PER_TASK", "SLURM_GPU_BIND", "SLURM_TRES_BIND")
 

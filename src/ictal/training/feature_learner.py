@@ -8,21 +8,21 @@ import pandas as pd
 from sklearn.feature_selection import f_classif
 from sklearn.pipeline import Pipeline
 
-from ictal.base.errors import IctalError, import_extra
-from ictal.base.files import write_text
-from ictal.base.spreadsheet import write_csv
-from ictal.base.threads import usable_cores
-from ictal.config.schema import FeaturesConfig
-from ictal.decisions.card import ModelCard
+from ictal.core.errors import IctalError, import_extra
+from ictal.core.files import write_text
+from ictal.core.schema import FeaturesConfig
+from ictal.core.spreadsheet import write_csv
+from ictal.core.threads import usable_cores
+from ictal.data.montage import channel_groups
+from ictal.detection.card import ModelCard
 from ictal.evaluation.window_metrics import window_metrics
 from ictal.features.classifiers import fit_classifier, make_classifier, predict_probabilities, save_classifier
 from ictal.features.extraction import Extractor
 from ictal.features.table import FeatureTable, feature_table, prepare_features
-from ictal.recordings.montage import channel_groups
+from ictal.signal.balancing import training_labels, training_weights
+from ictal.signal.splits import Fold, Splitter
+from ictal.signal.tasks import EXCLUDED
 from ictal.training.protocol import Fitted, Learner, Planned, fold_card
-from ictal.windows.balancing import training_labels, training_weights
-from ictal.windows.splits import Fold, Splitter
-from ictal.windows.tasks import EXCLUDED
 
 _BLOCK_ROWS = 8192
 

@@ -11,28 +11,29 @@ import torch
 from lightning import LightningModule
 from torch import Tensor, nn
 
-from ictal.base.errors import IctalError
-from ictal.base.files import PathLike
-from ictal.base.processes import from_all
-from ictal.base.terminal import log
-from ictal.config.loading import ConfigLike, Overrides, load_config
-from ictal.config.parts import PartName, find_part
-from ictal.decisions.card import ModelCard
-from ictal.decisions.threshold import Validation
+from ictal.core.errors import IctalError
+from ictal.core.files import PathLike
+from ictal.core.loading import ConfigLike, Overrides, load_config
+from ictal.core.parts import PartName, find_part
+from ictal.core.processes import from_all
+from ictal.core.terminal import log
+from ictal.data.problems import announce
+from ictal.detection.card import ModelCard
+from ictal.detection.threshold import Validation
 from ictal.evaluation.limits import chance_warning, endless_alarm_warning
 from ictal.models.building import trusted_config
 from ictal.models.checkpoints import CHECKPOINT_FORMAT, load_module_weights, read_weights, refuse_edited_code
-from ictal.models.classifier import WindowClassifier
+from ictal.models.classifier import ThroughForward, WindowClassifier
 from ictal.models.initial_weights import keep_statistics, origin_of
 from ictal.models.networks import NetworkLike
-from ictal.models.own_forward import ThroughForward
-from ictal.recordings.problems import announce
 from ictal.training import steps
 from ictal.training.assembly import (
+    OwnParts,
     blank_card,
     card_for_data,
     needs_data_to_build,
     new_model,
+    own_callbacks,
     require_same_input,
     training_seed,
     with_network,
@@ -40,7 +41,6 @@ from ictal.training.assembly import (
 from ictal.training.batches import Batch, OrderedBatches, inputs_and_labels
 from ictal.training.datamodule import DataModule
 from ictal.training.devices import choose_hardware, require_usable_precision
-from ictal.training.own_parts import OwnParts, own_callbacks
 from ictal.training.protocol import FoldConfig
 from ictal.training.replay import Replay, why_not_ours
 from ictal.training.schedule import make_optimiser, rate_factor, total_steps

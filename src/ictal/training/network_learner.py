@@ -6,22 +6,24 @@ import numpy as np
 import torch
 from lightning import Trainer
 
-from ictal.base.errors import IctalError
-from ictal.base.files import write_arrays, write_json
-from ictal.base.processes import is_main_process
-from ictal.base.terminal import counted, format_bytes, log
-from ictal.config.parts import call_maker, find_part
-from ictal.config.schema import Config
-from ictal.decisions.card import ModelCard
-from ictal.decisions.decision import Decision
-from ictal.decisions.threshold import Validation
+from ictal.core.errors import IctalError
+from ictal.core.files import write_arrays, write_json
+from ictal.core.parts import call_maker, find_part
+from ictal.core.processes import is_main_process
+from ictal.core.schema import Config
+from ictal.core.terminal import counted, format_bytes, log
+from ictal.detection.card import ModelCard
+from ictal.detection.decision import Decision
+from ictal.detection.rows import Tested
+from ictal.detection.threshold import Validation
 from ictal.features.table import prepare_features
 from ictal.models.building import with_own_copy_of_network
 from ictal.models.checkpoints import save_checkpoint
 from ictal.models.classifier import ImageClassifier
 from ictal.models.initial_weights import origin_of
-from ictal.pipeline.rows import Tested
-from ictal.preprocessing.stage import Stage
+from ictal.signal.balancing import training_weights
+from ictal.signal.splits import Fold, Splitter, fold_seed
+from ictal.signal.stage import Stage
 from ictal.training.assembly import needs_data_to_build
 from ictal.training.datamodule import DataModule
 from ictal.training.devices import choose_hardware
@@ -34,8 +36,6 @@ from ictal.training.testing import collect_examples, score_rows, test_rows
 from ictal.training.timing import made_up_batch, measure_pace
 from ictal.training.tracking import log_metrics, log_test_curves, metrics_of_test
 from ictal.training.trainer import make_trainer, run_training
-from ictal.windows.balancing import training_weights
-from ictal.windows.splits import Fold, Splitter, fold_seed
 
 _GLANCE_PER_CLASS = 128
 _TIMED_FOR_S = 0.3

@@ -9,18 +9,17 @@ from typing import NamedTuple
 import numpy as np
 from pydantic import Field
 
-from ictal.base.stopwatch import Stopwatch
-from ictal.base.terminal import counted, format_hours, log
-from ictal.config.schema import Config
-from ictal.decisions.card import ModelCard, Provenance
-from ictal.decisions.curve import Curve
-from ictal.decisions.decision import Decision
-from ictal.decisions.threshold import INHERITED, MIN_HOURS_FOR_RATES, Validation, ordinary_hours, usable_budget
-from ictal.pipeline.rows import Tested
-from ictal.preprocessing.cache import Cache
-from ictal.preprocessing.findings import expected_amplitudes
-from ictal.windows.labelled import Windows
-from ictal.windows.splits import Fold, Splitter
+from ictal.core.schema import Config
+from ictal.core.terminal import Stopwatch, counted, format_hours, log
+from ictal.detection.card import ModelCard, Provenance
+from ictal.detection.curve import Curve
+from ictal.detection.decision import Decision
+from ictal.detection.rows import Tested
+from ictal.detection.threshold import INHERITED, MIN_HOURS_FOR_RATES, Validation, ordinary_hours, usable_budget
+from ictal.signal.cache import Cache
+from ictal.signal.findings import expected_amplitudes
+from ictal.signal.labelled import Windows
+from ictal.signal.splits import Fold, Splitter
 
 _MOST_PLANNED = 8  # each fold of a whole corpus takes seconds and memory to plan
 

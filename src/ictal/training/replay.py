@@ -12,8 +12,8 @@ import torch
 from torch import Tensor, nn
 from torch.func import functional_call
 
-from ictal.base.terminal import log
-from ictal.config.schema import Config
+from ictal.core.schema import Config
+from ictal.core.terminal import log
 
 _DEVICE_TYPE = "cuda"
 _MOST_ERROR = 0.05  # of the losses and of the gradient; a GPU adds in no fixed order, and may use bf16

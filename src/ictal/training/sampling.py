@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from torch.utils.data import DistributedSampler
 
-from ictal.config.schema import Config
+from ictal.core.schema import Config
 
 MOST_DRAWS = 15  # of one window length in an epoch, on a whole corpus
 _LEAST_PER_EPOCH = 4000

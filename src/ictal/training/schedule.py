@@ -9,9 +9,9 @@ import torch
 from lightning import LightningModule
 from torch.optim.lr_scheduler import LambdaLR, LRScheduler, ReduceLROnPlateau
 
-from ictal.base.errors import IctalError
-from ictal.config.parts import call_maker, find_part
-from ictal.config.schema import Config
+from ictal.core.errors import IctalError
+from ictal.core.parts import call_maker, find_part
+from ictal.core.schema import Config
 from ictal.models.stock_networks import RATE_FACTORS
 from ictal.training.datamodule import DataModule
 from ictal.training.sampling import USUAL_BATCH

@@ -11,16 +11,44 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from ictal.base.errors import IctalError
-from ictal.config.schema import Config
+from ictal.core.errors import IctalError
+from ictal.core.schema import AugmentConfig, Config
 from ictal.models.classifier import ImageClassifier, WindowClassifier
-from ictal.training.augmentation.of_images import drop_channels, pick_channel, recolour
-from ictal.training.augmentation.of_signals import augment_signal
-from ictal.training.own_parts import OwnParts
+from ictal.training.assembly import OwnParts
+from ictal.training.augmentation import augment_signal
 from ictal.transforms.precision import every_digit
 
+_RIPPLE_KNOTS = 6
 _SIGNAL_DIMENSIONS = 3
 _RISE_WEIGHT = 2.0  # background is half of a batch, so its mean squared rise counts as much as the cross-entropy
+
+
+def drop_channels(usable: Tensor, share: float) -> Tensor:
+    """Leave out each channel with probability `share`, but never a window's last."""
+    draws = torch.rand_like(usable) * usable
+    return usable * ((draws > share) | (draws == draws.amax(dim=1, keepdim=True)))
+
+
+def pick_channel(images: Tensor, usable: Tensor) -> tuple[Tensor, Tensor]:
+    """One random usable channel of each window."""
+    picked = (torch.rand_like(usable) * usable).argmax(dim=1)
+    windows = torch.arange(len(picked), device=picked.device)
+    return images[windows, picked][:, None], usable[windows, picked][:, None]
+
+
+def recolour(images: Tensor, n_power: int, config: AugmentConfig) -> Tensor:
+    """Another gain, spectral tilt and smooth ripple on the planes of power, the same for all channels."""
+    if not (config.gain or config.tilt or config.ripple):
+        return images
+    knots = torch.randn(len(images), 1, 2 + _RIPPLE_KNOTS, device=images.device)
+    ramp = torch.linspace(-1, 1, _RIPPLE_KNOTS, device=images.device)
+    gain = config.gain * knots[..., :1]
+    tilt = config.tilt * knots[..., 1:2] * ramp
+    ripple = config.ripple * knots[..., 2:]
+    curve = gain + tilt + ripple
+    by_row = functional.interpolate(curve, images.shape[3], mode="linear", align_corners=True)
+    is_power = torch.arange(images.shape[2], device=images.device) < n_power
+    return images + (by_row * is_power[:, None])[:, None, ..., None]
 
 
 def measured(model: WindowClassifier, inputs: list[Tensor]) -> list[Tensor]:

@@ -12,12 +12,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ictal.base.terminal import format_bytes
-from ictal.preprocessing.baseline_store import BASELINE
-from ictal.preprocessing.cache import Piece
-from ictal.preprocessing.signal_store import BLOCK, LEVEL_UNIT_UV, SignalStore
-from ictal.preprocessing.stage import Stage
-from ictal.recordings.usable import Fate, trends
+from ictal.core.terminal import format_bytes
+from ictal.signal.cache import Piece
+from ictal.signal.signal_store import BLOCK, LEVEL_UNIT_UV, SignalStore
+from ictal.signal.stage import Stage
+from ictal.signal.usable import Fate, trends
+from ictal.signal.window_store import BASELINE
 
 CPU = torch.device("cpu")
 _KEPT_FREE_SHARE = 0.25  # of a GPU's memory, for the network and its batches

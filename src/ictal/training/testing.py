@@ -7,15 +7,15 @@ import numpy as np
 import torch
 from torch import nn
 
-from ictal.base.errors import IctalError
-from ictal.base.forks import AtHome
-from ictal.base.processes import from_all
-from ictal.base.terminal import progress
-from ictal.decisions.attribution import Window
-from ictal.decisions.decision import Decision
+from ictal.core.errors import IctalError
+from ictal.core.forks import AtHome
+from ictal.core.processes import from_all
+from ictal.core.terminal import progress
+from ictal.detection.attribution import Window
+from ictal.detection.decision import Decision
+from ictal.detection.rows import Tested, scan_rows
+from ictal.detection.scanning import Model
 from ictal.models.classifier import ImageClassifier
-from ictal.pipeline.rows import Tested, scan_rows
-from ictal.pipeline.scanning import Model
 from ictal.training import steps
 from ictal.training.batches import Batch, inputs_and_labels
 from ictal.training.datamodule import DataModule

@@ -15,19 +15,19 @@ from sklearn.metrics import roc_curve
 from torch import Tensor, nn
 from torch.utils.tensorboard.summary import hparams
 
-from ictal.config.schema import Config
-from ictal.decisions.counting import EventCounter
-from ictal.decisions.curve import Curve
-from ictal.decisions.decision import Decision
-from ictal.decisions.window_scores import scored_recordings, smoothed
-from ictal.evaluation.detection_metrics import judge
+from ictal.core.schema import Config
+from ictal.detection.counting import EventCounter
+from ictal.detection.curve import Curve
+from ictal.detection.decision import Decision
+from ictal.detection.window_scores import scored_recordings, smoothed
+from ictal.evaluation.judge import judge
 from ictal.evaluation.window_metrics import window_metrics
 from ictal.models.classifier import ImageClassifier
+from ictal.signal.splits import scores_are_continuous
+from ictal.signal.tasks import EXCLUDED
 from ictal.training import steps
 from ictal.training.batches import Batch, inputs_and_labels
 from ictal.training.datamodule import DataModule
-from ictal.windows.splits import scores_are_continuous
-from ictal.windows.tasks import EXCLUDED
 
 _LOGGED = {"loss": "cross_entropy", "roc_auc": "roc_auc", "balanced_accuracy": "balanced_accuracy"}
 # TensorBoard shows the last value of each beside a training's settings.

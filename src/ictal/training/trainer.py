@@ -18,14 +18,14 @@ from lightning.pytorch.plugins.environments import ClusterEnvironment
 from lightning.pytorch.plugins.io import TorchCheckpointIO
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
-from ictal.base.errors import IctalError, suggest
-from ictal.base.terminal import format_hours, log, progress, shows_bars
-from ictal.config.schema import Config
+from ictal.core.errors import IctalError, suggest
+from ictal.core.schema import Config
+from ictal.core.terminal import format_hours, log, progress, shows_bars
 from ictal.models.checkpoints import save_atomically
+from ictal.training.assembly import own_callbacks
 from ictal.training.datamodule import DataModule
 from ictal.training.devices import choose_hardware, placement
 from ictal.training.module import Classifier
-from ictal.training.own_parts import own_callbacks
 from ictal.training.tracking import end_earlier_runs, named_apart
 
 RESUME_FILE = "resume.ckpt"

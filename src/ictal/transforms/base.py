@@ -11,8 +11,8 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ictal.base.errors import IctalError
-from ictal.base.terminal import log
+from ictal.core.errors import IctalError
+from ictal.core.terminal import log
 from ictal.transforms.precision import every_digit
 
 _CPU_CHUNK_FRAMES = 2048

@@ -4,9 +4,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ictal.base.errors import IctalError
-from ictal.config.parts import make_part, require_shape, tried
-from ictal.config.schema import TransformConfig
+from ictal.core.errors import IctalError
+from ictal.core.parts import make_part, require_shape, tried
+from ictal.core.schema import TransformConfig
 from ictal.transforms.base import Transform, has_cupy_gpu
 from ictal.transforms.fourier import SST, STFT
 from ictal.transforms.rational_image import RSTFT

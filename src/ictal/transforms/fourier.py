@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from ictal.base.errors import IctalError
+from ictal.core.errors import IctalError
 from ictal.transforms.base import GPU_CHUNK_VALUES, Transform, reflect, ssqueezepy_device
 
 _LOG_AXIS_KNEE_HZ = 4.0

@@ -6,8 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ictal.base.errors import IctalError
-from ictal.config.schema import Config
+from ictal.core.errors import IctalError
+from ictal.core.schema import Config
 from ictal.transforms.base import Transform
 from ictal.transforms.coupling import coupling_plane
 from ictal.transforms.factory import make_transform
@@ -96,7 +96,7 @@ class Planes(nn.Module):
         return powers, others
 
     def forward(self, eeg: Tensor, baseline: Tensor | None = None) -> Tensor:
-        """`baseline` is `[batch, channels, bins]`, as `windows.baseline` describes it."""
+        """`baseline` is `[batch, channels, bins]`, as `signal.baseline` describes it."""
         if eeg.ndim != 3 or eeg.shape[2] != self.n_times:
             raise IctalError(f"The windows have shape {list(eeg.shape)}. Give [batch, channels, {self.n_times}].")
         with every_digit(eeg.device):

@@ -5,7 +5,7 @@ from math import comb
 
 import numpy as np
 
-from ictal.base.errors import IctalError, suggest
+from ictal.core.errors import IctalError, suggest
 
 SYSTEMS = ("mt", "basic", "modified", "biorthogonal")
 _SEARCH_RADII = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7)

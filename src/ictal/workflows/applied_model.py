@@ -7,21 +7,21 @@ from typing import Any
 
 import numpy as np
 
-from ictal.base.errors import IctalError
-from ictal.base.files import digest
-from ictal.config.loading import Overrides, load_config
-from ictal.config.schema import Config, DataConfig
-from ictal.corpora.dataset import Data
-from ictal.decisions.decision import Decision
+from ictal.core.errors import IctalError
+from ictal.core.files import digest
+from ictal.core.loading import Overrides, load_config
+from ictal.core.schema import Config, DataConfig
+from ictal.data.copies import signal_digest, signal_stamp
+from ictal.data.dataset import Data
+from ictal.deployment.runtime import OnnxModel
+from ictal.detection.decision import Decision
+from ictal.detection.progress import PROGRESS_FOLDER
+from ictal.detection.rows import Tested, scan_rows
+from ictal.evaluation.run import Run
+from ictal.evaluation.run_folder import is_finished
+from ictal.evaluation.starting import describe_data, refuse_foreign_out, start_run
 from ictal.evaluation.stored_types import FoldRecord
-from ictal.inference.runtime import OnnxModel
-from ictal.pipeline.progress import PROGRESS_FOLDER
-from ictal.pipeline.rows import Tested, scan_rows
-from ictal.recordings.copies import signal_digest, signal_stamp
-from ictal.runs.folder import is_finished
-from ictal.runs.run import Run
-from ictal.runs.starting import describe_data, refuse_foreign_out, start_run
-from ictal.windows.labelled import Windows, load_windows
+from ictal.signal.labelled import Windows, load_windows
 from ictal.workflows.plan import announce, describe_windows
 
 _WHOLE_RECORDINGS: Overrides = {"task.sample_s": {}, "task.before_onset_s": None, "windows.train_shifts": 1}
@@ -98,7 +98,7 @@ def assess(applied: AppliedModel, out: Path, overwrite: bool, is_planned: bool =
     run = start_run(out, applied.config, data, overwrite)
     tested = None if is_finished(run, 0) else applied.scan(card.decision, out / PROGRESS_FOLDER)
     # Only now, as this takes seconds to import, and a run that is stopped keeps no more than it has scanned.
-    from ictal.runs.results import finish_fold
+    from ictal.evaluation.run_tables import finish_fold
 
     if tested:
         rows = np.arange(len(windows.table))

@@ -10,14 +10,14 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from ictal.base.errors import IctalError
-from ictal.base.terminal import log
-from ictal.config.loading import ConfigLike, Overrides, load_config
-from ictal.config.schema import Config, DataConfig, TaskConfig
-from ictal.corpora.dataset import Data
-from ictal.corpora.simulation import Patient, simulate, simulate_eeg
-from ictal.deploy.conversion import to_onnx
-from ictal.deploy.session import TOLERANCE, gpu_problem, open_session, uses_gpu
+from ictal.core.errors import IctalError
+from ictal.core.loading import ConfigLike, Overrides, load_config
+from ictal.core.schema import Config, DataConfig, TaskConfig
+from ictal.core.terminal import log
+from ictal.data.dataset import Data
+from ictal.data.simulation import Patient, simulate, simulate_eeg
+from ictal.deployment.conversion import to_onnx
+from ictal.deployment.session import TOLERANCE, gpu_problem, open_session, uses_gpu
 from ictal.training.datamodule import DataModule
 from ictal.training.devices import Hardware, choose_hardware
 from ictal.training.module import Classifier

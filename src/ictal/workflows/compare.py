@@ -9,17 +9,17 @@ from typing import Any
 
 import pandas as pd
 
-from ictal.base.errors import IctalError
-from ictal.base.files import PathLike, digest, plain
-from ictal.base.processes import is_main_process
-from ictal.base.terminal import counted, each_warning_once, log
-from ictal.config.loading import ConfigLike, Overrides, load_config
-from ictal.config.parts import PartName
-from ictal.config.schema import Config
-from ictal.corpora.dataset import Data
-from ictal.runs.comparison import Cell, cell_name, claim
-from ictal.runs.folder import finished_folds
-from ictal.runs.run import Run
+from ictal.core.errors import IctalError
+from ictal.core.files import PathLike, digest, plain
+from ictal.core.loading import ConfigLike, Overrides, load_config
+from ictal.core.parts import PartName
+from ictal.core.processes import is_main_process
+from ictal.core.schema import Config
+from ictal.core.terminal import counted, each_warning_once, log
+from ictal.data.dataset import Data
+from ictal.evaluation.comparison import Cell, cell_name, claim
+from ictal.evaluation.run import Run
+from ictal.evaluation.run_folder import finished_folds
 from ictal.training.protocol import refuse_seen_patients
 from ictal.workflows.applied_model import AppliedModel, apply_to_new_people, assess, plan_for
 from ictal.workflows.evaluate import finish_run, learner_for

@@ -11,13 +11,13 @@ from multiprocessing import get_context
 from pathlib import Path
 from typing import Any
 
-from ictal.base.errors import require_torch
-from ictal.base.files import PathLike, refuse_foreign_folder
-from ictal.base.terminal import counted, format_hours, format_share, log
-from ictal.base.threads import usable_cores
-from ictal.config.loading import Overrides, load_config
-from ictal.config.schema import Config
-from ictal.corpora.simulation import simulate
+from ictal.core.errors import require_torch
+from ictal.core.files import PathLike, refuse_foreign_folder
+from ictal.core.loading import Overrides, load_config
+from ictal.core.schema import Config
+from ictal.core.terminal import counted, format_hours, format_share, log
+from ictal.core.threads import usable_cores
+from ictal.data.simulation import simulate
 from ictal.workflows.detect import detect
 from ictal.workflows.evaluate import evaluate
 from ictal.workflows.export import export

@@ -6,24 +6,24 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from ictal.base.errors import IctalError, blaming, some
-from ictal.base.files import PathLike, decode, digest
-from ictal.base.terminal import counted, format_seconds, log
-from ictal.base.threads import usable_cores
-from ictal.config.loading import load_config
-from ictal.corpora.dataset import DataFile, load_dataset
-from ictal.corpora.listing import absolute
-from ictal.decisions.coverage import causes_text, hours_by_cause
-from ictal.formats.source import Event
-from ictal.inference.detector import Detector, Gain, detect_on
-from ictal.pipeline.deciding import Detection
-from ictal.pipeline.progress import PROGRESS_FOLDER, Progress
-from ictal.pipeline.timelines import UnreadableError, scanning
-from ictal.recordings.copies import find_copies
-from ictal.recordings.problems import announce, grouped
-from ictal.recordings.recording import Recording
-from ictal.recordings.timeline import find_timelines
-from ictal.windows.cutting import Cutter, Timeline, lay_out
+from ictal.core.errors import IctalError, blaming, some
+from ictal.core.files import PathLike, decode, digest
+from ictal.core.loading import load_config
+from ictal.core.terminal import counted, format_seconds, log
+from ictal.core.threads import usable_cores
+from ictal.data.copies import find_copies
+from ictal.data.dataset import DataFile, load_dataset
+from ictal.data.layout import absolute
+from ictal.data.problems import announce, grouped
+from ictal.data.recording import Recording
+from ictal.data.source import Event
+from ictal.data.timeline import find_timelines
+from ictal.deployment.detector import Detector, Gain, detect_on
+from ictal.detection.coverage import causes_text, hours_by_cause
+from ictal.detection.deciding import Detection
+from ictal.detection.progress import PROGRESS_FOLDER, Progress
+from ictal.detection.timelines import UnreadableError, scanning
+from ictal.signal.cutting import Cutter, Timeline, lay_out
 from ictal.workflows.detect_outputs import Found, Ledger, Outputs, annotation_targets, events_targets
 
 _MOST_NAMED = 5

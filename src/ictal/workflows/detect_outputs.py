@@ -8,16 +8,16 @@ from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from ictal.base.errors import IctalError
-from ictal.base.files import PathLike, atomic, refuse_existing, sha256, write_text
-from ictal.base.terminal import log
+from ictal.core.errors import IctalError
+from ictal.core.files import PathLike, atomic, refuse_existing, sha256, write_text
+from ictal.core.terminal import log
+from ictal.data.events_file import background_events, events_path, mark_of, mirrored_events, write_detections
+from ictal.data.recording import Recording
+from ictal.data.source import Event
+from ictal.deployment.detector import Detector
+from ictal.detection.deciding import Detection
 from ictal.evaluation.prediction_metrics import describe_predictor
-from ictal.formats.source import Event
-from ictal.inference.detector import Detector
-from ictal.labels.events_file import background_events, events_path, mark_of, mirrored_events, write_detections
-from ictal.pipeline.deciding import Detection
-from ictal.recordings.recording import Recording
-from ictal.windows.cutting import Cutter, Timeline
+from ictal.signal.cutting import Cutter, Timeline
 
 Found = list[tuple[Timeline, list[Detection]]]  # with a detection for each of its recordings
 _EDF_YEARS = range(1985, 2085)
@@ -61,7 +61,7 @@ def _write_scores(path: Path, found: Found) -> None:
     """A CSV file with a row for each window."""
     import pandas as pd
 
-    from ictal.base.spreadsheet import write_csv
+    from ictal.core.spreadsheet import write_csv
 
     def tables() -> Iterator[pd.DataFrame]:
         for timeline, detections in found:

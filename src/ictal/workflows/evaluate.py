@@ -10,20 +10,20 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from ictal.base.errors import IctalError, require_torch
-from ictal.base.files import PathLike, write_json
-from ictal.base.processes import is_main_process, wait_for_all
-from ictal.base.terminal import log
-from ictal.config.loading import ConfigLike, Overrides, load_config, with_split
-from ictal.config.schema import Config
-from ictal.corpora.dataset import Data, as_list
+from ictal.core.errors import IctalError, require_torch
+from ictal.core.files import PathLike, write_json
+from ictal.core.loading import ConfigLike, Overrides, load_config, with_split
+from ictal.core.processes import is_main_process, wait_for_all
+from ictal.core.schema import Config
+from ictal.core.terminal import log
+from ictal.data.dataset import Data, as_list
 from ictal.evaluation.requirements import checked_requirements
-from ictal.runs.folder import INITIAL_FOLDER, REQUIRED_FILE, finished_folds
-from ictal.runs.run import Run
-from ictal.runs.starting import refuse_foreign_out
+from ictal.evaluation.run import Run
+from ictal.evaluation.run_folder import INITIAL_FOLDER, REQUIRED_FILE, finished_folds
+from ictal.evaluation.starting import refuse_foreign_out
+from ictal.signal.labelled import load_windows
+from ictal.signal.splits import Splitter, split_name
 from ictal.training.protocol import Learner, refuse_seen_patients
-from ictal.windows.labelled import load_windows
-from ictal.windows.splits import Splitter, split_name
 from ictal.workflows.applied_model import apply_to_new_people, assess, plan_for
 from ictal.workflows.plan import Plan, make_plan
 

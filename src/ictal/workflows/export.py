@@ -7,21 +7,21 @@ from typing import Any
 
 import onnx
 
-from ictal.base.errors import IctalError, require_torch
-from ictal.base.files import PathLike
-from ictal.decisions.threshold import BY_EXPORT
-from ictal.deploy.onnx_file import Shipment, refuse_clashes
-from ictal.deploy.szcore_entry import refuse_used_folder, write_entry
-from ictal.inference.detector import Detector
-from ictal.inference.runtime import OnnxModel, is_onnx_file
-from ictal.inference.stream_file import device_of, stream_shipment
+from ictal.core.errors import IctalError, require_torch
+from ictal.core.files import PathLike
+from ictal.deployment.detector import Detector
+from ictal.deployment.onnx_file import Shipment, refuse_clashes
+from ictal.deployment.runtime import OnnxModel, is_onnx_file
+from ictal.deployment.stream_file import device_of, stream_shipment
+from ictal.deployment.szcore_entry import refuse_used_folder, write_entry
+from ictal.detection.threshold import BY_EXPORT
 
 
 def _window_model(run: Any, images: bool, **options: Any) -> onnx.ModelProto:
     """Of any task: a file as it is, or else newly converted."""
     if not is_onnx_file(run):
         require_torch("Exporting a run or a checkpoint")
-        from ictal.deploy.conversion import to_onnx
+        from ictal.deployment.conversion import to_onnx
 
         return onnx.load_from_string(to_onnx(run, images, **options))
     if images:

@@ -6,23 +6,20 @@ from typing import Any
 
 import numpy as np
 
-from ictal.base.errors import IctalError
-from ictal.base.files import digest, plain
-from ictal.base.locks import locked
-from ictal.base.meeting import all_or_none
-from ictal.base.processes import find_launch, is_main_process, wait_for_all
-from ictal.base.terminal import log
-from ictal.decisions.card import ModelCard
-from ictal.decisions.curve import Budget
-from ictal.decisions.threshold import ordinary_hours
+from ictal.core.errors import IctalError
+from ictal.core.files import digest, plain
+from ictal.core.locks import locked
+from ictal.core.processes import all_or_none, find_launch, is_main_process, wait_for_all
+from ictal.core.terminal import log
+from ictal.detection.card import ModelCard
+from ictal.detection.curve import Budget
+from ictal.detection.rows import Tested
+from ictal.detection.threshold import ordinary_hours
+from ictal.evaluation.run import Run
+from ictal.evaluation.run_folder import LOCK_FILE, fold_folder, is_finished
 from ictal.evaluation.run_results import forms_events
-from ictal.evaluation.stored_types import FoldRecord
-from ictal.evaluation.summary import AT_EQUAL_RATE, EQUAL_RATE, fold_metrics
-from ictal.pipeline.rows import Tested
-from ictal.runs.folder import LOCK_FILE, fold_folder, is_finished
-from ictal.runs.results import finish_fold, tabulate_predictions
-from ictal.runs.run import Run
-from ictal.runs.starting import (
+from ictal.evaluation.run_tables import finish_fold, tabulate_predictions
+from ictal.evaluation.starting import (
     describe_data,
     holds_run,
     open_started_run,
@@ -30,9 +27,11 @@ from ictal.runs.starting import (
     settings_that_matter,
     start_run,
 )
+from ictal.evaluation.stored_types import FoldRecord
+from ictal.evaluation.summary import AT_EQUAL_RATE, EQUAL_RATE, fold_metrics
+from ictal.signal.labelled import Windows
+from ictal.signal.splits import Fold
 from ictal.training.protocol import Learner, Trained, refuse_seen_patients, train_fold
-from ictal.windows.labelled import Windows
-from ictal.windows.splits import Fold
 from ictal.workflows.plan import announce, make_plan
 
 

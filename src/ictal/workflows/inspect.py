@@ -4,24 +4,24 @@ from collections import Counter, defaultdict
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from ictal.base.errors import IctalError, some
-from ictal.base.files import PathLike, refuse_existing
-from ictal.base.terminal import format_hours, format_share, format_table, progress
-from ictal.config.loading import ConfigLike, Overrides, load_config
-from ictal.config.schema import SignalConfig, WindowsConfig
-from ictal.corpora.dataset import Data, Dataset, load_dataset, select_patients
-from ictal.corpora.identity import HOW_TO_NAME, describe_patients, doubt_about_patients
-from ictal.corpora.listing import absolute
-from ictal.corpora.owners import ORIGINS
-from ictal.formats.source import INTRACRANIAL, Event
-from ictal.labels.seizure_table import OPEN
-from ictal.recordings.copies import find_copies
-from ictal.recordings.montage import Montage, montage_of, montage_problems
-from ictal.recordings.problems import grouped, note
-from ictal.recordings.recording import Recording
-from ictal.recordings.timeline import find_timelines, has_known_times
-from ictal.recordings.usable import Verdict
-from ictal.windows.cutting import Cutter
+from ictal.core.errors import IctalError, some
+from ictal.core.files import PathLike, refuse_existing
+from ictal.core.loading import ConfigLike, Overrides, load_config
+from ictal.core.schema import SignalConfig, WindowsConfig
+from ictal.core.terminal import format_hours, format_share, format_table, progress
+from ictal.data.copies import find_copies
+from ictal.data.dataset import Data, Dataset, load_dataset, select_patients
+from ictal.data.identity import HOW_TO_NAME, describe_patients, doubt_about_patients
+from ictal.data.layout import absolute
+from ictal.data.montage import Montage, montage_of, montage_problems
+from ictal.data.owners import ORIGINS
+from ictal.data.problems import grouped, note
+from ictal.data.recording import Recording
+from ictal.data.seizure_table import OPEN
+from ictal.data.source import INTRACRANIAL, Event
+from ictal.data.timeline import find_timelines, has_known_times
+from ictal.signal.cutting import Cutter
+from ictal.signal.usable import Verdict
 
 _MOST_PATIENTS = 30
 _CHECKED_WINDOW_S = 10.0
@@ -144,7 +144,7 @@ def _write_table(path: Path, dataset: Dataset, recordings: list[Recording]) -> N
     """As `data.table` reads it. Given back unchanged, it changes nothing."""
     import pandas as pd
 
-    from ictal.base.spreadsheet import write_csv
+    from ictal.core.spreadsheet import write_csv
 
     top = dataset.top if dataset.files else Path()
     selected = set(recordings)

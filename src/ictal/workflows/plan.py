@@ -4,14 +4,14 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from ictal.base.errors import some
-from ictal.base.terminal import counted, format_hours, format_table, log
-from ictal.corpora.identity import describe_patients
-from ictal.decisions.curve import Budget
+from ictal.core.errors import some
+from ictal.core.terminal import counted, format_hours, format_table, log
+from ictal.data.identity import describe_patients
+from ictal.detection.curve import Budget
+from ictal.signal.labelled import Windows
+from ictal.signal.splits import DESCRIPTIONS, SHARED_VALIDATION, Splitter
+from ictal.signal.tasks import EXCLUDED
 from ictal.training.protocol import Cost, Learner, forgetting_warning, plan_folds
-from ictal.windows.labelled import Windows
-from ictal.windows.splits import DESCRIPTIONS, SHARED_VALIDATION, Splitter
-from ictal.windows.tasks import EXCLUDED
 
 Plan = dict[str, str]  # a line for each topic
 _MANY_TRAININGS = 30

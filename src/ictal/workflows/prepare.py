@@ -2,14 +2,14 @@
 
 from pathlib import Path
 
-from ictal.base.errors import require_torch
-from ictal.base.files import PathLike
-from ictal.base.terminal import log
-from ictal.config.loading import ConfigLike, Overrides, load_config
-from ictal.corpora.dataset import Data
-from ictal.preprocessing.cache import Cache
-from ictal.preprocessing.stage import Stage
-from ictal.windows.labelled import load_windows
+from ictal.core.errors import require_torch
+from ictal.core.files import PathLike
+from ictal.core.loading import ConfigLike, Overrides, load_config
+from ictal.core.terminal import log
+from ictal.data.dataset import Data
+from ictal.signal.cache import Cache
+from ictal.signal.labelled import load_windows
+from ictal.signal.stage import Stage
 
 
 def prepare(

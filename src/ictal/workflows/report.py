@@ -4,15 +4,15 @@ from pathlib import Path
 
 import pandas as pd
 
-from ictal.base.errors import IctalError
-from ictal.base.files import PathLike
-from ictal.base.locks import locked
+from ictal.core.errors import IctalError
+from ictal.core.files import PathLike
+from ictal.core.locks import locked
+from ictal.evaluation.comparison import MANIFEST, choose_on_validation, read_members
+from ictal.evaluation.run import Run
+from ictal.evaluation.run_folder import LOCK_FILE, PAPER_FOLDER
 from ictal.reporting.comparison_page import write_comparison
 from ictal.reporting.paper import publish_comparison
 from ictal.reporting.run_page import write_run_report
-from ictal.runs.comparison import MANIFEST, choose_on_validation, read_members
-from ictal.runs.folder import LOCK_FILE, PAPER_FOLDER
-from ictal.runs.run import Run
 
 
 def report_comparison(folder: Path, publish: bool) -> pd.DataFrame:

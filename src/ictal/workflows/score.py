@@ -10,25 +10,25 @@ from pydantic import ValidationError
 from timescoring.annotations import Annotation
 from timescoring.scoring import SampleScoring
 
-from ictal.base.errors import IctalError, some
-from ictal.base.files import PathLike, plain
-from ictal.base.terminal import counted, format_hours, format_share, format_table, log
-from ictal.config.loading import Overrides, load_config
-from ictal.decisions import szcore
-from ictal.decisions.counting import EventCounter, ScoredRecording
-from ictal.decisions.coverage import Unscored
-from ictal.decisions.decision import Decision
-from ictal.decisions.szcore import Counts
-from ictal.decisions.warnings import AlarmCounts, judge_alarms, total
-from ictal.evaluation.detection_metrics import judge
+from ictal.core.errors import IctalError, some
+from ictal.core.files import PathLike, plain
+from ictal.core.loading import Overrides, load_config
+from ictal.core.terminal import counted, format_hours, format_share, format_table, log
+from ictal.data.events_file import EventsFile, mark_of, read_events, read_predictor, read_unscored
+from ictal.data.facts import Postictal, RecordingFacts
+from ictal.data.source import MAX_DURATION_S, Event
+from ictal.data.spans import as_spans, merged
+from ictal.data.words import Vocabulary
+from ictal.detection import szcore
+from ictal.detection.counting import EventCounter, ScoredRecording
+from ictal.detection.coverage import Unscored
+from ictal.detection.decision import Decision
+from ictal.detection.prediction import AlarmCounts, judge_alarms, total
+from ictal.detection.szcore import Counts
+from ictal.evaluation.judge import judge
 from ictal.evaluation.limits import chance_warning
 from ictal.evaluation.prediction_metrics import Predictor, alarm_rates
 from ictal.evaluation.reference import Truth, read_reference, understood
-from ictal.formats.source import MAX_DURATION_S, Event
-from ictal.labels.events_file import EventsFile, mark_of, read_events, read_predictor, read_unscored
-from ictal.labels.words import Vocabulary
-from ictal.recordings.facts import Postictal, RecordingFacts
-from ictal.recordings.spans import as_spans, merged
 from ictal.reporting.text import chance_text
 
 _KINDS = ("sample_results", "event_results")

@@ -3,12 +3,12 @@
 from pathlib import Path
 from typing import Any
 
-from ictal.base.errors import IctalError
-from ictal.base.files import PathLike
-from ictal.config.loading import ConfigLike, Overrides
-from ictal.corpora.dataset import Data
-from ictal.windows.labelled import load_windows
-from ictal.windows.splits import Splitter
+from ictal.core.errors import IctalError
+from ictal.core.files import PathLike
+from ictal.core.loading import ConfigLike, Overrides
+from ictal.data.dataset import Data
+from ictal.signal.labelled import load_windows
+from ictal.signal.splits import Splitter
 from ictal.workflows.evaluate import choose_learner, config_for_training, finish_run, plan_only, recipe_for
 from ictal.workflows.folds import run_folds
 

@@ -7,23 +7,23 @@ from typing import Any, NotRequired, TypedDict
 import numpy as np
 import onnx
 
-from ictal.base.errors import IctalError, some
-from ictal.base.files import PathLike, plain
-from ictal.base.terminal import counted, format_hours, format_share, format_table, format_value, log
-from ictal.config.loading import Overrides
-from ictal.corpora.dataset import Data
-from ictal.decisions.counting import EventCounter, ScoredRecording
-from ictal.decisions.curve import Budget, Curve
-from ictal.decisions.decision import Alarms
-from ictal.decisions.szcore import Counts
-from ictal.decisions.warnings import WarningCounter, by_patient, mean_sensitivity, total
-from ictal.decisions.window_scores import scored_recordings, smoothed
-from ictal.deploy.onnx_file import Shipment, refuse_clashes
-from ictal.evaluation.detection_metrics import judge
+from ictal.core.errors import IctalError, some
+from ictal.core.files import PathLike, plain
+from ictal.core.loading import Overrides
+from ictal.core.terminal import counted, format_hours, format_share, format_table, format_value, log
+from ictal.data.dataset import Data
+from ictal.deployment.onnx_file import Shipment, refuse_clashes
+from ictal.deployment.runtime import OnnxModel
+from ictal.detection.counting import EventCounter, ScoredRecording
+from ictal.detection.curve import Budget, Curve
+from ictal.detection.decision import Alarms
+from ictal.detection.prediction import WarningCounter, by_patient, mean_sensitivity, total
+from ictal.detection.szcore import Counts
+from ictal.detection.window_scores import scored_recordings, smoothed
 from ictal.evaluation.intervals import Interval, pooled_rate_interval
+from ictal.evaluation.judge import judge
 from ictal.evaluation.limits import chance_warning
 from ictal.evaluation.stored_types import Chance
-from ictal.inference.runtime import OnnxModel
 from ictal.workflows.applied_model import AppliedModel
 
 

@@ -1,0 +1,1 @@
+"""Settings, errors, files, processes and the terminal."""

@@ -1,0 +1,175 @@
+"""Writing files atomically, and decoding the text that people save."""
+
+import gzip
+import hashlib
+import json
+import math
+import os
+import re
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from charset_normalizer import from_bytes
+
+from ictal.core.errors import IctalError
+
+PathLike = str | os.PathLike[str]
+MAX_TEXT_BYTES = 64 * 2**20
+POINTER_PROBLEM = "is only a pointer or a link to a missing file; fetch it with 'datalad get' or 'git lfs pull'"
+_POINTER = re.compile(rb"version https://git-lfs|\S*/annex/objects/")
+_POINTER_BYTES = 1024
+_STRAY_BYTES = {0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)}
+_ENCODINGS = ["utf_8", "cp1252", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "latin_1"]
+_NOT_ASCII = bytes(range(128, 256))
+
+
+@contextmanager
+def atomic(path: Path) -> Iterator[Path]:
+    """Yield a temporary path that becomes `path` only if the block finishes."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    temporary = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.tmp")
+    try:
+        yield temporary
+        with temporary.open("rb+") as written:
+            os.fsync(written.fileno())
+        temporary.replace(path)
+    except OSError as error:
+        error.filename = error.filename or str(path)
+        raise
+    finally:
+        temporary.unlink(missing_ok=True)
+
+
+def remove_temporaries(path: Path) -> None:
+    """Delete what a killed writer left of `path`. The caller must be its only writer."""
+    for leftover in path.parent.glob(f".{path.name}.*.tmp"):
+        leftover.unlink(missing_ok=True)
+
+
+def refuse_existing(path: Path, overwrite: bool) -> None:
+    """Before any work: a file must be free to be written."""
+    if path.is_dir():
+        raise IctalError(f"{path}: is a folder, but a file is to be written there. Give a file name.")
+    if path.exists() and not overwrite:
+        raise IctalError(f"{path}: already exists. Choose another path, or pass --overwrite.")
+
+
+def refuse_foreign_folder(folder: Path, is_ours: bool) -> None:
+    """Hidden files do not count: locks and temporaries are among them."""
+    if folder.is_file() or (any(folder.glob("[!.]*")) and not is_ours):
+        raise IctalError(f"{folder}: already holds other files. Choose a new or empty folder for --out.")
+
+
+def write_text(path: Path, text: str) -> None:
+    """Atomically, as UTF-8."""
+    with atomic(path) as temporary:
+        temporary.write_text(text, encoding="utf-8", newline="\n")
+
+
+def plain(value: Any) -> Any:
+    """`value` as strict JSON types: NumPy scalars unwrapped, NaN as None."""
+    if isinstance(value, str):
+        return "".join(value)  # YAML takes no subclass
+    if hasattr(value, "tolist"):
+        value = value.tolist()
+    if isinstance(value, dict):
+        return {str(key): plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def write_json(path: Path, value: Any) -> None:
+    """Atomically, as strict JSON."""
+    write_text(path, json.dumps(plain(value), indent=1, ensure_ascii=False) + "\n")
+
+
+def write_arrays(path: Path, arrays: dict[str, Any]) -> None:
+    """Atomically, as a compressed `.npz` file."""
+    import numpy as np
+
+    with atomic(path) as temporary, temporary.open("wb") as file:
+        np.savez_compressed(file, **arrays)
+
+
+def read_json(path: Path) -> Any:
+    try:
+        return json.loads(path.read_bytes())
+    except ValueError as error:
+        raise IctalError(f"{path}: is not valid JSON ({error}). Restore or delete the file.") from error
+
+
+def digest(*parts: Any) -> str:
+    """A short hash of any values that JSON can hold."""
+    return hashlib.sha256(json.dumps(plain(parts), sort_keys=True).encode()).hexdigest()[:32]
+
+
+def sha256(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+def natural_key(name: object) -> list[tuple[int, int | str]]:
+    """Sorts run-2 before run-10."""
+    key: list[tuple[int, int | str]] = []
+    for part in re.findall(r"[0-9]{1,18}|[^0-9]+", str(name).lower()):
+        if part[0] in "0123456789":
+            key.append((0, int(part)))
+        else:
+            key.append((1, part))
+    return key
+
+
+def file_stamp(path: Path) -> list[object]:
+    """It changes whenever the file is written, replaced or moved."""
+    stat = path.stat()
+    return [str(path.resolve()), stat.st_size, stat.st_mtime_ns, stat.st_ctime_ns]
+
+
+def decode(raw: bytes) -> str:
+    """A name or a header's field: UTF-8 where it is valid, and any other byte as in Windows-1252."""
+    return raw.decode("utf-8", "surrogateescape").translate(_STRAY_BYTES)
+
+
+def is_pointer(path: Path) -> bool:
+    """Whether it only stands for a file that was not fetched, as in a DataLad, git-annex or Git LFS copy."""
+    try:
+        if not path.exists():
+            return path.is_symlink()
+        return path.stat().st_size < _POINTER_BYTES and bool(_POINTER.match(path.read_bytes()))
+    except OSError:  # it is reported when it is read
+        return False
+
+
+def refuse_pointer(path: Path) -> None:
+    if is_pointer(path):
+        raise IctalError(f"{path}: {POINTER_PROBLEM}.")
+
+
+def read_text(path: Path, limit: int = MAX_TEXT_BYTES, only_start: bool = False) -> str:
+    """The text of a file (gzipped or not) in any usual encoding, with `\\n` line ends; or its first `limit` bytes."""
+    refuse_pointer(path)
+    try:
+        with gzip.open(path) if path.suffix.lower() == ".gz" else path.open("rb") as file:
+            raw = file.read(limit + 1)
+    except (OSError, EOFError) as error:
+        cause = getattr(error, "strerror", None) or error
+        raise IctalError(f"{path}: cannot be read ({cause}). Check the path and the file.") from error
+    if len(raw) > limit and not only_start:
+        raise IctalError(f"{path}: is over the limit of {limit >> 20} MB for a text file. Check the path.")
+    if len(raw) > limit:
+        raw = raw[:limit].rstrip(_NOT_ASCII)  # so that no letter is cut in two
+    text = str(from_bytes(raw, cp_isolation=_ENCODINGS, threshold=math.inf).best())
+    text = text.replace("\ufeff", "")
+    text = text.replace("\r\n", "\n").replace("\r", "\n")
+    return text.rstrip("\x1a\0")  # old programs end a file with these
+
+
+def shipped(name: str) -> Path:
+    """A file or folder such as `configs`: at the top of a checkout, or inside an installed wheel."""
+    package = Path(__file__).parents[1]
+    installed = package / "_shipped" / name
+    return installed if installed.exists() else package.parents[1] / name

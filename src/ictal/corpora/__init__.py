@@ -1,1 +1,0 @@
-"""Folders of recordings: layouts, inspection, downloads and the simulator."""

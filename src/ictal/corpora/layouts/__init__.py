@@ -1,1 +1,0 @@
-"""The ways in which corpora lay out their files. Each module has one `Layout`."""

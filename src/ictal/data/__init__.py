@@ -1,0 +1,1 @@
+"""From files to labelled recordings of known people."""

@@ -1,0 +1,156 @@
+"""BrainVision. MNE reads the samples; the markers are read here, because it drops their dates and any past the end."""
+
+import re
+import tempfile
+from contextlib import suppress
+from datetime import datetime
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from ictal.core.errors import IctalError
+from ictal.core.files import POINTER_PROBLEM, is_pointer, read_text, refuse_pointer
+from ictal.data.mne_source import MneSource, read_raw
+from ictal.data.note_files import companion
+from ictal.data.source import MAX_ANNOTATIONS, Event, Segment, require_limits, segments_on_the_clock
+
+_NEW_SEGMENT = "new segment"
+_NO_MARKERS = "Brain Vision Data Exchange Marker File, Version 1.0\n[Marker Infos]\n"
+_SAMPLE_BYTES = {"INT_16": 2, "UINT_16": 2, "INT_32": 4, "IEEE_FLOAT_32": 4}
+
+
+class Marker(NamedTuple):
+    """One line of a `.vmrk` file."""
+
+    kind: str
+    text: str
+    position: int  # in samples, from 0
+    size: int
+    date: datetime | None
+
+    @property
+    def label(self) -> str:
+        """As MNE spells it, except for a comment or a marker without a text."""
+        return f"{self.kind}/{self.text}".removeprefix("Comment/").strip("/") or self.kind
+
+
+def _setting(header: str, name: str) -> str:
+    """The value of `name=...` in the header; empty if it has none."""
+    found = re.search(rf"(?im)^{name}\s*=(.*)", header)
+    return found[1].strip() if found else ""
+
+
+def _whole_number(text: str) -> int:
+    return int(text) if re.fullmatch(r"\d{1,18}", text) else 0
+
+
+def _read_markers(path: Path) -> list[Marker]:
+    """Also those past the end of the data."""
+    text = read_text(path)
+    markers = []
+    if text.count("\n") > MAX_ANNOTATIONS:
+        raise IctalError(f"{path}: has more than the limit of {MAX_ANNOTATIONS:,} markers. Export it in parts.")
+    for line in re.finditer(r"(?im)^\s*Mk\d+\s*=(.*)", text):
+        fields = [field.strip().replace("\\1", ",") for field in line[1].split(",")]
+        kind, words, position, size, _, stamp = (fields + [""] * 6)[:6]
+        if not re.fullmatch(r"\d{1,18}", position):
+            raise IctalError(f"{path}: the marker {line[0].strip()[:60]!r} has no position. Restore the file.")
+        date = None
+        with suppress(ValueError):
+            date = datetime.strptime(stamp, "%Y%m%d%H%M%S%f")
+        markers.append(Marker(kind, words, max(0, int(position) - 1), _whole_number(size), date))
+    return markers
+
+
+def _named_file(path: Path, header: str, setting: str, usual_suffix: str) -> Path | None:
+    named = _setting(header, setting).replace("$b", path.stem)
+    return companion(path, Path(named).suffix or usual_suffix, named) or companion(path, usual_suffix)
+
+
+def _read_samples(path: Path, header: str) -> tuple[Any, list[str]]:
+    """MNE gets a header in which the files are called what they are called now."""
+    data_file = _named_file(path, header, "DataFile", ".eeg")
+    if data_file is None:
+        named = _setting(header, "DataFile") or f"{path.stem}.eeg"
+        raise IctalError(f"{path}: its data file {named} is missing. Put it beside it.")
+    refuse_pointer(data_file)
+    settings = {"DataFile": data_file.absolute(), "MarkerFile": "own.vmrk", "Codepage": "UTF-8"}
+    header = re.sub(rf"(?im)^({'|'.join(settings)})\s*=.*\n?", "", header)
+    lines = "".join(f"\n{name}={value}" for name, value in settings.items())
+    header = re.sub(r"(?i)\[Common Infos\]", lambda heading: heading[0] + lines, header)
+    with tempfile.TemporaryDirectory() as folder:
+        stand_in = Path(folder, f"own{path.suffix.lower()}")
+        stand_in.write_text(header, encoding="utf-8")
+        Path(folder, "own.vmrk").write_text(_NO_MARKERS, encoding="utf-8")
+        return read_raw(path, stand_in)
+
+
+def _pairs(header: str) -> dict[int, str]:
+    """By place, each channel with the reference in its second field, unless all have the same one."""
+    section = re.search(r"(?is)\[Channel Infos\](.*?)(?:\n\[|\Z)", header)
+    lines = re.findall(r"(?im)^Ch(\d{1,6})\s*=([^,\n]*),([^,\n]*)", section[1] if section else "")
+    if len({reference.strip() for _, _, reference in lines}) < 2:
+        return {}
+    return {
+        int(number) - 1: f"{name.strip()}-{reference.strip()}"
+        for number, name, reference in lines
+        if reference.strip() and "-" not in name
+    }
+
+
+class BrainVisionSource(MneSource):
+    """A `.vhdr` header, with the data and markers that it names."""
+
+    def __init__(self, path: Path) -> None:
+        header = read_text(path)
+        require_limits(path, _whole_number(_setting(header, "NumberOfChannels")), 1, 0)
+        marker_file = _named_file(path, header, "MarkerFile", f"{path.suffix[:2]}mrk")
+        has_markers = marker_file is not None and not is_pointer(marker_file)
+        self._markers = _read_markers(marker_file) if marker_file and has_markers else []
+        raw, messages = _read_samples(path, header)
+        super().__init__(raw, path, [text for text in messages if not re.search("(?i)annotation|marker", text)])
+        self.start = next((marker.date for marker in self._markers if marker.kind.lower() == _NEW_SEGMENT), None)
+        if marker_file and not has_markers:
+            self.lost_annotations = f"{marker_file.name} {POINTER_PROBLEM}"
+        elif not marker_file and _setting(header, "MarkerFile"):
+            self.lost_annotations = f"its marker file {_setting(header, 'MarkerFile')} is missing"
+        if missing := self._missing_data(header):
+            self.lost_annotations = f"data is missing: {missing}"
+            self.problems.append(self.lost_annotations)
+        self.references = _pairs(header)
+        self.segments = self._segments_on_the_clock()
+        require_limits(path, len(self.signals), self.sfreq, self.duration_s)
+
+    def _missing_data(self, header: str) -> str | None:
+        """What shows that the data file was cut short, if anything does."""
+        n_times = int(self.raw.n_times)
+        for marker in self._markers:
+            if marker.position > n_times:
+                return f"the marker {marker.label!r} lies at {marker.position / self.sfreq:g} s, past the end"
+        listed = _whole_number(_setting(header, "DataPoints"))
+        if listed > n_times:
+            return f"the header lists {listed} samples, the file has {n_times}"
+        sample_bytes = _SAMPLE_BYTES.get(_setting(header, "BinaryFormat").upper(), 0) * len(self.signals)
+        is_binary = self.files[0].suffix.lower() == ".vhdr" and "ASCII" not in _setting(header, "DataFormat")
+        if sample_bytes and is_binary and self.files[-1].stat().st_size % sample_bytes:
+            return "the last sample is cut off"
+        return None
+
+    def _segments_on_the_clock(self) -> list[Segment]:
+        """After a pause, the new segment's marker says when recording went on."""
+        dates = {marker.position: marker.date for marker in self._markers if marker.kind.lower() == _NEW_SEGMENT}
+        origin = dates.get(0)
+        starts: dict[int, float | None] = dict.fromkeys(dates)
+        for first, date in dates.items():
+            if date and origin:
+                starts[first] = (date - origin).total_seconds()
+        return segments_on_the_clock(starts, int(self.raw.n_times), self.sfreq)
+
+    def annotations(self) -> list[Event]:
+        events = []
+        for marker in self._markers:
+            if marker.kind.lower() == _NEW_SEGMENT and not marker.text:
+                continue
+            length = marker.size if marker.size > 1 else 0  # one sample marks a moment
+            stored = Event(marker.position / self.sfreq, (marker.position + length) / self.sfreq, marker.label)
+            events.append(self.on_clock(stored))
+        return sorted(events)

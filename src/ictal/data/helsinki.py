@@ -1,0 +1,139 @@
+"""Helsinki neonatal EEG (Stevenson et al. 2019): a file per expert, a column per infant, a row per second."""
+
+import re
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+
+from ictal.core.errors import IctalError
+from ictal.core.files import refuse_pointer
+from ictal.data.annotations import Labels
+from ictal.data.grids import Grid, read_grids
+from ictal.data.layout import Layout
+from ictal.data.recording import Recording
+from ictal.data.source import Event
+from ictal.data.tables import is_empty
+
+_EXPERTS = "ABC"
+_ANNOTATIONS = re.compile(r"annotations_2017_([ABC])(_fixed)?\.csv", re.IGNORECASE)
+_MATLAB = re.compile(r"annotations_2017\.mat", re.IGNORECASE)
+_INFANT = re.compile(r"eeg(\d{1,6})\.edf", re.IGNORECASE)
+_VOTES_NEEDED = {"consensus": 3, "majority": 2}
+_SLACK_S = 2
+_MISSING = -1
+
+
+def _numbers_infants(grid: Grid) -> bool:
+    return bool(grid.head) and all(cell.isdigit() for cell in grid.head[0][1] if cell)
+
+
+def read_marks(path: Path) -> dict[int, np.ndarray]:
+    """By infant, each second: 1 for a seizure, 0 for none, and -1 where the file does not say."""
+    grid = next(filter(_numbers_infants, read_grids(path)), None)
+    if grid is None:
+        raise IctalError(f"{path}: its first row should number the infants. Download it again.")
+    (first_line, infants), *rows = grid.rows()
+    n_seconds = rows[-1][0] - first_line if rows else 0
+    marks = np.full((n_seconds, len(infants)), _MISSING, np.int8)
+    for line, cells in rows:
+        for at, text in enumerate(cells[: len(infants)]):
+            if not infants[at] or is_empty(text):
+                continue
+            if text not in ("0", "1", "0.0", "1.0"):
+                raise IctalError(f"{path}, line {line}: {text!r} is neither 0 nor 1. Download the file again.")
+            marks[line - first_line - 1, at] = int(text[0])
+    return {int(infant): marks[:, at] for at, infant in enumerate(infants) if infant}
+
+
+def read_matlab_marks(path: Path) -> dict[str, dict[int, np.ndarray]]:
+    """The same for each expert, from a cell that has an array `[experts, seconds]` for each infant."""
+    from scipy.io import loadmat
+
+    refuse_pointer(path)
+    marks: dict[str, dict[int, np.ndarray]] = {expert: {} for expert in _EXPERTS}
+    try:
+        (infants,) = (value for name, value in loadmat(path).items() if not name.startswith("__"))
+        for infant, own in enumerate(infants.ravel(), 1):
+            for expert, seconds in zip(_EXPERTS, own, strict=True):
+                marks[expert][infant] = np.where(np.isin(seconds, (0, 1)), seconds, _MISSING).astype(np.int8)
+    except Exception as error:  # SciPy raises many types
+        raise IctalError(
+            f"{path}: does not hold three experts' marks for each infant ({error}). "
+            "Download it again, or annotations_2017_A.csv and its like."
+        ) from error
+    return marks
+
+
+def _runs(seconds: np.ndarray) -> list[Event]:
+    """The spans in which a truth value for each second holds."""
+    edges = np.flatnonzero(np.diff(seconds, prepend=False, append=False))
+    return [Event(float(start), float(end)) for start, end in edges.reshape(-1, 2)]
+
+
+class Helsinki(Layout):
+    """`eegN.edf` for each infant, and three experts' files of marks."""
+
+    name = "Helsinki neonatal"
+
+    def matches(self) -> bool:
+        return any(_ANNOTATIONS.fullmatch(path.name) or _MATLAB.fullmatch(path.name) for path in self.files)
+
+    @cached_property
+    def _marks(self) -> dict[str, dict[int, np.ndarray]]:
+        """By expert. A later version of the data set corrects expert A's file, as `_fixed`."""
+        paths = {}
+        fixed_paths = {}
+        for path in sorted(self.files):
+            match = _ANNOTATIONS.fullmatch(path.name)
+            if match and match[2]:
+                fixed_paths[match[1].upper()] = path
+            elif match:
+                paths[match[1].upper()] = path
+        paths |= fixed_paths
+
+        wanted = [self.options.expert] if self.options.expert in _EXPERTS else list(_EXPERTS)
+        absent = sorted(set(wanted) - set(paths))
+        matlab = [path for path in self.files if _MATLAB.fullmatch(path.name)]
+        if absent and matlab:
+            marks = read_matlab_marks(matlab[0])
+            return {expert: read_marks(paths[expert]) if expert in paths else marks[expert] for expert in wanted}
+        if absent:
+            raise IctalError(
+                f"{self.root}: annotations_2017_{absent[0]}.csv is missing. "
+                "Download it, or pick another expert with --data.expert."
+            )
+        return {expert: read_marks(paths[expert]) for expert in wanted}
+
+    def foreign_files(self) -> list[str]:
+        return [message for message in super().foreign_files() if not _MATLAB.search(message)]
+
+    def check_labels(self) -> None:
+        _ = self._marks
+
+    def patient_of(self, path: Path) -> str | None:
+        return path.stem.lower()
+
+    def label(self, recording: Recording, path: Path) -> None:
+        """A second is a seizure if enough experts mark it, and disputed if only some do."""
+        infant = _INFANT.fullmatch(path.name)
+        length = int(recording.duration_s)
+        needed_s = max(1, length - _SLACK_S)
+        votes = np.zeros(length + _SLACK_S, int)
+        labels = Labels()
+        for expert, columns in self._marks.items():
+            marks = columns.get(int(infant[1]) if infant else -1, np.zeros(0))
+            if len(marks) < needed_s or (marks[:needed_s] == _MISSING).any():
+                labels.doubts.append(f"expert {expert}'s file does not cover all of its {length} s")
+            if (marks[len(votes) :] == 1).any():
+                labels.doubts.append(f"expert {expert} marks a seizure past its end")
+            votes[: len(marks)] += marks[: len(votes)] == 1
+
+        needed = _VOTES_NEEDED.get(self.options.expert, 1)
+        is_disputed = (votes > 0) & (votes < needed)
+        if is_disputed.any():
+            seconds = is_disputed.sum()
+            labels.problems.append(f"only some experts mark {seconds} s as a seizure; that trains as neither class")
+        recording.disputed = _runs(is_disputed)
+        labels.seizures = _runs(votes >= needed)
+        recording.take_labels(labels)

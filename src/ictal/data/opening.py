@@ -1,0 +1,151 @@
+"""Opening one file, whatever its format."""
+
+import re
+from collections.abc import Sequence
+from contextlib import suppress
+from pathlib import Path
+
+import numpy as np
+
+from ictal.core.errors import IctalError
+from ictal.core.files import read_text, refuse_pointer
+from ictal.data.brainvision import BrainVisionSource
+from ictal.data.edf import EdfSource
+from ictal.data.mne_source import MneSource
+from ictal.data.nihon_kohden import NihonKohdenSource
+from ictal.data.note_files import companion, is_note_file
+from ictal.data.persyst import PersystSource
+from ictal.data.source import Source
+
+_EDF_SUFFIXES = (".edf", ".bdf", ".rec")
+_BRAINVISION_SUFFIXES = (".vhdr", ".ahdr")
+_MNE_SUFFIXES = (".set", ".fif", ".fif.gz", ".gdf", ".cnt", ".mff", ".nedf", ".nxe", ".lay", ".cdt", ".ns3")
+_EXPORT = "Export it as EDF+ from that system's software"
+_FOREIGN = {
+    ".trc": ("a Micromed recording", f"{_EXPORT}, or convert it with the package micromed-io"),
+    ".e": ("a Nicolet recording", _EXPORT),
+    ".erd": ("a Natus XLTEK recording", _EXPORT),
+    ".sig": ("a Stellate recording", _EXPORT),
+    ".ezdata": ("a Cadwell recording", _EXPORT),
+    ".smr": ("a Spike2 recording", _EXPORT),
+    ".easy": ("a Neuroelectrics recording", _EXPORT),
+    ".mef": ("a MEF recording", "Convert it to EDF+ with the package pymef"),
+    ".mefd": ("a MEF recording", "Convert it to EDF+ with the package pymef"),
+    ".nwb": ("an NWB file", "Convert it to EDF+ with the package pynwb"),
+    ".xdf": ("an XDF recording", "Convert it to FIF with the package pyxdf and MNE"),
+    ".hea": ("a WFDB record", "Convert it to EDF with the package wfdb"),
+    ".edf.part": ("an unfinished download", "Run the download again"),
+}
+_ARCHIVES = (".zip", ".7z", ".rar", ".tar", ".tgz", ".tar.gz", ".bz2", ".xz", ".zst", ".edf.gz", ".bdf.gz")
+# Data files, and the header without which they cannot be read.
+_HEADERS = {".eeg": (*_BRAINVISION_SUFFIXES, ".21e", ".pnt"), ".fdt": (".set",)}
+_ARRAY_SUFFIXES = (".mat", ".npy", ".npz", ".h5", ".hdf5", ".parquet")
+_TEXT_SUFFIXES = (".csv", ".tsv", ".txt")
+_GLANCE_BYTES = 2**18
+_MOST_HEADING_LINES = 10
+_LEAST_SIGNAL_ROWS = 200
+# Several columns of numbers, perhaps with a time stamp. A fraction or a sign tells them from a table of flags.
+_ROW_OF_SAMPLES = re.compile(r"(?=.*[.-])(?=.*\d[,;\t ]+[-+.\d])[-+.:\d,;\t eE]+")
+_MAX_TEXT_SIGNAL_BYTES = 512 * 2**20
+
+
+def is_eeg_file(path: Path) -> bool:
+    """By its name: whether it is the file to open of a format that ictal reads."""
+    name = path.name.lower()
+    if name.endswith(".eeg"):  # Nihon Kohden's main file, but also BrainVision's data file
+        return path.parent.is_dir() and bool(companion(path, ".21E") or companion(path, ".PNT"))
+    if name.endswith(("eve.fif", "eve.fif.gz")):  # MNE's events
+        return False
+    return name.endswith(_EDF_SUFFIXES + _BRAINVISION_SUFFIXES + _MNE_SUFFIXES) and not is_note_file(path)
+
+
+def is_signal_export(path: Path) -> bool:
+    """A file of arrays, or a long text table that holds only numbers under its heading."""
+    suffix = path.suffix.lower()
+    if suffix in _ARRAY_SUFFIXES:
+        return True
+    if suffix not in _TEXT_SUFFIXES or not path.is_file() or "events" in path.name.lower():
+        return False
+    try:
+        lines = read_text(path, _GLANCE_BYTES, only_start=True).split("\n")[:-1]
+    except IctalError:
+        return False
+    rows = lines[_MOST_HEADING_LINES:]
+    return len(rows) >= _LEAST_SIGNAL_ROWS and all(_ROW_OF_SAMPLES.fullmatch(row) for row in rows)
+
+
+def why_unreadable(path: Path, neighbours: Sequence[Path]) -> str | None:
+    """For EEG in a form that ictal cannot read: what it is, and what to do."""
+    name = path.name.lower()
+    if name.endswith(_ARCHIVES):
+        return f"{path}: is compressed, so what it holds is not read. Unpack it."
+    for suffix, (kind, fix) in _FOREIGN.items():
+        if name.endswith(suffix):
+            return f"{path}: is {kind}, which ictal cannot read. {fix}."
+    if is_signal_export(path):
+        return (
+            f"{path}: may hold signals, but such a file has no standard place for their rate and names, so it is not "
+            "read. Load it in Python, and pass it to ictal.Recording.from_array."
+        )
+    headers = _HEADERS.get(path.suffix.lower())
+    if not headers or any(companion(path, suffix) for suffix in headers):
+        return None
+    own = [other for other in neighbours if other.suffix.lower() in headers]
+    n_data = sum(other.suffix.lower() == path.suffix.lower() for other in neighbours)
+    if len(own) >= n_data:
+        return None  # a header may name a data file that is called otherwise
+    return f"{path}: is EEG data without its {headers[0]} file. Put that beside it, or export the recording as EDF+."
+
+
+def open_source(path: Path) -> Source:
+    """With the reader that its suffix asks for."""
+    refuse_pointer(path)
+    if not path.exists():
+        raise IctalError(f"{path}: no such file. Check the path.")
+    if not is_eeg_file(path) and (problem := why_unreadable(path, list(path.parent.iterdir()))):
+        raise IctalError(problem)
+    name = path.name.lower()
+    try:
+        if name.endswith(_EDF_SUFFIXES):
+            return EdfSource(path)
+        if name.endswith(_BRAINVISION_SUFFIXES):
+            return BrainVisionSource(path)
+        if name.endswith(".eeg"):
+            return NihonKohdenSource(path)
+        if name.endswith(".lay"):
+            return PersystSource(path)
+        if name.endswith(".set"):
+            return MneSource.open(path, {".fdt": companion(path, ".fdt")}, suffix=".set")
+        return MneSource.open(path)
+    except OSError as error:
+        raise IctalError(f"{path}: cannot be read ({error.strerror}). Check its permissions.") from error
+
+
+def later_parts(paths: Sequence[Path]) -> set[Path]:
+    """Those of `paths` that only continue another. A FIF file over 2 GB is split, and its first part names the rest."""
+    fif_files = [path for path in paths if path.name.lower().endswith((".fif", ".fif.gz"))]
+    later: set[Path] = set()
+    for path in sorted(fif_files, key=lambda path: len(path.name)):
+        if path in later:
+            continue
+        with suppress(Exception):  # it is reported when it is read
+            parts = {part.resolve() for part in open_source(path).files} - {path.resolve()}
+            if parts:
+                later.update(other for other in paths if other.resolve() in parts)
+    return later
+
+
+def read_column(path: Path) -> tuple[str | None, np.ndarray]:
+    """One number per line, under an optional `[label]` line."""
+    text = read_text(path, _MAX_TEXT_SIGNAL_BYTES).strip()
+    label = None
+    if text.startswith("["):
+        header, _, text = text.partition("\n")
+        label = header.strip("[] \t")
+    try:
+        values = np.array(text.replace(",", ".").split(), dtype=np.float64)
+    except ValueError as error:
+        raise IctalError(f"{path}: should hold one number per line ({error}). Restore the file.") from error
+    if not len(values):
+        raise IctalError(f"{path}: holds no samples. Restore the file.")
+    return label, values

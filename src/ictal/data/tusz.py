@@ -1,0 +1,72 @@
+"""The TUH EEG Seizure Corpus."""
+
+from pathlib import Path
+
+from ictal.core.errors import IctalError
+from ictal.core.files import POINTER_PROBLEM, is_pointer, read_text
+from ictal.data.annotations import Labels, interpret
+from ictal.data.layout import Layout
+from ictal.data.people import TUSZ
+from ictal.data.recording import Recording
+from ictal.data.source import Event
+from ictal.data.tables import cell, read_table
+from ictal.data.words import Meaning
+
+_SUFFIXES = (".csv_bi", ".tse_bi", ".tse", ".csv")  # the last two name each seizure's type
+
+
+def _is_annotation_file(path: Path) -> bool:
+    if path.suffix != ".csv":
+        return path.suffix in _SUFFIXES
+    return (
+        path.is_file() and not is_pointer(path) and read_text(path, 64, only_start=True).startswith("# version = csv_v")
+    )
+
+
+def read_annotations(path: Path) -> list[Event]:
+    """The rows of a `.csv`, `.csv_bi`, `.tse` or `.tse_bi` file."""
+    if path.suffix.startswith(".csv"):
+        table = read_table(path, ("start_time", "stop_time", "label"))
+        start, stop, label = (table.keys.index(key) for key in ("starttime", "stoptime", "label"))
+        table.learn_decimal_mark([start, stop])
+        return [Event(table.number(row, start), table.number(row, stop), cell(row, label)) for row in table.rows]
+    events = []
+    for number, text in enumerate(read_text(path).split("\n"), 1):
+        if text.strip() and not text.lstrip().startswith(("version", "#")):
+            try:
+                first, last, name = text.split()[:3]
+                events.append(Event(float(first), float(last), name))
+            except ValueError as error:
+                raise IctalError(f"{path}, line {number}: should read 'start end label'. Restore the file.") from error
+    return events
+
+
+class Tusz(Layout):
+    """EDF files that each have a file of annotations beside them."""
+
+    name = corpus = TUSZ
+
+    def matches(self) -> bool:
+        return any(map(_is_annotation_file, self.files))
+
+    def patient_of(self, path: Path) -> str | None:
+        return path.stem.split("_")[0]
+
+    def label(self, recording: Recording, path: Path) -> None:
+        candidates = [path.with_suffix(suffix) for suffix in _SUFFIXES]
+        pointers = list(filter(is_pointer, candidates))
+        fetched = [own for own in candidates if own.exists() and own not in pointers]
+        beside = next(filter(_is_annotation_file, fetched), None)
+        if beside is None:
+            doubt = f"{pointers[0].name} {POINTER_PROBLEM}" if pointers else "it has no .csv_bi file"
+            recording.take_labels(Labels(doubts=[doubt]))
+            return
+        events = read_annotations(beside)
+        if not events:
+            recording.take_labels(Labels(doubts=[f"{beside.name} has no rows"]))
+            return
+        labels = interpret(events, self.vocabulary)
+        unknown = [event.label for event in events if self.vocabulary.meaning(event.label) == Meaning.UNKNOWN]
+        if unknown and beside.suffix.endswith("_bi"):  # only `seiz` and `bckg` belong in these
+            labels.doubts.append(f"{beside.name} has the label {unknown[0]!r}")
+        recording.take_labels(labels)

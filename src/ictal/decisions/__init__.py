@@ -1,1 +1,0 @@
-"""From scores to events: calibration, smoothing, thresholds, alarms, and the model card."""

@@ -1,0 +1,107 @@
+"""An ONNX file as it is shipped: what it says about itself, and the files beside it."""
+
+import json
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import onnx
+
+from ictal.core.errors import IctalError
+from ictal.core.files import atomic, plain, read_json, refuse_existing, write_json, write_text
+from ictal.detection.card import METADATA_KEY, ModelCard
+
+_SPREAD_BASELINE = "baseline_of_each"
+
+
+def _upgrade_graph(graph: onnx.GraphProto) -> None:
+    """Up to card version 4, the input `baseline` had a default: two constants, which three nodes spread out."""
+    if not any(tensor.name == "baseline" for tensor in graph.initializer):
+        return
+    del graph.node[:3]
+    del graph.initializer[-2:]
+    for node in graph.node:
+        node.input[:] = ["baseline" if name == _SPREAD_BASELINE else name for name in node.input]
+    for dimension in graph.input[1].type.tensor_type.shape.dim[:2]:
+        dimension.dim_param = dimension.dim_param.removesuffix("_or_1")
+
+
+def describe_model(card: ModelCard, freqs: list[float]) -> dict[str, str]:
+    """The whole card, and beside it the facts that someone without ictal needs, each as JSON under its own key."""
+    config = card.config
+    decision = card.decision
+    facts = {
+        "format_version": card.format_version,
+        "sfreq": config.signal.sfreq,
+        "n_times": config.n_times,
+        "window_s": config.windows.length_s,
+        "montage": card.channels,
+        "missing_channels": card.missing_channels,
+        "filters": config.signal.model_dump(include={"notch", "notch_width", "bandpass"}),
+        "freqs": freqs,
+        "baseline_bins": config.baseline_bins,
+        "classes": card.classes,
+        "threshold": decision.threshold,
+        "postprocessing": decision.model_dump(exclude={"slope", "intercept", "threshold"}),
+        "provenance": card.provenance.model_dump(),
+    }
+    return {METADATA_KEY: card.to_json()} | {key: json.dumps(value) for key, value in facts.items()}
+
+
+def add_metadata(proto: onnx.ModelProto, metadata: dict[str, str]) -> None:
+    onnx.helper.set_model_props(proto, {entry.key: entry.value for entry in proto.metadata_props} | metadata)
+
+
+def card_path(target: Path) -> Path:
+    return target.with_suffix(".json") if target.suffix.lower() == ".onnx" else target.with_name(f"{target.name}.json")
+
+
+def check_path(target: Path) -> Path:
+    return card_path(target).with_suffix(".check.json")
+
+
+def _has_key(path: Path, key: str) -> bool:
+    try:
+        return key in read_json(path)
+    except (IctalError, OSError, TypeError):
+        return False
+
+
+def refuse_clashes(target: Path, is_stream: bool, overwrite: bool) -> None:
+    """Before any work. A card that an earlier export left behind is no obstacle."""
+    refuse_existing(target, overwrite)
+    refuse_existing(card_path(target), overwrite or _has_key(card_path(target), METADATA_KEY))
+    if is_stream:
+        refuse_existing(check_path(target), overwrite or _has_key(check_path(target), "end_s"))
+
+
+@dataclass
+class Shipment:
+    """A graph with its card. A streaming one also has the facts of its device, and an input with its outputs."""
+
+    proto: onnx.ModelProto
+    card: ModelCard
+    freqs: list[float]
+    stream: dict[str, Any] | None = None
+    check: dict[str, Any] | None = None
+
+    def __post_init__(self) -> None:
+        _upgrade_graph(self.proto.graph)
+
+    @classmethod
+    def of(cls, proto: onnx.ModelProto, where: object) -> "Shipment":
+        """Of a graph that has been described before."""
+        metadata = {entry.key: entry.value for entry in proto.metadata_props}
+        return cls(proto, ModelCard.from_json(metadata[METADATA_KEY], where), json.loads(metadata["freqs"]))
+
+    def write(self, target: Path) -> None:
+        """The ONNX file comes last, so that it vouches for the others."""
+        metadata = describe_model(self.card, self.freqs)
+        if self.stream:
+            metadata["stream"] = json.dumps(self.stream)
+        add_metadata(self.proto, metadata)
+        with atomic(target) as temporary:
+            temporary.write_bytes(self.proto.SerializeToString())
+            write_json(card_path(target), {key: json.loads(text) for key, text in metadata.items()})
+            if self.check:
+                write_text(check_path(target), json.dumps(plain(self.check), separators=(",", ":")))

@@ -1,0 +1,204 @@
+"""An exported model in ONNX Runtime."""
+
+import hashlib
+import json
+import os
+import threading
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ictal.core.errors import IctalError, require_torch, some
+from ictal.core.files import digest, shipped
+from ictal.core.loading import load_config
+from ictal.core.schema import SignalConfig
+from ictal.core.terminal import log
+from ictal.data.montage import channel_names
+from ictal.data.recording import Recording
+from ictal.data.scale import SCALP_EEG_UV
+from ictal.deployment.session import gpu_problem, open_session, uses_gpu
+from ictal.detection.attribution import Window
+from ictal.detection.card import METADATA_KEY, STARTER, ModelCard
+from ictal.detection.decision import Decision
+from ictal.detection.scanning import Model
+from ictal.signal.cutting import Cutter
+
+STARTER_NOTICE = (
+    "Using the starter model: it has seen seizure clips and awake EEG, but no sleep, and it is not for clinical use. "
+    "'ictal tune' sets its false alarms on your own recordings."
+)
+# In a batch, summed over its windows.
+_CPU_CHANNELS = 8 * 18
+_GPU_CHANNELS = 64 * 18
+_GPU_TURN = threading.Lock()
+
+
+def _is_starter(model: Any) -> bool:
+    return model is None or (str(model) == "starter" and not Path("starter").is_file())
+
+
+def is_onnx_file(model: Any) -> bool:
+    """Rather than a run, a checkpoint or a module, which has to be converted first."""
+    if _is_starter(model):
+        return True
+    return isinstance(model, str | os.PathLike) and Path(model).is_file() and Path(model).suffix.lower() != ".ckpt"
+
+
+def _content(model: Any, **export_options: Any) -> tuple[bytes, str]:
+    """The ONNX bytes of a file, or of a run or checkpoint, which is exported on the spot; and its name."""
+    path = Path(model) if isinstance(model, str | os.PathLike) else None
+    if path and not path.exists():
+        raise IctalError(f"{path}: no such model file. Make one with 'ictal export RUN --to model.onnx'.")
+    if path and is_onnx_file(path):
+        return path.read_bytes(), str(path)
+    require_torch(f"{model}: is not an ONNX file, and exporting it")
+    from ictal.deployment.conversion import to_onnx
+
+    name = getattr(model, "path", type(model).__name__)
+    return to_onnx(model, **export_options), str(path or name)
+
+
+class OnnxModel:
+    """A detection or prediction model: `"starter"` or None, an ONNX file, a run or a checkpoint."""
+
+    def __init__(self, model: Any, **export_options: Any) -> None:
+        is_starter = _is_starter(model)
+        self.content, self.name = _content(shipped("checkpoints") / STARTER if is_starter else model, **export_options)
+        try:
+            self.session = open_session(self.content)
+        except Exception as error:  # ONNX Runtime's errors share no base class
+            raise IctalError(f"{self.name}: is not a readable ONNX file. Make one with 'ictal export'.") from error
+        metadata = self.session.get_modelmeta().custom_metadata_map
+        if METADATA_KEY not in metadata:
+            raise IctalError(f"{self.name}: is an ONNX file, but not an ictal model. Make one with 'ictal export'.")
+        self.card = ModelCard.from_json(metadata[METADATA_KEY], self.name)
+        self._require_seizure_model()
+        self.freqs: list[float] = json.loads(metadata["freqs"])
+        self.is_on_gpu = uses_gpu(self.session)
+        self.channels_per_batch = _GPU_CHANNELS if self.is_on_gpu else _CPU_CHANNELS
+        if problem := gpu_problem(self.session):
+            log.warning("%s", problem)
+        self.notice = "This model was trained on simulated EEG." if self.card.provenance.simulated else None
+        if is_starter:
+            self.name = "starter"
+            self.notice = STARTER_NOTICE
+            log.warning(STARTER_NOTICE)
+
+    def _require_seizure_model(self) -> None:
+        if self.card.input == "stream":
+            raise IctalError(f"{self.name}: is a streaming file for one device. Give the model that it was made of.")
+        if self.card.input != "eeg":
+            raise IctalError(f"{self.name}: takes images, not EEG. Export it again without --images.")
+        if len(self.card.classes) != 2 or self.card.config.task.name not in ("detection", "prediction"):
+            raise IctalError(
+                f"{self.name}: tells {', '.join(self.card.classes)} apart, not seizures. Use a detection or "
+                "prediction model, or run this one with ONNX Runtime directly."
+            )
+
+    def __getstate__(self) -> dict[str, Any]:
+        """For worker processes. A session cannot be pickled, so each opens its own."""
+        return {name: value for name, value in vars(self).items() if name not in ("session", "_opened_up")}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self.session = open_session(self.content)
+
+    def signal_with(self, channels: Sequence[str] | str | None) -> SignalConfig:
+        """The model's signal settings, with other channels if they are given."""
+        if channels is None:
+            return self.card.config.signal
+        signal = load_config(self.card.config, {"signal.channels": channels}).signal
+        strange = [name for name in channel_names(signal.channels) or ["any"] if name not in self.card.channels]
+        if strange and signal.channels != self.card.config.signal.channels:
+            if self.card.missing_channels == "zeros":
+                raise IctalError(
+                    f"{self.name}: knows each channel by its place, and has none for {some(strange)}. "
+                    f"Choose among {some(self.card.channels, 24)}."
+                )
+            log.warning(
+                "%s: was not trained or tested on %s. Check it on labelled recordings.", self.name, some(strange)
+            )
+        return signal
+
+    def cutter(self, recording: Recording, signal: SignalConfig | None = None) -> Cutter:
+        if len(self.card.channels) > 1:  # a lone unnamed channel suits only a model trained on such
+            recording = replace(recording, has_montage=True)
+        config = self.card.config
+        signal = signal or config.signal
+        if self.card.missing_channels == "zeros" and signal.channels == "any" and recording.has_montage:
+            signal = signal.model_copy(update={"channels": self.card.channels})
+        expected_uv = self.card.amplitude_uv or SCALP_EEG_UV
+        return Cutter(recording, signal, config.windows, expected_uv, config.baseline_bins)
+
+    def _in_own_places(self, eeg: np.ndarray, names: Sequence[str]) -> np.ndarray:
+        """For a network on the waveform: its channels in its own order, with zeros for those that are missing."""
+        placed = np.zeros((len(eeg), len(self.card.channels), eeg.shape[2]), np.float32)
+        for at, name in enumerate(names):
+            if name in self.card.channels:
+                placed[:, self.card.channels.index(name)] = eeg[:, at]
+        return placed
+
+    def _run_on_gpu(self, inputs: dict[str, np.ndarray], batch_size: int) -> np.ndarray:
+        """Always a full batch, as ONNX Runtime plans every convolution anew for another size."""
+        n_windows = len(inputs["eeg"])
+        repeated = np.arange(batch_size) % n_windows
+        with _GPU_TURN:  # its memory then holds one batch, however many cores there are
+            return self.session.run(None, {name: own[repeated] for name, own in inputs.items()})[0][:n_windows]
+
+    def probabilities(self, eeg: np.ndarray, baselines: np.ndarray, names: Sequence[str]) -> np.ndarray:
+        """Windows `[n, channels, samples]` of the channels `names` to calibrated probabilities `[n, 2]`."""
+        if self.card.missing_channels == "zeros":
+            eeg = self._in_own_places(eeg, names)
+        parts = []
+        batch_size = max(1, self.channels_per_batch // eeg.shape[1])
+        for first in range(0, len(eeg), batch_size):
+            own = slice(first, first + batch_size)
+            inputs = {"eeg": eeg[own]}
+            if self.card.config.baseline_bins:
+                inputs["baseline"] = baselines[own]
+            if self.is_on_gpu:
+                parts.append(self._run_on_gpu(inputs, batch_size))
+            else:
+                parts.append(self.session.run(None, inputs)[0])
+        return np.concatenate(parts)
+
+    def piped(self, decision: Decision | None) -> Model:
+        """As the pipeline takes it. The calibration is inside the file, so `decision` must not apply it again."""
+        if decision:
+            decision = decision.changed(slope=1.0, intercept=0.0)
+        planes = self._planes if self.card.config.uses_images else None
+        return Model(self.probabilities, len(self.card.classes), decision, self.channels_per_batch, planes, self.freqs)
+
+    @cached_property
+    def _opened_up(self) -> Any:
+        """A session that also gives what is reshaped before the first trained layer. The planes are among that."""
+        import onnx
+
+        proto = onnx.load_from_string(self.content)
+        for node in proto.graph.node:
+            if any(name.startswith(("model.network.", "model.encoder.")) for name in node.input):
+                break
+            if node.op_type == "Reshape":
+                proto.graph.output.add(name=node.output[0])
+        return open_session(proto.SerializeToString())
+
+    def _planes(self, window: Window) -> np.ndarray:
+        """`[channels, planes, freqs, frames]`, from the file's own graph."""
+        inputs = {"eeg": window.eeg[None]}
+        if self.card.config.baseline_bins:
+            inputs["baseline"] = window.baseline[None]
+        shape = (1, len(window.eeg), *self.card.config.transform.shape)
+        outputs = self._opened_up.run(None, inputs)
+        return next((own[0] for own in outputs if own.shape == shape), np.zeros((len(window.eeg), 0, 0, 0)))
+
+    @cached_property
+    def digest(self) -> str:
+        return hashlib.sha256(self.content).hexdigest()
+
+    def key(self, signal: SignalConfig, decision: Decision | None) -> str:
+        """It changes with anything of the model, or of these settings for it, that can change a result."""
+        return digest(self.digest, signal.model_dump(), decision and decision.model_dump())

@@ -1,0 +1,168 @@
+"""The streaming ONNX file for one device, checked against the pipeline on simulated EEG."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ictal.core.errors import IctalError, some
+from ictal.core.files import PathLike
+from ictal.core.terminal import log
+from ictal.core.threads import Workers
+from ictal.data.dataset import open_recordings
+from ictal.data.montage import POSITIONS, canonical, montage_of, nearest_pairs
+from ictal.data.problems import announce
+from ictal.data.recording import Recording
+from ictal.data.simulation import Patient, simulate_eeg
+from ictal.data.source import Event
+from ictal.deployment.detector import Detector
+from ictal.deployment.onnx_file import Shipment
+from ictal.deployment.session import TOLERANCE, open_session
+from ictal.deployment.stream_graph import OUTPUTS, stream_graph
+from ictal.deployment.stream_intake import Timing, plan_timing
+from ictal.detection.deciding import Detection
+from ictal.detection.decision import Decision
+from ictal.detection.scanning import Pipeline
+from ictal.signal.cutting import Cutter
+from ictal.signal.past import LEAST_PAST_S
+from ictal.signal.windower import Stretch
+
+_LOWEST_RATE_HZ = 64
+
+
+def _nothing_yet(sfreq: float, names: Sequence[str]) -> Recording:
+    return Recording.from_array(np.zeros((len(names), 0)), sfreq, names, name="the device")
+
+
+def device_of(sfreq: float | None, channels: Sequence[str] | str | None, like: PathLike | None) -> Recording:
+    """A recording without samples, which has the device's signals."""
+    if like is None:
+        if sfreq is None or not channels:
+            raise IctalError("--stream needs the device. Give --sfreq and --channels, or a recording of it as --like.")
+        names = channels.split(",") if isinstance(channels, str) else channels
+        return _nothing_yet(sfreq, [name.strip() for name in names])
+    if sfreq is not None or channels:
+        raise IctalError("--like takes the rate and the channels from its recording. Drop --sfreq and --channels.")
+    recordings = open_recordings(like)
+    if len(recordings) > 1:
+        raise IctalError(f"{like}: holds {len(recordings)} recordings. Give --like one file.")
+    (recording,) = recordings
+    rate = montage_of(recording, "any").sfreq or recording.sfreqs[0]
+    return _nothing_yet(rate, [signal.label for signal in recording.signals if signal.sfreq == rate])
+
+
+def _cutter_for(detector: Detector, device: Recording) -> Cutter:
+    """With the model's own channels; or where the device allows too few of them, with the pairs that it does allow."""
+    try:
+        return detector.cutter(device)
+    except IctalError:
+        given_pairs = [name for name in device.ch_names if set(canonical(name).split("-")) <= set(POSITIONS)]
+        given_pairs = [name for name in given_pairs if "-" in canonical(name)]
+        pairs = given_pairs or nearest_pairs(device)
+        if not pairs:
+            raise IctalError(
+                f"--channels: no pair of 10-20 electrodes can be made of {some(device.ch_names, 24)}. "
+                "Name the device's electrodes or pairs, as in Fp1,F7,T3 or Fp1-F7,F7-T3."
+            ) from None
+        log.warning(
+            "The device has few of the model's channels. It is scored as by detect --channels %s", ",".join(pairs)
+        )
+        detector.signal = detector.model.signal_with(pairs)
+        return detector.cutter(device)
+
+
+def simulated_input(cutter: Cutter, timing: Timing, decision: Decision) -> np.ndarray:
+    """`[device's channels, samples]`: a past, a seizure with some samples lost, and at last a flat stretch."""
+    sfreq = cutter.montage.sfreq
+    window_s = cutter.windows.length_s
+    onset_s = max(LEAST_PAST_S + 5, 2 * window_s)
+    flat_s = onset_s + max(25, 3 * window_s)
+    length_s = flat_s + window_s + (decision.steps_waited + 1) * decision.step_s + 2
+    n_samples = math.ceil(length_s * sfreq / timing.chunk_in) * timing.chunk_in
+    rng = np.random.default_rng(0)
+    rate = round(sfreq)
+    electrodes = simulate_eeg(Patient.draw(rng), n_samples // rate + 1, [Event(onset_s, flat_s)], rng, rate)
+    by_name = dict(zip(POSITIONS, electrodes[:, :n_samples], strict=True))
+
+    rows = []
+    for number, name in enumerate(cutter.recording.ch_names):
+        active, _, reference = canonical(name).partition("-")
+        stand_in = electrodes[number % len(electrodes), :n_samples]
+        rows.append(by_name.get(active, stand_in) - by_name.get(reference, 0))
+    eeg = np.round(np.array(rows, float), 1)
+    eeg[:, round((onset_s + 8) * sfreq) : round((onset_s + 8.3) * sfreq)] = np.nan
+    eeg[:, round(flat_s * sfreq) :] = 0
+    return eeg
+
+
+def run_stream_file(content: bytes, eeg: np.ndarray) -> np.ndarray:
+    """`[chunks, OUTPUTS]`, as any client gets them. What does not fill a last chunk is left out."""
+    session = open_session(content)
+    (_, n_samples), (state_size,) = (given.shape for given in session.get_inputs())
+    state = np.zeros(state_size, np.float32)
+    outputs = []
+    for first in range(0, eeg.shape[1] - n_samples + 1, n_samples):
+        *own, state = session.run(None, {"eeg": eeg[:, first : first + n_samples].astype(np.float32), "state": state})
+        outputs.append(np.concatenate(own))
+    return np.array(outputs)
+
+
+def _through_pipeline(detector: Detector, cutter: Cutter, eeg: np.ndarray) -> Detection:
+    pipeline = Pipeline(detector.model.piped(detector.decision), cutter, len(cutter.montage.names), Workers(1))
+    pipeline.push([Stretch(0.0, cutter.montage), eeg[list(cutter.montage.picks)].astype(np.float32).astype(float)])
+    return pipeline.take().detection
+
+
+def _disagreement(outputs: np.ndarray, expected: Detection, decision: Decision) -> str | None:
+    """How the file's `outputs` differ from the pipeline's, if they do."""
+    scores, ends, alarms = outputs.T
+    has_score = ~np.isnan(scores)
+    ours = np.array(expected.scores).reshape(-1, 3)
+    if not len(ours) or has_score.sum() != len(ours) or not np.allclose(ends[has_score], ours[:, 1], atol=1e-2):
+        return "they score different windows"
+    error = np.abs(scores[has_score] - ours[:, 2]).max()
+    if not error <= TOLERANCE:
+        return f"their scores differ by {error:.2g} (the limit is {TOLERANCE:g})"
+    is_raised = alarms > 0 if decision.alarms else np.diff(alarms, prepend=0) > 0
+    is_clear_cut = np.abs(ours[:, 2] - decision.threshold).min() > error
+    if is_clear_cut and is_raised.sum() != len(expected.started):
+        return "they raise different alarms"
+    return None
+
+
+def stream_shipment(window: Shipment, detector: Detector, device: Recording) -> Shipment:
+    """The whole of `detector`, whose network is that of `window`, for the `device`."""
+    cutter = _cutter_for(detector, device)
+    announce([cutter.recording])
+    card = window.card.model_copy(update={"input": "stream"})
+    if cutter.montage.sfreq < _LOWEST_RATE_HZ:
+        raise IctalError(
+            f"A rate of {cutter.montage.sfreq:g} Hz holds too little of the EEG's band. "
+            f"Set the device to {_LOWEST_RATE_HZ} Hz or more."
+        )
+    timing = plan_timing(cutter)
+    proto = stream_graph(window.proto, cutter, card, timing)
+
+    eeg = simulated_input(cutter, timing, card.decision)
+    outputs = run_stream_file(proto.SerializeToString(), eeg)
+    if problem := _disagreement(outputs, _through_pipeline(detector, cutter, eeg), card.decision):
+        raise IctalError(
+            f"Nothing is written, because the streaming file and ictal's own pipeline disagree: {problem}. "
+            "Try another version of onnxruntime, and report this."
+        )
+    facts: dict[str, Any] = {
+        "sfreq": cutter.montage.sfreq,
+        "channels": device.ch_names,
+        "scored_channels": cutter.montage.found,
+        "samples": timing.chunk_in,
+        "delay_s": timing.delay / cutter.signal.sfreq + card.decision.steps_waited * card.decision.step_s,
+    }
+    check = {
+        "about": "Simulated EEG. Feed it in chunks from a state of zeros; each gives one of each output. null is NaN.",
+        "tolerance": TOLERANCE,
+        "eeg": eeg,
+        **dict(zip(OUTPUTS, outputs.T, strict=True)),
+    }
+    return replace(window, proto=proto, card=card, stream=facts, check=check)

@@ -1,0 +1,103 @@
+"""An entry for SzCORE's benchmark: a folder that builds into its image, and the YAML file of its pull request."""
+
+import re
+import shutil
+import sys
+from contextlib import suppress
+from datetime import date
+from importlib.metadata import PackageNotFoundError, version
+from pathlib import Path
+
+import yaml
+
+from ictal.core.errors import IctalError
+from ictal.core.files import refuse_existing, shipped, write_text
+from ictal.core.version import __version__
+from ictal.deployment.onnx_file import Shipment
+from ictal.detection.card import ModelCard
+
+ASKED_FOR = ("authors", "image", "license")
+_LONGEST_SHORT_TITLE = 20
+_DOCKERFILE = """\
+# A detector for SzCORE. It reads /data/$INPUT and writes /output/$OUTPUT, offline, as a user with no home folder.
+FROM python:{python}-slim
+
+COPY requirements.txt model.onnx /entry/
+COPY ictal /entry/ictal
+RUN python -m pip install --no-cache-dir --requirement /entry/requirements.txt && python -m compileall -q /entry/ictal
+
+ENV PYTHONPATH=/entry
+USER 10001
+CMD python -m ictal detect "/data/$INPUT" --model /entry/model.onnx --out "/output/$OUTPUT" --each-alone --overwrite
+"""
+_QUESTIONS = """
+# Only you know these. SzCORE's check fails until they are filled in.
+# A list, as in [{given_names: ..., family_names: ..., affiliation: ...}]
+authors:
+# Where you have pushed the image, as REGISTRY/NAME:TAG
+image:
+# An SPDX identifier, which the training data must allow
+license:
+"""
+
+
+def description_path(folder: Path) -> Path:
+    return folder / f"{folder.resolve().name}.yaml"
+
+
+def refuse_used_folder(folder: Path, overwrite: bool) -> None:
+    """Before any work."""
+    if folder.is_file() or any(folder.glob("[!.]*")):
+        if not (folder / "ictal/_shipped").is_dir() or (folder / "ictal/_shipped/checkpoints").is_dir():
+            raise IctalError(f"{folder}: already holds other files. Choose a new or empty folder for --to.")
+        refuse_existing(description_path(folder), overwrite)
+
+
+def _pinned_requirements() -> str:
+    """What `detect` needs, at the versions that are installed here."""
+    lines = []
+    for line in shipped("requirements-detect.txt").read_text(encoding="utf-8").splitlines():
+        if name := re.match(r"[\w-]+", line):
+            with suppress(PackageNotFoundError):  # onnxruntime-gpu may stand in for onnxruntime
+                line = f"{name[0]}=={version(name[0])}"
+            lines.append(line)
+    return "\n".join([*lines, ""])
+
+
+def _description(card: ModelCard, name: str) -> str:
+    """The YAML file, with all that the card knows."""
+    config = card.config
+    provenance = card.provenance
+    taken = "the waveform" if config.uses_waveform else f"{config.transform.name.upper()} images"
+    simulated = ", some or all of them simulated" if provenance.simulated else ""
+    abstract = (
+        f"A {config.model.name} network on {taken} of {config.windows.length_s:g} s windows, made with ictal. "
+        f"It was trained on {len(provenance.patients)} people{simulated}. "
+        f"Its threshold is {card.decision.threshold:.3g}, chosen by {card.decision.chosen_by}."
+    )
+    corpora = {person.corpus or "data whose name ictal does not know" for person in provenance.people}
+    known = {
+        "title": name,
+        "short_title": name[:_LONGEST_SHORT_TITLE],
+        "version": __version__,
+        "date_released": date.today().isoformat(),
+        "abstract": abstract,
+        "datasets": sorted(corpora) or ["unknown"],
+    }
+    return yaml.safe_dump(known, sort_keys=False, allow_unicode=True) + _QUESTIONS
+
+
+def write_entry(shipment: Shipment, folder: Path) -> None:
+    """With the source of this very ictal. The YAML file comes last, so that it vouches for the rest."""
+    card = shipment.card
+    if card.config.task.name != "detection":
+        raise IctalError(f"This is a model for {card.config.task.name}, and SzCORE takes only detectors. Give one.")
+    shutil.rmtree(folder / "ictal", ignore_errors=True)
+    shutil.copytree(shipped("configs"), folder / "ictal/_shipped/configs")
+    left_out = shutil.ignore_patterns("__pycache__", "_shipped")
+    shutil.copytree(Path(__file__).parents[1], folder / "ictal", ignore=left_out, dirs_exist_ok=True)
+    shutil.copy(shipped("LICENSE"), folder / "ictal")
+    shipment.write(folder / "model.onnx")
+    write_text(folder / "requirements.txt", _pinned_requirements())
+    write_text(folder / "Dockerfile", _DOCKERFILE.format(python=f"{sys.version_info.major}.{sys.version_info.minor}"))
+    write_text(description_path(folder), _description(card, folder.resolve().name))

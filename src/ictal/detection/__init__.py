@@ -1,0 +1,1 @@
+"""From windows, through any model, to scores, events and alarms."""

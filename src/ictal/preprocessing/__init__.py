@@ -1,1 +1,0 @@
-"""The stage that fills the cache, and reading it back."""

@@ -1,1 +1,0 @@
-"""Run folders: what they hold, and how several jobs fill one safely."""

@@ -1,0 +1,1 @@
+"""From recordings to usable, labelled windows, their splits and their cache."""

@@ -1,0 +1,224 @@
+"""Tasks: from annotations to a class for each window."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+
+import numpy as np
+
+from ictal.core.errors import IctalError, some, suggest
+from ictal.core.schema import TaskConfig
+from ictal.core.terminal import log
+from ictal.data.recording import Recording
+from ictal.data.source import Event
+from ictal.data.tables import heading_key
+from ictal.data.timeline import place
+
+EXCLUDED = -1
+SLEEP_CLASSES = {"wake": ["W"], "s1_rem": ["S1", "R"], "s2": ["S2"], "deep": ["S3", "S4"]}
+_UNSCORED_STAGES = {"?", "MOVEMENT TIME"}
+
+
+def overlap(starts: np.ndarray, ends: np.ndarray, event: Event) -> np.ndarray:
+    """The seconds that each window shares with `event`."""
+    return (np.minimum(ends, event.end_s) - np.maximum(starts, event.start_s)).clip(min=0)
+
+
+class Task(ABC):
+    """With two classes, the last is the target: the one whose probability is the score."""
+
+    classes: tuple[str, ...]
+    hint = ""  # what to do about a class without windows
+
+    def __init__(self, config: TaskConfig, recordings: Sequence[Recording]) -> None:
+        self.config = config
+        self.recordings = recordings
+
+    @abstractmethod
+    def can_label(self, recording: Recording) -> bool:
+        """Whether it has the labels that this task needs."""
+
+    @abstractmethod
+    def label(self, index: int, starts: np.ndarray, ends: np.ndarray) -> np.ndarray:
+        """A class number, or EXCLUDED, for each window of recording `index`."""
+
+
+class _SeizureTask(Task):
+    """A task whose classes follow from the times of seizures, also of those in a patient's other files."""
+
+    def __init__(self, config: TaskConfig, recordings: Sequence[Recording]) -> None:
+        super().__init__(config, recordings)
+        self.places = place(recordings)
+        self.seizures: dict[int, list[Event]] = {}
+        for recording, (timeline, offset) in zip(recordings, self.places, strict=True):
+            known = [*(recording.seizures or []), *recording.seizures_nearby]
+            shifted = [Event(seizure.start_s + offset, seizure.end_s + offset) for seizure in known]
+            self.seizures.setdefault(timeline, []).extend(shifted)
+
+    def can_label(self, recording: Recording) -> bool:
+        return recording.seizures is not None
+
+    def seizures_around(self, index: int) -> list[Event]:
+        """The seizures at a known distance, in the time of recording `index`."""
+        timeline, offset = self.places[index]
+        return sorted(Event(s.start_s - offset, s.end_s - offset) for s in self.seizures[timeline])
+
+    def in_background_span(self, index: int, starts: np.ndarray, ends: np.ndarray) -> np.ndarray:
+        """Which windows may be background: all, or those within `task.before_onset_s` of the next onset."""
+        if self.config.before_onset_s is None:
+            return np.ones(len(starts), bool)
+        nearest, furthest = self.config.before_onset_s
+        onsets = np.array([seizure.start_s for seizure in self.seizures_around(index)] + [np.inf])
+        following = onsets[np.searchsorted(onsets, starts)]
+        return (following - ends >= nearest) & (following - starts <= furthest)
+
+
+class Detection(_SeizureTask):
+    """A window is a seizure if one covers enough of it."""
+
+    classes = ("background", "seizure")
+
+    def __init__(self, config: TaskConfig, recordings: Sequence[Recording]) -> None:
+        super().__init__(config, recordings)
+        self.hint = "Check the seizures with 'ictal inspect'"
+        if config.before_onset_s:
+            self.hint += (
+                ", or pass --task.before_onset_s null: this config takes its background from a set time before "
+                "an onset, which short clips do not have."
+            )
+        else:
+            self.hint += "; other labels can be named with --data.seizure_labels."
+
+    def label(self, index: int, starts: np.ndarray, ends: np.ndarray) -> np.ndarray:
+        covered = np.zeros(len(starts))  # seconds of seizure in each window
+        holds_short = np.zeros(len(starts), bool)  # whether it holds enough of a short seizure
+        recording = self.recordings[index]
+        runs_on = len(ends) and ends.max() > recording.duration_s + 1e-3  # into the next file
+        for seizure in self.seizures_around(index) if runs_on else recording.seizures or []:
+            shared = overlap(starts, ends, seizure)
+            covered += shared
+            holds_short |= shared >= self.config.min_overlap * (seizure.end_s - seizure.start_s) - 1e-9
+        is_seizure = holds_short | (covered >= self.config.min_overlap * (ends - starts) - 1e-9)
+        is_background = self.in_background_span(index, starts, ends)
+        for span in (*recording.disputed, *recording.unreviewed):
+            is_background &= overlap(starts, ends, span) == 0
+        return np.select([is_seizure, is_background], [1, 0], EXCLUDED)
+
+
+class Prediction(_SeizureTask):
+    """A window is pre-ictal shortly before a seizure, and inter-ictal far from any."""
+
+    classes = ("interictal", "preictal")
+
+    def __init__(self, config: TaskConfig, recordings: Sequence[Recording]) -> None:
+        super().__init__(config, recordings)
+        self.hint = (
+            f"Prediction needs signal from {config.horizon_s:g} to {config.horizon_s + config.preictal_s:g} s "
+            f"before an onset, and signal at least {config.interictal_gap_s:g} s from any seizure. Use longer "
+            "recordings, or lower task.preictal_s, task.horizon_s and task.interictal_gap_s."
+        )
+        if config.before_onset_s:
+            self.hint += " Or pass --task.before_onset_s null, as this config wants a set time before an onset."
+        timelines: dict[str | None, set[int]] = {}
+        for recording, (timeline, _) in zip(recordings, self.places, strict=True):
+            timelines.setdefault(recording.patient, set()).add(timeline)
+        self.untimed = [patient for patient, own in timelines.items() if patient and len(own) > 1]
+        if self.untimed:
+            self.hint += " These files' start times are anonymised, so no distance between files is known."
+
+    def can_label(self, recording: Recording) -> bool:
+        """Time that nobody has reviewed may hold a seizure, so no distance to the nearest one is known."""
+        return super().can_label(recording) and not recording.unreviewed
+
+    def label(self, index: int, starts: np.ndarray, ends: np.ndarray) -> np.ndarray:
+        config = self.config
+        recording = self.recordings[index]
+        if recording.attributes.get("class") in self.classes:  # clips that their corpus has sorted
+            return np.full(len(starts), self.classes.index(recording.attributes["class"]))
+        preictal = np.zeros(len(starts), bool)
+        excluded = np.zeros(len(starts), bool)
+        interictal = self.in_background_span(index, starts, ends)
+        before = max(config.interictal_gap_s, config.horizon_s + config.preictal_s)
+        after = max(config.interictal_gap_s, config.postictal_s)
+        previous_end = -np.inf
+        for onset, end, _ in self.seizures_around(index):
+            if onset - previous_end >= config.postictal_s:  # the first of its cluster
+                last = onset - config.horizon_s
+                preictal |= (starts >= last - config.preictal_s) & (ends <= last)
+            excluded |= (ends > onset) & (starts < end + config.postictal_s)
+            interictal &= (ends <= onset - before) | (starts >= end + after)
+            previous_end = end
+        if recording.patient in self.untimed:  # a seizure of another file could lie just beyond either edge
+            interictal &= (starts >= after) & (ends <= recording.duration_s - before)
+        return np.select([excluded, preictal, interictal], [EXCLUDED, 1, 0], EXCLUDED)
+
+
+def _class_numbers(classes: dict[str, list[str]]) -> dict[str, int]:
+    """The number of the class that each value or stage belongs to."""
+    return {value.casefold(): number for number, values in enumerate(classes.values()) for value in values}
+
+
+class RecordingLabel(Task):
+    """Every window has its recording's class, from a column of `participants.tsv` or the user's table."""
+
+    def __init__(self, config: TaskConfig, recordings: Sequence[Recording]) -> None:
+        super().__init__(config, recordings)
+        self.column = heading_key(config.column)
+        values = sorted({r.attributes.get(self.column, "") for r in recordings} - {""})
+        if not values:
+            columns = {name for recording in recordings for name in recording.attributes}
+            fix = suggest(config.column, columns) if columns else "Add it to participants.tsv."
+            raise IctalError(f"task.column: no recording has a value for '{config.column}'. {fix}")
+        spellings = {value.casefold(): value for value in reversed(values)}  # `Epilepsy` and `epilepsy` are one class
+        groups = config.classes or {value: [value] for value in sorted(spellings.values())}
+        self.classes = tuple(groups)
+        self.numbers = _class_numbers(groups)
+        self.hint = f"Column '{config.column}' holds {some(values)}; name those in task.classes."
+
+    def can_label(self, recording: Recording) -> bool:
+        return bool(recording.attributes.get(self.column))
+
+    def label(self, index: int, starts: np.ndarray, ends: np.ndarray) -> np.ndarray:
+        value = self.recordings[index].attributes[self.column]
+        return np.full(len(starts), self.numbers.get(value.casefold(), EXCLUDED))
+
+
+class SleepStaging(Task):
+    """A window has the class that covers more than half of it."""
+
+    def __init__(self, config: TaskConfig, recordings: Sequence[Recording]) -> None:
+        super().__init__(config, recordings)
+        groups = config.classes or SLEEP_CLASSES
+        self.classes = tuple(groups)
+        self.numbers = _class_numbers(groups)
+        stages = sorted({stage.label for recording in recordings for stage in recording.stages})
+        self.hint = f"The hypnograms hold {some(stages, 12)}; group those in task.classes."
+        unused = [s for s in stages if s.casefold() not in self.numbers and s not in _UNSCORED_STAGES]
+        if unused:
+            log.warning("Stages in no class of task.classes are left out: %s", some(unused))
+
+    def can_label(self, recording: Recording) -> bool:
+        return bool(recording.stages)
+
+    def label(self, index: int, starts: np.ndarray, ends: np.ndarray) -> np.ndarray:
+        cover = np.zeros((len(self.classes), len(starts)))
+        for stage in self.recordings[index].stages:
+            if stage.label.casefold() in self.numbers:
+                cover[self.numbers[stage.label.casefold()]] += overlap(starts, ends, stage)
+        return np.where(cover.max(axis=0, initial=0) > (ends - starts) / 2, cover.argmax(axis=0), EXCLUDED)
+
+
+TASKS: dict[str, type[Task]] = {
+    "detection": Detection,
+    "prediction": Prediction,
+    "label": RecordingLabel,
+    "sleep": SleepStaging,
+}
+
+
+def classes_of(config: TaskConfig) -> tuple[str, ...]:
+    """A task's classes without any data; empty where only the data can tell."""
+    if config.name == "label":
+        return tuple(config.classes)
+    if config.name == "sleep":
+        return tuple(config.classes or SLEEP_CLASSES)
+    return TASKS[config.name].classes

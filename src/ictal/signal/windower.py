@@ -1,0 +1,213 @@
+"""Samples and gaps in, a model's windows out. Files, streams and the cache's makers are all cut here."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from ictal.core.schema import SignalConfig, WindowsConfig
+from ictal.core.threads import Workers
+from ictal.data.montage import Montage
+from ictal.signal.baseline import Baseline
+from ictal.signal.conditioning import Conditioner
+from ictal.signal.grid import closing_window, regular_windows, window_samples
+from ictal.signal.usable import Fate, Verdict, screen
+from ictal.signal.watch import SignalWatch
+
+
+class Cut(NamedTuple):
+    """Some windows, not yet screened."""
+
+    eeg: np.ndarray  # [windows, channels, samples] microvolts, NaN where lost
+    lengths: np.ndarray  # [windows] samples; a shorter window is mirrored to fill its place
+    starts: np.ndarray  # [windows] seconds
+    montage: Montage
+
+
+@dataclass(frozen=True)
+class Screened:
+    """Some windows of the channels `names`. Times are seconds on their timeline."""
+
+    names: tuple[str, ...]
+    starts: np.ndarray
+    ends: np.ndarray
+    eeg: np.ndarray  # [windows, channels, samples] microvolts; what is not usable is flat
+    verdicts: np.ndarray  # [windows]
+    is_noise: np.ndarray  # [windows, channels]
+    baselines: np.ndarray  # [windows, channels, bins], from before each window; no bins if the model has none
+    spectra: np.ndarray  # [windows, channels, bins], of each window's first step
+
+    def picked(self, is_kept: np.ndarray) -> "Screened":
+        """Those of its windows that the mask keeps."""
+        arrays = {name: values[is_kept] for name, values in vars(self).items() if name != "names"}
+        return replace(self, **arrays)
+
+
+def fill_window(samples: np.ndarray, n_times: int) -> np.ndarray:
+    """`[channels, n]`, mirrored at its end until it is as long as a window."""
+    missing = n_times - samples.shape[1]
+    return np.pad(samples, ((0, 0), (0, missing)), mode="reflect") if missing else samples
+
+
+def least_channels(montage: Montage, signal: SignalConfig) -> int:
+    """How many must be usable for a window to be scored. A small montage may lose half of its own."""
+    return max(1, min(signal.min_channels, len(montage.found) // 2))
+
+
+def screen_windows(
+    windows: np.ndarray, lengths: np.ndarray, sfreq: float, least: int | np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """`screen`, for windows of which some hold only `lengths` samples and their mirror image."""
+    n_times = windows.shape[2]
+    is_whole = lengths == n_times
+    if is_whole.all():
+        return screen(windows, sfreq, least)
+    least = np.broadcast_to(least, len(windows))
+    verdicts = np.zeros(len(windows), np.int8)
+    fates = np.zeros(windows.shape[:2], np.int8)
+    whole = windows[is_whole]
+    verdicts[is_whole], fates[is_whole] = screen(whole, sfreq, least[is_whole])
+    windows[is_whole] = whole
+    for at in np.flatnonzero(~is_whole):
+        samples = windows[at : at + 1, :, : lengths[at]].copy()
+        verdicts[at : at + 1], fates[at : at + 1] = screen(samples, sfreq, least[at])
+        windows[at] = fill_window(samples[0], n_times)
+    return verdicts, fates
+
+
+def screen_cut(cut: Cut, signal: SignalConfig, baseline: Baseline | None = None) -> Screened:
+    """`cut.eeg` is mended in place. With a `baseline` the spectra are measured for it, and it stays as it is."""
+    eeg = cut.eeg
+    was_bridged = baseline.bridged(eeg) if baseline else None
+    verdicts, fates = screen_windows(eeg, cut.lengths, signal.sfreq, least_channels(cut.montage, signal))
+    spectra = np.zeros((*eeg.shape[:2], 0), np.float32)
+    if baseline:
+        spectra = baseline.measure(eeg)
+        spectra[was_bridged] = 0
+    is_noise = fates == Fate.NOISE
+    ends = cut.starts + cut.lengths / signal.sfreq
+    return Screened(cut.montage.names, cut.starts, ends, eeg, verdicts, is_noise, np.zeros_like(spectra), spectra)
+
+
+class Stretch(NamedTuple):
+    """Gapless signal begins, and any before it has ended."""
+
+    start_s: float
+    montage: Montage
+
+
+class End(NamedTuple):
+    """The timeline is over."""
+
+    end_s: float
+
+
+Input = Stretch | np.ndarray | End  # an array is `[montage.picks, n]` microvolts, with NaN for losses
+
+
+class Windower:
+    """Takes a timeline in parts of any size; its windows do not depend on them.
+
+    Args:
+        signal, windows: The model's settings.
+        bins: Of each channel's baseline; 0 for none.
+        batch_size: At most so many windows are given at a time.
+        workers: Where windows are screened.
+        only: The rising start times of the windows to cut, in place of the regular ones.
+    """
+
+    STATE = ("start_s", "n_stretches", "conditioner", "samples", "origin", "next_position", "baseline")
+
+    def __init__(
+        self,
+        signal: SignalConfig,
+        windows: WindowsConfig,
+        bins: int = 0,
+        batch_size: int = 16,
+        workers: Workers | None = None,
+        only: np.ndarray | None = None,
+    ) -> None:
+        self.signal = signal
+        self.windows = windows
+        self.n_times, self.step = window_samples(signal, windows)
+        self.batch_size = batch_size
+        self.workers = workers or Workers(1)
+        self.only = only
+        self.baseline = Baseline(signal, windows, bins) if bins else None
+        self.n_stretches = 0
+        self.conditioner: Conditioner | None = None
+        self._ready: list[tuple[np.ndarray, int, float]] = []  # each window with its length and its start
+
+    def begin(self, stretch: Stretch) -> None:
+        self.start_s = stretch.start_s
+        self.n_stretches += 1
+        self.conditioner = Conditioner(stretch.montage, self.signal)
+        self.samples = np.empty((len(stretch.montage.names), 0), np.float32)  # those that windows still need
+        self.origin = 0  # the position of the first of them
+        self.next_position = 0
+
+    def _due(self, length: int, has_ended: bool, is_last: bool) -> np.ndarray:
+        """The positions of the windows that a stretch of `length` samples so far has completed."""
+        if self.only is not None:
+            stop = length if has_ended else length - self.n_times + 1
+            count = np.searchsorted(self.only, self.start_s + (stop - 0.5) / self.signal.sfreq)
+            times, self.only = self.only[:count], self.only[count:]
+            return np.round((times - self.start_s) * self.signal.sfreq).astype(int)
+        positions = regular_windows(self.next_position, length - self.n_times + 1, self.step)
+        self.next_position += len(positions) * self.step
+        if has_ended:
+            is_only = is_last and self.n_stretches == 1
+            positions = np.append(positions, closing_window(length, self.signal, self.windows, is_only))
+        return positions
+
+    def _batch(self) -> Iterator[Cut]:
+        """The windows that are ready, if there are any."""
+        if self._ready and self.conditioner:
+            eeg, lengths, starts = map(np.array, zip(*self._ready, strict=True))
+            self._ready = []
+            yield Cut(eeg, lengths, starts, self.conditioner.montage)
+
+    def _take(self, block: np.ndarray, has_ended: bool = False, is_last: bool = False) -> Iterator[Cut]:
+        """Add conditioned `[channels, n]`, and cut what that completes."""
+        samples = np.concatenate([self.samples, block], axis=1)
+        for position in self._due(self.origin + samples.shape[1], has_ended, is_last):
+            window = samples[:, position - self.origin :][:, : self.n_times]
+            start_s = self.start_s + position / self.signal.sfreq
+            self._ready.append((fill_window(window, self.n_times).copy(), window.shape[1], start_s))
+            if len(self._ready) == self.batch_size:
+                yield from self._batch()
+        n_spent = max(0, samples.shape[1] - self.n_times)
+        self.samples = samples[:, n_spent:]
+        self.origin += n_spent
+
+    def _cut(self, inputs: Iterable[Input], watch: SignalWatch | None) -> Iterator[Cut]:
+        for item in inputs:
+            if isinstance(item, np.ndarray):
+                assert self.conditioner is not None
+                yield from self._take(self.conditioner(item, watch))
+                continue
+            if self.conditioner:
+                own_watch = watch if watch and watch.montage.same_signals(self.conditioner.montage) else None
+                yield from self._take(self.conditioner.finish(own_watch), True, isinstance(item, End))
+                yield from self._batch()
+                self.conditioner = None
+            if isinstance(item, Stretch):
+                self.begin(item)
+        yield from self._batch()
+
+    def screened(self, cuts: Iterable[Cut]) -> Iterator[Screened]:
+        """The next windows, screened and with their baselines."""
+        for batch in self.workers.map(partial(screen_cut, signal=self.signal, baseline=self.baseline), cuts):
+            if self.baseline:
+                yield replace(batch, baselines=self.baseline.follow(batch.names, batch.starts, batch.spectra))
+            else:
+                yield batch
+
+    def __call__(self, inputs: Iterable[Input], watch: SignalWatch | None = None) -> Iterator[Screened]:
+        """All windows that `inputs` complete. `watch` is told of the signal's faults."""
+        for batch in self.screened(self._cut(inputs, watch)):
+            if watch and batch.names == watch.montage.names:
+                watch.was_noise |= batch.is_noise[batch.verdicts == Verdict.USABLE].any(axis=0)
+            yield batch

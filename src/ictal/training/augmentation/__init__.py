@@ -1,1 +1,0 @@
-"""Random changes to a training batch. Nothing made up here reaches a validation or a test."""

@@ -1,1 +1,0 @@
-"""Cutting recordings into windows, labelling them, and splitting them into folds."""
