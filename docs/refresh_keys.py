@@ -20,7 +20,7 @@ def _shown(value: object) -> str:
 
 
 def with_true_defaults(text: str) -> str:
-    defaults = ictal.load_config({"features": {}}).by_dotted_key()
+    defaults = ictal.load_config({"features.breakdown": False}).by_dotted_key()
     recipe = ictal.load_config("detection").by_dotted_key()
 
     def row(found: re.Match[str]) -> str:

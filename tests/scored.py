@@ -15,7 +15,8 @@ from ictal.detection.coverage import find_unscored
 from ictal.detection.decision import Decision
 from ictal.evaluation.limits import list_limits, rate_caveat
 from ictal.evaluation.run_results import RunResults
-from ictal.evaluation.stored_types import DataRecord
+from ictal.evaluation.run_upgrade import unscored_between
+from ictal.evaluation.stored_types import DataRecord, FoldRecord
 from ictal.evaluation.summary import summarise
 
 
@@ -55,7 +56,12 @@ def made_up_run(recordings, split="pid", config=None, decision=None):
     known = {"classes": ["background", "seizure"], "patients_known": True, "simulated": False, "skipped": []}
     data = DataRecord(digest="", split=split, folds=1, recordings=[about for about, _ in recordings], **known)
     config = config or Config(windows={"length_s": 10})
-    return RunResults(pd.concat(tables, ignore_index=True), data, {0: decision or Decision(step_s=10)}, config)
+    predictions = pd.concat(tables, ignore_index=True)
+    patients = [about.patient for about, _ in recordings]
+    record = FoldRecord(fold=0, test_patients=patients, decision=decision or Decision(step_s=10))
+    return RunResults(
+        predictions, data, {0: record.decision}, config, unscored_between(predictions, record, data, config)
+    )
 
 
 def metrics_of(run):

@@ -1,6 +1,7 @@
 """The commands and code in the docs run. Those that need a corpus or a network connection are only checked."""
 
 import re
+import runpy
 import shlex
 
 import matplotlib.pyplot as plt
@@ -18,7 +19,17 @@ from ictal.workflows import commands
 from ictal.workflows.arguments import parse
 
 PAGES = [ROOT / "README.md", ROOT / "checkpoints/README.md", *sorted((ROOT / "docs").glob("*.md"))]
-NEEDS_A_CORPUS = re.compile("data/|runs/starter|runs/predictor")
+# The commands that are only parsed and have their settings checked, each with the reason.
+NOT_RUN = {
+    r"^download": "it needs PhysioNet; tests/data runs it against a local server",
+    r"^check": "it takes a minute; tests/workflows/test_check.py runs it, shortened",
+    r"my_networks:|pretrained true": "it needs the reader's own module, or the model hub",
+    r"trainer.devices 4": "it needs four GPUs; tests/training runs two processes",
+    r"runs/study-|runs/hvd": "it needs the hours of the whole of CHB-MIT",
+    r"data/headset": "it needs the reader's own device; tests/deployment renames signals",
+    r"-clips|data/(bonn|elderly|alzheimer|sleep|hauz|preictal|two|seizure-free)|runs/starter": "it measures real EEG",
+}
+SHORT_PREDICTION = {"task.preictal_s": 120, "task.horizon_s": 0, "task.postictal_s": 60, "task.interictal_gap_s": 200}
 
 
 def check_settings(arguments):
@@ -34,11 +45,34 @@ def shortened(arguments):
     """Flags that make a training take seconds."""
     if not hasattr(arguments, "data") or getattr(arguments, "model", None):
         return []
-    return flags({"train.epochs": 1, "train.steps_per_epoch": 2} if getattr(arguments, "init", None) else TINY)
+    if getattr(arguments, "init", None):
+        return flags({"train.epochs": 1, "train.steps_per_epoch": 2})
+    if arguments.config == "prediction":
+        return flags(TINY | SHORT_PREDICTION | {"alarms.windows": 4, "decision.threshold": 0.5})
+    is_on_a_corpus = arguments.data == ["data/chbmit"] and hasattr(arguments, "dry_run")
+    return flags(TINY) + ["--dry-run"] * is_on_a_corpus
+
+
+@pytest.fixture
+def stand_ins(once, cohort, workplace, tmp_path):
+    """Simulated EEG in the places of the reader's. On the one for a whole corpus, trainings are only planned."""
+
+    def simulated(name, **options):
+        return once(name, lambda path: ictal.simulate(path, recordings=1, sfreq=128, **options))
+
+    folders = {
+        "chbmit": cohort,
+        "patient": cohort / "sub-sim01",
+        "ward": simulated("quiet-ward", patients=5, duration_s=3000, seizures=0, seed=1),
+        "long": simulated("long", patients=4, duration_s=900, seizures=1, preictal_s=120, seed=2),
+    }
+    (tmp_path / "data").mkdir()
+    for name, folder in folders.items():
+        (tmp_path / "data" / name).symlink_to(folder)
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if "```" in page.read_text()], ids=lambda page: page.stem)
-def test_examples_run(page, workplace, tmp_path):
+def test_examples_run(page, stand_ins, tmp_path):
     for language, code in re.findall(r"```(\w+)\n(.*?)```", page.read_text(), re.DOTALL):
         if code.startswith("# mine.py"):
             with (tmp_path / "mine.py").open("a") as file:
@@ -53,8 +87,14 @@ def test_examples_run(page, workplace, tmp_path):
             words = shlex.split(line, comments=True)
             arguments = parse(words)
             check_settings(arguments)
-            if arguments.command != "check" and not NEEDS_A_CORPUS.search(line):
-                assert main(words + shortened(arguments)) == 0, line
+            if not any(re.search(pattern, line) for pattern in NOT_RUN):
+                assert main(words + shortened(arguments)) == int("--require" in words), line  # too little EEG for it
+
+
+def test_the_defaults_in_the_manual_are_the_schemas():
+    with_true_defaults = runpy.run_path(ROOT / "docs/refresh_keys.py")["with_true_defaults"]
+    text = (ROOT / "docs/configuration.md").read_text()
+    assert with_true_defaults(text.replace("| 10 |", "| 11 |")) == text, "run docs/refresh_keys.py"
 
 
 def test_links_resolve():

@@ -9,8 +9,9 @@ from helpers import ROOT
 import ictal
 
 
-def test_the_wheel_works_outside_the_checkout(cohort, tmp_path):
+def test_the_wheel_works_outside_the_checkout(cohort, tmp_path, monkeypatch):
     """In a new venv that borrows this one's dependencies, but not its ictal."""
+    monkeypatch.delenv("PYTHONPATH", raising=False)
     subprocess.run([sys.executable, "-m", "build", "--no-isolation", "--outdir", tmp_path, ROOT], check=True)
     (wheel,) = tmp_path.glob("*.whl")
     assert "ictal/py.typed" in zipfile.ZipFile(wheel).namelist()
@@ -30,4 +31,5 @@ def test_the_wheel_works_outside_the_checkout(cohort, tmp_path):
     )
     assert output(command, "--version") == f"ictal {ictal.__version__}\n"
     assert "in 1 recording" in output(command, "detect", next(cohort.rglob("*.edf")), "--report", "page.html")
+    assert "Dockerfile" in output(command, "export", "starter", "--szcore", "--to", "entry")
     assert (packages / "ictal/_shipped/checkpoints/starter.onnx").stat().st_size < 15e6

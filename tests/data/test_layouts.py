@@ -143,6 +143,8 @@ def test_text_hypnogram(tmp_path):
     write_edf(tmp_path / "night.edf", seconds=90)
     (tmp_path / "night_hypnogram.txt").write_text("Wake\nN2\nREM\n")
     assert ictal.read(tmp_path)[0].stages == [(0, 30, "W"), (30, 60, "S2"), (60, 90, "R")]
+    (tmp_path / "night_hypnogram.txt").write_text("Wake\nREM\n")
+    assert ictal.read(tmp_path, overrides={"data.epoch_s": 45})[0].stages == [(0, 45, "W"), (45, 90, "R")]
 
 
 def test_only_named_labels_count_and_no_annotation_is_unlabelled(tmp_path):

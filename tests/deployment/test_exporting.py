@@ -42,9 +42,8 @@ def assert_exports(module, path):
                 layer.momentum = 1
         module.train()(windows)
         expected = module.eval()(windows).diff(dim=1).numpy()
-    (probabilities,) = onnxruntime.InferenceSession(ictal.export(module, path)).run(
-        None, without_baseline(windows.numpy())
-    )
+    inputs = without_baseline(windows.numpy()) if module.config.baseline_bins else {"eeg": windows.numpy()}
+    (probabilities,) = onnxruntime.InferenceSession(ictal.export(module, path)).run(None, inputs)
     np.testing.assert_allclose(np.diff(np.log(probabilities)), expected, atol=np.ptp(expected) / 50)
 
 

@@ -180,7 +180,8 @@ def test_the_example_clients_give_the_outputs_that_come_with_the_file(runtime, l
     assert len((ROOT / "examples/stream.js").read_text().splitlines()) < 50
 
 
-def test_openvino_gives_them_too(live, check):
+def test_openvino_gives_them_too(live, check, monkeypatch):
+    monkeypatch.setitem(sys.modules, "openvino_telemetry", None)  # or its import would report to its makers
     openvino = pytest.importorskip("openvino")
     compiled = openvino.Core().compile_model(live, "CPU", {"INFERENCE_PRECISION_HINT": "f32"})
     state = np.zeros(compiled.input("state").shape, np.float32)
@@ -210,7 +211,7 @@ def test_the_device_may_be_a_recording_or_a_few_pairs(model, tmp_path, caplog):
         (["--stream", "--sfreq", 173.61, "--channels", "Fp1,F7,T3,T5,O1"], "no whole number of samples"),
         (["--stream", "--sfreq", 256, "--channels", "A,B,C"], "no pair of 10-20 electrodes"),
         (["--stream", "--sfreq", 0, "--channels", "Fp1,F7"], "rate"),
-        (["--stream", "--sfreq", 256, "--channels", "Fp1,F7", "--images"], "Drop --images"),
+        (["--stream", "--sfreq", 256, "--channels", "Fp1,F7", "--images"], "Give one of them"),
     ],
 )
 def test_what_cannot_be_a_stream_is_refused_with_the_reason(model, tmp_path, refused, words, reason):

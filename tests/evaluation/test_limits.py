@@ -17,7 +17,12 @@ def limits(recordings=ONE_SEIZURE, **run):
 
 @pytest.mark.parametrize("split", ["pid", "pcd", "all", "recordings", "time"])
 def test_what_a_split_cannot_show(split):
-    words = {"pcd": "were pooled", "all": "No test", "recordings": "both sides, so new", "time": "were not tested"}
+    words = {
+        "pcd": "were pooled",
+        "all": "No test",
+        "recordings": "one patient may be on both sides",
+        "time": "were not tested",
+    }
     text = limits(split=split)
     assert [name for name, own in words.items() if own in text] == ([] if split == "pid" else [split])
 

@@ -91,11 +91,10 @@ def test_without_time_for_a_false_alarm_nothing_beats_chance():
 
 def test_a_warning_in_one_file_is_for_a_seizure_in_the_next():
     task = {"name": "prediction", "preictal_s": 600, "horizon_s": 0, "postictal_s": 300}
-    config = Config(
-        task=task, windows={"length_s": 10}, alarms={"windows": 3, "share": 1}, decision={"smoother": "centred"}
-    )
+    config = Config(task=task, windows={"length_s": 10}, alarms={"windows": 3, "share": 1})
     first = (facts("a", 2000, [], "p", 0, 1000), flagged(2000, (1980, 2000)))
     second = (facts("b", 2000, [(200, 260)], "p", 0, 3000), flagged(2000, (0, 10)))
+    second[0].follows = "a"
     run = made_up_run([first, second], "pip", config, Decision.unfitted(config))
     ((_, raised, _),) = run.warned
     assert [alarm[:2] for alarm in raised] == [(3010, 3610)]
@@ -108,5 +107,6 @@ def test_a_warning_in_one_file_is_for_a_seizure_in_the_next():
 def test_a_long_pause_between_two_files_resets_the_count_for_an_alarm():
     config = Config(task={"name": "prediction"}, windows={"length_s": 10}, alarms={"windows": 3, "share": 1})
     files = [(facts("a", 20, [], "p", 0, 0), np.ones(2)), (facts("b", 20, [], "p", 0, 500), np.ones(2))]
+    files[1][0].follows, files[1][0].gap_s = "a", 480
     ((_, raised, _),) = made_up_run(files, "pip", config, Decision.unfitted(config)).warned
     assert raised == []

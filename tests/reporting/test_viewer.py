@@ -40,7 +40,7 @@ def test_traces_are_negative_up_at_the_set_gain_beside_any_artefact(tab, model, 
         rows = np.array(tab.js(INK % share))
         return np.array([own.mean() for own in np.split(rows, np.flatnonzero(np.diff(rows) > 1) + 1)])
 
-    moved_down = lines(0.45)[:16] - lines(0.15)[:16]
+    moved_down = lines(0.45)[:16] - lines(0.65)[:16]
     assert moved_down == pytest.approx(np.isin(range(16), [3, 7]) * 100 / 30 * 96 / 25.4, abs=1.2)
     tab.press("m", "ArrowRight")
     tab.until("document.getElementById('settings').textContent.startsWith('average reference')")

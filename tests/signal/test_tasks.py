@@ -27,6 +27,8 @@ def labels(task, index, seconds, length):
 def test_detection_labels_by_overlap():
     task = Detection(TaskConfig(), [recording(50, [(7, 26), (41, 42)])])
     assert labels(task, 0, 50, 5) == "0111100010"
+    strict = Detection(ictal.load_config({"task.min_overlap": 0.8}).task, [recording(50, [(7, 26), (41, 42)])])
+    assert labels(strict, 0, 50, 5) == "0011100010"
 
 
 def test_background_from_a_set_time_before_an_onset():

@@ -124,3 +124,14 @@ def test_a_threshold_is_chosen_on_the_device_that_trained(cohort, monkeypatch):
     lightning.Trainer(accelerator="cpu", max_steps=1, logger=False, enable_checkpointing=False).fit(module, data)
     monkeypatch.setattr("ictal.training.module.choose_hardware", lambda _: pytest.fail("it asks for another device"))
     assert 0 < module.choose_threshold(data) <= 1
+
+
+def test_label_smoothing_enters_the_loss():
+    losses = []
+    for smoothing in (0, 0.2):
+        module = ictal.Classifier("study", overrides=TINY | {"train.label_smoothing": smoothing})
+        torch.nn.init.zeros_(module.model.network[1].head.weight)
+        module.model.network[1].head.bias.data = torch.tensor([0.75, 0.25]).log()
+        inputs, labels = inputs_and_labels(made_up_batch(module, 8, 18))
+        losses.append(module.loss([inputs[0], labels * 0]).item())
+    assert losses == pytest.approx([-np.log(0.75), -0.9 * np.log(0.75) - 0.1 * np.log(0.25)], abs=1e-2)

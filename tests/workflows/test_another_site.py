@@ -34,9 +34,9 @@ def strangers(run):
 
 
 @pytest.fixture(scope="module")
-def jumpy(once, model, cohort):
+def jumpy(once, model):
     """With so low a threshold that it has false alarms, however its training went."""
-    return once("jumpy.onnx", lambda path: ictal.tune(model, cohort, path, false_alarms=1e5))
+    return once("jumpy.onnx", lambda path: ictal.export(model, path, threshold=0))
 
 
 def false_alarms(model, quiet, folder):
@@ -56,7 +56,7 @@ def test_evaluate_gives_exactly_the_scores_of_detect(model, cohort, strangers, t
 
 @pytest.mark.usefixtures("without_report")
 def test_evaluate_score_and_the_official_evaluator_agree(jumpy, cohort, quiet, tmp_path):
-    data = shutil.copytree(cohort, tmp_path / "data")
+    data = ictal.simulate(tmp_path / "data", patients=4, recordings=2, duration_s=100, seizures=1, seed=11)
     for number, path in enumerate(sorted(quiet.rglob("*.edf"))):
         shutil.copy(path, data / f"sub-sim0{number % 4 + 1}/sub-sim0{number % 4 + 1}_run-{number}_eeg.edf")
     vouched = {"data.seizure_free": True}
@@ -154,7 +154,7 @@ def test_an_alarm_that_never_stops_is_not_called_quiet(tmp_path):
     loose = ictal.tune("starter", clips, tmp_path / "loose.onnx", false_alarms=1e5, overrides={"data.patients": half})
     tight = ictal.tune("starter", clips, tmp_path / "tight.onnx", false_alarms=200, overrides={"data.patients": half})
     assert tight["after"]["threshold"] > loose["after"]["threshold"]
-    assert tight["after"]["false_alarms_per_day"] <= 200 < loose["after"]["false_alarms_per_day"]
+    assert tight["after"]["budget_alarms"] <= 200 / 24 * tight["hours"] < loose["after"]["budget_alarms"]
     unseen = {"data.exclude": half}
     metrics = ictal.evaluate(model=tmp_path / "loose.onnx", data=clips, out=tmp_path / "run", overrides=unseen).metrics
     assert metrics["events"]["false_alarms"] == 0 and "understated" in str(metrics["limits"])

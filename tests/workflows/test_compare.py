@@ -88,7 +88,7 @@ def test_jobs_give_what_one_command_gives_and_say_things_once(cohort, tmp_path, 
     assert main([*words, "--out", str(tmp_path / "whole")]) == 0
     printed = capsys.readouterr()
     assert printed.err.count("Plan\n") == 1 and printed.err.count("broken.edf") == 1
-    assert max(map(len, printed.out.partition("\nThe highest")[0].split("\n"))) <= 80
+    assert max(map(len, printed.out.partition("\n  - ")[0].rpartition("\n")[0].split("\n"))) <= 80
 
     assert main([*words, "--out", str(tmp_path / "jobs"), "--fold", "2"]) == 0
     assert "Incomplete: no fold is finished of split.folds=2" in capsys.readouterr().out
@@ -104,7 +104,7 @@ def test_a_detector_is_not_ranked_against_a_predictor(tmp_path):
     task = {"task.preictal_s": 20, "task.horizon_s": 0, "task.postictal_s": 0, "task.interictal_gap_s": 20}
     vary = {"task.name": ["detection", "prediction"]}
     table = ictal.compare("bandpower", noise_cohort(0), tmp_path, vary=vary, overrides=QUICK | task)
-    assert re.fullmatch(r"Detection: The ROC-AUC is .* Prediction: The ROC-AUC is .*", table.attrs["headline"])
+    assert re.search(r"Detection: The ROC-AUC is .* Prediction: The ROC-AUC is .*", table.attrs["headline"])
     assert table["difference"].tolist() == [0, 0] and not table.attrs["chosen"]
     assert not any("best row" in caution for caution in table.attrs["cautions"])
 

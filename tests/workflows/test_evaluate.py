@@ -57,7 +57,15 @@ def test_a_network_learns_and_with_shuffled_labels_it_does_not(tmp_path):
     settings = TINY | {
         "signal.sfreq": 128,
         "train.steps_per_epoch": 30,
-        "augment": {"channels": [6, 6], "amplitude": 0, "artefacts": 0, "rhythms": 0, "mix": 0},
+        "augment": {
+            "channels": [6, 6],
+            "amplitude": 0,
+            "artefacts": 0,
+            "rhythms": 0,
+            "mix": 0,
+            "sleep": 0,
+            "textbook": 0,
+        },
         "train.batch_size": 32,
         "transform.n_freqs": 24,
         "decision.smoothing": 1,
@@ -161,9 +169,9 @@ def test_sleep_staging(tmp_path, config, settings):
     for seed in range(2):
         tones = np.concatenate([np.sin(2 * np.pi * hertz * t) * 100 / hertz for hertz in stages.values()])
         write_edf(
-            tmp_path / f"data/{seed}.edf", [tones + np.random.default_rng(seed).normal(size=12000)], ["Fpz-Cz"], 100
+            tmp_path / f"data/P{seed}.edf", [tones + np.random.default_rng(seed).normal(size=12000)], ["Fpz-Cz"], 100
         )
-        (tmp_path / f"data/{seed}_hypnogram.txt").write_text("\n".join(stages))
+        (tmp_path / f"data/P{seed}_hypnogram.txt").write_text("\n".join(stages))
     run = ictal.evaluate(config, tmp_path / "data", tmp_path / "run", overrides=settings)
     assert run.predictions.filter(like="p_").sum(axis=1).tolist() == pytest.approx([1] * 48)
     assert run.metrics["pooled"]["kappa"] > (0.9 if config == "sleep" else 0.5)

@@ -119,7 +119,7 @@ def test_time_in_alarm_and_the_closing_words(tmp_path):
     assert result["time_in_alarm"] == 180 / 7200 and result["counts"]["delay_s"] == 0
     assert result["sample_results"]["sensitivity"] == 1 and result["sample_results"]["precision"] == 40 / 180
     closing = "Seizures found: 1 of 1. False alarms: 1 in all 2 h of 2 people. Time in alarm: 2.5 %."
-    assert format_scores(result).endswith(closing)
+    assert f"{closing}\nThe same alarms at random times give" in format_scores(result)
     mostly_unscored = format_scores(result | {"unscored_s": 5400})
     assert closing in mostly_unscored and "1.5 h was not scored" in mostly_unscored
     assert "came in 30 min.\nThat is too little" in mostly_unscored

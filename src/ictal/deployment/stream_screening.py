@@ -136,7 +136,7 @@ def _noise_and_one_wave(
 ) -> tuple[Tensor, Tensor]:
     """Which channels are noise, and whether all carry one wave. The spectra are taken only where either may be so."""
     n_chans, n = shape
-    alive = is_alive.as_float()
+    alive = where(is_alive, 1, 0)  # ONNX Runtime warns of a cast that a branch uses
     n_alive = alive.sum(axis=0)
     first_two = joined([alive * alive.cumsum(axis=0).equals(number).as_float() for number in (1, 2)]).transposed()
     are_alike = _correlations(first_two @ centred).part(1).part(0, 1, axis=0) >= rules.SAME_CORRELATION

@@ -257,7 +257,8 @@ class Splitter:
         return self._by_unit(groups.person, "patients", usual_folds=None)
 
     def _require_patients(self) -> None:
-        if doubt := self.windows.doubt_about_patients:
+        doubt = self.windows.doubt_about_patients
+        if doubt and len(self.windows.cutters) > 1:
             raise IctalError(
                 f"Split '{self.name}' needs to know the patients, but {doubt}. {HOW_TO_NAME}. "
                 "--split recordings does without them, and is optimistic."

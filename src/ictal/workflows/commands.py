@@ -306,7 +306,7 @@ def export(arguments: Namespace) -> str:
         return (
             f"Wrote {path}, with the model, ictal's source and a Dockerfile\n"
             f"Next: fill in {', '.join(ASKED_FOR)} in {description_path(path)}, and check its datasets. "
-            f"Then: docker build --tag IMAGE {shlex.quote(str(path))}"
+            f"Then: docker build -t IMAGE {shlex.quote(str(path))}"
         )
     wrote = f"{path} ({path.stat().st_size / 1e6:.1f} MB) and its card {card_path(path)}"
     about = json.loads(card_path(path).read_text(encoding="utf-8"))
