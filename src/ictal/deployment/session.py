@@ -1,6 +1,7 @@
 """The settings that ONNX Runtime runs every model with."""
 
 import io
+import os
 from contextlib import redirect_stdout
 from functools import cache
 from typing import Any
@@ -10,6 +11,8 @@ GPU_PROVIDER = "CUDAExecutionProvider"
 _PROVIDERS = {GPU_PROVIDER: {"use_tf32": "0"}, "CPUExecutionProvider": {}}
 _FATAL_ONLY = 4
 TOLERANCE = 1e-3  # of an exported file's scores
+# Before its first import. Nothing may leave a machine that holds patients' EEG.
+os.environ.setdefault("ORT_DISABLE_TELEMETRY", "1")
 
 
 @cache

@@ -102,7 +102,9 @@ def answer_requirements(required: Mapping[str, float], metrics: Metrics) -> list
         if p_value is None or math.isnan(p_value):
             own.update({"answer": UNDECIDED, "reason": "without seizures, a model that never rings would pass"})
         elif not beats_chance(p_value):
-            own.update({"answer": NOT_MET, "reason": "; ".join(filter(None, ["chance is not beaten", own["reason"]]))})
+            own["reason"] = "; ".join(filter(None, ["chance is not beaten", own["reason"]]))
+            if own["answer"] == MET:
+                own["answer"] = NOT_MET
         elif metrics["missing_folds"] or metrics["optimistic"]:
             own.update({"answer": UNDECIDED, "reason": "folds are missing, or the split is optimistic"})
     return answers

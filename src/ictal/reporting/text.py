@@ -38,7 +38,7 @@ NAMES = {
     "onset_delay_s": "event start after onset (s)",
     AT_EQUAL_RATE: "sensitivity at 24 false alarms a day",
     "alarm_sensitivity": "seizures predicted",
-    "chance_sensitivity": "random predictor",
+    "chance_sensitivity": "sensitivity by chance",
     "p_value": "p against chance",
     "false_alarms_per_hour": "false alarms an hour",
     "time_in_warning": "time in warning",
@@ -354,10 +354,8 @@ def figures_table(metrics: Metrics, keys: tuple[str, ...] = tuple(NAMES)) -> Tab
     columns = {title: figures for title, figures in columns.items() if figures}
 
     if "chance" in metrics and metrics["events"]["seizures"]:
-        columns["by chance"] = {
-            "event_sensitivity": metrics["chance"]["sensitivity"],
-            "event_f1": metrics["chance"]["f1"],
-        }
+        by_chance = {"event_sensitivity": metrics["chance"]["sensitivity"], "event_f1": metrics["chance"]["f1"]}
+        columns["by chance"] = dict.fromkeys(keys, "") | by_chance
 
     shown = [key for key in keys if metrics["pooled"].get(key) is not None]
     if "events" in metrics and not metrics["events"]["seizures"]:  # an F1 of 0 would read as a failure

@@ -49,5 +49,6 @@ export async function drawTrend(events) {
     box(pen, "#57606a", MARGIN + time * scale, height - 16, 1, 12);
     label(pen, clock(view.timeline, time), MARGIN + time * scale + 3, height - 8, "left", "#57606a");
   }
-  bar(view.start, view.start + view.length, "#00a3b4", 0, height - 16, 0.55);
+  bar(view.start, view.start + view.length, "#00a3b4", 0, height - 16, 0.25);
+  for (const edge of [view.start, view.start + view.length]) bar(edge, edge, "#00a3b4", 0, height - 16);
 }
