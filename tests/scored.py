@@ -57,7 +57,7 @@ def made_up_run(recordings, split="pid", config=None, decision=None):
     data = DataRecord(digest="", split=split, folds=1, recordings=[about for about, _ in recordings], **known)
     config = config or Config(windows={"length_s": 10})
     predictions = pd.concat(tables, ignore_index=True)
-    patients = [about.patient for about, _ in recordings]
+    patients = [about.patient for about, scores in recordings if len(scores)]
     record = FoldRecord(fold=0, test_patients=patients, decision=decision or Decision(step_s=10))
     return RunResults(
         predictions, data, {0: record.decision}, config, unscored_between(predictions, record, data, config)

@@ -13,7 +13,7 @@ def arguments(function):
 
 def test_the_docs_list_every_public_name_with_its_arguments():
     documented = dict(re.findall(r"^\| `(\w+)\((.*?)\)`", (ROOT / "docs/api.md").read_text(), re.MULTILINE))
-    assert set(ictal.__all__) == {*documented, "Recording", "IctalError", "__version__"}
+    assert set(ictal.__all__) == {*documented, "Recording", "IctalError", "__version__", "transforms"}
     assert {name: arguments(getattr(ictal, name)) for name in documented} == documented
 
 

@@ -43,7 +43,7 @@ def check_settings(arguments):
 
 def shortened(arguments):
     """Flags that make a training take seconds."""
-    if not hasattr(arguments, "data") or getattr(arguments, "model", None):
+    if not getattr(arguments, "data", None) or getattr(arguments, "model", None):
         return []
     if getattr(arguments, "init", None):
         return flags({"train.epochs": 1, "train.steps_per_epoch": 2})

@@ -133,7 +133,8 @@ def test_files_come_over_several_connections(serve, tmp_path):
         (["silence"] * 14, 600),
     ],
 )
-def test_an_outage_of_minutes_is_waited_out(serve, clock, tmp_path, outage, least_s):
+def test_an_outage_of_minutes_is_waited_out(serve, clock, tmp_path, outage, least_s, monkeypatch):
+    monkeypatch.setattr("urllib3.util.retry.time", clock)
     serve({"PN00/a.edf": BODY}, {"PN00/a.edf": ["drop", *outage]})
     assert ictal.download("siena", tmp_path)[0].read_bytes() == BODY
     assert least_s <= clock.now < 2 * least_s

@@ -108,8 +108,7 @@ def test_detect_evaluate_and_score_agree(kind, seed, models, tmp_path):
         assert scored["prediction"] == pytest.approx({key: run.metrics["pooled"][key] for key in scored["prediction"]})
     else:
         assert scored["event_results"] == pytest.approx(run.metrics["szcore"])
-        in_alarm_s = scored["time_in_alarm"] * scored["counts"]["seconds"]
-        assert run.metrics["events"]["time_in_alarm"] * counts["seconds"] == pytest.approx(in_alarm_s, abs=0.1)
+        assert scored["time_in_alarm"] == pytest.approx(run.metrics["events"]["time_in_alarm"], abs=1e-3)
 
 
 @pytest.mark.usefixtures("without_report")

@@ -119,6 +119,6 @@ def test_the_manuals_program_with_a_baseline_runs_todays_models(which, model):
     shutil.copy(ROOT / "checkpoints/starter.onnx" if which == "starter" else model, "model.onnx")
     with_baseline = run_program("baseline.txt")
     program = Path("baseline.txt").read_text()
-    Path("baseline.txt").write_text(program.replace(', "baseline": baseline[None]', ""))
+    Path("baseline.txt").write_text(program.replace('"baseline": baseline[None]', '"baseline": 0 * baseline[None]'))
     assert with_baseline.shape == (1, 2) and with_baseline.sum() == pytest.approx(1)
     assert with_baseline[0, 1] != run_program("baseline.txt")[0, 1]

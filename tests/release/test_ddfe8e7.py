@@ -2,6 +2,7 @@
 
 import json
 import shutil
+from pathlib import Path
 
 import numpy as np
 import onnx
@@ -89,8 +90,10 @@ def test_the_manuals_program_gives_the_same_probabilities():
 
 
 @pytest.mark.parametrize("which", ["starter", "newly exported"])
-def test_the_manuals_program_runs_todays_models(which, model):
+def test_the_manuals_program_runs_todays_models_after_the_changelogs_step(which, model):
     shutil.copy(ROOT / "checkpoints/starter.onnx" if which == "starter" else model, "model.onnx")
+    upgrade_step = '"baseline": np.zeros((12, 18, about["baseline_bins"]), np.float32), "eeg":'
+    Path("program.txt").write_text(Path("program.txt").read_text().replace('"eeg":', upgrade_step))
     probabilities = run_program("program.txt")
     assert probabilities.shape == (12, 2) and probabilities.sum(axis=1) == pytest.approx(1)
     assert np.ptp(probabilities[:, 1]) > 0

@@ -65,8 +65,10 @@ def test_a_trainer_holds_raised_background_against_the_anchor_and_saves_one_mode
     names = set(module.state_dict())
     module.model.network.head.bias.data[1] += 20
     trainer = lightning.Trainer(max_epochs=1, logger=False, default_root_dir=tmp_path)
+    seen = []
+    module.on_train_batch_start = lambda batch, _: seen.append(batch[1])
     trainer.fit(module, datamodule=data)
-    background_share = (data.windows.labels[data.fold.train][next(iter(data.sampler))] == 0).mean()
+    background_share = float((seen[0] == 0).float().mean())
     # Each background window pays 2 x 20 x 20 for its rise, and about 20 in cross-entropy.
     assert 805 < module.history[0]["train_loss"] / background_share < 830
     saved = torch.load(trainer.checkpoint_callback.best_model_path, weights_only=True)

@@ -86,7 +86,7 @@ def test_a_transform_is_never_stale_and_never_imported_unasked(evaluate, write_m
     write_mine(FRAMES.format(gain=1))
     first = evaluate(settings)
     write_mine(FRAMES.format(gain=1000))
-    with pytest.raises(ictal.IctalError, match="the code of mine:frames has changed"):
+    with pytest.raises(ictal.IctalError, match="define mine:frames have changed"):
         evaluate(settings)
     second = evaluate(settings, "second")
     assert losses_of(first) != losses_of(second)

@@ -18,7 +18,7 @@ METHODS = {
     "Recording": ["from_array", "from_mne"],
     "Run": ["load_model"],
 }
-PUBLIC = {name: getattr(ictal, name) for name in ictal.__all__ if name != "__version__"}
+PUBLIC = {name: getattr(ictal, name) for name in ictal.__all__ if name not in ("__version__", "transforms")}
 PUBLIC |= {f"transforms.{name}": getattr(ictal.transforms, name) for name in ictal.transforms.__all__}
 PUBLIC |= {f"{owner}.{name}": getattr(PUBLIC[owner], name) for owner, names in METHODS.items() for name in names}
 
