@@ -8,7 +8,6 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy.signal import resample_poly
 
 from ictal.core.files import digest
 from ictal.data.copies import content_id
@@ -115,5 +114,7 @@ class EegChunks:
                 samples = recording.read(self.montage.picks, first + to_stored, stop + to_stored)
                 eeg[:, first : first + samples.shape[1]] = samples
         if self.decimation > 1:
+            from scipy.signal import resample_poly  # only here, as importing it takes a second
+
             eeg = resample_poly(eeg, 1, self.decimation, axis=1, padtype="edge")
         return _packed(eeg, _CHARACTERS_A_SECOND * length_s)
