@@ -28,7 +28,7 @@ from ictal.detection.scanning import Model
 from ictal.signal.cutting import Cutter
 
 STARTER_NOTICE = (
-    "Using the starter model: it has seen seizure clips and awake EEG, but no sleep, and it is not for clinical use. "
+    "Using the starter model: it has seen seizure clips, awake EEG and made-up sleep, and is not for clinical use. "
     "'ictal tune' sets its false alarms on your own recordings."
 )
 # In a batch, summed over its windows.
@@ -175,15 +175,19 @@ class OnnxModel:
 
     @cached_property
     def _opened_up(self) -> Any:
-        """A session that also gives what is reshaped before the first trained layer. The planes are among that."""
+        """A session that ends before the first trained layer, and gives all that it reshapes: the planes too."""
         import onnx
 
         proto = onnx.load_from_string(self.content)
-        for node in proto.graph.node:
-            if any(name.startswith(("model.network.", "model.encoder.")) for name in node.input):
-                break
+        graph = proto.graph
+        trained = ("model.network.", "model.encoder.")
+        uses_weights = [any(name.startswith(trained) for name in node.input) for node in graph.node]
+        if any(uses_weights):
+            del graph.node[uses_weights.index(True) :]
+        del graph.output[:]
+        for node in graph.node:
             if node.op_type == "Reshape":
-                proto.graph.output.add(name=node.output[0])
+                graph.output.add(name=node.output[0])
         return open_session(proto.SerializeToString())
 
     def _planes(self, window: Window) -> np.ndarray:
