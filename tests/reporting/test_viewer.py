@@ -7,6 +7,7 @@ import re
 
 import numpy as np
 import pytest
+import torch
 from helpers import ELECTRODES, noise, write_edf, write_gapped_edf
 from PIL import Image
 
@@ -83,13 +84,28 @@ def test_a_predictor_has_the_same_viewer_without_verdicts(tab, models, cohort, t
     assert not tab.page.is_visible("#review-save") and tab.js("localStorage.length") == 0
 
 
+class Loudness(torch.nn.Module):
+    """Scores the power in its planes and nothing else, so the right explanation is known."""
+
+    def forward(self, planes):
+        logit = planes.flatten(1).logsumexp(dim=1) - 12
+        return torch.stack([torch.zeros_like(logit), logit], dim=1)
+
+
+@pytest.fixture(scope="module")
+def loudness(once):
+    settings = {"transform.with_baseline": False, "transform.with_coupling": False}
+    module = ictal.Classifier("detection", network=Loudness(), overrides=settings)
+    return once("loudness.onnx", lambda path: ictal.export(module, path))
+
+
 @pytest.mark.parametrize(("hertz", "band"), [(6, [4, 8]), (16, [13, 20])])
-def test_a_planted_rhythm_is_shown_in_its_band_and_its_seconds(hertz, band, tmp_path):
+def test_a_planted_rhythm_is_shown_in_its_band_and_its_seconds(hertz, band, loudness, tmp_path):
     eeg = noise(19, 120) / 3
     times = np.arange(eeg.shape[1]) / 256
     eeg[ELECTRODES.index("F7")] += 200 * np.sin(2 * np.pi * hertz * times) * ((times >= 92) & (times < 98))
     write_edf(tmp_path / "a.edf", eeg)
-    ictal.detect(tmp_path / "a.edf", threshold=0, report=tmp_path / "page.html")
+    ictal.detect(tmp_path / "a.edf", model=loudness, threshold=0, report=tmp_path / "page.html")
     data = data_of(tmp_path / "page.html")
     why = data["events"][0]["why"]
     strongest = max(why["bands"], key=lambda own: own["effect"])
