@@ -15,7 +15,7 @@ from playwright.sync_api import sync_playwright
 GUIDE = Path(__file__).with_name("guide.md")
 PAGES = {"run": "runs/test/report.html", "comparison": "runs/both/report.html", "detection": "review/index.html"}
 _BLOCK = re.compile(r"```(python|sh)\n(.*?)```(\n\n```text\n.*?```)?", re.DOTALL)
-_PROGRESS = re.compile(r"(?m)^(Fold \d|Run \d|\w+: \d+ % after).*\n")
+_PROGRESS = re.compile(r"(?m)^(Fold \d|Epoch \d|Run \d|\w+: \d+ % after).*\n")
 _WIDTH, _MOST_HEIGHT = 1000, 1250
 _SCREEN = {"width": 1400, "height": 860}
 _OFFLINE = ["--disable-background-networking", "--disable-component-update", "--disable-sync", "--disable-quic"]
