@@ -142,6 +142,12 @@ class OnnxModel:
                 placed[:, self.card.channels.index(name)] = eeg[:, at]
         return placed
 
+    def _inputs(self, eeg: np.ndarray, baselines: np.ndarray) -> dict[str, np.ndarray]:
+        """A batch by the names of the file's inputs. A model without a baseline has no input for one."""
+        if self.card.config.baseline_bins:
+            return {"eeg": eeg, "baseline": baselines}
+        return {"eeg": eeg}
+
     def _run_on_gpu(self, inputs: dict[str, np.ndarray], batch_size: int) -> np.ndarray:
         """Always a full batch, as ONNX Runtime plans every convolution anew for another size."""
         n_windows = len(inputs["eeg"])
@@ -157,9 +163,7 @@ class OnnxModel:
         batch_size = max(1, self.channels_per_batch // eeg.shape[1])
         for first in range(0, len(eeg), batch_size):
             own = slice(first, first + batch_size)
-            inputs = {"eeg": eeg[own]}
-            if self.card.config.baseline_bins:
-                inputs["baseline"] = baselines[own]
+            inputs = self._inputs(eeg[own], baselines[own])
             if self.is_on_gpu:
                 parts.append(self._run_on_gpu(inputs, batch_size))
             else:
@@ -192,9 +196,7 @@ class OnnxModel:
 
     def _planes(self, window: Window) -> np.ndarray:
         """`[channels, planes, freqs, frames]`, from the file's own graph."""
-        inputs = {"eeg": window.eeg[None]}
-        if self.card.config.baseline_bins:
-            inputs["baseline"] = window.baseline[None]
+        inputs = self._inputs(window.eeg[None], window.baseline[None])
         shape = (1, len(window.eeg), *self.card.config.transform.shape)
         outputs = self._opened_up.run(None, inputs)
         return next((own[0] for own in outputs if own.shape == shape), np.zeros((len(window.eeg), 0, 0, 0)))
