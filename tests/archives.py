@@ -8,6 +8,7 @@ import tarfile
 from pathlib import Path
 
 import numpy as np
+import onnxruntime
 import pytest
 
 BRIEF = {"train.epochs": 1, "train.steps_per_epoch": 2, "train.batch_size": 4, "split.validation": 0}
@@ -45,6 +46,21 @@ def assert_holds(now, before, corrected=(), where=""):
         assert key in now, f"{where}/{key}"
         if key not in corrected:
             assert_holds(now[key], value, corrected, f"{where}/{key}")
+
+
+def assert_same_detection(now, before):
+    assert np.ptp(np.array(before["scores"])[:, 2]) > 0.005
+    np.testing.assert_allclose(now.scores, before["scores"], atol=1e-4)
+    assert [[*event, list(event.channels)] for event in now.events] == before["events"]
+
+
+def streamed(path, chunks):
+    session = onnxruntime.InferenceSession(path)
+    state, scores = np.zeros(session.get_inputs()[1].shape, np.float32), []
+    for chunk in chunks:
+        score, state = session.run(["score", "next_state"], {"eeg": chunk, "state": state})
+        scores += score[np.isfinite(score)].tolist()
+    return scores
 
 
 def run_program(name):

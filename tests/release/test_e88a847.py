@@ -4,11 +4,10 @@ import json
 from pathlib import Path
 
 import numpy as np
-import onnxruntime
 import pandas as pd
 import pytest
 import torch
-from archives import assert_holds, copy_of, read, run_program
+from archives import assert_holds, assert_same_detection, copy_of, read, run_program, streamed
 from course import PAIRS, SFREQ, course
 
 import ictal
@@ -17,12 +16,6 @@ import ictal
 @pytest.fixture(autouse=True)
 def stored(once, tmp_path, monkeypatch):
     monkeypatch.chdir(copy_of("e88a847", once, tmp_path))
-
-
-def assert_same_detection(now, before):
-    assert np.ptp(np.array(before["scores"])[:, 2]) > 0.005
-    np.testing.assert_allclose(now.scores, before["scores"], atol=1e-4)
-    assert [[*event, list(event.channels)] for event in now.events] == before["events"]
 
 
 @pytest.mark.parametrize("name", ["network", "tested", "predictor", "comparison/seed=0"])
@@ -47,15 +40,6 @@ def test_a_stored_model_remembers_and_forgets_by_its_own_rules():
     before = read("course.json")["model.onnx"]
     detector = ictal.Detector("model.onnx", threshold=before["threshold"])
     assert_same_detection(detector.run(ictal.Recording.from_array(course(), SFREQ, PAIRS)), before)
-
-
-def streamed(path, chunks):
-    session = onnxruntime.InferenceSession(path)
-    state, scores = np.zeros(session.get_inputs()[1].shape, np.float32), []
-    for chunk in chunks:
-        score, state = session.run(["score", "next_state"], {"eeg": chunk, "state": state})
-        scores += score[np.isfinite(score)].tolist()
-    return scores
 
 
 def test_its_streaming_file_and_one_that_is_exported_today_give_its_scores():
