@@ -7,11 +7,11 @@ import torch
 from stand_in_past import SFREQ, WithPast, as_recording, read_clip
 
 import ictal
+from ictal.augment.random import Draws, rms
+from ictal.augment.seizures import RIVALS, SEIZURES
 from ictal.training import augmentation as of_signals
-from ictal.training import textbook
-from ictal.training.draws import Draws, rms
 
-KINDS = {make.__name__: make for make in (*textbook.SEIZURES, *textbook.RIVALS)}
+KINDS = {make.__name__: make for make in (*SEIZURES, *RIVALS)}
 SLEEP = "sleep"
 _PER_KIND = 30
 _PAST_S = 60

@@ -19,7 +19,7 @@ from signals import loose
 
 import ictal
 from ictal.cli import main
-from ictal.deployment.stream_file import run_stream_file
+from ictal.deployment.stream.export import run_stream_file
 
 SEIZURES = ((95, 135), (200, 230))
 ALARMS = {"windows": 4, "share": 0.5, "horizon_s": 5, "occurrence_s": 20}
@@ -99,7 +99,7 @@ def test_for_any_rate_faults_and_rules_it_gives_the_scores_and_alarms_of_detect(
 
 @pytest.mark.parametrize("memory", ["long", "short"])
 def test_it_remembers_and_forgets_as_detect_does(memory, models, tmp_path, monkeypatch):
-    from ictal.signal.past import PATIENCE, Patience
+    from ictal.signal.baseline import PATIENCE, Patience
 
     monkeypatch.setitem(PATIENCE, "long", Patience(raised_s=300, lowered_s=75, absent_s=40))  # so that each runs out
     level = {"level": {"share": 0.5, "usual": -5, "memory": memory}}
@@ -225,7 +225,7 @@ def test_a_streaming_file_is_no_model_to_detect_with_or_train_from(live, cohort,
 
 
 def test_a_file_that_strays_from_the_pipeline_is_not_written(model, tmp_path, monkeypatch, refused):
-    monkeypatch.setattr("ictal.deployment.stream_graph.follow_baseline", lambda eeg, *_: eeg.part(0, 41) * 0)
+    monkeypatch.setattr("ictal.deployment.stream.graph.follow_baseline", lambda eeg, *_: eeg.part(0, 41) * 0)
     words = ["--stream", "--sfreq", 256, "--channels", "Fp1,F7,T3,T5,O1", "--to", tmp_path / "live.onnx"]
     assert "their scores differ" in refused("export", model, *words)
     assert not list(tmp_path.iterdir())

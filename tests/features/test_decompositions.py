@@ -6,12 +6,12 @@ import pywt
 from helpers import noise
 
 from ictal.core.schema import FeaturesConfig
+from ictal.features.components import Wave
 from ictal.features.decompositions import DECOMPOSITIONS
 from ictal.features.extraction import _TAKES, MEASURES, Extractor
-from ictal.features.rational_components import pattern_mode, run_widths
+from ictal.features.rational import pattern_mode, run_widths
 from ictal.features.selection import imf_criteria, select_components
 from ictal.features.texture import fit_channel_texture
-from ictal.features.waves import Wave
 
 T = np.arange(1024) / 256
 

@@ -5,9 +5,9 @@ from scipy import stats
 from skimage.feature import graycomatrix, graycoprops
 
 from ictal import IctalError
+from ictal.features.components import Cooccurrence, Image, Wave
 from ictal.features.extraction import MEASURES, measure
 from ictal.features.texture import cooccurrence
-from ictal.features.waves import Cooccurrence, Image, Wave
 
 X = noise(1, 2)[0].cumsum() + 40
 TWO_TONES = 2 * np.sin(2 * np.pi * 6 * np.arange(512) / 256) + np.sin(2 * np.pi * 20 * np.arange(512) / 256)

@@ -7,9 +7,8 @@ from helpers import write_gapped_edf
 from signals import SFREQ, during, eeg, recording
 
 import ictal
-from ictal.signal.baseline import Baseline, amplitude_spectra
+from ictal.signal.baseline import PATIENCE, BaselineTracker, Past, PastOfOne, amplitude_spectra
 from ictal.signal.cutting import Cutter, Timeline
-from ictal.signal.past import PATIENCE, Past, PastOfOne
 from ictal.training import augmentation as of_signals
 
 CONFIG = ictal.load_config("detection")
@@ -46,7 +45,11 @@ def test_a_spectrum_is_in_microvolts_and_the_same_in_numpy_and_torch():
 
 def test_it_is_the_median_of_five_minutes_and_needs_half_a_minute():
     spectra = np.ones((100, 1, 41), np.float32) * (200 - np.arange(100, dtype=np.float32))[:, None, None]
-    seen = Baseline(CONFIG.signal, CONFIG.windows, 41).follow(("a",), 5.0 * np.arange(100), spectra)[:, 0, 10].tolist()
+    seen = (
+        BaselineTracker(CONFIG.signal, CONFIG.windows, 41)
+        .follow(("a",), 5.0 * np.arange(100), spectra)[:, 0, 10]
+        .tolist()
+    )
     assert seen[:8] == [0] * 6 + [197, 197]
     assert seen[99] == 131  # the lower median of 102 to 161
 

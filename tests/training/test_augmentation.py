@@ -3,9 +3,10 @@ import torch
 from helpers import TINY, noise
 
 import ictal
-from ictal.training import falling_asleep, textbook
+from ictal.augment import seizures
+from ictal.augment.random import Draws
+from ictal.augment.sleep import k_complexes, slow_activity, spindles
 from ictal.training.augmentation import Signals, augment_signal, sleep
-from ictal.training.draws import Draws
 
 EEG = torch.tensor(noise(64 * 18, 10, 128), dtype=torch.float32).reshape(64, 18, -1)
 LABELS = torch.arange(64) % 2
@@ -59,16 +60,16 @@ def test_a_made_up_absence_is_near_three_hertz_and_a_tonic_seizure_is_faster():
     torch.manual_seed(0)
     draws = Draws(torch.zeros(64, 10, 1280), 128)
     peaks = {}
-    for kind in (textbook.absence, textbook.tonic):
+    for kind in (seizures.absence, seizures.tonic):
         freqs, shares = _spectrum(kind(draws))
         peaks[kind] = freqs[shares.argmax(dim=1)].median()
-    assert 2.3 < peaks[textbook.absence] < 4.5 and peaks[textbook.tonic] > 7
+    assert 2.3 < peaks[seizures.absence] < 4.5 and peaks[seizures.tonic] > 7
 
 
 def test_made_up_seizures_go_only_where_they_may_and_span_many_sizes():
     torch.manual_seed(0)
     is_open = torch.arange(256) % 2 == 0
-    sizes = textbook.seizures(torch.randn(256, 6, 1280), 1.0, is_open, 128).std(dim=(1, 2))
+    sizes = seizures.seizures(torch.randn(256, 6, 1280), 1.0, is_open, 128).std(dim=(1, 2))
     assert not sizes[~is_open].any() and sizes[is_open].max() > 5 * sizes[is_open].quantile(0.1) > 0
 
 
@@ -85,19 +86,19 @@ def test_onsets_are_spliced_into_seizures_for_training_alone(cohort):
 def test_the_wider_seizures_have_a_full_wave_and_long_bursts():
     torch.manual_seed(0)
     draws = Draws(torch.zeros(64, 10, 1280), 128)
-    freqs, shares = _spectrum(textbook.rounded_absence(draws))
+    freqs, shares = _spectrum(seizures.rounded_absence(draws))
     assert 2.3 < freqs[shares.argmax(dim=1)].median() < 4.5 and shares[:, freqs < 5].sum(dim=1).median() > 0.5
 
     def share_in_bursts(kind):
         muscle = kind(draws).diff().abs().mean(dim=1)
         return (muscle > 0.4 * muscle.quantile(0.95, dim=1, keepdim=True)).float().mean()
 
-    assert share_in_bursts(textbook.early_clonic) > 1.2 * share_in_bursts(textbook.clonic)
+    assert share_in_bursts(seizures.early_clonic) > 1.2 * share_in_bursts(seizures.clonic)
 
 
 @pytest.mark.parametrize(
     ("part", "band_hz"),
-    [(falling_asleep.spindles, (10, 17)), (falling_asleep.k_complexes, (0, 4)), (falling_asleep.slow_activity, (0, 9))],
+    [(spindles, (10, 17)), (k_complexes, (0, 4)), (slow_activity, (0, 9))],
 )
 def test_each_part_of_sleep_lies_in_its_band(part, band_hz):
     torch.manual_seed(0)

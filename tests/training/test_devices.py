@@ -17,7 +17,7 @@ from ictal.training import devices
 from ictal.training.datamodule import worker_options
 from ictal.training.trainer import make_trainer
 from ictal.transforms.base import has_cupy_gpu
-from ictal.transforms.factory import choose_engine
+from ictal.transforms.planes import choose_engine
 
 SBATCH = {"SLURM_JOB_ID": 77, "SLURM_JOB_NAME": "job", "SLURM_PROCID": 0, "SLURM_LOCALID": 0, "SLURM_NODEID": 0}
 

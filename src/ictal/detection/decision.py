@@ -3,7 +3,7 @@
 import numpy as np
 
 from ictal.core.schema import AlarmConfig, Config, Memory, Section, Smoothing
-from ictal.signal.past import PATIENCE, PastOfOne
+from ictal.signal.baseline import PATIENCE, PastOfOne
 
 DEPARTURE = 3.0  # a logit this far from the level is raised or lowered, and stays out of it
 

@@ -12,8 +12,7 @@ from ictal.detection.attribution import Explanation, Scorer, Window, rhythm_effe
 from ictal.detection.deciding import Decider, Detection
 from ictal.detection.decision import Decision
 from ictal.signal.cutting import Cutter, Timeline
-from ictal.signal.usable import Verdict
-from ictal.signal.watch import SignalWatch
+from ictal.signal.usable import SignalWatch, Verdict
 from ictal.signal.windower import End, Input, Screened, Windower
 
 

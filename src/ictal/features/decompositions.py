@@ -11,11 +11,11 @@ from scipy import signal
 
 from ictal.core.errors import import_extra
 from ictal.core.schema import TransformConfig
+from ictal.features.components import Image, Parts, Spectrum, Wave
 from ictal.features.emd import eemd, emd, memd
-from ictal.features.rational_components import rational_stft, sparse_rational
-from ictal.features.spectral import CLINICAL_BANDS
+from ictal.features.measures import CLINICAL_BANDS
+from ictal.features.rational import rational_stft, sparse_rational
 from ictal.features.texture import channel_texture
-from ictal.features.waves import Image, Parts, Spectrum, Wave
 
 
 def _modes(data: np.ndarray, sfreq: float, rank: int | None) -> np.ndarray:
@@ -114,7 +114,7 @@ def welch(wave: Wave, segment_s: float = 1.0) -> Parts:
 
 @lru_cache(maxsize=4)
 def _transform(settings: str, sfreq: float, n_times: int) -> Any:
-    from ictal.transforms.factory import make_transform
+    from ictal.transforms.planes import make_transform
 
     return make_transform(TransformConfig.model_validate_json(settings), sfreq, n_times)
 

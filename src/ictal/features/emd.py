@@ -6,7 +6,7 @@ One compiled sifter serves all three; the libraries take hours on a corpus and l
 import numpy as np
 from numba import njit
 
-from ictal.features.waves import Parts, Wave
+from ictal.features.components import Parts, Wave
 
 _SIFTINGS = 10
 _UP_AND_DOWN = np.array([[1.0], [-1.0]])

@@ -12,11 +12,11 @@ from ictal.core.errors import IctalError, suggest
 from ictal.core.schema import FeaturesConfig
 from ictal.core.threads import in_threads
 from ictal.data.problems import announce
-from ictal.features import dynamics, imagery, spectral, statistics, texture
+from ictal.features import measures, texture
+from ictal.features.components import Part, Parts, Wave, share
 from ictal.features.decompositions import DECOMPOSITIONS
-from ictal.features.rational_components import gabor_envelope, pattern_mode, run_widths
+from ictal.features.rational import gabor_envelope, pattern_mode, run_widths
 from ictal.features.selection import CRITERIA, imf_criteria
-from ictal.features.waves import Part, Parts, Wave, share
 from ictal.signal.cache import Cache, Job
 from ictal.signal.cutting import Cutter, usable_channels
 from ictal.signal.grid import window_samples
@@ -26,7 +26,7 @@ from ictal.signal.window_store import WindowStore, recording_positions, windows_
 # A measure is any public function of these modules, so adding one is writing one.
 MEASURES: dict[str, Callable[..., Any]] = {
     name: function
-    for module in (statistics, dynamics, spectral, imagery)
+    for module in (measures,)
     for name, function in inspect.getmembers(module, inspect.isfunction)
     if function.__module__ == module.__name__ and not name.startswith("_")
 } | {"glcm": texture.glcm, "haralick": texture.haralick, "imf_criteria": imf_criteria}

@@ -3,8 +3,8 @@
 import numpy as np
 from scipy.special import stdtr
 
-from ictal.features.statistics import energy
-from ictal.features.waves import TINY, Wave, normalised, share
+from ictal.features.components import TINY, Wave, normalised, share
+from ictal.features.measures import energy
 
 CRITERIA = "imf_criteria"
 

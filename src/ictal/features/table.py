@@ -11,10 +11,10 @@ from ictal.core.errors import IctalError
 from ictal.core.files import refuse_existing
 from ictal.core.schema import Config, FeaturesConfig
 from ictal.core.spreadsheet import write_csv
+from ictal.features.components import Wave, share
 from ictal.features.extraction import Extractor, extract
 from ictal.features.selection import CRITERIA, select_components
 from ictal.features.texture import fit_channel_texture
-from ictal.features.waves import Wave, share
 from ictal.signal.cache import Cache
 from ictal.signal.labelled import Windows
 from ictal.signal.window_store import WindowStore

@@ -6,8 +6,8 @@ import numpy as np
 from numba import njit
 from scipy import fft
 
-from ictal.features.spectral import CLINICAL_BANDS
-from ictal.features.waves import Cooccurrence, Image, Parts, Wave, entropy_bits, share
+from ictal.features.components import Cooccurrence, Image, Parts, Wave, entropy_bits, share
+from ictal.features.measures import CLINICAL_BANDS
 
 _IMAGE_LEVELS = 8
 _CHANNEL_LEVELS = 16

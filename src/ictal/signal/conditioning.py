@@ -17,8 +17,7 @@ from ictal.data.montage import Montage
 from ictal.data.recording import Recording
 from ictal.data.scale import AmplitudeMeter
 from ictal.data.source import Segment
-from ictal.signal.usable import MOST_UV, LossMarker
-from ictal.signal.watch import SignalWatch
+from ictal.signal.usable import MOST_UV, LossMarker, SignalWatch
 
 _BLOCK_SAMPLES = 2**13  # of each signal, so that a block stays in the processor's cache
 _BLOCK_VALUES = 2**21  # of all together

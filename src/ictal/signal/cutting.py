@@ -16,7 +16,7 @@ from ictal.data.scale import ANY_EEG_UV, Range
 from ictal.data.timeline import find_timelines
 from ictal.signal.conditioning import conditioned_blocks, conditioned_length, stored_blocks
 from ictal.signal.grid import closing_window, regular_windows, window_samples
-from ictal.signal.watch import SignalWatch
+from ictal.signal.usable import SignalWatch
 from ictal.signal.windower import End, Input, Screened, Stretch, Windower
 
 

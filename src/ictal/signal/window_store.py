@@ -14,8 +14,7 @@ from ictal.signal.cutting import Cutter, Timeline
 from ictal.signal.labelled import Windows
 from ictal.signal.signal_store import SignalStore
 from ictal.signal.windower import Windower
-from ictal.transforms.factory import choose_engine
-from ictal.transforms.planes import Planes, windows_per_batch
+from ictal.transforms.planes import Planes, choose_engine, windows_per_batch
 
 BASELINE, SPECTRUM = 0, 1
 _BATCH = 16

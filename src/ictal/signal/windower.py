@@ -10,11 +10,10 @@ import numpy as np
 from ictal.core.schema import SignalConfig, WindowsConfig
 from ictal.core.threads import Workers
 from ictal.data.montage import Montage
-from ictal.signal.baseline import Baseline
+from ictal.signal.baseline import BaselineTracker
 from ictal.signal.conditioning import Conditioner
 from ictal.signal.grid import closing_window, regular_windows, window_samples
-from ictal.signal.usable import Fate, Verdict, screen
-from ictal.signal.watch import SignalWatch
+from ictal.signal.usable import Fate, SignalWatch, Verdict, screen
 
 
 class Cut(NamedTuple):
@@ -77,7 +76,7 @@ def screen_windows(
     return verdicts, fates
 
 
-def screen_cut(cut: Cut, signal: SignalConfig, baseline: Baseline | None = None) -> Screened:
+def screen_cut(cut: Cut, signal: SignalConfig, baseline: BaselineTracker | None = None) -> Screened:
     """`cut.eeg` is mended in place. With a `baseline` the spectra are measured for it, and it stays as it is."""
     eeg = cut.eeg
     was_bridged = baseline.bridged(eeg) if baseline else None
@@ -135,7 +134,7 @@ class Windower:
         self.batch_size = batch_size
         self.workers = workers or Workers(1)
         self.only = only
-        self.baseline = Baseline(signal, windows, bins) if bins else None
+        self.baseline = BaselineTracker(signal, windows, bins) if bins else None
         self.n_stretches = 0
         self.conditioner: Conditioner | None = None
         self._ready: list[tuple[np.ndarray, int, float]] = []  # each window with its length and its start

@@ -12,9 +12,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ictal.augment import artefacts
+from ictal.augment import seizures as synthetic
+from ictal.augment import sleep as synthetic_sleep
+from ictal.augment.random import Draws, rms
 from ictal.core.schema import Config
-from ictal.training import artefacts, falling_asleep, textbook
-from ictal.training.draws import Draws, rms
 
 # In both classes, so that the network works without a baseline, and a change alone proves nothing.
 _NONE_SHARE = 0.2
@@ -122,11 +124,11 @@ def some_channels(signals: Signals, least: int, most: int | None) -> Signals:
 def textbook_episodes(signals: Signals, share: float) -> Signals:
     """`share` of the seizures give way to made-up ones on real background, and some other windows get a rival."""
     donors, has_donor = _donors(signals.labels)
-    seizures = textbook.seizures(signals.eeg, share, (signals.labels == 1) & has_donor, signals.sfreq)
+    seizures = synthetic.seizures(signals.eeg, share, (signals.labels == 1) & has_donor, signals.sfreq)
     is_made_up = seizures.flatten(1).any(dim=1)
     sources = torch.where(is_made_up, donors, torch.arange(len(donors), device=donors.device))
     eeg = signals.eeg[sources]
-    episodes = seizures + textbook.rivals(eeg, share, ~is_made_up, signals.sfreq)
+    episodes = seizures + synthetic.rivals(eeg, share, ~is_made_up, signals.sfreq)
     has_signal = rms(eeg) > 0
     eeg = eeg + episodes * _size(eeg) * has_signal
     return signals._replace(eeg=eeg, baselines=signals.baselines[sources], usable=signals.usable & has_signal)
@@ -139,13 +141,13 @@ def sleep(signals: Signals, share: float) -> Signals:
     strength = draws.chance(chance) * torch.where(own.labels[:, None, None] > 0, _SLEEP_IN_SEIZURES, 1.0)
     has_sleeping_past = draws.chance(_SLEEPING_PAST_SHARE)
 
-    response = falling_asleep.fading(draws.freqs, strength * draws.uniform(0.2, 0.8))
+    response = synthetic_sleep.fading(draws.freqs, strength * draws.uniform(0.2, 0.8))
     faded = torch.fft.irfft(torch.fft.rfft(own.eeg) * response, draws.n_times)
     baselines = torch.where(has_sleeping_past, own.baselines * own.at_whole_hertz(response), own.baselines)
 
     size = strength * _size(own.eeg) * (rms(own.eeg) > 0)
-    slow = size * falling_asleep.slow_activity(draws)
-    passing = size * falling_asleep.transients(draws)
+    slow = size * synthetic_sleep.slow_activity(draws)
+    passing = size * synthetic_sleep.transients(draws)
     own = own._replace(eeg=faded, baselines=baselines).added(slow + passing, slow * has_sleeping_past)
     eeg = signals.eeg.index_copy(0, picks, own.eeg)
     return signals._replace(eeg=eeg, baselines=signals.baselines.index_copy(0, picks, own.baselines))

@@ -12,7 +12,7 @@ from ictal.core.files import PathLike
 from ictal.deployment.detector import Detector
 from ictal.deployment.onnx_file import Shipment, refuse_clashes
 from ictal.deployment.runtime import OnnxModel, is_onnx_file
-from ictal.deployment.stream_file import device_of, stream_shipment
+from ictal.deployment.stream.export import device_of, stream_shipment
 from ictal.deployment.szcore_entry import refuse_used_folder, write_entry
 from ictal.detection.threshold import BY_EXPORT
 

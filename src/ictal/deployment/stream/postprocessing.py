@@ -4,13 +4,12 @@ import math
 
 import numpy as np
 
-from ictal.deployment.stream_tensors import State, Tensor, joined, where
+from ictal.deployment.stream.tensors import State, Tensor, joined, where
 from ictal.detection import decision as level_rules
 from ictal.detection.decision import Alarms, Decision, Level, LevelFollower
 from ictal.detection.events import GAP_TOLERANCE_S, SCORE_EDGE
 from ictal.signal import baseline as baseline_rules
-from ictal.signal.baseline import Baseline
-from ictal.signal.past import EMPTY, Remembering
+from ictal.signal.baseline import EMPTY, BaselineTracker, Remembering
 
 
 class GraphPast:
@@ -58,7 +57,7 @@ class GraphPast:
         write(f"{self.name} missed", where(is_usable, 0, self.n_missed + 1))
 
 
-def _spectra(first_step: Tensor, n_samples: int, rule: Baseline) -> Tensor:
+def _spectra(first_step: Tensor, n_samples: int, rule: BaselineTracker) -> Tensor:
     """`amplitude_spectra`."""
     second = round(rule.sfreq)
     n_seconds = n_samples // second
@@ -70,8 +69,10 @@ def _spectra(first_step: Tensor, n_samples: int, rule: Baseline) -> Tensor:
     return ((parts * parts).sum(axis=1) / n_seconds).apply("Sqrt").reshape(-1, rule.bins)
 
 
-def follow_baseline(window: Tensor, is_known: Tensor, shape: tuple[int, int], rule: Baseline, state: State) -> Tensor:
-    """`Baseline.follow`: the `[channels, bins]` from before this screened window, which is then remembered."""
+def follow_baseline(
+    window: Tensor, is_known: Tensor, shape: tuple[int, int], rule: BaselineTracker, state: State
+) -> Tensor:
+    """`BaselineTracker.follow`: the `[channels, bins]` from before this screened window, which is then remembered."""
     n_samples = min(shape[1], rule.first_step.stop)
     past = GraphPast(rule.past, shape[0], rule.bins, "baseline", state)
     spectra = _spectra(window.part(0, n_samples), n_samples, rule)

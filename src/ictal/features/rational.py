@@ -4,7 +4,7 @@ import numpy as np
 from scipy.ndimage import correlate1d
 from scipy.signal import fftconvolve, hilbert
 
-from ictal.features.waves import Parts, Wave
+from ictal.features.components import Parts, Wave
 from ictal.transforms.rational import basis, coefficients, search_poles, sparse_coefficients
 
 _LBP_WEIGHTS = np.array([1, 2, 4, 8, 0, 16, 32, 64, 128], np.uint8)

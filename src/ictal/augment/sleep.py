@@ -8,7 +8,7 @@ import math
 import torch
 from torch import Tensor
 
-from ictal.training.draws import Draws, bump, rms, unit
+from ictal.augment.random import Draws, bump, rms, unit
 
 _MOST_LAG_S = 0.02
 _N_SLOW_SOURCES = 4

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ictal.deployment.stream_tensors import Tensor, joined, running_max, where
+from ictal.deployment.stream.tensors import Tensor, joined, running_max, where
 from ictal.signal import usable as rules
 
 Complex = tuple[Any, Any]  # the real and the imaginary part, as tensors or as arrays

@@ -1,9 +1,82 @@
-"""Measures of how a signal moves. antropy has several, one window at a time; tests hold ours to it."""
+"""Measures of a sequence's values, whatever their order."""
+
+from math import factorial
 
 import numpy as np
 from numba import njit
 
-from ictal.features.waves import TINY, Wave, share
+from ictal.features.components import TINY, Image, Spectrum, Wave, entropy_bits, normalised, renyi_bits, share
+
+Values = Wave | Image
+
+
+def _centred(part: Values) -> np.ndarray:
+    return part.values - part.values.mean(axis=-1, keepdims=True)
+
+
+def values(part: Wave) -> dict[str, np.ndarray]:
+    """The values themselves, such as a window's coefficients."""
+    return {str(at): part.values[..., at] for at in range(part.values.shape[-1])}
+
+
+def mean(part: Values) -> np.ndarray:
+    return part.values.mean(axis=-1)
+
+
+def median(part: Values) -> np.ndarray:
+    return np.median(part.values, axis=-1)
+
+
+def maximum(part: Values) -> np.ndarray:
+    return part.values.max(axis=-1)
+
+
+def minimum(part: Values) -> np.ndarray:
+    return part.values.min(axis=-1)
+
+
+def variance(part: Values) -> np.ndarray:
+    return part.values.var(axis=-1)
+
+
+def deviation(part: Values) -> np.ndarray:
+    return part.values.std(axis=-1)
+
+
+def energy(part: Values) -> np.ndarray:
+    """The sum of squares."""
+    return np.square(part.values).sum(axis=-1)
+
+
+def rms(part: Values) -> np.ndarray:
+    """The root of the mean square."""
+    return np.sqrt(energy(part) / part.values.shape[-1])
+
+
+def mean_absolute_deviation(part: Values) -> np.ndarray:
+    return np.abs(_centred(part)).mean(axis=-1)
+
+
+def variation(part: Values) -> np.ndarray:
+    """The coefficient of variation."""
+    return share(deviation(part), mean(part))
+
+
+def skewness(part: Values) -> np.ndarray:
+    """0 for a symmetric distribution."""
+    centred = _centred(part)
+    return share((centred * centred * centred).mean(axis=-1), variance(part) ** 1.5)
+
+
+def kurtosis(part: Values) -> np.ndarray:
+    """3 for a normal distribution."""
+    return share(np.square(np.square(_centred(part))).mean(axis=-1), variance(part) ** 2)
+
+
+def energy_entropy(part: Wave) -> np.ndarray:
+    """Shannon entropy of how the energy is spread over the samples."""
+    return entropy_bits(normalised(np.square(part.values)))
+
 
 _DIVERGENCE_STEPS = 4
 _NEIGHBOURS_APART = 5  # samples; closer states are neighbours only because they follow one another
@@ -152,3 +225,116 @@ def lyapunov(part: Wave, dimension: float = 3) -> np.ndarray:
             divergence[step] = np.log(distances + 1e-9 * row.std()).mean()
         out[at] = _slope(np.arange(_DIVERGENCE_STEPS, dtype=float), divergence)
     return out.reshape(part.values.shape[:-1])
+
+
+Spectral = Wave | Spectrum | Image
+CLINICAL_BANDS = {"delta": (0, 4), "theta": (4, 8), "alpha": (8, 13), "beta": (13, 30), "gamma": (30, 50)}
+_DMD_BANDS = {"delta": (0, 4), "theta": (4, 8), "alpha": (8, 12), "beta": (12, 30), "gamma": (30, 60)}
+
+
+def _in_bands(part: Spectral, bands: dict[str, tuple[int, int]]) -> dict[str, np.ndarray]:
+    """The summed power in each band, in µV²."""
+    freqs = part.spectrum.freqs
+    power = part.spectrum.power
+    sums = {}
+    for name, (low, high) in bands.items():
+        is_in_band = (freqs >= low) & (freqs < high)
+        sums[name] = (power * is_in_band).sum(axis=-1)
+    return sums
+
+
+def band_powers(part: Spectral) -> dict[str, np.ndarray]:
+    """0-4, 4-8, 8-12, 12-30 and 30-60 Hz."""
+    return _in_bands(part, _DMD_BANDS)
+
+
+def band_energies(part: Spectral) -> dict[str, np.ndarray]:
+    """0-4, 4-8, 8-13, 13-30 and 30-50 Hz."""
+    return _in_bands(part, CLINICAL_BANDS)
+
+
+def band_shares(part: Spectral) -> dict[str, np.ndarray]:
+    """`band_powers` as shares of the total."""
+    return _in_bands(Spectrum(part.spectrum.freqs, normalised(part.spectrum.power)), _DMD_BANDS)
+
+
+def total_power(part: Spectral) -> np.ndarray:
+    """In µV²."""
+    return part.spectrum.power.sum(axis=-1)
+
+
+def log_power(part: Spectral) -> np.ndarray:
+    """The natural logarithm of `total_power`."""
+    return np.log(total_power(part) + 1e-12)
+
+
+def spectral_entropy(part: Spectral) -> np.ndarray:
+    """Shannon entropy of how the power is spread over frequencies, in bits."""
+    return entropy_bits(normalised(part.spectrum.power))
+
+
+def spectral_renyi(part: Spectral, order: float = 2) -> np.ndarray:
+    """Rényi entropy of the same."""
+    return renyi_bits(normalised(part.spectrum.power), order)
+
+
+def spectral_moments(part: Spectral) -> dict[str, np.ndarray]:
+    """The sum of power times frequency to the first, second and third."""
+    return {str(k): (part.spectrum.power * part.spectrum.freqs**k).sum(axis=-1) for k in (1, 2, 3)}
+
+
+def mean_frequency(part: Spectral) -> np.ndarray:
+    """Weighted by power, in Hz."""
+    return (normalised(part.spectrum.power) * part.spectrum.freqs).sum(axis=-1)
+
+
+def peak_frequency(part: Spectral) -> np.ndarray:
+    """Where the power is highest, in Hz."""
+    power = part.spectrum.power
+    freqs = np.broadcast_to(part.spectrum.freqs, power.shape)
+    return np.take_along_axis(freqs, power.argmax(axis=-1)[..., None], axis=-1)[..., 0]
+
+
+def joint_moments(part: Image) -> dict[str, np.ndarray]:
+    """log(<t^i f^j> / (i! j!)) for i and j from 1 to 4, in seconds and hertz."""
+    orders = np.arange(1, 5)
+    moments = (part.freqs ** orders[:, None]) @ part.power @ (part.times[:, None] ** orders)
+    return {
+        f"t{i}f{j}": np.log(moments[..., j - 1, i - 1] / (factorial(i) * factorial(j)) + TINY)
+        for i in orders
+        for j in orders
+    }
+
+
+def flux(part: Image) -> dict[str, np.ndarray]:
+    """Summed absolute change along time, along frequency, and along the diagonal."""
+    p = part.power
+    changes = {
+        "time": np.diff(p),
+        "frequency": np.diff(p, axis=-2),
+        "diagonal": p[..., 1:, 1:] - p[..., :-1, :-1],
+    }
+    return {name: np.abs(change).sum(axis=(-2, -1)) for name, change in changes.items()}
+
+
+def flatness(part: Image) -> np.ndarray:
+    """Geometric over arithmetic mean. A floor keeps the SST's empty pixels from making it always zero."""
+    mean = part.values.mean(axis=-1)
+    floored = part.values + 1e-9 * mean[..., None] + TINY
+    geometric_mean = np.exp(np.log(floored).mean(axis=-1))
+    return share(geometric_mean, mean)
+
+
+def concentration(part: Image) -> np.ndarray:
+    """Stanković's measure: about the number of pixels that hold the energy."""
+    return np.sqrt(normalised(part.values)).sum(axis=-1) ** 2
+
+
+def image_entropy(part: Image) -> np.ndarray:
+    """Shannon entropy of how the power is spread over the pixels, in bits."""
+    return entropy_bits(normalised(part.values))
+
+
+def image_renyi(part: Image, order: float = 3) -> np.ndarray:
+    """Rényi entropy of the same."""
+    return renyi_bits(normalised(part.values), order)

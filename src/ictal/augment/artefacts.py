@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from ictal.training.draws import Draws, rms
+from ictal.augment.random import Draws, rms
 
 _N_SOURCES = 3
 _N_HARMONICS = 4

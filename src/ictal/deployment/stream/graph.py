@@ -4,12 +4,12 @@ import numpy as np
 import onnx
 from onnx import TensorProto, helper
 
-from ictal.deployment.stream_deciding import follow_baseline, in_seizure, raises_alarm, smoothed
-from ictal.deployment.stream_intake import Timing, newest_window
-from ictal.deployment.stream_screening import screened
-from ictal.deployment.stream_tensors import Graph, State, Tensor, joined, where
+from ictal.deployment.stream.postprocessing import follow_baseline, in_seizure, raises_alarm, smoothed
+from ictal.deployment.stream.preprocessing import Timing, newest_window
+from ictal.deployment.stream.quality import screened
+from ictal.deployment.stream.tensors import Graph, State, Tensor, joined, where
 from ictal.detection.card import ModelCard
-from ictal.signal.baseline import Baseline
+from ictal.signal.baseline import BaselineTracker
 from ictal.signal.cutting import Cutter
 from ictal.signal.windower import least_channels
 
@@ -40,7 +40,7 @@ def _decide(
     if card.missing_channels == "zeros":
         inputs["eeg"] = (np.equal.outer(card.channels, found) @ eeg).reshape(1, -1, cutter.n_times)
     if cutter.baseline_bins:
-        rule = Baseline(signal, cutter.windows, cutter.baseline_bins)
+        rule = BaselineTracker(signal, cutter.windows, cutter.baseline_bins)
         inputs["baseline"] = follow_baseline(eeg, is_known, shape, rule, state).reshape(1, len(found), -1)
     raw = _through_network(network, inputs).part(1)
 

@@ -20,13 +20,13 @@ from ictal.data.source import Event
 from ictal.deployment.detector import Detector
 from ictal.deployment.onnx_file import Shipment
 from ictal.deployment.session import TOLERANCE, open_session
-from ictal.deployment.stream_graph import OUTPUTS, stream_graph
-from ictal.deployment.stream_intake import Timing, plan_timing
+from ictal.deployment.stream.graph import OUTPUTS, stream_graph
+from ictal.deployment.stream.preprocessing import Timing, plan_timing
 from ictal.detection.deciding import Detection
 from ictal.detection.decision import Decision
 from ictal.detection.scanning import Pipeline
+from ictal.signal.baseline import LEAST_PAST_S
 from ictal.signal.cutting import Cutter
-from ictal.signal.past import LEAST_PAST_S
 from ictal.signal.windower import Stretch
 
 _LOWEST_RATE_HZ = 64

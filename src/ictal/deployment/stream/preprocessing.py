@@ -12,7 +12,7 @@ import numpy as np
 from ictal.core.errors import IctalError
 from ictal.core.schema import SignalConfig
 from ictal.data.montage import Montage
-from ictal.deployment.stream_tensors import State, Tensor, joined, running_max, where
+from ictal.deployment.stream.tensors import State, Tensor, joined, running_max, where
 from ictal.signal import usable
 from ictal.signal.conditioning import Conditioner, Filter
 from ictal.signal.cutting import Cutter

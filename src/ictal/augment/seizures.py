@@ -10,7 +10,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from ictal.training.draws import Draws, bump, unit
+from ictal.augment.random import Draws, bump, unit
 
 _FADE_S = 0.15
 _SEIZURE_SIZES = (1.5, 20.0)  # times the background
