@@ -2,6 +2,7 @@ import pytest
 
 from ictal import IctalError, load_config
 from ictal.core.loading import shipped_configs
+from ictal.core.schema import Marker
 
 TEXT = "# recipe é\nextends: detection\ntrain:\n  learning_rate: 1e-4\n  epochs: 7\ndata:\n  patients: [007, 12]\n"
 
@@ -51,3 +52,13 @@ def test_mistakes_name_the_file_and_the_cause(tmp_path, text, message):
 def test_an_unknown_name_gets_our_recipes_before_the_published_methods():
     with pytest.raises(IctalError, match=r"Our recipes are detection, prediction.*methods are alzheimer"):
         load_config("qqq")
+
+
+def test_markers_select_keys_and_an_unmarked_key_changes_the_result():
+    config = load_config("detection", {"trainer.devices": 2, "trainer.gradient_clip_val": 1})
+    everything = set(config.by_dotted_key())
+    without_effect = everything - set(config.by_dotted_key(without=Marker.NO_EFFECT))
+    cache = {key for key in everything if key.startswith("cache.")}
+    assert without_effect == cache | {"transform.engine", "train.workers", "train.compile", "trainer.devices"}
+    transform = {key for key in everything if key.startswith("transform.")}
+    assert set(config.by_dotted_key(only=Marker.IMAGES)) == transform - {"transform.engine"} | {"image.floor"}

@@ -10,8 +10,7 @@ from helpers import write_edf
 from torch import nn
 
 import ictal
-from ictal.core.definitions import definition_of
-from ictal.core.parts import PartName
+from ictal.core.plugins import PluginName, plugin_digest
 
 MINE = """from torch import nn
 from my_helpers import GAIN
@@ -64,9 +63,9 @@ def test_objects_of_one_name_are_told_apart():
     layer = nn.Linear(2, 2)
     parts = [layer, nn.Linear(2, 2), nn.Dropout(0.1), nn.Dropout(0.2), closure(1), closure(2)]
     parts += [partial(nn.Linear, 1), partial(nn.Linear, 2)]
-    hashes = [definition_of("model.name", PartName.of(part)) for part in [*parts, layer, closure(1)]]
+    hashes = [plugin_digest("model.name", PluginName.of(part)) for part in [*parts, layer, closure(1)]]
     assert all(hashes) and len(set(hashes)) == len(parts)
-    assert definition_of("model.name", PartName.of(closure(threading.Lock()))) == ""
+    assert plugin_digest("model.name", PluginName.of(closure(threading.Lock()))) == ""
 
 
 def test_new_labels_renew_the_types_and_leave_no_old_paper(eeg, tmp_path):

@@ -13,7 +13,7 @@ from pydantic import BaseModel, ValidationError
 from ictal.core.config_upgrade import upgrade
 from ictal.core.errors import IctalError, import_extra, suggest
 from ictal.core.files import PathLike, read_text, shipped
-from ictal.core.parts import PartName
+from ictal.core.plugins import PluginName
 from ictal.core.schema import CONFIG_FORMAT, NETWORKS, Config
 
 ConfigLike = Config | PathLike | Mapping[str, Any]
@@ -146,8 +146,8 @@ def _read(source: PathLike, folder: Path, seen: tuple[Path, ...] = (), version: 
     _merge(values, nested)
     if is_stored:
         stored = _validate(values, f"Config {path}")
-        stored.mark_parts(is_stored=True)
-        for key in dict(stored.own_parts()):
+        stored.mark_plugins(is_stored=True)
+        for key in dict(stored.plugins()):
             section, _, field = key.partition(".")
             values[section][field] = getattr(getattr(stored, section), field)
     return values
@@ -224,10 +224,10 @@ def load_config(config: ConfigLike = "detection", overrides: Overrides = None) -
         where = f"Config {config}"
     _merge(values, overrides or {})
     name = values["model"].get("name") if isinstance(values.get("model"), dict) else None
-    if isinstance(name, str) and not isinstance(name, PartName):
+    if isinstance(name, str) and not isinstance(name, PluginName):
         values["model"]["name"] = spell_out(name, where)
     settings = _validate(values, where)
-    for key, part in settings.own_parts():
+    for key, part in settings.plugins():
         if part.is_stored and not isinstance(config, Config | Mapping):
             raise IctalError(
                 f"{where}: is a run's record, and names the code {part}. If you trust it, ask for it with "

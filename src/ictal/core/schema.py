@@ -3,18 +3,40 @@
 import math
 import re
 from contextlib import suppress
+from enum import Flag, auto
 from pathlib import Path
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Literal, Self, get_args
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, PlainValidator, field_validator, model_validator
 
-from ictal.core.parts import PartName, as_part_name
+from ictal.core.plugins import PluginName, as_plugin_name
 
 CONFIG_FORMAT = 5
-_PART_KEYS: tuple[str, ...] = ("model.name", "transform.name", "augment.extra")
-_PART_KEYS += tuple(f"train.{name}" for name in ("loss", "optimizer", "scheduler", "callbacks", "module"))
 _AUTO_RATES = (128, 256)
 _AUTO_STEP_S = 5
+
+
+class Marker(Flag):
+    """What a config key changes, and where its value may be shown. A marker on a section holds for all its keys.
+
+    A key without a marker changes the result: a run is not continued with another value. It is also stored in the
+    model card and logged as a hyperparameter.
+    """
+
+    NO_EFFECT = auto()
+    """Changes how fast or where the work is done, but never its result. This overrules the section's markers."""
+    IN_DATA_DIGEST = auto()
+    """Changes the result only through the recordings and their labels, which a run compares by their hash."""
+    WINDOWS = auto()
+    """Changes the windows that a network is given, so a `Classifier` and its `DataModule` must agree on it."""
+    IMAGES = auto()
+    """Changes the cached images, which are computed again for another value."""
+    SCORES = auto()
+    """Changes what a score means, so a stored model's threshold does not carry over to another value."""
+    PRIVATE = auto()
+    """May name patients or the user's files, so it is left out of the model card."""
+    MACHINE = auto()
+    """Describes the machine and may hold a password, so it is in neither the model card nor a logger."""
 
 
 def _listed(value: Any) -> Any:
@@ -51,7 +73,7 @@ Share = Annotated[float, Field(ge=0, le=1)]
 Count = Annotated[int, Field(ge=1)]
 Names = Annotated[list[str], BeforeValidator(_listed)]
 Span = Annotated[tuple[NonNegative | None, Positive | None], BeforeValidator(_listed)]
-Part = Annotated[Any, PlainValidator(as_part_name, json_schema_input_type=str)]  # a `PartName`
+Part = Annotated[Any, PlainValidator(as_plugin_name, json_schema_input_type=str)]  # a `PluginName`
 Options = dict[str, Any]
 TRANSFORM_NAMES = ("sst", "stft", "cwt", "rstft")
 NETWORKS = ("modified_resnet50", "resnet50", "alexnet", "vgg16", "squeezenet", "cnn1d")
@@ -70,11 +92,27 @@ class Section(BaseModel):
     def _any_case(cls, name: Any) -> Any:
         return name.lower() if isinstance(name, str) else name
 
+    @classmethod
+    def keys_marked(cls, markers: Marker) -> dict[str, Any]:
+        """Return the keys that have any of `markers`, nested as `include` and `exclude` of `model_dump` take them."""
+        keys: dict[str, Any] = {}
+        for name, field in cls.model_fields.items():
+            for kind in (field.annotation, *get_args(field.annotation)):
+                if isinstance(kind, type) and issubclass(kind, Section):
+                    keys[name] = kind.keys_marked(markers)
+            for note in field.metadata:
+                if isinstance(note, Marker) and note & markers:
+                    keys[name] = True
+                    break
+                if isinstance(note, dict):  # the markers of single entries of a mapping
+                    keys[name] = {entry: True for entry, marker in note.items() if marker & markers}
+        return {name: selected for name, selected in keys.items() if selected}
+
 
 class DataConfig(Section):
     """Which recordings are used, and how their labels and units are read."""
 
-    table: Annotated[str | list[str] | None, BeforeValidator(_paths)] = None
+    table: Annotated[str | list[str] | None, BeforeValidator(_paths), Marker.IN_DATA_DIGEST, Marker.PRIVATE] = None
     seizure_labels: Names = []
     end_labels: Names = []
     other_labels: Names = []
@@ -86,11 +124,11 @@ class DataConfig(Section):
     gain: Annotated[Positive | dict[str, Positive] | None, BeforeValidator(_paired)] = None
     rename: Annotated[dict[str, Annotated[str, Field(min_length=1)]], BeforeValidator(_paired)] = {}
     epoch_s: Positive = 30
-    patients_from: Literal["auto", "table", "name", "folder", "header"] = "auto"
-    patients: Names = []
-    exclude: Names = []
+    patients_from: Annotated[Literal["auto", "table", "name", "folder", "header"], Marker.IN_DATA_DIGEST] = "auto"
+    patients: Annotated[Names, Marker.PRIVATE] = []
+    exclude: Annotated[Names, Marker.PRIVATE] = []
     skip_bad: bool = False
-    each_alone: bool = False
+    each_alone: Annotated[bool, Marker.IN_DATA_DIGEST] = False
 
     @property
     def tables(self) -> list[Path]:
@@ -111,12 +149,12 @@ class DataConfig(Section):
 class SignalConfig(Section):
     """The montage, rate and filters that every recording is brought to."""
 
-    sfreq: Annotated[float, Field(ge=8, le=20000)] = 256
+    sfreq: Annotated[float, Field(ge=8, le=20000), Marker.WINDOWS] = 256
     channels: Literal["bipolar", "referential", "any"] | Annotated[Names, Field(min_length=1)] = "bipolar"
     min_channels: Count = 4
-    notch: Annotated[list[Positive], BeforeValidator(_listed)] = []
-    notch_width: Positive = 2
-    bandpass: Span | None = None
+    notch: Annotated[list[Positive], BeforeValidator(_listed), Marker.WINDOWS] = []
+    notch_width: Annotated[Positive, Marker.WINDOWS] = 2
+    bandpass: Annotated[Span | None, Marker.WINDOWS] = None
 
     @model_validator(mode="after")
     def _below_nyquist(self) -> Self:
@@ -131,8 +169,8 @@ class SignalConfig(Section):
 class WindowsConfig(Section):
     """How the signal is cut into windows."""
 
-    length_s: Positive = 5
-    step_s: Positive | None = None
+    length_s: Annotated[Positive, Marker.WINDOWS, Marker.SCORES] = 5
+    step_s: Annotated[Positive | None, Marker.WINDOWS, Marker.SCORES] = None
     train_shifts: Count = 1
     score_tail: bool = True
     memory: Memory = "long"
@@ -150,7 +188,7 @@ class WindowsConfig(Section):
 class TaskConfig(Section):
     """What a window's class is."""
 
-    name: Literal["detection", "prediction", "label", "sleep"] = "detection"
+    name: Annotated[Literal["detection", "prediction", "label", "sleep"], Marker.WINDOWS, Marker.SCORES] = "detection"
     min_overlap: Annotated[float, Field(gt=0, le=1)] = 0.5
     preictal_s: Positive = 1800
     horizon_s: NonNegative = 300
@@ -177,9 +215,9 @@ class SplitConfig(Section):
 class TransformConfig(Section):
     """The planes of a channel's image, and their grid of frequency and time."""
 
-    name: Any = "sst"  # one of `TRANSFORM_NAMES`, or a `PartName`
+    name: Any = "sst"  # one of `TRANSFORM_NAMES`, or a `PluginName`
     options: Options = {}
-    engine: Literal["auto", "torch", "ssqueezepy"] = "auto"
+    engine: Annotated[Literal["auto", "torch", "ssqueezepy"], Marker.NO_EFFECT] = "auto"
     fmin: NonNegative = 0
     fmax: Positive = 64
     n_freqs: Annotated[int, Field(ge=2)] = 128
@@ -191,7 +229,7 @@ class TransformConfig(Section):
     with_stft: bool = False
     short_taper_s: Positive | None = None
     with_coupling: bool = False
-    with_baseline: bool = False
+    with_baseline: Annotated[bool, Marker.WINDOWS] = False
     pole: Annotated[float, Field(gt=-1, lt=1)] = 0.3
 
     @field_validator("name", mode="before")
@@ -201,7 +239,7 @@ class TransformConfig(Section):
             return name.lower()
         if isinstance(name, str) and not re.search("[:.]", name):
             raise ValueError(f"'{name}' is not one of {', '.join(TRANSFORM_NAMES)} or module:Class")
-        return as_part_name(name)
+        return as_plugin_name(name)
 
     @property
     def is_own(self) -> bool:
@@ -223,7 +261,7 @@ class ImageConfig(Section):
     """How the channels' images become a network's input."""
 
     pooling: Literal["planes", "per_channel"] = "planes"
-    floor: Positive = 0.1
+    floor: Annotated[Positive, Marker.IMAGES] = 0.1
     scaling: Literal["absolute", "relative"] = "absolute"
 
 
@@ -259,22 +297,22 @@ class AugmentConfig(Section):
 class ModelConfig(Section):
     """The network, and the weights that it starts from."""
 
-    name: Any = "modified_resnet50"  # text, or for somebody's own a `PartName`
-    input: Literal["images", "waveform"] = "images"
+    name: Any = "modified_resnet50"  # text, or for somebody's own a `PluginName`
+    input: Annotated[Literal["images", "waveform"], Marker.WINDOWS, Marker.SCORES] = "images"
     options: dict[str, Any] = {}
-    pretrained: bool | str = False
+    pretrained: Annotated[bool | str, Marker.PRIVATE] = False
     repeats: Annotated[tuple[Count, Count, Count, Count], BeforeValidator(_listed)] = (2, 3, 5, 2)
     encoder: Annotated[list[Count], BeforeValidator(_listed)] = []
-    init: str | None = None
+    init: Annotated[str | None, Marker.PRIVATE] = None
     # Only a stored model has these.
-    amplitude_head: NonNegative = 0
-    coupling_head: Share = 0
+    amplitude_head: Annotated[NonNegative, Marker.SCORES] = 0
+    coupling_head: Annotated[Share, Marker.SCORES] = 0
 
     @field_validator("name", mode="before")
     @classmethod
     def _any_case(cls, name: Any) -> Any:
         if not isinstance(name, str) or ":" in name:
-            return as_part_name(name)
+            return as_plugin_name(name)
         if name.lower() in NETWORKS:
             return name.lower()
         if not re.fullmatch(r"timm/[\w.-]+|braindecode/\w+", name):
@@ -311,8 +349,8 @@ class TrainConfig(Section):
     balance: Literal["none", "classes", "patients", "sources"] = "classes"
     label_smoothing: Annotated[float, Field(ge=0, lt=1)] = 0
     keep: Literal["last", "best"] = "last"
-    workers: Annotated[int, Field(ge=0)] | None = None
-    compile: bool = False
+    workers: Annotated[Annotated[int, Field(ge=0)] | None, Marker.NO_EFFECT] = None
+    compile: Annotated[bool, Marker.NO_EFFECT] = False
     # A user's own parts.
     loss: Part | None = None
     loss_options: Options = {}
@@ -392,47 +430,58 @@ class Config(Section):
     windows: WindowsConfig = WindowsConfig()
     task: TaskConfig = TaskConfig()
     split: SplitConfig = SplitConfig()
-    transform: TransformConfig = TransformConfig()
-    image: ImageConfig = ImageConfig()
+    transform: Annotated[TransformConfig, Marker.IMAGES, Marker.SCORES] = TransformConfig()
+    image: Annotated[ImageConfig, Marker.SCORES] = ImageConfig()
     augment: AugmentConfig = AugmentConfig()
     model: ModelConfig = ModelConfig()
     train: TrainConfig = TrainConfig()
-    trainer: dict[str, Any] = {}
+    trainer: Annotated[Options, Marker.MACHINE, {"devices": Marker.NO_EFFECT, "logger": Marker.NO_EFFECT}] = {}
     features: FeaturesConfig | None = None
     decision: DecisionConfig = DecisionConfig()
     alarms: AlarmConfig = AlarmConfig()
-    cache: CacheConfig = CacheConfig()
+    cache: Annotated[CacheConfig, Marker.NO_EFFECT, Marker.MACHINE] = CacheConfig()
 
-    def by_dotted_key(self) -> dict[str, Any]:
-        """Every value, in JSON's types."""
+    def by_dotted_key(self, only: Marker | None = None, without: Marker | None = None) -> dict[str, Any]:
+        """Return the settings in JSON's types, under keys such as `train.epochs`.
+
+        Args:
+            only: Keep the keys that have one of these markers, except those that are marked `NO_EFFECT`.
+            without: Leave out the keys that have one of these markers.
+        """
+        include = None
+        without = without or Marker(0)
+        if only:
+            include = self.keys_marked(only)
+            without |= Marker.NO_EFFECT
         values: dict[str, Any] = {}
-        for name, section in self.model_dump(mode="json").items():
+        for name, section in self.model_dump(mode="json", include=include, exclude=self.keys_marked(without)).items():
             if isinstance(section, dict):
                 values |= {f"{name}.{key}": value for key, value in section.items()}
             else:
                 values[name] = section
         return values
 
-    def own_parts(self) -> list[tuple[str, PartName]]:
-        """The code that it names, each with its key."""
-        parts = []
-        for key in _PART_KEYS:
-            section, _, name = key.partition(".")
-            value = getattr(getattr(self, section), name)
-            parts += [
-                (key, own) for own in (value if isinstance(value, list) else [value]) if isinstance(own, PartName)
-            ]
-        return parts
+    def plugins(self) -> list[tuple[str, PluginName]]:
+        """Return every plug-in that the config names, each with its dotted key."""
+        plugins = []
+        for section_name, section in self:
+            if not isinstance(section, Section):
+                continue
+            for name, value in section:
+                items = value if isinstance(value, list) else [value]
+                plugins += [(f"{section_name}.{name}", item) for item in items if isinstance(item, PluginName)]
+        return plugins
 
-    def mark_parts(self, is_stored: bool) -> None:
-        """Say of all the code that it names whether a stored file asks for it, or the user."""
-        for key in dict(self.own_parts()):
-            section, _, name = key.partition(".")
-            value = getattr(getattr(self, section), name)
-            marked = (
-                [own.as_stored(is_stored) for own in value] if isinstance(value, list) else value.as_stored(is_stored)
-            )
-            setattr(getattr(self, section), name, marked)
+    def mark_plugins(self, is_stored: bool) -> None:
+        """Record whether a stored file names the plug-ins, or the user does. Only the user's may be imported."""
+        for key in dict(self.plugins()):
+            section_name, _, name = key.partition(".")
+            section = getattr(self, section_name)
+            value = getattr(section, name)
+            if isinstance(value, list):
+                setattr(section, name, [plugin.as_stored(is_stored) for plugin in value])
+            else:
+                setattr(section, name, value.as_stored(is_stored))
 
     @property
     def uses_network(self) -> bool:
@@ -490,7 +539,7 @@ class Config(Section):
             raise ValueError("decision.time_in_warning is a predictor's budget; set decision.false_alarms_per_day")
         if self.transform.options and not self.transform.is_own:
             raise ValueError(f"transform.options are for a transform of your own, and {self.transform.name} takes none")
-        for key, name in self.own_parts():
+        for key, name in self.plugins():
             is_unused = not self.uses_network or (key == "transform.name" and not self.uses_images)
             if is_unused or (key == "augment.extra" and self.features):
                 raise ValueError(f"this recipe would never use {key} {name}; leave it out, or extend detection")

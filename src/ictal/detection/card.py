@@ -7,7 +7,7 @@ import numpy as np
 from pydantic import ConfigDict, model_validator
 
 from ictal.core.errors import IctalError, some
-from ictal.core.schema import Config, Section
+from ictal.core.schema import Config, Marker, Section
 from ictal.core.version import __version__
 from ictal.data.people import Person
 from ictal.detection.card_upgrade import CARD_FORMAT, upgrade
@@ -110,15 +110,13 @@ class ModelCard(Section):
 
     def to_json(self) -> str:
         """Without the settings that name patients, or folders on the training machine."""
-        private = {"data": {"table", "patients", "exclude"}, "model": {"init", "pretrained"}}
-        local: Any = {"config": {"cache": True, "trainer": True, **private}}
-        return self.model_dump_json(exclude=local)
+        return self.model_dump_json(exclude={"config": Config.keys_marked(Marker.PRIVATE | Marker.MACHINE)})
 
     @classmethod
     def from_json(cls, text: str, where: object) -> "ModelCard":
         try:
             card = cls.model_validate(upgrade(json.loads(text), where))
-            card.config.mark_parts(is_stored=True)
+            card.config.mark_plugins(is_stored=True)
             return card
         except (ValueError, AttributeError, KeyError, TypeError) as error:
             raise IctalError(f"{where}: its ictal metadata is damaged. Export the model again.") from error

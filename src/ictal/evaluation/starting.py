@@ -10,11 +10,11 @@ from typing import Any
 
 import yaml
 
-from ictal.core.definitions import definition_of
 from ictal.core.errors import IctalError
 from ictal.core.files import digest, plain, read_json, refuse_foreign_folder, write_json, write_text
 from ictal.core.locks import locked
-from ictal.core.schema import CONFIG_FORMAT, Config
+from ictal.core.plugins import plugin_digest
+from ictal.core.schema import CONFIG_FORMAT, Config, Marker
 from ictal.core.terminal import log
 from ictal.core.version import __version__
 from ictal.detection.progress import PROGRESS_FOLDER
@@ -45,8 +45,6 @@ _OWN_FILES = (
     "report.html",
     "config.yaml",
 )
-_WITHOUT_EFFECT = ("cache.", "train.workers", "train.compile", "trainer.devices", "trainer.logger")
-_SEEN_IN_THE_DATA = ("data.table", "data.each_alone", "data.patients_from")  # its digest has whatever they change
 _SHARED_WITHIN_S = 70  # a network file system may hide a new file for a minute
 
 
@@ -65,14 +63,13 @@ def describe_data(config: Config, windows: Windows, contents: list[str], split: 
         problems=windows.problems,
         recordings=windows.facts,
         each_alone=config.data.each_alone,
-        code={name: definition_of(key, name) for key, name in config.own_parts() if not name.is_stored},
+        code={name: plugin_digest(key, name) for key, name in config.plugins() if not name.is_stored},
     )
 
 
 def settings_that_matter(config: Config) -> dict[str, Any]:
-    """Those that can change a result, by dotted key."""
-    values = config.by_dotted_key()
-    return {key: value for key, value in values.items() if not key.startswith(_WITHOUT_EFFECT + _SEEN_IN_THE_DATA)}
+    """Return the settings that must stay the same for a run to be continued, by dotted key."""
+    return config.by_dotted_key(without=Marker.NO_EFFECT | Marker.IN_DATA_DIGEST)
 
 
 def _difference(run: Run, config: Config, data: DataRecord) -> str | None:

@@ -49,13 +49,13 @@ def trusted_config(card: ModelCard, where: object, given: Mapping[str, Any], tru
     """
     config = card.config.model_copy(deep=True)
     if trust_code:
-        config.mark_parts(is_stored=False)
-    named = dict(config.own_parts())
+        config.mark_plugins(is_stored=False)
+    named = dict(config.plugins())
     config = load_config(config, {key: part for key, part in given.items() if key in named and part is not None})
     needed = {"model.name": "network", "transform.name": "transform"}
     if card.has_own_forward:
         needed["train.module"] = "forward pass"
-    for key, name in config.own_parts():
+    for key, name in config.plugins():
         if key in needed and name.is_stored and name.given is None:
             other_way = "; in Python you can pass the network itself" if key == "model.name" else ""
             raise IctalError(

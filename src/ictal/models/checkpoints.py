@@ -11,7 +11,7 @@ from torch import nn
 
 from ictal.core.errors import IctalError, require_format
 from ictal.core.files import atomic
-from ictal.core.parts import find_part
+from ictal.core.plugins import find_plugin
 from ictal.detection.card import METADATA_KEY, ModelCard
 from ictal.models.building import make_model, trusted_config, with_own_copy_of_network
 from ictal.models.classifier import ThroughForward
@@ -41,11 +41,11 @@ def _trial_scores(model: nn.Module, card: ModelCard) -> torch.Tensor:
 
 def refuse_edited_code(path: Path, model: nn.Module, card: ModelCard) -> None:
     """Where the `model`, which is loaded from this file, is made of the user's own code."""
-    if not card.config.own_parts() or path.suffix.lower() == ".onnx":
+    if not card.config.plugins() or path.suffix.lower() == ".onnx":
         return
     stored = torch.load(path, map_location="cpu", weights_only=True).get("trial_scores")
     if stored is not None and not torch.allclose(_trial_scores(model, card), stored, atol=2e-3, equal_nan=True):
-        names = ", ".join(name for _, name in card.config.own_parts())
+        names = ", ".join(name for _, name in card.config.plugins())
         raise IctalError(
             f"{path}: no longer gives the scores that it gave when it was trained, so its code ({names}) has been "
             "edited. Restore that code, or train again."
@@ -54,7 +54,7 @@ def refuse_edited_code(path: Path, model: nn.Module, card: ModelCard) -> None:
 
 def save_checkpoint(path: Path, model: nn.Module, card: ModelCard) -> None:
     """The weights and the card, without the state of training."""
-    has_own_code = card.config.own_parts() and not card.config.features
+    has_own_code = card.config.plugins() and not card.config.features
     trial_scores = _trial_scores(model, card) if has_own_code else None
     if isinstance(model, ThroughForward):
         model = model.module
@@ -134,7 +134,7 @@ def load_checkpoint(
     weights, card = read_weights(path)
     config = with_own_copy_of_network(trusted_config(card, path, given or {}, trust_code))
     if card.has_own_forward:
-        module = find_part("train.module", config.train.module or "")(config)
+        module = find_plugin("train.module", config.train.module or "")(config)
         module.build_for(card)
         load_module_weights(module, weights, path)
         model: nn.Module = ThroughForward(module, config, len(card.classes))

@@ -10,7 +10,7 @@ from torch import nn
 from ictal.core.errors import IctalError
 from ictal.core.files import file_stamp, shipped
 from ictal.core.loading import load_config
-from ictal.core.schema import Config
+from ictal.core.schema import Config, Marker
 from ictal.core.terminal import log
 from ictal.detection.card import STARTER, ModelCard, Provenance
 from ictal.detection.decision import Decision
@@ -77,12 +77,9 @@ class Origin:
         return initial.eval().requires_grad_(False)
 
 
-def _what_is_scored(config: Config) -> list[object]:
-    """All that a threshold depends on, but for the weights."""
-    step_s = Decision.unfitted(config).step_s
-    transform = config.transform.model_dump(exclude={"engine"})
-    model = config.model.input, config.model.has_heads
-    return [config.task.name, transform, config.image, model, config.windows.length_s, step_s]
+def _what_is_scored(config: Config) -> dict[str, object]:
+    """Return the settings that a threshold depends on, with the step's default filled in."""
+    return config.by_dotted_key(only=Marker.SCORES) | {"windows.step_s": Decision.unfitted(config).step_s}
 
 
 def origin_of(config: Config) -> Origin | None:

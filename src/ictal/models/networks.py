@@ -11,7 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from ictal.core.errors import IctalError, import_extra, suggest
-from ictal.core.parts import arguments_of, call_maker, find_part
+from ictal.core.plugins import call_factory, find_plugin, parameter_names
 from ictal.core.schema import Config, ModelConfig
 from ictal.models.resnet import ModifiedResNet50
 from ictal.models.stock_networks import (
@@ -78,7 +78,7 @@ def _from_timm(config: ModelConfig, shape: Shape, n_classes: int) -> nn.Module:
 
 def _made(maker: Callable[..., Any], config: ModelConfig, facts: Facts) -> nn.Module:
     """A class or function is given those of our `facts` that it has an argument for, and `model.options`."""
-    network = maker if isinstance(maker, nn.Module) else call_maker(_KEY, config.name, maker, facts, config.options)
+    network = maker if isinstance(maker, nn.Module) else call_factory(_KEY, config.name, maker, facts, config.options)
     if not isinstance(network, nn.Module):
         raise IctalError(f"model.name: {config.name} gives a {type(network).__name__}. It must give a torch module.")
     if config.pretrained is True:
@@ -120,7 +120,7 @@ def _from_code(maker: NetworkLike, config: ModelConfig, shape: Shape, n_classes:
 def make_network(config: ModelConfig, shape: Shape, n_classes: int) -> nn.Module:
     """From pooled planes `[batch, *shape]` to logits."""
     if config.names_code:
-        network = _from_code(find_part(_KEY, config.name), config, shape, n_classes)
+        network = _from_code(find_plugin(_KEY, config.name), config, shape, n_classes)
     elif config.name.startswith("timm/"):
         network = _from_timm(config, shape, n_classes)
     elif config.options:
@@ -168,7 +168,7 @@ def make_waveform_network(config: Config, channels: Sequence[str], n_classes: in
     model = config.model
     maker: NetworkLike
     if model.names_code:
-        maker = find_part(_KEY, model.name)
+        maker = find_plugin(_KEY, model.name)
     elif model.name.startswith("braindecode/"):
         maker = _braindecodes(model.name.removeprefix("braindecode/"))
     else:
@@ -178,7 +178,7 @@ def make_waveform_network(config: Config, channels: Sequence[str], n_classes: in
         )
     facts: Facts = {"n_chans": n_chans, "n_times": config.n_times, "sfreq": config.signal.sfreq}
     facts |= {"n_outputs": n_classes, "n_classes": n_classes, "num_classes": n_classes}
-    if not isinstance(maker, nn.Module) and "chs_info" in arguments_of(maker):
+    if not isinstance(maker, nn.Module) and "chs_info" in parameter_names(maker):
         facts["chs_info"] = _chs_info(channels)
     network = _made(maker, model, facts)
     _check_shapes(network, model.name, (n_chans, config.n_times), n_classes)

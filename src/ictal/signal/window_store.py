@@ -8,7 +8,7 @@ import torch
 
 from ictal.core.files import digest
 from ictal.core.forks import AtHome
-from ictal.core.schema import Config
+from ictal.core.schema import Config, Marker
 from ictal.signal.cache import Cache, Job, Piece
 from ictal.signal.cutting import Cutter, Timeline
 from ictal.signal.labelled import Windows
@@ -114,7 +114,7 @@ def image_jobs(config: Config, windows: Windows, cache: Cache, device_name: str)
         size = windows_per_batch(config, len(cutter.montage.names), device)
         return map(transform, cutter.batches(positions, size))
 
-    settings = [config.transform.model_dump(exclude={"engine"}), config.image.floor]  # both give the same images
+    settings = config.by_dotted_key(only=Marker.IMAGES)
     jobs: dict[int, Job] = {}
     for number, positions in recording_positions(windows).items():
         if not windows.external[number]:

@@ -9,8 +9,8 @@ from torch import Tensor, nn
 
 from ictal.core.errors import IctalError
 from ictal.core.loading import load_config
-from ictal.core.parts import PartName, arguments_of, make_part, require_shape, tried
-from ictal.core.schema import Config
+from ictal.core.plugins import PluginName, build_plugin, parameter_names, require_shape, try_plugin
+from ictal.core.schema import Config, Marker
 from ictal.data.montage import channel_names
 from ictal.detection.card import ModelCard
 from ictal.detection.decision import Decision
@@ -39,11 +39,15 @@ class OwnParts(nn.Module):
         self.extra = None
         self.extra_takes_labels = False
         if name := config.augment.extra:
-            self.extra = make_part("augment.extra", name, {"sfreq": config.signal.sfreq}, config.augment.extra_options)
-            self.extra_takes_labels = "labels" in arguments_of(self.extra)
+            self.extra = build_plugin(
+                "augment.extra", name, {"sfreq": config.signal.sfreq}, config.augment.extra_options
+            )
+            self.extra_takes_labels = "labels" in parameter_names(self.extra)
             contract = f"It must map microvolts [batch, channels, {config.n_times}] to the same; it may take labels."
             eeg = torch.randn(4, 3, config.n_times)
-            result = tried("augment.extra", name, contract, lambda: self.augmented(eeg, torch.arange(4) % n_classes))
+            result = try_plugin(
+                "augment.extra", name, contract, lambda: self.augmented(eeg, torch.arange(4) % n_classes)
+            )
             require_shape("augment.extra", name, contract, result, tuple(eeg.shape))
 
     def augmented(self, eeg: Tensor, labels: Tensor) -> Tensor:
@@ -55,11 +59,11 @@ class OwnParts(nn.Module):
 def _loss(config: Config, n_classes: int) -> Callable[[Tensor, Tensor], Tensor]:
     key, name = "train.loss", config.train.loss or ""
     facts = {"reduction": "none", "n_classes": n_classes, "num_classes": n_classes}
-    loss = make_part(key, name, facts, config.train.loss_options)
+    loss = build_plugin(key, name, facts, config.train.loss_options)
     contract = f"It must map logits [batch, {n_classes}] and labels [batch] to a loss for each window, [batch]."
     logits = torch.randn(5, n_classes, requires_grad=True)
     with torch.enable_grad():
-        losses = tried(key, name, contract, lambda: loss(logits, torch.arange(5) % n_classes))
+        losses = try_plugin(key, name, contract, lambda: loss(logits, torch.arange(5) % n_classes))
     require_shape(key, name, contract, losses, (5,))
     if not getattr(losses, "requires_grad", False):
         raise IctalError(f"{key}: {name} has no gradient. Compute it from the logits with torch.")
@@ -73,7 +77,7 @@ def own_callbacks(config: Config) -> list[Callback]:
         raise IctalError(f"train.callback_options: {strays[0]} is not among train.callbacks. Give each by its name.")
     callbacks = []
     for name in config.train.callbacks:
-        callbacks.append(make_part("train.callbacks", name, {}, options.get(name, {})))
+        callbacks.append(build_plugin("train.callbacks", name, {}, options.get(name, {})))
         if not isinstance(callbacks[-1], Callback):
             raise IctalError(f"train.callbacks: {name} is no callback. It must be a subclass of lightning.Callback.")
     return callbacks
@@ -90,7 +94,7 @@ def with_network(config: Config, network: NetworkLike | None) -> Config:
         raise IctalError("This config works on features, so it has no network over planes. Use one such as detection.")
     if network is not None and not callable(network):
         raise IctalError(f"network is a {type(network).__name__}. Pass a torch module, or a name as model.name.")
-    return fitted_to_init(config if network is None else load_config(config, {"model.name": PartName.of(network)}))
+    return fitted_to_init(config if network is None else load_config(config, {"model.name": PluginName.of(network)}))
 
 
 def blank_card(config: Config) -> ModelCard:
@@ -150,11 +154,7 @@ def require_same_input(ours: Config, theirs: Config, is_training: bool, whose: s
     """The module and its data each have a config, and a difference could otherwise pass in silence."""
 
     def inputs(config: Config) -> dict[str, object]:
-        signal = config.signal.model_dump(include={"sfreq", "notch", "bandpass"})
-        values = {f"signal.{key}": value for key, value in signal.items()}
-        values |= {"windows.length_s": config.windows.length_s, "windows.step_s": config.windows.step_s}
-        values |= {"task.name": config.task.name, "features": config.features}
-        values |= {"model.input": config.model.input, "transform.with_baseline": config.transform.with_baseline}
+        values = config.by_dotted_key(only=Marker.WINDOWS) | {"features": config.features}
         if config.baseline_bins:
             values["windows.memory"] = config.windows.memory
         if config.uses_waveform:
@@ -162,7 +162,7 @@ def require_same_input(ours: Config, theirs: Config, is_training: bool, whose: s
         if is_training:
             values["augment"] = "of the signal" if config.augment.changes_signal else "of the images"
         if whose != "its data" or not config.augment.changes_signal:  # the cache may hold images
-            values |= {"transform": config.transform, "image.floor": config.image.floor}
+            values |= config.by_dotted_key(only=Marker.IMAGES)
         return values
 
     for key, value in inputs(ours).items():

@@ -14,7 +14,7 @@ from torch import Tensor, nn
 from ictal.core.errors import IctalError
 from ictal.core.files import PathLike
 from ictal.core.loading import ConfigLike, Overrides, load_config
-from ictal.core.parts import PartName, find_part
+from ictal.core.plugins import PluginName, find_plugin
 from ictal.core.processes import from_all
 from ictal.core.terminal import log
 from ictal.data.problems import announce
@@ -105,7 +105,7 @@ class Classifier(LightningModule):
         self.config = with_network(load_config(config, overrides), network)
         has_own_forward = type(self).forward is not Classifier.forward
         if type(self) is not Classifier:
-            self.config.train.module = PartName.of(type(self))
+            self.config.train.module = PluginName.of(type(self))
         self.card = blank_card(self.config)
         self.card.has_own_forward = has_own_forward
         self.history: list[dict[str, float]] = []
@@ -464,7 +464,7 @@ class Classifier(LightningModule):
         config = trusted_config(card, path, given, trust_code)
         kind = cls
         if card.has_own_forward and config.train.module:
-            kind = find_part("train.module", config.train.module)
+            kind = find_plugin("train.module", config.train.module)
         module = kind(config)
         module.build_for(
             card.model_copy(update={"config": module.config, "has_own_forward": module.card.has_own_forward})

@@ -8,7 +8,7 @@ from lightning import Trainer
 
 from ictal.core.errors import IctalError
 from ictal.core.files import write_arrays, write_json
-from ictal.core.parts import call_maker, find_part
+from ictal.core.plugins import call_factory, find_plugin
 from ictal.core.processes import is_main_process
 from ictal.core.schema import Config
 from ictal.core.terminal import counted, format_bytes, log
@@ -85,7 +85,7 @@ class FittedNetwork(Fitted):
 
 def _module_class(config: Config) -> type[Classifier]:
     """The user's subclass."""
-    kind = find_part("train.module", config.train.module or "")
+    kind = find_plugin("train.module", config.train.module or "")
     if not (isinstance(kind, type) and issubclass(kind, Classifier)):
         raise IctalError(f"train.module: {config.train.module} must be a subclass of ictal.Classifier.")
     for method in ("test_step", "predict_step", "choose_threshold"):
@@ -118,7 +118,7 @@ class NetworkLearner(Learner):
         config = FoldConfig.model_construct(**dict(with_own_copy_of_network(self.config)), training_seed=seed)
         if not config.train.module:
             return Classifier(config)
-        return call_maker("train.module", config.train.module, _module_class(config), {}, {}, config)
+        return call_factory("train.module", config.train.module, _module_class(config), {}, {}, config)
 
     def _epochs(self, training: Fold) -> Epochs:
         return plan_epochs(self.config, self.windows.labels[training.train], self.hardware.processes)

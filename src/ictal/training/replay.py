@@ -22,7 +22,7 @@ Step = Callable[..., Tensor]  # from a batch's tensors to each window's loss
 
 def why_not_ours(config: Config) -> str | None:
     """The key that brings in code from elsewhere."""
-    for key, name in config.own_parts():
+    for key, name in config.plugins():
         if key not in ("train.optimizer", "train.scheduler", "train.callbacks"):  # those run outside the step
             return f"{key} is {name}"
     return None if config.model.name in ("modified_resnet50", "cnn1d") else f"model.name is {config.model.name}"

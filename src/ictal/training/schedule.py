@@ -10,7 +10,7 @@ from lightning import LightningModule
 from torch.optim.lr_scheduler import LambdaLR, LRScheduler, ReduceLROnPlateau
 
 from ictal.core.errors import IctalError
-from ictal.core.parts import call_maker, find_part
+from ictal.core.plugins import call_factory, find_plugin
 from ictal.core.schema import Config
 from ictal.models.stock_networks import RATE_FACTORS
 from ictal.training.datamodule import DataModule
@@ -50,12 +50,12 @@ def _optimiser(module: LightningModule, config: Config, rate: float) -> torch.op
         is_clipped = module._trainer is not None and module.trainer.gradient_clip_val
         fused = module.device.type in ("cpu", "cuda") and not is_clipped
         options = {"lr": rate, "weight_decay": train.weight_decay, "fused": fused} | train.optimizer_options
-        return call_maker("train.optimizer", "AdamW", torch.optim.AdamW, {}, options, module.parameters())
+        return call_factory("train.optimizer", "AdamW", torch.optim.AdamW, {}, options, module.parameters())
     facts = {"lr": rate, "weight_decay": train.weight_decay}
-    maker = find_part("train.optimizer", train.optimizer)
+    maker = find_plugin("train.optimizer", train.optimizer)
     optimiser = None
     if callable(maker):
-        optimiser = call_maker(
+        optimiser = call_factory(
             "train.optimizer", train.optimizer, maker, facts, train.optimizer_options, module.parameters()
         )
     if not isinstance(optimiser, torch.optim.Optimizer):
@@ -68,10 +68,10 @@ def _optimiser(module: LightningModule, config: Config, rate: float) -> torch.op
 def _own_scheduler(optimiser: torch.optim.Optimizer, config: Config, rate: float, total: int) -> dict[str, Any]:
     name = config.train.scheduler or ""
     facts = {"total_steps": total, "T_max": total, "total_iters": total, "max_lr": rate}
-    maker = find_part("train.scheduler", name)
+    maker = find_plugin("train.scheduler", name)
     scheduler = None
     if callable(maker):
-        scheduler = call_maker("train.scheduler", name, maker, facts, config.train.scheduler_options, optimiser)
+        scheduler = call_factory("train.scheduler", name, maker, facts, config.train.scheduler_options, optimiser)
     if not isinstance(scheduler, LRScheduler):
         raise IctalError(
             f"train.scheduler: {name} must be a class or function from the optimiser to a torch scheduler."

@@ -15,7 +15,7 @@ from sklearn.metrics import roc_curve
 from torch import Tensor, nn
 from torch.utils.tensorboard.summary import hparams
 
-from ictal.core.schema import Config
+from ictal.core.schema import Config, Marker
 from ictal.detection.counting import EventCounter
 from ictal.detection.curve import Curve
 from ictal.detection.decision import Decision
@@ -94,12 +94,9 @@ def _event_metrics(data: DataModule, decision: Decision, rows: np.ndarray, score
 
 
 def hyperparameters(config: Config) -> dict[str, Any]:
-    """By dotted key, each a number, a truth value or text. The `trainer` section may hold a password."""
-    values = {}
-    for key, value in config.by_dotted_key().items():
-        if not key.startswith(("trainer", "cache.")):
-            values[key] = value if isinstance(value, int | float | str) else json.dumps(value)
-    return values
+    """Return the settings for a logger by dotted key, each as a number, a truth value or text."""
+    values = config.by_dotted_key(without=Marker.MACHINE)
+    return {key: value if isinstance(value, int | float | str) else json.dumps(value) for key, value in values.items()}
 
 
 def training_name(folder: Path) -> str:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from ictal.core.errors import IctalError
-from ictal.core.parts import make_part, require_shape, tried
+from ictal.core.plugins import build_plugin, require_shape, try_plugin
 from ictal.core.schema import Config, TransformConfig
 from ictal.transforms.base import Transform, has_cupy_gpu
 from ictal.transforms.coupling import coupling_plane
@@ -32,14 +32,14 @@ class OwnTransform(Transform):
     def __init__(self, config: TransformConfig, sfreq: float, n_times: int) -> None:
         grid = config.model_dump(include={"fmin", "fmax", "n_freqs", "n_frames"})
         super().__init__(sfreq, n_times, engine="torch", **grid)
-        self.part = make_part(_KEY, config.name, {"sfreq": sfreq, "n_times": n_times, **grid}, config.options)
+        self.part = build_plugin(_KEY, config.name, {"sfreq": sfreq, "n_times": n_times, **grid}, config.options)
         self.freqs = np.linspace(config.fmin, config.fmax, config.n_freqs, endpoint=False)
         if len(getattr(self.part, "freqs", ())) == config.n_freqs:
             self.freqs = np.asarray(self.part.freqs, float)
 
         contract = f"It must map signals [n, {n_times}] to power [n, {config.n_freqs}, {config.n_frames}], from 0 up."
         signals = 30 * torch.randn(3, n_times, generator=torch.Generator().manual_seed(0))
-        power = tried(_KEY, config.name, contract, lambda: self.part(signals))
+        power = try_plugin(_KEY, config.name, contract, lambda: self.part(signals))
         require_shape(_KEY, config.name, contract, power, (3, config.n_freqs, config.n_frames))
         if not isinstance(power, Tensor) or power.is_complex() or not (power >= 0).all():
             raise IctalError(f"{_KEY}: {config.name} gives no power; ictal takes the logarithm itself. {contract}")

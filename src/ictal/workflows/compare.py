@@ -12,7 +12,7 @@ import pandas as pd
 from ictal.core.errors import IctalError
 from ictal.core.files import PathLike, digest, plain
 from ictal.core.loading import ConfigLike, Overrides, load_config
-from ictal.core.parts import PartName
+from ictal.core.plugins import PluginName
 from ictal.core.processes import is_main_process
 from ictal.core.schema import Config
 from ictal.core.terminal import counted, each_warning_once, log
@@ -39,7 +39,7 @@ def _folder_name(cell: Mapping[Any, Any]) -> str:
 
 def _as_text_or_number(value: Any) -> Any:
     if callable(value):
-        return str(PartName.of(value))
+        return str(PluginName.of(value))
     value = value.item() if hasattr(value, "item") else value
     return value if value is None or isinstance(value, int | float) else plain(str(value))
 

@@ -82,7 +82,7 @@ def run_folds(learner: Learner, out: Path, only: int | None, overwrite: bool, is
         learner.release()
     if to_do:
         log.info("That took %s", stopwatch)
-    run.given = {key: name for key, name in learner.config.own_parts() if key != "train.callbacks"}
+    run.given = {key: name for key, name in learner.config.plugins() if key != "train.callbacks"}
     wait_for_all()
     return run
 
