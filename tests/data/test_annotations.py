@@ -4,7 +4,7 @@ from helpers import inspected, only, write_brainvision, write_edf
 
 import ictal
 from ictal.cli import main
-from ictal.data.words import Meaning, Vocabulary
+from ictal.data.annotations import Meaning, Vocabulary
 
 WORDS = {
     Meaning.SEIZURE: "seizure|Seizure 2|SZ|sz_foc_ia_m_hyperkinetic|sz_gen_m_tonicClonic|fnsz|TCSZ|absz|Focal seizure|"

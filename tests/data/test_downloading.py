@@ -8,7 +8,7 @@ import pytest
 from helpers import SHARED, needs_real_eeg
 
 import ictal
-from ictal.data import downloading, mirrors
+from ictal.data import downloading
 
 
 class Corpus(BaseHTTPRequestHandler):
@@ -59,8 +59,8 @@ class Clock:
 
 @pytest.fixture
 def clock(monkeypatch):
-    monkeypatch.setattr(mirrors, "time", Clock())
-    return mirrors.time
+    monkeypatch.setattr(downloading, "time", Clock())
+    return downloading.time
 
 
 @pytest.fixture

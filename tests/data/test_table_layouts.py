@@ -8,7 +8,7 @@ from helpers import inspected, only, write_edf
 from openpyxl.styles import Font
 
 import ictal
-from ictal.data import grids
+from ictal.data import tables
 
 START = datetime.datetime(2024, 3, 14, 10)
 ONE, TWO = [[5, 15]], [[2, 6], [12, 18]]
@@ -160,7 +160,7 @@ def test_limits_hold_for_workbooks_and_spare_unrelated_tables(folder, monkeypatc
     assert seizures == ONE and "heart-rate.csv: has no 'file'" in problems
     (folder / "seizures.csv").unlink()
     workbook(folder, one=[["file", "start", "end"], *[["a.edf", 5, 15]] * 12])
-    monkeypatch.setattr(grids, "MAX_ROWS", 10)
+    monkeypatch.setattr(tables, "MAX_ROWS", 10)
     with pytest.raises(ictal.IctalError, match="limit of 10 rows"):
         only(folder)
     with zipfile.ZipFile(folder / "seizures.xlsx", "a", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:

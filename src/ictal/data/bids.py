@@ -11,7 +11,7 @@ import numpy as np
 
 from ictal.core.errors import IctalError, some
 from ictal.core.files import POINTER_PROBLEM, is_pointer
-from ictal.data.annotations import Labels
+from ictal.data.annotations import Labels, suggests_seizure
 from ictal.data.events_file import read_levels
 from ictal.data.layout import Layout
 from ictal.data.montage import canonical, is_eeg
@@ -20,7 +20,6 @@ from ictal.data.people import identify
 from ictal.data.recording import Recording
 from ictal.data.source import INTRACRANIAL, MICROVOLTS, unit_name
 from ictal.data.tables import heading_key, read_table
-from ictal.data.words import suggests_seizure
 
 _DEEPEST = 4  # sub-, ses-, eeg, and the data set's own folder
 _NOT_EEG_TYPES = {

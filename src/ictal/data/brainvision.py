@@ -10,8 +10,7 @@ from typing import Any, NamedTuple
 from ictal.core.errors import IctalError
 from ictal.core.files import POINTER_PROBLEM, is_pointer, read_text, refuse_pointer
 from ictal.data.mne_source import MneSource, read_raw
-from ictal.data.note_files import companion
-from ictal.data.source import MAX_ANNOTATIONS, Event, Segment, require_limits, segments_on_the_clock
+from ictal.data.source import MAX_ANNOTATIONS, Event, Segment, companion, require_limits, segments_on_the_clock
 
 _NEW_SEGMENT = "new segment"
 _NO_MARKERS = "Brain Vision Data Exchange Marker File, Version 1.0\n[Marker Infos]\n"

@@ -12,10 +12,9 @@ from ictal.core.errors import IctalError, some
 from ictal.core.files import POINTER_PROBLEM, is_pointer, read_text
 from ictal.data.annotations import Labels
 from ictal.data.layout import Layout
-from ictal.data.note_files import called
 from ictal.data.people import CHB_MIT, identify
 from ictal.data.recording import Recording
-from ictal.data.source import Event
+from ictal.data.source import Event, called
 from ictal.data.unread import TABLE_SUFFIXES
 
 _START, _END = 32, 33  # WFDB's `[` and `]`

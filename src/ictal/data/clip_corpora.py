@@ -11,11 +11,11 @@ import numpy as np
 from ictal.core.errors import IctalError
 from ictal.core.files import read_text
 from ictal.data.annotations import Labels
-from ictal.data.grids import read_grids
 from ictal.data.layout import Layout
 from ictal.data.opening import read_column
 from ictal.data.recording import Recording
 from ictal.data.source import ArraySource, Event
+from ictal.data.tables import read_grids
 
 _BONN_SFREQ = 173.61
 _UCI_HEADING = re.compile(r"\W*X1\W+X2\W.*\WX178\W+y\W*$", re.IGNORECASE)

@@ -19,10 +19,9 @@ from ictal.data.chbmit import ChbMit
 from ictal.data.clip_corpora import Bonn, BonnSeconds, HauzKhas
 from ictal.data.copies import format_of
 from ictal.data.helsinki import Helsinki
-from ictal.data.identity import name_people
 from ictal.data.label_tables import Tables
 from ictal.data.layout import Layout, Own, absolute, list_files
-from ictal.data.owners import ORIGINS, find_owners
+from ictal.data.owners import ORIGINS, find_owners, name_people
 from ictal.data.people import Person, identify, normal_form
 from ictal.data.problems import note, take_new_problems
 from ictal.data.recording import Recording

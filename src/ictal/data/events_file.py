@@ -13,12 +13,10 @@ from typing import Any
 
 from ictal.core.errors import IctalError
 from ictal.core.files import read_json, read_text, sha256, write_json, write_text
-from ictal.data.annotations import Labels, interpret
-from ictal.data.grids import Row
+from ictal.data.annotations import Labels, Meaning, Vocabulary, interpret
 from ictal.data.headings import SECONDS, parse_heading
 from ictal.data.source import Event
-from ictal.data.tables import Table, cell, read_table
-from ictal.data.words import Meaning, Vocabulary
+from ictal.data.tables import Row, Table, cell, read_table
 
 COPIED_DETECTION = (
     "has a confidence in each row, as a detector's output has; if these are labels, pass --data.use_detections true"

@@ -9,11 +9,10 @@ import numpy as np
 from ictal.core.errors import IctalError
 from ictal.core.files import refuse_pointer
 from ictal.data.annotations import Labels
-from ictal.data.grids import Grid, read_grids
 from ictal.data.layout import Layout
 from ictal.data.recording import Recording
 from ictal.data.source import Event
-from ictal.data.tables import is_empty
+from ictal.data.tables import Grid, is_empty, read_grids
 
 _EXPERTS = "ABC"
 _ANNOTATIONS = re.compile(r"annotations_2017_([ABC])(_fixed)?\.csv", re.IGNORECASE)

@@ -9,15 +9,14 @@ from pathlib import Path, PureWindowsPath
 
 from ictal.core.errors import IctalError, some, suggest
 from ictal.core.files import POINTER_PROBLEM, is_pointer
+from ictal.data.annotations import add_up
 from ictal.data.copies import content_id
-from ictal.data.grids import Grid, Row
 from ictal.data.layout import Layout, Own, absolute
-from ictal.data.note_files import is_note_file
-from ictal.data.opening import is_signal_export
+from ictal.data.opening import is_note_file, is_signal_export
 from ictal.data.people import normal_form
 from ictal.data.recording import Recording
-from ictal.data.reviews import add_up, labels_from_rows
-from ictal.data.seizure_table import SeizureTable, read_seizure_tables
+from ictal.data.seizure_table import SeizureTable, labels_from_rows, read_seizure_tables
+from ictal.data.tables import Grid, Row
 from ictal.data.unread import OLD_WORKBOOKS, TABLE_SUFFIXES, may_list_seizures
 
 _LEVELS_ABOVE = 2  # at which a folder's table is still found from a part of that folder

@@ -9,7 +9,7 @@ from pathlib import Path
 
 from ictal.core.files import POINTER_PROBLEM, decode, is_pointer, natural_key
 from ictal.core.schema import DataConfig
-from ictal.data.annotations import Labels, own_labels
+from ictal.data.annotations import Labels, Vocabulary, add_up, own_labels
 from ictal.data.edf import holds_only_annotations, is_own_edf
 from ictal.data.events_file import (
     COPIED_DETECTION,
@@ -19,15 +19,12 @@ from ictal.data.events_file import (
     is_detection,
     read_events,
 )
-from ictal.data.identity import corpus_of
 from ictal.data.montage import is_eeg
-from ictal.data.note_files import is_note_file, read_notes
-from ictal.data.opening import is_eeg_file, later_parts, why_unreadable
+from ictal.data.opening import is_eeg_file, is_note_file, later_parts, read_notes, why_unreadable
+from ictal.data.people import corpus_of
 from ictal.data.recording import Recording, open_recording
-from ictal.data.reviews import add_up
 from ictal.data.times import PAUSE_PROBLEM, Clock
 from ictal.data.unread import may_hold_annotations, named_after
-from ictal.data.words import Vocabulary
 
 _BUNDLES = (".mff", ".mefd")  # formats that are folders
 Levels = Mapping[str, Mapping[str, str]]

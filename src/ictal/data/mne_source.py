@@ -3,11 +3,13 @@
 import io
 import math
 import re
+import shutil
 import struct
+import tempfile
 import threading
 import warnings
-from collections.abc import Mapping, Sequence
-from contextlib import redirect_stdout
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager, redirect_stdout
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
@@ -16,8 +18,6 @@ import numpy as np
 
 from ictal.core.errors import IctalError, import_extra, some
 from ictal.core.files import refuse_pointer
-from ictal.data import mne_source as neuroscan
-from ictal.data.note_files import under_names
 from ictal.data.source import (
     INTRACRANIAL,
     MICROVOLTS,
@@ -176,7 +176,7 @@ class MneSource(Source):
         marks = [event for event in self._events() if event.label.lower().startswith(self._break_labels)]
         breaks = [math.ceil(mark.start_s * self.sfreq - 0.25) for mark in marks]
         if path and type(self.raw).__name__ == "RawCNT":
-            breaks += neuroscan.read_breaks(path, len(self.signals), int(self.raw.n_times))
+            breaks += read_breaks(path, len(self.signals), int(self.raw.n_times))
         return breaks
 
     @staticmethod
@@ -214,3 +214,15 @@ class MneSource(Source):
         for fill_first, fill_stop in self._filled:
             samples[:, max(0, fill_first - first) : max(0, fill_stop - first)] = np.nan
         return samples
+
+
+@contextmanager
+def under_names(files: Mapping[str, Path]) -> Iterator[Path]:
+    """A temporary folder in which each of the `files` goes by its key, for a reader that insists on those names."""
+    with tempfile.TemporaryDirectory() as folder:
+        for name, path in files.items():
+            try:
+                Path(folder, name).symlink_to(path.absolute())
+            except OSError:  # Windows lets few users make links
+                shutil.copy(path, Path(folder, name))
+        yield Path(folder)

@@ -8,8 +8,7 @@ from typing import BinaryIO
 import numpy as np
 
 from ictal.data.mne_source import MneSource, read_with_companions
-from ictal.data.note_files import companion
-from ictal.data.source import require_limits, segments_on_the_clock
+from ictal.data.source import companion, require_limits, segments_on_the_clock
 
 _CONTROL_BLOCK_AT = 0x92
 _BLOCK_COUNT_AT = 17

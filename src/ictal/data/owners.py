@@ -11,7 +11,8 @@ from dataclasses import dataclass, field
 from pathlib import Path, PurePosixPath
 
 from ictal.core.errors import some
-from ictal.data.people import identify, loose_form, normal_form
+from ictal.data.people import DESCRIPTION_FILE, distinct_names, identify, loose_form, normal_form
+from ictal.data.recording import Recording
 
 # The kinds of clue, the most trusted first.
 ORIGINS = {"table": "the table", "name": "file names", "folder": "folders", "header": "EDF+ headers"}
@@ -214,3 +215,50 @@ def find_owners(table: Mapping[str, str | None], codes: Mapping[str, str], root:
         owners.patients[path] = folder
         owners.origins[path] = "folders alone"
     return owners
+
+
+HOW_TO_NAME = (
+    "Write 'ictal inspect DATA --to recordings.csv', fill in its patients, and give it as --data.table; "
+    "or say what names them: --data.patients_from folder, name or header"
+)
+
+
+def doubt_about_patients(recordings: Sequence[Recording]) -> str:
+    """Why they cannot be split by patient; empty if all their patients are known."""
+    doubt = next((recording.patient_doubt for recording in recordings if recording.patient_doubt), "")
+    unknown = [recording.name for recording in recordings if not recording.patient]
+    return doubt or (f"none is known for {some(unknown, 3)}" if unknown else "")
+
+
+def describe_patients(recordings: Sequence[Recording]) -> str:
+    """A few of them, and where they came from."""
+    named = [recording for recording in recordings if recording.patient]
+    if not named:
+        return "unknown"
+    origins = dict.fromkeys(recording.patient_origin or "Python" for recording in named)
+    text = f"{some(dict.fromkeys(recording.patient for recording in named), 4)}, from {' and '.join(origins)}"
+    if len(named) < len(recordings):
+        text += f"; unknown for {len(recordings) - len(named)} of {len(recordings)} recordings"
+    if doubt := doubt_about_patients(named):
+        text += f"; in doubt, as {doubt}"
+    return text
+
+
+def name_people(recordings: Sequence[Recording]) -> list[str]:
+    """Give each person one `patient` name of their own. Returns a problem for namesakes who were told apart."""
+    named = [recording for recording in recordings if recording.patient]
+    given = [str(recording.patient) for recording in named]
+    chosen = distinct_names(given, [recording.person for recording in named])
+
+    people_by_name = defaultdict(set)
+    for recording, before, after in zip(named, given, chosen, strict=True):
+        recording.patient = after
+        if "/" in after:
+            people_by_name[before].add(after)
+    namesakes = [" and ".join(sorted(people)) for people in people_by_name.values() if len(people) > 1]
+    if not namesakes:
+        return []
+    return [
+        f"namesakes in different corpora are taken for different people: {some(namesakes, 3)}. "
+        f"If they are the same, give their {DESCRIPTION_FILE} files the same Name"
+    ]

@@ -1,13 +1,17 @@
 """Who a recording is of. A name alone does not say: one person has several, and two people may share one."""
 
+import json
 import re
 import unicodedata
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
 from decimal import Decimal
+from itertools import islice
+from pathlib import Path
 from typing import NamedTuple
 
-from ictal.core.files import digest
+from ictal.core.errors import IctalError
+from ictal.core.files import digest, read_text
 
 CHB_MIT, SIENA, TUSZ = "CHB-MIT", "Siena", "TUSZ"
 # What the originals put before a patient's two digits. SzCORE's copies leave it out.
@@ -121,3 +125,49 @@ def distinct_names(names: Sequence[str], people: Sequence[Person]) -> list[str]:
         if uses[normal_form(name)] > 1 and person.corpus:
             chosen[person] = f"{person.corpus}/{name}"
     return [chosen[person] for person in people]
+
+
+DESCRIPTION_FILE = "dataset_description.json"
+_DEEPEST = 4  # eeg, ses-, sub-, and the data set's own folder
+# By their names and DOIs, as the originals and SzCORE's copies give them.
+_KNOWN = {
+    CHB_MIT: r"chb.?mit|10\.13026/c2k01r",
+    SIENA: r"siena.scalp|bids.siena|^siena(.eeg|.clips)?\s*$|10\.13026/5d4a-j060",
+    TUSZ: r"\btusz\b|bids.tuh\b|\btuh\b.*seizure",
+}
+_PLACEHOLDERS = ("", "n/a", "[unspecified]", "todo")
+
+
+def _known_corpus(text: str) -> str:
+    """The corpus that a name or a DOI points to; empty if none."""
+    for corpus, pattern in _KNOWN.items():
+        if re.search(pattern, text, re.IGNORECASE):
+            return corpus
+    return ""
+
+
+def _described_corpus(description: Path) -> str:
+    """The corpus that a `dataset_description.json` names."""
+    try:
+        fields = json.loads(read_text(description))
+        name = str(fields.get("Name", "")).strip()
+        origins = [fields.get(key, "") for key in ("DatasetDOI", "SourceDatasets")]
+    except (IctalError, ValueError, AttributeError):  # the recordings can be read without it
+        return ""
+    known = _known_corpus(name) or _known_corpus(str(origins))
+    if known or name.lower() in _PLACEHOLDERS:
+        return known
+    return name
+
+
+def corpus_of(folder: Path) -> str:
+    """The corpus of the files in `folder`: by the nearest description, else by a folder's name. Empty if unknown."""
+    folder = folder.absolute()
+    around = list(islice([folder, *folder.parents], _DEEPEST))
+    for candidate in around:
+        if (candidate / DESCRIPTION_FILE).is_file():
+            return _described_corpus(candidate / DESCRIPTION_FILE)
+    for candidate in around:
+        if candidate.name.startswith("sub-"):
+            return _known_corpus(candidate.parent.name)
+    return ""

@@ -10,12 +10,11 @@ from typing import Any
 import numpy as np
 
 from ictal.core.errors import IctalError
-from ictal.data.annotations import Labels, merge_overlaps, own_labels
+from ictal.data.annotations import Labels, Vocabulary, merge_overlaps, own_labels
 from ictal.data.mne_source import MneSource
 from ictal.data.opening import open_source
 from ictal.data.people import TUSZ, Person, identify
 from ictal.data.source import MICROVOLTS, ArraySource, Event, Signal, Source
-from ictal.data.words import Vocabulary
 
 Spans = Sequence[tuple[float, float]]
 

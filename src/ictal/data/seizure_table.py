@@ -8,13 +8,11 @@ from functools import cached_property
 from pathlib import Path
 
 from ictal.core.errors import IctalError, some
-from ictal.data.annotations import Labels
-from ictal.data.grids import Grid, Row, read_grids
+from ictal.data.annotations import ALL_TIME, OPEN, Labels, Meaning, Vocabulary, interpret, without
 from ictal.data.headings import UNITS, Column, Slot, find_slots, parse_heading
 from ictal.data.source import Event
-from ictal.data.tables import Table, cell, heading_key, table_in
+from ictal.data.tables import Grid, Row, Table, cell, heading_key, read_grids, table_in
 from ictal.data.times import Clock, RowTimes, time_in
-from ictal.data.words import Meaning, Vocabulary
 
 _FILE = (
     "file", "filename", "recording", "path", "filepath", "edf", "edffile", "record", "edffilename", "edfname",
@@ -27,7 +25,6 @@ _COUNT = ("numberofseizures", "numberofseizuresinfile", "nseizures", "numseizure
 _FLAGS = dict.fromkeys(("1", "yes", "y", "true", "x"), True) | dict.fromkeys(("0", "no", "n", "false"), False)
 _NUMBERING = re.compile(r"(?:#|no\.? ?|e|event ?)?\d+[a-z]?", re.IGNORECASE)
 _ESCAPE = re.compile(r"^'(?=[=+\-@'])")  # it keeps a spreadsheet from taking a name for a formula
-OPEN = "unreviewed"
 LOOKS_LIKE_TIME = re.compile(r"[\d\s.,:/TZ-]*\d\s*[a-zµ]{0,7}\.?", re.IGNORECASE)
 
 
@@ -258,3 +255,28 @@ def read_seizure_tables(path: Path, with_own_output: bool = False) -> tuple[list
     if is_workbook or not others:
         return tables, others
     return tables, [max(others, key=_n_cells)]  # a text file was read with each delimiter, of which one fits best
+
+
+def labels_from_rows(rows: Sequence[tuple[SeizureTable, Row]], clock: Clock, vocabulary: Vocabulary) -> Labels:
+    """A row without times is about the whole file. `unreviewed` is all the time of which the rows say nothing."""
+    noted = Labels()
+    events = []
+    types = {}  # by onset, where a column of their own gives them
+    for table, row in rows:
+        for event in table.events_of(row, clock, vocabulary, noted):
+            events.append(event)
+            types[event.start_s] = table.type_in(row)
+    labels = interpret([own for own in events if own.label != OPEN], vocabulary, lists_seizures=True)
+    seizures = [own._replace(label=types.get(own.start_s) or own.label) for own in labels.seizures or []]
+
+    counted, where = max((table.counted_in(row), table.table.where) for table, row in rows)
+    if not events and counted:
+        noted.doubts.append(f"{where} counts {counted} seizure(s) in it, but gives no times")
+    elif len(seizures) < counted and len(rows) == 1:
+        noted.problems.append(f"{where} counts {counted} seizures in it, but gives the times of {len(events)}")
+
+    unreviewed = [event for event in events if event.label == OPEN]
+    if any(table.is_partly_reviewed(row) for table, row in rows):
+        unreviewed += without([ALL_TIME], events)
+    doubts = labels.doubts + noted.doubts
+    return Labels(seizures, labels.ignored, noted.problems, doubts, True, unreviewed=without(unreviewed, seizures))

@@ -5,6 +5,7 @@ from abc import ABC, abstractmethod
 from bisect import bisect_left, bisect_right
 from collections.abc import Mapping, Sequence
 from datetime import datetime
+from functools import lru_cache
 from itertools import pairwise
 from pathlib import Path
 from types import MappingProxyType
@@ -200,3 +201,29 @@ class ArraySource(Source):
 
     def read(self, picks: Sequence[int], first: int, stop: int) -> np.ndarray:
         return self.data[list(picks), first:stop]
+
+
+@lru_cache(maxsize=8)
+def _by_lower_case(folder: Path, changed_ns: int) -> dict[str, str]:
+    """Listed once for all of a folder's files, and again when it has changed."""
+    return {path.name.lower(): path.name for path in sorted(folder.iterdir(), reverse=True)}
+
+
+def called(folder: Path, name: str) -> Path | None:
+    """The file of this name in any letter case, though it may be a link to nothing."""
+    exact = folder / name
+    if exact.is_file() or exact.is_symlink():
+        return exact
+    found = _by_lower_case(folder.absolute(), folder.stat().st_mtime_ns).get(name.lower())
+    return folder / found if found else None
+
+
+def companion(path: Path, suffix: str, named: str = "") -> Path | None:
+    """The file that shares its stem, or else the one that its header has `named`.
+
+    In that order, as files are often renamed or copied while their header keeps the old names.
+    """
+    found = called(path.parent, path.stem + suffix)
+    if found or not named:
+        return found
+    return called(path.parent, named.replace("\\", "/"))

@@ -6,10 +6,9 @@ from dataclasses import dataclass
 from datetime import datetime, timedelta
 from typing import NamedTuple
 
-from ictal.data.grids import Row
 from ictal.data.headings import SECONDS, UNITS, Column
 from ictal.data.source import Event, Source, may_be_placeholder
-from ictal.data.tables import Table, cell
+from ictal.data.tables import Row, Table, cell
 
 _DAY = 86400
 _SERIAL_ZERO = datetime(1899, 12, 30)

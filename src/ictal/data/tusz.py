@@ -4,13 +4,12 @@ from pathlib import Path
 
 from ictal.core.errors import IctalError
 from ictal.core.files import POINTER_PROBLEM, is_pointer, read_text
-from ictal.data.annotations import Labels, interpret
+from ictal.data.annotations import Labels, Meaning, interpret
 from ictal.data.layout import Layout
 from ictal.data.people import TUSZ
 from ictal.data.recording import Recording
 from ictal.data.source import Event
 from ictal.data.tables import cell, read_table
-from ictal.data.words import Meaning
 
 _SUFFIXES = (".csv_bi", ".tse_bi", ".tse", ".csv")  # the last two name each seizure's type
 

@@ -5,12 +5,11 @@ from collections import defaultdict
 from collections.abc import Sequence
 from pathlib import Path
 
+from ictal.data.annotations import suggests_seizure
 from ictal.data.edf import holds_only_annotations, is_own_edf
-from ictal.data.grids import WORKBOOKS, Grid
 from ictal.data.headings import parse_heading
 from ictal.data.seizure_table import LOOKS_LIKE_TIME
-from ictal.data.tables import heading_key
-from ictal.data.words import suggests_seizure
+from ictal.data.tables import WORKBOOKS, Grid, heading_key
 
 TABLE_SUFFIXES = (".csv", ".tsv", *WORKBOOKS)
 OLD_WORKBOOKS = (".xls", ".ods", ".numbers")

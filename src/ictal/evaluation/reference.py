@@ -8,7 +8,7 @@ from ictal.core.errors import IctalError, some
 from ictal.core.files import is_pointer
 from ictal.core.schema import DataConfig
 from ictal.core.terminal import log
-from ictal.data.annotations import Labels
+from ictal.data.annotations import Labels, Vocabulary
 from ictal.data.bids import is_raw
 from ictal.data.dataset import (
     NoRecordingError,
@@ -26,13 +26,11 @@ from ictal.data.events_file import (
     mirrored_events,
     read_events,
 )
-from ictal.data.identity import corpus_of
 from ictal.data.layout import list_files
 from ictal.data.opening import is_eeg_file
-from ictal.data.people import Person, distinct_names, identify
+from ictal.data.people import Person, corpus_of, distinct_names, identify
 from ictal.data.source import MAX_DURATION_S, Event
 from ictal.data.timeline import place
-from ictal.data.words import Vocabulary
 
 
 @dataclass

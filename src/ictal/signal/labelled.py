@@ -14,8 +14,8 @@ from ictal.core.terminal import log
 from ictal.data.copies import find_copies, fingerprint, format_of, seen_among
 from ictal.data.dataset import Data, Dataset, load_dataset, refuse_unreadable, select_patients
 from ictal.data.facts import Postictal, RecordingFacts, describe_recordings, postictal_spans
-from ictal.data.identity import doubt_about_patients
 from ictal.data.montage import montage_problems
+from ictal.data.owners import doubt_about_patients
 from ictal.data.people import Person, known_among, normal_form
 from ictal.data.problems import note
 from ictal.data.recording import Recording

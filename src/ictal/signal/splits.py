@@ -10,7 +10,7 @@ import numpy as np
 from ictal.core.errors import IctalError, some
 from ictal.core.schema import Config
 from ictal.core.terminal import log
-from ictal.data.identity import HOW_TO_NAME
+from ictal.data.owners import HOW_TO_NAME
 from ictal.data.timeline import ranks_in_time
 from ictal.signal.groups import Groups
 from ictal.signal.labelled import Windows

@@ -9,15 +9,14 @@ from ictal.core.files import PathLike, refuse_existing
 from ictal.core.loading import ConfigLike, Overrides, load_config
 from ictal.core.schema import SignalConfig, WindowsConfig
 from ictal.core.terminal import format_hours, format_share, format_table, progress
+from ictal.data.annotations import OPEN
 from ictal.data.copies import find_copies
 from ictal.data.dataset import Data, Dataset, load_dataset, select_patients
-from ictal.data.identity import HOW_TO_NAME, describe_patients, doubt_about_patients
 from ictal.data.layout import absolute
 from ictal.data.montage import Montage, montage_of, montage_problems
-from ictal.data.owners import ORIGINS
+from ictal.data.owners import HOW_TO_NAME, ORIGINS, describe_patients, doubt_about_patients
 from ictal.data.problems import grouped, note
 from ictal.data.recording import Recording
-from ictal.data.seizure_table import OPEN
 from ictal.data.source import INTRACRANIAL, Event
 from ictal.data.timeline import find_timelines, has_known_times
 from ictal.signal.cutting import Cutter

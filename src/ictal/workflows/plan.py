@@ -6,7 +6,7 @@ import numpy as np
 
 from ictal.core.errors import some
 from ictal.core.terminal import counted, format_hours, format_table, log
-from ictal.data.identity import describe_patients
+from ictal.data.owners import describe_patients
 from ictal.detection.curve import Budget
 from ictal.signal.labelled import Windows
 from ictal.signal.splits import DESCRIPTIONS, SHARED_VALIDATION, Splitter

@@ -14,11 +14,11 @@ from ictal.core.errors import IctalError, some
 from ictal.core.files import PathLike, plain
 from ictal.core.loading import Overrides, load_config
 from ictal.core.terminal import counted, format_hours, format_share, format_table, log
+from ictal.data.annotations import Vocabulary
 from ictal.data.events_file import EventsFile, mark_of, read_events, read_predictor, read_unscored
 from ictal.data.facts import Postictal, RecordingFacts
 from ictal.data.source import MAX_DURATION_S, Event
 from ictal.data.spans import as_spans, merged
-from ictal.data.words import Vocabulary
 from ictal.detection import szcore
 from ictal.detection.counting import EventCounter, ScoredRecording
 from ictal.detection.coverage import Unscored
