@@ -29,6 +29,7 @@ from ictal.detection.decision import Decision
 from ictal.detection.events import smooth
 from ictal.detection.threshold import Validation
 from ictal.signal.labelled import Windows
+from ictal.signal.splits import SPLITS
 
 BUDGETS = (24, 8)  # false alarms a day, in everyone's hours together
 _GROUPS = 4
@@ -100,7 +101,7 @@ def decided(fold: Fold, config: Config) -> Iterator[Scored]:
     """The fold's recordings, each measured from a threshold that other people chose."""
     for people in _groups(fold):
         is_other = ~np.isin(fold.windows.patient_of(fold.rows), people)
-        validation = Validation(config, "pid", fold.windows, fold.rows[is_other], fold.probabilities[is_other])
+        validation = Validation(config, SPLITS["pid"], fold.windows, fold.rows[is_other], fold.probabilities[is_other])
         decision = validation.choose()
         for own in fold.recordings:
             if own.patient in people or own.source == REAL_SLEEP:

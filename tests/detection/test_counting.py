@@ -13,6 +13,7 @@ from ictal.detection.coverage import find_unscored
 from ictal.detection.decision import Decision
 from ictal.detection.events import form_events
 from ictal.detection.szcore import Counts
+from ictal.signal.splits import SPLITS
 
 EVERY_10_S = Decision(step_s=10)
 
@@ -84,9 +85,9 @@ def test_unscored_spans_are_gaps_and_ends_of_a_second_or_more():
 
 def test_a_part_of_a_recording_answers_for_its_own_time_and_seizures():
     about, starts = facts("a", 1000, [(10, 20), (290, 320), (900, 950)]), np.arange(300.0, 500, 10)
-    assert window_scores.tested_span(about, starts, starts + 10, 10, "pid") == (0, 1000)
-    assert window_scores.tested_span(about, starts + 495, starts + 505, 10, "time") == (795, 1000)
-    assert window_scores.tested_span(about, starts + 490, starts + 500, 10, "all") == (790, 990)
+    assert window_scores.tested_span(about, starts, starts + 10, 10, SPLITS["pid"]) == (0, 1000)
+    assert window_scores.tested_span(about, starts + 495, starts + 505, 10, SPLITS["time"]) == (795, 1000)
+    assert window_scores.tested_span(about, starts + 490, starts + 500, 10, SPLITS["all"]) == (790, 990)
     part = ScoredRecording(about, (300, 500), Postictal([], []), starts, starts + 10, starts * 0, [])
     assert part.seizures.tolist() == [[300, 320]] and part.length_s == 200
 

@@ -7,6 +7,7 @@ import ictal
 from ictal.detection.curve import Budget
 from ictal.detection.threshold import Validation
 from ictal.signal.labelled import load_windows
+from ictal.signal.splits import SPLITS
 
 
 @pytest.fixture
@@ -19,7 +20,7 @@ def cut(cohort):
         windows = load_windows(config, cohort)
         rows = np.arange(len(windows.table))
         scores = expit(1.5 + np.where(windows.labels == 1, 2, -2))
-        chosen = Validation(config, split, windows, rows, np.stack([1 - scores, scores], axis=1)).choose()
+        chosen = Validation(config, SPLITS[split], windows, rows, np.stack([1 - scores, scores], axis=1)).choose()
         return (logit(chosen.threshold) - chosen.intercept) / chosen.slope
 
     return choose
@@ -53,7 +54,9 @@ def choose(ward, lift=0, **settings):
     config = ictal.load_config("detection", {"signal.min_channels": 1, "windows.train_shifts": 1} | settings)
     windows = load_windows(config, ward)
     scores = expit(np.random.default_rng(0).normal(size=len(windows.table)) * 2 - 4 + 9 * windows.labels + lift)
-    validation = Validation(config, "pid", windows, np.arange(len(scores)), np.stack([1 - scores, scores], axis=1))
+    validation = Validation(
+        config, SPLITS["pid"], windows, np.arange(len(scores)), np.stack([1 - scores, scores], axis=1)
+    )
     return validation.choose(), validation.curve(validation.choose())
 
 
@@ -83,5 +86,5 @@ def test_flagging_everything_is_not_the_best_event_f1():
     windows = load_windows(config, clips)
     rows = np.arange(len(windows.table))
     scores = np.where((windows.labels == 1) & (windows.patient_of(rows) != "p0"), 0.9, 0.1)
-    decision = Validation(config, "pid", windows, rows, np.stack([1 - scores, scores], axis=1)).choose()
+    decision = Validation(config, SPLITS["pid"], windows, rows, np.stack([1 - scores, scores], axis=1)).choose()
     assert 0.1 < decision.threshold < 0.9

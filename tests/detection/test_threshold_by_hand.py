@@ -8,6 +8,7 @@ from scipy.special import expit, logit
 import ictal
 from ictal.detection.threshold import Validation, ordinary_hours, usable_budget
 from ictal.signal.labelled import load_windows
+from ictal.signal.splits import SPLITS
 
 PLAIN = {"signal.min_channels": 1, "windows.length_s": 10, "decision.calibrate": False}
 
@@ -26,7 +27,7 @@ def validation(scores, settings, count=2, split="pid"):
     """Each person has these `scores` for windows of 10 s, and a seizure in windows 30 to 33."""
     config, windows = people(count, 10 * len(scores), [(300, 340)], settings)
     scores = np.tile(scores, count)
-    return Validation(config, split, windows, np.arange(len(scores)), np.stack([1 - scores, scores], axis=1))
+    return Validation(config, SPLITS[split], windows, np.arange(len(scores)), np.stack([1 - scores, scores], axis=1))
 
 
 def two_levels(background, seizure, length=100):
@@ -64,7 +65,7 @@ def test_pooled_windows_form_no_events():
 def test_one_class_chooses_nothing():
     config, windows = people(2, 100, [], {"decision.smoothing": [3]})
     for split, smoothing in (("pid", 3), ("pcd", 1)):
-        chosen = Validation(config, split, windows, np.arange(20), np.full((20, 2), 0.5)).choose()
+        chosen = Validation(config, SPLITS[split], windows, np.arange(20), np.full((20, 2), 0.5)).choose()
         assert (chosen.chosen_by, chosen.smoothing) == ("default", smoothing)
 
 
@@ -83,7 +84,7 @@ def test_one_class_chooses_nothing():
 def test_when_a_budget_applies_to_one_quiet_hour(settings, split, applies):
     config, windows = people(2, 1800, [], {"decision.false_alarms_per_day": 24})
     rows = np.arange(360)
-    assert bool(usable_budget(ictal.load_config(config, settings), split, windows, rows)) == applies
+    assert bool(usable_budget(ictal.load_config(config, settings), SPLITS[split], windows, rows)) == applies
     assert (ordinary_hours(config, windows, rows), ordinary_hours(config, windows, rows[:0])) == (1, 0)
 
 
@@ -131,7 +132,7 @@ def test_the_prior_needs_two_patients(count, trust):
 
 def test_there_is_no_curve_without_ordinary_eeg():
     config, windows = people(1, 100, [(20, 60)], {})
-    after_a_seizure = Validation(config, "pid", windows, np.arange(2, 10), np.full((8, 2), 0.5))
+    after_a_seizure = Validation(config, SPLITS["pid"], windows, np.arange(2, 10), np.full((8, 2), 0.5))
     assert after_a_seizure.curve(after_a_seizure.choose()) is None
 
 

@@ -5,7 +5,7 @@ import pytest
 
 import ictal
 from ictal.signal.labelled import load_windows
-from ictal.signal.splits import Splitter
+from ictal.signal.splits import make_split
 
 
 @pytest.fixture(scope="module")
@@ -23,8 +23,8 @@ def data(tmp_path_factory):
 def split(data, name, folds=None, test_data=None):
     config = ictal.load_config({"windows.train_shifts": 3, "split.folds": folds})
     windows = load_windows(config, data, test_data)
-    splitter = Splitter(windows, config, name)
-    return windows, [splitter.fold(index) for index in range(len(splitter.tests))]
+    split = make_split(windows, config, name)
+    return windows, [split.fold(index) for index in range(len(split.tests))]
 
 
 def samples(windows, rows):
@@ -88,7 +88,7 @@ def test_a_patient_in_both_data_sets_does_not_train(data):
 )
 def test_inner_folds_validate_all_of_the_training_side_and_none_of_the_test(data, name, patient):
     windows, folds = split(data / patient, name, 2 if name == "pid" else None)
-    inner = Splitter(windows, ictal.load_config({}), name).inner_folds(folds[0])
+    inner = make_split(windows, ictal.load_config({}), name).inner_folds(folds[0])
     scored = windows.table["scored"].to_numpy()
     assert (
         sorted(np.concatenate([part.validation for part in inner])) == folds[0].refit[scored[folds[0].refit]].tolist()

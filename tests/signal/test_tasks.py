@@ -8,7 +8,7 @@ import ictal
 from ictal.core.schema import TaskConfig
 from ictal.data.source import Event
 from ictal.signal.labelled import load_windows
-from ictal.signal.tasks import Detection, Prediction, SleepStaging
+from ictal.signal.tasks import SeizureDetection, SeizurePrediction, SleepStaging
 
 PREDICTION = TaskConfig(name="prediction", preictal_s=200, horizon_s=100, postictal_s=200, interictal_gap_s=400)
 
@@ -25,29 +25,29 @@ def labels(task, index, seconds, length):
 
 
 def test_detection_labels_by_overlap():
-    task = Detection(TaskConfig(), [recording(50, [(7, 26), (41, 42)])])
+    task = SeizureDetection(TaskConfig(), [recording(50, [(7, 26), (41, 42)])])
     assert labels(task, 0, 50, 5) == "0111100010"
-    strict = Detection(ictal.load_config({"task.min_overlap": 0.8}).task, [recording(50, [(7, 26), (41, 42)])])
+    strict = SeizureDetection(ictal.load_config({"task.min_overlap": 0.8}).task, [recording(50, [(7, 26), (41, 42)])])
     assert labels(strict, 0, 50, 5) == "0011100010"
 
 
 def test_background_from_a_set_time_before_an_onset():
-    task = Detection(TaskConfig(before_onset_s=(20, 40)), [recording(80, [(50, 60)])])
+    task = SeizureDetection(TaskConfig(before_onset_s=(20, 40)), [recording(80, [(50, 60)])])
     assert labels(task, 0, 80, 10) == "x00xx1xx"
 
 
 def test_prediction_measures_across_files():
-    task = Prediction(PREDICTION, [recording(1000, []), recording(1000, [(100, 150)], start_s=1000)])
+    task = SeizurePrediction(PREDICTION, [recording(1000, []), recording(1000, [(100, 150)], start_s=1000)])
     assert (labels(task, 0, 1000, 100), labels(task, 1, 1000, 100)) == ("0000000x11", "xxxxxx0000")
 
 
 def test_anonymised_times_give_no_distance_between_files():
-    task = Prediction(PREDICTION, [recording(1000, []), recording(1000, [(100, 150)])])
+    task = SeizurePrediction(PREDICTION, [recording(1000, []), recording(1000, [(100, 150)])])
     assert labels(task, 0, 1000, 100) == "xxxx00xxxx" and task.untimed == ["p"]
 
 
 def test_only_the_first_seizure_of_a_cluster_has_a_preictal_span():
-    task = Prediction(PREDICTION, [recording(1500, [(700, 710), (800, 810)])])
+    task = SeizurePrediction(PREDICTION, [recording(1500, [(700, 710), (800, 810)])])
     assert labels(task, 0, 1500, 100) == "000x11xxxxxxx00"
 
 

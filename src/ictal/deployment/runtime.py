@@ -26,6 +26,7 @@ from ictal.detection.card import METADATA_KEY, STARTER, ModelCard
 from ictal.detection.decision import Decision
 from ictal.detection.scanning import Model
 from ictal.signal.cutting import Cutter
+from ictal.signal.tasks import task_of
 
 STARTER_NOTICE = (
     "Using the starter model: it has seen seizure clips, awake EEG and made-up sleep, and is not for clinical use. "
@@ -93,7 +94,7 @@ class OnnxModel:
             raise IctalError(f"{self.name}: is a streaming file for one device. Give the model that it was made of.")
         if self.card.input != "eeg":
             raise IctalError(f"{self.name}: takes images, not EEG. Export it again without --images.")
-        if len(self.card.classes) != 2 or self.card.config.task.name not in ("detection", "prediction"):
+        if len(self.card.classes) != 2 or not task_of(self.card.config).raises_alarms:
             raise IctalError(
                 f"{self.name}: tells {', '.join(self.card.classes)} apart, not seizures. Use a detection or "
                 "prediction model, or run this one with ONNX Runtime directly."

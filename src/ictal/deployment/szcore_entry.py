@@ -15,6 +15,7 @@ from ictal.core.files import refuse_existing, shipped, write_text
 from ictal.core.version import __version__
 from ictal.deployment.onnx_file import Shipment
 from ictal.detection.card import ModelCard
+from ictal.signal.tasks import task_of
 
 ASKED_FOR = ("authors", "image", "license")
 _LONGEST_SHORT_TITLE = 20
@@ -90,7 +91,7 @@ def _description(card: ModelCard, name: str) -> str:
 def write_entry(shipment: Shipment, folder: Path) -> None:
     """With the source of this very ictal. The YAML file comes last, so that it vouches for the rest."""
     card = shipment.card
-    if card.config.task.name != "detection":
+    if not task_of(card.config).target_is_seizure:
         raise IctalError(f"This is a model for {card.config.task.name}, and SzCORE takes only detectors. Give one.")
     shutil.rmtree(folder / "ictal", ignore_errors=True)
     shutil.copytree(shipped("configs"), folder / "ictal/_shipped/configs")

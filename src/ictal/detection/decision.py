@@ -4,6 +4,7 @@ import numpy as np
 
 from ictal.core.schema import AlarmConfig, Config, Memory, Section, Smoothing
 from ictal.signal.baseline import PATIENCE, PastOfOne
+from ictal.signal.tasks import task_of
 
 DEPARTURE = 3.0  # a logit this far from the level is raised or lowered, and stays out of it
 
@@ -90,7 +91,7 @@ class Decision(Section):
             threshold=0.5 if settings.threshold is None else settings.threshold,
             merge_gap_s=settings.merge_gap_s,
             min_duration_s=settings.min_duration_s,
-            alarms=Alarms.of(config) if config.task.name == "prediction" else None,
+            alarms=Alarms.of(config) if task_of(config).warns_ahead else None,
             chosen_by="default" if settings.threshold is None else "config",
         )
 

@@ -16,8 +16,9 @@ from ictal.detection.decision import Decision, Level, logit
 from ictal.detection.prediction import WarningCounter, by_patient, mean_sensitivity
 from ictal.detection.window_scores import scored_recordings, smoothed
 from ictal.signal.balancing import nested_shares
+from ictal.signal.folds import Split
 from ictal.signal.labelled import Windows
-from ictal.signal.splits import PERSONAL, POOLED, scores_are_continuous
+from ictal.signal.splits import NoTestSplit
 from ictal.signal.tasks import EXCLUDED
 
 MIN_HOURS_FOR_RATES = 5.0
@@ -33,7 +34,7 @@ _SOFTNESS = 0.1
 
 def _count_rows(windows: Windows, rows: np.ndarray, scores: np.ndarray, decision: Decision) -> EventCounter:
     """Validation may hold only a part of a recording, so each answers for the time of its own windows."""
-    return EventCounter(scored_recordings(windows, rows, scores, decision.step_s, "all"), decision)
+    return EventCounter(scored_recordings(windows, rows, scores, decision.step_s, NoTestSplit), decision)
 
 
 def ordinary_hours(config: Config, windows: Windows, rows: np.ndarray) -> float:
@@ -47,14 +48,14 @@ def ordinary_hours(config: Config, windows: Windows, rows: np.ndarray) -> float:
 def _count_warnings(
     config: Config, windows: Windows, rows: np.ndarray, scores: np.ndarray, decision: Decision
 ) -> WarningCounter:
-    recordings = scored_recordings(windows, rows, scores, decision.step_s, "all")
+    recordings = scored_recordings(windows, rows, scores, decision.step_s, NoTestSplit)
     return WarningCounter(recordings, windows.facts, decision, config.task.postictal_s)
 
 
-def usable_budget(config: Config, split: str, windows: Windows, rows: np.ndarray) -> Budget | None:
+def usable_budget(config: Config, split: type[Split], windows: Windows, rows: np.ndarray) -> Budget | None:
     """The one that the config asks for, if sorted `rows` hold enough hours without a seizure to meet it."""
     budget = Budget.of(config)
-    if not budget or config.task.name not in ("detection", "prediction") or not scores_are_continuous(config, split):
+    if not budget or not windows.task.raises_alarms or not split.has_continuous_scores(config):
         return None
     decision = Decision.unfitted(config)
     if decision.alarms:
@@ -77,7 +78,7 @@ class Validation:
     """A model's uncalibrated `probabilities` for `rows` that it was not trained on. NaN marks an unscored one."""
 
     config: Config
-    split: str
+    split: type[Split]
     windows: Windows
     rows: np.ndarray
     probabilities: np.ndarray
@@ -192,19 +193,19 @@ class Validation:
     def _with_prior(self, decision: Decision) -> Decision:
         """For new patients, only part of the way from the uncalibrated model's 0.5 to the chosen threshold."""
         prior = self.config.decision.prior_patients
-        if not prior or self.split in (*POOLED, *PERSONAL) or len(set(self.windows.patients)) < 2:
+        if not prior or self.split.tests_training_patients or len(set(self.windows.patients)) < 2:
             return decision
         trust = self._n_patients / (self._n_patients + prior)
         threshold = round(float(expit(trust * to_logit(decision.threshold) + (1 - trust) * decision.intercept)), 3)
         return decision.changed(threshold=threshold, chosen_by=f"{decision.chosen_by}, with a prior")
 
     def _forms_events(self) -> bool:
-        return self.config.task.name == "detection" and scores_are_continuous(self.config, self.split)
+        return self.windows.task.target_is_seizure and self.split.has_continuous_scores(self.config)
 
     def choose(self) -> Decision:
         """Without scores of both classes, or with more than two classes, the config's settings stand."""
         settings = self.config.decision
-        is_continuous = scores_are_continuous(self.config, self.split)
+        is_continuous = self.split.has_continuous_scores(self.config)
         has_two_classes = len(self.windows.classes) == 2
         decision = Decision.unfitted(self.config, is_continuous and has_two_classes)
         if not has_two_classes or len(np.unique(self._labels)) < 2:
@@ -228,7 +229,7 @@ class Validation:
 
     def curve(self, decision: Decision) -> Curve | None:
         """None where false alarms cannot be counted."""
-        if not len(self.rows) or not scores_are_continuous(self.config, self.split):
+        if not len(self.rows) or not self.split.has_continuous_scores(self.config):
             return None
         if decision.alarms:
             warnings = self._warnings(decision)

@@ -8,14 +8,14 @@ from ictal.detection.coverage import Unscored, find_unscored, unscored_within
 from ictal.detection.decision import Decision
 from ictal.detection.events import smooth
 from ictal.signal.cutting import Timeline
+from ictal.signal.folds import Split
 from ictal.signal.labelled import Windows
-from ictal.signal.splits import PERSONAL
 from ictal.signal.usable import Verdict
 
 
-def tested_span(facts: RecordingFacts, starts: np.ndarray, ends: np.ndarray, step_s: float, split: str) -> Span:
+def tested_span(facts: RecordingFacts, starts: np.ndarray, ends: np.ndarray, step_s: float, split: type[Split]) -> Span:
     """A whole recording answers for all of its time, so a seizure where no window fits is missed."""
-    if split not in (*PERSONAL, "all"):
+    if not split.cuts_recordings:
         return 0.0, facts.duration_s
     first_s = 0.0 if starts[0] < step_s else starts[0]
     last_s = facts.duration_s if facts.duration_s - ends[-1] < step_s else ends[-1]
@@ -31,14 +31,14 @@ def smoothed(windows: Windows, rows: np.ndarray, scores: np.ndarray, decision: D
     return result
 
 
-def _tested_spans(windows: Windows, rows: np.ndarray, step_s: float, split: str) -> dict[int, Span]:
+def _tested_spans(windows: Windows, rows: np.ndarray, step_s: float, split: type[Split]) -> dict[int, Span]:
     """By number, in each recording's own time. Where patients are tested whole, so are their files without a window."""
     starts = windows.table["start_s"].to_numpy()
     ends = windows.table["end_s"].to_numpy()
     spans = {}
     for number, own in windows.by_recording(rows):
         spans[number] = tested_span(windows.facts[number], starts[own], ends[own], step_s, split)
-    if split not in (*PERSONAL, "all", "recordings"):
+    if split.tests_new_patients:
         has_windows = np.isin(np.arange(len(windows.cutters)), windows.table["recording"])
         is_tested = np.isin(windows.patients, windows.patients_in(rows)) & (windows.external == windows.external.any())
         for number in np.flatnonzero(is_tested & ~has_windows).tolist():
@@ -67,7 +67,7 @@ def scored_recordings(
     rows: np.ndarray,
     scores: np.ndarray,
     step_s: float,
-    split: str,
+    split: type[Split],
     verdicts: np.ndarray | None = None,
 ) -> list[ScoredRecording]:
     """Sorted `rows` of the window table with their smoothed `scores`, by recording.

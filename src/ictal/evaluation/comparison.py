@@ -18,7 +18,6 @@ from ictal.evaluation.run_tables import metrics_of, read_results
 from ictal.evaluation.run_upgrade import COMPARISON_FORMAT, upgrade_comparison
 from ictal.evaluation.stored_types import FoldRecord, Metrics
 from ictal.evaluation.summary import AT_EQUAL_RATE
-from ictal.signal.splits import POOLED
 
 MANIFEST = "comparison.json"
 CHOSEN = "chosen on validation"
@@ -144,7 +143,8 @@ def rivals(members: Sequence[Member]) -> list[list[Member]]:
     """The groups of finished runs to choose among. Pooled windows have no side that is clean of the others."""
     groups = defaultdict(list)
     for member in members:
-        if not member.metrics["missing_folds"] and member.run.data.split not in (*POOLED, "all", "model"):
+        split = member.run.data.split_kind
+        if not member.metrics["missing_folds"] and split.has_training and split.has_test and not split.scatters_windows:
             groups[_test_of(member)].append(member)
     return [group for group in groups.values() if len(group) > 1]
 

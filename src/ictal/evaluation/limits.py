@@ -12,7 +12,8 @@ from ictal.detection.threshold import BY_BUDGET, INHERITED, MIN_HOURS_FOR_RATES
 from ictal.evaluation.chance import beats_chance
 from ictal.evaluation.run_results import RunResults
 from ictal.evaluation.stored_types import Metrics, Summary
-from ictal.signal.splits import PERSONAL, POOLED, SHARED_VALIDATION
+from ictal.signal.folds import SHARED_VALIDATION
+from ictal.signal.tasks import task_of
 
 _FEW_PATIENTS = 30
 _SHORT_S = 600
@@ -46,7 +47,7 @@ def endless_alarm_warning(seizure_free_time_in_alarm: float | None) -> str | Non
 
 def _of_the_protocol(metrics: Metrics, results: RunResults) -> Iterator[str]:
     """What the split and the kind of data cannot show."""
-    split = results.data.split
+    split = results.data.split_kind
     if results.data.simulated:
         yield "The EEG is simulated. These figures say nothing about real patients."
     if results.config.split.shuffle_labels:
@@ -60,24 +61,12 @@ def _of_the_protocol(metrics: Metrics, results: RunResults) -> Iterator[str]:
             f"The model was trained or tuned on people named {some(results.data.namesakes)}. They count as unseen "
             "only because of --other-people. If they are the same people, these figures are optimistic."
         )
-    if split in POOLED:
-        yield (
-            "Optimistic: windows were pooled, so neighbouring seconds of one seizure are on both sides. "
-            "This is not how it does on new patients; run --split pid for that."
-        )
-    if split == "all":
-        yield (
-            "No test: any figures are from the validation windows that chose the threshold, so they are "
-            "optimistic. Use 'ictal evaluate' for a result."
-        )
-    if split == "recordings":
-        yield "Optimistic: folds hold whole recordings, so one patient may be on both sides."
-    if split in ("external", "model") and results.data.doubt_about_patients:
+    if split.caveat:
+        yield split.caveat
+    if split.tests_new_patients and results.data.doubt_about_patients:
         yield f"The patients are not known, as {results.data.doubt_about_patients}. The model may have seen some."
     if any(fold["validation_shares_patients"] for fold in metrics["folds"]):
         yield SHARED_VALIDATION
-    if split in PERSONAL:
-        yield "Each model was trained on the patient that it scores; new patients were not tested."
     if results.data.each_alone:
         yield "Each file was scored alone, from a cold start, as --each-alone asks."
     if results.config.task.sample_s:
@@ -87,7 +76,7 @@ def _of_the_protocol(metrics: Metrics, results: RunResults) -> Iterator[str]:
 def _of_the_threshold(results: RunResults) -> Iterator[str]:
     """Where the threshold, or the model that is kept, is not what a user would assume."""
     config = results.config
-    if config.task.name != "detection" and not results.counts_warnings:
+    if not task_of(config).target_is_seizure and not results.counts_warnings:
         return
     decisions = results.decisions.values()
     if any(own.chosen_by == INHERITED for own in decisions):
@@ -99,13 +88,13 @@ def _of_the_threshold(results: RunResults) -> Iterator[str]:
     elif any(not (own.false_alarms_per_day or own.time_in_warning) and own.chosen_by != "config" for own in decisions):
         budget = Budget.of(config)
         cause = "no false-alarm budget set it"
-        if budget and config.split.validation and results.data.split != "model":
+        if budget and config.split.validation and results.data.split_kind.has_training:
             hours = format_hours(budget.hours_needed(Decision.unfitted(config).alarms))
             cause = (
                 f"{budget} can only be set on {hours} or more of whole, seizure-free recordings on the training side"
             )
         yield f"The threshold is not fit for long recordings: {cause}. 'ictal tune' sets one on such recordings."
-    had_inner_folds = results.data.split != "model" and any(own.chosen_by == BY_BUDGET for own in decisions)
+    had_inner_folds = results.data.split_kind.has_training and any(own.chosen_by == BY_BUDGET for own in decisions)
     if had_inner_folds and not config.split.refit:
         yield (
             "The model that is kept is the last inner fold's, which did not train on the people that it validated. "
@@ -142,7 +131,7 @@ def _of_the_data(metrics: Metrics, results: RunResults) -> Iterator[str]:
         tested_patients = counted(n_patients, "patient was", "patients were")
         yield f"Only {tested_patients} tested; read the intervals, not the last digit."
     untested = sorted({facts.patient for facts in data.recordings} - people)
-    if people and untested and data.split not in ("external", "all") and not metrics["missing_folds"]:
+    if people and untested and data.split_kind.tests_everyone and not metrics["missing_folds"]:
         yield f"Not tested: {some(untested)}."
     if metrics.get("unscored_hours"):
         yield f"Not scored: {causes_text(metrics['unscored_hours'])}. unscored.csv has the times."
@@ -158,6 +147,6 @@ def list_limits(metrics: Metrics, results: RunResults) -> list[str]:
     if "events" in metrics:
         limits += _of_the_false_alarms(metrics)
     if caveat := rate_caveat(metrics):
-        what = "events" if results.config.task.name == "detection" else "alarms"
+        what = "alarms" if task_of(results.config).warns_ahead else "events"
         limits.append(f"The {what} are a rough guide: {caveat}.")
     return [*limits, *_of_the_data(metrics, results)]

@@ -20,16 +20,15 @@ from ictal.detection.events import SCORE_EDGE
 from ictal.detection.prediction import Warned, WarningCounter
 from ictal.detection.window_scores import tested_span
 from ictal.evaluation.stored_types import DataRecord
-from ictal.signal.splits import scores_are_continuous
+from ictal.signal.tasks import task_of
 
 UNSCORED_COLUMNS = ["patient", "recording", "start_s", "end_s", "fold", "cause"]
 
 
 def forms_events(config: Config, data: DataRecord) -> bool:
     """Whether seizures or alarms can be counted. A corpus of sorted clips has neither."""
-    is_timed = config.task.name in ("detection", "prediction")
-    has_course = data.patients_known or data.split == "model"
-    return is_timed and has_course and scores_are_continuous(config, data.split)
+    has_course = data.patients_known or not data.split_kind.has_training
+    return task_of(config).raises_alarms and has_course and data.split_kind.has_continuous_scores(config)
 
 
 def _values_by_recording(table: pd.DataFrame, columns: list[str]) -> dict[str, np.ndarray]:
@@ -64,16 +63,16 @@ class RunResults:
     @property
     def counts_seizures(self) -> bool:
         """Whether this is a detection whose events can be counted."""
-        return self.has_events and self.config.task.name == "detection" and not self.predictions.empty
+        return self.has_events and not task_of(self.config).warns_ahead and not self.predictions.empty
 
     @property
     def counts_warnings(self) -> bool:
         """Likewise for a prediction."""
-        return self.has_events and self.config.task.name == "prediction" and not self.predictions.empty
+        return self.has_events and task_of(self.config).warns_ahead and not self.predictions.empty
 
     def _unlisted(self, patients: set[str], known: set[str]) -> list[str]:
         """The tested recordings without a row in either table: those that are too short for a window of their own."""
-        if self.data.split not in ("pid", "pip", "external", "model"):
+        if not self.data.split_kind.tests_new_patients:
             return []
         names = []
         for facts in self.data.recordings:
@@ -98,7 +97,7 @@ class RunResults:
             own = windows.get(name, np.zeros((0, 3)))
             unscored = listed[name]
             tested = as_spans([*own[:1], *own[-1:], *unscored] or [(0, facts.duration_s)])
-            span = tested_span(facts, tested[:, 0], tested[:, 1], step_s, self.data.split)
+            span = tested_span(facts, tested[:, 0], tested[:, 1], step_s, self.data.split_kind)
             starts, ends, scores = own.T
             recordings.append(ScoredRecording(facts, span, postictal[name], starts, ends, scores, unscored))
         return [own.as_far_as_reviewed() for own in recordings]

@@ -35,7 +35,6 @@ from ictal.evaluation.summary import fold_metrics, summarise
 from ictal.evaluation.window_metrics import mean_of_known
 from ictal.signal.conditioning import excerpt
 from ictal.signal.labelled import Windows
-from ictal.signal.splits import DESCRIPTIONS, POOLED
 from ictal.signal.usable import Verdict
 
 _FILE = "alarm_channels.csv"
@@ -175,7 +174,7 @@ def _tabulate_unscored(
     verdicts = _screened_again(windows, rows, ~np.isnan(scores)) if tested.verdicts is None else tested.verdicts
     is_whole = forms_events(run.config, run.data)
     lines = []
-    for own in scored_recordings(windows, rows, scores, record.decision.step_s, run.data.split, verdicts):
+    for own in scored_recordings(windows, rows, scores, record.decision.step_s, run.data.split_kind, verdicts):
         for span in own.unscored:
             if is_whole or span.cause not in (GAP, TOO_SHORT):
                 times = round(span.start_s, 6), round(span.end_s, 6)
@@ -243,7 +242,7 @@ def _mean_validation(records: list[FoldRecord]) -> MetricValues:
 
 def _fold_entry(record: FoldRecord, results: RunResults) -> dict[str, Any]:
     """Its record, with the metrics of its test side."""
-    tested = results.predictions[(results.predictions["fold"] == record.fold) & (results.data.split != "all")]
+    tested = results.predictions[(results.predictions["fold"] == record.fold) & results.data.split_kind.has_test]
     return record.model_dump() | {"test": fold_metrics(tested, results.data.classes)}
 
 
@@ -252,14 +251,15 @@ def metrics_of(results: RunResults, folds: dict[int, FoldRecord]) -> Metrics:
     data = results.data
     records = list(folds.values())
     summary = summarise(results)
+    split = data.split_kind
+    may_share_patients = split.tests_new_patients and split.has_training and bool(data.doubt_about_patients)
     metrics: Metrics = {
         "format_version": RUN_FORMAT,
         "task": results.config.task.name,
         "classes": data.classes,
         "split": data.split,
-        "split_description": DESCRIPTIONS[data.split],
-        "optimistic": data.split in (*POOLED, "all", "recordings")
-        or (data.split == "external" and bool(data.doubt_about_patients)),
+        "split_description": split.description,
+        "optimistic": split.is_optimistic or may_share_patients,
         "simulated": data.simulated,
         "each_alone": data.each_alone,
         "timelines": sum(facts.follows is None for facts in data.recordings),

@@ -37,13 +37,12 @@ def unscored_between(predictions: pd.DataFrame, record: FoldRecord, data: DataRe
     """The rows of a fold's `unscored.csv`, which the first releases did not write: what its windows leave."""
     step_s = record.decision.step_s
     by_recording = dict(iter(predictions.groupby("recording")))
-    tests_whole_patients = data.split in ("pid", "pip", "external", "model")
     rows = []
     for facts in data.recordings:
         windows = by_recording.get(facts.name, predictions[:0])[["start_s", "end_s"]].to_numpy(float)
         is_too_short = facts.patient in record.test_patients and facts.recorded_s < config.windows.length_s
-        if len(windows) or (tests_whole_patients and is_too_short):
-            span = tested_span(facts, windows[:, 0], windows[:, 1], step_s, data.split)
+        if len(windows) or (data.split_kind.tests_new_patients and is_too_short):
+            span = tested_span(facts, windows[:, 0], windows[:, 1], step_s, data.split_kind)
             for own in find_unscored(windows, [None] * len(windows), step_s, span):
                 rows.append((facts.patient, facts.name, own.start_s, own.end_s, record.fold, own.cause))
     return pd.DataFrame(rows, columns=UNSCORED_COLUMNS)

@@ -11,6 +11,8 @@ from pydantic import BaseModel
 from ictal.data.facts import RecordingFacts
 from ictal.detection.decision import Decision
 from ictal.evaluation.intervals import Interval
+from ictal.signal.folds import Split
+from ictal.signal.splits import SPLITS
 
 RUN_FORMAT = 2
 MetricValues = dict[str, float]
@@ -38,6 +40,11 @@ class DataRecord(BaseModel):
     # Where a stored model was tested: its hash, and by recording a hash of its path, and a stamp of its content.
     model_digest: str | None = None
     files: dict[str, tuple[str, str]] = {}
+
+    @property
+    def split_kind(self) -> type[Split]:
+        """Return the class of the run's split, whose attributes say what its results mean."""
+        return SPLITS[self.split]
 
 
 class FoldRecord(BaseModel):

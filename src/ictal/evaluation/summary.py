@@ -15,6 +15,7 @@ from ictal.evaluation.prediction_metrics import alarm_rates
 from ictal.evaluation.run_results import RunResults
 from ictal.evaluation.stored_types import MetricValues, Summary
 from ictal.evaluation.window_metrics import bootstrap_interval, confusion, mean_of_known, window_metrics
+from ictal.signal.tasks import task_of
 
 EQUAL_RATE = 24.0  # the false alarms a day at which detectors are ranked
 AT_EQUAL_RATE = "sensitivity_at_24_a_day"
@@ -129,7 +130,7 @@ def summarise(results: RunResults) -> Summary:
         _add_detection(summary, results)
     elif results.has_events:
         _add_prediction(summary, results)
-    elif results.config.task.name == "label" or not results.data.patients_known:
+    elif task_of(results.config).has_one_class_per_recording or not results.data.patients_known:
         summary["per_person"] = _per_person(results)
     if summary["per_patient"]:
         _add_means(summary)

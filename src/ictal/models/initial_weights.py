@@ -16,6 +16,7 @@ from ictal.detection.card import STARTER, ModelCard, Provenance
 from ictal.detection.decision import Decision
 from ictal.detection.threshold import BY_EXPORT, INHERITED
 from ictal.models.checkpoints import Weights, read_weights
+from ictal.signal.tasks import task_of
 
 _MAY_BE_NEW = ("network.head.", "planes.")
 
@@ -89,7 +90,7 @@ def origin_of(config: Config) -> Origin | None:
     weights, card = _read(config.model.init)
     had_budget = bool(card.decision.false_alarms_per_day) or card.decision.chosen_by in (INHERITED, BY_EXPORT)
     is_same = _what_is_scored(card.config) == _what_is_scored(config)
-    return Origin(config.model.init, weights, card, had_budget and is_same and config.task.name == "detection")
+    return Origin(config.model.init, weights, card, had_budget and is_same and task_of(config).target_is_seizure)
 
 
 def inherited_provenance(config: Config) -> Provenance:

@@ -11,7 +11,7 @@ from ictal.evaluation.differences import Difference
 from ictal.evaluation.limits import chance_warning
 from ictal.evaluation.stored_types import Chance, EventMetrics, GroupMetrics, Metrics
 from ictal.evaluation.summary import AT_EQUAL_RATE
-from ictal.signal.splits import PERSONAL, POOLED
+from ictal.signal.splits import SPLITS, RecordingSplit
 
 Table = tuple[list[str], list[list[Any]]]  # its header and its rows
 Bounds = Sequence[float | None] | None
@@ -270,7 +270,6 @@ def _name(metrics: Metrics, key: str) -> str:
 
 def tested_on(metrics: Metrics) -> str:
     """The answer's opening: on whom it was measured."""
-    split = metrics["split"]
     simulated = "simulated " if metrics["simulated"] else ""
     count = len(metrics["per_patient"])
     if "events" in metrics and metrics["events"]["people_with_seizures"] < count:
@@ -278,15 +277,10 @@ def tested_on(metrics: Metrics) -> str:
     else:
         people = counted(count, f"{simulated}patient")
 
-    if split in POOLED:
-        return f"On pooled windows of {simulated}EEG that the model also trained on (optimistic)"
-    if split in PERSONAL:
-        return f"On {people}, each with a model of their own"
-    if split == "all":
-        return "On the validation windows (not a test)"
-    if split == "recordings" or not count:
-        return "On recordings that the model never saw (patients may be shared)"
-    return f"On {people} that the model never saw"
+    split = SPLITS[metrics["split"]]
+    if split.tests_new_patients and not count:
+        split = RecordingSplit
+    return split.tested_on.format(people=people, simulated=simulated)
 
 
 def _window_answer(metrics: Metrics) -> str:

@@ -21,7 +21,7 @@ from ictal.data.problems import note
 from ictal.data.recording import Recording
 from ictal.data.timeline import hand_over_seizures
 from ictal.signal.cutting import Cutter, Timeline, lay_out
-from ictal.signal.tasks import EXCLUDED, TASKS, Prediction, Task
+from ictal.signal.tasks import EXCLUDED, Task, task_of
 
 
 class NoLabelsError(IctalError):
@@ -39,11 +39,15 @@ class Windows:
     table: pd.DataFrame
     cutters: list[Cutter]
     timelines: list[Timeline]
-    classes: tuple[str, ...]
+    task: Task
     twins: np.ndarray  # for each recording, the first that is identical to it
     external: np.ndarray  # for each recording, whether it came as test data
     skipped: list[str] = field(default_factory=list)
     problems: list[str] = field(default_factory=list)
+
+    @property
+    def classes(self) -> tuple[str, ...]:
+        return self.task.classes
 
     @cached_property
     def facts(self) -> list[RecordingFacts]:
@@ -215,16 +219,10 @@ def _tabulate(cutters: list[Cutter], task: Task | None, config: Config) -> pd.Da
         columns = {"position": positions, "start_s": starts, "end_s": ends, "label": labels, "scored": scored}
         part = pd.DataFrame({"recording": np.full(len(starts), index, np.int32), **columns})
         # Events and alarms need a score at every moment; other tasks have no use for a window without a class.
-        is_kept = (labels != EXCLUDED) | (scored & _forms_events(cutter.recording, config))
-        parts.append(part[is_kept] if task else part)
+        if task:
+            part = part[(labels != EXCLUDED) | (scored & task.scores_all_of(cutter.recording))]
+        parts.append(part)
     return pd.concat(parts, ignore_index=True)
-
-
-def _forms_events(recording: Recording, config: Config) -> bool:
-    """Whether the task scores all of this recording, to count events or alarms in it."""
-    task = config.task
-    is_whole = not task.sample_s and (task.name == "prediction" or not task.before_onset_s)
-    return task.name in ("detection", "prediction") and is_whole and recording.has_montage
 
 
 def _sample(windows: Windows, config: Config) -> pd.DataFrame:
@@ -246,7 +244,7 @@ def _sample(windows: Windows, config: Config) -> pd.DataFrame:
 
 def _with_labels(recordings: list[Recording], config: Config, skipped: list[str]) -> list[Recording]:
     """Those that the task can label."""
-    task = TASKS[config.task.name](config.task, recordings)
+    task = task_of(config)(config.task, recordings)
     unlabelled = [recording.name for recording in recordings if not task.can_label(recording)]
     if 0 < len(unlabelled) < len(recordings):
         log.warning("Left out, as they have no labels: %s", some(unlabelled))
@@ -319,7 +317,7 @@ def load_windows(
             "files or a table of seizures, or if they have none, pass --seizure-free. "
             "'ictal inspect DATA --to recordings.csv' writes a table to fill in, for --data.table."
         )
-    task = TASKS[config.task.name](config.task, recordings)
+    task = task_of(config)(config.task, recordings)
     cutters = [Cutter(own, config.signal, config.windows, baseline_bins=config.baseline_bins) for own in recordings]
     if cutter_for:
         cutters = [cutter_for(recording) for recording in recordings]
@@ -327,13 +325,12 @@ def load_windows(
     timelines = lay_out(cutters[:n_own], config.data.each_alone)
     timelines += lay_out(cutters[n_own:], config.data.each_alone, first_number=n_own)
     table = _tabulate(cutters, None if unlabelled else task, config)
-    windows = Windows(table, cutters, timelines, task.classes, _find_twins(recordings), external, skipped, problems)
+    windows = Windows(table, cutters, timelines, task, _find_twins(recordings), external, skipped, problems)
     if unlabelled:
         return windows
     if config.task.sample_s:
         windows.table = _sample(windows, config)
     if to_train:
         _require_something_to_learn(windows, task, config, where)
-    if isinstance(task, Prediction) and task.untimed:
-        log.warning("Start times are anonymised for %s: distances are measured within files", some(task.untimed))
+    task.warn_of_data()
     return windows

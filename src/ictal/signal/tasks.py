@@ -1,12 +1,16 @@
-"""Tasks: from annotations to a class for each window."""
+"""The tasks: how annotations give each window a class, and all else that differs from one task to the next.
+
+To add one, subclass `Task` with `can_label` and `label`, and list it in `TASKS`.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from typing import ClassVar
 
 import numpy as np
 
 from ictal.core.errors import IctalError, some, suggest
-from ictal.core.schema import TaskConfig
+from ictal.core.schema import Config, TaskConfig
 from ictal.core.terminal import log
 from ictal.data.recording import Recording
 from ictal.data.source import Event
@@ -24,7 +28,17 @@ def overlap(starts: np.ndarray, ends: np.ndarray, event: Event) -> np.ndarray:
 
 
 class Task(ABC):
-    """With two classes, the last is the target: the one whose probability is the score."""
+    """Labels the windows of some recordings. The last class is the target, whose probability is the score.
+
+    The class attributes are all that training, metrics and reports know of a task.
+    """
+
+    raises_alarms: ClassVar[bool] = False  # whether scores over time become seizure events, or warnings of seizures
+    target_is_seizure: ClassVar[bool] = False  # whether the target class is the seizure itself
+    warns_ahead: ClassVar[bool] = False  # whether an alarm says that a seizure is due, and not that one has begun
+    alarms_count_without_class: ClassVar[bool] = False  # whether an alarm can be false where windows have no class
+    has_one_class_per_recording: ClassVar[bool] = False
+    patient_split: ClassVar[str] = "pid"  # the literature's name for a patient-independent split
 
     classes: tuple[str, ...]
     hint = ""  # what to do about a class without windows
@@ -32,6 +46,24 @@ class Task(ABC):
     def __init__(self, config: TaskConfig, recordings: Sequence[Recording]) -> None:
         self.config = config
         self.recordings = recordings
+
+    @classmethod
+    def classes_from(cls, config: TaskConfig) -> tuple[str, ...]:
+        """Return the classes without any data; none where only the data can tell them."""
+        return cls.classes
+
+    def scores_all_of(self, recording: Recording) -> bool:
+        """Tell whether windows without a class are scored too, as counting events or alarms needs."""
+        return False
+
+    def cuts_between_seizures(self, labels: np.ndarray, recordings: np.ndarray) -> list[int]:
+        """Return a place between each seizure and the next, given each window's label and recording in time order."""
+        targets = np.flatnonzero(labels == 1)
+        is_last = np.diff(targets) > 1
+        return list((targets[:-1][is_last] + targets[1:][is_last] + 1) // 2)
+
+    def warn_of_data(self) -> None:  # noqa: B027
+        """Log what the user should know about how these recordings were labelled."""
 
     @abstractmethod
     def can_label(self, recording: Recording) -> bool:
@@ -45,6 +77,8 @@ class Task(ABC):
 class _SeizureTask(Task):
     """A task whose classes follow from the times of seizures, also of those in a patient's other files."""
 
+    raises_alarms = True
+
     def __init__(self, config: TaskConfig, recordings: Sequence[Recording]) -> None:
         super().__init__(config, recordings)
         self.places = place(recordings)
@@ -56,6 +90,9 @@ class _SeizureTask(Task):
 
     def can_label(self, recording: Recording) -> bool:
         return recording.seizures is not None
+
+    def scores_all_of(self, recording: Recording) -> bool:
+        return recording.has_montage and not self.config.sample_s
 
     def seizures_around(self, index: int) -> list[Event]:
         """The seizures at a known distance, in the time of recording `index`."""
@@ -72,10 +109,11 @@ class _SeizureTask(Task):
         return (following - ends >= nearest) & (following - starts <= furthest)
 
 
-class Detection(_SeizureTask):
+class SeizureDetection(_SeizureTask):
     """A window is a seizure if one covers enough of it."""
 
     classes = ("background", "seizure")
+    target_is_seizure = True
 
     def __init__(self, config: TaskConfig, recordings: Sequence[Recording]) -> None:
         super().__init__(config, recordings)
@@ -87,6 +125,20 @@ class Detection(_SeizureTask):
             )
         else:
             self.hint += "; other labels can be named with --data.seizure_labels."
+
+    def scores_all_of(self, recording: Recording) -> bool:
+        return super().scores_all_of(recording) and not self.config.before_onset_s
+
+    def cuts_between_seizures(self, labels: np.ndarray, recordings: np.ndarray) -> list[int]:
+        """Cut at the start of a file where one lies between two seizures, so that clips stay whole."""
+        targets = np.flatnonzero(labels == 1)
+        is_last = (np.diff(targets) > 1) | (np.diff(recordings[targets]) != 0)
+        cuts = []
+        for last, first in zip(targets[:-1][is_last], targets[1:][is_last], strict=True):
+            middle = (last + first + 1) // 2
+            file_starts = last + 1 + np.flatnonzero(np.diff(recordings[last : first + 1]))
+            cuts.append(file_starts[np.abs(file_starts - middle).argmin()] if len(file_starts) else middle)
+        return cuts
 
     def label(self, index: int, starts: np.ndarray, ends: np.ndarray) -> np.ndarray:
         covered = np.zeros(len(starts))  # seconds of seizure in each window
@@ -104,10 +156,13 @@ class Detection(_SeizureTask):
         return np.select([is_seizure, is_background], [1, 0], EXCLUDED)
 
 
-class Prediction(_SeizureTask):
+class SeizurePrediction(_SeizureTask):
     """A window is pre-ictal shortly before a seizure, and inter-ictal far from any."""
 
     classes = ("interictal", "preictal")
+    warns_ahead = True
+    alarms_count_without_class = True
+    patient_split = "pip"
 
     def __init__(self, config: TaskConfig, recordings: Sequence[Recording]) -> None:
         super().__init__(config, recordings)
@@ -124,6 +179,10 @@ class Prediction(_SeizureTask):
         self.untimed = [patient for patient, own in timelines.items() if patient and len(own) > 1]
         if self.untimed:
             self.hint += " These files' start times are anonymised, so no distance between files is known."
+
+    def warn_of_data(self) -> None:
+        if self.untimed:
+            log.warning("Start times are anonymised for %s: distances are measured within files", some(self.untimed))
 
     def can_label(self, recording: Recording) -> bool:
         """Time that nobody has reviewed may hold a seizure, so no distance to the nearest one is known."""
@@ -160,6 +219,12 @@ def _class_numbers(classes: dict[str, list[str]]) -> dict[str, int]:
 class RecordingLabel(Task):
     """Every window has its recording's class, from a column of `participants.tsv` or the user's table."""
 
+    has_one_class_per_recording = True
+
+    @classmethod
+    def classes_from(cls, config: TaskConfig) -> tuple[str, ...]:
+        return tuple(config.classes)
+
     def __init__(self, config: TaskConfig, recordings: Sequence[Recording]) -> None:
         super().__init__(config, recordings)
         self.column = heading_key(config.column)
@@ -185,6 +250,10 @@ class RecordingLabel(Task):
 class SleepStaging(Task):
     """A window has the class that covers more than half of it."""
 
+    @classmethod
+    def classes_from(cls, config: TaskConfig) -> tuple[str, ...]:
+        return tuple(config.classes or SLEEP_CLASSES)
+
     def __init__(self, config: TaskConfig, recordings: Sequence[Recording]) -> None:
         super().__init__(config, recordings)
         groups = config.classes or SLEEP_CLASSES
@@ -208,17 +277,13 @@ class SleepStaging(Task):
 
 
 TASKS: dict[str, type[Task]] = {
-    "detection": Detection,
-    "prediction": Prediction,
+    "detection": SeizureDetection,
+    "prediction": SeizurePrediction,
     "label": RecordingLabel,
     "sleep": SleepStaging,
 }
 
 
-def classes_of(config: TaskConfig) -> tuple[str, ...]:
-    """A task's classes without any data; empty where only the data can tell."""
-    if config.name == "label":
-        return tuple(config.classes)
-    if config.name == "sleep":
-        return tuple(config.classes or SLEEP_CLASSES)
-    return TASKS[config.name].classes
+def task_of(config: Config) -> type[Task]:
+    """Return the class of the config's task."""
+    return TASKS[config.task.name]

@@ -18,8 +18,8 @@ from ictal.models.building import make_model
 from ictal.models.initial_weights import fitted_to_init, inherited_provenance, origin_of
 from ictal.models.networks import NetworkLike
 from ictal.models.resnet import image_layout
-from ictal.signal.splits import fold_seed
-from ictal.signal.tasks import classes_of
+from ictal.signal.folds import fold_seed
+from ictal.signal.tasks import task_of
 from ictal.training.datamodule import DataModule
 from ictal.training.protocol import fold_card
 
@@ -103,7 +103,7 @@ def blank_card(config: Config) -> ModelCard:
     return ModelCard(
         config=config,
         amplitude_uv=origin.card.amplitude_uv if origin else None,
-        classes=list(classes_of(config.task)),
+        classes=list(task_of(config).classes_from(config.task)),
         channels=list(channel_names(config.signal.channels) or ()),
         decision=Decision.unfitted(config),
         provenance=inherited_provenance(config),

@@ -17,6 +17,7 @@ from ictal.augment import seizures as synthetic
 from ictal.augment import sleep as synthetic_sleep
 from ictal.augment.random import Draws, rms
 from ictal.core.schema import Config
+from ictal.signal.tasks import task_of
 
 # In both classes, so that the network works without a baseline, and a change alone proves nothing.
 _NONE_SHARE = 0.2
@@ -241,18 +242,18 @@ def other_gain(signals: Signals, spread: float) -> Signals:
 def steps_of(config: Config) -> list[Step]:
     """Those that the config asks for, in their order."""
     settings = config.augment
-    is_detection = config.task.name == "detection"
+    task = task_of(config)
     steps: list[Step] = []
     if settings.channels:
         least, most = sorted(settings.channels)
         steps.append(partial(some_channels, least=least, most=None if config.uses_waveform else most))
-    if settings.textbook and is_detection:
+    if settings.textbook and task.target_is_seizure:
         steps.append(partial(textbook_episodes, share=settings.textbook))
-    if settings.sleep and is_detection:
+    if settings.sleep and task.target_is_seizure:
         steps.append(partial(sleep, share=settings.sleep))
     if config.baseline_bins:
         steps.append(partial(wrong_baselines, other_gain_share=settings.past_gain))
-    if settings.mix and config.task.name in ("detection", "prediction"):
+    if settings.mix and task.raises_alarms:
         steps.append(partial(other_background, share=settings.mix))
     if settings.filters or settings.stretch or settings.shorten:
         steps.append(
@@ -260,7 +261,9 @@ def steps_of(config: Config) -> list[Step]:
         )
     if settings.artefacts or settings.rhythms:
         steps.append(
-            partial(disturbed, share=settings.artefacts, rhythms=settings.rhythms, spares_seizures=is_detection)
+            partial(
+                disturbed, share=settings.artefacts, rhythms=settings.rhythms, spares_seizures=task.target_is_seizure
+            )
         )
     if settings.amplitude:
         steps.append(partial(other_gain, spread=settings.amplitude))

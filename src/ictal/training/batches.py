@@ -96,7 +96,7 @@ class TrainingBatches(CachedBatches):
 
     def __init__(self, stage: Stage, supply: Supply, train: np.ndarray, labels: np.ndarray, seed: int) -> None:
         super().__init__(supply, train, labels)
-        share = stage.config.augment.onsets if stage.config.task.name == "detection" else 0
+        share = stage.config.augment.onsets if stage.windows.task.target_is_seizure else 0
         self.seed = seed
         self.onsets = Onsets(stage.windows, train, labels, share) if share else None
         self.pasts = BorrowedPasts(stage.baselines, stage.windows, train, seed) if stage.baselines else None

@@ -20,8 +20,9 @@ from ictal.models.classifier import pooled_shape
 from ictal.models.initial_weights import fitted_to_init, origin_of
 from ictal.signal.balancing import training_labels, training_weights
 from ictal.signal.cache import Cache
+from ictal.signal.folds import Fold, Split, fold_seed
 from ictal.signal.labelled import NoLabelsError, load_windows
-from ictal.signal.splits import Fold, Splitter, fold_seed, split_name
+from ictal.signal.splits import SPLITS, make_split
 from ictal.signal.stage import Stage
 from ictal.training.batches import Batch, CachedBatches, FromCache, FromFiles, OrderedBatches, Side, TrainingBatches
 from ictal.training.sampling import EpochSampler, InOrder, batch_size_for, plan_epochs
@@ -107,14 +108,14 @@ class DataModule(LightningDataModule):
             test = rows[windows.table["scored"].to_numpy() & (is_external == is_external.any())]
             self._hold(stage, _UNLABELLED, 1, Fold(0, own, rows[:0], test, own, fold_seed(settings.seed, 0)))
         else:
-            splitter = Splitter(windows, settings, "all" if split == "all" else split_name(windows, settings))
-            self._hold(stage, splitter.name, len(splitter.tests), splitter.fold(fold))
+            chosen = make_split(windows, settings, "all" if split == "all" else None)
+            self._hold(stage, chosen.name, len(chosen.tests), chosen.fold(fold))
 
     @classmethod
-    def of_fold(cls, stage: Stage, supply: Supply | None, splitter: Splitter, fold: Fold) -> "DataModule":
+    def of_fold(cls, stage: Stage, supply: Supply | None, split: Split, fold: Fold) -> "DataModule":
         """For `evaluate` and `train`, which read the data once for all their folds."""
         data = cls.__new__(cls)
-        data._hold(stage, splitter.name, len(splitter.tests), fold)
+        data._hold(stage, split.name, len(split.tests), fold)
         data._supply = supply
         return data
 
@@ -129,6 +130,11 @@ class DataModule(LightningDataModule):
         self.features: FeatureTable | None = None
         self._supply: Supply | None = None
         self._sampler: EpochSampler | None = None
+
+    @property
+    def split_kind(self) -> type[Split]:
+        """Return the class of its split, whose attributes say what results mean."""
+        return SPLITS[self.split]
 
     @property
     def classes(self) -> tuple[str, ...]:

@@ -20,7 +20,7 @@ from ictal.features.classifiers import fit_classifier, make_classifier, predict_
 from ictal.features.extraction import Extractor
 from ictal.features.table import FeatureTable, feature_table, prepare_features
 from ictal.signal.balancing import training_labels, training_weights
-from ictal.signal.splits import Fold, Splitter
+from ictal.signal.folds import Fold, Split
 from ictal.signal.tasks import EXCLUDED
 from ictal.training.protocol import Fitted, Learner, Planned, fold_card
 
@@ -109,8 +109,8 @@ class FittedClassifier(Fitted):
 class FeatureLearner(Learner):
     """Computes features once, then fits a classifier to each fold."""
 
-    def __init__(self, splitter: Splitter, features: FeaturesConfig) -> None:
-        super().__init__(splitter)
+    def __init__(self, split: Split, features: FeaturesConfig) -> None:
+        super().__init__(split)
         self.features = features
         # Bad settings and missing packages are found here, before any work.
         import_extra("skops", "features")

@@ -396,7 +396,9 @@ class Classifier(LightningModule):
         rows = data.fold.validation
         if not len(rows):
             raise IctalError("This data has no validation side. Set split.validation above 0, or add patients.")
-        validation = Validation(self.config, data.split, data.windows, rows, self._score_on_best_device(data, rows))
+        validation = Validation(
+            self.config, data.split_kind, data.windows, rows, self._score_on_best_device(data, rows)
+        )
         self.card.decision = validation.choose()
         self.card.curve = validation.curve(self.card.decision)
         self.card.provenance.add_training(data.windows, rows)

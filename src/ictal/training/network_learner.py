@@ -22,7 +22,7 @@ from ictal.models.checkpoints import save_checkpoint
 from ictal.models.classifier import ImageClassifier
 from ictal.models.initial_weights import origin_of
 from ictal.signal.balancing import training_weights
-from ictal.signal.splits import Fold, Splitter, fold_seed
+from ictal.signal.folds import Fold, Split, fold_seed
 from ictal.signal.stage import Stage
 from ictal.training.assembly import needs_data_to_build
 from ictal.training.datamodule import DataModule
@@ -65,7 +65,7 @@ class FittedNetwork(Fitted):
         if len(card.classes) == 2:
             labels = self.data.windows.labels[test]
             is_known = (labels >= 0) & ~np.isnan(probabilities[:, 1])
-            curve = Validation(self.data.config, self.data.split, self.data.windows, test, probabilities).curve(
+            curve = Validation(self.data.config, self.data.split_kind, self.data.windows, test, probabilities).curve(
                 card.decision
             )
             log_test_curves(self.trainer.loggers, labels[is_known], probabilities[is_known, 1], curve)
@@ -100,8 +100,8 @@ def _module_class(config: Config) -> type[Classifier]:
 class NetworkLearner(Learner):
     """Bad trainer settings, a part that does not fit and missing weights are found when it is made."""
 
-    def __init__(self, splitter: Splitter) -> None:
-        super().__init__(splitter)
+    def __init__(self, split: Split) -> None:
+        super().__init__(split)
         self.stage = Stage(self.config, self.windows, self.cache)
         self.supply: Supply | None = None  # shared by all trainings
         self.hardware = choose_hardware(self.config)
@@ -161,7 +161,7 @@ class NetworkLearner(Learner):
         if not self.config.features:
             lines["batches"] = describe_supply(self.stage, planned.first[-1].refit, self.hardware.device)
             n_parameters = sum(parameter.numel() for parameter in self._trial.parameters())
-            models = format_bytes(4 * n_parameters * len(self.splitter.tests))
+            models = format_bytes(4 * n_parameters * len(self.split.tests))
             lines["disk"] = f"{self.cache.describe_need(self.stage.n_bytes, self.stage.kind)}; {models} of models"
         return lines
 
@@ -180,7 +180,7 @@ class NetworkLearner(Learner):
             self.supply.release()
 
     def fit(self, fold: Fold, folder: Path) -> Fitted:
-        data = DataModule.of_fold(self.stage, self.supply, self.splitter, fold)
+        data = DataModule.of_fold(self.stage, self.supply, self.split, fold)
         train = self.config.train
         is_watched = train.keep == "best" or train.callbacks or train.scheduler or "callbacks" in self.config.trainer
         if not is_watched:  # only the curves need it

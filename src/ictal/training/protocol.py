@@ -18,8 +18,8 @@ from ictal.detection.rows import Tested
 from ictal.detection.threshold import INHERITED, MIN_HOURS_FOR_RATES, Validation, ordinary_hours, usable_budget
 from ictal.signal.cache import Cache
 from ictal.signal.findings import expected_amplitudes
+from ictal.signal.folds import Fold, Split
 from ictal.signal.labelled import Windows
-from ictal.signal.splits import Fold, Splitter
 
 _MOST_PLANNED = 8  # each fold of a whole corpus takes seconds and memory to plan
 
@@ -73,7 +73,7 @@ def fold_card(
 ) -> ModelCard:
     """Of a model that learns from this fold, starting from one with the `earlier` card. It has no threshold yet."""
     provenance = Provenance(simulated=windows.is_simulated, fold=fold.index)
-    if config.task.name == "detection":
+    if windows.task.target_is_seizure:
         provenance.made_up_seizures = bool(config.augment.textbook)
         provenance.made_up_sleep = bool(config.augment.sleep)
     if earlier:
@@ -116,10 +116,10 @@ class Fitted(ABC):
 class Learner(ABC):
     """Trains models on the folds of one split."""
 
-    def __init__(self, splitter: Splitter) -> None:
-        self.splitter = splitter
-        self.config = splitter.config
-        self.windows = splitter.windows
+    def __init__(self, split: Split) -> None:
+        self.split = split
+        self.config = split.config
+        self.windows = split.windows
         self.cache = Cache(self.config.cache)
         self.stopwatch = Stopwatch()
         self.inherited = Provenance()  # whoever had a say in the weights that training starts from
@@ -150,7 +150,7 @@ class Learner(ABC):
 
 def refuse_seen_patients(learner: Learner) -> None:
     """Those who had a say in the initial weights, or in their threshold, cannot be tested."""
-    test_rows = np.concatenate(learner.splitter.tests)
+    test_rows = np.concatenate(learner.split.tests)
     model = learner.config.model
     where = f"model.init: {model.init}" if model.init else f"model.pretrained: {model.pretrained}"
     learner.inherited.refuse_as_test(learner.windows, test_rows, where)
@@ -212,12 +212,12 @@ def plan_trainings(learner: Learner, fold: Fold) -> list[Fold]:
     A few people's hours cannot resolve a small rate, so for a budget all of the training side validates in turn.
     """
     config = learner.config
-    splitter = learner.splitter
+    split = learner.split
     if inherited_decision(learner, fold):
         return [fold.refitted() if config.split.refit else fold]
     trainings = [fold]
-    if config.split.validation and usable_budget(config, splitter.name, splitter.windows, splitter.judged(fold)):
-        trainings = splitter.inner_folds(fold) or [fold]
+    if config.split.validation and usable_budget(config, type(split), split.windows, split.threshold_rows(fold)):
+        trainings = split.inner_folds(fold) or [fold]
     if config.split.refit and any(len(training.validation) for training in trainings):
         trainings.append(fold.refitted())
     return trainings
@@ -225,9 +225,9 @@ def plan_trainings(learner: Learner, fold: Fold) -> list[Fold]:
 
 def plan_folds(learner: Learner, only: int | None) -> Planned:
     """For all folds, or `only` one."""
-    numbers = range(len(learner.splitter.tests)) if only is None else [only]
+    numbers = range(len(learner.split.tests)) if only is None else [only]
     places = np.unique(np.linspace(0, len(numbers) - 1, _MOST_PLANNED).round().astype(int))
-    return Planned([plan_trainings(learner, learner.splitter.fold(numbers[at])) for at in places], len(numbers))
+    return Planned([plan_trainings(learner, learner.split.fold(numbers[at])) for at in places], len(numbers))
 
 
 def _folder_of(number: int, training: Fold, folder: Path) -> Path:
@@ -254,10 +254,10 @@ def train_fold(learner: Learner, fold: Fold, folder: Path) -> Trained:
     rows = np.concatenate([training.validation for training in trainings])
     order = np.argsort(rows)
     probabilities = np.concatenate(scores)[order]
-    validation = Validation(learner.config, learner.splitter.name, learner.windows, rows[order], probabilities)
+    validation = Validation(learner.config, type(learner.split), learner.windows, rows[order], probabilities)
     with stopwatch("thresholds"):
         decision = inherited_decision(learner, fold) or validation.choose()
         curve = validation.curve(decision)
     seconds = stopwatch.seconds["training"] - trained_before_s
-    shares_patients = learner.splitter.validates_on_training_patients(trainings)
+    shares_patients = learner.split.validates_on_training_patients(trainings)
     return Trained(model, trainings[-1].train, validation, decision, curve, seconds, shares_patients)

@@ -23,7 +23,6 @@ from ictal.detection.window_scores import scored_recordings, smoothed
 from ictal.evaluation.judge import judge
 from ictal.evaluation.window_metrics import window_metrics
 from ictal.models.classifier import ImageClassifier
-from ictal.signal.splits import scores_are_continuous
 from ictal.signal.tasks import EXCLUDED
 from ictal.training import steps
 from ictal.training.batches import Batch, inputs_and_labels
@@ -64,9 +63,9 @@ def metrics_of_test(
     metrics = {"test_windows": float(len(rows))}
     if probabilities.shape[1] == 2:
         scores = probabilities[:, 1]
-        if data and scores_are_continuous(data.config, data.split):
+        if data and data.split_kind.has_continuous_scores(data.config):
             scores = smoothed(data.windows, rows, scores, decision)
-            if data.config.task.name == "detection":
+            if data.windows.task.target_is_seizure:
                 metrics |= _event_metrics(data, decision, rows, scores)
         probabilities = np.stack([1 - scores, scores], axis=1)
         predicted = (scores >= decision.threshold).astype(int)
@@ -79,7 +78,9 @@ def metrics_of_test(
 
 def _event_metrics(data: DataModule, decision: Decision, rows: np.ndarray, scores: np.ndarray) -> dict[str, float]:
     """What the judge says, under the loggers' names."""
-    judged = judge([EventCounter(scored_recordings(data.windows, rows, scores, decision.step_s, data.split), decision)])
+    judged = judge(
+        [EventCounter(scored_recordings(data.windows, rows, scores, decision.step_s, data.split_kind), decision)]
+    )
     metrics = {
         "test_seizures_found": judged["mean"]["event_sensitivity"],
         "test_event_precision": judged["mean"]["event_precision"],

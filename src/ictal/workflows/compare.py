@@ -71,7 +71,7 @@ def _compare_grid(
         learner = learner_for(settings, data, test_data)
         refuse_seen_patients(learner)
         plan.add(cell, learner)
-        n_folds.append(len(learner.splitter.tests))
+        n_folds.append(len(learner.split.tests))
     if only is not None and not 0 <= only < max(n_folds):
         raise IctalError(f"There is no fold {only}: these runs have folds 0 to {max(n_folds) - 1}. Change --fold.")
     if out is None:
@@ -110,8 +110,8 @@ def _compare_models(applied: list[AppliedModel], out: Path | None, overwrite: bo
 def _tested(run: Run) -> dict[str, Any]:
     """What two runs must share to be compared."""
     records = finished_folds(run)
-    if len(records) < run.data.folds or run.data.split == "all":
-        cause = "tested nobody" if run.data.split == "all" else "has folds missing"
+    if len(records) < run.data.folds or not run.data.split_kind.has_test:
+        cause = "has folds missing" if run.data.split_kind.has_test else "tested nobody"
         raise IctalError(f"{run.path}: {cause}. Compare finished runs of 'ictal evaluate'.")
     people = {name for record in records.values() for name in record.test_patients}
     labels = {facts.name: facts.seizures for facts in run.data.recordings if facts.patient in people}

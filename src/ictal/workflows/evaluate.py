@@ -21,8 +21,9 @@ from ictal.evaluation.requirements import checked_requirements
 from ictal.evaluation.run import Run
 from ictal.evaluation.run_folder import INITIAL_FOLDER, REQUIRED_FILE, finished_folds
 from ictal.evaluation.starting import refuse_foreign_out
+from ictal.signal.folds import Split
 from ictal.signal.labelled import load_windows
-from ictal.signal.splits import Splitter, split_name
+from ictal.signal.splits import make_split
 from ictal.training.protocol import Learner, refuse_seen_patients
 from ictal.workflows.applied_model import apply_to_new_people, assess, plan_for
 from ictal.workflows.plan import Plan, make_plan
@@ -121,7 +122,7 @@ def finish_run(run: Run, required: Mapping[str, float]) -> Run:
 def _test_initial_model(run: Run, data: Data) -> None:
     """On the people whom a finished fine-tuning tested whole, as a run of its own inside that one."""
     records = finished_folds(run)
-    has_tested_people = run.data.split in ("pid", "pip", "external") and not run.data.doubt_about_patients
+    has_tested_people = run.data.split_kind.tests_new_patients and not run.data.doubt_about_patients
     if len(records) < run.data.folds or not has_tested_people:
         return
     settings = {f"data.{key}": value for key, value in run.config.data.model_dump().items()}
@@ -167,18 +168,18 @@ def learner_for(config: Config, data: Data, test_data: Data | None, network: Any
     """For an evaluation: with the data read and split."""
     settings = config_for_training(config, network)
     windows = load_windows(settings, data, test_data)
-    return choose_learner(Splitter(windows, settings, split_name(windows, settings)))
+    return choose_learner(make_split(windows, settings))
 
 
-def choose_learner(splitter: Splitter) -> Learner:
-    features = splitter.config.features
+def choose_learner(split: Split) -> Learner:
+    features = split.config.features
     if features and features.classifier:
         from ictal.training.feature_learner import FeatureLearner
 
-        return FeatureLearner(splitter, features)
+        return FeatureLearner(split, features)
     from ictal.training.network_learner import NetworkLearner
 
-    return NetworkLearner(splitter)
+    return NetworkLearner(split)
 
 
 def plan_only(learner: Learner, out: PathLike | None, only: int | None) -> Plan:

@@ -29,8 +29,8 @@ from ictal.evaluation.starting import (
 )
 from ictal.evaluation.stored_types import FoldRecord
 from ictal.evaluation.summary import AT_EQUAL_RATE, EQUAL_RATE, fold_metrics
+from ictal.signal.folds import Fold
 from ictal.signal.labelled import Windows
-from ictal.signal.splits import Fold
 from ictal.training.protocol import Learner, Trained, refuse_seen_patients, train_fold
 from ictal.workflows.plan import announce, make_plan
 
@@ -48,11 +48,11 @@ def _open_run(learner: Learner, out: Path, only: int | None, overwrite: bool, is
         announce(plan)
 
     windows = learner.windows
-    splitter = learner.splitter
+    split = learner.split
     with all_or_none(job):
         # A run that is there may yet be refused, so no time is spent on preparing before that is known.
         contents = learner.cache.contents(windows.recordings) if holds_run(out) else learner.contents()
-        data = describe_data(learner.config, windows, contents, splitter.name, len(splitter.tests))
+        data = describe_data(learner.config, windows, contents, split.name, len(split.tests))
         if is_main_process():
             start_run(out, learner.config, data, overwrite)
     wait_for_all()
@@ -77,7 +77,7 @@ def run_folds(learner: Learner, out: Path, only: int | None, overwrite: bool, is
         for index in to_do:
             if run.data.folds > 1:
                 log.info("Fold %d (%d of %d)", index, index + 1, run.data.folds)
-            _run_fold(run, learner, learner.splitter.fold(index))
+            _run_fold(run, learner, learner.split.fold(index))
     finally:
         learner.release()
     if to_do:
@@ -101,7 +101,7 @@ def _run_fold(run: Run, learner: Learner, fold: Fold) -> None:
         trained = train_fold(learner, fold, folder)
         # Only now are the test rows scored. `train` has none, and reports on its validation rows instead.
         if len(fold.test):
-            names_channels = learner.config.task.name == "detection" and forms_events(run.config, run.data)
+            names_channels = learner.windows.task.target_is_seizure and forms_events(run.config, run.data)
             with learner.stopwatch("test"):
                 rows, tested = fold.test, trained.model.test(fold.test, trained.decision if names_channels else None)
         else:

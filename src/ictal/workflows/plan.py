@@ -8,8 +8,8 @@ from ictal.core.errors import some
 from ictal.core.terminal import counted, format_hours, format_table, log
 from ictal.data.owners import describe_patients
 from ictal.detection.curve import Budget
+from ictal.signal.folds import SHARED_VALIDATION, Split
 from ictal.signal.labelled import Windows
-from ictal.signal.splits import DESCRIPTIONS, SHARED_VALIDATION, Splitter
 from ictal.signal.tasks import EXCLUDED
 from ictal.training.protocol import Cost, Learner, forgetting_warning, plan_folds
 
@@ -51,22 +51,22 @@ def _with_one_class(windows: Windows) -> str:
     return "; ".join(f"{kind}: {some(patients, 8)}" for kind, patients in groups.items() if patients)
 
 
-def _describe_folds(splitter: Splitter, only: int | None, trainings_each: int) -> str:
-    count = len(splitter.tests)
+def _describe_folds(split: Split, only: int | None, trainings_each: int) -> str:
+    count = len(split.tests)
     text = str(count)
     if only is not None:
         text += f" (now only fold {only})"
-    text += f", {counted(trainings_each, 'training')} each; {DESCRIPTIONS[splitter.name]}"
-    if count * trainings_each > _MANY_TRAININGS and splitter.name in ("pid", "pip"):
+    text += f", {counted(trainings_each, 'training')} each; {split.description}"
+    if count * trainings_each > _MANY_TRAININGS and split.tests_new_patients:
         text += ". That is a lot: --folds 4 tests the same patients"
     return text
 
 
 def make_plan(learner: Learner, only: int | None) -> Plan:
     """Training and threshold are those of the first fold to be run."""
-    splitter = learner.splitter
+    split = learner.split
     config = learner.config
-    fold = splitter.fold(only or 0)
+    fold = split.fold(only or 0)
     planned = plan_folds(learner, only)
     trainings = planned.first
     inner = [training for training in trainings if len(training.validation)]
@@ -74,15 +74,15 @@ def make_plan(learner: Learner, only: int | None) -> Plan:
         log.warning("%s", warning)
 
     plan = describe_windows(learner.windows)
-    plan["folds"] = _describe_folds(splitter, only, len(trainings))
+    plan["folds"] = _describe_folds(split, only, len(trainings))
     plan |= learner.plan(planned)
     if len(inner) > 1:
         plan["threshold"] = f"for {Budget.of(config)}, from {len(inner)} inner folds"
         if not config.split.refit:
             plan["threshold"] += "; the last one's model is kept, as split.refit is false"
-    if splitter.validates_on_training_patients(trainings):
+    if split.validates_on_training_patients(trainings):
         plan["validation"] = SHARED_VALIDATION
-    if learner.windows.patients_known and config.task.name in ("detection", "prediction"):
+    if learner.windows.patients_known and learner.windows.task.raises_alarms:
         one_class = _with_one_class(learner.windows)
         if one_class:
             plan["one class"] = one_class
@@ -101,11 +101,11 @@ class GridPlan:
         self.most_folds = 0
 
     def add(self, cell: Mapping[str, object], learner: Learner) -> None:
-        n_folds = len(learner.splitter.tests)
+        n_folds = len(learner.split.tests)
         self.most_folds = max(self.most_folds, n_folds)
         if self.only is not None and not 0 <= self.only < n_folds:
             return
-        fold = learner.splitter.fold(self.only or 0)
+        fold = learner.split.fold(self.only or 0)
         if warning := forgetting_warning(learner, fold):
             log.warning("%s", warning)
         cost = learner.cost(plan_folds(learner, self.only))

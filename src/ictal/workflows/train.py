@@ -8,7 +8,7 @@ from ictal.core.files import PathLike
 from ictal.core.loading import ConfigLike, Overrides
 from ictal.data.dataset import Data
 from ictal.signal.labelled import load_windows
-from ictal.signal.splits import Splitter
+from ictal.signal.splits import make_split
 from ictal.workflows.evaluate import choose_learner, config_for_training, finish_run, plan_only, recipe_for
 from ictal.workflows.folds import run_folds
 
@@ -47,8 +47,8 @@ def train(
     if out is None and not dry_run:
         raise IctalError("train needs out. Pass a folder for the run.")
     settings = config_for_training(recipe_for(config, init, overrides), network)
-    splitter = Splitter(load_windows(settings, data), settings, "all")
-    learner = choose_learner(splitter)
+    split = make_split(load_windows(settings, data), settings, "all")
+    learner = choose_learner(split)
     if dry_run or out is None:
         return plan_only(learner, out, None)
     return finish_run(run_folds(learner, Path(out), None, overwrite), {})

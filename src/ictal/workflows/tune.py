@@ -24,6 +24,8 @@ from ictal.evaluation.intervals import Interval, pooled_rate_interval
 from ictal.evaluation.judge import judge
 from ictal.evaluation.limits import chance_warning
 from ictal.evaluation.stored_types import Chance
+from ictal.signal.splits import StoredModelSplit
+from ictal.signal.tasks import TASKS
 from ictal.workflows.applied_model import AppliedModel
 
 
@@ -88,7 +90,7 @@ def _measure(applied: AppliedModel, budget: Budget, data: Data) -> list[ScoredRe
     decision = applied.model.card.decision
 
     def checked(rows: np.ndarray, scores: np.ndarray) -> list[ScoredRecording]:
-        recordings = scored_recordings(applied.windows, rows, scores, decision.step_s, "model")
+        recordings = scored_recordings(applied.windows, rows, scores, decision.step_s, StoredModelSplit)
         hours = 0.0
         if decision.alarms:
             hours = _warning_counter(applied, recordings).hours
@@ -224,7 +226,7 @@ def tune(
 
 def format_tuning(result: Tuning) -> str:
     """For the terminal."""
-    predicts = result["task"] == "prediction"
+    predicts = TASKS[result["task"]].warns_ahead
     header = ["", "threshold", "false alarms", "a day"]
     header.append("time in warning" if predicts else "time in alarm")
     if result["seizures"]:
