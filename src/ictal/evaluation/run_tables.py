@@ -1,25 +1,21 @@
-"""Writing a fold's results, with its alarms' channels and its worst mistakes' EEG; joining the folds into a run's."""
+"""Writing a fold's results, and joining the folds into a run's."""
 
-from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from pathlib import Path
-from typing import Any, NamedTuple
+from collections.abc import Iterable, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ictal.core.files import plain, read_json, write_arrays, write_json
-from ictal.core.spreadsheet import read_csv, write_csv
-from ictal.detection.attribution import Detected, Effect, Explanation
+from ictal.core.files import plain, read_json, write_json
+from ictal.core.spreadsheet import write_csv
 from ictal.detection.coverage import GAP, TOO_SHORT, Unscored, hours_by_cause
 from ictal.detection.decision import Decision
 from ictal.detection.rows import Tested
 from ictal.detection.window_scores import scored_recordings, smoothed
 from ictal.evaluation import judge as detection_metrics
 from ictal.evaluation import warning_tables
-from ictal.evaluation.judge import alarms_table
 from ictal.evaluation.limits import list_limits, rate_caveat
-from ictal.evaluation.mistakes import Mistake, typical_cases, worst_mistakes
+from ictal.evaluation.mistakes import with_channels, write_alarm_channels, write_explanations, write_traces
 from ictal.evaluation.requirements import answer_requirements
 from ictal.evaluation.run_folder import (
     INITIAL_FOLDER,
@@ -33,110 +29,8 @@ from ictal.evaluation.run_results import UNSCORED_COLUMNS, RunResults, forms_eve
 from ictal.evaluation.stored_types import RUN_FORMAT, FoldRecord, Metrics, MetricValues
 from ictal.evaluation.summary import fold_metrics, summarise
 from ictal.evaluation.window_metrics import mean_of_known
-from ictal.signal.conditioning import excerpt
 from ictal.signal.labelled import Windows
 from ictal.signal.usable import Verdict
-
-_FILE = "alarm_channels.csv"
-_KEYS = ["recording", "onset_s"]
-TRACES_FILE = "traces.npz"
-EXPLANATIONS_FILE = "explanations.json"
-_PER_KIND = 4
-_SHOWN_S = 20.0
-
-
-def write_alarm_channels(folder: Path, results: RunResults, events: Mapping[str, Sequence[Detected]]) -> None:
-    """For one fold's `results`, from the pipeline's `events` by recording. An alarm takes those of its strongest."""
-    if not results.counts_seizures:
-        return
-    alarms = alarms_table(results.counters)
-    cells = []
-    for alarm in alarms.itertuples():
-        end_s = alarm.onset_s + alarm.duration_s
-        own = [
-            event for event in events.get(alarm.recording, []) if event.start_s < end_s and event.end_s > alarm.onset_s
-        ]
-        cells.append(",".join(max(own, key=lambda event: event.peak).channels) if own else "")
-    write_csv(folder / _FILE, alarms[_KEYS].assign(channels=cells))
-
-
-def with_channels(alarms: pd.DataFrame, folders: list[Path]) -> pd.DataFrame:
-    """The rows of `alarms.csv`, with the channels that these folds hold. A feature method names none."""
-    known = {}
-    for folder in folders:
-        if (folder / _FILE).exists():
-            for recording, onset_s, channels in read_csv(folder / _FILE, ("recording", "channels")).to_numpy():
-                known[recording, onset_s] = channels
-    channels = [known.get(key, "") for key in alarms[_KEYS].itertuples(index=False, name=None)]
-    return alarms.assign(channels=pd.Series(channels, dtype=object))
-
-
-class Trace(NamedTuple):
-    """A mistake with its EEG, which covers the seconds of `span`."""
-
-    mistake: Mistake
-    eeg: np.ndarray  # [channels, samples] microvolts
-    channels: list[str]
-    span: tuple[float, float]
-
-
-def write_traces(folder: Path, windows: Windows, results: RunResults) -> None:
-    """Store the EEG around the peak of each of a fold's worst mistakes."""
-    if not results.counts_seizures:
-        return
-    (counter,) = results.counters
-    cutters = {cutter.recording.name: cutter for cutter in windows.cutters}
-    arrays = {}
-    for at, mistake in enumerate(worst_mistakes(counter, _PER_KIND)):
-        cutter = cutters[mistake.recording]
-        duration_s = cutter.recording.duration_s
-        start_s = max(0.0, min(mistake.peak_s - _SHOWN_S / 2, duration_s - _SHOWN_S))
-        span = (start_s, min(start_s + _SHOWN_S, duration_s))
-        arrays[f"{at}.eeg"] = excerpt(cutter.recording, cutter.montage, cutter.signal, span)
-        arrays[f"{at}.names"] = np.array([mistake.kind, mistake.recording, *cutter.montage.names])
-        arrays[f"{at}.numbers"] = np.array([*mistake[2:], *span])
-    if arrays:
-        write_arrays(folder / TRACES_FILE, arrays)
-
-
-def read_traces(path: Path) -> Iterator[Trace]:
-    """What `write_traces` stored, which is three arrays for each."""
-    with np.load(path) as stored:
-        for at in range(len(stored) // 3):
-            kind, recording, *channels = stored[f"{at}.names"].tolist()
-            *numbers, start_s, end_s = stored[f"{at}.numbers"].tolist()
-            yield Trace(Mistake(kind, recording, *numbers), stored[f"{at}.eeg"], channels, (start_s, end_s))
-
-
-def _write_explanations(
-    folder: Path, rows: np.ndarray, results: RunResults, explain: Callable[[np.ndarray], list[Explanation]]
-) -> None:
-    """Of the strongest window of a fold's typical hit, miss and false alarm. `rows` are those of its predictions."""
-    table = results.predictions
-    middles_s = (table["start_s"] + table["end_s"]) / 2
-    cases = {}
-    for case in typical_cases(results.counters[0]):
-        distances_s = (middles_s - case.peak_s).abs().where(table["recording"] == case.recording, np.inf)
-        cases[rows[distances_s.argmin()]] = case
-    chosen = np.array(sorted(cases), int)
-    stored = {}
-    for row, why in zip(chosen, explain(chosen) if len(chosen) else [], strict=True):
-        stored[cases[row].kind] = why._replace(planes=why.planes.astype(float).round(2))._asdict() | {
-            "peak": cases[row].peak
-        }
-    write_json(folder / EXPLANATIONS_FILE, stored)
-
-
-def read_explanations(paths: Iterable[Path]) -> dict[str, tuple[float, Explanation]]:
-    """By kind: of the folds' typical cases the middle one, with its score."""
-    by_kind = defaultdict(list)
-    for path in paths:
-        for kind, own in read_json(path).items():
-            effects = ([Effect(*values) for values in own[key]] for key in ("bands", "times"))
-            by_kind[kind].append(
-                (own["peak"], Explanation(own["channel"], np.array(own["planes"]), own["freqs"], *effects))
-            )
-    return {kind: sorted(own, key=lambda case: case[0])[len(own) // 2] for kind, own in by_kind.items()}
 
 
 def tabulate_predictions(
@@ -194,7 +88,7 @@ def finish_fold(run: RunFolder, windows: Windows, record: FoldRecord, rows: np.n
     results = RunResults(predictions, run.data, {record.fold: decision}, run.config, unscored)
     write_traces(folder, windows, results)
     if tested.explain and results.counts_seizures:
-        _write_explanations(folder, rows[is_scored], results, tested.explain)
+        write_explanations(folder, rows[is_scored], results, tested.explain)
     if tested.events is not None:
         by_name = {windows.facts[number].name: events for number, events in tested.events.items()}
         write_alarm_channels(folder, results, by_name)

@@ -19,11 +19,11 @@ from ictal.data.montage import POSITIONS
 from ictal.detection.curve import Curve
 from ictal.detection.decision import Alarms
 from ictal.detection.prediction import by_patient
+from ictal.evaluation.mistakes import EXPLANATIONS_FILE, read_explanations
 from ictal.evaluation.prediction_metrics import alarm_rates
 from ictal.evaluation.run import Run
 from ictal.evaluation.run_folder import fold_files
 from ictal.evaluation.run_results import RunResults
-from ictal.evaluation.run_tables import EXPLANATIONS_FILE, read_explanations
 from ictal.evaluation.stored_types import Metrics
 from ictal.evaluation.summary import class_numbers, class_probabilities
 from ictal.reporting.eeg_figures import explanation

@@ -14,10 +14,11 @@ from ictal.core.spreadsheet import read_csv
 from ictal.core.terminal import format_seconds, log
 from ictal.data.facts import RecordingFacts
 from ictal.evaluation.judge import seizures_table
+from ictal.evaluation.mistakes import TRACES_FILE, read_traces
 from ictal.evaluation.run import Run
 from ictal.evaluation.run_folder import LOCK_FILE, PAPER_FOLDER, finished_folds, fold_files
 from ictal.evaluation.run_results import RunResults
-from ictal.evaluation.run_tables import TRACES_FILE, join_folds, read_traces
+from ictal.evaluation.run_tables import join_folds
 from ictal.evaluation.stored_types import Metrics
 from ictal.evaluation.summary import class_numbers
 from ictal.reporting import eeg_figures, run_figures
