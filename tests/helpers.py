@@ -14,7 +14,7 @@ import pytest
 
 import ictal
 from ictal.data.montage import POSITIONS
-from ictal.deployment.onnx_file import Shipment
+from ictal.deployment.onnx_file import OnnxBundle
 from ictal.detection.decision import Decision
 
 ROOT = Path(__file__).parents[1]
@@ -155,8 +155,8 @@ def middling_threshold(model, eeg, sfreq):
 
 def with_card(model, path, decision, settings=None):
     """A copy of an ONNX file, with these values in its decision and its config."""
-    shipment = Shipment.of(onnx.load(model), model)
-    shipment.card.decision = Decision.model_validate(shipment.card.decision.model_dump() | decision)
-    shipment.card.config = ictal.load_config(shipment.card.config, settings)
-    shipment.write(path)
+    bundle = OnnxBundle.of(onnx.load(model), model)
+    bundle.card.decision = Decision.model_validate(bundle.card.decision.model_dump() | decision)
+    bundle.card.config = ictal.load_config(bundle.card.config, settings)
+    bundle.write(path)
     return path

@@ -76,7 +76,7 @@ def refuse_clashes(target: Path, is_stream: bool, overwrite: bool) -> None:
 
 
 @dataclass
-class Shipment:
+class OnnxBundle:
     """A graph with its card. A streaming one also has the facts of its device, and an input with its outputs."""
 
     proto: onnx.ModelProto
@@ -89,7 +89,7 @@ class Shipment:
         _upgrade_graph(self.proto.graph)
 
     @classmethod
-    def of(cls, proto: onnx.ModelProto, where: object) -> "Shipment":
+    def of(cls, proto: onnx.ModelProto, where: object) -> "OnnxBundle":
         """Of a graph that has been described before."""
         metadata = {entry.key: entry.value for entry in proto.metadata_props}
         return cls(proto, ModelCard.from_json(metadata[METADATA_KEY], where), json.loads(metadata["freqs"]))

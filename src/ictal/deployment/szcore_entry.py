@@ -13,7 +13,7 @@ import yaml
 from ictal.core.errors import IctalError
 from ictal.core.files import refuse_existing, shipped, write_text
 from ictal.core.version import __version__
-from ictal.deployment.onnx_file import Shipment
+from ictal.deployment.onnx_file import OnnxBundle
 from ictal.detection.card import ModelCard
 from ictal.signal.tasks import task_of
 
@@ -88,9 +88,9 @@ def _description(card: ModelCard, name: str) -> str:
     return yaml.safe_dump(known, sort_keys=False, allow_unicode=True) + _QUESTIONS
 
 
-def write_entry(shipment: Shipment, folder: Path) -> None:
+def write_entry(bundle: OnnxBundle, folder: Path) -> None:
     """With the source of this very ictal. The YAML file comes last, so that it vouches for the rest."""
-    card = shipment.card
+    card = bundle.card
     if not task_of(card.config).target_is_seizure:
         raise IctalError(f"This is a model for {card.config.task.name}, and SzCORE takes only detectors. Give one.")
     shutil.rmtree(folder / "ictal", ignore_errors=True)
@@ -98,7 +98,7 @@ def write_entry(shipment: Shipment, folder: Path) -> None:
     left_out = shutil.ignore_patterns("__pycache__", "_shipped")
     shutil.copytree(Path(__file__).parents[1], folder / "ictal", ignore=left_out, dirs_exist_ok=True)
     shutil.copy(shipped("LICENSE"), folder / "ictal")
-    shipment.write(folder / "model.onnx")
+    bundle.write(folder / "model.onnx")
     write_text(folder / "requirements.txt", _pinned_requirements())
     write_text(folder / "Dockerfile", _DOCKERFILE.format(python=f"{sys.version_info.major}.{sys.version_info.minor}"))
     write_text(description_path(folder), _description(card, folder.resolve().name))

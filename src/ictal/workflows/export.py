@@ -10,9 +10,9 @@ import onnx
 from ictal.core.errors import IctalError, require_torch
 from ictal.core.files import PathLike
 from ictal.deployment.detector import Detector
-from ictal.deployment.onnx_file import Shipment, refuse_clashes
+from ictal.deployment.onnx_file import OnnxBundle, refuse_clashes
 from ictal.deployment.runtime import OnnxModel, is_onnx_file
-from ictal.deployment.stream.export import device_of, stream_shipment
+from ictal.deployment.stream.export import device_of, stream_bundle
 from ictal.deployment.szcore_entry import refuse_used_folder, write_entry
 from ictal.detection.threshold import BY_EXPORT
 
@@ -86,18 +86,18 @@ def export(
 
     options = {"fold": fold, "network": network, "trust_code": trust_code}
     if device is None and threshold is None and false_alarms is None:
-        shipment = Shipment.of(_window_model(run, images, **options), run)
+        bundle = OnnxBundle.of(_window_model(run, images, **options), run)
     else:
         model = OnnxModel(run, images=images, **options)
         detector = Detector(model, threshold=threshold, false_alarms=false_alarms)
-        shipment = Shipment.of(onnx.load_from_string(model.content), model.name)
+        bundle = OnnxBundle.of(onnx.load_from_string(model.content), model.name)
         if detector.decision != model.card.decision:
             chosen = {"chosen_by": BY_EXPORT, "false_alarms_per_day": false_alarms, "time_in_warning": None}
-            shipment.card.decision = detector.decision.changed(**chosen)
+            bundle.card.decision = detector.decision.changed(**chosen)
         if device is not None:
-            shipment = stream_shipment(shipment, detector, device)
+            bundle = stream_bundle(bundle, detector, device)
     if szcore:
-        write_entry(shipment, target)
+        write_entry(bundle, target)
     else:
-        shipment.write(target)
+        bundle.write(target)
     return target

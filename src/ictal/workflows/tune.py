@@ -12,7 +12,7 @@ from ictal.core.files import PathLike, plain
 from ictal.core.loading import Overrides
 from ictal.core.terminal import counted, format_hours, format_share, format_table, format_value, log
 from ictal.data.dataset import Data
-from ictal.deployment.onnx_file import Shipment, refuse_clashes
+from ictal.deployment.onnx_file import OnnxBundle, refuse_clashes
 from ictal.deployment.runtime import OnnxModel
 from ictal.detection.counting import EventCounter, ScoredRecording
 from ictal.detection.curve import Budget, Curve
@@ -208,7 +208,7 @@ def tune(
     after = metrics_at(card.curve.threshold_for(budget))
     card.decision = card.decision.changed(threshold=after["threshold"], chosen_by="ictal tune", **budget._asdict())
     card.provenance.add_tuning(applied.windows, np.arange(len(applied.windows.table)))
-    Shipment(onnx.load_from_string(stored.content), card, stored.freqs).write(target)
+    OnnxBundle(onnx.load_from_string(stored.content), card, stored.freqs).write(target)
     result: Tuning = {
         "budget": false_alarms,
         "time_in_warning": time_in_warning,

@@ -18,7 +18,7 @@ from ictal.data.recording import Recording
 from ictal.data.simulation import Patient, simulate_eeg
 from ictal.data.source import Event
 from ictal.deployment.detector import Detector
-from ictal.deployment.onnx_file import Shipment
+from ictal.deployment.onnx_file import OnnxBundle
 from ictal.deployment.session import TOLERANCE, open_session
 from ictal.deployment.stream.graph import OUTPUTS, stream_graph
 from ictal.deployment.stream.preprocessing import Timing, plan_timing
@@ -132,7 +132,7 @@ def _disagreement(outputs: np.ndarray, expected: Detection, decision: Decision) 
     return None
 
 
-def stream_shipment(window: Shipment, detector: Detector, device: Recording) -> Shipment:
+def stream_bundle(window: OnnxBundle, detector: Detector, device: Recording) -> OnnxBundle:
     """The whole of `detector`, whose network is that of `window`, for the `device`."""
     cutter = _cutter_for(detector, device)
     announce([cutter.recording])
