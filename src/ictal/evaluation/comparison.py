@@ -17,7 +17,7 @@ from ictal.evaluation.run_folder import finished_folds
 from ictal.evaluation.run_tables import metrics_of, read_results
 from ictal.evaluation.run_upgrade import COMPARISON_FORMAT, upgrade_comparison
 from ictal.evaluation.stored_types import FoldRecord, Metrics
-from ictal.evaluation.summary import AT_EQUAL_RATE
+from ictal.metrics.registry import AT_EQUAL_RATE
 
 MANIFEST = "comparison.json"
 CHOSEN = "chosen on validation"

@@ -15,10 +15,10 @@ from ictal.evaluation.prediction_metrics import alarm_rates
 from ictal.evaluation.run_results import RunResults
 from ictal.evaluation.stored_types import MetricValues, Summary
 from ictal.evaluation.window_metrics import bootstrap_interval, confusion, mean_of_known, window_metrics
+from ictal.metrics.registry import AT_EQUAL_RATE
 from ictal.signal.tasks import task_of
 
 EQUAL_RATE = 24.0  # the false alarms a day at which detectors are ranked
-AT_EQUAL_RATE = "sensitivity_at_24_a_day"
 
 
 def class_probabilities(predictions: pd.DataFrame, classes: list[str]) -> np.ndarray:

@@ -15,7 +15,7 @@ from ictal.evaluation.chance import SIGNIFICANT
 from ictal.evaluation.comparison import CHOSEN, Cell, Choice, Member, cell_name, chosen_cell, gained_and_lost, rivals
 from ictal.evaluation.differences import Difference, paired_difference
 from ictal.evaluation.stored_types import Metrics
-from ictal.evaluation.summary import AT_EQUAL_RATE
+from ictal.metrics.registry import AT_EQUAL_RATE
 from ictal.reporting import run_figures
 from ictal.reporting.page import embedded, write_page
 from ictal.reporting.seeds import over_seeds, seeds_headline, seeds_table

@@ -19,7 +19,8 @@ from ictal.evaluation.run import Run
 from ictal.evaluation.run_folder import PAPER_FOLDER
 from ictal.evaluation.run_results import RunResults
 from ictal.evaluation.stored_types import Metrics
-from ictal.evaluation.summary import AT_EQUAL_RATE, class_numbers
+from ictal.evaluation.summary import class_numbers
+from ictal.metrics.registry import AT_EQUAL_RATE
 from ictal.reporting import run_figures
 from ictal.reporting.page import Plot, house_style
 from ictal.reporting.run_figures import run_plots

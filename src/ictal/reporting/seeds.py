@@ -10,7 +10,7 @@ import pandas as pd
 from ictal.core.terminal import format_value
 from ictal.evaluation.comparison import cell_name
 from ictal.evaluation.differences import Difference, difference_over_seeds
-from ictal.evaluation.summary import AT_EQUAL_RATE
+from ictal.metrics.registry import AT_EQUAL_RATE
 from ictal.reporting.text import NAMES, Table, difference_text
 
 _FIGURES = {

@@ -10,39 +10,12 @@ from ictal.evaluation.chance import beats_chance
 from ictal.evaluation.differences import Difference
 from ictal.evaluation.limits import chance_warning
 from ictal.evaluation.stored_types import Chance, EventMetrics, GroupMetrics, Metrics
-from ictal.evaluation.summary import AT_EQUAL_RATE
+from ictal.metrics.registry import METRICS
 from ictal.signal.splits import SPLITS, RecordingSplit
 
 Table = tuple[list[str], list[list[Any]]]  # its header and its rows
 Bounds = Sequence[float | None] | None
-NAMES = {
-    "roc_auc": "ROC-AUC",
-    "roc_auc_unsmoothed": "ROC-AUC before smoothing",
-    "pr_auc": "PR-AUC",
-    "balanced_accuracy": "balanced accuracy",
-    "accuracy": "accuracy",
-    "majority_rate": "majority-class rate",
-    "sensitivity": "sensitivity",
-    "specificity": "specificity",
-    "precision": "precision",
-    "f1": "F1",
-    "kappa": "Cohen's kappa",
-    "false_positive_rate": "false-positive rate",
-    "false_discovery_rate": "false-discovery rate",
-    "mse": "mean squared error",
-    "cross_entropy": "cross-entropy",
-    "event_sensitivity": "event sensitivity",
-    "event_precision": "event precision",
-    "event_f1": "event F1",
-    "false_alarms_per_day": "false alarms a day",
-    "onset_delay_s": "event start after onset (s)",
-    AT_EQUAL_RATE: "sensitivity at 24 false alarms a day",
-    "alarm_sensitivity": "seizures predicted",
-    "chance_sensitivity": "sensitivity by chance",
-    "p_value": "p against chance",
-    "false_alarms_per_hour": "false alarms an hour",
-    "time_in_warning": "time in warning",
-}
+NAMES = {key: metric.title for key, metric in METRICS.items()}
 _PER_PATIENT = ("roc_auc", "balanced_accuracy", "sensitivity", "specificity", "event_f1")
 _PER_PATIENT_ALARMS = ("false_alarms_per_hour", "alarm_sensitivity", "chance_sensitivity", "time_in_warning")
 _EVENTS = ("event_sensitivity", "event_precision", "event_f1", "false_alarms_per_day")

@@ -28,7 +28,8 @@ from ictal.evaluation.starting import (
     start_run,
 )
 from ictal.evaluation.stored_types import FoldRecord
-from ictal.evaluation.summary import AT_EQUAL_RATE, EQUAL_RATE, fold_metrics
+from ictal.evaluation.summary import EQUAL_RATE, fold_metrics
+from ictal.metrics.registry import AT_EQUAL_RATE
 from ictal.signal.folds import Fold
 from ictal.signal.labelled import Windows
 from ictal.training.protocol import Learner, Trained, refuse_seen_patients, train_fold
