@@ -3,8 +3,8 @@
 import re
 from functools import cache
 
+from ictal.cli.parser import COMMANDS, make_parser
 from ictal.core.loading import _keys
-from ictal.workflows.arguments import TAKE_SETTINGS, make_parser
 
 FLAG = re.compile(r"(?<![\w-])--[a-z][a-z_-]*(?:\.[a-z_]+)?(?![\w-])(?!\.X)")
 _QUOTED = re.compile(r"['`]ictal ([a-z]+)([^'`]*)['`]")
@@ -17,7 +17,7 @@ def commands():
 
 
 def has_flag(command, flag):
-    is_setting = command in TAKE_SETTINGS and (flag[2:] in _keys() or flag.startswith("--trainer."))
+    is_setting = COMMANDS[command].takes_settings and (flag[2:] in _keys() or flag.startswith("--trainer."))
     return is_setting or flag in commands()[command]._option_string_actions
 
 

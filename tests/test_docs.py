@@ -11,12 +11,12 @@ from helpers import ROOT, TINY, flags
 
 import ictal
 from ictal.cli import main
+from ictal.cli.experiments import parse_grid
+from ictal.cli.parser import parse
 from ictal.core.loading import _keys, shipped_configs
 from ictal.features.classifiers import CLASSIFIERS
 from ictal.features.decompositions import DECOMPOSITIONS
 from ictal.features.extraction import MEASURES
-from ictal.workflows import commands
-from ictal.workflows.arguments import parse
 
 PAGES = [ROOT / "README.md", ROOT / "checkpoints/README.md", *sorted((ROOT / "docs").glob("*.md"))]
 # The commands that are only parsed and have their settings checked, each with the reason.
@@ -33,23 +33,24 @@ SHORT_PREDICTION = {"task.preictal_s": 120, "task.horizon_s": 0, "task.postictal
 
 
 def check_settings(arguments):
-    if hasattr(arguments, "config") and hasattr(arguments, "data"):
-        config, overrides = arguments.config or "detection", commands._overrides(arguments)
+    if "config" in arguments:
+        config, overrides = arguments["config"] or "detection", arguments["overrides"]
         ictal.load_config(config, overrides)
-        for key, values in commands._grid(getattr(arguments, "vary", None) or []).items():
+        for key, values in parse_grid(arguments.get("vary", [])).items():
             for value in values:
                 ictal.load_config(*((value, overrides) if key == "config" else (config, overrides | {key: value})))
 
 
 def shortened(arguments):
     """Flags that make a training take seconds."""
-    if not getattr(arguments, "data", None) or getattr(arguments, "model", None):
+    is_inspect = "check_signals" in arguments
+    if not arguments.get("data") or arguments.get("model") or arguments.get("models") or is_inspect:
         return []
-    if getattr(arguments, "init", None):
+    if arguments.get("init"):
         return flags({"train.epochs": 1, "train.steps_per_epoch": 2})
-    if arguments.config == "prediction":
+    if arguments["config"] == "prediction":
         return flags(TINY | SHORT_PREDICTION | {"alarms.windows": 4, "decision.threshold": 0.5})
-    is_on_a_corpus = arguments.data == ["data/chbmit"] and hasattr(arguments, "dry_run")
+    is_on_a_corpus = arguments["data"] == "data/chbmit" and "dry_run" in arguments
     return flags(TINY) + ["--dry-run"] * is_on_a_corpus
 
 
@@ -85,7 +86,7 @@ def test_examples_run(page, stand_ins, tmp_path):
         shell = code.replace("\\\n", " ").replace("$SLURM_ARRAY_TASK_ID", "0") if language in ("sh", "bash") else ""
         for line in re.findall(r"^\s*(?:torchrun .*? |srun .*? )?ictal (.*)", shell, re.MULTILINE):
             words = shlex.split(line, comments=True)
-            arguments = parse(words)
+            _, arguments = parse(words)
             check_settings(arguments)
             if not any(re.search(pattern, line) for pattern in NOT_RUN):
                 assert main(words + shortened(arguments)) == int("--require" in words), line  # too little EEG for it

@@ -1,5 +1,7 @@
 import inspect
 import json
+import os
+import subprocess
 import sys
 
 import pytest
@@ -7,21 +9,7 @@ from helpers import QUICK_FEATURES, TINY, flags, run_ictal
 
 import ictal
 from ictal.cli import main
-
-COMMANDS = [
-    "demo",
-    "download",
-    "inspect",
-    "prepare",
-    "evaluate",
-    "compare",
-    "train",
-    "report",
-    "export",
-    "detect",
-    "tune",
-    "score",
-]
+from ictal.cli.parser import COMMANDS, parse
 
 
 @pytest.mark.parametrize("name", COMMANDS)
@@ -95,3 +83,34 @@ def test_the_demo_goes_from_simulation_to_detection(tmp_path):
     assert result.returncode == 0 and "Warning" not in result.stderr, result.stderr
     assert "simulated" in result.stdout and "Next: ictal" in result.stdout
     assert all((tmp_path / name).exists() for name in ("evaluation/report.html", "model.onnx", "detected.html"))
+
+
+def test_an_option_for_a_config_key_becomes_an_override_only_if_it_is_given():
+    _, arguments = parse(["evaluate", "--data", "eeg", "--folds", "3", "--skip-bad", "--gain", "1e3", "--seed=2"])
+    assert arguments["overrides"] == {"split.folds": 3, "data.skip_bad": True, "data.gain": 1000, "seed": 2}
+    assert parse(["evaluate", "--data", "eeg"])[1]["overrides"] == {}
+
+
+def test_the_command_that_prepare_suggests_reads_the_data_in_the_same_way(monkeypatch, capsys):
+    monkeypatch.setattr(ictal, "prepare", lambda *_, **__: "cache")
+    words = ["prepare", "--data", "eeg", "--seizure-free", "--each-alone", "--skip-bad", "--rename", "A1=Fp1"]
+    assert main(words) == 0
+    suggested = capsys.readouterr().out.partition("Next: ictal ")[2].split()
+    assert parse(suggested)[1]["overrides"] == parse(words)[1]["overrides"]
+
+
+def test_a_broken_pipe_during_the_work_is_an_error(monkeypatch, refused):
+    def score(**_):
+        raise BrokenPipeError(32, "Broken pipe")
+
+    monkeypatch.setattr(ictal, "score", score)
+    assert "Broken pipe" in refused("score", "reference", "detected")
+
+
+def test_a_reader_that_leaves_early_is_no_error():
+    code = "import ictal.cli.common as cli; cli.show('first'); cli.show('second')"
+    reader, writer = os.pipe()
+    os.close(reader)
+    result = subprocess.run([sys.executable, "-c", code], stdout=writer, stderr=subprocess.PIPE)
+    os.close(writer)
+    assert (result.returncode, result.stderr) == (0, b"")

@@ -1,0 +1,129 @@
+"""The commands that come before any training: demo, check, download and inspect."""
+
+import json
+import shlex
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import ictal
+from ictal.cli import common
+from ictal.cli.common import Option, closing_lines, command, flag, show
+from ictal.core.errors import IctalError
+
+_CONFIG_OF_LAYOUT = {"Bonn": "bonn-dwt", "sleep recordings": "sleep"}
+_SUGGESTED_FOLDS = 4
+_MIN_CHANNELS = 4
+
+
+@command(
+    "try everything on simulated EEG",
+    Option("--out", default="runs/demo", type=Path, metavar="DIR", help="where to write (default: runs/demo)"),
+    example="--out runs/demo",
+    takes_settings=True,
+)
+def demo(out: Path, **arguments: Any) -> None:
+    from ictal.workflows.demo import format_demo
+
+    result = ictal.demo(out, **arguments)
+    wrote = f"{out / 'evaluation/report.html'}, {out / 'model.onnx'} and {out / 'detected.html'}"
+    show(f"\n{format_demo(result)}\n\n{closing_lines(wrote, 'inspect', 'YOUR_DATA')}")
+
+
+@command(
+    "try this machine before a long job, and time its training",
+    common.CONFIG.but(default="detection"),
+    common.DATA.but(help="time the loader on this, not on simulated EEG"),
+    example="--train.compile true",
+    takes_settings=True,
+)
+def check(**arguments: Any) -> None:
+    findings = ictal.check(**arguments)
+    from ictal.workflows.check import format_findings  # only now is torch known to be installed
+
+    show(format_findings(findings))
+    if failed := [finding.topic for finding in findings if not finding.is_ok]:
+        raise IctalError(f"This machine is not ready. Mend what is said above about the {failed[0]}.")
+    show("\nNext: ictal evaluate --data YOUR_DATA --folds 4 --dry-run")
+
+
+@command(
+    "fetch a public corpus",
+    Option("corpus", choices=("chbmit", "siena")),
+    Option("--to", required=True, metavar="DIR", help="where to write; the same command resumes there"),
+    Option("--patients", nargs="+", default=[], metavar="NAME", help="only these folders of the corpus"),
+    Option("--url", help="a server to use instead of PhysioNet's mirror and main site"),
+    Option("--connections", type=int, default=8, metavar="N", help="files at a time (default: 8)"),
+    flag("--seizures-only", "only the files that hold a seizure"),
+    flag("--dry-run", "say the size and the licence, and stop"),
+    example="chbmit --patients chb01 chb02 --to data/chbmit",
+)
+def download(to: str, patients: list[str], **arguments: Any) -> None:
+    patients = [patient for word in patients for patient in word.split(",")]
+    files = ictal.download(to=to, patients=patients, **arguments)
+    if arguments["dry_run"]:
+        show("No recording was downloaded.\nNext: the same command without --dry-run")
+    else:
+        show(closing_lines(f"{len(files)} checked files in {to}", "inspect", to))
+
+
+@command(
+    "show what a file or a data set holds, and what is wrong in it",
+    Option("data", nargs="+", metavar="PATH"),
+    common.CONFIG.but(help="check against this config's channels and labels"),
+    flag("--check-signals", "read all samples too, to find wrong units and what cannot be scored"),
+    Option("--to", metavar="FILE.csv", help="write what was found as a table, to correct for --data.table"),
+    common.OVERWRITE.but(help="replace that table"),
+    common.JSON,
+    example="data/chbmit",
+    takes_settings=True,
+)
+def inspect(data: list[str], as_json: bool, **arguments: Any) -> None:
+    from ictal.workflows.inspect import format_inspection
+
+    inspection = ictal.inspect(data, **arguments)
+    if as_json:
+        show(json.dumps(inspection, indent=1))
+    elif table := arguments["to"]:
+        again = shlex.join(["inspect", *data, "--data.table", table])
+        show(f"{format_inspection(inspection)}\n\nWrote {table}\nNext: correct it, then ictal {again}")
+    else:
+        words = _suggest_command(inspection, data, arguments["config"], arguments["overrides"].words)
+        show(f"{format_inspection(inspection)}\n\nNext: ictal {shlex.join(words)}")
+
+
+def _suggest_command(
+    inspection: Mapping[str, Any], paths: Sequence[str], config: str | None, settings: Sequence[str]
+) -> list[str]:
+    """Return the words after `ictal` of a first command that suits the inspected data, with the user's `settings`."""
+    config = config or _CONFIG_OF_LAYOUT.get(inspection["layout"])
+    if not config and inspection["unlabelled"] == inspection["recordings"]:
+        return ["detect", paths[0]]
+    if inspection["seizures"] and not inspection["are_patients_known"]:
+        return ["inspect", *paths, *settings, "--to", "recordings.csv"]
+
+    if config:
+        words = ["--config", config]
+    elif inspection["seizures"]:
+        words = ["--config", "detection"]
+    else:
+        words = ["--model", "starter"]
+    words += ["--data", *paths, *settings]
+
+    n_without_montage = 0
+    if not config and not any(word.startswith("--signal.") for word in settings):
+        n_without_montage = sum(len(file["channels"]) < _MIN_CHANNELS for file in inspection["files"])
+    most_lack_montage = n_without_montage > len(inspection["files"]) / 2
+    if most_lack_montage:
+        words += ["--signal.channels", "any"]
+    if inspection["unreadable"] or (n_without_montage and not most_lack_montage):
+        words.append("--skip-bad")
+
+    # The default split has a fold for each patient: none for a single patient, and many for a corpus.
+    if inspection["seizures"] and config in (None, "detection", "prediction"):
+        patients_with_seizures = {file["patient"] for file in inspection["files"] if file["seizures"]}
+        if len(patients_with_seizures) == 1 and None not in patients_with_seizures:
+            words += ["--split", "seizure"]
+        elif inspection["patients"] > _SUGGESTED_FOLDS:
+            words += ["--folds", str(_SUGGESTED_FOLDS)]
+    return ["evaluate", *words, "--out", "runs/first"]

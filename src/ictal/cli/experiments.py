@@ -1,0 +1,232 @@
+"""The commands that train and test: prepare, evaluate, compare, train and report."""
+
+import re
+import shlex
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import ictal
+from ictal.cli import common
+from ictal.cli.common import Option, closing_lines, command, flag, parse_value, show
+from ictal.core.errors import IctalError
+from ictal.core.processes import is_main_process
+
+_EXAMPLE = "--config detection --data data/chbmit"
+_INPUT_OPTIONS = (
+    common.SKIP_BAD.but(help="leave out unreadable files, and record them"),
+    common.SEIZURE_FREE,
+    common.OVERWRITE,
+    *common.SIGNAL_OPTIONS,
+)
+_RUN_OPTIONS = (
+    Option("--out", metavar="DIR", help="where to write; the same command resumes there"),
+    flag("--dry-run", "state the plan, and stop"),
+)
+_INIT = Option("--init", metavar="MODEL", help="fine-tune 'starter', a run or a model file")
+_PUBLISH = flag("--publish", "also write the folder 'paper': tables as CSV and LaTeX, and figures as PDF and SVG")
+_SPLITS_HELP = "pid or pip (new patients), pcd or pcp (pooled windows, optimistic), recordings, time, quarter, seizure"
+_TEST_OPTIONS = (
+    Option("--split", dest="split.name", metavar="NAME", help=_SPLITS_HELP),
+    Option(
+        "--folds",
+        dest="split.folds",
+        type=int,
+        metavar="K",
+        help="how many folds (for pid: one per patient by default)",
+    ),
+    Option(
+        "--test-data", nargs="+", action=common.StorePaths, metavar="PATH", help="train on --data, and test on this"
+    ),
+    Option(
+        "--model",
+        dest="models",
+        nargs="+",
+        action="extend",
+        default=[],
+        metavar="MODEL",
+        help=f"test this without training, or compare several: {common.MODEL_HELP}",
+    ),
+    flag("--other-people", "with --model: the patients only share their names with those that it has seen"),
+    common.TRUST_CODE,
+    Option("--fold", type=int, metavar="I", help="run only this fold, counted from 0"),
+    _PUBLISH,
+)
+
+
+@command(
+    "compute a config's images or features into the cache",
+    common.CONFIG.but(default="detection"),
+    common.DATA.but(required=True),
+    *_INPUT_OPTIONS,
+    Option("--features-to", metavar="FILE.csv", help="also write the features as a table"),
+    example=_EXAMPLE,
+    takes_settings=True,
+)
+def prepare(config: str, data: str | list[str], **arguments: Any) -> None:
+    cache = ictal.prepare(config, data, **arguments)
+    wrote = f"the cache in {cache}"
+    if arguments["features_to"]:
+        wrote += f" and {arguments['features_to']}"
+    paths = [data] if isinstance(data, str) else data
+    settings = arguments["overrides"].words
+    show(closing_lines(wrote, "evaluate", "--config", config, *settings, "--data", *paths, "--out", "runs/first"))
+
+
+@command(
+    "train and test each fold of a split, or test a stored model",
+    common.CONFIG,
+    common.DATA.but(required=True),
+    *_INPUT_OPTIONS,
+    *_RUN_OPTIONS,
+    *_TEST_OPTIONS,
+    Option(
+        "--require",
+        nargs="+",
+        default=[],
+        metavar="NAME=VALUE",
+        help="as in sensitivity=0.9 false_alarms=6 (a day); the exit status is 1 unless all are met",
+    ),
+    _INIT,
+    example=f"{_EXAMPLE} --split pid --folds 4 --out runs/pid",
+    takes_settings=True,
+)
+def evaluate(models: list[str], require: list[str], init: str | None, publish: bool, **arguments: Any) -> int | None:
+    _require_out("evaluate", arguments)
+    if len(models) > 1:
+        if require:
+            raise IctalError("--require judges one model. Give each --model a command of its own.")
+        return compare.run(models=models, vary=[], publish=publish, **arguments)
+    pairs = [text.partition("=") for text in require]
+    requirements = {name: parse_value("require", value) for name, _, value in pairs}
+    result = ictal.evaluate(model=models[0] if models else None, require=requirements, init=init, **arguments)
+    if isinstance(result, dict):
+        _show_plan(result)
+    elif is_main_process():
+        if publish:
+            ictal.report(result, publish=True)
+        _show_run(result, publish)
+        if require and any(verdict["answer"] != "met" for verdict in result.metrics["requirements"]):
+            return 1
+    return 0
+
+
+@command(
+    "compare a grid of settings, stored models or finished runs",
+    common.CONFIG,
+    common.DATA,
+    *_INPUT_OPTIONS,
+    *_RUN_OPTIONS,
+    *_TEST_OPTIONS,
+    Option("runs", nargs="*", metavar="RUN", help="instead of --data: finished runs of the same people"),
+    Option(
+        "--vary",
+        nargs="+",
+        action="extend",
+        default=[],
+        metavar="KEY=A,B",
+        help="a key and its values; repeat it for a grid",
+    ),
+    example=f"{_EXAMPLE} --vary transform=sst,stft --out runs/grid",
+    takes_settings=True,
+)
+def compare(vary: list[str], **arguments: Any) -> None:
+    grid = parse_grid(vary)
+    _require_out("compare", arguments)
+    result = ictal.compare(vary=grid, **arguments)
+    if isinstance(result, dict):
+        _show_plan(result)
+    elif is_main_process():
+        _show_comparison(result, Path(arguments["out"]), arguments["publish"])
+
+
+@command(
+    "train one model on all patients",
+    common.CONFIG.but(default="detection"),
+    common.DATA.but(required=True),
+    *_INPUT_OPTIONS,
+    *_RUN_OPTIONS,
+    _INIT,
+    example=f"{_EXAMPLE} --out runs/all",
+    takes_settings=True,
+)
+def train(**arguments: Any) -> None:
+    _require_out("train", arguments)
+    result = ictal.train(**arguments)
+    if isinstance(result, dict):
+        _show_plan(result)
+    elif is_main_process():
+        _show_run(result, is_published=False)
+
+
+@command(
+    "join the folds of a run or a comparison, and draw its report",
+    Option("run", type=Path, metavar="RUN"),
+    _PUBLISH,
+    example="runs/pid",
+)
+def report(run: Path, publish: bool) -> None:
+    from ictal.evaluation.comparison import MANIFEST
+    from ictal.workflows.report import report_comparison
+
+    if (run / MANIFEST).is_file():
+        _show_comparison(report_comparison(run, publish), run, publish)
+    else:
+        ictal.report(run, publish=publish)
+        _show_run(ictal.Run(run), publish)
+
+
+def parse_grid(texts: list[str]) -> dict[str, list[Any]]:
+    """Convert texts such as `KEY=A,B` to each key's values. A comma inside brackets belongs to its value."""
+    grid = {}
+    for text in texts:
+        key, _, values = text.partition("=")
+        if not values or key in grid:
+            raise IctalError(f"--vary {text}: give each key once, with its values, as in --vary transform=sst,stft.")
+        grid[key] = [parse_value(key, value) for value in re.split(r",(?![^\[{]*[\]}])", values)]
+    return grid
+
+
+def _require_out(name: str, arguments: Mapping[str, Any]) -> None:
+    """Refuse the command `name` without `--out`, which only a dry run can do without."""
+    if not arguments["out"] and not arguments["dry_run"]:
+        raise IctalError(f"the following arguments are required: --out. See 'ictal {name} --help'.")
+
+
+def _show_plan(plan: dict[str, Any]) -> None:
+    from ictal.workflows.plan import format_plan
+
+    show(f"{format_plan(plan)}\nNext: the same command without --dry-run")
+
+
+def _show_run(run: "ictal.Run", is_published: bool) -> None:
+    """Print a run's metrics, its files, and what to do next."""
+    from ictal.reporting.text import format_run
+
+    metrics = run.metrics
+    files = "metrics.json and predictions.csv"
+    if "events" in metrics or "warnings" in metrics:
+        files = "metrics.json, predictions.csv, seizures.csv and alarms.csv"
+    wrote = f"{run.path / 'report.html'}, with {files}"
+    if is_published:
+        wrote += f"; and {run.path / 'paper'}"
+    if metrics["missing_folds"] and run.data.can_be_continued:
+        advice = f"run the missing folds, then ictal {shlex.join(['report', str(run.path)])}"
+    elif metrics["split"] == "model":
+        advice = "open the report; 'ictal tune' sets the threshold for these recordings"
+    elif metrics["split"] == "all" and not run.config.features:
+        advice = f"ictal {shlex.join(['export', str(run.path), '--to', 'model.onnx'])}"
+    else:
+        advice = "open the report; 'ictal train' fits one model on all patients"
+    show(f"\n{format_run(metrics)}\n\nWrote {wrote}\nNext: {advice}")
+
+
+def _show_comparison(table: Any, out: Path, is_published: bool) -> None:
+    """Print a comparison's table, and the files that it wrote to `out`."""
+    from ictal.reporting.comparison_page import format_comparison
+
+    names = ("comparison.csv", "chosen.csv", "seeds.csv", "gained_and_lost.csv")
+    wrote = f"{out / 'report.html'}, with {' and '.join(name for name in names if (out / name).exists())}"
+    if is_published:
+        wrote += f"; and {out / 'paper'}"
+    show(f"\n{format_comparison(table)}\n\nWrote {wrote}\nNext: open the report")
