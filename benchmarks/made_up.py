@@ -7,9 +7,9 @@ import torch
 from stand_in_past import SFREQ, WithPast, as_recording, read_clip
 
 import ictal
+from ictal.augment import signal as of_signals
 from ictal.augment.random import Draws, rms
 from ictal.augment.seizures import RIVALS, SEIZURES
-from ictal.training import augmentation as of_signals
 
 KINDS = {make.__name__: make for make in (*SEIZURES, *RIVALS)}
 SLEEP = "sleep"

@@ -11,7 +11,7 @@ import ssqueezepy
 import torch
 from torch.utils.data import DataLoader, Dataset
 
-from ictal.core.threads import usable_cores
+from ictal.core.parallel import usable_cores
 from ictal.models.resnet import ModifiedResNet50
 
 _SFREQ = 128

@@ -20,14 +20,14 @@ import torch
 from ictal.cli import main
 from ictal.detection.threshold import Validation
 from ictal.reporting import run_page
-from ictal.signal.stage import Stage
+from ictal.signal.preprocessor import Preprocessor
 from ictal.training import steps
-from ictal.training.network_learner import FittedNetwork
+from ictal.training.network_estimator import FittedNetwork
 from ictal.workflows import folds
 
 STAGES = {
-    "hash and signals": [(Stage, "contents")],
-    "screening and baselines": [(Stage, "run")],
+    "hash and signals": [(Preprocessor, "contents")],
+    "screening and baselines": [(Preprocessor, "run")],
     "validation": [(FittedNetwork, "predict")],
     "thresholds": [(Validation, "choose"), (Validation, "curve")],
     "test, with alarm channels": [(FittedNetwork, "test")],

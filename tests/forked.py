@@ -14,7 +14,7 @@ import shortcuts
 from ictal.cli import main
 
 _CONTEXT = multiprocessing.get_context("forkserver")
-_CONTEXT.set_forkserver_preload(["ictal.training.network_learner", "ictal.workflows.evaluate", "pytest"])
+_CONTEXT.set_forkserver_preload(["ictal.training.network_estimator", "ictal.workflows.evaluate", "pytest"])
 
 
 def _run(words, variables, limits, folder):

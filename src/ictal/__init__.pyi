@@ -8,8 +8,8 @@ from .data.recording import Recording as Recording
 from .data.simulation import simulate as simulate
 from .deployment.detector import Detector as Detector
 from .evaluation.run import Run as Run
+from .training.classifier import Classifier as Classifier
 from .training.datamodule import DataModule as DataModule
-from .training.module import Classifier as Classifier
 from .workflows.check import check as check
 from .workflows.compare import compare as compare
 from .workflows.demo import demo as demo

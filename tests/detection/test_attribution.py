@@ -66,7 +66,7 @@ def test_a_stream_names_them_too_and_quiet_signal_costs_nothing(model, monkeypat
     stream = detector.stream(128, ELECTRODES)
     assert not any(stream.feed(chunk).events for chunk in np.split(data, 8, axis=1))
     assert stream.close().events[0].channels == event.channels != ()
-    monkeypatch.setattr("ictal.detection.deciding.strongest_channels", None)
+    monkeypatch.setattr("ictal.detection.postprocessing.strongest_channels", None)
     assert ictal.Detector(model, threshold=1).run(ictal.Recording.from_array(data, 128, ELECTRODES)).events == []
 
 

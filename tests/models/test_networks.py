@@ -6,7 +6,7 @@ from helpers import TINY, noise
 from torch import nn
 
 import ictal
-from ictal.models.building import make_classifier
+from ictal.models.build import make_classifier
 from ictal.models.checkpoints import load_checkpoint
 from ictal.models.resnet import ModifiedResNet50
 

@@ -10,7 +10,7 @@ from helpers import TINY, noise
 from torch import nn
 
 import ictal
-from ictal.training.augmentation import augment_signal
+from ictal.augment.signal import augment_signal
 
 pytestmark = pytest.mark.usefixtures("without_report")
 WAVEFORM = TINY | {"model.input": "waveform"}

@@ -7,9 +7,9 @@ from helpers import write_gapped_edf
 from signals import SFREQ, during, eeg, recording
 
 import ictal
+from ictal.augment import signal as of_signals
 from ictal.signal.baseline import PATIENCE, BaselineTracker, Past, PastOfOne, amplitude_spectra
 from ictal.signal.cutting import Cutter, Timeline
-from ictal.training import augmentation as of_signals
 
 CONFIG = ictal.load_config("detection")
 SHORT = ictal.load_config("detection", {"windows.memory": "short"})

@@ -6,8 +6,8 @@ import torch
 from helpers import noise
 
 import ictal
+from ictal.augment.signal import augment_signal
 from ictal.signal.baseline import amplitude_spectra
-from ictal.training.augmentation import augment_signal
 
 PAIRS = ["FP1-F7", "F7-T7", "T7-P7", "P7-O1"]
 NOISE_LEVEL = 30 * (6 / 128) ** 0.5  # the spectrum of white noise of 30 µV

@@ -9,17 +9,17 @@ from filelock import FileLock
 from helpers import ELECTRODES, TINY, noise, patch
 
 import ictal
-from ictal.core.threads import in_threads
-from ictal.models.building import make_classifier
+from ictal.core.parallel import in_threads
+from ictal.models.build import make_classifier
 from ictal.signal.cache import Cache, Piece
 from ictal.signal.labelled import load_windows
-from ictal.signal.stage import Stage
+from ictal.signal.preprocessor import Preprocessor
 from ictal.training.supply import Supply
 
 
 def prepare(data, cache, recipe="study", **overrides):
     config = ictal.load_config(recipe, TINY | {"cache.dir": str(cache)} | overrides)
-    stage = Stage(config, load_windows(config, data), Cache(config.cache))
+    stage = Preprocessor(config, load_windows(config, data), Cache(config.cache))
     stage.run()
     return config, Supply(stage)
 

@@ -5,8 +5,8 @@ from helpers import TINY, noise
 import ictal
 from ictal.augment import seizures
 from ictal.augment.random import Draws
+from ictal.augment.signal import Signals, augment_signal, sleep
 from ictal.augment.sleep import k_complexes, slow_activity, spindles
-from ictal.training.augmentation import Signals, augment_signal, sleep
 
 EEG = torch.tensor(noise(64 * 18, 10, 128), dtype=torch.float32).reshape(64, 18, -1)
 LABELS = torch.arange(64) % 2

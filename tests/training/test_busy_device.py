@@ -14,7 +14,7 @@ from helpers import TINY
 import ictal
 from ictal.core.files import sha256
 from ictal.data.edf import EdfSource
-from ictal.training import steps, testing
+from ictal.training import predict, steps
 from ictal.training.batches import inputs_and_labels
 from ictal.training.timing import made_up_batch
 from ictal.transforms import STFT, precision
@@ -114,7 +114,7 @@ def test_a_fold_decodes_what_the_cache_lacks_and_its_test_patients_files(cohort,
 def test_scores_from_the_cache_are_nearly_those_from_the_files(run, cohort):
     data = ictal.DataModule(run.config, cohort, fold=0)
     model, rows, cpu = run.load_model(0), data.fold.test, torch.device("cpu")
-    both = testing.score_rows(model, data, rows, cpu), testing.test_rows(model, data, rows, cpu, None).probabilities
+    both = predict.score_rows(model, data, rows, cpu), predict.test_rows(model, data, rows, cpu, None).probabilities
     assert 0 < np.abs(both[0] - both[1]).max() < 0.01
 
 
@@ -122,7 +122,9 @@ def test_a_threshold_is_chosen_on_the_device_that_trained(cohort, monkeypatch):
     data = ictal.DataModule("detection", cohort, folds=2, overrides=TINY)
     module = ictal.Classifier("detection", overrides=TINY)
     lightning.Trainer(accelerator="cpu", max_steps=1, logger=False, enable_checkpointing=False).fit(module, data)
-    monkeypatch.setattr("ictal.training.module.choose_hardware", lambda _: pytest.fail("it asks for another device"))
+    monkeypatch.setattr(
+        "ictal.training.classifier.choose_hardware", lambda _: pytest.fail("it asks for another device")
+    )
     assert 0 < module.choose_threshold(data) <= 1
 
 

@@ -11,7 +11,7 @@ from helpers import ROOT, TINY, noise, write_edf
 from torch import nn
 
 import ictal
-from ictal.core.processes import Launch
+from ictal.core.distributed import Launch
 from ictal.deployment import runtime
 from ictal.training import steps
 from ictal.training.devices import Hardware, placement

@@ -227,7 +227,7 @@ def test_two_processes_count_each_test_window_once(cohort, tmp_path):
     (tmp_path / "job.py").write_text(
         textwrap.dedent(f"""
         import json, lightning, ictal
-        from ictal.core.processes import wait_for_all
+        from ictal.core.distributed import wait_for_all
 
         config = ictal.load_config("detection", {TINY})
         data, module = ictal.DataModule(config, {str(cohort)!r}, test_data="others"), ictal.Classifier(config)

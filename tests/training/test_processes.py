@@ -8,7 +8,7 @@ def test_every_process_waits_for_the_first_and_closes_the_group(tmp_path):
         textwrap.dedent("""
         import atexit, os, pathlib, time
         from torch import distributed
-        from ictal.core.processes import wait_for_all
+        from ictal.core.distributed import wait_for_all
 
         rank = os.environ["RANK"]
         atexit.register(lambda: pathlib.Path(f"open-{rank}").write_text(str(distributed.is_initialized())))

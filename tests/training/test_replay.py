@@ -7,7 +7,7 @@ from helpers import TINY
 from torch.nn.utils import prune
 
 import ictal
-from ictal.training import replay
+from ictal.training import cuda_graph as replay
 
 
 class FakeGraphs:

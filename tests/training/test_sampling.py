@@ -6,7 +6,7 @@ from helpers import TINY, noise
 import ictal
 from ictal.signal.balancing import nested_shares, training_weights
 from ictal.signal.labelled import load_windows
-from ictal.training.sampling import MOST_DRAWS, EpochSampler, bounded, plan_epochs
+from ictal.training.samplers import MOST_DRAWS, EpochSampler, bounded, plan_epochs
 
 ROWS_PER_10_S = 6  # in `detection`
 
@@ -112,7 +112,7 @@ def test_the_batch_doubles_while_a_training_keeps_3000_steps(hours, size):
 
 @pytest.mark.parametrize(("batch_size", "size", "rate"), [("auto", 128, 4e-3), (64, 64, 2e-3)])
 def test_the_learning_rate_follows_only_an_automatic_batch(cohort, monkeypatch, batch_size, size, rate):
-    monkeypatch.setattr("ictal.training.sampling._LEAST_STEPS", 60)
+    monkeypatch.setattr("ictal.training.samplers._LEAST_STEPS", 60)
     settings = TINY | {"train.batch_size": batch_size, "train.steps_per_epoch": "auto"}
     data = ictal.DataModule("detection", cohort, folds=2, overrides=settings)
     trainer = lightning.Trainer(max_steps=1, limit_val_batches=0, logger=False, enable_checkpointing=False)

@@ -12,8 +12,8 @@ import sys
 from collections.abc import Sequence
 
 from ictal.cli.parser import parse
+from ictal.core.distributed import is_main_process
 from ictal.core.errors import IctalError
-from ictal.core.processes import is_main_process
 from ictal.core.terminal import log
 
 

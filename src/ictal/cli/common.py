@@ -9,7 +9,7 @@ from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any, NamedTuple
 
-from ictal.core.processes import is_main_process
+from ictal.core.distributed import is_main_process
 
 
 class Option:

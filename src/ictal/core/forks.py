@@ -17,7 +17,7 @@ from typing import Any, TypeVar
 from weakref import WeakValueDictionary
 
 from ictal.core.errors import IctalError
-from ictal.core.threads import in_threads, one_blas_thread, usable_cores
+from ictal.core.parallel import in_threads, one_blas_thread, usable_cores
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")

@@ -11,7 +11,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
-from ictal.core.processes import is_main_process
+from ictal.core.distributed import is_main_process
 
 log = logging.getLogger("ictal")
 _LINE_EVERY_S = 30

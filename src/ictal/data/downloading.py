@@ -19,8 +19,8 @@ from urllib3.util import Retry
 
 from ictal.core.errors import IctalError, some, suggest
 from ictal.core.files import PathLike, read_text, sha256, write_text
+from ictal.core.parallel import in_parallel
 from ictal.core.terminal import counted, format_bytes, log, progress
-from ictal.core.threads import in_parallel
 from ictal.data.chbmit import parse_summary
 
 _TIMEOUTS_S = (10, 60)  # to connect, and between bytes

@@ -26,9 +26,9 @@ from ictal.detection.decision import Decision
 from ictal.evaluation.run import Run, given_parts
 from ictal.evaluation.run_folder import checkpoint_of
 from ictal.models.checkpoints import load_checkpoint
-from ictal.models.classifier import ImageClassifier, ThroughForward, WindowClassifier
 from ictal.models.networks import NetworkLike
 from ictal.models.onnx_weights import clean
+from ictal.models.window_models import ImageModel, ThroughForward, WindowModel
 from ictal.signal.baseline import amplitude_spectra
 from ictal.transforms.precision import with_readable_old_flags
 
@@ -100,7 +100,7 @@ class Exported(nn.Module):
     slope: Tensor
     intercept: Tensor
 
-    def __init__(self, model: WindowClassifier, decision: Decision, takes_images: bool = False) -> None:
+    def __init__(self, model: WindowModel, decision: Decision, takes_images: bool = False) -> None:
         super().__init__()
         self.model = model
         self.register_buffer("slope", torch.tensor(float(decision.slope)))
@@ -115,7 +115,7 @@ class Exported(nn.Module):
         return torch.cat([torch.zeros_like(logit), logit], dim=1).softmax(dim=1)
 
     def forward(self, inputs: Tensor, baseline: Tensor | None = None) -> Tensor:
-        if self.takes_images and isinstance(self.model, ImageClassifier):
+        if self.takes_images and isinstance(self.model, ImageModel):
             return self._calibrated(self.model.network_logits(inputs).softmax(dim=1))
         return self._calibrated(self.model(inputs, baseline))
 
@@ -132,17 +132,17 @@ def _simulated_windows(config: Config) -> Tensor:
     return windows
 
 
-def _inner(model: WindowClassifier) -> WindowClassifier:
+def _inner(model: WindowModel) -> WindowModel:
     return model.inner if isinstance(model, ThroughForward) else model
 
 
-def _test_inputs(model: WindowClassifier, card: ModelCard) -> list[dict[str, Tensor]]:
+def _test_inputs(model: WindowModel, card: ModelCard) -> list[dict[str, Tensor]]:
     """Inputs by name, in several of the shapes that the file must take. The first is the exporter's example."""
     config = card.config
     model = _inner(model)
     windows = _simulated_windows(config)
     in_own_montage = windows[:, torch.arange(len(card.channels) or 1) % windows.shape[1]]
-    if not isinstance(model, ImageClassifier):
+    if not isinstance(model, ImageModel):
         return [{"eeg": in_own_montage[:2].clone()}, {"eeg": in_own_montage}, {"eeg": in_own_montage[5:].clone()}]
     if card.input == "images":
         both = [model.planes(in_own_montage[:2]), model.planes(in_own_montage)]
@@ -220,9 +220,9 @@ def to_onnx(
 ) -> bytes:
     """The file's bytes, checked against torch. The arguments are those of `export`."""
     model, card = _load(source, fold, network, trust_code)
-    if not isinstance(model, WindowClassifier):
+    if not isinstance(model, WindowModel):
         raise IctalError(f"{source}: uses features, which have no ONNX form. Export a model trained on images.")
-    if images and not isinstance(model, ImageClassifier):
+    if images and not isinstance(model, ImageModel):
         raise IctalError(f"{source}: its network takes the waveform, not images. Drop --images.")
     card.input = "images" if images else "eeg"
     if images and card.config.model.coupling_head:
@@ -240,8 +240,8 @@ def to_onnx(
     inputs = _test_inputs(model, card)
     inner = _inner(model)
     log.info("Converting to ONNX")
-    proto = convert(exported, inputs[0], any_channels=isinstance(inner, ImageClassifier) and not images)
-    freqs = inner.planes.freqs.round(4).tolist() if isinstance(inner, ImageClassifier) else []
+    proto = convert(exported, inputs[0], any_channels=isinstance(inner, ImageModel) and not images)
+    freqs = inner.planes.freqs.round(4).tolist() if isinstance(inner, ImageModel) else []
     add_metadata(proto, describe_model(card, freqs))
     content = proto.SerializeToString()
     _require_agreement(content, exported, inputs)

@@ -9,8 +9,8 @@ import numpy as np
 
 from ictal.core.errors import IctalError
 from ictal.core.loading import load_config
+from ictal.core.parallel import Workers, usable_cores
 from ictal.core.terminal import format_hours, format_seconds, log
-from ictal.core.threads import Workers, usable_cores
 from ictal.data.dataset import open_recordings
 from ictal.data.montage import montage_problems
 from ictal.data.problems import announce, note
@@ -19,10 +19,10 @@ from ictal.data.scale import correct
 from ictal.deployment.runtime import OnnxModel
 from ictal.detection.coverage import TOO_SHORT, causes_text, hours_by_cause
 from ictal.detection.curve import Budget
-from ictal.detection.deciding import Detection
+from ictal.detection.pipeline import Model, Pipeline
+from ictal.detection.postprocessing import Detection
 from ictal.detection.progress import Progress
-from ictal.detection.scanning import Model, Pipeline
-from ictal.detection.timelines import Scanner, scanning
+from ictal.detection.scanner import Scanner, scanning
 from ictal.signal.cutting import Cutter, Timeline
 from ictal.signal.usable import Verdict
 from ictal.signal.windower import Screened, Stretch

@@ -24,7 +24,7 @@ from ictal.deployment.session import gpu_problem, open_session, uses_gpu
 from ictal.detection.attribution import Window
 from ictal.detection.card import METADATA_KEY, STARTER, ModelCard
 from ictal.detection.decision import Decision
-from ictal.detection.scanning import Model
+from ictal.detection.pipeline import Model
 from ictal.signal.cutting import Cutter
 from ictal.signal.tasks import task_of
 

@@ -19,7 +19,7 @@ from ictal.data.source import Event
 from ictal.detection.attribution import Detected, Window
 from ictal.detection.coverage import Unscored
 from ictal.detection.events import Score
-from ictal.detection.scanning import Pipeline, Scan
+from ictal.detection.pipeline import Pipeline, Scan
 from ictal.signal.cutting import Cutter, Timeline
 
 _TREE = "tree"

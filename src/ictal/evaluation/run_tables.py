@@ -10,7 +10,7 @@ from ictal.core.files import plain, read_json, write_json
 from ictal.core.spreadsheet import write_csv
 from ictal.detection.coverage import GAP, TOO_SHORT, Unscored, hours_by_cause
 from ictal.detection.decision import Decision
-from ictal.detection.rows import Tested
+from ictal.detection.predictions import Predictions
 from ictal.detection.window_scores import scored_recordings, smoothed
 from ictal.evaluation import judge as detection_metrics
 from ictal.evaluation import warning_tables
@@ -61,7 +61,7 @@ def _screened_again(windows: Windows, rows: np.ndarray, is_scored: np.ndarray) -
 
 
 def _tabulate_unscored(
-    run: RunFolder, windows: Windows, record: FoldRecord, rows: np.ndarray, tested: Tested
+    run: RunFolder, windows: Windows, record: FoldRecord, rows: np.ndarray, tested: Predictions
 ) -> pd.DataFrame:
     """The rows of `unscored.csv`. Gaps and tails count only where whole recordings are tested, not a sample."""
     scores = tested.probabilities[:, -1]
@@ -76,7 +76,7 @@ def _tabulate_unscored(
     return pd.DataFrame(lines, columns=UNSCORED_COLUMNS)
 
 
-def finish_fold(run: RunFolder, windows: Windows, record: FoldRecord, rows: np.ndarray, tested: Tested) -> None:
+def finish_fold(run: RunFolder, windows: Windows, record: FoldRecord, rows: np.ndarray, tested: Predictions) -> None:
     """Write the results for the sorted `rows`, whose probabilities in `tested` are calibrated."""
     folder = fold_folder(run, record.fold)
     decision = record.decision

@@ -9,8 +9,8 @@ from typing import Any, get_type_hints
 import numpy as np
 
 from ictal.core.errors import IctalError, suggest
+from ictal.core.parallel import in_threads
 from ictal.core.schema import FeaturesConfig
-from ictal.core.threads import in_threads
 from ictal.data.problems import announce
 from ictal.features import measures, texture
 from ictal.features.components import Part, Parts, Wave, share

@@ -13,8 +13,8 @@ from ictal.core.errors import IctalError, require_format
 from ictal.core.files import atomic
 from ictal.core.plugins import find_plugin
 from ictal.detection.card import METADATA_KEY, ModelCard
-from ictal.models.building import make_model, trusted_config, with_own_copy_of_network
-from ictal.models.classifier import ThroughForward
+from ictal.models.build import make_model, trusted_config, with_own_copy_of_network
+from ictal.models.window_models import ThroughForward
 
 CHECKPOINT_FORMAT = 1
 _TRAINED = ("model.network.", "model.encoder.", "model.coupling_head.")

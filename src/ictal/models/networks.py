@@ -13,8 +13,7 @@ from torch import Tensor, nn
 from ictal.core.errors import IctalError, import_extra, suggest
 from ictal.core.plugins import call_factory, find_plugin, parameter_names
 from ictal.core.schema import Config, ModelConfig
-from ictal.models.resnet import ModifiedResNet50
-from ictal.models.stock_networks import (
+from ictal.models.pretrained import (
     Baseline,
     download_failed,
     fit_first_layer,
@@ -22,6 +21,7 @@ from ictal.models.stock_networks import (
     load_pretrained,
     read_pretrained,
 )
+from ictal.models.resnet import ModifiedResNet50
 
 _KEY = "model.name"
 Shape = tuple[int, int, int]  # planes, frequencies, frames

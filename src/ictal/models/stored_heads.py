@@ -5,8 +5,8 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from ictal.core.schema import Config
-from ictal.models.classifier import PooledClassifier
 from ictal.models.resnet import image_layout
+from ictal.models.window_models import PooledModel
 from ictal.transforms.coupling import BandCoupling
 
 _N_BANDS = 8
@@ -57,8 +57,8 @@ class CouplingHead(nn.Module):
         return torch.where(self.has_pair(coupling), (1 - self.share) * logits + self.share * self(coupling), logits)
 
 
-class HeadedClassifier(PooledClassifier):
-    """A `PooledClassifier` with an amplitude head, a coupling head or both."""
+class ModelWithHeads(PooledModel):
+    """A `PooledModel` with an amplitude head, a coupling head or both."""
 
     def __init__(self, config: Config, n_classes: int, network: nn.Module) -> None:
         super().__init__(config, n_classes, network)

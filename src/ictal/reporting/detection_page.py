@@ -18,7 +18,7 @@ from ictal.data.recording import Recording
 from ictal.data.source import Event
 from ictal.deployment.detector import Detector
 from ictal.detection.attribution import Detected
-from ictal.detection.deciding import Detection, whole_events
+from ictal.detection.postprocessing import Detection, whole_events
 from ictal.reporting.eeg_chunks import CHUNK_S, EegChunks
 from ictal.reporting.page import write_page
 from ictal.reporting.survey import survey

@@ -12,7 +12,7 @@ from PIL import Image
 
 from ictal.deployment.detector import Detector
 from ictal.detection.attribution import Detected, Effect, Window
-from ictal.detection.deciding import Detection
+from ictal.detection.postprocessing import Detection
 from ictal.reporting.eeg_figures import hemispheres, side_spectra
 from ictal.signal.cutting import Timeline, usable_channels
 from ictal.signal.usable import Verdict

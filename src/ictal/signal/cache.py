@@ -12,14 +12,14 @@ from typing import Any
 
 import numpy as np
 
+from ictal.core.distributed import find_launch
 from ictal.core.errors import IctalError
 from ictal.core.files import atomic, digest, file_stamp, remove_temporaries, sha256, write_text
 from ictal.core.forks import AtHome, in_processes
 from ictal.core.locks import locked
-from ictal.core.processes import find_launch
+from ictal.core.parallel import in_threads
 from ictal.core.schema import CacheConfig
 from ictal.core.terminal import format_bytes, log, progress
-from ictal.core.threads import in_threads
 from ictal.data.copies import signal_digest
 from ictal.data.recording import Recording
 from ictal.signal.cutting import Cutter

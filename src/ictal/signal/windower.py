@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ictal.core.parallel import Workers
 from ictal.core.schema import SignalConfig, WindowsConfig
-from ictal.core.threads import Workers
 from ictal.data.montage import Montage
 from ictal.signal.baseline import BaselineTracker
 from ictal.signal.conditioning import Conditioner

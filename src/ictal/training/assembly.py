@@ -14,14 +14,14 @@ from ictal.core.schema import Config, Marker
 from ictal.data.montage import channel_names
 from ictal.detection.card import ModelCard
 from ictal.detection.decision import Decision
-from ictal.models.building import make_model
+from ictal.models.build import make_model
 from ictal.models.initial_weights import fitted_to_init, inherited_provenance, origin_of
 from ictal.models.networks import NetworkLike
 from ictal.models.resnet import image_layout
 from ictal.signal.folds import fold_seed
 from ictal.signal.tasks import task_of
+from ictal.training.cross_validation import fold_card
 from ictal.training.datamodule import DataModule
-from ictal.training.protocol import fold_card
 
 
 class OwnParts(nn.Module):

@@ -10,11 +10,11 @@ import torch
 from torch import Tensor
 from torch.utils.data import Dataset, IterableDataset
 
-from ictal.core.threads import read_ahead, usable_cores
+from ictal.core.parallel import read_ahead, usable_cores
 from ictal.features.table import FeatureTable
 from ictal.signal.cutting import Timeline
 from ictal.signal.labelled import Windows
-from ictal.signal.stage import Stage
+from ictal.signal.preprocessor import Preprocessor
 from ictal.training.borrowing import BorrowedPasts, Onsets
 from ictal.training.supply import Supply, sent
 
@@ -94,7 +94,7 @@ class CachedBatches(Owned, Dataset[Batch]):
 class TrainingBatches(CachedBatches):
     """With spliced onsets and borrowed baselines, where the config has those."""
 
-    def __init__(self, stage: Stage, supply: Supply, train: np.ndarray, labels: np.ndarray, seed: int) -> None:
+    def __init__(self, stage: Preprocessor, supply: Supply, train: np.ndarray, labels: np.ndarray, seed: int) -> None:
         super().__init__(supply, train, labels)
         share = stage.config.augment.onsets if stage.windows.task.target_is_seizure else 0
         self.seed = seed

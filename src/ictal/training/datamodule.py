@@ -13,19 +13,19 @@ from torch.utils.data import DataLoader, Subset
 
 from ictal.core.errors import IctalError
 from ictal.core.loading import ConfigLike, Overrides, load_config, with_split
-from ictal.core.threads import usable_cores
+from ictal.core.parallel import usable_cores
 from ictal.data.dataset import Data
 from ictal.features.table import FeatureTable, feature_table
-from ictal.models.classifier import pooled_shape
 from ictal.models.initial_weights import fitted_to_init, origin_of
+from ictal.models.window_models import pooled_shape
 from ictal.signal.balancing import training_labels, training_weights
 from ictal.signal.cache import Cache
 from ictal.signal.folds import Fold, Split, fold_seed
 from ictal.signal.labelled import NoLabelsError, load_windows
+from ictal.signal.preprocessor import Preprocessor
 from ictal.signal.splits import SPLITS, make_split
-from ictal.signal.stage import Stage
 from ictal.training.batches import Batch, CachedBatches, FromCache, FromFiles, OrderedBatches, Side, TrainingBatches
-from ictal.training.sampling import EpochSampler, InOrder, batch_size_for, plan_epochs
+from ictal.training.samplers import EpochSampler, InOrder, batch_size_for, plan_epochs
 from ictal.training.supply import Supply
 from ictal.transforms.planes import windows_per_batch
 
@@ -100,7 +100,7 @@ class DataModule(LightningDataModule):
         except NoLabelsError:
             windows = load_windows(settings, data, test_data, unlabelled=True)
             unlabelled = True
-        stage = Stage(settings, windows, Cache(settings.cache))
+        stage = Preprocessor(settings, windows, Cache(settings.cache))
         if unlabelled:
             rows = np.arange(len(windows.table))
             is_external = windows.external[windows.table["recording"]]
@@ -112,14 +112,14 @@ class DataModule(LightningDataModule):
             self._hold(stage, chosen.name, len(chosen.tests), chosen.fold(fold))
 
     @classmethod
-    def of_fold(cls, stage: Stage, supply: Supply | None, split: Split, fold: Fold) -> "DataModule":
+    def of_fold(cls, stage: Preprocessor, supply: Supply | None, split: Split, fold: Fold) -> "DataModule":
         """For `evaluate` and `train`, which read the data once for all their folds."""
         data = cls.__new__(cls)
         data._hold(stage, split.name, len(split.tests), fold)
         data._supply = supply
         return data
 
-    def _hold(self, stage: Stage, split: str, n_folds: int, fold: Fold) -> None:
+    def _hold(self, stage: Preprocessor, split: str, n_folds: int, fold: Fold) -> None:
         super().__init__()
         self.config = stage.config
         self.windows = stage.windows
@@ -176,7 +176,7 @@ class DataModule(LightningDataModule):
             stage = self.stage
             if self.windows.external[supply.recording[rows]].any():  # test data that came apart is not cached unasked
                 as_own = replace(self.windows, external=np.zeros_like(self.windows.external))
-                stage = Stage(self.config, as_own, self.stage.cache)
+                stage = Preprocessor(self.config, as_own, self.stage.cache)
                 stage.run()
             supply = Supply(stage)
         side = Side(CachedBatches(supply, rows, self.windows.labels[rows]), self.windows)

@@ -16,8 +16,8 @@ from lightning.pytorch.plugins.environments import ClusterEnvironment, Lightning
 from lightning.pytorch.strategies import DDPStrategy
 from torch.nn import functional
 
+from ictal.core.distributed import Launch, find_launch, main_address, main_port
 from ictal.core.errors import IctalError
-from ictal.core.processes import Launch, find_launch, main_address, main_port
 from ictal.core.schema import Config
 from ictal.core.terminal import counted
 

@@ -11,11 +11,11 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+from ictal.augment.signal import augment_signal
 from ictal.core.errors import IctalError
 from ictal.core.schema import AugmentConfig, Config
-from ictal.models.classifier import ImageClassifier, WindowClassifier
+from ictal.models.window_models import ImageModel, WindowModel
 from ictal.training.assembly import OwnParts
-from ictal.training.augmentation import augment_signal
 from ictal.transforms.precision import every_digit
 
 _RIPPLE_KNOTS = 6
@@ -51,7 +51,7 @@ def recolour(images: Tensor, n_power: int, config: AugmentConfig) -> Tensor:
     return images + (by_row * is_power[:, None])[:, None, ..., None]
 
 
-def measured(model: WindowClassifier, inputs: list[Tensor]) -> list[Tensor]:
+def measured(model: WindowModel, inputs: list[Tensor]) -> list[Tensor]:
     """Where the batch holds signals, any images are made here, on its device."""
     if inputs[0].ndim == _SIGNAL_DIMENSIONS:
         return model.measure(*inputs)
@@ -59,14 +59,14 @@ def measured(model: WindowClassifier, inputs: list[Tensor]) -> list[Tensor]:
 
 
 @torch.no_grad()
-def augmented(model: WindowClassifier, config: Config, inputs: list[Tensor], labels: Tensor) -> list[Tensor]:
+def augmented(model: WindowModel, config: Config, inputs: list[Tensor], labels: Tensor) -> list[Tensor]:
     """A training batch's images or waveforms, which channels of them count, and any other input of the model."""
     with every_digit(labels.device):
         if config.augment.changes_signal or config.baseline_bins:
             inputs = augment_signal(inputs, labels, config)
         values, *others = measured(model, inputs)
         usable = drop_channels(model.usable(values), config.augment.channel_dropout)
-        if isinstance(model, ImageClassifier):
+        if isinstance(model, ImageModel):
             if config.image.pooling == "per_channel":
                 values, usable = pick_channel(values, usable)
             values = recolour(values, model.planes.n_power, config.augment)
@@ -75,7 +75,7 @@ def augmented(model: WindowClassifier, config: Config, inputs: list[Tensor], lab
 
 def has_signal(model: nn.Module, inputs: Tensor) -> Tensor:
     """`[batch]`: False for a window that was screened out, which is flat, or whose features are all zero."""
-    if not isinstance(model, WindowClassifier):
+    if not isinstance(model, WindowModel):
         return inputs.flatten(1).any(dim=1)
     if inputs.ndim == _SIGNAL_DIMENSIONS:
         return (inputs.amax(dim=2) > inputs.amin(dim=2)).any(dim=1)
@@ -99,7 +99,7 @@ def training_losses(
     inputs: list[Tensor],
     labels: Tensor,
     own: OwnParts | None = None,
-    initial: WindowClassifier | None = None,
+    initial: WindowModel | None = None,
 ) -> Tensor:
     """One for each window. Nothing is learnt from one without signal. `initial` is a detector before fine-tuning."""
 
@@ -109,7 +109,7 @@ def training_losses(
         return functional.cross_entropy(logits, labels, reduction="none", label_smoothing=config.train.label_smoothing)
 
     is_there = has_signal(model, inputs[0])
-    if not isinstance(model, WindowClassifier):
+    if not isinstance(model, WindowModel):
         return loss(model(*inputs).float()) * is_there
     if own is not None:
         with every_digit(labels.device):
@@ -123,7 +123,7 @@ def training_losses(
 
 def logits(model: nn.Module, inputs: list[Tensor]) -> Tensor:
     """`[batch, classes]`, without augmentation."""
-    if not isinstance(model, WindowClassifier):
+    if not isinstance(model, WindowModel):
         return model(*inputs).float()
     values, *others = measured(model, inputs)
     return model.logits(values, model.usable(values), *others)
@@ -149,7 +149,7 @@ def embeddings(model: nn.Module, inputs: list[Tensor]) -> Tensor:
 def probabilities(model: nn.Module, inputs: list[Tensor]) -> Tensor:
     """Uncalibrated, and in the precision that the exported model has. NaN for a window without signal."""
     with every_digit(inputs[0].device):
-        if isinstance(model, WindowClassifier):
+        if isinstance(model, WindowModel):
             values = model.classify(*measured(model, inputs))
         else:
             values = model(*inputs).softmax(dim=1)

@@ -14,8 +14,8 @@ from torch import Tensor
 
 from ictal.core.terminal import format_bytes
 from ictal.signal.cache import Piece
+from ictal.signal.preprocessor import Preprocessor
 from ictal.signal.signal_store import BLOCK, LEVEL_UNIT_UV, SignalStore
-from ictal.signal.stage import Stage
 from ictal.signal.usable import Fate, trends
 from ictal.signal.window_store import BASELINE
 
@@ -94,7 +94,7 @@ class _Shelf:
 class Supply:
     """Of a `stage` that has run. Until it is told to `settle`, it reads the mapped files and cuts on the CPU."""
 
-    def __init__(self, stage: Stage) -> None:
+    def __init__(self, stage: Preprocessor) -> None:
         self.signals = stage.signals
         self.fates = stage.fates
         self.baseline_store = stage.baselines
@@ -196,7 +196,7 @@ def _recordings_that_fit(sizes: np.ndarray, needed: np.ndarray, device: torch.de
     return needed[:0]
 
 
-def describe_supply(stage: Stage, rows: np.ndarray, device: torch.device) -> str:
+def describe_supply(stage: Preprocessor, rows: np.ndarray, device: torch.device) -> str:
     """For the plan of a training on `rows`."""
     sizes = stage.bytes_by_recording
     n_bytes = sizes[_recordings_that_fit(sizes, stage.windows.table["recording"].to_numpy()[rows], device)].sum()

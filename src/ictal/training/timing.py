@@ -10,9 +10,9 @@ from torch import Tensor
 
 from ictal.training import steps
 from ictal.training.batches import Batch, inputs_and_labels
+from ictal.training.classifier import Classifier
+from ictal.training.cuda_graph import Replay, why_not_ours
 from ictal.training.devices import Hardware
-from ictal.training.module import Classifier
-from ictal.training.replay import Replay, why_not_ours
 
 _HALF_TYPES = {"bf16-mixed": torch.bfloat16, "16-mixed": torch.float16}
 _MADE_UP_UV = 30.0

@@ -22,7 +22,7 @@ from ictal.detection.decision import Decision
 from ictal.detection.window_scores import scored_recordings, smoothed
 from ictal.evaluation.judge import judge
 from ictal.evaluation.window_metrics import window_metrics
-from ictal.models.classifier import ImageClassifier
+from ictal.models.window_models import ImageModel
 from ictal.signal.tasks import EXCLUDED
 from ictal.training import steps
 from ictal.training.batches import Batch, inputs_and_labels
@@ -187,7 +187,7 @@ def log_test_curves(loggers: Sequence[Logger], labels: np.ndarray, scores: np.nd
 def log_images(loggers: Sequence[Logger], model: nn.Module, batch: Batch) -> None:
     """For TensorBoard: some images of each class, as the maximum over channels of their first plane."""
     boards = _boards(loggers)
-    if not boards or not isinstance(model, ImageClassifier):
+    if not boards or not isinstance(model, ImageModel):
         return
     inputs, labels = inputs_and_labels(batch)
     images = steps.measured(model, inputs)[0][:, :, :1].amax(dim=1).flip(2)

@@ -23,9 +23,9 @@ from ictal.core.schema import Config
 from ictal.core.terminal import format_hours, log, progress, shows_bars
 from ictal.models.checkpoints import save_atomically
 from ictal.training.assembly import own_callbacks
+from ictal.training.classifier import Classifier
 from ictal.training.datamodule import DataModule
 from ictal.training.devices import choose_hardware, placement
-from ictal.training.module import Classifier
 from ictal.training.tracking import end_earlier_runs, named_apart
 
 RESUME_FILE = "resume.ckpt"

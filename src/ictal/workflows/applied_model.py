@@ -15,8 +15,8 @@ from ictal.data.copies import signal_digest, signal_stamp
 from ictal.data.dataset import Data
 from ictal.deployment.runtime import OnnxModel
 from ictal.detection.decision import Decision
+from ictal.detection.predictions import Predictions, scan_rows
 from ictal.detection.progress import PROGRESS_FOLDER
-from ictal.detection.rows import Tested, scan_rows
 from ictal.evaluation.run import Run
 from ictal.evaluation.run_folder import is_finished
 from ictal.evaluation.starting import describe_data, refuse_foreign_out, start_run
@@ -57,7 +57,7 @@ class AppliedModel:
         cutter_for = partial(model.cutter, signal=config.signal)
         return cls(model, config, load_windows(config, data, to_train=False, cutter_for=cutter_for))
 
-    def scan(self, decision: Decision | None = None, progress_folder: Path | None = None) -> Tested:
+    def scan(self, decision: Decision | None = None, progress_folder: Path | None = None) -> Predictions:
         """Every window's calibrated probabilities as `detect` computes them; with a `decision`, its events too."""
         kept = (progress_folder, self.model.key(self.config.signal, decision)) if progress_folder else None
         return scan_rows(self.model.piped(decision), self.windows, np.arange(len(self.windows.table)), kept=kept)

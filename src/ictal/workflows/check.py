@@ -18,9 +18,9 @@ from ictal.data.dataset import Data
 from ictal.data.simulation import Patient, simulate, simulate_eeg
 from ictal.deployment.conversion import to_onnx
 from ictal.deployment.session import TOLERANCE, gpu_problem, open_session, uses_gpu
+from ictal.training.classifier import Classifier
 from ictal.training.datamodule import DataModule
 from ictal.training.devices import Hardware, choose_hardware
-from ictal.training.module import Classifier
 from ictal.training.timing import mean_seconds, stepper
 from ictal.transforms import CWT, SST, STFT
 from ictal.transforms.base import has_cupy_gpu

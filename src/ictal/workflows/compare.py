@@ -9,20 +9,20 @@ from typing import Any
 
 import pandas as pd
 
+from ictal.core.distributed import is_main_process
 from ictal.core.errors import IctalError
 from ictal.core.files import PathLike, digest, plain
 from ictal.core.loading import ConfigLike, Overrides, load_config
 from ictal.core.plugins import PluginName
-from ictal.core.processes import is_main_process
 from ictal.core.schema import Config
 from ictal.core.terminal import counted, each_warning_once, log
 from ictal.data.dataset import Data
 from ictal.evaluation.comparison import Cell, cell_name, claim
 from ictal.evaluation.run import Run
 from ictal.evaluation.run_folder import finished_folds
-from ictal.training.protocol import refuse_seen_patients
+from ictal.training.cross_validation import refuse_seen_patients
 from ictal.workflows.applied_model import AppliedModel, apply_to_new_people, assess, plan_for
-from ictal.workflows.evaluate import finish_run, learner_for
+from ictal.workflows.evaluate import estimator_for, finish_run
 from ictal.workflows.folds import run_folds
 from ictal.workflows.plan import GridPlan, Plan, announce
 from ictal.workflows.report import report_comparison
@@ -68,10 +68,10 @@ def _compare_grid(
     plan = GridPlan(only)
     n_folds = []
     for cell, settings in grid:
-        learner = learner_for(settings, data, test_data)
-        refuse_seen_patients(learner)
-        plan.add(cell, learner)
-        n_folds.append(len(learner.split.tests))
+        estimator = estimator_for(settings, data, test_data)
+        refuse_seen_patients(estimator)
+        plan.add(cell, estimator)
+        n_folds.append(len(estimator.split.tests))
     if only is not None and not 0 <= only < max(n_folds):
         raise IctalError(f"There is no fold {only}: these runs have folds 0 to {max(n_folds) - 1}. Change --fold.")
     if out is None:
@@ -82,8 +82,8 @@ def _compare_grid(
     for number, ((cell, settings), count) in enumerate(zip(grid, n_folds, strict=True), 1):
         if only is None or only < count:
             log.info("Run %d of %d: %s", number, len(grid), cell_name(cell))
-            learner = learner_for(settings, data, test_data)
-            finish_run(run_folds(learner, out / _folder_name(cell), only, overwrite, is_planned=True), {})
+            estimator = estimator_for(settings, data, test_data)
+            finish_run(run_folds(estimator, out / _folder_name(cell), only, overwrite, is_planned=True), {})
     return plan.lines()
 
 

@@ -14,9 +14,9 @@ from typing import Any
 from ictal.core.errors import require_torch
 from ictal.core.files import PathLike, refuse_foreign_folder
 from ictal.core.loading import Overrides, load_config
+from ictal.core.parallel import usable_cores
 from ictal.core.schema import Config
 from ictal.core.terminal import counted, format_hours, format_share, log
-from ictal.core.threads import usable_cores
 from ictal.data.simulation import simulate
 from ictal.workflows.detect import detect
 from ictal.workflows.evaluate import evaluate

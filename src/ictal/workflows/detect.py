@@ -9,8 +9,8 @@ from typing import Any
 from ictal.core.errors import IctalError, blaming, some
 from ictal.core.files import PathLike, decode, digest
 from ictal.core.loading import load_config
+from ictal.core.parallel import usable_cores
 from ictal.core.terminal import counted, format_seconds, log
-from ictal.core.threads import usable_cores
 from ictal.data.copies import find_copies
 from ictal.data.dataset import DataFile, load_dataset
 from ictal.data.layout import absolute
@@ -20,9 +20,9 @@ from ictal.data.source import Event
 from ictal.data.timeline import find_timelines
 from ictal.deployment.detector import Detector, Gain, detect_on
 from ictal.detection.coverage import causes_text, hours_by_cause
-from ictal.detection.deciding import Detection
+from ictal.detection.postprocessing import Detection
 from ictal.detection.progress import PROGRESS_FOLDER, Progress
-from ictal.detection.timelines import UnreadableError, scanning
+from ictal.detection.scanner import UnreadableError, scanning
 from ictal.signal.cutting import Cutter, Timeline, lay_out
 from ictal.workflows.detect_outputs import Found, Ledger, Outputs, annotation_targets, events_targets
 

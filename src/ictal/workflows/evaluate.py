@@ -10,10 +10,10 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from ictal.core.distributed import is_main_process, wait_for_all
 from ictal.core.errors import IctalError, require_torch
 from ictal.core.files import PathLike, write_json
 from ictal.core.loading import ConfigLike, Overrides, load_config, with_split
-from ictal.core.processes import is_main_process, wait_for_all
 from ictal.core.schema import Config
 from ictal.core.terminal import log
 from ictal.data.dataset import Data, as_list
@@ -24,7 +24,7 @@ from ictal.evaluation.starting import refuse_foreign_out
 from ictal.signal.folds import Split
 from ictal.signal.labelled import load_windows
 from ictal.signal.splits import make_split
-from ictal.training.protocol import Learner, refuse_seen_patients
+from ictal.training.cross_validation import Estimator, refuse_seen_patients
 from ictal.workflows.applied_model import apply_to_new_people, assess, plan_for
 from ictal.workflows.plan import Plan, make_plan
 
@@ -91,15 +91,15 @@ def evaluate(
 
     # Read the files, cut and label their windows, and deal the patients into folds.
     settings = recipe_for(config or "detection", init, with_split(overrides, split, folds))
-    learner = learner_for(settings, data, test_data, network)
+    estimator = estimator_for(settings, data, test_data, network)
     if dry_run or out is None:
-        return plan_only(learner, out, fold)
+        return plan_only(estimator, out, fold)
 
     # In each fold: train, choose the threshold on validation, and score the test side.
     from ictal.workflows.folds import run_folds
 
-    run = run_folds(learner, Path(out), fold, overwrite)
-    if learner.fine_tunes:
+    run = run_folds(estimator, Path(out), fold, overwrite)
+    if estimator.fine_tunes:
         _test_initial_model(run, [*as_list(data), *as_list(test_data)])
 
     # Judge all folds' scores together, and write the report.
@@ -157,34 +157,34 @@ def config_for_training(config: Config, network: Any) -> Config:
         return config
     require_torch("Training a network")
     from ictal.training.assembly import with_network
-    from ictal.training.module import Classifier
+    from ictal.training.classifier import Classifier
 
     if isinstance(network, type) and issubclass(network, Classifier):
         return with_network(load_config(config, {"train.module": network}), None)
     return with_network(config, network)
 
 
-def learner_for(config: Config, data: Data, test_data: Data | None, network: Any = None) -> Learner:
+def estimator_for(config: Config, data: Data, test_data: Data | None, network: Any = None) -> Estimator:
     """For an evaluation: with the data read and split."""
     settings = config_for_training(config, network)
     windows = load_windows(settings, data, test_data)
-    return choose_learner(make_split(windows, settings))
+    return choose_estimator(make_split(windows, settings))
 
 
-def choose_learner(split: Split) -> Learner:
+def choose_estimator(split: Split) -> Estimator:
     features = split.config.features
     if features and features.classifier:
-        from ictal.training.feature_learner import FeatureLearner
+        from ictal.training.feature_estimator import FeatureEstimator
 
-        return FeatureLearner(split, features)
-    from ictal.training.network_learner import NetworkLearner
+        return FeatureEstimator(split, features)
+    from ictal.training.network_estimator import NetworkEstimator
 
-    return NetworkLearner(split)
+    return NetworkEstimator(split)
 
 
-def plan_only(learner: Learner, out: PathLike | None, only: int | None) -> Plan:
+def plan_only(estimator: Estimator, out: PathLike | None, only: int | None) -> Plan:
     """For a dry run, which refuses what the real one would."""
-    refuse_seen_patients(learner)
+    refuse_seen_patients(estimator)
     if out is not None:
         refuse_foreign_out(Path(out))
-    return make_plan(learner, only)
+    return make_plan(estimator, only)

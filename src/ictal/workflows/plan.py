@@ -11,7 +11,7 @@ from ictal.detection.curve import Budget
 from ictal.signal.folds import SHARED_VALIDATION, Split
 from ictal.signal.labelled import Windows
 from ictal.signal.tasks import EXCLUDED
-from ictal.training.protocol import Cost, Learner, forgetting_warning, plan_folds
+from ictal.training.cross_validation import Cost, Estimator, forgetting_warning, plan_folds
 
 Plan = dict[str, str]  # a line for each topic
 _MANY_TRAININGS = 30
@@ -62,28 +62,28 @@ def _describe_folds(split: Split, only: int | None, trainings_each: int) -> str:
     return text
 
 
-def make_plan(learner: Learner, only: int | None) -> Plan:
+def make_plan(estimator: Estimator, only: int | None) -> Plan:
     """Training and threshold are those of the first fold to be run."""
-    split = learner.split
-    config = learner.config
+    split = estimator.split
+    config = estimator.config
     fold = split.fold(only or 0)
-    planned = plan_folds(learner, only)
+    planned = plan_folds(estimator, only)
     trainings = planned.first
     inner = [training for training in trainings if len(training.validation)]
-    if warning := forgetting_warning(learner, fold):
+    if warning := forgetting_warning(estimator, fold):
         log.warning("%s", warning)
 
-    plan = describe_windows(learner.windows)
+    plan = describe_windows(estimator.windows)
     plan["folds"] = _describe_folds(split, only, len(trainings))
-    plan |= learner.plan(planned)
+    plan |= estimator.plan(planned)
     if len(inner) > 1:
         plan["threshold"] = f"for {Budget.of(config)}, from {len(inner)} inner folds"
         if not config.split.refit:
             plan["threshold"] += "; the last one's model is kept, as split.refit is false"
     if split.validates_on_training_patients(trainings):
         plan["validation"] = SHARED_VALIDATION
-    if learner.windows.patients_known and learner.windows.task.raises_alarms:
-        one_class = _with_one_class(learner.windows)
+    if estimator.windows.patients_known and estimator.windows.task.raises_alarms:
+        one_class = _with_one_class(estimator.windows)
         if one_class:
             plan["one class"] = one_class
     return plan
@@ -100,18 +100,18 @@ class GridPlan:
         self.costs: list[Cost] = []
         self.most_folds = 0
 
-    def add(self, cell: Mapping[str, object], learner: Learner) -> None:
-        n_folds = len(learner.split.tests)
+    def add(self, cell: Mapping[str, object], estimator: Estimator) -> None:
+        n_folds = len(estimator.split.tests)
         self.most_folds = max(self.most_folds, n_folds)
         if self.only is not None and not 0 <= self.only < n_folds:
             return
-        fold = learner.split.fold(self.only or 0)
-        if warning := forgetting_warning(learner, fold):
+        fold = estimator.split.fold(self.only or 0)
+        if warning := forgetting_warning(estimator, fold):
             log.warning("%s", warning)
-        cost = learner.cost(plan_folds(learner, self.only))
+        cost = estimator.cost(plan_folds(estimator, self.only))
         steps = None if cost.steps is None else f"{cost.steps:,}"
         time = None if cost.seconds is None else format_hours(max(1.0, cost.seconds) / 3600)
-        self.data[describe_windows(learner.windows)["data"]] = None
+        self.data[describe_windows(estimator.windows)["data"]] = None
         self.keys = list(cell)
         self.rows.append([*map(str, cell.values()), n_folds, cost.trainings, steps, time])
         self.costs.append(cost)

@@ -9,7 +9,7 @@ from ictal.core.terminal import log
 from ictal.data.dataset import Data
 from ictal.signal.cache import Cache
 from ictal.signal.labelled import load_windows
-from ictal.signal.stage import Stage
+from ictal.signal.preprocessor import Preprocessor
 
 
 def prepare(
@@ -46,7 +46,7 @@ def prepare(
             write_feature_table(Path(features_to), settings, windows, cache, overwrite)
         prepare_features(settings, windows, cache)
         return cache.root
-    stage = Stage(settings, windows, cache)
+    stage = Preprocessor(settings, windows, cache)
     device = "cpu"
     log.info("Cache: %s", cache.describe_need(stage.n_bytes, stage.kind))
     if stage.kind == "images":

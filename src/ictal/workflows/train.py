@@ -9,7 +9,7 @@ from ictal.core.loading import ConfigLike, Overrides
 from ictal.data.dataset import Data
 from ictal.signal.labelled import load_windows
 from ictal.signal.splits import make_split
-from ictal.workflows.evaluate import choose_learner, config_for_training, finish_run, plan_only, recipe_for
+from ictal.workflows.evaluate import choose_estimator, config_for_training, finish_run, plan_only, recipe_for
 from ictal.workflows.folds import run_folds
 
 
@@ -48,7 +48,7 @@ def train(
         raise IctalError("train needs out. Pass a folder for the run.")
     settings = config_for_training(recipe_for(config, init, overrides), network)
     split = make_split(load_windows(settings, data), settings, "all")
-    learner = choose_learner(split)
+    estimator = choose_estimator(split)
     if dry_run or out is None:
-        return plan_only(learner, out, None)
-    return finish_run(run_folds(learner, Path(out), None, overwrite), {})
+        return plan_only(estimator, out, None)
+    return finish_run(run_folds(estimator, Path(out), None, overwrite), {})

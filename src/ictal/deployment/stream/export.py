@@ -9,8 +9,8 @@ import numpy as np
 
 from ictal.core.errors import IctalError, some
 from ictal.core.files import PathLike
+from ictal.core.parallel import Workers
 from ictal.core.terminal import log
-from ictal.core.threads import Workers
 from ictal.data.dataset import open_recordings
 from ictal.data.montage import POSITIONS, canonical, montage_of, nearest_pairs
 from ictal.data.problems import announce
@@ -22,9 +22,9 @@ from ictal.deployment.onnx_file import OnnxBundle
 from ictal.deployment.session import TOLERANCE, open_session
 from ictal.deployment.stream.graph import OUTPUTS, stream_graph
 from ictal.deployment.stream.preprocessing import Timing, plan_timing
-from ictal.detection.deciding import Detection
 from ictal.detection.decision import Decision
-from ictal.detection.scanning import Pipeline
+from ictal.detection.pipeline import Pipeline
+from ictal.detection.postprocessing import Detection
 from ictal.signal.baseline import LEAST_PAST_S
 from ictal.signal.cutting import Cutter
 from ictal.signal.windower import Stretch

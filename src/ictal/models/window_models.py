@@ -19,7 +19,7 @@ def channel_mean(values: Tensor, usable: Tensor) -> Tensor:
     return shares[:, None] @ values
 
 
-class WindowClassifier(nn.Module):
+class WindowModel(nn.Module):
     """A window goes through two steps: `measure`, which learns nothing, and the network.
 
     Between them travel the measured values, `[batch, channels, ...]`, and `usable`, `[batch, channels]`, which is 1
@@ -59,7 +59,7 @@ class WindowClassifier(nn.Module):
         return self.classify(*self.measure(eeg, baseline))
 
 
-class ImageClassifier(WindowClassifier):
+class ImageModel(WindowModel):
     """On images `[batch, channels, planes, freqs, frames]`. Flat channels are left out, so it serves any montage."""
 
     def __init__(self, config: Config, n_classes: int) -> None:
@@ -91,7 +91,7 @@ class ImageClassifier(WindowClassifier):
         return images - means.mean(dim=(3, 4), keepdim=True) * is_power[:, None, None]
 
 
-class EncodedClassifier(ImageClassifier):
+class EncoderModel(ImageModel):
     """The modified ResNet-50 behind an encoder that all channels share."""
 
     def __init__(self, config: Config, n_classes: int) -> None:
@@ -113,7 +113,7 @@ class EncodedClassifier(ImageClassifier):
         return self.network(self.encoder(images, usable)).float()
 
 
-class PooledClassifier(ImageClassifier):
+class PooledModel(ImageModel):
     """Any network, on the mean, maximum and deviation of each plane over the channels."""
 
     def __init__(self, config: Config, n_classes: int, network: nn.Module) -> None:
@@ -155,7 +155,7 @@ def pooled_shape(config: Config) -> tuple[int, int, int]:
     return 3 * n_planes, n_freqs, n_frames
 
 
-class WaveformClassifier(WindowClassifier):
+class WaveformModel(WindowModel):
     """The network gets `[batch, channels, samples]`: each channel less its mean, in units of 50 µV.
 
     Its channels have fixed places. One that is missing or unusable is all zeros.
@@ -184,7 +184,7 @@ class WaveformClassifier(WindowClassifier):
         return self.network(measured * usable[..., None] / UNIT_UV).float()
 
 
-class ThroughForward(WindowClassifier):
+class ThroughForward(WindowModel):
     """Whatever is trained, scored or exported goes through `module`'s own call, with the batch's inputs."""
 
     def __init__(self, module: nn.Module, config: Config, n_classes: int) -> None:
@@ -194,10 +194,10 @@ class ThroughForward(WindowClassifier):
         self.training = module.training
 
     @property
-    def inner(self) -> WindowClassifier:
+    def inner(self) -> WindowModel:
         """The model that the config describes."""
         model = self.module.get_submodule("model")
-        assert isinstance(model, WindowClassifier)
+        assert isinstance(model, WindowModel)
         return model
 
     def measure(self, eeg: Tensor, baseline: Tensor | None = None) -> list[Tensor]:

@@ -1,4 +1,4 @@
-"""The learner for scikit-learn classifiers on cached features."""
+"""The estimator for scikit-learn classifiers on cached features."""
 
 import warnings
 from pathlib import Path
@@ -10,9 +10,9 @@ from sklearn.pipeline import Pipeline
 
 from ictal.core.errors import IctalError, import_extra
 from ictal.core.files import write_text
+from ictal.core.parallel import usable_cores
 from ictal.core.schema import FeaturesConfig
 from ictal.core.spreadsheet import write_csv
-from ictal.core.threads import usable_cores
 from ictal.data.montage import channel_groups
 from ictal.detection.card import ModelCard
 from ictal.evaluation.window_metrics import window_metrics
@@ -22,21 +22,21 @@ from ictal.features.table import FeatureTable, feature_table, prepare_features
 from ictal.signal.balancing import training_labels, training_weights
 from ictal.signal.folds import Fold, Split
 from ictal.signal.tasks import EXCLUDED
-from ictal.training.protocol import Fitted, Learner, Planned, fold_card
+from ictal.training.cross_validation import Estimator, FittedModel, Planned, fold_card
 
 _BLOCK_ROWS = 8192
 
 
-class FittedClassifier(Fitted):
+class FittedClassifier(FittedModel):
     """A scikit-learn pipeline, fitted to one fold's training rows."""
 
-    def __init__(self, learner: "FeatureLearner", table: FeatureTable, fold: Fold, train: np.ndarray) -> None:
-        self.features = learner.features
-        self.windows = learner.windows
+    def __init__(self, estimator: "FeatureEstimator", table: FeatureTable, fold: Fold, train: np.ndarray) -> None:
+        self.features = estimator.features
+        self.windows = estimator.windows
         self.table = table
         self.seed = seed = fold.seed
-        labels = training_labels(self.windows, train, learner.config.split.shuffle_labels, seed)
-        weights = training_weights(learner.config, self.windows, train, labels)
+        labels = training_labels(self.windows, train, estimator.config.split.shuffle_labels, seed)
+        weights = training_weights(estimator.config, self.windows, train, labels)
         if weights is None:
             weights = np.full(len(train), 1 / len(train))
         if len(train) > self.features.max_train_windows:  # rare classes are kept whole as long as they fit
@@ -50,7 +50,7 @@ class FittedClassifier(Fitted):
         self.weights = weights
         self.pipeline = self._fit(None)
         self.card = fold_card(
-            learner.config, self.windows, fold, learner.cache, None, self.windows.channels, table.names()
+            estimator.config, self.windows, fold, estimator.cache, None, self.windows.channels, table.names()
         )
 
     def _fit(self, picks: list[int] | None) -> Pipeline:
@@ -106,7 +106,7 @@ class FittedClassifier(Fitted):
             write_csv(folder / "channels.csv", self._breakdown(test))
 
 
-class FeatureLearner(Learner):
+class FeatureEstimator(Estimator):
     """Computes features once, then fits a classifier to each fold."""
 
     def __init__(self, split: Split, features: FeaturesConfig) -> None:
@@ -133,7 +133,7 @@ class FeatureLearner(Learner):
     def prepare(self) -> None:
         prepare_features(self.config, self.windows, self.cache)
 
-    def fit(self, fold: Fold, folder: Path) -> Fitted:
+    def fit(self, fold: Fold, folder: Path) -> FittedModel:
         table = feature_table(self.config, self.features, self.windows, self.cache, fold.train, fold.needed)
         train = fold.train[table.has_signal(fold.train)]
         if len(np.unique(self.windows.labels[train])) < 2:

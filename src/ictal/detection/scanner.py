@@ -7,11 +7,11 @@ from typing import Any, TypeVar
 
 from ictal.core.errors import IctalError
 from ictal.core.forks import AtHome
+from ictal.core.parallel import Workers, one_blas_thread
 from ictal.core.terminal import progress as progress_bar
-from ictal.core.threads import Workers, one_blas_thread
 from ictal.data.timeline import can_be_continued
+from ictal.detection.pipeline import Model, Pipeline, Scan
 from ictal.detection.progress import Progress
-from ictal.detection.scanning import Model, Pipeline, Scan
 from ictal.signal.cutting import Cutter, Timeline
 from ictal.signal.windower import Stretch
 

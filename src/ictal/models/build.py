@@ -11,25 +11,25 @@ from ictal.core.errors import IctalError
 from ictal.core.loading import load_config
 from ictal.core.schema import Config
 from ictal.detection.card import ModelCard
-from ictal.models.classifier import (
-    EncodedClassifier,
-    ImageClassifier,
-    PooledClassifier,
-    WaveformClassifier,
+from ictal.models.networks import FeatureCnn, make_network, make_waveform_network
+from ictal.models.pretrained import load_own_pretrained
+from ictal.models.stored_heads import ModelWithHeads
+from ictal.models.window_models import (
+    EncoderModel,
+    ImageModel,
+    PooledModel,
+    WaveformModel,
     pooled_shape,
 )
-from ictal.models.networks import FeatureCnn, make_network, make_waveform_network
-from ictal.models.stock_networks import load_own_pretrained
-from ictal.models.stored_heads import HeadedClassifier
 
 
-def make_classifier(config: Config, n_classes: int) -> ImageClassifier:
+def make_classifier(config: Config, n_classes: int) -> ImageModel:
     """A model on images: behind the encoder, or on planes that are pooled over channels."""
-    model: ImageClassifier
+    model: ImageModel
     if config.uses_encoder:
-        model = EncodedClassifier(config, n_classes)
+        model = EncoderModel(config, n_classes)
     else:
-        kind = HeadedClassifier if config.model.has_heads else PooledClassifier
+        kind = ModelWithHeads if config.model.has_heads else PooledModel
         model = kind(config, n_classes, make_network(config.model, pooled_shape(config), n_classes))
     if config.model.name == "modified_resnet50" and config.model.pretrained:
         load_own_pretrained(model, Path(str(config.model.pretrained)).expanduser())
@@ -72,5 +72,5 @@ def make_model(config: Config, card: ModelCard) -> nn.Module:
     n_classes = len(card.classes)
     if config.uses_waveform:
         n_chans = len(card.channels)
-        return WaveformClassifier(config, n_classes, n_chans, make_waveform_network(config, card.channels, n_classes))
+        return WaveformModel(config, n_classes, n_chans, make_waveform_network(config, card.channels, n_classes))
     return make_classifier(config, n_classes)

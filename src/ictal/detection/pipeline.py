@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ictal.core.threads import Workers
+from ictal.core.parallel import Workers
 from ictal.data.problems import note
 from ictal.detection.attribution import Explanation, Scorer, Window, rhythm_effects, strongest_channels
-from ictal.detection.deciding import Decider, Detection
 from ictal.detection.decision import Decision
+from ictal.detection.postprocessing import Decider, Detection
 from ictal.signal.cutting import Cutter, Timeline
 from ictal.signal.usable import SignalWatch, Verdict
 from ictal.signal.windower import End, Input, Screened, Windower

@@ -1,4 +1,4 @@
-"""The learner for networks: the public DataModule and Classifier, in a Trainer of ours."""
+"""The estimator for networks: the public DataModule and Classifier, in a Trainer of ours."""
 
 from pathlib import Path
 
@@ -6,33 +6,33 @@ import numpy as np
 import torch
 from lightning import Trainer
 
+from ictal.core.distributed import is_main_process
 from ictal.core.errors import IctalError
 from ictal.core.files import write_arrays, write_json
 from ictal.core.plugins import call_factory, find_plugin
-from ictal.core.processes import is_main_process
 from ictal.core.schema import Config
 from ictal.core.terminal import counted, format_bytes, log
 from ictal.detection.card import ModelCard
 from ictal.detection.decision import Decision
-from ictal.detection.rows import Tested
+from ictal.detection.predictions import Predictions
 from ictal.detection.threshold import Validation
 from ictal.features.table import prepare_features
-from ictal.models.building import with_own_copy_of_network
+from ictal.models.build import with_own_copy_of_network
 from ictal.models.checkpoints import save_checkpoint
-from ictal.models.classifier import ImageClassifier
 from ictal.models.initial_weights import origin_of
+from ictal.models.window_models import ImageModel
 from ictal.signal.balancing import training_weights
 from ictal.signal.folds import Fold, Split, fold_seed
-from ictal.signal.stage import Stage
+from ictal.signal.preprocessor import Preprocessor
 from ictal.training.assembly import needs_data_to_build
+from ictal.training.classifier import Classifier
+from ictal.training.cross_validation import Cost, Estimator, FittedModel, FoldConfig, Planned
 from ictal.training.datamodule import DataModule
 from ictal.training.devices import choose_hardware
-from ictal.training.module import Classifier
-from ictal.training.protocol import Cost, Fitted, FoldConfig, Learner, Planned
-from ictal.training.sampling import Epochs, EpochSampler, plan_epochs, rows_per_length
-from ictal.training.schedule import make_optimiser
+from ictal.training.optimizers import make_optimiser
+from ictal.training.predict import collect_examples, score_rows, test_rows
+from ictal.training.samplers import Epochs, EpochSampler, plan_epochs, rows_per_length
 from ictal.training.supply import Supply, describe_supply
-from ictal.training.testing import collect_examples, score_rows, test_rows
 from ictal.training.timing import made_up_batch, measure_pace
 from ictal.training.tracking import log_metrics, log_test_curves, metrics_of_test
 from ictal.training.trainer import make_trainer, run_training
@@ -41,7 +41,7 @@ _GLANCE_PER_CLASS = 128
 _TIMED_FOR_S = 0.3
 
 
-class FittedNetwork(Fitted):
+class FittedNetwork(FittedModel):
     """A trained module, on the device that trained it."""
 
     def __init__(self, module: Classifier, data: DataModule, trainer: Trainer) -> None:
@@ -55,7 +55,7 @@ class FittedNetwork(Fitted):
     def predict(self, rows: np.ndarray) -> np.ndarray:
         return score_rows(self.module.scorer, self.data, rows, self.device)
 
-    def test(self, rows: np.ndarray, decision: Decision | None) -> Tested:
+    def test(self, rows: np.ndarray, decision: Decision | None) -> Predictions:
         if self.module.config.features:
             return super().test(rows, decision)
         return test_rows(self.module.scorer, self.data, rows, self.device, decision)
@@ -74,7 +74,7 @@ class FittedNetwork(Fitted):
     def save(self, folder: Path, card: ModelCard, test: np.ndarray, probabilities: np.ndarray) -> None:
         model = self.module.scorer
         save_checkpoint(folder / "model.ckpt", model, card)
-        if isinstance(model, ImageClassifier) and len(test):
+        if isinstance(model, ImageModel) and len(test):
             try:
                 examples = collect_examples(model, self.data, test, probabilities)
             except Exception as error:  # the network may be anybody's, and no picture is worth a training
@@ -97,12 +97,12 @@ def _module_class(config: Config) -> type[Classifier]:
     return kind
 
 
-class NetworkLearner(Learner):
+class NetworkEstimator(Estimator):
     """Bad trainer settings, a part that does not fit and missing weights are found when it is made."""
 
     def __init__(self, split: Split) -> None:
         super().__init__(split)
-        self.stage = Stage(self.config, self.windows, self.cache)
+        self.stage = Preprocessor(self.config, self.windows, self.cache)
         self.supply: Supply | None = None  # shared by all trainings
         self.hardware = choose_hardware(self.config)
         make_trainer(self.config, Path())
@@ -179,7 +179,7 @@ class NetworkLearner(Learner):
         if self.supply:
             self.supply.release()
 
-    def fit(self, fold: Fold, folder: Path) -> Fitted:
+    def fit(self, fold: Fold, folder: Path) -> FittedModel:
         data = DataModule.of_fold(self.stage, self.supply, self.split, fold)
         train = self.config.train
         is_watched = train.keep == "best" or train.callbacks or train.scheduler or "callbacks" in self.config.trainer

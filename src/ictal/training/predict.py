@@ -7,15 +7,15 @@ import numpy as np
 import torch
 from torch import nn
 
+from ictal.core.distributed import from_all
 from ictal.core.errors import IctalError
 from ictal.core.forks import AtHome
-from ictal.core.processes import from_all
 from ictal.core.terminal import progress
 from ictal.detection.attribution import Window
 from ictal.detection.decision import Decision
-from ictal.detection.rows import Tested, scan_rows
-from ictal.detection.scanning import Model
-from ictal.models.classifier import ImageClassifier
+from ictal.detection.pipeline import Model
+from ictal.detection.predictions import Predictions, scan_rows
+from ictal.models.window_models import ImageModel
 from ictal.training import steps
 from ictal.training.batches import Batch, inputs_and_labels
 from ictal.training.datamodule import DataModule
@@ -32,7 +32,7 @@ def _refuse_diverged(probabilities: np.ndarray) -> None:
 
 def test_rows(
     model: nn.Module, data: DataModule, rows: np.ndarray, device: torch.device, decision: Decision | None
-) -> Tested:
+) -> Predictions:
     """Sorted test `rows`, through the pipeline of `ictal detect`. `model` is on `device`, in evaluation mode."""
 
     @AtHome  # torch spreads one batch over the cores, or the GPU, by itself
@@ -45,7 +45,7 @@ def test_rows(
         return probabilities
 
     piped = Model(scorer, len(data.classes), decision, windows_per_batch(data.config, 1, device))
-    if isinstance(model, ImageClassifier):
+    if isinstance(model, ImageModel):
 
         def planes(window: Window) -> np.ndarray:
             arrays = [window.eeg, window.baseline] if data.config.baseline_bins else [window.eeg]
@@ -95,7 +95,7 @@ def _pick(labels: np.ndarray, probabilities: np.ndarray) -> tuple[list[int], lis
     return picks, is_miss
 
 
-def _image_and_saliency(model: ImageClassifier, window: Batch) -> tuple[np.ndarray, np.ndarray]:
+def _image_and_saliency(model: ImageModel, window: Batch) -> tuple[np.ndarray, np.ndarray]:
     """Each `[freqs, frames]`. Saliency is the size of the gradient of the true class's margin."""
     inputs, (label,) = inputs_and_labels(window.to(model.get_buffer("background").device))
     planes = steps.measured(model, inputs)[0]
@@ -109,7 +109,7 @@ def _image_and_saliency(model: ImageClassifier, window: Batch) -> tuple[np.ndarr
 
 
 def collect_examples(
-    model: ImageClassifier, data: DataModule, rows: np.ndarray, probabilities: np.ndarray
+    model: ImageModel, data: DataModule, rows: np.ndarray, probabilities: np.ndarray
 ) -> dict[str, Any]:
     """The arrays of a fold's examples, from the tested `rows` and their `probabilities` of `[rows, classes]`."""
     windows = data.windows

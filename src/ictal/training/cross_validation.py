@@ -14,7 +14,7 @@ from ictal.core.terminal import Stopwatch, counted, format_hours, log
 from ictal.detection.card import ModelCard, Provenance
 from ictal.detection.curve import Curve
 from ictal.detection.decision import Decision
-from ictal.detection.rows import Tested
+from ictal.detection.predictions import Predictions
 from ictal.detection.threshold import INHERITED, MIN_HOURS_FOR_RATES, Validation, ordinary_hours, usable_budget
 from ictal.signal.cache import Cache
 from ictal.signal.findings import expected_amplitudes
@@ -91,7 +91,7 @@ def fold_card(
     )
 
 
-class Fitted(ABC):
+class FittedModel(ABC):
     """A trained model."""
 
     n_parameters: int | None = None
@@ -101,9 +101,9 @@ class Fitted(ABC):
     def predict(self, rows: np.ndarray) -> np.ndarray:
         """Uncalibrated probabilities `[rows, classes]` for sorted rows, from the cache; NaN if unscored."""
 
-    def test(self, rows: np.ndarray, decision: Decision | None) -> Tested:
+    def test(self, rows: np.ndarray, decision: Decision | None) -> Predictions:
         """The same for test rows. With a `decision`, a model that can name their channels gives its events too."""
-        return Tested(self.predict(rows))
+        return Predictions(self.predict(rows))
 
     def track(self, card: ModelCard, test: np.ndarray, probabilities: np.ndarray) -> None:  # noqa: B027
         """Give the metrics of uncalibrated `probabilities` to the training's loggers, if it has any."""
@@ -113,7 +113,7 @@ class Fitted(ABC):
         """Write the model, and what the report shows about it. `probabilities` are those of `test`."""
 
 
-class Learner(ABC):
+class Estimator(ABC):
     """Trains models on the folds of one split."""
 
     def __init__(self, split: Split) -> None:
@@ -144,51 +144,51 @@ class Learner(ABC):
         """Free what it holds on a device, once the last fold is done."""
 
     @abstractmethod
-    def fit(self, fold: Fold, folder: Path) -> Fitted:
+    def fit(self, fold: Fold, folder: Path) -> FittedModel:
         """Learn from the fold's `train` rows. `folder` keeps logs, and whatever is needed to resume."""
 
 
-def refuse_seen_patients(learner: Learner) -> None:
+def refuse_seen_patients(estimator: Estimator) -> None:
     """Those who had a say in the initial weights, or in their threshold, cannot be tested."""
-    test_rows = np.concatenate(learner.split.tests)
-    model = learner.config.model
+    test_rows = np.concatenate(estimator.split.tests)
+    model = estimator.config.model
     where = f"model.init: {model.init}" if model.init else f"model.pretrained: {model.pretrained}"
-    learner.inherited.refuse_as_test(learner.windows, test_rows, where)
+    estimator.inherited.refuse_as_test(estimator.windows, test_rows, where)
 
 
-def _new_hours(learner: Learner, fold: Fold) -> float:
+def _new_hours(estimator: Estimator, fold: Fold) -> float:
     """The training side's ordinary EEG, of people whom the initial model was not trained on.
 
     It scores those that it knows far too low, so a threshold that is chosen on them would flag everyone else.
     """
-    windows = learner.windows
-    known = windows.patients_among(learner.inherited.trained_people, fold.refit)
+    windows = estimator.windows
+    known = windows.patients_among(estimator.inherited.trained_people, fold.refit)
     is_new = ~np.isin(windows.patient_of(fold.refit), known)
-    return ordinary_hours(learner.config, windows, fold.refit[is_new])
+    return ordinary_hours(estimator.config, windows, fold.refit[is_new])
 
 
-def inherited_decision(learner: Learner, fold: Fold) -> Decision | None:
+def inherited_decision(estimator: Estimator, fold: Fold) -> Decision | None:
     """In a fine-tuning the initial model's, if the new data could only choose a worse one."""
-    settings = learner.config.decision
-    if learner.fine_tunes is None or settings.threshold is not None or settings.criterion != "auto":
+    settings = estimator.config.decision
+    if estimator.fine_tunes is None or settings.threshold is not None or settings.criterion != "auto":
         return None
-    if _new_hours(learner, fold) >= MIN_HOURS_FOR_RATES:
+    if _new_hours(estimator, fold) >= MIN_HOURS_FOR_RATES:
         return None
-    return learner.fine_tunes.decision.changed(chosen_by=INHERITED, false_alarms_per_day=None)
+    return estimator.fine_tunes.decision.changed(chosen_by=INHERITED, false_alarms_per_day=None)
 
 
-def forgetting_warning(learner: Learner, fold: Fold) -> str | None:
+def forgetting_warning(estimator: Estimator, fold: Fold) -> str | None:
     """Where a detector is fine-tuned on too little ordinary EEG."""
-    if learner.fine_tunes is None:
+    if estimator.fine_tunes is None:
         return None
-    hours = ordinary_hours(learner.config, learner.windows, fold.refit)
+    hours = ordinary_hours(estimator.config, estimator.windows, fold.refit)
     if hours >= MIN_HOURS_FOR_RATES:
         return None
     text = (
         f"This data has {format_hours(hours)} of ordinary, seizure-free EEG, and {MIN_HOURS_FOR_RATES:g} h are needed "
         "to keep a fine-tuned detector quiet. It may raise more false alarms than the initial model"
     )
-    if inherited_decision(learner, fold):
+    if inherited_decision(estimator, fold):
         text += ", whose threshold it keeps"
     return text + ". Add seizure-free recordings to --data, or test it on some with 'ictal evaluate --model'."
 
@@ -197,7 +197,7 @@ def forgetting_warning(learner: Learner, fold: Fold) -> str | None:
 class Trained:
     """A fold's model, with what its decision was chosen on."""
 
-    model: Fitted
+    model: FittedModel
     rows: np.ndarray  # that its weights come from
     validation: Validation
     decision: Decision
@@ -206,14 +206,14 @@ class Trained:
     validation_shares_patients: bool
 
 
-def plan_trainings(learner: Learner, fold: Fold) -> list[Fold]:
+def plan_trainings(estimator: Estimator, fold: Fold) -> list[Fold]:
     """In order. Those with a validation side choose the threshold, and the last one's model is kept.
 
     A few people's hours cannot resolve a small rate, so for a budget all of the training side validates in turn.
     """
-    config = learner.config
-    split = learner.split
-    if inherited_decision(learner, fold):
+    config = estimator.config
+    split = estimator.split
+    if inherited_decision(estimator, fold):
         return [fold.refitted() if config.split.refit else fold]
     trainings = [fold]
     if config.split.validation and usable_budget(config, type(split), split.windows, split.threshold_rows(fold)):
@@ -223,11 +223,11 @@ def plan_trainings(learner: Learner, fold: Fold) -> list[Fold]:
     return trainings
 
 
-def plan_folds(learner: Learner, only: int | None) -> Planned:
+def plan_folds(estimator: Estimator, only: int | None) -> Planned:
     """For all folds, or `only` one."""
-    numbers = range(len(learner.split.tests)) if only is None else [only]
+    numbers = range(len(estimator.split.tests)) if only is None else [only]
     places = np.unique(np.linspace(0, len(numbers) - 1, _MOST_PLANNED).round().astype(int))
-    return Planned([plan_trainings(learner, learner.split.fold(numbers[at])) for at in places], len(numbers))
+    return Planned([plan_trainings(estimator, estimator.split.fold(numbers[at])) for at in places], len(numbers))
 
 
 def _folder_of(number: int, training: Fold, folder: Path) -> Path:
@@ -236,10 +236,10 @@ def _folder_of(number: int, training: Fold, folder: Path) -> Path:
     return folder / (f"inner-{number}" if len(training.validation) else "refit")
 
 
-def train_fold(learner: Learner, fold: Fold, folder: Path) -> Trained:
+def train_fold(estimator: Estimator, fold: Fold, folder: Path) -> Trained:
     """Run the fold's trainings, with their logs under `folder`."""
-    trainings = plan_trainings(learner, fold)
-    stopwatch = learner.stopwatch
+    trainings = plan_trainings(estimator, fold)
+    stopwatch = estimator.stopwatch
     trained_before_s = stopwatch.seconds["training"]
     scores = []
     for number, training in enumerate(trainings):
@@ -247,17 +247,17 @@ def train_fold(learner: Learner, fold: Fold, folder: Path) -> Trained:
             purpose = "for the threshold" if len(training.validation) else "on all of the training side"
             log.info("Training %d of %d, %s", number + 1, len(trainings), purpose)
         with stopwatch("training"):
-            model = learner.fit(training, _folder_of(number, training, folder))
+            model = estimator.fit(training, _folder_of(number, training, folder))
         with stopwatch("validation"):
             scores.append(model.predict(training.validation))
 
     rows = np.concatenate([training.validation for training in trainings])
     order = np.argsort(rows)
     probabilities = np.concatenate(scores)[order]
-    validation = Validation(learner.config, type(learner.split), learner.windows, rows[order], probabilities)
+    validation = Validation(estimator.config, type(estimator.split), estimator.windows, rows[order], probabilities)
     with stopwatch("thresholds"):
-        decision = inherited_decision(learner, fold) or validation.choose()
+        decision = inherited_decision(estimator, fold) or validation.choose()
         curve = validation.curve(decision)
     seconds = stopwatch.seconds["training"] - trained_before_s
-    shares_patients = learner.split.validates_on_training_patients(trainings)
+    shares_patients = estimator.split.validates_on_training_patients(trainings)
     return Trained(model, trainings[-1].train, validation, decision, curve, seconds, shares_patients)

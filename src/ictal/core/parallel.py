@@ -10,7 +10,7 @@ from contextlib import AbstractContextManager, suppress
 from itertools import islice
 from typing import Any, TypeVar
 
-from ictal.core.processes import find_launch
+from ictal.core.distributed import find_launch
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")

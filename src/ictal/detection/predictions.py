@@ -6,14 +6,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ictal.core.distributed import find_place, from_all
 from ictal.core.forks import AtHome, in_processes
-from ictal.core.processes import find_place, from_all
-from ictal.core.threads import usable_cores
+from ictal.core.parallel import usable_cores
 from ictal.data.problems import announce
 from ictal.detection.attribution import Detected, Explanation, Window
+from ictal.detection.pipeline import Model, Scan
 from ictal.detection.progress import Progress
-from ictal.detection.scanning import Model, Scan
-from ictal.detection.timelines import Scanner, scanning
+from ictal.detection.scanner import Scanner, scanning
 from ictal.signal.cutting import Timeline
 from ictal.signal.labelled import Windows
 from ictal.signal.windower import Screened
@@ -22,7 +22,7 @@ from ictal.signal.windower import Screened
 Cached = Callable[[Timeline, np.ndarray, int], Iterable[Screened]]
 
 
-class Tested(NamedTuple):
+class Predictions(NamedTuple):
     """Of some sorted rows."""
 
     probabilities: np.ndarray  # [rows, classes]; NaN where a window is not scored
@@ -40,7 +40,7 @@ def _scan_some(scanner: Scanner, timeline: Timeline, batches: Iterable[Screened]
 
 def scan_rows(
     model: Model, windows: Windows, rows: np.ndarray, cached: Cached | None = None, kept: tuple[Path, str] | None = None
-) -> Tested:
+) -> Predictions:
     """Score the sorted `rows`. Processes share the timelines, and all get the result.
 
     A timeline that is wanted whole is read as `detect` reads it. Of one that is not, the windows come from the cache
@@ -93,4 +93,4 @@ def scan_rows(
             for number, detection in zip(timeline.numbers, scan.detection.by_recording(timeline.spans), strict=True):
                 events[number] = detection.events
     announce(windows.recordings)
-    return Tested(probabilities, verdicts, events, explain)
+    return Predictions(probabilities, verdicts, events, explain)

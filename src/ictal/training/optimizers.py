@@ -12,9 +12,9 @@ from torch.optim.lr_scheduler import LambdaLR, LRScheduler, ReduceLROnPlateau
 from ictal.core.errors import IctalError
 from ictal.core.plugins import call_factory, find_plugin
 from ictal.core.schema import Config
-from ictal.models.stock_networks import RATE_FACTORS
+from ictal.models.pretrained import RATE_FACTORS
 from ictal.training.datamodule import DataModule
-from ictal.training.sampling import USUAL_BATCH
+from ictal.training.samplers import USUAL_BATCH
 
 _WARM_UP_SHARE = 0.15
 

@@ -11,21 +11,21 @@ import torch
 from lightning import LightningModule
 from torch import Tensor, nn
 
+from ictal.core.distributed import from_all
 from ictal.core.errors import IctalError
 from ictal.core.files import PathLike
 from ictal.core.loading import ConfigLike, Overrides, load_config
 from ictal.core.plugins import PluginName, find_plugin
-from ictal.core.processes import from_all
 from ictal.core.terminal import log
 from ictal.data.problems import announce
 from ictal.detection.card import ModelCard
 from ictal.detection.threshold import Validation
 from ictal.evaluation.limits import chance_warning, endless_alarm_warning
-from ictal.models.building import trusted_config
+from ictal.models.build import trusted_config
 from ictal.models.checkpoints import CHECKPOINT_FORMAT, load_module_weights, read_weights, refuse_edited_code
-from ictal.models.classifier import ThroughForward, WindowClassifier
 from ictal.models.initial_weights import keep_statistics, origin_of
 from ictal.models.networks import NetworkLike
+from ictal.models.window_models import ThroughForward, WindowModel
 from ictal.training import steps
 from ictal.training.assembly import (
     OwnParts,
@@ -39,12 +39,12 @@ from ictal.training.assembly import (
     with_network,
 )
 from ictal.training.batches import Batch, OrderedBatches, inputs_and_labels
+from ictal.training.cross_validation import FoldConfig
+from ictal.training.cuda_graph import Replay, why_not_ours
 from ictal.training.datamodule import DataModule
 from ictal.training.devices import choose_hardware, require_usable_precision
-from ictal.training.protocol import FoldConfig
-from ictal.training.replay import Replay, why_not_ours
-from ictal.training.schedule import make_optimiser, rate_factor, total_steps
-from ictal.training.testing import score_rows
+from ictal.training.optimizers import make_optimiser, rate_factor, total_steps
+from ictal.training.predict import score_rows
 from ictal.training.tracking import StepRecord, log_images, log_settings, log_steps, metrics_of_test, validation_metrics
 from ictal.transforms.precision import make_matmul_flags_agree, without_tf32
 
@@ -111,7 +111,7 @@ class Classifier(LightningModule):
         self.history: list[dict[str, float]] = []
         self.resume_file: Path | None = None
         self.own_parts: OwnParts | None = None  # made only for a training, as a stored model needs none of them
-        self._initial: list[WindowClassifier | None] = [None]  # in a list, to stay out of the checkpoints
+        self._initial: list[WindowModel | None] = [None]  # in a list, to stay out of the checkpoints
         self._replay: Replay | None = None
         self._seed = config.training_seed if isinstance(config, FoldConfig) else training_seed(self.config)
         self._best: dict[str, Any] = {"loss": math.inf, "weights": None}
@@ -133,7 +133,7 @@ class Classifier(LightningModule):
     @property
     def scorer(self) -> nn.Module:
         """What is trained, scored and exported: the model, through the subclass's `forward` if it has one."""
-        if self.card.has_own_forward and isinstance(self.model, WindowClassifier):
+        if self.card.has_own_forward and isinstance(self.model, WindowModel):
             return ThroughForward(self, self.config, len(self.card.classes))
         return self.model
 
@@ -257,7 +257,7 @@ class Classifier(LightningModule):
         if origin and origin.is_fine_tuning:
             keep_statistics(self.model)
             initial = origin.frozen_like(self.model)
-            self._initial = [initial if isinstance(initial, WindowClassifier) else None]
+            self._initial = [initial if isinstance(initial, WindowModel) else None]
         if self.trainer.is_global_zero:
             log_settings(self.loggers, self.config)
         self.replay_steps()

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from ictal.core.forks import in_processes
+from ictal.core.parallel import in_threads
 from ictal.core.schema import Config
-from ictal.core.threads import in_threads
 from ictal.data.problems import announce, note
 from ictal.signal.cache import Cache, Job, Piece
 from ictal.signal.cutting import Timeline
@@ -23,7 +23,7 @@ from ictal.signal.windower import Screened, screen_cut
 _HALF_BYTES = 2
 
 
-class Stage:
+class Preprocessor:
     """Test data that came apart is left out: it is only ever streamed.
 
     Once it has run, it has the `images`, or else the `signals` with their `fates` and any `baselines`.
