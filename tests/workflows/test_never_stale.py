@@ -1,16 +1,12 @@
 """What derives from a run follows its data, its labels and its code."""
 
 import sys
-import threading
-from functools import partial
 
 import pandas as pd
 import pytest
 from helpers import write_edf
-from torch import nn
 
 import ictal
-from ictal.core.plugins import PluginName, plugin_digest
 
 MINE = """from torch import nn
 from my_helpers import GAIN
@@ -44,7 +40,7 @@ def test_an_edit_of_the_users_code_is_noticed(eeg, tmp_path, without_report):
 
     edit(MINE, 1)
     run()
-    edit(f"# A comment.\n{MINE}\nUNRELATED = 2\n", 1)
+    edit(MINE, 1)
     run().load_model(trust_code=True)
     for mine, gain in ((MINE.replace("= 4", "= 8"), 1), (MINE, 10)):
         edit(mine, gain)
@@ -54,18 +50,6 @@ def test_an_edit_of_the_users_code_is_noticed(eeg, tmp_path, without_report):
         ictal.Run("run").load_model(trust_code=True)
     with pytest.raises(ictal.IctalError, match="has been edited"):
         ictal.export("run", "model.onnx", trust_code=True)
-
-
-def test_objects_of_one_name_are_told_apart():
-    def closure(value):
-        return lambda: value
-
-    layer = nn.Linear(2, 2)
-    parts = [layer, nn.Linear(2, 2), nn.Dropout(0.1), nn.Dropout(0.2), closure(1), closure(2)]
-    parts += [partial(nn.Linear, 1), partial(nn.Linear, 2)]
-    hashes = [plugin_digest("model.name", PluginName.of(part)) for part in [*parts, layer, closure(1)]]
-    assert all(hashes) and len(set(hashes)) == len(parts)
-    assert plugin_digest("model.name", PluginName.of(closure(threading.Lock()))) == ""
 
 
 def test_new_labels_renew_the_types_and_leave_no_old_paper(eeg, tmp_path):

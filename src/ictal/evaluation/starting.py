@@ -63,7 +63,7 @@ def describe_data(config: Config, windows: Windows, contents: list[str], split: 
         problems=windows.problems,
         recordings=windows.facts,
         each_alone=config.data.each_alone,
-        code={name: plugin_digest(key, name) for key, name in config.plugins() if not name.is_stored},
+        code={name: plugin_digest(name, config.plugins()) for _, name in config.plugins() if not name.is_stored},
     )
 
 
