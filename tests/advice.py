@@ -4,7 +4,7 @@ import re
 from functools import cache
 
 from ictal.cli.parser import COMMANDS, make_parser
-from ictal.core.loading import _keys
+from ictal.core.loading import config_keys
 
 FLAG = re.compile(r"(?<![\w-])--[a-z][a-z_-]*(?:\.[a-z_]+)?(?![\w-])(?!\.X)")
 _QUOTED = re.compile(r"['`]ictal ([a-z]+)([^'`]*)['`]")
@@ -17,7 +17,7 @@ def commands():
 
 
 def has_flag(command, flag):
-    is_setting = COMMANDS[command].takes_settings and (flag[2:] in _keys() or flag.startswith("--trainer."))
+    is_setting = COMMANDS[command].takes_settings and (flag[2:] in config_keys() or flag.startswith("--trainer."))
     return is_setting or flag in commands()[command]._option_string_actions
 
 

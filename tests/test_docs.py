@@ -13,7 +13,7 @@ import ictal
 from ictal.cli import main
 from ictal.cli.experiments import parse_grid
 from ictal.cli.parser import parse
-from ictal.core.loading import _keys, shipped_configs
+from ictal.core.loading import config_keys, shipped_configs
 from ictal.features.classifiers import CLASSIFIERS
 from ictal.features.decompositions import DECOMPOSITIONS
 from ictal.features.extraction import MEASURES
@@ -92,10 +92,10 @@ def test_examples_run(page, stand_ins, tmp_path):
                 assert main(words + shortened(arguments)) == int("--require" in words), line  # too little EEG for it
 
 
-def test_the_defaults_in_the_manual_are_the_schemas():
-    with_true_defaults = runpy.run_path(ROOT / "docs/refresh_keys.py")["with_true_defaults"]
+def test_the_tables_of_keys_in_the_manual_are_the_schemas():
+    with_fresh_tables = runpy.run_path(ROOT / "docs/refresh_keys.py")["with_fresh_tables"]
     text = (ROOT / "docs/configuration.md").read_text()
-    assert with_true_defaults(text.replace("| 10 |", "| 11 |")) == text, "run docs/refresh_keys.py"
+    assert with_fresh_tables(re.sub(r"(?m)^\| `train\.epochs`.*\n", "", text)) == text, "run docs/refresh_keys.py"
 
 
 def test_links_resolve():
@@ -110,7 +110,7 @@ def test_links_resolve():
 
 def test_every_key_part_and_config_is_documented():
     text = (ROOT / "docs/configuration.md").read_text() + (ROOT / "docs/methods.md").read_text()
-    keys = [key for key in _keys() if "." in key]
+    keys = [key for key in config_keys() if "." in key]
     names = [*keys, *MEASURES, *DECOMPOSITIONS, *CLASSIFIERS, *shipped_configs()]
     assert [name for name in names if f"`{name}`" not in text] == []
 

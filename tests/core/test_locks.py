@@ -12,7 +12,7 @@ from ictal.core import locks
 
 @pytest.fixture(autouse=True)
 def impatient(monkeypatch):
-    for name, seconds in (("_TOUCHED_EVERY_S", 0.02), ("_TOLD_AFTER_S", 0.1), ("_STALE_AFTER_S", 1.0)):
+    for name, seconds in (("_HEARTBEAT_S", 0.02), ("_WARN_AFTER_S", 0.1), ("_STALE_AFTER_S", 1.0)):
         monkeypatch.setattr(locks, name, seconds)
 
 

@@ -1,4 +1,4 @@
-"""Settings that were written for an earlier release, as today's."""
+"""Upgrade a config that was written for an earlier release, so that it keeps its meaning."""
 
 from typing import Any
 
@@ -6,7 +6,7 @@ from ictal.core.errors import require_format
 from ictal.core.schema import CONFIG_FORMAT
 from ictal.core.terminal import log
 
-# For each version: what a file from before it meant by leaving a key out.
+# For each format version: the defaults that it changed, with the values that they had before.
 _DEFAULTS_BEFORE: dict[int, dict[str, Any]] = {
     4: {"data.each_alone": True},
     5: {"windows.memory": "short", "windows.score_tail": False, "decision.smoother": "centred", "train.batch_size": 32},
@@ -20,14 +20,20 @@ _RENAMED_RECIPES = {"detection-network": "detection"}
 
 
 def upgrade(settings: dict[str, Any], version: Any, where: object, recipe: str = "") -> dict[str, Any]:
-    """The nested `settings` of one file, which may be the shipped `recipe` as a file of that `version` knew it.
+    """Return the nested `settings` of one file in today's format.
 
-    Old defaults go into the file that extends no other, so that all which extend it still overrule them.
+    Old defaults are added only to a file that extends no other, so that every file which extends it overrules them.
+
+    Args:
+        settings: The file's content, by section.
+        version: The format version that the file was written for.
+        where: The file, for messages.
+        recipe: The name of the file if it is a shipped config, which then gets the values that it had in `version`.
     """
     require_format(version, CONFIG_FORMAT, where)
     if version == CONFIG_FORMAT:
         return settings
-    upgraded = {name: dict(own) if isinstance(own, dict) else own for name, own in settings.items()}
+    upgraded = {name: dict(value) if isinstance(value, dict) else value for name, value in settings.items()}
     if upgraded.get("train", {}).pop("mining", 0):
         log.warning("%s: train.mining showed no gain and is gone. A new training goes without it.", where)
     for key, value in _RECIPES_BEFORE_5.get(recipe, {}).items():
@@ -38,7 +44,8 @@ def upgrade(settings: dict[str, Any], version: Any, where: object, recipe: str =
         upgraded["extends"] = _RENAMED_RECIPES.get(str(parent).lower(), parent)
         return upgraded
     for since, defaults in _DEFAULTS_BEFORE.items():
-        for key, value in defaults.items() if version < since else ():
-            section, name = key.split(".")
-            upgraded.setdefault(section, {}).setdefault(name, value)
+        if version < since:
+            for key, value in defaults.items():
+                section, name = key.split(".")
+                upgraded.setdefault(section, {}).setdefault(name, value)
     return upgraded

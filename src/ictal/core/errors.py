@@ -1,4 +1,4 @@
-"""The one exception that a user's mistake raises."""
+"""`IctalError`, which every mistake of a user raises, and helpers that raise it or word its message."""
 
 import difflib
 import importlib
@@ -29,7 +29,7 @@ class IctalError(Exception):
 
 @contextmanager
 def blaming(path: object) -> Iterator[None]:
-    """Around the work on one file of many: whatever a library raises there becomes an error about that file."""
+    """Turn any exception inside the block into an `IctalError` that names the file at `path`."""
     try:
         yield
     except (IctalError, MemoryError):
@@ -40,21 +40,21 @@ def blaming(path: object) -> Iterator[None]:
 
 
 def suggest(word: str, choices: Iterable[str]) -> str:
-    """The closing sentence of a message about an unknown name."""
+    """Return a sentence that suggests the choice closest to an unknown `word`, or else lists all `choices`."""
     names = sorted(choices)
     close = difflib.get_close_matches(word, names, n=1)
     return f"Did you mean '{close[0]}'?" if close else f"Choose from: {', '.join(names)}."
 
 
 def some(names: Iterable[object], most: int = 6) -> str:
-    """A list that stays short enough for a message."""
+    """Join the first `most` names with commas and count the rest, as in "a, b and 3 more"."""
     items = [str(name) for name in names]
     more = f" and {len(items) - most} more" if len(items) > most else ""
     return ", ".join(items[:most]) + more
 
 
 def import_extra(module: str, extra: str | None = None) -> ModuleType:
-    """Import an optional package, or say how to install it."""
+    """Import an optional package, or raise an error that says which `extra` of ictal installs it."""
     try:
         return importlib.import_module(module)
     except ImportError as error:
@@ -63,7 +63,7 @@ def import_extra(module: str, extra: str | None = None) -> ModuleType:
 
 
 def require_torch(work: str) -> None:
-    """Refuse `work` in an install that has no torch, or a torchvision that does not fit it."""
+    """Raise an error that names the `work` if torch is missing, or if torchvision does not match it."""
     if "torch" not in sys.modules and importlib.util.find_spec("torch") is None:
         raise IctalError(
             f"{work} needs torch, which this install lacks. In the ictal checkout, run: pip install . "
@@ -80,7 +80,7 @@ def require_torch(work: str) -> None:
 
 
 def require_format(found: object, newest: int, what: object) -> None:
-    """Refuse a stored format that this release does not know, rather than misread it."""
+    """Raise an error if the format version `found` in the file `what` is not between 1 and `newest`."""
     if not isinstance(found, int) or not 1 <= found <= newest:
         raise IctalError(
             f"{what}: format version {found!r} is unknown to this release, which reads up to {newest}. Upgrade ictal."

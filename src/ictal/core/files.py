@@ -1,4 +1,4 @@
-"""Writing files atomically, and decoding the text that people save."""
+"""Write files atomically, hash them, and read text in any common encoding."""
 
 import gzip
 import hashlib
@@ -28,7 +28,7 @@ _NOT_ASCII = bytes(range(128, 256))
 
 @contextmanager
 def atomic(path: Path) -> Iterator[Path]:
-    """Yield a temporary path that becomes `path` only if the block finishes."""
+    """Yield a temporary path to write to, which replaces `path` only if the block finishes."""
     path.parent.mkdir(parents=True, exist_ok=True)
     temporary = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.tmp")
     try:
@@ -44,13 +44,13 @@ def atomic(path: Path) -> Iterator[Path]:
 
 
 def remove_temporaries(path: Path) -> None:
-    """Delete what a killed writer left of `path`. The caller must be its only writer."""
+    """Delete the temporary files that a killed `atomic(path)` left. The caller must be the only writer of `path`."""
     for leftover in path.parent.glob(f".{path.name}.*.tmp"):
         leftover.unlink(missing_ok=True)
 
 
 def refuse_existing(path: Path, overwrite: bool) -> None:
-    """Before any work: a file must be free to be written."""
+    """Raise an error if `path` is a folder, or is a file and `overwrite` is false. Call this before any work."""
     if path.is_dir():
         raise IctalError(f"{path}: is a folder, but a file is to be written there. Give a file name.")
     if path.exists() and not overwrite:
@@ -58,19 +58,19 @@ def refuse_existing(path: Path, overwrite: bool) -> None:
 
 
 def refuse_foreign_folder(folder: Path, is_ours: bool) -> None:
-    """Hidden files do not count: locks and temporaries are among them."""
+    """Raise an error if an output folder holds files and is not ictal's. Hidden files, such as locks, do not count."""
     if folder.is_file() or (any(folder.glob("[!.]*")) and not is_ours):
         raise IctalError(f"{folder}: already holds other files. Choose a new or empty folder for --out.")
 
 
 def write_text(path: Path, text: str) -> None:
-    """Atomically, as UTF-8."""
+    """Write `text` atomically, as UTF-8."""
     with atomic(path) as temporary:
         temporary.write_text(text, encoding="utf-8", newline="\n")
 
 
 def plain(value: Any) -> Any:
-    """`value` as strict JSON types: NumPy scalars unwrapped, NaN as None."""
+    """Convert `value` to strict JSON types: arrays become lists, and NaN and infinity become None."""
     if isinstance(value, str):
         return "".join(value)  # YAML takes no subclass
     if hasattr(value, "tolist"):
@@ -83,12 +83,12 @@ def plain(value: Any) -> Any:
 
 
 def write_json(path: Path, value: Any) -> None:
-    """Atomically, as strict JSON."""
+    """Write `value` atomically, as strict JSON."""
     write_text(path, json.dumps(plain(value), indent=1, ensure_ascii=False) + "\n")
 
 
 def write_arrays(path: Path, arrays: dict[str, Any]) -> None:
-    """Atomically, as a compressed `.npz` file."""
+    """Write NumPy arrays atomically, as a compressed `.npz` file."""
     import numpy as np
 
     with atomic(path) as temporary, temporary.open("wb") as file:
@@ -96,6 +96,7 @@ def write_arrays(path: Path, arrays: dict[str, Any]) -> None:
 
 
 def read_json(path: Path) -> Any:
+    """Read a JSON file, or raise an error that names it."""
     try:
         return json.loads(path.read_bytes())
     except ValueError as error:
@@ -103,17 +104,18 @@ def read_json(path: Path) -> Any:
 
 
 def digest(*parts: Any) -> str:
-    """A short hash of any values that JSON can hold."""
+    """Return a hash of 32 hexadecimal digits for any values that JSON can hold."""
     return hashlib.sha256(json.dumps(plain(parts), sort_keys=True).encode()).hexdigest()[:32]
 
 
 def sha256(path: Path) -> str:
+    """Return the SHA-256 hash of a file's content, in hexadecimal."""
     with path.open("rb") as file:
         return hashlib.file_digest(file, "sha256").hexdigest()
 
 
 def natural_key(name: object) -> list[tuple[int, int | str]]:
-    """Sorts run-2 before run-10."""
+    """Return a sort key that ignores case and puts run-2 before run-10."""
     key: list[tuple[int, int | str]] = []
     for part in re.findall(r"[0-9]{1,18}|[^0-9]+", str(name).lower()):
         if part[0] in "0123456789":
@@ -124,18 +126,18 @@ def natural_key(name: object) -> list[tuple[int, int | str]]:
 
 
 def file_stamp(path: Path) -> list[object]:
-    """It changes whenever the file is written, replaced or moved."""
+    """Return a file's path, size and times, which change whenever it is written, replaced or moved."""
     stat = path.stat()
     return [str(path.resolve()), stat.st_size, stat.st_mtime_ns, stat.st_ctime_ns]
 
 
 def decode(raw: bytes) -> str:
-    """A name or a header's field: UTF-8 where it is valid, and any other byte as in Windows-1252."""
+    """Decode a name or a header's field: as UTF-8 where that is valid, and any other byte as Windows-1252."""
     return raw.decode("utf-8", "surrogateescape").translate(_STRAY_BYTES)
 
 
 def is_pointer(path: Path) -> bool:
-    """Whether it only stands for a file that was not fetched, as in a DataLad, git-annex or Git LFS copy."""
+    """Return whether `path` only points to a file that was not fetched, as in DataLad, git-annex or Git LFS."""
     try:
         if not path.exists():
             return path.is_symlink()
@@ -145,12 +147,16 @@ def is_pointer(path: Path) -> bool:
 
 
 def refuse_pointer(path: Path) -> None:
+    """Raise an error that says how to fetch the file, if `path` only points to it."""
     if is_pointer(path):
         raise IctalError(f"{path}: {POINTER_PROBLEM}.")
 
 
 def read_text(path: Path, limit: int = MAX_TEXT_BYTES, only_start: bool = False) -> str:
-    """The text of a file (gzipped or not) in any usual encoding, with `\\n` line ends; or its first `limit` bytes."""
+    """Read a text file, gzipped or not, in any common encoding, and return it with `\\n` line ends.
+
+    A file of more than `limit` bytes is refused, or with `only_start` is cut to that length.
+    """
     refuse_pointer(path)
     try:
         with gzip.open(path) if path.suffix.lower() == ".gz" else path.open("rb") as file:
@@ -169,7 +175,7 @@ def read_text(path: Path, limit: int = MAX_TEXT_BYTES, only_start: bool = False)
 
 
 def shipped(name: str) -> Path:
-    """A file or folder such as `configs`: at the top of a checkout, or inside an installed wheel."""
+    """Return the path of a file or folder that comes with ictal, such as `configs`, in a checkout or a wheel."""
     package = Path(__file__).parents[1]
     installed = package / "_shipped" / name
     return installed if installed.exists() else package.parents[1] / name

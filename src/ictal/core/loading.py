@@ -1,20 +1,19 @@
-"""From a shipped name or a YAML file, plus overrides, to a `Config`."""
+"""Load a `Config` from a shipped name, a YAML file or a mapping, with overrides on top."""
 
 import re
-import typing
 from collections.abc import Mapping
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
 import yaml
-from pydantic import BaseModel, ValidationError
+from pydantic import ValidationError
 
 from ictal.core.config_upgrade import upgrade
 from ictal.core.errors import IctalError, import_extra, suggest
 from ictal.core.files import PathLike, read_text, shipped
 from ictal.core.plugins import PluginName
-from ictal.core.schema import CONFIG_FORMAT, NETWORKS, Config
+from ictal.core.schema import CONFIG_FORMAT, NETWORKS, Config, FeaturesConfig
 
 ConfigLike = Config | PathLike | Mapping[str, Any]
 Overrides = Mapping[str, Any] | None
@@ -32,8 +31,11 @@ def _timm_knows(name: str) -> bool:
     return bool(find_spec("timm")) and import_extra("timm", "timm").is_model(name)
 
 
-def spell_out(name: str, where: object) -> str:
-    """One of ours, `timm/NAME`, `braindecode/NAME` or `module:Class`. Nothing that the name points to is imported."""
+def _full_network_name(name: str, where: object) -> str:
+    """Return a network's name as a built-in name, `timm/NAME`, `braindecode/NAME` or `module:Class`.
+
+    The module that the name points to is not imported. `where` names the config in an error message.
+    """
     name = re.sub(r"^(timm|braindecode):", r"\1/", name)
     if name.lower() in NETWORKS or name.startswith(("timm/", "braindecode/")) or ":" in name:
         return name
@@ -50,8 +52,8 @@ def spell_out(name: str, where: object) -> str:
     )
 
 
-class _Loader(yaml.SafeLoader):
-    """Reads 1e-3 as a number, keeps 010 as text, and refuses a key given twice."""
+class _YamlLoader(yaml.SafeLoader):
+    """A safe YAML loader that reads 1e-3 as a number, keeps 010 as text, and refuses a key that is given twice."""
 
     def construct_mapping(self, node: Any, deep: bool = False) -> Any:
         seen = set()
@@ -67,15 +69,15 @@ class _Loader(yaml.SafeLoader):
         return self.construct_yaml_int(node)
 
 
-_Loader.add_implicit_resolver("tag:yaml.org,2002:float", re.compile(r"[-+]?\d+\.?\d*[eE][-+]?\d+$"), "-+0123456789")
-_Loader.add_constructor("tag:yaml.org,2002:int", _Loader.integer)
+_YamlLoader.add_implicit_resolver("tag:yaml.org,2002:float", re.compile(r"[-+]?\d+\.?\d*[eE][-+]?\d+$"), "-+0123456789")
+_YamlLoader.add_constructor("tag:yaml.org,2002:int", _YamlLoader.integer)
 
 
 def parse_yaml(text: str, where: object) -> Any:
-    """Tabs and non-breaking spaces, as editors and web pages leave them, count as spaces."""
+    """Parse YAML from `where`. Tabs and non-breaking spaces, which editors and web pages leave, count as spaces."""
     text = re.sub(r"(?m)^[ \t]+", lambda indent: indent[0].expandtabs(2), text.replace("\xa0", " "))
     try:
-        return yaml.load(text.replace("\t", " "), _Loader)
+        return yaml.load(text.replace("\t", " "), _YamlLoader)
     except (yaml.YAMLError, ValueError, RecursionError) as error:
         mark = getattr(error, "problem_mark", None)
         line = f", line {mark.line + 1}" if mark else ""
@@ -84,11 +86,12 @@ def parse_yaml(text: str, where: object) -> Any:
 
 
 def shipped_configs() -> list[str]:
+    """Return the names of the configs that come with ictal."""
     return sorted(path.stem for path in shipped("configs").glob("*.yaml"))
 
 
 def _copied(value: Any) -> Any:
-    """Its lists and mappings are new, so that merging leaves the caller's alone. A user's object stays itself."""
+    """Copy nested lists and mappings, so that merging leaves the caller's alone. Other objects are not copied."""
     if isinstance(value, dict):
         return {key: _copied(item) for key, item in value.items()}
     return [_copied(item) for item in value] if isinstance(value, list) else value
@@ -112,10 +115,16 @@ def _merge(into: dict[str, Any], values: Mapping[str, Any]) -> None:
         section[last] = _copied(value)
 
 
-def _read(source: PathLike, folder: Path, seen: tuple[Path, ...] = (), version: int = CONFIG_FORMAT) -> dict[str, Any]:
-    """The nested settings of a file or a shipped name, on top of those that it `extends`.
+def _read(
+    source: PathLike, folder: Path, extended_by: tuple[Path, ...] = (), version: int = CONFIG_FORMAT
+) -> dict[str, Any]:
+    """Return the nested settings of a file or a shipped config, on top of those of the config that it `extends`.
 
-    A file that states no `version` has that of the file which extends it.
+    Args:
+        source: A path, or the name of a shipped config.
+        folder: The folder that a relative path starts from.
+        extended_by: The files that led to this one, for finding a loop.
+        version: The format version if the file states none, which is that of the file that extends it.
     """
     path = folder / Path(source).expanduser()
     recipe = ""
@@ -128,21 +137,21 @@ def _read(source: PathLike, folder: Path, seen: tuple[Path, ...] = (), version: 
             published = [name for name in shipped_configs() if name not in _OUR_RECIPES]
             hint = f"Our recipes are {', '.join(_OUR_RECIPES)}. The published methods are {', '.join(published)}."
         raise IctalError(f"{source}: is neither a file nor a shipped config. {hint}")
-    if path.resolve() in seen:
+    if path.resolve() in extended_by:
         raise IctalError(f"{path}: extends itself. Remove the loop.")
-    own = parse_yaml(read_text(path, 2**24), path)
-    if not isinstance(own, dict):
+    content = parse_yaml(read_text(path, 2**24), path)
+    if not isinstance(content, dict):
         raise IctalError(f"{path}: should hold 'key: value' lines. Start from a shipped config.")
-    version = own.pop("format_version", version)
-    is_stored = own.pop("run", None) is not None  # a run's record of itself, so that its config.yaml is a config too
+    version = content.pop("format_version", version)
+    is_stored = content.pop("run", None) is not None  # a run's config.yaml has this entry, and is a config too
     nested: dict[str, Any] = {}
-    for key, value in own.items():
+    for key, value in content.items():
         is_empty_section = value is None and key != "features"  # `features: null` turns them off
         if not is_empty_section:
             _merge(nested, {key: value})
     nested = upgrade(nested, version, path, recipe)
     parent = nested.pop("extends", None)
-    values = _read(str(parent), path.parent, (*seen, path.resolve()), version) if parent else {}
+    values = _read(str(parent), path.parent, (*extended_by, path.resolve()), version) if parent else {}
     _merge(values, nested)
     if is_stored:
         stored = _validate(values, f"Config {path}")
@@ -153,22 +162,16 @@ def _read(source: PathLike, folder: Path, seen: tuple[Path, ...] = (), version: 
     return values
 
 
-def _keys(model: type[BaseModel] = Config, prefix: str = "") -> list[str]:
-    """All dotted keys."""
-    keys = []
-    for name, field in model.model_fields.items():
-        keys.append(prefix + name)
-        for kind in (field.annotation, *typing.get_args(field.annotation)):
-            if isinstance(kind, type) and issubclass(kind, BaseModel):
-                keys += _keys(kind, f"{prefix}{name}.")
-    return keys
+def config_keys() -> list[str]:
+    """Return the names of all sections, and all dotted keys."""
+    return list(Config.model_fields | Config(features=FeaturesConfig()).by_dotted_key())
 
 
 def _hint_for_unknown(key: str) -> str:
-    """The same name in another section, else the closest in its own."""
+    """Suggest a key of the same name in another section, or else the closest key in the same section."""
     section, _, name = key.rpartition(".")
     neighbours = []
-    for known in _keys():
+    for known in config_keys():
         known_section, _, known_name = known.rpartition(".")
         if known_name == name:
             return f"Did you mean '{known}'?"
@@ -178,7 +181,7 @@ def _hint_for_unknown(key: str) -> str:
 
 
 def _explain(error: ValidationError) -> str:
-    """The first fault, in a sentence."""
+    """Describe the first of pydantic's errors in one sentence."""
     first = error.errors()[0]
     key = ".".join(map(str, first["loc"][:2]))
     if first["type"] == "extra_forbidden":
@@ -197,7 +200,7 @@ def _validate(values: dict[str, Any], where: str) -> Config:
 
 
 def load_stored_config(path: Path) -> Config:
-    """A run's own settings, to be looked at. The code that they name is not looked up."""
+    """Read a run's `config.yaml`, without looking up or importing the plug-ins that it names."""
     return _validate(_read(path, Path()), f"Config {path}")
 
 
@@ -206,10 +209,10 @@ def load_config(config: ConfigLike = "detection", overrides: Overrides = None) -
 
     Args:
         config: A shipped name, a YAML path, a mapping, or settings that this function returned.
-        overrides: Values by dotted key, as in `{"model.name": "vgg16"}`. A part of your own may be the object itself.
+        overrides: Values by dotted key, as in `{"model.name": "vgg16"}`. A custom component may be the object itself.
 
     Returns:
-        The settings, with a section for each part, as in `.train.epochs`.
+        The settings, with an attribute for each section, as in `.train.epochs`.
 
     Example:
         >>> ictal.load_config("detection", {"train.epochs": 2}).train.epochs
@@ -225,19 +228,19 @@ def load_config(config: ConfigLike = "detection", overrides: Overrides = None) -
     _merge(values, overrides or {})
     name = values["model"].get("name") if isinstance(values.get("model"), dict) else None
     if isinstance(name, str) and not isinstance(name, PluginName):
-        values["model"]["name"] = spell_out(name, where)
+        values["model"]["name"] = _full_network_name(name, where)
     settings = _validate(values, where)
-    for key, part in settings.plugins():
-        if part.is_stored and not isinstance(config, Config | Mapping):
+    for key, plugin in settings.plugins():
+        if plugin.is_stored and not isinstance(config, Config | Mapping):
             raise IctalError(
-                f"{where}: is a run's record, and names the code {part}. If you trust it, ask for it with "
-                f"--{key} {part}."
+                f"{where}: is a run's record, and names the code {plugin}. If you trust it, ask for it with "
+                f"--{key} {plugin}."
             )
     return settings
 
 
 def with_split(overrides: Overrides, split: str | None, folds: int | None) -> dict[str, Any]:
-    """`overrides`, with the arguments `split` and `folds` where they are given."""
+    """Return a copy of `overrides` that also sets `split.name` and `split.folds`, where these are given."""
     values = dict(overrides or {})
     if split is not None:
         values["split.name"] = split

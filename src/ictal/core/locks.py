@@ -1,4 +1,8 @@
-"""Locks between jobs that share a folder. A wait says what it is for, and a killed job's lock is not waited for."""
+"""File locks between jobs that share a folder.
+
+A job that waits says what it is waiting for. A job that holds a lock touches the file every second, so that the lock
+of a killed job can be recognised, even on a file system that does not free it.
+"""
 
 import os
 import tempfile
@@ -13,13 +17,13 @@ from filelock import BaseFileLock, FileLock, SoftFileLock, Timeout
 from ictal.core.errors import IctalError
 from ictal.core.terminal import log
 
-_TOUCHED_EVERY_S = 1.0
-_TOLD_AFTER_S = 3.0
+_HEARTBEAT_S = 1.0
+_WARN_AFTER_S = 3.0
 _STALE_AFTER_S = 10.0
 
 
 def _has_flock(folder: Path) -> bool:
-    """With it, the system frees the lock of a job that dies. Many clusters' file systems lack it."""
+    """Return whether `folder` supports `flock`, which frees the lock of a job that dies. Many clusters lack it."""
     if os.name == "nt":
         return True
     import fcntl
@@ -34,7 +38,7 @@ def _has_flock(folder: Path) -> bool:
 
 
 def _last_touched(path: Path) -> int | None:
-    """Through an open file, as a network file system would otherwise answer from its cache."""
+    """Return a file's modification time in ns. It is opened, or a network file system answers from its cache."""
     try:
         with path.open("rb") as file:
             return os.fstat(file.fileno()).st_mtime_ns
@@ -43,16 +47,17 @@ def _last_touched(path: Path) -> int | None:
 
 
 def _wait_for(lock: BaseFileLock, path: Path, work: str) -> None:
-    is_told = False
+    """Acquire `lock`, with a warning if that takes long. Raise an error if the job that holds it seems dead."""
+    has_warned = False
     touched = _last_touched(path)
     unchanged_since = time.monotonic()
     while True:
         with suppress(Timeout):
-            lock.acquire(_TOLD_AFTER_S)
+            lock.acquire(_WARN_AFTER_S)
             return
-        if not is_told:
+        if not has_warned:
             log.warning("Waiting for another job that is %s. It holds the lock %s", work, path)
-            is_told = True
+            has_warned = True
         if _last_touched(path) != touched:
             touched = _last_touched(path)
             unchanged_since = time.monotonic()
@@ -63,17 +68,18 @@ def _wait_for(lock: BaseFileLock, path: Path, work: str) -> None:
             )
 
 
-def _keep_touching(path: Path, stop: threading.Event) -> None:
-    while not stop.wait(_TOUCHED_EVERY_S):
+def _heartbeat(path: Path, stop: threading.Event) -> None:
+    while not stop.wait(_HEARTBEAT_S):
         with suppress(OSError):
             os.utime(path)
 
 
 @contextmanager
 def locked(path: Path, work: str, wait: bool = True) -> Iterator[bool]:
-    """Hold the lock file `path` for some `work`, such as "training fold 2".
+    """Hold the lock file `path` during some `work`, such as "training fold 2".
 
-    Yields whether it is held, which is always so unless another job has it and `wait` is false.
+    Yields:
+        Whether the lock is held. That is false only if another job has it and `wait` is false.
     """
     lock = FileLock(path) if _has_flock(path.parent) else SoftFileLock(path)  # a file that exists while it is held
     if wait:
@@ -86,7 +92,7 @@ def locked(path: Path, work: str, wait: bool = True) -> Iterator[bool]:
         return
 
     stop = threading.Event()
-    threading.Thread(target=_keep_touching, args=(path, stop), daemon=True).start()
+    threading.Thread(target=_heartbeat, args=(path, stop), daemon=True).start()
     try:
         yield True
     finally:

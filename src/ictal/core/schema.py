@@ -1,4 +1,8 @@
-"""Every setting, with its default. `docs/configuration.md` explains them."""
+"""Every config key, with its type, default, markers and description.
+
+To add a key, add a field to its section, and write its description as a string below it. Give it a `Marker` if one
+applies. `python docs/refresh_keys.py` then writes its row in `docs/configuration.md`.
+"""
 
 import math
 import re
@@ -20,7 +24,7 @@ class Marker(Flag):
     """What a config key changes, and where its value may be shown. A marker on a section holds for all its keys.
 
     A key without a marker changes the result: a run is not continued with another value. It is also stored in the
-    model card and logged as a hyperparameter.
+    model card and logged as a hyperparameter. Markers go into the field's outermost `Annotated`.
     """
 
     NO_EFFECT = auto()
@@ -39,41 +43,42 @@ class Marker(Flag):
     """Describes the machine and may hold a password, so it is in neither the model card nor a logger."""
 
 
-def _listed(value: Any) -> Any:
-    """Lets one name, or `a,b`, stand for a list."""
+def _as_list(value: Any) -> Any:
+    """Convert a single value, or text such as `a,b`, to a list."""
     if isinstance(value, str):
         return [part.strip() for part in value.split(",")]
     return [value] if isinstance(value, int | float) else value
 
 
-def _parts_listed(value: Any) -> Any:
-    """Lets one object stand for a list of them too."""
-    value = _listed(value)
+def _as_plugin_list(value: Any) -> Any:
+    """Convert as `_as_list` does, and put a single class or object into a list too."""
+    value = _as_list(value)
     return value if isinstance(value, list | tuple) else [value]
 
 
-def _paths(value: Any) -> Any:
-    """Lets a `Path` stand for its text."""
+def _paths_as_text(value: Any) -> Any:
+    """Convert a `Path`, or each one in a list, to text."""
     if isinstance(value, list | tuple):
-        return [_paths(own) for own in value]
+        return [_paths_as_text(item) for item in value]
     return str(value) if isinstance(value, Path) else value
 
 
-def _paired(value: Any) -> Any:
-    """Lets `a=1,b=2` stand for a mapping."""
+def _as_mapping(value: Any) -> Any:
+    """Convert text such as `a=1,b=2` to a mapping."""
     if not isinstance(value, str) or "=" not in value:
         return value
     pairs = (part.partition("=") for part in value.split(","))
-    return {name.strip(): own.strip() for name, _, own in pairs}
+    return {name.strip(): text.strip() for name, _, text in pairs}
 
 
 Positive = Annotated[float, Field(gt=0)]
 NonNegative = Annotated[float, Field(ge=0)]
 Share = Annotated[float, Field(ge=0, le=1)]
 Count = Annotated[int, Field(ge=1)]
-Names = Annotated[list[str], BeforeValidator(_listed)]
-Span = Annotated[tuple[NonNegative | None, Positive | None], BeforeValidator(_listed)]
-Part = Annotated[Any, PlainValidator(as_plugin_name, json_schema_input_type=str)]  # a `PluginName`
+Names = Annotated[list[str], BeforeValidator(_as_list)]
+Paths = Annotated[str | list[str], BeforeValidator(_paths_as_text)]
+Span = Annotated[tuple[NonNegative | None, Positive | None], BeforeValidator(_as_list)]
+Plugin = Annotated[Any, PlainValidator(as_plugin_name, json_schema_input_type=str)]  # a `PluginName`
 Options = dict[str, Any]
 TRANSFORM_NAMES = ("sst", "stft", "cwt", "rstft")
 NETWORKS = ("modified_resnet50", "resnet50", "alexnet", "vgg16", "squeezenet", "cnn1d")
@@ -83,7 +88,7 @@ SplitName = Literal["auto", "pid", "pip", "pcd", "pcp", "recordings", "time", "q
 
 
 class Section(BaseModel):
-    """A group of keys. docs/configuration.md explains each; an unknown one is refused."""
+    """A group of config keys, which refuses unknown keys and numbers that are not finite."""
 
     model_config = ConfigDict(extra="forbid", allow_inf_nan=False, coerce_numbers_to_str=True)
 
@@ -112,30 +117,47 @@ class Section(BaseModel):
 class DataConfig(Section):
     """Which recordings are used, and how their labels and units are read."""
 
-    table: Annotated[str | list[str] | None, BeforeValidator(_paths), Marker.IN_DATA_DIGEST, Marker.PRIVATE] = None
+    table: Annotated[Paths | None, Marker.IN_DATA_DIGEST, Marker.PRIVATE] = None
+    """[Your tables](data.md#your-own-table) of seizures or patients, one or several."""
     seizure_labels: Names = []
+    """More [labels](data.md#labels) that mean a seizure."""
     end_labels: Names = []
+    """More labels that mean the end of a seizure."""
     other_labels: Names = []
+    """Labels that are known not to mean a seizure."""
     seizure_free: bool = False
+    """Whether recordings without labels hold no seizure; also `--seizure-free`."""
     use_detections: bool = False
+    """Whether ictal's own detections count as labels."""
     expert: Literal["consensus", "majority", "any", "A", "B", "C"] = "consensus"
+    """Which expert's labels count in the [Helsinki](data.md#layouts) data set."""
     clock: Literal["auto", "wall", "elapsed"] = "auto"
+    """Whether the clock times in a table are `wall` times, or `elapsed` since the recording's start."""
     unit: Literal["nV", "uV", "mV", "V"] | None = None
-    gain: Annotated[Positive | dict[str, Positive] | None, BeforeValidator(_paired)] = None
-    rename: Annotated[dict[str, Annotated[str, Field(min_length=1)]], BeforeValidator(_paired)] = {}
+    """The unit of the samples; none means the unit that each file states."""
+    gain: Annotated[Positive | dict[str, Positive] | None, BeforeValidator(_as_mapping)] = None
+    """The [factor to microvolts](signal.md#scale), for all signals or by name; also `--gain`."""
+    rename: Annotated[dict[str, Annotated[str, Field(min_length=1)]], BeforeValidator(_as_mapping)] = {}
+    """[Electrode names](data.md#channels) for signals that are named otherwise; also `--rename`."""
     epoch_s: Positive = 30
+    """The seconds per line of a text hypnogram."""
     patients_from: Annotated[Literal["auto", "table", "name", "folder", "header"], Marker.IN_DATA_DIGEST] = "auto"
+    """The only source of your files' [patient identity](data.md#who-is-who): `table`, `name`, `folder` or `header`."""
     patients: Annotated[Names, Marker.PRIVATE] = []
+    """The patients to use; none means all."""
     exclude: Annotated[Names, Marker.PRIVATE] = []
+    """The patients to leave out."""
     skip_bad: bool = False
+    """Whether to go on without unreadable files; also `--skip-bad`."""
     each_alone: Annotated[bool, Marker.IN_DATA_DIGEST] = False
+    """Whether files are scored without preceding EEG, even on a [timeline](data.md#timelines); also `--each-alone`."""
 
     @property
     def tables(self) -> list[Path]:
-        """In their order. Commas part several, unless they are in a file's name."""
+        """The paths of the tables, in order. Commas separate several, unless they are part of a file's name."""
         names = self.table or []
         if isinstance(names, str):
-            names = [names] if Path(names).expanduser().exists() else _listed(names)
+            names = [names] if Path(names).expanduser().exists() else _as_list(names)
         return [Path(name).expanduser() for name in names]
 
     @field_validator("expert", mode="before")
@@ -150,11 +172,17 @@ class SignalConfig(Section):
     """The montage, rate and filters that every recording is brought to."""
 
     sfreq: Annotated[float, Field(ge=8, le=20000), Marker.WINDOWS] = 256
+    """The rate in Hz that all EEG is resampled to; `auto` is 128, or 256 if the band or a filter needs it."""
     channels: Literal["bipolar", "referential", "any"] | Annotated[Names, Field(min_length=1)] = "bipolar"
+    """The montage: `bipolar`, `referential`, `any`, or a list of channels."""
     min_channels: Count = 4
-    notch: Annotated[list[Positive], BeforeValidator(_listed), Marker.WINDOWS] = []
+    """The fewest usable channels with which a window is scored."""
+    notch: Annotated[list[Positive], BeforeValidator(_as_list), Marker.WINDOWS] = []
+    """The mains frequency to remove, in Hz."""
     notch_width: Annotated[Positive, Marker.WINDOWS] = 2
+    """The width of the notch filter, in Hz."""
     bandpass: Annotated[Span | None, Marker.WINDOWS] = None
+    """The pass band in Hz, as in `0.5,40`; either edge may be `null`."""
 
     @model_validator(mode="after")
     def _below_nyquist(self) -> Self:
@@ -170,15 +198,20 @@ class WindowsConfig(Section):
     """How the signal is cut into windows."""
 
     length_s: Annotated[Positive, Marker.WINDOWS, Marker.SCORES] = 5
+    """The length in seconds of a window, which gets one score."""
     step_s: Annotated[Positive | None, Marker.WINDOWS, Marker.SCORES] = None
+    """The seconds between scored windows; `auto` is 5, or a shorter window's length; none means the length."""
     train_shifts: Count = 1
+    """The number of training windows per step, each shifted a little."""
     score_tail: bool = True
+    """Whether a last window is added that ends with the recording."""
     memory: Memory = "long"
+    """How [preceding EEG](methods.md#the-past) is remembered: `long` or `short`."""
 
     @model_validator(mode="before")
     @classmethod
     def _auto_step(cls, values: Any) -> Any:
-        """`step_s: auto` is 5 s, or the length of a shorter window."""
+        """Resolve `step_s: auto` to 5 s, or to the length of a shorter window."""
         if not isinstance(values, dict) or values.get("step_s") != "auto":
             return values
         length_s = cls.model_validate(values | {"step_s": None}).length_s
@@ -186,51 +219,86 @@ class WindowsConfig(Section):
 
 
 class TaskConfig(Section):
-    """What a window's class is."""
+    """How each window gets its class."""
 
     name: Annotated[Literal["detection", "prediction", "label", "sleep"], Marker.WINDOWS, Marker.SCORES] = "detection"
+    """[The task](evaluation.md#tasks): `detection`, `prediction`, `label` or `sleep`."""
     min_overlap: Annotated[float, Field(gt=0, le=1)] = 0.5
+    """The overlap with a seizure that labels a window as one, as a share of the shorter of the two."""
     preictal_s: Positive = 1800
+    """The length of the pre-ictal period, in seconds."""
     horizon_s: NonNegative = 300
+    """The seconds between the end of the pre-ictal period and the onset."""
     postictal_s: NonNegative = 1800
+    """The seconds after a seizure that prediction leaves out."""
     interictal_gap_s: NonNegative = 14400
-    before_onset_s: Annotated[tuple[NonNegative, Positive], BeforeValidator(_listed)] | None = None
+    """The least distance of inter-ictal EEG from any seizure, in seconds."""
+    before_onset_s: Annotated[tuple[NonNegative, Positive], BeforeValidator(_as_list)] | None = None
+    """For published sampling: the range of seconds before an onset from which background EEG is taken."""
     sample_s: dict[str, Positive] = {}
+    """For published sampling: the seconds that are taken from each patient, by class."""
     column: str = "class"
+    """The table's column that holds a recording's label."""
     classes: dict[str, Names] = {}
+    """For each class, its label values or sleep stages; none makes each value a class."""
 
 
 class SplitConfig(Section):
-    """Who trains, who validates and who is tested."""
+    """How the data is divided into training, validation and test sets."""
 
     name: SplitName = "auto"
+    """[The split](evaluation.md#splits), also `--split`; `auto` is `pid`, or `recordings` for a corpus without patient
+    identity.
+    """
     folds: Annotated[int, Field(ge=2)] | None = None
+    """The number of folds; also `--folds`."""
     validation: Annotated[float, Field(ge=0, le=0.5)] = 0.2
+    """The share of the training set that is held out for validation."""
     refit: bool = False
+    """Whether to train again afterwards, with the validation patients included."""
     inner_folds: Annotated[int, Field(ge=2)] = 3
+    """The number of trainings whose scores choose the threshold for a target false-alarm rate."""
     seed: Annotated[int, Field(ge=0)] | None = None
+    """The random seed of the folds and the validation sets; none means `seed`."""
     shuffle_labels: bool = False
+    """Whether to shuffle the training labels, as a control."""
 
 
 class TransformConfig(Section):
-    """The planes of a channel's image, and their grid of frequency and time."""
+    """The time-frequency image of one channel: its planes, and their grid of frequencies and frames."""
 
     name: Any = "sst"  # one of `TRANSFORM_NAMES`, or a `PluginName`
+    """The time-frequency transform: `sst`, `stft`, `cwt`, `rstft` or [your own](own-network.md#a-transform)."""
     options: Options = {}
+    """The arguments of a custom transform."""
     engine: Annotated[Literal["auto", "torch", "ssqueezepy"], Marker.NO_EFFECT] = "auto"
+    """The library that [computes cached images](performance.md#engines): `torch` or `ssqueezepy`."""
     fmin: NonNegative = 0
+    """The image's lowest frequency, in Hz."""
     fmax: Positive = 64
+    """The image's highest frequency, in Hz."""
     n_freqs: Annotated[int, Field(ge=2)] = 128
+    """The number of frequencies, which are the image's rows."""
     n_frames: Annotated[int, Field(ge=2)] = 128
+    """The number of time frames, which are the image's columns."""
     freq_scale: Literal["linear", "log"] = "linear"
+    """The spacing of the frequencies: `linear` or `log`."""
     taper: Literal["hann", "hamming", "gaussian"] = "hann"
+    """The taper's shape: `hann`, `hamming` or `gaussian`."""
     taper_s: Positive | None = None
+    """The taper's length in seconds; none means 1 s, or half the window."""
     oversampling: Count = 2
+    """The least number of analysis bins per 1 / `taper_s` Hz."""
     with_stft: bool = False
+    """Whether the STFT is added to the image, as a plane (an input channel of the network)."""
     short_taper_s: Positive | None = None
+    """The taper's length in seconds for a second, short STFT, which is added as a plane."""
     with_coupling: bool = False
+    """Whether the [coupling](methods.md#the-image) between channels is added as a plane."""
     with_baseline: Annotated[bool, Marker.WINDOWS] = False
+    """Whether two planes are added from each channel's [baseline spectrum](methods.md#the-baseline)."""
     pole: Annotated[float, Field(gt=-1, lt=1)] = 0.3
+    """The pole of `rstft`."""
 
     @field_validator("name", mode="before")
     @classmethod
@@ -243,17 +311,19 @@ class TransformConfig(Section):
 
     @property
     def is_own(self) -> bool:
+        """Whether the transform is a plug-in."""
         return self.name not in TRANSFORM_NAMES
 
     @property
     def planes(self) -> list[str]:
-        """What each channel's image holds, in order."""
-        extra = {"stft": self.with_stft, "short stft": self.short_taper_s, "coupling": self.with_coupling}
-        extra |= {"change": self.with_baseline, "has baseline": self.with_baseline}
-        return [self.name, *(name for name, is_wanted in extra.items() if is_wanted)]
+        """The names of the planes in each channel's image, in order."""
+        added = {"stft": self.with_stft, "short stft": self.short_taper_s, "coupling": self.with_coupling}
+        added |= {"change": self.with_baseline, "has baseline": self.with_baseline}
+        return [self.name, *(name for name, is_wanted in added.items() if is_wanted)]
 
     @property
     def shape(self) -> tuple[int, int, int]:
+        """The shape of one channel's image: `(n_planes, n_freqs, n_frames)`."""
         return len(self.planes), self.n_freqs, self.n_frames
 
 
@@ -261,35 +331,56 @@ class ImageConfig(Section):
     """How the channels' images become a network's input."""
 
     pooling: Literal["planes", "per_channel"] = "planes"
+    """`planes` takes the mean, maximum and deviation over channels; `per_channel` averages the channels' scores."""
     floor: Annotated[Positive, Marker.IMAGES] = 0.1
+    """The power in µV² that is added before the logarithm."""
     scaling: Literal["absolute", "relative"] = "absolute"
+    """`relative` subtracts each window's mean log power, and so hides its amplitude; `absolute` does not."""
 
 
 class AugmentConfig(Section):
-    """Random changes to the training windows."""
+    """Random changes to the training windows: the first four keys change the image, and the others the signal."""
 
     gain: NonNegative = 0
+    """The standard deviation of a random offset of the image's log power."""
     tilt: NonNegative = 0
+    """The standard deviation of a random slope of the image's log power."""
     ripple: NonNegative = 0
+    """The standard deviation of a random smooth curve that is added to the image's log power."""
     channel_dropout: Annotated[float, Field(ge=0, lt=1)] = 0
-    # The rest change the signal itself.
-    channels: Annotated[tuple[Count, Count], BeforeValidator(_listed)] | None = None
+    """The probability that a channel's image is left out."""
+    channels: Annotated[tuple[Count, Count], BeforeValidator(_as_list)] | None = None
+    """The fewest and the most channels that a window keeps, at random, as in `2,10`."""
     amplitude: NonNegative = 0
+    """The standard deviation of a random log gain of the signal."""
     filters: NonNegative = 0
+    """The standard deviation of a random spectral slope, which comes with a random low-pass filter."""
     stretch: Annotated[float, Field(ge=0, le=0.5)] = 0
+    """The most that time is stretched, as a share."""
     mix: Share = 0
+    """The share of windows to which another window's background EEG is added."""
     artefacts: Share = 0
+    """The share of windows that get synthetic drift, movement or muscle artefacts."""
     rhythms: Share = 0
+    """The share of windows that get a steady synthetic rhythm."""
     shorten: Share = 0
+    """The share of windows that are cut short."""
     onsets: Share = 0
+    """The share of seizure windows that are [spliced](methods.md#training) into an onset or a short seizure."""
     textbook: Share = 0
+    """The share of seizure windows that are synthetic; background windows then get synthetic mimics."""
     sleep: Share = 0
-    past_gain: Share = 0  # changes only the baseline
-    extra: Part | None = None
+    """The share of windows that get [synthetic sleep](methods.md#training)."""
+    past_gain: Share = 0
+    """The share of baseline spectra that get another gain."""
+    extra: Plugin | None = None
+    """A [custom augmentation](own-network.md#an-augmentation) of the signal."""
     extra_options: Options = {}
+    """The arguments of the custom augmentation."""
 
     @property
     def changes_signal(self) -> bool:
+        """Whether any augmentation changes the signal, so that images must be computed in each training step."""
         changes = (self.amplitude, self.filters, self.stretch, self.mix, self.artefacts, self.rhythms, self.shorten)
         return bool(self.channels or self.onsets or self.textbook or self.sleep or self.extra) or any(changes)
 
@@ -297,16 +388,25 @@ class AugmentConfig(Section):
 class ModelConfig(Section):
     """The network, and the weights that it starts from."""
 
-    name: Any = "modified_resnet50"  # text, or for somebody's own a `PluginName`
+    name: Any = "modified_resnet50"  # text, or a `PluginName` for a custom network
+    """The [network](#network)."""
     input: Annotated[Literal["images", "waveform"], Marker.WINDOWS, Marker.SCORES] = "images"
-    options: dict[str, Any] = {}
+    """What the network takes: `images`, or the [`waveform`](own-network.md#on-the-waveform)."""
+    options: Options = {}
+    """The arguments of a network from timm or braindecode, or of your own."""
     pretrained: Annotated[bool | str, Marker.PRIVATE] = False
-    repeats: Annotated[tuple[Count, Count, Count, Count], BeforeValidator(_listed)] = (2, 3, 5, 2)
-    encoder: Annotated[list[Count], BeforeValidator(_listed)] = []
+    """ImageNet weights (true, or a file or folder), or [your own weights](own-network.md#pretraining-without-labels).
+    """
+    repeats: Annotated[tuple[Count, Count, Count, Count], BeforeValidator(_as_list)] = (2, 3, 5, 2)
+    """The number of blocks in each stage of the modified ResNet-50."""
+    encoder: Annotated[list[Count], BeforeValidator(_as_list)] = []
+    """The layer widths of an encoder for each channel, which replaces the ResNet's stem."""
     init: Annotated[str | None, Marker.PRIVATE] = None
-    # Only a stored model has these.
+    """A model to start from, also `--init`: `starter`, a run, a checkpoint or an ONNX file."""
     amplitude_head: Annotated[NonNegative, Marker.SCORES] = 0
+    """The weight of a linear model of band levels. Only a stored model has one."""
     coupling_head: Annotated[Share, Marker.SCORES] = 0
+    """The share of the logits that comes from a linear model of the coupling. Only a stored model has one."""
 
     @field_validator("name", mode="before")
     @classmethod
@@ -329,11 +429,12 @@ class ModelConfig(Section):
 
     @property
     def has_heads(self) -> bool:
+        """Whether a linear model is added to the network, as only in stored models."""
         return bool(self.amplitude_head or self.coupling_head)
 
     @property
     def names_code(self) -> bool:
-        """Whether building the network means importing somebody's module."""
+        """Whether the network is a plug-in, so that building it imports the user's module."""
         return ":" in self.name
 
 
@@ -341,60 +442,109 @@ class TrainConfig(Section):
     """The optimiser, the length of training, and how windows are drawn."""
 
     epochs: Count = 10
+    """The number of epochs."""
     steps_per_epoch: Count | Literal["auto"] | None = None
+    """A number of steps, or `auto` to [follow the data](performance.md#how-long-it-trains); none means one pass."""
     batch_size: Annotated[int, Field(ge=2)] | Literal["auto"] = "auto"
+    """The windows per step and process; `auto` [grows with the data](performance.md#how-long-it-trains)."""
     learning_rate: Positive = 1e-3
+    """AdamW's highest learning rate."""
     weight_decay: NonNegative = 0
+    """AdamW's weight decay."""
     schedule: Literal["constant", "one_cycle"] = "one_cycle"
+    """The learning-rate schedule: `one_cycle` or `constant`."""
     balance: Literal["none", "classes", "patients", "sources"] = "classes"
+    """What is drawn equally often: `none`, `classes`, also `patients`, or also [`sources`](methods.md#training)."""
     label_smoothing: Annotated[float, Field(ge=0, lt=1)] = 0
+    """The label smoothing of torch's cross-entropy."""
     keep: Literal["last", "best"] = "last"
+    """Which epoch's weights are kept: the `last`, or the one with the `best` validation loss."""
     workers: Annotated[Annotated[int, Field(ge=0)] | None, Marker.NO_EFFECT] = None
+    """The data loader's processes; by default none where [the signals fit on the
+    device](performance.md#where-batches-come-from).
+    """
     compile: Annotated[bool, Marker.NO_EFFECT] = False
-    # A user's own parts.
-    loss: Part | None = None
+    """Whether the training step is [compiled](performance.md#a-training-step)."""
+    loss: Plugin | None = None
+    """A [custom loss](own-network.md#a-loss)."""
     loss_options: Options = {}
-    optimizer: Part | None = None
+    """The arguments of the custom loss."""
+    optimizer: Plugin | None = None
+    """A [custom optimiser](own-network.md#an-optimiser-and-a-scheduler)."""
     optimizer_options: Options = {}
-    scheduler: Part | None = None
+    """The arguments of the optimiser."""
+    scheduler: Plugin | None = None
+    """A custom learning-rate scheduler, which replaces `train.schedule`."""
     scheduler_options: Options = {}
-    callbacks: Annotated[list[Part], BeforeValidator(_parts_listed)] = []
+    """The arguments of the custom scheduler."""
+    callbacks: Annotated[list[Plugin], BeforeValidator(_as_plugin_list)] = []
+    """Lightning [callbacks](own-network.md#callbacks)."""
     callback_options: dict[str, Options] = {}
-    module: Part | None = None
+    """The arguments of each callback, under the callback's name."""
+    module: Plugin | None = None
+    """A [subclass of `Classifier`](own-network.md#a-subclass-of-classifier) to train."""
 
 
 class FeaturesConfig(Section):
     """A feature method: a decomposition, its measures, and a classifier."""
 
     decomposition: str = "none"
-    options: dict[str, Any] = {}
+    """How a window is split into components, as in `dwt` or `emd`."""
+    options: Options = {}
+    """The arguments of the decomposition."""
     measures: Annotated[Names, Field(min_length=1)] = ["variance"]
+    """The measures of each component; `higuchi:8` passes an option."""
     components: Names = []
+    """The components to keep, such as `d2` or `imf1`; none means all."""
     scale: Literal["none", "unit_range"] = "none"
+    """`unit_range` scales each window to the range 0 to 1."""
     mean_channel: bool = False
+    """Whether the channels are averaged first."""
     pool: Literal["none", "mean", "stats"] = "stats"
+    """How features are pooled over channels: `stats` (mean, maximum and deviation), `mean` or `none`."""
     select_imfs: Count | None = None
+    """The number of IMFs that the hybrid selection keeps."""
     eliminate_to: Count | None = None
+    """The number of features that recursive elimination keeps."""
     classifier: str | None = "boosted_trees"
-    classifier_options: dict[str, Any] = {}
+    """A classifier's name, or a path such as `sklearn.svm.NuSVC`; `null` for the network `cnn1d`."""
+    classifier_options: Options = {}
+    """The arguments of the classifier."""
     max_train_windows: Count = 50_000
+    """The most training windows; a larger set is subsampled, sparing the rare classes."""
     breakdown: bool = False
+    """Whether each channel, hemisphere and region is also fitted alone, for the report."""
 
 
 class DecisionConfig(Section):
-    """From scores to events."""
+    """How window scores become events: calibration, smoothing, the threshold and merging."""
 
     threshold: Share | None = None
+    """A fixed threshold; none means that the threshold is chosen."""
     false_alarms_per_day: Positive | None = None
+    """The [target rate](evaluation.md#a-threshold-for-a-false-alarm-budget) of false alarms per 24 h, which sets the
+    threshold.
+    """
     time_in_warning: Annotated[float, Field(gt=0, lt=1)] | None = None
+    """A predictor's [target share of time in warning](evaluation.md#a-predictors-budget), which sets its threshold."""
     criterion: Literal["auto", "balanced_accuracy", "event_f1"] = "auto"
+    """What the threshold maximises if there is no target: `balanced_accuracy` or `event_f1`."""
     calibrate: bool = True
+    """Whether scores are calibrated."""
     prior_patients: NonNegative = 0
+    """How strongly the threshold is [kept near 0.5](evaluation.md#a-threshold-without-a-budget) where few patients
+    validate.
+    """
     recent_level: Share = 0
-    smoothing: Annotated[list[Count], BeforeValidator(_listed), Field(min_length=1)] = [1]
+    """The share of the [adaptive score offset](methods.md#the-recent-level) that is taken off each score."""
+    smoothing: Annotated[list[Count], BeforeValidator(_as_list), Field(min_length=1)] = [1]
+    """The smoothing widths to choose from, in windows; a centred smoother needs odd widths."""
     smoother: Smoothing = "causal"
+    """The smoother: `causal`, which averages logits and only looks back, or `centred`."""
     merge_gap_s: NonNegative = 10
+    """Events that are at most this many seconds apart are merged."""
     min_duration_s: NonNegative = 0
+    """Events that are shorter than this many seconds are dropped."""
 
     @model_validator(mode="after")
     def _centred(self) -> Self:
@@ -404,27 +554,36 @@ class DecisionConfig(Section):
 
 
 class AlarmConfig(Section):
-    """From a prediction's windows to its alarms."""
+    """How a predictor's window decisions become alarms."""
 
     rule: Literal["firing_power", "block"] = "firing_power"
+    """The rule that raises a predictor's alarm: `firing_power` or `block`."""
     windows: Count = 60
+    """The number of windows that the rule looks at."""
     share: Annotated[float, Field(gt=0, le=1)] = 0.7
+    """The share of these windows that must be classed as pre-ictal."""
     occurrence_s: Positive | None = None
+    """The seconds within which a seizure is due after an alarm's horizon; none means `task.preictal_s`."""
     silence_s: NonNegative | None = None
+    """The seconds after an alarm without another; none means the occurrence period plus the horizon."""
 
 
 class CacheConfig(Section):
     """Where prepared arrays are kept, and of which kind."""
 
     dir: str | None = None
+    """The folder of [the cache](performance.md#the-cache); none means `$ICTAL_CACHE` or `data/prepared`."""
     store: Literal["auto", "images", "signals"] = "auto"
+    """Whether the cache holds `images` or `signals`."""
     max_gb: Positive = 50
+    """The size in GB above which `auto` stores signals in place of images."""
 
 
 class Config(Section):
-    """One recipe: the parts picked along the path from files to a report."""
+    """All the settings of one method, from reading the files to raising alarms. `load_config` makes one."""
 
     seed: Annotated[int, Field(ge=0, lt=2**31)] = 0
+    """The random seed of the folds, the initial weights and the batches."""
     data: DataConfig = DataConfig()
     signal: SignalConfig = SignalConfig()
     windows: WindowsConfig = WindowsConfig()
@@ -436,6 +595,7 @@ class Config(Section):
     model: ModelConfig = ModelConfig()
     train: TrainConfig = TrainConfig()
     trainer: Annotated[Options, Marker.MACHINE, {"devices": Marker.NO_EFFECT, "logger": Marker.NO_EFFECT}] = {}
+    """Any argument of Lightning's `Trainer`, as in `trainer.devices`."""
     features: FeaturesConfig | None = None
     decision: DecisionConfig = DecisionConfig()
     alarms: AlarmConfig = AlarmConfig()
@@ -485,31 +645,34 @@ class Config(Section):
 
     @property
     def uses_network(self) -> bool:
+        """Whether a neural network is trained, rather than a scikit-learn classifier."""
         return self.features is None or self.features.classifier is None
 
     @property
     def uses_waveform(self) -> bool:
+        """Whether the network takes the signal itself."""
         return self.features is None and self.model.input == "waveform"
 
     @property
     def uses_images(self) -> bool:
+        """Whether the network takes time-frequency images."""
         return self.features is None and self.model.input == "images"
 
     @property
     def n_times(self) -> int:
-        """Samples in a window."""
+        """The number of samples in a window."""
         return round(self.windows.length_s * self.signal.sfreq)
 
     @property
     def baseline_bins(self) -> int:
-        """How many frequencies a channel's baseline has, from 0 Hz in steps of 1 Hz; 0 without a baseline."""
+        """The number of frequencies in a baseline spectrum, from 0 Hz in steps of 1 Hz; 0 if none is used."""
         if not self.uses_images or not self.transform.with_baseline:
             return 0
         return min(math.ceil(self.transform.fmax), round(self.signal.sfreq) // 2) + 1
 
     @property
     def uses_encoder(self) -> bool:
-        """Whether channels meet after a shared encoder, rather than as pooled planes."""
+        """Whether each channel's image passes through a shared encoder before the channels are pooled."""
         model = self.model
         is_plain = self.image.pooling == "planes" and not model.has_heads
         return bool(model.encoder) and model.name == "modified_resnet50" and is_plain
@@ -517,7 +680,7 @@ class Config(Section):
     @model_validator(mode="before")
     @classmethod
     def _auto_rate(cls, values: Any) -> Any:
-        """`signal.sfreq: auto` is the lower rate, unless the band or a filter needs the higher."""
+        """Resolve `signal.sfreq: auto` to the lower rate, unless the image's band or a filter needs the higher one."""
         signal = values.get("signal") if isinstance(values, dict) else None
         if not isinstance(signal, dict) or signal.get("sfreq") != "auto":
             return values
@@ -528,7 +691,7 @@ class Config(Section):
         return high
 
     @model_validator(mode="after")
-    def _parts_fit(self) -> Self:
+    def _keys_agree(self) -> Self:
         """Refuse keys that contradict one another."""
         if self.uses_network and (self.model.name == "cnn1d") != (self.features is not None):
             raise ValueError("model cnn1d takes features, and features without a classifier need model cnn1d")

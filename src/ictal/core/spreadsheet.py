@@ -17,7 +17,7 @@ _EXACT_FLOATS: dict[str, Any] = {"float_precision": "round_trip"} if _OLD_PANDAS
 
 
 def _escaped(table: pd.DataFrame) -> pd.DataFrame:
-    """With an apostrophe before each text that a spreadsheet would take for a formula."""
+    """Return `table` with an apostrophe before each text that a spreadsheet would take for a formula."""
     safe = table.rename(columns=lambda name: _FORMULA_START.sub("'", str(name)))
     for name in safe.select_dtypes(exclude=["number", "bool"]):
         escaped = {text: _FORMULA_START.sub("'", str(text)) for text in safe[name].dropna().unique()}
@@ -26,19 +26,19 @@ def _escaped(table: pd.DataFrame) -> pd.DataFrame:
 
 
 def write_csv(path: Path, table: pd.DataFrame | Iterable[pd.DataFrame]) -> None:
-    """Write one table, or its parts one after another."""
+    """Write a table atomically as CSV, with formulas escaped. A large one may come as an iterable of its parts."""
     parts = [table] if isinstance(table, pd.DataFrame) else table
     with atomic(path) as temporary, temporary.open("w", encoding="utf-8", newline="") as file:
-        for number, part in enumerate(parts):
-            _escaped(part).to_csv(file, index=False, header=number == 0, lineterminator="\n")
+        for index, part in enumerate(parts):
+            _escaped(part).to_csv(file, index=False, header=index == 0, lineterminator="\n")
 
 
 def read_csv(path: Path, text: tuple[str, ...]) -> pd.DataFrame:
-    """Read what `write_csv` wrote. The `text` columns stay strings, even "007" or "NA"."""
-    numbers = [name for name in pd.read_csv(path, nrows=0) if name not in text]
-    empty = {name: [""] for name in numbers}
-    kinds = dict.fromkeys(text, str)
-    table = pd.read_csv(path, dtype=kinds, keep_default_na=False, na_values=empty, **_EXACT_FLOATS)
+    """Read a table that `write_csv` wrote. The columns named in `text` stay strings, even "007" or "NA"."""
+    number_columns = [name for name in pd.read_csv(path, nrows=0) if name not in text]
+    empty = {name: [""] for name in number_columns}
+    dtypes = dict.fromkeys(text, str)
+    table = pd.read_csv(path, dtype=dtypes, keep_default_na=False, na_values=empty, **_EXACT_FLOATS)
     for name in text:
         table[name] = table[name].map({cell: cell.removeprefix("'") for cell in table[name].unique()})
     return table

@@ -1,4 +1,4 @@
-"""Messages, progress bars, tables and the time that things took, from the main process only."""
+"""Log messages, progress bars, formatted numbers and tables for the terminal, and a stopwatch."""
 
 import io
 import logging
@@ -15,11 +15,11 @@ from ictal.core.distributed import is_main_process
 
 log = logging.getLogger("ictal")
 _LINE_EVERY_S = 30
-_USUAL_COLUMNS = 120  # where the output is no terminal
+_DEFAULT_COLUMNS = 120  # where the output is no terminal
 
 
 class _PlainLines(io.TextIOBase):
-    """For a log file: a bar's updates as whole lines, without the carriage returns that redraw it."""
+    """Write a progress bar's updates as whole lines for a log file, without the carriage returns that redraw it."""
 
     def write(self, text: str) -> int:
         if text.strip():
@@ -28,12 +28,15 @@ class _PlainLines(io.TextIOBase):
 
 
 def shows_bars() -> bool:
-    """Whether messages go to a terminal or a notebook, rather than to a log."""
+    """Return whether messages go to a terminal or a notebook, rather than to a log file."""
     return sys.stderr.isatty() or "ipykernel" in sys.modules
 
 
 def progress(items: Iterable[Any] | None, what: str, disable: bool = False, **options: Any) -> Any:
-    """A progress bar with the time left. Off a terminal it is a plain line twice a minute."""
+    """Return a tqdm progress bar named `what`, which only the main process shows.
+
+    In a log file it is a plain line twice a minute. `options` are passed to tqdm.
+    """
     from tqdm import tqdm
 
     if shows_bars():
@@ -46,14 +49,14 @@ def progress(items: Iterable[Any] | None, what: str, disable: bool = False, **op
 
 
 def _two_digits(value: float) -> str:
-    """For a metric of 1 or more: 3.1, 31, 3,100."""
+    """Format 0, or a value of 1 or more, to two significant digits: 3.1, 31, 3,100."""
     rounded = float(f"{value:.2g}")
     decimals = 1 if 1 < abs(value) < 9.95 else 0
     return f"{rounded:,.{decimals}f}"
 
 
 def format_value(value: object) -> str:
-    """A measured metric gets two digits. One near 0 or 1 gets as many as tell it from them."""
+    """Format a metric to two digits, or to as many as tell it from 0 or 1. None and NaN become n/a."""
     if value is None or (isinstance(value, float) and math.isnan(value)):
         return "n/a"
     if not isinstance(value, float):
@@ -70,7 +73,7 @@ def format_value(value: object) -> str:
 
 
 def format_share(share: float | None) -> str:
-    """In per cent, with a decimal where it is small."""
+    """Format a share between 0 and 1 in per cent, with one decimal under 10 %."""
     if share is None or math.isnan(share):
         return "n/a"
     if 0 < share < 0.001:
@@ -80,12 +83,12 @@ def format_share(share: float | None) -> str:
 
 
 def format_seconds(seconds: float) -> str:
-    """A moment or a length, which is exact and so keeps its digits."""
+    """Format a time or a duration in seconds, with up to two decimals and no unit."""
     return f"{seconds:.2f}".rstrip("0").rstrip(".")
 
 
 def format_hours(hours: float) -> str:
-    """In hours, minutes or seconds, whichever reads best."""
+    """Format a duration that is given in hours as hours, minutes or seconds, whichever reads best."""
     if hours >= 100:
         return f"{hours:,.0f} h"
     if hours >= 1:
@@ -96,14 +99,14 @@ def format_hours(hours: float) -> str:
 
 
 def counted(count: int, noun: str, plural: str | None = None) -> str:
-    """As in "1 seizure" and "2 seizures"."""
+    """Return a count with its noun in the right number, as in "1 seizure" and "2 seizures"."""
     if count != 1:
         noun = plural or f"{noun}s"
     return f"{count:,} {noun}"
 
 
 def format_bytes(count: float) -> str:
-    """In GB, MB or kB, with a decimal under 10."""
+    """Format a number of bytes in GB, MB or kB, with one decimal under 10."""
     if count >= 1e9:
         size, unit = count / 1e9, "GB"
     elif count >= 1e6:
@@ -115,20 +118,23 @@ def format_bytes(count: float) -> str:
 
 
 def _column_blocks(widths: list[int], n_lead: int) -> list[list[int]]:
-    """The places of the columns in each block that fits the terminal. Every block starts with the first `n_lead`."""
-    room = shutil.get_terminal_size((_USUAL_COLUMNS, 0)).columns
+    """Divide the column indices into blocks that fit the terminal. Each block repeats the first `n_lead`."""
+    terminal_width = shutil.get_terminal_size((_DEFAULT_COLUMNS, 0)).columns
     lead = list(range(n_lead))
     blocks = [list(lead)]
-    for place in range(n_lead, len(widths)):
-        needed = sum(widths[at] + 2 for at in blocks[-1]) + widths[place]
-        if needed > room and len(blocks[-1]) > n_lead:
+    for column in range(n_lead, len(widths)):
+        needed = sum(widths[earlier] + 2 for earlier in blocks[-1]) + widths[column]
+        if needed > terminal_width and len(blocks[-1]) > n_lead:
             blocks.append(list(lead))
-        blocks[-1].append(place)
+        blocks[-1].append(column)
     return blocks
 
 
 def format_table(header: Sequence[str], rows: Iterable[Sequence[object]], n_lead: int = 1) -> str:
-    """Aligned columns: `n_lead` to the left, the others to the right. Those that do not fit go on in a table below."""
+    """Format a table as text, with the first `n_lead` columns aligned to the left and the others to the right.
+
+    Columns that do not fit the terminal go on in a second table below, which repeats the first `n_lead` columns.
+    """
     cells = [list(header)]
     for row in rows:
         cells.append([format_value(value) for value in row])
@@ -137,7 +143,7 @@ def format_table(header: Sequence[str], rows: Iterable[Sequence[object]], n_lead
     for block in _column_blocks(widths, n_lead):
         lines = []
         for line in cells:
-            aligned = [line[at].ljust(widths[at]) if at < n_lead else line[at].rjust(widths[at]) for at in block]
+            aligned = [line[i].ljust(widths[i]) if i < n_lead else line[i].rjust(widths[i]) for i in block]
             lines.append("  ".join(aligned))
         tables.append("\n".join(lines))
     return "\n\n".join(tables)
@@ -145,23 +151,23 @@ def format_table(header: Sequence[str], rows: Iterable[Sequence[object]], n_lead
 
 @contextmanager
 def each_warning_once() -> Iterator[None]:
-    """For work that reads the same data many times."""
-    said = set()
+    """Drop repeats of a warning inside the block, for work that reads the same data many times."""
+    seen = set()
 
-    def is_news(record: logging.LogRecord) -> bool:
-        is_repeated = record.levelno >= logging.WARNING and record.getMessage() in said
-        said.add(record.getMessage())
+    def is_new(record: logging.LogRecord) -> bool:
+        is_repeated = record.levelno >= logging.WARNING and record.getMessage() in seen
+        seen.add(record.getMessage())
         return not is_repeated
 
-    log.addFilter(is_news)
+    log.addFilter(is_new)
     try:
         yield
     finally:
-        log.removeFilter(is_news)
+        log.removeFilter(is_new)
 
 
 class Stopwatch:
-    """Seconds on the wall, by stage."""
+    """Add up the wall-clock seconds of each stage of a job, as in `with stopwatch("training"):`."""
 
     def __init__(self) -> None:
         self.seconds: dict[str, float] = defaultdict(float)
