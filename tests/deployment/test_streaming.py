@@ -143,10 +143,10 @@ def test_the_contract(live, check):
     session = onnxruntime.InferenceSession(live)
     (eeg, state), outputs = session.get_inputs(), session.get_outputs()
     assert (eeg.name, eeg.shape, state.name, len(state.shape)) == ("eeg", [6, 250], "state", 1)
-    assert [own.name for own in outputs] == ["score", "end_s", "alarm", "next_state"] and outputs[
+    assert [output.name for output in outputs] == ["score", "end_s", "alarm", "next_state"] and outputs[
         3
     ].shape == state.shape
-    assert {own.type for own in (eeg, state, *outputs)} == {
+    assert {value.type for value in (eeg, state, *outputs)} == {
         "tensor(float)"
     } and not session.get_overridable_initializers()
     onnx.checker.check_model(live, full_check=True)
@@ -225,7 +225,7 @@ def test_a_streaming_file_is_no_model_to_detect_with_or_train_from(live, cohort,
 
 
 def test_a_file_that_strays_from_the_pipeline_is_not_written(model, tmp_path, monkeypatch, refused):
-    monkeypatch.setattr("ictal.deployment.stream.graph.follow_baseline", lambda eeg, *_: eeg.part(0, 41) * 0)
+    monkeypatch.setattr("ictal.deployment.stream.graph.follow_baseline", lambda eeg, *_: eeg.slice(0, 41) * 0)
     words = ["--stream", "--sfreq", 256, "--channels", "Fp1,F7,T3,T5,O1", "--to", tmp_path / "live.onnx"]
     assert "their scores differ" in refused("export", model, *words)
     assert not list(tmp_path.iterdir())
@@ -265,7 +265,7 @@ def test_one_impossible_sample_changes_next_to_nothing(value):
 
 def test_both_files_load_in_silence_and_have_no_operator_that_tensorrt_lacks(live, model, capfd):
     def operators(graph):
-        inner = [operators(own.g) for node in graph.node for own in node.attribute if own.HasField("g")]
+        inner = [operators(field.g) for node in graph.node for field in node.attribute if field.HasField("g")]
         return {node.op_type for node in graph.node}.union(*inner)
 
     # Of those that an exporter might choose here, the ones that its parser's table marks with N.

@@ -8,9 +8,10 @@ from helpers import noise
 from ictal.core.schema import FeaturesConfig
 from ictal.features.components import Wave
 from ictal.features.decompositions import DECOMPOSITIONS
-from ictal.features.extraction import _TAKES, MEASURES, Extractor
+from ictal.features.extraction import _ACCEPTED_TYPES, MEASURES, Extractor
+from ictal.features.measures import imf_criteria
 from ictal.features.rational import pattern_mode, run_widths
-from ictal.features.selection import imf_criteria, select_components
+from ictal.features.table import select_components
 from ictal.features.texture import fit_channel_texture
 
 T = np.arange(1024) / 256
@@ -28,18 +29,20 @@ def likeness(first, second):
     return np.corrcoef(first[200:-200], second[200:-200])[0, 1]
 
 
-def best_likeness(parts, truth, channel=0):
-    return max(likeness(p.values[0, channel], truth) for p in parts.values() if p.values[0, channel].any())
+def best_likeness(components, truth, channel=0):
+    return max(likeness(p.values[0, channel], truth) for p in components.values() if p.values[0, channel].any())
 
 
 @pytest.mark.parametrize(("name", "options"), [("emd", {}), ("eemd", {"noise": 0.05}), ("memd", {})])
 def test_emd_family_separates_tones(name, options):
-    parts = decompose(name, tone(30) + 2 * tone(4), **options)
-    assert best_likeness(parts, tone(30)) > 0.97 and best_likeness(parts, tone(4)) > 0.97
+    components = decompose(name, tone(30) + 2 * tone(4), **options)
+    assert best_likeness(components, tone(30)) > 0.97 and best_likeness(components, tone(4)) > 0.97
 
 
 def test_noise_channels_spread_a_tone_over_at_most_two_neighbouring_modes():
-    modes = [part.values[0, 0] for part in decompose("memd", tone(30) + 2 * tone(4), noise_channels=2).values()]
+    modes = [
+        component.values[0, 0] for component in decompose("memd", tone(30) + 2 * tone(4), noise_channels=2).values()
+    ]
     assert max(likeness(a + b, tone(30)) for a, b in pairwise(modes)) > 0.97
 
 
@@ -53,15 +56,18 @@ def test_emd_matches_the_library():
 
 
 def test_multivariate_emd_aligns_a_shared_mode():
-    parts = decompose("memd", tone(30) + tone(4), np.cos(2 * np.pi * 30 * T) * 0.5 - tone(4))
-    slow = max(parts, key=lambda name: np.nan_to_num(parts[name].values[0, 0] @ tone(4)))
-    assert likeness(parts[slow].values[0, 1], -tone(4)) > 0.97
+    components = decompose("memd", tone(30) + tone(4), np.cos(2 * np.pi * 30 * T) * 0.5 - tone(4))
+    slow = max(components, key=lambda name: np.nan_to_num(components[name].values[0, 0] @ tone(4)))
+    assert likeness(components[slow].values[0, 1], -tone(4)) > 0.97
 
 
 def test_hvd_separates_two_close_am_tones():
     strong, weak = (2 + 0.4 * tone(0.5)) * tone(20), (0.8 + 0.2 * tone(0.3)) * tone(26)
-    parts = decompose("hvd", strong + weak, cutoff_hz=2)
-    assert likeness(parts["hvd1"].values[0, 0], strong) > 0.99 and likeness(parts["hvd2"].values[0, 0], weak) > 0.98
+    components = decompose("hvd", strong + weak, cutoff_hz=2)
+    assert (
+        likeness(components["hvd1"].values[0, 0], strong) > 0.99
+        and likeness(components["hvd2"].values[0, 0], weak) > 0.98
+    )
 
 
 @pytest.mark.parametrize("name", ["dmd", "multi_dmd"])
@@ -78,16 +84,16 @@ def test_spectra_peak_at_the_tone(name):
 
 
 def test_dwt_is_pywavelets():
-    parts = decompose("dwt", tone(12), wavelet="db2", depth=3)
+    components = decompose("dwt", tone(12), wavelet="db2", depth=3)
     for name, expected in zip(["a3", "d3", "d2", "d1"], pywt.wavedec(tone(12), "db2", level=3), strict=True):
-        np.testing.assert_allclose(parts[name].values[0, 0], expected)
+        np.testing.assert_allclose(components[name].values[0, 0], expected)
 
 
 def test_sparse_components_sum_to_the_signal_largest_first():
     signal = (3 * tone(5) + tone(11))[:256]
-    parts = decompose("sparse_rational", signal, sparsity=0, pole=0.2)
-    np.testing.assert_allclose(sum(part.values for part in parts.values())[0, 0], signal, atol=1e-3)
-    energies = [MEASURES["energy"](part).item() for part in parts.values()]
+    components = decompose("sparse_rational", signal, sparsity=0, pole=0.2)
+    np.testing.assert_allclose(sum(component.values for component in components.values())[0, 0], signal, atol=1e-3)
+    energies = [MEASURES["energy"](component).item() for component in components.values()]
     assert energies[:4] == sorted(energies, reverse=True)[:4]
 
 
@@ -99,8 +105,12 @@ def test_lgbp_patterns_and_widths():
 
 
 def test_hybrid_selection_picks_the_dominant_imf():
-    parts = decompose("emd", 0.2 * tone(30) + 3 * tone(4), n_imfs=3)
-    columns = {f"{name}/{key}": value for name, part in parts.items() for key, value in imf_criteria(part).items()}
+    components = decompose("emd", 0.2 * tone(30) + 3 * tone(4), n_imfs=3)
+    columns = {
+        f"{name}/{key}": value
+        for name, component in components.items()
+        for key, value in imf_criteria(component).items()
+    }
     assert select_components(np.array(list(columns.values())).reshape(1, -1), list(columns), 1) == ["imf2"]
 
 
@@ -115,8 +125,10 @@ def test_texture_rows_are_ordered_by_correlation_with_the_first():
 @pytest.mark.parametrize("name", DECOMPOSITIONS)
 def test_flat_and_short_windows_give_numbers(name, n_times):
     options = {"n_terms": 4} if name in ("rstft", "sparse_rational") else {}
-    part = next(iter(decompose(name, noise(1, 1)[0], **options).values()))
-    measures = [m for m, kind in _TAKES.items() if isinstance(part, kind) and m not in ("imf_criteria", "values")]
+    component = next(iter(decompose(name, noise(1, 1)[0], **options).values()))
+    measures = [
+        m for m, kind in _ACCEPTED_TYPES.items() if isinstance(component, kind) and m not in ("imf_criteria", "values")
+    ]
     extractor = Extractor(FeaturesConfig(decomposition=name, options=options, measures=measures), 256, (2, n_times), {})
     windows = noise(6, 1).reshape(3, 2, -1)[..., :n_times]
     windows[0], windows[1, 0] = 0, 7

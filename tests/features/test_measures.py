@@ -5,7 +5,7 @@ from scipy import stats
 from skimage.feature import graycomatrix, graycoprops
 
 from ictal import IctalError
-from ictal.features.components import Cooccurrence, Image, Wave
+from ictal.features.components import Cooccurrence, TimeFrequencyImage, Wave
 from ictal.features.extraction import MEASURES, measure
 from ictal.features.texture import cooccurrence
 
@@ -41,7 +41,7 @@ SPECTRAL = {
     "mean_frequency": SHARES @ [6, 20],
     "peak_frequency": 6,
 }
-IMAGE = Image(np.array([1.0, 3]), np.array([1.0, 2]), np.array([[[[4.0, 1], [1, 4]]]]))
+IMAGE = TimeFrequencyImage(np.array([1.0, 3]), np.array([1.0, 2]), np.array([[[[4.0, 1], [1, 4]]]]))
 IMAGERY = {
     "flux": [6, 6, 0],
     "flatness": 2 / 2.5,
@@ -58,8 +58,8 @@ IMAGERY = {
 
 
 def of(name, signal):
-    part = Wave(signal[None, None], 256) if isinstance(signal, np.ndarray) else signal
-    return np.ravel(list(measure(name, part).values()))
+    component = Wave(signal[None, None], 256) if isinstance(signal, np.ndarray) else signal
+    return np.ravel(list(measure(name, component).values()))
 
 
 @pytest.mark.parametrize("name", [*STATISTICS, *SPECTRAL, *IMAGERY])

@@ -1,4 +1,4 @@
-"""A channel's baseline comes from its own usable past, and from nothing else."""
+"""A channel's baseline comes from its preceding usable EEG, and from nothing else."""
 
 import numpy as np
 import pytest
@@ -8,7 +8,7 @@ from signals import SFREQ, during, eeg, recording
 
 import ictal
 from ictal.augment import signal as of_signals
-from ictal.signal.baseline import PATIENCE, BaselineTracker, Past, PastOfOne, amplitude_spectra
+from ictal.signal.baseline import PATIENCE, BaselineTracker, PastOfOne, RunningMedians, amplitude_spectra
 from ictal.signal.cutting import Cutter, Timeline
 
 CONFIG = ictal.load_config("detection")
@@ -17,8 +17,8 @@ SHORT = ictal.load_config("detection", {"windows.memory": "short"})
 
 def baselines_of(given, config=CONFIG):
     """By each window's start: `[channels, bins]`."""
-    own = recording(given) if isinstance(given, np.ndarray) else given
-    cutter = Cutter(own, config.signal, config.windows, baseline_bins=config.baseline_bins)
+    source = recording(given) if isinstance(given, np.ndarray) else given
+    cutter = Cutter(source, config.signal, config.windows, baseline_bins=config.baseline_bins)
     timeline = Timeline([0], [cutter])
     baselines = np.concatenate([batch.baselines for batch in timeline.screened(timeline.starts, 16)])
     return dict(zip(timeline.starts.tolist(), baselines, strict=True))
@@ -98,15 +98,15 @@ def test_unusable_signal_stays_out_and_only_a_short_memory_then_starts_anew(conf
     assert baselines[150][1].all() and baselines[170][0].all()
 
 
-def test_a_pause_is_no_past(tmp_path):
+def test_a_pause_does_not_count_as_preceding_eeg(tmp_path):
     baselines = baselines_of(ictal.read(write_gapped_edf(tmp_path / "a.edf"))[0])
     assert max(baselines) == 60 and not baselines[60].any()  # 60 s on the clock, but under 30 s of signal
 
 
 @pytest.mark.parametrize("memory", ["long", "short"])
-def test_the_past_of_one_number_follows_the_same_rule(memory):
+def test_the_running_median_of_one_series_follows_the_same_rule(memory):
     rng = np.random.default_rng(0)
-    one, several = PastOfOne(5, PATIENCE[memory]), Past(1, 1, 5, PATIENCE[memory])
+    one, several = PastOfOne(5, PATIENCE[memory]), RunningMedians(1, 1, 5, PATIENCE[memory])
     times_s = np.cumsum(rng.choice([5, 100, 1000], 3000, p=[0.997, 0.002, 0.001]))
     kinds = rng.choice(3, 30, p=[0.5, 0.3, 0.2]).repeat(100)
     for time_s, value, kind in zip(times_s, rng.integers(1, 50, 3000), kinds, strict=True):

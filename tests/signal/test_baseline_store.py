@@ -37,13 +37,13 @@ def drawn():
 
 def test_clips_of_both_classes_borrow_from_their_patients_other_clips(drawn):
     for label in ("seizure", "background"):
-        own = drawn[(drawn["recording"] == "clips1") & (drawn["label"] == label)]
-        assert 0.65 < (own["gain"] == 3).mean() < 1 and set(own["gain"]) <= {0, 1, 3}
+        windows = drawn[(drawn["recording"] == "clips1") & (drawn["label"] == label)]
+        assert 0.65 < (windows["gain"] == 3).mean() < 1 and set(windows["gain"]) <= {0, 1, 3}
 
 
 def test_whole_recordings_keep_their_real_past(drawn):
-    own = drawn[drawn["recording"] == "whole0.5"]
-    assert (own["gain"] == np.where(own["start_s"] < 30, 0, 0.5)).all()
+    windows = drawn[drawn["recording"] == "whole0.5"]
+    assert (windows["gain"] == np.where(windows["start_s"] < 30, 0, 0.5)).all()
 
 
 def test_augmentation_changes_a_baseline_as_it_changes_the_signal():

@@ -50,5 +50,5 @@ def test_a_loss_under_an_offset_does_not_ring_through_the_filters():
     lossy = data.copy()
     lossy[:, 2000:2256] = 0
     montage = find_montage(ictal.Recording.from_array(data, 256, ELECTRODES), "bipolar", 4)
-    clean, ours = (in_chunks(Conditioner(montage, SignalConfig(bandpass=(0.5, 40))), own, []) for own in (data, lossy))
+    clean, ours = (in_chunks(Conditioner(montage, SignalConfig(bandpass=(0.5, 40))), eeg, []) for eeg in (data, lossy))
     assert np.isnan(ours[:, 2000:2256]).all() and np.nanmax(np.abs(ours - clean)) < 200

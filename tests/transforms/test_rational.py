@@ -14,7 +14,7 @@ def inner(first, second):
 
 def error(signals, poles, system="mt", n_terms=32):
     terms = coefficients(signals, poles, system, n_terms)
-    rebuilt = [own @ basis(system, pole, n_terms, 256) for own, pole in zip(terms, poles, strict=True)]
+    rebuilt = [row @ basis(system, pole, n_terms, 256) for row, pole in zip(terms, poles, strict=True)]
     return np.linalg.norm(signals - rebuilt, axis=1)
 
 

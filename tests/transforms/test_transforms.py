@@ -84,3 +84,24 @@ def test_the_rational_image_at_pole_zero_is_the_stft():
 def test_a_wrong_length_is_refused():
     with pytest.raises(ictal.IctalError, match="takes 1280 samples"):
         SST()(torch.zeros(1000))
+
+
+class FramePower(torch.nn.Module):
+    def __init__(self, n_freqs, n_frames, gain=1.0):
+        super().__init__()
+        self.shape = n_freqs, n_frames
+        self.gain = gain
+
+    def forward(self, signals):
+        return (self.gain * signals).unflatten(1, (*self.shape, -1)).square().mean(dim=3)
+
+
+def test_transform_options_reach_a_custom_transform():
+    def logits(eeg, options):
+        torch.manual_seed(0)
+        transform = {"name": FramePower, "options": options, "n_freqs": 16, "n_frames": 8}
+        return ictal.Classifier({"transform": transform, "model": {"repeats": [1, 1, 1, 1]}}).eval()(eeg)
+
+    eeg = torch.tensor(noise(4, 5), dtype=torch.float32)[None]
+    amplified = logits(eeg, {"gain": 8})
+    assert torch.equal(amplified, logits(8 * eeg, {})) and not torch.allclose(amplified, logits(eeg, {}))

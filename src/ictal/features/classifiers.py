@@ -1,4 +1,8 @@
-"""scikit-learn classifiers by name, fitted with their scaler and stored without pickle."""
+"""The scikit-learn classifiers that `features.classifier` can name: building, fitting, predicting, saving and loading.
+
+A fitted classifier is a `Pipeline` that includes its scaler. It is stored with skops, as loading a pickle could run
+code.
+"""
 
 import importlib
 import warnings
@@ -30,20 +34,23 @@ from ictal.core.files import atomic
 from ictal.core.schema import FeaturesConfig
 from ictal.core.terminal import log
 
+_TRUSTED_PREFIXES = ("sklearn.", "numpy.dtype", "numpy.random.")
+_TRUSTED_NAMES = ("functools.partial", "numpy.arcsinh")
+
 CLASSIFIERS: dict[str, Callable[[], Any]] = {
     "svm_linear": lambda: svm.LinearSVC(C=0.1),
     "svm_quadratic": lambda: svm.SVC(kernel="poly", degree=2, coef0=1),
     "svm_cubic": lambda: svm.SVC(kernel="poly", degree=3, coef0=1),
-    "svm_rbf": lambda: svm.SVC(),
+    "svm_rbf": svm.SVC,
     "knn": lambda: neighbors.KNeighborsClassifier(10, algorithm="brute"),
     "knn_cosine": lambda: neighbors.KNeighborsClassifier(10, algorithm="brute", metric="cosine"),
     "knn_weighted": lambda: neighbors.KNeighborsClassifier(10, algorithm="brute", weights="distance"),
     "knn_subspace": lambda: ensemble.BaggingClassifier(CLASSIFIERS["knn"](), 30, max_features=0.5, bootstrap=False),
-    "naive_bayes": lambda: naive_bayes.GaussianNB(),
+    "naive_bayes": naive_bayes.GaussianNB,
     "logistic": lambda: linear_model.LogisticRegression(max_iter=2000),
-    "lda": lambda: discriminant_analysis.LinearDiscriminantAnalysis(),
+    "lda": discriminant_analysis.LinearDiscriminantAnalysis,
     "qda": lambda: discriminant_analysis.QuadraticDiscriminantAnalysis(reg_param=0.05),
-    "tree": lambda: tree.DecisionTreeClassifier(),
+    "tree": tree.DecisionTreeClassifier,
     "forest": lambda: ensemble.RandomForestClassifier(200),
     "boosted_trees": lambda: ensemble.HistGradientBoostingClassifier(early_stopping=False),
     "mlp": lambda: neural_network.MLPClassifier((64, 64), max_iter=500, alpha=0.01),
@@ -51,7 +58,11 @@ CLASSIFIERS: dict[str, Callable[[], Any]] = {
 
 
 def make_classifier(config: FeaturesConfig, seed: int) -> Any:
-    """The one that `features.classifier` names, not yet fitted."""
+    """Build the unfitted classifier that `features.classifier` names, with `features.classifier_options`.
+
+    The name is a key of `CLASSIFIERS`, or a class such as `sklearn.svm.SVC`. `seed` is used unless the options give a
+    `random_state`.
+    """
     name = config.classifier or ""
     module, _, attribute = name.rpartition(".")
     try:
@@ -74,7 +85,11 @@ def make_classifier(config: FeaturesConfig, seed: int) -> Any:
 def fit_classifier(
     config: FeaturesConfig, matrix: np.ndarray, labels: np.ndarray, weights: np.ndarray, seed: int
 ) -> Pipeline:
-    """asinh tames the powers' long tails; scaling and feature elimination are fitted here, on training rows."""
+    """Fit a pipeline to the training rows `matrix`, `[rows, features]`, with one label and one weight for each row.
+
+    The steps are asinh, which compresses the long tails of power features; standardisation; recursive feature
+    elimination if `features.eliminate_to` is set; and the classifier.
+    """
     classifier = make_classifier(config, seed)
     steps = [("compress", FunctionTransformer(np.arcsinh)), ("scale", StandardScaler())]
     if config.eliminate_to:
@@ -85,7 +100,7 @@ def fit_classifier(
     weights = weights / weights.mean()
     if has_fit_parameter(classifier, "sample_weight") and not isinstance(classifier, ensemble.BaggingClassifier):
         options["classify__sample_weight"] = weights
-    else:  # each row as often as its weight says, to the nearest whole count
+    else:  # without sample weights, each row is repeated about as often as its weight says
         counts = np.diff(np.round(np.cumsum(weights)), prepend=0).astype(int)
         matrix = matrix.repeat(counts, axis=0)
         labels = labels.repeat(counts)
@@ -104,7 +119,10 @@ def fit_classifier(
 
 
 def predict_probabilities(pipeline: Pipeline, matrix: np.ndarray) -> np.ndarray:
-    """Margins stand in for logits where a classifier has no probabilities; calibration comes later."""
+    """Return the class probabilities `[rows, len(pipeline.classes_)]` of `matrix`, `[rows, features]`.
+
+    For a classifier without probabilities, such as an SVM, the margins serve as logits. They are calibrated later.
+    """
     if hasattr(pipeline, "predict_proba"):
         return np.nan_to_num(pipeline.predict_proba(matrix), nan=1 / len(pipeline.classes_))
     margins = 2 * pipeline.decision_function(matrix)
@@ -114,16 +132,16 @@ def predict_probabilities(pipeline: Pipeline, matrix: np.ndarray) -> np.ndarray:
 
 
 def save_classifier(path: Path, pipeline: Pipeline) -> None:
+    """Write a fitted pipeline to a skops file, atomically."""
     with atomic(path) as temporary:
         import_extra("skops.io", "features").dump(pipeline, temporary)
 
 
 def load_classifier(path: Path) -> Pipeline:
-    """A file that names any type but scikit-learn's and NumPy's is refused."""
+    """Read a pipeline from a skops file. A file that holds types from outside scikit-learn and NumPy is refused."""
     skops = import_extra("skops.io", "features")
     types = skops.get_untrusted_types(file=path)
-    foreign = [name for name in types if not name.startswith(("sklearn.", "numpy.dtype", "numpy.random."))]
-    foreign = [name for name in foreign if name not in ("functools.partial", "numpy.arcsinh")]
+    foreign = [name for name in types if not name.startswith(_TRUSTED_PREFIXES) and name not in _TRUSTED_NAMES]
     if foreign:
         raise IctalError(f"{path}: holds types that are not scikit-learn's ({foreign[0]}). It is not loaded.")
     return skops.load(path, trusted=types)

@@ -1,4 +1,8 @@
-"""What decompositions give and measures take. Leading axes are `[windows, channels]` throughout."""
+"""The kinds of component that a decomposition returns and a measure takes.
+
+The two leading axes of every array are `[windows, channels]`. A decomposition that joins the channels gives one
+channel.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -7,57 +11,45 @@ import numpy as np
 from scipy.signal import periodogram
 
 TINY = 1e-20
+CLINICAL_BANDS = {"delta": (0, 4), "theta": (4, 8), "alpha": (8, 13), "beta": (13, 30), "gamma": (30, 50)}  # Hz
 
 
-def share(part: np.ndarray, whole: np.ndarray) -> np.ndarray:
-    """A ratio that is 0 where the whole is, as it is in a flat window."""
-    return np.where(np.abs(whole) > TINY, part / np.where(np.abs(whole) > TINY, whole, 1), 0.0)
-
-
-def entropy_bits(shares: np.ndarray) -> np.ndarray:
-    """Shannon entropy of shares that sum to 1 along the last axis."""
-    return -(shares * np.log2(np.maximum(shares, TINY))).sum(axis=-1)
-
-
-def renyi_bits(shares: np.ndarray, order: float) -> np.ndarray:
-    """Rényi entropy of the same."""
-    summed = (shares**order).sum(axis=-1)
-    return np.log2(np.where(summed > 0, summed, 1)) / (1 - order)
-
-
-def normalised(values: np.ndarray) -> np.ndarray:
-    """As shares that sum to 1 along the last axis."""
-    return share(values, values.sum(axis=-1, keepdims=True))
+def safe_divide(numerator: np.ndarray, denominator: np.ndarray) -> np.ndarray:
+    """Divide elementwise, and give 0 where the denominator is 0, as it is for a flat window."""
+    is_defined = np.abs(denominator) > TINY
+    return np.where(is_defined, numerator / np.where(is_defined, denominator, 1), 0.0)
 
 
 @dataclass
 class Spectrum:
-    """Power in µV² at each frequency; `freqs` may differ from window to window."""
+    """Power in µV², `[..., n_freqs]`, at `freqs` in Hz. `freqs` is `[n_freqs]`, or has one row for each spectrum."""
 
     freqs: np.ndarray
     power: np.ndarray
 
     @property
     def spectrum(self) -> "Spectrum":
+        """This object, so that a spectral measure reads `.spectrum` of any kind of component."""
         return self
 
 
 @dataclass
 class Wave:
-    """Samples, or any other sequence of numbers, along the last axis."""
+    """A signal `[..., samples]` at `sfreq` Hz, or any other sequence of numbers, such as coefficients."""
 
     values: np.ndarray
     sfreq: float
-    original: "Wave | None" = None  # the window that this is a component of
+    original: "Wave | None" = None  # the signal that was decomposed into this component and others
 
     @cached_property
     def spectrum(self) -> Spectrum:
+        """The periodogram."""
         return Spectrum(*periodogram(self.values, self.sfreq, scaling="spectrum"))
 
 
 @dataclass
-class Image:
-    """Power `[..., freqs, times]`."""
+class TimeFrequencyImage:
+    """Power in µV², `[..., n_freqs, n_times]`, at `freqs` in Hz and `times` in seconds."""
 
     freqs: np.ndarray
     times: np.ndarray
@@ -65,19 +57,21 @@ class Image:
 
     @cached_property
     def values(self) -> np.ndarray:
+        """The pixels as one sequence, `[..., n_freqs * n_times]`."""
         return self.power.reshape(*self.power.shape[:-2], -1)
 
     @cached_property
     def spectrum(self) -> Spectrum:
+        """The mean power over time."""
         return Spectrum(self.freqs, self.power.mean(axis=-1))
 
 
 @dataclass
 class Cooccurrence:
-    """A grey-level co-occurrence matrix `[..., levels, levels]` that sums to 1."""
+    """A grey-level co-occurrence matrix (GLCM), `[..., levels, levels]`, that sums to 1."""
 
     matrix: np.ndarray
 
 
-Part = Wave | Spectrum | Image | Cooccurrence
-Parts = dict[str, Part]
+Component = Wave | Spectrum | TimeFrequencyImage | Cooccurrence
+Components = dict[str, Component]  # by name, such as "imf1" or "d2"

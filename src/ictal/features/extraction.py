@@ -1,10 +1,13 @@
-"""From windows to named features, computed once per recording and cached."""
+"""Feature extraction: each window is decomposed, each component is measured, and the result is cached by recording.
+
+A feature's column is named `<component>/<measure>`, such as `imf1/energy` or `raw/hjorth_mobility`.
+"""
 
 import inspect
 import tempfile
 from collections.abc import Callable, Iterator
 from functools import partial
-from typing import Any, get_type_hints
+from typing import Any, cast, get_type_hints
 
 import numpy as np
 
@@ -12,48 +15,56 @@ from ictal.core.errors import IctalError, suggest
 from ictal.core.parallel import in_threads
 from ictal.core.schema import FeaturesConfig
 from ictal.data.problems import announce
-from ictal.features import measures, texture
-from ictal.features.components import Part, Parts, Wave, share
+from ictal.features import measures
+from ictal.features.components import Component, Components, Wave, safe_divide
 from ictal.features.decompositions import DECOMPOSITIONS
 from ictal.features.rational import gabor_envelope, pattern_mode, run_widths
-from ictal.features.selection import CRITERIA, imf_criteria
 from ictal.signal.cache import Cache, Job
 from ictal.signal.cutting import Cutter, usable_channels
 from ictal.signal.grid import window_samples
 from ictal.signal.labelled import Windows
 from ictal.signal.window_store import WindowStore, recording_positions, windows_key
 
-# A measure is any public function of these modules, so adding one is writing one.
 MEASURES: dict[str, Callable[..., Any]] = {
     name: function
-    for module in (measures,)
-    for name, function in inspect.getmembers(module, inspect.isfunction)
-    if function.__module__ == module.__name__ and not name.startswith("_")
-} | {"glcm": texture.glcm, "haralick": texture.haralick, "imf_criteria": imf_criteria}
-LGBP_WIDTH = "lgbp_width"  # spans a whole recording, so the extractor computes it
-_TAKES = {name: get_type_hints(function)["part"] for name, function in MEASURES.items()}
+    for name, function in inspect.getmembers(measures, inspect.isfunction)
+    if function.__module__ == measures.__name__ and not name.startswith("_")
+}
+IMF_CRITERIA = "imf_criteria"
+LGBP_WIDTH = "lgbp_width"  # this measure needs a whole recording, so `Extractor.of_recording` computes it
+_ACCEPTED_TYPES = {name: get_type_hints(function)["component"] for name, function in MEASURES.items()}
 _BATCH_SAMPLES = 2**18
-_LARGEST = float(np.finfo(np.float32).max)
+_FLOAT32_MAX = float(np.finfo(np.float32).max)
 
 
-def measure(spec: str, part: Part) -> dict[str, np.ndarray]:
-    """Column name -> `[windows, channels]`."""
+def measure(spec: str, component: Component) -> dict[str, np.ndarray]:
+    """Apply a measure, such as `"variance"` or `"higuchi:8"`, and return `[windows, channels]` by column name."""
     name, *options = spec.split(":")
     if name not in MEASURES:
         raise IctalError(f"features.measures: there is no '{name}'. {suggest(name, [*MEASURES, LGBP_WIDTH])}")
-    if not isinstance(part, _TAKES[name]):
-        fitting = ", ".join(other for other, kind in _TAKES.items() if isinstance(part, kind))
+    if not isinstance(component, _ACCEPTED_TYPES[name]):
+        fitting = ", ".join(other for other, kind in _ACCEPTED_TYPES.items() if isinstance(component, kind))
         raise IctalError(f"features.measures: '{name}' does not fit this decomposition. These do: {fitting}.")
-    result = MEASURES[name](part, *map(float, options))
+    result = MEASURES[name](component, *map(float, options))
     if isinstance(result, dict):
         return {f"{spec}_{key}": value for key, value in result.items()}
     return {spec: result}
 
 
 class Extractor:
-    """`[windows, channels, samples]` to `[windows, channels or 1, 1 + columns]`.
+    """Computes features `[windows, channels, 1 + n_columns]` from EEG `[windows, channels, samples]` in µV.
 
-    The first value says whether the channel was usable.
+    The first value of a channel is 1 if the channel is usable. An unusable channel is all zeros.
+
+    Args:
+        config: The decomposition, its options and the measures.
+        sfreq: The sampling rate in Hz.
+        shape: A window's channels and samples.
+        fitted: Options of the decomposition that were fitted to the training windows.
+
+    Attributes:
+        columns: The names of the `n_columns` features.
+        joins_channels: Whether the method merges the channels, so that the result has only one.
     """
 
     def __init__(self, config: FeaturesConfig, sfreq: float, shape: tuple[int, int], fitted: dict[str, Any]) -> None:
@@ -70,79 +81,84 @@ class Extractor:
             raise IctalError(f"features.options: {config.decomposition} has no option '{unknown[0]}'. {hint}")
         self.measures = [name for name in config.measures if name != LGBP_WIDTH]
         if config.select_imfs:
-            self.measures.append(CRITERIA)
-        try:  # a trial window finds bad settings before any work, and gives the names
-            parts, usable = self._decompose(np.random.default_rng(0).standard_normal((1, *shape)))
-            self.columns = list(self._measure(parts))
+            self.measures.append(IMF_CRITERIA)
+        try:  # a random window reveals bad settings before any real work, and gives the column names
+            components, usable = self._decompose(np.random.default_rng(0).standard_normal((1, *shape)))
+            self.columns = list(self._measure(components))
         except (ValueError, TypeError, IndexError, ZeroDivisionError) as error:
             cause = " ".join(str(error).split())[:200]
             raise IctalError(f"features: cannot be computed as set ({cause}). Check the options.") from error
         self.joins_channels = usable.shape[1] != shape[0]
         if LGBP_WIDTH in config.measures:
-            if not all(isinstance(part, Wave) for part in parts.values()) or config.decomposition == "dwt":
+            are_waves = all(isinstance(component, Wave) for component in components.values())
+            if not are_waves or config.decomposition == "dwt":
                 raise IctalError(f"features.measures: {LGBP_WIDTH} needs components as long as the window.")
-            self.columns += [f"{name}/{LGBP_WIDTH}" for name in parts]
+            self.columns += [f"{name}/{LGBP_WIDTH}" for name in components]
 
-    def _decompose(self, windows: np.ndarray) -> tuple[Parts, np.ndarray]:
-        """The chosen components, and which channels of each window are usable."""
+    def _decompose(self, windows: np.ndarray) -> tuple[Components, np.ndarray]:
+        """Return the components that the config selects, and the mask of usable channels, `[windows, channels]`."""
         values = windows.astype(np.float64)
         usable = usable_channels(windows)
         if self.config.mean_channel:
-            values = share(values.sum(axis=1, keepdims=True), usable.sum(axis=1)[:, None, None])
+            values = safe_divide(values.sum(axis=1, keepdims=True), usable.sum(axis=1)[:, None, None])
         if self.config.scale == "unit_range":
-            values = share(values - values.min(axis=-1, keepdims=True), np.ptp(values, axis=-1, keepdims=True))
-        parts = DECOMPOSITIONS[self.config.decomposition](Wave(values, self.sfreq), **self.options)
-        unknown = sorted(set(self.config.components) - set(parts))
+            values = safe_divide(values - values.min(axis=-1, keepdims=True), np.ptp(values, axis=-1, keepdims=True))
+        components = DECOMPOSITIONS[self.config.decomposition](Wave(values, self.sfreq), **self.options)
+        unknown = sorted(set(self.config.components) - set(components))
         if unknown:
-            raise IctalError(f"features.components: there is no '{unknown[0]}'. {suggest(unknown[0], parts)}")
+            raise IctalError(f"features.components: there is no '{unknown[0]}'. {suggest(unknown[0], components)}")
         if self.config.mean_channel or self.config.decomposition in ("multi_dmd", "texture"):
             usable = usable.max(axis=1, keepdims=True)
-        return {name: parts[name] for name in self.config.components or parts}, usable
+        return {name: components[name] for name in self.config.components or components}, usable
 
-    def _measure(self, parts: Parts) -> dict[str, np.ndarray]:
-        """By column name, `[windows, channels]`."""
+    def _measure(self, components: Components) -> dict[str, np.ndarray]:
+        """Apply every measure to every component, and return `[windows, channels]` by column name."""
         columns = {}
-        for component, part in parts.items():
+        for component_name, component in components.items():
             for spec in self.measures:
-                for name, values in measure(spec, part).items():
-                    columns[f"{component}/{name}"] = values
+                for name, values in measure(spec, component).items():
+                    columns[f"{component_name}/{name}"] = values
         return columns
 
-    def _stack(self, parts: Parts, usable: np.ndarray) -> np.ndarray:
-        stacked = np.stack([usable, *self._measure(parts).values()], axis=-1) * usable[..., None]
-        return np.nan_to_num(stacked).clip(-_LARGEST, _LARGEST)
+    def _stack(self, components: Components, usable: np.ndarray) -> np.ndarray:
+        stacked = np.stack([usable, *self._measure(components).values()], axis=-1) * usable[..., None]
+        return np.nan_to_num(stacked).clip(-_FLOAT32_MAX, _FLOAT32_MAX)
 
     def __call__(self, windows: np.ndarray) -> np.ndarray:
+        """Return the features of `windows`, except for the LGBP width, which needs a whole recording."""
         return self._stack(*self._decompose(windows))
 
     def of_recording(self, cutter: Cutter, positions: np.ndarray) -> Iterator[np.ndarray]:
-        """The features of the windows at rising `positions`, in batches."""
-        size = max(1, _BATCH_SAMPLES // (len(cutter.montage.names) * cutter.n_times))
-        batches = cutter.batches(positions, size)
+        """Yield, in batches, the features of the windows of one recording at the ascending `positions`."""
+        batch_size = max(1, _BATCH_SAMPLES // (len(cutter.montage.names) * cutter.n_times))
+        batches = cutter.batches(positions, batch_size)
         if LGBP_WIDTH not in self.config.measures:
             yield from map(self, batches)
             return
-        # The pattern's threshold is the whole recording's mean, so envelopes wait on disk for a second pass.
+        # The pattern's threshold is the mean over the recording, so envelopes are kept on disk for a second pass.
         with tempfile.TemporaryFile() as spool:
-            others = []
-            sums = np.zeros(1)
+            other_features = []
+            envelope_sums = np.zeros(1)
             for batch in batches:
-                parts, usable = self._decompose(batch)
-                envelopes = np.stack([gabor_envelope(p) for p in parts.values() if isinstance(p, Wave)], axis=2)
+                components, usable = self._decompose(batch)
+                envelopes = np.stack([gabor_envelope(cast(Wave, wave)) for wave in components.values()], axis=2)
                 np.save(spool, envelopes)
-                others.append(self._stack(parts, usable))
-                sums = sums + envelopes.mean(axis=-1).sum(axis=0)
+                other_features.append(self._stack(components, usable))
+                envelope_sums = envelope_sums + envelopes.mean(axis=-1).sum(axis=0)
             spool.seek(0)
-            measured = np.concatenate(others)
-            threshold = share(sums, measured[..., :1].sum(axis=0))
-            modes = np.concatenate([pattern_mode(np.load(spool), threshold) for _ in others])
+            measured = np.concatenate(other_features)
+            threshold = safe_divide(envelope_sums, measured[..., :1].sum(axis=0))
+            modes = np.concatenate([pattern_mode(np.load(spool), threshold) for _ in other_features])
         follows = np.diff(positions, prepend=0) <= window_samples(cutter.signal, cutter.windows)[1]
         follows &= ~np.isin(positions, np.cumsum(cutter.segment_lengths))
         yield np.concatenate([measured, run_widths(modes, follows) * measured[..., :1]], axis=-1)
 
 
 def extract(extractor: Extractor, windows: Windows, cache: Cache, rows: np.ndarray | None = None) -> WindowStore:
-    """Cache the features of every recording, or of those that hold `rows`, on all cores."""
+    """Compute on all cores the features that the cache lacks, and return a store that reads them.
+
+    With `rows`, only the recordings that contain those rows of `windows.table` are included.
+    """
     settings = extractor.config.model_dump(include={"decomposition", "components", "scale", "mean_channel"})
     settings |= {"options": extractor.options, "columns": extractor.columns}
     recording_of_row = windows.table["recording"].to_numpy()
@@ -151,13 +167,13 @@ def extract(extractor: Extractor, windows: Windows, cache: Cache, rows: np.ndarr
     wanted = set(np.unique(recording_of_row).tolist())
     jobs: dict[int, Job] = {}
     cache.contents(windows.recordings)
-    for number, positions in recording_positions(windows).items():
-        if number in wanted:
-            cutter = windows.cutters[number]
+    for recording, positions in recording_positions(windows).items():
+        if recording in wanted:
+            cutter = windows.cutters[recording]
             n_chans = 1 if extractor.joins_channels else len(cutter.montage.names)
             shape = (len(positions), n_chans, 1 + len(extractor.columns))
             piece = cache.piece("features", cutter, [settings, windows_key(cache, cutter, positions)], shape, "f4")
-            jobs[number] = piece, partial(extractor.of_recording, cutter, positions)
+            jobs[recording] = piece, partial(extractor.of_recording, cutter, positions)
     cache.build(list(jobs.values()), "features", in_threads)
     announce(windows.recordings)
-    return WindowStore(windows, {number: piece for number, (piece, _) in jobs.items()})
+    return WindowStore(windows, {recording: piece for recording, (piece, _) in jobs.items()})

@@ -1,8 +1,12 @@
-"""Which signal is usable EEG. Every command decides that here.
+"""Signal quality: which samples, channels and windows are usable EEG. Every command decides that here.
 
-Dropouts, held values and saturation become NaN. A window is scored if enough of its channels pass the screening.
-A short loss is bridged and a strong drift is taken off. A channel that is left out turns flat, which every model
-skips. The limits are set wide of real seizures, which are large and rhythmic, and of suppressed EEG, which is small.
+1. `LossMarker` turns dropouts, held values and saturation into NaN, in the raw signal.
+2. `screen` examines each window. It fills short losses, removes strong drift, and sets dead or noisy channels to zero,
+   which every model skips. A window is scored only if enough of its channels remain.
+3. `SignalWatch` collects the faults of a whole recording, for the warnings that users see.
+
+The limits leave a wide margin for real seizures, which are large and rhythmic, and for suppressed EEG, which is small.
+`deployment.stream` applies the same rules, with the same constants, in an ONNX graph.
 """
 
 from enum import IntEnum
@@ -15,47 +19,63 @@ from ictal.data.montage import Montage
 from ictal.data.recording import Recording
 from ictal.data.scale import ANY_EEG_UV, AmplitudeMeter, Range
 
-_HELD_S = 0.5  # a clipped seizure stays at the limit for less
-_ALL_HELD_S = 0.1  # where every signal stands still at once, as when a packet is lost
-LEAST_FOR_ALL = 4
-STUCK_SHARE = 0.9  # of a second, for a signal that swings from one limit to the other
+# Lost samples
+MAX_UV = 5e6  # no amplifier gives more, so a larger value is a lost sample
+_HELD_S = 0.5  # a value that is held this long is lost; a clipped seizure stays at the limit for less
+_ALL_HELD_S = 0.1  # the same where all signals stand still at once, as when a packet is lost
+MIN_SIGNALS_FOR_PACKET_LOSS = 4
+STUCK_FRACTION = 0.9  # of a second's samples repeat the one before, in a signal that swings between its limits
+FALL_UV = 100.0  # a fall from a steady value above this to below `NEAR_ZERO_UV` is a dropout filled with zeros
 NEAR_ZERO_UV = 1.0
-FALL_UV = 100.0
-MOST_UV = 5e6  # no amplifier gives more, so a value beyond it is a lost sample
-_BLIP_S = 0.02
-MOST_LOST_SHARE = 0.35
-_DRIFT_WINDOW_S = 10.0
-# a trend's deviation over that of the rest, in a window of 10 s
+_BLIP_S = 0.02  # up to this length, NaN take the value before them
+MAX_LOST_FRACTION = 0.35  # of a window; a channel that has lost more is left out
+
+# Drift: the standard deviation of a trend, relative to that of the rest of the channel
 LINE_OVER_REST = 1.5
 BEND_OVER_REST = 3.0
+_DRIFT_WINDOW_S = 10.0  # shorter windows need a stronger trend
+
+# Dead channels: flat, or below `HISS_UV` with a lag-1 autocorrelation below `HISS_CORRELATION`
 FLAT_UV = 0.05
 HISS_UV = 2.0
 HISS_CORRELATION = 0.25
-EEG_BELOW_HZ = 40.0
+
+# Noisy channels
+EEG_BELOW_HZ = 40.0  # higher frequencies are removed first, as they include the mains
+LARGE_UV = 300.0  # standard deviation without the mains
+HUGE_UV = 1500.0  # standard deviation with the mains
 RHYTHMS_HZ = (2.0, 30.0)
-LARGE_UV = 300.0
-HUGE_UV = 1500.0
-UNRELATED = 0.2
-RHYTHMIC_SHARE = 0.7
-RHYTHMLESS_SHARE = 0.15
+ARRHYTHMIC_FRACTION = 0.15  # a large channel with less of its power in `RHYTHMS_HZ` is noise
+RHYTHMIC_FRACTION = 0.7  # the same limit for a channel that is unrelated to the others
+UNRELATED_CORRELATION = 0.2
 MUSCLE_HZ = (20.0, 45.0)
 BELOW_MUSCLE_HZ = (8.0, 16.0)
-MUSCLE_OVER_BELOW = 1.5  # in power, which a loose electrode spreads evenly or puts lower
+MUSCLE_OVER_BELOW = 1.5  # a ratio of power; a loose electrode's spectrum is flat, or falls
+
+# One wave on all channels, as in a calibration
 SAME_CORRELATION = 0.98
-LEAST_TO_COMPARE = 3
-_LEAST_SAMPLES = 8
+MIN_CHANNELS_TO_COMPARE = 3
+
+_MIN_SAMPLES = 8  # a shorter window is not tested for drift or noise
+
+# A warning names the channels that have lost this fraction of a recording, kept within these bounds in seconds.
+_WARNING_LOST_FRACTION = 0.01
+_WARNING_LOST_S = (0.5, 60.0)
 
 
 def _runs(is_set: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The row, first column and length of each run of True in `[rows, columns]`, whose first column is False."""
-    places = np.flatnonzero(is_set)
-    run_starts = np.flatnonzero(np.diff(places, prepend=-2) > 1)
-    rows, firsts = np.divmod(places[run_starts], is_set.shape[1])
-    return rows, firsts, np.diff(run_starts, append=len(places))
+    """Return the row, first column and length of each run of True in `[rows, columns]`, whose first column is False."""
+    indices = np.flatnonzero(is_set)
+    run_starts = np.flatnonzero(np.diff(indices, prepend=-2) > 1)
+    rows, firsts = np.divmod(indices[run_starts], is_set.shape[1])
+    return rows, firsts, np.diff(run_starts, append=len(indices))
 
 
 def _is_fall_to_zero(samples: np.ndarray, rows: np.ndarray | slice, columns: np.ndarray | int) -> np.ndarray:
-    """At these places. Zeros in place of a signal with an offset make a large step, however few they are."""
+    """Return whether `samples[rows, columns]` fall to zero, in one step, from a steady and large value.
+
+    Zeros in a signal with a DC offset make a large step, so they count as lost however few they are.
+    """
     last = samples[rows, columns - 1]
     last_but_one = samples[rows, columns - 2]
     was_steady = np.abs(last - last_but_one) < np.abs(last) / 2
@@ -64,92 +84,98 @@ def _is_fall_to_zero(samples: np.ndarray, rows: np.ndarray | slice, columns: np.
 
 
 class LossMarker:
-    """For a stream `[signals, samples]` of microvolts. The result does not depend on how it is cut into chunks.
+    """Replaces the lost samples of a stream `[signals, samples]`, in µV, with NaN.
 
-    A repeated value is held back until it is known to be a loss or not, which takes at most half a second.
+    The result does not depend on how the stream is cut into chunks. For that, a repeated value is held back until it is
+    known whether it is lost, which takes at most half a second.
     """
 
     STATE = ("samples",)
 
     def __init__(self, n_signals: int, sfreq: float) -> None:
+        # All lengths are in samples.
         self.second = max(8, round(sfreq))
-        self.held = max(8, round(_HELD_S * sfreq))
-        self.all_held = max(4, round(_ALL_HELD_S * sfreq))
-        self.blip = max(1, round(_BLIP_S * sfreq))
-        self.n_past = self.second + self.blip + 2
-        self.samples = np.full((n_signals, self.n_past), np.nan)  # `n_past` that are done, then those held back
+        self.held_length = max(8, round(_HELD_S * sfreq))
+        self.packet_length = max(4, round(_ALL_HELD_S * sfreq))
+        self.blip_length = max(1, round(_BLIP_S * sfreq))
+        self.n_context = self.second + self.blip_length + 2
+        self.samples = np.full((n_signals, self.n_context), np.nan)  # the context, then undecided samples
 
     def _mark_held(self, lost: np.ndarray, samples: np.ndarray, repeats: np.ndarray) -> None:
-        """Where one signal holds a value, or has fallen to zero."""
+        """Set `lost` where a signal holds one value for too long, or stays at zero after a fall."""
         rows, firsts, lengths = _runs(repeats)
-        may_count = (lengths >= self.held) | (np.abs(samples[rows, firsts]) < NEAR_ZERO_UV)
+        may_count = (lengths >= self.held_length) | (np.abs(samples[rows, firsts]) < NEAR_ZERO_UV)
         rows, firsts, lengths = rows[may_count], firsts[may_count], lengths[may_count]
         fell = _is_fall_to_zero(samples, rows, firsts - 1) & (firsts > 2)
-        for at in np.flatnonzero(fell | (lengths >= self.held)):
-            first = firsts[at] - 1 if fell[at] else firsts[at]  # a held value was true once; a zero never was
-            lost[rows[at], first : firsts[at] + lengths[at]] = True
+        for run in np.flatnonzero(fell | (lengths >= self.held_length)):
+            # The first sample of a held value is real, but a first zero is not.
+            first = firsts[run] - 1 if fell[run] else firsts[run]
+            lost[rows[run], first : firsts[run] + lengths[run]] = True
 
     def _mark_lost_packets(self, lost: np.ndarray, samples: np.ndarray, repeats: np.ndarray) -> None:
-        """Where all signals stand still, or fall to zero, at once."""
+        """Set `lost` where all signals stand still, or fall to zero, at the same time."""
         _, firsts, lengths = _runs(np.atleast_2d(repeats.all(axis=0)))
-        for at in np.flatnonzero(lengths >= self.all_held):
-            lost[:, firsts[at] : firsts[at] + lengths[at]] = True
+        for run in np.flatnonzero(lengths >= self.packet_length):
+            lost[:, firsts[run] : firsts[run] + lengths[run]] = True
         zeros = 2 + np.flatnonzero(np.abs(samples[0, 2:]) < NEAR_ZERO_UV)
         zeros = zeros[(np.abs(samples[:, zeros]) < NEAR_ZERO_UV).all(axis=0)]
         lost[:, zeros[_is_fall_to_zero(samples, slice(None), zeros).any(axis=0)]] = True
 
     def _mark_stuck(self, lost: np.ndarray, repeats: np.ndarray) -> None:
-        """Where nine tenths of the last second repeat the sample before."""
+        """Set `lost` where nine tenths of the samples in the preceding second repeat the sample before them."""
         half = self.second // 2
         halves = repeats[:, : repeats.shape[1] // half * half].reshape(len(repeats), -1, half)
-        most = halves.view(np.uint8).sum(axis=2, dtype=np.uint32).max(axis=1)
-        # A stuck second holds one of these halves, with few changes in it. Only such signals are counted exactly.
-        suspects = np.flatnonzero(most >= half - (1 - STUCK_SHARE) * self.second - 1)
+        max_repeats = halves.view(np.uint8).sum(axis=2, dtype=np.uint32).max(axis=1)
+        # A stuck second contains a whole half-second block with few changes. Only such signals are counted exactly.
+        suspects = np.flatnonzero(max_repeats >= half - (1 - STUCK_FRACTION) * self.second - 1)
         counts = repeats[suspects].cumsum(axis=1, dtype=np.int32)
         in_last_second = counts[:, self.second :] - counts[:, : -self.second]
-        lost[suspects, self.second :] |= in_last_second >= STUCK_SHARE * self.second
+        lost[suspects, self.second :] |= in_last_second >= STUCK_FRACTION * self.second
 
     def _without_losses(self, samples: np.ndarray, repeats: np.ndarray) -> np.ndarray:
-        """`samples`, with NaN for what is lost. `repeats` says which equal the one before."""
+        """Return `samples` with NaN for the lost ones. `repeats` marks the samples that equal the sample before."""
         lost = np.zeros(samples.shape, bool)
         self._mark_held(lost, samples, repeats)
         self._mark_stuck(lost, repeats)
-        if len(samples) >= LEAST_FOR_ALL:
+        if len(samples) >= MIN_SIGNALS_FOR_PACKET_LOSS:
             self._mark_lost_packets(lost, samples, repeats)
-        if not (lost[:, self.n_past :].any() or np.isnan(samples[:, self.n_past :].sum())):
+        if not (lost[:, self.n_context :].any() or np.isnan(samples[:, self.n_context :].sum())):
             return samples
         is_absent = np.isnan(samples)
         marked = np.where(lost | is_absent, np.nan, samples)
-        # A few NaN take the value before them, or the resampler would spread each over twenty samples.
+        # The first few NaN of a run take the value before them, or the resampler would spread each over 20 samples.
         rows, firsts, lengths = _runs(is_absent & (np.arange(samples.shape[1]) > 0))
-        for place in range(self.blip):
-            reach = lengths > place
-            marked[rows[reach], firsts[reach] + place] = marked[rows[reach], firsts[reach] - 1]
+        for offset in range(self.blip_length):
+            is_longer = lengths > offset
+            marked[rows[is_longer], firsts[is_longer] + offset] = marked[rows[is_longer], firsts[is_longer] - 1]
         return marked
 
     def _n_undecided(self, samples: np.ndarray, repeats: np.ndarray) -> int:
-        """How many of the last samples may yet turn out to be lost."""
-        repeating = np.cumprod(repeats[:, : -self.held - 1 : -1], axis=1).sum(axis=1)
-        short_runs = repeating[(repeating > 0) & (repeating < self.held)]
+        """Return how many of the last samples may still turn out to be lost."""
+        repeating = np.cumprod(repeats[:, : -self.held_length - 1 : -1], axis=1).sum(axis=1)
+        short_runs = repeating[(repeating > 0) & (repeating < self.held_length)]
         if len(short_runs):
             return int(short_runs.max()) + 1
         return int(_is_fall_to_zero(samples, slice(None), -1).any())
 
     def __call__(self, chunk: np.ndarray, is_last: bool = False) -> np.ndarray:
-        """The samples that are now decided, with NaN for the lost ones."""
+        """Take the next `chunk`, and return the samples that are now decided, with NaN for the lost ones.
+
+        With `is_last`, no samples are held back.
+        """
         samples = np.concatenate([self.samples, chunk], axis=1)
-        samples[np.abs(samples) > MOST_UV] = np.nan
+        samples[np.abs(samples) > MAX_UV] = np.nan
         repeats = np.zeros(samples.shape, bool)
         np.equal(samples[:, 1:], samples[:, :-1], out=repeats[:, 1:])
         stop = samples.shape[1]
         if not is_last:
-            stop = max(self.n_past, stop - self._n_undecided(samples, repeats))
-        self.samples = samples[:, stop - self.n_past :].copy()
-        return self._without_losses(samples, repeats)[:, self.n_past : stop]
+            stop = max(self.n_context, stop - self._n_undecided(samples, repeats))
+        self.samples = samples[:, stop - self.n_context :].copy()
+        return self._without_losses(samples, repeats)[:, self.n_context : stop]
 
 
 class Verdict(IntEnum):
-    """On one window."""
+    """Whether a window is scored, and if not, why."""
 
     USABLE = 0
     NO_SIGNAL = 1
@@ -158,18 +184,18 @@ class Verdict(IntEnum):
 
     @property
     def cause(self) -> str:
-        """Why it is not scored, in the words that users see."""
+        """The reason why the window is not scored, as users see it."""
         return _CAUSES[self]
 
 
 class Fate(IntEnum):
-    """Of one channel in one window. Up to `LEFT_OUT` it turns flat."""
+    """What screening did with one channel of one window. `NOISE` and `LEFT_OUT` channels are set to zero."""
 
     NOISE = -1
-    LEFT_OUT = 0
+    LEFT_OUT = 0  # dead, mostly lost, or in a window that is not scored
     AS_IT_IS = 1
-    DRIFTS = 2
-    BRIDGED = 3
+    DRIFTS = 2  # used without its trend
+    BRIDGED = 3  # used with its gaps filled
 
 
 _CAUSES = {
@@ -179,15 +205,12 @@ _CAUSES = {
 }
 
 
-def _straight_between_ends(samples: np.ndarray) -> np.ndarray:
-    return np.linspace(samples[0], samples[-1], len(samples))
-
-
 def bridge(channel: np.ndarray) -> None:
-    """Fill the NaN of one channel's `[samples]`, in place.
+    """Fill the gaps of NaN in one channel, `[samples]`, in place.
 
-    A straight line joins the ends of each gap, so there is no step. Waves from half a window away are laid over it.
-    A line alone would weaken a seizure, and a copy of the waves next to the gap would look like a rhythm.
+    A straight line joins the ends of each gap, so that there is no step, and the detrended signal from half a window
+    away is added to it. A line alone would weaken a seizure, and a copy of the signal next to the gap would look like a
+    rhythm.
     """
     is_lost = np.isnan(channel)
     known = np.flatnonzero(~is_lost)
@@ -199,12 +222,12 @@ def bridge(channel: np.ndarray) -> None:
         if stop + half > len(channel):
             source = max(0, first - half)
         waves = channel[source : source + stop - first]
-        channel[first:stop] += waves - _straight_between_ends(waves)
+        channel[first:stop] += waves - np.linspace(waves[0], waves[-1], len(waves))
 
 
 @cache
 def trends(n_times: int) -> np.ndarray:
-    """`[n_times, 3]`: a line, a bend and a cubic, orthonormal and without a mean."""
+    """Return a linear, a quadratic and a cubic trend as orthonormal columns with zero mean, `[n_times, 3]`."""
     powers = np.vander(np.linspace(-1, 1, n_times), 4, increasing=True)
     return np.ascontiguousarray(np.linalg.qr(powers)[0][:, 1:], np.float32)
 
@@ -213,36 +236,39 @@ def _energy(waves: np.ndarray) -> np.ndarray:
     return np.vecdot(waves, waves)
 
 
-def drift_caution(n_times: int, sfreq: float) -> float:
-    """How much more of a trend's energy it takes in a short window, where a slow wave looks like one."""
+def drift_threshold_factor(n_times: int, sfreq: float) -> float:
+    """Return the factor on the energy threshold for drift. In a short window, a slow wave resembles a trend."""
     return max(1.0, _DRIFT_WINDOW_S * sfreq / n_times) ** 2
 
 
 def _remove_drift(windows: np.ndarray, centred: np.ndarray, energy: np.ndarray, sfreq: float) -> np.ndarray:
-    """In place in all three, where a channel is mostly its trend. It says where, `[windows, channels]`."""
-    shapes = trends(windows.shape[2])
-    weights = centred @ shapes
+    """Detrend the channels that consist mostly of a trend, and return their mask, `[windows, channels]`.
+
+    `windows`, `centred` and `energy` are all updated in place.
+    """
+    trend_basis = trends(windows.shape[2])
+    weights = centred @ trend_basis
     line = weights[..., 0] ** 2
     line_and_bend = line + weights[..., 1] ** 2
-    caution = drift_caution(windows.shape[2], sfreq)
-    drifts = line > caution * LINE_OVER_REST**2 * (energy - line)
-    drifts |= line_and_bend > caution * BEND_OVER_REST**2 * (energy - line_and_bend)
+    factor = drift_threshold_factor(windows.shape[2], sfreq)
+    drifts = line > factor * LINE_OVER_REST**2 * (energy - line)
+    drifts |= line_and_bend > factor * BEND_OVER_REST**2 * (energy - line_and_bend)
     drifts &= energy > 0
     if drifts.any():
-        centred[drifts] -= weights[drifts] @ shapes.T
+        centred[drifts] -= weights[drifts] @ trend_basis.T
         windows[drifts] = centred[drifts]
         energy[drifts] = _energy(centred[drifts])
     return drifts
 
 
-def _is_dead(centred: np.ndarray, deviations: np.ndarray) -> np.ndarray:
-    """Flat, or only an amplifier's hiss. EEG that is as small still has its slow waves."""
-    is_dead = deviations < FLAT_UV
-    is_small = ~is_dead & (deviations < HISS_UV)
+def _is_dead(centred: np.ndarray, stds: np.ndarray) -> np.ndarray:
+    """Return which channels are flat or only amplifier hiss. EEG that is equally small still has slow waves."""
+    is_dead = stds < FLAT_UV
+    is_small = ~is_dead & (stds < HISS_UV)
     if is_small.any():
         small = centred[is_small]
-        with_next = np.vecdot(small[:, 1:], small[:, :-1]) / _energy(small)
-        is_dead[is_small] = with_next < HISS_CORRELATION
+        autocorrelation = np.vecdot(small[:, 1:], small[:, :-1]) / _energy(small)
+        is_dead[is_small] = autocorrelation < HISS_CORRELATION
     return is_dead
 
 
@@ -253,126 +279,138 @@ def _without_mains(window: np.ndarray, sfreq: float) -> np.ndarray:
 
 
 def _correlations(waves: np.ndarray) -> np.ndarray:
-    """`[channels, channels]`, without their sign."""
+    """Return the absolute correlations `[channels, channels]` of centred signals `[channels, samples]`."""
     units = waves / np.sqrt(_energy(waves)).clip(min=1e-9)[:, None]
     return np.abs(units @ units.T)
 
 
 def count_seconds(n_times: int, sfreq: float) -> int:
-    return max(1, int(n_times / max(sfreq, _LEAST_SAMPLES)))
+    """Return the number of blocks, each about a second long, into which a window of `n_times` samples is split."""
+    return max(1, int(n_times / max(sfreq, _MIN_SAMPLES)))
 
 
-def _typical_second(window: np.ndarray, sfreq: float) -> np.ndarray:
-    """Each channel's median deviation within a second, which a passing artefact does not move."""
+def _median_std_per_second(window: np.ndarray, sfreq: float) -> np.ndarray:
+    """Return each channel's median standard deviation over one-second blocks, which brief artefacts do not change."""
     seconds = np.array_split(window, count_seconds(window.shape[1], sfreq), axis=1)
     return np.median([second.std(axis=1) for second in seconds], axis=0)
 
 
 def _is_muscle(power: np.ndarray, freqs: np.ndarray) -> np.ndarray:
-    """For each of the spectra `[channels, freqs]`. It holds only where most have muscle, as in a convulsion."""
+    """Return which spectra `[channels, freqs]` show muscle, provided that most of them do, as in a convulsion."""
     levels = []
     for low_hz, high_hz in (MUSCLE_HZ, BELOW_MUSCLE_HZ):
         band = power[:, (freqs >= low_hz) & (freqs < high_hz)]
         if not band.size:
             return np.zeros(len(power), bool)
-        levels.append(np.log(band + 1e-9).mean(axis=1))  # of logarithms, so that a line such as the mains counts little
+        levels.append(np.log(band + 1e-9).mean(axis=1))  # in a mean of logs, a spectral line counts little
     is_muscle = levels[0] - levels[1] > np.log(MUSCLE_OVER_BELOW)
     return is_muscle & (is_muscle.mean() > 0.5)
 
 
 def _is_noise(window: np.ndarray, sfreq: float) -> np.ndarray:
-    """For each of the centred `[channels, samples]`: large for most of the time, and not as a seizure is.
+    """Return which channels of a centred window `[channels, samples]` are mostly large, and unlike a seizure.
 
-    A seizure's power lies in rhythms, or it shows in other channels too. A loose electrode shows only in the two or
-    three pairs that share it. Muscle is unrelated between channels too, but has a spectrum of its own.
+    A seizure has its power in the band of EEG rhythms, or it shows in other channels too. A loose electrode shows only
+    in the two or three pairs that share it. Muscle is also unrelated between channels, but is recognised by its
+    spectrum.
     """
     eeg_band = _without_mains(window, sfreq)
-    is_large = (_typical_second(eeg_band, sfreq) > LARGE_UV) | (_typical_second(window, sfreq) > HUGE_UV)
+    is_large = (_median_std_per_second(eeg_band, sfreq) > LARGE_UV) | (_median_std_per_second(window, sfreq) > HUGE_UV)
     freqs = np.fft.rfftfreq(window.shape[1], 1 / sfreq)
     power = np.abs(np.fft.rfft(window * np.hanning(window.shape[1]))) ** 2
     in_rhythms = power[:, (freqs >= RHYTHMS_HZ[0]) & (freqs < RHYTHMS_HZ[1])].sum(axis=1)
-    rhythmic_share = in_rhythms / power.sum(axis=1).clip(min=1e-9)
-    # Of slopes, as slow waves often correlate by chance. The highest is with itself; two more may be neighbours.
+    rhythmic_fraction = in_rhythms / power.sum(axis=1).clip(min=1e-9)
+    # First differences are correlated, as slow waves often correlate by chance. A channel's highest correlation is
+    # with itself, and the next two may be with pairs that share its loose electrode.
     ranked = np.sort(_correlations(np.diff(eeg_band)), axis=1)[:, ::-1]
-    is_unrelated = ranked[:, min(3, len(window) - 1)] < UNRELATED
-    is_shapeless = (rhythmic_share < RHYTHMLESS_SHARE) | (is_unrelated & (rhythmic_share < RHYTHMIC_SHARE))
-    return is_large & is_shapeless & ~_is_muscle(power, freqs)
+    is_unrelated = ranked[:, min(3, len(window) - 1)] < UNRELATED_CORRELATION
+    is_unlike_seizure = rhythmic_fraction < ARRHYTHMIC_FRACTION
+    is_unlike_seizure |= is_unrelated & (rhythmic_fraction < RHYTHMIC_FRACTION)
+    return is_large & is_unlike_seizure & ~_is_muscle(power, freqs)
 
 
 def _is_one_wave(window: np.ndarray, sfreq: float) -> bool:
-    """Whether all of the centred `[channels, samples]` are the same but for their size and sign, mains aside."""
-    return len(window) >= LEAST_TO_COMPARE and _correlations(_without_mains(window, sfreq)).min() >= SAME_CORRELATION
+    """Return whether all channels of a centred window are the same signal, apart from scale, sign and mains noise."""
+    if len(window) < MIN_CHANNELS_TO_COMPARE:
+        return False
+    return _correlations(_without_mains(window, sfreq)).min() >= SAME_CORRELATION
 
 
-def _begins_alike(centred: np.ndarray, energy: np.ndarray, is_usable: np.ndarray) -> np.ndarray:
-    """`[windows]`: whether the first two usable channels are the same, which few windows' are."""
-    every = np.arange(len(centred))
+def _first_two_channels_match(centred: np.ndarray, energy: np.ndarray, is_usable: np.ndarray) -> np.ndarray:
+    """Return whether each window's first two usable channels match: a cheap test before `_is_one_wave`."""
+    all_windows = np.arange(len(centred))
     usable_first = np.argsort(~is_usable, axis=1, kind="stable")[:, :2]
     first, second = usable_first[:, 0], usable_first[:, -1]
-    shared = np.abs(np.vecdot(centred[every, first], centred[every, second]))
-    return shared >= SAME_CORRELATION * np.sqrt(energy[every, first]) * np.sqrt(energy[every, second])
+    shared = np.abs(np.vecdot(centred[all_windows, first], centred[all_windows, second]))
+    return shared >= SAME_CORRELATION * np.sqrt(energy[all_windows, first]) * np.sqrt(energy[all_windows, second])
 
 
-def _mend_losses(windows: np.ndarray, has_losses: np.ndarray) -> None:
-    """In place: a channel is bridged, or turns flat if it has lost too much."""
+def _repair_losses(windows: np.ndarray, has_losses: np.ndarray) -> None:
+    """Bridge each channel that has losses, or set it to zero if it has lost too much, in place."""
     is_too_lost = has_losses.copy()
-    is_too_lost[has_losses] = np.isnan(windows[has_losses]).mean(axis=1) > MOST_LOST_SHARE
+    is_too_lost[has_losses] = np.isnan(windows[has_losses]).mean(axis=1) > MAX_LOST_FRACTION
     windows[is_too_lost] = 0
     for window, channel in np.argwhere(has_losses & ~is_too_lost):
         bridge(windows[window, channel])
 
 
 def screen(windows: np.ndarray, sfreq: float, least_channels: int | np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Mend `[windows, channels, samples]` float32 microvolts with NaN for losses, in place.
+    """Repair windows in place, and decide which of their channels are usable.
 
-    Returns each window's `Verdict`, and each channel's `Fate`, `[windows, channels]`. A window with fewer than
-    `least_channels` usable ones, or with more noisy than usable ones, turns flat altogether.
+    Args:
+        windows: `[windows, channels, samples]`, float32 in µV, with NaN for lost samples. Unusable channels are set to
+            zero, and so are all channels of a window that is not scored.
+        sfreq: The sampling rate in Hz.
+        least_channels: How many usable channels a window needs, for all windows or for each. A window also needs at
+            least as many usable channels as noisy ones.
+
+    Returns:
+        Each window's `Verdict`, `[windows]`, and each channel's `Fate`, `[windows, channels]`.
     """
     n_times = windows.shape[2]
-    fates = np.full(windows.shape[:2], Fate.AS_IT_IS, np.int8)
+    channel_status = np.full(windows.shape[:2], Fate.AS_IT_IS, np.int8)
     centred = windows - windows[..., :1]  # so that a flat channel is exactly 0, whatever its offset
     means = centred @ np.full(n_times, 1 / n_times, np.float32)
     has_losses = np.isnan(means)
     if has_losses.any():
-        _mend_losses(windows, has_losses)
+        _repair_losses(windows, has_losses)
         centred[has_losses] = windows[has_losses] - windows[has_losses][:, :1]
         means[has_losses] = centred[has_losses].mean(axis=1)
     centred -= means[..., None]
 
     energy = _energy(centred)
-    if n_times >= _LEAST_SAMPLES:
-        fates[_remove_drift(windows, centred, energy, sfreq)] = Fate.DRIFTS
-    fates[has_losses] = Fate.BRIDGED
-    deviations = np.sqrt(energy / n_times)
-    is_usable = ~_is_dead(centred, deviations)
+    if n_times >= _MIN_SAMPLES:
+        channel_status[_remove_drift(windows, centred, energy, sfreq)] = Fate.DRIFTS
+    channel_status[has_losses] = Fate.BRIDGED
+    stds = np.sqrt(energy / n_times)
+    is_usable = ~_is_dead(centred, stds)
 
-    verdicts = np.full(len(windows), Verdict.USABLE, np.int8)
-    for at in np.flatnonzero(_begins_alike(centred, energy, is_usable)):
-        if _is_one_wave(centred[at, is_usable[at]], sfreq):
-            verdicts[at] = Verdict.SAME_WAVE
+    window_status = np.full(len(windows), Verdict.USABLE, np.int8)
+    for window in np.flatnonzero(_first_two_channels_match(centred, energy, is_usable)):
+        if _is_one_wave(centred[window, is_usable[window]], sfreq):
+            window_status[window] = Verdict.SAME_WAVE
     is_noise = np.zeros_like(is_usable)
-    may_be_noise = (deviations.max(axis=1) > LARGE_UV) & (is_usable.sum(axis=1) > 1) & (n_times >= _LEAST_SAMPLES)
-    for at in np.flatnonzero(may_be_noise & (verdicts == Verdict.USABLE)):
-        is_noise[at, is_usable[at]] = _is_noise(centred[at, is_usable[at]], sfreq)
+    may_be_noise = (stds.max(axis=1) > LARGE_UV) & (is_usable.sum(axis=1) > 1) & (n_times >= _MIN_SAMPLES)
+    for window in np.flatnonzero(may_be_noise & (window_status == Verdict.USABLE)):
+        is_noise[window, is_usable[window]] = _is_noise(centred[window, is_usable[window]], sfreq)
     is_usable &= ~is_noise
 
     n_noisy = is_noise.sum(axis=1)
     too_few = is_usable.sum(axis=1) < np.maximum(least_channels, n_noisy)
-    verdicts[too_few] = np.where(n_noisy[too_few] > 0, Verdict.NOISE, Verdict.NO_SIGNAL)
-    is_usable[verdicts != Verdict.USABLE] = False
+    window_status[too_few] = np.where(n_noisy[too_few] > 0, Verdict.NOISE, Verdict.NO_SIGNAL)
+    is_usable[window_status != Verdict.USABLE] = False
     windows[~is_usable] = 0
-    fates[~is_usable] = Fate.LEFT_OUT
-    fates[is_noise] = Fate.NOISE
-    return verdicts, fates
-
-
-# A channel's losses are worth a look from this share of the recording, within these bounds.
-_LOST_SHARE = 0.01
-_LOST_S = (0.5, 60.0)
+    channel_status[~is_usable] = Fate.LEFT_OUT
+    channel_status[is_noise] = Fate.NOISE
+    return window_status, channel_status
 
 
 class SignalWatch:
-    """For one pass over a recording, whose conditioned signal has the rate `sfreq`."""
+    """Collects the faults of a recording's signal during one pass over it: wrong scale, lost samples and noise.
+
+    `Conditioner` feeds `meter` and `count_losses`, and `Windower` sets `was_noise`. `sfreq` is the rate of the
+    conditioned signal, and `expected_uv` the range of typical amplitudes that brings no warning.
+    """
 
     def __init__(self, recording: Recording, montage: Montage, sfreq: float, expected_uv: Range = ANY_EEG_UV) -> None:
         self.recording = recording
@@ -380,15 +418,19 @@ class SignalWatch:
         self.sfreq = sfreq
         self.expected_uv = expected_uv
         self.meter = AmplitudeMeter(montage)
-        self.was_noise = np.zeros(len(montage.names), bool)  # in any window that was scored
+        self.was_noise = np.zeros(len(montage.names), bool)  # for each channel: in any scored window
         self._n_lost = np.zeros(len(montage.names))
-        self._n_silent: int | None = None  # since the last sample at which any channel had signal
+        self._n_silent: int | None = None  # samples since any channel had signal; None before the first
 
     def count_losses(self, block: np.ndarray) -> None:
-        """Of conditioned `[channels, n]`. Silence before the first signal and after the last is an export's padding."""
+        """Count the NaN in each channel of a conditioned `block`, `[channels, samples]`.
+
+        Samples that are lost on all channels before the first signal or after the last are padding, and are not
+        counted.
+        """
         is_lost = np.isnan(block)
         with_signal = np.flatnonzero(~is_lost.all(axis=0))
-        if self._n_silent is None:  # the first sample of a constant is not known to be lost
+        if self._n_silent is None:  # the first sample of constant padding is not marked as lost
             with_signal = with_signal[with_signal > 0]
         if not len(with_signal):
             if self._n_silent is not None:
@@ -400,18 +442,19 @@ class SignalWatch:
         self._n_silent = int(block.shape[1] - stop)
 
     def problems(self) -> list[str]:
-        """Once all of it has passed."""
+        """Return a message for each fault that was found. Call this after the whole recording has passed."""
         problems = [self.meter.scale_problem(self.expected_uv), self.meter.unit_problem(self.recording.ch_names)]
-        worth_a_look_s = np.clip(_LOST_SHARE * self.recording.recorded_s, *_LOST_S)
+        min_lost_s = np.clip(_WARNING_LOST_FRACTION * self.recording.recorded_s, *_WARNING_LOST_S)
         names = []
         for name, n_lost in zip(self.montage.names, self._n_lost, strict=True):
-            if name in self.montage.found and n_lost >= worth_a_look_s * self.sfreq:
+            if name in self.montage.found and n_lost >= min_lost_s * self.sfreq:
                 names.append(name)
         if names:
             problems.append(f"flat, saturated or lost at times, and bridged or left out there: {some(names)}")
         return [problem for problem in [*problems, self.noise_problem()] if problem]
 
     def noise_problem(self) -> str | None:
+        """Return a message that names the channels that were left out as noise, or None if there were none."""
         if not self.was_noise.any():
             return None
         names = np.array(self.montage.names)[self.was_noise]

@@ -1,4 +1,9 @@
-"""The short-time Fourier transform, and its synchrosqueezed form (Thakur and Wu 2011)."""
+"""The short-time Fourier transform (STFT), and the synchrosqueezing transform (SST) based on it (Thakur and Wu 2011).
+
+The STFT is computed as a convolution with tapered cosines and sines, for the bins in the requested band only. The SST
+also takes the STFT with the derivative of the taper. The ratio of the two gives each value's instantaneous frequency,
+and the value is moved to the bin of that frequency, which sharpens rhythms into thin ridges.
+"""
 
 import math
 from typing import NamedTuple
@@ -19,7 +24,7 @@ _GAMMA = 10 * float(np.finfo(np.float32).eps)
 
 
 def make_taper(name: str, half: int) -> np.ndarray:
-    """A symmetric taper of `2 * half + 1` samples that peaks at 1."""
+    """Return the symmetric taper `name`, which has `2 * half + 1` samples and peaks at 1."""
     x = np.linspace(-1, 1, 2 * half + 1)
     tapers = {
         "hann": 0.5 + 0.5 * np.cos(np.pi * x),
@@ -31,25 +36,29 @@ def make_taper(name: str, half: int) -> np.ndarray:
     return tapers[name]
 
 
-def default_taper_s(sfreq: float, n_times: int) -> float:
-    """One second, or half of a shorter signal."""
-    return min(1.0, n_times / sfreq / 2)
+def taper_half_length(sfreq: float, n_times: int, taper_s: float | None = None) -> int:
+    """Return the number of samples on each side of a taper's centre.
+
+    Without `taper_s`, the taper lasts 1 s, or half of a signal that is shorter than 2 s.
+    """
+    taper_s = taper_s or min(1.0, n_times / sfreq / 2)
+    return max(2, round(taper_s * sfreq / 2))
 
 
 def row_weights(bins_hz: np.ndarray, rows_hz: np.ndarray) -> np.ndarray:
-    """`[bins, rows]`: each image row is a triangular average of the analysis bins around it."""
+    """Return weights `[bins, rows]` that make each image row a triangular average of the frequency bins around it."""
     widths = np.maximum(np.gradient(rows_hz), bins_hz[1] - bins_hz[0])
     weights = (1 - np.abs(bins_hz[:, None] - rows_hz) / widths).clip(min=0).round(9)
     return weights / weights.sum(axis=0)
 
 
-class Spectra(NamedTuple):
-    """What one pass over the frames gives, each `[n, bins, frames]`."""
+class FrameSpectra(NamedTuple):
+    """The spectra of a signal's frames before bins are averaged into image rows. Each field is `[n, bins, frames]`."""
 
     real: Tensor
     imag: Tensor
-    plain: Tensor  # the STFT's power
-    power: Tensor  # this transform's: squeezed, or the same
+    stft_power: Tensor  # real² + imag²
+    power: Tensor  # after synchrosqueezing for the SST; otherwise equal to `stft_power`
 
 
 class STFT(Transform):
@@ -99,13 +108,13 @@ class STFT(Transform):
         super().__init__(sfreq, n_times, fmin, fmax, n_freqs, n_frames, engine)
         if freq_scale not in ("linear", "log"):
             raise IctalError(f"There is no freq_scale '{freq_scale}'. Use linear or log.")
-        half = max(2, round((taper_s or default_taper_s(sfreq, n_times)) * sfreq / 2))
-        one_bin_per_row = 0  # the length of the DFT that gives it
+        half = taper_half_length(sfreq, n_times, taper_s)
+        one_bin_per_row = 0  # the DFT length at which each row of the image is one bin
         if freq_scale == "linear":
             one_bin_per_row = 2 * round(sfreq * n_freqs / (fmax - fmin) / 2)
         self.n_fft = max(2 * oversampling * half, one_bin_per_row)
         self.taper = np.pad(make_taper(taper, half), self.n_fft // 2 - half)[:-1]
-        self.taper[0] = 0  # it has no twin at the other end
+        self.taper[0] = 0  # keeps the taper symmetric: this sample's mirror image was cut off
         self.bin_hz = sfreq / self.n_fft
         if freq_scale == "log":
             knee = _LOG_AXIS_KNEE_HZ
@@ -113,26 +122,31 @@ class STFT(Transform):
         else:
             self.freqs = np.linspace(fmin, fmax, n_freqs, endpoint=False)
         weights = row_weights(np.arange(self.n_fft // 2 + 1) * self.bin_hz, self.freqs)
-        self.n_kept = int(np.flatnonzero(weights.any(axis=1))[-1]) + 1
-        self.rows_are_bins = bool(np.array_equal(weights[: self.n_kept][-n_freqs:], np.eye(n_freqs)))
-        self.constant("rows", weights[: self.n_kept].T)
+        self.n_band_bins = int(np.flatnonzero(weights.any(axis=1))[-1]) + 1  # no row uses a higher bin
+        self.rows_are_bins = bool(np.array_equal(weights[: self.n_band_bins][-n_freqs:], np.eye(n_freqs)))
+        self.register_constant("rows", weights[: self.n_band_bins].T)
         self.scale = 2 / float(self.taper.sum())  # a NumPy scalar would break a compiled graph
+        self._min_power = (_GAMMA * self.scale) ** 2  # a bin with less power is not reassigned
         # This keeps a tone's power at its squared amplitude once its bins are summed.
         self._squeezed_gain = float(self.taper.sum() / self.n_fft) ** 2
         self._make_basis(half, is_smooth=taper == "hann")
 
     def _make_basis(self, half: int, is_smooth: bool) -> None:
-        """`[parts, bins, lags]`: the real and imaginary parts, and for squeezing those of the taper's derivative."""
+        """Register the DFT basis `[parts, bins, lags]`, and the sample indices of each frame, `[frames, lags]`.
+
+        The parts are the real and the imaginary part of the tapered DFT. The SST has two more, with the taper's
+        derivative. `is_smooth` says that the taper falls to zero at its ends.
+        """
         centre = self.n_fft // 2
-        self.n_bins = self.n_kept
-        self.reach = min(half, centre - 1)
+        self.n_bins = self.n_band_bins
+        self.max_lag = min(half, centre - 1)
         if self.squeezes and is_smooth:
             margin = math.ceil(_MARGIN_LOBES * self.n_fft / half)
-            self.n_bins = min(centre + 1, self.n_kept + margin)
+            self.n_bins = min(centre + 1, self.n_band_bins + margin)
         elif self.squeezes:  # a taper with a step at its ends leaks into every bin, and its derivative rings past them
             self.n_bins = centre + 1
-            self.reach = centre - 1
-        lags = np.arange(-self.reach, self.reach + 1)
+            self.max_lag = centre - 1
+        lags = np.arange(-self.max_lag, self.max_lag + 1)
         angles = 2 * np.pi * np.outer(np.arange(self.n_bins), lags) / self.n_fft
         tapers = [self.taper]
         if self.squeezes:  # in units that give the frequency shift in bins
@@ -141,53 +155,54 @@ class STFT(Transform):
         for taper in tapers:
             parts.append(taper[centre + lags] * np.cos(angles))
             parts.append(taper[centre + lags] * -np.sin(angles))
-        self.constant("basis", np.array(parts) * self.scale)
-        self.constant("samples", reflect(self.centres[:, None] + lags, self.n_times))
+        self.register_constant("basis", np.array(parts) * self.scale)
+        self.register_constant("samples", reflect(self.centres[:, None] + lags, self.n_times))
 
-    def power(self, flat: Tensor) -> Tensor:
-        """On a CPU, and where no gradient is needed, by the fused kernel."""
-        needs_graph = (flat.requires_grad and torch.is_grad_enabled()) or torch.compiler.is_compiling()
-        if self.engine != "torch" or flat.device.type != "cpu" or needs_graph:
-            return super().power(flat)
+    def power(self, signals: Tensor) -> Tensor:
+        """Transform `[n, n_times]` to power, with the numba kernel on a CPU where no gradient is needed."""
+        needs_graph = (signals.requires_grad and torch.is_grad_enabled()) or torch.compiler.is_compiling()
+        if self.engine != "torch" or signals.device.type != "cpu" or needs_graph:
+            return super().power(signals)
         from ictal.transforms.kernels import fused_power
 
-        samples, basis, rows = (t.cpu().numpy() for t in (self.samples, self.basis, self.rows))
-        squeezing = (self._least_power, self._squeezed_gain) if self.squeezes else None
-        return torch.from_numpy(
-            fused_power(flat.detach().numpy(), samples, basis, rows, squeezing, torch.get_num_threads())
-        )
+        samples, basis, rows = (buffer.cpu().numpy() for buffer in (self.samples, self.basis, self.rows))
+        squeezing = (self._min_power, self._squeezed_gain) if self.squeezes else None
+        power = fused_power(signals.detach().numpy(), samples, basis, rows, squeezing, torch.get_num_threads())
+        return torch.from_numpy(power)
 
-    @property
-    def _least_power(self) -> float:
-        """Below this a bin is not reassigned."""
-        return (_GAMMA * self.scale) ** 2
+    def _project(self, signals: Tensor) -> list[Tensor]:
+        """Project every frame of `signals` on each part of the basis, and return one `[n, bins, frames]` per part.
 
-    def _project(self, flat: Tensor) -> list[Tensor]:
-        """Each part of the basis on every frame, as a convolution: it needs no copy of the frames."""
+        Evenly spaced frames are projected by a strided convolution, which needs no copy of the frames.
+        """
         hop, uneven = divmod(self.n_times, len(self.centres))
-        if uneven or self.reach >= self.n_times:
-            line = flat[:, None, self.samples.flatten()]  # the frames, end to end
-            hop = 2 * self.reach + 1
+        if uneven or self.max_lag >= self.n_times:
+            samples = signals[:, None, self.samples.flatten()]  # the frames, end to end
+            hop = 2 * self.max_lag + 1
         else:
-            line = functional.pad(flat[:, None], (self.reach, max(0, self.reach + 1 - hop)), mode="reflect")
-        return list(functional.conv1d(line, self.basis.flatten(0, 1)[:, None], stride=hop).split(self.n_bins, dim=1))
+            samples = functional.pad(signals[:, None], (self.max_lag, max(0, self.max_lag + 1 - hop)), mode="reflect")
+        return list(functional.conv1d(samples, self.basis.flatten(0, 1)[:, None], stride=hop).split(self.n_bins, dim=1))
 
-    def _squeeze(self, real: Tensor, imag: Tensor, plain: Tensor, slopes: list[Tensor]) -> Tensor:
-        """Move each value to the bin of its instantaneous frequency, sum there, and give the power."""
+    def _squeeze(self, real: Tensor, imag: Tensor, stft_power: Tensor, slopes: list[Tensor]) -> Tensor:
+        """Move each STFT value to the bin of its instantaneous frequency, sum there, and return the power.
+
+        `slopes` holds the real and the imaginary part of the STFT with the taper's derivative. All tensors are
+        `[n, bins, frames]`.
+        """
         with torch.no_grad():
-            shift = (slopes[1] * real - slopes[0] * imag) / plain.clamp(min=self._least_power)
+            shift = (slopes[1] * real - slopes[0] * imag) / stft_power.clamp(min=self._min_power)
             bins = torch.arange(self.n_bins, device=real.device, dtype=real.dtype)[:, None]
             target = ((bins - shift).abs() + 0.5).clamp(max=self.n_bins - 1).long()
         empty = torch.zeros_like(real)
         real, imag = empty.scatter_add(1, target, real), empty.scatter_add(1, target, imag)
         return (real * real + imag * imag) * self._squeezed_gain
 
-    def torch_spectra(self, flat: Tensor) -> Spectra:
-        """From `[n, n_times]`."""
-        real, imag, *slopes = self._project(flat)
-        plain = real * real + imag * imag
-        power = self._squeeze(real, imag, plain, slopes) if self.squeezes else plain
-        return Spectra(real, imag, plain, power)
+    def torch_spectra(self, signals: Tensor) -> FrameSpectra:
+        """Compute the frame spectra of `signals`, `[n, n_times]`, with torch."""
+        real, imag, *slopes = self._project(signals)
+        stft_power = real * real + imag * imag
+        power = self._squeeze(real, imag, stft_power, slopes) if self.squeezes else stft_power
+        return FrameSpectra(real, imag, stft_power, power)
 
     @property
     def _ssqueezepy_hop(self) -> int:
@@ -197,47 +212,47 @@ class STFT(Transform):
     def ssqueezepy_batch(self) -> int:
         return max(1, GPU_CHUNK_VALUES // (self.n_fft * self.n_times // self._ssqueezepy_hop))
 
-    def ssqueezepy_spectra(self, flat: Tensor) -> Spectra:
-        """The same by ssqueezepy, scaled as ours."""
+    def ssqueezepy_spectra(self, signals: Tensor) -> FrameSpectra:
+        """Compute the frame spectra of `signals`, `[n, n_times]`, with ssqueezepy, scaled like `torch_spectra`."""
         import ssqueezepy
 
         hop = self._ssqueezepy_hop
         options = {"window": self.taper, "n_fft": self.n_fft, "hop_len": hop, "fs": self.sfreq, "dtype": "float32"}
 
-        def kept(values: object) -> Tensor:
-            return torch.as_tensor(values, device=flat.device)[:, : self.n_kept, (self.centres // hop).tolist()]
+        def crop(values: object) -> Tensor:
+            return torch.as_tensor(values, device=signals.device)[:, : self.n_band_bins, (self.centres // hop).tolist()]
 
-        signals = flat.cpu().numpy()  # ssqueezepy pads on the host, then moves to the GPU itself
+        on_host = signals.cpu().numpy()  # ssqueezepy pads on the host, then moves to the GPU itself
         if self.squeezes:
-            squeezed, values = map(kept, ssqueezepy.ssq_stft(signals, preserve_transform=False, **options)[:2])
+            squeezed, values = map(crop, ssqueezepy.ssq_stft(on_host, preserve_transform=False, **options)[:2])
         else:
-            values = kept(ssqueezepy.stft(signals, **options))
+            values = crop(ssqueezepy.stft(on_host, **options))
         real, imag = values.real * self.scale, values.imag * self.scale
-        plain = real * real + imag * imag
+        stft_power = real * real + imag * imag
         if not self.squeezes:
-            return Spectra(real, imag, plain, plain)
+            return FrameSpectra(real, imag, stft_power, stft_power)
         gain = self._squeezed_gain * (self.scale / self.bin_hz) ** 2
-        return Spectra(real, imag, plain, (squeezed.real**2 + squeezed.imag**2) * gain)
+        return FrameSpectra(real, imag, stft_power, (squeezed.real**2 + squeezed.imag**2) * gain)
 
-    def spectra(self, flat: Tensor) -> Spectra:
-        """`[n, n_times]` through this transform's engine, for callers that want more than its power."""
+    def spectra(self, signals: Tensor) -> FrameSpectra:
+        """Compute the frame spectra of `signals`, `[n, n_times]`, with the chosen engine."""
         if self.engine == "torch":
-            return self.torch_spectra(flat)
-        with ssqueezepy_device(flat.device):
-            chunks = map(self.ssqueezepy_spectra, flat.detach().split(self.ssqueezepy_batch))
-            return Spectra(*map(torch.cat, zip(*chunks, strict=True)))
+            return self.torch_spectra(signals)
+        with ssqueezepy_device(signals.device):
+            chunks = map(self.ssqueezepy_spectra, signals.detach().split(self.ssqueezepy_batch))
+            return FrameSpectra(*map(torch.cat, zip(*chunks, strict=True)))
 
     def to_rows(self, by_bin: Tensor) -> Tensor:
-        """`[..., bins, frames]` to `[..., freqs, frames]`."""
+        """Average frequency bins `[..., bins, frames]` into the rows of the image, `[..., n_freqs, frames]`."""
         if self.rows_are_bins:
-            return by_bin[..., self.n_kept - len(self.freqs) : self.n_kept, :]
-        return self.rows.to(by_bin.device) @ by_bin[..., : self.n_kept, :]
+            return by_bin[..., self.n_band_bins - len(self.freqs) : self.n_band_bins, :]
+        return self.rows.to(by_bin.device) @ by_bin[..., : self.n_band_bins, :]
 
-    def torch_power(self, flat: Tensor) -> Tensor:
-        return self.to_rows(self.torch_spectra(flat).power)
+    def torch_power(self, signals: Tensor) -> Tensor:
+        return self.to_rows(self.torch_spectra(signals).power)
 
-    def ssqueezepy_power(self, flat: Tensor) -> Tensor:
-        return self.to_rows(self.ssqueezepy_spectra(flat).power)
+    def ssqueezepy_power(self, signals: Tensor) -> Tensor:
+        return self.to_rows(self.ssqueezepy_spectra(signals).power)
 
 
 class SST(STFT):

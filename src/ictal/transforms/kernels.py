@@ -1,4 +1,8 @@
-"""The STFT and SST of `fourier.py` as one CPU kernel, in which an image never leaves the cache."""
+"""A numba kernel that computes the STFT and the SST of `fourier.py` on a CPU.
+
+Framing, the DFT, reassignment and the mapping to rows are fused, so that each image stays in the CPU's cache. The
+kernel has no gradients. The tests check that it equals the torch implementation.
+"""
 
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
@@ -10,33 +14,43 @@ from threadpoolctl import ThreadpoolController
 
 
 @njit(nogil=True, cache=True, fastmath=True, error_model="numpy")
-def _squeeze(even: np.ndarray, odd: np.ndarray, floor: float, gain: float, power: np.ndarray) -> None:
-    """Fill `power` of `[frames, bins]` from the transforms with the taper and with its derivative."""
+def _squeeze(even: np.ndarray, odd: np.ndarray, min_power: float, gain: float, power: np.ndarray) -> None:
+    """Reassign STFT values to the bins of their instantaneous frequency, and fill `power`, `[frames, bins]`.
+
+    Args:
+        even: `[frames, 2 * bins]`, the real part of the STFT, then the imaginary part of the STFT with the taper's
+            derivative.
+        odd: `[frames, 2 * bins]`, the imaginary part of the STFT, then the real part of the STFT with the taper's
+            derivative.
+        min_power: A bin's power is raised to this before dividing by it, so that empty bins do not move.
+        gain: The factor for the resulting power.
+        power: The output.
+    """
     n_bins = even.shape[1] // 2
     target = np.empty(n_bins, np.uint32)
-    total = np.empty((n_bins, 2), np.float32)
-    top = np.float32(n_bins - 1)
-    least = np.float32(floor)
+    squeezed = np.empty((n_bins, 2), np.float32)
+    last_bin = np.float32(n_bins - 1)
+    min_power32 = np.float32(min_power)
     for frame in range(len(even)):
         real = even[frame, :n_bins]
         slope_imag = even[frame, n_bins:]
         imag = odd[frame, :n_bins]
         slope_real = odd[frame, n_bins:]
         for k in range(n_bins):
-            size = max(real[k] * real[k] + imag[k] * imag[k], least)
-            shift = (slope_imag[k] * real[k] - slope_real[k] * imag[k]) / size
-            target[k] = np.int32(min(abs(np.float32(k) - shift) + np.float32(0.5), top))
-        total[:] = 0
+            bin_power = max(real[k] * real[k] + imag[k] * imag[k], min_power32)
+            shift = (slope_imag[k] * real[k] - slope_real[k] * imag[k]) / bin_power
+            target[k] = np.int32(min(abs(np.float32(k) - shift) + np.float32(0.5), last_bin))
+        squeezed[:] = 0
         for k in range(n_bins):
-            at = min(target[k], np.uint32(n_bins - 1))  # NaN input must not write out of bounds
-            total[at, 0] += real[k]
-            total[at, 1] += imag[k]
+            target_bin = min(target[k], np.uint32(n_bins - 1))  # NaN input must not write out of bounds
+            squeezed[target_bin, 0] += real[k]
+            squeezed[target_bin, 1] += imag[k]
         for k in range(power.shape[1]):
-            power[frame, k] = (total[k, 0] * total[k, 0] + total[k, 1] * total[k, 1]) * np.float32(gain)
+            power[frame, k] = (squeezed[k, 0] * squeezed[k, 0] + squeezed[k, 1] * squeezed[k, 1]) * np.float32(gain)
 
 
 @njit(nogil=True, cache=True, fastmath=True, error_model="numpy")
-def _images(
+def _compute_images(
     signals: np.ndarray,
     ahead: np.ndarray,
     behind: np.ndarray,
@@ -44,11 +58,15 @@ def _images(
     odd: np.ndarray,
     rows: np.ndarray,
     rows_are_bins: bool,
-    floor: float,
+    min_power: float,
     gain: float,
     out: np.ndarray,
 ) -> None:
-    """Fill `out` of `[signals, frames, freqs]`. A negative `floor` stands for no squeezing."""
+    """Fill `out`, `[signals, frames, freqs]`, with the power of `signals`, `[signals, n_times]`.
+
+    `ahead`, `behind`, `even` and `odd` come from `_fold_basis`. `rows`, `[bins, freqs]`, averages bins into rows of the
+    image. A negative `min_power` selects the plain STFT, without synchrosqueezing.
+    """
     n_frames, n_lags = ahead.shape
     sums = np.empty(ahead.shape, np.float32)
     differences = np.empty(ahead.shape, np.float32)
@@ -65,12 +83,12 @@ def _images(
         np.dot(sums, even, real)
         np.dot(differences, odd, imag)
         result = out[image] if rows_are_bins else power
-        if floor < 0:
+        if min_power < 0:
             for frame in range(n_frames):
                 for k in range(len(rows)):
                     result[frame, k] = real[frame, k] * real[frame, k] + imag[frame, k] * imag[frame, k]
         else:
-            _squeeze(real, imag, floor, gain, result)
+            _squeeze(real, imag, min_power, gain, result)
         if not rows_are_bins:
             np.dot(power, rows, out[image])
 
@@ -80,14 +98,21 @@ def _blas() -> ThreadpoolController:
     return ThreadpoolController().select(internal_api="openblas")
 
 
-def _folded(samples: np.ndarray, basis: np.ndarray) -> list[np.ndarray]:
-    """The taper is symmetric, so half the basis needs only x[t+n] + x[t-n], and the rest only the difference."""
-    reach = samples.shape[1] // 2
-    halves = basis[..., reach:].copy()
+def _fold_basis(samples: np.ndarray, basis: np.ndarray) -> list[np.ndarray]:
+    """Halve the work of the DFT by using the symmetry of the taper.
+
+    The even functions of the basis need only x[t+n] + x[t-n], and the odd ones only x[t+n] - x[t-n].
+
+    Returns:
+        The sample indices t+n and t-n, each `[frames, lags]`, then the even and the odd functions as
+        `[lags, functions]`.
+    """
+    half_length = samples.shape[1] // 2
+    halves = basis[..., half_length:].copy()
     halves[..., 0] /= 2  # the centre is counted twice
     even = np.concatenate(halves[::3]).T.copy()
     odd = np.concatenate(halves[1:3]).T.copy()
-    return [samples[:, reach:].astype(np.uint32), samples[:, reach::-1].astype(np.uint32), even, odd]
+    return [samples[:, half_length:].astype(np.uint32), samples[:, half_length::-1].astype(np.uint32), even, odd]
 
 
 def fused_power(
@@ -98,15 +123,16 @@ def fused_power(
     squeezing: tuple[float, float] | None,
     threads: int,
 ) -> np.ndarray:
-    """`[n, n_times]` to power `[n, n_freqs, n_frames]`, from the constants of `STFT`.
+    """Transform `signals`, `[n, n_times]`, to power `[n, n_freqs, n_frames]` in `threads` threads.
 
-    `squeezing` holds the least power that is reassigned, and the gain of the result.
+    `samples`, `basis` and `rows` are the buffers of an `STFT` module. `squeezing` is None for the STFT. For the SST it
+    holds the lowest power that is reassigned, and the gain of the result.
     """
     signals = np.ascontiguousarray(signals)
     out = np.empty((len(signals), len(samples), len(rows)), np.float32)
     rows_are_bins = np.array_equal(rows, np.eye(len(rows)))
-    constants = (*_folded(samples, basis), rows.T.copy(), rows_are_bins, *(squeezing or (-1.0, 1.0)))
-    shares = zip(np.array_split(signals, threads), np.array_split(out, threads), strict=True)
+    constants = (*_fold_basis(samples, basis), rows.T.copy(), rows_are_bins, *(squeezing or (-1.0, 1.0)))
+    chunks = zip(np.array_split(signals, threads), np.array_split(out, threads), strict=True)
     with _blas().limit(limits=1), ThreadPoolExecutor(threads) as pool:
-        list(pool.map(lambda share: _images(share[0], *constants, share[1]), shares))
+        list(pool.map(lambda chunk: _compute_images(chunk[0], *constants, chunk[1]), chunks))
     return out.transpose(0, 2, 1)

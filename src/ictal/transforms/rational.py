@@ -1,4 +1,9 @@
-"""Rational function systems on the unit circle with one repeated inverse pole (Samiee 2019, chapter 3)."""
+"""Rational function systems, and the rational STFT (Samiee 2019, chapter 3).
+
+A rational system generalises the Fourier basis. Its functions live on the unit circle and share one repeated inverse
+pole inside it. A pole away from 0 warps time, so that a few terms can represent a transient. The NumPy functions here
+serve the rational features; `RSTFT` is the image transform with a fixed pole.
+"""
 
 from functools import lru_cache
 from math import comb
@@ -9,16 +14,17 @@ from torch import Tensor
 
 from ictal.core.errors import IctalError, suggest
 from ictal.transforms.base import Transform, reflect
-from ictal.transforms.fourier import default_taper_s, make_taper, row_weights
+from ictal.transforms.fourier import make_taper, row_weights, taper_half_length
 
 SYSTEMS = ("mt", "basic", "modified", "biorthogonal")
 _SEARCH_RADII = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7)
 
 
 def basis(system: str, pole: complex, n_terms: int, n_times: int) -> np.ndarray:
-    """`[n_terms, n_times]`: the system's functions at `n_times` even steps around the circle.
+    """Return the first `n_terms` functions of a system at `n_times` even steps around the circle, `[n_terms, n_times]`.
 
-    At pole 0 all but `basic` are the Fourier basis. `biorthogonal` is the dual of `modified`.
+    `mt` is the orthonormal Malmquist-Takenaka system, and `biorthogonal` is the dual of `modified`. At pole 0, every
+    system except `basic` is the Fourier basis.
     """
     if system not in SYSTEMS:
         raise IctalError(f"There is no rational system '{system}'. {suggest(system, SYSTEMS)}")
@@ -40,14 +46,14 @@ def basis(system: str, pole: complex, n_terms: int, n_times: int) -> np.ndarray:
 
 
 @lru_cache(maxsize=512)
-def analysis(system: str, pole: complex, n_terms: int, n_times: int) -> np.ndarray:
-    """`[n_times, n_terms]`: `signal @ analysis` gives the least-squares coefficients."""
+def _analysis_matrix(system: str, pole: complex, n_terms: int, n_times: int) -> np.ndarray:
+    """Return the matrix `[n_times, n_terms]` that maps a signal to its least-squares coefficients."""
     return np.linalg.pinv(basis(system, pole, n_terms, n_times), rcond=1e-12)
 
 
 @lru_cache(maxsize=8)
-def _candidates(n_terms: int, n_times: int) -> tuple[np.ndarray, np.ndarray]:
-    """Poles spread over the disc, 0 first, and an orthonormal basis of the span of each."""
+def _candidate_poles(n_terms: int, n_times: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return a grid of poles over the unit disc, 0 first, and their orthonormal bases, `[n_times, poles * n_terms]`."""
     # Beyond this radius the last functions oscillate faster than the samples can show.
     limit = (n_times - n_terms) / (n_times + n_terms)
     rings = [np.zeros(1, complex)]
@@ -61,11 +67,11 @@ def _candidates(n_terms: int, n_times: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def search_poles(signals: np.ndarray, n_terms: int) -> np.ndarray:
-    """For each analytic signal of `[n, n_times]`, the candidate pole with the least reconstruction error.
+    """Return, for each analytic signal of `[n, n_times]`, the candidate pole with the least reconstruction error.
 
     The four systems span the same space, so they share the best pole. Pole 0 is a candidate.
     """
-    poles, spans = _candidates(n_terms, signals.shape[-1])
+    poles, spans = _candidate_poles(n_terms, signals.shape[-1])
     best = []
     for chunk in np.array_split(signals.astype(np.complex64), len(signals) // 256 + 1):
         parts = (chunk @ spans).view(np.float32).reshape(len(chunk), len(poles), 2 * n_terms)
@@ -74,32 +80,36 @@ def search_poles(signals: np.ndarray, n_terms: int) -> np.ndarray:
 
 
 def coefficients(signals: np.ndarray, poles: np.ndarray, system: str, n_terms: int) -> np.ndarray:
-    """`[n, n_terms]` for analytic signals `[n, n_times]`, each with its own pole."""
+    """Return the least-squares coefficients `[n, n_terms]` of analytic signals `[n, n_times]`, each at its pole."""
     out = np.empty((len(signals), n_terms), complex)
     for pole in np.unique(poles):
         has_pole = poles == pole
-        out[has_pole] = signals[has_pole] @ analysis(system, complex(pole), n_terms, signals.shape[-1])
+        out[has_pole] = signals[has_pole] @ _analysis_matrix(system, complex(pole), n_terms, signals.shape[-1])
     return out
 
 
 def sparse_coefficients(signals: np.ndarray, functions: np.ndarray, sparsity: float, steps: int = 20) -> np.ndarray:
-    """Basis-pursuit denoising by FISTA. The penalty is `sparsity` times each signal's largest coefficient."""
+    """Return sparse coefficients `[n, n_terms]` of `signals`, `[n, n_times]`, in `functions`, `[n_terms, n_times]`.
+
+    This is basis-pursuit denoising, solved by at most `steps` iterations of FISTA. The L1 penalty is `sparsity` times
+    each signal's largest coefficient.
+    """
     n_times = functions.shape[1]
     gram = functions @ functions.conj().T / n_times
     target = signals @ functions.conj().T / n_times
     step = 1 / np.linalg.norm(gram, 2)
-    cut = step * sparsity * np.abs(target).max(axis=1, keepdims=True)
-    current = ahead = np.zeros_like(target)
+    threshold = step * sparsity * np.abs(target).max(axis=1, keepdims=True)
+    current = extrapolated = np.zeros_like(target)
     momentum = 1.0
     for _ in range(steps):
-        moved = ahead - step * (ahead @ gram - target)
-        following = moved * (1 - cut / np.maximum(np.abs(moved), 1e-30)).clip(min=0)
-        if np.abs(following - current).max(initial=0) <= 1e-6 * np.abs(target).max(initial=0):
-            return following
-        before = momentum
-        momentum = (1 + np.sqrt(1 + 4 * before**2)) / 2
-        ahead = following + (before - 1) / momentum * (following - current)
-        current = following
+        descended = extrapolated - step * (extrapolated @ gram - target)
+        updated = descended * (1 - threshold / np.maximum(np.abs(descended), 1e-30)).clip(min=0)
+        if np.abs(updated - current).max(initial=0) <= 1e-6 * np.abs(target).max(initial=0):
+            return updated
+        last_momentum = momentum
+        momentum = (1 + np.sqrt(1 + 4 * last_momentum**2)) / 2
+        extrapolated = updated + (last_momentum - 1) / momentum * (updated - current)
+        current = updated
     return current
 
 
@@ -139,20 +149,20 @@ class RSTFT(Transform):
         engine: str = "torch",
     ) -> None:
         super().__init__(sfreq, n_times, fmin, fmax, n_freqs, n_frames, engine)
-        half = max(2, round((taper_s or default_taper_s(sfreq, n_times)) * sfreq / 2))
+        half = taper_half_length(sfreq, n_times, taper_s)
         window = make_taper(taper, half)[:-1]
         self.freqs = np.linspace(fmin, fmax, n_freqs, endpoint=False)
         n_bins = int(fmax * 2 * half / sfreq) + 2
         bins_hz = np.arange(n_bins) * sfreq / (2 * half)
-        functions = basis("mt", pole, len(bins_hz), 2 * half)
+        functions = basis("mt", pole, n_bins, 2 * half)
         # Tapering, the Hilbert transform and the projection are all linear: one matrix does the three.
         operator = hilbert(np.diag(window), axis=1) @ functions.conj().T / window.sum()
-        self.constant("real", operator.real)
-        self.constant("imag", operator.imag)
-        self.constant("rows", row_weights(bins_hz, self.freqs))
-        self.constant("frames", reflect(self.centres[:, None] + np.arange(-half, half), n_times))
+        self.register_constant("real", operator.real)
+        self.register_constant("imag", operator.imag)
+        self.register_constant("rows", row_weights(bins_hz, self.freqs))
+        self.register_constant("frames", reflect(self.centres[:, None] + np.arange(-half, half), n_times))
 
-    def torch_power(self, flat: Tensor) -> Tensor:
-        frames = flat[:, self.frames]
+    def torch_power(self, signals: Tensor) -> Tensor:
+        frames = signals[:, self.frames]
         real, imag = frames @ self.real, frames @ self.imag
         return ((real * real + imag * imag) @ self.rows).transpose(1, 2)

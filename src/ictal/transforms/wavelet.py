@@ -1,4 +1,9 @@
-"""The continuous wavelet transform with a Morlet wavelet."""
+"""The continuous wavelet transform (CWT) with a Morlet wavelet.
+
+The transform is evaluated only at the frames of the image, by real matrix products, so that it exports to ONNX. A
+low-frequency wavelet is narrow in frequency, and a high-frequency wavelet is short in time. Each group of rows is
+therefore computed in the domain where its sum has fewer terms.
+"""
 
 import numpy as np
 import torch
@@ -6,17 +11,17 @@ from torch import Tensor
 
 from ictal.transforms.base import Transform, reflect
 
-_MU = 6.0
+_MU = 6.0  # the wavelet's centre frequency, in radians per unit of scale
 _LOWEST_HZ = 0.5
 _ROWS_PER_GROUP = 16
-_TAIL = 1e-4  # of a kernel's peak; what lies below is dropped
+_TAIL = 1e-4  # a wavelet is truncated where it falls below this fraction of its peak
 
 
-def _extent(rows: np.ndarray) -> int:
-    """How many leading columns hold everything that matters."""
+def _support_length(rows: np.ndarray) -> int:
+    """Return how many leading columns of `rows` are needed to hold every value above `_TAIL` times its row's peak."""
     magnitudes = np.abs(rows)
-    matters = magnitudes > _TAIL * magnitudes.max(axis=1, keepdims=True)
-    return int(np.flatnonzero(matters.any(axis=0))[-1]) + 1
+    is_above_tail = magnitudes > _TAIL * magnitudes.max(axis=1, keepdims=True)
+    return int(np.flatnonzero(is_above_tail.any(axis=0))[-1]) + 1
 
 
 class CWT(Transform):
@@ -51,7 +56,7 @@ class CWT(Transform):
         super().__init__(sfreq, n_times, fmin, fmax, n_freqs, n_frames, engine)
         self.freqs = np.geomspace(max(fmin, min(_LOWEST_HZ, fmax / 2)), fmax, n_freqs)
         self.scales = _MU * sfreq / (2 * np.pi * self.freqs)
-        # As in ssqueezepy: mirrored out to a power of two, then convolved around that circle.
+        # As in ssqueezepy, the signal is mirrored out to a power of two, and the convolution is circular.
         padded = 2 ** (1 + round(np.log2(n_times)))
         left = padded - n_times - (padded - n_times) // 2
         omega = 2 * np.pi * np.fft.fftfreq(padded)
@@ -63,79 +68,86 @@ class CWT(Transform):
         spectra[:, padded // 2] /= 2
         kernels = np.fft.ifft(spectra)[:, : padded // 2 + 1]
         samples = reflect(np.arange(padded) - left, n_times)
-        # A slow wavelet is narrow in frequency and a fast one in time; each group of rows takes the shorter sum.
-        self.n_bins: list[int] = []
-        self.reaches: list[int] = []
-        for at in range(0, n_freqs, _ROWS_PER_GROUP):
-            group = slice(at, at + _ROWS_PER_GROUP)
-            n_bins = _extent(spectra[group])
-            reach = _extent(kernels[group])
-            if n_bins < min(reach, padded // 2) and not self.reaches:
-                self._add_slow(spectra[group, :n_bins] / padded, np.outer(omega[:n_bins], self.centres + left))
+        self.n_bins: list[int] = []  # of each frequency-domain group
+        self.n_lags: list[int] = []  # of each time-domain group
+        for first_row in range(0, n_freqs, _ROWS_PER_GROUP):
+            rows = slice(first_row, first_row + _ROWS_PER_GROUP)
+            n_bins = _support_length(spectra[rows])
+            length = _support_length(kernels[rows])
+            if n_bins < min(length, padded // 2) and not self.n_lags:
+                angles = np.outer(omega[:n_bins], self.centres + left)
+                self._add_frequency_domain_group(spectra[rows, :n_bins] / padded, angles)
             else:
-                self._add_fast(kernels[group, :reach], padded)
+                self._add_time_domain_group(kernels[rows, :length], padded)
         dft = np.zeros((n_times, max(self.n_bins, default=0)), complex)
         np.add.at(dft, samples, np.exp(-1j * np.outer(np.arange(padded), omega[: dft.shape[1]])))
-        self.constant("dft", dft.view(float))  # real and imaginary parts alternate
-        lags = np.arange(max(self.reaches, default=0))
-        self.constant("ahead", samples[(self.centres[:, None] + left + lags) % padded])
-        self.constant("behind", samples[(self.centres[:, None] + left - lags) % padded])
+        self.register_constant("dft", dft.view(float))  # real and imaginary parts alternate
+        lags = np.arange(max(self.n_lags, default=0))
+        self.register_constant("ahead", samples[(self.centres[:, None] + left + lags) % padded])
+        self.register_constant("behind", samples[(self.centres[:, None] + left - lags) % padded])
 
-    def _add_slow(self, spectra: np.ndarray, angles: np.ndarray) -> None:
-        """A group of rows that is summed over frequency: `spectra` is `[rows, bins]`, `angles` `[bins, frames]`."""
-        turns = np.exp(1j * angles)
-        waves = np.stack([turns, 1j * turns], axis=1).reshape(2 * len(angles), -1)
-        number = len(self.n_bins)
-        self.constant(f"weights{number}", spectra.repeat(2, axis=1))
-        self.constant(f"cosines{number}", waves.real)
-        self.constant(f"sines{number}", waves.imag)
+    def _add_frequency_domain_group(self, spectra: np.ndarray, angles: np.ndarray) -> None:
+        """Register rows that are summed over frequency bins.
+
+        `spectra`, `[rows, bins]`, are the wavelets' spectra. `angles`, `[bins, frames]`, is each bin's phase at each
+        frame.
+        """
+        phasors = np.exp(1j * angles)
+        waves = np.stack([phasors, 1j * phasors], axis=1).reshape(2 * len(angles), -1)
+        group = len(self.n_bins)
+        self.register_constant(f"weights{group}", spectra.repeat(2, axis=1))
+        self.register_constant(f"cosines{group}", waves.real)
+        self.register_constant(f"sines{group}", waves.imag)
         self.n_bins.append(len(angles))
 
-    def _add_fast(self, kernels: np.ndarray, padded: int) -> None:
-        """A group of rows that is summed over time: `kernels` is `[rows, lags]`, from lag 0 on."""
-        reach = kernels.shape[1]
-        once = np.where(np.isin(np.arange(reach), (0, padded // 2)), 0.5, 1)  # folding counts these twice
-        number = len(self.reaches)
-        self.constant(f"even{number}", (kernels.real * once).T)
-        self.constant(f"odd{number}", (kernels.imag * once).T)
-        self.reaches.append(reach)
+    def _add_time_domain_group(self, kernels: np.ndarray, padded: int) -> None:
+        """Register rows that are summed over time. `kernels`, `[rows, lags]`, are the wavelets from lag 0 on."""
+        length = kernels.shape[1]
+        fold_weights = np.where(np.isin(np.arange(length), (0, padded // 2)), 0.5, 1)  # these lags occur twice
+        group = len(self.n_lags)
+        self.register_constant(f"even{group}", (kernels.real * fold_weights).T)
+        self.register_constant(f"odd{group}", (kernels.imag * fold_weights).T)
+        self.n_lags.append(length)
 
-    def _slow_power(self, flat: Tensor) -> list[Tensor]:
-        """Each slow group's `[n, rows, frames]`."""
-        spectrum = flat @ self.dft
+    def _frequency_domain_power(self, signals: Tensor) -> list[Tensor]:
+        """Return the power `[n, rows, frames]` of each frequency-domain group."""
+        spectrum = signals @ self.dft
         groups = []
-        for number, n_bins in enumerate(self.n_bins):
-            weighted = spectrum[:, None, : 2 * n_bins] * self.get_buffer(f"weights{number}")
-            real = weighted @ self.get_buffer(f"cosines{number}")
-            imag = weighted @ self.get_buffer(f"sines{number}")
+        for group, n_bins in enumerate(self.n_bins):
+            weighted = spectrum[:, None, : 2 * n_bins] * self.get_buffer(f"weights{group}")
+            real = weighted @ self.get_buffer(f"cosines{group}")
+            imag = weighted @ self.get_buffer(f"sines{group}")
             groups.append(real * real + imag * imag)
         return groups
 
-    def _fast_power(self, flat: Tensor) -> list[Tensor]:
-        """Each fast group's `[n, rows, frames]`. A kernel's real part is even, and its imaginary part odd."""
-        ahead = flat[:, self.ahead]
-        behind = flat[:, self.behind]
+    def _time_domain_power(self, signals: Tensor) -> list[Tensor]:
+        """Return the power `[n, rows, frames]` of each time-domain group.
+
+        A wavelet's real part is even and its imaginary part is odd, so only the non-negative lags are summed.
+        """
+        ahead = signals[:, self.ahead]
+        behind = signals[:, self.behind]
         sums = ahead + behind
         differences = ahead - behind
         groups = []
-        for number, reach in enumerate(self.reaches):
-            real = sums[..., :reach] @ self.get_buffer(f"even{number}")
-            imag = differences[..., :reach] @ self.get_buffer(f"odd{number}")
+        for group, length in enumerate(self.n_lags):
+            real = sums[..., :length] @ self.get_buffer(f"even{group}")
+            imag = differences[..., :length] @ self.get_buffer(f"odd{group}")
             groups.append((real * real + imag * imag).transpose(1, 2))
         return groups
 
-    def torch_power(self, flat: Tensor) -> Tensor:
+    def torch_power(self, signals: Tensor) -> Tensor:
         groups = []
         if self.n_bins:
-            groups += self._slow_power(flat)
-        if self.reaches:
-            groups += self._fast_power(flat)
+            groups += self._frequency_domain_power(signals)
+        if self.n_lags:
+            groups += self._time_domain_power(signals)
         return torch.cat(groups, dim=1)
 
-    def ssqueezepy_power(self, flat: Tensor) -> Tensor:
+    def ssqueezepy_power(self, signals: Tensor) -> Tensor:
         import ssqueezepy
 
         wavelet = ("morlet", {"mu": _MU, "dtype": "float32"})
-        values = ssqueezepy.cwt(flat.cpu().numpy(), wavelet, scales=self.scales[::-1].copy(), fs=self.sfreq)[0]
-        kept = torch.as_tensor(values, device=flat.device)[..., self.centres.tolist()].flip(1)
-        return (kept.real**2 + kept.imag**2) * float(2 / np.sqrt(np.pi))  # its wavelet peaks at 2^½ π^¼, ours at 2
+        values = ssqueezepy.cwt(signals.cpu().numpy(), wavelet, scales=self.scales[::-1].copy(), fs=self.sfreq)[0]
+        kept = torch.as_tensor(values, device=signals.device)[..., self.centres.tolist()].flip(1)
+        return (kept.real**2 + kept.imag**2) * float(2 / np.sqrt(np.pi))  # its wavelet peaks at 2^½ π^¼, not at 2

@@ -1,4 +1,7 @@
-"""The streaming ONNX file for one device, checked against the pipeline on simulated EEG."""
+"""Exports the streaming ONNX file for one device, after checking it against the pipeline on simulated EEG.
+
+The simulated input and the file's outputs for it are shipped too, so that users can test their own client.
+"""
 
 import math
 from collections.abc import Sequence
@@ -21,40 +24,41 @@ from ictal.deployment.detector import Detector
 from ictal.deployment.onnx_file import OnnxBundle
 from ictal.deployment.session import TOLERANCE, open_session
 from ictal.deployment.stream.graph import OUTPUTS, stream_graph
-from ictal.deployment.stream.preprocessing import Timing, plan_timing
+from ictal.deployment.stream.preprocessing import ChunkTiming, plan_timing
 from ictal.detection.decision import Decision
 from ictal.detection.pipeline import Pipeline
 from ictal.detection.postprocessing import Detection
-from ictal.signal.baseline import LEAST_PAST_S
+from ictal.signal.baseline import MIN_HISTORY_S
 from ictal.signal.cutting import Cutter
 from ictal.signal.windower import Stretch
 
 _LOWEST_RATE_HZ = 64
 
 
-def _nothing_yet(sfreq: float, names: Sequence[str]) -> Recording:
-    return Recording.from_array(np.zeros((len(names), 0)), sfreq, names, name="the device")
-
-
 def device_of(sfreq: float | None, channels: Sequence[str] | str | None, like: PathLike | None) -> Recording:
-    """A recording without samples, which has the device's signals."""
+    """Describe the device as a recording without samples: from `sfreq` and `channels`, or from the file `like`."""
     if like is None:
         if sfreq is None or not channels:
             raise IctalError("--stream needs the device. Give --sfreq and --channels, or a recording of it as --like.")
-        names = channels.split(",") if isinstance(channels, str) else channels
-        return _nothing_yet(sfreq, [name.strip() for name in names])
-    if sfreq is not None or channels:
-        raise IctalError("--like takes the rate and the channels from its recording. Drop --sfreq and --channels.")
-    recordings = open_recordings(like)
-    if len(recordings) > 1:
-        raise IctalError(f"{like}: holds {len(recordings)} recordings. Give --like one file.")
-    (recording,) = recordings
-    rate = montage_of(recording, "any").sfreq or recording.sfreqs[0]
-    return _nothing_yet(rate, [signal.label for signal in recording.signals if signal.sfreq == rate])
+        names = [name.strip() for name in (channels.split(",") if isinstance(channels, str) else channels)]
+    else:
+        if sfreq is not None or channels:
+            raise IctalError("--like takes the rate and the channels from its recording. Drop --sfreq and --channels.")
+        recordings = open_recordings(like)
+        if len(recordings) > 1:
+            raise IctalError(f"{like}: holds {len(recordings)} recordings. Give --like one file.")
+        (recording,) = recordings
+        sfreq = montage_of(recording, "any").sfreq or recording.sfreqs[0]
+        names = [signal.label for signal in recording.signals if signal.sfreq == sfreq]
+    return Recording.from_array(np.zeros((len(names), 0)), sfreq, names, name="the device")
 
 
 def _cutter_for(detector: Detector, device: Recording) -> Cutter:
-    """With the model's own channels; or where the device allows too few of them, with the pairs that it does allow."""
+    """Return the `Cutter` that derives the model's channels from the device's signals.
+
+    If the device gives too few of those channels, `detector` is switched to the electrode pairs that the device can
+    give.
+    """
     try:
         return detector.cutter(device)
     except IctalError:
@@ -73,11 +77,14 @@ def _cutter_for(detector: Detector, device: Recording) -> Cutter:
         return detector.cutter(device)
 
 
-def simulated_input(cutter: Cutter, timing: Timing, decision: Decision) -> np.ndarray:
-    """`[device's channels, samples]`: a past, a seizure with some samples lost, and at last a flat stretch."""
+def _simulate_input(cutter: Cutter, timing: ChunkTiming, decision: Decision) -> np.ndarray:
+    """Simulate `[device's channels, samples]` in µV: background, a seizure with a dropout, and then a flat stretch.
+
+    The background is long enough for a baseline, so that every stage of the graph takes part.
+    """
     sfreq = cutter.montage.sfreq
     window_s = cutter.windows.length_s
-    onset_s = max(LEAST_PAST_S + 5, 2 * window_s)
+    onset_s = max(MIN_HISTORY_S + 5, 2 * window_s)
     flat_s = onset_s + max(25, 3 * window_s)
     length_s = flat_s + window_s + (decision.steps_waited + 1) * decision.step_s + 2
     n_samples = math.ceil(length_s * sfreq / timing.chunk_in) * timing.chunk_in
@@ -87,10 +94,10 @@ def simulated_input(cutter: Cutter, timing: Timing, decision: Decision) -> np.nd
     by_name = dict(zip(POSITIONS, electrodes[:, :n_samples], strict=True))
 
     rows = []
-    for number, name in enumerate(cutter.recording.ch_names):
+    for index, name in enumerate(cutter.recording.ch_names):
         active, _, reference = canonical(name).partition("-")
-        stand_in = electrodes[number % len(electrodes), :n_samples]
-        rows.append(by_name.get(active, stand_in) - by_name.get(reference, 0))
+        substitute = electrodes[index % len(electrodes), :n_samples]
+        rows.append(by_name.get(active, substitute) - by_name.get(reference, 0))
     eeg = np.round(np.array(rows, float), 1)
     eeg[:, round((onset_s + 8) * sfreq) : round((onset_s + 8.3) * sfreq)] = np.nan
     eeg[:, round(flat_s * sfreq) :] = 0
@@ -98,42 +105,50 @@ def simulated_input(cutter: Cutter, timing: Timing, decision: Decision) -> np.nd
 
 
 def run_stream_file(content: bytes, eeg: np.ndarray) -> np.ndarray:
-    """`[chunks, OUTPUTS]`, as any client gets them. What does not fill a last chunk is left out."""
+    """Feed `eeg`, `[channels, samples]`, to a streaming file as a client would, and return `[chunks, len(OUTPUTS)]`.
+
+    Samples that do not fill a last chunk are dropped.
+    """
     session = open_session(content)
     (_, n_samples), (state_size,) = (given.shape for given in session.get_inputs())
     state = np.zeros(state_size, np.float32)
     outputs = []
     for first in range(0, eeg.shape[1] - n_samples + 1, n_samples):
-        *own, state = session.run(None, {"eeg": eeg[:, first : first + n_samples].astype(np.float32), "state": state})
-        outputs.append(np.concatenate(own))
+        chunk = eeg[:, first : first + n_samples].astype(np.float32)
+        *results, state = session.run(None, {"eeg": chunk, "state": state})
+        outputs.append(np.concatenate(results))
     return np.array(outputs)
 
 
-def _through_pipeline(detector: Detector, cutter: Cutter, eeg: np.ndarray) -> Detection:
+def _run_pipeline(detector: Detector, cutter: Cutter, eeg: np.ndarray) -> Detection:
     pipeline = Pipeline(detector.model.piped(detector.decision), cutter, len(cutter.montage.names), Workers(1))
     pipeline.push([Stretch(0.0, cutter.montage), eeg[list(cutter.montage.picks)].astype(np.float32).astype(float)])
     return pipeline.take().detection
 
 
 def _disagreement(outputs: np.ndarray, expected: Detection, decision: Decision) -> str | None:
-    """How the file's `outputs` differ from the pipeline's, if they do."""
+    """Describe how the file's `outputs` differ from the pipeline's result, or return None if they agree."""
     scores, ends, alarms = outputs.T
     has_score = ~np.isnan(scores)
-    ours = np.array(expected.scores).reshape(-1, 3)
-    if not len(ours) or has_score.sum() != len(ours) or not np.allclose(ends[has_score], ours[:, 1], atol=1e-2):
+    _, expected_ends, expected_scores = np.array(expected.scores).reshape(-1, 3).T
+    are_as_many = 0 < len(expected_scores) == has_score.sum()
+    if not (are_as_many and np.allclose(ends[has_score], expected_ends, atol=1e-2)):
         return "they score different windows"
-    error = np.abs(scores[has_score] - ours[:, 2]).max()
+    error = np.abs(scores[has_score] - expected_scores).max()
     if not error <= TOLERANCE:
         return f"their scores differ by {error:.2g} (the limit is {TOLERANCE:g})"
     is_raised = alarms > 0 if decision.alarms else np.diff(alarms, prepend=0) > 0
-    is_clear_cut = np.abs(ours[:, 2] - decision.threshold).min() > error
+    is_clear_cut = np.abs(expected_scores - decision.threshold).min() > error
     if is_clear_cut and is_raised.sum() != len(expected.started):
         return "they raise different alarms"
     return None
 
 
 def stream_bundle(window: OnnxBundle, detector: Detector, device: Recording) -> OnnxBundle:
-    """The whole of `detector`, whose network is that of `window`, for the `device`."""
+    """Turn `window`, the exported network of `detector`, into a streaming file for `device`, with its card and check.
+
+    Raises an `IctalError` if the file's outputs differ from those of the pipeline.
+    """
     cutter = _cutter_for(detector, device)
     announce([cutter.recording])
     card = window.card.model_copy(update={"input": "stream"})
@@ -145,14 +160,14 @@ def stream_bundle(window: OnnxBundle, detector: Detector, device: Recording) -> 
     timing = plan_timing(cutter)
     proto = stream_graph(window.proto, cutter, card, timing)
 
-    eeg = simulated_input(cutter, timing, card.decision)
+    eeg = _simulate_input(cutter, timing, card.decision)
     outputs = run_stream_file(proto.SerializeToString(), eeg)
-    if problem := _disagreement(outputs, _through_pipeline(detector, cutter, eeg), card.decision):
+    if problem := _disagreement(outputs, _run_pipeline(detector, cutter, eeg), card.decision):
         raise IctalError(
             f"Nothing is written, because the streaming file and ictal's own pipeline disagree: {problem}. "
             "Try another version of onnxruntime, and report this."
         )
-    facts: dict[str, Any] = {
+    description: dict[str, Any] = {
         "sfreq": cutter.montage.sfreq,
         "channels": device.ch_names,
         "scored_channels": cutter.montage.found,
@@ -165,4 +180,4 @@ def stream_bundle(window: OnnxBundle, detector: Detector, device: Recording) -> 
         "eeg": eeg,
         **dict(zip(OUTPUTS, outputs.T, strict=True)),
     }
-    return replace(window, proto=proto, card=card, stream=facts, check=check)
+    return replace(window, proto=proto, card=card, stream=description, check=check)

@@ -1,36 +1,48 @@
-"""The streaming graph, put together around a window model's own."""
+"""Assembles the streaming graph around the nodes of an exported window model.
+
+Every call conditions one chunk. A call that completes a window also screens it, runs the network, and updates the score
+and the alarm; that work is in a branch which the other calls skip.
+"""
 
 import numpy as np
 import onnx
 from onnx import TensorProto, helper
 
-from ictal.deployment.stream.postprocessing import follow_baseline, in_seizure, raises_alarm, smoothed
-from ictal.deployment.stream.preprocessing import Timing, newest_window
+from ictal.deployment.stream.postprocessing import in_seizure, raises_alarm, smoothed
+from ictal.deployment.stream.preprocessing import ChunkTiming, follow_baseline, newest_window
 from ictal.deployment.stream.quality import screened
-from ictal.deployment.stream.tensors import Graph, State, Tensor, joined, where
+from ictal.deployment.stream.tensors import GraphBuilder, GraphTensor, StateVector, concatenate, where
 from ictal.detection.card import ModelCard
 from ictal.signal.baseline import BaselineTracker
 from ictal.signal.cutting import Cutter
 from ictal.signal.windower import least_channels
 
 OUTPUTS = ("score", "end_s", "alarm")
-_OLD_AGE = 2**16  # chunks; the start lies far behind by then
+_MAX_AGE = 2**16  # chunks; the count matters only near the start, and must stay exact in float32
 
 
-def _through_network(network: onnx.GraphProto, inputs: dict[str, Tensor]) -> Tensor:
-    """Add the window model's nodes and weights, with its inputs taken from `inputs`. Gives its probabilities."""
+def _insert_network(network: onnx.GraphProto, inputs: dict[str, GraphTensor]) -> GraphTensor:
+    """Copy the window model's nodes and weights into the graph of `inputs`, and return its class probabilities."""
     graph = inputs["eeg"].graph
     for node in network.node:
         graph.nodes.append(onnx.NodeProto.FromString(node.SerializeToString()))
         graph.nodes[-1].input[:] = [inputs[name].name if name in inputs else name for name in node.input]
     graph.constants += [tensor for tensor in network.initializer if tensor.name not in inputs]
-    return Tensor(graph, network.output[0].name)
+    return GraphTensor(graph, network.output[0].name)
 
 
-def _decide(
-    window: Tensor, is_known: Tensor, network: onnx.GraphProto, cutter: Cutter, card: ModelCard, state: State
-) -> list[Tensor]:
-    """For one window `[found channels, samples]`: the score, or NaN; its window's end; and the alarm."""
+def _score_window(
+    window: GraphTensor,
+    is_known: GraphTensor,
+    network: onnx.GraphProto,
+    cutter: Cutter,
+    card: ModelCard,
+    state: StateVector,
+) -> list[GraphTensor]:
+    """Screen and score one `window`, `[channels, samples]`, and return the `OUTPUTS`, each `[1, 1]`.
+
+    The score is NaN if the window is not scored.
+    """
     decision = card.decision
     signal = cutter.signal
     found = cutter.montage.found
@@ -40,9 +52,9 @@ def _decide(
     if card.missing_channels == "zeros":
         inputs["eeg"] = (np.equal.outer(card.channels, found) @ eeg).reshape(1, -1, cutter.n_times)
     if cutter.baseline_bins:
-        rule = BaselineTracker(signal, cutter.windows, cutter.baseline_bins)
-        inputs["baseline"] = follow_baseline(eeg, is_known, shape, rule, state).reshape(1, len(found), -1)
-    raw = _through_network(network, inputs).part(1)
+        tracker = BaselineTracker(signal, cutter.windows, cutter.baseline_bins)
+        inputs["baseline"] = follow_baseline(eeg, is_known, shape, tracker, state).reshape(1, len(found), -1)
+    raw = _insert_network(network, inputs).slice(1)
 
     score, has_score = smoothed(raw, is_scored, decision, state)
     is_flagged = has_score & (score >= decision.threshold)
@@ -51,76 +63,81 @@ def _decide(
         alarm = raises_alarm(is_flagged, has_score, decision.step_s, decision.alarms, state)
     else:
         alarm = in_seizure(is_flagged, has_score, window_s, decision, state)
-    n_before = state.read("windows", 1, 1)
-    state.write("windows", n_before + 1)
-    number = n_before - decision.steps_waited
-    end_s = where(number >= 0, number * decision.step_s + window_s, np.nan)
+    n_windows = state.read("windows", 1, 1)
+    state.write("windows", n_windows + 1)
+    window_index = n_windows - decision.steps_waited
+    end_s = where(window_index >= 0, window_index * decision.step_s + window_s, np.nan)
     return [where(has_score, score, np.nan), end_s, alarm.as_float()]
 
 
-def _size_of_memory(network: onnx.GraphProto, cutter: Cutter, card: ModelCard) -> int:
-    """Of the part of the state that only windows change, from a trial in a graph that is thrown away."""
-    anything = Tensor(Graph(), "anything")
-    trial = State(anything)
-    _decide(anything, anything, onnx.GraphProto(output=network.output), cutter, card, trial)
+def _window_state_size(network: onnx.GraphProto, cutter: Cutter, card: ModelCard) -> int:
+    """Return how many values of state `_score_window` needs, by running it on a graph that is then discarded."""
+    placeholder = GraphTensor(GraphBuilder(), "placeholder")
+    trial = StateVector(placeholder)
+    _score_window(placeholder, placeholder, onnx.GraphProto(output=network.output), cutter, card, trial)
     return trial.size
 
 
 def _drop_unused(graph: onnx.GraphProto) -> set[str]:
-    """Take out what no output needs, of which a runtime would warn. Returns the names that are needed."""
+    """Remove the nodes and constants that no output needs, as runtimes warn of them. Returns the needed names."""
     needed = {output.name for output in graph.output}
-    for at in reversed(range(len(graph.node))):
-        node = graph.node[at]
+    for index in reversed(range(len(graph.node))):
+        node = graph.node[index]
         if needed.isdisjoint(node.output):
-            del graph.node[at]
+            del graph.node[index]
             continue
         needed.update(node.input)
         for attribute in node.attribute:
             if attribute.HasField("g"):
                 needed |= _drop_unused(attribute.g)
-    for at in reversed(range(len(graph.initializer))):
-        if graph.initializer[at].name not in needed:
-            del graph.initializer[at]
+    for index in reversed(range(len(graph.initializer))):
+        if graph.initializer[index].name not in needed:
+            del graph.initializer[index]
     return needed
 
 
-def stream_graph(model: onnx.ModelProto, cutter: Cutter, card: ModelCard, timing: Timing) -> onnx.ModelProto:
-    """Around the window model `model`, for a device whose signals are those of `cutter`'s recording."""
-    graph = Graph()
-    state = State(Tensor(graph, "state"))
-    age = state.read("age", 1)
-    state.write("age", (age + 1).at_most(_OLD_AGE))
-    window, is_known = newest_window(Tensor(graph, "eeg"), age, cutter, timing, state)
+def stream_graph(model: onnx.ModelProto, cutter: Cutter, card: ModelCard, timing: ChunkTiming) -> onnx.ModelProto:
+    """Build the streaming model around the window `model`, for a device with the signals of `cutter.recording`.
 
-    countdown = state.read("chunks so far", 1) + 1
-    is_due = countdown >= timing.first_due
-    state.write("chunks so far", where(is_due, countdown - timing.chunks_per_step, countdown))
-    memory_size = _size_of_memory(model.graph, cutter, card)
-    memory = state.read("memory", memory_size)
+    Its inputs are `eeg`, `[device's channels, timing.chunk_in]` in µV, and `state`. Its outputs are the `OUTPUTS`, each
+    `[1]`, and `next_state`. `score` and `end_s` are NaN in a call that completes no window.
+    """
+    graph = GraphBuilder()
+    state = StateVector(GraphTensor(graph, "state"))
+    age = state.read("age", 1)
+    state.write("age", (age + 1).at_most(_MAX_AGE))
+    window, is_known = newest_window(GraphTensor(graph, "eeg"), age, cutter, timing, state)
+
+    n_chunks = state.read("chunks so far", 1) + 1
+    is_due = n_chunks >= timing.first_due
+    state.write("chunks so far", where(is_due, n_chunks - timing.chunks_per_step, n_chunks))
+    window_state_size = _window_state_size(model.graph, cutter, card)
+    window_state = state.read("window state", window_state_size)
     last_alarm = state.read("alarm", 1)
 
-    def with_window() -> list[Tensor]:
-        of_windows = State(memory)
-        results = _decide(window, is_known, model.graph, cutter, card, of_windows)
-        return [joined(results), of_windows.next_vector()]
+    def with_window() -> list[GraphTensor]:
+        parts = StateVector(window_state)
+        results = _score_window(window, is_known, model.graph, cutter, card, parts)
+        return [concatenate(results), parts.next_vector()]
 
-    def without_window() -> list[Tensor]:
-        nothing = graph.constant([np.nan, np.nan])
-        return [joined([nothing, last_alarm * 0 if card.decision.alarms else last_alarm]), memory]
+    def without_window() -> list[GraphTensor]:
+        no_score = graph.constant([np.nan, np.nan])
+        return [concatenate([no_score, last_alarm * 0 if card.decision.alarms else last_alarm]), window_state]
 
-    results, next_memory = graph.either(is_due, with_window, without_window, [len(OUTPUTS), memory_size])
-    state.write("memory", next_memory)
-    state.write("alarm", results.part(2))
-    outputs = {name: results.part(at, at + 1) for at, name in enumerate(OUTPUTS)} | {"next_state": state.next_vector()}
+    results, next_window_state = graph.if_else(is_due, with_window, without_window, [len(OUTPUTS), window_state_size])
+    state.write("window state", next_window_state)
+    state.write("alarm", results.slice(2))
+    outputs = {name: results.slice(index, index + 1) for index, name in enumerate(OUTPUTS)}
+    outputs["next_state"] = state.next_vector()
     graph.nodes += [helper.make_node("Identity", [tensor.name], [name]) for name, tensor in outputs.items()]
 
-    def described(shapes: dict[str, list[int]]) -> list[onnx.ValueInfoProto]:
+    def value_infos(shapes: dict[str, list[int]]) -> list[onnx.ValueInfoProto]:
         return [helper.make_tensor_value_info(name, TensorProto.FLOAT, shape) for name, shape in shapes.items()]
 
-    inputs = described({"eeg": [len(cutter.recording.ch_names), timing.chunk_in], "state": [state.size]})
+    inputs = value_infos({"eeg": [len(cutter.recording.ch_names), timing.chunk_in], "state": [state.size]})
     shapes = {name: [1] for name in OUTPUTS} | {"next_state": [state.size]}
-    whole = helper.make_graph(graph.nodes, "stream", inputs, described(shapes), graph.constants)
-    _drop_unused(whole)
+    graph_proto = helper.make_graph(graph.nodes, "stream", inputs, value_infos(shapes), graph.constants)
+    _drop_unused(graph_proto)
     return helper.make_model(
-        whole, opset_imports=model.opset_import, ir_version=model.ir_version, producer_name="ictal"
+        graph_proto, opset_imports=model.opset_import, ir_version=model.ir_version, producer_name="ictal"
     )
