@@ -16,7 +16,7 @@ import edfio
 from playwright.sync_api import sync_playwright
 
 import ictal
-from ictal.reporting import detection_page
+from ictal.reporting.viewer import detection_page
 
 TURN = """async () => {
   const traces = document.getElementById("traces");

@@ -17,7 +17,7 @@ from tabs import ChromiumTab
 
 import ictal
 from ictal.cli import main
-from ictal.reporting.page import as_png
+from ictal.reporting.figures.plot import as_png
 
 settings.register_profile("seeded", derandomize=True, max_examples=60, deadline=None, database=None)
 settings.load_profile("seeded")
@@ -44,7 +44,7 @@ def _shortcuts(once, request):
 @pytest.fixture
 def rendered(monkeypatch):
     """For a test that looks at a page's figures."""
-    monkeypatch.setattr("ictal.reporting.page.as_png", as_png)
+    monkeypatch.setattr("ictal.reporting.figures.plot.as_png", as_png)
 
 
 @pytest.fixture(scope="session", autouse=True)

@@ -58,7 +58,7 @@ def _blank_png():
 
 def skip_rendering(patch):
     """A page's figures are still put together, but matplotlib does not turn them into pixels."""
-    patch("ictal.reporting.page.as_png", lambda *_: _blank_png())
+    patch("ictal.reporting.figures.plot.as_png", lambda *_: _blank_png())
 
 
 def choose_precision(patch, precision):

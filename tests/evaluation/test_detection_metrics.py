@@ -17,7 +17,7 @@ from ictal.evaluation.intervals import mean_interval, pooled_rate_interval, shar
 from ictal.evaluation.judge import alarms_table, onset_delays, seizures_table
 from ictal.evaluation.mistakes import Mistake, worst_mistakes
 from ictal.evaluation.summary import summarise
-from ictal.reporting.text import format_run
+from ictal.reporting.run_summary import format_run
 
 # P1 has two files whose times are unknown, P2 one, and H has no seizure.
 SEIZURES = [(100, 140), (1000, 1005), (2000, 2090)]

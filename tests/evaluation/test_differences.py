@@ -5,8 +5,10 @@ import pandas as pd
 import pytest
 from scipy.stats import ttest_rel
 
+from ictal.evaluation.comparison_table import over_seeds
 from ictal.evaluation.differences import difference_over_seeds, paired_difference
-from ictal.reporting.seeds import over_seeds, seeds_headline, seeds_table
+from ictal.metrics.registry import METRICS
+from ictal.reporting.comparison import seeds_headline, seeds_table
 
 
 def test_patients_are_paired_by_name():
@@ -31,5 +33,5 @@ def test_methods_are_held_against_the_spread_over_seeds(second, verdict):
     assert seeds["method"].tolist() == ["transform=sst", "transform=stft"]
     assert seeds.loc[0, ["seeds", "mean", "std", "difference"]].tolist() == pytest.approx([3, 0.83, 0.03, 0])
     assert seeds["difference"][1] == pytest.approx(np.mean(second) - 0.83)
-    assert f"is {verdict} the spread over seeds" in seeds_headline(seeds, "roc_auc")
-    assert seeds_table(seeds)[1][0] == ["ROC-AUC", "transform=sst", "0.83 ± 0.03", "", ""]
+    assert f"is {verdict} the spread over seeds" in seeds_headline(seeds, METRICS["roc_auc"])
+    assert str(seeds_table(seeds)).splitlines()[1].split() == ["ROC-AUC", "transform=sst", "0.83", "±", "0.03"]

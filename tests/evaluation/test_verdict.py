@@ -159,7 +159,7 @@ def test_finished_runs_are_compared_as_they_are(ward):
     table = ictal.compare(runs=[ward / "deaf", ward / "starter"], out=ward / "both", publish=True)
     assert (ward / "starter/metrics.json").stat().st_mtime_ns == before
     assert table["compared"][0] == "sensitivity_at_24_a_day"
-    assert "from run=starter" in table.attrs["headline"] and "within what" in table.attrs["headline"]
+    assert "from run=starter" in table.attrs["summary"] and "within what" in table.attrs["summary"]
     gained = pd.read_csv(ward / "both/gained_and_lost.csv")
     assert gained["seizure"].tolist() == ["gained"] * ictal.Run(ward / "starter").metrics["events"]["found"]
     assert pd.read_csv(ward / "both/paper/runs.csv")["ROC-AUC"].tolist() == pytest.approx(table["roc_auc"].tolist())

@@ -9,7 +9,7 @@ from helpers import TINY, flags, write_edf
 import ictal
 from ictal.cli import main
 from ictal.detection.curve import Budget
-from ictal.reporting.text import format_run
+from ictal.reporting.run_summary import format_run
 
 SETTINGS = TINY | {"data.seizure_free": True}
 SETTINGS |= {"decision.false_alarms_per_day": 400, "split.refit": True, "split.folds": 2, "split.validation": 0.4}

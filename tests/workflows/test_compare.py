@@ -51,7 +51,7 @@ def test_each_fold_tests_the_run_that_validated_best_there(tmp_path):
         aucs += [run.metrics["per_patient"][name]["roc_auc"] for name in run.metrics["folds"][index]["test_patients"]]
     (chosen,) = table.attrs["chosen"]
     assert len(table) == 3 and chosen["roc_auc"] == pytest.approx(np.mean(aucs))
-    assert "Report the row that was chosen on validation" in table.attrs["cautions"][-1]
+    assert "Report the row that was chosen on validation" in table.attrs["summary"]
 
 
 def test_the_folds_have_a_seed_of_their_own():
@@ -104,9 +104,9 @@ def test_a_detector_is_not_ranked_against_a_predictor(tmp_path):
     task = {"task.preictal_s": 20, "task.horizon_s": 0, "task.postictal_s": 0, "task.interictal_gap_s": 20}
     vary = {"task.name": ["detection", "prediction"]}
     table = ictal.compare("bandpower", noise_cohort(0), tmp_path, vary=vary, overrides=QUICK | task)
-    assert re.search(r"Detection: The ROC-AUC is .* Prediction: The ROC-AUC is .*", table.attrs["headline"])
+    assert re.search(r"Detection: The ROC-AUC is .* Prediction: The ROC-AUC is .*", table.attrs["summary"])
     assert table["difference"].tolist() == [0, 0] and not table.attrs["chosen"]
-    assert not any("best row" in caution for caution in table.attrs["cautions"])
+    assert "best row" not in table.attrs["summary"]
 
 
 def test_the_sentence_on_pooled_windows_follows_the_figures(tmp_path):
@@ -115,7 +115,7 @@ def test_the_sentence_on_pooled_windows_follows_the_figures(tmp_path):
         vary = {"split": ["pid", "pcd"]}
         table = ictal.compare("bandpower", noise_cohort(seed), tmp_path / str(seed), vary=vary, overrides=QUICK)
         new, pooled = table["roc_auc"].round(2)
-        assert ("did not match" in table.attrs["headline"]) == (pooled > new)
+        assert ("did not match" in table.attrs["summary"]) == (pooled > new)
         are_higher.add(bool(pooled > new))
     assert are_higher == {True, False}
 
@@ -136,7 +136,7 @@ def test_published_tables_hold_the_figures_of_the_predictions(published):
         for key, own in run.predictions.groupby(column):
             true, predicted = own["label"] == "seizure", own["predicted"] == "seizure"
             expected = [accuracy_score(true, predicted), f1_score(true, predicted), log_loss(true, own["score"])]
-            assert table.loc[str(key), ["accuracy", "F1", "loss"]].tolist() == pytest.approx(expected)
+            assert table.loc[str(key), ["accuracy", "F1", "cross-entropy"]].tolist() == pytest.approx(expected)
         rows = table["accuracy"][:-2]
         assert table["accuracy"][-2:].tolist() == pytest.approx([rows.mean(), rows.std()])
     runs = pd.read_csv(published / "paper/runs.csv")

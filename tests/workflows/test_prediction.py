@@ -12,7 +12,7 @@ from ictal.detection.curve import Budget, Curve
 from ictal.detection.decision import Decision
 from ictal.detection.prediction import WarningCounter, by_patient, total
 from ictal.evaluation import warning_tables
-from ictal.reporting.text import format_run
+from ictal.reporting.run_summary import format_run
 
 TASK = {"task.name": "prediction", "task.preictal_s": 100, "task.horizon_s": 10, "task.postictal_s": 30}
 TASK |= {"task.interictal_gap_s": 150, "alarms.windows": 3, "windows.length_s": 10, "windows.step_s": 10}

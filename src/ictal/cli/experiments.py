@@ -201,7 +201,7 @@ def _show_plan(plan: dict[str, Any]) -> None:
 
 def _show_run(run: "ictal.Run", is_published: bool) -> None:
     """Print a run's metrics, its files, and what to do next."""
-    from ictal.reporting.text import format_run
+    from ictal.reporting.run_summary import format_run
 
     metrics = run.metrics
     files = "metrics.json and predictions.csv"
@@ -223,10 +223,8 @@ def _show_run(run: "ictal.Run", is_published: bool) -> None:
 
 def _show_comparison(table: Any, out: Path, is_published: bool) -> None:
     """Print a comparison's table, and the files that it wrote to `out`."""
-    from ictal.reporting.comparison_page import format_comparison
-
     names = ("comparison.csv", "chosen.csv", "seeds.csv", "gained_and_lost.csv")
     wrote = f"{out / 'report.html'}, with {' and '.join(name for name in names if (out / name).exists())}"
     if is_published:
         wrote += f"; and {out / 'paper'}"
-    show(f"\n{format_comparison(table)}\n\nWrote {wrote}\nNext: open the report")
+    show(f"\n{table.attrs['summary']}\n\nWrote {wrote}\nNext: open the report")

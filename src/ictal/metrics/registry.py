@@ -60,6 +60,7 @@ METRICS = {
         Metric("event_sensitivity", "event sensitivity", "event", HEADLINE, log_name="seizures_found"),
         Metric("event_precision", "event precision", "event", HEADLINE, log_name="event_precision"),
         Metric("event_f1", "event F1", "event", HEADLINE, log_name="event_f1"),
+        Metric(AT_EQUAL_RATE, "sensitivity at 24 false alarms a day", "event", COMPARISON),
         Metric(
             "false_alarms_per_day",
             "false alarms",
@@ -69,7 +70,6 @@ METRICS = {
             higher_is_better=False,
             log_name="false_alarms_per_day",
         ),
-        Metric(AT_EQUAL_RATE, "sensitivity at 24 false alarms a day", "event", COMPARISON),
         Metric("onset_delay_s", "event start after onset", "event", PAGE, unit="(s)", higher_is_better=False),
         Metric("alarm_sensitivity", "seizures predicted", "alarm", HEADLINE),
         Metric("chance_sensitivity", "sensitivity by chance", "alarm", HEADLINE, higher_is_better=False),

@@ -1,1 +1,1 @@
-"""HTML pages and their figures, drawn from a run folder alone."""
+"""Rendering of results for the terminal, for HTML pages and for a paper."""

@@ -1,169 +1,71 @@
-"""Tables and figures to publish: CSV and LaTeX, and PDF and SVG at a journal's column width."""
+"""The folder `paper`: tables as CSV and LaTeX, and figures as PDF and SVG at a journal's column width."""
 
-import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
-import matplotlib as mpl
 import pandas as pd
-from jinja2 import Environment, PackageLoader
 
-from ictal.core.files import atomic, write_text
-from ictal.core.spreadsheet import write_csv
+from ictal.core.files import write_text
 from ictal.core.terminal import counted
-from ictal.evaluation.comparison import Cell, Choice, Member, cell_name, chosen_cell
-from ictal.evaluation.differences import Difference
-from ictal.evaluation.run import Run
-from ictal.evaluation.run_folder import PAPER_FOLDER
-from ictal.evaluation.run_results import RunResults
+from ictal.evaluation.comparison import Cell, Member, cell_name
+from ictal.evaluation.comparison_table import ComparedRun, Comparison, compared_value
 from ictal.evaluation.stored_types import Metrics
 from ictal.evaluation.summary import class_numbers
-from ictal.metrics.registry import AT_EQUAL_RATE
-from ictal.reporting import run_figures
-from ictal.reporting.page import Plot, house_style
-from ictal.reporting.run_figures import run_plots
-from ictal.reporting.text import NAMES, chance_text, difference_text, fails_chance, tested_on
+from ictal.metrics.registry import METRICS, PAPER, Level, Metric, shown_in
+from ictal.reporting.comparison import difference_in
+from ictal.reporting.figures import curves
+from ictal.reporting.figures.plot import COLUMN_INCHES, Plot, save_for_paper
+from ictal.reporting.run_summary import chance_text, fails_chance, tested_on
+from ictal.reporting.table import RULE, Estimate, Row, Table
 
-_ESCAPES = {char: f"\\{char}" for char in "&%$#_{}"}
-_ESCAPES |= {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "|": r"\textbar{}"}
-_ESCAPES |= {"<": r"\textless{}", ">": r"\textgreater{}", "[": "{[}", "*": "{*}", "\n": " ", "\r": " "}
-_CHARACTERS_IN_A_COLUMN = 70
-_COLUMN_INCHES = 3.5
-_STYLE: Any = {"font.size": 8, "legend.fontsize": 7, "pdf.fonttype": 42, "svg.fonttype": "none", "svg.hashsalt": ""}
-_WINDOW_FIGURES = {key: NAMES[key] for key in ("accuracy", "precision", "sensitivity", "specificity", "f1", "roc_auc")}
-_WINDOW_FIGURES |= {"cross_entropy": "loss", "mse": "MSE"}
-_EVENT_FIGURES = ("event_sensitivity", "event_precision", "event_f1", "false_alarms_per_day")
-_WARNING_FIGURES = ("alarm_sensitivity", "chance_sensitivity", "false_alarms_per_hour", "time_in_warning")
-_LOSS = "The loss is the cross-entropy."
-_DIFFERENCES = (
+_RUNS_CAPTION = (
+    "Each run's test metrics, with their standard deviation. "
     "Differences are from the first row, with an exact paired test over patients, corrected for their number."
 )
-_OF_DETECTORS = {key: NAMES[key] for key in ("event_sensitivity", "event_f1", AT_EQUAL_RATE)}
-_OF_DETECTORS |= {"mean_false_alarms_per_day": NAMES["false_alarms_per_day"], "time_in_alarm": "time in alarm"}
-_OF_DETECTORS |= {"chance_f1": "F1 by chance", "chance_p_value": NAMES["p_value"]}
 _CURVES_IN_A_FIGURE = 6
 
 
-class Spread(NamedTuple):
-    """A cell that reads as a mean, plus or minus its standard deviation."""
-
-    mean: float
-    deviation: float
+def _cells(values: Mapping[str, Any], level: Level) -> Row:
+    """Return the paper's metrics of one level by their titles, from `values` by their keys."""
+    return {metric.title: values.get(metric.key) for metric in shown_in(PAPER, level)}
 
 
-def escaped(text: str) -> str:
-    return text.translate(str.maketrans(_ESCAPES))
+def _by_patient(metrics: Metrics) -> list[Row]:
+    return [{"patient": name} | _cells(values, "window") for name, values in metrics["per_patient"].items()]
 
 
-def _cell(value: object) -> str:
-    if isinstance(value, Spread):
-        return _cell(value.mean) + ("" if math.isnan(value.deviation) else rf"\,$\pm$\,{_cell(value.deviation)}")
-    if value is None or (isinstance(value, float) and math.isnan(value)):
-        return "--"
-    if isinstance(value, float):
-        return f"{value:.3f}" if abs(value) < 10 else f"{value:.1f}"
-    return escaped(str(value))
+def _by_fold(metrics: Metrics) -> list[Row]:
+    return [{"fold": fold["fold"]} | _cells(fold["test"], "window") for fold in metrics["folds"] if fold["test"]]
 
 
-def latex_table(
-    header: Sequence[str], rows: Sequence[Sequence[object] | None], n_lead: int, caption: str, label: str
-) -> str:
-    """A row of None is a rule, and `n_lead` columns are set to the left. A long table goes on in further floats."""
-    titles = [escaped(title) for title in header]
-    cells = [None if row is None else [_cell(value) for value in row] for row in rows]
-    columns = zip(titles, *filter(None, cells), strict=True)
-    width = sum(max(len(cell.replace(r"\,$\pm$\,", "+-")) for cell in column) + 2 for column in columns)
-    templates = Environment(loader=PackageLoader("ictal.reporting"), trim_blocks=True, comment_start_string="<#")
-    return templates.get_template("table.tex").render(
-        kind="table" if width <= _CHARACTERS_IN_A_COLUMN else "table*",
-        alignment="l" * n_lead + "r" * (len(header) - n_lead),
-        titles=titles,
-        rows=cells,
-        caption=escaped(caption),
-        label=label,
-    )
-
-
-def _titled(figures: Mapping[str, Any], titles: Mapping[str, str]) -> dict[str, Any]:
-    return {title: figures.get(key) for key, title in titles.items()}
-
-
-def _by_patient(metrics: Metrics) -> pd.DataFrame:
-    rows = {name: _titled(own, _WINDOW_FIGURES) for name, own in metrics["per_patient"].items()}
-    return pd.DataFrame.from_dict(rows, "index", dtype=float).rename_axis("patient")
-
-
-def _by_fold(metrics: Metrics) -> pd.DataFrame:
-    rows = {fold["fold"]: _titled(fold["test"], _WINDOW_FIGURES) for fold in metrics["folds"] if fold["test"]}
-    return pd.DataFrame.from_dict(rows, "index", dtype=float).rename_axis("fold")
-
-
-def _events_by_patient(metrics: Metrics) -> pd.DataFrame:
-    """Seizures and alarms, with the counts and hours that the rates are made of; empty where there are none."""
-    rows: dict[str, dict[str, Any]] = {}
-    for name, figures in metrics["per_patient"].items():
+def _events_by_patient(metrics: Metrics) -> list[Row]:
+    """Return each patient's event or alarm metrics, after the counts and hours that they are made of."""
+    rows = []
+    for name, values in metrics["per_patient"].items():
+        row: Row = {"patient": name}
         if "events" in metrics:
-            own = metrics["events"]["per_patient"][name]
-            counts = {"seizures": own["seizures"], "found": own["found"], "false alarms": own["false_alarms"]}
-            rows[name] = counts | {"hours": own["seconds"] / 3600}
-            rows[name] |= {NAMES[key]: figures.get(key) for key in _EVENT_FIGURES}
+            counts = metrics["events"]["per_patient"][name]
+            row |= {"seizures": counts["seizures"], "found": counts["found"], "false alarms": counts["false_alarms"]}
+            rows.append(row | {"hours": counts["seconds"] / 3600} | _cells(values, "event"))
         elif "warnings" in metrics:
-            own = metrics["warnings"]["per_patient"][name]
-            counts = {"seizures": own["true"], "warned of": own["hit"], "false alarms": own["false"]}
-            rows[name] = counts | {"hours": own["seconds"] / 3600, "hours open to one": own["possible_s"] / 3600}
-            rows[name] |= {NAMES[key]: figures.get(key) for key in _WARNING_FIGURES}
-    return pd.DataFrame.from_dict(rows, "index").apply(pd.to_numeric).rename_axis("patient")
+            counts = metrics["warnings"]["per_patient"][name]
+            row |= {"seizures": counts["true"], "warned of": counts["hit"], "false alarms": counts["false"]}
+            row |= {"hours": counts["seconds"] / 3600, "hours open to one": counts["possible_s"] / 3600}
+            rows.append(row | _cells(values, "alarm"))
+    return rows
 
 
-_TABLES = {
-    "patients": (_by_patient, f"Figures of each patient's test windows. {_LOSS}"),
-    "folds": (_by_fold, f"Figures of each fold's test windows. {_LOSS}"),
+_TABLES_OF_A_RUN = {
+    "patients": (_by_patient, "Metrics of each patient's test windows."),
+    "folds": (_by_fold, "Metrics of each fold's test windows."),
     "events": (_events_by_patient, "Each patient's seizures and false alarms."),
 }
 
 
-def _write_table(folder: Path, name: str, parts: Sequence[tuple[Cell, Metrics]], about: str) -> None:
-    """The rows of each run under its cell, each run closed by their mean and standard deviation."""
-    make, caption = _TABLES[name]
-    header: list[str] = []
-    rows: list[Any] = []
-    limits: list[str] = []  # of each row; those of a run stand beside its mean
-    for cell, metrics in parts:
-        table = make(metrics)
-        if table.empty or (header and list(table) != header[len(cell) + 1 :]):  # a predictor's among detectors'
-            continue
-        header = [*cell, str(table.index.name), *table]
-        lead = [str(value) for value in cell.values()]
-        rows += [[*lead, *row] for row in table.astype(object).itertuples()]
-        rows += [None, [*lead, "mean", *table.mean()], [*lead, "s.d.", *table.std()], None]
-        limits += [""] * len(table) + [_about(metrics), ""]
-    if rows:
-        write_csv(folder / f"{name}.csv", pd.DataFrame(list(filter(None, rows)), columns=header).assign(limits=limits))
-        n_lead = len(parts[0][0]) + 1
-        write_text(folder / f"{name}.tex", latex_table(header, rows[:-1], n_lead, f"{about} {caption}", name))
-
-
-def _save(folder: Path, plots: Iterable[Plot]) -> None:
-    for plot in plots:
-        with house_style(), mpl.rc_context(_STYLE):
-            figure = plot.draw()
-            width, height = figure.get_size_inches()
-            figure.set_size_inches(_COLUMN_INCHES, height * min(1, _COLUMN_INCHES / width))
-            for kind, undated in (("pdf", {"CreationDate": None}), ("svg", {"Date": None})):
-                with atomic(folder / f"{plot.name}.{kind}") as temporary:
-                    figure.savefig(temporary, format=kind, metadata=undated)
-
-
-def _dots(name: str, labels: list[str], spreads: Sequence[Spread], title: str) -> Plot:
-    bounds = [(own.mean - own.deviation, own.mean + own.deviation) for own in spreads]
-    means = [own.mean for own in spreads]
-    return Plot(name, title, partial(run_figures.intervals, labels, means, bounds, title, _COLUMN_INCHES))
-
-
-def _about(*runs: Metrics) -> str:
-    """What a table must not lose: whether it beats chance, on whom it was measured, and all that limits it."""
+def _caveats(*runs: Metrics) -> str:
+    """Return what a table must not lose: whether its runs beat chance, on whom they were tested, and their caveats."""
     sentences = [fails_chance(metrics) for metrics in runs]
     sentences += [f"{tested_on(metrics)}." for metrics in runs]
     if len(runs) == 1 and "chance" in runs[0] and runs[0]["events"]["seizures"]:
@@ -172,97 +74,98 @@ def _about(*runs: Metrics) -> str:
     return " ".join(dict.fromkeys(filter(None, sentences)))
 
 
-def publish_run(run: Run, results: RunResults, metrics: Metrics) -> None:
-    """Write a run's `paper` folder."""
-    folder = run.path / PAPER_FOLDER
-    for name in _TABLES:
-        _write_table(folder, name, [({}, metrics)], _about(metrics))
-    plots = list(run_plots(run, results, metrics))
-    patients = _by_patient(metrics)
-    if not patients.empty:
-        dots = [Spread(value, 0) for value in patients["accuracy"]]
-        plots.append(_dots("patients", list(patients.index), dots, "accuracy"))
-    _save(folder, plots)
+def _write_table(folder: Path, name: str, table: Table, caption: str) -> None:
+    """Write `NAME.csv` and `NAME.tex`. The caveats are the column `limits` in one, and in the caption of the other."""
+    table.write_csv(folder / f"{name}.csv")
+    write_text(folder / f"{name}.tex", table.without(["limits"]).to_latex(caption, name))
 
 
-def _spreads(metrics: Metrics, row: Mapping[str, Any]) -> tuple[str, dict[str, Spread]]:
-    """The figures of its `row` in `comparison.csv`: means over patients, or else of all windows together.
-
-    The deviation is over the patients, or else over the folds.
-    """
-    is_by_patient = row["over"] == "patients"
-    table = _by_patient(metrics) if is_by_patient else _by_fold(metrics)
-    over = counted(len(table), "patient") if is_by_patient else f"all windows of {counted(len(table), 'fold')}"
-    if metrics["optimistic"]:
-        over += ", optimistic"
-    table = table.reindex(columns=list(_WINDOW_FIGURES.values()))
-    spreads = {}
-    for key, title in _WINDOW_FIGURES.items():
-        value = metrics["mean"].get(key) if is_by_patient else None
-        if value is None:
-            value = metrics["pooled"].get(key)
-        spreads[title] = Spread(math.nan if value is None else value, table[title].std())
-    return over, spreads
+def _write_tables_of_runs(folder: Path, runs: Sequence[tuple[Cell, Metrics]]) -> None:
+    """Write the tables by patient and by fold. Each run's rows end with their mean and their standard deviation."""
+    caveats = _caveats(*(metrics for _, metrics in runs))
+    for name, (rows_of, caption) in _TABLES_OF_A_RUN.items():
+        rows: list[Row] = []
+        for cell, metrics in runs:
+            if run_rows := rows_of(metrics):
+                lead = {key: str(value) for key, value in cell.items()}
+                unit, *titles = run_rows[0]
+                values = pd.DataFrame(run_rows, columns=titles, dtype=float)
+                mean = lead | {unit: "mean", **values.mean(), "limits": _caveats(metrics)}
+                rows += [RULE, *(lead | row for row in run_rows), RULE, mean, lead | {unit: "s.d.", **values.std()}]
+        if rows:
+            _write_table(folder, name, Table(rows[1:], len(runs[0][0]) + 1), f"{caveats} {caption}")
 
 
-def _write_runs(
-    folder: Path, parts: Sequence[tuple[Cell, Metrics]], rows: Sequence[Mapping[str, Any]], about: str
-) -> list[dict[str, Spread]]:
-    """`runs.csv` and `runs.tex`, from the `rows` of the comparison. Returns their figures of windows."""
-    titles = {key: title for key, title in _OF_DETECTORS.items() if any(not pd.isna(row.get(key)) for row in rows)}
-    difference_title = f"difference in {NAMES[rows[0]['compared']]}"
-    for_csv = []
-    for_latex = []
-    figures = []
-    for (cell, metrics), row in zip(parts, rows, strict=True):
-        over, spreads = _spreads(metrics, row)
-        figures.append(spreads)
-        line = cell | {"over": over}
-        for title, spread in spreads.items():
-            line |= {title: spread.mean, f"{title} s.d.": spread.deviation}
-        line |= _titled(row, titles) | {key: value for key, value in row.items() if key.startswith("difference")}
-        for_csv.append(line | {"training (s)": metrics["training_s"], "limits": _about(metrics)})
-        difference = difference_text(Difference(row["difference"], row["difference_low"], row["difference_high"]))
-        cells = [*map(str, cell.values()), over, *_titled(row, titles).values(), *spreads.values()]
-        for_latex.append([*cells, difference, row["difference_p"], round(metrics["training_s"])])
-    write_csv(folder / "runs.csv", pd.DataFrame(for_csv))
-    header = [*parts[0][0], "over", *titles.values(), *_WINDOW_FIGURES.values(), difference_title, "p", "training (s)"]
-    caption = f"{about} Each run's test figures, with their standard deviation. {_LOSS} {_DIFFERENCES}"
-    write_text(folder / "runs.tex", latex_table(header, for_latex, len(parts[0][0]) + 1, caption, "runs"))
-    return figures
+def _save_dots(folder: Path, name: str, labels: Sequence[str], estimates: Sequence[Estimate], title: str) -> None:
+    """Save a figure with a dot for each estimate, on a line of one standard deviation to either side."""
+    values = pd.Series([estimate.value for estimate in estimates], dtype=float)
+    deviations = pd.Series([estimate.deviation for estimate in estimates], dtype=float)
+    bounds = list(zip(values - deviations, values + deviations, strict=True))
+    save_for_paper(folder, name, partial(curves.dots, labels, values, bounds, title, COLUMN_INCHES))
 
 
-def _roc_plots(members: Sequence[Member]) -> Iterable[Plot]:
-    """A few runs to a figure."""
-    with_curve = [own for own in members if own.metrics["pooled"].get("roc_auc") is not None]
-    with_curve = [own for own in with_curve if len(own.metrics["classes"]) == 2]
-    for number, first in enumerate(range(0, len(with_curve), _CURVES_IN_A_FIGURE), 1):
-        lines = {}
-        for member in with_curve[first : first + _CURVES_IN_A_FIGURE]:
-            labelled = member.run.predictions.query("label != ''")
-            lines[_label(member.cell)] = class_numbers(labelled["label"], member.run.data.classes), labelled["score"]
-        yield Plot("roc" if number == 1 else f"roc-{number}", "", partial(run_figures.rocs, lines, _COLUMN_INCHES))
+def publish_run(folder: Path, metrics: Metrics, plots: Mapping[str, Plot]) -> None:
+    """Write a run's tables, and its `plots` under their names, into `folder`."""
+    _write_tables_of_runs(folder, [({}, metrics)])
+    for name, plot in plots.items():
+        save_for_paper(folder, name, plot.draw)
+    if patients := metrics["per_patient"]:
+        accuracies = [Estimate(values.get("accuracy")) for values in patients.values()]
+        _save_dots(folder, "patients", list(patients), accuracies, METRICS["accuracy"].title)
+
+
+def _run_cells(run: ComparedRun, ranked_by: Metric) -> Row:
+    """Return a run's row of the table `runs`. Window metrics have their deviation over patients, or else over folds."""
+    metrics = run.metrics
+    is_by_patient = run.row["over"] == "patients"
+    parts = _by_patient(metrics) if is_by_patient else _by_fold(metrics)
+    over = counted(len(parts), "patient") if is_by_patient else f"all windows of {counted(len(parts), 'fold')}"
+    values = {key: compared_value(metrics, metric, is_by_patient) for key, metric in METRICS.items()}
+
+    cells: Row = {key: str(value) for key, value in run.cell.items()}
+    cells["over"] = f"{over}, optimistic" if metrics["optimistic"] else over
+    if "events" in metrics:
+        cells |= _cells(values, "event") | {"time in alarm": run.row["time_in_alarm"]}
+        cells |= {"F1 by chance": run.row["chance_f1"], METRICS["p_value"].title: run.row["chance_p_value"]}
+    if "warnings" in metrics:
+        cells |= _cells(values, "alarm")
+    for title, value in _cells(values, "window").items():
+        cells[title] = Estimate(value, deviation=pd.Series([part[title] for part in parts], dtype=float).std())
+    cells |= {f"difference in {ranked_by.title}": difference_in(run.row), "p": run.row["difference_p"]}
+    return cells | {"training (s)": metrics["training_s"], "limits": _caveats(metrics)}
 
 
 def _label(cell: Cell) -> str:
-    """A word says what it is, and a number needs its key."""
+    """Return a run's name for a figure. A word says what it is by itself, but a number needs its key."""
     words = [value if isinstance(value, str) else cell_name({key: value}) for key, value in cell.items()]
     return ", ".join(dict.fromkeys(word for word in words if word))
 
 
-def publish_comparison(out: Path, members: Sequence[Member], choices: Sequence[Choice], table: pd.DataFrame) -> None:
-    """Write a comparison's `paper` folder, from the `table` of its page."""
-    folder = out / PAPER_FOLDER
-    parts = [(member.cell, member.metrics) for member in members]
-    parts += [(chosen_cell(choice), choice.metrics) for choice in choices]
-    about = _about(*(metrics for _, metrics in parts))
-    for name in _TABLES:
-        _write_table(folder, name, parts, about)
-    figures = _write_runs(folder, parts, table.to_dict("records") + table.attrs["chosen"], about)
-    labels = [_label(cell) for cell, _ in parts]
-    plots = list(_roc_plots(members))
-    if curves := {_label(member.cell): member.curve for member in members if member.curve}:
-        plots.append(Plot("trade-off", "", partial(run_figures.trade_offs, curves, _COLUMN_INCHES)))
-    for name, title in (("accuracy", "accuracy"), ("roc-auc", "ROC-AUC"), ("mse", "MSE")):
-        plots.append(_dots(name, labels, [own[title] for own in figures], f"{title}, mean ± s.d."))
-    _save(folder, plots)
+def _save_roc_curves(folder: Path, members: Sequence[Member]) -> None:
+    """Save the ROC curves of the runs with two classes, a few runs to a figure."""
+    members = [member for member in members if len(member.metrics["classes"]) == 2]
+    members = [member for member in members if member.metrics["pooled"].get("roc_auc") is not None]
+    for number, first in enumerate(range(0, len(members), _CURVES_IN_A_FIGURE), 1):
+        windows = {}
+        for member in members[first : first + _CURVES_IN_A_FIGURE]:
+            labelled = member.run.predictions.query("label != ''")
+            windows[_label(member.cell)] = class_numbers(labelled["label"], member.run.data.classes), labelled["score"]
+        name = "roc" if number == 1 else f"roc-{number}"
+        save_for_paper(folder, name, partial(curves.roc_of_runs, windows, COLUMN_INCHES))
+
+
+def publish_comparison(folder: Path, comparison: Comparison) -> None:
+    """Write a comparison's tables and figures into `folder`."""
+    runs = comparison.runs + comparison.chosen
+    _write_tables_of_runs(folder, [(run.cell, run.metrics) for run in runs])
+    rows = [_run_cells(run, comparison.ranked_by) for run in runs]
+    caveats = _caveats(*(run.metrics for run in runs))
+    _write_table(folder, "runs", Table(rows, len(runs[0].cell) + 1), f"{caveats} {_RUNS_CAPTION}")
+
+    _save_roc_curves(folder, comparison.members)
+    if detectors := {_label(member.cell): member.curve for member in comparison.members if member.curve}:
+        save_for_paper(folder, "trade-off", partial(curves.trade_off_of_runs, detectors, COLUMN_INCHES))
+    labels = [_label(run.cell) for run in runs]
+    for key in ("accuracy", "roc_auc", "mse"):
+        title = METRICS[key].title
+        _save_dots(folder, key.replace("_", "-"), labels, [row[title] for row in rows], f"{title}, mean ± s.d.")

@@ -1,79 +1,68 @@
-"""A run's page."""
+"""A run's page: the figures that it draws from the run's scores and from what each fold stored."""
 
 from collections import defaultdict
-from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ictal.core.errors import some
+from ictal.core.files import read_json
 from ictal.core.locks import locked
 from ictal.core.spreadsheet import read_csv
-from ictal.core.terminal import format_seconds, log
+from ictal.core.terminal import format_hours, format_seconds, log
 from ictal.data.facts import RecordingFacts
+from ictal.detection.decision import Alarms
+from ictal.detection.prediction import by_patient
 from ictal.evaluation.judge import seizures_table
-from ictal.evaluation.mistakes import TRACES_FILE, read_traces
+from ictal.evaluation.mistakes import EXPLANATIONS_FILE, TRACES_FILE, read_explanations, read_traces
+from ictal.evaluation.prediction_metrics import alarm_rates
 from ictal.evaluation.run import Run
 from ictal.evaluation.run_folder import LOCK_FILE, PAPER_FOLDER, finished_folds, fold_files
 from ictal.evaluation.run_results import RunResults
 from ictal.evaluation.run_tables import join_folds
 from ictal.evaluation.stored_types import Metrics
-from ictal.evaluation.summary import class_numbers
-from ictal.reporting import eeg_figures, run_figures
-from ictal.reporting.page import embedded, write_page
+from ictal.evaluation.summary import class_numbers, class_probabilities
+from ictal.metrics.registry import METRICS
+from ictal.reporting import run_summary
+from ictal.reporting.figures import curves, eeg, timelines
+from ictal.reporting.figures.plot import Plot
+from ictal.reporting.page import write_page
 from ictal.reporting.paper import publish_run
-from ictal.reporting.run_figures import run_plots
-from ictal.reporting.text import (
-    NAMES,
-    Table,
-    event_details,
-    fails_chance,
-    figures_table,
-    hardest_patients,
-    headline,
-    initial_table,
-    patients_table,
-    requirement_lines,
-    seizure_tables,
-    sources_table,
-    warning_cells,
-    worst_first,
-)
+from ictal.reporting.table import Table
 
 _MOST_TIMELINES = 6
 _MOST_FEATURES = 25
 _MOST_TRACES = 4
 _MOST_WARNED = 30
-_MOST_NAMED = 10
-Captioned = Iterator[tuple[str, str]]
+_EXAMPLES_PER_CLASS = 3
+_ALARM_THRESHOLDS = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95, 0.99)
 
 
 class RunPage:
-    """The parts of a run's page, which its template asks for in turn. A picture is a data URL."""
+    """The parts of a run's page that need more than its metrics. `templates/run.html` asks for each in turn."""
 
     def __init__(self, run: Run, results: RunResults, metrics: Metrics) -> None:
         self.run = run
         self.results = results
         self.metrics = metrics
         self.predictions = results.predictions
-        self.labelled = results.labelled
         self.classes = results.data.classes
 
-    def patients(self) -> str | None:
-        """The picture of each patient's main figures."""
+    def patients(self) -> Plot | None:
+        """Return the plot of each patient's one or two main metrics."""
+        keys = ["roc_auc", "event_sensitivity" if "events" in self.metrics else "balanced_accuracy"]
         if self.metrics["mean"].get("roc_auc") is None:
             keys = ["accuracy"]
-        elif "events" in self.metrics:
-            keys = ["roc_auc", "event_sensitivity"]
-        else:
-            keys = ["roc_auc", "balanced_accuracy"]
-        shown = {name: own for name, own in self.metrics["per_patient"].items() if own.get(keys[0]) is not None}
-        return embedded(run_figures.per_patient)(shown, {key: NAMES[key] for key in keys}) if shown else None
+        shown = {
+            name: values for name, values in self.metrics["per_patient"].items() if values.get(keys[0]) is not None
+        }
+        draw = partial(curves.per_patient, shown, [METRICS[key] for key in keys])
+        return Plot("One mark per patient", draw) if shown else None
 
-    def mistakes(self, kind: str) -> Captioned:
-        """The EEG of the worst false alarms, or of the worst misses."""
+    def worst_mistakes(self, kind: str) -> list[Plot]:
+        """Return the EEG of the worst mistakes of one `kind`, "false alarm" or "miss"."""
         traces = []
         thresholds = {}
         for path in fold_files(self.run, TRACES_FILE):
@@ -82,117 +71,179 @@ class RunPage:
                 if trace.mistake.kind == kind:
                     traces.append(trace)
         traces.sort(key=lambda trace: trace.mistake.peak, reverse=kind == "false alarm")
-        for mistake, eeg, channels, span in traces[:_MOST_TRACES]:
+        plots = []
+        for mistake, samples, channels, span in traces[:_MOST_TRACES]:
             times = f"{format_seconds(mistake.start_s)} to {format_seconds(mistake.end_s)} s"
             peak = f"highest score {mistake.peak:.4g}, against a threshold of {thresholds[mistake.recording]:.4g}"
-            caption = f"{mistake.recording}, {times}; {peak}"
-            yield caption, eeg_figures.event(eeg, channels, span, (mistake.start_s, mistake.end_s))
+            draw = partial(eeg.event, samples, channels, span, (mistake.start_s, mistake.end_s))
+            plots.append(Plot(f"{mistake.recording}, {times}; {peak}", draw))
+        return plots
 
-    def misses(self) -> Table:
-        """Every missed seizure, the nearest miss first."""
-        rows = []
-        if self.results.counts_seizures:
-            missed = seizures_table(self.results.counters).query("not found")
-            for own in missed.sort_values("peak_score", ascending=False).itertuples():
-                peak = "not scored" if np.isnan(own.peak_score) else f"{own.peak_score:.4g}"
-                times = format_seconds(own.onset_s), format_seconds(own.duration_s)
-                rows.append([own.patient, own.recording, *times, own.type, peak, f"{own.threshold:.4g}"])
-        return ["patient", "recording", "onset (s)", "duration (s)", "type", "highest score", "threshold"], rows
+    def missed_seizures(self) -> Table | None:
+        """Return a row for each seizure that a detector missed, the nearest miss first."""
+        if not self.results.counts_seizures:
+            return None
+        missed = seizures_table(self.results.counters).query("not found").sort_values("peak_score", ascending=False)
+        rows = [
+            {
+                "patient": seizure.patient,
+                "recording": seizure.recording,
+                "onset (s)": format_seconds(seizure.onset_s),
+                "duration (s)": format_seconds(seizure.duration_s),
+                "type": seizure.type,
+                "highest score": "not scored" if np.isnan(seizure.peak_score) else f"{seizure.peak_score:.4g}",
+                "threshold": f"{seizure.threshold:.4g}",
+            }
+            for seizure in missed.itertuples()
+        ]
+        return Table(rows)
 
-    def curves(self) -> Captioned:
-        for plot in run_plots(self.run, self.results, self.metrics):
-            yield plot.caption, embedded(plot.draw)()
+    def _trade_off(self) -> Plot | None:
+        """Return the plot of sensitivity against false alarms. Each threshold is applied to all folds, in hindsight."""
+        caption = "Sensitivity against false alarms"
+        events = self.metrics.get("events")
+        if events:
+            caption += f", in all {format_hours(events['hours'])} of everyone tested"
+        if self.metrics["rate_caveat"]:
+            caption += f" ({self.metrics['rate_caveat']})"
+        if events and events["hours"] and events["seizures"]:
+            curve = self.results.curve
+            points = list(zip(curve.false_alarms_per_day, curve.sensitivity, strict=True))
+            chosen = points[curve.thresholds.index(0.5)]
+            return Plot(caption, partial(curves.trade_off, points, chosen, curves.BUDGET_ALARMS))
+        if "warnings" not in self.metrics:
+            return None
+        rules = Alarms.of(self.results.config)
+        warned = [self.results.warned_at(threshold) for threshold in _ALARM_THRESHOLDS]
+        rates = [alarm_rates(list(by_patient(clocks).values()), rules) for clocks in warned]
+        points = [(values["false_alarms_per_hour"], values["alarm_sensitivity"]) for values in rates]
+        chance = [values["chance_sensitivity"] for values in rates]
+        chosen = self.metrics["pooled"]["false_alarms_per_hour"], self.metrics["pooled"]["alarm_sensitivity"]
+        return Plot(caption, partial(curves.trade_off, points, chosen, METRICS["false_alarms_per_hour"].title, chance))
 
-    def _events(self, facts: RecordingFacts) -> list[tuple[float, float]]:
-        """A recording's detections, in its own time."""
-        events = []
+    def curves(self) -> dict[str, Plot]:
+        """Return the figures that the page and the paper share, by the name of their file in the paper's folder."""
+        plots = {}
+        if trade_off := self._trade_off():
+            plots["trade-off"] = trade_off
+        labelled = self.results.labelled
+        labels = class_numbers(labelled["label"], self.classes)
+        if len(set(labels)) > 1:
+            probabilities = class_probabilities(labelled, self.classes)
+            windows = labels, probabilities, self.classes
+            counts = np.array(self.metrics["confusion"])
+            plots["roc"] = Plot("ROC curve, all test windows", partial(curves.roc, *windows, labelled["fold"].values))
+            plots["precision-recall"] = Plot("Precision against recall", partial(curves.precision_recall, *windows))
+            plots["confusion"] = Plot("Confusion matrix", partial(curves.confusion, counts, self.classes))
+            if len(self.classes) == 2:
+                draw = partial(curves.calibration, labels, probabilities[:, 1])
+                plots["calibration"] = Plot("Calibration, with both classes weighed alike", draw)
+        for kind, (peak, why) in read_explanations(fold_files(self.run, EXPLANATIONS_FILE)).items():
+            title = f"A typical {kind}, with a score of {peak:.2f}"
+            draw = partial(eeg.explanation, why, self.run.config.transform.planes, title)
+            plots[f"why-{kind.replace(' ', '-')}"] = Plot(f"What the network saw of a typical {kind}. {why.text}", draw)
+        if histories := [read_json(path) for path in fold_files(self.run, "history.json")]:
+            draw = partial(curves.training, histories, self.run.config.train.loss)
+            plots["training"] = Plot("Training curves, a line per fold", draw)
+        return plots
+
+    def _warnings_of(self, patient: str) -> Plot:
+        """Plot the patient's longest run of files, with a seizure if one has any. The bars count all their files."""
+        by_first_file = defaultdict(list)  # the folds of a personalised model share one run of files
+        for warned in self.results.warned:
+            if warned.clock.patient == patient:
+                by_first_file[warned.clock.facts[0].name].append(warned)
+        parts = max(by_first_file.values(), key=lambda run: (bool(run[0].clock.seizures), len(run[0].clock.moments)))
+        times = np.concatenate([part.clock.moments for part in parts])
+        scores = np.concatenate([scored.scores for part in parts for scored in part.clock.scored])
+        order = np.argsort(times)
+        folds = self.predictions.loc[self.predictions["patient"] == patient, "fold"]
+        threshold = np.median([self.results.decisions[fold].threshold for fold in folds.unique()] or [np.nan])
+        alarms = [alarm for part in parts for alarm in part.raised]
+        values = self.metrics["per_patient"][patient]
+        shares = {"model": values["alarm_sensitivity"], "chance": values["chance_sensitivity"]}
+        warned_of, false_alarms, possible, _ = run_summary.patient_counts(self.metrics, patient).values()
+        return Plot(
+            f"{patient}: {warned_of} seizures warned of; {false_alarms} false in the {possible} open to one",
+            partial(
+                timelines.warnings, times[order], scores[order], threshold, parts[0].clock.seizures, alarms, shares
+            ),
+        )
+
+    def warnings(self) -> list[Plot]:
+        """Return a predictor's alarms and seizures over time, for each patient."""
+        patients = list(self.metrics.get("warnings", {}).get("per_patient", {}))
+        return [self._warnings_of(patient) for patient in patients[:_MOST_WARNED]]
+
+    def _detections_in(self, facts: RecordingFacts) -> list[tuple[float, float]]:
+        """Return the start and end of each detection in one recording, in the recording's own time."""
+        spans = []
         for counter in self.results.counters:
             detections = counter.detections(counter.decision.threshold)
             for span, number in zip(detections, counter.recording_of(detections), strict=True):
                 if counter.recordings[number].facts is facts:
-                    events.append(tuple(span - counter.offsets[number]))
-        return events
-
-    def warnings(self) -> Captioned:
-        """Each patient's longest clock, with all its files; their bars are of all their clocks."""
-        counts = self.metrics.get("warnings", {}).get("per_patient", {})
-        for patient in list(counts)[:_MOST_WARNED]:
-            clocks = defaultdict(list)  # personalised folds share one
-            for own in self.results.warned:
-                if own.clock.patient == patient:
-                    clocks[own.clock.facts[0].name].append(own)
-            parts = max(clocks.values(), key=lambda own: (bool(own[0].clock.seizures), len(own[0].clock.moments)))
-            times = np.concatenate([own.clock.moments for own in parts])
-            scores = np.concatenate([scored.scores for own in parts for scored in own.clock.scored])
-            folds = self.predictions.loc[self.predictions["patient"] == patient, "fold"]
-            threshold = np.median([self.results.decisions[fold].threshold for fold in folds.unique()] or [np.nan])
-            figures = self.metrics["per_patient"][patient]
-            shares = {"model": figures["alarm_sensitivity"], "chance": figures["chance_sensitivity"]}
-            warned_of, false, possible, _ = warning_cells(counts[patient])
-            caption = f"{patient}: {warned_of} seizures warned of; {false} false in the {possible} open to one"
-            raised = [alarm for own in parts for alarm in own.raised]
-            order = np.argsort(times)
-            picture = run_figures.warnings(
-                times[order], scores[order], threshold, parts[0].clock.seizures, raised, shares
-            )
-            yield caption, picture
+                    spans.append(tuple(span - counter.offsets[number]))
+        return spans
 
     def _shown_patients(self) -> list[str]:
-        """A detector's worst; or else some from worst to best."""
+        """Return a detector's worst patients; for other tasks, patients spread evenly from the worst to the best."""
         if "events" in self.metrics:
-            return worst_first(self.metrics)[:_MOST_TIMELINES]
-        figures = self.metrics["per_patient"]
-        names = [name for name, own in figures.items() if own.get("roc_auc") is not None] or list(figures)
-        ranked = sorted(names, key=lambda name: figures[name].get("accuracy") or 0)
+            return run_summary.worst_first(self.metrics)[:_MOST_TIMELINES]
+        patients = self.metrics["per_patient"]
+        names = [name for name, values in patients.items() if values.get("roc_auc") is not None] or list(patients)
+        ranked = sorted(names, key=lambda name: patients[name].get("accuracy") or 0)
         places = np.unique(np.linspace(0, len(ranked) - 1, _MOST_TIMELINES).round().astype(int))
-        return [ranked[at] for at in places] if ranked else []
+        return [ranked[place] for place in places] if ranked else []
 
-    def _timeline(self, facts: RecordingFacts) -> str:
-        own = self.predictions[self.predictions["recording"] == facts.name]
-        if self.metrics["task"] == "sleep":
-            true = class_numbers(own["label"], self.classes)
-            predicted = class_numbers(own["predicted"], self.classes)
-            return run_figures.hypnogram(own["start_s"].to_numpy(), true, predicted, self.classes)
-        middles = ((own["start_s"] + own["end_s"]) / 2).to_numpy()
-        scores = own["score"].to_numpy()
-        threshold = self.results.decisions[own["fold"].iloc[0]].threshold
-        return run_figures.timeline(
-            middles, scores, threshold, facts.seizures or [], self._events(facts), facts.duration_s
-        )
+    def _timeline(self, facts: RecordingFacts) -> Plot:
+        rows = self.predictions[self.predictions["recording"] == facts.name]
+        caption = f"{facts.patient}: {facts.name}"
+        if "events" not in self.metrics:
+            stages = class_numbers(rows["label"], self.classes), class_numbers(rows["predicted"], self.classes)
+            return Plot(caption, partial(timelines.hypnogram, rows["start_s"].to_numpy(), *stages, self.classes))
+        middles = ((rows["start_s"] + rows["end_s"]) / 2).to_numpy()
+        scores = middles, rows["score"].to_numpy(), self.results.decisions[rows["fold"].iloc[0]].threshold
+        spans = facts.seizures or [], self._detections_in(facts)
+        return Plot(caption, partial(timelines.detections, *scores, *spans, facts.duration_s))
 
-    def timelines(self) -> Captioned:
-        """A few patients' longest recording, with a seizure if there is one."""
-        if self.metrics["task"] != "sleep" and "events" not in self.metrics:
-            return
+    def timelines(self) -> list[Plot]:
+        """Return the scores or sleep stages of a few patients' longest recording, with a seizure if there is one."""
+        plots = []
         for patient in self._shown_patients():
             names = self.predictions.loc[self.predictions["patient"] == patient, "recording"].unique()
-            recordings = [self.results.recordings[name] for name in names]
-            if recordings:
-                shown = max(recordings, key=lambda facts: (bool(facts.seizures), facts.duration_s))
-                yield f"{patient}: {shown.name}", self._timeline(shown)
+            if recordings := [self.results.recordings[name] for name in names]:
+                plots.append(
+                    self._timeline(max(recordings, key=lambda facts: (bool(facts.seizures), facts.duration_s)))
+                )
+        return plots
 
-    def examples(self, misses: bool) -> str | None:
-        """Three images of each class: random ones, or the worst `misses`."""
-        items = []
+    def examples(self, hardest: bool) -> Plot | None:
+        """Return a few of the network's input images of each class: random ones, or the `hardest`."""
+        windows = []
         for path in fold_files(self.run, "examples.npz"):
             with np.load(path) as stored:
                 arrays = dict(stored)
             freqs = arrays.pop("freqs")
-            for at in np.flatnonzero(arrays["is_miss"] == misses):
-                item = {key: values[at] for key, values in arrays.items()}
-                title = f"{self.classes[item['label']]}, given {item['probability']:.2f}"
-                items.append(item | {"freqs": freqs, "title": title})
-        if misses:
-            items.sort(key=lambda item: item["probability"])
+            for index in np.flatnonzero(arrays["is_miss"] == hardest):
+                window = {key: values[index] for key, values in arrays.items()}
+                title = f"{self.classes[window['label']]}, given {window['probability']:.2f}"
+                windows.append(window | {"freqs": freqs, "title": title})
+        if hardest:
+            windows.sort(key=lambda window: window["probability"])
+            caption = (
+                "The true class got the least probability here. "
+                "The outline is the saliency: the tenth of the image that the answer depends on most."
+            )
         else:
-            items = [items[at] for at in np.random.default_rng(0).permutation(len(items))]
+            windows = [windows[index] for index in np.random.default_rng(0).permutation(len(windows))]
+            caption = "Test windows of each class: log power, maximum over channels"
         shown = []
         for label in range(len(self.classes)):
-            shown += [item for item in items if item["label"] == label][:3]
-        return run_figures.examples(shown, self.run.config.windows.length_s, misses) if shown else None
+            shown += [window for window in windows if window["label"] == label][:_EXAMPLES_PER_CLASS]
+        return Plot(caption, partial(eeg.examples, shown, self.run.config.windows.length_s, hardest)) if shown else None
 
-    def features(self) -> tuple[list[str], list[list[Any]]] | None:
-        """A feature method's best features, by their medians over the folds."""
+    def features(self) -> Table | None:
+        """Return a feature method's best features, by their medians over the folds."""
         tables = [read_csv(path, ("feature",)) for path in fold_files(self.run, "features.csv")]
         if not tables:
             return None
@@ -200,58 +251,53 @@ class RunPage:
         if "elimination_rank" in medians:
             medians = medians.sort_values("elimination_rank", kind="stable")
         medians["anova_p"] = medians["anova_p"].map("{:.1e}".format)
-        header = ["feature", "ANOVA F", "p", "elimination rank"][: 1 + medians.shape[1]]
-        return header, medians.head(_MOST_FEATURES).reset_index().to_numpy().tolist()
+        titles = {"anova_f": "ANOVA F", "anova_p": "p", "elimination_rank": "elimination rank"}
+        return Table(medians.head(_MOST_FEATURES).reset_index().rename(columns=titles).to_dict("records"))
 
-    def channels(self) -> dict[str, Any] | None:
-        """A feature method's figures on each channel and region alone."""
+    def channels(self) -> list[Plot | Table | None]:
+        """Return the scalp map and the table of a feature method's metrics on each channel and region alone."""
         tables = [read_csv(path, ("kind", "name")) for path in fold_files(self.run, "channels.csv")]
         if not tables:
-            return None
+            return []
         means = pd.concat(tables).groupby(["kind", "name"], sort=False).mean().reset_index()
-        placed = {
-            r.name: r.roc_auc for r in means.dropna().itertuples() if run_figures.scalp_position(r.name) is not None
-        }
-        return {
-            "table": (["kind", "name", "ROC-AUC", "balanced accuracy"], means.to_numpy().tolist()),
-            "map": run_figures.scalp_map(placed, "ROC-AUC") if placed else None,
-        }
+        aucs = {row.name: row.roc_auc for row in means.dropna().itertuples() if eeg.is_on_scalp_map(row.name)}
+        scalp_map = Plot("Scalp map, nose up", partial(eeg.scalp_map, aucs, METRICS["roc_auc"].title))
+        titles = {key: metric.title for key, metric in METRICS.items()}
+        return [scalp_map if aucs else None, Table(means.rename(columns=titles).to_dict("records"))]
 
-    def folds(self) -> tuple[list[str], list[list[Any]]]:
-        """The header and the rows of the table of folds."""
-        header = ["fold", "test", "validation", "threshold", "smoothing", "chosen by", "imbalance", "training (s)"]
-        rows = []
-        for record in finished_folds(self.run).values():
-            decision = record.decision
-            row: list[Any] = [record.fold, some(record.test_patients, 4), some(record.validation_patients, 4)]
-            row += [f"{decision.threshold:.4g}", decision.smoothing, decision.chosen_by]
-            rows.append([*row, record.imbalance_ratio, record.training_s])
-        return header, rows
+    def folds(self) -> Table:
+        """Return a row for each fold, with its patients and its decision rule."""
+        rows = [
+            {
+                "fold": record.fold,
+                "test": some(record.test_patients, 4),
+                "validation": some(record.validation_patients, 4),
+                "threshold": f"{record.decision.threshold:.4g}",
+                "smoothing": record.decision.smoothing,
+                "chosen by": record.decision.chosen_by,
+                "imbalance": record.imbalance_ratio,
+                "training (s)": record.training_s,
+            }
+            for record in finished_folds(self.run).values()
+        ]
+        return Table(rows)
 
 
-def write_run_report(source: Run, publish: bool = False) -> Path:
-    """Join its finished folds into its tables, `metrics.json` and the page, which is returned."""
-    with locked(source.path / LOCK_FILE, "writing this run"):
-        results, metrics = join_folds(source)
+def write_run_report(run: Run, publish: bool = False) -> Path:
+    """Join the run's finished folds into its tables, `metrics.json` and the page, and return the page's path."""
+    with locked(run.path / LOCK_FILE, "writing this run"):
+        results, metrics = join_folds(run)
         if metrics["missing_folds"]:
-            log.warning("%s: folds still missing: %s", source.path, some(metrics["missing_folds"], 50))
-        if publish or (source.path / PAPER_FOLDER).exists():  # a paper never keeps older figures than its run
-            publish_run(source, results, metrics)
+            log.warning("%s: folds still missing: %s", run.path, some(metrics["missing_folds"], 50))
+        page = RunPage(run, results, metrics)
+        if publish or (run.path / PAPER_FOLDER).exists():  # a paper never keeps older results than its run
+            publish_run(run.path / PAPER_FOLDER, metrics, page.curves())
         return write_page(
-            source.path / "report.html",
+            run.path / "report.html",
             "run.html",
-            title=f"{metrics['task'].capitalize()}: {source.path.resolve().name}",
-            headline=headline(metrics),
-            fails_chance=fails_chance(metrics),
-            requirements=requirement_lines(metrics),
-            hardest=hardest_patients(metrics, _MOST_NAMED).splitlines() if "events" in metrics else [],
-            details=event_details(metrics),
-            initial=initial_table(metrics),
-            seizure_tables=seizure_tables(metrics),
+            title=f"{metrics['task'].capitalize()}: {run.path.resolve().name}",
             metrics=metrics,
-            figures=figures_table(metrics),
-            sources=sources_table(metrics),
-            patients=patients_table(metrics),
-            page=RunPage(source, results, metrics),
-            config=(source.path / "config.yaml").read_text(encoding="utf-8"),
+            summary=run_summary,
+            page=page,
+            config=(run.path / "config.yaml").read_text(encoding="utf-8"),
         )

@@ -234,7 +234,7 @@ class Outputs:
             with self._writing(self.scores) as path:
                 _write_scores(path, found)
         if self.report and found:
-            from ictal.reporting.detection_page import write_detection_page
+            from ictal.reporting.viewer.detection_page import write_detection_page
 
             with self._writing(self.report) as path:
                 write_detection_page(path, self.has_report_folder, detector, found, labelled, list(map(str, failures)))

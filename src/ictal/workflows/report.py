@@ -8,9 +8,10 @@ from ictal.core.errors import IctalError
 from ictal.core.files import PathLike
 from ictal.core.locks import locked
 from ictal.evaluation.comparison import MANIFEST, choose_on_validation, read_members
+from ictal.evaluation.comparison_table import Comparison
 from ictal.evaluation.run import Run
 from ictal.evaluation.run_folder import LOCK_FILE, PAPER_FOLDER
-from ictal.reporting.comparison_page import write_comparison
+from ictal.reporting.comparison import write_comparison_page
 from ictal.reporting.paper import publish_comparison
 from ictal.reporting.run_page import write_run_report
 
@@ -21,14 +22,19 @@ def report_comparison(folder: Path, publish: bool) -> pd.DataFrame:
         members, missing = read_members(folder)
         if not members:
             raise IctalError(f"{folder}: has no finished run. Run its command again; it goes on where it stopped.")
-        choices = choose_on_validation(members)
-        table = write_comparison(folder, members, choices, missing)
+        comparison = Comparison(members, choose_on_validation(members), missing)
+        comparison.write_tables(folder)
+        summary = write_comparison_page(folder, comparison)
         for member in members:
             if publish and member.run.path.resolve().parent == folder.resolve():  # others' folders stay as they are
                 write_run_report(member.run, publish)
         if publish or (folder / PAPER_FOLDER).exists():
-            publish_comparison(folder, members, choices, table)
-        return table
+            publish_comparison(folder / PAPER_FOLDER, comparison)
+    table = comparison.table
+    table.attrs.update(summary=summary, chosen=[run.row for run in comparison.chosen])
+    if not comparison.seeds.empty:
+        table.attrs["seeds"] = comparison.seeds.to_dict("records")
+    return table
 
 
 def report(run: Run | PathLike, *, publish: bool = False) -> Path:

@@ -29,7 +29,7 @@ from ictal.evaluation.judge import judge
 from ictal.evaluation.limits import chance_warning
 from ictal.evaluation.prediction_metrics import Predictor, alarm_rates
 from ictal.evaluation.reference import Truth, read_reference, understood
-from ictal.reporting.text import chance_text
+from ictal.reporting.run_summary import chance_text
 
 _KINDS = ("sample_results", "event_results")
 _MOST_ROWS = 30

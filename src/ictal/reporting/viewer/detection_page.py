@@ -19,9 +19,9 @@ from ictal.data.source import Event
 from ictal.deployment.detector import Detector
 from ictal.detection.attribution import Detected
 from ictal.detection.postprocessing import Detection, whole_events
-from ictal.reporting.eeg_chunks import CHUNK_S, EegChunks
 from ictal.reporting.page import write_page
-from ictal.reporting.survey import survey
+from ictal.reporting.viewer.chunks import CHUNK_S, EegChunks
+from ictal.reporting.viewer.survey import survey
 from ictal.signal.cutting import Cutter, Timeline
 
 # The viewer's modules, each after those that it imports.

@@ -1,6 +1,5 @@
 """What the viewer shows of a timeline beside its EEG, from one pass over the windows that the model was given."""
 
-import base64
 import io
 from collections import defaultdict
 from collections.abc import Sequence
@@ -13,7 +12,8 @@ from PIL import Image
 from ictal.deployment.detector import Detector
 from ictal.detection.attribution import Detected, Effect, Window
 from ictal.detection.postprocessing import Detection
-from ictal.reporting.eeg_figures import hemispheres, side_spectra
+from ictal.reporting.figures.eeg import colour_limits, hemisphere_spectra
+from ictal.reporting.figures.plot import data_url
 from ictal.signal.cutting import Timeline, usable_channels
 from ictal.signal.usable import Verdict
 
@@ -38,7 +38,7 @@ def _picture(values: np.ndarray, low: float, high: float) -> str:
     image.putpalette((colours * 255).round().astype(np.uint8).tobytes())
     buffer = io.BytesIO()
     image.save(buffer, format="png")
-    return "data:image/png;base64," + base64.b64encode(buffer.getvalue()).decode()
+    return data_url(buffer.getvalue())
 
 
 def _effects(effects: Sequence[Effect]) -> list[dict[str, float]]:
@@ -104,7 +104,7 @@ def survey(
     images: dict[str, np.ndarray] = {}
     left_out: dict[str, list[list[float]]] = defaultdict(list)
     for batch in timeline.screened(timeline.starts, _BATCH) if len(timeline.starts) else ():
-        sides = side_spectra(batch.eeg, hemispheres(batch.names), detector.signal.sfreq)
+        sides = hemisphere_spectra(batch.eeg, batch.names, detector.signal.sfreq)
         for side, spectra in sides.items():
             if side not in images:
                 images[side] = np.full((n_columns, spectra.shape[1]), np.nan)
@@ -124,7 +124,6 @@ def survey(
             explanations[event] = _explained(detector, window, float(batch.starts[at]), events[event].channels)
 
     decibels = {side: 10 * np.log10(image.T) for side, image in images.items()}
-    known = np.concatenate([[], *(image[np.isfinite(image)] for image in decibels.values())])
-    low, high = np.percentile(known, [5, 99.9]) if len(known) else (0, 1)  # one scale, so that the sides compare
-    pictures = {side: _picture(image, low, max(high, low + 20)) for side, image in decibels.items()}
+    low, high = colour_limits(decibels.values())
+    pictures = {side: _picture(image, low, high) for side, image in decibels.items()}
     return Survey(highest.round(3).tolist(), pictures, dict(left_out), explanations)

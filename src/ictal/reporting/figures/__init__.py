@@ -1,0 +1,1 @@
+"""The figures of pages and papers. Each function takes arrays and returns a matplotlib `Figure`."""

@@ -1,0 +1,212 @@
+"""Figures of a model's performance: ROC and other curves, the confusion matrix, and a metric by patient or by run.
+
+Throughout, `labels` holds each window's class number, `[windows]`, and `probabilities` is `[windows, classes]`.
+"""
+
+import textwrap
+from collections.abc import Iterable, Mapping, Sequence
+from itertools import cycle
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from sklearn.metrics import precision_recall_curve, roc_curve
+
+from ictal.detection.curve import Curve
+from ictal.metrics.registry import Metric
+from ictal.reporting.figures.plot import BLUE, GREY, ORANGE, new_axes, shortened
+
+BUDGET_ALARMS = "budget alarms a day"
+_MOST_POINTS = 2000
+_CHARACTERS_IN_AN_INCH = 15
+
+
+def per_patient(patients: Mapping[str, Mapping[str, Any]], shown: Sequence[Metric]) -> Figure:
+    """Plot one or two metrics of each patient, sorted by the first. `patients` has each patient's values by key."""
+    figure, axes = new_axes(9, 3)
+    names = sorted(patients, key=lambda name: patients[name][shown[0].key])
+    for metric, colour, marker in zip(shown, (BLUE, ORANGE), "os", strict=False):
+        values = np.array([patients[name].get(metric.key) for name in names], float)
+        axes.plot(values, marker, color=colour, label=metric.title)
+    if len(names) <= 40:
+        axes.set_xticks(range(len(names)), [shortened(name, 14) for name in names], rotation=45, ha="right")
+    axes.set(ylim=(-0.03, 1.03), xlabel="patients, worst first")
+    axes.grid(axis="y", alpha=0.3)
+    axes.legend(loc="lower right")
+    return figure
+
+
+def _thinned(values: np.ndarray) -> np.ndarray:
+    return np.append(values[:: len(values) // _MOST_POINTS + 1], values[-1])
+
+
+def _positive_classes(labels: np.ndarray, classes: Sequence[str]) -> list[tuple[int, str | None]]:
+    """Return the number and the colour of each class that gets a curve. Of two classes, only the second gets one."""
+    if len(classes) == 2:
+        return [(1, BLUE)]
+    return [(label, None) for label in np.unique(labels)]
+
+
+def _draw_roc(axes: Axes, is_positive: Any, scores: Any, **style: Any) -> None:
+    false_positives, sensitivity, _ = roc_curve(is_positive, scores)
+    axes.plot(_thinned(false_positives), _thinned(sensitivity), **style)
+    axes.set(xlabel="false-positive rate", ylabel="sensitivity", ylim=(0, 1.02))
+
+
+def roc(labels: np.ndarray, probabilities: np.ndarray, classes: Sequence[str], folds: np.ndarray) -> Figure:
+    """Plot the ROC curve of all windows, and with two classes also that of each fold. `folds` is `[windows]`."""
+    figure, axes = new_axes()
+    if len(classes) == 2 and len(np.unique(folds)) > 1:
+        with_both_classes = [fold for fold in np.unique(folds) if len(set(labels[folds == fold])) == 2]
+        for number, fold in enumerate(with_both_classes):
+            windows = labels[folds == fold], probabilities[folds == fold, 1]
+            _draw_roc(axes, *windows, color=BLUE, alpha=0.3, linewidth=0.7, label=None if number else "each fold")
+    for label, colour in _positive_classes(labels, classes):
+        _draw_roc(axes, labels == label, probabilities[:, label], label=classes[label], color=colour)
+    axes.plot([0, 1], [0, 1], ":", color=GREY, label="chance")
+    axes.legend()
+    return figure
+
+
+def _wrapped(names: Iterable[str], inches: float) -> list[str]:
+    """Break each name into lines that fit a width."""
+    return [textwrap.fill(name, round(inches * _CHARACTERS_IN_AN_INCH)) for name in names]
+
+
+def _add_legend_below(figure: Figure, axes: Axes, names: Iterable[str]) -> None:
+    """Name each line of `axes` in full, and make the figure tall enough for the names."""
+    labels = _wrapped(names, figure.get_figwidth() - 0.5)
+    figure.set_figheight(2.8 + 0.16 * sum(label.count("\n") + 1 for label in labels))
+    figure.legend(axes.get_lines(), labels, loc="outside lower left")
+
+
+def roc_of_runs(runs: Mapping[str, tuple[Any, Any]], width: float) -> Figure:
+    """Plot a ROC curve for each run, `width` inches wide. `runs` has the windows' labels and scores by name."""
+    figure, axes = new_axes(width)
+    for (labels, scores), dashes in zip(runs.values(), cycle(("-", "--", "-.")), strict=False):
+        _draw_roc(axes, labels, scores, linestyle=dashes, linewidth=1)
+    _add_legend_below(figure, axes, runs)
+    axes.plot([0, 1], [0, 1], ":", color=GREY)
+    return figure
+
+
+def precision_recall(labels: np.ndarray, probabilities: np.ndarray, classes: Sequence[str]) -> Figure:
+    """Plot precision against sensitivity, over all windows."""
+    figure, axes = new_axes()
+    for label, colour in _positive_classes(labels, classes):
+        precision, sensitivity, _ = precision_recall_curve(labels == label, probabilities[:, label])
+        axes.plot(_thinned(sensitivity), _thinned(precision), label=classes[label], color=colour)
+    if len(classes) == 2:
+        axes.plot([0, 1], [labels.mean()] * 2, ":", color=GREY, label="chance")
+    axes.set(xlabel="sensitivity", ylabel="precision", ylim=(0, 1.02))
+    axes.legend()
+    return figure
+
+
+def confusion(counts: np.ndarray, classes: Sequence[str]) -> Figure:
+    """Plot the confusion matrix, from the counts of windows `[true class, predicted class]`."""
+    figure, axes = new_axes()
+    shares = counts / counts.sum(axis=1, keepdims=True).clip(min=1)
+    axes.imshow(shares, cmap="Blues", vmin=0, vmax=1)
+    for (row, column), share in np.ndenumerate(shares):
+        colour = "white" if share > 0.6 else "black"
+        axes.text(column, row, f"{counts[row, column]:,}\n{share:.0%}", ha="center", va="center", color=colour)
+    axes.set_xticks(range(len(classes)), classes)
+    axes.set_yticks(range(len(classes)), classes)
+    axes.set(xlabel="predicted", ylabel="true")
+    return figure
+
+
+def calibration(labels: np.ndarray, scores: np.ndarray) -> Figure:
+    """Plot the share of the target class in ten bins of the score, with both classes weighed alike."""
+    weights = 1 / np.bincount(labels)[labels]
+    bins = np.minimum(scores * 10, 9).astype(int)
+    mass = np.bincount(bins, weights, 10)
+    is_filled = mass > 0
+    mean_scores = np.bincount(bins, weights * scores, 10)[is_filled] / mass[is_filled]
+    shares = np.bincount(bins, weights * labels, 10)[is_filled] / mass[is_filled]
+
+    figure, axes = new_axes()
+    axes.plot([0, 1], [0, 1], ":", color=GREY)
+    axes.plot(mean_scores, shares, "o-", color=BLUE)
+    axes.set(xlabel="score", ylabel="share that is the target class")
+    return figure
+
+
+def _false_alarm_axis(axes: Axes, rates: np.ndarray, label: str) -> None:
+    """Make the x-axis logarithmic except near zero, with ticks at 1, 2 and 5, or over a wide range at powers of ten."""
+    rates = rates[np.isfinite(rates) & (rates > 0)]
+    lowest, highest = (rates.min(), rates.max()) if len(rates) else (1, 1)
+    powers = 10 ** np.arange(np.floor(np.log10(lowest)), np.ceil(np.log10(highest)) + 1)
+    ticks = np.outer(powers, [1] if len(powers) > 3 else [1, 2, 5]).ravel()
+    axes.set_xscale("symlog", linthresh=powers[0], linscale=0.4)
+    axes.set_xticks([0, *ticks], [f"{tick:g}" for tick in [0, *ticks]])
+    axes.set(xlabel=f"{label} (log scale)", ylabel="share of seizures", ylim=(0, 1.03), xlim=(0, 1.3 * highest))
+    axes.grid(alpha=0.3)
+
+
+def trade_off(
+    points: Sequence[Sequence[Any]], chosen: Sequence[Any], label: str, chance: Sequence[float] = ()
+) -> Figure:
+    """Plot one run's sensitivity against its rate of false alarms.
+
+    Args:
+        points: The rate and the sensitivity at each threshold.
+        chosen: The same pair at the run's own threshold.
+        label: The name of the rate.
+        chance: A random predictor's sensitivity at each threshold.
+    """
+    figure, axes = new_axes()
+    rates, sensitivities = np.array(points, float).T
+    axes.plot(rates, sensitivities, ".-", color=BLUE, markersize=3, label="other thresholds, in hindsight")
+    if chance:
+        axes.plot(rates, chance, ":", color=GREY, label="a random predictor")
+    axes.plot(*np.array(chosen, float), "*", color=ORANGE, markersize=13, label="the run's threshold", clip_on=False)
+    _false_alarm_axis(axes, np.append(rates, np.array(chosen[0], float)), label)
+    axes.legend(loc="lower right")
+    return figure
+
+
+def trade_off_of_runs(curves: Mapping[str, Curve], width: float = 7) -> Figure:
+    """Plot each detector's sensitivity against its false alarms, with a star at its own threshold."""
+    figure, axes = new_axes(width)
+    for curve in curves.values():
+        sensitivity = np.array(curve.sensitivity, float)
+        starred = [curve.thresholds.index(0.5)]
+        axes.plot(curve.false_alarms_per_day, sensitivity, "*-", markevery=starred, markersize=11, clip_on=False)
+    _false_alarm_axis(axes, np.concatenate([curve.false_alarms_per_day for curve in curves.values()]), BUDGET_ALARMS)
+    _add_legend_below(figure, axes, curves)
+    return figure
+
+
+def training(histories: Sequence[Sequence[Mapping[str, float]]], custom_loss: str | None) -> Figure:
+    """Plot the losses by epoch, with a line for each fold. The validation loss is always the cross-entropy."""
+    figure, axes = new_axes()
+    labels = {"train_loss": "train", "validation_loss": "validation"}
+    if custom_loss:
+        labels = {"train_loss": f"train: {shortened(custom_loss)}", "validation_loss": "validation: cross-entropy"}
+    for history in histories:
+        for key, colour in zip(labels, (BLUE, ORANGE), strict=True):
+            losses = np.array([epoch.get(key) for epoch in history], float)
+            axes.plot(np.arange(len(losses)) + 1, losses, ".-", color=colour, alpha=0.7)
+    axes.set(xlabel="epoch", ylabel="loss" if custom_loss else "cross-entropy")
+    axes.locator_params(axis="x", integer=True, min_n_ticks=1)
+    axes.legend(labels.values())
+    return figure
+
+
+def dots(names: Sequence[str], values: Sequence[Any], bounds: Sequence[Any], label: str, width: float = 8) -> Figure:
+    """Plot a row for each name: a dot at its value from 0 to 1, on a line between its `bounds` (low, high)."""
+    labels = _wrapped(names, width / 2)
+    most_lines = max(text.count("\n") + 1 for text in labels)
+    figure, axes = new_axes(width, 0.7 + (0.06 + 0.14 * most_lines) * len(names))
+    axes.hlines(range(len(names)), *np.array(bounds, float).T, color=GREY)
+    axes.plot(np.array(values, float), range(len(names)), "o", color=BLUE, markersize=4, clip_on=False)
+    axes.set_yticks(range(len(names)), labels)
+    axes.set(xlabel=label, ylim=(len(names) - 0.5, -0.5))
+    left, right = axes.get_xlim()
+    axes.set_xlim(max(left, 0), min(right, 1))
+    axes.locator_params(axis="x", nbins=4)
+    axes.grid(axis="x", alpha=0.3)
+    return figure

@@ -1,0 +1,201 @@
+"""Figures of the EEG itself: traces and spectrograms, the images that a network sees, and a scalp map."""
+
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
+from matplotlib.figure import Figure
+from matplotlib.patches import Circle
+from numpy.lib.stride_tricks import sliding_window_view
+
+from ictal.data.montage import POSITIONS, channel_groups
+from ictal.detection.attribution import Explanation
+from ictal.reporting.figures.plot import GREY, ORANGE, new_axes, new_figure, shortened
+
+_LOWEST_HZ, _HIGHEST_HZ = 1.0, 30.0
+_TAPER_S = 2.0
+_SPECTROGRAM_COLUMNS = 240
+_MOST_SAMPLES = 3000
+_MOST_ROWS = 4  # that a trace may swing across
+_IMAGE_STYLE: Any = {"origin": "lower", "aspect": "auto", "cmap": "magma"}
+Span = tuple[float, float]  # start and end, in seconds
+
+
+def _hemispheres(names: Sequence[str]) -> dict[str, list[int]]:
+    """Return the channel indices of each hemisphere, or all as one group where the names do not say the side."""
+    sides = {side: picks for kind, side, picks in channel_groups(names) if kind == "hemisphere"}
+    return sides or {"all": list(range(len(names)))}
+
+
+def _power(eeg: np.ndarray, sfreq: float, hop: int | None = None) -> tuple[np.ndarray, np.ndarray]:
+    """Return the frequencies and the power `[..., frames, freqs]` of `[..., samples]`.
+
+    The power is multiplied by the frequency, so that the delta band does not drown the others.
+    """
+    n_fft = round(_TAPER_S * sfreq)
+    freqs = np.fft.rfftfreq(n_fft, 1 / sfreq)
+    in_band = (freqs >= _LOWEST_HZ) & (freqs <= _HIGHEST_HZ)
+
+    length = max(1, min(eeg.shape[-1], n_fft))
+    hop = hop or max(1, length // 2)
+    frames = sliding_window_view(eeg, length, axis=-1)[..., ::hop, :]
+    taper = np.hanning(length + 2)[1:-1].astype(np.float32)
+    centred = frames - frames.mean(axis=-1, keepdims=True)
+    spectra = np.fft.rfft(centred * taper, n_fft)[..., in_band]
+    power = np.nan_to_num(spectra.real**2 + spectra.imag**2) * (2 / taper.sum()) ** 2
+    return freqs[in_band], power * freqs[in_band]
+
+
+def _mean_by_hemisphere(power: np.ndarray, names: Sequence[str]) -> dict[str, np.ndarray]:
+    """Average `[times, channels, freqs]` over each hemisphere's channels that are not flat; NaN where all are flat."""
+    means = {}
+    for side, picks in _hemispheres(names).items():
+        count = (power[:, picks] > 0).sum(axis=1)
+        means[side] = np.where(count > 0, power[:, picks].sum(axis=1) / count.clip(min=1), np.nan)
+    return means
+
+
+def hemisphere_spectra(windows: np.ndarray, names: Sequence[str], sfreq: float) -> dict[str, np.ndarray]:
+    """Return each hemisphere's power `[windows, freqs]`, from `windows` of `[windows, channels, samples]`."""
+    return _mean_by_hemisphere(_power(windows, sfreq)[1].mean(axis=2), names)
+
+
+def colour_limits(decibels: Iterable[np.ndarray]) -> tuple[float, float]:
+    """Return one colour scale of at least 20 dB for several spectrograms, so that the hemispheres can be compared."""
+    known = np.concatenate([[], *(image[np.isfinite(image)] for image in decibels)])
+    low, high = np.percentile(known, [5, 99.9]) if len(known) else (0, 1)
+    return low, max(high, low + 20)
+
+
+def _draw_spectrograms(panels: Sequence[Axes], eeg: np.ndarray, names: Sequence[str], span: Span) -> None:
+    """Draw each hemisphere's spectrogram of `[channels, samples]` into a panel of its own."""
+    sfreq = eeg.shape[1] / (span[1] - span[0])
+    half = min(eeg.shape[1] - 1, round(_TAPER_S * sfreq / 2))
+    padded = np.pad(eeg, ((0, 0), (half, half)), "reflect")
+    freqs, power = _power(padded, sfreq, hop=max(1, eeg.shape[1] // _SPECTROGRAM_COLUMNS))
+    decibels = {side: 10 * np.log10(mean.T) for side, mean in _mean_by_hemisphere(power.swapaxes(0, 1), names).items()}
+    low, high = colour_limits(decibels.values())
+    extent = (*span, freqs[0], freqs[-1])
+    for axes, (side, image) in zip(panels, decibels.items(), strict=True):
+        axes.imshow(image, extent=extent, vmin=low, vmax=high, interpolation="nearest", **_IMAGE_STYLE)
+        axes.set(ylabel=f"{side}\nHz", yticks=[tick for tick in (5, 15, 25) if tick < freqs[-1]])
+
+
+def _envelope(eeg: np.ndarray) -> np.ndarray:
+    """Reduce a long `[channels, samples]` to each stretch's lowest and highest value, which are quick to draw."""
+    size = math.ceil(2 * eeg.shape[1] / _MOST_SAMPLES)
+    if size <= 2:
+        return eeg
+    firsts = np.arange(0, eeg.shape[1], size)
+    lowest = np.minimum.reduceat(eeg, firsts, axis=1)
+    highest = np.maximum.reduceat(eeg, firsts, axis=1)
+    return np.stack([lowest, highest], axis=2).reshape(len(eeg), -1)
+
+
+def _draw_traces(axes: Axes, eeg: np.ndarray, names: Sequence[str], span: Span) -> None:
+    """Draw the channels one under the other, negative up. The median channel sets the gain, so no artefact does."""
+    known = np.ma.masked_invalid(eeg)
+    centred = known - np.ma.median(known, axis=1, keepdims=True)
+    typical = np.ma.median(np.ma.median(np.abs(centred), axis=1)) if centred.count() else 0
+    spacing = float(f"{max(1.0, 8 * typical):.1g}")  # µV, to one digit
+    shown = (_envelope(centred.filled(np.nan)) / spacing).clip(-_MOST_ROWS, _MOST_ROWS)
+    times = np.linspace(*span, shown.shape[1])
+    lines = [np.column_stack([times, -trace - row]) for row, trace in enumerate(shown)]
+    axes.add_collection(LineCollection(lines, colors="#222", linewidths=0.45))
+    axes.set_yticks(-np.arange(len(eeg)), names)
+    axes.set_ylim(-len(eeg), 1)
+    axes.set_title(f"{spacing:g} µV between traces, negative up", loc="right", y=1, pad=3)
+
+
+def event(eeg: np.ndarray, names: Sequence[str], span: Span, marked: Span) -> Figure:
+    """Plot microvolts `[channels, samples]` that cover `span`, above each hemisphere's spectrogram.
+
+    The `marked` seconds are orange. A channel without any finite sample is left out.
+    """
+    kept = np.flatnonzero(np.isfinite(eeg).any(axis=1)).tolist() or [0]
+    eeg = eeg[kept]
+    names = [names[index] for index in kept]
+    heights = [max(1.5, 0.2 * len(names)), *[0.6] * len(_hemispheres(names))]
+    height = sum(heights) + 0.85
+    figure = Figure((10.5, height))  # with fixed margins, as a constrained layout would draw everything twice
+    figure.subplots_adjust(left=0.08, right=0.95, bottom=0.45 / height, top=1 - 0.25 / height, hspace=0.05)
+    traces, *spectrograms = figure.subplots(len(heights), sharex=True, height_ratios=heights)
+    _draw_traces(traces, eeg, names, span)
+    traces.axvspan(*marked, color=ORANGE, alpha=0.1, linewidth=0)
+    traces.axvspan(*marked, ymin=0.985, color=ORANGE, linewidth=0)
+    _draw_spectrograms(spectrograms, eeg, names, span)
+    spectrograms[-1].set(xlim=span, xlabel="time (s)")
+    return figure
+
+
+def _draw_image(axes: Axes, image: np.ndarray, freqs: Sequence[float], length_s: float, **limits: Any) -> None:
+    """Draw one window's `[freqs, frames]`, whose rows need not be evenly spaced in frequency."""
+    axes.imshow(image, extent=(0, length_s, 0, len(image)), **_IMAGE_STYLE, **limits)
+    rows = np.linspace(0, len(image) - 1, 4).astype(int)
+    axes.set_yticks(rows + 0.5, [f"{freqs[row]:.0f}" for row in rows])
+
+
+def examples(windows: Sequence[Mapping[str, Any]], length_s: float, with_saliency: bool) -> Figure:
+    """Plot the network's input images, three to a row.
+
+    Each window has an `image` and a `saliency` of `[freqs, frames]`, its `freqs`, `title`, `recording` and `start_s`.
+    The saliency is drawn as a line around the tenth of the image that moves the output most.
+    """
+    from scipy.ndimage import gaussian_filter
+
+    n_rows = math.ceil(len(windows) / 3)
+    figure = new_figure(9, 2.5 * n_rows)
+    low, high = np.percentile([window["image"].astype(float) for window in windows], [1, 99.8])
+    for number, window in enumerate(windows, 1):
+        title = f"{window['title']}\n{shortened(window['recording'], 30)}, {window['start_s']:g} s"
+        axes = figure.add_subplot(n_rows, 3, number, title=title, xlabel="s", ylabel="Hz")
+        _draw_image(axes, window["image"].astype(float), window["freqs"], length_s, vmin=low, vmax=high)
+        heat = gaussian_filter(window["saliency"], np.array(window["saliency"].shape) / 30)
+        if with_saliency and heat.min() < np.percentile(heat, 90) < heat.max():
+            extent = (0, length_s, 0, len(heat))
+            axes.contour(heat, [np.percentile(heat, 90)], colors="cyan", linewidths=1.2, extent=extent, origin="lower")
+    return figure
+
+
+def explanation(why: Explanation, plane_names: Sequence[str], title: str) -> Figure:
+    """Plot the strongest channel's images, with each band's effect on the logit beside them and each second's below."""
+    planes = {name: plane for name, plane in zip(plane_names, why.planes, strict=False) if plane.min() < plane.max()}
+    n_rows = max(1, len(planes))
+    figure = new_figure(4.2, 1.5 + 1.05 * n_rows)
+    grid = figure.add_gridspec(n_rows + 1, 2, width_ratios=(4, 1), height_ratios=[*[1] * n_rows, 0.6])
+    length_s = why.times[-1].end
+    for row, (name, plane) in enumerate(planes.items()):
+        axes = figure.add_subplot(grid[row, 0], ylabel=f"{name}\nHz", xticklabels=[])
+        _draw_image(axes, plane, why.freqs, length_s, vmin=np.percentile(plane, 10))
+
+    bands = figure.add_subplot(grid[:-1, 1], xlabel="logit", title="band (Hz)")
+    band_names = [f"{band.start:g}-{band.end:g}" for band in why.bands]
+    bands.barh(band_names, [band.effect for band in why.bands], color=ORANGE)
+    times = figure.add_subplot(grid[-1, 0], xlim=(0, length_s), xlabel="time (s)", ylabel="logit")
+    starts, ends, effects = np.transpose(why.times)
+    times.bar(starts, effects, 0.9 * (ends - starts), align="edge", color=ORANGE)
+    figure.suptitle(f"{title}, in {why.channel}", fontsize="medium")
+    return figure
+
+
+def is_on_scalp_map(channel: str) -> bool:
+    """Return whether the position of the channel's electrode, or of both electrodes of a pair, is known."""
+    return set(channel.split("-")) <= set(POSITIONS)
+
+
+def scalp_map(values: Mapping[str, float], label: str) -> Figure:
+    """Plot a coloured dot for each channel's value, on a head seen from above. A pair lies between its electrodes."""
+    figure, axes = new_axes(5, 4.2)
+    places = np.array([np.mean([POSITIONS[end] for end in name.split("-")], axis=0) for name in values])
+    axes.add_patch(Circle((0, 0), 1.05, fill=False, color=GREY))
+    axes.plot([-0.1, 0, 0.1], [1.045, 1.17, 1.045], color=GREY)
+    dots = axes.scatter(places[:, 0], places[:, 1], 330, list(values.values()), cmap="viridis")
+    for name, (x, y) in zip(values, places, strict=True):
+        axes.text(x, y - 0.16, name, ha="center", fontsize=6)
+    figure.colorbar(dots, ax=axes, label=label, shrink=0.8)
+    axes.set(aspect="equal", xlim=(-1.1, 1.1), ylim=(-1.1, 1.2))
+    axes.axis("off")
+    return figure
