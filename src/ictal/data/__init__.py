@@ -1,1 +1,1 @@
-"""From files to labelled recordings of known people."""
+"""Reads EEG files and corpora into labelled recordings, with their channels, patients and start times."""

@@ -1,4 +1,9 @@
-"""BIDS, with SzCORE's columns or plain `trial_type`. SeizeIT2 is distributed so."""
+"""The layout of BIDS data sets, such as SzCORE's corpora and SeizeIT2.
+
+Labels come from `events.tsv`, with SzCORE's columns or a plain `trial_type`. Other sidecar files correct the recording:
+`channels.tsv` gives units, types and bad channels, `scans.tsv` the start, and `participants.tsv` the patient's
+attributes. Sidecars are inherited from the folders above, as BIDS specifies.
+"""
 
 import re
 from contextlib import suppress
@@ -16,12 +21,11 @@ from ictal.data.events_file import read_levels
 from ictal.data.layout import Layout
 from ictal.data.montage import canonical, is_eeg
 from ictal.data.opening import why_unreadable
-from ictal.data.people import identify
+from ictal.data.people import DESCRIPTION_FILE, MAX_BIDS_DEPTH, identify
 from ictal.data.recording import Recording
-from ictal.data.source import INTRACRANIAL, MICROVOLTS, unit_name
+from ictal.data.source import INTRACRANIAL, MICROVOLTS, normalise_unit
 from ictal.data.tables import heading_key, read_table
 
-_DEEPEST = 4  # sub-, ses-, eeg, and the data set's own folder
 _NOT_EEG_TYPES = {
     "ECG", "EMG", "EOG", "HEOG", "VEOG", "TRIG", "RESP", "GSR", "PPG", "TEMP", "AUDIO", "SYSCLOCK", "PUPIL",
 }  # fmt: skip
@@ -33,64 +37,72 @@ _OTHER_MODALITY = re.compile(r"sub-.*_(ecg|emg|mov|meg|eog|physio|motion|nirs)\.
 _NOT_RAW = {"derivatives", "sourcedata", "code", "stimuli"}
 
 
-def entities(name: str) -> dict[str, str]:
-    """`run-01` and `run-1` are the same run."""
+def _entities(name: str) -> dict[str, str]:
+    """Parse the `key-value` entities of a BIDS file name. `run-01` and `run-1` give the same value."""
     pairs = re.findall(r"([a-zA-Z]+)-([^_.]+)", name)
     return {key: value.lstrip("0") if key in ("run", "split") else value for key, value in pairs}
 
 
-class Sidecars:
-    """Reads each folder and table once, however many recordings share it."""
+def _subject(path: Path) -> str:
+    return path.name.split("_")[0][len("sub-") :]
+
+
+class _Sidecars:
+    """Finds and reads the sidecar files of recordings. Each folder and table is read once."""
 
     def __init__(self, root: Path) -> None:
         self.root = root
-        self._listing = cache(self._list)
-        self._records = cache(self._read)
-        self._by_key = cache(self._keyed)
+        self._listing = cache(self._list_sidecars)
+        self._records = cache(self._read_records)
+        self._by_key = cache(self._index_records)
 
     @staticmethod
-    def _list(folder: Path) -> dict[tuple[str, frozenset], Path]:
-        """By the end of their names, and their entities."""
+    def _list_sidecars(folder: Path) -> dict[tuple[str, frozenset], Path]:
+        """Index a folder's sidecars by their suffix, such as `events.tsv`, and their entities."""
         paths = sorted(path for path in folder.iterdir() if path.suffix in (".tsv", ".json") and path.name[0] != ".")
-        return {(path.name.rpartition("_")[2], frozenset(entities(path.name).items())): path for path in paths}
+        return {(path.name.rpartition("_")[2], frozenset(_entities(path.name).items())): path for path in paths}
 
-    def _keyed(self, path: Path, key: str, *required: str) -> dict[str, dict[str, str]]:
-        """A table's rows by one column, in which a file goes by its stem."""
+    def _index_records(self, path: Path, key: str, *required: str) -> dict[str, dict[str, str]]:
+        """Index a table's rows by the column `key`, without `sub-` and without a file's folder and extension."""
         rows = reversed(self._records(path, key, *required))
         return {Path(row[heading_key(key)]).stem.removeprefix("sub-"): row for row in rows}
 
     @staticmethod
-    def _read(path: Path, *required: str) -> list[dict[str, str]]:
-        return list(read_table(path, required).records())
+    def _read_records(path: Path, *required: str) -> list[dict[str, str]]:
+        table = read_table(path, required)
+        return [table.record(row) for row in table.rows]
 
     def _folders(self, path: Path) -> list[Path]:
-        """From its data set's own folder down to its own. That may lie above the folder that was asked for."""
+        """List the folders from the data set's top down to a file's folder. The top may lie above `root`."""
         inside = []
         for folder in path.parents:
             if folder.is_relative_to(self.root) and ".." not in folder.relative_to(self.root).parts:
                 inside.append(folder)
-        upwards = list(islice([*inside, *self.root.absolute().parents], _DEEPEST))
-        for at, folder in enumerate(upwards):
-            if (folder / "dataset_description.json").exists():
-                return upwards[at::-1]
+        upwards = list(islice([*inside, *self.root.absolute().parents], MAX_BIDS_DEPTH))
+        for level, folder in enumerate(upwards):
+            if (folder / DESCRIPTION_FILE).exists():
+                return upwards[level::-1]
 
         # Without a description, the top is the folder that was asked for, or the one that holds the subject's.
         top = len(inside) - 1
-        for at, folder in enumerate(upwards[:-1]):
+        for level, folder in enumerate(upwards[:-1]):
             if folder.absolute().name.startswith("sub-"):
-                top = max(top, at + 1)
+                top = max(top, level + 1)
                 break
         return upwards[max(top, 0) :: -1]
 
     def applicable(self, path: Path, suffix: str) -> list[Path]:
-        """The files ending in `suffix` whose name has nothing that the recording's lacks; the most specific last."""
-        own = entities(path.name).items()
-        keys = [(suffix, frozenset(part)) for count in range(len(own) + 1) for part in combinations(own, count)]
+        """Return the sidecars ending in `suffix` that a recording inherits, with the most specific last.
+
+        A sidecar applies if its name has no entity that the recording's name lacks.
+        """
+        pairs = _entities(path.name).items()
+        keys = [(suffix, frozenset(part)) for count in range(len(pairs) + 1) for part in combinations(pairs, count)]
         listings = map(self._listing, self._folders(path))
         return [listing[key] for listing in listings for key in keys if key in listing]
 
     def attributes(self, path: Path, subject: str) -> dict[str, str]:
-        """The subject's columns in `participants.tsv`."""
+        """Return a subject's columns in `participants.tsv`."""
         tables = self.applicable(path, "participants.tsv")
         if not tables or is_pointer(tables[-1]):
             return {}
@@ -98,7 +110,7 @@ class Sidecars:
         return {key: value for key, value in record.items() if key != "participantid"}
 
     def start(self, path: Path, recording: Recording) -> datetime | None:
-        """From `scans.tsv`, which wins over the file's own header. It may have an offset from UTC."""
+        """Return a recording's start from `scans.tsv`, which overrides the header. It may have an offset from UTC."""
         for table in reversed(self.applicable(path, "scans.tsv")):
             with suppress(IctalError):
                 record = self._by_key(table, "filename", "acq_time").get(path.stem.removeprefix("sub-"), {})
@@ -111,19 +123,16 @@ class Sidecars:
         return None
 
     def _channel_records(self, table: Path, names: list[str]) -> list[dict[str, str]]:
-        """Each signal's row: by name, or by place where the table has renamed them all."""
+        """Return each signal's row of `channels.tsv`: by name, or by position if the table renames all signals."""
         records = self._records(table, "name")
-        by_name = {}
-        for record in reversed(records):
-            by_name[canonical(record["name"])] = record
-        for record in reversed(records):  # a name as it stands wins over another spelling
-            by_name[record["name"]] = record
+        by_name = {canonical(record["name"]): record for record in reversed(records)}
+        by_name |= {record["name"]: record for record in reversed(records)}  # an exact name wins
         if len(records) == len(names) and not any(canonical(name) in by_name for name in names):
             return records
         return [by_name.get(name) or by_name.get(canonical(name), {}) for name in names]
 
     def apply_channels(self, path: Path, recording: Recording) -> None:
-        """Follow `status`, `type` and `units` in `channels.tsv`. Without a type, an `_ieeg` file's are intracranial."""
+        """Apply `status`, `type` and `units` from `channels.tsv`. An `_ieeg` file's signals default to intracranial."""
         if "_ieeg." in path.name.lower():
             recording.kinds = dict.fromkeys(range(len(recording.ch_names)), INTRACRANIAL)
         tables = self.applicable(path, "channels.tsv")
@@ -131,37 +140,41 @@ class Sidecars:
             return
         table = tables[-1]
         bad = []
-        for at, record in enumerate(self._channel_records(table, recording.ch_names)):
+        for pick, record in enumerate(self._channel_records(table, recording.ch_names)):
             kind = record.get("type", "").upper()
             if record.get("status", "").lower() == "bad":
-                bad.append(recording.ch_names[at])
-                recording.bad_signals.add(at)
+                bad.append(recording.ch_names[pick])
+                recording.bad_signals.add(pick)
             if kind in _NOT_EEG_TYPES:
-                recording.bad_signals.add(at)
+                recording.bad_signals.add(pick)
             elif kind in _INTRACRANIAL_TYPES:
-                recording.kinds[at] = INTRACRANIAL
+                recording.kinds[pick] = INTRACRANIAL
             elif kind == "EEG":
-                recording.kinds.pop(at, None)
-            unit = unit_name(record.get("units", ""))
-            if unit in MICROVOLTS and unit != recording.source.stated_unit(at):
-                recording.units[at] = unit
+                recording.kinds.pop(pick, None)
+            unit = normalise_unit(record.get("units", ""))
+            if unit in MICROVOLTS and unit != recording.source.stated_unit(pick):
+                recording.units[pick] = unit
         if bad:
             recording.problems.append(f"left out, as {table.name} marks them bad: {some(bad)}")
         _keep_plausible_units(recording, table.name)
 
 
 def _cannot_be_eeg(microvolts: np.ndarray) -> bool:
-    """By the median deviation of `[signals, samples]`."""
+    """Return whether the median standard deviation of `[signals, samples]` is impossible for EEG in microvolts."""
     deviations = microvolts.std(axis=1)
     deviations = deviations[deviations > 0]
     return bool(len(deviations)) and not _POSSIBLE_UV[0] < np.median(deviations) < _POSSIBLE_UV[1]
 
 
 def _keep_plausible_units(recording: Recording, table: str) -> None:
-    """Converters often write a unit there that they did not store. Where the file's own differs, its samples decide."""
+    """Drop the units of `channels.tsv` if they make the samples implausible and the file's own units do not.
+
+    Converters often write a unit into that table which the file does not use.
+    """
     signals = recording.signals
-    picks = [at for at in recording.units if is_eeg(signals[at]) and recording.source.stated_unit(at) in MICROVOLTS]
-    picks = [at for at in picks if signals[at].sfreq == signals[picks[0]].sfreq][:32]
+    voltages = [pick for pick in recording.units if recording.source.stated_unit(pick) in MICROVOLTS]
+    picks = [pick for pick in voltages if is_eeg(signals[pick])]
+    picks = [pick for pick in picks if signals[pick].sfreq == signals[picks[0]].sfreq][:32]
     if not picks:
         return
     stop = min(round(_PROBE_S * signals[picks[0]].sfreq), 2**16)
@@ -175,7 +188,7 @@ def _keep_plausible_units(recording: Recording, table: str) -> None:
 
 
 def is_raw(path: Path, root: Path) -> bool:
-    """Whether it lies outside `derivatives`, `sourcedata` and their like."""
+    """Return whether a file lies outside the folders `derivatives`, `sourcedata`, `code` and `stimuli`."""
     return not _NOT_RAW & set(path.relative_to(root).parts)
 
 
@@ -185,22 +198,22 @@ class Bids(Layout):
     name = "BIDS"
 
     @cached_property
-    def _sidecars(self) -> Sidecars:
-        return Sidecars(self.root)
+    def _sidecars(self) -> _Sidecars:
+        return _Sidecars(self.root)
 
     @cached_property
     def _raw_files(self) -> list[Path]:
-        return [p for p in super().recording_files() if is_raw(p, self.root) and not _OTHER_MODALITY.match(p.name)]
+        return [path for path in self._eeg_files if is_raw(path, self.root) and not _OTHER_MODALITY.match(path.name)]
 
     def matches(self) -> bool:
-        """A few BIDS names among other recordings do not make a folder BIDS."""
+        """Require BIDS names for all recordings, or for some if there is a `dataset_description.json`."""
         named = self.recording_files()
-        return bool(named) and (named == self._raw_files or (self.root / "dataset_description.json").exists())
+        return bool(named) and (named == self._raw_files or (self.root / DESCRIPTION_FILE).exists())
 
     def recording_files(self) -> list[Path]:
         return [path for path in self._raw_files if _NAME.match(path.name)]
 
-    def foreign_files(self) -> list[str]:
+    def unreadable_files(self) -> list[str]:
         reasons = []
         for path in self.files:
             if is_raw(path, self.root) and (reason := why_unreadable(path, self.by_folder[path.parent])):
@@ -208,9 +221,9 @@ class Bids(Layout):
         return reasons
 
     def unused_events(self) -> list[Path]:
-        """Those of EEG only: other modalities have their own."""
-        own = (path for path in super().unused_events() if is_raw(path, self.root) and path.name.startswith("sub-"))
-        return [path for path in own if path.parent.name in ("eeg", "ieeg")]
+        """Return only the unused events files of EEG, because other modalities have events files too."""
+        unused = (path for path in super().unused_events() if is_raw(path, self.root) and path.name.startswith("sub-"))
+        return [path for path in unused if path.parent.name in ("eeg", "ieeg")]
 
     def check_labels(self) -> None:
         others = [self.name_of(path) for path in self._raw_files if not _NAME.match(path.name)]
@@ -231,24 +244,22 @@ class Bids(Layout):
         self._sidecars.apply_channels(path, recording)
         return recording
 
-    def _labels(self, recording: Recording, path: Path) -> Labels:
-        """The most specific events file counts. One that says nothing of seizures does not overrule the file's own."""
+    def read_labels(self, recording: Recording, path: Path) -> Labels:
+        """Read the most specific events file. If it says nothing about seizures, the annotations count too."""
+        recording.attributes = self._sidecars.attributes(path, _subject(path))
         for events in reversed(self._sidecars.applicable(path, "events.tsv")):
             descriptions = self._sidecars.applicable(path, "events.json")
             if absent := next(filter(is_pointer, descriptions), None):  # it may say which code is a seizure
                 return Labels(doubts=[f"{absent.name} {POINTER_PROBLEM}"])
-            labels = self.labels_in_events(recording, events, read_levels(descriptions))
+            labels = self.labels_from_events_file(recording, events, read_levels(descriptions))
             if labels is None:
                 continue
-            if labels.seizures and entities(path.name).get("split", "1") != entities(events.name).get("split", "1"):
+            if labels.seizures and _entities(path.name).get("split", "1") != _entities(events.name).get("split", "1"):
                 labels.doubts.append(f"{events.name} is for all parts of a split recording; give each part its own")
-            return labels if labels.is_explicit or labels.doubts else self.with_own_seizures(labels, recording, path)
-        return self.notes_of(recording, path)
+            if labels.is_explicit or labels.doubts:
+                return labels
+            return self.with_annotated_seizures(labels, recording, path)
+        return self.annotated_labels(recording, path)
 
     def patient_of(self, path: Path) -> str | None:
-        return identify("", path.name.split("_")[0][4:]).name  # chb21 is chb01
-
-    def label(self, recording: Recording, path: Path) -> None:
-        subject = path.name.split("_")[0][4:]
-        recording.attributes = self._sidecars.attributes(path, subject)
-        recording.take_labels(self._labels(recording, path))
+        return identify("", _subject(path)).name  # chb21 is chb01

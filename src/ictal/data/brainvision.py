@@ -1,4 +1,8 @@
-"""BrainVision. MNE reads the samples; the markers are read here, because it drops their dates and any past the end."""
+"""A reader for BrainVision recordings: a `.vhdr` header, a data file and a `.vmrk` file of markers.
+
+MNE reads the samples. The markers are parsed here, because MNE drops their dates, which give the length of each pause,
+and drops markers past the end of the data, which show that the file was cut short.
+"""
 
 import re
 import tempfile
@@ -10,14 +14,14 @@ from typing import Any, NamedTuple
 from ictal.core.errors import IctalError
 from ictal.core.files import POINTER_PROBLEM, is_pointer, read_text, refuse_pointer
 from ictal.data.mne_source import MneSource, read_raw
-from ictal.data.source import MAX_ANNOTATIONS, Event, Segment, companion, require_limits, segments_on_the_clock
+from ictal.data.source import MAX_ANNOTATIONS, Event, build_segments, find_companion, require_limits
 
 _NEW_SEGMENT = "new segment"
 _NO_MARKERS = "Brain Vision Data Exchange Marker File, Version 1.0\n[Marker Infos]\n"
 _SAMPLE_BYTES = {"INT_16": 2, "UINT_16": 2, "INT_32": 4, "IEEE_FLOAT_32": 4}
 
 
-class Marker(NamedTuple):
+class _Marker(NamedTuple):
     """One line of a `.vmrk` file."""
 
     kind: str
@@ -28,12 +32,12 @@ class Marker(NamedTuple):
 
     @property
     def label(self) -> str:
-        """As MNE spells it, except for a comment or a marker without a text."""
+        """The marker's `type/text`, as MNE spells it. A comment has no type, and an empty text is left out."""
         return f"{self.kind}/{self.text}".removeprefix("Comment/").strip("/") or self.kind
 
 
 def _setting(header: str, name: str) -> str:
-    """The value of `name=...` in the header; empty if it has none."""
+    """Return the value of `name=...` in the header, or "" if there is none."""
     found = re.search(rf"(?im)^{name}\s*=(.*)", header)
     return found[1].strip() if found else ""
 
@@ -42,8 +46,8 @@ def _whole_number(text: str) -> int:
     return int(text) if re.fullmatch(r"\d{1,18}", text) else 0
 
 
-def _read_markers(path: Path) -> list[Marker]:
-    """Also those past the end of the data."""
+def _read_markers(path: Path) -> list[_Marker]:
+    """Parse all markers of a `.vmrk` file, including those past the end of the data."""
     text = read_text(path)
     markers = []
     if text.count("\n") > MAX_ANNOTATIONS:
@@ -56,17 +60,21 @@ def _read_markers(path: Path) -> list[Marker]:
         date = None
         with suppress(ValueError):
             date = datetime.strptime(stamp, "%Y%m%d%H%M%S%f")
-        markers.append(Marker(kind, words, max(0, int(position) - 1), _whole_number(size), date))
+        markers.append(_Marker(kind, words, max(0, int(position) - 1), _whole_number(size), date))
     return markers
 
 
 def _named_file(path: Path, header: str, setting: str, usual_suffix: str) -> Path | None:
+    """Find the file that the header's `setting` names, or that has the header's stem."""
     named = _setting(header, setting).replace("$b", path.stem)
-    return companion(path, Path(named).suffix or usual_suffix, named) or companion(path, usual_suffix)
+    return find_companion(path, Path(named).suffix or usual_suffix, named) or find_companion(path, usual_suffix)
 
 
 def _read_samples(path: Path, header: str) -> tuple[Any, list[str]]:
-    """MNE gets a header in which the files are called what they are called now."""
+    """Open the samples with MNE, and return the `Raw` with MNE's warnings.
+
+    MNE gets a temporary header that names the data file as it is called now, and an empty marker file.
+    """
     data_file = _named_file(path, header, "DataFile", ".eeg")
     if data_file is None:
         named = _setting(header, "DataFile") or f"{path.stem}.eeg"
@@ -83,8 +91,8 @@ def _read_samples(path: Path, header: str) -> tuple[Any, list[str]]:
         return read_raw(path, stand_in)
 
 
-def _pairs(header: str) -> dict[int, str]:
-    """By place, each channel with the reference in its second field, unless all have the same one."""
+def _channel_pairs(header: str) -> dict[int, str]:
+    """Map each pick to `name-reference`, unless all channels share one reference."""
     section = re.search(r"(?is)\[Channel Infos\](.*?)(?:\n\[|\Z)", header)
     lines = re.findall(r"(?im)^Ch(\d{1,6})\s*=([^,\n]*),([^,\n]*)", section[1] if section else "")
     if len({reference.strip() for _, _, reference in lines}) < 2:
@@ -97,7 +105,7 @@ def _pairs(header: str) -> dict[int, str]:
 
 
 class BrainVisionSource(MneSource):
-    """A `.vhdr` header, with the data and markers that it names."""
+    """A `.vhdr` or `.ahdr` header, with the data and markers that it names."""
 
     def __init__(self, path: Path) -> None:
         header = read_text(path)
@@ -115,12 +123,12 @@ class BrainVisionSource(MneSource):
         if missing := self._missing_data(header):
             self.lost_annotations = f"data is missing: {missing}"
             self.problems.append(self.lost_annotations)
-        self.references = _pairs(header)
-        self.segments = self._segments_on_the_clock()
+        self.references = _channel_pairs(header)
+        self.segments = build_segments(self._segment_starts(), int(raw.n_times), self.sfreq)
         require_limits(path, len(self.signals), self.sfreq, self.duration_s)
 
     def _missing_data(self, header: str) -> str | None:
-        """What shows that the data file was cut short, if anything does."""
+        """Describe any evidence that the data file was cut short."""
         n_times = int(self.raw.n_times)
         for marker in self._markers:
             if marker.position > n_times:
@@ -134,15 +142,11 @@ class BrainVisionSource(MneSource):
             return "the last sample is cut off"
         return None
 
-    def _segments_on_the_clock(self) -> list[Segment]:
-        """After a pause, the new segment's marker says when recording went on."""
+    def _segment_starts(self) -> dict[int, float | None]:
+        """Map the sample of each `New Segment` marker to its start in seconds, where the markers are dated."""
         dates = {marker.position: marker.date for marker in self._markers if marker.kind.lower() == _NEW_SEGMENT}
         origin = dates.get(0)
-        starts: dict[int, float | None] = dict.fromkeys(dates)
-        for first, date in dates.items():
-            if date and origin:
-                starts[first] = (date - origin).total_seconds()
-        return segments_on_the_clock(starts, int(self.raw.n_times), self.sfreq)
+        return {first: (date - origin).total_seconds() if date and origin else None for first, date in dates.items()}
 
     def annotations(self) -> list[Event]:
         events = []
@@ -151,5 +155,5 @@ class BrainVisionSource(MneSource):
                 continue
             length = marker.size if marker.size > 1 else 0  # one sample marks a moment
             stored = Event(marker.position / self.sfreq, (marker.position + length) / self.sfreq, marker.label)
-            events.append(self.on_clock(stored))
+            events.append(self.to_recording_time(stored))
         return sorted(events)

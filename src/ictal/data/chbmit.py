@@ -1,6 +1,7 @@
-"""The CHB-MIT Scalp EEG Database, as PhysioNet distributes it.
+"""The layout of the CHB-MIT Scalp EEG Database, as PhysioNet distributes it.
 
-The file is a row of 16-bit words. Each has a code in its top six bits, and the samples since the last mark in the rest.
+Seizures come from each case's `chbNN-summary.txt`. If that summary is missing, they come from the WFDB annotation file
+`*.edf.seizures` beside each recording.
 """
 
 import re
@@ -14,67 +15,71 @@ from ictal.data.annotations import Labels
 from ictal.data.layout import Layout
 from ictal.data.people import CHB_MIT, identify
 from ictal.data.recording import Recording
-from ictal.data.source import Event, called
+from ictal.data.source import Event, find_file
 from ictal.data.unread import TABLE_SUFFIXES
 
 _START, _END = 32, 33  # WFDB's `[` and `]`
 _SKIP = 59  # the next two words hold a longer interval, the high one first
-_TEXT = 63  # so many bytes of text follow
+_TEXT = 63  # the word's value is the number of bytes of text that follow
 _USUAL_SFREQ = 256.0
 _SUMMARY = re.compile(r"chb\d\d-summary\.txt", re.IGNORECASE)
 _RECORDING = re.compile(r"chb\d\d[a-z]?_\d+\+?\.edf", re.IGNORECASE)
 
 
-def _marks(content: bytes) -> tuple[list[tuple[int, int]], float]:
-    """Each mark's code and sample, and the rate that those count in."""
+def _parse_wfdb(content: bytes) -> tuple[list[tuple[int, int]], float]:
+    """Parse a WFDB annotation file into (code, sample) marks, and the sampling rate that the samples count in.
+
+    The file is a row of 16-bit words. Each has a code in its top six bits, and the samples since the previous mark in
+    the rest.
+    """
     marks = []
     sfreq = _USUAL_SFREQ
-    sample = at = 0
-    while word := struct.unpack_from("<H", content, at)[0]:
+    sample = offset = 0
+    while word := struct.unpack_from("<H", content, offset)[0]:
         code, value = divmod(word, 1024)
-        at += 2
+        offset += 2
         if code == _SKIP:
-            high, low = struct.unpack_from("<hH", content, at)
+            high, low = struct.unpack_from("<hH", content, offset)
             sample += high * 2**16 + low
-            at += 4
+            offset += 4
         elif code == _TEXT:
-            if resolution := re.search(rb"time resolution: ([1-9]\d*\.?\d*)", content[at : at + value]):
+            if resolution := re.search(rb"time resolution: ([1-9]\d*\.?\d*)", content[offset : offset + value]):
                 sfreq = float(resolution[1])
-            at += value + value % 2
+            offset += value + value % 2
         elif code < _SKIP:
             sample += value
             marks.append((code, sample))
     return marks, sfreq
 
 
-def read_seizures(path: Path) -> list[Event]:
-    """At least one, as such a file is only written for a recording that has any."""
+def _read_seizures_file(path: Path) -> list[Event]:
+    """Read a `.seizures` file, which is damaged unless it holds at least one seizure."""
     damaged = IctalError(f"{path}: holds no whole seizure. Download it again, or put the case's summary beside it.")
     try:
-        marks, sfreq = _marks(path.read_bytes())
+        marks, sfreq = _parse_wfdb(path.read_bytes())
     except struct.error:
         raise damaged from None
     starts = [sample / sfreq for code, sample in marks if code == _START]
     ends = [sample / sfreq for code, sample in marks if code == _END]
     seizures = list(map(Event, starts, ends))
-    if not starts or len(starts) != len(ends) or any(own.end_s <= own.start_s for own in seizures):
+    if not starts or len(starts) != len(ends) or any(seizure.end_s <= seizure.start_s for seizure in seizures):
         raise damaged
     return seizures
 
 
-def _times(entry: str, edge: str) -> list[float]:
-    """The seconds of one file's seizures, at their `Start` or their `End`."""
+def _seizure_times(entry: str, edge: str) -> list[float]:
+    """Return the seconds of each seizure's `Start` or `End` in one file's entry of a summary."""
     found = re.findall(rf"(?i)Seizure\s*\d*\s*{edge} Time\s*:\s*(\d+\.?\d*)(?![\d:.,])", entry)
     return [float(time) for time in found]
 
 
 def parse_summary(text: str, where: object) -> dict[str, list[Event] | None]:
-    """File name (lower case) -> its seizures; None where its entry breaks off before saying."""
+    """Map each file name in a summary, in lower case, to its seizures, or to None if its entry is cut off."""
     found: dict[str, list[Event] | None] = {}
     for entry in re.split(r"(?i)File Name\s*:", text)[1:]:
         name = (entry.split() or ["?"])[0].lower()
-        starts = _times(entry, "Start")
-        ends = _times(entry, "End")
+        starts = _seizure_times(entry, "Start")
+        ends = _seizure_times(entry, "End")
         count = re.search(r"(?i)Number of Seizures in File\s*:\s*(\d{1,6})", entry)
         n_listed = int(count[1]) if count else len(re.findall(r"(?i)Seizure\s*\d*\s*Start", entry))
         seizures = list(map(Event, starts, ends))
@@ -102,7 +107,7 @@ class ChbMit(Layout):
 
     @cached_property
     def _summaries(self) -> dict[str, dict[str, list[Event] | None]]:
-        """By case, such as `chb01`."""
+        """The parsed summaries by case, such as `chb01`."""
         paths = (path for path in self.files if _SUMMARY.fullmatch(path.name) and not is_pointer(path))
         return {path.name[:5].lower(): parse_summary(read_text(path), path) for path in paths}
 
@@ -118,28 +123,29 @@ class ChbMit(Layout):
         return identify(CHB_MIT, path.name[:5]).name if _RECORDING.fullmatch(path.name) else None
 
     def _without_summary(self, path: Path, marks: Path | None) -> Labels:
-        """A file without marks may be seizure-free, or its marks may not have been copied."""
+        """Read labels from the `.seizures` file `marks`. Without one the recording stays unlabelled.
+
+        Such a recording may be seizure-free, or its `.seizures` file may not have been copied.
+        """
         summary = f"{path.name[:5].lower()}-summary.txt"
         if marks and not is_pointer(marks):
-            return Labels(read_seizures(marks))
-        if absent := marks or called(path.parent, summary):
+            return Labels(_read_seizures_file(marks))
+        if absent := marks or find_file(path.parent, summary):
             return Labels(doubts=[f"{absent.name} {POINTER_PROBLEM}"])
         return Labels(problems=[f"has no .seizures file: fetch {summary}, or if all are here, pass --seizure-free"])
 
-    def label(self, recording: Recording, path: Path) -> None:
+    def read_labels(self, recording: Recording, path: Path) -> Labels:
         name = path.name.lower()
         case = name[:5]
         if not _RECORDING.fullmatch(path.name):
             raise IctalError(f"{path}: is not named as CHB-MIT's files are, so no summary lists it. Move it away.")
-        marks = called(path.parent, f"{path.name}.seizures")
+        marks = find_file(path.parent, f"{path.name}.seizures")
         if case not in self._summaries:
-            recording.take_labels(self._without_summary(path, marks))
-            return
+            return self._without_summary(path, marks)
         # chb24's summary lists only the files that have seizures.
         seizures = self._summaries[case].get(name, [] if case == "chb24" else None)
-        doubts = []
         if not seizures and marks:
-            doubts = [f"it has a .seizures file, but {case}'s summary lists no seizure in it"]
-        elif seizures is None:
-            doubts = [f"{case}'s summary does not say whether it has seizures"]
-        recording.take_labels(Labels(list(seizures or []), doubts=doubts))
+            return Labels([], doubts=[f"it has a .seizures file, but {case}'s summary lists no seizure in it"])
+        if seizures is None:
+            return Labels([], doubts=[f"{case}'s summary does not say whether it has seizures"])
+        return Labels(list(seizures))

@@ -1,4 +1,15 @@
-"""A folder, a file or a list of recordings as one data set."""
+"""Loads folders, files and `Recording` objects as one data set of labelled recordings.
+
+`load_dataset` reads headers and labels, but no samples, in these steps:
+
+- Find the recording files, each with the first of `LAYOUTS` that matches its folder.
+- Open each file, with the layout's labels and then the labels of the user's tables.
+- Name the patients, from all files together.
+- Decide which recordings are seizure-free, and which are unlabelled.
+- Follow seizures across files, and clip them to their recordings.
+
+`read` is the public function on top of it.
+"""
 
 import os
 from collections import defaultdict
@@ -19,21 +30,22 @@ from ictal.data.chbmit import ChbMit
 from ictal.data.clip_corpora import Bonn, BonnSeconds, HauzKhas
 from ictal.data.copies import format_of
 from ictal.data.helsinki import Helsinki
-from ictal.data.label_tables import Tables
-from ictal.data.layout import Layout, Own, absolute, list_files
-from ictal.data.owners import ORIGINS, find_owners, name_people
+from ictal.data.label_tables import LabelTables
+from ictal.data.layout import FOLDER_FORMATS, CustomLayout, Layout, absolute, list_files
+from ictal.data.owners import ORIGINS, assign_distinct_patient_names, infer_patients
 from ictal.data.people import Person, identify, normal_form
 from ictal.data.problems import note, take_new_problems
 from ictal.data.recording import Recording
 from ictal.data.scale import correct
 from ictal.data.siena import Siena
 from ictal.data.sleep_corpora import Sleep
-from ictal.data.timeline import carry_seizures_over, find_timelines, mark_continued_seizures
+from ictal.data.timeline import find_timelines, mark_continued_seizures, split_seizures_across_files
 from ictal.data.tusz import Tusz
 
-LAYOUTS: tuple[type[Layout], ...] = (Bids, ChbMit, Siena, Helsinki, Tusz, Bonn, BonnSeconds, HauzKhas, Sleep, Own)
+# Tried in this order. A folder that matches none of them is a `CustomLayout`.
+LAYOUTS: tuple[type[Layout], ...] = (Bids, ChbMit, Siena, Helsinki, Tusz, Bonn, BonnSeconds, HauzKhas, Sleep)
 Data = PathLike | Recording | Sequence[PathLike | Recording]
-_MOST_WARNINGS = 20
+_MAX_WARNINGS = 20
 
 
 class NoRecordingError(IctalError):
@@ -42,7 +54,7 @@ class NoRecordingError(IctalError):
 
 @dataclass(eq=False)
 class DataFile:
-    """One file of a data set, with what came of reading it."""
+    """One file of a data set, with its recordings or the error from reading it."""
 
     path: Path
     layout: Layout
@@ -54,90 +66,95 @@ class DataFile:
 
 @dataclass
 class Dataset:
-    """Recordings with their labels, and what went wrong in reading them."""
+    """The recordings of a data set, with the files that they came from and the problems in reading them."""
 
     files: list[DataFile] = field(default_factory=list)
     recordings: list[Recording] = field(default_factory=list)
-    for_testing: set[Recording] = field(default_factory=set)
+    for_testing: set[Recording] = field(default_factory=set)  # the recordings from `test_data`
     unreadable: list[str] = field(default_factory=list)  # one message per file
     problems: list[str] = field(default_factory=list)
 
     @property
     def layouts(self) -> list[Layout]:
+        """The layouts of the files, each once."""
         return list(dict.fromkeys(file.layout for file in self.files))
 
     @property
     def top(self) -> Path:
-        """The folder that holds all of its files."""
+        """The innermost folder that holds all files."""
         return Path(os.path.commonpath([absolute(layout.root) for layout in self.layouts]))
 
     def announce_problems(self, used: Sequence[Recording]) -> list[str]:
-        """Warn of the problems of the `used` recordings, and return them. Those that cost labels come first."""
+        """Log the problems of the data set and its `used` recordings, unlabelled ones first, and return them all."""
         ranked = sorted(used, key=lambda recording: recording.seizures is not None)
         lines = self.problems + take_new_problems(ranked)
-        for line in lines[:_MOST_WARNINGS]:
+        for line in lines[:_MAX_WARNINGS]:
             log.warning("%s", line)
-        if lines[_MOST_WARNINGS:]:
-            log.warning("%d more problems; 'ictal inspect' lists them all", len(lines) - _MOST_WARNINGS)
-        return self.problems + [f"{own.name}: {problem}" for own in ranked for problem in own.problems]
+        if lines[_MAX_WARNINGS:]:
+            log.warning("%d more problems; 'ictal inspect' lists them all", len(lines) - _MAX_WARNINGS)
+        by_recording = [f"{recording.name}: {problem}" for recording in ranked for problem in recording.problems]
+        return self.problems + by_recording
 
 
 def _is_folder(path: Path) -> bool:
     if not path.exists():
         refuse_pointer(path)
         raise IctalError(f"{path}: no such file or folder. Check the path.")
-    return path.is_dir() and path.suffix.lower() not in (".mff", ".mefd")
+    return path.is_dir() and path.suffix.lower() not in FOLDER_FORMATS
 
 
-def _folders_layout(folder: Path, options: DataConfig) -> Layout:
+def _layout_of_folder(folder: Path, options: DataConfig) -> Layout:
+    """Return the first layout that matches a folder, or raise `NoRecordingError`."""
     files = list_files(folder)
-    layout = next(own for kind in LAYOUTS if (own := kind(folder, files, options, True)).matches())
-    foreign = layout.foreign_files()
+    candidates = (kind(folder, files, options, True) for kind in LAYOUTS)
+    matching = (candidate for candidate in candidates if candidate.matches())
+    layout = next(matching, None) or CustomLayout(folder, files, options, True)
+    unreadable = layout.unreadable_files()
     if not layout.recording_files():
         raise NoRecordingError(
-            foreign[0]
-            if foreign
+            unreadable[0]
+            if unreadable
             else f"{folder}: holds no EEG recording. Point to a folder of EDF, BDF, BrainVision, EEGLAB or FIF "
             "files, or to one of the corpora that ictal knows."
         )
-    layout.problems += foreign
+    layout.problems += unreadable
     return layout
 
 
-def _files_layout(paths: Sequence[Path], options: DataConfig) -> Layout:
-    """For files of one folder, with all that lies beside them."""
+def _layout_of_files(paths: Sequence[Path], options: DataConfig) -> Layout:
+    """Return the layout for single files of one folder. The files beside them may hold their labels."""
     folder = paths[0].parent
-    beside = [own for own in sorted(folder.iterdir()) if own.is_file() and not own.name.startswith((".", "~$"))]
+    beside = [path for path in sorted(folder.iterdir()) if path.is_file() and not path.name.startswith((".", "~$"))]
     files = list(dict.fromkeys([*paths, *beside]))
-    layouts = (kind(folder, files, options, False) for kind in LAYOUTS[:-1])
-    fitting = (own for own in layouts if own.matches() and set(paths) <= set(own.recording_files()))
-    return next(fitting, None) or Own(folder, files, options, False)
+    layouts = (kind(folder, files, options, False) for kind in LAYOUTS)
+    matching = (layout for layout in layouts if layout.matches() and set(paths) <= set(layout.recording_files()))
+    return next(matching, None) or CustomLayout(folder, files, options, False)
 
 
-def find_files(paths: Sequence[PathLike], options: DataConfig) -> list[DataFile]:
-    """The first step of reading: each recording's file, with the layout that knows its sidecars."""
+def _find_files(paths: Sequence[PathLike], options: DataConfig) -> list[DataFile]:
+    """List the recording files in `paths`, each with the layout that can read it."""
     given = [Path(path).expanduser() for path in paths]
     by_folder = defaultdict(list)
     for path in filterfalse(_is_folder, given):
         by_folder[path.parent].append(path)
-    layouts = {folder: _files_layout(own, options) for folder, own in by_folder.items()}
+    layouts = {folder: _layout_of_files(siblings, options) for folder, siblings in by_folder.items()}
     files = []
     for path in given:
         if _is_folder(path):
-            layout = _folders_layout(path, options)
-            files += [DataFile(own, layout) for own in layout.recording_files()]
+            layout = _layout_of_folder(path, options)
+            files += [DataFile(file, layout) for file in layout.recording_files()]
         else:
             files.append(DataFile(path, layouts[path.parent]))
     return files
 
 
-def _open(file: DataFile, tables: Tables | None, with_labels: bool) -> None:
-    """The second step: its recordings, with the layout's labels and then the tables'."""
+def _open_file(file: DataFile, tables: LabelTables | None, with_labels: bool) -> None:
+    """Set a file's recordings, with the layout's labels and then the tables' labels, or set its error."""
     layout = file.layout
     try:
         with blaming(file.path):
             file.patient = tables.patient_of(absolute(file.path)) if tables else None
-            recordings = layout.read_all(file.path) if with_labels else [layout.identified(file.path)]
+            recordings = layout.open_with_labels(file.path) if with_labels else [layout.open_with_patient(file.path)]
             if tables and with_labels:
                 for recording in recordings:
                     tables.label(recording, file.path, layout)
@@ -147,7 +164,7 @@ def _open(file: DataFile, tables: Tables | None, with_labels: bool) -> None:
 
 
 def _rename_by_tables(files: Sequence[DataFile]) -> None:
-    """Where a table gives a corpus's patient another name, all their files get it."""
+    """Rename all recordings of a corpus's patient if a table gives one of them another patient ID."""
     names: dict[Person, dict[str, str]] = defaultdict(dict)
     for file in files:
         for recording in file.recordings if file.patient else []:
@@ -156,57 +173,65 @@ def _rename_by_tables(files: Sequence[DataFile]) -> None:
     for file in files:
         file.patient = file.layout.patient_of(file.path)
         for recording in file.recordings:
-            if own := list(names.get(recording.person, {}).values()):
-                if own[1:]:
-                    recording.patient_doubt = f"{recording.patient} is one person, but the table names {some(own)}"
-                recording.patient, recording.patient_origin = own[0], "the table"
+            new_names = list(names[recording.person].values())
+            if len(new_names) > 1:
+                recording.patient_doubt = f"{recording.patient} is one person, but the table names {some(new_names)}"
+            if new_names:
+                recording.patient, recording.patient_origin = new_names[0], ORIGINS["table"]
 
 
 def _name_patients(dataset: Dataset, options: DataConfig) -> None:
-    """The third step: whose each file is, by all files together."""
+    """Set every file's patient: by its layout, or else by inference from all remaining files together."""
     top = dataset.top
-    known = []
-    own: dict[str, list[DataFile]] = {}
+    named_by_layout = []
+    unnamed: dict[str, list[DataFile]] = {}
     for file in dataset.files:
         if file.layout.patient_of(file.path):
-            known.append(file)
+            named_by_layout.append(file)
         elif all(recording.has_identity for recording in file.recordings):
-            own.setdefault(absolute(file.path).relative_to(top).as_posix(), []).append(file)
-    _rename_by_tables(known)
+            unnamed.setdefault(absolute(file.path).relative_to(top).as_posix(), []).append(file)
+    _rename_by_tables(named_by_layout)
 
-    codes = {name: each.source.patient_code for name, files in own.items() for each in files[0].recordings}
-    owners = find_owners({name: files[0].patient for name, files in own.items()}, codes, top, options.patients_from)
-    dataset.problems += [f"{top}: {problem}" for problem in owners.problems]
+    by_path = {name: files[0] for name, files in unnamed.items()}  # a file may have been given twice
+    by_table = {name: file.patient for name, file in by_path.items()}
+    codes = {name: recording.source.patient_code for name, file in by_path.items() for recording in file.recordings}
+    inferred = infer_patients(by_table, codes, top, options.patients_from)
+    dataset.problems += [f"{top}: {problem}" for problem in inferred.problems]
     recordings = []
-    for name, files in own.items():
+    for name, files in unnamed.items():
         for file in files:
-            file.patient = owners.patients.get(name)
+            file.patient = inferred.patients.get(name)
             for recording in file.recordings:
-                recording.patient, recording.patient_origin = file.patient, owners.origins.get(name, "")
+                recording.patient, recording.patient_origin = file.patient, inferred.origins.get(name, "")
                 recordings.append(recording)
 
-    # Some systems give each study a code of its own.
+    # Some systems give each study its own code, so header codes count only if one recurs on two timelines.
     by_header = [recording for recording in recordings if recording.patient_origin == ORIGINS["header"]]
     recurs = len(find_timelines(by_header)) > len({recording.patient for recording in by_header})
-    if by_header and not recurs and options.patients_from == "auto" and not owners.doubt:
-        owners.doubt = "only the headers' codes name them, and each of those may be a study's"
+    if by_header and not recurs and options.patients_from == "auto" and not inferred.doubt:
+        inferred.doubt = "only the headers' codes name them, and each of those may be a study's"
     for recording in recordings:
-        recording.patient_doubt = owners.doubt
+        recording.patient_doubt = inferred.doubt
 
 
 def _settle_seizure_free(recordings: Sequence[Recording], options: DataConfig, has_table: bool) -> None:
-    """Notes without a seizure count only where the data's seizures are kept in such notes."""
-    noted = {format_of(own) for own in recordings if own.labels.are_notes and own.seizures and not has_table}
+    """Decide for each recording without seizures whether it is seizure-free or unlabelled, and note any doubt.
+
+    `data.seizure_free` makes it seizure-free. So do annotations without a seizure, but only if there is no table and
+    other recordings of that format have seizures in their annotations. A doubt overrides both.
+    """
+    annotated = [recording for recording in recordings if recording.labels.from_annotations and recording.seizures]
+    annotated_formats = set() if has_table else set(map(format_of, annotated))
     for recording in recordings:
         labels = recording.labels
         doubts = labels.doubts
-        has_quiet_notes = labels.are_notes and labels.seizures == []
-        is_vouched_for = options.seizure_free or (has_quiet_notes and format_of(recording) in noted)
-        if not labels.is_known and not doubts and (is_vouched_for or labels.seizures == []):
-            doubts = labels.reservations
+        has_other_annotations = labels.from_annotations and labels.seizures == []
+        is_seizure_free = options.seizure_free or (has_other_annotations and format_of(recording) in annotated_formats)
+        if not labels.is_known and not doubts and (is_seizure_free or labels.seizures == []):
+            doubts = labels.seizure_free_doubts
         if doubts or (labels.seizures == [] and not labels.is_known):
             recording.seizures = None
-        if recording.seizures is None and is_vouched_for and not doubts:
+        if recording.seizures is None and is_seizure_free and not doubts:
             recording.seizures = []
         note(recording, *(f"unlabelled, because {doubt}" for doubt in doubts))
         if recording.seizures is not None and recording.unreviewed:
@@ -214,14 +239,17 @@ def _settle_seizure_free(recordings: Sequence[Recording], options: DataConfig, h
 
 
 def _read_files(dataset: Dataset, options: DataConfig, with_labels: bool) -> bool:
-    """Fill in its `files`, and say whether a table has a row for any. Without labels, a bad table names nobody."""
+    """Open all files of a data set and name their patients. Return whether a table was given or has a row for any.
+
+    Without `with_labels`, tables only supply patients, and a malformed table is ignored.
+    """
     tables = None
     for layout in dataset.layouts if with_labels else []:
         layout.check_labels()
     with nullcontext() if with_labels else suppress(IctalError):
-        tables = Tables(dataset.layouts, [absolute(file.path) for file in dataset.files], dataset.top)
+        tables = LabelTables(dataset.layouts, [absolute(file.path) for file in dataset.files], dataset.top)
     for file in progress(dataset.files, "reading headers", unit="file", delay=2):
-        _open(file, tables, with_labels)
+        _open_file(file, tables, with_labels)
     _name_patients(dataset, options)
 
     failed = [file for file in dataset.files if file.error]
@@ -230,7 +258,7 @@ def _read_files(dataset: Dataset, options: DataConfig, with_labels: bool) -> boo
             layout.problems.append(f"{layout.root}: no recording was read with {some(map(layout.name_of, unused))}")
         dataset.problems += layout.problems
     dataset.problems += tables.problems if tables and with_labels else []
-    for file in failed:  # another patient's file is in nobody's way, as in a copy that is partly fetched
+    for file in failed:  # an unselected patient's file may be unreadable, as in a partly downloaded corpus
         person = identify(file.layout.corpus_of(file.path), file.patient or "")
         if not file.patient or is_selected(file.patient, person, options, file.is_test):
             dataset.unreadable.append(str(file.error))
@@ -238,6 +266,7 @@ def _read_files(dataset: Dataset, options: DataConfig, with_labels: bool) -> boo
 
 
 def as_list(data: Data | None) -> list[PathLike | Recording]:
+    """Return data as a list of paths and recordings, or raise an `IctalError` if it holds anything else."""
     items = [data] if isinstance(data, str | os.PathLike | Recording) else list(data or [])
     for item in items:
         if not isinstance(item, str | os.PathLike | Recording):
@@ -246,51 +275,56 @@ def as_list(data: Data | None) -> list[PathLike | Recording]:
 
 
 def load_dataset(data: Data, options: DataConfig, test_data: Data | None = None, with_labels: bool = True) -> Dataset:
-    """Read the headers and labels of all paths as one. A file that cannot be read is listed, not raised."""
+    """Read the headers and labels of `data` and `test_data` as one data set.
+
+    A file that cannot be read raises no error, but is listed in `unreadable`. `Recording` objects are copied, so the
+    caller's objects stay as they are.
+    """
     dataset = Dataset()
-    sides = [as_list(data), as_list(test_data)]
-    for is_test, items in enumerate(sides):
-        files = find_files([item for item in items if not isinstance(item, Recording)], options)
+    sets = [as_list(data), as_list(test_data)]
+    for is_test, items in enumerate(sets):
+        files = _find_files([item for item in items if not isinstance(item, Recording)], options)
         dataset.files += [replace(file, is_test=bool(is_test)) for file in files]
     has_table = bool(dataset.files) and _read_files(dataset, options, with_labels)
 
-    for is_test, items in enumerate(sides):
-        own = [recording for file in dataset.files if file.is_test == is_test for recording in file.recordings]
+    for is_test, items in enumerate(sets):
+        of_set = [recording for file in dataset.files if file.is_test == is_test for recording in file.recordings]
         for item in items:
             if isinstance(item, Recording):
-                own.append(replace(item, problems=list(item.problems), announced=set(), continues=None))
-        dataset.recordings += own
-        dataset.for_testing = set(own) if is_test else set()
+                of_set.append(replace(item, problems=list(item.problems), announced=set(), continues=None))
+        dataset.recordings += of_set
+        dataset.for_testing = set(of_set) if is_test else set()
     recordings = dataset.recordings
     for recording in recordings:
         correct(recording, options)
         recording.collection = recording.attributes.get("source") or recording.collection
-    dataset.problems += name_people(recordings)
+    dataset.problems += assign_distinct_patient_names(recordings)
     _settle_seizure_free(recordings, options, has_table)
-    carry_seizures_over(recordings)
+    split_seizures_across_files(recordings)
     for recording in recordings:
         if recording.seizures:
             recording.seizures = fit_to_recording(recording.seizures, recording.source, recording.problems)
     mark_continued_seizures(recordings)
-    make_names_unique(recordings)
+    _make_names_unique(recordings)
     return dataset
 
 
 def open_recordings(path: PathLike) -> list[Recording]:
-    """The signals of a file or a folder, without labels or patients."""
+    """Open the recordings of a file or a folder, without labels or patients."""
     recordings = []
-    for file in find_files([path], DataConfig()):
+    for file in _find_files([path], DataConfig()):
         with blaming(file.path):
             recordings.append(file.layout.open(file.path))
     return recordings
 
 
 def _forms(patient: str, person: Person) -> set[str]:
+    """Return the normalised IDs by which a setting may name a patient."""
     return {normal_form(patient), normal_form(f"{person.corpus}/{patient}"), *person.forms}
 
 
 def is_selected(patient: str | None, person: Person, options: DataConfig, is_test: bool = False) -> bool:
-    """Whether `data.patients` and `data.exclude` keep them. The first does not apply to test data."""
+    """Return whether `data.patients` and `data.exclude` keep a patient. Test data ignores `data.patients`."""
     forms = _forms(patient, person) if patient else set()
     if not forms.isdisjoint(map(normal_form, options.exclude)):
         return False
@@ -298,18 +332,21 @@ def is_selected(patient: str | None, person: Person, options: DataConfig, is_tes
 
 
 def select_patients(dataset: Dataset, options: DataConfig) -> list[Recording]:
-    """By `data.patients` and `data.exclude`. A name that fits nobody is refused."""
-    people = {own.patient: own.person for own in dataset.recordings if own.patient}
+    """Return the recordings that `data.patients` and `data.exclude` keep. An unknown `data.patients` is refused."""
+    people = {recording.patient: recording.person for recording in dataset.recordings if recording.patient}
     known = {form for patient, person in people.items() for form in _forms(patient, person)}
     for name in options.patients:
         if normal_form(name) not in known:
             raise IctalError(f"data.patients: there is no patient '{name}' in the data. {suggest(name, people)}")
-    recordings = dataset.recordings
-    return [own for own in recordings if is_selected(own.patient, own.person, options, own in dataset.for_testing)]
+    return [
+        recording
+        for recording in dataset.recordings
+        if is_selected(recording.patient, recording.person, options, recording in dataset.for_testing)
+    ]
 
 
-def make_names_unique(recordings: Sequence[Recording]) -> None:
-    """A second `a.edf` becomes `a.edf (2)`."""
+def _make_names_unique(recordings: Sequence[Recording]) -> None:
+    """Number repeated recording names in place: a second `a.edf` becomes `a.edf (2)`."""
     seen: set[str] = set()
     for recording in recordings:
         name = recording.name
@@ -321,7 +358,7 @@ def make_names_unique(recordings: Sequence[Recording]) -> None:
 
 
 def refuse_unreadable(messages: Sequence[str]) -> None:
-    """With the first file's message in full, and the others' names."""
+    """Raise an `IctalError` if there are `messages`, with the first in full and the other files' names."""
     if not messages:
         return
     first, *others = messages
@@ -338,7 +375,7 @@ def read(data: PathLike, *, overrides: Overrides = None) -> list[Recording]:
         overrides: `data.` settings by dotted key, such as `data.seizure_labels`.
 
     Returns:
-        Its recordings. One that is unlabelled because something was not understood is warned of.
+        The recordings. A warning names each that is unlabelled because something was not understood.
 
     Example:
         >>> [len(recording.seizures) for recording in ictal.read("my-eeg")]
@@ -351,5 +388,6 @@ def read(data: PathLike, *, overrides: Overrides = None) -> list[Recording]:
     for message in dataset.unreadable:
         log.warning("Left out: %s", message)
     recordings = select_patients(dataset, options)
-    dataset.announce_problems([own for own in recordings if own.seizures is None or own.labels.problems])
+    doubtful = [recording for recording in recordings if recording.seizures is None or recording.labels.problems]
+    dataset.announce_problems(doubtful)
     return recordings

@@ -1,4 +1,9 @@
-"""`ictal download`: the public corpora, checked against their own checksums."""
+"""`ictal download`: fetches the public corpora from PhysioNet, and checks each file against the corpus's SHA-256 list.
+
+`_Mirrors` fetches one file from whichever server works. It writes to a `.part` file, resumes after an outage, and backs
+off from a failing server. `_Download` runs it over a corpus's files in parallel, and skips the files that are already
+complete.
+"""
 
 import math
 import re
@@ -26,33 +31,33 @@ from ictal.data.chbmit import parse_summary
 _TIMEOUTS_S = (10, 60)  # to connect, and between bytes
 _PATIENCE_S = 30 * 60  # of waiting for one file, without a byte
 _FIRST_PATIENCE_S = 40  # while no server has ever answered, the address or the network is the likelier fault
-_LONGEST_REST_S = 120
+_MAX_BACKOFF_S = 120
 _WORTH_WAITING_S = 10  # for a preferred server, before the next is tried
-_BAD_COPIES = 3
+_MAX_BAD_COPIES = 3
 _TRANSIENT = (408, 425, 429)
 
 
-class GaveUpError(IctalError):
-    """An outage outlasted our patience, so other files are not worth trying either."""
+class _GaveUpError(IctalError):
+    """The download was stopped, or an outage lasted too long, so other files are not worth trying either."""
 
 
 @dataclass(eq=False)
 class _Server:
-    """One mirror, and how long it is left alone after failing."""
+    """One mirror, and when it may be tried again after failing."""
 
     url: str
     failures: int = 0
-    rests_until: float = 0.0
+    retry_at: float = 0.0
 
     @property
     def wait_s(self) -> float:
-        return max(0.0, self.rests_until - time.monotonic())
+        return max(0.0, self.retry_at - time.monotonic())
 
-    def rest(self, asked_s: float | None) -> None:
-        """Twice as long after each failure, or as long as the server has asked."""
+    def back_off(self, asked_s: float | None) -> None:
+        """Delay the next request: twice as long after each failure, and at least `asked_s` from `Retry-After`."""
         self.failures += 1
-        own_s = min(_LONGEST_REST_S, 0.25 * 2 ** min(self.failures, 10))
-        self.rests_until = max(self.rests_until, time.monotonic() + max(own_s, asked_s or 0))
+        backoff_s = min(_MAX_BACKOFF_S, 0.25 * 2 ** min(self.failures, 10))
+        self.retry_at = max(self.retry_at, time.monotonic() + max(backoff_s, asked_s or 0))
 
 
 def _retry_after(response: requests.Response | None) -> float | None:
@@ -62,7 +67,7 @@ def _retry_after(response: requests.Response | None) -> float | None:
 
 
 def _is_final(error: requests.RequestException) -> bool:
-    """Whether asking this server again would give the same."""
+    """Return whether asking the same server again would give the same error."""
     if error.response is not None:
         return error.response.status_code < 500 and error.response.status_code not in _TRANSIENT
     return isinstance(error, ValueError | requests.TooManyRedirects)  # a malformed address
@@ -72,8 +77,8 @@ def _size(path: Path) -> int:
     return path.stat().st_size if path.exists() else 0
 
 
-class Mirrors:
-    """Servers of the same files, the preferred one first. Any number of threads may fetch at once."""
+class _Mirrors:
+    """Fetches files into `target` from servers that hold the same files, the preferred one first. It is thread-safe."""
 
     def __init__(self, urls: Sequence[str], target: Path) -> None:
         self.servers = [_Server(url.rstrip("/") + "/") for url in urls]
@@ -89,28 +94,28 @@ class Mirrors:
             self._local.session.headers["Accept-Encoding"] = "identity"  # byte ranges count the file's own bytes
         return self._local.session
 
-    def part_of(self, name: str) -> Path:
+    def part_path(self, name: str) -> Path:
         return self.target / f"{name}.part"
 
     def size(self, name: str) -> int:
-        """What is left to fetch, or 0 where no server says."""
+        """Return how many bytes of a file are left to fetch, or 0 if no server says."""
         for server in self.servers:
             if server.wait_s:
                 continue
             try:
                 reply = self._session.head(server.url + quote(name), timeout=_TIMEOUTS_S, allow_redirects=True)
                 reply.raise_for_status()
-                return max(0, int(reply.headers.get("Content-Length", 0)) - _size(self.part_of(name)))
+                return max(0, int(reply.headers.get("Content-Length", 0)) - _size(self.part_path(name)))
             except requests.RequestException as error:
                 if not _is_final(error) and getattr(error.response, "status_code", 0) != 501:  # HEAD is optional
-                    server.rest(_retry_after(error.response))
+                    server.back_off(_retry_after(error.response))
             except ValueError:
                 continue
         return 0
 
     def _append(self, server: _Server, name: str, on_bytes: Callable[[int], object]) -> None:
-        """One request for what the `.part` file still lacks."""
-        part = self.part_of(name)
+        """Request the bytes that the `.part` file still lacks, and append them."""
+        part = self.part_path(name)
         headers = {"Range": f"bytes={_size(part)}-"} if _size(part) else {}
         with self._session.get(server.url + quote(name), headers=headers, stream=True, timeout=_TIMEOUTS_S) as reply:
             self._has_answered = True
@@ -126,10 +131,10 @@ class Mirrors:
 
     def _require_running(self) -> None:
         if self.stopped.is_set():
-            raise GaveUpError("The download was stopped. Run the same command again; it resumes.")
+            raise _GaveUpError("The download was stopped. Run the same command again; it resumes.")
 
     def _sleep(self, seconds: float, cause: str) -> None:
-        """In short naps, so that Ctrl-C is heard."""
+        """Sleep a second at a time, so that a stop by Ctrl-C takes effect soon."""
         if seconds > _WORTH_WAITING_S:
             log.warning("%s. Trying again in %.0f s.", cause or "The server is busy", seconds)
         for second in range(math.ceil(seconds)):
@@ -137,8 +142,12 @@ class Mirrors:
             time.sleep(min(1, seconds - second))
 
     def fetch(self, name: str, checksum: str | None, on_bytes: Callable[[int], object] = int) -> Path:
-        """Download to a `.part` file, which later attempts resume, and return it once it is right."""
-        part = self.part_of(name)
+        """Download a file to its `.part` file, and return that path once it matches `checksum`.
+
+        `on_bytes` is called with the size of each chunk. A server is dropped after a permanent error, or after three
+        copies with a wrong checksum.
+        """
+        part = self.part_path(name)
         if not part.resolve().is_relative_to(self.target.resolve()):
             raise IctalError(f"{part}: leads outside {self.target} through a link. Remove the link.")
         part.parent.mkdir(parents=True, exist_ok=True)
@@ -153,7 +162,7 @@ class Mirrors:
             waited_s += server.wait_s
             if waited_s > (_PATIENCE_S if self._has_answered else _FIRST_PATIENCE_S):
                 cause = cause or f"{server.url}: asks for a long pause"
-                raise GaveUpError(f"{cause}. {again}")
+                raise _GaveUpError(f"{cause}. {again}")
             self._sleep(server.wait_s, cause)
             problem = f"{server.url}{name}: could not be downloaded"
             if checksum is None:  # nothing could tell whether two halves belong together
@@ -169,7 +178,7 @@ class Mirrors:
                     most_bytes = _size(part)
                     waited_s = 0.0
                 else:
-                    server.rest(_retry_after(error.response))
+                    server.back_off(_retry_after(error.response))
                 continue
             if checksum in (None, sha256(part)):
                 return part
@@ -177,7 +186,7 @@ class Mirrors:
             cause = f"{problem} (its SHA-256 differs from the corpus's list)"
             most_bytes = 0
             bad_copies[server.url] += 1
-            if bad_copies[server.url] == _BAD_COPIES:
+            if bad_copies[server.url] == _MAX_BAD_COPIES:
                 servers.remove(server)
         raise IctalError(f"{cause}. {again}")
 
@@ -186,12 +195,12 @@ _CHECKSUMS = "SHA256SUMS.txt"
 _SAFE_NAME = re.compile(r"[\w+ -][\w+. -]*(/[\w+ -][\w+. -]*)*")
 # PhysioNet's open mirror is reported to be a hundred times faster than its main site.
 HOSTS = ("https://physionet-open.s3.amazonaws.com/", "https://physionet.org/files/")
-_MOST_CONNECTIONS = 32
+_MAX_CONNECTIONS = 32
 
 
 @dataclass(frozen=True)
 class Corpus:
-    """A public corpus, with its folder on PhysioNet."""
+    """A public corpus: its title, its folder on PhysioNet, and its licence terms."""
 
     title: str
     folder: str
@@ -212,8 +221,8 @@ CORPORA = {
 }
 
 
-def parse_checksums(text: str, where: object) -> dict[str, str]:
-    """Each file's SHA-256, by its name. A name that could lead out of the folder is refused."""
+def _parse_checksums(text: str, where: object) -> dict[str, str]:
+    """Parse a checksum list into each file's SHA-256 by name. A name that could lead out of the folder is refused."""
     checksums = {}
     for line in filter(str.strip, text.split("\n")):
         match = re.fullmatch(r"([0-9a-fA-F]{64})\s+\*?(?:\./)?(.+)", line.strip())
@@ -224,7 +233,7 @@ def parse_checksums(text: str, where: object) -> dict[str, str]:
 
 
 def _of_patients(names: list[str], patients: Sequence[str], corpus: str) -> list[str]:
-    """The files in these patients' folders, and those that are in no folder."""
+    """Keep the files in the folders of `patients`, and the files in no folder. Without `patients`, keep all."""
     if not patients:
         return names
     folders = {name.split("/")[0].lower() for name in names if "/" in name}
@@ -236,20 +245,20 @@ def _of_patients(names: list[str], patients: Sequence[str], corpus: str) -> list
 
 
 class _Download:
-    """One corpus into one folder. It starts by fetching the list of checksums."""
+    """The download of one corpus into one folder. Constructing it fetches the list of checksums."""
 
-    def __init__(self, mirrors: Mirrors, connections: int) -> None:
+    def __init__(self, mirrors: _Mirrors, connections: int) -> None:
         self.mirrors = mirrors
         self.target = mirrors.target
         self.connections = connections
         part = mirrors.fetch(_CHECKSUMS, None)
         listing = read_text(part)
         part.unlink()
-        self.checksums = parse_checksums(listing, _CHECKSUMS)
+        self.checksums = _parse_checksums(listing, _CHECKSUMS)
         write_text(self.target / _CHECKSUMS, listing)
 
     def missing(self, names: Sequence[str]) -> list[str]:
-        """Those that are not here, or not whole."""
+        """Return the `names` whose file is absent, or has a wrong checksum."""
 
         def is_done(name: str) -> bool:
             return (self.target / name).is_file() and sha256(self.target / name) == self.checksums[name]
@@ -258,12 +267,12 @@ class _Download:
         return [name for name, is_here in zip(names, done, strict=True) if not is_here]
 
     def size(self, names: Sequence[str]) -> int:
-        """In bytes, of what is left to fetch."""
+        """Return how many bytes of `names` are left to fetch."""
         sizes = in_parallel(self.mirrors.size, names, self.connections)
         return sum(progress(sizes, "asking sizes", total=len(names), delay=2))
 
     def with_seizures(self, names: Sequence[str]) -> list[str]:
-        """By CHB-MIT's summaries, because its RECORDS-WITH-SEIZURES names a wrong file."""
+        """Drop the EDF files without a seizure, by CHB-MIT's summaries. Its RECORDS-WITH-SEIZURES has an error."""
         summaries = [name for name in names if name.endswith("-summary.txt")]
         self.fetch(self.missing(summaries), 0)
         kept = set()
@@ -273,7 +282,7 @@ class _Download:
         return [name for name in names if not name.endswith(".edf") or Path(name).name in kept]
 
     def fetch(self, names: Sequence[str], size: int) -> None:
-        """A file that no server has right does not stop the others."""
+        """Fetch `names` in parallel. A file that fails does not stop the others, and is reported at the end."""
         failed: dict[str, BaseException] = {}
         bar = progress(None, "downloading", total=size or None, unit="B", unit_scale=True, disable=not size)
 
@@ -285,7 +294,7 @@ class _Download:
             jobs = {pool.submit(fetch_one, name): name for name in names}
             for job in as_completed(jobs):
                 if error := job.exception():
-                    if isinstance(error, GaveUpError) or not isinstance(error, IctalError):
+                    if isinstance(error, _GaveUpError) or not isinstance(error, IctalError):
                         raise error
                     failed[jobs[job]] = error
         except BaseException:  # Ctrl-C too must not wait for whole files
@@ -312,16 +321,16 @@ def download(
     connections: int = 8,
     dry_run: bool = False,
 ) -> list[Path]:
-    """Fetch a public corpus and check each file. A second call resumes, and skips what is right.
+    """Fetch a public corpus and check each file. A second call resumes, and skips the files that are complete.
 
     Args:
         corpus: `"chbmit"` or `"siena"`.
         to: The folder to fill.
-        patients: Only these, such as `"chb01"`; by default all.
-        seizures_only: Only the files that hold a seizure.
+        patients: Fetch only these patients, such as `"chb01"`; by default all.
+        seizures_only: Fetch only the files that hold a seizure.
         url: The corpus's folder on a server of yours, instead of PhysioNet's mirror and main site.
         connections: How many files to fetch at once.
-        dry_run: Say the size, and fetch no recording.
+        dry_run: Log the size, and fetch no recording.
 
     Returns:
         The corpus's files.
@@ -331,13 +340,13 @@ def download(
     """
     if corpus not in CORPORA:
         raise IctalError(f"There is no corpus '{corpus}' to download. {suggest(corpus, CORPORA)}")
-    if not 1 <= connections <= _MOST_CONNECTIONS:
-        raise IctalError(f"--connections is {connections}. Give 1 to {_MOST_CONNECTIONS}.")
+    if not 1 <= connections <= _MAX_CONNECTIONS:
+        raise IctalError(f"--connections is {connections}. Give 1 to {_MAX_CONNECTIONS}.")
     target = Path(to)
     source = CORPORA[corpus]
     log.info("%s\nLicence: %s", source.title, source.terms)
     urls = [url] if url else [host + source.folder for host in HOSTS]
-    job = _Download(Mirrors(urls, target), connections)
+    job = _Download(_Mirrors(urls, target), connections)
     names = _of_patients(sorted(job.checksums), patients, corpus)
     if seizures_only and corpus == "chbmit":  # every file of Siena has a seizure
         names = job.with_seizures(names)

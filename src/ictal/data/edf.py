@@ -1,6 +1,11 @@
-"""EDF, EDF+ and BDF, read in blocks.
+"""A reader for EDF, EDF+ and BDF files that loads only the samples that are asked for.
 
-edfio loads BDF whole, and both it and MNE join the gaps of EDF+D; hence this reader, tested against both.
+A file has a header of 256 bytes, 256 more bytes for each signal, and then data records of equal size. Each record holds
+a fixed number of integer samples of every signal. In EDF+, annotation signals hold time-stamped annotation lists
+(TALs), and the first annotation of each record gives the record's start, which shows any pause.
+
+edfio loads a BDF file whole, and both edfio and MNE join the gaps of EDF+D. Hence this reader, which is tested against
+both.
 """
 
 import math
@@ -26,53 +31,53 @@ from ictal.data.source import (
     Segment,
     Signal,
     Source,
-    segments_on_the_clock,
-    unit_name,
+    build_segments,
+    normalise_unit,
 )
 
-_STAMP = re.compile(rb"\s*([+-]?\d{1,12}(?:[.,]\d*)?)(?:\x15(\d{1,12}(?:[.,]\d*)?)?)?\s*")
+_TIME_STAMP = re.compile(rb"\s*([+-]?\d{1,12}(?:[.,]\d*)?)(?:\x15(\d{1,12}(?:[.,]\d*)?)?)?\s*")
 
 
-class Note(NamedTuple):
-    """`onset_s` is None where the list is broken. An empty `text` keeps the time of a data record."""
+class _Annotation(NamedTuple):
+    """One annotation of a TAL. One without `text` gives the start of its data record."""
 
-    onset_s: float | None
+    onset_s: float | None  # None where the list's time stamp is unreadable
     duration_s: float
     text: str
     is_utf8: bool  # as the standard demands; any other code page is unknown
 
 
-def _times(stamp: re.Match[bytes] | None) -> tuple[float | None, float]:
-    """A list's onset and duration in seconds."""
+def _onset_and_duration(stamp: re.Match[bytes] | None) -> tuple[float | None, float]:
+    """Return a TAL's onset and duration in seconds, from a match of its time stamp."""
     if not stamp:
         return None, 0.0
     return float(stamp[1].replace(b",", b".")), float((stamp[2] or b"0").replace(b",", b"."))
 
 
-def _starts_new_list(fields: list[bytes], at: int) -> bool:
-    """Nihon Kohden leaves out the NUL between two lists, so a stamp may stand where a text should."""
-    field = fields[at]
-    is_stamp = field.startswith((b"+", b"-")) and bool(_STAMP.fullmatch(field))
-    has_text_after = any(fields[at + 1 : at + 2])
-    is_unmistakable = b"." in field or b"\x15" in field or not fields[at - 1]
+def _starts_new_list(fields: list[bytes], index: int) -> bool:
+    """Return whether a field is a new time stamp rather than a text. Nihon Kohden omits the NUL between two TALs."""
+    field = fields[index]
+    is_stamp = field.startswith((b"+", b"-")) and bool(_TIME_STAMP.fullmatch(field))
+    has_text_after = any(fields[index + 1 : index + 2])
+    is_unmistakable = b"." in field or b"\x15" in field or not fields[index - 1]
     return is_stamp and has_text_after and is_unmistakable
 
 
-def parse_notes(raw: bytes) -> Iterator[Note]:
-    """The notes in one record of an annotation signal."""
-    for found in re.finditer(rb"[^\0]+", raw):
-        fields = found[0].removesuffix(b"\x14").split(b"\x14")
-        onset_s, duration_s = _times(_STAMP.fullmatch(fields[0]))
+def _parse_annotations(raw: bytes) -> Iterator[_Annotation]:
+    """Yield the annotations in one data record's bytes of an annotation signal."""
+    for tal in re.finditer(rb"[^\0]+", raw):
+        fields = tal[0].removesuffix(b"\x14").split(b"\x14")
+        onset_s, duration_s = _onset_and_duration(_TIME_STAMP.fullmatch(fields[0]))
         first_text = 0 if onset_s is None else 1
-        for at in range(first_text, len(fields)):
-            if at and _starts_new_list(fields, at):
-                onset_s, duration_s = _times(_STAMP.fullmatch(fields[at]))
+        for index in range(first_text, len(fields)):
+            if index and _starts_new_list(fields, index):
+                onset_s, duration_s = _onset_and_duration(_TIME_STAMP.fullmatch(fields[index]))
             else:
-                text, _, _ = fields[at].partition(b"@@")  # what follows is the channel that the note is tied to
-                yield Note(onset_s, duration_s, decode(text).strip(), decode(text).encode() == text)
+                text, _, _ = fields[index].partition(b"@@")  # a channel's name may follow
+                yield _Annotation(onset_s, duration_s, decode(text).strip(), decode(text).encode() == text)
 
 
-# Where the first 256 bytes have their fields.
+# The fields of the first 256 bytes.
 _PATIENT = slice(8, 88)
 _RECORDING = slice(88, 168)
 _DATE = slice(168, 176)
@@ -81,7 +86,7 @@ _VARIANT = slice(195, 197)  # `+C` or `+D`, after `EDF` or `BDF`
 _N_RECORDS = slice(236, 244)
 _RECORD_DURATION = slice(244, 252)
 _N_SIGNALS = slice(252, 256)
-# Each signal's fields, with their sizes.
+# Each signal's header fields, with their sizes in bytes.
 _SIGNAL_FIELDS = (
     ("label", 16),
     ("transducer", 80),
@@ -95,30 +100,30 @@ _SIGNAL_FIELDS = (
 )
 _READ_BYTES = 8 * 2**20
 MAX_RECORD_BYTES = 2**30
-_MAX_NOTE_BYTES = 64 * 2**20
-_CLOCK_DRIFT_S = 2.0
+_MAX_ANNOTATION_BYTES = 64 * 2**20
+_CLOCK_DRIFT_S = 2.0  # a continuous file's last record may be this late without a pause
 _NEW_EPOCH_BIT = 1 << 16
-_SLIP_SHARE = 0.1
-_MOST_SLIP_S = 0.5
+_JITTER_SHARE = 0.1  # a record that is late by this share of its length follows no pause
+_MAX_DRIFT_IN_SEGMENT_S = 0.5
 
 
-class _Stored(NamedTuple):
-    """How a data record holds one signal."""
+class _SignalLayout(NamedTuple):
+    """Where one signal lies in a data record, and how its integers convert to its physical unit."""
 
     offset: int  # in bytes
-    samples: int
-    gain: float  # from its integers to its unit
+    samples: int  # per record
+    gain: float  # the physical value is `gain * integer + shift`
     shift: float
 
 
 def _fields_by_signal(block: bytes) -> list[dict[str, bytes]]:
-    """The header lists one field for all signals, then the next field."""
+    """Split the signal headers into a dict for each signal. The file stores a field for all signals, then the next."""
     signals: list[dict[str, bytes]] = [{} for _ in range(len(block) // 256)]
-    at = 0
+    offset = 0
     for name, size in _SIGNAL_FIELDS:
         for fields in signals:
-            fields[name] = block[at : at + size]
-            at += size
+            fields[name] = block[offset : offset + size]
+            offset += size
     return signals
 
 
@@ -126,11 +131,15 @@ def _text(raw: bytes) -> str:
     return decode(raw).replace("\0", " ").strip()
 
 
-def _start(date: str, time: str, recording_field: str) -> datetime | None:
-    """EDF+ repeats the date with its century, and after 2084 has the year only there."""
-    full = re.match(r"Startdate \d\d-[A-Za-z]{3}-(\d\d)(\d\d) ", recording_field)
-    if full:
-        date = date.replace("yy", full[2])
+def _parse_start(date: str, time: str, recording_field: str) -> datetime | None:
+    """Parse the header's start date and time. Return None if the time is unreadable.
+
+    The date field has a two-digit year. EDF+ repeats the date with its century in the recording field, and after 2084
+    has the year only there.
+    """
+    long_date = re.match(r"Startdate \d\d-[A-Za-z]{3}-(\d\d)(\d\d) ", recording_field)
+    if long_date:
+        date = date.replace("yy", long_date[2])
     try:
         hour, minute, second = map(int, re.findall(r"\d+", time))
         start = datetime(1985, 1, 1, hour, minute, second)  # the standard's placeholder, for a date such as 00.00.00
@@ -139,14 +148,14 @@ def _start(date: str, time: str, recording_field: str) -> datetime | None:
     with suppress(ValueError):
         day, month, year = map(int, re.findall(r"\d+", date))
         century = 19 if year >= 85 else 20
-        if full and int(full[2]) == year:
-            century = int(full[1])
+        if long_date and int(long_date[2]) == year:
+            century = int(long_date[1])
         start = start.replace(100 * century + year, month, day)
     return start
 
 
 def holds_only_annotations(path: Path) -> bool:
-    """Whether it is an EDF+ file of annotations for another file. A damaged one is reported when it is read."""
+    """Return whether `path` is an EDF+ or BDF+ file without signals. A damaged file is reported when it is read."""
     if path.suffix.lower() not in (".edf", ".bdf") or not path.is_file():
         return False
     with suppress(OSError), path.open("rb") as file:
@@ -155,28 +164,28 @@ def holds_only_annotations(path: Path) -> bool:
     return False
 
 
-def is_own_edf(path: Path) -> bool:
-    """Whether `ictal detect --annotations` wrote it."""
+def is_written_by_ictal(path: Path) -> bool:
+    """Return whether `ictal detect --annotations` wrote an EDF file."""
     with path.open("rb") as file:
         return b"ictal" in file.read(256)[_RECORDING].split()
 
 
 class EdfSource(Source):
-    """Only the header is read when it is opened."""
+    """An EDF, EDF+ or BDF file. Opening it reads the header, and finds any pauses."""
 
     def __init__(self, path: Path) -> None:
         self.path = path
         self.files = [path]
         self.problems = []
         head, block = self._read_header()
-        self._width = 3 if head[0] == 0xFF else 2  # bytes in a sample
+        self._sample_bytes = 3 if head[0] == 0xFF else 2
         self._header_bytes = len(head) + len(block)
         self._record_s = self._number(head[_RECORD_DURATION], "record duration")
         self._parse_signals(block)
         self._count_records(head[_N_RECORDS])
 
         recording_field = _text(head[_RECORDING])
-        self.start = _start(_text(head[_DATE]), _text(head[_TIME]), recording_field)
+        self.start = _parse_start(_text(head[_DATE]), _text(head[_TIME]), recording_field)
         if self.start and self._annotation_spans and self._n_records:
             self.start += timedelta(seconds=self._origin_s)
         self.is_simulated = "simulated" in recording_field.split()
@@ -187,10 +196,10 @@ class EdfSource(Source):
         if self._annotation_spans and self.signals and (head[_VARIANT] == b"+D" or self._skips_time()):
             self.segments = self._find_segments()
         else:
-            self.segments = self._between_biosemi_pauses() or [Segment(0.0, self._n_records * self._record_s, 0.0)]
+            self.segments = self._biosemi_segments() or [Segment(0.0, self._n_records * self._record_s, 0.0)]
 
     def _read_header(self) -> tuple[bytes, bytes]:
-        """The file's own 256 bytes, and the 256 for each signal."""
+        """Read the first 256 bytes, and the block of 256 bytes for each signal."""
         with self.path.open("rb") as file:
             head = file.read(256)
             if len(head) < 256 or not (head[:8].strip(b" \0") == b"0" or head.startswith(b"\xffBIOSEMI")):
@@ -223,13 +232,13 @@ class EdfSource(Source):
         limits = ("physical minimum", "physical maximum", "digital minimum", "digital maximum")
         low, high, digital_low, digital_high = (self._number(fields[name], f"{name} of {label!r}") for name in limits)
         gain = (high - low) / (digital_high - digital_low) if digital_high != digital_low else 0.0
-        self._stored.append(_Stored(self._record_bytes, samples, gain, low - gain * digital_low))
-        self.signals.append(Signal(label, round(samples / self._record_s, 9), unit_name(_text(fields["unit"]))))
+        self._layouts.append(_SignalLayout(self._record_bytes, samples, gain, low - gain * digital_low))
+        self.signals.append(Signal(label, round(samples / self._record_s, 9), normalise_unit(_text(fields["unit"]))))
 
     def _parse_signals(self, block: bytes) -> None:
-        """Find where each signal, and each annotation signal, lies in a data record."""
+        """Find where each signal and each annotation signal lies in a data record."""
         self.signals = []
-        self._stored: list[_Stored] = []
+        self._layouts: list[_SignalLayout] = []
         self._annotation_spans: list[tuple[int, int]] = []  # offset and size, in bytes
         self._record_bytes = 0
         for fields in _fields_by_signal(block):
@@ -238,17 +247,20 @@ class EdfSource(Source):
             if samples < 0:
                 raise self._malformed(f"{label!r} has {samples} samples per record")
             if label.upper() in ("EDF ANNOTATIONS", "BDF ANNOTATIONS"):
-                self._annotation_spans.append((self._record_bytes, samples * self._width))
+                self._annotation_spans.append((self._record_bytes, samples * self._sample_bytes))
             elif samples:
                 self._add_signal(label, samples, fields)
-            self._record_bytes += samples * self._width
-        if sum(size for _, size in self._annotation_spans) > _MAX_NOTE_BYTES:
+            self._record_bytes += samples * self._sample_bytes
+        if sum(size for _, size in self._annotation_spans) > _MAX_ANNOTATION_BYTES:
             raise self._malformed("one record's annotations would pass the limit of 64 MB")
         if not 0 < self._record_bytes <= MAX_RECORD_BYTES:
             raise self._malformed(f"one record would take {self._record_bytes:,} bytes; the limit is 1 GiB")
 
     def _count_records(self, raw: bytes) -> None:
-        """The file's size decides, unless what lies beyond the header's count is no data."""
+        """Count the data records by the file's size, and report a header whose count `raw` disagrees.
+
+        Bytes beyond the header's count are read as records, unless they are padding or text.
+        """
         claimed = int(self._number(raw, "number of records"))
         present, surplus = divmod(self.path.stat().st_size - self._header_bytes, self._record_bytes)
         self._n_records = present
@@ -269,7 +281,7 @@ class EdfSource(Source):
             raise self._malformed("it lasts more than the limit of a year")
 
     def _is_record(self, record: int) -> bool:
-        """Whether the bytes there are a data record, and not padding or some program's appendix."""
+        """Return whether the bytes at this record number are a data record, and not padding or appended text."""
         if self._annotation_spans:
             return next(self._record_times(range(record, record + 1))) is not None
         with self.path.open("rb") as file:
@@ -278,49 +290,52 @@ class EdfSource(Source):
         is_text = is_printable and np.count_nonzero(content) > len(content) * 0.9
         return content.min() < content.max() and not is_text
 
-    def _notes(self, records: range) -> Iterator[list[Note]]:
-        """Each record's, in turn."""
+    def _read_annotations(self, records: range) -> Iterator[list[_Annotation]]:
+        """Yield the annotations of each of `records`."""
         if not self._annotation_spans:
             return
         with self.path.open("rb", buffering=0) as file:
             for record in records:
-                notes: list[Note] = []
+                annotations: list[_Annotation] = []
                 for offset, size in self._annotation_spans:
                     file.seek(self._header_bytes + record * self._record_bytes + offset)
-                    notes += islice(parse_notes(file.read(size).rstrip(b"\0")), MAX_ANNOTATIONS + 1)
-                yield notes
+                    annotations += islice(_parse_annotations(file.read(size).rstrip(b"\0")), MAX_ANNOTATIONS + 1)
+                yield annotations
 
     def _record_times(self, records: range) -> Iterator[float | None]:
-        """A record's first note has no text, and says when it starts."""
-        for notes in self._notes(records):
-            has_time = notes and not notes[0].text
-            yield notes[0].onset_s if has_time else None
+        """Yield each record's start in seconds after the header's start time, or None if the record has none."""
+        for annotations in self._read_annotations(records):
+            has_time = annotations and not annotations[0].text
+            yield annotations[0].onset_s if has_time else None
 
     @cached_property
     def _origin_s(self) -> float:
-        """When the first sample falls, after the header's whole-second start time."""
+        """The seconds from the header's start time, which is a whole second, to the first sample."""
         origin = next(self._record_times(range(min(1, self._n_records))), None) or 0.0
         if abs(origin) > MAX_DURATION_S:
             raise self._malformed("its first record starts more than a year from its start time")
         return origin
 
     def _skips_time(self) -> bool:
-        """Some exporters call a paused recording continuous. Its annotations would then miss their samples."""
+        """Return whether the last record starts too late. Some exporters call a paused recording continuous."""
         last = next(self._record_times(range(self._n_records - 1, self._n_records)))
         expected = self._origin_s + (self._n_records - 1) * self._record_s
         return last is not None and last - expected > _CLOCK_DRIFT_S + 1e-4 * expected
 
     def _find_segments(self) -> list[Segment]:
-        """A record that slips by far less than its length goes on from the last, until the slips add up."""
-        slip_s = max(0.5 / max(signal.sfreq for signal in self.signals), 1e-3, _SLIP_SHARE * self._record_s)
+        """Group the records into segments by their start times.
+
+        A record that is late by far less than its length continues the segment, until such delays add up.
+        """
+        jitter_s = max(0.5 / max(signal.sfreq for signal in self.signals), 1e-3, _JITTER_SHARE * self._record_s)
         segments: list[Segment] = []
         due_s = 0.0  # when a record that follows the last one at once would start
         for record, time in enumerate(self._record_times(range(self._n_records))):
             start_s = due_s if time is None else time - self._origin_s
             if not due_s - self._record_s / 2 < start_s < MAX_DURATION_S:
                 raise IctalError(f"{self.path}: record {record} is out of time order. Export the file again.")
-            joins = bool(segments) and start_s - due_s <= slip_s
-            if joins and abs(start_s - segments[-1].start_s - segments[-1].duration_s) <= _MOST_SLIP_S:
+            joins = bool(segments) and start_s - due_s <= jitter_s
+            if joins and abs(start_s - segments[-1].start_s - segments[-1].duration_s) <= _MAX_DRIFT_IN_SEGMENT_S:
                 length = (record + 1) * self._record_s - segments[-1].offset_s
                 segments[-1] = segments[-1]._replace(duration_s=length)
             else:
@@ -328,13 +343,16 @@ class EdfSource(Source):
             due_s = start_s + self._record_s
         return segments
 
-    def _between_biosemi_pauses(self) -> list[Segment]:
-        """Bit 16 of the signal `Status` rises where recording goes on. The pause's length is not stored."""
+    def _biosemi_segments(self) -> list[Segment]:
+        """Split a BioSemi file at its pauses, whose lengths are not stored. Return [] for any other file.
+
+        Bit 16 of the signal `Status` rises wherever recording resumes.
+        """
         labels = [signal.label.lower() for signal in self.signals]
-        if self._width != 3 or "status" not in labels or self._stored[labels.index("status")].gain != 1:
+        if self._sample_bytes != 3 or "status" not in labels or self._layouts[labels.index("status")].gain != 1:
             return []
         pick = labels.index("status")
-        samples = self._stored[pick].samples
+        samples = self._layouts[pick].samples
         resumptions = []
         was_high = True
         with self.path.open("rb", buffering=0) as file:
@@ -344,12 +362,12 @@ class EdfSource(Source):
                 rises = np.flatnonzero(is_high & ~np.append(was_high, is_high[:-1]))
                 resumptions += (record * samples + rises).tolist()
                 was_high = is_high[-1]
-        return segments_on_the_clock(dict.fromkeys(resumptions), self._n_records * samples, self.signals[pick].sfreq)
+        return build_segments(dict.fromkeys(resumptions), self._n_records * samples, self.signals[pick].sfreq)
 
     def annotations(self) -> list[Event]:
         events = []
-        for notes in self._notes(range(self._n_records)):
-            for onset, duration, text, is_utf8 in notes:
+        for annotations in self._read_annotations(range(self._n_records)):
+            for onset, duration, text, is_utf8 in annotations:
                 if not is_utf8:
                     self._illegible.add(text)
                 if text and onset is not None:
@@ -360,36 +378,37 @@ class EdfSource(Source):
                 raise IctalError(f"{self.path}: has more than the limit of {MAX_ANNOTATIONS:,} annotations. Split it.")
         return sorted(events)
 
-    def is_legible(self, note: str) -> bool:
-        return note not in self._illegible
+    def is_legible(self, text: str) -> bool:
+        return text not in self._illegible
 
-    def _bytes(self, file: BinaryIO, at: int, count: int) -> np.ndarray:
-        file.seek(self._header_bytes + at)
+    def _bytes(self, file: BinaryIO, offset: int, count: int) -> np.ndarray:
+        """Read `count` bytes, from `offset` bytes after the header."""
+        file.seek(self._header_bytes + offset)
         content = file.read(count)
         if len(content) < count:
             raise IctalError(f"{self.path}: became shorter while it was read. Run again.")
         return np.frombuffer(content, np.uint8)
 
     def _read_records(self, file: BinaryIO, picks: Sequence[int], records: range, part: range) -> Iterator[np.ndarray]:
-        """Each signal's `part` of its samples in several whole records, from one read."""
+        """Read whole `records` at once, and yield each signal's integers in the range `part` of them."""
         raw = self._bytes(file, records.start * self._record_bytes, len(records) * self._record_bytes)
         by_record = raw.reshape(len(records), -1)
         for pick in picks:
-            stored = self._stored[pick]
-            own = by_record[:, stored.offset : stored.offset + stored.samples * self._width]
-            yield self._integers(own).ravel()[part.start : part.stop]
+            layout = self._layouts[pick]
+            signal_bytes = by_record[:, layout.offset : layout.offset + layout.samples * self._sample_bytes]
+            yield self._integers(signal_bytes).ravel()[part.start : part.stop]
 
     def _read_part(self, file: BinaryIO, picks: Sequence[int], record: int, part: range) -> Iterator[np.ndarray]:
-        """Each signal's `part` of a record that is too large to read whole."""
+        """Yield each signal's integers in the range `part` of one record, without reading the whole record."""
         for pick in picks:
-            at = record * self._record_bytes + self._stored[pick].offset + part.start * self._width
-            yield self._integers(self._bytes(file, at, len(part) * self._width)[None])[0]
+            offset = record * self._record_bytes + self._layouts[pick].offset + part.start * self._sample_bytes
+            yield self._integers(self._bytes(file, offset, len(part) * self._sample_bytes)[None])[0]
 
     def read(self, picks: Sequence[int], first: int, stop: int) -> np.ndarray:
         out = np.empty((len(picks), max(0, stop - first)))
         if stop <= first:
             return out
-        samples = self._stored[picks[0]].samples
+        samples = self._layouts[picks[0]].samples
         last_record = (stop - 1) // samples
         is_huge = self._record_bytes > _READ_BYTES
         at_once = 1 if is_huge else _READ_BYTES // self._record_bytes
@@ -404,13 +423,13 @@ class EdfSource(Source):
                     rows = self._read_records(file, picks, records, part)
                 targets = out[:, origin + part.start - first : origin + part.stop - first]
                 for target, pick, digital in zip(targets, picks, rows, strict=True):
-                    np.multiply(digital, self._stored[pick].gain, out=target)
-                    target += self._stored[pick].shift
+                    np.multiply(digital, self._layouts[pick].gain, out=target)
+                    target += self._layouts[pick].shift
         return out
 
     def _integers(self, raw: np.ndarray) -> np.ndarray:
-        """`[records, bytes]` to `[records, samples]`. BDF's have 24 bits."""
-        if self._width == 2:
+        """Convert `[records, bytes]` to integers `[records, samples]`, of 16 bits in EDF and 24 bits in BDF."""
+        if self._sample_bytes == 2:
             return raw.view("<i2")
         top = raw[:, 2::3].view(np.int8).astype(np.int32)
         return top << 16 | raw[:, 1::3].astype(np.int32) << 8 | raw[:, 0::3]

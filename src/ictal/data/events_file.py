@@ -1,4 +1,9 @@
-"""BIDS and SzCORE `events.tsv` files."""
+"""Reads and writes BIDS `events.tsv` files, with SzCORE's columns or any others.
+
+`read_events` finds each row's times and label, whichever column holds the label. `write_events` and `write_detections`
+write SzCORE's columns. Detections get a JSON sidecar, `*_events.tsv.ictal`, with the file's hash. The sidecar keeps
+ictal from reading its own output as labels, until somebody edits the file.
+"""
 
 import hashlib
 import json
@@ -22,8 +27,8 @@ COPIED_DETECTION = (
     "has a confidence in each row, as a detector's output has; if these are labels, pass --data.use_detections true"
 )
 _HEADER = "onset\tduration\teventType\tconfidence\tchannels\tdateTime\trecordingDuration"
-_LABELS = ("eventtype", "trialtype", "value", "label", "event", "type", "annotation", "description")
-_NOT_LABELS = {
+_LABEL_COLUMNS = ("eventtype", "trialtype", "value", "label", "event", "type", "annotation", "description")
+_NON_LABEL_COLUMNS = {
     "onset",
     "duration",
     "sample",
@@ -35,32 +40,36 @@ _NOT_LABELS = {
     "stimfile",
 }
 _CODE = re.compile(r"[-+.\d]*")
-_MARK_SUFFIX = ".ictal"
+_SIDECAR_SUFFIX = ".ictal"
+
+Levels = Mapping[str, Mapping[str, str]]  # by column heading, then by value: what the value means
 
 
 @dataclass
 class EventsFile:
-    """The rows of an `events.tsv`, and what was noted in reading them."""
+    """The rows of an `events.tsv` as events, with the problems and doubts that arose in reading them."""
 
     events: list[Event] = field(default_factory=list)
-    duration_s: float | None = None
-    samples_per_second: float | None = None  # of its `sample` column, by its last row
+    duration_s: float | None = None  # from the `recordingDuration` column
+    samples_per_second: float | None = None  # the rate that the `sample` column implies in the last row
     is_szcore: bool = False
-    noted: Labels = field(default_factory=Labels)
+    problems: list[str] = field(default_factory=list)
+    doubts: list[str] = field(default_factory=list)
 
     def labels(self, vocabulary: Vocabulary) -> Labels:
+        """Find the seizures among the events."""
         found = interpret(self.events, vocabulary, has_markers=not self.is_szcore)
-        return Labels(found.seizures, found.ignored, self.noted.problems, self.noted.doubts + found.doubts)
+        return Labels(found.seizures, found.ignored, self.problems, self.doubts + found.doubts)
 
 
 def events_path(eeg: Path) -> Path:
-    """Where BIDS keeps the events of a recording."""
+    """Return the path at which BIDS keeps the events of the recording `eeg`."""
     stem = Path(eeg.name.removesuffix(".gz")).stem
     return eeg.with_name(stem.removesuffix("_eeg").removesuffix("_ieeg") + "_events.tsv")
 
 
 def mirrored_events(root: Path, recordings: Sequence[Path]) -> list[Path]:
-    """Each recording's events file, relative to `root`. Where a.edf stands beside a.bdf, both keep their suffix."""
+    """Return each recording's events path relative to `root`. If `a.edf` is beside `a.bdf`, both keep their suffix."""
     names = [events_path(path.relative_to(root)) for path in recordings]
     uses = Counter(names)
     return [
@@ -69,66 +78,59 @@ def mirrored_events(root: Path, recordings: Sequence[Path]) -> list[Path]:
     ]
 
 
-def _levels_of(column: Any) -> dict[str, str] | None:
-    """What one column's entry in an `events.json` says of each value."""
-    if not isinstance(column, dict):
-        return None
-    given = column.get("Levels") or column.get("HED")
-    if not isinstance(given, dict):
-        return None
-    levels = {}
-    for value, meaning in given.items():
-        levels[value] = str(meaning.get("Description", "") if isinstance(meaning, dict) else meaning)
-    return levels
+def _description(level: Any) -> str:
+    return str(level.get("Description", "") if isinstance(level, dict) else level)
 
 
-def read_levels(paths: Sequence[Path]) -> dict[str, dict[str, str]]:
-    """By column, what `events.json` files say that its values mean. Later files override earlier ones."""
+def read_levels(paths: Sequence[Path]) -> Levels:
+    """Read what `events.json` files say that each column's values mean. Later files override earlier files."""
     levels = {}
     for path in paths:
         try:
             for heading, column in json.loads(read_text(path)).items():
-                own = _levels_of(column)
-                if own is not None:
-                    levels[heading] = own
+                meanings = (column.get("Levels") or column.get("HED")) if isinstance(column, dict) else None
+                if isinstance(meanings, dict):
+                    levels[heading] = {value: _description(meaning) for value, meaning in meanings.items()}
         except (ValueError, AttributeError) as error:
             raise IctalError(f"{path}: is not a JSON object, so the events' codes are unknown. Correct it.") from error
     return levels
 
 
-class _Reader:
-    """Finds a row's times and its label. `named` are the columns whose headings promise a label."""
+class _EventRowParser:
+    """Parses the times and the label of each row of an events table."""
 
-    def __init__(self, table: Table, vocabulary: Vocabulary, levels: Mapping[str, Mapping[str, str]]) -> None:
+    def __init__(self, table: Table, vocabulary: Vocabulary, levels: Levels) -> None:
         self.table = table
         self.vocabulary = vocabulary
         self.levels = levels
-        self.keys = table.keys
-        self.at = {key: table.column(key) for key in ("onset", "duration", "recordingduration", "sample", "eventtype")}
-        self.named = [self.keys.index(key) for key in _LABELS if key in self.keys]
-        self.others = [at for at, key in enumerate(self.keys) if key not in _NOT_LABELS and at not in self.named]
-        table.learn_decimal_mark([at for at in self.at.values() if at is not None])
-        self.scales = {at: self._scale(at) for at in (self.keys.index("onset"), self.keys.index("duration"))}
+        self.event_type_column = table.column("eventtype")
+        self.label_columns = [table.keys.index(key) for key in _LABEL_COLUMNS if key in table.keys]
+        candidates = [column for column, key in enumerate(table.keys) if key not in _NON_LABEL_COLUMNS]
+        self.other_columns = [column for column in candidates if column not in self.label_columns]
+        numeric = ("onset", "duration", "recordingduration", "sample", "eventtype")
+        table.learn_decimal_mark([table.keys.index(key) for key in numeric if key in table.keys])
+        self.unit_s = {key: self._unit_s(table.keys.index(key)) for key in ("onset", "duration")}
 
-    def _scale(self, at: int) -> float:
-        """Seconds for each unit of a column."""
-        column = parse_heading(at, self.table.headings[at])
-        if not column or column.odd_unit or (column.unit or "s") not in SECONDS:
-            raise IctalError(
-                f"{self.table.where}: the unit in {self.table.headings[at]!r} is not understood. Use seconds."
-            )
-        return SECONDS[column.unit or "s"]
+    def _unit_s(self, column: int) -> float:
+        """Return the length in seconds of the unit in a column's heading."""
+        heading = self.table.headings[column]
+        parsed = parse_heading(column, heading)
+        if not parsed or parsed.unknown_unit or (parsed.unit or "s") not in SECONDS:
+            raise IctalError(f"{self.table.where}: the unit in {heading!r} is not understood. Use seconds.")
+        return SECONDS[parsed.unit or "s"]
 
     def seconds(self, row: Row, key: str) -> float:
-        at = self.keys.index(key)
-        return self.table.number(row, at, re.sub(r"\s*s(ec(onds?)?)?$", "", cell(row, at))) * self.scales.get(at, 1)
+        """Parse the row's cell in the column `key` as seconds."""
+        column = self.table.keys.index(key)
+        number = re.sub(r"\s*s(ec(onds?)?)?$", "", cell(row, column))
+        return self.table.number(row, column, number) * self.unit_s.get(key, 1)
 
-    def _said(self, row: Row, at: int) -> str:
-        """A cell's value; or what its heading or the sidecar makes of it, where that tells more."""
+    def _cell_text(self, row: Row, column: int) -> str:
+        """Return a cell's value, or what its heading or `events.json` says that the value means, if that tells more."""
         meaning = self.vocabulary.meaning
-        value = cell(row, at)
-        heading = self.table.headings[at]
-        if at == self.at["eventtype"] and value.lower().startswith("sz") and meaning(value) == Meaning.DOUBTFUL:
+        value = cell(row, column)
+        heading = self.table.headings[column]
+        if column == self.event_type_column and value.lower().startswith("sz") and meaning(value) == Meaning.DOUBTFUL:
             return "sz"  # SzCORE: every type that starts so is a seizure
         if value.lower() in ("1", "true", "yes") and meaning(heading) == Meaning.SEIZURE:
             return "seizure"
@@ -140,15 +142,15 @@ class _Reader:
         return value
 
     def _texts(self, row: Row, columns: Sequence[int]) -> list[str]:
-        """What those of `columns` say that are not empty."""
-        texts = [self._said(row, at) for at in columns]
+        """Return the texts of the row's cells in `columns` that are not empty."""
+        texts = [self._cell_text(row, column) for column in columns]
         return [text for text in texts if text]
 
     def label(self, row: Row) -> str:
-        """Any column may be the one that holds it."""
+        """Return a row's label, which any column may hold. The columns with a label's usual headings come first."""
         meaning = self.vocabulary.meaning
-        named = self._texts(row, self.named)
-        texts = named + self._texts(row, self.others)
+        named = self._texts(row, self.label_columns)
+        texts = named + self._texts(row, self.other_columns)
         together = " ".join(named[:2])  # as in `seizure` and `onset`
         if len(named) > 1 and meaning(together) in (Meaning.ONSET, Meaning.END):
             return together
@@ -158,29 +160,33 @@ class _Reader:
         if meaning(first) >= Meaning.SEIZURE or first.casefold() in self.vocabulary.others:
             return first
 
-        # Beside a label that says otherwise, a seizure's kind or a passing mention means little; its name does.
+        # If the first label denies a seizure, only an outright seizure in another column casts doubt on it.
         says_otherwise = meaning(first) == Meaning.NO_SEIZURE
-        least = Meaning.SEIZURE if says_otherwise else Meaning.DOUBTFUL
-        telling = []
+        weakest = Meaning.SEIZURE if says_otherwise else Meaning.DOUBTFUL
+        suggestive = []
         for text in texts:
-            if meaning(text) >= least and (text in named or meaning(text) != Meaning.KIND):
-                telling.append(text)
-        if not telling:
+            if meaning(text) >= weakest and (text in named or meaning(text) != Meaning.KIND):
+                suggestive.append(text)
+        if not suggestive:
             return first
-        strongest = max(telling, key=meaning)
+        strongest = max(suggestive, key=meaning)
         return f"{first} or {strongest}" if says_otherwise else strongest
 
     def event(self, row: Row, label: str) -> Event:
+        """Parse a row's onset and duration into an event. A row without a duration marks a moment."""
         self.table.require_width(row)
         start = self.seconds(row, "onset")
-        length = self.seconds(row, "duration") if cell(row, self.at["duration"]) else 0.0
+        length = self.seconds(row, "duration") if cell(row, self.table.column("duration")) else 0.0
         if length < 0:
             raise self.table.error(row, f"the duration is {length:g} s. Make it positive.")
         return Event(start, start + length, label or "n/a")
 
 
-def _nameless(events: Sequence[tuple[int, Event]], vocabulary: Vocabulary) -> list[int]:
-    """The lines of rows that could be seizures for all that they say: long ones, or all if none has a word."""
+def _unexplained_lines(events: Sequence[tuple[int, Event]], vocabulary: Vocabulary) -> list[int]:
+    """Return the lines of rows whose label is only a code or missing, and that could be seizures.
+
+    Those are all such rows if no row has a label in words, and else the rows that last a second or more.
+    """
     coded = []
     for line, event in events:
         has_no_word = event.label == "n/a" or (_CODE.fullmatch(event.label) and not vocabulary.seizures)
@@ -191,51 +197,55 @@ def _nameless(events: Sequence[tuple[int, Event]], vocabulary: Vocabulary) -> li
     return [line for line, event in coded if event.end_s - event.start_s >= 1]
 
 
-def read_events(
-    path: Path, vocabulary: Vocabulary | None = None, levels: Mapping[str, Mapping[str, str]] | None = None
-) -> EventsFile:
-    """A broken row is refused if it could be a seizure, and otherwise skipped and noted."""
+def read_events(path: Path, vocabulary: Vocabulary | None = None, levels: Levels | None = None) -> EventsFile:
+    """Read an `events.tsv`. `levels` explains its codes.
+
+    A malformed row raises an `IctalError` if it could be a seizure. Any other is skipped, and noted as a problem.
+    """
     vocabulary = vocabulary or Vocabulary()
     table = read_table(path, ("onset", "duration"))
-    reader = _Reader(table, vocabulary, levels or {})
-    found = EventsFile()
+    parser = _EventRowParser(table, vocabulary, levels or {})
+    file = EventsFile(is_szcore={"eventtype", "recordingduration"} <= set(table.keys))
     events = []  # each with its line
     for row in table.rows:
-        label = reader.label(row)
+        label = parser.label(row)
         try:
-            events.append((row[0], reader.event(row, label)))
+            event = parser.event(row, label)
         except IctalError as error:
-            spare = map(vocabulary.meaning, row[1][len(table.headings) :])
-            if _CODE.fullmatch(label) or max([vocabulary.meaning(label), *spare]) >= Meaning.DOUBTFUL:
+            surplus_cells = row.cells[len(table.headings) :]
+            if _CODE.fullmatch(label) or max(map(vocabulary.meaning, [label, *surplus_cells])) >= Meaning.DOUBTFUL:
                 raise
-            found.noted.problems.append(f"a row that is no seizure is skipped: {error}")
+            file.problems.append(f"a row that is no seizure is skipped: {error}")
             continue
-        if cell(row, reader.at["recordingduration"]):
-            found.duration_s = reader.seconds(row, "recordingduration")
+        events.append((row.line, event))
+        if cell(row, table.column("recordingduration")):
+            file.duration_s = parser.seconds(row, "recordingduration")
         with suppress(ValueError, ZeroDivisionError):
-            found.samples_per_second = float(cell(row, reader.at["sample"])) / events[-1][1].start_s
-    if lines := _nameless(events, vocabulary):
-        found.noted.doubts.append(
+            file.samples_per_second = float(cell(row, table.column("sample"))) / event.start_s
+    if lines := _unexplained_lines(events, vocabulary):
+        file.doubts.append(
             f"{path.name}, line {lines[0]}: has no eventType or trial_type in words; name its code, or 'n/a', in "
             "--data.seizure_labels or --data.other_labels"
         )
-    found.events = [event for _, event in events]
-    found.is_szcore = reader.at["eventtype"] is not None and reader.at["recordingduration"] is not None
-    return found
+    file.events = [event for _, event in events]
+    return file
 
 
 def mark_of(path: Path) -> Path:
-    """The small file that says of an `events.tsv` that it holds our own detections."""
-    return path.with_name(path.name + _MARK_SUFFIX)
+    """Return the path of the sidecar that marks an `events.tsv` as ictal's detections."""
+    return path.with_name(path.name + _SIDECAR_SUFFIX)
 
 
 def is_detection(path: Path) -> bool:
-    """Whether `ictal detect` wrote this file, and nobody has changed it since."""
+    """Return whether `ictal detect` wrote an events file, and nobody has changed the file since."""
     return mark_of(path).is_file() and sha256(path) in mark_of(path).read_text(errors="replace")
 
 
 def is_copied_detection(path: Path) -> bool:
-    """Whether it looks as `ictal detect` writes it, but has no mark beside it. Labels have no confidence below 1."""
+    """Return whether an events file looks like the output of `ictal detect`, but has lost its sidecar.
+
+    Detections have a confidence below 1 in every row, and labels do not.
+    """
     if mark_of(path).is_file():
         return False
     header, *rows = read_text(path).strip().split("\n")
@@ -243,14 +253,14 @@ def is_copied_detection(path: Path) -> bool:
 
 
 def background_events(unscored: Sequence[Event], duration_s: float) -> list[Event]:
-    """`bckg` over all of a recording but its sorted `unscored` spans."""
+    """Return `bckg` events that cover a recording except for its sorted `unscored` spans."""
     edges = [0.0, *(edge for span in unscored for edge in span[:2]), duration_s]
     spans = zip(edges[::2], edges[1::2], strict=True)
     return [Event(start_s, end_s, "bckg") for start_s, end_s in spans if end_s - start_s >= 0.01]
 
 
 def _channels_cell(names: Sequence[str]) -> str:
-    """A name may come from a file's own labels, and must neither break the row nor start a formula."""
+    """Join channel names into one cell. A name from a file must neither break the row nor start a formula."""
     return ",".join(re.sub(r'^[=+@-]+|[\s,"]', "_", name) for name in names) or "n/a"
 
 
@@ -261,20 +271,20 @@ def _events_text(
     confidences: Sequence[float] = (),
     channels: Sequence[Sequence[str]] = (),
 ) -> str:
-    """In SzCORE's columns."""
+    """Format events as a table with SzCORE's columns."""
     date = start.strftime("%Y-%m-%d %H:%M:%S") if start else "n/a"
     rows = [_HEADER]
-    for at, event in enumerate(events):
+    for index, event in enumerate(events):
         kind = "sz" if event.label == "seizure" else event.label
-        confidence = f"{min(confidences[at], 0.99):.2f}" if confidences else "n/a"
+        confidence = f"{min(confidences[index], 0.99):.2f}" if confidences else "n/a"
         times = f"{event.start_s:.2f}\t{event.end_s - event.start_s:.2f}"
-        names = _channels_cell(channels[at] if channels else ())
+        names = _channels_cell(channels[index] if channels else ())
         rows.append(f"{times}\t{kind}\t{confidence}\t{names}\t{date}\t{duration_s:.2f}")
     return "\n".join(rows) + "\n"
 
 
 def write_events(path: Path, events: Sequence[Event], duration_s: float, start: datetime | None) -> None:
-    """Seizures are written as `sz`; a file without events gets one `bckg` row."""
+    """Write labels as an SzCORE `events.tsv`. A seizure becomes `sz`, and a recording without events a `bckg` row."""
     write_text(path, _events_text(events or [Event(0, duration_s, "bckg")], duration_s, start))
 
 
@@ -288,44 +298,45 @@ def write_detections(
     channels: Sequence[Sequence[str]] = (),
     predictor: Mapping[str, Any] | None = None,
 ) -> None:
-    """The same, but `bckg` covers scored time only. Each of the `unscored` spans has its cause as its label.
+    """Write detections as an SzCORE `events.tsv`, with the sidecar that marks them as ictal's output.
 
-    `confidences` and `channels` have an entry for each event. Without events, `confidences` are the windows' scores.
-    `predictor` is what judging its alarms needs.
+    `confidences` and `channels` have an entry for each event. Without events, `confidences` are the windows' scores,
+    and `bckg` rows cover the scored time only. If nothing was scored, a row of no length carries the recording's
+    duration.
 
-    SzCORE's columns have no room for those, or for a mark that keeps the file from passing for labels. So a small
-    file beside it holds both. Where nothing was scored, a row of no length carries the recording's duration.
+    SzCORE's columns have no room for the rest, so the sidecar holds it: the `unscored` spans, each with its cause as
+    its label, and `predictor`, the settings that are needed to score a predictor's alarms.
     """
     rows = events or background_events(unscored, duration_s) or [Event(0, 0, "bckg")]
     if not events:
         confidences = [1 - max(confidences, default=1.0)] * len(rows)
     text = _events_text(rows, duration_s, start, confidences, channels)
-    mark: dict[str, Any] = {
+    sidecar: dict[str, Any] = {
         "about": f"{path.name} holds detections by ictal, not labels, for as long as it has this hash.",
         "sha256": hashlib.sha256(text.encode()).hexdigest(),
         "unscored": [{"start_s": start_s, "end_s": end_s, "cause": cause} for start_s, end_s, cause in unscored],
     }
     if predictor:
-        mark["predictor"] = predictor
+        sidecar["predictor"] = predictor
     if path.is_file() and is_detection(path):
         if path.read_bytes() == text.encode():
-            write_json(mark_of(path), mark)
+            write_json(mark_of(path), sidecar)
             return
-        path.unlink()  # or after a kill, the old events under the new mark would pass for labels
-    write_json(mark_of(path), mark)
+        path.unlink()  # if the process is killed, the old events beside the new sidecar would pass for labels
+    write_json(mark_of(path), sidecar)
     write_text(path, text)
 
 
 def read_predictor(path: Path) -> Any:
-    """What `write_detections` was given as `predictor`, if anything."""
+    """Return the `predictor` that `write_detections` stored for an events file, or None."""
     if not path.exists() or not is_detection(path):
         return None
-    mark = read_json(mark_of(path))
-    return mark.get("predictor") if isinstance(mark, dict) else None
+    sidecar = read_json(mark_of(path))
+    return sidecar.get("predictor") if isinstance(sidecar, dict) else None
 
 
 def read_unscored(path: Path) -> list[Event]:
-    """What `detect` could not score, for an events file that it wrote; each with its cause as its label."""
+    """Return the spans that `ictal detect` could not score, each labelled with its cause. Other files give []."""
     if not path.exists() or not is_detection(path):
         return []
     try:

@@ -1,4 +1,8 @@
-"""What metrics need to know of a recording. A run stores these, so that its report needs no EEG."""
+"""What the metrics need to know about each recording: its patient, length, seizures and position in time.
+
+A run stores this information, so that its metrics and its report can be made again without the EEG. The field names are
+therefore a stored format. `timeline.py` explains clocks and timelines.
+"""
 
 from collections import defaultdict
 from collections.abc import Sequence
@@ -14,9 +18,10 @@ Span = tuple[float, float]
 
 
 class RecordingFacts(BaseModel):
-    """Times are in seconds. Recordings of one `timeline` number share a clock, and start `offset_s` after its first.
+    """One recording's metadata and labels, without its samples. Times are in seconds.
 
-    They were scored as one only where each `follows` the last.
+    Despite its name, `timeline` is the number of the recording's clock, and `offset_s` is the recording's start on that
+    clock. The timeline that the recording was scored on is given by `follows` and `gap_s`.
     """
 
     name: str
@@ -29,14 +34,14 @@ class RecordingFacts(BaseModel):
     source: str = ""
     seizure_types: list[str] = []  # as labelled, where they are known
     continues: str | None = None  # the recording in which its first seizure began
-    follows: str | None = None  # the recording whose past it took over
-    gap_s: float = 0.0  # since the end of that one
-    unreviewed: list[Span] = []  # time of which its labels say nothing
-    seizures_nearby: list[Span] = []  # in files of its clock that were left out
+    follows: str | None = None  # the previous recording of its timeline
+    gap_s: float = 0.0  # since the end of the recording that it `follows`
+    unreviewed: list[Span] = []  # neither seizure nor background
+    seizures_nearby: list[Span] = []  # in excluded files on the same clock
 
 
 def describe_recordings(recordings: Sequence[Recording]) -> list[RecordingFacts]:
-    """With each one's place on its patient's clock."""
+    """Build each recording's metadata, with its position on its patient's clock."""
     return [
         RecordingFacts(
             name=recording.name,
@@ -44,20 +49,20 @@ def describe_recordings(recordings: Sequence[Recording]) -> list[RecordingFacts]
             duration_s=recording.duration_s,
             recorded_s=recording.recorded_s,
             seizures=None if recording.seizures is None else [seizure[:2] for seizure in recording.seizures],
-            timeline=timeline,
-            offset_s=offset,
+            timeline=clock,
+            offset_s=offset_s,
             source=recording.collection,
             seizure_types=recording.seizure_types(),
             continues=recording.continues.name if recording.continues else None,
             seizures_nearby=[seizure[:2] for seizure in recording.seizures_nearby],
             unreviewed=[span[:2] for span in recording.unreviewed],
         )
-        for recording, (timeline, offset) in zip(recordings, place(recordings), strict=True)
+        for recording, (clock, offset_s) in zip(recordings, place(recordings), strict=True)
     ]
 
 
 def timeline_offsets(recordings: Sequence[RecordingFacts]) -> dict[str, tuple[str, float]]:
-    """By name: the first recording of the timeline that it was scored on, and the seconds from that one's start."""
+    """Map each recording's name to the first recording of its timeline, and the seconds between their starts."""
     following = {facts.follows: facts for facts in recordings if facts.follows}
     offsets = {}
     for first in recordings:
@@ -72,27 +77,27 @@ def timeline_offsets(recordings: Sequence[RecordingFacts]) -> dict[str, tuple[st
 
 
 class Postictal(NamedTuple):
-    """A recording's post-ictal spans, in its own time."""
+    """A recording's post-ictal spans, in seconds from its start."""
 
     known: list[Span]  # the two minutes after each labelled seizure, also one in an earlier file
-    possible: list[Span]  # those, and its first two minutes if its place among the patient's seizures is unknown
+    possible: list[Span]  # `known`, plus the first two minutes if the patient has a seizure at an unknown distance
 
 
 def postictal_spans(recordings: Sequence[RecordingFacts]) -> dict[str, Postictal]:
-    """By recording name."""
+    """Return each recording's post-ictal spans, by the recording's name."""
     seizure_ends: dict[int, list[float]] = defaultdict(list)
-    timelines_with_seizures: dict[str, set[int]] = defaultdict(set)
+    clocks_with_seizures: dict[str, set[int]] = defaultdict(set)
     for facts in recordings:
         for _, end_s in [*(facts.seizures or []), *facts.seizures_nearby]:
             seizure_ends[facts.timeline].append(facts.offset_s + end_s)
-            timelines_with_seizures[facts.patient].add(facts.timeline)
+            clocks_with_seizures[facts.patient].add(facts.timeline)
 
     spans = {}
     for facts in recordings:
         starts = [end_s - facts.offset_s for end_s in seizure_ends[facts.timeline]]
         known = [(start, start + POSTICTAL_S) for start in starts if -POSTICTAL_S < start < facts.duration_s]
         possible = list(known)
-        if timelines_with_seizures[facts.patient] - {facts.timeline}:
+        if clocks_with_seizures[facts.patient] - {facts.timeline}:
             possible.append((0.0, POSTICTAL_S))
         spans[facts.name] = Postictal(known, possible)
     return spans

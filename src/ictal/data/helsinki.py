@@ -1,4 +1,8 @@
-"""Helsinki neonatal EEG (Stevenson et al. 2019): a file per expert, a column per infant, a row per second."""
+"""The layout of the Helsinki neonatal EEG data set (Stevenson et al. 2019).
+
+Three experts marked every second. Each expert's CSV file has a column for each infant and a row for each second, and
+one MAT file holds the same for all three. The setting `data.expert` says whose marks make a seizure.
+"""
 
 import re
 from functools import cached_property
@@ -12,7 +16,7 @@ from ictal.data.annotations import Labels
 from ictal.data.layout import Layout
 from ictal.data.recording import Recording
 from ictal.data.source import Event
-from ictal.data.tables import Grid, is_empty, read_grids
+from ictal.data.tables import CellGrid, is_empty, read_grids
 
 _EXPERTS = "ABC"
 _ANNOTATIONS = re.compile(r"annotations_2017_([ABC])(_fixed)?\.csv", re.IGNORECASE)
@@ -23,38 +27,38 @@ _SLACK_S = 2
 _MISSING = -1
 
 
-def _numbers_infants(grid: Grid) -> bool:
-    return bool(grid.head) and all(cell.isdigit() for cell in grid.head[0][1] if cell)
+def _numbers_infants(grid: CellGrid) -> bool:
+    return bool(grid.head) and all(cell.isdigit() for cell in grid.head[0].cells if cell)
 
 
-def read_marks(path: Path) -> dict[int, np.ndarray]:
-    """By infant, each second: 1 for a seizure, 0 for none, and -1 where the file does not say."""
+def _read_csv_marks(path: Path) -> dict[int, np.ndarray]:
+    """Read one expert's marks by infant, `[seconds]`: 1 for a seizure, 0 for none, and -1 where the cell is empty."""
     grid = next(filter(_numbers_infants, read_grids(path)), None)
     if grid is None:
         raise IctalError(f"{path}: its first row should number the infants. Download it again.")
     (first_line, infants), *rows = grid.rows()
-    n_seconds = rows[-1][0] - first_line if rows else 0
+    n_seconds = rows[-1].line - first_line if rows else 0
     marks = np.full((n_seconds, len(infants)), _MISSING, np.int8)
     for line, cells in rows:
-        for at, text in enumerate(cells[: len(infants)]):
-            if not infants[at] or is_empty(text):
+        for column, text in enumerate(cells[: len(infants)]):
+            if not infants[column] or is_empty(text):
                 continue
             if text not in ("0", "1", "0.0", "1.0"):
                 raise IctalError(f"{path}, line {line}: {text!r} is neither 0 nor 1. Download the file again.")
-            marks[line - first_line - 1, at] = int(text[0])
-    return {int(infant): marks[:, at] for at, infant in enumerate(infants) if infant}
+            marks[line - first_line - 1, column] = int(text[0])
+    return {int(infant): marks[:, column] for column, infant in enumerate(infants) if infant}
 
 
-def read_matlab_marks(path: Path) -> dict[str, dict[int, np.ndarray]]:
-    """The same for each expert, from a cell that has an array `[experts, seconds]` for each infant."""
+def _read_matlab_marks(path: Path) -> dict[str, dict[int, np.ndarray]]:
+    """Read the marks by expert and infant from a MAT file, which has an array `[experts, seconds]` for each infant."""
     from scipy.io import loadmat
 
     refuse_pointer(path)
     marks: dict[str, dict[int, np.ndarray]] = {expert: {} for expert in _EXPERTS}
     try:
         (infants,) = (value for name, value in loadmat(path).items() if not name.startswith("__"))
-        for infant, own in enumerate(infants.ravel(), 1):
-            for expert, seconds in zip(_EXPERTS, own, strict=True):
+        for infant, by_expert in enumerate(infants.ravel(), 1):
+            for expert, seconds in zip(_EXPERTS, by_expert, strict=True):
                 marks[expert][infant] = np.where(np.isin(seconds, (0, 1)), seconds, _MISSING).astype(np.int8)
     except Exception as error:  # SciPy raises many types
         raise IctalError(
@@ -65,7 +69,7 @@ def read_matlab_marks(path: Path) -> dict[str, dict[int, np.ndarray]]:
 
 
 def _runs(seconds: np.ndarray) -> list[Event]:
-    """The spans in which a truth value for each second holds."""
+    """Return each run of True in a mask `[seconds]` as an event."""
     edges = np.flatnonzero(np.diff(seconds, prepend=False, append=False))
     return [Event(float(start), float(end)) for start, end in edges.reshape(-1, 2)]
 
@@ -80,32 +84,26 @@ class Helsinki(Layout):
 
     @cached_property
     def _marks(self) -> dict[str, dict[int, np.ndarray]]:
-        """By expert. A later version of the data set corrects expert A's file, as `_fixed`."""
+        """The marks of the experts that `data.expert` needs, by expert and infant."""
         paths = {}
-        fixed_paths = {}
-        for path in sorted(self.files):
-            match = _ANNOTATIONS.fullmatch(path.name)
-            if match and match[2]:
-                fixed_paths[match[1].upper()] = path
-            elif match:
+        # A later version of the data set corrects expert A's file as `_fixed`, which therefore comes last and wins.
+        for path in sorted(self.files, key=lambda path: ("_fixed" in path.name.lower(), path)):
+            if match := _ANNOTATIONS.fullmatch(path.name):
                 paths[match[1].upper()] = path
-        paths |= fixed_paths
 
         wanted = [self.options.expert] if self.options.expert in _EXPERTS else list(_EXPERTS)
         absent = sorted(set(wanted) - set(paths))
         matlab = [path for path in self.files if _MATLAB.fullmatch(path.name)]
-        if absent and matlab:
-            marks = read_matlab_marks(matlab[0])
-            return {expert: read_marks(paths[expert]) if expert in paths else marks[expert] for expert in wanted}
-        if absent:
+        if absent and not matlab:
             raise IctalError(
                 f"{self.root}: annotations_2017_{absent[0]}.csv is missing. "
                 "Download it, or pick another expert with --data.expert."
             )
-        return {expert: read_marks(paths[expert]) for expert in wanted}
+        from_matlab = _read_matlab_marks(matlab[0]) if absent else {}
+        return {expert: _read_csv_marks(paths[expert]) if expert in paths else from_matlab[expert] for expert in wanted}
 
-    def foreign_files(self) -> list[str]:
-        return [message for message in super().foreign_files() if not _MATLAB.search(message)]
+    def unreadable_files(self) -> list[str]:
+        return [message for message in super().unreadable_files() if not _MATLAB.search(message)]
 
     def check_labels(self) -> None:
         _ = self._marks
@@ -113,8 +111,8 @@ class Helsinki(Layout):
     def patient_of(self, path: Path) -> str | None:
         return path.stem.lower()
 
-    def label(self, recording: Recording, path: Path) -> None:
-        """A second is a seizure if enough experts mark it, and disputed if only some do."""
+    def read_labels(self, recording: Recording, path: Path) -> Labels:
+        """Label a second as a seizure if enough experts mark it, and set `disputed` where too few do."""
         infant = _INFANT.fullmatch(path.name)
         length = int(recording.duration_s)
         needed_s = max(1, length - _SLACK_S)
@@ -135,4 +133,4 @@ class Helsinki(Layout):
             labels.problems.append(f"only some experts mark {seconds} s as a seizure; that trains as neither class")
         recording.disputed = _runs(is_disputed)
         labels.seizures = _runs(votes >= needed)
-        recording.take_labels(labels)
+        return labels

@@ -1,4 +1,9 @@
-"""Opening one file, whatever its format."""
+"""Recognises EEG files by their names, and opens each with the right reader.
+
+`open_source` is the entry point. For EEG in a form that ictal cannot read, `why_unreadable` says what the file is and
+how to convert it, so that no recording is skipped in silence. The module also reads the annotation files that Persyst
+and MNE save beside a recording.
+"""
 
 import re
 from collections.abc import Sequence
@@ -16,13 +21,13 @@ from ictal.data.edf import EdfSource
 from ictal.data.mne_source import MneSource
 from ictal.data.nihon_kohden import NihonKohdenSource
 from ictal.data.persyst import PersystSource
-from ictal.data.source import Event, Source, companion
+from ictal.data.source import Event, Source, find_companion
 
 _EDF_SUFFIXES = (".edf", ".bdf", ".rec")
 _BRAINVISION_SUFFIXES = (".vhdr", ".ahdr")
 _MNE_SUFFIXES = (".set", ".fif", ".fif.gz", ".gdf", ".cnt", ".mff", ".nedf", ".nxe", ".lay", ".cdt", ".ns3")
 _EXPORT = "Export it as EDF+ from that system's software"
-_FOREIGN = {
+_UNSUPPORTED_FORMATS = {
     ".trc": ("a Micromed recording", f"{_EXPORT}, or convert it with the package micromed-io"),
     ".e": ("a Nicolet recording", _EXPORT),
     ".erd": ("a Natus XLTEK recording", _EXPORT),
@@ -42,45 +47,48 @@ _ARCHIVES = (".zip", ".7z", ".rar", ".tar", ".tgz", ".tar.gz", ".bz2", ".xz", ".
 _HEADERS = {".eeg": (*_BRAINVISION_SUFFIXES, ".21e", ".pnt"), ".fdt": (".set",)}
 _ARRAY_SUFFIXES = (".mat", ".npy", ".npz", ".h5", ".hdf5", ".parquet")
 _TEXT_SUFFIXES = (".csv", ".tsv", ".txt")
-_GLANCE_BYTES = 2**18
-_MOST_HEADING_LINES = 10
-_LEAST_SIGNAL_ROWS = 200
+_PREVIEW_BYTES = 2**18
+_MAX_HEADING_LINES = 10
+_MIN_SIGNAL_ROWS = 200
 # Several columns of numbers, perhaps with a time stamp. A fraction or a sign tells them from a table of flags.
 _ROW_OF_SAMPLES = re.compile(r"(?=.*[.-])(?=.*\d[,;\t ]+[-+.\d])[-+.:\d,;\t eE]+")
 _MAX_TEXT_SIGNAL_BYTES = 512 * 2**20
 
 
 def is_eeg_file(path: Path) -> bool:
-    """By its name: whether it is the file to open of a format that ictal reads."""
+    """Return whether `path` is the main file of a recording in a format that ictal reads."""
     name = path.name.lower()
     if name.endswith(".eeg"):  # Nihon Kohden's main file, but also BrainVision's data file
-        return path.parent.is_dir() and bool(companion(path, ".21E") or companion(path, ".PNT"))
+        return path.parent.is_dir() and bool(find_companion(path, ".21E") or find_companion(path, ".PNT"))
     if name.endswith(("eve.fif", "eve.fif.gz")):  # MNE's events
         return False
-    return name.endswith(_EDF_SUFFIXES + _BRAINVISION_SUFFIXES + _MNE_SUFFIXES) and not is_note_file(path)
+    return name.endswith(_EDF_SUFFIXES + _BRAINVISION_SUFFIXES + _MNE_SUFFIXES) and not is_annotation_file(path)
 
 
 def is_signal_export(path: Path) -> bool:
-    """A file of arrays, or a long text table that holds only numbers under its heading."""
+    """Return whether `path` is a file of arrays, or a long text table with only numbers under its heading."""
     suffix = path.suffix.lower()
     if suffix in _ARRAY_SUFFIXES:
         return True
     if suffix not in _TEXT_SUFFIXES or not path.is_file() or "events" in path.name.lower():
         return False
     try:
-        lines = read_text(path, _GLANCE_BYTES, only_start=True).split("\n")[:-1]
+        lines = read_text(path, _PREVIEW_BYTES, only_start=True).split("\n")[:-1]
     except IctalError:
         return False
-    rows = lines[_MOST_HEADING_LINES:]
-    return len(rows) >= _LEAST_SIGNAL_ROWS and all(_ROW_OF_SAMPLES.fullmatch(row) for row in rows)
+    rows = lines[_MAX_HEADING_LINES:]
+    return len(rows) >= _MIN_SIGNAL_ROWS and all(_ROW_OF_SAMPLES.fullmatch(row) for row in rows)
 
 
 def why_unreadable(path: Path, neighbours: Sequence[Path]) -> str | None:
-    """For EEG in a form that ictal cannot read: what it is, and what to do."""
+    """Return a message with the fix if `path` may be EEG that ictal cannot read, and None otherwise.
+
+    `neighbours` are all files in the same folder.
+    """
     name = path.name.lower()
     if name.endswith(_ARCHIVES):
         return f"{path}: is compressed, so what it holds is not read. Unpack it."
-    for suffix, (kind, fix) in _FOREIGN.items():
+    for suffix, (kind, fix) in _UNSUPPORTED_FORMATS.items():
         if name.endswith(suffix):
             return f"{path}: is {kind}, which ictal cannot read. {fix}."
     if is_signal_export(path):
@@ -89,17 +97,17 @@ def why_unreadable(path: Path, neighbours: Sequence[Path]) -> str | None:
             "read. Load it in Python, and pass it to ictal.Recording.from_array."
         )
     headers = _HEADERS.get(path.suffix.lower())
-    if not headers or any(companion(path, suffix) for suffix in headers):
+    if not headers or any(find_companion(path, suffix) for suffix in headers):
         return None
-    own = [other for other in neighbours if other.suffix.lower() in headers]
-    n_data = sum(other.suffix.lower() == path.suffix.lower() for other in neighbours)
-    if len(own) >= n_data:
+    header_files = [other for other in neighbours if other.suffix.lower() in headers]
+    n_data_files = sum(other.suffix.lower() == path.suffix.lower() for other in neighbours)
+    if len(header_files) >= n_data_files:
         return None  # a header may name a data file that is called otherwise
     return f"{path}: is EEG data without its {headers[0]} file. Put that beside it, or export the recording as EDF+."
 
 
 def open_source(path: Path) -> Source:
-    """With the reader that its suffix asks for."""
+    """Open an EEG file with the reader for its suffix."""
     refuse_pointer(path)
     if not path.exists():
         raise IctalError(f"{path}: no such file. Check the path.")
@@ -116,14 +124,14 @@ def open_source(path: Path) -> Source:
         if name.endswith(".lay"):
             return PersystSource(path)
         if name.endswith(".set"):
-            return MneSource.open(path, {".fdt": companion(path, ".fdt")}, suffix=".set")
+            return MneSource.open(path, {".fdt": find_companion(path, ".fdt")}, suffix=".set")
         return MneSource.open(path)
     except OSError as error:
         raise IctalError(f"{path}: cannot be read ({error.strerror}). Check its permissions.") from error
 
 
-def later_parts(paths: Sequence[Path]) -> set[Path]:
-    """Those of `paths` that only continue another. A FIF file over 2 GB is split, and its first part names the rest."""
+def continuation_files(paths: Sequence[Path]) -> set[Path]:
+    """Return the `paths` that only continue another file. MNE splits a FIF file over 2 GB into such parts."""
     fif_files = [path for path in paths if path.name.lower().endswith((".fif", ".fif.gz"))]
     later: set[Path] = set()
     for path in sorted(fif_files, key=lambda path: len(path.name)):
@@ -137,7 +145,7 @@ def later_parts(paths: Sequence[Path]) -> set[Path]:
 
 
 def read_column(path: Path) -> tuple[str | None, np.ndarray]:
-    """One number per line, under an optional `[label]` line."""
+    """Read a text file of one number per line. Return the label in its optional `[label]` line, and the numbers."""
     text = read_text(path, _MAX_TEXT_SIGNAL_BYTES).strip()
     label = None
     if text.startswith("["):
@@ -154,41 +162,42 @@ def read_column(path: Path) -> tuple[str | None, np.ndarray]:
 
 _MNE_FIF_ENDINGS = ("annot.fif", "annot.fif.gz")
 _MNE_FIRST_LINES = {".txt": "# MNE-Annotations", ".csv": "onset,duration,description"}
-_NO_DATE = datetime(1970, 1, 1)  # from which MNE counts in a CSV file where the recording has none
+_NO_DATE = datetime(1970, 1, 1)  # the origin of MNE's CSV times for a recording without a date
 
 
-def is_note_file(path: Path) -> bool:
-    """Whether `read_notes` reads it."""
+def is_annotation_file(path: Path) -> bool:
+    """Return whether `path` holds annotations that Persyst or MNE saved for a recording beside it."""
     suffix = path.suffix.lower()
     if path.name.lower().endswith(_MNE_FIF_ENDINGS):
         return True
     if suffix not in (".lay", *_MNE_FIRST_LINES) or is_pointer(path) or not path.is_file():
         return False
     if suffix == ".lay":
-        return persyst.is_of_another_file(path)
+        return persyst.annotates_another_format(path)
     header, _, rows = read_text(path, 256, only_start=True).partition("\n")
     has_dates = rows[4:5] == "-"  # MNE takes plain numbers in a CSV file for milliseconds
     return header.startswith(_MNE_FIRST_LINES[suffix]) and (suffix == ".txt" or has_dates)
 
 
-def _mnes_notes(path: Path, source: Source) -> list[Event]:
-    """In seconds of stored signal."""
+def _read_mne_annotations(path: Path, source: Source) -> list[Event]:
+    """Read a file of MNE's annotations, in the stored time of `source`."""
     mne = import_extra("mne")
     with mne.use_log_level("error"):
-        found = mne.read_annotations(path)
+        annotations = mne.read_annotations(path)
     shift_s = 0.0
-    if found.orig_time:
-        origin = found.orig_time.astimezone(UTC).replace(tzinfo=None)
+    if annotations.orig_time:
+        origin = annotations.orig_time.astimezone(UTC).replace(tzinfo=None)
         start = _NO_DATE if origin.year == _NO_DATE.year else source.start
         if start is None:
             raise IctalError(f"{path}: its times are dates, and the recording has no start. Save them without one.")
         shift_s = (origin - start).total_seconds()
-    notes = zip((found.onset + shift_s).tolist(), found.duration.tolist(), found.description, strict=True)
-    return [Event(onset_s, onset_s + duration_s, str(text)) for onset_s, duration_s, text in notes]
+    onsets_s = annotations.onset + shift_s
+    rows = zip(onsets_s.tolist(), annotations.duration.tolist(), annotations.description, strict=True)
+    return [Event(onset_s, onset_s + duration_s, str(text)) for onset_s, duration_s, text in rows]
 
 
-def read_notes(path: Path, source: Source) -> list[Event]:
-    """On the clock of the recording that they belong to."""
+def read_annotation_file(path: Path, source: Source) -> list[Event]:
+    """Read a file of Persyst's or MNE's annotations, in the recording time of `source`."""
     with blaming(path):
-        stored = persyst.read_comments(path) if path.suffix.lower() == ".lay" else _mnes_notes(path, source)
-    return [source.on_clock(note) for note in stored]
+        stored = persyst.read_comments(path) if path.suffix.lower() == ".lay" else _read_mne_annotations(path, source)
+    return [source.to_recording_time(event) for event in stored]

@@ -1,7 +1,8 @@
-"""Whose each of a user's own files is, from the tables, the files' names, their folders and their headers.
+"""Infers the patient of each file that is in no known corpus, and describes how certain the patients are.
 
-A wrong answer puts one person on both sides of a split. So a patient is known only where each file has one plain ID,
-on which all clues agree. Any other answer is a guess, and comes with a doubt that refuses such a split.
+The clues are the user's tables, file names, folder names and EDF+ headers. A wrong answer puts one person in both the
+training set and the test set. So a patient counts as known only if each file has one plain ID on which all clues agree.
+Any other answer is a guess, and comes with a doubt that makes a split by patient fail.
 """
 
 import re
@@ -35,21 +36,21 @@ _NO_VALUE = ("na", "nan", "null", "none", "unknown")  # or somebody's initials
 _DIGITS_LOST = re.compile(r"[\d.,]+E\+\d+")  # as a spreadsheet shows a long number
 _ANONYMOUS = re.compile(r"|anon.*|unknown|none|na|n/a|patient|subject|test|x+|0+", re.IGNORECASE)
 
-Clues = dict[str, str]  # by kind: the name that it gives one file's patient
+Clues = dict[str, str]  # one file's patient ID according to each kind of clue
 
 
 @dataclass
-class Owners:
-    """By each file's path below the root. A file of whom nothing is known is in neither mapping."""
+class InferredPatients:
+    """Each file's patient and the source of that ID, by path below the root. Files without a clue are left out."""
 
     patients: dict[str, str] = field(default_factory=dict)
     origins: dict[str, str] = field(default_factory=dict)
-    doubt: str = ""  # why they must not be trusted with a split
+    doubt: str = ""  # why the patients are too uncertain for a split by patient
     problems: list[str] = field(default_factory=list)
 
 
 def _person_in(text: str) -> str | None:
-    """The person whom a file's or a folder's name begins with, if it is plainly one."""
+    """Return the patient ID that a file's or a folder's name plainly begins with, if any."""
     if subject := _BIDS.match(text):
         return subject[1]
     if known := _OF_A_CORPUS.match(text):
@@ -59,7 +60,7 @@ def _person_in(text: str) -> str | None:
 
 
 def _is_wrapper(folder: str) -> bool:
-    """Whether its name is a date, or only such words as `training`, perhaps with numbers and letters."""
+    """Return whether a folder's name is a date, or only words such as `training` with numbers or single letters."""
     words = [word for word in re.findall(r"[^\W\d_]+", folder) if len(word) > 1]
     if not words:
         return bool(_DATE.fullmatch(folder))
@@ -67,7 +68,7 @@ def _is_wrapper(folder: str) -> bool:
 
 
 def _first_plain_folder(path: str) -> str | None:
-    """The one that may be called after a person."""
+    """Return the outermost folder of `path` that may be named after a person."""
     for folder in PurePosixPath(path).parent.parts:
         if _person_in(folder) or not _is_wrapper(folder):
             return folder
@@ -75,76 +76,77 @@ def _first_plain_folder(path: str) -> str | None:
 
 
 def _folder_clue(path: str, above: Sequence[str]) -> str | None:
-    """A folder that is plainly a person's: one below the root, or else the nearest of those `above` it."""
+    """Return the patient ID in a folder's name: below the root, or else in the nearest of the folders `above` it."""
     return next(filter(None, map(_person_in, [*PurePosixPath(path).parent.parts, *above])), None)
 
 
 def _values(clues: Mapping[str, Clues], kind: str) -> dict[str, str]:
-    """By file, what one kind of clue says."""
-    return {path: own[kind] for path, own in clues.items() if kind in own}
+    """Return each file's patient ID according to one kind of clue."""
+    return {path: file_clues[kind] for path, file_clues in clues.items() if kind in file_clues}
 
 
 def _spread(names: Mapping[str, str], others: Mapping[str, str]) -> dict[str, list[str]]:
-    """Each of `names` whose files go by several of the `others`, with those."""
+    """Map each ID in `names` whose files have several IDs in `others` to those IDs. Both arguments are by file."""
     found: dict[str, dict[str, str]] = defaultdict(dict)
     for path in sorted(names.keys() & others.keys()):
         found[normal_form(names[path])].setdefault(normal_form(others[path]), others[path])
     spelling = {normal_form(name): name for name in names.values()}
-    return {spelling[name]: list(own.values()) for name, own in found.items() if len(own) > 1}
+    return {spelling[name]: list(spellings.values()) for name, spellings in found.items() if len(spellings) > 1}
 
 
 def _gather(table: Mapping[str, str | None], codes: Mapping[str, str], above: Sequence[str]) -> dict[str, Clues]:
+    """Collect each file's clues, by path."""
     clues = {}
     for path in table:
-        said = {"table": table.get(path), "name": _person_in(PurePosixPath(path).name)}
-        said["folder"] = _folder_clue(path, above)
+        ids = {"table": table.get(path), "name": _person_in(PurePosixPath(path).name)}
+        ids["folder"] = _folder_clue(path, above)
         if not _ANONYMOUS.fullmatch(codes.get(path, "")):
-            said["header"] = codes.get(path)
-        clues[path] = {kind: name for kind, name in said.items() if name}
+            ids["header"] = codes.get(path)
+        clues[path] = {kind: name for kind, name in ids.items() if name}
 
     # One code in every header is an anonymiser's, unless nothing else tells the files apart.
     has_one_code = len(set(_values(clues, "header").values())) == 1
-    others = {own[kind] for own in clues.values() for kind in own if kind != "header"}
+    others = {file_clues[kind] for file_clues in clues.values() for kind in file_clues if kind != "header"}
     others.update(filter(None, map(_first_plain_folder, clues)))
     if has_one_code and len(others) > 1:
-        for own in clues.values():
-            own.pop("header", None)
+        for file_clues in clues.values():
+            file_clues.pop("header", None)
     return clues
 
 
-def _name_each(clues: Mapping[str, Clues], owners: Owners) -> None:
-    """By a file's best clue. Where another file with that clue has a better one too, both get the better's name."""
+def _name_each(clues: Mapping[str, Clues], inferred: InferredPatients) -> None:
+    """Name each file's patient by its best clue. Files that share a weaker clue share the better clue's ID."""
     spellings: dict[str, str] = {}
     for kind in ORIGINS:
         values = _values(clues, kind)
-        known = {normal_form(values[path]): owners.patients[path] for path in values if path in owners.patients}
+        known = {normal_form(values[path]): inferred.patients[path] for path in values if path in inferred.patients}
         for path, name in values.items():
-            if path not in owners.patients:
-                owners.patients[path] = known.get(normal_form(name)) or spellings.setdefault(normal_form(name), name)
-                owners.origins[path] = ORIGINS[kind]
+            if path not in inferred.patients:
+                inferred.patients[path] = known.get(normal_form(name)) or spellings.setdefault(normal_form(name), name)
+                inferred.origins[path] = ORIGINS[kind]
 
 
-def _disagreement(clues: Mapping[str, Clues], owners: Owners) -> str:
-    """Only a table or a BIDS name may join what other clues tell apart. Nothing may part what they join."""
+def _disagreement(clues: Mapping[str, Clues], inferred: InferredPatients) -> str:
+    """Return a doubt if the clues disagree. Only a table or a BIDS name may join IDs that other clues separate."""
     for kind, origin in ORIGINS.items():
         values = _values(clues, kind)
-        for name, patients in _spread(values, owners.patients).items():
+        for name, patients in _spread(values, inferred.patients).items():
             return f"by {origin}, {name} is one person, but their files are of {some(patients)}"
-        for patient, names in _spread(owners.patients, values).items():
+        for patient, names in _spread(inferred.patients, values).items():
             text = f"the files of {patient} are of {some(names)} by {origin}"
-            own = [path for path in values if owners.patients[path] == patient]
-            if not any("table" in clues[path] or _BIDS.match(PurePosixPath(path).name) for path in own):
+            paths = [path for path in values if inferred.patients[path] == patient]
+            if not any("table" in clues[path] or _BIDS.match(PurePosixPath(path).name) for path in paths):
                 return text
-            owners.problems.append(f"{text}; they count as one person")
+            inferred.problems.append(f"{text}; they count as one person")
     return ""
 
 
-def _two_names_for_one(clues: Mapping[str, Clues], owners: Owners) -> str:
-    """Two patients may be one if no kind of clue compares them, or if only a number's spelling differs."""
+def _two_names_for_one(clues: Mapping[str, Clues], inferred: InferredPatients) -> str:
+    """Return a doubt if two IDs may be one person: no kind of clue compares them, or only their spelling differs."""
     kinds: dict[str, set[str]] = defaultdict(set)
-    for path, patient in owners.patients.items():
+    for path, patient in inferred.patients.items():
         kinds[patient].update("folder" if kind == "name" else kind for kind in clues[path])
-    examples = {frozenset(own): patient for patient, own in kinds.items()}
+    examples = {frozenset(patient_kinds): patient for patient, patient_kinds in kinds.items()}
     for first, patient in examples.items():
         for second, other in examples.items():
             if not first & second:
@@ -162,59 +164,62 @@ def _two_names_for_one(clues: Mapping[str, Clues], owners: Owners) -> str:
     return ""
 
 
-def _folders_may_know_better(clues: Mapping[str, Clues], folders: Mapping[str, str], owners: Owners) -> str:
-    """`ann/p1.edf` and `bob/p1.edf` may be two people, and several codes in `ann/` her several studies."""
-    only_by_header = {path: own["header"] for path, own in clues.items() if set(own) == {"header"}}
+def _folders_may_know_better(clues: Mapping[str, Clues], folders: Mapping[str, str], inferred: InferredPatients) -> str:
+    """Return a doubt if the folders contradict the IDs: `ann/p1.edf` and `bob/p1.edf` may be two people."""
+    only_by_header = {path: file_clues["header"] for path, file_clues in clues.items() if set(file_clues) == {"header"}}
     if not _spread(only_by_header, folders):
         for folder, codes in _spread(folders, only_by_header).items():
             return f"the folder {folder} may be one person's, but its headers name {some(codes)}"
-    only_by_name = {path: PurePosixPath(path).name for path, own in clues.items() if set(own) == {"name"}}
+    only_by_name = {path: PurePosixPath(path).name for path, file_clues in clues.items() if set(file_clues) == {"name"}}
     for name, places in _spread(only_by_name, folders).items():
         if not _OF_A_CORPUS.match(name) and not _BIDS.match(name):
             return f"{name} is in the folders {some(places)}, which may be different people's"
-    for patient, places in _spread(owners.patients, folders).items():
-        owners.problems.append(f"{patient} has files in the folders {some(places)}; they count as one person")
+    for patient, places in _spread(inferred.patients, folders).items():
+        inferred.problems.append(f"{patient} has files in the folders {some(places)}; they count as one person")
     return ""
 
 
-def _as_told(clues: Mapping[str, Clues], codes: Mapping[str, str], root: str, kind: str) -> Owners:
-    """The user vouches for one kind of clue, so any value of it will do."""
+def _from_trusted_clue(clues: Mapping[str, Clues], codes: Mapping[str, str], root: str, kind: str) -> InferredPatients:
+    """Name the patients by the one kind of clue that the user has chosen, whatever its values look like."""
     told: dict[str, Clues] = {}
-    for path, own in clues.items():
+    for path, file_clues in clues.items():
         first_word = re.split(r"[ _.-]", PurePosixPath(path).name)[0]
         anything = {"name": first_word, "folder": _first_plain_folder(path) or root, "header": codes.get(path)}
-        if name := own.get(kind) or anything.get(kind):
+        if name := file_clues.get(kind) or anything.get(kind):
             told[path] = {kind: name}
-    owners = Owners()
-    _name_each(told, owners)
-    return owners
+    inferred = InferredPatients()
+    _name_each(told, inferred)
+    return inferred
 
 
-def find_owners(table: Mapping[str, str | None], codes: Mapping[str, str], root: Path, trusted: str) -> Owners:
-    """By each path below `root`, `table` has any patient that a table names, and `codes` that of its header.
+def infer_patients(
+    table: Mapping[str, str | None], codes: Mapping[str, str], root: Path, trusted: str
+) -> InferredPatients:
+    """Infer the patient of each file below `root`.
 
-    `trusted` is `data.patients_from`.
+    `table` has every file's path, with the patient that the user's table gives it or None. `codes` has the patient
+    fields of the headers, and `trusted` is the setting `data.patients_from`.
     """
     clues = _gather(table, codes, root.parts[::-1][:_LEVELS_ABOVE])
     if trusted != "auto":
-        return _as_told(clues, codes, root.name, trusted)
+        return _from_trusted_clue(clues, codes, root.name, trusted)
     folders = {path: folder for path in clues if (folder := _first_plain_folder(path))}
-    owners = Owners()
-    _name_each(clues, owners)
-    owners.doubt = (
-        _disagreement(clues, owners)
-        or _two_names_for_one(clues, owners)
-        or _folders_may_know_better(clues, folders, owners)
+    inferred = InferredPatients()
+    _name_each(clues, inferred)
+    inferred.doubt = (
+        _disagreement(clues, inferred)
+        or _two_names_for_one(clues, inferred)
+        or _folders_may_know_better(clues, folders, inferred)
     )
 
-    # A folder alone is no evidence. It only keeps its files on one timeline, and on one side of a validation.
-    guessed = {path: folder for path, folder in folders.items() if path not in owners.patients}
-    if guessed and not owners.doubt:
-        owners.doubt = f"nothing shows that the folders {some(dict.fromkeys(guessed.values()), 3)} are people"
+    # A folder alone is no evidence. It only keeps its files on one timeline, and together in a validation split.
+    guessed = {path: folder for path, folder in folders.items() if path not in inferred.patients}
+    if guessed and not inferred.doubt:
+        inferred.doubt = f"nothing shows that the folders {some(dict.fromkeys(guessed.values()), 3)} are people"
     for path, folder in guessed.items():
-        owners.patients[path] = folder
-        owners.origins[path] = "folders alone"
-    return owners
+        inferred.patients[path] = folder
+        inferred.origins[path] = "folders alone"
+    return inferred
 
 
 HOW_TO_NAME = (
@@ -224,14 +229,14 @@ HOW_TO_NAME = (
 
 
 def doubt_about_patients(recordings: Sequence[Recording]) -> str:
-    """Why they cannot be split by patient; empty if all their patients are known."""
+    """Return why `recordings` cannot be split by patient, or "" if all their patients are known."""
     doubt = next((recording.patient_doubt for recording in recordings if recording.patient_doubt), "")
     unknown = [recording.name for recording in recordings if not recording.patient]
     return doubt or (f"none is known for {some(unknown, 3)}" if unknown else "")
 
 
 def describe_patients(recordings: Sequence[Recording]) -> str:
-    """A few of them, and where they came from."""
+    """Summarise the patients for the user: a few IDs, where the IDs came from, and any doubt."""
     named = [recording for recording in recordings if recording.patient]
     if not named:
         return "unknown"
@@ -244,8 +249,8 @@ def describe_patients(recordings: Sequence[Recording]) -> str:
     return text
 
 
-def name_people(recordings: Sequence[Recording]) -> list[str]:
-    """Give each person one `patient` name of their own. Returns a problem for namesakes who were told apart."""
+def assign_distinct_patient_names(recordings: Sequence[Recording]) -> list[str]:
+    """Set `patient` so that names and persons correspond one to one. Return a warning if namesakes were separated."""
     named = [recording for recording in recordings if recording.patient]
     given = [str(recording.patient) for recording in named]
     chosen = distinct_names(given, [recording.person for recording in named])

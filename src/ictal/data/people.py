@@ -1,4 +1,9 @@
-"""Who a recording is of. A name alone does not say: one person has several, and two people may share one."""
+"""Patient identity: decides when two patient IDs mean the same person.
+
+An ID alone does not tell. One person has several IDs (`chb01`, `chb21` and SzCORE's `sub-01`), while `sub-01` of two
+corpora are two people. So a `Person` is a corpus together with the ID in that corpus's original release, and IDs are
+compared in a normal form. Splits and the check for a model's training patients rely on this module.
+"""
 
 import json
 import re
@@ -14,12 +19,12 @@ from ictal.core.errors import IctalError
 from ictal.core.files import digest, read_text
 
 CHB_MIT, SIENA, TUSZ = "CHB-MIT", "Siena", "TUSZ"
-# What the originals put before a patient's two digits. SzCORE's copies leave it out.
+# What the original releases put before a patient's two digits. SzCORE's copies leave it out.
 _PREFIXES = {CHB_MIT: "chb", SIENA: "PN"}
 
 
 def normal_form(name: str) -> str:
-    """What all spellings of a name share, whatever their case, separators and leading zeros, or a spreadsheet did."""
+    """Normalise a patient ID's letter case, separators, leading zeros and spreadsheet formatting (`7.0`, `1E+3`)."""
     text = unicodedata.normalize("NFKC", name).casefold().strip().removeprefix("sub-")
     if re.fullmatch(r"\d+([.,]0+|([.,]\d+)?e\+\d\d?)", text):
         text = f"{Decimal(text.replace(',', '.')):.0f}"
@@ -29,7 +34,10 @@ def normal_form(name: str) -> str:
 
 
 def loose_form(name: str) -> str:
-    """Names that share it may be one: `4471-902` and `4471902`, but also `P1-1` and `P11`."""
+    """Like `normal_form`, but also drop the separators between digits.
+
+    IDs with the same loose form may be one person (`4471-902` and `4471902`), or may not (`P1-1` and `P11`).
+    """
     return normal_form(re.sub(r"(?<=\d)[\W_]+(?=\d)", "", name))
 
 
@@ -38,35 +46,36 @@ def _hashed(form: str) -> str:
 
 
 class Person(NamedTuple):
-    """`name` is the one in the corpus's original release. `corpus` is empty where nothing says which it is."""
+    """A patient's corpus, which is empty if unknown, and the patient's ID in that corpus's original release."""
 
     corpus: str
     name: str
 
     @property
     def spellings(self) -> set[str]:
-        """The names that they have in the common copies of their corpus."""
+        """The patient's IDs in the common copies of the corpus."""
         return {self.name, self.name.removeprefix(_PREFIXES.get(self.corpus, ""))}
 
     @property
     def forms(self) -> set[str]:
+        """The normal form of each of `spellings`."""
         return {normal_form(name) for name in self.spellings}
 
     @property
     def hidden(self) -> "Person":
-        """With a hash for a name. They are still known again."""
+        """The same person with a hash in place of the ID. `known_among` still recognises the person."""
         return Person(self.corpus, _hashed(normal_form(self.name)))
 
     @property
     def aliases(self) -> set[str]:
-        """All that they may go by, as hashes."""
+        """The hashes of all normal and loose forms of the ID."""
         if re.fullmatch(r"#[0-9a-f]{12}", self.name):
             return {self.name}
         return {_hashed(form) for form in (*self.forms, *map(loose_form, self.spellings))}
 
 
 def identify(corpus: str, name: str) -> Person:
-    """The person whom a copy of `corpus` calls `name`."""
+    """Return the person whom a copy of `corpus` calls `name`."""
     name = name.removeprefix(f"{corpus}/")
     if re.fullmatch(r"chb\d\d", name, re.IGNORECASE):  # no other corpus has such names
         corpus = CHB_MIT
@@ -81,7 +90,7 @@ def identify(corpus: str, name: str) -> Person:
 
 
 def known_among(people: Iterable[tuple[str, Person]], known: Iterable[Person]) -> list[str]:
-    """The sorted names of those of `people`, each a name and a person, who may be one of the `known`."""
+    """Return the sorted names of the `people`, given as (name, person), who may be among the `known` persons."""
     by_alias = defaultdict(list)
     for person in known:
         for alias in person.aliases:
@@ -89,16 +98,16 @@ def known_among(people: Iterable[tuple[str, Person]], known: Iterable[Person]) -
     names = set()
     for name, person in set(people):
         namesakes = [other for alias in person.aliases for other in by_alias[alias]]
-        # Where a corpus is unknown the name decides, as it is worse to test on a known patient than to lose one.
+        # If a corpus is unknown the ID decides: testing on a training patient is worse than losing a test patient.
         if any(not person.corpus or other.corpus in ("", person.corpus) for other in namesakes):
             names.add(name)
     return sorted(names)
 
 
-def _each_in_one_spelling(people: Sequence[Person]) -> list[Person]:
-    """The first. Someone without a corpus is taken for the first namesake who has one."""
+def _unify_spellings(people: Sequence[Person]) -> list[Person]:
+    """Replace each person by the first spelling of their ID. A person without a corpus joins a namesake with one."""
     first: dict[tuple[str, str], Person] = {}
-    for person in sorted(dict.fromkeys(people), key=lambda own: not own.corpus):
+    for person in sorted(dict.fromkeys(people), key=lambda person: not person.corpus):
         for form in person.forms:
             first.setdefault((person.corpus, form), person)
             first.setdefault(("", form), person)
@@ -106,12 +115,12 @@ def _each_in_one_spelling(people: Sequence[Person]) -> list[Person]:
 
 
 def distinct_names(names: Sequence[str], people: Sequence[Person]) -> list[str]:
-    """One name for each person, and one person for each name. `names` are those that the files give.
+    """Return a name for each of `people`, so that names and persons correspond one to one.
 
-    They stay unless two people share one or a person has two. Their corpus then gets its original names back,
-    and any that are still shared get the corpus in front.
+    `names` are the IDs that the files give. They are kept, unless two people share an ID or a person has two. In that
+    case the whole corpus gets its original IDs back, and an ID that is still shared becomes `corpus/ID`.
     """
-    people = _each_in_one_spelling(people)
+    people = _unify_spellings(people)
     spellings: dict[str, str] = {}
     names = [spellings.setdefault(normal_form(name), name) for name in names]
     pairs = set(zip(names, people, strict=True))
@@ -128,9 +137,9 @@ def distinct_names(names: Sequence[str], people: Sequence[Person]) -> list[str]:
 
 
 DESCRIPTION_FILE = "dataset_description.json"
-_DEEPEST = 4  # eeg, ses-, sub-, and the data set's own folder
-# By their names and DOIs, as the originals and SzCORE's copies give them.
-_KNOWN = {
+MAX_BIDS_DEPTH = 4  # eeg, ses-, sub-, and the data set's own folder
+# Each corpus's names and DOI, as the original release and SzCORE's copy give them.
+_CORPUS_PATTERNS = {
     CHB_MIT: r"chb.?mit|10\.13026/c2k01r",
     SIENA: r"siena.scalp|bids.siena|^siena(.eeg|.clips)?\s*$|10\.13026/5d4a-j060",
     TUSZ: r"\btusz\b|bids.tuh\b|\btuh\b.*seizure",
@@ -139,15 +148,15 @@ _PLACEHOLDERS = ("", "n/a", "[unspecified]", "todo")
 
 
 def _known_corpus(text: str) -> str:
-    """The corpus that a name or a DOI points to; empty if none."""
-    for corpus, pattern in _KNOWN.items():
+    """Return the public corpus that a name or a DOI stands for, or ""."""
+    for corpus, pattern in _CORPUS_PATTERNS.items():
         if re.search(pattern, text, re.IGNORECASE):
             return corpus
     return ""
 
 
 def _described_corpus(description: Path) -> str:
-    """The corpus that a `dataset_description.json` names."""
+    """Return the corpus that a `dataset_description.json` names, or ""."""
     try:
         fields = json.loads(read_text(description))
         name = str(fields.get("Name", "")).strip()
@@ -161,9 +170,12 @@ def _described_corpus(description: Path) -> str:
 
 
 def corpus_of(folder: Path) -> str:
-    """The corpus of the files in `folder`: by the nearest description, else by a folder's name. Empty if unknown."""
+    """Return the corpus of the files in `folder`, or "" if it is unknown.
+
+    The nearest `dataset_description.json` decides. Without one, the name of the folder above `sub-*` does.
+    """
     folder = folder.absolute()
-    around = list(islice([folder, *folder.parents], _DEEPEST))
+    around = list(islice([folder, *folder.parents], MAX_BIDS_DEPTH))
     for candidate in around:
         if (candidate / DESCRIPTION_FILE).is_file():
             return _described_corpus(candidate / DESCRIPTION_FILE)

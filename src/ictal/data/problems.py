@@ -1,4 +1,7 @@
-"""What is wrong with recordings, said once however many of them share it."""
+"""Collects warnings about recordings, and logs each once, however many recordings share it.
+
+Any stage may add to a recording's `problems` with `note`. `announce` then logs the new problems, grouped by kind.
+"""
 
 import re
 from collections import defaultdict
@@ -8,18 +11,18 @@ from ictal.core.errors import some
 from ictal.core.terminal import log
 from ictal.data.recording import Recording
 
-_MOST_OF_A_KIND = 3
+_MAX_LINES_PER_KIND = 3
 
 
 def note(recording: Recording, *problems: str | None) -> None:
-    """Keep them for `announce`, and for the pages."""
+    """Add `problems` to a recording, for `announce` and the reports. None and repeats are skipped."""
     for problem in problems:
         if problem and problem not in recording.problems:
             recording.problems.append(problem)
 
 
 def _kind(problem: str) -> str:
-    """Without its numbers, and without the list after a colon."""
+    """Reduce a problem to its kind, by removing its numbers and the list after a colon."""
     return re.sub(r"\d[\d.e+-]*", "#", problem.partition(": ")[0])
 
 
@@ -30,13 +33,13 @@ def _line(names: list[str], problem: str) -> str:
 
 
 def grouped(problems: Iterable[tuple[str, str]]) -> list[str]:
-    """Lines for (recording's name, problem). Many of one kind that differ in their details become one example."""
+    """Format (recording name, problem) pairs as lines. Many variants of one kind of problem become one example."""
     kinds: dict[str, dict[str, list[str]]] = defaultdict(lambda: defaultdict(list))
     for name, problem in problems:
         kinds[_kind(problem)][problem].append(name)
     lines = []
     for variants in kinds.values():
-        if len(variants) <= _MOST_OF_A_KIND:
+        if len(variants) <= _MAX_LINES_PER_KIND:
             lines += [_line(names, problem) for problem, names in variants.items()]
             continue
         count = len({name for names in variants.values() for name in names})
@@ -48,14 +51,15 @@ def grouped(problems: Iterable[tuple[str, str]]) -> list[str]:
 
 
 def take_new_problems(recordings: Iterable[Recording]) -> list[str]:
-    """Lines for the problems that have not been said yet. From now on they count as said."""
+    """Return lines for the problems that have not been announced yet, and mark them as announced."""
     problems = []
     for recording in recordings:
-        problems += [(recording.name, own) for own in recording.problems if own not in recording.announced]
+        problems += [(recording.name, problem) for problem in recording.problems if problem not in recording.announced]
         recording.announced.update(recording.problems)
     return grouped(problems)
 
 
 def announce(recordings: Iterable[Recording]) -> None:
+    """Log a warning for each problem of `recordings` that has not been announced yet."""
     for line in take_new_problems(recordings):
         log.warning("%s", line)

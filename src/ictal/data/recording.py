@@ -1,4 +1,8 @@
-"""A recording: its signals, read on demand, and what is known about it."""
+"""`Recording`, the object that the rest of ictal works on: EEG that is read on demand, its patient and its labels.
+
+A recording wraps a `Source`, which gives a file's contents as they are stored. It adds what sidecar files, tables and
+the user's settings say, such as corrected units and channel names, and returns samples in microvolts.
+"""
 
 from bisect import bisect_right
 from collections.abc import Sequence
@@ -10,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from ictal.core.errors import IctalError
-from ictal.data.annotations import Labels, Vocabulary, merge_overlaps, own_labels
+from ictal.data.annotations import Labels, Vocabulary, labels_from_annotations, merge_overlaps
 from ictal.data.mne_source import MneSource
 from ictal.data.opening import open_source
 from ictal.data.people import TUSZ, Person, identify
@@ -24,12 +28,12 @@ class Recording:
     """One EEG recording. Get one from `ictal.read`, `Recording.from_array` or `Recording.from_mne`.
 
     Args:
-        source: Where its samples come from.
-        name: What results call it.
-        patient: Whose it is; splits keep a patient on one side.
-        seizures: Each with `start_s` and `end_s`. None where nobody has labelled it, and [] where it has none.
+        source: The reader that supplies the samples.
+        name: The recording's name in results.
+        patient: The patient's ID. A split by patient keeps all of a patient's recordings in one set.
+        seizures: Events with `start_s` and `end_s`. None if the recording is unlabelled, and [] if it is seizure-free.
         start: The time of its first sample.
-        attributes: Its columns in `participants.tsv` or your table. One called `source` names its data set.
+        attributes: The recording's columns in `participants.tsv` or your table. A column `source` names its data set.
 
     Returns:
         The recording, which also has `duration_s`, `ch_names`, `sfreqs` and `read`.
@@ -45,27 +49,27 @@ class Recording:
     patient: str | None = None
     seizures: list[Event] | None = None
     start: datetime | None = None
-    stages: list[Event] = field(default_factory=list, repr=False)
+    stages: list[Event] = field(default_factory=list, repr=False)  # sleep stages
     attributes: dict[str, str] = field(default_factory=dict)
-    labels: Labels = field(default_factory=Labels, repr=False)  # as they were read, with their words and doubts
-    problems: list[str] = field(default_factory=list, repr=False)
+    labels: Labels = field(default_factory=Labels, repr=False)  # as read, before they became `seizures`
+    problems: list[str] = field(default_factory=list, repr=False)  # warnings for the user
     unit: str | None = None  # overrides what the file says
     has_montage: bool = True  # False in corpora of single, unnamed channels
-    collection: str = ""  # the data set that it came with, which results call its source
-    units: dict[int, str] = field(default_factory=dict, repr=False)  # by signal, where a sidecar corrects the file
-    bad_signals: set[int] = field(default_factory=set, repr=False)
-    disputed: list[Event] = field(default_factory=list, repr=False)  # seizures to some experts only
-    seizures_nearby: list[Event] = field(default_factory=list, repr=False)  # in files that are left out
+    collection: str = ""  # the name of its data set, which results call `source`
+    units: dict[int, str] = field(default_factory=dict, repr=False)  # by pick, where a sidecar corrects the file
+    bad_signals: set[int] = field(default_factory=set, repr=False)  # picks that a sidecar excludes
+    disputed: list[Event] = field(default_factory=list, repr=False)  # marked as a seizure by too few experts
+    seizures_nearby: list[Event] = field(default_factory=list, repr=False)  # from excluded files, in this file's time
     utc_offset: timedelta | None = field(default=None, repr=False)  # of the local clock that `start` is on
     patient_origin: str = field(default="", repr=False)  # such as `the table`
-    patient_doubt: str = field(default="", repr=False)  # why its patient must not be trusted with a split
-    has_identity: bool = True  # False in corpora that do not say whose their clips are
-    corpus: str = ""  # within which its patient's name means one person; empty if unknown
-    gains: dict[int, float] = field(default_factory=dict, repr=False)  # by signal, on top of its unit
-    renamed: dict[int, str] = field(default_factory=dict, repr=False)  # by signal
-    kinds: dict[int, str] = field(default_factory=dict, repr=False)  # as a source's, where a sidecar gives them
+    patient_doubt: str = field(default="", repr=False)  # why `patient` is too uncertain for a split by patient
+    has_identity: bool = True  # False in corpora of clips without patient IDs
+    corpus: str = ""  # the corpus within which `patient` is unique; empty if unknown
+    gains: dict[int, float] = field(default_factory=dict, repr=False)  # by pick, applied on top of the unit
+    renamed: dict[int, str] = field(default_factory=dict, repr=False)  # new labels, by pick
+    kinds: dict[int, str] = field(default_factory=dict, repr=False)  # like `Source.kinds`, but from a sidecar
     continues: "Recording | None" = field(default=None, repr=False)  # the file in which its first seizure began
-    announced: set[str] = field(default_factory=set, repr=False)  # those of its problems that have been said
+    announced: set[str] = field(default_factory=set, repr=False)  # the `problems` that have been logged
 
     @classmethod
     def from_array(
@@ -78,14 +82,14 @@ class Recording:
         patient: str | None = None,
         seizures: Spans | None = None,
     ) -> "Recording":
-        """Wrap an array.
+        """Make a recording from an array of samples.
 
         Args:
             data: `[channels, samples]`, in microvolts.
-            sfreq: Its rate in Hz.
+            sfreq: The sampling rate in Hz.
             ch_names: 10-20 electrodes or pairs, one for each row.
-            name: What results call it.
-            patient: Whose it is.
+            name: The recording's name in results.
+            patient: The patient's ID.
             seizures: (start, end) in seconds; [] for none, and None if that is unknown.
 
         Returns:
@@ -95,19 +99,19 @@ class Recording:
             >>> ictal.Recording.from_array(np.zeros((2, 500)), 250, ["Fp1", "F7"], seizures=[]).duration_s
             2.0
         """
-        return cls._wrap(ArraySource(data, sfreq, ch_names), name, patient, seizures)
+        return cls._from_source(ArraySource(data, sfreq, ch_names), name, patient, seizures)
 
     @classmethod
     def from_mne(
         cls, raw: Any, *, name: str = "raw", patient: str | None = None, seizures: Spans | None = None
     ) -> "Recording":
-        """Wrap an `mne.io.Raw`.
+        """Make a recording from an `mne.io.Raw`.
 
         Args:
-            raw: It need not be loaded.
-            name: What results call it.
-            patient: Whose it is.
-            seizures: (start, end) in seconds; by default, any among its own annotations. [] for none.
+            raw: The MNE object, which need not be preloaded.
+            name: The recording's name in results.
+            patient: The patient's ID.
+            seizures: (start, end) in seconds; [] for none. By default they come from the annotations of `raw`.
 
         Returns:
             The recording.
@@ -118,45 +122,46 @@ class Recording:
         """
         if not hasattr(raw, "n_times") or not hasattr(raw, "annotations"):
             raise IctalError(f"A {type(raw).__name__} is no mne.io.Raw. For an array, use Recording.from_array.")
-        recording = cls._wrap(MneSource(raw), name, patient, seizures)
+        recording = cls._from_source(MneSource(raw), name, patient, seizures)
         if seizures is None:
-            recording.take_labels(own_labels(recording.source, Vocabulary()))
+            recording.set_labels(labels_from_annotations(recording.source, Vocabulary()))
         return recording
 
     @classmethod
-    def _wrap(cls, source: Source, name: str, patient: str | None, seizures: Spans | None) -> "Recording":
-        """For a source and seizures that come from Python."""
+    def _from_source(cls, source: Source, name: str, patient: str | None, seizures: Spans | None) -> "Recording":
+        """Make a recording from a source, and check the `seizures` that the user passed."""
         try:
-            events = None if seizures is None else [Event(float(s[0]), float(s[1])) for s in seizures]
+            events = None if seizures is None else [Event(float(span[0]), float(span[1])) for span in seizures]
         except (TypeError, ValueError, IndexError):
             raise IctalError(f"The seizures are {seizures!r}. Pass a list of (start, end) in seconds.") from None
         return cls(source, name, patient, events, source.start, problems=list(source.problems))
 
-    def take_labels(self, labels: Labels) -> None:
-        """Any doubt leaves it unlabelled."""
+    def set_labels(self, labels: Labels) -> None:
+        """Store `labels`, and take `seizures` from them. Labels with any doubt leave the recording unlabelled."""
         self.labels = labels
-        self.seizures = [Event(own.start_s, own.end_s) for own in labels.seizures or []] if labels.is_known else None
+        seizures = [Event(seizure.start_s, seizure.end_s) for seizure in labels.seizures or []]
+        self.seizures = seizures if labels.is_known else None
         self.problems += [problem for problem in dict.fromkeys(labels.problems) if problem not in self.problems]
 
     @property
     def unreviewed(self) -> list[Event]:
-        """The time of which its labels say nothing."""
+        """The spans that nobody has reviewed, which count as neither seizure nor background."""
         return self.labels.unreviewed
 
     def seizure_types(self) -> list[str]:
-        """What the labels call each of its `seizures`, such as `sz_foc_ia`."""
+        """Return the label that each of `seizures` was annotated with, such as `sz_foc_ia`."""
         labelled = merge_overlaps(self.labels.seizures or [])
-        ends = [own.end_s for own in labelled]
+        ends = [event.end_s for event in labelled]
         types = []
         for seizure in self.seizures or []:
-            at = bisect_right(ends, seizure.start_s)
-            is_labelled = at < len(labelled) and labelled[at].start_s < seizure.end_s
-            types.append(labelled[at].label if is_labelled else seizure.label)
+            index = bisect_right(ends, seizure.start_s)
+            is_labelled = index < len(labelled) and labelled[index].start_s < seizure.end_s
+            types.append(labelled[index].label if is_labelled else seizure.label)
         return types
 
     @property
     def person(self) -> Person:
-        """Who it is of, in any copy of its corpus. Where the patient is unknown, it stands for a person itself."""
+        """The patient's identity across copies of the corpus. Without a patient, the recording's name is used."""
         name = self.patient or self.name
         if self.corpus == TUSZ:  # SzCORE's copy numbers the patients anew, and lists their own names
             name = self.attributes.get("tuhid") or name
@@ -164,17 +169,17 @@ class Recording:
 
     @property
     def signals(self) -> list[Signal]:
-        """As a montage is to see them: under their true names and units, and a bad one without a name."""
+        """The signals with their corrected labels and units. A bad signal has no label, so no montage uses it."""
         signals = []
-        for at, signal in enumerate(self.source.signals):
-            label = self.renamed.get(at) or self.source.references.get(at) or signal.label
-            if at in self.bad_signals or at in self.source.bad_signals:
+        for pick, signal in enumerate(self.source.signals):
+            label = self.renamed.get(pick) or self.source.references.get(pick) or signal.label
+            if pick in self.bad_signals or pick in self.source.bad_signals:
                 label = ""
-            signals.append(Signal(label, signal.sfreq, self.units.get(at, signal.unit)))
+            signals.append(Signal(label, signal.sfreq, self.units.get(pick, signal.unit)))
         return signals
 
     def kind_of(self, pick: int) -> str | None:
-        """INTRACRANIAL or NOT_EEG, where the file or a sidecar says so."""
+        """Return `INTRACRANIAL` or `NOT_EEG` if the file or a sidecar gives a signal that kind, and None otherwise."""
         return self.kinds.get(pick) or self.source.kinds.get(pick)
 
     @property
@@ -189,7 +194,7 @@ class Recording:
 
     @property
     def duration_s(self) -> float:
-        """From the first sample to the last, gaps included."""
+        """The seconds from the first sample to the last, gaps included."""
         return self.source.duration_s
 
     @property
@@ -199,21 +204,21 @@ class Recording:
 
     @property
     def where(self) -> str:
-        """What a message calls this recording."""
+        """The recording's path, or its name if it has no file, for use in messages."""
         return str(self.source.files[0]) if self.source.files else self.name
 
     def _to_microvolts(self, pick: int) -> float:
-        """The factor for a signal's stored numbers."""
+        """Return the factor that converts a signal's values to microvolts."""
         scale = MICROVOLTS.get(self.source.signals[pick].unit, 1.0)
         if corrected := self.unit or self.units.get(pick):
             scale = scale * MICROVOLTS[corrected] / MICROVOLTS.get(self.source.stated_unit(pick), 1.0)
         return scale * self.gains.get(pick, 1.0)
 
     def read(self, picks: Sequence[int], first: int = 0, stop: int | None = None) -> np.ndarray:
-        """Read stored samples.
+        """Read samples of some signals. Samples are counted as they are stored, so a gap takes up none.
 
         Args:
-            picks: Places in `ch_names`, of signals that share a rate.
+            picks: Indices into `ch_names`, of signals that share a rate.
             first: The first sample.
             stop: The sample after the last; by default the end.
 
@@ -234,7 +239,7 @@ class Recording:
 
 
 def open_recording(path: Path, name: str | None = None) -> Recording:
-    """A file's signals, without labels."""
+    """Open an EEG file as a recording without labels or patient."""
     source = open_source(path)
     if not source.signals:
         raise IctalError(f"{path}: has no signals, only annotations. Give the recording that they belong to.")

@@ -1,4 +1,9 @@
-"""Whether a recording's numbers are microvolts, and the user's corrections: a unit, a gain, and other names."""
+"""Checks that a recording's values are plausible as microvolts, and applies the user's corrections.
+
+A wrong unit or gain changes a model's scores without any error. `AmplitudeMeter` therefore measures the typical
+amplitude while the signal streams by: the median, over seconds and channels, of one second's standard deviation in µV.
+`correct` applies the settings `data.unit`, `data.gain` and `data.rename`.
+"""
 
 from collections.abc import Mapping
 from typing import TypeVar
@@ -10,28 +15,28 @@ from ictal.core.schema import DataConfig
 from ictal.data.montage import Montage, canonical
 from ictal.data.problems import note
 from ictal.data.recording import Recording
+from ictal.data.source import MICROVOLTS
 
 Range = tuple[float, float]
-# Of a recording's typical amplitude: the median, over its seconds and channels, of the deviation in µV.
+# Plausible ranges of a recording's typical amplitude.
 ANY_EEG_UV: Range = (1.5, 1500.0)
 SCALP_EEG_UV: Range = (2.0, 200.0)
 _USUAL_UV = 20.0
 _EVERY_S = 5
 _BINS_PER_DECADE = 25
 _DECADES = 12
-_OTHER_UNIT = 30.0  # a factor that no difference between electrodes explains
-_UNITS = {"V": 1e6, "mV": 1e3, "nV": 1e-3}  # how much larger the signal is if its numbers are in these
+_OTHER_UNIT_FACTOR = 30.0  # a factor that no difference between electrodes explains
 Value = TypeVar("Value")
 
 
-class _Deviations:
-    """Each row's deviations, as a histogram: its size does not grow with the recording."""
+class _AmplitudeHistogram:
+    """A logarithmic histogram of each row's standard deviation per second. Its size does not grow with time."""
 
     def __init__(self, n_rows: int) -> None:
         self.counts = np.zeros((n_rows, 2 * _DECADES * _BINS_PER_DECADE + 1), np.int64)
 
     def add(self, seconds: np.ndarray) -> None:
-        """`[rows, seconds, samples]`. Flat seconds, and those with a loss, do not count."""
+        """Count `[rows, seconds, samples]`, except for seconds that are flat or hold a NaN."""
         centred = seconds - seconds.mean(axis=2, keepdims=True)
         deviations = np.sqrt(np.vecdot(centred, centred) / seconds.shape[2])
         rows, columns = np.nonzero((deviations > 0) & (seconds[..., 0] != seconds[..., 1:].max(axis=2)))
@@ -52,10 +57,10 @@ class _Deviations:
         return np.array([self._median(row) for row in self.counts])
 
 
-def likely_cause(typical_uv: float) -> str:
-    """Why a recording may have this typical amplitude, and what to do."""
-    for unit, factor in _UNITS.items():
-        if 1 / 10 < typical_uv * factor / _USUAL_UV < 10:
+def _likely_cause(typical_uv: float) -> str:
+    """Explain an implausible typical amplitude, and say how to correct it."""
+    for unit, factor in MICROVOLTS.items():
+        if unit != "uV" and 1 / 10 < typical_uv * factor / _USUAL_UV < 10:
             return f"its numbers are probably {unit}, not µV: pass --data.unit {unit}, or --data.gain {factor:g}"
     fix = "pass the factor to microvolts as --data.gain"
     if typical_uv > _USUAL_UV:
@@ -66,50 +71,53 @@ def likely_cause(typical_uv: float) -> str:
 
 
 class AmplitudeMeter:
-    """Measures one second in every five of a stream `[montage.picks, samples]` of microvolts."""
+    """Measures the typical amplitude of streamed signals, and of the montage's channels, from one second in five."""
 
     def __init__(self, montage: Montage) -> None:
         self.montage = montage
-        self.second = max(8, round(montage.sfreq))
-        self.signals = _Deviations(len(montage.picks))
-        self.channels = _Deviations(len(montage.names))
+        self.second = max(8, round(montage.sfreq))  # in samples
+        self.signals = _AmplitudeHistogram(len(montage.picks))
+        self.channels = _AmplitudeHistogram(len(montage.names))
         self.n_samples = 0
-        self._begun = np.empty((len(montage.picks), 0))  # of a second to measure, from the last chunk
+        self._partial_second = np.empty((len(montage.picks), 0))  # left over from the previous chunk
 
     @property
     def seconds(self) -> float:
+        """The seconds of signal that have been added."""
         return self.n_samples / self.montage.sfreq
 
     def add(self, chunk: np.ndarray) -> None:
+        """Measure the stream's next chunk, `[len(montage.picks), samples]` in microvolts."""
         period = self.second * _EVERY_S
         firsts = range(-(self.n_samples % period), chunk.shape[1], period)
         self.n_samples += chunk.shape[1]
         measured = [chunk[:, max(0, first) : max(0, first + self.second)] for first in firsts]
-        samples = np.concatenate([self._begun, *measured], axis=1)
+        samples = np.concatenate([self._partial_second, *measured], axis=1)
         whole = samples.shape[1] // self.second * self.second
-        samples, self._begun = samples[:, :whole], samples[:, whole:]
+        samples, self._partial_second = samples[:, :whole], samples[:, whole:]
         if whole:
             self.signals.add(samples.reshape(len(samples), -1, self.second))
             self.channels.add(self.montage.apply(samples).reshape(len(self.montage.names), -1, self.second))
 
     @property
     def typical_uv(self) -> float:
-        """NaN until there has been a second of signal."""
+        """The channels' typical amplitude in µV, which is NaN until a second of signal has been measured."""
         return self.channels.overall()
 
     def scale_problem(self, expected: Range) -> str | None:
+        """Return a warning if the typical amplitude lies outside the `expected` range in µV."""
         typical = self.typical_uv
         if np.isnan(typical) or expected[0] <= typical <= expected[1]:
             return None
         return (
             f"a typical amplitude of {typical:.2g} µV is implausible, where {expected[0]:.2g} to {expected[1]:.0f} is "
-            f"expected; {likely_cause(typical)}"
+            f"expected; {_likely_cause(typical)}"
         )
 
     def unit_problem(self, labels: list[str]) -> str | None:
-        """Names the signals that are far larger or smaller than the others. `labels` are those of all signals."""
+        """Return a warning if some signals are far larger or smaller than the rest. `labels` is indexed by pick."""
         factors = self.signals.by_row() / self.signals.overall()
-        is_odd = (factors > _OTHER_UNIT) | (factors < 1 / _OTHER_UNIT)
+        is_odd = (factors > _OTHER_UNIT_FACTOR) | (factors < 1 / _OTHER_UNIT_FACTOR)
         odd = [labels[pick] for pick, flag in zip(self.montage.picks, is_odd, strict=True) if flag]
         if not odd:
             return None
@@ -120,7 +128,10 @@ class AmplitudeMeter:
 
 
 def expected_range(typical_uv: list[float]) -> Range | None:
-    """What a model that was trained on recordings of these typical amplitudes can be given without a warning."""
+    """Return the range of typical amplitudes, in µV, that a model accepts without a warning.
+
+    `typical_uv` has the typical amplitude of each training recording. The result is None if none is finite.
+    """
     known = np.array(typical_uv)[np.isfinite(typical_uv)]
     if not len(known):
         return None
@@ -130,28 +141,28 @@ def expected_range(typical_uv: list[float]) -> Range | None:
     return float(f"{lowest:.2g}"), float(f"{highest:.2g}")  # two digits
 
 
-def _by_signal(recording: Recording, by_name: Mapping[str, Value], setting: str) -> dict[int, Value]:
-    """By place. A name fits a signal's label as it stands, in any spelling of an electrode, or once renamed."""
+def _by_pick(recording: Recording, by_name: Mapping[str, Value], setting: str) -> dict[int, Value]:
+    """Turn a setting by signal name into one by pick. A name may match a label, its canonical form or its new name."""
     by_canonical = {canonical(name): value for name, value in by_name.items()}
     values = {}
-    for at, label in enumerate(recording.ch_names):
-        for name in (label, recording.renamed.get(at, label)):
+    for pick, label in enumerate(recording.ch_names):
+        for name in (label, recording.renamed.get(pick, label)):
             if name in by_name:
-                values[at] = by_name[name]
+                values[pick] = by_name[name]
             elif canonical(name) in by_canonical:
-                values.setdefault(at, by_canonical[canonical(name)])
+                values.setdefault(pick, by_canonical[canonical(name)])
     if not values:
         note(recording, f"{setting} names none of its signals: {some(recording.ch_names, 8)}")
     return values
 
 
 def correct(recording: Recording, options: DataConfig) -> None:
-    """Apply `data.unit`, `data.rename` and `data.gain`, where they are given."""
+    """Apply the settings `data.unit`, `data.rename` and `data.gain` to a recording, in place."""
     recording.unit = options.unit or recording.unit
     if options.rename:
         recording.renamed = {}
-        recording.renamed = _by_signal(recording, options.rename, "data.rename")
+        recording.renamed = _by_pick(recording, options.rename, "data.rename")
     if isinstance(options.gain, dict):
-        recording.gains = _by_signal(recording, options.gain, "data.gain")
+        recording.gains = _by_pick(recording, options.gain, "data.gain")
     elif options.gain is not None:
         recording.gains = dict.fromkeys(range(len(recording.ch_names)), options.gain)

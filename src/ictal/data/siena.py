@@ -1,4 +1,8 @@
-"""The Siena Scalp EEG Database, as PhysioNet distributes it."""
+"""The layout of the Siena Scalp EEG Database, as PhysioNet distributes it.
+
+Each patient's `Seizures-list-PNxx.txt` gives seizures as times of day. The lists were typed by hand, so this module
+allows for their known typing errors.
+"""
 
 import re
 from functools import cached_property
@@ -15,11 +19,11 @@ from ictal.data.source import Event
 
 _LIST = re.compile(r"Seizures-list-PN\d+\.txt", re.IGNORECASE)
 _CLOCK = re.compile(r"(\d ?\d?) ?[.:] ?(\d\d) ?[.:] ?(\d\d)")
-_DAY = 86400
+_DAY_S = 86400
 
 
-class Listed(NamedTuple):
-    """One seizure of a list, in seconds after midnight."""
+class _ListedSeizure(NamedTuple):
+    """One seizure of a list. `registration` is its file's start, and all times are in seconds after midnight."""
 
     file: str
     registration: int | None
@@ -28,23 +32,23 @@ class Listed(NamedTuple):
 
 
 def file_key(name: str) -> str:
-    """`PNO6-1.edf` is `PN06-1`; `PN11-.edf` and `PN11.edf` are `PN11-1`."""
+    """Normalise a file name of the lists: `PNO6-1.edf` gives `PN06-1`, and `PN11-.edf` and `PN11.edf` give `PN11-1`."""
     stem = name.strip().upper().removesuffix(".EDF").replace("O", "0").replace(" ", "")
     patient, _, part = stem.partition("-")
     return f"{patient}-{part or 1}"
 
 
 def _clock_times(line: str) -> list[int]:
-    """In seconds after midnight."""
+    """Return the times of day in a line, in seconds after midnight."""
     times = []
     for hours, minutes, seconds in _CLOCK.findall(line):
         times.append(int(hours.replace(" ", "")) * 3600 + int(minutes) * 60 + int(seconds))
     return times
 
 
-def parse_list(text: str, where: object) -> list[Listed]:
-    """Where two onsets are given the electrical one counts; where two ends are given, the first."""
-    found: list[Listed] = []
+def parse_list(text: str, where: object) -> list[_ListedSeizure]:
+    """Parse a list of seizures. Of two onsets the electrical onset counts, and of two ends the first."""
+    found: list[_ListedSeizure] = []
     file = None
     registration = None
     start = None  # of a seizure whose end is still to come
@@ -66,7 +70,7 @@ def parse_list(text: str, where: object) -> list[Listed]:
         elif not clocks or file is None or ("end" in key) != is_end_due:
             raise IctalError(f"{where}, line {number}: cannot place {line.strip()!r}. Download the list again.")
         elif "end" in key and start is not None:
-            found.append(Listed(file, registration, start, clocks[0]))
+            found.append(_ListedSeizure(file, registration, start, clocks[0]))
             start = None
         else:
             electrical_first = 0 <= line.lower().find("electric") < line.lower().find("clinic")
@@ -77,7 +81,7 @@ def parse_list(text: str, where: object) -> list[Listed]:
 
 
 class Siena(Layout):
-    """A folder for each patient, with its EDF files and a list of clock times."""
+    """A folder for each patient, with EDF files and a list of seizures."""
 
     name = corpus = SIENA
 
@@ -85,7 +89,7 @@ class Siena(Layout):
         return any(_LIST.fullmatch(path.name) for path in self.files)
 
     @cached_property
-    def _listed(self) -> list[Listed]:
+    def _listed(self) -> list[_ListedSeizure]:
         paths = (path for path in self.files if _LIST.fullmatch(path.name) and not is_pointer(path))
         return [seizure for path in paths for seizure in parse_list(read_text(path), path)]
 
@@ -104,25 +108,24 @@ class Siena(Layout):
                 return f"{other.name} {POINTER_PROBLEM}"
         return "no list of seizures names it"
 
-    def label(self, recording: Recording, path: Path) -> None:
+    def read_labels(self, recording: Recording, path: Path) -> Labels:
         key = file_key(path.name)
-        mine = [seizure for seizure in self._listed if seizure.file == key]
-        if not mine:  # every file of this corpus has a seizure, so silence does not mean none
-            recording.take_labels(Labels(doubts=[self._why_unlisted(path)]))
-            return
+        listed = [seizure for seizure in self._listed if seizure.file == key]
+        if not listed:  # every file of this corpus has a seizure, so an unlisted file is not seizure-free
+            return Labels(doubts=[self._why_unlisted(path)])
         header = recording.start
         # The header wins: PN14-3's list is three hours off.
-        origin = mine[0].registration
+        origin = listed[0].registration
         if header:
             origin = header.hour * 3600 + header.minute * 60 + header.second
         if origin is None:
             raise IctalError(f"{path}: has no start time in its header or its list. Download it again.")
-        if mine[0].registration not in (None, origin):
+        if listed[0].registration not in (None, origin):
             recording.problems.append("the list and the header give different start times; the header's is used")
         seizures = []
-        for seizure in mine:
-            start = (seizure.start - origin) % _DAY
-            length = (seizure.end - seizure.start) % _DAY
+        for seizure in listed:
+            start = (seizure.start - origin) % _DAY_S
+            length = (seizure.end - seizure.start) % _DAY_S
             if start + length > recording.duration_s >= start + length - 3600 > start:
                 length -= 3600  # PN00-3
                 recording.problems.append(
@@ -130,4 +133,4 @@ class Siena(Layout):
                     "its end is taken as one hour earlier"
                 )
             seizures.append(Event(float(start), float(start + length)))
-        recording.take_labels(Labels(seizures))
+        return Labels(seizures)

@@ -1,4 +1,8 @@
-"""A simulated cohort, written as real BIDS and EDF files. It is for demos and tests, not for claims."""
+"""Simulates EEG with seizures, and writes a cohort as BIDS and EDF files. It is for demos and tests, not for claims.
+
+The background is spatially mixed pink noise with a posterior alpha rhythm, blinks, muscle and rhythmic bursts that
+mimic seizures. A seizure is a rhythm that grows, slows and spreads from the patient's focus.
+"""
 
 from dataclasses import dataclass
 from datetime import datetime, timedelta
@@ -22,18 +26,19 @@ _FIRST_START = datetime(2000, 1, 1, 8)
 
 @dataclass(frozen=True)
 class Patient:
-    """What stays the same across one simulated person's recordings."""
+    """The parameters that stay the same across one simulated patient's recordings."""
 
     background_uv: float
-    slope: float
+    slope: float  # the background's amplitude falls as 1 / f ** slope
     alpha_hz: float
-    focus: np.ndarray
+    focus: np.ndarray  # (x, y), as in `POSITIONS`
     seizure_hz: float
-    seizure_gain: float
-    spikiness: float
+    seizure_gain: float  # relative to `background_uv`
+    spikiness: float  # the amplitude of each of a seizure's harmonics, relative to the previous
 
     @classmethod
     def draw(cls, rng: np.random.Generator) -> "Patient":
+        """Draw a random patient."""
         return cls(
             background_uv=rng.uniform(12, 35),
             slope=rng.uniform(0.6, 1.0),
@@ -46,12 +51,12 @@ class Patient:
 
 
 def _field(centre: np.ndarray | tuple[float, float], width: float) -> np.ndarray:
-    """How strongly each electrode sees a source, `[electrodes, 1]`."""
+    """Return each electrode's weight `[electrodes, 1]` for a Gaussian source at `centre`."""
     return np.exp(-((_XY - centre) ** 2).sum(axis=1, keepdims=True) / (2 * width**2))
 
 
 def _noise(rng: np.random.Generator, rows: int, n_times: int, spectrum: np.ndarray) -> np.ndarray:
-    """`[rows, n_times]` with this amplitude `spectrum`, and a standard deviation of 1."""
+    """Draw noise `[rows, n_times]` with the amplitude `spectrum` and a standard deviation of 1."""
     white = rng.standard_normal((rows, len(spectrum), 2), dtype=np.float32).view(np.complex64)[..., 0]
     noise = fft.irfft(white * spectrum.astype(np.float32), n_times)
     size = noise.std(axis=1, keepdims=True)
@@ -59,11 +64,11 @@ def _noise(rng: np.random.Generator, rows: int, n_times: int, spectrum: np.ndarr
 
 
 def _add_artefacts(eeg: np.ndarray, patient: Patient, sfreq: float, rng: np.random.Generator) -> None:
-    """Add to `[electrodes, samples]` in place."""
+    """Add blinks, muscle and rhythmic bursts to `[electrodes, samples]` in place."""
     n_times = eeg.shape[1]
 
     def bursts(per_minute: float, shortest_s: float, longest_s: float) -> list[tuple[slice, np.ndarray]]:
-        """The samples of each, and its envelope."""
+        """Draw bursts at random times, and return each burst's samples and envelope."""
         count = rng.poisson(per_minute * n_times / sfreq / 60)
         drawn = []
         for length_s in rng.uniform(shortest_s, longest_s, count):
@@ -86,7 +91,7 @@ def _add_artefacts(eeg: np.ndarray, patient: Patient, sfreq: float, rng: np.rand
 
 
 def _seizure(patient: Patient, n_times: int, sfreq: float, rng: np.random.Generator) -> np.ndarray:
-    """A rhythm that starts small and fast at the focus, then grows, slows and spreads."""
+    """Draw a seizure `[electrodes, n_times]` in µV, which starts small and fast, then grows, slows and spreads."""
     course = np.linspace(0, 1, n_times)
     hertz = patient.seizure_hz * rng.uniform(0.85, 1.15) * (1 - 0.6 * course)
     jitter = np.cumsum(rng.normal(0, 1.2 / sfreq**0.5, n_times))
@@ -105,7 +110,10 @@ def simulate_eeg(
     sfreq: int = 256,
     preictal_s: float = 0,
 ) -> np.ndarray:
-    """Referential microvolts, `[19 electrodes, duration_s * sfreq]`."""
+    """Simulate referential EEG in microvolts, `[19 electrodes, duration_s * sfreq]`, in the order of `POSITIONS`.
+
+    Fast activity builds up for `preictal_s` before each of `seizures`.
+    """
     n_times = duration_s * sfreq
     freqs = np.fft.rfftfreq(n_times, 1 / sfreq)
     pink = (freqs > 0.3) / np.maximum(freqs, 1) ** patient.slope
@@ -127,7 +135,7 @@ def simulate_eeg(
 
 
 def _draw_seizures(duration_s: int, count: int, rng: np.random.Generator) -> list[Event]:
-    """One in the later part of each of `count` equal slots."""
+    """Draw one seizure in the later part of each of `count` equal stretches of a recording."""
     slot_s = duration_s / max(count, 1)
     lengths_s = np.minimum(rng.uniform(25, 60, count), slot_s * 0.3)
     seizures = []
@@ -138,7 +146,7 @@ def _draw_seizures(duration_s: int, count: int, rng: np.random.Generator) -> lis
 
 
 def _write_edf(path: Path, eeg: np.ndarray, sfreq: int, start: datetime) -> None:
-    """`eeg` is `[19 electrodes, samples]` in microvolts."""
+    """Write `eeg`, `[19 electrodes, samples]` in microvolts, as an EDF file that is marked as simulated."""
     signals = []
     for label, row in zip(POSITIONS, eeg.clip(*_RANGE_UV).astype(np.float64), strict=True):
         signals.append(edfio.EdfSignal(row, sfreq, label=label, physical_dimension="uV", physical_range=_RANGE_UV))
@@ -162,10 +170,10 @@ def simulate(
 
     Args:
         to: A new folder.
-        patients: How many.
-        recordings: How many for each patient.
-        duration_s: The length of each.
-        seizures: How many in each.
+        patients: The number of patients.
+        recordings: The number of recordings for each patient.
+        duration_s: The length of each recording in seconds.
+        seizures: The number of seizures in each recording.
         preictal_s: Fast activity builds up for this long before each onset.
         sfreq: The sampling rate in Hz.
         seed: The same seed gives the same cohort.

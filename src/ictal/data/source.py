@@ -1,4 +1,13 @@
-"""What every format gives: signals, stretches without a gap, and raw annotations."""
+"""The interface that every EEG file reader implements, and the helpers that the readers share.
+
+A `Source` describes a file's signals, reads their samples on demand, and lists its annotations without interpreting
+them. A recording may have been paused, so a source consists of `Segment`s, and time is counted in two ways:
+
+- Recording time is the seconds since the first sample, pauses included. Labels and results use it.
+- Stored time is the seconds along the stored samples, in which a pause takes no time.
+
+The `MAX_` limits keep a damaged header from exhausting the memory.
+"""
 
 import re
 from abc import ABC, abstractmethod
@@ -20,14 +29,14 @@ MAX_SIGNALS = 4096
 MAX_SFREQ = 1e6
 MAX_DURATION_S = 366 * 86400
 MAX_ANNOTATIONS = 1_000_000
-MICROVOLTS = {"nV": 1e-3, "uV": 1.0, "mV": 1e3, "V": 1e6}
-# kinds of signal that a scalp model is not given
+MICROVOLTS = {"nV": 1e-3, "uV": 1.0, "mV": 1e3, "V": 1e6}  # microvolts per unit
+# Kinds of signal that must not be used as scalp EEG.
 INTRACRANIAL = "intracranial"
 NOT_EEG = "not EEG"
 
 
-def unit_name(text: str) -> str:
-    """A key of `MICROVOLTS`, or the text as it is."""
+def normalise_unit(text: str) -> str:
+    """Return the key of `MICROVOLTS` that a unit's spelling stands for, or `text` itself if it is no voltage."""
     # Exporters mangle the micro sign in many ways: any one or two odd characters before V mean micro.
     if re.fullmatch(r"(u|micro|[^\x00-\x7f]{1,3}|[.?])v(olts?)?", text, re.IGNORECASE):
         return "uV"
@@ -35,13 +44,13 @@ def unit_name(text: str) -> str:
     return names.get(re.sub(r"volts$", "volt", text.lower()), text)
 
 
-def may_be_placeholder(start: datetime) -> bool:
-    """Anonymisers set a date to 1 January of some year, and keep the time of day."""
+def may_be_anonymised(start: datetime) -> bool:
+    """Return whether a start falls on 1 January, to which anonymisers set the date while keeping the time of day."""
     return (start.month, start.day) == (1, 1)
 
 
 def require_limits(where: object, n_signals: int, sfreq: float, duration_s: float) -> None:
-    """Refuse a header whose claims would exhaust the memory."""
+    """Raise an `IctalError` about the file `where` if its header claims a size that would exhaust the memory."""
     if n_signals > MAX_SIGNALS:
         claim = f"{n_signals:,} signals; the limit is {MAX_SIGNALS:,}"
     elif not 0 < sfreq <= MAX_SFREQ:
@@ -54,7 +63,7 @@ def require_limits(where: object, n_signals: int, sfreq: float, duration_s: floa
 
 
 class Event(NamedTuple):
-    """A span of time, in seconds from the start of its recording."""
+    """A labelled span of time, in seconds from the start of its recording."""
 
     start_s: float
     end_s: float
@@ -62,7 +71,7 @@ class Event(NamedTuple):
 
 
 class Signal(NamedTuple):
-    """One stored signal, as its file describes it."""
+    """One stored signal's label, sampling rate in Hz and physical unit, as its file gives them."""
 
     label: str
     sfreq: float
@@ -70,36 +79,42 @@ class Signal(NamedTuple):
 
 
 class Segment(NamedTuple):
-    """A stretch without a gap. It starts at `start_s` on the clock and `offset_s` in the stored data."""
+    """A stretch of signal without a gap. It starts at `start_s` in recording time and `offset_s` in stored time."""
 
     start_s: float
     duration_s: float
     offset_s: float
 
 
-def segments_on_the_clock(
+def build_segments(
     starts: Mapping[int, float | None], n_times: int, sfreq: float, joined_within_s: float | None = None
 ) -> list[Segment]:
-    """`starts` gives, by the first sample of each stretch, its time in seconds if that is known.
+    """Split `n_times` stored samples into segments, and place each segment in recording time.
 
-    A stretch that starts up to `joined_within_s` late is no pause, and goes on from the one before.
+    `starts` maps the first sample of each segment to its start in seconds, or to None where the file does not store how
+    long the pause was. Such a segment starts where the previous segment ends. A segment that starts at most
+    `joined_within_s` late is joined to the previous segment.
     """
     edges = sorted({0, n_times} | {first for first in starts if 0 < first < n_times})
     segments: list[Segment] = []
     for first, stop in pairwise(edges):
-        earliest = segments[-1].start_s + segments[-1].duration_s if segments else 0.0
-        stated = starts.get(first)
-        pause_s = 0.0 if stated is None else stated - earliest
-        if segments and stated is not None and joined_within_s is not None and pause_s <= joined_within_s:
+        earliest_s = segments[-1].start_s + segments[-1].duration_s if segments else 0.0
+        stated_s = starts.get(first)
+        pause_s = 0.0 if stated_s is None else stated_s - earliest_s
+        if segments and stated_s is not None and joined_within_s is not None and pause_s <= joined_within_s:
             segments[-1] = segments[-1]._replace(duration_s=stop / sfreq - segments[-1].offset_s)
             continue
-        start_s = stated if stated is not None and pause_s > 0.5 / sfreq else earliest
+        start_s = stated_s if stated_s is not None and pause_s > 0.5 / sfreq else earliest_s
         segments.append(Segment(start_s, (stop - first) / sfreq, first / sfreq))
     return segments
 
 
 class Source(ABC):
-    """Where a recording's samples come from."""
+    """Base class of the readers: one recording's header information, and its samples on demand.
+
+    A subclass sets `signals`, `segments`, `files` (the file that was opened comes first) and `problems` (warnings for
+    the user), and implements `read`. A `pick` is an index into `signals`.
+    """
 
     signals: list[Signal]
     segments: list[Segment]
@@ -107,38 +122,38 @@ class Source(ABC):
     problems: list[str]
     start: datetime | None = None
     is_simulated: bool = False
-    patient_code: str = ""  # what its header calls the patient; it may be a hospital number
-    lost_annotations: str | None = None  # why some may be missing; known once `annotations` has run
-    counts_pauses: bool = True  # whether times in seconds, in files made for this one, run on through a gap
-    # What some formats say of their signals, by their place.
+    patient_code: str = ""  # the header's patient field, which may be a hospital number
+    lost_annotations: str | None = None  # why annotations may be missing; final once `annotations` has run
+    counts_pauses: bool = True  # whether label files for this format are known to use recording time
+    # What some formats store about individual signals, by pick.
     bad_signals: frozenset[int] = frozenset()
-    corrected_units: tuple[int, ...] = ()  # those that a library gets wrong, so that no cache has them wrong
+    corrected_units: tuple[int, ...] = ()  # signals whose unit the reader has corrected; part of the cache key
     kinds: Mapping[int, str] = MappingProxyType({})  # INTRACRANIAL or NOT_EEG
-    references: Mapping[int, str] = MappingProxyType({})  # each pair in full, where the label is only its first end
+    references: Mapping[int, str] = MappingProxyType({})  # such as `Fp1-F7`, where the label is only `Fp1`
 
     @abstractmethod
     def read(self, picks: Sequence[int], first: int, stop: int) -> np.ndarray:
-        """Stored samples `[len(picks), stop - first]` of signals that share a rate, in their own units."""
+        """Read samples `first` to `stop` of signals that share a rate: `[len(picks), stop - first]`, in their units."""
 
     def annotations(self) -> list[Event]:
-        """On the recording's clock. A marker of one moment ends where it starts."""
+        """Return the file's annotations in recording time. A marker of one moment ends where it starts."""
         return []
 
-    def is_legible(self, note: str) -> bool:
-        """Whether one of its annotations has surely come out as it was written. A wrong code page gives Latin-1."""
-        return not re.search("[\x80-\xff\ufffd]", note)
+    def is_legible(self, text: str) -> bool:
+        """Return whether an annotation's text was surely decoded correctly. A wrong code page gives Latin-1 letters."""
+        return not re.search("[\x80-\xff\ufffd]", text)
 
     def stated_unit(self, pick: int) -> str:
-        """What the file says its numbers are, where a reader has converted them since."""
+        """Return the unit that the file gives a signal, which differs from `signals` if the reader converts it."""
         return self.signals[pick].unit
 
     @property
     def duration_s(self) -> float:
-        """From the first sample to the last, gaps included."""
+        """The seconds from the first sample to the last, gaps included."""
         return self.segments[-1].start_s + self.segments[-1].duration_s
 
-    def on_clock(self, event: Event) -> Event:
-        """From seconds of stored signal to seconds on the clock."""
+    def to_recording_time(self, event: Event) -> Event:
+        """Convert an event from stored time to recording time."""
         offsets = [segment.offset_s for segment in self.segments]
         first = self.segments[max(0, bisect_right(offsets, event.start_s + 1e-9) - 1)]
         last = first
@@ -150,7 +165,7 @@ class Source(ABC):
 
 
 def _as_name(name: Any) -> str:
-    """MAT files wrap a name in arrays, and HDF5 files give bytes."""
+    """Return a channel name as text. MAT files wrap a name in arrays, and HDF5 files give bytes."""
     while isinstance(name, np.ndarray | list | tuple) and len(np.ravel(name)) == 1:
         name = np.ravel(name)[0]
     if isinstance(name, bytes):
@@ -169,7 +184,7 @@ def _as_names(ch_names: Any) -> list[str]:
 
 
 def _as_rate(sfreq: Any) -> float:
-    """MAT files wrap a number in arrays."""
+    """Return a sampling rate as a float. MAT files wrap a number in arrays."""
     try:
         return float(np.asarray(sfreq).item())
     except (TypeError, ValueError):
@@ -177,9 +192,9 @@ def _as_rate(sfreq: Any) -> float:
 
 
 class ArraySource(Source):
-    """Samples in memory, `[channels, samples]`."""
+    """A source whose samples are in memory, as `[channels, samples]` in microvolts."""
 
-    def __init__(self, data: np.ndarray, sfreq: float, ch_names: Sequence[str], unit: str = "uV") -> None:
+    def __init__(self, data: np.ndarray, sfreq: float, ch_names: Sequence[str], files: Sequence[Path] = ()) -> None:
         sfreq = _as_rate(sfreq)
         ch_names = _as_names(ch_names)
         try:
@@ -194,9 +209,9 @@ class ArraySource(Source):
         if not 0 < sfreq <= MAX_SFREQ:
             raise IctalError(f"A rate of {sfreq} Hz is not possible. Pass the sampling rate in Hz.")
         require_limits("The array", len(ch_names), sfreq, self.data.shape[1] / sfreq)
-        self.signals = [Signal(name, float(sfreq), unit) for name in ch_names]
+        self.signals = [Signal(name, sfreq, "uV") for name in ch_names]
         self.segments = [Segment(0.0, self.data.shape[1] / sfreq, 0.0)]
-        self.files = []
+        self.files = list(files)
         self.problems = []
 
     def read(self, picks: Sequence[int], first: int, stop: int) -> np.ndarray:
@@ -204,26 +219,26 @@ class ArraySource(Source):
 
 
 @lru_cache(maxsize=8)
-def _by_lower_case(folder: Path, changed_ns: int) -> dict[str, str]:
-    """Listed once for all of a folder's files, and again when it has changed."""
+def _names_by_lower_case(folder: Path, changed_ns: int) -> dict[str, str]:
+    """Map a folder's file names from lower case to their spelling. `changed_ns` only invalidates the cache."""
     return {path.name.lower(): path.name for path in sorted(folder.iterdir(), reverse=True)}
 
 
-def called(folder: Path, name: str) -> Path | None:
-    """The file of this name in any letter case, though it may be a link to nothing."""
+def find_file(folder: Path, name: str) -> Path | None:
+    """Find the file `name` in `folder`, in any letter case. A broken link counts as a file."""
     exact = folder / name
     if exact.is_file() or exact.is_symlink():
         return exact
-    found = _by_lower_case(folder.absolute(), folder.stat().st_mtime_ns).get(name.lower())
+    found = _names_by_lower_case(folder.absolute(), folder.stat().st_mtime_ns).get(name.lower())
     return folder / found if found else None
 
 
-def companion(path: Path, suffix: str, named: str = "") -> Path | None:
-    """The file that shares its stem, or else the one that its header has `named`.
+def find_companion(path: Path, suffix: str, named: str = "") -> Path | None:
+    """Find the file beside `path` that has its stem and `suffix`, or else the file that its header has `named`.
 
-    In that order, as files are often renamed or copied while their header keeps the old names.
+    The stem comes first because files are often renamed or copied while their header keeps the old names.
     """
-    found = called(path.parent, path.stem + suffix)
+    found = find_file(path.parent, path.stem + suffix)
     if found or not named:
         return found
-    return called(path.parent, named.replace("\\", "/"))
+    return find_file(path.parent, named.replace("\\", "/"))

@@ -1,19 +1,22 @@
-"""Spans of time. As an array they are `[n, 2]`: starts and ends, in seconds."""
+"""Array operations on spans of time.
+
+Spans are an array `[n_spans, 2]` of starts and ends in seconds. "Sorted" means sorted by start.
+"""
 
 from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-_SAME_MOMENT_S = 1e-5
+_TOLERANCE_S = 1e-5
 
 
 def as_spans(spans: Iterable[Sequence[object]]) -> np.ndarray:
-    """Events or pairs as a sorted array, also where there are none."""
+    """Convert events or (start, end) pairs to sorted spans `[n_spans, 2]`, also if there are none."""
     return np.array(sorted(tuple(span[:2]) for span in spans), float).reshape(-1, 2)
 
 
 def within(times: np.ndarray, spans: Iterable[Sequence[float]]) -> np.ndarray:
-    """Which `times` lie in any of the spans, ends included."""
+    """Return a mask `[n_times]` of the `times` that lie in any of `spans`, ends included."""
     inside = np.zeros(len(times), bool)
     for span in spans:
         inside |= (times >= span[0]) & (times <= span[1])
@@ -21,7 +24,7 @@ def within(times: np.ndarray, spans: Iterable[Sequence[float]]) -> np.ndarray:
 
 
 def joined_where(spans: np.ndarray, joins_previous: np.ndarray) -> np.ndarray:
-    """Sorted spans, with each but the first joined to the one before it where `joins_previous` says so."""
+    """Join each sorted span to the previous span where the mask `joins_previous`, `[n_spans - 1]`, is true."""
     if not len(spans):
         return spans
     firsts = np.flatnonzero(np.concatenate([[True], ~joins_previous]))
@@ -29,20 +32,23 @@ def joined_where(spans: np.ndarray, joins_previous: np.ndarray) -> np.ndarray:
 
 
 def merged(spans: np.ndarray, gap_s: float = 0.0) -> np.ndarray:
-    """Sorted spans, with those less than `gap_s` apart joined; by default those that overlap."""
+    """Merge sorted spans that are less than `gap_s` apart. By default only overlapping spans are merged."""
     latest_end = np.maximum.accumulate(spans[:, 1])
     return joined_where(spans, spans[1:, 0] - latest_end[:-1] < gap_s)
 
 
 def overlap_any(spans: np.ndarray, others: np.ndarray) -> np.ndarray:
-    """Which `spans` overlap any of `others`, whose starts and ends both rise. Touching is no overlap."""
+    """Return a mask `[n_spans]` of the `spans` that overlap any of `others`. Touching is no overlap.
+
+    Both the starts and the ends of `others` must be in rising order.
+    """
     started_before_end = np.searchsorted(others[:, 0], spans[:, 1])
     ended_before_start = np.searchsorted(others[:, 1], spans[:, 0], side="right")
     return started_before_end > ended_before_start
 
 
 def overlap_s(spans: np.ndarray, others: np.ndarray) -> np.ndarray:
-    """How many seconds of each of `spans` lie in any of the sorted `others`."""
+    """Return how many seconds of each span lie in any of the sorted `others`, `[n_spans]`."""
     others = merged(others)
     if not len(others):
         return np.zeros(len(spans))
@@ -54,16 +60,21 @@ def overlap_s(spans: np.ndarray, others: np.ndarray) -> np.ndarray:
 
 
 def span_of(times: np.ndarray, spans: np.ndarray) -> np.ndarray:
-    """For each time, the place of the last of the sorted `spans` that has begun; 0 before the first."""
-    return (np.searchsorted(spans[:, 0], times + _SAME_MOMENT_S) - 1).clip(min=0)
+    """Return for each time the index of the last of the sorted `spans` that has begun, or 0 if none has."""
+    return (np.searchsorted(spans[:, 0], times + _TOLERANCE_S) - 1).clip(min=0)
 
 
 def cut_by(events: np.ndarray, spans: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The pieces of `events` that lie in the sorted `spans`, each in its span's own time; and each one's span."""
+    """Cut `events` into the pieces that lie in the sorted `spans`.
+
+    Returns the pieces `[n_pieces, 2]`, each in seconds from the start of its span, and the index of each piece's span,
+    `[n_pieces]`.
+    """
     firsts = span_of(events[:, 0], spans)
     counts = (span_of(events[:, 1], spans) - firsts + 1).clip(min=1)
-    place_in_event = np.arange(counts.sum()) - (np.cumsum(counts) - counts).repeat(counts)
-    numbers = firsts.repeat(counts) + place_in_event
-    pieces = events.repeat(counts, axis=0).clip(spans[numbers, :1], spans[numbers, 1:]) - spans[numbers, :1]
-    is_there = pieces[:, 1] - pieces[:, 0] > _SAME_MOMENT_S
-    return pieces[is_there], numbers[is_there]
+    index_in_event = np.arange(counts.sum()) - (np.cumsum(counts) - counts).repeat(counts)
+    span_indices = firsts.repeat(counts) + index_in_event
+    starts, ends = spans[span_indices, :1], spans[span_indices, 1:]
+    pieces = events.repeat(counts, axis=0).clip(starts, ends) - starts
+    has_length = pieces[:, 1] - pieces[:, 0] > _TOLERANCE_S
+    return pieces[has_length], span_indices[has_length]

@@ -1,4 +1,9 @@
-"""A table's header, rows and numbers."""
+"""Reads tables as people save them: CSV, TSV or xlsx, in any usual encoding, delimiter and number format.
+
+Reading takes two steps. `read_grids` gives each candidate reading of a file as a `CellGrid` of text cells: a workbook's
+sheets, or a text file split by each delimiter in turn. A `Table` is then the rows under the first line of a grid that
+looks like the wanted header. Rows keep their line numbers, for error messages.
+"""
 
 import csv
 import io
@@ -9,12 +14,13 @@ import unicodedata
 import warnings
 import zipfile
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from datetime import timedelta
 from functools import cached_property, partial
 from itertools import islice
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple, Self
 
 from ictal.core.errors import IctalError, import_extra
 from ictal.core.files import MAX_TEXT_BYTES, read_text, refuse_pointer
@@ -22,16 +28,24 @@ from ictal.core.files import MAX_TEXT_BYTES, read_text, refuse_pointer
 MAX_ROWS = 1_000_000
 MAX_CELLS = 10_000_000
 WORKBOOKS = (".xlsx", ".xlsm")
-HEADER_WITHIN = 50
-GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")  # a thousand, or three decimals?
-_GLANCE_BYTES = 2**20
+_HEAD_ROWS = 50  # a header is looked for in this many rows
+_AMBIGUOUS_NUMBER = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")  # 1,234 may have a thousands separator or three decimals
+_PREVIEW_BYTES = 2**20
 
-Row = tuple[int, tuple[str, ...]]  # line number, and cells up to the last that is not empty
+
+class Row(NamedTuple):
+    """One row's line number in its file, and its cells up to the last that is not empty."""
+
+    line: int
+    cells: tuple[str, ...]
 
 
 @dataclass
-class Grid:
-    """One way to read a file: a sheet, or the text with one delimiter. `head` is cheap; `rows` reads it all."""
+class CellGrid:
+    """One way to read a file as cells: a workbook's sheet, or a text file split by one delimiter.
+
+    `head` holds the first rows, and is cheap. Calling `rows` reads the whole file.
+    """
 
     head: list[Row]
     rows: Callable[[], Iterator[Row]]
@@ -40,7 +54,7 @@ class Grid:
 
 
 def _clean(cells: Iterable[str]) -> tuple[str, ...]:
-    """Without invisible characters, and without the empty cells at the row's end."""
+    """Strip spaces and invisible characters from each cell, and drop the empty cells at the row's end."""
     cleaned = []
     for cell in cells:
         text = unicodedata.normalize("NFC", cell).replace("\xa0", " ").replace("\u200b", "")
@@ -55,14 +69,14 @@ def _too_large(path: Path, what: str) -> IctalError:
 
 
 def _text_rows(path: Path, text: str, delimiter: str) -> Iterator[Row]:
-    """The rows that are not empty."""
+    """Yield the rows of delimited text that are not empty."""
     reader = csv.reader(io.StringIO(text.replace("\0", "")), delimiter=delimiter, skipinitialspace=True)
     try:
         for cells in reader:
             if any("\n" in cell and delimiter in cell.partition("\n")[2] for cell in cells):
                 raise csv.Error("a quote is left open, and swallows the rows after it")
             if cleaned := _clean(cells):
-                yield reader.line_num, cleaned
+                yield Row(reader.line_num, cleaned)
     except csv.Error as error:
         raise IctalError(f"{path}, line {reader.line_num}: {error}. Check its quotes.") from error
 
@@ -76,85 +90,75 @@ def _all_text_rows(path: Path, delimiter: str) -> Iterator[Row]:
     return _text_rows(path, text, delimiter)
 
 
-def _head(rows: Iterator[Row]) -> list[Row]:
-    """A fault further down is found when the rows are read, if this turns out to be the table."""
-    head: list[Row] = []
-    try:
-        head.extend(islice(rows, HEADER_WITHIN))
-    except IctalError:
-        return head
-    return head
-
-
-def _text_grids(path: Path) -> Iterator[Grid]:
-    start = read_text(path, _GLANCE_BYTES, only_start=True)
+def _text_grids(path: Path) -> Iterator[CellGrid]:
+    preview = read_text(path, _PREVIEW_BYTES, only_start=True)
     for delimiter in "\t;,| ":
-        yield Grid(_head(_text_rows(path, start, delimiter)), partial(_all_text_rows, path, delimiter), delimiter)
+        head: list[Row] = []
+        with suppress(IctalError):  # raised again when all rows are read, if this turns out to be the table
+            head.extend(islice(_text_rows(path, preview, delimiter), _HEAD_ROWS))
+        yield CellGrid(head, partial(_all_text_rows, path, delimiter), delimiter)
 
 
 def _sheet_cell(value: object) -> str:
-    """A workbook's value as the text that a CSV file would hold."""
+    """Convert a workbook's value to the text that a CSV file would hold."""
     if isinstance(value, timedelta):
         minutes, seconds = divmod(value.total_seconds(), 60)
         return f"{minutes // 60:.0f}:{minutes % 60:02.0f}:{seconds:09.6f}"
     if isinstance(value, float) and value.is_integer():
         return str(int(value))
-    if isinstance(value, float) and GROUPED.fullmatch(repr(value)):
+    if isinstance(value, float) and _AMBIGUOUS_NUMBER.fullmatch(repr(value)):
         return f"{value!r}0"  # a fourth decimal, so that 1.234 cannot be taken for a thousand
     return "" if value is None else str(value)
 
 
-class _Sheet:
-    """Streamed: a single formatted cell in a far corner makes a sheet of billions."""
+class _WorksheetReader:
+    """Streams one worksheet's rows. A single formatted cell in a far corner makes a sheet of billions of cells."""
 
     def __init__(self, path: Path, archive: zipfile.ZipFile, sheet: Any) -> None:
+        from openpyxl.utils.cell import coordinate_to_tuple, range_boundaries
+
         self.path = path
         self.sheet = sheet
         sheet.reset_dimensions()
         xml = archive.read(sheet._worksheet_path)
         self.n_rows = xml.count(b"row>")
         self.n_values = xml.count(b"v>") // 2 + xml.count(b"is>") // 2
-        self.merged = [ref.decode() for ref in re.findall(rb'mergeCell ref="([A-Z]+\d+:[A-Z]+\d+)"', xml)]
+
+        self.merged: dict[int, list[tuple[int, int]]] = {}  # by first line: each merged cell's column and last line
+        for reference in re.findall(rb'mergeCell ref="([A-Z]+\d+:[A-Z]+\d+)"', xml):
+            column, first, _, last = range_boundaries(reference.decode())
+            self.merged.setdefault(first, []).append((column - 1, last))
+
         # A formula that was never calculated has no value, and would pass for an empty cell.
+        self.uncalculated: dict[int, list[int]] = {}  # their columns, by line
         blank = rb'<c r="([A-Z]+\d+)"(?![^>]*t="str")[^>]*><f[^<]*(?:</f>)?(?:<v ?/>|<v></v>)?</c>'
-        self.uncalculated = [ref.decode() for ref in re.findall(blank, xml)]
-
-    def _filled_in(self) -> tuple[dict[int, list[tuple[int, int]]], dict[int, list[int]]]:
-        """By row: the columns that a merged cell fills down, with its last row; and those with a bare formula."""
-        from openpyxl.utils.cell import coordinate_to_tuple, range_boundaries
-
-        merged: dict[int, list[tuple[int, int]]] = {}
-        formulas: dict[int, list[int]] = {}
-        for column, first, _, last in map(range_boundaries, self.merged):
-            merged.setdefault(first, []).append((column - 1, last))
-        for line, column in map(coordinate_to_tuple, self.uncalculated):
-            formulas.setdefault(line, []).append(column - 1)
-        return merged, formulas
+        for reference in re.findall(blank, xml):
+            line, column = coordinate_to_tuple(reference.decode())
+            self.uncalculated.setdefault(line, []).append(column - 1)
 
     def rows(self) -> Iterator[Row]:
-        """The rows that are not empty, with merged cells filled down."""
-        merged, formulas = self._filled_in()
+        """Yield the rows that are not empty, with each merged cell's text repeated down its column."""
         carried: dict[int, tuple[str, int]] = {}  # by column: a merged cell's text, and its last row
         try:
             for line, values in enumerate(self.sheet.iter_rows(values_only=True), 1):
-                if line not in formulas and values.count(None) == len(values):
+                if line not in self.uncalculated and values.count(None) == len(values):
                     continue
-                cells = {at: _sheet_cell(value) for at, value in enumerate(values) if value is not None}
-                cells |= dict.fromkeys(formulas.get(line, ()), "=formula")
-                cells |= {at: text for at, (text, last) in carried.items() if line <= last}
-                carried |= {at: (cells.get(at, ""), last) for at, last in merged.get(line, ())}
-                if cleaned := _clean(cells.get(at, "") for at in range(max(cells) + 1)):
-                    yield line, cleaned
+                cells = {column: _sheet_cell(value) for column, value in enumerate(values) if value is not None}
+                cells |= dict.fromkeys(self.uncalculated.get(line, ()), "=formula")
+                cells |= {column: text for column, (text, last) in carried.items() if line <= last}
+                carried |= {column: (cells.get(column, ""), last) for column, last in self.merged.get(line, ())}
+                if cleaned := _clean(cells.get(column, "") for column in range(max(cells) + 1)):
+                    yield Row(line, cleaned)
         except Exception as error:  # openpyxl raises many types
             raise _not_a_workbook(self.path, error) from error
 
     def all_rows(self) -> Iterator[Row]:
-        """The same, within the limits of size."""
+        """Like `rows`, but raise an `IctalError` if the sheet passes `MAX_ROWS` or `MAX_CELLS`."""
         if min(self.n_rows, self.n_values) > MAX_ROWS:
             raise _too_large(self.path, f"{MAX_ROWS:,} rows")
         n_cells = 0
         for row in self.rows():
-            n_cells += len(row[1])
+            n_cells += len(row.cells)
             if n_cells > MAX_CELLS:
                 raise _too_large(self.path, f"{MAX_CELLS:,} cells")
             yield row
@@ -164,7 +168,7 @@ def _not_a_workbook(path: Path, error: Exception) -> IctalError:
     return IctalError(f"{path}: is not a readable workbook ({error}). Save it as xlsx or CSV.")
 
 
-def _sheet_grids(path: Path) -> list[Grid]:
+def _sheet_grids(path: Path) -> list[CellGrid]:
     openpyxl = import_extra("openpyxl")
     try:
         if path.stat().st_size > MAX_TEXT_BYTES:
@@ -174,14 +178,17 @@ def _sheet_grids(path: Path) -> list[Grid]:
                 raise ValueError("it unpacks to more than the limit of 256 MB")
             warnings.simplefilter("ignore")  # about styles and extensions
             book = openpyxl.load_workbook(io.BytesIO(path.read_bytes()), read_only=True, data_only=True)
-            sheets = [_Sheet(path, archive, sheet) for sheet in book.worksheets]
+            readers = [_WorksheetReader(path, archive, sheet) for sheet in book.worksheets]
     except Exception as error:  # openpyxl raises many types
         raise _not_a_workbook(path, error) from error
-    return [Grid(list(islice(own.rows(), HEADER_WITHIN)), own.all_rows, sheet=own.sheet.title) for own in sheets]
+    return [
+        CellGrid(list(islice(reader.rows(), _HEAD_ROWS)), reader.all_rows, sheet=reader.sheet.title)
+        for reader in readers
+    ]
 
 
-def read_grids(path: Path) -> Iterable[Grid]:
-    """A workbook's sheets, or a text file read with each delimiter in turn."""
+def read_grids(path: Path) -> Iterable[CellGrid]:
+    """Return a grid for each sheet of a workbook, or for each delimiter that a text file could have."""
     refuse_pointer(path)
     return _sheet_grids(path) if path.suffix.lower() in WORKBOOKS else _text_grids(path)
 
@@ -191,22 +198,19 @@ _UNIT = re.compile(r"[\s_]*(?:[(\[].*[)\]]|(?<=[\s_])(s|secs?|seconds|ms|min|min
 _THOUSANDS = re.compile(r"[+-]?\d{1,3}([ '\u2019]\d{3})+([.,]\d+)?")
 
 
-class NoHeaderError(IctalError):
-    """The file is not the kind of table that was looked for."""
-
-
 def heading_key(cell: str) -> str:
-    """A heading without its letter case, spacing and unit."""
+    """Reduce a heading to lower case without punctuation or unit: `Start time (s)` gives `starttime`."""
     return re.sub(r"[\W_]", "", _UNIT.sub("", cell.lower()))
 
 
 def is_empty(cell: str) -> bool:
+    """Return whether a cell is blank, or is a spelling of a missing value such as `n/a`."""
     return cell.lower() in _EMPTY
 
 
 def _decimal_mark(text: str) -> str | None:
-    """The decimal mark that this number proves, if it proves one."""
-    if GROUPED.fullmatch(text) or not re.fullmatch(r"[+-]?[\d.,]*\d([eE][+-]?\d+)?", text):
+    """Return the decimal mark that a number proves its table to use, or None if it proves none."""
+    if _AMBIGUOUS_NUMBER.fullmatch(text) or not re.fullmatch(r"[+-]?[\d.,]*\d([eE][+-]?\d+)?", text):
         return None
     marks = re.findall(r"[.,]", text)
     if not marks:
@@ -216,7 +220,7 @@ def _decimal_mark(text: str) -> str | None:
 
 
 def _with_decimal_point(text: str, mark: str) -> str:
-    """`1.234,5` with the mark `,` gives `1234.5`. Groups that are not of three digits stay, and so are no number."""
+    """Rewrite `1.234,5` with the decimal mark `,` as `1234.5`. Text with malformed digit groups is left as it is."""
     whole, has_mark, fraction = text.partition(mark)
     groups = whole.split("," if mark == "." else ".")
     if any(len(group) != 3 for group in groups[1:]):
@@ -226,7 +230,7 @@ def _with_decimal_point(text: str, mark: str) -> str:
 
 
 def _as_float(text: str) -> float:
-    """NaN if it is none. Python would read `1_0` as ten."""
+    """Parse a number, or return NaN. Python's `float` would read `1_0` as ten."""
     try:
         return math.nan if "_" in text else float(text)
     except ValueError:
@@ -235,55 +239,66 @@ def _as_float(text: str) -> float:
 
 @dataclass
 class Table:
-    """The rows under one header."""
+    """The rows under one header, with methods that parse cells and name the file and line in an error."""
 
-    where: str  # the file, and the sheet if it has several
+    where: str  # for messages: the file, and the sheet if the file has several
     headings: tuple[str, ...]
     rows: list[Row]
     delimiter: str
     decimal_mark: str | None = None
 
+    @classmethod
+    def find(
+        cls, path: Path, grid: CellGrid, is_header: Callable[[tuple[str, ...]], bool], n_grids: int = 1
+    ) -> Self | None:
+        """Build a table from the rows under the first row of `grid` that `is_header`. Return None if none is."""
+        header = next((row for row in grid.head if is_header(row.cells)), None)
+        if header is None:
+            return None
+        rows = [row for row in grid.rows() if row.line > header.line and _is_content(row.cells, header.cells)]
+        where = f"{path}, sheet {grid.sheet!r}" if grid.sheet and n_grids > 1 else str(path)
+        return cls(where, header.cells, rows, grid.delimiter)
+
     @cached_property
     def keys(self) -> list[str]:
+        """Each column's `heading_key`."""
         return [heading_key(heading) for heading in self.headings]
 
     def column(self, *keys: str) -> int | None:
-        """The first of these that the table has."""
-        own = self.keys
-        return next((own.index(key) for key in keys if key in own), None)
+        """Return the index of the first of `keys` that is a column of the table, or None."""
+        return next((self.keys.index(key) for key in keys if key in self.keys), None)
 
-    def records(self) -> Iterator[dict[str, str]]:
-        """Each row by `heading_key`, with an empty string for a missing value."""
-        keys = self.keys
-        for row in self.rows:
-            yield {key: cell(row, at) for at, key in enumerate(keys)}
+    def record(self, row: Row) -> dict[str, str]:
+        """Return a row's cells by `heading_key`, with "" for a missing value."""
+        return {key: cell(row, column) for column, key in enumerate(self.keys)}
 
     def error(self, row: Row, cause: str) -> IctalError:
-        return IctalError(f"{self.where}, line {row[0]}: {cause}")
+        """Build an error that names the file and the row's line."""
+        return IctalError(f"{self.where}, line {row.line}: {cause}")
 
     def require_width(self, row: Row) -> None:
-        if self.delimiter and len(row[1]) > len(self.headings):
+        """Refuse a row of delimited text that has more cells than the header."""
+        if self.delimiter and len(row.cells) > len(self.headings):
             raise self.error(row, "has more cells than the header. Quote cells that hold the delimiter.")
 
     def learn_decimal_mark(self, columns: Sequence[int]) -> None:
-        """From the numbers that prove one, for those that do not."""
-        numbers = {cell(row, at) for row in self.rows for at in columns}
+        """Infer the decimal mark from the unambiguous numbers in `columns`, for reading a number such as `1,234`."""
+        numbers = {cell(row, column) for row in self.rows for column in columns}
         marks = set(map(_decimal_mark, numbers)) - {None}
         if len(marks) == 1:
             self.decimal_mark = marks.pop()
         elif not marks and self.delimiter != ";":
             self.decimal_mark = None if any("," in number for number in numbers) else "."
 
-    def number(self, row: Row, at: int, text: str | None = None) -> float:
-        """A cell, or the `text` that is left of it without its unit."""
-        as_written = row[1][at] if at < len(row[1]) else ""
-        shown = f"{self.headings[at]} is {as_written!r}"
+    def number(self, row: Row, column: int, text: str | None = None) -> float:
+        """Parse a cell as a finite number, or raise an `IctalError`. `text` is the cell without its unit, if any."""
+        shown = f"{self.headings[column]} is {raw_cell(row, column)!r}"
         if text is None:
-            text = cell(row, at)
+            text = cell(row, column)
         text = unicodedata.normalize("NFKC", text).replace("−", "-")
         text = re.sub(r"[ '\u2019]", "", text) if _THOUSANDS.fullmatch(text) else text.lstrip("'")
 
-        is_ambiguous = GROUPED.fullmatch(text)
+        is_ambiguous = _AMBIGUOUS_NUMBER.fullmatch(text)
         mark = self.decimal_mark if is_ambiguous else _decimal_mark(text)
         if is_ambiguous and mark is None:
             raise self.error(
@@ -297,35 +312,27 @@ class Table:
         return value
 
 
-def cell(row: Row, at: int | None) -> str:
-    """Empty where the row has no value, however that is spelt."""
-    _, cells = row
-    if at is None or at >= len(cells) or is_empty(cells[at]):
-        return ""
-    return cells[at]
+def raw_cell(row: Row, column: int | None) -> str:
+    """Return a cell's text as it is written, or "" if the column is None or lies past the row's end."""
+    return row.cells[column] if column is not None and column < len(row.cells) else ""
+
+
+def cell(row: Row, column: int | None) -> str:
+    """Like `raw_cell`, but also return "" for a missing value in any spelling, such as `n/a`."""
+    text = raw_cell(row, column)
+    return "" if is_empty(text) else text
 
 
 def _is_content(cells: tuple[str, ...], header: tuple[str, ...]) -> bool:
-    """False for a comment, a repeated header and an empty row."""
+    """Return False for a comment, a repeated header and an empty row."""
     is_comment = cells[0].startswith("# ") or (cells[0].startswith("#") and len(cells) == 1)
     return not (is_comment or cells == header or all(map(is_empty, cells)))
 
 
-def table_in(path: Path, grid: Grid, is_header: Callable[[tuple[str, ...]], bool], sheets: int = 1) -> Table | None:
-    """The rows under the grid's first line that `is_header`."""
-    headers = [row for row in grid.head if is_header(row[1])]
-    if not headers:
-        return None
-    line, header = headers[0]
-    rows = [row for row in grid.rows() if row[0] > line and _is_content(row[1], header)]
-    where = f"{path}, sheet {grid.sheet!r}" if grid.sheet and sheets > 1 else str(path)
-    return Table(where, header, rows, grid.delimiter)
-
-
 def read_table(path: Path, required: Sequence[str]) -> Table:
-    """The first table in the file that has the `required` headings."""
+    """Read the first table in a file that has all `required` headings."""
     keys = set(map(heading_key, required))
     for grid in read_grids(path):
-        if table := table_in(path, grid, lambda cells: keys <= set(map(heading_key, cells))):
+        if table := Table.find(path, grid, lambda cells: keys <= set(map(heading_key, cells))):
             return table
-    raise NoHeaderError(f"{path}: has no header row with the columns {', '.join(required)}. Add one.")
+    raise IctalError(f"{path}: has no header row with the columns {', '.join(required)}. Add one.")

@@ -1,4 +1,9 @@
-"""From a table's cells to seconds on a recording's clock. A time that could mean two moments is refused."""
+"""Converts the times in a table's cells to seconds of recording time.
+
+A cell may hold a number in any unit, a count of samples, an elapsed time, a time of day, or a date and time. `12:30`
+alone has several interpretations. All of them are tried, and the one that falls inside the recording is taken. A time
+that fits in no way or in several ways raises an `IctalError`.
+"""
 
 import re
 from contextlib import suppress
@@ -6,12 +11,12 @@ from dataclasses import dataclass
 from datetime import datetime, timedelta
 from typing import NamedTuple
 
-from ictal.data.headings import SECONDS, UNITS, Column
-from ictal.data.source import Event, Source, may_be_placeholder
+from ictal.data.headings import SECONDS, UNITS, TimeColumn
+from ictal.data.source import Event, Source, may_be_anonymised
 from ictal.data.tables import Row, Table, cell
 
-_DAY = 86400
-_SERIAL_ZERO = datetime(1899, 12, 30)
+_DAY_S = 86400
+_SPREADSHEET_EPOCH = datetime(1899, 12, 30)
 _CLOCK = re.compile(r"(\d{1,3})(?::(\d\d):|\.(\d\d)\.)(\d\d(?:[.,]\d+)?)\s*([ap]m)?", re.IGNORECASE)
 _SHORT_CLOCK = re.compile(r"(\d{1,4}):([0-5]\d(?:[.,]\d+)?)\s*([ap]m)?", re.IGNORECASE)
 _DATE = re.compile(r"(\d{1,4})[-/.](\d\d?)[-/.](\d{1,4})")
@@ -20,28 +25,32 @@ _WITH_UNIT = re.compile(r"(.*\d)\s*([^\W\d_]+)\.?")
 
 
 @dataclass(frozen=True)
-class Clock:
-    """What a time in a table is measured against."""
+class TimeReference:
+    """What is needed to place a label's time in one recording: its segments, name, start and sampling rate."""
 
     source: Source
     name: str
     start: datetime | None
     sfreq: float | None  # None where the EEG has several rates
-    setting: str = "auto"  # data.clock
-    counts_pauses: bool = False  # whether seconds are known to, whatever the format's habit
+    setting: str = "auto"  # `data.clock`: auto, wall or elapsed
+    counts_pauses: bool = False  # True if seconds are known to include pauses, whatever the file's format
 
     def _is_recorded(self, event: Event) -> bool:
-        """Whether it starts where there is signal."""
+        """Return whether an event starts within a segment, and not in a gap or outside the recording."""
         return any(0 <= event.start_s - start_s < length_s for start_s, length_s, _ in self.source.segments)
 
     def from_seconds(self, event: Event, is_stored_time: bool | None = None) -> Event | None:
-        """After a pause, seconds may run on the clock or along the stored signal. None if both would fit."""
+        """Convert an event in plain seconds to recording time. Return None if that is ambiguous.
+
+        After a pause, seconds may be recording time or stored time. `is_stored_time` decides if it is given, then the
+        format, then `data.clock`, and last whether only one of the two falls on recorded signal.
+        """
         if is_stored_time is None and (self.counts_pauses or self.source.counts_pauses):
             is_stored_time = False
         elif is_stored_time is None and self.setting != "auto":
             is_stored_time = self.setting == "elapsed"
 
-        moved = self.source.on_clock(event)
+        moved = self.source.to_recording_time(event)
         if is_stored_time:
             return moved
         if is_stored_time is not None or moved == event or not self._is_recorded(moved):
@@ -55,25 +64,25 @@ PAUSE_PROBLEM = (
 )
 
 
-class Time(NamedTuple):
-    """One cell, with the date and unit that other cells of its row give it."""
+class TimeCell(NamedTuple):
+    """One cell that holds a time, with the date and the unit that its heading or its row gives it."""
 
-    column: Column
+    column: TimeColumn
     text: str
     date: str = ""
     unit: str | None = None
 
 
-class Moment(NamedTuple):
-    """One way to read a clock time."""
+class _Interpretation(NamedTuple):
+    """One way to interpret a time such as `12:30`."""
 
-    layout: str  # hh:mm:ss, hh:mm or mm:ss
-    reading: str  # elapsed, wall, or the order of a date's day and month: dm or md
+    time_format: str  # hh:mm:ss, hh:mm or mm:ss
+    origin: str  # elapsed, wall, or the order of a date's day and month: dm or md
     seconds: float  # from the recording's start
 
 
 def _clock_seconds(text: str) -> dict[str, float]:
-    """By the format that it could be in."""
+    """Return the seconds that a time such as `12:30` stands for in each format that fits it, or {} if none fits."""
     full = _CLOCK.fullmatch(text)
     match = full or _SHORT_CLOCK.fullmatch(text)
     if not match:
@@ -97,23 +106,23 @@ def _clock_seconds(text: str) -> dict[str, float]:
     return formats
 
 
-def _in_figures(text: str, clock: Clock) -> str:
-    """A date with a month's name, or a spreadsheet's serial date within the recording, in ISO form."""
+def _with_iso_date(text: str, clock: TimeReference) -> str:
+    """Rewrite a date with a month's name, or a spreadsheet's serial date within the recording, in ISO form."""
     words = re.sub(r"[-,\s]+", " ", text).split(" ")
     if len(words) > 2:
-        for layout in ("%d %b %Y", "%d %B %Y", "%b %d %Y", "%B %d %Y", "%d %b %y"):
+        for date_format in ("%d %b %Y", "%d %B %Y", "%b %d %Y", "%B %d %Y", "%d %b %y"):
             with suppress(ValueError):
-                day = datetime.strptime(" ".join(words[:3]), layout)
+                day = datetime.strptime(" ".join(words[:3]), date_format)
                 return " ".join([f"{day:%Y-%m-%d}", *words[3:]]).strip()
     if clock.start and re.fullmatch(r"\d{5}[.,]\d{4,}", text):
-        moment = _SERIAL_ZERO + timedelta(seconds=round(float(text.replace(",", ".")) * _DAY))
-        if 0 <= (moment - clock.start).total_seconds() <= clock.source.duration_s:
-            return moment.isoformat()
+        date = _SPREADSHEET_EPOCH + timedelta(seconds=round(float(text.replace(",", ".")) * _DAY_S))
+        if 0 <= (date - clock.start).total_seconds() <= clock.source.duration_s:
+            return date.isoformat()
     return text
 
 
-def _days(text: str) -> dict[str, datetime]:
-    """By the order of day and month that it could be in."""
+def _parse_date(text: str) -> dict[str, datetime]:
+    """Parse a date in each order of day and month that is valid: `dm`, `md` or both."""
     match = _DATE.match(text)
     if not match:
         return {}
@@ -133,42 +142,42 @@ def _days(text: str) -> dict[str, datetime]:
 
 
 class RowTimes:
-    """The times in one row of a table."""
+    """Converts the time cells in one row of a table to an event. `span` is the entry point."""
 
-    def __init__(self, table: Table, row: Row, clock: Clock) -> None:
+    def __init__(self, table: Table, row: Row, clock: TimeReference) -> None:
         self.table = table
         self.row = row
         self.clock = clock
 
-    def _split(self, time: Time) -> tuple[str, dict[str, float]]:
-        """Its date, and its time of day by format. Both are empty for a plain number."""
-        text = time.text if time.column.role == "duration" else _in_figures(time.text, self.clock)
+    def _split(self, time: TimeCell) -> tuple[str, dict[str, float]]:
+        """Split a cell into its date and its seconds in each time format. A plain number fits no format."""
+        text = time.text if time.column.role == "duration" else _with_iso_date(time.text, self.clock)
         dated = _DATED.fullmatch(text)
         if dated:
             date = dated[1]
             formats = _clock_seconds(dated["time"])
             known_format: str | None = "hh:mm"
         else:
-            date = _in_figures(time.date, self.clock)
+            date = _with_iso_date(time.date, self.clock)
             formats = _clock_seconds(text)
             known_format = time.unit
         if known_format is not None and known_format in formats:
             return date, {known_format: formats[known_format]}
         return date, formats
 
-    def _seconds(self, time: Time) -> tuple[float, bool]:
-        """A plain number in seconds, and whether it counted samples."""
+    def _seconds(self, time: TimeCell) -> tuple[float, bool]:
+        """Convert a plain number to seconds, and also return whether it counted samples."""
         text = time.text
         unit = time.unit or "s"
         with_unit = _WITH_UNIT.fullmatch(text)
         if with_unit and with_unit[2].lower() in UNITS:
             text = with_unit[1]
             unit = UNITS[with_unit[2].lower()]
-        value = self.table.number(self.row, time.column.at, text)
+        value = self.table.number(self.row, time.column.index, text)
         if unit in SECONDS:
             return value * SECONDS[unit], False
 
-        heading = self.table.headings[time.column.at]
+        heading = self.table.headings[time.column.index]
         if unit != "samples":
             raise self.table.error(
                 self.row, f"{heading} is {time.text!r}, which is not {unit}. Correct it, or the heading."
@@ -177,27 +186,27 @@ class RowTimes:
             raise self.table.error(self.row, f"{heading} counts samples, but the EEG has several rates. Write seconds.")
         return value / self.clock.sfreq, True
 
-    def length(self, time: Time) -> float:
-        """A duration in seconds. `1:30` is a minute and a half."""
+    def length(self, time: TimeCell) -> float:
+        """Convert a duration to seconds. `1:30` is a minute and a half."""
         _, formats = self._split(time)
         if not formats:
             return self._seconds(time)[0]
         return formats.get("mm:ss", max(formats.values()))
 
     def _on_any_day(self, time_of_day_s: float, start: datetime) -> list[float]:
-        """The seconds from `start` to that time of day, on each day of the recording."""
+        """Return the seconds from `start` to a time of day, for each day of the recording."""
         midnight = start.replace(hour=0, minute=0, second=0, microsecond=0)
-        first = (time_of_day_s - (start - midnight).total_seconds()) % _DAY
-        n_days = int(self.clock.source.duration_s // _DAY) + 1
-        return [first + day * _DAY for day in range(n_days)]
+        first = (time_of_day_s - (start - midnight).total_seconds()) % _DAY_S
+        n_days = int(self.clock.source.duration_s // _DAY_S) + 1
+        return [first + day * _DAY_S for day in range(n_days)]
 
-    def _is_inside(self, moment: Moment) -> bool:
-        return 0 <= moment.seconds < self.clock.source.duration_s
+    def _is_inside(self, candidate: _Interpretation) -> bool:
+        return 0 <= candidate.seconds < self.clock.source.duration_s
 
-    def _moments(self, time: Time) -> list[Moment]:
-        """Every way of reading a clock time."""
+    def _interpretations(self, time: TimeCell) -> list[_Interpretation]:
+        """List every interpretation of a time such as `12:30`, whether or not it falls inside the recording."""
         date, formats = self._split(time)
-        days = _days(date)
+        days = _parse_date(date)
         if date and not days:
             raise self.table.error(self.row, f"{date!r} is not a date. Write it as 2024-03-31.")
         start = self.clock.start
@@ -207,50 +216,54 @@ class RowTimes:
         is_recordings_day = bool(time.date and start and any(day.date() == start.date() for day in days.values()))
         is_undated = not date or is_recordings_day
 
-        moments = []
-        for layout, seconds in formats.items():
+        candidates = []
+        for time_format, seconds in formats.items():
             if is_undated and setting != "wall":
-                moments.append(Moment(layout, "elapsed", seconds))
-            if not start or "mm:ss" in (layout, time.unit) or (setting == "elapsed" and is_undated):
+                candidates.append(_Interpretation(time_format, "elapsed", seconds))
+            if not start or "mm:ss" in (time_format, time.unit) or (setting == "elapsed" and is_undated):
                 continue
-            dated = [Moment(layout, order, (day - start).total_seconds() + seconds) for order, day in days.items()]
-            moments += dated
-            if (is_undated or may_be_placeholder(start)) and not any(map(self._is_inside, dated)):
-                moments += [Moment(layout, "wall", own) for own in self._on_any_day(seconds, start)]
-        return moments
+            dated = [
+                _Interpretation(time_format, order, (day - start).total_seconds() + seconds)
+                for order, day in days.items()
+            ]
+            candidates += dated
+            if (is_undated or may_be_anonymised(start)) and not any(map(self._is_inside, dated)):
+                for offset_s in self._on_any_day(seconds, start):
+                    candidates.append(_Interpretation(time_format, "wall", offset_s))
+        return candidates
 
-    def _clock_length(self, start: Time, end: Time, moment: Moment) -> float:
-        """The seconds from `start` to `end`, if both are read as `moment` is."""
+    def _clock_length(self, start: TimeCell, end: TimeCell, candidate: _Interpretation) -> float:
+        """Return the seconds from `start` to `end`, with both interpreted in the way that `candidate` is."""
         first_date, first_formats = self._split(start)
         last_date, last_formats = self._split(end)
         if not last_formats:
             raise self.table.error(self.row, "the start is a clock time but the end is not. Write both the same way.")
-        if moment.layout in last_formats:
-            last_s = last_formats[moment.layout]
-        elif moment.reading == "elapsed":
+        if candidate.time_format in last_formats:
+            last_s = last_formats[candidate.time_format]
+        elif candidate.origin == "elapsed":
             last_s = min(last_formats.values())
         else:
             last_s = max(last_formats.values())
-        seconds = last_s - first_formats[moment.layout]
+        seconds = last_s - first_formats[candidate.time_format]
 
         shares_date_column = end.date and first_date == last_date
         if first_date and last_date and not shares_date_column:
-            order = moment.reading if moment.reading in ("dm", "md") else "dm"
-            first_day = _days(first_date).get(order)
-            last_day = _days(last_date).get(order)
+            order = candidate.origin if candidate.origin in ("dm", "md") else "dm"
+            first_day = _parse_date(first_date).get(order)
+            last_day = _parse_date(last_date).get(order)
             if not first_day or not last_day:
                 return -1.0
             return seconds + (last_day - first_day).total_seconds()
-        if moment.reading == "elapsed":
+        if candidate.origin == "elapsed":
             return seconds
         # Across midnight the difference wraps; more than half a day means that the two are swapped.
-        return (seconds + _DAY / 2) % _DAY - _DAY / 2
+        return (seconds + _DAY_S / 2) % _DAY_S - _DAY_S / 2
 
-    def _from_clock(self, start: Time, end: Time | None, length: float) -> Event:
-        """The one reading of a clock time that lies in the recording."""
+    def _from_clock(self, start: TimeCell, end: TimeCell | None, length: float) -> Event:
+        """Build the event from the only interpretation of `start` that lies in the recording, or raise an error."""
         spans = set()
-        for moment in filter(self._is_inside, self._moments(start)):
-            spans.add((moment.seconds, self._clock_length(start, end, moment) if end else length))
+        for candidate in filter(self._is_inside, self._interpretations(start)):
+            spans.add((candidate.seconds, self._clock_length(start, end, candidate) if end else length))
         forward = {(start_s, length_s) for start_s, length_s in spans if length_s > 0}
         spans = forward or spans
         if len(spans) != 1:
@@ -265,7 +278,8 @@ class RowTimes:
         start_s, length_s = spans.pop()
         return Event(start_s, start_s + length_s)
 
-    def _from_numbers(self, start: Time, end: Time | None, length: float) -> Event:
+    def _from_numbers(self, start: TimeCell, end: TimeCell | None, length: float) -> Event:
+        """Build the event from plain numbers, or raise an error if a pause makes them ambiguous."""
         start_s, counts_samples = self._seconds(start)
         end_s = self._seconds(end)[0] if end else start_s + length
         is_stored_time = True if counts_samples else None  # samples never count a pause
@@ -274,8 +288,11 @@ class RowTimes:
             raise self.table.error(self.row, f"{start.text!r} {PAUSE_PROBLEM}.")
         return event
 
-    def span(self, start: Time, end: Time | None, duration: Time | None) -> Event:
-        """With neither an end nor a duration it is a marker, which ends where it starts."""
+    def span(self, start: TimeCell, end: TimeCell | None, duration: TimeCell | None) -> Event:
+        """Build the row's event in recording time, and check that its end and its duration agree.
+
+        With neither an end nor a duration, the event is a marker that ends where it starts.
+        """
         stated_s = self.length(duration) if duration else 0.0
         _, formats = self._split(start)
         event = self._from_clock(start, end, stated_s) if formats else self._from_numbers(start, end, stated_s)
@@ -292,9 +309,9 @@ class RowTimes:
         return event
 
 
-def time_in(row: Row, columns: list[Column], date: int | None, unit: str | None) -> Time | None:
-    """From the first of `columns` that has a value."""
+def time_in(row: Row, columns: list[TimeColumn], date: int | None, unit: str | None) -> TimeCell | None:
+    """Return the row's cell in the first of `columns` that has a value. `date` is the index of a date column."""
     for column in columns:
-        if cell(row, column.at):
-            return Time(column, cell(row, column.at), cell(row, date), column.unit or unit)
+        if cell(row, column.index):
+            return TimeCell(column, cell(row, column.index), cell(row, date), column.unit or unit)
     return None

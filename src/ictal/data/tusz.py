@@ -1,4 +1,4 @@
-"""The TUH EEG Seizure Corpus."""
+"""The layout of the TUH EEG Seizure Corpus (TUSZ), whose labels are in a text file beside each EDF file."""
 
 from pathlib import Path
 
@@ -14,7 +14,7 @@ from ictal.data.tables import cell, read_table
 _SUFFIXES = (".csv_bi", ".tse_bi", ".tse", ".csv")  # the last two name each seizure's type
 
 
-def _is_annotation_file(path: Path) -> bool:
+def _is_label_file(path: Path) -> bool:
     if path.suffix != ".csv":
         return path.suffix in _SUFFIXES
     return (
@@ -22,8 +22,8 @@ def _is_annotation_file(path: Path) -> bool:
     )
 
 
-def read_annotations(path: Path) -> list[Event]:
-    """The rows of a `.csv`, `.csv_bi`, `.tse` or `.tse_bi` file."""
+def _read_label_file(path: Path) -> list[Event]:
+    """Read the rows of a `.csv`, `.csv_bi`, `.tse` or `.tse_bi` file as events."""
     if path.suffix.startswith(".csv"):
         table = read_table(path, ("start_time", "stop_time", "label"))
         start, stop, label = (table.keys.index(key) for key in ("starttime", "stoptime", "label"))
@@ -41,31 +41,29 @@ def read_annotations(path: Path) -> list[Event]:
 
 
 class Tusz(Layout):
-    """EDF files that each have a file of annotations beside them."""
+    """EDF files whose names start with the patient's ID, each with a label file of the same stem."""
 
     name = corpus = TUSZ
 
     def matches(self) -> bool:
-        return any(map(_is_annotation_file, self.files))
+        return any(map(_is_label_file, self.files))
 
     def patient_of(self, path: Path) -> str | None:
         return path.stem.split("_")[0]
 
-    def label(self, recording: Recording, path: Path) -> None:
+    def read_labels(self, recording: Recording, path: Path) -> Labels:
         candidates = [path.with_suffix(suffix) for suffix in _SUFFIXES]
         pointers = list(filter(is_pointer, candidates))
-        fetched = [own for own in candidates if own.exists() and own not in pointers]
-        beside = next(filter(_is_annotation_file, fetched), None)
-        if beside is None:
+        fetched = [candidate for candidate in candidates if candidate.exists() and candidate not in pointers]
+        label_file = next(filter(_is_label_file, fetched), None)
+        if label_file is None:
             doubt = f"{pointers[0].name} {POINTER_PROBLEM}" if pointers else "it has no .csv_bi file"
-            recording.take_labels(Labels(doubts=[doubt]))
-            return
-        events = read_annotations(beside)
+            return Labels(doubts=[doubt])
+        events = _read_label_file(label_file)
         if not events:
-            recording.take_labels(Labels(doubts=[f"{beside.name} has no rows"]))
-            return
+            return Labels(doubts=[f"{label_file.name} has no rows"])
         labels = interpret(events, self.vocabulary)
         unknown = [event.label for event in events if self.vocabulary.meaning(event.label) == Meaning.UNKNOWN]
-        if unknown and beside.suffix.endswith("_bi"):  # only `seiz` and `bckg` belong in these
-            labels.doubts.append(f"{beside.name} has the label {unknown[0]!r}")
-        recording.take_labels(labels)
+        if unknown and label_file.suffix.endswith("_bi"):  # only `seiz` and `bckg` belong in these
+            labels.doubts.append(f"{label_file.name} has the label {unknown[0]!r}")
+        return labels
