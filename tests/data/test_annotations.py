@@ -1,3 +1,5 @@
+"""Turning annotations into seizures, and leaving a recording unlabelled when an annotation is in doubt."""
+
 import edfio
 import pytest
 from helpers import inspected, only, write_brainvision, write_edf
@@ -86,9 +88,9 @@ def test_labels_beside_a_file_in_a_form_that_is_not_read(tmp_path, name):
 def test_our_own_output_never_passes_for_labels_unasked(tmp_path, model, cohort):
     path = write_edf(tmp_path / "recording.edf", annotations=[(5, 10, "seizure")])
     write_edf(tmp_path / "plain.edf")
-    for own, threshold in ((path, 1), (tmp_path / "plain.edf", 0)):
-        extras = {"scores": own.with_suffix(".csv"), "annotations": own.with_name(f"{own.stem}-marks.edf")}
-        ictal.detect(own, own.with_name(f"{own.stem}_events.tsv"), model=model, threshold=threshold, **extras)
+    for edf, threshold in ((path, 1), (tmp_path / "plain.edf", 0)):
+        extras = {"scores": edf.with_suffix(".csv"), "annotations": edf.with_name(f"{edf.stem}-marks.edf")}
+        ictal.detect(edf, edf.with_name(f"{edf.stem}_events.tsv"), model=model, threshold=threshold, **extras)
     ictal.prepare("bandpower", cohort / "sub-sim01", features_to=tmp_path / "features.csv")
     seizures, problems = inspected(tmp_path)
     assert seizures == {"plain.edf": None, "recording.edf": [[5, 15]]} and "own detections" in problems
@@ -113,5 +115,5 @@ def test_a_seizure_keeps_the_words_that_it_was_labelled_with(tmp_path):
     write_edf(tmp_path / "a.edf", annotations=[(2, 0, "Focal seizure onset"), (6, 0, "seizure end"), (9, 3, "gnsz")])
     write_edf(tmp_path / "b.edf")
     (tmp_path / "seizures.csv").write_text("file,start,end,type\nb.edf,1,4,absence\nb.edf,8,25,tonic-clonic\n")
-    types = [own.seizure_types() for own in ictal.read(tmp_path)]
+    types = [recording.seizure_types() for recording in ictal.read(tmp_path)]
     assert types == [["Focal seizure onset", "gnsz"], ["absence", "tonic-clonic"]]

@@ -1,3 +1,5 @@
+"""BIDS data sets: events files and the other sidecars."""
+
 import json
 from datetime import datetime
 
@@ -86,7 +88,7 @@ def test_scans_tsv_keeps_the_local_clock_and_the_true_distance(tmp_path):
     rows = "".join(f"eeg/sub-01_task-a_run-{run}_eeg.edf\t{time}\n" for run, time in enumerate(times, 1))
     (tmp_path / "sub-01/sub-01_scans.tsv").write_text(f"filename\tacq_time\n{rows}")
     recordings = ictal.read(tmp_path)
-    assert [own.start for own in recordings] == [datetime(2020, 3, 29, hour, 30) for hour in (1, 3)]
+    assert [recording.start for recording in recordings] == [datetime(2020, 3, 29, hour, 30) for hour in (1, 3)]
     assert place(recordings) == [(0, 0), (0, 3600)]
 
 
@@ -103,8 +105,8 @@ def test_only_raw_eeg_is_read_and_orphaned_events_are_named(tmp_path):
 def test_seizeit2_as_distributed(tmp_path):
     header = SZCORE.replace("eventType", "eventType,lateralization,localization,vigilance")
     rows = ["2,3,impd,n/a,n/a,n/a\n5,10,sz_foc_a_nm,left,temp,awake", "0,20,bckg,n/a,n/a,n/a"]
-    for run, own in enumerate(rows, 1):
-        name, events = f"sub-001_ses-01_task-szMonitoring_run-0{run}", own.replace("\n", ",n/a,n/a,n/a,20\n")
+    for run, text in enumerate(rows, 1):
+        name, events = f"sub-001_ses-01_task-szMonitoring_run-0{run}", text.replace("\n", ",n/a,n/a,n/a,20\n")
         write_bids(
             tmp_path, f"{header}{events},n/a,n/a,n/a,20\n", name, names=["BTEleft SD", "CROSStop SD"], annotations=[]
         )

@@ -1,3 +1,5 @@
+"""The public corpora, in the layouts in which they are distributed."""
+
 import shutil
 from datetime import datetime
 

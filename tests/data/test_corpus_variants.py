@@ -79,9 +79,9 @@ def test_the_uci_table_is_bonns_clips_again(tmp_path, refused):
     heading = ",".join(['""', *(f'"X{at}"' for at in range(1, 179)), '"y"'])
     table = tmp_path / "data.csv"
     table.write_text("\n".join([heading, *rng.permutation(rows)]))
-    recordings = {own.name: own for own in ictal.read(table)}
+    recordings = {recording.name: recording for recording in ictal.read(table)}
     assert np.array_equal(recordings["data.csv/S.V1.5"].read([0])[0], clips[5].ravel())
-    assert [own.attributes["class"] for own in recordings.values() if own.seizures] == ["S", "S"]
+    assert [recording.attributes["class"] for recording in recordings.values() if recording.seizures] == ["S", "S"]
     run = ictal.evaluate("bonn-dwt", table, tmp_path / "run", folds=2)
     assert run.predictions.groupby("recording")["fold"].nunique().tolist() == [1] * 10
     table.write_text("\n".join(line.partition(",")[2] for line in [heading, *rows]))
@@ -101,7 +101,7 @@ def test_only_the_patients_asked_for_need_to_be_fetched(tmp_path, unfetch, refus
     unfetch(write_bids(tmp_path, name="sub-02_task-a"))
     unfetch(tmp_path / "participants.tsv")
     for settings in ({"data.patients": ["01"]}, {"data.exclude": ["02"]}):
-        assert [own.patient for own in ictal.read(tmp_path, overrides=settings)] == ["01"]
+        assert [recording.patient for recording in ictal.read(tmp_path, overrides=settings)] == ["01"]
     assert "datalad get" in refused("evaluate", "--data", tmp_path, "--data.patients", "02", "--dry-run")
 
 

@@ -1,4 +1,4 @@
-"""Who, when, and whether seizure-free: with a known truth, ictal gives that or refuses, and never anything else."""
+"""Data sets with known patients, start times and seizures are read correctly or refused, and never misread."""
 
 import datetime
 import random
@@ -40,7 +40,7 @@ TREES = [
 
 
 def people_found(root, seed):
-    """Whether they were; they are right unless they are said not to be known."""
+    """Return whether the patients count as known, and assert that known patients are right."""
     rng = random.Random(seed)
     tree, code = rng.choice(TREES), rng.choice(["X", "MRN{n}", "{study}", "ANON1"])
     spellings = rng.sample(SPELLINGS, rng.choice([1, 1, 2]))
@@ -150,7 +150,7 @@ def test_a_seizure_is_read_or_its_recording_is_unlabelled(tmp_path, where, seizu
     in_notes(tmp_path / "P2.edf")
     small(tmp_path / "P1.edf", MACHINE).with_suffix(".mp4").write_text("")
     found = ictal.read(tmp_path, overrides={"data.seizure_free": seizure_free})
-    seizures = {own.name: own.seizures and [span[:2] for span in own.seizures] for own in found}
+    seizures = {recording.name: recording.seizures and [span[:2] for span in recording.seizures] for recording in found}
     assert seizures == {"P1.edf": [], "P1_night.edf": [(30, 40)] if is_read else None, "P2.edf": [(30, 40)]}
 
 
@@ -202,7 +202,10 @@ def test_a_placeholder_date_keeps_its_clock_and_gives_no_distance_or_order(tmp_p
     rows = "P1_9.edf,2021-03-01T10:00:30+01:00,2021-03-01T10:00:40+01:00\nP1_10.edf,09:40:05,09:40:15"
     (tmp_path / "seizures.csv").write_text(f"file,start,end\n{rows}")
     recordings = ictal.read([tmp_path / name for name in reversed(starts)])
-    assert [own.seizures[0].start_s for own in recordings] == [5, 30] and ranks_in_time(recordings) == [1, 0]
+    assert [recording.seizures[0].start_s for recording in recordings] == [5, 30] and ranks_in_time(recordings) == [
+        1,
+        0,
+    ]
     assert place(recordings) == ([(0, 4 * 86400 - 1200), (0, 0)] if date == "none" else [(0, 0), (1, 0)])
 
 

@@ -1,3 +1,5 @@
+"""Downloading corpora from local servers that fail in various ways."""
+
 import hashlib
 import logging
 import threading

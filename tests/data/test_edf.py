@@ -1,3 +1,5 @@
+"""The EDF, EDF+ and BDF reader."""
+
 import tracemalloc
 import warnings
 

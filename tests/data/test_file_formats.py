@@ -1,3 +1,5 @@
+"""Truncated, paused, split and unsupported files in each format."""
+
 import json
 import resource
 import warnings

@@ -148,7 +148,9 @@ def write_slipping_edf(path, spacing_s, seconds):
 def test_slips_of_the_clock_are_joined_and_the_clock_is_kept(tmp_path, spacing_s):
     segments = open_source(write_slipping_edf(tmp_path / "a.edf", spacing_s, 350)).segments
     assert len(segments) == 4
-    assert [own.start_s for own in segments] == pytest.approx([own.offset_s * spacing_s for own in segments])
+    assert [segment.start_s for segment in segments] == pytest.approx(
+        [segment.offset_s * spacing_s for segment in segments]
+    )
 
 
 @pytest.mark.parametrize("annotations", [None, [(15, 3, "seizure")]])

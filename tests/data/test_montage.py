@@ -1,3 +1,5 @@
+"""Channel names, and deriving a montage from a file's signals."""
+
 import numpy as np
 import pytest
 from helpers import ELECTRODES, SHARED, needs_real_eeg, noise, write_edf

@@ -26,7 +26,7 @@ NAMES = {
     "corpus": lambda n, name, k: f"chb0{n + 1}_0{k}.edf",
     "bids": lambda n, name, k: f"sub-{name}_run-{k}.edf",
 }
-CODES = {"none": lambda name: "X", "own": lambda name: f"MCH-{name}", "shared": lambda name: "Anonymised_7"}
+CODES = {"none": lambda name: "X", "unique": lambda name: f"MCH-{name}", "shared": lambda name: "Anonymised_7"}
 
 
 @pytest.fixture(scope="module")
@@ -62,10 +62,10 @@ def test_the_patients_are_right_or_the_split_is_refused(blank, tmp_path, folder,
     for (n, name), k in itertools.product(enumerate(PEOPLE), range(3)):
         truth[FOLDERS[folder](n, name, k) + NAMES[naming](n, name, k)] = name
     place(blank, tmp_path, {path: CODES[code](name) for path, name in truth.items()})
-    has_evidence = naming != "plain" or code == "own" or folder.startswith("numbered")
+    has_evidence = naming != "plain" or code == "unique" or folder.startswith("numbered")
     is_unclear = naming == "plain" and folder in ("one wrapper", "two people in one")  # its codes may be studies
     if has_evidence and not is_unclear:
-        assert groups({own.name: own.patient for own in ictal.read(tmp_path)}) == groups(truth)
+        assert groups({recording.name: recording.patient for recording in ictal.read(tmp_path)}) == groups(truth)
         assert "doubt" not in ictal.inspect(tmp_path)["patients_from"]
     else:
         assert "patients" in refusal(tmp_path)
@@ -96,7 +96,7 @@ def test_clues_that_disagree_refuse_the_split(blank, tmp_path, codes, table, rea
 def test_a_file_that_the_table_leaves_out_gets_its_neighbours_name(blank, tmp_path):
     place(blank, tmp_path, dict.fromkeys(["P1/a.edf", "P1/b.edf", "P2/c.edf"], "X"))
     (tmp_path / "seizures.csv").write_text("file,patient,start,end\na.edf,ann,10,20")
-    assert [own.patient for own in ictal.read(tmp_path)] == ["ann", "ann", "P2"]
+    assert [recording.patient for recording in ictal.read(tmp_path)] == ["ann", "ann", "P2"]
     assert ictal.inspect(tmp_path)["patients_from"] == "ann, P2, from the table and folders"
 
 

@@ -1,3 +1,5 @@
+"""Marking lost samples: held values, zeros and saturation."""
+
 import numpy as np
 import pytest
 from helpers import noise

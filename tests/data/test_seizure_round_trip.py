@@ -75,15 +75,15 @@ def as_rows(rng, seizures_by_name):
         header = [file, *(f"{edge}{number}{unit}" for number in numbers for edge in (start, end))]
         return [
             header,
-            *([name, *(spell(at) for span in own for at in span)] for name, own in seizures_by_name.items()),
+            *([name, *(spell(at) for span in spans for at in span)] for name, spans in seizures_by_name.items()),
         ]
     extra, value = rng.choice(
         [("event", None), ("label", rng.choice(WORDS)), ("side", "left"), ("seizure type", "focal")]
     )
     rows = [
         [name, value or n + 1, *map(spell, span)]
-        for name, own in seizures_by_name.items()
-        for n, span in enumerate(own)
+        for name, spans in seizures_by_name.items()
+        for n, span in enumerate(spans)
     ]
     return [[file, extra, start + unit, end + unit], *rows]
 
@@ -95,9 +95,9 @@ def write_table(rng, folder, seizures_by_name):
             csv.writer(file, delimiter=rng.choice(",;\t")).writerows(title + as_rows(rng, seizures_by_name))
         return
     book = openpyxl.Workbook()
-    for name, own in seizures_by_name.items():
+    for name, spans in seizures_by_name.items():
         sheet = book.create_sheet()
-        for row in title + as_rows(rng, {name: own}):
+        for row in title + as_rows(rng, {name: spans}):
             sheet.append(row)
     book.save(folder / "seizures.xlsx")
 

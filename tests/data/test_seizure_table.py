@@ -1,3 +1,5 @@
+"""Reading the user's table of seizures."""
+
 import datetime
 
 import openpyxl

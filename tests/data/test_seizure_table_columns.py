@@ -1,3 +1,5 @@
+"""Finding the columns and sheets of a table of seizures."""
+
 import datetime
 import tracemalloc
 import zipfile

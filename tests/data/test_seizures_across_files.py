@@ -1,3 +1,5 @@
+"""Seizures that span two files, and recordings that are copies in another format."""
+
 import datetime
 
 import numpy as np

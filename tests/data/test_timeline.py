@@ -1,4 +1,4 @@
-"""Which files continue one another."""
+"""Grouping recordings into timelines by their start times."""
 
 import datetime
 

@@ -1,3 +1,5 @@
+"""Deciding which channels and windows are usable."""
+
 import numpy as np
 import pytest
 from helpers import ELECTRODES, SHARED, needs_real_eeg
@@ -12,8 +14,8 @@ from ictal.signal.usable import Verdict
 TIMES = np.arange(30 * SFREQ) / SFREQ
 
 
-def cutter_of(own):
-    return Cutter(own, SignalConfig(sfreq=SFREQ), WindowsConfig(length_s=10, score_tail=True))
+def cutter_of(recording):
+    return Cutter(recording, SignalConfig(sfreq=SFREQ), WindowsConfig(length_s=10, score_tail=True))
 
 
 def screened(data, names=ELECTRODES):
@@ -58,7 +60,7 @@ def test_a_short_loss_is_bridged_without_a_step_or_a_hole(value, rows):
     expected = screened(clean)[0][1]
     assert verdicts == [Verdict.USABLE] * 3 and not left_out(window)
     np.testing.assert_array_equal(window[:, during(4.2, 10)], expected[:, during(4.2, 10)])
-    ours, theirs = (np.abs(np.diff(own[1, during(2.9, 4.1)])) for own in (window, expected))
+    ours, theirs = (np.abs(np.diff(eeg[1, during(2.9, 4.1)])) for eeg in (window, expected))
     assert ours.max() < 2 * theirs.max() and ours.mean() == pytest.approx(theirs.mean(), rel=0.35)
 
 
@@ -119,6 +121,6 @@ def test_a_window_needs_four_channels_or_half_of_a_small_montage():
 @needs_real_eeg
 @pytest.mark.parametrize("name", ["chbmit-clips", "siena-clips", "icu-clips"])
 def test_every_window_of_the_real_seizure_clips_is_scored(name):
-    for own in ictal.read(SHARED / name):
-        cutter = cutter_of(own)
-        assert set(cutter.verdicts(cutter.grid().positions)) == {Verdict.USABLE}, own.name
+    for clip in ictal.read(SHARED / name):
+        cutter = cutter_of(clip)
+        assert set(cutter.verdicts(cutter.grid().positions)) == {Verdict.USABLE}, clip.name

@@ -21,7 +21,7 @@ _NO_MARKERS = "Brain Vision Data Exchange Marker File, Version 1.0\n[Marker Info
 _SAMPLE_BYTES = {"INT_16": 2, "UINT_16": 2, "INT_32": 4, "IEEE_FLOAT_32": 4}
 
 
-class _Marker(NamedTuple):
+class _VmrkMarker(NamedTuple):
     """One line of a `.vmrk` file."""
 
     kind: str
@@ -46,7 +46,7 @@ def _whole_number(text: str) -> int:
     return int(text) if re.fullmatch(r"\d{1,18}", text) else 0
 
 
-def _read_markers(path: Path) -> list[_Marker]:
+def _read_markers(path: Path) -> list[_VmrkMarker]:
     """Parse all markers of a `.vmrk` file, including those past the end of the data."""
     text = read_text(path)
     markers = []
@@ -60,7 +60,7 @@ def _read_markers(path: Path) -> list[_Marker]:
         date = None
         with suppress(ValueError):
             date = datetime.strptime(stamp, "%Y%m%d%H%M%S%f")
-        markers.append(_Marker(kind, words, max(0, int(position) - 1), _whole_number(size), date))
+        markers.append(_VmrkMarker(kind, words, max(0, int(position) - 1), _whole_number(size), date))
     return markers
 
 

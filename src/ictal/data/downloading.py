@@ -29,10 +29,10 @@ from ictal.core.terminal import counted, format_bytes, log, progress
 from ictal.data.chbmit import parse_summary
 
 _TIMEOUTS_S = (10, 60)  # to connect, and between bytes
-_PATIENCE_S = 30 * 60  # of waiting for one file, without a byte
-_FIRST_PATIENCE_S = 40  # while no server has ever answered, the address or the network is the likelier fault
+_PATIENCE_S = 30 * 60  # how long to wait for a file that does not grow
+_FIRST_PATIENCE_S = 40  # shorter while no server has answered yet, as the address or the network is likely at fault
 _MAX_BACKOFF_S = 120
-_WORTH_WAITING_S = 10  # for a preferred server, before the next is tried
+_WORTH_WAITING_S = 10  # a preferred server is waited for this long before the next is tried
 _MAX_BAD_COPIES = 3
 _TRANSIENT = (408, 425, 429)
 
@@ -165,7 +165,7 @@ class _Mirrors:
                 raise _GaveUpError(f"{cause}. {again}")
             self._sleep(server.wait_s, cause)
             problem = f"{server.url}{name}: could not be downloaded"
-            if checksum is None:  # nothing could tell whether two halves belong together
+            if checksum is None:  # a resumed download could not be verified
                 part.unlink(missing_ok=True)
             try:
                 self._append(server, name, on_bytes)
@@ -221,7 +221,7 @@ CORPORA = {
 }
 
 
-def _parse_checksums(text: str, where: object) -> dict[str, str]:
+def parse_checksums(text: str, where: object) -> dict[str, str]:
     """Parse a checksum list into each file's SHA-256 by name. A name that could lead out of the folder is refused."""
     checksums = {}
     for line in filter(str.strip, text.split("\n")):
@@ -254,7 +254,7 @@ class _Download:
         part = mirrors.fetch(_CHECKSUMS, None)
         listing = read_text(part)
         part.unlink()
-        self.checksums = _parse_checksums(listing, _CHECKSUMS)
+        self.checksums = parse_checksums(listing, _CHECKSUMS)
         write_text(self.target / _CHECKSUMS, listing)
 
     def missing(self, names: Sequence[str]) -> list[str]:

@@ -131,7 +131,7 @@ class LabelTables:
         name = table.file_of(row)
         parts = _path_parts(name)
         endings = [_path_parts(f"{table.patient_of(row)}/{name}"), parts]
-        if PureWindowsPath(name).root:  # it may be from another machine
+        if PureWindowsPath(name).root:  # an absolute path may be from another machine
             endings += [parts[first:] for first in range(1, len(parts))]
         matching = next((self._by_ending[ending] for ending in endings if ending in self._by_ending), set())
         for folder in (table_folder, *self.folders) if len(matching) > 1 else ():

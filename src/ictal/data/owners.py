@@ -31,8 +31,8 @@ _WRAPPER_WORD = (
     r"(mon|tues|wednes|thurs|fri|satur|sun)?day|night|week|month|year|ses(sion)?|visit|run"
 )
 _DATE = re.compile(r"(19|20)\d\d([ _.-]?[01]\d([ _.-]?[0-3]\d)?)?")
-_LEVELS_ABOVE = 3  # the root and the folders around it, for data that is a part of one patient's
-_NO_VALUE = ("na", "nan", "null", "none", "unknown")  # or somebody's initials
+_LEVELS_ABOVE = 3  # folder names are also read this far up, as the root may lie inside a patient's folder
+_NO_VALUE = ("na", "nan", "null", "none", "unknown")  # these may also be somebody's initials
 _DIGITS_LOST = re.compile(r"[\d.,]+E\+\d+")  # as a spreadsheet shows a long number
 _ANONYMOUS = re.compile(r"|anon.*|unknown|none|na|n/a|patient|subject|test|x+|0+", re.IGNORECASE)
 

@@ -20,7 +20,7 @@ _SPREADSHEET_EPOCH = datetime(1899, 12, 30)
 _CLOCK = re.compile(r"(\d{1,3})(?::(\d\d):|\.(\d\d)\.)(\d\d(?:[.,]\d+)?)\s*([ap]m)?", re.IGNORECASE)
 _SHORT_CLOCK = re.compile(r"(\d{1,4}):([0-5]\d(?:[.,]\d+)?)\s*([ap]m)?", re.IGNORECASE)
 _DATE = re.compile(r"(\d{1,4})[-/.](\d\d?)[-/.](\d{1,4})")
-_DATED = re.compile(rf"({_DATE.pattern})[ T,]+(?P<time>.+?) ?(Z|[+-]\d\d:?\d\d)?")  # the clock stays local
+_DATED = re.compile(rf"({_DATE.pattern})[ T,]+(?P<time>.+?) ?(Z|[+-]\d\d:?\d\d)?")  # a UTC offset is ignored
 _WITH_UNIT = re.compile(r"(.*\d)\s*([^\W\d_]+)\.?")
 
 
