@@ -39,6 +39,7 @@ _SMALLEST = 1e-30
 
 @contextmanager
 def _without_chatter() -> Iterator[None]:
+    """Silence the exporter's log, and those of its warnings that a user can do nothing about."""
     logger = logging.getLogger("torch.onnx")
     level = logger.level
     logger.setLevel(logging.ERROR)
@@ -52,6 +53,7 @@ def _without_chatter() -> Iterator[None]:
 
 
 def _tidy(graph: onnx.GraphProto) -> None:
+    """Remove what a graph does not need to run: debugging notes, inferred shapes and unused weights."""
     for holder in (graph, *graph.node, *graph.input, *graph.output, *graph.initializer):
         del holder.metadata_props[:]  # stack traces, with the paths of this machine
     del graph.value_info[:]
@@ -62,7 +64,10 @@ def _tidy(graph: onnx.GraphProto) -> None:
 
 
 def trace(module: nn.Module, example: dict[str, Tensor], any_channels: bool) -> onnx.ModelProto:
-    """`example` holds the inputs by name. The batch's size is free, and with `any_channels` the second axis too."""
+    """Export a module with torch. `example` holds its inputs by name.
+
+    The graph takes any batch size, and with `any_channels` also any size of the second axis.
+    """
     free = {0: torch.export.Dim("batch")}
     if any_channels:
         free[1] = torch.export.Dim("channels")
@@ -88,14 +93,14 @@ def trace(module: nn.Module, example: dict[str, Tensor], any_channels: bool) -> 
 
 
 def convert(module: nn.Module, example: dict[str, Tensor], any_channels: bool) -> onnx.ModelProto:
-    """The graph as it is shipped. The arguments are those of `trace`."""
+    """Export a module as `trace` does, and return the graph simplified for storing."""
     proto = clean(trace(module, example, any_channels), set(module.state_dict()))
     _tidy(proto.graph)
     return proto
 
 
 class Exported(nn.Module):
-    """The model with its calibration. Both exports keep the weights under `model`."""
+    """The model followed by its calibration, as the ONNX file holds it. Its weights are named `model.*`."""
 
     slope: Tensor
     intercept: Tensor
@@ -115,13 +120,14 @@ class Exported(nn.Module):
         return torch.cat([torch.zeros_like(logit), logit], dim=1).softmax(dim=1)
 
     def forward(self, inputs: Tensor, baseline: Tensor | None = None) -> Tensor:
+        """Return calibrated probabilities `[batch, classes]`, for EEG `[batch, channels, samples]` or for images."""
         if self.takes_images and isinstance(self.model, ImageModel):
             return self._calibrated(self.model.network_logits(inputs).softmax(dim=1))
         return self._calibrated(self.model(inputs, baseline))
 
 
 def _simulated_windows(config: Config) -> Tensor:
-    """`[6, 18, samples]`: a seizure begins halfway through, and the first window has a flat channel."""
+    """Return simulated EEG `[6, 18, samples]`. A seizure begins halfway, and the first window has a flat channel."""
     rng = np.random.default_rng(0)
     rate = max(64, round(config.signal.sfreq))
     seconds = 6 * config.n_times // rate + 2
@@ -137,15 +143,15 @@ def _inner(model: WindowModel) -> WindowModel:
 
 
 def _test_inputs(model: WindowModel, card: ModelCard) -> list[dict[str, Tensor]]:
-    """Inputs by name, in several of the shapes that the file must take. The first is the exporter's example."""
+    """Return inputs by name, in several of the shapes that the file must take. The first is the exporter's example."""
     config = card.config
     model = _inner(model)
     windows = _simulated_windows(config)
-    in_own_montage = windows[:, torch.arange(len(card.channels) or 1) % windows.shape[1]]
+    in_montage = windows[:, torch.arange(len(card.channels) or 1) % windows.shape[1]]
     if not isinstance(model, ImageModel):
-        return [{"eeg": in_own_montage[:2].clone()}, {"eeg": in_own_montage}, {"eeg": in_own_montage[5:].clone()}]
+        return [{"eeg": in_montage[:2].clone()}, {"eeg": in_montage}, {"eeg": in_montage[5:].clone()}]
     if card.input == "images":
-        both = [model.planes(in_own_montage[:2]), model.planes(in_own_montage)]
+        both = [model.planes(in_montage[:2]), model.planes(in_montage)]
         return [{"images": model.network_input(images, model.usable(images))} for images in both]
 
     tests = [{"eeg": windows[:2, :3].clone()}, {"eeg": windows}]
@@ -161,7 +167,7 @@ def _test_inputs(model: WindowModel, card: ModelCard) -> list[dict[str, Tensor]]
 
 
 def _load(source: Any, fold: int | None, network: NetworkLike | None, trust_code: bool) -> tuple[nn.Module, ModelCard]:
-    """From an `ictal.Classifier`, a checkpoint or a run."""
+    """Return the model and its card, from an `ictal.Classifier`, a checkpoint or a run."""
     card = getattr(source, "card", None)
     if isinstance(source, nn.Module) and isinstance(card, ModelCard):
         return source.exportable(), copy.deepcopy(card)  # type: ignore[operator]
@@ -183,7 +189,7 @@ def _load(source: Any, fold: int | None, network: NetworkLike | None, trust_code
 
 
 def _logits(probabilities: np.ndarray) -> np.ndarray:
-    """Of each class against the first."""
+    """Return each later class's log odds against the first, `[batch, classes - 1]`."""
     logs = np.log(probabilities.astype(np.float64).clip(min=_SMALLEST))
     return logs[:, 1:] - logs[:, :1]
 
@@ -194,15 +200,15 @@ def _require_agreement(content: bytes, exported: Exported, inputs: list[dict[str
     errors = []
     for named in inputs:
         try:
-            theirs = _logits(session.run(None, {name: tensor.numpy() for name, tensor in named.items()})[0])
+            of_onnx = _logits(session.run(None, {name: tensor.numpy() for name, tensor in named.items()})[0])
         except Exception as failure:  # the types of ONNX Runtime have no common base
             raise IctalError(
                 "Nothing is written, because the file would take only one number of windows or channels. In a part of "
                 "your own, write x.shape[0] or -1 in place of len(x), which an export takes for a constant."
             ) from failure
         with torch.no_grad():
-            ours = _logits(exported(*named.values()).numpy())
-        errors.append(np.max(np.abs(theirs - ours) / np.abs(ours).clip(min=1)))
+            of_torch = _logits(exported(*named.values()).numpy())
+        errors.append(np.max(np.abs(of_onnx - of_torch) / np.abs(of_torch).clip(min=1)))
     error = np.max(errors)
     if not error <= _LOGIT_TOLERANCE:
         raise IctalError(
@@ -218,7 +224,7 @@ def to_onnx(
     network: NetworkLike | None = None,
     trust_code: bool = False,
 ) -> bytes:
-    """The file's bytes, checked against torch. The arguments are those of `export`."""
+    """Convert a model, check it against torch, and return the file's bytes. The arguments are those of `export`."""
     model, card = _load(source, fold, network, trust_code)
     if not isinstance(model, WindowModel):
         raise IctalError(f"{source}: uses features, which have no ONNX form. Export a model trained on images.")

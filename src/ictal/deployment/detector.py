@@ -27,17 +27,17 @@ from ictal.signal.cutting import Cutter, Timeline
 from ictal.signal.usable import Verdict
 from ictal.signal.windower import Screened, Stretch
 
-_JUDGED_EVERY_S = 10.0
-_SETTLED_S = 120.0  # before that, electrodes may still be going on, so only a wrong unit is told
+_CHECKED_EVERY_S = 10.0
+_SETTLED_S = 120.0  # until then electrodes may still be being attached, so only a wrong unit is reported
 _WRONG_UNIT = 30.0
 Gain = float | Mapping[str, float] | None
 
 
 class Stream:
-    """Takes chunks of any size, and gives what `Detector.run` would give for their concatenation.
+    """A live stream through a detector. Chunks of any size give what `Detector.run` gives for their concatenation.
 
-    Each call returns the `scores`, the events that have `started`, the `events` that have ended, and the `unscored`
-    time that it completes. Times are seconds from the stream's start.
+    Each call returns what it completes: the `scores`, the events that have `started`, the `events` that have ended,
+    and the `unscored` time. Times are seconds from the stream's start.
     """
 
     def __init__(self, model: Model, cutter: Cutter) -> None:
@@ -48,7 +48,7 @@ class Stream:
         self._pipeline.push([Stretch(0.0, cutter.montage)])
         self._n_samples = 0
         self._gaps_s = 0.0
-        self._next_judgement_s = _JUDGED_EVERY_S
+        self._next_check_s = _CHECKED_EVERY_S
         self._has_signal = True
         self._is_closed = False
 
@@ -57,7 +57,7 @@ class Stream:
         return self._gaps_s + self._n_samples / self._cutter.montage.sfreq
 
     def feed(self, chunk: np.ndarray) -> Detection:
-        """The next `[channels, samples]` microvolts, with NaN for samples that were lost."""
+        """Take the next microvolts, `[channels, samples]`, with NaN for samples that were lost."""
         self._require_open()
         n_signals = len(self._cutter.recording.ch_names)
         try:
@@ -68,10 +68,10 @@ class Stream:
             raise IctalError(f"The chunk has shape {chunk.shape}. Feed [{n_signals} channels, samples].")
         self._n_samples += chunk.shape[1]
         self._pipeline.push([chunk[list(self._cutter.montage.picks)] * self._gains], self._watch)
-        return self._news()
+        return self._take_results()
 
     def gap(self, seconds: float) -> Detection:
-        """Nothing was recorded for so long, as between two files. The past is kept as it is across files."""
+        """Skip `seconds` in which nothing was recorded. The preceding EEG is remembered, as it is between files."""
         self._require_open()
         if not isinstance(seconds, int | float | np.number) or not 0 <= seconds < np.inf:
             raise IctalError(f"A gap of {seconds!r} seconds is no time. Give a number from 0 up.")
@@ -80,33 +80,33 @@ class Stream:
             self._pipeline.push([Stretch(self._now_s, self._cutter.montage)], self._watch)
             if self._pipeline.decider:
                 self._pipeline.decider.skip_to(self._now_s)
-        return self._news()
+        return self._take_results()
 
     def close(self) -> Detection:
         """End the stream, and return the last scores, any event that is still open, and any unscored end."""
         self._require_open()
         self._is_closed = True
         self._pipeline.finish(self._now_s, self._watch)
-        return self._news()
+        return self._take_results()
 
     def _require_open(self) -> None:
         if self._is_closed:
             raise IctalError("This stream is closed. Start another with Detector.stream.")
 
-    def _judge_amplitude(self) -> None:
-        """By all that has come so far. It warns at most once."""
+    def _check_amplitude(self) -> None:
+        """Warn, at most once, if the amplitude of all the signal so far suggests a wrong unit or gain."""
         meter = self._watch.meter
         recording = self._cutter.recording
-        if self._next_judgement_s == np.inf or not (self._is_closed or meter.seconds >= self._next_judgement_s):
+        if self._next_check_s == np.inf or not (self._is_closed or meter.seconds >= self._next_check_s):
             return
-        self._next_judgement_s = meter.seconds + _JUDGED_EVERY_S
+        self._next_check_s = meter.seconds + _CHECKED_EVERY_S
         low, high = self._cutter.expected_uv
         is_settled = self._is_closed or meter.seconds >= _SETTLED_S
         if not is_settled and low / _WRONG_UNIT < meter.typical_uv < high * _WRONG_UNIT:
             return
         if problem := meter.scale_problem((low, high)) or meter.unit_problem(recording.ch_names):
             note(recording, f"{problem}. In Python, that is Detector(gain=...)")
-            self._next_judgement_s = np.inf
+            self._next_check_s = np.inf
 
     def _say_when_signal_dies(self, batch: Screened) -> None:
         for start_s, verdict in zip(batch.starts, batch.verdicts, strict=True):
@@ -114,15 +114,16 @@ class Stream:
                 log.warning("stream: is not scored from %s s: %s", format_seconds(start_s), Verdict(verdict).cause)
             self._has_signal = verdict == Verdict.USABLE
 
-    def _news(self) -> Detection:
+    def _take_results(self) -> Detection:
+        """Announce new problems, and return what the pipeline has completed since the last call."""
         note(self._watch.recording, self._watch.noise_problem())
-        self._judge_amplitude()
+        self._check_amplitude()
         announce([self._cutter.recording])
         return self._pipeline.take().detection
 
 
 def _as_recording(given: Any) -> Recording:
-    """From a `Recording`, a file's path, an `mne.io.Raw`, or a list of one of them."""
+    """Return a `Recording` from itself, a file's path, an `mne.io.Raw`, or a list that holds one of those."""
     if isinstance(given, str | os.PathLike):
         given = open_recordings(given)
     if isinstance(given, list | tuple):
@@ -133,7 +134,7 @@ def _as_recording(given: Any) -> Recording:
 
 
 def _threshold_for_budget(model: OnnxModel, false_alarms: float) -> float:
-    """From the curve in the model's card."""
+    """Return the threshold for a target rate of false alarms per 24 h, from the curve in the model's card."""
     curve = model.card.curve
     tune = f"'ictal tune MODEL --data PATH --false-alarms {false_alarms:g} --to tuned.onnx'"
     if not 0 < false_alarms < np.inf:
@@ -151,7 +152,10 @@ def _threshold_for_budget(model: OnnxModel, false_alarms: float) -> float:
 
 
 def detect_on(timeline: Timeline, scanner: Scanner, progress: Progress | None = None) -> list[Detection]:
-    """For each of its recordings. Their problems are noted, and left for the caller to announce."""
+    """Score a timeline, and return a detection for each of its recordings.
+
+    Problems are noted on the recordings, and left for the caller to announce.
+    """
     scan = scanner.scan(timeline, progress)
     scan.note_problems(timeline)
     detections = scan.detection.by_recording(timeline.spans)
@@ -208,7 +212,7 @@ class Detector:
 
     @property
     def threshold(self) -> float:
-        """The smoothed score from which a window belongs to an event."""
+        """Return the smoothed score at or above which a window belongs to an event."""
         return self.decision.threshold
 
     def run(self, recording: Any, *, jobs: int | None = None) -> Detection:
@@ -237,7 +241,7 @@ class Detector:
         return detection
 
     def cutter(self, recording: Recording) -> Cutter:
-        """How this detector cuts a recording into windows. The user's own stays as it is."""
+        """Return a copy of the recording, renamed and scaled as asked, cut into this detector's windows."""
         recording = replace(recording, problems=list(recording.problems))
         correct(recording, self.corrections)
         cutter = self.model.cutter(recording, self.signal)

@@ -1,4 +1,4 @@
-"""An ONNX file as it is shipped: what it says about itself, and the files beside it."""
+"""An ONNX file as it is stored: its metadata, and the JSON files beside it."""
 
 import json
 from dataclasses import dataclass
@@ -15,7 +15,7 @@ _SPREAD_BASELINE = "baseline_of_each"
 
 
 def _upgrade_graph(graph: onnx.GraphProto) -> None:
-    """Up to card version 4, the input `baseline` had a default: two constants, which three nodes spread out."""
+    """Make the input `baseline` required. Up to card version 4 it had a default, of two constants and three nodes."""
     if not any(tensor.name == "baseline" for tensor in graph.initializer):
         return
     del graph.node[:3]
@@ -27,7 +27,7 @@ def _upgrade_graph(graph: onnx.GraphProto) -> None:
 
 
 def describe_model(card: ModelCard, freqs: list[float]) -> dict[str, str]:
-    """The whole card, and beside it the facts that someone without ictal needs, each as JSON under its own key."""
+    """Return the file's metadata as JSON by key: the whole card, and the facts that a user without ictal needs."""
     config = card.config
     decision = card.decision
     facts = {
@@ -49,14 +49,17 @@ def describe_model(card: ModelCard, freqs: list[float]) -> dict[str, str]:
 
 
 def add_metadata(proto: onnx.ModelProto, metadata: dict[str, str]) -> None:
+    """Add entries to the model's metadata, replacing those with the same key."""
     onnx.helper.set_model_props(proto, {entry.key: entry.value for entry in proto.metadata_props} | metadata)
 
 
 def card_path(target: Path) -> Path:
+    """Return the path of the JSON copy of an ONNX file's metadata."""
     return target.with_suffix(".json") if target.suffix.lower() == ".onnx" else target.with_name(f"{target.name}.json")
 
 
 def check_path(target: Path) -> Path:
+    """Return the path of the JSON file that holds a streaming file's test input and outputs."""
     return card_path(target).with_suffix(".check.json")
 
 
@@ -68,7 +71,7 @@ def _has_key(path: Path, key: str) -> bool:
 
 
 def refuse_clashes(target: Path, is_stream: bool, overwrite: bool) -> None:
-    """Before any work. A card that an earlier export left behind is no obstacle."""
+    """Refuse to replace the ONNX file or the files beside it unasked. Those that an export left behind may go."""
     refuse_existing(target, overwrite)
     refuse_existing(card_path(target), overwrite or _has_key(card_path(target), METADATA_KEY))
     if is_stream:
@@ -77,7 +80,15 @@ def refuse_clashes(target: Path, is_stream: bool, overwrite: bool) -> None:
 
 @dataclass
 class OnnxBundle:
-    """A graph with its card. A streaming one also has the facts of its device, and an input with its outputs."""
+    """An ONNX graph, with all that is written into it and beside it.
+
+    Attributes:
+        proto: The graph.
+        card: The model card.
+        freqs: The frequency of each row of the model's images, in Hz.
+        stream: For a streaming file, the rate and the channels of its device.
+        check: For a streaming file, a test input with the outputs that it must give.
+    """
 
     proto: onnx.ModelProto
     card: ModelCard
@@ -90,12 +101,12 @@ class OnnxBundle:
 
     @classmethod
     def of(cls, proto: onnx.ModelProto, where: object) -> "OnnxBundle":
-        """Of a graph that has been described before."""
+        """Return the bundle of a graph whose metadata holds its card. `where` names the graph in an error."""
         metadata = {entry.key: entry.value for entry in proto.metadata_props}
         return cls(proto, ModelCard.from_json(metadata[METADATA_KEY], where), json.loads(metadata["freqs"]))
 
     def write(self, target: Path) -> None:
-        """The ONNX file comes last, so that it vouches for the others."""
+        """Write the ONNX file and its JSON files. The ONNX file appears last, so the others are complete by then."""
         metadata = describe_model(self.card, self.freqs)
         if self.stream:
             metadata["stream"] = json.dumps(self.stream)

@@ -32,25 +32,26 @@ STARTER_NOTICE = (
     "Using the starter model: it has seen seizure clips, awake EEG and made-up sleep, and is not for clinical use. "
     "'ictal tune' sets its false alarms on your own recordings."
 )
-# In a batch, summed over its windows.
+# The channels in one batch, summed over its windows.
 _CPU_CHANNELS = 8 * 18
 _GPU_CHANNELS = 64 * 18
-_GPU_TURN = threading.Lock()
+_GPU_LOCK = threading.Lock()
 
 
 def _is_starter(model: Any) -> bool:
+    """Return whether `model` asks for the shipped starter model. A file of that name takes precedence."""
     return model is None or (str(model) == "starter" and not Path("starter").is_file())
 
 
 def is_onnx_file(model: Any) -> bool:
-    """Rather than a run, a checkpoint or a module, which has to be converted first."""
+    """Return whether `model` is an ONNX file already. A run, a checkpoint or a module has to be converted first."""
     if _is_starter(model):
         return True
     return isinstance(model, str | os.PathLike) and Path(model).is_file() and Path(model).suffix.lower() != ".ckpt"
 
 
 def _content(model: Any, **export_options: Any) -> tuple[bytes, str]:
-    """The ONNX bytes of a file, or of a run or checkpoint, which is exported on the spot; and its name."""
+    """Return a model's ONNX bytes and its name. A run or a checkpoint is converted on the spot."""
     path = Path(model) if isinstance(model, str | os.PathLike) else None
     if path and not path.exists():
         raise IctalError(f"{path}: no such model file. Make one with 'ictal export RUN --to model.onnx'.")
@@ -64,7 +65,12 @@ def _content(model: Any, **export_options: Any) -> tuple[bytes, str]:
 
 
 class OnnxModel:
-    """A detection or prediction model: `"starter"` or None, an ONNX file, a run or a checkpoint."""
+    """A detector or a predictor, opened in ONNX Runtime.
+
+    Args:
+        model: An ONNX file, a run or a checkpoint; `"starter"` or None for the shipped model.
+        **export_options: The arguments of `to_onnx`, for a model that has to be converted.
+    """
 
     def __init__(self, model: Any, **export_options: Any) -> None:
         is_starter = _is_starter(model)
@@ -90,6 +96,7 @@ class OnnxModel:
             log.warning(STARTER_NOTICE)
 
     def _require_seizure_model(self) -> None:
+        """Refuse a file that does not turn windows of EEG into the score of a seizure or of its approach."""
         if self.card.input == "stream":
             raise IctalError(f"{self.name}: is a streaming file for one device. Give the model that it was made of.")
         if self.card.input != "eeg":
@@ -101,31 +108,32 @@ class OnnxModel:
             )
 
     def __getstate__(self) -> dict[str, Any]:
-        """For worker processes. A session cannot be pickled, so each opens its own."""
-        return {name: value for name, value in vars(self).items() if name not in ("session", "_opened_up")}
+        """Leave the sessions out of a pickle. Each worker process opens its own."""
+        return {name: value for name, value in vars(self).items() if name not in ("session", "_image_session")}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
         self.session = open_session(self.content)
 
     def signal_with(self, channels: Sequence[str] | str | None) -> SignalConfig:
-        """The model's signal settings, with other channels if they are given."""
+        """Return the model's signal settings, with other `channels` if those are given."""
         if channels is None:
             return self.card.config.signal
         signal = load_config(self.card.config, {"signal.channels": channels}).signal
-        strange = [name for name in channel_names(signal.channels) or ["any"] if name not in self.card.channels]
-        if strange and signal.channels != self.card.config.signal.channels:
+        unknown = [name for name in channel_names(signal.channels) or ["any"] if name not in self.card.channels]
+        if unknown and signal.channels != self.card.config.signal.channels:
             if self.card.missing_channels == "zeros":
                 raise IctalError(
-                    f"{self.name}: knows each channel by its place, and has none for {some(strange)}. "
+                    f"{self.name}: knows each channel by its place, and has none for {some(unknown)}. "
                     f"Choose among {some(self.card.channels, 24)}."
                 )
             log.warning(
-                "%s: was not trained or tested on %s. Check it on labelled recordings.", self.name, some(strange)
+                "%s: was not trained or tested on %s. Check it on labelled recordings.", self.name, some(unknown)
             )
         return signal
 
     def cutter(self, recording: Recording, signal: SignalConfig | None = None) -> Cutter:
+        """Return the recording cut into this model's windows. `signal` replaces the card's signal settings."""
         if len(self.card.channels) > 1:  # a lone unnamed channel suits only a model trained on such
             recording = replace(recording, has_montage=True)
         config = self.card.config
@@ -135,36 +143,42 @@ class OnnxModel:
         expected_uv = self.card.amplitude_uv or SCALP_EEG_UV
         return Cutter(recording, signal, config.windows, expected_uv, config.baseline_bins)
 
-    def _in_own_places(self, eeg: np.ndarray, names: Sequence[str]) -> np.ndarray:
-        """For a network on the waveform: its channels in its own order, with zeros for those that are missing."""
+    def _in_card_order(self, eeg: np.ndarray, names: Sequence[str]) -> np.ndarray:
+        """Order `[windows, channels, samples]` as a waveform network expects it, with zeros for missing channels."""
         placed = np.zeros((len(eeg), len(self.card.channels), eeg.shape[2]), np.float32)
-        for at, name in enumerate(names):
+        for index, name in enumerate(names):
             if name in self.card.channels:
-                placed[:, self.card.channels.index(name)] = eeg[:, at]
+                placed[:, self.card.channels.index(name)] = eeg[:, index]
         return placed
 
     def _inputs(self, eeg: np.ndarray, baselines: np.ndarray) -> dict[str, np.ndarray]:
-        """A batch by the names of the file's inputs. A model without a baseline has no input for one."""
+        """Return a batch under the names of the file's inputs. A model without a baseline spectrum has only one."""
         if self.card.config.baseline_bins:
             return {"eeg": eeg, "baseline": baselines}
         return {"eeg": eeg}
 
     def _run_on_gpu(self, inputs: dict[str, np.ndarray], batch_size: int) -> np.ndarray:
-        """Always a full batch, as ONNX Runtime plans every convolution anew for another size."""
+        """Score a batch filled up to `batch_size`, as ONNX Runtime plans every convolution anew for another size."""
         n_windows = len(inputs["eeg"])
         repeated = np.arange(batch_size) % n_windows
-        with _GPU_TURN:  # its memory then holds one batch, however many cores there are
-            return self.session.run(None, {name: own[repeated] for name, own in inputs.items()})[0][:n_windows]
+        with _GPU_LOCK:  # its memory then holds one batch, however many cores there are
+            return self.session.run(None, {name: array[repeated] for name, array in inputs.items()})[0][:n_windows]
 
     def probabilities(self, eeg: np.ndarray, baselines: np.ndarray, names: Sequence[str]) -> np.ndarray:
-        """Windows `[n, channels, samples]` of the channels `names` to calibrated probabilities `[n, 2]`."""
+        """Return calibrated probabilities `[windows, 2]`.
+
+        Args:
+            eeg: Microvolts, `[windows, channels, samples]`.
+            baselines: Each channel's baseline spectrum, `[windows, channels, bins]`.
+            names: The channels' names.
+        """
         if self.card.missing_channels == "zeros":
-            eeg = self._in_own_places(eeg, names)
+            eeg = self._in_card_order(eeg, names)
         parts = []
-        batch_size = max(1, self.channels_per_batch // eeg.shape[1])
+        batch_size = self.piped(None).batch_size(eeg.shape[1])
         for first in range(0, len(eeg), batch_size):
-            own = slice(first, first + batch_size)
-            inputs = self._inputs(eeg[own], baselines[own])
+            batch = slice(first, first + batch_size)
+            inputs = self._inputs(eeg[batch], baselines[batch])
             if self.is_on_gpu:
                 parts.append(self._run_on_gpu(inputs, batch_size))
             else:
@@ -179,8 +193,8 @@ class OnnxModel:
         return Model(self.probabilities, len(self.card.classes), decision, self.channels_per_batch, planes, self.freqs)
 
     @cached_property
-    def _opened_up(self) -> Any:
-        """A session that ends before the first trained layer, and gives all that it reshapes: the planes too."""
+    def _image_session(self) -> Any:
+        """Return a session that stops before the first trained layer, and outputs every reshaped tensor up to there."""
         import onnx
 
         proto = onnx.load_from_string(self.content)
@@ -199,13 +213,14 @@ class OnnxModel:
         """`[channels, planes, freqs, frames]`, from the file's own graph."""
         inputs = self._inputs(window.eeg[None], window.baseline[None])
         shape = (1, len(window.eeg), *self.card.config.transform.shape)
-        outputs = self._opened_up.run(None, inputs)
-        return next((own[0] for own in outputs if own.shape == shape), np.zeros((len(window.eeg), 0, 0, 0)))
+        outputs = self._image_session.run(None, inputs)
+        return next((array[0] for array in outputs if array.shape == shape), np.zeros((len(window.eeg), 0, 0, 0)))
 
     @cached_property
     def digest(self) -> str:
+        """Return the SHA-256 hash of the ONNX file."""
         return hashlib.sha256(self.content).hexdigest()
 
     def key(self, signal: SignalConfig, decision: Decision | None) -> str:
-        """It changes with anything of the model, or of these settings for it, that can change a result."""
+        """Return a hash of everything that can change a result: the model, and these settings for it."""
         return digest(self.digest, signal.model_dump(), decision and decision.model_dump())

@@ -11,13 +11,13 @@ GPU_PROVIDER = "CUDAExecutionProvider"
 _PROVIDERS = {GPU_PROVIDER: {"use_tf32": "0"}, "CPUExecutionProvider": {}}
 _FATAL_ONLY = 4
 TOLERANCE = 1e-3  # of an exported file's scores
-# Before its first import. Nothing may leave a machine that holds patients' EEG.
+# This must precede ONNX Runtime's first import. Nothing may leave a machine that holds patients' EEG.
 os.environ.setdefault("ORT_DISABLE_TELEMETRY", "1")
 
 
 @cache
 def _load_cuda_libraries() -> None:
-    """Those that pip installed lie where the system does not look for them."""
+    """Load the CUDA libraries that pip installed, which lie where the system does not look for them."""
     import onnxruntime
 
     with redirect_stdout(io.StringIO()):  # it prints about every library that it does not find
@@ -25,7 +25,10 @@ def _load_cuda_libraries() -> None:
 
 
 def open_session(content: bytes) -> Any:
-    """With one thread: several batches at a time use the cores better than several threads on one."""
+    """Open an ONNX file's bytes on the GPU if there is one, or else on one thread of the CPU.
+
+    Several batches at a time use the cores better than several threads on one batch.
+    """
     import onnxruntime
 
     options = onnxruntime.SessionOptions()
@@ -39,11 +42,12 @@ def open_session(content: bytes) -> Any:
 
 
 def uses_gpu(session: Any) -> bool:
+    """Return whether the session runs on a GPU."""
     return bool(session.get_providers()[0] == GPU_PROVIDER)
 
 
 def gpu_problem(session: Any) -> str | None:
-    """Why a session is on the CPU although this ONNX Runtime is built for a GPU."""
+    """Return a warning if ONNX Runtime is built for a GPU but the session is on the CPU; otherwise None."""
     import onnxruntime
 
     if GPU_PROVIDER not in onnxruntime.get_available_providers() or uses_gpu(session):

@@ -43,11 +43,12 @@ license:
 
 
 def description_path(folder: Path) -> Path:
+    """Return the path of the entry's YAML file, which is named after its folder."""
     return folder / f"{folder.resolve().name}.yaml"
 
 
 def refuse_used_folder(folder: Path, overwrite: bool) -> None:
-    """Before any work."""
+    """Refuse a folder that holds anything but an earlier entry, and without `overwrite` also that."""
     if folder.is_file() or any(folder.glob("[!.]*")):
         if not (folder / "ictal/_shipped").is_dir() or (folder / "ictal/_shipped/checkpoints").is_dir():
             raise IctalError(f"{folder}: already holds other files. Choose a new or empty folder for --to.")
@@ -55,7 +56,7 @@ def refuse_used_folder(folder: Path, overwrite: bool) -> None:
 
 
 def _pinned_requirements() -> str:
-    """What `detect` needs, at the versions that are installed here."""
+    """Return the packages that `detect` needs as a requirements file, at the versions that are installed."""
     lines = []
     for line in shipped("requirements-detect.txt").read_text(encoding="utf-8").splitlines():
         if name := re.match(r"[\w-]+", line):
@@ -66,7 +67,7 @@ def _pinned_requirements() -> str:
 
 
 def _description(card: ModelCard, name: str) -> str:
-    """The YAML file, with all that the card knows."""
+    """Return the entry's YAML file: what the model card knows, and empty fields for what only the user knows."""
     config = card.config
     provenance = card.provenance
     taken = "the waveform" if config.uses_waveform else f"{config.transform.name.upper()} images"
@@ -89,7 +90,10 @@ def _description(card: ModelCard, name: str) -> str:
 
 
 def write_entry(bundle: OnnxBundle, folder: Path) -> None:
-    """With the source of this very ictal. The YAML file comes last, so that it vouches for the rest."""
+    """Write the model, ictal's own source and a Dockerfile into `folder`.
+
+    The YAML file is written last, so an entry that has one is complete.
+    """
     card = bundle.card
     if not task_of(card.config).target_is_seizure:
         raise IctalError(f"This is a model for {card.config.task.name}, and SzCORE takes only detectors. Give one.")

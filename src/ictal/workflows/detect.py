@@ -24,13 +24,13 @@ from ictal.detection.postprocessing import Detection
 from ictal.detection.progress import PROGRESS_FOLDER, Progress
 from ictal.detection.scanner import UnreadableError, scanning
 from ictal.signal.cutting import Cutter, Timeline, lay_out
-from ictal.workflows.detect_outputs import Found, Ledger, Outputs, annotation_targets, events_targets
+from ictal.workflows.detect_outputs import Found, Ledger, Outputs, annotation_targets, each_recording, events_targets
 
 _MOST_NAMED = 5
 
 
 def _read(source: PathLike | Sequence[PathLike], unit: str | None) -> tuple[Path | None, dict[Path, DataFile]]:
-    """The folder below which the recordings are named, or None for a single file; and the files by their paths."""
+    """Return the folder that the recordings' names are relative to (None for a single file), and the files by path."""
     paths = [Path(source)] if isinstance(source, str | os.PathLike) else [Path(path) for path in source]
     if not paths:
         raise IctalError("detect needs a recording or a folder. Give at least one path.")
@@ -49,19 +49,19 @@ def _read(source: PathLike | Sequence[PathLike], unit: str | None) -> tuple[Path
 
 
 def _known_seizures(source: PathLike | Sequence[PathLike]) -> dict[Path, list[Event]]:
-    """For the page, by absolute path. Labels that cannot be read never stop a detection."""
+    """Return each file's labelled seizures by absolute path, for the page. Unreadable labels never stop a detection."""
     try:
         files = load_dataset(source, load_config({}).data).files
     except IctalError as error:
         log.warning("The page shows no labels: %s", error)
         return {}
-    return {absolute(file.path): own.seizures or [] for file in files for own in file.recordings}
+    return {absolute(file.path): recording.seizures or [] for file in files for recording in file.recordings}
 
 
 def _cutters(
     detector: Detector, root: Path | None, files: Iterable[DataFile]
 ) -> tuple[dict[Cutter, int], dict[int, IctalError]]:
-    """Each file that can be scored with its number, and the errors of the others by theirs."""
+    """Prepare each file for scoring. Return the numbers of the usable files, and the others' errors by number."""
     numbers = {}
     failures = {}
     for number, file in enumerate(files):
@@ -78,8 +78,8 @@ def _cutters(
     return numbers, failures
 
 
-def _say_if_only_the_patient_is_missing(recordings: Sequence[Recording]) -> None:
-    """Files of unknown patients continue nothing, which is easy to miss."""
+def _warn_of_unknown_patients(recordings: Sequence[Recording]) -> None:
+    """Warn of files that would form a timeline if their patient were known, as that is easy to miss."""
     nameless = [replace(recording, patient="anyone") for recording in recordings if not recording.patient]
     if len(find_timelines(nameless)) < len(nameless):
         log.warning(
@@ -91,7 +91,10 @@ def _say_if_only_the_patient_is_missing(recordings: Sequence[Recording]) -> None
 def _scan(
     detector: Detector, numbers: Mapping[Cutter, int], outputs: Outputs, each_alone: bool, jobs: int
 ) -> tuple[Found, dict[int, IctalError]]:
-    """Scan each timeline, and write its files' results. A file that fails midway is left out of its timeline."""
+    """Score each timeline and write its files' outputs. Return the detections, and the errors by file number.
+
+    A file that turns out to be unreadable is left out, and the rest of its timeline is scored again.
+    """
     failures: dict[int, IctalError] = {}
     key = detector.model.key(detector.signal, detector.decision)
 
@@ -117,7 +120,7 @@ def _scan(
 
 
 def unscored_lines(detections: Mapping[str, Detection]) -> list[str]:
-    """For the terminal: all unscored time by its cause, then the recordings that have the most."""
+    """Return lines for the terminal: all unscored time by its cause, then the recordings that have the most."""
     spans = [span for detection in detections.values() for span in detection.unscored]
     if not spans:
         return []
@@ -138,17 +141,15 @@ def unscored_lines(detections: Mapping[str, Detection]) -> list[str]:
 
 
 def _announce_problems(recordings: list[Recording]) -> None:
-    """Warn of what was noted while reading, and of copies."""
+    """Warn of the problems that were noted while reading, and of recordings that are copies of one another."""
     announce(recordings)
-    copies = []
-    for group in find_copies(recordings):
-        copies.append(" = ".join(recordings[at].name for at in group))
+    copies = [" = ".join(recordings[index].name for index in group) for group in find_copies(recordings)]
     if copies:
         log.warning("These are copies of one recording, and each is scored: %s", some(copies))
 
 
 def _raise_failures(failures: list[IctalError], found: Mapping[str, Detection]) -> None:
-    """Warn of each file that failed, then raise one error for all."""
+    """Warn of each file that could not be scored, then raise one error for all of them."""
     if not failures:
         return
     if len(failures) == 1 and not found:
@@ -203,7 +204,7 @@ def detect(
         gain: A factor on top of the unit that gives microvolts: one for all signals, or by name.
         channels: The pairs to score, such as `["Fp1-C3", "C3-O1"]`, for a montage that lacks the model's own.
         rename: Electrode names by the signals' own, such as `{"A1": "Fp1"}`.
-        each_alone: Score every file from a cold start.
+        each_alone: Score every file without the EEG of the file before it.
         jobs: How many cores to use; by default all.
         overwrite: Replace outputs that exist, and scan everything again.
 
@@ -219,7 +220,7 @@ def detect(
     root, by_path = _read(source, unit)
     files = list(by_path)
     events = events_targets(root, files, Path(out)) if out else []
-    marks = annotation_targets(annotations, files, events)
+    annotated = annotation_targets(annotations, files, events)
     detector = Detector(
         model, threshold=threshold, false_alarms=false_alarms, channels=channels, rename=rename, gain=gain
     )
@@ -228,25 +229,22 @@ def detect(
         model_key = detector.model.key(detector.signal, detector.decision)
         command = digest(model_key, detector.corrections.model_dump(), unit, each_alone, str(root.resolve()))
         ledger = Ledger(Path(out) / PROGRESS_FOLDER, command)
-    outputs = Outputs(events, marks, Path(scores) if scores else None, Path(report) if report else None, ledger)
+    outputs = Outputs(events, annotated, Path(scores) if scores else None, Path(report) if report else None, ledger)
     outputs.refuse_clashes(files, overwrite)
 
     numbers, failures = _cutters(detector, root, by_path.values())
     if not each_alone:
-        _say_if_only_the_patient_is_missing([cutter.recording for cutter in numbers])
+        _warn_of_unknown_patients([cutter.recording for cutter in numbers])
     with outputs.repeatable(overwrite):
         found, late_failures = _scan(detector, numbers, outputs, each_alone, jobs or usable_cores())
         failures = dict(sorted((failures | late_failures).items()))
         for number in failures:
             outputs.forget(number)
-        _announce_problems([cutter.recording for timeline, _ in found for cutter in timeline.cutters])
+        _announce_problems([recording for recording, _ in each_recording(found)])
         known = _known_seizures(source) if report else {}
         labelled = {cutter: known.get(absolute(files[number]), []) for cutter, number in numbers.items()}
         outputs.write_all(detector, found, labelled, list(failures.values()))
 
-    by_name = {}
-    for timeline, detections in found:
-        for cutter, detection in zip(timeline.cutters, detections, strict=True):
-            by_name[cutter.recording.name] = detection
+    by_name = {recording.name: detection for recording, detection in each_recording(found)}
     _raise_failures(list(failures.values()), by_name)
     return by_name

@@ -23,8 +23,14 @@ Found = list[tuple[Timeline, list[Detection]]]  # with a detection for each of i
 _EDF_YEARS = range(1985, 2085)
 
 
+def each_recording(found: Found) -> Iterator[tuple[Recording, Detection]]:
+    """Yield every recording of every timeline, with its detection."""
+    for timeline, detections in found:
+        yield from zip([cutter.recording for cutter in timeline.cutters], detections, strict=True)
+
+
 def _write_events(path: Path, recording: Recording, detection: Detection, detector: Detector) -> None:
-    """SzCORE's `events.tsv`."""
+    """Write one recording's events as SzCORE's `events.tsv`, with its unscored spans in the file beside it."""
     unscored = [Event(span.start_s, span.end_s, span.cause) for span in detection.unscored]
     channels = [event.channels for event in detection.events]
     peaks = [event.peak for event in detection.events] or [window.score for window in detection.scores]
@@ -37,7 +43,7 @@ def _write_events(path: Path, recording: Recording, detection: Detection, detect
 
 
 def _write_annotations(path: Path, recording: Recording, detection: Detection) -> None:
-    """An EDF+ file of annotations alone, to open beside the recording."""
+    """Write the events and the unscored spans as an EDF+ file without signals, to open beside the recording."""
     import edfio
 
     marks: list[Event] = list(detection.events) or background_events(detection.unscored, recording.duration_s)
@@ -58,22 +64,24 @@ def _write_annotations(path: Path, recording: Recording, detection: Detection) -
 
 
 def _write_scores(path: Path, found: Found) -> None:
-    """A CSV file with a row for each window."""
+    """Write a CSV file with a row for each window of each recording."""
     import pandas as pd
 
     from ictal.core.spreadsheet import write_csv
 
-    def tables() -> Iterator[pd.DataFrame]:
-        for timeline, detections in found:
-            for cutter, detection in zip(timeline.cutters, detections, strict=True):
-                rows = [(cutter.recording.name, *window) for window in detection.scores]
-                yield pd.DataFrame(rows, columns=["recording", "start_s", "end_s", "score"])
+    columns = ["recording", "start_s", "end_s", "score"]
+    rows = ([(recording.name, *window) for window in scored.scores] for recording, scored in each_recording(found))
+    write_csv(path, (pd.DataFrame(of_recording, columns=columns) for of_recording in rows))
 
-    write_csv(path, tables())
+
+def _remove(path: Path) -> None:
+    """Remove an output, and the file beside it that marks it as ictal's."""
+    path.unlink(missing_ok=True)
+    mark_of(path).unlink(missing_ok=True)
 
 
 def events_targets(root: Path | None, files: list[Path], out: Path) -> list[Path]:
-    """An `events.tsv` for each of the `files` below `root`; without a root, for the one file."""
+    """Return the path of each file's `events.tsv`. They mirror the tree below `root`, which is None for one file."""
     if root is None:
         is_folder = out.is_dir() or not out.suffix
         return [out / events_path(files[0]).name if is_folder else out]
@@ -83,7 +91,7 @@ def events_targets(root: Path | None, files: list[Path], out: Path) -> list[Path
 
 
 def annotation_targets(annotations: bool | PathLike, files: list[Path], events: list[Path]) -> list[Path]:
-    """The named file, or with `True` one beside each of `events`."""
+    """Return the path of each file's EDF+ annotations: the one that is named, or with `True` one beside its events."""
     if not isinstance(annotations, bool):
         if len(files) > 1:
             raise IctalError(f"{annotations}: cannot hold several recordings' events. Pass --annotations alone.")
@@ -96,9 +104,10 @@ def annotation_targets(annotations: bool | PathLike, files: list[Path], events: 
 
 
 class Ledger:
-    """Which files one command has written, so that the same command may replace them, and nothing else.
+    """The record of the files that one command has written, so that the same command may replace only those.
 
-    `key` stands for the command. Each line holds a path, its hash once it is written, and any recording that it is of.
+    Its first line is the command's `key`. Each further line holds a path, the file's hash once it is complete, and the
+    recording that the file belongs to, if any.
     """
 
     def __init__(self, folder: Path, key: str) -> None:
@@ -116,32 +125,34 @@ class Ledger:
                 self.recordings[name] = "".join(recording)
 
     def has_written(self, path: Path) -> bool:
+        """Return whether this command wrote the file, even if somebody has edited it since."""
         return str(path.resolve()) in self.hashes
 
     def owns(self, path: Path) -> bool:
-        """Whether nobody has changed it since."""
+        """Return whether this command wrote the file, and nobody has edited it since."""
         return self.has_written(path) and self.hashes[str(path.resolve())] in (None, sha256(path))
 
     def start(self, afresh: bool) -> None:
+        """Begin this run's record. With `afresh`, or after another command, all earlier progress is dropped."""
         if afresh or self.is_foreign:
             shutil.rmtree(self.folder, ignore_errors=True)
             self.hashes = {}
-        lines = [json.dumps([name, own, self.recordings[name]]) for name, own in self.hashes.items()]
+        lines = [json.dumps([name, known, self.recordings[name]]) for name, known in self.hashes.items()]
         write_text(self.path, "\n".join([self.key, *lines, ""]))
 
     def note(self, path: Path, content_hash: str | None, recording: str) -> None:
+        """Record a file: without a hash before it is written, and with one afterwards."""
         with self.path.open("a") as file:
             file.write(json.dumps([str(path.resolve()), content_hash, recording]) + "\n")
 
     def remove_orphans(self) -> None:
-        """What was written of a recording that is gone would count twice, once that is there under another name."""
+        """Remove the outputs of recordings that are gone. After a recording is renamed, they would count twice."""
         for name, recording in self.recordings.items():
             path = Path(name)
             if not recording or Path(recording).exists() or not path.is_file():
                 continue
             if self.owns(path):
-                path.unlink()
-                mark_of(path).unlink(missing_ok=True)
+                _remove(path)
                 log.warning("%s: is removed, as its recording %s is gone.", path, recording)
             else:
                 log.warning("%s: its recording is gone, but it has been edited, so it is kept.", path)
@@ -149,7 +160,7 @@ class Ledger:
 
 @dataclass
 class Outputs:
-    """Where everything goes; `events` and `annotations` have a path for each file, or none."""
+    """The paths that `detect` writes to. `events` and `annotations` have a path for each input file, or are empty."""
 
     events: list[Path]
     annotations: list[Path]
@@ -160,7 +171,7 @@ class Outputs:
     _new: list[Path] = field(default_factory=list)
 
     def __post_init__(self) -> None:
-        """A report that is not named as a page is a folder, whose page is its `index.html`."""
+        """Take a report that is not named as an HTML file for a folder, whose page is `index.html`."""
         self.has_report_folder = False
         if self.report and self.report.suffix.lower() not in (".html", ".htm"):
             if self.report.is_file():
@@ -169,6 +180,7 @@ class Outputs:
             self.report /= "index.html"
 
     def _require_free(self, target: Path) -> None:
+        """Refuse an existing file, unless this command wrote it. Edited events are kept, and not written again."""
         ledger = self.ledger
         if ledger and target.is_file():
             if ledger.owns(target):
@@ -185,7 +197,7 @@ class Outputs:
         refuse_existing(target, overwrite=False)
 
     def refuse_clashes(self, recordings: list[Path], overwrite: bool) -> None:
-        """No output may replace a recording or another output; nor, unasked, a file that another command wrote."""
+        """Refuse an output that would replace a recording, another output, or unasked a file of another command."""
         written = [*self.events, *self.annotations, *filter(None, (self.scores, self.report))]
         for target in written:
             if overwrite:
@@ -201,6 +213,7 @@ class Outputs:
 
     @contextmanager
     def _writing(self, path: Path, recording: Recording | None = None) -> Iterator[Path]:
+        """Record `path` as this command's, around the block that writes it."""
         source = str(recording.source.files[0].absolute()) if recording else ""
         if not path.exists():
             self._new.append(path)
@@ -210,26 +223,25 @@ class Outputs:
         if self.ledger:
             self.ledger.note(path, sha256(path), source)
 
-    def write_one(self, at: int, recording: Recording, detection: Detection, detector: Detector) -> None:
-        """The outputs of file number `at`."""
-        if self.events and self.events[at] not in self._edited:
-            with self._writing(self.events[at], recording) as path:
+    def write_one(self, number: int, recording: Recording, detection: Detection, detector: Detector) -> None:
+        """Write the events and the annotations of the input file with this number."""
+        if self.events and self.events[number] not in self._edited:
+            with self._writing(self.events[number], recording) as path:
                 _write_events(path, recording, detection, detector)
         if self.annotations:
-            with self._writing(self.annotations[at], recording) as path:
+            with self._writing(self.annotations[number], recording) as path:
                 _write_annotations(path, recording, detection)
 
-    def forget(self, at: int) -> None:
-        """File number `at` cannot be scored any more, so what an earlier run said of it must not stand."""
-        for path in (*self.events[at : at + 1], *self.annotations[at : at + 1]):
+    def forget(self, number: int) -> None:
+        """Remove what an earlier run wrote for the input file with this number, which can no longer be scored."""
+        for path in (*self.events[number : number + 1], *self.annotations[number : number + 1]):
             if self.ledger and path.is_file() and self.ledger.owns(path):
-                path.unlink()
-                mark_of(path).unlink(missing_ok=True)
+                _remove(path)
 
     def write_all(
         self, detector: Detector, found: Found, labelled: Mapping[Cutter, list[Event]], failures: list[IctalError]
     ) -> None:
-        """The outputs that hold all files. `labelled` has the seizures that are known."""
+        """Write the outputs that cover all files: the scores and the viewer. `labelled` has the known seizures."""
         if self.scores and found:
             with self._writing(self.scores) as path:
                 _write_scores(path, found)
@@ -241,7 +253,7 @@ class Outputs:
 
     @contextmanager
     def repeatable(self, overwrite: bool) -> Iterator[None]:
-        """After a failure the same command must be able to run. Without a ledger, what it has made is taken back."""
+        """Let the same command run again after a failure in the block. Without a ledger, its new files are removed."""
         if self.ledger:
             self.ledger.remove_orphans()
             self.ledger.start(afresh=overwrite)
@@ -250,6 +262,5 @@ class Outputs:
         except (OSError, KeyboardInterrupt, MemoryError):
             for path in [] if self.ledger else self._new:
                 with suppress(OSError):
-                    path.unlink(missing_ok=True)
-                    mark_of(path).unlink(missing_ok=True)
+                    _remove(path)
             raise

@@ -18,7 +18,7 @@ from ictal.detection.threshold import BY_EXPORT
 
 
 def _window_model(run: Any, images: bool, **options: Any) -> onnx.ModelProto:
-    """Of any task: a file as it is, or else newly converted."""
+    """Return the graph that scores single windows, for any task. A run or a checkpoint is converted first."""
     if not is_onnx_file(run):
         require_torch("Exporting a run or a checkpoint")
         from ictal.deployment.conversion import to_onnx

@@ -2,7 +2,7 @@
 
 from collections import Counter, defaultdict
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 from ictal.core.errors import IctalError, some
 from ictal.core.files import PathLike, refuse_existing
@@ -28,7 +28,7 @@ INSPECT_FORMAT = 1
 
 
 def _check_signals(recording: Recording, montage: Montage) -> None:
-    """Read it all, at its own rate, and note what a model would not be given."""
+    """Read all of a recording at its own rate, and note the share of it that no model could score, by cause."""
     signal = SignalConfig.model_construct(sfreq=montage.sfreq, channels=list(montage.found))
     cutter = Cutter(recording, signal, WindowsConfig(length_s=_CHECKED_WINDOW_S, score_tail=True))
     try:
@@ -42,7 +42,7 @@ def _check_signals(recording: Recording, montage: Montage) -> None:
 
 
 def _note_problems(recording: Recording, montage: Montage) -> None:
-    """Those that show without reading a sample."""
+    """Note those problems of a recording that show without reading a sample: its channels and its gaps."""
     if montage.found:
         for problem in montage_problems(recording, montage):
             note(recording, problem)
@@ -58,7 +58,7 @@ def _note_problems(recording: Recording, montage: Montage) -> None:
 
 
 def _describe(recording: Recording, signal: SignalConfig, check_signals: bool) -> dict[str, Any]:
-    """One entry of `files`. What is wrong is noted on the recording."""
+    """Return a recording's entry of `files`, and note its problems on the recording."""
     montage = montage_of(recording, signal.channels)
     _note_problems(recording, montage)
     if check_signals and montage.found:
@@ -81,7 +81,7 @@ def _describe(recording: Recording, signal: SignalConfig, check_signals: bool) -
 
 
 def _by_patient(recordings: list[Recording]) -> dict[str, list[Recording]]:
-    """Without those whose patient is unknown."""
+    """Group the recordings by patient, leaving out those whose patient is unknown."""
     by_patient = defaultdict(list)
     for recording in recordings:
         if recording.patient:
@@ -90,12 +90,12 @@ def _by_patient(recordings: list[Recording]) -> dict[str, list[Recording]]:
 
 
 def _doubt(recordings: list[Recording]) -> str:
-    """About the patients of those that could have any."""
+    """Return why the patients' identity is in doubt, or an empty string. Corpora without any identity do not count."""
     return doubt_about_patients([recording for recording in recordings if recording.has_identity])
 
 
 def _problems(recordings: list[Recording], identical: list[list[str]]) -> list[str]:
-    """Each recording's own, then those between recordings."""
+    """Return each recording's problems, then those between recordings. `identical` has the names of copies."""
     problems = []
     unlabelled = []
     for recording in recordings:
@@ -108,7 +108,7 @@ def _problems(recordings: list[Recording], identical: list[list[str]]) -> list[s
         problems.append(f"identical recordings, copies of one another: {' = '.join(names)}")
     if len(recordings) > 1 and (doubt := _doubt(recordings)):
         problems.append(f"a split by patient is refused, as {doubt}. {HOW_TO_NAME}")
-    untimed = [patient for patient, own in _by_patient(recordings).items() if not has_known_times(own)]
+    untimed = [patient for patient, group in _by_patient(recordings).items() if not has_known_times(group)]
     if untimed:
         problems.append(f"start times are missing or overlap for {some(untimed)}: files are not placed in time")
     if unlabelled:
@@ -119,7 +119,10 @@ def _problems(recordings: list[Recording], identical: list[list[str]]) -> list[s
 
 
 def _rows(recording: Recording) -> list[dict[str, object]]:
-    """A row for each seizure and each unreviewed span, or one for the file. A guess is only said among the doubts."""
+    """Return a recording's rows of the label table: one for each seizure and unreviewed span, or one for the file.
+
+    A guess at the patient stands only in the column `doubts`, so that it is never read back as a fact.
+    """
     doubts = [problem for problem in recording.problems if "seizure" in problem or "unlabelled" in problem]
     is_guessed = recording.patient_doubt and recording.patient_origin != ORIGINS["table"]
     if is_guessed or not recording.patient:
@@ -140,7 +143,7 @@ def _rows(recording: Recording) -> list[dict[str, object]]:
 
 
 def _write_table(path: Path, dataset: Dataset, recordings: list[Recording]) -> None:
-    """As `data.table` reads it. Given back unchanged, it changes nothing."""
+    """Write the label table in the form that `data.table` reads. Given back unedited, it changes no label."""
     import pandas as pd
 
     from ictal.core.spreadsheet import write_csv
@@ -199,9 +202,7 @@ def inspect(
         seizures.extend(recording.seizures or [])
         channels.update(file["channels"])
         ignored_labels.update(recording.labels.ignored)
-    identical = []
-    for group in find_copies(recordings):
-        identical.append([recordings[index].name for index in group])
+    identical = [[recordings[index].name for index in group] for group in find_copies(recordings)]
     if to:
         _write_table(Path(to), dataset, recordings)
     return {
@@ -227,58 +228,44 @@ def inspect(
 
 
 def _problem_lines(found: dict[str, Any]) -> list[str]:
-    """What many files share is said once. Those about labels stay apart, as each needs its own mending."""
+    """Return the problems for the terminal, with one line for a problem that many files share.
+
+    Problems with labels stay apart, because each needs its own correction.
+    """
     names = {file["name"] for file in found["files"]}
     lines = []
     shared = []
     for problem in found["problems"]:
-        name, _, own = problem.partition(": ")
-        if name in names and "seizure" not in own and "unlabelled" not in own:
-            shared.append((name, own))
+        name, _, cause = problem.partition(": ")
+        if name in names and "seizure" not in cause and "unlabelled" not in cause:
+            shared.append((name, cause))
         else:
             lines.append(problem)
     return lines + grouped(shared)
 
 
-class _PatientRow(NamedTuple):
-    """A line of the terminal's table."""
-
-    patient: str
-    recordings: int
-    length: str
-    seizures: int
-    unlabelled: int
-
-
-def _patient_row(patient: str, files: list[dict[str, Any]]) -> _PatientRow:
-    duration_s = 0.0
-    seizures = unlabelled = 0
-    for file in files:
-        duration_s += file["duration_s"]
-        if file["seizures"] is None:
-            unlabelled += 1
-        else:
-            seizures += len(file["seizures"])
-        if file["continues"]:  # its first seizure was counted in the file before
-            seizures -= 1
-    return _PatientRow(patient, len(files), format_hours(duration_s / 3600), seizures, unlabelled)
-
-
 def _patients_table(files: list[dict[str, Any]]) -> str:
-    """Of many patients, those with seizures or without labels come first, as they tell most."""
+    """Return a table with a row for each patient. Of many, those with seizures or without labels come first."""
     by_patient = defaultdict(list)
     for file in files:
         by_patient[file["patient"] or "(unknown)"].append(file)
-    rows = [_patient_row(patient, own) for patient, own in by_patient.items()]
+    rows = []
+    for patient, its_files in by_patient.items():
+        length = format_hours(sum(file["duration_s"] for file in its_files) / 3600)
+        seizures = sum(len(file["seizures"] or []) for file in its_files)
+        continued = sum(bool(file["continues"]) for file in its_files)  # these seizures begin in the file before
+        unlabelled = sum(file["seizures"] is None for file in its_files)
+        rows.append((patient, len(its_files), length, seizures - continued, unlabelled))
+    header = ("patient", "recordings", "length", "seizures", "unlabelled")
     hidden = len(rows) - _MOST_PATIENTS
     if hidden <= 0:
-        return format_table(_PatientRow._fields, rows)
-    rows.sort(key=lambda row: not (row.seizures or row.unlabelled))
-    return f"{format_table(_PatientRow._fields, rows[:_MOST_PATIENTS])}\nand {hidden} more; --json lists every file"
+        return format_table(header, rows)
+    rows.sort(key=lambda row: not any(row[-2:]))
+    return f"{format_table(header, rows[:_MOST_PATIENTS])}\nand {hidden} more; --json lists every file"
 
 
 def format_inspection(found: dict[str, Any]) -> str:
-    """What `inspect` returned, for the terminal."""
+    """Return the result of `inspect` as text for the terminal."""
     lines = [
         f"Layout: {found['layout']}",
         f"{found['patients']} patients, {found['recordings']} recordings, {found['duration_s'] / 3600:.2f} hours "

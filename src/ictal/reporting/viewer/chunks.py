@@ -1,4 +1,4 @@
-"""A recording's EEG for the viewer, a minute at a time, packed as `viewer/samples.js` unpacks it."""
+"""A recording's EEG for the viewer, in chunks of a minute, packed as `samples.js` unpacks them."""
 
 import base64
 import math
@@ -23,9 +23,10 @@ _LOST = 65535
 
 
 def _packed(eeg: np.ndarray, most_characters: float) -> str:
-    """`[signals, samples]` microvolts as text: each signal's first value and step, then its changes in steps.
+    """Pack microvolts `[signals, samples]` as text: each signal's first value and step size, then its changes in steps.
 
-    Each signal has its own step, so an artefact in one costs the others nothing.
+    Each signal has its own step size, so an artefact in one costs the others no precision. The steps grow until the
+    text has at most `most_characters`.
     """
     is_lost = ~(np.abs(eeg) < 1e12)
     if is_lost.any():
@@ -51,12 +52,13 @@ def _packed(eeg: np.ndarray, most_characters: float) -> str:
 
 @dataclass(eq=False)
 class EegChunks:
-    """The signals of the usual bipolar chains, and of any other channel that the model scores."""
+    """One recording's chunks. They hold the signals of the bipolar chains, and any other that the model scores."""
 
     cutter: Cutter
 
     @cached_property
     def montage(self) -> Montage:
+        """Return the montage to show: all bipolar chains if the model scores some of them, or else the model's own."""
         scored = self.cutter.montage
         if not self.cutter.recording.has_montage or not set(scored.found) <= set(BIPOLAR):
             return scored
@@ -64,42 +66,47 @@ class EegChunks:
 
     @cached_property
     def content(self) -> str:
+        """Return a hash of the recording's content, under which the browser keeps its verdicts."""
         return content_id(self.cutter.recording)
 
     @cached_property
     def name(self) -> str:
-        """It changes with anything that changes its chunks."""
+        """Return the first part of the chunks' names: a hash of everything that changes their content."""
         recording = self.cutter.recording
         return digest(self.content, self.montage.picks, recording.unit, recording.gains, recording.units)
 
     @property
     def decimation(self) -> int:
+        """Return the factor by which the sampling rate is lowered for the viewer."""
         return math.ceil(self.montage.sfreq / _HIGHEST_RATE)
 
     def numbers_in(self, start_s: float, end_s: float) -> range:
-        """The chunks that hold this span of the recording's own time."""
+        """Return the numbers of the chunks that cover a span, given in seconds from the recording's start."""
         end_s = min(end_s, self.cutter.recording.duration_s)
         return range(max(0, math.floor(start_s / CHUNK_S)), math.ceil(end_s / CHUNK_S) if end_s > start_s else 0)
 
     def described(self) -> dict[str, Any]:
-        """How the viewer makes traces of its signals. An average needs electrodes that share one reference."""
+        """Return what the viewer needs to make traces of the signals, as JSON.
+
+        `pairs` gives each bipolar channel's signals with their signs. `electrodes` lists the signals of the average
+        montage, and is empty unless they share one reference.
+        """
         montage = self.montage
         pairs = []
         for name, terms in zip(montage.names, montage.terms, strict=True):
             if terms:
                 pairs.append((name, [(montage.picks.index(signal), sign) for signal, sign in terms]))
         ends = [label.partition("-") for label in montage.labels]
-        electrodes = [(active, at) for at, (active, _, _) in enumerate(ends)]
+        electrodes = [(active, index) for index, (active, _, _) in enumerate(ends)]
         if len({reference for _, _, reference in ends}) > 1 or len(ends) < 3:
             electrodes = []
-        electrodes.sort(
-            key=lambda own: (POSITIONS.get(own[0], (0, 0))[0] > 0, own[0][-1] == "Z")
-        )  # left, middle, right
+        # Left first, then the midline, then right.
+        electrodes.sort(key=lambda entry: (POSITIONS.get(entry[0], (0, 0))[0] > 0, entry[0][-1] == "Z"))
         rate = montage.sfreq / self.decimation
         return {"eeg": self.name, "rate": rate, "signals": montage.labels, "pairs": pairs, "electrodes": electrodes}
 
     def text(self, number: int) -> str:
-        """One chunk. Gaps are lost samples."""
+        """Read one chunk and return it packed. Gaps in the recording become lost samples."""
         recording = self.cutter.recording
         sfreq = self.montage.sfreq
         start_s = number * CHUNK_S

@@ -51,14 +51,14 @@ Json = dict[str, Any]
 
 
 def _clock_time(recording: Recording, seconds: float) -> str:
-    """Or the time since its start, where the recording has no date."""
+    """Return a moment of the recording as a date and time, or without a date as the time since its start."""
     if recording.start:
         return f"{recording.start + timedelta(seconds=seconds):%Y-%m-%d %H:%M:%S}"
     return f"{timedelta(seconds=round(seconds))} in"
 
 
 def _notes(recording: Recording, detection: Detection) -> list[str]:
-    """Its problems, and its longest unscored spans."""
+    """Return a line for each of the recording's problems, and for its longest unscored spans."""
     notes = list(recording.problems)
     longest = sorted(detection.unscored, key=lambda span: span.start_s - span.end_s)[:_MOST_UNSCORED]
     for span in sorted(longest):
@@ -70,8 +70,9 @@ def _notes(recording: Recording, detection: Detection) -> list[str]:
 
 
 def _headline(detector: Detector, found: Found, n_events: int) -> str:
+    """Return the sentence on how many events were detected, in how much EEG, and at what threshold."""
     durations = [cutter.recording.duration_s for timeline, _ in found for cutter in timeline.cutters]
-    spans = [span for _, detections in found for own in detections for span in own.unscored]
+    spans = [span for _, detections in found for detection in detections for span in detection.unscored]
     unscored_s = sum(span.end_s - span.start_s for span in spans)
     events = counted(n_events, "alarm" if detector.decision.alarms else "possible seizure")
     text = f"{events} in {format_hours((sum(durations) - unscored_s) / 3600)} of scored EEG, in "
@@ -82,7 +83,7 @@ def _headline(detector: Detector, found: Found, n_events: int) -> str:
 
 
 def _events(found: Found) -> list[Json]:
-    """On their timelines' clocks, strongest first."""
+    """Return all events as JSON, strongest first, with times on their timelines' clocks."""
     events = []
     for number, (timeline, detections) in enumerate(found):
         offsets = {cutter.recording.name: cutter.offset_s for cutter in timeline.cutters}
@@ -95,7 +96,7 @@ def _events(found: Found) -> list[Json]:
 
 
 def _described(chunks: EegChunks, detection: Detection, seizures: Sequence[Event]) -> Json:
-    """A recording, in its own time."""
+    """Return what the viewer needs of one recording as JSON, with times in seconds from the recording's start."""
     recording = chunks.cutter.recording
     start = recording.start
     return chunks.described() | {
@@ -113,7 +114,10 @@ def _described(chunks: EegChunks, detection: Detection, seizures: Sequence[Event
 def _chunks_of_events(
     events: Sequence[Json], timelines: Sequence[Sequence[EegChunks]], predicts: bool, room: int
 ) -> tuple[dict[str, str], int]:
-    """By name, those around as many of the first `events` as fit into so many characters; and that number."""
+    """Return the packed chunks around the first `events` by name, and how many events they cover.
+
+    Events are added in order, as long as their chunks fit into `room` characters.
+    """
     texts: dict[str, str] = {}
     for n_held, event in enumerate(events[:_MOST_EVENTS]):
         start_s = event["start"]
@@ -125,9 +129,8 @@ def _chunks_of_events(
         added = {}
         for chunks in timelines[event["timeline"]]:
             offset_s = chunks.cutter.offset_s
-            for number in {
-                own for first, last in spans for own in chunks.numbers_in(first - offset_s, last - offset_s)
-            }:
+            around_start, around_end = (chunks.numbers_in(first - offset_s, last - offset_s) for first, last in spans)
+            for number in {*around_start, *around_end}:
                 if f"{chunks.name}-{number}" not in texts:
                     added[f"{chunks.name}-{number}"] = chunks.text(number)
         room -= sum(len(text) + 100 for text in added.values())
@@ -137,10 +140,10 @@ def _chunks_of_events(
     return texts, min(len(events), _MOST_EVENTS)
 
 
-def _write_all_chunks(folder: Path, everyone: Sequence[EegChunks]) -> set[Path]:
-    """A script for each, but for those that an earlier page left there. Returns their paths."""
+def _write_all_chunks(folder: Path, all_chunks: Sequence[EegChunks]) -> set[Path]:
+    """Write each chunk as a script, unless an earlier page has left it in `folder`. Return the paths of all."""
     wanted = {}
-    for chunks in everyone:
+    for chunks in all_chunks:
         for number in chunks.numbers_in(0, chunks.cutter.recording.duration_s):
             wanted[folder / f"{chunks.name}-{number}.js"] = chunks, number
     for path, (chunks, number) in progress(list(wanted.items()), "packing EEG", delay=2):
@@ -150,14 +153,15 @@ def _write_all_chunks(folder: Path, everyone: Sequence[EegChunks]) -> set[Path]:
 
 
 def _script() -> str:
-    """The modules as one, since a page that is opened as a file may not import any."""
+    """Return the viewer's modules joined into one script, since a page that is opened as a file may import none."""
     sources = [(files("ictal.reporting") / f"viewer/{name}.js").read_text(encoding="utf-8") for name in _SCRIPTS]
     joined = re.sub(r"(?m)^import [^;]*;\n|^export ", "", "\n".join(sources))
     return f'(() => {{\n"use strict";\n{joined}}})();'
 
 
 def _what_it_holds(recordings: Sequence[Json], n_held: int, n_events: int) -> str:
-    if all(own["is_whole"] for own in recordings):
+    """Return the sentence that tells the reader how much of the EEG the page holds."""
+    if all(recording["is_whole"] for recording in recordings):
         return "It holds all of it."
     text = "It holds only a minute on both sides of each event"
     if n_held < n_events:
@@ -173,31 +177,41 @@ def write_detection_page(
     labelled: Mapping[Cutter, Sequence[Event]],
     failures: Sequence[str],
 ) -> None:
-    """`path` is the page itself. `labelled` has known seizures, and `failures` the messages of unreadable files."""
+    """Write the viewer.
+
+    Args:
+        path: The page itself, also where it lies in a folder.
+        is_folder: Write all EEG beside the page, instead of only that around the events into the page.
+        detector: The detector that scored the recordings.
+        found: Each timeline, with a detection for each of its recordings.
+        labelled: The known seizures of each recording.
+        failures: The messages of the files that could not be scored.
+    """
     predicts = bool(detector.decision.alarms)
     events = _events(found)
-    chunks = [[EegChunks(cutter) for cutter in timeline.cutters] for timeline, _ in found]
-    everyone = [own for of_timeline in chunks for own in of_timeline]
+    by_timeline = [[EegChunks(cutter) for cutter in timeline.cutters] for timeline, _ in found]
+    all_chunks = [chunks for of_timeline in by_timeline for chunks in of_timeline]
     notes = list(filter(None, [detector.model.notice]))
     timelines: list[Json] = []
-    for (timeline, detections), of_timeline in zip(found, chunks, strict=True):
+    for (timeline, detections), of_timeline in zip(found, by_timeline, strict=True):
         timelines.append({"length": timeline.end_s, "recordings": []})
-        for own, detection in zip(of_timeline, detections, strict=True):
-            timelines[-1]["recordings"].append(_described(own, detection, labelled.get(own.cutter, [])))
-            notes += _notes(own.cutter.recording, detection)
+        for chunks, detection in zip(of_timeline, detections, strict=True):
+            timelines[-1]["recordings"].append(_described(chunks, detection, labelled.get(chunks.cutter, [])))
+            notes += _notes(chunks.cutter.recording, detection)
 
-    # One pass over each timeline gives its trend, the channels that were left out, and why its events fired.
+    # One pass over each timeline gives its trend, the channels that were left out, and an explanation of each event.
     columns = max(10, min(_MOST_COLUMNS, _COLUMNS_IN_ALL // len(found)))
     explained = events if is_folder else events[:_MOST_EVENTS]
     for number, (timeline, detections) in enumerate(progress(found, "drawing", delay=2)):
-        own_events = [event for event in explained if event["timeline"] == number]
-        spans = [Detected(event["start"], event["end"], channels=event["channels"]) for event in own_events]
+        its_events = [event for event in explained if event["timeline"] == number]
+        spans = [Detected(event["start"], event["end"], channels=event["channels"]) for event in its_events]
         seen = survey(detector, timeline, detections, spans, columns)
         timelines[number] |= {"scores": seen.scores, "sides": seen.sides}
-        for event, why in zip(own_events, seen.explanations, strict=True):
+        for event, why in zip(its_events, seen.explanations, strict=True):
             event["why"] = why
-        for own, recording in zip(chunks[number], timelines[number]["recordings"], strict=True):
-            unused = {name: [(0, timeline.end_s)] for name in own.montage.found if name not in own.cutter.montage.names}
+        for chunks, recording in zip(by_timeline[number], timelines[number]["recordings"], strict=True):
+            scored = chunks.cutter.montage.names
+            unused = {name: [(0, timeline.end_s)] for name in chunks.montage.found if name not in scored}
             recording["left_out"] = seen.left_out | unused
 
     data = {"timelines": timelines, "events": events, "predicts": predicts, "threshold": detector.threshold}
@@ -205,12 +219,13 @@ def write_detection_page(
     texts: dict[str, str] = {}
     n_held = len(events)
     if is_folder:
-        written = _write_all_chunks(path.parent / "eeg", everyone)
+        written = _write_all_chunks(path.parent / "eeg", all_chunks)
     else:
-        texts, n_held = _chunks_of_events(events, chunks, predicts, _MOST_BYTES - len(json.dumps(plain([data, notes]))))
+        room = _MOST_BYTES - len(json.dumps(plain([data, notes])))
+        texts, n_held = _chunks_of_events(events, by_timeline, predicts, room)
     recordings = [recording for timeline in timelines for recording in timeline["recordings"]]
-    for number, (own, recording) in enumerate(zip(everyone, recordings, strict=True)):
-        is_held = (f"{own.name}-{chunk}" in texts for chunk in own.numbers_in(0, recording["duration"]))
+    for number, (chunks, recording) in enumerate(zip(all_chunks, recordings, strict=True)):
+        is_held = (f"{chunks.name}-{chunk}" in texts for chunk in chunks.numbers_in(0, recording["duration"]))
         recording |= {"number": number, "is_whole": is_folder or all(is_held)}
 
     script = _script()
@@ -224,7 +239,8 @@ def write_detection_page(
         data=plain(data),
         chunks=texts,
         script=Markup(script),
-        script_hash="sha256-" + base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),  # no other runs
+        # The page's security policy lets no script run but the one with this hash.
+        script_hash="sha256-" + base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
     )
     if is_folder:
         for stale in set(path.parent.glob("eeg/*-*.js")) - written:

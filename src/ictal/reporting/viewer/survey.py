@@ -22,16 +22,16 @@ _BATCH = 16
 
 
 class Survey(NamedTuple):
-    """Times are on the timeline's clock, and pictures are data URLs."""
+    """A timeline's overview for the viewer. Times are seconds on the timeline's clock, and pictures are data URLs."""
 
     scores: list[float]  # the highest in each column
-    sides: dict[str, str]  # each side's spectrogram
+    sides: dict[str, str]  # each hemisphere's spectrogram
     left_out: dict[str, list[list[float]]]  # by channel, the spans in which it was not scored
     explanations: list[dict[str, Any] | None]
 
 
 def _picture(values: np.ndarray, low: float, high: float) -> str:
-    """`[freqs, columns]` with the lowest frequency at the bottom, a pixel for each value. NaN is grey."""
+    """Return `[freqs, columns]` as a PNG of a pixel per value, with the lowest frequency at the bottom and NaN grey."""
     shades = ((values[::-1] - low) / max(high - low, 1e-6)).clip(0, 1) * (_SHADES - 1)
     image = Image.fromarray(np.nan_to_num(shades, nan=_SHADES).round().astype(np.uint8))
     colours = np.vstack([mpl.colormaps["magma"](np.linspace(0, 1, _SHADES))[:, :3], [0.9] * 3])
@@ -42,10 +42,11 @@ def _picture(values: np.ndarray, low: float, high: float) -> str:
 
 
 def _effects(effects: Sequence[Effect]) -> list[dict[str, float]]:
-    return [{name: round(value, 2) for name, value in own._asdict().items()} for own in effects]
+    return [{name: round(value, 2) for name, value in effect._asdict().items()} for effect in effects]
 
 
 def _explained(detector: Detector, window: Window, start_s: float, channels: Sequence[str]) -> dict[str, Any]:
+    """Return why one window got its score, as JSON: its strongest channel's images, and the effects on its logit."""
     config = detector.model.card.config
     why = detector.model.piped(None).explain(window, config.signal.sfreq, next(iter(channels), None))
     planes = []
@@ -64,7 +65,10 @@ def _explained(detector: Detector, window: Window, start_s: float, channels: Seq
 
 
 def _highest_windows(scores: np.ndarray, events: Sequence[Detected], predicts: bool) -> list[float]:
-    """The start of each event's strongest window; for a warning, of the last window before it."""
+    """Return the start of each event's strongest window; for a predictor's alarm, of the last window before it.
+
+    `scores` is `[windows, 3]`: each window's start, end and score.
+    """
     starts = []
     for start_s, end_s, _ in events:
         if predicts:
@@ -82,7 +86,10 @@ def survey(
     events: Sequence[Detected],
     most_columns: int,
 ) -> Survey:
-    """A column shows its strongest window, so that a day does not hide a minute."""
+    """Read a timeline once, and return its trend of scores and spectra, and an explanation of each of `events`.
+
+    The trend has up to `most_columns`. Each column shows its strongest window, so that a day does not hide a minute.
+    """
     step_s = detector.decision.step_s
     n_columns = int(min(most_columns, timeline.end_s // step_s + 1))
 
@@ -113,15 +120,15 @@ def survey(
                 np.fmax(covered, spectrum, out=covered)
 
         is_left_out = ~usable_channels(batch.eeg) & (batch.verdicts == Verdict.USABLE)[:, None]
-        for at, channel in np.argwhere(is_left_out):
+        for index, channel in np.argwhere(is_left_out):
             spans = left_out[batch.names[channel]]
-            if not spans or spans[-1][1] < batch.starts[at]:
-                spans.append([float(batch.starts[at]), 0.0])
-            spans[-1][1] = float(batch.ends[at])
+            if not spans or spans[-1][1] < batch.starts[index]:
+                spans.append([float(batch.starts[index]), 0.0])
+            spans[-1][1] = float(batch.ends[index])
 
-        for event, at in np.argwhere(np.abs(wanted[:, None] - batch.starts) < 0.005):
-            window = Window(batch.eeg[at], batch.baselines[at], batch.names)
-            explanations[event] = _explained(detector, window, float(batch.starts[at]), events[event].channels)
+        for event, index in np.argwhere(np.abs(wanted[:, None] - batch.starts) < 0.005):
+            window = Window(batch.eeg[index], batch.baselines[index], batch.names)
+            explanations[event] = _explained(detector, window, float(batch.starts[index]), events[event].channels)
 
     decibels = {side: 10 * np.log10(image.T) for side, image in images.items()}
     low, high = colour_limits(decibels.values())
