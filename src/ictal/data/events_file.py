@@ -21,7 +21,7 @@ from ictal.core.files import read_json, read_text, sha256, write_json, write_tex
 from ictal.data.annotations import Labels, Meaning, Vocabulary, interpret
 from ictal.data.headings import SECONDS, parse_heading
 from ictal.data.source import Event
-from ictal.data.tables import Row, Table, cell, read_table
+from ictal.data.tables import InputTable, Row, cell, read_table
 
 COPIED_DETECTION = (
     "has a confidence in each row, as a detector's output has; if these are labels, pass --data.use_detections true"
@@ -99,7 +99,7 @@ def read_levels(paths: Sequence[Path]) -> Levels:
 class _EventRowParser:
     """Parses the times and the label of each row of an events table."""
 
-    def __init__(self, table: Table, vocabulary: Vocabulary, levels: Levels) -> None:
+    def __init__(self, table: InputTable, vocabulary: Vocabulary, levels: Levels) -> None:
         self.table = table
         self.vocabulary = vocabulary
         self.levels = levels

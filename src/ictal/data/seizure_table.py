@@ -16,7 +16,7 @@ from ictal.core.errors import IctalError, some
 from ictal.data.annotations import ALL_TIME, OPEN, Labels, Meaning, Vocabulary, interpret, subtract_spans
 from ictal.data.headings import UNITS, SeizureColumns, TimeColumn, group_time_columns, parse_heading
 from ictal.data.source import Event
-from ictal.data.tables import CellGrid, Row, Table, cell, heading_key, raw_cell, read_grids
+from ictal.data.tables import CellGrid, InputTable, Row, cell, heading_key, raw_cell, read_grids
 from ictal.data.times import RowTimes, TimeReference, time_in
 
 _FILE = (
@@ -59,7 +59,7 @@ def _is_ictal_output(headings: tuple[str, ...]) -> bool:
 
 
 @dataclass
-class SeizureTable(Table):
+class SeizureTable(InputTable):
     """A table of seizures. Constructing it finds its columns, and raises an `IctalError` if it is malformed."""
 
     def __post_init__(self) -> None:

@@ -1,8 +1,8 @@
 """Reads tables as people save them: CSV, TSV or xlsx, in any usual encoding, delimiter and number format.
 
 Reading takes two steps. `read_grids` gives each candidate reading of a file as a `CellGrid` of text cells: a workbook's
-sheets, or a text file split by each delimiter in turn. A `Table` is then the rows under the first line of a grid that
-looks like the wanted header. Rows keep their line numbers, for error messages.
+sheets, or a text file split by each delimiter in turn. An `InputTable` is then the rows under the first line of a grid
+that looks like the wanted header. Rows keep their line numbers, for error messages.
 """
 
 import csv
@@ -238,7 +238,7 @@ def _as_float(text: str) -> float:
 
 
 @dataclass
-class Table:
+class InputTable:
     """The rows under one header, with methods that parse cells and name the file and line in an error."""
 
     where: str  # for messages: the file, and the sheet if the file has several
@@ -329,10 +329,10 @@ def _is_content(cells: tuple[str, ...], header: tuple[str, ...]) -> bool:
     return not (is_comment or cells == header or all(map(is_empty, cells)))
 
 
-def read_table(path: Path, required: Sequence[str]) -> Table:
+def read_table(path: Path, required: Sequence[str]) -> InputTable:
     """Read the first table in a file that has all `required` headings."""
     keys = set(map(heading_key, required))
     for grid in read_grids(path):
-        if table := Table.find(path, grid, lambda cells: keys <= set(map(heading_key, cells))):
+        if table := InputTable.find(path, grid, lambda cells: keys <= set(map(heading_key, cells))):
             return table
     raise IctalError(f"{path}: has no header row with the columns {', '.join(required)}. Add one.")

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 from ictal.data.headings import SECONDS, UNITS, TimeColumn
 from ictal.data.source import Event, Source, may_be_anonymised
-from ictal.data.tables import Row, Table, cell
+from ictal.data.tables import InputTable, Row, cell
 
 _DAY_S = 86400
 _SPREADSHEET_EPOCH = datetime(1899, 12, 30)
@@ -144,7 +144,7 @@ def _parse_date(text: str) -> dict[str, datetime]:
 class RowTimes:
     """Converts the time cells in one row of a table to an event. `span` is the entry point."""
 
-    def __init__(self, table: Table, row: Row, clock: TimeReference) -> None:
+    def __init__(self, table: InputTable, row: Row, clock: TimeReference) -> None:
         self.table = table
         self.row = row
         self.clock = clock
