@@ -10,8 +10,8 @@ from torch import nn
 
 import ictal
 from ictal.core.schema import Config
-from ictal.detection import szcore
 from ictal.detection.decision import Decision
+from ictal.metrics import szcore
 from ictal.signal.cutting import Cutter, Timeline
 
 ICU = "icu-clips"

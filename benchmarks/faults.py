@@ -13,7 +13,7 @@ from measuring import table
 
 import ictal
 from ictal.data.spans import as_spans, overlap_s
-from ictal.detection import szcore
+from ictal.metrics import szcore
 
 
 def clean(eeg: np.ndarray, sfreq: float, rng: np.random.Generator) -> None:
@@ -45,10 +45,10 @@ def rows(path: str, detector: ictal.Detector) -> list[list[str]]:
             detection = detector.run(with_fault(recording, fault, rng))
             seizures, unscored = as_spans(recording.seizures or []), as_spans(detection.unscored)
             matching = szcore.match(seizures, as_spans(detection.events))
-            was_found = found_clean.setdefault(recording.name, matching.is_found)
+            was_found = found_clean.setdefault(recording.name, matching.is_detected)
             counts["seizures"] += len(was_found)
-            counts["found"] += matching.is_found.sum()
-            counts["lost"] += (was_found & ~matching.is_found).sum()
+            counts["found"] += matching.is_detected.sum()
+            counts["lost"] += (was_found & ~matching.is_detected).sum()
             counts["false"] += len(matching.false_alarms)
             counts["unscored_s"] += np.diff(unscored).sum()
             counts["seizure_s"] += overlap_s(seizures, unscored).sum()

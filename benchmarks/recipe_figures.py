@@ -27,7 +27,7 @@ from ictal.core.terminal import format_value
 from ictal.data.spans import as_spans
 from ictal.detection.decision import Decision
 from ictal.detection.events import smooth
-from ictal.detection.threshold import Validation
+from ictal.metrics.thresholds import Validation
 from ictal.signal.labelled import Windows
 from ictal.signal.splits import SPLITS
 

@@ -18,20 +18,20 @@ from functools import wraps
 import torch
 
 from ictal.cli import main
-from ictal.detection.threshold import Validation
-from ictal.reporting import run_page
+from ictal.metrics.thresholds import Validation
 from ictal.signal.preprocessor import Preprocessor
 from ictal.training import steps
 from ictal.training.network_estimator import FittedNetwork
-from ictal.workflows import folds
+from ictal.workflows import evaluate
 
+_RESULT_STEPS = ("tabulate_fold", "store_fold", "write_results")
 STAGES = {
     "hash and signals": [(Preprocessor, "contents")],
     "screening and baselines": [(Preprocessor, "run")],
     "validation": [(FittedNetwork, "predict")],
     "thresholds": [(Validation, "choose"), (Validation, "curve")],
     "test, with alarm channels": [(FittedNetwork, "test")],
-    "results and report": [(folds, "finish_fold"), (FittedNetwork, "track"), (run_page, "write_run_report")],
+    "results and report": [(FittedNetwork, "track"), *((evaluate, name) for name in _RESULT_STEPS)],
 }
 costs: dict[str, list[float]] = defaultdict(lambda: [0.0, 0.0])  # processor seconds, and those on the wall
 

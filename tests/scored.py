@@ -7,17 +7,19 @@ import pandas as pd
 from timescoring.annotations import Annotation
 from timescoring.scoring import EventScoring
 
-from ictal.core.files import plain
 from ictal.core.schema import Config
 from ictal.data.facts import RecordingFacts, postictal_spans
-from ictal.detection.counting import ScoredRecording
+from ictal.data.spans import as_spans
 from ictal.detection.coverage import find_unscored
 from ictal.detection.decision import Decision
-from ictal.evaluation.limits import list_limits, rate_caveat
-from ictal.evaluation.run_results import RunResults
-from ictal.evaluation.run_upgrade import unscored_between
-from ictal.evaluation.stored_types import DataRecord, FoldRecord
-from ictal.evaluation.summary import summarise
+from ictal.metrics.counts import ScoredRecording
+from ictal.metrics.events import EventScorer
+from ictal.metrics.scores import ScoreTable
+from ictal.metrics.szcore import EventCounter
+from ictal.runs.records import DataRecord, FoldRecord
+from ictal.runs.results import compute_metrics
+from ictal.runs.upgrade import unscored_between
+from ictal.signal.splits import SPLITS
 
 
 def facts(name, seconds, seizures=(), patient=None, timeline=0, offset_s=0, **more):
@@ -32,7 +34,17 @@ def scored(scores, seizures=(), name="a", starts=None, step_s=10):
     postictal = postictal_spans([about])[name]
     span = (0, about.duration_s)
     unscored = find_unscored(np.stack([starts, starts + 10], axis=1), [None] * len(starts), step_s, span)
-    return ScoredRecording(about, span, postictal, starts, starts + 10, np.array(scores, float), unscored)
+    return ScoredRecording(about, span, postictal, starts, starts + 10, np.array(scores, float), as_spans(unscored))
+
+
+def event_scorer(recordings, decision=None):
+    """Of one fold."""
+    return EventScorer([EventCounter(recordings, decision or Decision(step_s=10))])
+
+
+def data_record(recordings, split):
+    known = {"classes": ["background", "seizure"], "patients_known": True, "simulated": False, "skipped": []}
+    return DataRecord(digest="", split=split, folds=1, recordings=recordings, **known)
 
 
 def flagged(seconds, *spans, score=0.9):
@@ -44,7 +56,7 @@ def flagged(seconds, *spans, score=0.9):
 
 
 def made_up_run(recordings, split="pid", config=None, decision=None):
-    """One fold, from pairs of a recording's facts and its scores."""
+    """The scores table of one fold, from pairs of a recording's facts and its scores."""
     tables = []
     for about, scores in recordings:
         starts = np.arange(len(scores)) * 10.0
@@ -53,21 +65,20 @@ def made_up_run(recordings, split="pid", config=None, decision=None):
         columns["label"] = np.where(is_seizure, "seizure", "background")
         columns["predicted"] = np.where(scores >= 0.5, "seizure", "background")
         tables.append(pd.DataFrame(columns | {"fold": 0, "score": scores, "raw_score": scores}))
-    known = {"classes": ["background", "seizure"], "patients_known": True, "simulated": False, "skipped": []}
-    data = DataRecord(digest="", split=split, folds=1, recordings=[about for about, _ in recordings], **known)
+    data = data_record([about for about, _ in recordings], split)
     config = config or Config(windows={"length_s": 10})
     predictions = pd.concat(tables, ignore_index=True)
     patients = [about.patient for about, scores in recordings if len(scores)]
     record = FoldRecord(fold=0, test_patients=patients, decision=decision or Decision(step_s=10))
-    return RunResults(
-        predictions, data, {0: record.decision}, config, unscored_between(predictions, record, data, config)
-    )
+    unscored = unscored_between(predictions, record, data, config)
+    return ScoreTable(predictions, unscored, {0: record.decision}, data.recordings, data.classes, config, SPLITS[split])
 
 
-def metrics_of(run):
-    about = {"split": run.data.split, "simulated": False, "missing_folds": [], "folds": [], "classes": run.data.classes}
-    metrics = about | summarise(run)
-    return plain(metrics | {"rate_caveat": rate_caveat(metrics), "limits": list_limits(metrics, run)})
+def metrics_of(table):
+    """The content of `metrics.json`."""
+    split = next(name for name, kind in SPLITS.items() if kind is table.split)
+    record = FoldRecord(fold=0, test_patients=[], decision=table.decisions[0])
+    return compute_metrics(table, data_record(table.recordings, split), {0: record})
 
 
 def official_counts(labelled, detected, duration_s):

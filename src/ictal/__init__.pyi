@@ -7,7 +7,7 @@ from .data.downloading import download as download
 from .data.recording import Recording as Recording
 from .data.simulation import simulate as simulate
 from .deployment.detector import Detector as Detector
-from .evaluation.run import Run as Run
+from .runs.run import Run as Run
 from .training.classifier import Classifier as Classifier
 from .training.datamodule import DataModule as DataModule
 from .workflows.check import check as check

@@ -14,8 +14,7 @@ from vendor_files import NIHON_KOHDEN_NAMES, START, write_nihon_kohden
 import ictal
 from ictal.data.events_file import write_detections
 from ictal.data.source import Event
-from ictal.evaluation.judge import seizures_table
-from ictal.evaluation.summary import summarise
+from ictal.metrics.summary import summarise
 
 READ = [(0, 0, "Recording starts")]
 
@@ -57,7 +56,7 @@ def test_an_alarm_in_its_second_file_finds_it():
     run = made_up_run([(second, flagged(600, (150, 200))), (facts("b", 600, [(590, 600)], "P1"), flagged(600))])
     assert summarise(run)["counts"] == {"true": 1, "hit": 1, "false": 0, "seconds": 1200, "delay_s": 160}
     columns = ["recording", "onset_s", "duration_s", "found"]
-    assert seizures_table(run.counters)[columns].to_numpy().tolist() == [["b", 590, 210, True]]
+    assert run.scorer.seizures_table()[columns].to_numpy().tolist() == [["b", 590, 210, True]]
 
 
 @pytest.mark.usefixtures("without_report")

@@ -8,7 +8,7 @@ from scipy.special import expit
 
 from ictal.core.schema import Config
 from ictal.detection.card import ModelCard, Provenance
-from ictal.detection.decision import Alarms, Decision
+from ictal.detection.decision import AlarmRule, Decision
 
 
 @pytest.mark.parametrize(("slope", "intercept"), [(1, 0), (2, 0), (1, 1), (0.5, -3)])
@@ -35,7 +35,7 @@ def test_an_unfitted_decision_follows_the_config():
 @pytest.mark.parametrize(("asked_s", "silence_s"), [(None, 300 + 1800), (0, 0), (60, 60)])
 def test_a_prediction_is_silent_while_it_warns_unless_told_otherwise(asked_s, silence_s):
     config = Config(task={"name": "prediction"}, alarms={"silence_s": asked_s})
-    assert Decision.unfitted(config).alarms == Alarms(horizon_s=300, occurrence_s=1800, silence_s=silence_s)
+    assert Decision.unfitted(config).alarms == AlarmRule(horizon_s=300, occurrence_s=1800, silence_s=silence_s)
 
 
 def test_a_card_holds_no_folder_of_the_training_machine():

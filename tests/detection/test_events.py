@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from ictal.detection.decision import Alarms, Decision
+from ictal.detection.decision import AlarmRule, Decision
 from ictal.detection.events import form_events, smooth
 
 RULES = {"horizon_s": 100, "occurrence_s": 400, "silence_s": 500, "windows": 4, "share": 0.75}
@@ -30,9 +30,9 @@ def test_events_merge_split_and_need_a_length():
 
 
 def test_alarm_rules_and_silence():
-    assert events("001110001111", alarms=Alarms(**RULES)) == [(25, 525)]
-    assert events("001110001111", alarms=Alarms(**RULES, rule="block")) == [(60, 560)]
-    assert [start for start, _ in events("1" * 110, alarms=Alarms(**RULES))] == [15, 515]
+    assert events("001110001111", alarms=AlarmRule(**RULES)) == [(25, 525)]
+    assert events("001110001111", alarms=AlarmRule(**RULES, rule="block")) == [(60, 560)]
+    assert [start for start, _ in events("1" * 110, alarms=AlarmRule(**RULES))] == [15, 515]
 
 
 def test_smoothing_over_five_windows_reaches_two_to_each_side():
@@ -44,13 +44,13 @@ def test_smoothing_over_five_windows_reaches_two_to_each_side():
 
 def test_a_score_at_the_threshold_counts():
     assert events("010", threshold=1) == [(5, 10)]
-    assert events("111", threshold=1, alarms=Alarms(**RULES)) == [(15, 515)]
+    assert events("111", threshold=1, alarms=AlarmRule(**RULES)) == [(15, 515)]
 
 
 def test_an_alarm_comes_once_smoothing_has_its_later_windows():
-    assert events("111", smoothing=5, smoother="centred", alarms=Alarms(**RULES)) == [(25, 525)]
+    assert events("111", smoothing=5, smoother="centred", alarms=AlarmRule(**RULES)) == [(25, 525)]
 
 
 def test_only_a_long_gap_resets_the_count_for_an_alarm():
-    assert events("111", starts=[0, 5, 25], alarms=Alarms(**RULES)) == [(30, 530)]
-    assert events("111", starts=[0, 5, 26], alarms=Alarms(**RULES)) == []
+    assert events("111", starts=[0, 5, 25], alarms=AlarmRule(**RULES)) == [(30, 530)]
+    assert events("111", starts=[0, 5, 26], alarms=AlarmRule(**RULES)) == []

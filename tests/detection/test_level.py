@@ -4,10 +4,10 @@ import numpy as np
 from scipy.special import expit, logit
 
 import ictal
-from ictal.detection.decision import Decision, Level
+from ictal.detection.decision import AdaptiveOffset, Decision
 from ictal.detection.events import smooth
 
-DECISION = Decision(step_s=5, level=Level(share=0.5, usual=-4, memory="short"))
+DECISION = Decision(step_s=5, level=AdaptiveOffset(share=0.5, usual=-4, memory="short"))
 
 
 def lowered(logits, starts=None):

@@ -9,7 +9,7 @@ import pytest
 from archives import copy_of
 
 from ictal.cli import main
-from ictal.evaluation import summary
+from ictal.metrics import summary
 from ictal.metrics.registry import COMPARISON, HEADLINE, METRICS, Metric
 from ictal.reporting.table import RULE, Estimate, Table
 

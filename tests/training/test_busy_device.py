@@ -91,9 +91,7 @@ def reads(tmp_path, monkeypatch):
         return table.groupby("file")["bytes"].sum()
 
     monkeypatch.setattr(EdfSource, "_bytes", noting)
-    monkeypatch.setattr(
-        "ictal.evaluation.run_tables.write_traces", lambda *_: None
-    )  # a fixed few seconds, of any corpus
+    monkeypatch.setattr("ictal.runs.results.write_traces", lambda *_: None)  # a fixed few seconds, of any corpus
     return taken
 
 

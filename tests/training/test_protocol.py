@@ -8,7 +8,7 @@ from helpers import TINY, flags, write_edf
 
 import ictal
 from ictal.cli import main
-from ictal.detection.curve import Budget
+from ictal.detection.curve import TargetRate
 from ictal.reporting.run_summary import format_run
 
 SETTINGS = TINY | {"data.seizure_free": True}
@@ -41,7 +41,7 @@ def test_all_of_the_training_side_chooses_the_threshold(budgeted):
     assert about["decision"]["chosen_by"] == "a false-alarm budget" and "not fit" not in str(budgeted.metrics["limits"])
     assert about["validation_patients"] == about["train_patients"] and len(about["train_patients"]) == 9
     card = ictal.Classifier.load_from_checkpoint(budgeted.path / "folds/0/model.ckpt").card
-    assert card.curve.seizures == 3 and card.curve.threshold_for(Budget(400)) == about["decision"]["threshold"]
+    assert card.curve.seizures == 3 and card.curve.threshold_for(TargetRate(400)) == about["decision"]["threshold"]
 
 
 def test_without_the_hours_a_run_says_that_its_threshold_is_unfit(run):

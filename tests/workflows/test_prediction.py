@@ -8,10 +8,9 @@ from scored import facts, made_up_run
 
 import ictal
 from ictal.core.schema import Config
-from ictal.detection.curve import Budget, Curve
+from ictal.detection.curve import TargetRate
 from ictal.detection.decision import Decision
-from ictal.detection.prediction import WarningCounter, by_patient, total
-from ictal.evaluation import warning_tables
+from ictal.metrics.counts import Counts
 from ictal.reporting.run_summary import format_run
 
 TASK = {"task.name": "prediction", "task.preictal_s": 100, "task.horizon_s": 10, "task.postictal_s": 30}
@@ -33,29 +32,27 @@ def test_lead_times_worked_out_on_paper():
     scores = np.zeros(1000)
     scores[[169, 494, 559, 799]] = 1  # alarms at 1,700, 4,950, 5,600 and 8,000 s
     about = facts("a", 10_000, [(2000, 2050), (5000, 5050), (5550, 5600)])
-    warned = made_up_run([(about, scores)], "pip", RULES, Decision.unfitted(RULES)).warned
-    seizures = warning_tables.seizures_table(warned)
+    scorer = made_up_run([(about, scores)], "pip", RULES, Decision.unfitted(RULES)).scorer
+    seizures = scorer.seizures_table()
     assert seizures["found"].tolist() == [True, False, None] and seizures["left_out"][2] == "in a cluster"
     assert seizures["lead_s"].tolist() == pytest.approx([300, np.nan, np.nan], nan_ok=True)
-    alarms = warning_tables.alarms_table(warned)
+    alarms = scorer.alarms_table()
     assert alarms["onset_s"].tolist() == [1700, 4950, 5600, 8000]
     assert alarms["is_true"].tolist() == [True, False, None, False] and alarms["lead_s"][0] == 300
 
 
-@pytest.mark.parametrize("budget", [Budget(6), Budget(time_in_warning=0.1)], ids=str)
+@pytest.mark.parametrize("budget", [TargetRate(6), TargetRate(time_in_warning=0.1)], ids=str)
 def test_a_budget_holds_on_other_days_of_the_same_kind(budget):
-    def counter(seed):
+    def scorer(seed):
         about = facts("a", 4 * 86_400, [(50_000, 50_060)])
         scores = np.random.default_rng(seed).beta(1, 8, 4 * 8640)
-        run = made_up_run([(about, scores)], "pip", RULES, Decision.unfitted(RULES))
-        return WarningCounter(run.warned[0].clock.scored, [about], Decision.unfitted(RULES), 600)
+        return made_up_run([(about, scores)], "pip", RULES, Decision.unfitted(RULES)).scorer
 
-    threshold = Curve.of_warnings(counter(0)).threshold_for(budget)
-    counts = total(by_patient(counter(1).warned(threshold)).values())
+    counts = Counts.total(scorer(1).counts(scorer(0).curve().threshold_for(budget)).values())
     if budget.time_in_warning:
-        assert 0.04 < counts["warning_s"] / counts["seconds"] < 0.12
+        assert 0.04 < counts.time_in_alarm < 0.12
     else:
-        assert 2 < 86_400 * counts["false"] / counts["possible_s"] < 8
+        assert 2 < counts.false_alarms_per_day < 8
 
 
 def test_a_run_meets_its_budget_and_shows_what_the_rate_is_made_of(preictal, tmp_path):

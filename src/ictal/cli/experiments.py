@@ -166,7 +166,7 @@ def train(**arguments: Any) -> None:
     example="runs/pid",
 )
 def report(run: Path, publish: bool) -> None:
-    from ictal.evaluation.comparison import MANIFEST
+    from ictal.runs.comparison import MANIFEST
     from ictal.workflows.report import report_comparison
 
     if (run / MANIFEST).is_file():

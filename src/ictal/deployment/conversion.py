@@ -23,12 +23,12 @@ from ictal.deployment.onnx_file import add_metadata, describe_model
 from ictal.deployment.session import TOLERANCE, open_session
 from ictal.detection.card import ModelCard
 from ictal.detection.decision import Decision
-from ictal.evaluation.run import Run, given_parts
-from ictal.evaluation.run_folder import checkpoint_of
 from ictal.models.checkpoints import load_checkpoint
 from ictal.models.networks import NetworkLike
 from ictal.models.onnx_weights import clean
 from ictal.models.window_models import ImageModel, ThroughForward, WindowModel
+from ictal.runs.folder import checkpoint_of
+from ictal.runs.run import Run, given_parts
 from ictal.signal.baseline import amplitude_spectra
 from ictal.transforms.precision import with_readable_old_flags
 

@@ -18,7 +18,7 @@ from ictal.data.recording import Recording
 from ictal.data.scale import correct
 from ictal.deployment.runtime import OnnxModel
 from ictal.detection.coverage import TOO_SHORT, causes_text, hours_by_cause
-from ictal.detection.curve import Budget
+from ictal.detection.curve import TargetRate
 from ictal.detection.pipeline import Model, Pipeline
 from ictal.detection.postprocessing import Detection
 from ictal.detection.progress import Progress
@@ -141,14 +141,14 @@ def _threshold_for_budget(model: OnnxModel, false_alarms: float) -> float:
         raise IctalError(f"{false_alarms} false alarms a day is no budget. Give a number above 0.")
     if curve is None:
         raise IctalError(f"{model.name}: holds no curve of false alarms to pick from. Measure one with {tune}.")
-    budget = Budget(false_alarms)
-    needed = budget.hours_needed(model.card.decision.alarms)
+    target = TargetRate(false_alarms)
+    needed = target.hours_needed(model.card.decision.alarms)
     if curve.hours < needed:
         raise IctalError(
             f"{model.name}: its curve comes from {format_hours(curve.hours)} of EEG, and {false_alarms:g} a day "
             f"needs {format_hours(needed)}. Allow more, or measure a longer one with {tune}."
         )
-    return curve.threshold_for(budget)
+    return curve.threshold_for(target)
 
 
 def detect_on(timeline: Timeline, scanner: Scanner, progress: Progress | None = None) -> list[Detection]:

@@ -22,7 +22,7 @@ STARTER = "starter.onnx"
 
 
 class Provenance(Section):
-    """Where a model comes from. The people are kept so that they never test it."""
+    """Where a model comes from. Its patients are recorded, so that they are never used to test it."""
 
     model_config = ConfigDict(extra="allow")
 
@@ -33,21 +33,21 @@ class Provenance(Section):
     patients: list[str] = []  # noqa: RUF012  (pydantic copies defaults)
     tuned_on: list[str] = []  # noqa: RUF012
     trained_people: list[Person] = []  # noqa: RUF012  (`patients`, each with their corpus)
-    tuned_people: list[Person] = []  # noqa: RUF012  (`tuned_on`, likewise)
-    fingerprints: list[str] = []  # noqa: RUF012  (of each recording of those people)
-    made_up_seizures: bool = False  # whether its training had some, beside the real ones
-    made_up_sleep: bool = False  # likewise
+    tuned_people: list[Person] = []  # noqa: RUF012  (`tuned_on`, each with their corpus)
+    fingerprints: list[str] = []  # noqa: RUF012  (of each recording of those patients)
+    made_up_seizures: bool = False  # whether its training had synthetic seizures beside the real ones
+    made_up_sleep: bool = False  # whether it had synthetic sleep
     fitted: dict[str, Any] = {}  # noqa: RUF012
 
     def add_training(self, windows: "Windows", rows: np.ndarray) -> None:
-        """Record the people and the recordings of `rows`, which had a say in the weights or their first threshold."""
+        """Record the patients and recordings of `rows` as having shaped the weights or their first threshold."""
         people = windows.people_in(rows)
         self.patients = sorted({*self.patients, *people.values()})
         self.trained_people = sorted({*self.trained_people, *people})
         self.fingerprints = sorted({*self.fingerprints, *windows.fingerprints_in(rows)})
 
     def add_tuning(self, windows: "Windows", rows: np.ndarray) -> None:
-        """Likewise for those that chose a new threshold."""
+        """Record the patients and recordings of `rows` as having chosen a new threshold."""
         people = windows.people_in(rows)
         self.tuned_on = sorted({*self.tuned_on, *people.values()})
         self.tuned_people = sorted({*self.tuned_people, *people})
@@ -56,7 +56,10 @@ class Provenance(Section):
     def refuse_as_test(
         self, windows: "Windows", rows: np.ndarray, model: str, other_people: bool | None = None
     ) -> None:
-        """The one guard against testing on what a model has seen. `other_people` is None where it is no option."""
+        """Refuse to test on `rows` if the `model` (a name for messages) has seen their patients or their signal.
+
+        `other_people` is the user's word that equal names are a coincidence; None where the command has no such option.
+        """
         fix = "Leave them out with --data.exclude"
         if other_people is False:
             fix += ", or if these are other people with the same names, pass --other-people"
@@ -71,16 +74,13 @@ class Provenance(Section):
 
     @property
     def people(self) -> list[Person]:
-        """Whoever had a say in the weights or a threshold, of this model or of one that it descends from."""
+        """Return everyone who shaped the weights or a threshold, of this model or of one that it descends from."""
         return [*self.trained_people, *self.tuned_people]
 
     def inherit(self, earlier: "Provenance") -> None:
-        """From a model whose weights this one starts with."""
-        self.patients = sorted({*self.patients, *earlier.patients})
-        self.trained_people = sorted({*self.trained_people, *earlier.trained_people})
-        self.tuned_on = sorted({*self.tuned_on, *earlier.tuned_on})
-        self.tuned_people = sorted({*self.tuned_people, *earlier.tuned_people})
-        self.fingerprints = sorted({*self.fingerprints, *earlier.fingerprints})
+        """Add the provenance of an `earlier` model whose weights this model starts from."""
+        for name in ("patients", "trained_people", "tuned_on", "tuned_people", "fingerprints"):
+            setattr(self, name, sorted({*getattr(self, name), *getattr(earlier, name)}))
         self.simulated |= earlier.simulated
         self.made_up_seizures |= earlier.made_up_seizures
         self.made_up_sleep |= earlier.made_up_sleep
@@ -109,11 +109,12 @@ class ModelCard(Section):
         return self
 
     def to_json(self) -> str:
-        """Without the settings that name patients, or folders on the training machine."""
+        """Return the card as JSON, without the settings that name patients or folders on the training machine."""
         return self.model_dump_json(exclude={"config": Config.keys_marked(Marker.PRIVATE | Marker.MACHINE)})
 
     @classmethod
     def from_json(cls, text: str, where: object) -> "ModelCard":
+        """Read a card of any release. `where` names its file in messages."""
         try:
             card = cls.model_validate(upgrade(json.loads(text), where))
             card.config.mark_plugins(is_stored=True)

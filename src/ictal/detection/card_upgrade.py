@@ -1,4 +1,4 @@
-"""A model card of an earlier release, as today's. The model keeps its scores."""
+"""Reading a model card of an earlier release as if it were today's. The model keeps its scores."""
 
 from typing import Any
 
@@ -10,7 +10,7 @@ CARD_FORMAT = CONFIG_FORMAT  # a card holds a config
 
 
 def upgrade_decision(decision: dict[str, Any]) -> dict[str, Any]:
-    """A run's folds store one too. Before these keys, smoothing was centred and the memory short."""
+    """Upgrade a card's or a fold's decision rule. Before these keys, smoothing was centred and the memory short."""
     upgraded = {"smoother": "centred"} | decision
     if decision.get("level"):
         upgraded["level"] = {"memory": "short"} | decision["level"]
@@ -18,7 +18,7 @@ def upgrade_decision(decision: dict[str, Any]) -> dict[str, Any]:
 
 
 def upgrade(card: dict[str, Any], where: object) -> dict[str, Any]:
-    """The JSON of a card of any version."""
+    """Upgrade the JSON of a card of any version. `where` names its file in messages."""
     version: Any = card.get("format_version")
     require_format(version, CARD_FORMAT, where)
     if version == CARD_FORMAT:

@@ -1,4 +1,4 @@
-"""The time of a timeline that no scored window covers, each span with its cause."""
+"""Finding the time that no scored window covers, and the cause of each such span."""
 
 import math
 from collections import defaultdict
@@ -10,7 +10,7 @@ import numpy as np
 from ictal.core.terminal import format_hours
 from ictal.data.facts import Span
 from ictal.data.source import Event
-from ictal.data.spans import as_spans, cut_by
+from ictal.data.spans import as_spans, cut_by, span_of
 from ictal.detection.events import GAP_TOLERANCE_S
 
 GAP = "a gap in the recording"
@@ -20,7 +20,7 @@ LEAST_UNSCORED_S = 1.0  # of a gap or a tail; SzCORE knows no shorter time
 
 
 class Unscored(Event):
-    """It unpacks as any event does, with the label `unscored`, and has a `cause` besides."""
+    """A span without a score. It unpacks as any event does, with the label `unscored`, and also has a `cause`."""
 
     cause: str
 
@@ -45,7 +45,7 @@ class Coverage:
         self.last_cause: str | None = None
 
     def _settle(self, until_s: float, follows_on: bool, cause_of_rest: str) -> list[Unscored]:
-        """What a model skips between two windows that follow on shares the fate of the first."""
+        """Return the unscored spans up to `until_s`. Time between two windows a step apart counts as the first does."""
         spans = []
         reach_s = until_s if follows_on else min(until_s, self.last_end_s)
         if self.last_cause and until_s - reach_s < LEAST_UNSCORED_S:
@@ -59,15 +59,15 @@ class Coverage:
         return spans
 
     def follows_on(self, start_s: float) -> bool:
-        """Whether a window that starts then comes at most a step after the last."""
+        """Tell whether a window that starts at `start_s` comes at most one step after the last window."""
         return start_s - self.last_start_s <= self.step_s + GAP_TOLERANCE_S
 
     def skip_to(self, start_s: float) -> list[Unscored]:
-        """No window starts before then."""
+        """Return the spans that are unscored, now that no further window starts before `start_s`."""
         return self._settle(start_s, self.follows_on(start_s), GAP)
 
     def push(self, start_s: float, end_s: float, cause: str | None) -> list[Unscored]:
-        """`cause` is why this window is not scored, and None if it is."""
+        """Take the next window, and return the unscored spans before it. `cause` is None if it has a score."""
         spans = self.skip_to(start_s)
         if cause is None:
             self.settled_s = max(self.settled_s, end_s)
@@ -77,11 +77,12 @@ class Coverage:
         return spans
 
     def finish(self, last_s: float) -> list[Unscored]:
+        """Return the remaining unscored spans of a timeline that ends at `last_s`."""
         return self._settle(last_s, False, TOO_SHORT)
 
 
 def joined(spans: Iterable[Unscored]) -> list[Unscored]:
-    """With those that touch, and have one cause, as one."""
+    """Join sorted spans that touch and have the same cause."""
     result: list[Unscored] = []
     for span in spans:
         if result and (result[-1].end_s, result[-1].cause) == (span.start_s, span.cause):
@@ -91,32 +92,35 @@ def joined(spans: Iterable[Unscored]) -> list[Unscored]:
     return result
 
 
-def find_unscored(windows: np.ndarray, causes: Sequence[str | None], step_s: float, span: Span) -> list[Unscored]:
-    """What the `[n, 2]` windows leave of `span`. Each has the cause why it is not scored, or None."""
+def find_unscored(windows: np.ndarray, causes: Iterable[str | None], step_s: float, span: Span) -> list[Unscored]:
+    """Return what the `[n, 2]` windows leave unscored of `span`. `causes` has None for each scored window."""
     coverage = Coverage(step_s, span[0])
-    found = []
+    unscored = []
     for (start_s, end_s), cause in zip(windows.tolist(), causes, strict=True):
-        found += coverage.push(start_s, end_s, cause)
-    return joined(found + coverage.finish(span[1]))
+        unscored += coverage.push(start_s, end_s, cause)
+    return joined(unscored + coverage.finish(span[1]))
 
 
 def unscored_within(unscored: Sequence[Unscored], spans: np.ndarray) -> list[list[Unscored]]:
-    """A timeline's, for each of the sorted `spans` and in its own time. What lies between two files is nobody's."""
+    """Cut a timeline's sorted `unscored` spans into those of each recording, in that recording's own time.
+
+    `spans` are the recordings' starts and ends on the timeline, `[n, 2]`. The time between two files is dropped.
+    """
     parts: list[list[Unscored]] = [[] for _ in spans]
-    for whole in unscored:
-        pieces, numbers = cut_by(as_spans([whole]), spans)
-        for (start_s, end_s), at in zip(pieces.tolist(), numbers, strict=True):
-            cause = whole.cause
-            if cause in (GAP, TOO_SHORT) and end_s - start_s < LEAST_UNSCORED_S:
-                continue
-            if cause == GAP and end_s > spans[at, 1] - spans[at, 0] - GAP_TOLERANCE_S:  # a file never ends in a gap
-                cause = TOO_SHORT
-            parts[at].append(Unscored(start_s, end_s, cause=cause))
+    pieces, numbers = cut_by(as_spans(unscored), spans)
+    origins = span_of(pieces[:, 0] + spans[numbers, 0], as_spans(unscored))
+    for (start_s, end_s), at, origin in zip(pieces.tolist(), numbers, origins, strict=True):
+        cause = unscored[origin].cause
+        if cause in (GAP, TOO_SHORT) and end_s - start_s < LEAST_UNSCORED_S:
+            continue
+        if cause == GAP and end_s > spans[at, 1] - spans[at, 0] - GAP_TOLERANCE_S:  # a file never ends in a gap
+            cause = TOO_SHORT
+        parts[at].append(Unscored(start_s, end_s, cause=cause))
     return parts
 
 
 def hours_by_cause(spans: Iterable[Unscored]) -> dict[str, float]:
-    """The longest first."""
+    """Sum the hours of `spans` for each cause, with the longest first."""
     hours: dict[str, float] = defaultdict(float)
     for span in spans:
         hours[span.cause] += (span.end_s - span.start_s) / 3600
@@ -124,5 +128,5 @@ def hours_by_cause(spans: Iterable[Unscored]) -> dict[str, float]:
 
 
 def causes_text(hours: dict[str, float]) -> str:
-    """As in `3 min (flat, saturated or lost signal); 30 s (a gap in the recording)`."""
-    return "; ".join(f"{format_hours(own)} ({cause})" for cause, own in hours.items())
+    """Describe hours by cause, as in `3 min (flat, saturated or lost signal); 30 s (a gap in the recording)`."""
+    return "; ".join(f"{format_hours(amount)} ({cause})" for cause, amount in hours.items())

@@ -1,4 +1,4 @@
-"""Everything between a network's output and an event, as it is stored with the model."""
+"""A model's decision rule: the settings that turn its probabilities into events. `events.py` applies them."""
 
 import numpy as np
 
@@ -6,34 +6,41 @@ from ictal.core.schema import AlarmConfig, Config, Memory, Section, Smoothing
 from ictal.signal.baseline import PATIENCE, PastOfOne
 from ictal.signal.tasks import task_of
 
-DEPARTURE = 3.0  # a logit this far from the level is raised or lowered, and stays out of it
+DEPARTURE = 3.0  # a logit this far from the running median is an outlier, and does not enter that median
+# The values of `Decision.chosen_by` that other code looks for.
+BY_TARGET_RATE = "a false-alarm budget"
+INHERITED = "the initial model"
+BY_EXPORT = "ictal export"
 
 
-class Level(Section):
-    """`share` of the amount by which the recent logits lie above `usual` is taken off each logit."""
+class AdaptiveOffset(Section):
+    """The adaptive score offset, which quietens a patient whose background scores high.
+
+    Each logit is lowered by `share` of the amount by which the running median of earlier logits lies above `usual`.
+    """
 
     share: float
-    usual: float  # the median calibrated logit of the validation side's background
+    usual: float  # the median calibrated logit of the validation set's background windows
     memory: Memory = "long"
 
 
-class LevelFollower:
-    """Takes one timeline's logits in order, and keeps their past."""
+class OffsetTracker:
+    """Applies an `AdaptiveOffset` to one timeline's logits, in time order."""
 
     STATE = ("past",)
 
-    def __init__(self, level: Level, step_s: float) -> None:
+    def __init__(self, level: AdaptiveOffset, step_s: float) -> None:
         self.level = level
         self.past = PastOfOne(step_s, PATIENCE[level.memory])
 
     def _as_background(self, recent: float) -> float:
-        """A level above 0 may be a seizure that the recording starts in, so the higher it is, the less it counts."""
+        """A median above 0 may be a seizure that the recording starts in, so the higher it is, the less it counts."""
         if self.level.memory == "short":
             return min(recent, 0.0)
         return -abs(recent)
 
     def lowered(self, start_s: float, logit: float) -> float:
-        """The logit of the window that starts at `start_s`, by the level of those before it."""
+        """Return the `logit` of the window that starts at `start_s`, less the offset from the windows before it."""
         recent = self.past.usual_at(start_s)
         if recent is None:
             self.past.add(start_s, logit, False, False)
@@ -43,15 +50,16 @@ class LevelFollower:
         return logit - self.level.share * excess
 
 
-class Alarms(AlarmConfig):
-    """A prediction's rule for alarms, with every default filled in."""
+class AlarmRule(AlarmConfig):
+    """How a predictor's scores become alarms, and when an alarm is right, with every default filled in."""
 
     horizon_s: float
     occurrence_s: float
     silence_s: float
 
     @classmethod
-    def of(cls, config: Config) -> "Alarms":
+    def of(cls, config: Config) -> "AlarmRule":
+        """Return the config's rule. By default the occurrence period is the pre-ictal span."""
         occurrence = config.alarms.occurrence_s or config.task.preictal_s
         silence = config.alarms.silence_s
         return cls(
@@ -63,25 +71,25 @@ class Alarms(AlarmConfig):
 
 
 class Decision(Section):
-    """In the order of use: calibration, the recent level, smoothing, the threshold, and how events are formed."""
+    """In the order of use: calibration, the adaptive offset, smoothing, the threshold, and the forming of events."""
 
     step_s: float
     slope: float = 1.0  # calibration, on the logit
     intercept: float = 0.0
-    level: Level | None = None
+    level: AdaptiveOffset | None = None
     smoothing: int = 1
     smoother: Smoothing = "causal"
     threshold: float = 0.5
     merge_gap_s: float = 0.0
     min_duration_s: float = 0.0
-    alarms: Alarms | None = None
+    alarms: AlarmRule | None = None
     chosen_by: str = "default"
-    false_alarms_per_day: float | None = None  # the budget, if one set the threshold
-    time_in_warning: float | None = None  # likewise
+    false_alarms_per_day: float | None = None  # the target rate, if one set the threshold
+    time_in_warning: float | None = None  # a predictor's other kind of target
 
     @classmethod
     def unfitted(cls, config: Config, is_continuous: bool = True) -> "Decision":
-        """What the config alone gives."""
+        """Return the rule that the config alone gives. Scores that are not continuous in time are not smoothed."""
         settings = config.decision
         step = round((config.windows.step_s or config.windows.length_s) * config.signal.sfreq)
         return cls(
@@ -91,20 +99,21 @@ class Decision(Section):
             threshold=0.5 if settings.threshold is None else settings.threshold,
             merge_gap_s=settings.merge_gap_s,
             min_duration_s=settings.min_duration_s,
-            alarms=Alarms.of(config) if task_of(config).warns_ahead else None,
+            alarms=AlarmRule.of(config) if task_of(config).warns_ahead else None,
             chosen_by="default" if settings.threshold is None else "config",
         )
 
     @property
     def steps_waited(self) -> int:
-        """For how many later windows a smoothed score has to wait."""
+        """Return the number of later windows for which a smoothed score has to wait."""
         return self.smoothing // 2 if self.smoother == "centred" else 0
 
     def changed(self, **values: object) -> "Decision":
+        """Return a copy with other values in some fields."""
         return self.model_copy(update=values)
 
     def calibrated(self, probabilities: np.ndarray) -> np.ndarray:
-        """`[n, classes]` to the same. Only two classes are calibrated."""
+        """Calibrate `[n_windows, n_classes]` probabilities. Those of more than two classes stay as they are."""
         if probabilities.shape[1] != 2 or (self.slope, self.intercept) == (1, 0):
             return probabilities
         target = 0.5 + 0.5 * np.tanh((self.slope * logit(probabilities) + self.intercept) / 2)
@@ -112,6 +121,6 @@ class Decision(Section):
 
 
 def logit(probabilities: np.ndarray) -> np.ndarray:
-    """Of the second of two classes, from both columns, which keeps the digits near 1."""
+    """Return the logit of the second class from `[n_windows, 2]`. Using both columns keeps the digits near 1."""
     logs = np.log(probabilities.astype(np.float64).clip(min=1e-30))
     return logs[:, 1] - logs[:, 0]

@@ -1,16 +1,19 @@
 """Smoothing scores and forming events or alarms, one window at a time.
 
-Evaluation, `ictal detect` and live use all run this code, so they cannot disagree.
+`ictal detect` and live streams run this code. Evaluation runs it too, except that it forms a detector's events all at
+once, in `metrics/szcore.py`; the tests hold the two equal.
 """
 
 import math
 from collections import deque
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
+from pydantic import BaseModel
 
 from ictal.data.source import Event
-from ictal.detection.decision import Alarms, Decision, LevelFollower
+from ictal.detection.decision import AlarmRule, Decision, OffsetTracker
 
 GAP_TOLERANCE_S = 1e-3
 SCORE_EDGE = 1e-7  # single precision tells no closer scores apart near 1
@@ -34,7 +37,7 @@ def _probability(logit: float) -> float:
 
 
 class Smoother:
-    """Lowers scores by any recent level, then takes their mean, which is shorter at the edges and at gaps.
+    """Applies any adaptive offset to scores, and then takes their running mean, which is shorter at edges and gaps.
 
     The causal mean is of a window's logit and those before it. The centred one is of probabilities on both sides.
     """
@@ -45,12 +48,12 @@ class Smoother:
         self.step_s = decision.step_s
         self.is_causal = decision.smoother == "causal"
         self.reach = decision.steps_waited
-        self.follower = LevelFollower(decision.level, decision.step_s) if decision.level else None
+        self.follower = OffsetTracker(decision.level, decision.step_s) if decision.level else None
         self.recent: deque[Score] = deque(maxlen=decision.smoothing)
         self.waiting = 0  # how many of `recent` have not been given back yet
 
     def push(self, window: Score) -> list[Score]:
-        """Take the next window, and give those whose neighbours are now all known."""
+        """Take the next window, and return the smoothed windows whose neighbours are now all known."""
         done = []
         if self.recent and window.start_s - self.recent[-1].start_s > self.step_s + GAP_TOLERANCE_S:
             done += self.finish()
@@ -64,7 +67,7 @@ class Smoother:
         return done
 
     def finish(self) -> list[Score]:
-        """At a gap or at the end."""
+        """Return the windows that are still waiting, at a gap or at the end of the timeline."""
         done = [self._next() for _ in range(self.waiting)]
         self.recent.clear()
         return done
@@ -91,6 +94,7 @@ class EventFormer:
         self.last_start = -np.inf
 
     def push(self, window: Score) -> list[Event]:
+        """Take the next smoothed window, and return the event that has now ended, if any."""
         decision = self.decision
         done = self.finish() if window.start_s - self.last_start > decision.step_s + GAP_TOLERANCE_S else []
         self.last_start = window.start_s
@@ -101,6 +105,7 @@ class EventFormer:
         return done
 
     def finish(self) -> list[Event]:
+        """End the open event, and return it if it is long enough."""
         event = self.open
         self.open = None
         return [event] if event and self.is_long_enough(event) else []
@@ -114,13 +119,14 @@ class AlarmRaiser:
 
     STATE = ("recent", "silent_until", "last_start")
 
-    def __init__(self, decision: Decision, alarms: Alarms) -> None:
+    def __init__(self, decision: Decision, alarms: AlarmRule) -> None:
         self.decision = decision
         self.alarms = alarms
         self.recent: deque[bool] = deque(maxlen=alarms.windows)
         self.silent_until = self.last_start = -np.inf
 
     def push(self, window: Score) -> list[Event]:
+        """Take the next smoothed window, and return the alarm that it raises, if any."""
         alarms = self.alarms
         step_s = self.decision.step_s
         if window.start_s - self.last_start > alarms.windows * step_s + GAP_TOLERANCE_S:
@@ -143,11 +149,12 @@ class AlarmRaiser:
 
 
 def event_former(decision: Decision) -> EventFormer | AlarmRaiser:
+    """Return what turns smoothed scores into a predictor's alarms, or into a detector's events."""
     return AlarmRaiser(decision, decision.alarms) if decision.alarms else EventFormer(decision)
 
 
 def smooth(starts: np.ndarray, scores: np.ndarray, decision: Decision) -> np.ndarray:
-    """The smoothed scores of one timeline."""
+    """Smooth the `scores` of one timeline's windows, which start at the rising seconds `starts`."""
     if decision.smoothing == 1 and not decision.level:
         return scores
     smoother = Smoother(decision)
@@ -159,9 +166,32 @@ def smooth(starts: np.ndarray, scores: np.ndarray, decision: Decision) -> np.nda
 
 
 def form_events(starts: np.ndarray, ends: np.ndarray, scores: np.ndarray, decision: Decision) -> list[Event]:
-    """The events, or alarms, of smoothed scores in time order."""
+    """Return the events or alarms that one timeline's smoothed `scores` give, in time order."""
     former = event_former(decision)
     events = []
     for window in map(Score, starts.tolist(), ends.tolist(), scores.tolist()):
         events += former.push(window)
     return events + former.finish()
+
+
+class PredictorRecord(BaseModel):
+    """What `ictal detect` stores beside a predictor's alarms, so that `ictal score` can count them."""
+
+    alarms: AlarmRule
+    step_s: float
+    postictal_s: float
+    decided: list[tuple[float, int]]  # runs of decisions a step apart: the first one's second, and their number
+
+    @property
+    def moments(self) -> np.ndarray:
+        """Return the second of each decision."""
+        return np.concatenate([[], *(first_s + self.step_s * np.arange(count) for first_s, count in self.decided)])
+
+
+def describe_predictor(decision: Decision, postictal_s: float, moments: Sequence[float]) -> dict[str, Any]:
+    """Return a `PredictorRecord` as JSON, for one recording with a decision at each of the seconds `moments`."""
+    assert decision.alarms is not None
+    breaks = np.flatnonzero(np.abs(np.diff(moments) - decision.step_s) > GAP_TOLERANCE_S) + 1
+    decided = [(float(run[0]), len(run)) for run in np.split(np.array(moments), breaks) if len(run)]
+    record = PredictorRecord(alarms=decision.alarms, step_s=decision.step_s, postictal_s=postictal_s, decided=decided)
+    return record.model_dump()

@@ -13,8 +13,7 @@ from ictal.core.loading import load_config
 from ictal.core.schema import Config, Marker
 from ictal.core.terminal import log
 from ictal.detection.card import STARTER, ModelCard, Provenance
-from ictal.detection.decision import Decision
-from ictal.detection.threshold import BY_EXPORT, INHERITED
+from ictal.detection.decision import BY_EXPORT, INHERITED, Decision
 from ictal.models.checkpoints import Weights, read_weights
 from ictal.signal.tasks import task_of
 

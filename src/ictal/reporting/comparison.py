@@ -8,15 +8,15 @@ import pandas as pd
 
 from ictal.core.errors import some
 from ictal.core.terminal import format_share, format_value
-from ictal.evaluation.chance import SIGNIFICANT
-from ictal.evaluation.comparison import CHOSEN, cell_name, rivals
-from ictal.evaluation.comparison_table import ComparedRun, Comparison, column_of, contenders
 from ictal.metrics.registry import COMPARISON, METRICS, Metric, shown_in
+from ictal.metrics.statistics import SIGNIFICANT
 from ictal.reporting.figures import curves
 from ictal.reporting.figures.plot import Plot
 from ictal.reporting.page import write_page
 from ictal.reporting.run_summary import count_in_hours, fails_chance
 from ictal.reporting.table import Estimate, Row, Table
+from ictal.runs.comparison import CHOSEN, cell_name, rivals
+from ictal.runs.comparison_table import ComparedRun, Comparison, column_of, contenders
 
 _MOST_NAMED = 3
 

@@ -9,16 +9,16 @@ import pandas as pd
 
 from ictal.core.files import write_text
 from ictal.core.terminal import counted
-from ictal.evaluation.comparison import Cell, Member, cell_name
-from ictal.evaluation.comparison_table import ComparedRun, Comparison, compared_value
-from ictal.evaluation.stored_types import Metrics
-from ictal.evaluation.summary import class_numbers
 from ictal.metrics.registry import METRICS, PAPER, Level, Metric, shown_in
+from ictal.metrics.summary import Metrics
+from ictal.metrics.windows import class_numbers
 from ictal.reporting.comparison import difference_in
 from ictal.reporting.figures import curves
 from ictal.reporting.figures.plot import COLUMN_INCHES, Plot, save_for_paper
 from ictal.reporting.run_summary import chance_text, fails_chance, tested_on
 from ictal.reporting.table import RULE, Estimate, Row, Table
+from ictal.runs.comparison import Cell, CellRun, cell_name
+from ictal.runs.comparison_table import ComparedRun, Comparison, compared_value
 
 _RUNS_CAPTION = (
     "Each run's test metrics, with their standard deviation. "
@@ -141,7 +141,7 @@ def _label(cell: Cell) -> str:
     return ", ".join(dict.fromkeys(word for word in words if word))
 
 
-def _save_roc_curves(folder: Path, members: Sequence[Member]) -> None:
+def _save_roc_curves(folder: Path, members: Sequence[CellRun]) -> None:
     """Save the ROC curves of the runs with two classes, a few runs to a figure."""
     members = [member for member in members if len(member.metrics["classes"]) == 2]
     members = [member for member in members if member.metrics["pooled"].get("roc_auc") is not None]

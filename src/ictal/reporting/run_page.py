@@ -9,28 +9,24 @@ import pandas as pd
 
 from ictal.core.errors import some
 from ictal.core.files import read_json
-from ictal.core.locks import locked
 from ictal.core.spreadsheet import read_csv
-from ictal.core.terminal import format_hours, format_seconds, log
+from ictal.core.terminal import format_hours, format_seconds
 from ictal.data.facts import RecordingFacts
-from ictal.detection.decision import Alarms
-from ictal.detection.prediction import by_patient
-from ictal.evaluation.judge import seizures_table
-from ictal.evaluation.mistakes import EXPLANATIONS_FILE, TRACES_FILE, read_explanations, read_traces
-from ictal.evaluation.prediction_metrics import alarm_rates
-from ictal.evaluation.run import Run
-from ictal.evaluation.run_folder import LOCK_FILE, PAPER_FOLDER, finished_folds, fold_files
-from ictal.evaluation.run_results import RunResults
-from ictal.evaluation.run_tables import join_folds
-from ictal.evaluation.stored_types import Metrics
-from ictal.evaluation.summary import class_numbers, class_probabilities
+from ictal.detection.decision import AlarmRule
+from ictal.metrics.alarms import AlarmScorer, alarm_metrics
 from ictal.metrics.registry import METRICS
+from ictal.metrics.scores import ScoreTable
+from ictal.metrics.summary import Metrics
+from ictal.metrics.windows import class_numbers
 from ictal.reporting import run_summary
 from ictal.reporting.figures import curves, eeg, timelines
 from ictal.reporting.figures.plot import Plot
 from ictal.reporting.page import write_page
 from ictal.reporting.paper import publish_run
 from ictal.reporting.table import Table
+from ictal.runs.folder import PAPER_FOLDER, finished_folds, fold_files
+from ictal.runs.mistakes import EXPLANATIONS_FILE, TRACES_FILE, read_explanations, read_traces
+from ictal.runs.run import Run
 
 _MOST_TIMELINES = 6
 _MOST_FEATURES = 25
@@ -43,12 +39,12 @@ _ALARM_THRESHOLDS = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95, 0.99)
 class RunPage:
     """The parts of a run's page that need more than its metrics. `templates/run.html` asks for each in turn."""
 
-    def __init__(self, run: Run, results: RunResults, metrics: Metrics) -> None:
+    def __init__(self, run: Run, scores: ScoreTable, metrics: Metrics) -> None:
         self.run = run
-        self.results = results
+        self.scores = scores
         self.metrics = metrics
-        self.predictions = results.predictions
-        self.classes = results.data.classes
+        self.predictions = scores.predictions
+        self.classes = scores.classes
 
     def patients(self) -> Plot | None:
         """Return the plot of each patient's one or two main metrics."""
@@ -67,7 +63,7 @@ class RunPage:
         thresholds = {}
         for path in fold_files(self.run, TRACES_FILE):
             for trace in read_traces(path):
-                thresholds[trace.mistake.recording] = self.results.decisions[int(path.parent.name)].threshold
+                thresholds[trace.mistake.recording] = self.scores.decisions[int(path.parent.name)].threshold
                 if trace.mistake.kind == kind:
                     traces.append(trace)
         traces.sort(key=lambda trace: trace.mistake.peak, reverse=kind == "false alarm")
@@ -81,9 +77,9 @@ class RunPage:
 
     def missed_seizures(self) -> Table | None:
         """Return a row for each seizure that a detector missed, the nearest miss first."""
-        if not self.results.counts_seizures:
+        if not self.scores.event_scorer:
             return None
-        missed = seizures_table(self.results.counters).query("not found").sort_values("peak_score", ascending=False)
+        missed = self.scores.scorer.seizures_table().query("not found").sort_values("peak_score", ascending=False)
         rows = [
             {
                 "patient": seizure.patient,
@@ -106,16 +102,15 @@ class RunPage:
             caption += f", in all {format_hours(events['hours'])} of everyone tested"
         if self.metrics["rate_caveat"]:
             caption += f" ({self.metrics['rate_caveat']})"
-        if events and events["hours"] and events["seizures"]:
-            curve = self.results.curve
+        if self.scores.event_scorer and events and events["hours"] and events["seizures"]:
+            curve = self.scores.event_scorer.aligned_curve
             points = list(zip(curve.false_alarms_per_day, curve.sensitivity, strict=True))
             chosen = points[curve.thresholds.index(0.5)]
             return Plot(caption, partial(curves.trade_off, points, chosen, curves.BUDGET_ALARMS))
         if "warnings" not in self.metrics:
             return None
-        rules = Alarms.of(self.results.config)
-        warned = [self.results.warned_at(threshold) for threshold in _ALARM_THRESHOLDS]
-        rates = [alarm_rates(list(by_patient(clocks).values()), rules) for clocks in warned]
+        rule = AlarmRule.of(self.scores.config)
+        rates = [alarm_metrics(self.scores.scorer.counts(threshold).values(), rule) for threshold in _ALARM_THRESHOLDS]
         points = [(values["false_alarms_per_hour"], values["alarm_sensitivity"]) for values in rates]
         chance = [values["chance_sensitivity"] for values in rates]
         chosen = self.metrics["pooled"]["false_alarms_per_hour"], self.metrics["pooled"]["alarm_sensitivity"]
@@ -126,10 +121,10 @@ class RunPage:
         plots = {}
         if trade_off := self._trade_off():
             plots["trade-off"] = trade_off
-        labelled = self.results.labelled
+        labelled = self.scores.labelled
         labels = class_numbers(labelled["label"], self.classes)
         if len(set(labels)) > 1:
-            probabilities = class_probabilities(labelled, self.classes)
+            probabilities = self.scores.probabilities(labelled)
             windows = labels, probabilities, self.classes
             counts = np.array(self.metrics["confusion"])
             plots["roc"] = Plot("ROC curve, all test windows", partial(curves.roc, *windows, labelled["fold"].values))
@@ -147,39 +142,40 @@ class RunPage:
             plots["training"] = Plot("Training curves, a line per fold", draw)
         return plots
 
-    def _warnings_of(self, patient: str) -> Plot:
+    def _warnings_of(self, patient: str, scorer: AlarmScorer) -> Plot:
         """Plot the patient's longest run of files, with a seizure if one has any. The bars count all their files."""
         by_first_file = defaultdict(list)  # the folds of a personalised model share one run of files
-        for warned in self.results.warned:
-            if warned.clock.patient == patient:
-                by_first_file[warned.clock.facts[0].name].append(warned)
-        parts = max(by_first_file.values(), key=lambda run: (bool(run[0].clock.seizures), len(run[0].clock.moments)))
-        times = np.concatenate([part.clock.moments for part in parts])
-        scores = np.concatenate([scored.scores for part in parts for scored in part.clock.scored])
+        for clock, matching in scorer.matched:
+            if clock.patient == patient:
+                by_first_file[clock.facts[0].name].append((clock, matching))
+        parts = max(by_first_file.values(), key=lambda run: (len(run[0][0].seizures) > 0, len(run[0][0].moments)))
+        seizures = parts[0][0].seizures.tolist()
+        times = np.concatenate([clock.moments for clock, _ in parts])
+        scores = np.concatenate([clock.scores for clock, _ in parts])
         order = np.argsort(times)
         folds = self.predictions.loc[self.predictions["patient"] == patient, "fold"]
-        threshold = np.median([self.results.decisions[fold].threshold for fold in folds.unique()] or [np.nan])
-        alarms = [alarm for part in parts for alarm in part.raised]
+        threshold = np.median([self.scores.decisions[fold].threshold for fold in folds.unique()] or [np.nan])
+        alarms = [alarm for _, matching in parts for alarm in matching.alarms]
         values = self.metrics["per_patient"][patient]
         shares = {"model": values["alarm_sensitivity"], "chance": values["chance_sensitivity"]}
         warned_of, false_alarms, possible, _ = run_summary.patient_counts(self.metrics, patient).values()
         return Plot(
             f"{patient}: {warned_of} seizures warned of; {false_alarms} false in the {possible} open to one",
-            partial(
-                timelines.warnings, times[order], scores[order], threshold, parts[0].clock.seizures, alarms, shares
-            ),
+            partial(timelines.warnings, times[order], scores[order], threshold, seizures, alarms, shares),
         )
 
     def warnings(self) -> list[Plot]:
         """Return a predictor's alarms and seizures over time, for each patient."""
-        patients = list(self.metrics.get("warnings", {}).get("per_patient", {}))
-        return [self._warnings_of(patient) for patient in patients[:_MOST_WARNED]]
+        if "warnings" not in self.metrics or not isinstance(scorer := self.scores.scorer, AlarmScorer):
+            return []
+        patients = list(self.metrics["warnings"]["per_patient"])
+        return [self._warnings_of(patient, scorer) for patient in patients[:_MOST_WARNED]]
 
     def _detections_in(self, facts: RecordingFacts) -> list[tuple[float, float]]:
         """Return the start and end of each detection in one recording, in the recording's own time."""
         spans = []
-        for counter in self.results.counters:
-            detections = counter.detections(counter.decision.threshold)
+        for counter in self.scores.event_scorer.counters if self.scores.event_scorer else []:
+            detections = counter.detections
             for span, number in zip(detections, counter.recording_of(detections), strict=True):
                 if counter.recordings[number].facts is facts:
                     spans.append(tuple(span - counter.offsets[number]))
@@ -202,7 +198,7 @@ class RunPage:
             stages = class_numbers(rows["label"], self.classes), class_numbers(rows["predicted"], self.classes)
             return Plot(caption, partial(timelines.hypnogram, rows["start_s"].to_numpy(), *stages, self.classes))
         middles = ((rows["start_s"] + rows["end_s"]) / 2).to_numpy()
-        scores = middles, rows["score"].to_numpy(), self.results.decisions[rows["fold"].iloc[0]].threshold
+        scores = middles, rows["score"].to_numpy(), self.scores.decisions[rows["fold"].iloc[0]].threshold
         spans = facts.seizures or [], self._detections_in(facts)
         return Plot(caption, partial(timelines.detections, *scores, *spans, facts.duration_s))
 
@@ -210,8 +206,8 @@ class RunPage:
         """Return the scores or sleep stages of a few patients' longest recording, with a seizure if there is one."""
         plots = []
         for patient in self._shown_patients():
-            names = self.predictions.loc[self.predictions["patient"] == patient, "recording"].unique()
-            if recordings := [self.results.recordings[name] for name in names]:
+            names = set(self.predictions.loc[self.predictions["patient"] == patient, "recording"].unique())
+            if recordings := [facts for facts in self.scores.recordings if facts.name in names]:
                 plots.append(
                     self._timeline(max(recordings, key=lambda facts: (bool(facts.seizures), facts.duration_s)))
                 )
@@ -283,21 +279,17 @@ class RunPage:
         return Table(rows)
 
 
-def write_run_report(run: Run, publish: bool = False) -> Path:
-    """Join the run's finished folds into its tables, `metrics.json` and the page, and return the page's path."""
-    with locked(run.path / LOCK_FILE, "writing this run"):
-        results, metrics = join_folds(run)
-        if metrics["missing_folds"]:
-            log.warning("%s: folds still missing: %s", run.path, some(metrics["missing_folds"], 50))
-        page = RunPage(run, results, metrics)
-        if publish or (run.path / PAPER_FOLDER).exists():  # a paper never keeps older results than its run
-            publish_run(run.path / PAPER_FOLDER, metrics, page.curves())
-        return write_page(
-            run.path / "report.html",
-            "run.html",
-            title=f"{metrics['task'].capitalize()}: {run.path.resolve().name}",
-            metrics=metrics,
-            summary=run_summary,
-            page=page,
-            config=(run.path / "config.yaml").read_text(encoding="utf-8"),
-        )
+def write_run_report(run: Run, scores: ScoreTable, metrics: Metrics, publish: bool) -> Path:
+    """Draw a run's scores and metrics as its page, and return the page's path. `publish` adds the folder `paper`."""
+    page = RunPage(run, scores, metrics)
+    if publish or (run.path / PAPER_FOLDER).exists():  # a paper never keeps older results than its run
+        publish_run(run.path / PAPER_FOLDER, metrics, page.curves())
+    return write_page(
+        run.path / "report.html",
+        "run.html",
+        title=f"{metrics['task'].capitalize()}: {run.path.resolve().name}",
+        metrics=metrics,
+        summary=run_summary,
+        page=page,
+        config=(run.path / "config.yaml").read_text(encoding="utf-8"),
+    )

@@ -8,11 +8,11 @@ from typing import Any
 
 from ictal.core.errors import some
 from ictal.core.terminal import counted, format_hours, format_share, format_value
-from ictal.evaluation.chance import beats_chance
-from ictal.evaluation.limits import chance_warning
-from ictal.evaluation.stored_types import Chance, EventMetrics, GroupMetrics, Metrics
 from ictal.metrics.registry import HEADLINE, METRICS, PAGE, Metric, Prominence, shown_in
+from ictal.metrics.statistics import beats_chance
+from ictal.metrics.summary import Metrics
 from ictal.reporting.table import Estimate, Row, Table, format_interval
+from ictal.runs.caveats import chance_warning
 from ictal.signal.splits import SPLITS, RecordingSplit
 
 _MOST_PATIENT_ROWS = 12
@@ -33,7 +33,7 @@ def count_in_hours(count: float, hours: float) -> str:
     return f"{count:.0f} in {format_hours(hours)}"
 
 
-def _rate_text(group: GroupMetrics) -> str:
+def _rate_text(group: Metrics) -> str:
     """Return a group's false alarms, as in "3 in 6 h, or 12 (2.1 to 41) a day"."""
     text = count_in_hours(group["false_alarms"], group["hours"])
     if group["hours"]:
@@ -41,7 +41,7 @@ def _rate_text(group: GroupMetrics) -> str:
     return text
 
 
-def chance_text(chance: Chance) -> str:
+def chance_text(chance: Metrics) -> str:
     """Return the sentence that gives a detector's chance level."""
     return (
         f"The same alarms at random times give a sensitivity of {format_value(chance['sensitivity'])} and an F1 of "
@@ -140,7 +140,7 @@ def headline(metrics: Metrics) -> str:
     return " ".join(filter(None, sentences))
 
 
-def _postictal_line(events: EventMetrics) -> str:
+def _postictal_line(events: Metrics) -> str:
     line = f"Post-ictal: {events['postictal_false_alarms']} of the false alarms start within 2 min of a seizure's end"
     if maybe := events["maybe_postictal_false_alarms"]:
         line += f"; {maybe} more may, as they start a patient's file whose time is unknown"
@@ -158,7 +158,7 @@ def _unscored_line(metrics: Metrics) -> str:
     return line
 
 
-def _ward_line(events: EventMetrics) -> str:
+def _ward_line(events: Metrics) -> str:
     """Describe the alarms as a live stream raises them: none is joined, and SzCORE's tolerance does not apply."""
     line = f"On a ward: {counted(events['rings'], 'alarm')} would ring, {events['false_rings']} outside any seizure."
     if events["labelled_seizures"]:

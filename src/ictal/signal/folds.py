@@ -169,6 +169,15 @@ class Split:
         """Tell whether test windows follow one another, as smoothing, events and alarms need."""
         return not (cls.scatters_windows or config.task.sample_s or config.task.before_onset_s)
 
+    @classmethod
+    def tested_without_windows(cls, windows: Windows, rows: np.ndarray) -> list[str]:
+        """Name the recordings that have no window, and are tested because their patients' `rows` are."""
+        if not cls.tests_new_patients:
+            return []
+        has_windows = np.isin(np.arange(len(windows.cutters)), windows.table["recording"])
+        is_tested = np.isin(windows.patients, windows.patients_in(rows)) & (windows.external == windows.external.any())
+        return [windows.facts[number].name for number in np.flatnonzero(is_tested & ~has_windows)]
+
     # The test set.
 
     def divide(self) -> Iterable[Division]:

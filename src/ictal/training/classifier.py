@@ -19,13 +19,13 @@ from ictal.core.plugins import PluginName, find_plugin
 from ictal.core.terminal import log
 from ictal.data.problems import announce
 from ictal.detection.card import ModelCard
-from ictal.detection.threshold import Validation
-from ictal.evaluation.limits import chance_warning, endless_alarm_warning
+from ictal.metrics.thresholds import Validation
 from ictal.models.build import trusted_config
 from ictal.models.checkpoints import CHECKPOINT_FORMAT, load_module_weights, read_weights, refuse_edited_code
 from ictal.models.initial_weights import keep_statistics, origin_of
 from ictal.models.networks import NetworkLike
 from ictal.models.window_models import ThroughForward, WindowModel
+from ictal.runs.caveats import chance_warning, endless_alarm_warning
 from ictal.training import steps
 from ictal.training.assembly import (
     OwnParts,

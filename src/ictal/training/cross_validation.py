@@ -13,9 +13,10 @@ from ictal.core.schema import Config
 from ictal.core.terminal import Stopwatch, counted, format_hours, log
 from ictal.detection.card import ModelCard, Provenance
 from ictal.detection.curve import Curve
-from ictal.detection.decision import Decision
+from ictal.detection.decision import INHERITED, Decision
 from ictal.detection.predictions import Predictions
-from ictal.detection.threshold import INHERITED, MIN_HOURS_FOR_RATES, Validation, ordinary_hours, usable_budget
+from ictal.metrics.scores import ScoreTable
+from ictal.metrics.thresholds import MIN_HOURS_FOR_RATES, Validation, background_hours, usable_target
 from ictal.signal.cache import Cache
 from ictal.signal.findings import expected_amplitudes
 from ictal.signal.folds import Fold, Split
@@ -105,8 +106,8 @@ class FittedModel(ABC):
         """The same for test rows. With a `decision`, a model that can name their channels gives its events too."""
         return Predictions(self.predict(rows))
 
-    def track(self, card: ModelCard, test: np.ndarray, probabilities: np.ndarray) -> None:  # noqa: B027
-        """Give the metrics of uncalibrated `probabilities` to the training's loggers, if it has any."""
+    def track(self, table: ScoreTable, n_windows: int) -> None:  # noqa: B027
+        """Give the metrics of a test of `n_windows`, scored or not, to the training's loggers, if it has any."""
 
     @abstractmethod
     def save(self, folder: Path, card: ModelCard, test: np.ndarray, probabilities: np.ndarray) -> None:
@@ -164,7 +165,7 @@ def _new_hours(estimator: Estimator, fold: Fold) -> float:
     windows = estimator.windows
     known = windows.patients_among(estimator.inherited.trained_people, fold.refit)
     is_new = ~np.isin(windows.patient_of(fold.refit), known)
-    return ordinary_hours(estimator.config, windows, fold.refit[is_new])
+    return background_hours(estimator.config, windows, fold.refit[is_new])
 
 
 def inherited_decision(estimator: Estimator, fold: Fold) -> Decision | None:
@@ -181,7 +182,7 @@ def forgetting_warning(estimator: Estimator, fold: Fold) -> str | None:
     """Where a detector is fine-tuned on too little ordinary EEG."""
     if estimator.fine_tunes is None:
         return None
-    hours = ordinary_hours(estimator.config, estimator.windows, fold.refit)
+    hours = background_hours(estimator.config, estimator.windows, fold.refit)
     if hours >= MIN_HOURS_FOR_RATES:
         return None
     text = (
@@ -216,7 +217,7 @@ def plan_trainings(estimator: Estimator, fold: Fold) -> list[Fold]:
     if inherited_decision(estimator, fold):
         return [fold.refitted() if config.split.refit else fold]
     trainings = [fold]
-    if config.split.validation and usable_budget(config, type(split), split.windows, split.threshold_rows(fold)):
+    if config.split.validation and usable_target(config, type(split), split.windows, split.threshold_rows(fold)):
         trainings = split.inner_folds(fold) or [fold]
     if config.split.refit and any(len(training.validation) for training in trainings):
         trainings.append(fold.refitted())

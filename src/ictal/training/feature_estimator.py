@@ -15,10 +15,10 @@ from ictal.core.schema import FeaturesConfig
 from ictal.core.spreadsheet import write_csv
 from ictal.data.montage import channel_groups
 from ictal.detection.card import ModelCard
-from ictal.evaluation.window_metrics import window_metrics
 from ictal.features.classifiers import fit_classifier, make_classifier, predict_probabilities, save_classifier
 from ictal.features.extraction import Extractor
 from ictal.features.table import FeatureTable, feature_table, prepare_features
+from ictal.metrics.windows import window_metrics
 from ictal.signal.balancing import training_labels, training_weights
 from ictal.signal.folds import Fold, Split
 from ictal.signal.tasks import EXCLUDED

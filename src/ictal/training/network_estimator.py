@@ -15,8 +15,8 @@ from ictal.core.terminal import counted, format_bytes, log
 from ictal.detection.card import ModelCard
 from ictal.detection.decision import Decision
 from ictal.detection.predictions import Predictions
-from ictal.detection.threshold import Validation
 from ictal.features.table import prepare_features
+from ictal.metrics.scores import ScoreTable
 from ictal.models.build import with_own_copy_of_network
 from ictal.models.checkpoints import save_checkpoint
 from ictal.models.initial_weights import origin_of
@@ -34,7 +34,7 @@ from ictal.training.predict import collect_examples, score_rows, test_rows
 from ictal.training.samplers import Epochs, EpochSampler, plan_epochs, rows_per_length
 from ictal.training.supply import Supply, describe_supply
 from ictal.training.timing import made_up_batch, measure_pace
-from ictal.training.tracking import log_metrics, log_test_curves, metrics_of_test
+from ictal.training.tracking import log_metrics, log_test_curves, metrics_of_table
 from ictal.training.trainer import make_trainer, run_training
 
 _GLANCE_PER_CLASS = 128
@@ -60,16 +60,12 @@ class FittedNetwork(FittedModel):
             return super().test(rows, decision)
         return test_rows(self.module.scorer, self.data, rows, self.device, decision)
 
-    def track(self, card: ModelCard, test: np.ndarray, probabilities: np.ndarray) -> None:
-        metrics = metrics_of_test(self.data, card.decision, test, probabilities, self.data.windows.labels[test])
-        if len(card.classes) == 2:
-            labels = self.data.windows.labels[test]
-            is_known = (labels >= 0) & ~np.isnan(probabilities[:, 1])
-            curve = Validation(self.data.config, self.data.split_kind, self.data.windows, test, probabilities).curve(
-                card.decision
-            )
-            log_test_curves(self.trainer.loggers, labels[is_known], probabilities[is_known, 1], curve)
-        log_metrics(self.trainer.loggers, metrics, self.trainer.global_step)
+    def track(self, table: ScoreTable, n_windows: int) -> None:
+        if len(table.classes) == 2:
+            labels = (table.labelled["label"] == table.classes[1]).to_numpy(int)
+            curve = table.scorer.curve() if table.has_events and table.scorer.background_hours else None
+            log_test_curves(self.trainer.loggers, labels, table.labelled["raw_score"].to_numpy(), curve)
+        log_metrics(self.trainer.loggers, metrics_of_table(table, n_windows), self.trainer.global_step)
 
     def save(self, folder: Path, card: ModelCard, test: np.ndarray, probabilities: np.ndarray) -> None:
         model = self.module.scorer

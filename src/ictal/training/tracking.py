@@ -16,19 +16,19 @@ from torch import Tensor, nn
 from torch.utils.tensorboard.summary import hparams
 
 from ictal.core.schema import Config, Marker
-from ictal.detection.counting import EventCounter
 from ictal.detection.curve import Curve
 from ictal.detection.decision import Decision
-from ictal.detection.window_scores import scored_recordings, smoothed
-from ictal.evaluation.judge import judge
-from ictal.evaluation.window_metrics import window_metrics
+from ictal.metrics.counts import mean_of_known
+from ictal.metrics.registry import log_names
+from ictal.metrics.scores import ScoreTable
+from ictal.metrics.summary import row_metrics
+from ictal.metrics.windows import window_metrics
 from ictal.models.window_models import ImageModel
-from ictal.signal.tasks import EXCLUDED
+from ictal.signal.tasks import EXCLUDED, task_of
 from ictal.training import steps
 from ictal.training.batches import Batch, inputs_and_labels
 from ictal.training.datamodule import DataModule
 
-_LOGGED = {"loss": "cross_entropy", "roc_auc": "roc_auc", "balanced_accuracy": "balanced_accuracy"}
 # TensorBoard shows the last value of each beside a training's settings.
 _FINAL_FIGURES = (
     "train_loss",
@@ -48,50 +48,47 @@ _SAVING_TO_A_FOLDER = ("CSVLogger", "TensorBoardLogger")
 def validation_metrics(probabilities: np.ndarray, labels: np.ndarray) -> dict[str, float]:
     """From `probabilities` of `[windows, classes]`."""
     metrics = window_metrics(labels, probabilities.argmax(axis=1), np.nan_to_num(probabilities, posinf=0.5))
-    return {f"validation_{short}": float(metrics[name]) for short, name in _LOGGED.items()}
+    return {f"validation_{short}": float(metrics[name]) for name, short in log_names("window").items()}
 
 
 def metrics_of_test(
     data: DataModule | None, decision: Decision, rows: np.ndarray, probabilities: np.ndarray, labels: np.ndarray
 ) -> dict[str, float]:
-    """Pooled over all test windows, after calibration and smoothing; for detection also by events."""
+    """Return what `Trainer.test` logs, from uncalibrated `probabilities` `[n_rows, n_classes]` in any order.
+
+    Where `data` is not known or its test windows do not follow one another, nothing is smoothed and no event is formed.
+    """
     order = np.argsort(rows, kind="stable")
-    rows = rows[order]
-    labels = labels[order]
     probabilities = decision.calibrated(np.where(np.isinf(probabilities), 0.5, probabilities)[order])
-    predicted = probabilities.argmax(axis=1)
-    metrics = {"test_windows": float(len(rows))}
-    if probabilities.shape[1] == 2:
-        scores = probabilities[:, 1]
-        if data and data.split_kind.has_continuous_scores(data.config):
-            scores = smoothed(data.windows, rows, scores, decision)
-            if data.windows.task.target_is_seizure:
-                metrics |= _event_metrics(data, decision, rows, scores)
-        probabilities = np.stack([1 - scores, scores], axis=1)
-        predicted = (scores >= decision.threshold).astype(int)
-    known = (labels != EXCLUDED) & ~np.isnan(probabilities[:, 0])
-    if known.any():
-        measured = window_metrics(labels[known], predicted[known], probabilities[known])
-        metrics |= {f"test_{short}": float(measured[name]) for short, name in _LOGGED.items()}
-    return metrics
+    if data and data.split_kind.has_continuous_scores(data.config):
+        table = ScoreTable.from_windows(
+            data.config, data.split_kind, data.windows, rows[order], probabilities, decision
+        )
+        return metrics_of_table(table, len(rows))
+
+    is_known = (labels[order] != EXCLUDED) & ~np.isnan(probabilities[:, 0])
+    known = probabilities[is_known]
+    predicted = (known[:, 1] >= decision.threshold).astype(int) if known.shape[1] == 2 else known.argmax(axis=1)
+    return _logged(window_metrics(labels[order][is_known], predicted, known) if len(known) else {}, len(rows))
 
 
-def _event_metrics(data: DataModule, decision: Decision, rows: np.ndarray, scores: np.ndarray) -> dict[str, float]:
-    """What the judge says, under the loggers' names."""
-    judged = judge(
-        [EventCounter(scored_recordings(data.windows, rows, scores, decision.step_s, data.split_kind), decision)]
-    )
-    metrics = {
-        "test_seizures_found": judged["mean"]["event_sensitivity"],
-        "test_event_precision": judged["mean"]["event_precision"],
-        "test_event_f1": judged["mean"]["event_f1"],
-        "test_false_alarms_per_day": judged["mean"]["false_alarms_per_day"],
-        "test_time_in_alarm": judged["events"]["time_in_alarm"],
-        "test_seizure_free_time_in_alarm": judged["events"]["seizure_free_time_in_alarm"],
-        "test_unscored_hours": judged["events"]["unscored_hours"],
-    }
-    chance = judged["chance"]
-    return metrics | {"test_chance_f1": chance["f1"], "test_chance_p_value": chance["p_value"]}
+def _logged(metrics: Mapping[str, float], n_windows: int) -> dict[str, float]:
+    """Return the test's pooled window metrics under the loggers' names."""
+    logged = {f"test_{short}": float(metrics[name]) for name, short in log_names("window").items() if metrics}
+    return {"test_windows": float(n_windows), **logged}
+
+
+def metrics_of_table(table: ScoreTable, n_windows: int) -> dict[str, float]:
+    """Return a test's metrics under the loggers' names: pooled over its windows, and a detector's over its patients."""
+    logged = _logged(row_metrics(table, table.labelled) if len(table.labelled) else {}, n_windows)
+    if task_of(table.config).target_is_seizure and table.split.has_continuous_scores(table.config):
+        metrics = table.scorer.metrics()
+        for name, short in log_names("event").items():
+            logged[f"test_{short}"] = mean_of_known(patient[name] for patient in metrics["per_patient"].values())
+        for name in ("time_in_alarm", "seizure_free_time_in_alarm", "unscored_hours"):
+            logged[f"test_{name}"] = metrics["events"][name]
+        logged |= {"test_chance_f1": metrics["chance"]["f1"], "test_chance_p_value": metrics["chance"]["p_value"]}
+    return logged
 
 
 def hyperparameters(config: Config) -> dict[str, Any]:

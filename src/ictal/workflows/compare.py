@@ -17,19 +17,18 @@ from ictal.core.plugins import PluginName
 from ictal.core.schema import Config
 from ictal.core.terminal import counted, each_warning_once, log
 from ictal.data.dataset import Data
-from ictal.evaluation.comparison import Cell, cell_name, claim
-from ictal.evaluation.run import Run
-from ictal.evaluation.run_folder import finished_folds
+from ictal.runs.comparison import Cell, cell_name, claim
+from ictal.runs.folder import finished_folds
+from ictal.runs.run import Run
 from ictal.training.cross_validation import refuse_seen_patients
-from ictal.workflows.applied_model import AppliedModel, apply_to_new_people, assess, plan_for
-from ictal.workflows.evaluate import estimator_for, finish_run
-from ictal.workflows.folds import run_folds
+from ictal.workflows.applied_model import AppliedModel, apply_to_new_patients, plan_for
+from ictal.workflows.evaluate import estimator_for, finish_run, run_folds, run_stored_model
 from ictal.workflows.plan import GridPlan, Plan, announce
 from ictal.workflows.report import report_comparison
 
 
 def _folder_name(cell: Mapping[Any, Any]) -> str:
-    """The cell in words. Where those do not fit a file name, a hash keeps it apart from others."""
+    """Name a run's folder after its cell. Where the cell does not fit a file name, a hash keeps the name unique."""
     text = ",".join(f"{key}={value}" for key, value in cell.items())
     safe = re.sub(r"[^\w=,.+-]", "_", text)
     if safe == text and len(safe) <= 120:
@@ -45,7 +44,7 @@ def _as_text_or_number(value: Any) -> Any:
 
 
 def _grid(config: ConfigLike, vary: Mapping[str, Sequence[Any]], overrides: Overrides) -> list[tuple[Cell, Config]]:
-    """Every combination of the values, with its settings."""
+    """Return every combination of the values in `vary`, each with its config."""
     grid: list[tuple[Cell, Config]] = []
     for values in itertools.product(*vary.values()):
         changes = {**(overrides or {}), **dict(zip(vary, values, strict=True))}
@@ -64,7 +63,7 @@ def _compare_grid(
     only: int | None,
     overwrite: bool,
 ) -> Plan:
-    """Every run is checked and planned before the first one starts. Without `out`, none does."""
+    """Check and plan every run of the grid, and only then start the first. Without `out`, only return the plan."""
     plan = GridPlan(only)
     n_folds = []
     for cell, settings in grid:
@@ -88,38 +87,34 @@ def _compare_grid(
 
 
 def _compare_models(applied: list[AppliedModel], out: Path | None, overwrite: bool) -> Plan:
-    names = [own.model.name for own in applied]
+    """Test each stored model as a run under `out`. Without `out`, only return the plan."""
+    names = [entry.model.name for entry in applied]
     plan = plan_for(applied[0]) | {"model": f"{counted(len(names), 'model')}, as they are: {', '.join(names)}"}
     if out is None:
         return plan
-    folders = [_folder_name({number: Path(name).name}) for number, name in enumerate(names, 1)]
+    cells = {_folder_name({number: Path(name).name}): {"model": name} for number, name in enumerate(names, 1)}
     if is_main_process():
-        claim(
-            out,
-            ["stored model"],
-            {folder: {"model": name} for folder, name in zip(folders, names, strict=True)},
-            overwrite,
-        )
+        claim(out, ["stored model"], cells, overwrite)
     announce(plan)
-    for number, (own, folder) in enumerate(zip(applied, folders, strict=True), 1):
-        log.info("Run %d of %d: %s", number, len(applied), own.model.name)
-        finish_run(assess(own, out / folder, overwrite, is_planned=True), {})
+    for number, (entry, folder) in enumerate(zip(applied, cells, strict=True), 1):
+        log.info("Run %d of %d: %s", number, len(applied), entry.model.name)
+        finish_run(run_stored_model(entry, out / folder, overwrite, is_planned=True), {})
     return plan
 
 
 def _tested(run: Run) -> dict[str, Any]:
-    """What two runs must share to be compared."""
+    """Return what two runs must share to be compared, by the words that a message uses for it."""
     records = finished_folds(run)
     if len(records) < run.data.folds or not run.data.split_kind.has_test:
         cause = "has folds missing" if run.data.split_kind.has_test else "tested nobody"
         raise IctalError(f"{run.path}: {cause}. Compare finished runs of 'ictal evaluate'.")
-    people = {name for record in records.values() for name in record.test_patients}
-    labels = {facts.name: facts.seizures for facts in run.data.recordings if facts.patient in people}
-    return {"task": run.config.task.name, "people": people, "recordings or labels": labels}
+    patients = {name for record in records.values() for name in record.test_patients}
+    labels = {facts.name: facts.seizures for facts in run.data.recordings if facts.patient in patients}
+    return {"task": run.config.task.name, "people": patients, "recordings or labels": labels}
 
 
 def _compare_runs(runs: list[Run], out: Path, overwrite: bool) -> None:
-    """Their folders are only read."""
+    """Start a comparison of finished runs in `out`. The runs' own folders are only read."""
     paths = [os.path.relpath(run.path.resolve(), out.resolve()) for run in runs]
     if len(set(paths)) < max(2, len(runs)):
         raise IctalError("There is nothing to compare. Give two or more runs, each once.")
@@ -161,7 +156,7 @@ def compare(
         vary: Values by dotted key, or by `config`; every combination is run.
         test_data: Train on `data`, and test on this.
         models: Instead of `vary`: stored models to test without training, each as `evaluate` takes one.
-        runs: Instead of `data`: finished runs that tested the same people. Nothing is trained or scored.
+        runs: Instead of `data`: finished runs that tested the same patients. Nothing is trained or scored.
         fold: Run only this fold of every run that has it, as one job of an array does.
         publish: Also write the folder `paper`, as `report` does.
         dry_run: State the plan and its cost, and stop.
@@ -196,11 +191,12 @@ def compare(
     folder = None if dry_run or out is None else Path(out)
     with each_warning_once():
         if vary:
-            plan = _compare_grid(
-                _grid(config or "detection", vary, overrides), data, test_data, folder, fold, overwrite
-            )
+            grid = _grid(config or "detection", vary, overrides)
+            plan = _compare_grid(grid, data, test_data, folder, fold, overwrite)
         else:
-            applied = [apply_to_new_people(own, data, overrides, other_people, trust_code=trust_code) for own in models]
+            applied = [
+                apply_to_new_patients(model, data, overrides, other_people, trust_code=trust_code) for model in models
+            ]
             plan = _compare_models(applied, folder, overwrite)
     if folder is None:
         return plan

@@ -15,8 +15,8 @@ from ictal.data.events_file import background_events, events_path, mark_of, mirr
 from ictal.data.recording import Recording
 from ictal.data.source import Event
 from ictal.deployment.detector import Detector
+from ictal.detection.events import describe_predictor
 from ictal.detection.postprocessing import Detection
-from ictal.evaluation.prediction_metrics import describe_predictor
 from ictal.signal.cutting import Cutter, Timeline
 
 Found = list[tuple[Timeline, list[Detection]]]  # with a detection for each of its recordings

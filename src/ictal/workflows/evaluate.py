@@ -1,9 +1,10 @@
 r"""`ictal evaluate`, along the one path that every method takes:
 
-    files -> recordings -> labelled windows -> split -> images   -> network    -> scores -> metrics -> report
-                                                     \> features -> classifier /
+    recordings -> windows -> split -> fit -> predict -> scores table -> metrics -> report
+                                 a stored model /
 
-A method is a config that picks parts along this path. `folds` runs each fold of it.
+`evaluate` makes the windows and the split, `_run_fold` goes from the fit to the scores table, and `write_results` from
+there to the report. A method is a config that picks the components along this path.
 """
 
 from collections.abc import Mapping
@@ -11,21 +12,34 @@ from pathlib import Path
 from typing import Any
 
 from ictal.core.distributed import is_main_process, wait_for_all
-from ictal.core.errors import IctalError, require_torch
+from ictal.core.errors import IctalError, require_torch, some
 from ictal.core.files import PathLike, write_json
 from ictal.core.loading import ConfigLike, Overrides, load_config, with_split
+from ictal.core.locks import locked
 from ictal.core.schema import Config
 from ictal.core.terminal import log
 from ictal.data.dataset import Data, as_list
-from ictal.evaluation.requirements import checked_requirements
-from ictal.evaluation.run import Run
-from ictal.evaluation.run_folder import INITIAL_FOLDER, REQUIRED_FILE, finished_folds
-from ictal.evaluation.starting import refuse_foreign_out
-from ictal.signal.folds import Split
+from ictal.detection.predictions import Predictions
+from ictal.detection.progress import PROGRESS_FOLDER
+from ictal.metrics.requirements import checked_requirements
+from ictal.runs.folder import (
+    INITIAL_FOLDER,
+    LOCK_FILE,
+    REQUIRED_FILE,
+    finished_folds,
+    fold_folder,
+    is_finished,
+)
+from ictal.runs.records import FoldRecord
+from ictal.runs.results import store_fold, tabulate_fold, write_metrics
+from ictal.runs.resume import refuse_foreign_out
+from ictal.runs.run import Run
+from ictal.signal.folds import Fold
 from ictal.signal.labelled import load_windows
 from ictal.signal.splits import make_split
-from ictal.training.cross_validation import Estimator, refuse_seen_patients
-from ictal.workflows.applied_model import apply_to_new_people, assess, plan_for
+from ictal.training.cross_validation import Estimator, refuse_seen_patients, train_fold
+from ictal.workflows.applied_model import AppliedModel, apply_to_new_patients, open_test_run, plan_for
+from ictal.workflows.folds import claim_fold, describe_fold, open_run, save_model
 from ictal.workflows.plan import Plan, make_plan
 
 
@@ -82,68 +96,144 @@ def evaluate(
     required = checked_requirements(require or {})
     if model is not None:
         training = {"config": config, "split": split, "folds": folds, "test-data": test_data, "init": init}
-        _refuse_training_options(training)
+        if given := [name for name, value in training.items() if value is not None]:
+            raise IctalError(
+                f"--{given[0]} is for training, but --model tests a finished model on all of --data. Drop one."
+            )
         options = {"fold": fold, "network": network, "trust_code": trust_code}
-        applied = apply_to_new_people(model, data, overrides, other_people, **options)
+        applied = apply_to_new_patients(model, data, overrides, other_people, **options)
         if dry_run or out is None:
             return plan_for(applied)
-        return finish_run(assess(applied, Path(out), overwrite), required)
+        return finish_run(run_stored_model(applied, Path(out), overwrite), required)
 
-    # Read the files, cut and label their windows, and deal the patients into folds.
+    # Read the files, cut and label their windows, and split them into folds.
     settings = recipe_for(config or "detection", init, with_split(overrides, split, folds))
     estimator = estimator_for(settings, data, test_data, network)
     if dry_run or out is None:
         return plan_only(estimator, out, fold)
 
-    # In each fold: train, choose the threshold on validation, and score the test side.
-    from ictal.workflows.folds import run_folds
-
+    # In each fold: fit, predict, and store the scores table.
     run = run_folds(estimator, Path(out), fold, overwrite)
     if estimator.fine_tunes:
         _test_initial_model(run, [*as_list(data), *as_list(test_data)])
 
-    # Judge all folds' scores together, and write the report.
+    # From all folds' scores together: the metrics, and then the report.
     return finish_run(run, required)
 
 
-def finish_run(run: Run, required: Mapping[str, float]) -> Run:
-    """Write its tables, its metrics with the answers to what is `required`, and its report."""
-    from ictal.reporting.run_page import write_run_report
+def run_folds(estimator: Estimator, out: Path, only: int | None, overwrite: bool, is_planned: bool = False) -> Run:
+    """Train and test each unfinished fold of the run in `out`, or `only` one fold.
 
-    if is_main_process():
-        (run.path / REQUIRED_FILE).unlink(missing_ok=True)
-        if required:
-            write_json(run.path / REQUIRED_FILE, required)
-        write_run_report(run)
+    The plan is stated first, unless the run `is_planned` as a part of a comparison.
+    """
+    refuse_seen_patients(estimator)
+    with estimator.stopwatch("preparing"):
+        run = open_run(estimator, out, only, overwrite, is_planned)
+        indices = range(run.data.folds) if only is None else [only]
+        to_do = [index for index in indices if not is_finished(run, index)]
+        if to_do:
+            estimator.prepare()
+    try:
+        for index in to_do:
+            if run.data.folds > 1:
+                log.info("Fold %d (%d of %d)", index, index + 1, run.data.folds)
+            with claim_fold(run, index) as has_work:
+                if has_work:
+                    _run_fold(run, estimator, estimator.split.fold(index))
+    finally:
+        estimator.release()
+    if to_do:
+        log.info("That took %s", estimator.stopwatch)
+    run.given = {key: name for key, name in estimator.config.plugins() if key != "train.callbacks"}
     wait_for_all()
     return run
 
 
+def _run_fold(run: Run, estimator: Estimator, fold: Fold) -> None:
+    # Fit the model, and choose its decision rule on the validation set.
+    trained = train_fold(estimator, fold, fold_folder(run, fold.index))
+
+    # Only now predict the test set. `ictal train` has none, and reports on its validation set instead.
+    if len(fold.test):
+        names_channels = estimator.windows.task.target_is_seizure and estimator.split.has_continuous_scores(run.config)
+        names_channels &= run.data.patients_known
+        with estimator.stopwatch("test"):
+            rows, predicted = fold.test, trained.model.test(fold.test, trained.decision if names_channels else None)
+    else:
+        rows, predicted = trained.validation.rows, Predictions(trained.validation.probabilities)
+    if not is_main_process():
+        return
+
+    # Make the scores table, and store it with the model.
+    with estimator.stopwatch("results"):
+        predicted = predicted._replace(probabilities=trained.decision.calibrated(predicted.probabilities))
+        table = tabulate_fold(run, fold.index, estimator.windows, rows, predicted, trained.decision)
+        save_model(run, estimator, fold, trained, rows, predicted.probabilities)
+        if len(fold.test):  # or else other models than this one gave the scores
+            trained.model.track(table, len(rows))
+        store_fold(run, describe_fold(estimator, fold, trained), table, estimator.windows, rows, predicted)
+
+
+def run_stored_model(applied: AppliedModel, out: Path, overwrite: bool, is_planned: bool = False) -> Run:
+    """Test a stored model as the one fold of the run in `out`. This is `_run_fold` without the fit."""
+    run = open_test_run(applied, out, overwrite, is_planned)
+    if not is_finished(run, 0):
+        card = applied.model.card
+        predicted = applied.scan(card.decision, out / PROGRESS_FOLDER)
+        table = tabulate_fold(run, 0, applied.windows, applied.rows, predicted, card.decision)
+        record = FoldRecord(
+            fold=0,
+            train_patients=card.provenance.patients,
+            validation_patients=card.provenance.tuned_on,
+            test_patients=applied.windows.patients_in(applied.rows),
+            decision=card.decision,
+        )
+        store_fold(run, record, table, applied.windows, applied.rows, predicted)
+    return run
+
+
+def finish_run(run: Run, required: Mapping[str, float]) -> Run:
+    """Store what is `required` of the run, and write its results. Other processes wait for the main one to do so."""
+    if is_main_process():
+        (run.path / REQUIRED_FILE).unlink(missing_ok=True)
+        if required:
+            write_json(run.path / REQUIRED_FILE, required)
+        write_results(run)
+    wait_for_all()
+    return run
+
+
+def write_results(run: Run, publish: bool = False) -> Path:
+    """Compute a run's metrics from its finished folds, and then draw them. Return the path of the report."""
+    with locked(run.path / LOCK_FILE, "writing this run"):
+        table, metrics = write_metrics(run)
+        if metrics["missing_folds"]:
+            log.warning("%s: folds still missing: %s", run.path, some(metrics["missing_folds"], 50))
+
+        from ictal.reporting.run_page import write_run_report  # only now, because matplotlib is slow to import
+
+        return write_run_report(run, table, metrics, publish)
+
+
 def _test_initial_model(run: Run, data: Data) -> None:
-    """On the people whom a finished fine-tuning tested whole, as a run of its own inside that one."""
+    """Test a finished fine-tuning's initial model on the same patients, as a run inside the fine-tuning's folder."""
     records = finished_folds(run)
-    has_tested_people = run.data.split_kind.tests_new_patients and not run.data.doubt_about_patients
-    if len(records) < run.data.folds or not has_tested_people:
+    has_tested_patients = run.data.split_kind.tests_new_patients and not run.data.doubt_about_patients
+    if len(records) < run.data.folds or not has_tested_patients:
         return
     settings = {f"data.{key}": value for key, value in run.config.data.model_dump().items()}
     settings["data.patients"] = [name for record in records.values() for name in record.test_patients]
     try:
-        applied = apply_to_new_people(run.config.model.init, data, settings, False, network=run.given.get("model.name"))
-        finish_run(assess(applied, run.path / INITIAL_FOLDER, overwrite=False, is_planned=True), {})
+        applied = apply_to_new_patients(
+            run.config.model.init, data, settings, False, network=run.given.get("model.name")
+        )
+        finish_run(run_stored_model(applied, run.path / INITIAL_FOLDER, overwrite=False, is_planned=True), {})
     except IctalError as error:  # the training is done, and must not lose its report
         log.warning("The initial model is not shown beside this run: %s", error)
 
 
-def _refuse_training_options(options: Mapping[str, object]) -> None:
-    given = [name for name, value in options.items() if value is not None]
-    if given:
-        raise IctalError(
-            f"--{given[0]} is for training, but --model tests a finished model on all of --data. Drop one."
-        )
-
-
 def recipe_for(config: ConfigLike, init: PathLike | None, overrides: Overrides) -> Config:
-    """With a model to start from, `detection` stands for `fine-tuning`: its own steps suit a network that is new."""
+    """Load the config. With a model to start from, `detection` stands for `fine-tuning`, which trains more gently."""
     if not init:
         return load_config(config, overrides)
     return load_config(
@@ -152,7 +242,7 @@ def recipe_for(config: ConfigLike, init: PathLike | None, overrides: Overrides) 
 
 
 def config_for_training(config: Config, network: Any) -> Config:
-    """The config as a run records it. torch is imported here and below, so that a feature method never waits for it."""
+    """Add a custom `network` to the config. torch is imported only here and below, so a feature method never waits."""
     if not config.uses_network and network is None:
         return config
     require_torch("Training a network")
@@ -164,15 +254,13 @@ def config_for_training(config: Config, network: Any) -> Config:
     return with_network(config, network)
 
 
-def estimator_for(config: Config, data: Data, test_data: Data | None, network: Any = None) -> Estimator:
-    """For an evaluation: with the data read and split."""
+def estimator_for(
+    config: Config, data: Data, test_data: Data | None, network: Any = None, split_name: str | None = None
+) -> Estimator:
+    """Read the data into windows, split them, and return what fits the config's model to a fold."""
     settings = config_for_training(config, network)
-    windows = load_windows(settings, data, test_data)
-    return choose_estimator(make_split(windows, settings))
-
-
-def choose_estimator(split: Split) -> Estimator:
-    features = split.config.features
+    split = make_split(load_windows(settings, data, test_data), settings, split_name)
+    features = settings.features
     if features and features.classifier:
         from ictal.training.feature_estimator import FeatureEstimator
 
@@ -183,7 +271,7 @@ def choose_estimator(split: Split) -> Estimator:
 
 
 def plan_only(estimator: Estimator, out: PathLike | None, only: int | None) -> Plan:
-    """For a dry run, which refuses what the real one would."""
+    """Return a dry run's plan, after refusing what the real run would refuse."""
     refuse_seen_patients(estimator)
     if out is not None:
         refuse_foreign_out(Path(out))

@@ -14,7 +14,7 @@ from ictal.deployment.onnx_file import OnnxBundle, refuse_clashes
 from ictal.deployment.runtime import OnnxModel, is_onnx_file
 from ictal.deployment.stream.export import device_of, stream_bundle
 from ictal.deployment.szcore_entry import refuse_used_folder, write_entry
-from ictal.detection.threshold import BY_EXPORT
+from ictal.detection.decision import BY_EXPORT
 
 
 def _window_model(run: Any, images: bool, **options: Any) -> onnx.ModelProto:

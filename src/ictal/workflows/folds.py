@@ -1,8 +1,11 @@
-"""Running the folds of a split into a run folder, alone or as one of several processes."""
+"""The bookkeeping around the folds of `evaluate.py`: opening the run, locking a fold, and storing its model.
 
-from contextlib import ExitStack
+Each function here works alone, as one of several processes under torchrun, or as one job of an array.
+"""
+
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -10,16 +13,12 @@ from ictal.core.distributed import all_or_none, find_launch, is_main_process, wa
 from ictal.core.errors import IctalError
 from ictal.core.files import digest, plain
 from ictal.core.locks import locked
-from ictal.core.terminal import log
-from ictal.detection.card import ModelCard
-from ictal.detection.curve import Budget
-from ictal.detection.predictions import Predictions
-from ictal.detection.threshold import ordinary_hours
-from ictal.evaluation.run import Run
-from ictal.evaluation.run_folder import LOCK_FILE, fold_folder, is_finished
-from ictal.evaluation.run_results import forms_events
-from ictal.evaluation.run_tables import finish_fold, tabulate_predictions
-from ictal.evaluation.starting import (
+from ictal.metrics.registry import AT_EQUAL_RATE
+from ictal.metrics.summary import EQUAL_RATE, fold_metrics
+from ictal.metrics.thresholds import background_hours
+from ictal.runs.folder import LOCK_FILE, fold_folder, is_finished
+from ictal.runs.records import FoldRecord
+from ictal.runs.resume import (
     describe_data,
     holds_run,
     open_started_run,
@@ -27,17 +26,17 @@ from ictal.evaluation.starting import (
     settings_that_matter,
     start_run,
 )
-from ictal.evaluation.stored_types import FoldRecord
-from ictal.evaluation.summary import EQUAL_RATE, fold_metrics
-from ictal.metrics.registry import AT_EQUAL_RATE
+from ictal.runs.run import Run
 from ictal.signal.folds import Fold
-from ictal.signal.labelled import Windows
-from ictal.training.cross_validation import Estimator, Trained, refuse_seen_patients, train_fold
+from ictal.training.cross_validation import Estimator, Trained
 from ictal.workflows.plan import announce, make_plan
 
 
-def _open_run(estimator: Estimator, out: Path, only: int | None, overwrite: bool, is_planned: bool) -> Run:
-    """Everything that can be refused is refused here, in every process, before any training."""
+def open_run(estimator: Estimator, out: Path, only: int | None, overwrite: bool, is_planned: bool) -> Run:
+    """State the plan unless the run `is_planned` already, and start or resume the run in `out`.
+
+    Everything that can be refused is refused here, in every process, before any training.
+    """
     if overwrite and find_launch():
         raise IctalError(f"{out}: --overwrite is not safe under torchrun or srun. Delete the folder first.")
     job = digest(settings_that_matter(estimator.config), str(out), only)
@@ -60,84 +59,46 @@ def _open_run(estimator: Estimator, out: Path, only: int | None, overwrite: bool
     return open_started_run(out)
 
 
-def run_folds(estimator: Estimator, out: Path, only: int | None, overwrite: bool, is_planned: bool = False) -> Run:
-    """Train and test each fold that is not finished, or `only` that one.
-
-    It states its plan first, unless it `is_planned` as a part of something larger.
-    """
-    refuse_seen_patients(estimator)
-    stopwatch = estimator.stopwatch
-    with stopwatch("preparing"):
-        run = _open_run(estimator, out, only, overwrite, is_planned)
-    indices = range(run.data.folds) if only is None else [only]
-    to_do = [index for index in indices if not is_finished(run, index)]
-    if to_do:
-        with stopwatch("preparing"):
-            estimator.prepare()
-    try:
-        for index in to_do:
-            if run.data.folds > 1:
-                log.info("Fold %d (%d of %d)", index, index + 1, run.data.folds)
-            _run_fold(run, estimator, estimator.split.fold(index))
-    finally:
-        estimator.release()
-    if to_do:
-        log.info("That took %s", stopwatch)
-    run.given = {key: name for key, name in estimator.config.plugins() if key != "train.callbacks"}
-    wait_for_all()
-    return run
-
-
-def _run_fold(run: Run, estimator: Estimator, fold: Fold) -> None:
-    """Train, test and store one fold, under its lock."""
-    folder = fold_folder(run, fold.index)
+@contextmanager
+def claim_fold(run: Run, index: int) -> Iterator[bool]:
+    """Lock a fold against other jobs, and yield whether this process has work to do in it."""
+    folder = fold_folder(run, index)
     with ExitStack() as held:
-        with all_or_none(f"fold {fold.index}"):
-            if is_main_process():  # another job may have the same fold
+        with all_or_none(f"fold {index}"):
+            if is_main_process():
                 folder.mkdir(parents=True, exist_ok=True)
-                held.enter_context(locked(folder / LOCK_FILE, f"training fold {fold.index}"))
-        has_no_share = not is_main_process() and not estimator.config.uses_network
-        if is_finished(run, fold.index) or has_no_share:
-            return
-        trained = train_fold(estimator, fold, folder)
-        # Only now are the test rows scored. `train` has none, and reports on its validation rows instead.
-        if len(fold.test):
-            names_channels = estimator.windows.task.target_is_seizure and forms_events(run.config, run.data)
-            with estimator.stopwatch("test"):
-                rows, tested = fold.test, trained.model.test(fold.test, trained.decision if names_channels else None)
-        else:
-            rows, tested = trained.validation.rows, Predictions(trained.validation.probabilities)
-        if is_main_process():
-            with estimator.stopwatch("results"):
-                _store_fold(run, estimator, fold, trained, rows, tested)
+                held.enter_context(locked(folder / LOCK_FILE, f"training fold {index}"))
+        yield not is_finished(run, index) and (is_main_process() or run.config.uses_network)
 
 
-def _card(run: Run, estimator: Estimator, fold: Fold, trained: Trained) -> ModelCard:
-    """The model's own, with its decision, and with everyone who had a say in that."""
+def save_model(
+    run: Run, estimator: Estimator, fold: Fold, trained: Trained, rows: np.ndarray, scores: np.ndarray
+) -> None:
+    """Store a fold's model, with a card that has its decision rule and everyone who had a say in that.
+
+    The calibrated `scores` of the tested `rows`, `[n_rows, n_classes]`, pick the report's sample images.
+    """
     provenance = trained.model.card.provenance.model_copy(update={"data": run.data.digest})
     provenance.add_training(estimator.windows, fold.refit)
     chosen = {"config": estimator.config, "decision": trained.decision, "curve": trained.curve}
-    return trained.model.card.model_copy(update=chosen | {"provenance": provenance})
+    is_scored = ~np.isnan(scores[:, 0])
+    card = trained.model.card.model_copy(update=chosen | {"provenance": provenance})
+    trained.model.save(fold_folder(run, fold.index), card, rows[is_scored], scores[is_scored])
 
 
-def _validation_metrics(windows: Windows, fold: Fold, trained: Trained) -> dict[str, Any]:
+def _validation_metrics(trained: Trained) -> dict[str, float | None]:
     validation = trained.validation
-    is_scored = ~np.isnan(validation.probabilities[:, 0])
-    if not is_scored.any():
-        return {}
-    calibrated = trained.decision.calibrated(validation.probabilities[is_scored])
-    table = tabulate_predictions(windows, fold.index, validation.rows[is_scored], calibrated, trained.decision)
-    metrics = fold_metrics(table, list(windows.classes))
+    metrics = fold_metrics(validation.table(trained.decision), 0)
     curve = trained.curve
-    has_hours = ordinary_hours(validation.config, windows, validation.rows) >= Budget(EQUAL_RATE).hours_needed(None)
-    if curve and curve.seizures and not trained.decision.alarms and has_hours:
-        threshold = curve.in_hindsight(EQUAL_RATE)
-        metrics[AT_EQUAL_RATE] = dict(zip(curve.thresholds, curve.sensitivity, strict=True)).get(threshold) or 0.0
+    hours = background_hours(validation.config, validation.windows, validation.rows) if curve else 0
+    if curve and curve.seizures and not trained.decision.alarms and hours >= EQUAL_RATE.hours_needed(None):
+        sensitivities = dict(zip(curve.thresholds, curve.sensitivity, strict=True))
+        metrics[AT_EQUAL_RATE] = sensitivities.get(curve.in_hindsight(EQUAL_RATE)) or 0.0
     return plain(metrics)
 
 
-def _record(estimator: Estimator, fold: Fold, trained: Trained) -> FoldRecord:
-    """The content of `fold.json`."""
+def describe_fold(estimator: Estimator, fold: Fold, trained: Trained) -> FoldRecord:
+    """Return the content of a trained fold's `fold.json`."""
     windows = estimator.windows
     counts = np.bincount(windows.labels[trained.rows], minlength=len(windows.classes))
     return FoldRecord(
@@ -151,20 +112,5 @@ def _record(estimator: Estimator, fold: Fold, trained: Trained) -> FoldRecord:
         decision=trained.decision,
         parameters=trained.model.n_parameters,
         training_s=trained.seconds,
-        validation=_validation_metrics(windows, fold, trained),
+        validation=_validation_metrics(trained),
     )
-
-
-def _store_fold(
-    run: Run, estimator: Estimator, fold: Fold, trained: Trained, rows: np.ndarray, tested: Predictions
-) -> None:
-    """The probabilities in `tested` are uncalibrated."""
-    model = trained.model
-    card = _card(run, estimator, fold, trained)
-    calibrated = trained.decision.calibrated(tested.probabilities)
-    is_scored = ~np.isnan(calibrated[:, 0])
-    model.save(fold_folder(run, fold.index), card, rows[is_scored], calibrated[is_scored])
-    if len(fold.test):  # or else other models than this one gave the scores
-        model.track(card, rows, tested.probabilities)
-    record = _record(estimator, fold, trained)
-    finish_fold(run, estimator.windows, record, rows, tested._replace(probabilities=calibrated))

@@ -7,7 +7,7 @@ import numpy as np
 from ictal.core.errors import some
 from ictal.core.terminal import counted, format_hours, format_table, log
 from ictal.data.owners import describe_patients
-from ictal.detection.curve import Budget
+from ictal.detection.curve import TargetRate
 from ictal.signal.folds import SHARED_VALIDATION, Split
 from ictal.signal.labelled import Windows
 from ictal.signal.tasks import EXCLUDED
@@ -77,7 +77,7 @@ def make_plan(estimator: Estimator, only: int | None) -> Plan:
     plan["folds"] = _describe_folds(split, only, len(trainings))
     plan |= estimator.plan(planned)
     if len(inner) > 1:
-        plan["threshold"] = f"for {Budget.of(config)}, from {len(inner)} inner folds"
+        plan["threshold"] = f"for {TargetRate.of(config)}, from {len(inner)} inner folds"
         if not config.split.refit:
             plan["threshold"] += "; the last one's model is kept, as split.refit is false"
     if split.validates_on_training_patients(trainings):

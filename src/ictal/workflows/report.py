@@ -7,19 +7,19 @@ import pandas as pd
 from ictal.core.errors import IctalError
 from ictal.core.files import PathLike
 from ictal.core.locks import locked
-from ictal.evaluation.comparison import MANIFEST, choose_on_validation, read_members
-from ictal.evaluation.comparison_table import Comparison
-from ictal.evaluation.run import Run
-from ictal.evaluation.run_folder import LOCK_FILE, PAPER_FOLDER
 from ictal.reporting.comparison import write_comparison_page
 from ictal.reporting.paper import publish_comparison
-from ictal.reporting.run_page import write_run_report
+from ictal.runs.comparison import MANIFEST, choose_on_validation, read_runs
+from ictal.runs.comparison_table import Comparison
+from ictal.runs.folder import LOCK_FILE, PAPER_FOLDER
+from ictal.runs.run import Run
+from ictal.workflows.evaluate import write_results
 
 
 def report_comparison(folder: Path, publish: bool) -> pd.DataFrame:
-    """Write its tables and its page, and return a row for each run that has figures."""
+    """Write a comparison's tables and page, and return a row for each of its runs that has a finished fold."""
     with locked(folder / LOCK_FILE, "writing this comparison"):
-        members, missing = read_members(folder)
+        members, missing = read_runs(folder)
         if not members:
             raise IctalError(f"{folder}: has no finished run. Run its command again; it goes on where it stopped.")
         comparison = Comparison(members, choose_on_validation(members), missing)
@@ -27,7 +27,7 @@ def report_comparison(folder: Path, publish: bool) -> pd.DataFrame:
         summary = write_comparison_page(folder, comparison)
         for member in members:
             if publish and member.run.path.resolve().parent == folder.resolve():  # others' folders stay as they are
-                write_run_report(member.run, publish)
+                write_results(member.run, publish)
         if publish or (folder / PAPER_FOLDER).exists():
             publish_comparison(folder / PAPER_FOLDER, comparison)
     table = comparison.table
@@ -54,4 +54,4 @@ def report(run: Run | PathLike, *, publish: bool = False) -> Path:
     if not isinstance(run, Run) and (Path(run) / MANIFEST).is_file():
         report_comparison(Path(run), publish)
         return Path(run) / "report.html"
-    return write_run_report(run if isinstance(run, Run) else Run(run), publish)
+    return write_results(run if isinstance(run, Run) else Run(run), publish)

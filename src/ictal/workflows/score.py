@@ -1,11 +1,11 @@
-"""`ictal score`: detections against true seizures, exactly as SzCORE's evaluator counts."""
+"""`ictal score`: stored detections against true seizures, exactly as SzCORE's evaluator counts."""
 
 import math
-from collections import defaultdict
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from pydantic import ValidationError
 from timescoring.annotations import Annotation
 from timescoring.scoring import SampleScoring
@@ -16,47 +16,42 @@ from ictal.core.loading import Overrides, load_config
 from ictal.core.terminal import counted, format_hours, format_share, format_table, log
 from ictal.data.annotations import Vocabulary
 from ictal.data.events_file import EventsFile, mark_of, read_events, read_predictor, read_unscored
-from ictal.data.facts import Postictal, RecordingFacts
-from ictal.data.source import MAX_DURATION_S, Event
+from ictal.data.source import MAX_DURATION_S
 from ictal.data.spans import as_spans, merged
-from ictal.detection import szcore
-from ictal.detection.counting import EventCounter, ScoredRecording
-from ictal.detection.coverage import Unscored
 from ictal.detection.decision import Decision
-from ictal.detection.prediction import AlarmCounts, judge_alarms, total
-from ictal.detection.szcore import Counts
-from ictal.evaluation.judge import judge
-from ictal.evaluation.limits import chance_warning
-from ictal.evaluation.prediction_metrics import Predictor, alarm_rates
-from ictal.evaluation.reference import Truth, read_reference, understood
+from ictal.detection.events import PredictorRecord
+from ictal.metrics import szcore
+from ictal.metrics.counts import Counts, sum_by_patient
+from ictal.metrics.events import SZCORE_KEYS, szcore_means, szcore_metrics
+from ictal.metrics.reference import Reference, checked_labels, read_reference
+from ictal.metrics.scores import ScoreTable
 from ictal.reporting.run_summary import chance_text
+from ictal.runs.caveats import chance_warning
+from ictal.signal.splits import StoredModelSplit
+from ictal.signal.tasks import SeizureDetection
 
 _KINDS = ("sample_results", "event_results")
 _MOST_ROWS = 30
 
 
-def _sample_counts(labelled: np.ndarray, detected: np.ndarray, length_s: int) -> Counts:
-    """Second by second."""
-    masks = [Annotation(merged(szcore.in_whole_seconds(spans)).tolist(), 1, length_s) for spans in (labelled, detected)]
-    scoring = SampleScoring(*masks)
-    return Counts(int(scoring.refTrue), int(scoring.tp), int(scoring.fp), length_s)
+def _whole_seconds(duration_s: float) -> int:
+    return max(1, math.floor(round(duration_s, 2)))
 
 
-def _read(truth: Truth, path: Path, vocabulary: Vocabulary) -> tuple[ScoredRecording, np.ndarray]:
-    """A recording, without scores, and its `[n, 2]` detections from `path`. A missing file holds none."""
+def _read_detections(reference: Reference, path: Path, vocabulary: Vocabulary) -> np.ndarray:
+    """Read the detected seizures `[n, 2]` in `path`, and settle the reference's length. A missing file holds none."""
     file = read_events(path, vocabulary) if path.exists() else EventsFile()
-    duration = truth.duration_s or file.duration_s
+    duration = reference.facts.duration_s or file.duration_s
     if duration is None or not 0 < duration <= MAX_DURATION_S:
         cause = "is unknown" if duration is None else f"is {duration:g} s, and the limit is a year"
-        raise IctalError(f"{truth.events}: the recording's length {cause}. Give it in a recordingDuration column.")
-    for start_s, end_s, _ in truth.seizures:
+        raise IctalError(f"{reference.events}: the recording's length {cause}. Give it in a recordingDuration column.")
+    for start_s, end_s in reference.facts.seizures or []:
         if math.floor(start_s) == math.floor(end_s):
-            log.warning(
-                "%s: the seizure at %g s lies within one second, so SzCORE does not count it", truth.events, start_s
-            )
+            message = "%s: the seizure at %g s lies within one second, so SzCORE does not count it"
+            log.warning(message, reference.events, start_s)
 
-    length_s = max(1, math.floor(round(duration, 2)))
-    if file.duration_s is not None and max(1, math.floor(round(file.duration_s, 2))) != length_s:
+    length_s = reference.facts.duration_s = _whole_seconds(duration)
+    if file.duration_s is not None and _whole_seconds(file.duration_s) != length_s:
         log.warning(
             "%s: its recordingDuration is %g s, and the reference's %g s. Its detections count here, but SzCORE's "
             "evaluator would not give these figures: it takes such a file for one without any.",
@@ -64,101 +59,94 @@ def _read(truth: Truth, path: Path, vocabulary: Vocabulary) -> tuple[ScoredRecor
             file.duration_s,
             duration,
         )
-    facts = RecordingFacts(
-        name=truth.events.as_posix(),
-        patient=truth.patient,
-        duration_s=length_s,
-        recorded_s=length_s,
-        seizures=[seizure[:2] for seizure in truth.seizures],
-        timeline=0,
-        offset_s=0,
-        continues=truth.continues.as_posix() if truth.continues else None,
-    )
-    unscored = [Unscored(span.start_s, span.end_s) for span in read_unscored(path)]
-    no_windows = np.zeros(0)
-    recording = ScoredRecording(facts, (0, length_s), Postictal([], []), no_windows, no_windows, no_windows, unscored)
-    detected = merged(as_spans(understood(path, file, vocabulary).seizures or []).clip(0, length_s))
-    return recording, detected[detected[:, 1] > detected[:, 0]]
+    detected = merged(as_spans(checked_labels(path, file, vocabulary).seizures or []).clip(0, length_s))
+    return detected[detected[:, 1] > detected[:, 0]]
 
 
-def _summary(files: list[tuple[ScoredRecording, np.ndarray]]) -> dict[str, Any]:
-    """What `score` returns. As SzCORE's evaluator does, it divides by time that was not scored too."""
-    stored = {recording.facts.name: detected for recording, detected in files}
-    judged = judge([EventCounter([recording for recording, _ in files], Decision(step_s=1), stored)])
-    by_patient = defaultdict(list)
-    for recording, detected in files:
-        by_patient[recording.facts.patient].append(_sample_counts(recording.seizures, detected, recording.length_s))
-    samples = {name: Counts.total(own) for name, own in by_patient.items()}
-    patients = {}
-    for name, own in judged["events"]["per_patient"].items():
-        events = Counts(int(own["seizures"]), int(own["found"]), int(own["false_alarms"]), samples[name].seconds)
-        patients[name] = {"sample_results": samples[name].metrics(), "event_results": events.metrics()}
-    return {
-        "sample_results": szcore.mean_over_people(list(samples.values())),
-        "event_results": judged["szcore"],
-        "chance": judged["chance"],
-        "patients": patients,
-        "counts": {**judged["counts"], "seconds": sum(own.seconds for own in samples.values())},
-        "time_in_alarm": judged["events"]["time_in_alarm"],
-        "unscored_s": sum(recording.unscored_s for recording, _ in files),
-    }
-
-
-def _read_predictor(path: Path) -> Predictor | None:
+def _read_predictor(path: Path) -> PredictorRecord | None:
     try:
         stored = read_predictor(path)
-        return Predictor.model_validate(stored) if stored else None
+        return PredictorRecord.model_validate(stored) if stored else None
     except ValidationError as error:
         raise IctalError(f"{mark_of(path)}: is not as ictal wrote it. Run 'ictal detect' again.") from error
 
 
-def _alarms_in(path: Path) -> list[Event]:
+def _read_alarms(path: Path) -> np.ndarray:
     events = read_events(path).events if path.exists() else []
-    return [event for event in events if event.label == "alarm"]
+    return as_spans(event for event in events if event.label == "alarm")
 
 
-def _count_warnings(
-    truths: list[Truth], paths: list[Path], predictors: list[Predictor | None], rules: Predictor
-) -> dict[str, AlarmCounts]:
-    """A predictor's counts by patient, each of whose clocks is counted as `evaluate` counts it."""
-    by_clock = defaultdict(list)
-    for at, truth in enumerate(truths):
-        by_clock[truth.patient, truth.events if truth.clock is None else truth.clock].append(at)
-    parts = defaultdict(list)
-    for (patient, _), places in by_clock.items():
-        raised = []
-        seizures = []
-        moments = [np.zeros(0)]
-        for at in places:
-            offset_s = truths[at].offset_s
-            raised += [Event(own.start_s + offset_s, own.end_s + offset_s) for own in _alarms_in(paths[at])]
-            seizures += [Event(own.start_s + offset_s, own.end_s + offset_s) for own in truths[at].seizures]
-            if predictor := predictors[at]:
-                moments.append(predictor.moments + offset_s)
-        judged = judge_alarms(raised, seizures, np.concatenate(moments), rules.step_s, rules.alarms, rules.postictal_s)
-        parts[patient].append(judged.counts)
-    return {patient: total(own) for patient, own in parts.items()}
+def _read_table(references: list[Reference], paths: list[Path], vocabulary: Vocabulary) -> ScoreTable:
+    """Read what `detect` wrote into a scores table that has events in place of scores.
+
+    A detector's table has no windows. A predictor's has one for each of its decisions, because only that time counts.
+    """
+    predictors = [_read_predictor(path) for path in paths]
+    rules = next(filter(None, predictors), None)
+    detections = {}
+    windows = []
+    unscored = []
+    for reference, path, predictor in zip(references, paths, predictors, strict=True):
+        facts = reference.facts
+        seizures = _read_detections(reference, path, vocabulary)
+        detections[facts.name] = _read_alarms(path) if rules else seizures
+        unscored += [(facts.name, span.start_s, span.end_s) for span in read_unscored(path)]
+        if predictor:
+            windows += [(facts.patient, facts.name, end_s - predictor.step_s, end_s) for end_s in predictor.moments]
+    decision = Decision(step_s=rules.step_s, alarms=rules.alarms) if rules else Decision(step_s=1)
+    return ScoreTable(
+        pd.DataFrame(windows, columns=["patient", "recording", "start_s", "end_s"]).assign(fold=0, score=np.nan),
+        pd.DataFrame(unscored, columns=["recording", "start_s", "end_s"]).assign(fold=0),
+        {0: decision},
+        [reference.facts for reference in references],
+        SeizureDetection.classes,
+        load_config({}, {"task.postictal_s": rules.postictal_s} if rules else None),
+        StoredModelSplit,
+        detections=detections,
+    )
 
 
-def _as_prediction(summary: dict[str, Any], counts: dict[str, AlarmCounts], rules: Predictor) -> dict[str, Any]:
-    """`summary` with the metrics of warnings. Samples say nothing of a predictor, so theirs are unknown."""
-    unknown = dict.fromkeys(summary["sample_results"], math.nan)
-    events = {}
-    patients = {}
-    for name, own in counts.items():
-        events[name] = Counts(int(own["true"]), int(own["hit"]), int(own["false"]), own["seconds"])
-        patients[name] = {"sample_results": unknown, "event_results": events[name].metrics()}
-        patients[name]["prediction"] = alarm_rates([own], rules.alarms)
-    together = alarm_rates(list(counts.values()), rules.alarms)
-    return summary | {
-        "sample_results": unknown,
-        "event_results": szcore.mean_over_people(list(events.values())),
-        "patients": patients,
-        "counts": total(counts.values()) | {"delay_s": math.nan},
-        "time_in_alarm": together["time_in_warning"],
-        "chance": {"sensitivity": together["chance_sensitivity"], "f1": math.nan, "p_value": together["p_value"]},
-        "prediction": together,
+def _sample_counts(table: ScoreTable) -> dict[str, Counts]:
+    """Return each patient's counts second by second, so that seizures and false alarms are numbers of seconds."""
+    parts = []
+    for facts in table.recordings:
+        length_s = int(facts.duration_s)
+        sides = as_spans(facts.seizures or []).clip(0, length_s), table.detections[facts.name]
+        masks = [Annotation(merged(szcore.in_whole_seconds(spans)).tolist(), 1, length_s) for spans in sides]
+        scoring = SampleScoring(*masks)
+        parts.append((facts.patient, Counts(int(scoring.refTrue), int(scoring.tp), int(scoring.fp), length_s)))
+    return sum_by_patient(parts)
+
+
+def _results(table: ScoreTable) -> dict[str, Any]:
+    """Return what `score` does. Like SzCORE's evaluator, it divides a detector's false alarms by unscored time too."""
+    scorer = table.scorer
+    metrics = scorer.metrics()
+    patients = scorer.counts()
+    if scorer.warns_ahead:  # samples say nothing of a predictor
+        samples = dict.fromkeys(patients, Counts())
+        events = {name: counts._replace(seconds=counts.scored_s) for name, counts in patients.items()}
+    else:
+        samples = _sample_counts(table)
+        events = {name: counts._replace(seconds=samples[name].seconds) for name, counts in patients.items()}
+    results = {
+        "sample_results": szcore_means(samples.values()),
+        "event_results": szcore_means(events.values()),
+        "chance": scorer.chance,
+        "patients": {
+            name: {"sample_results": szcore_metrics(samples[name]), "event_results": szcore_metrics(events[name])}
+            for name in patients
+        },
+        "counts": metrics["counts"] | {"seconds": sum(counts.seconds for counts in events.values())},
+        "time_in_alarm": Counts.total(patients.values()).time_in_alarm,
+        "unscored_s": table.unscored_s,
     }
+    if scorer.warns_ahead:
+        results["counts"]["delay_s"] = math.nan
+        results["prediction"] = metrics["pooled"]
+        for name, of_patient in results["patients"].items():
+            of_patient.update(sample_results=results["sample_results"], prediction=metrics["per_patient"][name])
+    return results
 
 
 def score(reference: PathLike, detected: PathLike, *, overrides: Overrides = None) -> dict[str, Any]:
@@ -172,8 +160,8 @@ def score(reference: PathLike, detected: PathLike, *, overrides: Overrides = Non
     Returns:
         `sample_results` and `event_results`, with the keys of SzCORE's evaluator; the same by `patients`; the events'
         `counts`; what `chance` would give; the share of `time_in_alarm`; the `unscored_s` that `detect` recorded;
-        and the files that are `missing` or `unlabelled`. A predictor's alarms are judged as `evaluate` judges them, and
-        `prediction` has those figures.
+        and the files that are `missing` or `unlabelled`. A predictor's alarms are counted as `evaluate` counts them,
+        and `prediction` has those metrics.
 
     Example:
         >>> found = ictal.detect("my-eeg", "detected", model="model.onnx", threshold=0)
@@ -182,37 +170,35 @@ def score(reference: PathLike, detected: PathLike, *, overrides: Overrides = Non
     """
     options = load_config({}, overrides).data
     true_path = Path(reference)
-    found_path = Path(detected)
-    for path in (true_path, found_path):
+    detected_path = Path(detected)
+    for path in (true_path, detected_path):
         if not path.exists():
             raise IctalError(f"{path}: no such file or folder. Check the path.")
-    truths, unlabelled = read_reference(true_path, found_path, options)
-    if found_path.is_file() and len(truths) > 1:
-        raise IctalError(f"{found_path}: is one file, but {reference} has {len(truths)} recordings. Give their folder.")
-    paths = [found_path if found_path.is_file() else found_path / truth.events for truth in truths]
-    files = [_read(truth, path, Vocabulary.of(options)) for truth, path in zip(truths, paths, strict=True)]
-    summary = _summary(files)
-    predictors = [_read_predictor(path) for path in paths]
-    if rules := next(filter(None, predictors), None):
-        summary = _as_prediction(summary, _count_warnings(truths, paths, predictors, rules), rules)
-    elif any(map(_alarms_in, paths)):
+    references, unlabelled = read_reference(true_path, detected_path, options)
+    if detected_path.is_file() and len(references) > 1:
+        raise IctalError(
+            f"{detected}: is one file, but {reference} has {len(references)} recordings. Give their folder."
+        )
+    paths = [detected_path if detected_path.is_file() else detected_path / entry.events for entry in references]
+    table = _read_table(references, paths, Vocabulary.of(options))
+    if not table.scorer.warns_ahead and any(len(_read_alarms(path)) for path in paths):
         log.warning(
             "%s: holds a predictor's alarms without their rules, so they are not counted. Detect again.", detected
         )
-    missing = [truth.events.as_posix() for truth, path in zip(truths, paths, strict=True) if not path.exists()]
+    missing = [entry.events.as_posix() for entry, path in zip(references, paths, strict=True) if not path.exists()]
     if missing:
         log.warning("%s: missing, so scored as no detections: %s", detected, some(missing, 3))
     if unlabelled:
         log.warning("Not scored, as they have no labels: %s", some(unlabelled))
-    return plain(summary | {"missing": missing, "unlabelled": unlabelled})
+    return plain(_results(table) | {"missing": missing, "unlabelled": unlabelled})
 
 
 def _figures_table(result: dict[str, Any], kind: str) -> str:
     rows = []
     if len(result["patients"]) <= _MOST_ROWS:
         for name, own in result["patients"].items():
-            rows.append([name, *(own[kind][metric] for metric in szcore.METRICS)])
-    rows.append(["mean", *(result[kind][metric] for metric in szcore.METRICS)])
+            rows.append([name, *(own[kind][metric] for metric in SZCORE_KEYS)])
+    rows.append(["mean", *(result[kind][metric] for metric in SZCORE_KEYS)])
     return format_table((kind.replace("_results", "s"), "sensitivity", "precision", "F1", "false a day"), rows)
 
 

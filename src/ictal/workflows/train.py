@@ -1,4 +1,4 @@
-"""`ictal train`: the path of `evaluate`, with one fold that has everybody and no test side."""
+"""`ictal train`: the path of `evaluate`, with one fold that has everybody and no test set."""
 
 from pathlib import Path
 from typing import Any
@@ -7,10 +7,7 @@ from ictal.core.errors import IctalError
 from ictal.core.files import PathLike
 from ictal.core.loading import ConfigLike, Overrides
 from ictal.data.dataset import Data
-from ictal.signal.labelled import load_windows
-from ictal.signal.splits import make_split
-from ictal.workflows.evaluate import choose_estimator, config_for_training, finish_run, plan_only, recipe_for
-from ictal.workflows.folds import run_folds
+from ictal.workflows.evaluate import estimator_for, finish_run, plan_only, recipe_for, run_folds
 
 
 def train(
@@ -46,9 +43,7 @@ def train(
     """
     if out is None and not dry_run:
         raise IctalError("train needs out. Pass a folder for the run.")
-    settings = config_for_training(recipe_for(config, init, overrides), network)
-    split = make_split(load_windows(settings, data), settings, "all")
-    estimator = choose_estimator(split)
+    estimator = estimator_for(recipe_for(config, init, overrides), data, None, network, split_name="all")
     if dry_run or out is None:
         return plan_only(estimator, out, None)
     return finish_run(run_folds(estimator, Path(out), None, overwrite), {})

@@ -1,8 +1,7 @@
-"""`ictal tune`: a model's threshold for a budget of false alarms on a site's own recordings."""
+"""`ictal tune`: a stored model's threshold for a target false-alarm rate, measured on a site's own recordings."""
 
-from functools import partial
 from pathlib import Path
-from typing import Any, NotRequired, TypedDict
+from typing import Any
 
 import numpy as np
 import onnx
@@ -14,136 +13,73 @@ from ictal.core.terminal import counted, format_hours, format_share, format_tabl
 from ictal.data.dataset import Data
 from ictal.deployment.onnx_file import OnnxBundle, refuse_clashes
 from ictal.deployment.runtime import OnnxModel
-from ictal.detection.counting import EventCounter, ScoredRecording
-from ictal.detection.curve import Budget, Curve
-from ictal.detection.decision import Alarms
-from ictal.detection.prediction import WarningCounter, by_patient, mean_sensitivity, total
-from ictal.detection.szcore import Counts
-from ictal.detection.window_scores import scored_recordings, smoothed
-from ictal.evaluation.intervals import Interval, pooled_rate_interval
-from ictal.evaluation.judge import judge
-from ictal.evaluation.limits import chance_warning
-from ictal.evaluation.stored_types import Chance
+from ictal.detection.curve import TargetRate
+from ictal.detection.decision import AlarmRule
+from ictal.metrics.counts import Counts, SeizureScorer, mean_over_patients
+from ictal.metrics.scores import ScoreTable
+from ictal.metrics.statistics import pooled_rate_interval
+from ictal.runs.caveats import chance_warning
 from ictal.signal.splits import StoredModelSplit
 from ictal.signal.tasks import TASKS
 from ictal.workflows.applied_model import AppliedModel
 
 
-class ThresholdMetrics(TypedDict):
-    """What one threshold gives on the recordings."""
-
-    threshold: float
-    false_alarms: int
-    budget_alarms: int  # those, or where it gives more, the alarms of ordinary EEG alone
-    hours: float  # that their rate divides by; a predictor's silence after each alarm is left out
-    false_alarms_per_day: float
-    false_alarms_interval: Interval  # 95 %
-    found: int
-    sensitivity: float | None
-    time_in_alarm: float  # a share of the scored time
-    szcore: dict[str, float]  # means over people
-    chance: NotRequired[Chance]  # a detector's
-
-
-class Tuning(TypedDict):
-    """What `tune` returns."""
-
-    budget: float | None  # false alarms a day
-    time_in_warning: float | None  # a predictor's other budget
-    task: str
-    hours: float  # for a predictor, those in which a false alarm is possible
-    unscored_hours: float
-    seizures: int
-    people: int
-    before: ThresholdMetrics
-    after: ThresholdMetrics
-    trained_on: list[str]  # those of the people whom the model has seen in training
-
-
-def _as_budget(false_alarms: float | None, time_in_warning: float | None) -> Budget:
+def _checked_target(false_alarms: float | None, time_in_warning: float | None) -> TargetRate:
     if (false_alarms is None) == (time_in_warning is None):
         raise IctalError("tune needs one budget. Give --false-alarms N, or for a predictor --time-in-warning SHARE.")
     if false_alarms is not None and not 0 < false_alarms < np.inf:
         raise IctalError(f"{false_alarms} false alarms a day is no budget. Give a number above 0.")
     if time_in_warning is not None and not 0 < time_in_warning < 1:
         raise IctalError(f"{time_in_warning} is no share of the time. Give one between 0 and 1, such as 0.1.")
-    return Budget(false_alarms, time_in_warning)
+    return TargetRate(false_alarms, time_in_warning)
 
 
-def _require_hours(hours: float, budget: Budget, alarms: Alarms | None, data: Data) -> None:
-    """Refuse a budget that so few hours cannot tell from no alarm at all."""
-    needed = budget.hours_needed(alarms)
+def _require_hours(hours: float, target: TargetRate, rule: AlarmRule | None, data: Data) -> None:
+    """Refuse a target that so few seizure-free `hours` cannot tell from no alarm at all."""
+    needed = target.hours_needed(rule)
     if hours >= needed:
         return
     where = data if isinstance(data, str | Path) else "The data"
     fix = "Add recordings"
-    if hours and budget.false_alarms_per_day:
+    if hours and target.false_alarms_per_day:
         fix += f", or allow at least {np.ceil(24 / hours):.0f} a day"
     raise IctalError(
-        f"{where}: has {format_hours(hours)} of usable seizure-free EEG, and {budget} can only "
+        f"{where}: has {format_hours(hours)} of usable seizure-free EEG, and {target} can only "
         f"be told on {format_hours(needed)} or more. {fix}."
     )
 
 
-def _measure(applied: AppliedModel, budget: Budget, data: Data) -> list[ScoredRecording]:
-    """Score the recordings, if they are long enough for the `budget`."""
+def _scores_table(applied: AppliedModel, target: TargetRate, data: Data) -> ScoreTable:
+    """Score the recordings. Their hours must be enough for the `target`, both before and after that work."""
     decision = applied.model.card.decision
 
-    def checked(rows: np.ndarray, scores: np.ndarray) -> list[ScoredRecording]:
-        recordings = scored_recordings(applied.windows, rows, scores, decision.step_s, StoredModelSplit)
-        hours = 0.0
-        if decision.alarms:
-            hours = _warning_counter(applied, recordings).hours
-        elif recordings:
-            hours = EventCounter(recordings, decision).ordinary_hours
-        _require_hours(hours, budget, decision.alarms, data)
-        return recordings
+    def checked_table(probabilities: np.ndarray) -> ScoreTable:
+        about = applied.config, StoredModelSplit, applied.windows, applied.rows
+        table = ScoreTable.from_windows(*about, probabilities, decision)
+        _require_hours(table.scorer.background_hours, target, decision.alarms, data)
+        return table
 
-    rows = np.arange(len(applied.windows.table))
-    checked(rows, np.zeros(len(rows)))  # before the work of scoring
-    return checked(rows, smoothed(applied.windows, rows, applied.scan().probabilities[:, 1], decision))
+    checked_table(np.zeros((len(applied.rows), len(applied.windows.classes))))
+    return checked_table(applied.scan().probabilities)
 
 
-def _warning_counter(applied: AppliedModel, recordings: list[ScoredRecording]) -> WarningCounter:
-    decision = applied.model.card.decision
-    return WarningCounter(recordings, applied.windows.facts, decision, applied.config.task.postictal_s)
-
-
-def _warning_metrics(counter: WarningCounter, threshold: float) -> ThresholdMetrics:
-    """A rate divides by the time in which a false alarm was possible."""
-    patients = by_patient(counter.warned(threshold)).values()
-    people = [Counts(int(own["true"]), int(own["hit"]), int(own["false"]), own["possible_s"]) for own in patients]
-    together = total(patients)
+def _results_at(scorer: SeizureScorer, threshold: float) -> dict[str, Any]:
+    """Return what the scorer's `threshold` gives on the recordings."""
+    patients = scorer.counts().values()
+    total = Counts.total(patients)
+    sections = scorer.metrics()
     return {
         "threshold": threshold,
-        "false_alarms": int(together["false"]),
-        "budget_alarms": int(together["false"]),
-        "hours": together["possible_s"] / 3600,
-        "false_alarms_per_day": Counts.total(people).metrics()["fpRate"],
-        "false_alarms_interval": pooled_rate_interval(people),
-        "found": int(together["hit"]),
-        "sensitivity": mean_sensitivity(patients),
-        "time_in_alarm": together["warning_s"] / together["seconds"],
+        "false_alarms": total.false_alarms,
+        "budget_alarms": Counts.total(scorer.counts(strict=True).values()).false_alarms,
+        "hours": total.seconds / 3600,
+        "false_alarms_per_day": total.false_alarms_per_day,
+        "false_alarms_interval": pooled_rate_interval(patients),
+        "found": total.detected,
+        "sensitivity": mean_over_patients(patients, "sensitivity"),
+        "time_in_alarm": total.time_in_alarm,
         "szcore": {},
-    }
-
-
-def _event_metrics(counter: EventCounter, threshold: float) -> ThresholdMetrics:
-    """What the judge says at this threshold."""
-    judged = judge([EventCounter(counter.recordings, counter.decision.changed(threshold=threshold))])
-    events = judged["events"]
-    return {
-        "threshold": threshold,
-        "false_alarms": events["false_alarms"],
-        "budget_alarms": events["budget_alarms"],
-        "hours": events["hours"],
-        "false_alarms_per_day": events["false_alarms_per_day"],
-        "false_alarms_interval": events["false_alarms_interval"],
-        "found": events["found"],
-        "sensitivity": judged["mean"]["event_sensitivity"],
-        "time_in_alarm": events["time_in_alarm"],
-        "szcore": judged["szcore"],
-        "chance": judged["chance"],
+        **{key: sections[key] for key in ("szcore", "chance") if key in sections},  # only a detector has these
     }
 
 
@@ -157,14 +93,14 @@ def tune(
     trust_code: bool = False,
     overrides: Overrides = None,
     overwrite: bool = False,
-) -> Tuning:
-    """Set a detector's or a predictor's threshold for a budget on your recordings. The weights stay as they are.
+) -> dict[str, Any]:
+    """Set a detector's or a predictor's threshold for a target rate on your recordings. The weights do not change.
 
     Args:
         model: `"starter"`, an ONNX file, a run or a checkpoint.
         data: Your labelled recordings. Seizure-free ones are enough; seizures add what the threshold costs.
         to: The ONNX file to write.
-        false_alarms: The budget, a day.
+        false_alarms: The target: the most false alarms per 24 h.
         time_in_warning: For a predictor, instead: the most of the time that may be in warning, as a share.
         trust_code: Import the network that a run or checkpoint names.
         overrides: `data.` settings by dotted key; `data.seizure_free` vouches for recordings without any label.
@@ -180,9 +116,8 @@ def tune(
         >>> result["after"]["false_alarms_per_day"] <= 2000
         True
     """
-    target = Path(to)
-    refuse_clashes(target, False, overwrite)
-    budget = _as_budget(false_alarms, time_in_warning)
+    refuse_clashes(Path(to), False, overwrite)
+    target = _checked_target(false_alarms, time_in_warning)
     stored = OnnxModel(model, trust_code=trust_code)
     card = stored.card
     if time_in_warning and not card.decision.alarms:
@@ -195,36 +130,30 @@ def tune(
             stored.name,
             some(trained_on),
         )
-    recordings = _measure(applied, budget, data)
-    if card.decision.alarms:
-        warnings = _warning_counter(applied, recordings)
-        card.curve = Curve.of_warnings(warnings)
-        metrics_at = partial(_warning_metrics, warnings)
-    else:
-        counter = EventCounter(recordings, card.decision)
-        card.curve = Curve.of(counter)
-        metrics_at = partial(_event_metrics, counter)
-    before = metrics_at(card.decision.threshold)
-    after = metrics_at(card.curve.threshold_for(budget))
-    card.decision = card.decision.changed(threshold=after["threshold"], chosen_by="ictal tune", **budget._asdict())
-    card.provenance.add_tuning(applied.windows, np.arange(len(applied.windows.table)))
-    OnnxBundle(onnx.load_from_string(stored.content), card, stored.freqs).write(target)
-    result: Tuning = {
+
+    table = _scores_table(applied, target, data)
+    before = _results_at(table.scorer, card.decision.threshold)
+    card.curve = table.scorer.curve()
+    threshold = card.curve.threshold_for(target)
+    card.decision = card.decision.changed(threshold=threshold, chosen_by="ictal tune", **target._asdict())
+    card.provenance.add_tuning(applied.windows, applied.rows)
+    result = {
         "budget": false_alarms,
         "time_in_warning": time_in_warning,
         "task": card.config.task.name,
         "hours": card.curve.hours,
-        "unscored_hours": sum(own.unscored_s for own in recordings) / 3600,
+        "unscored_hours": table.unscored_s / 3600,
         "seizures": card.curve.seizures,
         "people": len(set(applied.windows.patients)),
         "before": before,
-        "after": after,
+        "after": _results_at(table.with_decision(card.decision).scorer, threshold),
         "trained_on": trained_on,
     }
+    OnnxBundle(onnx.load_from_string(stored.content), card, stored.freqs).write(Path(to))
     return plain(result)
 
 
-def format_tuning(result: Tuning) -> str:
+def format_tuning(result: dict[str, Any]) -> str:
     """For the terminal."""
     predicts = TASKS[result["task"]].warns_ahead
     header = ["", "threshold", "false alarms", "a day"]
@@ -242,7 +171,7 @@ def format_tuning(result: Tuning) -> str:
 
     low, high = map(format_value, result["after"]["false_alarms_interval"])
     people = counted(result["people"], "person", "people")
-    budget = Budget(result["budget"], result["time_in_warning"])
+    budget = TargetRate(result["budget"], result["time_in_warning"])
     text = f"Tuned for at most {budget} in all scored hours of {people}. "
     if predicts:
         text = f"Tuned for at most {budget} in {people}. A rate leaves out the silence after each alarm. "

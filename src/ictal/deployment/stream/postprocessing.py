@@ -9,15 +9,15 @@ import numpy as np
 
 from ictal.deployment.stream.preprocessing import GraphRunningMedians
 from ictal.deployment.stream.tensors import GraphTensor, StateVector, concatenate, where
-from ictal.detection.decision import DEPARTURE, Alarms, Decision, Level, LevelFollower
+from ictal.detection.decision import DEPARTURE, AdaptiveOffset, AlarmRule, Decision, OffsetTracker
 from ictal.detection.events import GAP_TOLERANCE_S, SCORE_EDGE
 
 
 def _subtract_offset(
-    logit: GraphTensor, is_scored: GraphTensor, level: Level, step_s: float, state: StateVector
+    logit: GraphTensor, is_scored: GraphTensor, level: AdaptiveOffset, step_s: float, state: StateVector
 ) -> GraphTensor:
-    """Subtract the adaptive score offset from a window's `logit`, as `LevelFollower.lowered` does."""
-    medians = GraphRunningMedians(LevelFollower(level, step_s).past, 1, 1, "level", state)
+    """Subtract the adaptive score offset from a window's `logit`, as `OffsetTracker.lowered` does."""
+    medians = GraphRunningMedians(OffsetTracker(level, step_s).past, 1, 1, "level", state)
     as_background = medians.usual.at_most(0) if level.memory == "short" else 0 - abs(medians.usual)
     excess = where(medians.is_known, (as_background - level.usual).at_least(0), 0)
     medians.add(logit, is_scored, logit > medians.usual + DEPARTURE, logit < medians.usual - DEPARTURE)
@@ -76,7 +76,7 @@ def in_seizure(
 
 
 def raises_alarm(
-    is_flagged: GraphTensor, is_scored: GraphTensor, step_s: float, alarms: Alarms, state: StateVector
+    is_flagged: GraphTensor, is_scored: GraphTensor, step_s: float, alarms: AlarmRule, state: StateVector
 ) -> GraphTensor:
     """Return whether this window raises a predictor's alarm, by the rules of `AlarmRaiser`."""
     n_missed = state.read("windows missed", 1, 1)

@@ -1,1 +1,0 @@
-"""From events to metrics, and the run folders that keep them."""

@@ -1,0 +1,160 @@
+"""Reading the true seizures that `ictal score` holds detections against, in the way that `--data` reads them."""
+
+import re
+from dataclasses import dataclass
+from pathlib import Path
+
+from ictal.core.errors import IctalError, some
+from ictal.core.files import is_pointer
+from ictal.core.schema import DataConfig
+from ictal.core.terminal import log
+from ictal.data.annotations import Labels, Vocabulary
+from ictal.data.bids import is_raw
+from ictal.data.dataset import (
+    NoRecordingError,
+    is_selected,
+    load_dataset,
+    refuse_unreadable,
+    select_patients,
+)
+from ictal.data.events_file import (
+    COPIED_DETECTION,
+    EventsFile,
+    events_path,
+    is_copied_detection,
+    is_detection,
+    mirrored_events,
+    read_events,
+)
+from ictal.data.facts import RecordingFacts, describe_recordings
+from ictal.data.layout import list_files
+from ictal.data.opening import is_eeg_file
+from ictal.data.people import Person, corpus_of, distinct_names, identify
+from ictal.data.source import MAX_DURATION_S
+
+
+@dataclass
+class Reference:
+    """One recording's true seizures.
+
+    Attributes:
+        events: The path of its detections, relative to their folder.
+        person: Who its patient is, which tells apart patients of one name in two corpora.
+        facts: Its seizures and its place in time. `duration_s` is 0 if only the detections can tell it.
+    """
+
+    events: Path
+    person: Person
+    facts: RecordingFacts
+
+
+def checked_labels(path: Path, file: EventsFile, vocabulary: Vocabulary) -> Labels:
+    """Return an events file's labels. A label in doubt is refused, because it would change a count."""
+    labels = file.labels(vocabulary)
+    if labels.doubts:
+        raise IctalError(f"{path}: cannot be scored, because {labels.doubts[0]}.")
+    for problem in labels.problems:
+        log.warning("%s", problem)
+    return labels
+
+
+def _of_events_file(path: Path, name: Path, options: DataConfig, clock: int = -1) -> Reference:
+    """Read an events file that has no recording, as SzCORE's evaluator does. It stands alone on its `clock`."""
+    if is_detection(path) and not options.use_detections:
+        raise IctalError(
+            f"{path}: holds ictal's own detections, not labels. To use them so, pass --data.use_detections true."
+        )
+    if is_copied_detection(path) and not options.use_detections:
+        raise IctalError(f"{path}: {COPIED_DETECTION}.")
+    vocabulary = Vocabulary.of(options)
+    subject = re.search(r"sub-([^_/]+)", name.as_posix())
+    file = read_events(path, vocabulary)
+    if file.duration_s is not None and not 0 < file.duration_s <= MAX_DURATION_S:
+        raise IctalError(
+            f"{path}: recordingDuration is {file.duration_s:g} s; the limit is above 0 and up to a year. Correct it."
+        )
+    patient = identify("", subject[1]).name if subject else name.parts[0]
+    facts = RecordingFacts(
+        name=name.as_posix(),
+        patient=patient,
+        duration_s=file.duration_s or 0,
+        recorded_s=file.duration_s or 0,
+        seizures=[seizure[:2] for seizure in checked_labels(path, file, vocabulary).seizures or []],
+        timeline=clock,
+        offset_s=0,
+    )
+    return Reference(name, identify(corpus_of(path.parent), patient), facts)
+
+
+def _of_events_files(root: Path, paths: list[Path], options: DataConfig) -> list[Reference]:
+    # Their clocks are negative, so that none is shared with a recording.
+    references = [_of_events_file(path, path.relative_to(root), options, -1 - at) for at, path in enumerate(paths)]
+    return [reference for reference in references if is_selected(reference.facts.patient, reference.person, options)]
+
+
+def _is_among_detections(path: Path, reference: Path, detected: Path) -> bool:
+    """The folder of detections may lie inside the reference."""
+    return path.resolve().is_relative_to(detected.resolve()) and not reference.samefile(detected)
+
+
+def _of_recordings(reference: Path, detected: Path, options: DataConfig) -> tuple[list[Reference], list[str]]:
+    """Do what `read_reference` does, for a reference that holds recordings. Events files without one count too."""
+    dataset = load_dataset(reference, options)
+    (layout,) = dataset.layouts
+    paths = [file.path for file in dataset.files]
+    names = {}
+    alone = []  # events files without a recording
+    for file, name in zip(dataset.files, mirrored_events(layout.root, paths), strict=True):
+        events = events_path(file.path)
+        for recording in file.recordings:
+            names[recording] = name, layout.lengths.get(events, recording.duration_s)
+        if events.is_file() and is_pointer(file.path):  # a data set whose signals were never fetched
+            alone.append(events)
+            dataset.unreadable = [message for message in dataset.unreadable if message != str(file.error)]
+    refuse_unreadable([] if options.skip_bad else dataset.unreadable)
+    recordings = select_patients(dataset, options)
+    dataset.problems += dataset.unreadable
+    dataset.announce_problems(recordings)
+    if layout.is_folder:
+        of_recordings = set(map(events_path, paths))
+        for path in layout.unused_events():
+            if path not in of_recordings and not _is_among_detections(path, reference, detected):
+                alone.append(path)
+
+    references = []
+    unlabelled = []
+    for recording, facts in zip(recordings, describe_recordings(recordings), strict=True):
+        if recording.seizures is None or recording.unreviewed:  # SzCORE knows only whole recordings
+            unlabelled.append(recording.name)
+        else:
+            events, facts.duration_s = names[recording]
+            references.append(Reference(events, recording.person, facts))
+    return references + _of_events_files(layout.root, alone, options), unlabelled
+
+
+def read_reference(reference: Path, detected: Path, options: DataConfig) -> tuple[list[Reference], list[str]]:
+    """Return the labelled recordings in `reference`, and the names of the unlabelled. `detected` is left out of it."""
+    if reference.is_file() and reference.suffix.lower() == ".tsv":
+        beside = [
+            path for path in sorted(reference.parent.iterdir()) if is_eeg_file(path) and events_path(path) == reference
+        ]
+        if not beside or is_detection(reference):
+            return [_of_events_file(reference, Path(reference.name), options)], []
+        reference = beside[0]
+    try:
+        references, unlabelled = _of_recordings(reference, detected, options)
+    except NoRecordingError:
+        paths = []
+        for path in list_files(reference):
+            is_events_file = path.name.endswith("events.tsv") and is_raw(path, reference)
+            if is_events_file and not _is_among_detections(path, reference, detected):
+                paths.append(path)
+        references = _of_events_files(reference, paths, options)
+        unlabelled = []
+    if not references:
+        cause = f"has no labels for {some(unlabelled)}" if unlabelled else "holds no recording and no *_events.tsv file"
+        raise IctalError(f"{reference}: {cause}. 'ictal inspect' shows what was found.")
+    names = distinct_names([entry.facts.patient for entry in references], [entry.person for entry in references])
+    for entry, name in zip(references, names, strict=True):
+        entry.facts.patient = name
+    return references, unlabelled

@@ -1,0 +1,155 @@
+"""The caveats of a run's result, as sentences for the terminal, the report and `limits` in `metrics.json`."""
+
+import math
+from collections.abc import Iterator
+
+from ictal.core.errors import some
+from ictal.core.schema import Config
+from ictal.core.terminal import counted, format_hours, format_share, format_value
+from ictal.detection.coverage import causes_text
+from ictal.detection.curve import TargetRate
+from ictal.detection.decision import BY_TARGET_RATE, INHERITED, Decision
+from ictal.metrics.scores import ScoreTable
+from ictal.metrics.statistics import beats_chance
+from ictal.metrics.summary import Metrics
+from ictal.metrics.thresholds import MIN_HOURS_FOR_RATES
+from ictal.runs.records import DataRecord
+from ictal.signal.folds import SHARED_VALIDATION
+from ictal.signal.tasks import task_of
+
+_FEW_PATIENTS = 30
+_SHORT_S = 600
+_MUCH_TIME_IN_ALARM = 0.5
+
+
+def rate_caveat(metrics: Metrics) -> str | None:
+    """Say why the false-alarm rate cannot be trusted; None if it can."""
+    hours = metrics["background_hours"]
+    if "counts" not in metrics or hours >= MIN_HOURS_FOR_RATES:
+        return None
+    return f"only {format_hours(hours)} of seizure-free signal was tested, too little to support a false-alarm rate"
+
+
+def chance_warning(p_value: float | None) -> str | None:
+    """Return the sentence that opens a result that does not beat chance; None for any other result."""
+    if p_value is None or math.isnan(p_value) or beats_chance(p_value):
+        return None
+    return f"This result does not beat chance (p = {p_value:.2g}): the same alarms at random times do as well."
+
+
+def endless_alarm_warning(seizure_free_time_in_alarm: float | None) -> str | None:
+    """Warn if most seizure-free time is in alarm. SzCORE counts an endless alarm as true if it touches a seizure."""
+    if not (seizure_free_time_in_alarm or 0) > _MUCH_TIME_IN_ALARM:
+        return None
+    return (
+        f"The false alarms are understated: {format_share(seizure_free_time_in_alarm)} of the seizure-free time is in "
+        "alarm, and an alarm that touches a seizure counts as true however long it lasts."
+    )
+
+
+def _of_the_protocol(metrics: Metrics, config: Config, data: DataRecord) -> Iterator[str]:
+    """Yield what the split and the kind of data cannot show."""
+    split = data.split_kind
+    if data.simulated:
+        yield "The EEG is simulated. These figures say nothing about real patients."
+    if config.split.shuffle_labels:
+        yield "Training labels were shuffled: this is a control, and should be at chance."
+    if metrics["missing_folds"]:
+        yield f"Incomplete: folds {some(metrics['missing_folds'], 20)} are missing."
+    if metrics["missing_folds"] and not data.can_be_continued:
+        yield "An earlier release began this run, so it cannot be continued. Start it again with another --out."
+    if data.namesakes:
+        yield (
+            f"The model was trained or tuned on people named {some(data.namesakes)}. They count as unseen "
+            "only because of --other-people. If they are the same people, these figures are optimistic."
+        )
+    if split.caveat:
+        yield split.caveat
+    if split.tests_new_patients and data.doubt_about_patients:
+        yield f"The patients are not known, as {data.doubt_about_patients}. The model may have seen some."
+    if any(fold["validation_shares_patients"] for fold in metrics["folds"]):
+        yield SHARED_VALIDATION
+    if data.each_alone:
+        yield "Each file was scored alone, from a cold start, as --each-alone asks."
+    if config.task.sample_s:
+        yield "Tested on a fixed sample of windows, as published, not on whole recordings."
+
+
+def _of_the_threshold(table: ScoreTable) -> Iterator[str]:
+    """Yield where the threshold, or the model that is kept, is not what a user would assume."""
+    config = table.config
+    if not task_of(config).target_is_seizure and not table.has_events:
+        return
+    decisions = table.decisions.values()
+    chosen_by = {decision.chosen_by for decision in decisions}
+    without_target = [rule for rule in decisions if not (rule.false_alarms_per_day or rule.time_in_warning)]
+    if INHERITED in chosen_by:
+        yield (
+            "The threshold is the initial model's, as this data has too little ordinary EEG of people new to it. "
+            "How often the fine-tuned model raises a false alarm is unknown; 'ictal tune' measures that and sets one. "
+            "It may miss kinds of seizure that the initial model found and this data lacks."
+        )
+    elif any(decision.chosen_by != "config" for decision in without_target):
+        target = TargetRate.of(config)
+        cause = "no false-alarm budget set it"
+        if target and config.split.validation and table.split.has_training:
+            hours = format_hours(target.hours_needed(Decision.unfitted(config).alarms))
+            cause = (
+                f"{target} can only be set on {hours} or more of whole, seizure-free recordings on the training side"
+            )
+        yield f"The threshold is not fit for long recordings: {cause}. 'ictal tune' sets one on such recordings."
+    had_inner_folds = table.split.has_training and BY_TARGET_RATE in chosen_by
+    if had_inner_folds and not config.split.refit:
+        yield (
+            "The model that is kept is the last inner fold's, which did not train on the people that it validated. "
+            "Set split.refit true to train one on all of the training side."
+        )
+
+
+def _of_the_false_alarms(metrics: Metrics) -> Iterator[str]:
+    """Yield where SzCORE's false-alarm rate misleads."""
+    events = metrics["events"]
+    background_alarms = events["ordinary_alarms"]
+    if warning := endless_alarm_warning(events["seizure_free_time_in_alarm"]):
+        yield warning
+    elif background_alarms > 2 * events["false_alarms"] + 1:
+        yield (
+            "The false alarms are understated: one that runs on into a seizure, or out of one, is not counted. "
+            f"Ordinary EEG alone holds {background_alarms} alarms."
+        )
+    short = [counts["seconds"] for counts in events["per_patient"].values() if 0 < counts["seconds"] < _SHORT_S]
+    if short and events["people"] > 1:
+        least_s = min(short)
+        yield (
+            f"SzCORE's rate weighs people alike, and {counted(len(short), 'person has', 'people have')} under 10 min: "
+            f"one alarm in {format_hours(least_s / 3600)} counts as {format_value(86400 / least_s)} a day."
+        )
+
+
+def _of_the_data(metrics: Metrics, data: DataRecord) -> Iterator[str]:
+    """Yield who and what is missing from the test."""
+    tested = set(metrics["per_patient"])
+    n_patients = metrics["events"]["people_with_seizures"] if "events" in metrics else len(tested)
+    if 0 < n_patients < _FEW_PATIENTS:
+        tested_patients = counted(n_patients, "patient was", "patients were")
+        yield f"Only {tested_patients} tested; read the intervals, not the last digit."
+    untested = sorted({facts.patient for facts in data.recordings} - tested)
+    if tested and untested and data.split_kind.tests_everyone and not metrics["missing_folds"]:
+        yield f"Not tested: {some(untested)}."
+    if metrics.get("unscored_hours"):
+        yield f"Not scored: {causes_text(metrics['unscored_hours'])}. unscored.csv has the times."
+    if data.skipped:
+        yield f"{counted(len(data.skipped), 'file was', 'files were')} left out, seizures and all; see data.json."
+    if data.problems:
+        yield f"The labels or files have {counted(len(data.problems), 'problem')}, listed in data.json."
+
+
+def list_caveats(metrics: Metrics, table: ScoreTable, data: DataRecord) -> list[str]:
+    """Return every caveat that holds for a run, with the gravest first."""
+    caveats = [*_of_the_protocol(metrics, table.config, data), *_of_the_threshold(table)]
+    if "events" in metrics:
+        caveats += _of_the_false_alarms(metrics)
+    if reason := rate_caveat(metrics):
+        what = "alarms" if task_of(table.config).warns_ahead else "events"
+        caveats.append(f"The {what} are a rough guide: {reason}.")
+    return [*caveats, *_of_the_data(metrics, data)]

@@ -1,0 +1,153 @@
+"""A comparison's folder: its runs, and the run that each fold's validation set would choose."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import pandas as pd
+
+from ictal.core.errors import IctalError
+from ictal.core.files import read_json, refuse_foreign_folder, write_json
+from ictal.detection.curve import Curve
+from ictal.metrics.registry import AT_EQUAL_RATE
+from ictal.metrics.summary import Metrics
+from ictal.runs.folder import finished_folds, read_table
+from ictal.runs.records import FoldRecord
+from ictal.runs.results import compute_metrics
+from ictal.runs.run import Run
+from ictal.runs.upgrade import COMPARISON_FORMAT, upgrade_comparison
+
+MANIFEST = "comparison.json"
+CHOSEN = "chosen on validation"
+_CHOSEN_BY = (AT_EQUAL_RATE, "mean_roc_auc", "roc_auc")  # a later one settles a tie
+Cell = dict[str, Any]  # the values that set a run apart from the others, by key
+
+
+class CellRun(NamedTuple):
+    """One run of a comparison."""
+
+    cell: Cell
+    run: Run
+    metrics: Metrics
+    curve: Curve | None = None  # a detector's, on its test set
+    seizures: pd.DataFrame | None = None  # a detector's `seizures.csv`
+
+    @property
+    def name(self) -> str:
+        return cell_name(self.cell)
+
+
+class Choice(NamedTuple):
+    """A result that takes each fold's test from the run whose validation metric was highest in that fold."""
+
+    among: list[CellRun]
+    by: str  # the key of that metric
+    chosen: dict[int, CellRun]
+    metrics: Metrics
+
+
+def cell_name(cell: Cell) -> str:
+    """Return a cell as text, such as `seed=0, transform=sst`."""
+    return ", ".join(f"{key}={value}" for key, value in cell.items())
+
+
+def chosen_cell(choice: Choice) -> Cell:
+    """Return the values that a choice's runs share. The first key in which they differ says how it was chosen."""
+    cell = dict(choice.among[0].cell)
+    varied = [key for key in cell if any(member.cell[key] != cell[key] for member in choice.among)]
+    return cell | dict.fromkeys(varied, "") | dict.fromkeys(varied[:1], CHOSEN)
+
+
+def claim(folder: Path, keys: list[str], cells: dict[str, Cell], overwrite: bool) -> None:
+    """Write `comparison.json`, unless the folder holds something else. `cells` are keyed by relative run folder."""
+    manifest = folder / MANIFEST
+    refuse_foreign_folder(folder, is_ours=manifest.exists())
+    if manifest.exists() and not overwrite and set(read_json(manifest)["vary"]) != set(keys):
+        raise IctalError(f"{folder}: holds a comparison of other keys. Choose another --out, or pass --overwrite.")
+    write_json(manifest, {"format_version": COMPARISON_FORMAT, "vary": keys, "runs": cells})
+
+
+def _read_run(cell: Cell, run: Run) -> CellRun:
+    """Compute the run's metrics anew, so that the runs of all releases are scored alike."""
+    folds = finished_folds(run)
+    table = read_table(run, folds)
+    metrics = compute_metrics(table, run.data, folds)
+    if table.event_scorer and "events" in metrics and metrics["events"]["seizures"]:
+        return CellRun(cell, run, metrics, table.event_scorer.aligned_curve, table.scorer.seizures_table())
+    return CellRun(cell, run, metrics)
+
+
+def read_runs(folder: Path) -> tuple[list[CellRun], list[Cell]]:
+    """Return a comparison's runs that have a finished fold, and the cells of the runs that have none yet."""
+    members = []
+    missing = []
+    for name, cell in upgrade_comparison(read_json(folder / MANIFEST), folder)["runs"].items():
+        path = folder / name
+        if any(path.glob("folds/*/fold.json")):
+            members.append(_read_run(cell, Run(path)))
+        else:
+            missing.append(cell)
+    return members, missing
+
+
+def gained_and_lost(members: Sequence[CellRun]) -> pd.DataFrame:
+    """List the seizures that each detector detects and the first detector misses, or the other way round."""
+    detectors = [(member.name, member.seizures) for member in members if member.seizures is not None]
+    keys = ["patient", "recording", "onset_s"]
+    rows = []
+    for name, seizures in detectors[1:]:
+        both = seizures.merge(detectors[0][1], on=keys, suffixes=("", "_first"))
+        for row in both[both["found"] != both["found_first"]].itertuples():
+            change = "gained" if row.found else "lost"
+            rows.append([name, change, row.patient, row.recording, row.onset_s, row.duration_s])
+    return pd.DataFrame(rows, columns=["run", "seizure", *keys, "duration_s"])
+
+
+def _test_of(member: CellRun) -> str:
+    """Return a key that is equal for runs that answer one question with the same patients in each fold."""
+    run = member.run
+    folds = [fold["test_patients"] for fold in member.metrics["folds"]]
+    seed = run.config.seed if run.config.split.seed is None else run.config.split.seed
+    return repr([run.config.task, run.data.split, seed, folds, [facts.name for facts in run.data.recordings]])
+
+
+def _choose(among: list[CellRun]) -> Choice | None:
+    """Choose a run for each fold; None unless every fold of every run has a validation metric."""
+    records = [finished_folds(member.run) for member in among]
+    validations = [record.validation for of_run in records for record in of_run.values()]
+    known = [key for key in _CHOSEN_BY if all(validation.get(key) is not None for validation in validations)]
+    if not known:
+        return None
+
+    chosen: dict[int, CellRun] = {}
+    folds: dict[int, FoldRecord] = {}
+    for index in records[0]:
+        merits = [[of_run[index].validation[key] or 0 for key in known] for of_run in records]
+        best = merits.index(max(merits))
+        chosen[index] = among[best]
+        folds[index] = records[best][index]
+    parts = [read_table(chosen[index].run, {index: record}) for index, record in folds.items()]
+    table = replace(
+        parts[0],
+        predictions=pd.concat([part.predictions for part in parts], ignore_index=True),
+        unscored=pd.concat([part.unscored for part in parts], ignore_index=True),
+        decisions={index: record.decision for index, record in folds.items()},
+    )
+    return Choice(among, known[0], chosen, compute_metrics(table, chosen[0].run.data, folds))
+
+
+def rivals(members: Sequence[CellRun]) -> list[list[CellRun]]:
+    """Group the finished runs among which validation may choose. In a pooled split, validation leaks into the test."""
+    groups = defaultdict(list)
+    for member in members:
+        split = member.run.data.split_kind
+        if not member.metrics["missing_folds"] and split.has_training and split.has_test and not split.scatters_windows:
+            groups[_test_of(member)].append(member)
+    return [group for group in groups.values() if len(group) > 1]
+
+
+def choose_on_validation(members: Sequence[CellRun]) -> list[Choice]:
+    """Return a choice for each group of `rivals` that has validation metrics."""
+    return [choice for group in rivals(members) if (choice := _choose(group))]

@@ -1,0 +1,176 @@
+"""Starting a run in a folder, or resuming the run that it holds if settings, code and data are the same."""
+
+import platform
+import shutil
+import time
+from contextlib import suppress
+from importlib.metadata import PackageNotFoundError, version
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from ictal.core.errors import IctalError
+from ictal.core.files import digest, plain, read_json, refuse_foreign_folder, write_json, write_text
+from ictal.core.locks import locked
+from ictal.core.plugins import plugin_digest
+from ictal.core.schema import CONFIG_FORMAT, Config, Marker
+from ictal.core.terminal import log
+from ictal.core.version import __version__
+from ictal.detection.progress import PROGRESS_FOLDER
+from ictal.runs.folder import INITIAL_FOLDER, LOCK_FILE, PAPER_FOLDER
+from ictal.runs.records import DataRecord
+from ictal.runs.run import Run
+from ictal.signal.labelled import Windows
+
+_PACKAGES = (
+    "torch",
+    "torchvision",
+    "lightning",
+    "numpy",
+    "scipy",
+    "scikit-learn",
+    "ssqueezepy",
+    "timescoring",
+    "onnxruntime",
+    "timm",
+    "braindecode",
+)
+_RESULT_FILES = (
+    "metrics.json",
+    "predictions.csv",
+    "seizures.csv",
+    "alarms.csv",
+    "unscored.csv",
+    "report.html",
+    "config.yaml",
+)
+_SHARED_WITHIN_S = 70  # a network file system may hide a new file for a minute
+
+
+def describe_data(config: Config, windows: Windows, contents: list[str], split: str, n_folds: int) -> DataRecord:
+    """Return the content of a new run's `data.json`. `contents` holds a hash of each recording's bytes."""
+    recordings = [facts.model_dump() for facts in windows.facts]
+    return DataRecord(
+        digest=digest(recordings, contents, windows.labels.tobytes().hex(), windows.external),
+        split=split,
+        folds=n_folds,
+        classes=list(windows.classes),
+        patients_known=windows.patients_known,
+        doubt_about_patients=windows.doubt_about_patients,
+        simulated=windows.is_simulated,
+        skipped=windows.skipped,
+        problems=windows.problems,
+        recordings=windows.facts,
+        each_alone=config.data.each_alone,
+        code={name: plugin_digest(name, config.plugins()) for _, name in config.plugins() if not name.is_stored},
+    )
+
+
+def settings_that_matter(config: Config) -> dict[str, Any]:
+    """Return the settings that must stay the same for a run to be continued, by dotted key."""
+    return config.by_dotted_key(without=Marker.NO_EFFECT | Marker.IN_DATA_DIGEST)
+
+
+def _difference(run: Run, config: Config, data: DataRecord) -> str | None:
+    """Say why the stored `run` cannot go on with this `config` and `data`; None if it can."""
+    before = settings_that_matter(run.config)
+    now = settings_that_matter(config)
+    for key in before | now:
+        if before.get(key) != now.get(key):
+            return f"{key} was {before.get(key)}, now {now.get(key)}"
+    if run.data.split != data.split:
+        return "made by another command"
+    if changed := [name for name, source in data.code.items() if run.data.code.get(name, source) != source]:
+        return f"the code or the values that define {changed[0]} have changed"
+    if unknown := [name for name, source in data.code.items() if not source]:
+        return f"whether {unknown[0]} has changed cannot be told"
+    if run.data.digest == data.digest:
+        return None
+    if data.model_digest and run.data.model_digest != data.model_digest:
+        return "of another model"
+    was_continued, is_continued = (any(facts.follows for facts in side.recordings) for side in (run.data, data))
+    if is_continued and not was_continued and run.data.each_alone:
+        return "it scored each file alone, as --each-alone does"
+    if was_continued and data.each_alone:
+        return "it was made without --each-alone"
+    return None if _has_grown(run.data, data) else "its recordings, labels or model differ"
+
+
+def _has_grown(before: DataRecord, now: DataRecord) -> bool:
+    """Tell whether one stored model is tested again on the same files, of which some are new or have changed."""
+    if not before.model_digest or before.model_digest != now.model_digest:
+        return False
+    return all(path and name in now.files and now.files[name][0] == path for name, (path, _) in before.files.items())
+
+
+def _versions() -> dict[str, str]:
+    versions = {"ictal": __version__, "python": platform.python_version()}
+    for package in _PACKAGES:
+        with suppress(PackageNotFoundError):  # testing an ONNX file needs no torch
+            versions[package] = version(package)
+    return versions
+
+
+def refuse_foreign_out(out: Path) -> None:
+    """Refuse a folder that holds other files than a run's."""
+    refuse_foreign_folder(out, is_ours=holds_run(out))
+
+
+def holds_run(out: Path) -> bool:
+    try:
+        return {"format_version", "digest", "folds"} <= set(read_json(out / "data.json"))
+    except (OSError, IctalError, TypeError):
+        return False
+
+
+def start_run(out: Path, config: Config, data: DataRecord, overwrite: bool) -> Run:
+    """Write a new run's `data.json` and `config.yaml`, or return the same run if `out` holds it already.
+
+    `overwrite` deletes only what ictal wrote, and a folder of other files is never used.
+    A stored model's run starts again if its files have changed, but keeps the scans that still hold.
+    """
+    refuse_foreign_out(out)
+    out.mkdir(parents=True, exist_ok=True)
+    with locked(out / LOCK_FILE, "writing this run"):
+        if (out / "config.yaml").exists() and not overwrite:
+            stored = Run(out)
+            if not stored.data.can_be_continued:
+                raise IctalError(
+                    f"{out}: an earlier release began this run, so it cannot be continued. 'ictal report' shows its "
+                    "finished folds. Choose another --out, or pass --overwrite."
+                )
+            difference = _difference(stored, config, data)
+            if difference:
+                raise IctalError(
+                    f"{out}: already holds a different run ({difference}). Choose another --out, or pass --overwrite."
+                )
+            if (stored.data.digest, stored.data.files) == (data.digest, data.files):
+                return stored
+            log.info("%s: its recordings or labels have changed, so it is brought up to date", out)
+        if overwrite:
+            shutil.rmtree(out / PROGRESS_FOLDER, ignore_errors=True)
+        for name in _RESULT_FILES:
+            (out / name).unlink(missing_ok=True)
+        for name in ("folds", INITIAL_FOLDER, PAPER_FOLDER):
+            if (out / name).exists():
+                shutil.rmtree(out / name)
+        write_json(out / "data.json", data.model_dump())
+        record = {
+            "format_version": CONFIG_FORMAT,
+            **config.model_dump(mode="json"),
+            "run": {"versions": _versions()},
+        }
+        write_text(out / "config.yaml", yaml.safe_dump(plain(record), sort_keys=False, allow_unicode=True))
+    return Run(out)
+
+
+def open_started_run(out: Path) -> Run:
+    """Open the run that the main process has started, waiting for it to show on a shared file system."""
+    for second in range(_SHARED_WITHIN_S):
+        if (out / "config.yaml").exists():
+            return Run(out)
+        if second == 3:
+            log.error("Waiting for %s to show on this node.", out)
+        time.sleep(1)
+    raise IctalError(f"{out}: the first process has written it, but this node cannot see it. Use a shared folder.")

@@ -1,0 +1,172 @@
+"""Chance, requirements and comparisons, through `score`, `evaluate` and `compare`."""
+
+import itertools
+import json
+from types import SimpleNamespace
+
+import edfio
+import numpy as np
+import pandas as pd
+import pytest
+from scored import event_scorer
+
+import ictal
+from ictal.cli import main
+from ictal.data.facts import Postictal, RecordingFacts
+from ictal.data.spans import within
+from ictal.detection.decision import Decision
+from ictal.metrics.counts import Counts, ScoredRecording
+from ictal.metrics.requirements import answer_requirements
+from ictal.metrics.statistics import signed_rank_p
+
+HEAD = "onset\tduration\teventType\tconfidence\tchannels\tdateTime\trecordingDuration\n"
+SEIZURES = [(200 + 600 * number, 60) for number in range(6)]
+
+
+def scored(tmp_path, alarms):
+    for side, spans in (("true", SEIZURES), ("found", alarms)):
+        for person in "123":
+            path = tmp_path / side / f"sub-{person}/sub-{person}_events.tsv"
+            path.parent.mkdir(parents=True, exist_ok=True)
+            path.write_text(HEAD + "".join(f"{start}\t{length}\tsz\tn/a\tn/a\tn/a\t3600\n" for start, length in spans))
+    return ictal.score(tmp_path / "true", tmp_path / "found")
+
+
+def test_an_alarm_that_never_stops_is_chance_and_the_truth_is_not(tmp_path, capsys):
+    junk = scored(tmp_path, [(0, 3600)])
+    assert junk["event_results"]["sensitivity"] == junk["chance"]["sensitivity"] == junk["chance"]["p_value"] == 1
+    main(["score", str(tmp_path / "true"), str(tmp_path / "found")])
+    assert "does not beat chance" in capsys.readouterr().out
+    # Shifted, a 60 s alarm finds a 60 s seizure in 210 of every 600 s.
+    perfect = scored(tmp_path, SEIZURES)["chance"]
+    assert perfect["sensitivity"] == pytest.approx(0.35, abs=0.03)
+    assert perfect["p_value"] == pytest.approx(0.35**3, abs=0.02)
+
+
+def junk_run(rng):
+    """People whose scores know nothing of their seizures: slow or fast, mostly quiet or mostly in alarm."""
+    length_s = rng.choice([240, 1200, 3600])
+    memory = rng.choice([1, 10, 60])
+    recordings = []
+    for person, file in itertools.product(range(rng.integers(1, 4)), range(rng.integers(1, 4))):
+        onsets = np.sort(rng.choice(length_s // 80, rng.integers(1, 4), replace=False)) * 80
+        seizures = [(onset, onset + 40) for onset in onsets.tolist()]
+        facts = RecordingFacts(
+            name=f"{person}{file}",
+            patient=str(person),
+            duration_s=length_s,
+            recorded_s=length_s,
+            seizures=seizures,
+            timeline=0,
+            offset_s=0,
+        )
+        starts = np.arange(0.0, length_s, 2)
+        scores = np.convolve(rng.normal(size=len(starts) + memory - 1), np.ones(memory), "valid") / memory**0.5
+        recordings.append(
+            ScoredRecording(facts, (0, length_s), Postictal([], []), starts, starts + 2, scores, np.zeros((0, 2)))
+        )
+    return event_scorer(recordings, Decision(step_s=2, threshold=rng.uniform(-1, 3)))
+
+
+def test_models_without_skill_pass_in_at_most_one_run_of_twenty():
+    rng = np.random.default_rng(48)
+    passes = []
+    for _ in range(200):
+        passes.append(junk_run(rng).chance["p_value"] < 0.05)
+    assert np.mean(passes) <= 0.05
+
+
+@pytest.mark.parametrize(
+    ("people", "found", "false_alarms", "p_value", "answers"),
+    [
+        (60, 10, 1, 0.001, ["met", "met"]),
+        (60, 10, 1, 0.4, ["not met", "not met"]),
+        (60, 5, 20, 0.001, ["not met", "not met"]),
+        (2, 10, 2, 0.001, ["undecided", "undecided"]),
+    ],
+)
+def test_a_requirement_is_answered_by_its_interval(people, found, false_alarms, p_value, answers):
+    def answered(people):
+        counts = dict.fromkeys(range(people), Counts(10, found, false_alarms, 43200))
+        scorer = SimpleNamespace(counts=lambda: counts, chance={"p_value": p_value})
+        return answer_requirements({"sensitivity": 0.9, "false_alarms": 6}, scorer, is_conclusive=True)
+
+    assert [own["answer"] for own in answered(people)] == answers
+    for at, own in enumerate(answered(people)):
+        if own["answer"] == "undecided":
+            assert answered(int(own["reason"].split()[-2]))[at]["answer"] == "met"
+
+
+def test_the_paired_test_is_exact():
+    differences = np.array([0.5, 0.5, -0.5, 1, 0.25, 0, 2])
+    ranks = np.array([3, 3, 3, 5, 1, 6])
+    sums = [abs(ranks @ signs) for signs in itertools.product([1, -1], repeat=6)]
+    assert signed_rank_p(differences) == pytest.approx(np.mean(np.array(sums) >= 15))
+    assert signed_rank_p([9, 9]) == 0.5
+    assert signed_rank_p([0, 0]) == 1
+
+
+@pytest.fixture(scope="module")
+def ward(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("ward")
+    ictal.simulate(folder / "eeg", patients=3, recordings=1, duration_s=1500, seizures=2, sfreq=128)
+    for path in (folder / "eeg").rglob("*.edf"):  # so that any starter finds them
+        edf = edfio.read_edf(path, lazy_load_data=False)
+        times = np.arange(len(edf.signals[0].data)) / 128
+        is_seizure = within(times, ictal.read(path)[0].seizures)
+        for signal in edf.signals[:8:2]:
+            signal.update_data(signal.data + 150 * is_seizure * np.sin(2 * np.pi * 4 * times) ** 3)
+        edf.write(path)
+    for name, threshold in (("starter", 0.5), ("deaf", 1)):
+        model = ictal.export("starter", folder / f"{name}.onnx", threshold=threshold)
+        ictal.evaluate(model=model, data=folder / "eeg", out=folder / name)
+    return folder
+
+
+def test_every_command_gives_the_same_figures(ward):
+    metrics = ictal.Run(ward / "starter").metrics
+    tuned = ictal.tune(ward / "starter.onnx", ward / "eeg", ward / "tuned.onnx", false_alarms=48)["before"]
+    ictal.detect(ward / "eeg", ward / "found", threshold=0.5)
+    scores = ictal.score(ward / "eeg", ward / "found")
+    assert tuned["false_alarms"] == scores["counts"]["false"] == metrics["events"]["false_alarms"]
+    assert tuned["szcore"] == scores["event_results"] == metrics["szcore"]
+    assert tuned["chance"] == scores["chance"] == metrics["chance"]
+    assert metrics["chance"]["p_value"] < 0.05
+
+
+def test_the_live_delay_is_when_a_stream_rings(ward):
+    seizures = pd.read_csv(ward / "starter/seizures.csv").query("overlapped")
+    first = seizures.iloc[0]
+    (recording,) = [own for own in ictal.read(ward / "eeg") if own.name == first["recording"]]
+    eeg = recording.read(range(len(recording.ch_names)), 0, round((first["onset_s"] + 60) * 128))
+    stream = ictal.Detector(threshold=0.5).stream(128, recording.ch_names)
+    rings_s = [end / 128 for end in range(64, eeg.shape[1], 64) if stream.feed(eeg[:, end - 64 : end]).started]
+    assert 0 <= min(own for own in rings_s if own > first["onset_s"]) - first["onset_s"] - first["live_delay_s"] <= 1
+
+
+def test_require_sets_the_status_and_a_deaf_model_says_so_first(ward, capsys):
+    words = ["evaluate", "--data", str(ward / "eeg"), "--require", "false_alarms=2000", "--model"]
+    assert main([*words, str(ward / "starter.onnx"), "--out", str(ward / "starter")]) == 0
+    capsys.readouterr()
+    assert main([*words, str(ward / "deaf.onnx"), "--out", str(ward / "deaf"), "--publish"]) == 1
+    said = capsys.readouterr().out.strip()
+    assert said.startswith("This result does not beat chance") and "not met" in said
+    assert "\\caption{This result does not beat chance" in (ward / "deaf/paper/events.tex").read_text()
+    assert main([*words[:4], "delay=3", "--dry-run"]) == 2
+
+
+def test_finished_runs_are_compared_as_they_are(ward):
+    before = (ward / "starter/metrics.json").stat().st_mtime_ns
+    table = ictal.compare(runs=[ward / "deaf", ward / "starter"], out=ward / "both", publish=True)
+    assert (ward / "starter/metrics.json").stat().st_mtime_ns == before
+    assert table["compared"][0] == "sensitivity_at_24_a_day"
+    assert "from run=starter" in table.attrs["summary"] and "within what" in table.attrs["summary"]
+    gained = pd.read_csv(ward / "both/gained_and_lost.csv")
+    assert gained["seizure"].tolist() == ["gained"] * ictal.Run(ward / "starter").metrics["events"]["found"]
+    assert pd.read_csv(ward / "both/paper/runs.csv")["ROC-AUC"].tolist() == pytest.approx(table["roc_auc"].tolist())
+    assert ictal.report(ward / "both").is_file()
+    assert json.loads((ward / "both/comparison.json").read_text())["runs"].keys() == {"../deaf", "../starter"}
+
+    ictal.evaluate(model="starter", data=ward / "eeg", out=ward / "one", overrides={"data.patients": ["sim01"]})
+    with pytest.raises(ictal.IctalError, match="tested people"):
+        ictal.compare(runs=[ward / "one", ward / "starter"], out=ward / "refused")
