@@ -58,6 +58,7 @@ def test_a_table_as_csv_keeps_every_digit_and_column(tmp_path):
     ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("prominence", [COMPARISON, HEADLINE])
 def test_a_metric_that_is_computed_and_listed_is_shown_everywhere(prominence, once, tmp_path, monkeypatch, capsys):
     window_metrics = summary.window_metrics

@@ -210,7 +210,7 @@ class OnnxModel:
         return open_session(proto.SerializeToString())
 
     def _planes(self, window: Window) -> np.ndarray:
-        """`[channels, planes, freqs, frames]`, from the file's own graph."""
+        """Return one window's images `[channels, planes, freqs, frames]`, as the file's own graph computes them."""
         inputs = self._inputs(window.eeg[None], window.baseline[None])
         shape = (1, len(window.eeg), *self.card.config.transform.shape)
         outputs = self._image_session.run(None, inputs)
