@@ -1,8 +1,11 @@
 """Which time is called unscored, and why."""
 
+import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
-from ictal.detection.coverage import GAP, TOO_SHORT, Coverage, Unscored, hours_by_cause, joined
+from ictal.detection.coverage import GAP, TOO_SHORT, Coverage, Unscored, find_unscored, hours_by_cause, joined
 
 
 def unscored(windows, last_s, step_s):
@@ -33,9 +36,20 @@ def test_unscored_time_worked_out_on_paper(windows, last_s, step_s, expected):
     assert unscored(windows, last_s, step_s) == expected
 
 
+@given(st.lists(st.tuples(st.sampled_from([1, 1, 1, 3]), st.sampled_from([None, None, "flat"]))), st.integers(1, 30))
+def test_all_windows_at_once_give_what_one_at_a_time_does(steps, step_s):
+    starts = step_s * np.cumsum([n_steps for n_steps, _ in steps], dtype=float)
+    causes = [cause for _, cause in steps]
+    last_s = starts.max(initial=0) + 15
+    singly = unscored(zip(starts, causes, strict=True), last_s, step_s)
+    expected = joined(Unscored(start_s, end_s, cause=cause) for start_s, end_s, cause in singly)
+    at_once = find_unscored(np.stack([starts, starts + 10], axis=1), causes, step_s, (0, last_s))
+    assert [(*span, span.cause) for span in at_once] == [(*span, span.cause) for span in expected]
+
+
 def test_spans_join_where_they_touch_and_share_a_cause():
-    given = [(0, 10, "b"), (20, 30, "b"), (30, 40, "a"), (40, 50, "a"), (50, 70, "a")]
-    spans = joined(Unscored(start_s, end_s, cause=cause) for start_s, end_s, cause in given)
+    listed = [(0, 10, "b"), (20, 30, "b"), (30, 40, "a"), (40, 50, "a"), (50, 70, "a")]
+    spans = joined(Unscored(start_s, end_s, cause=cause) for start_s, end_s, cause in listed)
     assert [(own.start_s, own.end_s, own.cause) for own in spans] == [(0, 10, "b"), (20, 30, "b"), (30, 70, "a")]
     assert list(hours_by_cause(spans).items()) == [("a", 40 / 3600), ("b", 20 / 3600)]
     assert list(hours_by_cause([Unscored(0, 9, cause="zz"), Unscored(0, 10, cause="aa")])) == ["aa", "zz"]

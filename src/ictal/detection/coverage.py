@@ -3,6 +3,7 @@
 import math
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
+from itertools import pairwise
 from typing import Self
 
 import numpy as np
@@ -92,12 +93,17 @@ def joined(spans: Iterable[Unscored]) -> list[Unscored]:
     return result
 
 
-def find_unscored(windows: np.ndarray, causes: Iterable[str | None], step_s: float, span: Span) -> list[Unscored]:
+def find_unscored(windows: np.ndarray, causes: Sequence[str | None], step_s: float, span: Span) -> list[Unscored]:
     """Return what the `[n, 2]` windows leave unscored of `span`. `causes` has None for each scored window."""
+    # Scored windows that follow one another are pushed as one, as there may be millions.
+    is_scored = np.array([cause is None for cause in causes], bool)
+    goes_on = is_scored[:-1] & is_scored[1:] & (np.diff(windows[:, 0]) <= step_s + GAP_TOLERANCE_S)
+    edges = np.unique([0, *(np.flatnonzero(~goes_on) + 1), len(windows)])
     coverage = Coverage(step_s, span[0])
     unscored = []
-    for (start_s, end_s), cause in zip(windows.tolist(), causes, strict=True):
-        unscored += coverage.push(start_s, end_s, cause)
+    for first, stop in pairwise(edges.tolist()):
+        unscored += coverage.push(float(windows[first, 0]), float(windows[stop - 1, 1]), causes[first])
+        coverage.last_start_s = float(windows[stop - 1, 0])
     return joined(unscored + coverage.finish(span[1]))
 
 

@@ -108,7 +108,7 @@ def tabulate_unscored(
     for offsets, positions, windows in _on_timelines(rows, recordings):
         if names := [name for name in offsets if name in tested]:
             spans = np.array([np.add(tested[name], offsets[name]) for name in names])
-            on_timeline = find_unscored(windows, causes[positions], step_s, (spans[0, 0], spans[-1, 1]))
+            on_timeline = find_unscored(windows, causes[positions].tolist(), step_s, (spans[0, 0], spans[-1, 1]))
             unscored.update(zip(names, unscored_within(on_timeline, spans), strict=True))
 
     lines = []

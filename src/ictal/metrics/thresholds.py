@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
+import pandas as pd
 import scipy
 from scipy.special import expit
 
@@ -81,7 +82,12 @@ class Validation:
 
     @cached_property
     def _unsmoothed(self) -> ScoreTable:
-        return _unsmoothed_table(self.config, self.windows, self.rows, self.probabilities)
+        if self._is_continuous:
+            return _unsmoothed_table(self.config, self.windows, self.rows, self.probabilities)
+        # Scattered windows give only window metrics, so the many gaps between them are not listed.
+        predictions = self.windows.describe(self.rows[self._is_scored]).assign(fold=0)
+        about = self.windows.facts, self.windows.classes, self.config, self.split
+        return ScoreTable(predictions, pd.DataFrame(), {0: Decision.unfitted(self.config)}, *about)
 
     def table(self, decision: Decision) -> ScoreTable:
         """Return the scores table under `decision`, as fold 0. Smoothing is slow, so its results are kept."""

@@ -89,7 +89,8 @@ def _difference(run: Run, config: Config, data: DataRecord) -> str | None:
         return None
     if data.model_digest and run.data.model_digest != data.model_digest:
         return "of another model"
-    was_continued, is_continued = (any(facts.follows for facts in side.recordings) for side in (run.data, data))
+    was_continued = any(facts.follows for facts in run.data.recordings)
+    is_continued = any(facts.follows for facts in data.recordings)
     if is_continued and not was_continued and run.data.each_alone:
         return "it scored each file alone, as --each-alone does"
     if was_continued and data.each_alone:

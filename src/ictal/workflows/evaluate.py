@@ -1,10 +1,9 @@
-r"""`ictal evaluate`, along the one path that every method takes:
+"""`ictal evaluate`, along the one path that every method takes:
 
     recordings -> windows -> split -> fit -> predict -> scores table -> metrics -> report
-                                 a stored model /
 
 `evaluate` makes the windows and the split, `_run_fold` goes from the fit to the scores table, and `write_results` from
-there to the report. A method is a config that picks the components along this path.
+there to the report. A method is a config that picks the components along this path. A stored model skips the fit.
 """
 
 from collections.abc import Mapping
@@ -22,14 +21,7 @@ from ictal.data.dataset import Data, as_list
 from ictal.detection.predictions import Predictions
 from ictal.detection.progress import PROGRESS_FOLDER
 from ictal.metrics.requirements import checked_requirements
-from ictal.runs.folder import (
-    INITIAL_FOLDER,
-    LOCK_FILE,
-    REQUIRED_FILE,
-    finished_folds,
-    fold_folder,
-    is_finished,
-)
+from ictal.runs.folder import INITIAL_FOLDER, LOCK_FILE, REQUIRED_FILE, finished_folds, fold_folder, is_finished
 from ictal.runs.records import FoldRecord
 from ictal.runs.results import store_fold, tabulate_fold, write_metrics
 from ictal.runs.resume import refuse_foreign_out

@@ -164,7 +164,7 @@ def score(reference: PathLike, detected: PathLike, *, overrides: Overrides = Non
         and `prediction` has those metrics.
 
     Example:
-        >>> found = ictal.detect("my-eeg", "detected", model="model.onnx", threshold=0)
+        >>> detections = ictal.detect("my-eeg", "detected", model="model.onnx", threshold=0)
         >>> ictal.score("my-eeg", "detected")["event_results"]["sensitivity"]
         1.0
     """
