@@ -17,8 +17,9 @@ from ictal.data.montage import POSITIONS
 from ictal.data.simulation import Patient, simulate_eeg
 from ictal.deployment.session import open_session
 from ictal.models.resnet import ModifiedResNet50
+from ictal.training.cuda_graph import enable_cuda_graph
 from ictal.training.devices import choose_hardware
-from ictal.training.timing import made_up_batch, stepper
+from ictal.training.timing import noise_batch, stepper
 from ictal.training.trainer import make_trainer
 from ictal.transforms import CWT, SST, STFT
 from ictal.transforms.base import has_cupy_gpu, ssqueezepy_device
@@ -80,12 +81,12 @@ def networks(scratch: Path) -> Iterator[Row]:
 def training_step(scratch: Path) -> Iterator[Row]:
     """Of `detection`, with its augmentation and transform. A GPU also takes a larger batch, and replays a graph."""
     for batch_size in (32, 128) if DEVICE.type == "cuda" else (32,):
-        batch = made_up_batch(ictal.Classifier("detection"), batch_size, 18).to(DEVICE)
+        batch = noise_batch(ictal.Classifier("detection"), batch_size, 18).to(DEVICE)
         seconds = []
         for compiles, replays in ((False, False), (False, True), (True, False)):
             module = ictal.Classifier("detection", overrides={"train.compile": compiles}).to(DEVICE)
             if replays:
-                module.replay_steps()
+                enable_cuda_graph(module)
             seconds.append(best_seconds(stepper(module, partial(module.loss, batch), HARDWARE), 10))
         eager, default, compiled = (1000 * own for own in seconds)
         work = f"a training step of `detection`, {batch_size} windows"

@@ -19,6 +19,7 @@ import torch
 
 from ictal.cli import main
 from ictal.metrics.thresholds import Validation
+from ictal.runs import results
 from ictal.signal.preprocessor import Preprocessor
 from ictal.training import steps
 from ictal.training.network_estimator import FittedNetwork
@@ -30,10 +31,11 @@ STAGES = {
     "screening and baselines": [(Preprocessor, "run")],
     "validation": [(FittedNetwork, "predict")],
     "thresholds": [(Validation, "choose"), (Validation, "curve")],
-    "test, with alarm channels": [(FittedNetwork, "test")],
+    "test, with alarm channels": [(FittedNetwork, "test"), (results, "write_alarm_channels")],
     "results and report": [(FittedNetwork, "track"), *((evaluate, name) for name in _RESULT_STEPS)],
 }
 costs: dict[str, list[float]] = defaultdict(lambda: [0.0, 0.0])  # processor seconds, and those on the wall
+running: list[str] = []
 
 
 def processor_time() -> float:
@@ -45,9 +47,14 @@ def timed(stage: str, work: Callable) -> Callable:
     @wraps(work)
     def wrapper(*arguments: object, **options: object) -> object:
         processor_s, wall_s = processor_time(), time.perf_counter()
+        running.append(stage)
         result = work(*arguments, **options)
-        costs[stage][0] += processor_time() - processor_s
-        costs[stage][1] += time.perf_counter() - wall_s
+        running.pop()
+        spent = processor_time() - processor_s, time.perf_counter() - wall_s
+        for clock, seconds in enumerate(spent):
+            costs[stage][clock] += seconds
+            if running:  # a stage within another counts only once
+                costs[running[-1]][clock] -= seconds
         return result
 
     return wrapper

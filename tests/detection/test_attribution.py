@@ -10,7 +10,7 @@ from helpers import ELECTRODES, noise
 
 import ictal
 from ictal.data.events_file import write_detections
-from ictal.detection.attribution import Detected, Window, balanced_halves, channel_effects, strongest_channels
+from ictal.detection.attribution import Detected, WindowInput, balanced_halves, channel_effects, strongest_channels
 
 NAMES = list("abcdefg")
 
@@ -28,7 +28,7 @@ def scorer_with(weights):
 def window(flat=()):
     eeg = noise(7, 1).astype(np.float32)
     eeg[list(flat)] = 0
-    return Window(eeg, np.zeros((7, 0), np.float32), NAMES)
+    return WindowInput(eeg, np.zeros((7, 0), np.float32), NAMES)
 
 
 @pytest.mark.parametrize("n_chans", [2, 7, 8, 18])
@@ -111,6 +111,6 @@ def test_of_many_channels_the_strongest_are_named_in_few_and_small_calls():
         sizes.append(eeg.shape[0] * eeg.shape[1])
         return scorer_with(weights)(eeg, baselines)
 
-    many = Window(noise(256, 0.1).astype(np.float32), np.zeros((256, 0), np.float32), tuple(map(str, range(256))))
+    many = WindowInput(noise(256, 0.1).astype(np.float32), np.zeros((256, 0), np.float32), tuple(map(str, range(256))))
     assert strongest_channels(many, score) == ("200", "7")
     assert max(sizes) <= 288 and sum(sizes) <= 64 * 256

@@ -8,6 +8,8 @@ from helpers import TINY, middling_threshold, with_card
 
 import ictal
 from ictal.cli import main
+from ictal.signal.stores import BASELINE
+from ictal.training.batches import CPU
 
 SECONDS = 400
 SEIZURES = ((95, 135), (290, 330))
@@ -130,10 +132,12 @@ def test_a_trained_folds_test_is_detect_on_its_model_and_its_training_has_the_pa
         data.prepare_data()
         rows = data.fold.train
         is_early = data.windows.describe(rows).eval("start_s < 20 and not recording.str.endswith('/0.edf')")
-        assert (data.stage.baselines.read(rows[is_early]).any(axis=(1, 2)) != each_alone).all()
-        from_cache = np.concatenate([batch.baselines for batch in data.from_cache(data.fold.test)])
+        assert (data.preprocessor.baselines[rows[is_early]][:, :, BASELINE].any(axis=(1, 2)) != each_alone).all()
+        from_cache = np.concatenate(
+            [batch.baselines for batch in data.cache_loader(data.share_of(data.fold.test), CPU)]
+        )
         np.testing.assert_allclose(
-            from_cache, np.concatenate([own.baselines for own in data.test_batches()]), rtol=0.02, atol=0.02
+            from_cache, np.concatenate([batch.baselines for batch in data.test_dataloader()]), rtol=0.02, atol=0.02
         )
 
 

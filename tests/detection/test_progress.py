@@ -139,7 +139,7 @@ def test_evaluate_goes_on_after_a_stop_new_files_and_a_changed_one(models, tmp_p
             raise KeyboardInterrupt
         return read(self, *where)
 
-    monkeypatch.setattr("ictal.runs.mistakes.typical_cases", lambda _: [])  # their baselines are measured again
+    monkeypatch.setattr("ictal.runs.mistakes.typical_windows", lambda _: {})  # their baselines are measured again
     settings = {"data.seizure_free": True}
     for number in range(3):
         add_file(tmp_path / "day", number)

@@ -6,7 +6,7 @@ from helpers import TINY, noise
 from torch import nn
 
 import ictal
-from ictal.models.build import make_classifier
+from ictal.models.build import make_image_model
 from ictal.models.checkpoints import load_checkpoint
 from ictal.models.resnet import ModifiedResNet50
 
@@ -29,7 +29,7 @@ def test_the_modified_resnet_is_the_published_one():
 @pytest.mark.parametrize("name", NETWORKS)
 def test_every_network_keeps_the_contract(name):
     torch.manual_seed(0)
-    model = make_classifier(ictal.load_config("detection", TINY | {"model": name}), n_classes=3)
+    model = make_image_model(ictal.load_config("detection", TINY | {"model": name}), n_classes=3)
     model(EEG)[:, 1].log().sum().backward()
     assert all(p.grad is not None and p.grad.isfinite().all() for p in model.parameters())
     with torch.no_grad():
@@ -52,14 +52,14 @@ def test_every_network_keeps_the_contract(name):
 )
 def test_channel_order_and_bad_channels_do_not_matter(settings):
     torch.manual_seed(0)
-    model = make_classifier(ictal.load_config("detection", TINY | settings), 2).eval()
+    model = make_image_model(ictal.load_config("detection", TINY | settings), 2).eval()
     bad = torch.stack([torch.full((2, 640), 40.0), torch.full((2, 640), torch.nan)], dim=1)
     torch.testing.assert_close(model(torch.cat([bad, EEG.flip(1)], dim=1)), model(EEG))
     assert not torch.equal(model(EEG[:, :2]), model(EEG)) and model(bad).tolist() == [[1, 0], [1, 0]]
 
 
 def with_heads(**weights):
-    model = make_classifier(ictal.load_config("detection", TINY | {f"model.{k}": v for k, v in weights.items()}), 2)
+    model = make_image_model(ictal.load_config("detection", TINY | {f"model.{k}": v for k, v in weights.items()}), 2)
     for name, parameter in model.named_parameters():
         if name.endswith("head.weight"):
             nn.init.normal_(parameter, std=0.2)

@@ -9,19 +9,18 @@ from filelock import FileLock
 from helpers import ELECTRODES, TINY, noise, patch
 
 import ictal
-from ictal.core.parallel import in_threads
-from ictal.models.build import make_classifier
+from ictal.models.build import make_image_model
 from ictal.signal.cache import Cache, Piece
 from ictal.signal.labelled import load_windows
 from ictal.signal.preprocessor import Preprocessor
-from ictal.training.supply import Supply
+from ictal.training.batches import WindowLoader
 
 
 def prepare(data, cache, recipe="study", **overrides):
     config = ictal.load_config(recipe, TINY | {"cache.dir": str(cache)} | overrides)
-    stage = Preprocessor(config, load_windows(config, data), Cache(config.cache))
-    stage.run()
-    return config, Supply(stage)
+    preprocessor = Preprocessor(config, load_windows(config, data), Cache(config.cache))
+    preprocessor.run()
+    return config, WindowLoader(preprocessor)
 
 
 def pieces(cache):
@@ -50,7 +49,7 @@ def test_signals_give_the_images_that_would_be_too_large(cohort, tmp_path):
     _, signals = prepare(cohort, tmp_path, **large, **{"cache.max_gb": 1e-6})
     rows = np.array([77, 0, 31, 77])
     assert signals[rows].shape == (4, 18, 1280)
-    (made,) = make_classifier(config, 2).measure(signals[rows])
+    (made,) = make_image_model(config, 2).measure(signals[rows])
     assert (made - images[rows]).abs().mean() < 0.01
 
 
@@ -103,7 +102,7 @@ def test_sharers_build_each_piece_once_and_a_failure_leaves_nothing(tmp_path):
         cache.build([(jobs[0][0], fail)], "images")
     assert not list(tmp_path.glob("*.npy*")) + list(tmp_path.glob(".*.tmp"))
     with ThreadPoolExecutor(3) as pool:
-        list(pool.map(lambda _: cache.build(jobs, "images", in_threads), range(3)))
+        list(pool.map(lambda _: cache.build(jobs, "images", False), range(3)))
     assert len(calls) == 20 and all(piece.open().sum() == 12 for piece, _ in jobs)
 
 
@@ -115,7 +114,7 @@ def test_a_sharer_builds_other_pieces_while_one_is_being_built(tmp_path):
         with ExitStack() as stack:
             for lock in held:
                 stack.enter_context(lock)
-            building = pool.submit(cache.build, jobs, "images", in_threads)
+            building = pool.submit(cache.build, jobs, "images", False)
             deadline = time.monotonic() + 60
             while not all(piece.is_ready for piece, _ in jobs[16:]) and time.monotonic() < deadline:
                 time.sleep(0.01)

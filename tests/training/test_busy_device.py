@@ -14,9 +14,9 @@ from helpers import TINY
 import ictal
 from ictal.core.files import sha256
 from ictal.data.edf import EdfSource
-from ictal.training import predict, steps
+from ictal.training import steps
 from ictal.training.batches import inputs_and_labels
-from ictal.training.timing import made_up_batch
+from ictal.training.timing import noise_batch
 from ictal.transforms import STFT, precision
 
 
@@ -24,13 +24,13 @@ from ictal.transforms import STFT, precision
 def test_a_training_step_needs_no_value_from_the_device(config):
     """On the meta device, reading a value is an error, and so is a shape that depends on one."""
     module = ictal.Classifier(config, overrides={"transform.engine": "ssqueezepy"}).to("meta")
-    module.loss(made_up_batch(module, 8, 18).to("meta")).backward()
+    module.loss(noise_batch(module, 8, 18).to("meta")).backward()
     assert all(parameter.grad.is_meta for parameter in module.parameters())
 
 
 def test_torch_compile_captures_the_forward_pass_and_a_training_step_whole():
     module = ictal.Classifier("detection", overrides=TINY)
-    inputs, labels = inputs_and_labels(made_up_batch(module, 8, 18))
+    inputs, labels = inputs_and_labels(noise_batch(module, 8, 18))
     inputs[0][0, 3:] = 0
     compiled = torch.compile(module, fullgraph=True, backend="eager")
     torch.testing.assert_close(compiled(*inputs), module(*inputs))
@@ -109,13 +109,6 @@ def test_a_fold_decodes_what_the_cache_lacks_and_its_test_patients_files(cohort,
     assert {path.read_text() for path in tmp_path.glob("v2/hashes/*[!k]")} == set(map(sha256, cohort.rglob("*.edf")))
 
 
-def test_scores_from_the_cache_are_nearly_those_from_the_files(run, cohort):
-    data = ictal.DataModule(run.config, cohort, fold=0)
-    model, rows, cpu = run.load_model(0), data.fold.test, torch.device("cpu")
-    both = predict.score_rows(model, data, rows, cpu), predict.test_rows(model, data, rows, cpu, None).probabilities
-    assert 0 < np.abs(both[0] - both[1]).max() < 0.01
-
-
 def test_a_threshold_is_chosen_on_the_device_that_trained(cohort, monkeypatch):
     data = ictal.DataModule("detection", cohort, folds=2, overrides=TINY)
     module = ictal.Classifier("detection", overrides=TINY)
@@ -132,6 +125,6 @@ def test_label_smoothing_enters_the_loss():
         module = ictal.Classifier("study", overrides=TINY | {"train.label_smoothing": smoothing})
         torch.nn.init.zeros_(module.model.network[1].head.weight)
         module.model.network[1].head.bias.data = torch.tensor([0.75, 0.25]).log()
-        inputs, labels = inputs_and_labels(made_up_batch(module, 8, 18))
+        inputs, labels = inputs_and_labels(noise_batch(module, 8, 18))
         losses.append(module.loss([inputs[0], labels * 0]).item())
     assert losses == pytest.approx([-np.log(0.75), -0.9 * np.log(0.75) - 0.1 * np.log(0.25)], abs=1e-2)

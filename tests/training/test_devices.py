@@ -15,7 +15,7 @@ from lightning.pytorch.utilities import rank_zero_only
 import ictal
 from ictal.training import devices
 from ictal.training.datamodule import worker_options
-from ictal.training.trainer import make_trainer
+from ictal.training.trainer import make_trainer, run_training
 from ictal.transforms.base import has_cupy_gpu
 from ictal.transforms.planes import choose_engine
 
@@ -159,11 +159,14 @@ def test_srun_and_lightnings_own_processes_give_one_result(cohort, tmp_path):
     assert ictal.Run(tmp_path / "own").predictions.equals(ictal.Run(tmp_path / "srun").predictions)
 
 
-def test_an_epoch_is_not_resumed_by_another_number_of_processes(tmp_path):
-    module = ictal.Classifier("detection", overrides=TINY)
-    module.trainer, module.resume_file = make_trainer(module.config, tmp_path), tmp_path / "resume.ckpt"
+def test_an_epoch_is_not_resumed_by_another_number_of_processes(cohort, tmp_path):
+    data = ictal.DataModule("detection", cohort, folds=2, overrides=TINY | {"train.epochs": 1})
+    run_training(ictal.Classifier(data.config), data, tmp_path)
+    checkpoint = torch.load(tmp_path / "resume.ckpt")
+    checkpoint["ictal"]["processes"] = 4
+    torch.save(checkpoint, tmp_path / "resume.ckpt")
     with pytest.raises(ictal.IctalError, match=r"began with 4 process\(es\), and now there are 1"):
-        module.on_load_checkpoint({"ictal": {"processes": 4}, "state_dict": {}})
+        run_training(ictal.Classifier(data.config), data, tmp_path)
 
 
 def test_a_gpu_for_each_task_is_warned_of(machine):

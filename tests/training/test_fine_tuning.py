@@ -8,7 +8,7 @@ from helpers import noise
 import ictal
 from ictal.cli import main
 from ictal.models.checkpoints import read_weights
-from ictal.models.initial_weights import find_weights, keep_statistics, origin_of
+from ictal.models.initial_weights import find_weights, initial_model, keep_statistics
 from ictal.training import steps
 
 
@@ -26,7 +26,7 @@ def test_too_little_ordinary_eeg_keeps_the_threshold_and_the_statistics_and_warn
     assert tuned.amplitude_uv[0] <= initial.amplitude_uv[0] and tuned.amplitude_uv[1] >= initial.amplitude_uv[1]
     statistics = [name for name in before if "running_" in name]
     assert statistics and all(torch.equal(before[name], after[name]) for name in statistics)
-    assert not torch.equal(before["network.head.weight"], after["network.head.weight"])
+    assert not torch.equal(before["model.network.head.weight"], after["model.network.head.weight"])
 
 
 @pytest.mark.parametrize(("patient", "trainings"), [("stranger", "4 trainings each"), ("chb01", "1 training each")])
@@ -51,9 +51,9 @@ def test_only_background_pays_and_only_for_a_rise():
 def test_the_anchor_has_the_initial_weights_after_the_model_has_moved():
     module = ictal.Classifier("fine-tuning", overrides={"model.init": "starter"})
     torch.nn.init.zeros_(module.model.network.head.weight)
-    anchor = origin_of(module.config).frozen_like(module.model)
+    anchor = initial_model(module.config).frozen_like(module.model)
     weights, _ = read_weights(find_weights("starter"))
-    assert torch.equal(anchor.network.head.weight, weights["network.head.weight"])
+    assert torch.equal(anchor.network.head.weight, weights["model.network.head.weight"])
     assert not module.model.network.head.weight.any()
     assert not anchor.training and not any(parameter.requires_grad for parameter in anchor.parameters())
 

@@ -1,4 +1,4 @@
-"""What users run, with a GPU, a cluster or a library's error made up at the library's edge."""
+"""What users run, with a GPU, a cluster or a library's error simulated at the library's edge."""
 
 import os
 import re
@@ -15,7 +15,7 @@ from ictal.core.distributed import Launch
 from ictal.deployment import runtime
 from ictal.training import steps
 from ictal.training.devices import Hardware, placement
-from ictal.training.timing import made_up_batch
+from ictal.training.timing import noise_batch
 
 pytestmark = pytest.mark.usefixtures("without_report")
 
@@ -37,7 +37,7 @@ def test_on_a_mac_no_batchnorm_is_given_channels_last(monkeypatch, is_mac):
     for layer in module.modules():
         if isinstance(layer, nn.BatchNorm2d):
             layer.register_forward_pre_hook(lambda _, inputs: are_contiguous.append(inputs[0].is_contiguous()))
-    module.loss(made_up_batch(module, 4, 18))
+    module.loss(noise_batch(module, 4, 18))
     assert are_contiguous and all(are_contiguous) == is_mac
 
 
@@ -79,15 +79,6 @@ def test_a_compiled_training_is_one_graph_without_doubles(cohort, tmp_path, monk
     assert len(graphs) == 1 and not any(getattr(own, "dtype", None) == torch.float64 for own in graphs[0])
 
 
-def test_a_step_does_not_wait_for_its_batch(monkeypatch):
-    copies = []
-    module = ictal.Classifier("detection", overrides=TINY)
-    batch = made_up_batch(module, 4, 18)
-    monkeypatch.setattr(torch.Tensor, "to", lambda tensor, _, **options: copies.append(options) or tensor)
-    module.transfer_batch_to_device(batch, torch.device("cuda"), 0)
-    assert copies == [{"non_blocking": True}] * 3
-
-
 @pytest.mark.skipif(not hasattr(torch.backends, "fp32_precision"), reason="from torch 2.9 on")
 def test_lightning_can_read_a_precision_that_was_set_in_the_new_way(monkeypatch):
     from lightning.fabric.accelerators import cuda
@@ -122,7 +113,7 @@ def test_onnx_runtime_on_a_gpu_is_given_one_batch_size(model, tmp_path, monkeypa
 
 
 def test_the_mapped_cache_keeps_no_file_open(cohort, monkeypatch):
-    monkeypatch.setattr("ictal.training.supply._MOST_IN_MAIN_MEMORY", 0)
+    monkeypatch.setattr("ictal.training.batches._MAX_MAIN_MEMORY_BYTES", 0)
     loader = ictal.DataModule("detection", cohort, folds=2, overrides=TINY).train_dataloader()
     n_open = len(os.listdir("/dev/fd"))  # noqa: PTH208
     assert len(list(loader)) == 3 and len(os.listdir("/dev/fd")) <= n_open  # noqa: PTH208

@@ -143,6 +143,35 @@ def test_a_loaded_module_trains_again_and_forgets_its_threshold(saved, data):
     assert pickle.loads(pickle.dumps(data)).patients == data.patients
 
 
+def test_a_second_fit_keeps_its_own_best_weights(data):
+    class RisingLoss(lightning.Callback):
+        """Makes every epoch validate worse than the one before, and notes the weights that it validated with."""
+
+        def __init__(self):
+            self.biases = []
+
+        def on_validation_start(self, trainer, module):
+            bias = module.model.network.head.bias.data
+            bias[1] = 10.0 * (1 + len(self.biases))
+            self.biases.append(bias.clone())
+
+    module, rising = ictal.Classifier(CONFIG, overrides={"train.keep": "best"}), RisingLoss()
+    for first_epoch in (0, 2):
+        trainer(max_epochs=2, num_sanity_val_steps=0, callbacks=[rising]).fit(module, datamodule=data)
+        assert torch.equal(module.model.network.head.bias, rising.biases[first_epoch])
+    assert len(module.history) == 4
+
+
+def test_a_subclass_with_callbacks_of_its_own_still_logs(data):
+    class Stopping(ictal.Classifier):
+        def configure_callbacks(self):
+            return EarlyStopping("val_loss", min_delta=100, patience=1)
+
+    module = Stopping(CONFIG)
+    trainer(max_epochs=9).fit(module, datamodule=data)
+    assert [epoch["epoch"] for epoch in module.history] == [1, 2]
+
+
 def test_the_seed_makes_a_trainer_repeatable(cohort):
     def loss(seed):
         config = ictal.load_config(CONFIG, {"seed": seed})

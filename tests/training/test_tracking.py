@@ -14,7 +14,7 @@ from tensorboard.plugins.hparams import metadata
 
 import ictal
 from ictal.cli import main
-from ictal.training.tracking import named_apart
+from ictal.training.tracking import with_training_name
 
 
 def test_tensorboard_has_the_settings_with_the_final_figures(run):
@@ -43,7 +43,7 @@ def test_the_csv_logger_keeps_every_training_apart(cohort, tmp_path):
 @pytest.mark.parametrize(("kind", "key"), [("MLFlowLogger", "run_name"), ("WandbLogger", "name")])
 def test_a_given_name_comes_first(kind, key):
     logger = {"class_path": f"lightning.pytorch.loggers.{kind}", "init_args": {key: "sst"}}
-    assert named_apart(logger, Path("runs/pid/folds/2/inner-1"))["init_args"] == {key: "sst-pid-fold-2-inner-1"}
+    assert with_training_name(logger, Path("runs/pid/folds/2/inner-1"))["init_args"] == {key: "sst-pid-fold-2-inner-1"}
 
 
 def test_tensorboard_has_every_step_and_the_tests_curves(run):

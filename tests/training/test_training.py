@@ -1,13 +1,33 @@
 import resource
 import signal
+from dataclasses import replace
 
+import lightning
 import numpy as np
 import pytest
 import torch
 from forked import Forked
-from helpers import TINY, command, flags, torchrun
+from helpers import ELECTRODES, TINY, command, flags, torchrun
 
 import ictal
+from ictal.data.simulation import Patient, simulate_eeg
+from ictal.data.source import Event
+
+
+@pytest.mark.slow
+def test_the_whole_detection_recipe_learns_simulated_seizures():
+    """With its own windows, images, network and augmentation. The seizures are large, as the training is short."""
+    rng, seizures, cohort = np.random.default_rng(0), [Event(100, 140), Event(240, 280)], []
+    for name in "abcdefgh":
+        eeg = simulate_eeg(replace(Patient.draw(rng), seizure_gain=6), 300, seizures, rng, 128)
+        cohort.append(ictal.Recording.from_array(eeg, 128, ELECTRODES, name=name, patient=name, seizures=seizures))
+    settings = {"train.steps_per_epoch": 180, "train.batch_size": 16, "split.validation": 0}
+    data = ictal.DataModule("detection", cohort, folds=2, overrides=settings)
+    module = ictal.Classifier("detection", overrides=settings)
+    trainer = lightning.Trainer(accelerator="cpu", max_epochs=1, logger=False, enable_checkpointing=False)
+    trainer.fit(module, datamodule=data)
+    (metrics,) = trainer.test(module, datamodule=data, verbose=False)
+    assert metrics["test_roc_auc"] > 0.75 and metrics["test_balanced_accuracy"] > 0.6
 
 
 def test_tensorboard_gets_losses_metrics_and_images(run):

@@ -15,7 +15,7 @@ def test_a_cpu_passes_and_is_told_what_limits_it(capsys, monkeypatch):
 
 
 def test_a_failure_is_named_and_the_other_checks_go_on(capsys, monkeypatch):
-    monkeypatch.setattr(check, "_MOST_ERROR", 0)
+    monkeypatch.setattr(check, "_MAX_ERROR", 0)
     monkeypatch.setattr(check, "DataModule", lambda *_, **__: 1 / 0)
     assert main(["check", "--trainer.accelerator=cpu", *flags(TINY)]) == 2
     printed = capsys.readouterr()

@@ -1,7 +1,7 @@
-"""Random changes to a training batch's signal, on its own device, so that the amplifier says little.
+"""Random changes to a training batch's signal, on its own device, so that a network learns little of the amplifier.
 
-Augmentation is a list of steps. Each takes `Signals` and gives `Signals`, with the baselines changed as the signal is.
-No step reads a value back from the device, and no shape depends on the data.
+Augmentation is a list of steps, which `steps_of` gives in order. Each maps `Signals` to `Signals`, and changes the
+baseline spectra as it does the signal. No step reads a value back from the device, and no shape depends on the data.
 """
 
 import math
@@ -20,17 +20,17 @@ from ictal.core.schema import Config
 from ictal.signal.tasks import task_of
 
 # In both classes, so that the network works without a baseline, and a change alone proves nothing.
-_NONE_SHARE = 0.2
-_STRANGERS_SHARE = 0.1
-_OWN_SHARE = 0.125
+_NO_BASELINE_SHARE = 0.2
+_SWAPPED_SHARE = 0.1
+_CURRENT_SPECTRUM_SHARE = 0.125
 _CHANNEL_WITHOUT_SHARE = 0.03
 _OTHER_GAIN = (0.15, 1.5)
 _UPSAMPLING = 3  # before a stretch, whose straight lines between samples would otherwise damp the fast bands
 _TILT_PIVOT_HZ = 8
 _TARGET_DISTURBANCE = 0.5  # seizures bring muscle and movement of their own, so they are given less
-_LASTING_DISTURBANCE = 0.3  # the share that was there in the past too
+_LASTING_DISTURBANCE = 0.3  # the share that the preceding EEG had too
 _SLEEP_IN_SEIZURES = 0.3  # of its size
-_SLEEPING_PAST_SHARE = 0.3
+_ASLEEP_BEFORE_SHARE = 0.3
 
 
 class Signals(NamedTuple):
@@ -44,21 +44,21 @@ class Signals(NamedTuple):
     sfreq: float
 
     def draws(self, count: int | None = None) -> Draws:
-        """For all of its windows, or for so many."""
+        """Return a source of random values for all of the windows, or for `count` of them."""
         return Draws(self.eeg[:count], self.sfreq)
 
     def picked(self, places: Tensor) -> "Signals":
-        """Those of its windows."""
+        """Return the windows at these places."""
         return self._replace(**{name: getattr(self, name)[places] for name in self._fields if name != "sfreq"})
 
     def added(self, signal: Tensor, lasting: Tensor) -> "Signals":
-        """With `signal` laid over it, of which `lasting` was there in the past too."""
+        """Add `signal`, of which the part `lasting` was in the preceding EEG too, and so enters the baselines."""
         spectra = amplitude_spectra(lasting, self.sfreq, self.baselines.shape[2])
         has_baseline = self.baselines.sum(dim=2, keepdim=True) > 0
         return self._replace(eeg=self.eeg + signal, baselines=torch.hypot(self.baselines, spectra) * has_baseline)
 
     def at_whole_hertz(self, response: Tensor) -> Tensor:
-        """A filter's `response` at each frequency of the signal, for the bins of the baselines."""
+        """Sample a filter's `response`, given at each frequency of the signal, at the bins of the baselines."""
         hertz = torch.arange(self.baselines.shape[2], device=response.device)
         return response[..., (hertz * (self.eeg.shape[2] / self.sfreq)).long()]
 
@@ -67,7 +67,7 @@ Step = Callable[[Signals], Signals]
 
 
 def amplitude_spectra(eeg: Tensor, sfreq: float, bins: int) -> Tensor:
-    """`signal.baseline.amplitude_spectra`, on the batch's device."""
+    """Compute `signal.baseline.amplitude_spectra` on the batch's device, `[windows, channels, bins]`."""
     second = round(sfreq)
     n_seconds = eeg.shape[2] // second
     if not (n_seconds and bins):
@@ -81,28 +81,28 @@ def amplitude_spectra(eeg: Tensor, sfreq: float, bins: int) -> Tensor:
 
 
 def _size(eeg: Tensor) -> Tensor:
-    """`[windows, 1, 1]`: the mean deviation of the channels that are not flat."""
+    """Return the mean standard deviation of the channels that are not flat, `[windows, 1, 1]`."""
     spreads = rms(eeg)
     return spreads.sum(dim=1, keepdim=True) / (spreads > 0).sum(dim=1, keepdim=True).clamp(min=1)
 
 
 def _donors(labels: Tensor) -> tuple[Tensor, Tensor]:
-    """For each window: the place of another that is background, and whether there is any."""
+    """Draw for each window another one that is background. Return its place, and whether there is any."""
     is_donor = (labels == 0) & ~torch.eye(len(labels), dtype=torch.bool, device=labels.device)
     donors = (torch.rand(is_donor.shape, device=labels.device) * is_donor).argmax(dim=1)
     return donors, is_donor.any(dim=1)
 
 
 def _some_windows(signals: Signals, share: float) -> tuple[Tensor, Draws, float]:
-    """The places of `share` of the windows, rounded up; their draws; and the chance that undoes the rounding."""
+    """Pick `share` of the windows, rounded up. Return their places, their draws, and the chance that undoes that."""
     n_windows = len(signals.eeg)
     count = math.ceil(share * n_windows)
     picks = torch.rand(n_windows, device=signals.eeg.device).argsort()[:count]
     return picks, signals.draws(count), share * n_windows / count
 
 
-def some_channels(signals: Signals, least: int, most: int | None) -> Signals:
-    """From `least` to `most` random ones. Without a `most` all keep their places, for a network on the waveform.
+def select_channels(signals: Signals, least: int, most: int | None) -> Signals:
+    """Keep from `least` to `most` random channels. Without `most`, all keep their places, for a waveform network.
 
     Every batch holds the whole range of counts, so that its statistics stay alike.
     """
@@ -122,56 +122,56 @@ def some_channels(signals: Signals, least: int, most: int | None) -> Signals:
     return signals._replace(eeg=picked(signals.eeg), baselines=picked(signals.baselines), usable=picked(usable))
 
 
-def textbook_episodes(signals: Signals, share: float) -> Signals:
-    """`share` of the seizures give way to made-up ones on real background, and some other windows get a rival."""
+def synthetic_episodes(signals: Signals, share: float) -> Signals:
+    """Replace `share` of the seizures by synthetic ones on real background, and add mimics to some other windows."""
     donors, has_donor = _donors(signals.labels)
     seizures = synthetic.seizures(signals.eeg, share, (signals.labels == 1) & has_donor, signals.sfreq)
-    is_made_up = seizures.flatten(1).any(dim=1)
-    sources = torch.where(is_made_up, donors, torch.arange(len(donors), device=donors.device))
+    is_synthetic = seizures.flatten(1).any(dim=1)
+    sources = torch.where(is_synthetic, donors, torch.arange(len(donors), device=donors.device))
     eeg = signals.eeg[sources]
-    episodes = seizures + synthetic.rivals(eeg, share, ~is_made_up, signals.sfreq)
+    episodes = seizures + synthetic.rivals(eeg, share, ~is_synthetic, signals.sfreq)
     has_signal = rms(eeg) > 0
     eeg = eeg + episodes * _size(eeg) * has_signal
     return signals._replace(eeg=eeg, baselines=signals.baselines[sources], usable=signals.usable & has_signal)
 
 
 def sleep(signals: Signals, share: float) -> Signals:
-    """`share` of the windows of both classes fall asleep. Most keep a waking baseline, as sleep comes in minutes."""
+    """Add synthetic sleep to `share` of the windows. Most keep a waking baseline, as sleep comes in minutes."""
     picks, draws, chance = _some_windows(signals, share)
-    own = signals.picked(picks)
-    strength = draws.chance(chance) * torch.where(own.labels[:, None, None] > 0, _SLEEP_IN_SEIZURES, 1.0)
-    has_sleeping_past = draws.chance(_SLEEPING_PAST_SHARE)
+    asleep = signals.picked(picks)
+    strength = draws.chance(chance) * torch.where(asleep.labels[:, None, None] > 0, _SLEEP_IN_SEIZURES, 1.0)
+    was_asleep_before = draws.chance(_ASLEEP_BEFORE_SHARE)
 
     response = synthetic_sleep.fading(draws.freqs, strength * draws.uniform(0.2, 0.8))
-    faded = torch.fft.irfft(torch.fft.rfft(own.eeg) * response, draws.n_times)
-    baselines = torch.where(has_sleeping_past, own.baselines * own.at_whole_hertz(response), own.baselines)
+    faded = torch.fft.irfft(torch.fft.rfft(asleep.eeg) * response, draws.n_times)
+    baselines = torch.where(was_asleep_before, asleep.baselines * asleep.at_whole_hertz(response), asleep.baselines)
 
-    size = strength * _size(own.eeg) * (rms(own.eeg) > 0)
+    size = strength * _size(asleep.eeg) * (rms(asleep.eeg) > 0)
     slow = size * synthetic_sleep.slow_activity(draws)
     passing = size * synthetic_sleep.transients(draws)
-    own = own._replace(eeg=faded, baselines=baselines).added(slow + passing, slow * has_sleeping_past)
-    eeg = signals.eeg.index_copy(0, picks, own.eeg)
-    return signals._replace(eeg=eeg, baselines=signals.baselines.index_copy(0, picks, own.baselines))
+    asleep = asleep._replace(eeg=faded, baselines=baselines).added(slow + passing, slow * was_asleep_before)
+    eeg = signals.eeg.index_copy(0, picks, asleep.eeg)
+    return signals._replace(eeg=eeg, baselines=signals.baselines.index_copy(0, picks, asleep.baselines))
 
 
-def wrong_baselines(signals: Signals, other_gain_share: float) -> Signals:
-    """Some windows get none, some another window's, and some their own spectrum, as in a seizure without a past.
+def corrupt_baselines(signals: Signals, other_gain_share: float) -> Signals:
+    """Give some windows no baseline, some another window's, and some their own spectrum, as without preceding EEG.
 
-    In `other_gain_share` of them the past had another gain, as after a change of settings or a suppression.
+    In `other_gain_share` of them the preceding EEG had another gain, as after a change of settings or a suppression.
     """
     draws = signals.draws()
     gain = torch.where(draws.chance(other_gain_share), draws.log_uniform(*_OTHER_GAIN), 1.0)
     baselines = signals.baselines * gain
-    own = amplitude_spectra(signals.eeg, signals.sfreq, baselines.shape[2]) * torch.exp(0.2 * draws.normal())
+    current = amplitude_spectra(signals.eeg, signals.sfreq, baselines.shape[2]) * torch.exp(0.2 * draws.normal())
     draw = draws.uniform(0, 1)
-    baselines = torch.where(draw < _STRANGERS_SHARE, baselines.roll(1, dims=0), baselines)
-    baselines = torch.where(draw > 1 - _OWN_SHARE, own, baselines)
-    has_none = (draw >= _STRANGERS_SHARE) & (draw < _STRANGERS_SHARE + _NONE_SHARE)
+    baselines = torch.where(draw < _SWAPPED_SHARE, baselines.roll(1, dims=0), baselines)
+    baselines = torch.where(draw > 1 - _CURRENT_SPECTRUM_SHARE, current, baselines)
+    has_none = (draw >= _SWAPPED_SHARE) & (draw < _SWAPPED_SHARE + _NO_BASELINE_SHARE)
     return signals._replace(baselines=baselines * ~(has_none | draws.chance(_CHANNEL_WITHOUT_SHARE, draws.n_chans)))
 
 
-def other_background(signals: Signals, share: float) -> Signals:
-    """Another window's is added to `share` of the windows of every class."""
+def mix_background(signals: Signals, share: float) -> Signals:
+    """Add another window's background EEG to `share` of the windows of every class."""
     draws = signals.draws()
     donors, has_donor = _donors(signals.labels)
     is_mixed = draws.chance(share) * has_donor[:, None, None]
@@ -186,13 +186,13 @@ def _mirrored(places: Tensor, last: Tensor | float) -> Tensor:
 
 
 def _between(values: Tensor, places: Tensor) -> Tensor:
-    """Each row of `values` at the fractional `places`, `[windows, 1, n]`."""
+    """Interpolate each row of `values` at the fractional `places`, `[windows, 1, n]`."""
     below = places.long().expand(-1, values.shape[1], -1)
     return torch.lerp(values.gather(2, below), values.gather(2, below + 1), places.frac())
 
 
-def replayed(signals: Signals, tilt: float, stretch: float, shortened_share: float) -> Signals:
-    """Through another amplifier, then faster or slower; or cut short and mirrored, as a short recording is."""
+def filter_and_stretch(signals: Signals, tilt: float, stretch: float, shortened_share: float) -> Signals:
+    """Filter as another amplifier would, then play faster or slower; or cut short and mirror, as short files are."""
     eeg = signals.eeg
     draws = signals.draws()
     n_times = draws.n_times
@@ -214,8 +214,8 @@ def replayed(signals: Signals, tilt: float, stretch: float, shortened_share: flo
     return signals._replace(eeg=eeg, baselines=baselines)
 
 
-def disturbed(signals: Signals, share: float, rhythms: float, spares_seizures: bool) -> Signals:
-    """Each kind of artefact goes to its share of the windows."""
+def add_artefacts(signals: Signals, share: float, rhythms: float, spares_seizures: bool) -> Signals:
+    """Add each kind of synthetic artefact to its share of the windows."""
     shares = {
         artefacts.drift: share,
         artefacts.movement: share / 2,
@@ -224,54 +224,59 @@ def disturbed(signals: Signals, share: float, rhythms: float, spares_seizures: b
     }
     chances = torch.where((signals.labels[:, None, None] > 0) & spares_seizures, _TARGET_DISTURBANCE, 1.0)
     total = torch.zeros_like(signals.eeg)
-    for make, own_share in shares.items():
-        if own_share:
-            picks, draws, chance = _some_windows(signals, own_share)
+    for make, kind_share in shares.items():
+        if kind_share:
+            picks, draws, chance = _some_windows(signals, kind_share)
             total.index_add_(0, picks, make(draws) * draws.chance(chances[picks] * chance))
     total = total * signals.size
     return signals.added(total, total * signals.draws().chance(_LASTING_DISTURBANCE))
 
 
-def other_gain(signals: Signals, spread: float) -> Signals:
-    """The amplifier's, and a little of each channel's own. `spread` is the deviation of its logarithm."""
+def random_gain(signals: Signals, spread: float) -> Signals:
+    """Scale each window, and each channel a little. `spread` is the standard deviation of the gain's logarithm."""
     draws = signals.draws()
     gain = torch.exp(spread * (draws.normal() + draws.normal(draws.n_chans) / 6))
     return signals._replace(eeg=signals.eeg * gain, baselines=signals.baselines * gain)
 
 
 def steps_of(config: Config) -> list[Step]:
-    """Those that the config asks for, in their order."""
+    """List the steps that the config asks for, in their order."""
     settings = config.augment
     task = task_of(config)
     steps: list[Step] = []
     if settings.channels:
         least, most = sorted(settings.channels)
-        steps.append(partial(some_channels, least=least, most=None if config.uses_waveform else most))
+        steps.append(partial(select_channels, least=least, most=None if config.uses_waveform else most))
     if settings.textbook and task.target_is_seizure:
-        steps.append(partial(textbook_episodes, share=settings.textbook))
+        steps.append(partial(synthetic_episodes, share=settings.textbook))
     if settings.sleep and task.target_is_seizure:
         steps.append(partial(sleep, share=settings.sleep))
     if config.baseline_bins:
-        steps.append(partial(wrong_baselines, other_gain_share=settings.past_gain))
+        steps.append(partial(corrupt_baselines, other_gain_share=settings.past_gain))
     if settings.mix and task.raises_alarms:
-        steps.append(partial(other_background, share=settings.mix))
+        steps.append(partial(mix_background, share=settings.mix))
     if settings.filters or settings.stretch or settings.shorten:
         steps.append(
-            partial(replayed, tilt=settings.filters, stretch=settings.stretch, shortened_share=settings.shorten)
+            partial(
+                filter_and_stretch, tilt=settings.filters, stretch=settings.stretch, shortened_share=settings.shorten
+            )
         )
     if settings.artefacts or settings.rhythms:
         steps.append(
             partial(
-                disturbed, share=settings.artefacts, rhythms=settings.rhythms, spares_seizures=task.target_is_seizure
+                add_artefacts,
+                share=settings.artefacts,
+                rhythms=settings.rhythms,
+                spares_seizures=task.target_is_seizure,
             )
         )
     if settings.amplitude:
-        steps.append(partial(other_gain, spread=settings.amplitude))
+        steps.append(partial(random_gain, spread=settings.amplitude))
     return steps
 
 
 def augment_signal(inputs: list[Tensor], labels: Tensor, config: Config) -> list[Tensor]:
-    """Microvolts `[windows, channels, samples]` and any baselines, to the same with perhaps fewer channels."""
+    """Augment microvolts `[windows, channels, samples]` and any baselines. The result may have fewer channels."""
     eeg = inputs[0]
     baselines = inputs[1] if len(inputs) > 1 else eeg[..., :0]
     usable = eeg.amax(dim=2, keepdim=True) > eeg.amin(dim=2, keepdim=True)

@@ -1,4 +1,4 @@
-"""The processes of one job: which this is, waiting for the others, and failing together."""
+"""Distributed jobs under torchrun or SLURM: which process this is, waiting for the others, and failing together."""
 
 import atexit
 import json
@@ -40,56 +40,56 @@ class Launch(NamedTuple):
         return math.ceil(self.processes / self.per_node)
 
 
-def _number(name: str, default: int = 0) -> int:
+def _env_int(name: str, default: int = 0) -> int:
     return int(os.environ.get(name) or default)
 
 
 def _is_interactive() -> bool:
-    """In a shell from `srun --pty` or `salloc`, the other tasks do not run the command.
+    """Say whether this is a shell from `srun --pty` or `salloc`, whose other tasks do not run the command.
 
     An `srun` from such a shell passes its variables on, but its tasks are not typed into a shell.
     """
     if os.environ.get("SLURM_STEP_ID") in _SALLOCS_STEP:
         return True
-    return "SLURM_PTY_PORT" in os.environ and _number("SLURM_TASK_PID") != os.getpid()
+    return "SLURM_PTY_PORT" in os.environ and _env_int("SLURM_TASK_PID") != os.getpid()
 
 
 def find_launch() -> Launch | None:
-    """None for a lone process, as under `sbatch` without `srun`, however many tasks the job has room for."""
+    """Read the launcher's variables. Return None for a lone process, as under `sbatch` without `srun`."""
     if "LOCAL_WORLD_SIZE" in os.environ:
         return Launch(
             launcher="torchrun",
-            processes=_number("WORLD_SIZE"),
-            per_node=_number("LOCAL_WORLD_SIZE"),
-            rank=_number("RANK"),
-            local_rank=_number("LOCAL_RANK"),
-            node_rank=_number("GROUP_RANK"),
+            processes=_env_int("WORLD_SIZE"),
+            per_node=_env_int("LOCAL_WORLD_SIZE"),
+            rank=_env_int("RANK"),
+            local_rank=_env_int("LOCAL_RANK"),
+            node_rank=_env_int("GROUP_RANK"),
         )
-    tasks = _number("SLURM_STEP_NUM_TASKS")
+    tasks = _env_int("SLURM_STEP_NUM_TASKS")
     if tasks < 2 or _is_interactive():
         return None
-    local_rank = _number("SLURM_LOCALID")
-    evenly = math.ceil(tasks / _number("SLURM_STEP_NUM_NODES", 1))
+    local_rank = _env_int("SLURM_LOCALID")
+    evenly = math.ceil(tasks / _env_int("SLURM_STEP_NUM_NODES", 1))
     return Launch(
         launcher="srun",
         processes=tasks,
         per_node=max(evenly, local_rank + 1),
-        rank=_number("SLURM_PROCID"),
+        rank=_env_int("SLURM_PROCID"),
         local_rank=local_rank,
-        node_rank=_number("SLURM_NODEID"),
+        node_rank=_env_int("SLURM_NODEID"),
     )
 
 
 def is_main_process() -> bool:
-    """False in the extra workers that torchrun, srun or Lightning start."""
+    """Say whether this is the process of rank 0, and not another that torchrun, srun or Lightning has started."""
     launch = find_launch()
     if launch:
         return launch.rank == 0
-    return _number("RANK") == _number("LOCAL_RANK") == _number("NODE_RANK") == 0
+    return _env_int("RANK") == _env_int("LOCAL_RANK") == _env_int("NODE_RANK") == 0
 
 
 def _process_group() -> Any:
-    """`torch.distributed`, if training has joined the processes. It never imports torch."""
+    """Return `torch.distributed` if training has joined the processes, else None. This never imports torch."""
     distributed = sys.modules.get("torch.distributed")
     if distributed and distributed.is_available() and distributed.is_initialized():
         return distributed
@@ -101,14 +101,14 @@ def _close_group() -> None:
         distributed.destroy_process_group()
 
 
-def find_place() -> tuple[int, int]:
-    """This process's rank among those that `from_all` asks, and how many they are."""
+def rank_and_world_size() -> tuple[int, int]:
+    """Return this process's rank among those that `from_all` asks, and how many they are."""
     distributed = _process_group()
     return (distributed.get_rank(), distributed.get_world_size()) if distributed else (0, 1)
 
 
 def from_all(value: Any) -> list[Any]:
-    """Every process's `value`, by rank."""
+    """Gather every process's `value`, in the order of their ranks."""
     if not (distributed := _process_group()):
         return [value]
     values = [None] * distributed.get_world_size()
@@ -125,7 +125,7 @@ def wait_for_all() -> None:
 
 
 def main_address(launch: Launch) -> str:
-    """Of the node that has the first process."""
+    """Return the address of the node that has the main process."""
     if os.environ.get("MASTER_ADDR"):
         return os.environ["MASTER_ADDR"]
     if launch.nodes == 1:
@@ -137,7 +137,7 @@ def main_address(launch: Launch) -> str:
 
 
 def main_port() -> int:
-    """Jobs and steps that share a node get different ones."""
+    """Return the port at which the processes meet. Jobs and steps that share a node get different ports."""
     job = int(os.environ.get("SLURM_JOB_ID") or 0)
     step = int(os.environ.get("SLURM_STEP_ID") or 0)
     return int(os.environ.get("MASTER_PORT") or _FIRST_PORT + (job + 997 * step) % _PORTS)
@@ -145,7 +145,7 @@ def main_port() -> int:
 
 @cache
 def _store(launch: Launch) -> Any:
-    """torch's own meeting place. It stays open, and training's process group shares its server."""
+    """Open torch's key-value store. It stays open, and training's process group shares its server."""
     require_torch("Working in several processes")
     from torch.distributed import rendezvous
 
@@ -155,8 +155,8 @@ def _store(launch: Launch) -> Any:
     return store
 
 
-def _exchange(launch: Launch, word: dict[str, str]) -> list[dict[str, str]]:
-    """Every process's `word`, by rank."""
+def _exchange(launch: Launch, message: dict[str, str]) -> list[dict[str, str]]:
+    """Send a `message` to all processes, and return every process's, in the order of their ranks."""
     others = f"the other processes that {launch.launcher} started ({launch.processes} in all)"
     reminder = threading.Timer(
         _TOLD_AFTER_S, logging.getLogger("ictal").error, [f"Process {launch.rank} is waiting for {others}."]
@@ -167,9 +167,9 @@ def _exchange(launch: Launch, word: dict[str, str]) -> list[dict[str, str]]:
     ranks = range(launch.processes)
     try:
         store = _store(launch)
-        store.set(f"{meeting}/word/{launch.rank}", json.dumps(word))
-        store.wait([f"{meeting}/word/{rank}" for rank in ranks], _PATIENCE_ONCE_MET)
-        words = [json.loads(store.get(f"{meeting}/word/{rank}")) for rank in ranks]
+        store.set(f"{meeting}/message/{launch.rank}", json.dumps(message))
+        store.wait([f"{meeting}/message/{rank}" for rank in ranks], _PATIENCE_ONCE_MET)
+        messages = [json.loads(store.get(f"{meeting}/message/{rank}")) for rank in ranks]
         if launch.rank == 0:  # it may hold the server, so it leaves last
             store.wait([f"{meeting}/heard/{rank}" for rank in ranks[1:]])
         else:
@@ -181,12 +181,12 @@ def _exchange(launch: Launch, word: dict[str, str]) -> list[dict[str, str]]:
         ) from error
     finally:
         reminder.cancel()
-    return words
+    return messages
 
 
 @contextmanager
 def all_or_none(job: str) -> Iterator[None]:
-    """Around work that may be refused. If one process refuses, or their `job`s differ, every process stops."""
+    """Wrap work that may be refused. If one process refuses, or their `job`s differ, every process stops."""
     launch = find_launch()
     if not launch or launch.processes == 1:
         yield
@@ -196,11 +196,11 @@ def all_or_none(job: str) -> Iterator[None]:
     except Exception as error:
         _exchange(launch, {"job": job, "refusal": str(error)})
         raise
-    words = _exchange(launch, {"job": job, "refusal": ""})
-    for rank, word in enumerate(words):
-        if word["refusal"]:
-            raise IctalError(f"Process {rank} has stopped, so this one does too: {word['refusal']}")
-    if len({word["job"] for word in words}) > 1:
+    messages = _exchange(launch, {"job": job, "refusal": ""})
+    for rank, message in enumerate(messages):
+        if message["refusal"]:
+            raise IctalError(f"Process {rank} has stopped, so this one does too: {message['refusal']}")
+    if len({message["job"] for message in messages}) > 1:
         raise IctalError(
             f"The {launch.processes} processes that {launch.launcher} started train one model together, but they were "
             "given different folds, settings or --out. To run a fold in each, use a job array, or an srun of one task "

@@ -1,137 +1,169 @@
-"""Work on several cores, where it releases the interpreter's lock, as hashing and ONNX Runtime do."""
+"""Work on several cores, with the executors of `concurrent.futures`.
 
+Threads suit work that releases the interpreter's lock, as hashing and ONNX Runtime do. Other work goes to forked
+processes, which share what is already loaded.
+"""
+
+import multiprocessing
+import multiprocessing.connection
 import os
-import queue
+import signal
+import sys
 import threading
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import AbstractContextManager, suppress
-from itertools import islice
-from typing import Any, TypeVar
+from collections.abc import Callable, Iterable, Iterator, Sequence, Sized
+from concurrent.futures import BrokenExecutor, Future, ProcessPoolExecutor, ThreadPoolExecutor, wait
+from contextlib import AbstractContextManager, contextmanager
+from typing import Any
 
 from ictal.core.distributed import find_launch
+from ictal.core.errors import IctalError
 
-Item = TypeVar("Item")
-Result = TypeVar("Result")
-_END: Any = object()
+MapFunction = Callable[[Callable[[Any], Any], Iterable[Any]], Iterator[Any]]  # called as the built-in `map` is
+Submit = Callable[[Any], Future]
+WORKER_KILLED = "A worker process was killed, most likely for lack of memory. Ask for more, or for fewer cores."
+_MAX_QUEUED = 1000
+_POLL_S = 0.2
+_worker_task: Callable[[int], Any]  # set in each forked worker
 
 
 def usable_cores() -> int:
-    """Those that this process may run on, less the share of others that a launcher started beside it."""
+    """Count the cores that this process may use, less the share of others that a launcher started beside it."""
     allowed = os.cpu_count() or 1
     if hasattr(os, "sched_getaffinity"):
         allowed = len(os.sched_getaffinity(0))
-    launch = find_launch()
-    if launch:
-        own_share = (os.cpu_count() or 1) // launch.per_node
-        allowed = min(allowed, own_share)
+    if launch := find_launch():
+        allowed = min(allowed, (os.cpu_count() or 1) // launch.per_node)
     return max(1, allowed)
 
 
+def can_fork() -> bool:
+    """Say whether workers may be forked: that is safe only on Linux, and a daemon process may have no children."""
+    return sys.platform == "linux" and not multiprocessing.current_process().daemon
+
+
 def one_blas_thread() -> AbstractContextManager[Any]:
-    """Around our own threads, with which BLAS's would compete."""
+    """Limit BLAS to one thread, as more would compete with our own workers."""
     from threadpoolctl import threadpool_limits
 
     return threadpool_limits(1, user_api="blas")
 
 
-class Workers:
-    """So many threads, which several callers may share. With one, work is done in the caller's own thread."""
-
-    def __init__(self, threads: int) -> None:
-        self.threads = threads
-        self._pool = ThreadPoolExecutor(threads) if threads > 1 else None
-
-    def map(self, work: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
-        """In order, with only a few items under way at a time, so that memory stays flat."""
-        if self._pool is None:
-            yield from map(work, items)
-            return
-        waiting: deque[Future[Result]] = deque()
-        for item in items:
-            waiting.append(self._pool.submit(work, item))
-            if len(waiting) >= 2 * self.threads:
-                yield waiting.popleft().result()
-        while waiting:
-            yield waiting.popleft().result()
-
-    def stop(self) -> None:
-        """Whoever still asks for work gets an error."""
-        if self._pool:
-            self._pool.shutdown(cancel_futures=True)
+def _submit_ahead(submit: Submit, items: Iterable[Any], n_ahead: int) -> Iterator[Future]:
+    """Yield each item's future in order, with at most `n_ahead` items submitted at a time."""
+    pending: deque[Future] = deque()
+    for item in items:
+        pending.append(submit(item))
+        if len(pending) >= n_ahead:
+            yield pending.popleft()
+    yield from pending
 
 
-def in_parallel(work: Callable[[Item], Result], items: Iterable[Item], threads: int) -> Iterator[Result]:
-    """`map`, on threads of its own."""
-    workers = Workers(threads)
+@contextmanager
+def thread_map(n_threads: int) -> Iterator[MapFunction]:
+    """Give a `map` that runs on `n_threads`. Several threads may call it at once; after the block, it raises.
+
+    An iterator is consumed only a few items ahead of the results, so that memory stays flat.
+    """
+    if n_threads < 2:
+        yield map
+        return
+
+    def parallel_map(work: Callable[[Any], Any], items: Iterable[Any]) -> Iterator[Any]:
+        n_ahead = _MAX_QUEUED if isinstance(items, Sized) else 2 * n_threads
+        return map(Future.result, _submit_ahead(lambda item: pool.submit(work, item), items, n_ahead))
+
+    pool = ThreadPoolExecutor(n_threads)
     try:
-        yield from workers.map(work, items)
+        yield parallel_map
     finally:
-        workers.stop()
+        pool.shutdown(cancel_futures=True)
 
 
-def in_threads(
-    work: Callable[[Item], Result], items: Sequence[Item], stop: threading.Event | None = None
-) -> list[Result]:
-    """`map`, on all cores. After an error or Ctrl-C, `stop` is set for the work that is under way."""
-    with one_blas_thread():
-        if min(usable_cores(), len(items)) < 2:
-            return [work(item) for item in items]
-        pool = ThreadPoolExecutor(usable_cores())
+@contextmanager
+def reporting_killed_workers() -> Iterator[None]:
+    """Turn the death of a process pool's or a torch DataLoader's worker into one clear error."""
+    try:
+        yield
+    except RuntimeError as error:
+        if isinstance(error, BrokenExecutor) or str(error).startswith("DataLoader worker (pid"):
+            raise IctalError(WORKER_KILLED) from error
+        raise
+
+
+def exit_with_parent(*stop_pipes: Any) -> None:
+    """In a worker process: exit as soon as the parent dies, or writes to one of the `stop_pipes`."""
+    parent: Any = multiprocessing.parent_process()
+
+    def watch() -> None:
+        multiprocessing.connection.wait([parent.sentinel, *stop_pipes])
+        os._exit(0)
+
+    threading.Thread(target=watch, daemon=True).start()
+
+
+def _start_worker(task: Callable[[int], Any], stop_pipe: Any) -> None:
+    global _worker_task
+    _worker_task = task  # a closure cannot be pickled, but a fork inherits it
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent answers Ctrl-C
+    exit_with_parent(stop_pipe)
+
+
+def _run_worker_task(index: int) -> Any:
+    return _worker_task(index)
+
+
+@contextmanager
+def _process_pool(task: Callable[[int], Any], n_workers: int) -> Iterator[Submit]:
+    """Give a function that submits `task(index)` to forked workers. They exit with the block, even in mid-task."""
+    stop_pipe, stop_sender = multiprocessing.Pipe(duplex=False)
+    context = multiprocessing.get_context("fork")
+    with reporting_killed_workers(), ProcessPoolExecutor(n_workers, context, _start_worker, (task, stop_pipe)) as pool:
         try:
-            return list(pool.map(work, items))
-        except BaseException:
-            if stop:
-                stop.set()
-            raise
+            yield lambda index: pool.submit(_run_worker_task, index)
         finally:
-            pool.shutdown(cancel_futures=True)
+            stop_sender.send(None)
 
 
-class _Reader(threading.Thread):
-    """Runs through one stream, at most `depth` items ahead of whoever takes them."""
-
-    def __init__(self, stream: Iterable[Any], depth: int, stop: threading.Event) -> None:
-        super().__init__(daemon=True)
-        self.stream = stream
-        self.stop = stop
-        self.ready: queue.Queue[Any] = queue.Queue(depth)
-        self.start()
-
-    def _offer(self, item: object) -> bool:
-        """Wait for room in the queue. False if nobody wants the item any more."""
-        while not self.stop.is_set():
-            with suppress(queue.Full):
-                self.ready.put(item, timeout=0.1)
-                return True
-        return False
-
-    def run(self) -> None:
-        try:
-            for item in self.stream:
-                if not self._offer(item):
-                    return
-            self._offer(_END)
-        except Exception as error:  # it is raised where the items are taken
-            self._offer(error)
-
-    def take(self) -> Iterator[Any]:
-        """The stream's items, in the calling thread."""
-        while (item := self.ready.get()) is not _END:
-            if isinstance(item, Exception):
-                raise item
-            yield item
-
-
-def read_ahead(streams: Iterable[Iterable[Item]], threads: int, depth: int) -> Iterator[Item]:
-    """The streams one after another, while up to `threads` of them are each read `depth` items ahead."""
-    stop = threading.Event()
-    upcoming = (_Reader(stream, depth, stop) for stream in streams)
+@contextmanager
+def _thread_pool(task: Callable[[int], Any], n_workers: int, is_over: threading.Event) -> Iterator[Submit]:
+    """Give a function that submits `task(index)` to threads. After the block, `is_over` asks running tasks to end."""
+    pool = ThreadPoolExecutor(n_workers)
     try:
-        readers = deque(islice(upcoming, threads))
-        while readers:
-            yield from readers.popleft().take()
-            readers.extend(islice(upcoming, 1))
+        yield lambda index: pool.submit(task, index)
     finally:
-        stop.set()
+        is_over.set()
+        pool.shutdown(cancel_futures=True)
+
+
+def map_with_progress(work: Callable[..., Any], items: Sequence[Any], bar: Any, in_processes: bool) -> list[Any]:
+    """Return `work(item, advance)` for each item, computed on all cores.
+
+    Args:
+        work: Calls `advance(amount)` as it gets on. After an error or Ctrl-C elsewhere, that call ends it.
+        items: They are started in their order.
+        bar: A progress bar, which shows the sum of the amounts.
+        in_processes: Fork, where that is possible. `work` then changes nothing here, and must not use torch or numba.
+    """
+    amount_done = multiprocessing.RawValue("q")  # without a lock, as a lost update only makes the bar lag
+    is_over = threading.Event()
+
+    def advance(amount: int) -> None:
+        if is_over.is_set():
+            raise InterruptedError
+        amount_done.value += amount
+
+    def task(index: int) -> Any:
+        return work(items[index], advance)
+
+    n_workers = min(usable_cores(), len(items))
+    results = []
+    forks = in_processes and n_workers > 1 and can_fork()
+    pool = _process_pool(task, n_workers) if forks else _thread_pool(task, n_workers, is_over)
+    with one_blas_thread(), pool as submit:
+        for future in _submit_ahead(submit, range(len(items)), _MAX_QUEUED):
+            while wait([future], _POLL_S).not_done:
+                bar.update(amount_done.value - bar.n)
+            bar.update(amount_done.value - bar.n)
+            results.append(future.result())
+    return results

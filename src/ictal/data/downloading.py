@@ -24,7 +24,7 @@ from urllib3.util import Retry
 
 from ictal.core.errors import IctalError, some, suggest
 from ictal.core.files import PathLike, read_text, sha256, write_text
-from ictal.core.parallel import in_parallel
+from ictal.core.parallel import thread_map
 from ictal.core.terminal import counted, format_bytes, log, progress
 from ictal.data.chbmit import parse_summary
 
@@ -263,13 +263,14 @@ class _Download:
         def is_done(name: str) -> bool:
             return (self.target / name).is_file() and sha256(self.target / name) == self.checksums[name]
 
-        done = progress(in_parallel(is_done, names, self.connections), "checking", total=len(names), delay=2)
-        return [name for name, is_here in zip(names, done, strict=True) if not is_here]
+        with thread_map(self.connections) as parallel_map:
+            done = progress(parallel_map(is_done, names), "checking", total=len(names), delay=2)
+            return [name for name, is_here in zip(names, done, strict=True) if not is_here]
 
     def size(self, names: Sequence[str]) -> int:
         """Return how many bytes of `names` are left to fetch."""
-        sizes = in_parallel(self.mirrors.size, names, self.connections)
-        return sum(progress(sizes, "asking sizes", total=len(names), delay=2))
+        with thread_map(self.connections) as parallel_map:
+            return sum(progress(parallel_map(self.mirrors.size, names), "asking sizes", total=len(names), delay=2))
 
     def with_seizures(self, names: Sequence[str]) -> list[str]:
         """Drop the EDF files without a seizure, by CHB-MIT's summaries. Its RECORDS-WITH-SEIZURES has an error."""

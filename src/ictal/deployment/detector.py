@@ -9,7 +9,7 @@ import numpy as np
 
 from ictal.core.errors import IctalError
 from ictal.core.loading import load_config
-from ictal.core.parallel import Workers, usable_cores
+from ictal.core.parallel import usable_cores
 from ictal.core.terminal import format_hours, format_seconds, log
 from ictal.data.dataset import open_recordings
 from ictal.data.montage import montage_problems
@@ -19,7 +19,7 @@ from ictal.data.scale import correct
 from ictal.deployment.runtime import OnnxModel
 from ictal.detection.coverage import TOO_SHORT, causes_text, hours_by_cause
 from ictal.detection.curve import TargetRate
-from ictal.detection.pipeline import Model, Pipeline
+from ictal.detection.pipeline import Pipeline, PipelineModel
 from ictal.detection.postprocessing import Detection
 from ictal.detection.progress import Progress
 from ictal.detection.scanner import Scanner, scanning
@@ -40,11 +40,11 @@ class Stream:
     and the `unscored` time. Times are seconds from the stream's start.
     """
 
-    def __init__(self, model: Model, cutter: Cutter) -> None:
+    def __init__(self, model: PipelineModel, cutter: Cutter) -> None:
         self._cutter = cutter
         self._gains = np.array([cutter.recording.gains.get(pick, 1.0) for pick in cutter.montage.picks])[:, None]
         self._watch = cutter.watch()
-        self._pipeline = Pipeline(model, cutter, len(cutter.montage.names), Workers(1), self._say_when_signal_dies)
+        self._pipeline = Pipeline(model, cutter, len(cutter.montage.names), on_batch=self._say_when_signal_dies)
         self._pipeline.push([Stretch(0.0, cutter.montage)])
         self._n_samples = 0
         self._gaps_s = 0.0
@@ -78,8 +78,8 @@ class Stream:
         if seconds:
             self._gaps_s += float(seconds)
             self._pipeline.push([Stretch(self._now_s, self._cutter.montage)], self._watch)
-            if self._pipeline.decider:
-                self._pipeline.decider.skip_to(self._now_s)
+            if self._pipeline.postprocessor:
+                self._pipeline.postprocessor.skip_to(self._now_s)
         return self._take_results()
 
     def close(self) -> Detection:
@@ -109,7 +109,7 @@ class Stream:
             self._next_check_s = np.inf
 
     def _say_when_signal_dies(self, batch: Screened) -> None:
-        for start_s, verdict in zip(batch.starts, batch.verdicts, strict=True):
+        for start_s, verdict in zip(batch.starts, batch.statuses, strict=True):
             if self._has_signal and verdict != Verdict.USABLE:
                 log.warning("stream: is not scored from %s s: %s", format_seconds(start_s), Verdict(verdict).cause)
             self._has_signal = verdict == Verdict.USABLE
@@ -232,7 +232,7 @@ class Detector:
         """
         cutter = self.cutter(_as_recording(recording))
         timeline = Timeline([0], [cutter])
-        with scanning(self.model.piped(self.decision), jobs or usable_cores(), len(timeline.starts)) as scanner:
+        with scanning(self.model.piped(self.decision), jobs or usable_cores(), [timeline]) as scanner:
             (detection,) = detect_on(timeline, scanner)
         unscored = hours_by_cause(span for span in detection.unscored if span.cause != TOO_SHORT)
         if unscored:

@@ -21,10 +21,10 @@ from ictal.data.montage import channel_names
 from ictal.data.recording import Recording
 from ictal.data.scale import SCALP_EEG_UV
 from ictal.deployment.session import gpu_problem, open_session, uses_gpu
-from ictal.detection.attribution import Window
+from ictal.detection.attribution import Explainer, WindowInput
 from ictal.detection.card import METADATA_KEY, STARTER, ModelCard
 from ictal.detection.decision import Decision
-from ictal.detection.pipeline import Model
+from ictal.detection.pipeline import PipelineModel
 from ictal.signal.cutting import Cutter
 from ictal.signal.tasks import task_of
 
@@ -185,12 +185,14 @@ class OnnxModel:
                 parts.append(self.session.run(None, inputs)[0])
         return np.concatenate(parts)
 
-    def piped(self, decision: Decision | None) -> Model:
-        """As the pipeline takes it. The calibration is inside the file, so `decision` must not apply it again."""
-        if decision:
-            decision = decision.changed(slope=1.0, intercept=0.0)
+    def piped(self, decision: Decision | None) -> PipelineModel:
+        """As the pipeline takes it. The calibration is inside the file."""
+        return PipelineModel(self.probabilities, decision, self.channels_per_batch)
+
+    @property
+    def explainer(self) -> Explainer:
         planes = self._planes if self.card.config.uses_images else None
-        return Model(self.probabilities, len(self.card.classes), decision, self.channels_per_batch, planes, self.freqs)
+        return Explainer(self.probabilities, self.card.config.signal.sfreq, planes, self.freqs)
 
     @cached_property
     def _image_session(self) -> Any:
@@ -209,7 +211,7 @@ class OnnxModel:
                 graph.output.add(name=node.output[0])
         return open_session(proto.SerializeToString())
 
-    def _planes(self, window: Window) -> np.ndarray:
+    def _planes(self, window: WindowInput) -> np.ndarray:
         """Return one window's images `[channels, planes, freqs, frames]`, as the file's own graph computes them."""
         inputs = self._inputs(window.eeg[None], window.baseline[None])
         shape = (1, len(window.eeg), *self.card.config.transform.shape)

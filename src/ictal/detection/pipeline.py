@@ -1,37 +1,27 @@
-"""The pipeline itself: windows are cut, scored and decided on. Every stage keeps its state between calls."""
+"""The pipeline of `detect`: windows are cut, scored and turned into events. Every stage keeps state between calls."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
 
-from ictal.core.parallel import Workers
+from ictal.core.parallel import MapFunction
 from ictal.data.problems import note
-from ictal.detection.attribution import Explanation, Scorer, Window, rhythm_effects, strongest_channels
+from ictal.detection.attribution import Scorer
 from ictal.detection.decision import Decision
-from ictal.detection.postprocessing import Decider, Detection
+from ictal.detection.postprocessing import Detection, Postprocessor
 from ictal.signal.cutting import Cutter, Timeline
 from ictal.signal.usable import SignalWatch, Verdict
 from ictal.signal.windower import End, Input, Screened, Windower
 
 
-class Model(NamedTuple):
-    """What the pipeline needs of a model, whether torch or ONNX Runtime runs it."""
+class PipelineModel(NamedTuple):
+    """What the pipeline needs of a detection or prediction model."""
 
-    scorer: Scorer
-    n_classes: int
-    decision: Decision | None  # its calibration is applied to the scorer's output; None where no events are wanted
+    scorer: Scorer  # gives calibrated probabilities
+    decision: Decision | None  # None where no events are wanted
     channels_per_batch: int  # summed over a batch's windows
-    planes: Callable[[Window], np.ndarray] | None = None  # to [channels, planes, freqs, frames], if it takes images
-    freqs: Sequence[float] = ()
-
-    def explain(self, window: Window, sfreq: float, channel: str | None = None) -> Explanation:
-        """Why the window got its score. The strongest `channel` may be known already."""
-        if channel not in window.names:
-            channel = strongest_channels(window, self.scorer)[0]
-        planes = self.planes(window)[window.names.index(channel)] if self.planes else np.zeros((0, 0, 0))
-        return Explanation(channel, planes, self.freqs, *rhythm_effects(window, sfreq, self.scorer))
 
     def batch_size(self, n_chans: int) -> int:
         return max(1, self.channels_per_batch // n_chans)
@@ -39,86 +29,91 @@ class Model(NamedTuple):
 
 @dataclass
 class Scan:
-    """What the pipeline gives for some of a timeline."""
+    """The pipeline's results for a timeline, or for a part of one."""
 
-    STATE = ("detection", "verdicts", "probabilities", "problems")
+    STATE = ("detection", "statuses", "probabilities", "problems")
 
-    verdicts: np.ndarray  # [windows]
-    probabilities: np.ndarray  # [windows, classes], as the scorer gave them; NaN for a window that is not usable
+    statuses: np.ndarray  # [windows]: whether each is usable, or why not
+    probabilities: np.ndarray  # [windows, 2]; NaN for a window that is not usable
     detection: Detection = field(default_factory=Detection)
     problems: list[tuple[int, str]] = field(default_factory=list)  # each with its recording's place on the timeline
 
     @classmethod
-    def joined(cls, parts: list["Scan"], n_classes: int) -> "Scan":
-        """Of `parts` that follow one another."""
-        verdicts = np.concatenate([np.zeros(0, np.int8), *(part.verdicts for part in parts)])
-        probabilities = np.concatenate([np.zeros((0, n_classes), np.float32), *(part.probabilities for part in parts)])
-        whole = cls(verdicts, probabilities)
+    def join(cls, parts: list["Scan"]) -> "Scan":
+        """Concatenate `parts` that follow one another."""
+        statuses = np.concatenate([np.zeros(0, np.int8), *(part.statuses for part in parts)])
+        probabilities = np.concatenate([np.zeros((0, 2), np.float32), *(part.probabilities for part in parts)])
+        whole = cls(statuses, probabilities)
         for part in parts:
             whole.detection.extend(part.detection)
             whole.problems += part.problems
         return whole
 
     def note_problems(self, timeline: Timeline) -> None:
+        """Add the signal's problems to the recordings of `timeline`, to be announced later."""
         for place, problem in self.problems:
             note(timeline.cutters[place].recording, problem)
 
 
 class Pipeline:
-    """For one timeline of recordings that are cut as by `cutter`, and have up to `n_chans` channels.
+    """Turns the samples of one timeline into scores and events.
 
-    Reading, the baseline and the decisions go in order. Screening and scoring are spread over the `workers`.
-    `on_batch` is told each batch once it is scored.
+    Args:
+        model: What scores the windows, and the rule that forms events.
+        cutter: Gives the settings by which the signal is conditioned and cut.
+        n_chans: The most channels that a recording of the timeline has.
+        parallel_map: Spreads screening and scoring over threads. Reading, baselines and events go in order.
+        on_batch: Is called with each batch once that is scored.
     """
 
-    STATE = ("windower", "decider")
+    STATE = ("windower", "postprocessor")
 
     def __init__(
         self,
-        model: Model,
+        model: PipelineModel,
         cutter: Cutter,
         n_chans: int,
-        workers: Workers,
+        parallel_map: MapFunction = map,
         on_batch: Callable[[Screened], object] | None = None,
     ) -> None:
         self.model = model
-        self.workers = workers
+        self.parallel_map = parallel_map
         self.on_batch = on_batch
         batch_size = model.batch_size(n_chans)
-        self.windower = Windower(cutter.signal, cutter.windows, cutter.baseline_bins, batch_size, workers)
-        self.decider = Decider(model.decision, model.scorer) if model.decision else None
+        self.windower = Windower(cutter.signal, cutter.windows, cutter.baseline_bins, batch_size, parallel_map)
+        self.postprocessor = Postprocessor(model.decision, model.scorer) if model.decision else None
         self._parts: list[Scan] = []
 
-    def _scored(self, batch: Screened) -> tuple[Screened, np.ndarray]:
-        is_usable = batch.verdicts == Verdict.USABLE
-        probabilities = np.full((len(is_usable), self.model.n_classes), np.nan, np.float32)
+    def _score(self, batch: Screened) -> tuple[Screened, np.ndarray]:
+        is_usable = batch.statuses == Verdict.USABLE
+        probabilities = np.full((len(is_usable), 2), np.nan, np.float32)
         if is_usable.any():
             probabilities[is_usable] = self.model.scorer(batch.eeg[is_usable], batch.baselines[is_usable], batch.names)
         return batch, probabilities
 
     def push_windows(self, batches: Iterable[Screened]) -> None:
-        """For windows that are already cut, as the cache's are."""
-        for batch, probabilities in self.workers.map(self._scored, batches):
-            self._parts.append(Scan(batch.verdicts, probabilities))
-            if self.decider:
-                self.decider.push(batch, probabilities)
+        """Score the next windows, which are already cut and screened."""
+        for batch, probabilities in self.parallel_map(self._score, batches):
+            self._parts.append(Scan(batch.statuses, probabilities))
+            if self.postprocessor:
+                self.postprocessor.push(batch, probabilities)
             if self.on_batch:
                 self.on_batch(batch)
 
     def push(self, inputs: Iterable[Input], watch: SignalWatch | None = None) -> None:
-        """The next samples and gaps."""
+        """Take the next samples and gaps, and score the windows that they complete."""
         self.push_windows(self.windower(inputs, watch))
 
     def finish(self, end_s: float, watch: SignalWatch | None = None) -> None:
-        """The timeline ends then."""
+        """End the timeline at `end_s`, which closes any event that is still open."""
         self.push([End(end_s)], watch)
-        if self.decider:
-            self.decider.finish(end_s)
+        if self.postprocessor:
+            self.postprocessor.finish(end_s)
 
     def take(self) -> Scan:
-        """What has been completed since the last call."""
-        scan = Scan.joined(self._parts, self.model.n_classes)
+        """Return the results that have been completed since the last call."""
+        scan = Scan.join(self._parts)
         self._parts = []
-        if self.decider:
-            scan.detection = self.decider.take()
+        if self.postprocessor:
+            scan.detection = self.postprocessor.take()
         return scan

@@ -10,7 +10,7 @@ import numpy as np
 from ictal.data.facts import Span
 from ictal.data.source import Event
 from ictal.data.spans import as_spans, cut_by, span_of
-from ictal.detection.attribution import Detected, Scorer, Window, strongest_channels
+from ictal.detection.attribution import Detected, Scorer, WindowInput, strongest_channels
 from ictal.detection.coverage import Coverage, Unscored, joined, unscored_within
 from ictal.detection.decision import Decision
 from ictal.detection.events import GAP_TOLERANCE_S, EventFormer, Score, Smoother, event_former
@@ -42,7 +42,7 @@ class Detection:
         self.unscored = self.unscored[:-1] + joined(self.unscored[-1:] + later.unscored)
 
     def by_recording(self, spans: np.ndarray) -> list["Detection"]:
-        """A timeline's, for its recordings at `spans` and in their own times.
+        """Split a timeline's detection among its recordings, which lie at `spans`, each in its own time.
 
         A seizure is cut where its file ends. A score belongs where its window starts, and an alarm where it is raised.
         """
@@ -64,30 +64,29 @@ class Detection:
         return parts
 
 
-class Decider:
-    """Takes a timeline's windows in order. `scorer` is asked which channels raised a seizure."""
+class Postprocessor:
+    """Smooths a timeline's scores in order, and forms events. `scorer` is asked which channels raised a seizure."""
 
     STATE = ("smoother", "former", "coverage", "_waiting", "_peak", "_has_started")
 
     def __init__(self, decision: Decision, scorer: Scorer) -> None:
-        self.decision = decision
         self.scorer = scorer
         self.smoother = Smoother(decision)
         self.former = event_former(decision)
         self.coverage = Coverage(decision.step_s)
-        self._waiting: deque[Window] = deque()  # for their smoothed scores
-        self._peak: tuple[float, Window] | None = None  # the open seizure's highest score, and its window
+        self._waiting: deque[WindowInput] = deque()  # for their smoothed scores
+        self._peak: tuple[float, WindowInput] | None = None  # the open seizure's highest score, and its window
         self._has_started = False  # whether the open seizure has been announced
-        self._news = Detection()
+        self._completed = Detection()
 
     def _end_seizures(self, events: list[Event]) -> None:
         for event in events:
             assert self._peak is not None
             peak, window = self._peak
-            self._news.events.append(Detected(*event, strongest_channels(window, self.scorer), peak))
+            self._completed.events.append(Detected(*event, strongest_channels(window, self.scorer), peak))
 
-    def _follow_seizure(self, former: EventFormer, score: Score, window: Window) -> None:
-        """Once `former` has taken `score`."""
+    def _follow_seizure(self, former: EventFormer, score: Score, window: WindowInput) -> None:
+        """Track the open seizure's peak and announce its start, once `former` has taken `score`."""
         event = former.open
         if event is None:
             return
@@ -97,60 +96,60 @@ class Decider:
         if self._peak is None or score.score > self._peak[0]:
             self._peak = score.score, window
         if not self._has_started and former.is_long_enough(event):
-            self._news.started.append(event)
+            self._completed.started.append(event)
             self._has_started = True
 
     def _add_scores(self, scores: list[Score]) -> None:
         for score in scores:
-            self._news.scores.append(score)
+            self._completed.scores.append(score)
             window = self._waiting.popleft()
             events = self.former.push(score)
             if not isinstance(self.former, EventFormer):
-                self._news.started += events
-                self._news.events += [Detected(*alarm, peak=score.score) for alarm in events]
+                self._completed.started += events
+                self._completed.events += [Detected(*alarm, peak=score.score) for alarm in events]
                 continue
             self._end_seizures(events)
             self._follow_seizure(self.former, score, window)
 
     def _end_stretch(self) -> None:
-        """No score is smoothed across unscored time, and no seizure spans it."""
+        """Flush the smoother and close any event: neither reaches across unscored time."""
         self._add_scores(self.smoother.finish())
         self._end_seizures(self.former.finish())
 
     def push(self, batch: Screened, probabilities: np.ndarray) -> None:
-        """The next windows, with the model's `[windows, 2]`."""
-        raw = self.decision.calibrated(probabilities)[:, 1]
-        for at, verdict in enumerate(batch.verdicts):
+        """Take the next windows, with their calibrated probabilities `[windows, 2]`."""
+        raw = probabilities[:, 1]
+        for at, status in enumerate(batch.statuses):
             start_s, end_s = float(batch.starts[at]), float(batch.ends[at])
-            if verdict == Verdict.USABLE:
-                self._news.unscored += self.coverage.push(start_s, end_s, None)
-                self._waiting.append(Window(batch.eeg[at], batch.baselines[at], batch.names))
+            if status == Verdict.USABLE:
+                self._completed.unscored += self.coverage.push(start_s, end_s, None)
+                self._waiting.append(WindowInput(batch.eeg[at], batch.baselines[at], batch.names))
                 self._add_scores(self.smoother.push(Score(start_s, end_s, float(raw[at]))))
             else:
-                self._news.unscored += self.coverage.push(start_s, end_s, Verdict(verdict).cause)
+                self._completed.unscored += self.coverage.push(start_s, end_s, Verdict(status).cause)
                 self._end_stretch()
 
     def skip_to(self, time_s: float) -> None:
-        """No window starts before then. It gives at once what the next window would show to be over."""
+        """Take note that no window starts before `time_s`, and complete at once what that shows to be over."""
         if not self.coverage.follows_on(time_s):
-            self._news.unscored += self.coverage.skip_to(time_s)
+            self._completed.unscored += self.coverage.skip_to(time_s)
             self._end_stretch()
 
     def finish(self, last_s: float) -> None:
-        """The timeline ends at `last_s`."""
-        self._news.unscored += self.coverage.finish(last_s)
+        """End the timeline at `last_s`."""
+        self._completed.unscored += self.coverage.finish(last_s)
         self._end_stretch()
 
     def take(self) -> Detection:
-        """What has been completed since the last call."""
-        news = self._news
-        self._news = Detection()
-        news.unscored = joined(news.unscored)
-        return news
+        """Return the scores, events and unscored spans that have been completed since the last call."""
+        completed = self._completed
+        self._completed = Detection()
+        completed.unscored = joined(completed.unscored)
+        return completed
 
 
 class WholeEvent(NamedTuple):
-    """`event` is in the seconds of the recording `first`, past whose end it may last."""
+    """An event that may span files. Its times are seconds of the recording `first`, past whose end it may last."""
 
     first: str
     last: str
@@ -158,7 +157,7 @@ class WholeEvent(NamedTuple):
 
 
 def _runs_to_its_end(event: Detected, detection: Detection) -> bool:
-    """Or to that of its last window, where a tail is too short for another."""
+    """Say whether an event lasts to its recording's end, or to the last window where the tail is too short for one."""
     assert detection.span is not None
     rest_s = detection.span[1] - detection.span[0] - event.end_s
     if rest_s < _AT_THE_EDGE_S or not detection.scores:
@@ -168,7 +167,7 @@ def _runs_to_its_end(event: Detected, detection: Detection) -> bool:
 
 
 def whole_events(found: Mapping[str, Detection]) -> list[WholeEvent]:
-    """Of recordings by name, with those of each timeline in their order."""
+    """Join the seizures that were cut at the ends of files. `found` has each timeline's recordings in their order."""
     events: list[WholeEvent] = []
     open_end_s = None  # the end of the last recording, if a seizure lasted until then
     for name, detection in found.items():
@@ -180,7 +179,7 @@ def whole_events(found: Mapping[str, Detection]) -> list[WholeEvent]:
                 continue
             first, _, begun = events.pop()
             first_offset_s, _ = found[first].span or (0.0, 0.0)
-            strongest = max(begun, event, key=lambda own: own.peak)
+            strongest = max(begun, event, key=lambda piece: piece.peak)
             whole_end_s = round(offset_s + event.end_s - first_offset_s, 6)
             whole = Detected(begun.start_s, whole_end_s, event.label, strongest.channels, strongest.peak)
             events.append(WholeEvent(first, name, whole))

@@ -1,96 +1,103 @@
-"""The pipeline's results for rows of a window table: the test pass of `evaluate`, and `tune`."""
+"""A model's predictions for rows of the window table, and how an ONNX file makes them."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterator
+from itertools import chain
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
-from ictal.core.distributed import find_place, from_all
-from ictal.core.forks import AtHome, in_processes
+from ictal.core.distributed import from_all, rank_and_world_size
 from ictal.core.parallel import usable_cores
 from ictal.data.problems import announce
-from ictal.detection.attribution import Detected, Explanation, Window
-from ictal.detection.pipeline import Model, Scan
+from ictal.detection.attribution import Explainer, Explanation, WindowInput
+from ictal.detection.events import GAP_TOLERANCE_S
+from ictal.detection.pipeline import PipelineModel, Scan
 from ictal.detection.progress import Progress
-from ictal.detection.scanner import Scanner, scanning
+from ictal.detection.scanner import scanning
 from ictal.signal.cutting import Timeline
 from ictal.signal.labelled import Windows
-from ictal.signal.windower import Screened
 
-# From a timeline, some of its rows and a batch's size to those windows.
-Cached = Callable[[Timeline, np.ndarray, int], Iterable[Screened]]
+TimelineRows = tuple[Timeline, np.ndarray]  # a timeline with some of its rows, in the order of time
+_READ_AT_ONCE = 16
 
 
 class Predictions(NamedTuple):
-    """Of some sorted rows."""
+    """What any kind of model gives for sorted rows of the window table. It holds no threshold and no events.
 
-    probabilities: np.ndarray  # [rows, classes]; NaN where a window is not scored
-    verdicts: np.ndarray | None = None  # [rows]; None if they are not known
-    events: dict[int, list[Detected]] | None = None  # by the recording's number
-    explain: Callable[[np.ndarray], list[Explanation]] | None = None  # for some of the scored rows, sorted
-
-
-def _scan_some(scanner: Scanner, timeline: Timeline, batches: Iterable[Screened]) -> Scan:
-    pipeline = scanner.pipeline(timeline)
-    pipeline.push_windows(batches)
-    pipeline.finish(timeline.end_s)
-    return pipeline.take()
-
-
-def scan_rows(
-    model: Model, windows: Windows, rows: np.ndarray, cached: Cached | None = None, kept: tuple[Path, str] | None = None
-) -> Predictions:
-    """Score the sorted `rows`. Processes share the timelines, and all get the result.
-
-    A timeline that is wanted whole is read as `detect` reads it. Of one that is not, the windows come from the cache
-    if `cached` gives them, as its files would be read again for every fold. `kept` is a folder for progress, with the
-    model's key.
+    A model that can be asked about single windows also has the two functions. Each takes a few of the scored rows,
+    sorted, and answers by row.
     """
 
-    def screened(timeline: Timeline, own: np.ndarray) -> Iterable[Screened]:
-        size = model.batch_size(timeline.n_chans)
-        if cached and not windows.external[timeline.numbers[0]]:
-            return cached(timeline, own, size)
-        return timeline.screened(windows.timeline_starts[own], size)
+    probabilities: np.ndarray  # [rows, classes]; NaN where a window is not scored
+    statuses: np.ndarray | None = None  # [rows]: whether each window is usable, or why not; None if that is not known
+    channels_of: Callable[[np.ndarray], dict[int, tuple[str, ...]]] | None = None  # that raised the score most
+    explain: Callable[[np.ndarray], dict[int, Explanation]] | None = None
 
-    def explain(chosen: np.ndarray) -> list[Explanation]:
-        by_row = {}
-        for timeline, own in windows.by_timeline(chosen):
-            batches = screened(timeline, own)
-            each = [
-                Window(eeg, usual, one.names)
-                for one in batches
-                for eeg, usual in zip(one.eeg, one.baselines, strict=True)
-            ]
-            for row, window in zip(own, each, strict=True):
-                by_row[row] = model.explain(window, timeline.cutters[0].signal.sfreq)
-        return [by_row[row] for row in chosen]
 
-    def work(part: tuple[Timeline, np.ndarray]) -> Scan:
-        timeline, own = part
-        if len(own) == len(timeline.starts):
-            return scanner.scan(timeline, Progress(*kept, timeline) if kept else None)
-        return _scan_some(scanner, timeline, screened(timeline, own))
+def share_timelines(parts: list[TimelineRows], rank: int, n_shares: int) -> list[TimelineRows]:
+    """Deal timelines into `n_shares` of about as many rows each, and return the share `rank`, in the given order."""
+    loads = np.zeros(n_shares)
+    share_of = {}
+    for at in np.argsort([-len(rows) for _, rows in parts], kind="stable"):
+        share_of[at] = loads.argmin()
+        loads[share_of[at]] += len(parts[at][1])
+    return [part for at, part in enumerate(parts) if share_of[at] == rank]
 
-    rank, processes = find_place()
-    parts = sorted(windows.by_timeline(rows), key=lambda part: -len(part[1]))  # so that no long one is left for last
-    share = parts[rank::processes]
-    # Cutting and screening hold the interpreter's lock. They leave for processes if the scorer can stay behind.
-    forks = isinstance(model.scorer, AtHome) and len(share) > 1
-    with scanning(model, 1 if forks else usable_cores(), sum(len(own) for _, own in share)) as scanner:
-        own_scans = in_processes(work, share) if forks else scanner.each(work, share)
 
-    probabilities = np.empty((len(rows), model.n_classes))
-    verdicts = np.empty(len(rows), np.int8)
-    events = {}
-    for first, scans in enumerate(from_all(own_scans)):
-        for (timeline, own), scan in zip(parts[first::processes], scans, strict=True):
-            scan.note_problems(timeline)
-            places = np.searchsorted(rows, own)
-            probabilities[places] = scan.probabilities
-            verdicts[places] = scan.verdicts
-            for number, detection in zip(timeline.numbers, scan.detection.by_recording(timeline.spans), strict=True):
-                events[number] = detection.events
+def read_windows(windows: Windows, rows: np.ndarray) -> Iterator[tuple[int, WindowInput]]:
+    """Yield each of a few sorted `rows` with its window, read from the files."""
+    for timeline, timeline_rows in windows.by_timeline(rows):
+        remaining = iter(timeline_rows.tolist())
+        for batch in timeline.screened(windows.timeline_starts[timeline_rows], _READ_AT_ONCE):
+            for eeg, baseline in zip(batch.eeg, batch.baselines, strict=True):
+                yield next(remaining), WindowInput(eeg, baseline, batch.names)
+
+
+def predict_with_pipeline(
+    model: PipelineModel, explainer: Explainer, windows: Windows, progress: tuple[Path, str] | None = None
+) -> Predictions:
+    """Score every row of `windows` as `detect` does. A job's processes share the timelines, and all get the result.
+
+    Args:
+        model: An ONNX file's. With a decision, the pipeline names each event's channels while it has the EEG at hand.
+        explainer: The same file's.
+        windows: The labelled recordings.
+        progress: A folder that keeps finished files' results, and the key of the model's.
+    """
+
+    def scan(part: TimelineRows) -> tuple[int, Scan]:
+        timeline, rows = part
+        if len(rows) == len(timeline.starts):
+            return rows[0], scanner.scan(timeline, Progress(*progress, timeline) if progress else None)
+        pipeline = scanner.pipeline(timeline)
+        pipeline.push_windows(timeline.screened(windows.timeline_starts[rows], model.batch_size(timeline.n_chans)))
+        pipeline.finish(timeline.end_s)
+        return rows[0], pipeline.take()
+
+    n_rows = len(windows.table)
+    parts = sorted(windows.by_timeline(np.arange(n_rows)), key=lambda part: -len(part[1]))  # no long one comes last
+    share = share_timelines(parts, *rank_and_world_size())
+    with scanning(model, usable_cores(), [timeline for timeline, _ in share]) as scanner:
+        scans = list(scanner.map_timelines(scan, share))
+    scans_by_first_row = dict(chain(*from_all(scans)))
+
+    probabilities = np.empty((n_rows, 2))
+    statuses = np.empty(n_rows, np.int8)
+    event_channels: list[tuple[str, ...]] = [()] * n_rows  # those of the event that each window is in
+    for timeline, rows in parts:
+        result = scans_by_first_row[rows[0]]
+        result.note_problems(timeline)
+        probabilities[rows] = result.probabilities
+        statuses[rows] = result.statuses
+        starts_s = windows.timeline_starts[rows] + GAP_TOLERANCE_S
+        for event in result.detection.events:
+            for row in rows[slice(*np.searchsorted(starts_s, [event.start_s, event.end_s]))]:
+                event_channels[row] = event.channels
     announce(windows.recordings)
-    return Predictions(probabilities, verdicts, events, explain)
+    return Predictions(
+        probabilities,
+        statuses,
+        lambda rows: {row: event_channels[row] for row in rows.tolist()},
+        lambda rows: {row: explainer.explain(window) for row, window in read_windows(windows, rows)},
+    )

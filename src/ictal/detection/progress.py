@@ -6,7 +6,6 @@ An object takes part by naming its attributes in `STATE`. They are put back into
 import json
 import zipfile
 from collections import deque
-from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +15,7 @@ from ictal.core.files import atomic, digest
 from ictal.core.version import __version__
 from ictal.data.copies import signal_stamp
 from ictal.data.source import Event
-from ictal.detection.attribution import Detected, Window
+from ictal.detection.attribution import Detected, WindowInput
 from ictal.detection.coverage import Unscored
 from ictal.detection.events import Score
 from ictal.detection.pipeline import Pipeline, Scan
@@ -25,68 +24,68 @@ from ictal.signal.cutting import Cutter, Timeline
 _TREE = "tree"
 PROGRESS_FOLDER = ".ictal-progress"
 _FORMAT = 2  # raise it when a change to the pipeline changes its results
-_TUPLES = (Score, Event, Detected, Unscored, Window)
+_TUPLES = {kind.__name__: kind for kind in (Score, Event, Detected, Unscored, WindowInput)}
 _STATES_KEPT = 2  # of a timeline's last files: the very last may still be growing
 
 
-def _dumped(value: Any, arrays: dict[str, np.ndarray]) -> Any:
-    """`value` in JSON's types. Its arrays are added to `arrays`."""
+def _dump(value: Any, arrays: dict[str, np.ndarray]) -> Any:
+    """Return `value` in JSON's types, and add its arrays to `arrays`."""
     if isinstance(value, np.ndarray):
         name = str(len(arrays))
         arrays[name] = value
         return {"array": name}
     if hasattr(value, "STATE"):
-        return {"state": {name: _dumped(getattr(value, name), arrays) for name in value.STATE}}
+        return {"state": {name: _dump(getattr(value, name), arrays) for name in value.STATE}}
     if isinstance(value, list | deque):
-        return [_dumped(item, arrays) for item in value]
+        return [_dump(item, arrays) for item in value]
     if isinstance(value, tuple):
-        extras = [_dumped(extra, arrays) for extra in getattr(value, "__dict__", {}).values()]
-        return {"tuple": type(value).__name__, "items": _dumped(list(value), arrays) + extras}
+        extras = [_dump(extra, arrays) for extra in getattr(value, "__dict__", {}).values()]
+        return {"tuple": type(value).__name__, "items": _dump(list(value), arrays) + extras}
     return value.item() if isinstance(value, np.generic) else value
 
 
-def _restored(dumped: Any, before: Any, arrays: Any, tuples: dict[str, type]) -> Any:
-    """The value that takes the place of `before`."""
+def _restore(dumped: Any, before: Any, arrays: Any) -> Any:
+    """Undo `_dump`. An object with a `STATE` is not built anew: `before` is filled in."""
     if isinstance(dumped, list):
-        items = [_restored(item, None, arrays, tuples) for item in dumped]
+        items = [_restore(item, None, arrays) for item in dumped]
         return deque(items, before.maxlen) if isinstance(before, deque) else items
     if not isinstance(dumped, dict):
         return dumped
     if "array" in dumped:
         return arrays[dumped["array"]]
     if "tuple" in dumped:
-        items = _restored(dumped["items"], None, arrays, tuples)
-        return tuple(items) if dumped["tuple"] == "tuple" else tuples[dumped["tuple"]](*items)
+        items = _restore(dumped["items"], None, arrays)
+        return tuple(items) if dumped["tuple"] == "tuple" else _TUPLES[dumped["tuple"]](*items)
     for name in before.STATE:
-        setattr(before, name, _restored(dumped["state"][name], getattr(before, name), arrays, tuples))
+        setattr(before, name, _restore(dumped["state"][name], getattr(before, name), arrays))
     return before
 
 
-def save_snapshot(path: Path, key: str, holder: Any) -> None:
-    """Atomically. Only with the same `key` is it restored."""
+def _save_snapshot(path: Path, key: str, holder: Any) -> None:
+    """Write the state of `holder` atomically. It is restored only under the same `key`."""
     arrays: dict[str, Any] = {}
-    tree = json.dumps([key, _dumped(holder, arrays)])
+    tree = json.dumps([key, _dump(holder, arrays)])
     arrays[_TREE] = np.frombuffer(tree.encode(), np.uint8)
     with atomic(path) as temporary, temporary.open("wb") as file:
         np.savez(file, **arrays)
 
 
-def restore_snapshot(path: Path, key: str, holder: Any, tuples: Sequence[type]) -> bool:
-    """Whether `holder` now has the stored state. If not, it must not be used. `tuples` are those that it may hold."""
+def _restore_snapshot(path: Path, key: str, holder: Any) -> bool:
+    """Give `holder` its stored state, and say whether that worked. If it did not, `holder` must not be used."""
     try:
         with np.load(path, allow_pickle=False) as arrays:
             stored_key, dumped = json.loads(arrays[_TREE].tobytes())
             if stored_key == key:
-                _restored(dumped, holder, arrays, {kind.__name__: kind for kind in tuples})
+                _restore(dumped, holder, arrays)
             return bool(stored_key == key)
     except (OSError, EOFError, zipfile.BadZipFile, ValueError, LookupError, TypeError, AttributeError):
         return False  # the work is then done again
 
 
 class Progress:
-    """One timeline's, in `folder`. `model_key` stands for the model and all of its settings.
+    """One timeline's finished files, kept in `folder`. `model_key` stands for the model and all of its settings.
 
-    A file's results are kept under a key that holds every file before it, as each has a say in them.
+    A file's results are kept under a key that covers every file before it, as each of those affects them.
     """
 
     def __init__(self, folder: Path, model_key: str, timeline: Timeline) -> None:
@@ -95,31 +94,34 @@ class Progress:
         self.keys = []
         key = digest(_FORMAT, __version__, model_key)
         for cutter in self.cutters:
-            key = digest(key, cutter.offset_s, signal_stamp(cutter.recording), _reading(cutter))
+            key = digest(key, cutter.offset_s, signal_stamp(cutter.recording), _reading_settings(cutter))
             self.keys.append(key)
 
     def _path(self, at: int, kind: str) -> Path:
         return self.folder / f"{digest(self.cutters[at].recording.name)}.{kind}.npz"
 
     def scan(self, at: int, kind: str = "scan") -> Scan | None:
-        """What the file at this place gave; with the `kind` "end", what came of the timeline's ending after it."""
-        scan = Scan.joined([], 0)
-        return scan if restore_snapshot(self._path(at, kind), self.keys[at], scan, _TUPLES) else None
+        """Return the kept results of the file at this place; with the `kind` "end", of the timeline's end after it."""
+        scan = Scan.join([])
+        return scan if _restore_snapshot(self._path(at, kind), self.keys[at], scan) else None
 
     def keep_scan(self, at: int, scan: Scan, kind: str = "scan") -> None:
-        save_snapshot(self._path(at, kind), self.keys[at], scan)
+        _save_snapshot(self._path(at, kind), self.keys[at], scan)
 
     def restore(self, at: int, pipeline: Pipeline) -> bool:
-        """Whether `pipeline`, which has begun a stretch like that file's, is now as it was after that file."""
-        return restore_snapshot(self._path(at, "state"), self.keys[at], pipeline, _TUPLES)
+        """Put `pipeline` as it was after the file at this place, if that state was kept.
+
+        The pipeline must have begun a stretch with that file's montage.
+        """
+        return _restore_snapshot(self._path(at, "state"), self.keys[at], pipeline)
 
     def keep_state(self, at: int, pipeline: Pipeline) -> None:
-        save_snapshot(self._path(at, "state"), self.keys[at], pipeline)
+        _save_snapshot(self._path(at, "state"), self.keys[at], pipeline)
         if at >= _STATES_KEPT:
             self._path(at - _STATES_KEPT, "state").unlink(missing_ok=True)
 
 
-def _reading(cutter: Cutter) -> list[object]:
-    """How its samples become the model's channels."""
+def _reading_settings(cutter: Cutter) -> list[object]:
+    """Return all that decides how a recording's samples become the model's channels."""
     recording = cutter.recording
     return [cutter.montage.names, cutter.montage.terms, recording.unit, recording.units, recording.gains]

@@ -1,22 +1,18 @@
 """Feeding the pipeline whole timelines from their files, several at a time."""
 
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
-from typing import Any, TypeVar
+from dataclasses import dataclass
+from typing import Any
 
 from ictal.core.errors import IctalError
-from ictal.core.forks import AtHome
-from ictal.core.parallel import Workers, one_blas_thread
+from ictal.core.parallel import MapFunction, one_blas_thread, thread_map
 from ictal.core.terminal import progress as progress_bar
 from ictal.data.timeline import can_be_continued
-from ictal.detection.pipeline import Model, Pipeline, Scan
+from ictal.detection.pipeline import Pipeline, PipelineModel, Scan
 from ictal.detection.progress import Progress
 from ictal.signal.cutting import Cutter, Timeline
-from ictal.signal.windower import Stretch
-
-Item = TypeVar("Item")
-Result = TypeVar("Result")
+from ictal.signal.windower import Screened, Stretch
 
 
 class UnreadableError(IctalError):
@@ -27,26 +23,27 @@ class UnreadableError(IctalError):
         self.cutter = cutter
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """Only its message leaves a worker process."""
+        """Pickle only the message, for a caller who runs a detector in worker processes."""
         return IctalError, self.args
 
 
+@dataclass
 class Scanner:
-    """Scans timelines with one model, on shared `workers`, and tells `advance` how many windows are done."""
+    """Scans timelines with one model."""
 
-    def __init__(self, model: Model, workers: Workers, advance: Callable[[int], object]) -> None:
-        self.model = model
-        self.workers = workers
-        self.advance = advance
+    model: PipelineModel
+    map_timelines: MapFunction  # for callers, to read several timelines at a time
+    map_batches: MapFunction  # shared by all timelines, for screening and scoring
+    advance: Callable[[int], object]  # is told how many more windows are done
 
     def pipeline(self, timeline: Timeline) -> Pipeline:
-        def count(batch: Any) -> None:
+        def count(batch: Screened) -> None:
             self.advance(len(batch.starts))
 
-        return Pipeline(self.model, timeline.cutters[0], timeline.n_chans, self.workers, count)
+        return Pipeline(self.model, timeline.cutters[0], timeline.n_chans, self.map_batches, count)
 
-    def _resumed(self, timeline: Timeline, progress: Progress, scans: list[Scan]) -> tuple[Pipeline, list[Scan]]:
-        """After the last of the finished `scans` whose state was kept."""
+    def _resume(self, timeline: Timeline, progress: Progress, scans: list[Scan]) -> tuple[Pipeline, list[Scan]]:
+        """Restore the pipeline after the last finished file whose state was kept, with the `scans` up to there."""
         for at in reversed(range(len(scans))):
             pipeline = self.pipeline(timeline)
             pipeline.windower.begin(Stretch(0.0, timeline.cutters[at].montage))
@@ -55,9 +52,9 @@ class Scanner:
         return self.pipeline(timeline), []
 
     def _scan_rest(self, timeline: Timeline, progress: Progress | None, scans: list[Scan]) -> list[Scan]:
-        """A scan for each recording, then one for the timeline's end. `scans` are those that an earlier run left."""
-        pipeline, scans = self._resumed(timeline, progress, scans) if progress else (self.pipeline(timeline), [])
-        self.advance(sum(len(scan.verdicts) for scan in scans))
+        """Return a scan for each recording, then one for the timeline's end. An earlier run has left the `scans`."""
+        pipeline, scans = self._resume(timeline, progress, scans) if progress else (self.pipeline(timeline), [])
+        self.advance(sum(len(scan.statuses) for scan in scans))
         last = len(timeline.cutters) - 1
         watch = None
         for at in range(len(scans), last + 1):
@@ -83,38 +80,25 @@ class Scanner:
         return scans
 
     def scan(self, timeline: Timeline, progress: Progress | None = None) -> Scan:
-        """All of its windows. With `progress`, only the files that are new or changed are read."""
+        """Score all windows of a timeline. With `progress`, only the files that are new or changed are read."""
         scans: list[Scan] = []
         while progress and len(scans) < len(timeline.cutters) and (kept := progress.scan(len(scans))):
             scans.append(kept)
         is_whole = len(scans) == len(timeline.cutters)
         if progress and is_whole and (end := progress.scan(len(scans) - 1, "end")):
-            scans.append(end)
-            self.advance(sum(len(scan.verdicts) for scan in scans))
-        else:
-            scans = self._scan_rest(timeline, progress, scans)
-        return Scan.joined(scans, self.model.n_classes)
-
-    def each(self, work: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
-        """`map`, with as many items at a time as there are cores. Each is a timeline, which `work` scans."""
-        if self.workers.threads == 1 or len(items) <= 1:
-            return [work(item) for item in items]
-        readers = ThreadPoolExecutor(self.workers.threads)
-        try:
-            return list(readers.map(work, items))
-        except BaseException:
-            self.workers.stop()  # or Ctrl-C would wait for whole days of EEG
-            raise
-        finally:
-            readers.shutdown(cancel_futures=True)
+            self.advance(sum(len(scan.statuses) for scan in [*scans, end]))
+            return Scan.join([*scans, end])
+        return Scan.join(self._scan_rest(timeline, progress, scans))
 
 
 @contextmanager
-def scanning(model: Model, cores: int, n_windows: int) -> Iterator[Scanner]:
-    """A scanner on so many `cores`, whose progress bar ends at `n_windows`."""
-    workers = Workers(cores)
-    with one_blas_thread(), progress_bar(None, "scoring", total=n_windows, unit="window", delay=2) as bar:
-        try:
-            yield Scanner(model, workers, AtHome(bar.update))
-        finally:
-            workers.stop()
+def scanning(model: PipelineModel, n_cores: int, timelines: Sequence[Timeline]) -> Iterator[Scanner]:
+    """Give a scanner for these `timelines`, which uses `n_cores` and shows a progress bar."""
+    n_windows = sum(len(timeline.starts) for timeline in timelines)
+    with (
+        one_blas_thread(),
+        progress_bar(None, "scoring", total=n_windows, unit="window", delay=2) as bar,
+        thread_map(min(n_cores, len(timelines))) as map_timelines,
+        thread_map(n_cores) as map_batches,  # it closes first, so that Ctrl-C does not wait for whole days of EEG
+    ):
+        yield Scanner(model, map_timelines, map_batches, bar.update)

@@ -12,7 +12,6 @@ from typing import Any, cast, get_type_hints
 import numpy as np
 
 from ictal.core.errors import IctalError, suggest
-from ictal.core.parallel import in_threads
 from ictal.core.schema import FeaturesConfig
 from ictal.data.problems import announce
 from ictal.features import measures
@@ -23,7 +22,7 @@ from ictal.signal.cache import Cache, Job
 from ictal.signal.cutting import Cutter, usable_channels
 from ictal.signal.grid import window_samples
 from ictal.signal.labelled import Windows
-from ictal.signal.window_store import WindowStore, recording_positions, windows_key
+from ictal.signal.stores import WindowStore, recording_positions, windows_key
 
 MEASURES: dict[str, Callable[..., Any]] = {
     name: function
@@ -174,6 +173,6 @@ def extract(extractor: Extractor, windows: Windows, cache: Cache, rows: np.ndarr
             shape = (len(positions), n_chans, 1 + len(extractor.columns))
             piece = cache.piece("features", cutter, [settings, windows_key(cache, cutter, positions)], shape, "f4")
             jobs[recording] = piece, partial(extractor.of_recording, cutter, positions)
-    cache.build(list(jobs.values()), "features", in_threads)
+    cache.build(jobs.values(), "features", in_processes=False)
     announce(windows.recordings)
-    return WindowStore(windows, {recording: piece for recording, (piece, _) in jobs.items()})
+    return WindowStore.by_recording(windows, {recording: piece for recording, (piece, _) in jobs.items()})

@@ -19,7 +19,7 @@ from ictal.features.extraction import IMF_CRITERIA, Extractor, extract
 from ictal.features.texture import fit_channel_texture
 from ictal.signal.cache import Cache
 from ictal.signal.labelled import Windows
-from ictal.signal.window_store import WindowStore
+from ictal.signal.stores import WindowStore
 
 _FITTING_WINDOWS = 400
 _BLOCK_ROWS = 1024

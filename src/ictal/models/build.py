@@ -1,8 +1,7 @@
-"""The whole model that a config or a stored card describes."""
+"""Building the whole model that a config or a stored card describes."""
 
 import copy
 from collections.abc import Mapping
-from pathlib import Path
 from typing import Any
 
 from torch import nn
@@ -12,8 +11,8 @@ from ictal.core.loading import load_config
 from ictal.core.schema import Config
 from ictal.detection.card import ModelCard
 from ictal.models.networks import FeatureCnn, make_network, make_waveform_network
-from ictal.models.pretrained import load_own_pretrained
 from ictal.models.stored_heads import ModelWithHeads
+from ictal.models.weights import load_pretrained_classifier
 from ictal.models.window_models import (
     EncoderModel,
     ImageModel,
@@ -23,8 +22,8 @@ from ictal.models.window_models import (
 )
 
 
-def make_classifier(config: Config, n_classes: int) -> ImageModel:
-    """A model on images: behind the encoder, or on planes that are pooled over channels."""
+def make_image_model(config: Config, n_classes: int) -> ImageModel:
+    """Build a model on images: the ResNet behind its encoder, or any network on planes pooled over channels."""
     model: ImageModel
     if config.uses_encoder:
         model = EncoderModel(config, n_classes)
@@ -32,18 +31,18 @@ def make_classifier(config: Config, n_classes: int) -> ImageModel:
         kind = ModelWithHeads if config.model.has_heads else PooledModel
         model = kind(config, n_classes, make_network(config.model, pooled_shape(config), n_classes))
     if config.model.name == "modified_resnet50" and config.model.pretrained:
-        load_own_pretrained(model, Path(str(config.model.pretrained)).expanduser())
+        load_pretrained_classifier(model, str(config.model.pretrained))
     return model
 
 
 def with_own_copy_of_network(config: Config) -> Config:
-    """Where a module came from Python: so that its caller's weights stay as they are."""
+    """Return the config with a copy of any torch module that it holds, so that the caller's weights stay unchanged."""
     given = getattr(config.model.name, "given", None)
     return load_config(config, {"model.name": copy.deepcopy(given)}) if isinstance(given, nn.Module) else config
 
 
 def trusted_config(card: ModelCard, where: object, given: Mapping[str, Any], trust_code: bool) -> Config:
-    """A stored card's config, ready to build its model. Code that it names is imported only on the user's word.
+    """Return a stored card's config, ready to build its model. Code that it names is imported only if trusted.
 
     `given` holds objects from Python by their keys, which take the place of the code that is named there.
     """
@@ -66,11 +65,11 @@ def trusted_config(card: ModelCard, where: object, given: Mapping[str, Any], tru
 
 
 def make_model(config: Config, card: ModelCard) -> nn.Module:
-    """For the card's classes and, where the network depends on them, its channels and feature columns."""
+    """Build the model for the card's classes and, where the network depends on them, its channels and features."""
     if config.features:
         return FeatureCnn(len(card.channels), len(card.feature_columns), len(card.classes))
     n_classes = len(card.classes)
     if config.uses_waveform:
         n_chans = len(card.channels)
         return WaveformModel(config, n_classes, n_chans, make_waveform_network(config, card.channels, n_classes))
-    return make_classifier(config, n_classes)
+    return make_image_model(config, n_classes)

@@ -1,4 +1,4 @@
-"""A trained network with its preprocessing, stored as tensors and JSON: loading runs no code."""
+"""Checkpoints: a trained model and its card, stored as tensors and JSON, so that loading runs no code."""
 
 import copy
 from collections.abc import Mapping
@@ -14,12 +14,11 @@ from ictal.core.files import atomic
 from ictal.core.plugins import find_plugin
 from ictal.detection.card import METADATA_KEY, ModelCard
 from ictal.models.build import make_model, trusted_config, with_own_copy_of_network
+from ictal.models.weights import Weights, as_classifier, with_classifier_names
 from ictal.models.window_models import ThroughForward
 
 CHECKPOINT_FORMAT = 1
 _TRAINED = ("model.network.", "model.encoder.", "model.coupling_head.")
-_OF_THE_MODULE = "module."  # before the names of a Classifier's tensors that are not its model's
-Weights = dict[str, torch.Tensor]
 
 
 def save_atomically(content: object, path: Path) -> None:
@@ -32,7 +31,7 @@ def save_atomically(content: object, path: Path) -> None:
 
 
 def _trial_scores(model: nn.Module, card: ModelCard) -> torch.Tensor:
-    """Its log probabilities for some seeded noise, on the CPU. An edit of the user's code that matters changes them."""
+    """Return the model's log probabilities for seeded noise. An edit of the user's code that matters changes them."""
     with torch.random.fork_rng(devices=[]), torch.no_grad():
         torch.default_generator.manual_seed(0)
         eeg = 30 * torch.randn(2, len(card.channels), card.config.n_times)
@@ -40,7 +39,7 @@ def _trial_scores(model: nn.Module, card: ModelCard) -> torch.Tensor:
 
 
 def refuse_edited_code(path: Path, model: nn.Module, card: ModelCard) -> None:
-    """Where the `model`, which is loaded from this file, is made of the user's own code."""
+    """Refuse a `model` from this file if the user's code, of which it is made, no longer gives the stored scores."""
     if not card.config.plugins() or path.suffix.lower() == ".onnx":
         return
     stored = torch.load(path, map_location="cpu", weights_only=True).get("trial_scores")
@@ -53,7 +52,7 @@ def refuse_edited_code(path: Path, model: nn.Module, card: ModelCard) -> None:
 
 
 def save_checkpoint(path: Path, model: nn.Module, card: ModelCard) -> None:
-    """The weights and the card, without the state of training."""
+    """Write the weights and the card, without the state of training."""
     has_own_code = card.config.plugins() and not card.config.features
     trial_scores = _trial_scores(model, card) if has_own_code else None
     if isinstance(model, ThroughForward):
@@ -66,7 +65,7 @@ def save_checkpoint(path: Path, model: nn.Module, card: ModelCard) -> None:
 
 
 def _read_onnx(path: Path) -> tuple[Weights, str]:
-    """The trained weights, which an export keeps under their names, and the card's text."""
+    """Read the trained weights, which an export keeps under their names, and the card's text."""
     import onnx
 
     from ictal.models.onnx_weights import stored_weights
@@ -85,32 +84,30 @@ def _read_checkpoint(path: Path) -> tuple[Weights, str]:
 
 
 def read_weights(path: Path) -> tuple[Weights, ModelCard]:
-    """From a run's or a Trainer's checkpoint, or from an ONNX file."""
+    """Read the weights, named as in a `Classifier`, and the card of any checkpoint or ONNX file."""
     try:
         weights, text = _read_onnx(path) if path.suffix.lower() == ".onnx" else _read_checkpoint(path)
     except IctalError:
         raise
     except Exception as error:  # torch and protobuf raise many types
         raise IctalError(f"{path}: is missing, damaged or not an ictal model. Train or export it again.") from error
-    if any(name.startswith("model.") for name in weights):
-        named = ((name.removeprefix("model."), name, tensor) for name, tensor in weights.items())
-        weights = {short if short != name else _OF_THE_MODULE + name: tensor for short, name, tensor in named}
     card = ModelCard.from_json(text, path)
     if card.input == "stream":
         raise IctalError(f"{path}: is a streaming file, whose weights cannot be read. Give the model it was made of.")
-    return weights, card
+    return with_classifier_names(weights), card
 
 
-def load_weights(model: nn.Module, weights: Weights, where: object) -> None:
+def load_weights(module: nn.Module, weights: Weights, where: object) -> None:
+    """Load `weights` into a `Classifier`: all of its model's, and those of any other layers that both have."""
+    state = module.state_dict()
     # An ONNX file has no counters, which scoring does not need, nor a transform's constants.
-    spare = {}
-    for name, tensor in model.state_dict().items():
-        if not tensor.is_floating_point() or name.startswith("planes."):
-            spare[name] = tensor
+    optional = {}
+    for name, tensor in state.items():
+        if not tensor.is_floating_point() or name.startswith("model.planes.") or not name.startswith("model."):
+            optional[name] = tensor
+    wanted = {name: tensor for name, tensor in weights.items() if name.startswith("model.") or name in state}
     try:
-        model.load_state_dict(
-            spare | {name: own for name, own in weights.items() if not name.startswith(_OF_THE_MODULE)}
-        )
+        module.load_state_dict(optional | wanted)
     except RuntimeError as error:
         cause = " ".join(str(error).split())[:200]
         raise IctalError(
@@ -118,28 +115,19 @@ def load_weights(model: nn.Module, weights: Weights, where: object) -> None:
         ) from error
 
 
-def load_module_weights(module: nn.Module, weights: Weights, where: object) -> None:
-    """Into a `Classifier`: its model's, and those of any layers that a subclass adds."""
-    load_weights(module.get_submodule("model"), weights, where)
-    others = {
-        name.removeprefix(_OF_THE_MODULE): own for name, own in weights.items() if name.startswith(_OF_THE_MODULE)
-    }
-    module.load_state_dict(others, strict=False)
-
-
 def load_checkpoint(
     path: Path, given: Mapping[str, Any] | None = None, trust_code: bool = False
 ) -> tuple[nn.Module, ModelCard]:
-    """The model, ready to score on the CPU, and its card. `given` holds the user's own parts by their keys."""
+    """Load a model, ready to score on the CPU, and its card. `given` holds the user's components by their keys."""
     weights, card = read_weights(path)
     config = with_own_copy_of_network(trusted_config(card, path, given or {}, trust_code))
     if card.has_own_forward:
         module = find_plugin("train.module", config.train.module or "")(config)
         module.build_for(card)
-        load_module_weights(module, weights, path)
+        load_weights(module, weights, path)
         model: nn.Module = ThroughForward(module, config, len(card.classes))
     else:
         model = make_model(config, card)
-        load_weights(model, weights, path)
+        load_weights(as_classifier(model), weights, path)
     refuse_edited_code(path, model, card)
     return model.eval(), card

@@ -14,14 +14,15 @@ from ictal.core.schema import Config, Marker
 from ictal.core.terminal import log
 from ictal.detection.card import STARTER, ModelCard, Provenance
 from ictal.detection.decision import BY_EXPORT, INHERITED, Decision
-from ictal.models.checkpoints import Weights, read_weights
+from ictal.models.checkpoints import read_weights
+from ictal.models.weights import Weights, as_classifier
 from ictal.signal.tasks import task_of
 
-_MAY_BE_NEW = ("network.head.", "planes.")
+_MAY_BE_NEW = ("model.network.head.", "model.planes.")
 
 
 def find_weights(source: str) -> Path:
-    """`starter`, a run folder, a checkpoint or an ONNX file."""
+    """Return the file that `source` means: `starter`, a run folder, a checkpoint or an ONNX file."""
     path = shipped("checkpoints") / STARTER if source == "starter" else Path(source)
     if path.is_dir():
         return min(path.glob("folds/*/model.ckpt"), default=path / "model.ckpt")
@@ -39,12 +40,13 @@ def _read(source: str) -> tuple[Weights, ModelCard]:
 
 
 @dataclass(frozen=True)
-class Origin:
-    """What a training takes over from a stored model.
+class InitialModel:
+    """The stored model that a training starts from.
 
-    It is a fine-tuning if a detector whose threshold came from a budget of false alarms goes on as a detector of the
-    same images. All that keeps such a one quiet then applies: the penalty, the frozen statistics, the patient's own
-    background, and its threshold. Otherwise the stored weights are only a better start.
+    The training is a fine-tuning if a detector whose threshold was chosen for a target false-alarm rate goes on as a
+    detector of the same images. All that keeps its false alarms low then applies: a penalty on rising background
+    scores, frozen BatchNorm statistics, the patients' own background, and the stored threshold. Otherwise the stored
+    weights are only a better start.
     """
 
     source: str
@@ -52,28 +54,28 @@ class Origin:
     card: ModelCard
     is_fine_tuning: bool
 
-    def initialise(self, model: nn.Module) -> None:
-        """Copy the network's weights in. A last layer for other classes starts afresh."""
+    def copy_weights_to(self, model: nn.Module) -> None:
+        """Copy the stored weights into `model`. A last layer for other classes starts afresh."""
         given = self.weights
         if self.card.config.model.amplitude_head:  # which puts the network one level deeper
-            given = {name.replace("network.network.", "network.", 1): own for name, own in given.items()}
+            given = {name.replace("network.network.", "network.", 1): given[name] for name in given}
         fitting = {}
-        for name, own in model.state_dict().items():
+        for name, ours in as_classifier(model).state_dict().items():
             theirs = given.get(name)
-            if not own.is_floating_point():
+            if not ours.is_floating_point():
                 continue
-            if theirs is not None and theirs.shape == own.shape:
+            if theirs is not None and theirs.shape == ours.shape:
                 fitting[name] = theirs
-            elif not name.startswith(_MAY_BE_NEW) and (theirs is None or theirs.shape[1:] != own.shape[1:]):
+            elif not name.startswith(_MAY_BE_NEW) and (theirs is None or theirs.shape[1:] != ours.shape[1:]):
                 raise IctalError(
                     f"model.init: {self.source} is another network. Use the config that it was trained with."
                 )
-        model.load_state_dict(fitting, strict=False)
+        as_classifier(model).load_state_dict(fitting, strict=False)
 
     def frozen_like(self, model: nn.Module) -> nn.Module:
-        """A copy of `model` with the stored weights, which a resumed training no longer has."""
+        """Return a frozen copy of `model` with the stored weights, which a resumed training no longer has."""
         initial = copy.deepcopy(model)
-        self.initialise(initial)
+        self.copy_weights_to(initial)
         return initial.eval().requires_grad_(False)
 
 
@@ -82,21 +84,29 @@ def _what_is_scored(config: Config) -> dict[str, object]:
     return config.by_dotted_key(only=Marker.SCORES) | {"windows.step_s": Decision.unfitted(config).step_s}
 
 
-def origin_of(config: Config) -> Origin | None:
-    """None without `model.init`. The file is read once."""
+def initial_model(config: Config) -> InitialModel | None:
+    """Return the model that `model.init` names, or None. Its file is read only once."""
     if not config.model.init:
         return None
     weights, card = _read(config.model.init)
-    had_budget = bool(card.decision.false_alarms_per_day) or card.decision.chosen_by in (INHERITED, BY_EXPORT)
+    had_target_rate = bool(card.decision.false_alarms_per_day) or card.decision.chosen_by in (INHERITED, BY_EXPORT)
     is_same = _what_is_scored(card.config) == _what_is_scored(config)
-    return Origin(config.model.init, weights, card, had_budget and is_same and task_of(config).target_is_seizure)
+    return InitialModel(
+        config.model.init, weights, card, had_target_rate and is_same and task_of(config).target_is_seizure
+    )
+
+
+def model_to_fine_tune(config: Config) -> InitialModel | None:
+    """Return the initial model if training from it is a fine-tuning, and else None."""
+    initial = initial_model(config)
+    return initial if initial and initial.is_fine_tuning else None
 
 
 def inherited_provenance(config: Config) -> Provenance:
-    """Whoever had a say in the weights that `config` starts from, or in their threshold, as far as a card tells."""
+    """Return the patients behind the weights that `config` starts from and their threshold, as far as a card tells."""
     provenance = Provenance()
-    if origin := origin_of(config):
-        provenance.inherit(origin.card.provenance)
+    if initial := initial_model(config):
+        provenance.inherit(initial.card.provenance)
     if isinstance(config.model.pretrained, str) and config.model.pretrained.endswith(".ckpt"):
         try:
             provenance.inherit(_read(config.model.pretrained)[1].provenance)
@@ -106,7 +116,7 @@ def inherited_provenance(config: Config) -> Provenance:
 
 
 def fitted_to_init(config: Config) -> Config:
-    """`config`, with the initial model's windows and images if its network was built for other planes."""
+    """Return `config`, with the initial model's windows and images if its network was built for other planes."""
     if not config.model.init or config.features:
         return config
     theirs = _read(config.model.init)[1].config
@@ -126,7 +136,7 @@ def fitted_to_init(config: Config) -> Config:
 
 
 def keep_statistics(model: nn.Module) -> None:
-    """Batch normalisation would take a few patients' EEG for the usual, and so move every other score."""
+    """Freeze BatchNorm's statistics, which would take a few patients' EEG for the usual and move every other score."""
     for layer in model.modules():
         if isinstance(layer, nn.modules.batchnorm._NormBase):
             layer.eval()

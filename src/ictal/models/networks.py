@@ -1,4 +1,4 @@
-"""The network that `model.name` names: ours, timm's, braindecode's or the user's."""
+"""The network that `model.name` names: ours, torchvision's, timm's, braindecode's or the user's."""
 
 import inspect
 import math
@@ -9,24 +9,20 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor, nn
+from torch.nn import functional
 
 from ictal.core.errors import IctalError, import_extra, suggest
 from ictal.core.plugins import call_factory, find_plugin, parameter_names
 from ictal.core.schema import Config, ModelConfig
-from ictal.models.pretrained import (
-    Baseline,
-    download_failed,
-    fit_first_layer,
-    load_fitting,
-    load_pretrained,
-    read_pretrained,
-)
 from ictal.models.resnet import ModifiedResNet50
+from ictal.models.weights import download_failed, load_fitting, load_pretrained, read_pretrained
 
 _KEY = "model.name"
 Shape = tuple[int, int, int]  # planes, frequencies, frames
-Facts = dict[str, object]  # arguments that a network may ask for, by name
+Offered = dict[str, object]  # the arguments that a network may ask for, by name
 NetworkLike = nn.Module | Callable[..., nn.Module]
+# Below 32, ResNet-50 has strided convolutions on one column, whose bf16 gradients on a CPU are garbage.
+_SMALLEST_SIDE = {"resnet50": 32, "alexnet": 63, "vgg16": 32, "squeezenet": 32}
 
 
 class FeatureCnn(nn.Module):
@@ -47,6 +43,64 @@ class FeatureCnn(nn.Module):
     def forward(self, features: Tensor) -> Tensor:
         compressed = features.nan_to_num().asinh().flatten(1)
         return self.head(self.body(self.scale(compressed).view_as(features)))
+
+
+def _fit_first_layer(network: nn.Module, n_planes: int, keep_filters: bool) -> None:
+    """Give the first convolution `n_planes` inputs. Kept filters repeat over them, scaled to keep the output's size."""
+    first = next((layer for layer in network.modules() if isinstance(layer, nn.Conv2d)), None)
+    if first is None or first.in_channels == n_planes or isinstance(first, nn.LazyConv2d):
+        return
+    colour_of_plane = torch.arange(n_planes) % first.in_channels
+    repeated = first.weight.detach()[:, colour_of_plane]
+    first.weight = nn.Parameter(repeated * first.in_channels / n_planes)
+    first.in_channels = n_planes
+    if not keep_filters:
+        nn.init.kaiming_normal_(first.weight, nonlinearity="relu")
+
+
+class TorchvisionNetwork(nn.Module):
+    """A torchvision model from `[batch, planes, freqs, frames]` to logits. Images too small for it are padded."""
+
+    def __init__(self, name: str, shape: tuple[int, int, int], n_classes: int, pretrained: bool | str = False) -> None:
+        from torchvision.models import get_model
+
+        super().__init__()
+        torchvision_name = "squeezenet1_1" if name == "squeezenet" else name
+        self.network = get_model(torchvision_name, num_classes=n_classes)
+        if pretrained:
+            load_pretrained(self.network, pretrained, torchvision_name)
+        _fit_first_layer(self.network, shape[0], keep_filters=bool(pretrained))
+        if name == "squeezenet":  # its ReLU on the logits can silence one of few classes for good
+            self.network.classifier[2] = nn.Identity()
+        self.padding = [max(0, _SMALLEST_SIDE[name] - side) for side in shape[1:]]
+        if name in ("alexnet", "vgg16"):
+            self.network.avgpool = _AdaptiveAverage(self.network.avgpool.output_size[0])
+
+    def forward(self, images: Tensor) -> Tensor:
+        if any(self.padding):
+            images = functional.pad(images, (0, self.padding[1], 0, self.padding[0]))
+        return self.network(images)
+
+
+class _AdaptiveAverage(nn.Module):
+    """`nn.AdaptiveAvgPool2d` as two matrix products, which export for every input size."""
+
+    def __init__(self, side: int) -> None:
+        super().__init__()
+        self.side = side
+
+    def _weights(self, like: Tensor, size: int) -> Tensor:
+        """Return each output's share of each input, `[side, size]`."""
+        rows = []
+        for output in range(self.side):
+            inputs = range(output * size // self.side, math.ceil((output + 1) * size / self.side))
+            rows.append([1 / len(inputs) if at in inputs else 0.0 for at in range(size)])
+        return like.new_tensor(rows)
+
+    def forward(self, x: Tensor) -> Tensor:
+        over_rows = self._weights(x, int(x.shape[2]))
+        over_columns = self._weights(x, int(x.shape[3]))
+        return over_rows @ x @ over_columns.T
 
 
 def _from_timm(config: ModelConfig, shape: Shape, n_classes: int) -> nn.Module:
@@ -76,9 +130,11 @@ def _from_timm(config: ModelConfig, shape: Shape, n_classes: int) -> nn.Module:
     return network
 
 
-def _made(maker: Callable[..., Any], config: ModelConfig, facts: Facts) -> nn.Module:
-    """A class or function is given those of our `facts` that it has an argument for, and `model.options`."""
-    network = maker if isinstance(maker, nn.Module) else call_factory(_KEY, config.name, maker, facts, config.options)
+def _build(factory: Callable[..., Any], config: ModelConfig, offered: Offered) -> nn.Module:
+    """Build a network. A class or function is given `model.options`, and what it has an argument for of `offered`."""
+    network = (
+        factory if isinstance(factory, nn.Module) else call_factory(_KEY, config.name, factory, offered, config.options)
+    )
     if not isinstance(network, nn.Module):
         raise IctalError(f"model.name: {config.name} gives a {type(network).__name__}. It must give a torch module.")
     if config.pretrained is True:
@@ -89,7 +145,7 @@ def _made(maker: Callable[..., Any], config: ModelConfig, facts: Facts) -> nn.Mo
 
 
 def _check_shapes(network: nn.Module, name: str, shape: tuple[int, ...], n_classes: int) -> None:
-    """One trial batch, which also gives lazy layers their sizes."""
+    """Try one batch of `shape`, which also gives lazy layers their sizes."""
     contract = f"It must map [batch, {', '.join(map(str, shape))}] to [batch, {n_classes}] logits."
     was_training = network.training
     device = next(network.parameters(), torch.zeros(0)).device
@@ -105,20 +161,20 @@ def _check_shapes(network: nn.Module, name: str, shape: tuple[int, ...], n_class
     network.train(was_training)
 
 
-def _from_code(maker: NetworkLike, config: ModelConfig, shape: Shape, n_classes: int) -> nn.Module:
+def _from_code(factory: NetworkLike, config: ModelConfig, shape: Shape, n_classes: int) -> nn.Module:
     n_planes, n_freqs, n_frames = shape
-    facts: Facts = {"n_planes": n_planes, "in_channels": n_planes, "in_chans": n_planes}
-    facts |= {"n_freqs": n_freqs, "n_frames": n_frames, "n_classes": n_classes, "num_classes": n_classes}
-    network = _made(maker, config, facts)
+    offered: Offered = {"n_planes": n_planes, "in_channels": n_planes, "in_chans": n_planes}
+    offered |= {"n_freqs": n_freqs, "n_frames": n_frames, "n_classes": n_classes, "num_classes": n_classes}
+    network = _build(factory, config, offered)
     try:
         _check_shapes(network, config.name, shape, n_classes)
     except IctalError:  # most likely it was made for three colours
-        fit_first_layer(network, n_planes, keep_filters=True)
+        _fit_first_layer(network, n_planes, keep_filters=True)
     return network
 
 
 def make_network(config: ModelConfig, shape: Shape, n_classes: int) -> nn.Module:
-    """From pooled planes `[batch, *shape]` to logits."""
+    """Build the network from pooled planes `[batch, *shape]` to logits."""
     if config.names_code:
         network = _from_code(find_plugin(_KEY, config.name), config, shape, n_classes)
     elif config.name.startswith("timm/"):
@@ -128,27 +184,27 @@ def make_network(config: ModelConfig, shape: Shape, n_classes: int) -> nn.Module
     elif config.name == "modified_resnet50":
         return ModifiedResNet50(shape[0], n_classes, config.repeats)
     else:
-        return Baseline(config.name, shape, n_classes, config.pretrained)
+        return TorchvisionNetwork(config.name, shape, n_classes, config.pretrained)
     _check_shapes(network, config.name, shape, n_classes)
     return network
 
 
-def _braindecodes(name: str) -> type[nn.Module]:
-    """Only a network of its own list, so that a stored name runs no other code."""
+def _braindecode_class(name: str) -> type[nn.Module]:
+    """Find one of braindecode's networks. Only its own list counts, so that a stored name runs no other code."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # its import warns of other packages' plans
         models = import_extra("braindecode.models", "braindecode")
     known = {}
-    for own_name, kind in inspect.getmembers(models, inspect.isclass):
+    for class_name, kind in inspect.getmembers(models, inspect.isclass):
         if issubclass(kind, models.EEGModuleMixin) and issubclass(kind, nn.Module):
-            known[own_name] = kind
+            known[class_name] = kind
     if name not in known:
         raise IctalError(f"model.name: braindecode has no '{name}'. {suggest(name, known)}")
     return known[name]
 
 
 def _chs_info(channels: Sequence[str]) -> list[dict[str, Any]]:
-    """As MNE describes channels. A pair lies halfway between its electrodes, and an unknown name nowhere."""
+    """Describe channels as MNE does. A pair lies halfway between its electrodes, and an unknown name nowhere."""
     import mne
 
     positions = mne.channels.make_standard_montage("standard_1005").get_positions()["ch_pos"]
@@ -163,23 +219,23 @@ def _chs_info(channels: Sequence[str]) -> list[dict[str, Any]]:
 
 
 def make_waveform_network(config: Config, channels: Sequence[str], n_classes: int) -> nn.Module:
-    """From `[batch, channels, samples]` to logits. A class or function is given braindecode's usual arguments."""
+    """Build the network from `[batch, channels, samples]` to logits, offering braindecode's usual arguments."""
     n_chans = len(channels)
     model = config.model
-    maker: NetworkLike
+    factory: NetworkLike
     if model.names_code:
-        maker = find_plugin(_KEY, model.name)
+        factory = find_plugin(_KEY, model.name)
     elif model.name.startswith("braindecode/"):
-        maker = _braindecodes(model.name.removeprefix("braindecode/"))
+        factory = _braindecode_class(model.name.removeprefix("braindecode/"))
     else:
         raise IctalError(
             f"model.input is waveform, but {model.name} takes images. Set model.name to braindecode/EEGNet, say, or "
             "to a network of your own."
         )
-    facts: Facts = {"n_chans": n_chans, "n_times": config.n_times, "sfreq": config.signal.sfreq}
-    facts |= {"n_outputs": n_classes, "n_classes": n_classes, "num_classes": n_classes}
-    if not isinstance(maker, nn.Module) and "chs_info" in parameter_names(maker):
-        facts["chs_info"] = _chs_info(channels)
-    network = _made(maker, model, facts)
+    offered: Offered = {"n_chans": n_chans, "n_times": config.n_times, "sfreq": config.signal.sfreq}
+    offered |= {"n_outputs": n_classes, "n_classes": n_classes, "num_classes": n_classes}
+    if not isinstance(factory, nn.Module) and "chs_info" in parameter_names(factory):
+        offered["chs_info"] = _chs_info(channels)
+    network = _build(factory, model, offered)
     _check_shapes(network, model.name, (n_chans, config.n_times), n_classes)
     return network

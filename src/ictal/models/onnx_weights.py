@@ -13,11 +13,11 @@ _WEIGHTS_PREFIX = "model."
 _LEAST_SCALE = 1e-12  # weights that were multiplied by less could not be got back
 
 
-def _packed(values: np.ndarray) -> list[object]:
+def _pack(values: np.ndarray) -> list[object]:
     return [values.shape, base64.b64encode(values.astype("<f4").tobytes()).decode()]
 
 
-def _unpacked(packed: list) -> np.ndarray:
+def _unpack(packed: list) -> np.ndarray:
     shape, text = packed
     return np.frombuffer(base64.b64decode(text), "<f4").reshape(shape)
 
@@ -26,8 +26,8 @@ def _by_first_axis(scales: np.ndarray, weights: np.ndarray) -> np.ndarray:
     return scales.reshape(-1, *[1] * (weights.ndim - 1))
 
 
-def _folded(proto: onnx.ModelProto, trained: set[str]) -> onnx.ModelProto:
-    """With all that depends on neither an input nor a trained weight worked out, and nothing computed twice."""
+def _fold_constants(proto: onnx.ModelProto, trained: set[str]) -> onnx.ModelProto:
+    """Precompute all that depends on neither an input nor a trained weight, and merge what is computed twice."""
     from onnxscript import ir, optimizer
     from onnxscript.ir.passes import common
 
@@ -44,7 +44,7 @@ def _folded(proto: onnx.ModelProto, trained: set[str]) -> onnx.ModelProto:
     return ir.serde.serialize_model(model)
 
 
-class _Fuser:
+class _BatchNormFuser:
     """Takes each batch normalisation into the convolution before it, or else writes it as a product and a sum."""
 
     def __init__(self, graph: onnx.GraphProto) -> None:
@@ -73,13 +73,13 @@ class _Fuser:
         return has_stored_weights and self.uses[before.input[1]] == self.uses[before.output[0]] == 1
 
     def replacement(self, node: onnx.NodeProto) -> list[onnx.NodeProto]:
-        """The nodes that take the place of `node`."""
+        """Return the nodes that take the place of `node`."""
         signal, *names = node.input
         is_fixed = len(node.output) == 1 and all(name in self.tensors for name in names)
         if node.op_type != "BatchNormalization" or not is_fixed or not self.ranks.get(signal):
             return [node]
         gain, offset, mean, variance = map(self._take, names)
-        epsilon = next((own.f for own in node.attribute if own.name == "epsilon"), 1e-5)
+        epsilon = next((entry.f for entry in node.attribute if entry.name == "epsilon"), 1e-5)
         scales = gain / np.sqrt(variance + epsilon)
         shifts = offset - mean * scales
         result = node.output[0]
@@ -103,21 +103,21 @@ class _Fuser:
 
 
 def clean(proto: onnx.ModelProto, trained: set[str]) -> onnx.ModelProto:
-    """With constants folded, and no batch normalisation left. `trained` names the weights that must stay readable."""
-    proto = _folded(proto, trained)
-    fuser = _Fuser(proto.graph)
+    """Fold a graph's constants and batch normalisations. `trained` names the weights that must stay readable."""
+    proto = _fold_constants(proto, trained)
+    fuser = _BatchNormFuser(proto.graph)
     nodes = [new for node in proto.graph.node for new in fuser.replacement(node)]
     nodes = [onnx.NodeProto.FromString(node.SerializeToString()) for node in nodes]
     del proto.graph.node[:]
     proto.graph.node.extend(nodes)
     kept = {"tensors": fuser.taken_out, "scales": fuser.scales}
-    packed = {kind: {name: _packed(values) for name, values in own.items()} for kind, own in kept.items()}
+    packed = {kind: {name: _pack(values) for name, values in arrays.items()} for kind, arrays in kept.items()}
     proto.metadata_props.add(key=NORMALISATION_KEY, value=json.dumps(packed))
     return proto
 
 
 def stored_weights(proto: onnx.ModelProto) -> dict[str, np.ndarray]:
-    """The model's tensors by their names, as they were before `clean`."""
+    """Return the model's tensors by their names, as they were before `clean`."""
     weights = {}
     for tensor in proto.graph.initializer:
         if tensor.name.startswith(_WEIGHTS_PREFIX):
@@ -126,5 +126,5 @@ def stored_weights(proto: onnx.ModelProto) -> dict[str, np.ndarray]:
     kept = json.loads(metadata.get(NORMALISATION_KEY, "{}"))
     for name, packed in kept.get("scales", {}).items():
         if name in weights:
-            weights[name] = weights[name] / _by_first_axis(_unpacked(packed), weights[name])
-    return weights | {name: _unpacked(packed) for name, packed in kept.get("tensors", {}).items()}
+            weights[name] = weights[name] / _by_first_axis(_unpack(packed), weights[name])
+    return weights | {name: _unpack(packed) for name, packed in kept.get("tensors", {}).items()}

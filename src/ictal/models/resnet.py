@@ -11,17 +11,17 @@ _STRIDES = ((2, 2), (1, 2), (2, 1))  # of the first layers, along frequency and 
 
 
 def image_layout() -> torch.memory_format:
-    """Convolutions are fastest in channels-last. On Apple's GPU, BatchNorm's gradient is wrong in it, or raises."""
+    """Return channels-last, the fastest for convolutions; but not on a Mac, whose BatchNorm gradient is wrong in it."""
     return torch.contiguous_format if torch.backends.mps.is_available() else torch.channels_last
 
 
 def conv_norm(inputs: int, outputs: int, size: int, stride: int | tuple[int, int] = 1) -> list[nn.Module]:
-    """A convolution that keeps the size, but for its stride, and its batch normalisation."""
+    """Return a convolution that keeps the size, but for its stride, and its batch normalisation."""
     return [nn.Conv2d(inputs, outputs, size, stride, size // 2, bias=False), nn.BatchNorm2d(outputs)]
 
 
 class Conv3x3(nn.Conv2d):
-    """Small images are one column wide in the last stage. Two thirds of the kernel then meet only padding."""
+    """A 3x3 convolution that skips the two thirds of its kernel that meet only padding on an image one column wide."""
 
     def __init__(self, inputs: int, outputs: int) -> None:
         super().__init__(inputs, outputs, 3, padding=1, bias=False)
@@ -55,7 +55,7 @@ class Bottleneck(nn.Module):
 
 
 class ModifiedResNet50(nn.Module):
-    """`[batch, planes, freqs, frames]` to logits. `repeats` counts each stage's identity blocks."""
+    """A ResNet from `[batch, planes, freqs, frames]` to logits. `repeats` counts each stage's identity blocks."""
 
     def __init__(
         self, n_planes: int = 3, n_classes: int = 2, repeats: Sequence[int] = (2, 3, 5, 2), has_stem: bool = True
@@ -79,7 +79,7 @@ class ModifiedResNet50(nn.Module):
 
 
 def _with_flat_ones_replaced(images: Tensor, usable: Tensor) -> Tensor:
-    """`[n, ...]`, with usable images in place of flat ones, which would skew the batch's statistics.
+    """Put usable images in place of the flat ones among `[n, ...]`, which would skew the batch's statistics.
 
     Leaving them out would give a shape that depends on the data, and a GPU would have to be waited for.
     """
@@ -90,7 +90,7 @@ def _with_flat_ones_replaced(images: Tensor, usable: Tensor) -> Tensor:
 
 
 class ChannelEncoder(nn.Module):
-    """Images `[batch, channels, planes, freqs, frames]` to the mean and the maximum of the channels' codes.
+    """Encodes each channel's images `[batch, channels, planes, freqs, frames]`, and pools by mean and by maximum.
 
     A seizure may show in two channels of eighteen. Encoded first, it survives the pooling.
     """

@@ -49,11 +49,11 @@ class CouplingHead(nn.Module):
         return coupling.amax(dim=1, keepdim=True) > _LEAST_COUPLING
 
     def forward(self, coupling: Tensor) -> Tensor:
-        """`[batch, bands]` to logits."""
+        """Map the coupling `[batch, bands]` to logits."""
         return _COUPLING_GAIN * self.head(self.scale(coupling)).float()
 
     def vote(self, logits: Tensor, coupling: Tensor) -> Tensor:
-        """The network's logits, with `share` of them replaced by this model's."""
+        """Return the network's logits, with `share` of them replaced by this model's."""
         return torch.where(self.has_pair(coupling), (1 - self.share) * logits + self.share * self(coupling), logits)
 
 

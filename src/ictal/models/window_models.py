@@ -1,4 +1,8 @@
-"""From microvolts to class probabilities. One of these modules is trained, tested and exported."""
+"""The models from a window's microvolts to class probabilities. One of these is trained, tested and exported.
+
+The default is `EncoderModel`: time-frequency images of each channel (`transforms/planes.py`), then an encoder that
+all channels share, pooling over the channels, and the modified ResNet-50 (all three in `resnet.py`).
+"""
 
 import torch
 from torch import Tensor, nn
@@ -10,17 +14,17 @@ from ictal.transforms.planes import FLAT_UV, Planes
 from ictal.transforms.precision import without_autocast
 
 UNIT_UV = 50.0  # brings EEG near 1 without a scaler that is fitted to anybody
-_SIGNAL_DIMENSIONS = 3
+SIGNAL_NDIM = 3  # of [batch, channels, samples]; images have more
 
 
 def channel_mean(values: Tensor, usable: Tensor) -> Tensor:
-    """`[batch, channels, n]` to `[batch, 1, n]`, over each window's usable channels."""
+    """Average `[batch, channels, n]` over each window's usable channels, to `[batch, 1, n]`."""
     shares = usable / usable.sum(dim=1, keepdim=True).clamp(min=1)
     return shares[:, None] @ values
 
 
 class WindowModel(nn.Module):
-    """A window goes through two steps: `measure`, which learns nothing, and the network.
+    """A model in two steps: `measure`, a transform that learns nothing, and then the trained network.
 
     Between them travel the measured values, `[batch, channels, ...]`, and `usable`, `[batch, channels]`, which is 1
     for a channel that counts and 0 for one that is flat or left out.
@@ -33,34 +37,34 @@ class WindowModel(nn.Module):
         self.register_buffer("background", torch.eye(n_classes)[0], persistent=False)
 
     def measure(self, eeg: Tensor, baseline: Tensor | None = None) -> list[Tensor]:
-        """What `classify` takes, and the cache may keep."""
+        """Transform microvolts `[batch, channels, samples]` into the arguments of `classify`."""
         raise NotImplementedError
 
     def usable(self, measured: Tensor) -> Tensor:
-        """Which channels of the first of those have any signal."""
+        """Return `[batch, channels]`: 1 where the measured values show any signal, else 0."""
         raise NotImplementedError
 
     def logits(self, measured: Tensor, usable: Tensor, *others: Tensor) -> Tensor:
-        """`[batch, classes]`."""
+        """Return the network's logits, `[batch, classes]`."""
         raise NotImplementedError
 
     def classify(self, measured: Tensor, *others: Tensor) -> Tensor:
-        """Class probabilities. A window with no usable channel is given to the first class."""
+        """Return class probabilities `[batch, classes]`. A window with no usable channel gets the first class."""
         usable = self.usable(measured)
         probabilities = self.logits(measured, usable, *others).softmax(dim=1)
         has_signal = usable.amax(dim=1, keepdim=True) > 0
         return torch.where(has_signal, probabilities, self.get_buffer("background"))
 
     def forward(self, eeg: Tensor, baseline: Tensor | None = None) -> Tensor:
-        """`[batch, channels, samples]` microvolts to uncalibrated probabilities `[batch, classes]`.
+        """Map microvolts `[batch, channels, samples]` to uncalibrated probabilities `[batch, classes]`.
 
-        A model with the baseline's planes may be given each channel's, as `[batch, channels, bins]`.
+        A model whose images compare with a baseline spectrum may be given each channel's, as `[batch, channels, bins]`.
         """
         return self.classify(*self.measure(eeg, baseline))
 
 
 class ImageModel(WindowModel):
-    """On images `[batch, channels, planes, freqs, frames]`. Flat channels are left out, so it serves any montage."""
+    """A model on images `[batch, channels, planes, freqs, frames]`. Flat channels are left out: any montage works."""
 
     def __init__(self, config: Config, n_classes: int) -> None:
         super().__init__(config, n_classes)
@@ -74,7 +78,7 @@ class ImageModel(WindowModel):
         return self.planes.usable(measured)
 
     def network_input(self, images: Tensor, usable: Tensor) -> Tensor:
-        """What the trained layers are given, and what a file exported with `--images` takes."""
+        """Return what the trained layers are given, which is what a file exported with `--images` takes."""
         raise NotImplementedError
 
     def network_logits(self, network_input: Tensor) -> Tensor:
@@ -84,7 +88,7 @@ class ImageModel(WindowModel):
         return self.network_logits(self.network_input(measured, usable))
 
     def without_level(self, images: Tensor, means: Tensor) -> Tensor:
-        """`images` less each plane's overall level in `means`, if the config asks for it. Only power has a level."""
+        """Subtract each power plane's overall level in `means` from `images`, if `image.scaling` is relative."""
         if not self.is_relative:
             return images
         is_power = torch.arange(images.shape[2], device=images.device) < self.planes.n_power
@@ -122,7 +126,7 @@ class PooledModel(ImageModel):
         self.network = nn.Sequential(nn.BatchNorm2d(pooled_shape(config)[0], affine=False), network)
 
     def pool(self, images: Tensor, usable: Tensor) -> Tensor:
-        """`[batch, 3, planes, freqs, frames]`."""
+        """Return the mean, maximum and deviation over the usable channels, `[batch, 3, planes, freqs, frames]`."""
         with without_autocast(images.device):
             pixels = images.flatten(2)
             mean = channel_mean(pixels, usable)
@@ -132,7 +136,7 @@ class PooledModel(ImageModel):
         return torch.cat([mean, peak, deviation], dim=1).reshape(-1, 3, *self.planes.shape)
 
     def arrange(self, pooled: Tensor) -> Tensor:
-        """`[batch, 3 x planes, freqs, frames]`."""
+        """Stack the pooled planes as the network's input, `[batch, 3 x planes, freqs, frames]`."""
         mean_and_peak = self.without_level(pooled[:, :2], pooled[:, :1])
         return torch.cat([mean_and_peak, pooled[:, 2:]], dim=1).flatten(1, 2)
 
@@ -150,13 +154,13 @@ class PooledModel(ImageModel):
 
 
 def pooled_shape(config: Config) -> tuple[int, int, int]:
-    """The planes, frequencies and frames that a network over pooled planes is given."""
+    """Return the planes, frequencies and frames that a network over pooled planes is given."""
     n_planes, n_freqs, n_frames = config.transform.shape
     return 3 * n_planes, n_freqs, n_frames
 
 
 class WaveformModel(WindowModel):
-    """The network gets `[batch, channels, samples]`: each channel less its mean, in units of 50 µV.
+    """A network on `[batch, channels, samples]`: each channel less its mean, in units of 50 µV.
 
     Its channels have fixed places. One that is missing or unusable is all zeros.
     """
@@ -185,7 +189,7 @@ class WaveformModel(WindowModel):
 
 
 class ThroughForward(WindowModel):
-    """Whatever is trained, scored or exported goes through `module`'s own call, with the batch's inputs."""
+    """Wraps a `Classifier` that overrides `forward`, so that training, scoring and export all go through that."""
 
     def __init__(self, module: nn.Module, config: Config, n_classes: int) -> None:
         super().__init__(config, n_classes)
@@ -204,11 +208,11 @@ class ThroughForward(WindowModel):
         return [eeg] if baseline is None else [eeg, baseline]
 
     def usable(self, measured: Tensor) -> Tensor:
-        if measured.ndim == _SIGNAL_DIMENSIONS:
+        if measured.ndim == SIGNAL_NDIM:
             return (measured.amax(dim=2) > measured.amin(dim=2)).float()
         return self.inner.usable(measured)
 
     def logits(self, measured: Tensor, usable: Tensor, *others: Tensor) -> Tensor:
-        if measured.ndim == _SIGNAL_DIMENSIONS:
+        if measured.ndim == SIGNAL_NDIM:
             measured = measured * usable[..., None]
         return self.module(measured, *others).float()

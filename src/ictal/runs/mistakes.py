@@ -10,7 +10,7 @@ import pandas as pd
 
 from ictal.core.files import read_json, write_arrays, write_json
 from ictal.core.spreadsheet import read_csv, write_csv
-from ictal.detection.attribution import Detected, Effect, Explanation
+from ictal.detection.attribution import Effect, Explanation
 from ictal.metrics.events import EventScorer
 from ictal.metrics.szcore import EventCounter
 from ictal.signal.conditioning import excerpt
@@ -25,7 +25,7 @@ _SHOWN_S = 20.0
 
 
 class Mistake(NamedTuple):
-    """Times are seconds in its recording."""
+    """A false alarm or a missed seizure. Times are seconds in its recording."""
 
     kind: str  # "false alarm" or "miss"
     recording: str
@@ -35,7 +35,7 @@ class Mistake(NamedTuple):
     peak_s: float  # the middle of the window with that score
 
 
-def _described(counter: EventCounter, kind: str, spans: np.ndarray) -> list[Mistake]:
+def _describe(counter: EventCounter, kind: str, spans: np.ndarray) -> list[Mistake]:
     mistakes = []
     for span, number, top in zip(spans, counter.recording_of(spans), counter.highest_windows(spans), strict=True):
         offset_s = counter.offsets[number]
@@ -50,8 +50,8 @@ def _described(counter: EventCounter, kind: str, spans: np.ndarray) -> list[Mist
 
 
 def _patients_in_turn(counter: EventCounter, mistakes: list[Mistake]) -> list[Mistake]:
-    """Each patient's first, then each one's second, and so on."""
-    patient_of = {own.facts.name: own.facts.patient for own in counter.recordings}
+    """Reorder `mistakes`: each patient's first, then each patient's second, and so on."""
+    patient_of = {recording.facts.name: recording.facts.patient for recording in counter.recordings}
     seen = Counter[str]()
     turns = []
     for mistake in mistakes:
@@ -62,43 +62,57 @@ def _patients_in_turn(counter: EventCounter, mistakes: list[Mistake]) -> list[Mi
 
 
 def worst_mistakes(counter: EventCounter, most: int) -> list[Mistake]:
-    """Up to `most` false alarms with the highest scores, then as many misses with the lowest."""
+    """Return up to `most` false alarms with the highest scores, then as many misses with the lowest."""
     matching = counter.matching
-    false_alarms = _described(counter, "false alarm", matching.false_alarms)
+    false_alarms = _describe(counter, "false alarm", matching.false_alarms)
     false_alarms.sort(key=lambda mistake: -mistake.peak)
-    misses = _described(counter, "miss", matching.seizures[~matching.is_detected])
+    misses = _describe(counter, "miss", matching.seizures[~matching.is_detected])
     misses.sort(key=lambda mistake: mistake.peak)
     return _patients_in_turn(counter, false_alarms)[:most] + _patients_in_turn(counter, misses)[:most]
 
 
-def typical_cases(counter: EventCounter) -> list[Mistake]:
-    """The hit, the miss and the false alarm whose highest scores are the median of their kind, where there is one."""
-    matching = counter.matching
-    kinds = {"hit": matching.seizures[matching.is_detected], "miss": matching.seizures[~matching.is_detected]}
-    cases = []
-    for kind, spans in (kinds | {"false alarm": matching.false_alarms}).items():
-        scored = spans[counter.highest_windows(spans) >= 0]
-        ranked = sorted(_described(counter, kind, scored), key=lambda case: case.peak)
-        if ranked:
-            cases.append(ranked[len(ranked) // 2])
-    return cases
+def _table_rows(counter: EventCounter, places: np.ndarray, windows: Windows, tested: np.ndarray) -> np.ndarray:
+    """Find the counter's windows at `places` among the sorted rows `tested` of the window table."""
+    rows_by_name = {windows.facts[number].name: rows for number, rows in windows.by_recording(tested)}
+    starts_s = windows.table["start_s"].to_numpy()
+    spans = counter.windows[places]
+    found = []
+    for (start_s, _), number in zip(spans, counter.recording_of(spans), strict=True):
+        rows = rows_by_name[counter.recordings[number].facts.name]
+        found.append(rows[np.abs(starts_s[rows] + counter.offsets[number] - start_s).argmin()])
+    return np.array(found, int)
 
 
-def write_alarm_channels(folder: Path, scorer: EventScorer, events: Mapping[str, Sequence[Detected]]) -> None:
-    """For one fold's `scorer`, from the pipeline's `events` by recording. An alarm takes those of its strongest."""
-    alarms = scorer.alarms_table()
-    cells = []
-    for alarm in alarms.itertuples():
-        end_s = alarm.onset_s + alarm.duration_s
-        own = [
-            event for event in events.get(alarm.recording, []) if event.start_s < end_s and event.end_s > alarm.onset_s
-        ]
-        cells.append(",".join(max(own, key=lambda event: event.peak).channels) if own else "")
-    write_csv(folder / _FILE, alarms[_KEYS].assign(channels=cells))
+def write_alarm_channels(
+    folder: Path,
+    scorer: EventScorer,
+    windows: Windows,
+    tested: np.ndarray,
+    channels_of: Callable[[np.ndarray], Mapping[int, Sequence[str]]],
+) -> None:
+    """Store which channels raised each of a fold's alarms, by asking the model about one window for each.
+
+    As in `detect`, that is the highest-scoring window of an event, which may span files or several of SzCORE's alarms.
+    """
+    (counter,) = scorer.counters
+    detections = counter.detections
+    event_numbers, _ = counter.live_alarms
+    highest = counter.highest_windows(detections)
+    places = []
+    for start_s, end_s in counter.matching.alarms:
+        overlaps = (detections[:, 0] < end_s) & (detections[:, 1] > start_s)
+        candidates = highest[np.isin(event_numbers, event_numbers[overlaps]) & (highest >= 0)]
+        places.append(candidates[counter.scores[candidates].argmax()] if len(candidates) else -1)
+    has_window = np.array(places) >= 0
+    rows = _table_rows(counter, np.array(places, int)[has_window], windows, tested)
+    channels = channels_of(np.unique(rows))
+    alarms = scorer.alarms_table()[_KEYS].assign(channels="")
+    alarms.loc[has_window, "channels"] = [",".join(channels[row]) for row in rows]
+    write_csv(folder / _FILE, alarms)
 
 
 def with_channels(alarms: pd.DataFrame, folders: list[Path]) -> pd.DataFrame:
-    """The rows of `alarms.csv`, with the channels that these folds hold. A feature method names none."""
+    """Add to the rows of `alarms.csv` the channels that these folds' `folders` hold. A feature method names none."""
     known = {}
     for folder in folders:
         if (folder / _FILE).exists():
@@ -134,7 +148,7 @@ def write_traces(folder: Path, windows: Windows, counter: EventCounter) -> None:
 
 
 def read_traces(path: Path) -> Iterator[Trace]:
-    """What `write_traces` stored, which is three arrays for each."""
+    """Read what `write_traces` stored, which is three arrays for each mistake."""
     with np.load(path) as stored:
         for at in range(len(stored) // 3):
             kind, recording, *channels = stored[f"{at}.names"].tolist()
@@ -142,35 +156,43 @@ def read_traces(path: Path) -> Iterator[Trace]:
             yield Trace(Mistake(kind, recording, *numbers), stored[f"{at}.eeg"], channels, (start_s, end_s))
 
 
+def typical_windows(counter: EventCounter) -> dict[str, int]:
+    """Return the place of the highest-scoring window of the median "hit", "miss" and "false alarm", if there is one."""
+    matching = counter.matching
+    kinds = {"hit": matching.detected, "miss": matching.seizures[~matching.is_detected]}
+    typical = {}
+    for kind, spans in (kinds | {"false alarm": matching.false_alarms}).items():
+        highest = counter.highest_windows(spans)
+        ranked = sorted(highest[highest >= 0], key=lambda place: counter.scores[place])
+        if ranked:
+            typical[kind] = ranked[len(ranked) // 2]
+    return typical
+
+
 def write_explanations(
     folder: Path,
-    rows: np.ndarray,
-    table: pd.DataFrame,
     counter: EventCounter,
-    explain: Callable[[np.ndarray], list[Explanation]],
+    windows: Windows,
+    tested: np.ndarray,
+    explain: Callable[[np.ndarray], Mapping[int, Explanation]],
 ) -> None:
-    """Of the strongest window of a fold's typical hit, miss and false alarm. `rows` are those of `table`."""
-    middles_s = (table["start_s"] + table["end_s"]) / 2
-    cases = {}
-    for case in typical_cases(counter):
-        distances_s = (middles_s - case.peak_s).abs().where(table["recording"] == case.recording, np.inf)
-        cases[rows[distances_s.argmin()]] = case
-    chosen = np.array(sorted(cases), int)
+    """Store why a fold's typical hit, miss and false alarm got their scores. `tested` are the fold's sorted rows."""
+    typical = typical_windows(counter)
+    rows = _table_rows(counter, np.array(list(typical.values()), int), windows, tested)
+    explanations = explain(np.unique(rows))
     stored = {}
-    for row, why in zip(chosen, explain(chosen) if len(chosen) else [], strict=True):
-        stored[cases[row].kind] = why._replace(planes=why.planes.astype(float).round(2))._asdict() | {
-            "peak": cases[row].peak
-        }
+    for row, kind in sorted(zip(rows, typical, strict=True)):
+        why = explanations[row]._replace(planes=explanations[row].planes.astype(float).round(2))
+        stored[kind] = why._asdict() | {"peak": float(counter.scores[typical[kind]])}
     write_json(folder / EXPLANATIONS_FILE, stored)
 
 
 def read_explanations(paths: Iterable[Path]) -> dict[str, tuple[float, Explanation]]:
-    """By kind: of the folds' typical cases the middle one, with its score."""
+    """Return, for each kind of case, the explanation with the median score among the folds', and that score."""
     by_kind = defaultdict(list)
     for path in paths:
-        for kind, own in read_json(path).items():
-            effects = ([Effect(*values) for values in own[key]] for key in ("bands", "times"))
-            by_kind[kind].append(
-                (own["peak"], Explanation(own["channel"], np.array(own["planes"]), own["freqs"], *effects))
-            )
-    return {kind: sorted(own, key=lambda case: case[0])[len(own) // 2] for kind, own in by_kind.items()}
+        for kind, case in read_json(path).items():
+            effects = ([Effect(*values) for values in case[key]] for key in ("bands", "times"))
+            why = Explanation(case["channel"], np.array(case["planes"]), case["freqs"], *effects)
+            by_kind[kind].append((case["peak"], why))
+    return {kind: sorted(cases, key=lambda case: case[0])[len(cases) // 2] for kind, cases in by_kind.items()}

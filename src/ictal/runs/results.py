@@ -36,7 +36,7 @@ def tabulate_fold(
     run: RunFolder, fold: int, windows: Windows, rows: np.ndarray, predicted: Predictions, decision: Decision
 ) -> ScoreTable:
     """Return a fold's scores table, from the calibrated predictions for the sorted `rows` of the window table."""
-    statuses = predicted.verdicts
+    statuses = predicted.statuses
     if statuses is None:
         statuses = _screened_again(windows, rows, ~np.isnan(predicted.probabilities[:, 0]))
     about = run.config, run.data.split_kind, windows, rows
@@ -52,11 +52,9 @@ def store_fold(
         (counter,) = scorer.counters
         write_traces(folder, windows, counter)
         if predicted.explain:
-            is_scored = ~np.isnan(predicted.probabilities[:, 0])
-            write_explanations(folder, rows[is_scored], table.predictions, counter, predicted.explain)
-        if predicted.events is not None:
-            by_name = {windows.facts[number].name: events for number, events in predicted.events.items()}
-            write_alarm_channels(folder, scorer, by_name)
+            write_explanations(folder, counter, windows, rows, predicted.explain)
+        if predicted.channels_of:
+            write_alarm_channels(folder, scorer, windows, rows, predicted.channels_of)
 
     unscored = table.unscored
     if not table.is_continuous:  # the time between sampled windows was never meant to be tested

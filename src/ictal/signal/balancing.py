@@ -1,4 +1,4 @@
-"""How much each training window counts."""
+"""Class balancing: how much each training window counts."""
 
 from collections import defaultdict
 
@@ -13,7 +13,10 @@ _FULL_SHARE_S = 40.0
 
 
 def nested_shares(*levels: np.ndarray) -> np.ndarray:
-    """Weights that sum to 1. The first level's groups share alike, then the next level's within each, and so on."""
+    """Return weights that sum to 1, from each window's group at several `levels`, such as its class and its patient.
+
+    The first level's groups get equal shares, then the next level's groups within each of them, and so on.
+    """
     weights = np.ones(len(levels[0]))
     groups = np.zeros(len(levels[0]), np.int64)
     for level in levels:
@@ -27,18 +30,18 @@ def nested_shares(*levels: np.ndarray) -> np.ndarray:
 
 
 def _is_postictal(windows: Windows, rows: np.ndarray) -> np.ndarray:
-    """For each of the sorted `rows`: whether it may lie in the two minutes after a seizure."""
+    """Say for each of the sorted `rows` whether it may lie in the two minutes after a seizure."""
     middles = (windows.table["start_s"] + windows.table["end_s"]).to_numpy() / 2
     parts = []
-    for number, own in windows.by_recording(rows):
-        parts.append(within(middles[own], windows.postictal[windows.facts[number].name].possible))
+    for number, recording_rows in windows.by_recording(rows):
+        parts.append(within(middles[recording_rows], windows.postictal[windows.facts[number].name].possible))
     return np.concatenate(parts)
 
 
-def _by_length_of_seizures(
+def _discount_short_seizures(
     weights: np.ndarray, windows: Windows, recordings: np.ndarray, labels: np.ndarray
 ) -> np.ndarray:
-    """A patient with only a few seconds of seizure counts for less, or those would be learnt by heart."""
+    """Lower the weight of patients with only a few seconds of seizure, which would be learnt by heart."""
     seizure_s: dict[str, float] = defaultdict(float)
     for number in np.unique(recordings):
         facts = windows.facts[number]
@@ -52,55 +55,55 @@ def _by_length_of_seizures(
     return weights
 
 
-def _by_source(windows: Windows, rows: np.ndarray, labels: np.ndarray) -> np.ndarray:
-    """Classes count alike. The first is split into post-ictal and ordinary EEG, and the ordinary by source.
+def _balance_sources(windows: Windows, rows: np.ndarray, labels: np.ndarray) -> np.ndarray:
+    """Weigh classes equally. Background is split into post-ictal and inter-ictal EEG, and the latter by data source.
 
-    Within each part people count alike, and a person's recordings too, so that short seizures have their say.
+    Within each part patients count equally, as do a patient's recordings of seizures, so that short seizures count.
     """
     recordings = windows.table["recording"].to_numpy()[rows]
-    people = np.unique([facts.patient for facts in windows.facts], return_inverse=True)[1][recordings]
+    patients = np.unique([facts.patient for facts in windows.facts], return_inverse=True)[1][recordings]
     sources = np.unique([facts.source for facts in windows.facts], return_inverse=True)[1][recordings]
     postictal = (labels == 0) & _is_postictal(windows, rows)
-    ordinary = (labels == 0) & ~postictal
-    source_if_ordinary = np.where(ordinary, sources, 0)
+    interictal = (labels == 0) & ~postictal
+    source_if_interictal = np.where(interictal, sources, 0)
     recording_if_seizure = np.where(labels > 0, recordings, 0)
-    weights = nested_shares(labels, postictal, source_if_ordinary, people, recording_if_seizure)
-    weights = _by_length_of_seizures(weights, windows, recordings, labels)
-    if postictal.any() and ordinary.any():
+    weights = nested_shares(labels, postictal, source_if_interictal, patients, recording_if_seizure)
+    weights = _discount_short_seizures(weights, windows, recordings, labels)
+    if postictal.any() and interictal.any():
         # An even split would show a whole corpus's few post-ictal minutes over and over.
-        share = min(_POSTICTAL_SHARE, np.sqrt(postictal.sum() / ordinary.sum()))
+        share = min(_POSTICTAL_SHARE, np.sqrt(postictal.sum() / interictal.sum()))
         weights[postictal] *= 2 * share
-        weights[ordinary] *= 2 * (1 - share)
+        weights[interictal] *= 2 * (1 - share)
     return weights
 
 
-def _with_own_background(weights: np.ndarray, windows: Windows, rows: np.ndarray, labels: np.ndarray) -> np.ndarray:
-    """At least half of the background comes from the people whose seizures are learnt.
+def _favour_seizure_patients(weights: np.ndarray, windows: Windows, rows: np.ndarray, labels: np.ndarray) -> np.ndarray:
+    """Give at least half of the background's weight to the patients whose seizures are learnt.
 
-    Among hours of other people's EEG, a network would otherwise learn to flag the patient, and not their seizures.
+    Among hours of other subjects' EEG, a network would otherwise learn to flag the patient, and not their seizures.
     """
-    people = windows.patient_of(rows).astype(str)
-    is_patient = np.isin(people, np.unique(people[labels > 0]))
-    is_own = (labels == 0) & is_patient
-    is_others = (labels == 0) & ~is_patient
-    own_share = weights[is_own].sum()
-    others_share = weights[is_others].sum()
-    if 0 < own_share < others_share:
-        half = (own_share + others_share) / 2
-        weights[is_own] *= half / own_share
-        weights[is_others] *= half / others_share
+    patients = windows.patient_of(rows).astype(str)
+    has_seizures = np.isin(patients, np.unique(patients[labels > 0]))
+    of_seizure_patients = (labels == 0) & has_seizures
+    of_others = (labels == 0) & ~has_seizures
+    patients_share = weights[of_seizure_patients].sum()
+    others_share = weights[of_others].sum()
+    if 0 < patients_share < others_share:
+        half = (patients_share + others_share) / 2
+        weights[of_seizure_patients] *= half / patients_share
+        weights[of_others] *= half / others_share
     return weights
 
 
 def training_weights(
     config: Config, windows: Windows, rows: np.ndarray, labels: np.ndarray, is_fine_tuning: bool = False
 ) -> np.ndarray | None:
-    """For the sorted `rows`, by `train.balance`. None means all alike."""
+    """Return the weight of each of the sorted `rows` under `train.balance`. None means equal weights."""
     balance = config.train.balance
     if balance == "sources":
-        weights = _by_source(windows, rows, labels)
+        weights = _balance_sources(windows, rows, labels)
         if is_fine_tuning:
-            weights = _with_own_background(weights, windows, rows, labels)
+            weights = _favour_seizure_patients(weights, windows, rows, labels)
         return weights
     if balance == "patients":
         return nested_shares(labels, windows.patient_of(rows).astype(str))
@@ -108,6 +111,6 @@ def training_weights(
 
 
 def training_labels(windows: Windows, rows: np.ndarray, shuffled: bool, seed: int) -> np.ndarray:
-    """Of `rows`; `shuffled` for a control that must end at chance."""
+    """Return the labels of `rows`; `shuffled` for a control that must end at chance."""
     labels = windows.labels[rows].astype(np.int64)
     return np.random.default_rng(seed).permutation(labels) if shuffled else labels

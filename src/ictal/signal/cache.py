@@ -1,13 +1,11 @@
-"""Arrays computed once per recording, and shared by every fold and run."""
+"""Arrays that are computed once per recording, and shared by every fold and run."""
 
 import os
 import shutil
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import partial
 from math import prod
 from pathlib import Path
-from threading import Event
 from typing import Any
 
 import numpy as np
@@ -15,9 +13,8 @@ import numpy as np
 from ictal.core.distributed import find_launch
 from ictal.core.errors import IctalError
 from ictal.core.files import atomic, digest, file_stamp, remove_temporaries, sha256, write_text
-from ictal.core.forks import AtHome, in_processes
 from ictal.core.locks import locked
-from ictal.core.parallel import in_threads
+from ictal.core.parallel import map_with_progress, thread_map, usable_cores
 from ictal.core.schema import CacheConfig
 from ictal.core.terminal import format_bytes, log, progress
 from ictal.data.copies import signal_digest
@@ -30,7 +27,7 @@ _HEADER_BYTES = 128  # of a version 1.0 .npy file with a short shape
 
 @dataclass(frozen=True)
 class Piece:
-    """One `.npy` file, written whole or not at all."""
+    """One `.npy` file of the cache, which is written whole or not at all."""
 
     path: Path
     shape: tuple[int, ...]
@@ -45,14 +42,14 @@ class Piece:
         return self.path.exists() and self.path.stat().st_size == _HEADER_BYTES + self.n_bytes
 
     def open(self) -> np.ndarray:
-        """A fresh memory map. Dropping it after a read keeps a process's memory flat."""
+        """Return a new memory map of the array. Dropping it after a read keeps a process's memory flat."""
         try:
             return np.asarray(np.memmap(self.path, self.dtype, "r", _HEADER_BYTES, self.shape))
         except ValueError:
             raise IctalError(f"{self.path}: was cut short while in use. Run the command again.") from None
 
     def write(self, blocks: Iterable[np.ndarray]) -> None:
-        """From `blocks` of its rows, in order."""
+        """Write the array from consecutive `blocks` of its rows."""
         with atomic(self.path) as temporary, temporary.open("wb") as file:
             header = {"descr": np.dtype(self.dtype).str, "fortran_order": False, "shape": self.shape}
             np.lib.format.write_array_header_1_0(file, header)
@@ -62,22 +59,22 @@ class Piece:
                 raise RuntimeError(f"{self.path}: what was computed does not have the shape {self.shape}")
 
 
-Job = tuple[Piece, Callable[[], Iterable[np.ndarray]]]  # a piece, and what computes its rows
+Job = tuple[Piece, Callable[[], Iterable[np.ndarray]]]  # a piece, and the function that computes its rows
 
 
-def _from_own_share(items: list[Any]) -> list[Any]:
-    """All `items`, starting at this process's share, so that several do not begin with the same."""
+def _rotate_by_rank(items: list[Any]) -> list[Any]:
+    """Return all `items` starting at this process's share, so that a job's processes begin with different ones."""
     launch = find_launch()
     first = len(items) * launch.rank // launch.processes if launch else 0
     return items[first:] + items[:first]
 
 
-def _key_values(settings: Any) -> Any:
-    """With every number as a float, so that 256 and 256.0 name one piece."""
+def _numbers_as_floats(settings: Any) -> Any:
+    """Turn every number in nested `settings` into a float, so that 256 and 256.0 name one piece."""
     if isinstance(settings, dict):
-        return {name: _key_values(value) for name, value in settings.items()}
+        return {name: _numbers_as_floats(value) for name, value in settings.items()}
     if isinstance(settings, list | tuple):
-        return [_key_values(value) for value in settings]
+        return [_numbers_as_floats(value) for value in settings]
     return float(settings) if isinstance(settings, int) else settings
 
 
@@ -93,39 +90,39 @@ class Cache:
         self.root = Path(folder).expanduser().absolute() / f"v{CACHE_FORMAT}"
         self._digests: dict[Recording, str] = {}
 
-    def _hash_note(self, file: Path) -> Path:
-        """Where a file's hash is kept: under its path, size and times."""
+    def _hash_path(self, file: Path) -> Path:
+        """Return where a file's hash is kept. That depends on the file's path, size and times."""
         return self.root / "hashes" / digest(*file_stamp(file))
 
     def is_new(self, recording: Recording) -> bool:
-        """Whether a file of it has yet to be hashed."""
-        return not all(self._hash_note(file).exists() for file in _files_of(recording))
+        """Say whether any of the recording's files has yet to be hashed."""
+        return not all(self._hash_path(file).exists() for file in _files_of(recording))
 
     def _file_hash(self, file: Path) -> str:
-        note = self._hash_note(file)
-        if not note.exists():
-            write_text(note, sha256(file))
-        return note.read_text()
+        path = self._hash_path(file)
+        if not path.exists():
+            write_text(path, sha256(file))
+        return path.read_text()
 
     def content(self, recording: Recording) -> str:
-        """A hash of the recording's bytes. Each file is hashed once, and again whenever it is touched."""
+        """Return a hash of the recording's bytes. Each file is hashed once, and again whenever it is touched."""
         if recording not in self._digests:
             hashes = [self._file_hash(file) for file in _files_of(recording)] or [signal_digest(recording)]
             self._digests[recording] = digest(hashes, recording.source.signals, recording.source.segments)
         return self._digests[recording]
 
     def contents(self, recordings: Sequence[Recording]) -> list[str]:
-        """The same for many, on all cores. Processes that share the cache start at different files."""
-        new = _from_own_share([recording for recording in recordings if recording not in self._digests])
-        with progress(None, "hashing", total=len(new), unit="file", delay=2) as bar:
-            in_threads(lambda recording: (self.content(recording), bar.update()), new)
+        """Return the hash of each recording, computing new ones on all cores."""
+        new = _rotate_by_rank([recording for recording in recordings if recording not in self._digests])
+        with thread_map(usable_cores()) as parallel_map:
+            list(progress(parallel_map(self.content, new), "hashing", total=len(new), unit="file", delay=2))
         return [self._digests[recording] for recording in recordings]
 
     def piece(self, kind: str, cutter: Cutter, settings: Any, shape: tuple[int, ...], dtype: str) -> Piece:
-        """Named by the recording, how it is read and conditioned, and any other `settings` in JSON's types."""
+        """Name a piece by its recording, how that is read and conditioned, and other `settings` in JSON's types."""
         recording = cutter.recording
         units = [recording.unit, recording.units, recording.gains, recording.source.corrected_units]
-        values = _key_values([cutter.signal.model_dump(), settings])
+        values = _numbers_as_floats([cutter.signal.model_dump(), settings])
         key = digest(self.content(recording), units, cutter.montage.terms, values, shape, dtype)
         return Piece(self.root / kind / f"{key}.npy", shape, dtype)
 
@@ -138,8 +135,8 @@ class Cache:
     def describe_need(self, n_bytes: int, what: str) -> str:
         return f"{format_bytes(n_bytes)} of {what} in {self.root}, where {format_bytes(self.free_bytes())} is free"
 
-    def tell_of_older_caches(self) -> None:
-        """Once for each: what an earlier release computed is never read."""
+    def _warn_of_older_caches(self) -> None:
+        """Say once how much space each earlier release's cache holds, as it is never read."""
         for older in sorted(self.root.parent.glob("v[0-9]")):
             told = self.root / f".told-of-{older.name}"
             if older.name < self.root.name and not told.exists():
@@ -147,49 +144,47 @@ class Cache:
                 log.warning("%s: holds %s of an earlier release's cache, which is not used. Delete it.", older, size)
                 write_text(told, "")
 
-    def build(self, jobs: Sequence[Job], what: str, on_cores: Callable[..., Any] = in_processes) -> None:
-        """Compute the missing pieces. Jobs that use torch or numba must run `in_threads`."""
+    def build(self, jobs: Iterable[Job], what: str, in_processes: bool = True) -> None:
+        """Compute the missing pieces on all cores. Jobs that use torch or numba must not run `in_processes`."""
         missing = {piece.path: (piece, make) for piece, make in jobs if not piece.is_ready}  # copies share a piece
         largest_first = sorted(missing.values(), key=lambda job: -job[0].n_bytes)
         n_bytes = sum(piece.n_bytes for piece, _ in largest_first)
-        self.build_each(largest_first, lambda job: job, n_bytes, what, on_cores)
+        self.build_each(largest_first, lambda job: job, n_bytes, what, in_processes)
 
     def build_each(
-        self, items: list[Any], job_of: Callable[[Any], Job], n_bytes: int, what: str, on_cores: Callable[..., Any]
+        self, items: list[Any], job_of: Callable[[Any], Job], n_bytes: int, what: str, in_processes: bool = True
     ) -> None:
-        """The same for `items` whose jobs are best found by whoever does them. They need `n_bytes` at most.
+        """Compute a piece for each of `items`, which need at most `n_bytes`. The workers call `job_of` themselves.
 
-        A lock per piece lets several commands share the work.
+        A lock for each piece lets several commands share the work.
         """
         if not items:
             return
-        self.tell_of_older_caches()
+        self._warn_of_older_caches()
         if n_bytes > self.free_bytes():
             raise IctalError(
                 f"{self.root}: the {what} need {n_bytes / 1e9:.1f} GB, and {self.free_bytes() / 1e9:.1f} GB is "
                 "free. Point --cache.dir to a larger disk, or use fewer patients."
             )
 
-        def counted(piece: Piece, blocks: Iterable[np.ndarray]) -> Iterable[np.ndarray]:
-            for block in blocks:
-                if stop.is_set():  # or Ctrl-C would wait for a thread's whole recording
-                    raise InterruptedError
-                advance(block.size * np.dtype(piece.dtype).itemsize)
-                yield block
-
-        def build_one(item: Any, wait: bool) -> bool:
+        def build_one(item: Any, advance: Callable[[int], object], wait: bool = False) -> bool:
+            """Return False if another command holds the piece's lock."""
             piece, make = job_of(item)
-            piece.path.parent.mkdir(parents=True, exist_ok=True)
-            with locked(piece.path.with_suffix(".lock"), f"preparing {what}", wait) as is_ours:
-                if is_ours and not piece.is_ready:
-                    remove_temporaries(piece.path)
-                    piece.write(counted(piece, make()))
-            return is_ours
 
-        stop = Event()
+            def counted_blocks() -> Iterator[np.ndarray]:
+                for block in make():
+                    advance(block.size * np.dtype(piece.dtype).itemsize)
+                    yield block
+
+            piece.path.parent.mkdir(parents=True, exist_ok=True)
+            with locked(piece.path.with_suffix(".lock"), f"preparing {what}", wait) as has_lock:
+                if has_lock and not piece.is_ready:
+                    remove_temporaries(piece.path)
+                    piece.write(counted_blocks())
+            return has_lock
+
+        items = _rotate_by_rank(items)
         with progress(None, f"preparing {what}", total=n_bytes, unit="B", unit_scale=True) as bar:
-            advance = AtHome(bar.update)
-            items = _from_own_share(items)
-            are_done = on_cores(partial(build_one, wait=False), items, stop)
-            held_by_others = [item for item, is_done in zip(items, are_done, strict=True) if not is_done]
-            on_cores(partial(build_one, wait=True), held_by_others, stop)
+            for item, is_done in zip(items, map_with_progress(build_one, items, bar, in_processes), strict=True):
+                if not is_done:
+                    build_one(item, bar.update, wait=True)

@@ -144,7 +144,7 @@ class Cutter:
 
     def verdicts(self, positions: np.ndarray) -> list[int]:
         """The `Verdict` on each of them."""
-        return [verdict for batch in self.screened(positions) for verdict in batch.verdicts]
+        return [verdict for batch in self.screened(positions) for verdict in batch.statuses]
 
 
 @dataclass

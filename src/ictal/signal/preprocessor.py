@@ -1,54 +1,83 @@
-"""The preprocessing stage for networks: it fills the cache with images or signals, and opens it for training."""
+"""Preprocessing for networks: filling the cache with signals or images, and opening it for training."""
 
 import math
-from collections.abc import Callable, Iterator, Mapping
-from dataclasses import replace
+import threading
+from collections.abc import Iterator, Mapping
 from functools import cached_property, partial
-from typing import Any
 
 import numpy as np
 
-from ictal.core.forks import in_processes
-from ictal.core.parallel import in_threads
-from ictal.core.schema import Config
+from ictal.core.files import read_json, write_json
+from ictal.core.schema import Config, Marker
 from ictal.data.problems import announce, note
+from ictal.data.scale import Range, expected_range
 from ictal.signal.cache import Cache, Job, Piece
-from ictal.signal.cutting import Timeline
-from ictal.signal.findings import measure_amplitudes, problems_found
+from ictal.signal.conditioning import typical_amplitude
+from ictal.signal.cutting import Cutter
 from ictal.signal.labelled import Windows
-from ictal.signal.signal_store import SignalStore, signal_job, signals_shape
-from ictal.signal.window_store import BaselineStore, baseline_job, baselines_shape
-from ictal.signal.windower import Screened, screen_cut
+from ictal.signal.stores import (
+    SignalStore,
+    WindowStore,
+    baselines_shape,
+    findings_path,
+    problems_found,
+    recording_positions,
+    signal_job,
+    signals_shape,
+    windows_key,
+)
 
-_HALF_BYTES = 2
+_FLOAT16_BYTES = 2
+_MEASURED_RECORDINGS = 300
+_MEASURED_S = 30.0
+
+
+def _typical_amplitudes(windows: Windows, cache: Cache) -> np.ndarray:
+    """Return each recording's typical amplitude in µV. Of many, only a sample is measured, and the others are NaN."""
+    numbers = np.flatnonzero(~windows.external)
+    amplitudes = np.full(len(windows.cutters), np.nan)
+    for number in numbers[:: len(numbers) // _MEASURED_RECORDINGS + 1]:
+        cutter = windows.cutters[number]
+        path = findings_path(cache, cutter)
+        if not path.exists():
+            typical_uv = typical_amplitude(cutter.recording, cutter.montage, _MEASURED_S)
+            write_json(path, {"typical_uv": typical_uv, "problems": []})
+        amplitudes[number] = read_json(path)["typical_uv"] or np.nan
+    return amplitudes
+
+
+def expected_amplitudes(windows: Windows, rows: np.ndarray, cache: Cache, earlier: Range | None) -> Range | None:
+    """Return the range of µV that a model trained on `rows` takes without a warning, widened to an `earlier` one."""
+    numbers = np.unique(windows.table["recording"].to_numpy()[rows])
+    measured = expected_range(_typical_amplitudes(windows, cache)[numbers].tolist())
+    if measured is None or earlier is None:
+        return measured or earlier
+    return min(measured[0], earlier[0]), max(measured[1], earlier[1])
 
 
 class Preprocessor:
-    """Test data that came apart is left out: it is only ever streamed.
+    """Caches what a network trains on. External test data is left out, as it is only ever streamed.
 
-    Once it has run, it has the `images`, or else the `signals` with their `fates` and any `baselines`.
+    Once it has `run`, it has either `images`, or `signals` with their `channel_statuses` and any `baselines`.
     """
 
     def __init__(self, config: Config, windows: Windows, cache: Cache) -> None:
         self.config = config
         self.windows = windows
         self.cache = cache
-        own_rows = np.flatnonzero(~windows.external[windows.table["recording"]])
-        self._rows = dict(windows.by_recording(own_rows))
+        cached_rows = np.flatnonzero(~windows.external[windows.table["recording"]])
+        self._rows = dict(windows.by_recording(cached_rows))
         self._timelines = {at: windows.timelines[at] for at in np.unique(windows.timeline_of[[*self._rows]]).tolist()}
-        self.images: dict[int, Piece] = {}  # by recording
+        # A window or its baseline may draw on any recording of its timeline.
+        self._signal_numbers = [number for timeline in self._timelines.values() for number in timeline.numbers]
+        self.images: WindowStore | None = None
         self.signals: SignalStore | None = None
-        self.fates = np.zeros((0, 0), np.int8)  # [rows, channels]
-        self.baselines: BaselineStore | None = None
-
-    @property
-    def _with_signals(self) -> list[int]:
-        """The numbers of the recordings that a window of the table, or its baseline, may come from."""
-        return [number for timeline in self._timelines.values() for number in timeline.numbers]
+        self.channel_statuses = np.zeros((0, 0), np.int8)  # [rows, channels]
+        self.baselines: WindowStore | None = None
 
     @cached_property
     def _sizes(self) -> dict[str, np.ndarray]:
-        """The bytes that either kind of store would take, for each recording."""
+        """Return the bytes that "images" and "signals" would take, for each recording."""
         cutters = self.windows.cutters
         images = np.zeros(len(cutters), np.int64)
         signals = np.zeros(len(cutters), np.int64)
@@ -57,11 +86,11 @@ class Preprocessor:
         for timeline in self._timelines.values():
             signals[timeline.numbers] = [math.prod(signals_shape(cutter)) for cutter in timeline.cutters]
             signals[timeline.numbers[0]] += math.prod(baselines_shape(timeline))
-        return {"images": images * _HALF_BYTES, "signals": signals * _HALF_BYTES}
+        return {"images": images * _FLOAT16_BYTES, "signals": signals * _FLOAT16_BYTES}
 
     @property
     def kind(self) -> str:
-        """By the settings, not by free space, so that every job of a run chooses alike."""
+        """Return "signals" or "images". The settings decide, not the free space, so every job of a run agrees."""
         config = self.config
         if config.augment.changes_signal or config.baseline_bins or config.uses_waveform:
             return "signals"
@@ -69,8 +98,8 @@ class Preprocessor:
             return "signals"
         if config.cache.store != "auto":
             return config.cache.store
-        most_bytes = max(config.cache.max_gb * 1e9, self._sizes["signals"].sum())
-        return "images" if self._sizes["images"].sum() <= most_bytes else "signals"
+        max_bytes = max(config.cache.max_gb * 1e9, self._sizes["signals"].sum())
+        return "images" if self._sizes["images"].sum() <= max_bytes else "signals"
 
     @property
     def bytes_by_recording(self) -> np.ndarray:
@@ -80,36 +109,15 @@ class Preprocessor:
     def n_bytes(self) -> int:
         return int(self.bytes_by_recording.sum())
 
-    def _built(self, jobs: Mapping[int, Job], what: str, on_cores: Callable[..., Any]) -> dict[int, Piece]:
-        self.cache.build(list(jobs.values()), what, on_cores)
-        return {number: piece for number, (piece, _) in jobs.items()}
-
     def contents(self) -> list[str]:
-        """A hash of each recording. A new file's signals are prepared at once, while the system still holds it."""
+        """Return each recording's hash. A new file's signal is cached at once, while the system still holds it."""
         if self.kind == "signals":
-            cutters = [self.windows.cutters[number] for number in self._with_signals]
+            cutters = [self.windows.cutters[number] for number in self._signal_numbers]
             new = [cutter for cutter in cutters if self.cache.is_new(cutter.recording)]
             new.sort(key=lambda cutter: -cutter.recording.recorded_s)
-            n_bytes = sum(math.prod(signals_shape(cutter)) for cutter in new) * _HALF_BYTES
-            self.cache.build_each(new, partial(signal_job, self.cache), n_bytes, "signals", in_processes)
+            n_bytes = sum(math.prod(signals_shape(cutter)) for cutter in new) * _FLOAT16_BYTES
+            self.cache.build_each(new, partial(signal_job, self.cache), n_bytes, "signals")
         return self.cache.contents(self.windows.recordings)
-
-    def _prepare_signals(self) -> None:
-        cutters = self.windows.cutters
-        jobs = {number: signal_job(self.cache, cutters[number]) for number in self._with_signals}
-        signals = SignalStore(self.windows, self._built(jobs, "signals", in_processes))
-        for number in self._with_signals:
-            note(cutters[number].recording, *problems_found(self.cache, cutters[number]))
-
-        jobs = {at: signals.fates_job(self.cache, at, cutters[at], rows) for at, rows in self._rows.items()}
-        self.fates = np.zeros((len(self.windows.table), signals.n_chans), np.int8)
-        for number, piece in self._built(jobs, "windows", in_processes).items():
-            self.fates[self._rows[number], : piece.shape[1]] = piece.open()
-
-        if self.config.baseline_bins:
-            jobs = {at: baseline_job(self.cache, timeline, signals) for at, timeline in self._timelines.items()}
-            self.baselines = BaselineStore(self.windows, self._built(jobs, "baselines", in_processes))
-        self.signals = signals
 
     def run(self, device: str = "cpu") -> None:
         """Compute what the cache lacks, any images on `device`."""
@@ -119,18 +127,53 @@ class Preprocessor:
         if self.kind == "signals":
             self._prepare_signals()
         else:
-            from ictal.signal.window_store import image_jobs  # signals need no torch
-
-            self.images = self._built(image_jobs(self.config, self.windows, self.cache, device), "images", in_threads)
-        measure_amplitudes(self.windows, self.cache)
+            self._prepare_images(device)
+        _typical_amplitudes(self.windows, self.cache)
         announce(self.windows.recordings)
 
-    def screened(self, timeline: Timeline, rows: np.ndarray, size: int) -> Iterator[Screened]:
-        """Scored `rows` of a timeline as the pipeline takes them, from the cached signals and baselines."""
-        assert self.signals is not None
-        for cut in self.signals.cuts(timeline, size, rows):
-            batch = screen_cut(cut, self.config.signal)
-            own, rows = np.split(rows, [len(batch.starts)])
-            if self.baselines:
-                batch = replace(batch, baselines=self.baselines.read(own)[:, : len(batch.names)])
-            yield batch
+    def _build(self, jobs: Mapping[int, Job], what: str, in_processes: bool = True) -> dict[int, Piece]:
+        self.cache.build(jobs.values(), what, in_processes)
+        return {number: piece for number, (piece, _) in jobs.items()}
+
+    def _prepare_signals(self) -> None:
+        cutters = self.windows.cutters
+        jobs = {number: signal_job(self.cache, cutters[number]) for number in self._signal_numbers}
+        signals = SignalStore(self.windows, self._build(jobs, "signals"))
+        for number in self._signal_numbers:
+            note(cutters[number].recording, *problems_found(self.cache, cutters[number]))
+
+        jobs = {at: signals.channel_statuses_job(self.cache, cutters[at], rows) for at, rows in self._rows.items()}
+        self.channel_statuses = np.zeros((len(self.windows.table), signals.n_chans), np.int8)
+        for number, piece in self._build(jobs, "windows").items():
+            self.channel_statuses[self._rows[number], : piece.shape[1]] = piece.open()
+
+        if self.config.baseline_bins:
+            jobs = {at: signals.baselines_job(self.cache, timeline) for at, timeline in self._timelines.items()}
+            self.baselines = WindowStore.by_timeline(self.windows, self._build(jobs, "baselines"))
+        self.signals = signals
+
+    def _prepare_images(self, device_name: str) -> None:
+        """Cache `[windows, channels, planes, freqs, frames]` for each recording. Threads take turns on the device."""
+        import torch  # signals and features need none
+
+        from ictal.transforms.planes import Planes, choose_engine, windows_per_batch
+
+        device = torch.device(device_name)
+        planes = Planes(self.config, choose_engine(self.config.transform, device)).to(device)
+        device_lock = threading.Lock()
+
+        def compute(cutter: Cutter, positions: np.ndarray) -> Iterator[np.ndarray]:
+            for eeg in cutter.batches(positions, windows_per_batch(self.config, len(cutter.montage.names), device)):
+                with device_lock, torch.no_grad():
+                    images = planes(torch.from_numpy(eeg).to(device)).cpu().numpy()
+                yield images
+
+        settings = self.config.by_dotted_key(only=Marker.IMAGES)
+        jobs: dict[int, Job] = {}
+        for number, positions in recording_positions(self.windows).items():
+            if number in self._rows:
+                cutter = self.windows.cutters[number]
+                key = [settings, windows_key(self.cache, cutter, positions)]
+                shape = (len(positions), len(cutter.montage.names), *planes.shape)
+                jobs[number] = self.cache.piece("images", cutter, key, shape, "f2"), partial(compute, cutter, positions)
+        self.images = WindowStore.by_recording(self.windows, self._build(jobs, "images", in_processes=False))

@@ -1,4 +1,4 @@
-"""Samples and gaps in, a model's windows out. Files, streams and the cache's makers are all cut here."""
+"""From samples and gaps to a model's windows. Files, live streams and the cache are all cut here."""
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ictal.core.parallel import Workers
+from ictal.core.parallel import MapFunction
 from ictal.core.schema import SignalConfig, WindowsConfig
 from ictal.data.montage import Montage
 from ictal.signal.baseline import BaselineTracker
@@ -17,7 +17,7 @@ from ictal.signal.usable import Fate, SignalWatch, Verdict, screen
 
 
 class Cut(NamedTuple):
-    """Some windows, not yet screened."""
+    """A batch of windows that are cut, and not yet screened for unusable signal."""
 
     eeg: np.ndarray  # [windows, channels, samples] microvolts, NaN where lost
     lengths: np.ndarray  # [windows] samples; a shorter window is mirrored to fill its place
@@ -27,78 +27,78 @@ class Cut(NamedTuple):
 
 @dataclass(frozen=True)
 class Screened:
-    """Some windows of the channels `names`. Times are seconds on their timeline."""
+    """A batch of screened windows of the channels `names`. Times are seconds on their timeline."""
 
     names: tuple[str, ...]
     starts: np.ndarray
     ends: np.ndarray
     eeg: np.ndarray  # [windows, channels, samples] microvolts; what is not usable is flat
-    verdicts: np.ndarray  # [windows]
+    statuses: np.ndarray  # [windows]: whether each is usable, or why not
     is_noise: np.ndarray  # [windows, channels]
     baselines: np.ndarray  # [windows, channels, bins], from before each window; no bins if the model has none
     spectra: np.ndarray  # [windows, channels, bins], of each window's first step
 
     def picked(self, is_kept: np.ndarray) -> "Screened":
-        """Those of its windows that the mask keeps."""
+        """Return the windows that the mask `is_kept` selects."""
         arrays = {name: values[is_kept] for name, values in vars(self).items() if name != "names"}
         return replace(self, **arrays)
 
 
 def fill_window(samples: np.ndarray, n_times: int) -> np.ndarray:
-    """`[channels, n]`, mirrored at its end until it is as long as a window."""
+    """Mirror `[channels, n]` at its end until it has the `n_times` samples of a window."""
     missing = n_times - samples.shape[1]
     return np.pad(samples, ((0, 0), (0, missing)), mode="reflect") if missing else samples
 
 
 def least_channels(montage: Montage, signal: SignalConfig) -> int:
-    """How many must be usable for a window to be scored. A small montage may lose half of its own."""
+    """Return how many channels must be usable for a window to be scored. A small montage may lose half of its own."""
     return max(1, min(signal.min_channels, len(montage.found) // 2))
 
 
 def screen_windows(
     windows: np.ndarray, lengths: np.ndarray, sfreq: float, least: int | np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """`screen`, for windows of which some hold only `lengths` samples and their mirror image."""
+    """Call `screen` on windows of which some hold only `lengths` samples, followed by their mirror image."""
     n_times = windows.shape[2]
     is_whole = lengths == n_times
     if is_whole.all():
         return screen(windows, sfreq, least)
     least = np.broadcast_to(least, len(windows))
-    verdicts = np.zeros(len(windows), np.int8)
-    fates = np.zeros(windows.shape[:2], np.int8)
+    statuses = np.zeros(len(windows), np.int8)
+    channel_statuses = np.zeros(windows.shape[:2], np.int8)
     whole = windows[is_whole]
-    verdicts[is_whole], fates[is_whole] = screen(whole, sfreq, least[is_whole])
+    statuses[is_whole], channel_statuses[is_whole] = screen(whole, sfreq, least[is_whole])
     windows[is_whole] = whole
     for at in np.flatnonzero(~is_whole):
         samples = windows[at : at + 1, :, : lengths[at]].copy()
-        verdicts[at : at + 1], fates[at : at + 1] = screen(samples, sfreq, least[at])
+        statuses[at : at + 1], channel_statuses[at : at + 1] = screen(samples, sfreq, least[at])
         windows[at] = fill_window(samples[0], n_times)
-    return verdicts, fates
+    return statuses, channel_statuses
 
 
 def screen_cut(cut: Cut, signal: SignalConfig, baseline: BaselineTracker | None = None) -> Screened:
-    """`cut.eeg` is mended in place. With a `baseline` the spectra are measured for it, and it stays as it is."""
+    """Screen a batch, mending `cut.eeg` in place. With a `baseline`, which is not changed, measure the spectra too."""
     eeg = cut.eeg
     was_bridged = baseline.bridged(eeg) if baseline else None
-    verdicts, fates = screen_windows(eeg, cut.lengths, signal.sfreq, least_channels(cut.montage, signal))
+    statuses, channel_statuses = screen_windows(eeg, cut.lengths, signal.sfreq, least_channels(cut.montage, signal))
     spectra = np.zeros((*eeg.shape[:2], 0), np.float32)
     if baseline:
         spectra = baseline.measure(eeg)
         spectra[was_bridged] = 0
-    is_noise = fates == Fate.NOISE
+    is_noise = channel_statuses == Fate.NOISE
     ends = cut.starts + cut.lengths / signal.sfreq
-    return Screened(cut.montage.names, cut.starts, ends, eeg, verdicts, is_noise, np.zeros_like(spectra), spectra)
+    return Screened(cut.montage.names, cut.starts, ends, eeg, statuses, is_noise, np.zeros_like(spectra), spectra)
 
 
 class Stretch(NamedTuple):
-    """Gapless signal begins, and any before it has ended."""
+    """Marks that gapless signal begins, and that any signal before it has ended."""
 
     start_s: float
     montage: Montage
 
 
 class End(NamedTuple):
-    """The timeline is over."""
+    """Marks that the timeline is over."""
 
     end_s: float
 
@@ -107,13 +107,13 @@ Input = Stretch | np.ndarray | End  # an array is `[montage.picks, n]` microvolt
 
 
 class Windower:
-    """Takes a timeline in parts of any size; its windows do not depend on them.
+    """Conditions a timeline and cuts it into windows. It takes chunks of any size, on which no window depends.
 
     Args:
         signal, windows: The model's settings.
-        bins: Of each channel's baseline; 0 for none.
+        bins: The frequency bins of each channel's baseline spectrum; 0 for none.
         batch_size: At most so many windows are given at a time.
-        workers: Where windows are screened.
+        parallel_map: Spreads the screening of batches over threads.
         only: The rising start times of the windows to cut, in place of the regular ones.
     """
 
@@ -125,14 +125,14 @@ class Windower:
         windows: WindowsConfig,
         bins: int = 0,
         batch_size: int = 16,
-        workers: Workers | None = None,
+        parallel_map: MapFunction = map,
         only: np.ndarray | None = None,
     ) -> None:
         self.signal = signal
         self.windows = windows
         self.n_times, self.step = window_samples(signal, windows)
         self.batch_size = batch_size
-        self.workers = workers or Workers(1)
+        self.parallel_map = parallel_map
         self.only = only
         self.baseline = BaselineTracker(signal, windows, bins) if bins else None
         self.n_stretches = 0
@@ -140,6 +140,7 @@ class Windower:
         self._ready: list[tuple[np.ndarray, int, float]] = []  # each window with its length and its start
 
     def begin(self, stretch: Stretch) -> None:
+        """Start a new stretch of gapless signal."""
         self.start_s = stretch.start_s
         self.n_stretches += 1
         self.conditioner = Conditioner(stretch.montage, self.signal)
@@ -148,7 +149,7 @@ class Windower:
         self.next_position = 0
 
     def _due(self, length: int, has_ended: bool, is_last: bool) -> np.ndarray:
-        """The positions of the windows that a stretch of `length` samples so far has completed."""
+        """Return the positions of the windows that a stretch of `length` samples so far has completed."""
         if self.only is not None:
             stop = length if has_ended else length - self.n_times + 1
             count = np.searchsorted(self.only, self.start_s + (stop - 0.5) / self.signal.sfreq)
@@ -162,14 +163,14 @@ class Windower:
         return positions
 
     def _batch(self) -> Iterator[Cut]:
-        """The windows that are ready, if there are any."""
+        """Yield the windows that are ready as one batch, if there are any."""
         if self._ready and self.conditioner:
             eeg, lengths, starts = map(np.array, zip(*self._ready, strict=True))
             self._ready = []
             yield Cut(eeg, lengths, starts, self.conditioner.montage)
 
     def _take(self, block: np.ndarray, has_ended: bool = False, is_last: bool = False) -> Iterator[Cut]:
-        """Add conditioned `[channels, n]`, and cut what that completes."""
+        """Append conditioned `[channels, n]`, and cut the windows that this completes."""
         samples = np.concatenate([self.samples, block], axis=1)
         for position in self._due(self.origin + samples.shape[1], has_ended, is_last):
             window = samples[:, position - self.origin :][:, : self.n_times]
@@ -188,8 +189,8 @@ class Windower:
                 yield from self._take(self.conditioner(item, watch))
                 continue
             if self.conditioner:
-                own_watch = watch if watch and watch.montage.same_signals(self.conditioner.montage) else None
-                yield from self._take(self.conditioner.finish(own_watch), True, isinstance(item, End))
+                stretch_watch = watch if watch and watch.montage.same_signals(self.conditioner.montage) else None
+                yield from self._take(self.conditioner.finish(stretch_watch), True, isinstance(item, End))
                 yield from self._batch()
                 self.conditioner = None
             if isinstance(item, Stretch):
@@ -197,16 +198,16 @@ class Windower:
         yield from self._batch()
 
     def screened(self, cuts: Iterable[Cut]) -> Iterator[Screened]:
-        """The next windows, screened and with their baselines."""
-        for batch in self.workers.map(partial(screen_cut, signal=self.signal, baseline=self.baseline), cuts):
+        """Screen the timeline's next batches, and give each window its baseline spectrum."""
+        for batch in self.parallel_map(partial(screen_cut, signal=self.signal, baseline=self.baseline), cuts):
             if self.baseline:
                 yield replace(batch, baselines=self.baseline.follow(batch.names, batch.starts, batch.spectra))
             else:
                 yield batch
 
     def __call__(self, inputs: Iterable[Input], watch: SignalWatch | None = None) -> Iterator[Screened]:
-        """All windows that `inputs` complete. `watch` is told of the signal's faults."""
+        """Yield all windows that `inputs` complete. `watch` is told of the signal's faults."""
         for batch in self.screened(self._cut(inputs, watch)):
             if watch and batch.names == watch.montage.names:
-                watch.was_noise |= batch.is_noise[batch.verdicts == Verdict.USABLE].any(axis=0)
+                watch.was_noise |= batch.is_noise[batch.statuses == Verdict.USABLE].any(axis=0)
             yield batch

@@ -1,36 +1,59 @@
-"""Batches for a loader, from the cache or from the files; and one side of a fold as a plain `Dataset`."""
+"""How a batch is made: cut from the cache for training and validation, or streamed from the files for a test.
 
+`samplers.py` chooses a training batch's windows, and `augment/signal.py` then changes them in the training step.
+"""
+
+import math
 import zlib
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import torch
 from torch import Tensor
-from torch.utils.data import Dataset, IterableDataset
+from torch.utils.data import DataLoader, Dataset, IterableDataset, get_worker_info
 
-from ictal.core.parallel import read_ahead, usable_cores
+from ictal.augment.baselines import ClipBaselines
+from ictal.augment.onsets import OnsetSplicer, to_device
+from ictal.core.errors import IctalError
+from ictal.core.parallel import WORKER_KILLED
+from ictal.core.terminal import format_bytes
+from ictal.data.problems import note
+from ictal.detection.predictions import TimelineRows, share_timelines
 from ictal.features.table import FeatureTable
+from ictal.signal.cache import Piece
 from ictal.signal.cutting import Timeline
 from ictal.signal.labelled import Windows
 from ictal.signal.preprocessor import Preprocessor
-from ictal.training.borrowing import BorrowedPasts, Onsets
-from ictal.training.supply import Supply, sent
+from ictal.signal.stores import BASELINE, BLOCK, LEVEL_UNIT_UV, SignalStore
+from ictal.signal.usable import Fate, trends
 
-_MOST_READERS = 8
-_AHEAD_BYTES = 2**26
+CPU = torch.device("cpu")
+_KEPT_FREE_SHARE = 0.25  # of a GPU's memory, for the network and its batches
+_MIN_KEPT_FREE_BYTES = 4e9
+_MAX_MAIN_MEMORY_BYTES = 2e9  # a cluster may allow a job far less than the machine has
+_MAX_MAPPED_FILES = 2**14
 
 
 class Batch:
-    """It unpacks as `inputs, labels`. The windows' baselines, if there are any, travel beside those.
+    """A batch that unpacks as `inputs, labels`, and carries more beside them.
 
-    It is no list, as libraries that move a list to a device would build a new one without them.
+    It is no list, as libraries that move a list to a device would build a new one without the rest.
+
+    Attributes:
+        baselines: Each window's baseline spectrum, `[windows, channels, bins]`, if the config has those.
+        rows: Each window's row of the window table.
+        statuses: Whether each window is usable, or why not. Only a batch from the files has them.
     """
 
-    def __init__(self, tensors: Sequence[Tensor], baselines: Tensor | None = None) -> None:
+    def __init__(
+        self, tensors: Sequence[Tensor], baselines: Tensor | None = None, rows: Any = None, statuses: Any = None
+    ) -> None:
         self.tensors = list(tensors)
         self.baselines = baselines
+        self.rows = rows
+        self.statuses = statuses
 
     def __len__(self) -> int:
         return len(self.tensors)
@@ -41,43 +64,230 @@ class Batch:
     def __getitem__(self, place: Any) -> Any:
         return self.tensors[place]
 
-    def _changed(self, change: Callable[[Tensor], Tensor]) -> "Batch":
+    def _apply(self, change: Callable[[Tensor], Tensor]) -> "Batch":
         baselines = None if self.baselines is None else change(self.baselines)
-        return Batch([change(own) for own in self.tensors], baselines)
+        return Batch([change(tensor) for tensor in self.tensors], baselines, self.rows, self.statuses)
 
     def to(self, *where: Any, **options: Any) -> "Batch":
-        """A copy to a GPU runs beside the step before. Lightning asks that only of a bare tensor."""
+        """Copy the batch to a device, without waiting for a GPU. Lightning asks for that only of a bare tensor."""
         if where and str(where[0]).startswith("cuda"):
             options.setdefault("non_blocking", True)
-        return self._changed(lambda tensor: tensor.to(*where, **options))
+        return self._apply(lambda tensor: tensor.to(*where, **options))
 
     def pin_memory(self) -> "Batch":
-        return self._changed(Tensor.pin_memory)
+        return self._apply(Tensor.pin_memory)
 
 
 def inputs_and_labels(batch: Batch | Sequence[Tensor]) -> tuple[list[Tensor], Tensor]:
-    """All that a model is given, baselines included, and the labels."""
+    """Split a batch into all that a model is given, baselines included, and the labels."""
     *inputs, labels = batch
     if isinstance(batch, Batch) and batch.baselines is not None:
         inputs.append(batch.baselines)
     return inputs, labels
 
 
-class Owned:
-    """A data set that knows its DataModule, so that a Trainer which is given only a loader still knows the patients."""
+def _room_on(device: torch.device) -> float:
+    """Return the bytes that cached signals or images may take on `device`."""
+    if device.type != "cuda":
+        return _MAX_MAIN_MEMORY_BYTES
+    free, total = torch.cuda.mem_get_info(device)
+    free += torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
+    return free - max(_MIN_KEPT_FREE_BYTES, _KEPT_FREE_SHARE * total)
 
-    owner: Any = None
+
+def _recordings_that_fit(preprocessor: Preprocessor, rows: np.ndarray, device: torch.device) -> np.ndarray:
+    """Choose the recordings to keep on `device`: all, so that every fold finds its own; those of `rows`; or none."""
+    sizes = preprocessor.bytes_by_recording
+    for numbers in (np.flatnonzero(sizes), np.unique(preprocessor.windows.table["recording"].to_numpy()[rows])):
+        if sizes[numbers].sum() <= _room_on(device):
+            return numbers
+    return rows[:0]
+
+
+def describe_loading(preprocessor: Preprocessor, rows: np.ndarray, device: torch.device) -> str:
+    """Say where the batches of a training on `rows` will come from, for the plan."""
+    n_bytes = preprocessor.bytes_by_recording[_recordings_that_fit(preprocessor, rows, device)].sum()
+    where = "in the GPU's memory" if device.type == "cuda" else "in memory"
+    if not n_bytes:
+        room = format_bytes(max(0, _room_on(device)))
+        return f"read from the mapped cache, as the {preprocessor.kind} do not fit into {room} {where}"
+    if preprocessor.config.train.workers:
+        return "read from the mapped cache, by train.workers"
+    whose = "all trainings" if n_bytes == preprocessor.n_bytes else "a fold's trainings"
+    return f"cut from {format_bytes(n_bytes)} of {preprocessor.kind} that stay {where} for {whose}"
+
+
+class _PieceReader:
+    """Reads cached pieces of `[rows, channels, ...]` in half precision. Channels that a piece lacks hold `fill`.
+
+    Pieces that are loaded lie end to end in one tensor on a device. The others are read from their mapped files.
+    """
+
+    def __init__(self, pieces: Mapping[int, Piece], fill: float = 0.0) -> None:
+        self.pieces = pieces
+        self.fill = fill
+        self.row_shape = max(piece.shape[1:] for piece in pieces.values())
+        self.maps: dict[int, np.ndarray] = {}
+        self.load([], CPU)
 
     def __getstate__(self) -> dict[str, Any]:
-        """A loader's workers have no use for it."""
-        return {name: value for name, value in vars(self).items() if name != "owner"}
+        return vars(self) | {"maps": {}}  # a loader's worker maps the files for itself
+
+    def _mapped(self, number: int) -> np.ndarray:
+        """Map a piece with torch, which unlike NumPy keeps no file open: a corpus has more than a process may hold."""
+        if number not in self.maps:
+            if len(self.maps) >= _MAX_MAPPED_FILES:
+                self.maps.clear()
+            piece = self.pieces[number]
+            content = torch.from_file(str(piece.path), size=piece.path.stat().st_size, dtype=torch.uint8).numpy()
+            self.maps[number] = content[-piece.n_bytes :].view(piece.dtype).reshape(piece.shape)
+        return self.maps[number]
+
+    def load(self, numbers: Iterable[int], device: torch.device) -> None:
+        """Hold these pieces on `device`, in place of any that were there."""
+        self.first_row = np.full(max(self.pieces) + 1, -1)
+        self.loaded = torch.empty(0)  # the room is needed
+        wanted = [number for number in numbers if number in self.pieces]
+        n_rows = sum(self.pieces[number].shape[0] for number in wanted)
+        self.loaded = torch.full((n_rows, *self.row_shape), self.fill, dtype=torch.float16, device=device)
+        row = 0
+        for number in wanted:
+            values = torch.from_numpy(self.pieces[number].open().copy())
+            self.loaded[row : row + len(values), : values.shape[1]] = values
+            self.first_row[number] = row
+            row += len(values)
+
+    def take(self, numbers: np.ndarray, firsts: np.ndarray, length: int) -> Tensor:
+        """Return `[n, length, channels, ...]`: `length` rows from each first one on. Rows past an end mean nothing."""
+        device = self.loaded.device
+        if (self.first_row[numbers] >= 0).all():
+            rows = (self.first_row[numbers] + firsts)[:, None] + np.arange(length)
+            rows = rows.clip(max=len(self.loaded) - 1).ravel()
+            return self.loaded.index_select(0, to_device(rows, device)).unflatten(0, (len(numbers), length))
+        taken = np.full((len(numbers), length, *self.row_shape), self.fill, np.float16)
+        for target, number, first in zip(taken, numbers.tolist(), firsts.tolist(), strict=True):
+            values = self._mapped(number)[first : first + length]
+            target[: len(values), : values.shape[1]] = values
+        return to_device(taken, device)
 
 
-class CachedBatches(Owned, Dataset[Batch]):
-    """Indexed by a whole batch at a time, with places in `rows`."""
+class WindowLoader:
+    """Gives a network's inputs for any rows of the window table, from the cache that a `preprocessor` has filled.
 
-    def __init__(self, supply: Supply | FeatureTable, rows: np.ndarray, labels: np.ndarray) -> None:
-        self.supply = supply
+    It reads the mapped files and cuts on the CPU, until `keep_on` puts the signals or images on a device. A batch is
+    then an index into those.
+    """
+
+    def __init__(self, preprocessor: Preprocessor) -> None:
+        self.signals = preprocessor.signals
+        self.images = preprocessor.images
+        self.channel_statuses = preprocessor.channel_statuses
+        self.baseline_store = preprocessor.baselines
+        self.timeline_of = preprocessor.windows.timeline_of
+        self.recording = preprocessor.windows.table["recording"].to_numpy()
+        self.device = CPU
+        self.is_loaded = np.zeros(len(self.timeline_of), bool)  # for each recording
+        if self.signals:
+            self._inputs = _PieceReader(self.signals.pieces)
+        elif self.images:
+            self._inputs = _PieceReader(self.images.pieces, math.log(preprocessor.config.image.floor))
+        if self.baseline_store:
+            self._baselines = _PieceReader(self.baseline_store.pieces)
+
+    def holds(self, rows: np.ndarray) -> bool:
+        """Say whether all of these rows are on the loader's device."""
+        return bool(self.is_loaded[self.recording[rows]].all())
+
+    def _load(self, numbers: np.ndarray, device: torch.device) -> None:
+        self.device = device
+        self.is_loaded = np.isin(np.arange(len(self.is_loaded)), numbers)
+        self._inputs.load(numbers.tolist(), device)
+        if self.baseline_store:
+            self._baselines.load(np.unique(self.timeline_of[numbers]).tolist(), device)
+
+    def release(self) -> None:
+        """Free the device's memory."""
+        self._load(np.zeros(0, int), CPU)
+
+    def keep_on(self, device: torch.device, preprocessor: Preprocessor, rows: np.ndarray) -> None:
+        """Cut on `device` from now on. Keep all recordings there if they fit, or else those of `rows` if they do."""
+        if device != self.device or not self.holds(rows):
+            self.release()
+            self._load(_recordings_that_fit(preprocessor, rows, device), device)
+
+    def _slices(self, signals: SignalStore, rows: np.ndarray) -> Tensor:
+        """Return `[rows, channels, samples]` microvolts, as they lie in their recordings."""
+        first_blocks, skipped = np.divmod(signals.position[rows], BLOCK)
+        n_blocks = math.ceil((skipped.max() + signals.n_times) / BLOCK)
+        blocks = self._inputs.take(self.recording[rows], first_blocks, n_blocks).transpose(1, 2)
+        samples = blocks[..., 1:].to(torch.float32, memory_format=torch.contiguous_format)
+        samples += blocks[..., :1].float() * LEVEL_UNIT_UV
+        if n_blocks * BLOCK == signals.n_times:
+            return samples.flatten(2)
+
+        # Each channel of each window starts somewhere in its first block.
+        channel_starts = np.arange(len(rows) * signals.n_chans) * n_blocks * BLOCK + skipped.repeat(signals.n_chans)
+        every_slice = samples.flatten().unfold(0, signals.n_times, 1)
+        return every_slice.index_select(0, to_device(channel_starts, self.device)).unflatten(0, (len(rows), -1))
+
+    def _screened(self, signals: SignalStore, rows: np.ndarray) -> Tensor:
+        """Return the slices, with each channel flattened, detrended or bridged as its cached status says."""
+        eeg = self._slices(signals, rows)
+        channels = eeg.flatten(0, 1)
+        statuses = self.channel_statuses[rows]
+
+        left_out = np.flatnonzero(statuses <= Fate.LEFT_OUT)
+        if len(left_out):
+            channels.index_fill_(0, to_device(left_out, self.device), 0)
+
+        drifting = np.flatnonzero(statuses == Fate.DRIFTS)
+        if len(drifting):
+            places = to_device(drifting, self.device)
+            shapes = to_device(trends(signals.n_times), self.device)
+            centred = channels[places] - channels[places].mean(dim=1, keepdim=True)
+            weights = (centred[:, :, None] * shapes).sum(dim=1, keepdim=True)  # a product would obey autocast
+            channels.index_copy_(0, places, centred - (weights * shapes).sum(dim=2))
+
+        # The few windows that are no plain slice are cut on the CPU.
+        is_short = signals.stop[rows] - signals.position[rows] < signals.n_times
+        runs_on = signals.stop[rows] > signals.length[self.recording[rows]]
+        irregular = np.flatnonzero(is_short | runs_on | (statuses == Fate.BRIDGED).any(axis=1))
+        if len(irregular):
+            mended = np.zeros((len(irregular), *eeg.shape[1:]), np.float32)
+            for target, at in zip(mended, irregular, strict=True):
+                (window,), _, _ = signals.screen(rows[[at]])
+                target[: len(window)] = window
+            eeg.index_copy_(0, to_device(irregular, self.device), to_device(mended, self.device))
+        return eeg
+
+    def __getitem__(self, rows: np.ndarray) -> Tensor:
+        """Return screened microvolts `[rows, channels, samples]`, or the images if the cache holds those."""
+        if self.images:
+            return self._inputs.take(self.recording[rows], self.images.place_of[rows], 1)[:, 0].float()
+        assert self.signals is not None
+        return self._screened(self.signals, rows)
+
+    def baselines(self, rows: np.ndarray) -> Tensor | None:
+        """Return the baseline spectra `[rows, channels, bins]`, or None if the config has none."""
+        if not (store := self.baseline_store):
+            return None
+        return self._baselines.take(store.piece_of[rows], store.place_of[rows], 1)[:, 0, :, BASELINE].float()
+
+
+class KnowsDataModule:
+    """A data set that names its DataModule, so that a Trainer which is given only a loader still knows the patients."""
+
+    datamodule: Any = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"datamodule": None}  # a loader's workers have no use for it
+
+
+class CachedBatches(KnowsDataModule, Dataset[Batch]):
+    """Batches from the cache, as it holds them. An index is an array of places in `rows`, and gives a whole batch."""
+
+    def __init__(self, source: WindowLoader | FeatureTable, rows: np.ndarray, labels: np.ndarray) -> None:
+        self.source = source
         self.rows = rows
         self.labels = labels.astype(np.int64)
 
@@ -86,99 +296,108 @@ class CachedBatches(Owned, Dataset[Batch]):
 
     def __getitem__(self, picks: np.ndarray) -> Batch:
         rows = self.rows[picks]
-        inputs = torch.as_tensor(self.supply[rows])
-        baselines = self.supply.baselines(rows) if isinstance(self.supply, Supply) else None
-        return Batch([inputs, sent(self.labels[picks], inputs.device)], baselines)
+        inputs = torch.as_tensor(self.source[rows])
+        baselines = self.source.baselines(rows) if isinstance(self.source, WindowLoader) else None
+        return Batch([inputs, to_device(self.labels[picks], inputs.device)], baselines, rows)
 
 
 class TrainingBatches(CachedBatches):
-    """With spliced onsets and borrowed baselines, where the config has those."""
+    """Batches from the cache, with spliced onsets and substituted baselines where the config has those."""
 
-    def __init__(self, stage: Preprocessor, supply: Supply, train: np.ndarray, labels: np.ndarray, seed: int) -> None:
-        super().__init__(supply, train, labels)
-        share = stage.config.augment.onsets if stage.windows.task.target_is_seizure else 0
+    source: WindowLoader
+
+    def __init__(
+        self, preprocessor: Preprocessor, source: WindowLoader, train: np.ndarray, labels: np.ndarray, seed: int
+    ) -> None:
+        super().__init__(source, train, labels)
+        windows = preprocessor.windows
+        share = preprocessor.config.augment.onsets if windows.task.target_is_seizure else 0
         self.seed = seed
-        self.onsets = Onsets(stage.windows, train, labels, share) if share else None
-        self.pasts = BorrowedPasts(stage.baselines, stage.windows, train, seed) if stage.baselines else None
+        self.onsets = OnsetSplicer(windows, train, labels, share) if share else None
+        self.clip_baselines = preprocessor.baselines and ClipBaselines(preprocessor.baselines, windows, train, seed)
 
     def __getitem__(self, picks: np.ndarray) -> Batch:
-        assert isinstance(self.supply, Supply)
         batch = super().__getitem__(picks)
         rng = np.random.default_rng([self.seed, zlib.crc32(picks.tobytes())])  # a resumed run draws the same
         if self.onsets:
-            self.onsets.splice(batch[0], picks, self.supply, rng)
-        if self.pasts and batch.baselines is not None:
-            self.pasts.lend(batch.baselines, self.rows[picks], rng)
+            self.onsets.splice(batch[0], picks, self.source.__getitem__, rng)
+        if self.clip_baselines and batch.baselines is not None:
+            self.clip_baselines.substitute(batch.baselines, batch.rows, rng)
         return batch
 
 
-class OrderedBatches(Owned, IterableDataset[Batch]):
-    """One process's share of sorted `rows`: each once, along each timeline."""
-
-    def __init__(self, windows: Windows, rows: np.ndarray, size: int, place: tuple[int, int]) -> None:
-        rank, processes = place
-        self.windows = windows
-        self.size = size
-        self.parts = windows.by_timeline(rows)[rank::processes]
-        self.rows = np.concatenate([rows[:0], *(own for _, own in self.parts)])
-
-
-class FromFiles(OrderedBatches):
-    """Cut as `ictal detect` cuts them, so that a test gives the very scores of `detect`."""
-
-    def _of_timeline(self, timeline: Timeline, rows: np.ndarray) -> Iterator[Batch]:
-        labels = torch.from_numpy(self.windows.labels[rows].astype(np.int64))
-        done = 0
-        for batch in timeline.screened(self.windows.timeline_starts[rows], self.size):
-            own_labels = labels[done : done + len(batch.eeg)]
-            baselines = torch.from_numpy(batch.baselines) if batch.baselines.size else None
-            yield Batch([torch.from_numpy(batch.eeg), own_labels], baselines)
-            done += len(batch.eeg)
-
-    def __iter__(self) -> Iterator[Batch]:
-        batch_bytes = 4 * self.size * len(self.windows.channels) * self.windows.cutters[0].n_times
-        streams = (self._of_timeline(timeline, rows) for timeline, rows in self.parts)
-        return read_ahead(streams, min(usable_cores(), _MOST_READERS), max(2, _AHEAD_BYTES // batch_bytes))
-
-
-class FromCache(OrderedBatches):
-    """Without reading any recording again. The cache's half precision moves a score in its third digit."""
-
-    def __init__(self, cached: CachedBatches, windows: Windows, size: int, place: tuple[int, int]) -> None:
-        super().__init__(windows, cached.rows, size, place)
-        self.cached = cached
-
-    def __iter__(self) -> Iterator[Batch]:
-        picks = np.searchsorted(self.cached.rows, self.rows)
-        for first in range(0, len(picks), self.size):
-            yield self.cached[picks[first : first + self.size]]
-
-
-class Side(Owned, Dataset[tuple[Tensor, ...]]):
-    """Its windows in order, as they are: none is balanced or augmented.
+class WindowDataset(KnowsDataModule, Dataset[tuple[Tensor, ...]]):
+    """The training, validation or test set: its windows in order, none balanced or augmented.
 
     An item is `input, label`, with an input of the DataModule's `input_shape`, and -1 for a window without a class.
     `patients` says whose each window is.
     """
 
-    def __init__(self, cached: CachedBatches, windows: Windows) -> None:
-        self.cached = cached
-        self.rows = cached.rows
-        self.labels = cached.labels
-        self.patients = windows.patient_of(self.rows)
-        self._table = windows.describe(self.rows)
+    def __init__(self, source: WindowLoader | FeatureTable, rows: np.ndarray, windows: Windows) -> None:
+        self._batches = CachedBatches(source, rows, windows.labels[rows])
+        self._table = windows.describe(rows)
+        self.patients = windows.patient_of(rows)
 
     def __len__(self) -> int:
-        return len(self.rows)
+        return len(self._batches)
 
     def __getitem__(self, index: int) -> tuple[Tensor, ...]:
-        return tuple(values[0] for values in self.cached[np.array([int(index)])])
+        return tuple(values[0] for values in self._batches[np.array([int(index)])])
 
     def baseline(self, index: int) -> Tensor | None:
-        """That window's, `[channels, bins]`; None if the config has none."""
-        baselines = self.cached[np.array([int(index)])].baselines
+        """Return that window's baseline spectrum, `[channels, bins]`, or None if the config has none."""
+        baselines = self._batches[np.array([int(index)])].baselines
         return None if baselines is None else baselines[0]
 
     def describe(self) -> pd.DataFrame:
-        """A row for each window: patient, recording, times and label."""
+        """Return a table with a row for each window: patient, recording, times and label."""
         return self._table.copy()
+
+
+class FileBatches(KnowsDataModule, IterableDataset[Any]):
+    """Batches from the files, cut as `detect` cuts them, so that a test gives the very scores of `detect`.
+
+    The workers of a `FileLoader` share the timelines. Besides batches, they send the problems that they find in the
+    recordings, and any error.
+    """
+
+    def __init__(self, windows: Windows, parts: list[TimelineRows], channels_per_batch: int) -> None:
+        self.windows = windows
+        self.parts = parts
+        self.channels_per_batch = channels_per_batch
+
+    def _read(self, timeline: Timeline, remaining: np.ndarray) -> Iterator[Batch]:
+        batch_size = max(1, self.channels_per_batch // timeline.n_chans)
+        for screened in timeline.screened(self.windows.timeline_starts[remaining], batch_size):
+            rows, remaining = np.split(remaining, [len(screened.eeg)])
+            labels = torch.from_numpy(self.windows.labels[rows].astype(np.int64))
+            baselines = torch.from_numpy(screened.baselines) if screened.baselines.size else None
+            yield Batch([torch.from_numpy(screened.eeg), labels], baselines, rows, screened.statuses)
+
+    def __iter__(self) -> Iterator[Batch | dict[int, list[str]] | Exception]:
+        worker = get_worker_info()
+        try:
+            for timeline, rows in share_timelines(self.parts, worker.id, worker.num_workers) if worker else self.parts:
+                yield from self._read(timeline, rows)
+                yield {number: self.windows.cutters[number].recording.problems for number in timeline.numbers}
+        except (IctalError, OSError, MemoryError) as error:  # torch would put a traceback into its message
+            yield error
+
+
+class FileLoader(DataLoader[Any]):
+    """A loader of `FileBatches` that yields only the batches."""
+
+    dataset: FileBatches
+
+    def __iter__(self) -> Any:
+        try:
+            for item in super().__iter__():
+                if isinstance(item, Exception):
+                    raise item
+                if isinstance(item, Batch):
+                    yield item
+                    continue
+                for number, problems in item.items():
+                    note(self.dataset.windows.cutters[number].recording, *problems)
+        except (ConnectionError, EOFError) as error:  # a worker died while it was handing a tensor over
+            raise IctalError(WORKER_KILLED) from error

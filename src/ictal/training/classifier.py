@@ -1,57 +1,55 @@
-"""The LightningModule that trains every network."""
+"""`ictal.Classifier`: the LightningModule that trains every network.
+
+`steps.py` has what its steps compute, `optimizers.py` its optimiser, and `callbacks.py` all that happens around them.
+"""
 
 import copy
-import math
+import os
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, NoReturn
 
 import numpy as np
 import torch
-from lightning import LightningModule
+from lightning import Callback, LightningModule
 from torch import Tensor, nn
 
-from ictal.core.distributed import from_all
 from ictal.core.errors import IctalError
 from ictal.core.files import PathLike
 from ictal.core.loading import ConfigLike, Overrides, load_config
 from ictal.core.plugins import PluginName, find_plugin
-from ictal.core.terminal import log
-from ictal.data.problems import announce
+from ictal.core.schema import Config, Marker
+from ictal.data.montage import channel_names
 from ictal.detection.card import ModelCard
+from ictal.detection.decision import Decision
 from ictal.metrics.thresholds import Validation
-from ictal.models.build import trusted_config
-from ictal.models.checkpoints import CHECKPOINT_FORMAT, load_module_weights, read_weights, refuse_edited_code
-from ictal.models.initial_weights import keep_statistics, origin_of
-from ictal.models.networks import NetworkLike
-from ictal.models.window_models import ThroughForward, WindowModel
-from ictal.runs.caveats import chance_warning, endless_alarm_warning
-from ictal.training import steps
-from ictal.training.assembly import (
-    OwnParts,
-    blank_card,
-    card_for_data,
-    needs_data_to_build,
-    new_model,
-    own_callbacks,
-    require_same_input,
-    training_seed,
-    with_network,
+from ictal.models.build import make_model, trusted_config
+from ictal.models.checkpoints import CHECKPOINT_FORMAT, load_weights, read_weights, refuse_edited_code
+from ictal.models.initial_weights import (
+    fitted_to_init,
+    inherited_provenance,
+    initial_model,
+    keep_statistics,
+    model_to_fine_tune,
 )
-from ictal.training.batches import Batch, OrderedBatches, inputs_and_labels
-from ictal.training.cross_validation import FoldConfig
-from ictal.training.cuda_graph import Replay, why_not_ours
-from ictal.training.datamodule import DataModule
+from ictal.models.networks import NetworkLike
+from ictal.models.resnet import image_layout
+from ictal.models.weights import with_classifier_names
+from ictal.models.window_models import ThroughForward, WindowModel
+from ictal.signal.folds import fold_seed
+from ictal.signal.tasks import task_of
+from ictal.training import steps
+from ictal.training.batches import Batch, inputs_and_labels
+from ictal.training.callbacks import SaveForResuming, custom_callbacks, standard_callbacks
+from ictal.training.cross_validation import FoldConfig, fold_card
+from ictal.training.datamodule import DataModule, find_datamodule
 from ictal.training.devices import choose_hardware, require_usable_precision
-from ictal.training.optimizers import make_optimiser, rate_factor, total_steps
-from ictal.training.predict import score_rows
-from ictal.training.tracking import StepRecord, log_images, log_settings, log_steps, metrics_of_test, validation_metrics
+from ictal.training.optimizers import make_optimizer, rate_factor
+from ictal.training.predict import predict
 from ictal.transforms.precision import make_matmul_flags_agree, without_tf32
 
-_STEPS_LOGGED_AT_ONCE = 50
 
-
-class _OfTheClassOnly(classmethod):
+class _ClassOnlyMethod(classmethod):
     """A class method that gives a new object. Called on one that exists, it would only seem to change that."""
 
     def __get__(self, instance: Any, owner: Any = None) -> Callable[..., Any]:
@@ -62,20 +60,11 @@ class _OfTheClassOnly(classmethod):
         return super().__get__(None, owner) if instance is None else refuse
 
 
-def _owner_of(loaders: Any) -> DataModule | None:
-    """The DataModule that a Trainer's loader, or its data set, comes from."""
-    loader = loaders[0] if isinstance(loaders, list | tuple) and loaders else loaders
-    dataset = getattr(loader, "dataset", None)
-    while isinstance(dataset, torch.utils.data.Subset):
-        dataset = dataset.dataset
-    return getattr(dataset, "owner", None)
-
-
 class Classifier(LightningModule):
     """A network with its transform, augmentation and optimiser, for any Lightning `Trainer`.
 
     It logs `train_loss`, then `validation_loss` (also as `val_loss`), `validation_roc_auc` and
-    `validation_balanced_accuracy`, and in a test `test_` figures. Called on a batch's inputs, it gives logits.
+    `validation_balanced_accuracy`, and in a test `test_` metrics. Called on a batch's inputs, it gives logits.
     What a subclass overrides is what runs, here and under `evaluate` and `train`.
 
     Args:
@@ -103,106 +92,29 @@ class Classifier(LightningModule):
         super().__init__()
         make_matmul_flags_agree()
         self.config = with_network(load_config(config, overrides), network)
-        has_own_forward = type(self).forward is not Classifier.forward
         if type(self) is not Classifier:
             self.config.train.module = PluginName.of(type(self))
-        self.card = blank_card(self.config)
-        self.card.has_own_forward = has_own_forward
-        self.history: list[dict[str, float]] = []
-        self.resume_file: Path | None = None
-        self.own_parts: OwnParts | None = None  # made only for a training, as a stored model needs none of them
-        self._initial: list[WindowModel | None] = [None]  # in a list, to stay out of the checkpoints
-        self._replay: Replay | None = None
-        self._seed = config.training_seed if isinstance(config, FoldConfig) else training_seed(self.config)
-        self._best: dict[str, Any] = {"loss": math.inf, "weights": None}
-        self._losses: list[Tensor] = []  # of this epoch's steps
-        self._unlogged: list[StepRecord] = []
-        self._scored: list[tuple[Tensor, Tensor]] = []
-        self._rate = math.nan  # the learning rate of the step at hand
-        self._metrics: dict[str, float] = {}
+        # Of the first weights and the augmentation: that of fold 0, unless `seed_everything` asks for another.
+        self.seed = fold_seed(self.config.seed, int(os.environ.get("PL_GLOBAL_SEED", 0)))
+        if isinstance(config, FoldConfig):
+            self.seed = config.training_seed
+        self.card = _card_before_data(self.config)
+        self.card.has_own_forward = type(self).forward is not Classifier.forward
+        self.history: list[dict[str, float]] = []  # each epoch's loss and validation metrics
+        self.step_outputs: list[tuple[Tensor, Tensor, np.ndarray]] = []  # of a validation or a test, for its metrics
+        self.own_parts: steps.CustomComponents | None = None  # made only for a training; checkpoints have this name
+        self.graphed_losses: Callable[..., Tensor] | None = None  # `window_losses` as a CUDA graph
+        self._before_fine_tuning: list[Any] = [None]  # in a list, to stay out of the checkpoints
         self._training_device: torch.device | None = None
-        if not needs_data_to_build(self.card):
+        # Otherwise only the data can say how large the first or the last layer is.
+        if self.card.classes and not self.config.features and (self.card.channels or not self.config.uses_waveform):
             self.build_for(self.card)
-
-    def build_for(self, card: ModelCard) -> None:
-        """Take this card, and build the model if only a card could say how."""
-        self.card = card
-        if not hasattr(self, "model"):
-            self.model = new_model(self.config, card, self._seed)
-
-    @property
-    def scorer(self) -> nn.Module:
-        """What is trained, scored and exported: the model, through the subclass's `forward` if it has one."""
-        if self.card.has_own_forward and isinstance(self.model, WindowModel):
-            return ThroughForward(self, self.config, len(self.card.classes))
-        return self.model
-
-    def exportable(self) -> nn.Module:
-        """A copy of that on the CPU, in evaluation mode."""
-        return copy.deepcopy(self.scorer).cpu().eval()
-
-    @property
-    def learning_rate(self) -> float:
-        """`train.learning_rate`, as it has followed an automatic batch. Lightning's Tuner may change it."""
-        return self.config.train.learning_rate * rate_factor(self._data)
-
-    @learning_rate.setter
-    def learning_rate(self, rate: float) -> None:
-        self.config.train.learning_rate = self.card.config.train.learning_rate = float(rate) / rate_factor(self._data)
-
-    @property
-    def _data(self) -> DataModule | None:
-        """Also where the Trainer was given only its loaders."""
-        trainer = self._trainer
-        if trainer is None:
-            return None
-        data = getattr(trainer, "datamodule", None)
-        if isinstance(data, DataModule):
-            return data
-        return _owner_of(trainer.test_dataloaders if trainer.testing else trainer.train_dataloader)
-
-    def prepare_training(self, n_classes: int) -> None:
-        """Make the loss and the augmentation that the config names, and try them."""
-        if self.config.model.has_heads:
-            raise IctalError(
-                "A model with model.amplitude_head or model.coupling_head only scores. Set both to 0; "
-                "with --init, such a model gives its network as a start."
-            )
-        if self.own_parts is None and (self.config.train.loss or self.config.augment.extra):
-            with torch.random.fork_rng(devices=[]):
-                torch.default_generator.manual_seed(self._seed)
-                self.own_parts = OwnParts(self.config, n_classes).to(self.device)
-
-    def fit_to(self, data: DataModule) -> None:
-        """Note what it is about to learn from."""
-        data.require_labels()
-        require_same_input(self.config, data.config, is_training=True)
-        self.build_for(card_for_data(self.config, self.card, data))
-
-    def setup(self, stage: str) -> None:
-        require_usable_precision(self.trainer.precision)
-        data = getattr(self.trainer, "datamodule", None)
-        if isinstance(data, DataModule) and stage == "fit":
-            self.fit_to(data)
-        elif isinstance(data, DataModule):
-            require_same_input(self.config, data.config, is_training=False)
-            if not hasattr(self, "model"):
-                self.build_for(card_for_data(self.config, self.card, data))
-        if stage == "fit":
-            self.prepare_training(len(self.card.classes))
-            if not any(layer.training for layer in self.model.modules()):  # as `load_from_checkpoint` leaves it
-                self.train()
-
-    def configure_callbacks(self) -> Any:
-        """Those of `train.callbacks`, in a Trainer of the user's. Ours has them already."""
-        is_wanted = self.trainer.state.fn == "fit" and not self.resume_file
-        return own_callbacks(self.config) if is_wanted else []
 
     def forward(self, *inputs: Tensor) -> Tensor:
         return steps.logits(self.model, list(inputs))
 
     def forward_features(self, *inputs: Tensor) -> Tensor:
-        """The embeddings of a batch's inputs: what the network's last layer is given. Gradients flow through them.
+        """Return the embeddings of a batch's inputs: what the last layer is given. Gradients flow through them.
 
         Args:
             inputs: As for a call of the module: windows, and perhaps their baselines.
@@ -216,10 +128,17 @@ class Classifier(LightningModule):
         """
         return steps.embeddings(self.model, list(inputs))
 
-    def _window_losses_of(self, *tensors: Tensor) -> Tensor:
-        """`[batch]`, from a batch's inputs and then its labels."""
+    @property
+    def scorer(self) -> nn.Module:
+        """What is trained, scored and exported: the model, through the subclass's `forward` if it has one."""
+        if self.card.has_own_forward and isinstance(self.model, WindowModel):
+            return ThroughForward(self, self.config, len(self.card.classes))
+        return self.model
+
+    def window_losses(self, *tensors: Tensor) -> Tensor:
+        """Return each window's loss after augmentation, `[batch]`, from a batch's inputs and then its labels."""
         *inputs, labels = tensors
-        arguments = self.scorer, self.config, inputs, labels, self.own_parts, self._initial[0]
+        arguments = self.scorer, self.config, inputs, labels, self.own_parts, self._before_fine_tuning[0]
         if not self.config.train.compile:
             return steps.training_losses(*arguments)
         accumulates = self._trainer is not None and self.trainer.accumulate_grad_batches > 1
@@ -227,214 +146,176 @@ class Classifier(LightningModule):
             losses = steps.compiled_losses(labels.device.type, accumulates)(*arguments)
         return losses.clone()  # a CUDA graph writes over its output at the next step
 
-    def replay_steps(self) -> None:
-        """From now on, as a CUDA graph where that is safe. Each loss must be followed by its backward pass."""
-        accumulates = self._trainer is not None and self.trainer.accumulate_grad_batches > 1
-        reason = "gradients are accumulated" if accumulates else why_not_ours(self.config)
-        if not reason and not self.config.train.compile:
-            self._replay = Replay(self.model, self._window_losses_of)
-        elif reason and self.device.type == "cuda":
-            log.info("Steps are not replayed as a CUDA graph, as %s", reason)
-
     def loss(self, batch: Batch | Sequence[Tensor]) -> Tensor:
-        """A training batch's loss after augmentation. `fit` minimises this, and so may a loop of your own."""
+        """Return a training batch's loss after augmentation. `fit` minimises this, and so may a loop of your own."""
         self.prepare_training(len(self.card.classes))
         inputs, labels = inputs_and_labels(batch)
-        return (self._replay or self._window_losses_of)(*inputs, labels).mean()
-
-    def __getstate__(self) -> dict[str, Any]:
-        """A copy, such as a callback's for averaging weights, has other memory than the graph reads."""
-        return super().__getstate__() | {"_replay": None}
-
-    def configure_optimizers(self) -> Any:
-        return make_optimiser(self, self.config, self.learning_rate, lambda: total_steps(self, self.config, self._data))
-
-    def on_train_start(self) -> None:
-        self._training_device = self.device
-        if data := self._data:
-            self.fit_to(data)
-        origin = origin_of(self.config)
-        if origin and origin.is_fine_tuning:
-            keep_statistics(self.model)
-            initial = origin.frozen_like(self.model)
-            self._initial = [initial if isinstance(initial, WindowModel) else None]
-        if self.trainer.is_global_zero:
-            log_settings(self.loggers, self.config)
-        self.replay_steps()
-
-    def on_train_end(self) -> None:
-        log_steps(self.loggers, self._unlogged)
-        self._unlogged = []
-        self._initial = [None]
-        self._replay = None
-
-    def on_train_epoch_start(self) -> None:
-        rng = np.random.default_rng([self._seed, self.current_epoch, self.global_rank])
-        torch.manual_seed(int(rng.integers(2**31)))
-        self._losses.clear()
-
-    def on_train_batch_start(self, batch: Any, batch_idx: int) -> None:
-        optimisers = self.trainer.optimizers
-        self._rate = optimisers[0].param_groups[0]["lr"] if optimisers else math.nan
+        return (self.graphed_losses or self.window_losses)(*inputs, labels).mean()
 
     def training_step(self, batch: Batch, batch_idx: int) -> Tensor:
-        if self.global_step == 0:
-            log_images(self.loggers, self.model, batch)
         return self.loss(batch)
-
-    def on_train_batch_end(self, outputs: Any, batch: Any, batch_idx: int) -> None:
-        if outputs and "loss" in outputs:  # Lightning has divided it among the batches that are accumulated
-            self._losses.append(outputs["loss"].detach().float() * self.trainer.accumulate_grad_batches)
-            self._unlogged.append(StepRecord(self.global_step, self._losses[-1], self._rate))
-        if len(self._unlogged) >= _STEPS_LOGGED_AT_ONCE or self.trainer.is_last_batch:
-            log_steps(self.loggers, self._unlogged)  # several at once, as reading a loss waits for the GPU
-            self._unlogged = []
-
-    def on_train_epoch_end(self) -> None:
-        if self._losses:
-            loss = float(np.mean(from_all(float(torch.stack(self._losses).mean()))))
-            self.log("train_loss", loss, prog_bar=True, sync_dist=True)
-            self.history.append({"epoch": self.current_epoch + 1, "train_loss": loss, **self._metrics})
-        if self.resume_file:
-            self.trainer.save_checkpoint(self.resume_file, weights_only=False)
-
-    def on_fit_end(self) -> None:
-        """Processes differ in their BatchNorm statistics. The first one's are saved, so they are the model."""
-        weights = self._best["weights"] or self.model.state_dict()
-        if self.trainer.world_size > 1:
-            own = None
-            if self.global_rank == 0:
-                own = {name: value.cpu() for name, value in weights.items()}
-            weights = from_all(own)[0]
-        self.model.load_state_dict(weights)
 
     def validation_step(self, batch: Batch, batch_idx: int) -> None:
         inputs, labels = inputs_and_labels(batch)
-        self._scored.append((steps.probabilities(self.scorer, inputs), labels))
-
-    def on_test_start(self) -> None:
-        """Only now has any `ckpt_path` been read, and with it the people whom the weights have seen."""
-        if not (data := self._data):
-            return
-        data.require_labels()
-        is_unseen = np.isin(data.windows.patient_of(data.fold.test), list(data.unseen_patients))
-        self.card.provenance.refuse_as_test(data.windows, data.fold.test[is_unseen], "The model")
+        rows = getattr(batch, "rows", np.full(len(labels), -1))
+        self.step_outputs.append((steps.probabilities(self.scorer, inputs), labels, rows))
 
     def test_step(self, batch: Batch, batch_idx: int) -> None:
         self.validation_step(batch, batch_idx)
 
     def predict_step(self, batch: Batch, batch_idx: int = 0) -> Tensor:
-        """Calibrated probabilities `[batch, classes]`, before any smoothing; NaN for a window without signal."""
+        """Return calibrated probabilities `[batch, classes]`, before any smoothing; NaN for a window without signal."""
         raw = steps.probabilities(self.scorer, inputs_and_labels(batch)[0])
         return torch.from_numpy(self.card.decision.calibrated(raw.cpu().numpy())).float()
 
-    def _take_scored(self) -> tuple[np.ndarray, np.ndarray]:
-        """The probabilities and labels of all batches since the last call."""
-        if not self._scored:
-            return np.zeros((0, len(self.card.classes)), np.float32), np.zeros(0, np.int64)
-        probabilities, labels = zip(*self._scored, strict=True)
-        self._scored.clear()
-        return torch.cat(probabilities).cpu().numpy(), torch.cat(labels).cpu().numpy()
+    @property
+    def learning_rate(self) -> float:
+        """`train.learning_rate`, scaled to an automatic batch size. Lightning's Tuner may change it."""
+        return self.config.train.learning_rate * rate_factor(self._trainer)
 
-    def on_validation_epoch_end(self) -> None:
-        probabilities, labels = self._take_scored()
-        is_scored = ~np.isnan(probabilities[:, 0])
-        probabilities = probabilities[is_scored]
-        labels = labels[is_scored]
-        if not len(labels) or self.trainer.sanity_checking:
+    @learning_rate.setter
+    def learning_rate(self, rate: float) -> None:
+        unscaled = float(rate) / rate_factor(self._trainer)
+        self.config.train.learning_rate = self.card.config.train.learning_rate = unscaled
+
+    def configure_optimizers(self) -> Any:
+        if self._trainer and not find_datamodule(self._trainer):
+            self._trainer.fit_loop.setup_data()  # or the Trainer would not show its loader, which the rate follows
+        return make_optimizer(self, self.config, self.learning_rate, self._trainer)
+
+    def configure_callbacks(self) -> list[Callback]:
+        """Give a Trainer of the user's the callbacks that the Trainer of `evaluate` and `train` has already."""
+        present = self.trainer.callbacks  # type: ignore[attr-defined]
+        is_ours = SaveForResuming in map(type, present)
+        custom = custom_callbacks(self.config) if self.trainer.state.fn == "fit" and not is_ours else []
+        return [*custom, *standard_callbacks(present)]
+
+    def build_for(self, card: ModelCard) -> None:
+        """Take this card, and build the model unless it exists."""
+        self.card = card
+        if hasattr(self, "model"):
             return
-        self._metrics = validation_metrics(probabilities, labels)
-        loss = self._metrics["validation_loss"]
-        self.log_dict(self._metrics, sync_dist=True)
-        self.log("val_loss", loss, prog_bar=True, logger=False, sync_dist=True)
-        if self.config.train.keep == "best" and loss < self._best["loss"]:
-            weights = {name: tensor.to("cpu", copy=True) for name, tensor in self.model.state_dict().items()}
-            self._best = {"loss": loss, "weights": weights}
+        with torch.random.fork_rng(devices=[]):
+            torch.default_generator.manual_seed(self.seed)
+            self.model = make_model(self.config, card)
+        if not (self.config.model.names_code or self.config.uses_waveform):  # other code may count on the usual layout
+            self.model.to(memory_format=image_layout())
+        if initial := initial_model(self.config):
+            initial.copy_weights_to(self.model)
 
-    def on_test_epoch_end(self) -> None:
-        probabilities, labels = self._take_scored()
-        has_our_order = isinstance(getattr(self.trainer.test_dataloaders, "dataset", None), OrderedBatches)
-        data = self._data if has_our_order else None
-        rows = np.arange(len(labels))
-        if data:
-            rows = data.test_batches().rows[: len(labels)]
-            announce(data.windows.recordings)
-        gathered = map(np.concatenate, zip(*from_all((rows, probabilities, labels)), strict=True))
-        metrics = metrics_of_test(data, self.card.decision, *gathered)
-        warnings = [chance_warning(metrics.get("test_chance_p_value"))]
-        warnings.append(endless_alarm_warning(metrics.get("test_seizure_free_time_in_alarm")))
-        for warning in filter(None, warnings):
-            log.warning("%s", warning)
-        self.log_dict(metrics, sync_dist=True)
+    def prepare_training(self, n_classes: int) -> None:
+        """Build and try the custom loss and augmentation that the config names."""
+        if self.config.model.has_heads:
+            raise IctalError(
+                "A model with model.amplitude_head or model.coupling_head only scores. Set both to 0; "
+                "with --init, such a model gives its network as a start."
+            )
+        if self.own_parts is None and (self.config.train.loss or self.config.augment.extra):
+            with torch.random.fork_rng(devices=[]):
+                torch.default_generator.manual_seed(self.seed)
+                self.own_parts = steps.CustomComponents(self.config, n_classes).to(self.device)
 
-    def _score_on_best_device(self, data: DataModule, rows: np.ndarray) -> np.ndarray:
-        """Lightning moves a module back to the CPU after training."""
-        home = self.device
-        device = home
-        if home.type == "cpu":
-            device = self._training_device or choose_hardware(self.config).device
-        try:
-            return score_rows(self.to(device).scorer, data, rows, device)
-        finally:
-            self.to(home)
+    def fit_to(self, data: DataModule) -> None:
+        """Record on the card whom the weights are about to learn from, and forget any threshold."""
+        data.require_labels()
+        _require_same_input(self.config, data.config, is_training=True)
+        self.build_for(_card_for_data(self.config, self.card, data))
+
+    def setup(self, stage: str) -> None:
+        require_usable_precision(self.trainer.precision)
+        callbacks = self.trainer.callbacks  # type: ignore[attr-defined]
+        callbacks += standard_callbacks(callbacks)  # if a subclass's `configure_callbacks` has left them out
+        self.step_outputs.clear()
+        data = find_datamodule(self.trainer)
+        if data and stage == "fit":
+            self.fit_to(data)
+        elif data:
+            _require_same_input(self.config, data.config, is_training=False)
+            if not hasattr(self, "model"):
+                self.build_for(_card_for_data(self.config, self.card, data))
+        if stage == "fit":
+            self.prepare_training(len(self.card.classes))
+            if not any(layer.training for layer in self.model.modules()):  # as `load_from_checkpoint` leaves it
+                self.train()
+
+    def on_train_start(self) -> None:
+        self._training_device = self.device
+        if data := find_datamodule(self.trainer, self.trainer.train_dataloader):  # `setup` cannot see a loader
+            self.fit_to(data)
+        if initial := model_to_fine_tune(self.config):
+            keep_statistics(self.model)
+            self._before_fine_tuning = [initial.frozen_like(self.model)]
+
+    def on_train_end(self) -> None:
+        self._before_fine_tuning = [None]
+
+    def on_test_start(self) -> None:
+        """Refuse test patients whom the weights have seen. Only now has any `ckpt_path` been read, which names them."""
+        if data := find_datamodule(self.trainer, self.trainer.test_dataloaders):
+            data.require_labels()
+            patients = data.patients
+            is_new = ~np.isin(data.windows.patient_of(data.fold.test), patients["train"] + patients["validation"])
+            self.card.provenance.refuse_as_test(data.windows, data.fold.test[is_new], "The model")
 
     def choose_threshold(self, data: DataModule) -> float:
-        """Choose calibration, smoothing and threshold on `data`'s validation side, and keep them with the model.
+        """Choose calibration, smoothing and threshold on `data`'s validation set, and keep them with the model.
 
         Args:
             data: The fold that this model was trained on.
 
         Returns:
-            The threshold. It meets `decision.false_alarms_per_day` if the validation side has the hours for that.
+            The threshold. It meets `decision.false_alarms_per_day` if the validation set has the hours for that.
 
         Example:
             >>> data, module = ictal.DataModule("detection", "my-eeg", folds=2), ictal.Classifier("detection")
             >>> 0 < module.choose_threshold(data) <= 1
             True
         """
-        require_same_input(self.config, data.config, is_training=False)
+        _require_same_input(self.config, data.config, is_training=False)
         rows = data.fold.validation
         if not len(rows):
-            raise IctalError("This data has no validation side. Set split.validation above 0, or add patients.")
-        validation = Validation(
-            self.config, data.split_kind, data.windows, rows, self._score_on_best_device(data, rows)
-        )
+            raise IctalError("This data has no validation set. Set split.validation above 0, or add patients.")
+        device = home = self.device
+        if home.type == "cpu":  # to which Lightning moves a module after training
+            device = self._training_device or choose_hardware(self.config).device
+        was_training = self.training
+        try:
+            probabilities = predict(self.to(device).eval().scorer, data, rows, device).probabilities
+        finally:
+            self.to(home).train(was_training)
+        validation = Validation(self.config, data.split_kind, data.windows, rows, probabilities)
         self.card.decision = validation.choose()
         self.card.curve = validation.curve(self.card.decision)
         self.card.provenance.add_training(data.windows, rows)
         return self.card.decision.threshold
 
+    def exportable(self) -> nn.Module:
+        """Return a copy of the `scorer` on the CPU, in evaluation mode."""
+        return copy.deepcopy(self.scorer).cpu().eval()
+
     def to_onnx(self, *args: Any, **kwargs: Any) -> NoReturn:
         raise IctalError("to_onnx would leave out the card and the threshold. Call ictal.export(module, 'model.onnx').")
 
+    def __getstate__(self) -> dict[str, Any]:
+        """Leave the CUDA graph out of a copy, as for averaging weights: it reads the memory of this module."""
+        return super().__getstate__() | {"graphed_losses": None}
+
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        state = {"history": self.history, "best": self._best, "processes": self.trainer.world_size}
-        checkpoint.update(format_version=CHECKPOINT_FORMAT, card=self.card.to_json(), ictal=state)
+        checkpoint.update(format_version=CHECKPOINT_FORMAT, card=self.card.to_json())
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        """The card comes back with the weights: their threshold, and the people whom they have seen."""
-        state = checkpoint.get("ictal", {"history": self.history, "best": self._best})  # a run's has none
-        weights = checkpoint["state_dict"]
-        if not any(name.startswith("model.") for name in weights):
-            checkpoint["state_dict"] = weights = {f"model.{name}": own for name, own in weights.items()}
-        now = self.trainer.world_size
-        if self.resume_file and state["processes"] != now:
-            raise IctalError(
-                f"{self.resume_file}: this training began with {state['processes']} process(es), and now there "
-                f"are {now}. Start it as before, or delete that file to repeat this training alone."
-            )
-        self.history = state["history"]
-        self._best = state["best"]
+        """Bring the card back with the weights: their threshold, and the patients whom they have seen."""
+        checkpoint["state_dict"] = weights = with_classifier_names(checkpoint["state_dict"])
         stored = ModelCard.from_json(checkpoint["card"], "The checkpoint")
-        require_same_input(self.config, stored.config, is_training=False, whose="the checkpoint")
+        _require_same_input(self.config, stored.config, is_training=False, whose="the checkpoint")
         if self.trainer.state.fn == "fit":
             self.card.provenance.inherit(stored.provenance)
             return
         self.card = stored.model_copy(update={"config": self.config, "has_own_forward": self.card.has_own_forward})
-        if self.own_parts is None:  # only a training has a use for theirs
-            checkpoint["state_dict"] = {name: own for name, own in weights.items() if not name.startswith("own_parts.")}
+        if self.own_parts is None:  # only a training has a use for their weights
+            checkpoint["state_dict"] = {name: weights[name] for name in weights if not name.startswith("own_parts.")}
 
-    @_OfTheClassOnly
+    @_ClassOnlyMethod
     def load_from_checkpoint(  # type: ignore[override]
         cls: Any,
         checkpoint_path: PathLike,
@@ -471,6 +352,65 @@ class Classifier(LightningModule):
         module.build_for(
             card.model_copy(update={"config": module.config, "has_own_forward": module.card.has_own_forward})
         )
-        load_module_weights(module, weights, path)
+        load_weights(module, weights, path)
         refuse_edited_code(path, module.scorer, card)
         return module.to(map_location if isinstance(map_location, str | torch.device) else "cpu").eval()
+
+
+def with_network(config: Config, network: NetworkLike | None) -> Config:
+    """Return the config as a run records it: naming a network from Python, and fitted to any initial model."""
+    if not config.uses_network or (network is not None and config.features):
+        raise IctalError("This config works on features, so it has no network over planes. Use one such as detection.")
+    if network is not None and not callable(network):
+        raise IctalError(f"network is a {type(network).__name__}. Pass a torch module, or a name as model.name.")
+    return fitted_to_init(config if network is None else load_config(config, {"model.name": PluginName.of(network)}))
+
+
+def _card_before_data(config: Config) -> ModelCard:
+    """Return a new model's card. Its classes and channels are empty where only the data can tell them."""
+    initial = initial_model(config)
+    return ModelCard(
+        config=config,
+        amplitude_uv=initial.card.amplitude_uv if initial else None,
+        classes=list(task_of(config).classes_from(config.task)),
+        channels=list(channel_names(config.signal.channels) or ()),
+        decision=Decision.unfitted(config),
+        provenance=inherited_provenance(config),
+    )
+
+
+def _card_for_data(config: Config, card: ModelCard, data: DataModule) -> ModelCard:
+    """Return the card of a model that has had `card` so far, and is now trained on `data`."""
+    if config.uses_waveform and len({cutter.montage.names for cutter in data.windows.cutters}) > 1:
+        raise IctalError(
+            "A network on the waveform needs the same channels in every recording, and these differ. "
+            "Name them with --signal.channels."
+        )
+    if config.uses_waveform and card.channels and len(card.channels) != len(data.channels):
+        raise IctalError(
+            f"The network takes {len(card.channels)} channels, and the data has {len(data.channels)}. "
+            "Name the data's with --signal.channels, or set that to any."
+        )
+    channels = data.features.channels if data.features else data.channels
+    columns = list(data.features.columns) if data.features else []
+    return fold_card(config, data.windows, data.fold, data.preprocessor.cache, card, channels, columns)
+
+
+def _require_same_input(ours: Config, theirs: Config, is_training: bool, whose: str = "its data") -> None:
+    """Refuse data or a checkpoint whose config gives other inputs than the module's, as that would pass in silence."""
+
+    def inputs(config: Config) -> dict[str, object]:
+        values = config.by_dotted_key(only=Marker.WINDOWS) | {"features": config.features}
+        if config.baseline_bins:
+            values["windows.memory"] = config.windows.memory
+        if config.uses_waveform:
+            values["signal.channels"] = config.signal.channels
+        if is_training:
+            values["augment"] = "of the signal" if config.augment.changes_signal else "of the images"
+        if whose != "its data" or not config.augment.changes_signal:  # the cache may hold images
+            values |= config.by_dotted_key(only=Marker.IMAGES)
+        return values
+
+    for key, value in inputs(ours).items():
+        if value != (other := inputs(theirs).get(key, value)):
+            raise IctalError(f"{key} is {value} for the module, but {other} for {whose}. Give both the same config.")

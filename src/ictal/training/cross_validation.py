@@ -1,4 +1,4 @@
-"""How one fold is trained and its threshold chosen, by any kind of model, with nothing from its test side."""
+"""Cross-validation for any kind of model: a fold's trainings, and its threshold, with nothing from its test set."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
@@ -18,15 +18,15 @@ from ictal.detection.predictions import Predictions
 from ictal.metrics.scores import ScoreTable
 from ictal.metrics.thresholds import MIN_HOURS_FOR_RATES, Validation, background_hours, usable_target
 from ictal.signal.cache import Cache
-from ictal.signal.findings import expected_amplitudes
 from ictal.signal.folds import Fold, Split
 from ictal.signal.labelled import Windows
+from ictal.signal.preprocessor import expected_amplitudes
 
-_MOST_PLANNED = 8  # each fold of a whole corpus takes seconds and memory to plan
+_MAX_PLANNED = 8  # each fold of a whole corpus takes seconds and memory to plan
 
 
 class Cost(NamedTuple):
-    """Of some folds. Steps and seconds are None where they cannot be told beforehand."""
+    """What training some folds takes. Steps and seconds are None where they cannot be told beforehand."""
 
     trainings: int
     steps: int | None = None
@@ -43,7 +43,7 @@ class Cost(NamedTuple):
 
 
 class Planned(NamedTuple):
-    """The trainings of each of the `n_folds` that are to run; or of a sample, where those are many."""
+    """The trainings of each of the `n_folds` that are to run, or of a sample of the folds where they are many."""
 
     trainings: list[list[Fold]]
     n_folds: int
@@ -53,7 +53,7 @@ class Planned(NamedTuple):
         return self.trainings[0]
 
     def total(self, count: Callable[[list[Fold]], int]) -> int:
-        """Of something that is counted in each fold."""
+        """Sum over all folds what `count` gives for one fold's trainings, scaling up from the sample."""
         return round(sum(map(count, self.trainings)) * self.n_folds / len(self.trainings))
 
 
@@ -72,7 +72,7 @@ def fold_card(
     channels: Sequence[str],
     feature_columns: Sequence[str],
 ) -> ModelCard:
-    """Of a model that learns from this fold, starting from one with the `earlier` card. It has no threshold yet."""
+    """Return the card, without a threshold, of a model that learns from this fold. `earlier` is its initial model's."""
     provenance = Provenance(simulated=windows.is_simulated, fold=fold.index)
     if windows.task.target_is_seizure:
         provenance.made_up_seizures = bool(config.augment.textbook)
@@ -93,17 +93,17 @@ def fold_card(
 
 
 class FittedModel(ABC):
-    """A trained model."""
+    """A trained model of any kind, as `Estimator.fit` returns it."""
 
     n_parameters: int | None = None
     card: ModelCard  # as `fold_card` gives it
 
     @abstractmethod
     def predict(self, rows: np.ndarray) -> np.ndarray:
-        """Uncalibrated probabilities `[rows, classes]` for sorted rows, from the cache; NaN if unscored."""
+        """Return uncalibrated probabilities `[rows, classes]` for sorted rows, from the cache; NaN where unscored."""
 
-    def test(self, rows: np.ndarray, decision: Decision | None) -> Predictions:
-        """The same for test rows. With a `decision`, a model that can name their channels gives its events too."""
+    def test(self, rows: np.ndarray) -> Predictions:
+        """Score sorted test rows. A network reads them as `detect` would, and can explain them."""
         return Predictions(self.predict(rows))
 
     def track(self, table: ScoreTable, n_windows: int) -> None:  # noqa: B027
@@ -111,11 +111,11 @@ class FittedModel(ABC):
 
     @abstractmethod
     def save(self, folder: Path, card: ModelCard, test: np.ndarray, probabilities: np.ndarray) -> None:
-        """Write the model, and what the report shows about it. `probabilities` are those of `test`."""
+        """Write the model, and what the report shows about it. `probabilities` are those of the rows `test`."""
 
 
 class Estimator(ABC):
-    """Trains models on the folds of one split."""
+    """Trains one kind of model on the folds of a split."""
 
     def __init__(self, split: Split) -> None:
         self.split = split
@@ -128,13 +128,14 @@ class Estimator(ABC):
 
     @abstractmethod
     def plan(self, planned: Planned) -> dict[str, str]:
-        """A few lines by topic. Of a fold's trainings, the last one's model is kept."""
+        """Return a few lines for the plan, by topic."""
 
     def cost(self, planned: Planned) -> Cost:
+        """Estimate the work of the planned trainings."""
         return Cost(planned.total(len))
 
     def contents(self) -> list[str]:
-        """A hash of each recording, for a new run."""
+        """Return a hash of each recording, for a new run."""
         return self.cache.contents(self.windows.recordings)
 
     @abstractmethod
@@ -142,7 +143,7 @@ class Estimator(ABC):
         """Fill the cache with what training will read."""
 
     def release(self) -> None:  # noqa: B027
-        """Free what it holds on a device, once the last fold is done."""
+        """Free what is held on a device, once the last fold is done."""
 
     @abstractmethod
     def fit(self, fold: Fold, folder: Path) -> FittedModel:
@@ -150,7 +151,7 @@ class Estimator(ABC):
 
 
 def refuse_seen_patients(estimator: Estimator) -> None:
-    """Those who had a say in the initial weights, or in their threshold, cannot be tested."""
+    """Refuse test patients on whom the initial weights were trained, or their threshold was chosen."""
     test_rows = np.concatenate(estimator.split.tests)
     model = estimator.config.model
     where = f"model.init: {model.init}" if model.init else f"model.pretrained: {model.pretrained}"
@@ -158,9 +159,9 @@ def refuse_seen_patients(estimator: Estimator) -> None:
 
 
 def _new_hours(estimator: Estimator, fold: Fold) -> float:
-    """The training side's ordinary EEG, of people whom the initial model was not trained on.
+    """Return the training set's hours of background EEG from subjects whom the initial model was not trained on.
 
-    It scores those that it knows far too low, so a threshold that is chosen on them would flag everyone else.
+    That model scores the subjects it knows far too low, so a threshold chosen on them would flag everyone else.
     """
     windows = estimator.windows
     known = windows.patients_among(estimator.inherited.trained_people, fold.refit)
@@ -169,7 +170,7 @@ def _new_hours(estimator: Estimator, fold: Fold) -> float:
 
 
 def inherited_decision(estimator: Estimator, fold: Fold) -> Decision | None:
-    """In a fine-tuning the initial model's, if the new data could only choose a worse one."""
+    """Return the initial model's decision rule, if this is a fine-tuning whose data could only choose a worse one."""
     settings = estimator.config.decision
     if estimator.fine_tunes is None or settings.threshold is not None or settings.criterion != "auto":
         return None
@@ -179,7 +180,7 @@ def inherited_decision(estimator: Estimator, fold: Fold) -> Decision | None:
 
 
 def forgetting_warning(estimator: Estimator, fold: Fold) -> str | None:
-    """Where a detector is fine-tuned on too little ordinary EEG."""
+    """Return a warning if a detector is fine-tuned on too little background EEG."""
     if estimator.fine_tunes is None:
         return None
     hours = background_hours(estimator.config, estimator.windows, fold.refit)
@@ -196,7 +197,7 @@ def forgetting_warning(estimator: Estimator, fold: Fold) -> str | None:
 
 @dataclass
 class Trained:
-    """A fold's model, with what its decision was chosen on."""
+    """A fold's model, with its decision rule and the validation scores that chose the rule."""
 
     model: FittedModel
     rows: np.ndarray  # that its weights come from
@@ -208,9 +209,10 @@ class Trained:
 
 
 def plan_trainings(estimator: Estimator, fold: Fold) -> list[Fold]:
-    """In order. Those with a validation side choose the threshold, and the last one's model is kept.
+    """List a fold's trainings in order. Those that validate choose the threshold, and the last one's model is kept.
 
-    A few people's hours cannot resolve a small rate, so for a budget all of the training side validates in turn.
+    A few subjects' hours cannot resolve a low false-alarm rate. So for a target rate, every part of the training set
+    validates in turn.
     """
     config = estimator.config
     split = estimator.split
@@ -225,9 +227,9 @@ def plan_trainings(estimator: Estimator, fold: Fold) -> list[Fold]:
 
 
 def plan_folds(estimator: Estimator, only: int | None) -> Planned:
-    """For all folds, or `only` one."""
+    """Plan the trainings of all folds, or of `only` one."""
     numbers = range(len(estimator.split.tests)) if only is None else [only]
-    places = np.unique(np.linspace(0, len(numbers) - 1, _MOST_PLANNED).round().astype(int))
+    places = np.unique(np.linspace(0, len(numbers) - 1, _MAX_PLANNED).round().astype(int))
     return Planned([plan_trainings(estimator, estimator.split.fold(numbers[at])) for at in places], len(numbers))
 
 
@@ -238,14 +240,14 @@ def _folder_of(number: int, training: Fold, folder: Path) -> Path:
 
 
 def train_fold(estimator: Estimator, fold: Fold, folder: Path) -> Trained:
-    """Run the fold's trainings, with their logs under `folder`."""
+    """Run the fold's trainings, with their logs under `folder`, and choose its decision rule."""
     trainings = plan_trainings(estimator, fold)
     stopwatch = estimator.stopwatch
     trained_before_s = stopwatch.seconds["training"]
     scores = []
     for number, training in enumerate(trainings):
         if len(trainings) > 2:
-            purpose = "for the threshold" if len(training.validation) else "on all of the training side"
+            purpose = "for the threshold" if len(training.validation) else "on the whole training set"
             log.info("Training %d of %d, %s", number + 1, len(trainings), purpose)
         with stopwatch("training"):
             model = estimator.fit(training, _folder_of(number, training, folder))

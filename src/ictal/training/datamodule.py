@@ -1,9 +1,9 @@
-"""The LightningDataModule: one fold of a data set."""
+"""`ictal.DataModule`: one fold of a data set, with its loaders. `batches.py` makes the batches."""
 
-import sys
-from collections.abc import Iterator
+import shutil
 from dataclasses import replace
 from functools import cached_property
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -13,10 +13,11 @@ from torch.utils.data import DataLoader, Subset
 
 from ictal.core.errors import IctalError
 from ictal.core.loading import ConfigLike, Overrides, load_config, with_split
-from ictal.core.parallel import usable_cores
+from ictal.core.parallel import can_fork, exit_with_parent, usable_cores
 from ictal.data.dataset import Data
+from ictal.detection.predictions import share_timelines
 from ictal.features.table import FeatureTable, feature_table
-from ictal.models.initial_weights import fitted_to_init, origin_of
+from ictal.models.initial_weights import fitted_to_init, model_to_fine_tune
 from ictal.models.window_models import pooled_shape
 from ictal.signal.balancing import training_labels, training_weights
 from ictal.signal.cache import Cache
@@ -24,27 +25,35 @@ from ictal.signal.folds import Fold, Split, fold_seed
 from ictal.signal.labelled import NoLabelsError, load_windows
 from ictal.signal.preprocessor import Preprocessor
 from ictal.signal.splits import SPLITS, make_split
-from ictal.training.batches import Batch, CachedBatches, FromCache, FromFiles, OrderedBatches, Side, TrainingBatches
-from ictal.training.samplers import EpochSampler, InOrder, batch_size_for, plan_epochs
-from ictal.training.supply import Supply
+from ictal.training.batches import CachedBatches, FileBatches, FileLoader, TrainingBatches, WindowDataset, WindowLoader
+from ictal.training.samplers import EpochSampler, InOrderSampler, batch_size_for, plan_epochs
 from ictal.transforms.planes import windows_per_batch
 
-_MOST_WORKERS = 8
-_FEATURE_BATCH = 256
+_MAX_WORKERS = 8
+_MIN_WINDOWS_FOR_WORKERS = 1000  # fewer are read in about the time that workers take to start and stop
+_SHARED_MEMORY = Path("/dev/shm")
+_BATCHES_PER_WORKER = 3  # that lie in shared memory at a time
+_FEATURE_BATCH_SIZE = 256
 _UNLABELLED = "unlabelled"
 
 
-def worker_options(asked: int | None, device: torch.device) -> dict[str, Any]:
-    """A loader's arguments for `train.workers`.
+def _forked_workers(count: int) -> dict[str, Any]:
+    """Return a loader's arguments for up to `count` workers that nobody has asked for.
 
-    Unasked, workers are only forked. A spawned one runs the user's script again, which needs a `__main__` guard.
+    Those are only ever forked, as a spawned one would run the user's script again.
     """
+    if count < 1 or usable_cores() < 2 or not can_fork():
+        return {}
+    options = {"num_workers": min(count, _MAX_WORKERS), "multiprocessing_context": "fork"}
+    return options | {"worker_init_fn": lambda _: exit_with_parent()}
+
+
+def worker_options(asked: int | None, device: torch.device) -> dict[str, Any]:
+    """Return the arguments of a training loader that cuts on the CPU, for `train.workers`."""
     if asked is not None:
         return {"num_workers": asked, "persistent_workers": asked > 0}
-    count = min(_MOST_WORKERS, usable_cores() - 1)
-    if device.type != "cuda" or sys.platform != "linux" or not count:
-        return {}
-    return {"num_workers": count, "persistent_workers": True, "multiprocessing_context": "fork"}
+    options = _forked_workers(usable_cores() - 1 if device.type == "cuda" else 0)
+    return options | {"persistent_workers": True} if options else {}
 
 
 class DataModule(LightningDataModule):
@@ -55,13 +64,13 @@ class DataModule(LightningDataModule):
     to `watched_per_class` windows of each class. The test and predict loaders stream every test window once from
     the files, as microvolts.
 
-    `train_dataset`, `val_dataset` and `test_dataset` are the sides as plain torch data sets, each with `patients`.
-    EEG without labels has all of its windows on the training side and on the test side, with the label -1.
+    `train_dataset`, `val_dataset` and `test_dataset` are plain torch data sets, each with `patients`.
+    EEG without labels has all of its windows in both the training set and the test set, with the label -1.
 
     Args:
         config: A shipped name, a YAML path, a mapping, or what `load_config` returned.
         data: A path, a `Recording`, or a list of either.
-        split: As for `evaluate`; `"all"` keeps no test side.
+        split: As for `evaluate`; `"all"` keeps no test set.
         folds: How many folds the split has.
         fold: Which of them, counted from 0.
         test_data: Test on this, and train on all of `data`.
@@ -100,35 +109,39 @@ class DataModule(LightningDataModule):
         except NoLabelsError:
             windows = load_windows(settings, data, test_data, unlabelled=True)
             unlabelled = True
-        stage = Preprocessor(settings, windows, Cache(settings.cache))
+        preprocessor = Preprocessor(settings, windows, Cache(settings.cache))
         if unlabelled:
             rows = np.arange(len(windows.table))
             is_external = windows.external[windows.table["recording"]]
-            own = rows[~is_external]
+            train = rows[~is_external]
             test = rows[windows.table["scored"].to_numpy() & (is_external == is_external.any())]
-            self._hold(stage, _UNLABELLED, 1, Fold(0, own, rows[:0], test, own, fold_seed(settings.seed, 0)))
+            self._set_up(
+                preprocessor, _UNLABELLED, 1, Fold(0, train, rows[:0], test, train, fold_seed(settings.seed, 0))
+            )
         else:
             chosen = make_split(windows, settings, "all" if split == "all" else None)
-            self._hold(stage, chosen.name, len(chosen.tests), chosen.fold(fold))
+            self._set_up(preprocessor, chosen.name, len(chosen.tests), chosen.fold(fold))
 
     @classmethod
-    def of_fold(cls, stage: Preprocessor, supply: Supply | None, split: Split, fold: Fold) -> "DataModule":
-        """For `evaluate` and `train`, which read the data once for all their folds."""
+    def of_fold(
+        cls, preprocessor: Preprocessor, window_loader: WindowLoader | None, split: Split, fold: Fold
+    ) -> "DataModule":
+        """Make the DataModule of one training of `evaluate` or `train`, which read the data once for all folds."""
         data = cls.__new__(cls)
-        data._hold(stage, split.name, len(split.tests), fold)
-        data._supply = supply
+        data._set_up(preprocessor, split.name, len(split.tests), fold)
+        data._window_loader = window_loader
         return data
 
-    def _hold(self, stage: Preprocessor, split: str, n_folds: int, fold: Fold) -> None:
+    def _set_up(self, preprocessor: Preprocessor, split: str, n_folds: int, fold: Fold) -> None:
         super().__init__()
-        self.config = stage.config
-        self.windows = stage.windows
-        self.stage = stage
+        self.config = preprocessor.config
+        self.windows = preprocessor.windows
+        self.preprocessor = preprocessor
         self.fold = fold
         self.split = split
         self.n_folds = n_folds
         self.features: FeatureTable | None = None
-        self._supply: Supply | None = None
+        self._window_loader: WindowLoader | None = None
         self._sampler: EpochSampler | None = None
 
     @property
@@ -138,7 +151,7 @@ class DataModule(LightningDataModule):
 
     @property
     def classes(self) -> tuple[str, ...]:
-        """A label is a place in this; -1 marks a test window without a class."""
+        """The classes' names. A label is an index into them, and -1 marks a test window without a class."""
         return self.windows.classes
 
     @property
@@ -147,12 +160,12 @@ class DataModule(LightningDataModule):
 
     @property
     def patients(self) -> dict[str, list[str]]:
-        """The names on each side: `train`, `validation` and `test`."""
+        """The patients' names in the `train`, `validation` and `test` sets."""
         return {side: self.windows.patients_in(getattr(self.fold, side)) for side in ("train", "validation", "test")}
 
     @property
     def batch_size(self) -> int:
-        """Of a training batch. Lightning's Tuner may change it."""
+        """The number of windows in a training batch. Lightning's Tuner may change it."""
         return batch_size_for(self.config, self.windows.labels[self.fold.train])
 
     @batch_size.setter
@@ -169,49 +182,43 @@ class DataModule(LightningDataModule):
                 "files or a table of seizures; 'ictal inspect' shows what was found."
             )
 
-    def _side(self, rows: np.ndarray) -> Side:
-        """It reads the mapped cache, so that it can go to a loader's workers."""
-        supply = self._prepared()
-        if isinstance(supply, Supply):
-            stage = self.stage
-            if self.windows.external[supply.recording[rows]].any():  # test data that came apart is not cached unasked
-                as_own = replace(self.windows, external=np.zeros_like(self.windows.external))
-                stage = Preprocessor(self.config, as_own, self.stage.cache)
-                stage.run()
-            supply = Supply(stage)
-        side = Side(CachedBatches(supply, rows, self.windows.labels[rows]), self.windows)
-        side.owner = self
-        return side
+    def _dataset(self, rows: np.ndarray) -> WindowDataset:
+        """Make a data set that reads the mapped cache, so that it can go to a loader's workers."""
+        source = self._source()
+        if isinstance(source, WindowLoader):
+            preprocessor = self.preprocessor
+            if not self.is_cached(rows).all():  # external test data is cached only for this
+                all_cached = replace(self.windows, external=np.zeros_like(self.windows.external))
+                preprocessor = Preprocessor(self.config, all_cached, preprocessor.cache)
+                preprocessor.run()
+            source = WindowLoader(preprocessor)
+        dataset = WindowDataset(source, rows, self.windows)
+        dataset.datamodule = self
+        return dataset
 
     @cached_property
-    def train_dataset(self) -> Side:
-        return self._side(self.fold.train)
+    def train_dataset(self) -> WindowDataset:
+        return self._dataset(self.fold.train)
 
     @cached_property
-    def val_dataset(self) -> Side:
-        return self._side(self.fold.validation)
+    def val_dataset(self) -> WindowDataset:
+        return self._dataset(self.fold.validation)
 
     @cached_property
-    def test_dataset(self) -> Side:
-        return self._side(self.fold.test)
-
-    @property
-    def unseen_patients(self) -> set[str]:
-        """The test patients, if the split promises that training never saw them."""
-        sides = self.patients
-        return set(sides["test"]) - {*sides["train"], *sides["validation"]}
+    def test_dataset(self) -> WindowDataset:
+        return self._dataset(self.fold.test)
 
     @property
     def input_shape(self) -> tuple[int, ...]:
-        """Of one training window: `(channels, samples)`, or its images or features if the cache holds those."""
+        """The shape of one training window: `(channels, samples)`, or that of its images or features if cached."""
         if self.config.features:
-            return tuple(self._prepared()[self.fold.train[:1]].shape[1:])
-        per_channel = self.config.transform.shape if self.stage.kind == "images" else (self.config.n_times,)
+            return tuple(self._source()[self.fold.train[:1]].shape[1:])
+        per_channel = self.config.transform.shape if self.preprocessor.kind == "images" else (self.config.n_times,)
         return len(self.channels), *per_channel
 
     @property
     def planes_shape(self) -> tuple[int, int, int]:
-        """`(planes, frequencies, frames)`: what your own network is given for each window."""
+        """The shape `(planes, frequencies, frames)` that your own network is given for each window."""
         return pooled_shape(self.config)
 
     @property
@@ -219,128 +226,148 @@ class DataModule(LightningDataModule):
         return self.trainer.strategy.root_device if self.trainer else torch.device("cpu")
 
     @property
-    def _place(self) -> tuple[int, int]:
-        """This process's rank, and how many there are."""
+    def _rank_and_world_size(self) -> tuple[int, int]:
         return (self.trainer.global_rank, self.trainer.world_size) if self.trainer else (0, 1)
 
-    def _prepared(self) -> Supply | FeatureTable:
+    def is_cached(self, rows: np.ndarray) -> np.ndarray:
+        """Say for each row whether the cache holds its signal or images: it holds all but external test data."""
+        return ~self.windows.external[self.windows.table["recording"].to_numpy()[rows]]
+
+    def _source(self) -> WindowLoader | FeatureTable:
+        """Fill the cache if need be, and return what reads a network's inputs from it."""
         if features := self.config.features:
             if self.features is None:
-                cache = self.stage.cache
+                cache = self.preprocessor.cache
                 self.features = feature_table(
                     self.config, features, self.windows, cache, self.fold.train, self.fold.needed
                 )
             return self.features
-        if self._supply is None:
-            self.stage.run(str(self._device))
-            self._supply = Supply(self.stage)
-        return self._supply
+        if self._window_loader is None:
+            self.preprocessor.run(str(self._device))
+            self._window_loader = WindowLoader(self.preprocessor)
+        return self._window_loader
+
+    def _source_on(self, device: torch.device) -> WindowLoader | FeatureTable:
+        source = self._source()
+        if isinstance(source, WindowLoader):
+            source.keep_on(device, self.preprocessor, self.fold.refit)
+        return source
 
     def prepare_data(self) -> None:
-        """The preprocessing stage: fill the cache with whatever it lacks."""
-        self._prepared()
+        """Fill the cache with whatever it lacks."""
+        self._source()
 
     def setup(self, stage: str | None = None) -> None:
         """Open the cache. The loaders do this themselves where nobody has."""
-        self._prepared()
+        self._source()
 
     def _training_labels(self) -> np.ndarray:
         return training_labels(self.windows, self.fold.train, self.config.split.shuffle_labels, self.fold.seed)
 
     @property
     def sampler(self) -> EpochSampler:
-        rank, processes = self._place
+        """The sampler that draws this process's balanced training batches."""
+        rank, processes = self._rank_and_world_size
         if self._sampler is None or (self._sampler.rank, self._sampler.num_replicas) != (rank, processes):
             labels = self._training_labels()
-            origin = origin_of(self.config)
-            is_fine_tuning = origin is not None and origin.is_fine_tuning
+            is_fine_tuning = model_to_fine_tune(self.config) is not None
             weights = training_weights(self.config, self.windows, self.fold.train, labels, is_fine_tuning)
             epochs = plan_epochs(self.config, labels, processes)
             self._sampler = EpochSampler(labels, weights, self.config, epochs, self.fold.seed, rank, processes)
         return self._sampler
 
-    def _loader(self, batches: Any, sampler: Any = None, **options: Any) -> DataLoader:
-        batches.owner = self
-        if sampler and getattr(self.trainer, "overfit_batches", 0):  # Lightning would put its own in that place
+    def _loader(self, batches: Any, sampler: Any, kind: Any = DataLoader, **options: Any) -> DataLoader:
+        batches.datamodule = self
+        if sampler and getattr(self.trainer, "overfit_batches", 0):  # Lightning would put its own sampler there
             batches = Subset(batches, list(sampler))
             sampler = None
         generator = torch.Generator()  # or the loader would draw on the random numbers that augmentation uses
-        return DataLoader(batches, batch_size=None, sampler=sampler, generator=generator, **options)
-
-    def _cached(self, rows: np.ndarray, device: torch.device | None = None) -> CachedBatches:
-        """With their real baselines and labels. They are cut on `device`, or wherever the last ones were."""
-        supply = self._prepared()
-        if device and isinstance(supply, Supply):
-            supply.settle(device, self.fold.refit)
-        return CachedBatches(supply, rows, self.windows.labels[rows])
+        return kind(batches, batch_size=None, sampler=sampler, generator=generator, **options)
 
     def train_dataloader(self) -> DataLoader:
         return self.training_loader(self._device)
 
     def training_loader(self, device: torch.device) -> DataLoader:
-        """Its batches are cut on `device` if the signals fit there; else on the CPU, by any workers that suit it."""
+        """Return the loader of training batches. They are cut on `device` if the signals fit there, else on the CPU."""
         train = self.fold.train
         labels = self._training_labels()
-        supply = self._prepared()
-        on_cpu = worker_options(self.config.train.workers, device) | {"pin_memory": device.type == "cuda"}
-        if isinstance(supply, FeatureTable):
-            return self._loader(CachedBatches(supply, train, labels), self.sampler, **on_cpu)
-        supply.settle(device, self.fold.refit)
-        if supply.holds(train) and not self.config.train.workers:
-            return self._loader(TrainingBatches(self.stage, supply, train, labels, self.fold.seed), self.sampler)
-        batches = TrainingBatches(self.stage, Supply(self.stage), train, labels, self.fold.seed)
-        return self._loader(batches, self.sampler, **on_cpu)
+        source = self._source_on(device)
+        options = worker_options(self.config.train.workers, device) | {"pin_memory": device.type == "cuda"}
+        if isinstance(source, FeatureTable):
+            return self._loader(CachedBatches(source, train, labels), self.sampler, **options)
+        if source.holds(train) and not self.config.train.workers:
+            options = {}
+        else:
+            source = WindowLoader(self.preprocessor)
+        batches = TrainingBatches(self.preprocessor, source, train, labels, self.fold.seed)
+        return self._loader(batches, self.sampler, **options)
 
     def val_dataloader(self) -> DataLoader | list[DataLoader]:
-        """Every process watches the same windows, so that none is counted twice or left waiting."""
+        """Return a sample of each class. Every process gets the same, so that none is counted twice or left waiting."""
         rng = np.random.default_rng(self.fold.seed)
         labels = self.windows.labels[self.fold.validation]
         watched = []
         for label in range(len(self.classes)):
             watched.append(rng.permutation(self.fold.validation[labels == label])[: self.watched_per_class])
         rows = np.sort(np.concatenate(watched))
-        if not len(rows):
-            return []
-        return self._loader(self._cached(rows, self._device), InOrder(len(rows), self.batch_size))
+        return self.cache_loader(rows, self._device, self.batch_size) if len(rows) else []
 
-    def from_cache(self, rows: np.ndarray, device: torch.device | None = None) -> OrderedBatches:
-        """This process's share of any sorted rows of the window table, but for those of test data that came apart."""
-        size = _FEATURE_BATCH
-        if not self.config.features:
-            size = windows_per_batch(self.config, len(self.channels), device or self._device)
-        return FromCache(self._cached(rows, device or self._device), self.windows, size, self._place)
+    def share_of(self, rows: np.ndarray) -> np.ndarray:
+        """Return this process's share of sorted `rows`: whole timelines, each in the order of time."""
+        parts = share_timelines(self.windows.by_timeline(rows), *self._rank_and_world_size)
+        return np.concatenate([rows[:0], *(timeline_rows for _, timeline_rows in parts)])
 
-    def test_batches(self) -> OrderedBatches:
-        """This process's share of the test side."""
-        if self.config.features:
-            return self.from_cache(self.fold.test)
-        size = windows_per_batch(self.config, len(self.channels), self._device)
-        return FromFiles(self.windows, self.fold.test, size, self._place)
+    def cache_loader(self, rows: np.ndarray, device: torch.device, batch_size: int | None = None) -> DataLoader:
+        """Return a loader of `rows` in their order, cut on `device`. Half precision moves a score's third digit."""
+        if batch_size is None:
+            batch_size = _FEATURE_BATCH_SIZE
+            if not self.config.features:
+                batch_size = windows_per_batch(self.config, len(self.channels), device)
+        batches = CachedBatches(self._source_on(device), rows, self.windows.labels[rows])
+        return self._loader(batches, InOrderSampler(len(rows), batch_size))
 
-    def one_by_one(self, rows: np.ndarray) -> Iterator[tuple[int, Batch]]:
-        """Each of a few sorted `rows` with its batch, from the cache if that has it."""
-        batches: OrderedBatches = FromFiles(self.windows, rows, 1, (0, 1))
-        if not self.windows.external[self.windows.table["recording"].to_numpy()[rows]].any():
-            batches = FromCache(self._cached(rows), self.windows, 1, (0, 1))
-        return zip(batches.rows.tolist(), batches, strict=True)
+    def file_loader(self, rows: np.ndarray, device: torch.device, in_order: bool = False) -> DataLoader:
+        """Return a loader that streams `rows` from the files. Its workers' batches mingle, unless it is `in_order`."""
+        parts = self.windows.by_timeline(np.sort(rows))
+        channels_per_batch = windows_per_batch(self.config, 1, device)
+        n_workers = 0
+        if _SHARED_MEMORY.is_dir() and sum(len(timeline.starts) for timeline, _ in parts) >= _MIN_WINDOWS_FOR_WORKERS:
+            # Batches come through shared memory, of which a container has little by default.
+            worker_bytes = _BATCHES_PER_WORKER * channels_per_batch * self.config.n_times * 4
+            n_that_fit = shutil.disk_usage(_SHARED_MEMORY).free // worker_bytes
+            n_workers = min(1 if in_order else usable_cores(), len(parts), n_that_fit)
+        batches = FileBatches(self.windows, parts, channels_per_batch)
+        return self._loader(batches, None, FileLoader, pin_memory=device.type == "cuda", **_forked_workers(n_workers))
 
     def test_dataloader(self) -> DataLoader:
+        """Return this process's share of the test set, in the order that `describe` gives."""
         if not len(self.fold.test):
-            raise IctalError('The split "all" has no test side. Use split="pid", or pass test_data.')
-        return self._loader(self.test_batches(), pin_memory=self._device.type == "cuda")
+            raise IctalError('The split "all" has no test set. Use split="pid", or pass test_data.')
+        if self.config.features:
+            return self.cache_loader(self.share_of(self.fold.test), self._device)
+        return self.file_loader(self.share_of(self.fold.test), self._device, in_order=True)
 
     def predict_dataloader(self) -> DataLoader:
-        """The test side again; `describe` says which windows those are."""
         return self.test_dataloader()
 
     def describe(self) -> Any:
-        """A table of this process's test windows, in the loaders' order: patient, recording, times and label."""
-        return self.windows.describe(self.test_batches().rows)
+        """Return a table of this process's test windows, in the loaders' order: patient, recording, times and label."""
+        return self.windows.describe(self.share_of(self.fold.test))
 
     def state_dict(self) -> dict[str, Any]:
-        """Loader workers draw an epoch's batches before Lightning says which epoch it is, so that is kept here."""
+        """Keep the next epoch's number: a loader's workers draw its batches before Lightning says which it is."""
         epoch = self.trainer.current_epoch + 1 if self.trainer else self.sampler.epoch
         return {"epoch": epoch}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         self.sampler.epoch = state_dict["epoch"]
+
+
+def find_datamodule(trainer: Any, loaders: Any = None) -> DataModule | None:
+    """Return the DataModule that a Trainer's `loaders` come from, or else the one that it was given, if ours."""
+    loader = loaders[0] if isinstance(loaders, list | tuple) and loaders else loaders
+    dataset = getattr(loader, "dataset", None)
+    while isinstance(dataset, Subset):
+        dataset = dataset.dataset
+    data = getattr(dataset, "datamodule", None) or trainer.datamodule
+    return data if isinstance(data, DataModule) else None

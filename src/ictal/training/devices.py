@@ -1,6 +1,6 @@
 """Choosing the device, the precision and the processes, and telling Lightning of them.
 
-Left to itself it takes any SLURM job for one that srun started, and insists that each task sees every GPU.
+Left to itself Lightning takes any SLURM job for one that srun started, and insists that each task sees every GPU.
 """
 
 import os
@@ -42,7 +42,7 @@ class Hardware:
         return self.devices if isinstance(self.devices, int) else len(self.devices)
 
     def describe(self) -> str:
-        """For the plan."""
+        """Name the device, the precision and the processes, for the plan."""
         if self.device.type == "cuda":
             name = f"{torch.cuda.get_device_name(self.device)} ({self.device})"
         else:
@@ -56,7 +56,7 @@ class Hardware:
 
 
 def require_usable_precision(precision: object) -> None:
-    """The weights stay in single precision: the transform needs that, and the stored and exported model has it."""
+    """Refuse weights that are not in single precision, which the transform and the exported model need."""
     if str(precision) not in ("32", "32-true", "16", "16-mixed", "bf16", "bf16-mixed"):
         raise IctalError(
             f"trainer.precision is {precision}, but the transform and the exported model need weights in single "
@@ -65,7 +65,7 @@ def require_usable_precision(precision: object) -> None:
 
 
 def automatic_precision(device: torch.device) -> str:
-    """bf16 only where the hardware has it; emulated, it is slower than fp32."""
+    """Choose Lightning's precision for a device: bf16 only where the hardware has it, as emulating it is slow."""
     if device.type == "cuda":
         return "bf16-mixed" if torch.cuda.get_device_capability(device)[0] >= 8 else "16-mixed"
     with suppress(OSError):
@@ -75,7 +75,7 @@ def automatic_precision(device: torch.device) -> str:
 
 
 def _probe_gradient(device: str) -> torch.Tensor:
-    """Of a convolution's weights, through a BatchNorm."""
+    """Compute the gradient of a small convolution's weights through a BatchNorm, on `device`."""
     numbers = torch.arange(4 * 3 * 8 * 8).sin()
     images = numbers.reshape(4, 3, 8, 8).to(device)
     weights = numbers[:81].reshape(3, 3, 3, 3).to(device).requires_grad_()
@@ -86,7 +86,7 @@ def _probe_gradient(device: str) -> torch.Tensor:
 
 @cache
 def _mps_problem() -> str | None:
-    """Older releases of macOS and torch lack operations that the transforms and the augmentation need."""
+    """Say what Apple's GPU gets wrong, if anything. Older releases of macOS and torch lack operations that we need."""
     try:
         signal = torch.ones(2, 16, device="mps")
         torch.fft.irfft(torch.fft.rfft(signal) * torch.polar(signal[:, :9], signal[:, :9]))
@@ -99,7 +99,7 @@ def _mps_problem() -> str | None:
 
 
 def _accelerator(config: Config, several: bool) -> tuple[str, str | None]:
-    """The kind of device, and why it is not a better one."""
+    """Choose the kind of device, and say why it is not a better one."""
     asked = str(config.trainer.get("accelerator", "auto"))
     if asked == "cpu":
         return "cpu", None
@@ -120,7 +120,7 @@ def _accelerator(config: Config, several: bool) -> tuple[str, str | None]:
 
 
 def _asked_devices(config: Config) -> list[int] | int | None:
-    """`trainer.devices` as a list of GPUs or a count, in which -1 is all."""
+    """Read `trainer.devices` as a list of GPUs or a count, in which -1 means all."""
     asked = config.trainer.get("devices")
     if asked is None:
         return None
@@ -137,7 +137,7 @@ def _asked_devices(config: Config) -> list[int] | int | None:
 
 
 def _gpus(asked: list[int] | int | None, launch: Launch | None) -> list[int]:
-    """Those of this node that the job uses. Under a launcher, a count is the launcher's business."""
+    """Return the GPUs of this node that the job uses. Under a launcher, a count is the launcher's business."""
     visible = torch.cuda.device_count()
     if isinstance(asked, list):
         numbers = asked
@@ -151,20 +151,20 @@ def _gpus(asked: list[int] | int | None, launch: Launch | None) -> list[int]:
 
 
 def _has_own_gpu() -> bool:
-    """Whether SLURM has given each task a GPU that the others cannot see."""
+    """Say whether SLURM has given each task a GPU that the others cannot see."""
     settings = [f"{name}={os.environ[name]}" for name in _OWN_GPU_VARIABLES if name in os.environ]
     return any("gpu" in setting.lower() for setting in settings)
 
 
 def _few_cores_note() -> str | None:
-    """SLURM gives a task one core unless it is asked for more."""
+    """Warn of a single core, which is what SLURM gives a task unless it is asked for more."""
     if hasattr(os, "sched_getaffinity") and len(os.sched_getaffinity(0)) < 2:
         return "This process has one CPU core, so the GPU will wait for its batches. Ask srun for --cpus-per-task 8."
     return None
 
 
 def _on_gpus(config: Config, launch: Launch | None) -> Hardware:
-    """Each process of a node takes the next of the job's GPUs."""
+    """Give each process of a node the next of the job's GPUs."""
     gpus = _gpus(_asked_devices(config), launch)
     local_rank = launch.local_rank if launch else int(os.environ.get("LOCAL_RANK", 0))
     device = torch.device("cuda", gpus[local_rank % len(gpus)])
@@ -181,7 +181,7 @@ def _on_gpus(config: Config, launch: Launch | None) -> Hardware:
 
 
 def choose_hardware(config: Config) -> Hardware:
-    """From what is there, how this process was started, and the config's `trainer` section."""
+    """Choose by what is there, by how this process was started, and by the config's `trainer` section."""
     require_usable_precision(config.trainer.get("precision") or 32)
     launch = find_launch()
     asked = _asked_devices(config)
@@ -196,8 +196,8 @@ def choose_hardware(config: Config) -> Hardware:
     return Hardware(device, precision, launch, processes, note=note)
 
 
-class Launched(ClusterEnvironment):
-    """Processes that torchrun or srun has already started."""
+class LauncherEnvironment(ClusterEnvironment):
+    """Tells Lightning of the processes that torchrun or srun has already started."""
 
     def __init__(self, launch: Launch) -> None:
         self.launch = launch
@@ -238,15 +238,15 @@ class Launched(ClusterEnvironment):
 
 
 def placement(hardware: Hardware, strategy: object = None) -> dict[str, Any]:
-    """The Trainer's arguments for devices and processes. `strategy` is the config's own, if it has one."""
+    """Return the Trainer's arguments for devices and processes. `strategy` is the config's, if it has one."""
     launch = hardware.launch
     options: dict[str, Any] = {"accelerator": hardware.device.type, "precision": hardware.precision}
     if not launch:
         return options | {"devices": hardware.devices, "plugins": [LightningEnvironment()]}
-    options |= {"num_nodes": launch.nodes, "plugins": [Launched(launch)]}
+    options |= {"num_nodes": launch.nodes, "plugins": [LauncherEnvironment(launch)]}
     if strategy not in (None, "auto", "ddp"):  # Lightning gives each process the one at its local rank
         gpus = hardware.devices if isinstance(hardware.devices, list) else []
         return options | {"devices": gpus[: launch.per_node] if len(gpus) >= launch.per_node else launch.per_node}
     backend = "gloo" if hardware.shares_gpu else None  # NCCL refuses two processes on one GPU
-    own = DDPStrategy(parallel_devices=[hardware.device] * launch.per_node, process_group_backend=backend)
-    return options | {"devices": 1, "strategy": own}
+    ddp = DDPStrategy(parallel_devices=[hardware.device] * launch.per_node, process_group_backend=backend)
+    return options | {"devices": 1, "strategy": ddp}

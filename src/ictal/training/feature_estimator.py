@@ -1,4 +1,4 @@
-"""The estimator for scikit-learn classifiers on cached features."""
+"""The estimator for feature methods: scikit-learn classifiers on cached features."""
 
 import warnings
 from pathlib import Path
@@ -54,16 +54,18 @@ class FittedClassifier(FittedModel):
         )
 
     def _fit(self, picks: list[int] | None) -> Pipeline:
-        """On the features of the channels `picks`, or of all."""
+        """Fit a pipeline to the features of the channels `picks`, or of all channels."""
         return fit_classifier(self.features, self.table.matrix(self.train, picks), self.labels, self.weights, self.seed)
 
     def _predict(self, pipeline: Pipeline, rows: np.ndarray, picks: list[int] | None) -> np.ndarray:
-        """`[rows, classes]` probabilities."""
-        out = np.zeros((len(rows), len(self.windows.classes)))  # a class that training lacked stays at 0
+        """Return a pipeline's probabilities `[rows, classes]`, from the channels `picks` that it was fitted to."""
+        probabilities = np.zeros((len(rows), len(self.windows.classes)))  # a class that training lacked stays at 0
         for first in range(0, len(rows), _BLOCK_ROWS):
             block = slice(first, first + _BLOCK_ROWS)
-            out[block, pipeline.classes_] = predict_probabilities(pipeline, self.table.matrix(rows[block], picks))
-        return out
+            probabilities[block, pipeline.classes_] = predict_probabilities(
+                pipeline, self.table.matrix(rows[block], picks)
+            )
+        return probabilities
 
     def predict(self, rows: np.ndarray) -> np.ndarray:
         probabilities = self._predict(self.pipeline, rows, None)
@@ -71,7 +73,7 @@ class FittedClassifier(FittedModel):
         return probabilities
 
     def _ranking(self) -> pd.DataFrame:
-        """One-way ANOVA of each feature on the training windows, and its place in feature elimination."""
+        """Tabulate each feature's one-way ANOVA on the training windows, and its rank in feature elimination."""
         with warnings.catch_warnings(), np.errstate(all="ignore"):
             warnings.simplefilter("ignore")  # a constant feature has no F
             f, p = f_classif(np.arcsinh(self.table.matrix(self.train)), self.labels)
@@ -81,7 +83,7 @@ class FittedClassifier(FittedModel):
         return ranking
 
     def _breakdown(self, test: np.ndarray) -> pd.DataFrame:
-        """The same classifier, fitted on one channel, hemisphere or region at a time."""
+        """Tabulate the metrics of the same classifier, fitted to one channel, hemisphere or region at a time."""
         rows = []
         for kind, name, picks in channel_groups(self.table.channels):
             probabilities = self._predict(self._fit(picks), test, picks)

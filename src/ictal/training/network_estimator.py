@@ -13,31 +13,29 @@ from ictal.core.plugins import call_factory, find_plugin
 from ictal.core.schema import Config
 from ictal.core.terminal import counted, format_bytes, log
 from ictal.detection.card import ModelCard
-from ictal.detection.decision import Decision
 from ictal.detection.predictions import Predictions
 from ictal.features.table import prepare_features
 from ictal.metrics.scores import ScoreTable
 from ictal.models.build import with_own_copy_of_network
 from ictal.models.checkpoints import save_checkpoint
-from ictal.models.initial_weights import origin_of
+from ictal.models.initial_weights import model_to_fine_tune
 from ictal.models.window_models import ImageModel
 from ictal.signal.balancing import training_weights
 from ictal.signal.folds import Fold, Split, fold_seed
 from ictal.signal.preprocessor import Preprocessor
-from ictal.training.assembly import needs_data_to_build
+from ictal.training.batches import WindowLoader, describe_loading
 from ictal.training.classifier import Classifier
 from ictal.training.cross_validation import Cost, Estimator, FittedModel, FoldConfig, Planned
 from ictal.training.datamodule import DataModule
 from ictal.training.devices import choose_hardware
-from ictal.training.optimizers import make_optimiser
-from ictal.training.predict import collect_examples, score_rows, test_rows
+from ictal.training.optimizers import make_optimizer
+from ictal.training.predict import collect_examples, predict, predict_test
 from ictal.training.samplers import Epochs, EpochSampler, plan_epochs, rows_per_length
-from ictal.training.supply import Supply, describe_supply
-from ictal.training.timing import made_up_batch, measure_pace
+from ictal.training.timing import measure_pace, noise_batch
 from ictal.training.tracking import log_metrics, log_test_curves, metrics_of_table
 from ictal.training.trainer import make_trainer, run_training
 
-_GLANCE_PER_CLASS = 128
+_FOR_CURVES_PER_CLASS = 128
 _TIMED_FOR_S = 0.3
 
 
@@ -53,12 +51,12 @@ class FittedNetwork(FittedModel):
         self.card = module.card
 
     def predict(self, rows: np.ndarray) -> np.ndarray:
-        return score_rows(self.module.scorer, self.data, rows, self.device)
+        return predict(self.module.scorer, self.data, rows, self.device).probabilities
 
-    def test(self, rows: np.ndarray, decision: Decision | None) -> Predictions:
+    def test(self, rows: np.ndarray) -> Predictions:
         if self.module.config.features:
-            return super().test(rows, decision)
-        return test_rows(self.module.scorer, self.data, rows, self.device, decision)
+            return super().test(rows)
+        return predict_test(self.module.scorer, self.data, rows, self.device)
 
     def track(self, table: ScoreTable, n_windows: int) -> None:
         if len(table.classes) == 2:
@@ -72,7 +70,7 @@ class FittedNetwork(FittedModel):
         save_checkpoint(folder / "model.ckpt", model, card)
         if isinstance(model, ImageModel) and len(test):
             try:
-                examples = collect_examples(model, self.data, test, probabilities)
+                examples = collect_examples(model, self.data, test, probabilities, self.device)
             except Exception as error:  # the network may be anybody's, and no picture is worth a training
                 log.warning("The report has no sample images, as this network gives no gradient here: %s", error)
                 return
@@ -80,7 +78,7 @@ class FittedNetwork(FittedModel):
 
 
 def _module_class(config: Config) -> type[Classifier]:
-    """The user's subclass."""
+    """Find and check the subclass of `Classifier` that `train.module` names."""
     kind = find_plugin("train.module", config.train.module or "")
     if not (isinstance(kind, type) and issubclass(kind, Classifier)):
         raise IctalError(f"train.module: {config.train.module} must be a subclass of ictal.Classifier.")
@@ -94,21 +92,21 @@ def _module_class(config: Config) -> type[Classifier]:
 
 
 class NetworkEstimator(Estimator):
-    """Bad trainer settings, a part that does not fit and missing weights are found when it is made."""
+    """Trains networks. Bad trainer settings, a component that does not fit and missing weights are refused at once."""
 
     def __init__(self, split: Split) -> None:
         super().__init__(split)
-        self.stage = Preprocessor(self.config, self.windows, self.cache)
-        self.supply: Supply | None = None  # shared by all trainings
+        self.preprocessor = Preprocessor(self.config, self.windows, self.cache)
+        self.window_loader: WindowLoader | None = None  # shared by all trainings
         self.hardware = choose_hardware(self.config)
         make_trainer(self.config, Path())
         self._trial = self._new_module(fold_seed(self.config.seed, 0))
         self._trial.prepare_training(len(self.windows.classes))
-        if not needs_data_to_build(self._trial.card) and (self.config.train.optimizer or self.config.train.scheduler):
-            make_optimiser(self._trial, self.config, self.config.train.learning_rate, lambda: 100)
+        if hasattr(self._trial, "model") and (self.config.train.optimizer or self.config.train.scheduler):
+            make_optimizer(self._trial, self.config, self.config.train.learning_rate, None)
         self.inherited = self._trial.card.provenance
-        origin = origin_of(self.config)
-        self.fine_tunes = origin.card if origin and origin.is_fine_tuning else None
+        if initial := model_to_fine_tune(self.config):
+            self.fine_tunes = initial.card
 
     def _new_module(self, seed: int) -> Classifier:
         config = FoldConfig.model_construct(**dict(with_own_copy_of_network(self.config)), training_seed=seed)
@@ -136,15 +134,15 @@ class NetworkEstimator(Estimator):
 
     def cost(self, planned: Planned) -> Cost:
         n_trainings = planned.total(len)
-        n_steps = planned.total(lambda trainings: sum(self._epochs(own).steps for own in trainings))
-        if needs_data_to_build(self._trial.card):
+        n_steps = planned.total(lambda trainings: sum(self._epochs(fold).steps for fold in trainings))
+        if not hasattr(self._trial, "model"):  # only the data can tell its size
             return Cost(n_trainings, n_steps)
         batch_size = self._epochs(planned.first[-1]).batch_size
-        n_windows = planned.total(lambda trainings: sum(self._epochs(own).n_windows for own in trainings))
-        batch = made_up_batch(self._trial, batch_size, len(self._trial.card.channels) or 1)
+        n_windows = planned.total(lambda trainings: sum(self._epochs(fold).n_windows for fold in trainings))
+        batch = noise_batch(self._trial, batch_size, len(self._trial.card.channels) or 1)
         pace = measure_pace(self._trial, batch, self.hardware, _TIMED_FOR_S)
         n_scored = planned.total(
-            lambda trainings: len(trainings[0].test) + sum(len(own.validation) for own in trainings)
+            lambda trainings: len(trainings[0].test) + sum(len(fold.validation) for fold in trainings)
         )
         seconds = n_windows / batch_size * pace.step_s + n_scored * pace.scored_window_s / self.hardware.processes
         return Cost(n_trainings, n_steps, seconds)
@@ -155,32 +153,34 @@ class NetworkEstimator(Estimator):
         lines = {"device": self.hardware.describe(), "training": self._describe_training(planned.first[-1])}
         lines["in all"] = str(self.cost(planned))
         if not self.config.features:
-            lines["batches"] = describe_supply(self.stage, planned.first[-1].refit, self.hardware.device)
+            lines["batches"] = describe_loading(self.preprocessor, planned.first[-1].refit, self.hardware.device)
             n_parameters = sum(parameter.numel() for parameter in self._trial.parameters())
             models = format_bytes(4 * n_parameters * len(self.split.tests))
-            lines["disk"] = f"{self.cache.describe_need(self.stage.n_bytes, self.stage.kind)}; {models} of models"
+            lines["disk"] = (
+                f"{self.cache.describe_need(self.preprocessor.n_bytes, self.preprocessor.kind)}; {models} of models"
+            )
         return lines
 
     def contents(self) -> list[str]:
-        return super().contents() if self.config.features else self.stage.contents()
+        return super().contents() if self.config.features else self.preprocessor.contents()
 
     def prepare(self) -> None:
         if self.config.features:
             prepare_features(self.config, self.windows, self.cache)
         else:
-            self.stage.run(str(self.hardware.device))
-            self.supply = Supply(self.stage)
+            self.preprocessor.run(str(self.hardware.device))
+            self.window_loader = WindowLoader(self.preprocessor)
 
     def release(self) -> None:
-        if self.supply:
-            self.supply.release()
+        if self.window_loader:
+            self.window_loader.release()
 
     def fit(self, fold: Fold, folder: Path) -> FittedModel:
-        data = DataModule.of_fold(self.stage, self.supply, self.split, fold)
+        data = DataModule.of_fold(self.preprocessor, self.window_loader, self.split, fold)
         train = self.config.train
         is_watched = train.keep == "best" or train.callbacks or train.scheduler or "callbacks" in self.config.trainer
         if not is_watched:  # only the curves need it
-            data.watched_per_class = _GLANCE_PER_CLASS
+            data.watched_per_class = _FOR_CURVES_PER_CLASS
         torch.manual_seed(fold.seed)
         module = self._new_module(fold.seed)
         trainer = run_training(module, data, folder)

@@ -12,25 +12,25 @@ from torch.utils.data import DistributedSampler
 
 from ictal.core.schema import Config
 
-MOST_DRAWS = 15  # of one window length in an epoch, on a whole corpus
-_LEAST_PER_EPOCH = 4000
+MAX_DRAWS = 15  # of one window length in an epoch, on a whole corpus
+_MIN_PER_EPOCH = 4000
 _WITH_BASELINE_PER_EPOCH = 19_200  # a baseline pays only after a longer training
 _SMALL_SET_DRAWS = 32  # for each window length of the rarest class, until that is reached
 _SHARE_PER_EPOCH = 0.5
-_LEAST_RARE_SHARE = 1 / 8  # of a batch
-_SPILLING_ROUNDS = 50
-USUAL_BATCH = 32  # for which a recipe's learning rate is given
-_LARGEST_BATCH = 256
-_LEAST_STEPS = 3000  # of a training whose batch has grown
+_MIN_RARE_SHARE = 1 / 8  # of a batch
+_CAPPING_ROUNDS = 50
+BASE_BATCH = 32  # for which a recipe's learning rate is given
+_MAX_BATCH = 256
+_MIN_STEPS = 3000  # of a training whose batch has grown
 
 
 class Epochs(NamedTuple):
-    """Of one training."""
+    """The length and the batch size of one training."""
 
     n_epochs: int
     steps_per_epoch: int
     batch_size: int  # in each process
-    is_whole_corpus: bool  # whether the data sets the length; then no signal is drawn over `MOST_DRAWS` times
+    is_whole_corpus: bool  # whether the data sets the length; then no signal is drawn over `MAX_DRAWS` times
 
     @property
     def steps(self) -> int:
@@ -38,32 +38,29 @@ class Epochs(NamedTuple):
 
     @property
     def n_windows(self) -> int:
-        """That each process trains on."""
+        """The number of windows that each process trains on."""
         return self.steps * self.batch_size
 
 
 def rows_per_length(config: Config) -> float:
-    """How many rows of the window table start within one window's length."""
+    """Return how many rows of the window table start within one window's length."""
     windows = config.windows
     return windows.train_shifts * max(1.0, windows.length_s / (windows.step_s or windows.length_s))
 
 
-def _automatic_windows(config: Config, labels: np.ndarray) -> tuple[float, bool]:
-    """How many windows an epoch draws, and whether that is more than a small set would get."""
+def _windows_per_epoch(config: Config, labels: np.ndarray) -> tuple[float, bool]:
+    """Return how many windows an epoch draws where no number of steps is given, and whether this is a whole corpus."""
+    if config.train.steps_per_epoch is None:
+        return len(labels), False
     lengths_by_class = np.unique(labels, return_counts=True)[1] / rows_per_length(config)
     rarest = lengths_by_class.min()
-    least = _LEAST_PER_EPOCH
+    minimum = _MIN_PER_EPOCH
     if config.baseline_bins:
-        least = np.clip(_SMALL_SET_DRAWS * rarest, _LEAST_PER_EPOCH, _WITH_BASELINE_PER_EPOCH)
+        minimum = np.clip(_SMALL_SET_DRAWS * rarest, _MIN_PER_EPOCH, _WITH_BASELINE_PER_EPOCH)
     wanted = _SHARE_PER_EPOCH * lengths_by_class.sum()
-    affordable = MOST_DRAWS * rarest / _LEAST_RARE_SHARE
+    affordable = MAX_DRAWS * rarest / _MIN_RARE_SHARE
     from_data = min(wanted, affordable)
-    return max(least, from_data), bool(from_data > least)
-
-
-def _windows_per_epoch(config: Config, labels: np.ndarray) -> tuple[float, bool]:
-    """As `_automatic_windows`, for any config that does not give its steps."""
-    return (len(labels), False) if config.train.steps_per_epoch is None else _automatic_windows(config, labels)
+    return max(minimum, from_data), bool(from_data > minimum)
 
 
 def _n_epochs(config: Config) -> int:
@@ -71,21 +68,21 @@ def _n_epochs(config: Config) -> int:
 
 
 def batch_size_for(config: Config, labels: np.ndarray) -> int:
-    """For training rows with these `labels`. An automatic batch grows with the data, and never with the device."""
+    """Return the batch size for training rows with these `labels`. `auto` follows the data, and never the device."""
     train = config.train
     if isinstance(train.batch_size, int):
         return train.batch_size
-    size = USUAL_BATCH
+    size = BASE_BATCH
     if isinstance(train.steps_per_epoch, int):
         return size
     n_windows = _n_epochs(config) * _windows_per_epoch(config, labels)[0]
-    while size < _LARGEST_BATCH and n_windows / (2 * size) >= _LEAST_STEPS:
+    while size < _MAX_BATCH and n_windows / (2 * size) >= _MIN_STEPS:
         size *= 2
     return size
 
 
 def plan_epochs(config: Config, labels: np.ndarray, processes: int = 1) -> Epochs:
-    """For training rows with these `labels`. Unless the config gives a number of steps, processes share an epoch."""
+    """Plan a training on rows with these `labels`. Unless the config gives the steps, processes share an epoch."""
     batch_size = batch_size_for(config, labels)
     if isinstance(config.train.steps_per_epoch, int):
         return Epochs(_n_epochs(config), config.train.steps_per_epoch, batch_size, False)
@@ -93,32 +90,32 @@ def plan_epochs(config: Config, labels: np.ndarray, processes: int = 1) -> Epoch
     return Epochs(_n_epochs(config), math.ceil(n_windows / (batch_size * processes)), batch_size, is_whole_corpus)
 
 
-def _spilled(chances: np.ndarray, most: float) -> np.ndarray:
-    """With none above `most`. What is cut off goes to the others, in proportion, as long as they have room."""
+def _cap(chances: np.ndarray, limit: float) -> np.ndarray:
+    """Cap `chances` at `limit`. What is cut off goes to the others, in proportion, as long as they have room."""
     total = chances.sum()
-    for _ in range(_SPILLING_ROUNDS):
-        chances = chances.clip(max=most)
-        has_room = (chances > 0) & (chances < most)
+    for _ in range(_CAPPING_ROUNDS):
+        chances = chances.clip(max=limit)
+        has_room = (chances > 0) & (chances < limit)
         excess = total - chances.sum()
         if not has_room.any() or excess < 1e-6 * total:
             break
         chances[has_room] *= 1 + excess / chances[has_room].sum()
-    return chances.clip(max=most)
+    return chances.clip(max=limit)
 
 
-def bounded(chances: np.ndarray, labels: np.ndarray, most: float) -> np.ndarray:
-    """`chances` that sum to 1, with none above `most`. A class keeps its share as long as it has the signal for it."""
+def cap_by_class(chances: np.ndarray, labels: np.ndarray, limit: float) -> np.ndarray:
+    """Cap `chances` that sum to 1 at `limit`. A class keeps its share as long as it has the signal for it."""
     result = np.empty_like(chances)
     for label in np.unique(labels):
-        result[labels == label] = _spilled(chances[labels == label], most)
-    return _spilled(result / result.sum(), most)
+        result[labels == label] = _cap(chances[labels == label], limit)
+    return _cap(result / result.sum(), limit)
 
 
 class EpochSampler(DistributedSampler):
-    """Yields whole batches. They follow from the seed and the epoch, so a resumed run repeats them.
+    """Draws whole training batches, as places among the training rows, with chances in proportion to `weights`.
 
-    Every process draws the same list and takes its own share of it. Being a `DistributedSampler`, it is left
-    alone by Lightning.
+    The batches follow from the seed and the epoch, so a resumed run repeats them. Every process draws the same list
+    and takes its own share. Lightning leaves a `DistributedSampler` alone.
     """
 
     def __init__(
@@ -133,13 +130,13 @@ class EpochSampler(DistributedSampler):
     ) -> None:
         super().__init__(range(len(labels)), processes, rank, seed=seed)  # type: ignore[arg-type]
         self.shape = (epochs.steps_per_epoch, processes, epochs.batch_size)
-        most_chance = MOST_DRAWS / rows_per_length(config) / math.prod(self.shape)  # of a row, at each draw
+        max_chance = MAX_DRAWS / rows_per_length(config) / math.prod(self.shape)  # of a row, at each draw
 
         if weights is None:
             weights = np.ones(len(labels))
         self.chances = weights / weights.sum()
         if epochs.is_whole_corpus:
-            self.chances = bounded(self.chances, labels, most_chance)
+            self.chances = cap_by_class(self.chances, labels, max_chance)
 
     def __len__(self) -> int:
         return self.shape[0]
@@ -156,12 +153,12 @@ class EpochSampler(DistributedSampler):
         yield from rng.permutation(drawn).reshape(self.shape)[:, self.rank]
 
 
-class InOrder(DistributedSampler):
-    """The same consecutive batches for every process, which Lightning therefore neither splits nor pads."""
+class InOrderSampler(DistributedSampler):
+    """Yields the same consecutive batches in every process, which Lightning therefore neither splits nor pads."""
 
     def __init__(self, n_rows: int, batch_size: int) -> None:
         super().__init__(range(n_rows), 1, 0)  # type: ignore[arg-type]
-        self.batches = np.split(np.arange(n_rows), range(batch_size, n_rows, batch_size))
+        self.batches = [np.arange(first, min(first + batch_size, n_rows)) for first in range(0, n_rows, batch_size)]
 
     def __len__(self) -> int:
         return len(self.batches)

@@ -1,4 +1,4 @@
-"""From a batch to its losses or its probabilities, whatever the cache holds and whichever model it is.
+"""What a step computes: from a batch to its losses or its probabilities, whatever the cache holds and for any model.
 
 Nothing here reads a value back from the device, and no shape depends on the data. So a GPU is never waited for,
 and `torch.compile` can take a whole step.
@@ -11,60 +11,68 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+from ictal.augment.images import drop_channels, pick_channel, recolour
 from ictal.augment.signal import augment_signal
 from ictal.core.errors import IctalError
-from ictal.core.schema import AugmentConfig, Config
-from ictal.models.window_models import ImageModel, WindowModel
-from ictal.training.assembly import OwnParts
+from ictal.core.plugins import build_plugin, parameter_names, require_shape, try_plugin
+from ictal.core.schema import Config
+from ictal.models.window_models import SIGNAL_NDIM, ImageModel, WindowModel
 from ictal.transforms.precision import every_digit
 
-_RIPPLE_KNOTS = 6
-_SIGNAL_DIMENSIONS = 3
 _RISE_WEIGHT = 2.0  # background is half of a batch, so its mean squared rise counts as much as the cross-entropy
 
 
-def drop_channels(usable: Tensor, share: float) -> Tensor:
-    """Leave out each channel with probability `share`, but never a window's last."""
-    draws = torch.rand_like(usable) * usable
-    return usable * ((draws > share) | (draws == draws.amax(dim=1, keepdim=True)))
+def _custom_loss(config: Config, n_classes: int) -> Callable[[Tensor, Tensor], Tensor]:
+    key, name = "train.loss", config.train.loss or ""
+    offered = {"reduction": "none", "n_classes": n_classes, "num_classes": n_classes}
+    loss = build_plugin(key, name, offered, config.train.loss_options)
+    contract = f"It must map logits [batch, {n_classes}] and labels [batch] to a loss for each window, [batch]."
+    logits = torch.randn(5, n_classes, requires_grad=True)
+    with torch.enable_grad():
+        losses = try_plugin(key, name, contract, lambda: loss(logits, torch.arange(5) % n_classes))
+    require_shape(key, name, contract, losses, (5,))
+    if not getattr(losses, "requires_grad", False):
+        raise IctalError(f"{key}: {name} has no gradient. Compute it from the logits with torch.")
+    return loss
 
 
-def pick_channel(images: Tensor, usable: Tensor) -> tuple[Tensor, Tensor]:
-    """One random usable channel of each window."""
-    picked = (torch.rand_like(usable) * usable).argmax(dim=1)
-    windows = torch.arange(len(picked), device=picked.device)
-    return images[windows, picked][:, None], usable[windows, picked][:, None]
+class CustomComponents(nn.Module):
+    """The user's `train.loss` and `augment.extra`, each built and tried once, or None where the config names none.
+
+    As a module it moves to the device with the model, and any weights of theirs are trained.
+    """
+
+    def __init__(self, config: Config, n_classes: int) -> None:
+        super().__init__()
+        self.loss = _custom_loss(config, n_classes) if config.train.loss else None
+        self.extra = None
+        if name := config.augment.extra:
+            key = "augment.extra"
+            self.extra = build_plugin(key, name, {"sfreq": config.signal.sfreq}, config.augment.extra_options)
+            self.extra_takes_labels = "labels" in parameter_names(self.extra)
+            contract = f"It must map microvolts [batch, channels, {config.n_times}] to the same; it may take labels."
+            eeg = torch.randn(4, 3, config.n_times)
+            result = try_plugin(key, name, contract, lambda: self.augment(eeg, torch.arange(4) % n_classes))
+            require_shape(key, name, contract, result, tuple(eeg.shape))
+
+    def augment(self, eeg: Tensor, labels: Tensor) -> Tensor:
+        if self.extra is None:
+            return eeg
+        return self.extra(eeg, labels=labels) if self.extra_takes_labels else self.extra(eeg)
 
 
-def recolour(images: Tensor, n_power: int, config: AugmentConfig) -> Tensor:
-    """Another gain, spectral tilt and smooth ripple on the planes of power, the same for all channels."""
-    if not (config.gain or config.tilt or config.ripple):
-        return images
-    knots = torch.randn(len(images), 1, 2 + _RIPPLE_KNOTS, device=images.device)
-    ramp = torch.linspace(-1, 1, _RIPPLE_KNOTS, device=images.device)
-    gain = config.gain * knots[..., :1]
-    tilt = config.tilt * knots[..., 1:2] * ramp
-    ripple = config.ripple * knots[..., 2:]
-    curve = gain + tilt + ripple
-    by_row = functional.interpolate(curve, images.shape[3], mode="linear", align_corners=True)
-    is_power = torch.arange(images.shape[2], device=images.device) < n_power
-    return images + (by_row * is_power[:, None])[:, None, ..., None]
-
-
-def measured(model: WindowModel, inputs: list[Tensor]) -> list[Tensor]:
-    """Where the batch holds signals, any images are made here, on its device."""
-    if inputs[0].ndim == _SIGNAL_DIMENSIONS:
-        return model.measure(*inputs)
-    return inputs
+def transformed(model: WindowModel, inputs: list[Tensor]) -> list[Tensor]:
+    """Apply the model's transform to a batch of signals, on their device. Cached images pass as they are."""
+    return model.measure(*inputs) if inputs[0].ndim == SIGNAL_NDIM else inputs
 
 
 @torch.no_grad()
-def augmented(model: WindowModel, config: Config, inputs: list[Tensor], labels: Tensor) -> list[Tensor]:
-    """A training batch's images or waveforms, which channels of them count, and any other input of the model."""
+def _augmented(model: WindowModel, config: Config, inputs: list[Tensor], labels: Tensor) -> list[Tensor]:
+    """Augment the signals, transform them, and augment the images. Return the arguments of `model.logits`."""
     with every_digit(labels.device):
         if config.augment.changes_signal or config.baseline_bins:
             inputs = augment_signal(inputs, labels, config)
-        values, *others = measured(model, inputs)
+        values, *others = transformed(model, inputs)
         usable = drop_channels(model.usable(values), config.augment.channel_dropout)
         if isinstance(model, ImageModel):
             if config.image.pooling == "per_channel":
@@ -73,17 +81,17 @@ def augmented(model: WindowModel, config: Config, inputs: list[Tensor], labels: 
         return [values, usable, *others]
 
 
-def has_signal(model: nn.Module, inputs: Tensor) -> Tensor:
-    """`[batch]`: False for a window that was screened out, which is flat, or whose features are all zero."""
+def _has_signal(model: nn.Module, inputs: Tensor) -> Tensor:
+    """Return `[batch]`: False for a window that screening has made flat, or whose features are all zero."""
     if not isinstance(model, WindowModel):
         return inputs.flatten(1).any(dim=1)
-    if inputs.ndim == _SIGNAL_DIMENSIONS:
+    if inputs.ndim == SIGNAL_NDIM:
         return (inputs.amax(dim=2) > inputs.amin(dim=2)).any(dim=1)
     return model.usable(inputs).any(dim=1)
 
 
 def rise_penalty(logits: Tensor, initial_logits: Tensor, labels: Tensor) -> Tensor:
-    """For a detector's logits `[batch, 2]`: what background pays for scoring higher than it did at first.
+    """Return `[batch]`: what background pays for scoring higher than before fine-tuning, from logits `[batch, 2]`.
 
     Cross-entropy alone hardly minds that until the background nears the threshold, and by then other EEG is past it.
     """
@@ -98,43 +106,53 @@ def training_losses(
     config: Config,
     inputs: list[Tensor],
     labels: Tensor,
-    own: OwnParts | None = None,
+    custom: CustomComponents | None = None,
     initial: WindowModel | None = None,
 ) -> Tensor:
-    """One for each window. Nothing is learnt from one without signal. `initial` is a detector before fine-tuning."""
+    """Augment a training batch, and return each window's loss, `[batch]`. A window without signal has 0.
+
+    `initial` is the detector as it was before fine-tuning.
+    """
 
     def loss(logits: Tensor) -> Tensor:
-        if own is not None and own.loss is not None:
-            return own.loss(logits, labels)
+        if custom is not None and custom.loss is not None:
+            return custom.loss(logits, labels)
         return functional.cross_entropy(logits, labels, reduction="none", label_smoothing=config.train.label_smoothing)
 
-    is_there = has_signal(model, inputs[0])
+    has_signal = _has_signal(model, inputs[0])
     if not isinstance(model, WindowModel):
-        return loss(model(*inputs).float()) * is_there
-    if own is not None:
+        return loss(model(*inputs).float()) * has_signal
+    if custom is not None:
         with every_digit(labels.device):
-            inputs = [own.augmented(inputs[0], labels), *inputs[1:]]
-    values = augmented(model, config, inputs, labels)
+            inputs = [custom.augment(inputs[0], labels), *inputs[1:]]
+    values = _augmented(model, config, inputs, labels)
     current = model.logits(*values)
     if initial is None:
-        return loss(current) * is_there
-    return (loss(current) + rise_penalty(current, initial.logits(*values), labels)) * is_there
+        return loss(current) * has_signal
+    return (loss(current) + rise_penalty(current, initial.logits(*values), labels)) * has_signal
+
+
+@cache
+def compiled_losses(device_type: str, accumulates: bool) -> Callable[..., Tensor]:
+    """Return `training_losses` as one graph. A GPU replays it, unless that would overwrite accumulated gradients."""
+    mode = "reduce-overhead" if device_type == "cuda" and not accumulates else "default"
+    return torch.compile(training_losses, mode=mode, dynamic=False)
 
 
 def logits(model: nn.Module, inputs: list[Tensor]) -> Tensor:
-    """`[batch, classes]`, without augmentation."""
+    """Return the logits `[batch, classes]`, without augmentation."""
     if not isinstance(model, WindowModel):
         return model(*inputs).float()
-    values, *others = measured(model, inputs)
+    values, *others = transformed(model, inputs)
     return model.logits(values, model.usable(values), *others)
 
 
 def embeddings(model: nn.Module, inputs: list[Tensor]) -> Tensor:
-    """`[batch, features]`: what the network's last layer is given, as a mean over any places or channels."""
+    """Return `[batch, features]`: what the network's last layer is given, as a mean over any places or channels."""
     last: dict[str, Tensor] = {}
     network = getattr(model, "network", model)
     layers = [layer for layer in network.modules() if isinstance(layer, nn.Linear | nn.Conv1d | nn.Conv2d)]
-    hooks = [layer.register_forward_pre_hook(lambda _, own: last.update(input=own[0])) for layer in layers]
+    hooks = [layer.register_forward_pre_hook(lambda _, given: last.update(input=given[0])) for layer in layers]
     try:
         logits(model, inputs)
     finally:
@@ -147,18 +165,14 @@ def embeddings(model: nn.Module, inputs: list[Tensor]) -> Tensor:
 
 
 def probabilities(model: nn.Module, inputs: list[Tensor]) -> Tensor:
-    """Uncalibrated, and in the precision that the exported model has. NaN for a window without signal."""
+    """Return uncalibrated probabilities `[batch, classes]`, in the precision that the exported model has.
+
+    A window without signal has NaN, and one on which a diverged network gives no number has infinity.
+    """
     with every_digit(inputs[0].device):
         if isinstance(model, WindowModel):
-            values = model.classify(*measured(model, inputs))
+            values = model.classify(*transformed(model, inputs))
         else:
             values = model(*inputs).softmax(dim=1)
-    diverged = torch.where(values.isnan(), torch.inf, values)  # not to be taken for a lack of signal
-    return torch.where(has_signal(model, inputs[0])[:, None], diverged, torch.nan)
-
-
-@cache
-def compiled_losses(device_type: str, accumulates: bool) -> Callable[..., Tensor]:
-    """`training_losses` as one graph. A GPU replays it, unless that would overwrite accumulated gradients."""
-    mode = "reduce-overhead" if device_type == "cuda" and not accumulates else "default"
-    return torch.compile(training_losses, mode=mode, dynamic=False)
+    values = torch.where(values.isnan(), torch.inf, values)
+    return torch.where(_has_signal(model, inputs[0])[:, None], values, torch.nan)

@@ -11,22 +11,22 @@ from torch import Tensor
 from ictal.training import steps
 from ictal.training.batches import Batch, inputs_and_labels
 from ictal.training.classifier import Classifier
-from ictal.training.cuda_graph import Replay, why_not_ours
+from ictal.training.cuda_graph import GraphedStep, why_not_captured
 from ictal.training.devices import Hardware
 
 _HALF_TYPES = {"bf16-mixed": torch.bfloat16, "16-mixed": torch.float16}
-_MADE_UP_UV = 30.0
+_NOISE_UV = 30.0
 
 
 class Pace(NamedTuple):
-    """In seconds, with the batch already on the device."""
+    """The seconds for a training step and for scoring one window, with the batch already on the device."""
 
     step_s: float
     scored_window_s: float
 
 
 def now(device: torch.device) -> float:
-    """Once the device has done all that it was asked."""
+    """Return the time in seconds, once the device has done all that it was asked."""
     if device.type == "cuda":
         torch.cuda.synchronize(device)
     elif device.type == "mps":
@@ -35,7 +35,7 @@ def now(device: torch.device) -> float:
 
 
 def mean_seconds(work: Callable[[], object], device: torch.device, for_s: float, warm_ups: int = 1) -> float:
-    """Of one call of `work`, from as many as fit into `for_s` seconds, and at least one."""
+    """Time one call of `work`, as the mean of as many as fit into `for_s` seconds, and of at least one."""
     for _ in range(warm_ups):
         work()
     started = now(device)
@@ -47,26 +47,26 @@ def mean_seconds(work: Callable[[], object], device: torch.device, for_s: float,
 
 
 def stepper(network: torch.nn.Module, loss: Callable[[], Tensor], hardware: Hardware) -> Callable[[], Tensor]:
-    """One optimiser step in the hardware's precision, which gives its loss. The weights stay as they are."""
+    """Return a function that takes one optimiser step and gives its loss. Its learning rate is 0."""
     device = hardware.device
     half_type = _HALF_TYPES.get(hardware.precision)
-    optimiser = torch.optim.AdamW(network.to(device).parameters(), lr=0.0, fused=device.type != "mps")
+    optimizer = torch.optim.AdamW(network.to(device).parameters(), lr=0.0, fused=device.type != "mps")
 
     def step() -> Tensor:
         with torch.autocast(device.type, half_type, enabled=half_type is not None):
             value = loss()
-        optimiser.zero_grad()
+        optimizer.zero_grad()
         value.backward()
-        optimiser.step()
+        optimizer.step()
         return value.detach()
 
     return step
 
 
-def made_up_batch(module: Classifier, batch_size: int, n_chans: int) -> Batch:
-    """Noise in the shapes of a training batch of signals."""
+def noise_batch(module: Classifier, batch_size: int, n_chans: int) -> Batch:
+    """Return a training batch of signals that holds only noise."""
     config = module.config
-    eeg = _MADE_UP_UV * torch.randn(batch_size, n_chans, config.n_times)
+    eeg = _NOISE_UV * torch.randn(batch_size, n_chans, config.n_times)
     labels = torch.arange(batch_size) % len(module.card.classes)
     baselines = torch.ones(batch_size, n_chans, config.baseline_bins) if config.baseline_bins else None
     return Batch([eeg, labels], baselines)
@@ -78,12 +78,12 @@ def _losses(module: Classifier, *tensors: Tensor) -> Tensor:
 
 
 def measure_pace(module: Classifier, batch: Batch, hardware: Hardware, for_s: float) -> Pace:
-    """Uncompiled. The module's running statistics change, so it must not be trained afterwards."""
+    """Time a module without compiling it. Its running statistics change, so it must not be trained afterwards."""
     device = hardware.device
     batch = batch.to(device)
     inputs, labels = inputs_and_labels(batch)
     uncompiled = partial(_losses, module)
-    losses = uncompiled if why_not_ours(module.config) else Replay(module.model, uncompiled)
+    losses = uncompiled if why_not_captured(module.config) else GraphedStep(module.model, uncompiled)
     step = stepper(module, lambda: losses(*inputs, labels).mean(), hardware)
     step_s = mean_seconds(step, device, for_s)
     module.eval()

@@ -5,14 +5,13 @@ import math
 import sys
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
-import torch
 from lightning.fabric.loggers import Logger
 from lightning.pytorch.loggers import TensorBoardLogger
 from sklearn.metrics import roc_curve
-from torch import Tensor, nn
+from torch import nn
 from torch.utils.tensorboard.summary import hparams
 
 from ictal.core.schema import Config, Marker
@@ -30,7 +29,7 @@ from ictal.training.batches import Batch, inputs_and_labels
 from ictal.training.datamodule import DataModule
 
 # TensorBoard shows the last value of each beside a training's settings.
-_FINAL_FIGURES = (
+_FINAL_METRICS = (
     "train_loss",
     "validation_loss",
     "validation_roc_auc",
@@ -40,13 +39,13 @@ _FINAL_FIGURES = (
     "test_event_f1",
     "test_false_alarms_per_day",
 )
-_MOST_IMAGES = 8
+_MAX_IMAGES = 8
 _NAME_ARGUMENTS = {"MLFlowLogger": "run_name"}  # all others call it `name`
 _SAVING_TO_A_FOLDER = ("CSVLogger", "TensorBoardLogger")
 
 
 def validation_metrics(probabilities: np.ndarray, labels: np.ndarray) -> dict[str, float]:
-    """From `probabilities` of `[windows, classes]`."""
+    """Return the validation metrics under the loggers' names, from `probabilities` of `[windows, classes]`."""
     metrics = window_metrics(labels, probabilities.argmax(axis=1), np.nan_to_num(probabilities, posinf=0.5))
     return {f"validation_{short}": float(metrics[name]) for name, short in log_names("window").items()}
 
@@ -98,7 +97,7 @@ def hyperparameters(config: Config) -> dict[str, Any]:
 
 
 def training_name(folder: Path) -> str:
-    """`runs/pid/folds/2/inner-1` gives `pid-fold-2-inner-1`."""
+    """Name a training by its folder: `runs/pid/folds/2/inner-1` gives `pid-fold-2-inner-1`."""
     parts = folder.resolve().parts
     if "folds" not in parts:
         return folder.resolve().name
@@ -106,10 +105,10 @@ def training_name(folder: Path) -> str:
     return "-".join([parts[at - 1], "fold", *parts[at + 1 :]])
 
 
-def named_apart(logger: Any, folder: Path) -> Any:
-    """The config's `trainer.logger`, with the name of the training in `folder` after any name of its own."""
+def with_training_name(logger: Any, folder: Path) -> Any:
+    """Return the config's `trainer.logger`, with the name of the training in `folder` after any name that it has."""
     if isinstance(logger, list):
-        return [named_apart(own, folder) for own in logger]
+        return [with_training_name(entry, folder) for entry in logger]
     if not isinstance(logger, dict) or "class_path" not in logger:
         return logger
     kind = str(logger["class_path"]).rpartition(".")[2]
@@ -125,50 +124,36 @@ def named_apart(logger: Any, folder: Path) -> Any:
 
 
 def end_earlier_runs(loggers: Sequence[Logger]) -> None:
-    """Weights & Biases would add a new training to the last one's run."""
+    """Finish an open run of Weights & Biases, which would otherwise take in the next training."""
     if "wandb" in sys.modules and any(type(logger).__name__ == "WandbLogger" for logger in loggers):
         sys.modules["wandb"].finish()
 
 
 def log_settings(loggers: Sequence[Logger], config: Config) -> None:
-    """At the start of a training, in its main process."""
+    """Log the config as hyperparameters. Call this at the start of a training, in its main process."""
     settings = hyperparameters(config)
     for logger in loggers:
         logger.log_hyperparams(settings)
         if isinstance(logger, TensorBoardLogger):  # it needs the metrics' names now, before they have values
-            for summary in hparams(settings, dict.fromkeys(_FINAL_FIGURES, 0)):
+            for summary in hparams(settings, dict.fromkeys(_FINAL_METRICS, 0)):
                 logger.experiment._get_file_writer().add_summary(summary)
 
 
 def log_metrics(loggers: Sequence[Logger], metrics: Mapping[str, float], step: int) -> None:
-    """Once a training has ended."""
+    """Log `metrics` once a training has ended, and close the loggers."""
     for logger in loggers:
         logger.log_metrics(dict(metrics), step)
         logger.finalize("success")
 
 
-def _boards(loggers: Sequence[Logger]) -> list[Any]:
+def tensorboards(loggers: Sequence[Logger]) -> list[Any]:
+    """Return the writer of each TensorBoard logger."""
     return [logger.experiment for logger in loggers if isinstance(logger, TensorBoardLogger)]
 
 
-class StepRecord(NamedTuple):
-    step: int
-    loss: Tensor
-    learning_rate: float
-
-
-def log_steps(loggers: Sequence[Logger], records: Sequence[StepRecord]) -> None:
-    """For TensorBoard alone, as other loggers may send each value over the network."""
-    for board in _boards(loggers) if records else []:
-        losses = torch.stack([record.loss for record in records]).tolist()
-        for record, loss in zip(records, losses, strict=True):
-            board.add_scalar("step/loss", loss, record.step)
-            board.add_scalar("step/learning_rate", record.learning_rate, record.step)
-
-
 def log_test_curves(loggers: Sequence[Logger], labels: np.ndarray, scores: np.ndarray, curve: Curve | None) -> None:
-    """For TensorBoard, of two classes. Its axis of steps holds whole numbers, so each name says what they are."""
-    for board in _boards(loggers):
+    """Give TensorBoard a two-class test's curves. Its axis of steps holds integers, so each name says what they are."""
+    for board in tensorboards(loggers):
         if len(np.unique(labels)) == 2:
             board.add_pr_curve("test/precision and recall", labels, scores)
             false_shares, found_shares, _ = roc_curve(labels, scores)
@@ -182,12 +167,12 @@ def log_test_curves(loggers: Sequence[Logger], labels: np.ndarray, scores: np.nd
 
 
 def log_images(loggers: Sequence[Logger], model: nn.Module, batch: Batch) -> None:
-    """For TensorBoard: some images of each class, as the maximum over channels of their first plane."""
-    boards = _boards(loggers)
+    """Give TensorBoard some images of each class, as the maximum over channels of their first plane."""
+    boards = tensorboards(loggers)
     if not boards or not isinstance(model, ImageModel):
         return
     inputs, labels = inputs_and_labels(batch)
-    images = steps.measured(model, inputs)[0][:, :, :1].amax(dim=1).flip(2)
+    images = steps.transformed(model, inputs)[0][:, :, :1].amax(dim=1).flip(2)
     shown = (images - images.min()) / (images.max() - images.min()).clamp(min=1e-6)
     for label in labels.unique().tolist():
-        boards[0].add_images(f"class {label}", shown[labels == label][:_MOST_IMAGES], 0)
+        boards[0].add_images(f"class {label}", shown[labels == label][:_MAX_IMAGES], 0)

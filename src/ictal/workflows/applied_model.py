@@ -15,7 +15,7 @@ from ictal.data.copies import signal_digest, signal_stamp
 from ictal.data.dataset import Data
 from ictal.deployment.runtime import OnnxModel
 from ictal.detection.decision import Decision
-from ictal.detection.predictions import Predictions, scan_rows
+from ictal.detection.predictions import Predictions, predict_with_pipeline
 from ictal.runs.resume import describe_data, refuse_foreign_out, start_run
 from ictal.runs.run import Run
 from ictal.signal.labelled import Windows, load_windows
@@ -62,7 +62,7 @@ class AppliedModel:
     def scan(self, decision: Decision | None = None, progress_folder: Path | None = None) -> Predictions:
         """Compute every window's calibrated probabilities as `detect` does; with a `decision`, its events too."""
         kept = (progress_folder, self.model.key(self.config.signal, decision)) if progress_folder else None
-        return scan_rows(self.model.piped(decision), self.windows, self.rows, kept=kept)
+        return predict_with_pipeline(self.model.piped(decision), self.model.explainer, self.windows, kept)
 
 
 def apply_to_new_patients(

@@ -19,19 +19,20 @@ from ictal.data.simulation import Patient, simulate, simulate_eeg
 from ictal.deployment.conversion import to_onnx
 from ictal.deployment.session import TOLERANCE, gpu_problem, open_session, uses_gpu
 from ictal.training.classifier import Classifier
+from ictal.training.cuda_graph import enable_cuda_graph
 from ictal.training.datamodule import DataModule
 from ictal.training.devices import Hardware, choose_hardware
 from ictal.training.timing import mean_seconds, stepper
 from ictal.transforms import CWT, SST, STFT
 from ictal.transforms.base import has_cupy_gpu
 
-_MOST_ERROR = 1e-3  # of a transform's power, as a share of its sum
+_MAX_ERROR = 1e-3  # of a transform's power, as a share of its sum
 _TIMED_FOR_S = 3.0
 _BATCHES_AHEAD = 2  # that each of a loader's workers holds ready
 
 
 class Finding(NamedTuple):
-    """One line of the result."""
+    """The result of one check."""
 
     topic: str
     is_ok: bool
@@ -39,7 +40,7 @@ class Finding(NamedTuple):
 
 
 class _Checks:
-    """Each method gives its line, or raises an error."""
+    """The checks, to be run in their order. Each method returns its finding's text, or raises an error."""
 
     def __init__(self, config: Config, data: Data, hardware: Hardware) -> None:
         self.config = config
@@ -54,7 +55,7 @@ class _Checks:
         return f"{self.hardware.describe()}; torch {torch.__version__}"
 
     def transforms(self) -> str:
-        """Both engines on the device, against torch on the CPU."""
+        """Compare both engines on the device with torch on the CPU."""
         rng = np.random.default_rng(0)
         eeg = simulate_eeg(Patient.draw(rng), 60, [], rng)
         signals = torch.tensor(eeg[:4, : SST().n_times])
@@ -66,13 +67,13 @@ class _Checks:
                 power = kind(engine=engine).to(device)(signals.to(device)).cpu()
                 errors[f"{kind.__name__} in {engine}"] = float((power - expected).abs().sum() / expected.sum())
         for name, error in errors.items():
-            if not error <= _MOST_ERROR:
-                raise IctalError(f"the {name} is off by {error:.1e} of its power, where {_MOST_ERROR:g} is allowed.")
+            if not error <= _MAX_ERROR:
+                raise IctalError(f"the {name} is off by {error:.1e} of its power, where {_MAX_ERROR:g} is allowed.")
         where = "on the GPU" if device.type == "cuda" and has_cupy_gpu() else "on the CPU"
         return f"SST, STFT and CWT agree with ssqueezepy {where}, to {max(errors.values()):.0e} of their power"
 
     def training(self) -> str:
-        """The loader and the device are timed apart, as they work side by side where there are workers."""
+        """Time the loader and the device apart, as they work side by side where there are workers."""
         device = self.hardware.device
         data = DataModule(self.config, self.data, split="all", overrides={"split.validation": 0})
         module = Classifier(self.config)
@@ -84,9 +85,9 @@ class _Checks:
         loader_s = mean_seconds(lambda: next(batches), device, _TIMED_FOR_S)
 
         step = stepper(module, lambda: module.loss(batch), self.hardware)
-        module.replay_steps()
+        enable_cuda_graph(module)
         device_s = mean_seconds(step, device, _TIMED_FOR_S, warm_ups=3)
-        gradients = [own.grad for own in module.parameters() if own.grad is not None]
+        gradients = [weight.grad for weight in module.parameters() if weight.grad is not None]
         if not math.isfinite(step()) or not all(gradient.isfinite().all() for gradient in gradients):
             raise IctalError(f"a step in {self.hardware.precision} gives no number. Try --trainer.precision 32-true.")
         self.module = module
@@ -121,7 +122,7 @@ class _Checks:
         return text
 
 
-def _found(one_check: Callable[[], str]) -> Finding:
+def _run_check(one_check: Callable[[], str]) -> Finding:
     topic = one_check.__name__
     log.info("Checking the %s", topic)
     try:
@@ -159,12 +160,11 @@ def check(config: ConfigLike = "detection", data: Data | None = None, *, overrid
             settings = load_config(settings, {"cache.dir": str(Path(scratch, "cache"))})
             settings = settings.model_copy(update={"task": TaskConfig(), "data": DataConfig()})
         checks = _Checks(settings, data, hardware)
-        return [
-            _found(own) for own in (checks.device, checks.transforms, checks.training, checks.export, checks.runtime)
-        ]
+        return list(map(_run_check, (checks.device, checks.transforms, checks.training, checks.export, checks.runtime)))
 
 
 def format_findings(findings: list[Finding]) -> str:
+    """Return a line for each finding, for the terminal."""
     lines = []
     for finding in findings:
         lines.append(f"{'ok' if finding.is_ok else 'FAILED':<7}{finding.topic:<11} {finding.text}")

@@ -113,9 +113,8 @@ def _scan(
     timelines = lay_out(list(numbers), each_alone)
     if len(timelines) < len(numbers):
         log.info("%s on %s", counted(len(numbers), "recording"), counted(len(timelines), "timeline"))
-    n_windows = sum(len(timeline.starts) for timeline in timelines)
-    with scanning(detector.model.piped(detector.decision), jobs, n_windows) as scanner:
-        found = [done for part in scanner.each(work, timelines) for done in part]
+    with scanning(detector.model.piped(detector.decision), jobs, timelines) as scanner:
+        found = [done for part in scanner.map_timelines(work, timelines) for done in part]
     return found, failures
 
 

@@ -147,10 +147,8 @@ def _run_fold(run: Run, estimator: Estimator, fold: Fold) -> None:
 
     # Only now predict the test set. `ictal train` has none, and reports on its validation set instead.
     if len(fold.test):
-        names_channels = estimator.windows.task.target_is_seizure and estimator.split.has_continuous_scores(run.config)
-        names_channels &= run.data.patients_known
         with estimator.stopwatch("test"):
-            rows, predicted = fold.test, trained.model.test(fold.test, trained.decision if names_channels else None)
+            rows, predicted = fold.test, trained.model.test(fold.test)
     else:
         rows, predicted = trained.validation.rows, Predictions(trained.validation.probabilities)
     if not is_main_process():
@@ -238,8 +236,7 @@ def config_for_training(config: Config, network: Any) -> Config:
     if not config.uses_network and network is None:
         return config
     require_torch("Training a network")
-    from ictal.training.assembly import with_network
-    from ictal.training.classifier import Classifier
+    from ictal.training.classifier import Classifier, with_network
 
     if isinstance(network, type) and issubclass(network, Classifier):
         return with_network(load_config(config, {"train.module": network}), None)

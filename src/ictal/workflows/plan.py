@@ -18,7 +18,7 @@ _MANY_TRAININGS = 30
 
 
 def describe_windows(windows: Windows) -> Plan:
-    """The lines on the data, which testing a stored model has too."""
+    """Return the plan's lines on the data, which the test of a stored model has too."""
     labels = windows.labels[windows.table["scored"].to_numpy()]
     counts = np.bincount(labels[labels != EXCLUDED], minlength=len(windows.classes))
     hours = sum(recording.recorded_s for recording in windows.recordings) / 3600
@@ -36,7 +36,7 @@ def describe_windows(windows: Windows) -> Plan:
 
 
 def _with_one_class(windows: Windows) -> str:
-    """Patients who have no ROC-AUC of their own, by the class that they are left with."""
+    """List the patients who have no ROC-AUC of their own, by the one class that they have."""
     table = windows.table.loc[windows.labels != EXCLUDED, ["recording", "label"]].drop_duplicates()
     classes_by_patient: dict[str, list[str]] = {patient: [] for patient in windows.patients}
     for number, label in zip(table["recording"], table["label"], strict=True):
@@ -63,7 +63,7 @@ def _describe_folds(split: Split, only: int | None, trainings_each: int) -> str:
 
 
 def make_plan(estimator: Estimator, only: int | None) -> Plan:
-    """Training and threshold are those of the first fold to be run."""
+    """Return the plan for all folds, or `only` one. Its training and threshold are those of the first fold to run."""
     split = estimator.split
     config = estimator.config
     fold = split.fold(only or 0)
@@ -90,7 +90,7 @@ def make_plan(estimator: Estimator, only: int | None) -> Plan:
 
 
 class GridPlan:
-    """That of a comparison's runs, which are added in turn. With `only`, it is of that fold of each."""
+    """The plan of a comparison, whose runs are added in turn. With `only`, it covers that fold of each run."""
 
     def __init__(self, only: int | None) -> None:
         self.only = only
@@ -101,6 +101,7 @@ class GridPlan:
         self.most_folds = 0
 
     def add(self, cell: Mapping[str, object], estimator: Estimator) -> None:
+        """Add the run that has the settings `cell`."""
         n_folds = len(estimator.split.tests)
         self.most_folds = max(self.most_folds, n_folds)
         if self.only is not None and not 0 <= self.only < n_folds:
@@ -117,7 +118,7 @@ class GridPlan:
         self.costs.append(cost)
 
     def lines(self) -> Plan:
-        """Steps and time are those of the runs that can tell theirs."""
+        """Return the plan. Its steps and time are summed over the runs that can estimate theirs."""
         steps = [cost.steps for cost in self.costs if cost.steps is not None]
         seconds = [cost.seconds for cost in self.costs if cost.seconds is not None]
         trainings = sum(cost.trainings for cost in self.costs)
@@ -136,6 +137,7 @@ class GridPlan:
 
 
 def format_plan(plan: Plan) -> str:
+    """Lay a plan out for the terminal."""
     lines = ["Plan"]
     for topic, text in plan.items():
         lines.append(f"  {topic:<10} " + text.replace("\n", "\n" + " " * 13))
@@ -143,4 +145,5 @@ def format_plan(plan: Plan) -> str:
 
 
 def announce(plan: Plan) -> None:
+    """Log a plan."""
     log.info("%s", format_plan(plan))

@@ -46,13 +46,13 @@ def prepare(
             write_feature_table(Path(features_to), settings, windows, cache, overwrite)
         prepare_features(settings, windows, cache)
         return cache.root
-    stage = Preprocessor(settings, windows, cache)
+    preprocessor = Preprocessor(settings, windows, cache)
     device = "cpu"
-    log.info("Cache: %s", cache.describe_need(stage.n_bytes, stage.kind))
-    if stage.kind == "images":
+    log.info("Cache: %s", cache.describe_need(preprocessor.n_bytes, preprocessor.kind))
+    if preprocessor.kind == "images":
         require_torch("Making images")
         from ictal.training.devices import choose_hardware
 
         device = str(choose_hardware(settings).device)
-    stage.run(device)
+    preprocessor.run(device)
     return cache.root

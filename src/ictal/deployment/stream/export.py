@@ -12,7 +12,6 @@ import numpy as np
 
 from ictal.core.errors import IctalError, some
 from ictal.core.files import PathLike
-from ictal.core.parallel import Workers
 from ictal.core.terminal import log
 from ictal.data.dataset import open_recordings
 from ictal.data.montage import POSITIONS, canonical, montage_of, nearest_pairs
@@ -121,7 +120,7 @@ def run_stream_file(content: bytes, eeg: np.ndarray) -> np.ndarray:
 
 
 def _run_pipeline(detector: Detector, cutter: Cutter, eeg: np.ndarray) -> Detection:
-    pipeline = Pipeline(detector.model.piped(detector.decision), cutter, len(cutter.montage.names), Workers(1))
+    pipeline = Pipeline(detector.model.piped(detector.decision), cutter, len(cutter.montage.names))
     pipeline.push([Stretch(0.0, cutter.montage), eeg[list(cutter.montage.picks)].astype(np.float32).astype(float)])
     return pipeline.take().detection
 

@@ -10,7 +10,7 @@ import numpy as np
 from PIL import Image
 
 from ictal.deployment.detector import Detector
-from ictal.detection.attribution import Detected, Effect, Window
+from ictal.detection.attribution import Detected, Effect, WindowInput
 from ictal.detection.postprocessing import Detection
 from ictal.reporting.figures.eeg import colour_limits, hemisphere_spectra
 from ictal.reporting.figures.plot import data_url
@@ -45,10 +45,10 @@ def _effects(effects: Sequence[Effect]) -> list[dict[str, float]]:
     return [{name: round(value, 2) for name, value in effect._asdict().items()} for effect in effects]
 
 
-def _explained(detector: Detector, window: Window, start_s: float, channels: Sequence[str]) -> dict[str, Any]:
+def _explained(detector: Detector, window: WindowInput, start_s: float, channels: Sequence[str]) -> dict[str, Any]:
     """Return why one window got its score, as JSON: its strongest channel's images, and the effects on its logit."""
     config = detector.model.card.config
-    why = detector.model.piped(None).explain(window, config.signal.sfreq, next(iter(channels), None))
+    why = detector.model.explainer.explain(window, next(iter(channels), None))
     planes = []
     for name, plane in zip(config.transform.planes, why.planes, strict=False):
         if plane.min() < plane.max():
@@ -119,7 +119,7 @@ def survey(
                 covered = images[side][columns_of(start_s, end_s)]
                 np.fmax(covered, spectrum, out=covered)
 
-        is_left_out = ~usable_channels(batch.eeg) & (batch.verdicts == Verdict.USABLE)[:, None]
+        is_left_out = ~usable_channels(batch.eeg) & (batch.statuses == Verdict.USABLE)[:, None]
         for index, channel in np.argwhere(is_left_out):
             spans = left_out[batch.names[channel]]
             if not spans or spans[-1][1] < batch.starts[index]:
@@ -127,7 +127,7 @@ def survey(
             spans[-1][1] = float(batch.ends[index])
 
         for event, index in np.argwhere(np.abs(wanted[:, None] - batch.starts) < 0.005):
-            window = Window(batch.eeg[index], batch.baselines[index], batch.names)
+            window = WindowInput(batch.eeg[index], batch.baselines[index], batch.names)
             explanations[event] = _explained(detector, window, float(batch.starts[index]), events[event].channels)
 
     decibels = {side: 10 * np.log10(image.T) for side, image in images.items()}

@@ -7,7 +7,7 @@ from helpers import TINY, noise
 
 import ictal
 from ictal.signal.usable import Fate
-from ictal.training import supply
+from ictal.training import batches
 
 PAIRS = ["FP1-F7", "F7-T7", "T7-P7", "P7-O1", "FP2-F8", "F8-T8"]
 
@@ -24,7 +24,7 @@ def faulty(patient, seconds):
 @pytest.fixture(params=["loaded", "mapped"])
 def room(request, monkeypatch):
     if request.param == "mapped":
-        monkeypatch.setattr(supply, "_MOST_IN_MAIN_MEMORY", 1000)
+        monkeypatch.setattr(batches, "_MAX_MAIN_MEMORY_BYTES", 1000)
     return request.param
 
 
@@ -32,16 +32,16 @@ def test_every_window_is_the_one_that_the_files_give(room):
     data = ictal.DataModule(
         "detection", [faulty("a", 100), faulty("b", 8)], split="all", overrides={"split.validation": 0}
     )
-    batches = data.train_dataloader().dataset
+    loader = data.train_dataloader().dataset.source
     rows = data.fold.train
-    assert batches.supply.holds(rows) == (room == "loaded")
-    assert set(data.stage.fates.ravel()) == {Fate.LEFT_OUT, Fate.AS_IT_IS, Fate.DRIFTS, Fate.BRIDGED}
+    assert loader.holds(rows) == (room == "loaded")
+    assert set(data.preprocessor.channel_statuses.ravel()) == {Fate.LEFT_OUT, Fate.AS_IT_IS, Fate.DRIFTS, Fate.BRIDGED}
     positions = data.windows.table["position"].to_numpy()
-    expected = [data.windows.cutters[at].batches(positions[own]) for at, own in data.windows.by_recording(rows)]
-    expected = np.concatenate([batch for own in expected for batch in own])
+    expected = [data.windows.cutters[at].batches(positions[part]) for at, part in data.windows.by_recording(rows)]
+    expected = np.concatenate([batch for part in expected for batch in part])
     order = np.random.default_rng(0).permutation(len(rows))
-    np.testing.assert_allclose(batches.supply[rows[order]], expected[order], atol=2.5)  # half precision of 3,000 µV
-    assert np.abs(batches.supply[rows].numpy() - expected)[:, 0].max() < 0.1
+    np.testing.assert_allclose(loader[rows[order]], expected[order], atol=2.5)  # half precision of 3,000 µV
+    assert np.abs(loader[rows].numpy() - expected)[:, 0].max() < 0.1
 
 
 def test_the_plan_says_where_batches_come_from(cohort, room):
@@ -56,7 +56,7 @@ def test_batches_are_the_same_from_memory_from_the_files_and_from_workers(cohort
 
     loaded = first_epoch()
     torch.testing.assert_close(first_epoch(**{"train.workers": 1}), loaded, rtol=0, atol=0)
-    monkeypatch.setattr(supply, "_MOST_IN_MAIN_MEMORY", 0)
+    monkeypatch.setattr(batches, "_MAX_MAIN_MEMORY_BYTES", 0)
     torch.testing.assert_close(first_epoch(), loaded, rtol=0, atol=0)
 
 
@@ -64,9 +64,9 @@ def test_batches_are_the_same_from_memory_from_the_files_and_from_workers(cohort
 @pytest.mark.parametrize(("share", "expected"), [(1, [8]), (0.6, [4, 4])])
 def test_signals_are_loaded_once_for_a_run_or_else_once_for_a_fold(cohort, tmp_path, monkeypatch, share, expected):
     settings = TINY | {"split.refit": True, "train.epochs": 1}
-    n_bytes = ictal.DataModule("detection", cohort, overrides=settings).stage.n_bytes
-    monkeypatch.setattr(supply, "_MOST_IN_MAIN_MEMORY", share * n_bytes)
-    loads, load = [], supply.Supply._load
-    monkeypatch.setattr(supply.Supply, "_load", lambda *given: loads.append(len(given[1])) or load(*given))
+    n_bytes = ictal.DataModule("detection", cohort, overrides=settings).preprocessor.n_bytes
+    monkeypatch.setattr(batches, "_MAX_MAIN_MEMORY_BYTES", share * n_bytes)
+    loads, load = [], batches.WindowLoader._load
+    monkeypatch.setattr(batches.WindowLoader, "_load", lambda *given: loads.append(len(given[1])) or load(*given))
     ictal.evaluate("detection", cohort, tmp_path, folds=2, overrides=settings)
     assert [count for count in loads if count] == expected and loads[-1] == 0

@@ -1,12 +1,13 @@
 import lightning
 import numpy as np
 import pytest
+import torch
 from helpers import TINY, noise
 
 import ictal
 from ictal.signal.balancing import nested_shares, training_weights
 from ictal.signal.labelled import load_windows
-from ictal.training.samplers import MOST_DRAWS, EpochSampler, bounded, plan_epochs
+from ictal.training.samplers import MAX_DRAWS, EpochSampler, cap_by_class, plan_epochs
 
 ROWS_PER_10_S = 6  # in `detection`
 
@@ -49,14 +50,14 @@ def test_on_a_whole_corpus_no_seizure_is_drawn_over_and_over():
     seizures = np.minimum(np.arange(len(labels)), ROWS_PER_10_S) // ROWS_PER_10_S  # one of 10 s, and one of the rest
     drawn = np.concatenate(list(sampler_for(labels, nested_shares(labels, seizures * labels))))
     per_10_s = np.bincount(drawn // ROWS_PER_10_S)
-    assert per_10_s.max() <= MOST_DRAWS + ROWS_PER_10_S / 2
+    assert per_10_s.max() <= MAX_DRAWS + ROWS_PER_10_S / 2
     assert labels[drawn].mean() == pytest.approx(1 / 8, abs=0.005)
 
 
 def test_a_bound_moves_chance_within_the_class_first():
     chances, labels = np.array([0.4, 0.075, 0.025, *[0.1] * 5]), np.array([1, 1, 1, 0, 0, 0, 0, 0])
-    assert bounded(chances, labels, 0.3) == pytest.approx([0.3, 0.15, 0.05, *[0.1] * 5])
-    assert bounded(chances, labels, 0.15) == pytest.approx([0.15, 0.15, 0.15, *[0.11] * 5])
+    assert cap_by_class(chances, labels, 0.3) == pytest.approx([0.3, 0.15, 0.05, *[0.1] * 5])
+    assert cap_by_class(chances, labels, 0.15) == pytest.approx([0.15, 0.15, 0.15, *[0.11] * 5])
 
 
 def shares_of(made, settings=None, is_fine_tuning=False):
@@ -112,10 +113,12 @@ def test_the_batch_doubles_while_a_training_keeps_3000_steps(hours, size):
 
 @pytest.mark.parametrize(("batch_size", "size", "rate"), [("auto", 128, 4e-3), (64, 64, 2e-3)])
 def test_the_learning_rate_follows_only_an_automatic_batch(cohort, monkeypatch, batch_size, size, rate):
-    monkeypatch.setattr("ictal.training.samplers._LEAST_STEPS", 60)
+    monkeypatch.setattr("ictal.training.samplers._MIN_STEPS", 60)
     settings = TINY | {"train.batch_size": batch_size, "train.steps_per_epoch": "auto"}
     data = ictal.DataModule("detection", cohort, folds=2, overrides=settings)
-    trainer = lightning.Trainer(max_steps=1, limit_val_batches=0, logger=False, enable_checkpointing=False)
-    trainer.fit(ictal.Classifier("detection", overrides=settings), data)
     assert len(next(iter(data.train_dataloader()))[1]) == size
-    assert trainer.optimizers[0].defaults["lr"] == pytest.approx(rate)
+    by_hand = torch.utils.data.DataLoader(data.train_dataset, batch_size=8)
+    for given, expected in ((data, rate), (data.train_dataloader(), rate), (by_hand, 2e-3)):
+        trainer = lightning.Trainer(max_steps=1, limit_val_batches=0, logger=False, enable_checkpointing=False)
+        trainer.fit(ictal.Classifier("detection", overrides=settings), given)
+        assert trainer.optimizers[0].defaults["lr"] == pytest.approx(expected)

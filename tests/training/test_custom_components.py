@@ -10,7 +10,8 @@ from helpers import TINY
 from torch import nn
 
 import ictal
-from ictal.training.assembly import OwnParts, own_callbacks
+from ictal.training.callbacks import custom_callbacks
+from ictal.training.steps import CustomComponents
 
 pytestmark = pytest.mark.usefixtures("without_report")
 STEPS = TINY["train.epochs"] * TINY["train.steps_per_epoch"]
@@ -187,10 +188,10 @@ def test_the_modified_resnet_starts_from_a_file_of_weights(evaluate, tmp_path):
 def test_each_callback_gets_the_options_under_its_name():
     name = "lightning.pytorch.callbacks:EarlyStopping"
     settings = {"train.callbacks": name, "train.callback_options": {name: {"monitor": "train_loss", "patience": 7}}}
-    (callback,) = own_callbacks(ictal.load_config("detection", settings))
+    (callback,) = custom_callbacks(ictal.load_config("detection", settings))
     assert (callback.monitor, callback.patience) == ("train_loss", 7)
     with pytest.raises(ictal.IctalError, match=r"is not among train\.callbacks"):
-        own_callbacks(ictal.load_config("detection", settings | {"train.callbacks": []}))
+        custom_callbacks(ictal.load_config("detection", settings | {"train.callbacks": []}))
 
 
 def test_an_extra_augmentation_gets_its_options_and_the_rate():
@@ -198,5 +199,5 @@ def test_an_extra_augmentation_gets_its_options_and_the_rate():
         return eeg + factor * sfreq
 
     config = ictal.load_config("detection", {"augment.extra": shifted, "augment.extra_options": {"factor": 2}})
-    augmented = OwnParts(config, 2).augmented(torch.zeros(1, 1, 4), torch.zeros(1))
+    augmented = CustomComponents(config, 2).augment(torch.zeros(1, 1, 4), torch.zeros(1))
     assert augmented.unique().tolist() == [2 * config.signal.sfreq]
