@@ -31,7 +31,6 @@ from ictal.signal.usable import Verdict
 
 UNSCORED_COLUMNS = ["patient", "recording", "start_s", "end_s", "fold", "cause"]
 _TIMES = ["start_s", "end_s"]
-_NO_ROWS = np.zeros(0, int)
 
 
 def _values_by_recording(rows: pd.DataFrame, columns: list[str]) -> dict[str, np.ndarray]:
@@ -42,17 +41,23 @@ def _values_by_recording(rows: pd.DataFrame, columns: list[str]) -> dict[str, np
 
 
 def _on_timelines(
-    rows: pd.DataFrame, recordings: Sequence[RecordingFacts]
+    rows: pd.DataFrame, recordings: Sequence[RecordingFacts], also: Iterable[str] = ()
 ) -> Iterator[tuple[dict[str, float], np.ndarray, np.ndarray]]:
-    """Yield each timeline's recordings with their offsets, its positions in `rows`, and their spans on its clock."""
-    positions = rows.groupby("recording").indices
-    spans = rows[_TIMES].to_numpy(float, copy=True)
+    """Go through the timelines of the recordings that have `rows`, and of the recordings named in `also`.
+
+    Yields:
+        Those recordings' offsets on one timeline, by name; the positions of their rows in time order; and these rows'
+        spans on the timeline's clock, `[n_rows, 2]`.
+    """
+    positions = dict.fromkeys(also, np.zeros(0, int)) | rows.groupby("recording").indices
+    spans = np.stack([rows[name].to_numpy(float) for name in _TIMES], axis=1)
     timelines: dict[str, dict[str, float]] = defaultdict(dict)
     for name, (first, offset_s) in timeline_offsets(recordings).items():
-        timelines[first][name] = offset_s
-        spans[positions.get(name, _NO_ROWS)] += offset_s
+        if name in positions:
+            timelines[first][name] = offset_s
+            spans[positions[name]] += offset_s
     for offsets in timelines.values():
-        in_time_order = np.concatenate([positions.get(name, _NO_ROWS) for name in offsets])
+        in_time_order = np.concatenate([positions[name] for name in offsets])
         yield offsets, in_time_order, spans[in_time_order]
 
 
@@ -105,11 +110,10 @@ def tabulate_unscored(
 
     # A window can run on into the next file, so coverage is followed along each timeline.
     unscored: dict[str, list[Unscored]] = {}
-    for offsets, positions, windows in _on_timelines(rows, recordings):
-        if names := [name for name in offsets if name in tested]:
-            spans = np.array([np.add(tested[name], offsets[name]) for name in names])
-            on_timeline = find_unscored(windows, causes[positions].tolist(), step_s, (spans[0, 0], spans[-1, 1]))
-            unscored.update(zip(names, unscored_within(on_timeline, spans), strict=True))
+    for offsets, positions, windows in _on_timelines(rows, recordings, also=tested):
+        spans = np.array([np.add(tested[name], offset_s) for name, offset_s in offsets.items()])
+        on_timeline = find_unscored(windows, causes[positions].tolist(), step_s, (spans[0, 0], spans[-1, 1]))
+        unscored.update(zip(offsets, unscored_within(on_timeline, spans), strict=True))
 
     lines = []
     for facts in recordings_tested:
