@@ -5,13 +5,15 @@ import signal
 import subprocess
 import sys
 import time
+from copy import copy
 from itertools import count, islice
 
+import numpy as np
 import pytest
 from helpers import TINY, flags
 from tqdm import tqdm
 
-from ictal.core.parallel import map_with_progress, thread_map
+from ictal.core.parallel import SharedBuffer, map_with_progress, thread_map
 from ictal.signal.cutting import Cutter, Timeline
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="other systems use threads")
@@ -45,6 +47,16 @@ def test_threads_read_an_iterator_only_a_little_ahead():
     with thread_map(2) as parallel_map:
         assert list(islice(parallel_map(str, numbers), 3)) == ["0", "1", "2"]
     assert next(numbers) <= 3 + 4
+
+
+def test_a_shared_buffer_never_overwrites_what_is_not_taken():
+    worker = SharedBuffer(4)
+    parent = copy(worker)  # as a fork leaves it
+    arrays = [np.full((2, 3 if number == 1 else 2), number, np.float32) for number in range(6)]
+    for _ in range(2):
+        sent = [worker.put(values) for values in arrays]
+        assert [isinstance(message, tuple) for message in sent] == [True, False, True, True, False, False]
+        np.testing.assert_equal([parent.take(message) for message in sent], arrays)
 
 
 @pytest.mark.parametrize("in_processes", [False, True])

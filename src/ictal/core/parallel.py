@@ -4,6 +4,8 @@ Threads suit work that releases the interpreter's lock, as hashing and ONNX Runt
 processes, which share what is already loaded.
 """
 
+import math
+import mmap
 import multiprocessing
 import multiprocessing.connection
 import os
@@ -16,14 +18,17 @@ from concurrent.futures import BrokenExecutor, Future, ProcessPoolExecutor, Thre
 from contextlib import AbstractContextManager, contextmanager
 from typing import Any
 
+import numpy as np
+
 from ictal.core.distributed import find_launch
 from ictal.core.errors import IctalError
 
 MapFunction = Callable[[Callable[[Any], Any], Iterable[Any]], Iterator[Any]]  # called as the built-in `map` is
 Submit = Callable[[Any], Future]
-WORKER_KILLED = "A worker process was killed, most likely for lack of memory. Ask for more, or for fewer cores."
+_WORKER_KILLED = "A worker process was killed, most likely for lack of memory. Ask for more, or for fewer cores."
 _MAX_QUEUED = 1000
 _POLL_S = 0.2
+_SLOTS = 3  # a DataLoader's worker is two batches ahead
 _worker_task: Callable[[int], Any]  # set in each forked worker
 
 
@@ -87,7 +92,7 @@ def reporting_killed_workers() -> Iterator[None]:
         yield
     except RuntimeError as error:
         if isinstance(error, BrokenExecutor) or str(error).startswith("DataLoader worker (pid"):
-            raise IctalError(WORKER_KILLED) from error
+            raise IctalError(_WORKER_KILLED) from error
         raise
 
 
@@ -100,6 +105,38 @@ def exit_with_parent(*stop_pipes: Any) -> None:
         os._exit(0)
 
     threading.Thread(target=watch, daemon=True).start()
+
+
+class SharedBuffer:
+    """Reused memory through which one forked worker hands float32 arrays of up to `size` values to its parent.
+
+    A pipe, or torch's new shared memory for each tensor, adds to the cost of reading EEG. And by default a container
+    has too little of torch's kind.
+    """
+
+    def __init__(self, size: int) -> None:
+        self.slots = np.frombuffer(mmap.mmap(-1, 4 * _SLOTS * size), np.float32).reshape(_SLOTS, size)
+        self.n_free = multiprocessing.get_context("fork").Semaphore(_SLOTS)
+        self.n_used = 0  # the worker and the parent each count for themselves
+
+    def _next_slot(self, shape: tuple[int, ...]) -> np.ndarray:
+        self.n_used += 1
+        return self.slots[self.n_used % _SLOTS, : math.prod(shape)].reshape(shape)
+
+    def put(self, values: np.ndarray) -> np.ndarray | tuple[int, ...]:
+        """In the worker: return what to send for `take`. That is the shape, or the array itself if there is no room."""
+        if values.size > self.slots.shape[1] or not self.n_free.acquire(block=False):
+            return values
+        self._next_slot(values.shape)[:] = values
+        return values.shape
+
+    def take(self, sent: np.ndarray | tuple[int, ...]) -> np.ndarray:
+        """In the parent: return the worker's next array, from what `put` has returned."""
+        if isinstance(sent, np.ndarray):
+            return sent
+        values = self._next_slot(sent).copy()
+        self.n_free.release()
+        return values
 
 
 def _start_worker(task: Callable[[int], Any], stop_pipe: Any) -> None:

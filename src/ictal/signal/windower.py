@@ -175,7 +175,7 @@ class Windower:
         for position in self._due(self.origin + samples.shape[1], has_ended, is_last):
             window = samples[:, position - self.origin :][:, : self.n_times]
             start_s = self.start_s + position / self.signal.sfreq
-            self._ready.append((fill_window(window, self.n_times).copy(), window.shape[1], start_s))
+            self._ready.append((fill_window(window, self.n_times), window.shape[1], start_s))
             if len(self._ready) == self.batch_size:
                 yield from self._batch()
         n_spent = max(0, samples.shape[1] - self.n_times)

@@ -17,13 +17,12 @@ from torch.utils.data import DataLoader, Dataset, IterableDataset, get_worker_in
 from ictal.augment.baselines import ClipBaselines
 from ictal.augment.onsets import OnsetSplicer, to_device
 from ictal.core.errors import IctalError
-from ictal.core.parallel import WORKER_KILLED
+from ictal.core.parallel import SharedBuffer
 from ictal.core.terminal import format_bytes
 from ictal.data.problems import note
 from ictal.detection.predictions import TimelineRows, share_timelines
 from ictal.features.table import FeatureTable
 from ictal.signal.cache import Piece
-from ictal.signal.cutting import Timeline
 from ictal.signal.labelled import Windows
 from ictal.signal.preprocessor import Preprocessor
 from ictal.signal.stores import BASELINE, BLOCK, LEVEL_UNIT_UV, SignalStore
@@ -355,49 +354,51 @@ class WindowDataset(KnowsDataModule, Dataset[tuple[Tensor, ...]]):
 
 
 class FileBatches(KnowsDataModule, IterableDataset[Any]):
-    """Batches from the files, cut as `detect` cuts them, so that a test gives the very scores of `detect`.
+    """Windows from the files, cut as `detect` cuts them, so that a test gives the very scores of `detect`.
 
-    The workers of a `FileLoader` share the timelines. Besides batches, they send the problems that they find in the
+    The workers of a `FileLoader` share the timelines. They send it windows, the problems that they find in the
     recordings, and any error.
     """
+
+    buffers: list[SharedBuffer]  # one for each worker
 
     def __init__(self, windows: Windows, parts: list[TimelineRows], channels_per_batch: int) -> None:
         self.windows = windows
         self.parts = parts
         self.channels_per_batch = channels_per_batch
 
-    def _read(self, timeline: Timeline, remaining: np.ndarray) -> Iterator[Batch]:
-        batch_size = max(1, self.channels_per_batch // timeline.n_chans)
-        for screened in timeline.screened(self.windows.timeline_starts[remaining], batch_size):
-            rows, remaining = np.split(remaining, [len(screened.eeg)])
-            labels = torch.from_numpy(self.windows.labels[rows].astype(np.int64))
-            baselines = torch.from_numpy(screened.baselines) if screened.baselines.size else None
-            yield Batch([torch.from_numpy(screened.eeg), labels], baselines, rows, screened.statuses)
-
-    def __iter__(self) -> Iterator[Batch | dict[int, list[str]] | Exception]:
+    def __iter__(self) -> Iterator[tuple[Any, ...] | dict[int, list[str]] | Exception]:
         worker = get_worker_info()
         try:
             for timeline, rows in share_timelines(self.parts, worker.id, worker.num_workers) if worker else self.parts:
-                yield from self._read(timeline, rows)
+                batch_size = max(1, self.channels_per_batch // timeline.n_chans)
+                for batch in timeline.screened(self.windows.timeline_starts[rows], batch_size):
+                    batch_rows, rows = np.split(rows, [len(batch.eeg)])
+                    eeg = self.buffers[worker.id].put(batch.eeg) if worker else batch.eeg
+                    yield worker and worker.id, eeg, batch.baselines, batch_rows, batch.statuses
                 yield {number: self.windows.cutters[number].recording.problems for number in timeline.numbers}
         except (IctalError, OSError, MemoryError) as error:  # torch would put a traceback into its message
             yield error
 
 
 class FileLoader(DataLoader[Any]):
-    """A loader of `FileBatches` that yields only the batches."""
+    """Turns what `FileBatches` sends into batches. Its workers must be forked."""
 
     dataset: FileBatches
 
     def __iter__(self) -> Any:
-        try:
-            for item in super().__iter__():
-                if isinstance(item, Exception):
-                    raise item
-                if isinstance(item, Batch):
-                    yield item
-                    continue
+        windows = self.dataset.windows
+        batch_values = self.dataset.channels_per_batch * windows.cutters[0].n_times
+        self.dataset.buffers = buffers = [SharedBuffer(batch_values) for _ in range(self.num_workers)]
+        self.collate_fn = lambda item: item  # or every array would become a tensor in new shared memory
+        for item in super().__iter__():
+            if isinstance(item, Exception):
+                raise item
+            if isinstance(item, dict):
                 for number, problems in item.items():
-                    note(self.dataset.windows.cutters[number].recording, *problems)
-        except (ConnectionError, EOFError) as error:  # a worker died while it was handing a tensor over
-            raise IctalError(WORKER_KILLED) from error
+                    note(windows.cutters[number].recording, *problems)
+                continue
+            worker_id, eeg, baselines, rows, statuses = item
+            eeg = torch.from_numpy(buffers[worker_id].take(eeg) if buffers else eeg)
+            labels = torch.from_numpy(windows.labels[rows].astype(np.int64))
+            yield Batch([eeg, labels], torch.from_numpy(baselines) if baselines.size else None, rows, statuses)

@@ -1,9 +1,7 @@
 """`ictal.DataModule`: one fold of a data set, with its loaders. `batches.py` makes the batches."""
 
-import shutil
 from dataclasses import replace
 from functools import cached_property
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -31,8 +29,6 @@ from ictal.transforms.planes import windows_per_batch
 
 _MAX_WORKERS = 8
 _MIN_WINDOWS_FOR_WORKERS = 1000  # fewer are read in about the time that workers take to start and stop
-_SHARED_MEMORY = Path("/dev/shm")
-_BATCHES_PER_WORKER = 3  # that lie in shared memory at a time
 _FEATURE_BATCH_SIZE = 256
 _UNLABELLED = "unlabelled"
 
@@ -329,15 +325,10 @@ class DataModule(LightningDataModule):
     def file_loader(self, rows: np.ndarray, device: torch.device, in_order: bool = False) -> DataLoader:
         """Return a loader that streams `rows` from the files. Its workers' batches mingle, unless it is `in_order`."""
         parts = self.windows.by_timeline(np.sort(rows))
-        channels_per_batch = windows_per_batch(self.config, 1, device)
-        n_workers = 0
-        if _SHARED_MEMORY.is_dir() and sum(len(timeline.starts) for timeline, _ in parts) >= _MIN_WINDOWS_FOR_WORKERS:
-            # Batches come through shared memory, of which a container has little by default.
-            worker_bytes = _BATCHES_PER_WORKER * channels_per_batch * self.config.n_times * 4
-            n_that_fit = shutil.disk_usage(_SHARED_MEMORY).free // worker_bytes
-            n_workers = min(1 if in_order else usable_cores(), len(parts), n_that_fit)
-        batches = FileBatches(self.windows, parts, channels_per_batch)
-        return self._loader(batches, None, FileLoader, pin_memory=device.type == "cuda", **_forked_workers(n_workers))
+        is_much = sum(len(timeline.starts) for timeline, _ in parts) >= _MIN_WINDOWS_FOR_WORKERS
+        n_workers = min(1 if in_order else usable_cores(), len(parts)) if is_much else 0
+        batches = FileBatches(self.windows, parts, windows_per_batch(self.config, 1, device))
+        return self._loader(batches, None, FileLoader, **_forked_workers(n_workers))
 
     def test_dataloader(self) -> DataLoader:
         """Return this process's share of the test set, in the order that `describe` gives."""

@@ -44,25 +44,29 @@ def predict(
     from_files = rows[:0] if from_files is None else from_files
     cached = data.share_of(np.setdiff1d(rows, from_files, assume_unique=True))
     streamed = data.share_of(from_files)
-    batches = chain(data.cache_loader(cached, device), data.file_loader(streamed, device))
+    batches = chain(data.cache_loader(cached, device) if len(cached) else (), data.file_loader(streamed, device))
 
-    statuses = np.zeros(len(rows), np.int8)
-    places = [rows[:0]]
-    outputs = [torch.zeros(0, len(data.classes), device=device)]
-    bar = progress(None, "scoring", total=len(cached) + len(streamed), unit="window", delay=2)
+    # The outputs stay on the device until the end, so that a GPU is never waited for.
+    n_here = len(cached) + len(streamed)
+    outputs = torch.empty(n_here, len(data.classes), device=device)
+    places = np.empty(n_here, int)
+    found = np.zeros(n_here, np.int8)
+    done = slice(0, 0)
+    bar = progress(None, "scoring", total=n_here, unit="window", delay=2)
     with bar, reporting_killed_workers(), one_blas_thread():
         for batch in batches:
-            outputs.append(steps.probabilities(model, inputs_and_labels(batch.to(device))[0]))
-            places.append(np.searchsorted(rows, batch.rows))
+            done = slice(done.stop, done.stop + len(batch.rows))
+            outputs[done] = steps.probabilities(model, inputs_and_labels(batch.to(device))[0])
+            places[done] = np.searchsorted(rows, batch.rows)
             if batch.statuses is not None:
-                statuses[places[-1]] = batch.statuses
+                found[done] = batch.statuses
             bar.update(len(batch.rows))
 
     probabilities = np.empty((len(rows), len(data.classes)))
-    scored_here = np.concatenate(places)
-    for share, values, found in from_all((scored_here, torch.cat(outputs).cpu().numpy(), statuses[scored_here])):
-        probabilities[share] = values
-        statuses[share] = found
+    statuses = np.empty(len(rows), np.int8)
+    for share, share_probabilities, share_statuses in from_all((places, outputs.cpu().numpy(), found)):
+        probabilities[share] = share_probabilities
+        statuses[share] = share_statuses
     if np.isinf(probabilities).any():
         raise IctalError("Training diverged: the network's output is not a number. Lower train.learning_rate.")
     statuses[np.isnan(probabilities[:, 0]) & (statuses == Verdict.USABLE)] = Verdict.NO_SIGNAL
