@@ -97,7 +97,8 @@ def reporting_killed_workers() -> Iterator[None]:
 
 
 def exit_with_parent(*stop_pipes: Any) -> None:
-    """In a worker process: exit as soon as the parent dies, or writes to one of the `stop_pipes`."""
+    """In a worker: leave Ctrl-C to the parent, and exit as soon as that dies or writes to one of the `stop_pipes`."""
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
     parent: Any = multiprocessing.parent_process()
 
     def watch() -> None:
@@ -142,7 +143,6 @@ class SharedBuffer:
 def _start_worker(task: Callable[[int], Any], stop_pipe: Any) -> None:
     global _worker_task
     _worker_task = task  # a closure cannot be pickled, but a fork inherits it
-    signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent answers Ctrl-C
     exit_with_parent(stop_pipe)
 
 

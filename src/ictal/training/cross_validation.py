@@ -187,7 +187,7 @@ def forgetting_warning(estimator: Estimator, fold: Fold) -> str | None:
     if hours >= MIN_HOURS_FOR_RATES:
         return None
     text = (
-        f"This data has {format_hours(hours)} of ordinary, seizure-free EEG, and {MIN_HOURS_FOR_RATES:g} h are needed "
+        f"This data has {format_hours(hours)} of seizure-free EEG, and {MIN_HOURS_FOR_RATES:g} h are needed "
         "to keep a fine-tuned detector quiet. It may raise more false alarms than the initial model"
     )
     if inherited_decision(estimator, fold):
