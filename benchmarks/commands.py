@@ -13,8 +13,8 @@ import edfio
 import numpy as np
 from measuring import ICTAL, ROOT, Cost, Row, in_turns, process
 
-from ictal.data.montage import BIPOLAR, POSITIONS
-from ictal.data.simulation import Patient, simulate_eeg
+from ictal.data.montage import BIPOLAR, ELECTRODE_POSITIONS
+from ictal.data.simulation import SimulatedPatient, simulate_eeg
 
 RELEASE = "a5f618d"
 
@@ -28,7 +28,9 @@ def start_up(scratch: Path) -> Iterator[Row]:
 def _write_hours(path: Path, hours: int, seed: int = 0) -> Path:
     """One simulated hour of 18 bipolar channels, repeated."""
     rng = np.random.default_rng(seed)
-    eeg = dict(zip(POSITIONS, simulate_eeg(Patient.draw(rng), 3600, [], rng).astype(float), strict=True))
+    eeg = dict(
+        zip(ELECTRODE_POSITIONS, simulate_eeg(SimulatedPatient.draw(rng), 3600, [], rng).astype(float), strict=True)
+    )
     pairs = [(name, *name.split("-")) for name in BIPOLAR]
     hour = edfio.Edf([edfio.EdfSignal(eeg[a] - eeg[b], 256, label=n, physical_dimension="uV") for n, a, b in pairs])
     content, header = hour.to_bytes(), hour.bytes_in_header_record

@@ -12,7 +12,7 @@ import ictal
 from ictal.core.schema import Config
 from ictal.detection.decision import Decision
 from ictal.metrics import szcore
-from ictal.signal.cutting import Cutter, Timeline
+from ictal.signal.cutting import Timeline, WindowCutter
 
 ICU = "icu-clips"
 PAST = "stand-in past"
@@ -52,7 +52,7 @@ class Scored(NamedTuple):
 @torch.no_grad()
 def score_windows(model: nn.Module, config: Config, recording: ictal.Recording) -> tuple[np.ndarray, np.ndarray]:
     """The usable windows `[n, 2]` in seconds, and the network's uncalibrated probabilities `[n, 2]`."""
-    cutter = Cutter(recording, config.signal, config.windows, baseline_bins=config.baseline_bins)
+    cutter = WindowCutter(recording, config.signal, config.windows, baseline_bins=config.baseline_bins)
     timeline = Timeline([0], [cutter])
     grid = cutter.grid()
     probabilities = []

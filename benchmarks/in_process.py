@@ -13,8 +13,8 @@ from torch import nn
 from torchvision.models import resnet50
 
 import ictal
-from ictal.data.montage import POSITIONS
-from ictal.data.simulation import Patient, simulate_eeg
+from ictal.data.montage import ELECTRODE_POSITIONS
+from ictal.data.simulation import SimulatedPatient, simulate_eeg
 from ictal.deployment.session import open_session
 from ictal.models.resnet import ModifiedResNet50
 from ictal.training.cuda_graph import enable_cuda_graph
@@ -36,7 +36,7 @@ def _batched(transform: SST | STFT | CWT, signals: torch.Tensor, size: int) -> N
 
 def transforms(scratch: Path) -> Iterator[Row]:
     rng = np.random.default_rng(0)
-    signals = torch.tensor(simulate_eeg(Patient.draw(rng), 120, [], rng).reshape(-1, 1280), device=DEVICE)
+    signals = torch.tensor(simulate_eeg(SimulatedPatient.draw(rng), 120, [], rng).reshape(-1, 1280), device=DEVICE)
     sizes = (19, 152) if DEVICE.type == "cpu" else (152, len(signals))
     theirs_name = "batched ssqueezepy with CuPy" if has_cupy_gpu() else "batched ssqueezepy"
     for kind in (SST, STFT, CWT):
@@ -132,15 +132,15 @@ def data_module(scratch: Path) -> Iterator[Row]:
 def stream(scratch: Path) -> Iterator[Row]:
     """The starter, fed a quarter of a second at a time. Its delay needs real seizures: see recipe_figures.py."""
     rng, length_s, sfreq = np.random.default_rng(0), 1800, 256
-    chunks = np.split(simulate_eeg(Patient.draw(rng), length_s, [], rng, sfreq), 4 * length_s, axis=1)
+    chunks = np.split(simulate_eeg(SimulatedPatient.draw(rng), length_s, [], rng, sfreq), 4 * length_s, axis=1)
     eeg = np.concatenate(chunks, axis=1)
-    live, started = ictal.Detector().stream(sfreq, list(POSITIONS)), time.process_time()
+    live, started = ictal.Detector().stream(sfreq, list(ELECTRODE_POSITIONS)), time.process_time()
     for chunk in chunks:
         live.feed(chunk)
     busy_ms = 1000 * (time.process_time() - started)
     yield Row("a live stream, processor time for a second of EEG", f"{busy_ms / length_s:.1f} ms", "")
 
-    path = ictal.export("starter", scratch / "live.onnx", stream=True, sfreq=sfreq, channels=list(POSITIONS))
+    path = ictal.export("starter", scratch / "live.onnx", stream=True, sfreq=sfreq, channels=list(ELECTRODE_POSITIONS))
     session = open_session(path.read_bytes())
     shapes = {own.name: own.shape for own in session.get_inputs()}
     state, started = np.zeros(shapes["state"], np.float32), time.process_time()

@@ -8,10 +8,10 @@ from stand_in_past import SFREQ, WithPast, as_recording, read_clip
 
 import ictal
 from ictal.augment import signal as of_signals
-from ictal.augment.random import Draws, rms
-from ictal.augment.seizures import RIVALS, SEIZURES
+from ictal.augment.random import BatchRandom, rms
+from ictal.augment.seizures import MIMICS, SEIZURES
 
-KINDS = {make.__name__: make for make in (*SEIZURES, *RIVALS)}
+KINDS = {make.__name__: make for make in (*SEIZURES, *MIMICS)}
 SLEEP = "sleep"
 _PER_KIND = 30
 _PAST_S = 60
@@ -24,7 +24,7 @@ def _with_episode(kind: str, eeg: torch.Tensor) -> torch.Tensor:
     has_signal = rms(eeg) > 0
     size = rms(eeg)[has_signal].mean()
     if kind != SLEEP:
-        draws = Draws(eeg, SFREQ)
+        draws = BatchRandom(eeg, SFREQ)
         return eeg + KINDS[kind](draws) * draws.log_uniform(*_SIZES) * size * has_signal
     halves = torch.cat(eeg.chunk(2, dim=2))  # each a window long, so that it has as many spindles as one
     signals = of_signals.Signals(halves, halves[..., :0], rms(halves) > 0, size.expand(2, 1, 1), torch.zeros(2), SFREQ)

@@ -11,8 +11,8 @@ import numpy as np
 
 from ictal.core.files import read_text
 from ictal.data.chbmit import parse_summary
-from ictal.data.montage import POSITIONS
-from ictal.data.simulation import Patient, simulate_eeg
+from ictal.data.montage import ELECTRODE_POSITIONS
+from ictal.data.simulation import SimulatedPatient, simulate_eeg
 from ictal.data.source import Event
 
 SFREQ = 256
@@ -34,8 +34,8 @@ def _header(start: str, seconds: int, labels: Sequence[str]) -> bytes:
 def _samples(case: str, labels: tuple[str, ...]) -> np.ndarray:
     """Ten minutes of one simulated patient's background and of a seizure, as `[2, records, signals, samples]`."""
     rng = np.random.default_rng(list(case.encode()))
-    eeg = simulate_eeg(Patient.draw(rng), 2 * _SAMPLE_S, [Event(_SAMPLE_S, 2 * _SAMPLE_S)], rng, SFREQ)
-    at = dict(zip(POSITIONS, eeg, strict=True))
+    eeg = simulate_eeg(SimulatedPatient.draw(rng), 2 * _SAMPLE_S, [Event(_SAMPLE_S, 2 * _SAMPLE_S)], rng, SFREQ)
+    at = dict(zip(ELECTRODE_POSITIONS, eeg, strict=True))
     pairs = [[at.get(end, eeg[0] / (1 + n)) for n, end in enumerate(label.upper().split("-")[:2])] for label in labels]
     signals = np.array([pair[0] - pair[-1] for pair in pairs]) * _STEPS_PER_UV
     return signals.reshape(len(labels), 2, _SAMPLE_S, SFREQ).transpose(1, 2, 0, 3).clip(-32000, 32000).astype("<i2")

@@ -7,7 +7,7 @@ import numpy as np
 
 import ictal
 from ictal.core.schema import SignalConfig, WindowsConfig
-from ictal.signal.cutting import Cutter
+from ictal.signal.cutting import WindowCutter
 
 SFREQ = 128
 PAST_S = (60, 180)
@@ -35,7 +35,7 @@ class WithPast(NamedTuple):
 
 
 def read_clip(recording: ictal.Recording) -> Clip:
-    cutter = Cutter(recording, SignalConfig(sfreq=SFREQ), WindowsConfig())
+    cutter = WindowCutter(recording, SignalConfig(sfreq=SFREQ), WindowsConfig())
     eeg = np.concatenate(list(cutter.blocks()), axis=1)
     seizures = [(seizure.start_s, seizure.end_s) for seizure in recording.seizures or []]
     return Clip(eeg, cutter.montage.names, seizures)

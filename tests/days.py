@@ -6,8 +6,8 @@ from functools import cache
 import edfio
 import numpy as np
 
-from ictal.data.montage import POSITIONS
-from ictal.data.simulation import Patient, simulate_eeg
+from ictal.data.montage import ELECTRODE_POSITIONS
+from ictal.data.simulation import SimulatedPatient, simulate_eeg
 from ictal.data.source import Event
 
 NAMES = ["FP1", "F7", "T7", "P7", "O1"]
@@ -18,8 +18,8 @@ MORNING = datetime.datetime(2024, 3, 1, 8)
 def day(seconds, sfreq, seizures=(), seed=0):
     """Simulated `[NAMES, samples]`, in the steps of 0.125 µV that `write_part` keeps exactly."""
     rng = np.random.default_rng(seed)
-    eeg = simulate_eeg(Patient.draw(rng), seconds, [Event(*span) for span in seizures], rng, sfreq)
-    picked = eeg[[list(POSITIONS).index(name) for name in NAMES]]
+    eeg = simulate_eeg(SimulatedPatient.draw(rng), seconds, [Event(*span) for span in seizures], rng, sfreq)
+    picked = eeg[[list(ELECTRODE_POSITIONS).index(name) for name in NAMES]]
     return np.round(picked.clip(-4000, 4000) * 8) / 8
 
 

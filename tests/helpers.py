@@ -13,14 +13,14 @@ import onnx
 import pytest
 
 import ictal
-from ictal.data.montage import POSITIONS
+from ictal.data.montage import ELECTRODE_POSITIONS
 from ictal.deployment.onnx_file import OnnxBundle
 from ictal.detection.decision import Decision
 
 ROOT = Path(__file__).parents[1]
 SHARED = ROOT.parent / "shared" / "data"
 needs_real_eeg = pytest.mark.skipif(not SHARED.is_dir(), reason="the real EEG samples are not beside the checkout")
-ELECTRODES = list(POSITIONS)
+ELECTRODES = list(ELECTRODE_POSITIONS)
 
 TINY = {
     "transform.n_freqs": 16,

@@ -8,7 +8,7 @@ from timescoring.annotations import Annotation
 from timescoring.scoring import EventScoring
 
 from ictal.core.schema import Config
-from ictal.data.facts import RecordingFacts, postictal_spans
+from ictal.data.facts import RecordingInfo, postictal_spans
 from ictal.data.spans import as_spans
 from ictal.detection.coverage import find_unscored
 from ictal.detection.decision import Decision
@@ -24,7 +24,7 @@ from ictal.signal.splits import SPLITS
 
 def facts(name, seconds, seizures=(), patient=None, timeline=0, offset_s=0, **more):
     times = {"duration_s": seconds, "recorded_s": seconds, "timeline": timeline, "offset_s": offset_s}
-    return RecordingFacts(name=name, patient=patient or name, seizures=list(seizures), **times | more)
+    return RecordingInfo(name=name, patient=patient or name, seizures=list(seizures), **times | more)
 
 
 def scored(scores, seizures=(), name="a", starts=None, step_s=10):

@@ -9,7 +9,7 @@ from filelock import FileLock
 from onnx import numpy_helper
 from PIL import Image
 
-from ictal.core.files import digest
+from ictal.core.files import hash_values
 
 
 def _architecture(module):
@@ -34,7 +34,7 @@ def sharing_traces(trace, folder):
 
     def shared(module, example, any_channels):
         inputs = {name: list(tensor.shape) for name, tensor in example.items()}
-        stored = Path(folder) / f"{digest(_architecture(module), inputs, any_channels)}.onnx"
+        stored = Path(folder) / f"{hash_values(_architecture(module), inputs, any_channels)}.onnx"
         with FileLock(stored.with_suffix(".lock")):
             if not stored.exists():
                 onnx.save(trace(module, example, any_channels), stored)

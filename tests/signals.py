@@ -5,7 +5,7 @@ from helpers import ELECTRODES
 from scipy.signal import lfilter
 
 import ictal
-from ictal.data.simulation import Patient, simulate_eeg
+from ictal.data.simulation import SimulatedPatient, simulate_eeg
 from ictal.data.source import Event
 
 SFREQ = 128
@@ -13,7 +13,9 @@ SFREQ = 128
 
 def eeg(seconds, seizures=(), seed=0):
     rng = np.random.default_rng(seed)
-    return simulate_eeg(Patient.draw(rng), seconds, [Event(*span) for span in seizures], rng, SFREQ).astype(float)
+    return simulate_eeg(SimulatedPatient.draw(rng), seconds, [Event(*span) for span in seizures], rng, SFREQ).astype(
+        float
+    )
 
 
 def during(start_s, end_s):

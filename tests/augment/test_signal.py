@@ -4,7 +4,7 @@ from helpers import TINY, noise
 
 import ictal
 from ictal.augment import seizures
-from ictal.augment.random import Draws
+from ictal.augment.random import BatchRandom
 from ictal.augment.signal import Signals, augment_signal, sleep
 from ictal.augment.sleep import k_complexes, slow_activity, spindles
 
@@ -58,7 +58,7 @@ def _spectrum(waves, sfreq=128):
 
 def test_a_made_up_absence_is_near_three_hertz_and_a_tonic_seizure_is_faster():
     torch.manual_seed(0)
-    draws = Draws(torch.zeros(64, 10, 1280), 128)
+    draws = BatchRandom(torch.zeros(64, 10, 1280), 128)
     peaks = {}
     for kind in (seizures.absence, seizures.tonic):
         freqs, shares = _spectrum(kind(draws))
@@ -85,7 +85,7 @@ def test_onsets_are_spliced_into_seizures_for_training_alone(cohort):
 
 def test_the_wider_seizures_have_a_full_wave_and_long_bursts():
     torch.manual_seed(0)
-    draws = Draws(torch.zeros(64, 10, 1280), 128)
+    draws = BatchRandom(torch.zeros(64, 10, 1280), 128)
     freqs, shares = _spectrum(seizures.rounded_absence(draws))
     assert 2.3 < freqs[shares.argmax(dim=1)].median() < 4.5 and shares[:, freqs < 5].sum(dim=1).median() > 0.5
 
@@ -102,7 +102,7 @@ def test_the_wider_seizures_have_a_full_wave_and_long_bursts():
 )
 def test_each_part_of_sleep_lies_in_its_band(part, band_hz):
     torch.manual_seed(0)
-    freqs, shares = _spectrum(part(Draws(torch.zeros(64, 10, 1280), 128)))
+    freqs, shares = _spectrum(part(BatchRandom(torch.zeros(64, 10, 1280), 128)))
     assert shares[:, (freqs >= band_hz[0]) & (freqs <= band_hz[1])].sum(dim=1).nanmedian() > 0.85
 
 

@@ -14,7 +14,7 @@ from helpers import TINY, flags
 from tqdm import tqdm
 
 from ictal.core.parallel import SharedBuffer, map_with_progress, thread_map
-from ictal.signal.cutting import Cutter, Timeline
+from ictal.signal.cutting import Timeline, WindowCutter
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="other systems use threads")
 
@@ -90,7 +90,9 @@ def test_no_worker_outlives_ctrl_c_or_a_killed_parent(kind, how, tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("owner", "method"), [(Cutter, "blocks"), (Timeline, "screened")], ids=["caching", "test"])
+@pytest.mark.parametrize(
+    ("owner", "method"), [(WindowCutter, "blocks"), (Timeline, "screened")], ids=["caching", "test"]
+)
 def test_a_killed_worker_ends_a_command_with_one_message(owner, method, cohort, tmp_path, monkeypatch, refused):
     main_pid, read = os.getpid(), getattr(owner, method)
 

@@ -8,7 +8,7 @@ import pytest
 from helpers import ELECTRODES, inspected, noise, only, write_bids, write_brainvision, write_edf
 
 import ictal
-from ictal.data.timeline import place
+from ictal.data.timeline import clock_offsets
 from ictal.signal.labelled import load_windows
 
 ONE = [[5, 15]]
@@ -89,7 +89,7 @@ def test_scans_tsv_keeps_the_local_clock_and_the_true_distance(tmp_path):
     (tmp_path / "sub-01/sub-01_scans.tsv").write_text(f"filename\tacq_time\n{rows}")
     recordings = ictal.read(tmp_path)
     assert [recording.start for recording in recordings] == [datetime(2020, 3, 29, hour, 30) for hour in (1, 3)]
-    assert place(recordings) == [(0, 0), (0, 3600)]
+    assert clock_offsets(recordings) == [(0, 0), (0, 3600)]
 
 
 def test_only_raw_eeg_is_read_and_orphaned_events_are_named(tmp_path):

@@ -13,7 +13,7 @@ import ictal
 from ictal.data.chbmit import parse_summary
 from ictal.data.events_file import read_events
 from ictal.data.siena import file_key, parse_list
-from ictal.data.timeline import place
+from ictal.data.timeline import clock_offsets
 from ictal.signal.labelled import load_windows
 
 
@@ -181,7 +181,7 @@ def test_anonymised_start_times_give_no_distance(tmp_path):
     for run, hour in enumerate((10, 12)):
         write_edf(tmp_path / f"timed/{run}.edf", start=datetime(2001, 2, 3, hour))
         write_edf(tmp_path / f"untimed/{run}.edf", start=datetime(1985, 1, 1))
-    assert place(ictal.read(tmp_path)) == [(0, 0), (0, 7200), (2, 0), (3, 0)]
+    assert clock_offsets(ictal.read(tmp_path)) == [(0, 0), (0, 7200), (2, 0), (3, 0)]
 
 
 LINES = [

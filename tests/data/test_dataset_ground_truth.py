@@ -12,8 +12,8 @@ import pytest
 from helpers import ELECTRODES, inspected, noise, patch, write_bids, write_edf
 
 import ictal
-from ictal.data.people import normal_form
-from ictal.data.timeline import place, ranks_in_time
+from ictal.data.people import normalise_patient_id
+from ictal.data.timeline import chronological_ranks, clock_offsets
 from ictal.signal.labelled import load_windows
 
 MONDAY = datetime.datetime(2021, 3, 1, 10)
@@ -64,7 +64,9 @@ def test_the_people_are_right_or_not_known(tmp_path):
 
 @pytest.mark.parametrize("names", ["007 7 7.0 sub-07 7,00", "P01 p1 P_001 p-01", "1200000 1.2E+06", "Zoë ZOE\u0308"])
 def test_spellings_of_one_name(names):
-    assert len(set(map(normal_form, names.split()))) == 1 and normal_form("P1-1") != normal_form("P11")
+    assert len(set(map(normalise_patient_id, names.split()))) == 1 and normalise_patient_id(
+        "P1-1"
+    ) != normalise_patient_id("P11")
 
 
 def test_every_refusal_is_mended_by_the_table_that_inspect_writes(tmp_path, refused):
@@ -202,11 +204,13 @@ def test_a_placeholder_date_keeps_its_clock_and_gives_no_distance_or_order(tmp_p
     rows = "P1_9.edf,2021-03-01T10:00:30+01:00,2021-03-01T10:00:40+01:00\nP1_10.edf,09:40:05,09:40:15"
     (tmp_path / "seizures.csv").write_text(f"file,start,end\n{rows}")
     recordings = ictal.read([tmp_path / name for name in reversed(starts)])
-    assert [recording.seizures[0].start_s for recording in recordings] == [5, 30] and ranks_in_time(recordings) == [
+    assert [recording.seizures[0].start_s for recording in recordings] == [5, 30] and chronological_ranks(
+        recordings
+    ) == [
         1,
         0,
     ]
-    assert place(recordings) == ([(0, 4 * 86400 - 1200), (0, 0)] if date == "none" else [(0, 0), (1, 0)])
+    assert clock_offsets(recordings) == ([(0, 4 * 86400 - 1200), (0, 0)] if date == "none" else [(0, 0), (1, 0)])
 
 
 def test_a_real_new_years_night_is_one_timeline(tmp_path):

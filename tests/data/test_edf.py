@@ -17,7 +17,7 @@ from ictal.data.layout import list_files
 from ictal.data.opening import is_eeg_file
 from ictal.data.recording import open_recording
 from ictal.data.source import MICROVOLTS
-from ictal.signal.cutting import Cutter
+from ictal.signal.cutting import WindowCutter
 
 DEVICE_FILES = [path for path in list_files(SHARED / "device-files") if is_eeg_file(path)]
 REFUSED = {
@@ -90,7 +90,7 @@ def test_what_is_there_is_read(tmp_path, change, seconds, problem):
 def test_gaps_are_kept_and_no_window_spans_one(tmp_path):
     recording = open_recording(write_gapped_edf(tmp_path / "a.edf"))
     assert (recording.duration_s, recording.recorded_s) == (70, 40)
-    cutter = Cutter(recording, SignalConfig(), WindowsConfig(length_s=6, score_tail=False))
+    cutter = WindowCutter(recording, SignalConfig(), WindowsConfig(length_s=6, score_tail=False))
     positions, starts, _, _ = cutter.grid()
     assert starts.tolist() == [0, 6, 12, 50, 56, 62]
     after_gap = recording.read([ELECTRODES.index("FP1"), ELECTRODES.index("F7")], 20 * 256, 26 * 256)

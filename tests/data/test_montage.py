@@ -9,10 +9,10 @@ from scipy.signal import resample_poly
 
 import ictal
 from ictal.core.schema import SignalConfig, WindowsConfig
-from ictal.data.montage import BIPOLAR, canonical, find_montage, match_channels
+from ictal.data.montage import BIPOLAR, canonical_channel_name, match_channels, require_montage
 from ictal.data.recording import open_recording
 from ictal.data.source import Signal
-from ictal.signal.cutting import Cutter
+from ictal.signal.cutting import WindowCutter
 
 
 def signals(*labels, sfreq=256.0):
@@ -20,7 +20,7 @@ def signals(*labels, sfreq=256.0):
 
 
 def windows_of(recording):
-    cutter = Cutter(recording, SignalConfig(), WindowsConfig())
+    cutter = WindowCutter(recording, SignalConfig(), WindowsConfig())
     return np.concatenate(list(cutter.batches(cutter.grid()[0])))
 
 
@@ -39,7 +39,7 @@ def windows_of(recording):
     }.items(),
 )
 def test_canonical_names(label, name):
-    assert canonical(label) == name
+    assert canonical_channel_name(label) == name
 
 
 @given(st.lists(st.text(max_size=16) | st.sampled_from([*ELECTRODES, *BIPOLAR]), max_size=12))
@@ -63,7 +63,7 @@ def test_other_signals_never_set_the_rate():
 def test_too_few_channels_are_refused_by_name():
     recording = ictal.Recording.from_array(noise(3, 1), 256, ["EMG1", "Fp1", "F7"])
     with pytest.raises(ictal.IctalError, match=r"EMG1, Fp1, F7; needed: at least 4 of FP1-F7"):
-        find_montage(recording, "bipolar", 4)
+        require_montage(recording, "bipolar", 4)
 
 
 def test_a_referential_recording_equals_its_bipolar_form():

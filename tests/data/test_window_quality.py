@@ -8,20 +8,20 @@ from signals import SFREQ, during, eeg, loose, recording
 import ictal
 from ictal.core.schema import SignalConfig, WindowsConfig
 from ictal.data.montage import BIPOLAR
-from ictal.signal.cutting import Cutter
-from ictal.signal.usable import Verdict
+from ictal.signal.cutting import WindowCutter
+from ictal.signal.usable import WindowStatus
 
 TIMES = np.arange(30 * SFREQ) / SFREQ
 
 
 def cutter_of(recording):
-    return Cutter(recording, SignalConfig(sfreq=SFREQ), WindowsConfig(length_s=10, score_tail=True))
+    return WindowCutter(recording, SignalConfig(sfreq=SFREQ), WindowsConfig(length_s=10, score_tail=True))
 
 
 def screened(data, names=ELECTRODES):
     cutter = cutter_of(recording(data, names))
     positions = cutter.grid().positions
-    return np.concatenate(list(cutter.batches(positions))), cutter.verdicts(positions)
+    return np.concatenate(list(cutter.batches(positions))), cutter.statuses(positions)
 
 
 def left_out(window):
@@ -37,7 +37,7 @@ def pairs_of(data):
 def test_small_and_large_eeg_with_a_seizure_passes_untouched(gain):
     data = gain * eeg(30, [(5, 30)])
     windows, verdicts = screened(data)
-    assert verdicts == [Verdict.USABLE] * 3
+    assert verdicts == [WindowStatus.USABLE] * 3
     np.testing.assert_array_equal(np.hstack(windows), pairs_of(data).astype(np.float32))
 
 
@@ -58,7 +58,7 @@ def test_a_short_loss_is_bridged_without_a_step_or_a_hole(value, rows):
     data[rows, during(13, 14)] = data[rows, 13 * SFREQ - 1, None] if value == 40 else value
     (_, window, _), verdicts = screened(data)
     expected = screened(clean)[0][1]
-    assert verdicts == [Verdict.USABLE] * 3 and not left_out(window)
+    assert verdicts == [WindowStatus.USABLE] * 3 and not left_out(window)
     np.testing.assert_array_equal(window[:, during(4.2, 10)], expected[:, during(4.2, 10)])
     ours, theirs = (np.abs(np.diff(eeg[1, during(2.9, 4.1)])) for eeg in (window, expected))
     assert ours.max() < 2 * theirs.max() and ours.mean() == pytest.approx(theirs.mean(), rel=0.35)
@@ -78,7 +78,7 @@ def test_a_bad_electrode_takes_its_pairs_out_while_it_is_so(fault):
     data = eeg(30)
     data[ELECTRODES.index("CZ"), during(10, 20)] = FAULTS[fault]
     windows, verdicts = screened(data)
-    assert list(map(left_out, windows)) == [[], ["FZ-CZ", "CZ-PZ"], []] and verdicts == [Verdict.USABLE] * 3
+    assert list(map(left_out, windows)) == [[], ["FZ-CZ", "CZ-PZ"], []] and verdicts == [WindowStatus.USABLE] * 3
     assert "FZ-CZ, CZ-PZ" in str(ictal.inspect(recording(data), check_signals=True)["problems"])
 
 
@@ -87,14 +87,14 @@ def test_a_bad_electrode_takes_its_pairs_out_while_it_is_so(fault):
 def test_electrodes_that_are_all_off_are_noise(size, memory, n_rows):
     names = ELECTRODES if n_rows == 19 else ["Fp1", "F7", "T3", "T5", "O1"]
     windows, verdicts = screened(loose(n_rows, 30, size, memory), names)
-    assert verdicts == [Verdict.NOISE] * 3 and not windows.any()
+    assert verdicts == [WindowStatus.NOISE] * 3 and not windows.any()
 
 
 @pytest.mark.parametrize("wave", [np.sign(np.sin(2 * np.pi * 2 * TIMES + 0.1)), np.sin(2 * np.pi * 10 * TIMES)])
 def test_a_calibration_is_no_eeg(wave):
     hiss = np.random.default_rng(0).normal(0, 1, (19, len(wave)))
-    assert screened(100 * wave + hiss[:18], BIPOLAR)[1] == [Verdict.SAME_WAVE] * 3
-    assert screened(100 * wave + hiss)[1] == [Verdict.NO_SIGNAL] * 3  # the pairs cancel it
+    assert screened(100 * wave + hiss[:18], BIPOLAR)[1] == [WindowStatus.SAME_WAVE] * 3
+    assert screened(100 * wave + hiss)[1] == [WindowStatus.NO_SIGNAL] * 3  # the pairs cancel it
 
 
 @pytest.mark.parametrize("shape", [TIMES, TIMES**2 / 30, 30 * np.exp(-TIMES / 40)], ids=["line", "bend", "settling"])
@@ -115,7 +115,10 @@ def test_a_window_needs_four_channels_or_half_of_a_small_montage():
         data[:n_dead] = 0
         return screened(data, BIPOLAR[:n_channels])[1][0]
 
-    assert [verdict(14, 18), verdict(15, 18), verdict(2, 4), verdict(3, 4)] == [Verdict.USABLE, Verdict.NO_SIGNAL] * 2
+    assert [verdict(14, 18), verdict(15, 18), verdict(2, 4), verdict(3, 4)] == [
+        WindowStatus.USABLE,
+        WindowStatus.NO_SIGNAL,
+    ] * 2
 
 
 @needs_real_eeg
@@ -123,4 +126,4 @@ def test_a_window_needs_four_channels_or_half_of_a_small_montage():
 def test_every_window_of_the_real_seizure_clips_is_scored(name):
     for clip in ictal.read(SHARED / name):
         cutter = cutter_of(clip)
-        assert set(cutter.verdicts(cutter.grid().positions)) == {Verdict.USABLE}, clip.name
+        assert set(cutter.statuses(cutter.grid().positions)) == {WindowStatus.USABLE}, clip.name

@@ -14,7 +14,7 @@ import ictal
 from ictal.deployment import conversion
 from ictal.deployment.runtime import open_session
 from ictal.detection.decision import Decision
-from ictal.signal.cutting import Cutter
+from ictal.signal.cutting import WindowCutter
 
 PLAIN = {"signal.sfreq": 128, "transform.n_freqs": 16, "transform.n_frames": 8, "transform.fmax": 32}
 
@@ -74,7 +74,7 @@ def test_every_stock_network_exports(tmp_path, name):
 @needs_real_eeg
 def test_onnx_matches_torch_on_real_windows(run, model):
     recording = max(ictal.read(SHARED / "chbmit-clips/sub-chb05"), key=lambda r: r.duration_s)
-    cutter = Cutter(recording, run.config.signal, run.config.windows)
+    cutter = WindowCutter(recording, run.config.signal, run.config.windows)
     windows = np.concatenate(list(cutter.batches(cutter.grid()[0])))
     (probabilities,) = onnxruntime.InferenceSession(model).run(None, without_baseline(windows))
     np.testing.assert_allclose(probabilities, in_torch(run, windows), atol=1e-3)

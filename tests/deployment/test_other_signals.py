@@ -12,7 +12,7 @@ from signals import SFREQ, during, eeg, recording
 import ictal
 from ictal.cli import main
 from ictal.data import opening
-from ictal.data.scale import expected_range
+from ictal.data.scale import expected_amplitude_range
 
 EEG = eeg(30)
 
@@ -58,7 +58,9 @@ def test_the_scale_is_judged_over_the_whole_recording(odd_part, is_implausible):
 
 
 def test_a_model_expects_the_amplitudes_of_its_training_data(detector):
-    assert expected_range([1, 1, np.nan]) == (0.2, 5) and expected_range([3] * 9 + [20] * 9 + [200] * 9) == (2, 260)
+    assert expected_amplitude_range([1, 1, np.nan]) == (0.2, 5) and expected_amplitude_range(
+        [3] * 9 + [20] * 9 + [200] * 9
+    ) == (2, 260)
     low, high = detector.model.card.amplitude_uv
     assert 1 < low < 10 < 40 < high < 200
 

@@ -99,9 +99,11 @@ def test_for_any_rate_faults_and_rules_it_gives_the_scores_and_alarms_of_detect(
 
 @pytest.mark.parametrize("memory", ["long", "short"])
 def test_it_remembers_and_forgets_as_detect_does(memory, models, tmp_path, monkeypatch):
-    from ictal.signal.baseline import PATIENCE, Patience
+    from ictal.signal.baseline import RESET_LIMITS, ResetLimits
 
-    monkeypatch.setitem(PATIENCE, "long", Patience(raised_s=300, lowered_s=75, absent_s=40))  # so that each runs out
+    monkeypatch.setitem(
+        RESET_LIMITS, "long", ResetLimits(raised_s=300, lowered_s=75, absent_s=40)
+    )  # so that each runs out
     level = {"level": {"share": 0.5, "usual": -5, "memory": memory}}
     model = with_card(models["older detector"], tmp_path / "m.onnx", level, {"windows.memory": memory})
     assert_follows_detect(model, course(), SFREQ, PAIRS, tmp_path)

@@ -10,7 +10,7 @@ from helpers import ELECTRODES, noise
 
 import ictal
 from ictal.data.events_file import write_detections
-from ictal.detection.attribution import Detected, WindowInput, balanced_halves, channel_effects, strongest_channels
+from ictal.detection.attribution import DetectedEvent, WindowInput, balanced_halves, channel_effects, strongest_channels
 
 NAMES = list("abcdefg")
 
@@ -71,7 +71,7 @@ def test_a_stream_names_them_too_and_quiet_signal_costs_nothing(model, monkeypat
 
 
 def test_a_channels_name_stays_text(tmp_path):
-    event = Detected(0, 1)
+    event = DetectedEvent(0, 1)
     write_detections(tmp_path / "a.tsv", [event], 9, None, [1], channels=[["=A1\tB", "C3"]])
     assert (tmp_path / "a.tsv").read_text().split("\n")[1].split("\t")[4] == "_A1_B,C3"
 

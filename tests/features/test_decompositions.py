@@ -8,7 +8,7 @@ from helpers import noise
 from ictal.core.schema import FeaturesConfig
 from ictal.features.components import Wave
 from ictal.features.decompositions import DECOMPOSITIONS
-from ictal.features.extraction import _ACCEPTED_TYPES, MEASURES, Extractor
+from ictal.features.extraction import _ACCEPTED_TYPES, MEASURES, FeatureExtractor
 from ictal.features.measures import imf_criteria
 from ictal.features.rational import pattern_mode, run_widths
 from ictal.features.table import select_components
@@ -129,7 +129,9 @@ def test_flat_and_short_windows_give_numbers(name, n_times):
     measures = [
         m for m, kind in _ACCEPTED_TYPES.items() if isinstance(component, kind) and m not in ("imf_criteria", "values")
     ]
-    extractor = Extractor(FeaturesConfig(decomposition=name, options=options, measures=measures), 256, (2, n_times), {})
+    extractor = FeatureExtractor(
+        FeaturesConfig(decomposition=name, options=options, measures=measures), 256, (2, n_times), {}
+    )
     windows = noise(6, 1).reshape(3, 2, -1)[..., :n_times]
     windows[0], windows[1, 0] = 0, 7
     features = extractor(windows)

@@ -8,7 +8,7 @@ import pytest
 from helpers import noise
 
 import ictal
-from ictal.core.files import plain
+from ictal.core.files import to_json_types
 from ictal.detection.coverage import NOT_REVIEWED, TOO_SHORT
 from ictal.detection.decision import Decision
 from ictal.metrics.alarms import AlarmScorer
@@ -19,7 +19,7 @@ from ictal.metrics.summary import summarise
 from ictal.runs.folder import finished_folds, read_table
 from ictal.signal.labelled import load_windows
 from ictal.signal.splits import SPLITS
-from ictal.signal.usable import Verdict
+from ictal.signal.usable import WindowStatus
 
 
 def table_of(scores, task="detection", unreviewed=()):
@@ -30,7 +30,7 @@ def table_of(scores, task="detection", unreviewed=()):
     )
     windows = load_windows(config, recording, to_train=False)
     windows.facts[0].unreviewed = list(unreviewed)
-    statuses = np.where(np.isnan(scores), Verdict.NOISE, Verdict.USABLE)
+    statuses = np.where(np.isnan(scores), WindowStatus.NOISE, WindowStatus.USABLE)
     probabilities = np.stack([1 - scores, scores], axis=1)
     decision = Decision.unfitted(config).changed(smoothing=1)
     return ScoreTable.from_windows(config, SPLITS["pid"], windows, np.arange(60), probabilities, decision, statuses)
@@ -43,7 +43,7 @@ def test_time_without_a_score_or_a_review_is_listed_and_not_counted():
     table = table_of(scores, unreviewed=[(500, 600)])
     assert len(table.predictions) == 58
     listed = table.unscored[["start_s", "end_s", "cause"]].to_numpy().tolist()
-    assert listed == [[20, 40, Verdict.NOISE.cause], [500, 600, NOT_REVIEWED], [600, 605, TOO_SHORT]]
+    assert listed == [[20, 40, WindowStatus.NOISE.cause], [500, 600, NOT_REVIEWED], [600, 605, TOO_SHORT]]
     assert table.unscored_s == 125
     assert table.scorer.counts() == {"p": Counts(1, 1, 1, seconds=480, scored_s=480, in_alarm_s=20)}
 
@@ -69,5 +69,5 @@ def test_metrics_follow_from_the_stored_table_and_are_written_before_any_drawing
     with pytest.raises(ZeroDivisionError):
         ictal.report(copy)
     written = json.loads((copy.path / "metrics.json").read_text())
-    summary = plain(summarise(read_table(copy, finished_folds(copy))))
+    summary = to_json_types(summarise(read_table(copy, finished_folds(copy))))
     assert "events" in summary and summary == {key: written[key] for key in summary}

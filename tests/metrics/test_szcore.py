@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scored import official_counts
 
-from ictal.data.spans import as_spans, cut_by, overlap_s
+from ictal.data.spans import as_spans, cut_by_spans, overlap_s
 from ictal.metrics import szcore
 from ictal.metrics.counts import Counts
 from ictal.metrics.events import szcore_means, szcore_metrics
@@ -63,7 +63,7 @@ def test_figures_and_their_mean_over_people():
 def test_overlap_and_pieces():
     others = as_spans([(10, 20), (15, 30), (50, 60)])
     assert overlap_s(as_spans([(0, 12), (25, 55), (70, 80)]), others).tolist() == [2, 10, 0]
-    pieces, numbers = cut_by(as_spans([(5, 12), (18, 55), (61, 70)]), as_spans([(10, 20), (20, 30), (50, 60)]))
+    pieces, numbers = cut_by_spans(as_spans([(5, 12), (18, 55), (61, 70)]), as_spans([(10, 20), (20, 30), (50, 60)]))
     assert (pieces.tolist(), numbers.tolist()) == ([[0, 2], [8, 10], [0, 10], [0, 5]], [0, 0, 1, 2])
 
 

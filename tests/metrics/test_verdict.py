@@ -12,8 +12,8 @@ from scored import event_scorer
 
 import ictal
 from ictal.cli import main
-from ictal.data.facts import Postictal, RecordingFacts
-from ictal.data.spans import within
+from ictal.data.facts import Postictal, RecordingInfo
+from ictal.data.spans import in_any_span
 from ictal.detection.decision import Decision
 from ictal.metrics.counts import Counts, ScoredRecording
 from ictal.metrics.requirements import answer_requirements
@@ -51,7 +51,7 @@ def junk_run(rng):
     for person, file in itertools.product(range(rng.integers(1, 4)), range(rng.integers(1, 4))):
         onsets = np.sort(rng.choice(length_s // 80, rng.integers(1, 4), replace=False)) * 80
         seizures = [(onset, onset + 40) for onset in onsets.tolist()]
-        facts = RecordingFacts(
+        facts = RecordingInfo(
             name=f"{person}{file}",
             patient=str(person),
             duration_s=length_s,
@@ -113,7 +113,7 @@ def ward(tmp_path_factory):
     for path in (folder / "eeg").rglob("*.edf"):  # so that any starter finds them
         edf = edfio.read_edf(path, lazy_load_data=False)
         times = np.arange(len(edf.signals[0].data)) / 128
-        is_seizure = within(times, ictal.read(path)[0].seizures)
+        is_seizure = in_any_span(times, ictal.read(path)[0].seizures)
         for signal in edf.signals[:8:2]:
             signal.update_data(signal.data + 150 * is_seizure * np.sin(2 * np.pi * 4 * times) ** 3)
         edf.write(path)

@@ -8,8 +8,8 @@ from signals import SFREQ, during, eeg, recording
 
 import ictal
 from ictal.augment import signal as of_signals
-from ictal.signal.baseline import PATIENCE, BaselineTracker, PastOfOne, RunningMedians, amplitude_spectra
-from ictal.signal.cutting import Cutter, Timeline
+from ictal.signal.baseline import RESET_LIMITS, BaselineTracker, RunningMedian, RunningMedians, amplitude_spectra
+from ictal.signal.cutting import Timeline, WindowCutter
 
 CONFIG = ictal.load_config("detection")
 SHORT = ictal.load_config("detection", {"windows.memory": "short"})
@@ -18,7 +18,7 @@ SHORT = ictal.load_config("detection", {"windows.memory": "short"})
 def baselines_of(given, config=CONFIG):
     """By each window's start: `[channels, bins]`."""
     source = recording(given) if isinstance(given, np.ndarray) else given
-    cutter = Cutter(source, config.signal, config.windows, baseline_bins=config.baseline_bins)
+    cutter = WindowCutter(source, config.signal, config.windows, baseline_bins=config.baseline_bins)
     timeline = Timeline([0], [cutter])
     baselines = np.concatenate([batch.baselines for batch in timeline.screened(timeline.starts, 16)])
     return dict(zip(timeline.starts.tolist(), baselines, strict=True))
@@ -106,12 +106,12 @@ def test_a_pause_does_not_count_as_preceding_eeg(tmp_path):
 @pytest.mark.parametrize("memory", ["long", "short"])
 def test_the_running_median_of_one_series_follows_the_same_rule(memory):
     rng = np.random.default_rng(0)
-    one, several = PastOfOne(5, PATIENCE[memory]), RunningMedians(1, 1, 5, PATIENCE[memory])
+    one, several = RunningMedian(5, RESET_LIMITS[memory]), RunningMedians(1, 1, 5, RESET_LIMITS[memory])
     times_s = np.cumsum(rng.choice([5, 100, 1000], 3000, p=[0.997, 0.002, 0.001]))
     kinds = rng.choice(3, 30, p=[0.5, 0.3, 0.2]).repeat(100)
     for time_s, value, kind in zip(times_s, rng.integers(1, 50, 3000), kinds, strict=True):
         several.advance_to(time_s)
-        usual = one.usual_at(time_s)
+        usual = one.median_at(time_s)
         assert (usual or 0) == several.usual[0, 0]
         one.add(time_s, value, usual and kind == 1, usual and kind == 2)
         several.add(time_s, np.float32([[value]]), *np.array([[True], [kind == 1], [kind == 2]]))

@@ -10,7 +10,7 @@ from helpers import ELECTRODES, TINY, noise, patch
 
 import ictal
 from ictal.models.build import make_image_model
-from ictal.signal.cache import Cache, Piece
+from ictal.signal.cache import Cache, CachedArray
 from ictal.signal.labelled import load_windows
 from ictal.signal.preprocessor import Preprocessor
 from ictal.training.batches import WindowLoader
@@ -71,7 +71,7 @@ def test_compact_signals_keep_their_digits_beside_a_large_offset_in_under_half_t
 
 
 def test_a_piece_cut_short_is_not_read_as_data(tmp_path):
-    piece = Piece(tmp_path / "a.npy", (4, 3), "f2")
+    piece = CachedArray(tmp_path / "a.npy", (4, 3), "f2")
     piece.write([np.arange(12).reshape(4, 3)])
     assert piece.open()[[3, 1]].tolist() == [[9, 10, 11], [3, 4, 5]]
     os.truncate(piece.path, piece.path.stat().st_size - 1)
@@ -97,7 +97,7 @@ def test_sharers_build_each_piece_once_and_a_failure_leaves_nothing(tmp_path):
         yield np.ones((2, 3))
         raise OSError(28, "No space left on device")
 
-    jobs = [(Piece(tmp_path / f"{n}.npy", (4, 3), "f4"), make) for n in range(20)]
+    jobs = [(CachedArray(tmp_path / f"{n}.npy", (4, 3), "f4"), make) for n in range(20)]
     with pytest.raises(OSError, match="No space"):
         cache.build([(jobs[0][0], fail)], "images")
     assert not list(tmp_path.glob("*.npy*")) + list(tmp_path.glob(".*.tmp"))
@@ -108,7 +108,7 @@ def test_sharers_build_each_piece_once_and_a_failure_leaves_nothing(tmp_path):
 
 def test_a_sharer_builds_other_pieces_while_one_is_being_built(tmp_path):
     cache = Cache(ictal.load_config({"cache.dir": str(tmp_path)}).cache)
-    jobs = [(Piece(tmp_path / f"{n}.npy", (1, 1), "f4"), lambda: [np.ones((1, 1))]) for n in range(20)]
+    jobs = [(CachedArray(tmp_path / f"{n}.npy", (1, 1), "f4"), lambda: [np.ones((1, 1))]) for n in range(20)]
     held = [FileLock(tmp_path / f"{n}.lock") for n in range(16)]
     with ThreadPoolExecutor(1) as pool:
         with ExitStack() as stack:

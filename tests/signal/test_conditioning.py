@@ -5,9 +5,9 @@ from scipy.signal import resample_poly
 
 import ictal
 from ictal.core.schema import SignalConfig, WindowsConfig
-from ictal.data.montage import find_montage
+from ictal.data.montage import require_montage
 from ictal.signal.conditioning import Conditioner, Resampler
-from ictal.signal.cutting import Cutter
+from ictal.signal.cutting import WindowCutter
 
 
 def in_chunks(step, data, cuts):
@@ -30,7 +30,7 @@ def test_chunk_edges_leave_no_trace(sfreq):
     data = noise(19, 8, sfreq)
     data[2, 300], data[5, 400:1200] = np.nan, 7
     signal = SignalConfig(notch=[50], bandpass=(0.5, 40))
-    montage = find_montage(ictal.Recording.from_array(data, sfreq, ELECTRODES), "bipolar", 4)
+    montage = require_montage(ictal.Recording.from_array(data, sfreq, ELECTRODES), "bipolar", 4)
     cuts = np.sort(np.random.default_rng(0).integers(0, data.shape[1], 25))
     whole, parts = (in_chunks(Conditioner(montage, signal), data, each) for each in ([], cuts))
     np.testing.assert_allclose(parts, whole, atol=1e-5)
@@ -40,7 +40,7 @@ def test_filters_remove_mains_and_drift_and_keep_alpha():
     t = np.arange(20 * 256) / 256
     data = [np.sin(2 * np.pi * hertz * t) for hertz in (0.05, 10, 60)]
     recording = ictal.Recording.from_array(data, 256, ["C3", "C4", "CZ"])
-    cutter = Cutter(recording, SignalConfig(channels="any", notch=[60], bandpass=(1, 100)), WindowsConfig())
+    cutter = WindowCutter(recording, SignalConfig(channels="any", notch=[60], bandpass=(1, 100)), WindowsConfig())
     peaks = np.abs(next(cutter.batches(np.array([15 * 256])))[0]).max(axis=1)
     assert peaks == pytest.approx([0, 1, 0], abs=0.01)
 
@@ -49,6 +49,6 @@ def test_a_loss_under_an_offset_does_not_ring_through_the_filters():
     data = noise(19, 20) + 2e4 * np.arange(19)[:, None]
     lossy = data.copy()
     lossy[:, 2000:2256] = 0
-    montage = find_montage(ictal.Recording.from_array(data, 256, ELECTRODES), "bipolar", 4)
+    montage = require_montage(ictal.Recording.from_array(data, 256, ELECTRODES), "bipolar", 4)
     clean, ours = (in_chunks(Conditioner(montage, SignalConfig(bandpass=(0.5, 40))), eeg, []) for eeg in (data, lossy))
     assert np.isnan(ours[:, 2000:2256]).all() and np.nanmax(np.abs(ours - clean)) < 200

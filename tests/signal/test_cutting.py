@@ -4,13 +4,13 @@ from helpers import noise
 
 import ictal
 from ictal.core.schema import SignalConfig, WindowsConfig
-from ictal.signal.cutting import Cutter
+from ictal.signal.cutting import WindowCutter
 
 
 def cut(seconds, shifts=1, **settings):
     eeg = noise(1, seconds, 16)
     signal = SignalConfig(sfreq=16, channels="any")
-    cutter = Cutter(ictal.Recording.from_array(eeg, 16, ["Cz"]), signal, WindowsConfig(length_s=10, **settings))
+    cutter = WindowCutter(ictal.Recording.from_array(eeg, 16, ["Cz"]), signal, WindowsConfig(length_s=10, **settings))
     grid = cutter.grid(shifts)
     return eeg[0].astype(np.float32), grid, np.concatenate(list(cutter.batches(grid.positions)))[:, 0]
 

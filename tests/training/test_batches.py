@@ -6,7 +6,7 @@ import torch
 from helpers import TINY, noise
 
 import ictal
-from ictal.signal.usable import Fate
+from ictal.signal.usable import ChannelStatus
 from ictal.training import batches
 
 PAIRS = ["FP1-F7", "F7-T7", "T7-P7", "P7-O1", "FP2-F8", "F8-T8"]
@@ -35,7 +35,12 @@ def test_every_window_is_the_one_that_the_files_give(room):
     loader = data.train_dataloader().dataset.source
     rows = data.fold.train
     assert loader.holds(rows) == (room == "loaded")
-    assert set(data.preprocessor.channel_statuses.ravel()) == {Fate.LEFT_OUT, Fate.AS_IT_IS, Fate.DRIFTS, Fate.BRIDGED}
+    assert set(data.preprocessor.channel_statuses.ravel()) == {
+        ChannelStatus.LEFT_OUT,
+        ChannelStatus.UNCHANGED,
+        ChannelStatus.DETRENDED,
+        ChannelStatus.BRIDGED,
+    }
     positions = data.windows.table["position"].to_numpy()
     expected = [data.windows.cutters[at].batches(positions[part]) for at, part in data.windows.by_recording(rows)]
     expected = np.concatenate([batch for part in expected for batch in part])

@@ -12,7 +12,7 @@ import torch
 from helpers import TINY
 
 import ictal
-from ictal.core.files import sha256
+from ictal.core.files import hash_file
 from ictal.data.edf import EdfSource
 from ictal.training import steps
 from ictal.training.batches import inputs_and_labels
@@ -106,7 +106,7 @@ def test_a_fold_decodes_what_the_cache_lacks_and_its_test_patients_files(cohort,
         assert times_read.tolist() == pytest.approx(
             (is_tested + for_the_cache).tolist(), abs=0.15
         )  # a fingerprint reads 12 s
-    assert {path.read_text() for path in tmp_path.glob("v2/hashes/*[!k]")} == set(map(sha256, cohort.rglob("*.edf")))
+    assert {path.read_text() for path in tmp_path.glob("v2/hashes/*[!k]")} == set(map(hash_file, cohort.rglob("*.edf")))
 
 
 def test_a_threshold_is_chosen_on_the_device_that_trained(cohort, monkeypatch):

@@ -9,7 +9,7 @@ from helpers import TINY, noise, write_edf
 
 import ictal
 from ictal.data.edf import EdfSource
-from ictal.signal.usable import Verdict
+from ictal.signal.usable import WindowStatus
 from ictal.training.predict import predict, predict_test
 
 CPU = torch.device("cpu")
@@ -52,8 +52,12 @@ def test_workers_give_the_same_scores_statuses_and_warnings(run, faulty, request
     alone = predict_test(model, faulty, rows, CPU)
     np.testing.assert_array_equal(by_workers.probabilities, alone.probabilities)
     assert by_workers.statuses.tolist() == alone.statuses.tolist()
-    assert alone.statuses.reshape(3, -1)[:, -1].tolist() == [Verdict.NO_SIGNAL, Verdict.USABLE, Verdict.NOISE]
-    assert (np.isnan(alone.probabilities[:, 0]) == (alone.statuses != Verdict.USABLE)).all()
+    assert alone.statuses.reshape(3, -1)[:, -1].tolist() == [
+        WindowStatus.NO_SIGNAL,
+        WindowStatus.USABLE,
+        WindowStatus.NOISE,
+    ]
+    assert (np.isnan(alone.probabilities[:, 0]) == (alone.statuses != WindowStatus.USABLE)).all()
 
 
 @pytest.mark.usefixtures("with_workers")

@@ -10,7 +10,7 @@ from forked import Forked
 from helpers import ELECTRODES, TINY, command, flags, torchrun
 
 import ictal
-from ictal.data.simulation import Patient, simulate_eeg
+from ictal.data.simulation import SimulatedPatient, simulate_eeg
 from ictal.data.source import Event
 
 
@@ -19,7 +19,7 @@ def test_the_whole_detection_recipe_learns_simulated_seizures():
     """With its own windows, images, network and augmentation. The seizures are large, as the training is short."""
     rng, seizures, cohort = np.random.default_rng(0), [Event(100, 140), Event(240, 280)], []
     for name in "abcdefgh":
-        eeg = simulate_eeg(replace(Patient.draw(rng), seizure_gain=6), 300, seizures, rng, 128)
+        eeg = simulate_eeg(replace(SimulatedPatient.draw(rng), seizure_gain=6), 300, seizures, rng, 128)
         cohort.append(ictal.Recording.from_array(eeg, 128, ELECTRODES, name=name, patient=name, seizures=seizures))
     settings = {"train.steps_per_epoch": 180, "train.batch_size": 16, "split.validation": 0}
     data = ictal.DataModule("detection", cohort, folds=2, overrides=settings)

@@ -5,7 +5,7 @@ from helpers import SHARED, needs_real_eeg, noise
 
 import ictal
 from ictal.core.schema import SignalConfig, WindowsConfig
-from ictal.signal.cutting import Cutter
+from ictal.signal.cutting import WindowCutter
 from ictal.transforms import CWT, RSTFT, SST, STFT
 
 T = np.arange(1280) / 256
@@ -30,7 +30,7 @@ def engine_error(kind, signals, **options):
 @needs_real_eeg
 @pytest.mark.parametrize(("kind", "n_times", "options"), CASES)
 def test_engines_agree_on_real_eeg(kind, n_times, options):
-    cutter = Cutter(ictal.read(SHARED / "chbmit-clips/sub-chb02")[0], SignalConfig(), WindowsConfig())
+    cutter = WindowCutter(ictal.read(SHARED / "chbmit-clips/sub-chb02")[0], SignalConfig(), WindowsConfig())
     signals = torch.from_numpy(next(cutter.batches(np.array([0, 2560]))))[..., :n_times]
     assert engine_error(kind, signals, **options) < (1e-4 if kind is CWT else 1e-3)
 

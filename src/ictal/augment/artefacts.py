@@ -9,13 +9,13 @@ import math
 import torch
 from torch import Tensor
 
-from ictal.augment.random import Draws, rms
+from ictal.augment.random import BatchRandom, rms
 
 _N_SOURCES = 3
 _N_HARMONICS = 4
 
 
-def drift(draws: Draws) -> Tensor:
+def drift(draws: BatchRandom) -> Tensor:
     """Draw large, slow noise on about 30 % of the channels, as from sweat or a loose electrode."""
     corner_hz = draws.uniform(0.3, 2)
     slow = draws.noise(1 / (1 + (draws.freqs / corner_hz).square()))
@@ -24,7 +24,7 @@ def drift(draws: Draws) -> Tensor:
     return slow * is_affected * amplitudes
 
 
-def movement(draws: Draws) -> Tensor:
+def movement(draws: BatchRandom) -> Tensor:
     """Draw jolts from a few sources, which reach many channels with a phase lag and so raise the channels' coupling."""
     jolts = draws.normal(_N_SOURCES, draws.n_times)
     is_jolt = torch.rand_like(jolts) < draws.log_uniform(0.003, 1)
@@ -43,7 +43,7 @@ def movement(draws: Draws) -> Tensor:
     return waves / largest.clamp(min=1e-9) * draws.log_uniform(1, 20)
 
 
-def muscle(draws: Draws) -> Tensor:
+def muscle(draws: BatchRandom) -> Tensor:
     """Draw a burst of high-frequency noise on about half of the channels."""
     corner_hz = draws.uniform(10, 30)
     noise = draws.noise(draws.freqs / (draws.freqs + corner_hz))
@@ -52,7 +52,7 @@ def muscle(draws: Draws) -> Tensor:
     return burst * is_affected * draws.log_uniform(0.4, 4.5)
 
 
-def steady_rhythm(draws: Draws) -> Tensor:
+def steady_rhythm(draws: BatchRandom) -> Tensor:
     """Draw a tone of 2 to 25 Hz with harmonics, as from equipment. Unlike a seizure, it does not evolve."""
     fundamental_hz = draws.log_uniform(2, 25)
     harmonic = torch.arange(1, _N_HARMONICS + 1, device=draws.device)[:, None]

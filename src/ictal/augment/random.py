@@ -26,7 +26,7 @@ def bump(x: Tensor, centre: Tensor | float, width: Tensor | float) -> Tensor:
     return torch.exp(-0.5 * ((x - centre) / width).square().clamp(max=100))  # denormal numbers are slow
 
 
-class Draws:
+class BatchRandom:
     """Draws random tensors that broadcast against a batch `eeg`, `[windows, channels, samples]`, on its device.
 
     Each window gets independent values. `rows=1` gives one value per window, and `rows=n_chans` one per channel.

@@ -15,7 +15,7 @@ from torch import Tensor
 from ictal.augment import artefacts
 from ictal.augment import seizures as synthetic
 from ictal.augment import sleep as synthetic_sleep
-from ictal.augment.random import Draws, rms
+from ictal.augment.random import BatchRandom, rms
 from ictal.core.schema import Config
 from ictal.signal.tasks import task_of
 
@@ -43,9 +43,9 @@ class Signals(NamedTuple):
     labels: Tensor  # [windows]
     sfreq: float
 
-    def draws(self, count: int | None = None) -> Draws:
+    def draws(self, count: int | None = None) -> BatchRandom:
         """Return a source of random values for all of the windows, or for `count` of them."""
-        return Draws(self.eeg[:count], self.sfreq)
+        return BatchRandom(self.eeg[:count], self.sfreq)
 
     def picked(self, places: Tensor) -> "Signals":
         """Return the windows at these places."""
@@ -93,7 +93,7 @@ def _donors(labels: Tensor) -> tuple[Tensor, Tensor]:
     return donors, is_donor.any(dim=1)
 
 
-def _some_windows(signals: Signals, share: float) -> tuple[Tensor, Draws, float]:
+def _some_windows(signals: Signals, share: float) -> tuple[Tensor, BatchRandom, float]:
     """Pick `share` of the windows, rounded up. Return their places, their draws, and the chance that undoes that."""
     n_windows = len(signals.eeg)
     count = math.ceil(share * n_windows)
@@ -129,7 +129,7 @@ def synthetic_episodes(signals: Signals, share: float) -> Signals:
     is_synthetic = seizures.flatten(1).any(dim=1)
     sources = torch.where(is_synthetic, donors, torch.arange(len(donors), device=donors.device))
     eeg = signals.eeg[sources]
-    episodes = seizures + synthetic.rivals(eeg, share, ~is_synthetic, signals.sfreq)
+    episodes = seizures + synthetic.mimics(eeg, share, ~is_synthetic, signals.sfreq)
     has_signal = rms(eeg) > 0
     eeg = eeg + episodes * _size(eeg) * has_signal
     return signals._replace(eeg=eeg, baselines=signals.baselines[sources], usable=signals.usable & has_signal)
@@ -142,7 +142,7 @@ def sleep(signals: Signals, share: float) -> Signals:
     strength = draws.chance(chance) * torch.where(asleep.labels[:, None, None] > 0, _SLEEP_IN_SEIZURES, 1.0)
     was_asleep_before = draws.chance(_ASLEEP_BEFORE_SHARE)
 
-    response = synthetic_sleep.fading(draws.freqs, strength * draws.uniform(0.2, 0.8))
+    response = synthetic_sleep.drowsiness_gain(draws.freqs, strength * draws.uniform(0.2, 0.8))
     faded = torch.fft.irfft(torch.fft.rfft(asleep.eeg) * response, draws.n_times)
     baselines = torch.where(was_asleep_before, asleep.baselines * asleep.at_whole_hertz(response), asleep.baselines)
 

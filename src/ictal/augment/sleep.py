@@ -10,7 +10,7 @@ import math
 import torch
 from torch import Tensor
 
-from ictal.augment.random import Draws, bump, rms, unit
+from ictal.augment.random import BatchRandom, bump, rms, unit
 
 _MAX_LAG_S = 0.02
 _N_SLOW_SOURCES = 4
@@ -19,7 +19,7 @@ _MAX_K_COMPLEXES = 2
 _MAX_VERTEX_WAVES = 6
 
 
-def _project_to_channels(sources: Tensor, coverage: Tensor | float, draws: Draws) -> Tensor:
+def _project_to_channels(sources: Tensor, coverage: Tensor | float, draws: BatchRandom) -> Tensor:
     """Mix `sources`, `[windows, sources, samples]`, into bipolar channels with random signs and lags of up to 20 ms.
 
     A fraction `coverage` of the channels get the sources at full amplitude, and the others at a quarter of it.
@@ -33,12 +33,12 @@ def _project_to_channels(sources: Tensor, coverage: Tensor | float, draws: Draws
     return torch.fft.irfft(spectra, draws.n_times)
 
 
-def _time_since_events(draws: Draws, count: int) -> Tensor:
+def _time_since_events(draws: BatchRandom, count: int) -> Tensor:
     """Draw `count` times in each window, and return the seconds since each, `[windows, count, samples]`."""
     return draws.times - draws.uniform(0, draws.n_times / draws.sfreq, count)
 
 
-def fading(freqs: Tensor, depth: Tensor) -> Tensor:
+def drowsiness_gain(freqs: Tensor, depth: Tensor) -> Tensor:
     """Return the gain at `freqs` that turns waking EEG drowsy: alpha and faster activity fall by the fraction `depth`.
 
     `depth` is `[windows, 1, 1]`, and the result is `[windows, 1, len(freqs)]`.
@@ -46,7 +46,7 @@ def fading(freqs: Tensor, depth: Tensor) -> Tensor:
     return 1 - depth * torch.sigmoid(freqs - 7)
 
 
-def slow_activity(draws: Draws) -> Tensor:
+def slow_activity(draws: BatchRandom) -> Tensor:
     """Draw continuous slow activity, anywhere from the theta of drowsiness to the slow waves of deep sleep."""
     corner_hz = draws.log_uniform(1, 7)
     slow = draws.freqs / (draws.freqs + 0.4) / (1 + (draws.freqs / corner_hz) ** 4).sqrt()
@@ -58,7 +58,7 @@ def slow_activity(draws: Draws) -> Tensor:
     return (0.85 * shared + 0.5 * draws.noise(spectrum)) * draws.log_uniform(0.3, 2.5)
 
 
-def spindles(draws: Draws) -> Tensor:
+def spindles(draws: BatchRandom) -> Tensor:
     """Draw up to three sleep spindles of 11 to 15.5 Hz, which wax and wane within 0.5 to 2 s."""
     count = _MAX_SPINDLES
     since_s = _time_since_events(draws, count)
@@ -68,7 +68,7 @@ def spindles(draws: Draws) -> Tensor:
     return _project_to_channels(waves * amplitudes * math.sqrt(2), 0.7, draws)
 
 
-def k_complexes(draws: Draws) -> Tensor:
+def k_complexes(draws: BatchRandom) -> Tensor:
     """Draw up to two K-complexes: a sharp wave and then a slower wave of the other sign, 0.5 to 1.5 s in all."""
     count = _MAX_K_COMPLEXES
     since_s = _time_since_events(draws, count)
@@ -78,7 +78,7 @@ def k_complexes(draws: Draws) -> Tensor:
     return _project_to_channels(waves * amplitudes, 0.8, draws)
 
 
-def vertex_waves(draws: Draws) -> Tensor:
+def vertex_waves(draws: BatchRandom) -> Tensor:
     """Draw a run of up to six vertex sharp waves from one source, of 0.1 to 0.3 s each and at uneven intervals."""
     count = _MAX_VERTEX_WAVES
     intervals_s = draws.log_uniform(0.35, 1.6) * draws.uniform(0.6, 1.5, count)
@@ -90,7 +90,7 @@ def vertex_waves(draws: Draws) -> Tensor:
     return _project_to_channels(run, 0.5, draws)
 
 
-def arousal(draws: Draws) -> Tensor:
+def arousal(draws: BatchRandom) -> Tensor:
     """Draw an arousal in a fifth of the windows: alpha and muscle return abruptly, for 3 to 10 s."""
     since_s = _time_since_events(draws, 1)
     envelope = torch.sigmoid(since_s / 0.15) * torch.sigmoid((draws.uniform(3, 10) - since_s) / 0.7)
@@ -100,6 +100,6 @@ def arousal(draws: Draws) -> Tensor:
     return (draws.uniform(0.3, 1.3) * alpha + draws.uniform(0, 1.5) * muscle) * envelope * draws.chance(0.2)
 
 
-def transients(draws: Draws) -> Tensor:
+def transients(draws: BatchRandom) -> Tensor:
     """Draw the sum of all brief sleep patterns. Unlike slow activity, they never enter a baseline spectrum."""
     return spindles(draws) + k_complexes(draws) + vertex_waves(draws) + arousal(draws)

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import ictal
 from ictal.cli import common
 from ictal.cli.common import Option, closing_lines, command, flag, show
-from ictal.core.terminal import counted, format_seconds, format_table
+from ictal.core.terminal import format_count, format_seconds, format_table
 
 if TYPE_CHECKING:
     from ictal.detection.postprocessing import Detection
@@ -169,7 +169,7 @@ def _event_lines(detections: Mapping[str, "Detection"]) -> list[str]:
         where = first_recording if last_recording == first_recording else f"{first_recording}, into {last_recording}"
         channels = ", ".join(event.channels[:_MAX_LISTED_CHANNELS])
         rows.append((where, event.label, format_seconds(event.start_s), format_seconds(event.end_s), channels))
-    total = f"{counted(len(rows), 'event')} in {counted(len(detections), 'recording')}"
+    total = f"{format_count(len(rows), 'event')} in {format_count(len(detections), 'recording')}"
     if not rows:
         return [total]
     return [format_table(("recording", "event", "start (s)", "end (s)", "channels"), rows), total]

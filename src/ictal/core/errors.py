@@ -28,7 +28,7 @@ class IctalError(Exception):
 
 
 @contextmanager
-def blaming(path: object) -> Iterator[None]:
+def errors_about_file(path: object) -> Iterator[None]:
     """Turn any exception inside the block into an `IctalError` that names the file at `path`."""
     try:
         yield
@@ -39,14 +39,14 @@ def blaming(path: object) -> Iterator[None]:
         raise IctalError(f"{path}: cannot be read ({cause}). Check that it is whole, or export it as EDF+.") from error
 
 
-def suggest(word: str, choices: Iterable[str]) -> str:
+def suggest_name(word: str, choices: Iterable[str]) -> str:
     """Return a sentence that suggests the choice closest to an unknown `word`, or else lists all `choices`."""
     names = sorted(choices)
     close = difflib.get_close_matches(word, names, n=1)
     return f"Did you mean '{close[0]}'?" if close else f"Choose from: {', '.join(names)}."
 
 
-def some(names: Iterable[object], most: int = 6) -> str:
+def join_some(names: Iterable[object], most: int = 6) -> str:
     """Join the first `most` names with commas and count the rest, as in "a, b and 3 more"."""
     items = [str(name) for name in names]
     more = f" and {len(items) - most} more" if len(items) > most else ""

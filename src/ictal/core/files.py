@@ -27,7 +27,7 @@ _NOT_ASCII = bytes(range(128, 256))
 
 
 @contextmanager
-def atomic(path: Path) -> Iterator[Path]:
+def atomic_write(path: Path) -> Iterator[Path]:
     """Yield a temporary path to write to, which replaces `path` only if the block finishes."""
     path.parent.mkdir(parents=True, exist_ok=True)
     temporary = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.tmp")
@@ -65,33 +65,33 @@ def refuse_foreign_folder(folder: Path, is_ours: bool) -> None:
 
 def write_text(path: Path, text: str) -> None:
     """Write `text` atomically, as UTF-8."""
-    with atomic(path) as temporary:
+    with atomic_write(path) as temporary:
         temporary.write_text(text, encoding="utf-8", newline="\n")
 
 
-def plain(value: Any) -> Any:
+def to_json_types(value: Any) -> Any:
     """Convert `value` to strict JSON types: arrays become lists, and NaN and infinity become None."""
     if isinstance(value, str):
         return "".join(value)  # YAML takes no subclass
     if hasattr(value, "tolist"):
         value = value.tolist()
     if isinstance(value, dict):
-        return {str(key): plain(item) for key, item in value.items()}
+        return {str(key): to_json_types(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
-        return [plain(item) for item in value]
+        return [to_json_types(item) for item in value]
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
 def write_json(path: Path, value: Any) -> None:
     """Write `value` atomically, as strict JSON."""
-    write_text(path, json.dumps(plain(value), indent=1, ensure_ascii=False) + "\n")
+    write_text(path, json.dumps(to_json_types(value), indent=1, ensure_ascii=False) + "\n")
 
 
 def write_arrays(path: Path, arrays: dict[str, Any]) -> None:
     """Write NumPy arrays atomically, as a compressed `.npz` file."""
     import numpy as np
 
-    with atomic(path) as temporary, temporary.open("wb") as file:
+    with atomic_write(path) as temporary, temporary.open("wb") as file:
         np.savez_compressed(file, **arrays)
 
 
@@ -103,12 +103,12 @@ def read_json(path: Path) -> Any:
         raise IctalError(f"{path}: is not valid JSON ({error}). Restore or delete the file.") from error
 
 
-def digest(*parts: Any) -> str:
+def hash_values(*parts: Any) -> str:
     """Return a hash of 32 hexadecimal digits for any values that JSON can hold."""
-    return hashlib.sha256(json.dumps(plain(parts), sort_keys=True).encode()).hexdigest()[:32]
+    return hashlib.sha256(json.dumps(to_json_types(parts), sort_keys=True).encode()).hexdigest()[:32]
 
 
-def sha256(path: Path) -> str:
+def hash_file(path: Path) -> str:
     """Return the SHA-256 hash of a file's content, in hexadecimal."""
     with path.open("rb") as file:
         return hashlib.file_digest(file, "sha256").hexdigest()
@@ -131,7 +131,7 @@ def file_stamp(path: Path) -> list[object]:
     return [str(path.resolve()), stat.st_size, stat.st_mtime_ns, stat.st_ctime_ns]
 
 
-def decode(raw: bytes) -> str:
+def decode_text(raw: bytes) -> str:
     """Decode a name or a header's field: as UTF-8 where that is valid, and any other byte as Windows-1252."""
     return raw.decode("utf-8", "surrogateescape").translate(_STRAY_BYTES)
 
@@ -174,7 +174,7 @@ def read_text(path: Path, limit: int = MAX_TEXT_BYTES, only_start: bool = False)
     return text.rstrip("\x1a\0")  # old programs end a file with these
 
 
-def shipped(name: str) -> Path:
+def shipped_path(name: str) -> Path:
     """Return the path of a file or folder that comes with ictal, such as `configs`, in a checkout or a wheel."""
     package = Path(__file__).parents[1]
     installed = package / "_shipped" / name

@@ -10,8 +10,8 @@ import yaml
 from pydantic import ValidationError
 
 from ictal.core.config_upgrade import upgrade
-from ictal.core.errors import IctalError, import_extra, suggest
-from ictal.core.files import PathLike, read_text, shipped
+from ictal.core.errors import IctalError, import_extra, suggest_name
+from ictal.core.files import PathLike, read_text, shipped_path
 from ictal.core.plugins import PluginName
 from ictal.core.schema import CONFIG_FORMAT, NETWORKS, Config, FeaturesConfig
 
@@ -47,7 +47,7 @@ def _full_network_name(name: str, where: object) -> str:
         return f"{module}:{attribute}"
     raise IctalError(
         f"{where}: model.name is '{name}', which is not one of ours, of timm's or of an installed module. "
-        f"{suggest(name, NETWORKS)} Write braindecode's as braindecode/NAME, and your own as module:Class; "
+        f"{suggest_name(name, NETWORKS)} Write braindecode's as braindecode/NAME, and your own as module:Class; "
         'timm\'s need: pip install ".[timm]"'
     )
 
@@ -87,7 +87,7 @@ def parse_yaml(text: str, where: object) -> Any:
 
 def shipped_configs() -> list[str]:
     """Return the names of the configs that come with ictal."""
-    return sorted(path.stem for path in shipped("configs").glob("*.yaml"))
+    return sorted(path.stem for path in shipped_path("configs").glob("*.yaml"))
 
 
 def _copied(value: Any) -> Any:
@@ -130,9 +130,9 @@ def _read(
     recipe = ""
     if str(source).lower() in shipped_configs() and not path.is_file():
         recipe = str(source).lower()
-        path = shipped("configs") / f"{recipe}.yaml"
+        path = shipped_path("configs") / f"{recipe}.yaml"
     if not path.is_file():
-        hint = suggest(str(source), shipped_configs())
+        hint = suggest_name(str(source), shipped_configs())
         if hint.startswith("Choose"):
             published = [name for name in shipped_configs() if name not in _OUR_RECIPES]
             hint = f"Our recipes are {', '.join(_OUR_RECIPES)}. The published methods are {', '.join(published)}."
@@ -177,7 +177,7 @@ def _hint_for_unknown(key: str) -> str:
             return f"Did you mean '{known}'?"
         if known_section == section:
             neighbours.append(known)
-    return suggest(key, neighbours)
+    return suggest_name(key, neighbours)
 
 
 def _explain(error: ValidationError) -> str:

@@ -77,7 +77,7 @@ Share = Annotated[float, Field(ge=0, le=1)]
 Count = Annotated[int, Field(ge=1)]
 Names = Annotated[list[str], BeforeValidator(_as_list)]
 Paths = Annotated[str | list[str], BeforeValidator(_paths_as_text)]
-Span = Annotated[tuple[NonNegative | None, Positive | None], BeforeValidator(_as_list)]
+Band = Annotated[tuple[NonNegative | None, Positive | None], BeforeValidator(_as_list)]
 Plugin = Annotated[Any, PlainValidator(as_plugin_name, json_schema_input_type=str)]  # a `PluginName`
 Options = dict[str, Any]
 TRANSFORM_NAMES = ("sst", "stft", "cwt", "rstft")
@@ -181,7 +181,7 @@ class SignalConfig(Section):
     """The mains frequency to remove, in Hz."""
     notch_width: Annotated[Positive, Marker.WINDOWS] = 2
     """The width of the notch filter, in Hz."""
-    bandpass: Annotated[Span | None, Marker.WINDOWS] = None
+    bandpass: Annotated[Band | None, Marker.WINDOWS] = None
     """The pass band in Hz, as in `0.5,40`; either edge may be `null`."""
 
     @model_validator(mode="after")
@@ -310,7 +310,7 @@ class TransformConfig(Section):
         return as_plugin_name(name)
 
     @property
-    def is_own(self) -> bool:
+    def is_plugin(self) -> bool:
         """Whether the transform is a plug-in."""
         return self.name not in TRANSFORM_NAMES
 
@@ -433,7 +433,7 @@ class ModelConfig(Section):
         return bool(self.amplitude_head or self.coupling_head)
 
     @property
-    def names_code(self) -> bool:
+    def is_plugin(self) -> bool:
         """Whether the network is a plug-in, so that building it imports the user's module."""
         return ":" in self.name
 
@@ -700,7 +700,7 @@ class Config(Section):
             raise ValueError(f"there are no ImageNet weights for {self.model.name}; give a file, or set model.name")
         if self.decision.time_in_warning and self.task.name != "prediction":
             raise ValueError("decision.time_in_warning is a predictor's budget; set decision.false_alarms_per_day")
-        if self.transform.options and not self.transform.is_own:
+        if self.transform.options and not self.transform.is_plugin:
             raise ValueError(f"transform.options are for a transform of your own, and {self.transform.name} takes none")
         for key, name in self.plugins():
             is_unused = not self.uses_network or (key == "transform.name" and not self.uses_images)

@@ -7,7 +7,7 @@ from typing import Any
 
 import pandas as pd
 
-from ictal.core.files import atomic
+from ictal.core.files import atomic_write
 
 # An apostrophe is escaped too, so that reading can always strip exactly one.
 _FORMULA_START = re.compile(r"^(?=[=+\-@\t\r'])")
@@ -28,7 +28,7 @@ def _escaped(table: pd.DataFrame) -> pd.DataFrame:
 def write_csv(path: Path, table: pd.DataFrame | Iterable[pd.DataFrame]) -> None:
     """Write a table atomically as CSV, with formulas escaped. A large one may come as an iterable of its parts."""
     parts = [table] if isinstance(table, pd.DataFrame) else table
-    with atomic(path) as temporary, temporary.open("w", encoding="utf-8", newline="") as file:
+    with atomic_write(path) as temporary, temporary.open("w", encoding="utf-8", newline="") as file:
         for index, part in enumerate(parts):
             _escaped(part).to_csv(file, index=False, header=index == 0, lineterminator="\n")
 

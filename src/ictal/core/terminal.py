@@ -32,7 +32,7 @@ def shows_bars() -> bool:
     return sys.stderr.isatty() or "ipykernel" in sys.modules
 
 
-def progress(items: Iterable[Any] | None, what: str, disable: bool = False, **options: Any) -> Any:
+def progress_bar(items: Iterable[Any] | None, what: str, disable: bool = False, **options: Any) -> Any:
     """Return a tqdm progress bar named `what`, which only the main process shows.
 
     In a log file it is a plain line twice a minute. `options` are passed to tqdm.
@@ -98,7 +98,7 @@ def format_hours(hours: float) -> str:
     return f"{hours * 3600:.0f} s"
 
 
-def counted(count: int, noun: str, plural: str | None = None) -> str:
+def format_count(count: int, noun: str, plural: str | None = None) -> str:
     """Return a count with its noun in the right number, as in "1 seizure" and "2 seizures"."""
     if count != 1:
         noun = plural or f"{noun}s"

@@ -16,7 +16,7 @@ from dataclasses import dataclass, field, replace
 from enum import IntEnum
 from functools import lru_cache
 
-from ictal.core.errors import some
+from ictal.core.errors import join_some
 from ictal.core.schema import DataConfig
 from ictal.data.source import Event, Source
 
@@ -272,7 +272,7 @@ def interpret(
         if meaning < Meaning.SEIZURE and event.label.casefold() not in ("bckg", "background"):
             labels.ignored.append(event.label)
     if doubtful:
-        labels.doubts.append(f"{some(map(repr, sorted(doubtful)))} may be a seizure; {_HOW_TO_CLASSIFY}")
+        labels.doubts.append(f"{join_some(map(repr, sorted(doubtful)))} may be a seizure; {_HOW_TO_CLASSIFY}")
     labels.seizures = _pair_markers(marks, _POINT_S if has_markers else 0.0, labels.doubts)
     return labels
 
@@ -322,10 +322,10 @@ def fit_to_recording(seizures: Sequence[Event], source: Source, problems: list[s
     return merged
 
 
-OPEN = "unreviewed"  # the label of time that nobody has reviewed
+UNREVIEWED = "unreviewed"  # the label of time that nobody has reviewed
 
 
-ALL_TIME = Event(-math.inf, math.inf, OPEN)
+ALL_TIME = Event(-math.inf, math.inf, UNREVIEWED)
 
 
 def subtract_spans(spans: Iterable[Event], holes: Iterable[Event]) -> list[Event]:
@@ -344,7 +344,7 @@ def subtract_spans(spans: Iterable[Event], holes: Iterable[Event]) -> list[Event
 
 
 def _format_spans(spans: Iterable[Event]) -> str:
-    return some(f"{span.start_s:g}-{span.end_s:g} s" for span in spans)
+    return join_some(f"{span.start_s:g}-{span.end_s:g} s" for span in spans)
 
 
 def combine_labels(earlier: Labels, later: Labels, replaces: bool, name: str, duration_s: float) -> Labels:
@@ -353,7 +353,7 @@ def combine_labels(earlier: Labels, later: Labels, replaces: bool, name: str, du
     The later labels count only in the time that they have reviewed. An earlier seizure that they lack in that time is
     removed if `replaces` is set, and kept otherwise. Either way a problem tells the user.
     """
-    whole = Event(0.0, duration_s, OPEN)
+    whole = Event(0.0, duration_s, UNREVIEWED)
     reviewed = subtract_spans([whole], later.unreviewed)
     if not reviewed and not later.doubts:
         return earlier

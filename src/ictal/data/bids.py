@@ -14,14 +14,14 @@ from pathlib import Path
 
 import numpy as np
 
-from ictal.core.errors import IctalError, some
+from ictal.core.errors import IctalError, join_some
 from ictal.core.files import POINTER_PROBLEM, is_pointer
 from ictal.data.annotations import Labels, suggests_seizure
 from ictal.data.events_file import read_levels
 from ictal.data.layout import Layout
-from ictal.data.montage import canonical, is_eeg
+from ictal.data.montage import canonical_channel_name, is_eeg
 from ictal.data.opening import why_unreadable
-from ictal.data.people import DESCRIPTION_FILE, MAX_BIDS_DEPTH, identify
+from ictal.data.people import DESCRIPTION_FILE, MAX_BIDS_DEPTH, identify_person
 from ictal.data.recording import Recording
 from ictal.data.source import INTRACRANIAL, MICROVOLTS, normalise_unit
 from ictal.data.tables import heading_key, read_table
@@ -125,11 +125,11 @@ class _Sidecars:
     def _channel_records(self, table: Path, names: list[str]) -> list[dict[str, str]]:
         """Return each signal's row of `channels.tsv`: by name, or by position if the table renames all signals."""
         records = self._records(table, "name")
-        by_name = {canonical(record["name"]): record for record in reversed(records)}
+        by_name = {canonical_channel_name(record["name"]): record for record in reversed(records)}
         by_name |= {record["name"]: record for record in reversed(records)}  # an exact name wins
-        if len(records) == len(names) and not any(canonical(name) in by_name for name in names):
+        if len(records) == len(names) and not any(canonical_channel_name(name) in by_name for name in names):
             return records
-        return [by_name.get(name) or by_name.get(canonical(name), {}) for name in names]
+        return [by_name.get(name) or by_name.get(canonical_channel_name(name), {}) for name in names]
 
     def apply_channels(self, path: Path, recording: Recording) -> None:
         """Apply `status`, `type` and `units` from `channels.tsv`. An `_ieeg` file's signals default to intracranial."""
@@ -155,7 +155,7 @@ class _Sidecars:
             if unit in MICROVOLTS and unit != recording.source.stated_unit(pick):
                 recording.units[pick] = unit
         if bad:
-            recording.problems.append(f"left out, as {table.name} marks them bad: {some(bad)}")
+            recording.problems.append(f"left out, as {table.name} marks them bad: {join_some(bad)}")
         _keep_plausible_units(recording, table.name)
 
 
@@ -187,7 +187,7 @@ def _keep_plausible_units(recording: Recording, table: str) -> None:
             recording.problems.append(f"the units in {table} would make it implausible, so the file's own are used")
 
 
-def is_raw(path: Path, root: Path) -> bool:
+def is_raw_bids_file(path: Path, root: Path) -> bool:
     """Return whether a file lies outside the folders `derivatives`, `sourcedata`, `code` and `stimuli`."""
     return not _NOT_RAW & set(path.relative_to(root).parts)
 
@@ -203,7 +203,11 @@ class Bids(Layout):
 
     @cached_property
     def _raw_files(self) -> list[Path]:
-        return [path for path in self._eeg_files if is_raw(path, self.root) and not _OTHER_MODALITY.match(path.name)]
+        return [
+            path
+            for path in self._eeg_files
+            if is_raw_bids_file(path, self.root) and not _OTHER_MODALITY.match(path.name)
+        ]
 
     def matches(self) -> bool:
         """Require BIDS names for all recordings, or for some if there is a `dataset_description.json`."""
@@ -216,19 +220,23 @@ class Bids(Layout):
     def unreadable_files(self) -> list[str]:
         reasons = []
         for path in self.files:
-            if is_raw(path, self.root) and (reason := why_unreadable(path, self.by_folder[path.parent])):
+            if is_raw_bids_file(path, self.root) and (reason := why_unreadable(path, self.by_folder[path.parent])):
                 reasons.append(reason)
         return reasons
 
     def unused_events(self) -> list[Path]:
         """Return only the unused events files of EEG, because other modalities have events files too."""
-        unused = (path for path in super().unused_events() if is_raw(path, self.root) and path.name.startswith("sub-"))
+        unused = (
+            path
+            for path in super().unused_events()
+            if is_raw_bids_file(path, self.root) and path.name.startswith("sub-")
+        )
         return [path for path in unused if path.parent.name in ("eeg", "ieeg")]
 
     def check_labels(self) -> None:
         others = [self.name_of(path) for path in self._raw_files if not _NAME.match(path.name)]
         if others:
-            self.problems.append(f"{self.root}: not read, as their names are not sub-*_eeg.*: {some(others)}")
+            self.problems.append(f"{self.root}: not read, as their names are not sub-*_eeg.*: {join_some(others)}")
         for path in self.by_folder.get(self.root, []):
             is_table = path.suffix.lower() in (".csv", ".xlsx", ".tsv")
             if is_table and not self.options.table and suggests_seizure(path.stem) and "task-" not in path.name:
@@ -262,4 +270,4 @@ class Bids(Layout):
         return self.annotated_labels(recording, path)
 
     def patient_of(self, path: Path) -> str | None:
-        return identify("", _subject(path)).name  # chb21 is chb01
+        return identify_person("", _subject(path)).name  # chb21 is chb01

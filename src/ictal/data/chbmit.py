@@ -9,11 +9,11 @@ import struct
 from functools import cached_property
 from pathlib import Path
 
-from ictal.core.errors import IctalError, some
+from ictal.core.errors import IctalError, join_some
 from ictal.core.files import POINTER_PROBLEM, is_pointer, read_text
 from ictal.data.annotations import Labels
 from ictal.data.layout import Layout
-from ictal.data.people import CHB_MIT, identify
+from ictal.data.people import CHB_MIT, identify_person
 from ictal.data.recording import Recording
 from ictal.data.source import Event, find_file
 from ictal.data.unread import TABLE_SUFFIXES
@@ -117,10 +117,12 @@ class ChbMit(Layout):
         for listed in self._summaries.values():
             absent += [name for name, seizures in listed.items() if seizures and name not in present]
         if absent and self.is_folder:
-            self.problems.append(f"{self.root}: the summaries list seizures in files that are not here: {some(absent)}")
+            self.problems.append(
+                f"{self.root}: the summaries list seizures in files that are not here: {join_some(absent)}"
+            )
 
     def patient_of(self, path: Path) -> str | None:
-        return identify(CHB_MIT, path.name[:5]).name if _RECORDING.fullmatch(path.name) else None
+        return identify_person(CHB_MIT, path.name[:5]).name if _RECORDING.fullmatch(path.name) else None
 
     def _without_summary(self, path: Path, marks: Path | None) -> Labels:
         """Read labels from the `.seizures` file `marks`. Without one the recording stays unlabelled.

@@ -18,8 +18,8 @@ from itertools import combinations, product
 import numpy as np
 
 from ictal.core.errors import IctalError
-from ictal.core.files import digest, file_stamp
-from ictal.data.montage import canonical, is_eeg
+from ictal.core.files import file_stamp, hash_values
+from ictal.data.montage import canonical_channel_name, is_eeg
 from ictal.data.recording import Recording
 
 _HASH_BLOCK = 2**16
@@ -36,7 +36,7 @@ def _eeg_picks(recording: Recording) -> list[int]:
     """Return the picks of the EEG signals of one rate, sorted by name, or [0] if no signal is EEG."""
     signals = recording.source.signals
     eeg = [pick for pick, signal in enumerate(signals) if is_eeg(signal)]
-    eeg.sort(key=lambda pick: canonical(signals[pick].label))
+    eeg.sort(key=lambda pick: canonical_channel_name(signals[pick].label))
     return [pick for pick in eeg if signals[pick].sfreq == signals[eeg[0]].sfreq] or [0]
 
 
@@ -58,7 +58,7 @@ def content_id(recording: Recording) -> str:
     firsts = np.linspace(0, total, _PROBES, endpoint=False).astype(int).tolist()
     samples = np.hstack([recording.source.read(picks, first, min(first + 64, total)) for first in firsts])
     is_flat = not np.ptp(samples, axis=1).any()  # then only its start tells it from others
-    return "c" + digest(total, samples.astype(np.float32).tobytes().hex(), str(recording.start) if is_flat else "")
+    return "c" + hash_values(total, samples.astype(np.float32).tobytes().hex(), str(recording.start) if is_flat else "")
 
 
 def signal_stamp(recording: Recording) -> str:
@@ -67,7 +67,7 @@ def signal_stamp(recording: Recording) -> str:
     if not files:
         return signal_digest(recording)
     inner = [path for folder in files if folder.is_dir() for path in sorted(folder.rglob("*"))]
-    return digest([file_stamp(path) for path in [*files, *inner] if path.is_file()], recording.source.segments)
+    return hash_values([file_stamp(path) for path in [*files, *inner] if path.is_file()], recording.source.segments)
 
 
 def _digest_if_readable(recording: Recording, probe: bool) -> object:
@@ -93,7 +93,7 @@ def _identical_groups(recordings: Sequence[Recording]) -> list[list[int]]:
     return groups
 
 
-def format_of(recording: Recording) -> str:
+def file_format(recording: Recording) -> str:
     """Return the suffix of a recording's file in lower case, or "" if it has no file."""
     return recording.source.files[0].suffix.lower() if recording.source.files else ""
 
@@ -103,7 +103,7 @@ def _coarse_slopes(recording: Recording, names: list[str], start_s: float) -> np
 
     The excerpt is averaged in 64 bins, which is coarse enough to survive another rate and resolution.
     """
-    by_name = {canonical(recording.ch_names[pick]): pick for pick in _eeg_picks(recording)}
+    by_name = {canonical_channel_name(recording.ch_names[pick]): pick for pick in _eeg_picks(recording)}
     picks = [by_name[name] for name in names]
     sfreq = recording.sfreqs[picks[0]]
     samples = recording.read(picks, round(start_s * sfreq), round((start_s + _EXCERPT_S) * sfreq))
@@ -121,7 +121,7 @@ def fingerprint(recording: Recording) -> str:
     The fingerprint survives another name, format or gain. It is "" if the signal is too short or too flat to be
     recognised.
     """
-    name = canonical(recording.ch_names[_eeg_picks(recording)[0]])
+    name = canonical_channel_name(recording.ch_names[_eeg_picks(recording)[0]])
     length_s = 2 ** int(np.log2(max(1.0, recording.recorded_s)))  # so that a padded end changes nothing
     latest_start_s = length_s - _EXCERPT_S
     if latest_start_s < 0:
@@ -134,7 +134,7 @@ def fingerprint(recording: Recording) -> str:
     return np.packbits(rises).tobytes().hex() if 0.3 < rises.mean() < 0.7 else ""
 
 
-def seen_among(fingerprints: Sequence[str], known: Sequence[str]) -> list[bool]:
+def match_fingerprints(fingerprints: Sequence[str], known: Sequence[str]) -> list[bool]:
     """Return whether each fingerprint nearly equals a `known` one. Unrelated signals differ in half of their bits."""
     known_bits = np.array([list(bytes.fromhex(text)) for text in known], np.uint8)
     seen = []
@@ -147,7 +147,10 @@ def seen_among(fingerprints: Sequence[str], known: Sequence[str]) -> list[bool]:
 
 def _is_export_of(first: Recording, second: Recording) -> bool:
     """Return whether two recordings of about the same length hold the same waves in three excerpts."""
-    names = [{canonical(recording.ch_names[pick]) for pick in _eeg_picks(recording)} for recording in (first, second)]
+    names = [
+        {canonical_channel_name(recording.ch_names[pick]) for pick in _eeg_picks(recording)}
+        for recording in (first, second)
+    ]
     shared = sorted(names[0] & names[1])[:_EXCERPT_SIGNALS]
     latest_start_s = min(first.recorded_s, second.recorded_s) - _EXCERPT_S
     if not shared or latest_start_s < 0:
@@ -168,7 +171,7 @@ def _possible_exports(recordings: Sequence[Recording]) -> list[tuple[int, int]]:
     groups: dict[object, dict[str, list[int]]] = defaultdict(lambda: defaultdict(list))
     for index, recording in enumerate(recordings):
         for shared in (recording.patient, recording.start or recording):
-            groups[shared][format_of(recording)].append(index)
+            groups[shared][file_format(recording)].append(index)
     pairs = set()
     for by_format in groups.values():
         for one_format, other_format in combinations(by_format.values(), 2):

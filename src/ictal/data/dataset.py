@@ -19,24 +19,24 @@ from dataclasses import dataclass, field, replace
 from itertools import filterfalse
 from pathlib import Path
 
-from ictal.core.errors import IctalError, blaming, some, suggest
+from ictal.core.errors import IctalError, errors_about_file, join_some, suggest_name
 from ictal.core.files import PathLike, refuse_pointer
 from ictal.core.loading import Overrides, load_config
 from ictal.core.schema import DataConfig
-from ictal.core.terminal import log, progress
+from ictal.core.terminal import log, progress_bar
 from ictal.data.annotations import fit_to_recording
 from ictal.data.bids import Bids
 from ictal.data.chbmit import ChbMit
 from ictal.data.clip_corpora import Bonn, BonnSeconds, HauzKhas
-from ictal.data.copies import format_of
+from ictal.data.copies import file_format
 from ictal.data.helsinki import Helsinki
 from ictal.data.label_tables import LabelTables
-from ictal.data.layout import FOLDER_FORMATS, CustomLayout, Layout, absolute, list_files
-from ictal.data.owners import ORIGINS, assign_distinct_patient_names, infer_patients
-from ictal.data.people import Person, identify, normal_form
-from ictal.data.problems import note, take_new_problems
+from ictal.data.layout import FOLDER_FORMATS, CustomLayout, Layout, absolute_path, list_files
+from ictal.data.owners import PATIENT_SOURCES, assign_distinct_patient_names, infer_patients
+from ictal.data.people import Person, identify_person, normalise_patient_id
+from ictal.data.problems import add_problems, take_new_problems
 from ictal.data.recording import Recording
-from ictal.data.scale import correct
+from ictal.data.scale import apply_corrections
 from ictal.data.siena import Siena
 from ictal.data.sleep_corpora import Sleep
 from ictal.data.timeline import find_timelines, mark_continued_seizures, split_seizures_across_files
@@ -44,7 +44,7 @@ from ictal.data.tusz import Tusz
 
 # Tried in this order. A folder that matches none of them is a `CustomLayout`.
 LAYOUTS: tuple[type[Layout], ...] = (Bids, ChbMit, Siena, Helsinki, Tusz, Bonn, BonnSeconds, HauzKhas, Sleep)
-Data = PathLike | Recording | Sequence[PathLike | Recording]
+DataInput = PathLike | Recording | Sequence[PathLike | Recording]
 _MAX_WARNINGS = 20
 
 
@@ -65,12 +65,12 @@ class DataFile:
 
 
 @dataclass
-class Dataset:
+class RecordingSet:
     """The recordings of a data set, with the files that they came from and the problems in reading them."""
 
     files: list[DataFile] = field(default_factory=list)
     recordings: list[Recording] = field(default_factory=list)
-    for_testing: set[Recording] = field(default_factory=set)  # the recordings from `test_data`
+    test_recordings: set[Recording] = field(default_factory=set)  # the recordings from `test_data`
     unreadable: list[str] = field(default_factory=list)  # one message per file
     problems: list[str] = field(default_factory=list)
 
@@ -82,9 +82,9 @@ class Dataset:
     @property
     def top(self) -> Path:
         """The innermost folder that holds all files."""
-        return Path(os.path.commonpath([absolute(layout.root) for layout in self.layouts]))
+        return Path(os.path.commonpath([absolute_path(layout.root) for layout in self.layouts]))
 
-    def announce_problems(self, used: Sequence[Recording]) -> list[str]:
+    def log_problems(self, used: Sequence[Recording]) -> list[str]:
         """Log the problems of the data set and its `used` recordings, unlabelled ones first, and return them all."""
         ranked = sorted(used, key=lambda recording: recording.seizures is not None)
         lines = self.problems + take_new_problems(ranked)
@@ -152,8 +152,8 @@ def _open_file(file: DataFile, tables: LabelTables | None, with_labels: bool) ->
     """Set a file's recordings, with the layout's labels and then the tables' labels, or set its error."""
     layout = file.layout
     try:
-        with blaming(file.path):
-            file.patient = tables.patient_of(absolute(file.path)) if tables else None
+        with errors_about_file(file.path):
+            file.patient = tables.patient_of(absolute_path(file.path)) if tables else None
             recordings = layout.open_with_labels(file.path) if with_labels else [layout.open_with_patient(file.path)]
             if tables and with_labels:
                 for recording in recordings:
@@ -168,19 +168,21 @@ def _rename_by_tables(files: Sequence[DataFile]) -> None:
     names: dict[Person, dict[str, str]] = defaultdict(dict)
     for file in files:
         for recording in file.recordings if file.patient else []:
-            if not identify(recording.corpus, str(file.patient)).forms & recording.person.forms:
-                names[recording.person][normal_form(str(file.patient))] = str(file.patient)
+            if not identify_person(recording.corpus, str(file.patient)).forms & recording.person.forms:
+                names[recording.person][normalise_patient_id(str(file.patient))] = str(file.patient)
     for file in files:
         file.patient = file.layout.patient_of(file.path)
         for recording in file.recordings:
             new_names = list(names[recording.person].values())
             if len(new_names) > 1:
-                recording.patient_doubt = f"{recording.patient} is one person, but the table names {some(new_names)}"
+                recording.patient_doubt = (
+                    f"{recording.patient} is one person, but the table names {join_some(new_names)}"
+                )
             if new_names:
-                recording.patient, recording.patient_origin = new_names[0], ORIGINS["table"]
+                recording.patient, recording.patient_origin = new_names[0], PATIENT_SOURCES["table"]
 
 
-def _name_patients(dataset: Dataset, options: DataConfig) -> None:
+def _name_patients(dataset: RecordingSet, options: DataConfig) -> None:
     """Set every file's patient: by its layout, or else by inference from all remaining files together."""
     top = dataset.top
     named_by_layout = []
@@ -189,7 +191,7 @@ def _name_patients(dataset: Dataset, options: DataConfig) -> None:
         if file.layout.patient_of(file.path):
             named_by_layout.append(file)
         elif all(recording.has_identity for recording in file.recordings):
-            unnamed.setdefault(absolute(file.path).relative_to(top).as_posix(), []).append(file)
+            unnamed.setdefault(absolute_path(file.path).relative_to(top).as_posix(), []).append(file)
     _rename_by_tables(named_by_layout)
 
     by_path = {name: files[0] for name, files in unnamed.items()}  # a file may have been given twice
@@ -206,7 +208,7 @@ def _name_patients(dataset: Dataset, options: DataConfig) -> None:
                 recordings.append(recording)
 
     # Some systems give each study its own code, so header codes count only if one recurs on two timelines.
-    by_header = [recording for recording in recordings if recording.patient_origin == ORIGINS["header"]]
+    by_header = [recording for recording in recordings if recording.patient_origin == PATIENT_SOURCES["header"]]
     recurs = len(find_timelines(by_header)) > len({recording.patient for recording in by_header})
     if by_header and not recurs and options.patients_from == "auto" and not inferred.doubt:
         inferred.doubt = "only the headers' codes name them, and each of those may be a study's"
@@ -221,24 +223,28 @@ def _settle_seizure_free(recordings: Sequence[Recording], options: DataConfig, h
     other recordings of that format have seizures in their annotations. A doubt overrides both.
     """
     annotated = [recording for recording in recordings if recording.labels.from_annotations and recording.seizures]
-    annotated_formats = set() if has_table else set(map(format_of, annotated))
+    annotated_formats = set() if has_table else set(map(file_format, annotated))
     for recording in recordings:
         labels = recording.labels
         doubts = labels.doubts
         has_other_annotations = labels.from_annotations and labels.seizures == []
-        is_seizure_free = options.seizure_free or (has_other_annotations and format_of(recording) in annotated_formats)
+        is_seizure_free = options.seizure_free or (
+            has_other_annotations and file_format(recording) in annotated_formats
+        )
         if not labels.is_known and not doubts and (is_seizure_free or labels.seizures == []):
             doubts = labels.seizure_free_doubts
         if doubts or (labels.seizures == [] and not labels.is_known):
             recording.seizures = None
         if recording.seizures is None and is_seizure_free and not doubts:
             recording.seizures = []
-        note(recording, *(f"unlabelled, because {doubt}" for doubt in doubts))
+        add_problems(recording, *(f"unlabelled, because {doubt}" for doubt in doubts))
         if recording.seizures is not None and recording.unreviewed:
-            note(recording, "only partly reviewed: the rest is neither class, so false alarms a day come out too high")
+            add_problems(
+                recording, "only partly reviewed: the rest is neither class, so false alarms a day come out too high"
+            )
 
 
-def _read_files(dataset: Dataset, options: DataConfig, with_labels: bool) -> bool:
+def _read_files(dataset: RecordingSet, options: DataConfig, with_labels: bool) -> bool:
     """Open all files of a data set and name their patients. Return whether a table was given or has a row for any.
 
     Without `with_labels`, tables only supply patients, and a malformed table is ignored.
@@ -247,25 +253,27 @@ def _read_files(dataset: Dataset, options: DataConfig, with_labels: bool) -> boo
     for layout in dataset.layouts if with_labels else []:
         layout.check_labels()
     with nullcontext() if with_labels else suppress(IctalError):
-        tables = LabelTables(dataset.layouts, [absolute(file.path) for file in dataset.files], dataset.top)
-    for file in progress(dataset.files, "reading headers", unit="file", delay=2):
+        tables = LabelTables(dataset.layouts, [absolute_path(file.path) for file in dataset.files], dataset.top)
+    for file in progress_bar(dataset.files, "reading headers", unit="file", delay=2):
         _open_file(file, tables, with_labels)
     _name_patients(dataset, options)
 
     failed = [file for file in dataset.files if file.error]
     for layout in dataset.layouts:
         if with_labels and layout.is_folder and not failed and (unused := layout.unused_events()):
-            layout.problems.append(f"{layout.root}: no recording was read with {some(map(layout.name_of, unused))}")
+            layout.problems.append(
+                f"{layout.root}: no recording was read with {join_some(map(layout.name_of, unused))}"
+            )
         dataset.problems += layout.problems
     dataset.problems += tables.problems if tables and with_labels else []
     for file in failed:  # an unselected patient's file may be unreadable, as in a partly downloaded corpus
-        person = identify(file.layout.corpus_of(file.path), file.patient or "")
+        person = identify_person(file.layout.corpus_of(file.path), file.patient or "")
         if not file.patient or is_selected(file.patient, person, options, file.is_test):
             dataset.unreadable.append(str(file.error))
     return bool(tables and (tables.rows or tables.given))
 
 
-def as_list(data: Data | None) -> list[PathLike | Recording]:
+def as_list(data: DataInput | None) -> list[PathLike | Recording]:
     """Return data as a list of paths and recordings, or raise an `IctalError` if it holds anything else."""
     items = [data] if isinstance(data, str | os.PathLike | Recording) else list(data or [])
     for item in items:
@@ -274,13 +282,15 @@ def as_list(data: Data | None) -> list[PathLike | Recording]:
     return items
 
 
-def load_dataset(data: Data, options: DataConfig, test_data: Data | None = None, with_labels: bool = True) -> Dataset:
+def load_dataset(
+    data: DataInput, options: DataConfig, test_data: DataInput | None = None, with_labels: bool = True
+) -> RecordingSet:
     """Read the headers and labels of `data` and `test_data` as one data set.
 
     A file that cannot be read raises no error, but is listed in `unreadable`. `Recording` objects are copied, so the
     caller's objects stay as they are.
     """
-    dataset = Dataset()
+    dataset = RecordingSet()
     sets = [as_list(data), as_list(test_data)]
     for is_test, items in enumerate(sets):
         files = _find_files([item for item in items if not isinstance(item, Recording)], options)
@@ -293,10 +303,10 @@ def load_dataset(data: Data, options: DataConfig, test_data: Data | None = None,
             if isinstance(item, Recording):
                 of_set.append(replace(item, problems=list(item.problems), announced=set(), continues=None))
         dataset.recordings += of_set
-        dataset.for_testing = set(of_set) if is_test else set()
+        dataset.test_recordings = set(of_set) if is_test else set()
     recordings = dataset.recordings
     for recording in recordings:
-        correct(recording, options)
+        apply_corrections(recording, options)
         recording.collection = recording.attributes.get("source") or recording.collection
     dataset.problems += assign_distinct_patient_names(recordings)
     _settle_seizure_free(recordings, options, has_table)
@@ -313,35 +323,35 @@ def open_recordings(path: PathLike) -> list[Recording]:
     """Open the recordings of a file or a folder, without labels or patients."""
     recordings = []
     for file in _find_files([path], DataConfig()):
-        with blaming(file.path):
+        with errors_about_file(file.path):
             recordings.append(file.layout.open(file.path))
     return recordings
 
 
 def _forms(patient: str, person: Person) -> set[str]:
     """Return the normalised IDs by which a setting may name a patient."""
-    return {normal_form(patient), normal_form(f"{person.corpus}/{patient}"), *person.forms}
+    return {normalise_patient_id(patient), normalise_patient_id(f"{person.corpus}/{patient}"), *person.forms}
 
 
 def is_selected(patient: str | None, person: Person, options: DataConfig, is_test: bool = False) -> bool:
     """Return whether `data.patients` and `data.exclude` keep a patient. Test data ignores `data.patients`."""
     forms = _forms(patient, person) if patient else set()
-    if not forms.isdisjoint(map(normal_form, options.exclude)):
+    if not forms.isdisjoint(map(normalise_patient_id, options.exclude)):
         return False
-    return is_test or not options.patients or not forms.isdisjoint(map(normal_form, options.patients))
+    return is_test or not options.patients or not forms.isdisjoint(map(normalise_patient_id, options.patients))
 
 
-def select_patients(dataset: Dataset, options: DataConfig) -> list[Recording]:
+def select_patients(dataset: RecordingSet, options: DataConfig) -> list[Recording]:
     """Return the recordings that `data.patients` and `data.exclude` keep. An unknown `data.patients` is refused."""
     people = {recording.patient: recording.person for recording in dataset.recordings if recording.patient}
     known = {form for patient, person in people.items() for form in _forms(patient, person)}
     for name in options.patients:
-        if normal_form(name) not in known:
-            raise IctalError(f"data.patients: there is no patient '{name}' in the data. {suggest(name, people)}")
+        if normalise_patient_id(name) not in known:
+            raise IctalError(f"data.patients: there is no patient '{name}' in the data. {suggest_name(name, people)}")
     return [
         recording
         for recording in dataset.recordings
-        if is_selected(recording.patient, recording.person, options, recording in dataset.for_testing)
+        if is_selected(recording.patient, recording.person, options, recording in dataset.test_recordings)
     ]
 
 
@@ -363,7 +373,7 @@ def refuse_unreadable(messages: Sequence[str]) -> None:
         return
     first, *others = messages
     if others:
-        first += f" Also unreadable: {some(message.split(': ')[0] for message in others)}."
+        first += f" Also unreadable: {join_some(message.split(': ')[0] for message in others)}."
     raise IctalError(f"{first} To go on without such files, pass --skip-bad.")
 
 
@@ -389,5 +399,5 @@ def read(data: PathLike, *, overrides: Overrides = None) -> list[Recording]:
         log.warning("Left out: %s", message)
     recordings = select_patients(dataset, options)
     doubtful = [recording for recording in recordings if recording.seizures is None or recording.labels.problems]
-    dataset.announce_problems(doubtful)
+    dataset.log_problems(doubtful)
     return recordings

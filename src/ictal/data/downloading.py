@@ -22,10 +22,10 @@ import requests
 from urllib3.exceptions import InvalidHeader
 from urllib3.util import Retry
 
-from ictal.core.errors import IctalError, some, suggest
-from ictal.core.files import PathLike, read_text, sha256, write_text
+from ictal.core.errors import IctalError, join_some, suggest_name
+from ictal.core.files import PathLike, hash_file, read_text, write_text
 from ictal.core.parallel import thread_map
-from ictal.core.terminal import counted, format_bytes, log, progress
+from ictal.core.terminal import format_bytes, format_count, log, progress_bar
 from ictal.data.chbmit import parse_summary
 
 _TIMEOUTS_S = (10, 60)  # to connect, and between bytes
@@ -180,7 +180,7 @@ class _Mirrors:
                 else:
                     server.back_off(_retry_after(error.response))
                 continue
-            if checksum in (None, sha256(part)):
+            if checksum in (None, hash_file(part)):
                 return part
             part.unlink()
             cause = f"{problem} (its SHA-256 differs from the corpus's list)"
@@ -240,7 +240,7 @@ def _of_patients(names: list[str], patients: Sequence[str], corpus: str) -> list
     wanted = {patient.lower() for patient in patients}
     unknown = sorted(wanted - folders)
     if unknown:
-        raise IctalError(f"{corpus} has no patient '{unknown[0]}'. {suggest(unknown[0], folders)}")
+        raise IctalError(f"{corpus} has no patient '{unknown[0]}'. {suggest_name(unknown[0], folders)}")
     return [name for name in names if "/" not in name or name.split("/")[0].lower() in wanted]
 
 
@@ -261,16 +261,16 @@ class _Download:
         """Return the `names` whose file is absent, or has a wrong checksum."""
 
         def is_done(name: str) -> bool:
-            return (self.target / name).is_file() and sha256(self.target / name) == self.checksums[name]
+            return (self.target / name).is_file() and hash_file(self.target / name) == self.checksums[name]
 
         with thread_map(self.connections) as parallel_map:
-            done = progress(parallel_map(is_done, names), "checking", total=len(names), delay=2)
+            done = progress_bar(parallel_map(is_done, names), "checking", total=len(names), delay=2)
             return [name for name, is_here in zip(names, done, strict=True) if not is_here]
 
     def size(self, names: Sequence[str]) -> int:
         """Return how many bytes of `names` are left to fetch."""
         with thread_map(self.connections) as parallel_map:
-            return sum(progress(parallel_map(self.mirrors.size, names), "asking sizes", total=len(names), delay=2))
+            return sum(progress_bar(parallel_map(self.mirrors.size, names), "asking sizes", total=len(names), delay=2))
 
     def with_seizures(self, names: Sequence[str]) -> list[str]:
         """Drop the EDF files without a seizure, by CHB-MIT's summaries. Its RECORDS-WITH-SEIZURES has an error."""
@@ -285,7 +285,7 @@ class _Download:
     def fetch(self, names: Sequence[str], size: int) -> None:
         """Fetch `names` in parallel. A file that fails does not stop the others, and is reported at the end."""
         failed: dict[str, BaseException] = {}
-        bar = progress(None, "downloading", total=size or None, unit="B", unit_scale=True, disable=not size)
+        bar = progress_bar(None, "downloading", total=size or None, unit="B", unit_scale=True, disable=not size)
 
         def fetch_one(name: str) -> None:
             self.mirrors.fetch(name, self.checksums[name], bar.update).replace(self.target / name)
@@ -308,7 +308,7 @@ class _Download:
             first, *others = sorted(failed)
             message = str(failed[first])
             if others:
-                message += f" Also failed: {some(others)}."
+                message += f" Also failed: {join_some(others)}."
             raise IctalError(message)
 
 
@@ -340,7 +340,7 @@ def download(
         >>> files = ictal.download("chbmit", "data/chbmit", patients=["chb01"])  # doctest: +SKIP
     """
     if corpus not in CORPORA:
-        raise IctalError(f"There is no corpus '{corpus}' to download. {suggest(corpus, CORPORA)}")
+        raise IctalError(f"There is no corpus '{corpus}' to download. {suggest_name(corpus, CORPORA)}")
     if not 1 <= connections <= _MAX_CONNECTIONS:
         raise IctalError(f"--connections is {connections}. Give 1 to {_MAX_CONNECTIONS}.")
     target = Path(to)
@@ -354,7 +354,10 @@ def download(
     wanted = job.missing(names)
     size = job.size(wanted)
     log.info(
-        "Size: %s in %s (%d already here)", format_bytes(size), counted(len(wanted), "file"), len(names) - len(wanted)
+        "Size: %s in %s (%d already here)",
+        format_bytes(size),
+        format_count(len(wanted), "file"),
+        len(names) - len(wanted),
     )
     if not dry_run:
         if size > shutil.disk_usage(target).free:

@@ -21,7 +21,7 @@ from typing import BinaryIO, NamedTuple
 import numpy as np
 
 from ictal.core.errors import IctalError
-from ictal.core.files import decode
+from ictal.core.files import decode_text
 from ictal.data.source import (
     MAX_ANNOTATIONS,
     MAX_DURATION_S,
@@ -74,7 +74,7 @@ def _parse_annotations(raw: bytes) -> Iterator[_Annotation]:
                 onset_s, duration_s = _onset_and_duration(_TIME_STAMP.fullmatch(fields[index]))
             else:
                 text, _, _ = fields[index].partition(b"@@")  # a channel's name may follow
-                yield _Annotation(onset_s, duration_s, decode(text).strip(), decode(text).encode() == text)
+                yield _Annotation(onset_s, duration_s, decode_text(text).strip(), decode_text(text).encode() == text)
 
 
 # The fields of the first 256 bytes.
@@ -128,7 +128,7 @@ def _fields_by_signal(block: bytes) -> list[dict[str, bytes]]:
 
 
 def _text(raw: bytes) -> str:
-    return decode(raw).replace("\0", " ").strip()
+    return decode_text(raw).replace("\0", " ").strip()
 
 
 def _parse_start(date: str, time: str, recording_field: str) -> datetime | None:

@@ -17,13 +17,13 @@ from pathlib import Path
 from typing import Any
 
 from ictal.core.errors import IctalError
-from ictal.core.files import read_json, read_text, sha256, write_json, write_text
+from ictal.core.files import hash_file, read_json, read_text, write_json, write_text
 from ictal.data.annotations import Labels, Meaning, Vocabulary, interpret
 from ictal.data.headings import SECONDS, parse_heading
 from ictal.data.source import Event
 from ictal.data.tables import InputTable, Row, cell, read_table
 
-COPIED_DETECTION = (
+COPIED_DETECTION_PROBLEM = (
     "has a confidence in each row, as a detector's output has; if these are labels, pass --data.use_detections true"
 )
 _HEADER = "onset\tduration\teventType\tconfidence\tchannels\tdateTime\trecordingDuration"
@@ -68,7 +68,7 @@ def events_path(eeg: Path) -> Path:
     return eeg.with_name(stem.removesuffix("_eeg").removesuffix("_ieeg") + "_events.tsv")
 
 
-def mirrored_events(root: Path, recordings: Sequence[Path]) -> list[Path]:
+def relative_events_paths(root: Path, recordings: Sequence[Path]) -> list[Path]:
     """Return each recording's events path relative to `root`. If `a.edf` is beside `a.bdf`, both keep their suffix."""
     names = [events_path(path.relative_to(root)) for path in recordings]
     uses = Counter(names)
@@ -231,14 +231,14 @@ def read_events(path: Path, vocabulary: Vocabulary | None = None, levels: Levels
     return file
 
 
-def mark_of(path: Path) -> Path:
+def sidecar_path(path: Path) -> Path:
     """Return the path of the sidecar that marks an `events.tsv` as ictal's detections."""
     return path.with_name(path.name + _SIDECAR_SUFFIX)
 
 
 def is_detection(path: Path) -> bool:
     """Return whether `ictal detect` wrote an events file, and nobody has changed the file since."""
-    return mark_of(path).is_file() and sha256(path) in mark_of(path).read_text(errors="replace")
+    return sidecar_path(path).is_file() and hash_file(path) in sidecar_path(path).read_text(errors="replace")
 
 
 def is_copied_detection(path: Path) -> bool:
@@ -246,7 +246,7 @@ def is_copied_detection(path: Path) -> bool:
 
     Detections have a confidence below 1 in every row, and labels do not.
     """
-    if mark_of(path).is_file():
+    if sidecar_path(path).is_file():
         return False
     header, *rows = read_text(path).strip().split("\n")
     return header == _HEADER and bool(rows) and all(re.match(r"([^\t]*\t){3}0\.\d\d\t", row) for row in rows)
@@ -320,10 +320,10 @@ def write_detections(
         sidecar["predictor"] = predictor
     if path.is_file() and is_detection(path):
         if path.read_bytes() == text.encode():
-            write_json(mark_of(path), sidecar)
+            write_json(sidecar_path(path), sidecar)
             return
         path.unlink()  # if the process is killed, the old events beside the new sidecar would pass for labels
-    write_json(mark_of(path), sidecar)
+    write_json(sidecar_path(path), sidecar)
     write_text(path, text)
 
 
@@ -331,7 +331,7 @@ def read_predictor(path: Path) -> Any:
     """Return the `predictor` that `write_detections` stored for an events file, or None."""
     if not path.exists() or not is_detection(path):
         return None
-    sidecar = read_json(mark_of(path))
+    sidecar = read_json(sidecar_path(path))
     return sidecar.get("predictor") if isinstance(sidecar, dict) else None
 
 
@@ -340,7 +340,7 @@ def read_unscored(path: Path) -> list[Event]:
     if not path.exists() or not is_detection(path):
         return []
     try:
-        spans = read_json(mark_of(path)).get("unscored", [])
+        spans = read_json(sidecar_path(path)).get("unscored", [])
         return [Event(float(span["start_s"]), float(span["end_s"]), str(span["cause"])) for span in spans]
     except (AttributeError, KeyError, TypeError, ValueError) as error:
-        raise IctalError(f"{mark_of(path)}: is not as ictal wrote it. Run 'ictal detect' again.") from error
+        raise IctalError(f"{sidecar_path(path)}: is not as ictal wrote it. Run 'ictal detect' again.") from error

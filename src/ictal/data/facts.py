@@ -11,13 +11,13 @@ from typing import NamedTuple
 from pydantic import BaseModel
 
 from ictal.data.recording import Recording
-from ictal.data.timeline import place
+from ictal.data.timeline import clock_offsets
 
 POSTICTAL_S = 120.0
 Span = tuple[float, float]
 
 
-class RecordingFacts(BaseModel):
+class RecordingInfo(BaseModel):
     """One recording's metadata and labels, without its samples. Times are in seconds.
 
     Despite its name, `timeline` is the number of the recording's clock, and `offset_s` is the recording's start on that
@@ -40,10 +40,10 @@ class RecordingFacts(BaseModel):
     seizures_nearby: list[Span] = []  # in excluded files on the same clock
 
 
-def describe_recordings(recordings: Sequence[Recording]) -> list[RecordingFacts]:
+def recording_infos(recordings: Sequence[Recording]) -> list[RecordingInfo]:
     """Build each recording's metadata, with its position on its patient's clock."""
     return [
-        RecordingFacts(
+        RecordingInfo(
             name=recording.name,
             patient=recording.patient or recording.name,
             duration_s=recording.duration_s,
@@ -57,11 +57,11 @@ def describe_recordings(recordings: Sequence[Recording]) -> list[RecordingFacts]
             seizures_nearby=[seizure[:2] for seizure in recording.seizures_nearby],
             unreviewed=[span[:2] for span in recording.unreviewed],
         )
-        for recording, (clock, offset_s) in zip(recordings, place(recordings), strict=True)
+        for recording, (clock, offset_s) in zip(recordings, clock_offsets(recordings), strict=True)
     ]
 
 
-def timeline_offsets(recordings: Sequence[RecordingFacts]) -> dict[str, tuple[str, float]]:
+def scored_timeline_offsets(recordings: Sequence[RecordingInfo]) -> dict[str, tuple[str, float]]:
     """Map each recording's name to the first recording of its timeline, and the seconds between their starts."""
     following = {facts.follows: facts for facts in recordings if facts.follows}
     offsets = {}
@@ -83,7 +83,7 @@ class Postictal(NamedTuple):
     possible: list[Span]  # `known`, plus the first two minutes if the patient has a seizure at an unknown distance
 
 
-def postictal_spans(recordings: Sequence[RecordingFacts]) -> dict[str, Postictal]:
+def postictal_spans(recordings: Sequence[RecordingInfo]) -> dict[str, Postictal]:
     """Return each recording's post-ictal spans, by the recording's name."""
     seizure_ends: dict[int, list[float]] = defaultdict(list)
     clocks_with_seizures: dict[str, set[int]] = defaultdict(set)

@@ -12,13 +12,13 @@ from contextlib import suppress
 from functools import cache
 from pathlib import Path, PureWindowsPath
 
-from ictal.core.errors import IctalError, some, suggest
+from ictal.core.errors import IctalError, join_some, suggest_name
 from ictal.core.files import POINTER_PROBLEM, is_pointer
 from ictal.data.annotations import combine_labels
 from ictal.data.copies import content_id
-from ictal.data.layout import CustomLayout, Layout, absolute
+from ictal.data.layout import CustomLayout, Layout, absolute_path
 from ictal.data.opening import is_annotation_file, is_signal_export
-from ictal.data.people import normal_form
+from ictal.data.people import normalise_patient_id
 from ictal.data.recording import Recording
 from ictal.data.seizure_table import SeizureTable, labels_from_rows, read_seizure_tables
 from ictal.data.tables import CellGrid, Row
@@ -50,7 +50,7 @@ class LabelTables:
     def __init__(self, layouts: Sequence[Layout], files: Sequence[Path], top: Path) -> None:
         self.options = layouts[0].options
         self.top = top
-        self.folders = list(dict.fromkeys([top, *(absolute(layout.root) for layout in layouts)]))
+        self.folders = list(dict.fromkeys([top, *(absolute_path(layout.root) for layout in layouts)]))
         self.is_folder = any(layout.is_folder for layout in layouts)
         self.files = files
         self.problems: list[str] = []
@@ -64,7 +64,7 @@ class LabelTables:
                 for first in range(len(parts)):
                     self._by_ending[parts[first:]].add(file)
 
-        self.given = [absolute(path) for path in self.options.tables]
+        self.given = [absolute_path(path) for path in self.options.tables]
         custom = [layout for layout in layouts if isinstance(layout, CustomLayout)]
         found = self._found_above(custom) | self._found_in(custom)
         for path in sorted(found, key=lambda path: found[path][0].is_review):
@@ -100,7 +100,7 @@ class LabelTables:
     def _found_in(self, layouts: Sequence[Layout]) -> dict[Path, list[SeizureTable]]:
         """Read the tables among the files of `layouts`, by path."""
         found = {}
-        for path in dict.fromkeys(absolute(path) for layout in layouts for path in layout.files):
+        for path in dict.fromkeys(absolute_path(path) for layout in layouts for path in layout.files):
             if path.suffix.lower() in OLD_WORKBOOKS:
                 self.problems.append(f"{path}: is not read. If it lists seizures, save it as xlsx or CSV")
                 self.unread[None].append(f"{path.name} may list its seizures; save that as xlsx or CSV")
@@ -116,7 +116,7 @@ class LabelTables:
         """Read the tables in the folders above `layouts`, keeping only rows that give the path of one of `files`."""
         found = {}
         files = set(self.files)
-        for folder in {above for layout in layouts for above in absolute(layout.root).parents[:_LEVELS_ABOVE]}:
+        for folder in {above for layout in layouts for above in absolute_path(layout.root).parents[:_LEVELS_ABOVE]}:
             for path in sorted(folder.glob("[!.~]*.*")):
                 with suppress(IctalError, OSError):
                     tables = read_seizure_tables(path)[0] if path not in self.given and _may_be_table(path) else []
@@ -144,7 +144,7 @@ class LabelTables:
         name = table.file_of(row)
         matching = self._matching_files(table, row, table_folder)
         if len(matching) > 1:
-            raise table.error(row, f"{name!r} fits {some(sorted(matching))}. Add its folder.")
+            raise table.error(row, f"{name!r} fits {join_some(sorted(matching))}. Add its folder.")
         around = [table_folder, self.top, *self.top.parents[:_LEVELS_ABOVE]]
         candidates = [path for folder in around for path in _candidate_paths(table, row, folder)]
         existing = [path for path in sorted(candidates, key=lambda path: -len(path.parts)) if self._is_file(path)]
@@ -155,7 +155,7 @@ class LabelTables:
             return None if fits_another_better else file
         if self.is_folder and not existing:
             few = [file.name for file in self.files[:12]]
-            hint = suggest(name, few) if len(few) < 12 else "Correct or delete the row."
+            hint = suggest_name(name, few) if len(few) < 12 else "Correct or delete the row."
             error = table.error(row, f"there is no recording {name!r}. {hint}")
             if not self.options.skip_bad:
                 raise error
@@ -174,17 +174,17 @@ class LabelTables:
         """Return a recording's patient according to the last table that names one, or None."""
         for rows in reversed(self.rows.get(file, {}).values()):
             names = [table.patient_of(row) for table, row in rows]
-            spellings = {normal_form(name): name for name in reversed(names) if name}
+            spellings = {normalise_patient_id(name): name for name in reversed(names) if name}
             if len(spellings) > 1:
                 table, row = rows[-1]
-                raise table.error(row, f"{file.name} belongs to {some(sorted(spellings.values()))}. Keep one.")
+                raise table.error(row, f"{file.name} belongs to {join_some(sorted(spellings.values()))}. Keep one.")
             if spellings:
                 return next(iter(spellings.values()))
         return None
 
     def label(self, recording: Recording, recording_path: Path, layout: Layout) -> None:
         """Lay each table's rows over a recording's labels, and add a doubt for each related file that was not read."""
-        file = absolute(recording_path)
+        file = absolute_path(recording_path)
         for path, rows in self.rows.get(file, {}).items():
             table, first_row = rows[0]
             attributes = table.attributes_of(first_row)
@@ -201,7 +201,7 @@ class LabelTables:
             recording.labels.doubts += self.unread.get(file, [])
         recording.labels.seizure_free_doubts += [*self.unread.get(file, []), *self.unread.get(None, [])]
         for path in layout.unread_files.get(recording_path, []):
-            if absolute(path) not in self.read:
+            if absolute_path(path) not in self.read:
                 cause = POINTER_PROBLEM if is_pointer(path) else "may list its seizures, in a form that is not read"
                 recording.labels.seizure_free_doubts.append(f"{path.name} {cause}")
 

@@ -11,12 +11,12 @@ from collections import defaultdict
 from functools import cache, cached_property
 from pathlib import Path
 
-from ictal.core.files import POINTER_PROBLEM, decode, is_pointer, natural_key
+from ictal.core.files import POINTER_PROBLEM, decode_text, is_pointer, natural_key
 from ictal.core.schema import DataConfig
 from ictal.data.annotations import Labels, Vocabulary, combine_labels, labels_from_annotations
 from ictal.data.edf import holds_only_annotations, is_written_by_ictal
 from ictal.data.events_file import (
-    COPIED_DETECTION,
+    COPIED_DETECTION_PROBLEM,
     EventsFile,
     Levels,
     events_path,
@@ -35,7 +35,7 @@ FOLDER_FORMATS = (".mff", ".mefd")  # recordings that are folders
 _LENGTH_SLACK_S = 2.0
 
 
-def absolute(path: Path) -> Path:
+def absolute_path(path: Path) -> Path:
     """Make a path absolute without resolving links, so that a link keeps its own name."""
     return Path(os.path.abspath(path))  # noqa: PTH100
 
@@ -166,12 +166,12 @@ class Layout(ABC):
 
     def name_of(self, path: Path) -> str:
         """Return a file's name in results, which is its path below `root`."""
-        return decode(os.fsencode(path.relative_to(self.root).as_posix()))  # a name in any encoding becomes text
+        return decode_text(os.fsencode(path.relative_to(self.root).as_posix()))  # a name in any encoding becomes text
 
     def collection_of(self, path: Path) -> str:
         """Return the folder name of the nearest BIDS data set around a file, or else the name of `root`."""
         tops = (folder for folder in path.parents if folder == self.root or (folder / DESCRIPTION_FILE).exists())
-        return decode(os.fsencode(next(tops, self.root).resolve().name))
+        return decode_text(os.fsencode(next(tops, self.root).resolve().name))
 
     def time_reference(self, recording: Recording) -> TimeReference:
         """Return what is needed to convert the times in a recording's label files."""
@@ -195,7 +195,7 @@ class Layout(ABC):
         file = read_events(path, self.vocabulary, levels)
         labels = file.labels(self.vocabulary)
         if is_copied_detection(path) and not self.options.use_detections:
-            labels.doubts.append(f"{path.name} {COPIED_DETECTION}")
+            labels.doubts.append(f"{path.name} {COPIED_DETECTION_PROBLEM}")
         clock = self.time_reference(recording)
         is_stored_time = _uses_stored_time(file, recording)
         seizures = []

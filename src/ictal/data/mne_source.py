@@ -21,7 +21,7 @@ from typing import Any
 
 import numpy as np
 
-from ictal.core.errors import IctalError, import_extra, some
+from ictal.core.errors import IctalError, import_extra, join_some
 from ictal.core.files import refuse_pointer
 from ictal.data.source import (
     INTRACRANIAL,
@@ -183,7 +183,7 @@ class MneSource(Source):
         self.kinds = {pick: _KINDS[kind] for pick, kind in enumerate(raw.get_channel_types()) if kind in _KINDS}
         self.bad_signals = frozenset(pick for pick, name in enumerate(raw.ch_names) if name in raw.info["bads"])
         if self.bad_signals:
-            self.problems.append(f"left out, as the file marks them bad: {some(raw.info['bads'])}")
+            self.problems.append(f"left out, as the file marks them bad: {join_some(raw.info['bads'])}")
         self._break_labels = _BREAKS + _BREAKS_BY_READER.get(type(raw).__name__, ())
         self._filled = [
             (round(event.start_s * sfreq), round(event.end_s * sfreq))

@@ -13,7 +13,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from ictal.core.errors import IctalError, some
+from ictal.core.errors import IctalError, join_some
 from ictal.data.recording import Recording
 from ictal.data.source import INTRACRANIAL, MICROVOLTS, Signal
 
@@ -28,7 +28,7 @@ _CHAINS = (
 BIPOLAR = tuple(f"{front}-{back}" for chain in _CHAINS for front, back in pairwise(chain))
 # The 10-20 electrodes seen from above, nose up, on a head of radius 1.
 # fmt: off
-POSITIONS = {
+ELECTRODE_POSITIONS = {
     "FP1": (-0.28, 0.86), "FP2": (0.28, 0.86), "O1": (-0.28, -0.86), "O2": (0.28, -0.86),
     "F7": (-0.73, 0.53), "F3": (-0.37, 0.47), "FZ": (0, 0.45), "F4": (0.37, 0.47), "F8": (0.73, 0.53),
     "T7": (-0.9, 0), "C3": (-0.45, 0), "CZ": (0, 0), "C4": (0.45, 0), "T8": (0.9, 0),
@@ -53,7 +53,7 @@ _LINKED = re.compile(r"\s*[-:_ ]\s*\(?([AM])[12]\s*[-/+&,]\s*\1[12]\)?(?:/2)?$")
 Terms = tuple[tuple[int, float], ...]  # one channel, as the sum of these (pick, sign)
 
 
-def canonical(label: str) -> str:
+def canonical_channel_name(label: str) -> str:
     """Return a channel's standard spelling: `EEG T3-REF`, `t7.` and `T7` give `T7`, and `T8-P8-0` gives `T8-P8`."""
     text = re.sub(r"^(EEG|POL)[\s_:-]*", "", label.strip().upper())
     text = _LINKED.sub(lambda both: f"-{both[1]}1{both[1]}2", text)
@@ -74,7 +74,7 @@ def _electrodes(name: str) -> tuple[str, str]:
 
 def is_eeg(signal: Signal) -> bool:
     """Return whether a signal is EEG, judging by its label and unit."""
-    name = canonical(signal.label)
+    name = canonical_channel_name(signal.label)
     if _SCALP.fullmatch(_electrodes(name)[0]):
         return name.count("-") < 2 and "IMP" not in name
     is_voltage = signal.unit in MICROVOLTS or signal.label.upper().startswith("EEG")
@@ -154,8 +154,8 @@ def _derive(name: str, available: dict[str, int]) -> Terms:
 def channel_names(channels: str | Sequence[str]) -> tuple[str, ...] | None:
     """Return the channels that a `signal.channels` setting asks for, or None for `any`."""
     if isinstance(channels, str):
-        return {"bipolar": BIPOLAR, "referential": tuple(POSITIONS), "any": None}[channels]
-    return tuple(canonical(name) for name in channels)
+        return {"bipolar": BIPOLAR, "referential": tuple(ELECTRODE_POSITIONS), "any": None}[channels]
+    return tuple(canonical_channel_name(name) for name in channels)
 
 
 def match_channels(signals: Sequence[Signal], channels: str | Sequence[str]) -> Montage:
@@ -163,7 +163,7 @@ def match_channels(signals: Sequence[Signal], channels: str | Sequence[str]) -> 
     wanted = channel_names(channels)
     by_rate: dict[float, dict[str, int]] = {}
     for index, signal in enumerate(signals):
-        name = canonical(signal.label)
+        name = canonical_channel_name(signal.label)
         if is_eeg(signal) or name in (wanted or ()):
             by_rate.setdefault(signal.sfreq, {}).setdefault(name, index)
     candidates = [Montage(wanted or (), (), ((),) * len(wanted or ()), 0.0)]
@@ -171,12 +171,12 @@ def match_channels(signals: Sequence[Signal], channels: str | Sequence[str]) -> 
         names = wanted or tuple(available)
         terms = tuple(_derive(name, available) for name in names)
         picks = tuple(sorted({signal for channel in terms for signal, _ in channel}))
-        labels = tuple(canonical(signals[pick].label) for pick in picks)
+        labels = tuple(canonical_channel_name(signals[pick].label) for pick in picks)
         candidates.append(Montage(names, picks, terms, sfreq, labels))
     return max(candidates, key=lambda montage: (len(montage.found), montage.sfreq))
 
 
-def montage_of(recording: Recording, channels: str | Sequence[str]) -> Montage:
+def match_montage(recording: Recording, channels: str | Sequence[str]) -> Montage:
     """Match a recording's signals to `channels`, taking account of each signal's kind.
 
     A signal that the file marks as intracranial or as not EEG never stands in for a 10-20 channel, although depth
@@ -185,7 +185,7 @@ def montage_of(recording: Recording, channels: str | Sequence[str]) -> Montage:
     if not recording.has_montage:
         channels = "any"
     wanted = channel_names(channels)
-    is_scalp = wanted is not None and all(_electrodes(name)[0] in POSITIONS for name in wanted)
+    is_scalp = wanted is not None and all(_electrodes(name)[0] in ELECTRODE_POSITIONS for name in wanted)
     signals = recording.signals
     for pick, signal in enumerate(signals):
         kind = recording.kind_of(pick)
@@ -194,21 +194,23 @@ def montage_of(recording: Recording, channels: str | Sequence[str]) -> Montage:
     return match_channels(signals, channels)
 
 
-def nearest_pairs(recording: Recording) -> list[str]:
+def available_bipolar_pairs(recording: Recording) -> list[str]:
     """Return the bipolar pairs that a recording allows, by skipping the electrodes that it lacks in each chain."""
-    electrodes = {electrode for signal in recording.signals for electrode in _electrodes(canonical(signal.label))}
+    electrodes = {
+        electrode for signal in recording.signals for electrode in _electrodes(canonical_channel_name(signal.label))
+    }
     pairs = []
     for chain in _CHAINS:
         present = [electrode for electrode in chain if electrode in electrodes]
         pairs += [f"{front}-{back}" for front, back in pairwise(present)]
-    return montage_of(recording, list(dict.fromkeys(pairs))).found if pairs else []
+    return match_montage(recording, list(dict.fromkeys(pairs))).found if pairs else []
 
 
 def _how_to_get_channels(recording: Recording) -> str:
     """Suggest a fix for a recording with too few usable channels."""
     if any(recording.kind_of(pick) == INTRACRANIAL for pick in range(len(recording.ch_names))):
         return "Its contacts are intracranial, and no scalp EEG. Train a model on such with --signal.channels any."
-    pairs = nearest_pairs(recording)
+    pairs = available_bipolar_pairs(recording)
     if len(pairs) >= 2:
         return f"To use the pairs that it allows, pass --signal.channels {','.join(pairs)}"
     return (
@@ -217,15 +219,15 @@ def _how_to_get_channels(recording: Recording) -> str:
     )
 
 
-def find_montage(recording: Recording, channels: str | Sequence[str], min_channels: int) -> Montage:
-    """Like `montage_of`, but raise an `IctalError` if fewer than `min_channels` channels can be derived."""
-    montage = montage_of(recording, channels)
+def require_montage(recording: Recording, channels: str | Sequence[str], min_channels: int) -> Montage:
+    """Like `match_montage`, but raise an `IctalError` if fewer than `min_channels` channels can be derived."""
+    montage = match_montage(recording, channels)
     needed = max(1, min(min_channels, len(montage.names)) if channels != "any" else 1)
     if len(montage.found) < needed:
         want = f"at least {needed} of {', '.join(montage.names)}" if montage.names else "an EEG signal"
         raise IctalError(
             f"{recording.where}: too few usable EEG channels ({len(montage.found)}). It has "
-            f"{some(recording.ch_names, 24)}; needed: {want}, as such or as electrodes to derive them from. "
+            f"{join_some(recording.ch_names, 24)}; needed: {want}, as such or as electrodes to derive them from. "
             f"{_how_to_get_channels(recording)}"
         )
     return montage
@@ -239,7 +241,9 @@ def montage_problems(recording: Recording, montage: Montage) -> list[str]:
     signals = recording.signals
     units = {signals[pick].unit for pick in montage.picks if pick not in recording.gains} - set(MICROVOLTS)
     if units and not recording.unit:
-        problems.append(f"unit {some(map(repr, sorted(units)))} is read as µV; --data.unit or --data.gain overrides it")
+        problems.append(
+            f"unit {join_some(map(repr, sorted(units)))} is read as µV; --data.unit or --data.gain overrides it"
+        )
     return problems
 
 

@@ -13,7 +13,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ictal.core.errors import IctalError, blaming, import_extra
+from ictal.core.errors import IctalError, errors_about_file, import_extra
 from ictal.core.files import is_pointer, read_text, refuse_pointer
 from ictal.data import persyst
 from ictal.data.brainvision import BrainVisionSource
@@ -198,6 +198,6 @@ def _read_mne_annotations(path: Path, source: Source) -> list[Event]:
 
 def read_annotation_file(path: Path, source: Source) -> list[Event]:
     """Read a file of Persyst's or MNE's annotations, in the recording time of `source`."""
-    with blaming(path):
+    with errors_about_file(path):
         stored = persyst.read_comments(path) if path.suffix.lower() == ".lay" else _read_mne_annotations(path, source)
     return [source.to_recording_time(event) for event in stored]

@@ -11,12 +11,18 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path, PurePosixPath
 
-from ictal.core.errors import some
-from ictal.data.people import DESCRIPTION_FILE, distinct_names, identify, loose_form, normal_form
+from ictal.core.errors import join_some
+from ictal.data.people import (
+    DESCRIPTION_FILE,
+    distinct_patient_names,
+    identify_person,
+    loose_patient_id,
+    normalise_patient_id,
+)
 from ictal.data.recording import Recording
 
 # The kinds of clue, the most trusted first.
-ORIGINS = {"table": "the table", "name": "file names", "folder": "folders", "header": "EDF+ headers"}
+PATIENT_SOURCES = {"table": "the table", "name": "file names", "folder": "folders", "header": "EDF+ headers"}
 _PERSON = r"(?:patient|pat|pt|p|subject|subj|sub|participant)"
 _BIDS = re.compile(r"sub-([^_.]+)")
 _OF_A_CORPUS = re.compile(r"(chb\d\d)(?!\d)|(PN\d\d)(?!\d)|([a-z]{8}|\d{8})(?=_s\d{3}_t\d{3})", re.IGNORECASE)
@@ -54,7 +60,7 @@ def _person_in(text: str) -> str | None:
     if subject := _BIDS.match(text):
         return subject[1]
     if known := _OF_A_CORPUS.match(text):
-        return identify("", known[0]).name
+        return identify_person("", known[0]).name
     numbered = _NUMBERED_PERSON.match(text)
     return numbered[0] if numbered else None
 
@@ -89,8 +95,8 @@ def _spread(names: Mapping[str, str], others: Mapping[str, str]) -> dict[str, li
     """Map each ID in `names` whose files have several IDs in `others` to those IDs. Both arguments are by file."""
     found: dict[str, dict[str, str]] = defaultdict(dict)
     for path in sorted(names.keys() & others.keys()):
-        found[normal_form(names[path])].setdefault(normal_form(others[path]), others[path])
-    spelling = {normal_form(name): name for name in names.values()}
+        found[normalise_patient_id(names[path])].setdefault(normalise_patient_id(others[path]), others[path])
+    spelling = {normalise_patient_id(name): name for name in names.values()}
     return {spelling[name]: list(spellings.values()) for name, spellings in found.items() if len(spellings) > 1}
 
 
@@ -117,23 +123,27 @@ def _gather(table: Mapping[str, str | None], codes: Mapping[str, str], above: Se
 def _name_each(clues: Mapping[str, Clues], inferred: InferredPatients) -> None:
     """Name each file's patient by its best clue. Files that share a weaker clue share the better clue's ID."""
     spellings: dict[str, str] = {}
-    for kind in ORIGINS:
+    for kind in PATIENT_SOURCES:
         values = _values(clues, kind)
-        known = {normal_form(values[path]): inferred.patients[path] for path in values if path in inferred.patients}
+        known = {
+            normalise_patient_id(values[path]): inferred.patients[path] for path in values if path in inferred.patients
+        }
         for path, name in values.items():
             if path not in inferred.patients:
-                inferred.patients[path] = known.get(normal_form(name)) or spellings.setdefault(normal_form(name), name)
-                inferred.origins[path] = ORIGINS[kind]
+                inferred.patients[path] = known.get(normalise_patient_id(name)) or spellings.setdefault(
+                    normalise_patient_id(name), name
+                )
+                inferred.origins[path] = PATIENT_SOURCES[kind]
 
 
 def _disagreement(clues: Mapping[str, Clues], inferred: InferredPatients) -> str:
     """Return a doubt if the clues disagree. Only a table or a BIDS name may join IDs that other clues separate."""
-    for kind, origin in ORIGINS.items():
+    for kind, origin in PATIENT_SOURCES.items():
         values = _values(clues, kind)
         for name, patients in _spread(values, inferred.patients).items():
-            return f"by {origin}, {name} is one person, but their files are of {some(patients)}"
+            return f"by {origin}, {name} is one person, but their files are of {join_some(patients)}"
         for patient, names in _spread(inferred.patients, values).items():
-            text = f"the files of {patient} are of {some(names)} by {origin}"
+            text = f"the files of {patient} are of {join_some(names)} by {origin}"
             paths = [path for path in values if inferred.patients[path] == patient]
             if not any("table" in clues[path] or _BIDS.match(PurePosixPath(path).name) for path in paths):
                 return text
@@ -154,12 +164,12 @@ def _two_names_for_one(clues: Mapping[str, Clues], inferred: InferredPatients) -
 
     by_number: dict[str, str] = {}
     for patient in kinds:
-        bare = re.sub(rf"^{_PERSON}(?=\d+$)", "", loose_form(patient))
+        bare = re.sub(rf"^{_PERSON}(?=\d+$)", "", loose_patient_id(patient))
         if by_number.setdefault(bare, patient) != patient:
             return f"{by_number[bare]} and {patient} may be one person"
         if _DIGITS_LOST.fullmatch(patient):
             return f"a spreadsheet has cut the last digits off the patient {patient}"
-        if normal_form(patient) in _NO_VALUE:
+        if normalise_patient_id(patient) in _NO_VALUE:
             return f"the patient {patient!r} may be a person, or a missing value"
     return ""
 
@@ -169,13 +179,13 @@ def _folders_may_know_better(clues: Mapping[str, Clues], folders: Mapping[str, s
     only_by_header = {path: file_clues["header"] for path, file_clues in clues.items() if set(file_clues) == {"header"}}
     if not _spread(only_by_header, folders):
         for folder, codes in _spread(folders, only_by_header).items():
-            return f"the folder {folder} may be one person's, but its headers name {some(codes)}"
+            return f"the folder {folder} may be one person's, but its headers name {join_some(codes)}"
     only_by_name = {path: PurePosixPath(path).name for path, file_clues in clues.items() if set(file_clues) == {"name"}}
     for name, places in _spread(only_by_name, folders).items():
         if not _OF_A_CORPUS.match(name) and not _BIDS.match(name):
-            return f"{name} is in the folders {some(places)}, which may be different people's"
+            return f"{name} is in the folders {join_some(places)}, which may be different people's"
     for patient, places in _spread(inferred.patients, folders).items():
-        inferred.problems.append(f"{patient} has files in the folders {some(places)}; they count as one person")
+        inferred.problems.append(f"{patient} has files in the folders {join_some(places)}; they count as one person")
     return ""
 
 
@@ -215,14 +225,14 @@ def infer_patients(
     # A folder alone is no evidence. It only keeps its files on one timeline, and together in a validation split.
     guessed = {path: folder for path, folder in folders.items() if path not in inferred.patients}
     if guessed and not inferred.doubt:
-        inferred.doubt = f"nothing shows that the folders {some(dict.fromkeys(guessed.values()), 3)} are people"
+        inferred.doubt = f"nothing shows that the folders {join_some(dict.fromkeys(guessed.values()), 3)} are people"
     for path, folder in guessed.items():
         inferred.patients[path] = folder
         inferred.origins[path] = "folders alone"
     return inferred
 
 
-HOW_TO_NAME = (
+HOW_TO_NAME_PATIENTS = (
     "Write 'ictal inspect DATA --to recordings.csv', fill in its patients, and give it as --data.table; "
     "or say what names them: --data.patients_from folder, name or header"
 )
@@ -232,7 +242,7 @@ def doubt_about_patients(recordings: Sequence[Recording]) -> str:
     """Return why `recordings` cannot be split by patient, or "" if all their patients are known."""
     doubt = next((recording.patient_doubt for recording in recordings if recording.patient_doubt), "")
     unknown = [recording.name for recording in recordings if not recording.patient]
-    return doubt or (f"none is known for {some(unknown, 3)}" if unknown else "")
+    return doubt or (f"none is known for {join_some(unknown, 3)}" if unknown else "")
 
 
 def describe_patients(recordings: Sequence[Recording]) -> str:
@@ -241,7 +251,7 @@ def describe_patients(recordings: Sequence[Recording]) -> str:
     if not named:
         return "unknown"
     origins = dict.fromkeys(recording.patient_origin or "Python" for recording in named)
-    text = f"{some(dict.fromkeys(recording.patient for recording in named), 4)}, from {' and '.join(origins)}"
+    text = f"{join_some(dict.fromkeys(recording.patient for recording in named), 4)}, from {' and '.join(origins)}"
     if len(named) < len(recordings):
         text += f"; unknown for {len(recordings) - len(named)} of {len(recordings)} recordings"
     if doubt := doubt_about_patients(named):
@@ -253,7 +263,7 @@ def assign_distinct_patient_names(recordings: Sequence[Recording]) -> list[str]:
     """Set `patient` so that names and persons correspond one to one. Return a warning if namesakes were separated."""
     named = [recording for recording in recordings if recording.patient]
     given = [str(recording.patient) for recording in named]
-    chosen = distinct_names(given, [recording.person for recording in named])
+    chosen = distinct_patient_names(given, [recording.person for recording in named])
 
     people_by_name = defaultdict(set)
     for recording, before, after in zip(named, given, chosen, strict=True):
@@ -264,6 +274,6 @@ def assign_distinct_patient_names(recordings: Sequence[Recording]) -> list[str]:
     if not namesakes:
         return []
     return [
-        f"namesakes in different corpora are taken for different people: {some(namesakes, 3)}. "
+        f"namesakes in different corpora are taken for different people: {join_some(namesakes, 3)}. "
         f"If they are the same, give their {DESCRIPTION_FILE} files the same Name"
     ]

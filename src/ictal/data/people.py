@@ -16,14 +16,14 @@ from pathlib import Path
 from typing import NamedTuple
 
 from ictal.core.errors import IctalError
-from ictal.core.files import digest, read_text
+from ictal.core.files import hash_values, read_text
 
 CHB_MIT, SIENA, TUSZ = "CHB-MIT", "Siena", "TUSZ"
 # What the original releases put before a patient's two digits. SzCORE's copies leave it out.
 _PREFIXES = {CHB_MIT: "chb", SIENA: "PN"}
 
 
-def normal_form(name: str) -> str:
+def normalise_patient_id(name: str) -> str:
     """Normalise a patient ID's letter case, separators, leading zeros and spreadsheet formatting (`7.0`, `1E+3`)."""
     text = unicodedata.normalize("NFKC", name).casefold().strip().removeprefix("sub-")
     if re.fullmatch(r"\d+([.,]0+|([.,]\d+)?e\+\d\d?)", text):
@@ -33,16 +33,16 @@ def normal_form(name: str) -> str:
     return re.sub(r"(?<!\d)0+(?=\d)", "", text).replace("\n", "-") or name
 
 
-def loose_form(name: str) -> str:
-    """Like `normal_form`, but also drop the separators between digits.
+def loose_patient_id(name: str) -> str:
+    """Like `normalise_patient_id`, but also drop the separators between digits.
 
     IDs with the same loose form may be one person (`4471-902` and `4471902`), or may not (`P1-1` and `P11`).
     """
-    return normal_form(re.sub(r"(?<=\d)[\W_]+(?=\d)", "", name))
+    return normalise_patient_id(re.sub(r"(?<=\d)[\W_]+(?=\d)", "", name))
 
 
 def _hashed(form: str) -> str:
-    return f"#{digest(form)[:12]}"
+    return f"#{hash_values(form)[:12]}"
 
 
 class Person(NamedTuple):
@@ -59,22 +59,22 @@ class Person(NamedTuple):
     @property
     def forms(self) -> set[str]:
         """The normal form of each of `spellings`."""
-        return {normal_form(name) for name in self.spellings}
+        return {normalise_patient_id(name) for name in self.spellings}
 
     @property
     def hidden(self) -> "Person":
-        """The same person with a hash in place of the ID. `known_among` still recognises the person."""
-        return Person(self.corpus, _hashed(normal_form(self.name)))
+        """The same person with a hash in place of the ID. `find_known_patients` still recognises the person."""
+        return Person(self.corpus, _hashed(normalise_patient_id(self.name)))
 
     @property
     def aliases(self) -> set[str]:
         """The hashes of all normal and loose forms of the ID."""
         if re.fullmatch(r"#[0-9a-f]{12}", self.name):
             return {self.name}
-        return {_hashed(form) for form in (*self.forms, *map(loose_form, self.spellings))}
+        return {_hashed(form) for form in (*self.forms, *map(loose_patient_id, self.spellings))}
 
 
-def identify(corpus: str, name: str) -> Person:
+def identify_person(corpus: str, name: str) -> Person:
     """Return the person whom a copy of `corpus` calls `name`."""
     name = name.removeprefix(f"{corpus}/")
     if re.fullmatch(r"chb\d\d", name, re.IGNORECASE):  # no other corpus has such names
@@ -89,7 +89,7 @@ def identify(corpus: str, name: str) -> Person:
     return Person(corpus, name)
 
 
-def known_among(people: Iterable[tuple[str, Person]], known: Iterable[Person]) -> list[str]:
+def find_known_patients(people: Iterable[tuple[str, Person]], known: Iterable[Person]) -> list[str]:
     """Return the sorted names of the `people`, given as (name, person), who may be among the `known` persons."""
     by_alias = defaultdict(list)
     for person in known:
@@ -111,10 +111,10 @@ def _unify_spellings(people: Sequence[Person]) -> list[Person]:
         for form in person.forms:
             first.setdefault((person.corpus, form), person)
             first.setdefault(("", form), person)
-    return [first[person.corpus, normal_form(person.name)] for person in people]
+    return [first[person.corpus, normalise_patient_id(person.name)] for person in people]
 
 
-def distinct_names(names: Sequence[str], people: Sequence[Person]) -> list[str]:
+def distinct_patient_names(names: Sequence[str], people: Sequence[Person]) -> list[str]:
     """Return a name for each of `people`, so that names and persons correspond one to one.
 
     `names` are the IDs that the files give. They are kept, unless two people share an ID or a person has two. In that
@@ -122,16 +122,16 @@ def distinct_names(names: Sequence[str], people: Sequence[Person]) -> list[str]:
     """
     people = _unify_spellings(people)
     spellings: dict[str, str] = {}
-    names = [spellings.setdefault(normal_form(name), name) for name in names]
+    names = [spellings.setdefault(normalise_patient_id(name), name) for name in names]
     pairs = set(zip(names, people, strict=True))
     people_by_name = Counter(name for name, _ in pairs)
     names_by_person = Counter(person for _, person in pairs)
     unclear = {person.corpus for name, person in pairs if people_by_name[name] > 1 or names_by_person[person] > 1}
 
     chosen = {person: person.name if person.corpus in unclear else name for name, person in pairs}
-    uses = Counter(map(normal_form, chosen.values()))
+    uses = Counter(map(normalise_patient_id, chosen.values()))
     for person, name in chosen.items():
-        if uses[normal_form(name)] > 1 and person.corpus:
+        if uses[normalise_patient_id(name)] > 1 and person.corpus:
             chosen[person] = f"{person.corpus}/{name}"
     return [chosen[person] for person in people]
 

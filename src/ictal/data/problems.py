@@ -7,14 +7,14 @@ import re
 from collections import defaultdict
 from collections.abc import Iterable
 
-from ictal.core.errors import some
+from ictal.core.errors import join_some
 from ictal.core.terminal import log
 from ictal.data.recording import Recording
 
 _MAX_LINES_PER_KIND = 3
 
 
-def note(recording: Recording, *problems: str | None) -> None:
+def add_problems(recording: Recording, *problems: str | None) -> None:
     """Add `problems` to a recording, for `announce` and the reports. None and repeats are skipped."""
     for problem in problems:
         if problem and problem not in recording.problems:
@@ -29,10 +29,10 @@ def _kind(problem: str) -> str:
 def _line(names: list[str], problem: str) -> str:
     if len(names) == 1:
         return f"{names[0]}: {problem}"
-    return f"{len(names)} recordings ({some(names, 2)}): {problem}"
+    return f"{len(names)} recordings ({join_some(names, 2)}): {problem}"
 
 
-def grouped(problems: Iterable[tuple[str, str]]) -> list[str]:
+def group_problems(problems: Iterable[tuple[str, str]]) -> list[str]:
     """Format (recording name, problem) pairs as lines. Many variants of one kind of problem become one example."""
     kinds: dict[str, dict[str, list[str]]] = defaultdict(lambda: defaultdict(list))
     for name, problem in problems:
@@ -56,10 +56,10 @@ def take_new_problems(recordings: Iterable[Recording]) -> list[str]:
     for recording in recordings:
         problems += [(recording.name, problem) for problem in recording.problems if problem not in recording.announced]
         recording.announced.update(recording.problems)
-    return grouped(problems)
+    return group_problems(problems)
 
 
-def announce(recordings: Iterable[Recording]) -> None:
+def log_new_problems(recordings: Iterable[Recording]) -> None:
     """Log a warning for each problem of `recordings` that has not been announced yet."""
     for line in take_new_problems(recordings):
         log.warning("%s", line)

@@ -17,7 +17,7 @@ from ictal.core.errors import IctalError
 from ictal.data.annotations import Labels, Vocabulary, labels_from_annotations, merge_overlaps
 from ictal.data.mne_source import MneSource
 from ictal.data.opening import open_source
-from ictal.data.people import TUSZ, Person, identify
+from ictal.data.people import TUSZ, Person, identify_person
 from ictal.data.source import MICROVOLTS, ArraySource, Event, Signal, Source
 
 Spans = Sequence[tuple[float, float]]
@@ -165,7 +165,7 @@ class Recording:
         name = self.patient or self.name
         if self.corpus == TUSZ:  # SzCORE's copy numbers the patients anew, and lists their own names
             name = self.attributes.get("tuhid") or name
-        return identify(self.corpus, name)
+        return identify_person(self.corpus, name)
 
     @property
     def signals(self) -> list[Signal]:

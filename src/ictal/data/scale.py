@@ -10,17 +10,17 @@ from typing import TypeVar
 
 import numpy as np
 
-from ictal.core.errors import some
+from ictal.core.errors import join_some
 from ictal.core.schema import DataConfig
-from ictal.data.montage import Montage, canonical
-from ictal.data.problems import note
+from ictal.data.montage import Montage, canonical_channel_name
+from ictal.data.problems import add_problems
 from ictal.data.recording import Recording
 from ictal.data.source import MICROVOLTS
 
-Range = tuple[float, float]
+AmplitudeRange = tuple[float, float]
 # Plausible ranges of a recording's typical amplitude.
-ANY_EEG_UV: Range = (1.5, 1500.0)
-SCALP_EEG_UV: Range = (2.0, 200.0)
+ANY_EEG_UV: AmplitudeRange = (1.5, 1500.0)
+SCALP_EEG_UV: AmplitudeRange = (2.0, 200.0)
 _USUAL_UV = 20.0
 _EVERY_S = 5
 _BINS_PER_DECADE = 25
@@ -104,7 +104,7 @@ class AmplitudeMeter:
         """The channels' typical amplitude in µV, which is NaN until a second of signal has been measured."""
         return self.channels.overall()
 
-    def scale_problem(self, expected: Range) -> str | None:
+    def scale_problem(self, expected: AmplitudeRange) -> str | None:
         """Return a warning if the typical amplitude lies outside the `expected` range in µV."""
         typical = self.typical_uv
         if np.isnan(typical) or expected[0] <= typical <= expected[1]:
@@ -122,12 +122,12 @@ class AmplitudeMeter:
         if not odd:
             return None
         return (
-            f"far larger or smaller than the other signals: {some(odd)}. They may be loose or dead; "
+            f"far larger or smaller than the other signals: {join_some(odd)}. They may be loose or dead; "
             f"if they are in another unit, give each its factor, as in --data.gain {odd[0]}=1000"
         )
 
 
-def expected_range(typical_uv: list[float]) -> Range | None:
+def expected_amplitude_range(typical_uv: list[float]) -> AmplitudeRange | None:
     """Return the range of typical amplitudes, in µV, that a model accepts without a warning.
 
     `typical_uv` has the typical amplitude of each training recording. The result is None if none is finite.
@@ -143,20 +143,20 @@ def expected_range(typical_uv: list[float]) -> Range | None:
 
 def _by_pick(recording: Recording, by_name: Mapping[str, Value], setting: str) -> dict[int, Value]:
     """Turn a setting by signal name into one by pick. A name may match a label, its canonical form or its new name."""
-    by_canonical = {canonical(name): value for name, value in by_name.items()}
+    by_canonical = {canonical_channel_name(name): value for name, value in by_name.items()}
     values = {}
     for pick, label in enumerate(recording.ch_names):
         for name in (label, recording.renamed.get(pick, label)):
             if name in by_name:
                 values[pick] = by_name[name]
-            elif canonical(name) in by_canonical:
-                values.setdefault(pick, by_canonical[canonical(name)])
+            elif canonical_channel_name(name) in by_canonical:
+                values.setdefault(pick, by_canonical[canonical_channel_name(name)])
     if not values:
-        note(recording, f"{setting} names none of its signals: {some(recording.ch_names, 8)}")
+        add_problems(recording, f"{setting} names none of its signals: {join_some(recording.ch_names, 8)}")
     return values
 
 
-def correct(recording: Recording, options: DataConfig) -> None:
+def apply_corrections(recording: Recording, options: DataConfig) -> None:
     """Apply the settings `data.unit`, `data.rename` and `data.gain` to a recording, in place."""
     recording.unit = options.unit or recording.unit
     if options.rename:

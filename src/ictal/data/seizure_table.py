@@ -12,8 +12,8 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 
-from ictal.core.errors import IctalError, some
-from ictal.data.annotations import ALL_TIME, OPEN, Labels, Meaning, Vocabulary, interpret, subtract_spans
+from ictal.core.errors import IctalError, join_some
+from ictal.data.annotations import ALL_TIME, UNREVIEWED, Labels, Meaning, Vocabulary, interpret, subtract_spans
 from ictal.data.headings import UNITS, SeizureColumns, TimeColumn, group_time_columns, parse_heading
 from ictal.data.source import Event
 from ictal.data.tables import CellGrid, InputTable, Row, cell, heading_key, raw_cell, read_grids
@@ -125,7 +125,7 @@ class SeizureTable(InputTable):
                 heading = self.headings[used[0].index]
                 raise IctalError(f"{self.where}: there is no {lacking} column for {heading!r}. Add one.")
         unused = [column for column in columns if column.unknown_words and self._holds_times(column.index)]
-        names = some(repr(self.headings[column.index]) for column in unused)
+        names = join_some(repr(self.headings[column.index]) for column in unused)
         if len({column.role for column in unused}) > 1:
             raise IctalError(
                 f"{self.where}: {names} may hold more seizures. "
@@ -206,22 +206,22 @@ class SeizureTable(InputTable):
         """
         where = f"{self.where}, line {row.line}"
         label = self._label(row, vocabulary)
-        label = OPEN if label.lower() == OPEN else label
-        meaning = Meaning.NO_SEIZURE if label == OPEN else vocabulary.meaning(label)
+        label = UNREVIEWED if label.lower() == UNREVIEWED else label
+        meaning = Meaning.NO_SEIZURE if label == UNREVIEWED else vocabulary.meaning(label)
         if self.is_review:  # ictal's viewer saves recording time, which includes pauses
             clock = replace(clock, counts_pauses=True)
         try:
             parsed = [self._event(row, group, label, meaning, clock) for group in self.seizure_columns]
         except IctalError as error:
-            if meaning != Meaning.NO_SEIZURE or label == OPEN:
+            if meaning != Meaning.NO_SEIZURE or label == UNREVIEWED:
                 raise
             labels.problems.append(f"a row that is no seizure is skipped: {error}")
             return []
         events = [event for event in parsed if event]
         if not events and self._claims_seizure(row, vocabulary):
             labels.doubts.append(f"{where} speaks of a seizure, but gives no times")
-        if not events and label == OPEN:
-            return [Event(-math.inf, math.inf, OPEN)]
+        if not events and label == UNREVIEWED:
+            return [Event(-math.inf, math.inf, UNREVIEWED)]
         if meaning == Meaning.UNKNOWN and not vocabulary.seizures:
             labels.doubts.append(
                 f"{where}: {label!r} is not known as a seizure; add it to --data.seizure_labels or --data.other_labels"
@@ -278,7 +278,7 @@ def labels_from_rows(rows: Sequence[tuple[SeizureTable, Row]], clock: TimeRefere
         for event in table.events_of(row, clock, vocabulary, findings):
             events.append(event)
             types[event.start_s] = cell(row, table.column(*_TYPE))
-    labels = interpret([event for event in events if event.label != OPEN], vocabulary, lists_seizures=True)
+    labels = interpret([event for event in events if event.label != UNREVIEWED], vocabulary, lists_seizures=True)
     seizures = [event._replace(label=types.get(event.start_s) or event.label) for event in labels.seizures or []]
 
     counted, where = max((table.seizure_count(row), table.where) for table, row in rows)
@@ -287,7 +287,7 @@ def labels_from_rows(rows: Sequence[tuple[SeizureTable, Row]], clock: TimeRefere
     elif len(seizures) < counted and len(rows) == 1:
         findings.problems.append(f"{where} counts {counted} seizures in it, but gives the times of {len(events)}")
 
-    unreviewed = [event for event in events if event.label == OPEN]
+    unreviewed = [event for event in events if event.label == UNREVIEWED]
     if any(table.is_partly_reviewed(row) for table, row in rows):
         unreviewed += subtract_spans([ALL_TIME], events)
     unreviewed = subtract_spans(unreviewed, seizures)

@@ -9,7 +9,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import NamedTuple
 
-from ictal.core.errors import IctalError, some
+from ictal.core.errors import IctalError, join_some
 from ictal.core.files import POINTER_PROBLEM, is_pointer, read_text
 from ictal.data.annotations import Labels
 from ictal.data.layout import Layout
@@ -97,7 +97,9 @@ class Siena(Layout):
         present = {file_key(path.name) for path in self.recording_files()}
         absent = dict.fromkeys(seizure.file for seizure in self._listed if seizure.file not in present)
         if absent and self.is_folder:
-            self.problems.append(f"{self.root}: the lists have seizures in files that are not here: {some(absent)}")
+            self.problems.append(
+                f"{self.root}: the lists have seizures in files that are not here: {join_some(absent)}"
+            )
 
     def patient_of(self, path: Path) -> str | None:
         return file_key(path.name).split("-")[0]

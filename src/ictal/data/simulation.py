@@ -13,31 +13,31 @@ import numpy as np
 from scipy import fft
 
 from ictal.core.errors import IctalError
-from ictal.core.files import PathLike, atomic, write_json, write_text
-from ictal.core.terminal import progress
+from ictal.core.files import PathLike, atomic_write, write_json, write_text
+from ictal.core.terminal import progress_bar
 from ictal.data.events_file import events_path, write_events
-from ictal.data.montage import POSITIONS
+from ictal.data.montage import ELECTRODE_POSITIONS
 from ictal.data.source import Event
 
-_XY = np.array(list(POSITIONS.values()))
+_XY = np.array(list(ELECTRODE_POSITIONS.values()))
 _RANGE_UV = (-3000, 3000)
 _FIRST_START = datetime(2000, 1, 1, 8)
 
 
 @dataclass(frozen=True)
-class Patient:
+class SimulatedPatient:
     """The parameters that stay the same across one simulated patient's recordings."""
 
     background_uv: float
     slope: float  # the background's amplitude falls as 1 / f ** slope
     alpha_hz: float
-    focus: np.ndarray  # (x, y), as in `POSITIONS`
+    focus: np.ndarray  # (x, y), as in `ELECTRODE_POSITIONS`
     seizure_hz: float
     seizure_gain: float  # relative to `background_uv`
     spikiness: float  # the amplitude of each of a seizure's harmonics, relative to the previous
 
     @classmethod
-    def draw(cls, rng: np.random.Generator) -> "Patient":
+    def draw(cls, rng: np.random.Generator) -> "SimulatedPatient":
         """Draw a random patient."""
         return cls(
             background_uv=rng.uniform(12, 35),
@@ -63,7 +63,7 @@ def _noise(rng: np.random.Generator, rows: int, n_times: int, spectrum: np.ndarr
     return np.divide(noise, size, out=np.zeros_like(noise), where=size > 0)  # a short signal may hold none of it
 
 
-def _add_artefacts(eeg: np.ndarray, patient: Patient, sfreq: float, rng: np.random.Generator) -> None:
+def _add_artefacts(eeg: np.ndarray, patient: SimulatedPatient, sfreq: float, rng: np.random.Generator) -> None:
     """Add blinks, muscle and rhythmic bursts to `[electrodes, samples]` in place."""
     n_times = eeg.shape[1]
 
@@ -90,7 +90,7 @@ def _add_artefacts(eeg: np.ndarray, patient: Patient, sfreq: float, rng: np.rand
         eeg[:, span] += size_uv * _field(rng.choice(_XY), 0.5) * wave * shape
 
 
-def _seizure(patient: Patient, n_times: int, sfreq: float, rng: np.random.Generator) -> np.ndarray:
+def _seizure(patient: SimulatedPatient, n_times: int, sfreq: float, rng: np.random.Generator) -> np.ndarray:
     """Draw a seizure `[electrodes, n_times]` in µV, which starts small and fast, then grows, slows and spreads."""
     course = np.linspace(0, 1, n_times)
     hertz = patient.seizure_hz * rng.uniform(0.85, 1.15) * (1 - 0.6 * course)
@@ -103,14 +103,14 @@ def _seizure(patient: Patient, n_times: int, sfreq: float, rng: np.random.Genera
 
 
 def simulate_eeg(
-    patient: Patient,
+    patient: SimulatedPatient,
     duration_s: int,
     seizures: list[Event],
     rng: np.random.Generator,
     sfreq: int = 256,
     preictal_s: float = 0,
 ) -> np.ndarray:
-    """Simulate referential EEG in microvolts, `[19 electrodes, duration_s * sfreq]`, in the order of `POSITIONS`.
+    """Simulate referential EEG in microvolts, `[19 electrodes, samples]`, in the order of `ELECTRODE_POSITIONS`.
 
     Fast activity builds up for `preictal_s` before each of `seizures`.
     """
@@ -148,10 +148,10 @@ def _draw_seizures(duration_s: int, count: int, rng: np.random.Generator) -> lis
 def _write_edf(path: Path, eeg: np.ndarray, sfreq: int, start: datetime) -> None:
     """Write `eeg`, `[19 electrodes, samples]` in microvolts, as an EDF file that is marked as simulated."""
     signals = []
-    for label, row in zip(POSITIONS, eeg.clip(*_RANGE_UV).astype(np.float64), strict=True):
+    for label, row in zip(ELECTRODE_POSITIONS, eeg.clip(*_RANGE_UV).astype(np.float64), strict=True):
         signals.append(edfio.EdfSignal(row, sfreq, label=label, physical_dimension="uV", physical_range=_RANGE_UV))
     recording = edfio.Recording(startdate=start.date(), equipment_code="simulated")
-    with atomic(path) as temporary:
+    with atomic_write(path) as temporary:
         edfio.Edf(signals, recording=recording, starttime=start.time()).write(temporary)
 
 
@@ -191,9 +191,9 @@ def simulate(
     if min(patients, recordings, duration_s) < 1 or sfreq < 64 or seizures < 0:
         raise IctalError("A simulation needs at least one patient, recording and second, and 64 Hz.")
     names = [f"sim{number:02d}" for number in range(1, patients + 1)]
-    for number, name in enumerate(progress(names, "simulating", unit="patient", delay=2)):
+    for number, name in enumerate(progress_bar(names, "simulating", unit="patient", delay=2)):
         rng = np.random.default_rng([seed, number])
-        patient = Patient.draw(rng)
+        patient = SimulatedPatient.draw(rng)
         for run in range(recordings):
             events = _draw_seizures(duration_s, seizures, rng)
             eeg = simulate_eeg(patient, duration_s, events, rng, sfreq, preictal_s)

@@ -23,7 +23,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ictal.core.errors import IctalError
-from ictal.core.files import decode
+from ictal.core.files import decode_text
 
 MAX_SIGNALS = 4096
 MAX_SFREQ = 1e6
@@ -169,7 +169,7 @@ def _as_name(name: Any) -> str:
     while isinstance(name, np.ndarray | list | tuple) and len(np.ravel(name)) == 1:
         name = np.ravel(name)[0]
     if isinstance(name, bytes):
-        name = decode(name)
+        name = decode_text(name)
     if not isinstance(name, str):
         raise IctalError(f"The channel name {name!r} is not text. Pass names such as 'Fp1' or 'Fp1-F7'.")
     return str(name).strip()

@@ -15,7 +15,7 @@ def as_spans(spans: Iterable[Sequence[object]]) -> np.ndarray:
     return np.array(sorted(tuple(span[:2]) for span in spans), float).reshape(-1, 2)
 
 
-def within(times: np.ndarray, spans: Iterable[Sequence[float]]) -> np.ndarray:
+def in_any_span(times: np.ndarray, spans: Iterable[Sequence[float]]) -> np.ndarray:
     """Return a mask `[n_times]` of the `times` that lie in any of `spans`, ends included."""
     inside = np.zeros(len(times), bool)
     for span in spans:
@@ -23,7 +23,7 @@ def within(times: np.ndarray, spans: Iterable[Sequence[float]]) -> np.ndarray:
     return inside
 
 
-def joined_where(spans: np.ndarray, joins_previous: np.ndarray) -> np.ndarray:
+def join_spans_where(spans: np.ndarray, joins_previous: np.ndarray) -> np.ndarray:
     """Join each sorted span to the previous span where the mask `joins_previous`, `[n_spans - 1]`, is true."""
     if not len(spans):
         return spans
@@ -31,10 +31,10 @@ def joined_where(spans: np.ndarray, joins_previous: np.ndarray) -> np.ndarray:
     return np.stack([spans[firsts, 0], np.maximum.reduceat(spans[:, 1], firsts)], axis=1)
 
 
-def merged(spans: np.ndarray, gap_s: float = 0.0) -> np.ndarray:
+def merge_spans(spans: np.ndarray, gap_s: float = 0.0) -> np.ndarray:
     """Merge sorted spans that are less than `gap_s` apart. By default only overlapping spans are merged."""
     latest_end = np.maximum.accumulate(spans[:, 1])
-    return joined_where(spans, spans[1:, 0] - latest_end[:-1] < gap_s)
+    return join_spans_where(spans, spans[1:, 0] - latest_end[:-1] < gap_s)
 
 
 def overlap_any(spans: np.ndarray, others: np.ndarray) -> np.ndarray:
@@ -49,7 +49,7 @@ def overlap_any(spans: np.ndarray, others: np.ndarray) -> np.ndarray:
 
 def overlap_s(spans: np.ndarray, others: np.ndarray) -> np.ndarray:
     """Return how many seconds of each span lie in any of the sorted `others`, `[n_spans]`."""
-    others = merged(others)
+    others = merge_spans(others)
     if not len(others):
         return np.zeros(len(spans))
     lengths = others[:, 1] - others[:, 0]
@@ -59,19 +59,19 @@ def overlap_s(spans: np.ndarray, others: np.ndarray) -> np.ndarray:
     return covered_so_far[:, 1] - covered_so_far[:, 0]
 
 
-def span_of(times: np.ndarray, spans: np.ndarray) -> np.ndarray:
+def span_indices_of(times: np.ndarray, spans: np.ndarray) -> np.ndarray:
     """Return for each time the index of the last of the sorted `spans` that has begun, or 0 if none has."""
     return (np.searchsorted(spans[:, 0], times + _TOLERANCE_S) - 1).clip(min=0)
 
 
-def cut_by(events: np.ndarray, spans: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def cut_by_spans(events: np.ndarray, spans: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Cut `events` into the pieces that lie in the sorted `spans`.
 
     Returns the pieces `[n_pieces, 2]`, each in seconds from the start of its span, and the index of each piece's span,
     `[n_pieces]`.
     """
-    firsts = span_of(events[:, 0], spans)
-    counts = (span_of(events[:, 1], spans) - firsts + 1).clip(min=1)
+    firsts = span_indices_of(events[:, 0], spans)
+    counts = (span_indices_of(events[:, 1], spans) - firsts + 1).clip(min=1)
     index_in_event = np.arange(counts.sum()) - (np.cumsum(counts) - counts).repeat(counts)
     span_indices = firsts.repeat(counts) + index_in_event
     starts, ends = spans[span_indices, :1], spans[span_indices, 1:]

@@ -126,7 +126,7 @@ def find_timelines(recordings: Sequence[Recording], each_alone: bool = False) ->
     return sorted(timelines, key=lambda timeline: min(entry.index for entry in timeline))
 
 
-def has_known_times(recordings: Sequence[Recording]) -> bool:
+def has_trusted_starts(recordings: Sequence[Recording]) -> bool:
     """Return whether one patient's recordings all have trusted starts, and do not overlap."""
     starts = _known_starts(recordings, range(len(recordings)))
     if len(recordings) > 1 and len(starts) < len(recordings):
@@ -138,7 +138,7 @@ def has_known_times(recordings: Sequence[Recording]) -> bool:
     return True
 
 
-def place(recordings: Sequence[Recording]) -> list[tuple[int, float]]:
+def clock_offsets(recordings: Sequence[Recording]) -> list[tuple[int, float]]:
     """Return each recording's clock number, and its offset in seconds from the first start on that clock.
 
     The time between two recordings is known only if they share a clock. All of a patient's files share a clock if their
@@ -148,7 +148,7 @@ def place(recordings: Sequence[Recording]) -> list[tuple[int, float]]:
     for indices in _by_patient(recordings):
         starts = _known_starts(recordings, indices)
         groups = [indices]
-        if not has_known_times([recordings[index] for index in indices]):
+        if not has_trusted_starts([recordings[index] for index in indices]):
             groups = [[entry.index for entry in timeline] for timeline in _timelines_of_patient(recordings, indices)]
         for group in groups:
             if len(group) > 1:
@@ -158,7 +158,7 @@ def place(recordings: Sequence[Recording]) -> list[tuple[int, float]]:
     return offsets
 
 
-def ranks_in_time(recordings: Sequence[Recording]) -> list[int]:
+def chronological_ranks(recordings: Sequence[Recording]) -> list[int]:
     """Return each recording's rank among its patient's recordings: by start if all are known, and else by name."""
     ranks = [0] * len(recordings)
     for indices in _by_patient(recordings):
@@ -171,12 +171,12 @@ def ranks_in_time(recordings: Sequence[Recording]) -> list[int]:
     return ranks
 
 
-def hand_over_seizures(left_out: Sequence[Recording], kept: Sequence[Recording]) -> None:
+def assign_nearby_seizures(left_out: Sequence[Recording], kept: Sequence[Recording]) -> None:
     """Copy the seizures of each `left_out` recording to `seizures_nearby` of the nearest `kept` one on its clock.
 
     Thus the time before and after those seizures is not taken for inter-ictal EEG.
     """
-    offsets = place([*kept, *left_out])
+    offsets = clock_offsets([*kept, *left_out])
     by_clock = defaultdict(list)
     for recording, (clock, offset_s) in zip(kept, offsets, strict=False):
         recording.seizures_nearby = []
@@ -192,7 +192,7 @@ def hand_over_seizures(left_out: Sequence[Recording], kept: Sequence[Recording])
 def _consecutive_pairs(recordings: Sequence[Recording]) -> list[tuple[Recording, Recording, float]]:
     """Return each two consecutive recordings on a clock, with the seconds between their starts."""
     by_clock = defaultdict(list)
-    for recording, (clock, offset_s) in zip(recordings, place(recordings), strict=True):
+    for recording, (clock, offset_s) in zip(recordings, clock_offsets(recordings), strict=True):
         by_clock[clock].append((offset_s, recording))
     pairs = []
     for placed in by_clock.values():

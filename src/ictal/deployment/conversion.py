@@ -17,7 +17,7 @@ from torch import Tensor, nn
 from ictal.core.errors import IctalError
 from ictal.core.schema import Config
 from ictal.core.terminal import log
-from ictal.data.simulation import Patient, simulate_eeg
+from ictal.data.simulation import SimulatedPatient, simulate_eeg
 from ictal.data.source import Event
 from ictal.deployment.onnx_file import add_metadata, describe_model
 from ictal.deployment.session import TOLERANCE, open_session
@@ -30,7 +30,7 @@ from ictal.models.window_models import ImageModel, ThroughForward, WindowModel
 from ictal.runs.folder import checkpoint_of
 from ictal.runs.run import Run, given_parts
 from ictal.signal.baseline import amplitude_spectra
-from ictal.transforms.precision import with_readable_old_flags
+from ictal.transforms.precision import readable_legacy_tf32_flags
 
 _OPSET = 18
 _LOGIT_TOLERANCE = 4 * TOLERANCE  # where a probability moves most, it moves a quarter as far as its logit
@@ -72,7 +72,7 @@ def trace(module: nn.Module, example: dict[str, Tensor], any_channels: bool) -> 
     if any_channels:
         free[1] = torch.export.Dim("channels")
     try:
-        with _without_chatter(), with_readable_old_flags():
+        with _without_chatter(), readable_legacy_tf32_flags():
             program: Any = torch.onnx.export(
                 module,
                 tuple(example.values()),
@@ -131,7 +131,7 @@ def _simulated_windows(config: Config) -> Tensor:
     rng = np.random.default_rng(0)
     rate = max(64, round(config.signal.sfreq))
     seconds = 6 * config.n_times // rate + 2
-    eeg = simulate_eeg(Patient.draw(rng), seconds, [Event(seconds / 2, seconds)], rng, rate)
+    eeg = simulate_eeg(SimulatedPatient.draw(rng), seconds, [Event(seconds / 2, seconds)], rng, rate)
     pairs = torch.tensor(np.diff(eeg, axis=0)[:, : 6 * config.n_times], dtype=torch.float32)
     windows = pairs.reshape(-1, 6, config.n_times).transpose(0, 1).contiguous()
     windows[0, 1] = 0

@@ -13,19 +13,19 @@ from ictal.core.parallel import usable_cores
 from ictal.core.terminal import format_hours, format_seconds, log
 from ictal.data.dataset import open_recordings
 from ictal.data.montage import montage_problems
-from ictal.data.problems import announce, note
+from ictal.data.problems import add_problems, log_new_problems
 from ictal.data.recording import Recording
-from ictal.data.scale import correct
+from ictal.data.scale import apply_corrections
 from ictal.deployment.runtime import OnnxModel
 from ictal.detection.coverage import TOO_SHORT, causes_text, hours_by_cause
 from ictal.detection.curve import TargetRate
 from ictal.detection.pipeline import Pipeline, PipelineModel
 from ictal.detection.postprocessing import Detection
-from ictal.detection.progress import Progress
+from ictal.detection.progress import ScanCheckpoints
 from ictal.detection.scanner import Scanner, scanning
-from ictal.signal.cutting import Cutter, Timeline
-from ictal.signal.usable import Verdict
-from ictal.signal.windower import Screened, Stretch
+from ictal.signal.cutting import Timeline, WindowCutter
+from ictal.signal.usable import WindowStatus
+from ictal.signal.windower import ScreenedWindows, Stretch
 
 _CHECKED_EVERY_S = 10.0
 _SETTLED_S = 120.0  # until then electrodes may still be being attached, so only a wrong unit is reported
@@ -40,7 +40,7 @@ class Stream:
     and the `unscored` time. Times are seconds from the stream's start.
     """
 
-    def __init__(self, model: PipelineModel, cutter: Cutter) -> None:
+    def __init__(self, model: PipelineModel, cutter: WindowCutter) -> None:
         self._cutter = cutter
         self._gains = np.array([cutter.recording.gains.get(pick, 1.0) for pick in cutter.montage.picks])[:, None]
         self._watch = cutter.watch()
@@ -105,20 +105,20 @@ class Stream:
         if not is_settled and low / _WRONG_UNIT < meter.typical_uv < high * _WRONG_UNIT:
             return
         if problem := meter.scale_problem((low, high)) or meter.unit_problem(recording.ch_names):
-            note(recording, f"{problem}. In Python, that is Detector(gain=...)")
+            add_problems(recording, f"{problem}. In Python, that is Detector(gain=...)")
             self._next_check_s = np.inf
 
-    def _say_when_signal_dies(self, batch: Screened) -> None:
-        for start_s, verdict in zip(batch.starts, batch.statuses, strict=True):
-            if self._has_signal and verdict != Verdict.USABLE:
-                log.warning("stream: is not scored from %s s: %s", format_seconds(start_s), Verdict(verdict).cause)
-            self._has_signal = verdict == Verdict.USABLE
+    def _say_when_signal_dies(self, batch: ScreenedWindows) -> None:
+        for start_s, status in zip(batch.starts, batch.statuses, strict=True):
+            if self._has_signal and status != WindowStatus.USABLE:
+                log.warning("stream: is not scored from %s s: %s", format_seconds(start_s), WindowStatus(status).cause)
+            self._has_signal = status == WindowStatus.USABLE
 
     def _take_results(self) -> Detection:
         """Announce new problems, and return what the pipeline has completed since the last call."""
-        note(self._watch.recording, self._watch.noise_problem())
+        add_problems(self._watch.recording, self._watch.noise_problem())
         self._check_amplitude()
-        announce([self._cutter.recording])
+        log_new_problems([self._cutter.recording])
         return self._pipeline.take().detection
 
 
@@ -151,7 +151,7 @@ def _threshold_for_budget(model: OnnxModel, false_alarms: float) -> float:
     return curve.threshold_for(target)
 
 
-def detect_on(timeline: Timeline, scanner: Scanner, progress: Progress | None = None) -> list[Detection]:
+def detect_on(timeline: Timeline, scanner: Scanner, progress: ScanCheckpoints | None = None) -> list[Detection]:
     """Score a timeline, and return a detection for each of its recordings.
 
     Problems are noted on the recordings, and left for the caller to announce.
@@ -162,9 +162,11 @@ def detect_on(timeline: Timeline, scanner: Scanner, progress: Progress | None = 
     for cutter, detection in zip(timeline.cutters, detections, strict=True):
         grid = cutter.grid()
         if (grid.ends - grid.starts < cutter.windows.length_s / 2).any():
-            note(cutter.recording, "a stretch is under half a window long; mirrored to fill one, it can score too high")
+            add_problems(
+                cutter.recording, "a stretch is under half a window long; mirrored to fill one, it can score too high"
+            )
         if not detection.scores and (detection.unscored or not cutter.before_s):
-            note(cutter.recording, "nothing in it could be scored, so no seizure could have been found")
+            add_problems(cutter.recording, "nothing in it could be scored, so no seizure could have been found")
     return detections
 
 
@@ -236,17 +238,17 @@ class Detector:
             (detection,) = detect_on(timeline, scanner)
         unscored = hours_by_cause(span for span in detection.unscored if span.cause != TOO_SHORT)
         if unscored:
-            note(cutter.recording, f"not scored: {causes_text(unscored)}")
-        announce([cutter.recording])
+            add_problems(cutter.recording, f"not scored: {causes_text(unscored)}")
+        log_new_problems([cutter.recording])
         return detection
 
-    def cutter(self, recording: Recording) -> Cutter:
+    def cutter(self, recording: Recording) -> WindowCutter:
         """Return a copy of the recording, renamed and scaled as asked, cut into this detector's windows."""
         recording = replace(recording, problems=list(recording.problems))
-        correct(recording, self.corrections)
+        apply_corrections(recording, self.corrections)
         cutter = self.model.cutter(recording, self.signal)
         for problem in montage_problems(cutter.recording, cutter.montage):
-            note(cutter.recording, problem)
+            add_problems(cutter.recording, problem)
         return cutter
 
     def stream(self, sfreq: float, ch_names: Sequence[str]) -> Stream:
@@ -268,5 +270,5 @@ class Detector:
         """
         source = Recording.from_array(np.zeros((np.size(ch_names), 0)), sfreq, ch_names, name="stream")
         cutter = self.cutter(source)
-        announce([cutter.recording])
+        log_new_problems([cutter.recording])
         return Stream(self.model.piped(self.decision), cutter)

@@ -8,7 +8,7 @@ from typing import Any
 import onnx
 
 from ictal.core.errors import IctalError
-from ictal.core.files import atomic, plain, read_json, refuse_existing, write_json, write_text
+from ictal.core.files import atomic_write, read_json, refuse_existing, to_json_types, write_json, write_text
 from ictal.detection.card import METADATA_KEY, ModelCard
 
 _SPREAD_BASELINE = "baseline_of_each"
@@ -111,8 +111,8 @@ class OnnxBundle:
         if self.stream:
             metadata["stream"] = json.dumps(self.stream)
         add_metadata(self.proto, metadata)
-        with atomic(target) as temporary:
+        with atomic_write(target) as temporary:
             temporary.write_bytes(self.proto.SerializeToString())
             write_json(card_path(target), {key: json.loads(text) for key, text in metadata.items()})
             if self.check:
-                write_text(check_path(target), json.dumps(plain(self.check), separators=(",", ":")))
+                write_text(check_path(target), json.dumps(to_json_types(self.check), separators=(",", ":")))

@@ -12,8 +12,8 @@ from typing import Any
 
 import numpy as np
 
-from ictal.core.errors import IctalError, require_torch, some
-from ictal.core.files import digest, shipped
+from ictal.core.errors import IctalError, join_some, require_torch
+from ictal.core.files import hash_values, shipped_path
 from ictal.core.loading import load_config
 from ictal.core.schema import SignalConfig
 from ictal.core.terminal import log
@@ -25,7 +25,7 @@ from ictal.detection.attribution import Explainer, WindowInput
 from ictal.detection.card import METADATA_KEY, STARTER, ModelCard
 from ictal.detection.decision import Decision
 from ictal.detection.pipeline import PipelineModel
-from ictal.signal.cutting import Cutter
+from ictal.signal.cutting import WindowCutter
 from ictal.signal.tasks import task_of
 
 STARTER_NOTICE = (
@@ -74,7 +74,9 @@ class OnnxModel:
 
     def __init__(self, model: Any, **export_options: Any) -> None:
         is_starter = _is_starter(model)
-        self.content, self.name = _content(shipped("checkpoints") / STARTER if is_starter else model, **export_options)
+        self.content, self.name = _content(
+            shipped_path("checkpoints") / STARTER if is_starter else model, **export_options
+        )
         try:
             self.session = open_session(self.content)
         except Exception as error:  # ONNX Runtime's errors share no base class
@@ -124,15 +126,15 @@ class OnnxModel:
         if unknown and signal.channels != self.card.config.signal.channels:
             if self.card.missing_channels == "zeros":
                 raise IctalError(
-                    f"{self.name}: knows each channel by its place, and has none for {some(unknown)}. "
-                    f"Choose among {some(self.card.channels, 24)}."
+                    f"{self.name}: knows each channel by its place, and has none for {join_some(unknown)}. "
+                    f"Choose among {join_some(self.card.channels, 24)}."
                 )
             log.warning(
-                "%s: was not trained or tested on %s. Check it on labelled recordings.", self.name, some(unknown)
+                "%s: was not trained or tested on %s. Check it on labelled recordings.", self.name, join_some(unknown)
             )
         return signal
 
-    def cutter(self, recording: Recording, signal: SignalConfig | None = None) -> Cutter:
+    def cutter(self, recording: Recording, signal: SignalConfig | None = None) -> WindowCutter:
         """Return the recording cut into this model's windows. `signal` replaces the card's signal settings."""
         if len(self.card.channels) > 1:  # a lone unnamed channel suits only a model trained on such
             recording = replace(recording, has_montage=True)
@@ -141,7 +143,7 @@ class OnnxModel:
         if self.card.missing_channels == "zeros" and signal.channels == "any" and recording.has_montage:
             signal = signal.model_copy(update={"channels": self.card.channels})
         expected_uv = self.card.amplitude_uv or SCALP_EEG_UV
-        return Cutter(recording, signal, config.windows, expected_uv, config.baseline_bins)
+        return WindowCutter(recording, signal, config.windows, expected_uv, config.baseline_bins)
 
     def _in_card_order(self, eeg: np.ndarray, names: Sequence[str]) -> np.ndarray:
         """Order `[windows, channels, samples]` as a waveform network expects it, with zeros for missing channels."""
@@ -225,4 +227,4 @@ class OnnxModel:
 
     def key(self, signal: SignalConfig, decision: Decision | None) -> str:
         """Return a hash of everything that can change a result: the model, and these settings for it."""
-        return digest(self.digest, signal.model_dump(), decision and decision.model_dump())
+        return hash_values(self.digest, signal.model_dump(), decision and decision.model_dump())

@@ -11,7 +11,7 @@ from pathlib import Path
 import yaml
 
 from ictal.core.errors import IctalError
-from ictal.core.files import refuse_existing, shipped, write_text
+from ictal.core.files import refuse_existing, shipped_path, write_text
 from ictal.core.version import __version__
 from ictal.deployment.onnx_file import OnnxBundle
 from ictal.detection.card import ModelCard
@@ -58,7 +58,7 @@ def refuse_used_folder(folder: Path, overwrite: bool) -> None:
 def _pinned_requirements() -> str:
     """Return the packages that `detect` needs as a requirements file, at the versions that are installed."""
     lines = []
-    for line in shipped("requirements-detect.txt").read_text(encoding="utf-8").splitlines():
+    for line in shipped_path("requirements-detect.txt").read_text(encoding="utf-8").splitlines():
         if name := re.match(r"[\w-]+", line):
             with suppress(PackageNotFoundError):  # onnxruntime-gpu may stand in for onnxruntime
                 line = f"{name[0]}=={version(name[0])}"
@@ -98,10 +98,10 @@ def write_entry(bundle: OnnxBundle, folder: Path) -> None:
     if not task_of(card.config).target_is_seizure:
         raise IctalError(f"This is a model for {card.config.task.name}, and SzCORE takes only detectors. Give one.")
     shutil.rmtree(folder / "ictal", ignore_errors=True)
-    shutil.copytree(shipped("configs"), folder / "ictal/_shipped/configs")
+    shutil.copytree(shipped_path("configs"), folder / "ictal/_shipped/configs")
     left_out = shutil.ignore_patterns("__pycache__", "_shipped")
     shutil.copytree(Path(__file__).parents[1], folder / "ictal", ignore=left_out, dirs_exist_ok=True)
-    shutil.copy(shipped("LICENSE"), folder / "ictal")
+    shutil.copy(shipped_path("LICENSE"), folder / "ictal")
     bundle.write(folder / "model.onnx")
     write_text(folder / "requirements.txt", _pinned_requirements())
     write_text(folder / "Dockerfile", _DOCKERFILE.format(python=f"{sys.version_info.major}.{sys.version_info.minor}"))

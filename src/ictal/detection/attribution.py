@@ -35,7 +35,7 @@ class WindowInput(NamedTuple):
     names: tuple[str, ...]
 
 
-class Detected(Event):
+class DetectedEvent(Event):
     """A detected event. It unpacks as any event does, and has its `channels`, strongest first, and `peak` score."""
 
     channels: tuple[str, ...]

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, Literal, Self
 import numpy as np
 from pydantic import ConfigDict, model_validator
 
-from ictal.core.errors import IctalError, some
+from ictal.core.errors import IctalError, join_some
 from ictal.core.schema import Config, Marker, Section
 from ictal.core.version import __version__
 from ictal.data.people import Person
@@ -65,10 +65,10 @@ class Provenance(Section):
             fix += ", or if these are other people with the same names, pass --other-people"
         for people, verb in ((self.trained_people, "trained"), (self.tuned_people, "tuned")):
             if not other_people and (seen := windows.patients_among(people, rows)):
-                raise IctalError(f"{model} was {verb} on {some(seen)}, so they cannot test it. {fix}.")
+                raise IctalError(f"{model} was {verb} on {join_some(seen)}, so they cannot test it. {fix}.")
         if seen := windows.recordings_among(self.fingerprints, rows):
             raise IctalError(
-                f"{model} was trained or tuned on the very signal of {some(seen, 3)}, so that cannot test it. "
+                f"{model} was trained or tuned on the very signal of {join_some(seen, 3)}, so that cannot test it. "
                 "Leave out its patient's files."
             )
 

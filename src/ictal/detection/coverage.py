@@ -11,7 +11,7 @@ import numpy as np
 from ictal.core.terminal import format_hours
 from ictal.data.facts import Span
 from ictal.data.source import Event
-from ictal.data.spans import as_spans, cut_by, span_of
+from ictal.data.spans import as_spans, cut_by_spans, span_indices_of
 from ictal.detection.events import GAP_TOLERANCE_S
 
 GAP = "a gap in the recording"
@@ -113,8 +113,8 @@ def unscored_within(unscored: Sequence[Unscored], spans: np.ndarray) -> list[lis
     `spans` are the recordings' starts and ends on the timeline, `[n, 2]`. The time between two files is dropped.
     """
     parts: list[list[Unscored]] = [[] for _ in spans]
-    pieces, numbers = cut_by(as_spans(unscored), spans)
-    origins = span_of(pieces[:, 0] + spans[numbers, 0], as_spans(unscored))
+    pieces, numbers = cut_by_spans(as_spans(unscored), spans)
+    origins = span_indices_of(pieces[:, 0] + spans[numbers, 0], as_spans(unscored))
     for (start_s, end_s), at, origin in zip(pieces.tolist(), numbers, origins, strict=True):
         cause = unscored[origin].cause
         if cause in (GAP, TOO_SHORT) and end_s - start_s < LEAST_UNSCORED_S:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ictal.core.schema import AlarmConfig, Config, Memory, Section, Smoothing
-from ictal.signal.baseline import PATIENCE, PastOfOne
+from ictal.signal.baseline import RESET_LIMITS, RunningMedian
 from ictal.signal.tasks import task_of
 
 DEPARTURE = 3.0  # a logit this far from the running median is an outlier, and does not enter that median
@@ -31,7 +31,7 @@ class OffsetTracker:
 
     def __init__(self, level: AdaptiveOffset, step_s: float) -> None:
         self.level = level
-        self.past = PastOfOne(step_s, PATIENCE[level.memory])
+        self.past = RunningMedian(step_s, RESET_LIMITS[level.memory])
 
     def _as_background(self, recent: float) -> float:
         """A median above 0 may be a seizure that the recording starts in, so the higher it is, the less it counts."""
@@ -41,7 +41,7 @@ class OffsetTracker:
 
     def lowered(self, start_s: float, logit: float) -> float:
         """Return the `logit` of the window that starts at `start_s`, less the offset from the windows before it."""
-        recent = self.past.usual_at(start_s)
+        recent = self.past.median_at(start_s)
         if recent is None:
             self.past.add(start_s, logit, False, False)
             return logit

@@ -7,13 +7,13 @@ from typing import NamedTuple
 import numpy as np
 
 from ictal.core.parallel import MapFunction
-from ictal.data.problems import note
+from ictal.data.problems import add_problems
 from ictal.detection.attribution import Scorer
 from ictal.detection.decision import Decision
 from ictal.detection.postprocessing import Detection, Postprocessor
-from ictal.signal.cutting import Cutter, Timeline
-from ictal.signal.usable import SignalWatch, Verdict
-from ictal.signal.windower import End, Input, Screened, Windower
+from ictal.signal.cutting import Timeline, WindowCutter
+from ictal.signal.usable import QualityMonitor, WindowStatus
+from ictal.signal.windower import Input, ScreenedWindows, TimelineEnd, Windower
 
 
 class PipelineModel(NamedTuple):
@@ -52,7 +52,7 @@ class Scan:
     def note_problems(self, timeline: Timeline) -> None:
         """Add the signal's problems to the recordings of `timeline`, to be announced later."""
         for place, problem in self.problems:
-            note(timeline.cutters[place].recording, problem)
+            add_problems(timeline.cutters[place].recording, problem)
 
 
 class Pipeline:
@@ -71,10 +71,10 @@ class Pipeline:
     def __init__(
         self,
         model: PipelineModel,
-        cutter: Cutter,
+        cutter: WindowCutter,
         n_chans: int,
         parallel_map: MapFunction = map,
-        on_batch: Callable[[Screened], object] | None = None,
+        on_batch: Callable[[ScreenedWindows], object] | None = None,
     ) -> None:
         self.model = model
         self.parallel_map = parallel_map
@@ -84,14 +84,14 @@ class Pipeline:
         self.postprocessor = Postprocessor(model.decision, model.scorer) if model.decision else None
         self._parts: list[Scan] = []
 
-    def _score(self, batch: Screened) -> tuple[Screened, np.ndarray]:
-        is_usable = batch.statuses == Verdict.USABLE
+    def _score(self, batch: ScreenedWindows) -> tuple[ScreenedWindows, np.ndarray]:
+        is_usable = batch.statuses == WindowStatus.USABLE
         probabilities = np.full((len(is_usable), 2), np.nan, np.float32)
         if is_usable.any():
             probabilities[is_usable] = self.model.scorer(batch.eeg[is_usable], batch.baselines[is_usable], batch.names)
         return batch, probabilities
 
-    def push_windows(self, batches: Iterable[Screened]) -> None:
+    def push_windows(self, batches: Iterable[ScreenedWindows]) -> None:
         """Score the next windows, which are already cut and screened."""
         for batch, probabilities in self.parallel_map(self._score, batches):
             self._parts.append(Scan(batch.statuses, probabilities))
@@ -100,13 +100,13 @@ class Pipeline:
             if self.on_batch:
                 self.on_batch(batch)
 
-    def push(self, inputs: Iterable[Input], watch: SignalWatch | None = None) -> None:
+    def push(self, inputs: Iterable[Input], watch: QualityMonitor | None = None) -> None:
         """Take the next samples and gaps, and score the windows that they complete."""
         self.push_windows(self.windower(inputs, watch))
 
-    def finish(self, end_s: float, watch: SignalWatch | None = None) -> None:
+    def finish(self, end_s: float, watch: QualityMonitor | None = None) -> None:
         """End the timeline at `end_s`, which closes any event that is still open."""
-        self.push([End(end_s)], watch)
+        self.push([TimelineEnd(end_s)], watch)
         if self.postprocessor:
             self.postprocessor.finish(end_s)
 

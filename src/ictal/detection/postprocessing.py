@@ -9,13 +9,13 @@ import numpy as np
 
 from ictal.data.facts import Span
 from ictal.data.source import Event
-from ictal.data.spans import as_spans, cut_by, span_of
-from ictal.detection.attribution import Detected, Scorer, WindowInput, strongest_channels
+from ictal.data.spans import as_spans, cut_by_spans, span_indices_of
+from ictal.detection.attribution import DetectedEvent, Scorer, WindowInput, strongest_channels
 from ictal.detection.coverage import Coverage, Unscored, joined, unscored_within
 from ictal.detection.decision import Decision
 from ictal.detection.events import GAP_TOLERANCE_S, EventFormer, Score, Smoother, event_former
-from ictal.signal.usable import Verdict
-from ictal.signal.windower import Screened
+from ictal.signal.usable import WindowStatus
+from ictal.signal.windower import ScreenedWindows
 
 _LONGEST_CUT_S = 60.0  # between two files, for a seizure to go on across it
 _AT_THE_EDGE_S = 0.01
@@ -31,7 +31,7 @@ class Detection:
     STATE = ("scores", "events", "unscored")
 
     scores: list[Score] = field(default_factory=list)
-    events: list[Detected] = field(default_factory=list)
+    events: list[DetectedEvent] = field(default_factory=list)
     unscored: list[Unscored] = field(default_factory=list)
     started: list[Event] = field(default_factory=list, compare=False)
     span: Span | None = field(default=None, compare=False, repr=False)  # of its recording, on its timeline
@@ -50,17 +50,17 @@ class Detection:
         for unscored, (start_s, end_s) in zip(unscored_within(self.unscored, spans), spans.tolist(), strict=True):
             parts.append(Detection(unscored=unscored, span=(start_s, end_s)))
         offsets = spans[:, 0].tolist()
-        for score, at in zip(self.scores, span_of(as_spans(self.scores)[:, 0], spans), strict=True):
+        for score, at in zip(self.scores, span_indices_of(as_spans(self.scores)[:, 0], spans), strict=True):
             start_s, end_s = (max(0.0, round(edge - offsets[at], 6)) for edge in score[:2])
             parts[at].scores.append(score if at == 0 else Score(start_s, end_s, score.score))
         for event in self.events:
             if event.label == "seizure":
-                pieces, numbers = cut_by(as_spans([event]), spans)
+                pieces, numbers = cut_by_spans(as_spans([event]), spans)
             else:
-                numbers = span_of(np.array([event.start_s - GAP_TOLERANCE_S]), spans)
+                numbers = span_indices_of(np.array([event.start_s - GAP_TOLERANCE_S]), spans)
                 pieces = as_spans([event]) - offsets[numbers[0]]
             for (start_s, end_s), at in zip(pieces.tolist(), numbers, strict=True):
-                parts[at].events.append(Detected(start_s, end_s, event.label, event.channels, event.peak))
+                parts[at].events.append(DetectedEvent(start_s, end_s, event.label, event.channels, event.peak))
         return parts
 
 
@@ -83,7 +83,7 @@ class Postprocessor:
         for event in events:
             assert self._peak is not None
             peak, window = self._peak
-            self._completed.events.append(Detected(*event, strongest_channels(window, self.scorer), peak))
+            self._completed.events.append(DetectedEvent(*event, strongest_channels(window, self.scorer), peak))
 
     def _follow_seizure(self, former: EventFormer, score: Score, window: WindowInput) -> None:
         """Track the open seizure's peak and announce its start, once `former` has taken `score`."""
@@ -106,7 +106,7 @@ class Postprocessor:
             events = self.former.push(score)
             if not isinstance(self.former, EventFormer):
                 self._completed.started += events
-                self._completed.events += [Detected(*alarm, peak=score.score) for alarm in events]
+                self._completed.events += [DetectedEvent(*alarm, peak=score.score) for alarm in events]
                 continue
             self._end_seizures(events)
             self._follow_seizure(self.former, score, window)
@@ -116,17 +116,17 @@ class Postprocessor:
         self._add_scores(self.smoother.finish())
         self._end_seizures(self.former.finish())
 
-    def push(self, batch: Screened, probabilities: np.ndarray) -> None:
+    def push(self, batch: ScreenedWindows, probabilities: np.ndarray) -> None:
         """Take the next windows, with their calibrated probabilities `[windows, 2]`."""
         raw = probabilities[:, 1]
         for at, status in enumerate(batch.statuses):
             start_s, end_s = float(batch.starts[at]), float(batch.ends[at])
-            if status == Verdict.USABLE:
+            if status == WindowStatus.USABLE:
                 self._completed.unscored += self.coverage.push(start_s, end_s, None)
                 self._waiting.append(WindowInput(batch.eeg[at], batch.baselines[at], batch.names))
                 self._add_scores(self.smoother.push(Score(start_s, end_s, float(raw[at]))))
             else:
-                self._completed.unscored += self.coverage.push(start_s, end_s, Verdict(status).cause)
+                self._completed.unscored += self.coverage.push(start_s, end_s, WindowStatus(status).cause)
                 self._end_stretch()
 
     def skip_to(self, time_s: float) -> None:
@@ -153,10 +153,10 @@ class WholeEvent(NamedTuple):
 
     first: str
     last: str
-    event: Detected
+    event: DetectedEvent
 
 
-def _runs_to_its_end(event: Detected, detection: Detection) -> bool:
+def _runs_to_its_end(event: DetectedEvent, detection: Detection) -> bool:
     """Say whether an event lasts to its recording's end, or to the last window where the tail is too short for one."""
     assert detection.span is not None
     rest_s = detection.span[1] - detection.span[0] - event.end_s
@@ -181,7 +181,7 @@ def whole_events(found: Mapping[str, Detection]) -> list[WholeEvent]:
             first_offset_s, _ = found[first].span or (0.0, 0.0)
             strongest = max(begun, event, key=lambda piece: piece.peak)
             whole_end_s = round(offset_s + event.end_s - first_offset_s, 6)
-            whole = Detected(begun.start_s, whole_end_s, event.label, strongest.channels, strongest.peak)
+            whole = DetectedEvent(begun.start_s, whole_end_s, event.label, strongest.channels, strongest.peak)
             events.append(WholeEvent(first, name, whole))
         open_end_s = None
         if detection.span and detection.events and detection.events[-1].label == "seizure":

@@ -9,11 +9,11 @@ import numpy as np
 
 from ictal.core.distributed import from_all, rank_and_world_size
 from ictal.core.parallel import usable_cores
-from ictal.data.problems import announce
+from ictal.data.problems import log_new_problems
 from ictal.detection.attribution import Explainer, Explanation, WindowInput
 from ictal.detection.events import GAP_TOLERANCE_S
 from ictal.detection.pipeline import PipelineModel, Scan
-from ictal.detection.progress import Progress
+from ictal.detection.progress import ScanCheckpoints
 from ictal.detection.scanner import scanning
 from ictal.signal.cutting import Timeline
 from ictal.signal.labelled import Windows
@@ -69,7 +69,7 @@ def predict_with_pipeline(
     def scan(part: TimelineRows) -> tuple[int, Scan]:
         timeline, rows = part
         if len(rows) == len(timeline.starts):
-            return rows[0], scanner.scan(timeline, Progress(*progress, timeline) if progress else None)
+            return rows[0], scanner.scan(timeline, ScanCheckpoints(*progress, timeline) if progress else None)
         pipeline = scanner.pipeline(timeline)
         pipeline.push_windows(timeline.screened(windows.timeline_starts[rows], model.batch_size(timeline.n_chans)))
         pipeline.finish(timeline.end_s)
@@ -94,7 +94,7 @@ def predict_with_pipeline(
         for event in result.detection.events:
             for row in rows[slice(*np.searchsorted(starts_s, [event.start_s, event.end_s]))]:
                 event_channels[row] = event.channels
-    announce(windows.recordings)
+    log_new_problems(windows.recordings)
     return Predictions(
         probabilities,
         statuses,

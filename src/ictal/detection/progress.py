@@ -11,20 +11,20 @@ from typing import Any
 
 import numpy as np
 
-from ictal.core.files import atomic, digest
+from ictal.core.files import atomic_write, hash_values
 from ictal.core.version import __version__
 from ictal.data.copies import signal_stamp
 from ictal.data.source import Event
-from ictal.detection.attribution import Detected, WindowInput
+from ictal.detection.attribution import DetectedEvent, WindowInput
 from ictal.detection.coverage import Unscored
 from ictal.detection.events import Score
 from ictal.detection.pipeline import Pipeline, Scan
-from ictal.signal.cutting import Cutter, Timeline
+from ictal.signal.cutting import Timeline, WindowCutter
 
 _TREE = "tree"
 PROGRESS_FOLDER = ".ictal-progress"
 _FORMAT = 2  # raise it when a change to the pipeline changes its results
-_TUPLES = {kind.__name__: kind for kind in (Score, Event, Detected, Unscored, WindowInput)}
+_TUPLES = {kind.__name__: kind for kind in (Score, Event, DetectedEvent, Unscored, WindowInput)}
 _STATES_KEPT = 2  # of a timeline's last files: the very last may still be growing
 
 
@@ -66,7 +66,7 @@ def _save_snapshot(path: Path, key: str, holder: Any) -> None:
     arrays: dict[str, Any] = {}
     tree = json.dumps([key, _dump(holder, arrays)])
     arrays[_TREE] = np.frombuffer(tree.encode(), np.uint8)
-    with atomic(path) as temporary, temporary.open("wb") as file:
+    with atomic_write(path) as temporary, temporary.open("wb") as file:
         np.savez(file, **arrays)
 
 
@@ -82,7 +82,7 @@ def _restore_snapshot(path: Path, key: str, holder: Any) -> bool:
         return False  # the work is then done again
 
 
-class Progress:
+class ScanCheckpoints:
     """One timeline's finished files, kept in `folder`. `model_key` stands for the model and all of its settings.
 
     A file's results are kept under a key that covers every file before it, as each of those affects them.
@@ -92,13 +92,13 @@ class Progress:
         self.folder = folder
         self.cutters = timeline.cutters
         self.keys = []
-        key = digest(_FORMAT, __version__, model_key)
+        key = hash_values(_FORMAT, __version__, model_key)
         for cutter in self.cutters:
-            key = digest(key, cutter.offset_s, signal_stamp(cutter.recording), _reading_settings(cutter))
+            key = hash_values(key, cutter.offset_s, signal_stamp(cutter.recording), _reading_settings(cutter))
             self.keys.append(key)
 
     def _path(self, at: int, kind: str) -> Path:
-        return self.folder / f"{digest(self.cutters[at].recording.name)}.{kind}.npz"
+        return self.folder / f"{hash_values(self.cutters[at].recording.name)}.{kind}.npz"
 
     def scan(self, at: int, kind: str = "scan") -> Scan | None:
         """Return the kept results of the file at this place; with the `kind` "end", of the timeline's end after it."""
@@ -121,7 +121,7 @@ class Progress:
             self._path(at - _STATES_KEPT, "state").unlink(missing_ok=True)
 
 
-def _reading_settings(cutter: Cutter) -> list[object]:
+def _reading_settings(cutter: WindowCutter) -> list[object]:
     """Return all that decides how a recording's samples become the model's channels."""
     recording = cutter.recording
     return [cutter.montage.names, cutter.montage.terms, recording.unit, recording.units, recording.gains]

@@ -7,18 +7,18 @@ from typing import Any
 
 from ictal.core.errors import IctalError
 from ictal.core.parallel import MapFunction, one_blas_thread, thread_map
-from ictal.core.terminal import progress as progress_bar
+from ictal.core.terminal import progress_bar as progress_bar
 from ictal.data.timeline import can_be_continued
 from ictal.detection.pipeline import Pipeline, PipelineModel, Scan
-from ictal.detection.progress import Progress
-from ictal.signal.cutting import Cutter, Timeline
-from ictal.signal.windower import Screened, Stretch
+from ictal.detection.progress import ScanCheckpoints
+from ictal.signal.cutting import Timeline, WindowCutter
+from ictal.signal.windower import ScreenedWindows, Stretch
 
 
 class UnreadableError(IctalError):
     """One recording of a timeline could not be read to its end."""
 
-    def __init__(self, cause: IctalError, cutter: Cutter) -> None:
+    def __init__(self, cause: IctalError, cutter: WindowCutter) -> None:
         super().__init__(str(cause))
         self.cutter = cutter
 
@@ -37,12 +37,12 @@ class Scanner:
     advance: Callable[[int], object]  # is told how many more windows are done
 
     def pipeline(self, timeline: Timeline) -> Pipeline:
-        def count(batch: Screened) -> None:
+        def count(batch: ScreenedWindows) -> None:
             self.advance(len(batch.starts))
 
         return Pipeline(self.model, timeline.cutters[0], timeline.n_chans, self.map_batches, count)
 
-    def _resume(self, timeline: Timeline, progress: Progress, scans: list[Scan]) -> tuple[Pipeline, list[Scan]]:
+    def _resume(self, timeline: Timeline, progress: ScanCheckpoints, scans: list[Scan]) -> tuple[Pipeline, list[Scan]]:
         """Restore the pipeline after the last finished file whose state was kept, with the `scans` up to there."""
         for at in reversed(range(len(scans))):
             pipeline = self.pipeline(timeline)
@@ -51,7 +51,7 @@ class Scanner:
                 return pipeline, scans[: at + 1]
         return self.pipeline(timeline), []
 
-    def _scan_rest(self, timeline: Timeline, progress: Progress | None, scans: list[Scan]) -> list[Scan]:
+    def _scan_rest(self, timeline: Timeline, progress: ScanCheckpoints | None, scans: list[Scan]) -> list[Scan]:
         """Return a scan for each recording, then one for the timeline's end. An earlier run has left the `scans`."""
         pipeline, scans = self._resume(timeline, progress, scans) if progress else (self.pipeline(timeline), [])
         self.advance(sum(len(scan.statuses) for scan in scans))
@@ -79,7 +79,7 @@ class Scanner:
             progress.keep_scan(last, scans[-1], "end")
         return scans
 
-    def scan(self, timeline: Timeline, progress: Progress | None = None) -> Scan:
+    def scan(self, timeline: Timeline, progress: ScanCheckpoints | None = None) -> Scan:
         """Score all windows of a timeline. With `progress`, only the files that are new or changed are read."""
         scans: list[Scan] = []
         while progress and len(scans) < len(timeline.cutters) and (kept := progress.scan(len(scans))):

@@ -29,8 +29,8 @@ from sklearn.pipeline import Pipeline
 from sklearn.preprocessing import FunctionTransformer, StandardScaler
 from sklearn.utils.validation import has_fit_parameter
 
-from ictal.core.errors import IctalError, import_extra, suggest
-from ictal.core.files import atomic
+from ictal.core.errors import IctalError, import_extra, suggest_name
+from ictal.core.files import atomic_write
 from ictal.core.schema import FeaturesConfig
 from ictal.core.terminal import log
 
@@ -71,7 +71,7 @@ def make_classifier(config: FeaturesConfig, seed: int) -> Any:
         elif module.split(".")[0] == "sklearn" and attribute[:1].isupper():
             classifier = getattr(importlib.import_module(module), attribute)(**config.classifier_options)
         else:
-            hint = suggest(name, CLASSIFIERS)
+            hint = suggest_name(name, CLASSIFIERS)
             raise IctalError(f"features.classifier: there is no '{name}'. {hint} Or name one as sklearn.svm.SVC.")
     except (ImportError, AttributeError, TypeError, ValueError) as error:
         raise IctalError(f"features.classifier: cannot make '{name}' ({error}). Check its options.") from error
@@ -133,7 +133,7 @@ def predict_probabilities(pipeline: Pipeline, matrix: np.ndarray) -> np.ndarray:
 
 def save_classifier(path: Path, pipeline: Pipeline) -> None:
     """Write a fitted pipeline to a skops file, atomically."""
-    with atomic(path) as temporary:
+    with atomic_write(path) as temporary:
         import_extra("skops.io", "features").dump(pipeline, temporary)
 
 

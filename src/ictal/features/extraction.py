@@ -11,15 +11,15 @@ from typing import Any, cast, get_type_hints
 
 import numpy as np
 
-from ictal.core.errors import IctalError, suggest
+from ictal.core.errors import IctalError, suggest_name
 from ictal.core.schema import FeaturesConfig
-from ictal.data.problems import announce
+from ictal.data.problems import log_new_problems
 from ictal.features import measures
 from ictal.features.components import Component, Components, Wave, safe_divide
 from ictal.features.decompositions import DECOMPOSITIONS
 from ictal.features.rational import gabor_envelope, pattern_mode, run_widths
 from ictal.signal.cache import Cache, Job
-from ictal.signal.cutting import Cutter, usable_channels
+from ictal.signal.cutting import WindowCutter, usable_channels
 from ictal.signal.grid import window_samples
 from ictal.signal.labelled import Windows
 from ictal.signal.stores import WindowStore, recording_positions, windows_key
@@ -30,7 +30,7 @@ MEASURES: dict[str, Callable[..., Any]] = {
     if function.__module__ == measures.__name__ and not name.startswith("_")
 }
 IMF_CRITERIA = "imf_criteria"
-LGBP_WIDTH = "lgbp_width"  # this measure needs a whole recording, so `Extractor.of_recording` computes it
+LGBP_WIDTH = "lgbp_width"  # this measure needs a whole recording, so `Extractor.extract_recording` computes it
 _ACCEPTED_TYPES = {name: get_type_hints(function)["component"] for name, function in MEASURES.items()}
 _BATCH_SAMPLES = 2**18
 _FLOAT32_MAX = float(np.finfo(np.float32).max)
@@ -40,7 +40,7 @@ def measure(spec: str, component: Component) -> dict[str, np.ndarray]:
     """Apply a measure, such as `"variance"` or `"higuchi:8"`, and return `[windows, channels]` by column name."""
     name, *options = spec.split(":")
     if name not in MEASURES:
-        raise IctalError(f"features.measures: there is no '{name}'. {suggest(name, [*MEASURES, LGBP_WIDTH])}")
+        raise IctalError(f"features.measures: there is no '{name}'. {suggest_name(name, [*MEASURES, LGBP_WIDTH])}")
     if not isinstance(component, _ACCEPTED_TYPES[name]):
         fitting = ", ".join(other for other, kind in _ACCEPTED_TYPES.items() if isinstance(component, kind))
         raise IctalError(f"features.measures: '{name}' does not fit this decomposition. These do: {fitting}.")
@@ -50,7 +50,7 @@ def measure(spec: str, component: Component) -> dict[str, np.ndarray]:
     return {spec: result}
 
 
-class Extractor:
+class FeatureExtractor:
     """Computes features `[windows, channels, 1 + n_columns]` from EEG `[windows, channels, samples]` in µV.
 
     The first value of a channel is 1 if the channel is usable. An unusable channel is all zeros.
@@ -68,7 +68,7 @@ class Extractor:
 
     def __init__(self, config: FeaturesConfig, sfreq: float, shape: tuple[int, int], fitted: dict[str, Any]) -> None:
         if config.decomposition not in DECOMPOSITIONS:
-            hint = suggest(config.decomposition, DECOMPOSITIONS)
+            hint = suggest_name(config.decomposition, DECOMPOSITIONS)
             raise IctalError(f"features.decomposition: there is no '{config.decomposition}'. {hint}")
         self.config = config
         self.sfreq = sfreq
@@ -76,7 +76,7 @@ class Extractor:
         known = list(inspect.signature(DECOMPOSITIONS[config.decomposition]).parameters)[1:]
         unknown = sorted(set(self.options) - set(known))
         if unknown:
-            hint = suggest(unknown[0], known) if known else "It takes none."
+            hint = suggest_name(unknown[0], known) if known else "It takes none."
             raise IctalError(f"features.options: {config.decomposition} has no option '{unknown[0]}'. {hint}")
         self.measures = [name for name in config.measures if name != LGBP_WIDTH]
         if config.select_imfs:
@@ -105,7 +105,7 @@ class Extractor:
         components = DECOMPOSITIONS[self.config.decomposition](Wave(values, self.sfreq), **self.options)
         unknown = sorted(set(self.config.components) - set(components))
         if unknown:
-            raise IctalError(f"features.components: there is no '{unknown[0]}'. {suggest(unknown[0], components)}")
+            raise IctalError(f"features.components: there is no '{unknown[0]}'. {suggest_name(unknown[0], components)}")
         if self.config.mean_channel or self.config.decomposition in ("multi_dmd", "texture"):
             usable = usable.max(axis=1, keepdims=True)
         return {name: components[name] for name in self.config.components or components}, usable
@@ -127,7 +127,7 @@ class Extractor:
         """Return the features of `windows`, except for the LGBP width, which needs a whole recording."""
         return self._stack(*self._decompose(windows))
 
-    def of_recording(self, cutter: Cutter, positions: np.ndarray) -> Iterator[np.ndarray]:
+    def extract_recording(self, cutter: WindowCutter, positions: np.ndarray) -> Iterator[np.ndarray]:
         """Yield, in batches, the features of the windows of one recording at the ascending `positions`."""
         batch_size = max(1, _BATCH_SAMPLES // (len(cutter.montage.names) * cutter.n_times))
         batches = cutter.batches(positions, batch_size)
@@ -153,7 +153,7 @@ class Extractor:
         yield np.concatenate([measured, run_widths(modes, follows) * measured[..., :1]], axis=-1)
 
 
-def extract(extractor: Extractor, windows: Windows, cache: Cache, rows: np.ndarray | None = None) -> WindowStore:
+def extract(extractor: FeatureExtractor, windows: Windows, cache: Cache, rows: np.ndarray | None = None) -> WindowStore:
     """Compute on all cores the features that the cache lacks, and return a store that reads them.
 
     With `rows`, only the recordings that contain those rows of `windows.table` are included.
@@ -172,7 +172,7 @@ def extract(extractor: Extractor, windows: Windows, cache: Cache, rows: np.ndarr
             n_chans = 1 if extractor.joins_channels else len(cutter.montage.names)
             shape = (len(positions), n_chans, 1 + len(extractor.columns))
             piece = cache.piece("features", cutter, [settings, windows_key(cache, cutter, positions)], shape, "f4")
-            jobs[recording] = piece, partial(extractor.of_recording, cutter, positions)
+            jobs[recording] = piece, partial(extractor.extract_recording, cutter, positions)
     cache.build(jobs.values(), "features", in_processes=False)
-    announce(windows.recordings)
+    log_new_problems(windows.recordings)
     return WindowStore.by_recording(windows, {recording: piece for recording, (piece, _) in jobs.items()})

@@ -15,7 +15,7 @@ from ictal.core.files import refuse_existing
 from ictal.core.schema import Config, FeaturesConfig
 from ictal.core.spreadsheet import write_csv
 from ictal.features.components import Wave, safe_divide
-from ictal.features.extraction import IMF_CRITERIA, Extractor, extract
+from ictal.features.extraction import IMF_CRITERIA, FeatureExtractor, extract
 from ictal.features.texture import fit_channel_texture
 from ictal.signal.cache import Cache
 from ictal.signal.labelled import Windows
@@ -128,7 +128,7 @@ def feature_table(
     if features.decomposition == "texture" and len(sample):
         fitted = _fit_texture(windows, sample, config.signal.sfreq)
     shape = (len(windows.channels), windows.cutters[0].n_times)
-    extractor = Extractor(features, config.signal.sfreq, shape, fitted)
+    extractor = FeatureExtractor(features, config.signal.sfreq, shape, fitted)
     store = extract(extractor, windows, cache, needed)
     indices = {name: index for index, name in enumerate(extractor.columns, 1)}
     criteria = {name: index for name, index in indices.items() if f"/{IMF_CRITERIA}" in name}

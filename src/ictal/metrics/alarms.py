@@ -14,8 +14,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ictal.data.facts import RecordingFacts, timeline_offsets
-from ictal.data.spans import as_spans, within
+from ictal.data.facts import RecordingInfo, scored_timeline_offsets
+from ictal.data.spans import as_spans, in_any_span
 from ictal.detection.curve import logits_of
 from ictal.detection.decision import AlarmRule, Decision
 from ictal.detection.events import SCORE_EDGE, form_events
@@ -51,20 +51,20 @@ def match_alarms(
     onsets = seizures[:, 0]
     not_scored = seizures + np.array([0, postictal_s])
     in_time = np.stack([onsets - rule.horizon_s - rule.occurrence_s, onsets - rule.horizon_s], axis=1)
-    moments = moments[~within(moments, not_scored)]
+    moments = moments[~in_any_span(moments, not_scored)]
     raised_s = alarms[:, 0]
-    is_postictal = within(raised_s, not_scored)
+    is_postictal = in_any_span(raised_s, not_scored)
 
     least_moments = min(rule.windows * rule.share, rule.occurrence_s / step_s / 2)
     left_out = []
     seizure_leads_s = []
     alarm_leads_s = np.full(len(alarms), np.nan)
     for at, (onset_s, span) in enumerate(zip(onsets, in_time, strict=True)):
-        is_for_it = ~is_postictal & within(raised_s, [span])
+        is_for_it = ~is_postictal & in_any_span(raised_s, [span])
         alarm_leads_s[is_for_it] = np.fmin(alarm_leads_s[is_for_it], onset_s - raised_s[is_for_it])
         if at and onset_s < not_scored[at - 1, 1]:
             left_out.append(IN_A_CLUSTER)
-        elif within(moments, [span]).sum() < least_moments:
+        elif in_any_span(moments, [span]).sum() < least_moments:
             left_out.append(TOO_LITTLE_BEFORE)
         else:
             left_out.append("")
@@ -76,9 +76,9 @@ def match_alarms(
         seizures=left_out.count(""),
         detected=int(np.isfinite(seizure_leads_s).sum()),
         false_alarms=int((~is_postictal & np.isnan(alarm_leads_s)).sum()),
-        seconds=float((~within(moments, [*silenced, *in_time])).sum() * step_s),
+        seconds=float((~in_any_span(moments, [*silenced, *in_time])).sum() * step_s),
         scored_s=len(moments) * step_s,
-        in_alarm_s=float(within(moments, alarms).sum() * step_s),
+        in_alarm_s=float(in_any_span(moments, alarms).sum() * step_s),
     )
     return AlarmMatching(counts, seizure_leads_s, left_out, alarms, alarm_leads_s.tolist(), is_postictal)
 
@@ -93,7 +93,7 @@ class PatientClock:
         decision: That fold's decision rule.
     """
 
-    facts: list[RecordingFacts]
+    facts: list[RecordingInfo]
     scored: list[ScoredRecording]
     decision: Decision
 
@@ -128,7 +128,7 @@ class PatientClock:
         if stored:
             return np.concatenate(stored)
         decision = self.decision if threshold is None else self.decision.changed(threshold=threshold)
-        places = timeline_offsets(self.facts)
+        places = scored_timeline_offsets(self.facts)
         timelines = defaultdict(list)
         for recording in self.scored:
             first, offset_s = places[recording.facts.name]
@@ -184,7 +184,7 @@ class AlarmScorer(SeizureScorer):
     def __init__(
         self,
         folds: Iterable[tuple[Sequence[ScoredRecording], Decision]],
-        everyone: Sequence[RecordingFacts],
+        everyone: Sequence[RecordingInfo],
         rule: AlarmRule,
         postictal_s: float,
     ) -> None:

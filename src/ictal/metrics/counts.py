@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ictal.data.facts import Postictal, RecordingFacts, Span
-from ictal.data.spans import as_spans, within
+from ictal.data.facts import Postictal, RecordingInfo, Span
+from ictal.data.spans import as_spans, in_any_span
 from ictal.detection.curve import Curve
 
 SECONDS_PER_DAY = 86400
@@ -118,7 +118,7 @@ class ScoredRecording:
         detections: Events or alarms, `[n, 2]`, where a file gave those in place of scores.
     """
 
-    facts: RecordingFacts
+    facts: RecordingInfo
     span: Span
     postictal: Postictal
     starts: np.ndarray
@@ -150,8 +150,8 @@ class ScoredRecording:
         longest = np.minimum(np.maximum(self.ends - self.starts, step_s), self.span[1] - self.starts)
         seconds = np.minimum(np.diff(self.starts, append=np.inf), longest)
         middles = self.starts + seconds / 2
-        is_free = ~within(middles, self.seizures)
-        is_postictal = within(middles, self.postictal.possible)
+        is_free = ~in_any_span(middles, self.seizures)
+        is_postictal = in_any_span(middles, self.postictal.possible)
         return float(seconds[is_free & ~is_postictal].sum()), float(seconds[is_free & is_postictal].sum())
 
 

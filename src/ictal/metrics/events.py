@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit
 
-from ictal.data.spans import as_spans, joined_where, merged, overlap_any, overlap_s
+from ictal.data.spans import as_spans, join_spans_where, merge_spans, overlap_any, overlap_s
 from ictal.detection.curve import Curve, logits_of
 from ictal.detection.events import SCORE_EDGE
 from ictal.metrics import statistics, szcore
@@ -39,7 +39,7 @@ _DURATIONS = {"under 10 s": 10, "10 to 30 s": 30, "30 to 60 s": 60, "1 to 5 min"
 def _start_in(spans: np.ndarray, others: np.ndarray) -> np.ndarray:
     """Tell which `spans` begin inside any of `others`, to the second."""
     first_moments = spans[:, :1] + np.array([0, 1e-6])
-    return overlap_any(first_moments, merged(szcore.in_whole_seconds(others)))
+    return overlap_any(first_moments, merge_spans(szcore.in_whole_seconds(others)))
 
 
 def onset_delays(seizures: np.ndarray, detections: np.ndarray) -> np.ndarray:
@@ -72,7 +72,9 @@ def _recording_rows(counter: EventCounter) -> pd.DataFrame:
     outside_seizures_s = detections[:, 1] - detections[:, 0] - overlap_s(detections, counter.seizures)
     alarm_numbers, _ = counter.live_alarms
     _, first_pieces = np.unique(alarm_numbers, return_index=True)
-    is_true = np.isin(alarm_numbers[first_pieces], alarm_numbers[overlap_any(detections, merged(counter.seizures))])
+    is_true = np.isin(
+        alarm_numbers[first_pieces], alarm_numbers[overlap_any(detections, merge_spans(counter.seizures))]
+    )
     count = counter.per_recording
     return pd.DataFrame(counter.counts()).assign(
         patient=counter.patients,
@@ -118,7 +120,7 @@ def _seizure_rows(counter: EventCounter) -> pd.DataFrame:
     """Return a row for each labelled seizure. A seizure that runs into the next file has one row."""
     facts = [counter.recordings[number].facts for number in counter.recording_of(counter.seizures)]
     goes_on = np.array([later.continues == earlier.name for earlier, later in pairwise(facts)], bool)
-    seizures = joined_where(counter.seizures, goes_on)
+    seizures = join_spans_where(counter.seizures, goes_on)
     types = [kind for kind, is_rest in zip(_seizure_types(counter), [False, *goes_on], strict=False) if not is_rest]
     delays = onset_delays(seizures, counter.detections)
     return _placed(counter, seizures).assign(

@@ -4,12 +4,12 @@ import re
 from dataclasses import dataclass
 from pathlib import Path
 
-from ictal.core.errors import IctalError, some
+from ictal.core.errors import IctalError, join_some
 from ictal.core.files import is_pointer
 from ictal.core.schema import DataConfig
 from ictal.core.terminal import log
 from ictal.data.annotations import Labels, Vocabulary
-from ictal.data.bids import is_raw
+from ictal.data.bids import is_raw_bids_file
 from ictal.data.dataset import (
     NoRecordingError,
     is_selected,
@@ -18,18 +18,18 @@ from ictal.data.dataset import (
     select_patients,
 )
 from ictal.data.events_file import (
-    COPIED_DETECTION,
+    COPIED_DETECTION_PROBLEM,
     EventsFile,
     events_path,
     is_copied_detection,
     is_detection,
-    mirrored_events,
     read_events,
+    relative_events_paths,
 )
-from ictal.data.facts import RecordingFacts, describe_recordings
+from ictal.data.facts import RecordingInfo, recording_infos
 from ictal.data.layout import list_files
 from ictal.data.opening import is_eeg_file
-from ictal.data.people import Person, corpus_of, distinct_names, identify
+from ictal.data.people import Person, corpus_of, distinct_patient_names, identify_person
 from ictal.data.source import MAX_DURATION_S
 
 
@@ -45,7 +45,7 @@ class Reference:
 
     events: Path
     person: Person
-    facts: RecordingFacts
+    facts: RecordingInfo
 
 
 def checked_labels(path: Path, file: EventsFile, vocabulary: Vocabulary) -> Labels:
@@ -65,7 +65,7 @@ def _of_events_file(path: Path, name: Path, options: DataConfig, clock: int = -1
             f"{path}: holds ictal's own detections, not labels. To use them so, pass --data.use_detections true."
         )
     if is_copied_detection(path) and not options.use_detections:
-        raise IctalError(f"{path}: {COPIED_DETECTION}.")
+        raise IctalError(f"{path}: {COPIED_DETECTION_PROBLEM}.")
     vocabulary = Vocabulary.of(options)
     subject = re.search(r"sub-([^_/]+)", name.as_posix())
     file = read_events(path, vocabulary)
@@ -73,8 +73,8 @@ def _of_events_file(path: Path, name: Path, options: DataConfig, clock: int = -1
         raise IctalError(
             f"{path}: recordingDuration is {file.duration_s:g} s; the limit is above 0 and up to a year. Correct it."
         )
-    patient = identify("", subject[1]).name if subject else name.parts[0]
-    facts = RecordingFacts(
+    patient = identify_person("", subject[1]).name if subject else name.parts[0]
+    facts = RecordingInfo(
         name=name.as_posix(),
         patient=patient,
         duration_s=file.duration_s or 0,
@@ -83,7 +83,7 @@ def _of_events_file(path: Path, name: Path, options: DataConfig, clock: int = -1
         timeline=clock,
         offset_s=0,
     )
-    return Reference(name, identify(corpus_of(path.parent), patient), facts)
+    return Reference(name, identify_person(corpus_of(path.parent), patient), facts)
 
 
 def _of_events_files(root: Path, paths: list[Path], options: DataConfig) -> list[Reference]:
@@ -104,7 +104,7 @@ def _of_recordings(reference: Path, detected: Path, options: DataConfig) -> tupl
     paths = [file.path for file in dataset.files]
     names = {}
     alone = []  # events files without a recording
-    for file, name in zip(dataset.files, mirrored_events(layout.root, paths), strict=True):
+    for file, name in zip(dataset.files, relative_events_paths(layout.root, paths), strict=True):
         events = events_path(file.path)
         for recording in file.recordings:
             names[recording] = name, layout.lengths.get(events, recording.duration_s)
@@ -114,7 +114,7 @@ def _of_recordings(reference: Path, detected: Path, options: DataConfig) -> tupl
     refuse_unreadable([] if options.skip_bad else dataset.unreadable)
     recordings = select_patients(dataset, options)
     dataset.problems += dataset.unreadable
-    dataset.announce_problems(recordings)
+    dataset.log_problems(recordings)
     if layout.is_folder:
         of_recordings = set(map(events_path, paths))
         for path in layout.unused_events():
@@ -123,7 +123,7 @@ def _of_recordings(reference: Path, detected: Path, options: DataConfig) -> tupl
 
     references = []
     unlabelled = []
-    for recording, facts in zip(recordings, describe_recordings(recordings), strict=True):
+    for recording, facts in zip(recordings, recording_infos(recordings), strict=True):
         if recording.seizures is None or recording.unreviewed:  # SzCORE knows only whole recordings
             unlabelled.append(recording.name)
         else:
@@ -146,15 +146,21 @@ def read_reference(reference: Path, detected: Path, options: DataConfig) -> tupl
     except NoRecordingError:
         paths = []
         for path in list_files(reference):
-            is_events_file = path.name.endswith("events.tsv") and is_raw(path, reference)
+            is_events_file = path.name.endswith("events.tsv") and is_raw_bids_file(path, reference)
             if is_events_file and not _is_among_detections(path, reference, detected):
                 paths.append(path)
         references = _of_events_files(reference, paths, options)
         unlabelled = []
     if not references:
-        cause = f"has no labels for {some(unlabelled)}" if unlabelled else "holds no recording and no *_events.tsv file"
+        cause = (
+            f"has no labels for {join_some(unlabelled)}"
+            if unlabelled
+            else "holds no recording and no *_events.tsv file"
+        )
         raise IctalError(f"{reference}: {cause}. 'ictal inspect' shows what was found.")
-    names = distinct_names([entry.facts.patient for entry in references], [entry.person for entry in references])
+    names = distinct_patient_names(
+        [entry.facts.patient for entry in references], [entry.person for entry in references]
+    )
     for entry, name in zip(references, names, strict=True):
         entry.facts.patient = name
     return references, unlabelled

@@ -7,7 +7,7 @@ from typing import Any
 import scipy
 
 from ictal.core.errors import IctalError
-from ictal.core.terminal import counted, format_hours
+from ictal.core.terminal import format_count, format_hours
 from ictal.metrics.counts import Counts, SeizureScorer
 from ictal.metrics.statistics import Interval, beats_chance, pooled_rate_interval, pooled_sensitivity_interval
 
@@ -67,7 +67,9 @@ def _by_interval(name: str, target: float, patients: list[Counts]) -> dict[str, 
     elif high <= target:
         answer = NOT_MET if is_share else MET
     elif times := _times_needed(patients, interval_of, target):
-        amount = counted(times * total.seizures, "seizure") if is_share else format_hours(times * total.seconds / 3600)
+        amount = (
+            format_count(times * total.seizures, "seizure") if is_share else format_hours(times * total.seconds / 3600)
+        )
         reason = f"with results like these, it would take about {amount} of {times * len(patients)} people"
     else:
         reason = "the result is too close to it for any test of a usual size"

@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 
 from ictal.core.schema import Config
-from ictal.data.facts import RecordingFacts, Span, postictal_spans, timeline_offsets
+from ictal.data.facts import RecordingInfo, Span, postictal_spans, scored_timeline_offsets
 from ictal.data.spans import as_spans, overlap_any
 from ictal.detection.coverage import NOT_REVIEWED, Unscored, find_unscored, unscored_within
 from ictal.detection.decision import Decision
@@ -27,7 +27,7 @@ from ictal.metrics.szcore import EventCounter
 from ictal.signal.folds import Split
 from ictal.signal.labelled import Windows
 from ictal.signal.tasks import task_of
-from ictal.signal.usable import Verdict
+from ictal.signal.usable import WindowStatus
 
 UNSCORED_COLUMNS = ["patient", "recording", "start_s", "end_s", "fold", "cause"]
 _TIMES = ["start_s", "end_s"]
@@ -41,7 +41,7 @@ def _values_by_recording(rows: pd.DataFrame, columns: list[str]) -> dict[str, np
 
 
 def _on_timelines(
-    rows: pd.DataFrame, recordings: Sequence[RecordingFacts], also: Iterable[str] = ()
+    rows: pd.DataFrame, recordings: Sequence[RecordingInfo], also: Iterable[str] = ()
 ) -> Iterator[tuple[dict[str, float], np.ndarray, np.ndarray]]:
     """Go through the timelines of the recordings that have `rows`, and of the recordings named in `also`.
 
@@ -52,7 +52,7 @@ def _on_timelines(
     positions = dict.fromkeys(also, np.zeros(0, int)) | rows.groupby("recording").indices
     spans = np.stack([rows[name].to_numpy(float) for name in _TIMES], axis=1)
     timelines: dict[str, dict[str, float]] = defaultdict(dict)
-    for name, (first, offset_s) in timeline_offsets(recordings).items():
+    for name, (first, offset_s) in scored_timeline_offsets(recordings).items():
         if name in positions:
             timelines[first][name] = offset_s
             spans[positions[name]] += offset_s
@@ -61,7 +61,7 @@ def _on_timelines(
         yield offsets, in_time_order, spans[in_time_order]
 
 
-def tested_span(facts: RecordingFacts, covered: np.ndarray, step_s: float, split: type[Split]) -> Span:
+def tested_span(facts: RecordingInfo, covered: np.ndarray, step_s: float, split: type[Split]) -> Span:
     """Return the time of a recording that a fold tests, given the sorted spans `[n, 2]` that the fold has of it.
 
     Most splits test a whole recording, so a seizure counts as missed even where no window fits.
@@ -72,7 +72,7 @@ def tested_span(facts: RecordingFacts, covered: np.ndarray, step_s: float, split
     return 0.0 if first_s < step_s else first_s, facts.duration_s if facts.duration_s - last_s < step_s else last_s
 
 
-def _unreviewed_time(facts: RecordingFacts, tested: Span, unscored: list[Unscored]) -> list[Unscored]:
+def _unreviewed_time(facts: RecordingInfo, tested: Span, unscored: list[Unscored]) -> list[Unscored]:
     """Return the tested time that nobody has reviewed and that is not `unscored` already."""
     unreviewed = as_spans(facts.unreviewed).clip(*tested)
     listed = as_spans(unscored)
@@ -86,7 +86,7 @@ def tabulate_unscored(
     rows: pd.DataFrame,
     causes: np.ndarray,
     without_windows: Iterable[str],
-    recordings: Sequence[RecordingFacts],
+    recordings: Sequence[RecordingInfo],
     split: type[Split],
     step_s: float,
     fold: int,
@@ -145,7 +145,7 @@ class ScoreTable:
     predictions: pd.DataFrame
     unscored: pd.DataFrame
     decisions: Mapping[int, Decision]
-    recordings: Sequence[RecordingFacts]
+    recordings: Sequence[RecordingInfo]
     classes: Sequence[str]
     config: Config
     split: type[Split]
@@ -167,13 +167,13 @@ class ScoreTable:
         """Make one fold's table from what a model predicted for the sorted `rows` of the window table.
 
         `probabilities` are calibrated, `[n_rows, n_classes]`, and NaN where a window has no score. `statuses` say why,
-        as a `Verdict` for each row; without them, the cause is given as lost signal.
+        as a `WindowStatus` for each row; without them, the cause is given as lost signal.
         """
         is_scored = ~np.isnan(probabilities[:, 0])
         if statuses is None:
-            statuses = np.full(len(rows), Verdict.NO_SIGNAL)
+            statuses = np.full(len(rows), WindowStatus.NO_SIGNAL)
         causes = np.full(len(rows), None)
-        causes[~is_scored] = [Verdict(status).cause for status in statuses[~is_scored]]
+        causes[~is_scored] = [WindowStatus(status).cause for status in statuses[~is_scored]]
 
         described = windows.describe(rows)
         described.insert(4, "fold", fold)
@@ -284,7 +284,7 @@ class ScoreTable:
 
 
 def too_short_recordings(
-    recordings: Sequence[RecordingFacts], patients: set[str], config: Config, split: type[Split]
+    recordings: Sequence[RecordingInfo], patients: set[str], config: Config, split: type[Split]
 ) -> list[str]:
     """Name the recordings that a fold tests with its `patients`, although they may be too short to have a window."""
     if not split.tests_new_patients:

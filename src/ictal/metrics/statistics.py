@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy  # its submodules load on first use, and `scipy.stats` takes a second
 
-from ictal.data.spans import cut_by, merged, overlap_any
+from ictal.data.spans import cut_by_spans, merge_spans, overlap_any
 from ictal.metrics import szcore
 from ictal.metrics.counts import SECONDS_PER_DAY, Counts, known_values, mean_of_known
 from ictal.metrics.szcore import EventCounter
@@ -114,7 +114,7 @@ def beats_chance(p_value: float | None) -> bool:
 
 def _scored_stretches(counter: EventCounter) -> dict[str, np.ndarray]:
     """Return, by patient in sorted order, the `[n, 2]` stretches of the counter's clock that can hold an alarm."""
-    unscored = merged(counter.unscored)
+    unscored = merge_spans(counter.unscored)
     stretches = defaultdict(list)
     for recording, offset_s in zip(counter.recordings, counter.offsets, strict=True):
         first_s, last_s = np.add(recording.span, offset_s)
@@ -134,7 +134,7 @@ def _shifted_counts(
     lengths = stretches[:, 1] - stretches[:, 0]
     ring_s = lengths.sum()
     on_ring = np.stack([np.cumsum(lengths) - lengths, np.cumsum(lengths)], axis=1)
-    pieces, numbers = cut_by(detections, stretches)
+    pieces, numbers = cut_by_spans(detections, stretches)
     alarms = pieces + on_ring[numbers, :1]
 
     copies = np.arange(len(shifts_s))
@@ -142,7 +142,7 @@ def _shifted_counts(
     shifted = (twice_round + shifts_s[:, None, None]).clip(0, ring_s)
     copy, place = np.nonzero(shifted[..., 1] > shifted[..., 0])
     rings = (on_ring + ring_s * copies[:, None, None]).reshape(-1, 2)
-    pieces, numbers = cut_by(shifted[copy, place] + ring_s * copy[:, None], rings)
+    pieces, numbers = cut_by_spans(shifted[copy, place] + ring_s * copy[:, None], rings)
 
     # Each shift gets a copy of the clock to itself, so that all shifts are matched in one call.
     room_s = 2 * szcore.MERGED_UNDER_S

@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ictal.data.facts import RecordingFacts
-from ictal.data.spans import as_spans, cut_by, joined_where, merged, overlap_any, span_of
+from ictal.data.facts import RecordingInfo
+from ictal.data.spans import as_spans, cut_by_spans, join_spans_where, merge_spans, overlap_any, span_indices_of
 from ictal.detection.decision import Decision
 from ictal.detection.events import GAP_TOLERANCE_S
 from ictal.metrics.counts import Counts, ScoredRecording
@@ -33,7 +33,7 @@ def in_whole_seconds(spans: np.ndarray) -> np.ndarray:
 
 def as_events(spans: np.ndarray) -> np.ndarray:
     """Turn sorted spans into SzCORE's events: spans under 90 s apart are joined, and events over 300 s are split."""
-    joined = merged(in_whole_seconds(spans), MERGED_UNDER_S)
+    joined = merge_spans(in_whole_seconds(spans), MERGED_UNDER_S)
     n_pieces = np.ceil((joined[:, 1] - joined[:, 0]) / SPLIT_OVER_S).astype(int)
     first_piece = np.cumsum(n_pieces) - n_pieces
     piece_number = np.arange(n_pieces.sum()) - first_piece.repeat(n_pieces)
@@ -72,7 +72,7 @@ def match(labelled: np.ndarray, detections: np.ndarray) -> Matching:
     return Matching(seizures, alarms, overlap_any(tolerated, alarms), ~overlap_any(alarms, tolerated))
 
 
-def _touched(facts: RecordingFacts) -> str | None:
+def _touched(facts: RecordingInfo) -> str | None:
     """Return the name of the recording whose last windows run on into this one, if there is one."""
     return None if facts.gap_s else facts.follows
 
@@ -134,7 +134,7 @@ class EventCounter:
         self._gaps_before = np.cumsum(follows_gap)
         self._tolerated = with_tolerance(as_events(self.seizures))
         self._is_far_from_seizures = ~overlap_any(self.windows, self._tolerated)
-        self._is_background = self._is_far_from_seizures & ~overlap_any(self.windows, merged(self.maybe_postictal))
+        self._is_background = self._is_far_from_seizures & ~overlap_any(self.windows, merge_spans(self.maybe_postictal))
 
         stored = [recording.detections for recording in recordings if recording.detections is not None]
         self._stored_detections = self._on_clock(stored) if stored else None
@@ -161,13 +161,13 @@ class EventCounter:
         pause_s = windows[later - 1, 0] + decision.step_s - windows[earlier, 1]
         is_near = (later == earlier + 1) | (pause_s <= decision.merge_gap_s + GAP_TOLERANCE_S)
         has_no_gap = self._gaps_before[earlier] == self._gaps_before[later]
-        events = joined_where(windows[flagged], is_near & has_no_gap)
+        events = join_spans_where(windows[flagged], is_near & has_no_gap)
         is_long_enough = events[:, 1] - events[:, 0] >= decision.min_duration_s - GAP_TOLERANCE_S
         return events[is_long_enough]
 
     def form_events(self, is_flagged: np.ndarray) -> np.ndarray:
         """Return the events that `ictal detect` would write if these windows, `[n_windows]`, reached the threshold."""
-        pieces, numbers = cut_by(self._signal_events(is_flagged), self._signal_files)
+        pieces, numbers = cut_by_spans(self._signal_events(is_flagged), self._signal_files)
         return (pieces + self.offsets[numbers, None]).round(2)  # as an events.tsv has them
 
     @cached_property
@@ -196,8 +196,8 @@ class EventCounter:
         first = np.searchsorted(starts, events[:, 0])
         long_enough = np.searchsorted(ends, events[:, 0] + self.decision.min_duration_s - GAP_TOLERANCE_S)
         raised_s = ends[np.maximum(first, long_enough)] + self.decision.steps_waited * self.decision.step_s
-        pieces, numbers = cut_by(events, self._signal_files)
-        alarms = span_of(pieces[:, 0] + self._signal_files[numbers, 0], events)
+        pieces, numbers = cut_by_spans(events, self._signal_files)
+        alarms = span_indices_of(pieces[:, 0] + self._signal_files[numbers, 0], events)
         return alarms, raised_s[alarms] - self._to_signal_clock[numbers]
 
     def background_alarms(self, threshold: float) -> np.ndarray:

@@ -10,7 +10,7 @@ import torch
 from torch import nn
 
 from ictal.core.errors import IctalError, require_format
-from ictal.core.files import atomic
+from ictal.core.files import atomic_write
 from ictal.core.plugins import find_plugin
 from ictal.detection.card import METADATA_KEY, ModelCard
 from ictal.models.build import make_model, trusted_config, with_own_copy_of_network
@@ -23,7 +23,7 @@ _TRAINED = ("model.network.", "model.encoder.", "model.coupling_head.")
 
 def save_atomically(content: object, path: Path) -> None:
     # Through a file object, so that a full disk raises OSError rather than an error of torch's own.
-    with atomic(path) as temporary, temporary.open("wb") as file:
+    with atomic_write(path) as temporary, temporary.open("wb") as file:
         try:
             torch.save(content, file)
         except RuntimeError as error:

@@ -8,7 +8,7 @@ from pathlib import Path
 from torch import nn
 
 from ictal.core.errors import IctalError
-from ictal.core.files import file_stamp, shipped
+from ictal.core.files import file_stamp, shipped_path
 from ictal.core.loading import load_config
 from ictal.core.schema import Config, Marker
 from ictal.core.terminal import log
@@ -23,7 +23,7 @@ _MAY_BE_NEW = ("model.network.head.", "model.planes.")
 
 def find_weights(source: str) -> Path:
     """Return the file that `source` means: `starter`, a run folder, a checkpoint or an ONNX file."""
-    path = shipped("checkpoints") / STARTER if source == "starter" else Path(source)
+    path = shipped_path("checkpoints") / STARTER if source == "starter" else Path(source)
     if path.is_dir():
         return min(path.glob("folds/*/model.ckpt"), default=path / "model.ckpt")
     return path

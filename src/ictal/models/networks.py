@@ -11,7 +11,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from ictal.core.errors import IctalError, import_extra, suggest
+from ictal.core.errors import IctalError, import_extra, suggest_name
 from ictal.core.plugins import call_factory, find_plugin, parameter_names
 from ictal.core.schema import Config, ModelConfig
 from ictal.models.resnet import ModifiedResNet50
@@ -108,7 +108,7 @@ def _from_timm(config: ModelConfig, shape: Shape, n_classes: int) -> nn.Module:
     name = config.name.removeprefix("timm/")
     if not timm.is_model(name):
         raise IctalError(
-            f"model.name: timm has no '{name}'. {suggest(name, timm.list_models(name[:3] + '*') or ['resnet18'])}"
+            f"model.name: timm has no '{name}'. {suggest_name(name, timm.list_models(name[:3] + '*') or ['resnet18'])}"
         )
     if "checkpoint_path" in config.options:
         raise IctalError("model.options: checkpoint_path is not taken. Give the file as model.pretrained.")
@@ -175,7 +175,7 @@ def _from_code(factory: NetworkLike, config: ModelConfig, shape: Shape, n_classe
 
 def make_network(config: ModelConfig, shape: Shape, n_classes: int) -> nn.Module:
     """Build the network from pooled planes `[batch, *shape]` to logits."""
-    if config.names_code:
+    if config.is_plugin:
         network = _from_code(find_plugin(_KEY, config.name), config, shape, n_classes)
     elif config.name.startswith("timm/"):
         network = _from_timm(config, shape, n_classes)
@@ -199,7 +199,7 @@ def _braindecode_class(name: str) -> type[nn.Module]:
         if issubclass(kind, models.EEGModuleMixin) and issubclass(kind, nn.Module):
             known[class_name] = kind
     if name not in known:
-        raise IctalError(f"model.name: braindecode has no '{name}'. {suggest(name, known)}")
+        raise IctalError(f"model.name: braindecode has no '{name}'. {suggest_name(name, known)}")
     return known[name]
 
 
@@ -223,7 +223,7 @@ def make_waveform_network(config: Config, channels: Sequence[str], n_classes: in
     n_chans = len(channels)
     model = config.model
     factory: NetworkLike
-    if model.names_code:
+    if model.is_plugin:
         factory = find_plugin(_KEY, model.name)
     elif model.name.startswith("braindecode/"):
         factory = _braindecode_class(model.name.removeprefix("braindecode/"))

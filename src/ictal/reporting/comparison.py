@@ -6,7 +6,7 @@ from typing import Any
 
 import pandas as pd
 
-from ictal.core.errors import some
+from ictal.core.errors import join_some
 from ictal.core.terminal import format_share, format_value
 from ictal.metrics.registry import COMPARISON, METRICS, Metric, shown_in
 from ictal.metrics.statistics import SIGNIFICANT
@@ -121,7 +121,7 @@ def _cautions(comparison: Comparison) -> list[str]:
     runs = comparison.runs
     cautions = []
     if missing := [cell_name(cell) for cell in comparison.missing]:
-        cautions.append(f"Incomplete: no fold is finished of {some(missing, _MOST_NAMED)}.")
+        cautions.append(f"Incomplete: no fold is finished of {join_some(missing, _MOST_NAMED)}.")
 
     holders: dict[str, list[str]] = {}
     for run in runs:

@@ -8,7 +8,7 @@ from typing import Any
 import pandas as pd
 
 from ictal.core.files import write_text
-from ictal.core.terminal import counted
+from ictal.core.terminal import format_count
 from ictal.metrics.registry import METRICS, PAPER, Level, Metric, shown_in
 from ictal.metrics.summary import Metrics
 from ictal.metrics.windows import class_numbers
@@ -119,7 +119,9 @@ def _run_cells(run: ComparedRun, ranked_by: Metric) -> Row:
     metrics = run.metrics
     is_by_patient = run.row["over"] == "patients"
     parts = _by_patient(metrics) if is_by_patient else _by_fold(metrics)
-    over = counted(len(parts), "patient") if is_by_patient else f"all windows of {counted(len(parts), 'fold')}"
+    over = (
+        format_count(len(parts), "patient") if is_by_patient else f"all windows of {format_count(len(parts), 'fold')}"
+    )
     values = {key: compared_value(metrics, metric, is_by_patient) for key, metric in METRICS.items()}
 
     cells: Row = {key: str(value) for key, value in run.cell.items()}

@@ -7,11 +7,11 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from ictal.core.errors import some
+from ictal.core.errors import join_some
 from ictal.core.files import read_json
 from ictal.core.spreadsheet import read_csv
 from ictal.core.terminal import format_hours, format_seconds
-from ictal.data.facts import RecordingFacts
+from ictal.data.facts import RecordingInfo
 from ictal.detection.decision import AlarmRule
 from ictal.metrics.alarms import AlarmScorer, alarm_metrics
 from ictal.metrics.registry import METRICS
@@ -171,7 +171,7 @@ class RunPage:
         patients = list(self.metrics["warnings"]["per_patient"])
         return [self._warnings_of(patient, scorer) for patient in patients[:_MOST_WARNED]]
 
-    def _detections_in(self, facts: RecordingFacts) -> list[tuple[float, float]]:
+    def _detections_in(self, facts: RecordingInfo) -> list[tuple[float, float]]:
         """Return the start and end of each detection in one recording, in the recording's own time."""
         spans = []
         for counter in self.scores.event_scorer.counters if self.scores.event_scorer else []:
@@ -191,7 +191,7 @@ class RunPage:
         places = np.unique(np.linspace(0, len(ranked) - 1, _MOST_TIMELINES).round().astype(int))
         return [ranked[place] for place in places] if ranked else []
 
-    def _timeline(self, facts: RecordingFacts) -> Plot:
+    def _timeline(self, facts: RecordingInfo) -> Plot:
         rows = self.predictions[self.predictions["recording"] == facts.name]
         caption = f"{facts.patient}: {facts.name}"
         if "events" not in self.metrics:
@@ -266,8 +266,8 @@ class RunPage:
         rows = [
             {
                 "fold": record.fold,
-                "test": some(record.test_patients, 4),
-                "validation": some(record.validation_patients, 4),
+                "test": join_some(record.test_patients, 4),
+                "validation": join_some(record.validation_patients, 4),
                 "threshold": f"{record.decision.threshold:.4g}",
                 "smoothing": record.decision.smoothing,
                 "chosen by": record.decision.chosen_by,

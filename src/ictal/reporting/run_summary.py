@@ -6,8 +6,8 @@ Everything here is a function of the content of `metrics.json`. A rate always sa
 from collections.abc import Mapping
 from typing import Any
 
-from ictal.core.errors import some
-from ictal.core.terminal import counted, format_hours, format_share, format_value
+from ictal.core.errors import join_some
+from ictal.core.terminal import format_count, format_hours, format_share, format_value
 from ictal.metrics.registry import HEADLINE, METRICS, PAGE, Metric, Prominence, shown_in
 from ictal.metrics.statistics import beats_chance
 from ictal.metrics.summary import Metrics
@@ -25,7 +25,7 @@ def _found_text(counts: Mapping[str, Any]) -> str:
 
 
 def _people(count: int) -> str:
-    return counted(count, "person", "people")
+    return format_count(count, "person", "people")
 
 
 def count_in_hours(count: float, hours: float) -> str:
@@ -59,9 +59,9 @@ def tested_on(metrics: Metrics) -> str:
     simulated = "simulated " if metrics["simulated"] else ""
     count = len(metrics["per_patient"])
     if "events" in metrics and metrics["events"]["people_with_seizures"] < count:
-        people = counted(count, f"{simulated}person", f"{simulated}people")
+        people = format_count(count, f"{simulated}person", f"{simulated}people")
     else:
-        people = counted(count, f"{simulated}patient")
+        people = format_count(count, f"{simulated}patient")
 
     split = SPLITS[metrics["split"]]
     if split.tests_new_patients and not count:
@@ -82,7 +82,7 @@ def _detection_answer(metrics: Metrics) -> str:
     sensitivity = Estimate(mean["event_sensitivity"], metrics["interval"]["event_sensitivity"])
     return (
         f"SzCORE's rules give a sensitivity of {sensitivity} in the "
-        f"{counted(events['people_with_seizures'], 'patient')} with seizures, at {false_alarms}. "
+        f"{format_count(events['people_with_seizures'], 'patient')} with seizures, at {false_alarms}. "
         f"Precision is {format_value(mean['event_precision'])} and F1 {format_value(mean['event_f1'])}. {closing} "
         f"{chance_text(metrics['chance'])}"
     )
@@ -114,8 +114,8 @@ def _prediction_answer(metrics: Metrics) -> str:
     """Return the sentences that a predictor's headline adds on its alarms."""
     counts = metrics["counts"]
     text = (
-        f"It warns of {counts['hit']} of {counted(counts['true'], 'seizure')}, with "
-        f"{counted(counts['false'], 'false alarm')} in {format_hours(counts['seconds'] / 3600)} of their EEG. "
+        f"It warns of {counts['hit']} of {format_count(counts['true'], 'seizure')}, with "
+        f"{format_count(counts['false'], 'false alarm')} in {format_hours(counts['seconds'] / 3600)} of their EEG. "
         f"A false alarm was possible in {format_hours(counts['possible_s'] / 3600)} of that, which the rate divides by."
     )
     p_value = metrics["pooled"]["p_value"]
@@ -151,7 +151,7 @@ def _unscored_line(metrics: Metrics) -> str:
     events = metrics["events"]
     line = f"Not scored: {format_hours(events['unscored_hours'])}, which no rate here counts."
     if missed := events["missed_in_unscored_time"]:
-        line += f" {counted(missed, 'seizure')} fell in it, and {'is a miss' if missed == 1 else 'are misses'}."
+        line += f" {format_count(missed, 'seizure')} fell in it, and {'is a miss' if missed == 1 else 'are misses'}."
     official = format_value(metrics["szcore"]["fpRate"])
     if official != format_value(metrics["mean"]["false_alarms_per_day"]):
         line += f" SzCORE's evaluator divides by that time too, and gives {official} false alarms a day."
@@ -160,9 +160,11 @@ def _unscored_line(metrics: Metrics) -> str:
 
 def _ward_line(events: Metrics) -> str:
     """Describe the alarms as a live stream raises them: none is joined, and SzCORE's tolerance does not apply."""
-    line = f"On a ward: {counted(events['rings'], 'alarm')} would ring, {events['false_rings']} outside any seizure."
+    line = (
+        f"On a ward: {format_count(events['rings'], 'alarm')} would ring, {events['false_rings']} outside any seizure."
+    )
     if events["labelled_seizures"]:
-        line += f" An alarm overlaps {events['overlapped']} of {counted(events['labelled_seizures'], 'seizure')}."
+        line += f" An alarm overlaps {events['overlapped']} of {format_count(events['labelled_seizures'], 'seizure')}."
     if events["live_delay_s"] is not None:
         line += f" A live stream rings a median of {events['live_delay_s']:.1f} s after the onset."
     return line
@@ -179,7 +181,7 @@ def event_details(metrics: Metrics) -> list[str]:
         lines.append(f"Seizures found: {_found_text(events)}, a share of {share}.")
     lines.append(f"False alarms in everyone's hours together: {_rate_text(events)}.")
     if patients["people"] and others["people"]:
-        lines.append(f"In the own EEG of the {counted(patients['people'], 'patient')}: {_rate_text(patients)}.")
+        lines.append(f"In the own EEG of the {format_count(patients['people'], 'patient')}: {_rate_text(patients)}.")
         lines.append(f"In the EEG of the {_people(others['people'])} without seizures: {_rate_text(others)}.")
     if patients["false_alarms"]:
         lines.append(_postictal_line(events))
@@ -216,7 +218,7 @@ def hardest_patients(metrics: Metrics, most: int) -> list[str]:
         "Seizures were missed in": [f"{name} (found {_found_text(counts[name])})" for name in missed],
         "False alarms came from": [f"{name} ({counts[name]['false_alarms']})" for name in alarmed],
     }
-    return [f"{fault}: {some(names, most)}" for fault, names in names_by_fault.items() if names]
+    return [f"{fault}: {join_some(names, most)}" for fault, names in names_by_fault.items() if names]
 
 
 def _lowest_patients(metrics: Metrics) -> str:
@@ -225,7 +227,7 @@ def _lowest_patients(metrics: Metrics) -> str:
     patients = metrics["per_patient"].items()
     ranked = sorted((values[key], name) for name, values in patients if values.get(key) is not None)
     names = [f"{name} ({format_value(value)})" for value, name in ranked[:_MOST_NAMED]]
-    return f"Lowest {METRICS[key].title}: {some(names)}"
+    return f"Lowest {METRICS[key].title}: {join_some(names)}"
 
 
 def _title(metrics: Metrics, metric: Metric) -> str:

@@ -3,9 +3,9 @@
 import math
 from collections.abc import Iterator
 
-from ictal.core.errors import some
+from ictal.core.errors import join_some
 from ictal.core.schema import Config
-from ictal.core.terminal import counted, format_hours, format_share, format_value
+from ictal.core.terminal import format_count, format_hours, format_share, format_value
 from ictal.detection.coverage import causes_text
 from ictal.detection.curve import TargetRate
 from ictal.detection.decision import BY_TARGET_RATE, INHERITED, Decision
@@ -55,12 +55,12 @@ def _of_the_protocol(metrics: Metrics, config: Config, data: DataRecord) -> Iter
     if config.split.shuffle_labels:
         yield "Training labels were shuffled: this is a control, and should be at chance."
     if metrics["missing_folds"]:
-        yield f"Incomplete: folds {some(metrics['missing_folds'], 20)} are missing."
+        yield f"Incomplete: folds {join_some(metrics['missing_folds'], 20)} are missing."
     if metrics["missing_folds"] and not data.can_be_continued:
         yield "An earlier release began this run, so it cannot be continued. Start it again with another --out."
     if data.namesakes:
         yield (
-            f"The model was trained or tuned on people named {some(data.namesakes)}. They count as unseen "
+            f"The model was trained or tuned on people named {join_some(data.namesakes)}. They count as unseen "
             "only because of --other-people. If they are the same people, these figures are optimistic."
         )
     if split.caveat:
@@ -120,8 +120,9 @@ def _of_the_false_alarms(metrics: Metrics) -> Iterator[str]:
     short = [counts["seconds"] for counts in events["per_patient"].values() if 0 < counts["seconds"] < _SHORT_S]
     if short and events["people"] > 1:
         least_s = min(short)
+        how_many = format_count(len(short), "person has", "people have")
         yield (
-            f"SzCORE's rate weighs people alike, and {counted(len(short), 'person has', 'people have')} under 10 min: "
+            f"SzCORE's rate weighs people alike, and {how_many} under 10 min: "
             f"one alarm in {format_hours(least_s / 3600)} counts as {format_value(86400 / least_s)} a day."
         )
 
@@ -131,17 +132,17 @@ def _of_the_data(metrics: Metrics, data: DataRecord) -> Iterator[str]:
     tested = set(metrics["per_patient"])
     n_patients = metrics["events"]["people_with_seizures"] if "events" in metrics else len(tested)
     if 0 < n_patients < _FEW_PATIENTS:
-        tested_patients = counted(n_patients, "patient was", "patients were")
+        tested_patients = format_count(n_patients, "patient was", "patients were")
         yield f"Only {tested_patients} tested; read the intervals, not the last digit."
     untested = sorted({facts.patient for facts in data.recordings} - tested)
     if tested and untested and data.split_kind.tests_everyone and not metrics["missing_folds"]:
-        yield f"Not tested: {some(untested)}."
+        yield f"Not tested: {join_some(untested)}."
     if metrics.get("unscored_hours"):
         yield f"Not scored: {causes_text(metrics['unscored_hours'])}. unscored.csv has the times."
     if data.skipped:
-        yield f"{counted(len(data.skipped), 'file was', 'files were')} left out, seizures and all; see data.json."
+        yield f"{format_count(len(data.skipped), 'file was', 'files were')} left out, seizures and all; see data.json."
     if data.problems:
-        yield f"The labels or files have {counted(len(data.problems), 'problem')}, listed in data.json."
+        yield f"The labels or files have {format_count(len(data.problems), 'problem')}, listed in data.json."
 
 
 def list_caveats(metrics: Metrics, table: ScoreTable, data: DataRecord) -> list[str]:

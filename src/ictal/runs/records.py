@@ -2,7 +2,7 @@
 
 from pydantic import BaseModel
 
-from ictal.data.facts import RecordingFacts
+from ictal.data.facts import RecordingInfo
 from ictal.detection.decision import Decision
 from ictal.signal.folds import Split
 from ictal.signal.splits import SPLITS
@@ -22,7 +22,7 @@ class DataRecord(BaseModel):
     doubt_about_patients: str = ""
     simulated: bool
     skipped: list[str]
-    recordings: list[RecordingFacts]
+    recordings: list[RecordingInfo]
     problems: list[str] = []
     model: str | None = None  # the stored model that was tested, if nothing was trained
     namesakes: list[str] = []  # subjects named like some that this model has seen; the user said that they are others

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
-from ictal.core.files import plain, read_json, write_json
+from ictal.core.files import read_json, to_json_types, write_json
 from ictal.core.spreadsheet import write_csv
 from ictal.detection.coverage import GAP, TOO_SHORT, Unscored, hours_by_cause
 from ictal.detection.decision import Decision
@@ -19,16 +19,16 @@ from ictal.runs.folder import INITIAL_FOLDER, REQUIRED_FILE, RunFolder, finished
 from ictal.runs.mistakes import with_channels, write_alarm_channels, write_explanations, write_traces
 from ictal.runs.records import RUN_FORMAT, DataRecord, FoldRecord
 from ictal.signal.labelled import Windows
-from ictal.signal.usable import Verdict
+from ictal.signal.usable import WindowStatus
 
 
 def _screened_again(windows: Windows, rows: np.ndarray, is_scored: np.ndarray) -> np.ndarray:
     """Return the windows' statuses for scores from the cache, which keeps none. Only unscored windows are read."""
     statuses = np.zeros(len(rows), np.int8)
     for number, unscored in windows.by_recording(rows[~is_scored]):
-        verdicts = np.array(windows.cutters[number].verdicts(windows.table["position"].to_numpy()[unscored]))
-        verdicts[verdicts == Verdict.USABLE] = Verdict.NO_SIGNAL  # it gave no feature
-        statuses[np.searchsorted(rows, unscored)] = verdicts
+        screened = np.array(windows.cutters[number].statuses(windows.table["position"].to_numpy()[unscored]))
+        screened[screened == WindowStatus.USABLE] = WindowStatus.NO_SIGNAL  # it gave no feature
+        statuses[np.searchsorted(rows, unscored)] = screened
     return statuses
 
 
@@ -99,7 +99,7 @@ def compute_metrics(table: ScoreTable, data: DataRecord, folds: Mapping[int, Fol
         ],
     }
     metrics["limits"] = list_caveats(metrics, table, data)
-    return plain(metrics)
+    return to_json_types(metrics)
 
 
 def write_metrics(run: RunFolder) -> tuple[ScoreTable, Metrics]:
@@ -119,7 +119,9 @@ def write_metrics(run: RunFolder) -> tuple[ScoreTable, Metrics]:
     if (run.path / REQUIRED_FILE).exists():
         is_conclusive = not metrics["missing_folds"] and not metrics["optimistic"]
         scorer = table.scorer if table.has_events else None
-        metrics["requirements"] = plain(answer_requirements(read_json(run.path / REQUIRED_FILE), scorer, is_conclusive))
+        metrics["requirements"] = to_json_types(
+            answer_requirements(read_json(run.path / REQUIRED_FILE), scorer, is_conclusive)
+        )
     if (run.path / INITIAL_FOLDER / "metrics.json").exists():
         initial = read_json(run.path / INITIAL_FOLDER / "metrics.json")
         metrics["initial"] = {key: initial[key] for key in ("mean", "events", "chance") if key in initial}

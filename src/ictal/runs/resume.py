@@ -11,7 +11,7 @@ from typing import Any
 import yaml
 
 from ictal.core.errors import IctalError
-from ictal.core.files import digest, plain, read_json, refuse_foreign_folder, write_json, write_text
+from ictal.core.files import hash_values, read_json, refuse_foreign_folder, to_json_types, write_json, write_text
 from ictal.core.locks import locked
 from ictal.core.plugins import plugin_digest
 from ictal.core.schema import CONFIG_FORMAT, Config, Marker
@@ -52,7 +52,7 @@ def describe_data(config: Config, windows: Windows, contents: list[str], split: 
     """Return the content of a new run's `data.json`. `contents` holds a hash of each recording's bytes."""
     recordings = [facts.model_dump() for facts in windows.facts]
     return DataRecord(
-        digest=digest(recordings, contents, windows.labels.tobytes().hex(), windows.external),
+        digest=hash_values(recordings, contents, windows.labels.tobytes().hex(), windows.external),
         split=split,
         folds=n_folds,
         classes=list(windows.classes),
@@ -162,7 +162,7 @@ def start_run(out: Path, config: Config, data: DataRecord, overwrite: bool) -> R
             **config.model_dump(mode="json"),
             "run": {"versions": _versions()},
         }
-        write_text(out / "config.yaml", yaml.safe_dump(plain(record), sort_keys=False, allow_unicode=True))
+        write_text(out / "config.yaml", yaml.safe_dump(to_json_types(record), sort_keys=False, allow_unicode=True))
     return Run(out)
 
 

@@ -5,7 +5,7 @@ from collections import defaultdict
 import numpy as np
 
 from ictal.core.schema import Config
-from ictal.data.spans import within
+from ictal.data.spans import in_any_span
 from ictal.signal.labelled import Windows
 
 _POSTICTAL_SHARE = 0.5
@@ -34,7 +34,7 @@ def _is_postictal(windows: Windows, rows: np.ndarray) -> np.ndarray:
     middles = (windows.table["start_s"] + windows.table["end_s"]).to_numpy() / 2
     parts = []
     for number, recording_rows in windows.by_recording(rows):
-        parts.append(within(middles[recording_rows], windows.postictal[windows.facts[number].name].possible))
+        parts.append(in_any_span(middles[recording_rows], windows.postictal[windows.facts[number].name].possible))
     return np.concatenate(parts)
 
 

@@ -4,8 +4,8 @@ A channel's baseline is the median of its amplitude spectra over the preceding f
 has changed. A spectrum is `[bins]` amplitudes in µV at 0, 1, 2, ... Hz. All zeros means that there is no baseline. No
 label is used.
 
-`RunningMedianRule` describes which values enter a median. `RunningMedians` applies the rule to spectra, and `PastOfOne`
-to the logits from which `detection` computes its adaptive score offset.
+`RunningMedianRule` describes which values enter a median. `RunningMedians` applies the rule to spectra, and
+`RunningMedian` to the logits from which `detection` computes its adaptive score offset.
 """
 
 import math
@@ -33,7 +33,7 @@ ALL_RAISED_FROM_ONE_IN = 3  # if a third of the usable channels are raised, all 
 TINY_UV = 0.1  # added to both sides of the ratio
 
 
-class Patience(NamedTuple):
+class ResetLimits(NamedTuple):
     """For how many seconds each kind of departure may last before a running median is reset."""
 
     raised_s: float  # as in a seizure
@@ -41,9 +41,9 @@ class Patience(NamedTuple):
     absent_s: float  # without usable signal
 
 
-PATIENCE = {  # by `windows.memory`
-    "long": Patience(raised_s=3600, lowered_s=600, absent_s=900),
-    "short": Patience(raised_s=720, lowered_s=0, absent_s=60),
+RESET_LIMITS = {  # by `windows.memory`
+    "long": ResetLimits(raised_s=3600, lowered_s=600, absent_s=900),
+    "short": ResetLimits(raised_s=720, lowered_s=0, absent_s=60),
 }
 
 
@@ -56,7 +56,7 @@ class RunningMedianRule:
     again.
     """
 
-    def __init__(self, step_s: float, patience: Patience) -> None:
+    def __init__(self, step_s: float, patience: ResetLimits) -> None:
         self.step_s = step_s
         self.patience = patience
         self.min_values = math.ceil(MIN_HISTORY_S / step_s)
@@ -65,12 +65,12 @@ class RunningMedianRule:
         self.lowered_step_s = step_s * patience.raised_s / patience.lowered_s if patience.lowered_s else 0.0
 
 
-class PastOfOne(RunningMedianRule):
+class RunningMedian(RunningMedianRule):
     """The running median of one series of numbers."""
 
     STATE = ("values", "ranked", "departed_s", "last_seen_s")
 
-    def __init__(self, step_s: float, patience: Patience) -> None:
+    def __init__(self, step_s: float, patience: ResetLimits) -> None:
         super().__init__(step_s, patience)
         self.last_seen_s = -math.inf
         self._forget()
@@ -80,7 +80,7 @@ class PastOfOne(RunningMedianRule):
         self.ranked: list[float] = []
         self.departed_s = 0.0  # the timer: up with each excluded value, and down with each accepted one
 
-    def usual_at(self, time_s: float) -> float | None:
+    def median_at(self, time_s: float) -> float | None:
         """Return the lower median at `time_s`, or None with too few values. A long absence resets the median."""
         if time_s - self.last_seen_s > self.patience.absent_s + self.step_s:
             self._forget()
@@ -111,7 +111,7 @@ class RunningMedians(RunningMedianRule):
 
     STATE = ("values", "ranked", "n_added", "departed_s", "last_seen_s", "usual", "is_known")
 
-    def __init__(self, n_series: int, width: int, step_s: float, patience: Patience) -> None:
+    def __init__(self, n_series: int, width: int, step_s: float, patience: ResetLimits) -> None:
         super().__init__(step_s, patience)
         self.values = np.full((self.capacity, n_series, width), EMPTY, np.float32)  # a ring buffer
         self.ranked = self.values.copy()  # the same values, sorted along the first axis
@@ -217,7 +217,7 @@ class BaselineTracker:
         self.first_step = slice(0, max(step, round(signal.sfreq)))  # so that overlapping windows count samples once
         self.uses_bridged = windows.memory == "long"
         self.names: tuple[str, ...] = ()
-        self.past = RunningMedians(0, bins, step / signal.sfreq, PATIENCE[windows.memory])
+        self.past = RunningMedians(0, bins, step / signal.sfreq, RESET_LIMITS[windows.memory])
 
     def bridged(self, eeg: np.ndarray) -> np.ndarray:
         """Return the mask `[windows, channels]` of spectra to exclude because of lost samples, before screening.

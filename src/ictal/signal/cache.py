@@ -12,21 +12,21 @@ import numpy as np
 
 from ictal.core.distributed import find_launch
 from ictal.core.errors import IctalError
-from ictal.core.files import atomic, digest, file_stamp, remove_temporaries, sha256, write_text
+from ictal.core.files import atomic_write, file_stamp, hash_file, hash_values, remove_temporaries, write_text
 from ictal.core.locks import locked
 from ictal.core.parallel import map_with_progress, thread_map, usable_cores
 from ictal.core.schema import CacheConfig
-from ictal.core.terminal import format_bytes, log, progress
+from ictal.core.terminal import format_bytes, log, progress_bar
 from ictal.data.copies import signal_digest
 from ictal.data.recording import Recording
-from ictal.signal.cutting import Cutter
+from ictal.signal.cutting import WindowCutter
 
 CACHE_FORMAT = 2
 _HEADER_BYTES = 128  # of a version 1.0 .npy file with a short shape
 
 
 @dataclass(frozen=True)
-class Piece:
+class CachedArray:
     """One `.npy` file of the cache, which is written whole or not at all."""
 
     path: Path
@@ -50,7 +50,7 @@ class Piece:
 
     def write(self, blocks: Iterable[np.ndarray]) -> None:
         """Write the array from consecutive `blocks` of its rows."""
-        with atomic(self.path) as temporary, temporary.open("wb") as file:
+        with atomic_write(self.path) as temporary, temporary.open("wb") as file:
             header = {"descr": np.dtype(self.dtype).str, "fortran_order": False, "shape": self.shape}
             np.lib.format.write_array_header_1_0(file, header)
             for block in blocks:
@@ -59,7 +59,7 @@ class Piece:
                 raise RuntimeError(f"{self.path}: what was computed does not have the shape {self.shape}")
 
 
-Job = tuple[Piece, Callable[[], Iterable[np.ndarray]]]  # a piece, and the function that computes its rows
+Job = tuple[CachedArray, Callable[[], Iterable[np.ndarray]]]  # a piece, and the function that computes its rows
 
 
 def _rotate_by_rank(items: list[Any]) -> list[Any]:
@@ -92,7 +92,7 @@ class Cache:
 
     def _hash_path(self, file: Path) -> Path:
         """Return where a file's hash is kept. That depends on the file's path, size and times."""
-        return self.root / "hashes" / digest(*file_stamp(file))
+        return self.root / "hashes" / hash_values(*file_stamp(file))
 
     def is_new(self, recording: Recording) -> bool:
         """Say whether any of the recording's files has yet to be hashed."""
@@ -101,30 +101,30 @@ class Cache:
     def _file_hash(self, file: Path) -> str:
         path = self._hash_path(file)
         if not path.exists():
-            write_text(path, sha256(file))
+            write_text(path, hash_file(file))
         return path.read_text()
 
     def content(self, recording: Recording) -> str:
         """Return a hash of the recording's bytes. Each file is hashed once, and again whenever it is touched."""
         if recording not in self._digests:
             hashes = [self._file_hash(file) for file in _files_of(recording)] or [signal_digest(recording)]
-            self._digests[recording] = digest(hashes, recording.source.signals, recording.source.segments)
+            self._digests[recording] = hash_values(hashes, recording.source.signals, recording.source.segments)
         return self._digests[recording]
 
     def contents(self, recordings: Sequence[Recording]) -> list[str]:
         """Return the hash of each recording, computing new ones on all cores."""
         new = _rotate_by_rank([recording for recording in recordings if recording not in self._digests])
         with thread_map(usable_cores()) as parallel_map:
-            list(progress(parallel_map(self.content, new), "hashing", total=len(new), unit="file", delay=2))
+            list(progress_bar(parallel_map(self.content, new), "hashing", total=len(new), unit="file", delay=2))
         return [self._digests[recording] for recording in recordings]
 
-    def piece(self, kind: str, cutter: Cutter, settings: Any, shape: tuple[int, ...], dtype: str) -> Piece:
+    def piece(self, kind: str, cutter: WindowCutter, settings: Any, shape: tuple[int, ...], dtype: str) -> CachedArray:
         """Name a piece by its recording, how that is read and conditioned, and other `settings` in JSON's types."""
         recording = cutter.recording
         units = [recording.unit, recording.units, recording.gains, recording.source.corrected_units]
         values = _numbers_as_floats([cutter.signal.model_dump(), settings])
-        key = digest(self.content(recording), units, cutter.montage.terms, values, shape, dtype)
-        return Piece(self.root / kind / f"{key}.npy", shape, dtype)
+        key = hash_values(self.content(recording), units, cutter.montage.terms, values, shape, dtype)
+        return CachedArray(self.root / kind / f"{key}.npy", shape, dtype)
 
     def free_bytes(self) -> int:
         folder = self.root
@@ -184,7 +184,7 @@ class Cache:
             return has_lock
 
         items = _rotate_by_rank(items)
-        with progress(None, f"preparing {what}", total=n_bytes, unit="B", unit_scale=True) as bar:
+        with progress_bar(None, f"preparing {what}", total=n_bytes, unit="B", unit_scale=True) as bar:
             for item, is_done in zip(items, map_with_progress(build_one, items, bar, in_processes), strict=True):
                 if not is_done:
                     build_one(item, bar.update, wait=True)

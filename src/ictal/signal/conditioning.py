@@ -13,13 +13,13 @@ from typing import Any
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from ictal.core.errors import blaming
+from ictal.core.errors import errors_about_file
 from ictal.core.schema import SignalConfig
 from ictal.data.montage import Montage
 from ictal.data.recording import Recording
 from ictal.data.scale import AmplitudeMeter
 from ictal.data.source import Segment
-from ictal.signal.usable import MAX_UV, LossMarker, SignalWatch
+from ictal.signal.usable import MAX_UV, LossMarker, QualityMonitor
 
 _BLOCK_SAMPLES = 2**13  # per signal, so that a block stays in the CPU's cache
 _BLOCK_VALUES = 2**21  # for all signals together
@@ -175,7 +175,7 @@ class Conditioner:
         self.resampler = Resampler(montage.sfreq, signal.sfreq) if resamples else None
         self.filter = CausalFilter(signal) if signal.notch or any(signal.bandpass or ()) else None
 
-    def __call__(self, chunk: np.ndarray, watch: SignalWatch | None = None, is_last: bool = False) -> np.ndarray:
+    def __call__(self, chunk: np.ndarray, watch: QualityMonitor | None = None, is_last: bool = False) -> np.ndarray:
         """Take the next `chunk`, and return the conditioned samples that it completes. `watch` records their faults."""
         marked = self.marker(chunk, is_last)
         if not marked.shape[1]:
@@ -189,7 +189,7 @@ class Conditioner:
             watch.count_losses(conditioned)
         return conditioned
 
-    def finish(self, watch: SignalWatch | None = None) -> np.ndarray:
+    def finish(self, watch: QualityMonitor | None = None) -> np.ndarray:
         """Return the conditioned samples that are still held back at the end of the stretch."""
         last = self(np.empty((len(self.montage.picks), 0)), watch, is_last=True)
         if self.resampler and self.resampler.n_in:
@@ -207,9 +207,7 @@ def conditioned_length(duration_s: float, montage: Montage, signal: SignalConfig
     return int(round(duration_s * montage.sfreq) * _rate_ratio(montage.sfreq, signal.sfreq))
 
 
-def stored_blocks(
-    recording: Recording, montage: Montage, signal: SignalConfig, segment: Segment
-) -> Iterator[np.ndarray]:
+def raw_blocks(recording: Recording, montage: Montage, signal: SignalConfig, segment: Segment) -> Iterator[np.ndarray]:
     """Yield the raw samples of one `segment` of a recording, in blocks `[len(montage.picks), samples]` in µV."""
     first = round(segment.offset_s * montage.sfreq)
     stop = first + round(segment.duration_s * montage.sfreq)
@@ -217,17 +215,17 @@ def stored_blocks(
     once_resampled = int(4 * _BLOCK_SAMPLES * montage.sfreq / signal.sfreq)
     block_size = max(1, min(_BLOCK_SAMPLES, _BLOCK_VALUES // len(montage.picks), once_resampled))
     for block_start in range(first, stop, block_size):
-        with blaming(recording.where):
+        with errors_about_file(recording.where):
             block = recording.read(montage.picks, block_start, min(block_start + block_size, stop))
         yield block
 
 
 def conditioned_blocks(
-    recording: Recording, montage: Montage, signal: SignalConfig, segment: Segment, watch: SignalWatch | None = None
+    recording: Recording, montage: Montage, signal: SignalConfig, segment: Segment, watch: QualityMonitor | None = None
 ) -> Iterator[np.ndarray]:
     """Yield the conditioned samples of one `segment`, in blocks `[channels, samples]` with NaN for lost samples."""
     conditioner = Conditioner(montage, signal)
-    for block in stored_blocks(recording, montage, signal, segment):
+    for block in raw_blocks(recording, montage, signal, segment):
         yield conditioner(block, watch)
     yield conditioner.finish(watch)
 

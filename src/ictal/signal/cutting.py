@@ -9,18 +9,18 @@ from typing import NamedTuple
 import numpy as np
 
 from ictal.core.schema import SignalConfig, WindowsConfig
-from ictal.data.montage import Montage, find_montage
-from ictal.data.problems import note
+from ictal.data.montage import Montage, require_montage
+from ictal.data.problems import add_problems
 from ictal.data.recording import Recording
-from ictal.data.scale import ANY_EEG_UV, Range
+from ictal.data.scale import ANY_EEG_UV, AmplitudeRange
 from ictal.data.timeline import find_timelines
-from ictal.signal.conditioning import conditioned_blocks, conditioned_length, stored_blocks
-from ictal.signal.grid import closing_window, regular_windows, window_samples
-from ictal.signal.usable import SignalWatch
-from ictal.signal.windower import End, Input, Screened, Stretch, Windower
+from ictal.signal.conditioning import conditioned_blocks, conditioned_length, raw_blocks
+from ictal.signal.grid import closing_position, regular_positions, window_samples
+from ictal.signal.usable import QualityMonitor
+from ictal.signal.windower import Input, ScreenedWindows, Stretch, TimelineEnd, Windower
 
 
-class Grid(NamedTuple):
+class WindowGrid(NamedTuple):
     """The windows that start in a recording. Those that are not `scored` are shifted extras, for training."""
 
     positions: np.ndarray  # in its conditioned samples, with the gaps closed up
@@ -35,24 +35,24 @@ def usable_channels(windows: np.ndarray) -> np.ndarray:
 
 
 @dataclass(eq=False)
-class Cutter:
-    """One recording, as a model takes it. `lay_out` gives it its place on a timeline."""
+class WindowCutter:
+    """One recording, as a model takes it. `make_timelines` gives it its place on a timeline."""
 
     recording: Recording
     signal: SignalConfig
     windows: WindowsConfig
-    expected_uv: Range = ANY_EEG_UV  # the typical amplitudes that pass without a warning
+    expected_uv: AmplitudeRange = ANY_EEG_UV  # the typical amplitudes that pass without a warning
     baseline_bins: int = 0
     offset_s: float = 0.0  # of its start, on its timeline
     is_only_file: bool = True
     # Where files touch and have the same signals, one stretch runs through them.
     before_s: float = 0.0  # of that stretch, in earlier files
     after_s: float = 0.0  # and in later ones
-    following: "Cutter | None" = None  # the file into which it runs on
+    following: "WindowCutter | None" = None  # the file into which it runs on
 
     @cached_property
     def montage(self) -> Montage:
-        return find_montage(self.recording, self.signal.channels, self.signal.min_channels)
+        return require_montage(self.recording, self.signal.channels, self.signal.min_channels)
 
     @property
     def n_times(self) -> int:
@@ -64,7 +64,7 @@ class Cutter:
         segments = self.recording.source.segments
         return [conditioned_length(segment.duration_s, self.montage, self.signal) for segment in segments]
 
-    def _segment_grid(self, number: int, shifts: int) -> Grid:
+    def _segment_grid(self, number: int, shifts: int) -> WindowGrid:
         """Of one gapless part, with positions counted from its start."""
         segments = self.recording.source.segments
         segment = segments[number]
@@ -77,20 +77,20 @@ class Cutter:
         stop = math.ceil((stretch_s - after_s) * sfreq - 1e-3) if after_s else length
 
         n_times, step = window_samples(self.signal, self.windows)
-        closing = closing_window(length, self.signal, self.windows, self.is_only_file and len(segments) == 1)
+        closing = closing_position(length, self.signal, self.windows, self.is_only_file and len(segments) == 1)
         closing = closing[(closing >= first) & (closing < stop)]
-        positions = np.union1d(regular_windows(first, min(stop, length - n_times + 1), step, shifts), closing)
+        positions = np.union1d(regular_positions(first, min(stop, length - n_times + 1), step, shifts), closing)
         scored = (positions % step == 0) | np.isin(positions, closing)
         starts = segment.start_s + np.maximum(0, positions / sfreq - before_s)
-        return Grid(positions - first, starts, starts + min(length, n_times) / sfreq, scored)
+        return WindowGrid(positions - first, starts, starts + min(length, n_times) / sfreq, scored)
 
-    def grid(self, shifts: int = 1) -> Grid:
+    def grid(self, shifts: int = 1) -> WindowGrid:
         """With `shifts` windows per step, of which the first is scored."""
         parts = []
         for number, offset in enumerate(np.cumsum([0, *self.segment_lengths[:-1]])):
             part = self._segment_grid(number, shifts)
             parts.append(part._replace(positions=part.positions + offset))
-        return Grid(*map(np.concatenate, zip(*parts, strict=True)))
+        return WindowGrid(*map(np.concatenate, zip(*parts, strict=True)))
 
     def stops(self, positions: np.ndarray) -> np.ndarray:
         """Where the windows at `positions` end: early in a stretch that is shorter than they are."""
@@ -98,18 +98,18 @@ class Cutter:
         edges[-1] += conditioned_length(self.after_s, self.montage, self.signal)
         return np.minimum(positions + self.n_times, edges[np.searchsorted(edges[:-1], positions, side="right")])
 
-    def watch(self) -> SignalWatch:
+    def watch(self) -> QualityMonitor:
         """For one pass over the recording, or over a stream with its channels."""
-        return SignalWatch(self.recording, self.montage, self.signal.sfreq, self.expected_uv)
+        return QualityMonitor(self.recording, self.montage, self.signal.sfreq, self.expected_uv)
 
     def inputs(self) -> Iterator[Input]:
         """Its part of its timeline."""
         for number, segment in enumerate(self.recording.source.segments):
             if number or not self.before_s:
                 yield Stretch(self.offset_s + segment.start_s, self.montage)
-            yield from stored_blocks(self.recording, self.montage, self.signal, segment)
+            yield from raw_blocks(self.recording, self.montage, self.signal, segment)
 
-    def blocks(self, watch: SignalWatch | None = None) -> Iterator[np.ndarray]:
+    def blocks(self, watch: QualityMonitor | None = None) -> Iterator[np.ndarray]:
         """All of its own conditioned signal, as blocks `[channels, n]` with NaN for losses."""
         for segment in self.recording.source.segments:
             yield from conditioned_blocks(self.recording, self.montage, self.signal, segment, watch)
@@ -121,12 +121,12 @@ class Cutter:
         while cutter and missing_s > 0:
             segment = cutter.recording.source.segments[0]
             wanted = segment._replace(duration_s=min(segment.duration_s, missing_s))
-            yield from stored_blocks(cutter.recording, cutter.montage, self.signal, wanted)
+            yield from raw_blocks(cutter.recording, cutter.montage, self.signal, wanted)
             missing_s -= segment.duration_s
             cutter = cutter.following if len(cutter.segment_lengths) == 1 else None
-        yield End(math.inf)
+        yield TimelineEnd(math.inf)
 
-    def screened(self, positions: np.ndarray, size: int = 16) -> Iterator[Screened]:
+    def screened(self, positions: np.ndarray, size: int = 16) -> Iterator[ScreenedWindows]:
         """The windows at rising `positions`, up to `size` at a time, and without baselines."""
         if not len(positions):
             return
@@ -136,15 +136,15 @@ class Cutter:
         starts = segment_starts[numbers] + (positions - firsts[numbers]) / self.signal.sfreq
         watch = self.watch()
         yield from Windower(self.signal, self.windows, 0, size, only=starts)(self._inputs_of_own_windows(), watch)
-        note(watch.recording, *watch.problems())
+        add_problems(watch.recording, *watch.problems())
 
     def batches(self, positions: np.ndarray, size: int = 16) -> Iterator[np.ndarray]:
         """The same windows alone, as `[size, n_chans, n_times]` microvolts."""
         return (batch.eeg for batch in self.screened(positions, size))
 
-    def verdicts(self, positions: np.ndarray) -> list[int]:
+    def statuses(self, positions: np.ndarray) -> list[int]:
         """The `Verdict` on each of them."""
-        return [verdict for batch in self.screened(positions) for verdict in batch.statuses]
+        return [status for batch in self.screened(positions) for status in batch.statuses]
 
 
 @dataclass
@@ -152,7 +152,7 @@ class Timeline:
     """Recordings that continue one another, in order. Its clock starts with the first."""
 
     numbers: list[int]  # their places among all recordings
-    cutters: list[Cutter]
+    cutters: list[WindowCutter]
 
     @property
     def end_s(self) -> float:
@@ -173,7 +173,7 @@ class Timeline:
         """The most that any of its recordings has."""
         return max(len(cutter.montage.names) for cutter in self.cutters)
 
-    def _screened_at(self, starts: np.ndarray, size: int) -> Iterator[Screened]:
+    def _screened_at(self, starts: np.ndarray, size: int) -> Iterator[ScreenedWindows]:
         first = self.cutters[0]
         windower = Windower(first.signal, first.windows, first.baseline_bins, size, only=starts)
         for cutter in self.cutters:
@@ -181,10 +181,10 @@ class Timeline:
             if is_needed and cutter.offset_s <= starts[-1] + first.windows.length_s:
                 watch = cutter.watch()
                 yield from windower(cutter.inputs(), watch)
-                note(watch.recording, *watch.problems())
-        yield from windower([End(self.end_s)])
+                add_problems(watch.recording, *watch.problems())
+        yield from windower([TimelineEnd(self.end_s)])
 
-    def screened(self, starts: np.ndarray, size: int) -> Iterator[Screened]:
+    def screened(self, starts: np.ndarray, size: int) -> Iterator[ScreenedWindows]:
         """Those of its scored windows that start at these rising times, from the files.
 
         A baseline comes from all scored windows before its own, so those are screened too.
@@ -200,7 +200,7 @@ class Timeline:
                 yield batch if own.all() else batch.picked(own)
 
 
-def _run_on(cutters: list[Cutter], gaps: list[float]) -> None:
+def _run_on(cutters: list[WindowCutter], gaps: list[float]) -> None:
     """Tell each of a timeline's `cutters` how far its stretches reach into its neighbours."""
     for earlier, later, gap_s in zip(cutters, cutters[1:], gaps[1:], strict=False):
         if not gap_s and earlier.montage.same_signals(later.montage):
@@ -213,7 +213,7 @@ def _run_on(cutters: list[Cutter], gaps: list[float]) -> None:
             cutter.after_s = segments[0].duration_s + (cutter.following.after_s if len(segments) == 1 else 0.0)
 
 
-def lay_out(cutters: Sequence[Cutter], each_alone: bool, first_number: int = 0) -> list[Timeline]:
+def make_timelines(cutters: Sequence[WindowCutter], each_alone: bool, first_number: int = 0) -> list[Timeline]:
     """Put `cutters` on timelines, and tell each its place. They are numbered from `first_number`."""
     timelines = []
     for members in find_timelines([cutter.recording for cutter in cutters], each_alone):

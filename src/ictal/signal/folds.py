@@ -13,9 +13,9 @@ import numpy as np
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
-from ictal.core.errors import IctalError, some
+from ictal.core.errors import IctalError, join_some
 from ictal.core.schema import Config
-from ictal.data.owners import HOW_TO_NAME
+from ictal.data.owners import HOW_TO_NAME_PATIENTS
 from ictal.signal.labelled import Windows
 from ictal.signal.tasks import EXCLUDED
 
@@ -189,7 +189,7 @@ class Split:
         if lacking:
             raise IctalError(
                 f"Fold {index} of split '{self.name}' has no training window of class "
-                f"{some(lacking)}. Add patients or recordings of that class."
+                f"{join_some(lacking)}. Add patients or recordings of that class."
             )
         return True
 
@@ -219,7 +219,7 @@ class Split:
         doubt = self.windows.doubt_about_patients
         if doubt and len(self.windows.cutters) > 1:
             raise IctalError(
-                f"Split '{self.name}' needs to know the patients, but {doubt}. {HOW_TO_NAME}. "
+                f"Split '{self.name}' needs to know the patients, but {doubt}. {HOW_TO_NAME_PATIENTS}. "
                 "--split recordings does without them, and is optimistic."
             )
 

@@ -17,13 +17,13 @@ def window_samples(signal: SignalConfig, windows: WindowsConfig) -> tuple[int, i
     return round(windows.length_s * signal.sfreq), round((windows.step_s or windows.length_s) * signal.sfreq)
 
 
-def regular_windows(first: int, stop: int, step: int, shifts: int = 1) -> np.ndarray:
+def regular_positions(first: int, stop: int, step: int, shifts: int = 1) -> np.ndarray:
     """Return the positions in `range(first, stop)` of a grid that starts at 0 and has `shifts` positions per `step`."""
     indices = np.arange(math.ceil(first * shifts / step), math.ceil(stop * shifts / step))
     return indices * step // shifts
 
 
-def closing_window(length: int, signal: SignalConfig, windows: WindowsConfig, is_only: bool) -> np.ndarray:
+def closing_position(length: int, signal: SignalConfig, windows: WindowsConfig, is_only: bool) -> np.ndarray:
     """Return the position of an extra window at the end of a stretch of `length` samples, as an array of size 0 or 1.
 
     A stretch that is shorter than a window gets one if it has at least a tenth of a window's length, or if it is its

@@ -8,19 +8,19 @@ from itertools import compress
 import numpy as np
 import pandas as pd
 
-from ictal.core.errors import IctalError, some
+from ictal.core.errors import IctalError, join_some
 from ictal.core.schema import Config
 from ictal.core.terminal import log
-from ictal.data.copies import find_copies, fingerprint, format_of, seen_among
-from ictal.data.dataset import Data, Dataset, load_dataset, refuse_unreadable, select_patients
-from ictal.data.facts import Postictal, RecordingFacts, describe_recordings, postictal_spans
+from ictal.data.copies import file_format, find_copies, fingerprint, match_fingerprints
+from ictal.data.dataset import DataInput, RecordingSet, load_dataset, refuse_unreadable, select_patients
+from ictal.data.facts import Postictal, RecordingInfo, postictal_spans, recording_infos
 from ictal.data.montage import montage_problems
 from ictal.data.owners import doubt_about_patients
-from ictal.data.people import Person, known_among, normal_form
-from ictal.data.problems import note
+from ictal.data.people import Person, find_known_patients, normalise_patient_id
+from ictal.data.problems import add_problems
 from ictal.data.recording import Recording
-from ictal.data.timeline import hand_over_seizures
-from ictal.signal.cutting import Cutter, Timeline, lay_out
+from ictal.data.timeline import assign_nearby_seizures
+from ictal.signal.cutting import Timeline, WindowCutter, make_timelines
 from ictal.signal.tasks import EXCLUDED, Task, task_of
 
 
@@ -37,7 +37,7 @@ class Windows:
     """
 
     table: pd.DataFrame
-    cutters: list[Cutter]
+    cutters: list[WindowCutter]
     timelines: list[Timeline]
     task: Task
     twins: np.ndarray  # for each recording, the first that is identical to it
@@ -50,8 +50,8 @@ class Windows:
         return self.task.classes
 
     @cached_property
-    def facts(self) -> list[RecordingFacts]:
-        facts = describe_recordings(self.recordings)
+    def facts(self) -> list[RecordingInfo]:
+        facts = recording_infos(self.recordings)
         for timeline in self.timelines:
             spans = timeline.spans
             for at, number in enumerate(timeline.numbers[1:]):
@@ -126,7 +126,9 @@ class Windows:
     def people_in(self, rows: np.ndarray) -> dict[Person, str]:
         """For a model's card: who they are in their corpora, each with their name here. A header's ID is hashed."""
         recordings = [recording for recording in self._recordings_in(rows) if recording.patient]
-        codes = {normal_form(own.source.patient_code) for own in self.recordings if not own.source.is_simulated}
+        codes = {
+            normalise_patient_id(own.source.patient_code) for own in self.recordings if not own.source.is_simulated
+        }
         people = {}
         for recording in recordings:
             person = recording.person
@@ -146,13 +148,13 @@ class Windows:
     def recordings_among(self, known: Sequence[str], rows: np.ndarray) -> list[str]:
         """The names of the recordings of `rows` whose signal has one of the `known` fingerprints."""
         recordings = self._recordings_in(rows) if known else []
-        are_seen = seen_among([self._fingerprints[recording] for recording in recordings], known)
+        are_seen = match_fingerprints([self._fingerprints[recording] for recording in recordings], known)
         return [recording.name for recording in compress(recordings, are_seen)]
 
     def patients_among(self, known: Iterable[Person], rows: np.ndarray | None = None) -> list[str]:
         """The names of the patients, of `rows` or of all recordings, who may be one of the `known` people."""
         recordings = self.recordings if rows is None else self._recordings_in(rows)
-        return known_among(((own.patient or own.name, own.person) for own in recordings), known)
+        return find_known_patients(((own.patient or own.name, own.person) for own in recordings), known)
 
     def describe(self, rows: np.ndarray) -> pd.DataFrame:
         """The rows as users see them. A window without a class has an empty label."""
@@ -185,7 +187,7 @@ class Windows:
         return parts
 
 
-def _usable(dataset: Dataset, config: Config, skipped: list[str]) -> tuple[list[Recording], list[Recording]]:
+def _usable(dataset: RecordingSet, config: Config, skipped: list[str]) -> tuple[list[Recording], list[Recording]]:
     """The selected recordings that have enough channels, and those that do not. `skipped` gets what is left out."""
     options = config.data
     usable = []
@@ -195,13 +197,13 @@ def _usable(dataset: Dataset, config: Config, skipped: list[str]) -> tuple[list[
         refuse_unreadable(bad)
     for recording in select_patients(dataset, options):
         try:
-            montage = Cutter(recording, config.signal, config.windows).montage
+            montage = WindowCutter(recording, config.signal, config.windows).montage
         except IctalError as error:
             bad.append(str(error))
             unusable.append(recording)
             continue
         usable.append(recording)
-        note(recording, *montage_problems(recording, montage))
+        add_problems(recording, *montage_problems(recording, montage))
     if not options.skip_bad or not usable:
         refuse_unreadable(bad)
     for message in bad:
@@ -210,7 +212,7 @@ def _usable(dataset: Dataset, config: Config, skipped: list[str]) -> tuple[list[
     return _without_exports(usable, skipped), unusable
 
 
-def _tabulate(cutters: list[Cutter], task: Task | None, config: Config) -> pd.DataFrame:
+def _tabulate(cutters: list[WindowCutter], task: Task | None, config: Config) -> pd.DataFrame:
     """The window table. Without a task it has every window, and none has a class."""
     parts = []
     for index, cutter in enumerate(cutters):
@@ -233,7 +235,7 @@ def _sample(windows: Windows, config: Config) -> pd.DataFrame:
     patients = windows.patient_of(np.arange(len(table)))
     for name, seconds in config.task.sample_s.items():
         if name not in windows.classes:
-            raise IctalError(f"task.sample_s: there is no class '{name}'. Use {some(windows.classes)}.")
+            raise IctalError(f"task.sample_s: there is no class '{name}'. Use {join_some(windows.classes)}.")
         of_class = windows.labels == windows.classes.index(name)
         for patient in dict.fromkeys(patients):
             rows = np.flatnonzero(of_class & (patients == patient))
@@ -247,21 +249,21 @@ def _with_labels(recordings: list[Recording], config: Config, skipped: list[str]
     task = task_of(config)(config.task, recordings)
     unlabelled = [recording.name for recording in recordings if not task.can_label(recording)]
     if 0 < len(unlabelled) < len(recordings):
-        log.warning("Left out, as they have no labels: %s", some(unlabelled))
+        log.warning("Left out, as they have no labels: %s", join_some(unlabelled))
     skipped += [f"{name}: has no labels" for name in unlabelled]
     return [recording for recording in recordings if task.can_label(recording)]
 
 
 def _without_exports(recordings: list[Recording], skipped: list[str]) -> list[Recording]:
     """Of a patient's recording in several formats, only the file with the most seizures, or else it counts twice."""
-    if len({format_of(recording) for recording in recordings}) < 2:
+    if len({file_format(recording) for recording in recordings}) < 2:
         return recordings
     exports = set()
     for group in find_copies(recordings):
         copies = [recordings[at] for at in group]
         kept = max(copies, key=lambda own: -1 if own.seizures is None else len(own.seizures))
         for own in copies:
-            if format_of(own) != format_of(kept) and own.patient == kept.patient:
+            if file_format(own) != file_format(kept) and own.patient == kept.patient:
                 exports.add(own)
                 skipped.append(f"{own.name}: is a copy of {kept.name} in another format")
                 log.warning("Left out: %s", skipped[-1])
@@ -273,7 +275,7 @@ def _find_twins(recordings: list[Recording]) -> np.ndarray:
     twins = np.arange(len(recordings))
     for group in find_copies(recordings):
         twins[group] = group[0]
-        log.warning("Identical, so kept on one side of every split: %s", some(recordings[at].name for at in group))
+        log.warning("Identical, so kept on one side of every split: %s", join_some(recordings[at].name for at in group))
     return twins
 
 
@@ -290,10 +292,10 @@ def _require_something_to_learn(windows: Windows, task: Task, config: Config, wh
 
 def load_windows(
     config: Config,
-    data: Data,
-    test_data: Data | None = None,
+    data: DataInput,
+    test_data: DataInput | None = None,
     to_train: bool = True,
-    cutter_for: Callable[[Recording], Cutter] | None = None,
+    cutter_for: Callable[[Recording], WindowCutter] | None = None,
     unlabelled: bool = False,
 ) -> Windows:
     """Read headers and labels, and if it is `to_train`, check that the task has every class. No signal is kept.
@@ -304,11 +306,11 @@ def load_windows(
     skipped: list[str] = []
     dataset = load_dataset(data, config.data, test_data)
     usable, unusable = _usable(dataset, config, skipped)
-    problems = dataset.announce_problems(usable)
+    problems = dataset.log_problems(usable)
     recordings = usable if unlabelled else _with_labels(usable, config, skipped)
     kept = set(recordings)
-    hand_over_seizures([own for own in usable + unusable if own not in kept], recordings)
-    external = np.array([recording in dataset.for_testing for recording in recordings], bool)
+    assign_nearby_seizures([own for own in usable + unusable if own not in kept], recordings)
+    external = np.array([recording in dataset.test_recordings for recording in recordings], bool)
     if test_data is not None and not external.any() and len(external):
         raise IctalError("The test data has no usable recording with labels. 'ictal inspect' shows what was found.")
     if external.all():
@@ -318,12 +320,14 @@ def load_windows(
             "'ictal inspect DATA --to recordings.csv' writes a table to fill in, for --data.table."
         )
     task = task_of(config)(config.task, recordings)
-    cutters = [Cutter(own, config.signal, config.windows, baseline_bins=config.baseline_bins) for own in recordings]
+    cutters = [
+        WindowCutter(own, config.signal, config.windows, baseline_bins=config.baseline_bins) for own in recordings
+    ]
     if cutter_for:
         cutters = [cutter_for(recording) for recording in recordings]
     n_own = int(np.sum(~external))  # no past crosses between the two data sets
-    timelines = lay_out(cutters[:n_own], config.data.each_alone)
-    timelines += lay_out(cutters[n_own:], config.data.each_alone, first_number=n_own)
+    timelines = make_timelines(cutters[:n_own], config.data.each_alone)
+    timelines += make_timelines(cutters[n_own:], config.data.each_alone, first_number=n_own)
     table = _tabulate(cutters, None if unlabelled else task, config)
     windows = Windows(table, cutters, timelines, task, _find_twins(recordings), external, skipped, problems)
     if unlabelled:

@@ -9,11 +9,11 @@ import numpy as np
 
 from ictal.core.files import read_json, write_json
 from ictal.core.schema import Config, Marker
-from ictal.data.problems import announce, note
-from ictal.data.scale import Range, expected_range
-from ictal.signal.cache import Cache, Job, Piece
+from ictal.data.problems import add_problems, log_new_problems
+from ictal.data.scale import AmplitudeRange, expected_amplitude_range
+from ictal.signal.cache import Cache, CachedArray, Job
 from ictal.signal.conditioning import typical_amplitude
-from ictal.signal.cutting import Cutter
+from ictal.signal.cutting import WindowCutter
 from ictal.signal.labelled import Windows
 from ictal.signal.stores import (
     SignalStore,
@@ -46,10 +46,12 @@ def _typical_amplitudes(windows: Windows, cache: Cache) -> np.ndarray:
     return amplitudes
 
 
-def expected_amplitudes(windows: Windows, rows: np.ndarray, cache: Cache, earlier: Range | None) -> Range | None:
+def expected_amplitudes(
+    windows: Windows, rows: np.ndarray, cache: Cache, earlier: AmplitudeRange | None
+) -> AmplitudeRange | None:
     """Return the range of µV that a model trained on `rows` takes without a warning, widened to an `earlier` one."""
     numbers = np.unique(windows.table["recording"].to_numpy()[rows])
-    measured = expected_range(_typical_amplitudes(windows, cache)[numbers].tolist())
+    measured = expected_amplitude_range(_typical_amplitudes(windows, cache)[numbers].tolist())
     if measured is None or earlier is None:
         return measured or earlier
     return min(measured[0], earlier[0]), max(measured[1], earlier[1])
@@ -94,7 +96,7 @@ class Preprocessor:
         config = self.config
         if config.augment.changes_signal or config.baseline_bins or config.uses_waveform:
             return "signals"
-        if config.transform.is_own:  # its code may change at any time, and stored images would not
+        if config.transform.is_plugin:  # its code may change at any time, and stored images would not
             return "signals"
         if config.cache.store != "auto":
             return config.cache.store
@@ -129,9 +131,9 @@ class Preprocessor:
         else:
             self._prepare_images(device)
         _typical_amplitudes(self.windows, self.cache)
-        announce(self.windows.recordings)
+        log_new_problems(self.windows.recordings)
 
-    def _build(self, jobs: Mapping[int, Job], what: str, in_processes: bool = True) -> dict[int, Piece]:
+    def _build(self, jobs: Mapping[int, Job], what: str, in_processes: bool = True) -> dict[int, CachedArray]:
         self.cache.build(jobs.values(), what, in_processes)
         return {number: piece for number, (piece, _) in jobs.items()}
 
@@ -140,7 +142,7 @@ class Preprocessor:
         jobs = {number: signal_job(self.cache, cutters[number]) for number in self._signal_numbers}
         signals = SignalStore(self.windows, self._build(jobs, "signals"))
         for number in self._signal_numbers:
-            note(cutters[number].recording, *problems_found(self.cache, cutters[number]))
+            add_problems(cutters[number].recording, *problems_found(self.cache, cutters[number]))
 
         jobs = {at: signals.channel_statuses_job(self.cache, cutters[at], rows) for at, rows in self._rows.items()}
         self.channel_statuses = np.zeros((len(self.windows.table), signals.n_chans), np.int8)
@@ -162,7 +164,7 @@ class Preprocessor:
         planes = Planes(self.config, choose_engine(self.config.transform, device)).to(device)
         device_lock = threading.Lock()
 
-        def compute(cutter: Cutter, positions: np.ndarray) -> Iterator[np.ndarray]:
+        def compute(cutter: WindowCutter, positions: np.ndarray) -> Iterator[np.ndarray]:
             for eeg in cutter.batches(positions, windows_per_batch(self.config, len(cutter.montage.names), device)):
                 with device_lock, torch.no_grad():
                     images = planes(torch.from_numpy(eeg).to(device)).cpu().numpy()

@@ -8,10 +8,10 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from ictal.core.errors import IctalError, some
+from ictal.core.errors import IctalError, join_some
 from ictal.core.schema import Config
 from ictal.core.terminal import log
-from ictal.data.timeline import ranks_in_time
+from ictal.data.timeline import chronological_ranks
 from ictal.signal.folds import Division, Split, sorted_together
 from ictal.signal.labelled import Windows
 
@@ -80,7 +80,7 @@ class ExternalSplit(Split):
         is_in_both = ~is_test & np.isin(patient, patient[is_test])
         may_train = ~is_test & ~is_in_both
         if is_in_both.any():
-            names = some(dict.fromkeys(self.windows.patient_of(rows[is_in_both])))
+            names = join_some(dict.fromkeys(self.windows.patient_of(rows[is_in_both])))
             if not may_train.any():
                 raise IctalError(
                     f"Every training patient is also in the test data ({names}). If these are other people "
@@ -146,7 +146,7 @@ class PersonalSplit(Split):
     def divide(self) -> Iterator[Division]:
         self.require_patients()
         groups = self.groups
-        ranks = np.array(ranks_in_time(self.windows.recordings))[groups.recording]
+        ranks = np.array(chronological_ranks(self.windows.recordings))[groups.recording]
         for patient in np.unique(groups.patient):
             rows = groups.rows[groups.patient == patient]
             stretches = self.stretches(rows[np.argsort(ranks[rows], kind="stable")])
@@ -168,7 +168,7 @@ class PersonalSplit(Split):
     def divisions(self) -> list[Division]:
         divisions = super().divisions
         if untested := dict.fromkeys(self._untested_patients):
-            log.warning("Not tested where training would have only one class: %s", some(untested))
+            log.warning("Not tested where training would have only one class: %s", join_some(untested))
         return divisions
 
     def validation_units(self) -> list[np.ndarray]:

@@ -8,11 +8,11 @@ from pathlib import Path
 
 import numpy as np
 
-from ictal.core.files import digest, read_json, write_json
-from ictal.signal.cache import Cache, Job, Piece
-from ictal.signal.cutting import Cutter, Timeline
+from ictal.core.files import hash_values, read_json, write_json
+from ictal.signal.cache import Cache, CachedArray, Job
+from ictal.signal.cutting import Timeline, WindowCutter
 from ictal.signal.labelled import Windows
-from ictal.signal.windower import Cut, Windower, fill_window, least_channels, screen_windows
+from ictal.signal.windower import RawWindows, Windower, fill_window, min_usable_channels, screen_windows
 
 BLOCK = 128  # samples that share one level
 LEVEL_UNIT_UV = 64.0
@@ -21,18 +21,18 @@ _FLOAT16_MAX = float(np.finfo(np.float16).max)
 _BATCH_SIZE = 16
 
 
-def findings_path(cache: Cache, cutter: Cutter) -> Path:
+def findings_path(cache: Cache, cutter: WindowCutter) -> Path:
     """Return the JSON file for what reading a recording showed: its `typical_uv` amplitude, and its `problems`."""
     return cache.piece("findings", cutter, None, (), "f8").path.with_suffix(".json")
 
 
-def problems_found(cache: Cache, cutter: Cutter) -> list[str]:
+def problems_found(cache: Cache, cutter: WindowCutter) -> list[str]:
     """Return the faults that were found in a recording's signal when it was cached."""
     path = findings_path(cache, cutter)
     return read_json(path)["problems"] if path.exists() else []
 
 
-def signals_shape(cutter: Cutter) -> tuple[int, int, int]:
+def signals_shape(cutter: WindowCutter) -> tuple[int, int, int]:
     """Return the shape of a recording's cached signal: `[blocks, channels, a level and its samples]`."""
     n_blocks = math.ceil(sum(cutter.segment_lengths) / BLOCK)
     return n_blocks, len(cutter.montage.names), 1 + BLOCK
@@ -50,7 +50,7 @@ def _whole_blocks(signal: Iterable[np.ndarray], n_chans: int) -> Iterator[np.nda
         yield np.pad(rest, ((0, 0), (0, BLOCK - rest.shape[1])))[None]
 
 
-def _encode_signal(cache: Cache, cutter: Cutter) -> Iterator[np.ndarray]:
+def _encode_signal(cache: Cache, cutter: WindowCutter) -> Iterator[np.ndarray]:
     """Yield blocks of a level, then samples less that level: an amplifier's offset would use up half precision."""
     watch = cutter.watch()
     for blocks in _whole_blocks(cutter.blocks(watch), len(cutter.montage.names)):
@@ -64,7 +64,7 @@ def _encode_signal(cache: Cache, cutter: Cutter) -> Iterator[np.ndarray]:
     write_json(findings_path(cache, cutter), {"typical_uv": watch.meter.typical_uv, "problems": watch.problems()})
 
 
-def _decode_signal(piece: Piece, first: int, stop: int) -> np.ndarray:
+def _decode_signal(piece: CachedArray, first: int, stop: int) -> np.ndarray:
     """Return the samples from `first` up to `stop`, as `[channels, samples]` microvolts."""
     first_block, skipped = divmod(first, BLOCK)
     blocks = piece.open()[first_block : math.ceil(stop / BLOCK)].swapaxes(0, 1)
@@ -73,7 +73,7 @@ def _decode_signal(piece: Piece, first: int, stop: int) -> np.ndarray:
     return samples.reshape(piece.shape[1], -1)[:, skipped : skipped + stop - first]
 
 
-def signal_job(cache: Cache, cutter: Cutter) -> Job:
+def signal_job(cache: Cache, cutter: WindowCutter) -> Job:
     """Return the job that caches a recording's conditioned signal."""
     return cache.piece("signals", cutter, None, signals_shape(cutter), "f2"), partial(_encode_signal, cache, cutter)
 
@@ -86,7 +86,7 @@ def baselines_shape(timeline: Timeline) -> tuple[int, int, int, int]:
 class SignalStore:
     """Cuts windows from the cached signals, on the CPU. `pieces` has one piece for each recording's number."""
 
-    def __init__(self, windows: Windows, pieces: Mapping[int, Piece]) -> None:
+    def __init__(self, windows: Windows, pieces: Mapping[int, CachedArray]) -> None:
         cutters = windows.cutters
         self.pieces = dict(pieces)
         self.n_times = cutters[0].n_times
@@ -95,7 +95,7 @@ class SignalStore:
 
         # One value for each recording.
         self.length = np.array([sum(cutter.segment_lengths) for cutter in cutters])
-        self.least_channels = np.array([least_channels(cutter.montage, cutter.signal) for cutter in cutters])
+        self.least_channels = np.array([min_usable_channels(cutter.montage, cutter.signal) for cutter in cutters])
         numbers = {cutter: number for number, cutter in enumerate(cutters)}
         self.following = [numbers[cutter.following] if cutter.following else None for cutter in cutters]
 
@@ -137,7 +137,7 @@ class SignalStore:
         eeg = self._cut(number, positions, stops)
         return eeg, *screen_windows(eeg, stops - positions, self.sfreq, self.least_channels[number])
 
-    def channel_statuses_job(self, cache: Cache, cutter: Cutter, rows: np.ndarray) -> Job:
+    def channel_statuses_job(self, cache: Cache, cutter: WindowCutter, rows: np.ndarray) -> Job:
         """Return the job that caches each channel's status in a recording's `rows`, so that no batch is screened."""
 
         def compute() -> Iterator[np.ndarray]:
@@ -147,10 +147,10 @@ class SignalStore:
 
         following = self.following[self.recording[rows[0]]]
         following_name = None if following is None else self.pieces[following].path.name
-        key = digest(self.n_times, self.position[rows], self.stop[rows], following_name)
+        key = hash_values(self.n_times, self.position[rows], self.stop[rows], following_name)
         return cache.piece("fates", cutter, key, (len(rows), len(cutter.montage.names)), "i1"), compute
 
-    def _scored_windows(self, timeline: Timeline) -> Iterator[Cut]:
+    def _scored_windows(self, timeline: Timeline) -> Iterator[RawWindows]:
         for number, cutter in zip(timeline.numbers, timeline.cutters, strict=True):
             grid = cutter.grid()
             stops = cutter.stops(grid.positions)
@@ -158,7 +158,7 @@ class SignalStore:
                 batch = slice(first, first + _BATCH_SIZE)
                 positions = grid.positions[batch]
                 eeg = self._cut(number, positions, stops[batch])
-                yield Cut(eeg, stops[batch] - positions, cutter.offset_s + grid.starts[batch], cutter.montage)
+                yield RawWindows(eeg, stops[batch] - positions, cutter.offset_s + grid.starts[batch], cutter.montage)
 
     def baselines_job(self, cache: Cache, timeline: Timeline) -> Job:
         """Return the job that caches each scored window's baseline spectrum, and the spectrum of its first step."""
@@ -172,9 +172,9 @@ class SignalStore:
                 spectra[:, : len(batch.names), SPECTRUM] = batch.spectra.clip(max=_FLOAT16_MAX)
                 yield spectra
 
-        key = digest(first.n_times, first.windows.memory)
+        key = hash_values(first.n_times, first.windows.memory)
         for number, cutter in zip(timeline.numbers, timeline.cutters, strict=True):
-            key = digest(key, self.pieces[number].path.name, cutter.offset_s, cutter.grid().positions)
+            key = hash_values(key, self.pieces[number].path.name, cutter.offset_s, cutter.grid().positions)
         return cache.piece("baselines", first, key, baselines_shape(timeline), "f2"), compute
 
 
@@ -184,29 +184,29 @@ def recording_positions(windows: Windows) -> dict[int, np.ndarray]:
     return {number: positions[rows] for number, rows in windows.by_recording(np.arange(len(positions)))}
 
 
-def windows_key(cache: Cache, cutter: Cutter, positions: np.ndarray) -> str:
+def windows_key(cache: Cache, cutter: WindowCutter, positions: np.ndarray) -> str:
     """Return a hash of a recording's windows, of which the last may run on into the next file."""
     if cutter.following:
-        return digest(cutter.n_times, positions, cache.content(cutter.following.recording))
-    return digest(cutter.n_times, positions)
+        return hash_values(cutter.n_times, positions, cache.content(cutter.following.recording))
+    return hash_values(cutter.n_times, positions)
 
 
 @dataclass
 class WindowStore:
     """Cached images, features or baselines, as pieces of `[windows, channels, ...]`. It can go to worker processes."""
 
-    pieces: dict[int, Piece]
+    pieces: dict[int, CachedArray]
     piece_of: np.ndarray  # for each row of the window table: the number of its piece
     place_of: np.ndarray  # and its place in that piece
 
     @classmethod
-    def by_recording(cls, windows: Windows, pieces: dict[int, Piece]) -> "WindowStore":
+    def by_recording(cls, windows: Windows, pieces: dict[int, CachedArray]) -> "WindowStore":
         """Index pieces that each hold all rows of one recording."""
         recordings = windows.table["recording"].to_numpy()
         return cls(pieces, recordings, np.arange(len(recordings)) - np.searchsorted(recordings, recordings))
 
     @classmethod
-    def by_timeline(cls, windows: Windows, pieces: dict[int, Piece]) -> "WindowStore":
+    def by_timeline(cls, windows: Windows, pieces: dict[int, CachedArray]) -> "WindowStore":
         """Index pieces that each hold a timeline's scored windows. A row gets the last of those at or before it."""
         places = np.zeros(len(windows.table), np.int64)
         for timeline, rows in windows.by_timeline(np.arange(len(places))):

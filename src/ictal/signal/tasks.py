@@ -9,13 +9,13 @@ from typing import ClassVar
 
 import numpy as np
 
-from ictal.core.errors import IctalError, some, suggest
+from ictal.core.errors import IctalError, join_some, suggest_name
 from ictal.core.schema import Config, TaskConfig
 from ictal.core.terminal import log
 from ictal.data.recording import Recording
 from ictal.data.source import Event
 from ictal.data.tables import heading_key
-from ictal.data.timeline import place
+from ictal.data.timeline import clock_offsets
 
 EXCLUDED = -1
 SLEEP_CLASSES = {"wake": ["W"], "s1_rem": ["S1", "R"], "s2": ["S2"], "deep": ["S3", "S4"]}
@@ -81,7 +81,7 @@ class _SeizureTask(Task):
 
     def __init__(self, config: TaskConfig, recordings: Sequence[Recording]) -> None:
         super().__init__(config, recordings)
-        self.places = place(recordings)
+        self.places = clock_offsets(recordings)
         self.seizures: dict[int, list[Event]] = {}
         for recording, (timeline, offset) in zip(recordings, self.places, strict=True):
             known = [*(recording.seizures or []), *recording.seizures_nearby]
@@ -182,7 +182,9 @@ class SeizurePrediction(_SeizureTask):
 
     def warn_of_data(self) -> None:
         if self.untimed:
-            log.warning("Start times are anonymised for %s: distances are measured within files", some(self.untimed))
+            log.warning(
+                "Start times are anonymised for %s: distances are measured within files", join_some(self.untimed)
+            )
 
     def can_label(self, recording: Recording) -> bool:
         """Time that nobody has reviewed may hold a seizure, so no distance to the nearest one is known."""
@@ -231,13 +233,13 @@ class RecordingLabel(Task):
         values = sorted({r.attributes.get(self.column, "") for r in recordings} - {""})
         if not values:
             columns = {name for recording in recordings for name in recording.attributes}
-            fix = suggest(config.column, columns) if columns else "Add it to participants.tsv."
+            fix = suggest_name(config.column, columns) if columns else "Add it to participants.tsv."
             raise IctalError(f"task.column: no recording has a value for '{config.column}'. {fix}")
         spellings = {value.casefold(): value for value in reversed(values)}  # `Epilepsy` and `epilepsy` are one class
         groups = config.classes or {value: [value] for value in sorted(spellings.values())}
         self.classes = tuple(groups)
         self.numbers = _class_numbers(groups)
-        self.hint = f"Column '{config.column}' holds {some(values)}; name those in task.classes."
+        self.hint = f"Column '{config.column}' holds {join_some(values)}; name those in task.classes."
 
     def can_label(self, recording: Recording) -> bool:
         return bool(recording.attributes.get(self.column))
@@ -260,10 +262,10 @@ class SleepStaging(Task):
         self.classes = tuple(groups)
         self.numbers = _class_numbers(groups)
         stages = sorted({stage.label for recording in recordings for stage in recording.stages})
-        self.hint = f"The hypnograms hold {some(stages, 12)}; group those in task.classes."
+        self.hint = f"The hypnograms hold {join_some(stages, 12)}; group those in task.classes."
         unused = [s for s in stages if s.casefold() not in self.numbers and s not in _UNSCORED_STAGES]
         if unused:
-            log.warning("Stages in no class of task.classes are left out: %s", some(unused))
+            log.warning("Stages in no class of task.classes are left out: %s", join_some(unused))
 
     def can_label(self, recording: Recording) -> bool:
         return bool(recording.stages)

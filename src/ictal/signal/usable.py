@@ -3,7 +3,7 @@
 1. `LossMarker` turns dropouts, held values and saturation into NaN, in the raw signal.
 2. `screen` examines each window. It fills short losses, removes strong drift, and sets dead or noisy channels to zero,
    which every model skips. A window is scored only if enough of its channels remain.
-3. `SignalWatch` collects the faults of a whole recording, for the warnings that users see.
+3. `QualityMonitor` collects the faults of a whole recording, for the warnings that users see.
 
 The limits leave a wide margin for real seizures, which are large and rhythmic, and for suppressed EEG, which is small.
 `deployment.stream` applies the same rules, with the same constants, in an ONNX graph.
@@ -14,10 +14,10 @@ from functools import cache
 
 import numpy as np
 
-from ictal.core.errors import some
+from ictal.core.errors import join_some
 from ictal.data.montage import Montage
 from ictal.data.recording import Recording
-from ictal.data.scale import ANY_EEG_UV, AmplitudeMeter, Range
+from ictal.data.scale import ANY_EEG_UV, AmplitudeMeter, AmplitudeRange
 
 # Lost samples
 MAX_UV = 5e6  # no amplifier gives more, so a larger value is a lost sample
@@ -174,7 +174,7 @@ class LossMarker:
         return self._without_losses(samples, repeats)[:, self.n_context : stop]
 
 
-class Verdict(IntEnum):
+class WindowStatus(IntEnum):
     """Whether a window is scored, and if not, why."""
 
     USABLE = 0
@@ -188,20 +188,20 @@ class Verdict(IntEnum):
         return _CAUSES[self]
 
 
-class Fate(IntEnum):
+class ChannelStatus(IntEnum):
     """What screening did with one channel of one window. `NOISE` and `LEFT_OUT` channels are set to zero."""
 
     NOISE = -1
     LEFT_OUT = 0  # dead, mostly lost, or in a window that is not scored
-    AS_IT_IS = 1
-    DRIFTS = 2  # used without its trend
+    UNCHANGED = 1
+    DETRENDED = 2  # used without its trend
     BRIDGED = 3  # used with its gaps filled
 
 
 _CAUSES = {
-    Verdict.NO_SIGNAL: "flat, saturated or lost signal",
-    Verdict.NOISE: "noise far larger than EEG, as from loose electrodes",
-    Verdict.SAME_WAVE: "one wave on every channel, as from a calibration",
+    WindowStatus.NO_SIGNAL: "flat, saturated or lost signal",
+    WindowStatus.NOISE: "noise far larger than EEG, as from loose electrodes",
+    WindowStatus.SAME_WAVE: "one wave on every channel, as from a calibration",
 }
 
 
@@ -365,10 +365,10 @@ def screen(windows: np.ndarray, sfreq: float, least_channels: int | np.ndarray) 
             least as many usable channels as noisy ones.
 
     Returns:
-        Each window's `Verdict`, `[windows]`, and each channel's `Fate`, `[windows, channels]`.
+        Each window's `WindowStatus`, `[windows]`, and each channel's `ChannelStatus`, `[windows, channels]`.
     """
     n_times = windows.shape[2]
-    channel_status = np.full(windows.shape[:2], Fate.AS_IT_IS, np.int8)
+    channel_status = np.full(windows.shape[:2], ChannelStatus.UNCHANGED, np.int8)
     centred = windows - windows[..., :1]  # so that a flat channel is exactly 0, whatever its offset
     means = centred @ np.full(n_times, 1 / n_times, np.float32)
     has_losses = np.isnan(means)
@@ -380,39 +380,41 @@ def screen(windows: np.ndarray, sfreq: float, least_channels: int | np.ndarray) 
 
     energy = _energy(centred)
     if n_times >= _MIN_SAMPLES:
-        channel_status[_remove_drift(windows, centred, energy, sfreq)] = Fate.DRIFTS
-    channel_status[has_losses] = Fate.BRIDGED
+        channel_status[_remove_drift(windows, centred, energy, sfreq)] = ChannelStatus.DETRENDED
+    channel_status[has_losses] = ChannelStatus.BRIDGED
     stds = np.sqrt(energy / n_times)
     is_usable = ~_is_dead(centred, stds)
 
-    window_status = np.full(len(windows), Verdict.USABLE, np.int8)
+    window_status = np.full(len(windows), WindowStatus.USABLE, np.int8)
     for window in np.flatnonzero(_first_two_channels_match(centred, energy, is_usable)):
         if _is_one_wave(centred[window, is_usable[window]], sfreq):
-            window_status[window] = Verdict.SAME_WAVE
+            window_status[window] = WindowStatus.SAME_WAVE
     is_noise = np.zeros_like(is_usable)
     may_be_noise = (stds.max(axis=1) > LARGE_UV) & (is_usable.sum(axis=1) > 1) & (n_times >= _MIN_SAMPLES)
-    for window in np.flatnonzero(may_be_noise & (window_status == Verdict.USABLE)):
+    for window in np.flatnonzero(may_be_noise & (window_status == WindowStatus.USABLE)):
         is_noise[window, is_usable[window]] = _is_noise(centred[window, is_usable[window]], sfreq)
     is_usable &= ~is_noise
 
     n_noisy = is_noise.sum(axis=1)
     too_few = is_usable.sum(axis=1) < np.maximum(least_channels, n_noisy)
-    window_status[too_few] = np.where(n_noisy[too_few] > 0, Verdict.NOISE, Verdict.NO_SIGNAL)
-    is_usable[window_status != Verdict.USABLE] = False
+    window_status[too_few] = np.where(n_noisy[too_few] > 0, WindowStatus.NOISE, WindowStatus.NO_SIGNAL)
+    is_usable[window_status != WindowStatus.USABLE] = False
     windows[~is_usable] = 0
-    channel_status[~is_usable] = Fate.LEFT_OUT
-    channel_status[is_noise] = Fate.NOISE
+    channel_status[~is_usable] = ChannelStatus.LEFT_OUT
+    channel_status[is_noise] = ChannelStatus.NOISE
     return window_status, channel_status
 
 
-class SignalWatch:
+class QualityMonitor:
     """Collects the faults of a recording's signal during one pass over it: wrong scale, lost samples and noise.
 
     `Conditioner` feeds `meter` and `count_losses`, and `Windower` sets `was_noise`. `sfreq` is the rate of the
     conditioned signal, and `expected_uv` the range of typical amplitudes that brings no warning.
     """
 
-    def __init__(self, recording: Recording, montage: Montage, sfreq: float, expected_uv: Range = ANY_EEG_UV) -> None:
+    def __init__(
+        self, recording: Recording, montage: Montage, sfreq: float, expected_uv: AmplitudeRange = ANY_EEG_UV
+    ) -> None:
         self.recording = recording
         self.montage = montage
         self.sfreq = sfreq
@@ -450,7 +452,7 @@ class SignalWatch:
             if name in self.montage.found and n_lost >= min_lost_s * self.sfreq:
                 names.append(name)
         if names:
-            problems.append(f"flat, saturated or lost at times, and bridged or left out there: {some(names)}")
+            problems.append(f"flat, saturated or lost at times, and bridged or left out there: {join_some(names)}")
         return [problem for problem in [*problems, self.noise_problem()] if problem]
 
     def noise_problem(self) -> str | None:
@@ -458,4 +460,4 @@ class SignalWatch:
         if not self.was_noise.any():
             return None
         names = np.array(self.montage.names)[self.was_noise]
-        return f"far too noisy at times, as if loose, and left out there: {some(names)}"
+        return f"far too noisy at times, as if loose, and left out there: {join_some(names)}"

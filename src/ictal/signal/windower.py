@@ -12,11 +12,11 @@ from ictal.core.schema import SignalConfig, WindowsConfig
 from ictal.data.montage import Montage
 from ictal.signal.baseline import BaselineTracker
 from ictal.signal.conditioning import Conditioner
-from ictal.signal.grid import closing_window, regular_windows, window_samples
-from ictal.signal.usable import Fate, SignalWatch, Verdict, screen
+from ictal.signal.grid import closing_position, regular_positions, window_samples
+from ictal.signal.usable import ChannelStatus, QualityMonitor, WindowStatus, screen
 
 
-class Cut(NamedTuple):
+class RawWindows(NamedTuple):
     """A batch of windows that are cut, and not yet screened for unusable signal."""
 
     eeg: np.ndarray  # [windows, channels, samples] microvolts, NaN where lost
@@ -26,7 +26,7 @@ class Cut(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Screened:
+class ScreenedWindows:
     """A batch of screened windows of the channels `names`. Times are seconds on their timeline."""
 
     names: tuple[str, ...]
@@ -38,7 +38,7 @@ class Screened:
     baselines: np.ndarray  # [windows, channels, bins], from before each window; no bins if the model has none
     spectra: np.ndarray  # [windows, channels, bins], of each window's first step
 
-    def picked(self, is_kept: np.ndarray) -> "Screened":
+    def picked(self, is_kept: np.ndarray) -> "ScreenedWindows":
         """Return the windows that the mask `is_kept` selects."""
         arrays = {name: values[is_kept] for name, values in vars(self).items() if name != "names"}
         return replace(self, **arrays)
@@ -50,7 +50,7 @@ def fill_window(samples: np.ndarray, n_times: int) -> np.ndarray:
     return np.pad(samples, ((0, 0), (0, missing)), mode="reflect") if missing else samples
 
 
-def least_channels(montage: Montage, signal: SignalConfig) -> int:
+def min_usable_channels(montage: Montage, signal: SignalConfig) -> int:
     """Return how many channels must be usable for a window to be scored. A small montage may lose half of its own."""
     return max(1, min(signal.min_channels, len(montage.found) // 2))
 
@@ -76,18 +76,22 @@ def screen_windows(
     return statuses, channel_statuses
 
 
-def screen_cut(cut: Cut, signal: SignalConfig, baseline: BaselineTracker | None = None) -> Screened:
+def screen_cut(cut: RawWindows, signal: SignalConfig, baseline: BaselineTracker | None = None) -> ScreenedWindows:
     """Screen a batch, mending `cut.eeg` in place. With a `baseline`, which is not changed, measure the spectra too."""
     eeg = cut.eeg
     was_bridged = baseline.bridged(eeg) if baseline else None
-    statuses, channel_statuses = screen_windows(eeg, cut.lengths, signal.sfreq, least_channels(cut.montage, signal))
+    statuses, channel_statuses = screen_windows(
+        eeg, cut.lengths, signal.sfreq, min_usable_channels(cut.montage, signal)
+    )
     spectra = np.zeros((*eeg.shape[:2], 0), np.float32)
     if baseline:
         spectra = baseline.measure(eeg)
         spectra[was_bridged] = 0
-    is_noise = channel_statuses == Fate.NOISE
+    is_noise = channel_statuses == ChannelStatus.NOISE
     ends = cut.starts + cut.lengths / signal.sfreq
-    return Screened(cut.montage.names, cut.starts, ends, eeg, statuses, is_noise, np.zeros_like(spectra), spectra)
+    return ScreenedWindows(
+        cut.montage.names, cut.starts, ends, eeg, statuses, is_noise, np.zeros_like(spectra), spectra
+    )
 
 
 class Stretch(NamedTuple):
@@ -97,13 +101,13 @@ class Stretch(NamedTuple):
     montage: Montage
 
 
-class End(NamedTuple):
+class TimelineEnd(NamedTuple):
     """Marks that the timeline is over."""
 
     end_s: float
 
 
-Input = Stretch | np.ndarray | End  # an array is `[montage.picks, n]` microvolts, with NaN for losses
+Input = Stretch | np.ndarray | TimelineEnd  # an array is `[montage.picks, n]` microvolts, with NaN for losses
 
 
 class Windower:
@@ -155,21 +159,21 @@ class Windower:
             count = np.searchsorted(self.only, self.start_s + (stop - 0.5) / self.signal.sfreq)
             times, self.only = self.only[:count], self.only[count:]
             return np.round((times - self.start_s) * self.signal.sfreq).astype(int)
-        positions = regular_windows(self.next_position, length - self.n_times + 1, self.step)
+        positions = regular_positions(self.next_position, length - self.n_times + 1, self.step)
         self.next_position += len(positions) * self.step
         if has_ended:
             is_only = is_last and self.n_stretches == 1
-            positions = np.append(positions, closing_window(length, self.signal, self.windows, is_only))
+            positions = np.append(positions, closing_position(length, self.signal, self.windows, is_only))
         return positions
 
-    def _batch(self) -> Iterator[Cut]:
+    def _batch(self) -> Iterator[RawWindows]:
         """Yield the windows that are ready as one batch, if there are any."""
         if self._ready and self.conditioner:
             eeg, lengths, starts = map(np.array, zip(*self._ready, strict=True))
             self._ready = []
-            yield Cut(eeg, lengths, starts, self.conditioner.montage)
+            yield RawWindows(eeg, lengths, starts, self.conditioner.montage)
 
-    def _take(self, block: np.ndarray, has_ended: bool = False, is_last: bool = False) -> Iterator[Cut]:
+    def _take(self, block: np.ndarray, has_ended: bool = False, is_last: bool = False) -> Iterator[RawWindows]:
         """Append conditioned `[channels, n]`, and cut the windows that this completes."""
         samples = np.concatenate([self.samples, block], axis=1)
         for position in self._due(self.origin + samples.shape[1], has_ended, is_last):
@@ -182,7 +186,7 @@ class Windower:
         self.samples = samples[:, n_spent:]
         self.origin += n_spent
 
-    def _cut(self, inputs: Iterable[Input], watch: SignalWatch | None) -> Iterator[Cut]:
+    def _cut(self, inputs: Iterable[Input], watch: QualityMonitor | None) -> Iterator[RawWindows]:
         for item in inputs:
             if isinstance(item, np.ndarray):
                 assert self.conditioner is not None
@@ -190,14 +194,14 @@ class Windower:
                 continue
             if self.conditioner:
                 stretch_watch = watch if watch and watch.montage.same_signals(self.conditioner.montage) else None
-                yield from self._take(self.conditioner.finish(stretch_watch), True, isinstance(item, End))
+                yield from self._take(self.conditioner.finish(stretch_watch), True, isinstance(item, TimelineEnd))
                 yield from self._batch()
                 self.conditioner = None
             if isinstance(item, Stretch):
                 self.begin(item)
         yield from self._batch()
 
-    def screened(self, cuts: Iterable[Cut]) -> Iterator[Screened]:
+    def screened(self, cuts: Iterable[RawWindows]) -> Iterator[ScreenedWindows]:
         """Screen the timeline's next batches, and give each window its baseline spectrum."""
         for batch in self.parallel_map(partial(screen_cut, signal=self.signal, baseline=self.baseline), cuts):
             if self.baseline:
@@ -205,9 +209,9 @@ class Windower:
             else:
                 yield batch
 
-    def __call__(self, inputs: Iterable[Input], watch: SignalWatch | None = None) -> Iterator[Screened]:
+    def __call__(self, inputs: Iterable[Input], watch: QualityMonitor | None = None) -> Iterator[ScreenedWindows]:
         """Yield all windows that `inputs` complete. `watch` is told of the signal's faults."""
         for batch in self.screened(self._cut(inputs, watch)):
             if watch and batch.names == watch.montage.names:
-                watch.was_noise |= batch.is_noise[batch.statuses == Verdict.USABLE].any(axis=0)
+                watch.was_noise |= batch.is_noise[batch.statuses == WindowStatus.USABLE].any(axis=0)
             yield batch

@@ -19,14 +19,14 @@ from ictal.augment.onsets import OnsetSplicer, to_device
 from ictal.core.errors import IctalError
 from ictal.core.parallel import SharedBuffer
 from ictal.core.terminal import format_bytes
-from ictal.data.problems import note
+from ictal.data.problems import add_problems
 from ictal.detection.predictions import TimelineRows, share_timelines
 from ictal.features.table import FeatureTable
-from ictal.signal.cache import Piece
+from ictal.signal.cache import CachedArray
 from ictal.signal.labelled import Windows
 from ictal.signal.preprocessor import Preprocessor
 from ictal.signal.stores import BASELINE, BLOCK, LEVEL_UNIT_UV, SignalStore
-from ictal.signal.usable import Fate, trends
+from ictal.signal.usable import ChannelStatus, trends
 
 CPU = torch.device("cpu")
 _KEPT_FREE_SHARE = 0.25  # of a GPU's memory, for the network and its batches
@@ -122,7 +122,7 @@ class _PieceReader:
     Pieces that are loaded lie end to end in one tensor on a device. The others are read from their mapped files.
     """
 
-    def __init__(self, pieces: Mapping[int, Piece], fill: float = 0.0) -> None:
+    def __init__(self, pieces: Mapping[int, CachedArray], fill: float = 0.0) -> None:
         self.pieces = pieces
         self.fill = fill
         self.row_shape = max(piece.shape[1:] for piece in pieces.values())
@@ -235,11 +235,11 @@ class WindowLoader:
         channels = eeg.flatten(0, 1)
         statuses = self.channel_statuses[rows]
 
-        left_out = np.flatnonzero(statuses <= Fate.LEFT_OUT)
+        left_out = np.flatnonzero(statuses <= ChannelStatus.LEFT_OUT)
         if len(left_out):
             channels.index_fill_(0, to_device(left_out, self.device), 0)
 
-        drifting = np.flatnonzero(statuses == Fate.DRIFTS)
+        drifting = np.flatnonzero(statuses == ChannelStatus.DETRENDED)
         if len(drifting):
             places = to_device(drifting, self.device)
             shapes = to_device(trends(signals.n_times), self.device)
@@ -250,7 +250,7 @@ class WindowLoader:
         # The few windows that are no plain slice are cut on the CPU.
         is_short = signals.stop[rows] - signals.position[rows] < signals.n_times
         runs_on = signals.stop[rows] > signals.length[self.recording[rows]]
-        irregular = np.flatnonzero(is_short | runs_on | (statuses == Fate.BRIDGED).any(axis=1))
+        irregular = np.flatnonzero(is_short | runs_on | (statuses == ChannelStatus.BRIDGED).any(axis=1))
         if len(irregular):
             mended = np.zeros((len(irregular), *eeg.shape[1:]), np.float32)
             for target, at in zip(mended, irregular, strict=True):
@@ -396,7 +396,7 @@ class FileLoader(DataLoader[Any]):
                 raise item
             if isinstance(item, dict):
                 for number, problems in item.items():
-                    note(windows.cutters[number].recording, *problems)
+                    add_problems(windows.cutters[number].recording, *problems)
                 continue
             worker_id, eeg, baselines, rows, statuses = item
             eeg = torch.from_numpy(buffers[worker_id].take(eeg) if buffers else eeg)

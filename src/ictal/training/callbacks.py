@@ -17,8 +17,8 @@ from ictal.core.distributed import from_all
 from ictal.core.errors import IctalError
 from ictal.core.plugins import build_plugin
 from ictal.core.schema import Config
-from ictal.core.terminal import format_hours, log, progress, shows_bars
-from ictal.data.problems import announce
+from ictal.core.terminal import format_hours, log, progress_bar, shows_bars
+from ictal.data.problems import log_new_problems
 from ictal.runs.caveats import chance_warning, endless_alarm_warning
 from ictal.training.cuda_graph import enable_cuda_graph
 from ictal.training.datamodule import find_datamodule
@@ -87,7 +87,7 @@ class LogMetrics(Callback):
         probabilities, labels, rows = map(np.concatenate, zip(*from_all(self._take_outputs(module)), strict=True))
         data = find_datamodule(trainer, trainer.test_dataloaders)
         if data and np.isin(rows, data.fold.test).all():
-            announce(data.windows.recordings)
+            log_new_problems(data.windows.recordings)
         else:  # the loader is the user's own, so nothing is known of the windows' times
             data = None
         metrics = metrics_of_test(data, module.card.decision, rows, probabilities, labels)
@@ -200,7 +200,7 @@ class ShowProgress(Callback):
 
     def on_train_start(self, trainer: Trainer, module: Any) -> None:
         total = int(trainer.estimated_stepping_batches) if (trainer.max_epochs or 0) > 0 else None
-        self.bar = progress(None, "training", total=total, initial=trainer.global_step, unit="step")
+        self.bar = progress_bar(None, "training", total=total, initial=trainer.global_step, unit="step")
         self.first_step = trainer.global_step
         self.started = self.loss_shown = time.perf_counter()
 

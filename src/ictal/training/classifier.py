@@ -198,7 +198,7 @@ class Classifier(LightningModule):
         with torch.random.fork_rng(devices=[]):
             torch.default_generator.manual_seed(self.seed)
             self.model = make_model(self.config, card)
-        if not (self.config.model.names_code or self.config.uses_waveform):  # other code may count on the usual layout
+        if not (self.config.model.is_plugin or self.config.uses_waveform):  # other code may count on the usual layout
             self.model.to(memory_format=image_layout())
         if initial := initial_model(self.config):
             initial.copy_weights_to(self.model)

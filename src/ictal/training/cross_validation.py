@@ -10,7 +10,7 @@ import numpy as np
 from pydantic import Field
 
 from ictal.core.schema import Config
-from ictal.core.terminal import Stopwatch, counted, format_hours, log
+from ictal.core.terminal import Stopwatch, format_count, format_hours, log
 from ictal.detection.card import ModelCard, Provenance
 from ictal.detection.curve import Curve
 from ictal.detection.decision import INHERITED, Decision
@@ -33,7 +33,7 @@ class Cost(NamedTuple):
     seconds: float | None = None
 
     def __str__(self) -> str:
-        text = counted(self.trainings, "training")
+        text = format_count(self.trainings, "training")
         if self.steps is not None:
             text += f", {self.steps:,} steps"
         if self.seconds is not None:

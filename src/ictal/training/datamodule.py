@@ -12,7 +12,7 @@ from torch.utils.data import DataLoader, Subset
 from ictal.core.errors import IctalError
 from ictal.core.loading import ConfigLike, Overrides, load_config, with_split
 from ictal.core.parallel import can_fork, exit_with_parent, usable_cores
-from ictal.data.dataset import Data
+from ictal.data.dataset import DataInput
 from ictal.detection.predictions import share_timelines
 from ictal.features.table import FeatureTable, feature_table
 from ictal.models.initial_weights import fitted_to_init, model_to_fine_tune
@@ -87,12 +87,12 @@ class DataModule(LightningDataModule):
     def __init__(
         self,
         config: ConfigLike,
-        data: Data,
+        data: DataInput,
         *,
         split: str | None = None,
         folds: int | None = None,
         fold: int = 0,
-        test_data: Data | None = None,
+        test_data: DataInput | None = None,
         unlabelled: bool = False,
         overrides: Overrides = None,
     ) -> None:

@@ -19,7 +19,7 @@ from torch.nn import functional
 from ictal.core.distributed import Launch, find_launch, main_address, main_port
 from ictal.core.errors import IctalError
 from ictal.core.schema import Config
-from ictal.core.terminal import counted
+from ictal.core.terminal import format_count
 
 _OWN_GPU_VARIABLES = ("SLURM_GPUS_PER_TASK", "SLURM_TRES_PER_TASK", "SLURM_GPU_BIND", "SLURM_TRES_BIND")
 
@@ -47,7 +47,7 @@ class Hardware:
             name = f"{torch.cuda.get_device_name(self.device)} ({self.device})"
         else:
             name = "CPU" if self.device.type == "cpu" else "Apple GPU (MPS)"
-        parts = [name, self.precision, counted(self.processes, "process", "processes")]
+        parts = [name, self.precision, format_count(self.processes, "process", "processes")]
         if self.launch:
             parts.append(f"started by {self.launch.launcher} on {self.launch.nodes} node(s)")
         if self.shares_gpu:

@@ -16,7 +16,7 @@ from ictal.core.spreadsheet import write_csv
 from ictal.data.montage import channel_groups
 from ictal.detection.card import ModelCard
 from ictal.features.classifiers import fit_classifier, make_classifier, predict_probabilities, save_classifier
-from ictal.features.extraction import Extractor
+from ictal.features.extraction import FeatureExtractor
 from ictal.features.table import FeatureTable, feature_table, prepare_features
 from ictal.metrics.windows import window_metrics
 from ictal.signal.balancing import training_labels, training_weights
@@ -117,7 +117,7 @@ class FeatureEstimator(Estimator):
         # Bad settings and missing packages are found here, before any work.
         import_extra("skops", "features")
         make_classifier(features, 0)
-        self.extractor = Extractor(
+        self.extractor = FeatureExtractor(
             features, self.config.signal.sfreq, (len(self.windows.channels), self.config.n_times), {}
         )
 

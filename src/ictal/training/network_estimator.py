@@ -11,7 +11,7 @@ from ictal.core.errors import IctalError
 from ictal.core.files import write_arrays, write_json
 from ictal.core.plugins import call_factory, find_plugin
 from ictal.core.schema import Config
-from ictal.core.terminal import counted, format_bytes, log
+from ictal.core.terminal import format_bytes, format_count, log
 from ictal.detection.card import ModelCard
 from ictal.detection.predictions import Predictions
 from ictal.features.table import prepare_features
@@ -128,7 +128,7 @@ class NetworkEstimator(Estimator):
         draws_per_epoch = np.add.reduceat(chances, stretches) * epochs.steps_per_epoch * batch_size
         seen = 1 - (1 - draws_per_epoch.clip(max=1)) ** epochs.n_epochs
         return (
-            f"{counted(epochs.n_epochs, 'epoch')} of {epochs.steps_per_epoch:,} steps of {batch_size} windows, "
+            f"{format_count(epochs.n_epochs, 'epoch')} of {epochs.steps_per_epoch:,} steps of {batch_size} windows, "
             f"which see about {seen.mean():.0%} of a fold's training signal"
         )
 

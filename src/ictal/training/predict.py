@@ -11,12 +11,12 @@ from torch import Tensor, nn
 from ictal.core.distributed import from_all
 from ictal.core.errors import IctalError
 from ictal.core.parallel import one_blas_thread, reporting_killed_workers
-from ictal.core.terminal import progress
-from ictal.data.problems import announce
+from ictal.core.terminal import progress_bar
+from ictal.data.problems import log_new_problems
 from ictal.detection.attribution import Explainer, WindowInput, strongest_channels
 from ictal.detection.predictions import Predictions
 from ictal.models.window_models import ImageModel
-from ictal.signal.usable import Verdict
+from ictal.signal.usable import WindowStatus
 from ictal.training import steps
 from ictal.training.batches import Batch, inputs_and_labels
 from ictal.training.datamodule import DataModule
@@ -52,7 +52,7 @@ def predict(
     places = np.empty(n_here, int)
     found = np.zeros(n_here, np.int8)
     done = slice(0, 0)
-    bar = progress(None, "scoring", total=n_here, unit="window", delay=2)
+    bar = progress_bar(None, "scoring", total=n_here, unit="window", delay=2)
     with bar, reporting_killed_workers(), one_blas_thread():
         for batch in batches:
             done = slice(done.stop, done.stop + len(batch.rows))
@@ -69,8 +69,8 @@ def predict(
         statuses[share] = share_statuses
     if np.isinf(probabilities).any():
         raise IctalError("Training diverged: the network's output is not a number. Lower train.learning_rate.")
-    statuses[np.isnan(probabilities[:, 0]) & (statuses == Verdict.USABLE)] = Verdict.NO_SIGNAL
-    announce(data.windows.recordings)
+    statuses[np.isnan(probabilities[:, 0]) & (statuses == WindowStatus.USABLE)] = WindowStatus.NO_SIGNAL
+    log_new_problems(data.windows.recordings)
     return Predictions(probabilities, statuses)
 
 
@@ -85,9 +85,9 @@ def predict_test(model: nn.Module, data: DataModule, rows: np.ndarray, device: t
         is_streamed[np.searchsorted(rows, timeline_rows)] = len(timeline_rows) == len(timeline.starts)
     probabilities, statuses, _, _ = predict(model, data, rows, device, rows[is_streamed])
     if signals and statuses is not None:
-        for at in np.flatnonzero(~is_streamed & (statuses != Verdict.USABLE)):  # the cache does not keep the cause
+        for at in np.flatnonzero(~is_streamed & (statuses != WindowStatus.USABLE)):  # the cache does not keep the cause
             _, (status,), _ = signals.screen(rows[[at]])
-            statuses[at] = status or Verdict.NO_SIGNAL
+            statuses[at] = status or WindowStatus.NO_SIGNAL
 
     def windows_of(chosen: np.ndarray) -> Iterator[tuple[int, WindowInput]]:
         for row, (eeg, *baselines) in _single_windows(data, chosen, device, needs_signals=True):

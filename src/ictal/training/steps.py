@@ -17,7 +17,7 @@ from ictal.core.errors import IctalError
 from ictal.core.plugins import build_plugin, parameter_names, require_shape, try_plugin
 from ictal.core.schema import Config
 from ictal.models.window_models import SIGNAL_NDIM, ImageModel, WindowModel
-from ictal.transforms.precision import every_digit
+from ictal.transforms.precision import full_float32
 
 _RISE_WEIGHT = 2.0  # background is half of a batch, so its mean squared rise counts as much as the cross-entropy
 
@@ -69,7 +69,7 @@ def transformed(model: WindowModel, inputs: list[Tensor]) -> list[Tensor]:
 @torch.no_grad()
 def _augmented(model: WindowModel, config: Config, inputs: list[Tensor], labels: Tensor) -> list[Tensor]:
     """Augment the signals, transform them, and augment the images. Return the arguments of `model.logits`."""
-    with every_digit(labels.device):
+    with full_float32(labels.device):
         if config.augment.changes_signal or config.baseline_bins:
             inputs = augment_signal(inputs, labels, config)
         values, *others = transformed(model, inputs)
@@ -123,7 +123,7 @@ def training_losses(
     if not isinstance(model, WindowModel):
         return loss(model(*inputs).float()) * has_signal
     if custom is not None:
-        with every_digit(labels.device):
+        with full_float32(labels.device):
             inputs = [custom.augment(inputs[0], labels), *inputs[1:]]
     values = _augmented(model, config, inputs, labels)
     current = model.logits(*values)
@@ -169,7 +169,7 @@ def probabilities(model: nn.Module, inputs: list[Tensor]) -> Tensor:
 
     A window without signal has NaN, and one on which a diverged network gives no number has infinity.
     """
-    with every_digit(inputs[0].device):
+    with full_float32(inputs[0].device):
         if isinstance(model, WindowModel):
             values = model.classify(*transformed(model, inputs))
         else:

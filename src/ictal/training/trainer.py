@@ -17,7 +17,7 @@ from lightning.pytorch.plugins.environments import ClusterEnvironment
 from lightning.pytorch.plugins.io import TorchCheckpointIO
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
-from ictal.core.errors import IctalError, suggest
+from ictal.core.errors import IctalError, suggest_name
 from ictal.core.parallel import reporting_killed_workers
 from ictal.core.schema import Config
 from ictal.core.terminal import log
@@ -89,7 +89,7 @@ def _configured_options(config: Config, folder: Path) -> dict[str, Any]:
     known = list(inspect.signature(Trainer).parameters)
     unknown = sorted(set(config.trainer) - set(known))
     if unknown:
-        raise IctalError(f"unknown key 'trainer.{unknown[0]}'. {suggest(unknown[0], known)}")
+        raise IctalError(f"unknown key 'trainer.{unknown[0]}'. {suggest_name(unknown[0], known)}")
     options = dict(config.trainer)
     if "logger" in options:
         options["logger"] = with_training_name(options["logger"], folder)

@@ -17,7 +17,7 @@ from torch import Tensor, nn
 
 from ictal.core.errors import IctalError
 from ictal.core.terminal import log
-from ictal.transforms.precision import every_digit
+from ictal.transforms.precision import full_float32
 
 # Signals are transformed in chunks that fit the CPU's cache, or the GPU's memory.
 _CPU_CHUNK_FRAMES = 2048
@@ -137,7 +137,7 @@ class Transform(nn.Module):
         if torch.onnx.is_in_onnx_export():
             power = self.torch_power(flattened)
         else:
-            with every_digit(signal.device):
+            with full_float32(signal.device):
                 power = self.power(flattened) if len(flattened) else flattened.new_zeros(0)
         return power.reshape(*signal.shape[:-1], len(self.freqs), len(self.times))
 

@@ -19,7 +19,7 @@ from ictal.core.schema import Config, TransformConfig
 from ictal.transforms.base import Transform, has_cupy_gpu
 from ictal.transforms.coupling import coupling_plane
 from ictal.transforms.fourier import SST, STFT, row_weights
-from ictal.transforms.precision import every_digit
+from ictal.transforms.precision import full_float32
 from ictal.transforms.rational import RSTFT
 from ictal.transforms.wavelet import CWT
 
@@ -73,7 +73,7 @@ def make_transform(config: TransformConfig, sfreq: float, n_times: int, engine: 
 
     A built-in transform receives those config values that its constructor has arguments for.
     """
-    if config.is_own:
+    if config.is_plugin:
         return CustomTransform(config, sfreq, n_times)
     transform_class = TRANSFORMS[config.name]
     settings = config.model_dump(include=set(inspect.signature(transform_class).parameters) - {"engine"})
@@ -174,7 +174,7 @@ class Planes(nn.Module):
         """
         if eeg.ndim != 3 or eeg.shape[2] != self.n_times:
             raise IctalError(f"The windows have shape {list(eeg.shape)}. Give [batch, channels, {self.n_times}].")
-        with every_digit(eeg.device):
+        with full_float32(eeg.device):
             centred = eeg - eeg.mean(dim=-1, keepdim=True)
             # One NaN spoils its channel's mean, so the whole channel turns flat and is left out.
             centred = torch.where(centred.isnan(), 0.0, centred)

@@ -57,7 +57,7 @@ def make_matmul_flags_agree() -> None:
         torch.set_float32_matmul_precision("high" if matmul.fp32_precision == "tf32" else "highest")
 
 
-def with_readable_old_flags() -> AbstractContextManager[Any]:
+def readable_legacy_tf32_flags() -> AbstractContextManager[Any]:
     """Return a context in which cuDNN's old TF32 flag can be read, as torch's ONNX exporter does."""
     cudnn: Any = torch.backends.cudnn
     try:
@@ -68,7 +68,7 @@ def with_readable_old_flags() -> AbstractContextManager[Any]:
 
 
 @contextmanager
-def every_digit(device: torch.device) -> Iterator[None]:
+def full_float32(device: torch.device) -> Iterator[None]:
     """Compute in full float32 inside the block, as the exported model does: without autocast and without TF32."""
     if torch.onnx.is_in_onnx_export():
         yield

@@ -12,7 +12,7 @@ import numpy as np
 from scipy.signal import hilbert
 from torch import Tensor
 
-from ictal.core.errors import IctalError, suggest
+from ictal.core.errors import IctalError, suggest_name
 from ictal.transforms.base import Transform, reflect
 from ictal.transforms.fourier import make_taper, row_weights, taper_half_length
 
@@ -27,7 +27,7 @@ def basis(system: str, pole: complex, n_terms: int, n_times: int) -> np.ndarray:
     system except `basic` is the Fourier basis.
     """
     if system not in SYSTEMS:
-        raise IctalError(f"There is no rational system '{system}'. {suggest(system, SYSTEMS)}")
+        raise IctalError(f"There is no rational system '{system}'. {suggest_name(system, SYSTEMS)}")
     if abs(pole) >= 1:
         raise IctalError(f"The pole {pole} must lie inside the unit circle.")
     z = np.exp(2j * np.pi * np.arange(n_times) / n_times)

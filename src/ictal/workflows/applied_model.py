@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 
 from ictal.core.errors import IctalError
-from ictal.core.files import digest
+from ictal.core.files import hash_values
 from ictal.core.loading import Overrides, load_config
 from ictal.core.schema import Config, DataConfig
 from ictal.data.copies import signal_digest, signal_stamp
-from ictal.data.dataset import Data
+from ictal.data.dataset import DataInput
 from ictal.deployment.runtime import OnnxModel
 from ictal.detection.decision import Decision
 from ictal.detection.predictions import Predictions, predict_with_pipeline
@@ -48,7 +48,7 @@ class AppliedModel:
     windows: Windows
 
     @classmethod
-    def read(cls, model: OnnxModel, data: Data, overrides: Overrides) -> "AppliedModel":
+    def read(cls, model: OnnxModel, data: DataInput, overrides: Overrides) -> "AppliedModel":
         """Read the labels of `data`, and cut it into the windows that `detect` would score."""
         config = applied_config(model, overrides)
         cutter_for = partial(model.cutter, signal=config.signal)
@@ -66,7 +66,7 @@ class AppliedModel:
 
 
 def apply_to_new_patients(
-    model: Any, data: Data, overrides: Overrides, other_people: bool, **export_options: Any
+    model: Any, data: DataInput, overrides: Overrides, other_people: bool, **export_options: Any
 ) -> AppliedModel:
     """Open a stored `model` and read `data` for a test. Patients who shaped its weights or threshold are refused."""
     applied = AppliedModel.read(OnnxModel(model, **export_options), data, overrides)
@@ -95,5 +95,5 @@ def open_test_run(applied: AppliedModel, out: Path, overwrite: bool, is_planned:
     data.namesakes = windows.patients_among(card.provenance.people)
     for recording in windows.recordings:
         files = recording.source.files
-        data.files[recording.name] = digest(str(files[0].resolve())) if files else "", signal_stamp(recording)
+        data.files[recording.name] = hash_values(str(files[0].resolve())) if files else "", signal_stamp(recording)
     return start_run(out, applied.config, data, overwrite)

@@ -14,8 +14,8 @@ from ictal.core.errors import IctalError
 from ictal.core.loading import ConfigLike, Overrides, load_config
 from ictal.core.schema import Config, DataConfig, TaskConfig
 from ictal.core.terminal import log
-from ictal.data.dataset import Data
-from ictal.data.simulation import Patient, simulate, simulate_eeg
+from ictal.data.dataset import DataInput
+from ictal.data.simulation import SimulatedPatient, simulate, simulate_eeg
 from ictal.deployment.conversion import to_onnx
 from ictal.deployment.session import TOLERANCE, gpu_problem, open_session, uses_gpu
 from ictal.training.classifier import Classifier
@@ -42,7 +42,7 @@ class Finding(NamedTuple):
 class _Checks:
     """The checks, to be run in their order. Each method returns its finding's text, or raises an error."""
 
-    def __init__(self, config: Config, data: Data, hardware: Hardware) -> None:
+    def __init__(self, config: Config, data: DataInput, hardware: Hardware) -> None:
         self.config = config
         self.data = data
         self.hardware = hardware
@@ -57,7 +57,7 @@ class _Checks:
     def transforms(self) -> str:
         """Compare both engines on the device with torch on the CPU."""
         rng = np.random.default_rng(0)
-        eeg = simulate_eeg(Patient.draw(rng), 60, [], rng)
+        eeg = simulate_eeg(SimulatedPatient.draw(rng), 60, [], rng)
         signals = torch.tensor(eeg[:4, : SST().n_times])
         device = self.hardware.device
         errors = {}
@@ -134,7 +134,9 @@ def _run_check(one_check: Callable[[], str]) -> Finding:
         return Finding(topic, False, f"{type(error).__name__}: {cause}")
 
 
-def check(config: ConfigLike = "detection", data: Data | None = None, *, overrides: Overrides = None) -> list[Finding]:
+def check(
+    config: ConfigLike = "detection", data: DataInput | None = None, *, overrides: Overrides = None
+) -> list[Finding]:
     """Try the device, its precision, the transforms, a few training steps, export and ONNX Runtime.
 
     Args:

@@ -11,12 +11,12 @@ import pandas as pd
 
 from ictal.core.distributed import is_main_process
 from ictal.core.errors import IctalError
-from ictal.core.files import PathLike, digest, plain
+from ictal.core.files import PathLike, hash_values, to_json_types
 from ictal.core.loading import ConfigLike, Overrides, load_config
 from ictal.core.plugins import PluginName
 from ictal.core.schema import Config
-from ictal.core.terminal import counted, each_warning_once, log
-from ictal.data.dataset import Data
+from ictal.core.terminal import each_warning_once, format_count, log
+from ictal.data.dataset import DataInput
 from ictal.runs.comparison import Cell, cell_name, claim
 from ictal.runs.folder import finished_folds
 from ictal.runs.run import Run
@@ -33,14 +33,14 @@ def _folder_name(cell: Mapping[Any, Any]) -> str:
     safe = re.sub(r"[^\w=,.+-]", "_", text)
     if safe == text and len(safe) <= 120:
         return safe
-    return f"{safe[:100]}-{digest(text)[:8]}"
+    return f"{safe[:100]}-{hash_values(text)[:8]}"
 
 
 def _as_text_or_number(value: Any) -> Any:
     if callable(value):
         return str(PluginName.of(value))
     value = value.item() if hasattr(value, "item") else value
-    return value if value is None or isinstance(value, int | float) else plain(str(value))
+    return value if value is None or isinstance(value, int | float) else to_json_types(str(value))
 
 
 def _grid(config: ConfigLike, vary: Mapping[str, Sequence[Any]], overrides: Overrides) -> list[tuple[Cell, Config]]:
@@ -57,8 +57,8 @@ def _grid(config: ConfigLike, vary: Mapping[str, Sequence[Any]], overrides: Over
 
 def _compare_grid(
     grid: list[tuple[Cell, Config]],
-    data: Data,
-    test_data: Data | None,
+    data: DataInput,
+    test_data: DataInput | None,
     out: Path | None,
     only: int | None,
     overwrite: bool,
@@ -89,7 +89,7 @@ def _compare_grid(
 def _compare_models(applied: list[AppliedModel], out: Path | None, overwrite: bool) -> Plan:
     """Test each stored model as a run under `out`. Without `out`, only return the plan."""
     names = [entry.model.name for entry in applied]
-    plan = plan_for(applied[0]) | {"model": f"{counted(len(names), 'model')}, as they are: {', '.join(names)}"}
+    plan = plan_for(applied[0]) | {"model": f"{format_count(len(names), 'model')}, as they are: {', '.join(names)}"}
     if out is None:
         return plan
     cells = {_folder_name({number: Path(name).name}): {"model": name} for number, name in enumerate(names, 1)}
@@ -132,11 +132,11 @@ def _compare_runs(runs: list[Run], out: Path, overwrite: bool) -> None:
 
 def compare(
     config: ConfigLike | None = None,
-    data: Data | None = None,
+    data: DataInput | None = None,
     out: PathLike | None = None,
     *,
     vary: Mapping[str, Sequence[Any]] | None = None,
-    test_data: Data | None = None,
+    test_data: DataInput | None = None,
     models: Sequence[Any] = (),
     runs: Sequence[Run | PathLike] = (),
     fold: int | None = None,

@@ -7,7 +7,7 @@ from typing import Any
 
 from ictal.core.files import PathLike, refuse_foreign_folder
 from ictal.core.loading import Overrides, load_config
-from ictal.core.terminal import counted, format_hours, format_share, log
+from ictal.core.terminal import format_count, format_hours, format_share, log
 from ictal.data.simulation import simulate
 from ictal.workflows.detect import detect
 from ictal.workflows.evaluate import evaluate
@@ -60,8 +60,8 @@ def demo(out: PathLike, *, overrides: Overrides = None) -> dict[str, Any]:
 
 
 def _outcome(counts: Mapping[str, Any]) -> str:
-    seizures = counted(counts["true"], "seizure")
-    alarms = counted(counts["false"], "false alarm")
+    seizures = format_count(counts["true"], "seizure")
+    alarms = format_count(counts["false"], "false alarm")
     return f"found {counts['hit']} of {seizures}, with {alarms} in {format_hours(counts['seconds'] / 3600)} of EEG"
 
 

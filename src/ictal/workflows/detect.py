@@ -6,24 +6,24 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from ictal.core.errors import IctalError, blaming, some
-from ictal.core.files import PathLike, decode, digest
+from ictal.core.errors import IctalError, errors_about_file, join_some
+from ictal.core.files import PathLike, decode_text, hash_values
 from ictal.core.loading import load_config
 from ictal.core.parallel import usable_cores
-from ictal.core.terminal import counted, format_seconds, log
+from ictal.core.terminal import format_count, format_seconds, log
 from ictal.data.copies import find_copies
 from ictal.data.dataset import DataFile, load_dataset
-from ictal.data.layout import absolute
-from ictal.data.problems import announce, grouped
+from ictal.data.layout import absolute_path
+from ictal.data.problems import group_problems, log_new_problems
 from ictal.data.recording import Recording
 from ictal.data.source import Event
 from ictal.data.timeline import find_timelines
 from ictal.deployment.detector import Detector, Gain, detect_on
 from ictal.detection.coverage import causes_text, hours_by_cause
 from ictal.detection.postprocessing import Detection
-from ictal.detection.progress import PROGRESS_FOLDER, Progress
+from ictal.detection.progress import PROGRESS_FOLDER, ScanCheckpoints
 from ictal.detection.scanner import UnreadableError, scanning
-from ictal.signal.cutting import Cutter, Timeline, lay_out
+from ictal.signal.cutting import Timeline, WindowCutter, make_timelines
 from ictal.workflows.detect_outputs import Found, Ledger, Outputs, annotation_targets, each_recording, events_targets
 
 _MOST_NAMED = 5
@@ -35,7 +35,7 @@ def _read(source: PathLike | Sequence[PathLike], unit: str | None) -> tuple[Path
     if not paths:
         raise IctalError("detect needs a recording or a folder. Give at least one path.")
     if len(paths) > 1:
-        paths = [absolute(path) for path in paths]
+        paths = [absolute_path(path) for path in paths]
     dataset = load_dataset(paths, load_config({"data.unit": unit}).data, with_labels=False)
     for layout in dataset.layouts:
         for problem in layout.problems:
@@ -55,12 +55,12 @@ def _known_seizures(source: PathLike | Sequence[PathLike]) -> dict[Path, list[Ev
     except IctalError as error:
         log.warning("The page shows no labels: %s", error)
         return {}
-    return {absolute(file.path): recording.seizures or [] for file in files for recording in file.recordings}
+    return {absolute_path(file.path): recording.seizures or [] for file in files for recording in file.recordings}
 
 
 def _cutters(
     detector: Detector, root: Path | None, files: Iterable[DataFile]
-) -> tuple[dict[Cutter, int], dict[int, IctalError]]:
+) -> tuple[dict[WindowCutter, int], dict[int, IctalError]]:
     """Prepare each file for scoring. Return the numbers of the usable files, and the others' errors by number."""
     numbers = {}
     failures = {}
@@ -70,8 +70,8 @@ def _cutters(
                 raise file.error
             (recording,) = file.recordings
             if root:
-                recording.name = decode(os.fsencode(file.path.relative_to(root).as_posix()))
-            with blaming(file.path):
+                recording.name = decode_text(os.fsencode(file.path.relative_to(root).as_posix()))
+            with errors_about_file(file.path):
                 numbers[detector.cutter(recording)] = number
         except IctalError as error:
             failures[number] = error
@@ -89,7 +89,7 @@ def _warn_of_unknown_patients(recordings: Sequence[Recording]) -> None:
 
 
 def _scan(
-    detector: Detector, numbers: Mapping[Cutter, int], outputs: Outputs, each_alone: bool, jobs: int
+    detector: Detector, numbers: Mapping[WindowCutter, int], outputs: Outputs, each_alone: bool, jobs: int
 ) -> tuple[Found, dict[int, IctalError]]:
     """Score each timeline and write its files' outputs. Return the detections, and the errors by file number.
 
@@ -100,19 +100,19 @@ def _scan(
 
     def work(timeline: Timeline) -> Found:
         try:
-            kept = Progress(outputs.ledger.folder, key, timeline) if outputs.ledger else None
+            kept = ScanCheckpoints(outputs.ledger.folder, key, timeline) if outputs.ledger else None
             detections = detect_on(timeline, scanner, kept)
         except UnreadableError as error:
             failures[numbers[error.cutter]] = error
             others = [cutter for cutter in timeline.cutters if cutter is not error.cutter]
-            return [done for part in lay_out(others, each_alone) for done in work(part)]
+            return [done for part in make_timelines(others, each_alone) for done in work(part)]
         for cutter, detection in zip(timeline.cutters, detections, strict=True):
             outputs.write_one(numbers[cutter], cutter.recording, detection, detector)
         return [(timeline, detections)]
 
-    timelines = lay_out(list(numbers), each_alone)
+    timelines = make_timelines(list(numbers), each_alone)
     if len(timelines) < len(numbers):
-        log.info("%s on %s", counted(len(numbers), "recording"), counted(len(timelines), "timeline"))
+        log.info("%s on %s", format_count(len(numbers), "recording"), format_count(len(timelines), "timeline"))
     with scanning(detector.model.piped(detector.decision), jobs, timelines) as scanner:
         found = [done for part in scanner.map_timelines(work, timelines) for done in part]
     return found, failures
@@ -133,7 +133,7 @@ def unscored_lines(detections: Mapping[str, Detection]) -> list[str]:
         times = []
         for span in detections[name].unscored:
             times.append(f"{format_seconds(span.start_s)} to {format_seconds(span.end_s)} s")
-        lines.append(f"  {name}: {some(times, 4)}")
+        lines.append(f"  {name}: {join_some(times, 4)}")
     if len(hours) > _MOST_NAMED:
         lines.append(f"  and {len(hours) - _MOST_NAMED} more; --report shows all")
     return lines
@@ -141,10 +141,10 @@ def unscored_lines(detections: Mapping[str, Detection]) -> list[str]:
 
 def _announce_problems(recordings: list[Recording]) -> None:
     """Warn of the problems that were noted while reading, and of recordings that are copies of one another."""
-    announce(recordings)
+    log_new_problems(recordings)
     copies = [" = ".join(recordings[index].name for index in group) for group in find_copies(recordings)]
     if copies:
-        log.warning("These are copies of one recording, and each is scored: %s", some(copies))
+        log.warning("These are copies of one recording, and each is scored: %s", join_some(copies))
 
 
 def _raise_failures(failures: list[IctalError], found: Mapping[str, Detection]) -> None:
@@ -157,13 +157,13 @@ def _raise_failures(failures: list[IctalError], found: Mapping[str, Detection]) 
     for failure in failures:
         name, _, cause = str(failure).partition(": ")
         names_and_causes.append((name, cause))
-    for line in grouped(names_and_causes):
+    for line in group_problems(names_and_causes):
         log.warning("Skipped: %s", line)
     unscored = unscored_lines(found)
     if unscored:
         log.warning("%s", unscored[0])
-    done = counted(len(found), "file is", "files are")
-    names = some(name for name, _ in names_and_causes)
+    done = format_count(len(found), "file is", "files are")
+    names = join_some(name for name, _ in names_and_causes)
     raise IctalError(f"{done} done; {len(failures)} could not be used, as said above: {names}")
 
 
@@ -226,7 +226,7 @@ def detect(
     ledger = None
     if out and root:
         model_key = detector.model.key(detector.signal, detector.decision)
-        command = digest(model_key, detector.corrections.model_dump(), unit, each_alone, str(root.resolve()))
+        command = hash_values(model_key, detector.corrections.model_dump(), unit, each_alone, str(root.resolve()))
         ledger = Ledger(Path(out) / PROGRESS_FOLDER, command)
     outputs = Outputs(events, annotated, Path(scores) if scores else None, Path(report) if report else None, ledger)
     outputs.refuse_clashes(files, overwrite)
@@ -241,7 +241,7 @@ def detect(
             outputs.forget(number)
         _announce_problems([recording for recording, _ in each_recording(found)])
         known = _known_seizures(source) if report else {}
-        labelled = {cutter: known.get(absolute(files[number]), []) for cutter, number in numbers.items()}
+        labelled = {cutter: known.get(absolute_path(files[number]), []) for cutter, number in numbers.items()}
         outputs.write_all(detector, found, labelled, list(failures.values()))
 
     by_name = {recording.name: detection for recording, detection in each_recording(found)}

@@ -9,15 +9,15 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from ictal.core.errors import IctalError
-from ictal.core.files import PathLike, atomic, refuse_existing, sha256, write_text
+from ictal.core.files import PathLike, atomic_write, hash_file, refuse_existing, write_text
 from ictal.core.terminal import log
-from ictal.data.events_file import background_events, events_path, mark_of, mirrored_events, write_detections
+from ictal.data.events_file import background_events, events_path, relative_events_paths, sidecar_path, write_detections
 from ictal.data.recording import Recording
 from ictal.data.source import Event
 from ictal.deployment.detector import Detector
 from ictal.detection.events import describe_predictor
 from ictal.detection.postprocessing import Detection
-from ictal.signal.cutting import Cutter, Timeline
+from ictal.signal.cutting import Timeline, WindowCutter
 
 Found = list[tuple[Timeline, list[Detection]]]  # with a detection for each of its recordings
 _EDF_YEARS = range(1985, 2085)
@@ -59,7 +59,7 @@ def _write_annotations(path: Path, recording: Recording, detection: Detection) -
         starttime=time,
         annotations=[edfio.EdfAnnotation(mark.start_s, mark.end_s - mark.start_s, mark.label) for mark in marks],
     )
-    with atomic(path) as temporary:
+    with atomic_write(path) as temporary:
         edf.write(temporary)
 
 
@@ -71,13 +71,13 @@ def _write_scores(path: Path, found: Found) -> None:
 
     columns = ["recording", "start_s", "end_s", "score"]
     rows = ([(recording.name, *window) for window in scored.scores] for recording, scored in each_recording(found))
-    write_csv(path, (pd.DataFrame(of_recording, columns=columns) for of_recording in rows))
+    write_csv(path, (pd.DataFrame(extract_recording, columns=columns) for extract_recording in rows))
 
 
 def _remove(path: Path) -> None:
     """Remove an output, and the file beside it that marks it as ictal's."""
     path.unlink(missing_ok=True)
-    mark_of(path).unlink(missing_ok=True)
+    sidecar_path(path).unlink(missing_ok=True)
 
 
 def events_targets(root: Path | None, files: list[Path], out: Path) -> list[Path]:
@@ -87,7 +87,7 @@ def events_targets(root: Path | None, files: list[Path], out: Path) -> list[Path
         return [out / events_path(files[0]).name if is_folder else out]
     if out.is_file():
         raise IctalError(f"{out}: is a file, but a folder's results need a folder. Choose another --out.")
-    return [out / name for name in mirrored_events(root, files)]
+    return [out / name for name in relative_events_paths(root, files)]
 
 
 def annotation_targets(annotations: bool | PathLike, files: list[Path], events: list[Path]) -> list[Path]:
@@ -130,7 +130,7 @@ class Ledger:
 
     def owns(self, path: Path) -> bool:
         """Return whether this command wrote the file, and nobody has edited it since."""
-        return self.has_written(path) and self.hashes[str(path.resolve())] in (None, sha256(path))
+        return self.has_written(path) and self.hashes[str(path.resolve())] in (None, hash_file(path))
 
     def start(self, afresh: bool) -> None:
         """Begin this run's record. With `afresh`, or after another command, all earlier progress is dropped."""
@@ -221,7 +221,7 @@ class Outputs:
             self.ledger.note(path, None, source)
         yield path
         if self.ledger:
-            self.ledger.note(path, sha256(path), source)
+            self.ledger.note(path, hash_file(path), source)
 
     def write_one(self, number: int, recording: Recording, detection: Detection, detector: Detector) -> None:
         """Write the events and the annotations of the input file with this number."""
@@ -239,7 +239,7 @@ class Outputs:
                 _remove(path)
 
     def write_all(
-        self, detector: Detector, found: Found, labelled: Mapping[Cutter, list[Event]], failures: list[IctalError]
+        self, detector: Detector, found: Found, labelled: Mapping[WindowCutter, list[Event]], failures: list[IctalError]
     ) -> None:
         """Write the outputs that cover all files: the scores and the viewer. `labelled` has the known seizures."""
         if self.scores and found:

@@ -11,13 +11,13 @@ from pathlib import Path
 from typing import Any
 
 from ictal.core.distributed import is_main_process, wait_for_all
-from ictal.core.errors import IctalError, require_torch, some
+from ictal.core.errors import IctalError, join_some, require_torch
 from ictal.core.files import PathLike, write_json
 from ictal.core.loading import ConfigLike, Overrides, load_config, with_split
 from ictal.core.locks import locked
 from ictal.core.schema import Config
 from ictal.core.terminal import log
-from ictal.data.dataset import Data, as_list
+from ictal.data.dataset import DataInput, as_list
 from ictal.detection.predictions import Predictions
 from ictal.detection.progress import PROGRESS_FOLDER
 from ictal.metrics.requirements import checked_requirements
@@ -37,13 +37,13 @@ from ictal.workflows.plan import Plan, make_plan
 
 def evaluate(
     config: ConfigLike | None = None,
-    data: Data | None = None,
+    data: DataInput | None = None,
     out: PathLike | None = None,
     *,
     split: str | None = None,
     folds: int | None = None,
     fold: int | None = None,
-    test_data: Data | None = None,
+    test_data: DataInput | None = None,
     init: PathLike | None = None,
     network: Any = None,
     model: Any = None,
@@ -198,14 +198,14 @@ def write_results(run: Run, publish: bool = False) -> Path:
     with locked(run.path / LOCK_FILE, "writing this run"):
         table, metrics = write_metrics(run)
         if metrics["missing_folds"]:
-            log.warning("%s: folds still missing: %s", run.path, some(metrics["missing_folds"], 50))
+            log.warning("%s: folds still missing: %s", run.path, join_some(metrics["missing_folds"], 50))
 
         from ictal.reporting.run_page import write_run_report  # only now, because matplotlib is slow to import
 
         return write_run_report(run, table, metrics, publish)
 
 
-def _test_initial_model(run: Run, data: Data) -> None:
+def _test_initial_model(run: Run, data: DataInput) -> None:
     """Test a finished fine-tuning's initial model on the same patients, as a run inside the fine-tuning's folder."""
     records = finished_folds(run)
     has_tested_patients = run.data.split_kind.tests_new_patients and not run.data.doubt_about_patients
@@ -244,7 +244,7 @@ def config_for_training(config: Config, network: Any) -> Config:
 
 
 def estimator_for(
-    config: Config, data: Data, test_data: Data | None, network: Any = None, split_name: str | None = None
+    config: Config, data: DataInput, test_data: DataInput | None, network: Any = None, split_name: str | None = None
 ) -> Estimator:
     """Read the data into windows, split them, and return what fits the config's model to a fold."""
     settings = config_for_training(config, network)

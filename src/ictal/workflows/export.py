@@ -12,7 +12,7 @@ from ictal.core.files import PathLike
 from ictal.deployment.detector import Detector
 from ictal.deployment.onnx_file import OnnxBundle, refuse_clashes
 from ictal.deployment.runtime import OnnxModel, is_onnx_file
-from ictal.deployment.stream.export import device_of, stream_bundle
+from ictal.deployment.stream.export import describe_device, stream_bundle
 from ictal.deployment.szcore_entry import refuse_used_folder, write_entry
 from ictal.detection.decision import BY_EXPORT
 
@@ -82,7 +82,7 @@ def export(
         refuse_used_folder(target, overwrite)
     else:
         refuse_clashes(target, stream, overwrite)
-    device = device_of(sfreq, channels, like) if stream else None
+    device = describe_device(sfreq, channels, like) if stream else None
 
     options = {"fold": fold, "network": network, "trust_code": trust_code}
     if device is None and threshold is None and false_alarms is None:

@@ -11,7 +11,7 @@ import numpy as np
 
 from ictal.core.distributed import all_or_none, find_launch, is_main_process, wait_for_all
 from ictal.core.errors import IctalError
-from ictal.core.files import digest, plain
+from ictal.core.files import hash_values, to_json_types
 from ictal.core.locks import locked
 from ictal.metrics.registry import AT_EQUAL_RATE
 from ictal.metrics.summary import EQUAL_RATE, fold_metrics
@@ -39,7 +39,7 @@ def open_run(estimator: Estimator, out: Path, only: int | None, overwrite: bool,
     """
     if overwrite and find_launch():
         raise IctalError(f"{out}: --overwrite is not safe under torchrun or srun. Delete the folder first.")
-    job = digest(settings_that_matter(estimator.config), str(out), only)
+    job = hash_values(settings_that_matter(estimator.config), str(out), only)
     with all_or_none(job):
         if is_main_process():
             refuse_foreign_out(out)
@@ -94,7 +94,7 @@ def _validation_metrics(trained: Trained) -> dict[str, float | None]:
     if curve and curve.seizures and not trained.decision.alarms and hours >= EQUAL_RATE.hours_needed(None):
         sensitivities = dict(zip(curve.thresholds, curve.sensitivity, strict=True))
         metrics[AT_EQUAL_RATE] = sensitivities.get(curve.in_hindsight(EQUAL_RATE)) or 0.0
-    return plain(metrics)
+    return to_json_types(metrics)
 
 
 def describe_fold(estimator: Estimator, fold: Fold, trained: Trained) -> FoldRecord:

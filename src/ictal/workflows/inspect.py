@@ -4,23 +4,23 @@ from collections import Counter, defaultdict
 from pathlib import Path
 from typing import Any
 
-from ictal.core.errors import IctalError, some
+from ictal.core.errors import IctalError, join_some
 from ictal.core.files import PathLike, refuse_existing
 from ictal.core.loading import ConfigLike, Overrides, load_config
 from ictal.core.schema import SignalConfig, WindowsConfig
-from ictal.core.terminal import format_hours, format_share, format_table, progress
-from ictal.data.annotations import OPEN
+from ictal.core.terminal import format_hours, format_share, format_table, progress_bar
+from ictal.data.annotations import UNREVIEWED
 from ictal.data.copies import find_copies
-from ictal.data.dataset import Data, Dataset, load_dataset, select_patients
-from ictal.data.layout import absolute
-from ictal.data.montage import Montage, montage_of, montage_problems
-from ictal.data.owners import HOW_TO_NAME, ORIGINS, describe_patients, doubt_about_patients
-from ictal.data.problems import grouped, note
+from ictal.data.dataset import DataInput, RecordingSet, load_dataset, select_patients
+from ictal.data.layout import absolute_path
+from ictal.data.montage import Montage, match_montage, montage_problems
+from ictal.data.owners import HOW_TO_NAME_PATIENTS, PATIENT_SOURCES, describe_patients, doubt_about_patients
+from ictal.data.problems import add_problems, group_problems
 from ictal.data.recording import Recording
 from ictal.data.source import INTRACRANIAL, Event
-from ictal.data.timeline import find_timelines, has_known_times
-from ictal.signal.cutting import Cutter
-from ictal.signal.usable import Verdict
+from ictal.data.timeline import find_timelines, has_trusted_starts
+from ictal.signal.cutting import WindowCutter
+from ictal.signal.usable import WindowStatus
 
 _MOST_PATIENTS = 30
 _CHECKED_WINDOW_S = 10.0
@@ -30,36 +30,38 @@ INSPECT_FORMAT = 1
 def _check_signals(recording: Recording, montage: Montage) -> None:
     """Read all of a recording at its own rate, and note the share of it that no model could score, by cause."""
     signal = SignalConfig.model_construct(sfreq=montage.sfreq, channels=list(montage.found))
-    cutter = Cutter(recording, signal, WindowsConfig(length_s=_CHECKED_WINDOW_S, score_tail=True))
+    cutter = WindowCutter(recording, signal, WindowsConfig(length_s=_CHECKED_WINDOW_S, score_tail=True))
     try:
-        verdicts = Counter(cutter.verdicts(cutter.grid().positions))
+        statuses = Counter(cutter.statuses(cutter.grid().positions))
     except IctalError as error:
-        note(recording, str(error).removeprefix(f"{recording.where}: "))
+        add_problems(recording, str(error).removeprefix(f"{recording.where}: "))
         return
-    for verdict, count in sorted(verdicts.items()):
-        if verdict != Verdict.USABLE:
-            note(recording, f"{format_share(count / verdicts.total())} cannot be scored: {Verdict(verdict).cause}")
+    for status, count in sorted(statuses.items()):
+        if status != WindowStatus.USABLE:
+            add_problems(
+                recording, f"{format_share(count / statuses.total())} cannot be scored: {WindowStatus(status).cause}"
+            )
 
 
 def _note_problems(recording: Recording, montage: Montage) -> None:
     """Note those problems of a recording that show without reading a sample: its channels and its gaps."""
     if montage.found:
         for problem in montage_problems(recording, montage):
-            note(recording, problem)
+            add_problems(recording, problem)
     else:
-        signals = some(recording.ch_names, 12)
+        signals = join_some(recording.ch_names, 12)
         if INTRACRANIAL in map(recording.kind_of, range(len(recording.ch_names))):
             signals = f"the intracranial contacts {signals}"
-        note(recording, f"no usable channel for this montage among {signals}")
+        add_problems(recording, f"no usable channel for this montage among {signals}")
     n_gaps = len(recording.source.segments) - 1
     if n_gaps > 0:
         lost_s = recording.duration_s - recording.recorded_s
-        note(recording, f"{n_gaps} gaps ({lost_s:g} s in all); no window spans one")
+        add_problems(recording, f"{n_gaps} gaps ({lost_s:g} s in all); no window spans one")
 
 
 def _describe(recording: Recording, signal: SignalConfig, check_signals: bool) -> dict[str, Any]:
     """Return a recording's entry of `files`, and note its problems on the recording."""
-    montage = montage_of(recording, signal.channels)
+    montage = match_montage(recording, signal.channels)
     _note_problems(recording, montage)
     if check_signals and montage.found:
         _check_signals(recording, montage)
@@ -72,7 +74,7 @@ def _describe(recording: Recording, signal: SignalConfig, check_signals: bool) -
         "start": recording.start.isoformat() if recording.start else None,
         "duration_s": recording.duration_s,
         "recorded_s": recording.recorded_s,
-        "sfreq": montage.sfreq or montage_of(recording, "any").sfreq or max(recording.sfreqs),
+        "sfreq": montage.sfreq or match_montage(recording, "any").sfreq or max(recording.sfreqs),
         "signals": recording.ch_names,
         "channels": montage.found,
         "seizures": seizures,
@@ -107,13 +109,13 @@ def _problems(recordings: list[Recording], identical: list[list[str]]) -> list[s
     for names in identical:
         problems.append(f"identical recordings, copies of one another: {' = '.join(names)}")
     if len(recordings) > 1 and (doubt := _doubt(recordings)):
-        problems.append(f"a split by patient is refused, as {doubt}. {HOW_TO_NAME}")
-    untimed = [patient for patient, group in _by_patient(recordings).items() if not has_known_times(group)]
+        problems.append(f"a split by patient is refused, as {doubt}. {HOW_TO_NAME_PATIENTS}")
+    untimed = [patient for patient, group in _by_patient(recordings).items() if not has_trusted_starts(group)]
     if untimed:
-        problems.append(f"start times are missing or overlap for {some(untimed)}: files are not placed in time")
+        problems.append(f"start times are missing or overlap for {join_some(untimed)}: files are not placed in time")
     if unlabelled:
         problems.append(
-            f"nobody says whether they have seizures, so unlabelled rather than seizure-free: {some(unlabelled)}"
+            f"nobody says whether they have seizures, so unlabelled rather than seizure-free: {join_some(unlabelled)}"
         )
     return problems
 
@@ -124,7 +126,7 @@ def _rows(recording: Recording) -> list[dict[str, object]]:
     A guess at the patient stands only in the column `doubts`, so that it is never read back as a fact.
     """
     doubts = [problem for problem in recording.problems if "seizure" in problem or "unlabelled" in problem]
-    is_guessed = recording.patient_doubt and recording.patient_origin != ORIGINS["table"]
+    is_guessed = recording.patient_doubt and recording.patient_origin != PATIENT_SOURCES["table"]
     if is_guessed or not recording.patient:
         doubts.insert(0, f"the patient may be {recording.patient}" if recording.patient else "the patient is unknown")
     if recording.patient_doubt:
@@ -136,13 +138,13 @@ def _rows(recording: Recording) -> list[dict[str, object]]:
     for seizure, kind in zip(recording.seizures or [], recording.seizure_types(), strict=True):
         rows.append({"start": seizure.start_s, "end": seizure.end_s, "label": "seizure", "type": kind})
     for span in recording.unreviewed if recording.seizures is not None else []:
-        rows.append({"start": span.start_s, "end": span.end_s, "label": OPEN})
-    rows = rows or [{"label": OPEN if recording.seizures is None else "background"}]
+        rows.append({"start": span.start_s, "end": span.end_s, "label": UNREVIEWED})
+    rows = rows or [{"label": UNREVIEWED if recording.seizures is None else "background"}]
     shared = {"patient": "" if is_guessed else recording.patient, "reviewed": "throughout", "doubts": "; ".join(doubts)}
     return [row | shared for row in rows]
 
 
-def _write_table(path: Path, dataset: Dataset, recordings: list[Recording]) -> None:
+def _write_table(path: Path, dataset: RecordingSet, recordings: list[Recording]) -> None:
     """Write the label table in the form that `data.table` reads. Given back unedited, it changes no label."""
     import pandas as pd
 
@@ -153,14 +155,14 @@ def _write_table(path: Path, dataset: Dataset, recordings: list[Recording]) -> N
     rows = []
     for file in dataset.files:
         if len(file.recordings) == 1 and file.recordings[0] in selected:
-            name = absolute(file.path).relative_to(top).as_posix()
+            name = absolute_path(file.path).relative_to(top).as_posix()
             rows += [{"file": name} | row for row in _rows(file.recordings[0])]
     columns = ["file", "patient", "start", "end", "label", "type", "reviewed", "doubts"]
     write_csv(path, pd.DataFrame(rows, columns=columns).round(4))
 
 
 def inspect(
-    data: Data,
+    data: DataInput,
     *,
     check_signals: bool = False,
     config: ConfigLike | None = None,
@@ -196,7 +198,7 @@ def inspect(
     seizures: list[Event] = []
     channels: Counter[str] = Counter()
     ignored_labels: Counter[str] = Counter()
-    for recording in progress(recordings, "inspecting", delay=2):
+    for recording in progress_bar(recordings, "inspecting", delay=2):
         file = _describe(recording, settings.signal, check_signals)
         files.append(file)
         seizures.extend(recording.seizures or [])
@@ -241,7 +243,7 @@ def _problem_lines(found: dict[str, Any]) -> list[str]:
             shared.append((name, cause))
         else:
             lines.append(problem)
-    return lines + grouped(shared)
+    return lines + group_problems(shared)
 
 
 def _patients_table(files: list[dict[str, Any]]) -> str:
@@ -273,14 +275,14 @@ def format_inspection(found: dict[str, Any]) -> str:
         f"Patients: {found['patients_from']}",
         f"Timelines: {found['timelines']} (a patient's files that follow one another within an hour are one)",
         f"Rates: {', '.join(f'{rate:g}' for rate in found['sfreqs'])} Hz",
-        f"Usable channels: {some(found['channels'], 32) or 'none'}",
+        f"Usable channels: {join_some(found['channels'], 32) or 'none'}",
         "",
         _patients_table(found["files"]),
         "",
     ]
     if found["ignored_labels"]:
         counts = [f"{label!r} x{count}" for label, count in found["ignored_labels"].items()]
-        lines.append(f"Labels not counted as seizures: {some(counts, 30)}")
+        lines.append(f"Labels not counted as seizures: {join_some(counts, 30)}")
     lines.append(f"Problems: {len(found['problems']) or 'none'}")
     for problem in _problem_lines(found):
         lines.append(f"  - {problem}")

@@ -4,8 +4,8 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from ictal.core.errors import some
-from ictal.core.terminal import counted, format_hours, format_table, log
+from ictal.core.errors import join_some
+from ictal.core.terminal import format_count, format_hours, format_table, log
 from ictal.data.owners import describe_patients
 from ictal.detection.curve import TargetRate
 from ictal.signal.folds import SHARED_VALIDATION, Split
@@ -22,12 +22,12 @@ def describe_windows(windows: Windows) -> Plan:
     labels = windows.labels[windows.table["scored"].to_numpy()]
     counts = np.bincount(labels[labels != EXCLUDED], minlength=len(windows.classes))
     hours = sum(recording.recorded_s for recording in windows.recordings) / 3600
-    data = counted(len(windows.cutters), "recording")
+    data = format_count(len(windows.cutters), "recording")
     if windows.patients_known:
-        data += f" of {counted(len(set(windows.patients)), 'person', 'people')}"
+        data += f" of {format_count(len(set(windows.patients)), 'person', 'people')}"
     data += f", {format_hours(hours)}"
     if len(windows.timelines) < len(windows.cutters):
-        data += f", on {counted(len(windows.timelines), 'timeline')}"
+        data += f", on {format_count(len(windows.timelines), 'timeline')}"
     return {
         "data": data,
         "patients": describe_patients(windows.recordings),
@@ -48,7 +48,7 @@ def _with_one_class(windows: Windows) -> str:
             groups["no window"].append(patient)
         elif len(set(classes)) == 1:
             groups[f"only {classes[0]}"].append(patient)
-    return "; ".join(f"{kind}: {some(patients, 8)}" for kind, patients in groups.items() if patients)
+    return "; ".join(f"{kind}: {join_some(patients, 8)}" for kind, patients in groups.items() if patients)
 
 
 def _describe_folds(split: Split, only: int | None, trainings_each: int) -> str:
@@ -56,7 +56,7 @@ def _describe_folds(split: Split, only: int | None, trainings_each: int) -> str:
     text = str(count)
     if only is not None:
         text += f" (now only fold {only})"
-    text += f", {counted(trainings_each, 'training')} each; {split.description}"
+    text += f", {format_count(trainings_each, 'training')} each; {split.description}"
     if count * trainings_each > _MANY_TRAININGS and split.tests_new_patients:
         text += ". That is a lot: --folds 4 tests the same patients"
     return text
@@ -123,7 +123,7 @@ class GridPlan:
         seconds = [cost.seconds for cost in self.costs if cost.seconds is not None]
         trainings = sum(cost.trainings for cost in self.costs)
         total = Cost(trainings, sum(steps) if steps else None, sum(seconds) if seconds else None)
-        in_all = f"{counted(len(self.rows), 'run')}, {total}"
+        in_all = f"{format_count(len(self.rows), 'run')}, {total}"
         if 0 < len(seconds) < len(self.costs):
             in_all += f"; {len(self.costs) - len(seconds)} could not be timed"
         jobs = f"--fold 0 to --fold {self.most_folds - 1} can run side by side"

@@ -6,7 +6,7 @@ from ictal.core.errors import require_torch
 from ictal.core.files import PathLike
 from ictal.core.loading import ConfigLike, Overrides, load_config
 from ictal.core.terminal import log
-from ictal.data.dataset import Data
+from ictal.data.dataset import DataInput
 from ictal.signal.cache import Cache
 from ictal.signal.labelled import load_windows
 from ictal.signal.preprocessor import Preprocessor
@@ -14,7 +14,7 @@ from ictal.signal.preprocessor import Preprocessor
 
 def prepare(
     config: ConfigLike,
-    data: Data,
+    data: DataInput,
     *,
     features_to: PathLike | None = None,
     overrides: Overrides = None,

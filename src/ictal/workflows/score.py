@@ -10,14 +10,14 @@ from pydantic import ValidationError
 from timescoring.annotations import Annotation
 from timescoring.scoring import SampleScoring
 
-from ictal.core.errors import IctalError, some
-from ictal.core.files import PathLike, plain
+from ictal.core.errors import IctalError, join_some
+from ictal.core.files import PathLike, to_json_types
 from ictal.core.loading import Overrides, load_config
-from ictal.core.terminal import counted, format_hours, format_share, format_table, log
+from ictal.core.terminal import format_count, format_hours, format_share, format_table, log
 from ictal.data.annotations import Vocabulary
-from ictal.data.events_file import EventsFile, mark_of, read_events, read_predictor, read_unscored
+from ictal.data.events_file import EventsFile, read_events, read_predictor, read_unscored, sidecar_path
 from ictal.data.source import MAX_DURATION_S
-from ictal.data.spans import as_spans, merged
+from ictal.data.spans import as_spans, merge_spans
 from ictal.detection.decision import Decision
 from ictal.detection.events import PredictorRecord
 from ictal.metrics import szcore
@@ -59,7 +59,7 @@ def _read_detections(reference: Reference, path: Path, vocabulary: Vocabulary) -
             file.duration_s,
             duration,
         )
-    detected = merged(as_spans(checked_labels(path, file, vocabulary).seizures or []).clip(0, length_s))
+    detected = merge_spans(as_spans(checked_labels(path, file, vocabulary).seizures or []).clip(0, length_s))
     return detected[detected[:, 1] > detected[:, 0]]
 
 
@@ -68,7 +68,7 @@ def _read_predictor(path: Path) -> PredictorRecord | None:
         stored = read_predictor(path)
         return PredictorRecord.model_validate(stored) if stored else None
     except ValidationError as error:
-        raise IctalError(f"{mark_of(path)}: is not as ictal wrote it. Run 'ictal detect' again.") from error
+        raise IctalError(f"{sidecar_path(path)}: is not as ictal wrote it. Run 'ictal detect' again.") from error
 
 
 def _read_alarms(path: Path) -> np.ndarray:
@@ -112,7 +112,7 @@ def _sample_counts(table: ScoreTable) -> dict[str, Counts]:
     for facts in table.recordings:
         length_s = int(facts.duration_s)
         sides = as_spans(facts.seizures or []).clip(0, length_s), table.detections[facts.name]
-        masks = [Annotation(merged(szcore.in_whole_seconds(spans)).tolist(), 1, length_s) for spans in sides]
+        masks = [Annotation(merge_spans(szcore.in_whole_seconds(spans)).tolist(), 1, length_s) for spans in sides]
         scoring = SampleScoring(*masks)
         parts.append((facts.patient, Counts(int(scoring.refTrue), int(scoring.tp), int(scoring.fp), length_s)))
     return sum_by_patient(parts)
@@ -187,10 +187,10 @@ def score(reference: PathLike, detected: PathLike, *, overrides: Overrides = Non
         )
     missing = [entry.events.as_posix() for entry, path in zip(references, paths, strict=True) if not path.exists()]
     if missing:
-        log.warning("%s: missing, so scored as no detections: %s", detected, some(missing, 3))
+        log.warning("%s: missing, so scored as no detections: %s", detected, join_some(missing, 3))
     if unlabelled:
-        log.warning("Not scored, as they have no labels: %s", some(unlabelled))
-    return plain(_results(table) | {"missing": missing, "unlabelled": unlabelled})
+        log.warning("Not scored, as they have no labels: %s", join_some(unlabelled))
+    return to_json_types(_results(table) | {"missing": missing, "unlabelled": unlabelled})
 
 
 def _figures_table(result: dict[str, Any], kind: str) -> str:
@@ -223,7 +223,7 @@ def format_scores(result: dict[str, Any]) -> str:
     counts = result["counts"]
     closing = (
         f"Seizures found: {counts['hit']} of {counts['true']}. False alarms: {counts['false']} in all "
-        f"{format_hours(counts['seconds'] / 3600)} of {counted(len(result['patients']), 'person', 'people')}. "
+        f"{format_hours(counts['seconds'] / 3600)} of {format_count(len(result['patients']), 'person', 'people')}. "
         f"Time in alarm: {format_share(result['time_in_alarm'])}."
     )
     if counts["true"]:

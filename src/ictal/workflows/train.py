@@ -6,13 +6,13 @@ from typing import Any
 from ictal.core.errors import IctalError
 from ictal.core.files import PathLike
 from ictal.core.loading import ConfigLike, Overrides
-from ictal.data.dataset import Data
+from ictal.data.dataset import DataInput
 from ictal.workflows.evaluate import estimator_for, finish_run, plan_only, recipe_for, run_folds
 
 
 def train(
     config: ConfigLike,
-    data: Data,
+    data: DataInput,
     out: PathLike | None = None,
     *,
     init: PathLike | None = None,

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 import onnx
 
-from ictal.core.errors import IctalError, some
-from ictal.core.files import PathLike, plain
+from ictal.core.errors import IctalError, join_some
+from ictal.core.files import PathLike, to_json_types
 from ictal.core.loading import Overrides
-from ictal.core.terminal import counted, format_hours, format_share, format_table, format_value, log
-from ictal.data.dataset import Data
+from ictal.core.terminal import format_count, format_hours, format_share, format_table, format_value, log
+from ictal.data.dataset import DataInput
 from ictal.deployment.onnx_file import OnnxBundle, refuse_clashes
 from ictal.deployment.runtime import OnnxModel
 from ictal.detection.curve import TargetRate
@@ -34,7 +34,7 @@ def _checked_target(false_alarms: float | None, time_in_warning: float | None) -
     return TargetRate(false_alarms, time_in_warning)
 
 
-def _require_hours(hours: float, target: TargetRate, rule: AlarmRule | None, data: Data) -> None:
+def _require_hours(hours: float, target: TargetRate, rule: AlarmRule | None, data: DataInput) -> None:
     """Refuse a target that so few seizure-free `hours` cannot tell from no alarm at all."""
     needed = target.hours_needed(rule)
     if hours >= needed:
@@ -49,7 +49,7 @@ def _require_hours(hours: float, target: TargetRate, rule: AlarmRule | None, dat
     )
 
 
-def _scores_table(applied: AppliedModel, target: TargetRate, data: Data) -> ScoreTable:
+def _scores_table(applied: AppliedModel, target: TargetRate, data: DataInput) -> ScoreTable:
     """Score the recordings. Their hours must be enough for the `target`, both before and after that work."""
     decision = applied.model.card.decision
 
@@ -85,7 +85,7 @@ def _results_at(scorer: SeizureScorer, threshold: float) -> dict[str, Any]:
 
 def tune(
     model: Any,
-    data: Data,
+    data: DataInput,
     to: PathLike,
     *,
     false_alarms: float | None = None,
@@ -128,7 +128,7 @@ def tune(
         log.warning(
             "%s was trained on %s. If they are the same people, expect more alarms on others.",
             stored.name,
-            some(trained_on),
+            join_some(trained_on),
         )
 
     table = _scores_table(applied, target, data)
@@ -150,7 +150,7 @@ def tune(
         "trained_on": trained_on,
     }
     OnnxBundle(onnx.load_from_string(stored.content), card, stored.freqs).write(Path(to))
-    return plain(result)
+    return to_json_types(result)
 
 
 def format_tuning(result: dict[str, Any]) -> str:
@@ -170,7 +170,7 @@ def format_tuning(result: dict[str, Any]) -> str:
         rows.append(row)
 
     low, high = map(format_value, result["after"]["false_alarms_interval"])
-    people = counted(result["people"], "person", "people")
+    people = format_count(result["people"], "person", "people")
     budget = TargetRate(result["budget"], result["time_in_warning"])
     text = f"Tuned for at most {budget} in all scored hours of {people}. "
     if predicts:

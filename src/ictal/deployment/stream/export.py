@@ -10,14 +10,14 @@ from typing import Any
 
 import numpy as np
 
-from ictal.core.errors import IctalError, some
+from ictal.core.errors import IctalError, join_some
 from ictal.core.files import PathLike
 from ictal.core.terminal import log
 from ictal.data.dataset import open_recordings
-from ictal.data.montage import POSITIONS, canonical, montage_of, nearest_pairs
-from ictal.data.problems import announce
+from ictal.data.montage import ELECTRODE_POSITIONS, available_bipolar_pairs, canonical_channel_name, match_montage
+from ictal.data.problems import log_new_problems
 from ictal.data.recording import Recording
-from ictal.data.simulation import Patient, simulate_eeg
+from ictal.data.simulation import SimulatedPatient, simulate_eeg
 from ictal.data.source import Event
 from ictal.deployment.detector import Detector
 from ictal.deployment.onnx_file import OnnxBundle
@@ -28,13 +28,13 @@ from ictal.detection.decision import Decision
 from ictal.detection.pipeline import Pipeline
 from ictal.detection.postprocessing import Detection
 from ictal.signal.baseline import MIN_HISTORY_S
-from ictal.signal.cutting import Cutter
+from ictal.signal.cutting import WindowCutter
 from ictal.signal.windower import Stretch
 
 _LOWEST_RATE_HZ = 64
 
 
-def device_of(sfreq: float | None, channels: Sequence[str] | str | None, like: PathLike | None) -> Recording:
+def describe_device(sfreq: float | None, channels: Sequence[str] | str | None, like: PathLike | None) -> Recording:
     """Describe the device as a recording without samples: from `sfreq` and `channels`, or from the file `like`."""
     if like is None:
         if sfreq is None or not channels:
@@ -47,13 +47,13 @@ def device_of(sfreq: float | None, channels: Sequence[str] | str | None, like: P
         if len(recordings) > 1:
             raise IctalError(f"{like}: holds {len(recordings)} recordings. Give --like one file.")
         (recording,) = recordings
-        sfreq = montage_of(recording, "any").sfreq or recording.sfreqs[0]
+        sfreq = match_montage(recording, "any").sfreq or recording.sfreqs[0]
         names = [signal.label for signal in recording.signals if signal.sfreq == sfreq]
     return Recording.from_array(np.zeros((len(names), 0)), sfreq, names, name="the device")
 
 
-def _cutter_for(detector: Detector, device: Recording) -> Cutter:
-    """Return the `Cutter` that derives the model's channels from the device's signals.
+def _cutter_for(detector: Detector, device: Recording) -> WindowCutter:
+    """Return the `WindowCutter` that derives the model's channels from the device's signals.
 
     If the device gives too few of those channels, `detector` is switched to the electrode pairs that the device can
     give.
@@ -61,12 +61,14 @@ def _cutter_for(detector: Detector, device: Recording) -> Cutter:
     try:
         return detector.cutter(device)
     except IctalError:
-        given_pairs = [name for name in device.ch_names if set(canonical(name).split("-")) <= set(POSITIONS)]
-        given_pairs = [name for name in given_pairs if "-" in canonical(name)]
-        pairs = given_pairs or nearest_pairs(device)
+        given_pairs = [
+            name for name in device.ch_names if set(canonical_channel_name(name).split("-")) <= set(ELECTRODE_POSITIONS)
+        ]
+        given_pairs = [name for name in given_pairs if "-" in canonical_channel_name(name)]
+        pairs = given_pairs or available_bipolar_pairs(device)
         if not pairs:
             raise IctalError(
-                f"--channels: no pair of 10-20 electrodes can be made of {some(device.ch_names, 24)}. "
+                f"--channels: no pair of 10-20 electrodes can be made of {join_some(device.ch_names, 24)}. "
                 "Name the device's electrodes or pairs, as in Fp1,F7,T3 or Fp1-F7,F7-T3."
             ) from None
         log.warning(
@@ -76,7 +78,7 @@ def _cutter_for(detector: Detector, device: Recording) -> Cutter:
         return detector.cutter(device)
 
 
-def _simulate_input(cutter: Cutter, timing: ChunkTiming, decision: Decision) -> np.ndarray:
+def _simulate_input(cutter: WindowCutter, timing: ChunkTiming, decision: Decision) -> np.ndarray:
     """Simulate `[device's channels, samples]` in µV: background, a seizure with a dropout, and then a flat stretch.
 
     The background is long enough for a baseline, so that every stage of the graph takes part.
@@ -89,12 +91,12 @@ def _simulate_input(cutter: Cutter, timing: ChunkTiming, decision: Decision) -> 
     n_samples = math.ceil(length_s * sfreq / timing.chunk_in) * timing.chunk_in
     rng = np.random.default_rng(0)
     rate = round(sfreq)
-    electrodes = simulate_eeg(Patient.draw(rng), n_samples // rate + 1, [Event(onset_s, flat_s)], rng, rate)
-    by_name = dict(zip(POSITIONS, electrodes[:, :n_samples], strict=True))
+    electrodes = simulate_eeg(SimulatedPatient.draw(rng), n_samples // rate + 1, [Event(onset_s, flat_s)], rng, rate)
+    by_name = dict(zip(ELECTRODE_POSITIONS, electrodes[:, :n_samples], strict=True))
 
     rows = []
     for index, name in enumerate(cutter.recording.ch_names):
-        active, _, reference = canonical(name).partition("-")
+        active, _, reference = canonical_channel_name(name).partition("-")
         substitute = electrodes[index % len(electrodes), :n_samples]
         rows.append(by_name.get(active, substitute) - by_name.get(reference, 0))
     eeg = np.round(np.array(rows, float), 1)
@@ -119,7 +121,7 @@ def run_stream_file(content: bytes, eeg: np.ndarray) -> np.ndarray:
     return np.array(outputs)
 
 
-def _run_pipeline(detector: Detector, cutter: Cutter, eeg: np.ndarray) -> Detection:
+def _run_pipeline(detector: Detector, cutter: WindowCutter, eeg: np.ndarray) -> Detection:
     pipeline = Pipeline(detector.model.piped(detector.decision), cutter, len(cutter.montage.names))
     pipeline.push([Stretch(0.0, cutter.montage), eeg[list(cutter.montage.picks)].astype(np.float32).astype(float)])
     return pipeline.take().detection
@@ -149,7 +151,7 @@ def stream_bundle(window: OnnxBundle, detector: Detector, device: Recording) -> 
     Raises an `IctalError` if the file's outputs differ from those of the pipeline.
     """
     cutter = _cutter_for(detector, device)
-    announce([cutter.recording])
+    log_new_problems([cutter.recording])
     card = window.card.model_copy(update={"input": "stream"})
     if cutter.montage.sfreq < _LOWEST_RATE_HZ:
         raise IctalError(

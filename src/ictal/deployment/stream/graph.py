@@ -14,8 +14,8 @@ from ictal.deployment.stream.quality import screened
 from ictal.deployment.stream.tensors import GraphBuilder, GraphTensor, StateVector, concatenate, where
 from ictal.detection.card import ModelCard
 from ictal.signal.baseline import BaselineTracker
-from ictal.signal.cutting import Cutter
-from ictal.signal.windower import least_channels
+from ictal.signal.cutting import WindowCutter
+from ictal.signal.windower import min_usable_channels
 
 OUTPUTS = ("score", "end_s", "alarm")
 _MAX_AGE = 2**16  # chunks; the count matters only near the start, and must stay exact in float32
@@ -35,7 +35,7 @@ def _score_window(
     window: GraphTensor,
     is_known: GraphTensor,
     network: onnx.GraphProto,
-    cutter: Cutter,
+    cutter: WindowCutter,
     card: ModelCard,
     state: StateVector,
 ) -> list[GraphTensor]:
@@ -47,7 +47,7 @@ def _score_window(
     signal = cutter.signal
     found = cutter.montage.found
     shape = len(found), cutter.n_times
-    eeg, is_scored = screened(window, is_known, shape, signal.sfreq, least_channels(cutter.montage, signal))
+    eeg, is_scored = screened(window, is_known, shape, signal.sfreq, min_usable_channels(cutter.montage, signal))
     inputs = {"eeg": eeg.reshape(1, *shape)}
     if card.missing_channels == "zeros":
         inputs["eeg"] = (np.equal.outer(card.channels, found) @ eeg).reshape(1, -1, cutter.n_times)
@@ -70,7 +70,7 @@ def _score_window(
     return [where(has_score, score, np.nan), end_s, alarm.as_float()]
 
 
-def _window_state_size(network: onnx.GraphProto, cutter: Cutter, card: ModelCard) -> int:
+def _window_state_size(network: onnx.GraphProto, cutter: WindowCutter, card: ModelCard) -> int:
     """Return how many values of state `_score_window` needs, by running it on a graph that is then discarded."""
     placeholder = GraphTensor(GraphBuilder(), "placeholder")
     trial = StateVector(placeholder)
@@ -96,7 +96,7 @@ def _drop_unused(graph: onnx.GraphProto) -> set[str]:
     return needed
 
 
-def stream_graph(model: onnx.ModelProto, cutter: Cutter, card: ModelCard, timing: ChunkTiming) -> onnx.ModelProto:
+def stream_graph(model: onnx.ModelProto, cutter: WindowCutter, card: ModelCard, timing: ChunkTiming) -> onnx.ModelProto:
     """Build the streaming model around the window `model`, for a device with the signals of `cutter.recording`.
 
     Its inputs are `eeg`, `[device's channels, timing.chunk_in]` in µV, and `state`. Its outputs are the `OUTPUTS`, each

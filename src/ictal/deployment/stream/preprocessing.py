@@ -16,7 +16,7 @@ from ictal.deployment.stream.tensors import GraphTensor, StateVector, concatenat
 from ictal.signal import baseline, usable
 from ictal.signal.baseline import EMPTY, BaselineTracker, RunningMedianRule
 from ictal.signal.conditioning import Conditioner, Resampler
-from ictal.signal.cutting import Cutter
+from ictal.signal.cutting import WindowCutter
 from ictal.signal.grid import window_samples
 from ictal.signal.usable import LossMarker
 
@@ -33,7 +33,7 @@ class ChunkTiming(NamedTuple):
     first_due: int  # the chunk that completes the first window, counted from 1
 
 
-def plan_timing(cutter: Cutter) -> ChunkTiming:
+def plan_timing(cutter: WindowCutter) -> ChunkTiming:
     """Choose chunks of about a second, such that a whole number of chunks make one step from window to window."""
     conditioner = Conditioner(cutter.montage, cutter.signal)
     resampler = conditioner.resampler
@@ -143,7 +143,7 @@ def _filtered(
 
 
 def newest_window(
-    eeg: GraphTensor, age: GraphTensor, cutter: Cutter, timing: ChunkTiming, state: StateVector
+    eeg: GraphTensor, age: GraphTensor, cutter: WindowCutter, timing: ChunkTiming, state: StateVector
 ) -> tuple[GraphTensor, GraphTensor]:
     """Condition one chunk, append it to the signal in `state`, and return the newest window and its `is_known`.
 

@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Circle
 from numpy.lib.stride_tricks import sliding_window_view
 
-from ictal.data.montage import POSITIONS, channel_groups
+from ictal.data.montage import ELECTRODE_POSITIONS, channel_groups
 from ictal.detection.attribution import Explanation
 from ictal.reporting.figures.plot import GREY, ORANGE, new_axes, new_figure, shortened
 
@@ -183,13 +183,13 @@ def explanation(why: Explanation, plane_names: Sequence[str], title: str) -> Fig
 
 def is_on_scalp_map(channel: str) -> bool:
     """Return whether the position of the channel's electrode, or of both electrodes of a pair, is known."""
-    return set(channel.split("-")) <= set(POSITIONS)
+    return set(channel.split("-")) <= set(ELECTRODE_POSITIONS)
 
 
 def scalp_map(values: Mapping[str, float], label: str) -> Figure:
     """Plot a coloured dot for each channel's value, on a head seen from above. A pair lies between its electrodes."""
     figure, axes = new_axes(5, 4.2)
-    places = np.array([np.mean([POSITIONS[end] for end in name.split("-")], axis=0) for name in values])
+    places = np.array([np.mean([ELECTRODE_POSITIONS[end] for end in name.split("-")], axis=0) for name in values])
     axes.add_patch(Circle((0, 0), 1.05, fill=False, color=GREY))
     axes.plot([-0.1, 0, 0.1], [1.045, 1.17, 1.045], color=GREY)
     dots = axes.scatter(places[:, 0], places[:, 1], 330, list(values.values()), cmap="viridis")

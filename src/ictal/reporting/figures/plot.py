@@ -13,7 +13,7 @@ from markupsafe import Markup
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from ictal.core.files import atomic
+from ictal.core.files import atomic_write
 
 BLUE, ORANGE, GREY = "#1f5fa8", "#d9650c", "#8a919c"
 COLUMN_INCHES = 3.5  # the width of a journal's column
@@ -98,5 +98,5 @@ def save_for_paper(folder: Path, name: str, draw: Callable[[], Figure]) -> None:
         width, height = figure.get_size_inches()
         figure.set_size_inches(COLUMN_INCHES, height * min(1, COLUMN_INCHES / width))
         for kind, undated in (("pdf", {"CreationDate": None}), ("svg", {"Date": None})):
-            with atomic(folder / f"{name}.{kind}") as temporary:
+            with atomic_write(folder / f"{name}.{kind}") as temporary:
                 figure.savefig(temporary, format=kind, metadata=undated)

@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from ictal.core.files import digest
+from ictal.core.files import hash_values
 from ictal.data.copies import content_id
-from ictal.data.montage import BIPOLAR, POSITIONS, Montage, montage_of
-from ictal.signal.cutting import Cutter
+from ictal.data.montage import BIPOLAR, ELECTRODE_POSITIONS, Montage, match_montage
+from ictal.signal.cutting import WindowCutter
 
 CHUNK_S = 60
 _HIGHEST_RATE = 256
@@ -54,7 +54,7 @@ def _packed(eeg: np.ndarray, most_characters: float) -> str:
 class EegChunks:
     """One recording's chunks. They hold the signals of the bipolar chains, and any other that the model scores."""
 
-    cutter: Cutter
+    cutter: WindowCutter
 
     @cached_property
     def montage(self) -> Montage:
@@ -62,7 +62,7 @@ class EegChunks:
         scored = self.cutter.montage
         if not self.cutter.recording.has_montage or not set(scored.found) <= set(BIPOLAR):
             return scored
-        return montage_of(self.cutter.recording, "bipolar")
+        return match_montage(self.cutter.recording, "bipolar")
 
     @cached_property
     def content(self) -> str:
@@ -73,7 +73,7 @@ class EegChunks:
     def name(self) -> str:
         """Return the first part of the chunks' names: a hash of everything that changes their content."""
         recording = self.cutter.recording
-        return digest(self.content, self.montage.picks, recording.unit, recording.gains, recording.units)
+        return hash_values(self.content, self.montage.picks, recording.unit, recording.gains, recording.units)
 
     @property
     def decimation(self) -> int:
@@ -101,7 +101,7 @@ class EegChunks:
         if len({reference for _, _, reference in ends}) > 1 or len(ends) < 3:
             electrodes = []
         # Left first, then the midline, then right.
-        electrodes.sort(key=lambda entry: (POSITIONS.get(entry[0], (0, 0))[0] > 0, entry[0][-1] == "Z"))
+        electrodes.sort(key=lambda entry: (ELECTRODE_POSITIONS.get(entry[0], (0, 0))[0] > 0, entry[0][-1] == "Z"))
         rate = montage.sfreq / self.decimation
         return {"eeg": self.name, "rate": rate, "signals": montage.labels, "pairs": pairs, "electrodes": electrodes}
 

@@ -12,17 +12,17 @@ from typing import Any
 
 from markupsafe import Markup
 
-from ictal.core.files import plain, write_text
-from ictal.core.terminal import counted, format_hours, format_value, progress
+from ictal.core.files import to_json_types, write_text
+from ictal.core.terminal import format_count, format_hours, format_value, progress_bar
 from ictal.data.recording import Recording
 from ictal.data.source import Event
 from ictal.deployment.detector import Detector
-from ictal.detection.attribution import Detected
+from ictal.detection.attribution import DetectedEvent
 from ictal.detection.postprocessing import Detection, whole_events
 from ictal.reporting.page import write_page
 from ictal.reporting.viewer.chunks import CHUNK_S, EegChunks
 from ictal.reporting.viewer.survey import survey
-from ictal.signal.cutting import Cutter, Timeline
+from ictal.signal.cutting import Timeline, WindowCutter
 
 # The viewer's modules, each after those that it imports.
 _SCRIPTS = (
@@ -74,9 +74,9 @@ def _headline(detector: Detector, found: Found, n_events: int) -> str:
     durations = [cutter.recording.duration_s for timeline, _ in found for cutter in timeline.cutters]
     spans = [span for _, detections in found for detection in detections for span in detection.unscored]
     unscored_s = sum(span.end_s - span.start_s for span in spans)
-    events = counted(n_events, "alarm" if detector.decision.alarms else "possible seizure")
+    events = format_count(n_events, "alarm" if detector.decision.alarms else "possible seizure")
     text = f"{events} in {format_hours((sum(durations) - unscored_s) / 3600)} of scored EEG, in "
-    text += f"{counted(len(durations), 'recording')}, at a threshold of {format_value(float(detector.threshold))}."
+    text += f"{format_count(len(durations), 'recording')}, at a threshold of {format_value(float(detector.threshold))}."
     if unscored_s:
         text += f" Not scored: {format_hours(unscored_s / 3600)}."
     return text
@@ -146,7 +146,7 @@ def _write_all_chunks(folder: Path, all_chunks: Sequence[EegChunks]) -> set[Path
     for chunks in all_chunks:
         for number in chunks.numbers_in(0, chunks.cutter.recording.duration_s):
             wanted[folder / f"{chunks.name}-{number}.js"] = chunks, number
-    for path, (chunks, number) in progress(list(wanted.items()), "packing EEG", delay=2):
+    for path, (chunks, number) in progress_bar(list(wanted.items()), "packing EEG", delay=2):
         if not path.exists():
             write_text(path, f'ictalEeg("{path.stem}","{chunks.text(number)}")')
     return set(wanted)
@@ -174,7 +174,7 @@ def write_detection_page(
     is_folder: bool,
     detector: Detector,
     found: Found,
-    labelled: Mapping[Cutter, Sequence[Event]],
+    labelled: Mapping[WindowCutter, Sequence[Event]],
     failures: Sequence[str],
 ) -> None:
     """Write the viewer.
@@ -202,9 +202,9 @@ def write_detection_page(
     # One pass over each timeline gives its trend, the channels that were left out, and an explanation of each event.
     columns = max(10, min(_MOST_COLUMNS, _COLUMNS_IN_ALL // len(found)))
     explained = events if is_folder else events[:_MOST_EVENTS]
-    for number, (timeline, detections) in enumerate(progress(found, "drawing", delay=2)):
+    for number, (timeline, detections) in enumerate(progress_bar(found, "drawing", delay=2)):
         its_events = [event for event in explained if event["timeline"] == number]
-        spans = [Detected(event["start"], event["end"], channels=event["channels"]) for event in its_events]
+        spans = [DetectedEvent(event["start"], event["end"], channels=event["channels"]) for event in its_events]
         seen = survey(detector, timeline, detections, spans, columns)
         timelines[number] |= {"scores": seen.scores, "sides": seen.sides}
         for event, why in zip(its_events, seen.explanations, strict=True):
@@ -221,7 +221,7 @@ def write_detection_page(
     if is_folder:
         written = _write_all_chunks(path.parent / "eeg", all_chunks)
     else:
-        room = _MOST_BYTES - len(json.dumps(plain([data, notes])))
+        room = _MOST_BYTES - len(json.dumps(to_json_types([data, notes])))
         texts, n_held = _chunks_of_events(events, by_timeline, predicts, room)
     recordings = [recording for timeline in timelines for recording in timeline["recordings"]]
     for number, (chunks, recording) in enumerate(zip(all_chunks, recordings, strict=True)):
@@ -236,7 +236,7 @@ def write_detection_page(
         holds=_what_it_holds(recordings, n_held, len(events)),
         notes=notes,
         failures=list(failures),
-        data=plain(data),
+        data=to_json_types(data),
         chunks=texts,
         script=Markup(script),
         # The page's security policy lets no script run but the one with this hash.

@@ -10,12 +10,12 @@ import numpy as np
 from PIL import Image
 
 from ictal.deployment.detector import Detector
-from ictal.detection.attribution import Detected, Effect, WindowInput
+from ictal.detection.attribution import DetectedEvent, Effect, WindowInput
 from ictal.detection.postprocessing import Detection
 from ictal.reporting.figures.eeg import colour_limits, hemisphere_spectra
 from ictal.reporting.figures.plot import data_url
 from ictal.signal.cutting import Timeline, usable_channels
-from ictal.signal.usable import Verdict
+from ictal.signal.usable import WindowStatus
 
 _SHADES = 32
 _BATCH = 16
@@ -64,7 +64,7 @@ def _explained(detector: Detector, window: WindowInput, start_s: float, channels
     }
 
 
-def _highest_windows(scores: np.ndarray, events: Sequence[Detected], predicts: bool) -> list[float]:
+def _highest_windows(scores: np.ndarray, events: Sequence[DetectedEvent], predicts: bool) -> list[float]:
     """Return the start of each event's strongest window; for a predictor's alarm, of the last window before it.
 
     `scores` is `[windows, 3]`: each window's start, end and score.
@@ -83,7 +83,7 @@ def survey(
     detector: Detector,
     timeline: Timeline,
     detections: Sequence[Detection],
-    events: Sequence[Detected],
+    events: Sequence[DetectedEvent],
     most_columns: int,
 ) -> Survey:
     """Read a timeline once, and return its trend of scores and spectra, and an explanation of each of `events`.
@@ -119,7 +119,7 @@ def survey(
                 covered = images[side][columns_of(start_s, end_s)]
                 np.fmax(covered, spectrum, out=covered)
 
-        is_left_out = ~usable_channels(batch.eeg) & (batch.statuses == Verdict.USABLE)[:, None]
+        is_left_out = ~usable_channels(batch.eeg) & (batch.statuses == WindowStatus.USABLE)[:, None]
         for index, channel in np.argwhere(is_left_out):
             spans = left_out[batch.names[channel]]
             if not spans or spans[-1][1] < batch.starts[index]:
