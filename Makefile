@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: install demo test lint bench gpu site
+.PHONY: install demo quick test lint bench gpu site
 
 install: .venv/installed
 
@@ -13,8 +13,13 @@ install: .venv/installed
 demo: install
 	$(BIN)/ictal demo --out runs/demo
 
+PYTEST := $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist worksteal
+
+quick: install
+	$(PYTEST) -m "not slow"
+
 test: install
-	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist worksteal
+	$(PYTEST)
 
 node_modules: package.json
 	npm install --no-package-lock --no-audit --no-fund --silent

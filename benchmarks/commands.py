@@ -14,7 +14,7 @@ import numpy as np
 from measuring import ICTAL, ROOT, Cost, Row, in_turns, process
 
 from ictal.data.montage import BIPOLAR, ELECTRODE_POSITIONS
-from ictal.data.simulation import SimulatedPatient, simulate_eeg
+from ictal.datasets.simulate import SimulatedPatient, simulate_eeg
 
 RELEASE = "a5f618d"
 

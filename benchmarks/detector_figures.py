@@ -9,10 +9,10 @@ import torch
 from torch import nn
 
 import ictal
-from ictal.core.schema import Config
-from ictal.detection.decision import Decision
+from ictal.config.schema import Config
+from ictal.inference.decision import Decision
 from ictal.metrics import szcore
-from ictal.signal.cutting import Timeline, WindowCutter
+from ictal.preprocessing.timeline import Timeline, WindowCutter
 
 ICU = "icu-clips"
 PAST = "stand-in past"

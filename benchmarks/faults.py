@@ -12,8 +12,8 @@ import numpy as np
 from measuring import table
 
 import ictal
-from ictal.data.spans import as_spans, overlap_s
 from ictal.metrics import szcore
+from ictal.utils.spans import as_spans, overlap_s
 
 
 def clean(eeg: np.ndarray, sfreq: float, rng: np.random.Generator) -> None:

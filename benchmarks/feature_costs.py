@@ -7,9 +7,9 @@ from threadpoolctl import threadpool_limits
 
 import ictal
 from ictal.data.montage import ELECTRODE_POSITIONS
-from ictal.data.simulation import SimulatedPatient, simulate_eeg
+from ictal.datasets.simulate import SimulatedPatient, simulate_eeg
 from ictal.features.extraction import FeatureExtractor
-from ictal.signal.cutting import WindowCutter
+from ictal.preprocessing.timeline import WindowCutter
 
 METHODS = [(name, {}) for name in ("bandpower", "emd", "dmd", "tf-features", "alzheimer", "bonn-hvd", "hvd-prediction")]
 METHODS += [(name, {}) for name in ("bonn-rstft", "lgbp", "sleep", "texture", "dwt", "bonn-dwt")]

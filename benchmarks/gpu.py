@@ -22,7 +22,7 @@ import ictal
 
 COMMANDS = {
     "`ictal check`": (*ICTAL, "check"),
-    "the GPU tests": (sys.executable, "-m", "pytest", "--quiet", "-rs", "tests/training/test_gpu.py"),
+    "the GPU tests": (sys.executable, "-m", "pytest", "--quiet", "-rs", "tests/training/test_cuda.py"),
 }
 _STEPS = 400 if DEVICE.type == "cuda" else 20
 

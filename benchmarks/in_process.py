@@ -14,7 +14,7 @@ from torchvision.models import resnet50
 
 import ictal
 from ictal.data.montage import ELECTRODE_POSITIONS
-from ictal.data.simulation import SimulatedPatient, simulate_eeg
+from ictal.datasets.simulate import SimulatedPatient, simulate_eeg
 from ictal.deployment.session import open_session
 from ictal.models.resnet import ModifiedResNet50
 from ictal.training.cuda_graph import enable_cuda_graph

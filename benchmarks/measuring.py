@@ -12,9 +12,9 @@ from typing import NamedTuple
 
 import torch
 
-from ictal.core.files import write_text
 from ictal.training import timing
 from ictal.training.devices import automatic_precision
+from ictal.utils.files import write_text
 
 ROOT = Path(__file__).parents[1]
 DEVICE = torch.device("cuda" if torch.cuda.is_available() else "cpu")

@@ -11,8 +11,8 @@ import ssqueezepy
 import torch
 from torch.utils.data import DataLoader, Dataset
 
-from ictal.core.parallel import usable_cores
 from ictal.models.resnet import ModifiedResNet50
+from ictal.utils.parallel import usable_cores
 
 _SFREQ = 128
 _BATCH = 32

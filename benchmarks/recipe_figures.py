@@ -22,14 +22,14 @@ from stand_in_past import with_pasts
 from torch import nn
 
 import ictal
-from ictal.core.schema import Config
-from ictal.core.terminal import format_value
-from ictal.data.spans import as_spans
-from ictal.detection.decision import Decision
-from ictal.detection.events import smooth
+from ictal.config.schema import Config
+from ictal.inference.decision import Decision
+from ictal.inference.events import smooth
 from ictal.metrics.thresholds import Validation
-from ictal.signal.labelled import Windows
-from ictal.signal.splits import SPLITS
+from ictal.preprocessing.windows import Windows
+from ictal.splits.kinds import SPLITS
+from ictal.utils.spans import as_spans
+from ictal.utils.terminal import format_value
 
 BUDGETS = (24, 8)  # false alarms a day, in everyone's hours together
 _GROUPS = 4

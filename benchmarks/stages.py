@@ -19,8 +19,8 @@ import torch
 
 from ictal.cli import main
 from ictal.metrics.thresholds import Validation
+from ictal.preprocessing.preprocessor import Preprocessor
 from ictal.runs import results
-from ictal.signal.preprocessor import Preprocessor
 from ictal.training import steps
 from ictal.training.network_estimator import FittedNetwork
 from ictal.workflows import evaluate

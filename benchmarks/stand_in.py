@@ -9,11 +9,11 @@ from pathlib import Path
 
 import numpy as np
 
-from ictal.core.files import read_text
-from ictal.data.chbmit import parse_summary
 from ictal.data.montage import ELECTRODE_POSITIONS
-from ictal.data.simulation import SimulatedPatient, simulate_eeg
-from ictal.data.source import Event
+from ictal.datasets.chbmit import parse_summary
+from ictal.datasets.simulate import SimulatedPatient, simulate_eeg
+from ictal.io.source import Event
+from ictal.utils.files import read_text
 
 SFREQ = 256
 _STEPS_PER_UV = 10

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 import ictal
-from ictal.core.schema import SignalConfig, WindowsConfig
-from ictal.signal.cutting import WindowCutter
+from ictal.config.schema import SignalConfig, WindowsConfig
+from ictal.preprocessing.timeline import WindowCutter
 
 SFREQ = 128
 PAST_S = (60, 180)

@@ -11,7 +11,7 @@ from itertools import pairwise
 from pathlib import Path
 
 from ictal import load_config
-from ictal.core.schema import Config, Section
+from ictal.config.schema import Config, Section
 
 PAGE = Path(__file__).with_name("configuration.md")
 _TABLE = re.compile(r"(?m)^<!-- keys: (.*) -->\n\n(?:\|.*\n)*")

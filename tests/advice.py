@@ -4,7 +4,7 @@ import re
 from functools import cache
 
 from ictal.cli.parser import COMMANDS, make_parser
-from ictal.core.loading import config_keys
+from ictal.config.loading import config_keys
 
 FLAG = re.compile(r"(?<![\w-])--[a-z][a-z_-]*(?:\.[a-z_]+)?(?![\w-])(?!\.X)")
 _QUOTED = re.compile(r"['`]ictal ([a-z]+)([^'`]*)['`]")

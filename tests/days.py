@@ -7,8 +7,8 @@ import edfio
 import numpy as np
 
 from ictal.data.montage import ELECTRODE_POSITIONS
-from ictal.data.simulation import SimulatedPatient, simulate_eeg
-from ictal.data.source import Event
+from ictal.datasets.simulate import SimulatedPatient, simulate_eeg
+from ictal.io.source import Event
 
 NAMES = ["FP1", "F7", "T7", "P7", "O1"]
 MORNING = datetime.datetime(2024, 3, 1, 8)

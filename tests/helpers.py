@@ -15,7 +15,7 @@ import pytest
 import ictal
 from ictal.data.montage import ELECTRODE_POSITIONS
 from ictal.deployment.onnx_file import OnnxBundle
-from ictal.detection.decision import Decision
+from ictal.inference.decision import Decision
 
 ROOT = Path(__file__).parents[1]
 SHARED = ROOT.parent / "shared" / "data"

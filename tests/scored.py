@@ -7,11 +7,10 @@ import pandas as pd
 from timescoring.annotations import Annotation
 from timescoring.scoring import EventScoring
 
-from ictal.core.schema import Config
-from ictal.data.facts import RecordingInfo, postictal_spans
-from ictal.data.spans import as_spans
-from ictal.detection.coverage import find_unscored
-from ictal.detection.decision import Decision
+from ictal.config.schema import Config
+from ictal.data.info import RecordingInfo, postictal_spans
+from ictal.inference.coverage import find_unscored
+from ictal.inference.decision import Decision
 from ictal.metrics.counts import ScoredRecording
 from ictal.metrics.events import EventScorer
 from ictal.metrics.scores import ScoreTable
@@ -19,7 +18,8 @@ from ictal.metrics.szcore import EventCounter
 from ictal.runs.records import DataRecord, FoldRecord
 from ictal.runs.results import compute_metrics
 from ictal.runs.upgrade import unscored_between
-from ictal.signal.splits import SPLITS
+from ictal.splits.kinds import SPLITS
+from ictal.utils.spans import as_spans
 
 
 def facts(name, seconds, seizures=(), patient=None, timeline=0, offset_s=0, **more):

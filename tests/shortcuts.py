@@ -9,7 +9,7 @@ from filelock import FileLock
 from onnx import numpy_helper
 from PIL import Image
 
-from ictal.core.files import hash_values
+from ictal.utils.files import hash_values
 
 
 def _architecture(module):

@@ -5,8 +5,8 @@ from helpers import ELECTRODES
 from scipy.signal import lfilter
 
 import ictal
-from ictal.data.simulation import SimulatedPatient, simulate_eeg
-from ictal.data.source import Event
+from ictal.datasets.simulate import SimulatedPatient, simulate_eeg
+from ictal.io.source import Event
 
 SFREQ = 128
 

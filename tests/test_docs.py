@@ -13,7 +13,7 @@ import ictal
 from ictal.cli import main
 from ictal.cli.experiments import parse_grid
 from ictal.cli.parser import parse
-from ictal.core.loading import config_keys, shipped_configs
+from ictal.config.loading import config_keys, shipped_configs
 from ictal.features.classifiers import CLASSIFIERS
 from ictal.features.decompositions import DECOMPOSITIONS
 from ictal.features.extraction import MEASURES
@@ -72,6 +72,7 @@ def stand_ins(once, cohort, workplace, tmp_path):
         (tmp_path / "data" / name).symlink_to(folder)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", [page for page in PAGES if "```" in page.read_text()], ids=lambda page: page.stem)
 def test_examples_run(page, stand_ins, tmp_path):
     for language, code in re.findall(r"```(\w+)\n(.*?)```", page.read_text(), re.DOTALL):
@@ -115,6 +116,7 @@ def test_every_key_part_and_config_is_documented():
     assert [name for name in names if f"`{name}`" not in text] == []
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda path: path.stem)
 def test_notebooks_run(path, tmp_path, monkeypatch):
     """In this process, which has already imported torch."""

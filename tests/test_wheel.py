@@ -4,11 +4,13 @@ import sysconfig
 import venv
 import zipfile
 
+import pytest
 from helpers import ROOT
 
 import ictal
 
 
+@pytest.mark.slow
 def test_the_wheel_works_outside_the_checkout(cohort, tmp_path, monkeypatch):
     """In a new venv that borrows this one's dependencies, but not its ictal."""
     monkeypatch.delenv("PYTHONPATH", raising=False)

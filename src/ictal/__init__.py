@@ -7,7 +7,7 @@ from typing import Any
 
 import lazy_loader
 
-from ictal.core.errors import require_torch
+from ictal.utils.errors import require_torch
 
 # Each is imported on first use: `ictal --help` and `ictal detect` must not wait for torch.
 _import, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -50,6 +50,7 @@ def test_a_missing_extra_says_how_to_install_it(cohort, tmp_path, refused, monke
     assert 'pip install ".[features]"' in refused("evaluate", "--config", "dwt", "--data", cohort, "--out", tmp_path)
 
 
+@pytest.mark.slow
 def test_a_run_is_never_overwritten_unasked(cohort, tmp_path, refused):
     words = [
         "train",
@@ -77,6 +78,7 @@ def test_json_output_is_only_json(cohort, capsys):
     assert json.loads(capsys.readouterr().out)["event_results"]["f1"] == 1
 
 
+@pytest.mark.slow
 def test_the_demo_goes_from_simulation_to_detection(tmp_path):
     """In a process of its own, where it may use a second one."""
     result = run_ictal("demo", "--out", tmp_path, *flags(TINY | {"split.folds": 2}))

@@ -8,11 +8,11 @@ from hypothesis import strategies as st
 from scipy.signal import resample_poly
 
 import ictal
-from ictal.core.schema import SignalConfig, WindowsConfig
+from ictal.config.schema import SignalConfig, WindowsConfig
 from ictal.data.montage import BIPOLAR, canonical_channel_name, match_channels, require_montage
 from ictal.data.recording import open_recording
-from ictal.data.source import Signal
-from ictal.signal.cutting import WindowCutter
+from ictal.io.source import Signal
+from ictal.preprocessing.timeline import WindowCutter
 
 
 def signals(*labels, sfreq=256.0):

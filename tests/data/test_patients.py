@@ -7,8 +7,8 @@ import pytest
 from helpers import ELECTRODES, write_bids, write_edf
 
 import ictal
-from ictal.data.events_file import write_events
-from ictal.data.people import Person
+from ictal.data.labels.events_tsv import write_events
+from ictal.data.patients import Person
 
 CHB_MIT = {"Name": "BIDS CHB-MIT Scalp EEG Database", "DatasetDOI": "doi:10.13026/C2K01R"}
 SIENA = {"Name": "BIDS Siena Scalp EEG Database"}

@@ -12,8 +12,8 @@ from signals import eeg
 from vendor_files import NIHON_KOHDEN_NAMES, START, write_nihon_kohden
 
 import ictal
-from ictal.data.events_file import write_detections
-from ictal.data.source import Event
+from ictal.data.labels.events_tsv import write_detections
+from ictal.io.source import Event
 from ictal.metrics.summary import summarise
 
 READ = [(0, 0, "Recording starts")]

@@ -13,8 +13,8 @@ from torch import nn
 import ictal
 from ictal.deployment import conversion
 from ictal.deployment.runtime import open_session
-from ictal.detection.decision import Decision
-from ictal.signal.cutting import WindowCutter
+from ictal.inference.decision import Decision
+from ictal.preprocessing.timeline import WindowCutter
 
 PLAIN = {"signal.sfreq": 128, "transform.n_freqs": 16, "transform.n_frames": 8, "transform.fmax": 32}
 
@@ -47,6 +47,7 @@ def assert_exports(module, path):
     np.testing.assert_allclose(np.diff(np.log(probabilities)), expected, atol=np.ptp(expected) / 50)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "settings",
     [{"transform": "cwt", "model.amplitude_head": 0.5}, {"transform": "rstft", "image.pooling": "per_channel"}],
@@ -56,6 +57,7 @@ def test_every_transform_exports(tmp_path, settings):
     assert_exports(ictal.Classifier(PLAIN | settings, one_layer), tmp_path / "m.onnx")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["resnet50", "alexnet", "vgg16", "squeezenet"])
 def test_every_stock_network_exports(tmp_path, name):
     """Without its repeated blocks and its widest layers, which add only time."""
@@ -115,6 +117,7 @@ def test_the_graph_suits_cuda_and_tensorrt(model, monkeypatch):
     assert open_session(b"")[0] == ("CUDAExecutionProvider", {"use_tf32": "0"}) and loaded
 
 
+@pytest.mark.slow
 def test_the_network_alone(run, tmp_path):
     path = ictal.export(run, tmp_path / "m.onnx", images=True)
     session = onnxruntime.InferenceSession(path)

@@ -6,6 +6,7 @@ import subprocess
 import sys
 import tomllib
 
+import pytest
 from helpers import ROOT, write_brainvision
 from packaging.requirements import Requirement
 
@@ -27,6 +28,7 @@ def test_the_list_is_part_of_the_projects():
     assert set(LISTED) < set(tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["dependencies"])
 
 
+@pytest.mark.slow
 def test_those_packages_alone_detect_tune_test_and_score(cohort, model, run, tmp_path):
     (packages := tmp_path / "packages").mkdir()
     link_with_dependencies(LISTED, packages)

@@ -11,8 +11,8 @@ from signals import SFREQ, during, eeg, recording
 
 import ictal
 from ictal.cli import main
-from ictal.data import opening
-from ictal.data.scale import expected_amplitude_range
+from ictal.data.units import expected_amplitude_range
+from ictal.io import formats as opening
 
 EEG = eeg(30)
 

@@ -78,6 +78,7 @@ def with_faults(eeg, sfreq, rng):
     return eeg
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(8))
 def test_for_any_rate_faults_and_rules_it_gives_the_scores_and_alarms_of_detect(seed, models, tmp_path):
     rng = np.random.default_rng(seed)
@@ -97,9 +98,10 @@ def test_for_any_rate_faults_and_rules_it_gives_the_scores_and_alarms_of_detect(
     assert alarms.any() and np.isnan(scores[~np.isnan(ends)]).any()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("memory", ["long", "short"])
 def test_it_remembers_and_forgets_as_detect_does(memory, models, tmp_path, monkeypatch):
-    from ictal.signal.baseline import RESET_LIMITS, ResetLimits
+    from ictal.preprocessing.baseline import RESET_LIMITS, ResetLimits
 
     monkeypatch.setitem(
         RESET_LIMITS, "long", ResetLimits(raised_s=300, lowered_s=75, absent_s=40)
@@ -117,6 +119,7 @@ def test_a_predictor_and_a_network_on_the_waveform(models, tmp_path):
         )
 
 
+@pytest.mark.slow
 @needs_real_eeg
 @pytest.mark.parametrize("patient", ["chbmit-clips/sub-chb05", "siena-clips/sub-PN05"])
 def test_the_starter_on_real_clips(patient, tmp_path):
@@ -163,6 +166,7 @@ def test_a_signal_that_is_lost_or_flat_has_no_score(live):
         assert np.isnan(scores).all() and not alarms.any() and np.nanmax(ends) >= 20
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("runtime", ["python", "onnxruntime-node", "onnxruntime-web"])
 def test_the_example_clients_give_the_outputs_that_come_with_the_file(runtime, live, check, tmp_path):
     check["eeg"].T.astype("<f4").tofile(tmp_path / "samples.f32")
@@ -233,6 +237,7 @@ def test_a_file_that_strays_from_the_pipeline_is_not_written(model, tmp_path, mo
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(4))
 def test_hostile_chunks_leave_the_state_finite_and_the_scores_recover(seed, tmp_path):
     rng = np.random.default_rng(seed)

@@ -15,8 +15,8 @@ from signals import SFREQ, during, eeg, loose, recording
 
 import ictal
 from ictal.cli import main
-from ictal.data.events_file import read_events
-from ictal.detection.coverage import GAP, TOO_SHORT, Coverage, joined
+from ictal.data.labels.events_tsv import read_events
+from ictal.inference.coverage import GAP, TOO_SHORT, Coverage, joined
 
 FLAT = "flat, saturated or lost signal"
 
@@ -133,6 +133,7 @@ def test_a_run_in_which_nothing_can_be_scored_says_so(model, tmp_path, capsys):
     assert "loose electrodes" in (tmp_path / "run/report.html").read_text()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("config", "recipe"), [("detection", TINY), ("study", TINY), ("bandpower", QUICK_FEATURES)], ids=str
 )
@@ -166,6 +167,7 @@ def test_a_window_without_signal_teaches_nothing():
     assert not any(parameter.grad.any() for parameter in module.parameters())
 
 
+@pytest.mark.slow
 @needs_real_eeg
 @pytest.mark.parametrize("value", [0, np.nan])
 def test_dropouts_hardly_lower_a_real_seizures_peak(value):

@@ -5,7 +5,7 @@ import pytest
 import pywt
 from helpers import noise
 
-from ictal.core.schema import FeaturesConfig
+from ictal.config.schema import FeaturesConfig
 from ictal.features.components import Wave
 from ictal.features.decompositions import DECOMPOSITIONS
 from ictal.features.extraction import _ACCEPTED_TYPES, MEASURES, FeatureExtractor
@@ -33,6 +33,7 @@ def best_likeness(components, truth, channel=0):
     return max(likeness(p.values[0, channel], truth) for p in components.values() if p.values[0, channel].any())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "options"), [("emd", {}), ("eemd", {"noise": 0.05}), ("memd", {})])
 def test_emd_family_separates_tones(name, options):
     components = decompose(name, tone(30) + 2 * tone(4), **options)

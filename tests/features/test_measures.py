@@ -68,6 +68,7 @@ def test_against_closed_forms(name):
     np.testing.assert_allclose(of(name, signal), (STATISTICS | SPECTRAL | IMAGERY)[name], rtol=1e-6, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_against_antropy():
     import antropy
 

@@ -4,12 +4,12 @@ import numpy as np
 import pytest
 from scored import facts, flagged, made_up_run
 
-from ictal.core.schema import Config
-from ictal.data.spans import as_spans
-from ictal.detection.decision import AlarmRule, Decision
+from ictal.config.schema import Config
+from ictal.inference.decision import AlarmRule, Decision
 from ictal.metrics.alarms import alarm_metrics, match_alarms
 from ictal.metrics.counts import Counts
 from ictal.metrics.summary import summarise
+from ictal.utils.spans import as_spans
 
 RULES = {"horizon_s": 100, "occurrence_s": 400, "silence_s": 500, "windows": 4, "share": 0.75}
 

@@ -3,7 +3,7 @@ import pytest
 from scipy.special import expit, logit
 from scored import event_scorer, flagged, scored
 
-from ictal.detection.curve import Curve, TargetRate
+from ictal.inference.curve import Curve, TargetRate
 from ictal.metrics.counts import Counts
 
 
@@ -70,6 +70,7 @@ def test_no_threshold_passes_one():
     assert curve_of([40, 40, 40]).threshold_for(TargetRate(1)) == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("budget", [8, 40, 300])
 def test_a_threshold_keeps_its_budget_on_other_hours(budget):
     """On average over cohorts of 6 h, and without giving away more than a factor of three."""

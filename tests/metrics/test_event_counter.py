@@ -6,16 +6,16 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scored import event_scorer, facts, flagged, official_counts, scored
 
-from ictal.data.facts import Postictal, postictal_spans
-from ictal.data.spans import as_spans
-from ictal.detection.coverage import find_unscored
-from ictal.detection.decision import Decision
-from ictal.detection.events import form_events
+from ictal.data.info import Postictal, postictal_spans
+from ictal.inference.coverage import find_unscored
+from ictal.inference.decision import Decision
+from ictal.inference.events import form_events
 from ictal.metrics import scores as table
 from ictal.metrics.counts import Counts, ScoredRecording, mean_over_patients
 from ictal.metrics.events import EventScorer
 from ictal.metrics.szcore import EventCounter
-from ictal.signal.splits import SPLITS
+from ictal.splits.kinds import SPLITS
+from ictal.utils.spans import as_spans
 
 EVERY_10_S = Decision(step_s=10)
 

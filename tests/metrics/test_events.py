@@ -9,9 +9,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scored import facts, flagged, made_up_run, metrics_of, official_figures
 
-from ictal.core.schema import Config
-from ictal.detection.decision import Decision
-from ictal.detection.events import form_events
+from ictal.config.schema import Config
+from ictal.inference.decision import Decision
+from ictal.inference.events import form_events
 from ictal.metrics.counts import Counts
 from ictal.metrics.events import onset_delays
 from ictal.metrics.statistics import mean_interval, pooled_rate_interval, pooled_sensitivity_interval

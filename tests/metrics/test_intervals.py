@@ -60,6 +60,7 @@ def test_too_few_people_give_none():
     assert not np.isnan([pooled_sensitivity_interval(one * 2), mean_interval(one * 2, "f1")]).any()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("n_people", "shape"), [(20, 0.3), (60, 0.1)])
 def test_rates_are_covered_where_alarms_cluster_in_people(n_people, shape):
     """Each person's own rate is gamma-distributed around 40 a day, so a few raise most of the alarms."""

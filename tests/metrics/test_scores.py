@@ -8,18 +8,18 @@ import pytest
 from helpers import noise
 
 import ictal
-from ictal.core.files import to_json_types
-from ictal.detection.coverage import NOT_REVIEWED, TOO_SHORT
-from ictal.detection.decision import Decision
+from ictal.inference.coverage import NOT_REVIEWED, TOO_SHORT
+from ictal.inference.decision import Decision
 from ictal.metrics.alarms import AlarmScorer
 from ictal.metrics.counts import Counts
 from ictal.metrics.events import EventScorer
 from ictal.metrics.scores import ScoreTable
 from ictal.metrics.summary import summarise
+from ictal.preprocessing.quality import WindowStatus
+from ictal.preprocessing.windows import load_windows
 from ictal.runs.folder import finished_folds, read_table
-from ictal.signal.labelled import load_windows
-from ictal.signal.splits import SPLITS
-from ictal.signal.usable import WindowStatus
+from ictal.splits.kinds import SPLITS
+from ictal.utils.files import to_json_types
 
 
 def table_of(scores, task="detection", unreviewed=()):

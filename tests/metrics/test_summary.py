@@ -3,7 +3,7 @@
 import pytest
 from scored import facts, flagged, made_up_run
 
-from ictal.core.schema import Config
+from ictal.config.schema import Config
 from ictal.metrics.summary import summarise
 
 SEIZURES = [(facts(name, 100, [(20, 40)], timeline=at), flagged(100, (20, 40))) for at, name in enumerate("ab")]

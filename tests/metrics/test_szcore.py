@@ -6,10 +6,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scored import official_counts
 
-from ictal.data.spans import as_spans, cut_by_spans, overlap_s
 from ictal.metrics import szcore
 from ictal.metrics.counts import Counts
 from ictal.metrics.events import szcore_means, szcore_metrics
+from ictal.utils.spans import as_spans, cut_by_spans, overlap_s
 
 
 def counts(labelled, detected):

@@ -4,10 +4,10 @@ from helpers import TINY, noise
 from scipy.special import expit, logit
 
 import ictal
-from ictal.detection.curve import TargetRate
+from ictal.inference.curve import TargetRate
 from ictal.metrics.thresholds import Validation
-from ictal.signal.labelled import load_windows
-from ictal.signal.splits import SPLITS
+from ictal.preprocessing.windows import load_windows
+from ictal.splits.kinds import SPLITS
 
 
 @pytest.fixture

@@ -7,8 +7,8 @@ from scipy.special import expit, logit
 
 import ictal
 from ictal.metrics.thresholds import Validation, background_hours, usable_target
-from ictal.signal.labelled import load_windows
-from ictal.signal.splits import SPLITS
+from ictal.preprocessing.windows import load_windows
+from ictal.splits.kinds import SPLITS
 
 PLAIN = {"signal.min_channels": 1, "windows.length_s": 10, "decision.calibrate": False}
 

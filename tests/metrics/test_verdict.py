@@ -12,12 +12,12 @@ from scored import event_scorer
 
 import ictal
 from ictal.cli import main
-from ictal.data.facts import Postictal, RecordingInfo
-from ictal.data.spans import in_any_span
-from ictal.detection.decision import Decision
+from ictal.data.info import Postictal, RecordingInfo
+from ictal.inference.decision import Decision
 from ictal.metrics.counts import Counts, ScoredRecording
 from ictal.metrics.requirements import answer_requirements
 from ictal.metrics.statistics import signed_rank_p
+from ictal.utils.spans import in_any_span
 
 HEAD = "onset\tduration\teventType\tconfidence\tchannels\tdateTime\trecordingDuration\n"
 SEIZURES = [(200 + 600 * number, 60) for number in range(6)]
@@ -68,6 +68,7 @@ def junk_run(rng):
     return event_scorer(recordings, Decision(step_s=2, threshold=rng.uniform(-1, 3)))
 
 
+@pytest.mark.slow
 def test_models_without_skill_pass_in_at_most_one_run_of_twenty():
     rng = np.random.default_rng(48)
     passes = []
@@ -123,6 +124,7 @@ def ward(tmp_path_factory):
     return folder
 
 
+@pytest.mark.slow
 def test_every_command_gives_the_same_figures(ward):
     metrics = ictal.Run(ward / "starter").metrics
     tuned = ictal.tune(ward / "starter.onnx", ward / "eeg", ward / "tuned.onnx", false_alarms=48)["before"]
@@ -144,6 +146,7 @@ def test_the_live_delay_is_when_a_stream_rings(ward):
     assert 0 <= min(own for own in rings_s if own > first["onset_s"]) - first["onset_s"] - first["live_delay_s"] <= 1
 
 
+@pytest.mark.slow
 def test_require_sets_the_status_and_a_deaf_model_says_so_first(ward, capsys):
     words = ["evaluate", "--data", str(ward / "eeg"), "--require", "false_alarms=2000", "--model"]
     assert main([*words, str(ward / "starter.onnx"), "--out", str(ward / "starter")]) == 0
@@ -155,6 +158,7 @@ def test_require_sets_the_status_and_a_deaf_model_says_so_first(ward, capsys):
     assert main([*words[:4], "delay=3", "--dry-run"]) == 2
 
 
+@pytest.mark.slow
 def test_finished_runs_are_compared_as_they_are(ward):
     before = (ward / "starter/metrics.json").stat().st_mtime_ns
     table = ictal.compare(runs=[ward / "deaf", ward / "starter"], out=ward / "both", publish=True)

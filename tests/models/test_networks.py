@@ -26,6 +26,7 @@ def test_the_modified_resnet_is_the_published_one():
     assert shapes == [(64, 32, 32), (128, 16, 16), (128, 8, 8), (256, 4, 4)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", NETWORKS)
 def test_every_network_keeps_the_contract(name):
     torch.manual_seed(0)

@@ -30,6 +30,7 @@ def assert_export_agrees(run, path, cohort, **options):
     assert [window.score for window in found.scores] == pytest.approx(rows["score"].tolist(), abs=1e-3)
 
 
+@pytest.mark.slow
 def test_each_fold_trains_its_own_copy_of_a_network_from_python(cohort, tmp_path):
     network = small()
     before = network[0].weight.clone()
@@ -40,6 +41,7 @@ def test_each_fold_trains_its_own_copy_of_a_network_from_python(cohort, tmp_path
         ictal.Run(run.path).load_model(0)
 
 
+@pytest.mark.slow
 def test_a_stored_run_imports_its_code_only_when_asked(cohort, tmp_path, monkeypatch, refused):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "my_networks.py").write_text(
@@ -83,6 +85,7 @@ def test_a_network_that_cannot_work_is_refused_before_any_training(network, sett
     assert not (tmp_path / "run").exists()
 
 
+@pytest.mark.slow
 def test_imagenet_weights_come_from_the_hub_or_a_folder(cohort, tmp_path, monkeypatch):
     import huggingface_hub
     from safetensors.torch import load_file

@@ -32,6 +32,7 @@ def eegnet(once, cohort):
     return once("eegnet", build)
 
 
+@pytest.mark.slow
 def test_braindecodes_network_has_our_folds_and_its_file_gives_the_runs_scores(eegnet, run, cohort):
     own = ictal.Run(eegnet / "run")
     assert own.metrics["folds"][0]["test_patients"] == run.metrics["folds"][0]["test_patients"]
@@ -60,6 +61,7 @@ def test_a_missing_channel_is_zeros_in_its_place_and_the_file_says_so(eegnet, co
         ictal.export(eegnet / "run", eegnet / "images.onnx", images=True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["ShallowFBCSPNet", "Deep4Net", "EEGConformer"])
 def test_the_other_usual_networks_train_and_export(name, tmp_path):
     module = ictal.Classifier("detection", overrides={"model.name": f"braindecode/{name}"})

@@ -37,6 +37,7 @@ def test_a_comparison_reports_the_same_table(name):
     pd.testing.assert_frame_equal(pd.read_csv(f"{name}/comparison.csv")[before.columns], before)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["model.onnx", "tuned.onnx", "trainer.ckpt", "predictor.onnx", "network"])
 def test_a_stored_model_gives_the_same_scores_events_and_channels(name):
     detections = ictal.detect("eeg", model=name)
@@ -82,6 +83,7 @@ def test_its_review_gives_the_same_seizures():
     assert {file["name"]: file["seizures"] for file in reviewed} == read("review.json")
 
 
+@pytest.mark.slow
 def test_the_verdicts_that_a_browser_kept_are_shown_and_saved(tab, tmp_path):
     ictal.detect("eeg", model="model.onnx", threshold=0, report=tmp_path / "page.html")
     tab.open(tmp_path / "page.html")

@@ -64,6 +64,7 @@ def test_a_run_exports_to_the_same_scores():
     assert_detects_as_it_did("model.onnx", ictal.export("network", "again.onnx", fold=0))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["model.onnx", "predictor.onnx"])
 def test_a_stored_model_remembers_and_forgets_by_its_own_rules(name):
     before = read("course.json")[name]
@@ -89,6 +90,7 @@ def test_a_card_still_protects_its_patients(refused):
     assert "was tuned on" in refused(*words, fold["test_patients"][0])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("source", ["network", "model.onnx"])
 @pytest.mark.usefixtures("without_report")
 def test_todays_recipe_fine_tunes_its_networks(source):

@@ -44,6 +44,7 @@ def test_a_run_reports_the_same_figures_under_the_same_keys(name):
             assert_holds(after.metrics[part], metrics[part], CORRECTED, part)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["model.onnx", "tuned.onnx", "trainer.ckpt", "images"])
 def test_a_stored_model_gives_the_same_scores_and_events(name):
     assert_detects_as_it_did(name, name)
@@ -65,6 +66,7 @@ def test_a_card_still_protects_its_patients(refused):
     assert "was tuned on" in refused(*words, fold["test_patients"][0])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("source", ["network", "model.onnx"])
 @pytest.mark.usefixtures("without_report")
 def test_todays_recipe_fine_tunes_its_networks(source):

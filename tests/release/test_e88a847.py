@@ -29,6 +29,7 @@ def test_a_run_reports_the_same_figures_under_the_same_keys(name):
         pd.testing.assert_frame_equal(pd.read_csv(path)[table.columns], table)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["model.onnx", "tuned.onnx", "trainer.ckpt", "predictor.onnx", "network"])
 def test_a_stored_model_gives_the_same_scores_events_and_channels(name):
     found = ictal.detect("eeg", model=name)
@@ -82,6 +83,7 @@ def test_its_review_gives_the_same_seizures():
     assert {file["name"]: file["seizures"] for file in reviewed} == read("review.json")
 
 
+@pytest.mark.slow
 def test_its_review_loads_in_the_viewer(tab, tmp_path):
     ictal.detect("eeg", model="model.onnx", threshold=0, report=tmp_path / "page.html")
     tab.open(tmp_path / "page.html")

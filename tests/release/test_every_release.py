@@ -18,6 +18,7 @@ def stored(release, once, tmp_path, monkeypatch):
     monkeypatch.chdir(copy_of(release, once, tmp_path))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("release", RELEASES)
 def test_an_unfinished_run_opens_with_its_finished_folds_and_is_not_continued(refused, capsys):
     before = {path: path.read_bytes() for path in Path("network").rglob("*.*")}

@@ -48,6 +48,7 @@ def test_an_onnx_file_gives_the_same_scores(name):
     assert "data:image" in Path("page.html").read_text()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", NETWORKS)
 def test_a_run_exports_to_the_same_scores(name):
     assert_detects_as_it_did(name, ictal.export(name, "again.onnx", fold=0))
@@ -63,6 +64,7 @@ def test_a_classifier_gives_the_same_scores():
     np.testing.assert_allclose(1 / (1 + np.exp(-logits)), table["raw_score"], atol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("source", ["network.onnx", "amplitude/folds/0/model.ckpt"])
 @pytest.mark.usefixtures("without_report")
 def test_todays_recipe_starts_from_its_networks(source):

@@ -47,6 +47,7 @@ def write_night(path, seed):
     write_edf(path, data)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("without_report")
 def test_only_what_was_reviewed_becomes_a_label(reader, model, tmp_path):
     ward = tmp_path / "ward"
@@ -92,6 +93,7 @@ def test_only_what_was_reviewed_becomes_a_label(reader, model, tmp_path):
     assert len(tuned.data.recordings) == 3
 
 
+@pytest.mark.slow
 def test_no_verdict_is_lost_or_misplaced(reader, model, tmp_path):
     def page(**options):
         ictal.detect(tmp_path / "ward", model=model, report=tmp_path / "page.html", overwrite=True, **options)

@@ -48,6 +48,7 @@ def test_traces_are_negative_up_at_the_set_gain_beside_any_artefact(tab, model, 
     tab.until("document.getElementById('traces').dataset.start == 10")
 
 
+@pytest.mark.slow
 def test_one_file_holds_the_events_and_a_folder_all_of_it(tab, model, tmp_path):
     eeg = noise(19, 600)
     eeg[:, : 280 * 256] = eeg[:, 320 * 256 :] = 0
@@ -99,6 +100,7 @@ def loudness(once):
     return once("loudness.onnx", lambda path: ictal.export(module, path))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("hertz", "band"), [(6, [4, 8]), (16, [13, 20])])
 def test_a_planted_rhythm_is_shown_in_its_band_and_its_seconds(hertz, band, loudness, tmp_path):
     eeg = noise(19, 120) / 3
@@ -125,6 +127,7 @@ def test_a_planted_rhythm_is_shown_in_its_band_and_its_seconds(hertz, band, loud
     assert 80 <= left.argmax() / len(left) * 120 <= 100 and left.max() > right.max() + 5
 
 
+@pytest.mark.slow
 def test_a_paper_gets_the_figure_from_a_network_and_from_its_file(run, model, cohort, tmp_path):
     unseen = {"data.patients": run.metrics["folds"][0]["test_patients"]}
     stored = ictal.evaluate(model=model, data=cohort, out=tmp_path / "run", overrides=unseen)

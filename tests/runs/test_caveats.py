@@ -3,8 +3,8 @@
 import pytest
 from scored import facts, flagged, made_up_run, metrics_of
 
-from ictal.core.schema import Config
-from ictal.detection.decision import BY_TARGET_RATE, INHERITED, Decision
+from ictal.config.schema import Config
+from ictal.inference.decision import BY_TARGET_RATE, INHERITED, Decision
 from ictal.runs.caveats import endless_alarm_warning, rate_caveat
 
 ONE_SEIZURE = [(facts("a", 600, [(100, 140)]), flagged(600, (100, 140)))]

@@ -6,7 +6,7 @@ import torch
 from helpers import TINY, noise
 
 import ictal
-from ictal.signal.usable import ChannelStatus
+from ictal.preprocessing.quality import ChannelStatus
 from ictal.training import batches
 
 PAIRS = ["FP1-F7", "F7-T7", "T7-P7", "P7-O1", "FP2-F8", "F8-T8"]
@@ -65,6 +65,7 @@ def test_batches_are_the_same_from_memory_from_the_files_and_from_workers(cohort
     torch.testing.assert_close(first_epoch(), loaded, rtol=0, atol=0)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("without_report")
 @pytest.mark.parametrize(("share", "expected"), [(1, [8]), (0.6, [4, 4])])
 def test_signals_are_loaded_once_for_a_run_or_else_once_for_a_fold(cohort, tmp_path, monkeypatch, share, expected):

@@ -12,12 +12,12 @@ import torch
 from helpers import TINY
 
 import ictal
-from ictal.core.files import hash_file
-from ictal.data.edf import EdfSource
+from ictal.io.edf import EdfSource
 from ictal.training import steps
 from ictal.training.batches import inputs_and_labels
 from ictal.training.timing import noise_batch
 from ictal.transforms import STFT, precision
+from ictal.utils.files import hash_file
 
 
 @pytest.mark.parametrize("config", ["detection", "prediction", "study"])
@@ -28,6 +28,7 @@ def test_a_training_step_needs_no_value_from_the_device(config):
     assert all(parameter.grad.is_meta for parameter in module.parameters())
 
 
+@pytest.mark.slow
 def test_torch_compile_captures_the_forward_pass_and_a_training_step_whole():
     module = ictal.Classifier("detection", overrides=TINY)
     inputs, labels = inputs_and_labels(noise_batch(module, 8, 18))
@@ -50,6 +51,7 @@ def test_flat_channels_do_not_reach_the_batchs_statistics():
     assert module.model.encoder.layers[0].running_mean.tolist() == pytest.approx([0.5] * 5, abs=0.02)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "flags", ["fp32_precision = 'tf32'", "cudnn.conv.fp32_precision = 'ieee'", "cudnn.allow_tf32 = False"]
 )
@@ -61,7 +63,7 @@ precision = runpy.run_path({precision.__file__!r})
 before = torch.backends.cudnn.conv.fp32_precision
 with precision["without_tf32"](torch.device("cuda")):
     assert torch.backends.cudnn.conv.fp32_precision == torch.backends.cuda.matmul.fp32_precision == "ieee"
-with precision["with_readable_old_flags"]():
+with precision["readable_legacy_tf32_flags"]():
     torch.backends.cudnn.set_flags(*torch.backends.cudnn.set_flags(False))  # as torch's exporter does
 assert torch.backends.cudnn.conv.fp32_precision == before
 """
@@ -95,6 +97,7 @@ def reads(tmp_path, monkeypatch):
     return taken
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("without_report")
 def test_a_fold_decodes_what_the_cache_lacks_and_its_test_patients_files(cohort, tmp_path, reads):
     settings = TINY | {"cache.dir": str(tmp_path)}

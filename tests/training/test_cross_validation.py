@@ -8,7 +8,7 @@ from helpers import TINY, flags, write_edf
 
 import ictal
 from ictal.cli import main
-from ictal.detection.curve import TargetRate
+from ictal.inference.curve import TargetRate
 from ictal.reporting.run_summary import format_run
 
 SETTINGS = TINY | {"data.seizure_free": True}
@@ -36,6 +36,7 @@ def budgeted(once, patients, ward):
     )
 
 
+@pytest.mark.slow
 def test_all_of_the_training_side_chooses_the_threshold(budgeted):
     about = budgeted.metrics["folds"][0]
     assert about["decision"]["chosen_by"] == "a false-alarm budget" and "not fit" not in str(budgeted.metrics["limits"])
@@ -48,6 +49,7 @@ def test_without_the_hours_a_run_says_that_its_threshold_is_unfit(run):
     assert "not fit for long recordings" in format_run(run.metrics)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("without_report")
 def test_test_people_have_no_say_in_it(budgeted, patients, ward, tmp_path):
     about, changed = budgeted.metrics["folds"][0], shutil.copytree(ward, tmp_path / "ward")

@@ -48,7 +48,7 @@ def write_mine(tmp_path, monkeypatch):
 
 
 def losses_of(run):
-    return [epoch["train_loss"] for epoch in ictal.core.files.read_json(run.path / "folds/0/history.json")]
+    return [epoch["train_loss"] for epoch in ictal.utils.files.read_json(run.path / "folds/0/history.json")]
 
 
 def assert_detects_alike(run, path, cohort):
@@ -57,6 +57,7 @@ def assert_detects_alike(run, path, cohort):
     assert [window.score for window in found.scores] == pytest.approx(rows["score"].tolist(), abs=1e-3)
 
 
+@pytest.mark.slow
 def test_every_part_from_python_is_what_runs(evaluate):
     rates, augmented = [], []
 
@@ -83,6 +84,7 @@ def test_every_part_from_python_is_what_runs(evaluate):
     ictal.Run(run.path).load_model(0)  # scoring needs none of these
 
 
+@pytest.mark.slow
 def test_a_transform_is_never_stale_and_never_imported_unasked(evaluate, write_mine, cohort, refused):
     settings = {"transform.name": "mine:frames", "cache.store": "images"}
     write_mine(FRAMES.format(gain=1))
@@ -101,6 +103,7 @@ def test_a_transform_is_never_stale_and_never_imported_unasked(evaluate, write_m
     assert_detects_alike(second, ictal.export("second", "m.onnx", trust_code=True), cohort)
 
 
+@pytest.mark.slow
 def test_a_transform_that_fixes_its_batch_size_is_told_so(tmp_path):
     def frames(signals):
         return signals.reshape(len(signals), 16, 8, -1).square().mean(dim=3)
@@ -131,6 +134,7 @@ class Turned(ictal.Classifier):
         return self.last(super().forward(*inputs))
 
 
+@pytest.mark.slow
 def test_an_overridden_forward_is_trained_scored_and_exported(evaluate, cohort, tmp_path):
     run = evaluate({"train.module": Turned})
     stored = Turned.load_from_checkpoint(run.path / "folds/0/model.ckpt")

@@ -149,6 +149,7 @@ def as_tasks(*words_by_rank):
     return tasks
 
 
+@pytest.mark.slow
 def test_srun_and_lightnings_own_processes_give_one_result(cohort, tmp_path):
     first, second = as_tasks(*[two_process_words(cohort, tmp_path / "srun")] * 2)
     assert (first.returncode, second.returncode) == (0, 0), (first.stderr, second.stderr)
@@ -188,11 +189,13 @@ def test_a_fold_for_each_task_is_refused(cohort, tmp_path):
     assert not (tmp_path / "run").exists()
 
 
+@pytest.mark.slow
 def test_in_an_interactive_shell_one_process_trains_alone(cohort, tmp_path):
     result = Forked(*two_process_words(cohort, tmp_path / "run"), variables=srun(4, 0, SLURM_PTY_PORT=4711)).wait()
     assert result.returncode == 0 and "1 process\n" in result.stderr, result.stderr
 
 
+@pytest.mark.slow
 def test_the_readmes_script_runs_where_workers_are_spawned(workplace, tmp_path):
     (script,) = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)
     with_a_worker = script.replace("fold=0)", f"fold=0, overrides={TINY | {'train.workers': 1}})")

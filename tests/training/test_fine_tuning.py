@@ -89,6 +89,7 @@ def test_a_second_fine_tuning_is_one_too(cohort, tmp_path):
     assert {"sim01", "sim02", "chb01"} <= set(card.provenance.patients)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("without_report")
 def test_with_another_transform_the_weights_are_only_a_start(cohort, tmp_path):
     run = ictal.train("detection", cohort, tmp_path, init="starter", overrides=BRIEFLY | {"transform.name": "cwt"})
@@ -98,6 +99,7 @@ def test_with_another_transform_the_weights_are_only_a_start(cohort, tmp_path):
     assert not any(torch.equal(before[name], after[name]) for name in before if "running_mean" in name)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("without_report")
 def test_whoever_tuned_a_threshold_never_tests_a_descendant(cohort, tmp_path):
     once, twice = tmp_path / "once.onnx", tmp_path / "twice.onnx"

@@ -11,11 +11,11 @@ from helpers import ROOT, TINY, noise, write_edf
 from torch import nn
 
 import ictal
-from ictal.core.distributed import Launch
 from ictal.deployment import runtime
 from ictal.training import steps
 from ictal.training.devices import Hardware, placement
 from ictal.training.timing import noise_batch
+from ictal.utils.distributed import Launch
 
 pytestmark = pytest.mark.usefixtures("without_report")
 
@@ -56,6 +56,7 @@ class Recurrent(nn.Module):
         return self.head(self.lstm(planes.flatten(1, 2).transpose(1, 2))[0][:, -1])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("always_raises", [False, True])
 def test_no_picture_loses_a_fold(cohort, tmp_path, monkeypatch, caplog, always_raises):
     monkeypatch.setattr(Recurrent, "always_raises", always_raises)
@@ -64,6 +65,7 @@ def test_no_picture_loses_a_fold(cohort, tmp_path, monkeypatch, caplog, always_r
     assert ("no sample images" in caplog.text) == always_raises
 
 
+@pytest.mark.slow
 def test_a_compiled_training_is_one_graph_without_doubles(cohort, tmp_path, monkeypatch):
     graphs = []
 

@@ -69,6 +69,7 @@ def test_a_trainers_test_gives_the_figures_of_evaluate(run, cohort, caplog):
     assert figures["test_time_in_alarm"] == 1 and "100 % of the seizure-free time is in alarm" in caplog.text
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("without_report")
 def test_evaluate_trains_with_the_same_parts(data, cohort, tmp_path):
     run = ictal.evaluate(CONFIG, cohort, tmp_path, folds=4, fold=0, overrides={"trainer.precision": "32-true"})
@@ -183,6 +184,7 @@ def test_the_seed_makes_a_trainer_repeatable(cohort):
     assert loss(1) == loss(1) != loss(2)
 
 
+@pytest.mark.slow
 def test_the_tuner_changes_what_is_then_used(data, tmp_path):
     module, own = ictal.Classifier(CONFIG), trainer(default_root_dir=tmp_path, limit_val_batches=0)
     size = Tuner(own).scale_batch_size(module, datamodule=data, init_val=2, max_trials=1, steps_per_trial=1)
@@ -248,6 +250,7 @@ def test_embeddings_are_what_the_last_layer_sees(data):
     torch.testing.assert_close(module.model.network.head(module.forward_features(eeg)), module(eeg))
 
 
+@pytest.mark.slow
 def test_two_processes_count_each_test_window_once(cohort, tmp_path):
     """Three recordings do not divide by two, and Lightning's own sampler would pad them."""
     others = tmp_path / "others"
@@ -256,7 +259,7 @@ def test_two_processes_count_each_test_window_once(cohort, tmp_path):
     (tmp_path / "job.py").write_text(
         textwrap.dedent(f"""
         import json, lightning, ictal
-        from ictal.core.distributed import wait_for_all
+        from ictal.utils.distributed import wait_for_all
 
         config = ictal.load_config("detection", {TINY})
         data, module = ictal.DataModule(config, {str(cohort)!r}, test_data="others"), ictal.Classifier(config)

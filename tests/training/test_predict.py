@@ -8,8 +8,8 @@ import torch
 from helpers import TINY, noise, write_edf
 
 import ictal
-from ictal.data.edf import EdfSource
-from ictal.signal.usable import WindowStatus
+from ictal.io.edf import EdfSource
+from ictal.preprocessing.quality import WindowStatus
 from ictal.training.predict import predict, predict_test
 
 CPU = torch.device("cpu")

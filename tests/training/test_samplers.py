@@ -5,8 +5,8 @@ import torch
 from helpers import TINY, noise
 
 import ictal
-from ictal.signal.balancing import nested_shares, training_weights
-from ictal.signal.labelled import load_windows
+from ictal.preprocessing.windows import load_windows
+from ictal.splits.balancing import nested_shares, training_weights
 from ictal.training.samplers import MAX_DRAWS, EpochSampler, cap_by_class, plan_epochs
 
 ROWS_PER_10_S = 6  # in `detection`

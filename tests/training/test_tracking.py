@@ -28,6 +28,7 @@ def test_tensorboard_has_the_settings_with_the_final_figures(run):
     assert events.Scalars("test_seizures_found")[-1].value == pytest.approx(sum(found) / len(found))
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("without_report")
 def test_the_csv_logger_keeps_every_training_apart(cohort, tmp_path):
     logger = {"class_path": "lightning.pytorch.loggers.CSVLogger", "init_args": {"save_dir": str(tmp_path / "logs")}}

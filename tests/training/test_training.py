@@ -10,8 +10,8 @@ from forked import Forked
 from helpers import ELECTRODES, TINY, command, flags, torchrun
 
 import ictal
-from ictal.data.simulation import SimulatedPatient, simulate_eeg
-from ictal.data.source import Event
+from ictal.datasets.simulate import SimulatedPatient, simulate_eeg
+from ictal.io.source import Event
 
 
 @pytest.mark.slow
@@ -37,6 +37,7 @@ def test_tensorboard_gets_losses_metrics_and_images(run):
     assert {"train_loss", "validation_loss", "validation_roc_auc"} <= set(tags["scalars"]) and tags["images"]
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("without_report")
 def test_stopped_in_any_way_a_run_goes_on_to_the_same_result(cohort, tmp_path):
     settings = TINY | {"train.epochs": 4, "split.folds": 2, "train.workers": 1}
@@ -66,6 +67,7 @@ def test_stopped_in_any_way_a_run_goes_on_to_the_same_result(cohort, tmp_path):
     assert ictal.Run(tmp_path / "run").predictions.equals(expected)
 
 
+@pytest.mark.slow
 def test_two_processes_share_one_run(cohort, tmp_path):
     words = ["evaluate", "--data", cohort, "--folds", 2, "--out", tmp_path / "run", "--cache.dir", tmp_path / "cache"]
     words += flags(TINY | {"trainer.accelerator": "cpu", "split.refit": True})

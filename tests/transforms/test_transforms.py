@@ -4,8 +4,8 @@ import torch
 from helpers import SHARED, needs_real_eeg, noise
 
 import ictal
-from ictal.core.schema import SignalConfig, WindowsConfig
-from ictal.signal.cutting import WindowCutter
+from ictal.config.schema import SignalConfig, WindowsConfig
+from ictal.preprocessing.timeline import WindowCutter
 from ictal.transforms import CWT, RSTFT, SST, STFT
 
 T = np.arange(1280) / 256

@@ -54,6 +54,7 @@ def test_evaluate_gives_exactly_the_scores_of_detect(model, cohort, strangers, t
     assert not any("--other-people" in limit for limit in tested.metrics["limits"])
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("without_report")
 def test_evaluate_score_and_the_official_evaluator_agree(jumpy, cohort, quiet, tmp_path):
     data = ictal.simulate(tmp_path / "data", patients=4, recordings=2, duration_s=100, seizures=1, seed=11)
@@ -146,6 +147,7 @@ def test_too_few_hours_for_a_budget_are_refused(model, quiet, tmp_path, refused)
     assert "20 min" in message and "2 h" in message and not (tmp_path / "t.onnx").exists()
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("without_report")
 def test_an_alarm_that_never_stops_is_not_called_quiet(tmp_path):
     """The starter knows no simulated seizure, and each of these short recordings has one for an alarm to touch."""

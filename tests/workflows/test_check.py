@@ -1,11 +1,13 @@
 import re
 
+import pytest
 from helpers import TINY, flags
 
 from ictal.cli import main
 from ictal.workflows import check
 
 
+@pytest.mark.slow
 def test_a_cpu_passes_and_is_told_what_limits_it(capsys, monkeypatch):
     monkeypatch.setattr(check, "_TIMED_FOR_S", 0.1)
     assert main(["check", "--trainer.accelerator=cpu", *flags(TINY)]) == 0

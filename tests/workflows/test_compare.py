@@ -28,6 +28,7 @@ def noise_cohort(seed, names=tuple("abcdefgh")):
     ]
 
 
+@pytest.mark.slow
 def test_on_settings_that_differ_by_chance_only_the_best_row_leaves_chance(tmp_path):
     settings = QUICK | {"split.seed": 0, "split.shuffle_labels": True, "split.refit": False, "windows.length_s": 5}
     settings["decision.smoothing"] = [1]
@@ -41,6 +42,7 @@ def test_on_settings_that_differ_by_chance_only_the_best_row_leaves_chance(tmp_p
     assert abs(np.mean(honest) - 0.5) < two_standard_errors < np.max(every, axis=1).mean() - 0.5
 
 
+@pytest.mark.slow
 def test_each_fold_tests_the_run_that_validated_best_there(tmp_path):
     vary = {"windows.length_s": [2, 4, 8]}
     table = ictal.compare("bandpower", noise_cohort(0), tmp_path, vary=vary, overrides=QUICK)
@@ -79,6 +81,7 @@ def test_a_dry_run_adds_up_the_cost_and_writes_nothing(cohort, tmp_path):
     assert "--fold 0 to --fold 3" in plan["jobs"] and not (tmp_path / "out").exists()
 
 
+@pytest.mark.slow
 def test_jobs_give_what_one_command_gives_and_say_things_once(cohort, tmp_path, capsys, monkeypatch):
     monkeypatch.setenv("COLUMNS", "80")
     data = shutil.copytree(cohort, tmp_path / "data")
@@ -109,6 +112,7 @@ def test_a_detector_is_not_ranked_against_a_predictor(tmp_path):
     assert "best row" not in table.attrs["summary"]
 
 
+@pytest.mark.slow
 def test_the_sentence_on_pooled_windows_follows_the_figures(tmp_path):
     are_higher = set()
     for seed in range(4):
@@ -128,6 +132,7 @@ def published(tmp_path_factory):
     return out
 
 
+@pytest.mark.slow
 def test_published_tables_hold_the_figures_of_the_predictions(published):
     run = ictal.Run(published / "windows.length_s=5")
     for name, column in (("patients", "patient"), ("folds", "fold")):

@@ -11,8 +11,8 @@ from scipy.signal import resample_poly
 
 import ictal
 from ictal.cli import main
-from ictal.data.events_file import read_events
-from ictal.signal import conditioning
+from ictal.data.labels.events_tsv import read_events
+from ictal.preprocessing import conditioning
 
 
 @pytest.fixture(scope="module")
@@ -116,6 +116,7 @@ def test_a_foreign_model_is_refused(model, edf, tmp_path, refused):
     assert "not a readable ONNX" in refused("detect", edf, "--model", edf)
 
 
+@pytest.mark.slow
 def test_a_prediction_model_gives_alarms(tmp_path):
     data = ictal.simulate(tmp_path / "data", patients=1, recordings=1, duration_s=300, seizures=1, sfreq=128)
     spans = {

@@ -9,8 +9,8 @@ from sklearn.metrics import balanced_accuracy_score, roc_auc_score
 
 import ictal
 from ictal.cli import main
-from ictal.detection.decision import Decision
 from ictal.features.classifiers import predict_probabilities
+from ictal.inference.decision import Decision
 
 
 def test_every_window_is_scored_by_a_model_that_never_saw_its_patient(run):
@@ -28,6 +28,7 @@ def test_every_window_is_scored_by_a_model_that_never_saw_its_patient(run):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("config", "settings"),
     [
@@ -51,6 +52,7 @@ def test_changing_a_test_patient_changes_nothing_that_was_fitted(cohort, tmp_pat
     assert fitted(changed, "after") == before
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("without_report")
 def test_a_network_learns_and_with_shuffled_labels_it_does_not(tmp_path):
     data = ictal.simulate(tmp_path / "data", patients=10, recordings=1, duration_s=500, seizures=4, sfreq=128)
@@ -78,6 +80,7 @@ def test_a_network_learns_and_with_shuffled_labels_it_does_not(tmp_path):
     assert shuffled.metrics["mean"]["roc_auc"] == pytest.approx(0.5, abs=0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("preictal_s", [300, 0])
 def test_prediction_beats_chance_only_with_a_preictal_change(tmp_path, preictal_s):
     shape = {"patients": 4, "recordings": 3, "duration_s": 2000, "seizures": 1, "sfreq": 64}
@@ -88,6 +91,7 @@ def test_prediction_beats_chance_only_with_a_preictal_change(tmp_path, preictal_
     assert metrics["counts"]["true"] == 12 and (metrics["pooled"]["p_value"] < 0.05) == bool(preictal_s)
 
 
+@pytest.mark.slow
 def test_folds_run_as_separate_jobs_and_the_report_names_the_missing(cohort, tmp_path, capsys):
     words = [
         "evaluate",
@@ -106,6 +110,7 @@ def test_folds_run_as_separate_jobs_and_the_report_names_the_missing(cohort, tmp
     assert ictal.Run(tmp_path / "jobs").predictions.equals(whole.predictions)
 
 
+@pytest.mark.slow
 def test_compare_resumes_pairs_patients_and_labels_pooled_windows(cohort, tmp_path):
     def compare(*splits):
         return ictal.compare(
@@ -122,6 +127,7 @@ def test_compare_resumes_pairs_patients_and_labels_pooled_windows(cohort, tmp_pa
     assert "Optimistic" in next(tmp_path.glob("split=pcd*/report.html")).read_text()
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("without_report")
 def test_compare_gives_the_spread_over_seeds(cohort, tmp_path, capsys):
     words = ["compare", "--config=bandpower", f"--data={cohort}", f"--out={tmp_path}", "--folds=2"]
@@ -134,6 +140,7 @@ def test_compare_gives_the_spread_over_seeds(cohort, tmp_path, capsys):
     assert "Over 2 seeds" in printed and "decision.threshold=0: The false alarms are understated" in printed
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("config", ["tf-features", "dmd", "dwt", "lgbp", "bandpower"])
 def test_feature_methods_share_the_path_and_store_no_pickle(cohort, tmp_path, config):
     settings = {"signal.channels": "FP1-F7,T7-P7", "split": "pid", "features.breakdown": False}
@@ -147,6 +154,7 @@ def test_feature_methods_share_the_path_and_store_no_pickle(cohort, tmp_path, co
     np.testing.assert_allclose(decision.calibrated(stored)[:, 1], table["raw_score"], atol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("config", "settings"), [("alzheimer-tf", QUICK_FEATURES), ("detection", TINY)])
 def test_recording_labels_are_split_and_scored_by_person(cohort, tmp_path, config, settings):
     data = shutil.copytree(cohort, tmp_path / "data")
@@ -161,6 +169,7 @@ def test_recording_labels_are_split_and_scored_by_person(cohort, tmp_path, confi
 SLEEP_NETWORK = TINY | {"train.steps_per_epoch": 30, "train.batch_size": 16, "split.validation": 0}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("config", "settings"), [("sleep", {"features.classifier": "lda"}), ("sleep-network", SLEEP_NETWORK)]
 )
@@ -192,6 +201,7 @@ def test_hvd_prediction_trains_the_small_cnn(cohort, tmp_path):
     assert type(run.load_model()).__name__ == "FeatureCnn" and "chance_sensitivity" in run.metrics["pooled"]
 
 
+@pytest.mark.slow
 @needs_real_eeg
 def test_clips_without_patients_keep_their_duplicates_together(tmp_path):
     settings = QUICK_FEATURES | {"task": "prediction", "signal.sfreq": 200}

@@ -29,6 +29,7 @@ def eeg(tmp_path, monkeypatch):
     return tmp_path / "eeg"
 
 
+@pytest.mark.slow
 def test_an_edit_of_the_users_code_is_noticed(eeg, tmp_path, without_report):
     def edit(mine, gain):
         for name, text in (("my_network", mine), ("my_helpers", f"GAIN = {gain}")):
@@ -71,6 +72,7 @@ def test_the_events_of_a_recording_that_is_gone_go_too(eeg, tmp_path):
     assert sorted(path.name for path in (tmp_path / "found").glob("*.tsv")) == ["b_events.tsv", "c_events.tsv"]
 
 
+@pytest.mark.slow
 def test_a_fine_tuning_is_tested_beside_its_initial_model(eeg):
     run = ictal.evaluate(data=eeg, out="run", init="starter", folds=2, overrides=QUICK)
     assert run.config == ictal.load_config("fine-tuning", QUICK | {"model.init": "starter", "split.folds": 2})

@@ -7,9 +7,9 @@ from helpers import QUICK_FEATURES, with_card
 from scored import facts, made_up_run
 
 import ictal
-from ictal.core.schema import Config
-from ictal.detection.curve import TargetRate
-from ictal.detection.decision import Decision
+from ictal.config.schema import Config
+from ictal.inference.curve import TargetRate
+from ictal.inference.decision import Decision
 from ictal.metrics.counts import Counts
 from ictal.reporting.run_summary import format_run
 
@@ -41,6 +41,7 @@ def test_lead_times_worked_out_on_paper():
     assert alarms["is_true"].tolist() == [True, False, None, False] and alarms["lead_s"][0] == 300
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("budget", [TargetRate(6), TargetRate(time_in_warning=0.1)], ids=str)
 def test_a_budget_holds_on_other_days_of_the_same_kind(budget):
     def scorer(seed):
@@ -70,6 +71,7 @@ def test_a_run_meets_its_budget_and_shows_what_the_rate_is_made_of(preictal, tmp
     assert all(f"sim0{number}: " in page.partition("Warnings and seizures")[2] for number in range(1, 5))
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("without_report")
 @pytest.mark.parametrize("budget", [{"false_alarms": 100}, {"time_in_warning": 0.3}], ids=str)
 def test_a_tuned_predictor_gives_detect_the_alarms_that_tune_counted(budget, models, preictal, tmp_path):

@@ -7,8 +7,8 @@ from timescoring.annotations import Annotation
 from timescoring.scoring import EventScoring, SampleScoring
 
 import ictal
-from ictal.data.events_file import write_detections, write_events
-from ictal.data.source import Event
+from ictal.data.labels.events_tsv import write_detections, write_events
+from ictal.io.source import Event
 from ictal.workflows.score import format_scores
 
 

@@ -5,8 +5,8 @@ import torch
 from torch import Tensor
 
 from ictal.augment.onsets import patient_indices, to_device
-from ictal.signal.labelled import Windows
-from ictal.signal.stores import SPECTRUM, WindowStore
+from ictal.preprocessing.stores import SPECTRUM, WindowStore
+from ictal.preprocessing.windows import Windows
 
 _CLIP_S = 600.0  # a shorter timeline is a clip
 _N_SPECTRA = (6, 36)  # in one baseline: from half a minute to three minutes

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from ictal.core.schema import AugmentConfig
+from ictal.config.schema import AugmentConfig
 
 _RIPPLE_KNOTS = 6
 

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ictal.signal.labelled import Windows
+from ictal.preprocessing.windows import Windows
 
 _SEIZURE_SHARE = (0.45, 1.0)  # of a spliced window
 _FADE_S = 0.5

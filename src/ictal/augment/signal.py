@@ -16,8 +16,8 @@ from ictal.augment import artefacts
 from ictal.augment import seizures as synthetic
 from ictal.augment import sleep as synthetic_sleep
 from ictal.augment.random import BatchRandom, rms
-from ictal.core.schema import Config
-from ictal.signal.tasks import task_of
+from ictal.config.schema import Config
+from ictal.tasks import task_of
 
 # In both classes, so that the network works without a baseline, and a change alone proves nothing.
 _NO_BASELINE_SHARE = 0.2
@@ -67,7 +67,7 @@ Step = Callable[[Signals], Signals]
 
 
 def amplitude_spectra(eeg: Tensor, sfreq: float, bins: int) -> Tensor:
-    """Compute `signal.baseline.amplitude_spectra` on the batch's device, `[windows, channels, bins]`."""
+    """Compute `preprocessing.baseline.amplitude_spectra` on the batch's device, `[windows, channels, bins]`."""
     second = round(sfreq)
     n_seconds = eeg.shape[2] // second
     if not (n_seconds and bins):

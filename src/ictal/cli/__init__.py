@@ -12,9 +12,9 @@ import sys
 from collections.abc import Sequence
 
 from ictal.cli.parser import parse
-from ictal.core.distributed import is_main_process
-from ictal.core.errors import IctalError
-from ictal.core.terminal import log
+from ictal.utils.distributed import is_main_process
+from ictal.utils.errors import IctalError
+from ictal.utils.terminal import log
 
 
 class _LogHandler(logging.Handler):

@@ -9,7 +9,7 @@ from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any, NamedTuple
 
-from ictal.core.distributed import is_main_process
+from ictal.utils.distributed import is_main_process
 
 
 class Option:
@@ -58,7 +58,7 @@ class StorePaths(argparse.Action):
 
 def parse_value(key: str, text: str) -> Any:
     """Convert the text given for `key`. A number, a keyword or a list is YAML; a path or a label stays as typed."""
-    from ictal.core.loading import parse_yaml
+    from ictal.config.loading import parse_yaml
 
     is_yaml = re.fullmatch(r"[\[{].*|[-+.\deE]+|true|false|null", text, re.IGNORECASE)
     return parse_yaml(text, f"--{key}") if is_yaml else text

@@ -9,7 +9,7 @@ from typing import Any
 import ictal
 from ictal.cli import common
 from ictal.cli.common import Option, closing_lines, command, flag, show
-from ictal.core.errors import IctalError
+from ictal.utils.errors import IctalError
 
 _CONFIG_OF_LAYOUT = {"Bonn": "bonn-dwt", "sleep recordings": "sleep"}
 _SUGGESTED_FOLDS = 4

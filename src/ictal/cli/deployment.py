@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING, Any
 import ictal
 from ictal.cli import common
 from ictal.cli.common import Option, closing_lines, command, flag, show
-from ictal.core.terminal import format_count, format_seconds, format_table
+from ictal.utils.terminal import format_count, format_seconds, format_table
 
 if TYPE_CHECKING:
-    from ictal.detection.postprocessing import Detection
+    from ictal.inference.postprocessing import Detection
 
 _MAX_LISTED_CHANNELS = 3
 _THRESHOLD = Option("--threshold", type=float, metavar="P", help="instead of the model's own")
@@ -162,7 +162,7 @@ def _suggest_detect(model: str) -> str:
 
 def _event_lines(detections: Mapping[str, "Detection"]) -> list[str]:
     """Return a table of the events of all recordings, if there are any, and a line that counts them."""
-    from ictal.detection.postprocessing import whole_events
+    from ictal.inference.postprocessing import whole_events
 
     rows = []
     for first_recording, last_recording, event in whole_events(detections):

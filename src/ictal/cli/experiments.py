@@ -9,8 +9,8 @@ from typing import Any
 import ictal
 from ictal.cli import common
 from ictal.cli.common import Option, closing_lines, command, flag, parse_value, show
-from ictal.core.distributed import is_main_process
-from ictal.core.errors import IctalError
+from ictal.utils.distributed import is_main_process
+from ictal.utils.errors import IctalError
 
 _EXAMPLE = "--config detection --data data/chbmit"
 _INPUT_OPTIONS = (

@@ -6,8 +6,8 @@ from typing import Any, NoReturn
 
 from ictal.cli import data, deployment, experiments
 from ictal.cli.common import Command, Overrides
-from ictal.core.errors import IctalError
-from ictal.core.version import __version__
+from ictal.utils.errors import IctalError
+from ictal.utils.version import __version__
 
 COMMANDS = {
     name: value

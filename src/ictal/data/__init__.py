@@ -1,1 +1,1 @@
-"""Reads EEG files and corpora into labelled recordings, with their channels, patients and start times."""
+"""A `Recording` and what is known about it: its channels, units, patient, place in time and labels."""

@@ -13,9 +13,9 @@ from itertools import pairwise
 
 import numpy as np
 
-from ictal.core.errors import IctalError, join_some
 from ictal.data.recording import Recording
-from ictal.data.source import INTRACRANIAL, MICROVOLTS, Signal
+from ictal.io.source import INTRACRANIAL, MICROVOLTS, Signal
+from ictal.utils.errors import IctalError, join_some
 
 _CHAINS = (
     ("FP1", "F7", "T7", "P7", "O1"),

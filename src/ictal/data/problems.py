@@ -7,9 +7,9 @@ import re
 from collections import defaultdict
 from collections.abc import Iterable
 
-from ictal.core.errors import join_some
-from ictal.core.terminal import log
 from ictal.data.recording import Recording
+from ictal.utils.errors import join_some
+from ictal.utils.terminal import log
 
 _MAX_LINES_PER_KIND = 3
 

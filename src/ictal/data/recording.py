@@ -13,12 +13,12 @@ from typing import Any
 
 import numpy as np
 
-from ictal.core.errors import IctalError
-from ictal.data.annotations import Labels, Vocabulary, labels_from_annotations, merge_overlaps
-from ictal.data.mne_source import MneSource
-from ictal.data.opening import open_source
-from ictal.data.people import TUSZ, Person, identify_person
-from ictal.data.source import MICROVOLTS, ArraySource, Event, Signal, Source
+from ictal.data.labels.annotations import Labels, Vocabulary, labels_from_annotations, merge_overlaps
+from ictal.data.patients import TUSZ, Person, identify_person
+from ictal.io.formats import open_source
+from ictal.io.mne_source import MneSource
+from ictal.io.source import MICROVOLTS, ArraySource, Event, Signal, Source
+from ictal.utils.errors import IctalError
 
 Spans = Sequence[tuple[float, float]]
 

@@ -14,23 +14,23 @@ import onnx
 import torch
 from torch import Tensor, nn
 
-from ictal.core.errors import IctalError
-from ictal.core.schema import Config
-from ictal.core.terminal import log
-from ictal.data.simulation import SimulatedPatient, simulate_eeg
-from ictal.data.source import Event
+from ictal.config.schema import Config
+from ictal.datasets.simulate import SimulatedPatient, simulate_eeg
 from ictal.deployment.onnx_file import add_metadata, describe_model
 from ictal.deployment.session import TOLERANCE, open_session
-from ictal.detection.card import ModelCard
-from ictal.detection.decision import Decision
+from ictal.inference.decision import Decision
+from ictal.io.source import Event
+from ictal.models.card import ModelCard
 from ictal.models.checkpoints import load_checkpoint
 from ictal.models.networks import NetworkLike
 from ictal.models.onnx_weights import clean
 from ictal.models.window_models import ImageModel, ThroughForward, WindowModel
+from ictal.preprocessing.baseline import amplitude_spectra
 from ictal.runs.folder import checkpoint_of
 from ictal.runs.run import Run, given_parts
-from ictal.signal.baseline import amplitude_spectra
 from ictal.transforms.precision import readable_legacy_tf32_flags
+from ictal.utils.errors import IctalError
+from ictal.utils.terminal import log
 
 _OPSET = 18
 _LOGIT_TOLERANCE = 4 * TOLERANCE  # where a probability moves most, it moves a quarter as far as its logit

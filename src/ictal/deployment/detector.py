@@ -7,25 +7,25 @@ from typing import Any
 
 import numpy as np
 
-from ictal.core.errors import IctalError
-from ictal.core.loading import load_config
-from ictal.core.parallel import usable_cores
-from ictal.core.terminal import format_hours, format_seconds, log
-from ictal.data.dataset import open_recordings
+from ictal.config.loading import load_config
 from ictal.data.montage import montage_problems
 from ictal.data.problems import add_problems, log_new_problems
 from ictal.data.recording import Recording
-from ictal.data.scale import apply_corrections
+from ictal.data.units import apply_corrections
+from ictal.datasets.loading import open_recordings
 from ictal.deployment.runtime import OnnxModel
-from ictal.detection.coverage import TOO_SHORT, causes_text, hours_by_cause
-from ictal.detection.curve import TargetRate
-from ictal.detection.pipeline import Pipeline, PipelineModel
-from ictal.detection.postprocessing import Detection
-from ictal.detection.progress import ScanCheckpoints
-from ictal.detection.scanner import Scanner, scanning
-from ictal.signal.cutting import Timeline, WindowCutter
-from ictal.signal.usable import WindowStatus
-from ictal.signal.windower import ScreenedWindows, Stretch
+from ictal.inference.coverage import TOO_SHORT, causes_text, hours_by_cause
+from ictal.inference.curve import TargetRate
+from ictal.inference.pipeline import Pipeline, PipelineModel
+from ictal.inference.postprocessing import Detection
+from ictal.inference.resume import ScanCheckpoints
+from ictal.inference.scanner import Scanner, scanning
+from ictal.preprocessing.quality import WindowStatus
+from ictal.preprocessing.timeline import Timeline, WindowCutter
+from ictal.preprocessing.windower import ScreenedWindows, Stretch
+from ictal.utils.errors import IctalError
+from ictal.utils.parallel import usable_cores
+from ictal.utils.terminal import format_hours, format_seconds, log
 
 _CHECKED_EVERY_S = 10.0
 _SETTLED_S = 120.0  # until then electrodes may still be being attached, so only a wrong unit is reported

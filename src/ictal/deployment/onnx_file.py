@@ -7,9 +7,9 @@ from typing import Any
 
 import onnx
 
-from ictal.core.errors import IctalError
-from ictal.core.files import atomic_write, read_json, refuse_existing, to_json_types, write_json, write_text
-from ictal.detection.card import METADATA_KEY, ModelCard
+from ictal.models.card import METADATA_KEY, ModelCard
+from ictal.utils.errors import IctalError
+from ictal.utils.files import atomic_write, read_json, refuse_existing, to_json_types, write_json, write_text
 
 _SPREAD_BASELINE = "baseline_of_each"
 

@@ -12,21 +12,21 @@ from typing import Any
 
 import numpy as np
 
-from ictal.core.errors import IctalError, join_some, require_torch
-from ictal.core.files import hash_values, shipped_path
-from ictal.core.loading import load_config
-from ictal.core.schema import SignalConfig
-from ictal.core.terminal import log
+from ictal.config.loading import load_config
+from ictal.config.schema import SignalConfig
 from ictal.data.montage import channel_names
 from ictal.data.recording import Recording
-from ictal.data.scale import SCALP_EEG_UV
+from ictal.data.units import SCALP_EEG_UV
 from ictal.deployment.session import gpu_problem, open_session, uses_gpu
-from ictal.detection.attribution import Explainer, WindowInput
-from ictal.detection.card import METADATA_KEY, STARTER, ModelCard
-from ictal.detection.decision import Decision
-from ictal.detection.pipeline import PipelineModel
-from ictal.signal.cutting import WindowCutter
-from ictal.signal.tasks import task_of
+from ictal.inference.attribution import Explainer, WindowInput
+from ictal.inference.decision import Decision
+from ictal.inference.pipeline import PipelineModel
+from ictal.models.card import METADATA_KEY, STARTER, ModelCard
+from ictal.preprocessing.timeline import WindowCutter
+from ictal.tasks import task_of
+from ictal.utils.errors import IctalError, join_some, require_torch
+from ictal.utils.files import hash_values, shipped_path
+from ictal.utils.terminal import log
 
 STARTER_NOTICE = (
     "Using the starter model: it has seen seizure clips, awake EEG and made-up sleep, and is not for clinical use. "

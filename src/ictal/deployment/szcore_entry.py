@@ -10,12 +10,12 @@ from pathlib import Path
 
 import yaml
 
-from ictal.core.errors import IctalError
-from ictal.core.files import refuse_existing, shipped_path, write_text
-from ictal.core.version import __version__
 from ictal.deployment.onnx_file import OnnxBundle
-from ictal.detection.card import ModelCard
-from ictal.signal.tasks import task_of
+from ictal.models.card import ModelCard
+from ictal.tasks import task_of
+from ictal.utils.errors import IctalError
+from ictal.utils.files import refuse_existing, shipped_path, write_text
+from ictal.utils.version import __version__
 
 ASKED_FOR = ("authors", "image", "license")
 _LONGEST_SHORT_TITLE = 20

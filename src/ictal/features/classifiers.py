@@ -29,10 +29,10 @@ from sklearn.pipeline import Pipeline
 from sklearn.preprocessing import FunctionTransformer, StandardScaler
 from sklearn.utils.validation import has_fit_parameter
 
-from ictal.core.errors import IctalError, import_extra, suggest_name
-from ictal.core.files import atomic_write
-from ictal.core.schema import FeaturesConfig
-from ictal.core.terminal import log
+from ictal.config.schema import FeaturesConfig
+from ictal.utils.errors import IctalError, import_extra, suggest_name
+from ictal.utils.files import atomic_write
+from ictal.utils.terminal import log
 
 _TRUSTED_PREFIXES = ("sklearn.", "numpy.dtype", "numpy.random.")
 _TRUSTED_NAMES = ("functools.partial", "numpy.arcsinh")

@@ -13,14 +13,14 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import signal
 
-from ictal.core.errors import import_extra
-from ictal.core.schema import TransformConfig
+from ictal.config.schema import TransformConfig
 from ictal.features.components import CLINICAL_BANDS, Components, Spectrum, TimeFrequencyImage, Wave
 from ictal.features.emd import eemd, emd, memd
 from ictal.features.rational import rational_stft, sparse_rational
 from ictal.features.texture import channel_texture
 from ictal.transforms.base import Transform
 from ictal.transforms.planes import make_transform
+from ictal.utils.errors import import_extra
 
 
 def _dmd_modes(data: np.ndarray, sfreq: float, rank: int | None) -> np.ndarray:

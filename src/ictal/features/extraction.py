@@ -11,18 +11,18 @@ from typing import Any, cast, get_type_hints
 
 import numpy as np
 
-from ictal.core.errors import IctalError, suggest_name
-from ictal.core.schema import FeaturesConfig
+from ictal.config.schema import FeaturesConfig
 from ictal.data.problems import log_new_problems
 from ictal.features import measures
 from ictal.features.components import Component, Components, Wave, safe_divide
 from ictal.features.decompositions import DECOMPOSITIONS
 from ictal.features.rational import gabor_envelope, pattern_mode, run_widths
-from ictal.signal.cache import Cache, Job
-from ictal.signal.cutting import WindowCutter, usable_channels
-from ictal.signal.grid import window_samples
-from ictal.signal.labelled import Windows
-from ictal.signal.stores import WindowStore, recording_positions, windows_key
+from ictal.preprocessing.cache import Cache, Job
+from ictal.preprocessing.stores import WindowStore, recording_positions, windows_key
+from ictal.preprocessing.timeline import WindowCutter, usable_channels
+from ictal.preprocessing.window_grid import window_samples
+from ictal.preprocessing.windows import Windows
+from ictal.utils.errors import IctalError, suggest_name
 
 MEASURES: dict[str, Callable[..., Any]] = {
     name: function

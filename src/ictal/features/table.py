@@ -10,16 +10,16 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from ictal.core.errors import IctalError
-from ictal.core.files import refuse_existing
-from ictal.core.schema import Config, FeaturesConfig
-from ictal.core.spreadsheet import write_csv
+from ictal.config.schema import Config, FeaturesConfig
 from ictal.features.components import Wave, safe_divide
 from ictal.features.extraction import IMF_CRITERIA, FeatureExtractor, extract
 from ictal.features.texture import fit_channel_texture
-from ictal.signal.cache import Cache
-from ictal.signal.labelled import Windows
-from ictal.signal.stores import WindowStore
+from ictal.preprocessing.cache import Cache
+from ictal.preprocessing.stores import WindowStore
+from ictal.preprocessing.windows import Windows
+from ictal.utils.errors import IctalError
+from ictal.utils.files import refuse_existing
+from ictal.utils.spreadsheet import write_csv
 
 _FITTING_WINDOWS = 400
 _BLOCK_ROWS = 1024

@@ -14,13 +14,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ictal.data.facts import RecordingInfo, scored_timeline_offsets
-from ictal.data.spans import as_spans, in_any_span
-from ictal.detection.curve import logits_of
-from ictal.detection.decision import AlarmRule, Decision
-from ictal.detection.events import SCORE_EDGE, form_events
+from ictal.data.info import RecordingInfo, scored_timeline_offsets
+from ictal.inference.curve import logits_of
+from ictal.inference.decision import AlarmRule, Decision
+from ictal.inference.events import SCORE_EDGE, form_events
 from ictal.metrics.counts import Counts, ScoredRecording, SeizureScorer, ratio, sum_by_patient
 from ictal.metrics.statistics import random_predictor_test
+from ictal.utils.spans import as_spans, in_any_span
 
 IN_A_CLUSTER = "in a cluster"
 TOO_LITTLE_BEFORE = "too little signal before it"

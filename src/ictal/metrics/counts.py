@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ictal.data.facts import Postictal, RecordingInfo, Span
-from ictal.data.spans import as_spans, in_any_span
-from ictal.detection.curve import Curve
+from ictal.data.info import Postictal, RecordingInfo, Span
+from ictal.inference.curve import Curve
+from ictal.utils.spans import as_spans, in_any_span
 
 SECONDS_PER_DAY = 86400
 

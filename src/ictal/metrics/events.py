@@ -15,12 +15,12 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit
 
-from ictal.data.spans import as_spans, join_spans_where, merge_spans, overlap_any, overlap_s
-from ictal.detection.curve import Curve, logits_of
-from ictal.detection.events import SCORE_EDGE
+from ictal.inference.curve import Curve, logits_of
+from ictal.inference.events import SCORE_EDGE
 from ictal.metrics import statistics, szcore
 from ictal.metrics.counts import Counts, SeizureScorer, known_values, ratio, share_of_time, sum_by_patient
 from ictal.metrics.szcore import EventCounter
+from ictal.utils.spans import as_spans, join_spans_where, merge_spans, overlap_any, overlap_s
 
 # Properties of `Counts`, by their keys in `metrics.json` and by their keys in the output of SzCORE's evaluator.
 _STORED_KEYS = {

@@ -4,20 +4,10 @@ import re
 from dataclasses import dataclass
 from pathlib import Path
 
-from ictal.core.errors import IctalError, join_some
-from ictal.core.files import is_pointer
-from ictal.core.schema import DataConfig
-from ictal.core.terminal import log
-from ictal.data.annotations import Labels, Vocabulary
-from ictal.data.bids import is_raw_bids_file
-from ictal.data.dataset import (
-    NoRecordingError,
-    is_selected,
-    load_dataset,
-    refuse_unreadable,
-    select_patients,
-)
-from ictal.data.events_file import (
+from ictal.config.schema import DataConfig
+from ictal.data.info import RecordingInfo, recording_infos
+from ictal.data.labels.annotations import Labels, Vocabulary
+from ictal.data.labels.events_tsv import (
     COPIED_DETECTION_PROBLEM,
     EventsFile,
     events_path,
@@ -26,11 +16,21 @@ from ictal.data.events_file import (
     read_events,
     relative_events_paths,
 )
-from ictal.data.facts import RecordingInfo, recording_infos
-from ictal.data.layout import list_files
-from ictal.data.opening import is_eeg_file
-from ictal.data.people import Person, corpus_of, distinct_patient_names, identify_person
-from ictal.data.source import MAX_DURATION_S
+from ictal.data.patients import Person, corpus_of, distinct_patient_names, identify_person
+from ictal.datasets.bids import is_raw_bids_file
+from ictal.datasets.layout import list_files
+from ictal.datasets.loading import (
+    NoRecordingError,
+    is_selected,
+    load_dataset,
+    refuse_unreadable,
+    select_patients,
+)
+from ictal.io.formats import is_eeg_file
+from ictal.io.source import MAX_DURATION_S
+from ictal.utils.errors import IctalError, join_some
+from ictal.utils.files import is_pointer
+from ictal.utils.terminal import log
 
 
 @dataclass

@@ -8,7 +8,7 @@ from collections.abc import Callable
 from enum import IntEnum
 from typing import Literal, NamedTuple
 
-from ictal.core.terminal import format_share, format_value
+from ictal.utils.terminal import format_share, format_value
 
 Level = Literal["event", "alarm", "window"]
 AT_EQUAL_RATE = "sensitivity_at_24_a_day"

@@ -6,10 +6,10 @@ from typing import Any
 
 import scipy
 
-from ictal.core.errors import IctalError
-from ictal.core.terminal import format_count, format_hours
 from ictal.metrics.counts import Counts, SeizureScorer
 from ictal.metrics.statistics import Interval, beats_chance, pooled_rate_interval, pooled_sensitivity_interval
+from ictal.utils.errors import IctalError
+from ictal.utils.terminal import format_count, format_hours
 
 MET = "met"
 NOT_MET = "not met"

@@ -14,20 +14,20 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from ictal.core.schema import Config
-from ictal.data.facts import RecordingInfo, Span, postictal_spans, scored_timeline_offsets
-from ictal.data.spans import as_spans, overlap_any
-from ictal.detection.coverage import NOT_REVIEWED, Unscored, find_unscored, unscored_within
-from ictal.detection.decision import Decision
-from ictal.detection.events import smooth
+from ictal.config.schema import Config
+from ictal.data.info import RecordingInfo, Span, postictal_spans, scored_timeline_offsets
+from ictal.inference.coverage import NOT_REVIEWED, Unscored, find_unscored, unscored_within
+from ictal.inference.decision import Decision
+from ictal.inference.events import smooth
 from ictal.metrics.alarms import AlarmScorer
 from ictal.metrics.counts import ScoredRecording, SeizureScorer
 from ictal.metrics.events import EventScorer
 from ictal.metrics.szcore import EventCounter
-from ictal.signal.folds import Split
-from ictal.signal.labelled import Windows
-from ictal.signal.tasks import task_of
-from ictal.signal.usable import WindowStatus
+from ictal.preprocessing.quality import WindowStatus
+from ictal.preprocessing.windows import Windows
+from ictal.splits.base import Split
+from ictal.tasks import task_of
+from ictal.utils.spans import as_spans, overlap_any
 
 UNSCORED_COLUMNS = ["patient", "recording", "start_s", "end_s", "fold", "cause"]
 _TIMES = ["start_s", "end_s"]

@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy  # its submodules load on first use, and `scipy.stats` takes a second
 
-from ictal.data.spans import cut_by_spans, merge_spans, overlap_any
 from ictal.metrics import szcore
 from ictal.metrics.counts import SECONDS_PER_DAY, Counts, known_values, mean_of_known
 from ictal.metrics.szcore import EventCounter
+from ictal.utils.spans import cut_by_spans, merge_spans, overlap_any
 
 Interval = tuple[float, float]
 UNKNOWN: Interval = (math.nan, math.nan)

@@ -8,14 +8,14 @@ from typing import Any
 
 import pandas as pd
 
-from ictal.detection.curve import TargetRate
+from ictal.inference.curve import TargetRate
 from ictal.metrics.counts import Counts, mean_of_known
 from ictal.metrics.events import EventScorer
 from ictal.metrics.registry import AT_EQUAL_RATE
 from ictal.metrics.scores import ScoreTable
 from ictal.metrics.statistics import bootstrap_interval
 from ictal.metrics.windows import class_numbers, confusion, roc_auc, window_metrics
-from ictal.signal.tasks import task_of
+from ictal.tasks import task_of
 
 Metrics = dict[str, Any]  # the content of `metrics.json`, or some of its sections
 EQUAL_RATE = TargetRate(24.0)  # detectors are ranked by their sensitivity at this rate of false alarms

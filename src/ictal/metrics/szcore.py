@@ -11,11 +11,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ictal.data.facts import RecordingInfo
-from ictal.data.spans import as_spans, cut_by_spans, join_spans_where, merge_spans, overlap_any, span_indices_of
-from ictal.detection.decision import Decision
-from ictal.detection.events import GAP_TOLERANCE_S
+from ictal.data.info import RecordingInfo
+from ictal.inference.decision import Decision
+from ictal.inference.events import GAP_TOLERANCE_S
 from ictal.metrics.counts import Counts, ScoredRecording
+from ictal.utils.spans import as_spans, cut_by_spans, join_spans_where, merge_spans, overlap_any, span_indices_of
 
 MERGED_UNDER_S = 90.0
 SPLIT_OVER_S = 300.0

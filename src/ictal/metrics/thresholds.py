@@ -9,16 +9,16 @@ import pandas as pd
 import scipy
 from scipy.special import expit
 
-from ictal.core.schema import Config
-from ictal.detection.curve import Curve, TargetRate
-from ictal.detection.decision import BY_TARGET_RATE, AdaptiveOffset, Decision, logit
+from ictal.config.schema import Config
+from ictal.inference.curve import Curve, TargetRate
+from ictal.inference.decision import BY_TARGET_RATE, AdaptiveOffset, Decision, logit
 from ictal.metrics.counts import mean_over_patients
 from ictal.metrics.scores import ScoreTable
-from ictal.signal.balancing import nested_shares
-from ictal.signal.folds import Split
-from ictal.signal.labelled import Windows
-from ictal.signal.splits import NoTestSplit
-from ictal.signal.tasks import EXCLUDED
+from ictal.preprocessing.windows import Windows
+from ictal.splits.balancing import nested_shares
+from ictal.splits.base import Split
+from ictal.splits.kinds import NoTestSplit
+from ictal.tasks import EXCLUDED
 
 MIN_HOURS_FOR_RATES = 5.0
 _LOGIT_LIMIT = 12.0

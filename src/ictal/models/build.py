@@ -6,10 +6,9 @@ from typing import Any
 
 from torch import nn
 
-from ictal.core.errors import IctalError
-from ictal.core.loading import load_config
-from ictal.core.schema import Config
-from ictal.detection.card import ModelCard
+from ictal.config.loading import load_config
+from ictal.config.schema import Config
+from ictal.models.card import ModelCard
 from ictal.models.networks import FeatureCnn, make_network, make_waveform_network
 from ictal.models.stored_heads import ModelWithHeads
 from ictal.models.weights import load_pretrained_classifier
@@ -20,6 +19,7 @@ from ictal.models.window_models import (
     WaveformModel,
     pooled_shape,
 )
+from ictal.utils.errors import IctalError
 
 
 def make_image_model(config: Config, n_classes: int) -> ImageModel:

@@ -9,13 +9,13 @@ from typing import Any
 import torch
 from torch import nn
 
-from ictal.core.errors import IctalError, require_format
-from ictal.core.files import atomic_write
-from ictal.core.plugins import find_plugin
-from ictal.detection.card import METADATA_KEY, ModelCard
+from ictal.config.plugins import find_plugin
 from ictal.models.build import make_model, trusted_config, with_own_copy_of_network
+from ictal.models.card import METADATA_KEY, ModelCard
 from ictal.models.weights import Weights, as_classifier, with_classifier_names
 from ictal.models.window_models import ThroughForward
+from ictal.utils.errors import IctalError, require_format
+from ictal.utils.files import atomic_write
 
 CHECKPOINT_FORMAT = 1
 _TRAINED = ("model.network.", "model.encoder.", "model.coupling_head.")

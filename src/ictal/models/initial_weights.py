@@ -7,16 +7,16 @@ from pathlib import Path
 
 from torch import nn
 
-from ictal.core.errors import IctalError
-from ictal.core.files import file_stamp, shipped_path
-from ictal.core.loading import load_config
-from ictal.core.schema import Config, Marker
-from ictal.core.terminal import log
-from ictal.detection.card import STARTER, ModelCard, Provenance
-from ictal.detection.decision import BY_EXPORT, INHERITED, Decision
+from ictal.config.loading import load_config
+from ictal.config.schema import Config, Marker
+from ictal.inference.decision import BY_EXPORT, INHERITED, Decision
+from ictal.models.card import STARTER, ModelCard, Provenance
 from ictal.models.checkpoints import read_weights
 from ictal.models.weights import Weights, as_classifier
-from ictal.signal.tasks import task_of
+from ictal.tasks import task_of
+from ictal.utils.errors import IctalError
+from ictal.utils.files import file_stamp, shipped_path
+from ictal.utils.terminal import log
 
 _MAY_BE_NEW = ("model.network.head.", "model.planes.")
 

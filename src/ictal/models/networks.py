@@ -11,11 +11,11 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from ictal.core.errors import IctalError, import_extra, suggest_name
-from ictal.core.plugins import call_factory, find_plugin, parameter_names
-from ictal.core.schema import Config, ModelConfig
+from ictal.config.plugins import call_factory, find_plugin, parameter_names
+from ictal.config.schema import Config, ModelConfig
 from ictal.models.resnet import ModifiedResNet50
 from ictal.models.weights import download_failed, load_fitting, load_pretrained, read_pretrained
+from ictal.utils.errors import IctalError, import_extra, suggest_name
 
 _KEY = "model.name"
 Shape = tuple[int, int, int]  # planes, frequencies, frames

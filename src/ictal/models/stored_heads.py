@@ -4,7 +4,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from ictal.core.schema import Config
+from ictal.config.schema import Config
 from ictal.models.resnet import image_layout
 from ictal.models.window_models import PooledModel
 from ictal.transforms.coupling import BandCoupling

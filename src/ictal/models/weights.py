@@ -5,8 +5,8 @@ from pathlib import Path
 import torch
 from torch import Tensor, nn
 
-from ictal.core.errors import IctalError, import_extra
-from ictal.core.files import PathLike
+from ictal.utils.errors import IctalError, import_extra
+from ictal.utils.files import PathLike
 
 _SUFFIXES = (".safetensors", ".bin", ".pth", ".pt")
 Weights = dict[str, Tensor]

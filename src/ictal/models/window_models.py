@@ -7,11 +7,11 @@ all channels share, pooling over the channels, and the modified ResNet-50 (all t
 import torch
 from torch import Tensor, nn
 
-from ictal.core.errors import IctalError
-from ictal.core.schema import Config
+from ictal.config.schema import Config
 from ictal.models.resnet import ChannelEncoder, ModifiedResNet50
 from ictal.transforms.planes import FLAT_UV, Planes
 from ictal.transforms.precision import without_autocast
+from ictal.utils.errors import IctalError
 
 UNIT_UV = 50.0  # brings EEG near 1 without a scaler that is fitted to anybody
 SIGNAL_NDIM = 3  # of [batch, channels, samples]; images have more

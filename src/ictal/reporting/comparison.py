@@ -6,8 +6,6 @@ from typing import Any
 
 import pandas as pd
 
-from ictal.core.errors import join_some
-from ictal.core.terminal import format_share, format_value
 from ictal.metrics.registry import COMPARISON, METRICS, Metric, shown_in
 from ictal.metrics.statistics import SIGNIFICANT
 from ictal.reporting.figures import curves
@@ -17,6 +15,8 @@ from ictal.reporting.run_summary import count_in_hours, fails_chance
 from ictal.reporting.table import Estimate, Row, Table
 from ictal.runs.comparison import CHOSEN, cell_name, rivals
 from ictal.runs.comparison_table import ComparedRun, Comparison, column_of, contenders
+from ictal.utils.errors import join_some
+from ictal.utils.terminal import format_share, format_value
 
 _MOST_NAMED = 3
 

@@ -6,7 +6,7 @@ from typing import Any
 
 from jinja2 import Environment, PackageLoader, StrictUndefined, select_autoescape
 
-from ictal.core.files import write_text
+from ictal.utils.files import write_text
 
 TEMPLATES = Environment(
     loader=PackageLoader("ictal.reporting"), autoescape=select_autoescape(), undefined=StrictUndefined, trim_blocks=True

@@ -7,8 +7,6 @@ from typing import Any
 
 import pandas as pd
 
-from ictal.core.files import write_text
-from ictal.core.terminal import format_count
 from ictal.metrics.registry import METRICS, PAPER, Level, Metric, shown_in
 from ictal.metrics.summary import Metrics
 from ictal.metrics.windows import class_numbers
@@ -19,6 +17,8 @@ from ictal.reporting.run_summary import chance_text, fails_chance, tested_on
 from ictal.reporting.table import RULE, Estimate, Row, Table
 from ictal.runs.comparison import Cell, CellRun, cell_name
 from ictal.runs.comparison_table import ComparedRun, Comparison, compared_value
+from ictal.utils.files import write_text
+from ictal.utils.terminal import format_count
 
 _RUNS_CAPTION = (
     "Each run's test metrics, with their standard deviation. "

@@ -7,12 +7,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from ictal.core.errors import join_some
-from ictal.core.files import read_json
-from ictal.core.spreadsheet import read_csv
-from ictal.core.terminal import format_hours, format_seconds
-from ictal.data.facts import RecordingInfo
-from ictal.detection.decision import AlarmRule
+from ictal.data.info import RecordingInfo
+from ictal.inference.decision import AlarmRule
 from ictal.metrics.alarms import AlarmScorer, alarm_metrics
 from ictal.metrics.registry import METRICS
 from ictal.metrics.scores import ScoreTable
@@ -27,6 +23,10 @@ from ictal.reporting.table import Table
 from ictal.runs.folder import PAPER_FOLDER, finished_folds, fold_files
 from ictal.runs.mistakes import EXPLANATIONS_FILE, TRACES_FILE, read_explanations, read_traces
 from ictal.runs.run import Run
+from ictal.utils.errors import join_some
+from ictal.utils.files import read_json
+from ictal.utils.spreadsheet import read_csv
+from ictal.utils.terminal import format_hours, format_seconds
 
 _MOST_TIMELINES = 6
 _MOST_FEATURES = 25

@@ -6,14 +6,14 @@ Everything here is a function of the content of `metrics.json`. A rate always sa
 from collections.abc import Mapping
 from typing import Any
 
-from ictal.core.errors import join_some
-from ictal.core.terminal import format_count, format_hours, format_share, format_value
 from ictal.metrics.registry import HEADLINE, METRICS, PAGE, Metric, Prominence, shown_in
 from ictal.metrics.statistics import beats_chance
 from ictal.metrics.summary import Metrics
 from ictal.reporting.table import Estimate, Row, Table, format_interval
 from ictal.runs.caveats import chance_warning
-from ictal.signal.splits import SPLITS, RecordingSplit
+from ictal.splits.kinds import SPLITS, RecordingSplit
+from ictal.utils.errors import join_some
+from ictal.utils.terminal import format_count, format_hours, format_share, format_value
 
 _MOST_PATIENT_ROWS = 12
 _MOST_NAMED = 5

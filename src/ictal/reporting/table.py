@@ -7,9 +7,9 @@ from typing import Any
 
 import pandas as pd
 
-from ictal.core.spreadsheet import write_csv
-from ictal.core.terminal import format_table, format_value
 from ictal.reporting.page import TEMPLATES
+from ictal.utils.spreadsheet import write_csv
+from ictal.utils.terminal import format_table, format_value
 
 Row = dict[str, Any]  # cells by the title of their column
 Bounds = Sequence[float | None]

@@ -3,19 +3,19 @@
 import math
 from collections.abc import Iterator
 
-from ictal.core.errors import join_some
-from ictal.core.schema import Config
-from ictal.core.terminal import format_count, format_hours, format_share, format_value
-from ictal.detection.coverage import causes_text
-from ictal.detection.curve import TargetRate
-from ictal.detection.decision import BY_TARGET_RATE, INHERITED, Decision
+from ictal.config.schema import Config
+from ictal.inference.coverage import causes_text
+from ictal.inference.curve import TargetRate
+from ictal.inference.decision import BY_TARGET_RATE, INHERITED, Decision
 from ictal.metrics.scores import ScoreTable
 from ictal.metrics.statistics import beats_chance
 from ictal.metrics.summary import Metrics
 from ictal.metrics.thresholds import MIN_HOURS_FOR_RATES
 from ictal.runs.records import DataRecord
-from ictal.signal.folds import SHARED_VALIDATION
-from ictal.signal.tasks import task_of
+from ictal.splits.base import SHARED_VALIDATION
+from ictal.tasks import task_of
+from ictal.utils.errors import join_some
+from ictal.utils.terminal import format_count, format_hours, format_share, format_value
 
 _FEW_PATIENTS = 30
 _SHORT_S = 600

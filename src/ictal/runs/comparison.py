@@ -8,9 +8,7 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from ictal.core.errors import IctalError
-from ictal.core.files import read_json, refuse_foreign_folder, write_json
-from ictal.detection.curve import Curve
+from ictal.inference.curve import Curve
 from ictal.metrics.registry import AT_EQUAL_RATE
 from ictal.metrics.summary import Metrics
 from ictal.runs.folder import finished_folds, read_table
@@ -18,6 +16,8 @@ from ictal.runs.records import FoldRecord
 from ictal.runs.results import compute_metrics
 from ictal.runs.run import Run
 from ictal.runs.upgrade import COMPARISON_FORMAT, upgrade_comparison
+from ictal.utils.errors import IctalError
+from ictal.utils.files import read_json, refuse_foreign_folder, write_json
 
 MANIFEST = "comparison.json"
 CHOSEN = "chosen on validation"

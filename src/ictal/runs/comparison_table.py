@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from ictal.core.spreadsheet import write_csv
 from ictal.metrics.registry import AT_EQUAL_RATE, COMPARISON, HEADLINE, METRICS, Metric, shown_in
 from ictal.metrics.statistics import SIGNIFICANT, difference_over_seeds, paired_difference
 from ictal.metrics.summary import Metrics
 from ictal.runs.comparison import Cell, CellRun, Choice, cell_name, chosen_cell, gained_and_lost
+from ictal.utils.spreadsheet import write_csv
 
 
 def column_of(metric: Metric) -> str:

@@ -9,14 +9,14 @@ import numpy as np
 import pandas as pd
 from pydantic import ValidationError
 
-from ictal.core.errors import IctalError
-from ictal.core.files import PathLike, read_json
-from ictal.core.loading import load_stored_config
-from ictal.core.schema import Config
-from ictal.core.spreadsheet import read_csv
+from ictal.config.loading import load_stored_config
+from ictal.config.schema import Config
 from ictal.metrics.scores import ScoreTable
 from ictal.runs.records import DataRecord, FoldRecord
 from ictal.runs.upgrade import unscored_between, upgrade_data, upgrade_fold
+from ictal.utils.errors import IctalError
+from ictal.utils.files import PathLike, read_json
+from ictal.utils.spreadsheet import read_csv
 
 TEXT_COLUMNS = ("patient", "recording", "label", "predicted")
 LOCK_FILE = ".lock"

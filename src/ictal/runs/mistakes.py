@@ -8,13 +8,13 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from ictal.core.files import read_json, write_arrays, write_json
-from ictal.core.spreadsheet import read_csv, write_csv
-from ictal.detection.attribution import Effect, Explanation
+from ictal.inference.attribution import Effect, Explanation
 from ictal.metrics.events import EventScorer
 from ictal.metrics.szcore import EventCounter
-from ictal.signal.conditioning import excerpt
-from ictal.signal.labelled import Windows
+from ictal.preprocessing.conditioning import excerpt
+from ictal.preprocessing.windows import Windows
+from ictal.utils.files import read_json, write_arrays, write_json
+from ictal.utils.spreadsheet import read_csv, write_csv
 
 _FILE = "alarm_channels.csv"
 _KEYS = ["recording", "onset_s"]

@@ -2,10 +2,10 @@
 
 from pydantic import BaseModel
 
-from ictal.data.facts import RecordingInfo
-from ictal.detection.decision import Decision
-from ictal.signal.folds import Split
-from ictal.signal.splits import SPLITS
+from ictal.data.info import RecordingInfo
+from ictal.inference.decision import Decision
+from ictal.splits.base import Split
+from ictal.splits.kinds import SPLITS
 
 RUN_FORMAT = 2
 

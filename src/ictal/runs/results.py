@@ -5,21 +5,21 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
-from ictal.core.files import read_json, to_json_types, write_json
-from ictal.core.spreadsheet import write_csv
-from ictal.detection.coverage import GAP, TOO_SHORT, Unscored, hours_by_cause
-from ictal.detection.decision import Decision
-from ictal.detection.predictions import Predictions
+from ictal.inference.coverage import GAP, TOO_SHORT, Unscored, hours_by_cause
+from ictal.inference.decision import Decision
+from ictal.inference.predictions import Predictions
 from ictal.metrics.counts import mean_of_known
 from ictal.metrics.requirements import answer_requirements
 from ictal.metrics.scores import ScoreTable
 from ictal.metrics.summary import Metrics, fold_metrics, summarise
+from ictal.preprocessing.quality import WindowStatus
+from ictal.preprocessing.windows import Windows
 from ictal.runs.caveats import list_caveats, rate_caveat
 from ictal.runs.folder import INITIAL_FOLDER, REQUIRED_FILE, RunFolder, finished_folds, fold_folder, read_table
 from ictal.runs.mistakes import with_channels, write_alarm_channels, write_explanations, write_traces
 from ictal.runs.records import RUN_FORMAT, DataRecord, FoldRecord
-from ictal.signal.labelled import Windows
-from ictal.signal.usable import WindowStatus
+from ictal.utils.files import read_json, to_json_types, write_json
+from ictal.utils.spreadsheet import write_csv
 
 
 def _screened_again(windows: Windows, rows: np.ndarray, is_scored: np.ndarray) -> np.ndarray:

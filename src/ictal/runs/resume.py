@@ -10,18 +10,18 @@ from typing import Any
 
 import yaml
 
-from ictal.core.errors import IctalError
-from ictal.core.files import hash_values, read_json, refuse_foreign_folder, to_json_types, write_json, write_text
-from ictal.core.locks import locked
-from ictal.core.plugins import plugin_digest
-from ictal.core.schema import CONFIG_FORMAT, Config, Marker
-from ictal.core.terminal import log
-from ictal.core.version import __version__
-from ictal.detection.progress import PROGRESS_FOLDER
+from ictal.config.plugins import plugin_digest
+from ictal.config.schema import CONFIG_FORMAT, Config, Marker
+from ictal.inference.resume import PROGRESS_FOLDER
+from ictal.preprocessing.windows import Windows
 from ictal.runs.folder import INITIAL_FOLDER, LOCK_FILE, PAPER_FOLDER
 from ictal.runs.records import DataRecord
 from ictal.runs.run import Run
-from ictal.signal.labelled import Windows
+from ictal.utils.errors import IctalError
+from ictal.utils.files import hash_values, read_json, refuse_foreign_folder, to_json_types, write_json, write_text
+from ictal.utils.locks import locked
+from ictal.utils.terminal import log
+from ictal.utils.version import __version__
 
 _PACKAGES = (
     "torch",

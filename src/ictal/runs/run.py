@@ -4,11 +4,11 @@ from typing import Any
 
 import pandas as pd
 
-from ictal.core.files import PathLike, read_json
-from ictal.core.spreadsheet import read_csv
 from ictal.metrics.summary import Metrics
 from ictal.runs.folder import TEXT_COLUMNS, RunFolder, checkpoint_of, finished_folds, fold_folder, pick_fold, read_table
 from ictal.runs.results import compute_metrics
+from ictal.utils.files import PathLike, read_json
+from ictal.utils.spreadsheet import read_csv
 
 
 class Run(RunFolder):

@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 import yaml
 
-from ictal.core.errors import require_format
-from ictal.core.schema import Config
-from ictal.detection.card_upgrade import upgrade_decision
+from ictal.config.schema import Config
 from ictal.metrics.scores import tabulate_unscored, too_short_recordings
+from ictal.models.card_upgrade import upgrade_decision
 from ictal.runs.records import RUN_FORMAT, DataRecord, FoldRecord
+from ictal.utils.errors import require_format
 
 COMPARISON_FORMAT = 2
 

@@ -16,17 +16,17 @@ from torch.utils.data import DataLoader, Dataset, IterableDataset, get_worker_in
 
 from ictal.augment.baselines import ClipBaselines
 from ictal.augment.onsets import OnsetSplicer, to_device
-from ictal.core.errors import IctalError
-from ictal.core.parallel import SharedBuffer
-from ictal.core.terminal import format_bytes
 from ictal.data.problems import add_problems
-from ictal.detection.predictions import TimelineRows, share_timelines
 from ictal.features.table import FeatureTable
-from ictal.signal.cache import CachedArray
-from ictal.signal.labelled import Windows
-from ictal.signal.preprocessor import Preprocessor
-from ictal.signal.stores import BASELINE, BLOCK, LEVEL_UNIT_UV, SignalStore
-from ictal.signal.usable import ChannelStatus, trends
+from ictal.inference.predictions import TimelineRows, share_timelines
+from ictal.preprocessing.cache import CachedArray
+from ictal.preprocessing.preprocessor import Preprocessor
+from ictal.preprocessing.quality import ChannelStatus, trends
+from ictal.preprocessing.stores import BASELINE, BLOCK, LEVEL_UNIT_UV, SignalStore
+from ictal.preprocessing.windows import Windows
+from ictal.utils.errors import IctalError
+from ictal.utils.parallel import SharedBuffer
+from ictal.utils.terminal import format_bytes
 
 CPU = torch.device("cpu")
 _KEPT_FREE_SHARE = 0.25  # of a GPU's memory, for the network and its batches

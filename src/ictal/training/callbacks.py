@@ -13,16 +13,16 @@ import torch
 from lightning import Callback, Trainer
 from torch import Tensor
 
-from ictal.core.distributed import from_all
-from ictal.core.errors import IctalError
-from ictal.core.plugins import build_plugin
-from ictal.core.schema import Config
-from ictal.core.terminal import format_hours, log, progress_bar, shows_bars
+from ictal.config.plugins import build_plugin
+from ictal.config.schema import Config
 from ictal.data.problems import log_new_problems
 from ictal.runs.caveats import chance_warning, endless_alarm_warning
 from ictal.training.cuda_graph import enable_cuda_graph
 from ictal.training.datamodule import find_datamodule
 from ictal.training.tracking import log_images, log_settings, metrics_of_test, tensorboards, validation_metrics
+from ictal.utils.distributed import from_all
+from ictal.utils.errors import IctalError
+from ictal.utils.terminal import format_hours, log, progress_bar, shows_bars
 
 _STEPS_LOGGED_AT_ONCE = 50
 _LOSS_SHOWN_EVERY_S = 0.5

@@ -14,16 +14,14 @@ import torch
 from lightning import Callback, LightningModule
 from torch import Tensor, nn
 
-from ictal.core.errors import IctalError
-from ictal.core.files import PathLike
-from ictal.core.loading import ConfigLike, Overrides, load_config
-from ictal.core.plugins import PluginName, find_plugin
-from ictal.core.schema import Config, Marker
+from ictal.config.loading import ConfigLike, Overrides, load_config
+from ictal.config.plugins import PluginName, find_plugin
+from ictal.config.schema import Config, Marker
 from ictal.data.montage import channel_names
-from ictal.detection.card import ModelCard
-from ictal.detection.decision import Decision
+from ictal.inference.decision import Decision
 from ictal.metrics.thresholds import Validation
 from ictal.models.build import make_model, trusted_config
+from ictal.models.card import ModelCard
 from ictal.models.checkpoints import CHECKPOINT_FORMAT, load_weights, read_weights, refuse_edited_code
 from ictal.models.initial_weights import (
     fitted_to_init,
@@ -36,8 +34,8 @@ from ictal.models.networks import NetworkLike
 from ictal.models.resnet import image_layout
 from ictal.models.weights import with_classifier_names
 from ictal.models.window_models import ThroughForward, WindowModel
-from ictal.signal.folds import fold_seed
-from ictal.signal.tasks import task_of
+from ictal.splits.base import fold_seed
+from ictal.tasks import task_of
 from ictal.training import steps
 from ictal.training.batches import Batch, inputs_and_labels
 from ictal.training.callbacks import SaveForResuming, custom_callbacks, standard_callbacks
@@ -47,6 +45,8 @@ from ictal.training.devices import choose_hardware, require_usable_precision
 from ictal.training.optimizers import make_optimizer, rate_factor
 from ictal.training.predict import predict
 from ictal.transforms.precision import make_matmul_flags_agree, without_tf32
+from ictal.utils.errors import IctalError
+from ictal.utils.files import PathLike
 
 
 class _ClassOnlyMethod(classmethod):

@@ -9,18 +9,18 @@ from typing import NamedTuple
 import numpy as np
 from pydantic import Field
 
-from ictal.core.schema import Config
-from ictal.core.terminal import Stopwatch, format_count, format_hours, log
-from ictal.detection.card import ModelCard, Provenance
-from ictal.detection.curve import Curve
-from ictal.detection.decision import INHERITED, Decision
-from ictal.detection.predictions import Predictions
+from ictal.config.schema import Config
+from ictal.inference.curve import Curve
+from ictal.inference.decision import INHERITED, Decision
+from ictal.inference.predictions import Predictions
 from ictal.metrics.scores import ScoreTable
 from ictal.metrics.thresholds import MIN_HOURS_FOR_RATES, Validation, background_hours, usable_target
-from ictal.signal.cache import Cache
-from ictal.signal.folds import Fold, Split
-from ictal.signal.labelled import Windows
-from ictal.signal.preprocessor import expected_amplitudes
+from ictal.models.card import ModelCard, Provenance
+from ictal.preprocessing.cache import Cache
+from ictal.preprocessing.preprocessor import expected_amplitudes
+from ictal.preprocessing.windows import Windows
+from ictal.splits.base import Fold, Split
+from ictal.utils.terminal import Stopwatch, format_count, format_hours, log
 
 _MAX_PLANNED = 8  # each fold of a whole corpus takes seconds and memory to plan
 

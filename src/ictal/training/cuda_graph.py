@@ -12,8 +12,8 @@ import torch
 from torch import Tensor, nn
 from torch.func import functional_call
 
-from ictal.core.schema import Config
-from ictal.core.terminal import log
+from ictal.config.schema import Config
+from ictal.utils.terminal import log
 
 _EAGER_WARNING = "Training goes on without a CUDA graph, and so more slowly: %s."
 _MAX_ERROR = 0.05  # of the losses and of the gradient; a GPU adds in no fixed order, and may use bf16

@@ -9,23 +9,23 @@ import torch
 from lightning import LightningDataModule
 from torch.utils.data import DataLoader, Subset
 
-from ictal.core.errors import IctalError
-from ictal.core.loading import ConfigLike, Overrides, load_config, with_split
-from ictal.core.parallel import can_fork, exit_with_parent, usable_cores
-from ictal.data.dataset import DataInput
-from ictal.detection.predictions import share_timelines
+from ictal.config.loading import ConfigLike, Overrides, load_config, with_split
+from ictal.datasets.loading import DataInput
 from ictal.features.table import FeatureTable, feature_table
+from ictal.inference.predictions import share_timelines
 from ictal.models.initial_weights import fitted_to_init, model_to_fine_tune
 from ictal.models.window_models import pooled_shape
-from ictal.signal.balancing import training_labels, training_weights
-from ictal.signal.cache import Cache
-from ictal.signal.folds import Fold, Split, fold_seed
-from ictal.signal.labelled import NoLabelsError, load_windows
-from ictal.signal.preprocessor import Preprocessor
-from ictal.signal.splits import SPLITS, make_split
+from ictal.preprocessing.cache import Cache
+from ictal.preprocessing.preprocessor import Preprocessor
+from ictal.preprocessing.windows import NoLabelsError, load_windows
+from ictal.splits.balancing import training_labels, training_weights
+from ictal.splits.base import Fold, Split, fold_seed
+from ictal.splits.kinds import SPLITS, make_split
 from ictal.training.batches import CachedBatches, FileBatches, FileLoader, TrainingBatches, WindowDataset, WindowLoader
 from ictal.training.samplers import EpochSampler, InOrderSampler, batch_size_for, plan_epochs
 from ictal.transforms.planes import windows_per_batch
+from ictal.utils.errors import IctalError
+from ictal.utils.parallel import can_fork, exit_with_parent, usable_cores
 
 _MAX_WORKERS = 8
 _MIN_WINDOWS_FOR_WORKERS = 1000  # fewer are read in about the time that workers take to start and stop

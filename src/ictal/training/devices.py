@@ -16,10 +16,10 @@ from lightning.pytorch.plugins.environments import ClusterEnvironment, Lightning
 from lightning.pytorch.strategies import DDPStrategy
 from torch.nn import functional
 
-from ictal.core.distributed import Launch, find_launch, main_address, main_port
-from ictal.core.errors import IctalError
-from ictal.core.schema import Config
-from ictal.core.terminal import format_count
+from ictal.config.schema import Config
+from ictal.utils.distributed import Launch, find_launch, main_address, main_port
+from ictal.utils.errors import IctalError
+from ictal.utils.terminal import format_count
 
 _OWN_GPU_VARIABLES = ("SLURM_GPUS_PER_TASK", "SLURM_TRES_PER_TASK", "SLURM_GPU_BIND", "SLURM_TRES_BIND")
 

@@ -8,21 +8,21 @@ import pandas as pd
 from sklearn.feature_selection import f_classif
 from sklearn.pipeline import Pipeline
 
-from ictal.core.errors import IctalError, import_extra
-from ictal.core.files import write_text
-from ictal.core.parallel import usable_cores
-from ictal.core.schema import FeaturesConfig
-from ictal.core.spreadsheet import write_csv
+from ictal.config.schema import FeaturesConfig
 from ictal.data.montage import channel_groups
-from ictal.detection.card import ModelCard
 from ictal.features.classifiers import fit_classifier, make_classifier, predict_probabilities, save_classifier
 from ictal.features.extraction import FeatureExtractor
 from ictal.features.table import FeatureTable, feature_table, prepare_features
 from ictal.metrics.windows import window_metrics
-from ictal.signal.balancing import training_labels, training_weights
-from ictal.signal.folds import Fold, Split
-from ictal.signal.tasks import EXCLUDED
+from ictal.models.card import ModelCard
+from ictal.splits.balancing import training_labels, training_weights
+from ictal.splits.base import Fold, Split
+from ictal.tasks import EXCLUDED
 from ictal.training.cross_validation import Estimator, FittedModel, Planned, fold_card
+from ictal.utils.errors import IctalError, import_extra
+from ictal.utils.files import write_text
+from ictal.utils.parallel import usable_cores
+from ictal.utils.spreadsheet import write_csv
 
 _BLOCK_ROWS = 8192
 

@@ -6,23 +6,19 @@ import numpy as np
 import torch
 from lightning import Trainer
 
-from ictal.core.distributed import is_main_process
-from ictal.core.errors import IctalError
-from ictal.core.files import write_arrays, write_json
-from ictal.core.plugins import call_factory, find_plugin
-from ictal.core.schema import Config
-from ictal.core.terminal import format_bytes, format_count, log
-from ictal.detection.card import ModelCard
-from ictal.detection.predictions import Predictions
+from ictal.config.plugins import call_factory, find_plugin
+from ictal.config.schema import Config
 from ictal.features.table import prepare_features
+from ictal.inference.predictions import Predictions
 from ictal.metrics.scores import ScoreTable
 from ictal.models.build import with_own_copy_of_network
+from ictal.models.card import ModelCard
 from ictal.models.checkpoints import save_checkpoint
 from ictal.models.initial_weights import model_to_fine_tune
 from ictal.models.window_models import ImageModel
-from ictal.signal.balancing import training_weights
-from ictal.signal.folds import Fold, Split, fold_seed
-from ictal.signal.preprocessor import Preprocessor
+from ictal.preprocessing.preprocessor import Preprocessor
+from ictal.splits.balancing import training_weights
+from ictal.splits.base import Fold, Split, fold_seed
 from ictal.training.batches import WindowLoader, describe_loading
 from ictal.training.classifier import Classifier
 from ictal.training.cross_validation import Cost, Estimator, FittedModel, FoldConfig, Planned
@@ -34,6 +30,10 @@ from ictal.training.samplers import Epochs, EpochSampler, plan_epochs, rows_per_
 from ictal.training.timing import measure_pace, noise_batch
 from ictal.training.tracking import log_metrics, log_test_curves, metrics_of_table
 from ictal.training.trainer import make_trainer, run_training
+from ictal.utils.distributed import is_main_process
+from ictal.utils.errors import IctalError
+from ictal.utils.files import write_arrays, write_json
+from ictal.utils.terminal import format_bytes, format_count, log
 
 _FOR_CURVES_PER_CLASS = 128
 _TIMED_FOR_S = 0.3

@@ -8,12 +8,12 @@ import torch
 from lightning import LightningModule, Trainer
 from torch.optim.lr_scheduler import LambdaLR, LRScheduler, ReduceLROnPlateau
 
-from ictal.core.errors import IctalError
-from ictal.core.plugins import call_factory, find_plugin
-from ictal.core.schema import Config
+from ictal.config.plugins import call_factory, find_plugin
+from ictal.config.schema import Config
 from ictal.training.batches import CachedBatches
 from ictal.training.datamodule import DataModule, find_datamodule
 from ictal.training.samplers import BASE_BATCH
+from ictal.utils.errors import IctalError
 
 _WARM_UP_SHARE = 0.15
 _UNKNOWN_STEPS_PER_EPOCH = 1000

@@ -8,19 +8,19 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ictal.core.distributed import from_all
-from ictal.core.errors import IctalError
-from ictal.core.parallel import one_blas_thread, reporting_killed_workers
-from ictal.core.terminal import progress_bar
 from ictal.data.problems import log_new_problems
-from ictal.detection.attribution import Explainer, WindowInput, strongest_channels
-from ictal.detection.predictions import Predictions
+from ictal.inference.attribution import Explainer, WindowInput, strongest_channels
+from ictal.inference.predictions import Predictions
 from ictal.models.window_models import ImageModel
-from ictal.signal.usable import WindowStatus
+from ictal.preprocessing.quality import WindowStatus
 from ictal.training import steps
 from ictal.training.batches import Batch, inputs_and_labels
 from ictal.training.datamodule import DataModule
 from ictal.transforms.precision import without_cudnn
+from ictal.utils.distributed import from_all
+from ictal.utils.errors import IctalError
+from ictal.utils.parallel import one_blas_thread, reporting_killed_workers
+from ictal.utils.terminal import progress_bar
 
 _EXAMPLES_PER_CLASS = 3
 

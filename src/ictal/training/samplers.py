@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from torch.utils.data import DistributedSampler
 
-from ictal.core.schema import Config
+from ictal.config.schema import Config
 
 MAX_DRAWS = 15  # of one window length in an epoch, on a whole corpus
 _MIN_PER_EPOCH = 4000

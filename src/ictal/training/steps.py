@@ -13,11 +13,11 @@ from torch.nn import functional
 
 from ictal.augment.images import drop_channels, pick_channel, recolour
 from ictal.augment.signal import augment_signal
-from ictal.core.errors import IctalError
-from ictal.core.plugins import build_plugin, parameter_names, require_shape, try_plugin
-from ictal.core.schema import Config
+from ictal.config.plugins import build_plugin, parameter_names, require_shape, try_plugin
+from ictal.config.schema import Config
 from ictal.models.window_models import SIGNAL_NDIM, ImageModel, WindowModel
 from ictal.transforms.precision import full_float32
+from ictal.utils.errors import IctalError
 
 _RISE_WEIGHT = 2.0  # background is half of a batch, so its mean squared rise counts as much as the cross-entropy
 

@@ -14,16 +14,16 @@ from sklearn.metrics import roc_curve
 from torch import nn
 from torch.utils.tensorboard.summary import hparams
 
-from ictal.core.schema import Config, Marker
-from ictal.detection.curve import Curve
-from ictal.detection.decision import Decision
+from ictal.config.schema import Config, Marker
+from ictal.inference.curve import Curve
+from ictal.inference.decision import Decision
 from ictal.metrics.counts import mean_of_known
 from ictal.metrics.registry import log_names
 from ictal.metrics.scores import ScoreTable
 from ictal.metrics.summary import row_metrics
 from ictal.metrics.windows import window_metrics
 from ictal.models.window_models import ImageModel
-from ictal.signal.tasks import EXCLUDED, task_of
+from ictal.tasks import EXCLUDED, task_of
 from ictal.training import steps
 from ictal.training.batches import Batch, inputs_and_labels
 from ictal.training.datamodule import DataModule

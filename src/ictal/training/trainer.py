@@ -17,16 +17,16 @@ from lightning.pytorch.plugins.environments import ClusterEnvironment
 from lightning.pytorch.plugins.io import TorchCheckpointIO
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
-from ictal.core.errors import IctalError, suggest_name
-from ictal.core.parallel import reporting_killed_workers
-from ictal.core.schema import Config
-from ictal.core.terminal import log
+from ictal.config.schema import Config
 from ictal.models.checkpoints import save_atomically
 from ictal.training.callbacks import SaveForResuming, ShowProgress, custom_callbacks, standard_callbacks
 from ictal.training.classifier import Classifier
 from ictal.training.datamodule import DataModule
 from ictal.training.devices import choose_hardware, placement
 from ictal.training.tracking import end_earlier_runs, with_training_name
+from ictal.utils.errors import IctalError, suggest_name
+from ictal.utils.parallel import reporting_killed_workers
+from ictal.utils.terminal import log
 
 RESUME_FILE = "resume.ckpt"
 # Advice that does not apply: batches come ready from the cache, and epochs may be short on purpose.

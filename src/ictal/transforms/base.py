@@ -15,9 +15,9 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ictal.core.errors import IctalError
-from ictal.core.terminal import log
 from ictal.transforms.precision import full_float32
+from ictal.utils.errors import IctalError
+from ictal.utils.terminal import log
 
 # Signals are transformed in chunks that fit the CPU's cache, or the GPU's memory.
 _CPU_CHUNK_FRAMES = 2048

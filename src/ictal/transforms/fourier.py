@@ -13,8 +13,8 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from ictal.core.errors import IctalError
 from ictal.transforms.base import GPU_CHUNK_VALUES, Transform, reflect, ssqueezepy_device
+from ictal.utils.errors import IctalError
 
 _LOG_AXIS_KNEE_HZ = 4.0
 # Bins beyond the band can still be reassigned into it; this many main-lobe half-widths cover them.

@@ -13,15 +13,15 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ictal.core.errors import IctalError
-from ictal.core.plugins import build_plugin, require_shape, try_plugin
-from ictal.core.schema import Config, TransformConfig
+from ictal.config.plugins import build_plugin, require_shape, try_plugin
+from ictal.config.schema import Config, TransformConfig
 from ictal.transforms.base import Transform, has_cupy_gpu
 from ictal.transforms.coupling import coupling_plane
 from ictal.transforms.fourier import SST, STFT, row_weights
 from ictal.transforms.precision import full_float32
 from ictal.transforms.rational import RSTFT
 from ictal.transforms.wavelet import CWT
+from ictal.utils.errors import IctalError
 
 TRANSFORMS: dict[str, type[Transform]] = {"sst": SST, "stft": STFT, "cwt": CWT, "rstft": RSTFT}
 FLAT_UV = 1e-2  # a centred channel that stays below this is flat

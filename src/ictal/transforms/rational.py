@@ -12,9 +12,9 @@ import numpy as np
 from scipy.signal import hilbert
 from torch import Tensor
 
-from ictal.core.errors import IctalError, suggest_name
 from ictal.transforms.base import Transform, reflect
 from ictal.transforms.fourier import make_taper, row_weights, taper_half_length
+from ictal.utils.errors import IctalError, suggest_name
 
 SYSTEMS = ("mt", "basic", "modified", "biorthogonal")
 _SEARCH_RADII = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7)

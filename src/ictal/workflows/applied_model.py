@@ -7,18 +7,18 @@ from typing import Any
 
 import numpy as np
 
-from ictal.core.errors import IctalError
-from ictal.core.files import hash_values
-from ictal.core.loading import Overrides, load_config
-from ictal.core.schema import Config, DataConfig
-from ictal.data.copies import signal_digest, signal_stamp
-from ictal.data.dataset import DataInput
+from ictal.config.loading import Overrides, load_config
+from ictal.config.schema import Config, DataConfig
+from ictal.data.fingerprints import signal_digest, signal_stamp
+from ictal.datasets.loading import DataInput
 from ictal.deployment.runtime import OnnxModel
-from ictal.detection.decision import Decision
-from ictal.detection.predictions import Predictions, predict_with_pipeline
+from ictal.inference.decision import Decision
+from ictal.inference.predictions import Predictions, predict_with_pipeline
+from ictal.preprocessing.windows import Windows, load_windows
 from ictal.runs.resume import describe_data, refuse_foreign_out, start_run
 from ictal.runs.run import Run
-from ictal.signal.labelled import Windows, load_windows
+from ictal.utils.errors import IctalError
+from ictal.utils.files import hash_values
 from ictal.workflows.plan import announce, describe_windows
 
 _WHOLE_RECORDINGS: Overrides = {"task.sample_s": {}, "task.before_onset_s": None, "windows.train_shifts": 1}

@@ -10,12 +10,10 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from ictal.core.errors import IctalError
-from ictal.core.loading import ConfigLike, Overrides, load_config
-from ictal.core.schema import Config, DataConfig, TaskConfig
-from ictal.core.terminal import log
-from ictal.data.dataset import DataInput
-from ictal.data.simulation import SimulatedPatient, simulate, simulate_eeg
+from ictal.config.loading import ConfigLike, Overrides, load_config
+from ictal.config.schema import Config, DataConfig, TaskConfig
+from ictal.datasets.loading import DataInput
+from ictal.datasets.simulate import SimulatedPatient, simulate, simulate_eeg
 from ictal.deployment.conversion import to_onnx
 from ictal.deployment.session import TOLERANCE, gpu_problem, open_session, uses_gpu
 from ictal.training.classifier import Classifier
@@ -25,6 +23,8 @@ from ictal.training.devices import Hardware, choose_hardware
 from ictal.training.timing import mean_seconds, stepper
 from ictal.transforms import CWT, SST, STFT
 from ictal.transforms.base import has_cupy_gpu
+from ictal.utils.errors import IctalError
+from ictal.utils.terminal import log
 
 _MAX_ERROR = 1e-3  # of a transform's power, as a share of its sum
 _TIMED_FOR_S = 3.0

@@ -9,18 +9,18 @@ from typing import Any
 
 import pandas as pd
 
-from ictal.core.distributed import is_main_process
-from ictal.core.errors import IctalError
-from ictal.core.files import PathLike, hash_values, to_json_types
-from ictal.core.loading import ConfigLike, Overrides, load_config
-from ictal.core.plugins import PluginName
-from ictal.core.schema import Config
-from ictal.core.terminal import each_warning_once, format_count, log
-from ictal.data.dataset import DataInput
+from ictal.config.loading import ConfigLike, Overrides, load_config
+from ictal.config.plugins import PluginName
+from ictal.config.schema import Config
+from ictal.datasets.loading import DataInput
 from ictal.runs.comparison import Cell, cell_name, claim
 from ictal.runs.folder import finished_folds
 from ictal.runs.run import Run
 from ictal.training.cross_validation import refuse_seen_patients
+from ictal.utils.distributed import is_main_process
+from ictal.utils.errors import IctalError
+from ictal.utils.files import PathLike, hash_values, to_json_types
+from ictal.utils.terminal import each_warning_once, format_count, log
 from ictal.workflows.applied_model import AppliedModel, apply_to_new_patients, plan_for
 from ictal.workflows.evaluate import estimator_for, finish_run, run_folds, run_stored_model
 from ictal.workflows.plan import GridPlan, Plan, announce

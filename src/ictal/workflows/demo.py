@@ -5,10 +5,10 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from ictal.core.files import PathLike, refuse_foreign_folder
-from ictal.core.loading import Overrides, load_config
-from ictal.core.terminal import format_count, format_hours, format_share, log
-from ictal.data.simulation import simulate
+from ictal.config.loading import Overrides, load_config
+from ictal.datasets.simulate import simulate
+from ictal.utils.files import PathLike, refuse_foreign_folder
+from ictal.utils.terminal import format_count, format_hours, format_share, log
 from ictal.workflows.detect import detect
 from ictal.workflows.evaluate import evaluate
 from ictal.workflows.export import export

@@ -6,24 +6,24 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from ictal.core.errors import IctalError, errors_about_file, join_some
-from ictal.core.files import PathLike, decode_text, hash_values
-from ictal.core.loading import load_config
-from ictal.core.parallel import usable_cores
-from ictal.core.terminal import format_count, format_seconds, log
-from ictal.data.copies import find_copies
-from ictal.data.dataset import DataFile, load_dataset
-from ictal.data.layout import absolute_path
+from ictal.config.loading import load_config
+from ictal.data.chronology import find_timelines
+from ictal.data.fingerprints import find_copies
 from ictal.data.problems import group_problems, log_new_problems
 from ictal.data.recording import Recording
-from ictal.data.source import Event
-from ictal.data.timeline import find_timelines
+from ictal.datasets.layout import absolute_path
+from ictal.datasets.loading import DataFile, load_dataset
 from ictal.deployment.detector import Detector, Gain, detect_on
-from ictal.detection.coverage import causes_text, hours_by_cause
-from ictal.detection.postprocessing import Detection
-from ictal.detection.progress import PROGRESS_FOLDER, ScanCheckpoints
-from ictal.detection.scanner import UnreadableError, scanning
-from ictal.signal.cutting import Timeline, WindowCutter, make_timelines
+from ictal.inference.coverage import causes_text, hours_by_cause
+from ictal.inference.postprocessing import Detection
+from ictal.inference.resume import PROGRESS_FOLDER, ScanCheckpoints
+from ictal.inference.scanner import UnreadableError, scanning
+from ictal.io.source import Event
+from ictal.preprocessing.timeline import Timeline, WindowCutter, make_timelines
+from ictal.utils.errors import IctalError, errors_about_file, join_some
+from ictal.utils.files import PathLike, decode_text, hash_values
+from ictal.utils.parallel import usable_cores
+from ictal.utils.terminal import format_count, format_seconds, log
 from ictal.workflows.detect_outputs import Found, Ledger, Outputs, annotation_targets, each_recording, events_targets
 
 _MOST_NAMED = 5

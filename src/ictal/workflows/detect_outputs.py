@@ -8,16 +8,22 @@ from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from ictal.core.errors import IctalError
-from ictal.core.files import PathLike, atomic_write, hash_file, refuse_existing, write_text
-from ictal.core.terminal import log
-from ictal.data.events_file import background_events, events_path, relative_events_paths, sidecar_path, write_detections
+from ictal.data.labels.events_tsv import (
+    background_events,
+    events_path,
+    relative_events_paths,
+    sidecar_path,
+    write_detections,
+)
 from ictal.data.recording import Recording
-from ictal.data.source import Event
 from ictal.deployment.detector import Detector
-from ictal.detection.events import describe_predictor
-from ictal.detection.postprocessing import Detection
-from ictal.signal.cutting import Timeline, WindowCutter
+from ictal.inference.events import describe_predictor
+from ictal.inference.postprocessing import Detection
+from ictal.io.source import Event
+from ictal.preprocessing.timeline import Timeline, WindowCutter
+from ictal.utils.errors import IctalError
+from ictal.utils.files import PathLike, atomic_write, hash_file, refuse_existing, write_text
+from ictal.utils.terminal import log
 
 Found = list[tuple[Timeline, list[Detection]]]  # with a detection for each of its recordings
 _EDF_YEARS = range(1985, 2085)
@@ -67,7 +73,7 @@ def _write_scores(path: Path, found: Found) -> None:
     """Write a CSV file with a row for each window of each recording."""
     import pandas as pd
 
-    from ictal.core.spreadsheet import write_csv
+    from ictal.utils.spreadsheet import write_csv
 
     columns = ["recording", "start_s", "end_s", "score"]
     rows = ([(recording.name, *window) for window in scored.scores] for recording, scored in each_recording(found))

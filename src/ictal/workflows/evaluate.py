@@ -10,26 +10,26 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from ictal.core.distributed import is_main_process, wait_for_all
-from ictal.core.errors import IctalError, join_some, require_torch
-from ictal.core.files import PathLike, write_json
-from ictal.core.loading import ConfigLike, Overrides, load_config, with_split
-from ictal.core.locks import locked
-from ictal.core.schema import Config
-from ictal.core.terminal import log
-from ictal.data.dataset import DataInput, as_list
-from ictal.detection.predictions import Predictions
-from ictal.detection.progress import PROGRESS_FOLDER
+from ictal.config.loading import ConfigLike, Overrides, load_config, with_split
+from ictal.config.schema import Config
+from ictal.datasets.loading import DataInput, as_list
+from ictal.inference.predictions import Predictions
+from ictal.inference.resume import PROGRESS_FOLDER
 from ictal.metrics.requirements import checked_requirements
+from ictal.preprocessing.windows import load_windows
 from ictal.runs.folder import INITIAL_FOLDER, LOCK_FILE, REQUIRED_FILE, finished_folds, fold_folder, is_finished
 from ictal.runs.records import FoldRecord
 from ictal.runs.results import store_fold, tabulate_fold, write_metrics
 from ictal.runs.resume import refuse_foreign_out
 from ictal.runs.run import Run
-from ictal.signal.folds import Fold
-from ictal.signal.labelled import load_windows
-from ictal.signal.splits import make_split
+from ictal.splits.base import Fold
+from ictal.splits.kinds import make_split
 from ictal.training.cross_validation import Estimator, refuse_seen_patients, train_fold
+from ictal.utils.distributed import is_main_process, wait_for_all
+from ictal.utils.errors import IctalError, join_some, require_torch
+from ictal.utils.files import PathLike, write_json
+from ictal.utils.locks import locked
+from ictal.utils.terminal import log
 from ictal.workflows.applied_model import AppliedModel, apply_to_new_patients, open_test_run, plan_for
 from ictal.workflows.folds import claim_fold, describe_fold, open_run, save_model
 from ictal.workflows.plan import Plan, make_plan

@@ -7,14 +7,14 @@ from typing import Any
 
 import onnx
 
-from ictal.core.errors import IctalError, require_torch
-from ictal.core.files import PathLike
 from ictal.deployment.detector import Detector
 from ictal.deployment.onnx_file import OnnxBundle, refuse_clashes
 from ictal.deployment.runtime import OnnxModel, is_onnx_file
 from ictal.deployment.stream.export import describe_device, stream_bundle
 from ictal.deployment.szcore_entry import refuse_used_folder, write_entry
-from ictal.detection.decision import BY_EXPORT
+from ictal.inference.decision import BY_EXPORT
+from ictal.utils.errors import IctalError, require_torch
+from ictal.utils.files import PathLike
 
 
 def _window_model(run: Any, images: bool, **options: Any) -> onnx.ModelProto:

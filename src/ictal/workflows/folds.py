@@ -9,10 +9,6 @@ from pathlib import Path
 
 import numpy as np
 
-from ictal.core.distributed import all_or_none, find_launch, is_main_process, wait_for_all
-from ictal.core.errors import IctalError
-from ictal.core.files import hash_values, to_json_types
-from ictal.core.locks import locked
 from ictal.metrics.registry import AT_EQUAL_RATE
 from ictal.metrics.summary import EQUAL_RATE, fold_metrics
 from ictal.metrics.thresholds import background_hours
@@ -27,8 +23,12 @@ from ictal.runs.resume import (
     start_run,
 )
 from ictal.runs.run import Run
-from ictal.signal.folds import Fold
+from ictal.splits.base import Fold
 from ictal.training.cross_validation import Estimator, Trained
+from ictal.utils.distributed import all_or_none, find_launch, is_main_process, wait_for_all
+from ictal.utils.errors import IctalError
+from ictal.utils.files import hash_values, to_json_types
+from ictal.utils.locks import locked
 from ictal.workflows.plan import announce, make_plan
 
 

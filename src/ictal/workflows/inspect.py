@@ -4,23 +4,23 @@ from collections import Counter, defaultdict
 from pathlib import Path
 from typing import Any
 
-from ictal.core.errors import IctalError, join_some
-from ictal.core.files import PathLike, refuse_existing
-from ictal.core.loading import ConfigLike, Overrides, load_config
-from ictal.core.schema import SignalConfig, WindowsConfig
-from ictal.core.terminal import format_hours, format_share, format_table, progress_bar
-from ictal.data.annotations import UNREVIEWED
-from ictal.data.copies import find_copies
-from ictal.data.dataset import DataInput, RecordingSet, load_dataset, select_patients
-from ictal.data.layout import absolute_path
+from ictal.config.loading import ConfigLike, Overrides, load_config
+from ictal.config.schema import SignalConfig, WindowsConfig
+from ictal.data.chronology import find_timelines, has_trusted_starts
+from ictal.data.fingerprints import find_copies
+from ictal.data.labels.annotations import UNREVIEWED
 from ictal.data.montage import Montage, match_montage, montage_problems
-from ictal.data.owners import HOW_TO_NAME_PATIENTS, PATIENT_SOURCES, describe_patients, doubt_about_patients
+from ictal.data.patient_sources import HOW_TO_NAME_PATIENTS, PATIENT_SOURCES, describe_patients, doubt_about_patients
 from ictal.data.problems import add_problems, group_problems
 from ictal.data.recording import Recording
-from ictal.data.source import INTRACRANIAL, Event
-from ictal.data.timeline import find_timelines, has_trusted_starts
-from ictal.signal.cutting import WindowCutter
-from ictal.signal.usable import WindowStatus
+from ictal.datasets.layout import absolute_path
+from ictal.datasets.loading import DataInput, RecordingSet, load_dataset, select_patients
+from ictal.io.source import INTRACRANIAL, Event
+from ictal.preprocessing.quality import WindowStatus
+from ictal.preprocessing.timeline import WindowCutter
+from ictal.utils.errors import IctalError, join_some
+from ictal.utils.files import PathLike, refuse_existing
+from ictal.utils.terminal import format_hours, format_share, format_table, progress_bar
 
 _MOST_PATIENTS = 30
 _CHECKED_WINDOW_S = 10.0
@@ -148,7 +148,7 @@ def _write_table(path: Path, dataset: RecordingSet, recordings: list[Recording])
     """Write the label table in the form that `data.table` reads. Given back unedited, it changes no label."""
     import pandas as pd
 
-    from ictal.core.spreadsheet import write_csv
+    from ictal.utils.spreadsheet import write_csv
 
     top = dataset.top if dataset.files else Path()
     selected = set(recordings)

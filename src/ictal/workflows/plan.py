@@ -4,14 +4,14 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from ictal.core.errors import join_some
-from ictal.core.terminal import format_count, format_hours, format_table, log
-from ictal.data.owners import describe_patients
-from ictal.detection.curve import TargetRate
-from ictal.signal.folds import SHARED_VALIDATION, Split
-from ictal.signal.labelled import Windows
-from ictal.signal.tasks import EXCLUDED
+from ictal.data.patient_sources import describe_patients
+from ictal.inference.curve import TargetRate
+from ictal.preprocessing.windows import Windows
+from ictal.splits.base import SHARED_VALIDATION, Split
+from ictal.tasks import EXCLUDED
 from ictal.training.cross_validation import Cost, Estimator, forgetting_warning, plan_folds
+from ictal.utils.errors import join_some
+from ictal.utils.terminal import format_count, format_hours, format_table, log
 
 Plan = dict[str, str]  # a line for each topic
 _MANY_TRAININGS = 30

@@ -2,14 +2,14 @@
 
 from pathlib import Path
 
-from ictal.core.errors import require_torch
-from ictal.core.files import PathLike
-from ictal.core.loading import ConfigLike, Overrides, load_config
-from ictal.core.terminal import log
-from ictal.data.dataset import DataInput
-from ictal.signal.cache import Cache
-from ictal.signal.labelled import load_windows
-from ictal.signal.preprocessor import Preprocessor
+from ictal.config.loading import ConfigLike, Overrides, load_config
+from ictal.datasets.loading import DataInput
+from ictal.preprocessing.cache import Cache
+from ictal.preprocessing.preprocessor import Preprocessor
+from ictal.preprocessing.windows import load_windows
+from ictal.utils.errors import require_torch
+from ictal.utils.files import PathLike
+from ictal.utils.terminal import log
 
 
 def prepare(

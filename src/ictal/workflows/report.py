@@ -4,15 +4,15 @@ from pathlib import Path
 
 import pandas as pd
 
-from ictal.core.errors import IctalError
-from ictal.core.files import PathLike
-from ictal.core.locks import locked
 from ictal.reporting.comparison import write_comparison_page
 from ictal.reporting.paper import publish_comparison
 from ictal.runs.comparison import MANIFEST, choose_on_validation, read_runs
 from ictal.runs.comparison_table import Comparison
 from ictal.runs.folder import LOCK_FILE, PAPER_FOLDER
 from ictal.runs.run import Run
+from ictal.utils.errors import IctalError
+from ictal.utils.files import PathLike
+from ictal.utils.locks import locked
 from ictal.workflows.evaluate import write_results
 
 

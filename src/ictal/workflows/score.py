@@ -10,16 +10,12 @@ from pydantic import ValidationError
 from timescoring.annotations import Annotation
 from timescoring.scoring import SampleScoring
 
-from ictal.core.errors import IctalError, join_some
-from ictal.core.files import PathLike, to_json_types
-from ictal.core.loading import Overrides, load_config
-from ictal.core.terminal import format_count, format_hours, format_share, format_table, log
-from ictal.data.annotations import Vocabulary
-from ictal.data.events_file import EventsFile, read_events, read_predictor, read_unscored, sidecar_path
-from ictal.data.source import MAX_DURATION_S
-from ictal.data.spans import as_spans, merge_spans
-from ictal.detection.decision import Decision
-from ictal.detection.events import PredictorRecord
+from ictal.config.loading import Overrides, load_config
+from ictal.data.labels.annotations import Vocabulary
+from ictal.data.labels.events_tsv import EventsFile, read_events, read_predictor, read_unscored, sidecar_path
+from ictal.inference.decision import Decision
+from ictal.inference.events import PredictorRecord
+from ictal.io.source import MAX_DURATION_S
 from ictal.metrics import szcore
 from ictal.metrics.counts import Counts, sum_by_patient
 from ictal.metrics.events import SZCORE_KEYS, szcore_means, szcore_metrics
@@ -27,8 +23,12 @@ from ictal.metrics.reference import Reference, checked_labels, read_reference
 from ictal.metrics.scores import ScoreTable
 from ictal.reporting.run_summary import chance_text
 from ictal.runs.caveats import chance_warning
-from ictal.signal.splits import StoredModelSplit
-from ictal.signal.tasks import SeizureDetection
+from ictal.splits.kinds import StoredModelSplit
+from ictal.tasks import SeizureDetection
+from ictal.utils.errors import IctalError, join_some
+from ictal.utils.files import PathLike, to_json_types
+from ictal.utils.spans import as_spans, merge_spans
+from ictal.utils.terminal import format_count, format_hours, format_share, format_table, log
 
 _KINDS = ("sample_results", "event_results")
 _MOST_ROWS = 30
@@ -196,15 +196,15 @@ def score(reference: PathLike, detected: PathLike, *, overrides: Overrides = Non
 def _figures_table(result: dict[str, Any], kind: str) -> str:
     rows = []
     if len(result["patients"]) <= _MOST_ROWS:
-        for name, own in result["patients"].items():
-            rows.append([name, *(own[kind][metric] for metric in SZCORE_KEYS)])
+        for name, metrics in result["patients"].items():
+            rows.append([name, *(metrics[kind][metric] for metric in SZCORE_KEYS)])
     rows.append(["mean", *(result[kind][metric] for metric in SZCORE_KEYS)])
     return format_table((kind.replace("_results", "s"), "sensitivity", "precision", "F1", "false a day"), rows)
 
 
 def _format_warnings(result: dict[str, Any]) -> str:
     keys = ("alarm_sensitivity", "chance_sensitivity", "false_alarms_per_hour", "time_in_warning")
-    rows = [[name, *(own["prediction"][key] for key in keys)] for name, own in result["patients"].items()]
+    rows = [[name, *(metrics["prediction"][key] for key in keys)] for name, metrics in result["patients"].items()]
     rows = [*rows[:_MOST_ROWS], ["all", *(result["prediction"][key] for key in keys)]]
     counts = result["counts"]
     closing = (

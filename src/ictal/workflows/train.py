@@ -3,10 +3,10 @@
 from pathlib import Path
 from typing import Any
 
-from ictal.core.errors import IctalError
-from ictal.core.files import PathLike
-from ictal.core.loading import ConfigLike, Overrides
-from ictal.data.dataset import DataInput
+from ictal.config.loading import ConfigLike, Overrides
+from ictal.datasets.loading import DataInput
+from ictal.utils.errors import IctalError
+from ictal.utils.files import PathLike
 from ictal.workflows.evaluate import estimator_for, finish_run, plan_only, recipe_for, run_folds
 
 

@@ -6,21 +6,21 @@ from typing import Any
 import numpy as np
 import onnx
 
-from ictal.core.errors import IctalError, join_some
-from ictal.core.files import PathLike, to_json_types
-from ictal.core.loading import Overrides
-from ictal.core.terminal import format_count, format_hours, format_share, format_table, format_value, log
-from ictal.data.dataset import DataInput
+from ictal.config.loading import Overrides
+from ictal.datasets.loading import DataInput
 from ictal.deployment.onnx_file import OnnxBundle, refuse_clashes
 from ictal.deployment.runtime import OnnxModel
-from ictal.detection.curve import TargetRate
-from ictal.detection.decision import AlarmRule
+from ictal.inference.curve import TargetRate
+from ictal.inference.decision import AlarmRule
 from ictal.metrics.counts import Counts, SeizureScorer, mean_over_patients
 from ictal.metrics.scores import ScoreTable
 from ictal.metrics.statistics import pooled_rate_interval
 from ictal.runs.caveats import chance_warning
-from ictal.signal.splits import StoredModelSplit
-from ictal.signal.tasks import TASKS
+from ictal.splits.kinds import StoredModelSplit
+from ictal.tasks import TASKS
+from ictal.utils.errors import IctalError, join_some
+from ictal.utils.files import PathLike, to_json_types
+from ictal.utils.terminal import format_count, format_hours, format_share, format_table, format_value, log
 from ictal.workflows.applied_model import AppliedModel
 
 
@@ -161,12 +161,12 @@ def format_tuning(result: dict[str, Any]) -> str:
     if result["seizures"]:
         header.append("seizures warned of" if predicts else "seizures found")
     rows = []
-    for side, own in (("before", result["before"]), ("after", result["after"])):
-        false_alarms = f"{own['false_alarms']} in {format_hours(own['hours'])}"
-        row = [side, f"{own['threshold']:.4g}", false_alarms, own["false_alarms_per_day"]]
-        row.append(format_share(own["time_in_alarm"]))
+    for side, metrics in (("before", result["before"]), ("after", result["after"])):
+        false_alarms = f"{metrics['false_alarms']} in {format_hours(metrics['hours'])}"
+        row = [side, f"{metrics['threshold']:.4g}", false_alarms, metrics["false_alarms_per_day"]]
+        row.append(format_share(metrics["time_in_alarm"]))
         if result["seizures"]:
-            row.append(f"{own['found']} of {result['seizures']}")
+            row.append(f"{metrics['found']} of {result['seizures']}")
         rows.append(row)
 
     low, high = map(format_value, result["after"]["false_alarms_interval"])

@@ -10,26 +10,26 @@ from typing import Any
 
 import numpy as np
 
-from ictal.core.errors import IctalError, join_some
-from ictal.core.files import PathLike
-from ictal.core.terminal import log
-from ictal.data.dataset import open_recordings
 from ictal.data.montage import ELECTRODE_POSITIONS, available_bipolar_pairs, canonical_channel_name, match_montage
 from ictal.data.problems import log_new_problems
 from ictal.data.recording import Recording
-from ictal.data.simulation import SimulatedPatient, simulate_eeg
-from ictal.data.source import Event
+from ictal.datasets.loading import open_recordings
+from ictal.datasets.simulate import SimulatedPatient, simulate_eeg
 from ictal.deployment.detector import Detector
 from ictal.deployment.onnx_file import OnnxBundle
 from ictal.deployment.session import TOLERANCE, open_session
 from ictal.deployment.stream.graph import OUTPUTS, stream_graph
 from ictal.deployment.stream.preprocessing import ChunkTiming, plan_timing
-from ictal.detection.decision import Decision
-from ictal.detection.pipeline import Pipeline
-from ictal.detection.postprocessing import Detection
-from ictal.signal.baseline import MIN_HISTORY_S
-from ictal.signal.cutting import WindowCutter
-from ictal.signal.windower import Stretch
+from ictal.inference.decision import Decision
+from ictal.inference.pipeline import Pipeline
+from ictal.inference.postprocessing import Detection
+from ictal.io.source import Event
+from ictal.preprocessing.baseline import MIN_HISTORY_S
+from ictal.preprocessing.timeline import WindowCutter
+from ictal.preprocessing.windower import Stretch
+from ictal.utils.errors import IctalError, join_some
+from ictal.utils.files import PathLike
+from ictal.utils.terminal import log
 
 _LOWEST_RATE_HZ = 64
 

@@ -12,10 +12,10 @@ from ictal.deployment.stream.postprocessing import in_seizure, raises_alarm, smo
 from ictal.deployment.stream.preprocessing import ChunkTiming, follow_baseline, newest_window
 from ictal.deployment.stream.quality import screened
 from ictal.deployment.stream.tensors import GraphBuilder, GraphTensor, StateVector, concatenate, where
-from ictal.detection.card import ModelCard
-from ictal.signal.baseline import BaselineTracker
-from ictal.signal.cutting import WindowCutter
-from ictal.signal.windower import min_usable_channels
+from ictal.models.card import ModelCard
+from ictal.preprocessing.baseline import BaselineTracker
+from ictal.preprocessing.timeline import WindowCutter
+from ictal.preprocessing.windower import min_usable_channels
 
 OUTPUTS = ("score", "end_s", "alarm")
 _MAX_AGE = 2**16  # chunks; the count matters only near the start, and must stay exact in float32

@@ -1,6 +1,6 @@
 """Postprocessing in the streaming graph: from a window's score to a smoothed score, and to events or alarms.
 
-The functions mirror the classes of `ictal.detection` that they name. Scores and masks are `[1, 1]`.
+The functions mirror the classes of `ictal.inference` that they name. Scores and masks are `[1, 1]`.
 """
 
 import math
@@ -9,8 +9,8 @@ import numpy as np
 
 from ictal.deployment.stream.preprocessing import GraphRunningMedians
 from ictal.deployment.stream.tensors import GraphTensor, StateVector, concatenate, where
-from ictal.detection.decision import DEPARTURE, AdaptiveOffset, AlarmRule, Decision, OffsetTracker
-from ictal.detection.events import GAP_TOLERANCE_S, SCORE_EDGE
+from ictal.inference.decision import DEPARTURE, AdaptiveOffset, AlarmRule, Decision, OffsetTracker
+from ictal.inference.events import GAP_TOLERANCE_S, SCORE_EDGE
 
 
 def _subtract_offset(

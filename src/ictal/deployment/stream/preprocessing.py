@@ -1,8 +1,8 @@
 """Preprocessing in the streaming graph: from a chunk of the device's samples to a window and its baseline spectra.
 
-The stages mirror `signal.conditioning` and `signal.baseline`. A signal is passed on as two tensors `[rows, samples]`:
-its values in µV, with 0 for a lost sample, and the mask `is_known`. Because each chunk has the same length, resampling
-and filtering are products with constant matrices.
+The stages mirror `preprocessing.conditioning` and `preprocessing.baseline`. A signal is passed on as two tensors
+`[rows, samples]`: its values in µV, with 0 for a lost sample, and the mask `is_known`. Because each chunk has the same
+length, resampling and filtering are products with constant matrices.
 """
 
 import math
@@ -11,14 +11,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ictal.core.errors import IctalError
 from ictal.deployment.stream.tensors import GraphTensor, StateVector, concatenate, running_max, where
-from ictal.signal import baseline, usable
-from ictal.signal.baseline import EMPTY, BaselineTracker, RunningMedianRule
-from ictal.signal.conditioning import Conditioner, Resampler
-from ictal.signal.cutting import WindowCutter
-from ictal.signal.grid import window_samples
-from ictal.signal.usable import LossMarker
+from ictal.preprocessing import baseline, quality
+from ictal.preprocessing.baseline import EMPTY, BaselineTracker, RunningMedianRule
+from ictal.preprocessing.conditioning import Conditioner, Resampler
+from ictal.preprocessing.quality import LossMarker
+from ictal.preprocessing.timeline import WindowCutter
+from ictal.preprocessing.window_grid import window_samples
+from ictal.utils.errors import IctalError
 
 _CHUNK_S = 1.0
 
@@ -78,14 +78,14 @@ def _without_losses(
     last = values.shift(1)
     repeats = is_present & was_present & values.equals(last)
     was_steady = (abs(last - values.shift(2)) < abs(last) / 2) & (is_present.as_float().shift(2) > 0)
-    is_zero = is_present & (abs(values) < usable.NEAR_ZERO_UV)
-    falls = is_zero & was_steady & (abs(last) > usable.FALL_UV)
+    is_zero = is_present & (abs(values) < quality.NEAR_ZERO_UV)
+    falls = is_zero & was_steady & (abs(last) > quality.FALL_UV)
 
     starts_zeros = falls & (repeats.as_float().shift(-1) > 0)
     holds_zero = starts_zeros.as_float().take_along_axis(_last_index_of(~repeats, length, marker.held_length)) > 0
     is_lost = _in_runs_of(repeats, marker.held_length) | holds_zero
-    is_lost = is_lost | (_count_in_last(repeats, marker.second) >= usable.STUCK_FRACTION * marker.second)
-    if n_signals >= usable.MIN_SIGNALS_FOR_PACKET_LOSS:
+    is_lost = is_lost | (_count_in_last(repeats, marker.second) >= quality.STUCK_FRACTION * marker.second)
+    if n_signals >= quality.MIN_SIGNALS_FOR_PACKET_LOSS:
         is_lost = is_lost | _in_runs_of(repeats.all(axis=0), marker.packet_length)
         is_lost = is_lost | (is_zero.all(axis=0) & falls.any(axis=0))
 
@@ -158,7 +158,7 @@ def newest_window(
     n_history = n_context - first
 
     picked = eeg.apply("Gather", eeg.graph.integers(montage.picks), axis=0)
-    is_new_present = abs(picked) <= usable.MAX_UV  # False for NaN too
+    is_new_present = abs(picked) <= quality.MAX_UV  # False for NaN too
     raw = state.extend("raw", where(is_new_present, picked, 0), n_signals, n_history)
     is_present = state.extend("raw is present", is_new_present.as_float(), n_signals, n_history) > 0
     values, is_known = _without_losses(raw, is_present, n_history + timing.chunk_in, n_signals, conditioner.marker)

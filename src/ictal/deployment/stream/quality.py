@@ -1,7 +1,7 @@
-"""Signal quality in the streaming graph: `signal.usable.screen`, for one window `[channels, samples]`.
+"""Signal quality in the streaming graph: `preprocessing.quality.screen`, for one window `[channels, samples]`.
 
-The functions mirror those of the same names in `signal.usable`, where the rules are explained, and use its constants.
-`n` is the number of samples, and a mask of channels is `[channels, 1]`.
+The functions mirror those of the same names in `preprocessing.quality`, where the rules are explained, and use its
+constants. `n` is the number of samples, and a mask of channels is `[channels, 1]`.
 """
 
 import math
@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from ictal.deployment.stream.tensors import GraphTensor, concatenate, running_max, where
-from ictal.signal import usable as rules
+from ictal.preprocessing import quality as rules
 
 Complex = tuple[Any, Any]  # the real and the imaginary part, as tensors or as arrays
 

@@ -13,7 +13,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from sklearn.metrics import precision_recall_curve, roc_curve
 
-from ictal.detection.curve import Curve
+from ictal.inference.curve import Curve
 from ictal.metrics.registry import Metric
 from ictal.reporting.figures.plot import BLUE, GREY, ORANGE, new_axes, shortened
 

@@ -12,7 +12,7 @@ from matplotlib.patches import Circle
 from numpy.lib.stride_tricks import sliding_window_view
 
 from ictal.data.montage import ELECTRODE_POSITIONS, channel_groups
-from ictal.detection.attribution import Explanation
+from ictal.inference.attribution import Explanation
 from ictal.reporting.figures.plot import GREY, ORANGE, new_axes, new_figure, shortened
 
 _LOWEST_HZ, _HIGHEST_HZ = 1.0, 30.0

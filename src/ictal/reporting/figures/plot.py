@@ -13,7 +13,7 @@ from markupsafe import Markup
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from ictal.core.files import atomic_write
+from ictal.utils.files import atomic_write
 
 BLUE, ORANGE, GREY = "#1f5fa8", "#d9650c", "#8a919c"
 COLUMN_INCHES = 3.5  # the width of a journal's column

@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from ictal.core.files import hash_values
-from ictal.data.copies import content_id
+from ictal.data.fingerprints import content_id
 from ictal.data.montage import BIPOLAR, ELECTRODE_POSITIONS, Montage, match_montage
-from ictal.signal.cutting import WindowCutter
+from ictal.preprocessing.timeline import WindowCutter
+from ictal.utils.files import hash_values
 
 CHUNK_S = 60
 _HIGHEST_RATE = 256

@@ -12,17 +12,17 @@ from typing import Any
 
 from markupsafe import Markup
 
-from ictal.core.files import to_json_types, write_text
-from ictal.core.terminal import format_count, format_hours, format_value, progress_bar
 from ictal.data.recording import Recording
-from ictal.data.source import Event
 from ictal.deployment.detector import Detector
-from ictal.detection.attribution import DetectedEvent
-from ictal.detection.postprocessing import Detection, whole_events
+from ictal.inference.attribution import DetectedEvent
+from ictal.inference.postprocessing import Detection, whole_events
+from ictal.io.source import Event
+from ictal.preprocessing.timeline import Timeline, WindowCutter
 from ictal.reporting.page import write_page
 from ictal.reporting.viewer.chunks import CHUNK_S, EegChunks
 from ictal.reporting.viewer.survey import survey
-from ictal.signal.cutting import Timeline, WindowCutter
+from ictal.utils.files import to_json_types, write_text
+from ictal.utils.terminal import format_count, format_hours, format_value, progress_bar
 
 # The viewer's modules, each after those that it imports.
 _SCRIPTS = (

@@ -10,12 +10,12 @@ import numpy as np
 from PIL import Image
 
 from ictal.deployment.detector import Detector
-from ictal.detection.attribution import DetectedEvent, Effect, WindowInput
-from ictal.detection.postprocessing import Detection
+from ictal.inference.attribution import DetectedEvent, Effect, WindowInput
+from ictal.inference.postprocessing import Detection
+from ictal.preprocessing.quality import WindowStatus
+from ictal.preprocessing.timeline import Timeline, usable_channels
 from ictal.reporting.figures.eeg import colour_limits, hemisphere_spectra
 from ictal.reporting.figures.plot import data_url
-from ictal.signal.cutting import Timeline, usable_channels
-from ictal.signal.usable import WindowStatus
 
 _SHADES = 32
 _BATCH = 16

@@ -1,1 +1,0 @@
-"""Settings, errors, files, processes and the terminal."""

@@ -1,0 +1,1 @@
+"""From annotations, events files and users' tables to seizures."""

@@ -1,0 +1,295 @@
+"""Reads the user's own table of seizures, which has a row for each seizure or for each file.
+
+`read_seizure_tables` finds such tables in a file by their headings, and `labels_from_rows` turns the rows about one
+recording into `Labels`. `headings.py` works out which columns hold times, and `times.py` converts their cells to
+seconds.
+"""
+
+import math
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from pathlib import Path
+
+from ictal.data.labels.annotations import ALL_TIME, UNREVIEWED, Labels, Meaning, Vocabulary, interpret, subtract_spans
+from ictal.data.labels.table_columns import UNITS, SeizureColumns, TimeColumn, group_time_columns, parse_heading
+from ictal.data.labels.table_times import RowTimes, TimeReference, time_in
+from ictal.io.source import Event
+from ictal.io.tables import CellGrid, InputTable, Row, cell, heading_key, raw_cell, read_grids
+from ictal.utils.errors import IctalError, join_some
+
+_FILE = (
+    "file", "filename", "recording", "path", "filepath", "edf", "edffile", "record", "edffilename", "edfname",
+    "eegfile", "recordingname", "recordname", "recordingfile", "fileno", "fileid", "filenumber", "recordingid",
+)  # fmt: skip
+_PATIENT = ("patient", "patientid", "subject", "subjectid", "participant", "participantid", "patientname")
+_LABEL = ("label", "eventtype", "trialtype", "event", "annotation", "seizure", "isseizure")
+_TYPE = ("seizuretype", "type", "kind", "classification")
+_COUNT = ("numberofseizures", "numberofseizuresinfile", "nseizures", "numseizures", "seizurecount", "seizures")
+_FLAGS = dict.fromkeys(("1", "yes", "y", "true", "x"), True) | dict.fromkeys(("0", "no", "n", "false"), False)
+_NUMBERING = re.compile(r"(?:#|no\.? ?|e|event ?)?\d+[a-z]?", re.IGNORECASE)
+_FORMULA_ESCAPE = re.compile(r"^'(?=[=+\-@'])")  # it keeps a spreadsheet from taking a name for a formula
+LOOKS_LIKE_TIME = re.compile(r"[\d\s.,:/TZ-]*\d\s*[a-zµ]{0,7}\.?", re.IGNORECASE)
+
+
+def _time_columns(headings: Sequence[str]) -> list[TimeColumn]:
+    return [column for index, heading in enumerate(headings) if (column := parse_heading(index, heading))]
+
+
+def _is_header(cells: tuple[str, ...]) -> bool:
+    """Return whether a row names a column of files and a column of starts, or only columns of files and patients."""
+    keys = set(map(heading_key, cells))
+    columns = _time_columns(cells)
+    has_starts = any(column.role == "start" and not column.unknown_words for column in columns)
+    only_names_patients = not keys.isdisjoint(_PATIENT) and keys <= {*_FILE, *_PATIENT}
+    return not keys.isdisjoint(_FILE) and (has_starts or only_names_patients)
+
+
+def _is_ictal_output(headings: tuple[str, ...]) -> bool:
+    """Return whether a table holds scores, predictions, alarms or features that ictal wrote, which are no labels."""
+    if headings == ("recording", "start_s", "end_s", "score"):
+        return True
+    if headings[:5] == ("patient", "recording", "onset_s", "duration_s", "is_true"):
+        return True
+    if headings[:5] == ("patient", "recording", "start_s", "end_s", "fold"):
+        return True
+    has_features = any("/" in heading for heading in headings[5:])
+    return has_features and headings[:5] == ("patient", "recording", "start_s", "end_s", "label")
+
+
+@dataclass
+class SeizureTable(InputTable):
+    """A table of seizures. Constructing it finds its columns, and raises an `IctalError` if it is malformed."""
+
+    def __post_init__(self) -> None:
+        self.problems: list[str] = []
+        self.file_column = self.column(*_FILE)
+        self.patient_column = self.column(*_PATIENT)
+        self.label_column = self.column(*_LABEL)
+        self.reviewed_column = self.column("reviewed")
+        self.date_column = self.column("date", "seizuredate", "day")
+        columns = _time_columns(self.headings)
+        self.seizure_columns = group_time_columns([column for column in columns if not column.unknown_words])
+        self._check_columns(columns)
+        self.learn_decimal_mark([column.index for column in columns])
+        if self.rows and self.file_of(self.rows[-1]).lower().rstrip(":") in ("total", "sum"):
+            self.rows.pop()
+        for row in self.rows:
+            self.require_width(row)
+            if not self.file_of(row):
+                raise self.error(row, "the file is empty. Name the recording in every row, or delete the row.")
+            if (extent := cell(row, self.reviewed_column)).lower() not in ("", "throughout", "partly"):
+                raise self.error(row, f"reviewed is {extent!r}. Write throughout or partly.")
+
+    def file_of(self, row: Row) -> str:
+        """Return the name or path of the recording that a row is about."""
+        return _FORMULA_ESCAPE.sub("", cell(row, self.file_column))
+
+    def patient_of(self, row: Row) -> str:
+        """Return a row's patient, or "". `NA` may be somebody's initials, so letters never count as missing."""
+        as_written = raw_cell(row, self.patient_column)
+        return as_written if as_written.isalpha() else _FORMULA_ESCAPE.sub("", cell(row, self.patient_column))
+
+    @property
+    def is_review(self) -> bool:
+        """Whether the table says how much of each file was reviewed, as the tables that ictal writes do."""
+        return self.reviewed_column is not None
+
+    def is_partly_reviewed(self, row: Row) -> bool:
+        """Return whether the labels of a row's file hold only for the times that its rows give."""
+        return not self.seizure_columns or cell(row, self.reviewed_column).lower() == "partly"
+
+    def attributes_of(self, row: Row) -> dict[str, str]:
+        """Return a row's cells that are not empty, by `heading_key` and as `file`, `patient` and `label`."""
+        named = {"file": self.file_of(row), "patient": self.patient_of(row), "label": cell(row, self.label_column)}
+        attributes = self.record(row) | {key: text for key, text in named.items() if text}
+        return {key: text for key, text in attributes.items() if text}
+
+    def _holds_times(self, column: int) -> bool:
+        values = {cell(row, column) for row in self.rows} - {""}
+        return bool(values) and all(LOOKS_LIKE_TIME.fullmatch(value) for value in values)
+
+    def _check_columns(self, columns: Sequence[TimeColumn]) -> None:
+        """Refuse time columns that are incomplete or ambiguous, and report any time column that is not used."""
+        for group in self.seizure_columns:
+            used = [*group.start, *group.end, *group.duration]
+            for column in used:
+                if column.unknown_unit:
+                    raise IctalError(
+                        f"{self.where}: the unit in {self.headings[column.index]!r} is not understood. "
+                        "Use s, ms, min, h, samples, mm:ss or hh:mm:ss."
+                    )
+            if not group.start or not (group.end or group.duration or self.label_column is not None):
+                lacking = "'end' or 'duration'" if group.start else "'start'"
+                heading = self.headings[used[0].index]
+                raise IctalError(f"{self.where}: there is no {lacking} column for {heading!r}. Add one.")
+        unused = [column for column in columns if column.unknown_words and self._holds_times(column.index)]
+        names = join_some(repr(self.headings[column.index]) for column in unused)
+        if len({column.role for column in unused}) > 1:
+            raise IctalError(
+                f"{self.where}: {names} may hold more seizures. "
+                "Number them, as in 'start 2' and 'end 2', or remove them."
+            )
+        if unused:
+            self.problems.append(f"{self.where}: the column {names} is not understood, and not used")
+
+    @cached_property
+    def _label_kind(self) -> str:
+        """What the label column holds: `words`, `flags` such as 0 and 1, or only a running `number`."""
+        values = {cell(row, self.label_column).lower() for row in self.rows} - {""}
+        may_count = self.label_column is not None and self.keys[self.label_column] in ("event", "seizure")
+        if not values <= set(_FLAGS):
+            return "number" if may_count and all(map(_NUMBERING.fullmatch, values)) else "words"
+
+        # If no file has two timed rows with a 0, the column may count each file's seizures from 0.
+        files_with_zero = []
+        for row in self.rows:
+            has_times = any(cell(row, group.start[0].index) for group in self.seizure_columns)
+            if has_times and cell(row, self.label_column) == "0":
+                files_with_zero.append(self.file_of(row))
+        may_start_at_zero = files_with_zero and len(set(files_with_zero)) == len(files_with_zero)
+        return "words" if may_count and may_start_at_zero else "flags"
+
+    def _label(self, row: Row, vocabulary: Vocabulary) -> str:
+        """Return a row's label in words. A flag or a running number becomes `seizure` or `background`."""
+        label = cell(row, self.label_column)
+        if label.casefold() in vocabulary.seizures | vocabulary.ends | vocabulary.others:
+            return label
+        if label and self._label_kind == "flags":
+            return "seizure" if _FLAGS[label.lower()] else "background"
+        return "seizure" if not label or self._label_kind == "number" else label
+
+    def _unit_in(self, row: Row) -> str | None:
+        """Return the row's unit of time from a column of units, if any. A voltage such as `uV` there is ignored."""
+        text = cell(row, self.column("unit", "units", "timeunit"))
+        if text and text.lower() not in UNITS and not text.lower().endswith("v"):
+            raise self.error(row, f"the unit {text!r} is not understood. Use s, ms, min, h or samples.")
+        return UNITS.get(text.lower())
+
+    def _event(
+        self, row: Row, group: SeizureColumns, label: str, meaning: Meaning, clock: TimeReference
+    ) -> Event | None:
+        """Parse one seizure's columns of a row into an event in recording time. Return None if they are empty."""
+        unit = self._unit_in(row)
+        date_column = group.dates.get("start", self.date_column)
+        start = time_in(row, group.start, date_column, unit)
+        end = time_in(row, group.end, group.dates.get("end", date_column), unit)
+        duration = time_in(row, group.duration, None, unit)
+        if not start:
+            has_length = duration and re.search("[1-9]", duration.text)
+            if end or (has_length and meaning > Meaning.NO_SEIZURE):
+                raise self.error(row, "the seizure has no start. Give one.")
+            return None
+
+        has_only_starts = not (group.end or group.duration)
+        may_be_marker = meaning in (Meaning.ONSET, Meaning.END) or has_only_starts or bool(cell(row, self.label_column))
+        if not (end or duration or may_be_marker):
+            raise self.error(row, "the seizure has no end and no duration. Give one.")
+        event = RowTimes(self, row, clock).span(start, end, duration)
+        is_marker = may_be_marker and event.end_s == event.start_s
+        if (end or duration) and event.end_s <= event.start_s and not is_marker:
+            raise self.error(row, "the seizure does not end after it starts. Correct its times.")
+        return event._replace(label=label)
+
+    def _claims_seizure(self, row: Row, vocabulary: Vocabulary) -> bool:
+        """Return whether a row's label or comments suggest a seizure."""
+        if cell(row, self.label_column) and vocabulary.meaning(self._label(row, vocabulary)) >= Meaning.DOUBTFUL:
+            return True
+        note_columns = (self.column(key) for key in ("note", "notes", "comment", "comments", "remarks", "description"))
+        return any(vocabulary.meaning(cell(row, column)) >= Meaning.DOUBTFUL for column in note_columns)
+
+    def events_of(self, row: Row, clock: TimeReference, vocabulary: Vocabulary, labels: Labels) -> list[Event]:
+        """Parse a row's events, and add any problems and doubts to `labels`.
+
+        A malformed row raises an `IctalError` if it could be a seizure, and is skipped otherwise.
+        """
+        where = f"{self.where}, line {row.line}"
+        label = self._label(row, vocabulary)
+        label = UNREVIEWED if label.lower() == UNREVIEWED else label
+        meaning = Meaning.NO_SEIZURE if label == UNREVIEWED else vocabulary.meaning(label)
+        if self.is_review:  # ictal's viewer saves recording time, which includes pauses
+            clock = replace(clock, counts_pauses=True)
+        try:
+            parsed = [self._event(row, group, label, meaning, clock) for group in self.seizure_columns]
+        except IctalError as error:
+            if meaning != Meaning.NO_SEIZURE or label == UNREVIEWED:
+                raise
+            labels.problems.append(f"a row that is no seizure is skipped: {error}")
+            return []
+        events = [event for event in parsed if event]
+        if not events and self._claims_seizure(row, vocabulary):
+            labels.doubts.append(f"{where} speaks of a seizure, but gives no times")
+        if not events and label == UNREVIEWED:
+            return [Event(-math.inf, math.inf, UNREVIEWED)]
+        if meaning == Meaning.UNKNOWN and not vocabulary.seizures:
+            labels.doubts.append(
+                f"{where}: {label!r} is not known as a seizure; add it to --data.seizure_labels or --data.other_labels"
+            )
+        return events
+
+    def seizure_count(self, row: Row) -> int:
+        """Return how many seizures a column of counts gives the row's file, or 0."""
+        count = cell(row, self.column(*_COUNT))
+        return int(count) if re.fullmatch(r"\d{1,6}", count) else 0
+
+
+def _n_cells(grid: CellGrid) -> int:
+    """Count the cells in a grid's first rows. Spaces would cut any sentence into cells, so that grid counts 0."""
+    if grid.delimiter == " ":
+        return 0
+    return sum(len(cells) for _, cells in grid.head)
+
+
+def read_seizure_tables(path: Path, with_ictal_output: bool = False) -> tuple[list[SeizureTable], list[CellGrid]]:
+    """Return a file's tables of seizures, and its sheets that are no such table.
+
+    A text file counts as one sheet. ictal's own output gives two empty lists, unless `with_ictal_output` is set.
+    """
+    grids = list(read_grids(path))
+    is_workbook = not all(grid.delimiter for grid in grids)
+    tables = []
+    others = []
+    for grid in grids:
+        header = next((cells for _, cells in grid.head if _is_header(cells)), None)
+        if header and not with_ictal_output and _is_ictal_output(header):
+            return [], []
+        if table := SeizureTable.find(path, grid, _is_header, len(grids)):
+            tables.append(table)
+            if not is_workbook:
+                return tables, []
+        elif grid.head:
+            others.append(grid)
+    if is_workbook or not others:
+        return tables, others
+    return tables, [max(others, key=_n_cells)]  # a text file was read with each delimiter, of which one fits best
+
+
+def labels_from_rows(rows: Sequence[tuple[SeizureTable, Row]], clock: TimeReference, vocabulary: Vocabulary) -> Labels:
+    """Build one recording's labels from all rows about it.
+
+    A row without times applies to the whole file. If the file was only partly reviewed, the time that no row covers is
+    `unreviewed`.
+    """
+    findings = Labels()
+    events = []
+    types = {}  # by onset, where the table has a column of seizure types
+    for table, row in rows:
+        for event in table.events_of(row, clock, vocabulary, findings):
+            events.append(event)
+            types[event.start_s] = cell(row, table.column(*_TYPE))
+    labels = interpret([event for event in events if event.label != UNREVIEWED], vocabulary, lists_seizures=True)
+    seizures = [event._replace(label=types.get(event.start_s) or event.label) for event in labels.seizures or []]
+
+    counted, where = max((table.seizure_count(row), table.where) for table, row in rows)
+    if not events and counted:
+        findings.doubts.append(f"{where} counts {counted} seizure(s) in it, but gives no times")
+    elif len(seizures) < counted and len(rows) == 1:
+        findings.problems.append(f"{where} counts {counted} seizures in it, but gives the times of {len(events)}")
+
+    unreviewed = [event for event in events if event.label == UNREVIEWED]
+    if any(table.is_partly_reviewed(row) for table, row in rows):
+        unreviewed += subtract_spans([ALL_TIME], events)
+    unreviewed = subtract_spans(unreviewed, seizures)
+    doubts = labels.doubts + findings.doubts
+    return Labels(seizures, labels.ignored, findings.problems, doubts, is_explicit=True, unreviewed=unreviewed)

@@ -1,1 +1,0 @@
-"""From windows, through any model, to scores, events and alarms."""

@@ -1,0 +1,1 @@
+"""From recordings to a table of labelled windows: resampling, signal quality, baseline spectra and the cache."""

@@ -1,1 +1,0 @@
-"""From recordings to usable, labelled windows, their splits and their cache."""

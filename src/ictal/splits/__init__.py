@@ -1,0 +1,1 @@
+"""Which windows train, validate and test each fold, and how much each training window counts."""
