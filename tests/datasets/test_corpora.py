@@ -115,6 +115,40 @@ def test_tusz_both_annotation_formats(tmp_path):
     assert {recording.patient for recording in ictal.read(tmp_path)} == {"aaaaaaac"}
 
 
+def write_temple_csv(path, *rows):
+    lines = ["# version = csv_v1.0.0", "channel,start_time,stop_time,label,confidence", *(f"{row},1" for row in rows)]
+    path.write_text("\n".join(lines))
+
+
+def test_tusz_takes_times_from_the_binary_file_and_types_from_the_other(tmp_path):
+    for name in "abcd":
+        stand_in(tmp_path / f"p_{name}.edf", 100)
+    write_temple_csv(tmp_path / "p_a.csv_bi", "TERM,10,30,seiz", "TERM,50,60,seiz", "TERM,80,90,seiz")
+    write_temple_csv(
+        tmp_path / "p_a.csv", "FP1-F7,10,14,fnsz", "FP1-F7,14,31,gnsz", "F7-T3,14,30,gnsz", "F7-T3,52,60,absz"
+    )
+    (tmp_path / "p_b.tse_bi").write_text("version = tse_v1.0.0\n\n0 5 bckg 1\n5 9 seiz 1\n")
+    (tmp_path / "p_b.tse").write_text("version = tse_v1.0.0\n\n0 5 bckg 1\n5 9 tcsz 1\n")
+    write_temple_csv(tmp_path / "p_c.csv_bi", "TERM,10,30,seiz")
+    write_temple_csv(tmp_path / "p_c.csv", "FP1-F7,ten,30,fnsz")
+    write_temple_csv(tmp_path / "p_d.csv_bi", "TERM,0,100,bckg")
+    write_temple_csv(tmp_path / "p_d.csv", "FP1-F7,10,30,fnsz")
+
+    assert list(seizures(tmp_path).values()) == [[(10, 30), (50, 60), (80, 90)], [(5, 9)], [(10, 30)], [(10, 30)]]
+    recordings = ictal.read(tmp_path)
+    types = [recording.seizure_types() for recording in recordings]
+    assert types == [["gnsz", "absz", "seiz"], ["tcsz"], ["seiz"], ["fnsz"]]
+    assert "types are not read" in recordings[2].problems[0] and "p_d.csv_bi lacks" in recordings[3].problems[0]
+
+
+def test_the_tuh_artifact_corpus_is_not_seizure_free(tmp_path):
+    for name in "ab":
+        stand_in(tmp_path / f"p_{name}.edf", 100)
+        write_temple_csv(tmp_path / f"p_{name}.csv", "FP1-F7,3,6,eyem", "FP1-F7,6,20,bckg", "T3-T5,20,25,musc")
+    write_temple_csv(tmp_path / "p_a_seiz.csv", "FP1-F7,50,90,fnsz", "F7-T3,52,90,fnsz")
+    assert list(seizures(tmp_path).values()) == [[(50, 90)], None]
+
+
 @needs_real_eeg
 def test_real_events_files():
     plain = read_events(SHARED / "annotation-files/bids-chbmit/sub-chb01_task-rest_run-3_events.tsv")
