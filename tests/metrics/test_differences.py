@@ -34,4 +34,11 @@ def test_methods_are_held_against_the_spread_over_seeds(second, verdict):
     assert seeds.loc[0, ["seeds", "mean", "std", "difference"]].tolist() == pytest.approx([3, 0.83, 0.03, 0])
     assert seeds["difference"][1] == pytest.approx(np.mean(second) - 0.83)
     assert f"is {verdict} the spread over seeds" in seeds_headline(seeds, METRICS["roc_auc"])
-    assert str(seeds_table(seeds)).splitlines()[1].split() == ["ROC-AUC", "transform=sst", "0.83", "±", "0.03"]
+    assert str(seeds_table(seeds)).splitlines()[1].split() == [
+        "window",
+        "ROC-AUC",
+        "transform=sst",
+        "0.83",
+        "±",
+        "0.03",
+    ]

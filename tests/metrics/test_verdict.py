@@ -167,7 +167,7 @@ def test_finished_runs_are_compared_as_they_are(ward):
     assert "from run=starter" in table.attrs["summary"] and "within what" in table.attrs["summary"]
     gained = pd.read_csv(ward / "both/gained_and_lost.csv")
     assert gained["seizure"].tolist() == ["gained"] * ictal.Run(ward / "starter").metrics["events"]["found"]
-    assert pd.read_csv(ward / "both/paper/runs.csv")["ROC-AUC"].tolist() == pytest.approx(table["roc_auc"].tolist())
+    assert pd.read_csv(ward / "both/paper/runs.csv")["window ROC-AUC"].tolist() == pytest.approx([*table["roc_auc"]])
     assert ictal.report(ward / "both").is_file()
     assert json.loads((ward / "both/comparison.json").read_text())["runs"].keys() == {"../deaf", "../starter"}
 

@@ -74,7 +74,7 @@ def test_a_metric_that_is_computed_and_listed_is_shown_everywhere(prominence, on
     for page in ("report.html", "seed=0/report.html"):
         assert "Youden index" in Path(page).read_text() and "<td>0.3750</td>" in Path(page).read_text()
     for table in ("paper/runs", "paper/patients", "seed=0/paper/patients", "seed=0/paper/folds"):
-        assert pd.read_csv(f"{table}.csv")["Youden index"][0] == 0.375
+        assert pd.read_csv(f"{table}.csv")["window Youden index"][0] == 0.375
         assert "Youden index" in Path(f"{table}.tex").read_text()
 
     assert main(["report", "seed=0"]) == 0

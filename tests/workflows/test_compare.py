@@ -107,7 +107,9 @@ def test_a_detector_is_not_ranked_against_a_predictor(tmp_path):
     task = {"task.preictal_s": 20, "task.horizon_s": 0, "task.postictal_s": 0, "task.interictal_gap_s": 20}
     vary = {"task.name": ["detection", "prediction"]}
     table = ictal.compare("bandpower", noise_cohort(0), tmp_path, vary=vary, overrides=QUICK | task)
-    assert re.search(r"Detection: The ROC-AUC is .* Prediction: The ROC-AUC is .*", table.attrs["summary"])
+    assert re.search(
+        r"Detection: The window ROC-AUC is .* Prediction: The window ROC-AUC is .*", table.attrs["summary"]
+    )
     assert table["difference"].tolist() == [0, 0] and not table.attrs["chosen"]
     assert "best row" not in table.attrs["summary"]
 
@@ -141,12 +143,15 @@ def test_published_tables_hold_the_figures_of_the_predictions(published):
         for key, own in run.predictions.groupby(column):
             true, predicted = own["label"] == "seizure", own["predicted"] == "seizure"
             expected = [accuracy_score(true, predicted), f1_score(true, predicted), log_loss(true, own["score"])]
-            assert table.loc[str(key), ["accuracy", "F1", "cross-entropy"]].tolist() == pytest.approx(expected)
-        rows = table["accuracy"][:-2]
-        assert table["accuracy"][-2:].tolist() == pytest.approx([rows.mean(), rows.std()])
+            assert table.loc[
+                str(key), ["window accuracy", "window F1", "window cross-entropy"]
+            ].tolist() == pytest.approx(expected)
+        rows = table["window accuracy"][:-2]
+        assert table["window accuracy"][-2:].tolist() == pytest.approx([rows.mean(), rows.std()])
     runs = pd.read_csv(published / "paper/runs.csv")
     assert runs["windows.length_s"].tolist() == ["5", "10", "chosen on validation"]
-    assert runs["accuracy"][0] == pytest.approx(run.metrics["mean"]["accuracy"]) and "seizures_found" not in runs
+    assert runs["window accuracy"][0] == pytest.approx(run.metrics["mean"]["accuracy"])
+    assert "seizures_found" not in runs
 
 
 def test_published_figures_have_a_columns_width_and_whole_labels(published):

@@ -66,7 +66,7 @@ def test_a_run_meets_its_budget_and_shows_what_the_rate_is_made_of(preictal, tmp
     assert alarms["is_true"].eq(False).sum() == metrics["counts"]["false"]
     assert seizures["lead_s"].dropna().between(10, 110).all()
     assert metrics["warnings"]["median_lead_s"] == seizures["lead_s"].median()
-    assert all(heading in format_run(metrics) for heading in ("possible in", "judged", "false alarms an hour"))
+    assert all(heading in format_run(metrics) for heading in ("possible in", "judged", "false alarms per h"))
     page = (tmp_path / "report.html").read_text()
     assert all(f"sim0{number}: " in page.partition("Warnings and seizures")[2] for number in range(1, 5))
 

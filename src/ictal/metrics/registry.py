@@ -28,7 +28,7 @@ class Metric(NamedTuple):
 
     Attributes:
         key: Its key under `mean`, `pooled`, `interval` and `per_patient` in `metrics.json`.
-        label: Its name in tables and sentences, without the unit.
+        label: Its name without the unit, and for a metric of windows without the word "window". See `title`.
         level: What it counts: a detector's events, a predictor's alarms, or any model's windows.
         prominence: Where it is shown.
         unit: The words that follow the label. A share or a score has none.
@@ -48,8 +48,9 @@ class Metric(NamedTuple):
 
     @property
     def title(self) -> str:
-        """Return the label with its unit, as a table or an axis shows it."""
-        return f"{self.label} {self.unit}".strip()
+        """Return the metric's one name in tables, sentences and axes, such as "window sensitivity"."""
+        name = f"window {self.label}" if self.level == "window" else self.label
+        return f"{name} {self.unit}".strip()
 
 
 PAGE, PAPER, COMPARISON, HEADLINE = Prominence
@@ -60,20 +61,29 @@ METRICS = {
         Metric("event_sensitivity", "event sensitivity", "event", HEADLINE, log_name="seizures_found"),
         Metric("event_precision", "event precision", "event", HEADLINE, log_name="event_precision"),
         Metric("event_f1", "event F1", "event", HEADLINE, log_name="event_f1"),
-        Metric(AT_EQUAL_RATE, "sensitivity at 24 false alarms a day", "event", COMPARISON),
+        Metric(AT_EQUAL_RATE, "event sensitivity at 24 false alarms per 24 h", "event", COMPARISON),
         Metric(
             "false_alarms_per_day",
             "false alarms",
             "event",
             HEADLINE,
-            unit="a day",
+            unit="per 24 h",
             higher_is_better=False,
             log_name="false_alarms_per_day",
         ),
+        Metric("time_in_alarm", "time in alarm", "event", PAGE, format=format_share, higher_is_better=False),
+        Metric(
+            "seizure_free_time_in_alarm",
+            "seizure-free time in alarm",
+            "event",
+            PAGE,
+            format=format_share,
+            higher_is_better=False,
+        ),
         Metric("onset_delay_s", "event start after onset", "event", PAGE, unit="(s)", higher_is_better=False),
-        Metric("alarm_sensitivity", "seizures predicted", "alarm", HEADLINE),
-        Metric("chance_sensitivity", "sensitivity by chance", "alarm", HEADLINE, higher_is_better=False),
-        Metric("false_alarms_per_hour", "false alarms", "alarm", HEADLINE, unit="an hour", higher_is_better=False),
+        Metric("alarm_sensitivity", "alarm sensitivity", "alarm", HEADLINE),
+        Metric("chance_sensitivity", "alarm sensitivity by chance", "alarm", HEADLINE, higher_is_better=False),
+        Metric("false_alarms_per_hour", "false alarms", "alarm", HEADLINE, unit="per h", higher_is_better=False),
         Metric("time_in_warning", "time in warning", "alarm", HEADLINE, format=format_share, higher_is_better=False),
         Metric("p_value", "p against chance", "alarm", PAGE, higher_is_better=False),
         Metric("roc_auc", "ROC-AUC", "window", HEADLINE, log_name="roc_auc"),
