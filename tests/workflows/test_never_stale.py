@@ -1,12 +1,16 @@
 """What derives from a run follows its data, its labels and its code."""
 
+import importlib
 import sys
+from pathlib import Path
 
 import pandas as pd
 import pytest
-from helpers import write_edf
+from helpers import QUICK_FEATURES, write_edf
 
 import ictal
+from ictal.runs.comparison import hold_comparison
+from ictal.runs.inputs import hash_inputs
 
 MINE = """from torch import nn
 from my_helpers import GAIN
@@ -61,6 +65,7 @@ def test_new_labels_renew_the_types_and_leave_no_old_paper(eeg, tmp_path):
         assert pd.read_csv("run/seizures.csv")["type"].tolist() == [kind]
         assert not (tmp_path / "run/paper").exists()
         (tmp_path / "run/paper").mkdir()
+    assert (tmp_path / "run/paper.outdated").is_dir()
 
 
 def test_the_events_of_a_recording_that_is_gone_go_too(eeg, tmp_path):
@@ -79,3 +84,57 @@ def test_a_fine_tuning_is_tested_beside_its_initial_model(eeg):
     alone = ictal.evaluate(model="starter", data=eeg, out="starter")
     assert run.metrics["initial"]["events"] == alone.metrics["events"]
     assert "Beside the initial model" in (run.path / "report.html").read_text()
+
+
+def bandpower(out="run", **options):
+    return ictal.evaluate(
+        "bandpower", "eeg", out, folds=2, overrides=QUICK_FEATURES | {"split.refit": False}, **options
+    )
+
+
+@pytest.mark.usefixtures("without_report")
+def test_a_run_is_shared_but_not_overwritten_while_a_job_works_on_it(eeg, monkeypatch):
+    def start_other_jobs(*arguments):
+        monkeypatch.setattr(workflow, "_run_fold", run_fold)
+        with pytest.raises(ictal.IctalError, match="another job is still working there"):
+            bandpower(fold=1, overwrite=True)
+        assert bandpower(fold=1).metrics["missing_folds"] == [0]
+        run_fold(*arguments)
+
+    workflow = importlib.import_module("ictal.workflows.evaluate")
+    run_fold = workflow._run_fold
+    monkeypatch.setattr(workflow, "_run_fold", start_other_jobs)
+    assert bandpower(fold=0).metrics["missing_folds"] == []
+    Path("run/.jobs/killed.lock").touch()
+    assert bandpower(fold=0, overwrite=True).metrics["missing_folds"] == [1]
+
+
+@pytest.mark.usefixtures("without_report")
+def test_a_changed_sidecar_is_another_run(eeg):
+    bandpower(fold=0)
+    before = ictal.evaluate(model="starter", data=eeg, out="tested").predictions["score"]
+    (eeg / "channels.tsv").write_text("name\tstatus\nF7\tbad\nT8\tbad\n")
+    with pytest.raises(ictal.IctalError, match=r"content of channels\.tsv"):
+        bandpower(fold=0)
+    assert not ictal.evaluate(model="starter", data=eeg, out="tested").predictions["score"].equals(before)
+
+
+@pytest.mark.parametrize("key", ["model.init", "model.pretrained", "model.options.weights"])
+def test_the_files_that_settings_name_count_by_their_content(tmp_path, key):
+    file = tmp_path / "weights.pth"
+    config = ictal.load_config("demo", {key: str(file)})
+    hashes = []
+    for content in (b"first", b"first", b"other"):
+        file.write_bytes(content)
+        hashes.append(hash_inputs(config, [])[key])
+    assert hashes[0] == hashes[1] != hashes[2]
+
+
+def test_a_comparison_only_gains_runs_unless_it_is_overwritten(tmp_path):
+    def hold(*seeds, overwrite=False):
+        return hold_comparison(tmp_path, ["seed"], {f"seed={seed}": {"seed": seed} for seed in seeds}, overwrite)
+
+    with hold(0, 1), hold(0, 1, 2), pytest.raises(ictal.IctalError, match="another job"):
+        hold(3, overwrite=True).__enter__()
+    with pytest.raises(ictal.IctalError, match="also has seed=2"):
+        hold(0, 1).__enter__()

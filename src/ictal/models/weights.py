@@ -27,8 +27,8 @@ def as_classifier(model: nn.Module) -> nn.Module:
     return nn.ModuleDict({"model": model})
 
 
-def read_pretrained(path: PathLike) -> Weights:
-    """Read the weights of a file, or of the first such file in a folder."""
+def find_pretrained(path: PathLike) -> Path:
+    """Return the file of weights at `path`, or the first such file in that folder."""
     source = Path(path).expanduser()
     files = [source]
     if source.is_dir():
@@ -39,17 +39,21 @@ def read_pretrained(path: PathLike) -> Weights:
         raise IctalError(
             f"model.pretrained: {source} holds no weights. Give a .safetensors or .pth file, or its folder."
         )
+    return files[0]
+
+
+def read_pretrained(path: PathLike) -> Weights:
+    """Read the weights of a file, or of the first such file in a folder."""
+    file = find_pretrained(path)
     try:
-        if files[0].suffix == ".safetensors":
-            return import_extra("safetensors.torch", "timm").load_file(files[0])
-        content = torch.load(files[0], map_location="cpu", weights_only=True)
+        if file.suffix == ".safetensors":
+            return import_extra("safetensors.torch", "timm").load_file(file)
+        content = torch.load(file, map_location="cpu", weights_only=True)
         return dict(content.get("state_dict", content))
     except IctalError:
         raise
     except Exception as error:  # torch and safetensors raise many types
-        raise IctalError(
-            f"model.pretrained: {files[0]} is damaged, or holds more than weights. Fetch it again."
-        ) from error
+        raise IctalError(f"model.pretrained: {file} is damaged, or holds more than weights. Fetch it again.") from error
 
 
 def download_failed(name: str, error: Exception) -> IctalError:

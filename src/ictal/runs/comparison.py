@@ -1,7 +1,8 @@
 """A comparison's folder: its runs, and the run that each fold's validation set would choose."""
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -11,13 +12,15 @@ import pandas as pd
 from ictal.inference.curve import Curve
 from ictal.metrics.registry import AT_EQUAL_RATE
 from ictal.metrics.summary import Metrics
-from ictal.runs.folder import finished_folds, read_table
+from ictal.runs.folder import LOCK_FILE, finished_folds, read_table
 from ictal.runs.records import FoldRecord
 from ictal.runs.results import compute_metrics
 from ictal.runs.run import Run
 from ictal.runs.upgrade import COMPARISON_FORMAT, upgrade_comparison
-from ictal.utils.errors import IctalError
+from ictal.utils.distributed import is_main_process
+from ictal.utils.errors import IctalError, join_some
 from ictal.utils.files import read_json, refuse_foreign_folder, write_json
+from ictal.utils.locks import locked, refuse_if_in_use, working_in
 
 MANIFEST = "comparison.json"
 CHOSEN = "chosen on validation"
@@ -60,13 +63,33 @@ def chosen_cell(choice: Choice) -> Cell:
     return cell | dict.fromkeys(varied, "") | dict.fromkeys(varied[:1], CHOSEN)
 
 
-def claim(folder: Path, keys: list[str], cells: dict[str, Cell], overwrite: bool) -> None:
-    """Write `comparison.json`, unless the folder holds something else. `cells` are keyed by relative run folder."""
+@contextmanager
+def hold_comparison(folder: Path, keys: list[str], cells: dict[str, Cell], overwrite: bool) -> Iterator[None]:
+    """Write `comparison.json`, and hold the folder until the block ends. `cells` are keyed by relative run folder.
+
+    Without `overwrite`, a comparison that is there may only gain runs. Only a job's main process does anything.
+    """
     manifest = folder / MANIFEST
-    refuse_foreign_folder(folder, is_ours=manifest.exists())
-    if manifest.exists() and not overwrite and set(read_json(manifest)["vary"]) != set(keys):
-        raise IctalError(f"{folder}: holds a comparison of other keys. Choose another --out, or pass --overwrite.")
-    write_json(manifest, {"format_version": COMPARISON_FORMAT, "vary": keys, "runs": cells})
+    with ExitStack() as held:
+        if is_main_process():
+            refuse_foreign_folder(folder, is_ours=manifest.exists())
+            with locked(folder / LOCK_FILE, "writing this comparison"):
+                if overwrite:
+                    refuse_if_in_use(folder)
+                elif manifest.exists():
+                    _refuse_other_comparison(folder, keys, cells)
+                write_json(manifest, {"format_version": COMPARISON_FORMAT, "vary": keys, "runs": cells})
+                held.enter_context(working_in(folder))
+        yield
+
+
+def _refuse_other_comparison(folder: Path, keys: list[str], cells: dict[str, Cell]) -> None:
+    stored = read_json(folder / MANIFEST)
+    fix = "Choose another --out, or pass --overwrite."
+    if set(stored["vary"]) != set(keys):
+        raise IctalError(f"{folder}: holds a comparison of other keys. {fix}")
+    if dropped := [name for name, cell in stored["runs"].items() if name not in cells and cell not in cells.values()]:
+        raise IctalError(f"{folder}: holds a comparison that also has {join_some(dropped)}. {fix}")
 
 
 def _read_run(cell: Cell, run: Run) -> CellRun:

@@ -27,6 +27,7 @@ class DataRecord(BaseModel):
     model: str | None = None  # the stored model that was tested, if nothing was trained
     namesakes: list[str] = []  # subjects named like some that this model has seen; the user said that they are others
     code: dict[str, str] = {}  # a hash of the source of each custom component, by its name
+    inputs: dict[str, str] = {}  # a hash of each input that `digest` lacks, such as initial weights, by its name
     each_alone: bool = False  # whether every file was scored without the EEG that precedes it
     can_be_continued: bool = True  # or else its missing folds stay missing
     # Where a stored model was tested: its hash; and by recording, a hash of the path and a stamp of the content.

@@ -3,7 +3,8 @@
 import platform
 import shutil
 import time
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from importlib.metadata import PackageNotFoundError, version
 from pathlib import Path
 from typing import Any
@@ -15,11 +16,20 @@ from ictal.config.schema import CONFIG_FORMAT, Config, Marker
 from ictal.inference.resume import PROGRESS_FOLDER
 from ictal.preprocessing.windows import Windows
 from ictal.runs.folder import INITIAL_FOLDER, LOCK_FILE, PAPER_FOLDER
+from ictal.runs.inputs import hash_inputs
 from ictal.runs.records import DataRecord
 from ictal.runs.run import Run
 from ictal.utils.errors import IctalError
-from ictal.utils.files import hash_values, read_json, refuse_foreign_folder, to_json_types, write_json, write_text
-from ictal.utils.locks import locked
+from ictal.utils.files import (
+    hash_values,
+    outdated_path,
+    read_json,
+    refuse_foreign_folder,
+    to_json_types,
+    write_json,
+    write_text,
+)
+from ictal.utils.locks import locked, refuse_if_in_use, working_in
 from ictal.utils.terminal import log
 from ictal.utils.version import __version__
 
@@ -63,6 +73,7 @@ def describe_data(config: Config, windows: Windows, contents: list[str], split: 
         problems=windows.problems,
         recordings=windows.facts,
         each_alone=config.data.each_alone,
+        inputs=hash_inputs(config, windows.recordings),
         code={name: plugin_digest(name, config.plugins()) for _, name in config.plugins() if not name.is_stored},
     )
 
@@ -85,6 +96,11 @@ def _difference(run: Run, config: Config, data: DataRecord) -> str | None:
         return f"the code or the values that define {changed[0]} have changed"
     if unknown := [name for name, source in data.code.items() if not source]:
         return f"whether {unknown[0]} has changed cannot be told"
+    if run.data.classes != data.classes:
+        return f"its classes were {', '.join(run.data.classes)}"
+    changed = [name for name in run.data.inputs | data.inputs if run.data.inputs.get(name) != data.inputs.get(name)]
+    if changed and not _has_grown(run.data, data):
+        return f"the content of {changed[0]} is not what it was"
     if run.data.digest == data.digest:
         return None
     if data.model_digest and run.data.model_digest != data.model_digest:
@@ -125,45 +141,61 @@ def holds_run(out: Path) -> bool:
         return False
 
 
-def start_run(out: Path, config: Config, data: DataRecord, overwrite: bool) -> Run:
-    """Write a new run's `data.json` and `config.yaml`, or return the same run if `out` holds it already.
+def _is_up_to_date(out: Path, config: Config, data: DataRecord) -> bool:
+    """Tell whether the run in `out` is this very run, or a stored model's on files that have changed. Refuse others."""
+    stored = Run(out)
+    if not stored.data.can_be_continued:
+        raise IctalError(
+            f"{out}: an earlier release began this run, so it cannot be continued. 'ictal report' shows its "
+            "finished folds. Choose another --out, or pass --overwrite."
+        )
+    if difference := _difference(stored, config, data):
+        raise IctalError(
+            f"{out}: already holds a different run ({difference}). Choose another --out, or pass --overwrite."
+        )
+    if (stored.data.digest, stored.data.files, stored.data.inputs) == (data.digest, data.files, data.inputs):
+        return True
+    log.info("%s: its recordings or labels have changed, so it is brought up to date", out)
+    return False
 
+
+def _start_afresh(out: Path, config: Config, data: DataRecord, overwrite: bool) -> None:
+    """Clear `out` of any run's results, and write the new run's `data.json` and `config.yaml`."""
+    refuse_if_in_use(out)
+    if overwrite:
+        shutil.rmtree(out / PROGRESS_FOLDER, ignore_errors=True)
+    elif (out / PAPER_FOLDER).exists():
+        (out / PAPER_FOLDER).rename(outdated_path(out / PAPER_FOLDER))
+    for name in _RESULT_FILES:
+        (out / name).unlink(missing_ok=True)
+    for name in ("folds", INITIAL_FOLDER, PAPER_FOLDER):
+        if (out / name).exists():
+            shutil.rmtree(out / name)
+    write_json(out / "data.json", data.model_dump())
+    record = {
+        "format_version": CONFIG_FORMAT,
+        **config.model_dump(mode="json"),
+        "run": {"versions": _versions()},
+    }
+    write_text(out / "config.yaml", yaml.safe_dump(to_json_types(record), sort_keys=False, allow_unicode=True))
+
+
+@contextmanager
+def hold_run(out: Path, config: Config, data: DataRecord, overwrite: bool) -> Iterator[Run]:
+    """Start a run in `out`, or join the same run if `out` has it already, and hold it until the block ends.
+
+    Jobs with the same run share it, and none can start it afresh while another holds it.
     `overwrite` deletes only what ictal wrote, and a folder of other files is never used.
     A stored model's run starts again if its files have changed, but keeps the scans that still hold.
     """
     refuse_foreign_out(out)
     out.mkdir(parents=True, exist_ok=True)
-    with locked(out / LOCK_FILE, "writing this run"):
-        if (out / "config.yaml").exists() and not overwrite:
-            stored = Run(out)
-            if not stored.data.can_be_continued:
-                raise IctalError(
-                    f"{out}: an earlier release began this run, so it cannot be continued. 'ictal report' shows its "
-                    "finished folds. Choose another --out, or pass --overwrite."
-                )
-            difference = _difference(stored, config, data)
-            if difference:
-                raise IctalError(
-                    f"{out}: already holds a different run ({difference}). Choose another --out, or pass --overwrite."
-                )
-            if (stored.data.digest, stored.data.files) == (data.digest, data.files):
-                return stored
-            log.info("%s: its recordings or labels have changed, so it is brought up to date", out)
-        if overwrite:
-            shutil.rmtree(out / PROGRESS_FOLDER, ignore_errors=True)
-        for name in _RESULT_FILES:
-            (out / name).unlink(missing_ok=True)
-        for name in ("folds", INITIAL_FOLDER, PAPER_FOLDER):
-            if (out / name).exists():
-                shutil.rmtree(out / name)
-        write_json(out / "data.json", data.model_dump())
-        record = {
-            "format_version": CONFIG_FORMAT,
-            **config.model_dump(mode="json"),
-            "run": {"versions": _versions()},
-        }
-        write_text(out / "config.yaml", yaml.safe_dump(to_json_types(record), sort_keys=False, allow_unicode=True))
-    return Run(out)
+    with ExitStack() as held:
+        with locked(out / LOCK_FILE, "writing this run"):
+            if overwrite or not (out / "config.yaml").exists() or not _is_up_to_date(out, config, data):
+                _start_afresh(out, config, data, overwrite)
+            held.enter_context(working_in(out))
+        yield Run(out)
 
 
 def open_started_run(out: Path) -> Run:

@@ -57,6 +57,16 @@ def refuse_existing(path: Path, overwrite: bool) -> None:
         raise IctalError(f"{path}: already exists. Choose another path, or pass --overwrite.")
 
 
+def outdated_path(path: Path) -> Path:
+    """Return a free name at which to keep a result that no longer holds: `NAME.outdated`, `NAME.outdated-2`, ..."""
+    kept = path.with_name(f"{path.name}.outdated")
+    number = 1
+    while kept.exists():
+        number += 1
+        kept = path.with_name(f"{path.name}.outdated-{number}")
+    return kept
+
+
 def refuse_foreign_folder(folder: Path, is_ours: bool) -> None:
     """Raise an error if an output folder holds files and is not ictal's. Hidden files, such as locks, do not count."""
     if folder.is_file() or (any(folder.glob("[!.]*")) and not is_ours):

@@ -8,6 +8,7 @@ import os
 import tempfile
 import threading
 import time
+import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -20,6 +21,7 @@ from ictal.utils.terminal import log
 _HEARTBEAT_S = 1.0
 _WARN_AFTER_S = 3.0
 _STALE_AFTER_S = 10.0
+_JOBS_FOLDER = ".jobs"  # holds a lock file for each job that works in the folder around it
 
 
 def _has_flock(folder: Path) -> bool:
@@ -98,3 +100,30 @@ def locked(path: Path, work: str, wait: bool = True) -> Iterator[bool]:
     finally:
         stop.set()
         lock.release()
+
+
+@contextmanager
+def working_in(folder: Path) -> Iterator[None]:
+    """Mark `folder` as in use by this job, for `refuse_if_in_use`. Any number of jobs may share a folder.
+
+    Enter this, and call `refuse_if_in_use`, only while holding one lock that all jobs take for the purpose.
+    """
+    path = folder / _JOBS_FOLDER / f"{uuid.uuid4().hex[:12]}.lock"
+    try:
+        with locked(path, f"working in {folder}"):
+            yield
+    finally:
+        path.unlink(missing_ok=True)
+
+
+def refuse_if_in_use(folder: Path) -> None:
+    """Raise an error if a job is `working_in` the folder. Call this before deleting what such a job relies on."""
+    for path in sorted((folder / _JOBS_FOLDER).glob("*.lock")):
+        with locked(path, f"checking {folder}", wait=False) as is_free:
+            if not is_free:
+                if_killed = "" if _has_flock(folder) else f" If that job was killed, delete {path}."
+                raise IctalError(
+                    f"{folder}: another job is still working there, so it cannot be started afresh. Wait for that job "
+                    f"or stop it, or choose another --out. The jobs of an array need no --overwrite.{if_killed}"
+                )
+        path.unlink(missing_ok=True)  # a killed job left it

@@ -1,5 +1,6 @@
 """Applying a stored model to labelled recordings, to test it (`evaluate --model`) or to tune its threshold."""
 
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -15,7 +16,7 @@ from ictal.deployment.runtime import OnnxModel
 from ictal.inference.decision import Decision
 from ictal.inference.predictions import Predictions, predict_with_pipeline
 from ictal.preprocessing.windows import Windows, load_windows
-from ictal.runs.resume import describe_data, refuse_foreign_out, start_run
+from ictal.runs.resume import describe_data, hold_run, refuse_foreign_out
 from ictal.runs.run import Run
 from ictal.utils.errors import IctalError
 from ictal.utils.files import hash_values
@@ -81,8 +82,8 @@ def plan_for(applied: AppliedModel) -> dict[str, str]:
     return describe_windows(applied.windows) | {"model": model}
 
 
-def open_test_run(applied: AppliedModel, out: Path, overwrite: bool, is_planned: bool) -> Run:
-    """State the plan unless the run `is_planned` already, and start or resume a run of one fold in `out`."""
+def open_test_run(applied: AppliedModel, out: Path, overwrite: bool, is_planned: bool) -> AbstractContextManager[Run]:
+    """State the plan unless the run `is_planned` already, and return the hold on a run of one fold in `out`."""
     refuse_foreign_out(out)
     if not is_planned:
         announce(plan_for(applied))
@@ -96,4 +97,4 @@ def open_test_run(applied: AppliedModel, out: Path, overwrite: bool, is_planned:
     for recording in windows.recordings:
         files = recording.source.files
         data.files[recording.name] = hash_values(str(files[0].resolve())) if files else "", signal_stamp(recording)
-    return start_run(out, applied.config, data, overwrite)
+    return hold_run(out, applied.config, data, overwrite)

@@ -13,7 +13,7 @@ from ictal.config.loading import ConfigLike, Overrides, load_config
 from ictal.config.plugins import PluginName
 from ictal.config.schema import Config
 from ictal.datasets.loading import DataInput
-from ictal.runs.comparison import Cell, cell_name, claim
+from ictal.runs.comparison import Cell, cell_name, hold_comparison
 from ictal.runs.folder import finished_folds
 from ictal.runs.run import Run
 from ictal.training.cross_validation import refuse_seen_patients
@@ -23,6 +23,7 @@ from ictal.utils.files import PathLike, hash_values, to_json_types
 from ictal.utils.terminal import each_warning_once, format_count, log
 from ictal.workflows.applied_model import AppliedModel, apply_to_new_patients, plan_for
 from ictal.workflows.evaluate import estimator_for, finish_run, run_folds, run_stored_model
+from ictal.workflows.folds import open_run
 from ictal.workflows.plan import GridPlan, Plan, announce
 from ictal.workflows.report import report_comparison
 
@@ -75,14 +76,15 @@ def _compare_grid(
         raise IctalError(f"There is no fold {only}: these runs have folds 0 to {max(n_folds) - 1}. Change --fold.")
     if out is None:
         return plan.lines()
-    if is_main_process():
-        claim(out, list(grid[0][0]), {_folder_name(cell): cell for cell, _ in grid}, overwrite)
-    announce(plan.lines())
-    for number, ((cell, settings), count) in enumerate(zip(grid, n_folds, strict=True), 1):
-        if only is None or only < count:
-            log.info("Run %d of %d: %s", number, len(grid), cell_name(cell))
-            estimator = estimator_for(settings, data, test_data)
-            finish_run(run_folds(estimator, out / _folder_name(cell), only, overwrite, is_planned=True), {})
+    with hold_comparison(out, list(grid[0][0]), {_folder_name(cell): cell for cell, _ in grid}, overwrite):
+        announce(plan.lines())
+        for number, ((cell, settings), count) in enumerate(zip(grid, n_folds, strict=True), 1):
+            if only is None or only < count:
+                log.info("Run %d of %d: %s", number, len(grid), cell_name(cell))
+                estimator = estimator_for(settings, data, test_data)
+                with open_run(estimator, out / _folder_name(cell), only, overwrite, is_planned=True) as run:
+                    run_folds(run, estimator, only)
+                    finish_run(run, {})
     return plan.lines()
 
 
@@ -93,12 +95,11 @@ def _compare_models(applied: list[AppliedModel], out: Path | None, overwrite: bo
     if out is None:
         return plan
     cells = {_folder_name({number: Path(name).name}): {"model": name} for number, name in enumerate(names, 1)}
-    if is_main_process():
-        claim(out, ["stored model"], cells, overwrite)
-    announce(plan)
-    for number, (entry, folder) in enumerate(zip(applied, cells, strict=True), 1):
-        log.info("Run %d of %d: %s", number, len(applied), entry.model.name)
-        finish_run(run_stored_model(entry, out / folder, overwrite, is_planned=True), {})
+    with hold_comparison(out, ["stored model"], cells, overwrite):
+        announce(plan)
+        for number, (entry, folder) in enumerate(zip(applied, cells, strict=True), 1):
+            log.info("Run %d of %d: %s", number, len(applied), entry.model.name)
+            run_stored_model(entry, out / folder, overwrite, {}, is_planned=True)
     return plan
 
 
@@ -113,8 +114,8 @@ def _tested(run: Run) -> dict[str, Any]:
     return {"task": run.config.task.name, "people": patients, "recordings or labels": labels}
 
 
-def _compare_runs(runs: list[Run], out: Path, overwrite: bool) -> None:
-    """Start a comparison of finished runs in `out`. The runs' own folders are only read."""
+def _compare_runs(runs: list[Run], out: Path, overwrite: bool, publish: bool) -> pd.DataFrame:
+    """Write a comparison of finished runs in `out`. The runs' own folders are only read."""
     paths = [os.path.relpath(run.path.resolve(), out.resolve()) for run in runs]
     if len(set(paths)) < max(2, len(runs)):
         raise IctalError("There is nothing to compare. Give two or more runs, each once.")
@@ -127,7 +128,9 @@ def _compare_runs(runs: list[Run], out: Path, overwrite: bool) -> None:
     names = [run.path.resolve().name for run in runs]
     if len(set(names)) < len(names):
         names = [str(run.path) for run in runs]
-    claim(out, ["finished run"], {path: {"run": name} for path, name in zip(paths, names, strict=True)}, overwrite)
+    cells = {path: {"run": name} for path, name in zip(paths, names, strict=True)}
+    with hold_comparison(out, ["finished run"], cells, overwrite):
+        return report_comparison(out, publish)
 
 
 def compare(
@@ -178,8 +181,7 @@ def compare(
     if runs:
         if out is None or dry_run or any([config, data, vary, test_data, models, overrides, fold is not None]):
             raise IctalError("Finished runs are compared as they are. Give them with --out, and no other settings.")
-        _compare_runs([run if isinstance(run, Run) else Run(run) for run in runs], Path(out), overwrite)
-        return report_comparison(Path(out), publish)
+        return _compare_runs([run if isinstance(run, Run) else Run(run) for run in runs], Path(out), overwrite, publish)
     if data is None or (out is None and not dry_run):
         raise IctalError("compare needs data and out. Pass the recordings, and a folder for the runs.")
     if models and (vary or config is not None or test_data is not None or fold is not None):

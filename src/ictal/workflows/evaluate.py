@@ -96,7 +96,7 @@ def evaluate(
         applied = apply_to_new_patients(model, data, overrides, other_people, **options)
         if dry_run or out is None:
             return plan_for(applied)
-        return finish_run(run_stored_model(applied, Path(out), overwrite), required)
+        return run_stored_model(applied, Path(out), overwrite, required)
 
     # Read the files, cut and label their windows, and split them into folds.
     settings = recipe_for(config or "detection", init, with_split(overrides, split, folds))
@@ -104,23 +104,19 @@ def evaluate(
     if dry_run or out is None:
         return plan_only(estimator, out, fold)
 
-    # In each fold: fit, predict, and store the scores table.
-    run = run_folds(estimator, Path(out), fold, overwrite)
-    if estimator.fine_tunes:
-        _test_initial_model(run, [*as_list(data), *as_list(test_data)])
+    with open_run(estimator, Path(out), fold, overwrite) as run:
+        # In each fold: fit, predict, and store the scores table.
+        run_folds(run, estimator, fold)
+        if estimator.fine_tunes:
+            _test_initial_model(run, [*as_list(data), *as_list(test_data)])
 
-    # From all folds' scores together: the metrics, and then the report.
-    return finish_run(run, required)
+        # From all folds' scores together: the metrics, and then the report.
+        return finish_run(run, required)
 
 
-def run_folds(estimator: Estimator, out: Path, only: int | None, overwrite: bool, is_planned: bool = False) -> Run:
-    """Train and test each unfinished fold of the run in `out`, or `only` one fold.
-
-    The plan is stated first, unless the run `is_planned` as a part of a comparison.
-    """
-    refuse_seen_patients(estimator)
+def run_folds(run: Run, estimator: Estimator, only: int | None) -> None:
+    """Train and test each unfinished fold of the `run`, or `only` one fold."""
     with estimator.stopwatch("preparing"):
-        run = open_run(estimator, out, only, overwrite, is_planned)
         indices = range(run.data.folds) if only is None else [only]
         to_do = [index for index in indices if not is_finished(run, index)]
         if to_do:
@@ -138,7 +134,6 @@ def run_folds(estimator: Estimator, out: Path, only: int | None, overwrite: bool
         log.info("That took %s", estimator.stopwatch)
     run.given = {key: name for key, name in estimator.config.plugins() if key != "train.callbacks"}
     wait_for_all()
-    return run
 
 
 def _run_fold(run: Run, estimator: Estimator, fold: Fold) -> None:
@@ -164,22 +159,29 @@ def _run_fold(run: Run, estimator: Estimator, fold: Fold) -> None:
         store_fold(run, describe_fold(estimator, fold, trained), table, estimator.windows, rows, predicted)
 
 
-def run_stored_model(applied: AppliedModel, out: Path, overwrite: bool, is_planned: bool = False) -> Run:
-    """Test a stored model as the one fold of the run in `out`. This is `_run_fold` without the fit."""
-    run = open_test_run(applied, out, overwrite, is_planned)
-    if not is_finished(run, 0):
-        card = applied.model.card
-        predicted = applied.scan(card.decision, out / PROGRESS_FOLDER)
-        table = tabulate_fold(run, 0, applied.windows, applied.rows, predicted, card.decision)
-        record = FoldRecord(
-            fold=0,
-            train_patients=card.provenance.patients,
-            validation_patients=card.provenance.tuned_on,
-            test_patients=applied.windows.patients_in(applied.rows),
-            decision=card.decision,
-        )
-        store_fold(run, record, table, applied.windows, applied.rows, predicted)
-    return run
+def run_stored_model(
+    applied: AppliedModel, out: Path, overwrite: bool, required: Mapping[str, float], is_planned: bool = False
+) -> Run:
+    """Test a stored model as the one fold of the run in `out`, and write the run's results."""
+    with open_test_run(applied, out, overwrite, is_planned) as run:
+        if not is_finished(run, 0):
+            _run_stored_fold(run, applied)
+        return finish_run(run, required)
+
+
+def _run_stored_fold(run: Run, applied: AppliedModel) -> None:
+    """Do what `_run_fold` does, without the fit."""
+    card = applied.model.card
+    predicted = applied.scan(card.decision, run.path / PROGRESS_FOLDER)
+    table = tabulate_fold(run, 0, applied.windows, applied.rows, predicted, card.decision)
+    record = FoldRecord(
+        fold=0,
+        train_patients=card.provenance.patients,
+        validation_patients=card.provenance.tuned_on,
+        test_patients=applied.windows.patients_in(applied.rows),
+        decision=card.decision,
+    )
+    store_fold(run, record, table, applied.windows, applied.rows, predicted)
 
 
 def finish_run(run: Run, required: Mapping[str, float]) -> Run:
@@ -217,7 +219,7 @@ def _test_initial_model(run: Run, data: DataInput) -> None:
         applied = apply_to_new_patients(
             run.config.model.init, data, settings, False, network=run.given.get("model.name")
         )
-        finish_run(run_stored_model(applied, run.path / INITIAL_FOLDER, overwrite=False, is_planned=True), {})
+        run_stored_model(applied, run.path / INITIAL_FOLDER, overwrite=False, required={}, is_planned=True)
     except IctalError as error:  # the training is done, and must not lose its report
         log.warning("The initial model is not shown beside this run: %s", error)
 

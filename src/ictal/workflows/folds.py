@@ -16,15 +16,15 @@ from ictal.runs.folder import LOCK_FILE, fold_folder, is_finished
 from ictal.runs.records import FoldRecord
 from ictal.runs.resume import (
     describe_data,
+    hold_run,
     holds_run,
     open_started_run,
     refuse_foreign_out,
     settings_that_matter,
-    start_run,
 )
 from ictal.runs.run import Run
 from ictal.splits.base import Fold
-from ictal.training.cross_validation import Estimator, Trained
+from ictal.training.cross_validation import Estimator, Trained, refuse_seen_patients
 from ictal.utils.distributed import all_or_none, find_launch, is_main_process, wait_for_all
 from ictal.utils.errors import IctalError
 from ictal.utils.files import hash_values, to_json_types
@@ -32,11 +32,25 @@ from ictal.utils.locks import locked
 from ictal.workflows.plan import announce, make_plan
 
 
-def open_run(estimator: Estimator, out: Path, only: int | None, overwrite: bool, is_planned: bool) -> Run:
-    """State the plan unless the run `is_planned` already, and start or resume the run in `out`.
+@contextmanager
+def open_run(
+    estimator: Estimator, out: Path, only: int | None, overwrite: bool, is_planned: bool = False
+) -> Iterator[Run]:
+    """Start or resume the run in `out`, and hold it until the block ends.
 
-    Everything that can be refused is refused here, in every process, before any training.
+    The plan is stated first, unless the run `is_planned` as a part of a comparison. Everything that can be refused is
+    refused here, in every process, before any training.
     """
+    refuse_seen_patients(estimator)
+    with ExitStack() as held:
+        with estimator.stopwatch("preparing"):
+            _plan_and_hold(estimator, out, only, overwrite, is_planned, held)
+        yield open_started_run(out)
+
+
+def _plan_and_hold(
+    estimator: Estimator, out: Path, only: int | None, overwrite: bool, is_planned: bool, held: ExitStack
+) -> None:
     if overwrite and find_launch():
         raise IctalError(f"{out}: --overwrite is not safe under torchrun or srun. Delete the folder first.")
     job = hash_values(settings_that_matter(estimator.config), str(out), only)
@@ -54,9 +68,8 @@ def open_run(estimator: Estimator, out: Path, only: int | None, overwrite: bool,
         contents = estimator.cache.contents(windows.recordings) if holds_run(out) else estimator.contents()
         data = describe_data(estimator.config, windows, contents, split.name, len(split.tests))
         if is_main_process():
-            start_run(out, estimator.config, data, overwrite)
+            held.enter_context(hold_run(out, estimator.config, data, overwrite))
     wait_for_all()
-    return open_started_run(out)
 
 
 @contextmanager

@@ -8,6 +8,7 @@ from ictal.datasets.loading import DataInput
 from ictal.utils.errors import IctalError
 from ictal.utils.files import PathLike
 from ictal.workflows.evaluate import estimator_for, finish_run, plan_only, recipe_for, run_folds
+from ictal.workflows.folds import open_run
 
 
 def train(
@@ -46,4 +47,6 @@ def train(
     estimator = estimator_for(recipe_for(config, init, overrides), data, None, network, split_name="all")
     if dry_run or out is None:
         return plan_only(estimator, out, None)
-    return finish_run(run_folds(estimator, Path(out), None, overwrite), {})
+    with open_run(estimator, Path(out), None, overwrite) as run:
+        run_folds(run, estimator, None)
+        return finish_run(run, {})
