@@ -1,7 +1,9 @@
+import json
 import shutil
 
 import numpy as np
 import pytest
+from helpers import QUICK_FEATURES
 
 import ictal
 from ictal.preprocessing.windows import load_windows
@@ -52,7 +54,9 @@ def test_no_sample_is_on_two_sides(data, name):
         assert train and test and not train & test and not train & validation and not (validation | refit) & test
     tested = np.concatenate([fold.test for fold in folds])
     assert len(set(tested)) == len(tested)
-    if name not in ("time", "quarter", "seizure"):
+    if name in ("pcd", "pcp"):
+        assert samples(windows, tested) == samples(windows, np.arange(len(windows.table)))
+    elif name not in ("time", "quarter", "seizure"):
         assert sorted(tested) == np.flatnonzero(windows.table["scored"]).tolist()
 
 
@@ -97,3 +101,37 @@ def test_inner_folds_validate_all_of_the_training_side_and_none_of_the_test(data
         train, validation, test = (samples(windows, rows) for rows in (part.train, part.validation, folds[0].test))
         assert not train & validation and not (train | validation) & test and set(windows.labels[part.train]) == {0, 1}
         assert name != "pid" or not people(windows, part.train) & people(windows, part.validation)
+
+
+def test_pooled_windows_train_on_as_much_eeg_and_as_long_as_a_split_by_patient(cohort):
+    config = ictal.load_config("detection", {"split.folds": 2})
+    windows = load_windows(config, cohort)
+    seconds, lengths = {}, {}
+    for name in ("pid", "pcd"):
+        chosen = make_split(windows, config, name)
+        train = chosen.fold(0).refit
+        seconds[name] = windows.seconds_in(train)
+        lengths[name] = len(train) / chosen.rows_per_length(windows, config, train)
+    assert seconds["pcd"] == pytest.approx(seconds["pid"], rel=0.05) and seconds["pid"] == pytest.approx(400, abs=10)
+    assert lengths["pcd"] == pytest.approx(lengths["pid"], rel=0.15)
+    starts = np.sort(chosen.groups.clock[np.concatenate(chosen.tests)])
+    assert np.diff(starts).min() >= config.windows.length_s
+
+
+def test_the_plan_says_how_pooled_windows_are_dealt(cohort):
+    settings = {"windows.length_s": 10, "windows.step_s": 5}
+    plan = ictal.evaluate("bandpower", cohort, split="pcd", folds=2, dry_run=True, overrides=settings)
+    assert "80 windows that do not overlap" in plan["pooling"]
+    assert plan["sets"].startswith("in fold 0: training 7 min of 4 subjects")
+
+
+@pytest.mark.usefixtures("without_report")
+def test_a_pooled_run_is_not_continued_with_its_windows_dealt_in_another_way(cohort, tmp_path):
+    options = {"split": "pcd", "folds": 2, "overrides": QUICK_FEATURES | {"windows.length_s": 10, "windows.step_s": 5}}
+    metrics = ictal.evaluate("bandpower", cohort, tmp_path, fold=0, **options).metrics
+    record = json.loads((tmp_path / "data.json").read_text())
+    del record["avoids_overlap"]  # as 0.2.0 wrote it
+    (tmp_path / "data.json").write_text(json.dumps(record))
+    with pytest.raises(ictal.IctalError, match="dealt its overlapping windows to the folds in another way"):
+        ictal.evaluate("bandpower", cohort, tmp_path, **options)
+    assert ictal.Run(tmp_path).metrics == metrics

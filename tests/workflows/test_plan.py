@@ -37,3 +37,21 @@ def test_inspect_suggests_a_command_that_runs(tmp_path, monkeypatch, capsys, pat
     assert suggested == f"evaluate --config detection --data eeg {expected} --out runs/first"
     assert printed.count("\n  - ") <= 2
     assert main([*shlex.split(suggested), "--dry-run", *flags(TINY)]) == 0
+
+
+@pytest.mark.slow
+def test_a_grid_over_networks_gives_them_the_same_input(cohort):
+    vary = {"model": ["modified_resnet50", "squeezenet"]}
+    plan = ictal.compare("detection", cohort, vary=vary, dry_run=True, overrides=TINY)
+    assert plan["differing"] == "no setting but model" and "without model.encoder" in plan["input"]
+
+
+def test_a_grids_plan_names_the_settings_that_differ_unasked(cohort, tmp_path):
+    (tmp_path / "mine.yaml").write_text("extends: bandpower\nwindows.length_s: 2\nsignal.notch: 50")
+    plan = ictal.compare(data=cohort, vary={"config": ["bandpower", tmp_path / "mine.yaml"]}, dry_run=True)
+    assert plan["differing"].split("\n") == ["signal.notch: [] or [50.0]", "windows.length_s: 5.0 or 2.0"]
+
+
+def test_several_stored_models_are_not_fine_tuned(cohort, refused):
+    words = ["evaluate", "--model", "starter", "starter", "--data", cohort, "--dry-run"]
+    assert "--init is for training" in refused(*words, "--init", "starter")

@@ -96,6 +96,8 @@ def evaluate(models: list[str], require: list[str], init: str | None, publish: b
     if len(models) > 1:
         if require:
             raise IctalError("--require judges one model. Give each --model a command of its own.")
+        if init:
+            raise IctalError("--init is for training, but --model tests finished models on all of --data. Drop one.")
         return compare.run(models=models, vary=[], publish=publish, **arguments)
     pairs = [text.partition("=") for text in require]
     requirements = {name: parse_value("require", value) for name, _, value in pairs}

@@ -27,6 +27,11 @@ _SHORTHANDS = {
 }
 
 
+def full_key(key: str) -> str:
+    """Return the dotted key that a shorthand such as `model` stands for, or else `key` itself."""
+    return _SHORTHANDS.get(key, key)
+
+
 def _timm_knows(name: str) -> bool:
     return bool(find_spec("timm")) and import_extra("timm", "timm").is_model(name)
 
@@ -102,7 +107,7 @@ def _merge(into: dict[str, Any], values: Mapping[str, Any]) -> None:
     for key, value in values.items():
         dotted = str(key)
         if not isinstance(value, Mapping):
-            dotted = _SHORTHANDS.get(dotted, dotted)
+            dotted = full_key(dotted)
         elif dotted in Config.model_fields:
             _merge(into, {f"{dotted}.{name}": item for name, item in value.items()})
             continue

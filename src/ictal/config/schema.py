@@ -208,6 +208,11 @@ class WindowsConfig(Section):
     memory: Memory = "long"
     """How [preceding EEG](methods.md#the-past) is remembered: `long` or `short`."""
 
+    @property
+    def rows_per_length(self) -> float:
+        """The number of windows, scored or shifted, that start within one window's length."""
+        return self.train_shifts * max(1.0, self.length_s / (self.step_s or self.length_s))
+
     @model_validator(mode="before")
     @classmethod
     def _auto_step(cls, values: Any) -> Any:

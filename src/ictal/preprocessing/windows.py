@@ -117,6 +117,15 @@ class Windows:
     def labels(self) -> np.ndarray:
         return self.table["label"].to_numpy()
 
+    def seconds_in(self, rows: np.ndarray) -> float:
+        """Return the seconds of EEG that `rows` cover. Where windows overlap, each second counts once."""
+        timelines = self.timeline_of[self.table["recording"].to_numpy()[rows]]
+        order = np.lexsort([self.timeline_starts[rows], timelines])
+        lengths_s = (self.table["end_s"] - self.table["start_s"]).to_numpy()[rows[order]]
+        to_next_s = np.diff(self.timeline_starts[rows[order]], append=np.inf)
+        ends_timeline = np.diff(timelines[order], append=-1) != 0
+        return float(np.where(ends_timeline, lengths_s, np.minimum(lengths_s, to_next_s)).sum())
+
     def patient_of(self, rows: np.ndarray) -> np.ndarray:
         """Return the patient's name for each of `rows`."""
         return self.patients[self.table["recording"].to_numpy()[rows]]

@@ -29,6 +29,7 @@ class DataRecord(BaseModel):
     code: dict[str, str] = {}  # a hash of the source of each custom component, by its name
     inputs: dict[str, str] = {}  # a hash of each input that `digest` lacks, such as initial weights, by its name
     each_alone: bool = False  # whether every file was scored without the EEG that precedes it
+    avoids_overlap: bool = False  # whether a pooled split left out windows that overlap; up to 0.2.0 it dealt all
     can_be_continued: bool = True  # or else its missing folds stay missing
     # Where a stored model was tested: its hash; and by recording, a hash of the path and a stamp of the content.
     model_digest: str | None = None

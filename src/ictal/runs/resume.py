@@ -102,7 +102,10 @@ def _difference(run: Run, config: Config, data: DataRecord) -> str | None:
     if changed and not _has_grown(run.data, data):
         return f"the content of {changed[0]} is not what it was"
     if run.data.digest == data.digest:
-        return None
+        is_dealt_alike = run.data.avoids_overlap == data.avoids_overlap
+        return (
+            None if is_dealt_alike else "an earlier release dealt its overlapping windows to the folds in another way"
+        )
     if data.model_digest and run.data.model_digest != data.model_digest:
         return "of another model"
     was_continued = any(facts.follows for facts in run.data.recordings)

@@ -1,6 +1,6 @@
 """What all splits share: a fold's training, validation and test rows, and the guards that keep them apart.
 
-A split (see `splits.py`) says only which rows of the window table each fold tests. `Split` then removes every window
+A split (see `kinds.py`) says only which rows of the window table each fold tests. `Split` then removes every window
 that shares a sample with the test set, and takes a validation set from the rest.
 """
 
@@ -94,10 +94,24 @@ class Groups:
         recording_starts = windows.timeline_of * range_s + offsets
         self.clock = recording_starts[self.distinct_recording] + table["start_s"].to_numpy()
 
+        # Two windows share no sample if they start this far apart, which allows for the rounding of their starts.
+        self._apart_s = config.windows.length_s - 0.75 / config.signal.sfreq
+
     @cached_property
     def distinct_window(self) -> np.ndarray:
         """Return a number for each window, which it shares only with its copies in identical recordings."""
         return np.unique(self.clock, return_inverse=True)[1]
+
+    def without_overlap(self) -> np.ndarray:
+        """Mark scored windows that share no sample: the first, then the next that starts after its end, and so on."""
+        starts = np.unique(self.clock[self.is_scored])
+        following = np.searchsorted(starts, starts + self._apart_s).tolist()
+        chosen = []
+        place = 0
+        while place < len(starts):
+            chosen.append(place)
+            place = following[place]
+        return self.is_scored & np.isin(self.clock, starts[chosen])
 
     def apart(self, rows: np.ndarray, held_out: np.ndarray) -> np.ndarray:
         """Return the `rows` that share no sample with `held_out`, even through an identical recording."""
@@ -105,8 +119,7 @@ class Groups:
         starts = self.clock[rows]
         following = np.searchsorted(taken, starts)
         distance_s = np.minimum(taken[following] - starts, starts - taken[following - 1])
-        rounding_s = 0.75 / self.config.signal.sfreq
-        return rows[distance_s >= self.config.windows.length_s - rounding_s]
+        return rows[distance_s >= self._apart_s]
 
     def classes_lacking(self, rows: np.ndarray) -> list[str]:
         """Return the classes of which `rows` have no window."""
@@ -177,6 +190,20 @@ class Split:
         has_windows = np.isin(np.arange(len(windows.cutters)), windows.table["recording"])
         is_tested = np.isin(windows.patients, windows.patients_in(rows)) & (windows.external == windows.external.any())
         return [windows.facts[number].name for number in np.flatnonzero(is_tested & ~has_windows)]
+
+    @classmethod
+    def rows_per_length(cls, windows: Windows, config: Config, train: np.ndarray) -> float:
+        """Return how many of the rows `train` there are for each window length of their EEG."""
+        return config.windows.rows_per_length
+
+    @property
+    def avoids_overlap(self) -> bool:
+        """Tell whether some windows are dealt to no fold, because they overlap the windows that are dealt."""
+        return False
+
+    def plan(self, fold: Fold) -> dict[str, str]:
+        """Return the lines that this kind of split adds to the plan of `fold`, by topic."""
+        return {}
 
     # The test set.
 

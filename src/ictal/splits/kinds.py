@@ -11,7 +11,7 @@ import numpy as np
 from ictal.config.schema import Config
 from ictal.data.chronology import chronological_ranks
 from ictal.preprocessing.windows import Windows
-from ictal.splits.base import Division, Split, sorted_together
+from ictal.splits.base import Division, Fold, Split, sorted_together
 from ictal.utils.errors import IctalError, join_some
 from ictal.utils.terminal import log
 
@@ -28,7 +28,11 @@ class PatientSplit(Split):
 
 
 class PooledSplit(Split):
-    """Patient-correlated detection and prediction (PCD and PCP): folds over the pooled windows of all patients."""
+    """Patient-correlated detection and prediction (PCD and PCP): folds over the pooled windows of all patients.
+
+    Only windows that do not overlap are dealt to the sets, as in Karabiber Cura (2021). Otherwise nearly every training
+    window would share a sample with a test window, and be dropped. A window in between trains if its neighbours do.
+    """
 
     description = "pooled windows, OPTIMISTIC: the same patients and seizures are on both sides"
     tested_on = "On pooled windows of {simulated}EEG that the model also trained on (optimistic)"
@@ -39,6 +43,26 @@ class PooledSplit(Split):
     is_optimistic = True
     tests_training_patients = True
     scatters_windows = True
+
+    def __init__(self, windows: Windows, config: Config, name: str) -> None:
+        super().__init__(windows, config, name)
+        self.groups.is_scored = self.groups.without_overlap()
+
+    @classmethod
+    def rows_per_length(cls, windows: Windows, config: Config, train: np.ndarray) -> float:
+        return max(1.0, len(train) * config.windows.length_s / windows.seconds_in(train))
+
+    @property
+    def avoids_overlap(self) -> bool:
+        return not self.groups.is_scored.all()
+
+    def plan(self, fold: Fold) -> dict[str, str]:
+        if not self.avoids_overlap:
+            return {}
+        return {
+            "pooling": f"the {self.groups.is_scored.sum():,} windows that do not overlap are dealt to the folds, "
+            "so that training has about as much EEG as in a split by patient"
+        }
 
     def divide(self) -> Iterator[Division]:
         return self.k_fold(self.groups.distinct_window, "windows", default_folds=5)

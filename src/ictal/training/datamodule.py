@@ -159,10 +159,14 @@ class DataModule(LightningDataModule):
         """The patients' names in the `train`, `validation` and `test` sets."""
         return {side: self.windows.patients_in(getattr(self.fold, side)) for side in ("train", "validation", "test")}
 
+    @cached_property
+    def _rows_per_length(self) -> float:
+        return SPLITS.get(self.split, Split).rows_per_length(self.windows, self.config, self.fold.train)
+
     @property
     def batch_size(self) -> int:
         """The number of windows in a training batch. Lightning's Tuner may change it."""
-        return batch_size_for(self.config, self.windows.labels[self.fold.train])
+        return batch_size_for(self.config, self.windows.labels[self.fold.train], self._rows_per_length)
 
     @batch_size.setter
     def batch_size(self, size: int) -> None:
@@ -268,8 +272,10 @@ class DataModule(LightningDataModule):
             labels = self._training_labels()
             is_fine_tuning = model_to_fine_tune(self.config) is not None
             weights = training_weights(self.config, self.windows, self.fold.train, labels, is_fine_tuning)
-            epochs = plan_epochs(self.config, labels, processes)
-            self._sampler = EpochSampler(labels, weights, self.config, epochs, self.fold.seed, rank, processes)
+            epochs = plan_epochs(self.config, labels, processes, self._rows_per_length)
+            self._sampler = EpochSampler(
+                labels, weights, self.config, epochs, self.fold.seed, rank, processes, self._rows_per_length
+            )
         return self._sampler
 
     def _loader(self, batches: Any, sampler: Any, kind: Any = DataLoader, **options: Any) -> DataLoader:

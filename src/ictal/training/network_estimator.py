@@ -26,7 +26,7 @@ from ictal.training.datamodule import DataModule
 from ictal.training.devices import choose_hardware
 from ictal.training.optimizers import make_optimizer
 from ictal.training.predict import collect_examples, predict, predict_test
-from ictal.training.samplers import Epochs, EpochSampler, plan_epochs, rows_per_length
+from ictal.training.samplers import Epochs, EpochSampler, plan_epochs
 from ictal.training.timing import measure_pace, noise_batch
 from ictal.training.tracking import log_metrics, log_test_curves, metrics_of_table
 from ictal.training.trainer import make_trainer, run_training
@@ -115,16 +115,23 @@ class NetworkEstimator(Estimator):
         return call_factory("train.module", config.train.module, _module_class(config), {}, {}, config)
 
     def _epochs(self, training: Fold) -> Epochs:
-        return plan_epochs(self.config, self.windows.labels[training.train], self.hardware.processes)
+        labels = self.windows.labels[training.train]
+        return plan_epochs(self.config, labels, self.hardware.processes, self._rows_per_length(training))
+
+    def _rows_per_length(self, training: Fold) -> float:
+        return self.split.rows_per_length(self.windows, self.config, training.train)
 
     def _describe_training(self, training: Fold) -> str:
         labels = self.windows.labels[training.train]
         epochs = self._epochs(training)
         batch_size = epochs.batch_size * self.hardware.processes
         weights = training_weights(self.config, self.windows, training.train, labels, self.fine_tunes is not None)
-        chances = EpochSampler(labels, weights, self.config, epochs, 0, 0, self.hardware.processes).chances
+        rows_per_length = self._rows_per_length(training)
+        chances = EpochSampler(
+            labels, weights, self.config, epochs, 0, 0, self.hardware.processes, rows_per_length
+        ).chances
         # A stretch of signal counts as seen if any window that starts in it is drawn.
-        stretches = np.arange(0, len(labels), round(rows_per_length(self.config)))
+        stretches = np.arange(0, len(labels), round(rows_per_length))
         draws_per_epoch = np.add.reduceat(chances, stretches) * epochs.steps_per_epoch * batch_size
         seen = 1 - (1 - draws_per_epoch.clip(max=1)) ** epochs.n_epochs
         return (

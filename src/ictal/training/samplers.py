@@ -42,17 +42,11 @@ class Epochs(NamedTuple):
         return self.steps * self.batch_size
 
 
-def rows_per_length(config: Config) -> float:
-    """Return how many rows of the window table start within one window's length."""
-    windows = config.windows
-    return windows.train_shifts * max(1.0, windows.length_s / (windows.step_s or windows.length_s))
-
-
-def _windows_per_epoch(config: Config, labels: np.ndarray) -> tuple[float, bool]:
+def _windows_per_epoch(config: Config, labels: np.ndarray, rows_per_length: float | None) -> tuple[float, bool]:
     """Return how many windows an epoch draws where no number of steps is given, and whether this is a whole corpus."""
     if config.train.steps_per_epoch is None:
         return len(labels), False
-    lengths_by_class = np.unique(labels, return_counts=True)[1] / rows_per_length(config)
+    lengths_by_class = np.unique(labels, return_counts=True)[1] / (rows_per_length or config.windows.rows_per_length)
     rarest = lengths_by_class.min()
     minimum = _MIN_PER_EPOCH
     if config.baseline_bins:
@@ -67,7 +61,7 @@ def _n_epochs(config: Config) -> int:
     return config.trainer.get("max_epochs") or config.train.epochs
 
 
-def batch_size_for(config: Config, labels: np.ndarray) -> int:
+def batch_size_for(config: Config, labels: np.ndarray, rows_per_length: float | None = None) -> int:
     """Return the batch size for training rows with these `labels`. `auto` follows the data, and never the device."""
     train = config.train
     if isinstance(train.batch_size, int):
@@ -75,18 +69,21 @@ def batch_size_for(config: Config, labels: np.ndarray) -> int:
     size = BASE_BATCH
     if isinstance(train.steps_per_epoch, int):
         return size
-    n_windows = _n_epochs(config) * _windows_per_epoch(config, labels)[0]
+    n_windows = _n_epochs(config) * _windows_per_epoch(config, labels, rows_per_length)[0]
     while size < _MAX_BATCH and n_windows / (2 * size) >= _MIN_STEPS:
         size *= 2
     return size
 
 
-def plan_epochs(config: Config, labels: np.ndarray, processes: int = 1) -> Epochs:
-    """Plan a training on rows with these `labels`. Unless the config gives the steps, processes share an epoch."""
-    batch_size = batch_size_for(config, labels)
+def plan_epochs(config: Config, labels: np.ndarray, processes: int = 1, rows_per_length: float | None = None) -> Epochs:
+    """Plan a training on rows with these `labels`. Unless the config gives the steps, processes share an epoch.
+
+    `rows_per_length` counts the rows for each window length of EEG, where a split keeps fewer than the config has.
+    """
+    batch_size = batch_size_for(config, labels, rows_per_length)
     if isinstance(config.train.steps_per_epoch, int):
         return Epochs(_n_epochs(config), config.train.steps_per_epoch, batch_size, False)
-    n_windows, is_whole_corpus = _windows_per_epoch(config, labels)
+    n_windows, is_whole_corpus = _windows_per_epoch(config, labels, rows_per_length)
     return Epochs(_n_epochs(config), math.ceil(n_windows / (batch_size * processes)), batch_size, is_whole_corpus)
 
 
@@ -127,10 +124,12 @@ class EpochSampler(DistributedSampler):
         seed: int,
         rank: int = 0,
         processes: int = 1,
+        rows_per_length: float | None = None,
     ) -> None:
         super().__init__(range(len(labels)), processes, rank, seed=seed)  # type: ignore[arg-type]
         self.shape = (epochs.steps_per_epoch, processes, epochs.batch_size)
-        max_chance = MAX_DRAWS / rows_per_length(config) / math.prod(self.shape)  # of a row, at each draw
+        rows_per_length = rows_per_length or config.windows.rows_per_length
+        max_chance = MAX_DRAWS / rows_per_length / math.prod(self.shape)  # of a row, at each draw
 
         if weights is None:
             weights = np.ones(len(labels))

@@ -9,7 +9,7 @@ from typing import Any
 
 import pandas as pd
 
-from ictal.config.loading import ConfigLike, Overrides, load_config
+from ictal.config.loading import ConfigLike, Overrides, full_key, load_config
 from ictal.config.plugins import PluginName
 from ictal.config.schema import Config
 from ictal.datasets.loading import DataInput
@@ -56,6 +56,16 @@ def _grid(config: ConfigLike, vary: Mapping[str, Sequence[Any]], overrides: Over
     return grid
 
 
+def _with_same_input(grid: list[tuple[Cell, Config]], plan: GridPlan) -> list[tuple[Cell, Config]]:
+    """In a grid over networks, take the channel encoder from our ResNet if another network on images has none."""
+    varied = {full_key(key) for key in grid[0][0]}
+    has_encoder = {settings.uses_encoder for _, settings in grid if settings.uses_images}
+    if "model.name" not in varied or "model.encoder" in varied or len(has_encoder) < 2:
+        return grid
+    plan.notes["input"] = "the same pooled images for every network, so modified_resnet50 runs without model.encoder"
+    return [(cell, load_config(settings, {"model.encoder": []})) for cell, settings in grid]
+
+
 def _compare_grid(
     grid: list[tuple[Cell, Config]],
     data: DataInput,
@@ -66,6 +76,7 @@ def _compare_grid(
 ) -> Plan:
     """Check and plan every run of the grid, and only then start the first. Without `out`, only return the plan."""
     plan = GridPlan(only)
+    grid = _with_same_input(grid, plan)
     n_folds = []
     for cell, settings in grid:
         estimator = estimator_for(settings, data, test_data)

@@ -67,6 +67,7 @@ def _plan_and_hold(
         # A run that is there may yet be refused, so no time is spent on preparing before that is known.
         contents = estimator.cache.contents(windows.recordings) if holds_run(out) else estimator.contents()
         data = describe_data(estimator.config, windows, contents, split.name, len(split.tests))
+        data.avoids_overlap = split.avoids_overlap
         if is_main_process():
             held.enter_context(hold_run(out, estimator.config, data, overwrite))
     wait_for_all()

@@ -4,10 +4,12 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from ictal.config.loading import full_key
+from ictal.config.schema import Config, Marker
 from ictal.data.patient_sources import describe_patients
 from ictal.inference.curve import TargetRate
 from ictal.preprocessing.windows import Windows
-from ictal.splits.base import SHARED_VALIDATION, Split
+from ictal.splits.base import SHARED_VALIDATION, Fold, Split
 from ictal.tasks import EXCLUDED
 from ictal.training.cross_validation import Cost, Estimator, forgetting_warning, plan_folds
 from ictal.utils.errors import join_some
@@ -62,6 +64,19 @@ def _describe_folds(split: Split, only: int | None, trainings_each: int) -> str:
     return text
 
 
+def _describe_sets(windows: Windows, fold: Fold, trainings: list[Fold]) -> str:
+    """Say how much EEG trains a fold's final model, chooses its threshold, and tests it."""
+    validation = np.concatenate([training.validation for training in trainings])
+    parts = []
+    for name, rows in (("training", trainings[-1].train), ("validation", validation), ("test", fold.test)):
+        if len(rows):
+            text = f"{name} {format_hours(windows.seconds_in(rows) / 3600)}"
+            if windows.patients_known:
+                text += f" of {format_count(len(windows.patients_in(rows)), 'subject')}"
+            parts.append(text)
+    return f"in fold {fold.index}: {', '.join(parts)}"
+
+
 def make_plan(estimator: Estimator, only: int | None) -> Plan:
     """Return the plan for all folds, or `only` one. Its training and threshold are those of the first fold to run."""
     split = estimator.split
@@ -75,6 +90,10 @@ def make_plan(estimator: Estimator, only: int | None) -> Plan:
 
     plan = describe_windows(estimator.windows)
     plan["folds"] = _describe_folds(split, only, len(trainings))
+    plan |= split.plan(fold)
+    plan["sets"] = _describe_sets(estimator.windows, fold, trainings)
+    if config.uses_images and config.model.encoder and not config.uses_encoder:
+        plan["input"] = "the channels' images are pooled; model.encoder has no effect on this network"
     plan |= estimator.plan(planned)
     if len(inner) > 1:
         plan["threshold"] = f"for {TargetRate.of(config)}, from {len(inner)} inner folds"
@@ -89,6 +108,14 @@ def make_plan(estimator: Estimator, only: int | None) -> Plan:
     return plan
 
 
+def _settings_in_effect(config: Config) -> dict[str, object]:
+    """Return the settings that shape a run's result, by dotted key. An encoder that is not built counts as none."""
+    settings = config.by_dotted_key(without=Marker.NO_EFFECT)
+    if not (config.uses_images and config.uses_encoder):
+        settings["model.encoder"] = []
+    return settings
+
+
 class GridPlan:
     """The plan of a comparison, whose runs are added in turn. With `only`, it covers that fold of each run."""
 
@@ -98,7 +125,9 @@ class GridPlan:
         self.keys: list[str] = []
         self.rows: list[list[object]] = []
         self.costs: list[Cost] = []
+        self.configs: list[Config] = []
         self.most_folds = 0
+        self.notes: Plan = {}
 
     def add(self, cell: Mapping[str, object], estimator: Estimator) -> None:
         """Add the run that has the settings `cell`."""
@@ -109,13 +138,28 @@ class GridPlan:
         fold = estimator.split.fold(self.only or 0)
         if warning := forgetting_warning(estimator, fold):
             log.warning("%s", warning)
-        cost = estimator.cost(plan_folds(estimator, self.only))
+        planned = plan_folds(estimator, self.only)
+        cost = estimator.cost(planned)
+        training_eeg = format_hours(estimator.windows.seconds_in(planned.first[-1].train) / 3600)
+        self.notes |= estimator.split.plan(fold)
         steps = None if cost.steps is None else f"{cost.steps:,}"
         time = None if cost.seconds is None else format_hours(max(1.0, cost.seconds) / 3600)
         self.data[describe_windows(estimator.windows)["data"]] = None
         self.keys = list(cell)
-        self.rows.append([*map(str, cell.values()), n_folds, cost.trainings, steps, time])
+        self.rows.append([*map(str, cell.values()), n_folds, training_eeg, cost.trainings, steps, time])
         self.costs.append(cost)
+        self.configs.append(estimator.config)
+
+    def _other_differences(self) -> str:
+        """Name every setting that differs between the runs although it is not varied, with its values."""
+        settings = [_settings_in_effect(config) for config in self.configs]
+        varied = {full_key(key) for key in self.keys}
+        lines = []
+        for key in dict.fromkeys(key for of_run in settings for key in of_run):
+            values = dict.fromkeys(str(of_run.get(key)) for of_run in settings)
+            if len(values) > 1 and key not in varied:
+                lines.append(f"{key}: {' or '.join(values)}")
+        return "\n".join(lines)
 
     def lines(self) -> Plan:
         """Return the plan. Its steps and time are summed over the runs that can estimate theirs."""
@@ -127,13 +171,13 @@ class GridPlan:
         if 0 < len(seconds) < len(self.costs):
             in_all += f"; {len(self.costs) - len(seconds)} could not be timed"
         jobs = f"--fold 0 to --fold {self.most_folds - 1} can run side by side"
-        table = format_table([*self.keys, "folds", "trainings", "steps", "time"], self.rows, len(self.keys))
-        return {
-            "data": "; or ".join(self.data),
-            "runs": table,
-            "in all": in_all,
-            "jobs": jobs if self.only is None else f"now only fold {self.only}; {jobs}",
-        }
+        table = format_table(
+            [*self.keys, "folds", "training EEG", "trainings", "steps", "time"], self.rows, len(self.keys)
+        )
+        plan = {"data": "; or ".join(self.data), "runs": table}
+        plan["differing"] = self._other_differences() or f"no setting but {', '.join(self.keys)}"
+        plan |= self.notes
+        return plan | {"in all": in_all, "jobs": jobs if self.only is None else f"now only fold {self.only}; {jobs}"}
 
 
 def format_plan(plan: Plan) -> str:
