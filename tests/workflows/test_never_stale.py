@@ -68,13 +68,38 @@ def test_new_labels_renew_the_types_and_leave_no_old_paper(eeg, tmp_path):
     assert (tmp_path / "run/paper.outdated").is_dir()
 
 
-def test_the_events_of_a_recording_that_is_gone_go_too(eeg, tmp_path):
-    for name in "ab":
+def test_no_detection_is_lost_and_none_counts_twice(eeg, tmp_path):
+    def detect(**options):
+        ictal.detect("ward", "found", scores="found/scores.csv", **options)
+
+    def outputs():
+        return {path.name: path.read_bytes() for path in Path("found").glob("[!.]*") if path.suffix != ".ictal"}
+
+    for name in ("archived", "renamed", "broken", "same"):
         write_edf(tmp_path / f"ward/{name}.edf")
-    ictal.detect("ward", "found")
-    (tmp_path / "ward/a.edf").rename(tmp_path / "ward/c.edf")
-    ictal.detect("ward", "found")
-    assert sorted(path.name for path in (tmp_path / "found").glob("*.tsv")) == ["b_events.tsv", "c_events.tsv"]
+    detect()
+    before = outputs()
+    Path("ward/archived.edf").rename("archived.edf")
+    Path("ward/renamed.edf").rename("ward/new.edf")
+    Path("ward/broken.edf").write_bytes(b"")
+    for _ in range(2):
+        with pytest.raises(ictal.IctalError, match="1 could not be used"):
+            detect()
+        after = outputs()
+        assert b"archived" not in after.pop("scores.csv")
+        assert after == {
+            "archived_events.tsv": before["archived_events.tsv"],
+            "same_events.tsv": before["same_events.tsv"],
+            "new_events.tsv": before["renamed_events.tsv"],
+            "renamed_events.tsv.outdated": before["renamed_events.tsv"],
+            "broken_events.tsv.outdated": before["broken_events.tsv"],
+            "scores.csv.outdated": before["scores.csv"],
+        }
+
+    Path("ward/broken.edf").unlink()
+    detect(threshold=0.1, overwrite=True)
+    assert sorted(path.name for path in Path("found").glob("*.tsv")) == ["new_events.tsv", "same_events.tsv"]
+    assert outputs()["archived_events.tsv.outdated"] == before["archived_events.tsv"]
 
 
 @pytest.mark.slow

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Iterable, Mapping, Sequence
+from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -24,7 +25,14 @@ from ictal.utils.errors import IctalError, errors_about_file, join_some
 from ictal.utils.files import PathLike, decode_text, hash_values
 from ictal.utils.parallel import usable_cores
 from ictal.utils.terminal import format_count, format_seconds, log
-from ictal.workflows.detect_outputs import Found, Ledger, Outputs, annotation_targets, each_recording, events_targets
+from ictal.workflows.detect_outputs import (
+    Found,
+    Outputs,
+    annotation_targets,
+    each_recording,
+    events_targets,
+    hold_ledger,
+)
 
 _MOST_NAMED = 5
 
@@ -223,18 +231,19 @@ def detect(
     detector = Detector(
         model, threshold=threshold, false_alarms=false_alarms, channels=channels, rename=rename, gain=gain
     )
-    ledger = None
-    if out and root:
-        model_key = detector.model.key(detector.signal, detector.decision)
-        command = hash_values(model_key, detector.corrections.model_dump(), unit, each_alone, str(root.resolve()))
-        ledger = Ledger(Path(out) / PROGRESS_FOLDER, command)
-    outputs = Outputs(events, annotated, Path(scores) if scores else None, Path(report) if report else None, ledger)
-    outputs.refuse_clashes(files, overwrite)
+    with ExitStack() as held:
+        ledger = None
+        if out and root:
+            model_key = detector.model.key(detector.signal, detector.decision)
+            command = hash_values(model_key, detector.corrections.model_dump(), unit, each_alone, str(root.resolve()))
+            ledger = held.enter_context(hold_ledger(Path(out) / PROGRESS_FOLDER, command))
+        outputs = Outputs(events, annotated, Path(scores) if scores else None, Path(report) if report else None, ledger)
+        outputs.refuse_clashes(files, overwrite)
 
-    numbers, failures = _cutters(detector, root, by_path.values())
-    if not each_alone:
-        _warn_of_unknown_patients([cutter.recording for cutter in numbers])
-    with outputs.repeatable(overwrite):
+        numbers, failures = _cutters(detector, root, by_path.values())
+        if not each_alone:
+            _warn_of_unknown_patients([cutter.recording for cutter in numbers])
+        held.enter_context(outputs.repeatable(overwrite))
         found, late_failures = _scan(detector, numbers, outputs, each_alone, jobs or usable_cores())
         failures = dict(sorted((failures | late_failures).items()))
         for number in failures:

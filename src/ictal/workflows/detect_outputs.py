@@ -1,5 +1,6 @@
 """The files that `ictal detect` writes, and where each goes."""
 
+import filecmp
 import json
 import shutil
 from collections import Counter
@@ -7,7 +8,9 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import NamedTuple
 
+from ictal.data.fingerprints import content_id
 from ictal.data.labels.events_tsv import (
     background_events,
     events_path,
@@ -21,12 +24,14 @@ from ictal.inference.events import describe_predictor
 from ictal.inference.postprocessing import Detection
 from ictal.io.source import Event
 from ictal.preprocessing.timeline import Timeline, WindowCutter
-from ictal.utils.errors import IctalError
-from ictal.utils.files import PathLike, atomic_write, hash_file, refuse_existing, write_text
+from ictal.utils.errors import IctalError, join_some
+from ictal.utils.files import PathLike, atomic_write, hash_file, outdated_path, refuse_existing, write_text
+from ictal.utils.locks import locked
 from ictal.utils.terminal import log
 
 Found = list[tuple[Timeline, list[Detection]]]  # with a detection for each of its recordings
 _EDF_YEARS = range(1985, 2085)
+_LOCK_FILE = ".lock"
 
 
 def each_recording(found: Found) -> Iterator[tuple[Recording, Detection]]:
@@ -86,6 +91,14 @@ def _remove(path: Path) -> None:
     sidecar_path(path).unlink(missing_ok=True)
 
 
+def _set_aside(path: Path, cause: str) -> None:
+    """Rename an output that no longer holds, so that it is neither lost nor taken for a current result."""
+    kept = path.rename(outdated_path(path))
+    if sidecar_path(path).exists():
+        sidecar_path(path).rename(sidecar_path(kept))
+    log.warning("%s: is now called %s, as %s.", path, kept.name, cause)
+
+
 def events_targets(root: Path | None, files: list[Path], out: Path) -> list[Path]:
     """Return the path of each file's `events.tsv`. They mirror the tree below `root`, which is None for one file."""
     if root is None:
@@ -109,59 +122,73 @@ def annotation_targets(annotations: bool | PathLike, files: list[Path], events: 
     return [target.with_suffix(".edf") for target in events]
 
 
+class _Entry(NamedTuple):
+    """What the ledger knows of one output."""
+
+    content_hash: str | None  # None until the file is complete
+    recording: str = ""  # the path of the recording that it belongs to, if any
+    recording_id: str = ""  # that recording's `content_id`; emptied once the recording has been missed
+
+
 class Ledger:
     """The record of the files that one command has written, so that the same command may replace only those.
 
-    Its first line is the command's `key`. Each further line holds a path, the file's hash once it is complete, and the
-    recording that the file belongs to, if any.
+    Its first line is the command's `key`. Each further line holds an output's path and its `_Entry`.
     """
 
     def __init__(self, folder: Path, key: str) -> None:
         self.folder = folder
         self.key = key
         self.path = folder / "written.jsonl"
-        self.hashes: dict[str, str | None] = {}
-        self.recordings: dict[str, str] = {}
+        self.entries: dict[Path, _Entry] = {}
         lines = self.path.read_text(errors="replace").splitlines() if self.path.exists() else []
         self.is_foreign = bool(lines) and lines[0] != key
-        for line in lines[1:] if not self.is_foreign else []:
+        for line in lines[1:]:
             with suppress(ValueError, TypeError):  # a kill may have cut it short
-                name, content_hash, *recording = json.loads(line)
-                self.hashes[name] = content_hash
-                self.recordings[name] = "".join(recording)
+                name, *entry = json.loads(line)
+                self.entries[Path(name)] = _Entry(*entry)
 
     def has_written(self, path: Path) -> bool:
         """Return whether this command wrote the file, even if somebody has edited it since."""
-        return str(path.resolve()) in self.hashes
+        return not self.is_foreign and path.resolve() in self.entries
+
+    def _is_unedited(self, path: Path) -> bool:
+        return self.entries[path.resolve()].content_hash in (None, hash_file(path))
 
     def owns(self, path: Path) -> bool:
         """Return whether this command wrote the file, and nobody has edited it since."""
-        return self.has_written(path) and self.hashes[str(path.resolve())] in (None, hash_file(path))
+        return self.has_written(path) and self._is_unedited(path)
+
+    def orphans(self) -> dict[Path, _Entry]:
+        """Return the unedited outputs whose recordings are gone."""
+        return {
+            path: entry
+            for path, entry in self.entries.items()
+            if entry.recording and not Path(entry.recording).exists() and path.is_file() and self._is_unedited(path)
+        }
 
     def start(self, afresh: bool) -> None:
         """Begin this run's record. With `afresh`, or after another command, all earlier progress is dropped."""
         if afresh or self.is_foreign:
-            shutil.rmtree(self.folder, ignore_errors=True)
-            self.hashes = {}
-        lines = [json.dumps([name, known, self.recordings[name]]) for name, known in self.hashes.items()]
+            for path in self.folder.iterdir():
+                if path.name != _LOCK_FILE:
+                    path.unlink()
+            self.entries = {}
+            self.is_foreign = False
+        lines = [json.dumps([str(path), *entry]) for path, entry in self.entries.items()]
         write_text(self.path, "\n".join([self.key, *lines, ""]))
 
-    def note(self, path: Path, content_hash: str | None, recording: str) -> None:
+    def note(self, path: Path, entry: _Entry) -> None:
         """Record a file: without a hash before it is written, and with one afterwards."""
         with self.path.open("a") as file:
-            file.write(json.dumps([str(path.resolve()), content_hash, recording]) + "\n")
+            file.write(json.dumps([str(path.resolve()), *entry]) + "\n")
 
-    def remove_orphans(self) -> None:
-        """Remove the outputs of recordings that are gone. After a recording is renamed, they would count twice."""
-        for name, recording in self.recordings.items():
-            path = Path(name)
-            if not recording or Path(recording).exists() or not path.is_file():
-                continue
-            if self.owns(path):
-                _remove(path)
-                log.warning("%s: is removed, as its recording %s is gone.", path, recording)
-            else:
-                log.warning("%s: its recording is gone, but it has been edited, so it is kept.", path)
+
+@contextmanager
+def hold_ledger(folder: Path, key: str) -> Iterator[Ledger]:
+    """Open the ledger in `folder` for the command `key`. Another job that writes the same results waits meanwhile."""
+    with locked(folder / _LOCK_FILE, f"writing detections to {folder.parent}"):
+        yield Ledger(folder, key)
 
 
 @dataclass
@@ -175,6 +202,8 @@ class Outputs:
     ledger: Ledger | None  # only a folder of results has one
     _edited: set[Path] = field(default_factory=set)
     _new: list[Path] = field(default_factory=list)
+    _recording_ids: set[str] = field(default_factory=set)  # of the recordings whose outputs have been written
+    _has_lost_recordings: bool = False  # whether any that the last run scored is now gone or unreadable
 
     def __post_init__(self) -> None:
         """Take a report that is not named as an HTML file for a folder, whose page is `index.html`."""
@@ -219,15 +248,30 @@ class Outputs:
 
     @contextmanager
     def _writing(self, path: Path, recording: Recording | None = None) -> Iterator[Path]:
-        """Record `path` as this command's, around the block that writes it."""
-        source = str(recording.source.files[0].absolute()) if recording else ""
+        """Record `path` as this command's, around the block that writes it.
+
+        What a lost recording contributed to the file cannot be computed again, so the old content is then kept too.
+        """
         if not path.exists():
             self._new.append(path)
-        if self.ledger:
-            self.ledger.note(path, None, source)
+        if not self.ledger:
+            yield path
+            return
+        entry = _Entry(None)
+        if recording:
+            entry = _Entry(None, str(recording.source.files[0].absolute()), content_id(recording))
+            self._recording_ids.add(entry.recording_id)
+        is_view_of_files = path == self.report and self.has_report_folder
+        kept = None
+        if self._has_lost_recordings and path.exists() and not is_view_of_files:
+            kept = shutil.copy(path, outdated_path(path))
+        self.ledger.note(path, entry)
         yield path
-        if self.ledger:
-            self.ledger.note(path, hash_file(path), source)
+        self.ledger.note(path, entry._replace(content_hash=hash_file(path)))
+        if kept and filecmp.cmp(kept, path, shallow=False):
+            Path(kept).unlink()
+        elif kept:
+            log.warning("%s: has changed, as a recording is gone. What it held is in %s.", path, Path(kept).name)
 
     def write_one(self, number: int, recording: Recording, detection: Detection, detector: Detector) -> None:
         """Write the events and the annotations of the input file with this number."""
@@ -239,10 +283,11 @@ class Outputs:
                 _write_annotations(path, recording, detection)
 
     def forget(self, number: int) -> None:
-        """Remove what an earlier run wrote for the input file with this number, which can no longer be scored."""
+        """Set aside what an earlier run wrote for the input file with this number, which can no longer be scored."""
         for path in (*self.events[number : number + 1], *self.annotations[number : number + 1]):
             if self.ledger and path.is_file() and self.ledger.owns(path):
-                _remove(path)
+                _set_aside(path, "its recording can no longer be scored")
+                self._has_lost_recordings = True
 
     def write_all(
         self, detector: Detector, found: Found, labelled: Mapping[WindowCutter, list[Event]], failures: list[IctalError]
@@ -257,12 +302,33 @@ class Outputs:
             with self._writing(self.report) as path:
                 write_detection_page(path, self.has_report_folder, detector, found, labelled, list(map(str, failures)))
 
+    def _start_ledger(self, ledger: Ledger, overwrite: bool) -> dict[Path, _Entry]:
+        """Begin this run's record, and return the outputs whose recordings have gone since the last run."""
+        orphans = ledger.orphans()
+        if overwrite or ledger.is_foreign:
+            for path in orphans if overwrite else []:  # they could pass for results of the new command
+                _set_aside(path, "its recording is gone and cannot be scored again")
+            orphans = {}
+        ledger.start(afresh=overwrite)
+        return {path: entry for path, entry in orphans.items() if entry.recording_id}
+
+    def _settle_orphans(self, ledger: Ledger, orphans: Mapping[Path, _Entry]) -> None:
+        """Set aside the outputs of renamed recordings, which would count twice. Those of archived recordings stay."""
+        kept = []
+        for path, entry in orphans.items():
+            if entry.recording_id in self._recording_ids:
+                _set_aside(path, "its recording has been scored under another name")
+            else:
+                ledger.note(path, entry._replace(recording_id=""))
+                kept.append(entry.recording)
+        if kept:
+            log.warning("These recordings are gone, and their results are kept: %s", join_some(dict.fromkeys(kept)))
+
     @contextmanager
     def repeatable(self, overwrite: bool) -> Iterator[None]:
         """Let the same command run again after a failure in the block. Without a ledger, its new files are removed."""
-        if self.ledger:
-            self.ledger.remove_orphans()
-            self.ledger.start(afresh=overwrite)
+        orphans = self._start_ledger(self.ledger, overwrite) if self.ledger else {}
+        self._has_lost_recordings = bool(orphans)
         try:
             yield
         except (OSError, KeyboardInterrupt, MemoryError):
@@ -270,3 +336,6 @@ class Outputs:
                 with suppress(OSError):
                     _remove(path)
             raise
+        if self.ledger:
+            current = {path.resolve() for path in [*self.events, *self.annotations]}
+            self._settle_orphans(self.ledger, {path: orphans[path] for path in orphans if path not in current})
