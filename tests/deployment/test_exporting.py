@@ -86,7 +86,7 @@ def test_onnx_matches_torch_on_real_windows(run, model):
 def test_the_file_describes_itself_and_not_the_machine(model):
     session = onnxruntime.InferenceSession(model)
     facts = {key: json.loads(value) for key, value in session.get_modelmeta().custom_metadata_map.items()}
-    assert (facts["format_version"], facts["sfreq"], facts["n_times"], len(facts["montage"])) == (5, 128, 640, 18)
+    assert (facts["format_version"], facts["sfreq"], facts["n_times"], len(facts["montage"])) == (6, 128, 640, 18)
     assert {"filters", "classes", "threshold", "postprocessing", "provenance"} <= set(facts)
     assert session.get_inputs()[0].shape == ["batch", "channels", 640]
     assert str(ROOT).encode() not in model.read_bytes() and b"site-packages" not in model.read_bytes()
@@ -188,5 +188,6 @@ def test_the_baseline_is_required_and_the_card_stands_beside_the_file(kind, mode
 
     path.unlink()
     ictal.export(models[kind], path)
+    assert json.loads((tmp_path / "m.json.outdated").read_text()) == card
     (tmp_path / "mine.json").write_text("{}")
     assert "mine.json: already exists" in refused("export", models[kind], "--to", tmp_path / "mine.onnx")

@@ -1,7 +1,9 @@
 """An entry for SzCORE, as far as that can be tested without building its image."""
 
+import errno
 import os
 import re
+import shutil
 import subprocess
 import sys
 import sysconfig
@@ -39,3 +41,18 @@ def test_it_names_its_corpora_and_asks_for_the_rest(models, tmp_path, capsys, re
     assert "already exists" in refused(*words) and main([*words, "--overwrite"]) == 0
     assert "other files" in refused(*words[:-1], tmp_path, "--overwrite")
     assert "only detectors" in refused("export", models["predictor"], "--szcore", "--to", tmp_path / "new")
+
+
+def test_an_edited_entry_is_replaced_neither_unasked_nor_by_a_failed_export(tmp_path, refused, monkeypatch):
+    def disk_is_full(*_):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    words = ["export", "starter", "--szcore", "--to", tmp_path / "entry"]
+    entry = ictal.export("starter", tmp_path / "entry", szcore=True)
+    (entry / "entry.yaml").unlink()
+    (entry / "Dockerfile").write_text("edited")
+    files = set(entry.rglob("*"))
+    assert "already exists" in refused(*words)
+    monkeypatch.setattr(shutil, "copyfile", disk_is_full)
+    assert f"{entry}: No space left on device. Free some space" in refused(*words, "--overwrite")
+    assert set(entry.rglob("*")) == files and (entry / "Dockerfile").read_text() == "edited"

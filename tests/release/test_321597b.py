@@ -72,6 +72,16 @@ def test_a_card_still_protects_its_patients(refused):
     assert "was tuned on MRN-44710" in refused(*words, "ward")
 
 
+@pytest.mark.parametrize("options", [{}, {"szcore": True}, {"stream": True, "sfreq": SFREQ, "channels": PAIRS}])
+def test_a_model_that_is_exported_again_names_nobody_and_refuses_them_still(refused, options):
+    assert b"44710" in Path("tuned.onnx").read_bytes()
+    ictal.export("tuned.onnx", "shared/model" if "szcore" in options else "shared/model.onnx", **options)
+    assert not [path for path in Path("shared").rglob("*") if path.is_file() and b"MRN-4471" in path.read_bytes()]
+    if "stream" not in options:
+        (again,) = Path("shared").rglob("*.onnx")
+        assert "was tuned on MRN-44710" in refused("evaluate", "--model", again, "--dry-run", "--data", "ward")
+
+
 def test_a_trainers_checkpoint_opens_with_its_threshold():
     stored_card = json.loads(torch.load("trainer.ckpt", weights_only=True)["card"])
     decision = ictal.Classifier.load_from_checkpoint("trainer.ckpt").card.decision

@@ -119,7 +119,7 @@ def test_tuning_meets_the_budget_and_leaves_the_weights(model, quiet, tmp_path, 
     assert after["false_alarms_per_day"] == pytest.approx(72 * alarms) == after["szcore"]["fpRate"]
     assert after["false_alarms_interval"][0] < 72 * alarms < after["false_alarms_interval"][1]
     assert onnx.load(tuned).graph == onnx.load(model).graph
-    assert ictal.Detector(tuned).model.card.provenance.tuned_on == ["ward1", "ward2"]
+    assert len(ictal.Detector(tuned).model.card.provenance.tuned_on) == 2 and b"ward1" not in tuned.read_bytes()
     assert (
         ictal.Detector(tuned, false_alarms=100).threshold
         > ictal.Detector(tuned, false_alarms=300).threshold

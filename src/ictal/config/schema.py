@@ -15,7 +15,7 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, PlainValidat
 
 from ictal.config.plugins import PluginName, as_plugin_name
 
-CONFIG_FORMAT = 5
+CONFIG_FORMAT = 6
 _AUTO_RATES = (128, 256)
 _AUTO_STEP_S = 5
 

@@ -36,7 +36,8 @@ def upgrade(settings: dict[str, Any], version: Any, where: object, recipe: str =
     upgraded = {name: dict(value) if isinstance(value, dict) else value for name, value in settings.items()}
     if upgraded.get("train", {}).pop("mining", 0):
         log.warning("%s: train.mining showed no gain and is gone. A new training goes without it.", where)
-    for key, value in _RECIPES_BEFORE_5.get(recipe, {}).items():
+    recipe_before = _RECIPES_BEFORE_5.get(recipe, {}) if version < 5 else {}
+    for key, value in recipe_before.items():
         section, name = key.split(".")
         upgraded.setdefault(section, {})[name] = value
 

@@ -5,12 +5,14 @@ corpora are two people. So a `Person` is a corpus together with the ID in that c
 compared in a normal form. Splits and the check for a model's training patients rely on this module.
 """
 
+import hashlib
 import json
 import re
 import unicodedata
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
 from decimal import Decimal
+from functools import cache
 from itertools import islice
 from pathlib import Path
 from typing import NamedTuple
@@ -45,6 +47,15 @@ def _hashed(form: str) -> str:
     return f"#{hash_values(form)[:12]}"
 
 
+@cache
+def _salted(alias: str, salt: str) -> str:
+    """Hash an alias with scrypt. That takes 8 MB and milliseconds, so trying every hospital number is costly."""
+    return hashlib.scrypt(alias.encode(), salt=salt.encode(), n=2**13, r=8, p=1, dklen=6).hex()
+
+
+_SALTED_NAME = re.compile(r"#((?:[0-9a-f]{12},?)+)@([0-9a-f]{16})")  # the hash of each alias, and the salt
+
+
 class Person(NamedTuple):
     """A patient's corpus, which is empty if unknown, and the patient's ID in that corpus's original release."""
 
@@ -73,6 +84,16 @@ class Person(NamedTuple):
             return {self.name}
         return {_hashed(form) for form in (*self.forms, *map(loose_patient_id, self.spellings))}
 
+    def salted(self, salt: str) -> "Person":
+        """Return the person as an exported model names them. `find_known_patients` still recognises the person."""
+        hashes = sorted(_salted(alias, salt) for alias in self.aliases)
+        return Person(self.corpus, f"#{','.join(hashes)}@{salt}")
+
+    @property
+    def is_salted(self) -> bool:
+        """Whether `salted` has replaced the ID."""
+        return bool(_SALTED_NAME.fullmatch(self.name))
+
 
 def identify_person(corpus: str, name: str) -> Person:
     """Return the person whom a copy of `corpus` calls `name`."""
@@ -92,12 +113,18 @@ def identify_person(corpus: str, name: str) -> Person:
 def find_known_patients(people: Iterable[tuple[str, Person]], known: Iterable[Person]) -> list[str]:
     """Return the sorted names of the `people`, given as (name, person), who may be among the `known` persons."""
     by_alias = defaultdict(list)
+    salts = set()
     for person in known:
-        for alias in person.aliases:
+        aliases = person.aliases
+        if salted := _SALTED_NAME.fullmatch(person.name):
+            aliases = set(salted[1].split(","))
+            salts.add(salted[2])
+        for alias in aliases:
             by_alias[alias].append(person)
     names = set()
     for name, person in set(people):
-        namesakes = [other for alias in person.aliases for other in by_alias[alias]]
+        aliases = person.aliases | {_salted(alias, salt) for alias in person.aliases for salt in salts}
+        namesakes = [other for alias in aliases for other in by_alias[alias]]
         # If a corpus is unknown the ID decides: testing on a training patient is worse than losing a test patient.
         if any(not person.corpus or other.corpus in ("", person.corpus) for other in namesakes):
             names.add(name)

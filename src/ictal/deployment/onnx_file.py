@@ -1,15 +1,17 @@
 """An ONNX file as it is stored: its metadata, and the JSON files beside it."""
 
 import json
+from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import onnx
 
+from ictal.models.anonymous_card import anonymised
 from ictal.models.card import METADATA_KEY, ModelCard
 from ictal.utils.errors import IctalError
-from ictal.utils.files import atomic_write, read_json, refuse_existing, to_json_types, write_json, write_text
+from ictal.utils.files import atomic_write, outdated_path, read_json, refuse_existing, to_json_types
 
 _SPREAD_BASELINE = "baseline_of_each"
 
@@ -71,7 +73,7 @@ def _has_key(path: Path, key: str) -> bool:
 
 
 def refuse_clashes(target: Path, is_stream: bool, overwrite: bool) -> None:
-    """Refuse to replace the ONNX file or the files beside it unasked. Those that an export left behind may go."""
+    """Refuse to replace the ONNX file or the files beside it unasked. Those that an export left behind make way."""
     refuse_existing(target, overwrite)
     refuse_existing(card_path(target), overwrite or _has_key(card_path(target), METADATA_KEY))
     if is_stream:
@@ -106,13 +108,23 @@ class OnnxBundle:
         return cls(proto, ModelCard.from_json(metadata[METADATA_KEY], where), json.loads(metadata["freqs"]))
 
     def write(self, target: Path) -> None:
-        """Write the ONNX file and its JSON files. The ONNX file appears last, so the others are complete by then."""
-        metadata = describe_model(self.card, self.freqs)
+        """Write the ONNX file and its JSON files, with a card that names no patient.
+
+        The ONNX file appears last, so the others are complete by then.
+        """
+        metadata = describe_model(anonymised(self.card), self.freqs)
         if self.stream:
             metadata["stream"] = json.dumps(self.stream)
         add_metadata(self.proto, metadata)
-        with atomic_write(target) as temporary:
-            temporary.write_bytes(self.proto.SerializeToString())
-            write_json(card_path(target), {key: json.loads(text) for key, text in metadata.items()})
-            if self.check:
-                write_text(check_path(target), json.dumps(to_json_types(self.check), separators=(",", ":")))
+        facts = {key: json.loads(text) for key, text in metadata.items()}
+        contents = {
+            target: self.proto.SerializeToString(),
+            card_path(target): f"{json.dumps(to_json_types(facts), indent=1, ensure_ascii=False)}\n".encode(),
+        }
+        if self.check:
+            contents[check_path(target)] = json.dumps(to_json_types(self.check), separators=(",", ":")).encode()
+        with ExitStack() as unfinished:
+            for path, content in contents.items():
+                if not target.exists() and path.exists() and path.read_bytes() != content:
+                    path.rename(outdated_path(path))  # it describes a model that has been moved, and may be edited
+                unfinished.enter_context(atomic_write(path)).write_bytes(content)

@@ -3,6 +3,7 @@
 import re
 import shutil
 import sys
+import tempfile
 from contextlib import suppress
 from datetime import date
 from importlib.metadata import PackageNotFoundError, version
@@ -11,10 +12,11 @@ from pathlib import Path
 import yaml
 
 from ictal.deployment.onnx_file import OnnxBundle
+from ictal.models.anonymous_card import anonymised
 from ictal.models.card import ModelCard
 from ictal.tasks import task_of
 from ictal.utils.errors import IctalError
-from ictal.utils.files import refuse_existing, shipped_path, write_text
+from ictal.utils.files import shipped_path, write_text
 from ictal.utils.version import __version__
 
 ASKED_FOR = ("authors", "image", "license")
@@ -52,7 +54,8 @@ def refuse_used_folder(folder: Path, overwrite: bool) -> None:
     if folder.is_file() or any(folder.glob("[!.]*")):
         if not (folder / "ictal/_shipped").is_dir() or (folder / "ictal/_shipped/checkpoints").is_dir():
             raise IctalError(f"{folder}: already holds other files. Choose a new or empty folder for --to.")
-        refuse_existing(description_path(folder), overwrite)
+        if not overwrite:
+            raise IctalError(f"{folder}: an entry already exists there. Choose another --to, or pass --overwrite.")
 
 
 def _pinned_requirements() -> str:
@@ -89,20 +92,40 @@ def _description(card: ModelCard, name: str) -> str:
     return yaml.safe_dump(known, sort_keys=False, allow_unicode=True) + _QUESTIONS
 
 
-def write_entry(bundle: OnnxBundle, folder: Path) -> None:
-    """Write the model, ictal's own source and a Dockerfile into `folder`.
+def _copy_tree(source: Path, target: Path) -> None:
+    """Copy a folder of ictal's. Unlike `shutil.copytree`, this stops at the first error and keeps its cause."""
+    for path in source.rglob("*"):
+        inside = path.relative_to(source)
+        if path.is_file() and not {"__pycache__", "_shipped"} & set(inside.parts):
+            (target / inside).parent.mkdir(parents=True, exist_ok=True)
+            shutil.copyfile(path, target / inside)
 
-    The YAML file is written last, so an entry that has one is complete.
-    """
-    card = bundle.card
-    if not task_of(card.config).target_is_seizure:
-        raise IctalError(f"This is a model for {card.config.task.name}, and SzCORE takes only detectors. Give one.")
-    shutil.rmtree(folder / "ictal", ignore_errors=True)
-    shutil.copytree(shipped_path("configs"), folder / "ictal/_shipped/configs")
-    left_out = shutil.ignore_patterns("__pycache__", "_shipped")
-    shutil.copytree(Path(__file__).parents[1], folder / "ictal", ignore=left_out, dirs_exist_ok=True)
+
+def _write_files(bundle: OnnxBundle, folder: Path, name: str) -> None:
+    _copy_tree(Path(__file__).parents[1], folder / "ictal")
+    _copy_tree(shipped_path("configs"), folder / "ictal/_shipped/configs")
     shutil.copy(shipped_path("LICENSE"), folder / "ictal")
     bundle.write(folder / "model.onnx")
     write_text(folder / "requirements.txt", _pinned_requirements())
     write_text(folder / "Dockerfile", _DOCKERFILE.format(python=f"{sys.version_info.major}.{sys.version_info.minor}"))
-    write_text(description_path(folder), _description(card, folder.resolve().name))
+    write_text(folder / f"{name}.yaml", _description(anonymised(bundle.card), name))
+
+
+def write_entry(bundle: OnnxBundle, folder: Path) -> None:
+    """Write the model, ictal's own source, a Dockerfile and the YAML file into `folder`.
+
+    They are written to a hidden folder first, so a failure leaves `folder` as it was.
+    """
+    config = bundle.card.config
+    if not task_of(config).target_is_seizure:
+        raise IctalError(f"This is a model for {config.task.name}, and SzCORE takes only detectors. Give one.")
+    folder.mkdir(parents=True, exist_ok=True)
+    with tempfile.TemporaryDirectory(dir=folder, prefix=".") as unfinished:
+        try:
+            _write_files(bundle, Path(unfinished), folder.resolve().name)
+        except OSError as error:
+            error.filename = str(folder)
+            raise
+        shutil.rmtree(folder / "ictal", ignore_errors=True)
+        for path in list(Path(unfinished).iterdir()):
+            path.replace(folder / path.name)
