@@ -20,5 +20,6 @@ from .workflows.inspect import inspect as inspect
 from .workflows.prepare import prepare as prepare
 from .workflows.report import report as report
 from .workflows.score import score as score
+from .workflows.show import show as show
 from .workflows.train import train as train
 from .workflows.tune import tune as tune

@@ -108,13 +108,16 @@ def _short_name(key: str, metavar: str, help: str) -> Option:
     return Option(f"--{key.partition('.')[2]}", f"--{key}", dest=key, metavar=metavar, help=help)
 
 
+READING_OPTIONS = (
+    _short_name("data.gain", "FACTOR", "turns the files' numbers into microvolts; or by signal, as in Fp1=1000"),
+    _short_name("data.rename", "OLD=NEW,...", "electrode names for signals that have others, as in A1=Fp1"),
+    _short_name("signal.channels", "PAIR,...", "the pairs to use, as in Fp1-C3,C3-O1"),
+)
 SIGNAL_OPTIONS = (
     flag(
         "--each-alone",
         "score every file from a cold start, even where it follows another of its patient",
         dest="data.each_alone",
     ),
-    _short_name("data.gain", "FACTOR", "turns the files' numbers into microvolts; or by signal, as in Fp1=1000"),
-    _short_name("data.rename", "OLD=NEW,...", "electrode names for signals that have others, as in A1=Fp1"),
-    _short_name("signal.channels", "PAIR,...", "the pairs to use, as in Fp1-C3,C3-O1"),
+    *READING_OPTIONS,
 )

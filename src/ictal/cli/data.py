@@ -1,4 +1,4 @@
-"""The commands that come before any training: demo, check, download and inspect."""
+"""The commands that come before any training: demo, check, download, inspect and show."""
 
 import json
 import shlex
@@ -90,6 +90,23 @@ def inspect(data: list[str], as_json: bool, **arguments: Any) -> None:
     else:
         words = _suggest_command(inspection, data, arguments["config"], arguments["overrides"].words)
         show(f"{format_inspection(inspection)}\n\nNext: ictal {shlex.join(words)}")
+
+
+@command(
+    "draw a window's traces beside the images that a network is given",
+    Option("recording", metavar="FILE"),
+    Option("--at", type=float, default=0, metavar="SECOND", help="where in the recording (default: 0)"),
+    Option("--to", required=True, metavar="FILE.png", help="the picture to write: PNG, PDF or SVG"),
+    common.CONFIG.but(default="detection"),
+    Option("--channel", metavar="NAME", help="whose images to draw (default: the one with the highest amplitude)"),
+    common.OVERWRITE,
+    *common.READING_OPTIONS,
+    example="recording.edf --at 120 --to picture.png",
+    takes_settings=True,
+)
+def show_(**arguments: Any) -> None:
+    ictal.show(**arguments)
+    show(f"Wrote {arguments['to']}")
 
 
 def _suggest_command(

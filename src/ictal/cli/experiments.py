@@ -74,7 +74,7 @@ def prepare(config: str, data: str | list[str], **arguments: Any) -> None:
 
 
 @command(
-    "train and test each fold of a split, or test a stored model",
+    "train and test each fold of a split, or test a stored model or any detector's scores",
     common.CONFIG,
     common.DATA.but(required=True),
     *_INPUT_OPTIONS,
@@ -88,12 +88,16 @@ def prepare(config: str, data: str | list[str], **arguments: Any) -> None:
         help="as in sensitivity=0.9 false_alarms=6 (a day); the exit status is 1 unless all are met",
     ),
     _INIT,
+    Option("--scores", metavar="FILE.csv", help="test any detector's output: recording,start_s,end_s,score"),
+    Option("--threshold", dest="decision.threshold", metavar="P", help="fix it (with --scores, the default is 0.5)"),
     example=f"{_EXAMPLE} --split pid --folds 4 --out runs/pid",
     takes_settings=True,
 )
 def evaluate(models: list[str], require: list[str], init: str | None, publish: bool, **arguments: Any) -> int | None:
     _require_out("evaluate", arguments)
     if len(models) > 1:
+        if arguments.pop("scores"):
+            raise IctalError("--model does not go with --scores. Test each alone, then 'ictal compare' the runs.")
         if require:
             raise IctalError("--require judges one model. Give each --model a command of its own.")
         if init:
@@ -216,6 +220,8 @@ def _show_run(run: "ictal.Run", is_published: bool) -> None:
         advice = f"run the missing folds, then ictal {shlex.join(['report', str(run.path)])}"
     elif metrics["split"] == "model":
         advice = "open the report; 'ictal tune' sets the threshold for these recordings"
+    elif metrics["split"] == "scores":
+        advice = "open the report; 'ictal compare' sets this run beside others"
     elif metrics["split"] == "all" and not run.config.features:
         advice = f"ictal {shlex.join(['export', str(run.path), '--to', 'model.onnx'])}"
     else:

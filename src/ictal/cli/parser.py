@@ -10,7 +10,7 @@ from ictal.utils.errors import IctalError
 from ictal.utils.version import __version__
 
 COMMANDS = {
-    name: value
+    name.removesuffix("_"): value
     for module in (data, experiments, deployment)
     for name, value in vars(module).items()
     if isinstance(value, Command)

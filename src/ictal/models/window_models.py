@@ -81,6 +81,15 @@ class ImageModel(WindowModel):
         """Return what the trained layers are given, which is what a file exported with `--images` takes."""
         raise NotImplementedError
 
+    def seen_images(self, images: Tensor) -> Tensor:
+        """Return `measure`'s images as they enter the first trained layer, `[batch, ..., planes, freqs, frames]`."""
+        return self.network_input(images, self.usable(images))
+
+    @property
+    def plane_names(self) -> list[str]:
+        """The names of the planes of `seen_images`."""
+        return self.planes.settings.planes
+
     def network_logits(self, network_input: Tensor) -> Tensor:
         return self.network(network_input).float()
 
@@ -109,12 +118,16 @@ class EncoderModel(ImageModel):
     def network_logits(self, network_input: Tensor) -> Tensor:
         return self.logits(network_input, self.usable(network_input))
 
+    def _levelled(self, images: Tensor, usable: Tensor) -> Tensor:
+        if not self.is_relative:
+            return images
+        return self.without_level(images, channel_mean(images.flatten(2), usable).unflatten(2, self.planes.shape))
+
+    def seen_images(self, images: Tensor) -> Tensor:
+        return self._levelled(images, self.usable(images))
+
     def logits(self, measured: Tensor, usable: Tensor, *others: Tensor) -> Tensor:
-        images = measured
-        if self.is_relative:
-            means = channel_mean(images.flatten(2), usable).unflatten(2, self.planes.shape)
-            images = self.without_level(images, means)
-        return self.network(self.encoder(images, usable)).float()
+        return self.network(self.encoder(self._levelled(measured, usable), usable)).float()
 
 
 class PooledModel(ImageModel):
@@ -142,6 +155,16 @@ class PooledModel(ImageModel):
 
     def network_input(self, images: Tensor, usable: Tensor) -> Tensor:
         return self.arrange(self.pool(images, usable))
+
+    def seen_images(self, images: Tensor) -> Tensor:
+        if self.per_channel:
+            return super().seen_images(images.flatten(0, 1)[:, None]).unflatten(0, images.shape[:2])
+        return super().seen_images(images)
+
+    @property
+    def plane_names(self) -> list[str]:
+        names = self.planes.settings.planes
+        return [f"{pooling} {name}" for pooling in ("mean", "maximum", "deviation") for name in names]
 
     def logits(self, measured: Tensor, usable: Tensor, *others: Tensor) -> Tensor:
         if not self.per_channel:

@@ -49,6 +49,7 @@ class Windows:
     external: np.ndarray  # for each recording, whether it came as test data
     skipped: list[str] = field(default_factory=list)
     problems: list[str] = field(default_factory=list)
+    left_out: list[Recording] = field(default_factory=list)  # as they are unlabelled, unusable or not selected
 
     @property
     def classes(self) -> tuple[str, ...]:
@@ -224,6 +225,8 @@ def _usable(dataset: RecordingSet, config: Config, skipped: list[str]) -> tuple[
             continue
         usable.append(recording)
         add_problems(recording, *montage_problems(recording, montage))
+    if not usable and len(bad) == 1:  # skipping it would leave nothing
+        raise IctalError(bad[0])
     if not options.skip_bad or not usable:
         refuse_unreadable(bad)
     for message in bad:
@@ -354,6 +357,7 @@ def load_windows(
     timelines += make_timelines(cutters[n_training:], config.data.each_alone, first_number=n_training)
     table = _tabulate(cutters, None if unlabelled else task, config)
     windows = Windows(table, cutters, timelines, task, _find_twins(recordings), external, skipped, problems)
+    windows.left_out = [recording for recording in dataset.recordings if recording not in kept]
     if unlabelled:
         return windows
     if config.task.sample_s:

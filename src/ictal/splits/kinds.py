@@ -140,6 +140,19 @@ class StoredModelSplit(Split):
     tests_new_patients = True
 
 
+class OutsideScoresSplit(StoredModelSplit):
+    """The one fold of `ictal evaluate --scores`. A recording is tested even if the scores leave it out."""
+
+    description = "the scores of an outside detector"
+    tested_on = "On {people}"
+    caveat = "ictal cannot know whom this detector was trained on. If it has seen these patients, this is optimistic."
+
+    @classmethod
+    def tested_without_windows(cls, windows: Windows, rows: np.ndarray) -> list[str]:
+        has_windows = np.isin(np.arange(len(windows.cutters)), windows.table["recording"])
+        return [windows.facts[number].name for number in np.flatnonzero(~has_windows)]
+
+
 class PersonalSplit(Split):
     """A model for each patient, whose windows are cut into stretches of time. Each stretch is tested in turn."""
 
@@ -229,6 +242,7 @@ SPLITS: dict[str, type[Split]] = {
     "seizure": LeaveOneSeizureOutSplit,
     "external": ExternalSplit,
     "model": StoredModelSplit,
+    "scores": OutsideScoresSplit,
     "all": NoTestSplit,
 }
 

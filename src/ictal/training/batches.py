@@ -85,6 +85,13 @@ def inputs_and_labels(batch: Batch | Sequence[Tensor]) -> tuple[list[Tensor], Te
     return inputs, labels
 
 
+def model_inputs(arguments: Sequence[Any]) -> list[Tensor]:
+    """Return what a model is given, from the `arguments` of a call: a whole batch, or its tensors without labels."""
+    if len(arguments) == 1 and not isinstance(arguments[0], Tensor):
+        return inputs_and_labels(arguments[0])[0]
+    return list(arguments)
+
+
 def _room_on(device: torch.device) -> float:
     """Return the bytes that cached signals or images may take on `device`."""
     if device.type != "cuda":

@@ -33,11 +33,11 @@ from ictal.models.initial_weights import (
 from ictal.models.networks import NetworkLike
 from ictal.models.resnet import image_layout
 from ictal.models.weights import with_classifier_names
-from ictal.models.window_models import ThroughForward, WindowModel
+from ictal.models.window_models import ImageModel, ThroughForward, WindowModel
 from ictal.splits.base import fold_seed
 from ictal.tasks import task_of
 from ictal.training import steps
-from ictal.training.batches import Batch, inputs_and_labels
+from ictal.training.batches import Batch, inputs_and_labels, model_inputs
 from ictal.training.callbacks import SaveForResuming, custom_callbacks, standard_callbacks
 from ictal.training.cross_validation import FoldConfig, fold_card
 from ictal.training.datamodule import DataModule, find_datamodule
@@ -64,7 +64,7 @@ class Classifier(LightningModule):
     """A network with its transform, augmentation and optimiser, for any Lightning `Trainer`.
 
     It logs `train_loss`, then `validation_loss` (also as `val_loss`), `validation_roc_auc` and
-    `validation_balanced_accuracy`, and in a test `test_` metrics. Called on a batch's inputs, it gives logits.
+    `validation_balanced_accuracy`, and in a test `test_` metrics. Called on a batch, it gives logits.
     What a subclass overrides is what runs, here and under `evaluate` and `train`.
 
     Args:
@@ -110,14 +110,61 @@ class Classifier(LightningModule):
         if self.card.classes and not self.config.features and (self.card.channels or not self.config.uses_waveform):
             self.build_for(self.card)
 
-    def forward(self, *inputs: Tensor) -> Tensor:
-        return steps.logits(self.model, list(inputs))
+    def forward(self, *inputs: Tensor | Batch) -> Tensor:
+        """Return the logits `[batch, classes]` of a loader's batch, or of windows and perhaps their baselines."""
+        return steps.logits(self.model, model_inputs(inputs))
 
-    def forward_features(self, *inputs: Tensor) -> Tensor:
+    @property
+    def _image_model(self) -> ImageModel:
+        if not self.config.uses_images:
+            given = "features" if self.config.features else "the waveform"
+            raise IctalError(f"This config's network is given {given}, not images. Use a config such as detection.")
+        if isinstance(model := getattr(self, "model", None), ImageModel):
+            return model
+        raise IctalError("Only the data can tell this network's classes. Fit the module first.")
+
+    def images(self, *inputs: Tensor | Batch | None) -> Tensor:
+        """Return the time-frequency images that the network is given, without augmentation.
+
+        `plane_names`, `freqs` (Hz) and `times` (seconds in the window) label the last three axes.
+
+        Args:
+            inputs: A loader's batch; or microvolts `[batch, channels, samples]`, and perhaps their baseline spectra.
+
+        Returns:
+            `[batch, channels, planes, freqs, frames]` for a network that takes each channel, as ours does.
+            For one over planes that are pooled across channels, `[batch, planes, freqs, frames]`.
+
+        Example:
+            >>> module = ictal.Classifier("detection")
+            >>> module.images(torch.randn(3, 18, 1280) * 30).shape
+            torch.Size([3, 18, 5, 39, 20])
+            >>> module.plane_names
+            ['sst', 'stft', 'coupling', 'change', 'has baseline']
+        """
+        model = self._image_model
+        return model.seen_images(steps.transformed(model, model_inputs(inputs))[0])
+
+    @property
+    def plane_names(self) -> list[str]:
+        """The name of each plane of `images`."""
+        return self._image_model.plane_names
+
+    @property
+    def freqs(self) -> np.ndarray:
+        """The frequency of each row of `images`, in Hz."""
+        return self._image_model.planes.freqs
+
+    @property
+    def times(self) -> np.ndarray:
+        """The time of each column of `images`, in seconds from the window's start."""
+        return self._image_model.planes.main.times
+
+    def forward_features(self, *inputs: Tensor | Batch) -> Tensor:
         """Return the embeddings of a batch's inputs: what the last layer is given. Gradients flow through them.
 
         Args:
-            inputs: As for a call of the module: windows, and perhaps their baselines.
+            inputs: As for a call of the module: a batch; or windows, and perhaps their baselines.
 
         Returns:
             `[batch, features]`.
@@ -126,7 +173,7 @@ class Classifier(LightningModule):
             >>> ictal.Classifier("detection").forward_features(torch.randn(3, 18, 1280) * 30).shape
             torch.Size([3, 256])
         """
-        return steps.embeddings(self.model, list(inputs))
+        return steps.embeddings(self.model, model_inputs(inputs))
 
     @property
     def scorer(self) -> nn.Module:

@@ -13,7 +13,7 @@ from ictal.utils.files import atomic_write
 _FORMULA_START = re.compile(r"^(?=[=+\-@\t\r'])")
 # Before 3.1, pandas loses a float's last bit unless asked not to. Since then it deprecates being asked.
 _OLD_PANDAS = tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1)
-_EXACT_FLOATS: dict[str, Any] = {"float_precision": "round_trip"} if _OLD_PANDAS else {}
+EXACT_FLOATS: dict[str, Any] = {"float_precision": "round_trip"} if _OLD_PANDAS else {}
 
 
 def _escaped(table: pd.DataFrame) -> pd.DataFrame:
@@ -38,7 +38,7 @@ def read_csv(path: Path, text: tuple[str, ...]) -> pd.DataFrame:
     number_columns = [name for name in pd.read_csv(path, nrows=0) if name not in text]
     empty = {name: [""] for name in number_columns}
     dtypes = dict.fromkeys(text, str)
-    table = pd.read_csv(path, dtype=dtypes, keep_default_na=False, na_values=empty, **_EXACT_FLOATS)
+    table = pd.read_csv(path, dtype=dtypes, keep_default_na=False, na_values=empty, **EXACT_FLOATS)
     for name in text:
         table[name] = table[name].map({cell: cell.removeprefix("'") for cell in table[name].unique()})
     return table

@@ -32,6 +32,7 @@ from ictal.utils.locks import locked
 from ictal.utils.terminal import log
 from ictal.workflows.applied_model import AppliedModel, apply_to_new_patients, open_test_run, plan_for
 from ictal.workflows.folds import claim_fold, describe_fold, open_run, save_model
+from ictal.workflows.outside_scores import OutsideScores
 from ictal.workflows.plan import Plan, make_plan
 
 
@@ -47,6 +48,8 @@ def evaluate(
     init: PathLike | None = None,
     network: Any = None,
     model: Any = None,
+    scores: Any = None,
+    threshold: float | None = None,
     other_people: bool = False,
     trust_code: bool = False,
     require: Mapping[str, float] | None = None,
@@ -54,7 +57,9 @@ def evaluate(
     overrides: Overrides = None,
     overwrite: bool = False,
 ) -> Any:
-    """Train and test each fold of a split, or test a stored `model`. Called again, it goes on where it stopped.
+    """Train and test each fold of a split, or test a stored `model`, or an outside detector's `scores`.
+
+    Called again, it goes on where it stopped.
 
     Args:
         config: A shipped name, a YAML path, a mapping, or what `load_config` returned; by default `detection`.
@@ -67,6 +72,8 @@ def evaluate(
         init: Test the fine-tuning of this model, as `train` does it.
         network: Your own torch module over the planes or the waveform, or a class or function that makes one.
         model: Test this without training: `"starter"`, an ONNX file, a run or a checkpoint.
+        scores: Test these: a CSV file or a DataFrame with the columns `recording`, `start_s`, `end_s` and `score`.
+        threshold: The score from which a window is a seizure; by default 0.5 for `scores`, and chosen in a training.
         other_people: The patients only share their names with those that `model` has seen.
         trust_code: Import the network that a run or checkpoint given as `model` names.
         require: A least `sensitivity`, and the most `false_alarms` a day. `metrics["requirements"]` has the answers.
@@ -86,8 +93,22 @@ def evaluate(
     if data is None or (out is None and not dry_run):
         raise IctalError("evaluate needs data and out. Pass the recordings, and a folder for the run.")
     required = checked_requirements(require or {})
+    if threshold is not None:
+        overrides = {**(overrides or {}), "decision.threshold": threshold}
+    training = {"config": config, "split": split, "folds": folds, "test-data": test_data, "init": init}
+    if scores is not None:
+        others = training | {"model": model, "fold": fold, "network": network}
+        if given := [name for name, value in others.items() if value is not None]:
+            raise IctalError(f"--{given[0]} does not go with --scores, which are tested on all of --data. Drop one.")
+        outside = OutsideScores.read(scores, data, overrides)
+        if dry_run or out is None:
+            return outside.plan()
+        with outside.open_run(Path(out), overwrite) as run:
+            if not is_finished(run, 0):
+                outside.store_in(run)
+            return finish_run(run, required)
+
     if model is not None:
-        training = {"config": config, "split": split, "folds": folds, "test-data": test_data, "init": init}
         if given := [name for name, value in training.items() if value is not None]:
             raise IctalError(
                 f"--{given[0]} is for training, but --model tests a finished model on all of --data. Drop one."

@@ -131,11 +131,44 @@ def event(eeg: np.ndarray, names: Sequence[str], span: Span, marked: Span) -> Fi
     return figure
 
 
-def _draw_image(axes: Axes, image: np.ndarray, freqs: Sequence[float], length_s: float, **limits: Any) -> None:
+def _draw_image(axes: Axes, image: np.ndarray, freqs: Any, length_s: float, start_s: float = 0, **limits: Any) -> None:
     """Draw one window's `[freqs, frames]`, whose rows need not be evenly spaced in frequency."""
-    axes.imshow(image, extent=(0, length_s, 0, len(image)), **_IMAGE_STYLE, **limits)
+    axes.imshow(image, extent=(start_s, start_s + length_s, 0, len(image)), **_IMAGE_STYLE, **limits)
     rows = np.linspace(0, len(image) - 1, 4).astype(int)
     axes.set_yticks(rows + 0.5, [f"{freqs[row]:.0f}" for row in rows])
+
+
+def window_and_images(
+    eeg: np.ndarray,
+    names: Sequence[str],
+    span: Span,
+    columns: Mapping[str, np.ndarray],
+    plane_names: Sequence[str],
+    freqs: np.ndarray,
+    title: str,
+) -> Figure:
+    """Plot a window's microvolts `[channels, samples]` beside `columns` of images `[planes, freqs, frames]`.
+
+    A plane has one colour scale in all columns. A plane of a single value, such as a flag, is only named.
+    """
+    planes = np.stack(list(columns.values()), axis=1)
+    varies = np.ptp(planes, axis=(1, 2, 3)) > 0
+    n_rows = max(1, int(varies.sum()))
+    figure = new_figure(6 + 3 * len(columns), max(3.5, 1.6 * n_rows, 0.25 * len(names)))
+    figure.suptitle(title)
+    grid = figure.add_gridspec(n_rows, 1 + len(columns), width_ratios=[2, *[1] * len(columns)])
+    traces = figure.add_subplot(grid[:, 0], xlim=span, xlabel="time (s)")
+    _draw_traces(traces, eeg, names, span)
+    for row, plane in enumerate(np.flatnonzero(varies).tolist()):
+        low, high = np.percentile(planes[plane], [1, 99.9])
+        for column, heading in enumerate(columns):
+            axes = figure.add_subplot(grid[row, column + 1], title=f"{plane_names[plane]}: {heading}", ylabel="Hz")
+            _draw_image(axes, planes[plane, column], freqs, span[1] - span[0], span[0], vmin=low, vmax=high)
+            axes.set_xlabel("time (s)" if row == n_rows - 1 else "")
+        figure.colorbar(axes.images[0], ax=axes)
+    if constant := [f"{plane_names[plane]} = {planes[plane].flat[0]:g}" for plane in np.flatnonzero(~varies).tolist()]:
+        figure.supxlabel(f"The same everywhere: {', '.join(constant)}", fontsize="small")
+    return figure
 
 
 def examples(windows: Sequence[Mapping[str, Any]], length_s: float, with_saliency: bool) -> Figure:

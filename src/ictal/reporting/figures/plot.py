@@ -1,4 +1,4 @@
-"""The style of all figures, and their two destinations: a page, and a paper's files."""
+"""The style of all figures, and their destinations: a page, a picture, and a paper's files."""
 
 import base64
 import io
@@ -17,6 +17,7 @@ from ictal.utils.files import atomic_write
 
 BLUE, ORANGE, GREY = "#1f5fa8", "#d9650c", "#8a919c"
 COLUMN_INCHES = 3.5  # the width of a journal's column
+PICTURE_FORMATS = (".png", ".pdf", ".svg")
 _DPI = 130
 _WIDE_INCHES = 6  # on a phone, a wider figure scrolls sideways instead of shrinking
 _STYLE: Any = {
@@ -89,6 +90,16 @@ class Plot(NamedTuple):
         width, height = figure.get_size_inches()
         kind = "scroll" if width > _WIDE_INCHES else ""
         return _FIGURE.format(caption=self.caption, kind=kind, width=width * _DPI, height=height * _DPI, url=url)
+
+
+def draw_picture(draw: Callable[[], Figure], path: Path | None) -> Figure:
+    """Draw a figure in the pages' style, and write it to any `path` in one of `PICTURE_FORMATS`."""
+    with _styled(_STYLE):
+        figure = draw()
+        if path:
+            with atomic_write(path) as temporary:
+                figure.savefig(temporary, format=path.suffix[1:].lower(), dpi=_DPI)
+    return figure
 
 
 def save_for_paper(folder: Path, name: str, draw: Callable[[], Figure]) -> None:
