@@ -11,6 +11,8 @@ import numpy as np
 import onnxruntime
 import pytest
 
+from ictal.metrics.registry import PAGE, shown_in
+
 BRIEF = {"train.epochs": 1, "train.steps_per_epoch": 2, "train.batch_size": 4, "split.validation": 0}
 
 
@@ -32,6 +34,11 @@ def read(name):
     return json.loads(Path(name).read_text())
 
 
+# Statistics that were corrected in 0.3.0 (see CHANGELOG.md): chance, some intervals, and what rests on them.
+CORRECTED_STATISTICS = {"chance", "p_value", "false_alarms_interval", "interval/false_alarms_per_day"}
+CORRECTED_STATISTICS |= {f"interval/{metric.key}" for metric in shown_in(PAGE, "alarm")} | {"requirements"}
+
+
 def assert_holds(now, before, corrected=(), where=""):
     """`now` has every key of `before`, at any depth, and but for the `corrected` keys with the same value."""
     if isinstance(before, list):
@@ -44,7 +51,7 @@ def assert_holds(now, before, corrected=(), where=""):
         if key == "detections":  # see CHANGELOG.md
             continue
         assert key in now, f"{where}/{key}"
-        if key not in corrected:
+        if key not in corrected and not {key, f"{where.rpartition('/')[2]}/{key}"} & CORRECTED_STATISTICS:
             assert_holds(now[key], value, corrected, f"{where}/{key}")
 
 

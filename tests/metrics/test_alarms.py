@@ -8,6 +8,7 @@ from ictal.config.schema import Config
 from ictal.inference.decision import AlarmRule, Decision
 from ictal.metrics.alarms import alarm_metrics, match_alarms
 from ictal.metrics.counts import Counts
+from ictal.metrics.statistics import mean_interval
 from ictal.metrics.summary import summarise
 from ictal.utils.spans import as_spans
 
@@ -30,7 +31,7 @@ def test_alarm_counts_worked_out_on_paper():
 
 def test_chance_is_judged_patient_by_patient():
     """Random alarms would hit with a chance of 1 - 1/e in the first patient, and never in the second."""
-    patients = [Counts(1, 1, 2, 800, 1000, 100), Counts(2, 1, 0, 4000, 1000, 100)]
+    patients = [Counts(1, 1, 2, 800, 4000, 400), Counts(2, 1, 0, 4000, 4800, 480)]
     figures = alarm_metrics(patients, AlarmRule(**RULES))
     first, second = 1 - math.exp(-3 / 2), 1 - math.exp(-1 / 10)  # with one false alarm more each
     two_or_more = first * (1 - (1 - second) ** 2) + (1 - first) * second**2
@@ -51,6 +52,21 @@ def test_a_predictor_that_only_knows_the_patient_is_at_chance():
     assert (
         alarm_metrics([Counts.total(patients.values())], AlarmRule.of(config))["p_value"] < 1e-8
     )  # were they one patient
+
+
+def test_a_perfect_predictor_has_a_detectors_intervals_and_never_fails_chance():
+    task = {"name": "prediction", "preictal_s": 400, "horizon_s": 100, "postictal_s": 600}
+    config = Config(task=task, windows={"length_s": 10}, alarms={"windows": 1})
+    files = [
+        (facts(name, 3000, [(2000, 2050)], timeline=at), flagged(3000, (1690, 1700))) for at, name in enumerate("abc")
+    ]
+    run = made_up_run(files, "pip", config, Decision.unfitted(config))
+    summary = summarise(run)
+    patients = list(run.scorer.counts().values())
+    assert summary["interval"]["alarm_sensitivity"] == pytest.approx((0.025 ** (1 / 3), 1), abs=0.02)
+    per_day = np.multiply(summary["interval"]["false_alarms_per_hour"], 24)
+    assert per_day == pytest.approx(mean_interval(patients, "false_alarms_per_day")) and per_day[1] > 0
+    assert summary["pooled"]["p_value"] < 0.05 and math.isnan(summary["per_patient"]["a"]["p_value"])
 
 
 def counts_of(raised, seizures, moments, **rules):
@@ -80,10 +96,10 @@ def test_a_cluster_ends_with_the_postictal_time(onset_s, counted):
     assert counts_of([], seizures, range(10, 3000, 10), occurrence_s=1000).seizures == counted
 
 
-def test_without_time_for_a_false_alarm_nothing_beats_chance():
+def test_without_time_for_a_false_alarm_chance_cannot_be_tested():
     always = Counts(2, 2, 0, seconds=0, scored_s=100, in_alarm_s=100)
     figures = alarm_metrics([always], AlarmRule(**RULES))
-    assert (figures["chance_sensitivity"], figures["p_value"]) == (1, 1)
+    assert figures["chance_sensitivity"] == 1 and math.isnan(figures["p_value"])
     assert math.isnan(alarm_metrics([always._replace(seizures=0, detected=0)], AlarmRule(**RULES))["p_value"])
 
 

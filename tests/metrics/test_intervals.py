@@ -1,10 +1,12 @@
 import math
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 from scipy.stats import beta, chi2
 
 from ictal.metrics.counts import Counts
+from ictal.metrics.requirements import answer_requirements
 from ictal.metrics.statistics import mean_interval, poisson_interval, pooled_rate_interval, pooled_sensitivity_interval
 
 HOUR = 3600
@@ -78,6 +80,24 @@ def test_rates_are_covered_where_alarms_cluster_in_people(n_people, shape):
         )
     pooled, mean, poisson = np.mean(covered, axis=0)
     assert min(pooled, mean) >= 0.92 and poisson < 0.6
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("n_people", [2, 4, 6, 8])
+def test_few_patients_seldom_decide_a_rate_wrongly(n_people, monkeypatch):
+    """The true rate is the target, so either answer is wrong. Each may come in 2.5 % of the trials."""
+    monkeypatch.setattr("ictal.metrics.statistics._DRAWS", 500)
+    monkeypatch.setattr("ictal.metrics.requirements._TIMES_THE_DATA", ())
+    rng = np.random.default_rng(0)
+    answers = []
+    for _ in range(1000):
+        days = rng.uniform(0.5, 2, n_people)
+        alarms = rng.poisson(12 * rng.gamma(0.3, 1 / 0.3, n_people) * days)
+        counts = {at: Counts(1, 1, alarms[at], days[at] * 24 * HOUR) for at in range(n_people)}
+        scorer = SimpleNamespace(counts=counts.copy, chance={"p_value": 0.001})
+        answers.append(answer_requirements({"false_alarms": 12}, scorer, is_conclusive=True)[0]["answer"])
+    two_standard_errors = 10
+    assert max(answers.count("met"), answers.count("not met")) <= 25 + two_standard_errors
 
 
 def test_sensitivity_is_covered_where_misses_cluster_in_people():

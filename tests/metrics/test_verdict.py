@@ -8,73 +8,13 @@ import edfio
 import numpy as np
 import pandas as pd
 import pytest
-from scored import event_scorer
 
 import ictal
 from ictal.cli import main
-from ictal.data.info import Postictal, RecordingInfo
-from ictal.inference.decision import Decision
-from ictal.metrics.counts import Counts, ScoredRecording
+from ictal.metrics.counts import Counts
 from ictal.metrics.requirements import answer_requirements
 from ictal.metrics.statistics import signed_rank_p
 from ictal.utils.spans import in_any_span
-
-HEAD = "onset\tduration\teventType\tconfidence\tchannels\tdateTime\trecordingDuration\n"
-SEIZURES = [(200 + 600 * number, 60) for number in range(6)]
-
-
-def scored(tmp_path, alarms):
-    for side, spans in (("true", SEIZURES), ("found", alarms)):
-        for person in "123":
-            path = tmp_path / side / f"sub-{person}/sub-{person}_events.tsv"
-            path.parent.mkdir(parents=True, exist_ok=True)
-            path.write_text(HEAD + "".join(f"{start}\t{length}\tsz\tn/a\tn/a\tn/a\t3600\n" for start, length in spans))
-    return ictal.score(tmp_path / "true", tmp_path / "found")
-
-
-def test_an_alarm_that_never_stops_is_chance_and_the_truth_is_not(tmp_path, capsys):
-    junk = scored(tmp_path, [(0, 3600)])
-    assert junk["event_results"]["sensitivity"] == junk["chance"]["sensitivity"] == junk["chance"]["p_value"] == 1
-    main(["score", str(tmp_path / "true"), str(tmp_path / "found")])
-    assert "does not beat chance" in capsys.readouterr().out
-    # Shifted, a 60 s alarm finds a 60 s seizure in 210 of every 600 s.
-    perfect = scored(tmp_path, SEIZURES)["chance"]
-    assert perfect["sensitivity"] == pytest.approx(0.35, abs=0.03)
-    assert perfect["p_value"] == pytest.approx(0.35**3, abs=0.02)
-
-
-def junk_run(rng):
-    """People whose scores know nothing of their seizures: slow or fast, mostly quiet or mostly in alarm."""
-    length_s = rng.choice([240, 1200, 3600])
-    memory = rng.choice([1, 10, 60])
-    recordings = []
-    for person, file in itertools.product(range(rng.integers(1, 4)), range(rng.integers(1, 4))):
-        onsets = np.sort(rng.choice(length_s // 80, rng.integers(1, 4), replace=False)) * 80
-        seizures = [(onset, onset + 40) for onset in onsets.tolist()]
-        facts = RecordingInfo(
-            name=f"{person}{file}",
-            patient=str(person),
-            duration_s=length_s,
-            recorded_s=length_s,
-            seizures=seizures,
-            timeline=0,
-            offset_s=0,
-        )
-        starts = np.arange(0.0, length_s, 2)
-        scores = np.convolve(rng.normal(size=len(starts) + memory - 1), np.ones(memory), "valid") / memory**0.5
-        recordings.append(
-            ScoredRecording(facts, (0, length_s), Postictal([], []), starts, starts + 2, scores, np.zeros((0, 2)))
-        )
-    return event_scorer(recordings, Decision(step_s=2, threshold=rng.uniform(-1, 3)))
-
-
-@pytest.mark.slow
-def test_models_without_skill_pass_in_at_most_one_run_of_twenty():
-    rng = np.random.default_rng(48)
-    passes = []
-    for _ in range(200):
-        passes.append(junk_run(rng).chance["p_value"] < 0.05)
-    assert np.mean(passes) <= 0.05
 
 
 @pytest.mark.parametrize(
@@ -96,6 +36,24 @@ def test_a_requirement_is_answered_by_its_interval(people, found, false_alarms, 
     for at, own in enumerate(answered(people)):
         if own["answer"] == "undecided":
             assert answered(int(own["reason"].split()[-2]))[at]["answer"] == "met"
+
+
+@pytest.mark.parametrize(
+    ("people", "false_alarms", "p_value", "answer", "reason"),
+    [
+        (1, 0, 0.001, "undecided", "needs 6 subjects"),
+        (1, 900, 0.001, "undecided", "needs 6 subjects"),
+        (2, 900, 0.001, "not met", ""),
+        (5, 0, 0.001, "undecided", "needs 6 subjects"),
+        (6, 0, 0.001, "met", ""),
+        (6, 0, np.nan, "undecided", "chance cannot be tested"),
+    ],
+)
+def test_a_rate_is_decided_only_where_its_interval_holds(people, false_alarms, p_value, answer, reason):
+    counts = dict.fromkeys(range(people), Counts(10, 10, false_alarms, 10 * 86400))
+    scorer = SimpleNamespace(counts=lambda: counts, chance={"p_value": p_value})
+    (result,) = answer_requirements({"false_alarms": 6}, scorer, is_conclusive=True)
+    assert result["answer"] == answer and reason in result["reason"]
 
 
 def test_the_paired_test_is_exact():
@@ -148,13 +106,16 @@ def test_the_live_delay_is_when_a_stream_rings(ward):
 
 @pytest.mark.slow
 def test_require_sets_the_status_and_a_deaf_model_says_so_first(ward, capsys):
-    words = ["evaluate", "--data", str(ward / "eeg"), "--require", "false_alarms=2000", "--model"]
-    assert main([*words, str(ward / "starter.onnx"), "--out", str(ward / "starter")]) == 0
+    words = ["evaluate", "--data", str(ward / "eeg"), "--require", "sensitivity=0.01", "--model"]
+    starter = [*words, str(ward / "starter.onnx"), "--out", str(ward / "starter")]
+    assert main(starter) == 0
+    assert main([*starter[:3], "--require", "false_alarms=0.1", *starter[3:]]) == 1
+    assert len(ictal.Run(ward / "starter").metrics["requirements"]) == 2
+    assert main([*starter, "--require", "sensitivity=0.02"]) == 2
     capsys.readouterr()
     assert main([*words, str(ward / "deaf.onnx"), "--out", str(ward / "deaf"), "--publish"]) == 1
-    said = capsys.readouterr().out.strip()
-    assert said.startswith("This result does not beat chance") and "not met" in said
-    assert "\\caption{This result does not beat chance" in (ward / "deaf/paper/events.tex").read_text()
+    assert "not distinguishable from chance" in capsys.readouterr().out
+    assert "not distinguishable from chance" in (ward / "deaf/paper/events.tex").read_text()
     assert main([*words[:4], "delay=3", "--dry-run"]) == 2
 
 

@@ -33,6 +33,7 @@ def test_a_run_reports_the_same_metrics_under_the_same_keys(name):
 @pytest.mark.usefixtures("without_report")
 def test_a_comparison_reports_the_same_table(name):
     before = pd.read_csv(f"{name}/comparison.csv")
+    before = before.drop(columns=["chance_sensitivity", "chance_f1", "chance_p_value"])  # see CHANGELOG.md
     ictal.report(name)
     pd.testing.assert_frame_equal(pd.read_csv(f"{name}/comparison.csv")[before.columns], before)
 

@@ -50,10 +50,20 @@ def command(summary: str, *options: Option, example: str, takes_settings: bool =
 
 
 class StorePaths(argparse.Action):
-    """Store several paths as a list, and a single path by itself, so that messages can name it."""
+    """Collect the paths of a flag that may be repeated. A single path is stored by itself, so messages can name it."""
 
     def __call__(self, parser: Any, namespace: argparse.Namespace, paths: Any, option_string: Any = None) -> None:
+        earlier = getattr(namespace, self.dest) or []
+        paths = [earlier, *paths] if isinstance(earlier, str) else [*earlier, *paths]
         setattr(namespace, self.dest, paths[0] if len(paths) == 1 else paths)
+
+
+class _JoinLists(argparse.Action):
+    """Join the comma-separated lists of a flag that is repeated."""
+
+    def __call__(self, parser: Any, namespace: argparse.Namespace, text: Any, option_string: Any = None) -> None:
+        earlier = getattr(namespace, self.dest, None)
+        setattr(namespace, self.dest, f"{earlier},{text}" if earlier else text)
 
 
 def parse_value(key: str, text: str) -> Any:
@@ -105,7 +115,7 @@ SEIZURE_FREE = flag(
 
 
 def _short_name(key: str, metavar: str, help: str) -> Option:
-    return Option(f"--{key.partition('.')[2]}", f"--{key}", dest=key, metavar=metavar, help=help)
+    return Option(f"--{key.partition('.')[2]}", f"--{key}", dest=key, action=_JoinLists, metavar=metavar, help=help)
 
 
 READING_OPTIONS = (

@@ -51,7 +51,9 @@ def check(**arguments: Any) -> None:
     "fetch a public corpus",
     Option("corpus", choices=("chbmit", "siena")),
     Option("--to", required=True, metavar="DIR", help="where to write; the same command resumes there"),
-    Option("--patients", nargs="+", default=[], metavar="NAME", help="only these folders of the corpus"),
+    Option(
+        "--patients", nargs="+", action="extend", default=[], metavar="NAME", help="only these folders of the corpus"
+    ),
     Option("--url", help="a server to use instead of PhysioNet's mirror and main site"),
     Option("--connections", type=int, default=8, metavar="N", help="files at a time (default: 8)"),
     flag("--seizures-only", "only the files that hold a seizure"),

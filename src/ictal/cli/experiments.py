@@ -83,6 +83,7 @@ def prepare(config: str, data: str | list[str], **arguments: Any) -> None:
     Option(
         "--require",
         nargs="+",
+        action="extend",
         default=[],
         metavar="NAME=VALUE",
         help="as in sensitivity=0.9 false_alarms=6 (a day); the exit status is 1 unless all are met",
@@ -105,6 +106,8 @@ def evaluate(models: list[str], require: list[str], init: str | None, publish: b
         return compare.run(models=models, vary=[], publish=publish, **arguments)
     pairs = [text.partition("=") for text in require]
     requirements = {name: parse_value("require", value) for name, _, value in pairs}
+    if len(requirements) < len(pairs):
+        raise IctalError(f"--require {' '.join(require)}: names a metric twice. Give each metric one target.")
     result = ictal.evaluate(model=models[0] if models else None, require=requirements, init=init, **arguments)
     if isinstance(result, dict):
         _show_plan(result)

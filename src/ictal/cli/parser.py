@@ -15,6 +15,11 @@ COMMANDS = {
     for name, value in vars(module).items()
     if isinstance(value, Command)
 }
+# Config keys whose values add up when their flag is repeated. For any other key, the last value holds.
+_LISTS = {
+    *("data.table", "data.patients", "data.exclude", "data.seizure_labels", "data.end_labels", "data.other_labels"),
+    *("data.gain", "data.rename", "signal.channels", "signal.notch"),
+}
 _SETTINGS_HELP = "\n\nAny config value can be set with its dotted key, as in --train.epochs 5 or --data.table my.csv."
 
 
@@ -64,9 +69,9 @@ def _split_settings(argv: Sequence[str]) -> tuple[list[str], dict[str, str]]:
             if not words or words[0].startswith("--"):
                 raise IctalError(f"{word} has no value. Write it as {word} VALUE.")
             value = words.pop(0)
-        if key == "data.table":  # several tables add up, whether they follow one flag or each has its own
-            if settings.get(key):
-                value = f"{settings[key]},{value}"
+        if key in _LISTS and settings.get(key):
+            value = f"{settings[key]},{value}"
+        if key == "data.table":  # several tables may also follow one flag
             while words and not words[0].startswith("--") and words[0].lower().endswith((".csv", ".xlsx")):
                 value += f",{words.pop(0)}"
         settings[key] = value

@@ -18,8 +18,9 @@ from ictal.data.info import RecordingInfo, scored_timeline_offsets
 from ictal.inference.curve import logits_of
 from ictal.inference.decision import AlarmRule, Decision
 from ictal.inference.events import SCORE_EDGE, form_events
+from ictal.metrics.chance import random_predictor_test
 from ictal.metrics.counts import Counts, ScoredRecording, SeizureScorer, ratio, sum_by_patient
-from ictal.metrics.statistics import random_predictor_test
+from ictal.metrics.statistics import Interval, mean_interval, mean_share_interval
 from ictal.utils.spans import as_spans, in_any_span
 
 IN_A_CLUSTER = "in a cluster"
@@ -169,6 +170,18 @@ def alarm_metrics(patients: Iterable[Counts], rule: AlarmRule) -> dict[str, floa
     }
 
 
+def _mean_intervals(patients: Sequence[Counts], rule: AlarmRule) -> dict[str, Interval]:
+    """Return the 95 % interval of each alarm metric's mean over patients, computed as a detector's are."""
+    low, high = mean_interval(patients, "false_alarms_per_day")
+    by_chance = [random_predictor_test([counts], rule.occurrence_s)["sensitivity"] for counts in patients]
+    return {
+        "alarm_sensitivity": mean_interval(patients, "sensitivity"),
+        "false_alarms_per_hour": (low / 24, high / 24),
+        "time_in_warning": mean_interval(patients, "time_in_alarm"),
+        "chance_sensitivity": mean_share_interval(by_chance),
+    }
+
+
 class AlarmScorer(SeizureScorer):
     """Scores a predictor's alarms.
 
@@ -262,6 +275,7 @@ class AlarmScorer(SeizureScorer):
         return {
             "per_patient": {name: alarm_metrics([counts], self.rule) for name, counts in patients.items()},
             "pooled": alarm_metrics(patients.values(), self.rule),
+            "interval": _mean_intervals(list(patients.values()), self.rule),
             "counts": stored_alarm_counts(Counts.total(patients.values())),
             "warnings": {
                 "per_patient": {name: stored_alarm_counts(counts) for name, counts in patients.items()},

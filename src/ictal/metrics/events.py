@@ -18,6 +18,7 @@ from scipy.special import expit
 from ictal.inference.curve import Curve, logits_of
 from ictal.inference.events import SCORE_EDGE
 from ictal.metrics import statistics, szcore
+from ictal.metrics.chance import shifted_alarms_test
 from ictal.metrics.counts import Counts, SeizureScorer, known_values, ratio, share_of_time, sum_by_patient
 from ictal.metrics.szcore import EventCounter
 from ictal.utils.spans import as_spans, join_spans_where, merge_spans, overlap_any, overlap_s
@@ -264,7 +265,7 @@ class EventScorer(SeizureScorer):
 
     @cached_property
     def chance(self) -> dict[str, float]:
-        return statistics.shifted_alarms_test(self.counters, self.counts())
+        return shifted_alarms_test(self.counters, self.counts())
 
     def seizures_table(self) -> pd.DataFrame:
         """Return `seizures.csv`. Each labelled seizure stands alone, while SzCORE joins close and splits long ones."""

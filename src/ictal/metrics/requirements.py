@@ -6,8 +6,9 @@ from typing import Any
 
 import scipy
 
+from ictal.metrics.chance import beats_chance
 from ictal.metrics.counts import Counts, SeizureScorer
-from ictal.metrics.statistics import Interval, beats_chance, pooled_rate_interval, pooled_sensitivity_interval
+from ictal.metrics.statistics import LEAST_PATIENTS, Interval, pooled_rate_interval, pooled_sensitivity_interval
 from ictal.utils.errors import IctalError
 from ictal.utils.terminal import format_count, format_hours
 
@@ -38,13 +39,29 @@ def _sensitivity_interval(patients: list[Counts]) -> Interval:
     return exact.low, exact.high
 
 
-def _times_needed(patients: list[Counts], interval_of: Callable[[list[Counts]], Interval], target: float) -> int | None:
-    """Return how many times these patients, with the same results, would give an interval without the target."""
+def _answer_for_sensitivity(patients: list[Counts], target: float) -> str:
+    low, high = _sensitivity_interval(patients)
+    if low >= target:
+        return MET
+    return NOT_MET if high <= target else UNDECIDED
+
+
+def _answer_for_rate(patients: list[Counts], target: float) -> str:
+    """Patients' rates differ widely: the interval's lower bound holds from two patients on, its upper from six."""
+    low, high = pooled_rate_interval(patients)
+    if low >= target and len(patients) > 1:
+        return NOT_MET
+    return MET if high <= target and len(patients) >= LEAST_PATIENTS else UNDECIDED
+
+
+def _times_needed(
+    patients: list[Counts], answer_for: Callable[[list[Counts], float], str], target: float
+) -> int | None:
+    """Return how many times these patients, with the same results, would decide the requirement."""
     for times in _TIMES_THE_DATA:
         if times * len(patients) > _MOST_PATIENTS:
             break
-        low, high = interval_of(patients * times)
-        if not low < target < high:
+        if answer_for(patients * times, target) != UNDECIDED:
             return times
     return None
 
@@ -52,28 +69,27 @@ def _times_needed(patients: list[Counts], interval_of: Callable[[list[Counts]], 
 def _by_interval(name: str, target: float, patients: list[Counts]) -> dict[str, Any]:
     """Answer one requirement by where its target lies against the 95 % interval."""
     is_share = name == "sensitivity"
-    if is_share:
-        patients = [counts for counts in patients if counts.seizures]
+    patients = [counts for counts in patients if (counts.seizures if is_share else counts.seconds)]
     total = Counts.total(patients)
     value = total.sensitivity if is_share else total.false_alarms_per_day
-    interval_of = _sensitivity_interval if is_share else pooled_rate_interval
-    low, high = interval_of(patients)
+    interval = _sensitivity_interval(patients) if is_share else pooled_rate_interval(patients)
+    answer_for = _answer_for_sensitivity if is_share else _answer_for_rate
+    answer = answer_for(patients, target)
 
-    answer, reason = UNDECIDED, ""
-    if math.isnan(value):
+    if answer != UNDECIDED:
+        reason = ""
+    elif math.isnan(value):
         reason = f"this run counts no {'seizures' if is_share else 'false alarms'}"
-    elif low >= target:
-        answer = MET if is_share else NOT_MET
-    elif high <= target:
-        answer = NOT_MET if is_share else MET
-    elif times := _times_needed(patients, interval_of, target):
+    elif not interval[0] < target < interval[1]:
+        reason = f"a false-alarm rate needs {LEAST_PATIENTS} subjects or more, as subjects differ widely"
+    elif times := _times_needed(patients, answer_for, target):
         amount = (
             format_count(times * total.seizures, "seizure") if is_share else format_hours(times * total.seconds / 3600)
         )
-        reason = f"with results like these, it would take about {amount} of {times * len(patients)} people"
+        reason = f"with results like these, it would take about {amount} of {times * len(patients)} subjects"
     else:
         reason = "the result is too close to it for any test of a usual size"
-    return {"name": name, "target": target, "value": value, "interval": (low, high), "answer": answer, "reason": reason}
+    return {"name": name, "target": target, "value": value, "interval": interval, "answer": answer, "reason": reason}
 
 
 def answer_requirements(
@@ -93,10 +109,12 @@ def answer_requirements(
     for result in results:
         if result["answer"] == NOT_MET or math.isnan(result["value"]):
             continue
-        if math.isnan(p_value):
-            result.update(answer=UNDECIDED, reason="without seizures, a model that never rings would pass")
+        if not Counts.total(patients).seizures:
+            result.update(answer=UNDECIDED, reason="without seizures, a model that never raises an alarm would pass")
+        elif math.isnan(p_value):
+            result.update(answer=UNDECIDED, reason="chance cannot be tested on this data")
         elif not beats_chance(p_value):
-            result["reason"] = "; ".join(filter(None, ["chance is not beaten", result["reason"]]))
+            result["reason"] = "; ".join(filter(None, ["not distinguishable from chance", result["reason"]]))
             if result["answer"] == MET:
                 result["answer"] = NOT_MET
         elif not is_conclusive:

@@ -1,25 +1,20 @@
-"""How sure a metric is: 95 % intervals, tests against chance, and differences between runs."""
+"""How sure a metric is: 95 % intervals, and differences between runs."""
 
 import math
-from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy  # its submodules load on first use, and `scipy.stats` takes a second
 
-from ictal.metrics import szcore
 from ictal.metrics.counts import SECONDS_PER_DAY, Counts, known_values, mean_of_known
-from ictal.metrics.szcore import EventCounter
-from ictal.utils.spans import cut_by_spans, merge_spans, overlap_any
 
 Interval = tuple[float, float]
 UNKNOWN: Interval = (math.nan, math.nan)
 SIGNIFICANT = 0.05
+LEAST_PATIENTS = 6  # fewer cannot bound a rate from above, nor give a paired test a p under 0.05
 _DRAWS = 10_000
 _DRAWS_AT_A_TIME = 500
-_SHIFTS = 999
-_SPANS_AT_A_TIME = 500_000
 
 # Intervals. They resample patients, because seizures and false alarms cluster in patients.
 
@@ -56,8 +51,12 @@ def _resampled_ratio(parts: np.ndarray, wholes: np.ndarray, lowest: Interval, hi
 
 
 def _beyond(values: np.ndarray, one_alarm: float) -> float:
-    """Return the upper pseudo-patient's alarms: about twice the sample's most, which is seldom the population's."""
-    return max(one_alarm, 2 * values.max() - one_alarm)
+    """Return the upper pseudo-patient's alarms: a multiple of the sample's most, which is seldom the population's.
+
+    The multiple is 2 from twelve patients on. Fewer patients miss the busiest ones more often, so it is larger.
+    """
+    multiple = max(2, 24 / len(values))
+    return one_alarm + multiple * max(0, values.max() - one_alarm)
 
 
 def poisson_interval(count: int, seconds: float) -> Interval:
@@ -92,144 +91,23 @@ def pooled_sensitivity_interval(patients: Iterable[Counts]) -> Interval:
     return _resampled_ratio(detected, seizures, lowest=(0, seizures.mean()), highest=(seizures.mean(), seizures.mean()))
 
 
+def mean_share_interval(shares: Iterable[float]) -> Interval:
+    """Return the interval of the mean of one share from 0 to 1 per patient; NaN with fewer than two known shares."""
+    known = np.array([share for share in shares if not math.isnan(share)])
+    if len(known) < 2:
+        return UNKNOWN
+    return _resampled_ratio(known, np.ones(len(known)), lowest=(0, 1), highest=(1, 1))
+
+
 def mean_interval(patients: Sequence[Counts], metric: str) -> Interval:
     """Return the interval of the mean over patients of one property of `Counts`, such as `"f1"`."""
     values = known_values(patients, metric)
-    is_rate = metric == "false_alarms_per_day"
+    if metric != "false_alarms_per_day":
+        return mean_share_interval(values)
     if len(values) < 2:
-        return pooled_rate_interval(patients) if is_rate else UNKNOWN
-    highest: Interval = (1, 1)
-    if is_rate:
-        one_alarm = SECONDS_PER_DAY / min(counts.seconds for counts in patients if counts.seconds)
-        highest = (_beyond(values, one_alarm), 0)
-    return _resampled_ratio(values, np.ones(len(values)), lowest=(0, 1), highest=highest)
-
-
-# Chance.
-
-
-def beats_chance(p_value: float | None) -> bool:
-    return p_value is not None and p_value < SIGNIFICANT
-
-
-def _scored_stretches(counter: EventCounter) -> dict[str, np.ndarray]:
-    """Return, by patient in sorted order, the `[n, 2]` stretches of the counter's clock that can hold an alarm."""
-    unscored = merge_spans(counter.unscored)
-    stretches = defaultdict(list)
-    for recording, offset_s in zip(counter.recordings, counter.offsets, strict=True):
-        first_s, last_s = np.add(recording.span, offset_s)
-        holes = unscored[overlap_any(unscored, np.array([[first_s, last_s]]))].clip(first_s, last_s)
-        between_holes = np.concatenate([[first_s], holes.ravel(), [last_s]]).reshape(-1, 2)
-        stretches[recording.facts.patient].append(szcore.in_whole_seconds(between_holes))
-    return {patient: np.concatenate(stretches[patient]) for patient in sorted(stretches)}
-
-
-def _shifted_counts(
-    seizures: np.ndarray, detections: np.ndarray, stretches: np.ndarray, shifts_s: np.ndarray
-) -> np.ndarray:
-    """Count one patient's detected seizures and false alarms with the detections shifted, `[n_shifts, 2]`.
-
-    The scored `stretches` are joined end to end in a ring, and the detections are turned round it.
-    """
-    lengths = stretches[:, 1] - stretches[:, 0]
-    ring_s = lengths.sum()
-    on_ring = np.stack([np.cumsum(lengths) - lengths, np.cumsum(lengths)], axis=1)
-    pieces, numbers = cut_by_spans(detections, stretches)
-    alarms = pieces + on_ring[numbers, :1]
-
-    copies = np.arange(len(shifts_s))
-    twice_round = np.concatenate([alarms - ring_s, alarms])
-    shifted = (twice_round + shifts_s[:, None, None]).clip(0, ring_s)
-    copy, place = np.nonzero(shifted[..., 1] > shifted[..., 0])
-    rings = (on_ring + ring_s * copies[:, None, None]).reshape(-1, 2)
-    pieces, numbers = cut_by_spans(shifted[copy, place] + ring_s * copy[:, None], rings)
-
-    # Each shift gets a copy of the clock to itself, so that all shifts are matched in one call.
-    room_s = 2 * szcore.MERGED_UNDER_S
-    copy_s = np.ceil(max(stretches.max(), seizures.max(initial=0))) + 2 * room_s
-    copy, stretch = np.divmod(numbers, len(stretches))
-    on_copies = pieces + stretches[stretch, :1] + copy_s * copy[:, None]
-    matching = szcore.match((seizures + copy_s * copies[:, None, None]).reshape(-1, 2), on_copies)
-    counts = []
-    for spans in (matching.detected, matching.false_alarms):
-        counts.append(np.bincount((spans[:, 0] // copy_s).astype(int), minlength=len(shifts_s)))
-    return np.stack(counts, axis=1)
-
-
-def _shifted_counts_by_patient(counters: Sequence[EventCounter]) -> dict[str, np.ndarray]:
-    """Return `_shifted_counts` for each patient, summed over the folds. The first shift is zero."""
-    rng = np.random.default_rng(0)
-    counts: dict[str, np.ndarray] = defaultdict(lambda: np.zeros((_SHIFTS + 1, 2)))
-    for counter in counters:
-        detections = szcore.in_whole_seconds(counter.detections)
-        patients = np.array(counter.patients)
-        for patient, stretches in _scored_stretches(counter).items():
-            seizures = counter.seizures[patients[counter.recording_of(counter.seizures)] == patient]
-            alarms = detections[patients[counter.recording_of(detections)] == patient]
-            if not len(alarms) or not len(stretches):
-                continue
-            shifts_s = np.append(0, rng.integers(np.sum(stretches[:, 1] - stretches[:, 0]), size=_SHIFTS))
-            n_parts = math.ceil(len(shifts_s) * (len(alarms) + len(stretches) + len(seizures)) / _SPANS_AT_A_TIME)
-            parts = np.array_split(shifts_s, min(n_parts, len(shifts_s)))
-            counts[patient] += np.concatenate([_shifted_counts(seizures, alarms, stretches, part) for part in parts])
-    return counts
-
-
-def shifted_alarms_test(counters: Sequence[EventCounter], patients: Mapping[str, Counts]) -> dict[str, float]:
-    """Test a detector against its own alarms, shifted 999 times at random along each patient's scored time.
-
-    The shifted alarms are as many and as long as the real ones, and know nothing of the seizures. So a detector that is
-    mostly in alarm, or data that is mostly seizures, gives chance the same high metrics as the detector.
-
-    Returns:
-        The `sensitivity` and `f1` (means over patients) averaged over the shifts, and as `p_value` the share of the
-        shifts whose F1 reaches the real F1.
-    """
-    if not Counts.total(patients.values()).seizures:
-        return {"sensitivity": math.nan, "f1": math.nan, "p_value": math.nan}
-    shifted = _shifted_counts_by_patient(counters)
-    sensitivities = []
-    f1_scores = []
-    for patient, counts in patients.items():
-        detected, false_alarms = shifted[patient].T
-        if counts.seizures:
-            sensitivities.append(detected / counts.seizures)
-        if counts.seizures or counts.false_alarms:
-            f1_scores.append(2 * detected / np.maximum(1, detected + false_alarms + counts.seizures))
-    f1 = np.mean(f1_scores, axis=0)
-    return {
-        "sensitivity": float(np.mean(sensitivities, axis=0)[1:].mean()),
-        "f1": float(f1[1:].mean()),
-        "p_value": float(np.mean(f1 >= f1[0] - 1e-9)),
-    }
-
-
-def random_predictor_test(patients: Sequence[Counts], occurrence_s: float) -> dict[str, float]:
-    """Test a predictor against random predictors, each with one patient's own rate of false alarms.
-
-    A pooled rate would count it as skill to warn all the time in the patients who have many seizures.
-
-    Returns:
-        The random predictors' expected `sensitivity`, and as `p_value` the chance that they warn of at least as many
-        seizures. Their `f1` is NaN.
-    """
-
-    def chance_of_warning(false_alarms: int, seconds: float) -> float:
-        return 1 - math.exp(-false_alarms / seconds * occurrence_s) if seconds else 1.0
-
-    total = Counts.total(patients)
-    if not total.seizures:
-        return {"sensitivity": math.nan, "f1": math.nan, "p_value": math.nan}
-    expected = 0.0
-    distribution = np.ones(1)  # the chance of warning of 0, 1, 2, ... seizures in the patients so far
-    for counts in patients:
-        expected += counts.seizures * chance_of_warning(counts.false_alarms, counts.seconds)
-        # No false alarm in a finite time does not prove a rate of zero, so the test assumes one more.
-        chance = chance_of_warning(counts.false_alarms + 1, counts.seconds)
-        of_patient = scipy.stats.binom.pmf(np.arange(counts.seizures + 1), counts.seizures, chance)
-        distribution = np.convolve(distribution, of_patient)
-    p_value = min(1.0, float(distribution[total.detected :].sum()))
-    return {"sensitivity": expected / total.seizures, "f1": math.nan, "p_value": p_value}
+        return pooled_rate_interval(patients)
+    one_alarm = SECONDS_PER_DAY / min(counts.seconds for counts in patients if counts.seconds)
+    return _resampled_ratio(values, np.ones(len(values)), lowest=(0, 1), highest=(_beyond(values, one_alarm), 0))
 
 
 # Differences between runs.

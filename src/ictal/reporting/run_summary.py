@@ -6,8 +6,8 @@ Everything here is a function of the content of `metrics.json`. A rate always sa
 from collections.abc import Mapping
 from typing import Any
 
+from ictal.metrics.chance import beats_chance
 from ictal.metrics.registry import HEADLINE, METRICS, PAGE, Metric, Prominence, shown_in
-from ictal.metrics.statistics import beats_chance
 from ictal.metrics.summary import Metrics
 from ictal.reporting.table import Estimate, Row, Table, format_interval
 from ictal.runs.caveats import chance_warning
@@ -42,7 +42,9 @@ def _rate_text(group: Metrics) -> str:
 
 
 def chance_text(chance: Metrics) -> str:
-    """Return the sentence that gives a detector's chance level."""
+    """Return the sentence that gives a detector's chance level, or an empty string if chance cannot be tested."""
+    if chance["p_value"] is None:
+        return ""
     return (
         f"The same alarms at random times give a sensitivity of {format_value(chance['sensitivity'])} and an F1 of "
         f"{format_value(chance['f1'])} (p = {chance['p_value']:.2g})."
@@ -51,7 +53,8 @@ def chance_text(chance: Metrics) -> str:
 
 def fails_chance(metrics: Metrics) -> str | None:
     """Return the warning that a detector or a predictor does not beat chance, or None if there is none to give."""
-    return chance_warning(metrics["chance"]["p_value"] if "chance" in metrics else metrics["pooled"].get("p_value"))
+    p_value = (metrics.get("chance") or metrics["pooled"]).get("p_value")
+    return chance_warning(p_value, has_seizures=bool(metrics.get("counts", {}).get("true")))
 
 
 def tested_on(metrics: Metrics) -> str:
@@ -120,8 +123,8 @@ def _prediction_answer(metrics: Metrics) -> str:
     )
     p_value = metrics["pooled"]["p_value"]
     if p_value is not None:
-        verdict = "better" if beats_chance(p_value) else "no better"
-        text += f" It is {verdict} than chance at each patient's own rate (p = {p_value:.1g})."
+        verdict = "better than" if beats_chance(p_value) else "not distinguishable from"
+        text += f" It is {verdict} chance at each patient's own rate (p = {p_value:.1g})."
     if lead_s := metrics["warnings"].get("median_lead_s"):
         text += f" The median warning comes {format_hours(lead_s / 3600)} before its seizure."
     return text

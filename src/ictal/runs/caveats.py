@@ -7,8 +7,8 @@ from ictal.config.schema import Config
 from ictal.inference.coverage import causes_text
 from ictal.inference.curve import TargetRate
 from ictal.inference.decision import BY_TARGET_RATE, INHERITED, Decision
+from ictal.metrics.chance import beats_chance
 from ictal.metrics.scores import ScoreTable
-from ictal.metrics.statistics import beats_chance
 from ictal.metrics.summary import Metrics
 from ictal.metrics.thresholds import MIN_HOURS_FOR_RATES
 from ictal.runs.records import DataRecord
@@ -30,11 +30,13 @@ def rate_caveat(metrics: Metrics) -> str | None:
     return f"only {format_hours(hours)} of seizure-free signal was tested, too little to support a false-alarm rate"
 
 
-def chance_warning(p_value: float | None) -> str | None:
-    """Return the sentence that opens a result that does not beat chance; None for any other result."""
-    if p_value is None or math.isnan(p_value) or beats_chance(p_value):
+def chance_warning(p_value: float | None, has_seizures: bool) -> str | None:
+    """Say that a result is not distinguishable from chance, or that this cannot be tested; None if it beats chance."""
+    if not has_seizures or beats_chance(p_value):
         return None
-    return f"This result does not beat chance (p = {p_value:.2g}): the same alarms at random times do as well."
+    if p_value is None or math.isnan(p_value):
+        return "Chance cannot be tested on this data: it has too few seizures, or too little EEG around them."
+    return f"This result is not distinguishable from chance (p = {p_value:.2g})."
 
 
 def endless_alarm_warning(seizure_free_time_in_alarm: float | None) -> str | None:

@@ -91,7 +91,8 @@ class LogMetrics(Callback):
         else:  # the loader is the user's own, so nothing is known of the windows' times
             data = None
         metrics = metrics_of_test(data, module.card.decision, rows, probabilities, labels)
-        warnings = [chance_warning(metrics.get("test_chance_p_value"))]
+        has_seizures = not np.isnan(metrics.get("test_seizures_found", np.nan))
+        warnings = [chance_warning(metrics.get("test_chance_p_value"), has_seizures)]
         warnings.append(endless_alarm_warning(metrics.get("test_seizure_free_time_in_alarm")))
         for warning in filter(None, warnings):
             log.warning("%s", warning)

@@ -228,7 +228,7 @@ def format_scores(result: dict[str, Any]) -> str:
     )
     if counts["true"]:
         chance = result["chance"]
-        closing = "\n".join(filter(None, [chance_warning(chance["p_value"]), closing, chance_text(chance)]))
+        closing = "\n".join(filter(None, [chance_warning(chance["p_value"], True), closing, chance_text(chance)]))
     scored_s = counts["seconds"] - result["unscored_s"]
     if result["unscored_s"]:
         closing += (

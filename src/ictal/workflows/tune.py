@@ -182,8 +182,9 @@ def format_tuning(result: dict[str, Any]) -> str:
         text += f"\nThe budget paid for {result['after']['budget_alarms']} alarms, as some run on into a seizure."
     if "chance" in result["after"] and result["seizures"]:
         chance = result["after"]["chance"]
-        text += f"\nChance would find {format_share(chance['sensitivity'])} of the seizures."
-        text = "\n".join(filter(None, [chance_warning(chance["p_value"]), text]))
+        if chance["sensitivity"] is not None:
+            text += f"\nChance would find {format_share(chance['sensitivity'])} of the seizures."
+        text = "\n".join(filter(None, [chance_warning(chance["p_value"], True), text]))
     if result["unscored_hours"]:
         text += f"\nNot scored, and not counted as quiet: {format_hours(result['unscored_hours'])}."
     if not result["seizures"]:
