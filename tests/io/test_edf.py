@@ -75,6 +75,8 @@ def test_an_inverted_physical_range_flips_the_sign(tmp_path):
         (lambda raw: raw + b"\0" * 100, 20, None),
         (lambda raw: raw[:-100], 19, "data is missing"),
         (lambda raw: raw[:236] + b"99999999" + raw[244:], 20, "data is missing"),
+        (lambda raw: b"20160817" + raw[8:], 20, None),
+        (lambda raw: b"\xff" + bytes(7) + raw[8:], 20, None),
         (lambda raw: raw[:168] + b"01:01:85" + raw[176:], 20, None),
         (lambda raw: raw[:8] + "Müller".encode("latin-1") + raw[14:], 20, None),
     ],
@@ -110,7 +112,7 @@ def test_discontinuous_without_a_gap_is_one_segment(tmp_path):
         (252, b"9999", "limit"),
         (256 + 216, b"99999999", "limit"),
         (244, b"9e99    ", "limit"),
-        (0, b"PK", "does not start"),
+        (0, b"PK\3\4" + bytes(range(250)), "does not start"),
     ],
 )
 def test_absurd_headers_are_refused_without_allocating(tmp_path, offset, raw, message):

@@ -10,3 +10,12 @@ def test_a_table_reads_the_same_in_every_usual_encoding(encoding, name, rows, tm
     text = "file,start,end\n" + f"{name}.edf,1,9\n" * rows
     (tmp_path / "table.csv").write_bytes(text.encode(encoding))
     assert read_text(tmp_path / "table.csv") == text
+
+
+@pytest.mark.parametrize(
+    "row", ["Müller.edf,10,20,✓", "16:20:38,n/a,23:47:57,✓\n23:43:30,P#8,--,Müller", "charset=cp1252,é", "Ã©"]
+)
+def test_valid_utf8_is_utf8(row, tmp_path):
+    text = f"file,start,end\n{row}\n"
+    (tmp_path / "table.csv").write_bytes(text.replace("\n", "\r\n").encode())
+    assert read_text(tmp_path / "table.csv") == text

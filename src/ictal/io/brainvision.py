@@ -127,6 +127,10 @@ class BrainVisionSource(MneSource):
         self.segments = build_segments(self._segment_starts(), int(raw.n_times), self.sfreq)
         require_limits(path, len(self.signals), self.sfreq, self.duration_s)
 
+    def _require_whole(self, path: Path) -> None:
+        if "ASCII" not in _setting(read_text(path), "DataFormat"):  # a number in text may take any number of bytes
+            super()._require_whole(path)
+
     def _missing_data(self, header: str) -> str | None:
         """Describe any evidence that the data file was cut short."""
         n_times = int(self.raw.n_times)

@@ -31,6 +31,7 @@ from ictal.io.source import (
     Source,
     build_segments,
     normalise_unit,
+    require_most_bytes_read,
 )
 from ictal.utils.errors import IctalError
 from ictal.utils.files import decode_text
@@ -82,6 +83,8 @@ _PATIENT = slice(8, 88)
 _RECORDING = slice(88, 168)
 _DATE = slice(168, 176)
 _TIME = slice(176, 184)
+_HEADER_SIZE = slice(184, 192)
+_RESERVED = slice(192, 236)
 _VARIANT = slice(195, 197)  # `+C` or `+D`, after `EDF` or `BDF`
 _N_RECORDS = slice(236, 244)
 _RECORD_DURATION = slice(244, 252)
@@ -154,6 +157,24 @@ def _parse_start(date: str, time: str, recording_field: str) -> datetime | None:
     return start
 
 
+def _has_usual_version(head: bytes) -> bool:
+    return head[:8].strip(b" \0") == b"0" or head.startswith(b"\xffBIOSEMI")
+
+
+def _states_its_size(head: bytes) -> bool:
+    """Return whether the header's size fits its number of signals. That shows EDF whatever the version field holds."""
+    try:
+        return int(_text(head[_HEADER_SIZE])) == 256 * (int(_text(head[_N_SIGNALS])) + 1)
+    except ValueError:
+        return False
+
+
+def _is_bdf(head: bytes, path: Path) -> bool:
+    if _has_usual_version(head):
+        return head[0] == 0xFF
+    return head[_RESERVED].startswith((b"24BIT", b"BDF+")) or path.suffix.lower() == ".bdf"
+
+
 def holds_only_annotations(path: Path) -> bool:
     """Return whether `path` is an EDF+ or BDF+ file without signals. A damaged file is reported when it is read."""
     if path.suffix.lower() not in (".edf", ".bdf") or not path.is_file():
@@ -178,7 +199,7 @@ class EdfSource(Source):
         self.files = [path]
         self.problems = []
         head, block = self._read_header()
-        self._sample_bytes = 3 if head[0] == 0xFF else 2
+        self._sample_bytes = 3 if _is_bdf(head, path) else 2
         self._header_bytes = len(head) + len(block)
         self._record_s = self._number(head[_RECORD_DURATION], "record duration")
         self._parse_signals(block)
@@ -202,7 +223,7 @@ class EdfSource(Source):
         """Read the first 256 bytes, and the block of 256 bytes for each signal."""
         with self.path.open("rb") as file:
             head = file.read(256)
-            if len(head) < 256 or not (head[:8].strip(b" \0") == b"0" or head.startswith(b"\xffBIOSEMI")):
+            if len(head) < 256 or not (_has_usual_version(head) or _states_its_size(head)):
                 raise self._malformed("it does not start as an EDF or BDF file does")
             count = int(self._number(head[_N_SIGNALS], "number of signals"))
             if not 0 < count <= MAX_SIGNALS:
@@ -267,6 +288,8 @@ class EdfSource(Source):
         if claimed > present:
             self.lost_annotations = f"data is missing: the header lists {claimed} records, the file has {present}"
         elif 0 < claimed < present and not self._is_record(claimed):
+            if self._may_be_samples(claimed):
+                require_most_bytes_read(self.path, claimed * self._record_bytes, present * self._record_bytes)
             self._n_records = claimed
             self.lost_annotations = f"{present - claimed} records' worth of bytes after the end are not read"
         elif 0 < claimed < present:  # the recorder stopped before it could correct its header
@@ -284,6 +307,9 @@ class EdfSource(Source):
         """Return whether the bytes at this record number are a data record, and not padding or appended text."""
         if self._annotation_spans:
             return next(self._record_times(range(record, record + 1))) is not None
+        return self._may_be_samples(record)
+
+    def _may_be_samples(self, record: int) -> bool:
         with self.path.open("rb") as file:
             content = self._bytes(file, record * self._record_bytes, min(self._record_bytes, _READ_BYTES))
         is_printable = np.isin(content, (0, 9, 10, 13, *range(32, 127))).all()

@@ -13,13 +13,14 @@ from pathlib import Path
 
 import numpy as np
 
-from ictal.io import persyst
+from ictal.io import nihon_kohden, persyst
 from ictal.io.brainvision import BrainVisionSource
 from ictal.io.edf import EdfSource
 from ictal.io.mne_source import MneSource
+from ictal.io.nicolet import NicoletSource
 from ictal.io.nihon_kohden import NihonKohdenSource
 from ictal.io.persyst import PersystSource
-from ictal.io.source import Event, Source, find_companion
+from ictal.io.source import Event, Source, find_companion, find_file
 from ictal.utils.errors import IctalError, errors_about_file, import_extra
 from ictal.utils.files import is_pointer, read_text, refuse_pointer
 
@@ -27,10 +28,16 @@ _EDF_SUFFIXES = (".edf", ".bdf", ".rec")
 _BRAINVISION_SUFFIXES = (".vhdr", ".ahdr")
 _MNE_SUFFIXES = (".set", ".fif", ".fif.gz", ".gdf", ".cnt", ".mff", ".nedf", ".nxe", ".lay", ".cdt", ".ns3")
 _EXPORT = "Export it as EDF+ from that system's software"
+_CURRY_COMPANIONS = {".dat": (".dap", ".rs3", ".cef", ".ceo"), ".cdt": (".cdt.dpa", ".cdt.dpo", ".cdt.cef", ".cdt.ceo")}
+_NATUS = ("part of a Natus (XLTEK) study", "Export it as EDF+ from NeuroWorks")
+_NATUS_COMPANIONS = (".ent", ".erd", ".stc", ".snc")
+_COMPUMEDICS = ("part of a Compumedics study", "Export it as EDF+ from Profusion")
 _UNSUPPORTED_FORMATS = {
     ".trc": ("a Micromed recording", f"{_EXPORT}, or convert it with the package micromed-io"),
     ".e": ("a Nicolet recording", _EXPORT),
-    ".erd": ("a Natus XLTEK recording", _EXPORT),
+    ".erd": _NATUS,
+    ".ent": _NATUS,
+    ".sdy": _COMPUMEDICS,
     ".sig": ("a Stellate recording", _EXPORT),
     ".ezdata": ("a Cadwell recording", _EXPORT),
     ".smr": ("a Spike2 recording", _EXPORT),
@@ -44,7 +51,7 @@ _UNSUPPORTED_FORMATS = {
 }
 _ARCHIVES = (".zip", ".7z", ".rar", ".tar", ".tgz", ".tar.gz", ".bz2", ".xz", ".zst", ".edf.gz", ".bdf.gz")
 # Data files, and the header without which they cannot be read.
-_HEADERS = {".eeg": (*_BRAINVISION_SUFFIXES, ".21e", ".pnt"), ".fdt": (".set",)}
+_HEADERS = {".eeg": (*_BRAINVISION_SUFFIXES, ".21e", ".pnt"), ".fdt": (".set",), ".data": (".head",)}
 _ARRAY_SUFFIXES = (".mat", ".npy", ".npz", ".h5", ".hdf5", ".parquet")
 _TEXT_SUFFIXES = (".csv", ".tsv", ".txt")
 _PREVIEW_BYTES = 2**18
@@ -55,11 +62,33 @@ _ROW_OF_SAMPLES = re.compile(r"(?=.*[.-])(?=.*\d[,;\t ]+[-+.\d])[-+.:\d,;\t eE]+
 _MAX_TEXT_SIGNAL_BYTES = 512 * 2**20
 
 
+def _first_bytes(path: Path) -> bytes:
+    with suppress(OSError), path.open("rb") as file:  # an error is reported when the file is read
+        return file.read(64)
+    return b""
+
+
+def _has_companion(path: Path, *suffixes: str) -> bool:
+    return path.parent.is_dir() and any(find_companion(path, suffix) for suffix in suffixes)
+
+
+def _is_list_of_labels(path: Path) -> bool:
+    """Return whether a `.rec` file is no EDF, but rows of channel, start, stop and code, as in TUH's events corpus."""
+    start = _first_bytes(path)
+    return bool(re.match(rb"\s*\d+,\s*[\d.]+,", start)) or (not start.strip() and _has_companion(path, ".edf"))
+
+
 def is_eeg_file(path: Path) -> bool:
     """Return whether `path` is the main file of a recording in a format that ictal reads."""
     name = path.name.lower()
-    if name.endswith(".eeg"):  # Nihon Kohden's main file, but also BrainVision's data file
-        return path.parent.is_dir() and bool(find_companion(path, ".21E") or find_companion(path, ".PNT"))
+    if name.endswith(".eeg"):  # Nihon Kohden's main file, but also BrainVision's data file and a part of Natus's
+        return _has_companion(path, ".21E", ".PNT") or _first_bytes(path).startswith(nihon_kohden.DEVICES)
+    if name.endswith(".data"):
+        return _has_companion(path, ".head")
+    if name.endswith(".dat"):  # Curry 7's main file, but also many formats' data file
+        return _has_companion(path, ".dap")
+    if name.endswith(".rec"):
+        return not _is_list_of_labels(path)
     if name.endswith(("eve.fif", "eve.fif.gz")):  # MNE's events
         return False
     return name.endswith(_EDF_SUFFIXES + _BRAINVISION_SUFFIXES + _MNE_SUFFIXES) and not is_annotation_file(path)
@@ -80,6 +109,27 @@ def is_signal_export(path: Path) -> bool:
     return len(rows) >= _MIN_SIGNAL_ROWS and all(_ROW_OF_SAMPLES.fullmatch(row) for row in rows)
 
 
+def _unsupported_format(path: Path) -> str | None:
+    """Return a message with the fix if `path` belongs to a recording in a format that ictal cannot read."""
+    name = path.name.lower()
+    known = next((known for suffix, known in _UNSUPPORTED_FORMATS.items() if name.endswith(suffix)), None)
+    if name.endswith(".eeg") and _has_companion(path, *_NATUS_COMPANIONS) and not _has_companion(path, ".vhdr"):
+        known = _NATUS
+    if name.endswith(".rda") and path.parent.name.lower() == "eegdata":  # elsewhere, that suffix is R's
+        known = _COMPUMEDICS
+    return f"{path}: is {known[0]}, which ictal cannot read. {known[1]}." if known else None
+
+
+def _is_further_part(path: Path) -> bool:
+    """Return whether a file is one of the many of a Natus or Compumedics study, whose main file is there too."""
+    suffix = path.suffix.lower()
+    if suffix == ".rda":
+        return any(path.absolute().parent.parent.glob("*.[sS][dD][yY]"))
+    stems = {path.stem, re.sub(r"_\d+$", "", path.stem)}
+    main_files = filter(None, (find_file(path.parent, f"{stem}.eeg") for stem in stems))
+    return suffix in (".erd", ".ent") and any(map(_unsupported_format, main_files))
+
+
 def why_unreadable(path: Path, neighbours: Sequence[Path]) -> str | None:
     """Return a message with the fix if `path` may be EEG that ictal cannot read, and None otherwise.
 
@@ -88,9 +138,8 @@ def why_unreadable(path: Path, neighbours: Sequence[Path]) -> str | None:
     name = path.name.lower()
     if name.endswith(_ARCHIVES):
         return f"{path}: is compressed, so what it holds is not read. Unpack it."
-    for suffix, (kind, fix) in _UNSUPPORTED_FORMATS.items():
-        if name.endswith(suffix):
-            return f"{path}: is {kind}, which ictal cannot read. {fix}."
+    if problem := _unsupported_format(path):
+        return None if _is_further_part(path) else problem
     if is_signal_export(path):
         return (
             f"{path}: may hold signals, but such a file has no standard place for their rate and names, so it is not "
@@ -106,13 +155,25 @@ def why_unreadable(path: Path, neighbours: Sequence[Path]) -> str | None:
     return f"{path}: is EEG data without its {headers[0]} file. Put that beside it, or export the recording as EDF+."
 
 
+def _open_curry(path: Path) -> Source:
+    """Open a Curry recording. Its headers and its events count among its files."""
+    suffix = path.suffix.lower()
+    companions = {ending: find_companion(path, ending) for ending in _CURRY_COMPANIONS[suffix]}
+    source = MneSource.open(path, companions, suffix)
+    source.files += filter(None, companions.values())
+    return source
+
+
 def open_source(path: Path) -> Source:
     """Open an EEG file with the reader for its suffix."""
     refuse_pointer(path)
     if not path.exists():
         raise IctalError(f"{path}: no such file. Check the path.")
-    if not is_eeg_file(path) and (problem := why_unreadable(path, list(path.parent.iterdir()))):
-        raise IctalError(problem)
+    if not is_eeg_file(path):
+        if problem := _unsupported_format(path) or why_unreadable(path, list(path.parent.iterdir())):
+            raise IctalError(problem)
+        if path.suffix.lower() == ".rec":
+            raise IctalError(f"{path}: is a list of labels, not EEG. Give the recording that it belongs to.")
     name = path.name.lower()
     try:
         if name.endswith(_EDF_SUFFIXES):
@@ -123,6 +184,10 @@ def open_source(path: Path) -> Source:
             return NihonKohdenSource(path)
         if name.endswith(".lay"):
             return PersystSource(path)
+        if name.endswith(".data"):
+            return NicoletSource(path)
+        if path.suffix.lower() in _CURRY_COMPANIONS:
+            return _open_curry(path)
         if name.endswith(".set"):
             return MneSource.open(path, {".fdt": find_companion(path, ".fdt")}, suffix=".set")
         return MneSource.open(path)
@@ -179,14 +244,24 @@ def is_annotation_file(path: Path) -> bool:
     return header.startswith(_MNE_FIRST_LINES[suffix]) and (suffix == ".txt" or has_dates)
 
 
+def _origin_in_text(path: Path) -> datetime | None:
+    """Read the `orig_time` of MNE's text file. MNE writes a whole second without a fraction, and then drops it."""
+    stated = re.search(r"(?m)^# orig_time *: *(\d.*)", read_text(path, 1024, only_start=True))
+    if not stated:
+        return None
+    origin = datetime.fromisoformat(stated[1].strip())
+    return origin if origin.tzinfo else origin.replace(tzinfo=UTC)
+
+
 def _read_mne_annotations(path: Path, source: Source) -> list[Event]:
     """Read a file of MNE's annotations, in the stored time of `source`."""
     mne = import_extra("mne")
     with mne.use_log_level("error"):
         annotations = mne.read_annotations(path)
     shift_s = 0.0
-    if annotations.orig_time:
-        origin = annotations.orig_time.astimezone(UTC).replace(tzinfo=None)
+    orig_time = _origin_in_text(path) if path.suffix.lower() == ".txt" else annotations.orig_time
+    if orig_time:
+        origin = orig_time.astimezone(UTC).replace(tzinfo=None)
         start = _NO_DATE if origin.year == _NO_DATE.year else source.start
         if start is None:
             raise IctalError(f"{path}: its times are dates, and the recording has no start. Save them without one.")

@@ -31,6 +31,7 @@ from ictal.io.source import (
     build_segments,
     normalise_unit,
     require_limits,
+    require_most_bytes_read,
 )
 from ictal.utils.errors import IctalError, import_extra, join_some
 from ictal.utils.files import refuse_pointer
@@ -53,7 +54,15 @@ _BREAKS_BY_READER = {
 }
 _FILLED = ("bad_acq_skip", "bad_disconnection")  # spans of a pause, which the reader has filled with some value
 _KINDS = dict.fromkeys(("seeg", "ecog", "dbs"), INTRACRANIAL) | dict.fromkeys(("eog", "ecg", "emg", "resp"), NOT_EEG)
-_PACKAGES = {".cnt": ["antio"], ".mff": ["mffpy", "defusedxml"], ".cdt": ["curryreader"], ".nedf": ["defusedxml"]}
+_PACKAGES = {
+    ".cnt": ["antio"],
+    ".mff": ["mffpy", "defusedxml"],
+    ".cdt": ["curryreader"],
+    ".dat": ["curryreader"],
+    ".nedf": ["defusedxml"],
+}
+_READER_OPTIONS = {".data": {"ch_type": "eeg"}}
+_CONTAINERS = (".set", ".fif", ".gz")  # files that may rightly hold much besides their samples
 # MNE's warnings about things that ictal does not use, or handles itself.
 _HARMLESS = re.compile(
     r"name must have changed on disk|"
@@ -110,10 +119,11 @@ def read_raw(path: Path, stand_in: Path | None = None) -> tuple[Any, list[str]]:
     If `stand_in` is given, MNE opens that file instead, while error messages still name `path`.
     """
     mne = import_extra("mne")
+    options = _READER_OPTIONS.get(path.suffix.lower(), {})
     try:
         with _OUTPUT_LOCK, warnings.catch_warnings(record=True) as caught, redirect_stdout(io.StringIO()):
             warnings.simplefilter("always")
-            raw = mne.io.read_raw(stand_in or path, verbose="warning")
+            raw = mne.io.read_raw(stand_in or path, verbose="warning", **options)
     except MemoryError:
         raise IctalError(f"{path}: has to be read whole, and does not fit in memory. Export it as EDF+.") from None
     except Exception as error:  # MNE's readers raise many types
@@ -170,6 +180,8 @@ class MneSource(Source):
         require_limits(path or "The Raw object", len(raw.ch_names), sfreq, raw.n_times / sfreq)
         if path and not raw.n_times:
             raise IctalError(f"{path}: holds no samples. Copy or download it again.")
+        if path:
+            self._require_whole(path)
         # MNE calls a BrainVision channel without coordinates "misc", but has still converted it to volts.
         stated = getattr(raw, "_orig_units", None) or {}
         default = "uV" if path and path.suffix.lower() == ".set" else "n/a"
@@ -191,6 +203,13 @@ class MneSource(Source):
             if event.label.lower() in _FILLED
         ]
         self.segments = build_segments(dict.fromkeys(self._breaks(path)), int(raw.n_times), sfreq)
+
+    def _require_whole(self, path: Path) -> None:
+        """Refuse a file of which MNE has found only a small part. Subclasses that know better may check otherwise."""
+        data_files = {Path(name) for name in self.raw.filenames}
+        file_bytes = sum(file.stat().st_size for file in data_files if file.suffix.lower() not in _CONTAINERS)
+        bytes_per_sample = 2 if self.raw.orig_format == "short" else 4
+        require_most_bytes_read(path, int(self.raw.n_times) * len(self.raw.ch_names) * bytes_per_sample, file_bytes)
 
     def _breaks(self, path: Path | None) -> list[int]:
         """Return the first sample after each pause of unknown length. Some readers mark one between two samples."""

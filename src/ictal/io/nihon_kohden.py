@@ -13,8 +13,11 @@ import numpy as np
 
 from ictal.io.mne_source import MneSource, read_with_companions
 from ictal.io.source import build_segments, find_companion, require_limits
+from ictal.utils.errors import IctalError
 
+DEVICES = (b"EEG-1", b"EEG-2", b"QI-403", b"DAE-2")  # what a file starts with
 _CONTROL_ADDRESS_OFFSET = 0x92
+_EXTENDED_ADDRESS_OFFSET = 0x3EE
 # Within the control block.
 _BLOCK_COUNT_OFFSET = 17
 _BLOCK_LIST_OFFSET = 18
@@ -22,6 +25,7 @@ _ENTRY_BYTES = 20
 # Within a block of samples.
 _DATE_OFFSET = 0x14
 _TENTHS_OFFSET = 0x1C
+_SIGNAL_COUNT_OFFSET = 0x26
 _CLOCK_STEP_S = 1.0  # the resolution of a block's start
 
 
@@ -50,10 +54,25 @@ def _read_blocks(path: Path) -> list[tuple[datetime | None, int]]:
     return blocks
 
 
+def _refuse_extended_blocks(path: Path) -> None:
+    """Refuse an EEG-1200A file whose usual block is only a stub of one signal, which MNE would take for the EEG."""
+    with path.open("rb") as file:
+        if not file.read(16).startswith(b"EEG-12") or not _read_integer(file, _EXTENDED_ADDRESS_OFFSET, 4):
+            return
+        control = _read_integer(file, _CONTROL_ADDRESS_OFFSET, 4)
+        block = _read_integer(file, control + _BLOCK_LIST_OFFSET, 4)
+        if _read_integer(file, block + _SIGNAL_COUNT_OFFSET, 1) <= 1:
+            raise IctalError(
+                f"{path}: is a Nihon Kohden EEG-1200A recording with extended blocks, which ictal cannot read. "
+                "Export it as EDF+ from Neuroworkbench, or convert it with Brainstorm."
+            )
+
+
 class NihonKohdenSource(MneSource):
     """An `.EEG` file, with the `.21E`, `.PNT` and `.LOG` files beside it."""
 
     def __init__(self, path: Path) -> None:
+        _refuse_extended_blocks(path)
         companions = {suffix: find_companion(path, suffix) for suffix in (".21E", ".PNT", ".LOG")}
         raw, messages = read_with_companions(path, path.suffix, companions)
         super().__init__(raw, path, messages)

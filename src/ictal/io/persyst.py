@@ -82,6 +82,11 @@ def _comments(sections: dict[str, list[str]]) -> list[Event]:
     return comments
 
 
+def _by_readers(comments: list[Event]) -> list[Event]:
+    """Leave out the notes of Persyst's own detectors, which start with `@`."""
+    return [comment for comment in comments if not comment.label.startswith("@")]
+
+
 def annotates_another_format(path: Path) -> bool:
     """Return whether a layout belongs to a recording in another format. Persyst writes one for any file it opens."""
     info = _settings(_read_sections(path)["fileinfo"])
@@ -89,8 +94,8 @@ def annotates_another_format(path: Path) -> bool:
 
 
 def read_comments(path: Path) -> list[Event]:
-    """Read a layout's comments as events, in stored time."""
-    return _comments(_read_sections(path))
+    """Read the comments that people made in a layout, as events in stored time."""
+    return _by_readers(_comments(_read_sections(path)))
 
 
 class PersystSource(Source):
@@ -142,7 +147,7 @@ class PersystSource(Source):
             self.problems.append(self.lost_annotations)
 
     def annotations(self) -> list[Event]:
-        return sorted(map(self.to_recording_time, self._comments))
+        return sorted(map(self.to_recording_time, _by_readers(self._comments)))
 
     def stated_unit(self, pick: int) -> str:
         return "uV"

@@ -33,6 +33,8 @@ MICROVOLTS = {"nV": 1e-3, "uV": 1.0, "mV": 1e3, "V": 1e6}  # microvolts per unit
 # Kinds of signal that must not be used as scalp EEG.
 INTRACRANIAL = "intracranial"
 NOT_EEG = "not EEG"
+_LEAST_SHARE_READ = 0.25
+_HEADER_ALLOWANCE_BYTES = 2**16
 
 
 def normalise_unit(text: str) -> str:
@@ -60,6 +62,15 @@ def require_limits(where: object, n_signals: int, sfreq: float, duration_s: floa
     else:
         return
     raise IctalError(f"{where}: claims {claim}. Check its header, or export it in parts.")
+
+
+def require_most_bytes_read(path: Path, sample_bytes: int, file_bytes: int) -> None:
+    """Raise an `IctalError` if the samples that a reader has found account for only a small part of their file."""
+    if sample_bytes < _LEAST_SHARE_READ * (file_bytes - _HEADER_ALLOWANCE_BYTES):
+        raise IctalError(
+            f"{path}: its header accounts for only {sample_bytes:,} of {file_bytes:,} bytes, so most of the recording "
+            "would be missed. It is damaged, or in a variant of its format that is not known. Export it as EDF+."
+        )
 
 
 class Event(NamedTuple):

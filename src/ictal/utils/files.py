@@ -178,7 +178,10 @@ def read_text(path: Path, limit: int = MAX_TEXT_BYTES, only_start: bool = False)
         raise IctalError(f"{path}: is over the limit of {limit >> 20} MB for a text file. Check the path.")
     if len(raw) > limit:
         raw = raw[:limit].rstrip(_NOT_ASCII)  # so that no letter is cut in two
-    text = str(from_bytes(raw, cp_isolation=_ENCODINGS, threshold=math.inf).best())
+    matches = from_bytes(raw, cp_isolation=_ENCODINGS, threshold=math.inf, preemptive_behaviour=False)
+    is_wide = b"\0" in raw.rstrip(b"\0")  # UTF-16 without a byte-order mark can be valid UTF-8 too
+    as_utf8 = (match for match in matches if "utf_8" in match.could_be_from_charset and not is_wide)
+    text = str(next(as_utf8, matches.best()))
     text = text.replace("\ufeff", "")
     text = text.replace("\r\n", "\n").replace("\r", "\n")
     return text.rstrip("\x1a\0")  # old programs end a file with these

@@ -154,6 +154,7 @@ class Vocabulary:
 _POINT_S = 0.099  # a marker may be one sample long
 _NOMINAL_S = 1.0  # some systems give every marker this length
 _POINTS_ELSEWHERE = re.compile(r"^p_comment|^(see|siehe|voir|cf)\b|\.(cmt|lay|xml|json|csv|txt|xlsx?)\b", re.IGNORECASE)
+_BY_PERSYST = re.compile(r"@(Seizures?[A-Z(]|Spike)")  # its detectors' notes, as its exports to EDF+ have them
 _HOW_TO_CLASSIFY = "add it to --data.seizure_labels or --data.other_labels"
 
 
@@ -282,7 +283,7 @@ def labels_from_annotations(source: Source, vocabulary: Vocabulary, beside: Sequ
 
     Without any annotation the recording is unlabelled, as nobody is known to have reviewed it.
     """
-    annotations = [*source.annotations(), *beside]
+    annotations = [event for event in [*source.annotations(), *beside] if not _BY_PERSYST.match(event.label)]
     labels = interpret(annotations, vocabulary) if annotations else Labels()
     labels.from_annotations = True
     lost = source.lost_annotations

@@ -13,10 +13,12 @@ from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from datetime import datetime
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 from ictal.data.labels.annotations import Labels, Meaning, Vocabulary, interpret
+from ictal.data.labels.hed import find_definitions, hed_label
 from ictal.data.labels.table_columns import SECONDS, parse_heading
 from ictal.io.source import Event
 from ictal.io.tables import InputTable, Row, cell, read_table
@@ -42,7 +44,23 @@ _NON_LABEL_COLUMNS = {
 _CODE = re.compile(r"[-+.\d]*")
 _SIDECAR_SUFFIX = ".ictal"
 
-Levels = Mapping[str, Mapping[str, str]]  # by column heading, then by value: what the value means
+
+@dataclass
+class Levels:
+    """What `events.json` files say of the values in an events file."""
+
+    descriptions: dict[str, dict[str, str]] = field(default_factory=dict)  # by column heading, then by value
+    hed: dict[str, dict[str, str]] = field(default_factory=dict)  # likewise; the value `#` stands for any value
+
+    @cached_property
+    def _definitions(self) -> dict[str, str]:
+        return find_definitions(hed for by_value in self.hed.values() for hed in by_value.values())
+
+    def tagged_label(self, heading: str, value: str) -> str | None:
+        """Return the label that a cell's HED tags give it, if they speak of a seizure."""
+        by_value = self.hed.get(heading, {})
+        hed = value if heading == "HED" else by_value.get(value, by_value.get("#", ""))
+        return hed_label(hed, self._definitions) if value and hed else None
 
 
 @dataclass
@@ -84,13 +102,18 @@ def _description(level: Any) -> str:
 
 def read_levels(paths: Sequence[Path]) -> Levels:
     """Read what `events.json` files say that each column's values mean. Later files override earlier files."""
-    levels = {}
+    levels = Levels()
     for path in paths:
         try:
             for heading, column in json.loads(read_text(path)).items():
-                meanings = (column.get("Levels") or column.get("HED")) if isinstance(column, dict) else None
+                if not isinstance(column, dict):
+                    continue
+                meanings = column.get("Levels") or column.get("HED")
                 if isinstance(meanings, dict):
-                    levels[heading] = {value: _description(meaning) for value, meaning in meanings.items()}
+                    levels.descriptions[heading] = {value: _description(meaning) for value, meaning in meanings.items()}
+                if hed := column.get("HED"):
+                    by_value = hed if isinstance(hed, dict) else {"#": hed}
+                    levels.hed[heading] = {value: str(tags) for value, tags in by_value.items()}
         except (ValueError, AttributeError) as error:
             raise IctalError(f"{path}: is not a JSON object, so the events' codes are unknown. Correct it.") from error
     return levels
@@ -134,7 +157,10 @@ class _EventRowParser:
             return "sz"  # SzCORE: every type that starts so is a seizure
         if value.lower() in ("1", "true", "yes") and meaning(heading) == Meaning.SEIZURE:
             return "seizure"
-        explained = self.levels.get(heading, {}).get(value)
+        tagged = self.levels.tagged_label(heading, value)
+        if tagged and (heading == "HED" or meaning(value) in (Meaning.UNKNOWN, Meaning.DOUBTFUL, Meaning.KIND)):
+            return tagged
+        explained = self.levels.descriptions.get(heading, {}).get(value)
         if not explained or meaning(value) != Meaning.UNKNOWN:
             return value
         if meaning(explained) != Meaning.UNKNOWN or _CODE.fullmatch(value):
@@ -204,7 +230,7 @@ def read_events(path: Path, vocabulary: Vocabulary | None = None, levels: Levels
     """
     vocabulary = vocabulary or Vocabulary()
     table = read_table(path, ("onset", "duration"))
-    parser = _EventRowParser(table, vocabulary, levels or {})
+    parser = _EventRowParser(table, vocabulary, levels or Levels())
     file = EventsFile(is_szcore={"eventtype", "recordingduration"} <= set(table.keys))
     events = []  # each with its line
     for row in table.rows:
