@@ -5,7 +5,7 @@ task:
   name: label
   column: group
   classes: {control: [control, healthy], alzheimer: [alzheimer]}
-split: {name: pid, folds: 10, refit: true}
+split: {name: pid, folds: 10, refit: auto}
 features:
   decomposition: emd
   options: {n_imfs: 7}

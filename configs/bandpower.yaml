@@ -3,5 +3,5 @@ features:
   measures: [band_powers, band_shares, line_length]
   pool: stats
   classifier: boosted_trees
-split: {refit: true}
+split: {refit: auto}
 decision: {smoother: centred, smoothing: [1, 3, 5, 7]}

@@ -10,5 +10,5 @@ augment:
    onsets: 0.15, textbook: 0.25, sleep: 0.1, past_gain: 0.1}
 model: {name: modified_resnet50, encoder: [16, 16, 32]}
 train: {epochs: 6, steps_per_epoch: auto, learning_rate: 2e-3, weight_decay: 0.05, balance: sources}
-split: {validation: 0.4, refit: true}
+split: {validation: 0.4, refit: auto}
 decision: {false_alarms_per_day: 24, recent_level: 0.25, smoothing: [2], prior_patients: 5}

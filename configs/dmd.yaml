@@ -7,5 +7,5 @@ features:
   decomposition: multi_dmd
   measures: [band_powers, total_power, spectral_moments]
   classifier: svm_rbf
-split: {refit: true}
+split: {refit: auto}
 decision: {smoother: centred, smoothing: [1, 3, 5, 7]}

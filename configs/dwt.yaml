@@ -7,5 +7,5 @@ features:
   mean_channel: true
   measures: [mean, variance, rms, mean_absolute_deviation, skewness, kurtosis, hjorth]
   classifier: svm_rbf
-split: {refit: true}
+split: {refit: auto}
 decision: {smoother: centred, smoothing: [1, 3, 5, 7]}

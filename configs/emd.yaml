@@ -6,5 +6,5 @@ features:
   select_imfs: 3
   measures: [energy, mean, skewness, kurtosis, total_power, spectral_entropy, spectral_moments, hurst, higuchi]
   classifier: logistic
-split: {refit: true}
+split: {refit: auto}
 decision: {smoother: centred, smoothing: [1, 3, 5, 7]}

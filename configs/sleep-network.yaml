@@ -5,4 +5,4 @@ task: {name: sleep}
 transform: {name: sst, with_stft: true, fmax: 25, freq_scale: log, n_freqs: 56, n_frames: 32}
 augment: {gain: 0.3, tilt: 0.8, ripple: 0.3, channel_dropout: 0.2}
 train: {epochs: 4, steps_per_epoch: 100, learning_rate: 2e-3, weight_decay: 0.05, balance: none}
-split: {refit: true}
+split: {refit: auto}

@@ -5,5 +5,5 @@ features:
   measures: [joint_moments, glcm]
   classifier: knn
   breakdown: true
-split: {refit: true}
+split: {refit: auto}
 decision: {smoother: centred, smoothing: [1, 3, 5, 7]}

@@ -2,7 +2,7 @@ from datetime import datetime, timedelta
 
 import numpy as np
 import pytest
-from helpers import noise
+from helpers import noise, write_edf
 
 import ictal
 from ictal.config.schema import TaskConfig
@@ -64,3 +64,32 @@ def test_the_published_sample_is_drawn_per_patient(cohort):
     assert np.unique(windows.patient_of(rows), return_counts=True)[1].tolist() == [20] * 4
     seizure_s = sum(s.end_s - s.start_s for r in windows.recordings for s in r.seizures)
     assert (windows.labels == 1).sum() == pytest.approx(seizure_s)
+
+
+def windows_by_class(data, column):
+    windows = load_windows(ictal.load_config("bandpower", {"task.name": "label", "task.column": column}), data)
+    rows = windows.describe(np.arange(len(windows.table)))
+    assert not windows.skipped
+    return {key: part["start_s"].tolist() for key, part in rows.groupby(["label", "recording"])}
+
+
+def test_a_class_in_a_seizures_row_labels_only_that_seizure(tmp_path):
+    for name in "abc":
+        write_edf(tmp_path / f"{name}.edf", seconds=40)
+    rows = ["a.edf,P1,5,14,focal,left", "a.edf,P1,31,32,absence,", "b.edf,P2,20,30,Focal,right", "c.edf,P3,,,,"]
+    (tmp_path / "seizures.csv").write_text("\n".join(["file,patient,start,end,type,side", *rows]))
+    expected = {("Focal", "a.edf"): [5, 10], ("absence", "a.edf"): [30], ("Focal", "b.edf"): [20, 25]}
+    assert windows_by_class(tmp_path, "type") == expected
+    assert windows_by_class(tmp_path, "side") == {("left", "a.edf"): [5, 10], ("right", "b.edf"): [20, 25]}
+
+    (tmp_path / "seizures.csv").write_text((tmp_path / "seizures.csv").read_text() + "none")
+    assert windows_by_class(tmp_path, "side")["none", "c.edf"] == list(range(0, 40, 5))
+
+
+def test_tuszs_seizure_types_are_classes(tmp_path):
+    path = write_edf(tmp_path / "aaaaaaaa_s001_t000.edf", seconds=40)
+    rows = "FP1-F7,5,15,fnsz,1\nFP1-F7,20,25,absz,1\nFP1-F7,30,35,seiz,1\n"
+    path.with_suffix(".csv").write_text(
+        f"# version = csv_v1.0.0\nchannel,start_time,stop_time,label,confidence\n{rows}"
+    )
+    assert windows_by_class(tmp_path, "type") == {("fnsz", path.name): [5, 10], ("absz", path.name): [20]}

@@ -20,6 +20,8 @@ from ictal.utils.terminal import log
 EXCLUDED = -1
 SLEEP_CLASSES = {"wake": ["W"], "s1_rem": ["S1", "R"], "s2": ["S2"], "deep": ["S3", "S4"]}
 _UNSCORED_STAGES = {"?", "MOVEMENT TIME"}
+_TYPE_COLUMNS = ("type", "seizuretype")
+_UNTYPED = ("seizure", "seiz", "sz")
 
 
 def overlap(starts: np.ndarray, ends: np.ndarray, event: Event) -> np.ndarray:
@@ -37,7 +39,7 @@ class Task(ABC):
     target_is_seizure: ClassVar[bool] = False  # whether the target class is the seizure itself
     warns_ahead: ClassVar[bool] = False  # whether an alarm says that a seizure is due, and not that one has begun
     alarms_count_without_class: ClassVar[bool] = False  # whether an alarm can be false where windows have no class
-    has_one_class_per_recording: ClassVar[bool] = False
+    is_scored_per_person: ClassVar[bool] = False  # whether a person's windows of one class also count as one case
     patient_split: ClassVar[str] = "pid"  # the literature's name for a patient-independent split
 
     classes: tuple[str, ...]
@@ -218,10 +220,32 @@ def _class_numbers(classes: dict[str, list[str]]) -> dict[str, int]:
     return {value.casefold(): number for number, values in enumerate(classes.values()) for value in values}
 
 
-class RecordingLabel(Task):
-    """Every window has its recording's class, from a column of `participants.tsv` or the user's table."""
+def _labelled_spans(recording: Recording, column: str) -> list[Event]:
+    """Return the spans that have a value in a table's `column`, labelled with it. A later span overrules an earlier.
 
-    has_one_class_per_recording = True
+    Without such rows, the column `type` is the type that each seizure was annotated with, as in TUSZ.
+    """
+    seizures = recording.seizures or []
+    rows = [row for row in recording.labels.timed_rows if column in row.cells]
+    if not rows and column in _TYPE_COLUMNS and column not in recording.attributes:
+        typed = zip(seizures, recording.seizure_types(), strict=True)
+        return [seizure._replace(label=kind) for seizure, kind in typed if kind.casefold() not in _UNTYPED]
+    spans = []
+    for row in rows:
+        for bounds in seizures if row.is_seizure else [row.span]:  # a review may have shortened or removed the seizure
+            start_s, end_s = max(row.span.start_s, bounds.start_s), min(row.span.end_s, bounds.end_s)
+            if start_s < end_s:
+                spans.append(Event(start_s, end_s, row.cells[column]))
+    return spans
+
+
+class ColumnLabel(Task):
+    """A window's class is a value in a column of `participants.tsv` or of the user's table.
+
+    A value in a seizure's row labels the windows of that seizure only. A row without times labels its whole recording.
+    """
+
+    is_scored_per_person = True
 
     @classmethod
     def classes_from(cls, config: TaskConfig) -> tuple[str, ...]:
@@ -230,23 +254,38 @@ class RecordingLabel(Task):
     def __init__(self, config: TaskConfig, recordings: Sequence[Recording]) -> None:
         super().__init__(config, recordings)
         self.column = heading_key(config.column)
-        values = sorted({r.attributes.get(self.column, "") for r in recordings} - {""})
+        self.spans = [_labelled_spans(recording, self.column) for recording in recordings]
+        of_spans = {span.label for spans in self.spans for span in spans}
+        values = sorted((of_spans | set(map(self._value_of_whole, recordings))) - {""})
         if not values:
             columns = {name for recording in recordings for name in recording.attributes}
-            fix = suggest_name(config.column, columns) if columns else "Add it to participants.tsv."
+            fix = suggest_name(config.column, columns) if columns else "Add it to participants.tsv or your table."
             raise IctalError(f"task.column: no recording has a value for '{config.column}'. {fix}")
         spellings = {value.casefold(): value for value in reversed(values)}  # `Epilepsy` and `epilepsy` are one class
         groups = config.classes or {value: [value] for value in sorted(spellings.values())}
         self.classes = tuple(groups)
         self.numbers = _class_numbers(groups)
+        self.labels_spans = bool(of_spans)
         self.hint = f"Column '{config.column}' holds {join_some(values)}; name those in task.classes."
 
+    def _value_of_whole(self, recording: Recording) -> str:
+        if any(self.column in row.cells for row in recording.labels.timed_rows):
+            return ""
+        return recording.attributes.get(self.column, "")
+
     def can_label(self, recording: Recording) -> bool:
-        return bool(recording.attributes.get(self.column))
+        """Where seizures are classified, a seizure-free recording is labelled too, and only has no window."""
+        is_seizure_free = self.labels_spans and recording.seizures == []
+        return is_seizure_free or bool(self._value_of_whole(recording) or _labelled_spans(recording, self.column))
 
     def label(self, index: int, starts: np.ndarray, ends: np.ndarray) -> np.ndarray:
-        value = self.recordings[index].attributes[self.column]
-        return np.full(len(starts), self.numbers.get(value.casefold(), EXCLUDED))
+        whole = self._value_of_whole(self.recordings[index])
+        labels = np.full(len(starts), self.numbers.get(whole.casefold(), EXCLUDED))
+        for span in self.spans[index]:
+            shorter_s = np.minimum(ends - starts, span.end_s - span.start_s)
+            is_covered = overlap(starts, ends, span) >= self.config.min_overlap * shorter_s - 1e-9
+            labels[is_covered] = self.numbers.get(span.label.casefold(), EXCLUDED)
+        return labels
 
 
 class SleepStaging(Task):
@@ -281,7 +320,7 @@ class SleepStaging(Task):
 TASKS: dict[str, type[Task]] = {
     "detection": SeizureDetection,
     "prediction": SeizurePrediction,
-    "label": RecordingLabel,
+    "label": ColumnLabel,
     "sleep": SleepStaging,
 }
 

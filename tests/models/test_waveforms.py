@@ -72,6 +72,20 @@ def test_the_other_usual_networks_train_and_export(name, tmp_path):
     np.testing.assert_allclose(session.run(None, {"eeg": eeg.numpy()})[0], expected, atol=1e-4)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("name", "settings", "advice"),
+    [
+        ("CBraMod", {"model.options.n_layer": 1}, "--signal.sfreq 200"),
+        ("Labram", {"model.options.num_layers": 1}, "--model.name braindecode/InterpolatedLaBraM --signal.sfreq 200"),
+        ("ShallowFBCSPNet", {"windows.length_s": 0.25}, "--windows.length_s 4"),
+    ],
+)
+def test_a_network_that_needs_other_windows_says_which_keys_to_set(name, settings, advice):
+    with pytest.raises(ictal.IctalError, match=f"cannot take 18 channels of .* It runs with {advice}.$"):
+        ictal.Classifier("detection", overrides={"model.name": f"braindecode/{name}"} | settings)
+
+
 def test_a_network_of_ones_own_is_built_for_the_datas_channels(cohort, tmp_path):
     settings = WAVEFORM | {"signal.channels": "any"}
     run = ictal.evaluate("detection", cohort, tmp_path / "run", folds=2, fold=0, network=Small, overrides=settings)

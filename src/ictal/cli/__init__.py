@@ -8,12 +8,14 @@ import errno
 import gc
 import io
 import logging
+import shlex
 import sys
 from collections.abc import Sequence
 
 from ictal.cli.parser import parse
 from ictal.utils.distributed import is_main_process
 from ictal.utils.errors import IctalError
+from ictal.utils.invocation import running
 from ictal.utils.terminal import log
 
 
@@ -58,7 +60,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     log.setLevel(logging.INFO if is_main_process() else logging.ERROR)
     try:
         command, arguments = parse(argv)
-        return command.run(**arguments) or 0
+        with running(shlex.join(["ictal", *argv])):
+            return command.run(**arguments) or 0
     except (IctalError, OSError, MemoryError) as error:
         print(f"Error: {_describe(error)}", file=sys.stderr)
         return 2

@@ -25,7 +25,10 @@ _RUN_OPTIONS = (
 )
 _INIT = Option("--init", metavar="MODEL", help="fine-tune 'starter', a run or a model file")
 _PUBLISH = flag("--publish", "also write the folder 'paper': tables as CSV and LaTeX, and figures as PDF and SVG")
-_SPLITS_HELP = "pid or pip (new patients), pcd or pcp (pooled windows, optimistic), recordings, time, quarter, seizure"
+_SPLITS_HELP = (
+    "pid or pip (new patients), official (the data's own), pcd or pcp (pooled windows, optimistic), "
+    "recordings, time, quarter, seizure"
+)
 _TEST_OPTIONS = (
     Option("--split", dest="split.name", metavar="NAME", help=_SPLITS_HELP),
     Option(

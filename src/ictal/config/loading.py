@@ -18,6 +18,7 @@ from ictal.utils.files import PathLike, read_text, shipped_path
 ConfigLike = Config | PathLike | Mapping[str, Any]
 Overrides = Mapping[str, Any] | None
 _OUR_RECIPES = ("detection", "prediction", "fine-tuning", "bandpower", "demo", "study", "sleep-network")
+_SPLITS_WITH_OWN_TESTS = ("pcd", "pcp", "time", "quarter", "seizure")
 _SHORTHANDS = {
     "split": "split.name",
     "transform": "transform.name",
@@ -204,6 +205,27 @@ def _validate(values: dict[str, Any], where: str) -> Config:
         raise IctalError(f"{where}: {_explain(error)}") from None
 
 
+def _replace_named_sets(values: dict[str, Any], overrides: Mapping[str, Any]) -> None:
+    """Take the test patients out of a config's `values` if the `overrides` ask for another split."""
+    nested: dict[str, Any] = {}
+    _merge(nested, overrides)
+    asked = nested.get("split") or {}
+    asks_for_folds = asked.get("folds") or asked.get("name") in _SPLITS_WITH_OWN_TESTS
+    if asks_for_folds and (asked.get("test_patients") or asked.get("name") == "official"):
+        raise IctalError(
+            "Named test patients and --split official give one test set, so they take no --folds and no other --split. "
+            "Drop one."
+        )
+    split = values.get("split")
+    if not isinstance(split, dict) or not (asked.get("folds") or asked.get("name")):
+        return
+    if split.get("name") != "official":
+        split.pop("test_patients", None)
+    elif asked.get("name") != "official":
+        for key in ("name", "test_patients", "validation_patients"):
+            split.pop(key, None)
+
+
 def load_stored_config(path: Path) -> Config:
     """Read a run's `config.yaml`, without looking up or importing the plug-ins that it names."""
     return _validate(_read(path, Path()), f"Config {path}")
@@ -230,6 +252,7 @@ def load_config(config: ConfigLike = "detection", overrides: Overrides = None) -
     else:
         values = _read(config, Path())
         where = f"Config {config}"
+    _replace_named_sets(values, overrides or {})
     _merge(values, overrides or {})
     name = values["model"].get("name") if isinstance(values.get("model"), dict) else None
     if isinstance(name, str) and not isinstance(name, PluginName):
@@ -252,3 +275,11 @@ def with_split(overrides: Overrides, split: str | None, folds: int | None) -> di
     if folds is not None:
         values["split.folds"] = folds
     return values
+
+
+def run_entry_of(config: ConfigLike | None) -> dict[str, Any] | None:
+    """Return the entry `run` if `config` is the path of a run's `config.yaml`, and else None."""
+    if not isinstance(config, str | Path) or not (path := Path(config).expanduser()).is_file():
+        return None
+    entry = parse_yaml(read_text(path, 2**24), path).get("run")
+    return entry if isinstance(entry, dict) else None

@@ -84,7 +84,7 @@ TRANSFORM_NAMES = ("sst", "stft", "cwt", "rstft")
 NETWORKS = ("modified_resnet50", "resnet50", "alexnet", "vgg16", "squeezenet", "cnn1d")
 Memory = Literal["long", "short"]
 Smoothing = Literal["causal", "centred"]
-SplitName = Literal["auto", "pid", "pip", "pcd", "pcp", "recordings", "time", "quarter", "seizure"]
+SplitName = Literal["auto", "official", "pid", "pip", "pcd", "pcp", "recordings", "time", "quarter", "seizure"]
 
 
 class Section(BaseModel):
@@ -257,16 +257,35 @@ class SplitConfig(Section):
     """
     folds: Annotated[int, Field(ge=2)] | None = None
     """The number of folds; also `--folds`."""
+    test_patients: Annotated[Names, Marker.IN_DATA_DIGEST, Marker.PRIVATE] = []
+    """The patients of the [one test set](evaluation.md#your-own-split), in place of folds."""
+    validation_patients: Annotated[Names, Marker.PRIVATE] = []
+    """The patients who choose the threshold, in place of a share and of inner folds."""
     validation: Annotated[float, Field(ge=0, le=0.5)] = 0.2
     """The share of the training set that is held out for validation."""
-    refit: bool = False
-    """Whether to train again afterwards, with the validation patients included."""
+    refit: bool | Literal["auto"] = False
+    """Whether to train again afterwards, with the validation patients included; `auto` does unless they are named."""
     inner_folds: Annotated[int, Field(ge=2)] = 3
     """The number of trainings whose scores choose the threshold for a target false-alarm rate."""
     seed: Annotated[int, Field(ge=0)] | None = None
     """The random seed of the folds and the validation sets; none means `seed`."""
     shuffle_labels: bool = False
     """Whether to shuffle the training labels, as a control."""
+
+    def with_test_set_of(self, other: Self) -> Self:
+        """Return this section with the test set that `other` names, which is all that applies to a finished model."""
+        name = "official" if other.name == "official" else self.name
+        return self.model_copy(update={"name": name, "test_patients": other.test_patients})
+
+    @property
+    def names_validation(self) -> bool:
+        """Whether the config or the data's official split says who validates."""
+        return bool(self.validation_patients) or self.name == "official"
+
+    @property
+    def refits(self) -> bool:
+        """Whether a last training includes the validation patients."""
+        return not self.names_validation if self.refit == "auto" else self.refit
 
 
 class TransformConfig(Section):
@@ -712,7 +731,7 @@ class Config(Section):
             if is_unused or (key == "augment.extra" and self.features):
                 raise ValueError(f"this recipe would never use {key} {name}; leave it out, or extend detection")
         watches_validation = self.train.keep == "best" or re.search("val(idation)?_(loss|roc|bal)", str(self.trainer))
-        if self.split.refit and watches_validation:
+        if self.split.refits and watches_validation:
             raise ValueError("split.refit trains without validation, so nothing can watch it; set split.refit false")
         if self.windows.length_s * self.signal.sfreq < 8:
             raise ValueError("a window must hold at least 8 samples; raise windows.length_s")

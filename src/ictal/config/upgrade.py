@@ -36,10 +36,12 @@ def upgrade(settings: dict[str, Any], version: Any, where: object, recipe: str =
     upgraded = {name: dict(value) if isinstance(value, dict) else value for name, value in settings.items()}
     if upgraded.get("train", {}).pop("mining", 0):
         log.warning("%s: train.mining showed no gain and is gone. A new training goes without it.", where)
-    recipe_before = _RECIPES_BEFORE_5.get(recipe, {}) if version < 5 else {}
-    for key, value in recipe_before.items():
-        section, name = key.split(".")
-        upgraded.setdefault(section, {})[name] = value
+    if version < 5:
+        for key, value in _RECIPES_BEFORE_5.get(recipe, {}).items():
+            section, name = key.split(".")
+            upgraded.setdefault(section, {})[name] = value
+    if recipe and upgraded.get("split", {}).get("refit") == "auto":  # which is new in version 6
+        upgraded["split"]["refit"] = True
 
     if parent := upgraded.get("extends"):
         upgraded["extends"] = _RENAMED_RECIPES.get(str(parent).lower(), parent)

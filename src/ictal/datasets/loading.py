@@ -328,14 +328,14 @@ def open_recordings(path: PathLike) -> list[Recording]:
     return recordings
 
 
-def _forms(patient: str, person: Person) -> set[str]:
+def patient_forms(patient: str, person: Person) -> set[str]:
     """Return the normalised IDs by which a setting may name a patient."""
     return {normalise_patient_id(patient), normalise_patient_id(f"{person.corpus}/{patient}"), *person.forms}
 
 
 def is_selected(patient: str | None, person: Person, options: DataConfig, is_test: bool = False) -> bool:
     """Return whether `data.patients` and `data.exclude` keep a patient. Test data ignores `data.patients`."""
-    forms = _forms(patient, person) if patient else set()
+    forms = patient_forms(patient, person) if patient else set()
     if not forms.isdisjoint(map(normalise_patient_id, options.exclude)):
         return False
     return is_test or not options.patients or not forms.isdisjoint(map(normalise_patient_id, options.patients))
@@ -344,7 +344,7 @@ def is_selected(patient: str | None, person: Person, options: DataConfig, is_tes
 def select_patients(dataset: RecordingSet, options: DataConfig) -> list[Recording]:
     """Return the recordings that `data.patients` and `data.exclude` keep. An unknown `data.patients` is refused."""
     people = {recording.patient: recording.person for recording in dataset.recordings if recording.patient}
-    known = {form for patient, person in people.items() for form in _forms(patient, person)}
+    known = {form for patient, person in people.items() for form in patient_forms(patient, person)}
     for name in options.patients:
         if normalise_patient_id(name) not in known:
             raise IctalError(f"data.patients: there is no patient '{name}' in the data. {suggest_name(name, people)}")

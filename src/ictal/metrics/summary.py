@@ -97,7 +97,7 @@ def summarise(table: ScoreTable) -> Metrics:
             summary["per_patient"].setdefault(patient, {}).update(values)
         summary["pooled"] |= sections.pop("pooled")
         summary |= sections
-    elif task_of(table.config).has_one_class_per_recording or not table.patients_known:
+    elif task_of(table.config).is_scored_per_person or not table.patients_known:
         summary["per_person"] = _per_person(table)
     if table.event_scorer:
         _add_threshold_free(summary, table, table.event_scorer)

@@ -110,7 +110,11 @@ class ModelCard(Section):
 
     def to_json(self) -> str:
         """Return the card as JSON, without the settings that name patients or folders on the training machine."""
-        return self.model_dump_json(exclude={"config": Config.keys_marked(Marker.PRIVATE | Marker.MACHINE)})
+        card = self
+        if self.config.split.names_validation:  # what `refit: auto` means depends on those names
+            split = self.config.split.model_copy(update={"refit": self.config.split.refits})
+            card = self.model_copy(update={"config": self.config.model_copy(update={"split": split})})
+        return card.model_dump_json(exclude={"config": Config.keys_marked(Marker.PRIVATE | Marker.MACHINE)})
 
     @classmethod
     def from_json(cls, text: str, where: object) -> "ModelCard":

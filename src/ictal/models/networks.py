@@ -4,6 +4,7 @@ import inspect
 import math
 import warnings
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+from ictal.config.loading import load_config
 from ictal.config.plugins import call_factory, find_plugin, parameter_names
 from ictal.config.schema import Config, ModelConfig
 from ictal.models.resnet import ModifiedResNet50
@@ -23,6 +25,8 @@ Offered = dict[str, object]  # the arguments that a network may ask for, by name
 NetworkLike = nn.Module | Callable[..., nn.Module]
 # Below 32, ResNet-50 has strided convolutions on one column, whose bf16 gradients on a CPU are garbage.
 _SMALLEST_SIDE = {"resnet50": 32, "alexnet": 63, "vgg16": 32, "squeezenet": 32}
+_USUAL_RATES = (200, 250, 256, 100)  # the foundation models were designed for the first
+_USUAL_LENGTHS_S = (4, 10, 30)
 
 
 class FeatureCnn(nn.Module):
@@ -189,8 +193,8 @@ def make_network(config: ModelConfig, shape: Shape, n_classes: int) -> nn.Module
     return network
 
 
-def _braindecode_class(name: str) -> type[nn.Module]:
-    """Find one of braindecode's networks. Only its own list counts, so that a stored name runs no other code."""
+def _braindecode_classes() -> dict[str, type[nn.Module]]:
+    """Return braindecode's networks by name. Only its own list counts, so that a stored name runs no other code."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # its import warns of other packages' plans
         models = import_extra("braindecode.models", "braindecode")
@@ -198,9 +202,7 @@ def _braindecode_class(name: str) -> type[nn.Module]:
     for class_name, kind in inspect.getmembers(models, inspect.isclass):
         if issubclass(kind, models.EEGModuleMixin) and issubclass(kind, nn.Module):
             known[class_name] = kind
-    if name not in known:
-        raise IctalError(f"model.name: braindecode has no '{name}'. {suggest_name(name, known)}")
-    return known[name]
+    return known
 
 
 def _chs_info(channels: Sequence[str]) -> list[dict[str, Any]]:
@@ -218,20 +220,10 @@ def _chs_info(channels: Sequence[str]) -> list[dict[str, Any]]:
     return list(info["chs"])
 
 
-def make_waveform_network(config: Config, channels: Sequence[str], n_classes: int) -> nn.Module:
-    """Build the network from `[batch, channels, samples]` to logits, offering braindecode's usual arguments."""
+def _on_waveform(factory: NetworkLike, config: Config, channels: Sequence[str], n_classes: int) -> nn.Module:
+    """Build a network with braindecode's usual arguments, and try it on a batch."""
     n_chans = len(channels)
     model = config.model
-    factory: NetworkLike
-    if model.is_plugin:
-        factory = find_plugin(_KEY, model.name)
-    elif model.name.startswith("braindecode/"):
-        factory = _braindecode_class(model.name.removeprefix("braindecode/"))
-    else:
-        raise IctalError(
-            f"model.input is waveform, but {model.name} takes images. Set model.name to braindecode/EEGNet, say, or "
-            "to a network of your own."
-        )
     offered: Offered = {"n_chans": n_chans, "n_times": config.n_times, "sfreq": config.signal.sfreq}
     offered |= {"n_outputs": n_classes, "n_classes": n_classes, "num_classes": n_classes}
     if not isinstance(factory, nn.Module) and "chs_info" in parameter_names(factory):
@@ -239,3 +231,55 @@ def make_waveform_network(config: Config, channels: Sequence[str], n_classes: in
     network = _build(factory, model, offered)
     _check_shapes(network, model.name, (n_chans, config.n_times), n_classes)
     return network
+
+
+def _settings_that_fit(config: Config, channels: Sequence[str], n_classes: int) -> dict[str, object] | None:
+    """Find a rate, a window length or a variant with which a network of braindecode's runs, or return None.
+
+    Its networks do not state their needs, so the usual values are tried. A variant named `Interpolated...` maps any
+    montage to the electrodes that its network was designed for.
+    """
+    name = config.model.name.removeprefix("braindecode/")
+    classes = _braindecode_classes()
+    variants = [other for other in classes if other.casefold() == f"interpolated{name}".casefold()]
+    rates: list[dict[str, object]] = [{"signal.sfreq": rate} for rate in _USUAL_RATES]
+    lengths: list[dict[str, object]] = [{"windows.length_s": length_s} for length_s in _USUAL_LENGTHS_S]
+    signals = [rates[0], *lengths, *rates[1:], *(rates[0] | length for length in lengths)]
+    tries = [{_KEY: f"braindecode/{variant}"} | signal for variant in variants for signal in ({}, rates[0])]
+    for settings in [{}, *signals, *tries]:  # if it runs with no change, its pretrained weights are at fault
+        with suppress(IctalError), warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            changed = load_config(config, settings | {"model.pretrained": False})
+            _on_waveform(classes[changed.model.name.removeprefix("braindecode/")], changed, channels, n_classes)
+            return settings
+    return None
+
+
+def _from_braindecode(config: Config, channels: Sequence[str], n_classes: int) -> nn.Module:
+    """Build one of braindecode's networks. If it cannot take the config's windows, say which keys to set."""
+    name = config.model.name.removeprefix("braindecode/")
+    classes = _braindecode_classes()
+    if name not in classes:
+        raise IctalError(f"model.name: braindecode has no '{name}'. {suggest_name(name, classes)}")
+    try:
+        return _on_waveform(classes[name], config, channels, n_classes)
+    except IctalError as error:
+        settings = _settings_that_fit(config, channels, n_classes)
+        if not settings:
+            raise
+        windows = f"{len(channels)} channels of {config.windows.length_s:g} s at {config.signal.sfreq:g} Hz"
+        flags = " ".join(f"--{key} {value}" for key, value in settings.items())
+        raise IctalError(f"The network {config.model.name} cannot take {windows}. It runs with {flags}.") from error
+
+
+def make_waveform_network(config: Config, channels: Sequence[str], n_classes: int) -> nn.Module:
+    """Build the network from `[batch, channels, samples]` to logits: braindecode's, or the user's."""
+    model = config.model
+    if model.is_plugin:
+        return _on_waveform(find_plugin(_KEY, model.name), config, channels, n_classes)
+    if model.name.startswith("braindecode/"):
+        return _from_braindecode(config, channels, n_classes)
+    raise IctalError(
+        f"model.input is waveform, but {model.name} takes images. Set model.name to braindecode/EEGNet, say, or "
+        "to a network of your own."
+    )

@@ -12,6 +12,7 @@ from itertools import compress
 import numpy as np
 import pandas as pd
 
+from ictal.config.loading import load_config
 from ictal.config.schema import Config
 from ictal.data.chronology import assign_nearby_seizures
 from ictal.data.fingerprints import file_format, find_copies, fingerprint, match_fingerprints
@@ -22,6 +23,7 @@ from ictal.data.patients import Person, find_known_patients, normalise_patient_i
 from ictal.data.problems import add_problems
 from ictal.data.recording import Recording
 from ictal.datasets.loading import DataInput, RecordingSet, load_dataset, refuse_unreadable, select_patients
+from ictal.datasets.patient_sets import patient_sets
 from ictal.preprocessing.timeline import Timeline, WindowCutter, make_timelines
 from ictal.tasks import EXCLUDED, Task, task_of
 from ictal.utils.errors import IctalError, join_some
@@ -46,10 +48,12 @@ class Windows:
     timelines: list[Timeline]
     task: Task
     twins: np.ndarray  # for each recording, the first that is identical to it
-    external: np.ndarray  # for each recording, whether it came as test data
+    external: np.ndarray  # for each recording, whether it only tests: as test data, or as a named test patient's
     skipped: list[str] = field(default_factory=list)
     problems: list[str] = field(default_factory=list)
     left_out: list[Recording] = field(default_factory=list)  # as they are unlabelled, unusable or not selected
+    validation_patients: list[str] = field(default_factory=list)  # if the config or the data names them
+    has_test_data: bool = False  # whether the `external` recordings came as `--test-data`
 
     @property
     def classes(self) -> tuple[str, ...]:
@@ -296,6 +300,30 @@ def _without_exports(recordings: list[Recording], skipped: list[str]) -> list[Re
     return [recording for recording in recordings if recording not in exports]
 
 
+def _in_named_sets(
+    recordings: list[Recording], test_data: set[Recording], config: Config, to_train: bool, to_test: bool
+) -> tuple[list[Recording], list[Recording], list[str]]:
+    """Return the recordings that may train or validate, those that only test, and the validation patients' names."""
+    tested = [recording for recording in recordings if recording in test_data]
+    sets = patient_sets(recordings, set(tested), config.split, needs_test=to_test and not test_data)
+    others: list[Recording] = []
+    of_test_patients: list[Recording] = []
+    for recording in recordings:
+        if recording not in test_data:
+            is_test_patient = (recording.patient or recording.name) in sets.test
+            (of_test_patients if is_test_patient else others).append(recording)
+    if not to_train:  # a finished model is applied to the test set, or to everyone if none is named
+        return of_test_patients or others, [], []
+    if of_test_patients and not others:
+        raise IctalError("Every patient is in the test set, so nobody trains. Add the training patients to --data.")
+    if to_test and not test_data:
+        tested = of_test_patients
+    elif of_test_patients:
+        names = join_some(dict.fromkeys(recording.patient or recording.name for recording in of_test_patients))
+        log.warning("Left out of training, as they are test patients: %s", names)
+    return others, tested, sorted(sets.validation)
+
+
 def _find_twins(recordings: list[Recording]) -> np.ndarray:
     """Return, for each recording, the index of the first recording with the same signal."""
     twins = np.arange(len(recordings))
@@ -323,28 +351,35 @@ def load_windows(
     to_train: bool = True,
     cutter_for: Callable[[Recording], WindowCutter] | None = None,
     unlabelled: bool = False,
+    to_test: bool = True,
 ) -> Windows:
     """Read headers and labels, and if it is `to_train`, check that the task has every class. No signal is kept.
 
     A stored model gives its own `cutter_for` each recording. `unlabelled` keeps every window, and gives none a class.
+    The test patients that the config names are left out unless the windows are `to_test` them.
     """
     where = data if not isinstance(data, Recording | list | tuple) else "The data"
     skipped: list[str] = []
+    if config.data.patients and to_test and test_data is None:  # which narrows only the training set, as for test data
+        named = [*config.split.test_patients, *config.split.validation_patients]
+        config = load_config(config, {"data.patients": [*config.data.patients, *named]})
     dataset = load_dataset(data, config.data, test_data)
     usable, unusable = _usable(dataset, config, skipped)
     problems = dataset.log_problems(usable)
     recordings = usable if unlabelled else _with_labels(usable, config, skipped)
-    kept = set(recordings)
-    assign_nearby_seizures([recording for recording in usable + unusable if recording not in kept], recordings)
-    external = np.array([recording in dataset.test_recordings for recording in recordings], bool)
-    if test_data is not None and not external.any() and len(external):
+    if test_data is not None and recordings and dataset.test_recordings.isdisjoint(recordings):
         raise IctalError("The test data has no usable recording with labels. 'ictal inspect' shows what was found.")
-    if external.all():
+    if dataset.test_recordings.issuperset(recordings):
         raise NoLabelsError(
             f"{where}: no recording has labels for the task '{config.task.name}'. Add annotations, events.tsv "
             "files or a table of seizures, or if they have none, pass --seizure-free. "
             "'ictal inspect DATA --to recordings.csv' writes a table to fill in, for --data.table."
         )
+    training, tested, validation = _in_named_sets(recordings, dataset.test_recordings, config, to_train, to_test)
+    recordings = training + tested
+    kept = set(recordings)
+    assign_nearby_seizures([recording for recording in usable + unusable if recording not in kept], recordings)
+    external = np.arange(len(recordings)) >= len(training)
     task = task_of(config)(config.task, recordings)
     cutters = [
         WindowCutter(recording, config.signal, config.windows, baseline_bins=config.baseline_bins)
@@ -352,12 +387,14 @@ def load_windows(
     ]
     if cutter_for:
         cutters = [cutter_for(recording) for recording in recordings]
-    n_training = int(np.sum(~external))  # no past crosses between the two data sets
+    n_training = len(training)  # no past crosses between the two data sets
     timelines = make_timelines(cutters[:n_training], config.data.each_alone)
     timelines += make_timelines(cutters[n_training:], config.data.each_alone, first_number=n_training)
     table = _tabulate(cutters, None if unlabelled else task, config)
     windows = Windows(table, cutters, timelines, task, _find_twins(recordings), external, skipped, problems)
     windows.left_out = [recording for recording in dataset.recordings if recording not in kept]
+    windows.validation_patients = validation
+    windows.has_test_data = test_data is not None
     if unlabelled:
         return windows
     if config.task.sample_s:

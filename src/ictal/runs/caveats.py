@@ -101,7 +101,7 @@ def _of_the_threshold(table: ScoreTable) -> Iterator[str]:
             )
         yield f"The threshold is not fit for long recordings: {cause}. 'ictal tune' sets one on such recordings."
     had_inner_folds = table.split.has_training and BY_TARGET_RATE in chosen_by
-    if had_inner_folds and not config.split.refit:
+    if had_inner_folds and not config.split.refits and not config.split.validation_patients:
         yield (
             "The model that is kept is the last inner fold's, which did not train on the people that it validated. "
             "Set split.refit true to train one on all of the training side."

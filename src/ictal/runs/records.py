@@ -1,6 +1,8 @@
 """What a run stores about its data (`data.json`) and about each finished fold (`fold.json`)."""
 
-from pydantic import BaseModel
+from typing import Any
+
+from pydantic import BaseModel, Field
 
 from ictal.data.info import RecordingInfo
 from ictal.inference.decision import Decision
@@ -34,6 +36,7 @@ class DataRecord(BaseModel):
     # Where a stored model was tested: its hash; and by recording, a hash of the path and a stamp of the content.
     model_digest: str | None = None
     files: dict[str, tuple[str, str]] = {}
+    summary: dict[str, Any] = Field(default={}, exclude=True)  # of a training's data, which goes into `config.yaml`
 
     @property
     def split_kind(self) -> type[Split]:

@@ -19,7 +19,7 @@ from ictal.runs.folder import INITIAL_FOLDER, LOCK_FILE, PAPER_FOLDER
 from ictal.runs.inputs import hash_inputs
 from ictal.runs.records import DataRecord
 from ictal.runs.run import Run
-from ictal.utils.errors import IctalError
+from ictal.utils.errors import IctalError, join_some
 from ictal.utils.files import (
     hash_values,
     outdated_path,
@@ -29,6 +29,7 @@ from ictal.utils.files import (
     write_json,
     write_text,
 )
+from ictal.utils.invocation import current_command
 from ictal.utils.locks import locked, refuse_if_in_use, working_in
 from ictal.utils.terminal import log
 from ictal.utils.version import __version__
@@ -80,7 +81,7 @@ def describe_data(config: Config, windows: Windows, contents: list[str], split: 
 
 def settings_that_matter(config: Config) -> dict[str, Any]:
     """Return the settings that must stay the same for a run to be continued, by dotted key."""
-    return config.by_dotted_key(without=Marker.NO_EFFECT | Marker.IN_DATA_DIGEST)
+    return config.by_dotted_key(without=Marker.NO_EFFECT | Marker.IN_DATA_DIGEST) | {"split.refit": config.split.refits}
 
 
 def _difference(run: Run, config: Config, data: DataRecord) -> str | None:
@@ -92,6 +93,8 @@ def _difference(run: Run, config: Config, data: DataRecord) -> str | None:
             return f"{key} was {before.get(key)}, now {now.get(key)}"
     if run.data.split != data.split:
         return "made by another command"
+    if run.config.split.test_patients not in ([], config.split.test_patients):
+        return f"its test patients were {join_some(run.config.split.test_patients)}"
     if changed := [name for name, source in data.code.items() if run.data.code.get(name, source) != source]:
         return f"the code or the values that define {changed[0]} have changed"
     if unknown := [name for name, source in data.code.items() if not source]:
@@ -102,10 +105,9 @@ def _difference(run: Run, config: Config, data: DataRecord) -> str | None:
     if changed and not _has_grown(run.data, data):
         return f"the content of {changed[0]} is not what it was"
     if run.data.digest == data.digest:
-        is_dealt_alike = run.data.avoids_overlap == data.avoids_overlap
-        return (
-            None if is_dealt_alike else "an earlier release dealt its overlapping windows to the folds in another way"
-        )
+        if run.data.avoids_overlap != data.avoids_overlap:
+            return "an earlier release dealt its overlapping windows to the folds in another way"
+        return None
     if data.model_digest and run.data.model_digest != data.model_digest:
         return "of another model"
     was_continued = any(facts.follows for facts in run.data.recordings)
@@ -178,7 +180,7 @@ def _start_afresh(out: Path, config: Config, data: DataRecord, overwrite: bool) 
     record = {
         "format_version": CONFIG_FORMAT,
         **config.model_dump(mode="json"),
-        "run": {"versions": _versions()},
+        "run": {"command": current_command(), "versions": _versions(), "data": data.summary},
     }
     write_text(out / "config.yaml", yaml.safe_dump(to_json_types(record), sort_keys=False, allow_unicode=True))
 

@@ -13,6 +13,7 @@ from ictal.metrics.scores import tabulate_unscored, too_short_recordings
 from ictal.models.card_upgrade import upgrade_decision
 from ictal.runs.records import RUN_FORMAT, DataRecord, FoldRecord
 from ictal.utils.errors import require_format
+from ictal.utils.files import read_json
 
 COMPARISON_FORMAT = 2
 
@@ -56,3 +57,9 @@ def upgrade_comparison(manifest: dict[str, Any], folder: Path) -> dict[str, Any]
         else:
             runs[name] = {"model": name}
     return manifest | {"runs": runs}
+
+
+def tested_on_other_data(config_path: Path) -> bool:
+    """Tell whether a `config.yaml` from before version 6, which names no test patients, is of a `--test-data` run."""
+    record = config_path.with_name("data.json")
+    return record.is_file() and read_json(record).get("split") == "external"

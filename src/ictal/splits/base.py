@@ -169,6 +169,7 @@ class Split:
     tests_training_patients: ClassVar[bool] = False  # by design, and not because patients are unknown
     cuts_recordings: ClassVar[bool] = False  # whether a fold may score only a stretch of a recording
     scatters_windows: ClassVar[bool] = False  # whether a fold's test windows do not follow one another
+    takes_validation_patients: ClassVar[bool] = False  # whether the user may name them
 
     def __init__(self, windows: Windows, config: Config, name: str) -> None:
         self.windows = windows
@@ -176,6 +177,18 @@ class Split:
         self.name = name
         self.seed = config.seed if config.split.seed is None else config.split.seed
         self.groups = Groups(windows, config)
+        self.is_named_validation = self._of_validation_patients()
+
+    def _of_validation_patients(self) -> np.ndarray:
+        """Mark the rows of the named validation patients, and of anyone who shares a recording with them."""
+        names = self.windows.validation_patients
+        if names and not self.takes_validation_patients:
+            raise IctalError(
+                f"Split '{self.name}' does not hold out whole patients. Drop --split.validation_patients, or use "
+                "--split pid."
+            )
+        is_named = np.isin(self.windows.patients, names)[self.groups.recording]
+        return np.isin(self.groups.patient, np.unique(self.groups.patient[is_named]))
 
     @classmethod
     def has_continuous_scores(cls, config: Config) -> bool:
@@ -203,7 +216,10 @@ class Split:
 
     def plan(self, fold: Fold) -> dict[str, str]:
         """Return the lines that this kind of split adds to the plan of `fold`, by topic."""
-        return {}
+        if not self.windows.validation_patients:
+            return {}
+        role = "then train too, as split.refit is true" if self.config.split.refits else "never train"
+        return {"validation": f"{join_some(self.windows.validation_patients)}, who choose the threshold and {role}"}
 
     # The test set.
 
@@ -226,7 +242,8 @@ class Split:
         divisions: list[Division] = []
         for rest, test in self.divide():
             test = test[self.groups.is_scored[test]]
-            lacking = self.groups.classes_lacking_apart(rest(), test)
+            others = rest()
+            lacking = self.groups.classes_lacking_apart(others[~self.is_named_validation[others]], test)
             if self.is_trainable(len(divisions), test, lacking) and (len(test) or not self.has_test):
                 divisions.append(Division(rest, test))
         if not divisions:
@@ -256,7 +273,7 @@ class Split:
         Without `default_folds` or `split.folds`, each unit has a fold of its own.
         """
         rows = self.groups.rows
-        scored = rows[self.groups.is_scored]
+        scored = rows[self.groups.is_scored & ~self.is_named_validation]
         order = self.groups.stratified_order(unit[scored], scored, np.random.default_rng(self.seed))
         n_folds = self.config.split.folds or min(default_folds or len(order), len(order))
         if len(order) < 2:
@@ -283,11 +300,15 @@ class Split:
             last = len(self.divisions) - 1
             raise IctalError(f"There is no fold {index}: this split has folds 0 to {last}. Change --fold.")
         rest = self._rest(index)
-        validation = self._validation(rest, np.random.default_rng([self.seed, index]))
         labelled = rest[self.windows.labels[rest] != EXCLUDED]
-        train = self.groups.apart(labelled, validation)
-        if not self.tests_training_patients and len(np.unique(self.groups.patient[rest])) > 1:
-            train = self._without_validation_units(train, validation)
+        if self.windows.validation_patients:
+            validation = self._named_validation(rest)
+            train = labelled[~self.is_named_validation[labelled]]
+        else:
+            validation = self._validation(rest, np.random.default_rng([self.seed, index]))
+            train = self.groups.apart(labelled, validation)
+            if not self.tests_training_patients and len(np.unique(self.groups.patient[rest])) > 1:
+                train = self._without_validation_units(train, validation)
         return Fold(index, train, validation, self.divisions[index].test, labelled, fold_seed(self.config.seed, index))
 
     def threshold_rows(self, fold: Fold) -> np.ndarray:
@@ -326,6 +347,18 @@ class Split:
                     return held_out
         return rest[:0]
 
+    def _named_validation(self, rest: np.ndarray) -> np.ndarray:
+        """Return the scored rows of the named validation patients, who need both classes to choose a threshold."""
+        self.require_patients()
+        validation = rest[self.is_named_validation[rest] & self.groups.is_scored[rest]]
+        lacking = self.groups.classes_lacking(validation)
+        if len(self.windows.classes) - len(lacking) < 2:
+            raise IctalError(
+                f"The validation patients ({join_some(self.windows.validation_patients)}) have no window of class "
+                f"{join_some(lacking)}. Add a patient who has to --split.validation_patients."
+            )
+        return validation
+
     def _without_validation_units(self, train: np.ndarray, validation: np.ndarray) -> np.ndarray:
         """Remove the validation patients (or recordings) from `train`, unless it would then lack a class."""
         unit = self.validation_units()[0]
@@ -336,8 +369,10 @@ class Split:
         """Cross-validate within `fold`, so that each window outside its test set validates once.
 
         The inner folds hold out whole patients if all classes then still train, else recordings, else stretches of
-        time. The list is empty if none of these works.
+        time. The list is empty if none of these works, or if the validation patients are named.
         """
+        if self.windows.validation_patients:
+            return []
         groups = self.groups
         rows = self.threshold_rows(fold)
         has_class = self.windows.labels[rows] != EXCLUDED

@@ -8,6 +8,7 @@ from functools import cached_property, partial
 
 import numpy as np
 
+from ictal.config.loading import load_config
 from ictal.config.schema import Config
 from ictal.data.chronology import chronological_ranks
 from ictal.preprocessing.windows import Windows
@@ -21,6 +22,7 @@ class PatientSplit(Split):
 
     description = "patient-independent: each patient is scored by a model that never saw them"
     tests_new_patients = True
+    takes_validation_patients = True
 
     def divide(self) -> Iterator[Division]:
         self.require_patients()
@@ -92,6 +94,7 @@ class ExternalSplit(Split):
     description = "another data set: trained on one, tested on the other"
     tests_everyone = False
     tests_new_patients = True
+    takes_validation_patients = True
 
     def divide(self) -> Iterator[Division]:
         has_identities = any(recording.has_identity for recording in self.windows.recordings)
@@ -103,6 +106,11 @@ class ExternalSplit(Split):
         is_test = self.windows.external[self.groups.recording]
         is_in_both = ~is_test & np.isin(patient, patient[is_test])
         may_train = ~is_test & ~is_in_both
+        if (validates_too := is_in_both & self.is_named_validation).any():
+            raise IctalError(
+                f"{join_some(self.windows.patients_in(rows[validates_too]))} would both validate and test, through an "
+                "identical recording. Keep each patient in one set."
+            )
         if is_in_both.any():
             names = join_some(dict.fromkeys(self.windows.patient_of(rows[is_in_both])))
             if not may_train.any():
@@ -112,6 +120,18 @@ class ExternalSplit(Split):
                 )
             log.warning("Left out of training, as they are in the test data too: %s", names)
         yield Division(rows[may_train].view, rows[is_test])
+
+
+class NamedSplit(ExternalSplit):
+    """One fold that tests the patients of `split.test_patients`."""
+
+    description = "named test patients, whom the model never saw"
+
+
+class OfficialSplit(ExternalSplit):
+    """One fold with the data set's own sets: TUSZ's folders, or the column `split` of a table."""
+
+    description = "the data set's official split, whose test patients the model never saw"
 
 
 class NoTestSplit(Split):
@@ -127,6 +147,7 @@ class NoTestSplit(Split):
     has_test = False
     tests_everyone = False
     cuts_recordings = True  # its results are those of the validation set
+    takes_validation_patients = True
 
     def divide(self) -> Iterator[Division]:
         yield Division(self.groups.rows.view, self.groups.rows[:0])
@@ -151,6 +172,15 @@ class OutsideScoresSplit(StoredModelSplit):
     def tested_without_windows(cls, windows: Windows, rows: np.ndarray) -> list[str]:
         has_windows = np.isin(np.arange(len(windows.cutters)), windows.table["recording"])
         return [windows.facts[number].name for number in np.flatnonzero(~has_windows)]
+
+
+class StoredModelOnStretches(StoredModelSplit):
+    """A personalised fine-tuning's initial model, whose folds test the same stretches of time as the fine-tuning's."""
+
+    description = "a stored model, tested without training on the test time of a personalised split"
+    tests_new_patients = False
+    tests_everyone = False
+    cuts_recordings = True
 
 
 class PersonalSplit(Split):
@@ -241,21 +271,38 @@ SPLITS: dict[str, type[Split]] = {
     "quarter": FirstQuarterSplit,
     "seizure": LeaveOneSeizureOutSplit,
     "external": ExternalSplit,
+    "named": NamedSplit,
+    "official": OfficialSplit,
     "model": StoredModelSplit,
     "scores": OutsideScoresSplit,
+    "model-on-stretches": StoredModelOnStretches,
     "all": NoTestSplit,
 }
+
+
+def _with_resolved_sets(config: Config, windows: Windows) -> Config:
+    """Write the test and validation patients into the config, so that a run's `config.yaml` repeats its split."""
+    resolved: dict[str, object] = {}
+    if windows.external.any():
+        resolved["split.test_patients"] = sorted(set(windows.patients[windows.external]))
+    if windows.validation_patients:
+        resolved["split.validation_patients"] = windows.validation_patients
+    elif config.split.name == "official" and config.split.refit == "auto":  # the data has no validation set
+        resolved["split.refit"] = True
+    return load_config(config, resolved) if resolved else config
 
 
 def make_split(windows: Windows, config: Config, name: str | None = None) -> Split:
     """Return the split called `name`; by default the one that the config asks for, or that suits the data."""
     if name is None:
-        if windows.external.any():
+        if windows.has_test_data:
             name = "external"
+        elif windows.external.any():
+            name = "official" if config.split.name == "official" else "named"
         elif config.split.name != "auto":
             name = config.split.name
         elif any(recording.has_identity for recording in windows.recordings):
             name = windows.task.patient_split
         else:
             name = "recordings"
-    return SPLITS[name](windows, config, name)
+    return SPLITS[name](windows, _with_resolved_sets(config, windows), name)

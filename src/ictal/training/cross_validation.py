@@ -217,11 +217,11 @@ def plan_trainings(estimator: Estimator, fold: Fold) -> list[Fold]:
     config = estimator.config
     split = estimator.split
     if inherited_decision(estimator, fold):
-        return [fold.refitted() if config.split.refit else fold]
+        return [fold.refitted() if config.split.refits else fold]
     trainings = [fold]
     if config.split.validation and usable_target(config, type(split), split.windows, split.threshold_rows(fold)):
         trainings = split.inner_folds(fold) or [fold]
-    if config.split.refit and any(len(training.validation) for training in trainings):
+    if config.split.refits and any(len(training.validation) for training in trainings):
         trainings.append(fold.refitted())
     return trainings
 

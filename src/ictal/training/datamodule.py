@@ -101,9 +101,9 @@ class DataModule(LightningDataModule):
             raise IctalError(f"Config {config} uses a scikit-learn classifier. Run it with ictal.evaluate.")
         settings = fitted_to_init(settings)
         try:
-            windows = load_windows(settings, data, test_data, unlabelled=unlabelled)
+            windows = load_windows(settings, data, test_data, unlabelled=unlabelled, to_test=split != "all")
         except NoLabelsError:
-            windows = load_windows(settings, data, test_data, unlabelled=True)
+            windows = load_windows(settings, data, test_data, unlabelled=True, to_test=split != "all")
             unlabelled = True
         preprocessor = Preprocessor(settings, windows, Cache(settings.cache))
         if unlabelled:

@@ -98,7 +98,8 @@ def _custom_scheduler(optimizer: torch.optim.Optimizer, config: Config, rate: fl
             f"train.scheduler: {name} must be a class or function from the optimiser to a torch scheduler."
         )
     if isinstance(scheduler, ReduceLROnPlateau):  # a refit has no validation set
-        watched = "train_loss" if config.split.refit or not config.split.validation else "val_loss"
+        has_validation = config.split.validation or config.split.names_validation
+        watched = "val_loss" if has_validation and not config.split.refits else "train_loss"
         return {"scheduler": scheduler, "interval": "epoch", "monitor": watched}
     return {"scheduler": scheduler, "interval": "step"}
 

@@ -116,7 +116,7 @@ def make_trainer(config: Config, folder: Path, callbacks: tuple[Callback, ...] =
             raise IctalError(
                 f"trainer.callbacks: {callback!r} is no callback. Name one of your own in train.callbacks."
             )
-        if config.split.refit and str(getattr(callback, "monitor", "")).startswith("val"):
+        if config.split.refits and str(getattr(callback, "monitor", "")).startswith("val"):
             raise IctalError("split.refit trains without validation, so nothing can watch it. Set split.refit false.")
     options = {
         "logger": TensorBoardLogger(folder, "tensorboard", "", default_hp_metric=False),

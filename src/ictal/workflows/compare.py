@@ -20,6 +20,7 @@ from ictal.training.cross_validation import refuse_seen_patients
 from ictal.utils.distributed import is_main_process
 from ictal.utils.errors import IctalError
 from ictal.utils.files import PathLike, hash_values, to_json_types
+from ictal.utils.invocation import records_call
 from ictal.utils.terminal import each_warning_once, format_count, log
 from ictal.workflows.applied_model import AppliedModel, apply_to_new_patients, plan_for
 from ictal.workflows.evaluate import estimator_for, finish_run, run_folds, run_stored_model
@@ -144,6 +145,7 @@ def _compare_runs(runs: list[Run], out: Path, overwrite: bool, publish: bool) ->
         return report_comparison(out, publish)
 
 
+@records_call
 def compare(
     config: ConfigLike | None = None,
     data: DataInput | None = None,

@@ -19,15 +19,17 @@ from ictal.metrics.requirements import checked_requirements
 from ictal.preprocessing.windows import load_windows
 from ictal.runs.folder import INITIAL_FOLDER, LOCK_FILE, REQUIRED_FILE, finished_folds, fold_folder, is_finished
 from ictal.runs.records import FoldRecord
+from ictal.runs.repeating import compare_with_original
 from ictal.runs.results import store_fold, tabulate_fold, write_metrics
 from ictal.runs.resume import refuse_foreign_out
 from ictal.runs.run import Run
-from ictal.splits.base import Fold
+from ictal.splits.base import Fold, Split
 from ictal.splits.kinds import make_split
 from ictal.training.cross_validation import Estimator, refuse_seen_patients, train_fold
 from ictal.utils.distributed import is_main_process, wait_for_all
 from ictal.utils.errors import IctalError, join_some, require_torch
 from ictal.utils.files import PathLike, write_json
+from ictal.utils.invocation import records_call
 from ictal.utils.locks import locked
 from ictal.utils.terminal import log
 from ictal.workflows.applied_model import AppliedModel, apply_to_new_patients, open_test_run, plan_for
@@ -36,6 +38,7 @@ from ictal.workflows.outside_scores import OutsideScores
 from ictal.workflows.plan import Plan, make_plan
 
 
+@records_call
 def evaluate(
     config: ConfigLike | None = None,
     data: DataInput | None = None,
@@ -65,7 +68,7 @@ def evaluate(
         config: A shipped name, a YAML path, a mapping, or what `load_config` returned; by default `detection`.
         data: A path, a `Recording`, or a list of either.
         out: The run folder to write.
-        split: `pid` tests on new patients; the docs on evaluation list the others.
+        split: `pid` tests on new patients, and `official` on the data's own test set; the docs list the others.
         folds: How many folds; for `pid`, one per patient by default.
         fold: Run only this one, counted from 0; or with a run as `model`, test this fold's.
         test_data: Train on `data`, and test on this.
@@ -95,6 +98,8 @@ def evaluate(
     required = checked_requirements(require or {})
     if threshold is not None:
         overrides = {**(overrides or {}), "decision.threshold": threshold}
+    if split == "official":  # which also picks the test set of a finished model or of scores
+        overrides, split = with_split(overrides, split, None), None
     training = {"config": config, "split": split, "folds": folds, "test-data": test_data, "init": init}
     if scores is not None:
         others = training | {"model": model, "fold": fold, "network": network}
@@ -122,6 +127,7 @@ def evaluate(
     # Read the files, cut and label their windows, and split them into folds.
     settings = recipe_for(config or "detection", init, with_split(overrides, split, folds))
     estimator = estimator_for(settings, data, test_data, network)
+    compare_with_original(config, estimator.split)
     if dry_run or out is None:
         return plan_only(estimator, out, fold)
 
@@ -129,7 +135,7 @@ def evaluate(
         # In each fold: fit, predict, and store the scores table.
         run_folds(run, estimator, fold)
         if estimator.fine_tunes:
-            _test_initial_model(run, [*as_list(data), *as_list(test_data)])
+            _test_initial_model(run, estimator.split, [*as_list(data), *as_list(test_data)])
 
         # From all folds' scores together: the metrics, and then the report.
         return finish_run(run, required)
@@ -185,24 +191,28 @@ def run_stored_model(
 ) -> Run:
     """Test a stored model as the one fold of the run in `out`, and write the run's results."""
     with open_test_run(applied, out, overwrite, is_planned) as run:
-        if not is_finished(run, 0):
-            _run_stored_fold(run, applied)
+        if not is_finished(run, run.data.folds - 1):
+            _run_stored_folds(run, applied)
         return finish_run(run, required)
 
 
-def _run_stored_fold(run: Run, applied: AppliedModel) -> None:
+def _run_stored_folds(run: Run, applied: AppliedModel) -> None:
     """Do what `_run_fold` does, without the fit."""
     card = applied.model.card
-    predicted = applied.scan(card.decision, run.path / PROGRESS_FOLDER)
-    table = tabulate_fold(run, 0, applied.windows, applied.rows, predicted, card.decision)
-    record = FoldRecord(
-        fold=0,
-        train_patients=card.provenance.patients,
-        validation_patients=card.provenance.tuned_on,
-        test_patients=applied.windows.patients_in(applied.rows),
-        decision=card.decision,
-    )
-    store_fold(run, record, table, applied.windows, applied.rows, predicted)
+    scanned = applied.scan(card.decision, run.path / PROGRESS_FOLDER)
+    for index, rows in enumerate(applied.stretches or [applied.rows]):
+        statuses = None if scanned.statuses is None else scanned.statuses[rows]
+        predicted = scanned._replace(probabilities=scanned.probabilities[rows], statuses=statuses)
+        table = tabulate_fold(run, index, applied.windows, rows, predicted, card.decision)
+        record = FoldRecord(
+            fold=index,
+            train_patients=card.provenance.patients,
+            validation_patients=card.provenance.tuned_on,
+            test_patients=applied.windows.patients_in(rows),
+            decision=card.decision,
+        )
+        fold_folder(run, index).mkdir(parents=True, exist_ok=True)
+        store_fold(run, record, table, applied.windows, rows, predicted)
 
 
 def finish_run(run: Run, required: Mapping[str, float]) -> Run:
@@ -228,10 +238,10 @@ def write_results(run: Run, publish: bool = False) -> Path:
         return write_run_report(run, table, metrics, publish)
 
 
-def _test_initial_model(run: Run, data: DataInput) -> None:
-    """Test a finished fine-tuning's initial model on the same patients, as a run inside the fine-tuning's folder."""
+def _test_initial_model(run: Run, split: Split, data: DataInput) -> None:
+    """Test a finished fine-tuning's initial model on the same EEG, as a run inside the fine-tuning's folder."""
     records = finished_folds(run)
-    has_tested_patients = run.data.split_kind.tests_new_patients and not run.data.doubt_about_patients
+    has_tested_patients = (split.tests_new_patients or split.cuts_recordings) and not run.data.doubt_about_patients
     if len(records) < run.data.folds or not has_tested_patients:
         return
     settings = {f"data.{key}": value for key, value in run.config.data.model_dump().items()}
@@ -240,6 +250,8 @@ def _test_initial_model(run: Run, data: DataInput) -> None:
         applied = apply_to_new_patients(
             run.config.model.init, data, settings, False, network=run.given.get("model.name")
         )
+        if split.cuts_recordings:
+            applied.stretches = [applied.rows_like(split.windows, test) for test in split.tests]
         run_stored_model(applied, run.path / INITIAL_FOLDER, overwrite=False, required={}, is_planned=True)
     except IctalError as error:  # the training is done, and must not lose its report
         log.warning("The initial model is not shown beside this run: %s", error)
@@ -271,7 +283,8 @@ def estimator_for(
 ) -> Estimator:
     """Read the data into windows, split them, and return what fits the config's model to a fold."""
     settings = config_for_training(config, network)
-    split = make_split(load_windows(settings, data, test_data), settings, split_name)
+    windows = load_windows(settings, data, test_data, to_test=split_name != "all")
+    split = make_split(windows, settings, split_name)
     features = settings.features
     if features and features.classifier:
         from ictal.training.feature_estimator import FeatureEstimator

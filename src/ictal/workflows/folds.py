@@ -14,6 +14,7 @@ from ictal.metrics.summary import EQUAL_RATE, fold_metrics
 from ictal.metrics.thresholds import background_hours
 from ictal.runs.folder import LOCK_FILE, fold_folder, is_finished
 from ictal.runs.records import FoldRecord
+from ictal.runs.repeating import summarise_data
 from ictal.runs.resume import (
     describe_data,
     hold_run,
@@ -68,6 +69,7 @@ def _plan_and_hold(
         contents = estimator.cache.contents(windows.recordings) if holds_run(out) else estimator.contents()
         data = describe_data(estimator.config, windows, contents, split.name, len(split.tests))
         data.avoids_overlap = split.avoids_overlap
+        data.summary = summarise_data(split)
         if is_main_process():
             held.enter_context(hold_run(out, estimator.config, data, overwrite))
     wait_for_all()

@@ -37,6 +37,7 @@ _SECTIONS_THAT_APPLY = {"data", "signal", "task", "decision", "alarms", "cache"}
 def _config_for_scores(overrides: Overrides) -> Config:
     defaults = load_config(_DEFAULTS)
     config = load_config(defaults, overrides)
+    defaults.split = defaults.split.with_test_set_of(config.split)
     for section in Config.model_fields.keys() - _SECTIONS_THAT_APPLY:
         if getattr(config, section) != getattr(defaults, section):
             raise IctalError(f"'{section}' is for training, but --scores are finished. Drop that setting.")

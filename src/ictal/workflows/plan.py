@@ -7,6 +7,7 @@ import numpy as np
 from ictal.config.loading import full_key
 from ictal.config.schema import Config, Marker
 from ictal.data.patient_sources import describe_patients
+from ictal.datasets.patient_sets import official_set_name
 from ictal.inference.curve import TargetRate
 from ictal.preprocessing.windows import Windows
 from ictal.splits.base import SHARED_VALIDATION, Fold, Split
@@ -91,13 +92,15 @@ def make_plan(estimator: Estimator, only: int | None) -> Plan:
     plan = describe_windows(estimator.windows)
     plan["folds"] = _describe_folds(split, only, len(trainings))
     plan |= split.plan(fold)
+    if config.split.name != "official" and any(map(official_set_name, estimator.windows.recordings)):
+        plan["official"] = "the data has a split of its own, which is not used; --split official uses it"
     plan["sets"] = _describe_sets(estimator.windows, fold, trainings)
     if config.uses_images and config.model.encoder and not config.uses_encoder:
         plan["input"] = "the channels' images are pooled; model.encoder has no effect on this network"
     plan |= estimator.plan(planned)
     if len(inner) > 1:
         plan["threshold"] = f"for {TargetRate.of(config)}, from {len(inner)} inner folds"
-        if not config.split.refit:
+        if not config.split.refits:
             plan["threshold"] += "; the last one's model is kept, as split.refit is false"
     if split.validates_on_training_patients(trainings):
         plan["validation"] = SHARED_VALIDATION

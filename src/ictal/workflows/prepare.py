@@ -36,7 +36,8 @@ def prepare(
         >>> ictal.prepare("detection", "my-eeg").name
         'v2'
     """
-    settings = load_config(config, overrides)
+    without_sets = {"split.name": "auto", "split.validation_patients": [], "split.refit": False}
+    settings = load_config(load_config(config, overrides), without_sets)  # the cache serves any split
     windows = load_windows(settings, data)
     cache = Cache(settings.cache)
     if features_to or settings.features:

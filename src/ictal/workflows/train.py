@@ -5,12 +5,15 @@ from typing import Any
 
 from ictal.config.loading import ConfigLike, Overrides
 from ictal.datasets.loading import DataInput
+from ictal.runs.repeating import compare_with_original
 from ictal.utils.errors import IctalError
 from ictal.utils.files import PathLike
+from ictal.utils.invocation import records_call
 from ictal.workflows.evaluate import estimator_for, finish_run, plan_only, recipe_for, run_folds
 from ictal.workflows.folds import open_run
 
 
+@records_call
 def train(
     config: ConfigLike,
     data: DataInput,
@@ -45,6 +48,7 @@ def train(
     if out is None and not dry_run:
         raise IctalError("train needs out. Pass a folder for the run.")
     estimator = estimator_for(recipe_for(config, init, overrides), data, None, network, split_name="all")
+    compare_with_original(config, estimator.split)
     if dry_run or out is None:
         return plan_only(estimator, out, None)
     with open_run(estimator, Path(out), None, overwrite) as run:

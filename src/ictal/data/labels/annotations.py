@@ -15,6 +15,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from enum import IntEnum
 from functools import lru_cache
+from typing import NamedTuple
 
 from ictal.config.schema import DataConfig
 from ictal.io.source import Event, Source
@@ -158,6 +159,14 @@ _BY_PERSYST = re.compile(r"@(Seizures?[A-Z(]|Spike)")  # its detectors' notes, a
 _HOW_TO_CLASSIFY = "add it to --data.seizure_labels or --data.other_labels"
 
 
+class TimedRow(NamedTuple):
+    """A table's row that has times, with its cells by `heading_key`. Those describe that span only."""
+
+    span: Event
+    is_seizure: bool
+    cells: dict[str, str]
+
+
 @dataclass
 class Labels:
     """One recording's seizures, with everything that limits their use.
@@ -174,6 +183,7 @@ class Labels:
     from_annotations: bool = False  # from the EEG file's annotations, which a machine may have written
     seizure_free_doubts: list[str] = field(default_factory=list)  # doubts that count only if there is no seizure
     unreviewed: list[Event] = field(default_factory=list)  # time that is neither seizure nor background
+    timed_rows: list[TimedRow] = field(default_factory=list)  # of all tables, of which a later one overrules
 
     @property
     def is_known(self) -> bool:
@@ -354,10 +364,11 @@ def combine_labels(earlier: Labels, later: Labels, replaces: bool, name: str, du
     The later labels count only in the time that they have reviewed. An earlier seizure that they lack in that time is
     removed if `replaces` is set, and kept otherwise. Either way a problem tells the user.
     """
+    later = replace(later, timed_rows=earlier.timed_rows + later.timed_rows)
     whole = Event(0.0, duration_s, UNREVIEWED)
     reviewed = subtract_spans([whole], later.unreviewed)
     if not reviewed and not later.doubts:
-        return earlier
+        return replace(earlier, timed_rows=later.timed_rows)
     if not earlier.is_known or later.doubts:
         return replace(later, unreviewed=subtract_spans([whole], reviewed))
 

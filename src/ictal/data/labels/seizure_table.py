@@ -12,7 +12,16 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 
-from ictal.data.labels.annotations import ALL_TIME, UNREVIEWED, Labels, Meaning, Vocabulary, interpret, subtract_spans
+from ictal.data.labels.annotations import (
+    ALL_TIME,
+    UNREVIEWED,
+    Labels,
+    Meaning,
+    TimedRow,
+    Vocabulary,
+    interpret,
+    subtract_spans,
+)
 from ictal.data.labels.table_columns import UNITS, SeizureColumns, TimeColumn, group_time_columns, parse_heading
 from ictal.data.labels.table_times import RowTimes, TimeReference, time_in
 from ictal.io.source import Event
@@ -273,10 +282,12 @@ def labels_from_rows(rows: Sequence[tuple[SeizureTable, Row]], clock: TimeRefere
     """
     findings = Labels()
     events = []
+    cells = []  # of each event's row
     types = {}  # by onset, where the table has a column of seizure types
     for table, row in rows:
         for event in table.events_of(row, clock, vocabulary, findings):
             events.append(event)
+            cells.append(table.attributes_of(row))
             types[event.start_s] = cell(row, table.column(*_TYPE))
     labels = interpret([event for event in events if event.label != UNREVIEWED], vocabulary, lists_seizures=True)
     seizures = [event._replace(label=types.get(event.start_s) or event.label) for event in labels.seizures or []]
@@ -292,4 +303,10 @@ def labels_from_rows(rows: Sequence[tuple[SeizureTable, Row]], clock: TimeRefere
         unreviewed += subtract_spans([ALL_TIME], events)
     unreviewed = subtract_spans(unreviewed, seizures)
     doubts = labels.doubts + findings.doubts
-    return Labels(seizures, labels.ignored, findings.problems, doubts, is_explicit=True, unreviewed=unreviewed)
+    result = Labels(seizures, labels.ignored, findings.problems, doubts, is_explicit=True, unreviewed=unreviewed)
+    for event, of_row in zip(events, cells, strict=True):
+        is_seizure = event.label != UNREVIEWED and vocabulary.meaning(event.label) != Meaning.NO_SEIZURE
+        marked = [seizure for seizure in seizures if seizure.start_s <= event.start_s <= seizure.end_s]
+        is_marker = is_seizure and marked and event.end_s == event.start_s  # of its seizure's onset or end
+        result.timed_rows.append(TimedRow(marked[0] if is_marker else event, is_seizure, of_row))
+    return result
