@@ -44,7 +44,8 @@ def check_settings(arguments):
 def shortened(arguments):
     """Flags that make a training take seconds."""
     is_inspect = "check_signals" in arguments
-    if not arguments.get("data") or arguments.get("model") or arguments.get("models") or is_inspect:
+    is_finished = arguments.get("model") or arguments.get("models") or arguments.get("scores")
+    if not arguments.get("data") or is_finished or is_inspect:
         return []
     if arguments.get("init"):
         return flags({"train.epochs": 1, "train.steps_per_epoch": 2})

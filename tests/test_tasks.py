@@ -82,8 +82,8 @@ def test_a_class_in_a_seizures_row_labels_only_that_seizure(tmp_path):
     assert windows_by_class(tmp_path, "type") == expected
     assert windows_by_class(tmp_path, "side") == {("left", "a.edf"): [5, 10], ("right", "b.edf"): [20, 25]}
 
-    (tmp_path / "seizures.csv").write_text((tmp_path / "seizures.csv").read_text() + "none")
-    assert windows_by_class(tmp_path, "side")["none", "c.edf"] == list(range(0, 40, 5))
+    (tmp_path / "seizures.csv").write_text((tmp_path / "seizures.csv").read_text() + "neither")
+    assert windows_by_class(tmp_path, "side")["neither", "c.edf"] == list(range(0, 40, 5))
 
 
 def test_tuszs_seizure_types_are_classes(tmp_path):

@@ -20,7 +20,7 @@ autodoc_member_order = "bysource"
 suppress_warnings = ["misc.highlighting_failure"]
 
 _PARTS = {
-    "Start": ["docs/guide", "docs/data", "docs/deployment", "docs/review", "docs/own-network"],
+    "Start": ["docs/guide", "docs/data", "docs/deployment", "docs/review", "docs/own-network", "docs/protocol"],
     "What to expect": ["docs/results", "checkpoints/README", "docs/published-methods", "docs/performance"],
     "How it works": ["docs/methods", "docs/evaluation", "docs/signal"],
     "Notebooks": ["notebooks/*"],

@@ -93,12 +93,10 @@ def test_the_official_split_comes_from_a_column(with_column):
 
 def test_a_finished_model_and_scores_are_tested_on_the_test_set_alone(with_column, refused):
     root = with_column("test", "train", "val", "train")
-    assert ictal.evaluate(model="starter", data=root, split="official", dry_run=True)["patients"].startswith(
-        "sim01, from"
-    )
-    scores = pd.DataFrame(
-        {"recording": [path.name for path in root.rglob("*.edf")], "start_s": 0, "end_s": 5, "score": 0}
-    )
+    plan = ictal.evaluate(model="starter", data=root, split="official", dry_run=True)
+    assert plan["patients"].startswith("sim01, from")
+    names = [path.name for path in root.rglob("*.edf")]
+    scores = pd.DataFrame({"recording": names, "start_s": 0, "end_s": 5, "score": 0})
     plan = ictal.evaluate(scores=scores, data=root, dry_run=True, overrides={"split.test_patients": "sim02"})
     assert plan["patients"].startswith("sim02, from")
     words = ["tune", "starter", "--data", root, "--to", root / "tuned.onnx", "--false-alarms", 5000]
