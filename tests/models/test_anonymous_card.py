@@ -11,7 +11,7 @@ PUBLIC = [Person("CHB-MIT", "chb03"), Person("TUSZ", "aaaaaajy"), Person("elderl
 FROM_HEADER = Person("", "H550017")
 
 
-def exported(data="a hash of the data"):
+def exported(data="a hash of the data", classes=("background", "seizure")):
     people = [*PRIVATE, *PUBLIC]
     settings = {
         "data.other_labels": ["Rosalind coughs"],
@@ -29,7 +29,7 @@ def exported(data="a hash of the data"):
     for key, value in settings.items():
         section, name = key.split(".")
         config = config.model_copy(update={section: getattr(config, section).model_copy(update={name: value})})
-    card = ModelCard(config=config, classes=[], channels=[], decision=Decision(step_s=5), provenance=provenance)
+    card = ModelCard(config=config, classes=classes, channels=[], decision=Decision(step_s=5), provenance=provenance)
     return anonymised(card)
 
 
@@ -49,3 +49,8 @@ def test_it_knows_its_patients_in_any_spelling_and_nobody_else():
     known = exported().provenance.people
     for person in [*seen, *others]:
         assert bool(find_known_patients([(person.name, person)], known)) == (person in seen), person
+
+
+def test_classes_that_are_patients_are_numbered():
+    assert exported(classes=["4471-902", "Rosalind"]).classes == ["patient 1", "patient 2"]
+    assert exported().classes == ["background", "seizure"]

@@ -72,4 +72,11 @@ def _anonymous_config(config: Config) -> Config:
 
 def anonymised(card: ModelCard) -> ModelCard:
     """Return a copy of `card` in which each patient's ID is a salted, slow hash. Public corpora's IDs stay."""
-    return card.model_copy(update={"provenance": _anonymous_provenance(card), "config": _anonymous_config(card.config)})
+    anonymous = card.model_copy(
+        update={"provenance": _anonymous_provenance(card), "config": _anonymous_config(card.config)}
+    )
+    private_ids = {loose_patient_id(person.name) for person in card.provenance.people if not _is_public(person)}
+    if private_ids.issuperset(map(loose_patient_id, card.classes)):  # the model tells its patients apart
+        anonymous.classes = [f"patient {number}" for number in range(1, len(card.classes) + 1)]
+        anonymous.config.task = anonymous.config.task.model_copy(update={"classes": {}})
+    return anonymous
