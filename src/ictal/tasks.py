@@ -181,6 +181,9 @@ class SeizurePrediction(_SeizureTask):
         self.untimed = [patient for patient, clocks in timelines.items() if patient and len(clocks) > 1]
         if self.untimed:
             self.hint += " These files' start times are anonymised, so no distance between files is known."
+        self.has_unnamed_files = len(timelines.get(None, ())) > 1  # any of them may follow another
+        if self.has_unnamed_files:
+            self.hint += " Without patients no distance between files is known; 'ictal inspect' says how to name them."
 
     def warn_of_data(self) -> None:
         if self.untimed:
@@ -210,7 +213,8 @@ class SeizurePrediction(_SeizureTask):
             excluded |= (ends > onset) & (starts < end + config.postictal_s)
             interictal &= (ends <= onset - before) | (starts >= end + after)
             previous_end = end
-        if recording.patient in self.untimed:  # a seizure of another file could lie just beyond either edge
+        is_untimed = recording.patient in self.untimed if recording.patient else self.has_unnamed_files
+        if is_untimed:  # a seizure of another file could lie just beyond either edge
             interictal &= (starts >= after) & (ends <= recording.duration_s - before)
         return np.select([excluded, preictal, interictal], [EXCLUDED, 1, 0], EXCLUDED)
 

@@ -53,6 +53,11 @@ def test_an_overlap_leaves_the_other_files_together():
 def test_inspect_counts_them_and_detect_says_where_only_the_patient_is_missing(tmp_path, model, caplog):
     for start_s, patient in ((0, "P"), (25, "P"), (9000, "P"), (50, "X"), (75, "X")):
         write_part(tmp_path / f"{start_s}.edf", day(20, 128, seed=start_s), 128, start_s, patient=patient)
-    assert ictal.inspect(tmp_path)["timelines"] == 4
+    assert ictal.inspect(tmp_path)["timelines"] == 5
+    assert ictal.inspect(tmp_path, overrides={"data.patients_from": "header"})["timelines"] == 4
+    caplog.set_level("INFO", "ictal")
     ictal.detect(tmp_path, model=model)
+    assert "by the EDF+ headers, which suggest 1 patient: P (3 files), and none for 2 files" in caplog.text
+    assert "5 recordings on 4 timelines" in caplog.text
+    ictal.detect([tmp_path / "50.edf", tmp_path / "75.edf"], model=model)
     assert "nothing says whose they are" in caplog.text

@@ -24,7 +24,7 @@ FOLDERS = {
 NAMES = {
     "plain": lambda n, name, k: f"rec{3 * n + k}.edf",
     "corpus": lambda n, name, k: f"chb0{n + 1}_0{k}.edf",
-    "bids": lambda n, name, k: f"sub-{name}_run-{k}.edf",
+    "bids": lambda n, name, k: f"sub-{name}_run-{k}_eeg.edf",
 }
 CODES = {"none": lambda name: "X", "unique": lambda name: f"MCH-{name}", "shared": lambda name: "Anonymised_7"}
 
@@ -63,48 +63,82 @@ def test_the_patients_are_right_or_the_split_is_refused(blank, tmp_path, folder,
     for (n, name), k in itertools.product(enumerate(PEOPLE), range(3)):
         truth[FOLDERS[folder](n, name, k) + NAMES[naming](n, name, k)] = name
     place(blank, tmp_path, {path: CODES[code](name) for path, name in truth.items()})
-    has_evidence = naming != "plain" or code == "unique" or folder.startswith("numbered")
-    is_unclear = naming == "plain" and folder in ("one wrapper", "two people in one")  # its codes may be studies
-    if has_evidence and not is_unclear:
+    if naming == "bids":
         assert groups({recording.name: recording.patient for recording in ictal.read(tmp_path)}) == groups(truth)
-        assert "doubt" not in ictal.inspect(tmp_path)["patients_from"]
     else:
-        assert "patients" in refusal(tmp_path)
+        found = ictal.inspect(tmp_path)
+        assert not found["patients"] and "a split by patient is refused" in str(found["problems"])
+
+
+def patients(root, table="", **settings):
+    if table:
+        (root / "people.csv").write_text(table.replace("|", "\n"))
+    overrides = {f"data.{key}": value for key, value in settings.items()}
+    return [recording.patient for recording in ictal.read(root, overrides=overrides)]
 
 
 @pytest.mark.parametrize(
-    ("codes", "table", "reason"),
+    ("names", "offer"),
     [
-        ({"P1/a.edf": "A", "P2/b.edf": "A", "P3/c.edf": "B"}, "", "A is one person"),
-        ({"P1/a.edf": "A", "P1/b.edf": "B", "P2/c.edf": "C"}, "", "of A, B by EDF+ headers"),
-        ({"chb01_01.edf": "X", "chb01_02.edf": "X"}, "chb01_01.edf,A\nchb01_02.edf,B", "chb01 is one person"),
-        ({"a.edf": "X", "b.edf": "B"}, "a.edf,A", "may be one person"),
-        ({"P1/a.edf": "X", "patient_01/b.edf": "X"}, "", "P1 and patient_01 may be one"),
-        ({"a.edf": "X", "b.edf": "X"}, "a.edf,NA\nb.edf,B", "'NA' may be a person"),
-        ({"ann/p1.edf": "X", "ann/p2.edf": "X", "bob/p1.edf": "X"}, "", "may be different people's"),
+        ("sub-01-night1 sub-01-night2 sub-02-night1", "name gives 2 patients: 01 (2 files), 02 (1)"),
+        ("sub-01-a_eeg sub-01-b_eeg sub-02-a_eeg", "name gives 2 patients: 01 (2 files), 02 (1)"),
+        ("ann/case1 ann/case2 bob/case3", "folder gives 2 patients: ann (2 files), bob (1)"),
+        ("ann/Patient_20240301 bob/Patient_20240302", "folder gives 2 patients: ann (1 file), bob (1)"),
+        ("test/P2_a train/P1_a train/p01_b", "name gives 2 patients: P2 (1 file), P1 (2)"),
+        ("chb01_01 chb17a_03 chb17b_63 chb21_01", "name gives 2 patients: chb01 (2 files), chb17 (2)"),
+        ("ann/a ann/b bob/a stray", "folder gives 2 patients: ann (2 files), bob (1), and none for 1 file"),
+        ("export_1 export_2", None),
     ],
 )
-def test_clues_that_disagree_refuse_the_split(blank, tmp_path, codes, table, reason):
-    place(blank, tmp_path, codes)
-    if table:
-        rows = [f"{row},10,20" for row in table.split("\n")]
-        (tmp_path / "seizures.csv").write_text("\n".join(["file,patient,start,end", *rows]))
+def test_the_refusal_offers_a_flag_with_the_grouping_that_it_gives(blank, tmp_path, names, offer):
+    place(blank, tmp_path, {f"{name}.edf": "X" for name in names.split()})
     message = refusal(tmp_path)
-    assert reason in message and "--data.patients_from" in message
-    assert reason in str(ictal.inspect(tmp_path)["problems"])
+    assert "needs to know the patients" in message and "--data.table" in message
+    if offer:
+        assert f"--data.patients_from {offer}." in message
+        assert len(set(patients(tmp_path, patients_from=offer.split()[0])) - {None}) == 2
+    else:
+        assert "patients_from" not in message
 
 
-def test_a_file_that_the_table_leaves_out_gets_its_neighbours_name(blank, tmp_path):
-    place(blank, tmp_path, dict.fromkeys(["P1/a.edf", "P1/b.edf", "P2/c.edf"], "X"))
-    (tmp_path / "seizures.csv").write_text("file,patient,start,end\na.edf,ann,10,20")
-    assert [recording.patient for recording in ictal.read(tmp_path)] == ["ann", "ann", "P2"]
-    assert ictal.inspect(tmp_path)["patients_from"] == "ann, P2, from the table and folders"
+@pytest.mark.parametrize("source", ["auto", "table", "folder", "name", "header"])
+def test_a_table_wins_whatever_else_names_the_files(blank, tmp_path, source):
+    root = tmp_path / "P2024-17/eeg"
+    place(blank, root, {"P1/a.edf": "No_ID", "P1/b.edf": "No_ID", "sub-9_x-1_eeg.edf": "7", "sub-9_x-2_eeg.edf": "8"})
+    table = "EEG,patient,age|a.edf,ann,3|b.edf,bob,4|sub-9_x-1_eeg,cy,5|sub-9_x-2_eeg,dee,6"
+    assert patients(root, table, patients_from=source) == ["ann", "bob", "cy", "dee"]
+    assert not refusal(root, **{"data.patients_from": source})
+
+
+def test_a_file_that_the_table_leaves_out_gets_its_persons_name_or_none(blank, tmp_path):
+    names = ["P1/a", "P1/b", "P2/c", "P2/d", "P2/e", "x/sub-9_x-1_eeg", "x/sub-9_x-2_eeg"]
+    place(blank, tmp_path, {f"{name}.edf": "X" for name in names})
+    table = "file,patient|a.edf,ann|c.edf,bob|d.edf,cy|e.edf,unknown|sub-9_x-1_eeg.edf,dee"
+    assert patients(tmp_path, table) == ["ann", None, "bob", "cy", None, "dee", "dee"]
+    assert patients(tmp_path, patients_from="folder") == ["ann", "ann", "bob", "cy", None, "dee", "dee"]
+    (tmp_path / "other.csv").write_text("file,patient\na.edf,eve")
+    with pytest.raises(ictal.IctalError, match="belongs to ann, eve"):
+        patients(tmp_path)
+
+
+def test_a_name_that_matches_nobody_is_refused(blank, cohort, tmp_path, refused):
+    words = ["evaluate", "--config", "bandpower", "--dry-run", "--data"]
+    for key in ("--data.exclude", "--data.patients"):
+        assert "no patient 'smi02' in the data. Did you mean 'sim02'?" in refused(*words, cohort, key, "sim01,smi02")
+    held_out = ["--data.exclude", "sim01", "--test-data", cohort / "sub-sim01"]
+    assert "data.exclude leaves out all of the test data" in refused(*words, cohort, *held_out)
+    assert ictal.inspect(cohort, config="paper-detection")["patients"] == 4  # it excludes a case of CHB-MIT
+
+    place(blank, tmp_path, dict.fromkeys(["ann/a.edf", "ann/b.edf", "chb24/c.edf"], "X"))
+    (tmp_path / "people.csv").write_text("file,patient\na.edf,ann")
+    for name in ("ann", "chb24"):
+        assert f"not known which files are of '{name}'" in refused(*words, tmp_path, "--data.exclude", name)
 
 
 def test_folders_alone_refuse_the_default_split_until_they_are_vouched_for(blank, tmp_path, refused, caplog):
     place(blank, tmp_path / "eeg", {f"train/{name}/{k}.edf": "X" for name in PEOPLE for k in range(2)})
     message = refused("evaluate", "--config", "bandpower", "--data", tmp_path / "eeg", "--out", tmp_path / "run")
-    assert "nothing shows that the folders ann, bob, eve are people" in message
+    assert "--data.patients_from folder gives 3 patients: ann (2 files), bob (2), eve (2)" in message
     caplog.set_level("INFO", "ictal")
     settings = QUICK_FEATURES | {"data.patients_from": "folder"}
     run = ictal.evaluate("bandpower", tmp_path / "eeg", tmp_path / "run", overrides=settings)

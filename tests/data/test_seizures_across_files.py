@@ -17,6 +17,8 @@ from ictal.io.source import Event
 from ictal.metrics.summary import summarise
 
 READ = [(0, 0, "Recording starts")]
+SAID = {"patients_from": "folder", "seizure_free": True}
+OVERRIDES = {f"data.{key}": value for key, value in SAID.items()}
 
 
 def write_minutes(folder, *files):
@@ -41,13 +43,14 @@ def write_minutes(folder, *files):
     ],
 )
 def test_a_seizure_runs_on_into_the_next_file_and_is_one(tmp_path, files, expected):
-    assert inspected(write_minutes(tmp_path, *files)) == (expected, "")
-    assert ictal.inspect(tmp_path)["seizures"] == 1
+    assert inspected(write_minutes(tmp_path, *files), **SAID) == (expected, "")
+    assert ictal.inspect(tmp_path, overrides=OVERRIDES)["seizures"] == 1
 
 
 @pytest.mark.parametrize("start_s", [0, 600])
 def test_it_is_cut_where_no_file_follows_or_the_times_are_anonymous(tmp_path, start_s):
-    seizures, problems = inspected(write_minutes(tmp_path, ("a", 0, [(50, 60, "seizure")]), ("b", start_s, READ)))
+    write_minutes(tmp_path, ("a", 0, [(50, 60, "seizure")]), ("b", start_s, READ))
+    seizures, problems = inspected(tmp_path, **SAID)
     assert seizures == {"a.edf": [[50, 60]], "b.edf": []} and "cut to fit" in problems
 
 
@@ -64,9 +67,9 @@ def test_score_and_evaluate_count_it_once(tmp_path):
     data = write_minutes(tmp_path / "eeg", ("a", 0, [(50, 60, "seizure")]), ("b", 60, READ))
     write_detections(tmp_path / "found/P1/a_events.tsv", [], 60, None, [])
     write_detections(tmp_path / "found/P1/b_events.tsv", [Event(10, 40)], 60, None, [0.9])
-    counts = ictal.score(data, tmp_path / "found")["counts"]
+    counts = ictal.score(data, tmp_path / "found", overrides=OVERRIDES)["counts"]
     assert counts == {"true": 1, "hit": 1, "false": 0, "seconds": 120, "delay_s": 20}
-    run = ictal.evaluate(model="starter", data=data, out=tmp_path / "run")
+    run = ictal.evaluate(model="starter", data=data, out=tmp_path / "run", overrides=OVERRIDES)
     assert run.metrics["counts"]["true"] == 1 and pd.read_csv(run.path / "seizures.csv")["duration_s"].tolist() == [60]
 
 
@@ -92,6 +95,6 @@ def test_score_joins_the_time_of_files_that_share_a_seizure_and_goes_on(tmp_path
     for name in "abc":
         write_detections(tmp_path / f"found/P1/{name}_events.tsv", [], 60, None, [], [Event(20, 30, "flat")])
     write_detections(tmp_path / "found/P1/b_events.tsv", [Event(10, 40)], 60, None, [0.9], [Event(55, 60, "flat")])
-    result = ictal.score(data, tmp_path / "found")
+    result = ictal.score(data, tmp_path / "found", overrides=OVERRIDES)
     assert (result["counts"]["seconds"], result["unscored_s"]) == (180, 25)
     assert result["sample_results"]["sensitivity"] == 30 / 60

@@ -187,7 +187,7 @@ def test_only_named_labels_count_and_no_annotation_is_unlabelled(tmp_path):
     write_edf(tmp_path / "p1/a.edf", annotations=[(2, 3, "Seizure"), (8, 1, "no seizure"), (10, 2, "fall")])
     write_edf(tmp_path / "p1/b.edf", annotations=[(2, None, "go"), (6, None, "halt")])
     write_edf(tmp_path / "p2/c.edf")
-    assert seizures(tmp_path) == {"a.edf": [(2, 5)], "b.edf": [], "c.edf": None}
+    assert seizures(tmp_path) == {"a.edf": [(2, 5)], "b.edf": None, "c.edf": None}
     assert ictal.inspect(tmp_path)["ignored_labels"] == {"no seizure": 1, "fall": 1, "go": 1, "halt": 1}
     named = seizures(tmp_path, **{"data.seizure_labels": "fall,go", "data.end_labels": "halt"})
     assert named == {"a.edf": [(2, 5), (10, 12)], "b.edf": [(2, 6)], "c.edf": None}
@@ -215,7 +215,12 @@ def test_anonymised_start_times_give_no_distance(tmp_path):
     for run, hour in enumerate((10, 12)):
         write_edf(tmp_path / f"timed/{run}.edf", start=datetime(2001, 2, 3, hour))
         write_edf(tmp_path / f"untimed/{run}.edf", start=datetime(1985, 1, 1))
-    assert clock_offsets(ictal.read(tmp_path)) == [(0, 0), (0, 7200), (2, 0), (3, 0)]
+    assert clock_offsets(ictal.read(tmp_path, overrides={"data.patients_from": "folder"})) == [
+        (0, 0),
+        (0, 7200),
+        (2, 0),
+        (3, 0),
+    ]
 
 
 LINES = [

@@ -206,7 +206,8 @@ def test_exports_of_signals_are_named_with_a_way_to_use_them(tmp_path, refused):
     np.save(tmp_path / "c.npy", EEG)
     np.savetxt(tmp_path / "d.csv", EEG.T, "%.2f", ",", header=",".join(ELECTRODES), comments="")
     found = ictal.inspect(tmp_path)
-    assert ["Recording.from_array" in problem for problem in found["problems"]] == [True] * 3
+    (problem,) = found["problems"]
+    assert problem.startswith("3 files") and "Recording.from_array" in problem
     assert found["unlabelled"] == 0
     for name in ("b.mat", "c.npy", "d.csv"):
         assert "Recording.from_array" in refused("detect", tmp_path / name)

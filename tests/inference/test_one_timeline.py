@@ -91,10 +91,9 @@ def test_detect_evaluate_and_score_agree(kind, seed, models, tmp_path):
     )
     write_day(tmp_path / "day", eeg, sfreq, spans, SEIZURES)
     found = ictal.detect(tmp_path / "day", tmp_path / "found", model=model)
-    run = ictal.evaluate(
-        model=model, data=tmp_path / "day", out=tmp_path / "run", overrides={"data.seizure_free": True}
-    )
-    scored = ictal.score(tmp_path / "day", tmp_path / "found", overrides={"data.seizure_free": True})
+    said = {"data.seizure_free": True, "data.patients_from": "header"}
+    run = ictal.evaluate(model=model, data=tmp_path / "day", out=tmp_path / "run", overrides=said)
+    scored = ictal.score(tmp_path / "day", tmp_path / "found", overrides=said)
 
     unscored = pd.read_csv(run.path / "unscored.csv")
     for name, detection in found.items():

@@ -19,7 +19,7 @@ SETTINGS |= {"decision.false_alarms_per_day": 400, "split.refit": True, "split.f
 def ward(once):
     def build(folder):
         for number in range(12):
-            write_edf(folder / f"sub-w{number:02d}/a.edf", annotations=[(0, 60, "bckg")], seconds=60)
+            write_edf(folder / f"sub-w{number:02d}_eeg.edf", annotations=[(0, 60, "bckg")], seconds=60)
 
     return once("ward", build)
 
@@ -54,7 +54,7 @@ def test_without_the_hours_a_run_says_that_its_threshold_is_unfit(run):
 def test_test_people_have_no_say_in_it(budgeted, patients, ward, tmp_path):
     about, changed = budgeted.metrics["folds"][0], shutil.copytree(ward, tmp_path / "ward")
     for name in (name for name in about["test_patients"] if name.startswith("w")):
-        write_edf(changed / f"sub-{name}/a.edf", annotations=[(0, 60, "bckg")], seconds=60, unit="mV")
+        write_edf(changed / f"sub-{name}_eeg.edf", annotations=[(0, 60, "bckg")], seconds=60, unit="mV")
     again = ictal.evaluate("detection", [patients, changed], tmp_path / "run", fold=0, overrides=SETTINGS)
     assert again.metrics["folds"][0]["decision"] == about["decision"]
 

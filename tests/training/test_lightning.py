@@ -255,7 +255,7 @@ def test_two_processes_count_each_test_window_once(cohort, tmp_path):
     """Three recordings do not divide by two, and Lightning's own sampler would pad them."""
     others = tmp_path / "others"
     for name in "abc":
-        write_edf(others / f"p1/{name}.edf", annotations=[(5, 10, "seizure")], seconds=25)
+        write_edf(others / f"sub-p1_run-{name}_eeg.edf", annotations=[(5, 10, "seizure")], seconds=25)
     (tmp_path / "job.py").write_text(
         textwrap.dedent(f"""
         import json, lightning, ictal

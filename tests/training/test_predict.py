@@ -28,7 +28,7 @@ def faulty(cohort, tmp_path):
         eeg = noise(19, 30, seed=seed)
         eeg[:, 20 * 256 :] *= factor
         eeg[0, : 10 * 256] *= 100 if factor == 1 else 1
-        write_edf(tmp_path / f"p1/{seed}.edf", eeg, annotations=[(5, 5, "seizure")])
+        write_edf(tmp_path / f"sub-p1_run-{seed}_eeg.edf", eeg, annotations=[(5, 5, "seizure")])
     return ictal.DataModule("detection", cohort, test_data=tmp_path, overrides=TINY | {"data.each_alone": True})
 
 
@@ -44,7 +44,7 @@ def test_workers_give_the_same_scores_statuses_and_warnings(run, faulty, request
     request.getfixturevalue("with_workers")
     assert faulty.file_loader(rows, CPU).num_workers == 2
     by_workers = predict_test(model, faulty, rows, CPU)
-    assert "1.edf: far too noisy" in caplog.text
+    assert "1_eeg.edf: far too noisy" in caplog.text
     in_order = torch.cat([torch.as_tensor(batch.rows) for batch in faulty.test_dataloader()])
     assert in_order.tolist() == rows.tolist()
 
@@ -64,7 +64,7 @@ def test_workers_give_the_same_scores_statuses_and_warnings(run, faulty, request
 def test_a_file_that_a_worker_cannot_read_gets_its_usual_message(run, faulty, monkeypatch):
     faulty.prepare_data()
     monkeypatch.setattr(EdfSource, "read", lambda *_: 1 / 0)
-    with pytest.raises(ictal.IctalError, match=r"^\S*\d\.edf: cannot be read \(ZeroDivisionError"):
+    with pytest.raises(ictal.IctalError, match=r"^\S*\d_eeg\.edf: cannot be read \(ZeroDivisionError"):
         predict_test(run.load_model(0), faulty, faulty.fold.test, CPU)
 
 

@@ -23,7 +23,7 @@ def quiet(once):
         )
         for number, recording in enumerate(ictal.read(simulated)):
             data = recording.read(range(len(ELECTRODES)), 0, 120 * 256)
-            write_edf(folder / f"sub-ward{recording.patient[-1]}/{number}.edf", data)
+            write_edf(folder / f"sub-ward{recording.patient[-1]}_run-{number}_eeg.edf", data)
 
     return once("quiet", build)
 

@@ -181,6 +181,7 @@ def test_sleep_staging(tmp_path, config, settings):
             tmp_path / f"data/P{seed}.edf", [tones + np.random.default_rng(seed).normal(size=12000)], ["Fpz-Cz"], 100
         )
         (tmp_path / f"data/P{seed}_hypnogram.txt").write_text("\n".join(stages))
+    settings = settings | {"data.patients_from": "name"}
     run = ictal.evaluate(config, tmp_path / "data", tmp_path / "run", overrides=settings)
     assert run.predictions.filter(like="p_").sum(axis=1).tolist() == pytest.approx([1] * 48)
     assert run.metrics["pooled"]["kappa"] > (0.9 if config == "sleep" else 0.5)

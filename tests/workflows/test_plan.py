@@ -29,7 +29,7 @@ def test_the_plan_states_all_trainings_their_steps_and_a_time(cohort):
 def test_inspect_suggests_a_command_that_runs(tmp_path, monkeypatch, capsys, patients, names, expected):
     monkeypatch.chdir(tmp_path)
     for number in range(6):
-        path = tmp_path / f"eeg/P{number % patients}/{number}.edf"
+        path = tmp_path / f"eeg/sub-P{number % patients}_run-{number}_eeg.edf"
         write_edf(path, names=names, seconds=40, annotations=[(10, 10, "seizure")])
     assert main(["inspect", "eeg"]) == 0
     printed = capsys.readouterr().out

@@ -91,7 +91,7 @@ def test_the_reference_is_anything_that_data_takes(tmp_path):
         detected(tmp_path / f"own/found/{name}_events.tsv")
     words = {"data.seizure_labels": "go", "data.end_labels": "halt"}
     result = ictal.score(tmp_path / "own", tmp_path / "own/found", overrides=words)
-    assert result["sample_results"]["f1"] == 1 and list(result["patients"]) == ["P01", "p"]
+    assert result["sample_results"]["f1"] == 1 and list(result["patients"]) == ["P01", "p/b.edf"]
     assert result["unlabelled"] == ["unread.edf"] and result["counts"]["true"] == 2
     assert ictal.score(tmp_path / "own/a.edf", tmp_path / "own/found/a_events.tsv")["event_results"]["f1"] == 1
 
@@ -126,11 +126,18 @@ def test_time_in_alarm_and_the_closing_words(tmp_path):
     assert "too little" not in format_scores(result | {"unscored_s": 3600})
 
 
-def test_without_subjects_the_first_folder_names_the_patient(tmp_path):
+def test_events_files_without_subjects_have_patients_only_where_the_user_says_how(tmp_path):
     for name in ("anna/night", "anna/day", "ben/day"):
         write_events(tmp_path / f"true/{name}_events.tsv", [Event(5, 15)], 20, None)
     (tmp_path / "found").mkdir()
-    assert sorted(ictal.score(tmp_path / "true", tmp_path / "found")["patients"]) == ["anna", "ben"]
+    assert len(ictal.score(tmp_path / "true", tmp_path / "found")["patients"]) == 3
+    by_folder = {"data.patients_from": "folder"}
+    assert sorted(ictal.score(tmp_path / "true", tmp_path / "found", overrides=by_folder)["patients"]) == [
+        "anna",
+        "ben",
+    ]
+    with pytest.raises(ictal.IctalError, match="no patient 'ana'"):
+        ictal.score(tmp_path / "true", tmp_path / "found", overrides=by_folder | {"data.exclude": "ana"})
 
 
 def test_an_unlabelled_recording_does_not_hide_those_after_it(tmp_path):

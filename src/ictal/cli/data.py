@@ -75,6 +75,7 @@ def download(to: str, patients: list[str], **arguments: Any) -> None:
     common.CONFIG.but(help="check against this config's channels and labels"),
     flag("--check-signals", "read all samples too, to find wrong units and what cannot be scored"),
     Option("--to", metavar="FILE.csv", help="write what was found as a table, to correct for --data.table"),
+    common.SEIZURE_FREE,
     common.OVERWRITE.but(help="replace that table"),
     common.JSON,
     example="data/chbmit",

@@ -144,6 +144,7 @@ def tune(to: str, as_json: bool, **arguments: Any) -> None:
     Option("reference", metavar="REFERENCE", help="anything that --data takes, or true events.tsv files"),
     Option("detected", metavar="DETECTED", help="what 'ictal detect' wrote"),
     common.SKIP_BAD,
+    common.SEIZURE_FREE,
     common.JSON,
     example="data/bids runs/detected",
     takes_settings=True,

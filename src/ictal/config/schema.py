@@ -142,11 +142,11 @@ class DataConfig(Section):
     epoch_s: Positive = 30
     """The seconds per line of a text hypnogram."""
     patients_from: Annotated[Literal["auto", "table", "name", "folder", "header"], Marker.IN_DATA_DIGEST] = "auto"
-    """The only source of your files' [patient identity](data.md#who-is-who): `table`, `name`, `folder` or `header`."""
+    """What [names a patient](data.md#patient-identity) where no table or layout does: `folder`, `name` or `header`."""
     patients: Annotated[Names, Marker.PRIVATE] = []
     """The patients to use; none means all."""
     exclude: Annotated[Names, Marker.PRIVATE] = []
-    """The patients to leave out."""
+    """The patients to leave out; a name that matches nobody is refused."""
     skip_bad: bool = False
     """Whether to go on without unreadable files; also `--skip-bad`."""
     each_alone: Annotated[bool, Marker.IN_DATA_DIGEST] = False

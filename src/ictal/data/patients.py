@@ -110,6 +110,12 @@ def identify_person(corpus: str, name: str) -> Person:
     return Person(corpus, name)
 
 
+def bids_subject(name: str) -> str | None:
+    """Return the patient in a BIDS file's name, or None if the subject is no valid label, as in `sub-01-night2`."""
+    match = re.match(r"sub-((?:[^\W_]|\+)+)_(.*_)?(i?eeg|events)\.", name, re.IGNORECASE)
+    return identify_person("", match[1]).name if match else None  # chb21 is chb01
+
+
 def find_known_patients(people: Iterable[tuple[str, Person]], known: Iterable[Person]) -> list[str]:
     """Return the sorted names of the `people`, given as (name, person), who may be among the `known` persons."""
     by_alias = defaultdict(list)

@@ -22,32 +22,36 @@ def add_problems(recording: Recording, *problems: str | None) -> None:
 
 
 def _kind(problem: str) -> str:
-    """Reduce a problem to its kind, by removing its numbers and the list after a colon."""
-    return re.sub(r"\d[\d.e+-]*", "#", problem.partition(": ")[0])
+    """Reduce a problem to its kind, by removing its file names, its numbers and the list after a colon."""
+    return re.sub(r"\S+\.[a-zA-Z]\w+|\d[\d.e+-]*", "#", problem.partition(": ")[0])
 
 
-def _line(names: list[str], problem: str) -> str:
+def _line(names: list[str], problem: str, noun: str) -> str:
     if len(names) == 1:
         return f"{names[0]}: {problem}"
-    return f"{len(names)} recordings ({join_some(names, 2)}): {problem}"
+    return f"{len(names)} {noun} ({join_some(names, 2)}): {problem}"
 
 
-def group_problems(problems: Iterable[tuple[str, str]]) -> list[str]:
-    """Format (recording name, problem) pairs as lines. Many variants of one kind of problem become one example."""
+def group_problems(problems: Iterable[tuple[str, str]], noun: str = "recordings") -> list[str]:
+    """Format (name, problem) pairs as lines. Many variants of one kind of problem become one example."""
     kinds: dict[str, dict[str, list[str]]] = defaultdict(lambda: defaultdict(list))
     for name, problem in problems:
         kinds[_kind(problem)][problem].append(name)
     lines = []
     for variants in kinds.values():
-        if len(variants) <= _MAX_LINES_PER_KIND:
-            lines += [_line(names, problem) for problem, names in variants.items()]
-            continue
         count = len({name for names in variants.values() for name in names})
-        problem, names = max(variants.items(), key=lambda variant: len(variant[1]))
-        lines.append(f"{count} recordings, such as {names[0]}: {problem}" if count > 1 else _line(names, problem))
-        if count == 1:
-            lines += [_line(names, other) for other in variants if other != problem]
+        if len(variants) <= _MAX_LINES_PER_KIND or count == 1:
+            lines += [_line(names, problem, noun) for problem, names in variants.items()]
+        else:
+            problem, names = max(variants.items(), key=lambda variant: len(variant[1]))
+            lines.append(f"{count} {noun}, such as {names[0]}: {problem}")
     return lines
+
+
+def group_file_problems(messages: Iterable[str]) -> list[str]:
+    """Like `group_problems`, for messages that begin with a file or a line in it, and a colon."""
+    parts = (message.partition(": ") for message in dict.fromkeys(messages))
+    return group_problems(((where, problem) for where, _, problem in parts), "files or rows")
 
 
 def take_new_problems(recordings: Iterable[Recording]) -> list[str]:

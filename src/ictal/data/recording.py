@@ -62,7 +62,8 @@ class Recording:
     seizures_nearby: list[Event] = field(default_factory=list, repr=False)  # from excluded files, in this file's time
     utc_offset: timedelta | None = field(default=None, repr=False)  # of the local clock that `start` is on
     patient_origin: str = field(default="", repr=False)  # such as `the table`
-    patient_doubt: str = field(default="", repr=False)  # why `patient` is too uncertain for a split by patient
+    # Where `patient` is unknown: the ID that each value of `data.patients_from` would give. These are no facts.
+    possible_patients: dict[str, str] = field(default_factory=dict, repr=False)
     has_identity: bool = True  # False in corpora of clips without patient IDs
     corpus: str = ""  # the corpus within which `patient` is unique; empty if unknown
     gains: dict[int, float] = field(default_factory=dict, repr=False)  # by pick, applied on top of the unit

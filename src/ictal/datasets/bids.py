@@ -17,7 +17,7 @@ import numpy as np
 from ictal.data.labels.annotations import Labels, suggests_seizure
 from ictal.data.labels.events_tsv import read_levels
 from ictal.data.montage import canonical_channel_name, is_eeg
-from ictal.data.patients import DESCRIPTION_FILE, MAX_BIDS_DEPTH, identify_person
+from ictal.data.patients import DESCRIPTION_FILE, MAX_BIDS_DEPTH
 from ictal.data.recording import Recording
 from ictal.datasets.layout import Layout
 from ictal.io.formats import why_unreadable
@@ -268,6 +268,3 @@ class Bids(Layout):
                 return labels
             return self.with_annotated_seizures(labels, recording, path)
         return self.annotated_labels(recording, path)
-
-    def patient_of(self, path: Path) -> str | None:
-        return identify_person("", _subject(path)).name  # chb21 is chb01

@@ -109,7 +109,7 @@ class Helsinki(Layout):
         _ = self._marks
 
     def patient_of(self, path: Path) -> str | None:
-        return path.stem.lower()
+        return path.stem.lower() if _INFANT.fullmatch(path.name) else None
 
     def read_labels(self, recording: Recording, path: Path) -> Labels:
         """Label a second as a seizure if enough experts mark it, and set `disputed` where too few do."""

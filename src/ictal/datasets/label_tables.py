@@ -1,31 +1,46 @@
 """Finds the user's tables of seizures for a data set, and matches each row to a recording.
 
-Tables come from the setting `data.table` and, for a folder in no known layout, from that folder and the two folders
-above it. A row names its recording by any ending of the path, with or without the suffix. A table that is not
-understood but may list seizures becomes a doubt about the recordings.
+Tables come from the setting `data.table` and, for a folder in no known layout, from that folder and the folders above
+it, so that a subfolder gets the labels that it has as part of the whole. A row names its recording by any ending of the
+path, with or without the suffix. A file that is not understood keeps the recordings that it names from being
+seizure-free.
 """
 
+import math
+import os
 import unicodedata
 from collections import defaultdict
 from collections.abc import Sequence
-from contextlib import suppress
-from functools import cache
+from contextlib import nullcontext, suppress
+from functools import cache, cached_property
+from itertools import chain, filterfalse
 from pathlib import Path, PureWindowsPath
 
 from ictal.data.fingerprints import content_id
-from ictal.data.labels.annotations import combine_labels
-from ictal.data.labels.seizure_table import SeizureTable, labels_from_rows, read_seizure_tables
-from ictal.data.labels.unread import OLD_WORKBOOKS, TABLE_SUFFIXES, may_list_seizures
-from ictal.data.patients import normalise_patient_id
+from ictal.data.labels import seizure_table, unread
+from ictal.data.labels.annotations import Labels, combine_labels, subtract_spans, suggests_seizure
+from ictal.data.labels.events_tsv import events_path
+from ictal.data.labels.seizure_table import SeizureTable
+from ictal.data.patients import MAX_BIDS_DEPTH, normalise_patient_id
 from ictal.data.recording import Recording
-from ictal.datasets.layout import CustomLayout, Layout, absolute_path
+from ictal.datasets.bids import Bids
+from ictal.datasets.layout import CustomLayout, Layout, absolute_path, list_files
 from ictal.io.formats import is_annotation_file, is_signal_export
-from ictal.io.tables import CellGrid, Row
+from ictal.io.source import Event
+from ictal.io.tables import CellGrid, Row, heading_key
 from ictal.utils.errors import IctalError, join_some, suggest_name
 from ictal.utils.files import POINTER_PROBLEM, is_pointer
 
-_LEVELS_ABOVE = 2  # tables are also looked for this many folders above the data
+_LABEL_FOLDERS = ("labels", "annotations", "metadata")
+_ROUNDING_S = 0.01
+_LEVELS_ABOVE = 2  # a row's file is looked for this many folders above the data
+_DEMOGRAPHICS = {"age", "sex", "gender"}
+_NOT_READ = "may list its seizures, in a form that is not read; if it has none, give it a row without times in a table"
 Rows = list[tuple[SeizureTable, Row]]
+
+
+class TablesDisagreeError(IctalError):
+    """Two tables contradict each other, and the user has not said which one counts."""
 
 
 def _path_parts(path: object) -> tuple[str, ...]:
@@ -35,9 +50,37 @@ def _path_parts(path: object) -> tuple[str, ...]:
 
 
 def _may_be_table(path: Path) -> bool:
-    if path.suffix.lower() not in TABLE_SUFFIXES or path.name.endswith("_events.tsv"):
+    if path.suffix.lower() not in unread.TABLE_SUFFIXES or path.name.endswith("_events.tsv"):
         return False
     return not is_signal_export(path) and not is_annotation_file(path)
+
+
+def _files_near(layout: Layout) -> dict[Path, Path | None]:
+    """Map each file above a layout to the folder that it speaks for, and each of the layout's own files to None.
+
+    Folders that hold anybody's files, as the home folder does, speak for no data set.
+    """
+    root = absolute_path(layout.root)
+    shared = {Path(os.path.expanduser("~")), Path("/tmp"), Path("/")}  # noqa: PTH111, as a user may have no home
+    files: dict[Path, Path | None] = {}
+    for folder in filterfalse(shared.__contains__, [root, *root.parents[:MAX_BIDS_DEPTH]]):
+        with suppress(OSError):
+            paths = chain(folder.glob("[!.~]*"), *(folder.glob(f"{name}/[!.~]*") for name in _LABEL_FOLDERS))
+            files |= dict.fromkeys(sorted(filterfalse(Path.is_dir, paths)), folder)
+    return files | dict.fromkeys(map(absolute_path, layout.files))
+
+
+def _refuse_disagreement(recording: Recording, one: tuple[object, Labels], other: tuple[object, Labels]) -> None:
+    """Refuse two named sets of labels if only one has a seizure in time that both have reviewed."""
+    outside = [Event(-math.inf, 0), Event(recording.duration_s, math.inf)]
+    for (name, labels), (other_name, other_labels) in ((one, other), (other, one)):
+        agreed = [*outside, *other_labels.unreviewed, *(other_labels.seizures or [])]
+        for start_s, end_s, _ in subtract_spans(labels.seizures or [], agreed) if other_labels.is_known else []:
+            if end_s - start_s > _ROUNDING_S:
+                raise TablesDisagreeError(
+                    f"{recording.name} has a seizure at {start_s:g}-{end_s:g} s in {name}, but not in {other_name}. "
+                    "Name the table that is right with --data.table, or remove the wrong one."
+                )
 
 
 class LabelTables:
@@ -53,128 +96,127 @@ class LabelTables:
         self.folders = list(dict.fromkeys([top, *(absolute_path(layout.root) for layout in layouts)]))
         self.is_folder = any(layout.is_folder for layout in layouts)
         self.files = files
+        self.suffixes = {file.suffix.lower() for file in files}
         self.problems: list[str] = []
         self.rows: dict[Path, dict[Path, Rows]] = defaultdict(dict)  # by recording, then by table, in their order
         self.read: set[Path] = set()
-        self.unread: dict[Path | None, list[str]] = defaultdict(list)  # doubts by recording, or None for all
+        self.doubts: dict[Path, list[str]] = defaultdict(list)  # by recording, whatever other labels it has
+        self.seizure_free_doubts: list[str] = []  # about all recordings
         self._is_file = cache(Path.is_file)
-        self._by_ending: dict[tuple[str, ...], set[Path]] = defaultdict(set)
-        for file in files:
-            for parts in (_path_parts(file), _path_parts(file.with_suffix(""))):
-                for first in range(len(parts)):
-                    self._by_ending[parts[first:]].add(file)
+        self._by_ending = cache(self._index_by_ending)
+        self._near = {layout: _files_near(layout) for layout in layouts if isinstance(layout, CustomLayout | Bids)}
 
         self.given = [absolute_path(path) for path in self.options.tables]
-        custom = [layout for layout in layouts if isinstance(layout, CustomLayout)]
-        found = self._found_above(custom) | self._found_in(custom)
-        for path in sorted(found, key=lambda path: found[path][0].is_review):
-            self._assign_rows(path, found[path])
+        custom = [near for layout, near in self._near.items() if isinstance(layout, CustomLayout)]
+        for path, whole in {path: whole for near in custom for path, whole in near.items()}.items():
+            with suppress(IctalError, OSError) if whole else nullcontext():
+                self._read_if_table(path, whole)
         for path in self.given:
-            if not (tables := self._tables_in(path)):
+            if not self._read_tables(path, None):
                 raise IctalError(
-                    f"{path}: has no header row with the columns file and start, or holds ictal's own output. "
-                    "Add such a row."
+                    f"{path}: has no header row with a column of these recordings' names, and a column start or "
+                    "patient; or it holds ictal's own output. Add such a row."
                 )
-            self._assign_rows(path, tables)
 
-    def _doubt_sheet(self, path: Path, grid: CellGrid) -> None:
-        """Add a doubt for a sheet that may list seizures: to the recordings that it names, or else to all."""
-        where = f"{path.name}, sheet {grid.sheet!r}" if grid.sheet else path.name
-        if self.is_folder:
-            self.problems.append(f"{path.parent / where}: has no 'file' and 'start' columns, so it is not read")
-        if may_list_seizures(path, grid):
-            texts = {text for _, cells in grid.rows() for text in cells if not text.isdigit()}
-            named: set[Path | None] = {file for text in texts for file in self._by_ending.get(_path_parts(text), ())}
-            for file in named or {None}:
-                self.unread[file].append(f"{where} may list its seizures; give that the columns file, start and end")
+    def _index_by_ending(self, whole: Path | None) -> dict[tuple[str, ...], set[Path]]:
+        """Index `files`, and any other recordings below the folder `whole`, by every ending of their paths."""
+        others = [path for path in list_files(whole) if path.suffix.lower() in self.suffixes] if whole else []
+        index = defaultdict(set)
+        for file in [*self.files, *others]:
+            for parts in (_path_parts(file), _path_parts(file.with_suffix(""))):
+                for first in range(len(parts)):
+                    index[parts[first:]].add(file)
+        return index
 
-    def _tables_in(self, path: Path) -> list[SeizureTable]:
-        """Read a file's tables of seizures, and report its other sheets."""
-        tables, other_sheets = read_seizure_tables(path, self.options.use_detections)
+    def _doubt_sheet(self, path: Path, grid: CellGrid, is_reported: bool) -> None:
+        """Report a sheet that is not understood, and add the doubts that it casts if it holds times."""
+        where = f"{path}, sheet {grid.sheet!r}" if grid.sheet else str(path)
+        doubt = f"{where} may list its seizures; give that the columns file, start and end"
+        header = seizure_table.header_of(grid)
+        if is_reported:
+            headings = join_some(map(repr, header), 12)
+            self.problems.append(f"{where}: has no 'file' and 'start' columns, so it is not read: {headings}")
+        if seizure_table.has_starts(header):
+            self.seizure_free_doubts.append(doubt)
+        cells = [text for _, row in grid.head for text in row]
+        has_times = any(map(seizure_table.LOOKS_LIKE_TIME.fullmatch, cells))
+        is_about_seizures = any(map(suggests_seizure, [path.stem, grid.sheet, *cells]))
+        if has_times and is_about_seizures and _DEMOGRAPHICS.isdisjoint(map(heading_key, header)):
+            for text in {text for _, row in grid.rows() for text in row if not text.isdigit()}:
+                for file in self._by_ending(None).get(_path_parts(text), ()):
+                    self.doubts[file].append(doubt)  # its seizures from other sources may not be all
+
+    def _read_if_table(self, path: Path, whole: Path | None) -> None:
+        """Read a file that was found in the data's folder, or in the folder `whole` above it."""
+        if path.suffix.lower() in unread.OLD_WORKBOOKS and not whole:
+            self.problems.append(f"{path}: is not read. If it lists seizures, save it as xlsx or CSV")
+            self.seizure_free_doubts.append(f"{path.name} may list its seizures; save that as xlsx or CSV")
+        elif path not in self.given and _may_be_table(path):
+            if is_pointer(path):
+                self.seizure_free_doubts.append(f"{path.name} {POINTER_PROBLEM}")
+            else:
+                self._read_tables(path, whole)
+
+    def _read_tables(self, path: Path, whole: Path | None) -> bool:
+        """File each row of the tables in `path` under its recording, and return whether there is any table."""
+        around = whole or (None if self.is_folder or path in self.given else path.parent)
+
+        def names_recording(text: str) -> bool:
+            return Path(text).suffix.lower() in self.suffixes or _path_parts(text)[-1:] in self._by_ending(around)
+
+        tables, other_sheets = seizure_table.read_seizure_tables(path, names_recording, self.options.use_detections)
         for grid in other_sheets:
-            self._doubt_sheet(path, grid)
-        if not other_sheets:
+            self._doubt_sheet(path, grid, self.is_folder and not whole)
+        rows = [(table, row) for table in tables for row in table.rows if table.file_of(row)]
+        files = [self._file_of(table, row, path.parent, whole) for table, row in rows]
+        for file, entry in zip(files, rows, strict=True):
+            if file:
+                self.rows[file].setdefault(path, []).append(entry)
+        ignored = dict.fromkeys(heading for table in tables for heading in table.ignored_headings)
+        if ignored and not set(files).isdisjoint(self.files):
+            self.problems.append(f"{path}: these columns give no labels: {join_some(map(repr, ignored), 20)}")
+        has_times = any(table.seizure_columns for table in tables)
+        if not other_sheets and (has_times or _DEMOGRAPHICS.issuperset(map(heading_key, ignored))):
             self.read.add(path)
-        return tables
+        return bool(tables)
 
-    def _found_in(self, layouts: Sequence[Layout]) -> dict[Path, list[SeizureTable]]:
-        """Read the tables among the files of `layouts`, by path."""
-        found = {}
-        for path in dict.fromkeys(absolute_path(path) for layout in layouts for path in layout.files):
-            if path.suffix.lower() in OLD_WORKBOOKS:
-                self.problems.append(f"{path}: is not read. If it lists seizures, save it as xlsx or CSV")
-                self.unread[None].append(f"{path.name} may list its seizures; save that as xlsx or CSV")
-            elif path in self.given or not _may_be_table(path):
-                continue
-            elif is_pointer(path):
-                self.unread[None].append(f"{path.name} {POINTER_PROBLEM}")
-            elif tables := self._tables_in(path):
-                found[path] = tables
-        return found
-
-    def _found_above(self, layouts: Sequence[Layout]) -> dict[Path, list[SeizureTable]]:
-        """Read the tables in the folders above `layouts`, keeping only rows that give the path of one of `files`."""
-        found = {}
-        files = set(self.files)
-        for folder in {above for layout in layouts for above in absolute_path(layout.root).parents[:_LEVELS_ABOVE]}:
-            for path in sorted(folder.glob("[!.~]*.*")):
-                with suppress(IctalError, OSError):
-                    tables = read_seizure_tables(path)[0] if path not in self.given and _may_be_table(path) else []
-                    for table in tables:
-                        table.rows = [row for row in table.rows if files & {*_candidate_paths(table, row, folder)}]
-                    if any(table.rows for table in tables):
-                        found[path] = tables
-        return found
-
-    def _matching_files(self, table: SeizureTable, row: Row, table_folder: Path) -> set[Path]:
-        """Return the files whose path ends as the row's does. Of several, a file at exactly that path wins."""
+    def _file_of(self, table: SeizureTable, row: Row, table_folder: Path, whole: Path | None) -> Path | None:
+        """Return the recording that a row is about, or None if there is none among `files` or below `whole`."""
         name = table.file_of(row)
-        parts = _path_parts(name)
-        endings = [_path_parts(f"{table.patient_of(row)}/{name}"), parts]
-        if PureWindowsPath(name).root:  # an absolute path may be from another machine
-            endings += [parts[first:] for first in range(1, len(parts))]
-        matching = next((self._by_ending[ending] for ending in endings if ending in self._by_ending), set())
-        for folder in (table_folder, *self.folders) if len(matching) > 1 else ():
-            if exact := self._by_ending.get(_path_parts(folder / name), set()) & matching:
-                return exact
-        return matching
-
-    def _file_of(self, table: SeizureTable, row: Row, table_folder: Path) -> Path | None:
-        """Return the recording that a row is about, or None if that recording is not being read."""
-        name = table.file_of(row)
-        matching = self._matching_files(table, row, table_folder)
-        if len(matching) > 1:
-            raise table.error(row, f"{name!r} fits {join_some(sorted(matching))}. Add its folder.")
-        around = [table_folder, self.top, *self.top.parents[:_LEVELS_ABOVE]]
-        candidates = [path for folder in around for path in _candidate_paths(table, row, folder)]
-        existing = [path for path in sorted(candidates, key=lambda path: -len(path.parts)) if self._is_file(path)]
-        if matching:
-            (file,) = matching
-            n_shared = _n_shared_folders(file, table, row)
-            fits_another_better = any(_n_shared_folders(path, table, row) > n_shared for path in existing)
-            return None if fits_another_better else file
-        if self.is_folder and not existing:
+        if whole and table.is_review:  # ictal saves these in the working folder, so only an exact path counts
+            return whole / name
+        written = PureWindowsPath(name)
+        endings = [Path(table.patient_of(row), *written.parts), Path(*written.parts)]  # the most specific first
+        if written.root:  # an absolute path may be from another machine
+            endings = [Path(*written.parts[first:]) for first in range(1, len(written.parts))]
+        index = self._by_ending(whole)
+        folders = [whole] if whole else [table_folder, *self.folders]
+        for ending in endings:
+            matching = index.get(_path_parts(ending), set())
+            for folder in folders if len(matching) > 1 else ():  # of several, a file at exactly that path wins
+                matching = matching & index.get(_path_parts(folder / ending), set()) or matching
+            if len(matching) > 1:
+                raise table.error(row, f"{name!r} fits {join_some(sorted(matching))}. Add its folder.")
+            if matching:
+                return min(matching)
+            if any(self._is_file(folder / ending) for folder in (*folders, *self.top.parents[:_LEVELS_ABOVE])):
+                return None  # the row is about a file that is not being read
+        if self.is_folder and not whole:
             few = [file.name for file in self.files[:12]]
             hint = suggest_name(name, few) if len(few) < 12 else "Correct or delete the row."
             error = table.error(row, f"there is no recording {name!r}. {hint}")
-            if not self.options.skip_bad:
+            if table.seizure_columns and not self.options.skip_bad:
                 raise error
             self.problems.append(str(error))
         return None
 
-    def _assign_rows(self, path: Path, tables: Sequence[SeizureTable]) -> None:
-        """File each row of the tables in `path` under its recording."""
-        for table in tables:
-            self.problems += table.problems
-            for row in table.rows:
-                if file := self._file_of(table, row, path.parent):
-                    self.rows[file].setdefault(path, []).append((table, row))
-
     def patient_of(self, file: Path) -> str | None:
-        """Return a recording's patient according to the last table that names one, or None."""
-        for rows in reversed(self.rows.get(file, {}).values()):
-            names = [table.patient_of(row) for table, row in rows]
-            spellings = {normalise_patient_id(name): name for name in reversed(names) if name}
+        """Return a recording's patient according to the last of `data.table` that names one, or else to any table."""
+        by_table = self.rows.get(file, {})
+        found = [entry for path, rows in by_table.items() if path not in self.given for entry in rows]
+        for rows in [*(by_table.get(path, []) for path in reversed(self.given)), found]:
+            names = [table.patient_of(row) for table, row in reversed(rows)]
+            spellings = {normalise_patient_id(name): name for name in names if name}
             if len(spellings) > 1:
                 table, row = rows[-1]
                 raise table.error(row, f"{file.name} belongs to {join_some(sorted(spellings.values()))}. Keep one.")
@@ -182,40 +224,54 @@ class LabelTables:
                 return next(iter(spellings.values()))
         return None
 
+    @cached_property
+    def _named_by_unread(self) -> dict[Path, list[Path]]:
+        """Each recording's unread files, in or above its data set, that name it or are named after it."""
+        near = {path: whole for files in self._near.values() for path, whole in files.items()}
+        taken = {*self.read, *self.files, *map(events_path, near)}
+        others = [path for path in near if path not in taken and unread.may_hold_annotations(path)]
+        recordings = {path for path in near.keys() - others if path.suffix.lower() in self.suffixes}
+        named = unread.find_related(recordings, others, self.options.seizure_free)
+        # A file above may mean `P1_night.edf`, which is not being read, rather than `P1.edf`.
+        related = sorted({path for file in self.files for path in named[file]})
+        for whole in set(map(near.get, related)):
+            recordings.update(*self._by_ending(whole).values())
+        return unread.find_related(recordings, related, self.options.seizure_free)
+
     def label(self, recording: Recording, recording_path: Path, layout: Layout) -> None:
         """Lay each table's rows over a recording's labels, and add a doubt for each related file that was not read."""
         file = absolute_path(recording_path)
-        for path, rows in self.rows.get(file, {}).items():
-            table, first_row = rows[0]
+        by_table = self.rows.get(file, {})
+        is_settled = any(table.seizure_columns for path in self.given for table, _ in by_table.get(path, []))
+        of_layout = ("its notes or its events file", recording.labels)
+        earlier: list[tuple[object, Labels]] = []
+        for path in sorted(by_table, key=lambda path: path in self.given or by_table[path][0][0].is_review):
+            table, first_row = by_table[path][0]
             attributes = table.attributes_of(first_row)
             reviewed_id = attributes.get("content") if table.is_review else None
             if reviewed_id and reviewed_id != content_id(recording):
                 fix = "Give the table that was saved for it; or if it was only converted, delete the column content."
                 raise table.error(first_row, f"{file.name} is not the recording that was reviewed. {fix}")
             recording.attributes |= attributes
-            table_labels = labels_from_rows(rows, layout.time_reference(recording), layout.vocabulary)
-            replaces = path in self.given or table.is_review
-            combined = combine_labels(recording.labels, table_labels, replaces, path.name, recording.duration_s)
+            if not (rows := [(table, row) for table, row in by_table[path] if table.seizure_columns]):
+                continue
+            labels = seizure_table.labels_from_rows(rows, layout.time_reference(recording), layout.vocabulary)
+            if not is_settled:  # a table that ictal wrote may be a stale copy of any other labels
+                for other in [*earlier, of_layout] if table.is_review else earlier:
+                    _refuse_disagreement(recording, (path, labels), other)
+                labels.doubts += [doubt for _, other_labels in earlier for doubt in other_labels.doubts]
+                earlier.append((path, labels))
+            combined = combine_labels(recording.labels, labels, path in self.given, path.name, recording.duration_s)
             recording.set_labels(combined)
         if not self.given:
-            recording.labels.doubts += self.unread.get(file, [])
-        recording.labels.seizure_free_doubts += [*self.unread.get(file, []), *self.unread.get(None, [])]
-        for path in layout.unread_files.get(recording_path, []):
-            if absolute_path(path) not in self.read:
-                cause = POINTER_PROBLEM if is_pointer(path) else "may list its seizures, in a form that is not read"
-                recording.labels.seizure_free_doubts.append(f"{path.name} {cause}")
+            recording.labels.doubts += self.doubts[file]
 
-
-def _candidate_paths(table: SeizureTable, row: Row, folder: Path) -> list[Path]:
-    """Return where a row's file could lie below `folder`. A path from another machine may start elsewhere."""
-    path = PureWindowsPath(table.file_of(row))
-    if path.root:
-        return [folder.joinpath(*path.parts[first:]) for first in range(1, len(path.parts))]
-    return [folder.joinpath(table.patient_of(row), *path.parts), folder.joinpath(*path.parts)]
-
-
-def _n_shared_folders(file: Path, table: SeizureTable, row: Row) -> int:
-    """Count how many of a file's innermost folders a row names, as its patient or in its path."""
-    named = _path_parts(f"{table.patient_of(row)}/{table.file_of(row)}")[:-1]
-    pairs = zip(reversed(_path_parts(file)[:-1]), reversed(named), strict=False)
-    return next((index for index, (actual, written) in enumerate(pairs) if actual != written), len(named))
+        may_be_seizure_free = self.options.seizure_free or recording.labels.seizures == []
+        if layout in self._near and may_be_seizure_free and not recording.labels.is_explicit:
+            doubts = recording.labels.seizure_free_doubts
+            doubts += [*self.doubts[file], *self.seizure_free_doubts]
+            its_parts = set(map(absolute_path, recording.source.files))
+            for path in self._named_by_unread.get(file, []):
+                is_its_markers = path.suffix.lower() == unread.MARKERS_READ_WITH.get(file.suffix.lower())
+                if not (is_its_markers or path in its_parts or path in layout.used_annotations):
+                    doubts.append(f"{path.name} {POINTER_PROBLEM if is_pointer(path) else _NOT_READ}")

@@ -23,9 +23,9 @@ from ictal.data.labels.events_tsv import (
     read_events,
 )
 from ictal.data.labels.table_times import PAUSE_PROBLEM, TimeReference
-from ictal.data.labels.unread import may_hold_annotations, named_after
+from ictal.data.labels.unread import named_after
 from ictal.data.montage import is_eeg
-from ictal.data.patients import DESCRIPTION_FILE, corpus_of
+from ictal.data.patients import DESCRIPTION_FILE, bids_subject, corpus_of
 from ictal.data.recording import Recording, open_recording
 from ictal.io.edf import holds_only_annotations, is_written_by_ictal
 from ictal.io.formats import continuation_files, is_annotation_file, is_eeg_file, read_annotation_file, why_unreadable
@@ -86,7 +86,7 @@ class Layout(ABC):
         self.problems: list[str] = []
         self._corpus_of = cache(corpus_of)
         self.used_events: set[Path] = set()
-        self.unread_files: dict[Path, list[Path]] = {}  # by recording: unread files that may hold its labels
+        self.used_annotations: set[Path] = set()  # the files of Persyst and MNE that were read, by absolute path
         self.lengths: dict[Path, float] = {}  # by events file: the recording's duration that it states
 
     @abstractmethod
@@ -94,8 +94,8 @@ class Layout(ABC):
         """Return whether `files` are in this layout."""
 
     def patient_of(self, path: Path) -> str | None:
-        """Return a recording file's patient from its path alone, or None if the layout does not say."""
-        return None
+        """Return a recording file's patient from its path alone, or None. By default, only a BIDS name gives one."""
+        return bids_subject(path.name)
 
     @abstractmethod
     def read_labels(self, recording: Recording, path: Path) -> Labels:
@@ -111,7 +111,7 @@ class Layout(ABC):
         recording.collection = self.collection_of(path)
         recording.corpus = self.corpus_of(path)
         recording.patient = self.patient_of(path)
-        recording.patient_origin = f"{self.name} file names" if recording.patient else ""
+        recording.patient_origin = f"{'BIDS' if bids_subject(path.name) else self.name} file names"
         return recording
 
     def corpus_of(self, path: Path) -> str:
@@ -216,22 +216,13 @@ class Layout(ABC):
         return labels
 
     @cached_property
-    def _named_after(self) -> dict[Path, list[Path]]:
-        """Each recording's files that bear its name and may hold annotations, except for its `events.tsv`."""
-        recordings = self.recording_files()
-        taken = {*recordings, *map(events_path, recordings)}
-        others = [path for path in self.files if path not in taken and may_hold_annotations(path)]
-        return named_after(recordings, others)
+    def _annotation_files(self) -> dict[Path, list[Path]]:
+        return named_after(self.recording_files(), list(filter(is_annotation_file, self.files)))
 
     def annotated_labels(self, recording: Recording, path: Path) -> Labels:
-        """Read labels from a recording's annotations, and from those that Persyst or MNE saved beside it.
-
-        Other files that are named after the recording are listed in `unread_files`.
-        """
-        others = [file for file in self._named_after.get(path, []) if file not in recording.source.files]
-        others = [file for file in others if (path.suffix.lower(), file.suffix.lower()) != (".vhdr", ".vmrk")]
-        readable = [file for file in others if file.parent == path.parent and is_annotation_file(file)]
-        self.unread_files[path] = [file for file in others if file not in readable]
+        """Read labels from a recording's annotations, and from those that Persyst or MNE saved beside it."""
+        readable = [file for file in self._annotation_files.get(path, []) if file.parent == path.parent]
+        self.used_annotations.update(map(absolute_path, readable))
         beside = [event for file in readable for event in read_annotation_file(file, recording.source)]
         return labels_from_annotations(recording.source, self.vocabulary, beside)
 
@@ -243,10 +234,7 @@ class Layout(ABC):
 
 
 class CustomLayout(Layout):
-    """Any folder in no other layout. Labels come from `events.tsv` files and annotations.
-
-    Patients are inferred later, from all files together.
-    """
+    """Any folder in no other layout. Labels come from `events.tsv` files and annotations."""
 
     name = "own recordings"
 

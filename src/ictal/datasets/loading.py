@@ -4,7 +4,7 @@
 
 - Find the recording files, each with the first of `LAYOUTS` that matches its folder.
 - Open each file, with the layout's labels and then the labels of the user's tables.
-- Name the patients, from all files together.
+- Name the patients: by a table, by the layout, or by `data.patients_from`.
 - Decide which recordings are seizure-free, and which are unlabelled.
 - Follow seizures across files, and clip them to their recordings.
 
@@ -13,7 +13,7 @@
 
 import os
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import nullcontext, suppress
 from dataclasses import dataclass, field, replace
 from itertools import filterfalse
@@ -21,19 +21,18 @@ from pathlib import Path
 
 from ictal.config.loading import Overrides, load_config
 from ictal.config.schema import DataConfig
-from ictal.data.chronology import find_timelines, mark_continued_seizures, split_seizures_across_files
-from ictal.data.fingerprints import file_format
+from ictal.data import patient_sources
+from ictal.data.chronology import mark_continued_seizures, split_seizures_across_files
 from ictal.data.labels.annotations import fit_to_recording
-from ictal.data.patient_sources import PATIENT_SOURCES, assign_distinct_patient_names, infer_patients
 from ictal.data.patients import Person, identify_person, normalise_patient_id
-from ictal.data.problems import add_problems, take_new_problems
+from ictal.data.problems import add_problems, group_file_problems, take_new_problems
 from ictal.data.recording import Recording
 from ictal.data.units import apply_corrections
 from ictal.datasets.bids import Bids
 from ictal.datasets.chbmit import ChbMit
 from ictal.datasets.clips import Bonn, BonnSeconds, HauzKhas
 from ictal.datasets.helsinki import Helsinki
-from ictal.datasets.label_tables import LabelTables
+from ictal.datasets.label_tables import LabelTables, TablesDisagreeError
 from ictal.datasets.layout import FOLDER_FORMATS, CustomLayout, Layout, absolute_path, list_files
 from ictal.datasets.siena import Siena
 from ictal.datasets.sleep import Sleep
@@ -46,6 +45,7 @@ from ictal.utils.terminal import log, progress_bar
 LAYOUTS: tuple[type[Layout], ...] = (Bids, ChbMit, Siena, Helsinki, Tusz, Bonn, BonnSeconds, HauzKhas, Sleep)
 DataInput = PathLike | Recording | Sequence[PathLike | Recording]
 _MAX_WARNINGS = 20
+_SHIPPED_EXCLUSION = ("exclude", "chb24")  # in the config `paper-detection`, which also runs on data without that case
 
 
 class NoRecordingError(IctalError):
@@ -62,6 +62,11 @@ class DataFile:
     recordings: list[Recording] = field(default_factory=list)
     error: IctalError | None = None
     patient: str | None = None  # it may be known though the file cannot be read
+
+    @property
+    def person(self) -> Person:
+        """The identity of `patient` across copies of the corpus."""
+        return identify_person(self.layout.corpus_of(self.path), self.patient or "")
 
 
 @dataclass
@@ -87,7 +92,7 @@ class RecordingSet:
     def log_problems(self, used: Sequence[Recording]) -> list[str]:
         """Log the problems of the data set and its `used` recordings, unlabelled ones first, and return them all."""
         ranked = sorted(used, key=lambda recording: recording.seizures is not None)
-        lines = self.problems + take_new_problems(ranked)
+        lines = group_file_problems(self.problems) + take_new_problems(ranked)
         for line in lines[:_MAX_WARNINGS]:
             log.warning("%s", line)
         if lines[_MAX_WARNINGS:]:
@@ -153,99 +158,60 @@ def _open_file(file: DataFile, tables: LabelTables | None, with_labels: bool) ->
     layout = file.layout
     try:
         with errors_about_file(file.path):
-            file.patient = tables.patient_of(absolute_path(file.path)) if tables else None
             recordings = layout.open_with_labels(file.path) if with_labels else [layout.open_with_patient(file.path)]
             if tables and with_labels:
                 for recording in recordings:
                     tables.label(recording, file.path, layout)
         file.recordings = recordings
+    except TablesDisagreeError:
+        raise
     except IctalError as error:
         file.error = error
 
 
-def _rename_by_tables(files: Sequence[DataFile]) -> None:
-    """Rename all recordings of a corpus's patient if a table gives one of them another patient ID."""
-    names: dict[Person, dict[str, str]] = defaultdict(dict)
-    for file in files:
-        for recording in file.recordings if file.patient else []:
-            if not identify_person(recording.corpus, str(file.patient)).forms & recording.person.forms:
-                names[recording.person][normalise_patient_id(str(file.patient))] = str(file.patient)
-    for file in files:
-        file.patient = file.layout.patient_of(file.path)
-        for recording in file.recordings:
-            new_names = list(names[recording.person].values())
-            if len(new_names) > 1:
-                recording.patient_doubt = (
-                    f"{recording.patient} is one person, but the table names {join_some(new_names)}"
-                )
-            if new_names:
-                recording.patient, recording.patient_origin = new_names[0], PATIENT_SOURCES["table"]
+def _name_patients(files: Sequence[DataFile], top: Path, chosen: str) -> None:
+    """Name each file's patient by a table, or else by its layout, or else by the source that the user has `chosen`.
 
-
-def _name_patients(dataset: RecordingSet, options: DataConfig) -> None:
-    """Set every file's patient: by its layout, or else by inference from all remaining files together."""
-    top = dataset.top
-    named_by_layout = []
-    unnamed: dict[str, list[DataFile]] = {}
-    for file in dataset.files:
-        if file.layout.patient_of(file.path):
-            named_by_layout.append(file)
-        elif all(recording.has_identity for recording in file.recordings):
-            unnamed.setdefault(absolute_path(file.path).relative_to(top).as_posix(), []).append(file)
-    _rename_by_tables(named_by_layout)
-
-    by_path = {name: files[0] for name, files in unnamed.items()}  # a file may have been given twice
-    by_table = {name: file.patient for name, file in by_path.items()}
-    codes = {name: recording.source.patient_code for name, file in by_path.items() for recording in file.recordings}
-    inferred = infer_patients(by_table, codes, top, options.patients_from)
-    dataset.problems += [f"{top}: {problem}" for problem in inferred.problems]
-    recordings = []
-    for name, files in unnamed.items():
-        for file in files:
-            file.patient = inferred.patients.get(name)
-            for recording in file.recordings:
-                recording.patient, recording.patient_origin = file.patient, inferred.origins.get(name, "")
-                recordings.append(recording)
-
-    # Some systems give each study its own code, so header codes count only if one recurs on two timelines.
-    by_header = [recording for recording in recordings if recording.patient_origin == PATIENT_SOURCES["header"]]
-    recurs = len(find_timelines(by_header)) > len({recording.patient for recording in by_header})
-    if by_header and not recurs and options.patients_from == "auto" and not inferred.doubt:
-        inferred.doubt = "only the headers' codes name them, and each of those may be a study's"
-    for recording in recordings:
-        recording.patient_doubt = inferred.doubt
-
-
-def _settle_seizure_free(recordings: Sequence[Recording], options: DataConfig, has_table: bool) -> None:
-    """Decide for each recording without seizures whether it is seizure-free or unlabelled, and note any doubt.
-
-    `data.seizure_free` makes it seizure-free. So do annotations without a seizure, but only if there is no table and
-    other recordings of that format have seizures in their annotations. A doubt overrides both.
+    On entry, a file's `patient` is the table's. That name also holds for the person's files that the table leaves out.
     """
-    annotated = [recording for recording in recordings if recording.labels.from_annotations and recording.seizures]
-    annotated_formats = set() if has_table else set(map(file_format, annotated))
-    for recording in recordings:
-        labels = recording.labels
-        doubts = labels.doubts
-        has_other_annotations = labels.from_annotations and labels.seizures == []
-        is_seizure_free = options.seizure_free or (
-            has_other_annotations and file_format(recording) in annotated_formats
+    in_table = [file.patient for file in files]
+    corpora = [file.layout.corpus_of(file.path) for file in files]
+    codes = [file.recordings[0].source.patient_code if file.recordings else "" for file in files]
+    ids = patient_sources.ids_by_source([absolute_path(file.path) for file in files], codes, top, chosen)
+    possible = {source: patient_sources.with_table_names(ids[source], corpora, in_table) for source in ids}
+    known = patient_sources.with_table_names([file.layout.patient_of(file.path) for file in files], corpora, in_table)
+    for index, file in enumerate(files):
+        by_source = {source: name for source, names in possible.items() if (name := names[index])}
+        file.patient = known[index] or by_source.get(chosen)
+        for recording in file.recordings:
+            if recording.has_identity and recording.patient != file.patient:
+                recording.patient_origin = (
+                    "the table" if known[index] else patient_sources.PATIENT_SOURCES.get(chosen, "")
+                )
+                recording.patient = file.patient
+            if recording.has_identity and not recording.patient:
+                recording.possible_patients = by_source
+
+
+def _settle_seizure_free(recording: Recording, is_vouched_for: bool) -> None:
+    """Make a recording without labels seizure-free if it `is_vouched_for` and nothing casts doubt on that."""
+    labels = recording.labels
+    doubts = labels.doubts
+    if not labels.is_known and not doubts and (is_vouched_for or labels.seizures == []):
+        doubts = labels.seizure_free_doubts
+    if doubts or (labels.seizures == [] and not labels.is_known):
+        recording.seizures = None
+    if recording.seizures is None and is_vouched_for and not doubts:
+        recording.seizures = []
+    add_problems(recording, *(f"unlabelled, because {doubt}" for doubt in doubts))
+    if recording.seizures is not None and recording.unreviewed:
+        add_problems(
+            recording, "only partly reviewed: the rest is neither class, so false alarms a day come out too high"
         )
-        if not labels.is_known and not doubts and (is_seizure_free or labels.seizures == []):
-            doubts = labels.seizure_free_doubts
-        if doubts or (labels.seizures == [] and not labels.is_known):
-            recording.seizures = None
-        if recording.seizures is None and is_seizure_free and not doubts:
-            recording.seizures = []
-        add_problems(recording, *(f"unlabelled, because {doubt}" for doubt in doubts))
-        if recording.seizures is not None and recording.unreviewed:
-            add_problems(
-                recording, "only partly reviewed: the rest is neither class, so false alarms a day come out too high"
-            )
 
 
-def _read_files(dataset: RecordingSet, options: DataConfig, with_labels: bool) -> bool:
-    """Open all files of a data set and name their patients. Return whether a table was given or has a row for any.
+def _read_files(dataset: RecordingSet, options: DataConfig, with_labels: bool) -> None:
+    """Open all files of a data set and name their patients.
 
     Without `with_labels`, tables only supply patients, and a malformed table is ignored.
     """
@@ -254,9 +220,11 @@ def _read_files(dataset: RecordingSet, options: DataConfig, with_labels: bool) -
         layout.check_labels()
     with nullcontext() if with_labels else suppress(IctalError):
         tables = LabelTables(dataset.layouts, [absolute_path(file.path) for file in dataset.files], dataset.top)
+        for file in dataset.files:
+            file.patient = tables.patient_of(absolute_path(file.path))
     for file in progress_bar(dataset.files, "reading headers", unit="file", delay=2):
         _open_file(file, tables, with_labels)
-    _name_patients(dataset, options)
+    _name_patients(dataset.files, dataset.top, options.patients_from)
 
     failed = [file for file in dataset.files if file.error]
     for layout in dataset.layouts:
@@ -267,10 +235,8 @@ def _read_files(dataset: RecordingSet, options: DataConfig, with_labels: bool) -
         dataset.problems += layout.problems
     dataset.problems += tables.problems if tables and with_labels else []
     for file in failed:  # an unselected patient's file may be unreadable, as in a partly downloaded corpus
-        person = identify_person(file.layout.corpus_of(file.path), file.patient or "")
-        if not file.patient or is_selected(file.patient, person, options, file.is_test):
+        if not file.patient or is_selected(file.patient, file.person, options, file.is_test):
             dataset.unreadable.append(str(file.error))
-    return bool(tables and (tables.rows or tables.given))
 
 
 def as_list(data: DataInput | None) -> list[PathLike | Recording]:
@@ -295,7 +261,8 @@ def load_dataset(
     for is_test, items in enumerate(sets):
         files = _find_files([item for item in items if not isinstance(item, Recording)], options)
         dataset.files += [replace(file, is_test=bool(is_test)) for file in files]
-    has_table = bool(dataset.files) and _read_files(dataset, options, with_labels)
+    if dataset.files:
+        _read_files(dataset, options, with_labels)
 
     for is_test, items in enumerate(sets):
         of_set = [recording for file in dataset.files if file.is_test == is_test for recording in file.recordings]
@@ -308,8 +275,8 @@ def load_dataset(
     for recording in recordings:
         apply_corrections(recording, options)
         recording.collection = recording.attributes.get("source") or recording.collection
-    dataset.problems += assign_distinct_patient_names(recordings)
-    _settle_seizure_free(recordings, options, has_table)
+        _settle_seizure_free(recording, options.seizure_free)
+    dataset.problems += patient_sources.assign_distinct_patient_names(recordings)
     split_seizures_across_files(recordings)
     for recording in recordings:
         if recording.seizures:
@@ -341,18 +308,42 @@ def is_selected(patient: str | None, person: Person, options: DataConfig, is_tes
     return is_test or not options.patients or not forms.isdisjoint(map(normalise_patient_id, options.patients))
 
 
-def select_patients(dataset: RecordingSet, options: DataConfig) -> list[Recording]:
-    """Return the recordings that `data.patients` and `data.exclude` keep. An unknown `data.patients` is refused."""
-    people = {recording.patient: recording.person for recording in dataset.recordings if recording.patient}
+def refuse_unknown_names(people: Mapping[str, Person], unnamed: Sequence[Recording], options: DataConfig) -> None:
+    """Refuse a name in `data.patients` or `data.exclude` that would not select or hold out what the user means.
+
+    `people` are the known patients by their names, and `unnamed` are the recordings whose patient is unknown.
+    """
     known = {form for patient, person in people.items() for form in patient_forms(patient, person)}
-    for name in options.patients:
-        if normalise_patient_id(name) not in known:
-            raise IctalError(f"data.patients: there is no patient '{name}' in the data. {suggest_name(name, people)}")
-    return [
+    possible = {normalise_patient_id(name) for recording in unnamed for name in recording.possible_patients.values()}
+    advice = f"{patient_sources.how_to_name_patients(unnamed)}."
+    for key, names in (("patients", options.patients), ("exclude", options.exclude)):
+        for name in names:
+            if normalise_patient_id(name) in possible:
+                raise IctalError(f"data.{key}: it is not known which files are of '{name}'. {advice}")
+            if normalise_patient_id(name) not in known and (key, name) != _SHIPPED_EXCLUSION:
+                fix = suggest_name(name, people) if people else advice
+                raise IctalError(f"data.{key}: there is no patient '{name}' in the data. {fix}")
+
+
+def select_patients(
+    dataset: RecordingSet, options: DataConfig, others: Mapping[str, Person] | None = None
+) -> list[Recording]:
+    """Return the recordings that `data.patients` and `data.exclude` keep, and refuse a name that matches nobody.
+
+    `others` are further patients whom those settings may name, though they have no file in `dataset`.
+    """
+    people = dict(others or {})
+    people |= {file.patient: file.person for file in dataset.files if file.patient and file.error}
+    people |= {recording.patient: recording.person for recording in dataset.recordings if recording.patient}
+    refuse_unknown_names(people, [recording for recording in dataset.recordings if not recording.patient], options)
+    selected = [
         recording
         for recording in dataset.recordings
         if is_selected(recording.patient, recording.person, options, recording in dataset.test_recordings)
     ]
+    if dataset.test_recordings and dataset.test_recordings.isdisjoint(selected):
+        raise IctalError("data.exclude leaves out all of the test data. Do without it: test patients never train.")
+    return selected
 
 
 def _make_names_unique(recordings: Sequence[Recording]) -> None:

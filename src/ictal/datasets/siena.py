@@ -102,7 +102,8 @@ class Siena(Layout):
             )
 
     def patient_of(self, path: Path) -> str | None:
-        return file_key(path.name).split("-")[0]
+        patient = file_key(path.name).split("-")[0]
+        return patient if re.fullmatch(r"PN\d\d", patient) else None
 
     def _why_unlisted(self, path: Path) -> str:
         for other in self.by_folder[path.parent]:

@@ -4,6 +4,7 @@ A binary file (`.csv_bi`, `.tse_bi`) gives the seizures' times, and a typed file
 artifact corpus has the same layout, with artefacts in `NAME.csv` and any seizures in `NAME_seiz.csv`.
 """
 
+import re
 from collections import defaultdict
 from collections.abc import Sequence
 from pathlib import Path
@@ -76,7 +77,8 @@ class Tusz(Layout):
         return any(map(_is_label_file, self.files))
 
     def patient_of(self, path: Path) -> str | None:
-        return path.stem.split("_")[0]
+        named = re.match(r"([a-z]{8}|\d{8}|[^_]+(?=_s\d+_t\d+))_", path.name)
+        return named[1] if named else None
 
     def _labels_in(self, label_file: Path) -> Labels:
         """Read one label file. Its seizures are merged over the channels, and each is labelled with its main type."""

@@ -1,6 +1,5 @@
 """Reading the true seizures that `ictal score` holds detections against, in the way that `--data` reads them."""
 
-import re
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -16,13 +15,15 @@ from ictal.data.labels.events_tsv import (
     read_events,
     relative_events_paths,
 )
-from ictal.data.patients import Person, corpus_of, distinct_patient_names, identify_person
+from ictal.data.patient_sources import ids_by_source
+from ictal.data.patients import Person, bids_subject, corpus_of, distinct_patient_names, identify_person
 from ictal.datasets.bids import is_raw_bids_file
-from ictal.datasets.layout import list_files
+from ictal.datasets.layout import absolute_path, list_files
 from ictal.datasets.loading import (
     NoRecordingError,
     is_selected,
     load_dataset,
+    refuse_unknown_names,
     refuse_unreadable,
     select_patients,
 )
@@ -58,7 +59,7 @@ def checked_labels(path: Path, file: EventsFile, vocabulary: Vocabulary) -> Labe
     return labels
 
 
-def _of_events_file(path: Path, name: Path, options: DataConfig, clock: int = -1) -> Reference:
+def _of_events_file(path: Path, root: Path, options: DataConfig, clock: int = -1) -> Reference:
     """Read an events file that has no recording, as SzCORE's evaluator does. It stands alone on its `clock`."""
     if is_detection(path) and not options.use_detections:
         raise IctalError(
@@ -67,13 +68,14 @@ def _of_events_file(path: Path, name: Path, options: DataConfig, clock: int = -1
     if is_copied_detection(path) and not options.use_detections:
         raise IctalError(f"{path}: {COPIED_DETECTION_PROBLEM}.")
     vocabulary = Vocabulary.of(options)
-    subject = re.search(r"sub-([^_/]+)", name.as_posix())
+    name = path.relative_to(root)
     file = read_events(path, vocabulary)
     if file.duration_s is not None and not 0 < file.duration_s <= MAX_DURATION_S:
         raise IctalError(
             f"{path}: recordingDuration is {file.duration_s:g} s; the limit is above 0 and up to a year. Correct it."
         )
-    patient = identify_person("", subject[1]).name if subject else name.parts[0]
+    by_option = ids_by_source([absolute_path(path)], [""], absolute_path(root), options.patients_from)
+    patient = bids_subject(path.name) or by_option.get(options.patients_from, [None])[0] or name.as_posix()
     facts = RecordingInfo(
         name=name.as_posix(),
         patient=patient,
@@ -88,7 +90,14 @@ def _of_events_file(path: Path, name: Path, options: DataConfig, clock: int = -1
 
 def _of_events_files(root: Path, paths: list[Path], options: DataConfig) -> list[Reference]:
     # Their clocks are negative, so that none is shared with a recording.
-    references = [_of_events_file(path, path.relative_to(root), options, -1 - at) for at, path in enumerate(paths)]
+    return [_of_events_file(path, root, options, -1 - at) for at, path in enumerate(paths)]
+
+
+def _people(references: list[Reference]) -> dict[str, Person]:
+    return {reference.facts.patient: reference.person for reference in references}
+
+
+def _selected(references: list[Reference], options: DataConfig) -> list[Reference]:
     return [reference for reference in references if is_selected(reference.facts.patient, reference.person, options)]
 
 
@@ -112,14 +121,15 @@ def _of_recordings(reference: Path, detected: Path, options: DataConfig) -> tupl
             alone.append(events)
             dataset.unreadable = [message for message in dataset.unreadable if message != str(file.error)]
     refuse_unreadable([] if options.skip_bad else dataset.unreadable)
-    recordings = select_patients(dataset, options)
-    dataset.problems += dataset.unreadable
-    dataset.log_problems(recordings)
     if layout.is_folder:
         of_recordings = set(map(events_path, paths))
         for path in layout.unused_events():
             if path not in of_recordings and not _is_among_detections(path, reference, detected):
                 alone.append(path)
+    without_recording = _of_events_files(layout.root, alone, options)
+    recordings = select_patients(dataset, options, _people(without_recording))
+    dataset.problems += dataset.unreadable
+    dataset.log_problems(recordings)
 
     references = []
     unlabelled = []
@@ -129,7 +139,7 @@ def _of_recordings(reference: Path, detected: Path, options: DataConfig) -> tupl
         else:
             events, facts.duration_s = names[recording]
             references.append(Reference(events, recording.person, facts))
-    return references + _of_events_files(layout.root, alone, options), unlabelled
+    return references + _selected(without_recording, options), unlabelled
 
 
 def read_reference(reference: Path, detected: Path, options: DataConfig) -> tuple[list[Reference], list[str]]:
@@ -139,7 +149,7 @@ def read_reference(reference: Path, detected: Path, options: DataConfig) -> tupl
             path for path in sorted(reference.parent.iterdir()) if is_eeg_file(path) and events_path(path) == reference
         ]
         if not beside or is_detection(reference):
-            return [_of_events_file(reference, Path(reference.name), options)], []
+            return [_of_events_file(reference, reference.parent, options)], []
         reference = beside[0]
     try:
         references, unlabelled = _of_recordings(reference, detected, options)
@@ -150,6 +160,8 @@ def read_reference(reference: Path, detected: Path, options: DataConfig) -> tupl
             if is_events_file and not _is_among_detections(path, reference, detected):
                 paths.append(path)
         references = _of_events_files(reference, paths, options)
+        refuse_unknown_names(_people(references), [], options)
+        references = _selected(references, options)
         unlabelled = []
     if not references:
         cause = (

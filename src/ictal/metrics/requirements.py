@@ -100,8 +100,8 @@ def answer_requirements(
     Args:
         required: The targets, as `checked_requirements` returns them.
         scorer: The run's seizures and alarms; None if it counts none.
-        is_conclusive: False if folds are missing or the split is optimistic. Nothing is met then, nor by a result that
-            chance could explain.
+        is_conclusive: False if patients are unknown, folds are missing or the split is optimistic. Nothing is met then,
+            nor by a result that chance could explain.
     """
     patients = list(scorer.counts().values()) if scorer else []
     p_value = scorer.chance["p_value"] if scorer else math.nan
@@ -118,5 +118,7 @@ def answer_requirements(
             if result["answer"] == MET:
                 result["answer"] = NOT_MET
         elif not is_conclusive:
-            result.update(answer=UNDECIDED, reason="folds are missing, or the split is optimistic")
+            result.update(
+                answer=UNDECIDED, reason="patients are unknown, folds are missing, or the split is optimistic"
+            )
     return results

@@ -19,7 +19,7 @@ from ictal.data.fingerprints import file_format, find_copies, fingerprint, match
 from ictal.data.info import Postictal, RecordingInfo, postictal_spans, recording_infos
 from ictal.data.montage import montage_problems
 from ictal.data.patient_sources import doubt_about_patients
-from ictal.data.patients import Person, find_known_patients, normalise_patient_id
+from ictal.data.patients import Person, find_known_patients, identify_person, normalise_patient_id
 from ictal.data.problems import add_problems
 from ictal.data.recording import Recording
 from ictal.datasets.loading import DataInput, RecordingSet, load_dataset, refuse_unreadable, select_patients
@@ -177,9 +177,12 @@ class Windows:
     def patients_among(self, known: Iterable[Person], rows: np.ndarray | None = None) -> list[str]:
         """Return the names of the patients, of `rows` or of all recordings, who may be among the `known` ones."""
         recordings = self.recordings if rows is None else self._recordings_in(rows)
-        return find_known_patients(
-            ((recording.patient or recording.name, recording.person) for recording in recordings), known
-        )
+        people = [(recording.patient or recording.name, recording.person) for recording in recordings]
+        for recording in recordings:  # to leave the patients unnamed must be no way around this check
+            for source, name in recording.possible_patients.items():
+                if not (source == "name" and name.isdigit()):  # `1.edf` is a file's number
+                    people.append((name, identify_person(recording.corpus, name)))
+        return find_known_patients(people, known)
 
     def describe(self, rows: np.ndarray) -> pd.DataFrame:
         """Return `rows` as users see them: patient, recording, times and label, which is empty without a class."""

@@ -81,6 +81,7 @@ def compute_metrics(table: ScoreTable, data: DataRecord, folds: Mapping[int, Fol
         "split": data.split,
         "split_description": split.description,
         "optimistic": split.is_optimistic or may_share_patients,
+        "patients_known": data.patients_known and not data.doubt_about_patients,
         "simulated": data.simulated,
         "each_alone": data.each_alone,
         "timelines": sum(facts.follows is None for facts in data.recordings),
@@ -117,7 +118,7 @@ def write_metrics(run: RunFolder) -> tuple[ScoreTable, Metrics]:
 
     metrics = compute_metrics(table, run.data, folds)
     if (run.path / REQUIRED_FILE).exists():
-        is_conclusive = not metrics["missing_folds"] and not metrics["optimistic"]
+        is_conclusive = metrics["patients_known"] and not metrics["missing_folds"] and not metrics["optimistic"]
         scorer = table.scorer if table.has_events else None
         metrics["requirements"] = to_json_types(
             answer_requirements(read_json(run.path / REQUIRED_FILE), scorer, is_conclusive)

@@ -14,7 +14,7 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
 from ictal.config.schema import Config
-from ictal.data.patient_sources import HOW_TO_NAME_PATIENTS
+from ictal.data.patient_sources import how_to_name_patients
 from ictal.preprocessing.windows import Windows
 from ictal.tasks import EXCLUDED
 from ictal.utils.errors import IctalError, join_some
@@ -263,7 +263,8 @@ class Split:
         doubt = self.windows.doubt_about_patients
         if doubt and len(self.windows.cutters) > 1:
             raise IctalError(
-                f"Split '{self.name}' needs to know the patients, but {doubt}. {HOW_TO_NAME_PATIENTS}. "
+                f"Split '{self.name}' needs to know the patients, but {doubt}. "
+                f"{how_to_name_patients(self.windows.recordings)}. "
                 "--split recordings does without them, and is optimistic."
             )
 

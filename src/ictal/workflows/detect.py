@@ -10,6 +10,7 @@ from typing import Any
 from ictal.config.loading import load_config
 from ictal.data.chronology import find_timelines
 from ictal.data.fingerprints import find_copies
+from ictal.data.patient_sources import PATIENT_SOURCES, describe_grouping, suggest_source
 from ictal.data.problems import group_problems, log_new_problems
 from ictal.data.recording import Recording
 from ictal.datasets.layout import absolute_path
@@ -86,9 +87,20 @@ def _cutters(
     return numbers, failures
 
 
-def _warn_of_unknown_patients(recordings: Sequence[Recording]) -> None:
-    """Warn of files that would form a timeline if their patient were known, as that is easy to miss."""
-    nameless = [replace(recording, patient="anyone") for recording in recordings if not recording.patient]
+def _suggest_patients(recordings: Sequence[Recording]) -> None:
+    """Give recordings without a patient the suggested one, so that consecutive files form a timeline, and say so.
+
+    Warn of files that follow one another and still stand alone, as that is easy to miss.
+    """
+    unknown = [recording for recording in recordings if not recording.patient]
+    if source := suggest_source(unknown):
+        for recording in unknown:
+            recording.patient = recording.possible_patients.get(source)
+        if len(find_timelines(unknown)) < len(unknown):
+            message = "Timelines go by the %s, which suggest %s. If that is wrong, pass --each-alone."
+            log.info(message, PATIENT_SOURCES[source], describe_grouping(unknown, source))
+            return
+    nameless = [replace(recording, patient="anyone") for recording in unknown]
     if len(find_timelines(nameless)) < len(nameless):
         log.warning(
             "Some files follow one another by their clocks, but nothing says whose they are, so each starts cold. "
@@ -242,7 +254,7 @@ def detect(
 
         numbers, failures = _cutters(detector, root, by_path.values())
         if not each_alone:
-            _warn_of_unknown_patients([cutter.recording for cutter in numbers])
+            _suggest_patients([cutter.recording for cutter in numbers])
         held.enter_context(outputs.repeatable(overwrite))
         found, late_failures = _scan(detector, numbers, outputs, each_alone, jobs or usable_cores())
         failures = dict(sorted((failures | late_failures).items()))

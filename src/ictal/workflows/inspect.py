@@ -10,8 +10,8 @@ from ictal.data.chronology import find_timelines, has_trusted_starts
 from ictal.data.fingerprints import find_copies
 from ictal.data.labels.annotations import UNREVIEWED
 from ictal.data.montage import Montage, match_montage, montage_problems
-from ictal.data.patient_sources import HOW_TO_NAME_PATIENTS, PATIENT_SOURCES, describe_patients, doubt_about_patients
-from ictal.data.problems import add_problems, group_problems
+from ictal.data.patient_sources import describe_patients, doubt_about_patients, how_to_name_patients, suggest_source
+from ictal.data.problems import add_problems, group_file_problems, group_problems
 from ictal.data.recording import Recording
 from ictal.datasets.layout import absolute_path
 from ictal.datasets.loading import DataInput, RecordingSet, load_dataset, select_patients
@@ -79,6 +79,7 @@ def _describe(recording: Recording, signal: SignalConfig, check_signals: bool) -
         "channels": montage.found,
         "seizures": seizures,
         "continues": recording.continues.name if recording.continues else None,
+        "problems": recording.problems,
     }
 
 
@@ -92,24 +93,22 @@ def _by_patient(recordings: list[Recording]) -> dict[str, list[Recording]]:
 
 
 def _doubt(recordings: list[Recording]) -> str:
-    """Return why the patients' identity is in doubt, or an empty string. Corpora without any identity do not count."""
+    """Return whose patient is unknown, or an empty string. Corpora without any identity do not count."""
     return doubt_about_patients([recording for recording in recordings if recording.has_identity])
 
 
 def _problems(recordings: list[Recording], identical: list[list[str]]) -> list[str]:
-    """Return each recording's problems, then those between recordings. `identical` has the names of copies."""
-    problems = []
+    """Return the recordings' problems, a line for each kind, then those between recordings. `identical` has copies."""
+    problems = group_problems((recording.name, problem) for recording in recordings for problem in recording.problems)
     unlabelled = []
     for recording in recordings:
-        for problem in recording.problems:
-            problems.append(f"{recording.name}: {problem}")
         has_other_labels = recording.stages or recording.attributes or "unlabelled" in str(recording.problems)
         if recording.seizures is None and not has_other_labels:
             unlabelled.append(recording.name)
     for names in identical:
         problems.append(f"identical recordings, copies of one another: {' = '.join(names)}")
     if len(recordings) > 1 and (doubt := _doubt(recordings)):
-        problems.append(f"a split by patient is refused, as {doubt}. {HOW_TO_NAME_PATIENTS}")
+        problems.append(f"a split by patient is refused, as {doubt}. {how_to_name_patients(recordings)}")
     untimed = [patient for patient, group in _by_patient(recordings).items() if not has_trusted_starts(group)]
     if untimed:
         problems.append(f"start times are missing or overlap for {join_some(untimed)}: files are not placed in time")
@@ -120,17 +119,15 @@ def _problems(recordings: list[Recording], identical: list[list[str]]) -> list[s
     return problems
 
 
-def _rows(recording: Recording) -> list[dict[str, object]]:
+def _rows(recording: Recording, source: str | None) -> list[dict[str, object]]:
     """Return a recording's rows of the label table: one for each seizure and unreviewed span, or one for the file.
 
-    A guess at the patient stands only in the column `doubts`, so that it is never read back as a fact.
+    The patient that `source` suggests stands only in the column `doubts`, so that it is never read back as a fact.
     """
     doubts = [problem for problem in recording.problems if "seizure" in problem or "unlabelled" in problem]
-    is_guessed = recording.patient_doubt and recording.patient_origin != PATIENT_SOURCES["table"]
-    if is_guessed or not recording.patient:
-        doubts.insert(0, f"the patient may be {recording.patient}" if recording.patient else "the patient is unknown")
-    if recording.patient_doubt:
-        doubts.append(recording.patient_doubt)
+    if not recording.patient:
+        suggested = recording.possible_patients.get(source or "")
+        doubts.insert(0, f"the patient may be {suggested}" if suggested else "the patient is unknown")
     if recording.seizures is None:
         doubts.append("give its seizures, or the label background if it has none")
 
@@ -140,7 +137,7 @@ def _rows(recording: Recording) -> list[dict[str, object]]:
     for span in recording.unreviewed if recording.seizures is not None else []:
         rows.append({"start": span.start_s, "end": span.end_s, "label": UNREVIEWED})
     rows = rows or [{"label": UNREVIEWED if recording.seizures is None else "background"}]
-    shared = {"patient": "" if is_guessed else recording.patient, "reviewed": "throughout", "doubts": "; ".join(doubts)}
+    shared = {"patient": recording.patient, "reviewed": "throughout", "doubts": "; ".join(doubts)}
     return [row | shared for row in rows]
 
 
@@ -152,11 +149,12 @@ def _write_table(path: Path, dataset: RecordingSet, recordings: list[Recording])
 
     top = dataset.top if dataset.files else Path()
     selected = set(recordings)
+    source = suggest_source([recording for recording in recordings if not recording.patient])
     rows = []
     for file in dataset.files:
         if len(file.recordings) == 1 and file.recordings[0] in selected:
             name = absolute_path(file.path).relative_to(top).as_posix()
-            rows += [{"file": name} | row for row in _rows(file.recordings[0])]
+            rows += [{"file": name} | row for row in _rows(file.recordings[0], source)]
     columns = ["file", "patient", "start", "end", "label", "type", "reviewed", "doubts"]
     write_csv(path, pd.DataFrame(rows, columns=columns).round(4))
 
@@ -224,26 +222,9 @@ def inspect(
         "channels": dict(channels),
         "ignored_labels": dict(ignored_labels),
         "identical": identical,
-        "problems": dataset.unreadable + dataset.problems + _problems(recordings, identical),
+        "problems": dataset.unreadable + group_file_problems(dataset.problems) + _problems(recordings, identical),
         "files": files,
     }
-
-
-def _problem_lines(found: dict[str, Any]) -> list[str]:
-    """Return the problems for the terminal, with one line for a problem that many files share.
-
-    Problems with labels stay apart, because each needs its own correction.
-    """
-    names = {file["name"] for file in found["files"]}
-    lines = []
-    shared = []
-    for problem in found["problems"]:
-        name, _, cause = problem.partition(": ")
-        if name in names and "seizure" not in cause and "unlabelled" not in cause:
-            shared.append((name, cause))
-        else:
-            lines.append(problem)
-    return lines + group_problems(shared)
 
 
 def _patients_table(files: list[dict[str, Any]]) -> str:
@@ -268,9 +249,10 @@ def _patients_table(files: list[dict[str, Any]]) -> str:
 
 def format_inspection(found: dict[str, Any]) -> str:
     """Return the result of `inspect` as text for the terminal."""
+    patients = f"{found['patients']} patients, " if found["patients"] else ""
     lines = [
         f"Layout: {found['layout']}",
-        f"{found['patients']} patients, {found['recordings']} recordings, {found['duration_s'] / 3600:.2f} hours "
+        f"{patients}{found['recordings']} recordings, {found['duration_s'] / 3600:.2f} hours "
         f"({found['duration_s']:,.1f} s), {found['seizures']} seizures ({found['seizure_s']:,.0f} s)",
         f"Patients: {found['patients_from']}",
         f"Timelines: {found['timelines']} (a patient's files that follow one another within an hour are one)",
@@ -283,7 +265,9 @@ def format_inspection(found: dict[str, Any]) -> str:
     if found["ignored_labels"]:
         counts = [f"{label!r} x{count}" for label, count in found["ignored_labels"].items()]
         lines.append(f"Labels not counted as seizures: {join_some(counts, 30)}")
-    lines.append(f"Problems: {len(found['problems']) or 'none'}")
-    for problem in _problem_lines(found):
+    n_unreadable = found["unreadable"]  # these come first, with a line each
+    problems = group_file_problems(found["problems"][:n_unreadable]) + found["problems"][n_unreadable:]
+    lines.append(f"Problems: {len(problems) or 'none'}")
+    for problem in problems:
         lines.append(f"  - {problem}")
     return "\n".join(lines)

@@ -14,6 +14,14 @@ from ictal.io import tables
 
 START = datetime.datetime(2024, 3, 14, 10)
 ONE, TWO = [[5, 15]], [[2, 6], [12, 18]]
+IGNORED = {
+    "file,start,end,seizure start,seizure end": "'start', 'end'",
+    "file,start,end,onset,offset": "'start', 'end'",
+    "File Name,File Start Time,File End Time,Start,End": "'File Start Time', 'File End Time'",
+    ",File_no,Seizure Number,Seizure Start Time,Seizure End Time": "'Seizure Number'",
+    "file,start,end,score,seizure onset zone,age at onset": "'score', 'seizure onset zone', 'age at onset'",
+    "Recording ID,Datei,start,end": "'Recording ID'",
+}
 
 
 @pytest.fixture
@@ -67,10 +75,15 @@ def workbook(folder, change=None, **sheets):
         ("file,label,start|a.edf,seizure onset,5|a.edf,seizure end,15", ONE),
         ("file,start,end,score,seizure onset zone,age at onset|a.edf,5,15,3,left,12", ONE),
         ("file,start,end,number of seizures|a.edf,,,0", []),
+        ("Ward 3|start;end;Aufnahme|5;15;A", ONE),
+        ("Recording ID,Datei,start,end|4471,a.edf,5,15", ONE),
+        ("Patient:,ann|EEG,label,start|a.edf,seizure onset,5|a.edf,seizure end,15", ONE),
     ],
 )
 def test_every_cell_of_a_time_is_used(folder, text, expected):
-    assert table(folder, text) == (expected, "")
+    seizures, problems = table(folder, text)
+    assert seizures == expected and problems.partition("give no labels: ")[2] == IGNORED.get(text.split("|")[0], "")
+    assert problems.count("\n") == 0 and bool(problems) == (text.split("|")[0] in IGNORED)
 
 
 @pytest.mark.parametrize(
@@ -114,6 +127,30 @@ def test_or_the_recording_is_unlabelled(folder, text, named):
 def test_a_broken_row_that_is_no_seizure_is_skipped_and_reported(folder):
     seizures, problems = table(folder, "file,label,start,end|a.edf,artifact,9,3|a.edf,seizure,5,15")
     assert seizures == ONE and "skipped" in problems and "line 2" in problems
+
+
+def test_numbered_files_are_never_matched_by_the_rows_numbers(tmp_path):
+    for name in "12":
+        write_edf(tmp_path / f"{name}.edf", names=["Cz"], sfreq=64)
+    path = tmp_path / "seizures.csv"
+    for text in ("no,file,start,end|1,2,5,15", "no,EEG,start,end|1,2.edf,5,15", "seizure no,EEG,start,end|1,2,5,15"):
+        path.write_text(text.replace("|", "\n"))
+        assert inspected(tmp_path)[0] == {"1.edf": None, "2.edf": ONE}
+    path.write_text("no,EEG,start,end\n1,2,5,15")
+    with pytest.raises(ictal.IctalError, match="'no', 'EEG' may each name the recordings"):
+        ictal.read(tmp_path)
+
+
+@pytest.mark.parametrize("header", ["file,von,bis", "file,start,end"])
+def test_problems_of_one_kind_take_one_line(tmp_path, header):
+    for number in range(6):
+        write_edf(tmp_path / f"night{number}.edf", names=["Cz"], sfreq=64)
+    rows = [f"night{number}.edf,{100 + number},200" for number in range(6)]  # past each file's end
+    (tmp_path / "seizures.csv").write_text("\n".join([header, *rows]))
+    found = ictal.inspect(tmp_path)
+    about_one = [line for line in found["problems"] if "may list" in line or "outside" in line]
+    assert len(about_one) == 1 and about_one[0].startswith("6 recordings")
+    assert all(len(file["problems"]) >= 2 for file in found["files"])
 
 
 def test_one_file_finds_the_table_beside_it(folder):

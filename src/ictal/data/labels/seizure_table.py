@@ -1,13 +1,13 @@
 """Reads the user's own table of seizures, which has a row for each seizure or for each file.
 
-`read_seizure_tables` finds such tables in a file by their headings, and `labels_from_rows` turns the rows about one
-recording into `Labels`. `headings.py` works out which columns hold times, and `times.py` converts their cells to
-seconds.
+`read_seizure_tables` finds such tables in a file by their headings and by the recordings that they name.
+`labels_from_rows` turns the rows about one recording into `Labels`. `table_columns.py` works out which columns hold
+times, and `table_times.py` converts their cells to seconds.
 """
 
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
@@ -21,21 +21,24 @@ from ictal.data.labels.annotations import (
     Vocabulary,
     interpret,
     subtract_spans,
+    suggests_seizure,
 )
 from ictal.data.labels.table_columns import UNITS, SeizureColumns, TimeColumn, group_time_columns, parse_heading
 from ictal.data.labels.table_times import RowTimes, TimeReference, time_in
 from ictal.io.source import Event
-from ictal.io.tables import CellGrid, InputTable, Row, cell, heading_key, raw_cell, read_grids
+from ictal.io.tables import CellGrid, InputTable, Row, cell, heading_key, read_grids
 from ictal.utils.errors import IctalError, join_some
 
-_FILE = (
-    "file", "filename", "recording", "path", "filepath", "edf", "edffile", "record", "edffilename", "edfname",
-    "eegfile", "recordingname", "recordname", "recordingfile", "fileno", "fileid", "filenumber", "recordingid",
-)  # fmt: skip
+_FILE = re.compile(r"(edf|eeg)?(file|record|recording|path|edf)(name|path|file|no|number|id)?")
 _PATIENT = ("patient", "patientid", "subject", "subjectid", "participant", "participantid", "patientname")
 _LABEL = ("label", "eventtype", "trialtype", "event", "annotation", "seizure", "isseizure")
 _TYPE = ("seizuretype", "type", "kind", "classification")
 _COUNT = ("numberofseizures", "numberofseizuresinfile", "nseizures", "numseizures", "seizurecount", "seizures")
+_DATE = ("date", "seizuredate", "day")
+_UNIT = ("unit", "units", "timeunit")
+_NOTES = ("note", "notes", "comment", "comments", "remarks", "description")
+_OTHER_COLUMNS = (*_LABEL, *_TYPE, *_COUNT, *_DATE, *_UNIT, *_NOTES, "reviewed", "reviewer", "content", "doubts")
+_NOBODY = re.compile(r"unknown|\?+|[\d.,]+E\+\d+", re.IGNORECASE)  # a spreadsheet has cut the last one's digits off
 _FLAGS = dict.fromkeys(("1", "yes", "y", "true", "x"), True) | dict.fromkeys(("0", "no", "n", "false"), False)
 _NUMBERING = re.compile(r"(?:#|no\.? ?|e|event ?)?\d+[a-z]?", re.IGNORECASE)
 _FORMULA_ESCAPE = re.compile(r"^'(?=[=+\-@'])")  # it keeps a spreadsheet from taking a name for a formula
@@ -46,16 +49,49 @@ def _time_columns(headings: Sequence[str]) -> list[TimeColumn]:
     return [column for index, heading in enumerate(headings) if (column := parse_heading(index, heading))]
 
 
-def _is_header(cells: tuple[str, ...]) -> bool:
-    """Return whether a row names a column of files and a column of starts, or only columns of files and patients."""
+def has_starts(cells: Sequence[str]) -> bool:
+    """Return whether any of a row's cells is the heading of a column of seizures' starts."""
+    return any(column.role == "start" and not column.unknown_words for column in _time_columns(cells))
+
+
+def _header_rank(cells: tuple[str, ...]) -> int:
+    """Rank a row as a header: 3 with the headings of files and starts, 2 of starts, 1 of patients, and otherwise 0."""
     keys = set(map(heading_key, cells))
-    columns = _time_columns(cells)
-    has_starts = any(column.role == "start" and not column.unknown_words for column in columns)
-    only_names_patients = not keys.isdisjoint(_PATIENT) and keys <= {*_FILE, *_PATIENT}
-    return not keys.isdisjoint(_FILE) and (has_starts or only_names_patients)
+    if has_starts(cells) and any(map(_FILE.fullmatch, keys)):
+        return 3
+    if len(cells) < 2 or any(map(LOOKS_LIKE_TIME.fullmatch, cells)):  # a row of data may hold the word "onset"
+        return 0
+    return 2 if has_starts(cells) else int(not keys.isdisjoint(_PATIENT))
 
 
-def _is_ictal_output(headings: tuple[str, ...]) -> bool:
+def header_of(grid: CellGrid) -> tuple[str, ...]:
+    """Return the row of a grid that is most surely its header, or else its first row."""
+    return max((cells for _, cells in grid.head), key=_header_rank, default=())
+
+
+def _file_column(table: InputTable, names_recording: Callable[[str], bool]) -> int | None:
+    """Return the column whose values are the names of recordings, or None if there is none.
+
+    A heading such as `file` decides between several such columns, and serves if no value names a recording. Otherwise
+    most names decide. Bare numbers do not count there, as row numbers fit `1.edf` and `2.edf` too.
+    """
+    merits = {}
+    for column, key in enumerate(table.keys):
+        cells = set() if parse_heading(column, table.headings[column]) else {cell(row, column) for row in table.rows}
+        names = set(filter(names_recording, cells))
+        n_words = sum(not name.isdigit() for name in names)
+        is_about_seizure = key in _OTHER_COLUMNS or suggests_seizure(key)
+        lists_patients = key in _PATIENT and not has_starts(table.headings)
+        if _FILE.fullmatch(key) or (names and not lists_patients and (n_words or not is_about_seizure)):
+            merits[column] = (bool(names), bool(_FILE.fullmatch(key)), n_words)
+    best = [column for column in merits if merits[column] == max(merits.values())]
+    if any(len({Path(cell(row, column)).stem for column in best}) > 1 for row in table.rows):
+        headings = join_some(repr(table.headings[column]) for column in best)
+        raise IctalError(f"{table.where}: the columns {headings} may each name the recordings. Keep one, as 'file'.")
+    return best[0] if best else None
+
+
+def is_ictal_output(headings: tuple[str, ...]) -> bool:
     """Return whether a table holds scores, predictions, alarms or features that ictal wrote, which are no labels."""
     if headings == ("recording", "start_s", "end_s", "score"):
         return True
@@ -71,43 +107,48 @@ def _is_ictal_output(headings: tuple[str, ...]) -> bool:
 class SeizureTable(InputTable):
     """A table of seizures. Constructing it finds its columns, and raises an `IctalError` if it is malformed."""
 
+    file_column: int = 0
+
     def __post_init__(self) -> None:
-        self.problems: list[str] = []
-        self.file_column = self.column(*_FILE)
         self.patient_column = self.column(*_PATIENT)
         self.label_column = self.column(*_LABEL)
         self.reviewed_column = self.column("reviewed")
-        self.date_column = self.column("date", "seizuredate", "day")
-        columns = _time_columns(self.headings)
+        self.date_column = self.column(*_DATE)
+        columns = _time_columns(self.headings) if has_starts(self.headings) else []
         self.seizure_columns = group_time_columns([column for column in columns if not column.unknown_words])
         self._check_columns(columns)
         self.learn_decimal_mark([column.index for column in columns])
         if self.rows and self.file_of(self.rows[-1]).lower().rstrip(":") in ("total", "sum"):
             self.rows.pop()
-        for row in self.rows:
+        for row in self.rows if self.seizure_columns else []:
             self.require_width(row)
             if not self.file_of(row):
                 raise self.error(row, "the file is empty. Name the recording in every row, or delete the row.")
             if (extent := cell(row, self.reviewed_column)).lower() not in ("", "throughout", "partly"):
                 raise self.error(row, f"reviewed is {extent!r}. Write throughout or partly.")
 
+    @cached_property
+    def ignored_headings(self) -> list[str]:
+        """The headings of the columns that give no file, patient or label. A table without times has no labels."""
+        used = {self.file_column, self.patient_column, self.column("source")}
+        for group in self.seizure_columns:
+            used |= {column.index for column in (*group.start, *group.end, *group.duration)}
+            used |= {*group.dates.values(), *(self.column(key) for key in _OTHER_COLUMNS)}
+        return [heading for column, heading in enumerate(self.headings) if heading and column not in used]
+
     def file_of(self, row: Row) -> str:
         """Return the name or path of the recording that a row is about."""
         return _FORMULA_ESCAPE.sub("", cell(row, self.file_column))
 
     def patient_of(self, row: Row) -> str:
-        """Return a row's patient, or "". `NA` may be somebody's initials, so letters never count as missing."""
-        as_written = raw_cell(row, self.patient_column)
-        return as_written if as_written.isalpha() else _FORMULA_ESCAPE.sub("", cell(row, self.patient_column))
+        """Return a row's patient, or "" if the cell is empty or names nobody."""
+        name = _FORMULA_ESCAPE.sub("", cell(row, self.patient_column))
+        return "" if _NOBODY.fullmatch(name) else name
 
     @property
     def is_review(self) -> bool:
         """Whether the table says how much of each file was reviewed, as the tables that ictal writes do."""
         return self.reviewed_column is not None
-
-    def is_partly_reviewed(self, row: Row) -> bool:
-        """Return whether the labels of a row's file hold only for the times that its rows give."""
-        return not self.seizure_columns or cell(row, self.reviewed_column).lower() == "partly"
 
     def attributes_of(self, row: Row) -> dict[str, str]:
         """Return a row's cells that are not empty, by `heading_key` and as `file`, `patient` and `label`."""
@@ -120,7 +161,7 @@ class SeizureTable(InputTable):
         return bool(values) and all(LOOKS_LIKE_TIME.fullmatch(value) for value in values)
 
     def _check_columns(self, columns: Sequence[TimeColumn]) -> None:
-        """Refuse time columns that are incomplete or ambiguous, and report any time column that is not used."""
+        """Refuse time columns that are incomplete or ambiguous."""
         for group in self.seizure_columns:
             used = [*group.start, *group.end, *group.duration]
             for column in used:
@@ -134,14 +175,12 @@ class SeizureTable(InputTable):
                 heading = self.headings[used[0].index]
                 raise IctalError(f"{self.where}: there is no {lacking} column for {heading!r}. Add one.")
         unused = [column for column in columns if column.unknown_words and self._holds_times(column.index)]
-        names = join_some(repr(self.headings[column.index]) for column in unused)
         if len({column.role for column in unused}) > 1:
+            names = join_some(repr(self.headings[column.index]) for column in unused)
             raise IctalError(
                 f"{self.where}: {names} may hold more seizures. "
                 "Number them, as in 'start 2' and 'end 2', or remove them."
             )
-        if unused:
-            self.problems.append(f"{self.where}: the column {names} is not understood, and not used")
 
     @cached_property
     def _label_kind(self) -> str:
@@ -171,7 +210,7 @@ class SeizureTable(InputTable):
 
     def _unit_in(self, row: Row) -> str | None:
         """Return the row's unit of time from a column of units, if any. A voltage such as `uV` there is ignored."""
-        text = cell(row, self.column("unit", "units", "timeunit"))
+        text = cell(row, self.column(*_UNIT))
         if text and text.lower() not in UNITS and not text.lower().endswith("v"):
             raise self.error(row, f"the unit {text!r} is not understood. Use s, ms, min, h or samples.")
         return UNITS.get(text.lower())
@@ -205,7 +244,7 @@ class SeizureTable(InputTable):
         """Return whether a row's label or comments suggest a seizure."""
         if cell(row, self.label_column) and vocabulary.meaning(self._label(row, vocabulary)) >= Meaning.DOUBTFUL:
             return True
-        note_columns = (self.column(key) for key in ("note", "notes", "comment", "comments", "remarks", "description"))
+        note_columns = (self.column(key) for key in _NOTES)
         return any(vocabulary.meaning(cell(row, column)) >= Meaning.DOUBTFUL for column in note_columns)
 
     def events_of(self, row: Row, clock: TimeReference, vocabulary: Vocabulary, labels: Labels) -> list[Event]:
@@ -243,35 +282,37 @@ class SeizureTable(InputTable):
         return int(count) if re.fullmatch(r"\d{1,6}", count) else 0
 
 
-def _n_cells(grid: CellGrid) -> int:
-    """Count the cells in a grid's first rows. Spaces would cut any sentence into cells, so that grid counts 0."""
+def _fit_of_delimiter(grid: CellGrid) -> tuple[int, int]:
+    """Rank one reading of a text file by its header, then by its cells. Spaces cut any sentence, so they come last."""
+    rank = _header_rank(header_of(grid))
     if grid.delimiter == " ":
-        return 0
-    return sum(len(cells) for _, cells in grid.head)
+        return int(rank == 3), 0
+    return rank, sum(len(cells) for _, cells in grid.head)
 
 
-def read_seizure_tables(path: Path, with_ictal_output: bool = False) -> tuple[list[SeizureTable], list[CellGrid]]:
-    """Return a file's tables of seizures, and its sheets that are no such table.
+def read_seizure_tables(
+    path: Path, names_recording: Callable[[str], bool], with_ictal_output: bool = False
+) -> tuple[list[SeizureTable], list[CellGrid]]:
+    """Return a file's tables of seizures or patients, and its sheets that are no such table.
 
-    A text file counts as one sheet. ictal's own output gives two empty lists, unless `with_ictal_output` is set.
+    `names_recording` tells whether a cell's text is a recording's name. A text file counts as one sheet. ictal's own
+    output gives two empty lists, unless `with_ictal_output` is set.
     """
     grids = list(read_grids(path))
-    is_workbook = not all(grid.delimiter for grid in grids)
+    if any(grid.delimiter for grid in grids):
+        grids = [max(grids, key=_fit_of_delimiter)]
     tables = []
     others = []
     for grid in grids:
-        header = next((cells for _, cells in grid.head if _is_header(cells)), None)
-        if header and not with_ictal_output and _is_ictal_output(header):
+        header = header_of(grid)
+        if not with_ictal_output and is_ictal_output(header):
             return [], []
-        if table := SeizureTable.find(path, grid, _is_header, len(grids)):
-            tables.append(table)
-            if not is_workbook:
-                return tables, []
+        found = InputTable.find(path, grid, header.__eq__, len(grids)) if _header_rank(header) else None
+        if found and (column := _file_column(found, names_recording)) is not None:
+            tables.append(SeizureTable(found.where, found.headings, found.rows, found.delimiter, file_column=column))
         elif grid.head:
             others.append(grid)
-    if is_workbook or not others:
-        return tables, others
-    return tables, [max(others, key=_n_cells)]  # a text file was read with each delimiter, of which one fits best
+    return tables, others
 
 
 def labels_from_rows(rows: Sequence[tuple[SeizureTable, Row]], clock: TimeReference, vocabulary: Vocabulary) -> Labels:
@@ -299,7 +340,7 @@ def labels_from_rows(rows: Sequence[tuple[SeizureTable, Row]], clock: TimeRefere
         findings.problems.append(f"{where} counts {counted} seizures in it, but gives the times of {len(events)}")
 
     unreviewed = [event for event in events if event.label == UNREVIEWED]
-    if any(table.is_partly_reviewed(row) for table, row in rows):
+    if any(cell(row, table.reviewed_column).lower() == "partly" for table, row in rows):
         unreviewed += subtract_spans([ALL_TIME], events)
     unreviewed = subtract_spans(unreviewed, seizures)
     doubts = labels.doubts + findings.doubts

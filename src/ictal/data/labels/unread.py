@@ -1,36 +1,43 @@
-"""Spots files and sheets that ictal does not read as labels, but that may hold some.
+"""Finds the recordings that a file names, or is named after, where ictal does not read that file as labels.
 
-A recording with such a file must not be called seizure-free, because its seizures may be listed there.
+Such a recording must not be called seizure-free, because its seizures may be listed there, in any form or language.
 """
 
 import re
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
+from contextlib import suppress
 from pathlib import Path
 
-from ictal.data.labels.annotations import suggests_seizure
-from ictal.data.labels.seizure_table import LOOKS_LIKE_TIME
-from ictal.data.labels.table_columns import parse_heading
+from ictal.data.labels.events_tsv import is_detection
+from ictal.data.labels.seizure_table import is_ictal_output
 from ictal.io.edf import holds_only_annotations, is_written_by_ictal
-from ictal.io.tables import WORKBOOKS, CellGrid, heading_key
+from ictal.io.formats import is_eeg_file, is_signal_export
+from ictal.io.tables import WORKBOOKS, read_grids
+from ictal.utils.errors import IctalError
+from ictal.utils.files import read_text
 
 TABLE_SUFFIXES = (".csv", ".tsv", *WORKBOOKS)
 OLD_WORKBOOKS = (".xls", ".ods", ".numbers")
-_ANNOTATION_SUFFIXES = {
-    *TABLE_SUFFIXES, *OLD_WORKBOOKS, ".txt", ".xml", ".json", ".yaml", ".rml", ".mat", ".cmt", ".tse", ".lbl", ".evt",
-    ".ev2", ".eve", ".ann", ".annot", ".atr", ".mrk", ".vmrk", ".eaf", ".lay", ".fif", ".seizure", ".seizures",
-}  # fmt: skip
+_TEXT_SUFFIXES = (".csv", ".tsv", ".txt", ".md", ".lst", ".rtf", ".xml", ".json", ".jsonl", ".yaml", ".yml", ".rml")
+# Video, sound, checksums, the samples and headers of other formats, programs, and what ictal writes.
+_WITHOUT_LABELS = (
+    ".mp4", ".avi", ".mov", ".mkv", ".wmv", ".mpg", ".m2t", ".wav", ".mp3", ".md5", ".sha1", ".sha256", ".eeg", ".fdt",
+    ".pnt", ".21e", ".head", ".dap", ".rs3", ".dpa", ".dpo", "_eeg.json", "_ieeg.json", "_scans.tsv", ".py", ".sh",
+    ".ipynb", ".ictal", ".html", ".js", ".onnx",
+)  # fmt: skip
+MARKERS_READ_WITH = {".vhdr": ".vmrk", ".eeg": ".log"}  # by the recording's suffix
+_WORD = re.compile(r"[^\W_]+")
 
 
 def may_hold_annotations(path: Path) -> bool:
-    """Return whether a file is of a kind that can hold annotations. Its text, in whatever language, is not read."""
+    """Return whether a file could hold annotations. Any file could, unless it is of a kind that is known not to."""
     if holds_only_annotations(path):
         return not is_written_by_ictal(path)
-    is_bids_description = path.name.endswith(("_eeg.json", "_ieeg.json"))
-    return path.suffix.lower() in _ANNOTATION_SUFFIXES and not is_bids_description
+    return not (path.name.lower().endswith(_WITHOUT_LABELS) or is_eeg_file(path) or is_detection(path))
 
 
-def named_after(recordings: Sequence[Path], others: Sequence[Path]) -> dict[Path, list[Path]]:
+def named_after(recordings: Collection[Path], others: Sequence[Path]) -> dict[Path, list[Path]]:
     """Map each recording to the `others` whose name begins or ends with its name. The longest matching name wins."""
     by_stem = defaultdict(list)
     for path in recordings:
@@ -50,11 +57,44 @@ def named_after(recordings: Sequence[Path], others: Sequence[Path]) -> dict[Path
     return named
 
 
-def may_list_seizures(path: Path, grid: CellGrid) -> bool:
-    """Return whether a sheet that is no table of seizures still has times, and a word for a seizure."""
-    cells = [text for _, row in grid.head for text in row]
-    has_times = any(map(LOOKS_LIKE_TIME.fullmatch, cells))
-    is_about_people = {"age", "sex", "gender"} & set(map(heading_key, cells)) and not any(
-        parse_heading(0, text) for text in cells
-    )
-    return has_times and not is_about_people and any(map(suggests_seizure, [path.stem, grid.sheet, *cells]))
+def _text_of(path: Path) -> str:
+    """Return what a text file or a workbook says. Other files, and ictal's own output, give an empty string."""
+    suffix = path.suffix.lower()
+    with suppress(IctalError, OSError):
+        if suffix in WORKBOOKS:
+            return "\n".join("\t".join(cells) for grid in read_grids(path) for _, cells in grid.rows())
+        if suffix in _TEXT_SUFFIXES and not is_signal_export(path):
+            text = read_text(path, only_start=True)
+            return "" if is_ictal_output(tuple(text.partition("\n")[0].split(","))) else text
+        if suffix in (".xls", ".doc"):  # these hold each text in Latin-1 or in UTF-16
+            return path.read_bytes().replace(b"\0", b"").decode("latin-1")
+    return ""
+
+
+def find_related(recordings: Collection[Path], others: Sequence[Path], with_text: bool) -> dict[Path, list[Path]]:
+    """Map each recording to the `others` that are named after it, and `with_text` to those whose text holds its name.
+
+    Case and separators do not matter. A name that is a plain word or number, as in `1.edf`, counts without its suffix
+    only as a whole cell or value.
+    """
+    by_words = defaultdict(list)
+    by_cell = defaultdict(list)
+    for path in recordings:
+        stem = path.stem.casefold()
+        by_cell[stem].append(path)
+        name = path.name.casefold() if stem.isalpha() or stem.isdigit() else stem
+        by_words[tuple(_WORD.findall(name))].append(path)
+    lengths = sorted(set(map(len, by_words)), reverse=True)
+
+    named = named_after(recordings, others)
+    for path in others if with_text else []:
+        text = re.sub(r"(?m)^[0-9a-f]{32,} .*", "", _text_of(path).casefold())  # a checksum is no label
+        cells = {*re.split(r"[,;\t|\n<>\"']", text), *re.findall(r"(?m)^[^\W_]+(?=[ :]+\d)", text)}
+        found = {recording for cell in cells & by_cell.keys() for recording in by_cell[cell]}
+        words = _WORD.findall(text)
+        for first in range(len(words)):
+            longest_first = (tuple(words[first : first + length]) for length in lengths)
+            found.update(next((by_words[name] for name in longest_first if name in by_words), []))
+        for recording in found:
+            named[recording].append(path)
+    return named

@@ -99,16 +99,19 @@ def _described(chunks: EegChunks, detection: Detection, seizures: Sequence[Event
     """Return what the viewer needs of one recording as JSON, with times in seconds from the recording's start."""
     recording = chunks.cutter.recording
     start = recording.start
-    return chunks.described() | {
-        "name": recording.name,
-        "patient": "" if recording.patient_doubt else recording.patient or "",
-        "content": chunks.content,
-        "offset": chunks.cutter.offset_s,
-        "duration": recording.duration_s,
-        "time_of_day": start and 3600 * start.hour + 60 * start.minute + start.second + start.microsecond / 1e6,
-        "seizures": [seizure[:2] for seizure in seizures],
-        "unscored": [(span.start_s, span.end_s, span.cause) for span in detection.unscored],
-    }
+    return (
+        chunks.described()
+        | {
+            "name": recording.name,
+            "patient": "" if recording.possible_patients else recording.patient or "",  # a suggestion is no fact
+            "content": chunks.content,
+            "offset": chunks.cutter.offset_s,
+            "duration": recording.duration_s,
+            "time_of_day": start and 3600 * start.hour + 60 * start.minute + start.second + start.microsecond / 1e6,
+            "seizures": [seizure[:2] for seizure in seizures],
+            "unscored": [(span.start_s, span.end_s, span.cause) for span in detection.unscored],
+        }
+    )
 
 
 def _chunks_of_events(
