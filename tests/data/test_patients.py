@@ -95,7 +95,7 @@ def test_the_starter_is_not_tested_on_its_own_patients_under_other_names(tmp_pat
 def test_a_card_knows_its_patients_corpus_and_an_older_one_any_of_their_names(model, run, tmp_path, refused):
     trained_on = run.metrics["folds"][0]["train_patients"][0]
     namesake = corpus(tmp_path / "a", {"Name": "another hospital"}, trained_on)
-    assert "1 person" in ictal.evaluate(model=model, data=namesake, dry_run=True)["data"]
+    assert "1 subject" in ictal.evaluate(model=model, data=namesake, dry_run=True)["data"]
 
     older = onnx.load(model)
     entry = next(entry for entry in older.metadata_props if entry.key == "ictal")

@@ -95,7 +95,7 @@ def test_every_refusal_is_mended_by_the_table_that_inspect_writes(tmp_path, refu
     assert "may be ann" in table["doubts"][0]
     table.assign(patient=table["file"].str[:3]).replace("unreviewed", "background").to_csv(path, index=False)
     plan = ictal.evaluate("bandpower", tmp_path / "ward", dry_run=True, overrides={"data.table": path})
-    assert plan["data"].startswith("4 recordings of 2 people")
+    assert plan["data"].startswith("4 recordings of 2 subjects")
 
 
 def test_nobody_known_is_refused_and_a_split_by_recording_is_marked(tmp_path, refused, without_report):

@@ -114,7 +114,7 @@ def test_detect_and_score_show_it_in_every_output(model, mostly_flat, tmp_path, 
 def test_evaluate_and_tune_count_the_same_seconds_and_name_the_miss(model, mostly_flat, tmp_path, capsys):
     assert main(["evaluate", f"--model={model}", f"--data={mostly_flat}", f"--out={tmp_path / 'run'}"]) == 0
     printed = capsys.readouterr()
-    assert "1 seizure fell in it, and is a miss" in printed.out and "missing channels: FP1-F3" in printed.err
+    assert "with 1 seizure that counts as missed" in printed.out and "missing channels: FP1-F3" in printed.err
     run = ictal.Run(tmp_path / "run")
     tuned = ictal.tune(model, mostly_flat, tmp_path / "tuned.onnx", false_alarms=1e4)
     hours = [run.metrics["events"]["hours"], run.metrics["background_hours"]]
@@ -129,7 +129,7 @@ def test_a_run_in_which_nothing_can_be_scored_says_so(model, tmp_path, capsys):
     write_edf(tmp_path / "eeg/P1/a.edf", loose(19, 20), sfreq=SFREQ)
     words = ["--seizure-free", f"--data={tmp_path / 'eeg'}", f"--out={tmp_path / 'run'}"]
     assert main(["evaluate", f"--model={model}", *words]) == 0
-    assert "Nothing could be scored" in capsys.readouterr().out
+    assert "nothing could be scored" in capsys.readouterr().out
     assert "loose electrodes" in (tmp_path / "run/report.html").read_text()
 
 

@@ -1,6 +1,7 @@
 """Each figure of a detection run, for scores whose answer is worked out on paper."""
 
 import math
+import re
 
 import numpy as np
 import pandas as pd
@@ -17,6 +18,7 @@ from ictal.metrics.events import onset_delays
 from ictal.metrics.statistics import mean_interval, pooled_rate_interval, pooled_sensitivity_interval
 from ictal.metrics.summary import summarise
 from ictal.reporting.run_summary import format_run
+from ictal.reporting.run_tables import event_notes, groups_table
 from ictal.runs.mistakes import Mistake, worst_mistakes
 
 # P1 has two files whose times are unknown, P2 one, and H has no seizure.
@@ -132,20 +134,26 @@ def test_the_worst_mistakes_come_from_each_patient_in_turn():
     ]
 
 
-def test_the_answer_says_whose_hours_they_are(metrics):
-    text = format_run(metrics)
+def test_the_answer_is_of_means_and_the_details_say_whose_hours_they_pool(metrics):
+    text = " ".join(format_run(metrics).split())
     for part in (
-        "a sensitivity of 0.83 (",
-        "in the 2 patients with seizures, at 24 (",
-        "false alarms a day in the 4 h of all 3 people. Precision is 0.47 and F1 0.50.",
-        "Seizures found: 3 of 4",
-        "own EEG of the 2 patients: 3 in 2 h, or 36 (",
-        "1 person without seizures: 2 in 2 h, or 24 (",
-        "Post-ictal: 1 of the false alarms",
-        "Time in alarm: 4.0 % of all",
+        "3 subjects, 4 seizures, 4 h mean over subjects",
+        "event sensitivity 0.83 ",
+        "event precision 0.47 ",
+        "event F1 0.50 ",
+        "false alarms per 24 h 24 ",
     ):
         assert part in text
-    assert "understated" not in text and "Not scored" not in text
+    assert "understated" not in text and "not be scored" not in text
+    details = " ".join([*str(groups_table(metrics)).split(), *event_notes(metrics)])
+    for part in (
+        "all 3 3 of 4 5 in 4 h 30 (",
+        "with seizures 2 3 of 4 3 in 2 h 36 (",
+        "without seizures 1 2 in 2 h 24 (",
+        "4.0 % with seizures",
+        "Post-ictal: 1 of the false alarms",
+    ):
+        assert part in details
 
 
 def test_an_alarm_that_never_stops_in_files_without_a_clock():
@@ -154,12 +162,12 @@ def test_an_alarm_that_never_stops_in_files_without_a_clock():
     metrics = metrics_of(made_up_run([(about, np.ones(30)) for about in files]))
     assert some_of(metrics["szcore"], {"sensitivity": 1, "precision": 0.2, "fpRate": 230.4})
     assert metrics["events"]["time_in_alarm"] == 1 and "100 % of the seizure-free time" in str(metrics["limits"])
-    assert "at 230 (" in format_run(metrics)
+    assert re.search(r"false alarms per 24 h +230 ", format_run(metrics))
 
 
 def test_alarms_that_run_into_seizures_are_pointed_out():
     files = [(facts(f"{n}", 600, [(100, 140)], timeline=n), flagged(600, (20, 140))) for n in range(2)]
-    assert "Ordinary EEG alone holds 2 alarms" in str(metrics_of(made_up_run(files))["limits"])
+    assert "Background EEG alone holds 2 alarms" in str(metrics_of(made_up_run(files))["limits"])
     assert "understated" not in str(metrics_of(made_up_run(files[:1]))["limits"])
 
 
@@ -169,7 +177,7 @@ def test_time_without_windows_is_in_the_evaluators_rate_alone_and_its_seizures_a
     metrics = metrics_of(made_up_run([half, too_short]))
     assert some_of(metrics["events"], {"hours": 1, "unscored_hours": 3604 / 3600, "seizures": 1, "found": 0})
     assert (metrics["mean"]["false_alarms_per_day"], metrics["szcore"]["fpRate"]) == pytest.approx((24, 86400 / 7204))
-    assert "Not scored: 1 h" in format_run(metrics)
+    assert "1 h could not be scored" in format_run(metrics)
 
 
 @pytest.mark.parametrize("refit", [True, False])

@@ -33,7 +33,7 @@ def test_a_report_is_drawn_from_the_run_folder_alone(run, tmp_path):
     for part in (
         "never saw",
         "simulated",
-        "too little to support",
+        "too little to estimate",
         "ROC curve",
         "Confusion",
         "Calibration",
@@ -62,6 +62,6 @@ def test_a_report_in_a_browser_wide_and_narrow(awkward, run, browser):
     page.set_viewport_size({"width": 1280, "height": 800})
     assert page.evaluate(
         "[...document.querySelectorAll('.beside .scroll')].map(t => t.scrollWidth - t.clientWidth)"
-    ) == [0, 0]
+    ) == [0]
     assert page.locator("script").count() == 0 and page.get_by_role("cell", name=NAMES[0], exact=True).count()
     assert all(url.endswith("report.html") or url.startswith("data:") for url in fetched)

@@ -29,9 +29,9 @@ def test_what_a_split_cannot_show(split):
 @pytest.mark.parametrize(
     ("decision", "asked", "expected"),
     [
-        ({}, {}, "no false-alarm budget set it"),
-        ({}, {"false_alarms_per_day": 8}, "can only be set on 3 h"),
-        ({}, {"false_alarms_per_day": 8, "criterion": "event_f1"}, "no false-alarm budget set it"),
+        ({}, {}, "No target false-alarm rate set it"),
+        ({}, {"false_alarms_per_day": 8}, "needs 3 h"),
+        ({}, {"false_alarms_per_day": 8, "criterion": "event_f1"}, "No target false-alarm rate set it"),
         ({"chosen_by": INHERITED}, {}, "the initial model's"),
         ({"chosen_by": "config"}, {}, None),
         ({"chosen_by": BY_TARGET_RATE, "false_alarms_per_day": 8}, {}, None),
@@ -47,8 +47,8 @@ def test_where_the_threshold_came_from(decision, asked, expected):
 def test_a_rate_needs_five_hours():
     assert rate_caveat({"background_hours": 5, "counts": {}}) is None
     assert rate_caveat({"background_hours": 1}) is None
-    assert "only 4.9 h" in rate_caveat({"background_hours": 4.9, "counts": {}})
-    assert "The events are a rough guide" in limits()
+    assert "4.9 h of seizure-free" in rate_caveat({"background_hours": 4.9, "counts": {}})
+    assert "too little to estimate a false-alarm rate" in limits()
 
 
 def test_an_endless_alarm_fills_over_half_of_the_time():
@@ -57,8 +57,8 @@ def test_an_endless_alarm_fills_over_half_of_the_time():
 
 def test_short_recordings_of_one_of_several_people_are_pointed_out():
     short = (facts("b", 120), flagged(120))
-    assert "1 person has under 10 min: one alarm in 2 min counts as 720 a day" in limits([*ONE_SEIZURE, short])
-    assert "weighs people alike" not in limits([short])
+    assert "1 has under 10 min. One alarm in 2 min counts as 720 per 24 h" in limits([*ONE_SEIZURE, short])
+    assert "weighs subjects alike" not in limits([short])
 
 
 def test_who_was_tested():

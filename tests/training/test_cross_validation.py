@@ -10,6 +10,7 @@ import ictal
 from ictal.cli import main
 from ictal.inference.curve import TargetRate
 from ictal.reporting.run_summary import format_run
+from ictal.reporting.run_tables import groups_table
 
 SETTINGS = TINY | {"data.seizure_free": True}
 SETTINGS |= {"decision.false_alarms_per_day": 400, "split.refit": True, "split.folds": 2, "split.validation": 0.4}
@@ -46,7 +47,7 @@ def test_all_of_the_training_side_chooses_the_threshold(budgeted):
 
 
 def test_without_the_hours_a_run_says_that_its_threshold_is_unfit(run):
-    assert "not fit for long recordings" in format_run(run.metrics)
+    assert "not fit for long recordings" in str(run.metrics["limits"])
 
 
 @pytest.mark.slow
@@ -64,14 +65,16 @@ def test_results_are_given_by_source_and_many_people_are_summarised(budgeted):
     sources = figures["per_source"]
     assert [(own["people"], own["seizures"]) for own in sources.values()] == [(6, 6), (12, 0)]
     assert sum(own["false_alarms"] for own in sources.values()) == figures["false_alarms"]
-    assert "On 18 simulated people that the model never saw" in text
-    assert f"Seizures found: {figures['found']} of 6" in text and "12 people without seizures" in text
+    assert "patient-independent: 18 simulated subjects, 6 seizures" in text
+    rows = {row["group"]: (row["subjects"], row["seizures detected"]) for row in groups_table(budgeted.metrics).rows}
+    assert rows["all"] == (18, f"{figures['found']} of 6") and rows["without seizures"] == (12, "")
+    assert set(sources) < set(rows)
     assert not any(line.startswith(("w0", "sim0")) for line in text.splitlines())
 
 
-def test_the_worst_mistakes_come_with_their_eeg(budgeted):
+def test_the_mistakes_come_with_their_eeg(budgeted):
     figures, page = budgeted.metrics["events"], (budgeted.path / "report.html").read_text()
-    assert figures["found"] < 6 and "Worst missed seizures" in page
+    assert figures["found"] < 6 and page.count('id="miss-') == 6 - figures["found"]
 
 
 def test_a_dry_run_states_the_plan_and_writes_nothing(patients, ward, tmp_path, capsys):
@@ -79,7 +82,7 @@ def test_a_dry_run_states_the_plan_and_writes_nothing(patients, ward, tmp_path, 
     assert main([*words, "--out", str(tmp_path / "run"), "--dry-run"]) == 0
     plan = capsys.readouterr().out
     for part in (
-        "18 people",
+        "18 subjects",
         "2, 4 trainings each",
         "CPU",
         "1 process",

@@ -65,7 +65,7 @@ def test_evaluate_score_and_the_official_evaluator_agree(jumpy, cohort, quiet, t
     found = ictal.detect(data, tmp_path / "found", model=jumpy)
     files = [(r.patient, r.seizures, found[r.name].events, r.duration_s) for r in ictal.read(data, overrides=vouched)]
     assert metrics["szcore"] == pytest.approx(official_figures(files)) and metrics["szcore"]["fpRate"] > 0
-    assert any("people named sim01" in limit and "--other-people" in limit for limit in metrics["limits"])
+    assert any("subjects named sim01" in limit and "--other-people" in limit for limit in metrics["limits"])
     assert ictal.score(data, tmp_path / "found", overrides=vouched)["event_results"] == pytest.approx(metrics["szcore"])
     alarms, seizures = (pd.read_csv(tmp_path / "run" / name) for name in ("alarms.csv", "seizures.csv"))
     assert (~alarms["is_true"]).sum() == metrics["counts"]["false"] and seizures["type"].tolist() == ["sz"] * 8
@@ -97,7 +97,7 @@ def test_data_without_seizures_gives_false_alarms_alone(jumpy, quiet, tmp_path, 
     assert "--seizure-free" in refused(*words)
     assert main([*words, "--seizure-free"]) == 0
     printed = capsys.readouterr().out
-    assert "no seizures to find" in printed and "F1" not in printed
+    assert "0 seizures" in printed and "F1" not in printed
     figures = ictal.Run(tmp_path / "run").metrics["events"]
     assert figures["false_alarms"] == false_alarms(jumpy, quiet, tmp_path) > 0
     assert figures["hours"] == pytest.approx(1 / 3) and figures["share_found"] is None

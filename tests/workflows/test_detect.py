@@ -147,11 +147,17 @@ assert not {{"torch", "pandas", "sklearn", "scipy.signal", "mne", "onnx", "matpl
     assert result.returncode == 0, result.stderr
 
 
-def test_the_terminal_lists_every_event(model, tmp_path, capsys):
-    for number in range(45):
-        write_edf(tmp_path / f"{number}.edf", noise(19, 6, seed=number))
-    main(["detect", str(tmp_path), f"--model={model}", "--threshold=0"])
-    assert capsys.readouterr().out.count("seizure ") == 45
+def test_the_terminal_lists_every_event_unless_a_file_has_them(model, tmp_path, capsys):
+    for number in range(25):
+        write_edf(tmp_path / f"eeg/{number}.edf", noise(19, 6, seed=number))
+    words = ["detect", str(tmp_path / "eeg"), f"--model={model}", "--threshold=0"]
+    main(words)
+    assert capsys.readouterr().out.count("seizure ") == 25
+    main([*words, f"--out={tmp_path / 'found'}"])
+    printed = capsys.readouterr().out
+    assert "25 events" in printed and len(printed.splitlines()) < 20 and len(printed.split()) < 150
+    main([*words, f"--out={tmp_path / 'found'}", "--verbose"])
+    assert capsys.readouterr().out.count("seizure ") == 25
 
 
 @pytest.mark.parametrize(("seconds", "is_doubted"), [(2, True), (6, False)])

@@ -108,7 +108,7 @@ def test_a_fine_tuning_is_tested_beside_its_initial_model(eeg):
     assert run.config == ictal.load_config("fine-tuning", QUICK | {"model.init": "starter", "split.folds": 2})
     alone = ictal.evaluate(model="starter", data=eeg, out="starter")
     assert run.metrics["initial"]["events"] == alone.metrics["events"]
-    assert "Beside the initial model" in (run.path / "report.html").read_text()
+    assert "<th>initial model</th>" in (run.path / "report.html").read_text()
 
 
 def bandpower(out="run", **options):

@@ -66,8 +66,12 @@ def test_a_run_meets_its_budget_and_shows_what_the_rate_is_made_of(preictal, tmp
     assert alarms["is_true"].eq(False).sum() == metrics["counts"]["false"]
     assert seizures["lead_s"].dropna().between(10, 110).all()
     assert metrics["warnings"]["median_lead_s"] == seizures["lead_s"].median()
-    assert all(heading in format_run(metrics) for heading in ("possible in", "judged", "false alarms per h"))
     page = (tmp_path / "report.html").read_text()
+    for part in ("horizon 10 s, occurrence period 100 s", "false alarms per h"):
+        assert part in format_run(metrics) and part in page
+    assert "A false alarm was possible in" in page and "SzCORE" not in page
+    counts = metrics["counts"]
+    assert page.count('class="eeg"') == counts["true"] - counts["hit"] + counts["false"]
     assert all(f"sim0{number}: " in page.partition("Warnings and seizures")[2] for number in range(1, 5))
 
 
@@ -93,4 +97,4 @@ def test_a_tuned_predictor_gives_detect_the_alarms_that_tune_counted(budget, mod
 def test_time_in_warning_is_no_detectors_budget(preictal, tmp_path, refused):
     words = ["tune", "starter", "--data", preictal, "--to", tmp_path / "m.onnx"]
     assert "is a detector" in refused(*words, "--time-in-warning", 0.1)
-    assert "needs one budget" in refused(*words)
+    assert "needs one target" in refused(*words)

@@ -118,12 +118,13 @@ def test_time_in_alarm_and_the_closing_words(tmp_path):
     result = score(tmp_path, {"sub-a": ([(0, 40)], [(0, 60), (1000, 1120)]), "sub-b": ([], [])})
     assert result["time_in_alarm"] == 180 / 7200 and result["counts"]["delay_s"] == 0
     assert result["sample_results"]["sensitivity"] == 1 and result["sample_results"]["precision"] == 40 / 180
-    closing = "Seizures found: 1 of 1. False alarms: 1 in all 2 h of 2 people. Time in alarm: 2.5 %."
-    assert f"{closing}\nThe same alarms at random times give" in format_scores(result)
-    mostly_unscored = format_scores(result | {"unscored_s": 5400})
-    assert closing in mostly_unscored and "1.5 h was not scored" in mostly_unscored
-    assert "came in 30 min.\nThat is too little" in mostly_unscored
-    assert "too little" not in format_scores(result | {"unscored_s": 3600})
+    text = " ".join(format_scores(result).split())
+    assert text.startswith("2 subjects: 1 of 1 seizure detected, with 1 false alarm in 2 h mean over subjects")
+    assert "false alarms per 24 h 12 time in alarm 2.5 % (pooled)" in text
+    beats_chance = result | {"chance": result["chance"] | {"p_value": 0.01}}
+    mostly_unscored = format_scores(beats_chance | {"unscored_s": 5400})
+    assert "1.5 h was not scored" in mostly_unscored and "30 min of EEG is too little" in mostly_unscored
+    assert "is too little" not in format_scores(beats_chance | {"unscored_s": 3600})
 
 
 def test_events_files_without_subjects_have_patients_only_where_the_user_says_how(tmp_path):
@@ -197,4 +198,4 @@ def test_it_says_where_the_evaluator_would_drop_a_file_of_another_length(tmp_pat
         text = f"onset\tduration\teventType\trecordingDuration\n100\t40\tsz\t{length_s}\n"
         (tmp_path / side / "a_events.tsv").write_text(text)
     assert ictal.score(tmp_path / "true", tmp_path / "found")["counts"]["hit"] == 1
-    assert "evaluator would not give these figures" in caplog.text
+    assert "evaluator would not give these results" in caplog.text

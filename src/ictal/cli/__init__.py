@@ -60,6 +60,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     log.setLevel(logging.INFO if is_main_process() else logging.ERROR)
     try:
         command, arguments = parse(argv)
+        if arguments.pop("verbose") and is_main_process():
+            log.setLevel(logging.DEBUG)
         with running(shlex.join(["ictal", *argv])):
             return command.run(**arguments) or 0
     except (IctalError, OSError, MemoryError) as error:

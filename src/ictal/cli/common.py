@@ -106,6 +106,7 @@ MODEL_HELP = "'starter', an ONNX file, a run or a checkpoint"
 CONFIG = Option("--config", metavar="NAME", help="a shipped name or a YAML file (default: detection)")
 DATA = Option("--data", nargs="+", action=StorePaths, metavar="PATH", help="a folder of recordings, or several")
 OVERWRITE = flag("--overwrite", "replace what is already there")
+VERBOSE = flag("--verbose", "print the whole plan, and every table, caveat and warning")
 JSON = flag("--json", "print JSON", dest="as_json")
 TRUST_CODE = flag("--trust-code", "import your own code, if a run or checkpoint names some")
 SKIP_BAD = flag("--skip-bad", "leave out unreadable files", dest="data.skip_bad")
@@ -126,7 +127,7 @@ READING_OPTIONS = (
 SIGNAL_OPTIONS = (
     flag(
         "--each-alone",
-        "score every file from a cold start, even where it follows another of its patient",
+        "score every file without preceding EEG, even where it follows another file of its patient",
         dest="data.each_alone",
     ),
     *READING_OPTIONS,

@@ -3,20 +3,22 @@
 import json
 import shlex
 from collections.abc import Mapping
+from datetime import datetime, timedelta
 from typing import TYPE_CHECKING, Any
 
 import ictal
 from ictal.cli import common
 from ictal.cli.common import Option, closing_lines, command, flag, show
-from ictal.utils.terminal import format_count, format_seconds, format_table
+from ictal.utils.terminal import first_few, format_count, format_seconds, format_table, short_names
 
 if TYPE_CHECKING:
     from ictal.inference.postprocessing import Detection
 
 _MAX_LISTED_CHANNELS = 3
+_MAX_LISTED_EVENTS = 8
 _THRESHOLD = Option("--threshold", type=float, metavar="P", help="instead of the model's own")
 _FALSE_ALARMS = Option(
-    "--false-alarms", type=float, metavar="N", help="pick the threshold for N a day from the model's stored curve"
+    "--false-alarms", type=float, metavar="N", help="pick the threshold for N per 24 h from the model's stored curve"
 )
 
 
@@ -99,7 +101,8 @@ def detect(**arguments: Any) -> None:
     for key, value in arguments.pop("overrides", {}).items():  # it takes no config, so `data.gain` is its `gain`
         arguments[key.partition(".")[2]] = value
     detections = ictal.detect(**arguments)
-    show("\n".join([*_event_lines(detections), *unscored_lines(detections)]))
+    is_stored = bool(arguments["out"] or arguments["report"])
+    show("\n".join([*_event_lines(detections, is_stored), *unscored_lines(detections)]))
 
     outputs = [arguments[name] for name in ("out", "scores", "report", "annotations")]
     wrote = ", ".join(path for path in outputs if isinstance(path, str)) or "nothing"
@@ -115,7 +118,7 @@ def detect(**arguments: Any) -> None:
     "set a model's threshold for your own recordings",
     Option("model", metavar="MODEL", help=common.MODEL_HELP),
     common.DATA.but(required=True, help="your recordings, with or without seizures"),
-    _FALSE_ALARMS.but(help="at most this many a day"),
+    _FALSE_ALARMS.but(help="at most this many per 24 h"),
     Option(
         "--time-in-warning",
         type=float,
@@ -136,7 +139,7 @@ def tune(to: str, as_json: bool, **arguments: Any) -> None:
     from ictal.workflows.tune import format_tuning
 
     result = ictal.tune(to=to, **arguments)
-    show(json.dumps(result, indent=1) if as_json else f"{format_tuning(result)}\n\nWrote {to}\n{_suggest_detect(to)}")
+    show(json.dumps(result, indent=1) if as_json else f"{format_tuning(result)}\nWrote {to}\n{_suggest_detect(to)}")
 
 
 @command(
@@ -153,24 +156,44 @@ def score(as_json: bool, **arguments: Any) -> None:
     from ictal.workflows.score import format_scores
 
     result = ictal.score(**arguments)
-    advice = "Next: add --json to keep these figures, with their spread over patients"
-    show(json.dumps(result, indent=1) if as_json else f"{format_scores(result)}\n\n{advice}")
+    show(json.dumps(result, indent=1) if as_json else format_scores(result))
 
 
 def _suggest_detect(model: str) -> str:
     return f"Next: ictal detect RECORDING.edf --model {shlex.quote(model)} --report events.html"
 
 
-def _event_lines(detections: Mapping[str, "Detection"]) -> list[str]:
-    """Return a table of the events of all recordings, if there are any, and a line that counts them."""
+def _clock_time(start: datetime | None, seconds: float) -> str:
+    """Return the date and time so many seconds after a file's `start`; nothing where an anonymiser has blanked that."""
+    if start is None or start.replace(tzinfo=None) == datetime(start.year, 1, 1):
+        return ""
+    return f"{start + timedelta(seconds=seconds):%Y-%m-%d %H:%M:%S}"
+
+
+def _event_lines(detections: Mapping[str, "Detection"], is_stored: bool) -> list[str]:
+    """Return a table of events and a line that counts them. Unless a file `is_stored` with all, none is left out."""
     from ictal.inference.postprocessing import whole_events
 
-    rows = []
-    for first_recording, last_recording, event in whole_events(detections):
-        where = first_recording if last_recording == first_recording else f"{first_recording}, into {last_recording}"
-        channels = ", ".join(event.channels[:_MAX_LISTED_CHANNELS])
-        rows.append((where, event.label, format_seconds(event.start_s), format_seconds(event.end_s), channels))
-    total = f"{format_count(len(rows), 'event')} in {format_count(len(detections), 'recording')}"
-    if not rows:
+    events = whole_events(detections)
+    shown = first_few(events, _MAX_LISTED_EVENTS) if is_stored else events
+    total = f"{format_count(len(events), 'event')} in {format_count(len(detections), 'recording')}"
+    if len(shown) < len(events):
+        total += f"; --verbose lists the other {len(events) - len(shown)}"
+    if not events:
         return [total]
-    return [format_table(("recording", "event", "start (s)", "end (s)", "channels"), rows), total]
+
+    names = short_names(detections)
+    rows = []
+    for first, last, event in shown:
+        rows.append(
+            {
+                "recording": names[first] if last == first else f"{names[first]}, into {names[last]}",
+                "event": event.label,
+                "clock time": _clock_time(detections[first].start, event.start_s),
+                "start (s)": format_seconds(event.start_s),
+                "end (s)": format_seconds(event.end_s),
+                "channels": ",".join(event.channels[:_MAX_LISTED_CHANNELS]),
+            }
+        )
+    header = [title for title in rows[0] if any(row[title] for row in rows)]
+    return [format_table(header, [[row[title] for title in header] for row in rows]), total]

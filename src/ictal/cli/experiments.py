@@ -21,7 +21,7 @@ _INPUT_OPTIONS = (
 )
 _RUN_OPTIONS = (
     Option("--out", metavar="DIR", help="where to write; the same command resumes there"),
-    flag("--dry-run", "state the plan, and stop"),
+    flag("--dry-run", "state the whole plan, and stop"),
 )
 _INIT = Option("--init", metavar="MODEL", help="fine-tune 'starter', a run or a model file")
 _PUBLISH = flag("--publish", "also write the folder 'paper': tables as CSV and LaTeX, and figures as PDF and SVG")
@@ -212,27 +212,16 @@ def _show_plan(plan: dict[str, Any]) -> None:
 
 
 def _show_run(run: "ictal.Run", is_published: bool) -> None:
-    """Print a run's metrics, its files, and what to do next."""
+    """Print a run's result and its report's path, and the next command where the run is only a step."""
     from ictal.reporting.run_summary import format_run
 
     metrics = run.metrics
-    files = "metrics.json and predictions.csv"
-    if "events" in metrics or "warnings" in metrics:
-        files = "metrics.json, predictions.csv, seizures.csv and alarms.csv"
-    wrote = f"{run.path / 'report.html'}, with {files}"
-    if is_published:
-        wrote += f"; and {run.path / 'paper'}"
+    paper = f"; for a paper: {run.path / 'paper'}" if is_published else ""
+    show(f"\n{format_run(metrics).rstrip()}\nReport: {run.path / 'report.html'}{paper}")
     if metrics["missing_folds"] and run.data.can_be_continued:
-        advice = f"run the missing folds, then ictal {shlex.join(['report', str(run.path)])}"
-    elif metrics["split"] == "model":
-        advice = "open the report; 'ictal tune' sets the threshold for these recordings"
-    elif metrics["split"] == "scores":
-        advice = "open the report; 'ictal compare' sets this run beside others"
+        show(f"Next: run the missing folds, then ictal {shlex.join(['report', str(run.path)])}")
     elif metrics["split"] == "all" and not run.config.features:
-        advice = f"ictal {shlex.join(['export', str(run.path), '--to', 'model.onnx'])}"
-    else:
-        advice = "open the report; 'ictal train' fits one model on all patients"
-    show(f"\n{format_run(metrics)}\n\nWrote {wrote}\nNext: {advice}")
+        show(f"Next: ictal {shlex.join(['export', str(run.path), '--to', 'model.onnx'])}")
 
 
 def _show_comparison(table: Any, out: Path, is_published: bool) -> None:

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import Any, NoReturn
 
 from ictal.cli import data, deployment, experiments
-from ictal.cli.common import Command, Overrides
+from ictal.cli.common import VERBOSE, Command, Overrides
 from ictal.utils.errors import IctalError
 from ictal.utils.version import __version__
 
@@ -49,7 +49,7 @@ def make_parser() -> argparse.ArgumentParser:
             formatter_class=argparse.RawDescriptionHelpFormatter,
             allow_abbrev=False,
         )
-        for option in command.options:
+        for option in (*command.options, VERBOSE):
             subparser.add_argument(*option.names, **option.keywords)
     return parser
 
@@ -82,7 +82,7 @@ def parse(argv: Sequence[str]) -> tuple[Command, dict[str, Any]]:
     """Return the command that `argv` names, and the keyword arguments of its function.
 
     Each option is passed under its `dest`. Where that is a dotted config key, the value goes into the argument
-    `overrides` instead, as does every `--section.key value`.
+    `overrides` instead, as does every `--section.key value`. `verbose` is for `main`, and not for the function.
     """
     words = list(argv) or ["--help"]
     settings: dict[str, Any] = {}

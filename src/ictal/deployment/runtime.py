@@ -28,10 +28,7 @@ from ictal.utils.errors import IctalError, join_some, require_torch
 from ictal.utils.files import hash_values, shipped_path
 from ictal.utils.terminal import log
 
-STARTER_NOTICE = (
-    "Using the starter model: it has seen seizure clips, awake EEG and made-up sleep, and is not for clinical use. "
-    "'ictal tune' sets its false alarms on your own recordings."
-)
+STARTER_NOTICE = "The starter model is not for clinical use. 'ictal tune' sets its threshold on your recordings."
 # The channels in one batch, summed over its windows.
 _CPU_CHANNELS = 8 * 18
 _GPU_CHANNELS = 64 * 18

@@ -34,7 +34,7 @@ class TargetRate(NamedTuple):
     def __str__(self) -> str:
         if self.time_in_warning:
             return f"{100 * self.time_in_warning:g} % of the time in warning"
-        return f"{self.false_alarms_per_day:g} false alarms a day"
+        return f"{self.false_alarms_per_day:g} false alarms per 24 h"
 
     def hours_needed(self, rule: AlarmRule | None) -> float:
         """Return the hours in which the target allows one alarm. Fewer say next to nothing about so small a rate."""

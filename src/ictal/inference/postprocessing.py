@@ -3,6 +3,7 @@
 from collections import deque
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from datetime import datetime
 from typing import NamedTuple
 
 import numpy as np
@@ -35,6 +36,7 @@ class Detection:
     unscored: list[Unscored] = field(default_factory=list)
     started: list[Event] = field(default_factory=list, compare=False)
     span: Span | None = field(default=None, compare=False, repr=False)  # of its recording, on its timeline
+    start: datetime | None = field(default=None, compare=False, repr=False)  # of its recording, as the file states it
 
     def extend(self, later: "Detection") -> None:
         self.scores += later.scores

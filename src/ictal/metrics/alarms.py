@@ -280,5 +280,7 @@ class AlarmScorer(SeizureScorer):
             "warnings": {
                 "per_patient": {name: stored_alarm_counts(counts) for name, counts in patients.items()},
                 "median_lead_s": pd.Series(leads_s, dtype=float).dropna().median(),
+                "horizon_s": self.rule.horizon_s,
+                "occurrence_s": self.rule.occurrence_s,
             },
         }

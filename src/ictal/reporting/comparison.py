@@ -11,7 +11,8 @@ from ictal.metrics.statistics import SIGNIFICANT
 from ictal.reporting.figures import curves
 from ictal.reporting.figures.plot import Plot
 from ictal.reporting.page import write_page
-from ictal.reporting.run_summary import count_in_hours, fails_chance
+from ictal.reporting.run_summary import fails_chance
+from ictal.reporting.run_tables import count_in_hours
 from ictal.reporting.table import Estimate, Row, Table
 from ictal.runs.comparison import CHOSEN, cell_name, rivals
 from ictal.runs.comparison_table import ComparedRun, Comparison, column_of, contenders

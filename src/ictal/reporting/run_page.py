@@ -10,30 +10,59 @@ import pandas as pd
 from ictal.data.info import RecordingInfo
 from ictal.inference.decision import AlarmRule
 from ictal.metrics.alarms import AlarmScorer, alarm_metrics
+from ictal.metrics.counts import SeizureScorer, mean_of_known, mean_over_patients
+from ictal.metrics.events import EventScorer
 from ictal.metrics.registry import METRICS
 from ictal.metrics.scores import ScoreTable
 from ictal.metrics.summary import Metrics
 from ictal.metrics.windows import class_numbers
-from ictal.reporting import run_summary
+from ictal.reporting import run_summary, run_tables
 from ictal.reporting.figures import curves, eeg, timelines
 from ictal.reporting.figures.plot import Plot
 from ictal.reporting.page import write_page
 from ictal.reporting.paper import publish_run
-from ictal.reporting.table import Table
+from ictal.reporting.run_mistakes import mistakes_section
+from ictal.reporting.table import Row, Table
 from ictal.runs.folder import PAPER_FOLDER, finished_folds, fold_files
-from ictal.runs.mistakes import EXPLANATIONS_FILE, TRACES_FILE, read_explanations, read_traces
+from ictal.runs.mistakes import EXPLANATIONS_FILE, read_explanations
 from ictal.runs.run import Run
 from ictal.utils.errors import join_some
 from ictal.utils.files import read_json
 from ictal.utils.spreadsheet import read_csv
-from ictal.utils.terminal import format_hours, format_seconds
+from ictal.utils.terminal import short_name
 
 _MOST_TIMELINES = 6
 _MOST_FEATURES = 25
-_MOST_TRACES = 4
+_MOST_THRESHOLDS = 60
 _MOST_WARNED = 30
 _EXAMPLES_PER_CLASS = 3
 _ALARM_THRESHOLDS = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95, 0.99)
+
+
+def detector_points(scorer: EventScorer) -> list[list[float]]:
+    """Return the mean false-alarm rate and the mean sensitivity at falling thresholds, each applied to all folds.
+
+    The points end at the highest rate. Below that threshold, alarms become fewer only by running together.
+    """
+    thresholds = scorer.aligned.thresholds()
+    ranks = np.unique(np.geomspace(1, len(thresholds), _MOST_THRESHOLDS).round().astype(int)) - 1
+    thresholds = np.union1d(thresholds[ranks], [0.5])[::-1]  # every fold's own threshold is aligned to 0.5
+    points = []
+    for threshold in thresholds:
+        patients = scorer.aligned.counts(threshold).values()
+        points.append([mean_over_patients(patients, metric) for metric in ("false_alarms_per_day", "sensitivity")])
+    last = max(np.argmax([rate for rate, _ in points]), thresholds.tolist().index(0.5))
+    return points[: last + 1]
+
+
+def predictor_points(scorer: SeizureScorer, rule: AlarmRule) -> list[list[float]]:
+    """Return the mean false-alarm rate, sensitivity and sensitivity by chance at each of a few thresholds."""
+    points = []
+    for threshold in _ALARM_THRESHOLDS:
+        patients = [alarm_metrics([counts], rule) for counts in scorer.counts(threshold).values()]
+        keys = "false_alarms_per_hour", "alarm_sensitivity", "chance_sensitivity"
+        points.append([mean_of_known(values[key] for values in patients) for key in keys])
+    return points
 
 
 class RunPage:
@@ -46,75 +75,20 @@ class RunPage:
         self.predictions = scores.predictions
         self.classes = scores.classes
 
-    def patients(self) -> Plot | None:
-        """Return the plot of each patient's one or two main metrics."""
-        keys = ["roc_auc", "event_sensitivity" if "events" in self.metrics else "balanced_accuracy"]
-        if self.metrics["mean"].get("roc_auc") is None:
-            keys = ["accuracy"]
-        shown = {
-            name: values for name, values in self.metrics["per_patient"].items() if values.get(keys[0]) is not None
-        }
-        draw = partial(curves.per_patient, shown, [METRICS[key] for key in keys])
-        return Plot("One mark per patient", draw) if shown else None
-
-    def worst_mistakes(self, kind: str) -> list[Plot]:
-        """Return the EEG of the worst mistakes of one `kind`, "false alarm" or "miss"."""
-        traces = []
-        thresholds = {}
-        for path in fold_files(self.run, TRACES_FILE):
-            for trace in read_traces(path):
-                thresholds[trace.mistake.recording] = self.scores.decisions[int(path.parent.name)].threshold
-                if trace.mistake.kind == kind:
-                    traces.append(trace)
-        traces.sort(key=lambda trace: trace.mistake.peak, reverse=kind == "false alarm")
-        plots = []
-        for mistake, samples, channels, span in traces[:_MOST_TRACES]:
-            times = f"{format_seconds(mistake.start_s)} to {format_seconds(mistake.end_s)} s"
-            peak = f"highest score {mistake.peak:.4g}, against a threshold of {thresholds[mistake.recording]:.4g}"
-            draw = partial(eeg.event, samples, channels, span, (mistake.start_s, mistake.end_s))
-            plots.append(Plot(f"{mistake.recording}, {times}; {peak}", draw))
-        return plots
-
-    def missed_seizures(self) -> Table | None:
-        """Return a row for each seizure that a detector missed, the nearest miss first."""
-        if not self.scores.event_scorer:
-            return None
-        missed = self.scores.scorer.seizures_table().query("not found").sort_values("peak_score", ascending=False)
-        rows = [
-            {
-                "patient": seizure.patient,
-                "recording": seizure.recording,
-                "onset (s)": format_seconds(seizure.onset_s),
-                "duration (s)": format_seconds(seizure.duration_s),
-                "type": seizure.type,
-                "highest score": "not scored" if np.isnan(seizure.peak_score) else f"{seizure.peak_score:.4g}",
-                "threshold": f"{seizure.threshold:.4g}",
-            }
-            for seizure in missed.itertuples()
-        ]
-        return Table(rows)
-
     def _trade_off(self) -> Plot | None:
-        """Return the plot of sensitivity against false alarms. Each threshold is applied to all folds, in hindsight."""
-        caption = "Sensitivity against false alarms"
-        events = self.metrics.get("events")
-        if events:
-            caption += f", in all {format_hours(events['hours'])} of everyone tested"
-        if self.metrics["rate_caveat"]:
-            caption += f" ({self.metrics['rate_caveat']})"
-        if self.scores.event_scorer and events and events["hours"] and events["seizures"]:
-            curve = self.scores.event_scorer.aligned_curve
-            points = list(zip(curve.false_alarms_per_day, curve.sensitivity, strict=True))
-            chosen = points[curve.thresholds.index(0.5)]
-            return Plot(caption, partial(curves.trade_off, points, chosen, curves.BUDGET_ALARMS))
-        if "warnings" not in self.metrics:
+        """Return the plot of sensitivity against false alarms. Both are means over patients, as in the run's table."""
+        counts = self.metrics.get("counts")
+        if not counts or not counts["true"] or not counts["seconds"]:
             return None
-        rule = AlarmRule.of(self.scores.config)
-        rates = [alarm_metrics(self.scores.scorer.counts(threshold).values(), rule) for threshold in _ALARM_THRESHOLDS]
-        points = [(values["false_alarms_per_hour"], values["alarm_sensitivity"]) for values in rates]
-        chance = [values["chance_sensitivity"] for values in rates]
-        chosen = self.metrics["pooled"]["false_alarms_per_hour"], self.metrics["pooled"]["alarm_sensitivity"]
-        return Plot(caption, partial(curves.trade_off, points, chosen, METRICS["false_alarms_per_hour"].title, chance))
+        if self.scores.event_scorer:
+            keys = ["false_alarms_per_day", "event_sensitivity"]
+            points = detector_points(self.scores.event_scorer)
+        else:
+            keys = ["false_alarms_per_hour", "alarm_sensitivity"]
+            points = predictor_points(self.scores.scorer, AlarmRule.of(self.scores.config))
+        chosen = [self.metrics["mean"][key] for key in keys]
+        draw = partial(curves.trade_off, points, chosen, [METRICS[key].title for key in keys])
+        return Plot("Sensitivity against false alarms, mean over subjects", draw)
 
     def curves(self) -> dict[str, Plot]:
         """Return the figures that the page and the paper share, by the name of their file in the paper's folder."""
@@ -127,9 +101,16 @@ class RunPage:
             probabilities = self.scores.probabilities(labelled)
             windows = labels, probabilities, self.classes
             counts = np.array(self.metrics["confusion"])
-            plots["roc"] = Plot("ROC curve, all test windows", partial(curves.roc, *windows, labelled["fold"].values))
-            plots["precision-recall"] = Plot("Precision against recall", partial(curves.precision_recall, *windows))
-            plots["confusion"] = Plot("Confusion matrix", partial(curves.confusion, counts, self.classes))
+            is_mean = self.metrics["mean"].get("roc_auc") is not None
+            groups = pd.factorize(labelled["patient" if is_mean else "fold"])[0]
+            caption = f"ROC curve of windows, {run_tables.MEAN if is_mean else run_tables.POOLED}"
+            plots["roc"] = Plot(caption, partial(curves.roc, *windows, groups, is_mean))
+            plots["precision-recall"] = Plot(
+                "Precision against sensitivity, pooled", partial(curves.precision_recall, *windows)
+            )
+            plots["confusion"] = Plot(
+                "Confusion matrix of windows, pooled", partial(curves.confusion, counts, self.classes)
+            )
             if len(self.classes) == 2:
                 draw = partial(curves.calibration, labels, probabilities[:, 1])
                 plots["calibration"] = Plot("Calibration, with both classes weighed alike", draw)
@@ -158,9 +139,9 @@ class RunPage:
         alarms = [alarm for _, matching in parts for alarm in matching.alarms]
         values = self.metrics["per_patient"][patient]
         shares = {"model": values["alarm_sensitivity"], "chance": values["chance_sensitivity"]}
-        warned_of, false_alarms, possible, _ = run_summary.patient_counts(self.metrics, patient).values()
+        predicted, false_alarms = run_tables.patient_counts(self.metrics, patient).values()
         return Plot(
-            f"{patient}: {warned_of} seizures warned of; {false_alarms} false in the {possible} open to one",
+            f"{short_name(patient)}: {predicted} seizures predicted; false alarms: {false_alarms}",
             partial(timelines.warnings, times[order], scores[order], threshold, seizures, alarms, shares),
         )
 
@@ -168,7 +149,7 @@ class RunPage:
         """Return a predictor's alarms and seizures over time, for each patient."""
         if "warnings" not in self.metrics or not isinstance(scorer := self.scores.scorer, AlarmScorer):
             return []
-        patients = list(self.metrics["warnings"]["per_patient"])
+        patients = [name for name in run_tables.worst_first(self.metrics) if name in scorer.counts()]
         return [self._warnings_of(patient, scorer) for patient in patients[:_MOST_WARNED]]
 
     def _detections_in(self, facts: RecordingInfo) -> list[tuple[float, float]]:
@@ -181,19 +162,9 @@ class RunPage:
                     spans.append(tuple(span - counter.offsets[number]))
         return spans
 
-    def _shown_patients(self) -> list[str]:
-        """Return a detector's worst patients; for other tasks, patients spread evenly from the worst to the best."""
-        if "events" in self.metrics:
-            return run_summary.worst_first(self.metrics)[:_MOST_TIMELINES]
-        patients = self.metrics["per_patient"]
-        names = [name for name, values in patients.items() if values.get("roc_auc") is not None] or list(patients)
-        ranked = sorted(names, key=lambda name: patients[name].get("accuracy") or 0)
-        places = np.unique(np.linspace(0, len(ranked) - 1, _MOST_TIMELINES).round().astype(int))
-        return [ranked[place] for place in places] if ranked else []
-
     def _timeline(self, facts: RecordingInfo) -> Plot:
         rows = self.predictions[self.predictions["recording"] == facts.name]
-        caption = f"{facts.patient}: {facts.name}"
+        caption = f"{short_name(facts.patient)}: {short_name(facts.name)}"
         if "events" not in self.metrics:
             stages = class_numbers(rows["label"], self.classes), class_numbers(rows["predicted"], self.classes)
             return Plot(caption, partial(timelines.hypnogram, rows["start_s"].to_numpy(), *stages, self.classes))
@@ -203,9 +174,9 @@ class RunPage:
         return Plot(caption, partial(timelines.detections, *scores, *spans, facts.duration_s))
 
     def timelines(self) -> list[Plot]:
-        """Return the scores or sleep stages of a few patients' longest recording, with a seizure if there is one."""
+        """Return the scores or sleep stages of the worst patients' longest recording, with a seizure if any has one."""
         plots = []
-        for patient in self._shown_patients():
+        for patient in run_tables.worst_first(self.metrics)[:_MOST_TIMELINES]:
             names = set(self.predictions.loc[self.predictions["patient"] == patient, "recording"].unique())
             if recordings := [facts for facts in self.scores.recordings if facts.name in names]:
                 plots.append(
@@ -262,20 +233,21 @@ class RunPage:
         return [scalp_map if aucs else None, Table(means.rename(columns=titles).to_dict("records"))]
 
     def folds(self) -> Table:
-        """Return a row for each fold, with its patients and its decision rule."""
-        rows = [
-            {
-                "fold": record.fold,
-                "test": join_some(record.test_patients, 4),
-                "validation": join_some(record.validation_patients, 4),
-                "threshold": f"{record.decision.threshold:.4g}",
-                "smoothing": record.decision.smoothing,
-                "chosen by": record.decision.chosen_by,
-                "imbalance": record.imbalance_ratio,
-                "training (s)": record.training_s,
-            }
-            for record in finished_folds(self.run).values()
-        ]
+        """Return a row for each fold, with its patients, and as much of its decision rule as the task has."""
+        rows = []
+        for record in finished_folds(self.run).values():
+            decision = record.decision
+            row: Row = {"fold": record.fold}
+            if self.metrics["per_patient"]:
+                row["test"] = join_some(map(short_name, record.test_patients), 3)
+                row["validation"] = join_some(map(short_name, record.validation_patients), 3)
+            if len(self.classes) == 2:
+                row |= {"threshold": f"{decision.threshold:.4g}", "chosen by": decision.chosen_by}
+            if self.scores.has_events or decision.smoothing > 1:
+                row["smoothing"] = decision.smoothing
+            if self.scores.split.has_training:
+                row |= {"class imbalance": record.imbalance_ratio, "training (s)": record.training_s}
+            rows.append(row)
         return Table(rows)
 
 
@@ -287,9 +259,11 @@ def write_run_report(run: Run, scores: ScoreTable, metrics: Metrics, publish: bo
     return write_page(
         run.path / "report.html",
         "run.html",
-        title=f"{metrics['task'].capitalize()}: {run.path.resolve().name}",
+        title=f"Run: {run.path.resolve().name}",
         metrics=metrics,
         summary=run_summary,
+        tables=run_tables,
+        mistakes=partial(mistakes_section, run, scores, metrics),
         page=page,
         config=(run.path / "config.yaml").read_text(encoding="utf-8"),
     )

@@ -1,44 +1,23 @@
-"""A run's metrics as sentences and tables, for the terminal and the run's page.
+"""A run's result on one screen: a title, one table and the gravest caveats. All is made from `metrics.json`."""
 
-Everything here is a function of the content of `metrics.json`. A rate always says in whose hours it was measured.
-"""
+from collections.abc import Sequence
 
-from collections.abc import Mapping
-from typing import Any
-
-from ictal.metrics.chance import beats_chance
-from ictal.metrics.registry import HEADLINE, METRICS, PAGE, Metric, Prominence, shown_in
+from ictal.metrics.registry import HEADLINE, METRICS, shown_in
 from ictal.metrics.summary import Metrics
-from ictal.reporting.table import Estimate, Row, Table, format_interval
+from ictal.reporting import run_tables
+from ictal.reporting.run_tables import INTERVAL, MEAN, POOLED
+from ictal.reporting.table import Estimate, Table
 from ictal.runs.caveats import chance_warning
 from ictal.splits.kinds import SPLITS, RecordingSplit
 from ictal.utils.errors import join_some
-from ictal.utils.terminal import format_count, format_hours, format_share, format_value
+from ictal.utils.terminal import format_count, format_hours, format_share, format_value, is_verbose, short_names
 
-_MOST_PATIENT_ROWS = 12
-_MOST_NAMED = 5
-_LEAST_HOURS_FOR_A_RATE = 1.0
-
-
-def _found_text(counts: Mapping[str, Any]) -> str:
-    return f"{counts['found']} of {counts['seizures']}" if counts["seizures"] else ""
-
-
-def _people(count: int) -> str:
-    return format_count(count, "person", "people")
-
-
-def count_in_hours(count: float, hours: float) -> str:
-    """Return a count of false alarms with the time in which they were raised, as in "3 in 6 h"."""
-    return f"{count:.0f} in {format_hours(hours)}"
-
-
-def _rate_text(group: Metrics) -> str:
-    """Return a group's false alarms, as in "3 in 6 h, or 12 (2.1 to 41) a day"."""
-    text = count_in_hours(group["false_alarms"], group["hours"])
-    if group["hours"]:
-        text += f", or {Estimate(group['false_alarms_per_day'], group['false_alarms_interval'])} a day"
-    return text
+_TASK_TITLES = {"detection": "Seizure detection", "prediction": "Seizure prediction", "sleep": "Sleep staging"}
+_REQUIRED_METRICS = {"sensitivity": "event_sensitivity", "false_alarms": "false_alarms_per_day"}
+_NOT_BESIDE_SEIZURE_COUNTS = ("chance_sensitivity", "balanced_accuracy", "accuracy")
+_MOST_CAVEATS = 2
+_MOST_NAMED = 3
+_MOST_WORDS = 134  # with the report's path and the next command, that is under 150
 
 
 def chance_text(chance: Metrics) -> str:
@@ -51,340 +30,157 @@ def chance_text(chance: Metrics) -> str:
     )
 
 
+def _p_value(metrics: Metrics) -> float | None:
+    return (metrics.get("chance") or metrics["pooled"]).get("p_value")
+
+
 def fails_chance(metrics: Metrics) -> str | None:
     """Return the warning that a detector or a predictor does not beat chance, or None if there is none to give."""
-    p_value = (metrics.get("chance") or metrics["pooled"]).get("p_value")
-    return chance_warning(p_value, has_seizures=bool(metrics.get("counts", {}).get("true")))
+    return chance_warning(_p_value(metrics), has_seizures=bool(metrics.get("counts", {}).get("true")))
+
+
+def _subjects(metrics: Metrics) -> str:
+    return format_count(len(metrics["per_patient"]), "simulated subject" if metrics["simulated"] else "subject")
 
 
 def tested_on(metrics: Metrics) -> str:
-    """Return the words that open the headline, and say on whom the run was tested."""
-    simulated = "simulated " if metrics["simulated"] else ""
-    count = len(metrics["per_patient"])
-    if "events" in metrics and metrics["events"]["people_with_seizures"] < count:
-        people = format_count(count, f"{simulated}person", f"{simulated}people")
-    else:
-        people = format_count(count, f"{simulated}patient")
-
+    """Return words such as "On 6 subjects that the model never saw", for a caption."""
     split = SPLITS[metrics["split"]]
-    if split.tests_new_patients and not count:
+    if split.tests_new_patients and not metrics["per_patient"]:
         split = RecordingSplit
-    return split.tested_on.format(people=people, simulated=simulated)
+    return split.tested_on.format(people=_subjects(metrics), simulated="simulated " if metrics["simulated"] else "")
 
 
-def _detection_answer(metrics: Metrics) -> str:
-    """Return the rest of a detector's headline: SzCORE's metrics, which are means over people."""
-    events = metrics["events"]
-    mean = metrics["mean"]
-    rate = Estimate(mean["false_alarms_per_day"], metrics["interval"]["false_alarms_per_day"])
-    whose = f"all {_people(events['people'])}" if events["people"] > 1 else "that person"
-    false_alarms = f"{rate} false alarms a day in the {format_hours(events['hours'])} of {whose}"
-    closing = "These are means over people, with 95 % intervals." if events["people"] > 1 else "Intervals are 95 %."
-    if not events["seizures"]:
-        return f"SzCORE's rules give {false_alarms}. There were no seizures to find. {closing}"
-    sensitivity = Estimate(mean["event_sensitivity"], metrics["interval"]["event_sensitivity"])
-    return (
-        f"SzCORE's rules give a sensitivity of {sensitivity} in the "
-        f"{format_count(events['people_with_seizures'], 'patient')} with seizures, at {false_alarms}. "
-        f"Precision is {format_value(mean['event_precision'])} and F1 {format_value(mean['event_f1'])}. {closing} "
-        f"{chance_text(metrics['chance'])}"
-    )
-
-
-def _window_answer(metrics: Metrics) -> str:
-    """Return the rest of the headline of a run without events."""
-    pooled = metrics["pooled"]
-    mean = metrics["mean"]
-    if len(metrics["classes"]) > 2:
-        return (
-            f"accuracy is {format_value(pooled['accuracy'])} (the majority class gives "
-            f"{format_value(pooled['majority_rate'])}) and Cohen's kappa {format_value(pooled['kappa'])}."
-        )
-    if mean.get("roc_auc") is not None:
-        auc = format_value(mean["roc_auc"])
-        if bounds := format_interval(metrics["interval"]["roc_auc"]):
-            auc += f" (95 % interval {bounds})"
-        return f"mean ROC-AUC is {auc} and balanced accuracy {format_value(mean['balanced_accuracy'])}."
-    is_per_person = metrics["per_patient"] and "per_person" in metrics
-    values, unit = (metrics["per_person"], "person") if is_per_person else (pooled, "window")
-    return (
-        f"ROC-AUC per {unit} is {format_value(values['roc_auc'])}, balanced accuracy "
-        f"{format_value(values['balanced_accuracy'])} and accuracy {format_value(values['accuracy'])}."
-    )
-
-
-def _prediction_answer(metrics: Metrics) -> str:
-    """Return the sentences that a predictor's headline adds on its alarms."""
-    counts = metrics["counts"]
-    text = (
-        f"It warns of {counts['hit']} of {format_count(counts['true'], 'seizure')}, with "
-        f"{format_count(counts['false'], 'false alarm')} in {format_hours(counts['seconds'] / 3600)} of their EEG. "
-        f"A false alarm was possible in {format_hours(counts['possible_s'] / 3600)} of that, which the rate divides by."
-    )
-    p_value = metrics["pooled"]["p_value"]
-    if p_value is not None:
-        verdict = "better than" if beats_chance(p_value) else "not distinguishable from"
-        text += f" It is {verdict} chance at each patient's own rate (p = {p_value:.1g})."
-    if lead_s := metrics["warnings"].get("median_lead_s"):
-        text += f" The median warning comes {format_hours(lead_s / 3600)} before its seizure."
-    return text
-
-
-def headline(metrics: Metrics) -> str:
-    """Return the run's result in a few sentences."""
+def title_lines(metrics: Metrics) -> list[str]:
+    """Return the task, the split and what was tested; and then a predictor's horizon, or a classifier's classes."""
+    task = _TASK_TITLES.get(metrics["task"], "Classification")
+    split = metrics["split_description"].partition(":")[0]
     if not metrics["pooled"] and metrics["unscored_hours"]:
-        return "Nothing could be scored, so no seizure could have been found."
+        return [f"{task}: nothing could be scored, so no seizure could have been detected."]
     if not metrics["pooled"]:
-        return "The model was trained on all the data; nothing was held back to measure it."
-    answer = _detection_answer(metrics) if "events" in metrics else _window_answer(metrics)
-    sentences = [fails_chance(metrics), f"{tested_on(metrics)}, {answer}"]
-    if "warnings" in metrics:
-        sentences.append(_prediction_answer(metrics))
-    return " ".join(filter(None, sentences))
+        return [f"{task}: the model was trained on all the data, and nothing was held back to measure it."]
 
-
-def _postictal_line(events: Metrics) -> str:
-    line = f"Post-ictal: {events['postictal_false_alarms']} of the false alarms start within 2 min of a seizure's end"
-    if maybe := events["maybe_postictal_false_alarms"]:
-        line += f"; {maybe} more may, as they start a patient's file whose time is unknown"
-    return f"{line}."
-
-
-def _unscored_line(metrics: Metrics) -> str:
-    events = metrics["events"]
-    line = f"Not scored: {format_hours(events['unscored_hours'])}, which no rate here counts."
-    if missed := events["missed_in_unscored_time"]:
-        line += f" {format_count(missed, 'seizure')} fell in it, and {'is a miss' if missed == 1 else 'are misses'}."
-    official = format_value(metrics["szcore"]["fpRate"])
-    if official != format_value(metrics["mean"]["false_alarms_per_day"]):
-        line += f" SzCORE's evaluator divides by that time too, and gives {official} false alarms a day."
-    return line
-
-
-def _ward_line(events: Metrics) -> str:
-    """Describe the alarms as a live stream raises them: none is joined, and SzCORE's tolerance does not apply."""
-    line = (
-        f"On a ward: {format_count(events['rings'], 'alarm')} would ring, {events['false_rings']} outside any seizure."
-    )
-    if events["labelled_seizures"]:
-        line += f" An alarm overlaps {events['overlapped']} of {format_count(events['labelled_seizures'], 'seizure')}."
-    if events["live_delay_s"] is not None:
-        line += f" A live stream rings a median of {events['live_delay_s']:.1f} s after the onset."
-    return line
-
-
-def event_details(metrics: Metrics) -> list[str]:
-    """Return the lines under a detector's headline. They pool seizures and hours, where the headline averages."""
-    events = metrics["events"]
-    patients = events["patients"]
-    others = events["others"]
-    lines = []
-    if events["seizures"]:
-        share = Estimate(events["share_found"], events["share_found_interval"])
-        lines.append(f"Seizures found: {_found_text(events)}, a share of {share}.")
-    lines.append(f"False alarms in everyone's hours together: {_rate_text(events)}.")
-    if patients["people"] and others["people"]:
-        lines.append(f"In the own EEG of the {format_count(patients['people'], 'patient')}: {_rate_text(patients)}.")
-        lines.append(f"In the EEG of the {_people(others['people'])} without seizures: {_rate_text(others)}.")
-    if patients["false_alarms"]:
-        lines.append(_postictal_line(events))
-    lines.append(
-        f"Time in alarm: {format_share(events['time_in_alarm'])} of all, and "
-        f"{format_share(events['seizure_free_time_in_alarm'])} of the seizure-free time."
-    )
-    lines.append(_ward_line(events))
-    if events["unscored_hours"]:
-        lines.append(_unscored_line(metrics))
+    tested = [_subjects(metrics)] if metrics["per_patient"] else []
+    if counts := metrics.get("counts"):
+        tested += [format_count(counts["true"], "seizure"), format_hours(counts["seconds"] / 3600)]
+    else:
+        tested.append(format_count(metrics["pooled"]["windows"], "window"))
+    lines = [f"{task}, {split}: {', '.join(tested)}"]
+    if rule := metrics.get("warnings"):
+        horizon, period = (format_hours(rule[key] / 3600) for key in ("horizon_s", "occurrence_s"))
+        lines.append(f"Prediction horizon {horizon}, occurrence period {period}")
+    elif metrics["task"] not in ("detection", "prediction"):
+        lines.append(f"Classes: {join_some(metrics['classes'], 8)}")
     return lines
 
 
+def with_p_value(level: float | None, p_value: float | None) -> str:
+    """Return a chance level as "0.51 (p = 0.001)", or an empty string if chance cannot be tested."""
+    return "" if p_value is None else f"{format_value(level)} (p = {p_value:.2g})"
+
+
+def _chance_levels(metrics: Metrics, averaged: Metrics) -> Metrics:
+    """Return what chance gives, by the metric's key. `averaged` has the values that these stand beside."""
+    if chance := metrics.get("chance"):
+        return {"event_sensitivity": chance["sensitivity"], "event_f1": with_p_value(chance["f1"], chance["p_value"])}
+    if "warnings" in metrics:
+        return {"alarm_sensitivity": with_p_value(averaged["chance_sensitivity"], metrics["pooled"]["p_value"])}
+    return {"accuracy": averaged.get("majority_rate")}
+
+
+def result_table(metrics: Metrics) -> Table:
+    """Return the run's main metrics: as means over subjects, or pooled where a subject has only one class."""
+    counts_seizures = "counts" in metrics
+    is_mean = counts_seizures or metrics["mean"].get("roc_auc") is not None
+    averaged = metrics["mean" if is_mean else "pooled"]
+    shown = [metric for metric in shown_in(HEADLINE) if run_tables.is_supported(metrics, metric)]
+    if counts_seizures:
+        shown = [metric for metric in shown if metric.key not in _NOT_BESIDE_SEIZURE_COUNTS]
+    elif len(metrics["classes"]) > 2 and run_tables.is_supported(metrics, METRICS["kappa"]):
+        shown.append(METRICS["kappa"])
+
+    chance = _chance_levels(metrics, averaged)
+    initial = metrics.get("initial", {}).get("mean", {})
+    rows = run_tables.per_person_rows(metrics, shown) if metrics["per_patient"] and not is_mean else []
+    for metric in shown:
+        if averaged.get(metric.key) is not None:
+            row = run_tables.metric_row(metrics, metric) | {"chance": chance.get(metric.key)}
+            rows.append(row | {"initial model": Estimate(initial.get(metric.key), format=metric.format)})
+    if "events" in metrics:
+        share = format_share(metrics["events"]["seizure_free_time_in_alarm"])
+        n_of_events = sum(metric.level == "event" for metric in shown)
+        rows.insert(n_of_events, {"": METRICS["seizure_free_time_in_alarm"].title, MEAN: f"{share} ({POOLED})"})
+    return Table(rows, unknown="").without([POOLED] if is_mean else [MEAN, INTERVAL])
+
+
 def requirement_lines(metrics: Metrics) -> list[str]:
-    """Return a line for each target of `--require`, with its answer."""
+    """Return a line for each target of `--require`, with its answer. Targets are held against pooled values."""
     lines = []
     for required in metrics.get("requirements", []):
-        wanted = "a sensitivity of {:g}" if required["name"] == "sensitivity" else "at most {:g} false alarms a day"
-        line = f"Required, {wanted.format(required['target'])}: {required['answer']}"
+        metric = METRICS[_REQUIRED_METRICS[required["name"]]]
+        if "warnings" in metrics and required["name"] == "sensitivity":
+            metric = METRICS["alarm_sensitivity"]
+        line = f"Required {POOLED} {metric.title} {'>=' if metric.higher_is_better else '<='} {required['target']:g}: "
+        line += required["answer"]
         if required["value"] is not None:
-            line += f", at {Estimate(required['value'], required['interval'])}"
+            line += f", {Estimate(required['value'], required['interval'])}"
         lines.append(f"{line}; {required['reason']}." if required["reason"] else f"{line}.")
     return lines
 
 
-def hardest_patients(metrics: Metrics, most: int) -> list[str]:
-    """Return lines that name up to `most` patients each: those with missed seizures, and those with false alarms."""
-    counts = metrics["events"]["per_patient"]
-    missed = [name for name in counts if counts[name]["found"] < counts[name]["seizures"]]
-    missed.sort(key=lambda name: counts[name]["found"] / counts[name]["seizures"])
-    alarmed = [name for name in counts if counts[name]["false_alarms"]]
-    alarmed.sort(key=lambda name: -counts[name]["false_alarms"])
-    names_by_fault = {
-        "Seizures were missed in": [f"{name} (found {_found_text(counts[name])})" for name in missed],
-        "False alarms came from": [f"{name} ({counts[name]['false_alarms']})" for name in alarmed],
-    }
-    return [f"{fault}: {join_some(names, most)}" for fault, names in names_by_fault.items() if names]
+def _worst_patients_line(metrics: Metrics) -> str | None:
+    """Name the first few of the worst patients, with what puts them first."""
+    counts = run_tables.seizure_counts(metrics)
+    names = short_names(metrics["per_patient"])
+    worst = run_tables.worst_first(metrics)[:_MOST_NAMED]
+    if len(worst) < 2:
+        return None
+    if not counts:
+        title = f"Lowest {METRICS['accuracy'].title}"
+        texts = {name: format_value(metrics["per_patient"][name].get("accuracy")) for name in worst}
+    elif counts[worst[0]][0]:
+        title = "Most missed"
+        texts = {name: f"{counts[name][0]} of {counts[name][1]}" for name in worst if counts[name][0]}
+    else:
+        title = "Most false alarms"
+        texts = {name: str(counts[name][2]) for name in worst if counts[name][2]}
+    return f"{title}: {', '.join(f'{names[name]} ({text})' for name, text in texts.items())}" if texts else None
 
 
-def _lowest_patients(metrics: Metrics) -> str:
-    """Name the patients with the lowest ROC-AUC, or where patients have none, with the lowest accuracy."""
-    key = "roc_auc" if metrics["mean"].get("roc_auc") is not None else "accuracy"
-    patients = metrics["per_patient"].items()
-    ranked = sorted((values[key], name) for name, values in patients if values.get(key) is not None)
-    names = [f"{name} ({format_value(value)})" for value, name in ranked[:_MOST_NAMED]]
-    return f"Lowest {METRICS[key].title}: {join_some(names)}"
+def all_caveats(metrics: Metrics) -> list[str]:
+    """Return the run's caveats with the gravest first. Failing chance is the gravest; an untested chance is second."""
+    caveats = list(metrics["limits"])
+    if warning := fails_chance(metrics):
+        caveats.insert(1 if _p_value(metrics) is None else 0, warning)
+    return caveats
 
 
-def _title(metrics: Metrics, metric: Metric) -> str:
-    """Return a metric's title, with a star where a note under the table says why a rate cannot be trusted."""
-    is_doubtful = metrics["rate_caveat"] and metric.key.startswith("false_alarms")
-    return f"{metric.title} *" if is_doubtful else metric.title
-
-
-def _is_supported(metrics: Metrics, metric: Metric) -> bool:
-    """Return whether the run measured this metric, on data that can support it."""
-    if metrics["pooled"].get(metric.key) is None:
-        return False
-    if "events" in metrics and not metrics["events"]["seizures"]:  # an F1 of 0 would read as a failure
-        return metric.key in ("specificity", "false_alarms_per_day")
-    return metric.key != "false_alarms_per_hour" or metrics["background_hours"] >= _LEAST_HOURS_FOR_A_RATE
-
-
-def metrics_table(metrics: Metrics, place: Prominence = PAGE) -> Table:
-    """Return a row for each metric that `place` shows, with a column for each way of averaging it."""
-    chance: Mapping[str, Any] = metrics.get("chance", {})
-    by_chance = {"event_sensitivity": chance.get("sensitivity"), "event_f1": chance.get("f1")}
-    per_person = "per person" if metrics["per_patient"] else "per recording"
-    rows = []
-    for metric in shown_in(place):
-        if _is_supported(metrics, metric):
-            row = {
-                "metric": _title(metrics, metric),
-                "mean of patients": Estimate(metrics["mean"].get(metric.key), format=metric.format),
-                "95 % interval": format_interval(metrics["interval"].get(metric.key), metric.format),
-                "pooled": Estimate(metrics["pooled"][metric.key], format=metric.format),
-                per_person: Estimate(metrics.get("per_person", {}).get(metric.key), format=metric.format),
-                "by chance": by_chance.get(metric.key, ""),
-            }
-            rows.append(row)
-    return Table(rows)
-
-
-def worst_first(metrics: Metrics) -> list[str]:
-    """Return the patients by their missed seizures and then by their false alarms, where the run counts those."""
-    faults = dict.fromkeys(metrics["per_patient"], (0.0, 0.0))
-    if "events" in metrics:
-        for name, counts in metrics["events"]["per_patient"].items():
-            faults[name] = counts["seizures"] - counts["found"], counts["false_alarms"]
-    elif "warnings" in metrics:
-        for name, counts in metrics["warnings"]["per_patient"].items():
-            faults[name] = counts["true"] - counts["hit"], counts["false"]
-    return sorted(faults, key=faults.__getitem__, reverse=True)
-
-
-def patient_counts(metrics: Metrics, patient: str) -> Row:
-    """Return the cells that say what one patient's metrics rest on: seizures, false alarms and hours, or windows."""
-    if "events" in metrics:
-        counts = metrics["events"]["per_patient"][patient]
-        false_alarms = count_in_hours(counts["false_alarms"], counts["seconds"] / 3600)
-        return {"seizures found": _found_text(counts), "false alarms": false_alarms}
-    if "warnings" in metrics:
-        counts = metrics["warnings"]["per_patient"][patient]
-        return {
-            "seizures warned of": f"{counts['hit']} of {counts['true']}",
-            "false alarms": counts["false"],
-            "possible in": format_hours(counts["possible_s"] / 3600),
-            "judged": format_hours(counts["seconds"] / 3600),
-        }
-    return {"windows": metrics["per_patient"][patient].get("windows", 0)}
-
-
-def patients_table(metrics: Metrics, place: Prominence = PAGE) -> Table:
-    """Return a row for each patient, worst first, with the few metrics that say most about a single patient."""
-    keys = ["roc_auc", "balanced_accuracy"]
-    if place == PAGE:
-        keys += ["sensitivity", "specificity", "event_f1"]
-    has_alarms = "events" in metrics or "warnings" in metrics
-    if not has_alarms and (len(metrics["classes"]) > 2 or metrics["mean"].get("roc_auc") is None):
-        keys = ["accuracy", "majority_rate", "kappa"]
-    columns = shown_in(HEADLINE, "alarm") + [METRICS[key] for key in keys]
-
-    rows = []
-    for patient in worst_first(metrics):
-        values = metrics["per_patient"][patient]
-        cells = {_title(metrics, metric): Estimate(values.get(metric.key), format=metric.format) for metric in columns}
-        rows.append({"patient": patient} | patient_counts(metrics, patient) | cells)
-    return Table(rows)
-
-
-def initial_table(metrics: Metrics) -> Table:
-    """Return a fine-tuned detector beside its initial model, on the same people. Any other run gives no rows."""
-    if "events" not in metrics.get("initial", {}):
-        return Table([])
-    models: dict[str, Any] = {"initial": metrics["initial"], "fine-tuned": metrics}
-    rows = [
-        {
-            "model": name,
-            **{METRICS[key].title: model["mean"][key] for key in ("event_sensitivity", "event_f1")},
-            "F1 by chance": model["chance"]["f1"],
-            "seizures found": _found_text(model["events"]),
-            "false alarms": _rate_text(model["events"]),
-            "time in alarm": format_share(model["events"]["time_in_alarm"]),
-        }
-        for name, model in models.items()
-    ]
-    return Table(rows)
-
-
-def sources_table(metrics: Metrics) -> Table:
-    """Return a row for each data set that a detector was tested on, if there are several."""
-    if "events" not in metrics or len(metrics["events"]["per_source"]) < 2:
-        return Table([])
-    rows = [
-        {
-            "source": name,
-            "people": source["people"],
-            "seizures found": _found_text(source),
-            METRICS["roc_auc"].title: metrics["events"]["roc_auc_per_source"][name],
-            "false alarms": count_in_hours(source["false_alarms"], source["hours"]),
-            "a day": Estimate(source["false_alarms_per_day"], source["false_alarms_interval"]),
-            "time in alarm": format_share(source["time_in_alarm"]),
-        }
-        for name, source in metrics["events"]["per_source"].items()
-    ]
-    return Table(rows)
-
-
-def seizure_tables(metrics: Metrics) -> list[Table]:
-    """Return a detector's sensitivity by the seizures' duration, and by their labelled type."""
-    if "events" not in metrics:
-        return []
-    tables = []
-    for title, groups in (("duration", metrics["events"]["by_duration"]), ("type", metrics["events"]["by_type"])):
-        rows = []
-        for name, group in groups.items():
-            share = group["found"] / group["seizures"]
-            rows.append({title: name, "found": _found_text(group), "sensitivity": share, "patients": group["patients"]})
-        tables.append(Table(rows))
-    return tables
+def caveat_lines(caveats: Sequence[str], most: int = _MOST_CAVEATS) -> list[str]:
+    """Return the first sentences of the first few caveats, and count the others. `--verbose` gives all whole."""
+    if is_verbose():
+        return [f"Caveat: {caveat}" for caveat in caveats]
+    lines = [f"Caveat: {caveat.partition('. ')[0].removesuffix('.')}." for caveat in caveats[:most]]
+    if len(caveats) > most:
+        lines[-1] += f" (--verbose: {len(caveats) - most} more)"
+    return lines
 
 
 def format_run(metrics: Metrics) -> str:
-    """Return a run's summary for the terminal: tables, then the headline with its details and caveats.
+    """Return a run's result for the terminal. With `--verbose`, the tables and notes of the run's page follow."""
+    tables = [result_table(metrics)]
+    required = requirement_lines(metrics)
+    caveats = all_caveats(metrics)
+    if is_verbose():
+        tables += [run_tables.patients_table(metrics), run_tables.groups_table(metrics)]
+        tables.append(run_tables.metrics_table(metrics))
+        required += [*run_tables.event_notes(metrics), *run_tables.warning_notes(metrics)]
+    opening = ["\n".join(title_lines(metrics)), *(str(table) for table in tables if table)]
 
-    Of many patients, only the hardest are named.
-    """
-    has_few_patients = len(metrics["per_patient"]) <= _MOST_PATIENT_ROWS
-    tables = [sources_table(metrics), metrics_table(metrics, HEADLINE), initial_table(metrics)]
-    if has_few_patients:
-        tables.insert(0, patients_table(metrics, HEADLINE))
-    parts = [fails_chance(metrics) or "", *(str(table) for table in tables if table)]
-    if any(" *" in part for part in parts):
-        parts.append(f"* {metrics['rate_caveat']}")
-
-    details = event_details(metrics) if "events" in metrics else []
-    if not has_few_patients:
-        parts.append(
-            "\n".join(hardest_patients(metrics, _MOST_NAMED)) if "events" in metrics else _lowest_patients(metrics)
-        )
-    answer = [headline(metrics), *(f"  {line}" for line in details), *(f"  - {limit}" for limit in metrics["limits"])]
-    parts += ["\n".join(answer), "\n".join(requirement_lines(metrics))]
-    return "\n\n".join(part for part in parts if part)
+    # The answers to `--require` take room, for which the patients' names and then the second caveat give way.
+    endings = (
+        [_worst_patients_line(metrics), *required, *caveat_lines(caveats)],
+        [*required, *caveat_lines(caveats)],
+        [*required, *caveat_lines(caveats, 1)],
+    )
+    texts = ["\n\n".join([*opening, "\n".join(filter(None, ending))]) for ending in endings]
+    return next((text for text in texts if len(text.split()) <= _MOST_WORDS), texts[-1])

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import pandas as pd
+from markupsafe import Markup
 
 from ictal.reporting.page import TEMPLATES
 from ictal.utils.spreadsheet import write_csv
@@ -129,8 +130,9 @@ class Table:
         return format_table(header, rows, self.n_lead)
 
     def __html__(self) -> str:
-        """Render as HTML. A template calls this where it prints the table."""
-        header, *rows = filter(None, self._lines(format_value, self.unknown))
+        """Render as HTML. A template calls this where it prints the table. A cell of `Markup` stays HTML."""
+        lines = self._lines(lambda cell: cell if isinstance(cell, Markup) else format_value(cell), self.unknown)
+        header, *rows = filter(None, lines)
         return TEMPLATES.get_template("table.html").render(header=header, rows=rows)
 
     def to_latex(self, caption: str, label: str) -> str:

@@ -1,4 +1,7 @@
-"""The caveats of a run's result, as sentences for the terminal, the report and `limits` in `metrics.json`."""
+"""The caveats of a run's result, as sentences for the terminal, the report and `limits` in `metrics.json`.
+
+The terminal shows only the first sentence of the gravest two, so each caveat's first sentence stands alone.
+"""
 
 import math
 from collections.abc import Iterator
@@ -20,6 +23,7 @@ from ictal.utils.terminal import format_count, format_hours, format_share, forma
 _FEW_PATIENTS = 30
 _SHORT_S = 600
 _MUCH_TIME_IN_ALARM = 0.5
+_MUCH_UNSCORED = 0.1  # of the scored time
 
 
 def rate_caveat(metrics: Metrics) -> str | None:
@@ -27,7 +31,7 @@ def rate_caveat(metrics: Metrics) -> str | None:
     hours = metrics["background_hours"]
     if "counts" not in metrics or hours >= MIN_HOURS_FOR_RATES:
         return None
-    return f"only {format_hours(hours)} of seizure-free signal was tested, too little to support a false-alarm rate"
+    return f"{format_hours(hours)} of seizure-free EEG is too little to estimate a false-alarm rate"
 
 
 def chance_warning(p_value: float | None, has_seizures: bool) -> str | None:
@@ -45,34 +49,29 @@ def endless_alarm_warning(seizure_free_time_in_alarm: float | None) -> str | Non
         return None
     return (
         f"The false alarms are understated: {format_share(seizure_free_time_in_alarm)} of the seizure-free time is in "
-        "alarm, and an alarm that touches a seizure counts as true however long it lasts."
+        "alarm. An alarm that touches a seizure counts as true however long it lasts."
     )
 
 
 def _of_the_protocol(metrics: Metrics, config: Config, data: DataRecord) -> Iterator[str]:
     """Yield what the split and the kind of data cannot show."""
     split = data.split_kind
-    if data.simulated:
-        yield "The EEG is simulated. These figures say nothing about real patients."
     if config.split.shuffle_labels:
         yield "Training labels were shuffled: this is a control, and should be at chance."
     if metrics["missing_folds"]:
-        yield f"Incomplete: folds {join_some(metrics['missing_folds'], 20)} are missing."
-    if metrics["missing_folds"] and not data.can_be_continued:
-        yield "An earlier release began this run, so it cannot be continued. Start it again with another --out."
+        incomplete = f"Incomplete: folds {join_some(metrics['missing_folds'], 10)} are missing"
+        if not data.can_be_continued:
+            incomplete += ", and an earlier release's run cannot be continued. Start it again with another --out"
+        yield f"{incomplete}."
     if data.namesakes:
         yield (
-            f"The model was trained or tuned on people named {join_some(data.namesakes)}. They count as unseen "
-            "only because of --other-people. If they are the same people, these figures are optimistic."
+            f"The model was trained or tuned on subjects named {join_some(data.namesakes, 3)}. They count as unseen "
+            "only because of --other-people. If they are the same subjects, these results are optimistic."
         )
     if split.caveat:
         yield split.caveat
     if split.tests_new_patients and data.doubt_about_patients:
-        yield f"The patients are not known, as {data.doubt_about_patients}. The model may have seen some."
-    if any(fold["validation_shares_patients"] for fold in metrics["folds"]):
-        yield SHARED_VALIDATION
-    if data.each_alone:
-        yield "Each file was scored alone, from a cold start, as --each-alone asks."
+        yield f"The patients are not known, so the model may have seen some. Cause: {data.doubt_about_patients}."
     if config.task.sample_s:
         yield "Tested on a fixed sample of windows, as published, not on whole recordings."
 
@@ -87,24 +86,22 @@ def _of_the_threshold(table: ScoreTable) -> Iterator[str]:
     without_target = [rule for rule in decisions if not (rule.false_alarms_per_day or rule.time_in_warning)]
     if INHERITED in chosen_by:
         yield (
-            "The threshold is the initial model's, as this data has too little ordinary EEG of people new to it. "
+            "The threshold is the initial model's, as this data has too little background EEG of new subjects. "
             "How often the fine-tuned model raises a false alarm is unknown; 'ictal tune' measures that and sets one. "
             "It may miss kinds of seizure that the initial model found and this data lacks."
         )
     elif any(decision.chosen_by != "config" for decision in without_target):
         target = TargetRate.of(config)
-        cause = "no false-alarm budget set it"
+        cause = "No target false-alarm rate set it"
         if target and config.split.validation and table.split.has_training:
             hours = format_hours(target.hours_needed(Decision.unfitted(config).alarms))
-            cause = (
-                f"{target} can only be set on {hours} or more of whole, seizure-free recordings on the training side"
-            )
-        yield f"The threshold is not fit for long recordings: {cause}. 'ictal tune' sets one on such recordings."
+            cause = f"A target of {target} needs {hours} or more of whole, seizure-free recordings in the training set"
+        yield f"The threshold is not fit for long recordings; 'ictal tune' sets one that is. {cause}."
     had_inner_folds = table.split.has_training and BY_TARGET_RATE in chosen_by
     if had_inner_folds and not config.split.refits and not config.split.validation_patients:
         yield (
-            "The model that is kept is the last inner fold's, which did not train on the people that it validated. "
-            "Set split.refit true to train one on all of the training side."
+            "The model that is kept is the last inner fold's, which did not train on the subjects that it validated. "
+            "Set split.refit true to train one on all of the training set."
         )
 
 
@@ -117,42 +114,73 @@ def _of_the_false_alarms(metrics: Metrics) -> Iterator[str]:
     elif background_alarms > 2 * events["false_alarms"] + 1:
         yield (
             "The false alarms are understated: one that runs on into a seizure, or out of one, is not counted. "
-            f"Ordinary EEG alone holds {background_alarms} alarms."
+            f"Background EEG alone holds {background_alarms} alarms."
         )
+
+
+def _of_short_recordings(metrics: Metrics) -> Iterator[str]:
+    """Yield where a few minutes of one subject sway the mean false-alarm rate."""
+    events = metrics["events"]
     short = [counts["seconds"] for counts in events["per_patient"].values() if 0 < counts["seconds"] < _SHORT_S]
     if short and events["people"] > 1:
         least_s = min(short)
-        how_many = format_count(len(short), "person has", "people have")
         yield (
-            f"SzCORE's rate weighs people alike, and {how_many} under 10 min: "
-            f"one alarm in {format_hours(least_s / 3600)} counts as {format_value(86400 / least_s)} a day."
+            f"The mean false-alarm rate weighs subjects alike, and {format_count(len(short), 'has', 'have')} under "
+            f"10 min. One alarm in {format_hours(least_s / 3600)} counts as {format_value(86400 / least_s)} per 24 h."
         )
 
 
+def _unscored_caveat(metrics: Metrics) -> tuple[str | None, bool]:
+    """Return the caveat on unscored time, if there is any, and whether that time is much or holds a missed seizure."""
+    hours = sum(metrics["unscored_hours"].values())
+    if not hours:
+        return None, False
+    missed = metrics.get("events", {}).get("missed_in_unscored_time", 0)
+    text = f"{format_hours(hours)} could not be scored"
+    if missed:
+        text += f", with {format_count(missed, 'seizure that counts', 'seizures that count')} as missed"
+    text += f". By cause: {causes_text(metrics['unscored_hours'])}; unscored.csv has the times."
+    scored_hours = metrics.get("counts", {}).get("seconds", 0) / 3600
+    return text, missed > 0 or hours > _MUCH_UNSCORED * scored_hours > 0
+
+
 def _of_the_data(metrics: Metrics, data: DataRecord) -> Iterator[str]:
-    """Yield who and what is missing from the test."""
+    """Yield what the data cannot show, and who is missing from the test."""
+    if data.simulated:
+        yield "The EEG is simulated, so these results say nothing about real patients."
     tested = set(metrics["per_patient"])
+    untested = sorted({facts.patient for facts in data.recordings} - tested)
+    if tested and untested and data.split_kind.tests_everyone and not metrics["missing_folds"]:
+        yield f"Not tested: {join_some(untested)}."
+    if any(fold["validation_shares_patients"] for fold in metrics["folds"]):
+        yield SHARED_VALIDATION
+    if data.each_alone:
+        yield "Each file was scored without preceding EEG, as --each-alone asks."
     n_patients = metrics["events"]["people_with_seizures"] if "events" in metrics else len(tested)
     if 0 < n_patients < _FEW_PATIENTS:
         tested_patients = format_count(n_patients, "patient was", "patients were")
         yield f"Only {tested_patients} tested; read the intervals, not the last digit."
-    untested = sorted({facts.patient for facts in data.recordings} - tested)
-    if tested and untested and data.split_kind.tests_everyone and not metrics["missing_folds"]:
-        yield f"Not tested: {join_some(untested)}."
-    if metrics.get("unscored_hours"):
-        yield f"Not scored: {causes_text(metrics['unscored_hours'])}. unscored.csv has the times."
-    if data.skipped:
-        yield f"{format_count(len(data.skipped), 'file was', 'files were')} left out, seizures and all; see data.json."
     if data.problems:
         yield f"The labels or files have {format_count(len(data.problems), 'problem')}, listed in data.json."
 
 
 def list_caveats(metrics: Metrics, table: ScoreTable, data: DataRecord) -> list[str]:
     """Return every caveat that holds for a run, with the gravest first."""
-    caveats = [*_of_the_protocol(metrics, table.config, data), *_of_the_threshold(table)]
+    caveats = list(_of_the_protocol(metrics, table.config, data))
     if "events" in metrics:
         caveats += _of_the_false_alarms(metrics)
+    if data.skipped:
+        files = format_count(len(data.skipped), "file was", "files were")
+        caveats.append(f"{files} left out, seizures and all; see data.json.")
+    unscored, is_grave = _unscored_caveat(metrics)
+    if unscored and is_grave:
+        caveats.append(unscored)
     if reason := rate_caveat(metrics):
-        what = "alarms" if task_of(table.config).warns_ahead else "events"
-        caveats.append(f"The {what} are a rough guide: {reason}.")
-    return [*caveats, *_of_the_data(metrics, data)]
+        caveats.append(f"{reason}.")
+    caveats += _of_the_threshold(table)
+    if "events" in metrics:
+        caveats += _of_short_recordings(metrics)
+    caveats += _of_the_data(metrics, data)
+    if unscored and not is_grave:
+        caveats.append(unscored)
+    return caveats

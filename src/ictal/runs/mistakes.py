@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ictal.inference.attribution import Effect, Explanation
+from ictal.metrics.counts import SeizureScorer
 from ictal.metrics.events import EventScorer
 from ictal.metrics.szcore import EventCounter
 from ictal.preprocessing.conditioning import excerpt
@@ -20,8 +21,9 @@ _FILE = "alarm_channels.csv"
 _KEYS = ["recording", "onset_s"]
 TRACES_FILE = "traces.npz"
 EXPLANATIONS_FILE = "explanations.json"
-_PER_KIND = 4
+MOST_TRACES = 500  # of each kind of mistake, in a fold's folder and on a run's page
 _SHOWN_S = 20.0
+_LARGEST_UV = 60_000  # that float16 holds
 
 
 class Mistake(NamedTuple):
@@ -61,7 +63,7 @@ def _patients_in_turn(counter: EventCounter, mistakes: list[Mistake]) -> list[Mi
     return [mistakes[at] for at in np.argsort(turns, kind="stable")]
 
 
-def worst_mistakes(counter: EventCounter, most: int) -> list[Mistake]:
+def worst_mistakes(counter: EventCounter, most: int | None) -> list[Mistake]:
     """Return up to `most` false alarms with the highest scores, then as many misses with the lowest."""
     matching = counter.matching
     false_alarms = _describe(counter, "false alarm", matching.false_alarms)
@@ -69,6 +71,27 @@ def worst_mistakes(counter: EventCounter, most: int) -> list[Mistake]:
     misses = _describe(counter, "miss", matching.seizures[~matching.is_detected])
     misses.sort(key=lambda mistake: mistake.peak)
     return _patients_in_turn(counter, false_alarms)[:most] + _patients_in_turn(counter, misses)[:most]
+
+
+def list_mistakes(scorer: SeizureScorer, most: int | None = None) -> list[tuple[Mistake, float]]:
+    """Return all false alarms and misses, or `most` of each kind, each with the threshold that it was held to.
+
+    A predictor's have neither a peak nor a threshold. Their `peak_s` is the moment of the alarm, or the onset.
+    """
+    if isinstance(scorer, EventScorer):
+        return [
+            (mistake, counter.decision.threshold)
+            for counter in scorer.counters
+            for mistake in worst_mistakes(counter, most)
+        ]
+    alarms = scorer.alarms_table()
+    seizures = scorer.seizures_table()
+    tables = {"false alarm": alarms[alarms["is_true"].eq(False)], "miss": seizures[seizures["found"].eq(False)]}
+    mistakes = []
+    for kind, table in tables.items():
+        for recording, onset_s, duration_s in table[[*_KEYS, "duration_s"]].to_numpy()[:most]:
+            mistakes.append((Mistake(kind, recording, onset_s, onset_s + duration_s, np.nan, onset_s), np.nan))
+    return mistakes
 
 
 def _table_rows(counter: EventCounter, places: np.ndarray, windows: Windows, tested: np.ndarray) -> np.ndarray:
@@ -131,16 +154,17 @@ class Trace(NamedTuple):
     span: tuple[float, float]
 
 
-def write_traces(folder: Path, windows: Windows, counter: EventCounter) -> None:
-    """Store the EEG around the peak of each of a fold's worst mistakes."""
+def write_traces(folder: Path, windows: Windows, scorer: SeizureScorer) -> None:
+    """Store the EEG around the peak of each of a fold's mistakes, up to `MOST_TRACES` of each kind."""
     cutters = {cutter.recording.name: cutter for cutter in windows.cutters}
     arrays = {}
-    for at, mistake in enumerate(worst_mistakes(counter, _PER_KIND)):
+    for at, (mistake, _) in enumerate(list_mistakes(scorer, MOST_TRACES)):
         cutter = cutters[mistake.recording]
         duration_s = cutter.recording.duration_s
         start_s = max(0.0, min(mistake.peak_s - _SHOWN_S / 2, duration_s - _SHOWN_S))
         span = (start_s, min(start_s + _SHOWN_S, duration_s))
-        arrays[f"{at}.eeg"] = excerpt(cutter.recording, cutter.montage, cutter.signal, span)
+        eeg = excerpt(cutter.recording, cutter.montage, cutter.signal, span)
+        arrays[f"{at}.eeg"] = eeg.clip(-_LARGEST_UV, _LARGEST_UV).astype(np.float16)
         arrays[f"{at}.names"] = np.array([mistake.kind, mistake.recording, *cutter.montage.names])
         arrays[f"{at}.numbers"] = np.array([*mistake[2:], *span])
     if arrays:
@@ -153,7 +177,8 @@ def read_traces(path: Path) -> Iterator[Trace]:
         for at in range(len(stored) // 3):
             kind, recording, *channels = stored[f"{at}.names"].tolist()
             *numbers, start_s, end_s = stored[f"{at}.numbers"].tolist()
-            yield Trace(Mistake(kind, recording, *numbers), stored[f"{at}.eeg"], channels, (start_s, end_s))
+            eeg = stored[f"{at}.eeg"].astype(np.float32)
+            yield Trace(Mistake(kind, recording, *numbers), eeg, channels, (start_s, end_s))
 
 
 def typical_windows(counter: EventCounter) -> dict[str, int]:

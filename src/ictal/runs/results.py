@@ -46,11 +46,12 @@ def tabulate_fold(
 def store_fold(
     run: RunFolder, record: FoldRecord, table: ScoreTable, windows: Windows, rows: np.ndarray, predicted: Predictions
 ) -> None:
-    """Store a fold's scores, what explains a detector's mistakes, and last the record that marks the fold finished."""
+    """Store a fold's scores, what explains its mistakes, and last the record that marks the fold finished."""
     folder = fold_folder(run, record.fold)
+    if table.has_events:
+        write_traces(folder, windows, table.scorer)
     if scorer := table.event_scorer:
         (counter,) = scorer.counters
-        write_traces(folder, windows, counter)
         if predicted.explain:
             write_explanations(folder, counter, windows, rows, predicted.explain)
         if predicted.channels_of:

@@ -158,7 +158,7 @@ class Split:
     know of a split.
     """
 
-    description: ClassVar[str]  # for the plan and the report
+    description: ClassVar[str]  # for the plan and the report; the words before its colon name the split in a title
     tested_on: ClassVar[str] = "On {people} that the model never saw"  # how a result opens
     caveat: ClassVar[str | None] = None
     is_optimistic: ClassVar[bool] = False

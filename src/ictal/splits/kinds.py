@@ -156,7 +156,7 @@ class NoTestSplit(Split):
 class StoredModelSplit(Split):
     """The one fold of `ictal evaluate --model`, in which everything is tested and nothing is trained."""
 
-    description = "a stored model, tested without training on patients that it never saw"
+    description = "stored model: tested without training on patients that it never saw"
     has_training = False
     tests_new_patients = True
 

@@ -3,10 +3,11 @@
 import io
 import logging
 import math
+import re
 import shutil
 import sys
 import time
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
@@ -16,6 +17,8 @@ from ictal.utils.distributed import is_main_process
 log = logging.getLogger("ictal")
 _LINE_EVERY_S = 30
 _DEFAULT_COLUMNS = 120  # where the output is no terminal
+_MOST_WARNINGS = 3  # of one kind
+_LONGEST_NAME = 30
 
 
 class _PlainLines(io.TextIOBase):
@@ -30,6 +33,25 @@ class _PlainLines(io.TextIOBase):
 def shows_bars() -> bool:
     """Return whether messages go to a terminal or a notebook, rather than to a log file."""
     return sys.stderr.isatty() or "ipykernel" in sys.modules
+
+
+def is_verbose() -> bool:
+    """Return whether all details are asked for: by `--verbose`, or in Python by the log level DEBUG."""
+    return log.isEnabledFor(logging.DEBUG)
+
+
+def first_few(items: Sequence[Any], most: int) -> Sequence[Any]:
+    """Return the first `most` items for the terminal, or with `--verbose` all of them."""
+    return items if is_verbose() else items[:most]
+
+
+def warn_of_some(messages: Sequence[str]) -> None:
+    """Log the first few of many warnings of one kind, and count the others."""
+    shown = first_few(messages, _MOST_WARNINGS)
+    for message in shown:
+        log.warning("%s", message)
+    if len(shown) < len(messages):
+        log.warning("%d more like these; --verbose lists them all", len(messages) - len(shown))
 
 
 def progress_bar(items: Iterable[Any] | None, what: str, disable: bool = False, **options: Any) -> Any:
@@ -117,6 +139,20 @@ def format_bytes(count: float) -> str:
     return f"{size:,.{decimals}f} {unit}"
 
 
+def short_name(name: str) -> str:
+    """Return a long path as its file's name, and a BIDS path as "sub-01_ses-01_run-02". A short name stays whole."""
+    if len(name) <= _LONGEST_NAME:
+        return name
+    return re.sub(r"_task-[^_]+|_eeg\.\w+$", "", name.rpartition("/")[2])
+
+
+def short_names(names: Iterable[str]) -> dict[str, str]:
+    """Map each name to its `short_name`, or to itself where that would not tell it from another."""
+    shortened = {name: short_name(name) for name in names}
+    uses = Counter(shortened.values())
+    return {name: short if uses[short] == 1 else name for name, short in shortened.items()}
+
+
 def _column_blocks(widths: list[int], n_lead: int) -> list[list[int]]:
     """Divide the column indices into blocks that fit the terminal. Each block repeats the first `n_lead`."""
     terminal_width = shutil.get_terminal_size((_DEFAULT_COLUMNS, 0)).columns
@@ -144,7 +180,7 @@ def format_table(header: Sequence[str], rows: Iterable[Sequence[object]], n_lead
         lines = []
         for line in cells:
             aligned = [line[i].ljust(widths[i]) if i < n_lead else line[i].rjust(widths[i]) for i in block]
-            lines.append("  ".join(aligned))
+            lines.append("  ".join(aligned).rstrip())
         tables.append("\n".join(lines))
     return "\n\n".join(tables)
 

@@ -100,7 +100,7 @@ def apply_to_new_patients(
 def plan_for(applied: AppliedModel) -> dict[str, str]:
     """Return the lines of the test's plan, by topic."""
     device = applied.model.session.get_providers()[0].removesuffix("ExecutionProvider")
-    model = f"{applied.model.name}, as it is, in ONNX Runtime on {device}; nothing is trained"
+    model = f"{applied.model.name}, without training, in ONNX Runtime on {device}"
     return describe_windows(applied.windows) | {"model": model}
 
 

@@ -16,7 +16,7 @@ from ictal.workflows.score import score
 from ictal.workflows.train import train
 
 _MARK = ".ictal-demo"
-_BY_EVENTS = {"decision.criterion": "event_f1"}  # two hours are too few to set false alarms a day
+_BY_EVENTS = {"decision.criterion": "event_f1"}  # two hours are too few to set a false-alarm rate
 _SFREQ = 128  # the rate that the network works at, so nothing waits for resampling
 
 
@@ -62,7 +62,7 @@ def demo(out: PathLike, *, overrides: Overrides = None) -> dict[str, Any]:
 def _outcome(counts: Mapping[str, Any]) -> str:
     seizures = format_count(counts["true"], "seizure")
     alarms = format_count(counts["false"], "false alarm")
-    return f"found {counts['hit']} of {seizures}, with {alarms} in {format_hours(counts['seconds'] / 3600)} of EEG"
+    return f"detected {counts['hit']} of {seizures}, with {alarms} in {format_hours(counts['seconds'] / 3600)} of EEG"
 
 
 def format_demo(result: dict[str, Any]) -> str:

@@ -25,7 +25,7 @@ from ictal.preprocessing.timeline import Timeline, WindowCutter, make_timelines
 from ictal.utils.errors import IctalError, errors_about_file, join_some
 from ictal.utils.files import PathLike, decode_text, hash_values
 from ictal.utils.parallel import usable_cores
-from ictal.utils.terminal import format_count, format_seconds, log
+from ictal.utils.terminal import first_few, format_count, format_seconds, log, short_names
 from ictal.workflows.detect_outputs import (
     Found,
     Outputs,
@@ -35,7 +35,7 @@ from ictal.workflows.detect_outputs import (
     hold_ledger,
 )
 
-_MOST_NAMED = 5
+_MOST_NAMED = 2
 
 
 def _read(source: PathLike | Sequence[PathLike], unit: str | None) -> tuple[Path | None, dict[Path, DataFile]]:
@@ -103,8 +103,8 @@ def _suggest_patients(recordings: Sequence[Recording]) -> None:
     nameless = [replace(recording, patient="anyone") for recording in unknown]
     if len(find_timelines(nameless)) < len(nameless):
         log.warning(
-            "Some files follow one another by their clocks, but nothing says whose they are, so each starts cold. "
-            "If they are one patient's, put them in a folder such as sub-01, or name the patient in a table."
+            "Some files follow one another in time, but nothing says whose they are, so each is scored alone. "
+            "Put one patient's files in a folder such as sub-01, or name the patient in a table."
         )
 
 
@@ -149,13 +149,15 @@ def unscored_lines(detections: Mapping[str, Detection]) -> list[str]:
         if detection.unscored:
             hours[name] = sum(hours_by_cause(detection.unscored).values())
     most_first = sorted(hours, key=lambda name: -hours[name])
-    for name in most_first[:_MOST_NAMED]:
+    named = first_few(most_first, _MOST_NAMED)
+    names = short_names(detections)
+    for name in named:
         times = []
         for span in detections[name].unscored:
             times.append(f"{format_seconds(span.start_s)} to {format_seconds(span.end_s)} s")
-        lines.append(f"  {name}: {join_some(times, 4)}")
-    if len(hours) > _MOST_NAMED:
-        lines.append(f"  and {len(hours) - _MOST_NAMED} more; --report shows all")
+        lines.append(f"  {names[name]}: {join_some(times, len(first_few(times, 1)))}")
+    if len(named) < len(hours):
+        lines.append(f"  and {len(hours) - len(named)} more; --report shows all")
     return lines
 
 
@@ -215,7 +217,7 @@ def detect(
         out: An `events.tsv` to write, or for a folder a mirrored tree of them.
         model: An ONNX file, a run or a checkpoint; by default the starter model.
         threshold: Instead of the model's own.
-        false_alarms: Instead, the threshold that the model's stored curve gives for so many a day.
+        false_alarms: Instead, the threshold that the model's stored curve gives for so many per 24 h.
         scores: A CSV file for every window's score.
         annotations: Also write the events as EDF+: to this file, or with `True` beside each `events.tsv`.
         report: The viewer: an HTML file with the EEG around the events, or a folder with all of it.
@@ -265,6 +267,8 @@ def detect(
         labelled = {cutter: known.get(absolute_path(files[number]), []) for cutter, number in numbers.items()}
         outputs.write_all(detector, found, labelled, list(failures.values()))
 
-    by_name = {recording.name: detection for recording, detection in each_recording(found)}
+    by_name = {
+        recording.name: replace(detection, start=recording.start) for recording, detection in each_recording(found)
+    }
     _raise_failures(list(failures.values()), by_name)
     return by_name

@@ -14,10 +14,12 @@ from ictal.splits.base import SHARED_VALIDATION, Fold, Split
 from ictal.tasks import EXCLUDED
 from ictal.training.cross_validation import Cost, Estimator, forgetting_warning, plan_folds
 from ictal.utils.errors import join_some
-from ictal.utils.terminal import format_count, format_hours, format_table, log
+from ictal.utils.terminal import format_count, format_hours, format_table, is_verbose, log
 
 Plan = dict[str, str]  # a line for each topic
 _MANY_TRAININGS = 30
+# A command states these topics before it works. Only `--dry-run` and `--verbose` state the others.
+_MAIN_TOPICS = ("data", "patients", "folds", "model", "scores", "input", "device", "in all")
 
 
 def describe_windows(windows: Windows) -> Plan:
@@ -27,7 +29,7 @@ def describe_windows(windows: Windows) -> Plan:
     hours = sum(recording.recorded_s for recording in windows.recordings) / 3600
     data = format_count(len(windows.cutters), "recording")
     if windows.patients_known:
-        data += f" of {format_count(len(set(windows.patients)), 'person', 'people')}"
+        data += f" of {format_count(len(set(windows.patients)), 'subject')}"
     data += f", {format_hours(hours)}"
     if len(windows.timelines) < len(windows.cutters):
         data += f", on {format_count(len(windows.timelines), 'timeline')}"
@@ -59,7 +61,7 @@ def _describe_folds(split: Split, only: int | None, trainings_each: int) -> str:
     text = str(count)
     if only is not None:
         text += f" (now only fold {only})"
-    text += f", {format_count(trainings_each, 'training')} each; {split.description}"
+    text += f", {format_count(trainings_each, 'training')} each; {split.description.partition(':')[0]}"
     if count * trainings_each > _MANY_TRAININGS and split.tests_new_patients:
         text += ". That is a lot: --folds 4 tests the same patients"
     return text
@@ -91,6 +93,7 @@ def make_plan(estimator: Estimator, only: int | None) -> Plan:
 
     plan = describe_windows(estimator.windows)
     plan["folds"] = _describe_folds(split, only, len(trainings))
+    plan["split"] = split.description
     plan |= split.plan(fold)
     if config.split.name != "official" and any(map(official_set_name, estimator.windows.recordings)):
         plan["official"] = "the data has a split of its own, which is not used; --split official uses it"
@@ -192,5 +195,6 @@ def format_plan(plan: Plan) -> str:
 
 
 def announce(plan: Plan) -> None:
-    """Log a plan."""
-    log.info("%s", format_plan(plan))
+    """Log a plan's main lines, or with `--verbose` all of them."""
+    shown = {topic: text for topic, text in plan.items() if topic in _MAIN_TOPICS or is_verbose()}
+    log.info("%s", format_plan(shown))

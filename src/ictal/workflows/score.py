@@ -18,20 +18,28 @@ from ictal.inference.events import PredictorRecord
 from ictal.io.source import MAX_DURATION_S
 from ictal.metrics import szcore
 from ictal.metrics.counts import Counts, sum_by_patient
-from ictal.metrics.events import SZCORE_KEYS, szcore_means, szcore_metrics
+from ictal.metrics.events import szcore_means, szcore_metrics
 from ictal.metrics.reference import Reference, checked_labels, read_reference
+from ictal.metrics.registry import METRICS
 from ictal.metrics.scores import ScoreTable
-from ictal.reporting.run_summary import chance_text
+from ictal.reporting.run_summary import caveat_lines, with_p_value
+from ictal.reporting.run_tables import MEAN, POOLED
+from ictal.reporting.table import Estimate, Table
 from ictal.runs.caveats import chance_warning
 from ictal.splits.kinds import StoredModelSplit
 from ictal.tasks import SeizureDetection
 from ictal.utils.errors import IctalError, join_some
 from ictal.utils.files import PathLike, to_json_types
 from ictal.utils.spans import as_spans, merge_spans
-from ictal.utils.terminal import format_count, format_hours, format_share, format_table, log
+from ictal.utils.terminal import format_count, format_hours, format_share, is_verbose, log
 
-_KINDS = ("sample_results", "event_results")
-_MOST_ROWS = 30
+# The keys of our metrics, by the keys of SzCORE's evaluator.
+_METRIC_KEYS = {
+    "sensitivity": "event_sensitivity",
+    "precision": "event_precision",
+    "f1": "event_f1",
+    "fpRate": "false_alarms_per_day",
+}
 
 
 def _whole_seconds(duration_s: float) -> int:
@@ -54,7 +62,7 @@ def _read_detections(reference: Reference, path: Path, vocabulary: Vocabulary) -
     if file.duration_s is not None and _whole_seconds(file.duration_s) != length_s:
         log.warning(
             "%s: its recordingDuration is %g s, and the reference's %g s. Its detections count here, but SzCORE's "
-            "evaluator would not give these figures: it takes such a file for one without any.",
+            "evaluator would not give these results: it takes such a file for one without any.",
             path,
             file.duration_s,
             duration,
@@ -193,48 +201,55 @@ def score(reference: PathLike, detected: PathLike, *, overrides: Overrides = Non
     return to_json_types(_results(table) | {"missing": missing, "unlabelled": unlabelled})
 
 
-def _figures_table(result: dict[str, Any], kind: str) -> str:
+def _means_table(result: dict[str, Any]) -> Table:
+    """Return SzCORE's means over patients beside chance, or a predictor's pooled metrics."""
+    chance = result["chance"]
+    if "prediction" in result:
+        column, values = POOLED, result["prediction"]
+        levels = {"alarm_sensitivity": with_p_value(chance["sensitivity"], chance["p_value"])}
+        keys = ["alarm_sensitivity", "false_alarms_per_hour", "time_in_warning"]
+    else:
+        column, values = MEAN, {key: result["event_results"][name] for name, key in _METRIC_KEYS.items()}
+        levels = {"event_sensitivity": chance["sensitivity"], "event_f1": with_p_value(chance["f1"], chance["p_value"])}
+        keys = list(values) if result["counts"]["true"] else ["false_alarms_per_day"]
     rows = []
-    if len(result["patients"]) <= _MOST_ROWS:
-        for name, metrics in result["patients"].items():
-            rows.append([name, *(metrics[kind][metric] for metric in SZCORE_KEYS)])
-    rows.append(["mean", *(result[kind][metric] for metric in SZCORE_KEYS)])
-    return format_table((kind.replace("_results", "s"), "sensitivity", "precision", "F1", "false a day"), rows)
+    for key in keys:
+        value = Estimate(values[key], format=METRICS[key].format)
+        rows.append({"": METRICS[key].title, column: value, "chance": levels.get(key)})
+    if "prediction" not in result:
+        rows.append({"": METRICS["time_in_alarm"].title, column: f"{format_share(result['time_in_alarm'])} ({POOLED})"})
+    return Table(rows, unknown="")
 
 
-def _format_warnings(result: dict[str, Any]) -> str:
-    keys = ("alarm_sensitivity", "chance_sensitivity", "false_alarms_per_hour", "time_in_warning")
-    rows = [[name, *(metrics["prediction"][key] for key in keys)] for name, metrics in result["patients"].items()]
-    rows = [*rows[:_MOST_ROWS], ["all", *(result["prediction"][key] for key in keys)]]
-    counts = result["counts"]
-    closing = (
-        f"Seizures warned of: {counts['hit']} of {counts['true']}. False alarms: {counts['false']} in the "
-        f"{format_hours(counts['possible_s'] / 3600)} in which one was possible, of "
-        f"{format_hours(counts['seconds'] / 3600)} that were judged."
-    )
-    header = ("warnings", "sensitivity", "by chance", "false an hour", "time in warning")
-    return f"{format_table(header, rows)}\n\n{closing}"
+def _patients_table(result: dict[str, Any]) -> Table:
+    """Return a row for each patient: a predictor's alarm metrics, or a detector's metrics of events and of samples."""
+    rows = []
+    for name, metrics in result["patients"].items():
+        if "prediction" in metrics:
+            cells = {METRICS[key].title: value for key, value in metrics["prediction"].items()}
+        else:
+            cells = {METRICS[key].title: metrics["event_results"][name] for name, key in _METRIC_KEYS.items()}
+            for key in ("sensitivity", "precision", "f1"):
+                cells[f"sample {METRICS[key].label}"] = metrics["sample_results"][key]
+        rows.append({"subject": name} | cells)
+    return Table(rows)
 
 
 def format_scores(result: dict[str, Any]) -> str:
-    """For the terminal."""
-    if "prediction" in result:
-        return _format_warnings(result)
+    """Return the result of `score` for the terminal: one table and its caveats. `--verbose` adds each patient."""
     counts = result["counts"]
-    closing = (
-        f"Seizures found: {counts['hit']} of {counts['true']}. False alarms: {counts['false']} in all "
-        f"{format_hours(counts['seconds'] / 3600)} of {format_count(len(result['patients']), 'person', 'people')}. "
-        f"Time in alarm: {format_share(result['time_in_alarm'])}."
+    predicts = "prediction" in result
+    title = (
+        f"{format_count(len(result['patients']), 'subject')}: {counts['hit']} of "
+        f"{format_count(counts['true'], 'seizure')} {'predicted' if predicts else 'detected'}, with "
+        f"{format_count(counts['false'], 'false alarm')} in {format_hours(counts['seconds'] / 3600)}"
     )
-    if counts["true"]:
-        chance = result["chance"]
-        closing = "\n".join(filter(None, [chance_warning(chance["p_value"], True), closing, chance_text(chance)]))
-    scored_s = counts["seconds"] - result["unscored_s"]
-    if result["unscored_s"]:
-        closing += (
-            f"\nOf that, {format_hours(result['unscored_s'] / 3600)} was not scored. SzCORE's rates above take it for "
-            f"quiet; the false alarms came in {format_hours(scored_s / 3600)}."
-        )
+    caveats = [chance_warning(result["chance"]["p_value"], counts["true"] > 0)]
+    scored_s = counts["possible_s"] if predicts else counts["seconds"] - result["unscored_s"]
+    if result["unscored_s"] and not predicts:
+        unscored = format_hours(result["unscored_s"] / 3600)
+        caveats.append(f"{unscored} was not scored, and SzCORE's rate takes that time for quiet.")
     if scored_s < 3600:
-        closing += "\nThat is too little EEG to support a rate a day."
-    return "\n\n".join([*(_figures_table(result, kind) for kind in _KINDS), closing])
+        caveats.append(f"{format_hours(scored_s / 3600)} of EEG is too little to estimate a false-alarm rate.")
+    tables = [_means_table(result), _patients_table(result)] if is_verbose() else [_means_table(result)]
+    return "\n\n".join([title, *map(str, tables), "\n".join(caveat_lines([*filter(None, caveats)]))]).rstrip()

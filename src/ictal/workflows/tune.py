@@ -13,22 +13,26 @@ from ictal.deployment.runtime import OnnxModel
 from ictal.inference.curve import TargetRate
 from ictal.inference.decision import AlarmRule
 from ictal.metrics.counts import Counts, SeizureScorer, mean_over_patients
+from ictal.metrics.registry import METRICS
 from ictal.metrics.scores import ScoreTable
 from ictal.metrics.statistics import pooled_rate_interval
+from ictal.reporting.run_summary import caveat_lines
+from ictal.reporting.run_tables import count_in_hours
+from ictal.reporting.table import Estimate, Table
 from ictal.runs.caveats import chance_warning
 from ictal.splits.kinds import StoredModelSplit
 from ictal.tasks import TASKS
 from ictal.utils.errors import IctalError, join_some
 from ictal.utils.files import PathLike, to_json_types
-from ictal.utils.terminal import format_count, format_hours, format_share, format_table, format_value, log
+from ictal.utils.terminal import format_count, format_hours, format_share, log
 from ictal.workflows.applied_model import AppliedModel
 
 
 def _checked_target(false_alarms: float | None, time_in_warning: float | None) -> TargetRate:
     if (false_alarms is None) == (time_in_warning is None):
-        raise IctalError("tune needs one budget. Give --false-alarms N, or for a predictor --time-in-warning SHARE.")
+        raise IctalError("tune needs one target. Give --false-alarms N, or for a predictor --time-in-warning SHARE.")
     if false_alarms is not None and not 0 < false_alarms < np.inf:
-        raise IctalError(f"{false_alarms} false alarms a day is no budget. Give a number above 0.")
+        raise IctalError(f"{false_alarms} false alarms per 24 h is no target. Give a number above 0.")
     if time_in_warning is not None and not 0 < time_in_warning < 1:
         raise IctalError(f"{time_in_warning} is no share of the time. Give one between 0 and 1, such as 0.1.")
     return TargetRate(false_alarms, time_in_warning)
@@ -42,7 +46,7 @@ def _require_hours(hours: float, target: TargetRate, rule: AlarmRule | None, dat
     where = data if isinstance(data, str | Path) else "The data"
     fix = "Add recordings"
     if hours and target.false_alarms_per_day:
-        fix += f", or allow at least {np.ceil(24 / hours):.0f} a day"
+        fix += f", or allow at least {np.ceil(24 / hours):.0f} per 24 h"
     raise IctalError(
         f"{where}: has {format_hours(hours)} of usable seizure-free EEG, and {target} can only "
         f"be told on {format_hours(needed)} or more. {fix}."
@@ -126,9 +130,9 @@ def tune(
     trained_on = applied.windows.patients_among(card.provenance.trained_people)
     if trained_on:
         log.warning(
-            "%s was trained on %s. If they are the same people, expect more alarms on others.",
+            "%s was trained on %s. If these are the same subjects, expect more alarms in others.",
             stored.name,
-            join_some(trained_on),
+            join_some(trained_on, 3),
         )
 
     table = _scores_table(applied, target, data)
@@ -153,40 +157,56 @@ def tune(
     return to_json_types(result)
 
 
+def _why_raised(result: dict[str, Any]) -> str | None:
+    """Say why the threshold was raised, if the table shows that the old one already met the target."""
+    before = result["before"]
+    rate = result["budget"]
+    if not rate or result["after"]["threshold"] <= before["threshold"] or before["false_alarms_per_day"] > rate:
+        return None
+    if before["budget_alarms"] > rate * before["hours"] / 24:
+        reason = f"alarms that run into a seizure count too, which makes {before['budget_alarms']}"
+    elif TASKS[result["task"]].warns_ahead:
+        reason = "the target must hold with one more false alarm than was seen"
+    else:
+        reason = "background scores came close to it, and their fitted tail predicts too many false alarms in new EEG"
+    return f"The threshold was raised although the old one met the target here: {reason}."
+
+
+def _caveats(result: dict[str, Any]) -> list[str]:
+    """Return the caveats of the tuned threshold, with the gravest first."""
+    after = result["after"]
+    caveats = []
+    if not result["seizures"]:
+        caveats.append("These recordings hold no seizure, so the threshold's cost in sensitivity is unknown.")
+    elif "chance" in after and (warning := chance_warning(after["chance"]["p_value"], True)):
+        caveats.append(warning)
+    if result["unscored_hours"]:
+        caveats.append(f"{format_hours(result['unscored_hours'])} could not be scored, and is in no rate.")
+    if after["budget_alarms"] > after["false_alarms"]:
+        caveats.append(f"With those that run into a seizure, there are {after['budget_alarms']} false alarms.")
+    return caveats
+
+
 def format_tuning(result: dict[str, Any]) -> str:
-    """For the terminal."""
+    """Return the result of `tune` for the terminal: a table of before and after, and the caveats."""
     predicts = TASKS[result["task"]].warns_ahead
-    header = ["", "threshold", "false alarms", "a day"]
-    header.append("time in warning" if predicts else "time in alarm")
-    if result["seizures"]:
-        header.append("seizures warned of" if predicts else "seizures found")
     rows = []
-    for side, metrics in (("before", result["before"]), ("after", result["after"])):
-        false_alarms = f"{metrics['false_alarms']} in {format_hours(metrics['hours'])}"
-        row = [side, f"{metrics['threshold']:.4g}", false_alarms, metrics["false_alarms_per_day"]]
-        row.append(format_share(metrics["time_in_alarm"]))
+    for side in ("before", "after"):
+        metrics = result[side]
+        row = {
+            "": side,
+            "threshold": f"{metrics['threshold']:.4g}",
+            "false alarms": count_in_hours(metrics["false_alarms"], metrics["hours"]),
+            "per 24 h (95 % interval)": Estimate(metrics["false_alarms_per_day"], metrics["false_alarms_interval"]),
+            METRICS["time_in_warning" if predicts else "time_in_alarm"].title: format_share(metrics["time_in_alarm"]),
+        }
         if result["seizures"]:
-            row.append(f"{metrics['found']} of {result['seizures']}")
+            row["seizures predicted" if predicts else "seizures detected"] = (
+                f"{metrics['found']} of {result['seizures']}"
+            )
         rows.append(row)
 
-    low, high = map(format_value, result["after"]["false_alarms_interval"])
-    people = format_count(result["people"], "person", "people")
-    budget = TargetRate(result["budget"], result["time_in_warning"])
-    text = f"Tuned for at most {budget} in all scored hours of {people}. "
-    if predicts:
-        text = f"Tuned for at most {budget} in {people}. A rate leaves out the silence after each alarm. "
-    text += (
-        f"On recordings like these, expect {low} to {high} a day (95 % interval); more people and hours narrow that."
-    )
-    if result["after"]["budget_alarms"] > result["after"]["false_alarms"]:
-        text += f"\nThe budget paid for {result['after']['budget_alarms']} alarms, as some run on into a seizure."
-    if "chance" in result["after"] and result["seizures"]:
-        chance = result["after"]["chance"]
-        if chance["sensitivity"] is not None:
-            text += f"\nChance would find {format_share(chance['sensitivity'])} of the seizures."
-        text = "\n".join(filter(None, [chance_warning(chance["p_value"], True), text]))
-    if result["unscored_hours"]:
-        text += f"\nNot scored, and not counted as quiet: {format_hours(result['unscored_hours'])}."
-    if not result["seizures"]:
-        text += "\nThese recordings hold no seizure, so what the threshold costs in sensitivity is unknown."
-    return f"{format_table(header, rows)}\n\n{text}"
+    target = TargetRate(result["budget"], result["time_in_warning"])
+    title = f"Threshold for at most {target}, pooled over {format_count(result['people'], 'subject')}"
+    notes = [_why_raised(result), *caveat_lines(_caveats(result))]
+    return "\n".join([title, "", str(Table(rows)), "", *filter(None, notes)])

@@ -1,4 +1,4 @@
-"""Figures of a model's performance: ROC and other curves, the confusion matrix, and a metric by patient or by run.
+"""Figures of a model's performance: ROC and other curves, the confusion matrix, and a metric by run.
 
 Throughout, `labels` holds each window's class number, `[windows]`, and `probabilities` is `[windows, classes]`.
 """
@@ -14,27 +14,13 @@ from matplotlib.figure import Figure
 from sklearn.metrics import precision_recall_curve, roc_curve
 
 from ictal.inference.curve import Curve
-from ictal.metrics.registry import Metric
+from ictal.metrics.registry import METRICS
 from ictal.reporting.figures.plot import BLUE, GREY, ORANGE, new_axes, shortened
 
 BUDGET_ALARMS = "budget alarms a day"
 _MOST_POINTS = 2000
+_FALSE_POSITIVE_RATES = np.linspace(0, 1, 501)
 _CHARACTERS_IN_AN_INCH = 15
-
-
-def per_patient(patients: Mapping[str, Mapping[str, Any]], shown: Sequence[Metric]) -> Figure:
-    """Plot one or two metrics of each patient, sorted by the first. `patients` has each patient's values by key."""
-    figure, axes = new_axes(9, 3)
-    names = sorted(patients, key=lambda name: patients[name][shown[0].key])
-    for metric, colour, marker in zip(shown, (BLUE, ORANGE), "os", strict=False):
-        values = np.array([patients[name].get(metric.key) for name in names], float)
-        axes.plot(values, marker, color=colour, label=metric.title)
-    if len(names) <= 40:
-        axes.set_xticks(range(len(names)), [shortened(name, 14) for name in names], rotation=45, ha="right")
-    axes.set(ylim=(-0.03, 1.03), xlabel="patients, worst first")
-    axes.grid(axis="y", alpha=0.3)
-    axes.legend(loc="lower right")
-    return figure
 
 
 def _thinned(values: np.ndarray) -> np.ndarray:
@@ -51,20 +37,35 @@ def _positive_classes(labels: np.ndarray, classes: Sequence[str]) -> list[tuple[
 def _draw_roc(axes: Axes, is_positive: Any, scores: Any, **style: Any) -> None:
     false_positives, sensitivity, _ = roc_curve(is_positive, scores)
     axes.plot(_thinned(false_positives), _thinned(sensitivity), **style)
-    axes.set(xlabel="false-positive rate", ylabel="sensitivity", ylim=(0, 1.02))
+    axes.set(xlabel=METRICS["false_positive_rate"].title, ylabel=METRICS["sensitivity"].title, ylim=(0, 1.02))
 
 
-def roc(labels: np.ndarray, probabilities: np.ndarray, classes: Sequence[str], folds: np.ndarray) -> Figure:
-    """Plot the ROC curve of all windows, and with two classes also that of each fold. `folds` is `[windows]`."""
+def _sensitivities(is_positive: np.ndarray, scores: np.ndarray) -> np.ndarray:
+    """Return the ROC curve's sensitivity at each of `_FALSE_POSITIVE_RATES`."""
+    false_positives, sensitivity, _ = roc_curve(is_positive, scores)
+    return np.interp(_FALSE_POSITIVE_RATES, false_positives, sensitivity)
+
+
+def roc(
+    labels: np.ndarray, probabilities: np.ndarray, classes: Sequence[str], groups: np.ndarray, is_mean: bool
+) -> Figure:
+    """Plot each class's ROC curve. With two classes, each of the `groups` `[windows]` has a thin line too.
+
+    If `is_mean`, the groups are subjects and the curve is their mean, so its area is the mean ROC-AUC. Otherwise they
+    are folds, and the curve is of all windows.
+    """
     figure, axes = new_axes()
-    if len(classes) == 2 and len(np.unique(folds)) > 1:
-        with_both_classes = [fold for fold in np.unique(folds) if len(set(labels[folds == fold])) == 2]
-        for number, fold in enumerate(with_both_classes):
-            windows = labels[folds == fold], probabilities[folds == fold, 1]
-            _draw_roc(axes, *windows, color=BLUE, alpha=0.3, linewidth=0.7, label=None if number else "each fold")
+    members = [groups == group for group in np.unique(groups)]
     for label, colour in _positive_classes(labels, classes):
-        _draw_roc(axes, labels == label, probabilities[:, label], label=classes[label], color=colour)
+        is_positive, scores = labels == label, probabilities[:, label]
+        each = [_sensitivities(is_positive[at], scores[at]) for at in members if 0 < is_positive[at].mean() < 1]
+        if len(classes) == 2 and len(each) > 1:
+            thin, *_ = axes.plot(_FALSE_POSITIVE_RATES, np.transpose(each), color=BLUE, alpha=0.25, linewidth=0.6)
+            thin.set_label("each subject" if is_mean else "each fold")
+        curve = np.mean(each, axis=0) if is_mean and each else _sensitivities(is_positive, scores)
+        axes.plot(_FALSE_POSITIVE_RATES, curve, label=classes[label], color=colour)
     axes.plot([0, 1], [0, 1], ":", color=GREY, label="chance")
+    axes.set(xlabel=METRICS["false_positive_rate"].title, ylabel=METRICS["sensitivity"].title, ylim=(0, 1.02))
     axes.legend()
     return figure
 
@@ -99,7 +100,7 @@ def precision_recall(labels: np.ndarray, probabilities: np.ndarray, classes: Seq
         axes.plot(_thinned(sensitivity), _thinned(precision), label=classes[label], color=colour)
     if len(classes) == 2:
         axes.plot([0, 1], [labels.mean()] * 2, ":", color=GREY, label="chance")
-    axes.set(xlabel="sensitivity", ylabel="precision", ylim=(0, 1.02))
+    axes.set(xlabel=METRICS["sensitivity"].title, ylabel=METRICS["precision"].title, ylim=(0, 1.02))
     axes.legend()
     return figure
 
@@ -142,28 +143,31 @@ def _false_alarm_axis(axes: Axes, rates: np.ndarray, label: str) -> None:
     ticks = np.outer(powers, [1] if len(powers) > 3 else [1, 2, 5]).ravel()
     axes.set_xscale("symlog", linthresh=powers[0], linscale=0.4)
     axes.set_xticks([0, *ticks], [f"{tick:g}" for tick in [0, *ticks]])
-    axes.set(xlabel=f"{label} (log scale)", ylabel="share of seizures", ylim=(0, 1.03), xlim=(0, 1.3 * highest))
+    axes.set(
+        xlabel=f"{label} (log scale)",
+        ylabel=METRICS["event_sensitivity"].title,
+        ylim=(0, 1.03),
+        xlim=(0, 1.3 * highest),
+    )
     axes.grid(alpha=0.3)
 
 
-def trade_off(
-    points: Sequence[Sequence[Any]], chosen: Sequence[Any], label: str, chance: Sequence[float] = ()
-) -> Figure:
+def trade_off(points: Sequence[Sequence[Any]], chosen: Sequence[Any], titles: Sequence[str]) -> Figure:
     """Plot one run's sensitivity against its rate of false alarms.
 
     Args:
-        points: The rate and the sensitivity at each threshold.
-        chosen: The same pair at the run's own threshold.
-        label: The name of the rate.
-        chance: A random predictor's sensitivity at each threshold.
+        points: The rate and the sensitivity at each threshold, and for a predictor the sensitivity by chance.
+        chosen: The rate and the sensitivity at the run's own threshold.
+        titles: The names of the rate and of the sensitivity.
     """
     figure, axes = new_axes()
-    rates, sensitivities = np.array(points, float).T
+    rates, sensitivities, *by_chance = np.array(points, float).T
     axes.plot(rates, sensitivities, ".-", color=BLUE, markersize=3, label="other thresholds, in hindsight")
-    if chance:
-        axes.plot(rates, chance, ":", color=GREY, label="a random predictor")
+    if by_chance:
+        axes.plot(rates, by_chance[0], ":", color=GREY, label="a random predictor")
     axes.plot(*np.array(chosen, float), "*", color=ORANGE, markersize=13, label="the run's threshold", clip_on=False)
-    _false_alarm_axis(axes, np.append(rates, np.array(chosen[0], float)), label)
+    _false_alarm_axis(axes, np.append(rates, np.array(chosen[0], float)), titles[0])
+    axes.set_ylabel(titles[1])
     axes.legend(loc="lower right")
     return figure
 

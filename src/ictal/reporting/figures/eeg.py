@@ -1,4 +1,4 @@
-"""Figures of the EEG itself: traces and spectrograms, the images that a network sees, and a scalp map."""
+"""Figures of the EEG itself: the spectra of each hemisphere, the images that a network sees, and a scalp map."""
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 from matplotlib.patches import Circle
 from numpy.lib.stride_tricks import sliding_window_view
@@ -14,14 +13,11 @@ from numpy.lib.stride_tricks import sliding_window_view
 from ictal.data.montage import ELECTRODE_POSITIONS, channel_groups
 from ictal.inference.attribution import Explanation
 from ictal.reporting.figures.plot import GREY, ORANGE, new_axes, new_figure, shortened
+from ictal.reporting.figures.traces import Span, in_rows
 
 _LOWEST_HZ, _HIGHEST_HZ = 1.0, 30.0
 _TAPER_S = 2.0
-_SPECTROGRAM_COLUMNS = 240
-_MOST_SAMPLES = 3000
-_MOST_ROWS = 4  # that a trace may swing across
 _IMAGE_STYLE: Any = {"origin": "lower", "aspect": "auto", "cmap": "magma"}
-Span = tuple[float, float]  # start and end, in seconds
 
 
 def _hemispheres(names: Sequence[str]) -> dict[str, list[int]]:
@@ -30,7 +26,7 @@ def _hemispheres(names: Sequence[str]) -> dict[str, list[int]]:
     return sides or {"all": list(range(len(names)))}
 
 
-def _power(eeg: np.ndarray, sfreq: float, hop: int | None = None) -> tuple[np.ndarray, np.ndarray]:
+def _power(eeg: np.ndarray, sfreq: float) -> tuple[np.ndarray, np.ndarray]:
     """Return the frequencies and the power `[..., frames, freqs]` of `[..., samples]`.
 
     The power is multiplied by the frequency, so that the delta band does not drown the others.
@@ -40,7 +36,7 @@ def _power(eeg: np.ndarray, sfreq: float, hop: int | None = None) -> tuple[np.nd
     in_band = (freqs >= _LOWEST_HZ) & (freqs <= _HIGHEST_HZ)
 
     length = max(1, min(eeg.shape[-1], n_fft))
-    hop = hop or max(1, length // 2)
+    hop = max(1, length // 2)
     frames = sliding_window_view(eeg, length, axis=-1)[..., ::hop, :]
     taper = np.hanning(length + 2)[1:-1].astype(np.float32)
     centred = frames - frames.mean(axis=-1, keepdims=True)
@@ -70,65 +66,14 @@ def colour_limits(decibels: Iterable[np.ndarray]) -> tuple[float, float]:
     return low, max(high, low + 20)
 
 
-def _draw_spectrograms(panels: Sequence[Axes], eeg: np.ndarray, names: Sequence[str], span: Span) -> None:
-    """Draw each hemisphere's spectrogram of `[channels, samples]` into a panel of its own."""
-    sfreq = eeg.shape[1] / (span[1] - span[0])
-    half = min(eeg.shape[1] - 1, round(_TAPER_S * sfreq / 2))
-    padded = np.pad(eeg, ((0, 0), (half, half)), "reflect")
-    freqs, power = _power(padded, sfreq, hop=max(1, eeg.shape[1] // _SPECTROGRAM_COLUMNS))
-    decibels = {side: 10 * np.log10(mean.T) for side, mean in _mean_by_hemisphere(power.swapaxes(0, 1), names).items()}
-    low, high = colour_limits(decibels.values())
-    extent = (*span, freqs[0], freqs[-1])
-    for axes, (side, image) in zip(panels, decibels.items(), strict=True):
-        axes.imshow(image, extent=extent, vmin=low, vmax=high, interpolation="nearest", **_IMAGE_STYLE)
-        axes.set(ylabel=f"{side}\nHz", yticks=[tick for tick in (5, 15, 25) if tick < freqs[-1]])
-
-
-def _envelope(eeg: np.ndarray) -> np.ndarray:
-    """Reduce a long `[channels, samples]` to each stretch's lowest and highest value, which are quick to draw."""
-    size = math.ceil(2 * eeg.shape[1] / _MOST_SAMPLES)
-    if size <= 2:
-        return eeg
-    firsts = np.arange(0, eeg.shape[1], size)
-    lowest = np.minimum.reduceat(eeg, firsts, axis=1)
-    highest = np.maximum.reduceat(eeg, firsts, axis=1)
-    return np.stack([lowest, highest], axis=2).reshape(len(eeg), -1)
-
-
 def _draw_traces(axes: Axes, eeg: np.ndarray, names: Sequence[str], span: Span) -> None:
-    """Draw the channels one under the other, negative up. The median channel sets the gain, so no artefact does."""
-    known = np.ma.masked_invalid(eeg)
-    centred = known - np.ma.median(known, axis=1, keepdims=True)
-    typical = np.ma.median(np.ma.median(np.abs(centred), axis=1)) if centred.count() else 0
-    spacing = float(f"{max(1.0, 8 * typical):.1g}")  # µV, to one digit
-    shown = (_envelope(centred.filled(np.nan)) / spacing).clip(-_MOST_ROWS, _MOST_ROWS)
-    times = np.linspace(*span, shown.shape[1])
-    lines = [np.column_stack([times, -trace - row]) for row, trace in enumerate(shown)]
-    axes.add_collection(LineCollection(lines, colors="#222", linewidths=0.45))
-    axes.set_yticks(-np.arange(len(eeg)), names)
+    """Draw microvolts `[channels, samples]` one under the other, negative up."""
+    swings, spacing = in_rows(eeg)
+    rows = np.arange(len(eeg))
+    axes.plot(np.linspace(*span, eeg.shape[1]), -swings.T - rows, color="#222", linewidth=0.45)
+    axes.set_yticks(-rows, names)
     axes.set_ylim(-len(eeg), 1)
     axes.set_title(f"{spacing:g} µV between traces, negative up", loc="right", y=1, pad=3)
-
-
-def event(eeg: np.ndarray, names: Sequence[str], span: Span, marked: Span) -> Figure:
-    """Plot microvolts `[channels, samples]` that cover `span`, above each hemisphere's spectrogram.
-
-    The `marked` seconds are orange. A channel without any finite sample is left out.
-    """
-    kept = np.flatnonzero(np.isfinite(eeg).any(axis=1)).tolist() or [0]
-    eeg = eeg[kept]
-    names = [names[index] for index in kept]
-    heights = [max(1.5, 0.2 * len(names)), *[0.6] * len(_hemispheres(names))]
-    height = sum(heights) + 0.85
-    figure = Figure((10.5, height))  # with fixed margins, as a constrained layout would draw everything twice
-    figure.subplots_adjust(left=0.08, right=0.95, bottom=0.45 / height, top=1 - 0.25 / height, hspace=0.05)
-    traces, *spectrograms = figure.subplots(len(heights), sharex=True, height_ratios=heights)
-    _draw_traces(traces, eeg, names, span)
-    traces.axvspan(*marked, color=ORANGE, alpha=0.1, linewidth=0)
-    traces.axvspan(*marked, ymin=0.985, color=ORANGE, linewidth=0)
-    _draw_spectrograms(spectrograms, eeg, names, span)
-    spectrograms[-1].set(xlim=span, xlabel="time (s)")
-    return figure
 
 
 def _draw_image(axes: Axes, image: np.ndarray, freqs: Any, length_s: float, start_s: float = 0, **limits: Any) -> None:

@@ -7,6 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from ictal.metrics.registry import METRICS
 from ictal.reporting.figures.plot import BLUE, GREY, ORANGE, new_axes, new_figure
 
 Spans = Sequence[Sequence[Any]]  # each begins with its start and its end
@@ -69,7 +70,7 @@ def warnings(
     _draw_timeline(course, times, scores, threshold, seizures, alarms, length_s)
     course.plot([span[0] / _time_unit(length_s)[0] for span in seizures], [1.11] * len(seizures), "kv", clip_on=False)
     bars.bar(list(shares), np.array(list(shares.values()), float), color=[ORANGE, GREY])
-    bars.set(ylim=(0, 1), xlim=(-0.6, 1.6), ylabel="seizures warned of")
+    bars.set(ylim=(0, 1), xlim=(-0.6, 1.6), ylabel=METRICS["alarm_sensitivity"].title)
     return figure
 
 

@@ -1,0 +1,196 @@
+"""A run's detailed tables and notes, for its page and for `--verbose`. All are made from `metrics.json`."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from ictal.metrics.registry import METRICS, PAGE, Metric, shown_in
+from ictal.metrics.summary import Metrics
+from ictal.reporting.table import Estimate, Row, Table, format_interval
+from ictal.utils.terminal import format_count, format_hours, format_share, format_value, short_names
+
+MEAN = "mean over subjects"
+INTERVAL = "95 % interval"
+POOLED = "pooled"
+_LEAST_HOURS_FOR_A_RATE = 1.0
+
+
+def count_in_hours(count: float, hours: float) -> str:
+    """Return a count of false alarms with the time in which they were raised, as in "3 in 6 h"."""
+    return f"{count:.0f} in {format_hours(hours)}"
+
+
+def _detected_text(counts: Mapping[str, Any]) -> str:
+    return f"{counts['found']} of {counts['seizures']}" if counts["seizures"] else ""
+
+
+def is_supported(metrics: Metrics, metric: Metric) -> bool:
+    """Return whether the run measured this metric, on data that can support it."""
+    if metrics["pooled"].get(metric.key) is None:
+        return False
+    if "events" in metrics and not metrics["events"]["seizures"]:  # an F1 of 0 would read as a failure
+        return metric.key in ("specificity", "false_alarms_per_day")
+    return metric.key != "false_alarms_per_hour" or metrics["background_hours"] >= _LEAST_HOURS_FOR_A_RATE
+
+
+def per_person_rows(metrics: Metrics, shown: list[Metric]) -> list[Row]:
+    """Return rows such as "subject accuracy", which are of one prediction for each subject or each recording."""
+    unit = "subject" if metrics["per_patient"] else "recording"
+    values = metrics.get("per_person", {})
+    return [
+        {"": f"{unit} {metric.label}", POOLED: Estimate(values[metric.key], format=metric.format)}
+        for metric in shown
+        if values.get(metric.key) is not None
+    ]
+
+
+def metric_row(metrics: Metrics, metric: Metric) -> Row:
+    """Return a metric's name, its mean over subjects with the interval, and its pooled value."""
+    return {
+        "": metric.title,
+        MEAN: Estimate(metrics["mean"].get(metric.key), format=metric.format),
+        INTERVAL: format_interval(metrics["interval"].get(metric.key), metric.format),
+        POOLED: Estimate(metrics["pooled"][metric.key], format=metric.format),
+    }
+
+
+def metrics_table(metrics: Metrics) -> Table:
+    """Return a row for every metric of the run."""
+    shown = [metric for metric in shown_in(PAGE) if is_supported(metrics, metric)]
+    return Table([*(metric_row(metrics, metric) for metric in shown), *per_person_rows(metrics, shown)], unknown="")
+
+
+def seizure_counts(metrics: Metrics) -> dict[str, tuple[int, int, int]]:
+    """Return each patient's missed seizures, all seizures and false alarms; nothing if the run counts no seizures."""
+    counts = {}
+    if "events" in metrics:
+        for name, events in metrics["events"]["per_patient"].items():
+            counts[name] = events["seizures"] - events["found"], events["seizures"], events["false_alarms"]
+    elif "warnings" in metrics:
+        for name, alarms in metrics["warnings"]["per_patient"].items():
+            counts[name] = alarms["true"] - alarms["hit"], alarms["true"], alarms["false"]
+    return counts
+
+
+def worst_first(metrics: Metrics) -> list[str]:
+    """Return the patients in the one order of all tables and plots: by misses, false alarms, and then accuracy."""
+    counts = seizure_counts(metrics)
+
+    def merit(name: str) -> tuple[float, ...]:
+        missed, seizures, false_alarms = counts.get(name, (0, 0, 0))
+        return -missed, -missed / max(1, seizures), -false_alarms, metrics["per_patient"][name].get("accuracy") or 0
+
+    return sorted(metrics["per_patient"], key=merit)
+
+
+def patient_counts(metrics: Metrics, patient: str) -> Row:
+    """Return the cells that say what one patient's metrics rest on: seizures, false alarms and hours, or windows."""
+    if "events" in metrics:
+        counts = metrics["events"]["per_patient"][patient]
+        false_alarms = count_in_hours(counts["false_alarms"], counts["seconds"] / 3600)
+        return {"seizures detected": _detected_text(counts), "false alarms": false_alarms}
+    if "warnings" in metrics:
+        counts = metrics["warnings"]["per_patient"][patient]
+        false_alarms = count_in_hours(counts["false"], counts["possible_s"] / 3600)
+        return {"seizures predicted": f"{counts['hit']} of {counts['true']}", "false alarms": false_alarms}
+    return {"windows": metrics["per_patient"][patient].get("windows", 0)}
+
+
+def patients_table(metrics: Metrics) -> Table:
+    """Return a row for each patient, worst first, with the few metrics that say most about a single patient."""
+    if "events" in metrics:
+        keys = ["event_f1", "roc_auc", "sensitivity", "specificity"]
+    elif "warnings" in metrics:
+        keys = ["chance_sensitivity", "false_alarms_per_hour", "time_in_warning", "roc_auc"]
+    else:
+        keys = ["accuracy", "balanced_accuracy", "roc_auc", "kappa"]
+    names = short_names(metrics["per_patient"])
+    rows = []
+    for patient in worst_first(metrics):
+        values = metrics["per_patient"][patient]
+        cells = {METRICS[key].title: Estimate(values.get(key), format=METRICS[key].format) for key in keys}
+        rows.append({"subject": names[patient]} | patient_counts(metrics, patient) | cells)
+    return Table(rows, unknown="")
+
+
+def groups_table(metrics: Metrics) -> Table:
+    """Return a detector's pooled counts: of all subjects, of those with and without seizures, and of each source."""
+    if "events" not in metrics:
+        return Table([])
+    events = metrics["events"]
+    groups = [("all", events, None)]
+    if events["patients"]["people"] and events["others"]["people"]:
+        groups += [("with seizures", events["patients"], None), ("without seizures", events["others"], None)]
+    if len(events["per_source"]) > 1:
+        groups += [(name, group, events["roc_auc_per_source"][name]) for name, group in events["per_source"].items()]
+    rows = []
+    for name, group, roc_auc in groups:
+        rate = Estimate(group["false_alarms_per_day"], group["false_alarms_interval"])
+        row = {
+            "group": name,
+            "subjects": group["people"],
+            "seizures detected": _detected_text(group),
+            "false alarms": count_in_hours(group["false_alarms"], group["hours"]),
+            f"per 24 h ({INTERVAL})": rate,
+            METRICS["time_in_alarm"].title: format_share(group["time_in_alarm"]),
+            f"mean {METRICS['roc_auc'].title}": roc_auc,
+        }
+        rows.append(row)
+    return Table(rows, unknown="")
+
+
+def seizure_tables(metrics: Metrics) -> list[Table]:
+    """Return a detector's detected seizures by their duration, and by their labelled type if there are several."""
+    if "events" not in metrics:
+        return []
+    tables = []
+    for title in ("duration", "type"):
+        rows = [
+            {title: name, "seizures detected": _detected_text(group), "subjects": group["patients"]}
+            for name, group in metrics["events"][f"by_{title}"].items()
+        ]
+        if title == "duration" or len(rows) > 1:
+            tables.append(Table(rows))
+    return tables
+
+
+def event_notes(metrics: Metrics) -> list[str]:
+    """Return sentences on a detector's post-ictal false alarms, its alarms in a live stream, and unscored time."""
+    if "events" not in metrics:
+        return []
+    events = metrics["events"]
+    notes = []
+    if events["patients"]["false_alarms"]:
+        note = (
+            f"Post-ictal: {events['postictal_false_alarms']} of the false alarms start within 2 min of a seizure's end"
+        )
+        if maybe := events["maybe_postictal_false_alarms"]:
+            note += f"; {maybe} more may, as they start a patient's file whose time is unknown"
+        notes.append(f"{note}.")
+
+    note = f"A live stream would raise {format_count(events['rings'], 'alarm')}, {events['false_rings']} of them"
+    note += " outside any seizure."
+    if events["labelled_seizures"]:
+        note += f" An alarm overlaps {events['overlapped']} of {format_count(events['labelled_seizures'], 'seizure')}."
+    if events["live_delay_s"] is not None:
+        note += f" The median alarm comes {events['live_delay_s']:.1f} s after the onset."
+    notes.append(note)
+
+    official = format_value(metrics["szcore"]["fpRate"])
+    if official != format_value(metrics["mean"]["false_alarms_per_day"]):
+        notes.append(f"SzCORE's evaluator also divides by unscored time, and gives {official} false alarms per 24 h.")
+    return notes
+
+
+def warning_notes(metrics: Metrics) -> list[str]:
+    """Return sentences on a predictor's counts, the time that its rate divides by, and its lead time."""
+    if "warnings" not in metrics:
+        return []
+    counts = metrics["counts"]
+    notes = [
+        f"{counts['hit']} of {format_count(counts['true'], 'seizure')} predicted, with "
+        f"{format_count(counts['false'], 'false alarm')} in {format_hours(counts['seconds'] / 3600)}. A false alarm "
+        f"was possible in {format_hours(counts['possible_s'] / 3600)} of that time, and rates divide by those hours."
+    ]
+    if lead_s := metrics["warnings"]["median_lead_s"]:
+        notes.append(f"The median warning comes {format_hours(lead_s / 3600)} before its seizure.")
+    return notes
