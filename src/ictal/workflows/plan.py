@@ -19,7 +19,7 @@ from ictal.utils.terminal import format_count, format_hours, format_table, is_ve
 Plan = dict[str, str]  # a line for each topic
 _MANY_TRAININGS = 30
 # A command states these topics before it works. Only `--dry-run` and `--verbose` state the others.
-_MAIN_TOPICS = ("data", "patients", "folds", "model", "scores", "input", "device", "in all")
+_MAIN_TOPICS = ("data", "patients", "folds", "model", "scores", "differing", "input", "device", "in all")
 
 
 def describe_windows(windows: Windows) -> Plan:
