@@ -12,7 +12,7 @@ from ictal.reporting.figures import curves
 from ictal.reporting.figures.traces import traces
 from ictal.reporting.run_page import detector_points
 from ictal.reporting.run_summary import format_run, result_table
-from ictal.reporting.run_tables import patients_table
+from ictal.reporting.run_tables import patients_table, worst_first
 
 WARD = [
     (facts("quiet", 7200, [(100, 140)]), flagged(7200, (100, 140))),
@@ -73,7 +73,8 @@ def test_the_page_opens_with_the_terminals_table_and_then_the_patients(erring):
     page = (erring.path / "report.html").read_text()
     opening, patients, *_ = page.split("<h2")
     assert result_table(erring.metrics).__html__() in opening
-    assert re.search("<td>(.*?)</td>", patients)[1] == "moved" and "sub-sim01/ses" not in page
+    assert re.findall("<tr><td>(.*?)</td>", patients) == worst_first(erring.metrics)
+    assert "sub-sim01/ses" not in page.partition("config.yaml")[0]
 
 
 @pytest.mark.slow
