@@ -11,7 +11,6 @@ from ictal.utils.terminal import format_count, format_hours, format_share, forma
 MEAN = "mean over subjects"
 INTERVAL = "95 % interval"
 POOLED = "pooled"
-_LEAST_HOURS_FOR_A_RATE = 1.0
 
 
 def count_in_hours(count: float, hours: float) -> str:
@@ -29,7 +28,7 @@ def is_supported(metrics: Metrics, metric: Metric) -> bool:
         return False
     if "events" in metrics and not metrics["events"]["seizures"]:  # an F1 of 0 would read as a failure
         return metric.key in ("specificity", "false_alarms_per_day")
-    return metric.key != "false_alarms_per_hour" or metrics["background_hours"] >= _LEAST_HOURS_FOR_A_RATE
+    return True
 
 
 def per_person_rows(metrics: Metrics, shown: list[Metric]) -> list[Row]:
