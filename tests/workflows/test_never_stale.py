@@ -9,8 +9,10 @@ import pytest
 from helpers import QUICK_FEATURES, write_edf
 
 import ictal
+from ictal.preprocessing.windows import load_windows
 from ictal.runs.comparison import hold_comparison
 from ictal.runs.inputs import hash_inputs
+from ictal.runs.resume import describe_data, hold_run
 
 MINE = """from torch import nn
 from my_helpers import GAIN
@@ -142,6 +144,22 @@ def test_a_changed_sidecar_is_another_run(eeg):
     with pytest.raises(ictal.IctalError, match=r"content of channels\.tsv"):
         bandpower(fold=0)
     assert not ictal.evaluate(model="starter", data=eeg, out="tested").predictions["score"].equals(before)
+
+
+def test_another_official_validation_set_is_another_run(tmp_path):
+    ictal.simulate(tmp_path / "eeg", patients=3, recordings=1, duration_s=60, seizures=1, sfreq=128)
+
+    def start(*sets):
+        rows = "".join(f"sub-sim0{number}\t{name}\n" for number, name in enumerate(sets, 1))
+        (tmp_path / "eeg/participants.tsv").write_text(f"participant_id\tsplit\n{rows}")
+        config = ictal.load_config("bandpower", {"split.name": "official"})
+        data = describe_data(config, load_windows(config, tmp_path / "eeg"), [], "official", 1)
+        with hold_run(tmp_path / "run", config, data, overwrite=False):
+            pass
+
+    start("train", "dev", "eval")
+    with pytest.raises(ictal.IctalError, match="validation set"):
+        start("dev", "train", "eval")
 
 
 @pytest.mark.parametrize("key", ["model.init", "model.pretrained", "model.options.weights"])

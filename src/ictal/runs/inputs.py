@@ -50,10 +50,14 @@ def _sidecar_corrections(recordings: Sequence[Recording]) -> list[Any]:
     ]
 
 
-def hash_inputs(config: Config, recordings: Sequence[Recording]) -> dict[str, str]:
+def hash_inputs(
+    config: Config, recordings: Sequence[Recording], validation_patients: Sequence[str] = ()
+) -> dict[str, str]:
     """Hash each further input of a run by its content. The keys name the inputs in messages."""
     files = _weight_files(config) | _files_in_options(config)
     hashes = {key: hash_file(path) for key, path in files.items() if path.is_file()}
     if corrections := _sidecar_corrections(recordings):
         hashes["channels.tsv"] = hash_values(corrections)
+    if validation_patients:  # the data's own split may name them
+        hashes["the validation set"] = hash_values(validation_patients)
     return hashes

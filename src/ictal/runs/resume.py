@@ -74,7 +74,7 @@ def describe_data(config: Config, windows: Windows, contents: list[str], split: 
         problems=windows.problems,
         recordings=windows.facts,
         each_alone=config.data.each_alone,
-        inputs=hash_inputs(config, windows.recordings),
+        inputs=hash_inputs(config, windows.recordings, windows.validation_patients),
         code={name: plugin_digest(name, config.plugins()) for _, name in config.plugins() if not name.is_stored},
     )
 
