@@ -119,7 +119,7 @@ def refused(capsys):
     return call
 
 
-@pytest.fixture
+@pytest.fixture(scope="module")
 def browser():
     if not shutil.which("chromium"):
         pytest.skip("Chromium is not installed")
@@ -133,4 +133,5 @@ def browser():
 @pytest.fixture
 def tab(browser):
     """A tab of Chromium, for the viewer."""
-    return ChromiumTab(browser.new_context(viewport={"width": 1366, "height": 800}))
+    with browser.new_context(viewport={"width": 1366, "height": 800}) as context:
+        yield ChromiumTab(context)

@@ -10,7 +10,16 @@ from helpers import ELECTRODES, noise
 
 import ictal
 from ictal.data.labels.events_tsv import write_detections
-from ictal.inference.attribution import DetectedEvent, WindowInput, balanced_halves, channel_effects, strongest_channels
+from ictal.inference.attribution import (
+    DetectedEvent,
+    Explainer,
+    WindowInput,
+    background_window,
+    balanced_halves,
+    channel_effects,
+    strongest_channels,
+)
+from ictal.reporting.figures import eeg as eeg_figures
 
 NAMES = list("abcdefg")
 
@@ -114,3 +123,30 @@ def test_of_many_channels_the_strongest_are_named_in_few_and_small_calls():
     many = WindowInput(noise(256, 0.1).astype(np.float32), np.zeros((256, 0), np.float32), tuple(map(str, range(256))))
     assert strongest_channels(many, score) == ("200", "7")
     assert max(sizes) <= 288 and sum(sizes) <= 64 * 256
+
+
+def test_the_background_has_the_median_score_of_earlier_windows_or_failing_those_of_later_ones():
+    scores = np.arange(200.0)
+    assert background_window(scores, scores != 100, 100) == 69
+    assert background_window(scores, scores > 110, 100) == 116
+    assert background_window(scores, scores == 100, 100) is None
+
+
+def test_a_band_is_replaced_by_the_backgrounds_also_where_that_lacks_a_channel():
+    given = []
+
+    def score(eeg, baselines, names=()):
+        given.extend(eeg)
+        return np.full((len(eeg), 2), 0.5)
+
+    explained = window(flat=[0])
+    background = WindowInput(noise(3, 1, seed=1).astype(np.float32), np.zeros((3, 0)), ("c", "b", "a"))
+    why = Explainer(score, 256).explain(explained, background, "b")
+    trial = given[1]  # without the first band, and with the second
+    spectra = [np.fft.rfft(eeg) for eeg in (trial, explained.eeg, background.eeg)]
+    assert not trial[0].any() and len(why.bands) == 6
+    np.testing.assert_allclose(spectra[0][1:, 1:4], spectra[2][[1, 0, 2, 2, 2, 2], 1:4], atol=0.01)
+    np.testing.assert_allclose(spectra[0][1:, 4:8], spectra[1][1:, 4:8], atol=0.01)
+
+    without = Explainer(score, 256).explain(explained, None, "b")
+    assert without.text.startswith("No band is named") and len(eeg_figures.explanation(without, [], 1, "").axes) == 1

@@ -95,13 +95,16 @@ def test_its_review_gives_the_same_seizures():
 
 
 @pytest.mark.slow
-def test_the_verdicts_that_a_browser_kept_are_shown_and_saved(tab, tmp_path):
+def test_the_verdicts_that_a_browser_kept_and_their_table_open_whole(tab, tmp_path):
     ictal.detect("eeg", model="model.onnx", threshold=0, report=tmp_path / "page.html")
     tab.open(tmp_path / "page.html")
     tab.js(f"Object.assign(localStorage, {Path('verdicts.json').read_text()}) && null")
     tab.open(tmp_path / "page.html")
     saved = pd.read_csv(tab.save(tmp_path / "again.csv"))
     pd.testing.assert_frame_equal(saved, pd.read_csv("review.csv"))
+    tab.js("localStorage.clear()")
+    tab.open(tmp_path / "page.html").load(Path("review.csv").absolute())
+    assert tab.save(tmp_path / "loaded.csv").read_bytes() == Path("review.csv").read_bytes()
 
 
 def test_its_detections_score_the_same():

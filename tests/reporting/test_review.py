@@ -1,17 +1,45 @@
 """Verdicts in the viewer, in Chromium and in Firefox, through to a tuned and a fine-tuned model."""
 
 import datetime
+import json
+import os
 import shutil
 import socket
 
+import numpy as np
 import pandas as pd
 import pytest
 from helpers import TINY, inspected, noise, write_edf
-from tabs import FirefoxTab
+from review_seconds import BACKGROUND, FILES, KNOWN, SEIZURE, UNREVIEWED, RandomReader
+from tabs import MODEL_BAR, VERDICT_BAR, ChromiumTab, FirefoxTab, with_events
 
 import ictal
 
 ODD = "=1+1 \"<script>', x.edf"
+LEFT_SIDE = ["FP1", "F7", "T7", "P7", "O1", "P3"]
+pytestmark = pytest.mark.slow
+
+
+def write_ward(folder):
+    """A night of 35 minutes; the three files of `FILES`, with one known seizure; and `ODD`.
+
+    Most of the signal is flat or slow, as that is quick to score and to draw.
+    """
+    night = np.zeros((19, 2100 * 128))
+    night[:, 1500 * 128 : 1560 * 128] = noise(19, 60, 128)
+    write_edf(folder / "eeg/P1/a.edf", night, sfreq=128)
+    for name, seconds in FILES.items():
+        start = datetime.datetime(2001, 2, 3, 10) + datetime.timedelta(seconds=seconds.start)
+        known = [(KNOWN.start - seconds.start, len(KNOWN), "seizure")] if KNOWN.start in seconds else None
+        waves = 20 * np.sin(np.arange(seconds.start, seconds.stop, 1 / 128) * np.arange(2, 8)[:, None])
+        write_edf(folder / "eeg/P2" / name, waves, LEFT_SIDE, 128, start=start, annotations=known)
+    write_edf(folder / "eeg/P3" / ODD, sfreq=128, seconds=40)
+    ictal.detect(folder / "eeg", threshold=1, report=folder / "page")
+
+
+@pytest.fixture(scope="module")
+def ward(once):
+    return once("reviewed ward", write_ward)
 
 
 @pytest.fixture(scope="module")
@@ -22,129 +50,266 @@ def firefox(tmp_path_factory):
 
     with socket.create_server(("127.0.0.1", 0)) as free:
         port = free.getsockname()[1]
-    folder = tmp_path_factory.mktemp("firefox")
-    downloads = {"browser.download.folderList": 2, "browser.download.dir": str(folder)}
-    downloads["browser.download.alwaysOpenPanel"] = False
-    marionette = Marionette(bin=program, port=port, headless=True, prefs=downloads, gecko_log=str(folder / "log"))
+    log = tmp_path_factory.mktemp("firefox") / "log"
+    marionette = Marionette(bin=program, port=port, headless=True, gecko_log=str(log))
     marionette.start_session()
-    yield marionette
+    marionette.set_window_rect(width=1280, height=760)
+    yield FirefoxTab(marionette), FirefoxTab(marionette)
     marionette.quit(in_app=False, clean=True)
 
 
+@pytest.fixture(scope="module")
+def chromium(browser):
+    context = browser.new_context(viewport={"width": 1280, "height": 720})
+    return ChromiumTab(context), ChromiumTab(context)
+
+
 @pytest.fixture(params=["chromium", "firefox"])
-def reader(request):
-    return (
-        request.getfixturevalue("tab")
-        if request.param == "chromium"
-        else FirefoxTab(request.getfixturevalue("firefox"))
-    )
+def tabs(request):
+    """Two tabs of one browser, which all tests share. Each test leaves nothing in them."""
+    first, second = request.getfixturevalue(request.param)
+    yield first, second
+    second.go("about:blank")
+    first.js("location.protocol == 'file:' && localStorage.clear()")
 
 
-def write_night(path, seed):
-    """Flat signal parts the alarms of a threshold of 0: at 0 to 40, 140 to 180 and 280 to 320 s."""
-    data = noise(19, 320, seed=seed)
-    data[:, 40 * 256 : 140 * 256] = data[:, 180 * 256 : 280 * 256] = 0
-    write_edf(path, data)
+@pytest.fixture
+def show(tabs, ward, tmp_path):
+    """Opens the ward's page with these events of `a.edf`, as one threshold gives them, and returns the tab."""
+
+    def open_page(*events, tab=tabs[0], name="a.edf"):
+        page = with_events(ward / "page/index.html", [(name, *span) for span in events], tmp_path / "index.html")
+        return tab.open(page).use_whole_pixels()
+
+    return open_page
 
 
-@pytest.mark.slow
-@pytest.mark.usefixtures("without_report")
-def test_only_what_was_reviewed_becomes_a_label(reader, model, tmp_path):
-    ward = tmp_path / "ward"
-    for seed, name in enumerate(["P1/a.edf", "P2/b.edf", "P3/c.edf", f"P4/{ODD}"]):
-        write_night(ward / name, seed)
-    ictal.detect(ward, model=model, threshold=0, report=tmp_path / "page")
-    reader.open(tmp_path / "page/index.html")
-    reader.write("#reviewer", "=reader 1")
-    reader.choose("a.edf", 140)
+@pytest.mark.parametrize("seed", range(int(os.environ.get("REVIEW_SEEDS", 1))))
+def test_random_actions_change_what_they_change_in_an_array_of_seconds(tabs, show, tmp_path, seed):
+    def open_page(tab, events):
+        show(*events, tab=tab, name="b1.edf").press("-", "-")
+
+    is_firefox = isinstance(tabs[0], FirefoxTab)  # each browser gets its own sequence
+    reader = RandomReader(tabs, open_page, tmp_path, seed=[seed, is_firefox])
+    for _ in range(60):
+        reader.act()
+
+
+def test_a_click_after_a_comment_selects_what_was_clicked(show):
+    reader = show((10, 20), (40, 50), (70, 80), (100, 110))
     reader.press("a")
-    reader.drag(140, 145)
-    reader.write("#comment", 'left, then "both" <b>')
-    assert "(145.0" in reader.text("bounds") or "(144.9" in reader.text("bounds")
-    reader.choose("a.edf", 0)
+    reader.type("#comment", "left temporal")
+    reader.choose("Event 4")
     reader.press("r")
-    for start_s in (0, 140):
-        reader.choose("b.edf", start_s)
-        reader.click("[data-verdict=rejected]")
+    assert reader.spans() == [(10, 20, SEIZURE), (100, 110, BACKGROUND)]
+    assert [row["comment"] for row in reader.table()] == ["left temporal", ""]
+    reader.press("u", "u")  # the comment is one step
+    assert [(row["label"], row["comment"]) for row in reader.table()] == [(SEIZURE, "")]
+    assert reader.start_s() == 7, "what is undone is shown"
+
+
+def test_a_verdict_on_a_shorter_alarm_changes_only_its_seconds(show, ward, tmp_path):
+    show((0, 90)).press("a")
+    reader = show((40, 50))
+    reader.press("r")
+    assert "10 s changed from seizure to background" in reader.text("message")
+    assert reader.spans() == [(0, 40, SEIZURE), (40, 50, BACKGROUND), (50, 90, SEIZURE)]
+    show((60, 70)).write("#comment", "spreads")
+    seizures, problems = inspected(ward / "eeg/P1", table=str(reader.save(tmp_path / "review.csv")))
+    assert len(reader.table()) == 5 and seizures["a.edf"] == [[0, 40], [50, 90]] and "seizure" not in problems
+
+
+def test_a_comment_changes_no_verdict(show):
+    show((10, 20), (30, 40), (50, 60)).press("a", "j", "r", "j", "a")
+    reader = show((10, 60))
+    reader.write("#comment", "two?")
+    labels = [SEIZURE, UNREVIEWED, BACKGROUND, UNREVIEWED, SEIZURE]
+    assert reader.spans() == [(10 * at, 10 * at + 10, label) for at, label in enumerate(labels, 1)]
+
+
+def test_an_open_event_stays_unreviewed_at_any_threshold(show):
+    show((10, 50)).click("#throughout")
+    reader = show()
+    assert reader.spans() == [(10, 50, UNREVIEWED)] and reader.table()[0]["reviewed"] == "throughout"
+    assert reader.counts() == "0 accepted, 0 rejected, 1 open, 0 added."
+    assert show((10, 50), (80, 90)).counts() == "0 accepted, 1 rejected, 1 open, 0 added."
+
+
+def test_a_click_with_an_unsteady_hand_changes_nothing(show):
+    reader = show((20, 125))
+    reader.press("a", "-", "-", "-")
+    for time_s in (50, 20, 18):  # inside, on the bound, and outside
+        ((x, y),) = reader.pixels([time_s])
+        reader.mouse([(x, y), (x + 3, y)], presses=True)
+    assert reader.spans() == [(20, 125, SEIZURE)] and reader.selected() == (20, 125)
+
+
+def test_any_bound_can_be_dragged(show):
+    reader = show((10, 14), (20, 24), (30, 34))
+    reader.press("-", "-", "r")
+    reader.drag(14, 16)
+    assert reader.spans() == [(10, 16, BACKGROUND)]
+    reader.click_at(22, MODEL_BAR)
+    reader.press("a")
+    reader.drag(10, 12)  # a neighbour's
+    reader.drag(20, 21)
+    assert reader.spans() == [(12, 16, BACKGROUND), (20, 21, BACKGROUND), (21, 24, SEIZURE)]
+    reader.drag(34, 32)  # an open event's, which only changes the selection
+    assert len(reader.spans()) == 3 and reader.selected() == (30, 32)
+    reader.press("a", "n")
+    assert reader.spans()[-1] == (30, 32, SEIZURE) and reader.text("bounds") == "Rest of event 3: 32.00 to 34.00 s"
+
+
+def test_nothing_reaches_a_selection_that_is_out_of_view(show):
+    reader = show((10, 50))
+    reader.press("a")
+    box = reader.js("document.getElementById('trend').getBoundingClientRect().toJSON()")
+    reader.mouse([(round(box["x"] + 92 + 1930 / 2100 * (box["width"] - 92)), round(box["y"] + 30))], presses=True)
+    assert 1900 < reader.start_s() < 1950
+    reader.click_at(reader.start_s() + 5, shift=True)
+    assert reader.text("message").startswith("Nothing changed")
+    reader.press("e", "r")
+    assert "nothing was judged" in reader.text("message") and reader.spans() == [(10, 50, SEIZURE)]
+
+
+def test_a_colleagues_table_gives_their_bounds_and_says_what_changed(show, tmp_path):
+    reader = show((10, 50))
+    reader.press("a")
+    theirs = reader.save(tmp_path / "theirs.csv")
+    theirs.write_bytes(theirs.read_bytes().replace(b"10.00,50.00", b"15.00,42.50"))
+    assert "12.5 s changed from seizure to unreviewed" in reader.load(theirs)
+    assert reader.spans() == [(15, 42.5, SEIZURE)]
+    reader.press("u")
+    assert reader.spans() == [(10, 50, SEIZURE)]
+    theirs.write_text("file,start,end,label\nP1/a.edf,,5,seizure\n")
+    assert "line 2" in reader.load(theirs) and reader.spans() == [(10, 50, SEIZURE)]
+
+
+def test_known_seizures_are_listed_and_stay_unless_rejected(show, ward, tmp_path):
+    def seizures():
+        return inspected(ward / "eeg/P2", table=str(reader.save(tmp_path / "review.csv")))[0]["b3.edf"]
+
+    reader = show()
+    reader.choose("Known seizure")
     reader.click("#throughout")
-    reader.choose("x.edf", 280)
-    reader.press("ArrowLeft")
-    reader.until("document.getElementById('traces').dataset.start == 267")
-    reader.drag(269, 275)
-    assert "Unsaved" in reader.text("unsaved")
-    reader.open(tmp_path / "page/index.html")
-    assert reader.counts() == "1 accepted, 3 rejected, 8 open, 1 added."
+    assert reader.spans() == [(6, 14, SEIZURE)] and seizures() == [[6, 14]]
+    reader.press("u", "r")
+    reader.click("#throughout")
+    assert seizures() == []
+
+
+def test_redo_and_an_undo_after_another_tabs_verdict(show, tabs):
+    reader = show((10, 20), (30, 40))
+    reader.press("a", "j")
+    reader.hold("r")  # a held key acts once
+    reader.press("Control+z")
+    assert reader.spans() == [(10, 20, SEIZURE)]
+    reader.press("Control+Shift+z")
+    assert reader.spans() == [(10, 20, SEIZURE), (30, 40, BACKGROUND)]
+    other = show((10, 20), (30, 40), tab=tabs[1])
+    other.until("document.getElementById('review-counts').textContent.startsWith('1 accepted, 1 rejected')")
+    other.press("j", "a")
+    reader.until("document.getElementById('review-counts').textContent.startsWith('2 accepted')")
+    reader.press("u")
+    assert "another tab" in reader.text("message") and reader.spans() == [(10, 20, SEIZURE), (30, 40, SEIZURE)]
+    reader.press("u")
+    assert reader.spans() == [(30, 40, SEIZURE)]
+
+
+def test_a_long_seizure_is_one_by_drags_on_each_page_or_by_two_keys(show):
+    reader = show((1000, 1010))
+    reader.press("ArrowLeft", *["Shift+ArrowLeft"] * 7)
+    for start_s in (980, 970, 960, 950):
+        reader.drag(start_s + 0.15, start_s + 9.85)
+        reader.press("ArrowLeft")
+    reader.press("ArrowLeft", "ArrowLeft")
+    reader.drag(922, 929.85)
+    reader.press("ArrowRight")
+    reader.drag(930.15, 934)
+    assert reader.spans() == [(922, 934, SEIZURE), (950.15, 989.85, SEIZURE)]
+    reader.point(938)
+    reader.press("s", *["ArrowRight"] * 6, "e")
+    assert reader.spans() == [(922, 934, SEIZURE), (938, 998, SEIZURE)] and reader.selected() == (938, 998)
+
+
+def test_a_reload_keeps_the_place_and_a_comment_that_is_being_typed(show):
+    reader = show((10, 20), (300, 340))
+    reader.press("j", "a", "ArrowRight", "-")
+    reader.type("#comment", "unsure")
+    reader.reload()
+    assert reader.start_s() == 307 and reader.selected() == (300, 340) and "Unsaved" in reader.text("unsaved")
+    assert (reader.value("comment"), reader.value("length")) == ("unsure", "20")
+
+
+def test_nothing_is_marked_in_a_gap_and_a_seizure_is_saved_for_each_file(show):
+    reader = show((26, 34), name="b1.edf")
+    reader.press("a", *["ArrowRight"] * 3)
+    reader.drag(56, 59)
+    assert "no EEG" in reader.text("message")
+    reader.drag(54, 62)
+    assert [row["file"][-6:-4] for row in reader.table()] == ["b1", "b2", "b2", "b3"]
+    assert [span[:2] for span in reader.spans()] == [(26, 30), (0, 4), (24, 25), (0, 2)]
+    reader.click_at(61, VERDICT_BAR)
+    assert reader.selected() == (0, 2)
+
+
+def test_the_reviewed_throughout_of_the_last_release_keeps_open_events_and_known_seizures(show):
+    reader = show()
+    recordings = reader.js("JSON.parse(document.getElementById('page-data').textContent).timelines[1].recordings")
+    mark = {"verdict": "accepted", "comment": "", "reviewer": "reader 1", "start": 26, "end": 28}
+    for name, value in {"throughout": {"reviewer": "reader 1"}, "mark 26 28": mark}.items():
+        reader.js(f"localStorage.setItem('ictal-review/{recordings[2]['content']}/{name}', '{json.dumps(value)}')")
+    expected = [(6, 14, SEIZURE), (16, 20, UNREVIEWED), (26, 28, SEIZURE)]
+    assert show((16, 20), (24, 30), name="b3.edf").spans() == expected and "taken over" in reader.text("message")
+    assert show().spans() == expected and {row["reviewed"] for row in reader.table()} == {"throughout"}
+
+
+@pytest.mark.parametrize("tabs", ["chromium"], indirect=True)
+@pytest.mark.usefixtures("without_report")
+def test_only_what_was_reviewed_becomes_a_label(show, ward, model, tmp_path):
+    reader = show((1500, 1520), (1530, 1550))
+    reader.write("#reviewer", "=reader 1")
+    reader.press("r", "j", "a")
+    reader.drag(1530, 1535)
+    reader.write("#comment", 'left, then "both" <b>')
+    show((10, 20), (30, 40), name=ODD).press("a")
+    reader.click("#throughout")
+    assert reader.counts() == "1 accepted, 0 rejected, 1 open, 1 added." and "Unsaved" in reader.text("unsaved")
     table = reader.save(tmp_path / "review.csv")
     assert not reader.text("unsaved")
 
     rows = pd.read_csv(table)
     assert set(rows["reviewer"]) == {"'=reader 1"} and set(rows["comment"].dropna()) == {'left, then "both" <b>'}
-    seizures = inspected(ward, table=str(table))[0]
-    assert seizures.pop("a.edf") == [pytest.approx([145, 180], abs=0.03)]
-    assert seizures.pop(ODD) == [pytest.approx([269, 275], abs=0.03)]
-    assert seizures == {"b.edf": [], "c.edf": None}
-
+    eeg = shutil.copytree(ward / "eeg", tmp_path / "ward", ignore=shutil.ignore_patterns("P2"))
+    assert inspected(eeg, table=str(table))[0] == {"a.edf": [[1535, 1550]], ODD: [[10, 20]]}
     settings = {"data.table": str(table)}
-    run = ictal.evaluate(data=ward, out=tmp_path / "run", model=model, overrides=settings)
+    run = ictal.evaluate(data=eeg, out=tmp_path / "run", model=model, overrides=settings)
     assert "not reviewed" in set(pd.read_csv(run.path / "unscored.csv")["cause"])
-    tuning = ictal.tune(model, ward, tmp_path / "tuned.onnx", false_alarms=5000, overrides=settings)
-    assert tuning["seizures"] == 2 and tuning["hours"] * 3600 == pytest.approx(40 + 40 + 2 * 40, abs=6)
-    tuned = ictal.train("detection", ward, tmp_path / "tuned", init=model, overrides=settings | TINY)
-    assert len(tuned.data.recordings) == 3
+    tuning = ictal.tune(model, eeg, tmp_path / "tuned.onnx", false_alarms=5000, overrides=settings)
+    assert tuning["seizures"] == 2 and tuning["hours"] * 3600 == pytest.approx(20 + 20 + 30, abs=1)
+    tuned = ictal.train("detection", eeg, tmp_path / "tuned", init=model, overrides=settings | TINY)
+    assert len(tuned.data.recordings) == 2
 
 
-@pytest.mark.slow
-def test_no_verdict_is_lost_or_misplaced(reader, model, tmp_path):
-    def page(**options):
-        ictal.detect(tmp_path / "ward", model=model, report=tmp_path / "page.html", overwrite=True, **options)
-        return reader.open(tmp_path / "page.html")
+@pytest.mark.parametrize("tabs", ["chromium"], indirect=True)
+def test_a_verdict_belongs_to_the_samples_and_not_to_the_name(tabs, tmp_path):
+    def page(name, seed):
+        shutil.rmtree(tmp_path / "ward", ignore_errors=True)
+        write_edf(tmp_path / "ward/P1" / name, noise(19, 10, seed=seed))
+        ictal.detect(tmp_path / "ward", threshold=0, report=tmp_path / "page.html", overwrite=True)
+        return tabs[0].open(tmp_path / "page.html")
 
-    write_night(tmp_path / "ward/P1/night.edf", 10)
-    page(threshold=0).choose("night", 0)
-    reader.hold("r")
-    assert reader.counts() == "0 accepted, 1 rejected, 2 open, 0 added."
-    reader.press("u")  # once is enough, as the held key acted once
-    assert reader.counts() == "0 accepted, 0 rejected, 3 open, 0 added."
-    reader.press("r", *["ArrowRight"] * 6, "a")
-    assert "nothing was judged" in reader.text("message") and reader.counts().startswith("0 accepted, 1 rejected")
-
-    second = reader.another().open(tmp_path / "page.html")
-    reader.choose("night", 140)
-    reader.press("a")
-    second.until("document.getElementById('review-counts').textContent.startsWith('1 accepted')")
-    second.press("n", "r")
-    reader.until("document.getElementById('review-counts').textContent == '1 accepted, 2 rejected, 0 open, 0 added.'")
-    table = reader.save(tmp_path / "review.csv")
-
-    write_night(tmp_path / "ward/P0/new.edf", 11)
-    (tmp_path / "ward/P1/night.edf").rename(tmp_path / "ward/P1/renamed.edf")
-    assert page(threshold=0).counts() == "1 accepted, 2 rejected, 3 open, 0 added."
-    assert page(threshold=1).counts() == "0 accepted, 0 rejected, 0 open, 1 added."
-    assert len(pd.read_csv(reader.save(tmp_path / "again.csv"))) == 3
-
-    shutil.rmtree(tmp_path / "ward")
-    write_night(tmp_path / "ward/P1/night.edf", 12)  # another night under the same name
-    assert page(threshold=0).counts() == "0 accepted, 0 rejected, 3 open, 0 added."
-    assert "3 row(s) are of recordings that are not here" in reader.load(table)
+    page("night.edf", 1).press("a")
+    table = tabs[0].save(tmp_path / "review.csv")
+    assert page("renamed.edf", 1).counts().startswith("1 accepted")
+    reader = page("night.edf", 2)
+    assert "1 row(s) are of recordings that are not here" in reader.load(table) and not reader.table()
     with pytest.raises(ictal.IctalError, match="not the recording that was reviewed"):
         ictal.read(tmp_path / "ward", overrides={"data.table": table})
 
-    write_night(tmp_path / "ward/P1/night.edf", 10)
-    reader.js("localStorage.clear()")
-    assert page(threshold=0).counts() == "0 accepted, 0 rejected, 3 open, 0 added."
-    reader.load(table)
-    assert reader.counts() == "1 accepted, 2 rejected, 0 open, 0 added."
 
-
-def test_a_browser_that_keeps_nothing_says_so_and_still_saves(tab, model, tmp_path):
-    start = datetime.datetime(2001, 2, 3, 10)
-    for number in range(2):
-        when = start + datetime.timedelta(seconds=20 * number)
-        write_edf(tmp_path / f"ward/P1/{number}.edf", noise(19, 20, seed=number), start=when)
-    ictal.detect(tmp_path / "ward", model=model, threshold=0, report=tmp_path / "page.html")
-    tab.page.add_init_script("Object.defineProperty(window, 'localStorage', { get() { throw Error('denied') } })")
-    tab.open(tmp_path / "page.html").press("a")
-    assert "keeps nothing" in tab.text("unsaved")
-    table = tab.save(tmp_path / "review.csv")
-    # The event runs across a cut, and is saved for each file.
-    assert inspected(tmp_path / "ward", table=str(table))[0] == {"0.edf": [[0, 20]], "1.edf": [[0, 20]]}
+def test_a_browser_that_keeps_nothing_says_so_and_still_saves(tab, ward, tmp_path):
+    tab.page.add_init_script("""for (const name of ["localStorage", "sessionStorage"])
+        Object.defineProperty(window, name, { get() { throw Error("denied") } })""")
+    tab.open(with_events(ward / "page/index.html", [("a.edf", 10, 20)], tmp_path / "index.html")).press("a")
+    assert "keeps nothing" in tab.text("unsaved") and tab.spans() == [(10, 20, SEIZURE)]

@@ -1,10 +1,12 @@
 """Which channels, bands and seconds raised a window's score.
 
-The model scores the window again with some of them removed (occlusion), so this works for any model.
+The model scores the window again with some channels left out, or with some bands and seconds replaced by those of the
+patient's background EEG, so this works for any model. A band is never just turned down: a network reacts to the hole in
+the spectrum more than to the rhythm that is gone.
 """
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from itertools import islice, pairwise
 from typing import NamedTuple, Self
 
@@ -20,7 +22,8 @@ _MAX_TRIED = 31  # channels, or groups of them, that are told apart at a time; t
 _CHANNELS_PER_CALL = 288  # summed over the trials, which bounds the memory
 _BAND_EDGES_HZ = (0, 4, 8, 13, 20, 30)
 _MAX_TIME_SPANS = 15
-_REMOVED = 0.9  # of a band's amplitude; silence would be unlike any EEG
+_MOST_EARLIER = 60  # background windows, of which one is chosen
+_FEWEST_CANDIDATES = 12  # later windows make up this number
 
 # From windows `[n, channels, samples]`, their baselines `[n, channels, bins]` and the channels' names
 # to probabilities `[n, classes]`.
@@ -122,11 +125,13 @@ class Explanation(NamedTuple):
     channel: str  # the strongest
     planes: np.ndarray  # [planes, freqs, frames] of that channel; none for a network on the waveform
     freqs: Sequence[float]
-    bands: list[Effect]
+    bands: list[Effect]  # both are empty where there was no background EEG to compare with
     times: list[Effect]
 
     @property
     def text(self) -> str:
+        if not self.bands:
+            return "No band is named, as there is no background EEG to compare with."
         band = max(self.bands, key=lambda band: band.effect)
         highest = max(span.effect for span in self.times)
         if band.effect <= 0 or highest <= 0:
@@ -137,18 +142,51 @@ class Explanation(NamedTuple):
         )
 
 
+def background_window(scores: np.ndarray, is_background: np.ndarray, explained: int) -> int | None:
+    """Return the index of the window to compare the one at index `explained` with, or None if there is none.
+
+    It has the median score of the last background windows before that one. Later ones, which may be post-ictal, count
+    only where there are few of those. Both arrays are `[windows]`, in the order of time.
+    """
+    earlier = np.flatnonzero(is_background[:explained])[-_MOST_EARLIER:]
+    later = explained + 1 + np.flatnonzero(is_background[explained + 1 :])
+    candidates = np.concatenate([earlier, later[: max(0, _FEWEST_CANDIDATES - len(earlier))]])
+    if not len(candidates):
+        return None
+    return int(candidates[np.argsort(scores[candidates], kind="stable")[(len(candidates) - 1) // 2]])
+
+
+def _difference(window: WindowInput, background: WindowInput) -> np.ndarray:
+    """Return what the window has more than the background, `[channels, samples]`. A flat channel has nothing.
+
+    Where the background lacks a channel, the nearest in the montage's order stands in for it.
+    """
+    usable = np.flatnonzero(np.ptp(background.eeg, axis=1) > 0)
+    difference = np.zeros_like(window.eeg)
+    for channel in np.flatnonzero(np.ptp(window.eeg, axis=1) > 0):
+        name = window.names[channel]
+        wanted = background.names.index(name) if name in background.names else channel
+        difference[channel] = window.eeg[channel] - background.eeg[usable[np.abs(usable - wanted).argmin()]]
+    return difference - difference.mean(axis=1, keepdims=True)
+
+
 def _part_effects(window: WindowInput, parts: np.ndarray, edges: Sequence[float], score: Scorer) -> list[Effect]:
     """Return the effect of each of the signal's `parts`, `[parts, channels, samples]`, which lie between `edges`."""
     halves = balanced_halves(len(parts))
-    trials = (window._replace(eeg=window.eeg - _REMOVED * parts[~is_kept].sum(axis=0)) for is_kept in halves)
+    trials = (window._replace(eeg=window.eeg - parts[~is_kept].sum(axis=0)) for is_kept in halves)
     effects = _effects(halves, trials, score).tolist()
     return [Effect(start, end, effect) for (start, end), effect in zip(pairwise(edges), effects, strict=True)]
 
 
-def _rhythm_effects(window: WindowInput, sfreq: float, score: Scorer) -> tuple[list[Effect], list[Effect]]:
-    """Return the effect of each band in all channels, and of each second of the bands that matter most."""
+def _rhythm_effects(
+    window: WindowInput, background: WindowInput, sfreq: float, score: Scorer
+) -> tuple[list[Effect], list[Effect]]:
+    """Return the effect of each band in all channels, and of each second of the bands that matter most.
+
+    Subtracting a band of the two windows' difference leaves the background's band in the place of the window's.
+    """
     n_times = window.eeg.shape[1]
-    spectrum = np.fft.rfft(window.eeg - window.eeg.mean(axis=1, keepdims=True))
+    spectrum = np.fft.rfft(_difference(window, background))
     edges_hz = [*(edge for edge in _BAND_EDGES_HZ if edge < sfreq / 2), sfreq / 2]
     band_of_bin = np.searchsorted(edges_hz[1:-1], np.fft.rfftfreq(n_times, 1 / sfreq), side="right")
     by_band = np.array([np.fft.irfft(spectrum * (band_of_bin == band), n_times) for band in range(len(edges_hz) - 1)])
@@ -164,7 +202,7 @@ def _rhythm_effects(window: WindowInput, sfreq: float, score: Scorer) -> tuple[l
 
 
 class Explainer(NamedTuple):
-    """Explains single windows' scores by occlusion, whether torch or ONNX Runtime runs the model."""
+    """Explains single windows' scores, whether torch or ONNX Runtime runs the model."""
 
     scorer: Scorer
     sfreq: float
@@ -173,9 +211,30 @@ class Explainer(NamedTuple):
     )
     freqs: Sequence[float] = ()
 
-    def explain(self, window: WindowInput, channel: str | None = None) -> Explanation:
-        """Say why the window got its score. Its strongest `channel` may be known already."""
+    def explain(self, window: WindowInput, background: WindowInput | None, channel: str | None = None) -> Explanation:
+        """Say why the window got its score.
+
+        Args:
+            window: The window to explain.
+            background: A scored window of the same patient without a seizure. Without one, no band is named.
+            channel: The window's strongest channel, if that is known already.
+        """
         if channel not in window.names:
             channel = strongest_channels(window, self.scorer)[0]
         planes = self.planes(window)[window.names.index(channel)] if self.planes else np.zeros((0, 0, 0))
-        return Explanation(channel, planes, self.freqs, *_rhythm_effects(window, self.sfreq, self.scorer))
+        if background is None:
+            return Explanation(channel, planes, self.freqs, [], [])
+        return Explanation(channel, planes, self.freqs, *_rhythm_effects(window, background, self.sfreq, self.scorer))
+
+    def explain_rows(
+        self, backgrounds: Mapping[int, int | None], read: Callable[[np.ndarray], Iterable[tuple[int, WindowInput]]]
+    ) -> dict[int, Explanation]:
+        """Explain a few rows of the window table.
+
+        Args:
+            backgrounds: For each row to explain, the row of its background window, or None.
+            read: Yields each of some sorted rows with its window.
+        """
+        rows = {*backgrounds, *(row for row in backgrounds.values() if row is not None)}
+        windows: dict[int | None, WindowInput] = dict(read(np.array(sorted(rows), int)))
+        return {row: self.explain(windows[row], windows.get(background)) for row, background in backgrounds.items()}

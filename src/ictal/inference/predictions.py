@@ -1,6 +1,6 @@
 """A model's predictions for rows of the window table, and how an ONNX file makes them."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from itertools import chain
 from pathlib import Path
 from typing import NamedTuple
@@ -26,13 +26,13 @@ class Predictions(NamedTuple):
     """What any kind of model gives for sorted rows of the window table. It holds no threshold and no events.
 
     A model that can be asked about single windows also has the two functions. Each takes a few of the scored rows,
-    sorted, and answers by row.
+    sorted, and answers by row. `explain` takes each with the row of a background window, or with None.
     """
 
     probabilities: np.ndarray  # [rows, classes]; NaN where a window is not scored
     statuses: np.ndarray | None = None  # [rows]: whether each window is usable, or why not; None if that is not known
     channels_of: Callable[[np.ndarray], dict[int, tuple[str, ...]]] | None = None  # that raised the score most
-    explain: Callable[[np.ndarray], dict[int, Explanation]] | None = None
+    explain: Callable[[Mapping[int, int | None]], dict[int, Explanation]] | None = None
 
 
 def share_timelines(parts: list[TimelineRows], rank: int, n_shares: int) -> list[TimelineRows]:
@@ -99,5 +99,5 @@ def predict_with_pipeline(
         probabilities,
         statuses,
         lambda rows: {row: event_channels[row] for row in rows.tolist()},
-        lambda rows: {row: explainer.explain(window) for row, window in read_windows(windows, rows)},
+        lambda backgrounds: explainer.explain_rows(backgrounds, lambda rows: read_windows(windows, rows)),
     )

@@ -116,7 +116,8 @@ class RunPage:
                 plots["calibration"] = Plot("Calibration, with both classes weighed alike", draw)
         for kind, (peak, why) in read_explanations(fold_files(self.run, EXPLANATIONS_FILE)).items():
             title = f"A typical {kind}, with a score of {peak:.2f}"
-            draw = partial(eeg.explanation, why, self.run.config.transform.planes, title)
+            config = self.run.config
+            draw = partial(eeg.explanation, why, config.transform.planes, config.windows.length_s, title)
             plots[f"why-{kind.replace(' ', '-')}"] = Plot(f"What the network saw of a typical {kind}. {why.text}", draw)
         if histories := [read_json(path) for path in fold_files(self.run, "history.json")]:
             draw = partial(curves.training, histories, self.run.config.train.loss)

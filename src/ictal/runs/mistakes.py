@@ -1,4 +1,4 @@
-"""What a run stores to explain its alarms: their channels, the worst mistakes' EEG, and occlusion explanations."""
+"""What a run stores to explain its alarms: their channels, the worst mistakes' EEG, and what moved typical scores."""
 
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
@@ -8,13 +8,18 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+<<<<<<< HEAD
 from ictal.inference.attribution import Effect, Explanation
 from ictal.metrics.counts import SeizureScorer
+=======
+from ictal.inference.attribution import Effect, Explanation, background_window
+>>>>>>> 9721a54 (Make a review one map over time, and explain bands by the background)
 from ictal.metrics.events import EventScorer
 from ictal.metrics.szcore import EventCounter
 from ictal.preprocessing.conditioning import excerpt
 from ictal.preprocessing.windows import Windows
 from ictal.utils.files import read_json, write_arrays, write_json
+from ictal.utils.spans import overlap_any
 from ictal.utils.spreadsheet import read_csv, write_csv
 
 _FILE = "alarm_channels.csv"
@@ -194,17 +199,31 @@ def typical_windows(counter: EventCounter) -> dict[str, int]:
     return typical
 
 
+def _background_place(counter: EventCounter, place: int) -> int | None:
+    """Return the place of the same patient's window that the one at `place` is compared with, or None."""
+    patients = np.array(counter.patients)[counter.recording_of(counter.windows)]
+    is_background = (patients == patients[place]) & (counter.scores < counter.decision.threshold)
+    is_background &= ~overlap_any(counter.windows, counter.seizures) & ~overlap_any(counter.windows, counter.detections)
+    return background_window(counter.scores, is_background, place)
+
+
 def write_explanations(
     folder: Path,
     counter: EventCounter,
     windows: Windows,
     tested: np.ndarray,
-    explain: Callable[[np.ndarray], Mapping[int, Explanation]],
+    explain: Callable[[Mapping[int, int | None]], Mapping[int, Explanation]],
 ) -> None:
     """Store why a fold's typical hit, miss and false alarm got their scores. `tested` are the fold's sorted rows."""
     typical = typical_windows(counter)
     rows = _table_rows(counter, np.array(list(typical.values()), int), windows, tested)
-    explanations = explain(np.unique(rows))
+    backgrounds: dict[int, int | None] = {}
+    for row, place in zip(rows.tolist(), typical.values(), strict=True):
+        background = _background_place(counter, place)
+        backgrounds[row] = None
+        if background is not None:
+            backgrounds[row] = _table_rows(counter, np.array([background]), windows, tested).item()
+    explanations = explain(backgrounds)
     stored = {}
     for row, kind in sorted(zip(rows, typical, strict=True)):
         why = explanations[row]._replace(planes=explanations[row].planes.astype(float).round(2))

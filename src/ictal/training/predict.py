@@ -101,7 +101,7 @@ def predict_test(model: nn.Module, data: DataModule, rows: np.ndarray, device: t
         probabilities,
         statuses,
         lambda chosen: {row: strongest_channels(window, explainer.scorer) for row, window in windows_of(chosen)},
-        lambda chosen: {row: explainer.explain(window) for row, window in windows_of(chosen)},
+        lambda backgrounds: explainer.explain_rows(backgrounds, windows_of),
     )
 
 

@@ -315,6 +315,17 @@ def read_seizure_tables(
     return tables, others
 
 
+def _join_touching(events: Sequence[Event]) -> list[Event]:
+    """Sort events, and join each to the one before it if that has the same label and ends where it starts."""
+    joined: list[Event] = []
+    for event in sorted(events):
+        if joined and (joined[-1].end_s, joined[-1].label) == (event.start_s, event.label):
+            joined[-1] = joined[-1]._replace(end_s=event.end_s)
+        else:
+            joined.append(event)
+    return joined
+
+
 def labels_from_rows(rows: Sequence[tuple[SeizureTable, Row]], clock: TimeReference, vocabulary: Vocabulary) -> Labels:
     """Build one recording's labels from all rows about it.
 
@@ -330,7 +341,11 @@ def labels_from_rows(rows: Sequence[tuple[SeizureTable, Row]], clock: TimeRefere
             events.append(event)
             cells.append(table.attributes_of(row))
             types[event.start_s] = cell(row, table.column(*_TYPE))
-    labels = interpret([event for event in events if event.label != UNREVIEWED], vocabulary, lists_seizures=True)
+    reviewed = [event for event in events if event.label != UNREVIEWED]
+    is_from_viewer = all(table.is_review and table.column("reviewer") is not None for table, _ in rows)
+    if is_from_viewer:  # it cuts a seizure into rows, however short, wherever the comment or the reviewer changes
+        reviewed = _join_touching(reviewed)
+    labels = interpret(reviewed, vocabulary, has_markers=not is_from_viewer, lists_seizures=True)
     seizures = [event._replace(label=types.get(event.start_s) or event.label) for event in labels.seizures or []]
 
     counted, where = max((table.seizure_count(row), table.where) for table, row in rows)

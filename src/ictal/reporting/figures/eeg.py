@@ -138,23 +138,27 @@ def examples(windows: Sequence[Mapping[str, Any]], length_s: float, with_salienc
     return figure
 
 
-def explanation(why: Explanation, plane_names: Sequence[str], title: str) -> Figure:
+def explanation(why: Explanation, plane_names: Sequence[str], length_s: float, title: str) -> Figure:
     """Plot the strongest channel's images, with each band's effect on the logit beside them and each second's below."""
     planes = {name: plane for name, plane in zip(plane_names, why.planes, strict=False) if plane.min() < plane.max()}
     n_rows = max(1, len(planes))
     figure = new_figure(4.2, 1.5 + 1.05 * n_rows)
     grid = figure.add_gridspec(n_rows + 1, 2, width_ratios=(4, 1), height_ratios=[*[1] * n_rows, 0.6])
-    length_s = why.times[-1].end
     for row, (name, plane) in enumerate(planes.items()):
         axes = figure.add_subplot(grid[row, 0], ylabel=f"{name}\nHz", xticklabels=[])
         _draw_image(axes, plane, why.freqs, length_s, vmin=np.percentile(plane, 10))
 
-    bands = figure.add_subplot(grid[:-1, 1], xlabel="logit", title="band (Hz)")
-    band_names = [f"{band.start:g}-{band.end:g}" for band in why.bands]
-    bands.barh(band_names, [band.effect for band in why.bands], color=ORANGE)
-    times = figure.add_subplot(grid[-1, 0], xlim=(0, length_s), xlabel="time (s)", ylabel="logit")
-    starts, ends, effects = np.transpose(why.times)
-    times.bar(starts, effects, 0.9 * (ends - starts), align="edge", color=ORANGE)
+    times = figure.add_subplot(grid[-1, 0], xlim=(0, length_s), xlabel="time (s)")
+    if why.bands:
+        bands = figure.add_subplot(grid[:-1, 1], xlabel="logit", title="band (Hz)")
+        band_names = [f"{band.start:g}-{band.end:g}" for band in why.bands]
+        bands.barh(band_names, [band.effect for band in why.bands], color=ORANGE)
+        starts, ends, effects = np.transpose(why.times)
+        times.bar(starts, effects, 0.9 * (ends - starts), align="edge", color=ORANGE)
+        times.set_ylabel("logit")
+    else:
+        times.set_yticks([])
+        times.text(length_s / 2, 0.5, "no background EEG to compare with", ha="center", va="center", color=GREY)
     figure.suptitle(f"{title}, in {why.channel}", fontsize="medium")
     return figure
 

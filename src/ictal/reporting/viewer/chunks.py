@@ -50,6 +50,12 @@ def _packed(eeg: np.ndarray, most_characters: float) -> str:
         steps *= 1.5
 
 
+def _place_in_average_montage(electrode: str) -> tuple[bool, bool, float]:
+    """Return a key that sorts the left side first, then the midline, then the right, and each from front to back."""
+    x, y = ELECTRODE_POSITIONS.get(electrode, (0, 0))
+    return x > 0, electrode[-1] == "Z", -y
+
+
 @dataclass(eq=False)
 class EegChunks:
     """One recording's chunks. They hold the signals of the bipolar chains, and any other that the model scores."""
@@ -100,8 +106,7 @@ class EegChunks:
         electrodes = [(active, index) for index, (active, _, _) in enumerate(ends)]
         if len({reference for _, _, reference in ends}) > 1 or len(ends) < 3:
             electrodes = []
-        # Left first, then the midline, then right.
-        electrodes.sort(key=lambda entry: (ELECTRODE_POSITIONS.get(entry[0], (0, 0))[0] > 0, entry[0][-1] == "Z"))
+        electrodes.sort(key=lambda entry: _place_in_average_montage(entry[0]))
         rate = montage.sfreq / self.decimation
         return {"eeg": self.name, "rate": rate, "signals": montage.labels, "pairs": pairs, "electrodes": electrodes}
 

@@ -3,11 +3,12 @@
 import base64
 import hashlib
 import json
+import math
 import re
 from collections.abc import Mapping, Sequence
 from datetime import timedelta
 from importlib.resources import files
-from pathlib import Path
+from pathlib import Path, PurePath
 from typing import Any
 
 from markupsafe import Markup
@@ -20,6 +21,7 @@ from ictal.io.source import Event
 from ictal.preprocessing.timeline import Timeline, WindowCutter
 from ictal.reporting.page import write_page
 from ictal.reporting.viewer.chunks import CHUNK_S, EegChunks
+from ictal.reporting.viewer.explanations import EventExplainer, ScoredTimeline
 from ictal.reporting.viewer.survey import survey
 from ictal.utils.files import to_json_types, write_text
 from ictal.utils.terminal import format_count, format_hours, format_value, progress_bar
@@ -27,16 +29,21 @@ from ictal.utils.terminal import format_count, format_hours, format_value, progr
 # The viewer's modules, each after those that it imports.
 _SCRIPTS = (
     "page",
+    "review",
     "store",
-    "verdicts",
+    "history",
+    "events",
+    "actions",
+    "upgrade",
     "table",
+    "place",
     "samples",
     "filters",
+    "why",
     "traces",
     "trend",
-    "why",
     "lists",
-    "dragging",
+    "pointer",
     "main",
 )
 _AROUND_S = 60.0
@@ -95,10 +102,45 @@ def _events(found: Found) -> list[Json]:
     return sorted(events, key=lambda event: -event["peak"])
 
 
+def _rounded_outwards(event: Event) -> tuple[float, float]:
+    return math.floor(event.start_s * 100 + 1e-6) / 100, math.ceil(event.end_s * 100 - 1e-6) / 100
+
+
+def _short_names(names: Sequence[str]) -> list[str]:
+    """Shorten BIDS names to the subject and the entities that tell the recordings apart, such as `sub-01 run-02`."""
+    stems = [PurePath(name).stem for name in names]
+    entities = [stem.split("_") if stem.startswith("sub-") else [] for stem in stems]
+    of_bids = [set(parts) for parts in entities if parts]
+    shared = set.intersection(*of_bids) if of_bids else set()
+    short = []
+    for name, parts in zip(names, entities, strict=True):
+        short.append(" ".join([parts[0], *(part for part in parts[1:] if part not in shared)]) if parts else name)
+    return short if len(set(short)) == len(names) else list(names)
+
+
+def _held_spans(recorded: Sequence[tuple[float, float]], chunk_numbers: Sequence[int]) -> list[list[float]]:
+    """Return the parts of the `recorded` spans that lie in the chunks with these rising numbers, in seconds."""
+    held: list[list[float]] = []
+    for start_s, end_s in recorded:
+        for number in chunk_numbers:
+            first_s, last_s = max(start_s, number * CHUNK_S), min(end_s, (number + 1) * CHUNK_S)
+            if first_s < last_s and held and held[-1][1] == first_s:
+                held[-1][1] = last_s
+            elif first_s < last_s:
+                held.append([first_s, last_s])
+    return held
+
+
 def _described(chunks: EegChunks, detection: Detection, seizures: Sequence[Event]) -> Json:
-    """Return what the viewer needs of one recording as JSON, with times in seconds from the recording's start."""
+    """Return what the viewer needs of one recording as JSON, with times in seconds from the recording's start.
+
+    Verdicts have times to 0.01 s. A known seizure is rounded outwards to that, so that a verdict covers all of it.
+    """
     recording = chunks.cutter.recording
+    scored = chunks.cutter.montage.names
+    segments = recording.source.segments
     start = recording.start
+<<<<<<< HEAD
     return (
         chunks.described()
         | {
@@ -112,6 +154,21 @@ def _described(chunks: EegChunks, detection: Detection, seizures: Sequence[Event
             "unscored": [(span.start_s, span.end_s, span.cause) for span in detection.unscored],
         }
     )
+=======
+    return chunks.described() | {
+        "name": recording.name,
+        "patient": "" if recording.patient_doubt else recording.patient or "",
+        "content": chunks.content,
+        "offset": round(chunks.cutter.offset_s, 2),
+        "duration": round(recording.duration_s, 2),
+        "recorded": [(round(start_s, 2), round(start_s + length_s, 2)) for start_s, length_s, _ in segments],
+        "scored": scored,
+        "not_scored": [name for name in chunks.montage.found if name not in scored],
+        "time_of_day": start and 3600 * start.hour + 60 * start.minute + start.second + start.microsecond / 1e6,
+        "seizures": [_rounded_outwards(seizure) for seizure in seizures],
+        "unscored": [(span.start_s, span.end_s, span.cause) for span in detection.unscored],
+    }
+>>>>>>> 9721a54 (Make a review one map over time, and explain bands by the background)
 
 
 def _chunks_of_events(
@@ -166,10 +223,8 @@ def _what_it_holds(recordings: Sequence[Json], n_held: int, n_events: int) -> st
     """Return the sentence that tells the reader how much of the EEG the page holds."""
     if all(recording["is_whole"] for recording in recordings):
         return "It holds all of it."
-    text = "It holds only a minute on both sides of each event"
-    if n_held < n_events:
-        text = f"It holds only a minute on both sides of the {n_held} strongest events, and none for the others"
-    return f"{text}; of a long one, the first ten minutes and the end. Give --report a folder to read all of the EEG."
+    around = "each event" if n_held == n_events else f"the {n_held} strongest events"
+    return f"It holds only a minute on both sides of {around}; give --report a folder for all."
 
 
 def write_detection_page(
@@ -197,7 +252,7 @@ def write_detection_page(
     notes = list(filter(None, [detector.model.notice]))
     timelines: list[Json] = []
     for (timeline, detections), of_timeline in zip(found, by_timeline, strict=True):
-        timelines.append({"length": timeline.end_s, "recordings": []})
+        timelines.append({"length": round(timeline.end_s, 2), "recordings": []})
         for chunks, detection in zip(of_timeline, detections, strict=True):
             timelines[-1]["recordings"].append(_described(chunks, detection, labelled.get(chunks.cutter, [])))
             notes += _notes(chunks.cutter.recording, detection)
@@ -205,17 +260,17 @@ def write_detection_page(
     # One pass over each timeline gives its trend, the channels that were left out, and an explanation of each event.
     columns = max(10, min(_MOST_COLUMNS, _COLUMNS_IN_ALL // len(found)))
     explained = events if is_folder else events[:_MOST_EVENTS]
-    for number, (timeline, detections) in enumerate(progress_bar(found, "drawing", delay=2)):
+    all_scored = [ScoredTimeline(*pair, labelled, detector.threshold) for pair in found]
+    for number, scored in enumerate(progress_bar(all_scored, "drawing", delay=2)):
         its_events = [event for event in explained if event["timeline"] == number]
         spans = [DetectedEvent(event["start"], event["end"], channels=event["channels"]) for event in its_events]
-        seen = survey(detector, timeline, detections, spans, columns)
+        explainer = EventExplainer(detector, scored, spans, all_scored)
+        seen = survey(detector, scored, explainer, columns)
         timelines[number] |= {"scores": seen.scores, "sides": seen.sides}
-        for event, why in zip(its_events, seen.explanations, strict=True):
+        for event, why in zip(its_events, explainer.explanations, strict=True):
             event["why"] = why
-        for chunks, recording in zip(by_timeline[number], timelines[number]["recordings"], strict=True):
-            scored = chunks.cutter.montage.names
-            unused = {name: [(0, timeline.end_s)] for name in chunks.montage.found if name not in scored}
-            recording["left_out"] = seen.left_out | unused
+        for recording in timelines[number]["recordings"]:
+            recording |= {"timeline": number, "left_out": seen.left_out}
 
     data = {"timelines": timelines, "events": events, "predicts": predicts, "threshold": detector.threshold}
     data |= {"freqs": detector.model.freqs, "is_folder": is_folder, "chunk_s": CHUNK_S}
@@ -227,9 +282,12 @@ def write_detection_page(
         room = _MOST_BYTES - len(json.dumps(to_json_types([data, notes])))
         texts, n_held = _chunks_of_events(events, by_timeline, predicts, room)
     recordings = [recording for timeline in timelines for recording in timeline["recordings"]]
+    short_names = _short_names([recording["name"] for recording in recordings])
     for number, (chunks, recording) in enumerate(zip(all_chunks, recordings, strict=True)):
-        is_held = (f"{chunks.name}-{chunk}" in texts for chunk in chunks.numbers_in(0, recording["duration"]))
-        recording |= {"number": number, "is_whole": is_folder or all(is_held)}
+        in_all = chunks.numbers_in(0, recording["duration"])
+        in_page = [chunk for chunk in in_all if is_folder or f"{chunks.name}-{chunk}" in texts]
+        recording |= {"number": number, "short_name": short_names[number], "is_whole": len(in_page) == len(in_all)}
+        recording["held"] = _held_spans(recording["recorded"], in_page)
 
     script = _script()
     write_page(

@@ -1,5 +1,5 @@
 // From a recording's signals to the traces of a montage, filtered as the reader has set.
-import { byId } from "./page.js";
+import { byId, overlaps, shownSpan } from "./page.js";
 
 // Coefficients of a second-order section: [b0, b1, b2, a1, a2].
 function section(kind, hertz, rate) {
@@ -16,7 +16,7 @@ function section(kind, hertz, rate) {
 }
 
 // Those that are set, and that this rate allows: [kind, hertz].
-export function activeFilters(rate) {
+function activeFilters(rate) {
   const filters = ["high-pass", "low-pass", "notch"].flatMap((kind) =>
     byId(kind).value.split(" ").map((hertz) => [kind, Number(hertz)]),
   );
@@ -48,6 +48,14 @@ function meanOfKnown(values) {
 
 export const usesAverage = (recording) => byId("montage").value === "average" && recording.electrodes.length > 0;
 
+const isOnPage = (spans = []) => spans.some(([start, end]) => overlaps({ start, end }, shownSpan()));
+
+// Whether screening left a trace out of the score on this page. So it did an electrode, if it left out all of its pairs.
+export function isScreenedOut(recording, name) {
+  const scored = recording.scored.filter((channel) => channel === name || channel.split("-").includes(name));
+  return scored.length > 0 && scored.every((channel) => isOnPage(recording.left_out[channel]));
+}
+
 // Each with its name and its microvolts.
 export function tracesOf(recording, signals) {
   for (const [kind, hertz] of activeFilters(recording.rate)) {
@@ -59,7 +67,9 @@ export function tracesOf(recording, signals) {
     return { name, values };
   });
   if (usesAverage(recording)) {
-    const average = signals[0].map((_, at) => meanOfKnown(recording.electrodes.map(([, signal]) => signals[signal][at])));
+    const good = recording.electrodes.filter(([name]) => !isScreenedOut(recording, name));
+    const averaged = good.length > 1 ? good : recording.electrodes;
+    const average = signals[0].map((_, at) => meanOfKnown(averaged.map(([, signal]) => signals[signal][at])));
     traces = recording.electrodes.map(([name, signal]) => {
       return { name, values: signals[signal].map((value, at) => value - average[at]) };
     });

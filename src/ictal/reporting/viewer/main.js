@@ -1,67 +1,100 @@
 // Moving about, and what each key and button does.
-import { listenToDrags } from "./dragging.js";
-import { drawControls, drawList } from "./lists.js";
-import { byId, isInView, overlaps, page, recordingAt, say, view } from "./page.js";
-import { keep, openStore, storage, undo, undoable, valuesOf } from "./store.js";
+import { giveComment, giveVerdict, setThroughout } from "./actions.js";
+import { allEvents, isSameSpan, judged, meets } from "./events.js";
+import { firstChange, inWords, takeBack } from "./history.js";
+import { drawControls, drawList, drawUnsaved, isOpen, scrollToSelected } from "./lists.js";
+import { allRecordings, byId, isInView, MENUS, page, say, selectedInView, shownRecording, view } from "./page.js";
+import { keepPlace, keptPlace } from "./place.js";
+import { listenToPointer, setBoundAtCursor } from "./pointer.js";
+import { keep, openStore, storage, valuesOf } from "./store.js";
 import { hasUnsavedWork, loadTable, saveTable } from "./table.js";
 import { drawTraces } from "./traces.js";
 import { drawTrend, trendTimeAt } from "./trend.js";
-import { amend, listedEvents } from "./verdicts.js";
+import { upgradeReviews } from "./upgrade.js";
 import { drawWhy } from "./why.js";
 
-let events = [];
+const listed = () => view.events.filter((event) => event.isListed);
 
-// An event that is not in view gives way to one that is.
 function redraw() {
-  if (!view.dragged && !(view.chosen && isInView(view.chosen))) view.chosen = events.find(isInView) ?? view.chosen;
-  drawControls(view.chosen);
-  drawTraces(events, view.chosen);
-  drawTrend(events);
-  drawWhy(view.chosen);
+  drawControls();
+  drawTraces();
+  drawTrend();
+  drawWhy(showWindow);
+  keepPlace();
 }
 
-// Once verdicts have changed. What is chosen stays so, or becomes the event that now lies at `span`.
-function relist(span = view.chosen) {
-  events = listedEvents();
-  const there = span ? events.filter((event) => event.timeline === span.timeline && overlaps(event, span)) : [];
-  view.chosen = there.find((event) => event.number === span.number) ?? there[0] ?? null;
-  drawList(events, choose);
+// Reads the reviews again, and selects this span. A selection never moves by itself, whatever becomes of its verdicts.
+function select(span) {
+  view.events = allEvents();
+  const there = span ? view.events.filter((event) => isSameSpan(event, span)) : [];
+  const event = there.find((other) => other.isListed && other.title === span.title) ?? there.find((other) => other.isListed) ?? there[0];
+  view.selected = event ?? (span ? judged({ timeline: span.timeline, start: span.start, end: span.end, title: "Selection" }) : null);
+  if (view.selected) view.begun = null;
+  drawList(listed(), choose);
+  scrollToSelected();
   redraw();
 }
 
-function goTo(timeline, start) {
+// A selection that has left the page gives way to an event that is on it.
+function turnTo(timeline, start) {
   const last = Math.max(0, Math.ceil(page.timelines[timeline].length - view.length));
   Object.assign(view, { timeline, start: Math.max(0, Math.min(last, Math.floor(start))) });
-  say("");
+  if (!view.press && !view.begun && !selectedInView()) view.selected = listed().find(isInView) ?? view.selected;
+  if (!view.begun) say("");
+  scrollToSelected();
   redraw();
+}
+
+function jumpTo(timeline, start) {
+  view.begun = null;
+  turnTo(timeline, start);
 }
 
 function choose(event) {
   if (!event) return;
-  view.chosen = event;
-  goTo(event.timeline, event.start - (page.predicts ? 0.8 : 0.3) * view.length);
+  byId("comment").blur();
+  Object.assign(view, { selected: event, fitsGain: true });
+  jumpTo(event.timeline, event.start - (page.predicts ? 0.8 : 0.3) * view.length);
 }
 
-function change(event, changes) {
-  amend(event, changes);
-  relist({ ...event, ...changes });
+function showWindow(timeline, start) {
+  view.fitsGain = true;
+  jumpTo(timeline, start);
 }
 
-function judge(verdict) {
-  if (view.chosen && isInView(view.chosen)) change(view.chosen, { verdict });
-  else say("No event is in view, so nothing was judged.");
+// The selection's place in the list; for a span that is not in it, that of the event around it.
+function placeInList() {
+  const events = listed();
+  if (!view.selected || events.includes(view.selected)) return events.indexOf(view.selected);
+  return events.findIndex((event) => meets(event, view.selected));
 }
 
 function chooseNextOpen() {
-  const at = events.indexOf(view.chosen);
-  const next = [...events.slice(at + 1), ...events.slice(0, at + 1)].find((event) => event.verdict === "open");
+  const [events, at] = [listed(), placeInList()];
+  const next = [...events.slice(at + 1), ...events.slice(0, at + 1)].find(isOpen);
   if (next) choose(next);
   else say("No event is open.");
 }
 
-function undoLast() {
-  say(undo() ? "Undone." : "There is nothing to undo.");
-  relist();
+function judge(verdict) {
+  if (selectedInView()) select(giveVerdict(view.selected, verdict));
+  else say("No selection is in view, so nothing was judged.");
+}
+
+// It shows the place, so that nothing changes unseen.
+function undoOrRedo(kind) {
+  const { edits, refusal } = takeBack(kind);
+  select(view.selected);
+  if (refusal) return say(refusal);
+  const changed = firstChange(edits);
+  if (!isInView(changed)) showWindow(changed.timeline, changed.start - 0.3 * view.length);
+  say(`${kind === "undo" ? "Undone" : "Redone"}: ${inWords(edits)}.`);
+}
+
+function cancel() {
+  view.begun = view.press = view.dragged = null;
+  say("");
+  select(null);
 }
 
 function step(id, by) {
@@ -72,69 +105,88 @@ function step(id, by) {
 
 // These repeat while their key is held, and no other does.
 const MOVES = {
-  arrowright: (press) => goTo(view.timeline, view.start + (press.shiftKey ? 1 : view.length)),
-  arrowleft: (press) => goTo(view.timeline, view.start - (press.shiftKey ? 1 : view.length)),
+  arrowright: (press) => turnTo(view.timeline, view.start + (press.shiftKey ? 1 : view.length)),
+  arrowleft: (press) => turnTo(view.timeline, view.start - (press.shiftKey ? 1 : view.length)),
   arrowup: () => step("gain", -1),
   arrowdown: () => step("gain", 1),
   "+": () => step("length", -1),
   "-": () => step("length", 1),
   m: () => step("montage", byId("montage").selectedIndex ? -1 : 1),
-  j: () => choose(events[events.indexOf(view.chosen) + 1]),
-  k: () => choose(events[events.indexOf(view.chosen) - 1]),
+  j: () => choose(listed()[placeInList() + 1]),
+  k: () => choose(listed()[placeInList() - 1]),
+  escape: cancel,
 };
-const VERDICTS = { a: () => judge("accepted"), r: () => judge("rejected"), o: () => judge("open"), n: chooseNextOpen, u: undoLast };
+const undoOrWithShiftRedo = (press) => undoOrRedo(press.shiftKey ? "redo" : "undo");
+const EDITS = {
+  a: () => judge("accepted"),
+  r: () => judge("rejected"),
+  o: () => judge("open"),
+  s: () => select(setBoundAtCursor("start")),
+  e: () => select(setBoundAtCursor("end")),
+  n: chooseNextOpen,
+  u: undoOrWithShiftRedo,
+};
+const WITH_CONTROL = { z: undoOrWithShiftRedo, y: () => undoOrRedo("redo") };
 
 addEventListener("keydown", (press) => {
   const key = press.key.toLowerCase();
   if (press.target.matches?.("input[type=text]")) return key === "enter" || key === "escape" ? press.target.blur() : null;
-  const hasModifier = press.ctrlKey || press.metaKey || press.altKey;
-  let action = MOVES[key] ?? (press.repeat || page.predicts || view.dragged ? null : VERDICTS[key]);
-  if (hasModifier) action = key === "z" && !press.repeat ? undoLast : null;
-  if (!action) return;
+  const mayEdit = !press.repeat && !page.predicts && !view.press;
+  let action = MOVES[key] ?? (mayEdit ? EDITS[key] : null);
+  if (press.ctrlKey || press.metaKey) action = mayEdit ? WITH_CONTROL[key] : null;
+  if (!action || press.altKey) return;
   press.preventDefault();
   action(press);
 });
 
-for (const id of ["length", "gain", "high-pass", "low-pass", "notch", "montage"]) {
+for (const id of MENUS) {
   byId(id).onchange = () => {
+    if (id === "gain") view.fitsGain = false;
     view.length = Number(byId("length").value);
-    goTo(view.timeline, view.start);
+    turnTo(view.timeline, view.start);
   };
 }
 byId("recording").onchange = () => {
-  const isChosen = (recording) => recording.number === Number(byId("recording").value);
-  const timeline = page.timelines.findIndex((own) => own.recordings.some(isChosen));
-  goTo(timeline, Math.ceil(page.timelines[timeline].recordings.find(isChosen).offset));
+  const { timeline, offset } = allRecordings[byId("recording").value];
+  showWindow(timeline, Math.ceil(offset));
 };
-byId("trend").onclick = (click) => goTo(view.timeline, trendTimeAt(click.offsetX) - view.length / 2);
+byId("trend").onclick = (click) => jumpTo(view.timeline, trendTimeAt(click.offsetX) - view.length / 2);
 for (const button of document.querySelectorAll("[data-verdict]")) button.onclick = () => judge(button.dataset.verdict);
 byId("next-open").onclick = chooseNextOpen;
-byId("undo").onclick = undoLast;
-byId("comment").onchange = () => change(view.chosen, { comment: byId("comment").value });
-byId("reviewer").onchange = () => keep("reviewer", "name", byId("reviewer").value);
-byId("throughout").onchange = () => {
-  const { content } = recordingAt(view.timeline, view.start + view.length / 2);
-  const review = byId("throughout").checked ? { reviewer: byId("reviewer").value } : null;
-  undoable((keepOne) => keepOne(content, "throughout", review));
-  relist();
-};
+byId("undo").onclick = () => undoOrRedo("undo");
+byId("redo").onclick = () => undoOrRedo("redo");
+// Text is kept as it is typed. So a reload loses none, and leaving a field does not redraw the list under a click.
+byId("comment").oninput = () => select(giveComment(view.selected, byId("comment").value.trim()));
+byId("reviewer").oninput = () => keep("reviewer", "name", byId("reviewer").value);
+byId("throughout").onchange = () => select(setThroughout(shownRecording(), byId("throughout").checked));
 byId("review-save").onclick = () => {
   saveTable();
-  relist();
+  drawUnsaved();
 };
 byId("review-load").onchange = async () => {
   loadTable(await byId("review-load").files[0].text());
   byId("review-load").value = "";
-  relist();
+  select(view.selected);
 };
 addEventListener("beforeunload", (leaving) => !storage.isKept && hasUnsavedWork() && leaving.preventDefault());
-addEventListener("resize", redraw);
 
-const followLink = () => choose(events[(location.hash.match(/^#event-(\d+)$/)?.[1] ?? 1) - 1]);
+const followLink = () => {
+  const title = `Event ${location.hash.match(/^#event-(\d+)$/)?.[1] ?? 1}`;
+  choose(listed().find((event) => event.title === title) ?? listed()[0]);
+};
 addEventListener("hashchange", followLink);
-if (!page.predicts) listenToDrags(() => view.chosen, redraw, change);
-openStore(() => relist());
+listenToPointer(select, redraw);
+openStore(() => {
+  if (!page.predicts) upgradeReviews();
+  select(view.selected);
+});
+
+const place = keptPlace();
+const upgraded = page.predicts ? [] : upgradeReviews();
 byId("reviewer").value = valuesOf("reviewer").get("name") ?? "";
-view.length = Number(byId("length").value);
-relist();
-followLink();
+place?.menus.forEach((value, at) => (byId(MENUS[at]).value = value));
+Object.assign(view, { timeline: place?.timeline ?? 0, start: place?.start ?? 0, length: Number(byId("length").value), fitsGain: !place });
+select(place?.selected);
+if (!place) followLink();
+if (upgraded.length) say(`An earlier ictal's "Reviewed throughout" was taken over for ${upgraded.join(", ")}. This page's open events there stay unreviewed.`);
+new ResizeObserver(redraw).observe(byId("traces"));

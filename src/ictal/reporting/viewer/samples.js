@@ -1,4 +1,4 @@
-// Loads the EEG a minute at a time, from the page itself or from the folder beside it. `eeg_chunks.py` packs it.
+// Loads the EEG a minute at a time, from the page itself or from the folder beside it. `chunks.py` packs it.
 import { byId, page } from "./page.js";
 
 const LOST = 65535;
@@ -53,13 +53,11 @@ function chunk(recording, number) {
   return chunks.get(name);
 }
 
-// Each signal from `start` to `end`, in the recording's own time; and the spans that this page does not hold.
+// Each signal from `start` to `end`, in the recording's own time; NaN where this page has no EEG.
 export async function samplesOf(recording, start, end) {
   const signals = recording.signals.map(() => new Float32Array(Math.round((end - start) * recording.rate)).fill(NaN));
-  const lacking = [];
   for (let number = Math.floor(start / page.chunk_s); number * page.chunk_s < end; number++) {
     const held = await chunk(recording, number);
-    if (!held) lacking.push({ start: number * page.chunk_s, end: Math.min(end, (number + 1) * page.chunk_s) });
     const shift = Math.round((number * page.chunk_s - start) * recording.rate);
     const first = Math.max(0, -shift);
     held?.forEach((values, at) => {
@@ -69,5 +67,5 @@ export async function samplesOf(recording, start, end) {
   }
   const next = Math.ceil(end / page.chunk_s);
   if (next * page.chunk_s < recording.duration) chunk(recording, next); // so that the next page need not wait
-  return { signals, lacking };
+  return signals;
 }

@@ -1,16 +1,22 @@
-// Saves the verdicts as a table of labels, and loads one.
-import { byId, overlaps, page, say } from "./page.js";
-import { keep, undoable, valuesOf } from "./store.js";
-import { listedEvents, marksOf, paint, pieceIn, without } from "./verdicts.js";
+// Saves the reviews as a table of labels, and loads one. The table holds each review whole, and nothing else.
+import { commit, inWords } from "./history.js";
+import { allRecordings, byId, rounded, say } from "./page.js";
+import { LABELS, within, withMarks } from "./review.js";
+import { keep, readStore, reviewOf, valuesOf } from "./store.js";
 
-const LABELS = { accepted: "seizure", rejected: "background", open: "unreviewed" };
-const allRecordings = page.timelines.flatMap((own, timeline) => own.recordings.map((one) => ({ ...one, timeline })));
+const NO_WORK = "[[],false]";
 
-export const reviewOf = (recording) => valuesOf(recording.content).get("throughout");
-const workOn = (recording) => JSON.stringify([marksOf(recording), Boolean(reviewOf(recording))]);
+function workOn(recording) {
+  const { marks, throughout } = reviewOf(recording);
+  return JSON.stringify([marks, Boolean(throughout)]);
+}
 
 export function hasUnsavedWork() {
-  return allRecordings.some((own) => workOn(own) !== (valuesOf(own.content).get("saved") ?? "[[],false]"));
+  return allRecordings.some((recording) => workOn(recording) !== (valuesOf(recording.content).get("saved") ?? NO_WORK));
+}
+
+function noteSaved() {
+  for (const recording of allRecordings) keep(recording.content, "saved", workOn(recording));
 }
 
 // A spreadsheet must not take a name for a formula.
@@ -18,37 +24,31 @@ function textCell(text) {
   return `"${text.replace(/^(?=[=+\-@'\t\r])/, "'").replaceAll('"', '""')}"`;
 }
 
-// What is open of an event is neither seizure nor background, also in a recording that was reviewed throughout.
-function rowsOf(recording, events) {
-  const marks = marksOf(recording);
-  const whole = reviewOf(recording);
-  if (!marks.length && !whole) return [];
-  const open = events.filter((event) => event.timeline === recording.timeline && event.alarm && event.verdict === "open");
-  const pieces = open.map((event) => pieceIn(recording, event.alarm)).filter(Boolean);
-  const spans = [...marks, ...pieces.flatMap((piece) => without({ ...piece, verdict: "open" }, marks))];
-  spans.sort((first, second) => first.start - second.start);
-  return (spans.length ? spans : [{ verdict: "rejected" }]).map((span) => [
+// A row for each mark. A recording that is all background has one row without times.
+function rowsOf(recording) {
+  const { marks, throughout } = reviewOf(recording);
+  return (marks.length || !throughout ? marks : [{ verdict: "rejected" }]).map((span) => [
     textCell(recording.name),
     textCell(recording.patient),
     span.start?.toFixed(2) ?? "",
     span.end?.toFixed(2) ?? "",
     LABELS[span.verdict],
-    whole ? "throughout" : "partly",
-    textCell(span.reviewer || whole?.reviewer || byId("reviewer").value),
+    throughout ? "throughout" : "partly",
+    textCell(span.reviewer || throughout?.reviewer || byId("reviewer").value),
     textCell(span.comment ?? ""),
     recording.content,
   ]);
 }
 
 export function saveTable() {
-  const events = listedEvents();
-  const rows = allRecordings.flatMap((recording) => rowsOf(recording, events));
+  readStore();
+  const rows = allRecordings.flatMap(rowsOf);
   const lines = ["file,patient,start,end,label,reviewed,reviewer,comment,content", ...rows.map((row) => row.join())];
   const link = document.createElement("a");
   link.href = URL.createObjectURL(new Blob(["\ufeff", lines.join("\r\n"), "\r\n"], { type: "text/csv" }));
   link.download = "review.csv";
   link.click();
-  for (const recording of allRecordings) keep(recording.content, "saved", workOn(recording));
+  noteSaved();
   say(byId("reviewer").value ? "Saved as review.csv." : "Saved as review.csv, without a reviewer's name.");
 }
 
@@ -67,38 +67,45 @@ function parsedRows(text) {
 
 // Null for a row that is not understood. One without times has no span.
 function understood(row) {
-  const verdict = Object.keys(LABELS).find((own) => LABELS[own] === row.label);
-  const [start, end] = [row.start, row.end].map((text) => Number(text?.replace(",", ".")));
+  const verdict = Object.keys(LABELS).find((key) => LABELS[key] === row.label);
+  const [start, end] = [row.start, row.end].map((text) => rounded(Number(text?.replace(",", ".") || NaN)));
   const isWhole = row.start === "" && row.end === "" && verdict !== "accepted";
   if (!row.file || !verdict || !(isWhole || (0 <= start && start < end))) return null;
   const mark = { verdict, comment: row.comment ?? "", reviewer: row.reviewer ?? "" };
   return { ...row, mark, span: isWhole ? null : { start, end } };
 }
 
+// The review that a recording's rows give. Where rows overlap, a seizure counts most and background least, as in training.
+function reviewFrom(recording, rows) {
+  const whole = { start: 0, end: recording.duration };
+  const isThroughout = rows.every((row) => row.reviewed === "throughout");
+  let review = { marks: [], throughout: isThroughout ? { reviewer: rows[0].mark.reviewer, version: 2 } : null };
+  for (const verdict of ["rejected", "open", "accepted"]) {
+    for (const { mark, span } of rows.filter((row) => row.mark.verdict === verdict && (row.span || verdict === "open"))) {
+      const marks = within([{ ...mark, ...(span ?? whole) }], whole);
+      review = withMarks(review, marks, marks);
+    }
+  }
+  return review;
+}
+
+// Each recording in the table gets the table's review in the place of its own. The others keep theirs.
 // A row belongs to the recording with its content; or where it gives none, with its name.
 export function loadTable(text) {
   const rows = parsedRows(text).map(understood);
-  if (!rows.length || rows.includes(null)) {
+  if (rows.includes(null)) {
     return say(`Nothing was loaded: line ${rows.indexOf(null) + 2} is not one of a saved review. Choose a review.csv.`);
   }
-  const wasSaved = !hasUnsavedWork();
-  let strangers = 0;
-  let replaced = 0;
-  undoable((keepOne) => {
-    for (const { file, content, reviewed, span, mark } of rows) {
-      const recording = allRecordings.find((own) => (content ? own.content === content : own.name === file));
-      strangers += !recording;
-      if (recording && reviewed === "throughout") keepOne(recording.content, "throughout", { reviewer: mark.reviewer });
-      if (!recording || !span) continue;
-      const earlier = marksOf(recording).filter((own) => overlaps(own, span));
-      if (mark.verdict === "open" && (!mark.comment || earlier.length)) continue;
-      replaced += earlier.filter((own) => own.verdict !== mark.verdict).length;
-      paint(keepOne, recording, span, mark);
-    }
-  });
-  if (wasSaved && !replaced) for (const recording of allRecordings) keep(recording.content, "saved", workOn(recording));
-  let message = `Loaded ${rows.length - strangers} row(s).`;
-  if (replaced) message += ` They replace ${replaced} other verdict(s); Undo takes that back.`;
-  if (strangers) message += ` ${strangers} row(s) are of recordings that are not here, so keep that table too.`;
+  if (!rows.length) return say("Nothing was loaded: the table has no rows.");
+  const isAbout = (row, recording) => (row.content ? row.content === recording.content : row.file === recording.name);
+  const rowsAbout = new Map(allRecordings.map((recording) => [recording, rows.filter((row) => isAbout(row, recording))]));
+  const named = allRecordings.filter((recording) => rowsAbout.get(recording).length);
+  const edits = commit(named, (recording) => reviewFrom(recording, rowsAbout.get(recording)));
+  if (allRecordings.every((recording) => rowsAbout.get(recording).length || workOn(recording) === NO_WORK)) noteSaved();
+
+  const loaded = new Set([...rowsAbout.values()].flat()).size;
+  let message = `Loaded ${loaded} row(s) for ${named.length} recording(s): ${inWords(edits)}.`;
+  if (edits.length) message += " Undo takes that back.";
+  if (loaded < rows.length) message += ` ${rows.length - loaded} row(s) are of recordings that are not here, so keep that table too.`;
   say(message);
 }

@@ -1,12 +1,21 @@
 // Draws a page of EEG as on paper: negative up, a line each second, and one gain for all channels.
-import { activeFilters, tracesOf, usesAverage } from "./filters.js";
-import { blank, box, byId, clock, COLOURS, isInView, label, overlaps, recordingAt, recordingsOn, shownSpan, view } from "./page.js";
+import { onTimeline } from "./events.js";
+import { isScreenedOut, tracesOf, usesAverage } from "./filters.js";
+import { blank, box, byId, clock, COLOURS, duration, isInView, label, overlaps, page, recordingsOn } from "./page.js";
+import { selectedAlarm, selectedInView, shownRecording, shownSpan, view } from "./page.js";
+import { keepPlace } from "./place.js";
+import { LABELS, without } from "./review.js";
 import { samplesOf } from "./samples.js";
+import { reviewOf } from "./store.js";
+import { explainedWindow } from "./why.js";
 
 const LEFT = 92;
-const TOP = 18;
-const BOTTOM = 18;
+const BAR = 15; // the height of a bar. The model's events and the verdicts lie above the traces, known seizures below.
+const TOP = page.predicts ? BAR : 2 * BAR + 1;
+const BOTTOM = 16;
+const READABLE_ROWS = 0.6; // that the larger traces swing to each side, at the gain that an event starts with
 const PIXELS_PER_MM = 96 / 25.4;
+const SELECTION = "#00a3b4";
 const SETTLING_S = 5;
 const MOST_ROWS = 2.5; // that a trace may swing, so that a loose electrode does not cover all the others
 let latest = 0;
@@ -21,49 +30,84 @@ async function partsInView() {
     if (!overlaps({ start: recording.offset, end: recording.offset + recording.duration }, shownSpan())) continue;
     const start = Math.max(0, view.start - recording.offset - SETTLING_S);
     const end = Math.min(recording.duration, view.start + view.length - recording.offset);
-    const { signals, lacking } = await samplesOf(recording, start, end);
-    parts.push({ recording, lacking, start: recording.offset + start, traces: tracesOf(recording, signals) });
+    const signals = await samplesOf(recording, start, end);
+    parts.push({ recording, start: recording.offset + start, traces: tracesOf(recording, signals) });
   }
   return parts;
 }
 
-function shade(pen, span, colour, top, height, alpha, text = "") {
+function shade(pen, span, colour, top, height, alpha, text = "", textColour = alpha < 1 ? colour : "#fff") {
   if (!overlaps(span, shownSpan())) return;
   const left = Math.max(LEFT, xOf(span.start));
-  box(pen, colour, left, top, xOf(span.end) - left, height, alpha);
-  label(pen, text, left + 5, top + 9, "left", alpha < 1 ? colour : "#fff");
+  const width = xOf(Math.min(span.end, shownSpan().end)) - left;
+  box(pen, colour, left, top, width, height, alpha);
+  pen.save();
+  pen.beginPath();
+  pen.rect(left, top, width, height);
+  pen.clip();
+  label(pen, text, left + 5, top + 8, "left", textColour);
+  pen.restore();
 }
 
-function drawSpans(pen, height, events, chosen, parts) {
-  const timeline = recordingsOn(view.timeline);
-  const onTimeline = (recording, [start, end]) => ({ start: start + recording.offset, end: end + recording.offset });
-  for (const { recording, lacking } of parts) {
-    for (const { start, end } of lacking) {
-      const text = "This file does not hold this EEG. Give --report a folder to get all of it.";
-      shade(pen, onTimeline(recording, [start, end]), COLOURS.rejected, height / 2 - 9, 18, 1, text);
-    }
+const barTop = (kind) => ({ alarm: 0, mark: BAR + 1, known: byId("traces").clientHeight - BOTTOM - BAR })[kind];
+
+// The event whose bar lies at this pixel, if any.
+export function barAt(x, y) {
+  const isThere = ({ kind, start, end }) => barTop(kind) <= y && y <= barTop(kind) + BAR && xOf(start) <= x && x <= xOf(end);
+  return x >= LEFT ? view.events.filter(isInView).findLast(isThere) : undefined;
+}
+
+// Says why there are no traces, wherever that is so; and where the signal was not scored.
+function drawAbsences(pen, height) {
+  const tall = height - TOP - BOTTOM;
+  const explain = (span, text) => {
+    shade(pen, span, COLOURS.rejected, TOP, tall, 0.2);
+    shade(pen, span, COLOURS.rejected, height / 2 - 8, BAR + 1, 1, text);
+  };
+  const spansOf = (recording, spans) => spans.map(([start, end, cause]) => onTimeline(recording, { start, end, cause }));
+  const recorded = recordingsOn(view.timeline).flatMap((recording) => spansOf(recording, recording.recorded));
+  const held = recordingsOn(view.timeline).flatMap((recording) => spansOf(recording, recording.held));
+  const gaps = without({ start: 0, end: page.timelines[view.timeline].length }, recorded).filter((gap) => gap.end - gap.start > 0.02);
+  for (const gap of gaps) explain(gap, `A gap of ${duration(gap.end - gap.start)}: nothing was recorded.`);
+  for (const span of recorded.filter(isInView).flatMap((part) => without(part, held))) {
+    explain(span, "This file does not hold this EEG. Give --report a folder to get all of it.");
   }
-  for (const recording of timeline) {
-    for (const span of recording.unscored) {
-      shade(pen, onTimeline(recording, span), COLOURS.rejected, TOP, height - TOP - BOTTOM, 0.12, `not scored: ${span[2]}`);
-    }
-    for (const span of recording.seizures) {
-      shade(pen, onTimeline(recording, span), COLOURS.known, height - BOTTOM - 17, 17, 0.2, "labelled seizure");
-    }
+  for (const span of recordingsOn(view.timeline).flatMap((recording) => spansOf(recording, recording.unscored)).filter(isInView)) {
+    for (const part of without(span, gaps)) shade(pen, part, COLOURS.rejected, TOP, tall, 0.12, `not scored: ${span.cause}`);
   }
-  const shown = events.filter((event) => event !== chosen || !view.dragged);
-  for (const event of [...shown, view.dragged].filter((own) => own && isInView(own))) {
-    const colour = COLOURS[event.verdict];
-    shade(pen, event, colour, TOP, height - TOP - BOTTOM, 0.06);
-    shade(pen, event, colour, 0, TOP, 1, `${event.number ? `Event ${event.number}` : "Marked"}: ${event.verdict}`);
-    for (const x of [xOf(event.start), xOf(event.end)].filter((own) => own >= LEFT)) {
-      box(pen, colour, x - 1, 0, event === chosen ? 3 : 1, height - BOTTOM);
-    }
+}
+
+function drawBars(pen, height) {
+  label(pen, "model", LEFT - 24, barTop("alarm") + 8, "right", COLOURS.rejected);
+  if (!page.predicts) label(pen, "verdict", LEFT - 24, barTop("mark") + 8, "right", COLOURS.rejected);
+  for (const recording of recordingsOn(view.timeline).filter((other) => !page.predicts && reviewOf(other).throughout)) {
+    const whole = onTimeline(recording, { start: 0, end: recording.duration });
+    shade(pen, whole, COLOURS.rejected, barTop("mark"), BAR, 0.2, "background: reviewed throughout");
   }
+  for (const event of view.events.filter(isInView)) {
+    const colour = { alarm: COLOURS.open, known: COLOURS.known, mark: COLOURS[event.verdict] }[event.kind];
+    const text = event.kind === "mark" ? [LABELS[event.verdict], event.comment].filter(Boolean).join(": ") : event.title;
+    shade(pen, event, colour, barTop(event.kind), BAR, event.kind === "known" ? 0.25 : 1, text);
+    if (event.kind === "known") continue;
+    if (event.kind === "mark") shade(pen, event, colour, TOP, height - TOP - BOTTOM, 0.06);
+    for (const x of [xOf(event.start), xOf(event.end)].filter((edge) => edge >= LEFT)) box(pen, colour, x, TOP, 1, height - TOP - BOTTOM);
+  }
+  const explained = explainedWindow();
+  if (explained) shade(pen, explained, COLOURS.blue, barTop("alarm"), BAR, 1, `${selectedAlarm().title}: the window of "Why it fired"`);
+}
+
+// A frame around what the next key would change.
+function drawSelection(pen, height) {
+  const begun = view.begun && { ...view.begun, end: Infinity };
+  const span = view.dragged ?? begun ?? selectedInView();
+  if (!span || !isInView(span)) return;
+  if (span !== view.selected) shade(pen, span, COLOURS[span.verdict ?? "accepted"], TOP, height - TOP - BOTTOM, 0.08);
+  for (const top of [TOP - 1, height - BOTTOM - 1]) shade(pen, span, SELECTION, top, 2, 1);
+  for (const x of [xOf(span.start), xOf(span.end)].filter((edge) => edge >= LEFT)) box(pen, SELECTION, x - 1, 0, 3, height - BOTTOM);
 }
 
 function drawSeconds(pen, height) {
-  const every = view.length > 30 ? 5 : view.length > 15 ? 2 : 1;
+  const every = [1, 2, 5, 10].find((seconds) => xOf(view.start + seconds) - LEFT >= 56) ?? 20;
   for (let time = Math.ceil(view.start); time < view.start + view.length; time++) {
     box(pen, "#8a919c", xOf(time), TOP, 1, height - TOP - BOTTOM, 0.35);
     if (time % every === 0) label(pen, clock(view.timeline, time), xOf(time), height - 8, "center", "#57606a");
@@ -78,7 +122,8 @@ function rowsFor(names, height) {
     row += continuesChain ? 1 : 1.4;
     return row;
   });
-  const spacing = (height - TOP - BOTTOM) / (row + 1);
+  const hasKnown = recordingsOn(view.timeline).some((recording) => recording.seizures.length);
+  const spacing = (height - TOP - BOTTOM - (hasKnown ? BAR : 0)) / (row + 1);
   return { spacing, heights: new Map(names.map((name, at) => [name, TOP + rows[at] * spacing])) };
 }
 
@@ -97,44 +142,67 @@ function drawLine(pen, values, part, y, reach) {
   pen.stroke();
 }
 
-function drawChannels(pen, height, parts, chosen) {
+function percentile(values, share) {
+  const sorted = Float32Array.from(values).filter((value) => !Number.isNaN(value)).sort();
+  return sorted[Math.floor(share * (sorted.length - 1))];
+}
+
+// Sets the gain at which the page's larger traces just stay clear of their neighbours. Artefacts in a few do not count.
+function fitGain(parts, spacing) {
+  const from = Math.max(view.start, page.predicts ? 0 : (selectedInView()?.start ?? 0));
+  const swings = parts.flatMap(({ recording, start, traces }) => {
+    const first = Math.max(0, Math.round((from - start) * recording.rate));
+    const good = traces.filter((trace) => !isScreenedOut(recording, trace.name));
+    return good.map((trace) => percentile(trace.values.subarray(first).map(Math.abs), 0.95) ?? NaN);
+  });
+  const wanted = (percentile(swings, 0.75) * PIXELS_PER_MM) / (READABLE_ROWS * spacing);
+  if (!(wanted > 0)) return;
+  const distance = (option) => Math.abs(Math.log(option.value / wanted));
+  byId("gain").value = [...byId("gain").options].sort((first, second) => distance(first) - distance(second))[0].value;
+}
+
+function drawChannels(pen, height, parts) {
   const names = [...new Set(parts.flatMap((part) => part.traces.map((trace) => trace.name)))];
   const { spacing, heights } = rowsFor(names, height);
-  const strongest = (chosen && isInView(chosen) && chosen.channels) || [];
+  if (view.fitsGain) fitGain(parts, spacing);
+  view.fitsGain = false;
+  const alarm = selectedAlarm();
+  const strongest = alarm && isInView(alarm) ? alarm.channels : [];
   for (const [name, y] of heights) {
-    const isLeftOut = parts.some(({ recording }) =>
-      (recording.left_out[name] ?? []).some(([start, end]) => overlaps({ start, end }, shownSpan())),
-    );
-    const isStrong = strongest.some((pair) => pair === name || pair.split("-").includes(name));
+    const isLeftOut = parts.some(({ recording }) => isScreenedOut(recording, name) || recording.not_scored.includes(name));
+    const isStrong = !isLeftOut && strongest.some((pair) => pair === name || pair.split("-").includes(name));
     pen.strokeStyle = isStrong ? COLOURS.blue : isLeftOut ? "#9a6fb0" : "#1c2128";
     label(pen, `${isStrong ? "▶ " : isLeftOut ? "✕ " : ""}${name}`, LEFT - 24, y, "right", pen.strokeStyle);
     for (const part of parts) {
-      const trace = part.traces.find((own) => own.name === name);
+      const trace = part.traces.find((other) => other.name === name);
       if (trace) drawLine(pen, trace.values, part, y, (isLeftOut ? 1 : MOST_ROWS) * spacing);
     }
   }
 }
 
 function settingsText(recording) {
-  const filters = activeFilters(recording.rate).map(([kind, hertz]) => `${kind} ${hertz} Hz`);
-  const montage = usesAverage(recording) ? "average reference" : recording.electrodes.length ? "bipolar" : "the file's own channels";
-  const settings = [montage, `${byId("gain").value} µV/mm`, ...(filters.length ? filters : ["no filter"]), "negative up"];
-  return `${settings.join(", ")}. ▶ raised the alarm; ✕ was left out of the score.`;
+  const montage = usesAverage(recording) ? "Average reference" : recording.electrodes.length ? "Bipolar" : "The file's channels";
+  return `${montage}, ${Math.round(recording.rate)} Hz, negative up. ▶ raised the alarm; ✕ was left out of the score.`;
 }
 
-export async function drawTraces(events, chosen) {
+export async function drawTraces() {
   const turn = ++latest;
+  byId("traces").setAttribute("aria-busy", "true");
   const parts = await partsInView();
   if (turn !== latest) return; // the reader has moved on
   const { pen, width, height } = blank(byId("traces"));
   drawSeconds(pen, height);
-  drawSpans(pen, height, events, chosen, parts);
+  drawAbsences(pen, height);
+  drawBars(pen, height);
+  drawSelection(pen, height);
   pen.lineWidth = 0.9;
-  drawChannels(pen, height, parts, chosen);
-  box(pen, COLOURS.accepted, width - 6, height - BOTTOM - 10 * PIXELS_PER_MM - 4, 2, 10 * PIXELS_PER_MM);
+  drawChannels(pen, height, parts);
+  box(pen, COLOURS.accepted, width - 6, height - BOTTOM - 10 * PIXELS_PER_MM - 2, 2, 10 * PIXELS_PER_MM);
   label(pen, `${10 * byId("gain").value} µV`, width - 10, height - BOTTOM - 10, "right", COLOURS.accepted);
-  const recording = recordingAt(view.timeline, view.start + view.length / 2);
+  const recording = shownRecording();
   byId("montage").disabled = !recording.electrodes.length;
-  byId("settings").textContent = settingsText(recording);
+  byId("settings").textContent = byId("settings").title = settingsText(recording);
+  keepPlace(); // with the gain that was just set
   byId("traces").dataset.start = view.start;
+  byId("traces").removeAttribute("aria-busy");
 }

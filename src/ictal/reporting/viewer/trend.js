@@ -2,15 +2,15 @@
 import { blank, box, byId, clock, COLOURS, label, page, picture, view } from "./page.js";
 
 const MARGIN = 92;
-const SCORES_PX = 46;
-const SIDES_PX = 84;
+const SCORES_PX = 20;
+const SIDES_PX = 44;
 const pictures = new Map();
 
 export function trendTimeAt(x) {
   return ((x - MARGIN) / (byId("trend").clientWidth - MARGIN)) * page.timelines[view.timeline].length;
 }
 
-export async function drawTrend(events) {
+export async function drawTrend() {
   const timeline = page.timelines[view.timeline];
   if (!pictures.has(timeline)) pictures.set(timeline, Promise.all(Object.values(timeline.sides).map(picture)));
   const images = await pictures.get(timeline);
@@ -41,9 +41,12 @@ export async function drawTrend(events) {
     for (const [start, end] of seizures) bar(offset + start, offset + end, COLOURS.known, 8, 5);
     if (offset) box(pen, "#1c2128", MARGIN + offset * scale, 14, 1, SCORES_PX, 0.5);
   }
-  for (const event of events.filter((own) => own.timeline === view.timeline)) {
-    bar(event.start, event.end, COLOURS[event.verdict], 0, 7);
+  const events = view.events.filter((event) => event.timeline === view.timeline);
+  const seizures = events.filter((event) => event.kind === "mark" && event.verdict === "accepted");
+  for (const { start, end, verdict } of events.filter((event) => event.kind !== "known")) {
+    bar(start, end, COLOURS[verdict === "accepted" ? "open" : verdict], 0, 7);
   }
+  for (const { start, end } of seizures) bar(start, end, COLOURS.accepted, 0, 7); // on top, and only where it was marked
   for (let part = 0; part < 6; part++) {
     const time = (part / 6) * timeline.length;
     box(pen, "#57606a", MARGIN + time * scale, height - 16, 1, 12);

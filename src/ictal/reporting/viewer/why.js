@@ -1,8 +1,8 @@
 // Why an event fired: the planes that the network was given, and the bands and seconds that moved its score.
-import { blank, box, byId, clock, COLOURS, element, label, page, picture } from "./page.js";
+import { blank, box, byId, clock, COLOURS, element, isInView, label, page, picture, recordingAt, selectedAlarm, shownRecording, view } from "./page.js";
 
 const AXIS_PX = 34;
-let shown;
+let drawn = null;
 
 async function drawPlane(canvas, url, seconds) {
   const image = await picture(url);
@@ -23,7 +23,7 @@ async function drawPlane(canvas, url, seconds) {
 function drawEffects(canvas, effects) {
   const { pen, width, height } = blank(canvas);
   pen.font = "9px system-ui, sans-serif";
-  const strongest = Math.max(...effects.map((own) => own.effect), 1e-6);
+  const strongest = Math.max(...effects.map(({ effect }) => effect), 1e-6);
   const column = (width - AXIS_PX) / effects.length;
   effects.forEach(({ start, end, effect }, at) => {
     const tall = Math.max(1, (effect / strongest) * (height - 16));
@@ -40,14 +40,34 @@ function addFigure(caption, className) {
   return canvas;
 }
 
-export function drawWhy(event) {
-  const why = event?.why;
-  if (shown === (why ?? null)) return;
-  shown = why ?? null;
-  if (!why) return byId("why").replaceChildren("Choose an event whose EEG is here, to see why it fired.");
-  const where = `${why.channel}, for ${why.seconds} s from ${clock(event.timeline, why.start)}.`;
-  byId("why").replaceChildren(element("strong", "", "Why it fired"), element("p", "", `${where} ${why.text}`));
-  drawEffects(addFigure("What each band adds to the logit (Hz)", "effects"), why.bands);
-  drawEffects(addFigure("What each second adds, in those bands", "effects"), why.times);
+// The selected event, unless another recording is shown.
+function explainedEvent() {
+  const event = selectedAlarm();
+  if (!event?.why || event.timeline !== view.timeline) return null;
+  return isInView(event) || recordingAt(event.timeline, event.why.start) === shownRecording() ? event : null;
+}
+
+// The window that the panel explains, or null.
+export function explainedWindow() {
+  const why = explainedEvent()?.why;
+  return why ? { start: why.start, end: why.start + why.seconds } : null;
+}
+
+export function drawWhy(showWindow) {
+  const event = explainedEvent();
+  const why = event?.why ?? null;
+  const width = byId("why").clientWidth;
+  if (drawn?.why === why && drawn.width === width) return;
+  drawn = { why, width };
+  if (!why) return byId("why").replaceChildren("Select one of this recording's events, to see why it fired.");
+  const where = element("button", "", `${why.seconds} s from ${clock(event.timeline, why.start)}`);
+  where.title = "Show this window";
+  where.onclick = () => showWindow(event.timeline, why.start);
+  const heading = element("strong", "", `Why it fired: ${event.title.toLowerCase()}`);
+  byId("why").replaceChildren(heading, element("p", "", where, ` in ${why.channel}. ${why.text}`));
+  if (why.bands.length) {
+    drawEffects(addFigure("What each band adds to the logit (Hz)", "effects"), why.bands);
+    drawEffects(addFigure("What each second adds, in those bands", "effects"), why.times);
+  }
   for (const [name, url] of why.planes) drawPlane(addFigure(`Plane: ${name}`, "plane"), url, why.seconds);
 }
