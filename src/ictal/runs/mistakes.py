@@ -8,12 +8,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-<<<<<<< HEAD
-from ictal.inference.attribution import Effect, Explanation
-from ictal.metrics.counts import SeizureScorer
-=======
 from ictal.inference.attribution import Effect, Explanation, background_window
->>>>>>> 9721a54 (Make a review one map over time, and explain bands by the background)
+from ictal.metrics.counts import SeizureScorer
 from ictal.metrics.events import EventScorer
 from ictal.metrics.szcore import EventCounter
 from ictal.preprocessing.conditioning import excerpt

@@ -140,24 +140,10 @@ def _described(chunks: EegChunks, detection: Detection, seizures: Sequence[Event
     scored = chunks.cutter.montage.names
     segments = recording.source.segments
     start = recording.start
-<<<<<<< HEAD
-    return (
-        chunks.described()
-        | {
-            "name": recording.name,
-            "patient": "" if recording.possible_patients else recording.patient or "",  # a suggestion is no fact
-            "content": chunks.content,
-            "offset": chunks.cutter.offset_s,
-            "duration": recording.duration_s,
-            "time_of_day": start and 3600 * start.hour + 60 * start.minute + start.second + start.microsecond / 1e6,
-            "seizures": [seizure[:2] for seizure in seizures],
-            "unscored": [(span.start_s, span.end_s, span.cause) for span in detection.unscored],
-        }
-    )
-=======
+    patient = "" if recording.possible_patients else recording.patient or ""  # a suggestion is no fact
     return chunks.described() | {
         "name": recording.name,
-        "patient": "" if recording.patient_doubt else recording.patient or "",
+        "patient": patient,
         "content": chunks.content,
         "offset": round(chunks.cutter.offset_s, 2),
         "duration": round(recording.duration_s, 2),
@@ -168,7 +154,6 @@ def _described(chunks: EegChunks, detection: Detection, seizures: Sequence[Event
         "seizures": [_rounded_outwards(seizure) for seizure in seizures],
         "unscored": [(span.start_s, span.end_s, span.cause) for span in detection.unscored],
     }
->>>>>>> 9721a54 (Make a review one map over time, and explain bands by the background)
 
 
 def _chunks_of_events(

@@ -37,7 +37,7 @@ class ScoredTimeline:
     ) -> None:
         self.timeline = timeline
         recording = timeline.cutters[0].recording
-        self.patient = None if recording.patient_doubt else recording.patient
+        self.patient = None if recording.possible_patients else recording.patient
         parts = []
         spans = []
         for cutter, detection in zip(timeline.cutters, detections, strict=True):

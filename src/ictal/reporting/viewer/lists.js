@@ -4,6 +4,7 @@ import { byId, clock, duration, element, page, recordingAt, selectedInView, show
 import { reviewOf, storage } from "./store.js";
 import { hasUnsavedWork } from "./table.js";
 
+const MANY_ROWS = 300; // from here on, only rows in view are laid out, and the others' heights are guessed
 const rows = new Map();
 
 // A known seizure keeps its label until the reader says otherwise, so it is never open.
@@ -33,6 +34,7 @@ export function drawList(listed, onChoose) {
     row.onclick = () => onChoose(event);
     rows.set(event, row);
   }
+  byId("events").classList.toggle("long", rows.size > MANY_ROWS);
   byId("events").replaceChildren(...rows.values());
   byId("review-counts").textContent = countsOf(listed);
   drawUnsaved();

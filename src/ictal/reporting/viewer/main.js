@@ -93,6 +93,7 @@ function undoOrRedo(kind) {
 
 function cancel() {
   view.begun = view.press = view.dragged = null;
+  document.querySelector("details").open = false;
   say("");
   select(null);
 }

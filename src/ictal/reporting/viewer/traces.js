@@ -68,7 +68,7 @@ function drawAbsences(pen, height) {
   const recorded = recordingsOn(view.timeline).flatMap((recording) => spansOf(recording, recording.recorded));
   const held = recordingsOn(view.timeline).flatMap((recording) => spansOf(recording, recording.held));
   const gaps = without({ start: 0, end: page.timelines[view.timeline].length }, recorded).filter((gap) => gap.end - gap.start > 0.02);
-  for (const gap of gaps) explain(gap, `A gap of ${duration(gap.end - gap.start)}: nothing was recorded.`);
+  for (const gap of gaps) explain(gap, `A gap of ${duration(gap.end - gap.start)}, in which nothing was recorded.`);
   for (const span of recorded.filter(isInView).flatMap((part) => without(part, held))) {
     explain(span, "This file does not hold this EEG. Give --report a folder to get all of it.");
   }
@@ -197,8 +197,8 @@ export async function drawTraces() {
   drawSelection(pen, height);
   pen.lineWidth = 0.9;
   drawChannels(pen, height, parts);
-  box(pen, COLOURS.accepted, width - 6, height - BOTTOM - 10 * PIXELS_PER_MM - 2, 2, 10 * PIXELS_PER_MM);
-  label(pen, `${10 * byId("gain").value} µV`, width - 10, height - BOTTOM - 10, "right", COLOURS.accepted);
+  box(pen, COLOURS.accepted, width - 6, height - BOTTOM - BAR - 10 * PIXELS_PER_MM, 2, 10 * PIXELS_PER_MM);
+  label(pen, `${10 * byId("gain").value} µV`, width - 10, height - BOTTOM - 7, "right", COLOURS.accepted);
   const recording = shownRecording();
   byId("montage").disabled = !recording.electrodes.length;
   byId("settings").textContent = byId("settings").title = settingsText(recording);
