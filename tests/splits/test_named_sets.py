@@ -160,3 +160,9 @@ def test_a_runs_config_repeats_it_on_another_path(cohort, tmp_path, caplog, refu
     del stored["run"]["data"], stored["split"]["test_patients"]
     config.write_text(yaml.safe_dump(stored | {"format_version": 5}))
     assert "a run with --test-data" in refused("evaluate", "--config", config, "--data", cohort, "--dry-run")
+
+
+def test_a_runs_config_does_not_bring_another_machines_cache(tmp_path):
+    for folder, expected in ((tmp_path, str(tmp_path)), (tmp_path / "gone", None)):
+        (tmp_path / "config.yaml").write_text(yaml.safe_dump({"cache": {"dir": str(folder)}, "run": {"command": "x"}}))
+        assert ictal.load_config(tmp_path / "config.yaml").cache.dir == expected

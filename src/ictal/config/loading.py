@@ -252,6 +252,9 @@ def load_config(config: ConfigLike = "detection", overrides: Overrides = None) -
     else:
         values = _read(config, Path())
         where = f"Config {config}"
+        cache_dir = values.get("cache", {}).get("dir") if run_entry_of(config) else None
+        if cache_dir and not Path(cache_dir).expanduser().is_dir():  # the run was made on another machine
+            del values["cache"]["dir"]
     _replace_named_sets(values, overrides or {})
     _merge(values, overrides or {})
     name = values["model"].get("name") if isinstance(values.get("model"), dict) else None
