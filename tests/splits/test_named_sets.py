@@ -166,3 +166,14 @@ def test_a_runs_config_does_not_bring_another_machines_cache(tmp_path):
     for folder, expected in ((tmp_path, str(tmp_path)), (tmp_path / "gone", None)):
         (tmp_path / "config.yaml").write_text(yaml.safe_dump({"cache": {"dir": str(folder)}, "run": {"command": "x"}}))
         assert ictal.load_config(tmp_path / "config.yaml").cache.dir == expected
+
+
+@pytest.mark.parametrize("table", ["file,patient,start,end,split", "file,patient,split"])
+def test_the_official_split_comes_from_a_table(tmp_path, caplog, table):
+    rows = [table]
+    for name, word in zip("abc", ["test", "train", "dev"], strict=True):
+        write_edf(tmp_path / f"{name}.edf", seconds=40, annotations=[(10, 15, "seizure")])
+        rows.append(f"{name}.edf,P{name},{'10,25,' if 'start' in table else ''}{word}")
+    (tmp_path / "sets.csv").write_text("\n".join(rows))
+    assert sets(tmp_path, {"split": "official"}) == [("Pb", "Pc", "Pa")]
+    assert "split" not in caplog.text  # as a column that is ignored

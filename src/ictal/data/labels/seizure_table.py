@@ -130,7 +130,7 @@ class SeizureTable(InputTable):
     @cached_property
     def ignored_headings(self) -> list[str]:
         """The headings of the columns that give no file, patient or label. A table without times has no labels."""
-        used = {self.file_column, self.patient_column, self.column("source")}
+        used = {self.file_column, self.patient_column, self.column("source"), self.column("split")}
         for group in self.seizure_columns:
             used |= {column.index for column in (*group.start, *group.end, *group.duration)}
             used |= {*group.dates.values(), *(self.column(key) for key in _OTHER_COLUMNS)}
