@@ -2,6 +2,8 @@
 
 import itertools
 import json
+import re
+import shutil
 from types import SimpleNamespace
 
 import edfio
@@ -117,6 +119,23 @@ def test_require_sets_the_status_and_a_deaf_model_says_so_first(ward, capsys):
     assert "not distinguishable from chance" in capsys.readouterr().out
     assert "not distinguishable from chance" in (ward / "deaf/paper/events.tex").read_text()
     assert main([*words[:4], "delay=3", "--dry-run"]) == 2
+
+
+@pytest.mark.slow
+def test_unknown_patients_are_counted_as_recordings_and_meet_no_requirement(ward, tmp_path, capsys):
+    (tmp_path / "eeg").mkdir()
+    for number, path in enumerate(sorted((ward / "eeg").rglob("*.edf"))):
+        shutil.copy(path, tmp_path / f"eeg/export{number}.edf")
+        shutil.copy(str(path).replace("_eeg.edf", "_events.tsv"), tmp_path / f"eeg/export{number}_events.tsv")
+    words = ["evaluate", "--model", ward / "starter.onnx", "--data", tmp_path / "eeg", "--out", tmp_path / "run"]
+    assert main([*map(str, words), "--require", "sensitivity=0.01", "--publish"]) == 1
+    (tmp_path / "found").mkdir()
+    assert main(["score", str(tmp_path / "eeg"), str(tmp_path / "found")]) == 0
+    printed = capsys.readouterr().out
+    assert "undecided" in printed and "patients are unknown" in printed and "subject" not in printed
+    assert printed.count("mean over recordings") == 2
+    for name in ("report.html", "paper/events.tex", "metrics.json"):
+        assert not re.search(r"(subjects|patients) that \w+ (model )?never saw", (tmp_path / "run" / name).read_text())
 
 
 @pytest.mark.slow

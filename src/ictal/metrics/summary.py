@@ -21,6 +21,11 @@ Metrics = dict[str, Any]  # the content of `metrics.json`, or some of its sectio
 EQUAL_RATE = TargetRate(24.0)  # detectors are ranked by their sensitivity at this rate of false alarms
 
 
+def counted_unit(results: Metrics) -> str:
+    """Return the word for what `results` count and average over: "subject", or "recording" if patients are unknown."""
+    return "subject" if results.get("patients_known", True) else "recording"
+
+
 def row_metrics(table: ScoreTable, rows: pd.DataFrame) -> dict[str, float]:
     """Return the window metrics of some labelled rows of the table together, and their number as `windows`."""
     labels = class_numbers(rows["label"], table.classes)

@@ -45,7 +45,7 @@ def mistakes_section(run: Run, scores: ScoreTable, metrics: Metrics, kind: str) 
     pages: list[Row] = []
     for mistake, threshold in mistakes:
         row: Row = {
-            "subject": patients[patient_of[mistake.recording]],
+            "subject": patients[patient_of[mistake.recording]] if scores.patients_known else "unknown",
             "recording": names[mistake.recording],
             "onset (s)": format_seconds(mistake.start_s),
             "duration (s)": format_seconds(mistake.end_s - mistake.start_s),

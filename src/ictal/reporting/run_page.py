@@ -88,7 +88,7 @@ class RunPage:
             points = predictor_points(self.scores.scorer, AlarmRule.of(self.scores.config))
         chosen = [self.metrics["mean"][key] for key in keys]
         draw = partial(curves.trade_off, points, chosen, [METRICS[key].title for key in keys])
-        return Plot("Sensitivity against false alarms, mean over subjects", draw)
+        return Plot(f"Sensitivity against false alarms, {run_tables.mean_heading(self.metrics)}", draw)
 
     def curves(self) -> dict[str, Plot]:
         """Return the figures that the page and the paper share, by the name of their file in the paper's folder."""
@@ -103,7 +103,7 @@ class RunPage:
             counts = np.array(self.metrics["confusion"])
             is_mean = self.metrics["mean"].get("roc_auc") is not None
             groups = pd.factorize(labelled["patient" if is_mean else "fold"])[0]
-            caption = f"ROC curve of windows, {run_tables.MEAN if is_mean else run_tables.POOLED}"
+            caption = f"ROC curve of windows, {run_tables.mean_heading(self.metrics) if is_mean else run_tables.POOLED}"
             plots["roc"] = Plot(caption, partial(curves.roc, *windows, groups, is_mean))
             plots["precision-recall"] = Plot(
                 "Precision against sensitivity, pooled", partial(curves.precision_recall, *windows)

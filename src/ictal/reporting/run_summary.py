@@ -3,9 +3,9 @@
 from collections.abc import Sequence
 
 from ictal.metrics.registry import HEADLINE, METRICS, shown_in
-from ictal.metrics.summary import Metrics
+from ictal.metrics.summary import Metrics, counted_unit
 from ictal.reporting import run_tables
-from ictal.reporting.run_tables import INTERVAL, MEAN, POOLED
+from ictal.reporting.run_tables import INTERVAL, POOLED, mean_heading
 from ictal.reporting.table import Estimate, Table
 from ictal.runs.caveats import chance_warning
 from ictal.splits.kinds import SPLITS, RecordingSplit
@@ -40,13 +40,14 @@ def fails_chance(metrics: Metrics) -> str | None:
 
 
 def _subjects(metrics: Metrics) -> str:
-    return format_count(len(metrics["per_patient"]), "simulated subject" if metrics["simulated"] else "subject")
+    unit = counted_unit(metrics)
+    return format_count(len(metrics["per_patient"]), f"simulated {unit}" if metrics["simulated"] else unit)
 
 
 def tested_on(metrics: Metrics) -> str:
     """Return words such as "On 6 subjects that the model never saw", for a caption."""
     split = SPLITS[metrics["split"]]
-    if split.tests_new_patients and not metrics["per_patient"]:
+    if split.tests_new_patients and not (metrics["per_patient"] and metrics.get("patients_known", True)):
         split = RecordingSplit
     return split.tested_on.format(people=_subjects(metrics), simulated="simulated " if metrics["simulated"] else "")
 
@@ -99,6 +100,7 @@ def result_table(metrics: Metrics) -> Table:
     elif len(metrics["classes"]) > 2 and run_tables.is_supported(metrics, METRICS["kappa"]):
         shown.append(METRICS["kappa"])
 
+    mean = mean_heading(metrics)
     chance = _chance_levels(metrics, averaged)
     initial = metrics.get("initial", {}).get("mean", {})
     rows = run_tables.per_person_rows(metrics, shown) if metrics["per_patient"] and not is_mean else []
@@ -109,8 +111,8 @@ def result_table(metrics: Metrics) -> Table:
     if "events" in metrics:
         share = format_share(metrics["events"]["seizure_free_time_in_alarm"])
         n_of_events = sum(metric.level == "event" for metric in shown)
-        rows.insert(n_of_events, {"": METRICS["seizure_free_time_in_alarm"].title, MEAN: f"{share} ({POOLED})"})
-    return Table(rows, unknown="").without([POOLED] if is_mean else [MEAN, INTERVAL])
+        rows.insert(n_of_events, {"": METRICS["seizure_free_time_in_alarm"].title, mean: f"{share} ({POOLED})"})
+    return Table(rows, unknown="").without([POOLED] if is_mean else [mean, INTERVAL])
 
 
 def requirement_lines(metrics: Metrics) -> list[str]:

@@ -4,13 +4,17 @@ from collections.abc import Mapping
 from typing import Any
 
 from ictal.metrics.registry import METRICS, PAGE, Metric, shown_in
-from ictal.metrics.summary import Metrics
+from ictal.metrics.summary import Metrics, counted_unit
 from ictal.reporting.table import Estimate, Row, Table, format_interval
 from ictal.utils.terminal import format_count, format_hours, format_share, format_value, short_names
 
-MEAN = "mean over subjects"
 INTERVAL = "95 % interval"
 POOLED = "pooled"
+
+
+def mean_heading(results: Metrics) -> str:
+    """Return the heading of a column of means, such as "mean over subjects"."""
+    return f"mean over {counted_unit(results)}s"
 
 
 def count_in_hours(count: float, hours: float) -> str:
@@ -33,7 +37,7 @@ def is_supported(metrics: Metrics, metric: Metric) -> bool:
 
 def per_person_rows(metrics: Metrics, shown: list[Metric]) -> list[Row]:
     """Return rows such as "subject accuracy", which are of one prediction for each subject or each recording."""
-    unit = "subject" if metrics["per_patient"] else "recording"
+    unit = counted_unit(metrics) if metrics["per_patient"] else "recording"
     values = metrics.get("per_person", {})
     return [
         {"": f"{unit} {metric.label}", POOLED: Estimate(values[metric.key], format=metric.format)}
@@ -46,7 +50,7 @@ def metric_row(metrics: Metrics, metric: Metric) -> Row:
     """Return a metric's name, its mean over subjects with the interval, and its pooled value."""
     return {
         "": metric.title,
-        MEAN: Estimate(metrics["mean"].get(metric.key), format=metric.format),
+        mean_heading(metrics): Estimate(metrics["mean"].get(metric.key), format=metric.format),
         INTERVAL: format_interval(metrics["interval"].get(metric.key), metric.format),
         POOLED: Estimate(metrics["pooled"][metric.key], format=metric.format),
     }
@@ -107,7 +111,7 @@ def patients_table(metrics: Metrics) -> Table:
     for patient in worst_first(metrics):
         values = metrics["per_patient"][patient]
         cells = {METRICS[key].title: Estimate(values.get(key), format=METRICS[key].format) for key in keys}
-        rows.append({"subject": names[patient]} | patient_counts(metrics, patient) | cells)
+        rows.append({counted_unit(metrics): names[patient]} | patient_counts(metrics, patient) | cells)
     return Table(rows, unknown="")
 
 
@@ -126,7 +130,7 @@ def groups_table(metrics: Metrics) -> Table:
         rate = Estimate(group["false_alarms_per_day"], group["false_alarms_interval"])
         row = {
             "group": name,
-            "subjects": group["people"],
+            f"{counted_unit(metrics)}s": group["people"],
             "seizures detected": _detected_text(group),
             "false alarms": count_in_hours(group["false_alarms"], group["hours"]),
             f"per 24 h ({INTERVAL})": rate,
@@ -144,7 +148,7 @@ def seizure_tables(metrics: Metrics) -> list[Table]:
     tables = []
     for title in ("duration", "type"):
         rows = [
-            {title: name, "seizures detected": _detected_text(group), "subjects": group["patients"]}
+            {title: name, "seizures detected": _detected_text(group), f"{counted_unit(metrics)}s": group["patients"]}
             for name, group in metrics["events"][f"by_{title}"].items()
         ]
         if title == "duration" or len(rows) > 1:

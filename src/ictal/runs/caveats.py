@@ -12,7 +12,7 @@ from ictal.inference.curve import TargetRate
 from ictal.inference.decision import BY_TARGET_RATE, INHERITED, Decision
 from ictal.metrics.chance import beats_chance
 from ictal.metrics.scores import ScoreTable
-from ictal.metrics.summary import Metrics
+from ictal.metrics.summary import Metrics, counted_unit
 from ictal.metrics.thresholds import MIN_HOURS_FOR_RATES
 from ictal.runs.records import DataRecord
 from ictal.splits.base import SHARED_VALIDATION
@@ -125,8 +125,9 @@ def _of_short_recordings(metrics: Metrics) -> Iterator[str]:
     if short and events["people"] > 1:
         least_s = min(short)
         yield (
-            f"The mean false-alarm rate weighs subjects alike, and {format_count(len(short), 'has', 'have')} under "
-            f"10 min. One alarm in {format_hours(least_s / 3600)} counts as {format_value(86400 / least_s)} per 24 h."
+            f"The mean false-alarm rate weighs {counted_unit(metrics)}s alike, and "
+            f"{format_count(len(short), 'has', 'have')} under 10 min. "
+            f"One alarm in {format_hours(least_s / 3600)} counts as {format_value(86400 / least_s)} per 24 h."
         )
 
 
@@ -157,7 +158,7 @@ def _of_the_data(metrics: Metrics, data: DataRecord) -> Iterator[str]:
     if data.each_alone:
         yield "Each file was scored without preceding EEG, as --each-alone asks."
     n_patients = metrics["events"]["people_with_seizures"] if "events" in metrics else len(tested)
-    if 0 < n_patients < _FEW_PATIENTS:
+    if 0 < n_patients < _FEW_PATIENTS and metrics["patients_known"]:
         tested_patients = format_count(n_patients, "patient was", "patients were")
         yield f"Only {tested_patients} tested; read the intervals, not the last digit."
     if data.problems:

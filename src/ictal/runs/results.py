@@ -21,6 +21,8 @@ from ictal.runs.records import RUN_FORMAT, DataRecord, FoldRecord
 from ictal.utils.files import read_json, to_json_types, write_json
 from ictal.utils.spreadsheet import write_csv
 
+_UNKNOWN_PATIENTS = "patients unknown: each recording counts by itself, and the model may have seen its patient"
+
 
 def _screened_again(windows: Windows, rows: np.ndarray, is_scored: np.ndarray) -> np.ndarray:
     """Return the windows' statuses for scores from the cache, which keeps none. Only unscored windows are read."""
@@ -72,7 +74,7 @@ def compute_metrics(table: ScoreTable, data: DataRecord, folds: Mapping[int, Fol
     summary = summarise(table)
     split = table.split
     records = list(folds.values())
-    may_share_patients = split.tests_new_patients and split.has_training and bool(data.doubt_about_patients)
+    is_in_doubt = split.tests_new_patients and bool(data.doubt_about_patients)
     unscored = table.unscored[["start_s", "end_s", "cause"]].itertuples(index=False)
     validation = pd.DataFrame([record.validation for record in records], dtype=float)
     metrics = {
@@ -80,8 +82,8 @@ def compute_metrics(table: ScoreTable, data: DataRecord, folds: Mapping[int, Fol
         "task": table.config.task.name,
         "classes": data.classes,
         "split": data.split,
-        "split_description": split.description,
-        "optimistic": split.is_optimistic or may_share_patients,
+        "split_description": _UNKNOWN_PATIENTS if is_in_doubt else split.description,
+        "optimistic": split.is_optimistic or (is_in_doubt and split.has_training),
         "patients_known": data.patients_known and not data.doubt_about_patients,
         "simulated": data.simulated,
         "each_alone": data.each_alone,

@@ -22,8 +22,9 @@ from ictal.metrics.events import szcore_means, szcore_metrics
 from ictal.metrics.reference import Reference, checked_labels, read_reference
 from ictal.metrics.registry import METRICS
 from ictal.metrics.scores import ScoreTable
+from ictal.metrics.summary import counted_unit
 from ictal.reporting.run_summary import caveat_lines, with_p_value
-from ictal.reporting.run_tables import MEAN, POOLED
+from ictal.reporting.run_tables import POOLED, mean_heading
 from ictal.reporting.table import Estimate, Table
 from ictal.runs.caveats import chance_warning
 from ictal.splits.kinds import StoredModelSplit
@@ -148,6 +149,7 @@ def _results(table: ScoreTable) -> dict[str, Any]:
         "counts": metrics["counts"] | {"seconds": sum(counts.seconds for counts in events.values())},
         "time_in_alarm": Counts.total(patients.values()).time_in_alarm,
         "unscored_s": table.unscored_s,
+        "patients_known": all(facts.patient != facts.name for facts in table.recordings),
     }
     if scorer.warns_ahead:
         results["counts"]["delay_s"] = math.nan
@@ -209,7 +211,10 @@ def _means_table(result: dict[str, Any]) -> Table:
         levels = {"alarm_sensitivity": with_p_value(chance["sensitivity"], chance["p_value"])}
         keys = ["alarm_sensitivity", "false_alarms_per_hour", "time_in_warning"]
     else:
-        column, values = MEAN, {key: result["event_results"][name] for name, key in _METRIC_KEYS.items()}
+        column, values = (
+            mean_heading(result),
+            {key: result["event_results"][name] for name, key in _METRIC_KEYS.items()},
+        )
         levels = {"event_sensitivity": chance["sensitivity"], "event_f1": with_p_value(chance["f1"], chance["p_value"])}
         keys = list(values) if result["counts"]["true"] else ["false_alarms_per_day"]
     rows = []
@@ -231,7 +236,7 @@ def _patients_table(result: dict[str, Any]) -> Table:
             cells = {METRICS[key].title: metrics["event_results"][name] for name, key in _METRIC_KEYS.items()}
             for key in ("sensitivity", "precision", "f1"):
                 cells[f"sample {METRICS[key].label}"] = metrics["sample_results"][key]
-        rows.append({"subject": name} | cells)
+        rows.append({counted_unit(result): name} | cells)
     return Table(rows)
 
 
@@ -240,7 +245,7 @@ def format_scores(result: dict[str, Any]) -> str:
     counts = result["counts"]
     predicts = "prediction" in result
     title = (
-        f"{format_count(len(result['patients']), 'subject')}: {counts['hit']} of "
+        f"{format_count(len(result['patients']), counted_unit(result))}: {counts['hit']} of "
         f"{format_count(counts['true'], 'seizure')} {'predicted' if predicts else 'detected'}, with "
         f"{format_count(counts['false'], 'false alarm')} in {format_hours(counts['seconds'] / 3600)}"
     )

@@ -16,6 +16,7 @@ from ictal.metrics.counts import Counts, SeizureScorer, mean_over_patients
 from ictal.metrics.registry import METRICS
 from ictal.metrics.scores import ScoreTable
 from ictal.metrics.statistics import pooled_rate_interval
+from ictal.metrics.summary import counted_unit
 from ictal.reporting.run_summary import caveat_lines
 from ictal.reporting.run_tables import count_in_hours
 from ictal.reporting.table import Estimate, Table
@@ -149,6 +150,7 @@ def tune(
         "unscored_hours": table.unscored_s / 3600,
         "seizures": card.curve.seizures,
         "people": len(set(applied.windows.patients)),
+        "patients_known": applied.windows.patients_known,
         "before": before,
         "after": _results_at(table.with_decision(card.decision).scorer, threshold),
         "trained_on": trained_on,
@@ -207,6 +209,6 @@ def format_tuning(result: dict[str, Any]) -> str:
         rows.append(row)
 
     target = TargetRate(result["budget"], result["time_in_warning"])
-    title = f"Threshold for at most {target}, pooled over {format_count(result['people'], 'subject')}"
+    title = f"Threshold for at most {target}, pooled over {format_count(result['people'], counted_unit(result))}"
     notes = [_why_raised(result), *caveat_lines(_caveats(result))]
     return "\n".join([title, "", str(Table(rows)), "", *filter(None, notes)])

@@ -7,7 +7,7 @@ import random
 import mne
 import openpyxl
 import pytest
-from helpers import inspected, noise, write_brainvision, write_edf
+from helpers import noise, write_brainvision, write_edf
 
 import ictal
 
@@ -119,13 +119,17 @@ def outcome(folder, seed):
     if tabled:
         write_table(rng, folder, tabled)
     try:
-        found, problems = inspected(folder)
+        inspection = ictal.inspect(folder)
     except ictal.IctalError as error:
         assert str(folder) in str(error)
         return [False, False]
+    found = {file["name"]: file["seizures"] for file in inspection["files"]}
+    problems = {file["name"]: str(file["problems"]) for file in inspection["files"]}
     for name, seizures in truth.items():
-        if found.get(name) is None:
-            assert f"{name}: unlabelled, because" in problems or (name not in found and "seizures." in problems), seed
+        if name not in found:
+            assert "seizures." in str(inspection["problems"]), seed
+        elif found[name] is None:
+            assert "unlabelled, because" in problems[name], seed
         else:
             assert [tuple(round(at, 3) for at in span) for span in found[name]] == seizures, seed
     return [found.get(name) is not None for name in truth]
