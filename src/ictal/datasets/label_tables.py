@@ -20,7 +20,7 @@ from ictal.data.fingerprints import content_id
 from ictal.data.labels import seizure_table, unread
 from ictal.data.labels.annotations import Labels, combine_labels, subtract_spans, suggests_seizure
 from ictal.data.labels.events_tsv import events_path
-from ictal.data.labels.seizure_table import SeizureTable
+from ictal.data.labels.seizure_table import DEMOGRAPHICS, SeizureTable
 from ictal.data.patients import MAX_BIDS_DEPTH, normalise_patient_id
 from ictal.data.recording import Recording
 from ictal.datasets.bids import Bids
@@ -34,7 +34,6 @@ from ictal.utils.files import POINTER_PROBLEM, is_pointer
 _LABEL_FOLDERS = ("labels", "annotations", "metadata")
 _ROUNDING_S = 0.01
 _LEVELS_ABOVE = 2  # a row's file is looked for this many folders above the data
-_DEMOGRAPHICS = {"age", "sex", "gender"}
 _NOT_READ = "may list its seizures, in a form that is not read; if it has none, give it a row without times in a table"
 Rows = list[tuple[SeizureTable, Row]]
 
@@ -135,13 +134,13 @@ class LabelTables:
         header = seizure_table.header_of(grid)
         if is_reported:
             headings = join_some(map(repr, header), 12)
-            self.problems.append(f"{where}: has no 'file' and 'start' columns, so it is not read: {headings}")
+            self.problems.append(f"{where}: has no 'file' or no 'start' column, so it is not read: {headings}")
         if seizure_table.has_starts(header):
             self.seizure_free_doubts.append(doubt)
         cells = [text for _, row in grid.head for text in row]
         has_times = any(map(seizure_table.LOOKS_LIKE_TIME.fullmatch, cells))
         is_about_seizures = any(map(suggests_seizure, [path.stem, grid.sheet, *cells]))
-        if has_times and is_about_seizures and _DEMOGRAPHICS.isdisjoint(map(heading_key, header)):
+        if has_times and is_about_seizures and DEMOGRAPHICS.isdisjoint(map(heading_key, header)):
             for text in {text for _, row in grid.rows() for text in row if not text.isdigit()}:
                 for file in self._by_ending(None).get(_path_parts(text), ()):
                     self.doubts[file].append(doubt)  # its seizures from other sources may not be all
@@ -166,7 +165,8 @@ class LabelTables:
 
         tables, other_sheets = seizure_table.read_seizure_tables(path, names_recording, self.options.use_detections)
         for grid in other_sheets:
-            self._doubt_sheet(path, grid, self.is_folder and not whole)
+            is_read_in_part = any(table.headings == seizure_table.header_of(grid) for table in tables)
+            self._doubt_sheet(path, grid, self.is_folder and not whole and not is_read_in_part)
         rows = [(table, row) for table in tables for row in table.rows if table.file_of(row)]
         files = [self._file_of(table, row, path.parent, whole) for table, row in rows]
         for file, entry in zip(files, rows, strict=True):
@@ -175,8 +175,7 @@ class LabelTables:
         ignored = dict.fromkeys(heading for table in tables for heading in table.ignored_headings)
         if ignored and not set(files).isdisjoint(self.files):
             self.problems.append(f"{path}: these columns give no labels: {join_some(map(repr, ignored), 20)}")
-        has_times = any(table.seizure_columns for table in tables)
-        if not other_sheets and (has_times or _DEMOGRAPHICS.issuperset(map(heading_key, ignored))):
+        if not other_sheets:
             self.read.add(path)
         return bool(tables)
 

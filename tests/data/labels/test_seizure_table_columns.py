@@ -116,6 +116,7 @@ def test_or_refused(folder, text, named):
         ("file,start,end,notes|a.edf,,,two seizures; times to follow", "gives no times"),
         ("file,start,end,n_seizures|a.edf,,,2", "counts 2 seizure(s)"),
         ("rec,von,bis|a.edf,5,15", "seizures.csv may list its seizures"),
+        ("file,patient,von,bis|a.edf,ann,5,15", "seizures.csv may list its seizures"),
         ("a.edf,5,15", "seizures.csv may list its seizures"),
     ],
 )

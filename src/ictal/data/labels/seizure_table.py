@@ -39,6 +39,7 @@ _UNIT = ("unit", "units", "timeunit")
 _NOTES = ("note", "notes", "comment", "comments", "remarks", "description")
 _OTHER_COLUMNS = (*_LABEL, *_TYPE, *_COUNT, *_DATE, *_UNIT, *_NOTES, "reviewed", "reviewer", "content", "doubts")
 _NOBODY = re.compile(r"unknown|\?+|[\d.,]+E\+\d+", re.IGNORECASE)  # a spreadsheet has cut the last one's digits off
+DEMOGRAPHICS = {"age", "sex", "gender"}
 _FLAGS = dict.fromkeys(("1", "yes", "y", "true", "x"), True) | dict.fromkeys(("0", "no", "n", "false"), False)
 _NUMBERING = re.compile(r"(?:#|no\.? ?|e|event ?)?\d+[a-z]?", re.IGNORECASE)
 _FORMULA_ESCAPE = re.compile(r"^'(?=[=+\-@'])")  # it keeps a spreadsheet from taking a name for a formula
@@ -293,7 +294,7 @@ def _fit_of_delimiter(grid: CellGrid) -> tuple[int, int]:
 def read_seizure_tables(
     path: Path, names_recording: Callable[[str], bool], with_ictal_output: bool = False
 ) -> tuple[list[SeizureTable], list[CellGrid]]:
-    """Return a file's tables of seizures or patients, and its sheets that are no such table.
+    """Return a file's tables of seizures or patients, and its sheets that may hold labels that are not read.
 
     `names_recording` tells whether a cell's text is a recording's name. A text file counts as one sheet. ictal's own
     output gives two empty lists, unless `with_ictal_output` is set.
@@ -310,6 +311,8 @@ def read_seizure_tables(
         found = InputTable.find(path, grid, header.__eq__, len(grids)) if _header_rank(header) else None
         if found and (column := _file_column(found, names_recording)) is not None:
             tables.append(SeizureTable(found.where, found.headings, found.rows, found.delimiter, file_column=column))
+            if not has_starts(header) and not DEMOGRAPHICS.issuperset(map(heading_key, tables[-1].ignored_headings)):
+                others.append(grid)  # its patients are read, but its other columns may be times under unknown headings
         elif grid.head:
             others.append(grid)
     return tables, others
