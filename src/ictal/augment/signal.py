@@ -34,7 +34,7 @@ _ASLEEP_BEFORE_SHARE = 0.3
 
 
 class Signals(NamedTuple):
-    """A batch between two steps."""
+    """A training batch as it passes from one augmentation to the next."""
 
     eeg: Tensor  # [windows, channels, samples] microvolts, without a mean
     baselines: Tensor  # [windows, channels, bins]; zeros mean none, and a model without them has no bins

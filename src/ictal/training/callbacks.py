@@ -50,7 +50,10 @@ class SeedEachEpoch(Callback):
 
 
 class LogMetrics(Callback):
-    """Logs each epoch's loss and validation metrics, and appends them to `module.history`. Logs a test's metrics."""
+    """Computes each epoch's loss and validation metrics, and a test's metrics, for the module to log.
+
+    Those of a training are also appended to `module.history`.
+    """
 
     def on_train_start(self, trainer: Trainer, module: Any) -> None:
         self.losses: list[Tensor] = []  # of this epoch's steps
@@ -62,9 +65,10 @@ class LogMetrics(Callback):
             self.losses.append(loss)
 
     def on_train_epoch_end(self, trainer: Trainer, module: Any) -> None:
+        module.epoch_metrics = {}
         if self.losses:
             loss = float(np.mean(from_all(float(torch.stack(self.losses).mean()))))
-            module.log("train_loss", loss, prog_bar=True, sync_dist=True)
+            module.epoch_metrics = {"train_loss": loss}
             module.history.append({"epoch": trainer.current_epoch + 1, "train_loss": loss, **self.validation})
             self.losses.clear()
 
@@ -78,10 +82,10 @@ class LogMetrics(Callback):
     def on_validation_epoch_end(self, trainer: Trainer, module: Any) -> None:
         probabilities, labels, _ = self._take_outputs(module)
         is_scored = ~np.isnan(probabilities[:, 0])
+        module.epoch_metrics = {}
         if is_scored.any() and not trainer.sanity_checking:
             self.validation = validation_metrics(probabilities[is_scored], labels[is_scored])
-            module.log_dict(self.validation, sync_dist=True)
-            module.log("val_loss", self.validation["validation_loss"], prog_bar=True, logger=False, sync_dist=True)
+            module.epoch_metrics = self.validation | {"val_loss": self.validation["validation_loss"]}
 
     def on_test_epoch_end(self, trainer: Trainer, module: Any) -> None:
         probabilities, labels, rows = map(np.concatenate, zip(*from_all(self._take_outputs(module)), strict=True))
@@ -96,7 +100,7 @@ class LogMetrics(Callback):
         warnings.append(endless_alarm_warning(metrics.get("test_seizure_free_time_in_alarm")))
         for warning in filter(None, warnings):
             log.warning("%s", warning)
-        module.log_dict(metrics, sync_dist=True)
+        module.epoch_metrics = metrics
 
     def on_save_checkpoint(self, trainer: Trainer, module: Any, checkpoint: dict[str, Any]) -> None:
         checkpoint.setdefault("ictal", {})["history"] = module.history

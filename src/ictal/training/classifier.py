@@ -102,6 +102,7 @@ class Classifier(LightningModule):
         self.card.has_own_forward = type(self).forward is not Classifier.forward
         self.history: list[dict[str, float]] = []  # each epoch's loss and validation metrics
         self.step_outputs: list[tuple[Tensor, Tensor, np.ndarray]] = []  # of a validation or a test, for its metrics
+        self.epoch_metrics: dict[str, float] = {}  # of the epoch that is ending, from `LogMetrics`
         self.own_parts: steps.CustomComponents | None = None  # made only for a training; checkpoints have this name
         self.graphed_losses: Callable[..., Tensor] | None = None  # `window_losses` as a CUDA graph
         self._before_fine_tuning: list[Any] = [None]  # in a list, to stay out of the checkpoints
@@ -209,6 +210,14 @@ class Classifier(LightningModule):
 
     def test_step(self, batch: Batch, batch_idx: int) -> None:
         self.validation_step(batch, batch_idx)
+
+    def _log_epoch_metrics(self) -> None:
+        for name, value in self.epoch_metrics.items():
+            is_shown = name in ("train_loss", "val_loss")
+            self.log(name, value, prog_bar=is_shown, logger=name != "val_loss", sync_dist=True)
+
+    # The module logs, and not the callback, so that a subclass which overrides a hook may log the same names there.
+    on_train_epoch_end = on_validation_epoch_end = on_test_epoch_end = _log_epoch_metrics
 
     def predict_step(self, batch: Batch, batch_idx: int = 0) -> Tensor:
         """Return calibrated probabilities `[batch, classes]`, before any smoothing; NaN for a window without signal."""

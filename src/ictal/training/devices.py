@@ -231,10 +231,10 @@ class LauncherEnvironment(ClusterEnvironment):
         return self.launch.node_rank
 
     def set_world_size(self, size: int) -> None:
-        """The launcher has decided."""
+        """Ignore Lightning's count of processes, as the launcher has set it."""
 
     def set_global_rank(self, rank: int) -> None:
-        """The launcher has decided."""
+        """Ignore the rank that Lightning works out, as the launcher has set it."""
 
 
 def placement(hardware: Hardware, strategy: object = None) -> dict[str, Any]:

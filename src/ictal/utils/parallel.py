@@ -155,9 +155,18 @@ def _process_pool(task: Callable[[int], Any], n_workers: int) -> Iterator[Submit
     """Give a function that submits `task(index)` to forked workers. They exit with the block, even in mid-task."""
     stop_pipe, stop_sender = multiprocessing.Pipe(duplex=False)
     context = multiprocessing.get_context("fork")
+
+    def submit(index: int) -> Future:
+        """Hold Ctrl-C back meanwhile: a worker that is forked here does not ignore it yet."""
+        blocked = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
+        try:
+            return pool.submit(_run_worker_task, index)
+        finally:
+            signal.pthread_sigmask(signal.SIG_SETMASK, blocked)
+
     with reporting_killed_workers(), ProcessPoolExecutor(n_workers, context, _start_worker, (task, stop_pipe)) as pool:
         try:
-            yield lambda index: pool.submit(_run_worker_task, index)
+            yield submit
         finally:
             stop_sender.send(None)
 
