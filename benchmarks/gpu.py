@@ -22,7 +22,7 @@ import ictal
 
 COMMANDS = {
     "`ictal check`": (*ICTAL, "check"),
-    "the GPU tests": (sys.executable, "-m", "pytest", "--quiet", "-rs", "tests/training/test_cuda.py"),
+    "the GPU tests": (sys.executable, "-m", "pytest", "--quiet", "-rs", "tests/gpu"),
 }
 _STEPS = 400 if DEVICE.type == "cuda" else 20
 
@@ -34,9 +34,9 @@ def _training(checkout: Path, cohort: Path, batch_size: int) -> dict:
 
 
 def whole_training(scratch: Path) -> Iterator[Row]:
-    """With the batch that a whole corpus gets: 128 here, and 32 before batches grew."""
+    """With the batch that a whole corpus gets: 256 here, and 32 before batches grew."""
     cohort = ictal.simulate(scratch / "cohort", patients=4, recordings=4)
-    ours = _training(ROOT, cohort, 128)
+    ours = _training(ROOT, cohort, 256)
     others = {"a plain Lightning loop over ssqueezepy": plain_training.windows_a_second(_STEPS // 2)}
     for checkout in sys.argv[1:]:
         others[checkout] = _training(Path(checkout).resolve(), cohort, 32)["windows"]

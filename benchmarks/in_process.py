@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable, Iterator
+from contextlib import nullcontext
 from functools import partial
 from pathlib import Path
 
@@ -17,7 +18,7 @@ from ictal.data.montage import ELECTRODE_POSITIONS
 from ictal.datasets.simulate import SimulatedPatient, simulate_eeg
 from ictal.deployment.session import open_session
 from ictal.models.resnet import ModifiedResNet50
-from ictal.training.cuda_graph import enable_cuda_graph
+from ictal.training.cuda_graph import replaying_steps
 from ictal.training.devices import choose_hardware
 from ictal.training.timing import noise_batch, stepper
 from ictal.training.trainer import make_trainer
@@ -85,9 +86,8 @@ def training_step(scratch: Path) -> Iterator[Row]:
         seconds = []
         for compiles, replays in ((False, False), (False, True), (True, False)):
             module = ictal.Classifier("detection", overrides={"train.compile": compiles}).to(DEVICE)
-            if replays:
-                enable_cuda_graph(module)
-            seconds.append(best_seconds(stepper(module, partial(module.loss, batch), HARDWARE), 10))
+            with replaying_steps(module) if replays else nullcontext():
+                seconds.append(best_seconds(stepper(module, partial(module.loss, batch), HARDWARE), 10))
         eager, default, compiled = (1000 * own for own in seconds)
         work = f"a training step of `detection`, {batch_size} windows"
         if DEVICE.type == "cuda":

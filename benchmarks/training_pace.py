@@ -2,48 +2,44 @@
 
 python benchmarks/training_pace.py DATA BATCH STEPS
 
-It uses public names alone, so it runs with any release.
+It uses public names alone, so it runs with any release. A callback with a clock would make the steps eager, so it
+takes the difference between a training of three epochs and a training of one.
 """
 
 import json
 import sys
 import tempfile
 import time
+from collections.abc import Callable
+from functools import partial
 
-import lightning
 import torch
 
 import ictal
 
-measured = {}
+
+def wall_s(work: Callable[[], object]) -> float:
+    started = time.perf_counter()
+    work()
+    return time.perf_counter() - started
 
 
-class Clock(lightning.Callback):
-    """The first epoch warms up, the second is timed, and the third is profiled, which slows it."""
-
-    def on_train_epoch_start(self, trainer: lightning.Trainer, module: lightning.LightningModule) -> None:
-        self.profile = torch.profiler.profile(activities=[torch.profiler.ProfilerActivity.CUDA])
-        if trainer.current_epoch == 2:
-            self.profile.start()
-        self.started = time.perf_counter()
-
-    def on_train_epoch_end(self, trainer: lightning.Trainer, module: lightning.LightningModule) -> None:
-        if module.device.type == "cuda":
-            torch.cuda.synchronize()
-        if trainer.current_epoch == 1:
-            self.seconds = time.perf_counter() - self.started
-            measured["windows"] = int(batch_size) * int(n_steps) / self.seconds
-        if trainer.current_epoch == 2:
-            self.profile.stop()
-            measured["busy"] = (
-                sum(own.self_device_time_total for own in self.profile.key_averages()) / 1e6 / self.seconds
-            )
+def gpu_s(work: Callable[[], object]) -> float:
+    with torch.profiler.profile(activities=[torch.profiler.ProfilerActivity.CUDA]) as profile:
+        work()
+    return sum(kernel.self_device_time_total for kernel in profile.key_averages()) / 1e6
 
 
 if __name__ == "__main__":
     folder, batch_size, n_steps = sys.argv[1:]
     with tempfile.TemporaryDirectory() as scratch:
-        settings = {"train.batch_size": batch_size, "train.steps_per_epoch": int(n_steps), "train.callbacks": [Clock]}
-        settings |= {"train.epochs": 3 if torch.cuda.is_available() else 2, "split.validation": 0}
-        ictal.train("detection", folder, f"{scratch}/run", overrides=settings | {"cache.dir": f"{scratch}/cache"})
+        settings = {"train.batch_size": int(batch_size), "train.steps_per_epoch": int(n_steps)}
+        settings |= {"split.validation": 0, "cache.dir": f"{scratch}/cache"}
+        train = partial(ictal.train, "detection", folder, f"{scratch}/run", overwrite=True)
+        short, long = (partial(train, overrides=settings | {"train.epochs": epochs}) for epochs in (1, 3))
+        short()  # fills the cache, and warms up
+        seconds = wall_s(long) - wall_s(short)
+        measured = {"windows": 2 * int(batch_size) * int(n_steps) / seconds}
+        if torch.cuda.is_available():
+            measured["busy"] = (gpu_s(long) - gpu_s(short)) / seconds
     print(json.dumps(measured))

@@ -34,6 +34,7 @@ TINY = {
     "split.validation": 0.2,
     "split.refit": False,
 }
+NO_AUGMENTATION = {"augment": ictal.load_config({}).augment.model_dump() | {"channel_dropout": 0}}
 QUICK_FEATURES = {"features.classifier": "logistic", "features.breakdown": False}
 
 

@@ -13,7 +13,7 @@ from ictal.models.build import make_image_model
 from ictal.preprocessing.cache import Cache, CachedArray
 from ictal.preprocessing.preprocessor import Preprocessor
 from ictal.preprocessing.windows import load_windows
-from ictal.training.batches import WindowLoader
+from ictal.training.window_loader import WindowLoader
 
 
 def prepare(data, cache, recipe="study", **overrides):

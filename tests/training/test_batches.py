@@ -3,11 +3,11 @@
 import numpy as np
 import pytest
 import torch
-from helpers import TINY, noise
+from helpers import ELECTRODES, TINY, noise
 
 import ictal
 from ictal.preprocessing.quality import ChannelStatus
-from ictal.training import batches
+from ictal.training import window_loader
 
 PAIRS = ["FP1-F7", "F7-T7", "T7-P7", "P7-O1", "FP2-F8", "F8-T8"]
 
@@ -24,7 +24,7 @@ def faulty(patient, seconds):
 @pytest.fixture(params=["loaded", "mapped"])
 def room(request, monkeypatch):
     if request.param == "mapped":
-        monkeypatch.setattr(batches, "_MAX_MAIN_MEMORY_BYTES", 1000)
+        monkeypatch.setattr(window_loader, "_MAX_MAIN_MEMORY_BYTES", 1000)
     return request.param
 
 
@@ -61,7 +61,7 @@ def test_batches_are_the_same_from_memory_from_the_files_and_from_workers(cohort
 
     loaded = first_epoch()
     torch.testing.assert_close(first_epoch(**{"train.workers": 1}), loaded, rtol=0, atol=0)
-    monkeypatch.setattr(batches, "_MAX_MAIN_MEMORY_BYTES", 0)
+    monkeypatch.setattr(window_loader, "_MAX_MAIN_MEMORY_BYTES", 0)
     torch.testing.assert_close(first_epoch(), loaded, rtol=0, atol=0)
 
 
@@ -71,8 +71,20 @@ def test_batches_are_the_same_from_memory_from_the_files_and_from_workers(cohort
 def test_signals_are_loaded_once_for_a_run_or_else_once_for_a_fold(cohort, tmp_path, monkeypatch, share, expected):
     settings = TINY | {"split.refit": True, "train.epochs": 1}
     n_bytes = ictal.DataModule("detection", cohort, overrides=settings).preprocessor.n_bytes
-    monkeypatch.setattr(batches, "_MAX_MAIN_MEMORY_BYTES", share * n_bytes)
-    loads, load = [], batches.WindowLoader._load
-    monkeypatch.setattr(batches.WindowLoader, "_load", lambda *given: loads.append(len(given[1])) or load(*given))
+    monkeypatch.setattr(window_loader, "_MAX_MAIN_MEMORY_BYTES", share * n_bytes)
+    loads, load = [], window_loader.WindowLoader._load
+    monkeypatch.setattr(window_loader.WindowLoader, "_load", lambda *given: loads.append(len(given[1])) or load(*given))
     ictal.evaluate("detection", cohort, tmp_path, folds=2, overrides=settings)
     assert [count for count in loads if count] == expected and loads[-1] == 0
+
+
+def test_narrow_recordings_count_at_their_padded_size():
+    recordings = [
+        ictal.Recording.from_array(noise(n_chans, 60), 256, ELECTRODES[:n_chans], patient=f"p{at}", seizures=[(20, 40)])
+        for at, n_chans in enumerate((4, 4, 16))
+    ]
+    settings = TINY | {"signal.channels": "any", "split.validation": 0}
+    data = ictal.DataModule("detection", recordings, split="all", overrides=settings)
+    loader = data.train_dataloader().dataset.source
+    taken = loader._inputs.loaded.nbytes + loader._baselines.loaded.nbytes
+    assert data.preprocessor.loaded_bytes.sum() == taken > 1.9 * data.preprocessor.n_bytes

@@ -4,6 +4,7 @@ import os
 import re
 import subprocess
 import sys
+from contextlib import nullcontext
 
 import pytest
 import torch
@@ -158,6 +159,17 @@ def test_srun_and_lightnings_own_processes_give_one_result(cohort, tmp_path):
     own = run_ictal(*two_process_words(cohort, tmp_path / "own"), "--trainer.devices=2", env=in_sbatch)
     assert own.returncode == 0 and own.stdout.count("Wrote") == 1, own.stderr
     assert ictal.Run(tmp_path / "own").predictions.equals(ictal.Run(tmp_path / "srun").predictions)
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("without_report")
+@pytest.mark.parametrize("batch_size", [8, "auto"])
+def test_a_run_never_mixes_folds_of_different_batches(cohort, tmp_path, monkeypatch, batch_size):
+    settings = TINY | {"train.batch_size": batch_size, "train.epochs": 1, "train.steps_per_epoch": 1}
+    ictal.evaluate("detection", cohort, tmp_path, folds=2, fold=0, overrides=settings)
+    monkeypatch.setattr(devices.Hardware, "processes", 4)
+    with nullcontext() if batch_size == "auto" else pytest.raises(ictal.IctalError, match="began with 1 process and 8"):
+        ictal.evaluate("detection", cohort, tmp_path, folds=2, fold=0, overrides=settings)
 
 
 def test_an_epoch_is_not_resumed_by_another_number_of_processes(cohort, tmp_path):

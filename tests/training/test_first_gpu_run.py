@@ -115,7 +115,7 @@ def test_onnx_runtime_on_a_gpu_is_given_one_batch_size(model, tmp_path, monkeypa
 
 
 def test_the_mapped_cache_keeps_no_file_open(cohort, monkeypatch):
-    monkeypatch.setattr("ictal.training.batches._MAX_MAIN_MEMORY_BYTES", 0)
+    monkeypatch.setattr("ictal.training.window_loader._MAX_MAIN_MEMORY_BYTES", 0)
     loader = ictal.DataModule("detection", cohort, folds=2, overrides=TINY).train_dataloader()
     n_open = len(os.listdir("/dev/fd"))  # noqa: PTH208
     assert len(list(loader)) == 3 and len(os.listdir("/dev/fd")) <= n_open  # noqa: PTH208

@@ -173,6 +173,20 @@ def test_a_subclass_with_callbacks_of_its_own_still_logs(data):
     assert [epoch["epoch"] for epoch in module.history] == [1, 2]
 
 
+def test_a_subclass_logs_the_usual_names_in_the_hooks_that_it_overrides(data):
+    class Logging(ictal.Classifier):
+        def on_validation_epoch_end(self):
+            self.log("val_loss", 7.0)
+
+        def on_train_epoch_end(self):
+            super().on_train_epoch_end()
+            self.log("mine", 8.0)
+
+    fitted = trainer()
+    fitted.fit(Logging(CONFIG), datamodule=data)
+    assert fitted.callback_metrics["val_loss"] == 7 and {"mine", "train_loss"} <= set(fitted.callback_metrics)
+
+
 def test_the_seed_makes_a_trainer_repeatable(cohort):
     def loss(seed):
         config = ictal.load_config(CONFIG, {"seed": seed})

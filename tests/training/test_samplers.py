@@ -35,14 +35,23 @@ def test_balanced_sampling_is_sharded_and_differs_by_epoch():
     assert (drawn(0, 0) == drawn(0, 0)).all() and (drawn(0, 0) != drawn(1, 0)).any()
 
 
-def test_the_length_follows_the_data_and_more_processes_shorten_it():
+def test_the_length_follows_the_data():
     config = ictal.load_config("detection")
     whole = corpus(980, 20_000)
     assert plan_epochs(config, corpus(1, 100)) == (6, 125, 32, False)
     assert plan_epochs(config, corpus(18, 9000)) == (6, 600, 32, False)
     assert plan_epochs(config, whole) == (6, 690, 256, True)  # half of 352,800 window lengths
-    assert plan_epochs(config, whole, processes=4)[1:3] == (173, 256)
     assert plan_epochs(ictal.load_config(config, {"train.batch_size": 128}), whole)[1:3] == (1379, 128)
+
+
+@pytest.mark.parametrize("processes", [3, 4, 8])
+def test_processes_share_an_automatic_batch_and_each_take_a_given_one(processes):
+    labels = corpus(200, 20_000)
+    alone = np.array(list(sampler_for(labels, None)))
+    shares = [np.array(list(sampler_for(labels, None, None, rank, processes))) for rank in range(processes)]
+    assert np.array_equal(np.concatenate(shares, axis=1), alone)
+    given = sampler_for(labels, None, {"train.batch_size": 20}, 1, processes)
+    assert np.shape(list(given)) == (np.ceil(36_000 / 20 / processes), 20)
 
 
 def test_on_a_whole_corpus_no_seizure_is_drawn_over_and_over():
@@ -105,10 +114,10 @@ def test_fine_tuning_changes_no_share_where_the_patient_has(patient_s):
     assert shares_of(made, is_fine_tuning=True).to_dict() == pytest.approx(shares_of(made).to_dict())
 
 
-@pytest.mark.parametrize(("hours", "size"), [(170, 32), (180, 64), (360, 128), (720, 256), (2000, 256)])
-def test_the_batch_doubles_while_a_training_keeps_3000_steps(hours, size):
+@pytest.mark.parametrize(("hours", "size"), [(115, 32), (120, 64), (240, 128), (480, 256), (2000, 256)])
+def test_the_batch_doubles_while_a_training_keeps_2000_steps(hours, size):
     epochs = plan_epochs(ictal.load_config("detection"), corpus(hours, 20_000))
-    assert epochs.batch_size == size and epochs.steps >= 3000
+    assert epochs.batch_size == size and epochs.steps >= 2000
 
 
 @pytest.mark.parametrize(("batch_size", "size", "rate"), [("auto", 128, 4e-3), (64, 64, 2e-3)])

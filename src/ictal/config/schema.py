@@ -81,6 +81,7 @@ Band = Annotated[tuple[NonNegative | None, Positive | None], BeforeValidator(_as
 Plugin = Annotated[Any, PlainValidator(as_plugin_name, json_schema_input_type=str)]  # a `PluginName`
 Options = dict[str, Any]
 TRANSFORM_NAMES = ("sst", "stft", "cwt", "rstft")
+BASE_BATCH = 32  # the smallest automatic batch, for which a recipe's learning rate is given
 NETWORKS = ("modified_resnet50", "resnet50", "alexnet", "vgg16", "squeezenet", "cnn1d")
 Memory = Literal["long", "short"]
 Smoothing = Literal["causal", "centred"]
@@ -470,7 +471,9 @@ class TrainConfig(Section):
     steps_per_epoch: Count | Literal["auto"] | None = None
     """A number of steps, or `auto` to [follow the data](performance.md#how-long-it-trains); none means one pass."""
     batch_size: Annotated[int, Field(ge=2)] | Literal["auto"] = "auto"
-    """The windows per step and process; `auto` [grows with the data](performance.md#how-long-it-trains)."""
+    """The windows per step and process; `auto` [grows with the data](performance.md#how-long-it-trains), and is shared
+    among the processes.
+    """
     learning_rate: Positive = 1e-3
     """AdamW's highest learning rate."""
     weight_decay: NonNegative = 0

@@ -95,11 +95,12 @@ class _AdaptiveAverage(nn.Module):
 
     def _weights(self, like: Tensor, size: int) -> Tensor:
         """Return each output's share of each input, `[side, size]`."""
-        rows = []
-        for output in range(self.side):
-            inputs = range(output * size // self.side, math.ceil((output + 1) * size / self.side))
-            rows.append([1 / len(inputs) if at in inputs else 0.0 for at in range(size)])
-        return like.new_tensor(rows)
+        # Made on the device, as a CUDA graph cannot copy a list there.
+        outputs = torch.arange(self.side, device=like.device)[:, None]
+        inputs = torch.arange(size, device=like.device)
+        overlaps = ((inputs + 1) * self.side > outputs * size) & (inputs * self.side < (outputs + 1) * size)
+        shares = overlaps.to(like.dtype)
+        return shares / shares.sum(dim=1, keepdim=True)
 
     def forward(self, x: Tensor) -> Tensor:
         over_rows = self._weights(x, int(x.shape[2]))

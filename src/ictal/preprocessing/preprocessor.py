@@ -77,20 +77,26 @@ class Preprocessor:
         self.channel_statuses = np.zeros((0, 0), np.int8)  # [rows, channels]
         self.baselines: WindowStore | None = None
 
-    @cached_property
-    def _sizes(self) -> dict[str, np.ndarray]:
-        """Return the bytes that "images" and "signals" would take, for each recording."""
+    def _bytes_by_recording(self, kind: str, is_padded: bool = False) -> np.ndarray:
+        """Return the bytes that each recording's "images" or "signals" take, as they are or padded to the widest."""
         cutters = self.windows.cutters
-        images = np.zeros(len(cutters), np.int64)
-        signals = np.zeros(len(cutters), np.int64)
-        for number, rows in self._rows.items():
-            images[number] = len(rows) * len(cutters[number].montage.names) * math.prod(self.config.transform.shape)
+        n_chans = np.array([len(cutter.montage.names) for cutter in cutters])
+        if is_padded:
+            n_chans[:] = n_chans[self._signal_numbers].max()
+        values = np.zeros(len(cutters), np.int64)
+        if kind == "images":
+            for number, rows in self._rows.items():
+                values[number] = len(rows) * n_chans[number] * math.prod(self.config.transform.shape)
+            return values * _FLOAT16_BYTES
         for timeline in self._timelines.values():
-            signals[timeline.numbers] = [math.prod(signals_shape(cutter)) for cutter in timeline.cutters]
-            signals[timeline.numbers[0]] += math.prod(baselines_shape(timeline))
-        return {"images": images * _FLOAT16_BYTES, "signals": signals * _FLOAT16_BYTES}
+            for number in timeline.numbers:
+                n_blocks, _, block_size = signals_shape(cutters[number])
+                values[number] = n_blocks * n_chans[number] * block_size
+            n_windows, _, *spectra = baselines_shape(timeline)
+            values[timeline.numbers[0]] += n_windows * n_chans[timeline.numbers].max() * math.prod(spectra)
+        return values * _FLOAT16_BYTES
 
-    @property
+    @cached_property
     def kind(self) -> str:
         """Return "signals" or "images". The settings decide, not the free space, so every job of a run agrees."""
         config = self.config
@@ -100,16 +106,18 @@ class Preprocessor:
             return "signals"
         if config.cache.store != "auto":
             return config.cache.store
-        max_bytes = max(config.cache.max_gb * 1e9, self._sizes["signals"].sum())
-        return "images" if self._sizes["images"].sum() <= max_bytes else "signals"
+        max_bytes = max(config.cache.max_gb * 1e9, self._bytes_by_recording("signals").sum())
+        return "images" if self._bytes_by_recording("images").sum() <= max_bytes else "signals"
 
-    @property
-    def bytes_by_recording(self) -> np.ndarray:
-        return self._sizes[self.kind]
+    @cached_property
+    def loaded_bytes(self) -> np.ndarray:
+        """The bytes that each recording takes in a device's memory, where all have the widest one's channels."""
+        return self._bytes_by_recording(self.kind, is_padded=True)
 
     @property
     def n_bytes(self) -> int:
-        return int(self.bytes_by_recording.sum())
+        """The bytes that the cache takes on the disk."""
+        return int(self._bytes_by_recording(self.kind).sum())
 
     def contents(self) -> list[str]:
         """Return each recording's hash. A new file's signal is cached at once, while the system still holds it."""

@@ -12,6 +12,13 @@ from ictal.splits.kinds import SPLITS
 RUN_FORMAT = 2
 
 
+class Batching(BaseModel):
+    """How many processes began a run of networks, and the windows that they share in a step of its first fold."""
+
+    processes: int
+    windows: int
+
+
 class DataRecord(BaseModel):
     """The recordings of a run, and how they were split."""
 
@@ -32,6 +39,7 @@ class DataRecord(BaseModel):
     inputs: dict[str, str] = {}  # a hash of each input that `digest` lacks, such as initial weights, by its name
     each_alone: bool = False  # whether every file was scored without the EEG that precedes it
     avoids_overlap: bool = False  # whether a pooled split left out windows that overlap; up to 0.2.0 it dealt all
+    batching: Batching | None = None  # where networks are trained; not stored up to 0.2.0
     can_be_continued: bool = True  # or else its missing folds stay missing
     # Where a stored model was tested: its hash; and by recording, a hash of the path and a stamp of the content.
     model_digest: str | None = None

@@ -12,12 +12,12 @@ from typing import Any
 import yaml
 
 from ictal.config.plugins import plugin_digest
-from ictal.config.schema import CONFIG_FORMAT, Config, Marker
+from ictal.config.schema import BASE_BATCH, CONFIG_FORMAT, Config, Marker
 from ictal.inference.resume import PROGRESS_FOLDER
 from ictal.preprocessing.windows import Windows
 from ictal.runs.folder import INITIAL_FOLDER, LOCK_FILE, PAPER_FOLDER
 from ictal.runs.inputs import hash_inputs
-from ictal.runs.records import DataRecord
+from ictal.runs.records import Batching, DataRecord
 from ictal.runs.run import Run
 from ictal.utils.errors import IctalError, join_some
 from ictal.utils.files import (
@@ -31,7 +31,7 @@ from ictal.utils.files import (
 )
 from ictal.utils.invocation import current_command
 from ictal.utils.locks import locked, refuse_if_in_use, working_in
-from ictal.utils.terminal import log
+from ictal.utils.terminal import format_count, log
 from ictal.utils.version import __version__
 
 _PACKAGES = (
@@ -107,7 +107,7 @@ def _difference(run: Run, config: Config, data: DataRecord) -> str | None:
     if run.data.digest == data.digest:
         if run.data.avoids_overlap != data.avoids_overlap:
             return "an earlier release dealt its overlapping windows to the folds in another way"
-        return None
+        return _other_batching(run.data.batching, data.batching, config)
     if data.model_digest and run.data.model_digest != data.model_digest:
         return "of another model"
     was_continued = any(facts.follows for facts in run.data.recordings)
@@ -117,6 +117,21 @@ def _difference(run: Run, config: Config, data: DataRecord) -> str | None:
     if was_continued and data.each_alone:
         return "it was made without --each-alone"
     return None if _has_grown(run.data, data) else "its recordings, labels or model differ"
+
+
+def _other_batching(before: Batching | None, now: Batching | None, config: Config) -> str | None:
+    """Say how the steps of a fold that is trained now would differ from those of the run's other folds."""
+    if now is None:
+        return None
+    if before is None:  # up to 0.2.0, an automatic batch grew later, and every process took a whole one
+        is_as_then = config.train.batch_size != "auto" or now == Batching(processes=1, windows=BASE_BATCH)
+        return None if is_as_then else "an earlier release chose its batch size in another way"
+    if before.windows == now.windows:
+        return None
+    return (
+        f"it began with {format_count(before.processes, 'process', 'processes')} and {before.windows} windows a step, "
+        f"and {now.processes} would now take {now.windows}"
+    )
 
 
 def _has_grown(before: DataRecord, now: DataRecord) -> bool:

@@ -17,7 +17,6 @@ from ictal.config.plugins import build_plugin
 from ictal.config.schema import Config
 from ictal.data.problems import log_new_problems
 from ictal.runs.caveats import chance_warning, endless_alarm_warning
-from ictal.training.cuda_graph import enable_cuda_graph
 from ictal.training.datamodule import find_datamodule
 from ictal.training.tracking import log_images, log_settings, metrics_of_test, tensorboards, validation_metrics
 from ictal.utils.distributed import from_all
@@ -65,7 +64,6 @@ class LogMetrics(Callback):
             self.losses.append(loss)
 
     def on_train_epoch_end(self, trainer: Trainer, module: Any) -> None:
-        module.epoch_metrics = {}
         if self.losses:
             loss = float(np.mean(from_all(float(torch.stack(self.losses).mean()))))
             module.epoch_metrics = {"train_loss": loss}
@@ -82,7 +80,6 @@ class LogMetrics(Callback):
     def on_validation_epoch_end(self, trainer: Trainer, module: Any) -> None:
         probabilities, labels, _ = self._take_outputs(module)
         is_scored = ~np.isnan(probabilities[:, 0])
-        module.epoch_metrics = {}
         if is_scored.any() and not trainer.sanity_checking:
             self.validation = validation_metrics(probabilities[is_scored], labels[is_scored])
             module.epoch_metrics = self.validation | {"val_loss": self.validation["validation_loss"]}
@@ -168,16 +165,6 @@ class LogSteps(Callback):
         self.unlogged = []
 
 
-class ReplayCudaGraph(Callback):
-    """Replays the training step as a CUDA graph, where that is safe."""
-
-    def on_train_start(self, trainer: Trainer, module: Any) -> None:
-        enable_cuda_graph(module, accumulates=trainer.accumulate_grad_batches > 1)
-
-    def on_train_end(self, trainer: Trainer, module: Any) -> None:
-        module.graphed_losses = None
-
-
 class SaveForResuming(Callback):
     """Writes a checkpoint to `path` after each epoch, from which `evaluate` and `train` go on after a stop."""
 
@@ -243,7 +230,7 @@ class ShowProgress(Callback):
 
 def standard_callbacks(present: list[Callback]) -> list[Callback]:
     """Make those of the callbacks that every training of a `Classifier` has which are not `present` yet."""
-    kinds = (SeedEachEpoch, LogMetrics, KeepWeights, LogSteps, ReplayCudaGraph)
+    kinds = (SeedEachEpoch, LogMetrics, KeepWeights, LogSteps)
     return [kind() for kind in kinds if kind not in map(type, present)]
 
 

@@ -104,7 +104,7 @@ class Classifier(LightningModule):
         self.step_outputs: list[tuple[Tensor, Tensor, np.ndarray]] = []  # of a validation or a test, for its metrics
         self.epoch_metrics: dict[str, float] = {}  # of the epoch that is ending, from `LogMetrics`
         self.own_parts: steps.CustomComponents | None = None  # made only for a training; checkpoints have this name
-        self.graphed_losses: Callable[..., Tensor] | None = None  # `window_losses` as a CUDA graph
+        self.graphed_losses: Callable[..., Tensor] | None = None  # `window_losses` as a CUDA graph, in our own loop
         self._before_fine_tuning: list[Any] = [None]  # in a list, to stay out of the checkpoints
         self._training_device: torch.device | None = None
         # Otherwise only the data can say how large the first or the last layer is.
@@ -215,6 +215,7 @@ class Classifier(LightningModule):
         for name, value in self.epoch_metrics.items():
             is_shown = name in ("train_loss", "val_loss")
             self.log(name, value, prog_bar=is_shown, logger=name != "val_loss", sync_dist=True)
+        self.epoch_metrics = {}
 
     # The module logs, and not the callback, so that a subclass which overrides a hook may log the same names there.
     on_train_epoch_end = on_validation_epoch_end = on_test_epoch_end = _log_epoch_metrics
@@ -339,6 +340,7 @@ class Classifier(LightningModule):
             probabilities = predict(self.to(device).eval().scorer, data, rows, device).probabilities
         finally:
             self.to(home).train(was_training)
+            data.teardown()
         validation = Validation(self.config, data.split_kind, data.windows, rows, probabilities)
         self.card.decision = validation.choose()
         self.card.curve = validation.curve(self.card.decision)
@@ -351,10 +353,6 @@ class Classifier(LightningModule):
 
     def to_onnx(self, *args: Any, **kwargs: Any) -> NoReturn:
         raise IctalError("to_onnx would leave out the card and the threshold. Call ictal.export(module, 'model.onnx').")
-
-    def __getstate__(self) -> dict[str, Any]:
-        """Leave the CUDA graph out of a copy, as for averaging weights: it reads the memory of this module."""
-        return super().__getstate__() | {"graphed_losses": None}
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint.update(format_version=CHECKPOINT_FORMAT, card=self.card.to_json())

@@ -19,6 +19,7 @@ from ictal.models.card import ModelCard, Provenance
 from ictal.preprocessing.cache import Cache
 from ictal.preprocessing.preprocessor import expected_amplitudes
 from ictal.preprocessing.windows import Windows
+from ictal.runs.records import Batching
 from ictal.splits.base import Fold, Split
 from ictal.utils.terminal import Stopwatch, format_count, format_hours, log
 
@@ -133,6 +134,10 @@ class Estimator(ABC):
     def cost(self, planned: Planned) -> Cost:
         """Estimate the work of the planned trainings."""
         return Cost(planned.total(len))
+
+    def batching(self) -> Batching | None:
+        """Say how a network's steps are made up, which the config alone does not fix; None for other models."""
+        return None
 
     def contents(self) -> list[str]:
         """Return a hash of each recording, for a new run."""

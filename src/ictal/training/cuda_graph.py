@@ -1,9 +1,12 @@
 """A training step's forward and backward passes, replayed as a CUDA graph: one launch in place of thousands.
 
-A graph repeats the kernels that it has recorded, and nothing else. Python's own branches and random numbers would be
-frozen, so only ictal's own networks and augmentation are captured.
+A graph repeats the kernels that it has recorded on the memory that it has recorded, and nothing else. Python's branches
+and random numbers are frozen in it, and a callback that replaces a buffer or accumulates gradients ruins it in silence.
+Nobody can list all that other code may do, so a step is replayed only where the whole loop is ictal's.
 """
 
+import gc
+import inspect
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -15,23 +18,35 @@ from torch.func import functional_call
 from ictal.config.schema import Config
 from ictal.utils.terminal import log
 
-_EAGER_WARNING = "Training goes on without a CUDA graph, and so more slowly: %s."
+# Before torch had this argument, a capture failed if a loader's thread pinned memory meanwhile.
+CAPTURES_BESIDE_THREADS = "capture_error_mode" in inspect.signature(torch.cuda.make_graphed_callables).parameters
 _MAX_ERROR = 0.05  # of the losses and of the gradient; a GPU adds in no fixed order, and may use bf16
-Step = Callable[..., Tensor]  # from a batch's tensors to each window's loss
+# Not cnn1d, whose BatchNorm reads a counter from the device.
+_CAPTURED_NETWORKS = ("modified_resnet50", "resnet50", "alexnet", "vgg16", "squeezenet")
+# The Trainer's arguments that leave the step, the batch's shape and the network's memory alone.
+_HARMLESS_TRAINER_KEYS = {
+    *("accelerator", "devices", "num_nodes", "precision", "benchmark", "deterministic"),
+    *("max_epochs", "max_steps", "max_time", "limit_train_batches", "limit_val_batches", "check_val_every_n_epoch"),
+    *("logger", "log_every_n_steps", "gradient_clip_val", "gradient_clip_algorithm"),
+}
+LossStep = Callable[..., Tensor]  # from a batch's tensors to each window's loss
 
 
 def why_not_captured(config: Config) -> str | None:
-    """Name the key that brings code from elsewhere into the step, or return None if there is none."""
-    for key, name in config.plugins():
-        if key not in ("train.optimizer", "train.scheduler", "train.callbacks"):  # those run outside the step
-            return f"{key} is {name}"
-    return None if config.model.name in ("modified_resnet50", "cnn1d") else f"model.name is {config.model.name}"
+    """Name the setting because of which the steps of `evaluate` and `train` are eager; None if they are replayed."""
+    if plugins := config.plugins():
+        key, name = plugins[0]
+        return f"{key} is {name}"
+    for key, value in config.trainer.items():
+        if key not in _HARMLESS_TRAINER_KEYS and (key, value) != ("strategy", "ddp"):
+            return f"trainer.{key} is set"
+    return None if config.model.name in _CAPTURED_NETWORKS else f"model.name is {config.model.name}"
 
 
 class _WithWeights(nn.Module):
     """Makes a step a module, so that it can be called with stand-ins for the model's weights."""
 
-    def __init__(self, model: nn.Module, step: Step) -> None:
+    def __init__(self, model: nn.Module, step: LossStep) -> None:
         super().__init__()
         self.model = model
         self.step = step
@@ -66,27 +81,22 @@ def _surviving_failure(device: torch.device) -> Iterator[None]:
 
 
 class GraphedStep:
-    """Gives what `step` would. It captures a graph at the first batch, and calls `step` wherever that is not safe."""
+    """Gives what `step` would, by a graph that it captures at the first batch on a GPU. Batches must keep their shape.
 
-    def __init__(self, model: nn.Module, step: Step) -> None:
+    Each loss needs its backward pass before the next call. `close` destroys the graph.
+
+    Attributes:
+        graphed: The captured step, if there is one.
+        failure: Why the capture has failed, if it has. `step` is then called as it is.
+    """
+
+    def __init__(self, model: nn.Module, step: LossStep) -> None:
         self.model = model
         self.step = step
-        self.layers = list(model.modules())
-        self.graphed: Step | None = None
-        self.captured_with: list[object] | None = None
+        self.graphed: LossStep | None = None
+        self.failure: str | None = None
 
-    def _circumstances(self, batch: tuple[Tensor, ...]) -> list[object]:
-        """Return all that a graph takes for fixed. A callback may freeze, prune or hook a layer at any time."""
-        state: list[object] = [tensor.shape for tensor in batch]
-        for layer in self.layers:
-            n_hooks = len(layer._forward_pre_hooks) + len(layer._forward_hooks) + len(layer._backward_hooks)
-            state += layer.training, n_hooks, *layer._modules.values()
-            state += [
-                (weight.data_ptr(), weight.requires_grad) for weight in layer._parameters.values() if weight is not None
-            ]
-        return state
-
-    def _capture(self, batch: tuple[Tensor, ...]) -> Step:
+    def _capture(self, batch: tuple[Tensor, ...]) -> LossStep:
         """Capture the step. The graph reads the weights through stand-ins, so DDP's hooks on them stay outside it."""
         whole = _WithWeights(self.model, self.step)
         weights = {name: weight for name, weight in whole.named_parameters() if weight.requires_grad}
@@ -97,11 +107,12 @@ class GraphedStep:
         samples = [tensor.clone() for tensor in batch] + [
             weight.detach().requires_grad_() for weight in weights.values()
         ]
+        options: dict[str, Any] = {"capture_error_mode": "thread_local"} if CAPTURES_BESIDE_THREADS else {}
         with torch.autocast("cuda", enabled=torch.is_autocast_enabled("cuda"), cache_enabled=False):
-            graphed: Any = torch.cuda.make_graphed_callables(with_weights, tuple(samples))
+            graphed: Any = torch.cuda.make_graphed_callables(with_weights, tuple(samples), **options)
         return lambda *tensors: graphed(*tensors, *weights.values()).clone()  # the next replay writes over its output
 
-    def _losses_and_gradient(self, step: Step, batch: tuple[Tensor, ...]) -> tuple[Tensor, Tensor]:
+    def _losses_and_gradient(self, step: LossStep, batch: tuple[Tensor, ...]) -> tuple[Tensor, Tensor]:
         with _without_side_effects(self.model, batch[0].device):
             losses = step(*batch)
             gradients = torch.autograd.grad(
@@ -109,12 +120,8 @@ class GraphedStep:
             )
         return losses.detach(), torch.cat([gradient.flatten() for gradient in gradients])
 
-    def _checked(self, batch: tuple[Tensor, ...]) -> Step:
+    def _checked(self, batch: tuple[Tensor, ...]) -> LossStep:
         """Return a graph that agrees with the eager step on another batch than it was captured with, or raise."""
-        if any(layer._forward_pre_hooks or layer._forward_hooks or layer._backward_hooks for layer in self.layers):
-            raise RuntimeError("a layer has a hook")
-        if any(isinstance(layer, nn.SyncBatchNorm) for layer in self.layers):
-            raise RuntimeError("batch normalisation waits for other processes")
         with _without_side_effects(self.model, batch[0].device), _surviving_failure(batch[0].device):
             graphed = self._capture(batch)
         other = tuple(tensor.roll(1, dims=0) for tensor in batch)
@@ -126,24 +133,30 @@ class GraphedStep:
         return graphed
 
     def __call__(self, *batch: Tensor) -> Tensor:
-        if batch[0].device.type != "cuda" or not torch.is_grad_enabled():
-            return self.step(*batch)
-        if self.captured_with is None:
-            self.captured_with = self._circumstances(batch)
+        if batch[0].is_cuda and not self.graphed and not self.failure:
             try:
                 self.graphed = self._checked(batch)
             except Exception as error:  # CUDA and torch raise many types
-                log.warning(_EAGER_WARNING, str(error).strip().split("\n")[0].rstrip("."))
-        elif self.graphed and self._circumstances(batch) != self.captured_with:
-            self.graphed = None
-            log.warning(_EAGER_WARNING, "the network or the batch's shape has changed")
+                self.failure = str(error).strip().split("\n")[0].rstrip(".") or type(error).__name__
+                log.warning("Training goes on without a CUDA graph, and so more slowly: %s.", self.failure)
         return (self.graphed or self.step)(*batch)
 
+    def close(self) -> None:
+        """Destroy the graph now: left in its reference cycle, it would spoil a later capture or a fork."""
+        if self.graphed or self.failure:
+            self.graphed = None
+            gc.collect()
 
-def enable_cuda_graph(module: Any, accumulates: bool = False) -> None:
-    """Have a `Classifier` replay its step from now on, where that is safe. Each loss then needs its backward pass."""
-    reason = "gradients are accumulated" if accumulates else why_not_captured(module.config)
-    if not reason and not module.config.train.compile:
-        module.graphed_losses = GraphedStep(module.model, module.window_losses)
-    elif reason and module.device.type == "cuda":
-        log.info("Steps are not replayed as a CUDA graph, as %s", reason)
+
+@contextmanager
+def replaying_steps(module: Any) -> Iterator[GraphedStep | None]:
+    """Have a `Classifier` replay its steps during the block, unless its config brings other code or compiles them."""
+    if module.config.train.compile or why_not_captured(module.config):
+        yield None
+        return
+    module.graphed_losses = graphed_step = GraphedStep(module, module.window_losses)
+    try:
+        yield graphed_step
+    finally:
+        module.graphed_losses = None
+        graphed_step.close()

@@ -21,8 +21,10 @@ from ictal.preprocessing.windows import NoLabelsError, load_windows
 from ictal.splits.balancing import training_labels, training_weights
 from ictal.splits.base import Fold, Split, fold_seed
 from ictal.splits.kinds import SPLITS, make_split
-from ictal.training.batches import CachedBatches, FileBatches, FileLoader, TrainingBatches, WindowDataset, WindowLoader
+from ictal.training.batches import CachedBatches, FileBatches, FileLoader, TrainingBatches, WindowDataset
+from ictal.training.cuda_graph import CAPTURES_BESIDE_THREADS
 from ictal.training.samplers import EpochSampler, InOrderSampler, batch_size_for, plan_epochs
+from ictal.training.window_loader import WindowLoader
 from ictal.transforms.planes import windows_per_batch
 from ictal.utils.errors import IctalError
 from ictal.utils.parallel import can_fork, exit_with_parent, usable_cores
@@ -126,6 +128,7 @@ class DataModule(LightningDataModule):
         data = cls.__new__(cls)
         data._set_up(preprocessor, split.name, len(split.tests), fold)
         data._window_loader = window_loader
+        data._shares_loader = True
         return data
 
     def _set_up(self, preprocessor: Preprocessor, split: str, n_folds: int, fold: Fold) -> None:
@@ -138,6 +141,7 @@ class DataModule(LightningDataModule):
         self.n_folds = n_folds
         self.features: FeatureTable | None = None
         self._window_loader: WindowLoader | None = None
+        self._shares_loader = False  # with a run's other trainings, after the last of which the run frees it
         self._sampler: EpochSampler | None = None
 
     @property
@@ -165,7 +169,7 @@ class DataModule(LightningDataModule):
 
     @property
     def batch_size(self) -> int:
-        """The number of windows in a training batch. Lightning's Tuner may change it."""
+        """The windows in a batch: for each process if given, and for all if automatic. The Tuner may change it."""
         return batch_size_for(self.config, self.windows.labels[self.fold.train], self._rows_per_length)
 
     @batch_size.setter
@@ -223,7 +227,10 @@ class DataModule(LightningDataModule):
 
     @property
     def _device(self) -> torch.device:
-        return self.trainer.strategy.root_device if self.trainer else torch.device("cpu")
+        """The Trainer's device while it runs. Afterwards Lightning has moved the module back to the CPU."""
+        if self.trainer and not self.trainer.state.stopped:
+            return self.trainer.strategy.root_device
+        return torch.device("cpu")
 
     @property
     def _rank_and_world_size(self) -> tuple[int, int]:
@@ -261,6 +268,14 @@ class DataModule(LightningDataModule):
         """Open the cache. The loaders do this themselves where nobody has."""
         self._source()
 
+    def teardown(self, stage: str | None = None) -> None:
+        """Give back the device's memory that the signals take. The next loader puts them there again."""
+        if self._window_loader and not self._shares_loader:
+            self._window_loader.release()
+
+    def on_exception(self, exception: BaseException) -> None:
+        self.teardown()
+
     def _training_labels(self) -> np.ndarray:
         return training_labels(self.windows, self.fold.train, self.config.split.shuffle_labels, self.fold.seed)
 
@@ -294,7 +309,8 @@ class DataModule(LightningDataModule):
         train = self.fold.train
         labels = self._training_labels()
         source = self._source_on(device)
-        options = worker_options(self.config.train.workers, device) | {"pin_memory": device.type == "cuda"}
+        pins_memory = device.type == "cuda" and CAPTURES_BESIDE_THREADS
+        options = worker_options(self.config.train.workers, device) | {"pin_memory": pins_memory}
         if isinstance(source, FeatureTable):
             return self._loader(CachedBatches(source, train, labels), self.sampler, **options)
         if source.holds(train) and not self.config.train.workers:

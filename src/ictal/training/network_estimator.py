@@ -17,11 +17,12 @@ from ictal.models.checkpoints import save_checkpoint
 from ictal.models.initial_weights import model_to_fine_tune
 from ictal.models.window_models import ImageModel
 from ictal.preprocessing.preprocessor import Preprocessor
+from ictal.runs.records import Batching
 from ictal.splits.balancing import training_weights
 from ictal.splits.base import Fold, Split, fold_seed
-from ictal.training.batches import WindowLoader, describe_loading
 from ictal.training.classifier import Classifier
 from ictal.training.cross_validation import Cost, Estimator, FittedModel, FoldConfig, Planned
+from ictal.training.cuda_graph import why_not_captured
 from ictal.training.datamodule import DataModule
 from ictal.training.devices import choose_hardware
 from ictal.training.optimizers import make_optimizer
@@ -30,6 +31,7 @@ from ictal.training.samplers import Epochs, EpochSampler, plan_epochs
 from ictal.training.timing import measure_pace, noise_batch
 from ictal.training.tracking import log_metrics, log_test_curves, metrics_of_table
 from ictal.training.trainer import make_trainer, run_training
+from ictal.training.window_loader import WindowLoader, describe_loading
 from ictal.utils.distributed import is_main_process
 from ictal.utils.errors import IctalError
 from ictal.utils.files import write_arrays, write_json
@@ -124,12 +126,10 @@ class NetworkEstimator(Estimator):
     def _describe_training(self, training: Fold) -> str:
         labels = self.windows.labels[training.train]
         epochs = self._epochs(training)
-        batch_size = epochs.batch_size * self.hardware.processes
+        batch_size = epochs.batch_size
         weights = training_weights(self.config, self.windows, training.train, labels, self.fine_tunes is not None)
         rows_per_length = self._rows_per_length(training)
-        chances = EpochSampler(
-            labels, weights, self.config, epochs, 0, 0, self.hardware.processes, rows_per_length
-        ).chances
+        chances = EpochSampler(labels, weights, self.config, epochs, 0, rows_per_length=rows_per_length).chances
         # A stretch of signal counts as seen if any window that starts in it is drawn.
         stretches = np.arange(0, len(labels), round(rows_per_length))
         draws_per_epoch = np.add.reduceat(chances, stretches) * epochs.steps_per_epoch * batch_size
@@ -146,7 +146,7 @@ class NetworkEstimator(Estimator):
             return Cost(n_trainings, n_steps)
         batch_size = self._epochs(planned.first[-1]).batch_size
         n_windows = planned.total(lambda trainings: sum(self._epochs(fold).n_windows for fold in trainings))
-        batch = noise_batch(self._trial, batch_size, len(self._trial.card.channels) or 1)
+        batch = noise_batch(self._trial, batch_size // self.hardware.processes, len(self._trial.card.channels) or 1)
         pace = measure_pace(self._trial, batch, self.hardware, _TIMED_FOR_S)
         n_scored = planned.total(
             lambda trainings: len(trainings[0].test) + sum(len(fold.validation) for fold in trainings)
@@ -158,6 +158,8 @@ class NetworkEstimator(Estimator):
         if self.hardware.note:
             log.warning("%s", self.hardware.note)
         lines = {"device": self.hardware.describe(), "training": self._describe_training(planned.first[-1])}
+        if self.hardware.device.type == "cuda" and (reason := why_not_captured(self.config)):
+            lines["device"] += f"; no CUDA graph, as {reason}"
         lines["in all"] = str(self.cost(planned))
         if not self.config.features:
             lines["batches"] = describe_loading(self.preprocessor, planned.first[-1].refit, self.hardware.device)
@@ -167,6 +169,11 @@ class NetworkEstimator(Estimator):
                 f"{self.cache.describe_need(self.preprocessor.n_bytes, self.preprocessor.kind)}; {models} of models"
             )
         return lines
+
+    def batching(self) -> Batching:
+        return Batching(
+            processes=self.hardware.processes, windows=self._epochs(self.split.fold(0).refitted()).batch_size
+        )
 
     def contents(self) -> list[str]:
         return super().contents() if self.config.features else self.preprocessor.contents()

@@ -9,10 +9,9 @@ from lightning import LightningModule, Trainer
 from torch.optim.lr_scheduler import LambdaLR, LRScheduler, ReduceLROnPlateau
 
 from ictal.config.plugins import call_factory, find_plugin
-from ictal.config.schema import Config
+from ictal.config.schema import BASE_BATCH, Config
 from ictal.training.batches import CachedBatches
 from ictal.training.datamodule import DataModule, find_datamodule
-from ictal.training.samplers import BASE_BATCH
 from ictal.utils.errors import IctalError
 
 _WARM_UP_SHARE = 0.15

@@ -10,7 +10,8 @@ from typing import NamedTuple
 import numpy as np
 from torch.utils.data import DistributedSampler
 
-from ictal.config.schema import Config
+from ictal.config.schema import BASE_BATCH, Config
+from ictal.utils.errors import IctalError
 
 MAX_DRAWS = 15  # of one window length in an epoch, on a whole corpus
 _MIN_PER_EPOCH = 4000
@@ -19,9 +20,8 @@ _SMALL_SET_DRAWS = 32  # for each window length of the rarest class, until that 
 _SHARE_PER_EPOCH = 0.5
 _MIN_RARE_SHARE = 1 / 8  # of a batch
 _CAPPING_ROUNDS = 50
-BASE_BATCH = 32  # for which a recipe's learning rate is given
 _MAX_BATCH = 256
-_MIN_STEPS = 3000  # of a training whose batch has grown
+_MIN_STEPS = 2000  # of a training whose batch has grown
 
 
 class Epochs(NamedTuple):
@@ -29,7 +29,7 @@ class Epochs(NamedTuple):
 
     n_epochs: int
     steps_per_epoch: int
-    batch_size: int  # in each process
+    batch_size: int  # of all processes together
     is_whole_corpus: bool  # whether the data sets the length; then no signal is drawn over `MAX_DRAWS` times
 
     @property
@@ -38,7 +38,7 @@ class Epochs(NamedTuple):
 
     @property
     def n_windows(self) -> int:
-        """The number of windows that each process trains on."""
+        """The number of windows that are drawn in the whole training."""
         return self.steps * self.batch_size
 
 
@@ -76,15 +76,23 @@ def batch_size_for(config: Config, labels: np.ndarray, rows_per_length: float | 
 
 
 def plan_epochs(config: Config, labels: np.ndarray, processes: int = 1, rows_per_length: float | None = None) -> Epochs:
-    """Plan a training on rows with these `labels`. Unless the config gives the steps, processes share an epoch.
+    """Plan a training on rows with these `labels`.
 
+    The `processes` share an automatic batch, so their number changes nothing. Each takes a given batch size whole.
     `rows_per_length` counts the rows for each window length of EEG, where a split keeps fewer than the config has.
     """
     batch_size = batch_size_for(config, labels, rows_per_length)
+    if isinstance(config.train.batch_size, int):
+        batch_size *= processes
+    if batch_size < 2 * processes:  # batch normalisation needs two windows
+        raise IctalError(
+            f"This data's batch of {batch_size} windows cannot be shared among {processes} processes. "
+            "Use fewer, or run the folds as separate jobs with --fold."
+        )
     if isinstance(config.train.steps_per_epoch, int):
         return Epochs(_n_epochs(config), config.train.steps_per_epoch, batch_size, False)
     n_windows, is_whole_corpus = _windows_per_epoch(config, labels, rows_per_length)
-    return Epochs(_n_epochs(config), math.ceil(n_windows / (batch_size * processes)), batch_size, is_whole_corpus)
+    return Epochs(_n_epochs(config), math.ceil(n_windows / batch_size), batch_size, is_whole_corpus)
 
 
 def _cap(chances: np.ndarray, limit: float) -> np.ndarray:
@@ -127,7 +135,7 @@ class EpochSampler(DistributedSampler):
         rows_per_length: float | None = None,
     ) -> None:
         super().__init__(range(len(labels)), processes, rank, seed=seed)  # type: ignore[arg-type]
-        self.shape = (epochs.steps_per_epoch, processes, epochs.batch_size)
+        self.shape = (epochs.steps_per_epoch, epochs.batch_size)
         rows_per_length = rows_per_length or config.windows.rows_per_length
         max_chance = MAX_DRAWS / rows_per_length / math.prod(self.shape)  # of a row, at each draw
 
@@ -149,7 +157,7 @@ class EpochSampler(DistributedSampler):
         edges = np.cumsum(self.chances[order])
         steps = (np.arange(count) + rng.random()) / count * edges[-1]
         drawn = order[np.searchsorted(edges, steps)]
-        yield from rng.permutation(drawn).reshape(self.shape)[:, self.rank]
+        yield from np.array_split(rng.permutation(drawn).reshape(self.shape), self.num_replicas, axis=1)[self.rank]
 
 
 class InOrderSampler(DistributedSampler):

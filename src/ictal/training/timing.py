@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable
+from contextlib import closing
 from functools import partial
 from typing import NamedTuple
 
@@ -83,9 +84,9 @@ def measure_pace(module: Classifier, batch: Batch, hardware: Hardware, for_s: fl
     batch = batch.to(device)
     inputs, labels = inputs_and_labels(batch)
     uncompiled = partial(_losses, module)
-    losses = uncompiled if why_not_captured(module.config) else GraphedStep(module.model, uncompiled)
-    step = stepper(module, lambda: losses(*inputs, labels).mean(), hardware)
-    step_s = mean_seconds(step, device, for_s)
+    with closing(GraphedStep(module.model, uncompiled)) as graphed:
+        losses = uncompiled if why_not_captured(module.config) else graphed
+        step_s = mean_seconds(stepper(module, lambda: losses(*inputs, labels).mean(), hardware), device, for_s)
     module.eval()
     with torch.no_grad():
         warm_ups = 0 if device.type == "cpu" else 1

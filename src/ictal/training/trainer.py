@@ -21,6 +21,7 @@ from ictal.config.schema import Config
 from ictal.models.checkpoints import save_atomically
 from ictal.training.callbacks import SaveForResuming, ShowProgress, custom_callbacks, standard_callbacks
 from ictal.training.classifier import Classifier
+from ictal.training.cuda_graph import replaying_steps
 from ictal.training.datamodule import DataModule
 from ictal.training.devices import choose_hardware, placement
 from ictal.training.tracking import end_earlier_runs, with_training_name
@@ -147,7 +148,7 @@ def run_training(module: Classifier, data: DataModule, folder: Path) -> Trainer:
     if resume:
         log.info("Going on from the last finished epoch")
     try:
-        with _without_chatter(), reporting_killed_workers():
+        with _without_chatter(), reporting_killed_workers(), replaying_steps(module):
             trainer.fit(module, datamodule=data, ckpt_path=resume, weights_only=True)
     except torch.OutOfMemoryError as error:
         raise IctalError("The GPU ran out of memory. Lower train.batch_size, with a new --out.") from error

@@ -17,7 +17,7 @@ from ictal.datasets.simulate import SimulatedPatient, simulate, simulate_eeg
 from ictal.deployment.conversion import to_onnx
 from ictal.deployment.session import TOLERANCE, gpu_problem, open_session, uses_gpu
 from ictal.training.classifier import Classifier
-from ictal.training.cuda_graph import enable_cuda_graph
+from ictal.training.cuda_graph import replaying_steps, why_not_captured
 from ictal.training.datamodule import DataModule
 from ictal.training.devices import Hardware, choose_hardware
 from ictal.training.timing import mean_seconds, stepper
@@ -85,12 +85,23 @@ class _Checks:
         loader_s = mean_seconds(lambda: next(batches), device, _TIMED_FOR_S)
 
         step = stepper(module, lambda: module.loss(batch), self.hardware)
-        enable_cuda_graph(module)
-        device_s = mean_seconds(step, device, _TIMED_FOR_S, warm_ups=3)
+        with replaying_steps(module) as graphed_step:
+            device_s = mean_seconds(step, device, _TIMED_FOR_S, warm_ups=3)
+            loss = float(step())
         gradients = [weight.grad for weight in module.parameters() if weight.grad is not None]
-        if not math.isfinite(step()) or not all(gradient.isfinite().all() for gradient in gradients):
+        if not math.isfinite(loss) or not all(gradient.isfinite().all() for gradient in gradients):
             raise IctalError(f"a step in {self.hardware.precision} gives no number. Try --trainer.precision 32-true.")
         self.module = module
+        if graphed_step and graphed_step.failure:
+            raise IctalError(
+                f"the step could not be captured as a CUDA graph ({graphed_step.failure}), so a long job would be "
+                "several times slower. Install another build of torch, or try --train.compile true."
+            )
+        how = self.hardware.precision
+        if graphed_step and device.type == "cuda":
+            how += ", replayed as a CUDA graph"
+        elif device.type == "cuda":
+            how += f", with no CUDA graph of ictal's, as {why_not_captured(self.config) or 'train.compile is true'}"
 
         step_s = max(loader_s, device_s) if workers else loader_s + device_s
         if loader_s > device_s:
@@ -98,7 +109,7 @@ class _Checks:
         else:
             limit = "the device limits it"
         return (
-            f"{1 / step_s:.1f} steps a second of {len(batch[-1])} windows, in {self.hardware.precision}. Alone, the "
+            f"{1 / step_s:.1f} steps a second of {len(batch[-1])} windows, in {how}. Alone, the "
             f"loader gives {1 / loader_s:.1f} and the device {1 / device_s:.1f}, so {limit}"
         )
 

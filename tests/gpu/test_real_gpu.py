@@ -1,12 +1,15 @@
-"""What can only be tested on a GPU."""
+"""What no emulation of CUDA can show: the compiler, cuDNN, ONNX Runtime, and a corpus in the memory of a GPU."""
 
+import numpy as np
 import pytest
 import torch
 from helpers import TINY
 
 import ictal
+from ictal.preprocessing.cache import CachedArray
+from ictal.training.window_loader import _PieceReader
 
-pytestmark = pytest.mark.skipif(not torch.cuda.is_available(), reason="there is no GPU")
+pytestmark = pytest.mark.real_gpu
 
 
 @pytest.mark.parametrize("compiles", [False, True])
@@ -34,3 +37,15 @@ def test_a_network_with_an_lstm_keeps_its_pictures(cohort, tmp_path):
 
     ictal.evaluate("detection", cohort, tmp_path, folds=2, fold=0, network=Recurrent, overrides=TINY)
     assert (tmp_path / "folds/0/examples.npz").exists()
+
+
+def test_the_last_rows_of_over_two_billion_values_are_read(tmp_path):
+    """A whole corpus is one tensor, whose offsets do not fit into 32 bits."""
+    blocks = np.random.default_rng(0).normal(0, 30, (30_000, 18, 129)).astype(np.float16)
+    np.save(tmp_path / "piece.npy", blocks)
+    pieces = dict.fromkeys(range(32), CachedArray(tmp_path / "piece.npy", blocks.shape, "f2"))
+    reader = _PieceReader(pieces)
+    reader.load(pieces, torch.device("cuda"))
+    assert reader.loaded.numel() > 2**31
+    taken = reader.take(np.array([0, 31]), np.array([0, len(blocks) - 10]), 10)
+    assert np.array_equal(taken.cpu().numpy(), [blocks[:10], blocks[-10:]])
