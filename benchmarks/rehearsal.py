@@ -23,6 +23,7 @@ import ictal
 
 FILLED = ("chb08", "chb16", "chb17", "chb23")
 _FOLDS = 4
+_REST = "the rest"  # as `stages.py` calls it
 _TRAINED_WINDOWS = 7.4e6  # in all trainings of those folds on the whole corpus
 
 
@@ -59,13 +60,13 @@ def _measured(script: Path, checkout: Path, cores: int, *words: object) -> dict:
     return json.loads(result.stdout)
 
 
-def first_run(checkout: Path, corpus: Path, scratch: Path, cores: int) -> tuple[dict[str, list[float]], float]:
+def first_run(checkout: Path, corpus: Path, scratch: Path, cores: int, batch_size: int) -> tuple[dict, float]:
     """On the filled cases: each stage's processor and wall seconds; and the loader's windows for a processor second."""
     cache = scratch / "cache"
     words = ["evaluate", "--data", corpus, f"--data.patients={','.join(FILLED)}", f"--folds={_FOLDS}"]
     words += [f"--cache.dir={cache}", "--out", scratch / "run"]
     seconds = _measured(checkout / "benchmarks/stages.py", checkout, cores, *words)["stages"]
-    pace = _measured(ROOT / "benchmarks/loader.py", checkout, 1, corpus, cache, *FILLED)["windows"]
+    pace = _measured(ROOT / "benchmarks/loader.py", checkout, 1, corpus, cache, str(batch_size), *FILLED)["windows"]
     shutil.rmtree(cache)
     shutil.rmtree(scratch / "run")
     return seconds, pace
@@ -76,17 +77,21 @@ def stages(corpus: Path, scratch: Path, other: Path | None) -> tuple[list[list[s
     files = ictal.inspect(corpus)["files"]
     hours = sum(file["duration_s"] for file in files if file["patient"] in FILLED) / 3600
     to_minutes = sum(file["duration_s"] for file in files) / 3600 / hours / 60
-    (one, pace), (two, _) = (first_run(ROOT, corpus, scratch, cores) for cores in (1, 2))
+    batch_size = ictal.DataModule("detection", corpus, folds=_FOLDS).batch_size
+    (one, pace), (two, _) = (first_run(ROOT, corpus, scratch, cores, batch_size) for cores in (1, 2))
+    rest_s, _ = one.pop(_REST)
     minutes = {name: to_minutes * np.array([*one[name], two[name][1]]) for name in one}
     together = minutes["**together**"] = sum(minutes.values())
-    rows = [[name, *(f"{own:.1f}" for own in costs)] for name, costs in minutes.items()]
+    rows = [[name, *(f"{cost:.1f}" for cost in costs)] for name, costs in minutes.items()]
     rows.append(["the loader, where it runs on a CPU", f"{_TRAINED_WINDOWS / pace / 60:.1f}", "", ""])
     lines = [
         f"That is scaled from {hours:.0f} h. Two cores are {together[1] / together[2]:.2f} times as fast as one.",
-        f"The loader gives {pace:,.0f} windows for a second of processor time.",
+        f"The rest of that command (imports, the plan, and 16 trainings of one step) took {rest_s:.0f} s.",
+        f"At the plan's batch of {batch_size}, the loader gives {pace:,.0f} windows for a second of processor time.",
     ]
     if other:
-        theirs, their_pace = first_run(other, corpus, scratch, 1)
+        theirs, their_pace = first_run(other, corpus, scratch, 1, batch_size)
+        theirs.pop(_REST, None)
         their_minutes = to_minutes * sum(processor_s for processor_s, _ in theirs.values())
         print(f"{other}: {their_minutes:.1f} core-minutes; our loader gives {pace / their_pace:.1f} times its windows")
     return rows, lines

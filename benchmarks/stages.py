@@ -72,5 +72,6 @@ if __name__ == "__main__":
             setattr(owner, name, timed(stage, getattr(owner, name)))
     with contextlib.redirect_stdout(sys.stderr):
         status = main([*sys.argv[1:], "--train.epochs=1", "--train.steps_per_epoch=1"])
+    costs["the rest"] = [processor_time() - sum(processor_s for processor_s, _ in costs.values()), 0.0]
     print(json.dumps({"stages": costs}))
     sys.exit(status)

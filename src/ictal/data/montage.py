@@ -110,6 +110,8 @@ class Montage:
 
     def apply(self, picked: np.ndarray) -> np.ndarray:
         """Derive the channels `[len(names), samples]` from signals `[len(picks), samples]`. Missing ones are NaN."""
+        if [list(terms) for terms in self.terms] == [[(pick, 1)] for pick in self.picks]:
+            return picked  # the file holds these very channels
         out = np.empty((len(self.names), picked.shape[1]))
         for row, terms in zip(out, self.terms, strict=True):
             if not terms:

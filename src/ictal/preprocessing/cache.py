@@ -22,6 +22,7 @@ from ictal.utils.parallel import map_with_progress, thread_map, usable_cores
 from ictal.utils.terminal import format_bytes, log, progress_bar
 
 CACHE_FORMAT = 2
+_CUT_SHORT = "was cut short while in use. Run the command again."
 _HEADER_BYTES = 128  # of a version 1.0 .npy file with a short shape
 
 
@@ -46,7 +47,16 @@ class CachedArray:
         try:
             return np.asarray(np.memmap(self.path, self.dtype, "r", _HEADER_BYTES, self.shape))
         except ValueError:
-            raise IctalError(f"{self.path}: was cut short while in use. Run the command again.") from None
+            raise IctalError(f"{self.path}: {_CUT_SHORT}") from None
+
+    def read(self, first: int, stop: int) -> np.ndarray:
+        """Return the rows from `first` up to `stop`. For a few rows, that is quicker than mapping the file."""
+        rows = np.empty((stop - first, *self.shape[1:]), self.dtype)
+        with self.path.open("rb") as file:
+            file.seek(_HEADER_BYTES + first * prod(self.shape[1:]) * rows.itemsize)
+            if file.readinto(rows) < rows.nbytes:
+                raise IctalError(f"{self.path}: {_CUT_SHORT}")
+        return rows
 
     def write(self, blocks: Iterable[np.ndarray]) -> None:
         """Write the array from consecutive `blocks` of its rows."""

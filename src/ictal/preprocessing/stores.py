@@ -18,7 +18,9 @@ BLOCK = 128  # samples that share one level
 LEVEL_UNIT_UV = 64.0
 BASELINE, SPECTRUM = 0, 1  # the two arrays that a baselines' piece holds for each window and channel
 _FLOAT16_MAX = float(np.finfo(np.float16).max)
-_BATCH_SIZE = 16
+# Looking a half-precision number up by its bits is twice as fast as NumPy's conversion.
+_FLOAT16_VALUES = np.arange(2**16, dtype=np.uint16).view(np.float16).astype(np.float32)
+_BATCH_SIZE = 32
 
 
 def findings_path(cache: Cache, cutter: WindowCutter) -> Path:
@@ -67,8 +69,8 @@ def _encode_signal(cache: Cache, cutter: WindowCutter) -> Iterator[np.ndarray]:
 def _decode_signal(piece: CachedArray, first: int, stop: int) -> np.ndarray:
     """Return the samples from `first` up to `stop`, as `[channels, samples]` microvolts."""
     first_block, skipped = divmod(first, BLOCK)
-    blocks = piece.open()[first_block : math.ceil(stop / BLOCK)].swapaxes(0, 1)
-    samples = blocks[..., 1:].astype(np.float32, order="C")
+    blocks = piece.read(first_block, math.ceil(stop / BLOCK)).swapaxes(0, 1)
+    samples = _FLOAT16_VALUES.take(blocks[..., 1:].view(np.uint16), mode="wrap")
     samples += blocks[..., :1].astype(np.float32) * LEVEL_UNIT_UV
     return samples.reshape(piece.shape[1], -1)[:, skipped : skipped + stop - first]
 

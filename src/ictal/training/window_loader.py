@@ -20,6 +20,7 @@ _KEPT_FREE_SHARE = 0.25  # of a GPU's memory, for the network and its batches
 _MIN_KEPT_FREE_BYTES = 4e9
 _MAX_MAIN_MEMORY_BYTES = 2e9  # a cluster may allow a job far less than the machine has
 _MAX_MAPPED_FILES = 2**14
+_CPU_VALUES_AT_ONCE = 2**19  # so that the steps of cutting them stay in the processor's cache
 
 
 def _room_on(device: torch.device) -> float:
@@ -151,20 +152,27 @@ class WindowLoader:
             self.release()
             self._load(_recordings_that_fit(preprocessor, rows, device), device)
 
-    def _slices(self, signals: SignalStore, rows: np.ndarray) -> Tensor:
-        """Return `[rows, channels, samples]` microvolts, as they lie in their recordings."""
+    def _cut_into(self, eeg: Tensor, signals: SignalStore, rows: np.ndarray) -> None:
         first_blocks, skipped = np.divmod(signals.position[rows], BLOCK)
         n_blocks = math.ceil((skipped.max() + signals.n_times) / BLOCK)
         blocks = self._inputs.take(self.recording[rows], first_blocks, n_blocks).transpose(1, 2)
         samples = blocks[..., 1:].to(torch.float32, memory_format=torch.contiguous_format)
         samples += blocks[..., :1].float() * LEVEL_UNIT_UV
-        if n_blocks * BLOCK == signals.n_times:
-            return samples.flatten(2)
 
         # Each channel of each window starts somewhere in its first block.
         channel_starts = np.arange(len(rows) * signals.n_chans) * n_blocks * BLOCK + skipped.repeat(signals.n_chans)
         every_slice = samples.flatten().unfold(0, signals.n_times, 1)
-        return every_slice.index_select(0, to_device(channel_starts, self.device)).unflatten(0, (len(rows), -1))
+        torch.index_select(every_slice, 0, to_device(channel_starts, self.device), out=eeg.flatten(0, 1))
+
+    def _slices(self, signals: SignalStore, rows: np.ndarray) -> Tensor:
+        """Return `[rows, channels, samples]` microvolts, as they lie in their recordings."""
+        eeg = torch.empty(len(rows), signals.n_chans, signals.n_times, device=self.device)
+        at_once = len(rows)
+        if self.device == CPU:
+            at_once = max(1, _CPU_VALUES_AT_ONCE // (signals.n_chans * signals.n_times))
+        for first in range(0, len(rows), at_once):
+            self._cut_into(eeg[first : first + at_once], signals, rows[first : first + at_once])
+        return eeg
 
     def _screened(self, signals: SignalStore, rows: np.ndarray) -> Tensor:
         """Return the slices, with each channel flattened, detrended or bridged as its cached status says."""
