@@ -54,7 +54,7 @@ class CachedArray:
         rows = np.empty((stop - first, *self.shape[1:]), self.dtype)
         with self.path.open("rb") as file:
             file.seek(_HEADER_BYTES + first * prod(self.shape[1:]) * rows.itemsize)
-            if file.readinto(rows) < rows.nbytes:
+            if file.readinto(rows.data) < rows.nbytes:
                 raise IctalError(f"{self.path}: {_CUT_SHORT}")
         return rows
 

@@ -214,7 +214,8 @@ class Classifier(LightningModule):
     def _log_epoch_metrics(self) -> None:
         for name, value in self.epoch_metrics.items():
             is_shown = name in ("train_loss", "val_loss")
-            self.log(name, value, prog_bar=is_shown, logger=name != "val_loss", sync_dist=True)
+            to_loggers = False if name == "val_loss" else None  # they get it as `validation_loss`
+            self.log(name, value, prog_bar=is_shown, logger=to_loggers, sync_dist=True)
         self.epoch_metrics = {}
 
     # The module logs, and not the callback, so that a subclass which overrides a hook may log the same names there.
