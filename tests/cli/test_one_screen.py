@@ -5,7 +5,7 @@ import logging
 import re
 
 import pytest
-from helpers import QUICK_FEATURES, flags, noise, write_edf
+from helpers import ELECTRODES, QUICK_FEATURES, flags, noise, write_edf
 
 import ictal
 from ictal.cli import main
@@ -67,6 +67,16 @@ def test_the_rest_is_behind_verbose_and_dry_run(cohort, printed):
     assert "\nsim04 " in result and "\nwindow specificity " in result and "A live stream would raise" in result
 
 
+def test_inspect(tmp_path, printed):
+    for number in range(9):
+        names = ELECTRODES[number % 3 :]
+        write_edf(tmp_path / f"eeg/sub-{number}/a.edf", names=names, seconds=2, annotations=[(0, 1, f"note {number}")])
+    (tmp_path / "eeg/sub-0/broken.edf").write_text("no EEG")
+    assert fits_one_screen(result := printed("inspect", "eeg").out), result
+    whole = printed("inspect", "eeg", "--verbose").out
+    assert "'note 8'" in whole and whole.count("\n  - ") == int(re.search(r"Problems: (\d+)", result)[1])
+
+
 def test_score(cohort, printed):
     assert fits_one_screen(printed("score", cohort, cohort).out)
     assert re.search(r"sample F1\n+sim01 .* 1\n", printed("score", cohort, cohort, "--verbose").out)
@@ -114,7 +124,7 @@ def test_long_paths_get_short_names_that_still_differ():
     assert [*short_names([bids, "P1/a.edf", *twins]).values()] == ["sub-01_ses-01_run-02", "P1/a.edf", *twins]
 
 
-@pytest.mark.parametrize(("level", "last"), [(logging.INFO, "7 more like these"), (logging.DEBUG, "file 9")])
+@pytest.mark.parametrize(("level", "last"), [(logging.INFO, "5 more warnings"), (logging.DEBUG, "file 9")])
 def test_many_warnings_of_one_kind_are_counted(level, last, caplog):
     caplog.set_level(level, "ictal")
     warn_of_some([f"file {number}" for number in range(10)])

@@ -89,10 +89,10 @@ def inspect(data: list[str], as_json: bool, **arguments: Any) -> None:
         show(json.dumps(inspection, indent=1))
     elif table := arguments["to"]:
         again = shlex.join(["inspect", *data, "--data.table", table])
-        show(f"{format_inspection(inspection)}\n\nWrote {table}\nNext: correct it, then ictal {again}")
+        show(f"{format_inspection(inspection)}\nWrote {table}\nNext: correct it, then ictal {again}")
     else:
         words = _suggest_command(inspection, data, arguments["config"], arguments["overrides"].words)
-        show(f"{format_inspection(inspection)}\n\nNext: ictal {shlex.join(words)}")
+        show(f"{format_inspection(inspection)}\nNext: ictal {shlex.join(words)}")
 
 
 @command(

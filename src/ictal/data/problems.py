@@ -9,7 +9,7 @@ from collections.abc import Iterable
 
 from ictal.data.recording import Recording
 from ictal.utils.errors import join_some
-from ictal.utils.terminal import log
+from ictal.utils.terminal import short_name, warn_of_some
 
 _MAX_LINES_PER_KIND = 3
 
@@ -29,7 +29,7 @@ def _kind(problem: str) -> str:
 def _line(names: list[str], problem: str, noun: str) -> str:
     if len(names) == 1:
         return f"{names[0]}: {problem}"
-    return f"{len(names)} {noun} ({join_some(names, 2)}): {problem}"
+    return f"{len(names)} {noun} ({join_some(map(short_name, names), 2)}): {problem}"
 
 
 def group_problems(problems: Iterable[tuple[str, str]], noun: str = "recordings") -> list[str]:
@@ -64,6 +64,5 @@ def take_new_problems(recordings: Iterable[Recording]) -> list[str]:
 
 
 def log_new_problems(recordings: Iterable[Recording]) -> None:
-    """Log a warning for each problem of `recordings` that has not been announced yet."""
-    for line in take_new_problems(recordings):
-        log.warning("%s", line)
+    """Warn of the problems of `recordings` that have not been announced yet."""
+    warn_of_some(take_new_problems(recordings))

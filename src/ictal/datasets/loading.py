@@ -39,12 +39,11 @@ from ictal.datasets.sleep import Sleep
 from ictal.datasets.tusz import Tusz
 from ictal.utils.errors import IctalError, errors_about_file, join_some, suggest_name
 from ictal.utils.files import PathLike, refuse_pointer
-from ictal.utils.terminal import log, progress_bar
+from ictal.utils.terminal import progress_bar, warn_of_some
 
 # Tried in this order. A folder that matches none of them is a `CustomLayout`.
 LAYOUTS: tuple[type[Layout], ...] = (Bids, ChbMit, Siena, Helsinki, Tusz, Bonn, BonnSeconds, HauzKhas, Sleep)
 DataInput = PathLike | Recording | Sequence[PathLike | Recording]
-_MAX_WARNINGS = 20
 _SHIPPED_EXCLUSION = ("exclude", "chb24")  # in the config `paper-detection`, which also runs on data without that case
 
 
@@ -92,11 +91,7 @@ class RecordingSet:
     def log_problems(self, used: Sequence[Recording]) -> list[str]:
         """Log the problems of the data set and its `used` recordings, unlabelled ones first, and return them all."""
         ranked = sorted(used, key=lambda recording: recording.seizures is not None)
-        lines = group_file_problems(self.problems) + take_new_problems(ranked)
-        for line in lines[:_MAX_WARNINGS]:
-            log.warning("%s", line)
-        if lines[_MAX_WARNINGS:]:
-            log.warning("%d more problems; 'ictal inspect' lists them all", len(lines) - _MAX_WARNINGS)
+        warn_of_some(group_file_problems(self.problems) + take_new_problems(ranked))
         by_recording = [f"{recording.name}: {problem}" for recording in ranked for problem in recording.problems]
         return self.problems + by_recording
 
@@ -386,8 +381,7 @@ def read(data: PathLike, *, overrides: Overrides = None) -> list[Recording]:
     dataset = load_dataset(data, options)
     if not options.skip_bad or not dataset.recordings:
         refuse_unreadable(dataset.unreadable)
-    for message in dataset.unreadable:
-        log.warning("Left out: %s", message)
+    warn_of_some([f"Left out: {message}" for message in dataset.unreadable])
     recordings = select_patients(dataset, options)
     doubtful = [recording for recording in recordings if recording.seizures is None or recording.labels.problems]
     dataset.log_problems(doubtful)

@@ -27,7 +27,7 @@ from ictal.datasets.patient_sets import patient_sets
 from ictal.preprocessing.timeline import Timeline, WindowCutter, make_timelines
 from ictal.tasks import EXCLUDED, Task, task_of
 from ictal.utils.errors import IctalError, join_some
-from ictal.utils.terminal import log
+from ictal.utils.terminal import first_few, log, warn_of_some
 
 
 class NoLabelsError(IctalError):
@@ -236,8 +236,7 @@ def _usable(dataset: RecordingSet, config: Config, skipped: list[str]) -> tuple[
         raise IctalError(bad[0])
     if not options.skip_bad or not usable:
         refuse_unreadable(bad)
-    for message in bad:
-        log.warning("Left out: %s", message)
+    warn_of_some([f"Left out: {message}" for message in bad])
     skipped += bad
     return _without_exports(usable, skipped), unusable
 
@@ -279,7 +278,7 @@ def _with_labels(recordings: list[Recording], config: Config, skipped: list[str]
     task = task_of(config)(config.task, recordings)
     unlabelled = [recording.name for recording in recordings if not task.can_label(recording)]
     if 0 < len(unlabelled) < len(recordings):
-        log.warning("Left out, as they have no labels: %s", join_some(unlabelled))
+        log.warning("Left out, as they have no labels: %s", join_some(unlabelled, 3))
     skipped += [f"{name}: has no labels" for name in unlabelled]
     return [recording for recording in recordings if task.can_label(recording)]
 
@@ -291,15 +290,15 @@ def _without_exports(recordings: list[Recording], skipped: list[str]) -> list[Re
     """
     if len({file_format(recording) for recording in recordings}) < 2:
         return recordings
-    exports = set()
+    exports = {}
     for group in find_copies(recordings):
         copies = [recordings[at] for at in group]
         kept = max(copies, key=lambda recording: -1 if recording.seizures is None else len(recording.seizures))
         for recording in copies:
             if file_format(recording) != file_format(kept) and recording.patient == kept.patient:
-                exports.add(recording)
-                skipped.append(f"{recording.name}: is a copy of {kept.name} in another format")
-                log.warning("Left out: %s", skipped[-1])
+                exports[recording] = f"{recording.name}: is a copy of {kept.name} in another format"
+    skipped += exports.values()
+    warn_of_some([f"Left out: {message}" for message in exports.values()])
     return [recording for recording in recordings if recording not in exports]
 
 
@@ -330,9 +329,12 @@ def _in_named_sets(
 def _find_twins(recordings: list[Recording]) -> np.ndarray:
     """Return, for each recording, the index of the first recording with the same signal."""
     twins = np.arange(len(recordings))
+    copies = []
     for group in find_copies(recordings):
         twins[group] = group[0]
-        log.warning("Identical, so kept on one side of every split: %s", join_some(recordings[at].name for at in group))
+        copies.append(" = ".join(recordings[at].name for at in group))
+    if copies:
+        log.warning("Identical, so kept on one side of every split: %s", join_some(copies, len(first_few(copies, 3))))
     return twins
 
 

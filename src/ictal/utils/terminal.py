@@ -17,7 +17,7 @@ from ictal.utils.distributed import is_main_process
 log = logging.getLogger("ictal")
 _LINE_EVERY_S = 30
 _DEFAULT_COLUMNS = 120  # where the output is no terminal
-_MOST_WARNINGS = 3  # of one kind
+_MOST_WARNINGS = 5  # of one kind
 _LONGEST_NAME = 30
 
 
@@ -51,7 +51,7 @@ def warn_of_some(messages: Sequence[str]) -> None:
     for message in shown:
         log.warning("%s", message)
     if len(shown) < len(messages):
-        log.warning("%d more like these; --verbose lists them all", len(messages) - len(shown))
+        log.warning("%d more warnings; --verbose shows all", len(messages) - len(shown))
 
 
 def progress_bar(items: Iterable[Any] | None, what: str, disable: bool = False, **options: Any) -> Any:

@@ -231,7 +231,7 @@ def write_results(run: Run, publish: bool = False) -> Path:
     with locked(run.path / LOCK_FILE, "writing this run"):
         table, metrics = write_metrics(run)
         if metrics["missing_folds"]:
-            log.warning("%s: folds still missing: %s", run.path, join_some(metrics["missing_folds"], 50))
+            log.warning("%s: folds still missing: %s", run.path, join_some(metrics["missing_folds"], 10))
 
         from ictal.reporting.run_page import write_run_report  # only now, because matplotlib is slow to import
 

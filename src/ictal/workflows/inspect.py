@@ -1,6 +1,7 @@
 """`ictal inspect`: what a file or a data set holds, and what is wrong in it."""
 
 from collections import Counter, defaultdict
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -20,9 +21,19 @@ from ictal.preprocessing.quality import WindowStatus
 from ictal.preprocessing.timeline import WindowCutter
 from ictal.utils.errors import IctalError, join_some
 from ictal.utils.files import PathLike, refuse_existing
-from ictal.utils.terminal import format_hours, format_share, format_table, progress_bar
+from ictal.utils.terminal import (
+    first_few,
+    format_count,
+    format_hours,
+    format_share,
+    format_table,
+    is_verbose,
+    progress_bar,
+)
 
-_MOST_PATIENTS = 30
+_MOST_PATIENTS = 6
+_MOST_PROBLEMS = 3
+_MOST_WORDS = 120  # which leaves room for the next command
 _CHECKED_WINDOW_S = 10.0
 INSPECT_FORMAT = 1
 
@@ -240,34 +251,42 @@ def _patients_table(files: list[dict[str, Any]]) -> str:
         unlabelled = sum(file["seizures"] is None for file in its_files)
         rows.append((patient, len(its_files), length, seizures - continued, unlabelled))
     header = ("patient", "recordings", "length", "seizures", "unlabelled")
-    hidden = len(rows) - _MOST_PATIENTS
-    if hidden <= 0:
-        return format_table(header, rows)
-    rows.sort(key=lambda row: not any(row[-2:]))
-    return f"{format_table(header, rows[:_MOST_PATIENTS])}\nand {hidden} more; --json lists every file"
+    if len(rows) > _MOST_PATIENTS:
+        rows.sort(key=lambda row: not any(row[-2:]))
+    shown = first_few(rows, _MOST_PATIENTS)
+    more = f"\nand {len(rows) - len(shown)} more; --verbose lists all" if len(shown) < len(rows) else ""
+    return format_table(header, shown) + more
+
+
+def _some(names: Sequence[str], most: int) -> str:
+    return join_some(names, len(first_few(names, most)))
 
 
 def format_inspection(found: dict[str, Any]) -> str:
-    """Return the result of `inspect` as text for the terminal."""
-    patients = f"{found['patients']} patients, " if found["patients"] else ""
+    """Return the result of `inspect` for the terminal, with the problems that fit. `--verbose` gives all."""
+    counts = [format_count(found["patients"], "patient")] if found["patients"] else []
+    counts.append(f"{format_count(found['recordings'], 'recording')} on {format_count(found['timelines'], 'timeline')}")
+    counts.append(format_hours(found["duration_s"] / 3600))
+    counts.append(f"{format_count(found['seizures'], 'seizure')} ({found['seizure_s']:,.0f} s)")
+    rates = _some([f"{rate:g}" for rate in found["sfreqs"]], 4)
     lines = [
-        f"Layout: {found['layout']}",
-        f"{patients}{found['recordings']} recordings, {found['duration_s'] / 3600:.2f} hours "
-        f"({found['duration_s']:,.1f} s), {found['seizures']} seizures ({found['seizure_s']:,.0f} s)",
+        f"{found['layout']}: {', '.join(counts)}",
         f"Patients: {found['patients_from']}",
-        f"Timelines: {found['timelines']} (a patient's files that follow one another within an hour are one)",
-        f"Rates: {', '.join(f'{rate:g}' for rate in found['sfreqs'])} Hz",
-        f"Usable channels: {join_some(found['channels'], 32) or 'none'}",
+        f"Usable channels: {_some(list(found['channels']), 4) or 'none'}, at {rates} Hz",
         "",
         _patients_table(found["files"]),
         "",
     ]
     if found["ignored_labels"]:
-        counts = [f"{label!r} x{count}" for label, count in found["ignored_labels"].items()]
-        lines.append(f"Labels not counted as seizures: {join_some(counts, 30)}")
+        labels = [f"{label!r} x{count}" for label, count in found["ignored_labels"].items()]
+        lines.append(f"Labels not counted as seizures: {_some(labels, 4)}")
+
     n_unreadable = found["unreadable"]  # these come first, with a line each
     problems = group_file_problems(found["problems"][:n_unreadable]) + found["problems"][n_unreadable:]
+    shown = list(first_few(problems, _MOST_PROBLEMS))
+    while len(shown) > 1 and len(" ".join([*lines, *shown]).split()) > _MOST_WORDS and not is_verbose():
+        shown.pop()
     lines.append(f"Problems: {len(problems) or 'none'}")
-    for problem in problems:
-        lines.append(f"  - {problem}")
-    return "\n".join(lines)
+    if len(shown) < len(problems):
+        lines[-1] += "; --verbose lists all"
+    return "\n".join([*lines, *(f"  - {problem}" for problem in shown)])
