@@ -75,17 +75,23 @@ def title_lines(metrics: Metrics) -> list[str]:
     return lines
 
 
-def with_p_value(level: float | None, p_value: float | None) -> str:
-    """Return a chance level as "0.51 (p = 0.001)", or an empty string if chance cannot be tested."""
-    return "" if p_value is None else f"{format_value(level)} (p = {p_value:.2g})"
+def chance_cells(chance: Metrics, warns_ahead: bool) -> Metrics:
+    """Return the cells of the column "chance" by the metric's key, from chance's `sensitivity`, `f1` and `p_value`."""
+    sensitivity = "alarm_sensitivity" if warns_ahead else "event_sensitivity"
+    if chance["p_value"] is None:
+        return {sensitivity: "cannot be tested"}
+    p_value = f"(p = {chance['p_value']:.2g})"
+    if warns_ahead:
+        return {sensitivity: f"{format_value(chance['sensitivity'])} {p_value}"}
+    return {sensitivity: chance["sensitivity"], "event_f1": f"{format_value(chance['f1'])} {p_value}"}
 
 
 def _chance_levels(metrics: Metrics, averaged: Metrics) -> Metrics:
     """Return what chance gives, by the metric's key. `averaged` has the values that these stand beside."""
-    if chance := metrics.get("chance"):
-        return {"event_sensitivity": chance["sensitivity"], "event_f1": with_p_value(chance["f1"], chance["p_value"])}
+    if "events" in metrics:
+        return chance_cells(metrics["chance"], warns_ahead=False)
     if "warnings" in metrics:
-        return {"alarm_sensitivity": with_p_value(averaged["chance_sensitivity"], metrics["pooled"]["p_value"])}
+        return chance_cells({"sensitivity": averaged["chance_sensitivity"], "p_value": _p_value(metrics)}, True)
     return {"accuracy": averaged.get("majority_rate")}
 
 
@@ -150,10 +156,10 @@ def _worst_patients_line(metrics: Metrics) -> str | None:
 
 
 def all_caveats(metrics: Metrics) -> list[str]:
-    """Return the run's caveats with the gravest first. Failing chance is the gravest; an untested chance is second."""
+    """Return the run's caveats with the gravest first. Failing chance leads; an untested chance shows in the table."""
     caveats = list(metrics["limits"])
     if warning := fails_chance(metrics):
-        caveats.insert(1 if _p_value(metrics) is None else 0, warning)
+        caveats.insert(_MOST_CAVEATS if _p_value(metrics) is None else 0, warning)
     return caveats
 
 

@@ -140,8 +140,8 @@ def format_bytes(count: float) -> str:
 
 
 def short_name(name: str) -> str:
-    """Return a long path as its file's name, and a BIDS path as "sub-01_ses-01_run-02". A short name stays whole."""
-    if len(name) <= _LONGEST_NAME:
+    """Return a long path as its file's name, and a BIDS path as "sub-01_ses-01_run-02". Any other name stays whole."""
+    if len(name) <= _LONGEST_NAME or not re.search(r"\.\w+$", name):
         return name
     return re.sub(r"_task-[^_]+|_eeg\.\w+$", "", name.rpartition("/")[2])
 

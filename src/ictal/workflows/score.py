@@ -23,7 +23,7 @@ from ictal.metrics.reference import Reference, checked_labels, read_reference
 from ictal.metrics.registry import METRICS
 from ictal.metrics.scores import ScoreTable
 from ictal.metrics.summary import counted_unit
-from ictal.reporting.run_summary import caveat_lines, with_p_value
+from ictal.reporting.run_summary import caveat_lines, chance_cells
 from ictal.reporting.run_tables import POOLED, mean_heading
 from ictal.reporting.table import Estimate, Table
 from ictal.runs.caveats import chance_warning
@@ -205,17 +205,14 @@ def score(reference: PathLike, detected: PathLike, *, overrides: Overrides = Non
 
 def _means_table(result: dict[str, Any]) -> Table:
     """Return SzCORE's means over patients beside chance, or a predictor's pooled metrics."""
-    chance = result["chance"]
+    levels = chance_cells(result["chance"], warns_ahead="prediction" in result)
     if "prediction" in result:
-        column, values = POOLED, result["prediction"]
-        levels = {"alarm_sensitivity": with_p_value(chance["sensitivity"], chance["p_value"])}
+        column = POOLED
+        values = result["prediction"]
         keys = ["alarm_sensitivity", "false_alarms_per_hour", "time_in_warning"]
     else:
-        column, values = (
-            mean_heading(result),
-            {key: result["event_results"][name] for name, key in _METRIC_KEYS.items()},
-        )
-        levels = {"event_sensitivity": chance["sensitivity"], "event_f1": with_p_value(chance["f1"], chance["p_value"])}
+        column = mean_heading(result)
+        values = {key: result["event_results"][name] for name, key in _METRIC_KEYS.items()}
         keys = list(values) if result["counts"]["true"] else ["false_alarms_per_day"]
     rows = []
     for key in keys:
@@ -233,7 +230,7 @@ def _patients_table(result: dict[str, Any]) -> Table:
         if "prediction" in metrics:
             cells = {METRICS[key].title: value for key, value in metrics["prediction"].items()}
         else:
-            cells = {METRICS[key].title: metrics["event_results"][name] for name, key in _METRIC_KEYS.items()}
+            cells = {METRICS[key].title: metrics["event_results"][theirs] for theirs, key in _METRIC_KEYS.items()}
             for key in ("sensitivity", "precision", "f1"):
                 cells[f"sample {METRICS[key].label}"] = metrics["sample_results"][key]
         rows.append({counted_unit(result): name} | cells)
