@@ -120,7 +120,7 @@ def test_evaluate_and_tune_count_the_same_seconds_and_name_the_miss(model, mostl
     hours = [run.metrics["events"]["hours"], run.metrics["background_hours"]]
     assert [*hours, tuned["hours"]] == pytest.approx([40 / 3600] * 3) and run.predictions["end_s"].max() == 40
     assert run.metrics["unscored_hours"] == {FLAT: pytest.approx(tuned["unscored_hours"])}
-    assert pd.read_csv(run.path / "unscored.csv").to_numpy().tolist() == [["P1", "P1/a.edf", 40, 200, 0, FLAT]]
+    assert pd.read_csv(run.path / "unscored.csv").to_numpy().tolist() == [["P1/a.edf", "P1/a.edf", 40, 200, 0, FLAT]]
     assert pd.read_csv(run.path / "seizures.csv").loc[0, ["found", "unscored_s"]].tolist() == [False, 20]
     assert (tuned["seizures"], tuned["after"]["found"]) == (1, 0)
 
