@@ -144,7 +144,10 @@ def test_finished_runs_are_compared_as_they_are(ward):
     table = ictal.compare(runs=[ward / "deaf", ward / "starter"], out=ward / "both", publish=True)
     assert (ward / "starter/metrics.json").stat().st_mtime_ns == before
     assert table["compared"][0] == "sensitivity_at_24_a_day"
-    assert "from run=starter" in table.attrs["summary"] and "within what" in table.attrs["summary"]
+    assert (
+        table.attrs["summary"].splitlines()[1].startswith("starter ranks first, but is not distinguishable from deaf")
+    )
+    assert '<a href="../starter/report.html">starter</a>' in (ward / "both/report.html").read_text()
     gained = pd.read_csv(ward / "both/gained_and_lost.csv")
     assert gained["seizure"].tolist() == ["gained"] * ictal.Run(ward / "starter").metrics["events"]["found"]
     assert pd.read_csv(ward / "both/paper/runs.csv")["window ROC-AUC"].tolist() == pytest.approx([*table["roc_auc"]])
@@ -154,3 +157,9 @@ def test_finished_runs_are_compared_as_they_are(ward):
     ictal.evaluate(model="starter", data=ward / "eeg", out=ward / "one", overrides={"data.patients": ["sim01"]})
     with pytest.raises(ictal.IctalError, match="tested people"):
         ictal.compare(runs=[ward / "one", ward / "starter"], out=ward / "refused")
+
+    record = json.loads((shutil.copytree(ward / "deaf", ward / "part") / "data.json").read_text())
+    record["recordings"][0]["unreviewed"] = [[0, 60]]
+    (ward / "part/data.json").write_text(json.dumps(record))
+    with pytest.raises(ictal.IctalError, match="recordings or labels"):
+        ictal.compare(runs=[ward / "part", ward / "starter"], out=ward / "refused")

@@ -12,6 +12,7 @@ from sklearn.metrics import accuracy_score, f1_score, log_loss
 
 import ictal
 from ictal.cli import main
+from ictal.reporting.table import Table
 
 pytestmark = pytest.mark.usefixtures("without_report")
 PAIRS = ["FP1-F7", "F7-T7", "T7-P7", "P7-O1"]
@@ -53,7 +54,7 @@ def test_each_fold_tests_the_run_that_validated_best_there(tmp_path):
         aucs += [run.metrics["per_patient"][name]["roc_auc"] for name in run.metrics["folds"][index]["test_patients"]]
     (chosen,) = table.attrs["chosen"]
     assert len(table) == 3 and chosen["roc_auc"] == pytest.approx(np.mean(aucs))
-    assert "Report the row that was chosen on validation" in table.attrs["summary"]
+    assert "\nchosen on validation" in table.attrs["summary"]
 
 
 def test_the_folds_have_a_seed_of_their_own():
@@ -91,7 +92,7 @@ def test_jobs_give_what_one_command_gives_and_say_things_once(cohort, tmp_path, 
     assert main([*words, "--out", str(tmp_path / "whole")]) == 0
     printed = capsys.readouterr()
     assert printed.err.count("Plan\n") == 1 and printed.err.count("broken.edf") == 1
-    assert max(map(len, printed.out.partition("\n  - ")[0].rpartition("\n")[0].split("\n"))) <= 80
+    assert len(printed.out.splitlines()) < 20 and len(printed.out.split()) < 150
 
     assert main([*words, "--out", str(tmp_path / "jobs"), "--fold", "2"]) == 0
     assert "Incomplete: no fold is finished of split.folds=2" in capsys.readouterr().out
@@ -103,33 +104,33 @@ def test_jobs_give_what_one_command_gives_and_say_things_once(cohort, tmp_path, 
     assert main([*words, "--out", str(tmp_path / "jobs"), "--fold", "3"]) == 2
 
 
+@pytest.mark.slow
+def test_runs_are_compared_on_what_all_of_them_tested(tmp_path):
+    cohort = [
+        ictal.Recording.from_array(
+            noise(4, 400, 128, at), 128, PAIRS, name=name, patient=name, seizures=[(40, 80), (300, 340)]
+        )
+        for at, name in enumerate("abcd")
+    ]
+    table = ictal.compare("bandpower", cohort, tmp_path, vary={"split": ["pid", "time"]}, overrides=QUICK_FEATURES)
+    assert ictal.Run(tmp_path / "split=pid").metrics["events"]["seizures"] == 8
+    assert table["seizures"].tolist() == [4, 4] and table["scored_hours"].nunique() == 1
+    assert "that all runs tested" in table.attrs["summary"]
+
+
 def test_a_detector_is_not_ranked_against_a_predictor(tmp_path):
     task = {"task.preictal_s": 20, "task.horizon_s": 0, "task.postictal_s": 0, "task.interictal_gap_s": 20}
     vary = {"task.name": ["detection", "prediction"]}
     table = ictal.compare("bandpower", noise_cohort(0), tmp_path, vary=vary, overrides=QUICK | task)
-    assert re.search(
-        r"Detection: The window ROC-AUC is .* Prediction: The window ROC-AUC is .*", table.attrs["summary"]
-    )
+    assert "not compared with each other" in table.attrs["summary"] and "ranks first" not in table.attrs["summary"]
     assert table["difference"].tolist() == [0, 0] and not table.attrs["chosen"]
     assert "best row" not in table.attrs["summary"]
-
-
-@pytest.mark.slow
-def test_the_sentence_on_pooled_windows_follows_the_figures(tmp_path):
-    are_higher = set()
-    for seed in range(4):
-        vary = {"split": ["pid", "pcd"]}
-        table = ictal.compare("bandpower", noise_cohort(seed), tmp_path / str(seed), vary=vary, overrides=QUICK)
-        new, pooled = table["roc_auc"].round(2)
-        assert ("did not match" in table.attrs["summary"]) == (pooled > new)
-        are_higher.add(bool(pooled > new))
-    assert are_higher == {True, False}
 
 
 @pytest.fixture(scope="module")
 def published(tmp_path_factory):
     out = tmp_path_factory.mktemp("study")
-    cohort = noise_cohort(0, ["=a_1 & 50%", r"\input{x}#$^~", "[c]", "*d"])
+    cohort = noise_cohort(0, ["=a_1 & 50%", r"\input{x}#$^~", "[c]", "*d", "Иванов 王 Nguyễn Çağrı ą", "W" * 70])
     ictal.compare("bandpower", cohort, out, vary={"windows.length_s": [5, 10]}, overrides=QUICK, publish=True)
     return out
 
@@ -137,10 +138,10 @@ def published(tmp_path_factory):
 @pytest.mark.slow
 def test_published_tables_hold_the_figures_of_the_predictions(published):
     run = ictal.Run(published / "windows.length_s=5")
-    for name, column in (("patients", "patient"), ("folds", "fold")):
+    for name, column in (("patients", "subject"), ("folds", "fold")):
         table = pd.read_csv(run.path / f"paper/{name}.csv", dtype={column: str})
         table.index = table[column].str.removeprefix("'")
-        for key, own in run.predictions.groupby(column):
+        for key, own in run.predictions.groupby(column.replace("subject", "patient")):
             true, predicted = own["label"] == "seizure", own["predicted"] == "seizure"
             expected = [accuracy_score(true, predicted), f1_score(true, predicted), log_loss(true, own["score"])]
             assert table.loc[
@@ -164,13 +165,27 @@ def test_published_figures_have_a_columns_width_and_whole_labels(published):
 
 def test_users_text_stays_text_in_latex(published):
     text = (published / "paper/patients.tex").read_text()
+    assert "U+738B" in text and "Nguyen" in text and "Çağrı" in text
     assert r"=a\_1 \& 50\%" in text and r"\textbackslash{}input\{x\}\#\$\textasciicircum{}" in text
 
 
+def test_captions_open_with_their_subject_and_say_nothing_of_ictal(published):
+    for path in published.rglob("paper/*.tex"):
+        text = path.read_text()
+        assert "resizebox" not in text
+        for caption in re.findall(r"\\caption\{(.*)\}\\label", text):
+            assert caption.startswith(("Window metrics", "Seizure", "The runs"))
+            assert not re.search(r"\bictal\b|--|\.csv|\.json", caption)
+            assert not (caption.startswith("Window") and "chance" in caption)
+
+
+@pytest.mark.parametrize("columns", ["onecolumn", "twocolumn"])
 @pytest.mark.skipif(not shutil.which("pdflatex"), reason="LaTeX is not installed")
-def test_the_latex_compiles(published, tmp_path):
+def test_the_latex_compiles_and_fits(published, columns, tmp_path):
     tables = "\n".join(path.read_text() for path in published.rglob("paper/*.tex"))
-    head = r"\documentclass[twocolumn]{article}\usepackage{booktabs,graphicx}\begin{document}Text."
+    letters = [{"name": chr(code), "value": 0.5} for code in range(1, 0x250)]
+    tables += Table(letters).to_latex("Ω 王 & ą", "letters")
+    head = rf"\documentclass[{columns}]{{article}}\usepackage{{booktabs}}\begin{{document}}Text."
     (tmp_path / "paper.tex").write_text(f"{head}\n{tables}\n\\end{{document}}")
     result = subprocess.run(["pdflatex", "-halt-on-error", "paper.tex"], cwd=tmp_path, capture_output=True)
-    assert result.returncode == 0 and b"Overfull" not in result.stdout
+    assert result.returncode == 0 and not re.search(b"Overfull|too large|Missing character", result.stdout)

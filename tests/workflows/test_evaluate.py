@@ -137,7 +137,9 @@ def test_compare_gives_the_spread_over_seeds(cohort, tmp_path, capsys):
     accuracy = seeds[seeds["figure"] == "accuracy"]
     assert accuracy[["mean", "std"]].to_numpy() == pytest.approx(by_threshold.agg(["mean", "std"]).to_numpy())
     printed = capsys.readouterr().out
-    assert "Over 2 seeds" in printed and "decision.threshold=0: The false alarms are understated" in printed
+    assert "decision.threshold=0.5" in printed and "seed=" not in printed.partition("Caveat")[0]
+    same_seed = runs.groupby("seed")["roc_auc"].transform("first")
+    assert runs["difference"].tolist() == pytest.approx((runs["roc_auc"] - same_seed).tolist())
 
 
 @pytest.mark.slow

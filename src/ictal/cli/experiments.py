@@ -225,9 +225,6 @@ def _show_run(run: "ictal.Run", is_published: bool) -> None:
 
 
 def _show_comparison(table: Any, out: Path, is_published: bool) -> None:
-    """Print a comparison's table, and the files that it wrote to `out`."""
-    names = ("comparison.csv", "chosen.csv", "seeds.csv", "gained_and_lost.csv")
-    wrote = f"{out / 'report.html'}, with {' and '.join(name for name in names if (out / name).exists())}"
-    if is_published:
-        wrote += f"; and {out / 'paper'}"
-    show(f"\n{table.attrs['summary']}\n\nWrote {wrote}\nNext: open the report")
+    """Print a comparison's result and its report's path."""
+    paper = f"; for a paper: {out / 'paper'}" if is_published else ""
+    show(f"\n{table.attrs['summary']}\nReport: {out / 'report.html'}{paper}")

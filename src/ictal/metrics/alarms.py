@@ -6,7 +6,7 @@ end of its warning. To add an alarm metric, return it from `alarm_metrics`, and 
 
 import math
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -42,12 +42,19 @@ class AlarmMatching(NamedTuple):
 
 
 def match_alarms(
-    alarms: np.ndarray, seizures: np.ndarray, moments: np.ndarray, step_s: float, rule: AlarmRule, postictal_s: float
+    alarms: np.ndarray,
+    seizures: np.ndarray,
+    moments: np.ndarray,
+    step_s: float,
+    rule: AlarmRule,
+    postictal_s: float,
+    uncounted: Collection[int] = (),
 ) -> AlarmMatching:
     """Match alarms and sorted seizures on one clock. `moments` are the times at which the predictor made a decision.
 
     Seizures and the `postictal_s` after them are not scored. A seizure inside another's post-ictal time belongs to that
-    one's cluster. Only a cluster's first seizure counts, and only if an alarm for it was possible.
+    one's cluster. Only a cluster's first seizure counts, and only if an alarm for it was possible, and its index
+    is not in `uncounted`.
     """
     onsets = seizures[:, 0]
     not_scored = seizures + np.array([0, postictal_s])
@@ -65,7 +72,7 @@ def match_alarms(
         alarm_leads_s[is_for_it] = np.fmin(alarm_leads_s[is_for_it], onset_s - raised_s[is_for_it])
         if at and onset_s < not_scored[at - 1, 1]:
             left_out.append(IN_A_CLUSTER)
-        elif in_any_span(moments, [span]).sum() < least_moments:
+        elif at in uncounted or in_any_span(moments, [span]).sum() < least_moments:
             left_out.append(TOO_LITTLE_BEFORE)
         else:
             left_out.append("")
@@ -203,6 +210,8 @@ class AlarmScorer(SeizureScorer):
     ) -> None:
         self.rule = rule
         self.postictal_s = postictal_s
+        # A comparison sets this, before it reads any count, to the recordings and onsets that all of its runs count.
+        self.only_seizures: Collection[tuple[str, float]] | None = None
         facts_by_clock = defaultdict(list)
         for facts in sorted(everyone, key=lambda facts: facts.offset_s):
             facts_by_clock[facts.timeline].append(facts)
@@ -219,7 +228,11 @@ class AlarmScorer(SeizureScorer):
         matched = []
         for clock in self.clocks:
             times = clock.alarms(threshold), clock.seizures, clock.moments, clock.decision.step_s
-            matched.append((clock, match_alarms(*times, self.rule, self.postictal_s)))
+            uncounted = []
+            if self.only_seizures is not None:
+                onsets = [tuple(clock.place(seizure)[1:3]) for seizure in clock.seizures]
+                uncounted = [at for at, onset in enumerate(onsets) if onset not in self.only_seizures]
+            matched.append((clock, match_alarms(*times, self.rule, self.postictal_s, uncounted)))
         return matched
 
     @cached_property

@@ -1,10 +1,11 @@
 """How sure a metric is: 95 % intervals, and differences between runs."""
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 import scipy  # its submodules load on first use, and `scipy.stats` takes a second
 
 from ictal.metrics.counts import SECONDS_PER_DAY, Counts, known_values, mean_of_known
@@ -15,6 +16,7 @@ SIGNIFICANT = 0.05
 LEAST_PATIENTS = 6  # fewer cannot bound a rate from above, nor give a paired test a p under 0.05
 _DRAWS = 10_000
 _DRAWS_AT_A_TIME = 500
+_MOST_EXACT_PAIRS = 200
 
 # Intervals. They resample patients, because seizures and false alarms cluster in patients.
 
@@ -119,13 +121,15 @@ class Difference(NamedTuple):
     mean: float
     low: float
     high: float
-    p_value: float = math.nan  # over patients, corrected for the number of comparisons
+    p_value: float = math.nan  # corrected for the number of comparisons
 
 
 def signed_rank_p(differences: Sequence[float]) -> float:
-    """Return the p-value of Wilcoxon's two-sided signed-rank test. It is exact, also with ties."""
+    """Return the p-value of Wilcoxon's two-sided signed-rank test. It is exact, also with ties, up to 200 pairs."""
     values = np.round(differences, 9)
     values = values[values != 0]
+    if len(values) > _MOST_EXACT_PAIRS:
+        return float(scipy.stats.wilcoxon(values).pvalue)
     ranks = (2 * scipy.stats.rankdata(np.abs(values))).astype(int)  # whole numbers, also where a tie gives halves
     chances = np.zeros(ranks.sum() + 1)  # of each sum of the positive ranks, over all ways to flip the signs
     chances[0] = 1
@@ -135,30 +139,26 @@ def signed_rank_p(differences: Sequence[float]) -> float:
     return min(1.0, 2 * float(chances[: smaller_sum + 1].sum()))
 
 
-def paired_difference(
-    metrics: Mapping[str, Any], first: Mapping[str, Any], key: str, n_comparisons: int = 1
-) -> Difference:
-    """Subtract the `first` run's metric `key` from another run's, in the patients who have it in both.
+def paired_difference(ours: pd.Series, theirs: pd.Series, n_comparisons: int = 1) -> Difference:
+    """Subtract one run's metric from another's, in the patients who have it in both. Both are indexed by patient.
 
-    Both runs are given as the content of their `metrics.json`. The p-value has Bonferroni's correction.
+    The interval is a bootstrap's, and the p-value is Wilcoxon's, with Bonferroni's correction.
     """
-    differences = []
-    for patient, values in metrics["per_patient"].items():
-        ours = values.get(key)
-        theirs = first["per_patient"].get(patient, {}).get(key)
-        if ours is not None and theirs is not None:
-            differences.append(ours - theirs)
+    differences = (ours - theirs).dropna().sort_index().tolist()
     p_value = min(1.0, n_comparisons * signed_rank_p(differences)) if differences else math.nan
     return Difference(mean_of_known(differences), *bootstrap_interval(differences), p_value)
 
 
-def difference_over_seeds(ours: Sequence[float], theirs: Sequence[float]) -> Difference:
-    """Subtract one method's metric from another's seed by seed, with Student's interval. A seed fixes the folds."""
+def difference_over_seeds(ours: Sequence[float], theirs: Sequence[float], n_comparisons: int = 1) -> Difference:
+    """Subtract one method's metric from another's seed by seed, with Student's interval and p-value."""
     differences = np.array(ours, float) - np.array(theirs, float)
     differences = differences[~np.isnan(differences)]
     mean = mean_of_known(differences)
     if len(differences) < 2:
         return Difference(mean, *UNKNOWN)
     standard_error = differences.std(ddof=1) / math.sqrt(len(differences))
+    if standard_error < 1e-12:  # the seed changes nothing, so the seeds are no test
+        return Difference(mean, *UNKNOWN)
     margin = float(scipy.special.stdtrit(len(differences) - 1, 0.975) * standard_error)
-    return Difference(mean, mean - margin, mean + margin)
+    p_value = 2 * float(scipy.special.stdtr(len(differences) - 1, -abs(mean) / standard_error))
+    return Difference(mean, mean - margin, mean + margin, min(1.0, n_comparisons * p_value))

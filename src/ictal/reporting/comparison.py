@@ -1,238 +1,179 @@
-"""A comparison of runs as sentences and tables, for the terminal and for its page."""
+"""A comparison of runs as a verdict and tables, for the terminal and for its page."""
 
+import os
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
-from typing import Any
+from urllib.parse import quote
 
 import pandas as pd
+from markupsafe import Markup
 
-from ictal.metrics.registry import COMPARISON, METRICS, Metric, shown_in
-from ictal.metrics.statistics import SIGNIFICANT
+from ictal.metrics.registry import COMPARISON, METRICS, PAPER, Metric, shown_in
+from ictal.metrics.statistics import LEAST_PATIENTS, SIGNIFICANT, Difference
 from ictal.reporting.figures import curves
 from ictal.reporting.figures.plot import Plot
 from ictal.reporting.page import write_page
-from ictal.reporting.run_summary import fails_chance
-from ictal.reporting.run_tables import count_in_hours
+from ictal.reporting.run_summary import all_caveats, caveat_lines, title_lines
+from ictal.reporting.run_tables import is_supported
 from ictal.reporting.table import Estimate, Row, Table
-from ictal.runs.comparison import CHOSEN, cell_name, rivals
-from ictal.runs.comparison_table import ComparedRun, Comparison, column_of, contenders
-from ictal.utils.errors import join_some
-from ictal.utils.terminal import format_share, format_value
+from ictal.runs.comparison_caveats import comparison_caveats
+from ictal.runs.comparison_table import Comparison
+from ictal.runs.ranking import Method, Ranking, short_cell_name
+from ictal.utils.terminal import format_count, is_verbose, short_name
 
-_MOST_NAMED = 3
-
-
-def difference_in(row: Row, column: str = "difference") -> Estimate:
-    """Return a difference with its interval, from its columns in a row of `comparison.csv` or `seeds.csv`."""
-    return Estimate(row.get(column), (row.get(f"{column}_low"), row.get(f"{column}_high")), is_difference=True)
+_BESIDE_THE_RANKING = ("event_sensitivity", "false_alarms_per_day", "alarm_sensitivity", "false_alarms_per_hour")
+_MOST_LINES = 17  # with a blank line and the report's path, that is under 20
+_MOST_WORDS = 142
 
 
-def _over_patients(runs: pd.DataFrame, index: int, column: str) -> str:
-    """Return the sentence on whether a run's difference from the first of `runs` is significant."""
-    p_value = runs[f"{column}_p"][index]
-    if index == runs.index[0] or pd.isna(p_value):
+def estimate(method: Method, metric: Metric, with_interval: bool = False) -> Estimate:
+    """Return a method's metric. Over several seeds it is their mean and standard deviation, and has no interval."""
+    values = method.values(metric.key)
+    interval = method.interval(metric.key) if with_interval else None
+    return Estimate(values.mean(), interval, values.std() if len(values) > 1 else None, format=metric.format)
+
+
+def _signed(difference: Difference, metric: Metric) -> Estimate:
+    return Estimate(difference.mean, (difference.low, difference.high), is_difference=True, format=metric.format)
+
+
+def verdict(ranking: Ranking) -> str:
+    """Return the sentence that holds the best method against the runner-up; empty if there is only one method."""
+    if len(ranking.methods) < 2:
         return ""
-    side = "beyond" if p_value < SIGNIFICANT else "within"
-    first = runs["name"].iloc[0]
-    return f" Its difference from {first} is {side} what the choice of patients explains (p = {p_value:.2g})."
+    best, second, *_ = ranking.methods
+    difference = ranking.difference(best, second)
+    over_units = ranking.over_units(best, second)
+    n_units = len(best.paired_values(ranking.metric.key))
+    tests = f"p = {over_units.p_value:.2g} over {format_count(n_units, ranking.unit)}"
+    if n_units < LEAST_PATIENTS:
+        tests += ", too few to tell"
+    if pd.notna(ranking.over_seeds(best, second).p_value):  # all seeds test the same subjects, so both tests must agree
+        tests = f"p = {difference.p_value:.2g} over {len(best.runs)} seeds, and {tests}"
 
-
-def _against_pooled(best: float, pooled: float) -> str:
-    if format_value(pooled) == format_value(best) or pooled < best:
-        return f" Pooled windows give no more: at most {format_value(pooled)}."
-    return f" Pooled windows give up to {format_value(pooled)}, which the other splits did not match."
-
-
-def _ranking(runs: pd.DataFrame, metric: Metric) -> str:
-    """Return the sentences on the best of one task's runs. An optimistic split is ranked only if all splits are."""
-    is_optimistic = runs["split"].str.contains("optimistic")
-    ranked = runs if is_optimistic.all() else runs[~is_optimistic]
-    if "seizures" in runs and (ranked["seizures"] == 0).all() and ranked["scored_hours"].min() > 0:
-        index = ranked["mean_false_alarms_per_day"].idxmin()
-        fewest = count_in_hours(runs["all_false_alarms"][index], runs["scored_hours"][index])
-        if ranked["mean_false_alarms_per_day"].nunique() == 1:
-            return f"There were no seizures to find. All have the same false alarms: {fewest}."
-        text = f"There were no seizures to find. The lowest rate of false alarms is that of {runs['name'][index]}"
-        return f"{text}: {fewest}.{_over_patients(runs, index, 'rate_difference')}"
-    if ranked[metric.key].isna().all():
-        return "The test windows hold one class only, so these runs cannot be ranked."
-
-    best_first = contenders(ranked, metric)
-    index = best_first.index[0]
-    best = runs[metric.key][index]
-    event_f1 = best_first["event_f1"].fillna(0)
-    is_leader = (best_first[metric.key] == best) & (event_f1 == event_f1[index])
-    leaders = " and ".join(best_first["name"][is_leader].tolist()[:_MOST_NAMED])
-    value = f"{metric.title} is {metric.format(best)}"
-    text = f"The {'highest ' if len(ranked) > 1 else ''}{value}, from {leaders}"
-    if best < ranked[metric.key].max():
-        text = f"By seizures, false alarms and chance, the best is {leaders}, whose {value}"
-    text += f" (split {runs['split'][index]}).{_over_patients(runs, index, 'difference')}"
-    if (pooled := runs.drop(ranked.index)[metric.key]).notna().any():
-        text += _against_pooled(best, pooled.max())
-    return text
-
-
-def _over_seeds(row: Row) -> str:
-    """Return whether a row's difference in `seeds.csv` is "beyond" or "within" the seeds' spread, if that is known."""
-    if pd.isna(row["difference_low"]):
-        return ""
-    return "beyond" if row["difference_low"] > 0 or row["difference_high"] < 0 else "within"
-
-
-def seeds_headline(seeds: pd.DataFrame, metric: Metric) -> str | None:
-    """Return the sentences on the method with the highest mean over seeds, or None if no method has the metric."""
-    rows = [row for row in seeds.to_dict("records") if row["figure"] == column_of(metric) and pd.notna(row["mean"])]
-    if not rows:
-        return None
-    best = max(rows, key=lambda row: row["mean"])
-    value = f"{metric.title} is {Estimate(best['mean'], deviation=best['std'], format=metric.format)}"
-    if len(rows) == 1:
-        return f"Over {best['seeds']} seeds, {value}."
-    text = f"Over {best['seeds']} seeds, the highest {value}, from {best['method']}."
-    other = max(rows[1:], key=lambda row: row["mean"])  # differences are known from the first method only
-    if side := _over_seeds(other):
-        text += f" The difference between {other['method']} and {rows[0]['method']} is {side} the spread over seeds."
-        text += " Only the test over patients, in the table of runs, can call it real."
-    return text
-
-
-def _headline(comparison: Comparison) -> str:
-    """Return the comparison's result. A detector and a predictor answer different questions, and are ranked apart."""
-    metric = comparison.ranked_by
-    runs = comparison.table.assign(name=[run.name for run in comparison.runs])
-    if runs["task"].nunique() > 1:
-        sentences = [
-            f"{task.capitalize()}: {_ranking(rows, metric)}" for task, rows in runs.groupby("task", sort=False)
-        ]
-    elif runs["split"].str.contains("optimistic").any():
-        sentences = [_ranking(runs, metric)]
+    if flaw := ranking.passed_over(second):
+        claim = f"{best.name} ranks first, because {second.name} {flaw}"
+    elif max(difference.p_value, over_units.p_value) < SIGNIFICANT:
+        claim = f"{best.name} is better than the runner-up, {second.name}"
     else:
-        sentences = [seeds_headline(comparison.seeds, metric) or _ranking(runs, metric)]
-    for run in comparison.chosen:
-        which = f" ({run.name})" if len(comparison.chosen) > 1 else ""
-        sentences.append(f"Chosen on each fold's validation side{which}, it is {metric.format(run.row[metric.key])}.")
-    if all(fails_chance(run.metrics) for run in comparison.runs):
-        sentences.insert(0, "None of these runs beats chance.")
-    return " ".join(sentences)
+        claim = f"{best.name} ranks first, but is not distinguishable from {second.name}"
+    return f"{claim}. Difference in {ranking.metric.title}: {_signed(difference, ranking.metric)}, {tests}."
 
 
-def _cautions(comparison: Comparison) -> list[str]:
-    """Return each of the runs' caveats once, and the comparison's own. A caveat of only some runs names them."""
-    runs = comparison.runs
-    cautions = []
-    if missing := [cell_name(cell) for cell in comparison.missing]:
-        cautions.append(f"Incomplete: no fold is finished of {join_some(missing, _MOST_NAMED)}.")
-
-    holders: dict[str, list[str]] = {}
-    for run in runs:
-        for caveat in filter(None, [fails_chance(run.metrics), *run.metrics["limits"]]):
-            holders.setdefault(caveat, []).append(run.name)
-    for caveat, names in holders.items():
-        whose = "; ".join(names) if len(names) <= _MOST_NAMED else f"{len(names)} of the runs"
-        cautions.append(caveat if len(names) == len(runs) else f"{whose}: {caveat}")
-
-    methods = {(run.metrics["task"], cell_name(run.cell | {"seed": None, "split": None})) for run in runs}
-    if len(methods) > len({task for task, _ in methods}):
-        cautions.append("The best row was picked on test figures, which flatters it.")
-        if comparison.chosen:
-            cautions[-1] += f" Report the row that was {CHOSEN}."
-        elif rivals(comparison.members):
-            cautions[-1] += " With split.validation above 0, a row would be chosen without the test patients."
-    return cautions
+def _title(ranking: Ranking) -> str:
+    """Return the task and what was tested. A split or a horizon is named only if all runs share it."""
+    first, *others = (title_lines(method.runs[0].metrics) for method in ranking.methods)
+    task, _, tested = first[0].partition(": ")
+    if not all(lines[0].startswith(f"{task}:") for lines in others):
+        task = task.partition(",")[0]
+    return ". ".join([f"{task}: {tested}", *(line for line in first[1:] if all(line in lines for lines in others))])
 
 
-def _run_cells(run: ComparedRun, ranked_by: Metric, is_first: bool) -> Row:
-    """Return one row of the table of runs. The first run of a task has no differences."""
-    row = {column: value for column, value in run.row.items() if pd.notna(value)}
-    if is_first:
-        row = {column: value for column, value in row.items() if "difference" not in column}
-    if row.get("seizures") == 0:  # an F1 of 0 would read as a failure
-        row |= {"event_precision": None, "event_f1": None}
-    false_alarms = count_in_hours(row["all_false_alarms"], row["scored_hours"]) if "scored_hours" in row else None
-    following: dict[str, Row] = {
-        "event_sensitivity": {"its difference": difference_in(row, "found_difference")},
-        "event_f1": {"F1 by chance": row.get("chance_f1"), METRICS["p_value"].title: row.get("chance_p_value")},
-        "false_alarms_per_day": {
-            "their difference": difference_in(row, "rate_difference"),
-            "in everyone's hours": false_alarms,
-            "time in alarm": Estimate(row.get("time_in_alarm"), format=format_share),
-        },
-    }
+def ranking_rows(ranking: Ranking, with_interval: bool = True) -> list[tuple[Method, Row]]:
+    """Return each method with its metric and its difference from the best. The choices on validation come last."""
+    rows = []
+    for method in ranking.methods + ranking.chosen:
+        row: Row = {"run": method.name, ranking.metric.title: estimate(method, ranking.metric, with_interval)}
+        row |= {"difference from the best": None, "p": None}
+        if any(method is other for other in ranking.methods[1:]):
+            difference = ranking.difference(method, ranking.methods[0])
+            row |= {"difference from the best": _signed(difference, ranking.metric), "p": difference.p_value}
+        rows.append((method, row))
+    return rows
 
-    cells: Row = {key: str(value) for key, value in run.cell.items()} | {"task": row["task"], "split": row["split"]}
-    for metric in shown_in(COMPARISON):
-        cells[metric.title] = Estimate(row.get(column_of(metric)), format=metric.format)
-        cells |= following.get(metric.key, {})
-    return cells | {
-        f"difference in {ranked_by.title}": difference_in(row),
-        "its p": row.get("difference_p"),
-        "parameters": Estimate(row.get("parameters"), format="{:,.0f}".format),
-        "training (s)": row["training_s"] or None,
+
+def seizure_cells(method: Method, for_paper: bool) -> Row:
+    """Return a method's event or alarm metrics by their titles, and its chance level. A paper gets intervals too."""
+    shown = [
+        metric
+        for metric in shown_in(PAPER if for_paper else COMPARISON, "event", "alarm")
+        if is_supported(method.runs[0].metrics, metric)
+    ]
+    in_alarm = METRICS["time_in_alarm"]
+    return {metric.title: estimate(method, metric, for_paper) for metric in shown} | {
+        f"{in_alarm.title} (pooled)": Estimate(method.column(in_alarm.key).mean(), format=in_alarm.format),
+        f"{METRICS['event_f1'].title} by chance": method.column("chance_f1").mean(),
+        METRICS["p_value"].title: method.column("chance_p_value").max(),
     }
 
 
-def _runs_table(comparison: Comparison) -> Table:
-    """Return a row for each run and each choice. The task and the split are shown where they differ."""
-    rows = []
-    tasks = set()
-    for run in comparison.runs + comparison.chosen:
-        rows.append(_run_cells(run, comparison.ranked_by, is_first=run.metrics["task"] not in tasks))
-        tasks.add(run.metrics["task"])
-    varied = comparison.runs[0].cell
-    alike = [title for title in ("task", "split") if title not in varied and len({row[title] for row in rows}) == 1]
-    return Table(rows, n_lead=len(varied), unknown="").without(alike)
+def window_cells(method: Method, for_paper: bool) -> Row:
+    """Return a method's window metrics by their titles, and its cost. A paper gets more, each with its deviation."""
+    cells: Row = {}
+    for metric in shown_in(PAPER if for_paper else COMPARISON, "window"):
+        cells[metric.title] = estimate(method, metric)
+        if for_paper:
+            cells[metric.title].deviation = method.deviation(metric.key)
+    parameters = Estimate(method.column("parameters").mean(), format="{:,.0f}".format)
+    return cells | {"parameters": parameters, "training (s)": method.column("training_s").mean() or None}
 
 
-def seeds_table(seeds: pd.DataFrame) -> Table:
-    """Return the rows of `seeds.csv` as a table. The first method has no differences."""
-    by_column = {column_of(metric): metric for metric in METRICS.values()}
-    rows = []
-    for row in seeds.to_dict("records"):
-        metric = by_column[row["figure"]]
-        spread = Estimate(row["mean"], deviation=row["std"], format=metric.format)
-        cells: dict[str, Any] = {"metric": metric.title, "method": row["method"]}
-        cells[f"mean ± s.d. of {row['seeds']} seeds"] = spread
-        if row["method"] != seeds["method"][0]:
-            cells |= {"difference (95 % interval)": difference_in(row), "the seeds' spread": _over_seeds(row)}
-        rows.append(cells)
-    return Table(rows)
+def metric_tables(comparison: Comparison, name_of: Callable[[Method], str], for_paper: bool) -> tuple[Table, Table]:
+    """Return a table of `seizure_cells`, for the methods that count seizures, and one of `window_cells`."""
+    counting = [method for method in comparison.methods if "counts" in method.runs[0].metrics]
+    seizures = [{"run": name_of(method)} | seizure_cells(method, for_paper) for method in counting]
+    windows = [{"run": name_of(method)} | window_cells(method, for_paper) for method in comparison.methods]
+    return Table(seizures, unknown=""), Table(windows, unknown="")
 
 
-def _chosen_table(comparison: Comparison) -> Table:
-    """Return a row for each fold of each choice, with the run that it chose."""
-    rows = []
-    for choice in comparison.choices:
-        title = METRICS[choice.by.removeprefix("mean_")].title
-        for fold, member in zip(choice.metrics["folds"], choice.chosen.values(), strict=True):
-            value = fold["validation"][choice.by]
-            rows.append({"run": member.name, "fold": fold["fold"], "chosen by": title, "on validation": value})
-    return Table(rows)
+def format_comparison(comparison: Comparison) -> str:
+    """Return the verdict, as many of the best rows as fit one screen, and the gravest caveats."""
+    opening = []
+    narrow = []
+    wide = []
+    for ranking in comparison.rankings:
+        if len(ranking.methods) > 1 or len(comparison.rankings) == 1:
+            opening += [_title(ranking), verdict(ranking)]
+        for method, row in ranking_rows(ranking, with_interval=False):
+            narrow.append(row)
+            wide.append(row | {METRICS[key].title: estimate(method, METRICS[key]) for key in _BESIDE_THE_RANKING})
+    rows = narrow if "\n\n" in str(Table(wide)) else wide  # a table that is too wide goes on in a second block
+    caveats = caveat_lines(comparison_caveats(comparison, all_caveats, most_named=1))
+    for n_rows in range(len(rows), 0, -1):
+        more = [f"... and {len(rows) - n_rows} more in the report"] if rows[n_rows:] else []
+        table = "\n".join([str(Table(rows[:n_rows], unknown="")), *more])
+        text = "\n\n".join(filter(None, ["\n".join(filter(None, opening)), table, "\n".join(caveats)]))
+        if is_verbose() or (len(text.splitlines()) <= _MOST_LINES and len(text.split()) <= _MOST_WORDS):
+            break
+    return text
 
 
-def write_comparison_page(folder: Path, comparison: Comparison) -> str:
-    """Write the comparison's `report.html`, and return its summary for the terminal."""
-    runs = comparison.runs + comparison.chosen
-    headline = _headline(comparison)
-    cautions = _cautions(comparison)
-    tables = {"runs": _runs_table(comparison), "seeds": seeds_table(comparison.seeds)}
-    values = [run.row[comparison.ranked_by.key] for run in runs]
-    bounds = [(run.row["low"], run.row["high"]) for run in runs]
-    dots = partial(curves.dots, [run.name for run in runs], values, bounds, comparison.ranked_by.title)
-    detectors = {member.name: member.curve for member in comparison.members if member.curve}
-    trade_off = partial(curves.trade_off_of_runs, detectors)
+def _linked(method: Method, folder: Path) -> Markup:
+    """Return a method's name as a link to its run's page; with several seeds, followed by a link for each."""
+    links = []
+    for run in method.runs:
+        if run.path:
+            page = quote(
+                os.fsencode(Path(os.path.relpath(run.path.resolve(), folder.resolve()), "report.html").as_posix())
+            )
+            text = method.name if len(method.runs) == 1 else f"seed\xa0{run.cell['seed']}"
+            links.append(Markup('<a href="{}">{}</a>').format(page, text))
+    return Markup(" ").join(links if len(links) == 1 else [method.name, *links])
+
+
+def write_comparison_page(folder: Path, comparison: Comparison) -> None:
+    """Write the comparison's `report.html`."""
+    answers = []
+    for ranking in comparison.rankings:
+        rows = [
+            row | {"run": _linked(method, folder), "ranks lower, as it": ranking.passed_over(method)}
+            for method, row in ranking_rows(ranking)
+        ]
+        answers.append((_title(ranking), verdict(ranking), Table(rows, unknown="")))
+    seizures, windows = metric_tables(comparison, lambda method: _linked(method, folder), for_paper=False)
+    detectors = {short_cell_name(member.cell): member.curve for member in comparison.members if member.curve}
+    caption = "The mean over subjects, at every threshold in hindsight. A star is the run's own threshold."
     changed = comparison.gained_and_lost.rename(columns={"onset_s": "onset (s)", "duration_s": "duration (s)"})
     write_page(
         folder / "report.html",
         "comparison.html",
         title=f"Comparison: {folder.resolve().name}",
-        headline=headline,
-        cautions=cautions,
-        dots=Plot("With 95 % intervals by bootstrap over patients", dots),
-        trade_off=Plot("At every threshold, in hindsight. A star is the run's own.", trade_off) if detectors else None,
-        gained_and_lost=Table(changed.to_dict("records")),
-        chosen=_chosen_table(comparison),
-        **tables,
+        answers=answers,
+        comparison=comparison,
+        cautions=comparison_caveats(comparison, all_caveats, most_named=3),
+        seizures=seizures,
+        windows=windows,
+        trade_off=Plot(caption, partial(curves.trade_off_of_runs, detectors)) if detectors else None,
+        gained_and_lost=Table(changed.assign(recording=changed["recording"].map(short_name)).to_dict("records")),
     )
-    answer = "\n".join([headline, *(f"  - {caution}" for caution in cautions)])
-    return "\n\n".join([*(str(table) for table in tables.values() if table), answer])

@@ -1,5 +1,6 @@
 """The folder `paper`: tables as CSV and LaTeX, and figures as PDF and SVG at a journal's column width."""
 
+import re
 from collections.abc import Mapping, Sequence
 from functools import partial
 from pathlib import Path
@@ -7,23 +8,22 @@ from typing import Any
 
 import pandas as pd
 
-from ictal.metrics.registry import METRICS, PAPER, Level, Metric, shown_in
+from ictal.metrics.registry import METRICS, PAPER, Level, shown_in
 from ictal.metrics.summary import Metrics
-from ictal.metrics.windows import class_numbers
-from ictal.reporting.comparison import difference_in
+from ictal.reporting.comparison import metric_tables, ranking_rows, seizure_cells, verdict, window_cells
 from ictal.reporting.figures import curves
 from ictal.reporting.figures.plot import COLUMN_INCHES, Plot, save_for_paper
-from ictal.reporting.run_summary import chance_text, fails_chance, tested_on
+from ictal.reporting.run_summary import all_caveats, result_table, tested_on, title_lines
+from ictal.reporting.run_tables import INTERVAL, MEAN
 from ictal.reporting.table import RULE, Estimate, Row, Table
-from ictal.runs.comparison import Cell, CellRun, cell_name
-from ictal.runs.comparison_table import ComparedRun, Comparison, compared_value
+from ictal.runs.comparison import CellRun
+from ictal.runs.comparison_caveats import comparison_caveats
+from ictal.runs.comparison_table import Comparison
+from ictal.runs.ranking import ComparedRun, Method, short_cell_name
 from ictal.utils.files import write_text
-from ictal.utils.terminal import format_count
 
-_RUNS_CAPTION = (
-    "Each run's test metrics, with their standard deviation. "
-    "Differences are from the first row, with an exact paired test over patients, corrected for their number."
-)
+# From a clause that names a command, a flag, a file or a config key, to the end of its sentence.
+_ABOUT_ICTAL = re.compile(r"(^|[,;:] )[^,;:]*('ictal| --\w|[a-z]\.[a-z]{3,}).*")
 _CURVES_IN_A_FIGURE = 6
 
 
@@ -33,7 +33,7 @@ def _cells(values: Mapping[str, Any], level: Level) -> Row:
 
 
 def _by_patient(metrics: Metrics) -> list[Row]:
-    return [{"patient": name} | _cells(values, "window") for name, values in metrics["per_patient"].items()]
+    return [{"subject": name} | _cells(values, "window") for name, values in metrics["per_patient"].items()]
 
 
 def _by_fold(metrics: Metrics) -> list[Row]:
@@ -44,56 +44,62 @@ def _events_by_patient(metrics: Metrics) -> list[Row]:
     """Return each patient's event or alarm metrics, after the counts and hours that they are made of."""
     rows = []
     for name, values in metrics["per_patient"].items():
-        row: Row = {"patient": name}
+        row: Row = {"subject": name}
         if "events" in metrics:
             counts = metrics["events"]["per_patient"][name]
-            row |= {"seizures": counts["seizures"], "found": counts["found"], "false alarms": counts["false_alarms"]}
+            row |= {"seizures": counts["seizures"], "detected": counts["found"], "false alarms": counts["false_alarms"]}
             rows.append(row | {"hours": counts["seconds"] / 3600} | _cells(values, "event"))
         elif "warnings" in metrics:
             counts = metrics["warnings"]["per_patient"][name]
-            row |= {"seizures": counts["true"], "warned of": counts["hit"], "false alarms": counts["false"]}
-            row |= {"hours": counts["seconds"] / 3600, "hours open to one": counts["possible_s"] / 3600}
+            row |= {"seizures": counts["true"], "predicted": counts["hit"], "false alarms": counts["false"]}
+            row |= {"hours": counts["seconds"] / 3600, "hours open to false alarms": counts["possible_s"] / 3600}
             rows.append(row | _cells(values, "alarm"))
     return rows
 
 
+# By its file's name: a table's rows, its subject, and whether it counts seizures rather than windows.
 _TABLES_OF_A_RUN = {
-    "patients": (_by_patient, "Metrics of each patient's test windows."),
-    "folds": (_by_fold, "Metrics of each fold's test windows."),
-    "events": (_events_by_patient, "Each patient's seizures and false alarms."),
+    "patients": (_by_patient, "Window metrics of each subject", False),
+    "folds": (_by_fold, "Window metrics of each fold", False),
+    "events": (_events_by_patient, "Seizures and false alarms of each subject", True),
 }
 
 
-def _caveats(*runs: Metrics) -> str:
-    """Return what a table must not lose: whether its runs beat chance, on whom they were tested, and their caveats."""
-    sentences = [fails_chance(metrics) for metrics in runs]
-    sentences += [f"{tested_on(metrics)}." for metrics in runs]
-    if len(runs) == 1 and "chance" in runs[0] and runs[0]["events"]["seizures"]:
-        sentences.append(chance_text(runs[0]["chance"]))
-    sentences += [limit for metrics in runs for limit in metrics["limits"]]
-    return " ".join(dict.fromkeys(filter(None, sentences)))
+def _caveats(metrics: Metrics, of_seizures: bool = True) -> list[str]:
+    """Return on whom a run was tested, and the gist of each caveat. Windows get none on alarms or chance."""
+    sentences = [tested_on(metrics)]
+    for caveat in all_caveats(metrics) if of_seizures else metrics["limits"]:
+        gist = caveat.partition(". ")[0].removesuffix(".")
+        if of_seizures or "alarm" not in gist:
+            sentences.append(_ABOUT_ICTAL.sub("", gist))
+    return [f"{sentence}." for sentence in sentences if sentence]
 
 
-def _write_table(folder: Path, name: str, table: Table, caption: str) -> None:
-    """Write `NAME.csv` and `NAME.tex`. The caveats are the column `limits` in one, and in the caption of the other."""
-    table.write_csv(folder / f"{name}.csv")
-    write_text(folder / f"{name}.tex", table.without(["limits"]).to_latex(caption, name))
+def _write_table(folder: Path, name: str, rows: list[Row], floats: Sequence[str]) -> None:
+    """Write `rows` as `NAME.csv`, and the LaTeX of `floats` as `NAME.tex`."""
+    Table(rows).write_csv(folder / f"{name}.csv")
+    write_text(folder / f"{name}.tex", "".join(floats))
 
 
-def _write_tables_of_runs(folder: Path, runs: Sequence[tuple[Cell, Metrics]]) -> None:
+def _write_tables_of_runs(folder: Path, runs: Sequence[ComparedRun]) -> None:
     """Write the tables by patient and by fold. Each run's rows end with their mean and their standard deviation."""
-    caveats = _caveats(*(metrics for _, metrics in runs))
-    for name, (rows_of, caption) in _TABLES_OF_A_RUN.items():
-        rows: list[Row] = []
-        for cell, metrics in runs:
-            if run_rows := rows_of(metrics):
-                lead = {key: str(value) for key, value in cell.items()}
-                unit, *titles = run_rows[0]
-                values = pd.DataFrame(run_rows, columns=titles, dtype=float)
-                mean = lead | {unit: "mean", **values.mean(), "limits": _caveats(metrics)}
-                rows += [RULE, *(lead | row for row in run_rows), RULE, mean, lead | {unit: "s.d.", **values.std()}]
-        if rows:
-            _write_table(folder, name, Table(rows[1:], len(runs[0][0]) + 1), f"{caveats} {caption}")
+    for name, (rows_of, subject, of_seizures) in _TABLES_OF_A_RUN.items():
+        all_rows = []
+        floats: list[str] = []
+        for run in runs:
+            if rows := rows_of(run.metrics):
+                unit, *titles = rows[0]
+                values = pd.DataFrame(rows, columns=titles, dtype=float)
+                caveats = " ".join(_caveats(run.metrics, of_seizures))
+                rows += [RULE, {unit: "mean", **values.mean(), "limits": caveats}, {unit: "s.d.", **values.std()}]
+                all_rows += [run.cell | row for row in rows if row]
+                caption = f"{subject}{f' ({run.name})' if run.cell else ''}. {caveats}"
+                latex = (
+                    Table(rows).without(["limits"]).to_latex(caption, f"{name}-{len(floats) + 1}" if floats else name)
+                )
+                floats.append(f"\\clearpage\n{latex}" if floats else latex)  # or LaTeX runs out of room for floats
+        if floats:
+            _write_table(folder, name, all_rows, floats)
 
 
 def _save_dots(folder: Path, name: str, labels: Sequence[str], estimates: Sequence[Estimate], title: str) -> None:
@@ -104,9 +110,22 @@ def _save_dots(folder: Path, name: str, labels: Sequence[str], estimates: Sequen
     save_for_paper(folder, name, partial(curves.dots, labels, values, bounds, title, COLUMN_INCHES))
 
 
+def _write_result(folder: Path, metrics: Metrics) -> None:
+    """Write the run's result table, with each interval as numbers beside its mean."""
+    intervals = {metric.title: metrics["interval"].get(key) for key, metric in METRICS.items()}
+    rows = [{"metric": row.pop("")} | row for row in result_table(metrics).without([INTERVAL]).rows]
+    means = [row for row in rows if isinstance(row.get(MEAN), Estimate)]
+    for row in means:
+        row[MEAN].interval = intervals[row["metric"]]
+    caption = [*title_lines(metrics), *(["Brackets hold 95 % intervals"] if means else []), " ".join(_caveats(metrics))]
+    _write_table(folder, "result", rows, [Table(rows).to_latex(". ".join(caption), "result")])
+
+
 def publish_run(folder: Path, metrics: Metrics, plots: Mapping[str, Plot]) -> None:
     """Write a run's tables, and its `plots` under their names, into `folder`."""
-    _write_tables_of_runs(folder, [({}, metrics)])
+    _write_tables_of_runs(folder, [ComparedRun({}, metrics, {}, "")])
+    if metrics["pooled"]:
+        _write_result(folder, metrics)
     for name, plot in plots.items():
         save_for_paper(folder, name, plot.draw)
     if patients := metrics["per_patient"]:
@@ -114,60 +133,55 @@ def publish_run(folder: Path, metrics: Metrics, plots: Mapping[str, Plot]) -> No
         _save_dots(folder, "patients", list(patients), accuracies, METRICS["accuracy"].title)
 
 
-def _run_cells(run: ComparedRun, ranked_by: Metric) -> Row:
-    """Return a run's row of the table `runs`. Window metrics have their deviation over patients, or else over folds."""
-    metrics = run.metrics
-    is_by_patient = run.row["over"] == "patients"
-    parts = _by_patient(metrics) if is_by_patient else _by_fold(metrics)
-    over = (
-        format_count(len(parts), "patient") if is_by_patient else f"all windows of {format_count(len(parts), 'fold')}"
-    )
-    values = {key: compared_value(metrics, metric, is_by_patient) for key, metric in METRICS.items()}
+def _write_comparison_tables(folder: Path, comparison: Comparison) -> None:
+    """Write the tables `ranking` and `runs`. In LaTeX, seizures and windows each have their own float and caveats."""
+    first = comparison.rankings[0]
+    has_seeds = not comparison.seeds.empty
 
-    cells: Row = {key: str(value) for key, value in run.cell.items()}
-    cells["over"] = f"{over}, optimistic" if metrics["optimistic"] else over
-    if "events" in metrics:
-        cells |= _cells(values, "event") | {"time in alarm": run.row["time_in_alarm"]}
-        cells |= {"F1 by chance": run.row["chance_f1"], METRICS["p_value"].title: run.row["chance_p_value"]}
-    if "warnings" in metrics:
-        cells |= _cells(values, "alarm")
-    for title, value in _cells(values, "window").items():
-        cells[title] = Estimate(value, deviation=pd.Series([part[title] for part in parts], dtype=float).std())
-    cells |= {f"difference in {ranked_by.title}": difference_in(run.row), "p": run.row["difference_p"]}
-    return cells | {"training (s)": metrics["training_s"], "limits": _caveats(metrics)}
+    def latex(label: str, table: Table, subject: str, of_seizures: bool) -> str:
+        caveats = comparison_caveats(comparison, partial(_caveats, of_seizures=of_seizures), len(comparison.runs))
+        return table.to_latex(" ".join([subject, *caveats]), label) if table else ""
 
+    ranked = [row for ranking in comparison.rankings for _, row in ranking_rows(ranking)]
+    spread = "± s.d. over seeds" if has_seeds else "with 95 % intervals"
+    pairing = f"Differences are paired by {'seed' if has_seeds else first.unit}, and p is corrected for their number."
+    subject = " ".join([f"The runs from best to worst, {spread}.", pairing, *map(verdict, comparison.rankings)])
+    _write_table(folder, "ranking", ranked, [latex("ranking", Table(ranked), subject, first.metric.level != "window")])
 
-def _label(cell: Cell) -> str:
-    """Return a run's name for a figure. A word says what it is by itself, but a number needs its key."""
-    words = [value if isinstance(value, str) else cell_name({key: value}) for key, value in cell.items()]
-    return ", ".join(dict.fromkeys(word for word in words if word))
+    seizures, windows = metric_tables(comparison, lambda method: method.name, for_paper=True)
+    over = "seeds" if has_seeds else f"{first.unit}s" if comparison.runs[0].metrics["per_patient"] else "folds"
+    floats = [
+        latex("runs-seizures", seizures, f"Seizures and false alarms: means over {first.unit}s, {spread}.", True),
+        latex("runs", windows, f"Window metrics of each run, ± s.d. over {over}.", False),
+    ]
+    rows = []
+    for run in comparison.runs + comparison.chosen:
+        alone = Method(run.name, [run])
+        cells = seizure_cells(alone, for_paper=True) | window_cells(alone, for_paper=True)
+        rows.append(run.cell | cells | {"limits": " ".join(_caveats(run.metrics))})
+    _write_table(folder, "runs", rows, floats)
 
 
 def _save_roc_curves(folder: Path, members: Sequence[CellRun]) -> None:
-    """Save the ROC curves of the runs with two classes, a few runs to a figure."""
+    """Save the ROC curves of the runs with two classes, a few to a figure."""
     members = [member for member in members if len(member.metrics["classes"]) == 2]
     members = [member for member in members if member.metrics["pooled"].get("roc_auc") is not None]
     for number, first in enumerate(range(0, len(members), _CURVES_IN_A_FIGURE), 1):
-        windows = {}
-        for member in members[first : first + _CURVES_IN_A_FIGURE]:
-            labelled = member.run.predictions.query("label != ''")
-            windows[_label(member.cell)] = class_numbers(labelled["label"], member.run.data.classes), labelled["score"]
+        windows = {
+            short_cell_name(member.cell): member.roc_inputs() for member in members[first : first + _CURVES_IN_A_FIGURE]
+        }
         name = "roc" if number == 1 else f"roc-{number}"
         save_for_paper(folder, name, partial(curves.roc_of_runs, windows, COLUMN_INCHES))
 
 
 def publish_comparison(folder: Path, comparison: Comparison) -> None:
     """Write a comparison's tables and figures into `folder`."""
-    runs = comparison.runs + comparison.chosen
-    _write_tables_of_runs(folder, [(run.cell, run.metrics) for run in runs])
-    rows = [_run_cells(run, comparison.ranked_by) for run in runs]
-    caveats = _caveats(*(run.metrics for run in runs))
-    _write_table(folder, "runs", Table(rows, len(runs[0].cell) + 1), f"{caveats} {_RUNS_CAPTION}")
-
+    _write_tables_of_runs(folder, comparison.runs + comparison.chosen)
+    _write_comparison_tables(folder, comparison)
     _save_roc_curves(folder, comparison.members)
-    if detectors := {_label(member.cell): member.curve for member in comparison.members if member.curve}:
+    if detectors := {short_cell_name(member.cell): member.curve for member in comparison.members if member.curve}:
         save_for_paper(folder, "trade-off", partial(curves.trade_off_of_runs, detectors, COLUMN_INCHES))
-    labels = [_label(run.cell) for run in runs]
+    names = [method.name for method in comparison.methods]
     for key in ("accuracy", "roc_auc", "mse"):
-        title = METRICS[key].title
-        _save_dots(folder, key.replace("_", "-"), labels, [row[title] for row in rows], f"{title}, mean ± s.d.")
+        estimates = [window_cells(method, for_paper=True)[METRICS[key].title] for method in comparison.methods]
+        _save_dots(folder, key.replace("_", "-"), names, estimates, f"{METRICS[key].title}, mean ± s.d.")

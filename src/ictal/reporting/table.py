@@ -8,6 +8,7 @@ from typing import Any
 import pandas as pd
 from markupsafe import Markup
 
+from ictal.reporting.latex import latex_floats
 from ictal.reporting.page import TEMPLATES
 from ictal.utils.spreadsheet import write_csv
 from ictal.utils.terminal import format_table, format_value
@@ -16,11 +17,6 @@ Row = dict[str, Any]  # cells by the title of their column
 Bounds = Sequence[float | None]
 Format = Callable[[Any], str]
 RULE: Row = {}  # a row that LaTeX draws as a horizontal rule, and that the other renderers skip
-_LATEX_ESCAPES = {char: f"\\{char}" for char in "&%$#_{}"}
-_LATEX_ESCAPES |= {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "|": r"\textbar{}"}
-_LATEX_ESCAPES |= {"<": r"\textless{}", ">": r"\textgreater{}", "[": "{[}", "*": "{*}", "±": r"$\pm$"}
-_LATEX_ESCAPES |= {"\n": " ", "\r": " "}
-_CHARACTERS_IN_A_COLUMN = 70  # of a two-column paper
 
 
 def format_interval(interval: Bounds | None, format: Format = format_value) -> str:
@@ -67,9 +63,9 @@ def _format_for_paper(cell: Any) -> str:
     """Return a cell's text with a fixed number of decimals, so that a column's digits line up."""
     if isinstance(cell, Estimate):
         return str(replace(cell, format=_format_for_paper))
-    if isinstance(cell, float):
-        return f"{cell:.3f}" if abs(cell) < 10 else f"{cell:.1f}"
-    return str(cell)
+    if isinstance(cell, float) and not 0 < cell < 0.0005:  # a p-value is never 0.000
+        return f"{cell:.{3 if abs(cell) < 10 else 1 if abs(cell) < 1000 else 0}f}"
+    return format_value(cell)
 
 
 def _csv_fields(title: str, cell: Any) -> Row:
@@ -136,19 +132,8 @@ class Table:
         return TEMPLATES.get_template("table.html").render(header=header, rows=rows)
 
     def to_latex(self, caption: str, label: str) -> str:
-        """Render as a LaTeX float, which spans both columns of a page if it must. A long table gets several floats."""
-        lines = self._lines(_format_for_paper, "--")
-        width = sum(max(map(len, column)) + 2 for column in zip(*filter(None, lines), strict=True))
-        escapes = str.maketrans(_LATEX_ESCAPES)
-        titles, *rows = [[text.translate(escapes) for text in line] for line in lines]
-        return TEMPLATES.get_template("table.tex").render(
-            kind="table" if width <= _CHARACTERS_IN_A_COLUMN else "table*",
-            alignment="l" * self.n_lead + "r" * (len(titles) - self.n_lead),
-            titles=titles,
-            rows=rows,
-            caption=caption.translate(escapes),
-            label=label,
-        )
+        """Render as one or more LaTeX floats."""
+        return latex_floats(self._lines(_format_for_paper, "--"), self.n_lead, caption, label)
 
     def write_csv(self, path: Path) -> None:
         """Write the rows as CSV, with every digit of each number."""

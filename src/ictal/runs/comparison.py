@@ -1,22 +1,27 @@
 """A comparison's folder: its runs, and the run that each fold's validation set would choose."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 
 from ictal.inference.curve import Curve
 from ictal.metrics.registry import AT_EQUAL_RATE
+from ictal.metrics.scores import ScoreTable
+from ictal.metrics.statistics import bootstrap_interval
 from ictal.metrics.summary import Metrics
 from ictal.runs.folder import LOCK_FILE, finished_folds, read_table
 from ictal.runs.records import FoldRecord
 from ictal.runs.results import compute_metrics
 from ictal.runs.run import Run
+from ictal.runs.scope import Scope, common_scope, exceeds, limited_to, scope_of
 from ictal.runs.upgrade import COMPARISON_FORMAT, upgrade_comparison
+from ictal.tasks import task_of
 from ictal.utils.distributed import is_main_process
 from ictal.utils.errors import IctalError, join_some
 from ictal.utils.files import read_json, refuse_foreign_folder, write_json
@@ -29,13 +34,35 @@ Cell = dict[str, Any]  # the values that set a run apart from the others, by key
 
 
 class CellRun(NamedTuple):
-    """One run of a comparison."""
+    """One run of a comparison.
+
+    Attributes:
+        cell: The config values that set it apart from the others.
+        run: Its folder.
+        metrics: Its metrics, under the keys of `metrics.json`. Without patients, `per_recording` is added.
+        question: Equal for the runs that can be compared with one another.
+        scope: The time and the seizures that `metrics` are of.
+        is_limited: Whether the run tested more than that, which another run of its question did not.
+        curve: A detector's sensitivity against its false alarms, on its test set.
+        seizures: A detector's `seizures.csv`.
+    """
 
     cell: Cell
     run: Run
     metrics: Metrics
-    curve: Curve | None = None  # a detector's, on its test set
-    seizures: pd.DataFrame | None = None  # a detector's `seizures.csv`
+    question: str
+    scope: Scope
+    is_limited: bool = False
+    curve: Curve | None = None
+    seizures: pd.DataFrame | None = None
+
+    def roc_inputs(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Read each labelled window's truth and score, and its group in the mean that gives the run's ROC-AUC."""
+        table = read_table(self.run, finished_folds(self.run))
+        rows = (limited_to(table, self.scope) if self.is_limited else table).labelled
+        is_by_patient = self.metrics["mean"].get("roc_auc") is not None
+        groups = pd.factorize(rows["patient"])[0] if is_by_patient else np.zeros(len(rows))
+        return (rows["label"] == table.classes[1]).to_numpy(), rows["score"].to_numpy(), groups
 
     @property
     def name(self) -> str:
@@ -92,18 +119,56 @@ def _refuse_other_comparison(folder: Path, keys: list[str], cells: dict[str, Cel
         raise IctalError(f"{folder}: holds a comparison that also has {join_some(dropped)}. {fix}")
 
 
-def _read_run(cell: Cell, run: Run) -> CellRun:
-    """Compute the run's metrics anew, so that the runs of all releases are scored alike."""
+def _measured(table: ScoreTable, run: Run, folds: Mapping[int, FoldRecord]) -> Metrics:
+    """Compute a run's metrics anew, so that the runs of all releases are scored alike."""
+    metrics = compute_metrics(table, run.data, folds)
+    if not metrics["per_patient"] and len(rows := table.labelled):
+        # Recordings are paired instead. Each is weighed by its windows, so that their mean is the pooled accuracy.
+        is_right = (rows["label"] == rows["predicted"]).groupby(rows["recording"])
+        accuracies = is_right.sum() / is_right.size().mean()
+        metrics["per_recording"] = {name: {"accuracy": accuracy} for name, accuracy in accuracies.items()}
+        metrics["interval"]["accuracy"] = np.clip(bootstrap_interval(accuracies.tolist()), 0, 1).tolist()
+    return metrics
+
+
+def _read_run(cell: Cell, run: Run, common: Scope | None = None) -> CellRun:
+    """Measure a run on all that it tested, or only on `common`."""
     folds = finished_folds(run)
     table = read_table(run, folds)
-    metrics = compute_metrics(table, run.data, folds)
+    if common:
+        table = limited_to(table, common)
+    metrics = _measured(table, run, folds)
+    task = run.config.task
+    question = task.name if task_of(run.config).raises_alarms else repr([task.name, task.column, task.classes])
+    member = CellRun(cell, run, metrics, question, common or scope_of(table), is_limited=bool(common))
     if table.event_scorer and "events" in metrics and metrics["events"]["seizures"]:
-        return CellRun(cell, run, metrics, table.event_scorer.aligned_curve, table.scorer.seizures_table())
-    return CellRun(cell, run, metrics)
+        return member._replace(curve=table.event_scorer.aligned_curve, seizures=table.scorer.seizures_table())
+    return member
+
+
+def _on_common_scope(members: list[CellRun]) -> Iterator[CellRun]:
+    """Yield each run as measured on what all runs of its question tested. If that is nothing, each run stands alone."""
+    scopes = defaultdict(list)
+    for member in members:
+        scopes[member.question].append(member.scope)
+    commons = {question: common_scope(of_question) for question, of_question in scopes.items()}
+    for member in members:
+        common = commons[member.question]
+        if not common.spans:
+            yield member._replace(question=member.name)
+        elif exceeds(member.scope, common):
+            limited = _read_run(member.cell, member.run, common)
+            limited.metrics["limits"] = member.metrics["limits"]  # or they would call the time that was cut unscored
+            yield limited
+        else:
+            yield member
 
 
 def read_runs(folder: Path) -> tuple[list[CellRun], list[Cell]]:
-    """Return a comparison's runs that have a finished fold, and the cells of the runs that have none yet."""
+    """Return a comparison's runs that have a finished fold, and the cells of the runs that have none yet.
+
+    The runs of one question are measured on the time and the seizures that all of them tested.
+    """
     members = []
     missing = []
     for name, cell in upgrade_comparison(read_json(folder / MANIFEST), folder)["runs"].items():
@@ -112,7 +177,7 @@ def read_runs(folder: Path) -> tuple[list[CellRun], list[Cell]]:
             members.append(_read_run(cell, Run(path)))
         else:
             missing.append(cell)
-    return members, missing
+    return list(_on_common_scope(members)), missing
 
 
 def gained_and_lost(members: Sequence[CellRun]) -> pd.DataFrame:
@@ -158,7 +223,10 @@ def _choose(among: list[CellRun]) -> Choice | None:
         unscored=pd.concat([part.unscored for part in parts], ignore_index=True),
         decisions={index: record.decision for index, record in folds.items()},
     )
-    return Choice(among, known[0], chosen, compute_metrics(table, chosen[0].run.data, folds))
+    if not any(member.is_limited for member in among):
+        return Choice(among, known[0], chosen, _measured(table, among[0].run, folds))
+    metrics = _measured(limited_to(table, among[0].scope), among[0].run, folds)
+    return Choice(among, known[0], chosen, metrics | {"limits": among[0].metrics["limits"]})
 
 
 def rivals(members: Sequence[CellRun]) -> list[list[CellRun]]:

@@ -3,14 +3,15 @@
 from collections import defaultdict
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import pandas as pd
 
-from ictal.metrics.registry import AT_EQUAL_RATE, COMPARISON, HEADLINE, METRICS, Metric, shown_in
-from ictal.metrics.statistics import SIGNIFICANT, difference_over_seeds, paired_difference
+from ictal.metrics.registry import COMPARISON, HEADLINE, Metric, shown_in
+from ictal.metrics.statistics import difference_over_seeds, paired_difference
 from ictal.metrics.summary import Metrics
 from ictal.runs.comparison import Cell, CellRun, Choice, cell_name, chosen_cell, gained_and_lost
+from ictal.runs.ranking import ComparedRun, Method, Ranking, compared_value, methods_of, paired_values, telling_metrics
 from ictal.utils.spreadsheet import write_csv
 
 
@@ -19,28 +20,17 @@ def column_of(metric: Metric) -> str:
     return "mean_false_alarms_per_day" if metric.key == "false_alarms_per_day" else metric.key
 
 
-def compared_value(metrics: Metrics, metric: Metric, is_by_patient: bool) -> float | None:
-    """Return the value that stands for a run in a comparison.
-
-    Events are averaged over patients, as SzCORE does, and alarms are pooled. Windows are averaged over patients if
-    `is_by_patient` and the patients have the metric, and are pooled otherwise.
-    """
-    mean = metrics["mean"].get(metric.key)
-    if metric.level == "event" or (metric.level == "window" and is_by_patient and mean is not None):
-        return mean
-    return metrics["pooled"].get(metric.key)
-
-
 def _row(metrics: Metrics, first: Metrics, ranked_by: Metric, n_comparisons: int) -> dict[str, Any]:
-    """Return a run's columns of `comparison.csv`. Its differences are from `first`, the first run of its task."""
+    """Return a run's columns of `comparison.csv`. Its differences are from the run `first`."""
     is_by_patient = metrics["mean"].get(ranked_by.key) is not None
 
     def values(shown: list[Metric]) -> dict[str, float | None]:
-        return {column_of(metric): compared_value(metrics, metric, is_by_patient) for metric in shown}
+        return {column_of(metric): compared_value(metrics, metric.key) for metric in shown}
 
     def difference(name: str, key: str) -> dict[str, float]:
         columns = [name, f"{name}_low", f"{name}_high", f"{name}_p"]
-        return dict(zip(columns, paired_difference(metrics, first, key, n_comparisons), strict=True))
+        paired = paired_difference(paired_values(metrics, key), paired_values(first, key), n_comparisons)
+        return dict(zip(columns, paired, strict=True))
 
     low, high = metrics["interval"].get(ranked_by.key) or (None, None)
     row: dict[str, Any] = {
@@ -60,7 +50,9 @@ def _row(metrics: Metrics, first: Metrics, ranked_by: Metric, n_comparisons: int
             **difference("found_difference", "event_sensitivity"),
             **difference("rate_difference", "false_alarms_per_day"),
             **values(shown_in(COMPARISON, "event")),
-            **{f"chance_{name}": value for name, value in metrics["chance"].items()},
+            "chance_event_sensitivity": metrics["chance"]["sensitivity"],
+            "chance_f1": metrics["chance"]["f1"],
+            "chance_p_value": metrics["chance"]["p_value"],
             "seizures": events["seizures"],
             "found": events["found"],
             "budget_alarms": events["budget_alarms"],
@@ -69,7 +61,7 @@ def _row(metrics: Metrics, first: Metrics, ranked_by: Metric, n_comparisons: int
             "time_in_alarm": events["time_in_alarm"],
         }
     if "warnings" in metrics:
-        row |= values(shown_in(COMPARISON, "alarm"))
+        row |= values(shown_in(COMPARISON, "alarm")) | {"chance_p_value": metrics["pooled"]["p_value"]}
     return row | {"parameters": metrics["parameters"], "training_s": metrics["training_s"]}
 
 
@@ -90,58 +82,19 @@ def over_seeds(cells: Sequence[Cell], runs: pd.DataFrame) -> pd.DataFrame:
     for column, values in measured.dropna(axis=1, how="all").items():
         for method, indices in rows_by_method.items():
             difference = difference_over_seeds(values[indices].tolist(), values[first_rows].tolist())
-            rows.append([method, column, len(indices), values[indices].mean(), values[indices].std(), *difference[:3]])
-    columns = ["method", "figure", "seeds", "mean", "std", "difference", "difference_low", "difference_high"]
+            rows.append([method, column, len(indices), values[indices].mean(), values[indices].std(), *difference])
+    columns = [
+        "method",
+        "figure",
+        "seeds",
+        "mean",
+        "std",
+        "difference",
+        "difference_low",
+        "difference_high",
+        "difference_p",
+    ]
     return pd.DataFrame(rows, columns=columns)
-
-
-def contenders(runs: pd.DataFrame, ranked_by: Metric) -> pd.DataFrame:
-    """Return those rows of `comparison.csv` that may be called the best, the best first.
-
-    A detector that does not beat chance is passed over if another does. Where there are too few hours to compare at
-    equal false alarms, so is a detector that detects fewer seizures than another, with at least as many false alarms.
-    """
-    columns = [column_of(ranked_by)]
-    if "found" in runs and runs["found"].notna().all():
-        columns.append("event_f1")
-        is_above_chance = runs["chance_p_value"].astype(float) < SIGNIFICANT
-        if is_above_chance.any():
-            runs = runs[is_above_chance]
-        if ranked_by.key != AT_EQUAL_RATE:
-            is_unbeaten = [
-                not ((runs["found"] > run.found) & (runs["budget_alarms"] <= run.budget_alarms)).any()
-                for run in runs.itertuples()
-            ]
-            runs = runs[is_unbeaten]
-    return runs.sort_values(columns, ascending=not ranked_by.higher_is_better, kind="stable")
-
-
-class ComparedRun(NamedTuple):
-    """One row of a comparison: a run, or the runs that the folds chose on their validation sets.
-
-    Attributes:
-        cell: The config values that set it apart from the others.
-        metrics: The content of its `metrics.json`.
-        row: Its line of `comparison.csv` or `chosen.csv`, by column.
-    """
-
-    cell: Cell
-    metrics: Metrics
-    row: dict[str, Any]
-
-    @property
-    def name(self) -> str:
-        """Return the cell in words, as in "transform=sst, seed=1"."""
-        return cell_name({key: value for key, value in self.cell.items() if value != ""})
-
-
-def _ranking_metric(runs: Sequence[Metrics]) -> Metric:
-    """Return the most telling metric that every run has."""
-    if all(metrics["mean"].get(AT_EQUAL_RATE) is not None for metrics in runs):
-        return METRICS[AT_EQUAL_RATE]
-    if all(len(metrics["classes"]) == 2 and metrics["mean"].get("roc_auc") is not None for metrics in runs):
-        return METRICS["roc_auc"]
-    return METRICS["accuracy"]
 
 
 class Comparison:
@@ -153,9 +106,10 @@ class Comparison:
         missing: The cells of the runs that have no finished fold yet.
 
     Attributes:
-        ranked_by: The metric that ranks the runs, and that the column `difference` is of.
+        ranked_by: The metric that the column `difference` is of.
         runs: A row for each member.
         chosen: A row for each choice.
+        rankings: For each question, its methods with the best first.
         table: The content of `comparison.csv`.
         seeds: The content of `seeds.csv`; empty unless the seed is varied and every run has results.
         gained_and_lost: The content of `gained_and_lost.csv`.
@@ -165,24 +119,43 @@ class Comparison:
         self.members = members
         self.choices = choices
         self.missing = missing
-        self.ranked_by = _ranking_metric([member.metrics for member in members])
-        first_of_task = {member.metrics["task"]: member.metrics for member in reversed(members)}
-        n_comparisons = max(1, len(members) - len(first_of_task))
+        self.ranked_by = telling_metrics([member.metrics for member in members])[0]
+        cells = [member.cell for member in members]
+        has_seeds = len({cell.get("seed") for cell in cells}) > 1 and not missing
+        is_by_seed = has_seeds and len({cell_name(cell | {"seed": None}) for cell in cells}) > 1
 
-        def compared(cell: Cell, metrics: Metrics, **folders: str) -> ComparedRun:
-            row = _row(metrics, first_of_task[metrics["task"]], self.ranked_by, n_comparisons)
-            return ComparedRun(cell, metrics, cell | row | folders)
+        def first_beside(cell: Cell, question: str) -> CellRun:
+            """Return the first run of a question; with several methods and seeds, the first with the cell's seed."""
+            peers = [member for member in members if member.question == question]
+            return next((peer for peer in peers if is_by_seed and peer.cell["seed"] == cell["seed"]), peers[0])
 
-        self.runs = [compared(cell, metrics, run=cell.get("run", run.path.name)) for cell, run, metrics, *_ in members]
+        n_comparisons = max(1, sum(first_beside(member.cell, member.question) is not member for member in members))
+
+        def compared(cell: Cell, metrics: Metrics, question: str, **folders: str) -> ComparedRun:
+            row = _row(metrics, first_beside(cell, question).metrics, self.ranked_by, n_comparisons)
+            return ComparedRun(cell, metrics, cell | row | folders, question)
+
+        self.runs = []
+        for cell, run, metrics, question, *_ in members:
+            self.runs.append(
+                compared(cell, metrics, question, run=cell.get("run", run.path.name))._replace(path=run.path)
+            )
         self.chosen = []
         for choice in choices:
             folders = " ".join(member.run.path.name for member in choice.chosen.values())
-            self.chosen.append(compared(chosen_cell(choice), choice.metrics, runs=folders))
+            self.chosen.append(compared(chosen_cell(choice), choice.metrics, choice.among[0].question, runs=folders))
+        self.rankings = []
+        for question in dict.fromkeys(member.question for member in members):
+            sides = ([run for run in runs if run.question == question] for runs in (self.runs, self.chosen))
+            self.rankings.append(Ranking(*(methods_of(runs, has_seeds) for runs in sides)))
         self.table = pd.DataFrame([run.row for run in self.runs])
-        cells = [member.cell for member in members]
-        has_seeds = len({cell.get("seed") for cell in cells}) > 1 and not missing
         self.seeds = over_seeds(cells, self.table) if has_seeds else pd.DataFrame()
         self.gained_and_lost = gained_and_lost(members)
+
+    @property
+    def methods(self) -> list[Method]:
+        """Return every ranking's methods, each ranking's with the best first and its choices last."""
+        return [method for ranking in self.rankings for method in ranking.methods + ranking.chosen]
 
     def write_tables(self, folder: Path) -> None:
         """Write `comparison.csv`, and each of the other CSV files that has rows. One without rows is removed."""

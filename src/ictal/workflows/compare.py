@@ -122,7 +122,9 @@ def _tested(run: Run) -> dict[str, Any]:
         cause = "has folds missing" if run.data.split_kind.has_test else "tested nobody"
         raise IctalError(f"{run.path}: {cause}. Compare finished runs of 'ictal evaluate'.")
     patients = {name for record in records.values() for name in record.test_patients}
-    labels = {facts.name: facts.seizures for facts in run.data.recordings if facts.patient in patients}
+    labels = {
+        facts.name: (facts.seizures, facts.unreviewed) for facts in run.data.recordings if facts.patient in patients
+    }
     return {"task": run.config.task.name, "people": patients, "recordings or labels": labels}
 
 

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from ictal.reporting.comparison import write_comparison_page
+from ictal.reporting.comparison import format_comparison, write_comparison_page
 from ictal.reporting.paper import publish_comparison
 from ictal.runs.comparison import MANIFEST, choose_on_validation, read_runs
 from ictal.runs.comparison_table import Comparison
@@ -24,14 +24,14 @@ def report_comparison(folder: Path, publish: bool) -> pd.DataFrame:
             raise IctalError(f"{folder}: has no finished run. Run its command again; it goes on where it stopped.")
         comparison = Comparison(members, choose_on_validation(members), missing)
         comparison.write_tables(folder)
-        summary = write_comparison_page(folder, comparison)
+        write_comparison_page(folder, comparison)
         for member in members:
             if publish and member.run.path.resolve().parent == folder.resolve():  # others' folders stay as they are
                 write_results(member.run, publish)
         if publish or (folder / PAPER_FOLDER).exists():
             publish_comparison(folder / PAPER_FOLDER, comparison)
     table = comparison.table
-    table.attrs.update(summary=summary, chosen=[run.row for run in comparison.chosen])
+    table.attrs.update(summary=format_comparison(comparison), chosen=[run.row for run in comparison.chosen])
     if not comparison.seeds.empty:
         table.attrs["seeds"] = comparison.seeds.to_dict("records")
     return table

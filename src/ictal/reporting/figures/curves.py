@@ -34,12 +34,6 @@ def _positive_classes(labels: np.ndarray, classes: Sequence[str]) -> list[tuple[
     return [(label, None) for label in np.unique(labels)]
 
 
-def _draw_roc(axes: Axes, is_positive: Any, scores: Any, **style: Any) -> None:
-    false_positives, sensitivity, _ = roc_curve(is_positive, scores)
-    axes.plot(_thinned(false_positives), _thinned(sensitivity), **style)
-    axes.set(xlabel=METRICS["false_positive_rate"].title, ylabel=METRICS["sensitivity"].title, ylim=(0, 1.02))
-
-
 def _sensitivities(is_positive: np.ndarray, scores: np.ndarray) -> np.ndarray:
     """Return the ROC curve's sensitivity at each of `_FALSE_POSITIVE_RATES`."""
     false_positives, sensitivity, _ = roc_curve(is_positive, scores)
@@ -82,11 +76,14 @@ def _add_legend_below(figure: Figure, axes: Axes, names: Iterable[str]) -> None:
     figure.legend(axes.get_lines(), labels, loc="outside lower left")
 
 
-def roc_of_runs(runs: Mapping[str, tuple[Any, Any]], width: float) -> Figure:
-    """Plot a ROC curve for each run, `width` inches wide. `runs` has the windows' labels and scores by name."""
+def roc_of_runs(runs: Mapping[str, tuple[np.ndarray, np.ndarray, np.ndarray]], width: float) -> Figure:
+    """Plot each run's mean ROC curve over groups. `runs` has each window's truth, score and group, by run."""
     figure, axes = new_axes(width)
-    for (labels, scores), dashes in zip(runs.values(), cycle(("-", "--", "-.")), strict=False):
-        _draw_roc(axes, labels, scores, linestyle=dashes, linewidth=1)
+    for (is_positive, scores, groups), dashes in zip(runs.values(), cycle(("-", "--", "-.")), strict=False):
+        members = [groups == group for group in np.unique(groups)]
+        each = [_sensitivities(is_positive[at], scores[at]) for at in members if 0 < is_positive[at].mean() < 1]
+        axes.plot(_FALSE_POSITIVE_RATES, np.mean(each, axis=0), linestyle=dashes, linewidth=1)
+    axes.set(xlabel=METRICS["false_positive_rate"].title, ylabel=METRICS["sensitivity"].title, ylim=(0, 1.02))
     _add_legend_below(figure, axes, runs)
     axes.plot([0, 1], [0, 1], ":", color=GREY)
     return figure
