@@ -9,7 +9,7 @@ from typing import Any
 import pandas as pd
 
 from ictal.metrics.registry import METRICS, PAPER, Level, shown_in
-from ictal.metrics.summary import Metrics
+from ictal.metrics.summary import Metrics, counted_unit
 from ictal.reporting.comparison import metric_tables, ranking_rows, seizure_cells, verdict, window_cells
 from ictal.reporting.figures import curves
 from ictal.reporting.figures.plot import COLUMN_INCHES, Plot, save_for_paper
@@ -33,7 +33,7 @@ def _cells(values: Mapping[str, Any], level: Level) -> Row:
 
 
 def _by_patient(metrics: Metrics) -> list[Row]:
-    return [{"subject": name} | _cells(values, "window") for name, values in metrics["per_patient"].items()]
+    return [{counted_unit(metrics): name} | _cells(values, "window") for name, values in metrics["per_patient"].items()]
 
 
 def _by_fold(metrics: Metrics) -> list[Row]:
@@ -44,7 +44,7 @@ def _events_by_patient(metrics: Metrics) -> list[Row]:
     """Return each patient's event or alarm metrics, after the counts and hours that they are made of."""
     rows = []
     for name, values in metrics["per_patient"].items():
-        row: Row = {"subject": name}
+        row: Row = {counted_unit(metrics): name}
         if "events" in metrics:
             counts = metrics["events"]["per_patient"][name]
             row |= {"seizures": counts["seizures"], "detected": counts["found"], "false alarms": counts["false_alarms"]}
@@ -59,9 +59,9 @@ def _events_by_patient(metrics: Metrics) -> list[Row]:
 
 # By its file's name: a table's rows, its subject, and whether it counts seizures rather than windows.
 _TABLES_OF_A_RUN = {
-    "patients": (_by_patient, "Window metrics of each subject", False),
-    "folds": (_by_fold, "Window metrics of each fold", False),
-    "events": (_events_by_patient, "Seizures and false alarms of each subject", True),
+    "patients": (_by_patient, "Window metrics", False),
+    "folds": (_by_fold, "Window metrics", False),
+    "events": (_events_by_patient, "Seizures and false alarms", True),
 }
 
 
@@ -93,7 +93,7 @@ def _write_tables_of_runs(folder: Path, runs: Sequence[ComparedRun]) -> None:
                 caveats = " ".join(_caveats(run.metrics, of_seizures))
                 rows += [RULE, {unit: "mean", **values.mean(), "limits": caveats}, {unit: "s.d.", **values.std()}]
                 all_rows += [run.cell | row for row in rows if row]
-                caption = f"{subject}{f' ({run.name})' if run.cell else ''}. {caveats}"
+                caption = f"{subject} of each {unit}{f' ({run.name})' if run.cell else ''}. {caveats}"
                 latex = (
                     Table(rows).without(["limits"]).to_latex(caption, f"{name}-{len(floats) + 1}" if floats else name)
                 )
