@@ -14,7 +14,7 @@ from ictal.reporting.comparison import metric_tables, ranking_rows, seizure_cell
 from ictal.reporting.figures import curves
 from ictal.reporting.figures.plot import COLUMN_INCHES, Plot, save_for_paper
 from ictal.reporting.run_summary import all_caveats, result_table, tested_on, title_lines
-from ictal.reporting.run_tables import INTERVAL, MEAN
+from ictal.reporting.run_tables import INTERVAL, mean_heading
 from ictal.reporting.table import RULE, Estimate, Row, Table
 from ictal.runs.comparison import CellRun
 from ictal.runs.comparison_caveats import comparison_caveats
@@ -114,9 +114,9 @@ def _write_result(folder: Path, metrics: Metrics) -> None:
     """Write the run's result table, with each interval as numbers beside its mean."""
     intervals = {metric.title: metrics["interval"].get(key) for key, metric in METRICS.items()}
     rows = [{"metric": row.pop("")} | row for row in result_table(metrics).without([INTERVAL]).rows]
-    means = [row for row in rows if isinstance(row.get(MEAN), Estimate)]
+    means = [row for row in rows if isinstance(row.get(mean_heading(metrics)), Estimate)]
     for row in means:
-        row[MEAN].interval = intervals[row["metric"]]
+        row[mean_heading(metrics)].interval = intervals[row["metric"]]
     caption = [*title_lines(metrics), *(["Brackets hold 95 % intervals"] if means else []), " ".join(_caveats(metrics))]
     _write_table(folder, "result", rows, [Table(rows).to_latex(". ".join(caption), "result")])
 

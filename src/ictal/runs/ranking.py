@@ -18,7 +18,7 @@ from ictal.metrics.statistics import (
     difference_over_seeds,
     paired_difference,
 )
-from ictal.metrics.summary import Metrics
+from ictal.metrics.summary import Metrics, counted_unit
 from ictal.runs.comparison import CHOSEN, Cell
 
 _KEYS_THAT_SAY_NOTHING = ("run", "model", "config")
@@ -148,7 +148,7 @@ class Ranking:
     @property
     def unit(self) -> str:
         """Return the word for what differences are paired by."""
-        return "subject" if self.candidates[0].runs[0].metrics["patients_known"] else "recording"
+        return counted_unit(self.candidates[0].runs[0].metrics)
 
     def flaws(self, method: Method) -> dict[str, bool]:
         """Return the reasons, gravest first, to rank a method below those without them, whatever its `metric`."""
