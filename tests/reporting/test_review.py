@@ -86,6 +86,8 @@ def show(tabs, ward, tmp_path):
 
 @pytest.mark.parametrize("seed", range(int(os.environ.get("REVIEW_SEEDS", 1))))
 def test_random_actions_change_what_they_change_in_an_array_of_seconds(tabs, show, tmp_path, seed):
+    """Set `REVIEW_SEEDS` to try more sequences after a change to the viewer."""
+
     def open_page(tab, events):
         show(*events, tab=tab, name="b1.edf").press("-", "-")
 

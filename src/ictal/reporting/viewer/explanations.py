@@ -67,7 +67,8 @@ class ScoredTimeline:
         if index is None:
             return None
         starts_s = self.timeline.starts
-        (batch,) = self.timeline.screened(starts_s[[np.abs(starts_s - self.scores[index, 0]).argmin()]], 1)
+        batches = self.timeline.screened(starts_s[[np.abs(starts_s - self.scores[index, 0]).argmin()]], 1)
+        (batch,) = [batch for batch in batches if len(batch.starts)]
         return WindowInput(batch.eeg[0], batch.baselines[0], batch.names)
 
 
