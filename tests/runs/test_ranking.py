@@ -55,7 +55,7 @@ def test_the_verdict_holds_the_best_against_the_runner_up_in_any_order(missing):
 
 
 def test_a_small_lead_is_no_verdict(missing):
-    said = verdict(compared(({"run": "b"}, missing[1]), ({"run": "a"}, missing[0])).rankings[0])
+    said = verdict(compared(({"run": "/runs/b"}, missing[1]), ({"run": "/runs/a"}, missing[0])).rankings[0])
     assert said.startswith("a ranks first, but is not distinguishable from b.") and "p = 1 over" in said
 
 

@@ -19,7 +19,7 @@ from ictal.reporting.run_tables import is_supported
 from ictal.reporting.table import Estimate, Row, Table
 from ictal.runs.comparison_caveats import comparison_caveats
 from ictal.runs.comparison_table import Comparison
-from ictal.runs.ranking import Method, Ranking, short_cell_name
+from ictal.runs.ranking import Method, Ranking
 from ictal.utils.terminal import format_count, is_verbose, short_name
 
 _BESIDE_THE_RANKING = ("event_sensitivity", "false_alarms_per_day", "alarm_sensitivity", "false_alarms_per_hour")
@@ -162,7 +162,7 @@ def write_comparison_page(folder: Path, comparison: Comparison) -> None:
         ]
         answers.append((_title(ranking), verdict(ranking), Table(rows, unknown="")))
     seizures, windows = metric_tables(comparison, lambda method: _linked(method, folder), for_paper=False)
-    detectors = {short_cell_name(member.cell): member.curve for member in comparison.members if member.curve}
+    detectors = {name: member.curve for name, member in comparison.members_by_name.items() if member.curve}
     caption = "The mean over subjects, at every threshold in hindsight. A star is the run's own threshold."
     changed = comparison.gained_and_lost.rename(columns={"onset_s": "onset (s)", "duration_s": "duration (s)"})
     write_page(

@@ -19,7 +19,7 @@ from ictal.reporting.table import RULE, Estimate, Row, Table
 from ictal.runs.comparison import CellRun
 from ictal.runs.comparison_caveats import comparison_caveats
 from ictal.runs.comparison_table import Comparison
-from ictal.runs.ranking import ComparedRun, Method, short_cell_name
+from ictal.runs.ranking import ComparedRun, Method
 from ictal.utils.files import write_text
 
 # From a clause that names a command, a flag, a file or a config key, to the end of its sentence.
@@ -162,14 +162,12 @@ def _write_comparison_tables(folder: Path, comparison: Comparison) -> None:
     _write_table(folder, "runs", rows, floats)
 
 
-def _save_roc_curves(folder: Path, members: Sequence[CellRun]) -> None:
+def _save_roc_curves(folder: Path, members: Mapping[str, CellRun]) -> None:
     """Save the ROC curves of the runs with two classes, a few to a figure."""
-    members = [member for member in members if len(member.metrics["classes"]) == 2]
-    members = [member for member in members if member.metrics["pooled"].get("roc_auc") is not None]
-    for number, first in enumerate(range(0, len(members), _CURVES_IN_A_FIGURE), 1):
-        windows = {
-            short_cell_name(member.cell): member.roc_inputs() for member in members[first : first + _CURVES_IN_A_FIGURE]
-        }
+    names = [name for name, member in members.items() if len(member.metrics["classes"]) == 2]
+    names = [name for name in names if members[name].metrics["pooled"].get("roc_auc") is not None]
+    for number, first in enumerate(range(0, len(names), _CURVES_IN_A_FIGURE), 1):
+        windows = {name: members[name].roc_inputs() for name in names[first : first + _CURVES_IN_A_FIGURE]}
         name = "roc" if number == 1 else f"roc-{number}"
         save_for_paper(folder, name, partial(curves.roc_of_runs, windows, COLUMN_INCHES))
 
@@ -178,8 +176,8 @@ def publish_comparison(folder: Path, comparison: Comparison) -> None:
     """Write a comparison's tables and figures into `folder`."""
     _write_tables_of_runs(folder, comparison.runs + comparison.chosen)
     _write_comparison_tables(folder, comparison)
-    _save_roc_curves(folder, comparison.members)
-    if detectors := {short_cell_name(member.cell): member.curve for member in comparison.members if member.curve}:
+    _save_roc_curves(folder, comparison.members_by_name)
+    if detectors := {name: member.curve for name, member in comparison.members_by_name.items() if member.curve}:
         save_for_paper(folder, "trade-off", partial(curves.trade_off_of_runs, detectors, COLUMN_INCHES))
     names = [method.name for method in comparison.methods]
     for key in ("accuracy", "roc_auc", "mse"):

@@ -11,7 +11,16 @@ from ictal.metrics.registry import COMPARISON, HEADLINE, Metric, shown_in
 from ictal.metrics.statistics import difference_over_seeds, paired_difference
 from ictal.metrics.summary import Metrics
 from ictal.runs.comparison import Cell, CellRun, Choice, cell_name, chosen_cell, gained_and_lost
-from ictal.runs.ranking import ComparedRun, Method, Ranking, compared_value, methods_of, paired_values, telling_metrics
+from ictal.runs.ranking import (
+    ComparedRun,
+    Method,
+    Ranking,
+    compared_value,
+    methods_of,
+    paired_values,
+    telling_metrics,
+    without_shared_folder,
+)
 from ictal.utils.spreadsheet import write_csv
 
 
@@ -133,7 +142,7 @@ class Comparison:
 
         def compared(cell: Cell, metrics: Metrics, question: str, **folders: str) -> ComparedRun:
             row = _row(metrics, first_beside(cell, question).metrics, self.ranked_by, n_comparisons)
-            return ComparedRun(cell, metrics, cell | row | folders, question)
+            return ComparedRun(without_shared_folder(cell, cells), metrics, cell | row | folders, question)
 
         self.runs = []
         for cell, run, metrics, question, *_ in members:
@@ -151,6 +160,11 @@ class Comparison:
         self.table = pd.DataFrame([run.row for run in self.runs])
         self.seeds = over_seeds(cells, self.table) if has_seeds else pd.DataFrame()
         self.gained_and_lost = gained_and_lost(members)
+
+    @property
+    def members_by_name(self) -> dict[str, CellRun]:
+        """Return the members by the names that tables and figures give them."""
+        return {run.name: member for run, member in zip(self.runs, self.members, strict=True)}
 
     @property
     def methods(self) -> list[Method]:

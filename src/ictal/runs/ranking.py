@@ -4,6 +4,7 @@ from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import takewhile
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -44,6 +45,17 @@ def short_cell_name(cell: Cell) -> str:
     for key, value in cell.items():
         words.append(str(value) if key in _KEYS_THAT_SAY_NOTHING or value in (CHOSEN, "") else f"{key}={value}")
     return ", ".join(filter(None, words))
+
+
+def without_shared_folder(cell: Cell, cells: Sequence[Cell]) -> Cell:
+    """Return a cell whose paths lack the folder that all of `cells` have in common."""
+    shortened = dict(cell)
+    for key in cell.keys() & _KEYS_THAT_SAY_NOTHING:
+        if isinstance(cell[key], str) and cell[key] not in ("", CHOSEN):
+            folders = [Path(str(other[key])).parent.parts for other in cells]
+            shared = list(takewhile(lambda parts: len(set(parts)) == 1, zip(*folders, strict=False)))
+            shortened[key] = Path(*Path(cell[key]).parts[len(shared) :]).as_posix()
+    return shortened
 
 
 class ComparedRun(NamedTuple):
