@@ -100,7 +100,7 @@ def format_share(share: float | None) -> str:
         return "n/a"
     if 0 < share < 0.001:
         return "<0.1 %"
-    decimals = 1 if 0 < share < 0.0995 else 0
+    decimals = 1 if 0 < abs(share) < 0.0995 else 0
     return f"{100 * share:.{decimals}f} %"
 
 
