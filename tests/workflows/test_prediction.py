@@ -72,7 +72,7 @@ def test_a_run_meets_its_budget_and_shows_what_the_rate_is_made_of(preictal, tmp
     assert "A false alarm was possible in" in page and "SzCORE" not in page
     counts = metrics["counts"]
     assert page.count('class="eeg"') == counts["true"] - counts["hit"] + counts["false"]
-    assert all(f"sim0{number}: " in page.partition("Warnings and seizures")[2] for number in range(1, 5))
+    assert all(f"<figcaption>sim0{number}<" in page.partition("Warnings and seizures")[2] for number in range(1, 5))
 
 
 @pytest.mark.slow

@@ -1,7 +1,7 @@
 """A run's page: the figures that it draws from the run's scores and from what each fold stored."""
 
 from collections import defaultdict
-from functools import partial
+from functools import cached_property, partial
 from pathlib import Path
 
 import numpy as np
@@ -105,12 +105,8 @@ class RunPage:
             groups = pd.factorize(labelled["patient" if is_mean else "fold"])[0]
             caption = f"ROC curve of windows, {run_tables.mean_heading(self.metrics) if is_mean else run_tables.POOLED}"
             plots["roc"] = Plot(caption, partial(curves.roc, *windows, groups, is_mean))
-            plots["precision-recall"] = Plot(
-                "Precision against sensitivity, pooled", partial(curves.precision_recall, *windows)
-            )
-            plots["confusion"] = Plot(
-                "Confusion matrix of windows, pooled", partial(curves.confusion, counts, self.classes)
-            )
+            plots["precision-recall"] = Plot("Precision-recall, pooled", partial(curves.precision_recall, *windows))
+            plots["confusion"] = Plot("Confusion matrix, pooled", partial(curves.confusion, counts, self.classes))
             if len(self.classes) == 2:
                 draw = partial(curves.calibration, labels, probabilities[:, 1])
                 plots["calibration"] = Plot("Calibration, with both classes weighed alike", draw)
@@ -125,7 +121,7 @@ class RunPage:
         return plots
 
     def _warnings_of(self, patient: str, scorer: AlarmScorer) -> Plot:
-        """Plot the patient's longest run of files, with a seizure if one has any. The bars count all their files."""
+        """Plot the patient's longest run of files, with a seizure if one has any."""
         by_first_file = defaultdict(list)  # the folds of a personalised model share one run of files
         for clock, matching in scorer.matched:
             if clock.patient == patient:
@@ -138,13 +134,9 @@ class RunPage:
         folds = self.predictions.loc[self.predictions["patient"] == patient, "fold"]
         threshold = np.median([self.scores.decisions[fold].threshold for fold in folds.unique()] or [np.nan])
         alarms = [alarm for _, matching in parts for alarm in matching.alarms]
-        values = self.metrics["per_patient"][patient]
-        shares = {"model": values["alarm_sensitivity"], "chance": values["chance_sensitivity"]}
-        predicted, false_alarms = run_tables.patient_counts(self.metrics, patient).values()
-        return Plot(
-            f"{short_name(patient)}: {predicted} seizures predicted; false alarms: {false_alarms}",
-            partial(timelines.warnings, times[order], scores[order], threshold, seizures, alarms, shares),
-        )
+        length_s = max([times.max(), *(end_s for _, end_s in seizures)])
+        draw = partial(timelines.scores_over_time, times[order], scores[order], threshold, seizures, alarms, length_s)
+        return Plot(short_name(patient), draw)
 
     def warnings(self) -> list[Plot]:
         """Return a predictor's alarms and seizures over time, for each patient."""
@@ -153,15 +145,9 @@ class RunPage:
         patients = [name for name in run_tables.worst_first(self.metrics) if name in scorer.counts()]
         return [self._warnings_of(patient, scorer) for patient in patients[:_MOST_WARNED]]
 
-    def _detections_in(self, facts: RecordingInfo) -> list[tuple[float, float]]:
-        """Return the start and end of each detection in one recording, in the recording's own time."""
-        spans = []
-        for counter in self.scores.event_scorer.counters if self.scores.event_scorer else []:
-            detections = counter.detections
-            for span, number in zip(detections, counter.recording_of(detections), strict=True):
-                if counter.recordings[number].facts is facts:
-                    spans.append(tuple(span - counter.offsets[number]))
-        return spans
+    @cached_property
+    def _alarms(self) -> pd.DataFrame:
+        return self.scores.scorer.alarms_table()
 
     def _timeline(self, facts: RecordingInfo) -> Plot:
         rows = self.predictions[self.predictions["recording"] == facts.name]
@@ -171,8 +157,9 @@ class RunPage:
             return Plot(caption, partial(timelines.hypnogram, rows["start_s"].to_numpy(), *stages, self.classes))
         middles = ((rows["start_s"] + rows["end_s"]) / 2).to_numpy()
         scores = middles, rows["score"].to_numpy(), self.scores.decisions[rows["fold"].iloc[0]].threshold
-        spans = facts.seizures or [], self._detections_in(facts)
-        return Plot(caption, partial(timelines.detections, *scores, *spans, facts.duration_s))
+        alarms = self._alarms[self._alarms["recording"] == facts.name]
+        spans = facts.seizures or [], [(row.onset_s, row.onset_s + row.duration_s) for row in alarms.itertuples()]
+        return Plot(caption, partial(timelines.scores_over_time, *scores, *spans, facts.duration_s))
 
     def timelines(self) -> list[Plot]:
         """Return the scores or sleep stages of the worst patients' longest recording, with a seizure if any has one."""

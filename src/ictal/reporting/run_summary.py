@@ -20,16 +20,6 @@ _MOST_NAMED = 3
 _MOST_WORDS = 134  # with the report's path and the next command, that is under 150
 
 
-def chance_text(chance: Metrics) -> str:
-    """Return the sentence that gives a detector's chance level, or an empty string if chance cannot be tested."""
-    if chance["p_value"] is None:
-        return ""
-    return (
-        f"The same alarms at random times give a sensitivity of {format_value(chance['sensitivity'])} and an F1 of "
-        f"{format_value(chance['f1'])} (p = {chance['p_value']:.2g})."
-    )
-
-
 def _p_value(metrics: Metrics) -> float | None:
     return (metrics.get("chance") or metrics["pooled"]).get("p_value")
 

@@ -20,14 +20,8 @@ _TAPER_S = 2.0
 _IMAGE_STYLE: Any = {"origin": "lower", "aspect": "auto", "cmap": "magma"}
 
 
-def _hemispheres(names: Sequence[str]) -> dict[str, list[int]]:
-    """Return the channel indices of each hemisphere, or all as one group where the names do not say the side."""
-    sides = {side: picks for kind, side, picks in channel_groups(names) if kind == "hemisphere"}
-    return sides or {"all": list(range(len(names)))}
-
-
-def _power(eeg: np.ndarray, sfreq: float) -> tuple[np.ndarray, np.ndarray]:
-    """Return the frequencies and the power `[..., frames, freqs]` of `[..., samples]`.
+def _power(eeg: np.ndarray, sfreq: float) -> np.ndarray:
+    """Return the power `[..., frames, freqs]` of `[..., samples]`.
 
     The power is multiplied by the frequency, so that the delta band does not drown the others.
     """
@@ -42,21 +36,21 @@ def _power(eeg: np.ndarray, sfreq: float) -> tuple[np.ndarray, np.ndarray]:
     centred = frames - frames.mean(axis=-1, keepdims=True)
     spectra = np.fft.rfft(centred * taper, n_fft)[..., in_band]
     power = np.nan_to_num(spectra.real**2 + spectra.imag**2) * (2 / taper.sum()) ** 2
-    return freqs[in_band], power * freqs[in_band]
-
-
-def _mean_by_hemisphere(power: np.ndarray, names: Sequence[str]) -> dict[str, np.ndarray]:
-    """Average `[times, channels, freqs]` over each hemisphere's channels that are not flat; NaN where all are flat."""
-    means = {}
-    for side, picks in _hemispheres(names).items():
-        count = (power[:, picks] > 0).sum(axis=1)
-        means[side] = np.where(count > 0, power[:, picks].sum(axis=1) / count.clip(min=1), np.nan)
-    return means
+    return power * freqs[in_band]
 
 
 def hemisphere_spectra(windows: np.ndarray, names: Sequence[str], sfreq: float) -> dict[str, np.ndarray]:
-    """Return each hemisphere's power `[windows, freqs]`, from `windows` of `[windows, channels, samples]`."""
-    return _mean_by_hemisphere(_power(windows, sfreq)[1].mean(axis=2), names)
+    """Return each hemisphere's power `[windows, freqs]`, from `windows` of `[windows, channels, samples]`.
+
+    Flat channels are left out, and the power is NaN where all are flat. Without names of sides, "all" is one group.
+    """
+    power = _power(windows, sfreq).mean(axis=2)
+    sides = {side: picks for kind, side, picks in channel_groups(names) if kind == "hemisphere"}
+    means = {}
+    for side, picks in (sides or {"all": list(range(len(names)))}).items():
+        count = (power[:, picks] > 0).sum(axis=1)
+        means[side] = np.where(count > 0, power[:, picks].sum(axis=1) / count.clip(min=1), np.nan)
+    return means
 
 
 def colour_limits(decibels: Iterable[np.ndarray]) -> tuple[float, float]:

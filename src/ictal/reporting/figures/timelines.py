@@ -1,13 +1,12 @@
 """Figures of a model's output over time: scores with seizures and alarms, and hypnograms. Times are in seconds."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from ictal.metrics.registry import METRICS
 from ictal.reporting.figures.plot import BLUE, GREY, ORANGE, new_axes, new_figure
 
 Spans = Sequence[Sequence[Any]]  # each begins with its start and its end
@@ -39,38 +38,19 @@ def _as_bars(spans: Spans, unit_s: int) -> list[tuple[float, float]]:
     return [(span[0] / unit_s, (span[1] - span[0]) / unit_s) for span in spans]
 
 
-def _draw_timeline(
-    axes: Axes, times: np.ndarray, scores: np.ndarray, threshold: float, seizures: Spans, alarms: Spans, length_s: float
-) -> None:
+def scores_over_time(
+    times: np.ndarray, scores: np.ndarray, threshold: float, seizures: Spans, alarms: Spans, length_s: float
+) -> Figure:
+    """Plot scores at their `times`, with the alarms in orange. A seizure is grey, under a triangle at its onset."""
+    figure, axes = new_axes(9, 1.5)
     unit_s, unit_name = _time_unit(length_s)
     axes.broken_barh(_as_bars(seizures, unit_s), (-0.03, 1.2), color=GREY, alpha=0.35, linewidth=0.5)
+    axes.plot([span[0] / unit_s for span in seizures], [1.11] * len(seizures), "kv", clip_on=False)
     axes.broken_barh(_as_bars(alarms, unit_s), (1.06, 0.11), color=ORANGE, linewidth=0.5)
     if len(times):
         _draw_scores(axes, times / unit_s, scores)
     axes.axhline(threshold, color=GREY, linestyle=":")
     axes.set(xlim=(0, length_s / unit_s), ylim=(-0.03, 1.17), xlabel=f"time ({unit_name})", ylabel="score")
-
-
-def detections(
-    times: np.ndarray, scores: np.ndarray, threshold: float, seizures: Spans, alarms: Spans, length_s: float
-) -> Figure:
-    """Plot a recording's scores at their `times`, with the labelled seizures in grey and the alarms in orange."""
-    figure, axes = new_axes(9, 1.5)
-    _draw_timeline(axes, times, scores, threshold, seizures, alarms, length_s)
-    return figure
-
-
-def warnings(
-    times: np.ndarray, scores: np.ndarray, threshold: float, seizures: Spans, alarms: Spans, shares: Mapping[str, Any]
-) -> Figure:
-    """Plot a predictor's scores, seizures and alarms. Beside them stands a bar for each of the `shares` of seizures."""
-    figure = new_figure(9, 1.6)
-    course, bars = figure.subplots(1, 2, width_ratios=(5, 1))
-    length_s = max([*times[-1:], *(span[1] for span in seizures), 1])
-    _draw_timeline(course, times, scores, threshold, seizures, alarms, length_s)
-    course.plot([span[0] / _time_unit(length_s)[0] for span in seizures], [1.11] * len(seizures), "kv", clip_on=False)
-    bars.bar(list(shares), np.array(list(shares.values()), float), color=[ORANGE, GREY])
-    bars.set(ylim=(0, 1), xlim=(-0.6, 1.6), ylabel=METRICS["alarm_sensitivity"].title)
     return figure
 
 
