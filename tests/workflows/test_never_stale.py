@@ -184,9 +184,9 @@ def test_a_comparison_only_gains_runs_unless_it_is_overwritten(tmp_path):
 
 
 @pytest.mark.slow
-def test_a_personalised_fine_tuning_is_tested_beside_its_initial_model_on_the_same_time(cohort):
-    run = ictal.evaluate(data=cohort / "sub-sim01", out="run", init="starter", split="time", overrides=QUICK)
-    initial = ictal.Run("run/initial")
+def test_a_personalised_fine_tuning_is_tested_beside_its_initial_model_on_the_same_time(cohort, tmp_path):
+    run = ictal.evaluate(data=cohort / "sub-sim01", out=tmp_path, init="starter", split="time", overrides=QUICK)
+    initial = ictal.Run(tmp_path / "initial")
     columns = ["recording", "start_s", "end_s", "fold", "label"]
     pd.testing.assert_frame_equal(initial.predictions[columns], run.predictions[columns])
     events, initial_events = run.metrics["events"], run.metrics["initial"]["events"]
