@@ -9,7 +9,7 @@ from helpers import TINY, middling_threshold, with_card
 import ictal
 from ictal.cli import main
 from ictal.preprocessing.stores import BASELINE
-from ictal.training.batches import CPU
+from ictal.training.window_loader import CPU
 
 SECONDS = 400
 SEIZURES = ((95, 135), (290, 330))
