@@ -114,8 +114,8 @@ def test_fine_tuning_changes_no_share_where_the_patient_has(patient_s):
     assert shares_of(made, is_fine_tuning=True).to_dict() == pytest.approx(shares_of(made).to_dict())
 
 
-@pytest.mark.parametrize(("hours", "size"), [(115, 32), (120, 64), (240, 128), (480, 256), (2000, 256)])
-def test_the_batch_doubles_while_a_training_keeps_2000_steps(hours, size):
+@pytest.mark.parametrize(("hours", "size"), [(115, 32), (120, 64), (180, 96), (450, 224), (480, 256), (2000, 256)])
+def test_the_batch_grows_while_a_training_keeps_2000_steps(hours, size):
     epochs = plan_epochs(ictal.load_config("detection"), corpus(hours, 20_000))
     assert epochs.batch_size == size and epochs.steps >= 2000
 

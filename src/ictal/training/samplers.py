@@ -66,13 +66,11 @@ def batch_size_for(config: Config, labels: np.ndarray, rows_per_length: float | 
     train = config.train
     if isinstance(train.batch_size, int):
         return train.batch_size
-    size = BASE_BATCH
     if isinstance(train.steps_per_epoch, int):
-        return size
+        return BASE_BATCH
     n_windows = _n_epochs(config) * _windows_per_epoch(config, labels, rows_per_length)[0]
-    while size < _MAX_BATCH and n_windows / (2 * size) >= _MIN_STEPS:
-        size *= 2
-    return size
+    largest = int(n_windows / _MIN_STEPS / BASE_BATCH) * BASE_BATCH
+    return min(max(BASE_BATCH, largest), _MAX_BATCH)
 
 
 def plan_epochs(config: Config, labels: np.ndarray, processes: int = 1, rows_per_length: float | None = None) -> Epochs:
