@@ -218,6 +218,7 @@ def test_a_row_above_that_fits_two_files_labels_neither(tmp_path):
 
 def test_the_flag_spares_a_bids_name_in_a_table_but_not_a_recordings_own_parts(tmp_path):
     small(tmp_path / "bids/sub-01_eeg.edf")
+    (tmp_path / "bids/dataset_description.json").write_text("{}")
     (tmp_path / "bids/list.csv").write_text("file,start,end\nsub-01_eeg.edf,30,40")
     write_brainvision(tmp_path / "own/night1.vhdr")
     write_nihon_kohden(tmp_path / "own/A1.EEG", [(0, noise(16, 5, 200))])

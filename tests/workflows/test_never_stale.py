@@ -59,7 +59,7 @@ def test_an_edit_of_the_users_code_is_noticed(eeg, tmp_path, without_report):
         ictal.export("run", "model.onnx", trust_code=True)
 
 
-def test_new_labels_renew_the_types_and_leave_no_old_paper(eeg, tmp_path):
+def test_new_labels_renew_the_run_and_keep_the_old_one(eeg, tmp_path):
     file = next(eeg.rglob("*.edf"))
     for kind in ("sz_foc_ia", "sz_gen_m_tonic"):
         (tmp_path / "labels.csv").write_text(f"file,patient,start,end,type\n{file.name},P1,20,50,{kind}\n")
@@ -67,7 +67,30 @@ def test_new_labels_renew_the_types_and_leave_no_old_paper(eeg, tmp_path):
         assert pd.read_csv("run/seizures.csv")["type"].tolist() == [kind]
         assert not (tmp_path / "run/paper").exists()
         (tmp_path / "run/paper").mkdir()
-    assert (tmp_path / "run/paper.outdated").is_dir()
+    assert (tmp_path / "run/run.outdated/paper").is_dir()
+    assert pd.read_csv("run/run.outdated/seizures.csv")["type"].tolist() == ["sz_foc_ia"]
+    assert list(ictal.Run("run/run.outdated").metrics["events"]["by_type"]) == ["sz_foc_ia"]
+
+
+@pytest.mark.slow
+def test_a_model_tuned_on_unknown_patients_claims_no_unseen_ones(eeg, tmp_path, without_report):
+    write_edf(tmp_path / "ward/night.edf", seconds=120)
+    ictal.tune("starter", "ward", "tuned.onnx", false_alarms=5000, overrides={"data.seizure_free": True})
+    metrics = ictal.evaluate(model="tuned.onnx", data=eeg, out="run").metrics
+    assert metrics["optimistic"] and "never saw" not in metrics["split_description"]
+    assert "whose patients were unknown" in metrics["limits"][0]
+
+
+def test_detections_are_kept_when_another_recording_takes_the_name(tmp_path):
+    events = tmp_path / "found/bed1_events.tsv"
+    write_edf(tmp_path / "ward/bed1.edf", seconds=20)
+    ictal.detect(tmp_path / "ward", tmp_path / "found")
+    first = events.read_text()
+    write_edf(tmp_path / "ward/bed1.edf", seconds=30)
+    for _ in range(2):
+        ictal.detect(tmp_path / "ward", tmp_path / "found")
+    assert events.read_text() != first
+    assert [path.read_text() for path in events.parent.glob("*.outdated*")] == [first]
 
 
 def test_no_detection_is_lost_and_none_counts_twice(eeg, tmp_path):

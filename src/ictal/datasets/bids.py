@@ -14,12 +14,13 @@ from pathlib import Path
 
 import numpy as np
 
-from ictal.data.labels.annotations import Labels, suggests_seizure
+from ictal.data.labels.annotations import Labels
 from ictal.data.labels.events_tsv import read_levels
+from ictal.data.labels.unread import TABLE_SUFFIXES
 from ictal.data.montage import canonical_channel_name, is_eeg
 from ictal.data.patients import DESCRIPTION_FILE, MAX_BIDS_DEPTH
 from ictal.data.recording import Recording
-from ictal.datasets.layout import Layout
+from ictal.datasets.layout import Layout, absolute_path
 from ictal.io.formats import why_unreadable
 from ictal.io.source import INTRACRANIAL, MICROVOLTS, normalise_unit
 from ictal.io.tables import heading_key, read_table
@@ -34,6 +35,7 @@ _PROBE_S = 30
 _POSSIBLE_UV = (0.3, 3000.0)
 _NAME = re.compile(r"sub-([^_]+)_(.*_)?i?eeg\.", re.IGNORECASE)
 _OTHER_MODALITY = re.compile(r"sub-.*_(ecg|emg|mov|meg|eog|physio|motion|nirs)\.", re.IGNORECASE)
+_SIDECAR = re.compile(r"^(sub|task)-.*\.tsv$|^(participants|sessions|samples|events|channels)\.tsv$")
 _NOT_RAW = {"derivatives", "sourcedata", "code", "stimuli"}
 
 
@@ -196,6 +198,17 @@ class Bids(Layout):
     """Recordings named `sub-*_eeg.*`, with their labels in `events.tsv` files."""
 
     name = "BIDS"
+    heeds_unread_files = True
+
+    @cached_property
+    def _is_described(self) -> bool:
+        root = absolute_path(self.root)
+        return any((folder / DESCRIPTION_FILE).exists() for folder in [root, *root.parents[:MAX_BIDS_DEPTH]])
+
+    def may_be_users_table(self, path: Path) -> bool:
+        """Take a folder without a description for the user's own, whose recordings merely have BIDS names."""
+        is_bids_file = _SIDECAR.search(path.name) or not _NOT_RAW.isdisjoint(path.parts[-MAX_BIDS_DEPTH - 2 :])
+        return not (self._is_described or is_bids_file)
 
     @cached_property
     def _sidecars(self) -> _Sidecars:
@@ -237,11 +250,10 @@ class Bids(Layout):
         others = [self.name_of(path) for path in self._raw_files if not _NAME.match(path.name)]
         if others:
             self.problems.append(f"{self.root}: not read, as their names are not sub-*_eeg.*: {join_some(others)}")
-        for path in self.by_folder.get(self.root, []):
-            is_table = path.suffix.lower() in (".csv", ".xlsx", ".tsv")
-            if is_table and not self.options.table and suggests_seizure(path.stem) and "task-" not in path.name:
+        for path in self.by_folder.get(self.root, []) if self._is_described and not self.options.table else []:
+            if path.suffix.lower() in TABLE_SUFFIXES and not _SIDECAR.search(path.name):
                 self.problems.append(
-                    f"{path}: is not read, as BIDS has its labels in events.tsv; --data.table names a table"
+                    f"{path}: is not read, as BIDS has its own labels and patients; --data.table names a table"
                 )
 
     def open(self, path: Path) -> Recording:

@@ -97,6 +97,7 @@ class ChbMit(Layout):
     """A folder for each case, with its EDF files, a summary of their seizures, and `.seizures` files."""
 
     name = corpus = CHB_MIT
+    heeds_unread_files = True
 
     def matches(self) -> bool:
         if any(_SUMMARY.fullmatch(path.name) for path in self.files):
@@ -150,4 +151,4 @@ class ChbMit(Layout):
             return Labels([], doubts=[f"it has a .seizures file, but {case}'s summary lists no seizure in it"])
         if seizures is None:
             return Labels([], doubts=[f"{case}'s summary does not say whether it has seizures"])
-        return Labels(list(seizures))
+        return Labels(list(seizures), is_explicit=True)

@@ -1,19 +1,19 @@
 """Finds the user's tables of seizures for a data set, and matches each row to a recording.
 
-Tables come from the setting `data.table` and, for a folder in no known layout, from that folder and the folders above
-it, so that a subfolder gets the labels that it has as part of the whole. A row names its recording by any ending of the
-path, with or without the suffix. A file that is not understood keeps the recordings that it names from being
+Tables come from the setting `data.table` and, for a folder that is no known corpus, from that folder and the folders
+above it, so that a subfolder gets the labels that it has as part of the whole. A row names its recording by any ending
+of the path, with or without the suffix. A file that is not understood keeps the recordings that it names from being
 seizure-free.
 """
 
 import math
 import os
-import unicodedata
+import re
 from collections import defaultdict
 from collections.abc import Sequence
 from contextlib import nullcontext, suppress
 from functools import cache, cached_property
-from itertools import chain, filterfalse
+from itertools import filterfalse
 from pathlib import Path, PureWindowsPath
 
 from ictal.data.fingerprints import content_id
@@ -23,15 +23,15 @@ from ictal.data.labels.events_tsv import events_path
 from ictal.data.labels.seizure_table import DEMOGRAPHICS, SeizureTable
 from ictal.data.patients import MAX_BIDS_DEPTH, normalise_patient_id
 from ictal.data.recording import Recording
-from ictal.datasets.bids import Bids
-from ictal.datasets.layout import CustomLayout, Layout, absolute_path, list_files
+from ictal.datasets.layout import Layout, absolute_path, is_recording, list_files
 from ictal.io.formats import is_annotation_file, is_signal_export
 from ictal.io.source import Event
 from ictal.io.tables import CellGrid, Row, heading_key
 from ictal.utils.errors import IctalError, join_some, suggest_name
-from ictal.utils.files import POINTER_PROBLEM, is_pointer
+from ictal.utils.files import POINTER_PROBLEM, index_by_ending, is_pointer, path_parts
 
-_LABEL_FOLDERS = ("labels", "annotations", "metadata")
+_LABEL_WORD = r"(label|annot(ation)?|meta(data)?|seizure|event|marker|table|csv|excel|report|note|doc(ument)?|info)s?"
+_LABEL_FOLDER = re.compile(rf"([^\W_]+[ _-])?{_LABEL_WORD}|{_LABEL_WORD}[ _-][^\W_]+", re.IGNORECASE)
 _ROUNDING_S = 0.01
 _LEVELS_ABOVE = 2  # a row's file is looked for this many folders above the data
 _NOT_READ = "may list its seizures, in a form that is not read; if it has none, give it a row without times in a table"
@@ -42,16 +42,19 @@ class TablesDisagreeError(IctalError):
     """Two tables contradict each other, and the user has not said which one counts."""
 
 
-def _path_parts(path: object) -> tuple[str, ...]:
-    """Split a path into parts that ignore letter case, Unicode form and the kind of slash."""
-    text = unicodedata.normalize("NFC", str(path)).casefold().replace("\\", "/")
-    return tuple(part for part in text.split("/") if part not in ("", "."))
-
-
 def _may_be_table(path: Path) -> bool:
     if path.suffix.lower() not in unread.TABLE_SUFFIXES or path.name.endswith("_events.tsv"):
         return False
     return not is_signal_export(path) and not is_annotation_file(path)
+
+
+def _label_files_at(path: Path) -> list[Path]:
+    """Return a file itself, or all files of a folder such as `Labels` or `EEG reports` that holds no recording."""
+    if not path.is_dir():
+        return [path]
+    files = list_files(path) if _LABEL_FOLDER.fullmatch(path.name) else []
+    is_result = any(path / name in files for name in ("data.json", "comparison.json"))
+    return [] if is_result or any(map(is_recording, files)) else files
 
 
 def _files_near(layout: Layout) -> dict[Path, Path | None]:
@@ -64,8 +67,7 @@ def _files_near(layout: Layout) -> dict[Path, Path | None]:
     files: dict[Path, Path | None] = {}
     for folder in filterfalse(shared.__contains__, [root, *root.parents[:MAX_BIDS_DEPTH]]):
         with suppress(OSError):
-            paths = chain(folder.glob("[!.~]*"), *(folder.glob(f"{name}/[!.~]*") for name in _LABEL_FOLDERS))
-            files |= dict.fromkeys(sorted(filterfalse(Path.is_dir, paths)), folder)
+            files |= {file: folder for path in sorted(folder.glob("[!.~]*")) for file in _label_files_at(path)}
     return files | dict.fromkeys(map(absolute_path, layout.files))
 
 
@@ -103,11 +105,13 @@ class LabelTables:
         self.seizure_free_doubts: list[str] = []  # about all recordings
         self._is_file = cache(Path.is_file)
         self._by_ending = cache(self._index_by_ending)
-        self._near = {layout: _files_near(layout) for layout in layouts if isinstance(layout, CustomLayout | Bids)}
+        self._near = {layout: _files_near(layout) for layout in layouts if layout.heeds_unread_files}
 
         self.given = [absolute_path(path) for path in self.options.tables]
-        custom = [near for layout, near in self._near.items() if isinstance(layout, CustomLayout)]
-        for path, whole in {path: whole for near in custom for path, whole in near.items()}.items():
+        found = {
+            path: near[path] for layout, near in self._near.items() for path in near if layout.may_be_users_table(path)
+        }
+        for path, whole in found.items():
             with suppress(IctalError, OSError) if whole else nullcontext():
                 self._read_if_table(path, whole)
         for path in self.given:
@@ -120,12 +124,7 @@ class LabelTables:
     def _index_by_ending(self, whole: Path | None) -> dict[tuple[str, ...], set[Path]]:
         """Index `files`, and any other recordings below the folder `whole`, by every ending of their paths."""
         others = [path for path in list_files(whole) if path.suffix.lower() in self.suffixes] if whole else []
-        index = defaultdict(set)
-        for file in [*self.files, *others]:
-            for parts in (_path_parts(file), _path_parts(file.with_suffix(""))):
-                for first in range(len(parts)):
-                    index[parts[first:]].add(file)
-        return index
+        return index_by_ending({file: file for file in [*self.files, *others]})
 
     def _doubt_sheet(self, path: Path, grid: CellGrid, is_reported: bool) -> None:
         """Report a sheet that is not understood, and add the doubts that it casts if it holds times."""
@@ -142,7 +141,7 @@ class LabelTables:
         is_about_seizures = any(map(suggests_seizure, [path.stem, grid.sheet, *cells]))
         if has_times and is_about_seizures and DEMOGRAPHICS.isdisjoint(map(heading_key, header)):
             for text in {text for _, row in grid.rows() for text in row if not text.isdigit()}:
-                for file in self._by_ending(None).get(_path_parts(text), ()):
+                for file in self._by_ending(None).get(path_parts(text), ()):
                     self.doubts[file].append(doubt)  # its seizures from other sources may not be all
 
     def _read_if_table(self, path: Path, whole: Path | None) -> None:
@@ -161,7 +160,7 @@ class LabelTables:
         around = whole or (None if self.is_folder or path in self.given else path.parent)
 
         def names_recording(text: str) -> bool:
-            return Path(text).suffix.lower() in self.suffixes or _path_parts(text)[-1:] in self._by_ending(around)
+            return Path(text).suffix.lower() in self.suffixes or path_parts(text)[-1:] in self._by_ending(around)
 
         tables, other_sheets = seizure_table.read_seizure_tables(path, names_recording, self.options.use_detections)
         for grid in other_sheets:
@@ -191,9 +190,9 @@ class LabelTables:
         index = self._by_ending(whole)
         folders = [whole] if whole else [table_folder, *self.folders]
         for ending in endings:
-            matching = index.get(_path_parts(ending), set())
+            matching = index.get(path_parts(ending), set())
             for folder in folders if len(matching) > 1 else ():  # of several, a file at exactly that path wins
-                matching = matching & index.get(_path_parts(folder / ending), set()) or matching
+                matching = matching & index.get(path_parts(folder / ending), set()) or matching
             if len(matching) > 1:
                 raise table.error(row, f"{name!r} fits {join_some(sorted(matching))}. Add its folder.")
             if matching:

@@ -1,7 +1,7 @@
 """`Layout`, the base class of the readers for corpora, and `CustomLayout` for folders in no known layout.
 
 A layout knows how one corpus arranges its files: which files are recordings, whose they are, and where their labels
-are. To add a corpus, implement `matches`, `patient_of` and `read_labels`, and list the class in `dataset.LAYOUTS`. The
+are. To add a corpus, implement `matches`, `patient_of` and `read_labels`, and list the class in `loading.LAYOUTS`. The
 base class provides the two sources of labels that layouts share: `events.tsv` files and annotations.
 """
 
@@ -58,6 +58,11 @@ def list_files(root: Path) -> list[Path]:
     return sorted(found, key=natural_key)
 
 
+def is_recording(path: Path) -> bool:
+    """Return whether a file is the main file of a recording, and has signals."""
+    return is_eeg_file(path) and not holds_only_annotations(path)
+
+
 def _uses_stored_time(file: EventsFile, recording: Recording) -> bool | None:
     """Return whether an events file's seconds leave out pauses, by its length or sample column; None if unknown."""
     if file.duration_s and recording.duration_s - recording.recorded_s > _LENGTH_SLACK_S:
@@ -76,6 +81,7 @@ class Layout(ABC):
 
     name: str  # as `ictal inspect` shows it
     corpus = ""  # set by a layout that only one corpus has
+    heeds_unread_files = False  # whether a file that is not read can keep a recording from being seizure-free
 
     def __init__(self, root: Path, files: list[Path], options: DataConfig, is_folder: bool) -> None:
         self.root = root
@@ -86,7 +92,7 @@ class Layout(ABC):
         self.problems: list[str] = []
         self._corpus_of = cache(corpus_of)
         self.used_events: set[Path] = set()
-        self.used_annotations: set[Path] = set()  # the files of Persyst and MNE that were read, by absolute path
+        self.used_annotations: set[Path] = set()  # the annotation files that were read, by absolute path
         self.lengths: dict[Path, float] = {}  # by events file: the recording's duration that it states
 
     @abstractmethod
@@ -96,6 +102,10 @@ class Layout(ABC):
     def patient_of(self, path: Path) -> str | None:
         """Return a recording file's patient from its path alone, or None. By default, only a BIDS name gives one."""
         return bids_subject(path.name)
+
+    def may_be_users_table(self, path: Path) -> bool:
+        """Return whether a file in or above the data may be a table of the user's. In a corpus, none is."""
+        return False
 
     @abstractmethod
     def read_labels(self, recording: Recording, path: Path) -> Labels:
@@ -134,7 +144,7 @@ class Layout(ABC):
 
     @cached_property
     def _eeg_files(self) -> list[Path]:
-        found = [path for path in self.files if is_eeg_file(path) and not holds_only_annotations(path)]
+        found = list(filter(is_recording, self.files))
         continuations = continuation_files(found)
         return [path for path in found if path not in continuations]
 
@@ -237,8 +247,12 @@ class CustomLayout(Layout):
     """Any folder in no other layout. Labels come from `events.tsv` files and annotations."""
 
     name = "own recordings"
+    heeds_unread_files = True
 
     def matches(self) -> bool:
+        return True
+
+    def may_be_users_table(self, path: Path) -> bool:
         return True
 
     def read_labels(self, recording: Recording, path: Path) -> Labels:

@@ -1,6 +1,7 @@
 """The layout of recordings with hypnograms: Sleep-EDF, DREAMS, or any recording with a text file of sleep stages.
 
-A hypnogram becomes the recording's `stages`. It says nothing about seizures, so the recording stays unlabelled.
+A hypnogram becomes the recording's `stages`. It says nothing about seizures: outside those two corpora, they come from
+tables, events files and notes, as in any other folder.
 """
 
 import re
@@ -9,7 +10,7 @@ from pathlib import Path
 
 from ictal.data.labels.annotations import Labels
 from ictal.data.recording import Recording
-from ictal.datasets.layout import Layout
+from ictal.datasets.layout import CustomLayout, absolute_path
 from ictal.io.formats import open_source, read_column
 from ictal.io.source import ArraySource, Event
 from ictal.utils.errors import IctalError
@@ -40,6 +41,10 @@ def _pairing_key(path: Path) -> tuple[Path, str]:
     return path.parent, re.sub(r"[ _-]psg$", "", stem)
 
 
+def _is_dreams(path: Path) -> bool:
+    return path.name.lower().startswith("excerpt")
+
+
 def _read_codes(path: Path) -> list[str]:
     """Read a text hypnogram's stages as they are written, one for each epoch."""
     lines = [line.strip() for line in read_text(path).split("\n")]
@@ -49,7 +54,7 @@ def _read_codes(path: Path) -> list[str]:
     return codes
 
 
-class Sleep(Layout):
+class Sleep(CustomLayout):
     """Recordings that each have a file with `hypnogram` in its name beside them."""
 
     name = "sleep recordings"
@@ -58,6 +63,14 @@ class Sleep(Layout):
     def _hypnograms(self) -> dict[tuple[Path, str], Path]:
         named = (path for path in self.files if _HYPNOGRAM.search(path.name))
         return {_pairing_key(path): path for path in named if path.suffix.lower() in (".edf", ".txt")}
+
+    @cached_property
+    def heeds_unread_files(self) -> bool:  # type: ignore[override]
+        """Whether any recording is the user's own. The other files of Sleep-EDF and DREAMS list no seizures."""
+        return not all(_SLEEP_EDF.match(path.name) or _is_dreams(path) for path in self.recording_files())
+
+    def may_be_users_table(self, path: Path) -> bool:
+        return self.heeds_unread_files
 
     def matches(self) -> bool:
         return any(_pairing_key(path) in self._hypnograms for path in self.recording_files())
@@ -76,11 +89,13 @@ class Sleep(Layout):
     def patient_of(self, path: Path) -> str | None:
         if _SLEEP_EDF.match(path.name):  # its sixth character is the night
             return path.name[:5]
-        return _pairing_key(path)[1] if path.name.lower().startswith("excerpt") else None
+        return _pairing_key(path)[1] if _is_dreams(path) else super().patient_of(path)
 
     def read_labels(self, recording: Recording, path: Path) -> Labels:
         hypnogram = self._hypnograms.get(_pairing_key(path))
-        is_dreams = path.name.lower().startswith("excerpt")
+        is_dreams = _is_dreams(path)
+        if hypnogram:
+            self.used_annotations.add(absolute_path(hypnogram))
         if hypnogram and hypnogram.suffix.lower() == ".edf":
             source = open_source(hypnogram)
             recording.stages = [event._replace(label=_stage_name(event.label)) for event in source.annotations()]
@@ -94,7 +109,7 @@ class Sleep(Layout):
                 )
             names = [_DREAMS_STAGES.get(code, code) if is_dreams else _stage_name(code) for code in codes]
             recording.stages = [Event(index * epoch, (index + 1) * epoch, name) for index, name in enumerate(names)]
-        return Labels()
+        return super().read_labels(recording, path) if self.heeds_unread_files else Labels()
 
     def _read_excerpt(self, path: Path, hypnogram: Path | None) -> Recording:
         """Read one of DREAMS's single-channel text files, whose rate follows from the hypnogram's length."""

@@ -77,7 +77,7 @@ class Tusz(Layout):
         return any(map(_is_label_file, self.files))
 
     def patient_of(self, path: Path) -> str | None:
-        named = re.match(r"([a-z]{8}|\d{8}|[^_]+(?=_s\d+_t\d+))_", path.name)
+        named = re.match(r"(aaaa[a-z]{4}|000\d{5}|[^_]+(?=_s\d+_[at]\d+))_", path.name)
         return named[1] if named else None
 
     def _labels_in(self, label_file: Path) -> Labels:

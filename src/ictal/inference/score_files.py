@@ -1,8 +1,6 @@
 """Reading any detector's scores from a table with the columns of `ictal detect --scores`."""
 
 import io
-import unicodedata
-from collections import defaultdict
 from collections.abc import Mapping
 from pathlib import Path
 
@@ -13,7 +11,7 @@ from ictal.inference.coverage import LEAST_UNSCORED_S
 from ictal.inference.events import GAP_TOLERANCE_S
 from ictal.io.tables import heading_key, is_empty
 from ictal.utils.errors import IctalError, join_some
-from ictal.utils.files import read_text
+from ictal.utils.files import index_by_ending, path_parts, read_text
 from ictal.utils.spreadsheet import EXACT_FLOATS
 
 SCORE_COLUMNS = ["recording", "start_s", "end_s", "score"]
@@ -71,24 +69,15 @@ def read_scores(scores: Path | pd.DataFrame, where: str) -> pd.DataFrame:
     return rows
 
 
-def _path_parts(path: object) -> tuple[str, ...]:
-    text = unicodedata.normalize("NFC", str(path)).casefold().replace("\\", "/")
-    return tuple(part for part in text.split("/") if part not in ("", "."))
-
-
 def match_recordings(given: list[str], paths: Mapping[str, Path], where: str) -> dict[str, str]:
     """Return the name of the recording that each of the `given` names means. `paths` has every recording's file."""
-    by_ending = defaultdict(set)
-    for name, path in paths.items():
-        for parts in (_path_parts(path.absolute()), _path_parts(path.absolute().with_suffix(""))):
-            for first in range(len(parts)):
-                by_ending[parts[first:]].add(name)
-    by_whole_name = {_path_parts(name): name for name in paths}
+    by_ending = index_by_ending({name: path.absolute() for name, path in paths.items()})
+    by_whole_name = {path_parts(name): name for name in paths}
     matched = {}
     for text in given:
         name = text.removeprefix("'")  # with which a CSV file keeps a name from being taken for a formula
-        parts = _path_parts(name)
-        matching = {name} if name in paths else by_ending[parts]
+        parts = path_parts(name)
+        matching = {name} if name in paths else by_ending.get(parts, set())
         if not matching:  # a path from another machine still ends in the recording's name
             endings = [parts[first:] for first in range(len(parts)) if parts[first:] in by_whole_name]
             matching = {by_whole_name[ending] for ending in endings[:1]}

@@ -22,7 +22,7 @@ from ictal.io.nihon_kohden import NihonKohdenSource
 from ictal.io.persyst import PersystSource
 from ictal.io.source import Event, Source, find_companion, find_file
 from ictal.utils.errors import IctalError, errors_about_file, import_extra
-from ictal.utils.files import is_pointer, read_text, refuse_pointer
+from ictal.utils.files import first_bytes, is_pointer, read_text, refuse_pointer
 
 _EDF_SUFFIXES = (".edf", ".bdf", ".rec")
 _BRAINVISION_SUFFIXES = (".vhdr", ".ahdr")
@@ -62,19 +62,13 @@ _ROW_OF_SAMPLES = re.compile(r"(?=.*[.-])(?=.*\d[,;\t ]+[-+.\d])[-+.:\d,;\t eE]+
 _MAX_TEXT_SIGNAL_BYTES = 512 * 2**20
 
 
-def _first_bytes(path: Path) -> bytes:
-    with suppress(OSError), path.open("rb") as file:  # an error is reported when the file is read
-        return file.read(64)
-    return b""
-
-
 def _has_companion(path: Path, *suffixes: str) -> bool:
     return path.parent.is_dir() and any(find_companion(path, suffix) for suffix in suffixes)
 
 
 def _is_list_of_labels(path: Path) -> bool:
     """Return whether a `.rec` file is no EDF, but rows of channel, start, stop and code, as in TUH's events corpus."""
-    start = _first_bytes(path)
+    start = first_bytes(path, 64)
     return bool(re.match(rb"\s*\d+,\s*[\d.]+,", start)) or (not start.strip() and _has_companion(path, ".edf"))
 
 
@@ -82,7 +76,7 @@ def is_eeg_file(path: Path) -> bool:
     """Return whether `path` is the main file of a recording in a format that ictal reads."""
     name = path.name.lower()
     if name.endswith(".eeg"):  # Nihon Kohden's main file, but also BrainVision's data file and a part of Natus's
-        return _has_companion(path, ".21E", ".PNT") or _first_bytes(path).startswith(nihon_kohden.DEVICES)
+        return _has_companion(path, ".21E", ".PNT") or first_bytes(path, 64).startswith(nihon_kohden.DEVICES)
     if name.endswith(".data"):
         return _has_companion(path, ".head")
     if name.endswith(".dat"):  # Curry 7's main file, but also many formats' data file

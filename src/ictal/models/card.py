@@ -35,6 +35,7 @@ class Provenance(Section):
     trained_people: list[Person] = []  # noqa: RUF012  (`patients`, each with their corpus)
     tuned_people: list[Person] = []  # noqa: RUF012  (`tuned_on`, each with their corpus)
     fingerprints: list[str] = []  # noqa: RUF012  (of each recording of those patients)
+    has_unknown_patients: bool = False  # whether it was trained or tuned on a recording whose patient was unknown
     made_up_seizures: bool = False  # whether its training had synthetic seizures beside the real ones
     made_up_sleep: bool = False  # whether it had synthetic sleep
     fitted: dict[str, Any] = {}  # noqa: RUF012
@@ -44,6 +45,7 @@ class Provenance(Section):
         people = windows.people_in(rows)
         self.patients = sorted({*self.patients, *people.values()})
         self.trained_people = sorted({*self.trained_people, *people})
+        self.has_unknown_patients |= windows.has_unknown_patients(rows)
         self.fingerprints = sorted({*self.fingerprints, *windows.fingerprints_in(rows)})
 
     def add_tuning(self, windows: "Windows", rows: np.ndarray) -> None:
@@ -51,6 +53,7 @@ class Provenance(Section):
         people = windows.people_in(rows)
         self.tuned_on = sorted({*self.tuned_on, *people.values()})
         self.tuned_people = sorted({*self.tuned_people, *people})
+        self.has_unknown_patients |= windows.has_unknown_patients(rows)
         self.fingerprints = sorted({*self.fingerprints, *windows.fingerprints_in(rows)})
 
     def refuse_as_test(
@@ -81,6 +84,7 @@ class Provenance(Section):
         """Add the provenance of an `earlier` model whose weights this model starts from."""
         for name in ("patients", "trained_people", "tuned_on", "tuned_people", "fingerprints"):
             setattr(self, name, sorted({*getattr(self, name), *getattr(earlier, name)}))
+        self.has_unknown_patients |= earlier.has_unknown_patients
         self.simulated |= earlier.simulated
         self.made_up_seizures |= earlier.made_up_seizures
         self.made_up_sleep |= earlier.made_up_sleep

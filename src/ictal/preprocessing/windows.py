@@ -143,6 +143,10 @@ class Windows:
         numbers = np.unique(self.table["recording"].to_numpy()[rows])
         return [self.cutters[number].recording for number in numbers]
 
+    def has_unknown_patients(self, rows: np.ndarray) -> bool:
+        """Return whether any recording of `rows` lacks its patient. Clips of a public corpus such as Bonn need none."""
+        return any(recording.has_identity and not recording.patient for recording in self._recordings_in(rows))
+
     def people_in(self, rows: np.ndarray) -> dict[Person, str]:
         """Return the patients of `rows` for a model card, each with their name here. A header's ID is hashed."""
         recordings = [recording for recording in self._recordings_in(rows) if recording.patient]

@@ -14,7 +14,7 @@ from ictal.metrics.counts import SeizureScorer, mean_of_known, mean_over_patient
 from ictal.metrics.events import EventScorer
 from ictal.metrics.registry import METRICS
 from ictal.metrics.scores import ScoreTable
-from ictal.metrics.summary import Metrics
+from ictal.metrics.summary import Metrics, counted_unit
 from ictal.metrics.windows import class_numbers
 from ictal.reporting import run_summary, run_tables
 from ictal.reporting.figures import curves, eeg, timelines
@@ -104,7 +104,7 @@ class RunPage:
             is_mean = self.metrics["mean"].get("roc_auc") is not None
             groups = pd.factorize(labelled["patient" if is_mean else "fold"])[0]
             caption = f"ROC curve of windows, {run_tables.mean_heading(self.metrics) if is_mean else run_tables.POOLED}"
-            plots["roc"] = Plot(caption, partial(curves.roc, *windows, groups, is_mean))
+            plots["roc"] = Plot(caption, partial(curves.roc, *windows, groups, is_mean, counted_unit(self.metrics)))
             plots["precision-recall"] = Plot("Precision-recall, pooled", partial(curves.precision_recall, *windows))
             plots["confusion"] = Plot("Confusion matrix, pooled", partial(curves.confusion, counts, self.classes))
             if len(self.classes) == 2:

@@ -37,7 +37,8 @@ def _subjects(metrics: Metrics) -> str:
 def tested_on(metrics: Metrics) -> str:
     """Return words such as "On 6 subjects that the model never saw", for a caption."""
     split = SPLITS[metrics["split"]]
-    if split.tests_new_patients and not (metrics["per_patient"] and metrics.get("patients_known", True)):
+    are_patients_new = metrics["per_patient"] and metrics.get("patients_known", True) and not metrics["optimistic"]
+    if split.tests_new_patients and not are_patients_new:
         split = RecordingSplit
     return split.tested_on.format(people=_subjects(metrics), simulated="simulated " if metrics["simulated"] else "")
 

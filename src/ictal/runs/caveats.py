@@ -72,6 +72,11 @@ def _of_the_protocol(metrics: Metrics, config: Config, data: DataRecord) -> Iter
         yield split.caveat
     if split.tests_new_patients and data.doubt_about_patients:
         yield f"The patients are not known, so the model may have seen some. Cause: {data.doubt_about_patients}."
+    if split.tests_new_patients and data.model_has_unknown_patients:
+        yield (
+            "Optimistic: the model was trained or tuned on recordings whose patients were unknown, so it may have seen "
+            "these. Train or tune it again with --data.patients_from, or with a table that names them."
+        )
     if config.task.sample_s:
         yield "Tested on a fixed sample of windows, as published, not on whole recordings."
 

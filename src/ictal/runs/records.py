@@ -29,6 +29,7 @@ class DataRecord(BaseModel):
     classes: list[str]
     patients_known: bool
     doubt_about_patients: str = ""
+    model_has_unknown_patients: bool = False  # of the stored model that is tested, or that training starts from
     simulated: bool
     skipped: list[str]
     recordings: list[RecordingInfo]

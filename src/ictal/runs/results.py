@@ -22,6 +22,7 @@ from ictal.utils.files import read_json, to_json_types, write_json
 from ictal.utils.spreadsheet import write_csv
 
 _UNKNOWN_PATIENTS = "patients unknown: each recording counts by itself, and the model may have seen its patient"
+_UNKNOWN_TO_MODEL = "patients may be shared: the model has learnt from recordings whose patients were unknown"
 
 
 def _screened_again(windows: Windows, rows: np.ndarray, is_scored: np.ndarray) -> np.ndarray:
@@ -75,6 +76,8 @@ def compute_metrics(table: ScoreTable, data: DataRecord, folds: Mapping[int, Fol
     split = table.split
     records = list(folds.values())
     is_in_doubt = split.tests_new_patients and bool(data.doubt_about_patients)
+    may_be_shared = split.tests_new_patients and data.model_has_unknown_patients
+    description = _UNKNOWN_TO_MODEL if may_be_shared else split.description
     unscored = table.unscored[["start_s", "end_s", "cause"]].itertuples(index=False)
     validation = pd.DataFrame([record.validation for record in records], dtype=float)
     metrics = {
@@ -82,8 +85,8 @@ def compute_metrics(table: ScoreTable, data: DataRecord, folds: Mapping[int, Fol
         "task": table.config.task.name,
         "classes": data.classes,
         "split": data.split,
-        "split_description": _UNKNOWN_PATIENTS if is_in_doubt else split.description,
-        "optimistic": split.is_optimistic or (is_in_doubt and split.has_training),
+        "split_description": _UNKNOWN_PATIENTS if is_in_doubt else description,
+        "optimistic": split.is_optimistic or may_be_shared or (is_in_doubt and split.has_training),
         "patients_known": data.patients_known and not data.doubt_about_patients,
         "simulated": data.simulated,
         "each_alone": data.each_alone,

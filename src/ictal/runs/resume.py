@@ -184,8 +184,9 @@ def _start_afresh(out: Path, config: Config, data: DataRecord, overwrite: bool) 
     refuse_if_in_use(out)
     if overwrite:
         shutil.rmtree(out / PROGRESS_FOLDER, ignore_errors=True)
-    elif (out / PAPER_FOLDER).exists():
-        (out / PAPER_FOLDER).rename(outdated_path(out / PAPER_FOLDER))
+    elif (out / "metrics.json").exists():
+        kept = shutil.copytree(out, outdated_path(out / "run"), ignore=shutil.ignore_patterns(".*", "*.outdated*"))
+        log.info("Its earlier results are kept in %s", kept)
     for name in _RESULT_FILES:
         (out / name).unlink(missing_ok=True)
     for name in ("folds", INITIAL_FOLDER, PAPER_FOLDER):

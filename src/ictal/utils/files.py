@@ -6,9 +6,10 @@ import json
 import math
 import os
 import re
+import unicodedata
 import uuid
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -135,6 +136,22 @@ def natural_key(name: object) -> list[tuple[int, int | str]]:
     return key
 
 
+def path_parts(path: object) -> tuple[str, ...]:
+    """Split a path into parts that ignore letter case, Unicode form and the kind of slash."""
+    text = unicodedata.normalize("NFC", str(path)).casefold().replace("\\", "/")
+    return tuple(part for part in text.split("/") if part not in ("", "."))
+
+
+def index_by_ending(paths: Mapping[Any, Path]) -> dict[tuple[str, ...], set[Any]]:
+    """Map every ending of each path's `path_parts`, with and without its suffix, to the keys of the paths that fit."""
+    index: dict[tuple[str, ...], set[Any]] = {}
+    for key, path in paths.items():
+        for parts in (path_parts(path), path_parts(path.with_suffix(""))):
+            for first in range(len(parts)):
+                index.setdefault(parts[first:], set()).add(key)
+    return index
+
+
 def file_stamp(path: Path) -> list[object]:
     """Return a file's path, size and times, which change whenever it is written, replaced or moved."""
     stat = path.stat()
@@ -144,6 +161,13 @@ def file_stamp(path: Path) -> list[object]:
 def decode_text(raw: bytes) -> str:
     """Decode a name or a header's field: as UTF-8 where that is valid, and any other byte as Windows-1252."""
     return raw.decode("utf-8", "surrogateescape").translate(_STRAY_BYTES)
+
+
+def first_bytes(path: Path, count: int) -> bytes:
+    """Return up to `count` bytes from the start of a file, or none if it cannot be opened."""
+    with suppress(OSError), path.open("rb") as file:  # an error is reported when the file is read
+        return file.read(count)
+    return b""
 
 
 def is_pointer(path: Path) -> bool:

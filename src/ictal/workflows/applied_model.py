@@ -117,6 +117,7 @@ def open_test_run(applied: AppliedModel, out: Path, overwrite: bool, is_planned:
         data.split, data.folds = "model-on-stretches", len(applied.stretches)
     data.model = Path(applied.model.name).name
     data.model_digest = applied.model.digest
+    data.model_has_unknown_patients = card.provenance.has_unknown_patients
     data.namesakes = windows.patients_among(card.provenance.people)
     for recording in windows.recordings:
         files = recording.source.files

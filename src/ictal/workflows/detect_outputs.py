@@ -82,7 +82,7 @@ def _write_scores(path: Path, found: Found) -> None:
 
     columns = ["recording", "start_s", "end_s", "score"]
     rows = ([(recording.name, *window) for window in scored.scores] for recording, scored in each_recording(found))
-    write_csv(path, (pd.DataFrame(extract_recording, columns=columns) for extract_recording in rows))
+    write_csv(path, (pd.DataFrame(of_recording, columns=columns) for of_recording in rows))
 
 
 def _remove(path: Path) -> None:
@@ -203,7 +203,7 @@ class Outputs:
     _edited: set[Path] = field(default_factory=set)
     _new: list[Path] = field(default_factory=list)
     _recording_ids: set[str] = field(default_factory=set)  # of the recordings whose outputs have been written
-    _has_lost_recordings: bool = False  # whether any that the last run scored is now gone or unreadable
+    _has_lost_recordings: bool = False  # whether any that the last run scored is now gone, replaced or unreadable
 
     def __post_init__(self) -> None:
         """Take a report that is not named as an HTML file for a folder, whose page is `index.html`."""
@@ -261,6 +261,8 @@ class Outputs:
         if recording:
             entry = _Entry(None, str(recording.source.files[0].absolute()), content_id(recording))
             self._recording_ids.add(entry.recording_id)
+            earlier = self.ledger.entries.get(path.resolve(), entry)
+            self._has_lost_recordings |= earlier.recording_id != entry.recording_id
         is_view_of_files = path == self.report and self.has_report_folder
         kept = None
         if self._has_lost_recordings and path.exists() and not is_view_of_files:
@@ -271,7 +273,9 @@ class Outputs:
         if kept and filecmp.cmp(kept, path, shallow=False):
             Path(kept).unlink()
         elif kept:
-            log.warning("%s: has changed, as a recording is gone. What it held is in %s.", path, Path(kept).name)
+            log.warning(
+                "%s: has changed, as a recording is gone or differs. What it held is in %s.", path, Path(kept).name
+            )
 
     def write_one(self, number: int, recording: Recording, detection: Detection, detector: Detector) -> None:
         """Write the events and the annotations of the input file with this number."""

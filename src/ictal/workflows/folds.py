@@ -68,6 +68,7 @@ def _plan_and_hold(
         # A run that is there may yet be refused, so no time is spent on preparing before that is known.
         contents = estimator.cache.contents(windows.recordings) if holds_run(out) else estimator.contents()
         data = describe_data(estimator.config, windows, contents, split.name, len(split.tests))
+        data.model_has_unknown_patients = estimator.inherited.has_unknown_patients
         data.avoids_overlap = split.avoids_overlap
         data.summary = summarise_data(split)
         data.batching = estimator.batching()

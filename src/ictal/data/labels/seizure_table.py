@@ -30,7 +30,12 @@ from ictal.io.tables import CellGrid, InputTable, Row, cell, heading_key, read_g
 from ictal.utils.errors import IctalError, join_some
 
 _FILE = re.compile(r"(edf|eeg)?(file|record|recording|path|edf)(name|path|file|no|number|id)?")
-_PATIENT = ("patient", "patientid", "subject", "subjectid", "participant", "participantid", "patientname")
+_ID_WORDS = ("", "id", "no", "number", "code", "name")
+_PATIENT = (
+    *(who + word for word in _ID_WORDS for who in ("patient", "subject", "participant")),
+    "mrn",
+    "hospitalnumber",
+)
 _LABEL = ("label", "eventtype", "trialtype", "event", "annotation", "seizure", "isseizure")
 _TYPE = ("seizuretype", "type", "kind", "classification")
 _COUNT = ("numberofseizures", "numberofseizuresinfile", "nseizures", "numseizures", "seizurecount", "seizures")

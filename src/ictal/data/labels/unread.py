@@ -4,6 +4,7 @@ Such a recording must not be called seizure-free, because its seizures may be li
 """
 
 import re
+import zipfile
 from collections import defaultdict
 from collections.abc import Collection, Sequence
 from contextlib import suppress
@@ -15,16 +16,17 @@ from ictal.io.edf import holds_only_annotations, is_written_by_ictal
 from ictal.io.formats import is_eeg_file, is_signal_export
 from ictal.io.tables import WORKBOOKS, read_grids
 from ictal.utils.errors import IctalError
-from ictal.utils.files import read_text
+from ictal.utils.files import first_bytes, read_text
 
 TABLE_SUFFIXES = (".csv", ".tsv", *WORKBOOKS)
 OLD_WORKBOOKS = (".xls", ".ods", ".numbers")
-_TEXT_SUFFIXES = (".csv", ".tsv", ".txt", ".md", ".lst", ".rtf", ".xml", ".json", ".jsonl", ".yaml", ".yml", ".rml")
+_LISTS_ALL_FILES = re.compile(r".*\.(log|out|err|[oe]\d+)|RECORDS")  # the logs of programs, and PhysioNet's index
+_IN_ICTALS_PAGES = "content=\"default-src 'none'"
 # Video, sound, checksums, the samples and headers of other formats, programs, and what ictal writes.
 _WITHOUT_LABELS = (
     ".mp4", ".avi", ".mov", ".mkv", ".wmv", ".mpg", ".m2t", ".wav", ".mp3", ".md5", ".sha1", ".sha256", ".eeg", ".fdt",
     ".pnt", ".21e", ".head", ".dap", ".rs3", ".dpa", ".dpo", "_eeg.json", "_ieeg.json", "_scans.tsv", ".py", ".sh",
-    ".ipynb", ".ictal", ".html", ".js", ".onnx",
+    ".ipynb", ".ictal", ".js", ".onnx",
 )  # fmt: skip
 MARKERS_READ_WITH = {".vhdr": ".vmrk", ".eeg": ".log"}  # by the recording's suffix
 _WORD = re.compile(r"[^\W_]+")
@@ -34,6 +36,8 @@ def may_hold_annotations(path: Path) -> bool:
     """Return whether a file could hold annotations. Any file could, unless it is of a kind that is known not to."""
     if holds_only_annotations(path):
         return not is_written_by_ictal(path)
+    if path.suffix.lower() == ".html":
+        return _IN_ICTALS_PAGES not in first_bytes(path, 1024).decode("latin-1")
     return not (path.name.lower().endswith(_WITHOUT_LABELS) or is_eeg_file(path) or is_detection(path))
 
 
@@ -58,22 +62,27 @@ def named_after(recordings: Collection[Path], others: Sequence[Path]) -> dict[Pa
 
 
 def _text_of(path: Path) -> str:
-    """Return what a text file or a workbook says. Other files, and ictal's own output, give an empty string."""
+    """Return what a text file, a document or a workbook says. Other files and ictal's own output say nothing."""
     suffix = path.suffix.lower()
-    with suppress(IctalError, OSError):
+    with suppress(IctalError, OSError, KeyError, zipfile.BadZipFile):
         if suffix in WORKBOOKS:
             return "\n".join("\t".join(cells) for grid in read_grids(path) for _, cells in grid.rows())
-        if suffix in _TEXT_SUFFIXES and not is_signal_export(path):
-            text = read_text(path, only_start=True)
-            return "" if is_ictal_output(tuple(text.partition("\n")[0].split(","))) else text
+        if suffix in (".docx", ".odt", ".ods"):
+            xml = zipfile.Path(path, "word/document.xml" if suffix == ".docx" else "content.xml").read_text("utf-8")
+            return re.sub(r"<[^>]*>", "", re.sub(r"</\w+:p>|<\w+:(tab|br|s)/>", "\n", xml))
         if suffix in (".xls", ".doc"):  # these hold each text in Latin-1 or in UTF-16
             return path.read_bytes().replace(b"\0", b"").decode("latin-1")
+        is_text = suffix in (".csv", ".tsv", ".txt") or not re.search(rb"[\1-\7]|\0\0\0", first_bytes(path, 8192))
+        if is_text and not (_LISTS_ALL_FILES.fullmatch(path.name) or is_signal_export(path)):
+            text = read_text(path, only_start=True)
+            return "" if is_ictal_output(tuple(text.partition("\n")[0].split(","))) else text
     return ""
 
 
 def find_related(recordings: Collection[Path], others: Sequence[Path], with_text: bool) -> dict[Path, list[Path]]:
     """Map each recording to the `others` that are named after it, and `with_text` to those whose text holds its name.
 
+    `with_text` also takes in the files in a folder of the recording's name.
     Case and separators do not matter. A name that is a plain word or number, as in `1.edf`, counts without its suffix
     only as a whole cell or value.
     """
@@ -91,6 +100,7 @@ def find_related(recordings: Collection[Path], others: Sequence[Path], with_text
         text = re.sub(r"(?m)^[0-9a-f]{32,} .*", "", _text_of(path).casefold())  # a checksum is no label
         cells = {*re.split(r"[,;\t|\n<>\"']", text), *re.findall(r"(?m)^[^\W_]+(?=[ :]+\d)", text)}
         found = {recording for cell in cells & by_cell.keys() for recording in by_cell[cell]}
+        found.update(by_cell.get(path.parent.name.casefold(), []))
         words = _WORD.findall(text)
         for first in range(len(words)):
             longest_first = (tuple(words[first : first + length]) for length in lengths)

@@ -41,11 +41,16 @@ def _sensitivities(is_positive: np.ndarray, scores: np.ndarray) -> np.ndarray:
 
 
 def roc(
-    labels: np.ndarray, probabilities: np.ndarray, classes: Sequence[str], groups: np.ndarray, is_mean: bool
+    labels: np.ndarray,
+    probabilities: np.ndarray,
+    classes: Sequence[str],
+    groups: np.ndarray,
+    is_mean: bool,
+    unit: str = "subject",
 ) -> Figure:
     """Plot each class's ROC curve. With two classes, each of the `groups` `[windows]` has a thin line too.
 
-    If `is_mean`, the groups are subjects and the curve is their mean, so its area is the mean ROC-AUC. Otherwise they
+    If `is_mean`, each group is one `unit` and the curve is their mean, so its area is the mean ROC-AUC. Otherwise they
     are folds, and the curve is of all windows.
     """
     figure, axes = new_axes()
@@ -55,7 +60,7 @@ def roc(
         each = [_sensitivities(is_positive[at], scores[at]) for at in members if 0 < is_positive[at].mean() < 1]
         if len(classes) == 2 and len(each) > 1:
             thin, *_ = axes.plot(_FALSE_POSITIVE_RATES, np.transpose(each), color=BLUE, alpha=0.25, linewidth=0.6)
-            thin.set_label("each subject" if is_mean else "each fold")
+            thin.set_label(f"each {unit}" if is_mean else "each fold")
         curve = np.mean(each, axis=0) if is_mean and each else _sensitivities(is_positive, scores)
         axes.plot(_FALSE_POSITIVE_RATES, curve, label=classes[label], color=colour)
     axes.plot([0, 1], [0, 1], ":", color=GREY, label="chance")
