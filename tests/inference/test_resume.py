@@ -140,7 +140,7 @@ def test_evaluate_goes_on_after_a_stop_new_files_and_a_changed_one(models, tmp_p
         return read(self, *where)
 
     monkeypatch.setattr("ictal.runs.mistakes.typical_windows", lambda _: {})  # their baselines are measured again
-    settings = {"data.seizure_free": True}
+    settings = {"data.seizure_free": True, "data.patients_from": "folder"}
     for number in range(3):
         add_file(tmp_path / "day", number)
     read = EdfSource.read
@@ -158,7 +158,7 @@ def test_evaluate_goes_on_after_a_stop_new_files_and_a_changed_one(models, tmp_p
         pd.testing.assert_frame_equal(grown.predictions, fresh.predictions)
         assert grown.metrics == fresh.metrics and files_read() == "0123"
 
-    words = ["evaluate", "--seizure-free", "--out", tmp_path / "run", "--model"]
+    words = ["evaluate", "--seizure-free", "--data.patients_from", "folder", "--out", tmp_path / "run", "--model"]
     assert "different run" in refused(*words, models["older detector"], "--data", tmp_path / "day")
     assert "without --each-alone" in refused(*words, models["detector"], "--data", tmp_path / "day", "--each-alone")
     for number in range(4):
