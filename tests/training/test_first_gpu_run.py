@@ -1,5 +1,7 @@
 """What users run, with a GPU, a cluster or a library's error simulated at the library's edge."""
 
+import gc
+import multiprocessing
 import os
 import re
 import sys
@@ -13,9 +15,10 @@ from torch import nn
 import ictal
 from ictal.deployment import runtime
 from ictal.training import steps
-from ictal.training.devices import Hardware, placement
-from ictal.training.timing import noise_batch
+from ictal.training.devices import Hardware, choose_hardware, placement
+from ictal.training.timing import measure_pace, noise_batch
 from ictal.utils.distributed import Launch
+from ictal.utils.parallel import can_fork
 
 pytestmark = pytest.mark.usefixtures("without_report")
 
@@ -119,6 +122,26 @@ def test_the_mapped_cache_keeps_no_file_open(cohort, monkeypatch):
     loader = ictal.DataModule("detection", cohort, folds=2, overrides=TINY).train_dataloader()
     n_open = len(os.listdir("/dev/fd"))  # noqa: PTH208
     assert len(list(loader)) == 3 and len(os.listdir("/dev/fd")) <= n_open  # noqa: PTH208
+
+
+def test_a_batch_that_the_plan_cannot_fit_on_the_gpu_gets_a_message(monkeypatch):
+    def run_out(*_):
+        raise torch.OutOfMemoryError
+
+    monkeypatch.setattr(steps, "training_losses", run_out)
+    module = ictal.Classifier("detection", overrides=TINY)
+    with pytest.raises(ictal.IctalError, match="ran out of memory"):
+        measure_pace(module, noise_batch(module, 2, 4), choose_hardware(module.config), 0)
+
+
+@pytest.mark.skipif(not can_fork(), reason="nothing is forked here")
+def test_a_forked_worker_collects_none_of_its_parents_garbage():
+    """A CUDA graph may be among that."""
+    n_here = gc.get_freeze_count()
+    worker = multiprocessing.get_context("fork").Process(target=lambda: os._exit(gc.get_freeze_count() <= n_here))
+    worker.start()
+    worker.join()
+    assert worker.exitcode == 0
 
 
 def test_named_gpus_hold_under_a_launcher_with_a_strategy_of_the_users():

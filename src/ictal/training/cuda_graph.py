@@ -7,9 +7,11 @@ Nobody can list all that other code may do, so a step is replayed only where the
 
 import gc
 import inspect
+import os
+import traceback
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
@@ -20,7 +22,10 @@ from ictal.utils.terminal import log
 
 # Before torch had this argument, a capture failed if a loader's thread pinned memory meanwhile.
 CAPTURES_BESIDE_THREADS = "capture_error_mode" in inspect.signature(torch.cuda.make_graphed_callables).parameters
-_MAX_ERROR = 0.05  # of the losses and of the gradient; a GPU adds in no fixed order, and may use bf16
+# A GPU adds in no fixed order. In bf16, an image's last bits then move the gradient by some percent, or in a deep
+# network by far more. So a graph may be off by these shares, and by a multiple of what two eager steps differ by.
+_MAX_ERRORS = {"losses": 0.05, "gradients": 0.25}
+_MAX_SPREADS = 3
 # Not cnn1d, whose BatchNorm reads a counter from the device.
 _CAPTURED_NETWORKS = ("modified_resnet50", "resnet50", "alexnet", "vgg16", "squeezenet")
 # The Trainer's arguments that leave the step, the batch's shape and the network's memory alone.
@@ -30,6 +35,10 @@ _HARMLESS_TRAINER_KEYS = {
     *("logger", "log_every_n_steps", "gradient_clip_val", "gradient_clip_algorithm"),
 }
 LossStep = Callable[..., Tensor]  # from a batch's tensors to each window's loss
+
+# A worker that collected its parent's graphs would call CUDA, which a fork must not.
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=gc.freeze)
 
 
 def why_not_captured(config: Config) -> str | None:
@@ -80,10 +89,22 @@ def _surviving_failure(device: torch.device) -> Iterator[None]:
         raise
 
 
+@contextmanager
+def _without_collecting() -> Iterator[None]:
+    """Wrap a capture, which would fail if Python destroyed any other graph meanwhile."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
+
+
 class GraphedStep:
     """Gives what `step` would, by a graph that it captures at the first batch on a GPU. Batches must keep their shape.
 
-    Each loss needs its backward pass before the next call. `close` destroys the graph.
+    Each loss needs its backward pass before the next call. Use it in a `with` block, whose end destroys the graph.
 
     Attributes:
         graphed: The captured step, if there is one.
@@ -122,13 +143,17 @@ class GraphedStep:
 
     def _checked(self, batch: tuple[Tensor, ...]) -> LossStep:
         """Return a graph that agrees with the eager step on another batch than it was captured with, or raise."""
-        with _without_side_effects(self.model, batch[0].device), _surviving_failure(batch[0].device):
-            graphed = self._capture(batch)
+        device = batch[0].device
         other = tuple(tensor.roll(1, dims=0) for tensor in batch)
+        # The eager steps come first: beside the graph's memory, they would need as much again.
         eager = self._losses_and_gradient(self.step, other)
+        repeated = self._losses_and_gradient(self.step, other)
+        with _without_side_effects(self.model, device), _surviving_failure(device), _without_collecting():
+            graphed = self._capture(batch)
         replayed = self._losses_and_gradient(graphed, other)
-        for name, expected, found in zip(("losses", "gradients"), eager, replayed, strict=True):
-            if not (found - expected).norm() <= _MAX_ERROR * expected.norm():
+        for name, expected, again, found in zip(_MAX_ERRORS, eager, repeated, replayed, strict=True):
+            allowed = _MAX_ERRORS[name] * expected.norm() + _MAX_SPREADS * (again - expected).norm()
+            if not (found - expected).norm() <= allowed:
                 raise RuntimeError(f"its {name} differ from the eager step's")
         return graphed
 
@@ -138,14 +163,23 @@ class GraphedStep:
                 self.graphed = self._checked(batch)
             except Exception as error:  # CUDA and torch raise many types
                 self.failure = str(error).strip().split("\n")[0].rstrip(".") or type(error).__name__
+            if self.failure:
+                gc.collect()  # the eager steps need the rejected graph's memory
                 log.warning("Training goes on without a CUDA graph, and so more slowly: %s.", self.failure)
         return (self.graphed or self.step)(*batch)
 
-    def close(self) -> None:
-        """Destroy the graph now: left in its reference cycle, it would spoil a later capture or a fork."""
-        if self.graphed or self.failure:
-            self.graphed = None
-            gc.collect()
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, kind: object, error: BaseException | None, frames: object) -> None:
+        """Destroy the graph now, or its reference cycle would keep its memory until Python next collects."""
+        if not self.graphed:
+            return
+        self.graphed = None
+        while error:  # the variables of a step that was cut short hold the graph, and a notebook keeps them
+            traceback.clear_frames(error.__traceback__)
+            error = error.__context__
+        gc.collect()
 
 
 @contextmanager
@@ -154,9 +188,9 @@ def replaying_steps(module: Any) -> Iterator[GraphedStep | None]:
     if module.config.train.compile or why_not_captured(module.config):
         yield None
         return
-    module.graphed_losses = graphed_step = GraphedStep(module, module.window_losses)
-    try:
-        yield graphed_step
-    finally:
-        module.graphed_losses = None
-        graphed_step.close()
+    with GraphedStep(module, module.window_losses) as graphed_step:
+        module.graphed_losses = graphed_step
+        try:
+            yield graphed_step
+        finally:
+            module.graphed_losses = None

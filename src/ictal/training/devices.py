@@ -5,7 +5,8 @@ Left to itself Lightning takes any SLURM job for one that srun started, and insi
 
 import os
 import shutil
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
@@ -62,6 +63,15 @@ def require_usable_precision(precision: object) -> None:
             f"trainer.precision is {precision}, but the transform and the exported model need weights in single "
             "precision. Use 32-true, bf16-mixed or 16-mixed."
         )
+
+
+@contextmanager
+def reporting_full_gpu() -> Iterator[None]:
+    """Turn a training step's lack of GPU memory into one clear error."""
+    try:
+        yield
+    except torch.OutOfMemoryError as error:
+        raise IctalError("The GPU ran out of memory. Lower train.batch_size, with a new --out.") from error
 
 
 def automatic_precision(device: torch.device) -> str:

@@ -2,7 +2,6 @@
 
 import time
 from collections.abc import Callable
-from contextlib import closing
 from functools import partial
 from typing import NamedTuple
 
@@ -13,7 +12,7 @@ from ictal.training import steps
 from ictal.training.batches import Batch, inputs_and_labels
 from ictal.training.classifier import Classifier
 from ictal.training.cuda_graph import GraphedStep, why_not_captured
-from ictal.training.devices import Hardware
+from ictal.training.devices import Hardware, reporting_full_gpu
 
 _HALF_TYPES = {"bf16-mixed": torch.bfloat16, "16-mixed": torch.float16}
 _NOISE_UV = 30.0
@@ -78,13 +77,14 @@ def _losses(module: Classifier, *tensors: Tensor) -> Tensor:
     return steps.training_losses(module.model, module.config, inputs, labels)
 
 
+@reporting_full_gpu()
 def measure_pace(module: Classifier, batch: Batch, hardware: Hardware, for_s: float) -> Pace:
     """Time a module without compiling it. Its running statistics change, so it must not be trained afterwards."""
     device = hardware.device
     batch = batch.to(device)
     inputs, labels = inputs_and_labels(batch)
     uncompiled = partial(_losses, module)
-    with closing(GraphedStep(module.model, uncompiled)) as graphed:
+    with GraphedStep(module.model, uncompiled) as graphed:
         losses = uncompiled if why_not_captured(module.config) else graphed
         step_s = mean_seconds(stepper(module, lambda: losses(*inputs, labels).mean(), hardware), device, for_s)
     module.eval()

@@ -9,7 +9,6 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-import torch
 from lightning import Callback, Trainer
 from lightning.pytorch.callbacks import Checkpoint
 from lightning.pytorch.loggers import TensorBoardLogger
@@ -23,7 +22,7 @@ from ictal.training.callbacks import SaveForResuming, ShowProgress, custom_callb
 from ictal.training.classifier import Classifier
 from ictal.training.cuda_graph import replaying_steps
 from ictal.training.datamodule import DataModule
-from ictal.training.devices import choose_hardware, placement
+from ictal.training.devices import choose_hardware, placement, reporting_full_gpu
 from ictal.training.tracking import end_earlier_runs, with_training_name
 from ictal.utils.errors import IctalError, suggest_name
 from ictal.utils.parallel import reporting_killed_workers
@@ -77,9 +76,7 @@ def _instantiate(value: Any) -> Any:
     try:
         kind = getattr(importlib.import_module(module), name) if module.startswith("lightning.") else None
         if not inspect.isclass(kind) or not kind.__module__.startswith("lightning."):
-            raise TypeError(
-                "it is not one of Lightning's classes; name a callback of your configured in train.callbacks"
-            )
+            raise TypeError("it is not one of Lightning's classes; name a callback of your own in train.callbacks")
         return kind(**{key: _instantiate(item) for key, item in value.get("init_args", {}).items()})
     except Exception as error:
         raise IctalError(f"trainer: cannot make {value['class_path']} ({error}). Check the config.") from error
@@ -148,10 +145,8 @@ def run_training(module: Classifier, data: DataModule, folder: Path) -> Trainer:
     if resume:
         log.info("Going on from the last finished epoch")
     try:
-        with _without_chatter(), reporting_killed_workers(), replaying_steps(module):
+        with _without_chatter(), reporting_killed_workers(), reporting_full_gpu(), replaying_steps(module):
             trainer.fit(module, datamodule=data, ckpt_path=resume, weights_only=True)
-    except torch.OutOfMemoryError as error:
-        raise IctalError("The GPU ran out of memory. Lower train.batch_size, with a new --out.") from error
     except SystemExit as stop:
         if isinstance(stop.__context__, KeyboardInterrupt):  # Lightning turns Ctrl-C into an exit
             raise KeyboardInterrupt from None
