@@ -8,14 +8,16 @@ from lightning.pytorch.callbacks import GradientAccumulationScheduler, Stochasti
 
 import ictal
 
-# A GPU draws other random numbers, so nothing is augmented. Adam's usual epsilon would magnify each rounding error.
+pytestmark = pytest.mark.usefixtures("as_on_a_cpu")
+
+# Adam's usual epsilon would magnify each rounding error.
 PLAIN = NO_AUGMENTATION | {"train.steps_per_epoch": 2, "train.batch_size": 4, "train.optimizer_options": {"eps": 1e-2}}
 
 
-def fitted(cohort, accelerator, callbacks=()):
+def fitted(cohort, accelerator, callbacks=(), max_steps=-1):
     data = ictal.DataModule("detection", cohort, folds=2, overrides=TINY | PLAIN)
     module = ictal.Classifier(data.config)
-    options = {"devices": 1, "max_epochs": 2, "limit_val_batches": 0, "barebones": True}
+    options = {"devices": 1, "max_epochs": 2, "max_steps": max_steps, "limit_val_batches": 0, "barebones": True}
     lightning.Trainer(accelerator=accelerator, callbacks=list(callbacks), **options).fit(module, datamodule=data)
     return module, data
 
@@ -28,23 +30,37 @@ def fitted(cohort, accelerator, callbacks=()):
     ],
     ids=["weight averaging", "scheduled accumulation"],
 )
-def test_a_stock_callback_gives_the_weights_that_it_does_on_a_cpu(cohort, replays, make_callback):
+def test_a_stock_callback_gives_the_weights_that_it_does_on_a_cpu(cohort, replays, assert_same_training, make_callback):
     on_gpu, _ = fitted(cohort, "cuda", [make_callback()])
     on_cpu, _ = fitted(cohort, "cpu", [make_callback()])
     assert replays.count == 0
-    torch.testing.assert_close(on_gpu.state_dict(), on_cpu.state_dict(), atol=1e-3, rtol=1e-2)
+    assert_same_training(on_gpu, on_cpu)
 
 
-def test_the_signals_leave_the_gpu_with_the_module(cohort):
+@pytest.mark.parametrize("accelerator", ["cpu", "cuda"])
+def test_a_threshold_is_chosen_on_the_device_that_trained(cohort, accelerator):
+    module, data = fitted(cohort, accelerator, max_steps=1)
+    devices = set()
+    module.model.network.register_forward_pre_hook(lambda _, inputs: devices.add(inputs[0].device.type))
+    module.choose_threshold(data)
+    assert devices == {accelerator} and module.device.type == "cpu" and not data._window_loader.is_loaded.any()
+
+
+def test_the_signals_leave_the_gpu_with_the_module(cohort, monkeypatch):
     on_gpu = []
+    loaded_when_emptied = []
+    empty_cache = torch.cuda.empty_cache
+
+    def noting():
+        loaded_when_emptied.extend(source.is_loaded.any() for source in on_gpu)
+        empty_cache()
 
     class Look(lightning.Callback):
         def on_train_start(self, trainer, module):
             on_gpu.append(trainer.train_dataloader.dataset.source)
             assert on_gpu[0].device.type == "cuda" and on_gpu[0].is_loaded.any()
 
-    module, data = fitted(cohort, "cuda", [Look()])
-    assert not on_gpu[0].is_loaded.any()
-    module.choose_threshold(data)
-    assert not on_gpu[0].is_loaded.any()
+    monkeypatch.setattr(torch.cuda, "empty_cache", noting)
+    module, data = fitted(cohort, "cuda", [Look()], max_steps=1)
+    assert not on_gpu[0].is_loaded.any() and not loaded_when_emptied[-1]
     assert module(next(iter(data.train_dataloader()))).device.type == "cpu"

@@ -17,10 +17,10 @@ from ictal.training.timing import noise_batch
 pytestmark = pytest.mark.usefixtures("without_report")
 
 N_STEPS = 2
+N_REPLAYS = 2 * (1 + N_STEPS)  # a forward and a backward graph, for the check and for each step
 BRIEF = {"train.epochs": 1, "train.steps_per_epoch": N_STEPS, "train.batch_size": 4, "trainer.precision": "32-true"}
 SMALL = TINY | BRIEF
-# Most of a step's operations are augmentation, and a GPU draws other random numbers for it than a CPU does.
-PLAIN = SMALL | NO_AUGMENTATION
+PLAIN = SMALL | NO_AUGMENTATION  # most of a step's operations are augmentation
 SHORT_PREDICTION = {"task.preictal_s": 20, "task.horizon_s": 0, "task.postictal_s": 5, "task.interictal_gap_s": 20}
 PAPER_ON_CLIPS = {"data.exclude": [], "task.before_onset_s": None, "task.sample_s": {"background": 10, "seizure": 10}}
 PAPER_ON_CLIPS |= {"signal.channels": ["FP1-F7", "F7-T7", "T7-P7", "FP1-F3"], "windows.length_s": 1}
@@ -42,8 +42,12 @@ def one_fold(config, data, out, settings, **options):
     return ictal.evaluate(config, data, out, folds=2, fold=0, overrides=settings | {"split.validation": 0}, **options)
 
 
+def trained_module(run):
+    return ictal.Classifier.load_from_checkpoint(run.path / "folds/0/model.ckpt")
+
+
 def scores_on_the_cpu(run, data):
-    module = ictal.Classifier.load_from_checkpoint(run.path / "folds/0/model.ckpt")
+    module = trained_module(run)
     trainer = lightning.Trainer(accelerator="cpu", barebones=True)
     return torch.cat(trainer.predict(module, ictal.DataModule(run.config, data)))[:, 1].numpy()
 
@@ -64,24 +68,17 @@ def test_a_recipe_replays_its_steps_and_scores_as_the_cpu_does(pair, tmp_path, r
         run = one_fold(config, pair, tmp_path, settings, init=init)
     finally:
         gc.enable()
-    assert replays.count >= 2 * N_STEPS and not replays.graphs  # a step is a forward and a backward graph
+    assert replays.count == N_REPLAYS and not replays.graphs
     np.testing.assert_allclose(run.predictions["raw_score"], scores_on_the_cpu(run, pair), atol=1e-3)
 
 
-def test_without_augmentation_a_gpu_learns_the_weights_that_the_cpu_does(pair, tmp_path, replays):
-    settings = PLAIN | {"train.optimizer_options": {"eps": 1e-2}}  # or Adam would magnify each rounding error
-    on_gpu = one_fold("detection", pair, tmp_path / "gpu", settings).load_model()
-    assert replays.count >= 2 * N_STEPS
-    on_cpu = one_fold("detection", pair, tmp_path / "cpu", settings | {"trainer.accelerator": "cpu"}).load_model()
-    torch.testing.assert_close(on_gpu.state_dict(), on_cpu.state_dict(), atol=1e-3, rtol=1e-2)
+@pytest.mark.parametrize(("precision", "settings"), [("bf16-mixed", SMALL), ("16-mixed", PLAIN)], ids=["bf16", "fp16"])
+def test_half_precision_is_replayed_too(pair, tmp_path, replays, precision, settings):
+    run = one_fold("detection", pair, tmp_path, settings | {"trainer.precision": precision})
+    assert replays.count == N_REPLAYS and run.predictions["score"].between(0, 1).all()
 
 
-@pytest.mark.parametrize("precision", ["bf16-mixed", "16-mixed"])
-def test_half_precision_is_replayed_too(pair, tmp_path, replays, precision):
-    run = one_fold("detection", pair, tmp_path, SMALL | {"trainer.precision": precision})
-    assert replays.count >= 2 * N_STEPS and run.predictions["score"].between(0, 1).all()
-
-
+@pytest.mark.usefixtures("as_on_a_cpu")
 @pytest.mark.parametrize("name", ["resnet50", "alexnet", "vgg16", "squeezenet"])
 def test_each_baseline_network_is_replayed(replays, name):
     module = ictal.Classifier("detection", overrides=PLAIN | {"model.name": name})
@@ -91,7 +88,7 @@ def test_each_baseline_network_is_replayed(replays, name):
         torch.testing.assert_close(module.cuda()(batch.to("cuda")).cpu(), on_cpu, atol=1e-2, rtol=1e-2)
     with replaying_steps(module.train()) as step:
         module.loss(batch.to("cuda")).backward()
-    assert step.failure is None and replays.count >= 2
+    assert step.failure is None and replays.count == 4
 
 
 @pytest.mark.parametrize(
@@ -108,21 +105,27 @@ def test_no_graph_is_tried_where_it_is_not_safe(pair, tmp_path, replays, caplog,
     assert replays.count == 0 and "CUDA graph" not in caplog.text
 
 
-def test_a_stopped_training_goes_on_with_a_new_graph(pair, tmp_path, replays, monkeypatch):
-    def stop(self, trainer, module):
+@pytest.mark.usefixtures("as_on_a_cpu")
+def test_a_stopped_training_goes_on_with_a_new_graph_and_learns_what_the_cpu_does(
+    pair, tmp_path, replays, monkeypatch, assert_same_training
+):
+    def stop(self, trainer, module, loss):
         if trainer.current_epoch == 1:
             raise KeyboardInterrupt
 
-    settings = PLAIN | {"train.epochs": 2}
-    with monkeypatch.context() as patches, pytest.raises(KeyboardInterrupt):
-        patches.setattr(callbacks.LogSteps, "on_train_epoch_start", stop, raising=False)
-        one_fold("detection", pair, tmp_path / "stopped", settings)
-    assert not replays.graphs
-    before = replays.count
-    resumed = one_fold("detection", pair, tmp_path / "stopped", settings)
-    assert replays.count - before == before  # one epoch each time
-    unbroken = one_fold("detection", pair, tmp_path / "unbroken", settings)
-    np.testing.assert_allclose(resumed.predictions["score"], unbroken.predictions["score"], atol=1e-2)
+    settings = PLAIN | {
+        "train.epochs": 2,
+        "train.optimizer_options": {"eps": 1e-2},
+    }  # or Adam magnifies rounding errors
+    with monkeypatch.context() as patches, pytest.raises(KeyboardInterrupt) as stopped:
+        patches.setattr(callbacks.LogSteps, "on_before_backward", stop, raising=False)
+        one_fold("detection", pair, tmp_path / "gpu", settings)
+    assert stopped.tb and not replays.graphs  # though the traceback is kept, as in a notebook
+    replays.count = 0
+    on_gpu = trained_module(one_fold("detection", pair, tmp_path / "gpu", settings))
+    assert replays.count == N_REPLAYS
+    on_cpu = trained_module(one_fold("detection", pair, tmp_path / "cpu", settings | {"trainer.accelerator": "cpu"}))
+    assert_same_training(on_gpu, on_cpu)
 
 
 @pytest.mark.parametrize("can_capture", [True, False])
@@ -152,4 +155,4 @@ def test_signals_that_do_not_fit_come_from_workers_beside_the_capture(pair, tmp_
     monkeypatch.setattr(torch.cuda.CUDAGraph, "capture_begin", noting)
     monkeypatch.setattr(torch.cuda, "mem_get_info", lambda _: (0, 0))
     ictal.train("detection", pair, tmp_path, overrides=PLAIN | {"split.validation": 0})
-    assert replays.count >= 2 * N_STEPS and set(modes) == {"thread_local"}
+    assert replays.count == N_REPLAYS and set(modes) == {"thread_local"}

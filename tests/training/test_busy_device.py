@@ -4,7 +4,6 @@ import logging
 import subprocess
 import sys
 
-import lightning
 import numpy as np
 import pandas as pd
 import pytest
@@ -110,16 +109,6 @@ def test_a_fold_decodes_what_the_cache_lacks_and_its_test_patients_files(cohort,
             (is_tested + for_the_cache).tolist(), abs=0.15
         )  # a fingerprint reads 12 s
     assert {path.read_text() for path in tmp_path.glob("v2/hashes/*[!k]")} == set(map(hash_file, cohort.rglob("*.edf")))
-
-
-def test_a_threshold_is_chosen_on_the_device_that_trained(cohort, monkeypatch):
-    data = ictal.DataModule("detection", cohort, folds=2, overrides=TINY)
-    module = ictal.Classifier("detection", overrides=TINY)
-    lightning.Trainer(accelerator="cpu", max_steps=1, logger=False, enable_checkpointing=False).fit(module, data)
-    monkeypatch.setattr(
-        "ictal.training.classifier.choose_hardware", lambda _: pytest.fail("it asks for another device")
-    )
-    assert 0 < module.choose_threshold(data) <= 1
 
 
 def test_label_smoothing_enters_the_loss():

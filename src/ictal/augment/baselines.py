@@ -1,7 +1,6 @@
 """Baseline spectra for short clips, which have little preceding EEG, from the same patient's other recordings."""
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from ictal.augment.onsets import patient_indices, to_device
@@ -61,7 +60,7 @@ class ClipBaselines:
             spectra[~spectra.any(axis=2)] = np.inf
             for clip in clips[patients[clips] == patient]:
                 _draw_baselines(baselines[self.clip_of[clip]], spectra[self.recording[rows] != clip], rng)
-        self.baselines = torch.from_numpy(baselines).flatten(0, 1)
+        self.baselines = baselines.reshape(-1, n_chans, n_bins)
 
     def substitute(self, baselines: Tensor, rows: np.ndarray, rng: np.random.Generator) -> None:
         """Replace some of the real `baselines` of `rows`, `[windows, channels, bins]`, in place."""
@@ -70,6 +69,5 @@ class ClipBaselines:
         if not len(chosen):
             return
         device = baselines.device
-        self.baselines = self.baselines.to(device)
         drawn = clips[chosen] * _BASELINES_PER_CLIP + rng.integers(_BASELINES_PER_CLIP, size=len(chosen))
-        baselines.index_copy_(0, to_device(chosen, device), self.baselines[to_device(drawn, device)].float())
+        baselines.index_copy_(0, to_device(chosen, device), to_device(self.baselines[drawn], device).float())

@@ -144,7 +144,10 @@ class WindowLoader:
 
     def release(self) -> None:
         """Free the device's memory."""
+        was_on_gpu = self.device.type == "cuda"
         self._load(np.zeros(0, int), CPU)
+        if was_on_gpu:  # or torch would keep the memory, and split it among small tensors
+            torch.cuda.empty_cache()
 
     def keep_on(self, device: torch.device, preprocessor: Preprocessor, rows: np.ndarray) -> None:
         """Cut on `device` from now on. Keep all recordings there if they fit, or else those of `rows` if they do."""
