@@ -210,7 +210,9 @@ def _chs_info(channels: Sequence[str]) -> list[dict[str, Any]]:
     """Describe channels as MNE does. A pair lies halfway between its electrodes, and an unknown name nowhere."""
     import mne
 
-    positions = mne.channels.make_standard_montage("standard_1005").get_positions()["ch_pos"]
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", FutureWarning)  # of a new name for this montage, which older MNE lacks
+        positions = mne.channels.make_standard_montage("standard_1005").get_positions()["ch_pos"]
     spelt = {name.upper(): name for name in positions}
     electrodes = [[spelt.get(end.upper(), end) for end in name.split("-")] for name in channels]
     info = mne.create_info(["-".join(ends) for ends in electrodes], sfreq=1.0, ch_types="eeg", verbose="error")
@@ -240,6 +242,8 @@ def _settings_that_fit(config: Config, channels: Sequence[str], n_classes: int) 
     Its networks do not state their needs, so the usual values are tried. A variant named `Interpolated...` maps any
     montage to the electrodes that its network was designed for.
     """
+    import mne
+
     name = config.model.name.removeprefix("braindecode/")
     classes = _braindecode_classes()
     variants = [other for other in classes if other.casefold() == f"interpolated{name}".casefold()]
@@ -248,7 +252,7 @@ def _settings_that_fit(config: Config, channels: Sequence[str], n_classes: int) 
     signals = [rates[0], *lengths, *rates[1:], *(rates[0] | length for length in lengths)]
     tries = [{_KEY: f"braindecode/{variant}"} | signal for variant in variants for signal in ({}, rates[0])]
     for settings in [{}, *signals, *tries]:  # if it runs with no change, its pretrained weights are at fault
-        with suppress(IctalError), warnings.catch_warnings():
+        with suppress(IctalError), warnings.catch_warnings(), mne.use_log_level("error"):
             warnings.simplefilter("ignore")
             changed = load_config(config, settings | {"model.pretrained": False})
             _on_waveform(classes[changed.model.name.removeprefix("braindecode/")], changed, channels, n_classes)

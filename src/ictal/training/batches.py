@@ -77,10 +77,10 @@ def inputs_and_labels(batch: Batch | Sequence[Tensor]) -> tuple[list[Tensor], Te
 
 
 def model_inputs(arguments: Sequence[Any]) -> list[Tensor]:
-    """Return what a model is given, from the `arguments` of a call: a whole batch, or its tensors without labels."""
-    if len(arguments) == 1 and not isinstance(arguments[0], Tensor):
+    """Return what a model is given, from the `arguments` of a call: a whole batch, or its arrays without labels."""
+    if len(arguments) == 1 and not isinstance(arguments[0], Tensor | np.ndarray):
         return inputs_and_labels(arguments[0])[0]
-    return list(arguments)
+    return [torch.tensor(given, dtype=torch.float32) if isinstance(given, np.ndarray) else given for given in arguments]
 
 
 class KnowsDataModule:

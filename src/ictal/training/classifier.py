@@ -33,7 +33,7 @@ from ictal.models.initial_weights import (
 from ictal.models.networks import NetworkLike
 from ictal.models.resnet import image_layout
 from ictal.models.weights import with_classifier_names
-from ictal.models.window_models import ImageModel, ThroughForward, WindowModel
+from ictal.models.window_models import SIGNAL_NDIM, ImageModel, ThroughForward, WindowModel
 from ictal.splits.base import fold_seed
 from ictal.tasks import task_of
 from ictal.training import steps
@@ -124,7 +124,7 @@ class Classifier(LightningModule):
             return model
         raise IctalError("Only the data can tell this network's classes. Fit the module first.")
 
-    def images(self, *inputs: Tensor | Batch | None) -> Tensor:
+    def images(self, *inputs: Tensor | np.ndarray | Batch | None) -> Tensor:
         """Return the time-frequency images that the network is given, without augmentation.
 
         `plane_names`, `freqs` (Hz) and `times` (seconds in the window) label the last three axes.
@@ -144,7 +144,10 @@ class Classifier(LightningModule):
             ['sst', 'stft', 'coupling', 'change', 'has baseline']
         """
         model = self._image_model
-        return model.seen_images(steps.transformed(model, model_inputs(inputs))[0])
+        tensors = model_inputs(inputs)
+        if tensors[0].ndim < SIGNAL_NDIM:
+            raise IctalError(f"The windows have shape {list(tensors[0].shape)}. Give [batch, channels, samples].")
+        return model.seen_images(steps.transformed(model, tensors)[0])
 
     @property
     def plane_names(self) -> list[str]:
@@ -153,8 +156,14 @@ class Classifier(LightningModule):
 
     @property
     def freqs(self) -> np.ndarray:
-        """The frequency of each row of `images`, in Hz."""
+        """The frequency of each row of the first plane of `images`, in Hz."""
         return self._image_model.planes.freqs
+
+    @property
+    def plane_freqs(self) -> np.ndarray:
+        """The frequencies of every plane, `[planes, freqs]`. They differ from `freqs` beside a CWT."""
+        per_channel = self._image_model.planes.plane_freqs
+        return np.tile(per_channel, (len(self.plane_names) // len(per_channel), 1))  # once for each pooling
 
     @property
     def times(self) -> np.ndarray:

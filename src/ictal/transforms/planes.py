@@ -99,7 +99,8 @@ class Planes(nn.Module):
 
     Attributes:
         shape: The planes, frequencies and frames of one channel's image.
-        freqs: The frequency of each row in Hz.
+        freqs: The frequency of each row of the first plane, in Hz.
+        plane_freqs: The same for every plane, `[planes, freqs]`. The others have the STFT's rows, even beside a CWT.
         n_power: How many of the planes hold log power.
     """
 
@@ -119,6 +120,8 @@ class Planes(nn.Module):
         self.extra_stft = make(name="stft") if self.needs_stft and not isinstance(self.main, STFT) else None
         self.short_stft = make(name="stft", taper_s=settings.short_taper_s) if settings.short_taper_s else None
         self.freqs = self.main.freqs
+        stft_freqs = (self.extra_stft or self.short_stft or self.main).freqs
+        self.plane_freqs = np.stack([self.freqs, *[stft_freqs] * (len(settings.planes) - 1)])
         self.shape = settings.shape
         self.n_power = len(settings.planes) - settings.with_coupling - 2 * settings.with_baseline  # these come first
         self.n_spans = _count_spans(settings.n_frames, config.windows.length_s)

@@ -6,7 +6,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ictal.config.loading import ConfigLike, Overrides, load_config
-from ictal.config.schema import Config
+from ictal.config.schema import Config, SplitConfig, TaskConfig
+from ictal.data.montage import canonical_channel_name
 from ictal.data.problems import log_new_problems
 from ictal.data.recording import Recording
 from ictal.inference.attribution import WindowInput
@@ -46,11 +47,11 @@ def _pick_channel(window: WindowInput, channel: str | None) -> int:
     """Return the index of the channel with this name, or by default of the one with the highest amplitude."""
     if channel is None:
         return int(window.eeg.std(axis=1).argmax())
-    usable = {window.names[at].casefold(): at for at in np.flatnonzero(usable_channels(window.eeg)).tolist()}
-    if channel.casefold() not in usable:
+    usable = {canonical_channel_name(window.names[at]): int(at) for at in np.flatnonzero(usable_channels(window.eeg))}
+    if canonical_channel_name(channel) not in usable:
         choices = join_some((window.names[at] for at in usable.values()), 30)
         raise IctalError(f"--channel {channel}: this window has no such usable channel. Choose from {choices}.")
-    return usable[channel.casefold()]
+    return usable[canonical_channel_name(channel)]
 
 
 def _images(window: WindowInput, config: Config, channel: int) -> tuple[dict[str, np.ndarray], np.ndarray]:
@@ -67,7 +68,7 @@ def _images(window: WindowInput, config: Config, channel: int) -> tuple[dict[str
     usable = images[0, planes.usable(images)[0] > 0]
     if len(usable) > 1:
         columns[f"mean of {len(usable)} channels"] = usable.mean(dim=0).numpy()
-    return columns, planes.freqs
+    return columns, planes.plane_freqs
 
 
 def show(
@@ -107,7 +108,7 @@ def show(
             raise IctalError(f"{path}: is not named as a picture. End it in one of {', '.join(PICTURE_FORMATS)}.")
         refuse_existing(path, overwrite)
     settings = load_config(config, overrides)
-    windows = load_windows(settings, recording, to_train=False, unlabelled=True)
+    windows = load_windows(_for_any_recording(settings), recording, to_train=False, unlabelled=True)
     if len(windows.cutters) > 1:
         raise IctalError(f"{recording}: holds {len(windows.cutters)} recordings. Give the file of one.")
     window, span = _window_at(windows.timelines[0], at)
@@ -117,9 +118,15 @@ def show(
     if not settings.uses_images:
         title += f". This config's model is given {'features' if settings.features else 'the waveform'}, not images"
         settings = _with_drawable_transform(settings)
-    columns, freqs = _images(window, settings, _pick_channel(window, channel))
-    about = window.eeg, window.names, span, columns, settings.transform.planes, freqs, title
+    columns, plane_freqs = _images(window, settings, _pick_channel(window, channel))
+    about = window.eeg, window.names, span, columns, settings.transform.planes, plane_freqs, title
     return draw_picture(lambda: eeg.window_and_images(*about), path)
+
+
+def _for_any_recording(config: Config) -> Config:
+    """Leave out the config's classes, tables and patients, which are those of another data set."""
+    data = config.data.model_copy(update={"table": None, "patients": [], "exclude": []})
+    return config.model_copy(update={"data": data, "task": TaskConfig(), "split": SplitConfig()})
 
 
 def _with_drawable_transform(config: Config) -> Config:

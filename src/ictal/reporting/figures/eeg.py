@@ -72,7 +72,9 @@ def _draw_traces(axes: Axes, eeg: np.ndarray, names: Sequence[str], span: Span) 
 
 def _draw_image(axes: Axes, image: np.ndarray, freqs: Any, length_s: float, start_s: float = 0, **limits: Any) -> None:
     """Draw one window's `[freqs, frames]`, whose rows need not be evenly spaced in frequency."""
-    axes.imshow(image, extent=(start_s, start_s + length_s, 0, len(image)), **_IMAGE_STYLE, **limits)
+    left_s = start_s - length_s / image.shape[1] / 2  # the first frame is centred on the window's first sample
+    axes.imshow(image, extent=(left_s, left_s + length_s, 0, len(image)), **_IMAGE_STYLE, **limits)
+    axes.set_xlim(start_s, start_s + length_s)
     rows = np.linspace(0, len(image) - 1, 4).astype(int)
     axes.set_yticks(rows + 0.5, [f"{freqs[row]:.0f}" for row in rows])
 
@@ -83,7 +85,7 @@ def window_and_images(
     span: Span,
     columns: Mapping[str, np.ndarray],
     plane_names: Sequence[str],
-    freqs: np.ndarray,
+    plane_freqs: np.ndarray,
     title: str,
 ) -> Figure:
     """Plot a window's microvolts `[channels, samples]` beside `columns` of images `[planes, freqs, frames]`.
@@ -93,6 +95,7 @@ def window_and_images(
     planes = np.stack(list(columns.values()), axis=1)
     varies = np.ptp(planes, axis=(1, 2, 3)) > 0
     n_rows = max(1, int(varies.sum()))
+    length_s = span[1] - span[0]
     figure = new_figure(6 + 3 * len(columns), max(3.5, 1.6 * n_rows, 0.25 * len(names)))
     figure.suptitle(title)
     grid = figure.add_gridspec(n_rows, 1 + len(columns), width_ratios=[2, *[1] * len(columns)])
@@ -102,7 +105,7 @@ def window_and_images(
         low, high = np.percentile(planes[plane], [1, 99.9])
         for column, heading in enumerate(columns):
             axes = figure.add_subplot(grid[row, column + 1], title=f"{plane_names[plane]}: {heading}", ylabel="Hz")
-            _draw_image(axes, planes[plane, column], freqs, span[1] - span[0], span[0], vmin=low, vmax=high)
+            _draw_image(axes, planes[plane, column], plane_freqs[plane], length_s, span[0], vmin=low, vmax=high)
             axes.set_xlabel("time (s)" if row == n_rows - 1 else "")
         figure.colorbar(axes.images[0], ax=axes)
     if constant := [f"{plane_names[plane]} = {planes[plane].flat[0]:g}" for plane in np.flatnonzero(~varies).tolist()]:

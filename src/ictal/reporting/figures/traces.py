@@ -19,11 +19,12 @@ Span = tuple[float, float]  # start and end, in seconds
 def in_rows(eeg: np.ndarray) -> tuple[np.ndarray, float]:
     """Return microvolts `[channels, samples]` centred and in units of the space between traces, and that space in µV.
 
-    The median channel sets the gain, so no artefact does.
+    The median channel sets the gain, so no artefact does. Flat channels, which missing ones are, do not count.
     """
     known = np.ma.masked_invalid(eeg)
     centred = known - np.ma.median(known, axis=1, keepdims=True)
-    typical = np.ma.median(np.ma.median(np.abs(centred), axis=1)) if centred.count() else 0
+    amplitudes = np.ma.median(np.abs(centred), axis=1).filled(0)
+    typical = np.median(amplitudes[amplitudes > 0]) if amplitudes.any() else 0
     spacing = float(f"{max(1.0, 8 * typical):.1g}")  # to one digit
     return (centred.filled(np.nan) / spacing).clip(-_MOST_ROWS, _MOST_ROWS), spacing
 
