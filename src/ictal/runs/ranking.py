@@ -22,6 +22,7 @@ from ictal.metrics.statistics import (
 from ictal.metrics.summary import Metrics, counted_unit
 from ictal.runs.comparison import CHOSEN, Cell
 
+_NEARLY_ALL = 0.9
 _KEYS_THAT_SAY_NOTHING = ("run", "model", "config")
 # For runs that differ only in their threshold or their alarm rule.
 _TIE_BREAKERS = ("event_f1", "alarm_sensitivity", "false_alarms_per_hour", "time_in_warning")
@@ -173,8 +174,20 @@ class Ranking:
         return {
             "has an optimistic split": method.runs[0].metrics["optimistic"],
             "is not distinguishable from chance": bool((p_values >= SIGNIFICANT).all()),
+            "left EEG unscored that another run scored": self._scored_less(method),
             "detects fewer seizures than another run, at no fewer false alarms": is_outdone,
         }
+
+    def _scored_less(self, method: Method) -> bool:
+        """Tell whether a method's `metric` lacks subjects, or much of the time, that another method's has."""
+        if self.metric.level != "window":  # in the other metrics, an unscored seizure is a missed one
+            return False
+        n_units = len(method.paired_values(self.metric.key))
+        return any(
+            len(other.paired_values(self.metric.key)) > n_units
+            or _NEARLY_ALL * other.column("scored_hours").mean() > method.column("scored_hours").mean()
+            for other in self.candidates
+        )
 
     @cached_property
     def methods(self) -> list[Method]:
