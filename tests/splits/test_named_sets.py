@@ -91,6 +91,19 @@ def test_the_official_split_comes_from_a_column(with_column):
             sets(with_column(*words.split()), official)
 
 
+def test_names_beside_the_official_split_move_nobody_into_or_out_of_its_test_set(with_column, capsys):
+    root = with_column("test", "train", "val", "test")
+    official = {"split": "official"}
+    assert sets(root, official | {"split.test_patients": "sim04"}) == [("sim02", "sim03", "sim04")]
+    for key, name in (("split.test_patients", "sim02"), ("split.validation_patients", "sim01")):
+        with pytest.raises(ictal.IctalError, match=f"the data has {name} in its"):
+            sets(root, official | {key: name})
+    assert main(["train", "--config", "bandpower", "--data", str(root), "--split", "official", "--dry-run"]) == 0
+    assert "sim03, who choose the threshold and never train" in capsys.readouterr().out
+    root = with_column("test", "train", "val", "train")
+    assert sets(root, official | {"split.validation_patients": "sim02"}) == [("sim04", "sim02", "sim01")]
+
+
 def test_a_finished_model_and_scores_are_tested_on_the_test_set_alone(with_column, refused):
     root = with_column("test", "train", "val", "train")
     plan = ictal.evaluate(model="starter", data=root, split="official", dry_run=True)
@@ -108,7 +121,7 @@ def test_a_finished_model_and_scores_are_tested_on_the_test_set_alone(with_colum
     [
         ({"split.validation_patients": "sim03,sim04"}, "sim04 would both validate and test"),
         ({"split.test_patients": "sim44"}, "no usable, labelled recording of sim44. Did you mean"),
-        ({"split.test_patients": "sim01,sim02,sim04"}, "no training window"),
+        ({"split.test_patients": "sim01,sim02,sim04"}, "nobody trains"),
         ({"data.exclude": "sim04"}, "--data.exclude"),
         ({"split.folds": 2}, "no --folds"),
         ({"split.test_patients": [], "split.name": "pcd"}, "does not hold out whole patients"),
@@ -150,9 +163,16 @@ def test_a_runs_config_repeats_it_on_another_path(cohort, tmp_path, caplog, refu
     moved = shutil.copytree(cohort, tmp_path / "elsewhere")
     again = ictal.evaluate(config, moved, tmp_path / "ours")
     assert again.predictions["score"].tolist() == ictal.Run(tmp_path / "theirs").predictions["score"].tolist()
-    assert "differs" not in caplog.text and "command: ictal.evaluate(" in (again.path / "config.yaml").read_text()
+    assert "differs" not in caplog.text and "another order" not in caplog.text
+    assert "command: ictal.evaluate(" in (again.path / "config.yaml").read_text()
     assert ictal.evaluate(config, moved, split="pid", dry_run=True)["folds"].startswith("4, ")
+    ictal.evaluate(config, people[::-1], dry_run=True)
+    assert "come in another order" in caplog.text
     shutil.rmtree(moved / "sub-sim02")
+    caplog.clear()
+    ictal.compare(config, moved, vary={"seed": [0, 1]}, dry_run=True)
+    assert "the data differs" in caplog.text
+    caplog.clear()
     ictal.evaluate(config, moved, dry_run=True)
     assert "it had 8 recordings with 8 seizures, and these are other recordings: 6" in caplog.text
     assert "--test-data" in refused("evaluate", "--config", config, "--data", *people[1:], "--dry-run")
@@ -160,6 +180,22 @@ def test_a_runs_config_repeats_it_on_another_path(cohort, tmp_path, caplog, refu
     del stored["run"]["data"], stored["split"]["test_patients"]
     config.write_text(yaml.safe_dump(stored | {"format_version": 5}))
     assert "a run with --test-data" in refused("evaluate", "--config", config, "--data", cohort, "--dry-run")
+
+
+def test_a_runs_config_finds_its_table_in_the_moved_data(tmp_path, caplog):
+    for seconds, name in enumerate("ab", 40):
+        write_edf(tmp_path / f"here/eeg/{name}.edf", seconds=seconds)
+    (tmp_path / "here/mine.csv").write_text("file,patient,start,end\na.edf,Pa,10,25\nb.edf,Pb,10,25")
+    settings = QUICK_FEATURES | {"data.table": tmp_path / "here/mine.csv", "split.test_patients": "Pb"}
+    config = (
+        ictal.evaluate("bandpower", tmp_path / "here/eeg", tmp_path / "run", overrides=settings).path / "config.yaml"
+    )
+    (tmp_path / "here").rename(tmp_path / "there")
+    ictal.evaluate(config, tmp_path / "there/eeg", dry_run=True)
+    assert "differs" not in caplog.text
+    (tmp_path / "there/mine.csv").unlink()
+    with pytest.raises(ictal.IctalError, match="which is not here"):
+        ictal.evaluate(config, tmp_path / "there/eeg", dry_run=True)
 
 
 def test_a_runs_config_does_not_bring_another_machines_cache(tmp_path):

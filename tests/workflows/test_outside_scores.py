@@ -52,6 +52,35 @@ def test_other_scores_never_reuse_a_run(cohort, perfect, tmp_path):
         ictal.evaluate(scores=perfect.assign(score=1 - perfect["score"]), data=cohort, out=tmp_path)
 
 
+def test_the_runs_config_repeats_it_and_trains_nothing(cohort, perfect, tmp_path, caplog):
+    settings = {"split.test_patients": "sim02", "decision.threshold": 0.95}
+    config = ictal.evaluate(scores=perfect, data=cohort, out=tmp_path, overrides=settings).path / "config.yaml"
+    plan = ictal.evaluate(config, cohort, scores=perfect, dry_run=True)
+    assert plan["patients"].startswith("sim02, from") and "from 0.95 up" in plan["scores"]
+    assert "differs" not in caplog.text
+    ictal.evaluate(config, min((cohort / "sub-sim02").rglob("*.edf")), scores=perfect[200:300], dry_run=True)
+    assert "the data differs" in caplog.text
+    with pytest.raises(ictal.IctalError, match="pass --scores"):
+        ictal.evaluate(config, cohort, dry_run=True)
+
+
+def test_what_cannot_apply_to_scores_is_refused(cohort, perfect):
+    with pytest.raises(ictal.IctalError, match="needs a validation set"):
+        ictal.evaluate(scores=perfect, data=cohort, dry_run=True, overrides={"decision.false_alarms_per_day": 3})
+    with pytest.raises(ictal.IctalError, match="not ndarray"):
+        ictal.evaluate(scores=perfect.to_numpy(), data=cohort, dry_run=True)
+
+
+@pytest.mark.slow
+def test_leaving_out_its_worst_patient_does_not_win_a_detector_the_comparison(cohort, perfect, tmp_path):
+    is_hard = perfect["recording"].str.contains("sim04")
+    scores = perfect.assign(score=perfect["score"].mask(is_hard, 0.1))
+    tables = {"choosy": scores[~is_hard], "whole": scores}
+    runs = [ictal.evaluate(scores=rows, data=cohort, out=tmp_path / name) for name, rows in tables.items()]
+    summary = ictal.compare(runs=runs, out=tmp_path / "both").attrs["summary"]
+    assert "whole ranks first, because choosy left EEG unscored" in summary
+
+
 def test_time_without_a_score_is_unscored(cohort, perfect, tmp_path):
     scores = perfect[~perfect["recording"].str.contains("sim04")].copy()
     first = scores["recording"] == scores["recording"][0]
@@ -124,5 +153,7 @@ def test_the_scores_of_detect_give_the_results_of_testing_the_model(models, tmp_
         assert json.dumps(scored.metrics[section]) == json.dumps(tested.metrics[section])
     for key in ("true", "hit", "false", "seconds"):
         assert scored.metrics["counts"][key] == tested.metrics["counts"][key]
+    again = ictal.evaluate(tested.path / "config.yaml", data, tested.path, model=model, other_people=True)
+    assert again.metrics["counts"] == tested.metrics["counts"]
     table = ictal.compare(runs=[tested.path, scored.path], out=tmp_path / "both")
     assert table["event_sensitivity"].nunique() == 1

@@ -159,6 +159,7 @@ def compare(vary: list[str], **arguments: Any) -> None:
     *_INPUT_OPTIONS,
     *_RUN_OPTIONS,
     _INIT,
+    Option("--split", dest="split.name", choices=["official"], help="use the data's own training and validation sets"),
     example=f"{_EXAMPLE} --out runs/all",
     takes_settings=True,
 )

@@ -22,10 +22,11 @@ _TUSZ_DEPTH = 5  # the set's folder is the fourth above a file in release 2, and
 
 
 class PatientSets(NamedTuple):
-    """The names of the validation patients and of the test patients. Everyone else trains."""
+    """The names of the validation patients and of the test patients, and of those left out. Everyone else trains."""
 
     validation: set[str]
     test: set[str]
+    left_out: set[str]
 
 
 def _patient(recording: Recording) -> str:
@@ -42,11 +43,15 @@ def official_set_name(recording: Recording) -> str:
     return next((folder for folder in folders if folder in _SET_OF_WORD), "")
 
 
-def _official_sets(recordings: Sequence[Recording]) -> dict[str, str]:
-    """Return each patient's set in the data's own split. One value is enough for all of a patient's recordings."""
+def _official_sets(recordings: Sequence[Recording], named: set[str]) -> dict[str, str]:
+    """Return each patient's set in the data's own split. One value is enough for all of a patient's recordings.
+
+    The `named` patients have a set already, and need no value.
+    """
     words: dict[str, set[str]] = defaultdict(set)
     for recording in recordings:
         words[_patient(recording)] |= {official_set_name(recording)} - {""}
+    words = {patient: found for patient, found in words.items() if found or patient not in named}
     if without_set := [patient for patient, found in words.items() if not found]:
         raise IctalError(
             f"--split official: the data gives no set for {join_some(without_set)}. Use TUSZ's folders train, dev and "
@@ -102,15 +107,28 @@ def patient_sets(
     """
     validation = _find_patients("validation_patients", split.validation_patients, recordings, must_exist=True)
     test = _find_patients("test_patients", split.test_patients, recordings, must_exist=needs_test)
+    in_test_data = set(map(_patient, test_data))
+    left_out = set()
     if split.name == "official":
-        official = _official_sets([recording for recording in recordings if recording not in test_data])
-        validation |= {patient for patient, name in official.items() if name == _VALIDATION}
-        test |= {patient for patient, name in official.items() if name == _TEST}
+        sets = _official_sets([recording for recording in recordings if recording not in test_data], validation | test)
+        official_validation = {patient for patient, name in sets.items() if name == _VALIDATION}
+        official_test = {patient for patient, name in sets.items() if name == _TEST}
+        not_of_test_set = (test & sets.keys()) - official_test - in_test_data
+        if misplaced := sorted(not_of_test_set | (validation & official_test)):
+            raise IctalError(
+                f"--split official: the data has {misplaced[0]} in its {sets[misplaced[0]]} set, and the settings "
+                "name them for another. Keep each patient in one set: drop the name, or pass --split pid."
+            )
+        validation = validation or official_validation
+        test = test or official_test
+        left_out = (official_validation | official_test) - validation - test - in_test_data
+        if left_out:
+            log.warning("Left out, as others are named for their official set: %s", join_some(sorted(left_out)))
         if needs_test and not test:
             raise IctalError(
                 "--split official: the data has no test set. Add TUSZ's folder eval to --data, or write test in the "
-                "column 'split'. 'ictal train --split.name official' trains without a test."
+                "column 'split'. 'ictal train --split official' trains without a test."
             )
-    if in_both := sorted(validation & {*test, *map(_patient, test_data)}):
+    if in_both := sorted(validation & (test | in_test_data)):
         raise IctalError(f"{join_some(in_both)} would both validate and test. Keep each patient in one set.")
-    return PatientSets(validation, test)
+    return PatientSets(validation, test, left_out)

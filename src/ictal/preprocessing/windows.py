@@ -315,13 +315,13 @@ def _in_named_sets(
     others: list[Recording] = []
     of_test_patients: list[Recording] = []
     for recording in recordings:
-        if recording not in test_data:
-            is_test_patient = (recording.patient or recording.name) in sets.test
-            (of_test_patients if is_test_patient else others).append(recording)
+        patient = recording.patient or recording.name
+        if recording not in test_data and patient not in sets.left_out:
+            (of_test_patients if patient in sets.test else others).append(recording)
     if not to_train:  # a finished model is applied to the test set, or to everyone if none is named
         return of_test_patients or others, [], []
-    if of_test_patients and not others:
-        raise IctalError("Every patient is in the test set, so nobody trains. Add the training patients to --data.")
+    if all((recording.patient or recording.name) in sets.validation for recording in others):
+        raise IctalError("Every patient validates or tests, so nobody trains. Add the training patients to --data.")
     if to_test and not test_data:
         tested = of_test_patients
     elif of_test_patients:

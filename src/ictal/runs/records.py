@@ -45,7 +45,7 @@ class DataRecord(BaseModel):
     # Where a stored model was tested: its hash; and by recording, a hash of the path and a stamp of the content.
     model_digest: str | None = None
     files: dict[str, tuple[str, str]] = {}
-    summary: dict[str, Any] = Field(default={}, exclude=True)  # of a training's data, which goes into `config.yaml`
+    summary: dict[str, Any] = Field(default={}, exclude=True)  # of the data, which goes into `config.yaml`
 
     @property
     def split_kind(self) -> type[Split]:

@@ -193,10 +193,13 @@ def _start_afresh(out: Path, config: Config, data: DataRecord, overwrite: bool) 
         if (out / name).exists():
             shutil.rmtree(out / name)
     write_json(out / "data.json", data.model_dump())
+    entry = {"command": current_command(), "versions": _versions(), "data": data.summary}
+    if data.model:
+        entry["tested"] = "scores" if data.split == "scores" else "model"
     record = {
         "format_version": CONFIG_FORMAT,
         **config.model_dump(mode="json"),
-        "run": {"command": current_command(), "versions": _versions(), "data": data.summary},
+        "run": entry,
     }
     write_text(out / "config.yaml", yaml.safe_dump(to_json_types(record), sort_keys=False, allow_unicode=True))
 

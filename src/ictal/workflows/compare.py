@@ -15,6 +15,7 @@ from ictal.config.schema import Config
 from ictal.datasets.loading import DataInput
 from ictal.runs.comparison import Cell, cell_name, hold_comparison
 from ictal.runs.folder import finished_folds
+from ictal.runs.repeating import compare_with_original, overrides_to_repeat
 from ictal.runs.run import Run
 from ictal.training.cross_validation import refuse_seen_patients
 from ictal.utils.distributed import is_main_process
@@ -68,6 +69,7 @@ def _with_same_input(grid: list[tuple[Cell, Config]], plan: GridPlan) -> list[tu
 
 
 def _compare_grid(
+    config: ConfigLike | None,
     grid: list[tuple[Cell, Config]],
     data: DataInput,
     test_data: DataInput | None,
@@ -78,9 +80,11 @@ def _compare_grid(
     """Check and plan every run of the grid, and only then start the first. Without `out`, only return the plan."""
     plan = GridPlan(only)
     grid = _with_same_input(grid, plan)
-    n_folds = []
+    n_folds: list[int] = []
     for cell, settings in grid:
         estimator = estimator_for(settings, data, test_data)
+        if not n_folds:  # the other runs read the same data
+            compare_with_original(config, estimator.windows, estimator.split)
         refuse_seen_patients(estimator)
         plan.add(cell, estimator)
         n_folds.append(len(estimator.split.tests))
@@ -208,8 +212,8 @@ def compare(
     folder = None if dry_run or out is None else Path(out)
     with each_warning_once():
         if vary:
-            grid = _grid(config or "detection", vary, overrides)
-            plan = _compare_grid(grid, data, test_data, folder, fold, overwrite)
+            grid = _grid(config or "detection", vary, overrides_to_repeat(config, data, overrides))
+            plan = _compare_grid(config, grid, data, test_data, folder, fold, overwrite)
         else:
             applied = [
                 apply_to_new_patients(model, data, overrides, other_people, trust_code=trust_code) for model in models

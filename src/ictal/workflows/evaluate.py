@@ -19,7 +19,7 @@ from ictal.metrics.requirements import checked_requirements
 from ictal.preprocessing.windows import load_windows
 from ictal.runs.folder import INITIAL_FOLDER, LOCK_FILE, REQUIRED_FILE, finished_folds, fold_folder, is_finished
 from ictal.runs.records import FoldRecord
-from ictal.runs.repeating import compare_with_original
+from ictal.runs.repeating import compare_with_original, overrides_to_repeat
 from ictal.runs.results import store_fold, tabulate_fold, write_metrics
 from ictal.runs.resume import refuse_foreign_out
 from ictal.runs.run import Run
@@ -100,12 +100,13 @@ def evaluate(
         overrides = {**(overrides or {}), "decision.threshold": threshold}
     if split == "official":  # which also picks the test set of a finished model or of scores
         overrides, split = with_split(overrides, split, None), None
-    training = {"config": config, "split": split, "folds": folds, "test-data": test_data, "init": init}
+    training = {"split": split, "folds": folds, "test-data": test_data, "init": init}
     if scores is not None:
         others = training | {"model": model, "fold": fold, "network": network}
         if given := [name for name, value in others.items() if value is not None]:
             raise IctalError(f"--{given[0]} does not go with --scores, which are tested on all of --data. Drop one.")
-        outside = OutsideScores.read(scores, data, overrides)
+        outside = OutsideScores.read(scores, data, overrides_to_repeat(config, data, overrides, "scores"))
+        compare_with_original(config, outside.windows)
         if dry_run or out is None:
             return outside.plan()
         with outside.open_run(Path(out), overwrite) as run:
@@ -119,15 +120,18 @@ def evaluate(
                 f"--{given[0]} is for training, but --model tests a finished model on all of --data. Drop one."
             )
         options = {"fold": fold, "network": network, "trust_code": trust_code}
+        overrides = overrides_to_repeat(config, data, overrides, "model")
         applied = apply_to_new_patients(model, data, overrides, other_people, **options)
+        compare_with_original(config, applied.windows)
         if dry_run or out is None:
             return plan_for(applied)
         return run_stored_model(applied, Path(out), overwrite, required)
 
     # Read the files, cut and label their windows, and split them into folds.
+    overrides = overrides_to_repeat(config, data, overrides)
     settings = recipe_for(config or "detection", init, with_split(overrides, split, folds))
     estimator = estimator_for(settings, data, test_data, network)
-    compare_with_original(config, estimator.split)
+    compare_with_original(config, estimator.windows, estimator.split)
     if dry_run or out is None:
         return plan_only(estimator, out, fold)
 

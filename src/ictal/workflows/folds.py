@@ -70,7 +70,7 @@ def _plan_and_hold(
         data = describe_data(estimator.config, windows, contents, split.name, len(split.tests))
         data.model_has_unknown_patients = estimator.inherited.has_unknown_patients
         data.avoids_overlap = split.avoids_overlap
-        data.summary = summarise_data(split)
+        data.summary = summarise_data(split.windows)
         data.batching = estimator.batching()
         if is_main_process():
             held.enter_context(hold_run(out, estimator.config, data, overwrite))

@@ -1,6 +1,7 @@
 """Making a run from the scores of a detector that ictal did not train or run (`evaluate --scores`)."""
 
 import hashlib
+import os
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -18,6 +19,7 @@ from ictal.inference.predictions import Predictions
 from ictal.inference.score_files import in_time_order, match_recordings, read_scores, usual_step_s
 from ictal.preprocessing.windows import Windows, load_windows
 from ictal.runs.records import FoldRecord
+from ictal.runs.repeating import summarise_data
 from ictal.runs.results import store_fold, tabulate_fold
 from ictal.runs.resume import describe_data, hold_run, refuse_foreign_out
 from ictal.runs.run import Run
@@ -32,6 +34,7 @@ NO_SCORE = "no score was given"
 # The detector's channels are its own affair: the EEG is read only to draw the mistakes.
 _DEFAULTS = {"signal": {"channels": "any", "min_channels": 1}, "decision": {"threshold": 0.5}}
 _SECTIONS_THAT_APPLY = {"data", "signal", "task", "decision", "alarms", "cache"}
+_FITTED_DECISION_KEYS = ("false_alarms_per_day", "time_in_warning", "criterion", "prior_patients", "recent_level")
 
 
 def _config_for_scores(overrides: Overrides) -> Config:
@@ -41,6 +44,9 @@ def _config_for_scores(overrides: Overrides) -> Config:
     for section in Config.model_fields.keys() - _SECTIONS_THAT_APPLY:
         if getattr(config, section) != getattr(defaults, section):
             raise IctalError(f"'{section}' is for training, but --scores are finished. Drop that setting.")
+    for key in _FITTED_DECISION_KEYS:
+        if getattr(config.decision, key) != getattr(defaults.decision, key):
+            raise IctalError(f"decision.{key} needs a validation set, and --scores are only tested. Pass --threshold.")
     if not task_of(config).raises_alarms:
         raise IctalError(f"--scores are of seizures, so task.name cannot be '{config.task.name}'. Drop that setting.")
     return config
@@ -71,6 +77,8 @@ class OutsideScores:
     def read(cls, scores: PathLike | pd.DataFrame, data: DataInput, overrides: Overrides) -> "OutsideScores":
         """Read the scores and the labels of `data`, and give each scored window its class."""
         config = _config_for_scores(overrides)
+        if not isinstance(scores, str | os.PathLike | pd.DataFrame):
+            raise IctalError(f"scores must be a CSV file or a DataFrame, not {type(scores).__name__}.")
         source = scores if isinstance(scores, pd.DataFrame) else Path(scores)
         where = str(source) if isinstance(source, Path) else "The DataFrame"
         rows = read_scores(source, where)
@@ -106,6 +114,7 @@ class OutsideScores:
         contents += [signal_digest(recording, probe=True) for recording in self.windows.recordings]
         data = describe_data(self.config, self.windows, contents, "scores", 1)
         data.model = self.name
+        data.summary = summarise_data(self.windows)
         return hold_run(out, self.config, data, overwrite)
 
     def store_in(self, run: Run) -> None:

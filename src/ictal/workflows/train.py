@@ -5,7 +5,7 @@ from typing import Any
 
 from ictal.config.loading import ConfigLike, Overrides
 from ictal.datasets.loading import DataInput
-from ictal.runs.repeating import compare_with_original
+from ictal.runs.repeating import compare_with_original, overrides_to_repeat
 from ictal.utils.errors import IctalError
 from ictal.utils.files import PathLike
 from ictal.utils.invocation import records_call
@@ -47,8 +47,9 @@ def train(
     """
     if out is None and not dry_run:
         raise IctalError("train needs out. Pass a folder for the run.")
+    overrides = overrides_to_repeat(config, data, overrides)
     estimator = estimator_for(recipe_for(config, init, overrides), data, None, network, split_name="all")
-    compare_with_original(config, estimator.split)
+    compare_with_original(config, estimator.windows, estimator.split)
     if dry_run or out is None:
         return plan_only(estimator, out, None)
     with open_run(estimator, Path(out), None, overwrite) as run:
