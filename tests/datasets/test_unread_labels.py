@@ -45,6 +45,7 @@ def test_the_table_of_a_folder_with_recordings_is_about_those(tmp_path):
         ("diary.ann", True),
         ("letter.docx", True),
         ("rec_a/markers.bin", True),
+        ("rec_a/Thumbs.db", False),
         ("RECORDS", False),
         ("slurm-12.out", False),
     ],

@@ -22,11 +22,11 @@ TABLE_SUFFIXES = (".csv", ".tsv", *WORKBOOKS)
 OLD_WORKBOOKS = (".xls", ".ods", ".numbers")
 _LISTS_ALL_FILES = re.compile(r".*\.(log|out|err|[oe]\d+)|RECORDS")  # the logs of programs, and PhysioNet's index
 _IN_ICTALS_PAGES = "content=\"default-src 'none'"
-# Video, sound, checksums, the samples and headers of other formats, programs, and what ictal writes.
+# Video, sound, checksums, the samples and headers of other formats, programs, and what ictal and Windows write.
 _WITHOUT_LABELS = (
     ".mp4", ".avi", ".mov", ".mkv", ".wmv", ".mpg", ".m2t", ".wav", ".mp3", ".md5", ".sha1", ".sha256", ".eeg", ".fdt",
     ".pnt", ".21e", ".head", ".dap", ".rs3", ".dpa", ".dpo", "_eeg.json", "_ieeg.json", "_scans.tsv", ".py", ".sh",
-    ".ipynb", ".ictal", ".js", ".onnx",
+    ".ipynb", ".ictal", ".js", ".onnx", "thumbs.db", "desktop.ini",
 )  # fmt: skip
 MARKERS_READ_WITH = {".vhdr": ".vmrk", ".eeg": ".log"}  # by the recording's suffix
 _WORD = re.compile(r"[^\W_]+")
