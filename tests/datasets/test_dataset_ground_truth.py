@@ -263,6 +263,22 @@ def test_tables_add_up_over_a_layout_and_say_what_they_replace(tmp_path):
         ictal.read(tmp_path / "bids", overrides={"data.table": tmp_path / "first.csv"})
 
 
+@pytest.mark.parametrize(
+    ("row", "seizures", "unreviewed"),
+    [
+        ("4,12,unreviewed,throughout", [(4, 5)], [(5, 12)]),
+        ("0,20,unreviewed,throughout", [(2, 5)], [(0, 2), (5, 20)]),
+        ("4,12,unreviewed,partly", [(2, 5)], []),  # as a comment on an open event gives
+    ],
+)
+def test_what_a_reader_of_all_of_a_recording_left_open_is_not_background(tmp_path, row, seizures, unreviewed):
+    path = write_bids(tmp_path / "bids", "onset,duration,eventType\n2,3,sz\n", "sub-007_task-a")
+    (tmp_path / "review.csv").write_text(f"file,start,end,label,reviewed,reviewer\n{path.name},{row},reader 1")
+    (recording,) = ictal.read(tmp_path / "bids", overrides={"data.table": tmp_path / "review.csv"})
+    assert [span[:2] for span in recording.seizures] == seizures
+    assert [span[:2] for span in recording.unreviewed] == unreviewed
+
+
 @pytest.mark.parametrize("row", ["{}/night.edf,", "night.edf,{}", "D:\\old\\{}\\night.edf,"])
 def test_a_part_of_a_folder_gets_its_own_rows(tmp_path, row):
     for name in ("ann", "bob"):

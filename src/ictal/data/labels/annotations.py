@@ -183,6 +183,7 @@ class Labels:
     from_annotations: bool = False  # from the EEG file's annotations, which a machine may have written
     seizure_free_doubts: list[str] = field(default_factory=list)  # doubts that count only if there is no seizure
     unreviewed: list[Event] = field(default_factory=list)  # time that is neither seizure nor background
+    is_throughout: bool = False  # a reader went through all of it in the viewer, and left the `unreviewed` time open
     timed_rows: list[TimedRow] = field(default_factory=list)  # of all tables, of which a later one overrules
 
     @property
@@ -362,12 +363,13 @@ def combine_labels(earlier: Labels, later: Labels, replaces: bool, name: str, du
     """Lay the `later` labels, from the file `name`, over a recording's `earlier` labels.
 
     The later labels count only in the time that they have reviewed. An earlier seizure that they lack in that time is
-    removed if `replaces` is set, and kept otherwise. Either way a problem tells the user.
+    removed if `replaces` is set, and kept otherwise. Either way a problem tells the user. What a reader of all of the
+    recording left open is no longer background, as it may be a seizure that the earlier labels missed.
     """
     later = replace(later, timed_rows=earlier.timed_rows + later.timed_rows)
     whole = Event(0.0, duration_s, UNREVIEWED)
     reviewed = subtract_spans([whole], later.unreviewed)
-    if not reviewed and not later.doubts:
+    if not reviewed and not later.doubts and not (later.is_throughout and earlier.is_known):
         return replace(earlier, timed_rows=later.timed_rows)
     if not earlier.is_known or later.doubts:
         return replace(later, unreviewed=subtract_spans([whole], reviewed))
@@ -384,4 +386,5 @@ def combine_labels(earlier: Labels, later: Labels, replaces: bool, name: str, du
         if kept:
             problems.append(f"its other labels have a seizure that {name} lacks ({_format_spans(kept)}); it counts")
     together = merge_overlaps([*(later.seizures or []), *kept])
-    return replace(later, seizures=together, problems=problems, unreviewed=subtract_spans(earlier.unreviewed, reviewed))
+    unreviewed = subtract_spans([whole] if later.is_throughout else earlier.unreviewed, [*reviewed, *together])
+    return replace(later, seizures=together, problems=problems, unreviewed=unreviewed)

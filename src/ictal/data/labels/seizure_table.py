@@ -363,11 +363,13 @@ def labels_from_rows(rows: Sequence[tuple[SeizureTable, Row]], clock: TimeRefere
         findings.problems.append(f"{where} counts {counted} seizures in it, but gives the times of {len(events)}")
 
     unreviewed = [event for event in events if event.label == UNREVIEWED]
-    if any(cell(row, table.reviewed_column).lower() == "partly" for table, row in rows):
+    is_partly = any(cell(row, table.reviewed_column).lower() == "partly" for table, row in rows)
+    if is_partly:
         unreviewed += subtract_spans([ALL_TIME], events)
     unreviewed = subtract_spans(unreviewed, seizures)
     doubts = labels.doubts + findings.doubts
     result = Labels(seizures, labels.ignored, findings.problems, doubts, is_explicit=True, unreviewed=unreviewed)
+    result.is_throughout = is_from_viewer and not is_partly
     for event, of_row in zip(events, cells, strict=True):
         is_seizure = event.label != UNREVIEWED and vocabulary.meaning(event.label) != Meaning.NO_SEIZURE
         marked = [seizure for seizure in seizures if seizure.start_s <= event.start_s <= seizure.end_s]
