@@ -12,7 +12,9 @@ import ictal
 from ictal.data.labels.events_tsv import write_detections
 from ictal.inference.attribution import (
     DetectedEvent,
+    Effect,
     Explainer,
+    Explanation,
     WindowInput,
     background_window,
     balanced_halves,
@@ -130,6 +132,15 @@ def test_the_background_has_the_median_score_of_earlier_windows_or_failing_those
     assert background_window(scores, scores != 100, 100) == 69
     assert background_window(scores, scores > 110, 100) == 116
     assert background_window(scores, scores == 100, 100) is None
+
+
+def test_every_band_with_half_of_the_highest_effect_is_named():
+    def text(*effects):
+        bands = [Effect(4 * at, 4 * at + 4, effect) for at, effect in enumerate(effects)]
+        return Explanation("a", np.zeros(0), (), bands, [Effect(0, 1, 0.1), Effect(1, 2, 1)]).text
+
+    assert text(0.9, 2, 0) == "4 to 8 Hz raised the score most, from 1 to 2 s."
+    assert text(1.9, 0.9, 2) == "8 to 12 Hz raised the score most, then 0 to 4 Hz; together from 1 to 2 s."
 
 
 def test_a_band_is_replaced_by_the_backgrounds_also_where_that_lacks_a_channel():

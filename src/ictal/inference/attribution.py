@@ -132,14 +132,15 @@ class Explanation(NamedTuple):
     def text(self) -> str:
         if not self.bands:
             return "No band is named, as there is no background EEG to compare with."
-        band = max(self.bands, key=lambda band: band.effect)
+        band, *others = sorted(self.bands, key=lambda band: -band.effect)
         highest = max(span.effect for span in self.times)
         if band.effect <= 0 or highest <= 0:
             return "No one band raises the score."
         times = [span for span in self.times if span.effect >= _NAMED_FROM * highest]
-        return (
-            f"{band.start:g} to {band.end:g} Hz raised the score most, from {times[0].start:g} to {times[-1].end:g} s."
-        )
+        most = f"{band.start:g} to {band.end:g} Hz raised the score most"
+        near = [f"{other.start:g} to {other.end:g} Hz" for other in others if other.effect >= _NAMED_FROM * band.effect]
+        when = f"from {times[0].start:g} to {times[-1].end:g} s"  # in all of the named bands together
+        return f"{most}, then {' and '.join(near)}; together {when}." if near else f"{most}, {when}."
 
 
 def background_window(scores: np.ndarray, is_background: np.ndarray, explained: int) -> int | None:
