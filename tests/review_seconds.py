@@ -170,6 +170,7 @@ class RandomReader:
         if all(self.seconds.label(second) == SEIZURE for second in range(start, end) if second in FILE_AT):
             return
         comment = ""
+        runs = [run for run in runs if run[0] == SEIZURE or run[2] <= start or run[1] >= end]
         later = next((run for run in runs if run[2] > end), None)
         earlier = next((run for run in reversed(runs) if run[1] < start), None)
         if later and later[0] == SEIZURE and later[1] - end <= 1:

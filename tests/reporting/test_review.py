@@ -162,6 +162,44 @@ def test_any_bound_can_be_dragged(show):
     assert reader.spans()[-1] == (30, 32, SEIZURE) and reader.text("bounds") == "Rest of event 3: 32.00 to 34.00 s"
 
 
+def test_a_corrected_event_that_is_selected_again_moves_the_bounds_of_its_seizure(show):
+    reader = show((10, 40))
+    reader.press("a", "ArrowRight")
+    for key, time_s in (("s", 19), ("e", 26)):
+        reader.point(time_s)
+        reader.press(key)
+    reader.press("ArrowRight")  # the seizure leaves the page, and its event is selected
+    reader.point(30)
+    reader.press("e")
+    assert reader.spans() == [(10, 19, BACKGROUND), (19, 30, SEIZURE), (30, 40, BACKGROUND)]
+    reader.choose("Event 1")
+    reader.click_at(8, shift=True)
+    assert reader.spans() == [(8, 30, SEIZURE), (30, 40, BACKGROUND)]
+    show((20, 22)).point(21)  # a short alarm inside the seizure, whose bounds are not on the page
+    reader.press("e")
+    assert reader.spans() == [(8, 30, SEIZURE), (30, 40, BACKGROUND)] and reader.selected() == (20, 21)
+
+
+@pytest.mark.parametrize("key", ["o", "r"])
+def test_drags_on_each_page_of_an_open_or_rejected_event_make_one_seizure(show, key):
+    reader = show((10, 50))
+    reader.press(key)
+    for first_s, last_s in ((12, 17), (17, 26.9), (27, 36.7), (37.3, 44)):  # to the edge, or short of it
+        reader.drag(first_s, last_s)
+        reader.press("ArrowRight")
+    assert [span for span in reader.spans() if span[2] == SEIZURE] == [(12, 44, SEIZURE)]
+
+
+def test_space_does_not_press_what_was_clicked_for_another_event(show):
+    reader = show((10, 20), (30, 40))
+    reader.click("[data-verdict=rejected]")
+    reader.press("j", " ")
+    assert reader.spans() == [(10, 20, BACKGROUND)]
+    reader.click("label:has(#throughout)")
+    reader.press("k", " ")
+    assert reader.table()[0]["reviewed"] == "throughout"
+
+
 def test_nothing_reaches_a_selection_that_is_out_of_view(show):
     reader = show((10, 50))
     reader.press("a")
@@ -196,6 +234,7 @@ def test_known_seizures_are_listed_and_stay_unless_rejected(show, ward, tmp_path
     reader.click("#throughout")
     assert reader.spans() == [(6, 14, SEIZURE)] and seizures() == [[6, 14]]
     reader.press("u", "r")
+    assert "takes away 8 s of a known seizure" in reader.text("message")
     reader.click("#throughout")
     assert seizures() == []
 

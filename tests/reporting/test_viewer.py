@@ -23,6 +23,11 @@ INK = """(() => {
   const rows = [...Array(column.length / 4).keys()];
   return rows.filter((y) => column[4 * y + 3] > 90 && column[4 * y] < 180);
 })()"""
+VIOLET_ROWS = """(() => {
+  const { data, width } = traces.getContext("2d").getImageData(200, 0, 50, traces.height);
+  const isViolet = (at) => data[4 * at + 3] > 200 && data[4 * at] > data[4 * at + 1] + 30 && data[4 * at + 2] > 150;
+  return [...Array(data.length / 4).keys()].filter(isViolet).map((at) => Math.floor(at / width));
+})()"""
 
 
 def data_of(path):
@@ -59,6 +64,8 @@ def test_the_average_reference_leaves_out_a_loose_electrode(tab, tmp_path):
     tab.page.select_option("#gain", "10")
     tab.start_s()
     assert len(tab.js(INK % 0.55)) < 19 * 7, "in the average, it would spread each trace over its whole row"
+    violet = np.ptp(tab.js(VIOLET_ROWS))
+    assert violet < 1.1 * tab.js("traces.height") / 20, "the loose trace leaves its neighbours' baselines free"
 
 
 @pytest.fixture(scope="module")
@@ -119,6 +126,11 @@ def test_the_traces_stay_in_view_at_a_readable_gain_beside_their_recordings_expl
     assert tab.js("[...traces.getContext('2d').getImageData(500, 1, 1, 1).data]") == [31, 95, 168, 255]
     tab.page.select_option("#recording", label="sub-a run-4")
     assert tab.start_s() == 0 and "Hz" not in tab.text("why")
+
+    tab.js("window.texts = []; trend.getContext('2d').fillText = (text) => texts.push(text); null")
+    tab.press("Escape")
+    times = [text for text in tab.until("texts.length && texts") if ":" in text]
+    assert len(times) > 2 and all(text[-1] in "05" for text in times), "the trend's axis has round times"
 
 
 @pytest.mark.slow

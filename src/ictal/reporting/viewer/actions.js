@@ -1,7 +1,7 @@
 // What a reader does to the reviews. Each action changes one span, says what it did, and returns what is now selected.
 import { alarms, isAt, knownSeizures, meets, onTimeline, partIn, piecesOn, stretchesOn } from "./events.js";
 import { commit, inWords } from "./history.js";
-import { byId, duration, recordingsOn, say, timesOf, view } from "./page.js";
+import { byId, duration, recordingsOn, say, shownSpan, timesOf, view } from "./page.js";
 import { repainted, within } from "./review.js";
 
 const SHORTEST_S = 0.2;
@@ -25,7 +25,7 @@ function paint(title, span, change, stepName) {
   const edit = (recording, review) => heldParts(recording, span).reduce((made, part) => repainted(made, part, change), review);
   const edits = commit(recordingsOn(span.timeline), edit, stepName);
   const lacking = span.end - span.start - lengthOf(held);
-  const left = lacking > 0.05 ? ` The page has no EEG for ${duration(lacking)} of it, which stay as they were.` : "";
+  const left = lacking > 0.05 ? ` The page has no EEG for ${duration(lacking)} of it, where nothing changed.` : "";
   say(`${title}, ${timesOf(span)}: ${inWords(edits)}.${left}`);
 }
 
@@ -53,8 +53,8 @@ function toStretch(stretch, edge) {
 
 const stretchIn = (span, verdict) => stretchesOn(span.timeline).find((other) => other.verdict === verdict && meets(other, span));
 
-// Marks a seizure. It joins one that is so near that the reader meant them to touch, unless a mark lies between them.
-// Inside a seizure there is nothing to mark, and the span is only selected.
+// Marks a seizure. It joins one that is so near that the reader meant them to touch, unless a mark lies between them
+// that this one does not reach into. Inside a seizure there is nothing to mark, and the span is only selected.
 export function markSeizure(drawn) {
   if (drawn.end - drawn.start < SHORTEST_S) {
     say(`Nothing changed: a seizure lasts at least ${SHORTEST_S} s.`);
@@ -63,7 +63,7 @@ export function markSeizure(drawn) {
   const pieces = piecesOn(drawn);
   if (pieces.length && pieces.every((piece) => piece.verdict === "accepted")) return onlySelect(drawn);
   const nearS = Math.max(1, view.length / 20);
-  const stretches = stretchesOn(drawn.timeline);
+  const stretches = stretchesOn(drawn.timeline).filter((other) => other.verdict === "accepted" || !meets(other, drawn));
   const earlier = stretches.findLast((other) => other.start < drawn.start);
   const later = stretches.find((other) => other.end > drawn.end);
   const span = { ...drawn };
@@ -83,6 +83,16 @@ export function markSeizure(drawn) {
 function onlySelect({ timeline, start, end }) {
   say(`Selected ${timesOf({ timeline, start, end })}. No verdict changed; A, R or O gives it one.`);
   return { timeline, start, end };
+}
+
+// The span whose "start" or "end" the reader means, who points at `time` with `selected` in view. Of an accepted event,
+// that is its seizure, and not the background which that has given up. A bound outside both event and page is not meant.
+export function meantSpan(selected, edge, time) {
+  if (selected.kind !== "alarm" && selected.kind !== "known") return selected;
+  const isMeant = (bound) => [selected, shownSpan()].some(({ start, end }) => start <= bound && bound <= end);
+  const seizures = stretchesOn(selected.timeline).filter((other) => other.verdict === "accepted" && meets(other, selected));
+  const distance = (seizure) => Math.abs(seizure[edge] - time);
+  return seizures.filter((seizure) => isMeant(seizure[edge])).sort((first, second) => distance(first) - distance(second))[0] ?? selected;
 }
 
 // Moves the "start" or the "end" of a span. If a seizure or a stretch of background has that bound, it moves too.
@@ -130,6 +140,6 @@ export function setThroughout(recording, isTicked) {
   });
   const open = isTicked ? lengthOf(edits[0]?.after.marks.filter((mark) => mark.verdict === "open") ?? []) : 0;
   const extent = isTicked ? "is reviewed throughout" : "is no longer reviewed throughout";
-  say(`${recording.short_name} ${extent}: ${inWords(edits)}.${open ? ` ${duration(open)} are open, and stay unreviewed.` : ""}`);
+  say(`${recording.short_name} ${extent}: ${inWords(edits)}.${open ? ` What is open stays unreviewed: ${duration(open)}.` : ""}`);
   return view.selected;
 }

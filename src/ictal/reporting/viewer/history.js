@@ -64,6 +64,13 @@ export function firstChange([made]) {
   return { timeline, start: offset + (spans[0]?.start ?? 0), end: offset + (spans.at(-1)?.end ?? made.recording.duration) };
 }
 
+// How much of its recording's known seizures an edit makes background.
+function overruledSeconds(made) {
+  const rejected = changesIn(made).filter(({ before, after }) => after.verdict === "rejected" && before.verdict !== "rejected");
+  const parts = made.recording.seizures.flatMap(([start, end]) => within(rejected, { start, end }));
+  return parts.reduce((sum, part) => sum + part.end - part.start, 0);
+}
+
 // Such as "10 s changed from seizure to background".
 export function inWords(edits) {
   const changes = edits.flatMap(changesIn);
@@ -73,6 +80,8 @@ export function inWords(edits) {
     seconds.set(words, (seconds.get(words) ?? 0) + end - start);
   }
   const parts = [...seconds].map(([words, length]) => `${duration(length)} changed ${words}`);
+  const overruledS = edits.map(overruledSeconds).reduce((sum, seconds) => sum + seconds, 0);
+  if (overruledS) parts.push(`which takes away ${duration(overruledS)} of a known seizure`);
   if (changes.some(({ before, after }) => before.comment !== after.comment)) parts.push("a comment changed");
   return parts.join(", ") || "no verdict changed";
 }

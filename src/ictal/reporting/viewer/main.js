@@ -129,8 +129,17 @@ const EDITS = {
 };
 const WITH_CONTROL = { z: undoOrWithShiftRedo, y: () => undoOrRedo("redo") };
 
+// A button that was clicked keeps the focus. Space or Enter must not later press it for another event or recording.
+let isFocusByMouse = false;
+addEventListener("pointerdown", () => (isFocusByMouse = true));
+
 addEventListener("keydown", (press) => {
   const key = press.key.toLowerCase();
+  if (key === "tab") isFocusByMouse = false;
+  if (isFocusByMouse && [" ", "enter"].includes(key) && press.target.matches?.("button, [type=checkbox]")) {
+    press.preventDefault();
+    return press.target.blur();
+  }
   if (press.target.matches?.("input[type=text]")) return key === "enter" || key === "escape" ? press.target.blur() : null;
   const mayEdit = !press.repeat && !page.predicts && !view.press;
   let action = MOVES[key] ?? (mayEdit ? EDITS[key] : null);

@@ -1,10 +1,12 @@
 // The mouse on the traces: it selects by a bar, moves a bound, or marks a missed seizure. S and E use its place too.
-import { markSeizure, moveBound } from "./actions.js";
-import { byId, isInView, page, rounded, say, selectedInView, view } from "./page.js";
+import { markSeizure, meantSpan, moveBound } from "./actions.js";
+import { isAt } from "./events.js";
+import { byId, isInView, page, rounded, say, selectedInView, shownSpan, view } from "./page.js";
 import { barAt, timeAt, xOf } from "./traces.js";
 
 const NEAR_PX = 8; // a press takes hold of a bound that is this near
 const STILL_PX = 6; // a press that moves less is a click
+const EDGES = ["start", "end"];
 let cursorX = null; // while the mouse is over the traces
 
 function timeUnder(x) {
@@ -12,22 +14,31 @@ function timeUnder(x) {
   return rounded(Math.min(onPage, page.timelines[view.timeline].length));
 }
 
+function boundsOfSelection(time) {
+  const selected = selectedInView();
+  return selected ? EDGES.map((edge) => ({ span: meantSpan(selected, edge, time), edge })) : [];
+}
+
+// Those that can be dragged. Where a seizure reaches the page's edge from outside, a drag continues it, and moves none.
+function boundsOnPage() {
+  const { start, end } = shownSpan();
+  const events = view.events.filter((event) => event.timeline === view.timeline);
+  const others = ["accepted", "rejected", "open"].flatMap((verdict) => {
+    return events.filter((event) => event.verdict === verdict && (event.kind === "mark" || verdict === "open"));
+  });
+  const outside = others.filter((event) => event.verdict === "accepted" && !isInView(event));
+  const isFree = (time) => start <= time && time <= end && !outside.some((seizure) => EDGES.some((edge) => isAt(seizure[edge], time)));
+  const spans = [selectedInView(), ...others.filter(isInView)].filter(Boolean);
+  return spans.flatMap((span) => EDGES.filter((edge) => isFree(span[edge])).map((edge) => ({ span, edge })));
+}
+
 // The bound that a press takes hold of, as `{ span, edge }`, or null. Where two lie together, the selection's comes
 // first, and then a seizure's. With Shift, it is the selection's nearer bound.
 function boundAt(x, isFromAfar) {
-  const selected = selectedInView();
-  const inView = view.events.filter(isInView);
-  const others = ["accepted", "rejected", "open"].flatMap((verdict) => {
-    return inView.filter((event) => event.verdict === verdict && (event.kind === "mark" || verdict === "open"));
-  });
-  let nearest = null;
-  for (const span of [selected, ...(isFromAfar ? [] : others)].filter(Boolean)) {
-    for (const edge of ["start", "end"]) {
-      const distance = Math.abs(xOf(span[edge]) - x);
-      if (distance < (nearest?.distance ?? (isFromAfar ? Infinity : NEAR_PX))) nearest = { span, edge, distance };
-    }
-  }
-  return nearest;
+  const bounds = isFromAfar ? boundsOfSelection(timeUnder(x)) : boundsOnPage();
+  const distance = ({ span, edge }) => Math.abs(xOf(span[edge]) - x);
+  const near = bounds.filter((bound) => isFromAfar || distance(bound) < NEAR_PX);
+  return near.sort((first, second) => distance(first) - distance(second))[0] ?? null;
 }
 
 // `select(span)` takes what each action returns.
@@ -83,7 +94,7 @@ export function setBoundAtCursor(edge) {
     return view.selected;
   }
   const time = timeUnder(cursorX);
-  const selected = selectedInView();
+  const selected = selectedInView() && meantSpan(view.selected, edge, time);
   if (edge === "end" && view.begun && time > view.begun.start) {
     const drawn = { ...view.begun, end: time };
     view.begun = null;

@@ -175,7 +175,7 @@ function drawChannels(pen, height, parts) {
     label(pen, `${isStrong ? "▶ " : isLeftOut ? "✕ " : ""}${name}`, LEFT - 24, y, "right", pen.strokeStyle);
     for (const part of parts) {
       const trace = part.traces.find((other) => other.name === name);
-      if (trace) drawLine(pen, trace.values, part, y, (isLeftOut ? 1 : MOST_ROWS) * spacing);
+      if (trace) drawLine(pen, trace.values, part, y, (isLeftOut ? 0.5 : MOST_ROWS) * spacing);
     }
   }
 }

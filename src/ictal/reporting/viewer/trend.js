@@ -4,6 +4,8 @@ import { blank, box, byId, clock, COLOURS, label, page, picture, view } from "./
 const MARGIN = 92;
 const SCORES_PX = 20;
 const SIDES_PX = 44;
+const TICK_PX = 70; // at least, from one time on the axis to the next
+const TICKS_S = [1, 2, 5, 10, 30, 60, 120, 300, 600, 1800, 3600, 7200, 14400, 21600, 43200];
 const pictures = new Map();
 
 export function trendTimeAt(x) {
@@ -47,8 +49,9 @@ export async function drawTrend() {
     bar(start, end, COLOURS[verdict === "accepted" ? "open" : verdict], 0, 7);
   }
   for (const { start, end } of seizures) bar(start, end, COLOURS.accepted, 0, 7); // on top, and only where it was marked
-  for (let part = 0; part < 6; part++) {
-    const time = (part / 6) * timeline.length;
+  const everyS = TICKS_S.find((seconds) => seconds * scale >= TICK_PX) ?? Math.ceil(TICK_PX / scale / 86400) * 86400;
+  const firstS = (everyS - ((timeline.recordings[0].time_of_day ?? 0) % everyS)) % everyS;
+  for (let time = firstS; time < timeline.length; time += everyS) {
     box(pen, "#57606a", MARGIN + time * scale, height - 16, 1, 12);
     label(pen, clock(view.timeline, time), MARGIN + time * scale + 3, height - 8, "left", "#57606a");
   }
