@@ -45,7 +45,8 @@ def test_time_without_a_score_or_a_review_is_listed_and_not_counted():
     listed = table.unscored[["start_s", "end_s", "cause"]].to_numpy().tolist()
     assert listed == [[20, 40, WindowStatus.NOISE.cause], [500, 600, NOT_REVIEWED], [600, 605, TOO_SHORT]]
     assert table.unscored_s == 125
-    assert table.scorer.counts() == {"p": Counts(1, 1, 1, seconds=480, scored_s=480, in_alarm_s=20)}
+    assert table.scorer.counts() == {"p": Counts(1, 1, rejected_alarms=1)}
+    assert table_of(scores).scorer.counts() == {"p": Counts(1, 1, 2, seconds=580, scored_s=580, in_alarm_s=30)}
 
 
 def test_another_threshold_changes_the_classes_and_the_counts():

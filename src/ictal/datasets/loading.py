@@ -200,9 +200,7 @@ def _settle_seizure_free(recording: Recording, is_vouched_for: bool) -> None:
         recording.seizures = []
     add_problems(recording, *(f"unlabelled, because {doubt}" for doubt in doubts))
     if recording.seizures is not None and recording.unreviewed:
-        add_problems(
-            recording, "only partly reviewed: the rest is neither class, so false alarms a day come out too high"
-        )
+        add_problems(recording, "only partly reviewed: its seizures count, but it is left out of false-alarm rates")
 
 
 def _read_files(dataset: RecordingSet, options: DataConfig, with_labels: bool) -> None:

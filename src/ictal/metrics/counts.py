@@ -39,12 +39,15 @@ class Counts(NamedTuple):
     Attributes:
         seizures: The labelled seizures that count.
         detected: Those of them that a detector detected, or that a predictor warned of.
-        false_alarms: The alarms that belong to no seizure.
+        false_alarms: The alarms that belong to no seizure, in fully reviewed recordings. Only those recordings count
+            in this field and the next three, because a reviewer who reads part of a recording looks mostly at alarms.
         seconds: The time in which a false alarm was possible, which the false-alarm rate divides by. For a detector
             that is all scored time. For a predictor it leaves out the silence after each alarm, and the time in which
             an alarm would be right.
         scored_s: All scored time.
         in_alarm_s: The part of `scored_s` that lies in a detected event, or in a warning.
+        rejected_alarms: The false alarms in the reviewed time of partly reviewed recordings. They lower precision and
+            F1, just as the detected seizures of those recordings raise them, but count in no rate.
     """
 
     seizures: int = 0
@@ -53,6 +56,7 @@ class Counts(NamedTuple):
     seconds: float = 0.0
     scored_s: float = 0.0
     in_alarm_s: float = 0.0
+    rejected_alarms: int = 0
 
     @classmethod
     def total(cls, parts: Iterable["Counts"]) -> "Counts":
@@ -65,11 +69,11 @@ class Counts(NamedTuple):
 
     @property
     def precision(self) -> float:
-        return ratio(self.detected, self.detected + self.false_alarms)
+        return ratio(self.detected, self.detected + self.false_alarms + self.rejected_alarms)
 
     @property
     def f1(self) -> float:
-        return ratio(2 * self.detected, self.detected + self.false_alarms + self.seizures)
+        return ratio(2 * self.detected, self.detected + self.false_alarms + self.rejected_alarms + self.seizures)
 
     @property
     def false_alarms_per_day(self) -> float:
@@ -144,7 +148,12 @@ class ScoredRecording:
         return min(float(np.diff(self.unscored).sum()), self.length_s)
 
     def seizure_free_s(self, step_s: float) -> tuple[float, float]:
-        """Return the scored seconds outside seizures: those of background, and those that may be post-ictal."""
+        """Return the scored seconds outside seizures: those of background, and those that may be post-ictal.
+
+        A partly reviewed recording has none, as these seconds are what rates divide by.
+        """
+        if self.facts.unreviewed:
+            return 0.0, 0.0
         if not len(self.starts) and self.unscored_s < self.length_s - 1:  # scored, but by no window of its own
             return max(0.0, float(self.length_s - self.unscored_s - np.diff(self.seizures).sum())), 0.0
         longest = np.minimum(np.maximum(self.ends - self.starts, step_s), self.span[1] - self.starts)

@@ -69,6 +69,7 @@ def _recording_rows(counter: EventCounter) -> pd.DataFrame:
     detections = counter.detections
     detected = counter.matching.detected
     false_alarms = counter.matching.false_alarms
+    false_alarms = false_alarms[counter.is_fully_reviewed[counter.recording_of(false_alarms)]]
     seizure_free_s = np.array([recording.seizure_free_s(counter.decision.step_s) for recording in counter.recordings])
     outside_seizures_s = detections[:, 1] - detections[:, 0] - overlap_s(detections, counter.seizures)
     alarm_numbers, _ = counter.live_alarms
@@ -87,8 +88,9 @@ def _recording_rows(counter: EventCounter) -> pd.DataFrame:
         live_alarms=count(detections[first_pieces]),
         false_live_alarms=count(detections[first_pieces[~is_true]]),
         unscored_s=counter.unscored_s,
+        is_fully_reviewed=counter.is_fully_reviewed,
         seizure_free_s=seizure_free_s.sum(axis=1),
-        seizure_free_in_alarm_s=count(detections, outside_seizures_s),
+        seizure_free_in_alarm_s=count(detections, outside_seizures_s) * counter.is_fully_reviewed,
     )
 
 
@@ -243,6 +245,12 @@ class EventScorer(SeizureScorer):
             seconds += sum(recording.seizure_free_s(counter.decision.step_s)[0] for recording in counter.recordings)
         return seconds / 3600
 
+    @property
+    def n_partly_reviewed(self) -> int:
+        """Return the number of tested recordings that have unreviewed time, and so count in no rate."""
+        recordings = (recording for counter in self.counters for recording in counter.recordings)
+        return len({recording.facts.name for recording in recordings if recording.facts.unreviewed})
+
     def thresholds(self) -> np.ndarray:
         return np.unique(np.concatenate([counter.thresholds() for counter in self.counters]))[::-1]
 
@@ -272,7 +280,7 @@ class EventScorer(SeizureScorer):
         return pd.concat(map(_seizure_rows, self.counters), ignore_index=True)
 
     def alarms_table(self) -> pd.DataFrame:
-        """Return `alarms.csv`: the alarms as SzCORE counts them, so its false rows are the run's false alarms."""
+        """Return `alarms.csv`: the alarms as SzCORE counts them, with those in partly reviewed recordings."""
         return pd.concat(map(_alarm_rows, self.counters), ignore_index=True)
 
     def _details(self, recordings: pd.DataFrame) -> dict[str, Any]:
@@ -302,7 +310,8 @@ class EventScorer(SeizureScorer):
         patients = _patient_counts(recordings)
         total = Counts.total(patients)
         # SzCORE's evaluator cannot know what went unscored, so it divides by all time.
-        over_all_time = _patient_counts(recordings.assign(seconds=recordings["seconds"] + recordings["unscored_s"]))
+        all_time_s = recordings["seconds"] + recordings["unscored_s"] * recordings["is_fully_reviewed"]
+        over_all_time = _patient_counts(recordings.assign(seconds=all_time_s))
         return {
             "per_patient": {name: event_metrics(rows) for name, rows in recordings.groupby("patient", sort=False)},
             "pooled": event_metrics(recordings),

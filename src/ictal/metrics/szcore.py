@@ -126,6 +126,7 @@ class EventCounter:
         self.maybe_postictal = self._on_clock(as_spans(part.postictal.possible).clip(*part.span) for part in recordings)
         self.unscored = self._on_clock(recording.unscored for recording in recordings)
         self.unscored_s = np.array([recording.unscored_s for recording in recordings])
+        self.is_fully_reviewed = np.array([not recording.facts.unreviewed for recording in recordings])
         self.scored_s = np.array([recording.length_s for recording in recordings]) - self.unscored_s
 
         n_windows = [len(recording.starts) for recording in recordings]
@@ -133,8 +134,8 @@ class EventCounter:
         follows_gap = np.diff(self._signal_windows[:, 0], prepend=-np.inf) > decision.step_s + GAP_TOLERANCE_S
         self._gaps_before = np.cumsum(follows_gap)
         self._tolerated = with_tolerance(as_events(self.seizures))
-        self._is_far_from_seizures = ~overlap_any(self.windows, self._tolerated)
-        self._is_background = self._is_far_from_seizures & ~overlap_any(self.windows, merge_spans(self.maybe_postictal))
+        self._counts_in_rate = self.is_fully_reviewed.repeat(n_windows) & ~overlap_any(self.windows, self._tolerated)
+        self._is_background = self._counts_in_rate & ~overlap_any(self.windows, merge_spans(self.maybe_postictal))
 
         stored = [recording.detections for recording in recordings if recording.detections is not None]
         self._stored_detections = self._on_clock(stored) if stored else None
@@ -221,7 +222,10 @@ class EventCounter:
         if strict:
             false_alarms = np.maximum(false_alarms, self.per_recording(self.background_alarms(threshold)))
         in_alarm_s = self.per_recording(detections, detections[:, 1] - detections[:, 0])
-        columns = seizures, detected, false_alarms, self.scored_s, self.scored_s, in_alarm_s
+        of_rates = [
+            column * self.is_fully_reviewed for column in (false_alarms, self.scored_s, self.scored_s, in_alarm_s)
+        ]
+        columns = seizures, detected, *of_rates, false_alarms * ~self.is_fully_reviewed
         return list(map(Counts, *(column.tolist() for column in columns)))
 
     # The highest scores.
@@ -256,7 +260,7 @@ class EventCounter:
 
     def thresholds(self) -> np.ndarray:
         """Return scores at which the counts change: the 100 highest outside seizures, and a spread of the others."""
-        background = np.union1d(self._local_peaks(self._is_far_from_seizures), self._local_peaks(self._is_background))
+        background = np.union1d(self._local_peaks(self._counts_in_rate), self._local_peaks(self._is_background))
         background = background[::-1]
         spread = np.geomspace(_EXACT_THRESHOLDS, max(_EXACT_THRESHOLDS, len(background)), _SPREAD_THRESHOLDS)
         ranks = np.concatenate([np.arange(_EXACT_THRESHOLDS), spread.astype(int)])

@@ -53,6 +53,14 @@ def endless_alarm_warning(seizure_free_time_in_alarm: float | None) -> str | Non
     )
 
 
+def partial_review_caveat(n_recordings: int) -> str:
+    """Say what `n_recordings` partly reviewed recordings count in."""
+    return (
+        f"{format_count(n_recordings, 'partly reviewed recording counts', 'partly reviewed recordings count')} in "
+        "sensitivity, but in no false-alarm rate. A seizure in unreviewed time is not counted as missed."
+    )
+
+
 def _of_the_protocol(metrics: Metrics, config: Config, data: DataRecord) -> Iterator[str]:
     """Yield what the split and the kind of data cannot show."""
     split = data.split_kind
@@ -175,6 +183,8 @@ def list_caveats(metrics: Metrics, table: ScoreTable, data: DataRecord) -> list[
     caveats = list(_of_the_protocol(metrics, table.config, data))
     if "events" in metrics:
         caveats += _of_the_false_alarms(metrics)
+    if table.event_scorer and table.event_scorer.n_partly_reviewed:
+        caveats.append(partial_review_caveat(table.event_scorer.n_partly_reviewed))
     if data.skipped:
         files = format_count(len(data.skipped), "file was", "files were")
         caveats.append(f"{files} left out, seizures and all; see data.json.")

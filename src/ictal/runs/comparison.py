@@ -142,7 +142,8 @@ def _read_run(cell: Cell, run: Run, common: Scope | None = None) -> CellRun:
     question = task.name if task_of(run.config).raises_alarms else repr([task.name, task.column, task.classes])
     member = CellRun(cell, run, metrics, question, common or scope_of(table), is_limited=bool(common))
     if table.event_scorer and "events" in metrics and metrics["events"]["seizures"]:
-        return member._replace(curve=table.event_scorer.aligned_curve, seizures=table.scorer.seizures_table())
+        curve = table.event_scorer.aligned_curve if metrics["events"]["hours"] else None
+        return member._replace(curve=curve, seizures=table.scorer.seizures_table())
     return member
 
 

@@ -20,7 +20,7 @@ from ictal.metrics.summary import counted_unit
 from ictal.reporting.run_summary import caveat_lines
 from ictal.reporting.run_tables import count_in_hours
 from ictal.reporting.table import Estimate, Table
-from ictal.runs.caveats import chance_warning
+from ictal.runs.caveats import chance_warning, partial_review_caveat
 from ictal.splits.kinds import StoredModelSplit
 from ictal.tasks import TASKS
 from ictal.utils.errors import IctalError, join_some
@@ -39,8 +39,13 @@ def _checked_target(false_alarms: float | None, time_in_warning: float | None) -
     return TargetRate(false_alarms, time_in_warning)
 
 
-def _require_hours(hours: float, target: TargetRate, rule: AlarmRule | None, data: DataInput) -> None:
-    """Refuse a target that so few seizure-free `hours` cannot tell from no alarm at all."""
+def _count_partly_reviewed(table: ScoreTable) -> int:
+    return table.event_scorer.n_partly_reviewed if table.event_scorer else 0
+
+
+def _require_hours(table: ScoreTable, target: TargetRate, rule: AlarmRule | None, data: DataInput) -> None:
+    """Refuse a target that allows less than one alarm in the table's seizure-free hours."""
+    hours = table.scorer.background_hours
     needed = target.hours_needed(rule)
     if hours >= needed:
         return
@@ -48,9 +53,14 @@ def _require_hours(hours: float, target: TargetRate, rule: AlarmRule | None, dat
     fix = "Add recordings"
     if hours and target.false_alarms_per_day:
         fix += f", or allow at least {np.ceil(24 / hours):.0f} per 24 h"
+    if n_partly_reviewed := _count_partly_reviewed(table):
+        fix += (
+            f". Only fully reviewed recordings count, and {format_count(n_partly_reviewed, 'is', 'are')} partly "
+            "reviewed: in the viewer, decide every open event and tick 'Reviewed throughout'"
+        )
     raise IctalError(
-        f"{where}: has {format_hours(hours)} of usable seizure-free EEG, and {target} can only "
-        f"be told on {format_hours(needed)} or more. {fix}."
+        f"{where}: has {format_hours(hours)} of usable seizure-free EEG, but a target of {target} "
+        f"needs {format_hours(needed)} or more. {fix}."
     )
 
 
@@ -61,7 +71,7 @@ def _scores_table(applied: AppliedModel, target: TargetRate, data: DataInput) ->
     def checked_table(probabilities: np.ndarray) -> ScoreTable:
         about = applied.config, StoredModelSplit, applied.windows, applied.rows
         table = ScoreTable.from_windows(*about, probabilities, decision)
-        _require_hours(table.scorer.background_hours, target, decision.alarms, data)
+        _require_hours(table, target, decision.alarms, data)
         return table
 
     checked_table(np.zeros((len(applied.rows), len(applied.windows.classes))))
@@ -103,7 +113,8 @@ def tune(
 
     Args:
         model: `"starter"`, an ONNX file, a run or a checkpoint.
-        data: Your labelled recordings. Seizure-free ones are enough; seizures add what the threshold costs.
+        data: Your labelled recordings. Seizure-free ones are enough; with seizures, sensitivity is measured too.
+            A partly reviewed recording counts in sensitivity, but not in the false-alarm rate.
         to: The ONNX file to write.
         false_alarms: The target: the most false alarms per 24 h.
         time_in_warning: For a predictor, instead: the most of the time that may be in warning, as a share.
@@ -112,9 +123,11 @@ def tune(
         overwrite: Replace `to`.
 
     Returns:
-        `hours`, `unscored_hours`, `seizures` and `people`, and both `before` and `after`: the `threshold`,
-        `false_alarms`, `false_alarms_per_day` with its 95 % `false_alarms_interval`, seizures `found`, `sensitivity`,
-        the share of `time_in_alarm`, the `budget_alarms`, SzCORE's means under `szcore`, and `chance`.
+        A dictionary with `hours`, `unscored_hours`, and the numbers of `seizures`, of subjects (`people`) and of
+        `partly_reviewed` recordings. Its entries `before` and `after` each hold the `threshold`, `false_alarms`,
+        `false_alarms_per_day` with its 95 % `false_alarms_interval`, the detected seizures (`found`), `sensitivity`,
+        the share of `time_in_alarm`, the alarms that count against the target (`budget_alarms`), SzCORE's means
+        (`szcore`), and `chance`.
 
     Example:
         >>> result = ictal.tune("model.onnx", "my-eeg", "tuned.onnx", false_alarms=2000)
@@ -148,6 +161,7 @@ def tune(
         "task": card.config.task.name,
         "hours": card.curve.hours,
         "unscored_hours": table.unscored_s / 3600,
+        "partly_reviewed": _count_partly_reviewed(table),
         "seizures": card.curve.seizures,
         "people": len(set(applied.windows.patients)),
         "patients_known": applied.windows.patients_known,
@@ -182,6 +196,8 @@ def _caveats(result: dict[str, Any]) -> list[str]:
         caveats.append("These recordings hold no seizure, so the threshold's cost in sensitivity is unknown.")
     elif "chance" in after and (warning := chance_warning(after["chance"]["p_value"], True)):
         caveats.append(warning)
+    if result["partly_reviewed"]:
+        caveats.append(partial_review_caveat(result["partly_reviewed"]))
     if result["unscored_hours"]:
         caveats.append(f"{format_hours(result['unscored_hours'])} could not be scored, and is in no rate.")
     if after["budget_alarms"] > after["false_alarms"]:
