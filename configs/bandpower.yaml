@@ -1,4 +1,4 @@
-# The baseline to beat: band powers and line length, pooled over channels, with boosted trees.
+# The baseline model: band powers and line length, pooled over channels, with boosted trees.
 features:
   measures: [band_powers, band_shares, line_length]
   pool: stats

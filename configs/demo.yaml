@@ -1,5 +1,6 @@
-# The detection recipe cut small, for `ictal demo`: small images, a shallow network, and the lightest augmentation.
-# The baseline and the coupling pay only after a longer training, so they are left out.
+# A small version of the detection recipe, for `ictal demo`: small images, a shallow network, and the lightest
+# augmentation.
+# The baseline spectrum and the coupling between channels help only after a longer training, so they are left out.
 extends: detection
 transform: {n_freqs: 13, n_frames: 10, with_coupling: false, with_baseline: false}
 augment:

@@ -1,4 +1,5 @@
-# Method I for seizures: the LGBP width of eight sparse rational components. It looks ahead: offline only.
+# Method I for seizures: the LGBP width of eight sparse rational components. It uses later samples, so it cannot run
+# live.
 windows: {length_s: 1, score_tail: false}
 split: {name: quarter, refit: auto}
 features:

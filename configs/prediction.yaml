@@ -1,6 +1,6 @@
 # Pre-ictal against inter-ictal, scored as alarms: a 5 min horizon, then 30 min in which the seizure is due.
-# It has neither a baseline nor a recent level, which would follow a slow change and so hide it.
-# The budget is 0.15 false alarms an hour, about as many as a monitored patient has seizures.
+# It has no baseline spectrum and no adaptive score offset, as both would follow a slow pre-ictal change and hide it.
+# The target is 0.15 false alarms per hour, about as many as a monitored patient has seizures.
 extends: detection
 task: {name: prediction, preictal_s: 1800, horizon_s: 300, postictal_s: 1800, interictal_gap_s: 14400}
 windows: {step_s: null, train_shifts: 1, score_tail: false}

@@ -1,4 +1,5 @@
-# Method A's comparisons on one small, equal budget: a single plain transform, and 150 steps of 32 windows.
+# Method A's comparisons with the same short training for each run: a single plain transform, and 150 steps of 32
+# windows.
 windows: {score_tail: false}
 split: {name: pid, folds: 2, validation: 0}
 transform: {name: sst, n_freqs: 64, n_frames: 32}

@@ -101,6 +101,7 @@ def test_tune_says_why_it_raised_a_threshold_that_had_no_false_alarm(task, thres
     quiet = {"false_alarms": 0, "budget_alarms": 0, "hours": 2, "time_in_alarm": 0.0}
     quiet |= {"false_alarms_per_day": 0.0, "false_alarms_interval": (0.0, 44.0)}
     result = {"task": task, "budget": 24, "time_in_warning": None, "people": 3, "seizures": 0, "unscored_hours": 0}
+    result["partly_reviewed"] = 0
     result["before"] = quiet | {"threshold": 0.9, "budget_alarms": counted}
     result["after"] = quiet | {"threshold": threshold}
     text = format_tuning(result)

@@ -60,4 +60,4 @@ def test_inspect_counts_them_and_detect_says_where_only_the_patient_is_missing(t
     assert "by the EDF+ headers, which suggest 1 patient: P (3 files), and none for 2 files" in caplog.text
     assert "5 recordings on 4 timelines" in caplog.text
     ictal.detect([tmp_path / "50.edf", tmp_path / "75.edf"], model=model)
-    assert "nothing says whose they are" in caplog.text
+    assert "their patient is unknown" in caplog.text

@@ -66,7 +66,7 @@ def test_szcores_copy_of_tusz_is_known_by_its_list_of_participants(tmp_path):
 def test_other_corpora_are_told_apart_by_their_names_and_that_is_said(tmp_path):
     north, south = (corpus(tmp_path / name, {"Name": name}, "01") for name in ("north", "south"))
     assert patients(north, south) == ["north/01", "south/01"]
-    assert "taken for different people" in str(ictal.inspect([north, south])["problems"])
+    assert "treated as different subjects" in str(ictal.inspect([north, south])["problems"])
 
 
 @pytest.mark.parametrize("description", [{"Name": "north"}, {"Name": " "}, {}, []], ids=str)

@@ -120,7 +120,7 @@ def test_a_model_knows_its_signal_under_any_name_and_keeps_no_hospital_number(mo
     write_edf(tmp_path / "b/P9.bdf", np.pad(eeg[::-1] / 1000, ((0, 0), (0, 256))), ELECTRODES[::-1], unit="mV")
     patch(write_edf(tmp_path / "c/y.edf", annotations=[]), 8, b"mrn_4471902 X X X")
     words = ["evaluate", "--model", tmp_path / "m.onnx", "--seizure-free", "--dry-run", "--data"]
-    assert "the very signal of P9.bdf" in refused(*words, tmp_path / "b", "--other-people")
+    assert "the same signal as P9.bdf" in refused(*words, tmp_path / "b", "--other-people")
     assert "was tuned on" in refused(*words, tmp_path / "c")
 
 

@@ -192,7 +192,7 @@ def test_a_gap_ends_an_alarm_at_once_and_is_unscored(models):
     update = stream.gap(30)
     assert update.events == [(0, 40, "seizure")] and update.unscored == [(40, 70, "unscored")]
     for wrong in (-1, np.nan, "3"):
-        with pytest.raises(ictal.IctalError, match="is no time"):
+        with pytest.raises(ictal.IctalError, match="is not possible"):
             stream.gap(wrong)
 
 

@@ -76,7 +76,7 @@ def test_todays_recipe_starts_from_its_networks(source):
 
 
 def test_a_head_only_scores(refused):
-    assert "only scores" in refused(
+    assert "cannot be trained" in refused(
         "train", "--config", "amplitude/config.yaml", "--data", "eeg", "--dry-run", "--model.init=null"
     )
 

@@ -209,7 +209,7 @@ def test_nothing_reaches_a_selection_that_is_out_of_view(show):
     reader.click_at(reader.start_s() + 5, shift=True)
     assert reader.text("message").startswith("Nothing changed")
     reader.press("e", "r")
-    assert "nothing was judged" in reader.text("message") and reader.spans() == [(10, 50, SEIZURE)]
+    assert "nothing was labelled" in reader.text("message") and reader.spans() == [(10, 50, SEIZURE)]
 
 
 def test_a_colleagues_table_gives_their_bounds_and_says_what_changed(show, tmp_path):

@@ -19,7 +19,7 @@ def test_what_a_split_cannot_show(split):
     words = {
         "pcd": "were pooled",
         "all": "No test",
-        "recordings": "one patient may be on both sides",
+        "recordings": "one patient may be in both the training and test sets",
         "time": "were not tested",
     }
     text = limits(split=split)

@@ -99,7 +99,7 @@ def test_names_beside_the_official_split_move_nobody_into_or_out_of_its_test_set
         with pytest.raises(ictal.IctalError, match=f"the data has {name} in its"):
             sets(root, official | {key: name})
     assert main(["train", "--config", "bandpower", "--data", str(root), "--split", "official", "--dry-run"]) == 0
-    assert "sim03, who choose the threshold and never train" in capsys.readouterr().out
+    assert "sim03, who choose the threshold and are never trained on" in capsys.readouterr().out
     root = with_column("test", "train", "val", "train")
     assert sets(root, official | {"split.validation_patients": "sim02"}) == [("sim04", "sim02", "sim01")]
 
@@ -119,9 +119,9 @@ def test_a_finished_model_and_scores_are_tested_on_the_test_set_alone(with_colum
 @pytest.mark.parametrize(
     ("settings", "cause"),
     [
-        ({"split.validation_patients": "sim03,sim04"}, "sim04 would both validate and test"),
+        ({"split.validation_patients": "sim03,sim04"}, "sim04 would be in both the validation set and the test set"),
         ({"split.test_patients": "sim44"}, "no usable, labelled recording of sim44. Did you mean"),
-        ({"split.test_patients": "sim01,sim02,sim04"}, "nobody trains"),
+        ({"split.test_patients": "sim01,sim02,sim04"}, "is in the validation set or the test set"),
         ({"data.exclude": "sim04"}, "--data.exclude"),
         ({"split.folds": 2}, "no --folds"),
         ({"split.test_patients": [], "split.name": "pcd"}, "does not hold out whole patients"),
@@ -140,7 +140,7 @@ def test_a_copy_of_a_recording_stays_in_its_patients_set(cohort, tmp_path):
         shutil.copy(path, root / "sub-copy" / path.name.replace("sim04", "copy"))
     assert sets(root, NAMED) == [("sim01 sim02", "sim03", "sim04")]
     assert sets(root, {"split.test_patients": "sim01", "split.validation_patients": "sim04"})[0][0] == "sim02 sim03"
-    with pytest.raises(ictal.IctalError, match="copy would both validate and test"):
+    with pytest.raises(ictal.IctalError, match="copy would be in both the validation set and the test set"):
         sets(root, NAMED | {"split.validation_patients": "copy"})
 
 

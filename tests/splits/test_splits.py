@@ -132,6 +132,6 @@ def test_a_pooled_run_is_not_continued_with_its_windows_dealt_in_another_way(coh
     record = json.loads((tmp_path / "data.json").read_text())
     del record["avoids_overlap"]  # as 0.2.0 wrote it
     (tmp_path / "data.json").write_text(json.dumps(record))
-    with pytest.raises(ictal.IctalError, match="dealt its overlapping windows to the folds in another way"):
+    with pytest.raises(ictal.IctalError, match="assigned its overlapping windows to the folds in another way"):
         ictal.evaluate("bandpower", cohort, tmp_path, **options)
     assert ictal.Run(tmp_path).metrics == metrics

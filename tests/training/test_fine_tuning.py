@@ -16,7 +16,7 @@ def test_too_little_ordinary_eeg_keeps_the_threshold_and_the_statistics_and_warn
     settings = {"data.patients": ["sim01"], "train.steps_per_epoch": 2, "train.batch_size": 8}
     run = ictal.train("detection", cohort, tmp_path / "run", init="starter", overrides=settings)
     assert (run.config.train.epochs, run.config.train.learning_rate) == (1, 3e-4)
-    assert "needed to keep a fine-tuned detector quiet" in caplog.text
+    assert "needed to keep a fine-tuned detector's false alarms low" in caplog.text
     assert any("The threshold is the initial model's" in limit for limit in run.metrics["limits"])
 
     before, initial = read_weights(find_weights("starter"))

@@ -211,7 +211,7 @@ def test_clips_without_patients_keep_their_duplicates_together(tmp_path):
     run = ictal.evaluate("bandpower", SHARED / "hauz-khas", tmp_path, overrides=settings)
     folds = run.predictions.set_index("recording")["fold"]
     assert folds["preictal/preictal39.mat"] == folds["preictal/preictal42.mat"] and len(folds) == 100
-    assert run.metrics["split"] == "recordings" and "both sides" in run.metrics["limits"][0]
+    assert run.metrics["split"] == "recordings" and "both the training and test sets" in run.metrics["limits"][0]
 
 
 def test_an_unreadable_file_stops_the_run_unless_skipped(cohort, tmp_path, refused):

@@ -39,7 +39,7 @@ def _describe(error: IctalError | OSError | MemoryError) -> str:
         return "there is not enough memory. Allow the process more, or give it fewer files at a time."
     fix = "Check the path and its permissions."
     if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
-        fix = "Free some space and run the same command again; it goes on where it stopped."
+        fix = "Free some space and run the same command again; it resumes where it stopped."
     return f"{error.filename or 'A file'}: {error.strerror or error}. {fix}"
 
 
@@ -68,7 +68,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         print(f"Error: {_describe(error)}", file=sys.stderr)
         return 2
     except KeyboardInterrupt:
-        print("\nStopped. Finished work is kept; run the same command to go on.", file=sys.stderr)
+        print("\nStopped. Finished work is kept; run the same command to resume.", file=sys.stderr)
         return 130
     finally:
         log.removeHandler(handler)

@@ -103,16 +103,14 @@ def closing_lines(wrote: object, *next_command: object) -> str:
 
 
 MODEL_HELP = "'starter', an ONNX file, a run or a checkpoint"
-CONFIG = Option("--config", metavar="NAME", help="a shipped name or a YAML file (default: detection)")
+CONFIG = Option("--config", metavar="NAME", help="the name of a shipped config, or a YAML file (default: detection)")
 DATA = Option("--data", nargs="+", action=StorePaths, metavar="PATH", help="a folder of recordings, or several")
-OVERWRITE = flag("--overwrite", "replace what is already there")
+OVERWRITE = flag("--overwrite", "replace existing output")
 VERBOSE = flag("--verbose", "print the whole plan, and every table, caveat and warning")
 JSON = flag("--json", "print JSON", dest="as_json")
-TRUST_CODE = flag("--trust-code", "import your own code, if a run or checkpoint names some")
+TRUST_CODE = flag("--trust-code", "import the custom components that a run or checkpoint names")
 SKIP_BAD = flag("--skip-bad", "leave out unreadable files", dest="data.skip_bad")
-SEIZURE_FREE = flag(
-    "--seizure-free", "you know that the recordings without any label hold no seizure", dest="data.seizure_free"
-)
+SEIZURE_FREE = flag("--seizure-free", "treat recordings without any label as seizure-free", dest="data.seizure_free")
 
 
 def _short_name(key: str, metavar: str, help: str) -> Option:
@@ -120,9 +118,13 @@ def _short_name(key: str, metavar: str, help: str) -> Option:
 
 
 READING_OPTIONS = (
-    _short_name("data.gain", "FACTOR", "turns the files' numbers into microvolts; or by signal, as in Fp1=1000"),
-    _short_name("data.rename", "OLD=NEW,...", "electrode names for signals that have others, as in A1=Fp1"),
-    _short_name("signal.channels", "PAIR,...", "the pairs to use, as in Fp1-C3,C3-O1"),
+    _short_name(
+        "data.gain",
+        "FACTOR",
+        "the factor from the files' values to microvolts: one for all signals, or by name, as in Fp1=1000",
+    ),
+    _short_name("data.rename", "OLD=NEW,...", "rename signals to 10-20 electrodes, as in A1=Fp1"),
+    _short_name("signal.channels", "PAIR,...", "the electrode pairs to use, as in Fp1-C3,C3-O1"),
 )
 SIGNAL_OPTIONS = (
     flag(

@@ -17,7 +17,7 @@ _MIN_CHANNELS = 4
 
 
 @command(
-    "try everything on simulated EEG",
+    "train, evaluate, export and detect on simulated EEG",
     Option("--out", default="runs/demo", type=Path, metavar="DIR", help="where to write (default: runs/demo)"),
     example="--out runs/demo",
     takes_settings=True,
@@ -31,9 +31,9 @@ def demo(out: Path, **arguments: Any) -> None:
 
 
 @command(
-    "try this machine before a long job, and time its training",
+    "check that this machine can train and export, and measure its training speed",
     common.CONFIG.but(default="detection"),
-    common.DATA.but(help="time the loader on this, not on simulated EEG"),
+    common.DATA.but(help="measure data loading on these recordings instead of simulated EEG"),
     example="--train.compile true",
     takes_settings=True,
 )
@@ -43,21 +43,26 @@ def check(**arguments: Any) -> None:
 
     show(format_findings(findings))
     if failed := [finding.topic for finding in findings if not finding.is_ok]:
-        raise IctalError(f"This machine is not ready. Mend what is said above about the {failed[0]}.")
+        raise IctalError(f"This machine is not ready. Fix the problem shown above with the {failed[0]}.")
     show("\nNext: ictal evaluate --data YOUR_DATA --folds 4 --dry-run")
 
 
 @command(
-    "fetch a public corpus",
-    Option("corpus", choices=("chbmit", "siena")),
-    Option("--to", required=True, metavar="DIR", help="where to write; the same command resumes there"),
+    "download a public EEG corpus",
+    Option("corpus", choices=("chbmit", "siena"), help="CHB-MIT or Siena Scalp EEG, from PhysioNet"),
+    Option("--to", required=True, metavar="DIR", help="the output folder; running the same command again resumes"),
     Option(
-        "--patients", nargs="+", action="extend", default=[], metavar="NAME", help="only these folders of the corpus"
+        "--patients",
+        nargs="+",
+        action="extend",
+        default=[],
+        metavar="NAME",
+        help="download only these patients, such as chb01",
     ),
     Option("--url", help="a server to use instead of PhysioNet's mirror and main site"),
-    Option("--connections", type=int, default=8, metavar="N", help="files at a time (default: 8)"),
-    flag("--seizures-only", "only the files that hold a seizure"),
-    flag("--dry-run", "say the size and the licence, and stop"),
+    Option("--connections", type=int, default=8, metavar="N", help="how many files to download at once (default: 8)"),
+    flag("--seizures-only", "download only the files that hold a seizure"),
+    flag("--dry-run", "print the size and the licence without downloading"),
     example="chbmit --patients chb01 chb02 --to data/chbmit",
 )
 def download(to: str, patients: list[str], **arguments: Any) -> None:
@@ -71,12 +76,16 @@ def download(to: str, patients: list[str], **arguments: Any) -> None:
 
 @command(
     "show what a file or a data set holds, and what is wrong in it",
-    Option("data", nargs="+", metavar="PATH"),
+    Option("data", nargs="+", metavar="PATH", help="recordings, or folders of them"),
     common.CONFIG.but(help="check against this config's channels and labels"),
     flag("--check-signals", "read all samples too, to find wrong units and what cannot be scored"),
-    Option("--to", metavar="FILE.csv", help="write what was found as a table, to correct for --data.table"),
+    Option(
+        "--to",
+        metavar="FILE.csv",
+        help="write the patients and seizures as a table, which you can correct and pass as --data.table",
+    ),
     common.SEIZURE_FREE,
-    common.OVERWRITE.but(help="replace that table"),
+    common.OVERWRITE.but(help="replace the table of --to"),
     common.JSON,
     example="data/chbmit",
     takes_settings=True,
@@ -97,11 +106,21 @@ def inspect(data: list[str], as_json: bool, **arguments: Any) -> None:
 
 @command(
     "draw a window's traces beside the images that a network is given",
-    Option("recording", metavar="FILE"),
-    Option("--at", type=float, default=0, metavar="SECOND", help="where in the recording (default: 0)"),
+    Option("recording", metavar="FILE", help="an EEG file"),
+    Option(
+        "--at",
+        type=float,
+        default=0,
+        metavar="SECOND",
+        help="the window's time, in seconds from the recording's start (default: 0)",
+    ),
     Option("--to", required=True, metavar="FILE.png", help="the picture to write: PNG, PDF or SVG"),
     common.CONFIG.but(default="detection"),
-    Option("--channel", metavar="NAME", help="whose images to draw (default: the one with the highest amplitude)"),
+    Option(
+        "--channel",
+        metavar="NAME",
+        help="the channel whose images are drawn (default: the one with the highest amplitude)",
+    ),
     common.OVERWRITE,
     *common.READING_OPTIONS,
     example="recording.edf --at 120 --to picture.png",

@@ -16,24 +16,38 @@ if TYPE_CHECKING:
 
 _MAX_LISTED_CHANNELS = 3
 _MAX_LISTED_EVENTS = 8
-_THRESHOLD = Option("--threshold", type=float, metavar="P", help="instead of the model's own")
+_THRESHOLD = Option(
+    "--threshold",
+    type=float,
+    metavar="P",
+    help="the score from 0 to 1 that raises an alarm (default: the model's threshold)",
+)
 _FALSE_ALARMS = Option(
-    "--false-alarms", type=float, metavar="N", help="pick the threshold for N per 24 h from the model's stored curve"
+    "--false-alarms",
+    type=float,
+    metavar="N",
+    help="use the threshold that gave N false alarms per 24 h when the model was validated or tuned",
 )
 
 
 @command(
-    "write a model as one ONNX file: for single windows, or the whole detector",
+    "export a model to one ONNX file, which scores single windows or, with --stream, a live signal",
     Option("run", metavar="MODEL", help=common.MODEL_HELP),
     common.TRUST_CODE,
-    Option("--to", required=True, metavar="FILE.onnx", help="the file to write; its card goes beside it"),
+    Option(
+        "--to", required=True, metavar="FILE.onnx", help="the file to write; its model card (JSON) is written beside it"
+    ),
     Option("--fold", type=int, metavar="I", help="which fold's model (default: the first)"),
     flag("--stream", "export the whole detector, from a device's raw samples to its alarms"),
-    Option("--sfreq", type=float, metavar="HZ", help="that device's rate"),
-    Option("--channels", metavar="NAME,...", help="its electrodes or pairs, in its own order"),
-    Option("--like", metavar="FILE", help="a recording to take the rate and the channels from"),
-    flag("--szcore", "write a whole entry for SzCORE's benchmark, into the folder --to"),
-    flag("--images", "export the network alone, taking images"),
+    Option("--sfreq", type=float, metavar="HZ", help="with --stream: the device's sampling rate"),
+    Option(
+        "--channels",
+        metavar="NAME,...",
+        help="with --stream: the device's electrodes or pairs, in the order that it sends them",
+    ),
+    Option("--like", metavar="FILE", help="with --stream: take the sampling rate and the channels from this recording"),
+    flag("--szcore", "write a submission to the SzCORE benchmark into the folder --to"),
+    flag("--images", "export only the network, with time-frequency images as its input"),
     _THRESHOLD,
     _FALSE_ALARMS,
     common.OVERWRITE,
@@ -60,18 +74,19 @@ def export(**arguments: Any) -> None:
     elif arguments["images"] or card["ictal"]["config"]["task"]["name"] not in ("detection", "prediction"):
         show("Next: run it with ONNX Runtime")
     else:
-        show("It scores single windows, for ictal's --model. Outside ictal, the file of --stream is what gives alarms.")
+        show("It scores single windows, for ictal's --model. To raise alarms outside ictal, export with --stream.")
         show(_suggest_detect(str(path)))
 
 
 @command(
-    "find seizures in recordings",
+    "detect seizures in recordings",
     Option("source", nargs="+", action=common.StorePaths, metavar="PATH", help="recordings, or folders of them"),
     Option("--model", metavar="FILE.onnx", help="an exported model (default: the starter model)"),
     Option(
         "--out",
         metavar="PATH",
-        help="an events.tsv, or a folder for them; without it, events are only printed. The same command resumes there",
+        help="the events.tsv file or the folder to write (default: only print the events); running the same command "
+        "again resumes",
     ),
     _THRESHOLD,
     _FALSE_ALARMS,
@@ -80,9 +95,14 @@ def export(**arguments: Any) -> None:
     Option(
         "--report",
         metavar="PATH",
-        help="also write a viewer: FILE.html with the EEG of the events, or a folder with all",
+        help="also write a page for review: FILE.html with the EEG around the events, or a folder with all of the EEG",
     ),
-    Option("--unit", "--data.unit", choices=("nV", "uV", "mV", "V"), help="if the files state the wrong one"),
+    Option(
+        "--unit",
+        "--data.unit",
+        choices=("nV", "uV", "mV", "V"),
+        help="the unit of the samples, if the files state a wrong one",
+    ),
     Option(
         "--annotations",
         nargs="?",
@@ -115,15 +135,17 @@ def detect(**arguments: Any) -> None:
 
 
 @command(
-    "set a model's threshold for your own recordings",
+    "set a model's threshold to meet a target false-alarm rate on your recordings",
     Option("model", metavar="MODEL", help=common.MODEL_HELP),
-    common.DATA.but(required=True, help="your recordings, with or without seizures"),
-    _FALSE_ALARMS.but(help="at most this many per 24 h"),
+    common.DATA.but(
+        required=True, help="labelled recordings, with or without seizures; only fully reviewed ones count in the rate"
+    ),
+    _FALSE_ALARMS.but(help="the target: at most N false alarms per 24 h"),
     Option(
         "--time-in-warning",
         type=float,
         metavar="SHARE",
-        help="for a predictor, instead: at most this share of the time",
+        help="a predictor's alternative target: in warning for at most this share of the time, from 0 to 1",
     ),
     Option("--to", required=True, metavar="FILE.onnx", help="the file to write"),
     common.SEIZURE_FREE,
@@ -143,9 +165,9 @@ def tune(to: str, as_json: bool, **arguments: Any) -> None:
 
 
 @command(
-    "score detections by SzCORE's rules",
-    Option("reference", metavar="REFERENCE", help="anything that --data takes, or true events.tsv files"),
-    Option("detected", metavar="DETECTED", help="what 'ictal detect' wrote"),
+    "score detections against labelled seizures, by the rules of the SzCORE benchmark",
+    Option("reference", metavar="REFERENCE", help="the true seizures: labelled recordings, or their events.tsv files"),
+    Option("detected", metavar="DETECTED", help="the events.tsv file or the folder that 'ictal detect' wrote"),
     common.SKIP_BAD,
     common.SEIZURE_FREE,
     common.JSON,

@@ -20,14 +20,15 @@ _INPUT_OPTIONS = (
     *common.SIGNAL_OPTIONS,
 )
 _RUN_OPTIONS = (
-    Option("--out", metavar="DIR", help="where to write; the same command resumes there"),
-    flag("--dry-run", "state the whole plan, and stop"),
+    Option("--out", metavar="DIR", help="the output folder; running the same command again resumes"),
+    flag("--dry-run", "print the plan and its estimated cost without running it"),
 )
 _INIT = Option("--init", metavar="MODEL", help="fine-tune 'starter', a run or a model file")
 _PUBLISH = flag("--publish", "also write the folder 'paper': tables as CSV and LaTeX, and figures as PDF and SVG")
 _SPLITS_HELP = (
-    "pid or pip (new patients), official (the data's own), pcd or pcp (pooled windows, optimistic), "
-    "recordings, time, quarter, seizure"
+    "how the test set is chosen. Unseen patients: pid (detection), pip (prediction), or official (the data set's "
+    "split). Optimistic: pcd or pcp (all patients' windows pooled), or recordings (whole recordings). One model "
+    "per patient: time (train on earlier EEG), quarter (on the first quarter), or seizure (leave one seizure out)"
 )
 _TEST_OPTIONS = (
     Option("--split", dest="split.name", metavar="NAME", help=_SPLITS_HELP),
@@ -48,9 +49,12 @@ _TEST_OPTIONS = (
         action="extend",
         default=[],
         metavar="MODEL",
-        help=f"test this without training, or compare several: {common.MODEL_HELP}",
+        help=f"test this model without training, or compare several: {common.MODEL_HELP}",
     ),
-    flag("--other-people", "with --model: the patients only share their names with those that it has seen"),
+    flag(
+        "--other-people",
+        "with --model: these patients are not the model's training patients, although their names match",
+    ),
     common.TRUST_CODE,
     Option("--fold", type=int, metavar="I", help="run only this fold, counted from 0"),
     _PUBLISH,
@@ -58,7 +62,7 @@ _TEST_OPTIONS = (
 
 
 @command(
-    "compute a config's images or features into the cache",
+    "compute a config's images or features before training, and cache them",
     common.CONFIG.but(default="detection"),
     common.DATA.but(required=True),
     *_INPUT_OPTIONS,
@@ -89,11 +93,20 @@ def prepare(config: str, data: str | list[str], **arguments: Any) -> None:
         action="extend",
         default=[],
         metavar="NAME=VALUE",
-        help="as in sensitivity=0.9 false_alarms=6 (a day); the exit status is 1 unless all are met",
+        help="targets, as in sensitivity=0.9 false_alarms=6 (per 24 h); the exit status is 1 unless all are met",
     ),
     _INIT,
-    Option("--scores", metavar="FILE.csv", help="test any detector's output: recording,start_s,end_s,score"),
-    Option("--threshold", dest="decision.threshold", metavar="P", help="fix it (with --scores, the default is 0.5)"),
+    Option(
+        "--scores",
+        metavar="FILE.csv",
+        help="test any detector's scores, from a table with the columns recording,start_s,end_s,score",
+    ),
+    Option(
+        "--threshold",
+        dest="decision.threshold",
+        metavar="P",
+        help="a fixed threshold (default: chosen on the validation set, or 0.5 with --scores)",
+    ),
     example=f"{_EXAMPLE} --split pid --folds 4 --out runs/pid",
     takes_settings=True,
 )
@@ -103,7 +116,7 @@ def evaluate(models: list[str], require: list[str], init: str | None, publish: b
         if arguments.pop("scores"):
             raise IctalError("--model does not go with --scores. Test each alone, then 'ictal compare' the runs.")
         if require:
-            raise IctalError("--require judges one model. Give each --model a command of its own.")
+            raise IctalError("--require applies to one model. Give each --model a command of its own.")
         if init:
             raise IctalError("--init is for training, but --model tests finished models on all of --data. Drop one.")
         return compare.run(models=models, vary=[], publish=publish, **arguments)
@@ -130,14 +143,14 @@ def evaluate(models: list[str], require: list[str], init: str | None, publish: b
     *_INPUT_OPTIONS,
     *_RUN_OPTIONS,
     *_TEST_OPTIONS,
-    Option("runs", nargs="*", metavar="RUN", help="instead of --data: finished runs of the same people"),
+    Option("runs", nargs="*", metavar="RUN", help="instead of --data: finished runs that tested the same patients"),
     Option(
         "--vary",
         nargs="+",
         action="extend",
         default=[],
         metavar="KEY=A,B",
-        help="a key and its values; repeat it for a grid",
+        help="a config key and the values to compare; repeat it for a grid",
     ),
     example=f"{_EXAMPLE} --vary transform=sst,stft --out runs/grid",
     takes_settings=True,
@@ -173,8 +186,8 @@ def train(**arguments: Any) -> None:
 
 
 @command(
-    "join the folds of a run or a comparison, and draw its report",
-    Option("run", type=Path, metavar="RUN"),
+    "compute the metrics of a run or a comparison from its finished folds, and write its report",
+    Option("run", type=Path, metavar="RUN", help="the --out folder of evaluate, train or compare"),
     _PUBLISH,
     example="runs/pid",
 )

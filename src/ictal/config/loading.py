@@ -52,9 +52,10 @@ def _full_network_name(name: str, where: object) -> str:
     if top and (find_spec(top) or Path(top).is_dir() or Path(f"{top}.py").is_file()):
         return f"{module}:{attribute}"
     raise IctalError(
-        f"{where}: model.name is '{name}', which is not one of ours, of timm's or of an installed module. "
-        f"{suggest_name(name, NETWORKS)} Write braindecode's as braindecode/NAME, and your own as module:Class; "
-        'timm\'s need: pip install ".[timm]"'
+        f"{where}: model.name is '{name}', which is not a network of ictal, of timm or of an installed module. "
+        f"{suggest_name(name, NETWORKS)} Write a braindecode network as braindecode/NAME, and a custom one as "
+        f"module:Class; "
+        'timm networks need: pip install ".[timm]"'
     )
 
 
@@ -235,7 +236,7 @@ def load_config(config: ConfigLike = "detection", overrides: Overrides = None) -
     """Read and validate settings.
 
     Args:
-        config: A shipped name, a YAML path, a mapping, or settings that this function returned.
+        config: A shipped config's name, a YAML path, a mapping, or settings that this function returned.
         overrides: Values by dotted key, as in `{"model.name": "vgg16"}`. A custom component may be the object itself.
 
     Returns:

@@ -78,7 +78,7 @@ def find_plugin(key: str, name: str) -> Any:
         return name.given
     if isinstance(name, PluginName) and name.is_stored:
         raise IctalError(
-            f"{key}: is the code {name}, and a stored file never runs code unasked. If you trust it, "
+            f"{key}: is the code {name}, and a stored file never runs code unasked. If you trust that code, "
             f"name it yourself with --{key} {name}, or load the file with trust_code=True."
         )
     sys.path.append(str(Path.cwd()))
@@ -122,7 +122,7 @@ def call_factory(
     except IctalError:
         raise
     except Exception as error:  # the user's code may raise anything
-        hint = f"It is given those of {', '.join(offered)} that it takes. " if offered else ""
+        hint = f"It is given whichever of {', '.join(offered)} it takes as arguments. " if offered else ""
         options_key = key.replace(".name", ".options") if key.endswith(".name") else "its options"
         raise IctalError(f"{key}: cannot make {name} ({error}). {hint}Check {options_key}.") from error
 
@@ -141,7 +141,7 @@ def build_plugin(key: str, name: str, offered: Mapping[str, Any], options: Mappi
         arguments = {parameter: offered[parameter] for parameter in parameter_names(plugin) if parameter in offered}
         return partial(plugin, **arguments | dict(options))
     if options:
-        raise IctalError(f"{key}: {name} is already made, so it takes no options. Give its class.")
+        raise IctalError(f"{key}: {name} is already an instance, so it takes no options. Give its class.")
     has_weights = hasattr(plugin, "state_dict") and plugin.state_dict()
     return copy.deepcopy(plugin) if has_weights else plugin
 

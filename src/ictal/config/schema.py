@@ -143,13 +143,15 @@ class DataConfig(Section):
     epoch_s: Positive = 30
     """The seconds per line of a text hypnogram."""
     patients_from: Annotated[Literal["auto", "table", "name", "folder", "header"], Marker.IN_DATA_DIGEST] = "auto"
-    """What [names a patient](data.md#patient-identity) where no table or layout does: `folder`, `name` or `header`."""
+    """Where [patient identity](data.md#patient-identity) comes from if no table or layout gives it: `folder`, `name` or
+    `header`.
+    """
     patients: Annotated[Names, Marker.PRIVATE] = []
-    """The patients to use; none means all."""
+    """The patients to use; by default all."""
     exclude: Annotated[Names, Marker.PRIVATE] = []
     """The patients to leave out; a name that matches nobody is refused."""
     skip_bad: bool = False
-    """Whether to go on without unreadable files; also `--skip-bad`."""
+    """Whether to skip unreadable files; also `--skip-bad`."""
     each_alone: Annotated[bool, Marker.IN_DATA_DIGEST] = False
     """Whether files are scored without preceding EEG, even on a [timeline](data.md#timelines); also `--each-alone`."""
 
@@ -207,7 +209,9 @@ class WindowsConfig(Section):
     score_tail: bool = True
     """Whether a last window is added that ends with the recording."""
     memory: Memory = "long"
-    """How [preceding EEG](methods.md#the-past) is remembered: `long` or `short`."""
+    """How [preceding EEG](methods.md#the-past) is kept for the baseline spectrum and the adaptive score offset: `long`
+    or `short`.
+    """
 
     @property
     def rows_per_length(self) -> float:
@@ -240,9 +244,9 @@ class TaskConfig(Section):
     interictal_gap_s: NonNegative = 14400
     """The least distance of inter-ictal EEG from any seizure, in seconds."""
     before_onset_s: Annotated[tuple[NonNegative, Positive], BeforeValidator(_as_list)] | None = None
-    """For published sampling: the range of seconds before an onset from which background EEG is taken."""
+    """To sample windows as the papers did: the range of seconds before an onset from which background EEG is taken."""
     sample_s: dict[str, Positive] = {}
-    """For published sampling: the seconds that are taken from each patient, by class."""
+    """To sample windows as the papers did: the seconds that are taken from each patient, by class."""
     column: str = "class"
     """The table's column that holds a recording's label."""
     classes: dict[str, Names] = {}
@@ -261,13 +265,15 @@ class SplitConfig(Section):
     test_patients: Annotated[Names, Marker.IN_DATA_DIGEST, Marker.PRIVATE] = []
     """The patients of the [one test set](evaluation.md#your-own-split), in place of folds."""
     validation_patients: Annotated[Names, Marker.PRIVATE] = []
-    """The patients who choose the threshold, in place of a share and of inner folds."""
+    """The patients on whom the threshold is chosen, in place of `split.validation` and of inner folds."""
     validation: Annotated[float, Field(ge=0, le=0.5)] = 0.2
     """The share of the training set that is held out for validation."""
     refit: bool | Literal["auto"] = False
     """Whether to train again afterwards, with the validation patients included; `auto` does unless they are named."""
     inner_folds: Annotated[int, Field(ge=2)] = 3
-    """The number of trainings whose scores choose the threshold for a target false-alarm rate."""
+    """The number of cross-validation folds within the training set, whose scores set the threshold for a target
+    false-alarm rate.
+    """
     seed: Annotated[int, Field(ge=0)] | None = None
     """The random seed of the folds and the validation sets; none means `seed`."""
     shuffle_labels: bool = False
@@ -293,7 +299,7 @@ class TransformConfig(Section):
     """The time-frequency image of one channel: its planes, and their grid of frequencies and frames."""
 
     name: Any = "sst"  # one of `TRANSFORM_NAMES`, or a `PluginName`
-    """The time-frequency transform: `sst`, `stft`, `cwt`, `rstft` or [your own](own-network.md#a-transform)."""
+    """The time-frequency transform: `sst`, `stft`, `cwt`, `rstft` or [a custom one](own-network.md#a-transform)."""
     options: Options = {}
     """The arguments of a custom transform."""
     engine: Annotated[Literal["auto", "torch", "ssqueezepy"], Marker.NO_EFFECT] = "auto"
@@ -381,7 +387,7 @@ class AugmentConfig(Section):
     filters: NonNegative = 0
     """The standard deviation of a random spectral slope, which comes with a random low-pass filter."""
     stretch: Annotated[float, Field(ge=0, le=0.5)] = 0
-    """The most that time is stretched, as a share."""
+    """The largest random stretch of time, as a share of the window's length."""
     mix: Share = 0
     """The share of windows to which another window's background EEG is added."""
     artefacts: Share = 0
@@ -397,7 +403,7 @@ class AugmentConfig(Section):
     sleep: Share = 0
     """The share of windows that get [synthetic sleep](methods.md#training)."""
     past_gain: Share = 0
-    """The share of baseline spectra that get another gain."""
+    """The share of baseline spectra that get a random gain."""
     extra: Plugin | None = None
     """A [custom augmentation](own-network.md#an-augmentation) of the signal."""
     extra_options: Options = {}
@@ -418,9 +424,10 @@ class ModelConfig(Section):
     input: Annotated[Literal["images", "waveform"], Marker.WINDOWS, Marker.SCORES] = "images"
     """What the network takes: `images`, or the [`waveform`](own-network.md#on-the-waveform)."""
     options: Options = {}
-    """The arguments of a network from timm or braindecode, or of your own."""
+    """The arguments of a network from timm or braindecode, or of a custom network."""
     pretrained: Annotated[bool | str, Marker.PRIVATE] = False
-    """ImageNet weights (true, or a file or folder), or [your own weights](own-network.md#pretraining-without-labels).
+    """ImageNet weights (true, or a file or folder), or
+    [weights that you pretrained](own-network.md#pretraining-without-labels).
     """
     repeats: Annotated[tuple[Count, Count, Count, Count], BeforeValidator(_as_list)] = (2, 3, 5, 2)
     """The number of blocks in each stage of the modified ResNet-50."""
@@ -429,9 +436,11 @@ class ModelConfig(Section):
     init: Annotated[str | None, Marker.PRIVATE] = None
     """A model to start from, also `--init`: `starter`, a run, a checkpoint or an ONNX file."""
     amplitude_head: Annotated[NonNegative, Marker.SCORES] = 0
-    """The weight of a linear model of band levels. Only a stored model has one."""
+    """The weight of a linear model of band levels. Only models from earlier releases have one."""
     coupling_head: Annotated[Share, Marker.SCORES] = 0
-    """The share of the logits that comes from a linear model of the coupling. Only a stored model has one."""
+    """The share of the logits that comes from a linear model of the coupling. Only models from earlier releases have
+    one.
+    """
 
     @field_validator("name", mode="before")
     @classmethod
@@ -471,8 +480,8 @@ class TrainConfig(Section):
     steps_per_epoch: Count | Literal["auto"] | None = None
     """A number of steps, or `auto` to [follow the data](performance.md#how-long-it-trains); none means one pass."""
     batch_size: Annotated[int, Field(ge=2)] | Literal["auto"] = "auto"
-    """The windows per step and process; `auto` [grows with the data](performance.md#how-long-it-trains), and is shared
-    among the processes.
+    """The number of windows per step and process; `auto` [grows with the data](performance.md#how-long-it-trains), and
+    is shared among the processes.
     """
     learning_rate: Positive = 1e-3
     """AdamW's highest learning rate."""
@@ -481,7 +490,9 @@ class TrainConfig(Section):
     schedule: Literal["constant", "one_cycle"] = "one_cycle"
     """The learning-rate schedule: `one_cycle` or `constant`."""
     balance: Literal["none", "classes", "patients", "sources"] = "classes"
-    """What is drawn equally often: `none`, `classes`, also `patients`, or also [`sources`](methods.md#training)."""
+    """What is sampled equally often in training: `none`, `classes`, also `patients`, or also
+    [`sources`](methods.md#training).
+    """
     label_smoothing: Annotated[float, Field(ge=0, lt=1)] = 0
     """The label smoothing of torch's cross-entropy."""
     keep: Literal["last", "best"] = "last"
@@ -538,7 +549,7 @@ class FeaturesConfig(Section):
     classifier_options: Options = {}
     """The arguments of the classifier."""
     max_train_windows: Count = 50_000
-    """The most training windows; a larger set is subsampled, sparing the rare classes."""
+    """The largest number of training windows; a larger set is subsampled, sparing the rare classes."""
     breakdown: bool = False
     """Whether each channel, hemisphere and region is also fitted alone, for the report."""
 
@@ -557,7 +568,7 @@ class DecisionConfig(Section):
     criterion: Literal["auto", "balanced_accuracy", "event_f1"] = "auto"
     """What the threshold maximises if there is no target: `balanced_accuracy` or `event_f1`."""
     calibrate: bool = True
-    """Whether scores are calibrated."""
+    """Whether scores are calibrated on the validation set, by Platt scaling."""
     prior_patients: NonNegative = 0
     """How strongly the threshold is [kept near 0.5](evaluation.md#a-threshold-without-a-budget) where few patients
     validate.
@@ -584,7 +595,9 @@ class AlarmConfig(Section):
     """How a predictor's window decisions become alarms."""
 
     rule: Literal["firing_power", "block"] = "firing_power"
-    """The rule that raises a predictor's alarm: `firing_power` or `block`."""
+    """The rule that raises a predictor's alarm: `firing_power` (over a sliding run of windows) or `block` (over
+    consecutive blocks of windows).
+    """
     windows: Count = 60
     """The number of windows that the rule looks at."""
     share: Annotated[float, Field(gt=0, le=1)] = 0.7
@@ -726,16 +739,20 @@ class Config(Section):
         if has_no_hub or (self.model.pretrained and self.model.name == "cnn1d"):
             raise ValueError(f"there are no ImageNet weights for {self.model.name}; give a file, or set model.name")
         if self.decision.time_in_warning and self.task.name != "prediction":
-            raise ValueError("decision.time_in_warning is a predictor's budget; set decision.false_alarms_per_day")
+            raise ValueError(
+                "decision.time_in_warning is a target for predictors only; set decision.false_alarms_per_day"
+            )
         if self.transform.options and not self.transform.is_plugin:
-            raise ValueError(f"transform.options are for a transform of your own, and {self.transform.name} takes none")
+            raise ValueError(f"transform.options are for a custom transform, and {self.transform.name} takes none")
         for key, name in self.plugins():
             is_unused = not self.uses_network or (key == "transform.name" and not self.uses_images)
             if is_unused or (key == "augment.extra" and self.features):
                 raise ValueError(f"this recipe would never use {key} {name}; leave it out, or extend detection")
         watches_validation = self.train.keep == "best" or re.search("val(idation)?_(loss|roc|bal)", str(self.trainer))
         if self.split.refits and watches_validation:
-            raise ValueError("split.refit trains without validation, so nothing can watch it; set split.refit false")
+            raise ValueError(
+                "split.refit trains without validation, so no validation metric can be monitored; set split.refit false"
+            )
         if self.windows.length_s * self.signal.sfreq < 8:
             raise ValueError("a window must hold at least 8 samples; raise windows.length_s")
         if (self.windows.step_s or self.windows.length_s) * self.signal.sfreq < self.windows.train_shifts:

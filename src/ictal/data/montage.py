@@ -211,7 +211,7 @@ def available_bipolar_pairs(recording: Recording) -> list[str]:
 def _how_to_get_channels(recording: Recording) -> str:
     """Suggest a fix for a recording with too few usable channels."""
     if any(recording.kind_of(pick) == INTRACRANIAL for pick in range(len(recording.ch_names))):
-        return "Its contacts are intracranial, and no scalp EEG. Train a model on such with --signal.channels any."
+        return "Its contacts are intracranial, not scalp EEG. Train a model on them with --signal.channels any."
     pairs = available_bipolar_pairs(recording)
     if len(pairs) >= 2:
         return f"To use the pairs that it allows, pass --signal.channels {','.join(pairs)}"

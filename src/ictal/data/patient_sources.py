@@ -159,6 +159,6 @@ def assign_distinct_patient_names(recordings: Sequence[Recording]) -> list[str]:
     if not namesakes:
         return []
     return [
-        f"namesakes in different corpora are taken for different people: {join_some(namesakes, 3)}. "
+        f"patients with the same ID in different corpora are treated as different subjects: {join_some(namesakes, 3)}. "
         f"If they are the same, give their {DESCRIPTION_FILE} files the same Name"
     ]

@@ -1,7 +1,7 @@
 """Patient identity: decides when two patient IDs mean the same person.
 
 An ID alone does not tell. One person has several IDs (`chb01`, `chb21` and SzCORE's `sub-01`), while `sub-01` of two
-corpora are two people. So a `Person` is a corpus together with the ID in that corpus's original release, and IDs are
+corpora are two subjects. So a `Person` is a corpus together with the ID in that corpus's original release, and IDs are
 compared in a normal form. Splits and the check for a model's training patients rely on this module.
 """
 
@@ -150,7 +150,8 @@ def _unify_spellings(people: Sequence[Person]) -> list[Person]:
 def distinct_patient_names(names: Sequence[str], people: Sequence[Person]) -> list[str]:
     """Return a name for each of `people`, so that names and persons correspond one to one.
 
-    `names` are the IDs that the files give. They are kept, unless two people share an ID or a person has two. In that
+    `names` are the IDs that the files give. They are kept, unless two subjects share an ID or a subject has two. In
+    that
     case the whole corpus gets its original IDs back, and an ID that is still shared becomes `corpus/ID`.
     """
     people = _unify_spellings(people)

@@ -130,7 +130,9 @@ class Helsinki(Layout):
         is_disputed = (votes > 0) & (votes < needed)
         if is_disputed.any():
             seconds = is_disputed.sum()
-            labels.problems.append(f"only some experts mark {seconds} s as a seizure; that trains as neither class")
+            labels.problems.append(
+                f"only some experts mark {seconds} s as a seizure; that time is left out of training"
+            )
         recording.disputed = _runs(is_disputed)
         labels.seizures = _runs(votes >= needed)
         return labels

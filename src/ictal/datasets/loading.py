@@ -335,7 +335,9 @@ def select_patients(
         if is_selected(recording.patient, recording.person, options, recording in dataset.test_recordings)
     ]
     if dataset.test_recordings and dataset.test_recordings.isdisjoint(selected):
-        raise IctalError("data.exclude leaves out all of the test data. Do without it: test patients never train.")
+        raise IctalError(
+            "data.exclude leaves out all of the test data. Remove it: test patients are never trained on anyway."
+        )
     return selected
 
 
@@ -358,7 +360,7 @@ def refuse_unreadable(messages: Sequence[str]) -> None:
     first, *others = messages
     if others:
         first += f" Also unreadable: {join_some(message.split(': ')[0] for message in others)}."
-    raise IctalError(f"{first} To go on without such files, pass --skip-bad.")
+    raise IctalError(f"{first} To continue without such files, pass --skip-bad.")
 
 
 def read(data: PathLike, *, overrides: Overrides = None) -> list[Recording]:

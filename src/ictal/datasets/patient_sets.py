@@ -130,5 +130,7 @@ def patient_sets(
                 "column 'split'. 'ictal train --split official' trains without a test."
             )
     if in_both := sorted(validation & (test | in_test_data)):
-        raise IctalError(f"{join_some(in_both)} would both validate and test. Keep each patient in one set.")
+        raise IctalError(
+            f"{join_some(in_both)} would be in both the validation set and the test set. Keep each patient in one set."
+        )
     return PatientSets(validation, test, left_out)

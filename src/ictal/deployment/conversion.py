@@ -203,8 +203,8 @@ def _require_agreement(content: bytes, exported: Exported, inputs: list[dict[str
             of_onnx = _logits(session.run(None, {name: tensor.numpy() for name, tensor in named.items()})[0])
         except Exception as failure:  # the types of ONNX Runtime have no common base
             raise IctalError(
-                "Nothing is written, because the file would take only one number of windows or channels. In a part of "
-                "your own, write x.shape[0] or -1 in place of len(x), which an export takes for a constant."
+                "Nothing is written, because the file would take only one number of windows or channels. In a "
+                "custom component, write x.shape[0] or -1 in place of len(x), which the export treats as a constant."
             ) from failure
         with torch.no_grad():
             of_torch = _logits(exported(*named.values()).numpy())

@@ -74,7 +74,7 @@ class Stream:
         """Skip `seconds` in which nothing was recorded. The preceding EEG is remembered, as it is between files."""
         self._require_open()
         if not isinstance(seconds, int | float | np.number) or not 0 <= seconds < np.inf:
-            raise IctalError(f"A gap of {seconds!r} seconds is no time. Give a number from 0 up.")
+            raise IctalError(f"A gap of {seconds!r} seconds is not possible. Give a number of 0 or more.")
         if seconds:
             self._gaps_s += float(seconds)
             self._pipeline.push([Stretch(self._now_s, self._cutter.montage)], self._watch)
@@ -138,15 +138,18 @@ def _threshold_for_budget(model: OnnxModel, false_alarms: float) -> float:
     curve = model.card.curve
     tune = f"'ictal tune MODEL --data PATH --false-alarms {false_alarms:g} --to tuned.onnx'"
     if not 0 < false_alarms < np.inf:
-        raise IctalError(f"{false_alarms} false alarms a day is no budget. Give a number above 0.")
+        raise IctalError(f"{false_alarms} false alarms per 24 h is not a valid target. Give a number above 0.")
     if curve is None:
-        raise IctalError(f"{model.name}: holds no curve of false alarms to pick from. Measure one with {tune}.")
+        raise IctalError(
+            f"{model.name}: holds no curve of false alarms against the threshold. Measure one with {tune}."
+        )
     target = TargetRate(false_alarms)
     needed = target.hours_needed(model.card.decision.alarms)
     if curve.hours < needed:
         raise IctalError(
-            f"{model.name}: its curve comes from {format_hours(curve.hours)} of EEG, and {false_alarms:g} a day "
-            f"needs {format_hours(needed)}. Allow more, or measure a longer one with {tune}."
+            f"{model.name}: its curve comes from {format_hours(curve.hours)} of EEG, and a target of "
+            f"{false_alarms:g} per 24 h needs {format_hours(needed)}. Allow more false alarms, or measure the "
+            f"curve on more EEG with {tune}."
         )
     return curve.threshold_for(target)
 
@@ -166,7 +169,7 @@ def detect_on(timeline: Timeline, scanner: Scanner, progress: ScanCheckpoints | 
                 cutter.recording, "a stretch is under half a window long; mirrored to fill one, it can score too high"
             )
         if not detection.scores and (detection.unscored or not cutter.before_s):
-            add_problems(cutter.recording, "nothing in it could be scored, so no seizure could have been found")
+            add_problems(cutter.recording, "nothing in it could be scored, so no seizure could have been detected")
     return detections
 
 
@@ -175,10 +178,11 @@ class Detector:
 
     Args:
         model: An ONNX file, a run or a checkpoint; by default the starter model.
-        threshold: Instead of the model's own.
-        false_alarms: Instead, the threshold that the model's stored curve gives for so many a day.
-        channels: The pairs to score, such as `["Fp1-C3", "C3-O1"]`, for a montage that lacks the model's own.
-        rename: Electrode names by the signals' own, such as `{"A1": "Fp1"}`.
+        threshold: The score from 0 to 1 that raises an alarm; by default the model's threshold.
+        false_alarms: In place of `threshold`: a target of false alarms per 24 h, for which the threshold is taken from
+            the model's validation or tuning.
+        channels: The pairs to score, such as `["Fp1-C3", "C3-O1"]`, for recordings that lack the model's channels.
+        rename: The electrode name for each signal that is named otherwise, such as `{"A1": "Fp1"}`.
         gain: The factor that turns the signals' numbers into microvolts: one for all, or by name.
 
     Returns:

@@ -97,7 +97,9 @@ class OnnxModel:
     def _require_seizure_model(self) -> None:
         """Refuse a file that does not turn windows of EEG into the score of a seizure or of its approach."""
         if self.card.input == "stream":
-            raise IctalError(f"{self.name}: is a streaming file for one device. Give the model that it was made of.")
+            raise IctalError(
+                f"{self.name}: is a streaming file for one device. Give the model that it was exported from."
+            )
         if self.card.input != "eeg":
             raise IctalError(f"{self.name}: takes images, not EEG. Export it again without --images.")
         if len(self.card.classes) != 2 or not task_of(self.card.config).raises_alarms:
@@ -123,7 +125,7 @@ class OnnxModel:
         if unknown and signal.channels != self.card.config.signal.channels:
             if self.card.missing_channels == "zeros":
                 raise IctalError(
-                    f"{self.name}: knows each channel by its place, and has none for {join_some(unknown)}. "
+                    f"{self.name}: takes a fixed list of channels, which lacks {join_some(unknown)}. "
                     f"Choose among {join_some(self.card.channels, 24)}."
                 )
             log.warning(

@@ -34,7 +34,7 @@ USER 10001
 CMD python -m ictal detect "/data/$INPUT" --model /entry/model.onnx --out "/output/$OUTPUT" --each-alone --overwrite
 """
 _QUESTIONS = """
-# Only you know these. SzCORE's check fails until they are filled in.
+# Fill in these fields. SzCORE's check fails until they are filled in.
 # A list, as in [{given_names: ..., family_names: ..., affiliation: ...}]
 authors:
 # Where you have pushed the image, as REGISTRY/NAME:TAG
@@ -77,7 +77,7 @@ def _description(card: ModelCard, name: str) -> str:
     simulated = ", some or all of them simulated" if provenance.simulated else ""
     abstract = (
         f"A {config.model.name} network on {taken} of {config.windows.length_s:g} s windows, made with ictal. "
-        f"It was trained on {len(provenance.patients)} people{simulated}. "
+        f"It was trained on {len(provenance.patients)} subjects{simulated}. "
         f"Its threshold is {card.decision.threshold:.3g}, chosen by {card.decision.chosen_by}."
     )
     corpora = {person.corpus or "data whose name ictal does not know" for person in provenance.people}

@@ -26,7 +26,9 @@ def checked_requirements(required: Mapping[str, float]) -> dict[str, float]:
             raise IctalError(f"--require knows no '{name}'. Write, for example, sensitivity=0.9 false_alarms=6.")
         highest = 1 if name == "sensitivity" else math.inf
         if not isinstance(target, int | float) or not 0 < target < highest:
-            allowed = "a share between 0 and 1" if name == "sensitivity" else "a number a day, above 0"
+            allowed = (
+                "a share between 0 and 1" if name == "sensitivity" else "a number of false alarms per 24 h, above 0"
+            )
             raise IctalError(f"--require {name}={target}: no test can show that. Give {allowed}.")
     return dict(required)
 
@@ -88,7 +90,7 @@ def _by_interval(name: str, target: float, patients: list[Counts]) -> dict[str, 
         )
         reason = f"with results like these, it would take about {amount} of {times * len(patients)} subjects"
     else:
-        reason = "the result is too close to it for any test of a usual size"
+        reason = "the result is too close to the target for any test of a usual size"
     return {"name": name, "target": target, "value": value, "interval": interval, "answer": answer, "reason": reason}
 
 

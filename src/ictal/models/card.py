@@ -65,13 +65,13 @@ class Provenance(Section):
         """
         fix = "Leave them out with --data.exclude"
         if other_people is False:
-            fix += ", or if these are other people with the same names, pass --other-people"
+            fix += ", or if these are different subjects with the same names, pass --other-people"
         for people, verb in ((self.trained_people, "trained"), (self.tuned_people, "tuned")):
             if not other_people and (seen := windows.patients_among(people, rows)):
                 raise IctalError(f"{model} was {verb} on {join_some(seen)}, so they cannot test it. {fix}.")
         if seen := windows.recordings_among(self.fingerprints, rows):
             raise IctalError(
-                f"{model} was trained or tuned on the very signal of {join_some(seen, 3)}, so that cannot test it. "
+                f"{model} was trained or tuned on the same signal as {join_some(seen, 3)}, so that cannot test it. "
                 "Leave out its patient's files."
             )
 

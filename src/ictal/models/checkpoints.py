@@ -93,7 +93,9 @@ def read_weights(path: Path) -> tuple[Weights, ModelCard]:
         raise IctalError(f"{path}: is missing, damaged or not an ictal model. Train or export it again.") from error
     card = ModelCard.from_json(text, path)
     if card.input == "stream":
-        raise IctalError(f"{path}: is a streaming file, whose weights cannot be read. Give the model it was made of.")
+        raise IctalError(
+            f"{path}: is a streaming file, whose weights cannot be read. Give the model that it was exported from."
+        )
     return with_classifier_names(weights), card
 
 

@@ -129,7 +129,9 @@ def fitted_to_init(config: Config) -> Config:
         same_input = False
     if same_input or not same_network or theirs.features:
         return config
-    log.info("%s was trained on other planes than the config's, so its own are used", config.model.init)
+    log.info(
+        "%s was trained on other image planes than the config's, so the model's planes are used", config.model.init
+    )
     settings = theirs.model_dump(include={"transform": True, "image": True, "windows": {"length_s", "step_s"}})
     settings["model.encoder"] = theirs.model.encoder if theirs.uses_encoder else []
     return load_config(config, settings | {"signal.sfreq": max(config.signal.sfreq, theirs.signal.sfreq)})

@@ -185,7 +185,7 @@ def make_network(config: ModelConfig, shape: Shape, n_classes: int) -> nn.Module
     elif config.name.startswith("timm/"):
         network = _from_timm(config, shape, n_classes)
     elif config.options:
-        raise IctalError(f"model.options: {config.name} takes none. They are for timm's networks and your own.")
+        raise IctalError(f"model.options: {config.name} takes none. They are for timm and custom networks.")
     elif config.name == "modified_resnet50":
         return ModifiedResNet50(shape[0], n_classes, config.repeats)
     else:
@@ -286,5 +286,5 @@ def make_waveform_network(config: Config, channels: Sequence[str], n_classes: in
         return _from_braindecode(config, channels, n_classes)
     raise IctalError(
         f"model.input is waveform, but {model.name} takes images. Set model.name to braindecode/EEGNet, say, or "
-        "to a network of your own."
+        "to a custom network."
     )

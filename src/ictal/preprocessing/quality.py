@@ -453,7 +453,7 @@ class QualityMonitor:
             if name in self.montage.found and n_lost >= min_lost_s * self.sfreq:
                 names.append(name)
         if names:
-            problems.append(f"flat, saturated or lost at times, and bridged or left out there: {join_some(names)}")
+            problems.append(f"flat, saturated or lost at times, and filled in or left out there: {join_some(names)}")
         return [problem for problem in [*problems, self.noise_problem()] if problem]
 
     def noise_problem(self) -> str | None:

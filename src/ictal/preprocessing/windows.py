@@ -321,7 +321,7 @@ def _in_named_sets(
     if not to_train:  # a finished model is applied to the test set, or to everyone if none is named
         return of_test_patients or others, [], []
     if all((recording.patient or recording.name) in sets.validation for recording in others):
-        raise IctalError("Every patient validates or tests, so nobody trains. Add the training patients to --data.")
+        raise IctalError("Every patient is in the validation set or the test set. Add training patients to --data.")
     if to_test and not test_data:
         tested = of_test_patients
     elif of_test_patients:
@@ -338,7 +338,9 @@ def _find_twins(recordings: list[Recording]) -> np.ndarray:
         twins[group] = group[0]
         copies.append(" = ".join(recordings[at].name for at in group))
     if copies:
-        log.warning("Identical, so kept on one side of every split: %s", join_some(copies, len(first_few(copies, 3))))
+        log.warning(
+            "Identical, so kept in the same set of every split: %s", join_some(copies, len(first_few(copies, 3)))
+        )
     return twins
 
 
@@ -396,7 +398,7 @@ def load_windows(
     ]
     if cutter_for:
         cutters = [cutter_for(recording) for recording in recordings]
-    n_training = len(training)  # no past crosses between the two data sets
+    n_training = len(training)  # no preceding EEG crosses between the two data sets
     timelines = make_timelines(cutters[:n_training], config.data.each_alone)
     timelines += make_timelines(cutters[n_training:], config.data.each_alone, first_number=n_training)
     table = _tabulate(cutters, None if unlabelled else task, config)

@@ -163,7 +163,7 @@ def write_comparison_page(folder: Path, comparison: Comparison) -> None:
         answers.append((_title(ranking), verdict(ranking), Table(rows, unknown="")))
     seizures, windows = metric_tables(comparison, lambda method: _linked(method, folder), for_paper=False)
     detectors = {name: member.curve for name, member in comparison.members_by_name.items() if member.curve}
-    caption = "Each run's means, at every threshold in hindsight. A star is the run's own threshold."
+    caption = "Each run's means, at every threshold on the test set. A star marks the threshold that the run chose."
     changed = comparison.gained_and_lost.rename(columns={"onset_s": "onset (s)", "duration_s": "duration (s)"})
     write_page(
         folder / "report.html",

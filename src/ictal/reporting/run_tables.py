@@ -167,7 +167,7 @@ def event_notes(metrics: Metrics) -> list[str]:
             f"Post-ictal: {events['postictal_false_alarms']} of the false alarms start within 2 min of a seizure's end"
         )
         if maybe := events["maybe_postictal_false_alarms"]:
-            note += f"; {maybe} more may, as they start a patient's file whose time is unknown"
+            note += f"; {maybe} more may be post-ictal, as they come at the start of a file whose time is unknown"
         notes.append(f"{note}.")
 
     note = f"A live stream would raise {format_count(events['rings'], 'alarm')}, {events['false_rings']} of them"

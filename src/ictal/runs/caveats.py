@@ -101,7 +101,7 @@ def _of_the_threshold(table: ScoreTable) -> Iterator[str]:
         yield (
             "The threshold is the initial model's, as this data has too little background EEG of new subjects. "
             "How often the fine-tuned model raises a false alarm is unknown; 'ictal tune' measures that and sets one. "
-            "It may miss kinds of seizure that the initial model found and this data lacks."
+            "It may miss kinds of seizure that the initial model detected and this data lacks."
         )
     elif any(decision.chosen_by != "config" for decision in without_target):
         target = TargetRate.of(config)
@@ -126,7 +126,7 @@ def _of_the_false_alarms(metrics: Metrics) -> Iterator[str]:
         yield warning
     elif background_alarms > 2 * events["false_alarms"] + 1:
         yield (
-            "The false alarms are understated: one that runs on into a seizure, or out of one, is not counted. "
+            "The false alarms are understated: an alarm that runs on into a seizure, or out of one, is not counted. "
             f"Background EEG alone holds {background_alarms} alarms."
         )
 
@@ -173,7 +173,7 @@ def _of_the_data(metrics: Metrics, data: DataRecord) -> Iterator[str]:
     n_patients = metrics["events"]["people_with_seizures"] if "events" in metrics else len(tested)
     if 0 < n_patients < _FEW_PATIENTS and metrics["patients_known"]:
         tested_patients = format_count(n_patients, "patient was", "patients were")
-        yield f"Only {tested_patients} tested; read the intervals, not the last digit."
+        yield f"Only {tested_patients} tested; the intervals show how uncertain the results are."
     if data.problems:
         yield f"The labels or files have {format_count(len(data.problems), 'problem')}, listed in data.json."
 
@@ -187,7 +187,7 @@ def list_caveats(metrics: Metrics, table: ScoreTable, data: DataRecord) -> list[
         caveats.append(partial_review_caveat(table.event_scorer.n_partly_reviewed))
     if data.skipped:
         files = format_count(len(data.skipped), "file was", "files were")
-        caveats.append(f"{files} left out, seizures and all; see data.json.")
+        caveats.append(f"{files} left out, with any seizures in them; see data.json.")
     unscored, is_grave = _unscored_caveat(metrics)
     if unscored and is_grave:
         caveats.append(unscored)

@@ -46,6 +46,6 @@ def comparison_caveats(
     """Return a comparison's caveats, with the gravest first. `caveats_of` gives those of one run."""
     caveats = _of_the_scope(comparison) + _attributed(comparison.methods, caveats_of, most_named)
     if any(len(ranking.methods) > 1 for ranking in comparison.rankings):
-        advice = " The row that was chosen on validation is free of that." if comparison.chosen else ""
-        caveats.append(f"The best row was picked on test results, which flatters it.{advice}")
+        advice = " The row that was chosen on validation does not have this bias." if comparison.chosen else ""
+        caveats.append(f"The best row was picked on test results, so it is optimistic.{advice}")
     return caveats

@@ -111,7 +111,7 @@ class Comparison:
 
     Args:
         members: The runs that have a finished fold.
-        choices: What each group of rival runs chose on its validation sets.
+        choices: What each group of competing runs chose on its validation sets.
         missing: The cells of the runs that have no finished fold yet.
 
     Attributes:

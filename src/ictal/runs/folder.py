@@ -63,7 +63,7 @@ def finished_folds(run: RunFolder) -> dict[int, FoldRecord]:
             with _as_ictal_wrote_it(fold_folder(run, index) / "fold.json") as values:
                 records[index] = FoldRecord.model_validate(upgrade_fold(values))
     if not records:
-        fix = "; it goes on where it stopped" if run.data.can_be_continued else " with --overwrite"
+        fix = "; it resumes where it stopped" if run.data.can_be_continued else " with --overwrite"
         raise IctalError(f"{run.path}: has no finished fold. Run its command again{fix}.")
     return records
 

@@ -106,7 +106,7 @@ def _difference(run: Run, config: Config, data: DataRecord) -> str | None:
         return f"the content of {changed[0]} is not what it was"
     if run.data.digest == data.digest:
         if run.data.avoids_overlap != data.avoids_overlap:
-            return "an earlier release dealt its overlapping windows to the folds in another way"
+            return "an earlier release assigned its overlapping windows to the folds in another way"
         return _other_batching(run.data.batching, data.batching, config)
     if data.model_digest and run.data.model_digest != data.model_digest:
         return "of another model"

@@ -51,9 +51,9 @@ class Run(RunFolder):
         """Load a fold's model.
 
         Args:
-            fold: Which; by default the first that is finished.
-            network: Your own network again, if the run has one.
-            trust_code: Import the network that the run names instead.
+            fold: The fold's index; by default the first that is finished.
+            network: The custom network, if the run was trained with one.
+            trust_code: Import the custom network that the run names, in place of `network`.
 
         Returns:
             A torch module from microvolts to uncalibrated probabilities, or a scikit-learn pipeline.

@@ -20,8 +20,8 @@ from ictal.tasks import EXCLUDED
 from ictal.utils.errors import IctalError, join_some
 
 SHARED_VALIDATION = (
-    "Validation takes recordings of training patients, as the patients are too few or unknown. "
-    "So the threshold may raise more false alarms in new ones."
+    "The validation set holds recordings of training patients, as the patients are too few or unknown. "
+    "So the threshold may raise more false alarms in new patients."
 )
 _VALIDATION_TRIES = 20
 _STRETCHES_PER_FOLD = 4
@@ -218,7 +218,7 @@ class Split:
         """Return the lines that this kind of split adds to the plan of `fold`, by topic."""
         if not self.windows.validation_patients:
             return {}
-        role = "then train too, as split.refit is true" if self.config.split.refits else "never train"
+        role = "are then trained on too, as split.refit is true" if self.config.split.refits else "are never trained on"
         return {"validation": f"{join_some(self.windows.validation_patients)}, who choose the threshold and {role}"}
 
     # The test set.
@@ -356,7 +356,7 @@ class Split:
         if len(self.windows.classes) - len(lacking) < 2:
             raise IctalError(
                 f"The validation patients ({join_some(self.windows.validation_patients)}) have no window of class "
-                f"{join_some(lacking)}. Add a patient who has to --split.validation_patients."
+                f"{join_some(lacking)}. Add a patient with that class to --split.validation_patients."
             )
         return validation
 

@@ -36,11 +36,11 @@ class PooledSplit(Split):
     window would share a sample with a test window, and be dropped. A window in between trains if its neighbours do.
     """
 
-    description = "pooled windows, OPTIMISTIC: the same patients and seizures are on both sides"
+    description = "pooled windows, OPTIMISTIC: the same patients and seizures are in the training and test sets"
     tested_on = "On pooled windows of {simulated}EEG that the model also trained on (optimistic)"
     caveat = (
-        "Optimistic: windows were pooled, so neighbouring seconds of one seizure are on both sides. "
-        "This is not how it does on new patients; run --split pid for that."
+        "Optimistic: windows were pooled, so neighbouring seconds of one seizure are in both the training and "
+        "test sets. For the result on new patients, run --split pid."
     )
     is_optimistic = True
     tests_training_patients = True
@@ -62,7 +62,7 @@ class PooledSplit(Split):
         if not self.avoids_overlap:
             return {}
         return {
-            "pooling": f"the {self.groups.is_scored.sum():,} windows that do not overlap are dealt to the folds, "
+            "pooling": f"the {self.groups.is_scored.sum():,} windows that do not overlap are divided among the folds, "
             "so that training has about as much EEG as in a split by patient"
         }
 
@@ -76,9 +76,12 @@ class PooledSplit(Split):
 class RecordingSplit(Split):
     """Each fold tests whole recordings, for data whose patients are unknown."""
 
-    description = "folds of whole recordings, OPTIMISTIC: patients are unknown or ignored, so one may be on both sides"
+    description = (
+        "folds of whole recordings, OPTIMISTIC: patients are unknown or ignored, so one may be in both the training "
+        "and test sets"
+    )
     tested_on = "On recordings that the model never saw (patients may be shared)"
-    caveat = "Optimistic: folds hold whole recordings, so one patient may be on both sides."
+    caveat = "Optimistic: folds hold whole recordings, so one patient may be in both the training and test sets."
     is_optimistic = True
 
     def divide(self) -> Iterator[Division]:
@@ -108,15 +111,16 @@ class ExternalSplit(Split):
         may_train = ~is_test & ~is_in_both
         if (validates_too := is_in_both & self.is_named_validation).any():
             raise IctalError(
-                f"{join_some(self.windows.patients_in(rows[validates_too]))} would both validate and test, through an "
+                f"{join_some(self.windows.patients_in(rows[validates_too]))} would be in both the validation "
+                "set and the test set, through an "
                 "identical recording. Keep each patient in one set."
             )
         if is_in_both.any():
             names = join_some(dict.fromkeys(self.windows.patient_of(rows[is_in_both])))
             if not may_train.any():
                 raise IctalError(
-                    f"Every training patient is also in the test data ({names}). If these are other people "
-                    "with the same names, rename them."
+                    f"Every training patient is also in the test data ({names}). If these are different "
+                    "subjects with the same names, rename them."
                 )
             log.warning("Left out of training, as they are in the test data too: %s", names)
         yield Division(rows[may_train].view, rows[is_test])
@@ -140,8 +144,8 @@ class NoTestSplit(Split):
     description = "no test: one model on all patients"
     tested_on = "On the validation windows (not a test)"
     caveat = (
-        "No test: any figures are from the validation windows that chose the threshold, so they are "
-        "optimistic. Use 'ictal evaluate' for a result."
+        "No test: any results are from the validation windows that chose the threshold, so they are "
+        "optimistic. Use 'ictal evaluate' for a test."
     )
     is_optimistic = True
     has_test = False
@@ -186,7 +190,7 @@ class StoredModelOnStretches(StoredModelSplit):
 class PersonalSplit(Split):
     """A model for each patient, whose windows are cut into stretches of time. Each stretch is tested in turn."""
 
-    description = "personalised: each patient's model is trained on their past only"
+    description = "personalised: each patient's model is trained only on their earlier EEG"
     tested_on = "On {people}, each with a model of their own"
     caveat = "Each model was trained on the patient that it scores; new patients were not tested."
     tests_training_patients = True

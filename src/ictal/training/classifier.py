@@ -68,7 +68,7 @@ class Classifier(LightningModule):
     What a subclass overrides is what runs, here and under `evaluate` and `train`.
 
     Args:
-        config: A shipped name, a YAML path, a mapping, or what `load_config` returned.
+        config: A shipped config's name, a YAML path, a mapping, or what `load_config` returned.
         network: A torch module from `[batch, *data.planes_shape]` to logits, or a class or function that makes
             one. By default, the config's `model.name`. With `model.input: waveform` it takes
             `[batch, channels, samples]`.
@@ -112,7 +112,7 @@ class Classifier(LightningModule):
             self.build_for(self.card)
 
     def forward(self, *inputs: Tensor | Batch) -> Tensor:
-        """Return the logits `[batch, classes]` of a loader's batch, or of windows and perhaps their baselines."""
+        """Return the logits `[batch, classes]` of a loader's batch, or of windows with optional baseline spectra."""
         return steps.logits(self.model, model_inputs(inputs))
 
     @property
@@ -174,7 +174,7 @@ class Classifier(LightningModule):
         """Return the embeddings of a batch's inputs: what the last layer is given. Gradients flow through them.
 
         Args:
-            inputs: As for a call of the module: a batch; or windows, and perhaps their baselines.
+            inputs: As for a call of the module: a batch; or windows with optional baseline spectra.
 
         Returns:
             `[batch, features]`.
@@ -204,7 +204,7 @@ class Classifier(LightningModule):
         return losses.clone()  # a CUDA graph writes over its output at the next step
 
     def loss(self, batch: Batch | Sequence[Tensor]) -> Tensor:
-        """Return a training batch's loss after augmentation. `fit` minimises this, and so may a loop of your own."""
+        """Return a training batch's loss after augmentation. `fit` minimises it, as a custom loop may too."""
         self.prepare_training(len(self.card.classes))
         inputs, labels = inputs_and_labels(batch)
         return (self.graphed_losses or self.window_losses)(*inputs, labels).mean()
@@ -274,8 +274,8 @@ class Classifier(LightningModule):
         """Build and try the custom loss and augmentation that the config names."""
         if self.config.model.has_heads:
             raise IctalError(
-                "A model with model.amplitude_head or model.coupling_head only scores. Set both to 0; "
-                "with --init, such a model gives its network as a start."
+                "A model with model.amplitude_head or model.coupling_head cannot be trained. Set both to 0; "
+                "--init can still start from such a model's network."
             )
         if self.own_parts is None and (self.config.train.loss or self.config.augment.extra):
             with torch.random.fork_rng(devices=[]):
@@ -394,8 +394,8 @@ class Classifier(LightningModule):
         Args:
             checkpoint_path: The file.
             map_location: A device to move the module to; by default it is on the CPU.
-            network: Your own network again, if the model has one.
-            trust_code: Import the code that the file names instead.
+            network: The custom network, if the model was trained with one.
+            trust_code: Import the custom components that the file names, in place of `network`.
             lightning_options: `strict` and `weights_only` are accepted; both always hold.
 
         Returns:
@@ -424,7 +424,9 @@ class Classifier(LightningModule):
 def with_network(config: Config, network: NetworkLike | None) -> Config:
     """Return the config as a run records it: naming a network from Python, and fitted to any initial model."""
     if not config.uses_network or (network is not None and config.features):
-        raise IctalError("This config works on features, so it has no network over planes. Use one such as detection.")
+        raise IctalError(
+            "This config works on features, so it has no network for images. Use a config such as detection."
+        )
     if network is not None and not callable(network):
         raise IctalError(f"network is a {type(network).__name__}. Pass a torch module, or a name as model.name.")
     return fitted_to_init(config if network is None else load_config(config, {"model.name": PluginName.of(network)}))

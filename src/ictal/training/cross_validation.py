@@ -39,7 +39,7 @@ class Cost(NamedTuple):
             text += f", {self.steps:,} steps"
         if self.seconds is not None:
             hours = max(1.0, self.seconds) / 3600
-            text += f"; about {format_hours(hours)} at the pace of a few timed steps, without reading"
+            text += f"; about {format_hours(hours)} at the pace of a few timed steps, not counting data loading"
         return text
 
 
@@ -192,8 +192,8 @@ def forgetting_warning(estimator: Estimator, fold: Fold) -> str | None:
     if hours >= MIN_HOURS_FOR_RATES:
         return None
     text = (
-        f"This data has {format_hours(hours)} of seizure-free EEG, and {MIN_HOURS_FOR_RATES:g} h are needed "
-        "to keep a fine-tuned detector quiet. It may raise more false alarms than the initial model"
+        f"This data has {format_hours(hours)} of seizure-free EEG, and {MIN_HOURS_FOR_RATES:g} h are needed to keep "
+        f"a fine-tuned detector's false alarms low. It may raise more false alarms than the initial model"
     )
     if inherited_decision(estimator, fold):
         text += ", whose threshold it keeps"

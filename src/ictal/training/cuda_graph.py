@@ -165,7 +165,7 @@ class GraphedStep:
                 self.failure = str(error).strip().split("\n")[0].rstrip(".") or type(error).__name__
             if self.failure:
                 gc.collect()  # the eager steps need the rejected graph's memory
-                log.warning("Training goes on without a CUDA graph, and so more slowly: %s.", self.failure)
+                log.warning("Training continues without a CUDA graph, and so more slowly: %s.", self.failure)
         return (self.graphed or self.step)(*batch)
 
     def __enter__(self) -> Self:

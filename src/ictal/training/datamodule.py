@@ -57,7 +57,7 @@ def worker_options(asked: int | None, device: torch.device) -> dict[str, Any]:
 class DataModule(LightningDataModule):
     """One fold of a data set, for any Lightning `Trainer` or a plain torch loop.
 
-    A batch unpacks as `inputs, labels`, with inputs of `[batch, *input_shape]`. Where the config has a baseline,
+    A batch unpacks as `inputs, labels`, with inputs of `[batch, *input_shape]`. With a baseline spectrum in the config,
     the batch also has `baselines`. Training batches are balanced as the config says. The validation loader has up
     to `watched_per_class` windows of each class. The test and predict loaders stream every test window once from
     the files, as microvolts.
@@ -66,12 +66,12 @@ class DataModule(LightningDataModule):
     EEG without labels has all of its windows in both the training set and the test set, with the label -1.
 
     Args:
-        config: A shipped name, a YAML path, a mapping, or what `load_config` returned.
+        config: A shipped config's name, a YAML path, a mapping, or what `load_config` returned.
         data: A path, a `Recording`, or a list of either.
         split: As for `evaluate`; `"all"` keeps no test set.
         folds: How many folds the split has.
-        fold: Which of them, counted from 0.
-        test_data: Test on this, and train on all of `data`.
+        fold: The fold to use, counted from 0.
+        test_data: A separate test set. All of `data` is then the training set.
         unlabelled: Use every recording without its labels, as is done anyway where none has any.
         overrides: Config values by dotted key.
 
@@ -222,7 +222,7 @@ class DataModule(LightningDataModule):
 
     @property
     def planes_shape(self) -> tuple[int, int, int]:
-        """The shape `(planes, frequencies, frames)` that your own network is given for each window."""
+        """The shape `(planes, frequencies, frames)` that a custom network is given for each window."""
         return pooled_shape(self.config)
 
     @property

@@ -88,7 +88,7 @@ def _module_class(config: Config) -> type[Classifier]:
         if getattr(kind, method) is not getattr(Classifier, method):
             raise IctalError(
                 f"train.module: {config.train.module} overrides {method}, which evaluate and train would never call: "
-                "they score as detect does, through forward. Override that, or use a Trainer of your own."
+                "they score as detect does, through forward. Override that, or use a Lightning Trainer directly."
             )
     return kind
 

@@ -163,7 +163,7 @@ def log_test_curves(loggers: Sequence[Logger], labels: np.ndarray, scores: np.nd
             for rate, found in dict(
                 zip(map(math.ceil, curve.false_alarms_per_day), curve.sensitivity, strict=True)
             ).items():
-                board.add_scalar("test/seizures found, by false alarms a day", found or 0, rate)
+                board.add_scalar("test/event sensitivity, by false alarms per 24 h", found or 0, rate)
 
 
 def log_images(loggers: Sequence[Logger], model: nn.Module, batch: Batch) -> None:

@@ -76,7 +76,7 @@ def _instantiate(value: Any) -> Any:
     try:
         kind = getattr(importlib.import_module(module), name) if module.startswith("lightning.") else None
         if not inspect.isclass(kind) or not kind.__module__.startswith("lightning."):
-            raise TypeError("it is not one of Lightning's classes; name a callback of your own in train.callbacks")
+            raise TypeError("it is not one of Lightning's classes; name a custom callback in train.callbacks")
         return kind(**{key: _instantiate(item) for key, item in value.get("init_args", {}).items()})
     except Exception as error:
         raise IctalError(f"trainer: cannot make {value['class_path']} ({error}). Check the config.") from error
@@ -112,10 +112,13 @@ def make_trainer(config: Config, folder: Path, callbacks: tuple[Callback, ...] =
     for callback in user_callbacks:
         if not isinstance(callback, Callback):
             raise IctalError(
-                f"trainer.callbacks: {callback!r} is no callback. Name one of your own in train.callbacks."
+                f"trainer.callbacks: {callback!r} is no callback. Name a custom callback in train.callbacks."
             )
         if config.split.refits and str(getattr(callback, "monitor", "")).startswith("val"):
-            raise IctalError("split.refit trains without validation, so nothing can watch it. Set split.refit false.")
+            raise IctalError(
+                "split.refit trains without validation, so no validation metric can be monitored. Set "
+                "split.refit false."
+            )
     options = {
         "logger": TensorBoardLogger(folder, "tensorboard", "", default_hp_metric=False),
         "default_root_dir": folder,
@@ -143,7 +146,7 @@ def run_training(module: Classifier, data: DataModule, folder: Path) -> Trainer:
     end_earlier_runs(trainer.loggers)
     resume = path if path.exists() else None
     if resume:
-        log.info("Going on from the last finished epoch")
+        log.info("Resuming from the last finished epoch")
     try:
         with _without_chatter(), reporting_killed_workers(), reporting_full_gpu(), replaying_steps(module):
             trainer.fit(module, datamodule=data, ckpt_path=resume, weights_only=True)

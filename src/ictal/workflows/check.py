@@ -148,15 +148,16 @@ def _run_check(one_check: Callable[[], str]) -> Finding:
 def check(
     config: ConfigLike = "detection", data: DataInput | None = None, *, overrides: Overrides = None
 ) -> list[Finding]:
-    """Try the device, its precision, the transforms, a few training steps, export and ONNX Runtime.
+    """Check the device, its precision, the transforms, a few training steps, export and ONNX Runtime.
 
     Args:
-        config: A shipped name, a YAML path, a mapping, or what `load_config` returned.
-        data: Time the loader on this, which first fills the cache. By default, on a few minutes of simulated EEG.
+        config: A shipped config's name, a YAML path, a mapping, or what `load_config` returned.
+        data: Recordings on which to time the data loader; they are cached first. By default, on a few minutes of
+            simulated EEG.
         overrides: Config values by dotted key.
 
     Returns:
-        A finding for each, with its `topic`, whether it `is_ok`, and its `text`.
+        A finding for each check, with its `topic`, whether it `is_ok`, and its `text`.
 
     Example:
         >>> all(finding.is_ok for finding in ictal.check())  # doctest: +SKIP

@@ -53,7 +53,9 @@ def _grid(config: ConfigLike, vary: Mapping[str, Sequence[Any]], overrides: Over
         changes = {**(overrides or {}), **dict(zip(vary, values, strict=True))}
         cell = dict(zip(vary, map(_as_text_or_number, values), strict=True))
         if any(cell == other for other, _ in grid):
-            raise IctalError(f"--vary gives {cell_name(cell)} twice. Give each value once, and each part its own name.")
+            raise IctalError(
+                f"--vary gives {cell_name(cell)} twice. Give each value once, and each custom component its own name."
+            )
         grid.append((cell, load_config(changes.pop("config", config), changes)))
     return grid
 
@@ -172,17 +174,17 @@ def compare(
     """Evaluate a grid of settings, or test several stored models, on the same recordings. Finished runs are kept.
 
     Args:
-        config: A shipped name, a YAML path, a mapping, or what `load_config` returned; by default `detection`.
+        config: A shipped config's name, a YAML path, a mapping, or what `load_config` returned; by default `detection`.
         data: A path, a `Recording`, or a list of either.
         out: The folder to write, with a run folder for each row.
         vary: Values by dotted key, or by `config`; every combination is run.
-        test_data: Train on `data`, and test on this.
+        test_data: A separate test set. All of `data` is then the training set.
         models: Instead of `vary`: stored models to test without training, each as `evaluate` takes one.
         runs: Instead of `data`: finished runs that tested the same patients. Nothing is trained or scored.
         fold: Run only this fold of every run that has it, as one job of an array does.
         publish: Also write the folder `paper`, as `report` does.
-        dry_run: State the plan and its cost, and stop.
-        other_people: The patients only share their names with those that a model has seen.
+        dry_run: Return the plan and its estimated cost without running it.
+        other_people: The patients are not a model's training patients, although their names match.
         trust_code: Import the networks that runs or checkpoints among `models` name.
         overrides: Config values by dotted key, for every row.
         overwrite: Replace other runs in `out`.

@@ -97,13 +97,13 @@ def _suggest_patients(recordings: Sequence[Recording]) -> None:
         for recording in unknown:
             recording.patient = recording.possible_patients.get(source)
         if len(find_timelines(unknown)) < len(unknown):
-            message = "Timelines go by the %s, which suggest %s. If that is wrong, pass --each-alone."
+            message = "Consecutive files are joined by their %s, which suggest %s. If that is wrong, pass --each-alone."
             log.info(message, PATIENT_SOURCES[source], describe_grouping(unknown, source))
             return
     nameless = [replace(recording, patient="anyone") for recording in unknown]
     if len(find_timelines(nameless)) < len(nameless):
         log.warning(
-            "Some files follow one another in time, but nothing says whose they are, so each is scored alone. "
+            "Some files follow one another in time, but their patient is unknown, so each is scored alone. "
             "Put one patient's files in a folder such as sub-01, or name the patient in a table."
         )
 
@@ -207,7 +207,7 @@ def detect(
     jobs: int | None = None,
     overwrite: bool = False,
 ) -> dict[str, Detection]:
-    """Find seizures in files and folders. A patient's files that follow one another are scored as one timeline.
+    """Detect seizures in files and folders. A patient's files that follow one another are scored as one timeline.
 
     Called again with the same folder as `out`, it scans only the files that are new or have changed.
     A bad file does not stop the rest: its error is raised after them.
@@ -216,15 +216,16 @@ def detect(
         source: A recording or a folder of them, or a list of either.
         out: An `events.tsv` to write, or for a folder a mirrored tree of them.
         model: An ONNX file, a run or a checkpoint; by default the starter model.
-        threshold: Instead of the model's own.
-        false_alarms: Instead, the threshold that the model's stored curve gives for so many per 24 h.
+        threshold: The score from 0 to 1 that raises an alarm; by default the model's threshold.
+        false_alarms: In place of `threshold`: a target of false alarms per 24 h, for which the threshold is taken from
+            the model's validation or tuning.
         scores: A CSV file for every window's score.
         annotations: Also write the events as EDF+: to this file, or with `True` beside each `events.tsv`.
         report: The viewer: an HTML file with the EEG around the events, or a folder with all of it.
         unit: `nV`, `uV`, `mV` or `V`, if the files state the wrong one.
         gain: A factor on top of the unit that gives microvolts: one for all signals, or by name.
-        channels: The pairs to score, such as `["Fp1-C3", "C3-O1"]`, for a montage that lacks the model's own.
-        rename: Electrode names by the signals' own, such as `{"A1": "Fp1"}`.
+        channels: The pairs to score, such as `["Fp1-C3", "C3-O1"]`, for recordings that lack the model's channels.
+        rename: The electrode name for each signal that is named otherwise, such as `{"A1": "Fp1"}`.
         each_alone: Score every file without the EEG of the file before it.
         jobs: How many cores to use; by default all.
         overwrite: Replace outputs that exist, and scan everything again.

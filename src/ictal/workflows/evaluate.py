@@ -62,25 +62,28 @@ def evaluate(
 ) -> Any:
     """Train and test each fold of a split, or test a stored `model`, or an outside detector's `scores`.
 
-    Called again, it goes on where it stopped.
+    Called again, it resumes where it stopped.
 
     Args:
-        config: A shipped name, a YAML path, a mapping, or what `load_config` returned; by default `detection`.
+        config: A shipped config's name, a YAML path, a mapping, or what `load_config` returned; by default `detection`.
         data: A path, a `Recording`, or a list of either.
         out: The run folder to write.
         split: `pid` tests on new patients, and `official` on the data's own test set; the docs list the others.
         folds: How many folds; for `pid`, one per patient by default.
-        fold: Run only this one, counted from 0; or with a run as `model`, test this fold's.
-        test_data: Train on `data`, and test on this.
-        init: Test the fine-tuning of this model, as `train` does it.
-        network: Your own torch module over the planes or the waveform, or a class or function that makes one.
-        model: Test this without training: `"starter"`, an ONNX file, a run or a checkpoint.
-        scores: Test these: a CSV file or a DataFrame with the columns `recording`, `start_s`, `end_s` and `score`.
+        fold: Run only this fold, counted from 0; or with a run as `model`, test this fold's model.
+        test_data: A separate test set. All of `data` is then the training set.
+        init: A model to fine-tune in each fold, as `train` does.
+        network: A custom torch module that takes the image planes or the waveform, or a class or function that makes
+            one.
+        model: A model to test without training: `"starter"`, an ONNX file, a run or a checkpoint.
+        scores: Any detector's scores to test: a CSV file or a DataFrame with the columns `recording`, `start_s`,
+            `end_s` and `score`.
         threshold: The score from which a window is a seizure; by default 0.5 for `scores`, and chosen in a training.
-        other_people: The patients only share their names with those that `model` has seen.
+        other_people: The patients are not the training patients of `model`, although their names match.
         trust_code: Import the network that a run or checkpoint given as `model` names.
-        require: A least `sensitivity`, and the most `false_alarms` a day. `metrics["requirements"]` has the answers.
-        dry_run: State the plan, and stop.
+        require: Targets: the lowest `sensitivity`, and the most `false_alarms` per 24 h. `metrics["requirements"]` has
+            the answers.
+        dry_run: Return the plan and its estimated cost without running it.
         overrides: Config values by dotted key.
         overwrite: Replace another run in `out`.
 

@@ -51,17 +51,18 @@ def export(
     Args:
         run: `"starter"`, a `Run` or its folder, a checkpoint, a `Classifier` or an ONNX file.
         to: The file to write.
-        images: Export the trained layers alone, taking images.
+        images: Export only the network, with time-frequency images as its input.
         fold: Which of a run's models; by default the first.
-        network: Your own network again, if the run or checkpoint has one.
-        trust_code: Import the code that it names instead. The ONNX file needs neither.
+        network: The custom network, if the run or checkpoint was trained with one.
+        trust_code: Import the custom components that `run` names, in place of `network`. The ONNX file needs neither.
         szcore: Write a whole entry for SzCORE's benchmark into the folder `to`.
         stream: Export the whole detector, from a device's raw samples to its alarms.
-        sfreq: That device's rate in Hz.
-        channels: Its electrodes or pairs, in the order in which it gives them.
-        like: A recording to take the rate and the channels from instead.
-        threshold: Instead of the model's own.
-        false_alarms: Instead, the threshold that the model's stored curve gives for so many a day.
+        sfreq: With `stream`: the device's sampling rate in Hz.
+        channels: With `stream`: the device's electrodes or pairs, in the order that it sends them.
+        like: With `stream`: a recording from which to take `sfreq` and `channels`.
+        threshold: The score from 0 to 1 that raises an alarm; by default the model's threshold.
+        false_alarms: In place of `threshold`: a target of false alarms per 24 h, for which the threshold is taken from
+            the model's validation or tuning.
         overwrite: Replace `to`.
 
     Returns:
@@ -74,7 +75,7 @@ def export(
     if not stream and (sfreq, channels, like) != (None, None, None):
         raise IctalError("--sfreq, --channels and --like describe the device of a stream. Add --stream.")
     if stream + images + szcore > 1:
-        raise IctalError("--stream, --images and --szcore each write another thing. Give one of them.")
+        raise IctalError("--stream, --images and --szcore each write a different kind of file. Give one of them.")
     target = Path(to)
     if isinstance(run, str | os.PathLike) and Path(run).resolve() == target.resolve():
         raise IctalError(f"{target}: is the model that is being exported. Choose another --to.")

@@ -125,7 +125,8 @@ def _problems(recordings: list[Recording], identical: list[list[str]]) -> list[s
         problems.append(f"start times are missing or overlap for {join_some(untimed)}: files are not placed in time")
     if unlabelled:
         problems.append(
-            f"nobody says whether they have seizures, so unlabelled rather than seizure-free: {join_some(unlabelled)}"
+            f"nothing says whether these have seizures, so they are unlabelled rather than seizure-free: "
+            f"{join_some(unlabelled)}"
         )
     return problems
 

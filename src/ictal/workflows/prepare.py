@@ -23,7 +23,7 @@ def prepare(
     """Run the preprocessing stage alone. `evaluate` and `train` do this themselves when they need to.
 
     Args:
-        config: A shipped name, a YAML path, a mapping, or what `load_config` returned.
+        config: A shipped config's name, a YAML path, a mapping, or what `load_config` returned.
         data: A path, a `Recording`, or a list of either.
         features_to: For a feature method, also write its features to this CSV file.
         overrides: Config values by dotted key.

@@ -21,7 +21,7 @@ def report_comparison(folder: Path, publish: bool) -> pd.DataFrame:
     with locked(folder / LOCK_FILE, "writing this comparison"):
         members, missing = read_runs(folder)
         if not members:
-            raise IctalError(f"{folder}: has no finished run. Run its command again; it goes on where it stopped.")
+            raise IctalError(f"{folder}: has no finished run. Run its command again; it resumes where it stopped.")
         comparison = Comparison(members, choose_on_validation(members), missing)
         comparison.write_tables(folder)
         write_comparison_page(folder, comparison)

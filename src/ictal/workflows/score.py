@@ -63,7 +63,7 @@ def _read_detections(reference: Reference, path: Path, vocabulary: Vocabulary) -
     if file.duration_s is not None and _whole_seconds(file.duration_s) != length_s:
         log.warning(
             "%s: its recordingDuration is %g s, and the reference's %g s. Its detections count here, but SzCORE's "
-            "evaluator would not give these results: it takes such a file for one without any.",
+            "evaluator would not give these results: it treats such a file as having no detections.",
             path,
             file.duration_s,
             duration,
@@ -250,7 +250,7 @@ def format_scores(result: dict[str, Any]) -> str:
     scored_s = counts["possible_s"] if predicts else counts["seconds"] - result["unscored_s"]
     if result["unscored_s"] and not predicts:
         unscored = format_hours(result["unscored_s"] / 3600)
-        caveats.append(f"{unscored} was not scored, and SzCORE's rate takes that time for quiet.")
+        caveats.append(f"{unscored} was not scored, and SzCORE's rate counts that time as free of alarms.")
     if scored_s < 3600:
         caveats.append(f"{format_hours(scored_s / 3600)} of EEG is too little to estimate a false-alarm rate.")
     tables = [_means_table(result), _patients_table(result)] if is_verbose() else [_means_table(result)]

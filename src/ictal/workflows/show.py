@@ -89,7 +89,8 @@ def show(
         recording: An EEG file, or a `Recording`. It needs no labels.
         at: A second of the recording. The last window that starts by then is drawn.
         to: A PNG, PDF or SVG file to write.
-        config: A shipped name, a YAML path, a mapping, or what `load_config` returned. If its model is given features
+        config: A shipped config's name, a YAML path, a mapping, or what `load_config` returned. If its model is given
+            features
             or the waveform, the picture says so, and shows the images of the config's `transform` section.
         channel: The channel whose images stand beside the mean over channels; by default, the one with the highest
             amplitude.

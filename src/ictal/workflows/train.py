@@ -28,13 +28,14 @@ def train(
     """Train one model on all patients, to be exported.
 
     Args:
-        config: A shipped name, a YAML path, a mapping, or what `load_config` returned.
+        config: A shipped config's name, a YAML path, a mapping, or what `load_config` returned.
         data: A path, a `Recording`, or a list of either.
         out: The run folder to write.
-        init: Fine-tune this: `"starter"`, a run, a checkpoint or an ONNX file. The config `"detection"` then
+        init: A model to fine-tune: `"starter"`, a run, a checkpoint or an ONNX file. The config `"detection"` then
             stands for `"fine-tuning"`.
-        network: Your own torch module over the planes or the waveform, or a class or function that makes one.
-        dry_run: State the plan, and stop.
+        network: A custom torch module that takes the image planes or the waveform, or a class or function that makes
+            one.
+        dry_run: Return the plan and its estimated cost without running it.
         overrides: Config values by dotted key.
         overwrite: Replace another run in `out`.
 

@@ -33,9 +33,9 @@ def _checked_target(false_alarms: float | None, time_in_warning: float | None) -
     if (false_alarms is None) == (time_in_warning is None):
         raise IctalError("tune needs one target. Give --false-alarms N, or for a predictor --time-in-warning SHARE.")
     if false_alarms is not None and not 0 < false_alarms < np.inf:
-        raise IctalError(f"{false_alarms} false alarms per 24 h is no target. Give a number above 0.")
+        raise IctalError(f"{false_alarms} false alarms per 24 h is not a valid target. Give a number above 0.")
     if time_in_warning is not None and not 0 < time_in_warning < 1:
-        raise IctalError(f"{time_in_warning} is no share of the time. Give one between 0 and 1, such as 0.1.")
+        raise IctalError(f"{time_in_warning} is not a share of the time. Give a number between 0 and 1, such as 0.1.")
     return TargetRate(false_alarms, time_in_warning)
 
 
@@ -117,9 +117,9 @@ def tune(
             A partly reviewed recording counts in sensitivity, but not in the false-alarm rate.
         to: The ONNX file to write.
         false_alarms: The target: the most false alarms per 24 h.
-        time_in_warning: For a predictor, instead: the most of the time that may be in warning, as a share.
+        time_in_warning: A predictor's alternative target: the largest share of the time in warning, from 0 to 1.
         trust_code: Import the network that a run or checkpoint names.
-        overrides: `data.` settings by dotted key; `data.seizure_free` vouches for recordings without any label.
+        overrides: `data.` settings by dotted key; `data.seizure_free` treats unlabelled recordings as seizure-free.
         overwrite: Replace `to`.
 
     Returns:
@@ -199,9 +199,11 @@ def _caveats(result: dict[str, Any]) -> list[str]:
     if result["partly_reviewed"]:
         caveats.append(partial_review_caveat(result["partly_reviewed"]))
     if result["unscored_hours"]:
-        caveats.append(f"{format_hours(result['unscored_hours'])} could not be scored, and is in no rate.")
+        caveats.append(f"{format_hours(result['unscored_hours'])} could not be scored, and counts in no rate.")
     if after["budget_alarms"] > after["false_alarms"]:
-        caveats.append(f"With those that run into a seizure, there are {after['budget_alarms']} false alarms.")
+        caveats.append(
+            f"Counting the alarms that run on into a seizure, there are {after['budget_alarms']} false alarms."
+        )
     return caveats
 
 

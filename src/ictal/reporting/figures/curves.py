@@ -17,7 +17,7 @@ from ictal.inference.curve import Curve
 from ictal.metrics.registry import METRICS
 from ictal.reporting.figures.plot import BLUE, GREY, ORANGE, new_axes, shortened
 
-BUDGET_ALARMS = "budget alarms a day"
+BUDGET_ALARMS = "alarms counted against the target, per 24 h"
 _MOST_POINTS = 2000
 _FALSE_POSITIVE_RATES = np.linspace(0, 1, 501)
 _CHARACTERS_IN_AN_INCH = 15
@@ -164,7 +164,7 @@ def trade_off(points: Sequence[Sequence[Any]], chosen: Sequence[Any], titles: Se
     """
     figure, axes = new_axes()
     rates, sensitivities, *by_chance = np.array(points, float).T
-    axes.plot(rates, sensitivities, ".-", color=BLUE, markersize=3, label="other thresholds, in hindsight")
+    axes.plot(rates, sensitivities, ".-", color=BLUE, markersize=3, label="other thresholds, on the test set")
     if by_chance:
         axes.plot(rates, by_chance[0], ":", color=GREY, label="a random predictor")
     axes.plot(*np.array(chosen, float), "*", color=ORANGE, markersize=13, label="the run's threshold", clip_on=False)

@@ -209,7 +209,7 @@ def _what_it_holds(recordings: Sequence[Json], n_held: int, n_events: int) -> st
     if all(recording["is_whole"] for recording in recordings):
         return "It holds all of it."
     around = "each event" if n_held == n_events else f"the {n_held} strongest events"
-    return f"It holds only a minute on both sides of {around}; give --report a folder for all."
+    return f"It holds only a minute before and after {around}; give --report a folder to keep all of the EEG."
 
 
 def write_detection_page(

@@ -78,7 +78,7 @@ function chooseNextOpen() {
 
 function judge(verdict) {
   if (selectedInView()) select(giveVerdict(view.selected, verdict));
-  else say("No selection is in view, so nothing was judged.");
+  else say("No selection is in view, so nothing was labelled.");
 }
 
 // It shows the place, so that nothing changes unseen.
