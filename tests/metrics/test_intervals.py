@@ -83,21 +83,26 @@ def test_rates_are_covered_where_alarms_cluster_in_people(n_people, shape):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("n_people", [2, 4, 6, 8])
-def test_few_patients_seldom_decide_a_rate_wrongly(n_people, monkeypatch):
-    """The true rate is the target, so either answer is wrong. Each may come in 2.5 % of the trials."""
+@pytest.mark.parametrize(
+    ("usual_days", "most_wrong"),
+    [*(([1] * n_people, 25) for n_people in (2, 4, 6, 8)), ([0.15] * 7, 35), ([1] * 3 + [0.002] * 10, 25)],
+    ids=["2", "4", "6", "8", "few-alarms", "mostly-clips"],
+)
+def test_few_patients_seldom_decide_a_rate_wrongly(usual_days, most_wrong, monkeypatch):
+    """The true rate is the target, so either answer is wrong. `most_wrong` is the allowance in 1,000 trials."""
     monkeypatch.setattr("ictal.metrics.statistics._DRAWS", 500)
     monkeypatch.setattr("ictal.metrics.requirements._TIMES_THE_DATA", ())
     rng = np.random.default_rng(0)
+    n_people = len(usual_days)
     answers = []
     for _ in range(1000):
-        days = rng.uniform(0.5, 2, n_people)
+        days = rng.uniform(0.5, 2, n_people) * usual_days
         alarms = rng.poisson(12 * rng.gamma(0.3, 1 / 0.3, n_people) * days)
         counts = {at: Counts(1, 1, alarms[at], days[at] * 24 * HOUR) for at in range(n_people)}
         scorer = SimpleNamespace(counts=counts.copy, chance={"p_value": 0.001})
         answers.append(answer_requirements({"false_alarms": 12}, scorer, is_conclusive=True)[0]["answer"])
     two_standard_errors = 10
-    assert max(answers.count("met"), answers.count("not met")) <= 25 + two_standard_errors
+    assert max(answers.count("met"), answers.count("not met")) <= most_wrong + two_standard_errors
 
 
 def test_sensitivity_is_covered_where_misses_cluster_in_people():

@@ -58,6 +58,13 @@ def test_a_rate_is_decided_only_where_its_interval_holds(people, false_alarms, p
     assert result["answer"] == answer and reason in result["reason"]
 
 
+def test_short_clips_do_not_make_up_the_subjects_that_a_rate_needs():
+    counts = {at: Counts(10, 10, 0, 50 * 3600 if at < 2 else 360) for at in range(12)}
+    scorer = SimpleNamespace(counts=lambda: counts, chance={"p_value": 0.001})
+    (result,) = answer_requirements({"false_alarms": 6}, scorer, is_conclusive=True)
+    assert result["answer"] == "undecided" and "similar hours" in result["reason"]
+
+
 def test_the_paired_test_is_exact():
     differences = np.array([0.5, 0.5, -0.5, 1, 0.25, 0, 2])
     ranks = np.array([3, 3, 3, 5, 1, 6])

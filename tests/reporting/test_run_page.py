@@ -10,8 +10,7 @@ from scored import facts, flagged, made_up_run, metrics_of
 import ictal
 from ictal.reporting.figures import curves
 from ictal.reporting.figures.traces import traces
-from ictal.reporting.run_page import detector_points
-from ictal.reporting.run_summary import format_run, result_table
+from ictal.reporting.run_summary import format_run, result_table, title_lines
 from ictal.reporting.run_tables import patients_table, worst_first
 
 WARD = [
@@ -44,11 +43,22 @@ def test_patients_come_worst_first():
     assert "Most missed: missed (2 of 3)\n" in format_run(metrics)
 
 
+def test_a_bootstrap_without_spread_gives_no_interval():
+    faultless = [WARD[0], (facts("b", 600, [(100, 140)], timeline=1), flagged(600, (100, 140)))]
+    text = format_run(metrics_of(made_up_run(faultless)))
+    assert re.search(r"window ROC-AUC +1\n", text)
+
+
+def test_a_predictors_horizon_and_period_are_not_rounded():
+    metrics = metrics_of(made_up_run(WARD)) | {"warnings": {"horizon_s": 300.0, "occurrence_s": 270.0}}
+    assert title_lines(metrics)[1] == "Prediction horizon 5 min, occurrence period 270 s"
+
+
 def test_the_curve_of_false_alarms_passes_through_the_tables_means():
     table = made_up_run(WARD)
     metrics = metrics_of(table)
     assert (metrics["mean"]["false_alarms_per_day"], metrics["mean"]["event_sensitivity"]) == pytest.approx((48, 7 / 9))
-    assert pytest.approx([48, 7 / 9]) in detector_points(table.event_scorer)
+    assert pytest.approx([48, 7 / 9]) in table.event_scorer.mean_trade_off()
 
 
 def test_the_area_under_the_roc_curve_is_the_tables_mean():

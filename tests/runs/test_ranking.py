@@ -13,7 +13,7 @@ from scored import facts, flagged, made_up_run, metrics_of
 from ictal.config.schema import Config
 from ictal.inference.decision import Decision
 from ictal.metrics.registry import AT_EQUAL_RATE
-from ictal.reporting.comparison import format_comparison, verdict
+from ictal.reporting.comparison import format_comparison, trade_off_plot, verdict
 from ictal.reporting.paper import publish_comparison
 from ictal.runs.comparison import CellRun
 from ictal.runs.comparison_table import Comparison
@@ -59,6 +59,37 @@ def test_a_small_lead_is_no_verdict(missing):
     assert said.startswith("a ranks first, but is not distinguishable from b.") and "p = 1 over" in said
 
 
+def test_one_outlier_does_not_make_a_run_better(missing):
+    def run(name, values):
+        per_patient = {f"p{at}": {AT_EQUAL_RATE: value} for at, value in enumerate(values)}
+        mean = missing[0]["mean"] | {AT_EQUAL_RATE: np.mean(values)}
+        return {"run": name}, missing[0] | {"per_patient": per_patient, "mean": mean}
+
+    (ranking,) = compared(run("steady", [0.2] + [0.9] * 19), run("lucky", [1.0] + [0.89] * 19)).rankings
+    assert verdict(ranking).startswith("lucky ranks first by its mean, but the test over subjects favours steady.")
+
+
+def test_the_ranked_sensitivity_has_the_interval_of_any_sensitivity(missing):
+    intervals = missing[0]["interval"]
+    assert intervals[AT_EQUAL_RATE] == intervals["event_sensitivity"] and intervals[AT_EQUAL_RATE][0] < 0.7
+
+
+def test_the_terminal_says_why_a_higher_value_ranks_lower(missing):
+    runs = [({"run": "pooled"}, detector(0, "recordings")), ({"run": "a"}, missing[1]), ({"run": "b"}, missing[8])]
+    text = format_comparison(compared(*runs))
+    assert "Caveat: pooled ranks lower, because it has an optimistic split." in text
+    assert text.count("0.031") == 2  # the verdict's p, and the same in the table
+
+
+@pytest.mark.parametrize(("p_of_worse", "first"), [(None, "better"), (0.01, "worse")])
+def test_failing_chance_ranks_a_run_lower_only_beside_one_that_beats_it(missing, p_of_worse, first):
+    def run(name, metrics, p_value):
+        return {"run": name}, metrics | {"chance": metrics["chance"] | {"p_value": p_value}}
+
+    (ranking,) = compared(run("better", missing[0], 0.06), run("worse", missing[8], p_of_worse)).rankings
+    assert ranking.methods[0].name == first
+
+
 def test_an_optimistic_split_never_wins(missing):
     (ranking,) = compared(({"run": "pooled"}, detector(0, "recordings")), ({"run": "new"}, missing[7])).rankings
     assert verdict(ranking).startswith("new ranks first, because pooled has an optimistic split.")
@@ -70,7 +101,7 @@ def test_without_seizures_the_fewest_false_alarms_win():
         return {"run": name}, metrics_of(made_up_run(files))
 
     said = format_comparison(compared(run("a", (0, 10), (500, 510)), run("b", (0, 10))))
-    assert "b is better than the runner-up, a. Difference in false alarms per 24 h: -43 (-43 to -43)" in said
+    assert "b is better than the runner-up, a. Difference in false alarms per 24 h: -43, p = 0.031" in said
 
 
 def test_methods_are_compared_seed_by_seed_and_fit_one_screen(missing):
@@ -95,6 +126,23 @@ def test_a_caption_names_the_run_that_a_caveat_is_of(missing, tmp_path, monkeypa
     publish_comparison(tmp_path, compared(({"run": "good"}, missing[0]), ({"run": "deaf"}, deaf)))
     of_seizures, _, of_windows = (tmp_path / "runs.tex").read_text().partition("Window metrics of each run")
     assert "deaf: This result is not distinguishable from chance." in of_seizures and "chance" not in of_windows
+    assert "Seizure detection" in of_seizures and "Seizure detection" in of_windows
+
+
+def test_any_runs_gravest_caveat_precedes_the_best_runs_lesser_ones(missing):
+    best = missing[0] | {"limits": ["Slight.", "Slighter."]}
+    text = format_comparison(compared(({"run": "a"}, best), ({"run": "b"}, missing[8] | {"limits": ["Grave."]})))
+    assert "Caveat: b: Grave." in text and "Slighter" not in text
+
+
+def test_a_runs_star_lies_at_the_means_of_its_table():
+    noisy = facts("noisy", 600, [(100, 140)]), flagged(600, (100, 140), (400, 420))
+    table = made_up_run([noisy, (facts("long", 7200, [(100, 140)], timeline=1), flagged(7200))])
+    (member,) = compared(({"run": "a"}, metrics_of(table))).members
+    comparison = Comparison([member._replace(curve=table.event_scorer.mean_trade_off())], [], [])
+    (axes,) = trade_off_plot(comparison).draw().axes
+    assert axes.collections[0].get_offsets().tolist() == [[72, 0.5]]  # pooled, the rate would be 11
+    assert [72, 0.5] in axes.lines[0].get_xydata().tolist()
 
 
 def from_time(table, first_s):

@@ -39,7 +39,7 @@ def test_one_score_a_second_gives_a_whole_run(cohort, perfect, tmp_path, capsys)
     n_seizures = sum(len(recording.seizures) for recording in ictal.read(cohort))
     assert [metrics["counts"][key] for key in ("true", "hit", "false")] == [n_seizures, n_seizures, 0]
     assert metrics["unscored_hours"] == {}
-    assert any("cannot know whom" in caveat for caveat in metrics["limits"])
+    assert any("training patients are unknown" in caveat for caveat in metrics["limits"])
 
     assert main([*map(str, words), "--threshold", "0.95", "--overwrite"]) == 0
     assert ictal.Run(tmp_path / "run").metrics["counts"]["hit"] == 0

@@ -64,6 +64,10 @@ class Counts(NamedTuple):
         return cls._make(map(sum, zip(cls(), *parts, strict=True)))
 
     @property
+    def missed(self) -> int:
+        return self.seizures - self.detected
+
+    @property
     def sensitivity(self) -> float:
         return ratio(self.detected, self.seizures)
 

@@ -19,10 +19,19 @@ from ictal.inference.curve import Curve, logits_of
 from ictal.inference.events import SCORE_EDGE
 from ictal.metrics import statistics, szcore
 from ictal.metrics.chance import shifted_alarms_test
-from ictal.metrics.counts import Counts, SeizureScorer, known_values, ratio, share_of_time, sum_by_patient
+from ictal.metrics.counts import (
+    Counts,
+    SeizureScorer,
+    known_values,
+    mean_over_patients,
+    ratio,
+    share_of_time,
+    sum_by_patient,
+)
 from ictal.metrics.szcore import EventCounter
 from ictal.utils.spans import as_spans, join_spans_where, merge_spans, overlap_any, overlap_s
 
+_MOST_THRESHOLDS = 60  # on a plotted curve
 # Properties of `Counts`, by their keys in `metrics.json` and by their keys in the output of SzCORE's evaluator.
 _STORED_KEYS = {
     "event_sensitivity": "sensitivity",
@@ -270,6 +279,21 @@ class EventScorer(SeizureScorer):
     def aligned_curve(self) -> Curve:
         """Return the curve of `aligned`. Its point at 0.5 is what the folds' own thresholds give."""
         return self.aligned.curve(also=[0.5])
+
+    def mean_trade_off(self) -> list[list[float]]:
+        """Return the mean false-alarm rate and the mean sensitivity at falling thresholds, each applied to all folds.
+
+        The points end at the highest rate. Below that threshold, alarms become fewer only by running together.
+        """
+        thresholds = self.aligned.thresholds()
+        ranks = np.unique(np.geomspace(1, len(thresholds), _MOST_THRESHOLDS).round().astype(int)) - 1
+        thresholds = np.union1d(thresholds[ranks], [0.5])[::-1]  # every fold's own threshold is aligned to 0.5
+        points = []
+        for threshold in thresholds:
+            patients = self.aligned.counts(threshold).values()
+            points.append([mean_over_patients(patients, key) for key in ("false_alarms_per_day", "sensitivity")])
+        last = max(np.argmax([rate for rate, _ in points]), thresholds.tolist().index(0.5))
+        return points[: last + 1]
 
     @cached_property
     def chance(self) -> dict[str, float]:

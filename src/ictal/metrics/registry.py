@@ -8,7 +8,7 @@ from collections.abc import Callable
 from enum import IntEnum
 from typing import Literal, NamedTuple
 
-from ictal.utils.terminal import format_share, format_value
+from ictal.utils.terminal import format_p_value, format_share, format_value
 
 Level = Literal["event", "alarm", "window"]
 AT_EQUAL_RATE = "sensitivity_at_24_a_day"
@@ -85,7 +85,7 @@ METRICS = {
         Metric("chance_sensitivity", "alarm sensitivity by chance", "alarm", HEADLINE, higher_is_better=False),
         Metric("false_alarms_per_hour", "false alarms", "alarm", HEADLINE, unit="per h", higher_is_better=False),
         Metric("time_in_warning", "time in warning", "alarm", HEADLINE, format=format_share, higher_is_better=False),
-        Metric("p_value", "p against chance", "alarm", PAGE, higher_is_better=False),
+        Metric("p_value", "p against chance", "alarm", PAGE, format=format_p_value, higher_is_better=False),
         Metric("roc_auc", "ROC-AUC", "window", HEADLINE, log_name="roc_auc"),
         Metric("roc_auc_unsmoothed", "ROC-AUC before smoothing", "window", PAGE),
         Metric("pr_auc", "PR-AUC", "window", PAGE),

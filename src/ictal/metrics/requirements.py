@@ -8,7 +8,13 @@ import scipy
 
 from ictal.metrics.chance import beats_chance
 from ictal.metrics.counts import Counts, SeizureScorer
-from ictal.metrics.statistics import LEAST_PATIENTS, Interval, pooled_rate_interval, pooled_sensitivity_interval
+from ictal.metrics.statistics import (
+    LEAST_PATIENTS,
+    Interval,
+    effective_patients,
+    pooled_rate_interval,
+    pooled_sensitivity_interval,
+)
 from ictal.utils.errors import IctalError
 from ictal.utils.terminal import format_count, format_hours
 
@@ -49,11 +55,14 @@ def _answer_for_sensitivity(patients: list[Counts], target: float) -> str:
 
 
 def _answer_for_rate(patients: list[Counts], target: float) -> str:
-    """Patients' rates differ widely: the interval's lower bound holds from two patients on, its upper from six."""
+    """Patients' rates differ widely: the interval's lower bound holds from two patients on, its upper from six.
+
+    A few minutes of a patient say nothing about a pooled rate, so patients count by their share of the hours.
+    """
     low, high = pooled_rate_interval(patients)
     if low >= target and len(patients) > 1:
         return NOT_MET
-    return MET if high <= target and len(patients) >= LEAST_PATIENTS else UNDECIDED
+    return MET if high <= target and effective_patients(patients) > LEAST_PATIENTS - 1 else UNDECIDED
 
 
 def _times_needed(
@@ -83,7 +92,7 @@ def _by_interval(name: str, target: float, patients: list[Counts]) -> dict[str, 
     elif math.isnan(value):
         reason = f"this run counts no {'seizures' if is_share else 'false alarms'}"
     elif not interval[0] < target < interval[1]:
-        reason = f"a false-alarm rate needs {LEAST_PATIENTS} subjects or more, as subjects differ widely"
+        reason = f"a false-alarm rate needs {LEAST_PATIENTS} subjects with similar hours, as subjects differ widely"
     elif times := _times_needed(patients, answer_for, target):
         amount = (
             format_count(times * total.seizures, "seizure") if is_share else format_hours(times * total.seconds / 3600)

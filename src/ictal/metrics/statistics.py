@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import scipy  # its submodules load on first use, and `scipy.stats` takes a second
 
-from ictal.metrics.counts import SECONDS_PER_DAY, Counts, known_values, mean_of_known
+from ictal.metrics.counts import SECONDS_PER_DAY, Counts, known_values, mean_of_known, ratio
 
 Interval = tuple[float, float]
 UNKNOWN: Interval = (math.nan, math.nan)
@@ -52,13 +52,20 @@ def _resampled_ratio(parts: np.ndarray, wholes: np.ndarray, lowest: Interval, hi
     return float(np.percentile(lows, 2.5)), float(np.percentile(highs, 97.5))
 
 
-def _beyond(values: np.ndarray, one_alarm: float) -> float:
+def effective_patients(patients: Iterable[Counts]) -> float:
+    """Return how many patients with equal hours would tell as much about a pooled rate (Kish's effective size)."""
+    seconds = np.array([counts.seconds for counts in patients], float)
+    return ratio(seconds.sum() ** 2, seconds @ seconds)
+
+
+def _beyond(values: np.ndarray, one_alarm: float, n_patients: float) -> float:
     """Return the upper pseudo-patient's alarms: a multiple of the sample's most, which is seldom the population's.
 
-    The multiple is 2 from twelve patients on. Fewer patients miss the busiest ones more often, so it is larger.
+    The multiple is about 2 from twelve patients on. Fewer patients miss the busiest ones more often, so it is larger,
+    also where the busiest had a single alarm.
     """
-    multiple = max(2, 24 / len(values))
-    return one_alarm + multiple * max(0, values.max() - one_alarm)
+    for_few_patients = max(0, 24 / n_patients - 2) * values.max()
+    return one_alarm + 2 * max(0, values.max() - one_alarm) + for_few_patients
 
 
 def poisson_interval(count: int, seconds: float) -> Interval:
@@ -79,7 +86,9 @@ def pooled_rate_interval(patients: Iterable[Counts]) -> Interval:
         return low, high
     alarms = np.array([counts.false_alarms for counts in patients], float)
     days = np.array([counts.seconds for counts in patients]) / SECONDS_PER_DAY
-    resampled = _resampled_ratio(alarms, days, lowest=(0, days.mean()), highest=(_beyond(alarms, 1), 0))
+    n_patients = effective_patients(patients)
+    usual_days = days.sum() / n_patients
+    resampled = _resampled_ratio(alarms, days, lowest=(0, usual_days), highest=(_beyond(alarms, 1, n_patients), 0))
     return min(low, resampled[0]), max(high, resampled[1])
 
 
@@ -109,7 +118,8 @@ def mean_interval(patients: Sequence[Counts], metric: str) -> Interval:
     if len(values) < 2:
         return pooled_rate_interval(patients)
     one_alarm = SECONDS_PER_DAY / min(counts.seconds for counts in patients if counts.seconds)
-    return _resampled_ratio(values, np.ones(len(values)), lowest=(0, 1), highest=(_beyond(values, one_alarm), 0))
+    highest_rate = _beyond(values, one_alarm, len(values))
+    return _resampled_ratio(values, np.ones(len(values)), lowest=(0, 1), highest=(highest_rate, 0))
 
 
 # Differences between runs.
@@ -137,6 +147,13 @@ def signed_rank_p(differences: Sequence[float]) -> float:
         chances = (chances + np.roll(chances, rank)) / 2
     smaller_sum = min(ranks[values > 0].sum(), ranks[values < 0].sum())
     return min(1.0, 2 * float(chances[: smaller_sum + 1].sum()))
+
+
+def signed_rank_sum(differences: pd.Series) -> float:
+    """Return the sum of the signed ranks. Its sign is the side that Wilcoxon's test favours, which the mean may not."""
+    values = differences.dropna().round(9)
+    values = values[values != 0]
+    return float(values.abs().rank() @ np.sign(values))
 
 
 def paired_difference(ours: pd.Series, theirs: pd.Series, n_comparisons: int = 1) -> Difference:

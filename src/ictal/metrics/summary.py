@@ -13,7 +13,7 @@ from ictal.metrics.counts import Counts, mean_of_known
 from ictal.metrics.events import EventScorer
 from ictal.metrics.registry import AT_EQUAL_RATE
 from ictal.metrics.scores import ScoreTable
-from ictal.metrics.statistics import bootstrap_interval
+from ictal.metrics.statistics import bootstrap_interval, mean_interval
 from ictal.metrics.windows import class_numbers, confusion, roc_auc, window_metrics
 from ictal.tasks import task_of
 
@@ -67,6 +67,7 @@ def _add_threshold_free(summary: Metrics, table: ScoreTable, scorer: EventScorer
         for patient, counts in by_patient.items():
             summary["per_patient"][patient][AT_EQUAL_RATE] = counts.sensitivity
         summary["pooled"][AT_EQUAL_RATE] = Counts.total(by_patient.values()).sensitivity
+        summary["interval"][AT_EQUAL_RATE] = mean_interval(list(by_patient.values()), "sensitivity")
 
 
 def _add_means(summary: Metrics) -> None:

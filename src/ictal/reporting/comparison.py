@@ -16,11 +16,11 @@ from ictal.reporting.figures.plot import Plot
 from ictal.reporting.page import write_page
 from ictal.reporting.run_summary import all_caveats, caveat_lines, title_lines
 from ictal.reporting.run_tables import is_supported
-from ictal.reporting.table import Estimate, Row, Table
+from ictal.reporting.table import Cells, Estimate, Table
 from ictal.runs.comparison_caveats import comparison_caveats
 from ictal.runs.comparison_table import Comparison
 from ictal.runs.ranking import Method, Ranking
-from ictal.utils.terminal import format_count, is_verbose, short_name
+from ictal.utils.terminal import format_count, format_p_value, is_verbose, short_name
 
 _BESIDE_THE_RANKING = ("event_sensitivity", "false_alarms_per_day", "alarm_sensitivity", "false_alarms_per_hour")
 _MOST_LINES = 17  # with a blank line and the report's path, that is under 20
@@ -54,6 +54,8 @@ def verdict(ranking: Ranking) -> str:
 
     if flaw := ranking.passed_over(second):
         claim = f"{best.name} ranks first, because {second.name} {flaw}"
+    elif over_units.p_value < SIGNIFICANT and ranking.units_favour(second, best):
+        claim = f"{best.name} ranks first by its mean, but the test over {ranking.unit}s favours {second.name}"
     elif max(difference.p_value, over_units.p_value) < SIGNIFICANT:
         claim = f"{best.name} is better than the runner-up, {second.name}"
     else:
@@ -61,29 +63,32 @@ def verdict(ranking: Ranking) -> str:
     return f"{claim}. Difference in {ranking.metric.title}: {_signed(difference, ranking.metric)}, {tests}."
 
 
-def _title(ranking: Ranking) -> str:
+def what_was_tested(ranking: Ranking) -> str:
     """Return the task and what was tested. A split or a horizon is named only if all runs share it."""
     first, *others = (title_lines(method.runs[0].metrics) for method in ranking.methods)
     task, _, tested = first[0].partition(": ")
+    if recordings := ranking.methods[0].runs[0].metrics.get("per_recording"):  # the runs' windows may differ
+        tested = format_count(len(recordings), "recording")
     if not all(lines[0].startswith(f"{task}:") for lines in others):
         task = task.partition(",")[0]
     return ". ".join([f"{task}: {tested}", *(line for line in first[1:] if all(line in lines for lines in others))])
 
 
-def ranking_rows(ranking: Ranking, with_interval: bool = True) -> list[tuple[Method, Row]]:
+def ranking_rows(ranking: Ranking, with_interval: bool = True) -> list[tuple[Method, Cells]]:
     """Return each method with its metric and its difference from the best. The choices on validation come last."""
     rows = []
     for method in ranking.methods + ranking.chosen:
-        row: Row = {"run": method.name, ranking.metric.title: estimate(method, ranking.metric, with_interval)}
+        row: Cells = {"run": method.name, ranking.metric.title: estimate(method, ranking.metric, with_interval)}
         row |= {"difference from the best": None, "p": None}
         if any(method is other for other in ranking.methods[1:]):
             difference = ranking.difference(method, ranking.methods[0])
-            row |= {"difference from the best": _signed(difference, ranking.metric), "p": difference.p_value}
+            row["difference from the best"] = _signed(difference, ranking.metric)
+            row["p"] = Estimate(difference.p_value, format=format_p_value)
         rows.append((method, row))
     return rows
 
 
-def seizure_cells(method: Method, for_paper: bool) -> Row:
+def seizure_cells(method: Method, for_paper: bool) -> Cells:
     """Return a method's event or alarm metrics by their titles, and its chance level. A paper gets intervals too."""
     shown = [
         metric
@@ -94,13 +99,13 @@ def seizure_cells(method: Method, for_paper: bool) -> Row:
     return {metric.title: estimate(method, metric, for_paper) for metric in shown} | {
         f"{in_alarm.title} (pooled)": Estimate(method.column(in_alarm.key).mean(), format=in_alarm.format),
         f"{METRICS['event_f1'].title} by chance": method.column("chance_f1").mean(),
-        METRICS["p_value"].title: method.column("chance_p_value").max(),
+        METRICS["p_value"].title: Estimate(method.column("chance_p_value").max(), format=format_p_value),
     }
 
 
-def window_cells(method: Method, for_paper: bool) -> Row:
+def window_cells(method: Method, for_paper: bool) -> Cells:
     """Return a method's window metrics by their titles, and its cost. A paper gets more, each with its deviation."""
-    cells: Row = {}
+    cells: Cells = {}
     for metric in shown_in(PAPER if for_paper else COMPARISON, "window"):
         cells[metric.title] = estimate(method, metric)
         if for_paper:
@@ -124,7 +129,7 @@ def format_comparison(comparison: Comparison) -> str:
     wide = []
     for ranking in comparison.rankings:
         if len(ranking.methods) > 1 or len(comparison.rankings) == 1:
-            opening += [_title(ranking), verdict(ranking)]
+            opening += [what_was_tested(ranking), verdict(ranking)]
         for method, row in ranking_rows(ranking, with_interval=False):
             narrow.append(row)
             wide.append(row | {METRICS[key].title: estimate(method, METRICS[key]) for key in _BESIDE_THE_RANKING})
@@ -137,6 +142,16 @@ def format_comparison(comparison: Comparison) -> str:
         if is_verbose() or (len(text.splitlines()) <= _MOST_LINES and len(text.split()) <= _MOST_WORDS):
             break
     return text
+
+
+def trade_off_plot(comparison: Comparison, width: float = 7) -> Plot | None:
+    """Return the detectors' curves of sensitivity against false alarms, `width` inches wide; None without detectors."""
+    keys = "false_alarms_per_day", "event_sensitivity"
+    detectors = {name: member for name, member in comparison.members_by_name.items() if member.curve}
+    runs = {name: (member.curve, [member.metrics["mean"][key] for key in keys]) for name, member in detectors.items()}
+    caption = f"The mean over {comparison.rankings[0].unit}s at other thresholds. A star marks each run's own."
+    draw = partial(curves.trade_off_of_runs, runs, [METRICS[key].title for key in keys], width)
+    return Plot(caption, draw) if runs else None
 
 
 def _linked(method: Method, folder: Path) -> Markup:
@@ -160,11 +175,11 @@ def write_comparison_page(folder: Path, comparison: Comparison) -> None:
             row | {"run": _linked(method, folder), "ranks lower, as it": ranking.passed_over(method)}
             for method, row in ranking_rows(ranking)
         ]
-        answers.append((_title(ranking), verdict(ranking), Table(rows, unknown="")))
+        answers.append((what_was_tested(ranking), verdict(ranking), Table(rows, unknown="")))
     seizures, windows = metric_tables(comparison, lambda method: _linked(method, folder), for_paper=False)
-    detectors = {name: member.curve for name, member in comparison.members_by_name.items() if member.curve}
-    caption = "Each run's means, at every threshold on the test set. A star marks the threshold that the run chose."
-    changed = comparison.gained_and_lost.rename(columns={"onset_s": "onset (s)", "duration_s": "duration (s)"})
+    names = {member.name: name for name, member in comparison.members_by_name.items()}
+    titles = {"onset_s": "onset (s)", "duration_s": "duration (s)"}
+    changed = comparison.gained_and_lost.replace({"run": names}).rename(columns=titles)
     write_page(
         folder / "report.html",
         "comparison.html",
@@ -174,6 +189,6 @@ def write_comparison_page(folder: Path, comparison: Comparison) -> None:
         cautions=comparison_caveats(comparison, all_caveats, most_named=3),
         seizures=seizures,
         windows=windows,
-        trade_off=Plot(caption, partial(curves.trade_off_of_runs, detectors)) if detectors else None,
+        trade_off=trade_off_plot(comparison),
         gained_and_lost=Table(changed.assign(recording=changed["recording"].map(short_name)).to_dict("records")),
     )

@@ -10,12 +10,12 @@ import pandas as pd
 
 from ictal.metrics.registry import METRICS, PAPER, Level, shown_in
 from ictal.metrics.summary import Metrics, counted_unit
-from ictal.reporting.comparison import metric_tables, ranking_rows, seizure_cells, verdict, window_cells
+from ictal.reporting import comparison as compared
 from ictal.reporting.figures import curves
 from ictal.reporting.figures.plot import COLUMN_INCHES, Plot, save_for_paper
 from ictal.reporting.run_summary import all_caveats, result_table, tested_on, title_lines
-from ictal.reporting.run_tables import INTERVAL, mean_heading
-from ictal.reporting.table import RULE, Estimate, Row, Table
+from ictal.reporting.run_tables import INTERVAL, caught, mean_heading, seizure_counts
+from ictal.reporting.table import RULE, Cells, Estimate, Table
 from ictal.runs.comparison import CellRun
 from ictal.runs.comparison_caveats import comparison_caveats
 from ictal.runs.comparison_table import Comparison
@@ -27,33 +27,28 @@ _ABOUT_ICTAL = re.compile(r"(^|[,;:] )[^,;:]*('ictal| --\w|[a-z]\.[a-z]{3,}).*")
 _CURVES_IN_A_FIGURE = 6
 
 
-def _cells(values: Mapping[str, Any], level: Level) -> Row:
+def _cells(values: Mapping[str, Any], level: Level) -> Cells:
     """Return the paper's metrics of one level by their titles, from `values` by their keys."""
     return {metric.title: values.get(metric.key) for metric in shown_in(PAPER, level)}
 
 
-def _by_patient(metrics: Metrics) -> list[Row]:
+def _by_patient(metrics: Metrics) -> list[Cells]:
     return [{counted_unit(metrics): name} | _cells(values, "window") for name, values in metrics["per_patient"].items()]
 
 
-def _by_fold(metrics: Metrics) -> list[Row]:
+def _by_fold(metrics: Metrics) -> list[Cells]:
     return [{"fold": fold["fold"]} | _cells(fold["test"], "window") for fold in metrics["folds"] if fold["test"]]
 
 
-def _events_by_patient(metrics: Metrics) -> list[Row]:
+def _events_by_patient(metrics: Metrics) -> list[Cells]:
     """Return each patient's event or alarm metrics, after the counts and hours that they are made of."""
     rows = []
-    for name, values in metrics["per_patient"].items():
-        row: Row = {counted_unit(metrics): name}
-        if "events" in metrics:
-            counts = metrics["events"]["per_patient"][name]
-            row |= {"seizures": counts["seizures"], "detected": counts["found"], "false alarms": counts["false_alarms"]}
-            rows.append(row | {"hours": counts["seconds"] / 3600} | _cells(values, "event"))
-        elif "warnings" in metrics:
-            counts = metrics["warnings"]["per_patient"][name]
-            row |= {"seizures": counts["true"], "predicted": counts["hit"], "false alarms": counts["false"]}
-            row |= {"hours": counts["seconds"] / 3600, "hours open to false alarms": counts["possible_s"] / 3600}
-            rows.append(row | _cells(values, "alarm"))
+    for name, counts in seizure_counts(metrics).items():
+        row: Cells = {counted_unit(metrics): name, "seizures": counts.seizures, caught(metrics): counts.detected}
+        row |= {"false alarms": counts.false_alarms, "hours": counts.scored_s / 3600}
+        if "warnings" in metrics:
+            row["hours open to false alarms"] = counts.seconds / 3600
+        rows.append(row | _cells(metrics["per_patient"][name], "alarm" if "warnings" in metrics else "event"))
     return rows
 
 
@@ -75,7 +70,7 @@ def _caveats(metrics: Metrics, of_seizures: bool = True) -> list[str]:
     return [f"{sentence}." for sentence in sentences if sentence]
 
 
-def _write_table(folder: Path, name: str, rows: list[Row], floats: Sequence[str]) -> None:
+def _write_table(folder: Path, name: str, rows: list[Cells], floats: Sequence[str]) -> None:
     """Write `rows` as `NAME.csv`, and the LaTeX of `floats` as `NAME.tex`."""
     Table(rows).write_csv(folder / f"{name}.csv")
     write_text(folder / f"{name}.tex", "".join(floats))
@@ -137,18 +132,19 @@ def _write_comparison_tables(folder: Path, comparison: Comparison) -> None:
     """Write the tables `ranking` and `runs`. In LaTeX, seizures and windows each have their own float and caveats."""
     first = comparison.rankings[0]
     has_seeds = not comparison.seeds.empty
+    tested = [f"{compared.what_was_tested(first)}."] if len(comparison.rankings) == 1 else []
 
     def latex(label: str, table: Table, subject: str, of_seizures: bool) -> str:
         caveats = comparison_caveats(comparison, partial(_caveats, of_seizures=of_seizures), len(comparison.runs))
-        return table.to_latex(" ".join([subject, *caveats]), label) if table else ""
+        return table.to_latex(" ".join([subject, *tested, *caveats]), label) if table else ""
 
-    ranked = [row for ranking in comparison.rankings for _, row in ranking_rows(ranking)]
+    ranked = [row for ranking in comparison.rankings for _, row in compared.ranking_rows(ranking)]
     spread = "± s.d. over seeds" if has_seeds else "with 95 % intervals"
     pairing = f"Differences are paired by {'seed' if has_seeds else first.unit}, and p is corrected for their number."
-    subject = " ".join([f"The runs from best to worst, {spread}.", pairing, *map(verdict, comparison.rankings)])
+    subject = " ".join([f"The runs, best first, {spread}.", pairing, *map(compared.verdict, comparison.rankings)])
     _write_table(folder, "ranking", ranked, [latex("ranking", Table(ranked), subject, first.metric.level != "window")])
 
-    seizures, windows = metric_tables(comparison, lambda method: method.name, for_paper=True)
+    seizures, windows = compared.metric_tables(comparison, lambda method: method.name, for_paper=True)
     over = "seeds" if has_seeds else f"{first.unit}s" if comparison.runs[0].metrics["per_patient"] else "folds"
     floats = [
         latex("runs-seizures", seizures, f"Seizures and false alarms: means over {first.unit}s, {spread}.", True),
@@ -157,7 +153,7 @@ def _write_comparison_tables(folder: Path, comparison: Comparison) -> None:
     rows = []
     for run in comparison.runs + comparison.chosen:
         alone = Method(run.name, [run])
-        cells = seizure_cells(alone, for_paper=True) | window_cells(alone, for_paper=True)
+        cells = compared.seizure_cells(alone, for_paper=True) | compared.window_cells(alone, for_paper=True)
         rows.append(run.cell | cells | {"limits": " ".join(_caveats(run.metrics))})
     _write_table(folder, "runs", rows, floats)
 
@@ -177,9 +173,9 @@ def publish_comparison(folder: Path, comparison: Comparison) -> None:
     _write_tables_of_runs(folder, comparison.runs + comparison.chosen)
     _write_comparison_tables(folder, comparison)
     _save_roc_curves(folder, comparison.members_by_name)
-    if detectors := {name: member.curve for name, member in comparison.members_by_name.items() if member.curve}:
-        save_for_paper(folder, "trade-off", partial(curves.trade_off_of_runs, detectors, COLUMN_INCHES))
+    if trade_off := compared.trade_off_plot(comparison, COLUMN_INCHES):
+        save_for_paper(folder, "trade-off", trade_off.draw)
     names = [method.name for method in comparison.methods]
     for key in ("accuracy", "roc_auc", "mse"):
-        estimates = [window_cells(method, for_paper=True)[METRICS[key].title] for method in comparison.methods]
+        estimates = [compared.window_cells(method, for_paper=True)[METRICS[key].title] for method in comparison.methods]
         _save_dots(folder, key.replace("_", "-"), names, estimates, f"{METRICS[key].title}, mean ± s.d.")

@@ -8,7 +8,7 @@ from ictal.metrics.scores import ScoreTable
 from ictal.metrics.summary import Metrics
 from ictal.reporting.figures.traces import traces
 from ictal.reporting.run_tables import worst_first
-from ictal.reporting.table import Row, Table
+from ictal.reporting.table import Cells, Table
 from ictal.runs.folder import fold_files
 from ictal.runs.mistakes import MOST_TRACES, TRACES_FILE, Trace, list_mistakes, read_traces
 from ictal.runs.run import Run
@@ -26,7 +26,7 @@ def _stored_traces(run: Run, kind: str) -> dict[tuple[str, float], Trace]:
     return {(trace.mistake.recording, round(trace.mistake.start_s)): trace for trace in islice(in_turn, MOST_TRACES)}
 
 
-def mistakes_section(run: Run, scores: ScoreTable, metrics: Metrics, kind: str) -> tuple[Table, list[Row]]:
+def mistakes_section(run: Run, scores: ScoreTable, metrics: Metrics, kind: str) -> tuple[Table, list[Cells]]:
     """Return the table of one `kind` of mistake, "miss" or "false alarm", and the pages of EEG that it links to.
 
     Each page has its `anchor`, its `caption` and its `traces`. The worst patients come first.
@@ -42,9 +42,9 @@ def mistakes_section(run: Run, scores: ScoreTable, metrics: Metrics, kind: str) 
     stored = _stored_traces(run, kind)
 
     rows = []
-    pages: list[Row] = []
+    pages: list[Cells] = []
     for mistake, threshold in mistakes:
-        row: Row = {
+        row: Cells = {
             "subject": patients[patient_of[mistake.recording]] if scores.patients_known else "unknown",
             "recording": names[mistake.recording],
             "onset (s)": format_seconds(mistake.start_s),

@@ -10,8 +10,7 @@ import pandas as pd
 from ictal.data.info import RecordingInfo
 from ictal.inference.decision import AlarmRule
 from ictal.metrics.alarms import AlarmScorer, alarm_metrics
-from ictal.metrics.counts import SeizureScorer, mean_of_known, mean_over_patients
-from ictal.metrics.events import EventScorer
+from ictal.metrics.counts import SeizureScorer, mean_of_known
 from ictal.metrics.registry import METRICS
 from ictal.metrics.scores import ScoreTable
 from ictal.metrics.summary import Metrics, counted_unit
@@ -22,7 +21,7 @@ from ictal.reporting.figures.plot import Plot
 from ictal.reporting.page import write_page
 from ictal.reporting.paper import publish_run
 from ictal.reporting.run_mistakes import mistakes_section
-from ictal.reporting.table import Row, Table
+from ictal.reporting.table import Cells, Table
 from ictal.runs.folder import PAPER_FOLDER, finished_folds, fold_files
 from ictal.runs.mistakes import EXPLANATIONS_FILE, read_explanations
 from ictal.runs.run import Run
@@ -33,26 +32,9 @@ from ictal.utils.terminal import short_name
 
 _MOST_TIMELINES = 6
 _MOST_FEATURES = 25
-_MOST_THRESHOLDS = 60
 _MOST_WARNED = 30
 _EXAMPLES_PER_CLASS = 3
 _ALARM_THRESHOLDS = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95, 0.99)
-
-
-def detector_points(scorer: EventScorer) -> list[list[float]]:
-    """Return the mean false-alarm rate and the mean sensitivity at falling thresholds, each applied to all folds.
-
-    The points end at the highest rate. Below that threshold, alarms become fewer only by running together.
-    """
-    thresholds = scorer.aligned.thresholds()
-    ranks = np.unique(np.geomspace(1, len(thresholds), _MOST_THRESHOLDS).round().astype(int)) - 1
-    thresholds = np.union1d(thresholds[ranks], [0.5])[::-1]  # every fold's own threshold is aligned to 0.5
-    points = []
-    for threshold in thresholds:
-        patients = scorer.aligned.counts(threshold).values()
-        points.append([mean_over_patients(patients, metric) for metric in ("false_alarms_per_day", "sensitivity")])
-    last = max(np.argmax([rate for rate, _ in points]), thresholds.tolist().index(0.5))
-    return points[: last + 1]
 
 
 def predictor_points(scorer: SeizureScorer, rule: AlarmRule) -> list[list[float]]:
@@ -82,7 +64,7 @@ class RunPage:
             return None
         if self.scores.event_scorer:
             keys = ["false_alarms_per_day", "event_sensitivity"]
-            points = detector_points(self.scores.event_scorer)
+            points = self.scores.event_scorer.mean_trade_off()
         else:
             keys = ["false_alarms_per_hour", "alarm_sensitivity"]
             points = predictor_points(self.scores.scorer, AlarmRule.of(self.scores.config))
@@ -225,7 +207,7 @@ class RunPage:
         rows = []
         for record in finished_folds(self.run).values():
             decision = record.decision
-            row: Row = {"fold": record.fold}
+            row: Cells = {"fold": record.fold}
             if self.metrics["per_patient"]:
                 row["test"] = join_some(map(short_name, record.test_patients), 3)
                 row["validation"] = join_some(map(short_name, record.validation_patients), 3)

@@ -43,6 +43,10 @@ def tested_on(metrics: Metrics) -> str:
     return split.tested_on.format(people=_subjects(metrics), simulated="simulated " if metrics["simulated"] else "")
 
 
+def _exact_duration(seconds: float) -> str:
+    return f"{seconds / 60:g} min" if seconds > 60 and seconds % 60 == 0 else f"{seconds:g} s"
+
+
 def title_lines(metrics: Metrics) -> list[str]:
     """Return the task, the split and what was tested; and then a predictor's horizon, or a classifier's classes."""
     task = _TASK_TITLES.get(metrics["task"], "Classification")
@@ -59,7 +63,7 @@ def title_lines(metrics: Metrics) -> list[str]:
         tested.append(format_count(metrics["pooled"]["windows"], "window"))
     lines = [f"{task}, {split}: {', '.join(tested)}"]
     if rule := metrics.get("warnings"):
-        horizon, period = (format_hours(rule[key] / 3600) for key in ("horizon_s", "occurrence_s"))
+        horizon, period = (_exact_duration(rule[key]) for key in ("horizon_s", "occurrence_s"))
         lines.append(f"Prediction horizon {horizon}, occurrence period {period}")
     elif metrics["task"] not in ("detection", "prediction"):
         lines.append(f"Classes: {join_some(metrics['classes'], 8)}")
@@ -129,20 +133,21 @@ def requirement_lines(metrics: Metrics) -> list[str]:
 
 def _worst_patients_line(metrics: Metrics) -> str | None:
     """Name the first few of the worst patients, with what puts them first."""
-    counts = run_tables.seizure_counts(metrics)
+    by_patient = run_tables.seizure_counts(metrics)
     names = short_names(metrics["per_patient"])
     worst = run_tables.worst_first(metrics)[:_MOST_NAMED]
     if len(worst) < 2:
         return None
-    if not counts:
+    counted = [(name, by_patient[name]) for name in worst if name in by_patient]
+    if not counted:
         title = f"Lowest {METRICS['accuracy'].title}"
         texts = {name: format_value(metrics["per_patient"][name].get("accuracy")) for name in worst}
-    elif counts[worst[0]][0]:
+    elif counted[0][1].missed:
         title = "Most missed"
-        texts = {name: f"{counts[name][0]} of {counts[name][1]}" for name in worst if counts[name][0]}
+        texts = {name: f"{counts.missed} of {counts.seizures}" for name, counts in counted if counts.missed}
     else:
         title = "Most false alarms"
-        texts = {name: str(counts[name][2]) for name in worst if counts[name][2]}
+        texts = {name: str(counts.false_alarms) for name, counts in counted if counts.false_alarms}
     return f"{title}: {', '.join(f'{names[name]} ({text})' for name, text in texts.items())}" if texts else None
 
 

@@ -1,15 +1,18 @@
 """A run's detailed tables and notes, for its page and for `--verbose`. All are made from `metrics.json`."""
 
-from collections.abc import Mapping
-from typing import Any
-
+from ictal.metrics.counts import Counts
 from ictal.metrics.registry import METRICS, PAGE, Metric, shown_in
 from ictal.metrics.summary import Metrics, counted_unit
-from ictal.reporting.table import Estimate, Row, Table, format_interval
+from ictal.reporting.table import Cells, Estimate, Table, format_interval
 from ictal.utils.terminal import format_count, format_hours, format_share, format_value, short_names
 
 INTERVAL = "95 % interval"
 POOLED = "pooled"
+# By section of `metrics.json`, the keys that hold the first fields of `Counts`.
+_STORED_COUNTS = {
+    "events": ("seizures", "found", "false_alarms", "seconds", "seconds"),
+    "warnings": ("true", "hit", "false", "possible_s", "seconds"),
+}
 
 
 def mean_heading(results: Metrics) -> str:
@@ -22,7 +25,7 @@ def count_in_hours(count: float, hours: float) -> str:
     return f"{count:.0f} in {format_hours(hours)}"
 
 
-def _detected_text(counts: Mapping[str, Any]) -> str:
+def _detected_text(counts: Metrics) -> str:
     return f"{counts['found']} of {counts['seizures']}" if counts["seizures"] else ""
 
 
@@ -35,7 +38,7 @@ def is_supported(metrics: Metrics, metric: Metric) -> bool:
     return True
 
 
-def per_person_rows(metrics: Metrics, shown: list[Metric]) -> list[Row]:
+def per_person_rows(metrics: Metrics, shown: list[Metric]) -> list[Cells]:
     """Return rows such as "subject accuracy", which are of one prediction for each subject or each recording."""
     unit = counted_unit(metrics) if metrics["per_patient"] else "recording"
     values = metrics.get("per_person", {})
@@ -46,7 +49,7 @@ def per_person_rows(metrics: Metrics, shown: list[Metric]) -> list[Row]:
     ]
 
 
-def metric_row(metrics: Metrics, metric: Metric) -> Row:
+def metric_row(metrics: Metrics, metric: Metric) -> Cells:
     """Return a metric's name, its mean over subjects with the interval, and its pooled value."""
     return {
         "": metric.title,
@@ -62,40 +65,28 @@ def metrics_table(metrics: Metrics) -> Table:
     return Table([*(metric_row(metrics, metric) for metric in shown), *per_person_rows(metrics, shown)], unknown="")
 
 
-def seizure_counts(metrics: Metrics) -> dict[str, tuple[int, int, int]]:
-    """Return each patient's missed seizures, all seizures and false alarms; nothing if the run counts no seizures."""
-    counts = {}
-    if "events" in metrics:
-        for name, events in metrics["events"]["per_patient"].items():
-            counts[name] = events["seizures"] - events["found"], events["seizures"], events["false_alarms"]
-    elif "warnings" in metrics:
-        for name, alarms in metrics["warnings"]["per_patient"].items():
-            counts[name] = alarms["true"] - alarms["hit"], alarms["true"], alarms["false"]
-    return counts
+def seizure_counts(metrics: Metrics) -> dict[str, Counts]:
+    """Return each patient's counts, of a detector or a predictor alike; nothing if the run counts no seizures."""
+    section = "events" if "events" in metrics else "warnings"
+    stored = metrics.get(section, {}).get("per_patient", {})
+    return {name: Counts(*(counts[key] for key in _STORED_COUNTS[section])) for name, counts in stored.items()}
 
 
 def worst_first(metrics: Metrics) -> list[str]:
     """Return the patients in the one order of all tables and plots: by misses, false alarms, and then accuracy."""
-    counts = seizure_counts(metrics)
+    by_patient = seizure_counts(metrics)
 
     def merit(name: str) -> tuple[float, ...]:
-        missed, seizures, false_alarms = counts.get(name, (0, 0, 0))
-        return -missed, -missed / max(1, seizures), -false_alarms, metrics["per_patient"][name].get("accuracy") or 0
+        counts = by_patient.get(name, Counts())
+        accuracy = metrics["per_patient"][name].get("accuracy") or 0
+        return -counts.missed, -counts.missed / max(1, counts.seizures), -counts.false_alarms, accuracy
 
     return sorted(metrics["per_patient"], key=merit)
 
 
-def patient_counts(metrics: Metrics, patient: str) -> Row:
-    """Return the cells that say what one patient's metrics rest on: seizures, false alarms and hours, or windows."""
-    if "events" in metrics:
-        counts = metrics["events"]["per_patient"][patient]
-        false_alarms = count_in_hours(counts["false_alarms"], counts["seconds"] / 3600)
-        return {"seizures detected": _detected_text(counts), "false alarms": false_alarms}
-    if "warnings" in metrics:
-        counts = metrics["warnings"]["per_patient"][patient]
-        false_alarms = count_in_hours(counts["false"], counts["possible_s"] / 3600)
-        return {"seizures predicted": f"{counts['hit']} of {counts['true']}", "false alarms": false_alarms}
-    return {"windows": metrics["per_patient"][patient].get("windows", 0)}
+def caught(metrics: Metrics) -> str:
+    """Return the word for a seizure that the run's model did not miss."""
+    return "predicted" if "warnings" in metrics else "detected"
 
 
 def patients_table(metrics: Metrics) -> Table:
@@ -107,11 +98,17 @@ def patients_table(metrics: Metrics) -> Table:
     else:
         keys = ["accuracy", "balanced_accuracy", "roc_auc", "kappa"]
     names = short_names(metrics["per_patient"])
+    by_patient = seizure_counts(metrics)
     rows = []
     for patient in worst_first(metrics):
         values = metrics["per_patient"][patient]
-        cells = {METRICS[key].title: Estimate(values.get(key), format=METRICS[key].format) for key in keys}
-        rows.append({counted_unit(metrics): names[patient]} | patient_counts(metrics, patient) | cells)
+        row: Cells = {counted_unit(metrics): names[patient]}
+        if counts := by_patient.get(patient):
+            row[f"seizures {caught(metrics)}"] = f"{counts.detected} of {counts.seizures}" if counts.seizures else ""
+            row["false alarms"] = count_in_hours(counts.false_alarms, counts.seconds / 3600)
+        else:
+            row["windows"] = values.get("windows", 0)
+        rows.append(row | {METRICS[key].title: Estimate(values.get(key), format=METRICS[key].format) for key in keys})
     return Table(rows, unknown="")
 
 

@@ -13,15 +13,18 @@ from ictal.reporting.page import TEMPLATES
 from ictal.utils.spreadsheet import write_csv
 from ictal.utils.terminal import format_table, format_value
 
-Row = dict[str, Any]  # cells by the title of their column
+Cells = dict[str, Any]  # cells by the title of their column
 Bounds = Sequence[float | None]
 Format = Callable[[Any], str]
-RULE: Row = {}  # a row that LaTeX draws as a horizontal rule, and that the other renderers skip
+RULE: Cells = {}  # a row that LaTeX draws as a horizontal rule, and that the other renderers skip
 
 
 def format_interval(interval: Bounds | None, format: Format = format_value) -> str:
-    """Return an interval as "0.61 to 0.93", or an empty string if it is unknown."""
-    if not interval or pd.isna(interval[0]):
+    """Return an interval as "0.61 to 0.93", or an empty string if it is unknown.
+
+    Subjects who all have one value give a bootstrap no spread. That is no certainty, so it counts as unknown.
+    """
+    if not interval or pd.isna(interval[0]) or interval[0] == interval[1]:
         return ""
     return f"{format(interval[0])} to {format(interval[1])}"
 
@@ -68,7 +71,7 @@ def _format_for_paper(cell: Any) -> str:
     return format_value(cell)
 
 
-def _csv_fields(title: str, cell: Any) -> Row:
+def _csv_fields(title: str, cell: Any) -> Cells:
     """Return a cell as plain values by column. An estimate's deviation and bounds get columns of their own."""
     if not isinstance(cell, Estimate):
         return {title: cell}
@@ -93,7 +96,7 @@ class Table:
         unknown: The text of a value that could not be measured, in the terminal and on a page.
     """
 
-    rows: list[Row]
+    rows: list[Cells]
     n_lead: int = 1
     unknown: str = "n/a"
 

@@ -173,7 +173,7 @@ def _of_the_data(metrics: Metrics, data: DataRecord) -> Iterator[str]:
     n_patients = metrics["events"]["people_with_seizures"] if "events" in metrics else len(tested)
     if 0 < n_patients < _FEW_PATIENTS and metrics["patients_known"]:
         tested_patients = format_count(n_patients, "patient was", "patients were")
-        yield f"Only {tested_patients} tested; the intervals show how uncertain the results are."
+        yield f"Only {tested_patients} tested. The intervals show how uncertain the results are."
     if data.problems:
         yield f"The labels or files have {format_count(len(data.problems), 'problem')}, listed in data.json."
 

@@ -10,7 +10,6 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ictal.inference.curve import Curve
 from ictal.metrics.registry import AT_EQUAL_RATE
 from ictal.metrics.scores import ScoreTable
 from ictal.metrics.statistics import bootstrap_interval
@@ -43,7 +42,7 @@ class CellRun(NamedTuple):
         question: Equal for the runs that can be compared with one another.
         scope: The time and the seizures that `metrics` are of.
         is_limited: Whether the run tested more than that, which another run of its question did not.
-        curve: A detector's sensitivity against its false alarms, on its test set.
+        curve: A detector's `mean_trade_off`, on its test set.
         seizures: A detector's `seizures.csv`.
     """
 
@@ -53,7 +52,7 @@ class CellRun(NamedTuple):
     question: str
     scope: Scope
     is_limited: bool = False
-    curve: Curve | None = None
+    curve: list[list[float]] | None = None
     seizures: pd.DataFrame | None = None
 
     def roc_inputs(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -142,7 +141,7 @@ def _read_run(cell: Cell, run: Run, common: Scope | None = None) -> CellRun:
     question = task.name if task_of(run.config).raises_alarms else repr([task.name, task.column, task.classes])
     member = CellRun(cell, run, metrics, question, common or scope_of(table), is_limited=bool(common))
     if table.event_scorer and "events" in metrics and metrics["events"]["seizures"]:
-        curve = table.event_scorer.aligned_curve if metrics["events"]["hours"] else None
+        curve = table.event_scorer.mean_trade_off() if metrics["events"]["hours"] else None
         return member._replace(curve=curve, seizures=table.scorer.seizures_table())
     return member
 

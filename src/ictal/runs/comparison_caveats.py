@@ -11,16 +11,21 @@ from ictal.runs.ranking import Method, short_cell_name
 
 
 def _attributed(methods: list[Method], caveats_of: Callable[[Metrics], Iterable[str]], most: int) -> list[str]:
-    """Return each of the methods' caveats once. One that holds for only some runs names up to `most` of them."""
+    """Return each of the methods' caveats once. One that holds for only some runs names up to `most` of them.
+
+    Every run's gravest caveat comes before any run's second.
+    """
     holders: dict[str, list[str]] = defaultdict(list)
+    places: dict[str, int] = {}
     for method in methods:
         # The tables have each run's p-value.
         of_runs = [[re.sub(r" \(p = .*?\)", "", text) for text in caveats_of(run.metrics)] for run in method.runs]
-        for caveat in dict.fromkeys(chain(*of_runs)):
+        for place, caveat in enumerate(dict.fromkeys(chain(*of_runs))):
+            places[caveat] = min(place, places.get(caveat, place))
             names = [run.name for run, caveats in zip(method.runs, of_runs, strict=True) if caveat in caveats]
             holders[caveat] += [method.name] if len(names) == len(method.runs) else names
     sentences = []
-    for caveat, names in holders.items():
+    for caveat, names in sorted(holders.items(), key=lambda held: places[held[0]]):
         whose = "; ".join(names) if len(names) <= most else f"{names[0]} and {len(names) - 1} more"
         sentences.append(caveat if names == [method.name for method in methods] else f"{whose}: {caveat}")
     return sentences
@@ -40,11 +45,22 @@ def _of_the_scope(comparison: Comparison) -> list[str]:
     return caveats
 
 
+def _of_the_order(comparison: Comparison) -> list[str]:
+    """Say why a method ranks below the best although its metric is better. The verdict says so of the runner-up."""
+    return [
+        f"{method.name} ranks lower, because it {flaw}."
+        for ranking in comparison.rankings
+        for method in ranking.methods[2:]
+        if (flaw := ranking.passed_over(method))
+    ]
+
+
 def comparison_caveats(
     comparison: Comparison, caveats_of: Callable[[Metrics], Iterable[str]], most_named: int
 ) -> list[str]:
     """Return a comparison's caveats, with the gravest first. `caveats_of` gives those of one run."""
-    caveats = _of_the_scope(comparison) + _attributed(comparison.methods, caveats_of, most_named)
+    caveats = _of_the_scope(comparison) + _of_the_order(comparison)
+    caveats += _attributed(comparison.methods, caveats_of, most_named)
     if any(len(ranking.methods) > 1 for ranking in comparison.rankings):
         advice = " The row that was chosen on validation does not have this bias." if comparison.chosen else ""
         caveats.append(f"The best row was picked on test results, so it is optimistic.{advice}")

@@ -18,6 +18,7 @@ from ictal.metrics.statistics import (
     Interval,
     difference_over_seeds,
     paired_difference,
+    signed_rank_sum,
 )
 from ictal.metrics.summary import Metrics, counted_unit
 from ictal.runs.comparison import CHOSEN, Cell
@@ -165,7 +166,9 @@ class Ranking:
 
     def flaws(self, method: Method) -> dict[str, bool]:
         """Return the reasons, gravest first, to rank a method below those without them, whatever its `metric`."""
-        p_values = method.column("chance_p_value")
+        # Where no method beats chance, one that could not be tested has shown no more than one that failed.
+        any_beats_chance = any((other.column("chance_p_value") < SIGNIFICANT).any() for other in self.candidates)
+        fails_chance = bool((method.column("chance_p_value") >= SIGNIFICANT).all())
         is_outdone = self.metric.key != AT_EQUAL_RATE and any(
             other.column("found").mean() > method.column("found").mean()
             and other.column("budget_alarms").mean() <= method.column("budget_alarms").mean()
@@ -173,7 +176,7 @@ class Ranking:
         )
         return {
             "has an optimistic split": method.runs[0].metrics["optimistic"],
-            "is not distinguishable from chance": bool((p_values >= SIGNIFICANT).all()),
+            "is not distinguishable from chance": fails_chance and any_beats_chance,
             "left EEG unscored that another run scored": self._scored_less(method),
             "detects fewer seizures than another run, at no fewer false alarms": is_outdone,
         }
@@ -212,6 +215,11 @@ class Ranking:
         """Subtract `other` from `method`, paired by patient or recording. The p-value allows for all methods."""
         ours, theirs = (side.paired_values(self.metric.key) for side in (method, other))
         return paired_difference(ours, theirs, len(self.candidates) - 1)
+
+    def units_favour(self, method: Method, other: Method) -> bool:
+        """Tell whether the test of `over_units` leans towards `method`. One outlier can tip the mean the other way."""
+        ranks = signed_rank_sum(method.paired_values(self.metric.key) - other.paired_values(self.metric.key))
+        return ranks > 0 if self.metric.higher_is_better else ranks < 0
 
     def over_seeds(self, method: Method, other: Method) -> Difference:
         """Subtract `other` from `method`, seed by seed. The p-value is NaN unless the seeds give different results."""

@@ -170,7 +170,7 @@ class OutsideScoresSplit(StoredModelSplit):
 
     description = "the scores of an outside detector"
     tested_on = "On {people}"
-    caveat = "ictal cannot know whom this detector was trained on. If it has seen these patients, this is optimistic."
+    caveat = "The model's training patients are unknown. If it has seen these patients, the results are optimistic."
 
     @classmethod
     def tested_without_windows(cls, windows: Windows, rows: np.ndarray) -> list[str]:

@@ -94,6 +94,11 @@ def format_value(value: object) -> str:
     return f"{value:.{decimals}f}"
 
 
+def format_p_value(p_value: float | None) -> str:
+    """Format a p-value to two significant digits, so that 0.046 and 0.054 do not both read as 0.05."""
+    return "n/a" if p_value is None or math.isnan(p_value) else f"{p_value:.2g}"
+
+
 def format_share(share: float | None) -> str:
     """Format a share between 0 and 1 in per cent, with one decimal under 10 %."""
     if share is None or math.isnan(share):

@@ -13,11 +13,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from sklearn.metrics import precision_recall_curve, roc_curve
 
-from ictal.inference.curve import Curve
 from ictal.metrics.registry import METRICS
 from ictal.reporting.figures.plot import BLUE, GREY, ORANGE, new_axes, shortened
 
-BUDGET_ALARMS = "alarms counted against the target, per 24 h"
 _MOST_POINTS = 2000
 _FALSE_POSITIVE_RATES = np.linspace(0, 1, 501)
 _CHARACTERS_IN_AN_INCH = 15
@@ -40,6 +38,12 @@ def _sensitivities(is_positive: np.ndarray, scores: np.ndarray) -> np.ndarray:
     return np.interp(_FALSE_POSITIVE_RATES, false_positives, sensitivity)
 
 
+def _of_each_group(is_positive: np.ndarray, scores: np.ndarray, groups: np.ndarray) -> list[np.ndarray]:
+    """Return the `_sensitivities` of each group of windows that has both classes."""
+    members = (groups == group for group in np.unique(groups))
+    return [_sensitivities(is_positive[at], scores[at]) for at in members if 0 < is_positive[at].mean() < 1]
+
+
 def roc(
     labels: np.ndarray,
     probabilities: np.ndarray,
@@ -54,10 +58,9 @@ def roc(
     are folds, and the curve is of all windows.
     """
     figure, axes = new_axes()
-    members = [groups == group for group in np.unique(groups)]
     for label, colour in _positive_classes(labels, classes):
         is_positive, scores = labels == label, probabilities[:, label]
-        each = [_sensitivities(is_positive[at], scores[at]) for at in members if 0 < is_positive[at].mean() < 1]
+        each = _of_each_group(is_positive, scores, groups)
         if len(classes) == 2 and len(each) > 1:
             thin, *_ = axes.plot(_FALSE_POSITIVE_RATES, np.transpose(each), color=BLUE, alpha=0.25, linewidth=0.6)
             thin.set_label(f"each {unit}" if is_mean else "each fold")
@@ -84,10 +87,8 @@ def _add_legend_below(figure: Figure, axes: Axes, names: Iterable[str]) -> None:
 def roc_of_runs(runs: Mapping[str, tuple[np.ndarray, np.ndarray, np.ndarray]], width: float) -> Figure:
     """Plot each run's mean ROC curve over groups. `runs` has each window's truth, score and group, by run."""
     figure, axes = new_axes(width)
-    for (is_positive, scores, groups), dashes in zip(runs.values(), cycle(("-", "--", "-.")), strict=False):
-        members = [groups == group for group in np.unique(groups)]
-        each = [_sensitivities(is_positive[at], scores[at]) for at in members if 0 < is_positive[at].mean() < 1]
-        axes.plot(_FALSE_POSITIVE_RATES, np.mean(each, axis=0), linestyle=dashes, linewidth=1)
+    for windows, dashes in zip(runs.values(), cycle(("-", "--", "-.")), strict=False):
+        axes.plot(_FALSE_POSITIVE_RATES, np.mean(_of_each_group(*windows), axis=0), linestyle=dashes, linewidth=1)
     axes.set(xlabel=METRICS["false_positive_rate"].title, ylabel=METRICS["sensitivity"].title, ylim=(0, 1.02))
     _add_legend_below(figure, axes, runs)
     axes.plot([0, 1], [0, 1], ":", color=GREY)
@@ -137,7 +138,7 @@ def calibration(labels: np.ndarray, scores: np.ndarray) -> Figure:
     return figure
 
 
-def _false_alarm_axis(axes: Axes, rates: np.ndarray, label: str) -> None:
+def _false_alarm_axis(axes: Axes, rates: np.ndarray, titles: Sequence[str]) -> None:
     """Make the x-axis logarithmic except near zero, with ticks at 1, 2 and 5, or over a wide range at powers of ten."""
     rates = rates[np.isfinite(rates) & (rates > 0)]
     lowest, highest = (rates.min(), rates.max()) if len(rates) else (1, 1)
@@ -145,12 +146,7 @@ def _false_alarm_axis(axes: Axes, rates: np.ndarray, label: str) -> None:
     ticks = np.outer(powers, [1] if len(powers) > 3 else [1, 2, 5]).ravel()
     axes.set_xscale("symlog", linthresh=powers[0], linscale=0.4)
     axes.set_xticks([0, *ticks], [f"{tick:g}" for tick in [0, *ticks]])
-    axes.set(
-        xlabel=f"{label} (log scale)",
-        ylabel=METRICS["event_sensitivity"].title,
-        ylim=(0, 1.03),
-        xlim=(0, 1.3 * highest),
-    )
+    axes.set(xlabel=f"{titles[0]} (log scale)", ylabel=titles[1], xlim=(0, 1.3 * highest), ylim=(0, 1.03))
     axes.grid(alpha=0.3)
 
 
@@ -168,21 +164,19 @@ def trade_off(points: Sequence[Sequence[Any]], chosen: Sequence[Any], titles: Se
     if by_chance:
         axes.plot(rates, by_chance[0], ":", color=GREY, label="a random predictor")
     axes.plot(*np.array(chosen, float), "*", color=ORANGE, markersize=13, label="the run's threshold", clip_on=False)
-    _false_alarm_axis(axes, np.append(rates, np.array(chosen[0], float)), titles[0])
-    axes.set_ylabel(titles[1])
+    _false_alarm_axis(axes, np.append(rates, np.array(chosen[0], float)), titles)
     axes.legend(loc="lower right")
     return figure
 
 
-def trade_off_of_runs(curves: Mapping[str, Curve], width: float = 7) -> Figure:
-    """Plot each detector's sensitivity against its false alarms, with a star at its own threshold."""
+def trade_off_of_runs(runs: Mapping[str, tuple[Any, Any]], titles: Sequence[str], width: float) -> Figure:
+    """Plot several runs' sensitivity against false alarms. `runs` has `trade_off`'s `points` and `chosen`, by run."""
     figure, axes = new_axes(width)
-    for curve in curves.values():
-        sensitivity = np.array(curve.sensitivity, float)
-        starred = [curve.thresholds.index(0.5)]
-        axes.plot(curve.false_alarms_per_day, sensitivity, "*-", markevery=starred, markersize=11, clip_on=False)
-    _false_alarm_axis(axes, np.concatenate([curve.false_alarms_per_day for curve in curves.values()]), BUDGET_ALARMS)
-    _add_legend_below(figure, axes, curves)
+    for points, (rate, sensitivity) in runs.values():
+        (line,) = axes.plot(*np.transpose(points))
+        axes.scatter(rate, sensitivity, s=130, color=line.get_color(), marker="*", clip_on=False, zorder=3)
+    _false_alarm_axis(axes, np.concatenate([line.get_xdata() for line in axes.lines]), titles)
+    _add_legend_below(figure, axes, runs)
     return figure
 
 

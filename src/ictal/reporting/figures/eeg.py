@@ -10,10 +10,11 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Circle
 from numpy.lib.stride_tricks import sliding_window_view
 
+from ictal.data.info import Span
 from ictal.data.montage import ELECTRODE_POSITIONS, channel_groups
 from ictal.inference.attribution import Explanation
 from ictal.reporting.figures.plot import GREY, ORANGE, new_axes, new_figure, shortened
-from ictal.reporting.figures.traces import Span, in_rows
+from ictal.reporting.figures.traces import in_rows
 
 _LOWEST_HZ, _HIGHEST_HZ = 1.0, 30.0
 _TAPER_S = 2.0

@@ -8,12 +8,12 @@ import numpy as np
 from markupsafe import Markup
 from PIL import Image, ImageDraw
 
+from ictal.data.info import Span
 from ictal.reporting.figures.plot import data_url
 from ictal.reporting.page import TEMPLATES
 
 _WIDTH, _ROW_HEIGHT = 1200, 32  # in pixels
 _MOST_ROWS = 4  # that a trace may swing across
-Span = tuple[float, float]  # start and end, in seconds
 
 
 def in_rows(eeg: np.ndarray) -> tuple[np.ndarray, float]:
