@@ -55,7 +55,7 @@ def test_a_missing_channel_is_zeros_in_its_place_and_the_file_says_so(eegnet, co
         detector = ictal.Detector(eegnet / "model.onnx", channels=channels)
         (window,) = detector.run(ictal.Recording.from_array(samples, 128, pairs)).scores
         assert window.score == pytest.approx(expected, abs=1e-5)
-    with pytest.raises(ictal.IctalError, match="has none for FP1-C3"):
+    with pytest.raises(ictal.IctalError, match="which lacks FP1-C3"):
         ictal.Detector(eegnet / "model.onnx", channels=["Fp1-C3", "F3-C3"])
     with pytest.raises(ictal.IctalError, match="Drop --images"):
         ictal.export(eegnet / "run", eegnet / "images.onnx", images=True)

@@ -326,8 +326,11 @@ def test_only_what_was_reviewed_becomes_a_label(show, ward, model, tmp_path):
     settings = {"data.table": str(table)}
     run = ictal.evaluate(data=eeg, out=tmp_path / "run", model=model, overrides=settings)
     assert "not reviewed" in set(pd.read_csv(run.path / "unscored.csv")["cause"])
-    tuning = ictal.tune(model, eeg, tmp_path / "tuned.onnx", false_alarms=5000, overrides=settings)
-    assert tuning["seizures"] == 2 and tuning["hours"] * 3600 == pytest.approx(30, abs=1)
+    events = run.metrics["events"]
+    reviewed_s = 2100 + 40 - events["unscored_hours"] * 3600
+    assert events["seizures"] == 2 and reviewed_s == pytest.approx(20 + 20 + 30, abs=1)
+    with pytest.raises(ictal.IctalError, match="2 are partly reviewed"):  # each still has an open event
+        ictal.tune(model, eeg, tmp_path / "tuned.onnx", false_alarms=5000, overrides=settings)
     tuned = ictal.train("detection", eeg, tmp_path / "tuned", init=model, overrides=settings | TINY)
     assert len(tuned.data.recordings) == 2
 
