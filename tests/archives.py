@@ -48,7 +48,7 @@ def assert_holds(now, before, corrected=(), where=""):
         assert now == pytest.approx(before), where
         return
     for key, value in before.items():
-        if key in ("detections", "rate_caveat"):  # one is gone (see CHANGELOG.md), and the other is a sentence
+        if key in ("detections", "rate_caveat", "split_description"):  # one is gone, and the others are sentences
             continue
         assert key in now, f"{where}/{key}"
         if key not in corrected and not {key, f"{where.rpartition('/')[2]}/{key}"} & CORRECTED_STATISTICS:

@@ -157,7 +157,7 @@ def test_srun_and_lightnings_own_processes_give_one_result(cohort, tmp_path):
     assert "2 processes, started by srun" in first.stderr and "Plan" not in second.stderr + second.stdout
     in_sbatch = os.environ | loopback() | {name: str(value) for name, value in SBATCH.items()} | {"SLURM_NTASKS": "1"}
     own = run_ictal(*two_process_words(cohort, tmp_path / "own"), "--trainer.devices=2", env=in_sbatch)
-    assert own.returncode == 0 and own.stdout.count("Wrote") == 1, own.stderr
+    assert own.returncode == 0 and own.stdout.count("Report:") == 1, own.stderr
     assert ictal.Run(tmp_path / "own").predictions.equals(ictal.Run(tmp_path / "srun").predictions)
 
 

@@ -72,7 +72,7 @@ def test_two_processes_share_one_run(cohort, tmp_path):
     words = ["evaluate", "--data", cohort, "--folds", 2, "--out", tmp_path / "run", "--cache.dir", tmp_path / "cache"]
     words += flags(TINY | {"trainer.accelerator": "cpu", "split.refit": True})
     result = torchrun(*command(*words)[1:])
-    assert result.stdout.count("Wrote") == 1 and len(list(tmp_path.glob("cache/v2/signals/*.npy"))) == 8
+    assert result.stdout.count("Report:") == 1 and len(list(tmp_path.glob("cache/v2/signals/*.npy"))) == 8
     assert len(list(tmp_path.glob("run/folds/0/tensorboard/events*"))) == 1
     run = ictal.Run(tmp_path / "run")
     assert len(run.predictions) == len(run.predictions.drop_duplicates(["recording", "start_s"])) == 8 * 20

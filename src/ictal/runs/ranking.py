@@ -116,9 +116,11 @@ class Method(NamedTuple):
 
 def methods_of(runs: Sequence[ComparedRun], over_seeds: bool) -> list[Method]:
     """Group runs into methods. Without `over_seeds`, each run stands alone."""
+    if not over_seeds:
+        return [Method(run.name, [run]) for run in runs]
     groups = defaultdict(list)
     for run in runs:
-        has_seed = over_seeds and run.cell.get("seed") != CHOSEN
+        has_seed = run.cell.get("seed") != CHOSEN
         groups[short_cell_name(run.cell | {"seed": ""} if has_seed else run.cell) or "all seeds"].append(run)
     return [Method(name, members) for name, members in groups.items()]
 

@@ -44,7 +44,7 @@ def train(
 
     Example:
         >>> ictal.train("detection", "my-eeg", dry_run=True)["folds"]
-        '1, 2 trainings each; no test: one model on all patients'
+        '1, 2 trainings each; no test'
     """
     if out is None and not dry_run:
         raise IctalError("train needs out. Pass a folder for the run.")
