@@ -97,7 +97,7 @@ def _suggest_patients(recordings: Sequence[Recording]) -> None:
         for recording in unknown:
             recording.patient = recording.possible_patients.get(source)
         if len(find_timelines(unknown)) < len(unknown):
-            message = "Consecutive files are joined by their %s, which suggest %s. If that is wrong, pass --each-alone."
+            message = "Consecutive files are joined by the %s, which suggest %s. If that is wrong, pass --each-alone."
             log.info(message, PATIENT_SOURCES[source], describe_grouping(unknown, source))
             return
     nameless = [replace(recording, patient="anyone") for recording in unknown]
