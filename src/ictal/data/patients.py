@@ -13,7 +13,6 @@ from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
 from decimal import Decimal
 from functools import cache
-from itertools import islice
 from pathlib import Path
 from typing import NamedTuple
 
@@ -151,8 +150,7 @@ def distinct_patient_names(names: Sequence[str], people: Sequence[Person]) -> li
     """Return a name for each of `people`, so that names and persons correspond one to one.
 
     `names` are the IDs that the files give. They are kept, unless two subjects share an ID or a subject has two. In
-    that
-    case the whole corpus gets its original IDs back, and an ID that is still shared becomes `corpus/ID`.
+    that case the whole corpus gets its original IDs back, and an ID that is still shared becomes `corpus/ID`.
     """
     people = _unify_spellings(people)
     spellings: dict[str, str] = {}
@@ -209,7 +207,7 @@ def corpus_of(folder: Path) -> str:
     The nearest `dataset_description.json` decides. Without one, the name of the folder above `sub-*` does.
     """
     folder = folder.absolute()
-    around = list(islice([folder, *folder.parents], MAX_BIDS_DEPTH))
+    around = [folder, *folder.parents][:MAX_BIDS_DEPTH]
     for candidate in around:
         if (candidate / DESCRIPTION_FILE).is_file():
             return _described_corpus(candidate / DESCRIPTION_FILE)

@@ -9,7 +9,7 @@ import re
 from contextlib import suppress
 from datetime import datetime
 from functools import cache, cached_property
-from itertools import combinations, islice
+from itertools import combinations
 from pathlib import Path
 
 import numpy as np
@@ -45,10 +45,6 @@ def _entities(name: str) -> dict[str, str]:
     return {key: value.lstrip("0") if key in ("run", "split") else value for key, value in pairs}
 
 
-def _subject(path: Path) -> str:
-    return path.name.split("_")[0][len("sub-") :]
-
-
 class _Sidecars:
     """Finds and reads the sidecar files of recordings. Each folder and table is read once."""
 
@@ -76,11 +72,8 @@ class _Sidecars:
 
     def _folders(self, path: Path) -> list[Path]:
         """List the folders from the data set's top down to a file's folder. The top may lie above `root`."""
-        inside = []
-        for folder in path.parents:
-            if folder.is_relative_to(self.root) and ".." not in folder.relative_to(self.root).parts:
-                inside.append(folder)
-        upwards = list(islice([*inside, *self.root.absolute().parents], MAX_BIDS_DEPTH))
+        inside = path.parents[: len(path.relative_to(self.root).parts)]
+        upwards = [*inside, *self.root.absolute().parents][:MAX_BIDS_DEPTH]
         for level, folder in enumerate(upwards):
             if (folder / DESCRIPTION_FILE).exists():
                 return upwards[level::-1]
@@ -103,12 +96,12 @@ class _Sidecars:
         listings = map(self._listing, self._folders(path))
         return [listing[key] for listing in listings for key in keys if key in listing]
 
-    def attributes(self, path: Path, subject: str) -> dict[str, str]:
-        """Return a subject's columns in `participants.tsv`."""
+    def attributes(self, path: Path) -> dict[str, str]:
+        """Return the columns of a recording's subject in `participants.tsv`."""
         tables = self.applicable(path, "participants.tsv")
         if not tables or is_pointer(tables[-1]):
             return {}
-        record = self._by_key(tables[-1], "participant_id").get(subject, {})
+        record = self._by_key(tables[-1], "participant_id").get(_entities(path.name).get("sub", ""), {})
         return {key: value for key, value in record.items() if key != "participantid"}
 
     def start(self, path: Path, recording: Recording) -> datetime | None:
@@ -266,7 +259,7 @@ class Bids(Layout):
 
     def read_labels(self, recording: Recording, path: Path) -> Labels:
         """Read the most specific events file. If it says nothing about seizures, the annotations count too."""
-        recording.attributes = self._sidecars.attributes(path, _subject(path))
+        recording.attributes = self._sidecars.attributes(path)
         for events in reversed(self._sidecars.applicable(path, "events.tsv")):
             descriptions = self._sidecars.applicable(path, "events.json")
             if absent := next(filter(is_pointer, descriptions), None):  # it may say which code is a seizure

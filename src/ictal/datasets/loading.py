@@ -106,9 +106,8 @@ def _is_folder(path: Path) -> bool:
 def _layout_of_folder(folder: Path, options: DataConfig) -> Layout:
     """Return the first layout that matches a folder, or raise `NoRecordingError`."""
     files = list_files(folder)
-    candidates = (kind(folder, files, options, True) for kind in LAYOUTS)
-    matching = (candidate for candidate in candidates if candidate.matches())
-    layout = next(matching, None) or CustomLayout(folder, files, options, True)
+    candidates = (kind(folder, files, options, True) for kind in (*LAYOUTS, CustomLayout))
+    layout = next(candidate for candidate in candidates if candidate.matches())
     unreadable = layout.unreadable_files()
     if not layout.recording_files():
         raise NoRecordingError(
@@ -178,11 +177,10 @@ def _name_patients(files: Sequence[DataFile], top: Path, chosen: str) -> None:
     for index, file in enumerate(files):
         by_source = {source: name for source, names in possible.items() if (name := names[index])}
         file.patient = known[index] or by_source.get(chosen)
+        origin = "the table" if known[index] else patient_sources.PATIENT_SOURCES.get(chosen, "")
         for recording in file.recordings:
             if recording.has_identity and recording.patient != file.patient:
-                recording.patient_origin = (
-                    "the table" if known[index] else patient_sources.PATIENT_SOURCES.get(chosen, "")
-                )
+                recording.patient_origin = origin
                 recording.patient = file.patient
             if recording.has_identity and not recording.patient:
                 recording.possible_patients = by_source

@@ -69,9 +69,6 @@ class Sleep(CustomLayout):
         """Whether any recording is the user's own. The other files of Sleep-EDF and DREAMS list no seizures."""
         return not all(_SLEEP_EDF.match(path.name) or _is_dreams(path) for path in self.recording_files())
 
-    def may_be_users_table(self, path: Path) -> bool:
-        return self.heeds_unread_files
-
     def matches(self) -> bool:
         return any(_pairing_key(path) in self._hypnograms for path in self.recording_files())
 

@@ -16,7 +16,7 @@ from ictal.datasets.layout import Layout
 from ictal.io.source import Event
 from ictal.io.tables import cell, read_table
 from ictal.utils.errors import IctalError
-from ictal.utils.files import POINTER_PROBLEM, is_pointer, read_text
+from ictal.utils.files import POINTER_PROBLEM, first_bytes, is_pointer, read_text
 
 _BINARY_ENDINGS = (".csv_bi", ".tse_bi")
 _TYPED_ENDINGS = ("_seiz.csv", ".tse", ".csv")
@@ -27,9 +27,7 @@ _BACKGROUND = "bckg"
 def _is_label_file(path: Path) -> bool:
     if path.suffix != ".csv":
         return path.suffix in _BINARY_ENDINGS + _TYPED_ENDINGS
-    return (
-        path.is_file() and not is_pointer(path) and read_text(path, 64, only_start=True).startswith("# version = csv_v")
-    )
+    return b"# version = csv_v" in first_bytes(path, 24)
 
 
 def _read_label_file(path: Path) -> list[Event]:

@@ -128,8 +128,7 @@ class _EventRowParser:
         self.levels = levels
         self.event_type_column = table.column("eventtype")
         self.label_columns = [table.keys.index(key) for key in _LABEL_COLUMNS if key in table.keys]
-        candidates = [column for column, key in enumerate(table.keys) if key not in _NON_LABEL_COLUMNS]
-        self.other_columns = [column for column in candidates if column not in self.label_columns]
+        self.text_columns = [column for column, key in enumerate(table.keys) if key not in _NON_LABEL_COLUMNS]
         numeric = ("onset", "duration", "recordingduration", "sample", "eventtype")
         table.learn_decimal_mark([table.keys.index(key) for key in numeric if key in table.keys])
         self.unit_s = {key: self._unit_s(table.keys.index(key)) for key in ("onset", "duration")}
@@ -176,7 +175,7 @@ class _EventRowParser:
         """Return a row's label, which any column may hold. The columns with a label's usual headings come first."""
         meaning = self.vocabulary.meaning
         named = self._texts(row, self.label_columns)
-        texts = named + self._texts(row, self.other_columns)
+        texts = named + self._texts(row, self.text_columns)
         together = " ".join(named[:2])  # as in `seizure` and `onset`
         if len(named) > 1 and meaning(together) in (Meaning.ONSET, Meaning.END):
             return together
@@ -353,20 +352,20 @@ def write_detections(
     write_text(path, text)
 
 
+def _read_sidecar(path: Path) -> Any:
+    return read_json(sidecar_path(path)) if path.exists() and is_detection(path) else {}
+
+
 def read_predictor(path: Path) -> Any:
     """Return the `predictor` that `write_detections` stored for an events file, or None."""
-    if not path.exists() or not is_detection(path):
-        return None
-    sidecar = read_json(sidecar_path(path))
+    sidecar = _read_sidecar(path)
     return sidecar.get("predictor") if isinstance(sidecar, dict) else None
 
 
 def read_unscored(path: Path) -> list[Event]:
     """Return the spans that `ictal detect` could not score, each labelled with its cause. Other files give []."""
-    if not path.exists() or not is_detection(path):
-        return []
     try:
-        spans = read_json(sidecar_path(path)).get("unscored", [])
+        spans = _read_sidecar(path).get("unscored", [])
         return [Event(float(span["start_s"]), float(span["end_s"]), str(span["cause"])) for span in spans]
     except (AttributeError, KeyError, TypeError, ValueError) as error:
         raise IctalError(f"{sidecar_path(path)}: is not as ictal wrote it. Run 'ictal detect' again.") from error

@@ -159,8 +159,7 @@ class SeizureTable(InputTable):
     def attributes_of(self, row: Row) -> dict[str, str]:
         """Return a row's cells that are not empty, by `heading_key` and as `file`, `patient` and `label`."""
         named = {"file": self.file_of(row), "patient": self.patient_of(row), "label": cell(row, self.label_column)}
-        attributes = self.record(row) | {key: text for key, text in named.items() if text}
-        return {key: text for key, text in attributes.items() if text}
+        return {key: text for key, text in [*self.record(row).items(), *named.items()] if text}
 
     def _holds_times(self, column: int) -> bool:
         values = {cell(row, column) for row in self.rows} - {""}
@@ -248,10 +247,9 @@ class SeizureTable(InputTable):
 
     def _claims_seizure(self, row: Row, vocabulary: Vocabulary) -> bool:
         """Return whether a row's label or comments suggest a seizure."""
-        if cell(row, self.label_column) and vocabulary.meaning(self._label(row, vocabulary)) >= Meaning.DOUBTFUL:
-            return True
-        note_columns = (self.column(key) for key in _NOTES)
-        return any(vocabulary.meaning(cell(row, column)) >= Meaning.DOUBTFUL for column in note_columns)
+        texts = [cell(row, self.column(key)) for key in _NOTES]
+        label = cell(row, self.label_column) and self._label(row, vocabulary)
+        return max(map(vocabulary.meaning, [label, *texts])) >= Meaning.DOUBTFUL
 
     def events_of(self, row: Row, clock: TimeReference, vocabulary: Vocabulary, labels: Labels) -> list[Event]:
         """Parse a row's events, and add any problems and doubts to `labels`.

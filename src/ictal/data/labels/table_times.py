@@ -124,20 +124,11 @@ def _with_iso_date(text: str, clock: TimeReference) -> str:
 def _parse_date(text: str) -> dict[str, datetime]:
     """Parse a date in each order of day and month that is valid: `dm`, `md` or both."""
     match = _DATE.match(text)
-    if not match:
-        return {}
-    first, second, third = map(int, match.groups())
-    if first > 31:  # the year comes first, and then the month always does
-        readings = {"dm": (first, second, third), "md": (first, second, third)}
-    else:
-        year = third
-        if year <= 99:
-            year += 1900 if year >= 85 else 2000
-        readings = {"dm": (year, second, first), "md": (year, first, second)}
     days = {}
-    for order, (year, month, day) in readings.items():
-        with suppress(ValueError):
-            days[order] = datetime(year, month, day)
+    for order, day_and_month in (("dm", "%d %m"), ("md", "%m %d")):
+        for date_format in ("%Y %m %d", f"{day_and_month} %Y", f"{day_and_month} %y"):
+            with suppress(ValueError):
+                days[order] = datetime.strptime(" ".join(match.groups() if match else ()), date_format)
     return days
 
 
