@@ -110,6 +110,20 @@ def test_a_table_wins_whatever_else_names_the_files(blank, tmp_path, source):
     assert not refusal(root, **{"data.patients_from": source})
 
 
+@pytest.mark.parametrize("people", [["ann", "bob"], ["P01", "P02"]])
+def test_a_project_folder_around_the_patients_folders_is_no_patient(blank, tmp_path, people):
+    place(blank, tmp_path, {f"P2024-17/eeg/{name}/a.edf": "X" for name in people})
+    for part in ("", "P2024-17", "P2024-17/eeg"):
+        assert patients(tmp_path / part, patients_from="folder") == people
+    assert patients(tmp_path / "P2024-17/eeg" / people[0], patients_from="folder") == people[:1]
+
+
+def test_a_patients_numbered_folders_stay_one_patient(blank, tmp_path):
+    place(blank, tmp_path, dict.fromkeys(["P2001-1/day1/a.edf", "P2001-2/alpha/b.edf", "P2002-1/c.edf"], "X"))
+    assert patients(tmp_path, patients_from="folder") == ["P2001", "P2001", "P2002"]
+    assert patients(tmp_path / "P2001-1", patients_from="folder") == ["P2001"]
+
+
 def test_a_file_that_the_table_leaves_out_gets_its_persons_name_or_none(blank, tmp_path):
     names = ["P1/a", "P1/b", "P2/c", "P2/d", "P2/e", "x/sub-9_x-1_eeg", "x/sub-9_x-2_eeg"]
     place(blank, tmp_path, {f"{name}.edf": "X" for name in names})

@@ -29,6 +29,7 @@ _WRAPPER_WORD = (
     r"(mon|tues|wednes|thurs|fri|satur|sun)?day|night|week|month|year|ses(sion)?|visit|run"
 )
 _DATE = re.compile(r"(19|20)\d\d([ _.-]?[01]\d([ _.-]?[0-3]\d)?)?")
+_PROJECT = re.compile(r"\D*(19|20)\d\d[_-]\d")  # a year and a running number, as in P2024-17
 _LEVELS_ABOVE = 3
 _ANONYMOUS = re.compile(r"anon.*|unknown|none|na|n/a|patient|subject|test|x+|0+", re.IGNORECASE)
 
@@ -53,15 +54,27 @@ def _folder_id(folders: Sequence[str]) -> str | None:
     return next(filter(None, ids), None)
 
 
+def _ids_below(top: Path, paths: Sequence[Path]) -> list[str | None]:
+    return [_folder_id(path.relative_to(top).parent.parts) for path in paths]
+
+
+def _is_project(folder: Path, paths: Sequence[Path]) -> bool:
+    """Return whether a folder is numbered like a project, holds all `paths`, and has patients' folders below it."""
+    holds_all = _PROJECT.match(folder.name) and all(path.is_relative_to(folder) for path in paths)
+    return bool(holds_all) and any(_ids_below(folder, paths))
+
+
 def ids_by_source(paths: Sequence[Path], codes: Sequence[str], top: Path, chosen: str) -> dict[str, list[str | None]]:
     """Return the patient ID that each of `PATIENT_SOURCES` gives each file, or None where it gives none.
 
     `paths` are absolute and lie below `top`. `codes` are the patient fields of the files' headers, and `chosen` is the
     value of `data.patients_from`.
     """
-    folders = [_folder_id(path.relative_to(top).parent.parts) for path in paths]
+    project = next((folder for folder in paths[0].parents if _is_project(folder, paths)), Path(top.anchor))
+    top = project if project.is_relative_to(top) else top
+    folders = _ids_below(top, paths)
     if not any(folders):  # `top` may be one patient's folder, or lie inside it
-        around = next(filter(None, map(_plain_id, top.parts[::-1][:_LEVELS_ABOVE])), None)
+        around = next(filter(None, map(_plain_id, top.relative_to(project).parts[::-1][:_LEVELS_ABOVE])), None)
         folders = [around or (top.name if chosen == "folder" else None)] * len(paths)
     return {
         "folder": folders,
