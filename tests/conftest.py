@@ -54,6 +54,7 @@ def once(tmp_path_factory):
     base = tmp_path_factory.getbasetemp()
     root = base.parent if "PYTEST_XDIST_WORKER" in os.environ else base
     os.environ["ICTAL_CACHE"] = str(root / "cache")
+    os.environ["TEMP"] = str(base)  # or one test's tables would lie beside another's recordings
 
     def make(name, build):
         with FileLock(root / f"{name}.lock"):

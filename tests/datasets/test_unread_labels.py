@@ -19,7 +19,7 @@ def patients(path):
     return [file["patient"] for file in ictal.inspect(path)["files"]]
 
 
-@pytest.mark.parametrize("folder", ["Labels", "Seizure annotations", "docs", "reports/2024"])
+@pytest.mark.parametrize("folder", ["Labels", "Seizure annotations", "docs", "reports/2024", "Befunde", "所見/a/b"])
 def test_a_subfolder_heeds_a_folder_of_labels_beside_it(tmp_path, folder):
     for seconds, name in enumerate(("rec_a", "rec_b", "rec_c"), 20):
         write_edf(tmp_path / f"edf/ann/{name}.edf", seconds=seconds)
@@ -28,6 +28,18 @@ def test_a_subfolder_heeds_a_folder_of_labels_beside_it(tmp_path, folder):
     for part in ("", "edf", "edf/ann"):
         seizures, _ = inspected(tmp_path / part, seizure_free=True)
         assert seizures == {"rec_a.edf": [[5, 15]], "rec_b.edf": None, "rec_c.edf": []}
+
+
+def test_the_search_beside_the_data_ends_at_a_large_folder_and_at_home(tmp_path, monkeypatch):
+    write_edf(tmp_path / "home/eeg/rec_a.edf")
+    write(tmp_path / "other home/table.csv", f"{HEADER}rec_a.edf,ann,5,15\n")
+    assert inspected(tmp_path / "home/eeg")[0] == {"rec_a.edf": [[5, 15]]}
+    with monkeypatch.context() as patched:
+        patched.setenv("HOME", str(tmp_path / "home"))
+        assert inspected(tmp_path / "home/eeg")[0] == {"rec_a.edf": None}
+    write(tmp_path / "other home/more.txt", "")
+    monkeypatch.setattr("ictal.datasets.label_tables._MAX_FILES_BESIDE", 1)
+    assert inspected(tmp_path / "home/eeg")[0] == {"rec_a.edf": None}
 
 
 def test_the_table_of_a_folder_with_recordings_is_about_those(tmp_path):

@@ -8,9 +8,8 @@ seizure-free.
 
 import math
 import os
-import re
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import nullcontext, suppress
 from functools import cache, cached_property
 from itertools import filterfalse
@@ -23,15 +22,14 @@ from ictal.data.labels.events_tsv import events_path
 from ictal.data.labels.seizure_table import DEMOGRAPHICS, SeizureTable
 from ictal.data.patients import MAX_BIDS_DEPTH, normalise_patient_id
 from ictal.data.recording import Recording
-from ictal.datasets.layout import Layout, absolute_path, is_recording, list_files
+from ictal.datasets.layout import Layout, absolute_path, is_recording, list_files, walk_files
 from ictal.io.formats import is_annotation_file, is_signal_export
 from ictal.io.source import Event
 from ictal.io.tables import CellGrid, Row, heading_key
 from ictal.utils.errors import IctalError, join_some, suggest_name
 from ictal.utils.files import POINTER_PROBLEM, index_by_ending, is_pointer, path_parts
 
-_LABEL_WORD = r"(label|annot(ation)?|meta(data)?|seizure|event|marker|table|csv|excel|report|note|doc(ument)?|info)s?"
-_LABEL_FOLDER = re.compile(rf"([^\W_]+[ _-])?{_LABEL_WORD}|{_LABEL_WORD}[ _-][^\W_]+", re.IGNORECASE)
+_MAX_FILES_BESIDE = 2000  # a folder beside the data with more files than this is not searched
 _ROUNDING_S = 0.01
 _LEVELS_ABOVE = 2  # a row's file is looked for this many folders above the data
 _NOT_READ = "may list its seizures, in a form that is not read; if it has none, give it a row without times in a table"
@@ -49,25 +47,35 @@ def _may_be_table(path: Path) -> bool:
 
 
 def _label_files_at(path: Path) -> list[Path]:
-    """Return a file itself, or all files of a folder such as `Labels` or `EEG reports` that holds no recording."""
-    if not path.is_dir():
+    """Return a file itself, or all files of a folder that holds no recording and is no result of ictal's.
+
+    The search ends at the first recording, or after `_MAX_FILES_BESIDE` files, so a large tree costs little.
+    """
+    if not path.is_dir() or is_recording(path):
         return [path]
-    files = list_files(path) if _LABEL_FOLDER.fullmatch(path.name) else []
+    files: list[Path] = []
+    for file in walk_files(path):
+        if is_recording(file) or len(files) == _MAX_FILES_BESIDE:
+            return []
+        files.append(file)
     is_result = any(path / name in files for name in ("data.json", "comparison.json"))
-    return [] if is_result or any(map(is_recording, files)) else files
+    return [] if is_result else sorted(file for file in files if not file.is_fifo())
 
 
-def _files_near(layout: Layout) -> dict[Path, Path | None]:
+def _files_near(layout: Layout, files_at: Callable[[Path], list[Path]]) -> dict[Path, Path | None]:
     """Map each file above a layout to the folder that it speaks for, and each of the layout's own files to None.
 
-    Folders that hold anybody's files, as the home folder does, speak for no data set.
+    Folders that hold anybody's files, as the home folder does, speak for no data set, and nor do those above them.
     """
     root = absolute_path(layout.root)
-    shared = {Path(os.path.expanduser("~")), Path("/tmp"), Path("/")}  # noqa: PTH111, as a user may have no home
+    home = Path(os.path.expanduser("~"))  # noqa: PTH111, as a user may have no home
+    temporary = Path(os.getenv("TEMP", "/tmp"))
+    shared = {home, *home.parents, temporary, *temporary.parents, Path("/tmp")}
     files: dict[Path, Path | None] = {}
     for folder in filterfalse(shared.__contains__, [root, *root.parents[:MAX_BIDS_DEPTH]]):
-        with suppress(OSError):
-            files |= {file: folder for path in sorted(folder.glob("[!.~]*")) for file in _label_files_at(path)}
+        for path in sorted(folder.glob("[!.~]*")):
+            with suppress(IctalError, OSError):
+                files |= dict.fromkeys(files_at(path), folder)
     return files | dict.fromkeys(map(absolute_path, layout.files))
 
 
@@ -105,7 +113,8 @@ class LabelTables:
         self.seizure_free_doubts: list[str] = []  # about all recordings
         self._is_file = cache(Path.is_file)
         self._by_ending = cache(self._index_by_ending)
-        self._near = {layout: _files_near(layout) for layout in layouts if layout.heeds_unread_files}
+        files_at = cache(_label_files_at)
+        self._near = {layout: _files_near(layout, files_at) for layout in layouts if layout.heeds_unread_files}
 
         self.given = [absolute_path(path) for path in self.options.tables]
         found = {

@@ -8,6 +8,7 @@ base class provides the two sources of labels that layouts share: `events.tsv` f
 import os
 from abc import ABC, abstractmethod
 from collections import defaultdict
+from collections.abc import Iterator
 from functools import cache, cached_property
 from pathlib import Path
 
@@ -40,22 +41,25 @@ def absolute_path(path: Path) -> Path:
     return Path(os.path.abspath(path))  # noqa: PTH100
 
 
-def list_files(root: Path) -> list[Path]:
-    """List every visible file below `root` in natural order, except in ictal's run folders. Links are followed once."""
-    found = []
+def walk_files(root: Path) -> Iterator[Path]:
+    """Yield every visible file below `root`, except in ictal's runs and comparisons. Links are followed once."""
     seen = set()
     for folder, subfolders, names in os.walk(root, followlinks=True):
         real = Path(folder).resolve()
-        is_run_folder = Path(folder) != root and {"data.json", "config.yaml"} <= set(names)
-        if real in seen or is_run_folder:
+        is_result = {"data.json", "config.yaml"} <= set(names) or "comparison.json" in names
+        if real in seen or (is_result and Path(folder) != root):
             subfolders.clear()
             continue
         seen.add(real)
         bundles = [name for name in subfolders if name.lower().endswith(FOLDER_FORMATS)]
         visible = [name for name in subfolders if not name.startswith((".", "__MACOSX"))]
         subfolders[:] = sorted(set(visible) - set(bundles))
-        found += [Path(folder, name) for name in names + bundles if not name.startswith((".", "~$"))]
-    return sorted(found, key=natural_key)
+        yield from (Path(folder, name) for name in names + bundles if not name.startswith((".", "~$")))
+
+
+def list_files(root: Path) -> list[Path]:
+    """List the files of `walk_files` in natural order."""
+    return sorted(walk_files(root), key=natural_key)
 
 
 def is_recording(path: Path) -> bool:

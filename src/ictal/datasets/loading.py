@@ -106,8 +106,9 @@ def _is_folder(path: Path) -> bool:
 def _layout_of_folder(folder: Path, options: DataConfig) -> Layout:
     """Return the first layout that matches a folder, or raise `NoRecordingError`."""
     files = list_files(folder)
-    candidates = (kind(folder, files, options, True) for kind in (*LAYOUTS, CustomLayout))
-    layout = next(candidate for candidate in candidates if candidate.matches())
+    candidates = (kind(folder, files, options, True) for kind in LAYOUTS)
+    matching = (candidate for candidate in candidates if candidate.matches())
+    layout = next(matching, None) or CustomLayout(folder, files, options, True)
     unreadable = layout.unreadable_files()
     if not layout.recording_files():
         raise NoRecordingError(

@@ -128,7 +128,8 @@ class _EventRowParser:
         self.levels = levels
         self.event_type_column = table.column("eventtype")
         self.label_columns = [table.keys.index(key) for key in _LABEL_COLUMNS if key in table.keys]
-        self.text_columns = [column for column, key in enumerate(table.keys) if key not in _NON_LABEL_COLUMNS]
+        candidates = [column for column, key in enumerate(table.keys) if key not in _NON_LABEL_COLUMNS]
+        self.other_columns = [column for column in candidates if column not in self.label_columns]
         numeric = ("onset", "duration", "recordingduration", "sample", "eventtype")
         table.learn_decimal_mark([table.keys.index(key) for key in numeric if key in table.keys])
         self.unit_s = {key: self._unit_s(table.keys.index(key)) for key in ("onset", "duration")}
@@ -175,7 +176,7 @@ class _EventRowParser:
         """Return a row's label, which any column may hold. The columns with a label's usual headings come first."""
         meaning = self.vocabulary.meaning
         named = self._texts(row, self.label_columns)
-        texts = named + self._texts(row, self.text_columns)
+        texts = named + self._texts(row, self.other_columns)
         together = " ".join(named[:2])  # as in `seizure` and `onset`
         if len(named) > 1 and meaning(together) in (Meaning.ONSET, Meaning.END):
             return together
