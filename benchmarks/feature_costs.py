@@ -1,4 +1,4 @@
-"""Processor time per window of each feature method, on simulated EEG. For docs/published-methods.md."""
+"""Processor time per window of each feature method, on simulated EEG. For published-methods.md."""
 
 import time
 

@@ -1,4 +1,4 @@
-"""`make gpu`: all that needs a GPU, from simulated EEG alone. It prints a table for docs/performance.md.
+"""`make gpu`: all that needs a GPU, from simulated EEG alone. It prints a table for benchmarks/README.md.
 
 python benchmarks/gpu.py [CHECKOUT]
 

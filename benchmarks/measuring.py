@@ -111,7 +111,7 @@ def measure(benchmarks: Iterable[Callable[[Path], Iterable[Row]]], first_rows: I
 
 
 def publish(marker: str, lines: list[str]) -> None:
-    """Replace what stands between two markers in docs/performance.md."""
-    page, mark = ROOT / "docs/performance.md", f"<!-- {marker} -->"
+    """Replace what stands between two markers in benchmarks/README.md."""
+    page, mark = ROOT / "benchmarks/README.md", f"<!-- {marker} -->"
     before, _, after = page.read_text().split(mark)
     write_text(page, "\n".join([before + mark, *lines, mark + after]))

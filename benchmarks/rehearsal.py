@@ -1,4 +1,4 @@
-"""A first run on the whole of CHB-MIT, rehearsed on a stand-in. It writes its table in docs/performance.md.
+"""A first run on the whole of CHB-MIT, rehearsed on a stand-in. It writes its table in benchmarks/README.md.
 
 python benchmarks/rehearsal.py FOLDER [CHECKOUT]
 

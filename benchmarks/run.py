@@ -1,4 +1,4 @@
-"""`make bench`: measure everything in one run, and write the table in docs/performance.md.
+"""`make bench`: measure everything in one run, and write the table in benchmarks/README.md.
 
 With names (`python benchmarks/run.py transforms`), only those are measured, and only printed.
 `since_release` is measured only when it is named: it compares `detect` with the last release.

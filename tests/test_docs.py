@@ -18,18 +18,22 @@ from ictal.features.classifiers import CLASSIFIERS
 from ictal.features.decompositions import DECOMPOSITIONS
 from ictal.features.extraction import MEASURES
 
-PAGES = [ROOT / "README.md", ROOT / "checkpoints/README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [
+    ROOT / "README.md",
+    ROOT / "checkpoints/README.md",
+    *sorted(ROOT.glob("docs/*.md")),
+    *sorted(ROOT.glob("benchmarks/*.md")),
+]
 # The commands that are only parsed and have their settings checked, each with the reason.
 NOT_RUN = {
     r"^download": "it needs PhysioNet; tests/data runs it against a local server",
     r"^check": "it takes a minute; tests/workflows/test_check.py runs it, shortened",
-    r"my_networks:|pretrained true": "it needs the reader's own module, or the model hub",
+    r"^demo": "tests/cli/test_cli.py runs it",
     r"trainer.devices 4": "it needs four GPUs; tests/training runs two processes",
     r"runs/study-|runs/hvd": "it needs the hours of the whole of CHB-MIT",
     r"data/headset": "it needs the reader's own device; tests/deployment renames signals",
     r"-clips|data/(bonn|elderly|alzheimer|sleep|hauz|preictal|two|seizure-free)|runs/starter": "it measures real EEG",
 }
-SHORT_PREDICTION = {"task.preictal_s": 120, "task.horizon_s": 0, "task.postictal_s": 60, "task.interictal_gap_s": 200}
 
 
 def check_settings(arguments):
@@ -49,8 +53,6 @@ def shortened(arguments):
         return []
     if arguments.get("init"):
         return flags({"train.epochs": 1, "train.steps_per_epoch": 2})
-    if arguments["config"] == "prediction":
-        return flags(TINY | SHORT_PREDICTION | {"alarms.windows": 4, "decision.threshold": 0.5})
     is_on_a_corpus = arguments["data"] == "data/chbmit" and "dry_run" in arguments
     return flags(TINY) + ["--dry-run"] * is_on_a_corpus
 
@@ -66,7 +68,6 @@ def stand_ins(once, cohort, workplace, tmp_path):
         "chbmit": cohort,
         "patient": cohort / "sub-sim01",
         "ward": simulated("quiet-ward", patients=5, duration_s=3000, seizures=0, seed=1),
-        "long": simulated("long", patients=4, duration_s=900, seizures=1, preictal_s=120, seed=2),
     }
     (tmp_path / "data").mkdir()
     for name, folder in folders.items():
@@ -74,9 +75,12 @@ def stand_ins(once, cohort, workplace, tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("page", [page for page in PAGES if "```" in page.read_text()], ids=lambda page: page.stem)
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if "```" in page.read_text()], ids=lambda page: page.relative_to(ROOT).as_posix()
+)
 def test_examples_run(page, stand_ins, tmp_path):
-    for language, code in re.findall(r"```(\w+)\n(.*?)```", page.read_text(), re.DOTALL):
+    text = page.read_text().replace("duration_s=2700", "duration_s=600")  # the tutorial's patients
+    for language, code in re.findall(r"```(\w+)\n(.*?)```", text, re.DOTALL):
         if code.startswith("# mine.py"):
             with (tmp_path / "mine.py").open("a") as file:
                 file.write(code)
@@ -94,10 +98,10 @@ def test_examples_run(page, stand_ins, tmp_path):
                 assert main(words + shortened(arguments)) == int("--require" in words), line  # too little EEG for it
 
 
-def test_the_tables_of_keys_in_the_manual_are_the_schemas():
-    with_fresh_tables = runpy.run_path(ROOT / "docs/refresh_keys.py")["with_fresh_tables"]
-    text = (ROOT / "docs/configuration.md").read_text()
-    assert with_fresh_tables(re.sub(r"(?m)^\| `train\.epochs`.*\n", "", text)) == text, "run docs/refresh_keys.py"
+def test_the_references_tables_are_those_of_the_code():
+    with_fresh_tables = runpy.run_path(ROOT / "docs/refresh_reference.py")["with_fresh_tables"]
+    text = (ROOT / "docs/reference.md").read_text()
+    assert with_fresh_tables(re.sub(r"(?m)^\| `train\.epochs`.*\n", "", text)) == text, "run docs/refresh_reference.py"
 
 
 def test_links_resolve():
@@ -111,7 +115,7 @@ def test_links_resolve():
 
 
 def test_every_key_part_and_config_is_documented():
-    text = (ROOT / "docs/configuration.md").read_text() + (ROOT / "docs/methods.md").read_text()
+    text = "".join((ROOT / f"docs/{page}.md").read_text() for page in ("reference", "training", "methods"))
     keys = [key for key in config_keys() if "." in key]
     names = [*keys, *MEASURES, *DECOMPOSITIONS, *CLASSIFIERS, *shipped_configs()]
     assert [name for name in names if f"`{name}`" not in text] == []

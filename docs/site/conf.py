@@ -6,7 +6,7 @@ project = html_title = "ictal"
 extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 root_doc = "README"
 include_patterns = ["README.md", "CHANGELOG.md", "CONTRIBUTING.md"]
-include_patterns += ["docs/*.md", "docs/site/*.rst", "checkpoints/*.md", "notebooks/*"]
+include_patterns += ["docs/*.md", "docs/site/*.rst", "checkpoints/*.md", "benchmarks/*.md", "notebooks/*"]
 exclude_patterns = [".venv", "build", "data", "examples/node_modules", "runs"]
 html_theme = "furo"
 html_extra_path = ["index.html"]
@@ -20,11 +20,10 @@ autodoc_member_order = "bysource"
 suppress_warnings = ["misc.highlighting_failure"]
 
 _PARTS = {
-    "Start": ["docs/guide", "docs/data", "docs/deployment", "docs/review", "docs/own-network", "docs/protocol"],
-    "What to expect": ["docs/results", "checkpoints/README", "docs/published-methods", "docs/performance"],
-    "How it works": ["docs/methods", "docs/evaluation", "docs/signal"],
+    "Using ictal": [f"docs/{page}" for page in ("tutorial", "data", "training", "evaluation", "deployment", "review")],
+    "Methods and results": ["docs/methods", "docs/results", "checkpoints/README", "benchmarks/*"],
     "Notebooks": ["notebooks/*"],
-    "Reference": ["docs/configuration", "docs/api", "docs/site/reference", "docs/formats"],
+    "Reference": ["docs/reference", "docs/site/reference", "docs/formats"],
     "The project": ["CHANGELOG", "docs/architecture", "CONTRIBUTING"],
 }
 

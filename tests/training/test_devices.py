@@ -208,8 +208,8 @@ def test_in_an_interactive_shell_one_process_trains_alone(cohort, tmp_path):
 
 
 @pytest.mark.slow
-def test_the_readmes_script_runs_where_workers_are_spawned(workplace, tmp_path):
-    (script,) = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)
+def test_the_manuals_script_runs_where_workers_are_spawned(workplace, tmp_path):
+    *_, script = re.findall(r"```python\n(.*?)```", (ROOT / "docs/training.md").read_text(), re.DOTALL)
     with_a_worker = script.replace("fold=0)", f"fold=0, overrides={TINY | {'train.workers': 1}})")
     with_a_worker = with_a_worker.replace('Classifier("detection")', f'Classifier("detection", overrides={TINY})')
     spawning = "import multiprocessing\nmultiprocessing.set_start_method('spawn', force=True)\n"

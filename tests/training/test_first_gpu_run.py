@@ -29,7 +29,8 @@ def test_a_torchvision_for_another_cuda_gets_a_message(cohort, tmp_path, refused
     monkeypatch.delitem(sys.modules, "torchvision", raising=False)
     message = refused("evaluate", "--data", cohort, "--dry-run")
     assert "different CUDA major versions" in message and "from one index" in message
-    assert re.search(r"pip install .*torch==.*torchvision==", (ROOT / "README.md").read_text().replace("\\\n", ""))
+    manual = (ROOT / "docs/training.md").read_text().replace("\\\n", "")
+    assert re.search(r"pip install .*torch==.*torchvision==", manual)
 
 
 @pytest.mark.parametrize("is_mac", [False, True])

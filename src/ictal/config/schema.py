@@ -1,7 +1,7 @@
 """Every config key, with its type, default, markers and description.
 
 To add a key, add a field to its section, and write its description as a string below it. Give it a `Marker` if one
-applies. `python docs/refresh_keys.py` then writes its row in `docs/configuration.md`.
+applies. `python docs/refresh_reference.py` then writes its row in `docs/reference.md`.
 """
 
 import math
@@ -137,7 +137,7 @@ class DataConfig(Section):
     unit: Literal["nV", "uV", "mV", "V"] | None = None
     """The unit of the samples; none means the unit that each file states."""
     gain: Annotated[Positive | dict[str, Positive] | None, BeforeValidator(_as_mapping)] = None
-    """The [factor to microvolts](signal.md#scale), for all signals or by name; also `--gain`."""
+    """The [factor to microvolts](data.md#channels), for all signals or by name; also `--gain`."""
     rename: Annotated[dict[str, Annotated[str, Field(min_length=1)]], BeforeValidator(_as_mapping)] = {}
     """[Electrode names](data.md#channels) for signals that are named otherwise; also `--rename`."""
     epoch_s: Positive = 30
@@ -209,8 +209,8 @@ class WindowsConfig(Section):
     score_tail: bool = True
     """Whether a last window is added that ends with the recording."""
     memory: Memory = "long"
-    """How [preceding EEG](methods.md#the-past) is kept for the baseline spectrum and the adaptive score offset: `long`
-    or `short`.
+    """How [preceding EEG](methods.md#the-baseline-spectrum) is kept for the baseline spectrum and the adaptive score
+    offset: `long` or `short`.
     """
 
     @property
@@ -263,7 +263,7 @@ class SplitConfig(Section):
     folds: Annotated[int, Field(ge=2)] | None = None
     """The number of folds; also `--folds`."""
     test_patients: Annotated[Names, Marker.IN_DATA_DIGEST, Marker.PRIVATE] = []
-    """The patients of the [one test set](evaluation.md#your-own-split), in place of folds."""
+    """The patients of the [one test set](evaluation.md#splits), in place of folds."""
     validation_patients: Annotated[Names, Marker.PRIVATE] = []
     """The patients on whom the threshold is chosen, in place of `split.validation` and of inner folds."""
     validation: Annotated[float, Field(ge=0, le=0.5)] = 0.2
@@ -299,11 +299,11 @@ class TransformConfig(Section):
     """The time-frequency image of one channel: its planes, and their grid of frequencies and frames."""
 
     name: Any = "sst"  # one of `TRANSFORM_NAMES`, or a `PluginName`
-    """The time-frequency transform: `sst`, `stft`, `cwt`, `rstft` or [a custom one](own-network.md#a-transform)."""
+    """The time-frequency transform: `sst`, `stft`, `cwt`, `rstft` or [a custom one](training.md#custom-components)."""
     options: Options = {}
     """The arguments of a custom transform."""
     engine: Annotated[Literal["auto", "torch", "ssqueezepy"], Marker.NO_EFFECT] = "auto"
-    """The library that [computes cached images](performance.md#engines): `torch` or `ssqueezepy`."""
+    """The library that [computes cached images](../benchmarks/README.md#engines): `torch` or `ssqueezepy`."""
     fmin: NonNegative = 0
     """The image's lowest frequency, in Hz."""
     fmax: Positive = 64
@@ -327,7 +327,7 @@ class TransformConfig(Section):
     with_coupling: bool = False
     """Whether the [coupling](methods.md#the-image) between channels is added as a plane."""
     with_baseline: Annotated[bool, Marker.WINDOWS] = False
-    """Whether two planes are added from each channel's [baseline spectrum](methods.md#the-baseline)."""
+    """Whether two planes are added from each channel's [baseline spectrum](methods.md#the-baseline-spectrum)."""
     pole: Annotated[float, Field(gt=-1, lt=1)] = 0.3
     """The pole of `rstft`."""
 
@@ -405,7 +405,7 @@ class AugmentConfig(Section):
     past_gain: Share = 0
     """The share of baseline spectra that get a random gain."""
     extra: Plugin | None = None
-    """A [custom augmentation](own-network.md#an-augmentation) of the signal."""
+    """A [custom augmentation](training.md#custom-components) of the signal."""
     extra_options: Options = {}
     """The arguments of the custom augmentation."""
 
@@ -422,12 +422,12 @@ class ModelConfig(Section):
     name: Any = "modified_resnet50"  # text, or a `PluginName` for a custom network
     """The [network](#network)."""
     input: Annotated[Literal["images", "waveform"], Marker.WINDOWS, Marker.SCORES] = "images"
-    """What the network takes: `images`, or the [`waveform`](own-network.md#on-the-waveform)."""
+    """What the network takes: `images`, or the [`waveform`](training.md#custom-components)."""
     options: Options = {}
     """The arguments of a network from timm or braindecode, or of a custom network."""
     pretrained: Annotated[bool | str, Marker.PRIVATE] = False
     """ImageNet weights (true, or a file or folder), or
-    [weights that you pretrained](own-network.md#pretraining-without-labels).
+    [weights that you pretrained](training.md#your-own-trainer).
     """
     repeats: Annotated[tuple[Count, Count, Count, Count], BeforeValidator(_as_list)] = (2, 3, 5, 2)
     """The number of blocks in each stage of the modified ResNet-50."""
@@ -478,9 +478,9 @@ class TrainConfig(Section):
     epochs: Count = 10
     """The number of epochs."""
     steps_per_epoch: Count | Literal["auto"] | None = None
-    """A number of steps, or `auto` to [follow the data](performance.md#how-long-it-trains); none means one pass."""
+    """A number of steps, or `auto` to [follow the data](training.md#how-long-it-trains); none means one pass."""
     batch_size: Annotated[int, Field(ge=2)] | Literal["auto"] = "auto"
-    """The number of windows per step and process; `auto` [grows with the data](performance.md#how-long-it-trains), and
+    """The number of windows per step and process; `auto` [grows with the data](training.md#how-long-it-trains), and
     is shared among the processes.
     """
     learning_rate: Positive = 1e-3
@@ -499,16 +499,16 @@ class TrainConfig(Section):
     """Which epoch's weights are kept: the `last`, or the one with the `best` validation loss."""
     workers: Annotated[Annotated[int, Field(ge=0)] | None, Marker.NO_EFFECT] = None
     """The data loader's processes; by default none where [the signals fit on the
-    device](performance.md#where-batches-come-from).
+    device](training.md#on-a-gpu).
     """
     compile: Annotated[bool, Marker.NO_EFFECT] = False
-    """Whether the training step is [compiled](performance.md#a-training-step)."""
+    """Whether the training step is [compiled](training.md#on-a-gpu)."""
     loss: Plugin | None = None
-    """A [custom loss](own-network.md#a-loss)."""
+    """A [custom loss](training.md#custom-components)."""
     loss_options: Options = {}
     """The arguments of the custom loss."""
     optimizer: Plugin | None = None
-    """A [custom optimiser](own-network.md#an-optimiser-and-a-scheduler)."""
+    """A [custom optimiser](training.md#custom-components)."""
     optimizer_options: Options = {}
     """The arguments of the optimiser."""
     scheduler: Plugin | None = None
@@ -516,11 +516,11 @@ class TrainConfig(Section):
     scheduler_options: Options = {}
     """The arguments of the custom scheduler."""
     callbacks: Annotated[list[Plugin], BeforeValidator(_as_plugin_list)] = []
-    """Lightning [callbacks](own-network.md#callbacks)."""
+    """Lightning [callbacks](training.md#custom-components)."""
     callback_options: dict[str, Options] = {}
     """The arguments of each callback, under the callback's name."""
     module: Plugin | None = None
-    """A [subclass of `Classifier`](own-network.md#a-subclass-of-classifier) to train."""
+    """A [subclass of `Classifier`](training.md#custom-components) to train."""
 
 
 class FeaturesConfig(Section):
@@ -560,21 +560,21 @@ class DecisionConfig(Section):
     threshold: Share | None = None
     """A fixed threshold; none means that the threshold is chosen."""
     false_alarms_per_day: Positive | None = None
-    """The [target rate](evaluation.md#a-threshold-for-a-false-alarm-budget) of false alarms per 24 h, which sets the
+    """The [target rate](evaluation.md#the-threshold) of false alarms per 24 h, which sets the
     threshold.
     """
     time_in_warning: Annotated[float, Field(gt=0, lt=1)] | None = None
-    """A predictor's [target share of time in warning](evaluation.md#a-predictors-budget), which sets its threshold."""
+    """A predictor's [target share of time in warning](evaluation.md#a-predictors-alarms), which sets its threshold."""
     criterion: Literal["auto", "balanced_accuracy", "event_f1"] = "auto"
     """What the threshold maximises if there is no target: `balanced_accuracy` or `event_f1`."""
     calibrate: bool = True
     """Whether scores are calibrated on the validation set, by Platt scaling."""
     prior_patients: NonNegative = 0
-    """How strongly the threshold is [kept near 0.5](evaluation.md#a-threshold-without-a-budget) where few patients
+    """How strongly the threshold is [kept near 0.5](evaluation.md#the-threshold) where few patients
     validate.
     """
     recent_level: Share = 0
-    """The share of the [adaptive score offset](methods.md#the-recent-level) that is taken off each score."""
+    """The share of the [adaptive score offset](methods.md#the-adaptive-score-offset) that is taken off each score."""
     smoothing: Annotated[list[Count], BeforeValidator(_as_list), Field(min_length=1)] = [1]
     """The smoothing widths to choose from, in windows; a centred smoother needs odd widths."""
     smoother: Smoothing = "causal"
@@ -612,7 +612,7 @@ class CacheConfig(Section):
     """Where prepared arrays are kept, and of which kind."""
 
     dir: str | None = None
-    """The folder of [the cache](performance.md#the-cache); none means `$ICTAL_CACHE` or `data/prepared`."""
+    """The folder of [the cache](training.md#the-cache); none means `$ICTAL_CACHE` or `data/prepared`."""
     store: Literal["auto", "images", "signals"] = "auto"
     """Whether the cache holds `images` or `signals`."""
     max_gb: Positive = 50

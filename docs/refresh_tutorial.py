@@ -1,4 +1,4 @@
-"""Runs guide.md in a new folder, pastes what it prints into the page, and pictures its reports. Needs Chromium."""
+"""Runs tutorial.md in a new folder, pastes what it prints into the page, and pictures its reports. Needs Chromium."""
 
 import io
 import re
@@ -12,10 +12,10 @@ from pathlib import Path
 from PIL import Image
 from playwright.sync_api import sync_playwright
 
-GUIDE = Path(__file__).with_name("guide.md")
-PAGES = {"run": "runs/test/report.html", "comparison": "runs/both/report.html", "detection": "review/index.html"}
+TUTORIAL = Path(__file__).with_name("tutorial.md")
+PAGES = {"run": "runs/test/report.html", "viewer": "review/index.html"}
 _BLOCK = re.compile(r"```(python|sh)\n(.*?)```(\n\n```text\n.*?```)?", re.DOTALL)
-_PROGRESS = re.compile(r"(?m)^(Fold \d|Epoch \d|Run \d|\w+: \d+ % after).*\n")
+_PROGRESS = re.compile(r"(?m)^(Fold \d|Training \d|Epoch \d|Run \d|\w+: \d+ % after).*\n")
 _WIDTH, _MOST_HEIGHT = 1000, 1250
 _SCREEN = {"width": 1400, "height": 860}
 _OFFLINE = ["--disable-background-networking", "--disable-component-update", "--disable-sync", "--disable-quic"]
@@ -40,7 +40,7 @@ def _picture_reports(folder: Path) -> None:
         browser = playwright.chromium.launch(executable_path=shutil.which("chromium"), args=_OFFLINE)
         page = browser.new_page(viewport={"width": _WIDTH, "height": _MOST_HEIGHT})
         for name, file in PAGES.items():
-            if name == "detection":
+            if name == "viewer":
                 page.set_viewport_size(_SCREEN)
             page.goto((folder / file).as_uri())
             page.evaluate("Promise.all([...document.images].map(image => image.decode()))")
@@ -51,12 +51,14 @@ def _picture_reports(folder: Path) -> None:
                 .convert("RGB")
                 .crop((0, 0, page.viewport_size["width"], height))
             )
-            top.quantize(256, Image.Quantize.FASTOCTREE).save(GUIDE.with_name(f"guide-{name}.png"), optimize=True)
+            top.quantize(256, Image.Quantize.FASTOCTREE).save(TUTORIAL.with_name(f"tutorial-{name}.png"), optimize=True)
 
 
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as scratch:
         folder = Path(sys.argv[1] if sys.argv[1:] else scratch).resolve()
         folder.mkdir(exist_ok=True)
-        GUIDE.write_text(_BLOCK.sub(lambda block: _run(block, folder), GUIDE.read_text()))
+        TUTORIAL.write_text(_BLOCK.sub(lambda block: _run(block, folder), TUTORIAL.read_text()))
         _picture_reports(folder)
+        with Image.open(folder / "picture.png") as picture:
+            picture.convert("RGB").quantize(256).save(TUTORIAL.with_name("tutorial-images.png"), optimize=True)
