@@ -13,7 +13,7 @@ from PIL import Image
 from playwright.sync_api import sync_playwright
 
 TUTORIAL = Path(__file__).with_name("tutorial.md")
-PAGES = {"run": "runs/test/report.html", "viewer": "review/index.html"}
+PAGES = {"run": "runs/pid/report.html", "viewer": "review/index.html"}
 _BLOCK = re.compile(r"```(python|sh)\n(.*?)```(\n\n```text\n.*?```)?", re.DOTALL)
 _PROGRESS = re.compile(r"(?m)^(Fold \d|Training \d|Epoch \d|Run \d|\w+: \d+ % after).*\n")
 _WIDTH, _MOST_HEIGHT = 1000, 1250
