@@ -8,6 +8,7 @@ CHECKOUT is another release's, which is measured in the same run.
 
 import json
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -77,7 +78,8 @@ def stages(corpus: Path, scratch: Path, other: Path | None) -> tuple[list[list[s
     files = ictal.inspect(corpus)["files"]
     hours = sum(file["duration_s"] for file in files if file["patient"] in FILLED) / 3600
     to_minutes = sum(file["duration_s"] for file in files) / 3600 / hours / 60
-    batch_size = ictal.DataModule("detection", corpus, folds=_FOLDS).batch_size
+    training = ictal.evaluate("detection", corpus, folds=_FOLDS, dry_run=True)["training"]
+    batch_size = int(re.findall(r"steps of (\d+) windows", training)[0])
     (one, pace), (two, _) = (first_run(ROOT, corpus, scratch, cores, batch_size) for cores in (1, 2))
     rest_s, _ = one.pop(_REST)
     minutes = {name: to_minutes * np.array([*one[name], two[name][1]]) for name in one}

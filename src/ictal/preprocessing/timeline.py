@@ -178,29 +178,28 @@ class Timeline:
         """Return the largest number of channels that any of the recordings has."""
         return max(len(cutter.montage.names) for cutter in self.cutters)
 
-    def _screened_at(self, starts: np.ndarray, size: int, reads_ahead: bool) -> Iterator[ScreenedWindows]:
+    def _screened_at(self, starts: np.ndarray, size: int) -> Iterator[ScreenedWindows]:
         first = self.cutters[0]
         windower = Windower(first.signal, first.windows, first.baseline_bins, size, only=starts)
         for cutter in self.cutters:
             is_needed = cutter.before_s or cutter.after_s or starts[0] < cutter.offset_s + cutter.recording.duration_s
             if is_needed and cutter.offset_s <= starts[-1] + first.windows.length_s:
                 watch = cutter.watch()
-                yield from windower(cutter.inputs(), watch, reads_ahead)
+                yield from windower(cutter.inputs(), watch)
                 add_problems(watch.recording, *watch.problems())
         yield from windower([TimelineEnd(self.end_s)])
 
-    def screened(self, starts: np.ndarray, size: int, reads_ahead: bool = False) -> Iterator[ScreenedWindows]:
+    def screened(self, starts: np.ndarray, size: int) -> Iterator[ScreenedWindows]:
         """Read the scored windows that begin at the rising times `starts` from the files, up to `size` at a time.
 
         A window's baseline spectrum comes from all scored windows before it, so those are screened too.
-        `reads_ahead` uses a second core.
         """
         if not self.cutters[0].baseline_bins:
-            yield from self._screened_at(starts, size, reads_ahead)
+            yield from self._screened_at(starts, size)
             return
         places = np.searchsorted(self.starts, starts - 0.25 / self.cutters[0].signal.sfreq)
         is_wanted = np.isin(np.arange(places[-1] + 1), places)
-        for batch in self._screened_at(self.starts[: len(is_wanted)], size, reads_ahead):
+        for batch in self._screened_at(self.starts[: len(is_wanted)], size):
             is_kept, is_wanted = np.split(is_wanted, [len(batch.starts)])
             if is_kept.any():
                 yield batch if is_kept.all() else batch.picked(is_kept)

@@ -13,7 +13,7 @@ from ictal.preprocessing.baseline import BaselineTracker
 from ictal.preprocessing.conditioning import Conditioner
 from ictal.preprocessing.quality import ChannelStatus, QualityMonitor, WindowStatus, screen
 from ictal.preprocessing.window_grid import closing_position, regular_positions, window_samples
-from ictal.utils.parallel import MapFunction, one_ahead
+from ictal.utils.parallel import MapFunction
 
 
 class RawWindows(NamedTuple):
@@ -209,15 +209,9 @@ class Windower:
             else:
                 yield batch
 
-    def __call__(
-        self, inputs: Iterable[Input], watch: QualityMonitor | None = None, reads_ahead: bool = False
-    ) -> Iterator[ScreenedWindows]:
-        """Yield all windows that `inputs` complete. `watch` is told of the signal's faults.
-
-        With `reads_ahead`, a second core conditions and cuts each batch while the one before is screened.
-        """
-        cuts = self._cut(inputs, watch)
-        for batch in self.screened(one_ahead(cuts) if reads_ahead else cuts):
+    def __call__(self, inputs: Iterable[Input], watch: QualityMonitor | None = None) -> Iterator[ScreenedWindows]:
+        """Yield all windows that `inputs` complete. `watch` is told of the signal's faults."""
+        for batch in self.screened(self._cut(inputs, watch)):
             if watch and batch.names == watch.montage.names:
                 watch.was_noise |= batch.is_noise[batch.statuses == WindowStatus.USABLE].any(axis=0)
             yield batch

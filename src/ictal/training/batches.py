@@ -23,7 +23,7 @@ from ictal.preprocessing.preprocessor import Preprocessor
 from ictal.preprocessing.windows import Windows
 from ictal.training.window_loader import WindowLoader
 from ictal.utils.errors import IctalError
-from ictal.utils.parallel import SharedBuffer, usable_cores
+from ictal.utils.parallel import SharedBuffer
 
 
 class Batch:
@@ -179,11 +179,10 @@ class FileBatches(KnowsDataModule, IterableDataset[Any]):
 
     def __iter__(self) -> Iterator[tuple[Any, ...] | dict[int, list[str]] | Exception]:
         worker = get_worker_info()
-        has_spare_core = worker is not None and worker.num_workers < usable_cores()
         try:
             for timeline, rows in share_timelines(self.parts, worker.id, worker.num_workers) if worker else self.parts:
                 batch_size = max(1, self.channels_per_batch // timeline.n_chans)
-                for batch in timeline.screened(self.windows.timeline_starts[rows], batch_size, has_spare_core):
+                for batch in timeline.screened(self.windows.timeline_starts[rows], batch_size):
                     batch_rows, rows = np.split(rows, [len(batch.eeg)])
                     eeg = self.buffers[worker.id].put(batch.eeg) if worker else batch.eeg
                     yield worker and worker.id, eeg, batch.baselines, batch_rows, batch.statuses

@@ -85,16 +85,6 @@ def thread_map(n_threads: int) -> Iterator[MapFunction]:
         pool.shutdown(cancel_futures=True)
 
 
-def one_ahead(items: Iterable[Any]) -> Iterator[Any]:
-    """Yield the `items`, while a thread already makes the next one."""
-    remaining = iter(items)
-    with ThreadPoolExecutor(1) as pool:
-        following = pool.submit(next, remaining, None)
-        while (item := following.result()) is not None:
-            following = pool.submit(next, remaining, None)
-            yield item
-
-
 @contextmanager
 def reporting_killed_workers() -> Iterator[None]:
     """Turn the death of a process pool's or a torch DataLoader's worker into one clear error."""
