@@ -74,7 +74,7 @@ def parse_value(key: str, text: str) -> Any:
     return parse_yaml(text, f"--{key}") if is_yaml else text
 
 
-class Overrides(dict[str, Any]):
+class GivenSettings(dict[str, Any]):
     """The config values of a command line, by dotted key. `words` repeats them for a suggested next command."""
 
     def __init__(self, given: Mapping[str, Any]) -> None:

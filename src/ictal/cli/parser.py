@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import Any, NoReturn
 
 from ictal.cli import data, deployment, experiments
-from ictal.cli.common import VERBOSE, Command, Overrides
+from ictal.cli.common import VERBOSE, Command, GivenSettings
 from ictal.utils.errors import IctalError
 from ictal.utils.version import __version__
 
@@ -92,5 +92,5 @@ def parse(argv: Sequence[str]) -> tuple[Command, dict[str, Any]]:
     command = COMMANDS[arguments.pop("command")]
     from_options = {key: arguments.pop(key) for key in list(arguments) if "." in key}
     if command.takes_settings or from_options:
-        arguments["overrides"] = Overrides(from_options | settings)
+        arguments["overrides"] = GivenSettings(from_options | settings)
     return command, arguments

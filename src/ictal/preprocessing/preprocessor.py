@@ -114,7 +114,7 @@ class Preprocessor:
         """The bytes that each recording takes in a device's memory, where all have the widest one's channels."""
         return self._bytes_by_recording(self.kind, is_padded=True)
 
-    @property
+    @cached_property
     def n_bytes(self) -> int:
         """The bytes that the cache takes on the disk."""
         return int(self._bytes_by_recording(self.kind).sum())

@@ -98,6 +98,11 @@ class Windows:
         return np.array([recording.patient or recording.name for recording in self.recordings], dtype=object)
 
     @property
+    def has_windows(self) -> np.ndarray:
+        """Return, for each recording, whether the table has a row of it."""
+        return np.isin(np.arange(len(self.cutters)), self.table["recording"])
+
+    @property
     def patients_known(self) -> bool:
         return all(recording.patient for recording in self.recordings)
 

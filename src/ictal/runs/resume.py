@@ -18,6 +18,7 @@ from ictal.preprocessing.windows import Windows
 from ictal.runs.folder import INITIAL_FOLDER, LOCK_FILE, PAPER_FOLDER
 from ictal.runs.inputs import hash_inputs
 from ictal.runs.records import Batching, DataRecord
+from ictal.runs.repeating import summarise_data
 from ictal.runs.run import Run
 from ictal.utils.errors import IctalError, join_some
 from ictal.utils.files import (
@@ -74,6 +75,7 @@ def describe_data(config: Config, windows: Windows, contents: list[str], split: 
         problems=windows.problems,
         recordings=windows.facts,
         each_alone=config.data.each_alone,
+        summary=summarise_data(windows),
         inputs=hash_inputs(config, windows.recordings, windows.validation_patients),
         code={name: plugin_digest(name, config.plugins()) for _, name in config.plugins() if not name.is_stored},
     )

@@ -200,9 +200,8 @@ class Split:
         """Name the recordings that have no window, and are tested because their patients' `rows` are."""
         if not cls.tests_new_patients:
             return []
-        has_windows = np.isin(np.arange(len(windows.cutters)), windows.table["recording"])
         is_tested = np.isin(windows.patients, windows.patients_in(rows)) & (windows.external == windows.external.any())
-        return [windows.facts[number].name for number in np.flatnonzero(is_tested & ~has_windows)]
+        return [windows.facts[number].name for number in np.flatnonzero(is_tested & ~windows.has_windows)]
 
     @classmethod
     def rows_per_length(cls, windows: Windows, config: Config, train: np.ndarray) -> float:

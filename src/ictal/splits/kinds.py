@@ -174,8 +174,7 @@ class OutsideScoresSplit(StoredModelSplit):
 
     @classmethod
     def tested_without_windows(cls, windows: Windows, rows: np.ndarray) -> list[str]:
-        has_windows = np.isin(np.arange(len(windows.cutters)), windows.table["recording"])
-        return [windows.facts[number].name for number in np.flatnonzero(~has_windows)]
+        return [windows.facts[number].name for number in np.flatnonzero(~windows.has_windows)]
 
 
 class StoredModelOnStretches(StoredModelSplit):

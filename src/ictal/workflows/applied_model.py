@@ -17,7 +17,6 @@ from ictal.inference.decision import Decision
 from ictal.inference.events import GAP_TOLERANCE_S
 from ictal.inference.predictions import Predictions, predict_with_pipeline
 from ictal.preprocessing.windows import Windows, load_windows
-from ictal.runs.repeating import summarise_data
 from ictal.runs.resume import describe_data, hold_run, refuse_foreign_out
 from ictal.runs.run import Run
 from ictal.utils.errors import IctalError
@@ -117,7 +116,6 @@ def open_test_run(applied: AppliedModel, out: Path, overwrite: bool, is_planned:
     if applied.stretches:
         data.split, data.folds = "model-on-stretches", len(applied.stretches)
     data.model = Path(applied.model.name).name
-    data.summary = summarise_data(windows)
     data.model_digest = applied.model.digest
     data.model_has_unknown_patients = card.provenance.has_unknown_patients
     data.namesakes = windows.patients_among(card.provenance.people)

@@ -14,7 +14,6 @@ from ictal.metrics.summary import EQUAL_RATE, fold_metrics
 from ictal.metrics.thresholds import background_hours
 from ictal.runs.folder import LOCK_FILE, fold_folder, is_finished
 from ictal.runs.records import FoldRecord
-from ictal.runs.repeating import summarise_data
 from ictal.runs.resume import (
     describe_data,
     hold_run,
@@ -70,7 +69,6 @@ def _plan_and_hold(
         data = describe_data(estimator.config, windows, contents, split.name, len(split.tests))
         data.model_has_unknown_patients = estimator.inherited.has_unknown_patients
         data.avoids_overlap = split.avoids_overlap
-        data.summary = summarise_data(split.windows)
         data.batching = estimator.batching()
         if is_main_process():
             held.enter_context(hold_run(out, estimator.config, data, overwrite))

@@ -19,7 +19,6 @@ from ictal.inference.predictions import Predictions
 from ictal.inference.score_files import in_time_order, match_recordings, read_scores, usual_step_s
 from ictal.preprocessing.windows import Windows, load_windows
 from ictal.runs.records import FoldRecord
-from ictal.runs.repeating import summarise_data
 from ictal.runs.results import store_fold, tabulate_fold
 from ictal.runs.resume import describe_data, hold_run, refuse_foreign_out
 from ictal.runs.run import Run
@@ -114,7 +113,6 @@ class OutsideScores:
         contents += [signal_digest(recording, probe=True) for recording in self.windows.recordings]
         data = describe_data(self.config, self.windows, contents, "scores", 1)
         data.model = self.name
-        data.summary = summarise_data(self.windows)
         return hold_run(out, self.config, data, overwrite)
 
     def store_in(self, run: Run) -> None:
