@@ -14,6 +14,7 @@ import numpy as np
 
 from ictal.inference.decision import logit
 from ictal.io.source import Event
+from ictal.preprocessing.windower import ScreenedWindows
 
 _NAMED_FROM = 0.5  # of the strongest channel's effect
 _MAX_NAMED = 6
@@ -36,6 +37,11 @@ class WindowInput(NamedTuple):
     eeg: np.ndarray  # [channels, samples] microvolts
     baseline: np.ndarray  # [channels, bins]
     names: tuple[str, ...]
+
+    @classmethod
+    def of(cls, batch: ScreenedWindows, index: int) -> "WindowInput":
+        """Return the window at `index` of a screened batch."""
+        return cls(batch.eeg[index], batch.baselines[index], batch.names)
 
 
 class DetectedEvent(Event):

@@ -125,7 +125,7 @@ class Postprocessor:
             start_s, end_s = float(batch.starts[at]), float(batch.ends[at])
             if status == WindowStatus.USABLE:
                 self._completed.unscored += self.coverage.push(start_s, end_s, None)
-                self._waiting.append(WindowInput(batch.eeg[at], batch.baselines[at], batch.names))
+                self._waiting.append(WindowInput.of(batch, at))
                 self._add_scores(self.smoother.push(Score(start_s, end_s, float(raw[at]))))
             else:
                 self._completed.unscored += self.coverage.push(start_s, end_s, WindowStatus(status).cause)

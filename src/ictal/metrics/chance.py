@@ -16,7 +16,7 @@ from ictal.metrics import szcore
 from ictal.metrics.counts import Counts
 from ictal.metrics.statistics import SIGNIFICANT
 from ictal.metrics.szcore import EventCounter
-from ictal.utils.spans import merge_spans, overlap_any, overlap_s
+from ictal.utils.spans import merge_spans, overlap_any, overlap_s, spans_around
 
 _SHIFTS = 999
 _UNTESTED = {"sensitivity": math.nan, "f1": math.nan, "p_value": math.nan}
@@ -54,7 +54,7 @@ def _scored_stretches(counter: EventCounter, index: int) -> np.ndarray:
     recording = counter.recordings[index]
     first_s, last_s = recording.span
     holes = merge_spans(recording.unscored).clip(first_s, last_s)
-    between_holes = np.concatenate([[first_s], holes.ravel(), [last_s]]).reshape(-1, 2)
+    between_holes = spans_around(holes, first_s, last_s)
     return szcore.in_whole_seconds(between_holes + counter.offsets[index])
 
 

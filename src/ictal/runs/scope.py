@@ -13,7 +13,7 @@ from ictal.data.info import RecordingInfo, Span
 from ictal.inference.coverage import NOT_REVIEWED
 from ictal.metrics.alarms import AlarmScorer
 from ictal.metrics.scores import UNSCORED_COLUMNS, ScoreTable, tested_span
-from ictal.utils.spans import as_spans, cut_by_spans, merge_spans, overlap_any
+from ictal.utils.spans import as_spans, cut_by_spans, merge_spans, overlap_any, spans_around
 
 _TIMES = ["start_s", "end_s"]
 _MOMENT_S = 1e-3
@@ -115,7 +115,7 @@ def limited_to(table: ScoreTable, common: Scope) -> ScoreTable:
     unscored = []
     for fold, facts, (first_s, last_s) in _fold_spans(table):
         if inside := _intersection([(first_s, last_s)], spans[facts.name]):
-            outside = np.concatenate([[first_s], np.ravel(inside), [last_s]]).reshape(-1, 2)
+            outside = spans_around(np.array(inside), first_s, last_s)
             for start_s, end_s in as_spans([*outside, *_intersection(gaps.get((fold, facts.name), []), inside)]):
                 if end_s - start_s > _MOMENT_S:
                     unscored.append((facts.patient, facts.name, start_s, end_s, fold, NOT_REVIEWED))

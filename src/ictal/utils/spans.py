@@ -37,6 +37,11 @@ def merge_spans(spans: np.ndarray, gap_s: float = 0.0) -> np.ndarray:
     return join_spans_where(spans, spans[1:, 0] - latest_end[:-1] < gap_s)
 
 
+def spans_around(spans: np.ndarray, first_s: float, last_s: float) -> np.ndarray:
+    """Return what sorted, separate `spans` leave of the time from `first_s` to `last_s`, `[n_spans + 1, 2]`."""
+    return np.concatenate([[first_s], spans.ravel(), [last_s]]).reshape(-1, 2)
+
+
 def overlap_any(spans: np.ndarray, others: np.ndarray) -> np.ndarray:
     """Return a mask `[n_spans]` of the `spans` that overlap any of `others`. Touching is no overlap.
 

@@ -40,7 +40,7 @@ def _window_at(timeline: Timeline, at_s: float) -> tuple[WindowInput, eeg.Span]:
         cause = WindowStatus(batch.statuses[0]).cause
         raise IctalError(f"{name}: the window at {at_s:g} s is not scored ({cause}). Give --at another second.")
     start_s = float(batch.starts[0])
-    return WindowInput(batch.eeg[0], batch.baselines[0], batch.names), (start_s, start_s + cutter.windows.length_s)
+    return WindowInput.of(batch, 0), (start_s, start_s + cutter.windows.length_s)
 
 
 def _pick_channel(window: WindowInput, channel: str | None) -> int:

@@ -69,7 +69,7 @@ class ScoredTimeline:
         starts_s = self.timeline.starts
         batches = self.timeline.screened(starts_s[[np.abs(starts_s - self.scores[index, 0]).argmin()]], 1)
         (batch,) = [batch for batch in batches if len(batch.starts)]
-        return WindowInput(batch.eeg[0], batch.baselines[0], batch.names)
+        return WindowInput.of(batch, 0)
 
 
 def _effects(effects: Sequence[Effect]) -> list[dict[str, float]]:
@@ -134,7 +134,7 @@ class EventExplainer:
         self._read = {index: window for index, window in self._read.items() if index in needed}
         for at, index in enumerate(np.searchsorted(self._starts_s, batch.starts - _SAME_START_S).tolist()):
             if index in needed and abs(self._starts_s[index] - batch.starts[at]) < _SAME_START_S:
-                self._read[index] = WindowInput(batch.eeg[at], batch.baselines[at], batch.names)
+                self._read[index] = WindowInput.of(batch, at)
         for number, (strongest, background) in list(self._waiting.items()):
             if strongest in self._read and (background is None or background in self._read):
                 compared = self._spare if background is None else self._read[background]
